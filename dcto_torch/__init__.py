@@ -1,0 +1,28 @@
+"""Calibrate a simulator, learn its bias and choose a design, with the uncertainty carried through."""
+
+import warnings
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line can answer without importing torch.
+_HOMES = {
+    "Problem": "problem.problem",
+    "simulate": "simulation.simulate",
+    "invert": "studies.inversion.invert",
+}
+
+__all__ = ["Finding", "InputError", *_HOMES]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        # Several dependencies add warning filters as they load. Those are the user's to set.
+        with warnings.catch_warnings():
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

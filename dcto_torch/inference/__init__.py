@@ -1,0 +1,1 @@
+"""Log densities, the batched sampler, the cut and convergence."""

@@ -1,0 +1,1 @@
+"""The emulator, the discrepancy and the calibrated model of reality."""

@@ -1,0 +1,1 @@
+"""Variables, scaling, goals and tables: what the user states."""

@@ -1,0 +1,1 @@
+"""Space-filling designs, and running a simulator."""
