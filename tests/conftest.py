@@ -1,0 +1,48 @@
+import random
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+# The suite runs one process a core.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real data sets, which is not part of the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real data sets are not in ../shared/data")
+    return folder
+
+
+def global_state():
+    return {
+        "default dtype": torch.get_default_dtype(),
+        "threads": torch.get_num_threads(),
+        "gradient mode": torch.is_grad_enabled(),
+        "torch generator": torch.get_rng_state().numpy().tobytes(),
+        "NumPy generator": np.random.get_state()[1].tobytes(),
+        "Python generator": random.getstate(),
+        "warning filters": list(warnings.filters),
+    }
+
+
+@pytest.fixture
+def leaves_global_state_alone():
+    """A function that calls `work` and fails if anything global changed meanwhile."""
+
+    def check(work):
+        before = global_state()
+        result = work()
+        assert [name for name, value in global_state().items() if value != before[name]] == []
+        return result
+
+    return check
