@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "Problem": "problem.problem",
+    "Sheet": "problem.tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",
 }

@@ -1,0 +1,96 @@
+"""What one cell holds: nothing, a number, a date or text."""
+
+import datetime
+import re
+from decimal import Decimal
+from enum import Enum
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset(
+    {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none"}
+    | {"-", "--", "–", "—"}
+)
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+    | dict.fromkeys("\u200b\u200e\u200f\ufeff")
+)
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{4}-\d\d|\d{1,2}:\d\d(:\d\d.*)?"
+    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}"
+)
+
+
+def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
+    # "1." is a number, but "1," is a number and a separator.
+    fraction = r"\.\d*" if mark == "." else r",\d+"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:{fraction})?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("dD", "ee", ", '"),
+    ",": str.maketrans("dD,", "ee.", ". '"),
+}
+
+
+class Kind(Enum):
+    MISSING = 0
+    VALUE = 1
+    TEXT = 2
+
+
+class BadCell(Exception):
+    """The cell at `position` in its column cannot be read. `reason` continues a sentence about it."""
+
+    def __init__(self, position: int, cell: object, reason: str) -> None:
+        super().__init__(position, cell, reason)
+        self.position, self.cell, self.reason = position, cell, reason
+
+
+class Uncomputed(str):
+    """A workbook formula whose value was never stored."""
+
+
+def tidy(text: str) -> str:
+    """`text` without outer spaces, invisible characters, or typographic minus signs and spaces."""
+    return (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
+
+
+def readings(text: str) -> dict[str, float]:
+    """The value of tidy `text` under each decimal mark with which it is a number."""
+    return {
+        mark: float(text.translate(_TO_PYTHON[mark]))
+        for mark, pattern in _NUMBER.items()
+        if pattern.fullmatch(text)
+    }
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_missing(cell: object) -> bool:
+    if isinstance(cell, str):
+        return tidy(cell).lower() in MISSING
+    return cell is None or cell is np.ma.masked or pd.isna(cell) is True
+
+
+def is_number(cell: object) -> bool:
+    return isinstance(cell, Real | Decimal | np.bool_)
+
+
+def is_date(cell: object) -> bool:
+    return isinstance(cell, datetime.date | np.datetime64)
+
+
+def kind(cell: object) -> Kind:
+    if is_missing(cell):
+        return Kind.MISSING
+    if not isinstance(cell, str) or isinstance(cell, Uncomputed):
+        return Kind.VALUE
+    text = tidy(cell)
+    return Kind.VALUE if readings(text) or _DATE.fullmatch(text) else Kind.TEXT
