@@ -1,1 +1,10 @@
 """BoTorch acquisition functions."""
+
+import warnings
+
+# BoTorch's dependencies add warning filters as they load. Those are the user's to set.
+with warnings.catch_warnings():
+    from dcto_torch.acquisition.contour import ContourExpectedImprovement, LogContourExpectedImprovement
+    from dcto_torch.acquisition.implausibility import Implausibility
+
+__all__ = ["ContourExpectedImprovement", "Implausibility", "LogContourExpectedImprovement"]
