@@ -15,6 +15,7 @@ MISSING = frozenset(
 )
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+    | {chr(code + 0xFEE0): chr(code) for code in range(ord("+"), ord("9") + 1)}  # full-width digits
     | dict.fromkeys("\u200b\u200e\u200f\ufeff")
 )
 _DATE = re.compile(
@@ -80,7 +81,8 @@ def is_missing(cell: object) -> bool:
 
 
 def is_number(cell: object) -> bool:
-    return isinstance(cell, Real | Decimal | np.bool_)
+    # NumPy counts a duration as an integer, in a unit that the user may never have seen.
+    return isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64)
 
 
 def is_date(cell: object) -> bool:

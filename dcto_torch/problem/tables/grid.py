@@ -16,7 +16,8 @@ from dcto_torch.problem.tables.numbers import Notation
 from dcto_torch.problem.tables.table import Table, name_key
 from dcto_torch.problem.tables.writing import unescaped
 
-_BLOCK_CELLS = 100_000
+# Few enough that rows are packed and freed before the garbage collector starts to walk over them.
+_BLOCK_ROWS = 200
 _LAST_ROWS = 8
 _STATISTIC = re.compile(
     r"(grand |sub)?totals?|sum|summe|mean|average|avg|median|mittelwert|moyenne|std\.? ?(dev)?|st\.?dev|"
@@ -32,7 +33,7 @@ def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str 
     columns: list[Column] = [[] for _ in named]
     numbers = array("q")
     rows = _data_rows(layout, chain(layout.body, rest), label, delimiter)
-    while block := list(islice(rows, max(1, _BLOCK_CELLS // len(layout.header.cells)))):
+    while block := list(islice(rows, _BLOCK_ROWS)):
         numbers.extend(row.number for row in block)
         limits.require_within(f"rows in {label}", len(numbers), limits.MAX_ROWS)
         limits.require_within(f"cells in {label}", len(numbers) * len(named), limits.MAX_CELLS)
@@ -64,12 +65,12 @@ def is_remark(cells: Sequence[object]) -> bool:
 
 
 def _data_rows(layout: Layout, rows: Iterable[Row], label: str, delimiter: str | None) -> Iterator[Row]:
-    header = list(layout.header.cells)
-    width, first = len(header), layout.named[0]
+    header = layout.header.cells
+    width = len(header)
     for row in _without_footer(layout, rows, label):
         cells = row.cells
         # Files that were joined end to end repeat their header.
-        if cells[first : first + 1] == header[first : first + 1] and list(cells) == header:
+        if cells == header:
             continue
         if isinstance(cells[0], str) and cells[0].startswith("# ") and is_remark(cells):
             continue
@@ -86,17 +87,12 @@ def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator
         held.append(row)
         if len(held) > _LAST_ROWS:
             yield held.pop(0)
-    while len(held) > 1 and len(layout.named) > 1 and _is_footnote(held[-1]):
+    while len(held) > 1 and len(layout.named) > 1 and _is_footnote(held[-1], held[-2], layout):
         held.pop()
-    labels = {str(cell).strip(" :") for row in layout.body[:1] for cell in row.cells}
-    for row in held:
-        for cell in row.cells:
-            word = cell.strip(" :") if isinstance(cell, str) else ""
-            if (
-                _STATISTIC.fullmatch(word)
-                and not any(map(_STATISTIC.fullmatch, labels))
-                and _opens(row, cell)
-            ):
+    # A table whose first row is a "mean" may have more of them.
+    if layout.body and _statistic(layout.body[0]) is None:
+        for row in held:
+            if word := _statistic(row):
                 raise InputError(
                     f'{label}, row {row.number}: "{word}" looks like a summary of the rows above, '
                     "not one more of them. Delete the row, or change that word if it is data."
@@ -104,13 +100,19 @@ def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator
     yield from held
 
 
-def _opens(row: Row, cell: object) -> bool:
-    return next(each for each in row.cells if not is_blank(each)) is cell and not is_remark(row.cells)
+def _statistic(row: Row) -> str | None:
+    word = next((str(cell).strip(" :") for cell in row.cells if not is_blank(cell)), "")
+    return word if _STATISTIC.fullmatch(word) and not is_remark(row.cells) else None
 
 
-def _is_footnote(row: Row) -> bool:
+def _is_footnote(row: Row, above: Row, layout: Layout) -> bool:
     filled = [str(cell).strip() for cell in row.cells if not is_blank(cell)]
-    return len(filled) == 1 and is_remark(row.cells) and not re.match(r"[-+.,]?\d", filled[0])
+    if not is_remark(row.cells) or re.match(r"[-+.,]?\d", filled[0]):
+        return False
+    if len(filled) > 1:
+        return len(filled) == len(row.cells) != len(layout.header.cells)
+    # One word right under the data, such as "failed", may stand for a row.
+    return not filled[0].isalpha() or row.number > above.number + 1
 
 
 def _ragged(layout: Layout, row: Row, label: str, delimiter: str | None) -> InputError:

@@ -81,11 +81,13 @@ def find_layout(head: list[Row], label: str) -> Layout:
         (at for at in range(first + 1, len(head)) if _is_data(kinds[at], value_columns)), len(head) - 1
     )
     candidates = [first] + [
-        at for at in range(first + 1, data_at) if scores[at] == best and not is_units_row(head[at].cells)
+        at
+        for at in range(first + 1, data_at)
+        if scores[at] == best and not (scores[at - 1] == best and is_units_row(head[at].cells))
     ]
     header_at = _choose_header(head, candidates, data_at, label)
     body_at = header_at + 1
-    while body_at < len(head) and (is_units_row(head[body_at].cells) or _is_rule(head[body_at])):
+    while body_at < len(head) and _continues_header(head[body_at], value_columns):
         body_at += 1
     _refuse_table_above(head, kinds, header_at, label)
     return Layout(head, header_at, body_at, value_columns)
@@ -114,36 +116,44 @@ def _is_units_label(cell: object) -> bool:
     return str(cell).strip(" :").lower() in {"unit", "units"}
 
 
-def _is_rule(row: Row) -> bool:
-    return all(isinstance(cell, str) and not cell.strip("-=_:+ ") for cell in row.cells) and any(
-        len(str(cell)) > 2 for cell in row.cells
-    )
+def _continues_header(row: Row, value_columns: frozenset[int]) -> bool:
+    """Whether a row under the names gives units or descriptions, or is a ruled line."""
+    # Other columns do not count: a specimen may well be called "A" or "m".
+    cells = [cell for place, cell in enumerate(row.cells) if place in value_columns]
+    texts = [cell.strip() for cell in cells if isinstance(cell, str) and kind(cell) is Kind.TEXT]
+    if texts and len(texts) == len(cells):
+        is_rule = not "".join(texts).strip("-=_:+")
+        distinct = len(set(texts)) == len(texts) > 1
+        if is_rule or (distinct and all(" " in text and text[0].isalpha() for text in texts)):
+            return True
+    return is_units_row(cells)
 
 
 def _names(row: Row) -> list[str]:
     return [name_key(str(cell)) for cell in row.cells if not is_blank(cell)]
 
 
+def _places(row: Row) -> dict[str, int]:
+    return {name_key(str(cell)): place for place, cell in enumerate(row.cells) if not is_blank(cell)}
+
+
 def _choose_header(head: list[Row], candidates: list[int], data_at: int, label: str) -> int:
-    def likeness(at: int) -> tuple[bool, bool, bool, bool, int]:
+    def likeness(at: int) -> tuple[int, ...]:
         names = _names(head[at])
         return (
             len(set(names)) > 1 or len(names) == 1,
             len(head[at].cells) == len(head[data_at].cells),
             not names[0].endswith(":"),
+            not any(name[:1].isdigit() and kind(name) is Kind.TEXT for name in names),
             # Titles and descriptions are wordier than names.
             sum(name.count(" ") for name in names) < len(names),
             at,
         )
 
     chosen = max(candidates, key=likeness)
-    places = {
-        name_key(str(cell)): place for place, cell in enumerate(head[chosen].cells) if not is_blank(cell)
-    }
+    places = _places(head[chosen])
     for at in candidates:
-        other = {
-            name_key(str(cell)): place for place, cell in enumerate(head[at].cells) if not is_blank(cell)
-        }
+        other = _places(head[at])
         moved = [name for name in places if other.get(name, places[name]) != places[name]]
         if moved and len(head[at].cells) == len(head[chosen].cells):
             rows = sorted([head[at].number, head[chosen].number])

@@ -10,6 +10,7 @@ from itertools import chain
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.problem.tables.cells import Kind, kind
+from dcto_torch.problem.tables.column import JOINT
 from dcto_torch.problem.tables.grid import build_table, fits, is_remark
 from dcto_torch.problem.tables.layout import Layout, Row, find_layout, take_head
 from dcto_torch.problem.tables.table import Table
@@ -33,7 +34,7 @@ def read_text(data: bytes, label: str) -> Table:
     declared = _DECLARED.fullmatch(next(_lines(data, encoding, label), ""))
 
     options: list[tuple[str, Layout, Iterator[Row]]] = []
-    refusals = []
+    refusals: list[tuple[str, list[Row], InputError]] = []
     for delimiter in declared[1] if declared else _DELIMITERS:
         rows = _rows(_lines(data, encoding, label), delimiter, label)
         if declared:
@@ -43,15 +44,18 @@ def read_text(data: bytes, label: str) -> Table:
             head = take_head(rows)
             options.append((delimiter, find_layout(head, label), rows))
         except InputError as refusal:
-            refusals.append((_digits(head) if head else _LONGEST_LINE * (delimiter != " "), refusal))
+            refusals.append((delimiter, head, refusal))
+    if not options:
+        raise max(refusals, key=lambda each: _digits(each[1]))[2]
 
     # A wrong separator leaves few cells that are numbers.
-    digits = [_digits(layout.head) for _, layout, _ in options]
-    most, refused = max(refusals, key=lambda each: each[0], default=(0, None))
-    if refused and (not options or 0.6 * most > max(digits)):
-        raise refused
+    digits = [_digits(layout.body) for _, layout, _ in options]
     plausible = [option for option, count in zip(options, digits, strict=True) if count >= 0.6 * max(digits)]
     delimiter, layout, rows = min(plausible, key=lambda option: _oddness(option[0], option[1]))
+    for other, head, reason in refusals:
+        left_unsplit = len(layout.header.cells) == 1 and other in str(layout.header.cells[0]).strip()
+        if (left_unsplit and other != " ") or 0.6 * _digits(head[-len(layout.body) :]) > max(digits):
+            raise reason
     # A single column shows no separator, and so nothing of how its numbers are written.
     shown = delimiter if len(layout.header.cells) > 1 else "\t"
     return build_table(layout, rows, label, shown)
@@ -75,15 +79,15 @@ def _encoding(data: bytes) -> str:
 def _lines(data: bytes, encoding: str, label: str) -> Iterator[str]:
     # A byte that cannot be decoded does no harm in a remark, and is never read as a digit.
     stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
-    while line := stream.readline(_LONGEST_LINE + 1):
-        if "\x00" in line:
+    for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE + 1), "")):
+        if number == 0 and "\x00" in line:
             raise InputError(f"{label} is not a text table or an xlsx workbook. Save it as CSV or xlsx.")
         if len(line) > _LONGEST_LINE:
             raise InputError(
                 f"{label} has a line of more than {_LONGEST_LINE:,} characters, which is the limit. "
                 "Write a series in long format, with a row for each time."
             )
-        yield line.lstrip("\ufeff\x1a")
+        yield line.lstrip("\ufeff\x1a").replace(JOINT, "\ufffd")
 
 
 def _rows(lines: Iterable[str], delimiter: str, label: str) -> Iterator[Row]:

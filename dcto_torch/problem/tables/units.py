@@ -28,6 +28,8 @@ def is_units_row(cells: Sequence[object]) -> bool:
     if any(kind(cell) is Kind.VALUE for cell in filled):
         return False
     words = [unicodedata.normalize("NFKC", str(cell)).strip() for cell in filled if kind(cell) is Kind.TEXT]
-    if not words or any(map(_MISTYPED.match, words)):
+    if not words:
+        return all(not str(cell).strip("-–— ") for cell in cells if not is_blank(cell))
+    if any(map(_MISTYPED.match, words)):
         return False
     return 3 * sum(len(word) < 40 and bool(_UNIT.fullmatch(word)) for word in words) >= len(words)
