@@ -1,0 +1,175 @@
+"""The journal: a file of JSON lines to which a study only ever adds.
+
+Format 1. The first line is {"journal": "dcto_torch", "format": 1, "study": {...}, "function": name}. Each
+later line is {"asked": [{"run": number, "inputs": [...], "stage": text}, ...]}, written before those runs
+start, or {"run": number, "outputs": ..., "times": ..., "failure": text}, written when one ends. A later
+line about a run replaces an earlier one.
+"""
+
+import json
+import os
+import secrets
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dcto_torch.errors import InputError
+from dcto_torch.simulation.designs import require_count
+from dcto_torch.simulation.outcome import Outcome
+
+FORMAT = 1
+_OPENING = b'{"journal": "dcto_torch"'
+
+JournalPath = str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """A run that was asked for: its number, its inputs in physical units, and the step that chose it."""
+
+    run: int
+    inputs: list[float]
+    stage: str
+
+
+class Journal:
+    """The runs asked for and their outcomes, kept in memory and, with a `path`, on disk.
+
+    `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
+    is taken, or a new one drawn.
+    """
+
+    def __init__(
+        self, path: JournalPath, study: Mapping[str, Any], seed: int | None, function: str | None = None
+    ) -> None:
+        if seed is not None:
+            require_count("seed", seed, least=0)
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
+        self.path = None if path is None else Path(path).expanduser().absolute()
+        self.requests: dict[int, Request] = {}
+        self.outcomes: dict[int, Outcome] = {}
+        self.seed = secrets.randbits(32) if seed is None else int(seed)
+        self._size = 0
+        if self.path is None:
+            return
+        try:
+            self._open(self.path, json.loads(json.dumps(study)), seed is None, function)
+        except OSError as error:
+            raise InputError(f'The journal "{path}" cannot be used: {error.strerror}.') from None
+
+    @property
+    def pending(self) -> list[Request]:
+        return [request for run, request in self.requests.items() if run not in self.outcomes]
+
+    def ask(self, requests: list[Request]) -> None:
+        if requests:
+            self._append({"asked": [asdict(request) for request in requests]})
+            self.requests |= {request.run: request for request in requests}
+
+    def tell(self, run: int, outcome: Outcome) -> None:
+        if self.path is not None and not outcome.interrupted:
+            self._append({"run": run, **outcome.to_record()})
+        self.outcomes[run] = outcome
+
+    def _open(self, path: Path, study: dict[str, Any], any_seed: bool, function: str | None) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        data = path.read_bytes() if path.exists() else b""
+        if not _OPENING.startswith(data[: len(_OPENING)]):
+            raise InputError(f"{path.name} exists and is not a journal. Give the journal another name.")
+        *lines, last = data.split(b"\n")
+        if _is_json(last):
+            lines.append(last)
+        if lines:
+            self._read(path.name, lines, study, any_seed, function)
+        # Only now that the file is known to be this study's is a half-written last line removed.
+        self._size = sum(len(line) + 1 for line in lines)
+        with path.open("ab") as file:
+            if self._size > len(data):
+                file.write(b"\n")
+            elif self._size < len(data):
+                file.truncate(self._size)
+        if not lines:
+            described = study | {"seed": self.seed}
+            self._append(
+                {"journal": "dcto_torch", "format": FORMAT, "study": described, "function": function}
+            )
+
+    def _read(
+        self, name: str, lines: list[bytes], study: dict[str, Any], any_seed: bool, function: str | None
+    ) -> None:
+        for number, line in enumerate(lines, 1):
+            try:
+                if number == 1:
+                    header = json.loads(line)
+                    _require_format(name, header["format"])
+                    self.seed = header["study"]["seed"] if any_seed else self.seed
+                    _require_same(name, header["study"], study | {"seed": self.seed})
+                    _warn_if_renamed(name, header["function"], function)
+                elif line.strip():
+                    self._replay(json.loads(line), len(study["variables"]))
+            except InputError:
+                raise
+            except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+                raise InputError(
+                    f"{name}, line {number}: the journal is damaged. Restore it, or delete that line if it "
+                    "is the result of a run, which will then be made again."
+                ) from None
+
+    def _replay(self, record: dict[str, Any], dimensions: int) -> None:
+        if "asked" not in record:
+            self.outcomes[self.requests[record["run"]].run] = Outcome.from_record(record)
+            return
+        for entry in record["asked"]:
+            request = Request(int(entry["run"]), [float(x) for x in entry["inputs"]], str(entry["stage"]))
+            if len(request.inputs) != dimensions or not 0 <= request.run <= len(self.requests):
+                raise ValueError
+            self.requests[request.run] = request
+
+    def _append(self, record: dict[str, Any]) -> None:
+        if self.path is None:
+            return
+        line = json.dumps(record).encode() + b"\n"
+        with self.path.open("ab") as file:
+            if file.tell() != self._size:
+                raise InputError(
+                    f"{self.path.name} was changed by something else while this study was using it. "
+                    "Let one study at a time use a journal, and start this one again."
+                )
+            file.write(line)
+            file.flush()
+            os.fsync(file.fileno())
+        self._size += len(line)
+
+
+def _is_json(line: bytes) -> bool:
+    try:
+        return isinstance(json.loads(line), dict)
+    except (ValueError, RecursionError):
+        return False
+
+
+def _require_format(name: str, version: int) -> None:
+    if version > FORMAT:
+        raise InputError(f"{name} has journal format {version}, from a later release. Upgrade dcto_torch.")
+
+
+def _require_same(name: str, recorded: dict[str, Any], study: dict[str, Any]) -> None:
+    for key, value in study.items():
+        if recorded.get(key) != value:
+            raise InputError(
+                f'{name} is the journal of another problem: "{key}" was {recorded.get(key)} and is now '
+                f"{value}. Repeat the original call, or give the journal another name."
+            )
+
+
+def _warn_if_renamed(name: str, recorded: str | None, function: str | None) -> None:
+    # Wrapping or renaming a simulator is no reason to lose its runs, so this is not a refusal.
+    if recorded and function and recorded != function:
+        warnings.warn(
+            f'{name} holds runs of "{recorded}", and is being resumed with "{function}". '
+            "If that is another simulator, give the journal another name.",
+            stacklevel=2,
+        )

@@ -1,0 +1,107 @@
+"""Run a simulator on a space-filling design."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError, require_choice
+from dcto_torch.simulation.designs import KINDS, require_count, space_filling
+from dcto_torch.simulation.inputs import Quantile, quantile_functions
+from dcto_torch.simulation.journal import Journal, JournalPath, Request
+from dcto_torch.simulation.outcome import Outcome
+from dcto_torch.simulation.progress import progress_bar
+from dcto_torch.simulation.run_table import run_table
+from dcto_torch.simulation.running import Runner
+
+
+def simulate(
+    function: Callable[..., Any],
+    variables: Mapping[str, Any],
+    n: int,
+    executor: Any = None,
+    journal: JournalPath = None,
+    *,
+    design: str = "maxpro",
+    output: str | None = None,
+    timeout: float | None = None,
+    retry_failed: bool = False,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """A table of `n` runs of `function` on a space-filling design, ready for `Problem(runs=...)`.
+
+    It has a column for each variable, then the outputs, then "failure": empty text, or the reason why
+    that run has NaN outputs. Series come in long format, with a row for each run and time.
+
+    Args:
+        function: Takes one keyword float for each variable. Returns a number, a series, or a dict of
+            either by output.
+        variables: For each name, `(low, high)`, a torch or SciPy distribution, a `Choice` or an `Integer`.
+        n: The number of runs.
+        executor: Anything with the `submit` of `concurrent.futures`. By default the runs are made here.
+        journal: A file that takes each run as it ends. The same call resumes from it.
+        design: "maxpro", "maximin" or "sobol". A Sobol journal can be resumed with a larger `n`.
+        output: The name of the column, if there is one output. By default its own name, or "y".
+        timeout: The seconds after which a run counts as failed.
+        retry_failed: Whether to make again the runs that the journal holds as failed.
+        seed: Decides the design.
+        device: Has no effect, as no tensors are involved. Every call takes it.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+    """
+    quantiles = quantile_functions(variables)
+    require_count("n", n)
+    limits.require_within("runs", n, limits.MAX_RUNS)
+    require_choice("design", design, KINDS)
+    runner = Runner(function, list(quantiles), executor, timeout)
+    record = Journal(journal, _study(quantiles, n, design), seed, runner.function_name)
+
+    if len(record.requests) < n:
+        fractions = space_filling(n, len(quantiles), kind=design, seed=record.seed)
+        points = np.column_stack([each(u) for each, u in zip(quantiles.values(), fractions.T, strict=True)])
+        record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
+    inputs = [record.requests[run].inputs for run in range(n)]
+    finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
+    waiting = {run: inputs[run] for run in range(n) if run not in finished}
+
+    with progress_bar(progress, "Simulating", n) as bar, closing(runner.run(waiting)) as results:
+        bar.update(n - len(waiting))
+        for run, outcome in results:
+            record.tell(run, outcome)
+            bar.update()
+
+    outcomes = [record.outcomes[run] for run in range(n)]
+    _report_trouble(outcomes, journal is not None)
+    return run_table(pd.DataFrame(inputs, columns=list(quantiles)), outcomes, output)
+
+
+def _study(quantiles: dict[str, Quantile], n: int, design: str) -> dict[str, Any]:
+    # Quantiles describe a range and a distribution alike. Rounding hides differences between machines.
+    fractions = np.array([0.001, 0.25, 0.5, 0.75, 0.999])
+    variables = [[name, *(float(f"{x:.10g}") for x in each(fractions))] for name, each in quantiles.items()]
+    return {
+        "call": "simulate",
+        "variables": variables,
+        "design": design,
+        "n": None if design == "sobol" else int(n),
+    }
+
+
+def _report_trouble(outcomes: list[Outcome], journalled: bool) -> None:
+    if not any(np.isfinite(values).any() for outcome in outcomes for values in outcome.outputs.values()):
+        advice = " Once that is put right, call again with retry_failed=True." if journalled else ""
+        raise InputError(f"Every run of the simulator failed. The first {outcomes[0].failure}.{advice}")
+    if broken := [outcome for outcome in outcomes if outcome.interrupted]:
+        advice = (
+            "Call again with a new executor to make them" if journalled else "A journal lets a call resume"
+        )
+        warnings.warn(
+            f"{len(broken)} of {len(outcomes)} runs have no outputs. The first {broken[0].failure}. "
+            f"{advice}. If a run crashes its process, a timeout keeps it from the others.",
+            stacklevel=3,
+        )

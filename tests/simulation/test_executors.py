@@ -1,0 +1,109 @@
+import multiprocessing
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+from pandas.testing import assert_frame_equal
+
+import dcto_torch as dt
+from dcto_torch.simulation.running import Runner
+
+VARIABLES = {"a": (0, 1), "b": (2, 3)}
+forks = pytest.mark.skipif(sys.platform != "linux", reason="workers find this module by forking")
+
+
+def portable_model():
+    # A local function is sent by value, so workers need not import this module.
+    def model(a, b):
+        return {"ratio": a / b, "root": (a - 0.2) ** 0.5 if a > 0.2 else 1 / 0}
+
+    return model
+
+
+def dies_once(marker, a, b):
+    if a == 0.5 and not marker.exists():
+        marker.touch()
+        os._exit(1)
+    return a / b
+
+
+def test_threads_that_finish_out_of_order_give_the_serial_table():
+    def model(a, b):
+        time.sleep(0.05 * a)
+        return a / b
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_frame_equal(dt.simulate(model, VARIABLES, 8, pool), dt.simulate(model, VARIABLES, 8))
+
+
+def test_stopping_early_cancels_the_runs_that_have_not_started():
+    calls = []
+    with ThreadPoolExecutor(1) as pool:
+        runner = Runner(lambda a: calls.append(a) or time.sleep(0.05), ["a"], pool)
+        results = runner.run({run: [run] for run in range(500)})
+        next(results)
+        results.close()
+    assert len(calls) < 500
+
+
+@forks
+def test_a_broken_process_pool_keeps_what_finished_and_a_new_one_makes_the_rest(tmp_path):
+    model, journal = partial(dies_once, tmp_path / "died"), tmp_path / "runs.jsonl"
+    new_pool = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("fork"))
+    with new_pool() as pool, pytest.warns(UserWarning, match="executor broke"):
+        broken = dt.simulate(model, VARIABLES, 7, pool, journal)
+    assert 0 < broken.y.notna().sum() < 7
+    with new_pool() as pool:
+        assert_frame_equal(dt.simulate(model, VARIABLES, 7, pool, journal), dt.simulate(model, VARIABLES, 7))
+
+
+def test_a_function_that_a_process_pool_cannot_take_is_refused_at_once():
+    with ProcessPoolExecutor(1) as pool, pytest.raises(dt.InputError, match="top level of a module"):
+        dt.simulate(lambda a, b: a, VARIABLES, 3, pool)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path_factory.mktemp("dask")),
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_a_dask_cluster_gives_the_serial_table(client):
+    model = portable_model()
+    serial = dt.simulate(model, VARIABLES, 8)
+    assert serial.root.isna().sum() == 2
+    assert_frame_equal(dt.simulate(model, VARIABLES, 8, client), serial, check_exact=True)
+    assert_frame_equal(dt.simulate(model, VARIABLES, 8, client.get_executor(), timeout=60), serial)
+
+
+def test_nothing_is_lost_when_a_dask_worker_is_killed(client, tmp_path):
+    marker = tmp_path / "died"
+
+    def model(a, b):
+        if a == 0.5 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), 9)
+        return a / b
+
+    runs = dt.simulate(model, VARIABLES, 9, client, tmp_path / "runs.jsonl")
+    assert marker.exists()
+    assert_frame_equal(runs, dt.simulate(model, VARIABLES, 9), check_exact=True)
+
+
+def test_submitit_gives_the_serial_table(tmp_path):
+    executor = pytest.importorskip("submitit").LocalExecutor(tmp_path)
+    executor.update_parameters(timeout_min=5)
+    model = portable_model()
+    assert_frame_equal(dt.simulate(model, VARIABLES, 3, executor), dt.simulate(model, VARIABLES, 3))
