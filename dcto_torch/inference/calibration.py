@@ -1,0 +1,32 @@
+"""The first factor of the cut: p(θ_c, φ_δ | y_s, y_r). No goal appears here."""
+
+from torch import Tensor
+
+from dcto_torch.inference.density import Density, chunk_size
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.layout import Values
+from dcto_torch.models.reality import Reality
+
+
+def log_likelihood(reality: Reality, values: Values) -> Tensor:
+    measured = Conditional(reality, values).log_likelihood()
+    return measured + reality.run_log_likelihood(values) if reality.full else measured
+
+
+def calibration_density(reality: Reality) -> Density:
+    def log_posterior(coordinates: Tensor) -> Tensor:
+        values, log_prior = reality.layout.unpack(coordinates)
+        return log_prior + log_likelihood(reality, values)
+
+    return Density(log_posterior, reality.layout.dimensions, chains_at_once(reality))
+
+
+def chains_at_once(reality: Reality) -> int:
+    evidence = reality.evidence
+    if evidence is None:
+        return chunk_size(reality.footprint(0))
+    rows = 0 if evidence.exact and evidence.neighbours is None else evidence.values.numel()
+    reduction = rows * (len(evidence.anchors) if evidence.neighbours is not None else 4)
+    # A large root is read from memory once for each piece, so there the pieces must be long enough to repay it.
+    least = 4 if reality.full or len(evidence.anchors) > 8 else 24
+    return chunk_size(reality.footprint(len(evidence.anchors)) + reduction, least)

@@ -1,0 +1,67 @@
+"""A log density over `chains x parameters`, evaluated in pieces that fit the cache."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+LogDensity = Callable[[Tensor], Tensor]
+
+# About 2 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the system.
+_CACHE_NUMBERS = 250_000
+
+
+def chunk_size(footprint: int, least: int = 4) -> int:
+    """How many items to take at once, when each needs `footprint` numbers."""
+    return max(least, _CACHE_NUMBERS // max(footprint, 1))
+
+
+@dataclass(frozen=True)
+class Density:
+    """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone."""
+
+    function: LogDensity
+    dimensions: int
+    chunk: int = 4096
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        """The log density at `... x chains x parameters`."""
+        with torch.no_grad():
+            values = [function(piece) for function, piece in self._pieces(positions)]
+        return _finite(torch.cat(values)).reshape(positions.shape[:-1])
+
+    def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density and its gradient, which is zero where it does not exist."""
+        values, gradients = [], []
+        with torch.enable_grad():
+            for function, piece in self._pieces(positions.detach()):
+                value = function(piece.requires_grad_())
+                gradients += torch.autograd.grad(value.sum(), piece)
+                values.append(value.detach())
+        gradient = torch.cat(gradients).nan_to_num(0.0, 0.0, 0.0)
+        return _finite(torch.cat(values)).reshape(positions.shape[:-1]), gradient.reshape(positions.shape)
+
+    def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
+        flat = positions.reshape(-1, self.dimensions)
+        return ((self.function, piece) for piece in flat.tensor_split(math.ceil(len(flat) / self.chunk)))
+
+
+@dataclass(frozen=True)
+class ChainwiseDensity(Density):
+    """Each chain has a density of its own: `functions[i]` serves the i-th run of `chunk` chains."""
+
+    functions: Sequence[LogDensity] = ()
+
+    @classmethod
+    def of(cls, functions: Sequence[LogDensity], dimensions: int, chunk: int) -> "ChainwiseDensity":
+        return cls(functions[0], dimensions, chunk, functions)
+
+    def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
+        for layer in positions.reshape(-1, *positions.shape[-2:]):
+            yield from zip(self.functions, layer.split(self.chunk), strict=True)
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(-math.inf, -math.inf, -math.inf)

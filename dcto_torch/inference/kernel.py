@@ -1,0 +1,145 @@
+"""A Pyro kernel that advances many chains as one tensor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from pyro.infer import MCMC
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.proposal import Geometry
+from dcto_torch.inference.transitions import State, hamiltonian_step, jump
+
+_TARGET_ACCEPTANCE = 0.75
+_JUMPS_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How the kernel moves.
+
+    Every iteration offers each chain `tries` jumps, and every `period`-th runs an HMC trajectory of about
+    `path_length` posterior standard deviations, in at most `most_steps` steps.
+    """
+
+    geometry: Geometry
+    step_size: float
+    tries: int = 1
+    period: int = 1
+    path_length: float = 1.7
+    most_steps: int = 32
+
+    @property
+    def steps(self) -> int:
+        return min(max(round(self.path_length / self.step_size), 1), self.most_steps)
+
+
+class BatchedHMC(MCMCKernel):
+    """HMC with a dense mass matrix pooled over the chains, and independent jumps between trajectories.
+
+    The kernel keeps its state from one `MCMC` run to the next, so a run can be extended. During a run's
+    warm-up steps it adapts the step size to the chains' mean acceptance.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        position: Tensor,
+        tuning: Tuning,
+        generator: torch.Generator,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        super().__init__()
+        self.density, self.tuning, self.generator, self.tick = density, tuning, generator, tick
+        self.state = State(position, density(position))
+        self.gradients = 0
+        self._iteration = self._adapting = self._reversals = 0
+        self._last_error = 0.0
+        self._remaining = 0
+        self._jumped: list[Tensor] = []
+        self._accepted: list[float] = []
+        self._offers: list[tuple[State, Tensor]] = []
+        self._log_weight: Tensor | None = None
+
+    @property
+    def initial_params(self) -> dict[str, Tensor]:
+        return {"position": self.state.position}
+
+    @initial_params.setter
+    def initial_params(self, params: dict[str, Tensor]) -> None:
+        self.state = State(params["position"], self.density(params["position"]))
+
+    @property
+    def jump_rate(self) -> float:
+        """The share of the last run's offers on which a chain jumped."""
+        return float(torch.stack(self._jumped).double().mean()) if self._jumped else 0.0
+
+    @property
+    def acceptance(self) -> float:
+        """The mean acceptance probability of the last run's trajectories."""
+        return sum(self._accepted) / max(len(self._accepted), 1)
+
+    def run(self, draws: int, adapting: int = 0) -> Tensor:
+        """Adapt for some iterations, then return `chains x draws x parameters` more."""
+        self._remaining = adapting + draws
+        chains = MCMC(self, draws, adapting, num_chains=1, transforms={}, disable_progbar=True)
+        chains.run()
+        return chains.get_samples()["position"].transpose(0, 1)
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._adapting, self._reversals = warmup_steps, 0
+        self._jumped, self._accepted, self._offers, self._log_weight = [], [], [], None
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self.tuning.tries:
+            self._jump()
+        if self._adapting or self._iteration % self.tuning.period == 0:
+            self._travel()
+        self._iteration += 1
+        self._remaining -= 1
+        self.tick()
+        return {"position": self.state.position}
+
+    def _jump(self) -> None:
+        proposal = self.tuning.geometry.proposal
+        if not self._offers:
+            # Candidates do not depend on the chains, so many iterations' worth are evaluated in one call.
+            shape = (min(max(self._remaining, 1), _JUMPS_AT_ONCE), self.tuning.tries, len(self.state.position))
+            positions = proposal.sample(shape, self.generator)
+            values = self.density(positions)
+            weights = values - proposal.log_prob(positions)
+            self._offers = [(State(x, v), w) for x, v, w in zip(positions, values, weights, strict=True)]
+        if self._log_weight is None:
+            self._log_weight = self.state.log_density - proposal.log_prob(self.state.position)
+        moved, self._log_weight, jumped = jump(self.state, self._log_weight, *self._offers.pop(), self.generator)
+        self._jumped.append(jumped)
+        if jumped.any():
+            self.state = moved
+
+    def _travel(self) -> None:
+        tuning = self.tuning
+        self.gradients += tuning.steps + (self.state.gradient is None)
+        self.state, probabilities = hamiltonian_step(
+            self.density, self.state, tuning.geometry.factor, tuning.step_size, tuning.steps, self.generator
+        )
+        self._log_weight = None
+        self._accepted.append(float(probabilities.mean()))
+        if self._adapting:
+            self._adapting -= 1
+            self.adapt_step_size()
+
+    def adapt_step_size(self) -> None:
+        """Kesten's rule: the gain falls only when the error changes sign.
+
+        An acceptance pooled over chains has little noise, so this settles in a few iterations, where dual
+        averaging spends tens on exploring.
+        """
+        error = self._accepted[-1] - _TARGET_ACCEPTANCE
+        self._reversals += error * self._last_error < 0
+        self._last_error = error
+        step_size = self.tuning.step_size * math.exp(1.3 * error / (1 + self._reversals) ** 0.7)
+        self.tuning = replace(self.tuning, step_size=min(max(step_size, 1e-6), 2.0))

@@ -1,0 +1,141 @@
+"""A mixture of Student t distributions that mimics a posterior, and proposes jumps across it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.modes import Modes
+from dcto_torch.models.gaussian import identity_like
+from dcto_torch.models.randomness import normal, uniform
+
+# Tails heavier than the posterior's, or a chain that reaches them would stick there.
+_DEGREES = 10
+_MOST_COMPONENTS = 6
+_PRIOR_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`centres` is `components x parameters`, `factors` their Cholesky factors, and `shares` sum to one."""
+
+    centres: Tensor
+    factors: Tensor
+    shares: Tensor
+
+    @classmethod
+    def of(cls, centres: Tensor, covariances: Tensor, shares: Tensor) -> "Mixture":
+        return cls(centres, cholesky(covariances), shares / shares.sum())
+
+    @classmethod
+    def blend(cls, parts: Sequence[tuple[float, "Mixture"]]) -> "Mixture":
+        shares = torch.cat([weight * part.shares for weight, part in parts])
+        centres, factors = (torch.cat([getattr(part, name) for _, part in parts]) for name in ("centres", "factors"))
+        return cls(centres, factors, shares / shares.sum())
+
+    def sample(self, shape: Sequence[int], generator: torch.Generator) -> Tensor:
+        count = math.prod(shape)
+        which = torch.multinomial(self.shares, count, replacement=True, generator=generator)
+        # Minus twice the log of a uniform is chi-squared with two degrees of freedom.
+        chi_squared = -2 * uniform((count, _DEGREES // 2), generator).log().sum(-1, keepdim=True)
+        standard = normal((count, self.centres.shape[-1]), generator) * torch.sqrt(_DEGREES / chi_squared)
+        every = self.centres.unsqueeze(-2) + standard @ self.factors.mT
+        return every[which, torch.arange(count, device=which.device)].reshape(*shape, -1)
+
+    def log_prob(self, positions: Tensor) -> Tensor:
+        """The log density, up to a constant that depends only on the dimension."""
+        flat = positions.reshape(-1, positions.shape[-1])
+        return self.by_component(flat).logsumexp(0).reshape(positions.shape[:-1])
+
+    def by_component(self, positions: Tensor) -> Tensor:
+        """log share + log density, `components x positions`."""
+        distances = ((positions - self.centres.unsqueeze(-2)) @ self._roots).square().sum(-1)
+        return self._constants - (_DEGREES + positions.shape[-1]) / 2 * torch.log1p(distances / _DEGREES)
+
+    @cached_property
+    def _roots(self) -> Tensor:
+        return torch.linalg.solve_triangular(self.factors, identity_like(self.factors), upper=False).mT
+
+    @cached_property
+    def _constants(self) -> Tensor:
+        return (self.shares.log() - self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)).unsqueeze(-1)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What is known of a posterior's shape: a `proposal` for jumps, and the covariance within a mode, as a factor."""
+
+    proposal: Mixture
+    factor: Tensor
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+    return torch.linalg.cholesky(covariance + torch.diag_embed(1e-12 * diagonal + 1e-24))
+
+
+def geometry_of_modes(modes: Modes) -> Geometry:
+    # Laplace's shares are rough, so small modes are tried more often than they seem to deserve.
+    laplace = Mixture.of(modes.centres, modes.covariances, modes.shares.sqrt())
+    return Geometry(_defended([(1.0, laplace)]), cholesky(modes.covariances[modes.shares.argmax()]))
+
+
+def fit_geometry(positions: Tensor, weights: Tensor, modes: Modes | None, generator: torch.Generator) -> Geometry:
+    """Fit weighted `positions`, a few components to each mode. `weights` sum to the effective sample size."""
+    if modes is None:
+        centre, covariance = _moments(positions, weights.unsqueeze(0), 1e-12 * identity_like(positions))
+        modes = Modes(centre, covariance, weights.new_ones(1))
+    laplace = Mixture.of(modes.centres, modes.covariances, modes.shares)
+    owned = laplace.by_component(positions).softmax(0) * weights
+    _, covariances = _moments(positions, owned, modes.covariances, modes.centres)
+    shares = owned.sum(-1) / weights.sum()
+    parts = [(0.05, Mixture.of(modes.centres, 1.5 * covariances, modes.shares.sqrt()))]
+    for share, own, covariance in zip(shares.tolist(), owned, covariances, strict=True):
+        if own.sum() > 2:
+            parts.append((share, _expectation_maximisation(positions, own, covariance, generator)))
+    return Geometry(_defended(parts), cholesky((shares[:, None, None] * covariances).sum(0)))
+
+
+def tempered(log_weights: Tensor, least: float) -> Tensor:
+    """Importance weights, flattened until they are worth `least` draws, and scaled to sum to their worth."""
+    powers = torch.logspace(0, -6, 40, dtype=log_weights.dtype, device=log_weights.device)
+    weights = (powers.unsqueeze(-1) * log_weights).softmax(-1)
+    worth = 1 / weights.square().sum(-1)
+    index = min(int((worth < least).sum()), len(powers) - 1)
+    return weights[index] * worth[index]
+
+
+def _defended(parts: list[tuple[float, Mixture]]) -> Mixture:
+    """With a little of the prior, so that no region is out of reach."""
+    centre = torch.zeros_like(parts[0][1].centres[:1])
+    prior = Mixture(centre, identity_like(centre).unsqueeze(0), centre.new_ones(1))
+    return Mixture.blend([*parts, (_PRIOR_SHARE, prior)])
+
+
+def _moments(
+    positions: Tensor, weights: Tensor, guess: Tensor, fallback: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """A centre and covariance for each row of weights. The `guess` counts as a few draws, to keep it full rank."""
+    totals = weights.sum(-1, keepdim=True)
+    centres = (weights @ positions + 1e-9 * (positions[0] if fallback is None else fallback)) / (totals + 1e-9)
+    centred = positions - centres.unsqueeze(-2)
+    strength = positions.shape[-1] + 2
+    scatter = (centred * weights.unsqueeze(-1)).mT @ centred
+    return centres, (scatter + strength * guess) / (totals.unsqueeze(-1) + strength)
+
+
+def _expectation_maximisation(
+    positions: Tensor, weights: Tensor, covariance: Tensor, generator: torch.Generator
+) -> Mixture:
+    dimensions = positions.shape[-1]
+    count = int(min(max(float(weights.sum()) / (dimensions**2 + 8 * dimensions + 20), 1), _MOST_COMPONENTS))
+    centres = positions[torch.multinomial(weights, count, replacement=True, generator=generator)]
+    mixture = Mixture.of(centres, covariance.expand(count, -1, -1), weights.new_ones(count))
+    for _ in range(1 if count == 1 else 8):
+        owned = mixture.by_component(positions).softmax(0) * weights
+        centres, covariances = _moments(positions, owned, covariance, centres)
+        mixture = Mixture.of(centres, covariances, owned.sum(-1) + 1e-3)
+    return mixture

@@ -1,0 +1,146 @@
+"""The one conditional Gaussian that calibration, design, prediction and the BoTorch model share.
+
+For given parameters, the measurements and reality at any other sites are jointly Gaussian. The parameters
+may have any leading axes, and sites broadcast against them.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.models.evidence import Reduced
+from dcto_torch.models.gaussian import add_diagonal, gaussian_log_density, inverse_root, outer, times
+from dcto_torch.models.kernels import Points
+from dcto_torch.models.layout import Values, count_of
+from dcto_torch.models.process import Located, Path
+from dcto_torch.models.randomness import normal
+from dcto_torch.models.reality import Reality
+
+_LEAST_VARIANCE = 1e-12
+
+
+class Conditional:
+    """Reality given the parameters `values`, the runs and the measurements, on the models' scale."""
+
+    def __init__(self, reality: Reality, values: Values) -> None:
+        self.reality, self.values = reality, values
+        self.parts = reality.parts(values)
+
+    def log_likelihood(self) -> Tensor:
+        """log p(y_r | y_s, values)."""
+        if self.reality.evidence is None:
+            return torch.zeros_like(self.values["noise_scale"][..., 0])
+        reduced = self._reduced
+        density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
+        return density.sum(-1).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:
+        """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
+        located, mean, explained = self._locate(sites, of)
+        variance = _total(
+            [self.parts[i].source.variance(at) + self.parts[i].source.nugget.unsqueeze(-1) for i, at in located], mean
+        )
+        if explained is not None:
+            variance = variance - explained.square().sum(-1)
+        return mean, variance.clamp(min=_LEAST_VARIANCE).expand_as(mean)
+
+    def joint(self, sites: Points) -> tuple[Tensor, Tensor]:
+        """Reality's mean, `... x outputs x p`, and covariance, `... x outputs x p x p`."""
+        located, mean, explained = self._locate(sites, "reality")
+        covariance = _total([self.parts[i].source.covariance(at, at) for i, at in located], mean)
+        if explained is not None:
+            covariance = covariance - outer(explained, explained)
+        covariance = covariance.expand(*mean.shape, mean.shape[-1])
+        return mean, add_diagonal(covariance, self._nugget + _LEAST_VARIANCE)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each measurement's error and variance given the others, `... x outputs x rows`."""
+        assert self.reality.evidence is not None
+        noise = self.values["noise_scale"], self.values.get("noise_memory")
+        return self.reality.evidence.leave_one_out(self._mean_at_sites, *noise, self._root)
+
+    def draw(self, generator: torch.Generator, draws: int | None = None) -> Path:
+        """One whole function of the sites for each draw of the parameters, by Matheron's rule.
+
+        A single set of parameters can give many `draws`. The functions leave out the nugget.
+        """
+        count = draws or count_of(self.values)
+        paths = [part.source.draw(count, generator) for part in self.parts]
+        if self.reality.evidence is not None:
+            deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
+            residual = self._reduced.residual - _total(deviations, self._reduced.residual)
+            error_factor = torch.linalg.cholesky_ex(add_diagonal(self._reduced.noise, self._nugget)).L
+            errors = times(error_factor, normal((count, *residual.shape[-2:]), generator))
+            weights = times(self._root.mT, times(self._root, residual - errors))
+            shifts = zip(self.parts, paths, self._measured, strict=True)
+            paths = [part.source.shift(path, at, weights) for part, path, at in shifts]
+        return _sum_of(paths, [part.embed for part in self.parts], count)
+
+    def _locate(self, sites: Points, of: str) -> tuple[list[tuple[int, Located]], Tensor, Tensor | None]:
+        """The chosen parts at the sites; their mean given the measurements; and W cov(measurements, sites)."""
+        chosen = [(i, part) for i, part in enumerate(self.parts) if of in ("reality", part.of)]
+        located = [(i, part.source.locate(part.embed(sites))) for i, part in chosen]
+        scale = self.values["noise_scale"]
+        batch = torch.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
+        mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
+        if self.reality.evidence is None or not located:
+            return located, mean, None
+        cross = _total([self.parts[i].source.covariance(at, self._measured[i]) for i, at in located], mean)
+        explained = outer(cross.expand(*cross.shape[:-1], self._root.shape[-1]), self._root)
+        return located, mean + times(explained, self._whitened_residual), explained
+
+    @cached_property
+    def _nugget(self) -> Tensor:
+        return self.parts[0].source.nugget
+
+    @cached_property
+    def _measured(self) -> list[Located]:
+        assert self.reality.evidence is not None
+        anchors = Points.of(self.reality.evidence.anchors)
+        return [part.source.locate(part.embed(anchors)) for part in self.parts]
+
+    @cached_property
+    def _mean_at_sites(self) -> Tensor:
+        evidence = self.reality.evidence
+        assert evidence is not None
+        if evidence.exact:
+            return _total([at.mean for at in self._measured], evidence.values)
+        sites = Points.of(evidence.sites)
+        return _total([part.source.mean(part.embed(sites)) for part in self.parts], evidence.values)
+
+    @cached_property
+    def _reduced(self) -> Reduced:
+        assert self.reality.evidence is not None
+        noise = self.values["noise_scale"], self.values.get("noise_memory")
+        return self.reality.evidence.reduce(self._mean_at_sites, *noise)
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        """C_η + C_δ + noise at the measurements: the Schur complement of the runs in the joint covariance."""
+        pairs = zip(self.parts, self._measured, strict=True)
+        total = sum((part.source.covariance(at, at) for part, at in pairs), self._reduced.noise)
+        return add_diagonal(total, self._nugget)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return inverse_root(self._covariance)
+
+    @cached_property
+    def _whitened_residual(self) -> Tensor:
+        return times(self._root, self._reduced.residual)
+
+
+def _total(terms: list[Tensor], like: Tensor) -> Tensor:
+    return sum(terms[1:], terms[0]) if terms else like.new_zeros(())
+
+
+def _sum_of(paths: list[Path], embeds: list[Callable[[Points], Points]], count: int) -> Path:
+    def reality(sites: Points) -> Tensor:
+        values = _total([path(embed(sites)) for path, embed in zip(paths, embeds, strict=True)], sites.blocks[0])
+        batch = torch.broadcast_shapes((count,), *(block.shape[:-2] for block in sites.blocks))
+        return values.expand(*batch, values.shape[-2], sites.count)
+
+    return reality

@@ -1,0 +1,69 @@
+"""The Gaussian log density, and the batched linear algebra that goes with it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    """a bᵀ over the last two axes. Unlike `matmul`, it never copies an operand that a batch shares."""
+    if a.shape[-1] == 1:
+        return a * b.mT
+    return a @ b.mT if a.shape[:-2] == b.shape[:-2] else torch.einsum("...pn,...qn->...pq", a, b)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return outer(matrix, vector.unsqueeze(-2)).squeeze(-1)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def add_diagonal(matrix: Tensor, variance: Tensor) -> Tensor:
+    """matrix + variance I, for one `variance` a matrix."""
+    return torch.addcmul(matrix, variance[..., None, None], identity_like(matrix))
+
+
+def inverse_root(covariance: Tensor) -> Tensor:
+    """W = L⁻¹, so that Wᵀ W is the inverse. Products with W lose half the digits that the inverse would.
+
+    A matrix that is not positive definite gives NaN, and leaves the rest of its batch alone.
+    """
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+    return root.masked_fill(failed[..., None, None] > 0, math.nan).contiguous()
+
+
+def gaussian_log_density(residual: Tensor, covariance: Tensor) -> Tensor:
+    """log N(residual; 0, covariance) over the last axis; minus infinity where the factorisation fails."""
+    if covariance.shape[-1] == 1:
+        variance = covariance[..., 0, 0]
+        value = -(residual[..., 0].square() / variance + torch.log(2 * math.pi * variance)) / 2
+        return value.nan_to_num(-math.inf, neginf=-math.inf)
+    return _GaussianLogDensity.apply(residual, covariance)
+
+
+class _GaussianLogDensity(torch.autograd.Function):
+    """With α = S⁻¹ r, the gradients are -α and (α αᵀ - S⁻¹) / 2: far cheaper than going back through Cholesky."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, covariance: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(covariance)
+        whitened = torch.linalg.solve_triangular(factor, residual.unsqueeze(-1), upper=False)
+        ctx.save_for_backward(factor, whitened)
+        value = -whitened.square().sum((-2, -1)) / 2 - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        value = value - residual.shape[-1] * math.log(2 * math.pi) / 2
+        return value.masked_fill((failed > 0) | value.isnan(), -math.inf)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor | None]:
+        factor, whitened = ctx.saved_tensors
+        weights = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+        by_residual = -upstream.unsqueeze(-1) * weights.squeeze(-1)
+        if not ctx.needs_input_grad[1]:
+            return by_residual, None
+        root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+        return by_residual, (weights * weights.mT - root.mT @ root) * (upstream / 2)[..., None, None]

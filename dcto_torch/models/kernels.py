@@ -1,0 +1,153 @@
+"""Product kernels, evaluated one block of inputs at a time.
+
+k(a, b) = s² Π_j c(a_j - b_j; β_j). A block that is the same for every chain, or for every point, is
+computed once and broadcast.
+
+Shapes: points are `... x p x d`, hyperparameters `... x outputs (x d)`, matrices `... x outputs x p x q`.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class PowerExponential:
+    """c(d) = exp(-β |d|^`power`). With power 2 it is the Gaussian kernel."""
+
+    power: float = 2.0
+
+    def distances(self, differences: Tensor) -> Tensor:
+        """The part of the work that does not depend on β."""
+        return differences.square() if self.power == 2 else differences.abs().pow(self.power)
+
+    def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
+        if distances.shape[-1] == 1:
+            return torch.exp(-roughness.unsqueeze(-1) * distances.squeeze(-1).unsqueeze(-3))
+        return torch.einsum("...pqd,...kd->...kpq", distances, -roughness).exp()
+
+    def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
+        """Draws from the spectrum, a symmetric stable law, by the Chambers–Mallows–Stuck formula."""
+        angle, exponential, power = math.pi * (uniforms[0] - 0.5), -uniforms[1].log(), self.power
+        stable = torch.sin(power * angle) / angle.cos() ** (1 / power)
+        stable = stable * (torch.cos((1 - power) * angle) / exponential) ** ((1 - power) / power)
+        return stable * roughness.unsqueeze(-2) ** (1 / power)
+
+
+@dataclass(frozen=True)
+class Matern:
+    """c(d) = (1 + r) exp(-r) for `degrees` 2ν = 3, and (1 + r + r²/3) exp(-r) for 5.
+
+    r is scaled so that c has the curvature of exp(-β d²) at zero, and one prior on β suits every kernel.
+    """
+
+    degrees: int
+
+    def rate(self, roughness: Tensor) -> Tensor:
+        """r / |d|."""
+        return torch.sqrt(2 * (self.degrees - 2) * roughness)
+
+    def distances(self, differences: Tensor) -> Tensor:
+        return differences.abs()
+
+    def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
+        rates = self.rate(roughness)
+        result = PowerExponential().correlation(distances, rates)
+        for distance, rate in zip(distances.unbind(-1), rates.unbind(-1), strict=True):
+            r = rate[..., None, None] * distance.unsqueeze(-3)
+            result = result * (1 + r if self.degrees == 3 else torch.addcmul(1 + r, r, r, value=1 / 3))
+        return result
+
+    def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
+        """Draws from the spectrum, a Student t law, by Bailey's polar formula."""
+        student = torch.cos(2 * math.pi * uniforms[0]) * torch.sqrt(uniforms[1] ** (-2 / self.degrees) - 1)
+        return student * self.rate(roughness).unsqueeze(-2)
+
+
+Family = PowerExponential | Matern
+
+
+def family_named(name: str, power: float) -> Family:
+    families: dict[str, Family] = {
+        "gaussian": PowerExponential(),
+        "power-exponential": PowerExponential(power),
+        "matern32": Matern(3),
+        "matern52": Matern(5),
+    }
+    return families[name]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Unit-scaled points as blocks of columns, each `... x (p or 1) x d_block`, that broadcast together."""
+
+    blocks: tuple[Tensor, ...]
+
+    @classmethod
+    def of(cls, *blocks: Tensor) -> "Points":
+        return cls(tuple(block for block in blocks if block.shape[-1]) or blocks[:1])
+
+    @property
+    def count(self) -> int:
+        return max(block.shape[-2] for block in self.blocks)
+
+    def spans(self) -> Iterator[tuple[slice, Tensor]]:
+        """Each block with the columns that it fills."""
+        start = 0
+        for block in self.blocks:
+            yield slice(start, start + block.shape[-1]), block
+            start += block.shape[-1]
+
+    def columns(self, wanted: slice) -> Tensor:
+        """The wanted columns as one tensor, broadcast no further than they need."""
+        parts = [
+            block if span == wanted else block[..., max(wanted.start - span.start, 0) : wanted.stop - span.start]
+            for span, block in self.spans()
+            if span.start < wanted.stop and wanted.start < span.stop
+        ]
+        return Points(tuple(parts)).dense() if parts else self.blocks[0][..., :0]
+
+    def dense(self) -> Tensor:
+        if len(self.blocks) == 1:
+            return self.blocks[0]
+        shape = torch.broadcast_shapes(*(block.shape[:-1] for block in self.blocks))
+        return torch.cat([block.expand(*shape, -1) for block in self.blocks], dim=-1)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`variance` is s², `... x outputs`; `roughness` is β, `... x outputs x d`."""
+
+    family: Family
+    variance: Tensor
+    roughness: Tensor
+
+    def factor(self, columns: slice, a: Tensor, b: Tensor) -> Tensor:
+        """The correlation that the given columns contribute."""
+        distances = self.family.distances(a.unsqueeze(-2) - b.unsqueeze(-3))
+        return self.family.correlation(distances, self.roughness[..., columns])
+
+    def __call__(self, a: Points, b: Points, known: Tensor | None = None) -> Tensor:
+        """k(a, b). `known`, if given, is s² times the factor of the first block of `a`."""
+        result = self.variance[..., None, None] if known is None else known
+        for columns, block in list(a.spans())[known is not None :]:
+            # A block that all the points share is at distance zero from itself.
+            if a is not b or block.shape[-2] > 1:
+                result = result * self.factor(columns, block, b.columns(columns))
+        return result
+
+    def times(self, a: Points, b: Points, weights: Tensor) -> Tensor:
+        """k(a, b) @ `weights`, `... x outputs x p`, without forming k for the blocks that all of `a` share."""
+        shared, varying = (self.variance.unsqueeze(-1) * weights).unsqueeze(-2), None
+        for columns, block in a.spans():
+            factor = self.factor(columns, block, b.columns(columns))
+            if block.shape[-2] == 1:
+                shared = shared * factor
+            else:
+                varying = factor if varying is None else varying * factor
+        if varying is None:
+            return shared.sum(-1)
+        return torch.einsum("...pq,...q->...p", varying, shared.squeeze(-2))

@@ -1,0 +1,110 @@
+"""How measurement errors relate from row to row. Each kind gives the inverse of their covariance Σ.
+
+A row in which an output is missing has zero precision for it. Vectors are `... x outputs x rows x columns`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Independent:
+    """`diagonal` is 1 / sd², `outputs x rows`."""
+
+    diagonal: Tensor
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.diagonal.unsqueeze(-1) * vectors
+
+    def log_determinant(self) -> Tensor:
+        return -self.diagonal.where(self.diagonal > 0, 1.0).log().sum(-1)
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """`precision` is Σ⁻¹, `outputs x rows x rows`."""
+
+    precision: Tensor
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.precision.diagonal(dim1=-2, dim2=-1)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return torch.einsum("kab,...kbc->...kac", self.precision, vectors)
+
+    def log_determinant(self) -> Tensor:
+        return -torch.logdet(self.precision + torch.diag_embed((self.diagonal == 0).to(self.precision)))
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each output and row, the measured rows `before` and `after` it in its series, and the `lag` to the first.
+
+    A row with no neighbour on one side points at itself there.
+    """
+
+    before: Tensor
+    after: Tensor
+    lag: Tensor
+
+
+@dataclass(frozen=True)
+class Autoregressive:
+    """Correlation exp(-lag / `memory`) within a series. Gaps in time are exact, and Σ⁻¹ is tridiagonal."""
+
+    marginal: Independent
+    neighbours: Neighbours
+    memory: Tensor
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.marginal.diagonal * self._bands()[0]
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        scale = self.marginal.diagonal.sqrt().unsqueeze(-1)
+        scaled = scale * vectors
+        middle, lower, upper = (band.unsqueeze(-1) for band in self._bands())
+        before, after = (
+            scaled.gather(-2, index.unsqueeze(-1).expand_as(scaled))
+            for index in (self.neighbours.before, self.neighbours.after)
+        )
+        return torch.addcmul(torch.addcmul(scale * middle * scaled, scale * lower, before), scale * upper, after)
+
+    def log_determinant(self) -> Tensor:
+        return self.marginal.log_determinant() + torch.log1p(-self._links().square()).sum(-1)
+
+    def _links(self) -> Tensor:
+        """Each row's correlation with the one before it."""
+        lag = self.neighbours.lag
+        return torch.exp(-lag / self.memory.unsqueeze(-1)).where(lag > 0, 0.0)
+
+    def _bands(self) -> tuple[Tensor, Tensor, Tensor]:
+        links, after = self._links(), self.neighbours.after
+        has_next = after != torch.arange(after.shape[-1], device=after.device)
+        onward = links.gather(-1, after.expand_as(links)) * has_next
+        back, forward = 1 / (1 - links.square()), 1 / (1 - onward.square())
+        return back + forward - 1, -links * back, -onward * forward
+
+
+Errors = Independent | Correlated | Autoregressive
+
+
+def find_neighbours(sites: Tensor, observed: Tensor, column: int) -> Neighbours:
+    """Chain the rows that differ only in time. Repeats at one time count as separate series."""
+    rows = torch.arange(len(sites), device=sites.device).expand_as(observed)
+    before, after = rows.clone(), rows.clone()
+    points = sites.tolist()
+    for output, seen in enumerate(observed.tolist()):
+        last: dict[tuple[float, ...], int] = {}
+        repeats: dict[tuple[float, ...], int] = {}
+        for row in sorted((r for r in range(len(points)) if seen[r]), key=lambda r: points[r][column]):
+            point = tuple(points[row])
+            repeats[point] = repeats.get(point, 0) + 1
+            series = (*point[:column], *point[column + 1 :], repeats[point])
+            if series in last:
+                before[output, row], after[output, last[series]] = last[series], row
+            last[series] = row
+    return Neighbours(before, after, sites[:, column] - sites[before, column])

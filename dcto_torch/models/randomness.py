@@ -1,0 +1,32 @@
+"""Random tensors from a private generator, so that the user's own random state is never touched."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def generator_for(seed: int, purpose: str, device: torch.device) -> torch.Generator:
+    """An independent stream for each `purpose`, so that one stage's use of it cannot move another's draws."""
+    state = np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1)[0]
+    return torch.Generator(device=device).manual_seed(int(state))
+
+
+def normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    return torch.randn(*shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def uniform(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """Never exactly zero, so that its logarithm is finite."""
+    values = torch.rand(*shape, generator=generator, dtype=torch.float64, device=generator.device)
+    return values.clamp_(min=1e-300)
+
+
+def integers(high: int, shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    return torch.randint(high, tuple(shape), generator=generator, device=generator.device)
+
+
+def choose(log_weights: Tensor, generator: torch.Generator) -> Tensor:
+    """An index along the first axis, with probability proportional to the weights. Zero if all are zero."""
+    return (log_weights - (-uniform(log_weights.shape, generator).log()).log()).argmax(0)

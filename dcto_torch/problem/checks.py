@@ -1,0 +1,58 @@
+"""Checks of the plain numbers and names that a user passes."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from dcto_torch.errors import InputError, suggestion
+
+
+def finite(value: Any, what: str) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{what} is {value!r}. It must be a finite number.")
+    return number
+
+
+def positive(value: Any, what: str) -> float:
+    if (number := finite(value, what)) <= 0:
+        raise InputError(f"{what} is {number:g}. It must be above zero.")
+    return number
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    if (number := finite(value, what)) < least or number != int(number):
+        raise InputError(f"{what} is {number:g}. It must be a whole number, {least} or more.")
+    return int(value)
+
+
+def probability(value: Any, what: str) -> float:
+    if not 0 < (number := finite(value, what)) < 1:
+        raise InputError(f"{what} is {number:g}. It must lie between 0 and 1, such as 0.9.")
+    return number
+
+
+def names(value: Any, what: str) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
+    listed = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    for name in listed:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"{what} holds {name!r}, which is not a name. Give column names as text.")
+    return tuple(listed)
+
+
+def require_known(given: Iterable[str], known: Sequence[str], what: str, kind: str) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f'{what} names "{name}", which is not {kind}. {suggestion(name, known)}')
+
+
+def by_output(value: Any, outputs: Sequence[str], what: str, default: Any = None) -> list[Any]:
+    """One entry for each output, from a dict by output or from one value for all."""
+    if not isinstance(value, Mapping):
+        return [value] * len(outputs)
+    require_known(value, outputs, what, "an output")
+    return [value.get(name, default) for name in outputs]

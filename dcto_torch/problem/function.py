@@ -1,0 +1,139 @@
+"""A user's cheap function, written for torch, NumPy or plain floats, as a differentiable map of tensors."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError, suggestion
+from dcto_torch.problem.scaling import Scaling
+
+# In the unit cube. Wide enough that the rounding of a float32 simulator does not swamp the difference.
+_STEP = 1e-5
+_STYLES = ("torch", "numpy", "torch without gradients", "floats")
+
+
+@dataclass(frozen=True)
+class ArrayFunction:
+    """Maps blocks of unit-scaled columns, `... x d_block` each, to physical outputs, `... x outputs`."""
+
+    function: Callable[..., Any]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    scaling: Scaling
+    style: str
+
+    @classmethod
+    def probe(
+        cls,
+        function: Callable[..., Any],
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        scaling: Scaling,
+        sample: Tensor,
+        what: str,
+    ) -> "ArrayFunction":
+        """Find the quickest style of call that `function` accepts, by trying each at the rows of `sample`."""
+        if not callable(function):
+            raise InputError(f"{what} is {type(function).__name__}, not a function. Pass a table as runs=.")
+        faults: dict[str, Exception] = {}
+        for style in _STYLES:
+            candidate = cls(function, tuple(inputs), tuple(outputs), scaling, style)
+            try:
+                with warnings.catch_warnings(action="ignore"), torch.enable_grad():
+                    candidate._check(sample[:13].clone().requires_grad_(style == "torch"))
+            except Exception as fault:
+                faults[style] = fault
+            else:
+                return candidate
+        cause = next((f for f in faults.values() if isinstance(f, InputError)), faults["numpy"])
+        if isinstance(cause, InputError):
+            raise InputError(f"{what} {cause}") from None
+        raise InputError(
+            f"{what} failed when called with one keyword array for each of {', '.join(inputs)}: "
+            f"{type(cause).__name__}: {cause}"
+        ) from cause
+
+    def __call__(self, *blocks: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        flat = [block.expand(*shape, -1).reshape(shape.numel(), block.shape[-1]) for block in blocks]
+        if self.style == "torch":
+            values = self._evaluate(torch.cat(flat, dim=-1))
+        else:
+            values = _FiniteDifferences.apply(self._evaluate, *flat)
+        return values.reshape(*shape, len(self.outputs))
+
+    def _check(self, sample: Tensor) -> None:
+        values = self._evaluate(sample)
+        if self.style == "torch":
+            torch.autograd.grad(values.sum(), sample)
+        size = float(values.detach().nan_to_num(0, 0, 0).abs().max())
+        if not torch.allclose(self._evaluate(sample[:5]), values[:5], 0, 1e-5 * size, equal_nan=True):
+            raise InputError(
+                "gave different outputs for the same inputs. If it is random, make a table of runs with "
+                "simulate() and pass that as runs=."
+            )
+
+    def _evaluate(self, unit: Tensor) -> Tensor:
+        # Copies, because a simulator may change its arguments in place.
+        columns = [column.clone() for column in self.scaling.unscale(unit).unbind(-1)]
+        with np.errstate(all="ignore"):
+            if self.style == "floats":
+                rows = zip(*(column.tolist() for column in columns), strict=True)
+                return torch.cat([self._call(row, unit[:1]) for row in rows])
+            return self._call([c.cpu().numpy() for c in columns] if self.style == "numpy" else columns, unit)
+
+    def _call(self, arguments: Sequence[Any], like: Tensor) -> Tensor:
+        returned = self.function(**dict(zip(self.inputs, arguments, strict=True)))
+        if isinstance(returned, Mapping):
+            if missing := [name for name in self.outputs if name not in returned]:
+                raise InputError(f'returned no "{missing[0]}". {suggestion(missing[0], returned)}')
+            return torch.stack([_column(returned[name], like) for name in self.outputs], dim=-1)
+        if len(self.outputs) > 1:
+            raise InputError(f"must return a dict with an array for each of {', '.join(self.outputs)}.")
+        return _column(returned, like).unsqueeze(-1)
+
+
+def _column(returned: Any, like: Tensor) -> Tensor:
+    if returned is None:
+        raise InputError("returned None. It must return an array, or a dict of arrays by output.")
+    if not isinstance(returned, Tensor):
+        returned = torch.tensor(np.array(returned, dtype=float), dtype=like.dtype, device=like.device)
+    if returned.numel() not in (1, len(like)):
+        raise InputError(
+            f"returned shape {tuple(returned.shape)} for {len(like)} points. It must return one value a point."
+        )
+    return returned.to(like).reshape(-1).expand(len(like))
+
+
+class _FiniteDifferences(torch.autograd.Function):
+    """Gradients of a row-wise function, by one call for all the columns that need them.
+
+    At a kink or a step they are wrong. That only slows HMC, whose acceptance test uses exact values.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, evaluate: Callable[[Tensor], Tensor], *blocks: Tensor) -> Tensor:
+        unit = torch.cat(blocks, dim=-1)
+        values = evaluate(unit)
+        ctx.evaluate, ctx.widths = evaluate, [block.shape[-1] for block in blocks]
+        ctx.save_for_backward(unit, values)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        unit, values = ctx.saved_tensors
+        wanted = np.flatnonzero(np.repeat(ctx.needs_input_grad[1:], ctx.widths)).tolist()
+        # Stepping towards the middle keeps the function inside its range.
+        steps = torch.copysign(torch.full_like(unit, _STEP), 0.5 - unit)
+        moved = unit.repeat(len(wanted), 1, 1)
+        for index, column in enumerate(wanted):
+            moved[index, :, column] += steps[:, column]
+        changes = ctx.evaluate(moved.flatten(0, 1)).reshape(len(wanted), *values.shape) - values
+        gradient = torch.zeros_like(unit)
+        gradient[:, wanted] = (changes * upstream).sum(-1).T / steps[:, wanted]
+        return None, *gradient.split(ctx.widths, dim=-1)

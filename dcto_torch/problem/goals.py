@@ -1,0 +1,128 @@
+"""What the user wants of each output."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dcto_torch.errors import InputError
+from dcto_torch.problem import checks
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """Push an output one way. `sign` is 1 where less is better."""
+
+    priority: float = 1
+    target: float | None = None
+    sign: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "priority", checks.positive(self.priority, "A goal's priority"))
+        if self.target is not None:
+            object.__setattr__(self, "target", checks.finite(self.target, "A goal's target"))
+
+
+class Minimize(Extreme):
+    """As low as possible, on average over the control settings.
+
+    A higher `priority` counts for more against other goals. `target` is the ideal to aim at; by default it
+    is placed just below the lowest value that the model can reach.
+    """
+
+    sign = 1
+
+
+class Maximize(Extreme):
+    """As high as possible, on average over the control settings. The arguments are those of `Minimize`."""
+
+    sign = -1
+
+
+@dataclass(frozen=True)
+class Target:
+    """As near as possible to `value`: one number, or one for each row of `at`.
+
+    The goal counts as met within `tolerance`; by default a tenth of the output's standard deviation over
+    the simulator's inputs.
+    """
+
+    value: float | Sequence[float]
+    priority: float = 1
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        values = [checks.finite(v, "A target") for v in np.ravel(np.asarray(self.value, dtype=object))]
+        if not values:
+            raise InputError("Target has no value. Give a number, or one for each row of at.")
+        object.__setattr__(self, "value", values[0] if np.ndim(self.value) == 0 else tuple(values))
+        object.__setattr__(self, "priority", checks.positive(self.priority, "A goal's priority"))
+        if self.tolerance is not None:
+            object.__setattr__(self, "tolerance", checks.positive(self.tolerance, "A target's tolerance"))
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Keep an output on one side of a limit. `sign` is 1 where it must stay below."""
+
+    limit: float
+    probability: float = 0.9
+    sign: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", checks.finite(self.limit, "A limit"))
+        object.__setattr__(self, "probability", checks.probability(self.probability, "A limit's probability"))
+
+
+class Below(Limit):
+    """Below `limit` at every control setting at once, with the stated `probability`."""
+
+    sign = 1
+
+
+class Above(Limit):
+    """Above `limit` at every control setting at once, with the stated `probability`."""
+
+    sign = -1
+
+
+Goal = Extreme | Target | Limit
+Goals = Mapping[str, Goal | Sequence[Goal]]
+
+
+def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
+    """Every (output, goal) pair, checked. An output may have a list: one aim, and limits on either side."""
+    if not isinstance(goals, Mapping) or not goals:
+        raise InputError(f'goals must be a dict of output to goal, such as {{"{outputs[0]}": Minimize()}}.')
+    checks.require_known(goals, outputs, "goals", "an output")
+    pairs: list[tuple[str, Goal]] = []
+    for name, given in goals.items():
+        several = list(given) if isinstance(given, list | tuple) else [given]
+        if not several or not all(isinstance(goal, Goal) for goal in several):
+            raise InputError(
+                f'The goal for "{name}" is {given!r}. Give Minimize(), Maximize(), Target(value), '
+                "Below(limit) or Above(limit)."
+            )
+        _refuse_contradiction(name, several)
+        pairs += [(name, goal) for goal in several]
+    return pairs
+
+
+def describe(goal: Goal) -> str:
+    """The goal in words."""
+    if isinstance(goal, Limit):
+        return f"{'below' if goal.sign > 0 else 'above'} {goal.limit:g}"
+    if isinstance(goal, Extreme):
+        return f"as {'low' if goal.sign > 0 else 'high'} as possible"
+    return f"at {goal.value:g}" if isinstance(goal.value, float) else "at its targets"
+
+
+def _refuse_contradiction(name: str, goals: list[Goal]) -> None:
+    aims = [goal for goal in goals if not isinstance(goal, Limit)]
+    floor = max((goal.limit for goal in goals if isinstance(goal, Above)), default=-np.inf)
+    ceiling = min((goal.limit for goal in goals if isinstance(goal, Below)), default=np.inf)
+    values = np.ravel([goal.value for goal in aims[:1] if isinstance(goal, Target)])
+    if len(aims) > 1 or floor >= ceiling or (values < floor).any() or (values > ceiling).any():
+        wishes = " and ".join(describe(goal) for goal in goals)
+        raise InputError(f'The goals for "{name}" contradict each other: {wishes}. Drop or change one.')

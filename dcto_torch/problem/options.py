@@ -1,0 +1,158 @@
+"""How the user can shape the emulator, the discrepancy and the gap to the targets."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.distributions import Beta, Distribution, Gamma
+
+from dcto_torch.errors import InputError, require_choice
+from dcto_torch.problem import checks, priors
+
+KERNELS = ("gaussian", "matern52", "matern32", "power-exponential")
+MEANS = ("constant", "linear", "quadratic")
+
+Setting = float | Distribution
+"""A hyperparameter is held at a number, or sampled under a prior."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Emulator:
+    """The GP that stands in for the simulator. What is left as None is chosen from the runs.
+
+    Args:
+        mean: "constant", "linear" or "quadratic". Its coefficients are integrated out.
+        kernel: "gaussian", "matern52", "matern32" or "power-exponential".
+        power: the exponent of the power-exponential kernel, above 1 and at most 2.
+        nugget: a variance added to each run, on standardised outputs.
+        basis: for series, the number of SVD vectors to keep.
+        precision: under `method="full"`, the prior of λ_η, one over the variance on standardised outputs.
+        correlation: under `method="full"`, the prior of each ρ_η = exp(-β / 4).
+    """
+
+    mean: str | None = None
+    kernel: str | None = None
+    power: float = 1.95
+    nugget: float | None = None
+    basis: int | None = None
+    precision: Distribution | None = None
+    correlation: Distribution | None = None
+
+    def __post_init__(self) -> None:
+        if self.mean is not None:
+            require_choice("The emulator's mean", self.mean, MEANS)
+        if self.kernel is not None:
+            require_choice("The emulator's kernel", self.kernel, KERNELS)
+        _check_power(self.power)
+        if self.nugget is not None and checks.finite(self.nugget, "The emulator's nugget") < 0:
+            raise InputError(f"The emulator's nugget is {self.nugget:g}. A variance cannot be negative.")
+        if self.basis is not None:
+            checks.whole(self.basis, "The emulator's basis", 1)
+        _check_setting(self.precision, "the emulator's precision")
+        _check_setting(self.correlation, "the emulator's correlation", below_one=True)
+
+    @classmethod
+    def published(cls) -> "Emulator":
+        """The choices of Ehrett and co-authors: λ_η ~ Gamma(5, 5), ρ_η ~ Beta(1, 0.1), nugget 1e-4."""
+        return cls(
+            mean="constant",
+            kernel="gaussian",
+            nugget=1e-4,
+            precision=Gamma(_number(5), _number(5)),
+            correlation=Beta(_number(1), _number(0.1)),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Discrepancy:
+    """The GP δ for the simulator's bias. Each hyperparameter is a number, a prior, or a dict of them by output.
+
+    Args:
+        mean: what you know of the bias, in the output's units: a number, a dict by output, or a function of
+            the controls and design variables. Or "constant", "linear" or "quadratic" to learn a trend.
+        kernel: "gaussian", "matern52", "matern32" or "power-exponential".
+        power: the exponent of the power-exponential kernel.
+        sd: the size of the bias, in the output's units.
+        precision: instead of `sd`, λ_δ: one over the variance on standardised outputs.
+        lengthscale: how far the bias stays alike, as a share of each input's range: β = 1 / (2 ℓ²).
+        correlation: instead of `lengthscale`, ρ_δ = exp(-β / 4).
+        orthogonal: keep δ orthogonal, over the measurements, to the simulator's gradient in θ_c. The
+            parameters then mean the best least-squares fit of the simulator to reality.
+    """
+
+    mean: float | str | Mapping[str, float] | Callable[..., Any] = 0.0
+    kernel: str = "gaussian"
+    power: float = 1.95
+    sd: Setting | Mapping[str, Setting] | None = None
+    precision: Setting | Mapping[str, Setting] | None = None
+    lengthscale: Setting | Mapping[str, Setting] | None = None
+    correlation: Setting | Mapping[str, Setting] | None = None
+    orthogonal: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.mean, str):
+            require_choice("The discrepancy's mean", self.mean, ("zero", *MEANS))
+        elif not callable(self.mean):
+            for value in self.mean.values() if isinstance(self.mean, Mapping) else [self.mean]:
+                checks.finite(value, "The discrepancy's mean")
+        require_choice("The discrepancy's kernel", self.kernel, KERNELS)
+        _check_power(self.power)
+        for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
+            if getattr(self, first) is not None and getattr(self, second) is not None:
+                raise InputError(f"Discrepancy has both {first} and {second}, which set one thing. Give one.")
+            for name in (first, second):
+                _check_setting(getattr(self, name), f"the discrepancy's {name}", name == "correlation")
+
+    @classmethod
+    def published(cls) -> "Discrepancy":
+        """The choices of Ehrett and co-authors: λ_δ ~ Gamma(5, 5), ρ_δ ~ Beta(1, 0.3)."""
+        return cls(precision=Gamma(_number(5), _number(5)), correlation=Beta(_number(1), _number(0.3)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gap:
+    """The gap between the targets and what can be built.
+
+    Args:
+        variance: σ_d² on standardised outputs: a number, a prior, "reference" for the 1/σ² prior, or a dict
+            of these by output. Each goal's variance is this over its priority.
+        shared: sample one σ_d² for all outputs, rather than one each.
+        lengthscale: make the gap a GP over the controls, alike over this share of their range, not noise.
+    """
+
+    variance: Setting | str | Mapping[str, Setting | str] | None = None
+    shared: bool = False
+    lengthscale: float | None = None
+
+    def __post_init__(self) -> None:
+        for value in self.variance.values() if isinstance(self.variance, Mapping) else [self.variance]:
+            if isinstance(value, str):
+                require_choice("The gap's variance", value, ["reference"])
+            else:
+                _check_setting(value, "the gap's variance")
+        if self.shared and isinstance(self.variance, Mapping):
+            raise InputError("Gap has a variance by output and shared=True. Give one variance, or drop shared.")
+        if self.lengthscale is not None:
+            checks.positive(self.lengthscale, "The gap's lengthscale")
+
+
+def _number(value: float) -> torch.Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _check_power(power: float) -> None:
+    if not 1 < checks.finite(power, "The kernel's power") <= 2:
+        raise InputError(f"The kernel's power is {power:g}. It must be above 1 and at most 2.")
+
+
+def _check_setting(setting: Any, what: str, below_one: bool = False) -> None:
+    for value in setting.values() if isinstance(setting, Mapping) else [setting]:
+        if isinstance(value, Distribution):
+            priors.require_scalar(value, what)
+            low, high = priors.support(value)
+            if low < 0 or (below_one and high > 1):
+                allowed = "between 0 and 1, such as a Beta" if below_one else "positive, such as a LogNormal"
+                raise InputError(f"The prior of {what} must be {allowed}.")
+        elif value is not None:
+            (checks.probability if below_one else checks.positive)(value, what.capitalize())

@@ -1,0 +1,148 @@
+"""Priors as maps from the real line, on which the samplers work.
+
+Every parameter gets a coordinate u whose prior is standard normal, or close to it. The sampler then meets
+the same geometry whatever the units, and tails that its Gaussian mass matrix suits.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.nn.functional import logsigmoid
+from torch.special import ndtr
+
+from dcto_torch.errors import InputError
+
+# Past this the normal CDF rounds to 1, and a quantile function returns infinity.
+_LARGEST_COORDINATE = 7.5
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`value(u)` has the prior when u has the density N(0, 1) exp(`correction(u)`)."""
+
+    value: Callable[[Tensor], Tensor]
+    correction: Callable[[Tensor], Tensor] | None = None
+
+    def then(self, function: Callable[[Tensor], Tensor]) -> "Prior":
+        """The prior of `function(value)`."""
+        return Prior(lambda u: function(self.value(u)), self.correction)
+
+    def quantiles(self, probabilities: Tensor) -> Tensor:
+        """The values below which the given shares of the prior lie."""
+        if self.correction is None:
+            return self.value(torch.special.ndtri(probabilities))
+        grid = torch.linspace(-12, 12, 4801, dtype=probabilities.dtype, device=probabilities.device)
+        weights = (self.correction(grid) - grid.square() / 2).nan_to_num(-math.inf).softmax(0)
+        places = torch.searchsorted(weights.cumsum(0), probabilities.contiguous())
+        return self.value(grid[places.clamp(max=len(grid) - 1)])
+
+
+def uniform(low: float, high: float) -> Prior:
+    return Prior(lambda u: low + (high - low) * ndtr(u))
+
+
+def log_normal(median: float, spread: float) -> Prior:
+    return Prior(lambda u: median * torch.exp(spread * u))
+
+
+def half_student(scale: float) -> Prior:
+    """|t| with two degrees of freedom: shaped like a half normal near zero, but able to grow."""
+
+    def value(u: Tensor) -> Tensor:
+        below, above = ndtr(u), torch.erfc(u / math.sqrt(2)) / 2
+        return scale * below * torch.sqrt(2 / (above * (1 + below)))
+
+    return Prior(value)
+
+
+def minus_log_of(distribution: dist.Distribution) -> Prior:
+    """The prior of -log ρ, for a distribution of ρ on (0, 1).
+
+    The published Beta(1, 0.1) puts 2% of its mass within rounding of 1, so a Beta is handled in logits.
+    """
+    if not isinstance(distribution, dist.Beta):
+        return from_distribution(distribution).then(lambda value: -value.log())
+    a, b = float(distribution.concentration1), float(distribution.concentration0)
+    centre, spread = math.log(a / b), math.sqrt(1 / a + 1 / b + 0.5 / a**2 + 0.5 / b**2)
+    constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + math.log(spread)
+
+    def correction(u: Tensor) -> Tensor:
+        logit = centre + spread * u
+        return a * logsigmoid(logit) + b * logsigmoid(-logit) + constant - standard_normal_log_density(u)
+
+    return Prior(lambda u: -logsigmoid(centre + spread * u), correction)
+
+
+def standard_normal_log_density(u: Tensor) -> Tensor:
+    return -(u.square() + math.log(2 * math.pi)) / 2
+
+
+def from_distribution(distribution: dist.Distribution) -> Prior:
+    """Any continuous scalar torch or Pyro distribution: by its quantile function where it has one."""
+    if type(distribution) is dist.Uniform:
+        return uniform(float(distribution.low), float(distribution.high))
+    if isinstance(distribution, dist.Normal):
+        mean, sd = float(distribution.loc), float(distribution.scale)
+        return Prior(lambda u: mean + sd * u)
+    if isinstance(distribution, dist.LogNormal):
+        return log_normal(math.exp(distribution.loc), float(distribution.scale))
+    try:
+        distribution.icdf(torch.tensor([0.5], dtype=torch.float64, device="cpu"))
+    except NotImplementedError:
+        return _through_support(distribution)
+    return Prior(
+        lambda u: _on_cpu(distribution.icdf, ndtr(u.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)))
+    )
+
+
+def log_density(distribution: dist.Distribution, value: Tensor) -> Tensor:
+    """`log_prob`, but minus infinity outside the support, where torch would raise."""
+    flat = value.cpu().reshape(-1)
+    inside = distribution.support.check(flat) & flat.isfinite()
+    result = torch.full_like(flat, -math.inf)
+    if inside.any():
+        result = result.masked_scatter(inside, distribution.log_prob(flat[inside]).to(flat).reshape(-1))
+    return result.reshape(value.shape).to(value.device)
+
+
+def support(distribution: dist.Distribution) -> tuple[float, float]:
+    """The least and the greatest value that a prior allows; infinite where it has no limit."""
+    allowed = getattr(distribution.support, "base_constraint", distribution.support)
+    return float(getattr(allowed, "lower_bound", -math.inf)), float(getattr(allowed, "upper_bound", math.inf))
+
+
+def require_scalar(distribution: dist.Distribution, what: str) -> None:
+    """Refuse a distribution that cannot be the prior of one continuous quantity."""
+    if (distribution.batch_shape + distribution.event_shape).numel() != 1:
+        raise InputError(f"The prior of {what} describes several numbers. Give a distribution of one.")
+    if distribution.support is not None and distribution.support.is_discrete:
+        raise InputError(
+            f"The prior of {what} is discrete. Give a continuous one; a design variable can instead take "
+            "Choice([...]) or Integer(low, high)."
+        )
+
+
+def _on_cpu(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+    # A user's distribution holds its parameters on the CPU, wherever the fit runs.
+    return function(value.cpu().reshape(-1)).reshape(value.shape).to(value)
+
+
+def _through_support(distribution: dist.Distribution) -> Prior:
+    """Map the support onto the real line, and centre and scale it by a fixed sample of the prior."""
+    transform = dist.biject_to(distribution.support)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        sample = transform.inv(distribution.sample(torch.Size([512])).double()).reshape(-1)
+    sample = sample[sample.isfinite()]
+    centre, spread = float(sample.mean()), float(sample.std())
+
+    def correction(u: Tensor) -> Tensor:
+        free = centre + spread * u
+        jacobian = _on_cpu(lambda x: transform.log_abs_det_jacobian(x, transform(x)), free) + math.log(spread)
+        return log_density(distribution, _on_cpu(transform, free)) + jacobian - standard_normal_log_density(u)
+
+    return Prior(lambda u: _on_cpu(transform, centre + spread * u), correction)
