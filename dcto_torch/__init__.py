@@ -15,6 +15,8 @@ _HOMES = {
     "Sheet": "problem.tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",
+    "Inversion": "studies.inversion.result",
+    "Inverter": "studies.inversion.inverter",
 }
 
 __all__ = ["Finding", "InputError", *_HOMES]

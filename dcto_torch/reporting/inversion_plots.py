@@ -1,0 +1,128 @@
+"""The plots of an inversion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+PANELS = ("fit", "knots", "elbow", "progress")
+_INK, _BLUE, _ORANGE, _GREY = "#222222", "#0072b2", "#d55e00", "#999999"
+_STAGE_COLOURS = (_BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
+
+
+def inversion_figure(
+    fit: pd.DataFrame, knots: pd.DataFrame, runs: pd.DataFrame, panels: Sequence[str] = PANELS
+) -> Figure:
+    """The chosen panels, two to a row.
+
+    `fit` has `target` and `best` by time, `knots` has `time`, `error` and `used` in order of choice, and
+    `runs` has `rmse` (NaN if the run failed) and `stage` in order of asking.
+    """
+    columns = min(len(panels), 2)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(5.6 * columns, 3.7 * rows), layout="constrained")
+    drawers = {
+        "fit": lambda axes: _fit(axes, fit),
+        "knots": lambda axes: _knots(axes, fit["target"], knots),
+        "elbow": lambda axes: _elbow(axes, knots),
+        "progress": lambda axes: _progress(axes, runs),
+    }
+    for place, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        axes.spines[["top", "right"]].set_visible(False)
+        drawers[panel](axes)
+    return figure
+
+
+def _fit(axes: Axes, fit: pd.DataFrame) -> None:
+    times = _time_axis(axes, fit.index)
+    axes.plot(times, fit["target"], ".", color=_INK, markersize=4 if len(fit) < 500 else 2, label="target")
+    axes.plot(*_broken_at_gaps(times, fit["best"]), color=_ORANGE, linewidth=1.1, label="best run")
+    axes.set_title("Fit", loc="left")
+    axes.legend(frameon=False)
+
+
+def _knots(axes: Axes, target: pd.Series, knots: pd.DataFrame) -> None:
+    times = _time_axis(axes, target.index)
+    axes.plot(*_broken_at_gaps(times, target), color=_INK, linewidth=0.9)
+    places = target.index.get_indexer(knots["time"])
+    for rank, (place, used) in enumerate(zip(places, knots["used"], strict=True), 1):
+        axes.axvline(
+            times[place], color=_BLUE if used else _GREY, linewidth=1, linestyle="-" if used else ":"
+        )
+        if used:
+            # Staggered, as knots often lie close together.
+            height = 0.97 - 0.08 * ((rank - 1) % 5)
+            box = {"facecolor": "white", "edgecolor": _BLUE, "boxstyle": "round,pad=0.15"}
+            axes.text(
+                times[place],
+                height,
+                str(rank),
+                transform=axes.get_xaxis_transform(),
+                ha="center",
+                va="top",
+                bbox=box,
+            )
+    axes.set_title("Knots on the target, numbered up to the elbow", loc="left")
+
+
+def _elbow(axes: Axes, knots: pd.DataFrame) -> None:
+    errors, count = knots["error"].to_numpy(), int(knots["used"].sum())
+    axes.plot(np.arange(1, len(errors) + 1), errors, "o-", color=_INK, markersize=4)
+    axes.axvline(count, color=_BLUE, linewidth=1)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="knots", ylabel="mean squared error of the spline")
+    axes.set_title(f"Elbow at {count}", loc="left")
+
+
+def _progress(axes: Axes, runs: pd.DataFrame) -> None:
+    numbers, rmse = np.arange(1, len(runs) + 1), runs["rmse"].to_numpy()
+    if (rmse > 0).any() and np.nanmax(rmse) > 20 * np.nanmin(rmse):
+        axes.set_yscale("log")
+        # An exact match has no place on a log scale: show it below the rest.
+        rmse = np.maximum(rmse, rmse[rmse > 0].min() / 10)
+    axes.step(numbers, np.fmin.accumulate(rmse), where="post", color=_INK, linewidth=1, label="best so far")
+    for order, stage in enumerate(runs["stage"].unique()):
+        colour = _STAGE_COLOURS[(order - 1) % len(_STAGE_COLOURS)] if order else _GREY
+        chosen = (runs["stage"] == stage).to_numpy()
+        axes.plot(numbers[chosen], rmse[chosen], "o", color=colour, markersize=3.5, label=_literal(stage))
+    if (failed := numbers[np.isnan(rmse)]).size:
+        heights = np.full(len(failed), 0.98)
+        axes.plot(failed, heights, "x", color=_ORANGE, transform=axes.get_xaxis_transform(), label="failed")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="runs made", ylabel="RMSE")
+    axes.set_title("Progress", loc="left")
+    axes.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
+
+
+def _time_axis(axes: Axes, index: pd.Index) -> np.ndarray:
+    """Label the axis, and give the times in a form that it can plot."""
+    name = str(index.name or "time")
+    if isinstance(index, pd.DatetimeIndex):
+        times = index.tz_localize(None).to_numpy()
+        locator = AutoDateLocator(minticks=3, maxticks=8)
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    elif isinstance(index, pd.TimedeltaIndex):
+        times, name = index.total_seconds().to_numpy(), f"{name} (s)"
+    elif pd.api.types.is_numeric_dtype(index.dtype):
+        times = index.to_numpy()
+    else:
+        times, every = np.arange(len(index)), -(-len(index) // 8)
+        axes.set_xticks(times[::every], [_literal(label) for label in index[::every]])
+    axes.set_xlabel(_literal(name))
+    return times
+
+
+def _broken_at_gaps(times: np.ndarray, values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """A line across a long gap would show values that nobody has."""
+    steps = np.diff(times).astype(float)
+    gaps = np.flatnonzero(steps > 10 * np.quantile(steps, 0.9)) + 1 if len(steps) else np.array([], dtype=int)
+    return np.insert(times, gaps, times[gaps]), np.insert(values.to_numpy(), gaps, np.nan)
+
+
+def _literal(text: object) -> str:
+    return str(text).replace("$", r"\$")

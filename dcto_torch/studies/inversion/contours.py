@@ -1,0 +1,72 @@
+"""The two published methods, which match the series at its knots alone: MSCE and history matching."""
+
+import numpy as np
+from scipy.stats import qmc
+
+from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
+from dcto_torch.models.kriging import Kriging, KrigingModel
+from dcto_torch.studies.inversion.failures import worth_running
+from dcto_torch.studies.inversion.history import History, Proposal
+from dcto_torch.studies.inversion.solving import solve
+from dcto_torch.studies.inversion.whole_series import series_emulator
+
+POWER = 1.95
+INTERSECTION = "intersection"
+_CANDIDATES = 5000
+_STARTS = 8
+
+
+def msce(history: History, n: int) -> Proposal:
+    """Up to `n` runs by contour EI at the knot whose turn it is. The last run is where the contours meet."""
+    plan = history.plan
+    if history.remaining == 1:
+        return _intersection(history)
+    made = max(len(history.points) - plan.initial, 0)
+    turns = np.arange(plan.budget - plan.initial - 1) * len(plan.knots) // (plan.budget - plan.initial - 1)
+    turn = int(turns[made])
+    fit = _knot_emulator(history, plan.knots[turn])
+    fit = fit.expecting(history.tensor(history.points[history.failed + history.pending]))
+    candidates = _candidates(history)
+    x = history.tensor(candidates)
+    chosen: list[int] = []
+    for _ in range(min(n, int((turns[made:] == turn).sum()), len(candidates))):
+        score = LogContourExpectedImprovement(KrigingModel(fit.expecting(x[chosen])), level=0.0)(x[:, None])
+        score[chosen] = -np.inf
+        chosen.append(int(score.argmax()))
+    return Proposal(candidates[chosen], f"contour {turn + 1}")
+
+
+def history_matching(history: History, n: int) -> Proposal:
+    """A wave of up to `n` candidates below the cutoff, the most plausible first.
+
+    When none is left, or the budget is at its end, a run is made where the contours meet.
+    """
+    if history.remaining == 1:
+        return _intersection(history)
+    candidates = _candidates(history)
+    model = KrigingModel(*(_knot_emulator(history, knot) for knot in history.plan.knots))
+    scores = Implausibility(model, target=0.0)(history.tensor(candidates)[:, None]).cpu().numpy()
+    order = scores.argsort()[: min(n, history.remaining - 1)]
+    wave = order[scores[order] <= history.plan.cutoff]
+    return Proposal(candidates[wave], "wave") if len(wave) else _intersection(history)
+
+
+def _knot_emulator(history: History, knot: int) -> Kriging:
+    return history.emulator(knot, lambda residuals: residuals[:, [knot]], POWER)
+
+
+def _candidates(history: History) -> np.ndarray:
+    candidates = qmc.LatinHypercube(history.dimensions, rng=history.generator).random(_CANDIDATES)
+    return candidates[worth_running(history, candidates)]
+
+
+def _intersection(history: History) -> Proposal:
+    if history.pending or history.stages[-1] == INTERSECTION:
+        return Proposal(history.points[:0], INTERSECTION)
+    fits = [_knot_emulator(history, knot) for knot in history.plan.knots]
+    starts = history.points[history.distances.argsort()[: min(_STARTS, len(history.residuals))]]
+    meetings = np.array([solve(history, fits, start) for start in starts])
+    meetings = meetings[worth_running(history, meetings)]
+    # Contours can meet in several places. The paper takes the one where the whole series is nearest.
+    distances = series_emulator(history).predict_mean(history.tensor(meetings)).square().sum(dim=1)
+    return Proposal(meetings[distances.cpu().numpy().argsort()[:1]], INTERSECTION)

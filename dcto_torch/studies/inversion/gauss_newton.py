@@ -1,0 +1,84 @@
+"""The last digits: Gauss–Newton steps from the best run, with slopes from probes beside it."""
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from dcto_torch.studies.inversion.failures import chance_of_success
+from dcto_torch.studies.inversion.history import PROBE, History, Proposal
+
+STEP = "gauss-newton"
+# Large enough for a simulator that prints six digits. The later sizes stand in for a probe that failed.
+_PROBE_SIZES = (1e-4, -1e-4, 3e-4, -3e-4)
+# Slopes measured this near are as good as new.
+_NEAR = 3e-3
+# The share of a full step that is tried, after each that brought no gain.
+_SHARES = (1.0, 0.5, 0.1)
+
+
+def gauss_newton(history: History, n: int) -> Proposal:
+    """Up to `n` probes, or one step. No points means that it must wait, or can do no more."""
+    nothing = Proposal(history.points[:0], STEP)
+    if any(history.stages[run] == STEP for run in history.pending):
+        return nothing
+    columns = measured_slopes(history, _NEAR)
+    if missing := [k for k in range(history.dimensions) if k not in columns]:
+        probes = [probe for k in missing if (probe := _probe(history, k)) is not None]
+        return (
+            Proposal(np.array(probes[:n]), PROBE) if probes and history.remaining > len(probes) else nothing
+        )
+    misses = int((history.stages[history.best + 1 :] == STEP).sum())
+    jacobian = np.column_stack([columns[k] for k in range(history.dimensions)])
+    for share in _SHARES[misses:]:
+        if (point := _step(history, jacobian, share)) is not None:
+            return Proposal(point[None], STEP)
+    return nothing
+
+
+def measured_slopes(history: History, within: float) -> dict[int, np.ndarray]:
+    """By input, the residuals' slope from the latest probe `within` a distance of the best run."""
+    near = [run for run in _near_best(history, within) if run in history.residuals]
+    columns = {}
+    for probe in (run for run in near if history.stages[run] == PROBE):
+        for base in (run for run in near if run < probe):
+            gap = history.points[probe] - history.points[base]
+            if len(moved := np.flatnonzero(np.abs(gap) > 1e-12)) == 1 and abs(gap[moved[0]]) > 1e-5:
+                columns[int(moved[0])] = (history.residuals[probe] - history.residuals[base]) / gap[moved[0]]
+    return columns
+
+
+def _near_best(history: History, within: float) -> list[int]:
+    return np.flatnonzero(np.abs(history.points - history.points[history.best]).max(axis=1) < within).tolist()
+
+
+def _probe(history: History, k: int) -> np.ndarray | None:
+    # Inputs that are rounded before they are run never move by so little.
+    if (history.stages[_near_best(history, _NEAR)] == PROBE).sum() >= 3 * history.dimensions:
+        return None
+    for size in _PROBE_SIZES:
+        point = history.points[history.best].copy()
+        point[k] += size
+        same = _runs_at(history, point)
+        if set(same) & set(history.pending):
+            return None
+        if 0 <= point[k] <= 1 and not same:
+            return point
+    return None
+
+
+def _runs_at(history: History, point: np.ndarray) -> list[int]:
+    return np.flatnonzero(np.abs(history.points - point).max(axis=1) < 1e-15).tolist()
+
+
+def _step(history: History, jacobian: np.ndarray, share: float) -> np.ndarray | None:
+    centre, residual = history.points[history.best], history.residuals[history.best]
+    length = np.linalg.norm(residual)
+    # Damping that vanishes with the residual keeps the convergence quadratic even where inputs trade
+    # off exactly (Fan and Yuan 2005).
+    matrix = np.vstack([jacobian, 0.1 * length * np.eye(len(centre))])
+    wanted = np.concatenate([-residual, np.zeros(len(centre))]) / length
+    step = share * length * lsq_linear(matrix, wanted, (-centre / length, (1 - centre) / length), "bvls").x
+    point = np.clip(centre + step, 0, 1)
+    if np.linalg.norm(residual + jacobian @ step) > (1 - 1e-8) * length or _runs_at(history, point):
+        return None
+    here, there = chance_of_success(history, np.stack([centre, point]))
+    return point if there >= 0.65 * here else None

@@ -1,0 +1,107 @@
+"""What a method knows when it chooses runs.
+
+A method is a function of this and nothing else, which is why a resumed study ends as an unbroken one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.models.kriging import Correlation, Kriging, fit_correlation, krige
+
+PROBE = "probe"
+_MOST_EMULATED = 300
+
+
+class Proposal(NamedTuple):
+    """Points of the unit cube to run, and the name of the step that chose them."""
+
+    points: np.ndarray
+    stage: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is fixed for a study. `correlations` remembers fits, which depend only on their key."""
+
+    budget: int
+    initial: int
+    knots: list[int]
+    cutoff: float
+    seed: int
+    device: torch.device
+    correlations: dict[tuple[Any, ...], Correlation]
+
+
+@dataclass(frozen=True)
+class History:
+    """Every run asked for, in order, in the unit cube. `residuals` holds those that succeeded, by number."""
+
+    plan: Plan
+    points: np.ndarray
+    stages: np.ndarray
+    residuals: dict[int, np.ndarray]
+    failed: list[int]
+
+    @property
+    def dimensions(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def remaining(self) -> int:
+        return self.plan.budget - len(self.points)
+
+    @property
+    def pending(self) -> list[int]:
+        return sorted(set(range(len(self.points))) - set(self.residuals) - set(self.failed))
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """Each run's sum of squared residuals; infinite if it has none."""
+        distances = np.full(len(self.points), np.inf)
+        distances[list(self.residuals)] = [each @ each for each in self.residuals.values()]
+        return distances
+
+    @property
+    def best(self) -> int:
+        return int(self.distances.argmin())
+
+    @cached_property
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng([self.plan.seed, len(self.points)])
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.plan.device)
+
+    def emulator(self, name: Any, outputs: Callable[[Tensor], Tensor], power: float) -> Kriging:
+        """A GP of `outputs(residuals)`. Its correlation is refitted whenever the runs grow by a fifth."""
+        # A probe all but repeats another run, and would pass for evidence of great smoothness.
+        runs = [run for run in sorted(self.residuals) if self.stages[run] != PROBE]
+        count = 1
+        while (grown := count + 1 + count // 5) <= len(runs):
+            count = grown
+        fitted = self._thinned(runs[:count])
+        key = (name, *fitted)
+        if key not in self.plan.correlations:
+            points, residuals = self._data(fitted)
+            self.plan.correlations[key] = fit_correlation(points, outputs(residuals), power)
+        points, residuals = self._data(self._thinned(runs))
+        return krige(self.plan.correlations[key], points, outputs(residuals))
+
+    def _thinned(self, runs: list[int]) -> list[int]:
+        """At most so many: the first runs, which fill the space, and the best of the others."""
+        half = _MOST_EMULATED // 2
+        return runs[:half] + sorted(sorted(runs[half:], key=self.distances.__getitem__)[:half])
+
+    def _data(self, runs: list[int]) -> tuple[Tensor, Tensor]:
+        # A run that blew up says only "not here". At full size it would drown all the others.
+        lengths = np.sqrt(self.distances[runs])
+        longest = max(10 * np.median(lengths[: self.plan.initial]), 1.0)
+        residuals = np.stack([self.residuals[run] for run in runs])
+        tamed = residuals * (longest / np.maximum(lengths, longest))[:, None]
+        return self.tensor(self.points[runs]), self.tensor(tamed)

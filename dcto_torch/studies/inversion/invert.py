@@ -1,0 +1,91 @@
+"""Find the inputs at which an expensive simulator matches a series."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+
+from dcto_torch.simulation.designs import require_count
+from dcto_torch.simulation.inputs import ranges
+from dcto_torch.simulation.journal import JournalPath
+from dcto_torch.simulation.running import Runner
+from dcto_torch.studies.inversion.inverter import Inverter
+from dcto_torch.studies.inversion.observed import Transform
+from dcto_torch.studies.inversion.result import Inversion
+
+
+def invert(
+    function: Callable[..., Any],
+    variables: Mapping[str, Any],
+    target: Any,
+    budget: int,
+    initial: int | None = None,
+    method: str = "auto",
+    executor: Any = None,
+    journal: JournalPath = None,
+    *,
+    weights: Any = None,
+    transform: str | Transform | None = None,
+    warmup_until: Any = None,
+    output: str | None = None,
+    noise_sd: float | None = None,
+    tolerance: float | None = None,
+    cutoff: float = 3.0,
+    batch: int | None = None,
+    timeout: float | None = None,
+    seed: int | None = 0,
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+) -> Inversion:
+    """The inputs at which `function` comes nearest to `target`, in at most `budget` runs.
+
+    Args:
+        function: Takes one keyword float for each variable and returns a series.
+        variables: `(low, high)` for each name.
+        target: A pandas Series, an array, or a table of times and values. NaN marks a gap. Two Series
+            are matched by their index.
+        budget: The most calls of `function`, failed ones included.
+        initial: How many of them fill the space first. By default a third, and at most 10 a variable.
+        method: "auto" emulates the whole series. "msce" and "history-matching" match it at a few times.
+        executor: Anything with the `submit` of `concurrent.futures`. By default the runs are made here.
+        journal: A file that takes each run as it ends. The same call resumes from it.
+        weights: The weight of each time's squared error, as a Series or in the target's order.
+        transform: "log", "log1p", "sqrt" or a function of an array, applied to both series.
+        warmup_until: The first time that counts.
+        output: Which series to match, if `function` or a target table has several.
+        noise_sd: The target's measurement error, after the transform and at average weight. It bears on
+            the verdict and the plausible region, not on the search. By default it is estimated.
+        tolerance: An RMSE that is good enough to stop at. By default, one at the level of rounding.
+        cutoff: The implausibility above which history matching does not run a candidate.
+        batch: How many runs to choose at a time: by default 4 with an executor, and 1 without.
+        timeout: The seconds after which a run counts as failed.
+        seed: Decides the design and the candidates.
+        device: Where the emulator works.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+    """
+    runner = Runner(function, list(ranges(variables)), executor, timeout)
+    if batch is None:
+        batch = 1 if executor is None else 4
+        if method == "history-matching":
+            batch = max(batch, 2 * len(runner.names))
+    require_count("batch", batch)
+    study = Inverter(
+        variables,
+        target,
+        budget,
+        initial,
+        method,
+        journal,
+        weights=weights,
+        transform=transform,
+        warmup_until=warmup_until,
+        output=output,
+        noise_sd=noise_sd,
+        tolerance=tolerance,
+        cutoff=cutoff,
+        seed=seed,
+        device=device,
+        _function=runner.function_name,
+    )
+    study._run(runner, batch, progress)
+    return study.result()

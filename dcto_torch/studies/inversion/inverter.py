@@ -1,0 +1,194 @@
+"""An inversion driven by ask and tell."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError, require_choice
+from dcto_torch.problem import checks
+from dcto_torch.simulation.designs import require_count, space_filling
+from dcto_torch.simulation.inputs import ranges
+from dcto_torch.simulation.journal import Journal, JournalPath, Request
+from dcto_torch.simulation.outcome import Outcome, outcome_of
+from dcto_torch.simulation.progress import progress_bar
+from dcto_torch.simulation.running import Runner
+from dcto_torch.studies.inversion.contours import history_matching, msce
+from dcto_torch.studies.inversion.history import History, Plan, Proposal
+from dcto_torch.studies.inversion.knots import choose_knots
+from dcto_torch.studies.inversion.ledger import Ledger
+from dcto_torch.studies.inversion.observed import Transform, WrongForm, observe
+from dcto_torch.studies.inversion.result import Inversion
+from dcto_torch.studies.inversion.summary import summarise
+from dcto_torch.studies.inversion.times import as_numbers
+from dcto_torch.studies.inversion.whole_series import whole_series
+
+METHODS: dict[str, Callable[[History, int], Proposal]] = {
+    "auto": whole_series,
+    "msce": msce,
+    "history-matching": history_matching,
+}
+
+
+class Inverter:
+    """`invert` for a simulator that Python cannot call: `ask` for runs, make them, and `tell` each series.
+
+    The arguments are those of `invert`. With a `journal`, a new `Inverter` carries on from the last.
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, Any],
+        target: Any,
+        budget: int,
+        initial: int | None = None,
+        method: str = "auto",
+        journal: JournalPath = None,
+        *,
+        weights: Any = None,
+        transform: str | Transform | None = None,
+        warmup_until: Any = None,
+        output: str | None = None,
+        noise_sd: float | None = None,
+        tolerance: float | None = None,
+        cutoff: float = 3.0,
+        seed: int | None = 0,
+        device: torch.device | str | None = None,
+        _function: str | None = None,
+    ) -> None:
+        require_choice("method", method, METHODS)
+        bounds = ranges(variables)
+        initial = _initial_runs(initial, budget, len(bounds))
+        observed = observe(target, weights, transform, warmup_until, output)
+        cutoff, place = checks.positive(cutoff, "cutoff"), _device(device)
+        self._method = method
+        self._noise_sd = None if noise_sd is None else checks.positive(noise_sd, "noise_sd")
+        # By default a study stops only at a match that is exact but for rounding.
+        exact = max(1e-13 * observed.scale, 1e-15 * float(np.abs(observed.values).max()))
+        self._tolerance = exact if tolerance is None else checks.positive(tolerance, "tolerance")
+        self._knots = choose_knots(as_numbers(observed.series.index), observed.values)
+        study = {
+            "call": "invert",
+            "variables": list(bounds.items()),
+            "target": observed.digest,
+            "method": method,
+        }
+        self._ledger = Ledger(bounds, observed, Journal(journal, study, seed, _function))
+        self._plan = Plan(
+            int(budget), initial, self._knots.chosen, cutoff, self._ledger.journal.seed, place, {}
+        )
+        self._exhausted = False
+
+    @property
+    def pending(self) -> pd.DataFrame:
+        """The runs that were asked for and not yet told, indexed by number."""
+        return self._ledger.inputs(self._ledger.journal.pending)
+
+    @property
+    def done(self) -> bool:
+        """Whether nothing is pending and nothing more will be asked for."""
+        return not self._ledger.journal.pending and self._has_finished_asking(self._history())
+
+    def ask(self, n: int = 1) -> pd.DataFrame:
+        """`n` new runs, indexed by number. There are fewer at the end, or when results are needed first."""
+        require_count("n", n)
+        requests: list[Request] = []
+        while len(requests) < n and (more := self._next(n - len(requests))):
+            requests += more
+        return self._ledger.inputs(requests)
+
+    def tell(self, run: int | Mapping[str, float] | pd.Series, series: Any) -> None:
+        """Record a run's series, or None if it failed.
+
+        `run` is its number, or its inputs by name. Inputs that were not asked for make a new run, which
+        counts against the budget.
+        """
+        outcome = Outcome(failure="was told as failed") if series is None else outcome_of(series)
+        if isinstance(fault := self._ledger.fault_in(outcome), WrongForm):
+            raise InputError(
+                f"The run {fault}. Nothing was recorded: tell it again, or tell None if it failed."
+            )
+        number = self._ledger.waiting(int(run)) if isinstance(run, Integral) else self._ledger.made_at(run)
+        self._ledger.tell(number, outcome)
+        self._exhausted = False
+
+    def result(self) -> Inversion:
+        """The answer from the runs told so far."""
+        self._ledger.require_success()
+        return summarise(
+            self._ledger, self._history(), self._knots, self._method, self._noise_sd, self._tolerance
+        )
+
+    def _run(self, runner: Runner, batch: int, progress: bool | None) -> None:
+        """Ask, run and tell until the end, or until the executor breaks."""
+        journal = self._ledger.journal
+        with progress_bar(progress, "Inverting", self._plan.budget) as bar:
+            bar.update(len(journal.outcomes))
+            # A batch is finished before the next is chosen, so the order in which runs end does not matter.
+            while requests := journal.pending or self._next(self._batch_size(batch)):
+                with closing(runner.run({request.run: request.inputs for request in requests})) as results:
+                    for run, outcome in results:
+                        self._ledger.tell(run, outcome)
+                        self._ledger.require_right_form()
+                        bar.update()
+                if any(journal.outcomes[request.run].interrupted for request in requests):
+                    return
+
+    def _batch_size(self, batch: int) -> int:
+        undesigned = self._plan.initial - len(self._ledger.journal.requests)
+        return undesigned if undesigned > 0 else batch
+
+    def _history(self) -> History:
+        return self._ledger.history(self._plan)
+
+    def _has_finished_asking(self, history: History) -> bool:
+        limit = (self._tolerance / self._ledger.observed.scale) ** 2
+        return self._exhausted or history.remaining <= 0 or bool((history.distances <= limit).any())
+
+    def _next(self, n: int) -> list[Request]:
+        """Up to `n` runs from one step of the method, already in the journal."""
+        history = self._history()
+        if self._has_finished_asking(history):
+            return []
+        n, made = min(n, history.remaining), len(history.points)
+        if made < self._plan.initial:
+            proposal = Proposal(self._design[made : made + n], "initial")
+        elif len(history.residuals) > history.dimensions:
+            with torch.no_grad():
+                proposal = METHODS[self._method](history, n)
+            self._exhausted = not len(proposal.points) and not history.pending
+        else:
+            # Too few runs have succeeded to emulate: go on filling the space.
+            if not history.pending:
+                self._ledger.require_success()
+            proposal = Proposal(history.generator.random((n, history.dimensions)), "initial")
+        return self._ledger.ask(proposal)
+
+    @cached_property
+    def _design(self) -> np.ndarray:
+        kind = "maximin" if self._method == "history-matching" else "maxpro"
+        return space_filling(self._plan.initial, len(self._ledger.bounds), kind=kind, seed=self._plan.seed)
+
+
+def _initial_runs(initial: int | None, budget: int, dimensions: int) -> int:
+    require_count(f"With {dimensions} variables, budget", budget, least=dimensions + 2)
+    limits.require_within("runs", budget, limits.MAX_RUNS)
+    if initial is None:
+        return int(max(dimensions + 1, min(10 * dimensions, budget // 3)))
+    require_count(f"With {dimensions} variables, initial", initial, least=dimensions + 1)
+    if initial > budget:
+        raise InputError(f"initial is {initial}, but the budget of {budget} includes those runs. Lower it.")
+    return int(initial)
+
+
+def _device(device: torch.device | str | None) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise InputError(f'The device "{device}" cannot be used: {error}') from None

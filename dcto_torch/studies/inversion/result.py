@@ -1,0 +1,84 @@
+"""The result of an inversion."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dcto_torch.errors import require_choice
+from dcto_torch.findings import Finding
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inversion:
+    """The best run made, how well it fits, and what else might.
+
+    Attributes:
+        method: As given to `invert`.
+        bounds: The range of each variable.
+        best: The inputs of the best run.
+        rmse: Its root mean squared error, weighted and after the transform, as are the next three.
+        r_squared: Its squared correlation with the target.
+        norm_d: Its squared error over that of the target's mean: 1 − Nash–Sutcliffe efficiency.
+        noise_sd: The measurement error that was allowed for, as given or as estimated.
+        runs: A row for each finished run: its inputs, and then `rmse`, `stage` and `failure`.
+        series: What each run returned, with a row for each time and a column for each run.
+        fit: The `target` and the `best` run at the times that count, in their own units.
+        knots: The spline's knots in order: `time`, the squared `error` after each, and whether it is `used`.
+        plausible: A sample of the inputs that are not ruled out.
+        plausible_share: The share of the whole input space that is not ruled out.
+        findings: What `verdict` returns.
+    """
+
+    method: str
+    bounds: dict[str, tuple[float, float]]
+    best: dict[str, float]
+    rmse: float
+    r_squared: float
+    norm_d: float
+    noise_sd: float
+    runs: pd.DataFrame
+    series: pd.DataFrame
+    fit: pd.DataFrame
+    knots: pd.DataFrame
+    plausible: pd.DataFrame
+    plausible_share: float
+    findings: tuple[Finding, ...]
+
+    def verdict(self) -> list[Finding]:
+        """Reasons to doubt the answer; empty when all is well."""
+        return list(self.findings)
+
+    def summary(self) -> pd.DataFrame:
+        """By variable: its `best` value, the span of the plausible sample, and its range."""
+        low, high = pd.DataFrame(self.bounds).to_numpy()
+        spans = {"plausible_low": self.plausible.min(), "plausible_high": self.plausible.max()}
+        return pd.DataFrame({"best": self.best, **spans, "low": low, "high": high}, index=list(self.bounds))
+
+    def plot(self, kind: str = "all") -> "Figure":
+        """One of "fit", "knots", "elbow" and "progress", or "all" four."""
+        from dcto_torch.reporting.inversion_plots import (
+            PANELS,
+            inversion_figure,
+        )  # Matplotlib is slow to load.
+
+        require_choice("kind", kind, [*PANELS, "all"])
+        progress = self.runs.iloc[:, -3:-1].set_axis(["rmse", "stage"], axis=1)
+        return inversion_figure(self.fit, self.knots, progress, PANELS if kind == "all" else [kind])
+
+    def __repr__(self) -> str:
+        share = f"{100 * self.plausible_share:.3g}%" if self.plausible_share >= 1e-3 else "under 0.1%"
+        lines = [
+            f"The best of {len(self.runs)} runs has RMSE {self.rmse:.4g}, R² {self.r_squared:.4f} "
+            f"and normD {self.norm_d:.3g}.",
+            f"Not yet ruled out: {share if len(self.plausible) else 'none'} of the input space.",
+            "",
+            self.summary().to_string(float_format="{:.5g}".format, na_rep="-"),
+            "",
+            *(textwrap.fill(str(finding), 100, subsequent_indent="  ") for finding in self.findings),
+        ]
+        return "\n".join(lines).rstrip()

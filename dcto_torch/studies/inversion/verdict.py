@@ -1,0 +1,163 @@
+"""Reasons to doubt an inversion."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcto_torch.findings import Finding
+from dcto_torch.models.kriging import Kriging
+from dcto_torch.studies.inversion.gauss_newton import measured_slopes
+from dcto_torch.studies.inversion.history import History
+from dcto_torch.studies.inversion.ledger import Ledger
+from dcto_torch.studies.inversion.solving import solve, sweeps
+from dcto_torch.studies.inversion.whole_series import series_emulator
+
+_ON_BOUND = 1e-3
+_PROBED_NEAR = 0.05
+# An RMSE under this share of the target's spread is a match, unless the user knows the noise to be smaller.
+GOOD_ENOUGH = 0.02
+# Inputs trade off when moving them together changes the series by under this share of moving one alone.
+_COLLINEAR = 0.02
+
+
+def judge(
+    ledger: Ledger,
+    history: History,
+    plausible: np.ndarray,
+    noise: float,
+    noise_is_known: bool,
+    tolerance: float,
+) -> Iterator[Finding]:
+    """The findings. `noise` is a share of the target's spread, and `tolerance` an RMSE."""
+    yield from _lost_runs(ledger)
+    if len(history.residuals) <= history.dimensions:
+        yield Finding(
+            "not-converged",
+            f"Only {len(history.residuals)} runs succeeded, too few to search {history.dimensions} inputs. "
+            "The answer is just the best of them. Make more runs, in ranges where the simulator works.",
+        )
+        return
+    fit = series_emulator(history)
+    accepted = max(1.5 * noise, tolerance / ledger.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
+    if history.distances[history.best] > accepted**2:
+        yield from _shortfall(ledger, history, fit, noise, noise_is_known)
+    if not len(plausible):
+        yield Finding(
+            "infeasible",
+            "The plausible set is empty: wherever the emulator was tried, the misfit is more than 3 standard "
+            f"deviations above {'noise_sd' if noise_is_known else 'the spread of the target'}. The best run "
+            "is the least bad, not a match. Widen the ranges, or allow for bias with a larger noise_sd.",
+        )
+    idle = _idle_inputs(history, fit, noise)
+    names = np.array(list(ledger.bounds))
+    if idle.any():
+        yield Finding(
+            "not-identified",
+            f"The series hardly changes with {_listed(names[idle])}, so the best run's value for that "
+            "is arbitrary. Fix it from other knowledge, or match an output that depends on it.",
+        )
+    yield from _on_bounds(ledger, history, idle)
+    yield from _trade_offs(history, fit, names, idle)
+
+
+def _lost_runs(ledger: Ledger) -> Iterator[Finding]:
+    outcomes = ledger.journal.outcomes
+    if ledger.faults:
+        reason, count = Counter(str(fault) for _, fault in sorted(ledger.faults.items())).most_common(1)[0]
+        yield Finding(
+            "rows-dropped",
+            f"{len(ledger.faults)} of {len(outcomes)} runs failed; {count} {reason}. The search avoids "
+            "regions where runs fail, and would miss a better match inside one. The reasons are in .runs.",
+        )
+    if any(outcome.interrupted for outcome in outcomes.values()):
+        yield Finding(
+            "not-converged",
+            "The executor broke, so the search stopped before its budget was spent. Call again with a new "
+            "executor; a journal lets the call resume.",
+        )
+
+
+def _shortfall(
+    ledger: Ledger, history: History, fit: Kriging, noise: float, noise_is_known: bool
+) -> Iterator[Finding]:
+    scale, distance = ledger.observed.scale, history.distances[history.best]
+    seen = (
+        f"The best run has RMSE {scale * np.sqrt(distance):.4g}, where "
+        f"{'noise_sd' if noise_is_known else 'noise in the target'} accounts for about {scale * noise:.2g}"
+    )
+    solution = solve(history, [fit], history.points[history.best])
+    points = np.vstack([solution, history.generator.random((1000, history.dimensions))])
+    mean, variance = fit.predict(history.tensor(points))
+    # The mean of the squared distance, less two of its standard deviations.
+    sd = (4 * mean.square() * variance + 2 * variance.square()).sum(dim=1).sqrt()
+    hope = float(((mean.square() + variance).sum(dim=1) - 2 * sd).min())
+    if hope < 0.5 * distance or float(mean[0].square().sum()) < 0.95 * distance:
+        yield Finding(
+            "not-converged",
+            f"{seen}, and the emulator leaves room for a better match. The inputs may be far from the best "
+            "ones. Raise the budget; with a journal, the runs so far are kept.",
+        )
+    if hope >= 0.5 * distance:
+        yield Finding(
+            "target-unreachable",
+            f"{seen}, and the emulator expects nothing much better within the ranges. The inputs are then "
+            "making up for what the simulator lacks. Check the units and ranges, or learn the bias with "
+            "calibrate.",
+        )
+
+
+def _idle_inputs(history: History, fit: Kriging, noise: float) -> np.ndarray:
+    """Which inputs, swept over their range from the best run, move the series by next to nothing."""
+    means = [fit.predict_mean(history.tensor(sweep)) for sweep in sweeps(history.points[history.best])]
+    effects = np.array([float((mean - mean.mean(dim=0)).norm(dim=1).max()) for mean in means])
+    strongest = effects.max()
+    # A very strong input must not make the others look idle, so the target's spread caps the yardstick.
+    limits = np.full(len(effects), 1e-2 * min(strongest, 1.0))
+    # The emulator cannot tell a small effect from none, but a probe can.
+    for k, slope in measured_slopes(history, _PROBED_NEAR).items():
+        if effects[k] < 0.5 * strongest:
+            effects[k], limits[k] = np.linalg.norm(slope) / 2, limits[k] / 100
+    detectable = noise / np.sqrt(len(history.residuals[history.best]))
+    return effects <= np.maximum(limits, max(min(detectable, 0.1 * strongest), 1e-12))
+
+
+def _on_bounds(ledger: Ledger, history: History, idle: np.ndarray) -> Iterator[Finding]:
+    for (name, bounds), place, is_idle in zip(
+        ledger.bounds.items(), history.points[history.best], idle, strict=True
+    ):
+        if min(place, 1 - place) < _ON_BOUND and not is_idle:
+            side = round(place)
+            yield Finding(
+                "on-bound",
+                f'"{name}" is on its {("lower", "upper")[side]} bound, {bounds[side]:g}. A better match '
+                "may lie beyond it, and the other inputs may be making up for that. Widen its range if that "
+                "is physical.",
+            )
+
+
+def _trade_offs(history: History, fit: Kriging, names: np.ndarray, idle: np.ndarray) -> Iterator[Finding]:
+    measured = measured_slopes(history, _PROBED_NEAR)
+    if len(measured) == history.dimensions:
+        slopes = np.column_stack([measured[k] for k in range(history.dimensions)])
+    else:
+        slopes = fit.jacobian(history.tensor(history.points[history.best])).cpu().numpy()
+    lengths = np.linalg.norm(slopes, axis=0)
+    active = ~idle & (lengths > 0)
+    if active.sum() < 2:
+        return
+    directions = slopes[:, active] / lengths[active]
+    squares, vectors = np.linalg.eigh(directions.T @ directions)
+    involved = np.linalg.norm(vectors[:, squares < _COLLINEAR**2], axis=1) > 0.1
+    if involved.any():
+        yield Finding(
+            "confounded",
+            f"{_listed(names[active][involved])} trade off: near the best run, a change in one can be "
+            "undone by the others with almost no change in the series. Trust the series, not these values "
+            "one by one. Fix one of them from other knowledge, or match more data.",
+        )
+
+
+def _listed(names: np.ndarray) -> str:
+    *others, last = (f'"{name}"' for name in names)
+    return f"{', '.join(others)} and {last}" if others else last

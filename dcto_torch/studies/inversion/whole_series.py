@@ -1,0 +1,92 @@
+"""The default method: expected improvement of the whole series' distance, then Gauss–Newton."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.models.basis import series_basis
+from dcto_torch.models.kriging import Kriging
+from dcto_torch.studies.inversion.failures import worth_running
+from dcto_torch.studies.inversion.gauss_newton import gauss_newton
+from dcto_torch.studies.inversion.history import History, Proposal
+from dcto_torch.studies.inversion.solving import clouds, solve
+
+_MOST_VECTORS = 30
+_SAMPLES = 128
+# A smaller share of the distance is not worth a run of the search: Gauss–Newton gets it at the end.
+_NEGLIGIBLE = 1e-4
+# With a normD below this, the best run is likely to be in the right basin.
+_CLOSE = 1e-3
+
+
+def whole_series(history: History, n: int) -> Proposal:
+    """Up to `n` runs."""
+    reserve = min(3 * (history.dimensions + 1), (history.plan.budget - history.plan.initial) // 3)
+    if history.remaining <= reserve or history.distances[history.best] < _CLOSE:
+        polish = gauss_newton(history, n)
+        if len(polish.points):
+            return polish
+    return Proposal(_search(history, n), "search")
+
+
+def series_emulator(history: History) -> Kriging:
+    """A GP of the residuals' coordinates in an SVD basis, so that the target is the origin."""
+
+    def coefficients(residuals: Tensor) -> Tensor:
+        origin = torch.zeros_like(residuals[0])
+        basis = series_basis(residuals, explained=1 - 1e-12, most=_MOST_VECTORS, spanning=origin)
+        return residuals @ basis.vectors.mT
+
+    return history.emulator("series", coefficients, power=2.0)
+
+
+def expected_improvement(mean: Tensor, variance: Tensor, best: Tensor, normals: Tensor) -> Tensor:
+    """E max(best − ‖y‖², 0) for y ~ N(`mean`, `variance`), both `b x k`, over `k x samples` normal draws."""
+    distances = (
+        mean.square().sum(dim=1, keepdim=True)
+        + 2 * (mean * variance.sqrt()) @ normals
+        + variance @ normals.square()
+    )
+    return (best - distances).clamp_min(0).mean(dim=1)
+
+
+def _search(history: History, n: int) -> np.ndarray:
+    fit = series_emulator(history)
+    candidates = _candidates(history, fit, n)
+    x = history.tensor(candidates)
+    half = history.tensor(history.generator.standard_normal((len(fit.mean), _SAMPLES // 2)))
+    normals = torch.cat([half, -half], dim=1)
+    # A failed run will never tell us more, so it is as good as explored.
+    fit = fit.expecting(history.tensor(history.points[history.failed]))
+    waiting = history.tensor(history.points[history.pending])
+    # The emulator's own view of the best run, or its error there would look like an improvement.
+    best = fit.predict_mean(history.tensor(history.points[[history.best]])).square().sum()
+    chosen: list[int] = []
+    for _ in range(min(n, len(candidates))):
+        believed = torch.cat([waiting, x[chosen]])
+        best = torch.cat([best[None], fit.predict_mean(believed).square().sum(dim=1)]).min()
+        mean, variance = fit.expecting(believed).predict(x)
+        score = expected_improvement(mean, variance, best, normals)
+        score[chosen] = 0
+        if score.max() <= _NEGLIGIBLE * best:
+            score = _optimism(mean, variance, best)
+        score[chosen] = -torch.inf
+        chosen.append(int(score.argmax()))
+    return candidates[chosen]
+
+
+def _optimism(mean: Tensor, variance: Tensor, best: Tensor) -> Tensor:
+    """With nothing left to gain here, minus the standard deviations by which a point misses a clear gain."""
+    return (0.9 * best.sqrt() - mean.norm(dim=1)) / variance.sum(dim=1).sqrt().clamp_min(1e-150)
+
+
+def _candidates(history: History, fit: Kriging, n: int) -> np.ndarray:
+    best = history.points[history.best]
+    spread = history.generator.random((600 + 10 * n, history.dimensions))
+    promise = fit.predict_mean(history.tensor(spread)).square().sum(dim=1).cpu().numpy()
+    # The second start is kept away from the best run, to give another basin its chance.
+    promise[np.linalg.norm(spread - best, axis=1) < 0.3] = np.inf
+    solutions = [solve(history, [fit], start) for start in (best, spread[promise.argmin()])]
+    towards = best + np.array([[0.5], [0.25]]) * (solutions[0] - best)
+    candidates = np.vstack([*solutions, towards, clouds(history, best, 60), spread])
+    return candidates[worth_running(history, candidates)]
