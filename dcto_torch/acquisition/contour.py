@@ -90,7 +90,7 @@ class ContourExpectedImprovement(_ContourAcquisition):
     prefer `LogContourExpectedImprovement` with `optimize_acqf`.
     """
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
         return self._log_improvement(X).exp()
@@ -101,7 +101,7 @@ class LogContourExpectedImprovement(_ContourAcquisition):
 
     _log = True
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
         return self._log_improvement(X)

@@ -56,7 +56,7 @@ class Implausibility(AnalyticAcquisitionFunction):
             raise InputError(f"variance cannot be negative, but is {self.variance.tolist()}.")
         self.maximize = maximize
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The `b` values at `b x 1 x d` points."""
         means, variances = moments_by_draw(self.model, X, self.posterior_transform)

@@ -32,7 +32,8 @@ def choose_knots(times: np.ndarray, values: np.ndarray, most: int = 10) -> Knots
     columns = np.maximum(side * (t[:, None] - t[candidates]), 0.0) ** 3
     basis = np.linalg.qr(np.vander(t - 0.5, 4))[0]
     residual = values - values.mean()
-    positions, errors = [], []
+    positions: list[int] = []
+    errors: list[float] = []
     for _ in range(min(most, len(t) - 4)):
         for _ in range(2):  # The second pass removes the rounding error of the first.
             columns -= basis @ (basis.T @ columns)

@@ -44,7 +44,8 @@ def locate(wanted: pd.Index, index: pd.Index) -> np.ndarray:
         return index.get_indexer(wanted)
     times = as_numbers(index)
     order = np.argsort(times)
-    # 0.1 × 3 is the time 0.3, and so is a time that went through a file or single precision.
-    tolerance = 1e-3 * np.diff(times[order]).min() if len(times) > 1 else 0.0
+    # 0.1 × 3 is the time 0.3, and so is a time that lost a few digits in a file.
+    spacing = np.diff(times[order]).min() if len(times) > 1 else 0.0
+    tolerance = max(1e-3 * spacing, 1e-15 * np.abs(times).max())
     found = pd.Index(times[order]).get_indexer(as_numbers(wanted), method="nearest", tolerance=tolerance)
     return np.where(found < 0, -1, order[found])
