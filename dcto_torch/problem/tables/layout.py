@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem.tables.cells import Kind, is_blank, kind
-from dcto_torch.problem.tables.table import name_key
+from dcto_torch.problem.tables.table import EmptyTable, name_key
 from dcto_torch.problem.tables.units import is_units_row
 
 _HEAD_ROWS = 300
@@ -54,7 +54,7 @@ def take_head(rows: Iterator[Row]) -> list[Row]:
 def find_layout(head: list[Row], label: str) -> Layout:
     """The header is the row that puts the most names above columns of values."""
     if not head:
-        raise InputError(f"{label} is empty. It needs a row of column names, then rows of numbers.")
+        raise EmptyTable(f"{label} is empty. It needs a row of column names, then rows of numbers.")
     kinds = [[kind(cell) for cell in row.cells] for row in head]
     last_values = _value_columns(kinds)
     value_columns = frozenset(last_values)

@@ -11,7 +11,7 @@ import pandas as pd
 from dcto_torch import limits
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.problem.tables.memory import from_columns, from_frame, from_rows
-from dcto_torch.problem.tables.table import Table
+from dcto_torch.problem.tables.table import EmptyTable, Table
 from dcto_torch.problem.tables.text import read_text
 from dcto_torch.problem.tables.workbook import Sheet, read_workbook
 
@@ -45,7 +45,7 @@ def read_table(source: TableLike, role: str) -> Table:
             "a dict of columns, a list of dicts, or the path of a CSV or xlsx file."
         )
     if len(table) == 0 or not table.columns:
-        raise InputError(f"{table.label} has no rows of data. It needs column names and at least one row.")
+        raise EmptyTable(f"{table.label} has no rows of data. It needs column names and at least one row.")
     return table
 
 

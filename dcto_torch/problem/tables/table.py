@@ -14,6 +14,10 @@ from dcto_torch.problem.tables.dates import parse_dates
 from dcto_torch.problem.tables.numbers import Notation, parse_numbers
 
 
+class EmptyTable(InputError):
+    """A table has no rows of data, which is no fault in a campaign that has yet to measure anything."""
+
+
 def name_key(name: str) -> str:
     """What is left of a name when letter case, stray spaces and a comment sign are ignored."""
     return _spaced(name).lstrip("# ").casefold()

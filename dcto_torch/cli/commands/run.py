@@ -1,0 +1,117 @@
+"""`dcto run`: carry out a study and write its results."""
+
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import dcto_torch as dt
+from dcto_torch.cli.answer import Answer, findings
+from dcto_torch.cli.problem import build_problem, read_tables, run_ranges
+from dcto_torch.cli.simulator import running
+from dcto_torch.cli.study.file import Study, read_study
+from dcto_torch.cli.study.recipe import made
+from dcto_torch.errors import InputError
+from dcto_torch.problem.tables import Sheet, Table, read_table, write_csv
+
+ARCHIVE = "result.dcto"
+REPORT = "report.html"
+_TABLES = ("summary", "draws", "expected", "front", "inversion-runs")
+
+
+def execute(arguments: Namespace) -> Answer:
+    study = read_study(arguments.study)
+    folder: Path = arguments.out or study.path.with_name(f"{study.path.stem}-results")
+    if "invert" in study.given:
+        target = _target(study)
+        _prepare(folder, study)
+        result, tables, data = _invert(study, target)
+    else:
+        inputs = read_tables(study)
+        _prepare(folder, study)
+        result, tables, data = _fit(study, inputs)
+
+    # The archive comes first: with it the rest can be made again.
+    result.save(folder / ARCHIVE)
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    result.report(folder / REPORT)
+    names = [REPORT, ARCHIVE, *(f"{name}.csv" for name in tables)]
+    data |= {"findings": findings(result), "files": [folder / name for name in names]}
+    return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data)
+
+
+def _prepare(folder: Path, study: Study) -> None:
+    """Learn before the work, not after it, whether its results can be kept."""
+    written = {(folder / f"{name}.csv").resolve() for name in _TABLES}
+    for source in [*study.given.values(), *study.given.get("invert", {}).values()]:
+        if isinstance(source, Sheet) and Path(source.path).resolve() in written:
+            raise InputError(f'The results would replace "{source.path}". Give another folder with --out.')
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f'Results cannot be written in "{folder}": {error.strerror}. Give another --out.'
+        ) from None
+
+
+def _fit(study: Study, inputs: dict[str, Table]) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
+    problem = build_problem(study, inputs)
+    settings = {"seed": study.seed, **study.picked("device", "ess")}
+    fit = dt.calibrate(problem, **study.picked("method"), **settings)
+    tables, data = (
+        {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws},
+        {"kind": "calibration"},
+    )
+    result = fit
+    if "goals" in study.given:
+        wishes = {**made(study.picked("goals", "gap")), "at": inputs.get("at")}
+        if "sweep" in study.given:
+            result = dt.pareto(fit, sweep=study.given["sweep"], **wishes, **settings)
+            tables["front"] = result.table
+            data = {"kind": "pareto", "front": result.table.to_dict("records")}
+        else:
+            result = dt.dcto(fit, method=study.given.get("design_method", "dcto"), **wishes, **settings)
+            tables = {
+                "summary": result.summary().rename_axis("parameter"),
+                "draws": result.draws,
+                "expected": result.expected.rename_axis("output"),
+            }
+            data = {
+                "kind": "design",
+                "recommended": result.recommended,
+                "expected": result.expected.to_dict("index"),
+            }
+    return result, tables, data | {"summary": tables["summary"].to_dict("index")}
+
+
+def _target(study: Study) -> Any:
+    table = read_table(study.given["invert"]["target"], "target")
+    (output,) = study.given["outputs"]
+    values = table.numbers([output])[output].to_numpy()
+    time = study.given.get("series")
+    if time is None and len(table.columns) > 1:
+        raise InputError(
+            f"{table.label} has several columns. In {study.path.name}, name the one that holds the times, "
+            f'as in series = "{table.columns[0]}".'
+        )
+    return values if time is None else pd.Series(values, pd.Index(table.times(time)), name=output)
+
+
+def _invert(study: Study, target: Any) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
+    options = study.given["invert"] | study.picked("device") | {"target": target}
+    with running(study) as arguments:
+        result = dt.invert(
+            **arguments, variables=run_ranges(study), output=study.given["outputs"][0], **options
+        )
+    summary = result.summary().rename_axis("parameter")
+    data = {
+        "kind": "inversion",
+        "best": result.best,
+        "rmse": result.rmse,
+        "summary": summary.to_dict("index"),
+    }
+    return result, {"summary": summary, "inversion-runs": result.runs}, data

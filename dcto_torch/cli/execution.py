@@ -1,0 +1,92 @@
+"""Running one command: what goes to which stream, and the exit status."""
+
+import io
+import json
+import math
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
+from typing import Any
+
+from dcto_torch.cli.answer import Answer
+from dcto_torch.cli.arguments import parser
+from dcto_torch.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0 for an answer, 2 for bad input, 1 for other failures and 130 for Ctrl-C."""
+    arguments = parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A console that cannot show a column's name is no reason to lose the answer.
+            stream.reconfigure(errors="backslashreplace")
+    received: list[int] = []
+    try:
+        # A simulator that prints must not spoil the result that a program reads from standard output.
+        with _interruptible(received), redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            answer: Answer = import_module(f"dcto_torch.cli.commands.{arguments.command}").execute(arguments)
+        text = json.dumps(_plain(answer.data), indent=2) if arguments.json else answer.text.rstrip("\n")
+        print(text, flush=True)
+    except BrokenPipeError:
+        # As in `dcto predict ... | head`. Python would complain once more when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except BaseException as error:
+        # A library that is interrupted while it loads may raise something else instead.
+        if received or isinstance(error, KeyboardInterrupt):
+            return _fail("interrupted.", 128 + (received[0] if received else signal.SIGINT))
+        if isinstance(error, InputError):
+            return _fail(str(error), 2)
+        if isinstance(error, OSError):
+            return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
+        if isinstance(error, MemoryError):
+            return _fail("out of memory. Use fewer runs or measurements, or a larger machine.", 1)
+        raise
+    return 0
+
+
+@contextmanager
+def _interruptible(received: list[int]) -> Iterator[None]:
+    """Treat a scheduler's SIGTERM or a closed terminal as Ctrl-C, so that running programs are stopped."""
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, stays ignored.
+    before = {n: signal.signal(n, interrupt) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"dcto: {message}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"dcto: warning: {message}", file=sys.stderr)
+
+
+def _plain(value: Any) -> Any:
+    """`value` as strict JSON holds it, which has no NaN."""
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)

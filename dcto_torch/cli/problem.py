@@ -1,0 +1,78 @@
+"""From a study to a `Problem`: first the tables, which need no torch, then the rest."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import dcto_torch as dt
+from dcto_torch.cli.simulator import running
+from dcto_torch.cli.study.file import ROLES, Study
+from dcto_torch.cli.study.recipe import Recipe, made
+from dcto_torch.problem.tables import Table, read_table
+
+
+def read_tables(study: Study) -> dict[str, Table]:
+    """The study's runs, measurements and `at`, each known to have the columns that it needs."""
+    given = study.given
+    tables = {
+        role: read_table(source, role) for role, source in study.picked("runs", "measurements", "at").items()
+    }
+    if "runs" in tables:
+        _require_columns(tables["runs"], study.inputs + given["outputs"])
+    if measurements := tables.get("measurements"):
+        # Some outputs may never have been measured.
+        outputs = [] if any(map(measurements.has, given["outputs"])) else given["outputs"]
+        noise = given.get("noise_sd")
+        columns = [
+            sd for sd in (noise.values() if isinstance(noise, dict) else [noise]) if isinstance(sd, str)
+        ]
+        _require_columns(measurements, given["controls"] + given["design"] + outputs + columns)
+    return tables
+
+
+def build_problem(study: Study, tables: dict[str, Table]) -> Any:
+    """The `Problem`. If the study asks for runs of its simulator, they are made or resumed here."""
+    keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
+    arguments = made({role: study.ranges(study.given[role]) for role in ROLES} | study.picked(*keys))
+    simulator = study.given.get("simulator")
+    if simulator is None:
+        arguments["runs"] = tables["runs"]
+    elif simulator.count is None:
+        arguments["simulator"] = simulator.function.load()
+    else:
+        if "measurements" in tables:
+            # A slip in the measurements should not wait for hours of runs to be reported.
+            names = [
+                name for name in study.inputs + study.given["outputs"] if name != study.given.get("series")
+            ]
+            known = [name for name in names if name not in study.given["calibration"]]
+            tables["measurements"].numbers(list(filter(tables["measurements"].has, known)))
+        arguments["runs"] = _simulate(study)
+    return dt.Problem(**arguments, measurements=tables.get("measurements"))
+
+
+def run_ranges(study: Study) -> dict[str, Any]:
+    """The variables that the simulator is run with. In any one run, a varying parameter has one value."""
+    ranges = study.ranges([name for name in study.inputs if name != study.given.get("series")])
+    return {
+        name: made(each.arguments["prior"] if isinstance(each, Recipe) and each.name == "Varying" else each)
+        for name, each in ranges.items()
+    }
+
+
+def _simulate(study: Study) -> Any:
+    simulator, outputs = study.given["simulator"], study.given["outputs"]
+    with running(study) as arguments:
+        runs = dt.simulate(
+            **arguments,
+            variables=run_ranges(study),
+            n=simulator.count,
+            output=outputs[0] if len(outputs) == 1 else None,
+            retry_failed=simulator.retry_failed,
+        )
+    # A series that came without times of its own is numbered, under a default name.
+    series = study.given.get("series")
+    return runs if series is None or series in runs else runs.rename(columns={"time": series})
+
+
+def _require_columns(table: Table, names: Iterable[str]) -> None:
+    table.numbers([name for name in names if not table.has(name)])

@@ -1,0 +1,1 @@
+"""The study file, read and checked whole without loading torch."""

@@ -1,0 +1,206 @@
+"""Reading a study file of format 1."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from dcto_torch import limits
+from dcto_torch.cli.study import model, ranges, sources
+from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, one_of, text, whole
+from dcto_torch.cli.study.goals import goal
+from dcto_torch.errors import InputError
+
+FORMAT = 1
+ROLES = ("controls", "calibration", "design")
+MOST_BYTES = 10_000_000
+
+_TOP_KEYS = (
+    *("format", "seed", "device", "ess", "method", "design_method", "outputs", *ROLES, "series"),
+    *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy"),
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A checked study file. `given` has the keys that it sets, with a `Recipe` for each object of the API."""
+
+    path: Path
+    given: Mapping[str, Any]
+
+    @property
+    def seed(self) -> int:
+        return self.given.get("seed", 0)
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for role in ROLES for name in self.given[role]]
+
+    def picked(self, *keys: str) -> dict[str, Any]:
+        return {key: self.given[key] for key in keys if key in self.given}
+
+    def ranges(self, variables: list[str]) -> dict[str, Any]:
+        """Each variable's range, or None where the data are to give it."""
+        return {name: self.given.get("ranges", {}).get(name) for name in variables}
+
+
+def read_study(path: Path) -> Study:
+    document = _load(path)
+    try:
+        _require_format(document)
+        study = Study(path, _checked(Entry(document, top_keys=_TOP_KEYS), path.parent))
+        _require_coherent(study)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    return study
+
+
+def _load(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            f'The study file "{path}" cannot be read: {error.strerror}. "dcto init" writes one.'
+        ) from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{path.name} is larger than a study file may be, {MOST_BYTES:,} bytes.")
+    try:
+        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(data.decode("utf-16" if is_wide else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not UTF-8 text. Save the study file as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        advice = "Text goes in straight quotes, and numbers take a decimal point."
+        if "\\" in str(error) or "hex" in str(error):
+            advice = "Write paths with forward slashes, or in single quotes."
+        elif "overwrite" in str(error) or "twice" in str(error):
+            advice = "Give each key and each [section] once."
+        raise InputError(f"{path.name} is not valid TOML: {error}. {advice}") from None
+
+
+def _require_format(document: dict[str, Any]) -> None:
+    version = document.get("format")
+    if type(version) is int and version > FORMAT:
+        raise InputError(f"format {version} is from a later release. Upgrade dcto_torch.")
+    if type(version) is not int or version < 1:
+        raise InputError(f'a study file starts with the line "format = {FORMAT}".')
+
+
+def _checked(top: Entry, folder: Path) -> dict[str, Any]:
+    # The names come first, because the other keys refer to them.
+    entries = dict(top.children())
+    roles = {role: _role(entries[role]) if role in entries else [] for role in (*ROLES, "outputs")}
+    series = text(entries["series"]) if "series" in entries else None
+    if series is not None and series not in roles["controls"]:
+        roles["controls"].append(series)
+    outputs, sites = roles["outputs"], roles["controls"] + roles["design"]
+    role_of = {name: role for role in ROLES for name in roles[role]}
+
+    def variable_ranges(entry: Entry) -> dict[str, Any]:
+        listed = entry.children(role_of, "variable")
+        return {name: ranges.variable_range(each, role_of[name], sites) for name, each in listed}
+
+    checks: dict[str, Check] = {
+        "format": whole(1, FORMAT),
+        "seed": whole(0, 2**32 - 1),
+        "device": text,
+        "ess": whole(1, 1_000_000),
+        "method": one_of("modular", "full", "map"),
+        "design_method": one_of("dcto", "two-step"),
+        **dict.fromkeys(roles, _role),
+        "series": text,
+        **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
+        "simulator": lambda entry: sources.simulator(entry, folder, [n for n in role_of if n != series]),
+        "ranges": variable_ranges,
+        "constraints": lambda entry: ranges.constraints(entry, roles["design"]),
+        "noise_sd": lambda entry: model.noise_sd(entry, outputs),
+        "noise_covariance": lambda entry: model.noise_covariance(entry, outputs),
+        "emulator": model.emulator,
+        "discrepancy": lambda entry: model.discrepancy(entry, outputs),
+        "goals": by_name(goal, outputs, "output"),
+        "at": lambda entry: sources.settings(entry, folder, roles["controls"]),
+        "gap": lambda entry: model.gap(entry, outputs),
+        "sweep": by_name(numbers, outputs, "output"),
+        "invert": lambda entry: sources.inversion(entry, folder),
+    }
+    # A misspelt "outputs" is better reported as such than as a study with no outputs.
+    replace(top, value=dict.fromkeys(top.value)).fields(dict.fromkeys(checks, id), required=["outputs"])
+    _require_roles(roles)
+    given = top.fields(checks) | roles
+    # A section whose lines are all commented out sets nothing.
+    return {key: value for key, value in given.items() if value != {}}
+
+
+def _role(entry: Entry) -> list[str]:
+    if isinstance(entry.value, dict):
+        entry.refuse(f'must be a list of names, such as {entry.key} = ["a", "b"]. Ranges go under [ranges].')
+    return names(entry)
+
+
+def _require_roles(roles: Mapping[str, list[str]]) -> None:
+    inputs = sum(len(roles[role]) for role in ROLES)
+    if not roles["outputs"] or not inputs:
+        raise InputError("name at least one output, and one input in controls, calibration or design.")
+    limits.require_within("input variables", inputs, limits.MAX_VARIABLES)
+    limits.require_within("outputs", len(roles["outputs"]), limits.MAX_OUTPUTS)
+    seen: dict[str, str] = {}
+    for role, listed in roles.items():
+        for name in listed:
+            if seen.setdefault(name, role) != role:
+                raise InputError(f'"{name}" is in both {seen[name]} and {role}. Give each name one role.')
+
+
+def _require_coherent(study: Study) -> None:
+    given = study.given
+    if ("runs" in given) == ("simulator" in given):
+        raise InputError('give either runs = "a file" or a [simulator] section.')
+    if "invert" in given:
+        _require_inversion(study)
+    elif "simulator" in given:
+        _require_simulator(study)
+    if "goals" in given and not given["design"]:
+        raise InputError("there are goals, but nothing to choose. Move a variable into design = [...].")
+    for key in study.picked("sweep", "at", "gap", "design_method"):
+        if "goals" not in given:
+            raise InputError(f'"{key}" has no effect without goals. Add them under [goals].')
+    if "sweep" in given and "design_method" in given:
+        raise InputError('a sweep takes no "design_method". Remove one of the two.')
+
+
+def _require_simulator(study: Study) -> None:
+    simulator: sources.Simulator = study.given["simulator"]
+    series = study.given.get("series")
+    if simulator.count is not None:
+        _require_ranges(study, [name for name in study.inputs if name != series])
+        return
+    if simulator.program:
+        raise InputError('a program is run a set number of times. Give [simulator] a "count", such as 100.')
+    if simulator.timeout or simulator.journal or "emulator" in study.given:
+        raise InputError(
+            'a function without a "count" is called directly, so it takes no timeout, journal or emulator.'
+        )
+    _require_ranges(study, study.given["calibration"] if "measurements" in study.given else study.inputs)
+
+
+def _require_inversion(study: Study) -> None:
+    given = study.given
+    allowed = {"format", "seed", "device", "outputs", *ROLES, "series", "ranges", "simulator", "invert"}
+    for key in given:
+        if key not in allowed:
+            raise InputError(f'an inversion takes no "{key}". It needs a [simulator], ranges and one output.')
+    if given["design"] or set(given["controls"]) - {given.get("series")} or len(given["outputs"]) > 1:
+        raise InputError("an inversion has one output, and all its variables in calibration = [...].")
+    if given["simulator"].count is not None:
+        raise InputError('an inversion makes as many runs as its "budget". Remove "count" from [simulator].')
+    _require_ranges(study, given["calibration"])
+
+
+def _require_ranges(study: Study, variables: list[str]) -> None:
+    for name, given in study.ranges(variables).items():
+        if given is None or getattr(given, "arguments", {}).get("prior", ()) is None:
+            raise InputError(
+                f'"{name}" has no runs to take a range from. Under [ranges], add {name} = [low, high].'
+            )

@@ -1,0 +1,61 @@
+"""Goals in a study file."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from dcto_torch.cli.study.entry import Check, Entry, number, numbers, one_of, positive, probability
+from dcto_torch.cli.study.recipe import Recipe
+
+_AIM = one_of("minimize", "maximize")
+_CHECKS: dict[str, Check] = {
+    "aim": _AIM,
+    "target": lambda entry: numbers(entry) if isinstance(entry.value, list) else number(entry),
+    "tolerance": positive,
+    "priority": positive,
+    "below": number,
+    "above": number,
+    "probability": probability,
+}
+
+
+def goal(entry: Entry) -> Recipe | list[Recipe]:
+    """One output's goals: "minimize", or a table with an aim or a target, limits, or both."""
+    if isinstance(entry.value, str):
+        entry = replace(entry, value={"aim": _AIM(entry)})
+    if not isinstance(entry.value, dict):
+        entry.expected('"minimize", "maximize", or a table such as { target = 0.3 } or { below = 2 }')
+    given = entry.fields(_CHECKS)
+    _require_consistent(entry, given)
+
+    def picked(*keys: str) -> dict[str, Any]:
+        return {key: given[key] for key in keys if key in given}
+
+    recipes = []
+    if "aim" in given:
+        recipes.append(Recipe(given["aim"].capitalize(), picked("priority", "target")))
+    elif "target" in given:
+        recipes.append(Recipe("Target", {"value": given["target"], **picked("priority", "tolerance")}))
+    for side, limit in picked("below", "above").items():
+        recipes.append(Recipe(side.capitalize(), {"limit": limit, **picked("probability")}))
+    return recipes[0] if len(recipes) == 1 else recipes
+
+
+def _require_consistent(entry: Entry, given: dict[str, Any]) -> None:
+    has_aim, has_limit = bool({"aim", "target"} & set(given)), bool({"below", "above"} & set(given))
+    if not has_aim and not has_limit:
+        entry.refuse('needs one of "aim", "target", "below" and "above".')
+    if "priority" in given and not has_aim:
+        entry.refuse('has a priority, which needs an "aim" or a "target".')
+    if "probability" in given and not has_limit:
+        entry.refuse('has a probability, which needs "below" or "above".')
+    if "aim" in given and ("tolerance" in given or isinstance(given.get("target"), list)):
+        entry.refuse('has an "aim", so it takes one number as its target, and no tolerance.')
+    if "tolerance" in given and "target" not in given:
+        entry.refuse('has a tolerance, which needs a "target".')
+    floor, ceiling = given.get("above", -math.inf), given.get("below", math.inf)
+    target = [] if "aim" in given else given.get("target", [])
+    if floor >= ceiling or not all(
+        floor <= x <= ceiling for x in (target if isinstance(target, list) else [target])
+    ):
+        entry.refuse("contradicts itself: no value meets all of it.")

@@ -1,0 +1,116 @@
+"""The noise, the emulator, the discrepancy and the gap in a study file."""
+
+from typing import Any
+
+from dcto_torch import limits
+from dcto_torch.cli.study.entry import (
+    Check,
+    Entry,
+    by_name,
+    flag,
+    not_negative,
+    number,
+    number_where,
+    numbers,
+    one_of,
+    positive,
+    probability,
+    text,
+    whole,
+)
+from dcto_torch.cli.study.ranges import prior
+from dcto_torch.cli.study.recipe import Recipe
+
+KERNELS = ("gaussian", "matern52", "matern32", "power-exponential")
+MEANS = ("constant", "linear", "quadratic")
+
+_KERNEL: dict[str, Check] = {
+    "kernel": one_of(*KERNELS),
+    "power": number_where(lambda power: 1 < power <= 2, "above 1 and at most 2"),
+}
+
+
+def noise_sd(entry: Entry, outputs: list[str]) -> Any:
+    def column_or_number(each: Entry) -> str | float:
+        return text(each) if isinstance(each.value, str) else not_negative(each)
+
+    return _shared_or_by_output(column_or_number, outputs)(entry)
+
+
+def noise_covariance(entry: Entry, outputs: list[str]) -> Any:
+    return _shared_or_by_output(_matrix, outputs)(entry)
+
+
+def emulator(entry: Entry) -> Recipe:
+    checks = {
+        "mean": one_of(*MEANS),
+        **_KERNEL,
+        "nugget": not_negative,
+        "basis": whole(1, limits.MAX_RUNS),
+        "precision": _only_prior,
+        "correlation": lambda each: _only_prior(each, below_one=True),
+    }
+    return Recipe("Emulator", entry.fields(checks))
+
+
+def discrepancy(entry: Entry, outputs: list[str]) -> bool | Recipe:
+    if not isinstance(entry.value, dict):
+        return flag(entry)
+    trend, known = one_of("zero", *MEANS), _shared_or_by_output(number, outputs)
+    checks = {
+        "mean": lambda each: trend(each) if isinstance(each.value, str) else known(each),
+        **_KERNEL,
+        **dict.fromkeys(("sd", "precision", "lengthscale"), _shared_or_by_output(_setting, outputs)),
+        "correlation": _shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
+        "orthogonal": flag,
+    }
+    given = entry.fields(checks)
+    for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
+        if first in given and second in given:
+            entry.refuse(f'has both "{first}" and "{second}", which set one thing. Give one.')
+    return Recipe("Discrepancy", given)
+
+
+def gap(entry: Entry, outputs: list[str]) -> Recipe:
+    def variance(each: Entry) -> Any:
+        return one_of("reference")(each) if isinstance(each.value, str) else _setting(each)
+
+    given = entry.fields(
+        {"variance": _shared_or_by_output(variance, outputs), "shared": flag, "lengthscale": positive}
+    )
+    if given.get("shared") and isinstance(given.get("variance"), dict):
+        entry.refuse("has a variance by output and shared = true. Give one variance, or drop shared.")
+    return Recipe("Gap", given)
+
+
+def _is_prior(entry: Entry) -> bool:
+    return isinstance(entry.value, dict) and isinstance(entry.value.get("prior"), str)
+
+
+def _shared_or_by_output(check: Check, outputs: list[str]) -> Check:
+    each = by_name(check, outputs, "output")
+    return lambda entry: (
+        each(entry) if isinstance(entry.value, dict) and not _is_prior(entry) else check(entry)
+    )
+
+
+def _setting(entry: Entry, below_one: bool = False) -> float | Recipe:
+    if _is_prior(entry):
+        return _only_prior(entry, below_one)
+    return probability(entry) if below_one else positive(entry)
+
+
+def _only_prior(entry: Entry, below_one: bool = False) -> Recipe:
+    if not _is_prior(entry):
+        entry.expected('a prior, such as { prior = "beta", a = 1, b = 0.3 }')
+    recipe = prior(entry)
+    if recipe.name == "Normal" or (below_one and recipe.name != "Beta"):
+        entry.refuse('needs a "beta" prior.' if below_one else 'needs a positive prior, such as "lognormal".')
+    return recipe
+
+
+def _matrix(entry: Entry) -> list[list[float]]:
+    rows = [numbers(row) for row in entry.items()]
+    if not rows or any(len(row) != len(rows) for row in rows):
+        entry.expected("a square matrix, as a list of rows")
+    return rows

@@ -1,0 +1,87 @@
+import json
+import os
+import select
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+STUDY = 'format = 1\ncontrols = ["load"]\ncalibration = ["stiffness"]\noutputs = ["sag"]\nruns = "runs.csv"\n'
+
+
+def test_help_init_and_mistakes_answer_without_torch(tmp_path, beam):
+    (tmp_path / "key.toml").write_text(STUDY + "sead = 1")
+    (tmp_path / "column.toml").write_text(STUDY.replace("load", "lode"))
+    script = """
+import sys
+from dcto_torch.cli import main
+try:
+    main(["--help"])
+except SystemExit as stop:
+    assert stop.code == 0 and "pandas" not in sys.modules
+calls = ["init runs.csv measurements.csv", "run key.toml", "run column.toml", "next key.toml", "predict x y"]
+assert [main(call.split()) for call in calls] == [0, 2, 2, 2, 2]
+assert "torch" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert 'runs.csv has no column "lode". Did you mean "load"?' in done.stderr
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [],
+        ["rnu"],
+        ["run", "absent.toml"],
+        ["run", "runs.csv"],
+        ["run", "."],
+        ["run", "study.toml", "--out", "runs.csv"],
+        ["next", "study.toml"],
+        ["next", "study.toml", "-n", "0"],
+        ["init", "absent.csv"],
+        ["predict", "absent.dcto", "runs.csv"],
+        ["predict", "runs.csv", "runs.csv", "--level", "90"],
+        ["demo", "--out", "figure.txt"],
+    ],
+)
+def test_bad_input_exits_2_with_one_message(dcto, beam, arguments):
+    Path("study.toml").write_text(STUDY)
+    status, out, err = dcto(*arguments)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith("dcto: ")
+
+
+def test_results_never_replace_an_input(dcto, beam):
+    Path("runs.csv").rename("draws.csv")
+    Path("study.toml").write_text(STUDY.replace("runs.csv", "draws.csv"))
+    assert "would replace" in dcto("run", "study.toml", "--out", ".").err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and a named pipe")
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+def test_an_interrupt_exits_cleanly_and_leaves_no_program_running(tmp_path, number, workers):
+    # The pipe reads as ended only when every process that holds it, the program's child included, is gone.
+    os.mkfifo(tmp_path / "alive")
+    code = "import os, time; pipe = os.open('alive', 1); os.fork() or os.write(pipe, b'1'); time.sleep(90)"
+    program = json.dumps([sys.executable, "-S", "-c", code, "{x}"])
+    (tmp_path / "study.toml").write_text(
+        'format = 1\ndesign = ["x"]\noutputs = ["y"]\nranges.x = [0, 1]\n'
+        f"[simulator]\ncount = 4\nworkers = {workers}\nprogram = {program}"
+    )
+    alive = os.open(tmp_path / "alive", os.O_RDONLY | os.O_NONBLOCK)
+    # A test runner in the background passes on an ignored SIGINT.
+    start = "from signal import *; signal(2, SIG_DFL); from dcto_torch.cli import main; exit(main())"
+    with subprocess.Popen(
+        [sys.executable, "-c", start, "run", "study.toml"], cwd=tmp_path, stderr=subprocess.PIPE, text=True
+    ) as process:
+        started = select.select([alive], [], [], 80)[0]
+        process.send_signal(number)
+        assert process.communicate(timeout=60)[1] == "dcto: interrupted.\n"
+    assert started and process.returncode == 128 + number
+    while (ready := select.select([alive], [], [], 30)[0]) and os.read(alive, 100):
+        pass
+    os.close(alive)
+    assert ready

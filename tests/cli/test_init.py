@@ -1,0 +1,78 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from dcto_torch.cli.problem import read_tables
+from dcto_torch.cli.study.file import read_study
+
+ROLES = {"controls": ["load", "depth"], "calibration": ["stiffness"], "outputs": ["sag"]}
+
+
+def guessed(dcto, *files):
+    return dcto("init", *files, "--json", "--force").data["roles"]
+
+
+def test_init_says_what_it_guessed_and_writes_a_study_that_runs_from_anywhere(dcto, beam):
+    outcome = dcto("init", "runs.csv", "measurements.csv", "--out", "studies/beam.toml")
+    assert "stiffness  calibration  only the runs have it" in outcome.out
+    study = read_study(Path("studies/beam.toml"))
+    assert {role: study.given[role] for role in ROLES} == ROLES
+    assert len(read_tables(study)["runs"]) == 30
+
+
+def test_counters_notes_noise_and_a_second_output_are_told_apart(dcto, beam):
+    runs, measured = beam
+    runs = runs.assign(cost=runs.depth**2, solver="direct", version=3)
+    runs.rename_axis("Run").to_csv("runs.csv", sep=";", decimal=",")
+    measured.assign(Cost=1.0, sag_sd=0.005, rig=2).to_csv("measurements.csv", index=False)
+    assert guessed(dcto, "runs.csv", "measurements.csv") == ROLES | {
+        "outputs": ["sag", "cost"],
+        "noise_sd": ["sag_sd"],
+        "ignored": ["Run", "solver", "version", "rig"],
+    }
+    assert read_study(Path("study.toml")).given["noise_sd"] == {"sag": "sag_sd"}
+
+
+def test_an_output_in_the_first_column_is_found(dcto, beam):
+    beam[0][["sag", "load", "stiffness", "depth"]].to_csv("runs.csv", index=False)
+    assert guessed(dcto, "runs.csv", "measurements.csv") == ROLES
+
+
+@pytest.mark.parametrize("name", ["=1+1", 'a "b" \\ c', "温度", "x\nseed = 'y'", "{x}"])
+def test_any_name_survives_the_study_file(dcto, beam, name):
+    for frame, file in zip(beam, ["runs.csv", "measurements.csv"], strict=True):
+        frame.rename(columns={"sag": name}).to_csv(file, index=False)
+    guessed(dcto, "runs.csv", "measurements.csv")
+    assert read_study(Path("study.toml")).given["outputs"] == [name]
+
+
+def test_two_tables_on_one_sheet(dcto, beam):
+    with pd.ExcelWriter("lab.xlsx") as book:
+        beam[0].to_excel(book, index=False)
+        beam[1].to_excel(book, index=False, startcol=5)
+    assert (
+        guessed(dcto, "lab.xlsx", "lab.xlsx", "--runs-cells", "A:D", "--measurements-cells", "F:H") == ROLES
+    )
+    assert len(read_tables(read_study(Path("study.toml")))["measurements"]) == 8
+
+
+@pytest.mark.parametrize("options", [["--out", "study.toml"], ["--out", "runs.csv", "--force"]])
+def test_init_replaces_neither_a_study_nor_data(dcto, beam, options):
+    Path("study.toml").write_text("mine")
+    before = Path(options[1]).read_text()
+    assert dcto("init", "runs.csv", "measurements.csv", *options).status == 2
+    assert Path(options[1]).read_text() == before
+
+
+@pytest.mark.parametrize(
+    ("files", "counts"),
+    [
+        (["vibration_runs", "vibration_measurements"], {"controls": 2, "calibration": 1, "outputs": 1}),
+        (["aluminium_runs", "aluminium_measurements"], {"calibration": 11, "outputs": 12}),
+        (["blade_runs"], {"design": 3, "outputs": 3}),
+    ],
+)
+def test_real_files_are_guessed_well(dcto, shared_data, files, counts):
+    roles = guessed(dcto, *(shared_data / f"{name}.csv" for name in files))
+    assert {role: len(names) for role, names in roles.items()} == counts
