@@ -12,6 +12,14 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "Problem": "problem.problem",
+    **dict.fromkeys(["Choice", "Integer", "Linear", "Varying"], "problem.variables"),
+    **dict.fromkeys(["Discrepancy", "Emulator", "Gap"], "problem.options"),
+    **dict.fromkeys(["Above", "Below", "Maximize", "Minimize", "Target"], "problem.goals"),
+    "calibrate": "studies.calibration.calibrate",
+    "Calibration": "studies.calibration.result",
+    "compare": "studies.calibration.compare",
+    "dcto": "studies.design.dcto",
+    "Design": "studies.design.result",
     "Sheet": "problem.tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",

@@ -18,7 +18,14 @@ def calibration_density(reality: Reality) -> Density:
         values, log_prior = reality.layout.unpack(coordinates)
         return log_prior + log_likelihood(reality, values)
 
-    return Density(log_posterior, reality.layout.dimensions, chains_at_once(reality))
+    def simplify(positions: Tensor) -> Density:
+        return calibration_density(reality.with_frozen_emulator(reality.layout.unpack(positions)[0]))
+
+    moving = reality.evidence is not None and bool(reality.problem.calibration) and not reality.full
+    worthwhile = moving and reality.costly_covariance
+    return Density(
+        log_posterior, reality.layout.dimensions, chains_at_once(reality), simplify if worthwhile else None
+    )
 
 
 def chains_at_once(reality: Reality) -> int:

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.convergence import Convergence, diagnose
-from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import BatchedHMC, Tuning
 from dcto_torch.inference.proposal import Geometry, fit_geometry
 from dcto_torch.inference.sampling import Chains
+from dcto_torch.inference.transitions import Target
 from dcto_torch.models.randomness import choose, normal
 
 GROUPS = 4
@@ -25,18 +25,23 @@ GROUPS = 4
 MOST_ROUNDS = 60
 # The share of chains that may still remember one checkpoint at the next.
 _MEMORY = 0.1
+_POOR_JUMP_RATE = 0.3
 
 
-def resampled_start(density: Density, count: int, generator: torch.Generator) -> Tensor:
-    """For each chain, one of several prior draws, chosen by likelihood. This finds every sizeable mode."""
-    tries = min(2 + 6 * density.dimensions, 24)
-    candidates = normal((tries, count, density.dimensions), generator)
-    log_weights = density(candidates) + candidates.square().sum(-1) / 2
-    return candidates[choose(log_weights, generator), torch.arange(count, device=candidates.device)]
+def resampled_start(target: Target, fallback: Tensor, generator: torch.Generator) -> Tensor:
+    """For each chain, one of several prior draws, chosen by likelihood. This finds every sizeable mode.
+
+    A chain none of whose draws is possible starts at its row of `fallback`.
+    """
+    count, dimensions = fallback.shape
+    candidates = normal((min(2 + 6 * dimensions, 24), count, dimensions), generator)
+    log_weights = target.guide(candidates) + candidates.square().sum(-1) / 2
+    start = candidates[choose(log_weights, generator), torch.arange(count, device=candidates.device)]
+    return start.where(log_weights.isfinite().any(0).unsqueeze(-1), fallback)
 
 
 def sample_cut(
-    density: Density,
+    target: Target,
     start: Tensor,
     report: Callable[[Tensor], Tensor],
     ess: float,
@@ -48,11 +53,11 @@ def sample_cut(
     Checkpoints are far enough apart for nearly every chain to forget the one before. Two in a row must agree
     in log density and by R-hat.
     """
-    step_size = 0.7 / density.dimensions**0.25
+    step_size = 0.7 / start.shape[-1] ** 0.25
     geometry = _geometry(start, torch.ones_like(start[:, 0], dtype=torch.bool), generator)
-    kernel = BatchedHMC(density, start, Tuning(geometry, step_size, 3, most_steps=1), generator, tick)
+    kernel = BatchedHMC(target, start, Tuning(geometry, step_size, 4, most_steps=1), generator, tick)
     earlier, memory = kernel.state, 1.0
-    for _ in range(MOST_ROUNDS):
+    for completed in range(MOST_ROUNDS):
         kernel.run(1)
         kernel.adapt_step_size()
         # A trajectory of length t leaves a correlation of about cos t.
@@ -64,8 +69,17 @@ def sample_cut(
             if convergence.shortfall(ess) <= 1 and _steady(earlier.log_density, now.log_density):
                 return Chains(now.position.unflatten(0, (GROUPS, -1)), convergence)
             earlier, memory = now, 1.0
+        if (
+            completed >= 2
+            and kernel.jump_rate < _POOR_JUMP_RATE
+            and kernel.target.guide is not target.density
+        ):
+            kernel.target = Target(target.density, target.density)
+            kernel.initial_params = {"position": now.position}
         geometry = _geometry(now.position, now.log_density.isfinite(), generator)
-        kernel.tuning = replace(kernel.tuning, geometry=geometry, most_steps=1 if kernel.jump_rate > 0.3 else 8)
+        kernel.tuning = replace(
+            kernel.tuning, geometry=geometry, most_steps=1 if kernel.jump_rate > _POOR_JUMP_RATE else 8
+        )
     # Chains that never forgot their start are worth no more than the share of them that did.
     convergence = _compare(report(start if memory == 1 else earlier.position), report(now.position))
     worth = np.minimum(convergence.ess, min((1 - memory) * len(start), ess - 1))

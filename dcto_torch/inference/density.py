@@ -9,8 +9,8 @@ from torch import Tensor
 
 LogDensity = Callable[[Tensor], Tensor]
 
-# About 2 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the system.
-_CACHE_NUMBERS = 250_000
+# About 1 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the system.
+_CACHE_NUMBERS = 150_000
 
 
 def chunk_size(footprint: int, least: int = 4) -> int:
@@ -20,11 +20,15 @@ def chunk_size(footprint: int, least: int = 4) -> int:
 
 @dataclass(frozen=True)
 class Density:
-    """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone."""
+    """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone.
+
+    `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
+    """
 
     function: LogDensity
     dimensions: int
     chunk: int = 4096
+    simplify: "Callable[[Tensor], Density] | None" = None
 
     def __call__(self, positions: Tensor) -> Tensor:
         """The log density at `... x chains x parameters`."""
@@ -56,7 +60,7 @@ class ChainwiseDensity(Density):
 
     @classmethod
     def of(cls, functions: Sequence[LogDensity], dimensions: int, chunk: int) -> "ChainwiseDensity":
-        return cls(functions[0], dimensions, chunk, functions)
+        return cls(functions[0], dimensions, chunk, None, functions)
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         for layer in positions.reshape(-1, *positions.shape[-2:]):

@@ -21,17 +21,19 @@ def evolve(
     generator: torch.Generator,
     tolerance: float,
     scores: tuple[Tensor, Tensor] | None = None,
+    thorough: bool = False,
 ) -> Tensor:
     """The best point of each problem, `problems x d`: least violation first, then least loss.
 
     `seeds` is `candidates x (problems or 1) x d`, and `scores` their objective if it is known. The search ends
     when, in nearly every problem, the better half of the population lies within `tolerance` of the best.
+    A `thorough` search has a larger population and more time.
     """
     dimensions = seeds.shape[-1]
-    size = min(2 + 4 * dimensions if dimensions > 1 else 4, 40)
+    size = min(2 + 4 * dimensions if dimensions > 1 else 4, 40) * (3 if thorough else 1)
     loss, violation = scores or objective(seeds)
     population, loss, violation = _fittest(seeds.expand(*loss.shape, -1), loss, violation, size)
-    for _ in range(20 + 25 * dimensions):
+    for _ in range((20 + 25 * dimensions) * (2 if thorough else 1)):
         spread = (population[: size // 2 + 1] - population[0]).abs().amax((0, 2))
         if spread.quantile(0.97) < tolerance:
             break
@@ -39,7 +41,11 @@ def evolve(
         new_loss, new_violation = objective(trial)
         if dimensions == 1:
             # On a line nothing is gained by keeping poor members for their variety.
-            pool = torch.cat([population, trial]), torch.cat([loss, new_loss]), torch.cat([violation, new_violation])
+            pool = (
+                torch.cat([population, trial]),
+                torch.cat([loss, new_loss]),
+                torch.cat([violation, new_violation]),
+            )
         else:
             wins = (new_violation < violation) | ((new_violation == violation) & (new_loss <= loss))
             kept = trial.where(wins.unsqueeze(-1), population)
@@ -58,7 +64,11 @@ def candidates_over(dimensions: int, device: torch.device) -> Tensor:
 def _fittest(population: Tensor, loss: Tensor, violation: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
     by_loss = loss.argsort(dim=0, stable=True)
     order = by_loss.gather(0, violation.gather(0, by_loss).argsort(dim=0, stable=True))[:size]
-    return population.take_along_dim(order.unsqueeze(-1), 0), loss.gather(0, order), violation.gather(0, order)
+    return (
+        population.take_along_dim(order.unsqueeze(-1), 0),
+        loss.gather(0, order),
+        violation.gather(0, order),
+    )
 
 
 def _offspring(population: Tensor, generator: torch.Generator) -> Tensor:

@@ -10,9 +10,8 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from dcto_torch.inference.density import Density
 from dcto_torch.inference.proposal import Geometry
-from dcto_torch.inference.transitions import State, hamiltonian_step, jump
+from dcto_torch.inference.transitions import Offer, Target, hamiltonian_step, jump, make_offers
 
 _TARGET_ACCEPTANCE = 0.75
 _JUMPS_AT_ONCE = 16
@@ -47,23 +46,22 @@ class BatchedHMC(MCMCKernel):
 
     def __init__(
         self,
-        density: Density,
+        target: Target,
         position: Tensor,
         tuning: Tuning,
         generator: torch.Generator,
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         super().__init__()
-        self.density, self.tuning, self.generator, self.tick = density, tuning, generator, tick
-        self.state = State(position, density(position))
+        self.target, self.tuning, self.generator, self.tick = target, tuning, generator, tick
+        self.state = target.state(position)
         self.gradients = 0
         self._iteration = self._adapting = self._reversals = 0
         self._last_error = 0.0
         self._remaining = 0
         self._jumped: list[Tensor] = []
         self._accepted: list[float] = []
-        self._offers: list[tuple[State, Tensor]] = []
-        self._log_weight: Tensor | None = None
+        self._offers: list[Offer] = []
 
     @property
     def initial_params(self) -> dict[str, Tensor]:
@@ -71,7 +69,7 @@ class BatchedHMC(MCMCKernel):
 
     @initial_params.setter
     def initial_params(self, params: dict[str, Tensor]) -> None:
-        self.state = State(params["position"], self.density(params["position"]))
+        self.state = self.target.state(params["position"])
 
     @property
     def jump_rate(self) -> float:
@@ -92,7 +90,7 @@ class BatchedHMC(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._adapting, self._reversals = warmup_steps, 0
-        self._jumped, self._accepted, self._offers, self._log_weight = [], [], [], None
+        self._jumped, self._accepted, self._offers = [], [], []
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         if self.tuning.tries:
@@ -108,25 +106,17 @@ class BatchedHMC(MCMCKernel):
         proposal = self.tuning.geometry.proposal
         if not self._offers:
             # Candidates do not depend on the chains, so many iterations' worth are evaluated in one call.
-            shape = (min(max(self._remaining, 1), _JUMPS_AT_ONCE), self.tuning.tries, len(self.state.position))
-            positions = proposal.sample(shape, self.generator)
-            values = self.density(positions)
-            weights = values - proposal.log_prob(positions)
-            self._offers = [(State(x, v), w) for x, v, w in zip(positions, values, weights, strict=True)]
-        if self._log_weight is None:
-            self._log_weight = self.state.log_density - proposal.log_prob(self.state.position)
-        moved, self._log_weight, jumped = jump(self.state, self._log_weight, *self._offers.pop(), self.generator)
+            shape = (self.tuning.tries, min(self._remaining, _JUMPS_AT_ONCE), len(self.state.position))
+            self._offers = make_offers(self.target, proposal, shape, self.generator)
+        self.state, jumped = jump(self.state, self._offers.pop(), proposal)
         self._jumped.append(jumped)
-        if jumped.any():
-            self.state = moved
 
     def _travel(self) -> None:
         tuning = self.tuning
         self.gradients += tuning.steps + (self.state.gradient is None)
         self.state, probabilities = hamiltonian_step(
-            self.density, self.state, tuning.geometry.factor, tuning.step_size, tuning.steps, self.generator
+            self.target, self.state, tuning.geometry.factor, tuning.step_size, tuning.steps, self.generator
         )
-        self._log_weight = None
         self._accepted.append(float(probabilities.mean()))
         if self._adapting:
             self._adapting -= 1

@@ -24,10 +24,14 @@ class Modes:
     shares: Tensor
 
 
-def scattered_starts(density: Density, count: int, generator: torch.Generator) -> Tensor:
+def scattered_starts(
+    density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None
+) -> Tensor:
     """Each start is the best of a few prior draws of its own, so that the starts stay spread over the basins."""
     for tries in (4, 256):
         candidates = normal((tries, count, density.dimensions), generator)
+        if hint is not None:
+            candidates[:, 0] = hint
         values, best = density(candidates).max(0)
         if values.isfinite().sum() > count / 4 or (tries > 4 and values.isfinite().any()):
             return candidates[best, torch.arange(count, device=best.device)][values.isfinite()]
@@ -59,7 +63,9 @@ def climb(density: Density, starts: Tensor, tolerance: float, iterations: int) -
         taken = torch.minimum(length, radius[active])
         step = direction[active] * (taken / length).unsqueeze(-1)
         new_value, new_gradient = density.with_gradient(position[active] + step)
-        inverse[active] = _updated(inverse[active], step, gradient[active] - new_gradient, new_value.isfinite())
+        inverse[active] = _updated(
+            inverse[active], step, gradient[active] - new_gradient, new_value.isfinite()
+        )
         better = new_value > value[active]
         radius[active] = torch.where(better, torch.maximum(radius[active], 2 * taken).clamp(max=2), taken / 3)
         moved = active[better]
@@ -68,10 +74,12 @@ def climb(density: Density, starts: Tensor, tolerance: float, iterations: int) -
     return position, value
 
 
-def find_modes(density: Density, count: int, generator: torch.Generator) -> Modes:
+def find_modes(density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None) -> Modes:
     """The distinct modes that `count` starts lead to, without those of negligible mass."""
     dimensions = density.dimensions
-    ends, values = climb(density, scattered_starts(density, count, generator), 0.03, 40 + 6 * dimensions)
+    ends, values = climb(
+        density, scattered_starts(density, count, generator, hint), 0.03, 40 + 6 * dimensions
+    )
     unclaimed = values > values.max() - 15 - dimensions
     centres, covariances, masses = [], [], []
     while unclaimed.any() and len(centres) < _MOST_MODES:

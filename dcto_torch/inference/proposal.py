@@ -13,8 +13,9 @@ from dcto_torch.models.gaussian import identity_like
 from dcto_torch.models.randomness import normal, uniform
 
 # Tails heavier than the posterior's, or a chain that reaches them would stick there.
-_DEGREES = 10
+_DEGREES = 6
 _MOST_COMPONENTS = 6
+_MOST_POSITIONS = 3_000
 _PRIOR_SHARE = 0.02
 
 
@@ -33,8 +34,14 @@ class Mixture:
     @classmethod
     def blend(cls, parts: Sequence[tuple[float, "Mixture"]]) -> "Mixture":
         shares = torch.cat([weight * part.shares for weight, part in parts])
-        centres, factors = (torch.cat([getattr(part, name) for _, part in parts]) for name in ("centres", "factors"))
+        centres, factors = (
+            torch.cat([getattr(part, name) for _, part in parts]) for name in ("centres", "factors")
+        )
         return cls(centres, factors, shares / shares.sum())
+
+    def widened(self) -> "Mixture":
+        """Half as it is and half much wider, to explore tails that it has not yet seen."""
+        return Mixture.blend([(1.0, self), (1.0, Mixture(self.centres, 1.6 * self.factors, self.shares))])
 
     def sample(self, shape: Sequence[int], generator: torch.Generator) -> Tensor:
         count = math.prod(shape)
@@ -83,8 +90,18 @@ def geometry_of_modes(modes: Modes) -> Geometry:
     return Geometry(_defended([(1.0, laplace)]), cholesky(modes.covariances[modes.shares.argmax()]))
 
 
-def fit_geometry(positions: Tensor, weights: Tensor, modes: Modes | None, generator: torch.Generator) -> Geometry:
+def fit_geometry(
+    positions: Tensor, weights: Tensor, modes: Modes | None, generator: torch.Generator
+) -> Geometry:
     """Fit weighted `positions`, a few components to each mode. `weights` sum to the effective sample size."""
+    if len(positions) > _MOST_POSITIONS:
+        kept, counts = torch.multinomial(weights, _MOST_POSITIONS, True, generator=generator).unique(
+            return_counts=True
+        )
+        positions, weights = (
+            positions[kept],
+            counts * min(float(weights.sum()) / _MOST_POSITIONS, 1.0) * weights.new_ones(()),
+        )
     if modes is None:
         centre, covariance = _moments(positions, weights.unsqueeze(0), 1e-12 * identity_like(positions))
         modes = Modes(centre, covariance, weights.new_ones(1))
@@ -120,7 +137,9 @@ def _moments(
 ) -> tuple[Tensor, Tensor]:
     """A centre and covariance for each row of weights. The `guess` counts as a few draws, to keep it full rank."""
     totals = weights.sum(-1, keepdim=True)
-    centres = (weights @ positions + 1e-9 * (positions[0] if fallback is None else fallback)) / (totals + 1e-9)
+    centres = (weights @ positions + 1e-9 * (positions[0] if fallback is None else fallback)) / (
+        totals + 1e-9
+    )
     centred = positions - centres.unsqueeze(-2)
     strength = positions.shape[-1] + 2
     scatter = (centred * weights.unsqueeze(-1)).mT @ centred

@@ -1,74 +1,123 @@
 """The two moves of the sampler, each a function from state to state that leaves the density invariant."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density
+from dcto_torch.inference.proposal import Mixture
 from dcto_torch.models.randomness import choose, normal, uniform
 
 
 @dataclass(frozen=True)
 class State:
-    """`position` is `chains x parameters`. `gradient` is None when a jump has made it stale."""
+    """`position` is `chains x parameters`. `gradient` is the guide's, and None when a jump has made it stale."""
 
     position: Tensor
     log_density: Tensor
+    log_guide: Tensor
     gradient: Tensor | None = None
+
+    def replaced_where(self, accepted: Tensor, new: "State") -> "State":
+        rows = accepted.unsqueeze(-1)
+        return State(
+            new.position.where(rows, self.position),
+            new.log_density.where(accepted, self.log_density),
+            new.log_guide.where(accepted, self.log_guide),
+            None
+            if new.gradient is None or self.gradient is None
+            else new.gradient.where(rows, self.gradient),
+        )
+
+
+@dataclass(frozen=True)
+class Target:
+    """The `density` to sample, and a `guide` that may be cheaper and only similar.
+
+    The guide steers trajectories and picks among jumps. Every move is accepted by the density itself, so a
+    poor guide costs speed and never accuracy.
+    """
+
+    density: Density
+    guide: Density
+
+    def state(
+        self, position: Tensor, log_guide: Tensor | None = None, gradient: Tensor | None = None
+    ) -> State:
+        log_guide = self.guide(position) if log_guide is None else log_guide
+        return State(
+            position, log_guide if self.guide is self.density else self.density(position), log_guide, gradient
+        )
 
 
 def leapfrog(
-    density: Density, state: State, momentum: Tensor, factor: Tensor, step_size: Tensor, steps: int
+    target: Target, state: State, momentum: Tensor, factor: Tensor, step_size: Tensor, steps: int
 ) -> tuple[State, Tensor]:
     """Follow Hamilton's equations in the coordinates that `factor` whitens."""
-    position, value, gradient = state.position, state.log_density, state.gradient
-    if gradient is None:
-        _, gradient = density.with_gradient(position)
+    position, value, gradient = state.position, state.log_guide, state.gradient
+    assert gradient is not None
     for _ in range(steps):
         momentum = torch.addcmul(momentum, step_size, gradient @ factor, value=0.5)
         position = torch.addcmul(position, step_size, momentum @ factor.T)
         # A runaway chain is held where every prior can still be evaluated; its energy then rejects it.
         position = position.nan_to_num(0.0).clamp(-1e9, 1e9)
-        value, gradient = density.with_gradient(position)
+        value, gradient = target.guide.with_gradient(position)
         momentum = torch.addcmul(momentum, step_size, gradient @ factor, value=0.5)
-    return State(position, value, gradient), momentum
+    return target.state(position, value, gradient), momentum
 
 
 def hamiltonian_step(
-    density: Density, state: State, factor: Tensor, step_size: float, steps: int, generator: torch.Generator
+    target: Target, state: State, factor: Tensor, step_size: float, steps: int, generator: torch.Generator
 ) -> tuple[State, Tensor]:
     """One HMC trajectory for each chain, accepted or rejected alone. Also returns the acceptance probabilities."""
     if state.gradient is None:
-        state = State(state.position, *density.with_gradient(state.position))
-    assert state.gradient is not None
+        state = replace(state, gradient=target.guide.with_gradient(state.position)[1])
     momentum = normal(state.position.shape, generator)
     # Each chain draws its own step size. That varies the path length, and a small one frees a chain from a funnel.
     sizes = step_size * (0.15 + 1.2 * uniform((len(momentum), 1), generator).pow(0.6))
-    end, end_momentum = leapfrog(density, state, momentum, factor, sizes, steps)
-    assert end.gradient is not None
+    end, end_momentum = leapfrog(target, state, momentum, factor, sizes, steps)
     change = end.log_density - state.log_density + (momentum.square() - end_momentum.square()).sum(-1) / 2
     probability = change.nan_to_num(-math.inf).clamp(max=0).exp()
-    accepted = uniform(probability.shape, generator) < probability
-    moved = State(
-        end.position.where(accepted.unsqueeze(-1), state.position),
-        end.log_density.where(accepted, state.log_density),
-        end.gradient.where(accepted.unsqueeze(-1), state.gradient),
-    )
-    return moved, probability
+    return state.replaced_where(uniform(probability.shape, generator) < probability, end), probability
 
 
-def jump(
-    state: State, log_weight: Tensor, candidates: State, log_weights: Tensor, generator: torch.Generator
-) -> tuple[State, Tensor, Tensor]:
-    """Iterated importance resampling: each chain picks among its place and its `tries x chains` candidates.
+@dataclass(frozen=True)
+class Offer:
+    """For each chain, the pick among several draws of a proposal, by weight w = guide / proposal.
 
-    The weights are the density over that of the proposal. This is what carries chains between modes, in the
-    right shares, and over steps. Also returns the new weights, and which chains moved.
+    `log_others` is the log of the summed weights of the rest. `bar` holds the part of the acceptance test that
+    does not depend on where the chain is.
     """
-    weights = torch.cat([log_weight.unsqueeze(0), log_weights])
-    picked, chains = choose(weights, generator), torch.arange(len(log_weight), device=log_weight.device)
-    position = torch.cat([state.position.unsqueeze(0), candidates.position])[picked, chains]
-    value = torch.cat([state.log_density.unsqueeze(0), candidates.log_density])[picked, chains]
-    return State(position, value), weights[picked, chains], picked > 0
+
+    state: State
+    log_others: Tensor
+    bar: Tensor
+
+
+def make_offers(
+    target: Target, proposal: Mixture, shape: Sequence[int], generator: torch.Generator
+) -> list[Offer]:
+    """Offers for many iterations in one call, from `tries x iterations x chains` draws of the proposal."""
+    positions = proposal.sample(shape, generator)
+    values = target.guide(positions)
+    weights = values - proposal.log_prob(positions)
+    picked = choose(weights, generator).unsqueeze(0)
+    best = target.state(positions.take_along_dim(picked.unsqueeze(-1), 0)[0], values.gather(0, picked)[0])
+    others = weights.scatter(0, picked, -math.inf).logsumexp(0)
+    bars = weights.logsumexp(0) + best.log_density - best.log_guide - uniform(others.shape, generator).log()
+    rows = zip(best.position, best.log_density, best.log_guide, others, bars, strict=True)
+    return [Offer(State(*row[:3]), *row[3:]) for row in rows]
+
+
+def jump(state: State, offer: Offer, proposal: Mixture) -> tuple[State, Tensor]:
+    """Multiple-try independence sampling (Liu 2001), with a delayed correction from the guide to the density.
+
+    This is what carries chains between modes, in the right shares, and over steps. Also returns who jumped.
+    """
+    weight = state.log_guide - proposal.log_prob(state.position)
+    here = torch.logaddexp(offer.log_others, weight) + state.log_density - state.log_guide
+    accepted = offer.bar > here.nan_to_num(-math.inf, neginf=-math.inf)
+    return state.replaced_where(accepted, offer.state), accepted

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,7 +42,11 @@ class Conditional:
         """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
         located, mean, explained = self._locate(sites, of)
         variance = _total(
-            [self.parts[i].source.variance(at) + self.parts[i].source.nugget.unsqueeze(-1) for i, at in located], mean
+            [
+                self.parts[i].source.variance(at) + self.parts[i].source.nugget.unsqueeze(-1)
+                for i, at in located
+            ],
+            mean,
         )
         if explained is not None:
             variance = variance - explained.square().sum(-1)
@@ -54,7 +59,7 @@ class Conditional:
         if explained is not None:
             covariance = covariance - outer(explained, explained)
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
-        return mean, add_diagonal(covariance, self._nugget + _LEAST_VARIANCE)
+        return mean, add_diagonal(covariance, self.nugget + _LEAST_VARIANCE)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each measurement's error and variance given the others, `... x outputs x rows`."""
@@ -69,12 +74,35 @@ class Conditional:
         """
         count = draws or count_of(self.values)
         paths = [part.source.draw(count, generator) for part in self.parts]
-        if self.reality.evidence is not None:
-            deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
-            residual = self._reduced.residual - _total(deviations, self._reduced.residual)
-            error_factor = torch.linalg.cholesky_ex(add_diagonal(self._reduced.noise, self._nugget)).L
-            errors = times(error_factor, normal((count, *residual.shape[-2:]), generator))
-            weights = times(self._root.mT, times(self._root, residual - errors))
+        if self.reality.evidence is None:
+            return self._conditioned(paths, None, count)
+        deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
+        residual = self._reduced.residual - _total(deviations, self._reduced.residual)
+        error_factor = torch.linalg.cholesky_ex(add_diagonal(self._reduced.noise, self.nugget)).L
+        errors = times(error_factor, normal((count, *residual.shape[-2:]), generator))
+        return self._conditioned(paths, residual - errors, count)
+
+    def expectation(self) -> Path:
+        """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
+        residual = None if self.reality.evidence is None else self._reduced.residual
+        return self._conditioned([part.source.mean for part in self.parts], residual, count_of(self.values))
+
+    def simulate_measurements(self, count: int, generator: torch.Generator) -> Tensor:
+        """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
+        evidence = self.reality.evidence
+        assert evidence is not None
+        # The GPs' covariance is often singular, which an eigendecomposition does not mind.
+        variances, axes = torch.linalg.eigh(add_diagonal(self._process_covariance, self.nugget))
+        anchors = times(
+            axes, variances.clamp(min=0).sqrt() * normal((count, *variances.shape[-2:]), generator)
+        )
+        noise = self.values["noise_scale"], self.values.get("noise_memory")
+        return evidence.simulate(self._mean_at_sites, anchors, *noise, generator)
+
+    def _conditioned(self, paths: list[Path], residual: Tensor | None, count: int) -> Path:
+        """The sum of the parts' paths, each moved by what the `residual` at the measurements says of it."""
+        if residual is not None:
+            weights = times(self._root.mT, times(self._root, residual))
             shifts = zip(self.parts, paths, self._measured, strict=True)
             paths = [part.source.shift(path, at, weights) for part, path, at in shifts]
         return _sum_of(paths, [part.embed for part in self.parts], count)
@@ -84,7 +112,7 @@ class Conditional:
         chosen = [(i, part) for i, part in enumerate(self.parts) if of in ("reality", part.of)]
         located = [(i, part.source.locate(part.embed(sites))) for i, part in chosen]
         scale = self.values["noise_scale"]
-        batch = torch.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
+        batch = np.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
         mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
         if self.reality.evidence is None or not located:
             return located, mean, None
@@ -93,7 +121,8 @@ class Conditional:
         return located, mean + times(explained, self._whitened_residual), explained
 
     @cached_property
-    def _nugget(self) -> Tensor:
+    def nugget(self) -> Tensor:
+        """The emulator's nugget, by output."""
         return self.parts[0].source.nugget
 
     @cached_property
@@ -120,9 +149,13 @@ class Conditional:
     @cached_property
     def _covariance(self) -> Tensor:
         """C_η + C_δ + noise at the measurements: the Schur complement of the runs in the joint covariance."""
+        return self._process_covariance + add_diagonal(self._reduced.noise, self.nugget)
+
+    @cached_property
+    def _process_covariance(self) -> Tensor:
         pairs = zip(self.parts, self._measured, strict=True)
-        total = sum((part.source.covariance(at, at) for part, at in pairs), self._reduced.noise)
-        return add_diagonal(total, self._nugget)
+        total = _total([part.source.covariance(at, at) for part, at in pairs], self.nugget)
+        return total.expand(*total.shape[:-2], *self._reduced.noise.shape[-2:])
 
     @cached_property
     def _root(self) -> Tensor:
@@ -139,8 +172,10 @@ def _total(terms: list[Tensor], like: Tensor) -> Tensor:
 
 def _sum_of(paths: list[Path], embeds: list[Callable[[Points], Points]], count: int) -> Path:
     def reality(sites: Points) -> Tensor:
-        values = _total([path(embed(sites)) for path, embed in zip(paths, embeds, strict=True)], sites.blocks[0])
-        batch = torch.broadcast_shapes((count,), *(block.shape[:-2] for block in sites.blocks))
+        values = _total(
+            [path(embed(sites)) for path, embed in zip(paths, embeds, strict=True)], sites.blocks[0]
+        )
+        batch = np.broadcast_shapes((count,), *(block.shape[:-2] for block in sites.blocks))
         return values.expand(*batch, values.shape[-2], sites.count)
 
     return reality

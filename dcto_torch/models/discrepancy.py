@@ -34,14 +34,20 @@ def known_bias(problem: Problem, device: torch.device) -> Known | None:
         return Known(lambda points: constant, nugget)
     sites = scaling_of(problem, problem._sites)
     sample = sites.scale(problem._sample(problem._sites))
-    function = ArrayFunction.probe(given, problem._sites, problem.outputs, sites, sample, "The discrepancy's mean")
+    function = ArrayFunction.probe(
+        given, problem._sites, problem.outputs, sites, sample, "The discrepancy's mean"
+    )
     return Known(lambda points: scaling.scale_difference(function(*points.blocks)).mT, nugget)
 
 
 def discrepancy_process(options: Discrepancy, values: Values) -> Process:
     variance, roughness = values["discrepancy_variance"], values["discrepancy_roughness"]
     roughness = roughness.reshape(*variance.shape, roughness.shape[-1] // variance.shape[-1])
-    trend = Trend.named(options.mean, _TREND_SD) if isinstance(options.mean, str) and options.mean in MEANS else None
+    trend = (
+        Trend.named(options.mean, _TREND_SD)
+        if isinstance(options.mean, str) and options.mean in MEANS
+        else None
+    )
     kernel = Kernel(family_named(options.kernel, options.power), variance, roughness)
     return Process(kernel, variance.new_zeros(variance.shape[-1]), trend, waves=_WAVES)
 
@@ -51,7 +57,9 @@ def orthogonal_to(process: Process, sites: Points, directions: Tensor) -> Proces
     directions = directions * (directions.square().sum(-1, keepdim=True) + 1e-24).rsqrt()
     located = process.locate(sites)
     covariance = process.covariance(located, located)
-    constrained = outer(outer(directions, covariance.expand(*covariance.shape[:-2], *[sites.count] * 2)), directions)
+    constrained = outer(
+        outer(directions, covariance.expand(*covariance.shape[:-2], *[sites.count] * 2)), directions
+    )
     # Constraints repeat each other when parameters are confounded, or outnumber the sites.
     root = inverse_root(add_diagonal(constrained, 1e-9 * process.kernel.variance + 1e-14)) @ directions
     return replace(process, anchors=Anchors(sites, root, located.terms))

@@ -32,8 +32,7 @@ class EmulatorSettings:
 
     def prior(self) -> Process:
         kernel = Kernel(family_named(self.kernel, self.power), self.variance, self.roughness)
-        # Emulators are smooth and well pinned down, so what is left lies in rare high frequencies.
-        return Process(kernel, self.nugget, Trend.named(self.mean, _TREND_SD), waves=512)
+        return Process(kernel, self.nugget, Trend.named(self.mean, _TREND_SD))
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,10 @@ def _one_output(
 ) -> tuple[Tensor, ...]:
     one = slice(index, index + 1)
     prior = replace(
-        settings, variance=settings.variance[one], roughness=settings.roughness[one], nugget=settings.nugget[one]
+        settings,
+        variance=settings.variance[one],
+        roughness=settings.roughness[one],
+        nugget=settings.nugget[one],
     ).prior()
     jitter = 1e-11 * (prior.kernel.variance + _TREND_SD**2)
     whitener = inverse_root(add_diagonal(_covariance(prior, inducing, inducing), jitter))[0]

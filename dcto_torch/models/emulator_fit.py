@@ -31,10 +31,14 @@ def fit_emulator(
     options: Emulator, inputs: Tensor, outputs: Tensor, tick: Callable[[], object] = lambda: None
 ) -> EmulatorSettings:
     """Maximise each output's marginal likelihood, under weak priors. One mean and kernel serve all outputs."""
-    order = torch.randperm(len(inputs), generator=generator_for(0, "runs", inputs.device), device=inputs.device)
+    order = torch.randperm(
+        len(inputs), generator=generator_for(0, "runs", inputs.device), device=inputs.device
+    )
 
     def some(count: int) -> tuple[Tensor, Tensor]:
-        return (inputs, outputs) if len(inputs) <= count else (inputs[order[:count]], outputs[:, order[:count]])
+        return (
+            (inputs, outputs) if len(inputs) <= count else (inputs[order[:count]], outputs[:, order[:count]])
+        )
 
     def fitted(start: EmulatorSettings) -> Emulation:
         runs = some(_RUNS_TO_CHOOSE)
@@ -52,8 +56,12 @@ def fit_emulator(
     best = fitted(start)
     if best.errors.square().mean(-1).max() > 0.2:
         # A smooth start can end by calling a wiggly simulator noise.
-        best = _better_by_output(best, fitted(replace(start, roughness=30 * start.roughness)), some(_RUNS_TO_CHOOSE))
-    affordable = [m for m in MEANS[1:] if 3 * Trend.named(m, 1).size(dimensions) <= len(some(_RUNS_TO_CHOOSE)[0])]
+        best = _better_by_output(
+            best, fitted(replace(start, roughness=30 * start.roughness)), some(_RUNS_TO_CHOOSE)
+        )
+    affordable = [
+        m for m in MEANS[1:] if 3 * Trend.named(m, 1).size(dimensions) <= len(some(_RUNS_TO_CHOOSE)[0])
+    ]
     changes = [{"mean": mean} for mean in affordable if options.mean is None]
     for change in changes + [{"kernel": "matern52"}] * (options.kernel is None):
         if best.errors.square().mean(-1).max() < _GOOD_ENOUGH**2:

@@ -7,14 +7,15 @@ exactly. With too many sites, P interpolates from some of them, which is an appr
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from dcto_torch.models.gaussian import inverse_root, outer, times
-from dcto_torch.models.measurement_errors import Autoregressive, Errors, Independent, Neighbours
+from dcto_torch.models.measurement_errors import Autoregressive, Correlated, Errors, Independent, Neighbours
+from dcto_torch.models.randomness import normal
 
 # The precision of an anchor at which an output was never measured.
 _NO_INFORMATION = 1e-30
@@ -51,7 +52,7 @@ class Evidence:
     anchors: Tensor
     interpolation: Tensor
     values: Tensor
-    errors: Errors
+    errors: Independent | Correlated
     neighbours: Neighbours | None = None
 
     @property
@@ -96,6 +97,26 @@ class Evidence:
         precision = within.clamp(min=0) / scale + whitened.square().sum(-1)
         pull = unexplained / scale + times(whitened, times(root, residual))
         return pull / precision, 1 / precision
+
+    def simulate(
+        self,
+        mean: Tensor,
+        anchors: Tensor,
+        noise_scale: Tensor,
+        memory: Tensor | None,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """Rows for the GP's values at the `anchors`, with fresh errors."""
+        errors = self._projection(memory).errors.colour(
+            normal((*anchors.shape[:-1], len(self.site_of_row)), generator)
+        )
+        signal = self.values - self._row_residuals(mean) + anchors @ self.interpolation.T
+        return (signal + noise_scale.sqrt().unsqueeze(-1) * errors).where(self.observed, 0.0)
+
+    def without(self, row: int) -> "Evidence":
+        """The same measurements with one row missing."""
+        neighbours = self.neighbours and self.neighbours.without(row)
+        return replace(self, errors=self.errors.without(row), neighbours=neighbours)
 
     def _row_residuals(self, mean: Tensor) -> Tensor:
         return self.values - mean.expand(*mean.shape[:-1], len(self.sites))[..., self.site_of_row]

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dcto_torch.models.evidence import Evidence
 from dcto_torch.models.kernels import Points
-from dcto_torch.models.measurement_errors import Correlated, Errors, Independent, find_neighbours
+from dcto_torch.models.measurement_errors import Correlated, Independent, find_neighbours
 from dcto_torch.models.pivots import pivoted_cholesky
 from dcto_torch.models.series import SeriesLayout
 from dcto_torch.models.tensors import input_tensor, output_tensor
@@ -50,7 +50,7 @@ def gather_evidence(
     return Evidence(sites, site_of_row, anchors, interpolation, values.nan_to_num(0.0), errors, neighbours)
 
 
-def _errors(problem: Problem, observed: Tensor, extra: Tensor) -> Errors:
+def _errors(problem: Problem, observed: Tensor, extra: Tensor) -> Independent | Correlated:
     """Σ on standardised outputs. Where the noise is learned it is the identity, and the factor is sampled."""
     variances, widths = extra.new_ones(observed.shape), problem._output_scaling.width
     for index, noise in enumerate(problem._noise):
@@ -95,4 +95,6 @@ def _interpolate(sites: Tensor, time: int | None, layout: SeriesLayout | None) -
         if left < 1e-3:
             break
         roughness /= 2
-    return sites[chosen], torch.linalg.solve_triangular(factor[chosen].tril(), factor, upper=False, left=False)
+    return sites[chosen], torch.linalg.solve_triangular(
+        factor[chosen].tril(), factor, upper=False, left=False
+    )

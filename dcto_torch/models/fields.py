@@ -46,7 +46,9 @@ class Field:
             for knot in scaling_of(problem, over).unscale(knots).tolist()
         )
         columns = tuple(problem._sites.index(name) for name in over)
-        return cls(variable.prior, scaling_of(problem, [variable.name]), columns, kernel, knots, root[0], labels)
+        return cls(
+            variable.prior, scaling_of(problem, [variable.name]), columns, kernel, knots, root[0], labels
+        )
 
     def __call__(self, sites: Points, weights: Tensor) -> Tensor:
         """Unit-scaled θ_c, `... x p x 1`, for `... x knots` weights."""

@@ -10,8 +10,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from dcto_torch.models.gaussian import outer, times
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,11 @@ class PowerExponential:
     def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
         if distances.shape[-1] == 1:
             return torch.exp(-roughness.unsqueeze(-1) * distances.squeeze(-1).unsqueeze(-3))
-        return torch.einsum("...pqd,...kd->...kpq", distances, -roughness).exp()
+        if distances.dim() == 3:
+            exponents = -roughness @ distances.flatten(0, 1).T
+        else:
+            exponents = outer(distances.flatten(-3, -2), -roughness).mT
+        return exponents.exp().unflatten(-1, distances.shape[-3:-1])
 
     def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
         """Draws from the spectrum, a symmetric stable law, by the Chambers–Mallows–Stuck formula."""
@@ -104,7 +111,9 @@ class Points:
     def columns(self, wanted: slice) -> Tensor:
         """The wanted columns as one tensor, broadcast no further than they need."""
         parts = [
-            block if span == wanted else block[..., max(wanted.start - span.start, 0) : wanted.stop - span.start]
+            block
+            if span == wanted
+            else block[..., max(wanted.start - span.start, 0) : wanted.stop - span.start]
             for span, block in self.spans()
             if span.start < wanted.stop and wanted.start < span.stop
         ]
@@ -113,8 +122,13 @@ class Points:
     def dense(self) -> Tensor:
         if len(self.blocks) == 1:
             return self.blocks[0]
-        shape = torch.broadcast_shapes(*(block.shape[:-1] for block in self.blocks))
+        shape = np.broadcast_shapes(*(block.shape[:-1] for block in self.blocks))
         return torch.cat([block.expand(*shape, -1) for block in self.blocks], dim=-1)
+
+
+def varies_only_by_draw(factor: Tensor) -> bool:
+    """Whether a `... x draws x outputs x p x q` factor is the same at all p points, but not for all draws."""
+    return factor.shape[-2] == 1 and factor.dim() > 3 and factor.shape[-4] > 1
 
 
 @dataclass(frozen=True)
@@ -139,15 +153,15 @@ class Kernel:
                 result = result * self.factor(columns, block, b.columns(columns))
         return result
 
-    def times(self, a: Points, b: Points, weights: Tensor) -> Tensor:
-        """k(a, b) @ `weights`, `... x outputs x p`, without forming k for the blocks that all of `a` share."""
-        shared, varying = (self.variance.unsqueeze(-1) * weights).unsqueeze(-2), None
-        for columns, block in a.spans():
+    def times(self, a: Points, b: Points, weights: Tensor, known: Tensor | None = None) -> Tensor:
+        """k(a, b) @ `weights`, `... x outputs x p`, without forming k for the blocks that vary only by draw."""
+        shared, varying = weights if known is not None else self.variance.unsqueeze(-1) * weights, known
+        for columns, block in list(a.spans())[known is not None :]:
             factor = self.factor(columns, block, b.columns(columns))
-            if block.shape[-2] == 1:
-                shared = shared * factor
+            if varies_only_by_draw(factor):
+                shared = shared * factor.squeeze(-2)
             else:
                 varying = factor if varying is None else varying * factor
         if varying is None:
-            return shared.sum(-1)
-        return torch.einsum("...pq,...q->...p", varying, shared.squeeze(-2))
+            return shared.sum(-1, keepdim=True)
+        return times(varying.expand(*varying.shape[:-1], shared.shape[-1]), shared)

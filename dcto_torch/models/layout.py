@@ -46,22 +46,30 @@ class Layout:
 
     def unpack(self, coordinates: Tensor) -> tuple[Values, Tensor]:
         """The parameters at `... x dimensions` coordinates, and the log prior there, up to a constant."""
-        log_prior = -coordinates.square().sum(-1) / 2
         flat = self._offsets.expand(*coordinates.shape[:-1], -1)
         if self._priors:
-            pieces = list(zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True))
-            for prior, piece in pieces:
-                if prior.correction is not None:
-                    log_prior = log_prior + prior.correction(piece).sum(-1)
+            pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
             sampled = torch.cat([prior.value(piece) for prior, piece in pieces], dim=-1)
             flat = flat.index_add(-1, self._places, sampled * self._scales)
         parts = flat.split([len(group) for group in self.groups.values()], dim=-1)
-        return dict(zip(self.groups, parts, strict=True)), log_prior
+        return dict(zip(self.groups, parts, strict=True)), self.log_prior(coordinates)
+
+    def log_prior(self, coordinates: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Of all the coordinates, or of those in `mask`."""
+        terms = coordinates.square() / -2
+        if any(prior.correction for prior in self._priors):
+            pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
+            terms = terms + torch.cat(
+                [p.correction(u) if p.correction else torch.zeros_like(u) for p, u in pieces], -1
+            )
+        return (terms if mask is None else terms[..., mask]).sum(-1)
 
     def mask(self, group: str) -> Tensor:
         """Which coordinates belong to `group`."""
         owners = [name for name, entries in self.groups.items() for _ in entries]
-        return torch.tensor([owners[p] == group for p in self._order], dtype=torch.bool, device=self._places.device)
+        return torch.tensor(
+            [owners[p] == group for p in self._order], dtype=torch.bool, device=self._places.device
+        )
 
     def report(self, values: Values) -> dict[str, Tensor]:
         """The labelled entries, in physical units."""

@@ -21,6 +21,15 @@ class Independent:
     def log_determinant(self) -> Tensor:
         return -self.diagonal.where(self.diagonal > 0, 1.0).log().sum(-1)
 
+    def colour(self, standard: Tensor) -> Tensor:
+        """Errors, `... x outputs x rows`, from as many standard normals."""
+        return standard * self.diagonal.rsqrt().where(self.diagonal > 0, 0.0)
+
+    def without(self, row: int) -> "Independent":
+        diagonal = self.diagonal.clone()
+        diagonal[:, row] = 0
+        return Independent(diagonal)
+
 
 @dataclass(frozen=True)
 class Correlated:
@@ -36,7 +45,23 @@ class Correlated:
         return torch.einsum("kab,...kbc->...kac", self.precision, vectors)
 
     def log_determinant(self) -> Tensor:
-        return -torch.logdet(self.precision + torch.diag_embed((self.diagonal == 0).to(self.precision)))
+        return -2 * self._factor().diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def colour(self, standard: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor().mT, standard.movedim(0, -1), upper=True).movedim(
+            -1, 0
+        )
+
+    def without(self, row: int) -> "Correlated":
+        column = self.precision[..., row : row + 1]
+        precision = self.precision - column * column.mT / column[..., row : row + 1, :].clamp(min=1e-300)
+        precision[:, row], precision[:, :, row] = 0, 0
+        return Correlated(precision)
+
+    def _factor(self) -> Tensor:
+        return torch.linalg.cholesky(
+            self.precision + torch.diag_embed((self.diagonal == 0).to(self.precision))
+        )
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,18 @@ class Neighbours:
     before: Tensor
     after: Tensor
     lag: Tensor
+
+    def without(self, row: int) -> "Neighbours":
+        """Link the rows on either side of `row` to each other."""
+        before, after, lag = self.before.clone(), self.after.clone(), self.lag.clone()
+        for k, (earlier, later) in enumerate(
+            zip(before[:, row].tolist(), after[:, row].tolist(), strict=True)
+        ):
+            lag[k, later] = 0 if earlier == row else lag[k, later] + lag[k, row]
+            before[k, later] = later if earlier == row else earlier
+            after[k, earlier] = earlier if later == row else later
+        before[:, row], after[:, row], lag[:, row] = row, row, 0
+        return Neighbours(before, after, lag)
 
 
 @dataclass(frozen=True)
@@ -71,10 +108,21 @@ class Autoregressive:
             scaled.gather(-2, index.unsqueeze(-1).expand_as(scaled))
             for index in (self.neighbours.before, self.neighbours.after)
         )
-        return torch.addcmul(torch.addcmul(scale * middle * scaled, scale * lower, before), scale * upper, after)
+        return torch.addcmul(
+            torch.addcmul(scale * middle * scaled, scale * lower, before), scale * upper, after
+        )
 
     def log_determinant(self) -> Tensor:
         return self.marginal.log_determinant() + torch.log1p(-self._links().square()).sum(-1)
+
+    def colour(self, standard: Tensor) -> Tensor:
+        # e_i = link_i e_before + innovation_i. Each pass doubles how far back the sums reach.
+        links, before = self._links().expand_as(standard), self.neighbours.before.expand_as(standard)
+        errors = standard * torch.sqrt(1 - links.square())
+        for _ in range(standard.shape[-1].bit_length()):
+            errors = errors + links * errors.gather(-1, before)
+            links, before = links * links.gather(-1, before), before.gather(-1, before)
+        return self.marginal.colour(errors)
 
     def _links(self) -> Tensor:
         """Each row's correlation with the one before it."""

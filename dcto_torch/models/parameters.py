@@ -63,7 +63,7 @@ def _constant(problem: Problem, name: str) -> Entry:
     return Entry(prior, (variable.low - offset) / width, (variable.high - variable.low) / width, name, report)
 
 
-def _sd_in(width: float) -> Callable[[Tensor], Tensor]:
+def sd_in(width: float) -> Callable[[Tensor], Tensor]:
     return lambda variance: variance.sqrt() * width
 
 
@@ -94,7 +94,7 @@ def _discrepancy(problem: Problem, expected: Sequence[bool]) -> dict[str, list[E
     for output, width, biased, sd, precision, lengthscale, correlation in zip(
         problem.outputs, problem._output_scaling.width, expected, *settings, strict=True
     ):
-        shown: dict[str, Any] = {"label": f"discrepancy_sd[{output}]", "report": _sd_in(width)}
+        shown: dict[str, Any] = {"label": f"discrepancy_sd[{output}]", "report": sd_in(width)}
         if sd is not None:
             variances.append(entry_for(sd, lambda value, width=width: (value / width) ** 2, **shown))  # type: ignore[misc]
         elif precision is not None:
@@ -109,7 +109,9 @@ def _discrepancy(problem: Problem, expected: Sequence[bool]) -> dict[str, list[E
                 roughness.append(_from_correlation(correlation, **shown))
             else:
                 scale = _ROUGHNESS_IN_TIME if name == problem._series else 1.0
-                roughness.append(Entry(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Entry(offset=1))
+                roughness.append(
+                    Entry(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Entry(offset=1)
+                )
     return {"discrepancy_variance": variances, "discrepancy_roughness": roughness}
 
 
@@ -119,7 +121,7 @@ def _noise(problem: Problem, index: int, expected: bool) -> Entry:
     if not expected:
         return Entry(offset=LEAST_NOISE_VARIANCE)
     label, width = f"noise_sd[{problem.outputs[index]}]", problem._output_scaling.width[index]
-    return Entry(_NOISE_VARIANCE, LEAST_NOISE_VARIANCE, 1.0, label, _sd_in(width))
+    return Entry(_NOISE_VARIANCE, LEAST_NOISE_VARIANCE, 1.0, label, sd_in(width))
 
 
 def _memory(problem: Problem, index: int, lags: Tensor) -> Entry:
@@ -136,7 +138,7 @@ def _emulator(problem: Problem, fit: EmulatorSettings) -> dict[str, list[Entry]]
     options = problem._emulator
     variances, roughness = [], []
     for index, (output, width) in enumerate(zip(problem.outputs, problem._output_scaling.width, strict=True)):
-        shown: dict[str, Any] = {"label": f"emulator_sd[{output}]", "report": _sd_in(width)}
+        shown: dict[str, Any] = {"label": f"emulator_sd[{output}]", "report": sd_in(width)}
         if options.precision is None:
             variances.append(Entry(_EMULATOR_FACTOR, scale=float(fit.variance[index]), **shown))
         else:

@@ -9,13 +9,14 @@ for anchors Z, weights α and a root W that are computed once.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from dcto_torch.models.gaussian import outer, times
-from dcto_torch.models.kernels import Kernel, Points
+from dcto_torch.models.kernels import Kernel, Points, varies_only_by_draw
 from dcto_torch.models.randomness import normal, uniform
 from dcto_torch.models.trend import Trend
 
@@ -66,6 +67,13 @@ class Anchors:
     weights: Tensor | None = None
     noise_root: Tensor | None = None
 
+    @cached_property
+    def root_with_trend(self) -> Tensor:
+        """[W, W h(Z)], so that one product serves the kernel and the trend."""
+        assert self.terms is not None
+        terms = self.terms.expand(*self.terms.shape[:-2], self.root.shape[-1], -1)
+        return torch.cat([self.root, outer(self.root, terms.mT)], dim=-1)
+
 
 @dataclass(frozen=True)
 class _Remembered:
@@ -106,10 +114,11 @@ class Process:
             return Located(points, self.mean(points), terms)
         known = self._recall(points)
         cross = self.kernel(points, self.anchors.points, known and known.to_anchors)
-        if terms is not None and self.anchors.terms is not None:
-            cross = cross + outer(terms, self.anchors.terms)
-        mean = self.mean(points) if self.anchors.weights is None else times(cross, self.anchors.weights)
-        return Located(points, mean, terms, outer(cross, self.anchors.root))
+        mean = self.mean(points)
+        if terms is None:
+            return Located(points, mean, None, outer(cross, self.anchors.root))
+        both = Points((cross, terms)).dense()
+        return Located(points, mean, terms, outer(both, self.anchors.root_with_trend))
 
     def covariance(self, a: Located, b: Located) -> Tensor:
         known = self._recall(a.points) if a is b else None
@@ -148,7 +157,8 @@ class Process:
 
     def _expansion(self, points: Points, centres: Points, terms: Tensor | None, weights: Tensor) -> Tensor:
         """Σ_i weights_i k(points, centres_i), trend included. `terms` is the trend at the centres."""
-        result = self.kernel.times(points, centres, weights)
+        known = self._recall(points) if self.anchors and centres is self.anchors.points else None
+        result = self.kernel.times(points, centres, weights, known and known.to_anchors)
         if self.trend is None or terms is None:
             return result
         return result + times(self.trend(points), (terms * weights.unsqueeze(-1)).sum(-2))
@@ -172,11 +182,13 @@ class Process:
         slopes = normal((draws, outputs, trend.size(dimensions) if trend else 0), generator)
 
         def path(points: Points) -> Tensor:
-            # cos(u + v) splits, so the angle that all the points share never meets the one that varies.
+            # cos(u + v) splits, so the angle that varies by draw never meets the one that varies by point.
             shared, varying = phases, torch.zeros_like(phases[:1, :, :, :1])
             for columns, block in points.spans():
                 angle = outer(block.unsqueeze(-3), frequencies[..., columns])
-                shared, varying = (shared + angle, varying) if block.shape[-2] == 1 else (shared, varying + angle)
+                shared, varying = (
+                    (shared + angle, varying) if varies_only_by_draw(angle) else (shared, varying + angle)
+                )
             varying = varying.expand(*varying.shape[:-1], self.waves)
             values = outer(varying.cos(), sizes * shared.cos()) - outer(varying.sin(), sizes * shared.sin())
             return values.squeeze(-1) if trend is None else values.squeeze(-1) + times(trend(points), slopes)
@@ -198,16 +210,20 @@ class _AnchoredPath:
 
 @dataclass(frozen=True)
 class Known:
-    """A `Source` with no uncertainty: a simulator called directly, or the known part of a bias."""
+    """A `Source` that is one known function: a simulator called directly, or the known part of a bias.
+
+    With a `frozen` covariance at the measurements, it is a quick stand-in for an emulator in the likelihood.
+    """
 
     mean: Path
     nugget: Tensor
+    frozen: Tensor | None = None
 
     def locate(self, points: Points) -> Located:
         return Located(points, self.mean(points))
 
     def covariance(self, a: Located, b: Located) -> Tensor:
-        return self.nugget.new_zeros(1, 1, 1)
+        return self.nugget.new_zeros(1, 1, 1) if self.frozen is None else self.frozen
 
     def variance(self, a: Located) -> Tensor:
         return self.nugget.new_zeros(1, 1)

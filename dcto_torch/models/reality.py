@@ -1,5 +1,6 @@
 """Reality, f(x, t_d) = η(x, θ_c, t_d) + δ(x, t_d), as a Gaussian process for any given parameters."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,11 +17,12 @@ from dcto_torch.models.fields import Field
 from dcto_torch.models.kernels import Points
 from dcto_torch.models.layout import Layout, Values
 from dcto_torch.models.parameters import parameter_groups
-from dcto_torch.models.process import Process, Source
+from dcto_torch.models.process import Known, Process, Source
 from dcto_torch.models.simulator import Emulated, called_directly
 from dcto_torch.problem.problem import Problem
 
 MOST_RUNS_FOR_FULL = 500
+_MANY_RUNS = 60
 _GRADIENT_STEP = 1e-4
 
 
@@ -39,7 +41,9 @@ class Reality:
     With `full`, the emulator's hyperparameters are among the parameters.
     """
 
-    def __init__(self, problem: Problem, emulated: Emulated | None, device: torch.device, full: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, emulated: Emulated | None, device: torch.device, full: bool = False
+    ) -> None:
         self.problem, self.emulated, self.device = problem, emulated, device
         self.full = full and emulated is not None
         if self.full:
@@ -56,7 +60,9 @@ class Reality:
         sampled = emulated.emulation.settings if emulated and self.full else None
         self.layout = Layout(parameter_groups(problem, self.fields, self.evidence, sampled), device)
         widths = problem._output_scaling.width
-        variances = [1.0 if n.sd is None else (n.sd / w) ** 2 for n, w in zip(problem._noise, widths, strict=True)]
+        variances = [
+            1.0 if n.sd is None else (n.sd / w) ** 2 for n, w in zip(problem._noise, widths, strict=True)
+        ]
         self._typical_noise = torch.tensor(variances, dtype=torch.float64, device=device)
 
     def parts(self, values: Values) -> list[Part]:
@@ -64,18 +70,33 @@ class Reality:
         simulator = self.simulator
         if self.full:
             assert self.emulated is not None
-            simulator = condition_on_runs(self._settings(values), self.emulated.inputs, self.emulated.outputs).process
+            simulator = condition_on_runs(
+                self._settings(values), self.emulated.inputs, self.emulated.outputs
+            ).process
         parts = [Part("simulator", simulator, partial(self._with_calibration, values))]
         if self.known_bias is not None:
             parts.append(Part("discrepancy", self.known_bias))
         if self.problem._biased:
             process = discrepancy_process(self.problem._discrepancy, values)
-            if self.problem._discrepancy.orthogonal and self.evidence is not None and self.problem.calibration:
+            if (
+                self.problem._discrepancy.orthogonal
+                and self.evidence is not None
+                and self.problem.calibration
+            ):
                 anchors = Points.of(self.evidence.anchors)
                 slopes = self._slopes(simulator, anchors, values)
                 process = orthogonal_to(process, anchors, slopes @ self.evidence.gram)
             parts.append(Part("discrepancy", process))
         return parts
+
+    def with_frozen_emulator(self, values: Values) -> "Reality":
+        """A quick stand-in for the likelihood: C_η at the measurements is held at its average over `values`."""
+        assert self.evidence is not None
+        at = self.simulator.locate(self._with_calibration(values, Points.of(self.evidence.anchors)))
+        covariance = self.simulator.covariance(at, at)
+        rough = copy.copy(self)
+        rough.simulator = Known(self.simulator.mean, self.simulator.nugget, covariance.mean(0))
+        return rough
 
     def run_log_likelihood(self, values: Values) -> Tensor:
         """log p(y_s), which moves only when the emulator's hyperparameters do."""
@@ -129,6 +150,12 @@ class Reality:
             )
         return [note for note in notes if note]
 
+    @property
+    def costly_covariance(self) -> bool:
+        """Whether the emulator's covariance, which costs runs² for each point, dwarfs its mean."""
+        frozen = isinstance(self.simulator, Known)
+        return self.emulated is not None and len(self.emulated.inputs) >= _MANY_RUNS and not frozen
+
     def footprint(self, points: int) -> int:
         """Roughly how many numbers one draw needs for the moments at that many points."""
         anchors = 0 if self.evidence is None else len(self.evidence.anchors)
@@ -136,7 +163,7 @@ class Reality:
         if self.emulated is None or self.emulated.emulation.process.anchors is None:
             return size
         outputs, runs, _ = self.emulated.emulation.process.anchors.root.shape
-        if self.emulated.layout is not None and len(self.problem._sites) == 1:
+        if isinstance(self.simulator, Known) or (self.emulated.layout and len(self.problem._sites) == 1):
             return size + outputs * (runs + points)
         return size + outputs * runs * (points + runs * self.full)
 
@@ -154,7 +181,9 @@ class Reality:
         centre = self.calibration_at(sites, values)
         count = centre.shape[-1]
         axes = torch.eye(count + 1, count, dtype=centre.dtype, device=centre.device)
-        steps = torch.copysign(torch.full_like(centre, _GRADIENT_STEP), 0.5 - centre.detach().mean(-2, keepdim=True))
+        steps = torch.copysign(
+            torch.full_like(centre, _GRADIENT_STEP), 0.5 - centre.detach().mean(-2, keepdim=True)
+        )
         moved = centre + axes.reshape(count + 1, *[1] * (centre.dim() - 1), count) * steps
         means = simulator.mean(Points.of(*sites.blocks, moved))
         return (means[:-1] - means[-1]).movedim(0, -2) / _GRADIENT_STEP

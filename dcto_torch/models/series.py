@@ -37,7 +37,9 @@ class SeriesLayout:
         time = points.columns(slice(self.column, self.column + 1))[..., 0].contiguous()
         after = torch.searchsorted(self.times, time.detach()).clamp(max=len(self.times) - 1)
         before = (after - 1).clamp(min=0)
-        share = ((time - self.times[before]) / (self.times[after] - self.times[before]).clamp(min=1e-300)).clamp(0, 1)
+        share = (
+            (time - self.times[before]) / (self.times[after] - self.times[before]).clamp(min=1e-300)
+        ).clamp(0, 1)
         both = torch.cat([self.centre.unsqueeze(-1), self.loadings], dim=-1)
         values = torch.lerp(both[:, before], both[:, after], share.unsqueeze(-1)).movedim(0, -3)
         return values[..., 0], values[..., 1:]
@@ -89,7 +91,9 @@ class SeriesEmulator:
 
     def locate(self, points: Points) -> Located:
         inner = self.coefficients.locate(self.layout.without_time(points))
-        return Located(points, self._combine(points, inner.mean), terms=self.layout.at(points)[1], inner=inner)
+        return Located(
+            points, self._combine(points, inner.mean), terms=self.layout.at(points)[1], inner=inner
+        )
 
     def covariance(self, a: Located, b: Located) -> Tensor:
         assert a.inner is not None and b.inner is not None and a.terms is not None and b.terms is not None
@@ -110,10 +114,15 @@ class SeriesEmulator:
         return _SeriesPath(self, self.coefficients.draw(draws, generator), errors)
 
     def shift(self, path: Path, at: Located, weights: Tensor) -> Path:
-        assert isinstance(path, _SeriesPath) and at.inner is not None and at.terms is not None
+        assert at.inner is not None and at.terms is not None
+        if not isinstance(path, _SeriesPath):
+            # The only other path that a source is asked to shift is its own mean.
+            path = _SeriesPath(self, self.coefficients.mean, weights.new_zeros(()))
         projected = (at.terms * weights.unsqueeze(-1)).sum(-3).mT
         total = projected.sum(-1, keepdim=True)
-        inner = self.coefficients.shift(path.inner, at.inner, total if at.inner.points.count == 1 else projected)
+        inner = self.coefficients.shift(
+            path.inner, at.inner, total if at.inner.points.count == 1 else projected
+        )
         return _SeriesPath(self, inner, path.errors + self.coefficients.nugget.unsqueeze(-1) * total)
 
     def _combine(self, points: Points, coefficients: Tensor) -> Tensor:

@@ -44,7 +44,9 @@ def emulate(
     outputs, layout = output_tensor(problem, problem.runs, device), None
     if problem._series is not None:
         if len(problem._inputs) == 1:
-            raise InputError(f'The runs vary only in "{problem._series}". A series needs another input to learn from.')
+            raise InputError(
+                f'The runs vary only in "{problem._series}". A series needs another input to learn from.'
+            )
         column = problem._inputs.index(problem._series)
         layout, inputs, outputs = decompose(inputs, outputs, column, problem._emulator.basis)
     settings = settings or fit_emulator(problem._emulator, inputs, outputs, tick)

@@ -1,5 +1,6 @@
 """A user's cheap function, written for torch, NumPy or plain floats, as a differentiable map of tensors."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -59,8 +60,8 @@ class ArrayFunction:
         ) from cause
 
     def __call__(self, *blocks: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-        flat = [block.expand(*shape, -1).reshape(shape.numel(), block.shape[-1]) for block in blocks]
+        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        flat = [block.expand(*shape, -1).reshape(math.prod(shape), block.shape[-1]) for block in blocks]
         if self.style == "torch":
             values = self._evaluate(torch.cat(flat, dim=-1))
         else:

@@ -132,7 +132,9 @@ class Gap:
             else:
                 _check_setting(value, "the gap's variance")
         if self.shared and isinstance(self.variance, Mapping):
-            raise InputError("Gap has a variance by output and shared=True. Give one variance, or drop shared.")
+            raise InputError(
+                "Gap has a variance by output and shared=True. Give one variance, or drop shared."
+            )
         if self.lengthscale is not None:
             checks.positive(self.lengthscale, "The gap's lengthscale")
 

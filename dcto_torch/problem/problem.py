@@ -18,8 +18,16 @@ from dcto_torch.problem.noise import noise_columns, resolve_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.tables import TableLike, read_table
-from dcto_torch.problem.variables import Choice, Integer, Linear, Variable, Varying, declared, make_variable, spread_over
-
+from dcto_torch.problem.variables import (
+    Choice,
+    Integer,
+    Linear,
+    Variable,
+    Varying,
+    declared,
+    make_variable,
+    spread_over,
+)
 
 Range = tuple[float, float] | Distribution | Choice | Integer | Varying | None
 Variables = Sequence[str] | Mapping[str, Range]
@@ -104,7 +112,9 @@ class Problem:
                 measured_table, self._sites, self.outputs, extra, series
             )
             self._findings += dropped
-        self._noise = resolve_noise(noise_sd, noise_covariance, self.outputs, measured_table, self.measurements)
+        self._noise = resolve_noise(
+            noise_sd, noise_covariance, self.outputs, measured_table, self.measurements
+        )
         self._variables = {
             name: make_variable(name, given, role, _span(name, self.runs, self.measurements))
             for role, variables in roles.items()
@@ -129,7 +139,9 @@ class Problem:
 
     def __repr__(self) -> str:
         roles = {"controls": self.controls, "calibration": self.calibration, "design": self.design}
-        parts = [f"{role}={list(names)}" for role, names in {**roles, "outputs": self.outputs}.items() if names]
+        parts = [
+            f"{role}={list(names)}" for role, names in {**roles, "outputs": self.outputs}.items() if names
+        ]
         parts.append("a function" if self.runs is None else f"{len(self.runs):,} rows of runs")
         parts.append(f"{0 if self.measurements is None else len(self.measurements):,} measurements")
         return f"Problem({', '.join(parts)})"
@@ -178,7 +190,9 @@ class Problem:
             raise InputError("The simulator gives NaN or infinity all over its inputs' ranges. Check them.")
         if failed.any():
             where = self._input_scaling.unscale(sample[failed][0]).tolist()
-            example = ", ".join(f"{name}={value:.4g}" for name, value in zip(self._inputs, where, strict=True))
+            example = ", ".join(
+                f"{name}={value:.4g}" for name, value in zip(self._inputs, where, strict=True)
+            )
             message = (
                 f"The simulator gives NaN or infinity at {int(failed.sum())} of {len(sample)} trial points, such "
                 f"as {example}. Such settings are treated as impossible. If they are not, mend the simulator; "
@@ -219,4 +233,6 @@ def _check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -
     if not isinstance(emulator, Emulator | None):
         raise InputError(f"emulator is {emulator!r}. Give Emulator(...), or leave it out.")
     if emulator is not None and runs is None:
-        raise InputError("emulator is set, but a simulator function is called directly. Give runs, or drop it.")
+        raise InputError(
+            "emulator is set, but a simulator function is called directly. Give runs, or drop it."
+        )

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -92,7 +91,7 @@ class Variable:
     levels: tuple[float, ...] | None = None
     varying: Varying | None = None
 
-    @cached_property
+    @property
     def prior(self) -> priors.Prior:
         if self.distribution is None:
             return priors.uniform(self.low, self.high)

@@ -1,0 +1,158 @@
+"""The density of the design given one draw of the calibration: p(θ_d, σ_d² | θ_c, φ_δ, y_s, y_r, y_t)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity, chunk_size
+from dcto_torch.inference.transitions import Target
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.design_space import DesignSpace
+from dcto_torch.models.gaussian import add_diagonal, identity_like
+from dcto_torch.models.kernels import Points
+from dcto_torch.models.layout import Entry, Layout, Values, count_of, select
+from dcto_torch.models.parameters import FRACTION, entry_for, sd_in
+from dcto_torch.models.reality import Reality
+from dcto_torch.models.targets import target_log_likelihood
+from dcto_torch.models.wishes import Wishes
+from dcto_torch.problem import checks, priors
+from dcto_torch.problem.options import Gap
+
+Moments = Callable[[Points], tuple[Tensor, Tensor]]
+
+# For each control setting, so that the number of settings does not change how hard the goals pull.
+_GAP_VARIANCE = 0.01
+# 1/σ², cut off far outside what a standardised output can mean, so that it is proper.
+_REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(torch.exp)
+# In output standard deviations. Under an exact model a limit would otherwise be a wall with no slope to it.
+_LIMIT_SOFTNESS = 0.005
+# The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
+_GAP_NUGGET = 0.01
+
+
+@dataclass(frozen=True)
+class DesignPosterior:
+    """With `certain`, reality is taken to equal its mean, as the two-step method does."""
+
+    reality: Reality
+    space: DesignSpace
+    wishes: Wishes
+    gap: Gap
+    certain: bool = False
+
+    @cached_property
+    def layout(self) -> Layout:
+        groups = {"design": [Entry(FRACTION)] * self.space.dimensions, "gap": self._gap_entries()}
+        return Layout(groups, self.reality.device)
+
+    def report(self, coordinates: Tensor) -> dict[str, Tensor]:
+        """The design variables and any sampled σ_d, in physical units."""
+        values, _ = self.layout.unpack(coordinates)
+        design = zip(
+            self.reality.problem.design, self.space.physical(values["design"]).unbind(-1), strict=True
+        )
+        return dict(design) | self.layout.report(values)
+
+    def coordinates_of(self, fractions: Tensor) -> Tensor:
+        """The coordinates of a design, just inside its ranges, with any sampled variance at its prior's middle."""
+        design = torch.special.ndtri(fractions.clamp(1e-4, 1 - 1e-4))
+        return torch.nn.functional.pad(design, (0, self.layout.dimensions - len(design)))
+
+    def typical_variances(self, coordinates: Tensor | None = None) -> Tensor:
+        """σ_d² for each aim: the median over `coordinates`, or the middle of its prior."""
+        if coordinates is None:
+            coordinates = self.space.at.new_zeros(1, 1, self.layout.dimensions)
+        variances = self.layout.unpack(coordinates.flatten(0, 1))[0]["gap"]
+        return variances.sort(0).values[len(variances) // 2]
+
+    def density(self, values: Values) -> Density:
+        """For a single set of calibration `values`, which every chain shares."""
+        conditional, chunk = Conditional(self.reality, values), self._chunk()
+
+        def simplify(positions: Tensor) -> Density:
+            return Density(self._log_density(conditional, positions), self.layout.dimensions, self._chunk(1))
+
+        worthwhile = self.reality.costly_covariance and not self.certain
+        return Density(
+            self._log_density(conditional), self.layout.dimensions, chunk, simplify if worthwhile else None
+        )
+
+    def chainwise(self, values: Values, typical: Tensor) -> Target:
+        """One chain for each draw in `values`. The guide holds reality's covariance at the `typical` coordinates."""
+        chunk, dimensions = self._chunk(), self.layout.dimensions
+        pieces = [select(values, slice(start, start + chunk)) for start in range(0, count_of(values), chunk)]
+        conditionals = [Conditional(self.reality, piece) for piece in pieces]
+        density = ChainwiseDensity.of([self._log_density(each) for each in conditionals], dimensions, chunk)
+        if not self.reality.costly_covariance:
+            return Target(density, density)
+        guides = [self._log_density(each, typical.unsqueeze(0)) for each in conditionals]
+        return Target(density, ChainwiseDensity.of(guides, dimensions, chunk))
+
+    def _chunk(self, settings: int | None = None) -> int:
+        return 4 * chunk_size(self.reality.footprint(settings or len(self.space.at)))
+
+    def _moments(self, conditional: Conditional, frozen_at: Tensor | None) -> Moments:
+        if frozen_at is None and not self.certain:
+            return conditional.joint
+        if frozen_at is None:
+            covariance = self.space.at.new_zeros(len(self.reality.problem.outputs), *[len(self.space.at)] * 2)
+        else:
+            designs = self.space.physical(self.layout.unpack(frozen_at)[0]["design"])
+            covariance = conditional.joint(self.space.sites(designs.unsqueeze(-2)))[1].mean(0)
+        expectation = conditional.expectation()
+        return lambda sites: (expectation(sites), covariance)
+
+    def _log_density(self, conditional: Conditional, frozen_at: Tensor | None = None) -> LogDensity:
+        moments, wishes, space = self._moments(conditional, frozen_at), self.wishes, self.space
+        noise = self.reality.noise_variance(conditional.values)[..., wishes.aimed]
+
+        def log_density(coordinates: Tensor) -> Tensor:
+            values, total = self.layout.unpack(coordinates)
+            design = space.physical(values["design"])
+            mean, covariance = moments(space.sites(design))
+            if wishes.aimed:
+                gap = add_diagonal(
+                    (values["gap"] / wishes.priorities)[..., None, None] * self._gap_shape, noise
+                )
+                aimed = mean[..., wishes.aimed, :], covariance[..., wishes.aimed, :, :]
+                total = total + target_log_likelihood(*aimed, wishes.targets, gap).sum(-1)
+            if wishes.limited:
+                # The probability that each limit holds at the setting where that is least likely.
+                variance = covariance.diagonal(dim1=-2, dim2=-1)[..., wishes.limited, :]
+                margins = -wishes.excesses(mean) / torch.sqrt(variance.clamp(min=0) + _LIMIT_SOFTNESS**2)
+                total = total + torch.special.log_ndtr(margins.amin(-1)).sum(-1)
+            return (total + space.log_prior(design)).masked_fill(space.violation(design) > 0, -math.inf)
+
+        return log_density
+
+    @cached_property
+    def _gap_shape(self) -> Tensor:
+        """The gap's correlation between control settings."""
+        controls = self.space.controls
+        identity = identity_like(controls.T)
+        if self.gap.lengthscale is None:
+            return identity
+        squares = (controls.unsqueeze(1) - controls).square().sum(-1)
+        return torch.lerp(torch.exp(-squares / (2 * self.gap.lengthscale**2)), identity, _GAP_NUGGET)
+
+    def _gap_entries(self) -> list[Entry]:
+        problem = self.reality.problem
+        settings = checks.by_output(self.gap.variance, problem.outputs, "The gap's variance")
+        entries = []
+        for index in self.wishes.aimed[: 1 if self.gap.shared else None]:
+            label, width = f"gap_sd[{problem.outputs[index]}]", problem._output_scaling.width[index]
+            shown = (
+                {"label": "gap_sd", "report": sd_in(1.0)}
+                if self.gap.shared
+                else {"label": label, "report": sd_in(width)}
+            )
+            setting = _GAP_VARIANCE * len(self.space.at) if settings[index] is None else settings[index]
+            if isinstance(setting, str):
+                entries.append(Entry(_REFERENCE, **shown))  # type: ignore[arg-type]
+            else:
+                entries.append(entry_for(setting, lambda value: value, **shown))
+        return entries

@@ -1,0 +1,97 @@
+"""Goals as tensors on the models' scale, and the loss that they define.
+
+Outcomes are standardised values of reality, `... x outputs x control settings`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError
+from dcto_torch.problem.goals import Extreme, Goal, Limit, Target
+from dcto_torch.problem.problem import Problem
+
+# In output standard deviations: how far past the best reachable value a target is placed.
+_BEYOND = 0.2
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The aims (`Minimize`, `Maximize`, `Target`) and the limits (`Below`, `Above`).
+
+    `aimed` and `limited` index the outputs. `targets` is y_t, `aims x settings`. A sign is 1 where less is
+    better, -1 where more is, and 0 for a `Target`.
+    """
+
+    aimed: list[int]
+    targets: Tensor
+    signs: Tensor
+    priorities: Tensor
+    limited: list[int]
+    limits: Tensor
+    limit_signs: Tensor
+    probabilities: Tensor
+
+    def loss(self, outcomes: Tensor, variances: Tensor) -> Tensor:
+        """Minus the log likelihood of the targets, for a gap of the given `variances`, one for each aim.
+
+        `Minimize` and `Maximize` count the average over the settings, and never mind passing their target.
+        With nothing to trade against, their loss is linear, so the best design is that of the best mean.
+        """
+        misses = outcomes[..., self.aimed, :] - self.targets
+        shortfall = self.signs * misses.mean(-1)
+        pushed = 2 * _BEYOND * shortfall if len(self.aimed) == 1 else shortfall.clamp(min=0).square()
+        squares = misses.square().mean(-1).where(self.signs == 0, pushed)
+        return (squares * self.priorities / variances).sum(-1) * outcomes.shape[-1] / 2
+
+    def excesses(self, outcomes: Tensor) -> Tensor:
+        """How far each limit is passed at each setting, `... x limits x settings`; negative where it holds."""
+        return self.limit_signs.unsqueeze(-1) * (outcomes[..., self.limited, :] - self.limits.unsqueeze(-1))
+
+    def assured_excess(self, outcomes: Tensor) -> Tensor:
+        """The excess that each limit keeps to with its probability, over the draws on the axis before outputs."""
+        worst = self.excesses(outcomes).amax(-1).sort(dim=-2).values
+        places = (self.probabilities * (worst.shape[-2] + 1)).ceil().long().clamp(1, worst.shape[-2]) - 1
+        return worst.gather(-2, places.expand(*worst.shape[:-2], 1, -1)).squeeze(-2)
+
+
+def make_wishes(problem: Problem, goals: Sequence[tuple[str, Goal]], survey: Tensor) -> Wishes:
+    """`survey` holds outcomes over the design space, `designs x draws x outputs x settings`, to place targets by."""
+    aims = [(problem.outputs.index(name), goal) for name, goal in goals if not isinstance(goal, Limit)]
+    limits = [(problem.outputs.index(name), goal) for name, goal in goals if isinstance(goal, Limit)]
+    targets = [_target(problem, index, goal, survey[:, :, index]) for index, goal in aims]
+    return Wishes(
+        aimed=[index for index, _ in aims],
+        targets=torch.stack(targets) if aims else survey.new_zeros(0, survey.shape[-1]),
+        signs=survey.new_tensor([goal.sign if isinstance(goal, Extreme) else 0 for _, goal in aims]),
+        priorities=survey.new_tensor([goal.priority for _, goal in aims]),
+        limited=[index for index, _ in limits],
+        limits=survey.new_tensor(
+            [float(_standardised(problem, k, goal.limit, survey)) for k, goal in limits]
+        ),
+        limit_signs=survey.new_tensor([goal.sign for _, goal in limits]),
+        probabilities=survey.new_tensor([goal.probability for _, goal in limits]),
+    )
+
+
+def _standardised(problem: Problem, index: int, physical: float | Sequence[float], like: Tensor) -> Tensor:
+    return problem._output_scaling[index : index + 1].scale(like.new_tensor(physical).reshape(-1))
+
+
+def _target(problem: Problem, index: int, goal: Extreme | Target, survey: Tensor) -> Tensor:
+    settings = survey.shape[-1]
+    given = goal.value if isinstance(goal, Target) else goal.target
+    if given is not None:
+        values = _standardised(problem, index, given, survey)
+        if len(values) not in (1, settings):
+            raise InputError(
+                f'The target for "{problem.outputs[index]}" has {len(values)} values for {settings} control '
+                "settings. Pass at= with one row for each value."
+            )
+        return values.expand(settings)
+    assert isinstance(goal, Extreme)
+    spread, centre = torch.std_mean(goal.sign * survey, dim=1, correction=0)
+    best = centre.nan_to_num(torch.inf).argmin(0, keepdim=True)
+    return goal.sign * ((centre - 2 * spread).gather(0, best)[0] - _BEYOND)

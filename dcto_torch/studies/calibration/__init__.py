@@ -1,0 +1,1 @@
+"""What are the unknown constants, and how wrong is the simulator?"""

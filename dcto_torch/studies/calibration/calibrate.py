@@ -1,0 +1,94 @@
+"""The verb `calibrate`."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference import point_estimate
+from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.inference.sampling import sample
+from dcto_torch.models.reality import Reality
+from dcto_torch.models.simulator import emulate
+from dcto_torch.problem import checks
+from dcto_torch.problem.problem import Problem
+from dcto_torch.simulation.progress import progress_bar
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.settings import Device, Settings
+
+
+def calibrate(
+    problem: Problem,
+    method: str = "modular",
+    *,
+    ess: int = 400,
+    max_draws: int | None = None,
+    uncertainty: str = "bootstrap",
+    resamples: int = 100,
+    executor: Executor | None = None,
+    seed: int | None = None,
+    device: Device = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Learn the calibration parameters and the simulator's bias from the measurements.
+
+    Args:
+        problem: the simulator, the measurements and the variables.
+        method: "modular" fits the emulator to the runs alone, then samples the rest. "full" samples the
+            emulator's hyperparameters too. "map" finds the most probable values.
+        ess: sample until every parameter has this bulk effective sample size, and R-hat below 1.01.
+        max_draws: the cap on each chain; by default ten times `ess`, and at least 4,000. Reaching it is a finding.
+        uncertainty: for "map": "bootstrap" or "jackknife".
+        resamples: the number of bootstrap refits.
+        executor: a `concurrent.futures` executor for the refits.
+        seed: the same seed gives the same draws. With none, one is drawn and recorded.
+        device: where the tensors live; the CPU by default.
+        progress: show a bar. By default, only in a terminal or a notebook.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"calibrate takes a Problem, not {type(problem).__name__}.")
+    require_choice("method", method, ["modular", "full", "map"])
+    require_choice("uncertainty", uncertainty, ["bootstrap", "jackknife"])
+    settings = Settings.checked(method, seed, ess, device)
+    cap = max(10 * settings.ess, 4000) if max_draws is None else checks.whole(max_draws, "max_draws", 8)
+    resamples = checks.whole(resamples, "resamples", 2)
+
+    with progress_bar(progress, "Calibrating") as bar, torch.no_grad():
+        emulated = emulate(problem, settings.device, tick=bar.update)
+        reality = Reality(problem, emulated, settings.device, full=method == "full")
+        if reality.layout.dimensions == 0:
+            return Calibration(Fit.at_coordinates(reality, settings, _no_coordinates(settings)))
+        if method == "map":
+            return Calibration(_point_estimate(reality, settings, uncertainty, resamples, executor))
+        return Calibration(_sampled(reality, settings, cap, bar.update))
+
+
+def _sampled(reality: Reality, settings: Settings, cap: int, tick: Callable[[], object]) -> Fit:
+    def report(coordinates: Tensor) -> Tensor:
+        return torch.stack(list(reality.report(reality.layout.unpack(coordinates)[0]).values()))
+
+    chains = sample(
+        calibration_density(reality), report, settings.ess, cap, settings.generator("calibration"), tick
+    )
+    return Fit.at_coordinates(reality, settings, chains.coordinates, chains.convergence)
+
+
+def _point_estimate(
+    reality: Reality, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
+) -> Fit:
+    if reality.problem.measurements is None or len(reality.problem.measurements) < 2:
+        raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
+    generator = settings.generator("calibration")
+    ends = point_estimate.maximise(reality, generator)
+    if uncertainty == "bootstrap":
+        spread = point_estimate.bootstrap(reality, ends, resamples, generator, executor)
+    else:
+        spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(reality, ends, executor))
+    return Fit.at_coordinates(reality, settings, spread.unsqueeze(0), estimate=ends[0])
+
+
+def _no_coordinates(settings: Settings) -> Tensor:
+    return torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)

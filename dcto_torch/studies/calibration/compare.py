@@ -1,0 +1,45 @@
+"""The verb `compare`."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.errors import InputError
+from dcto_torch.studies.calibration.cross_validation import log_scores
+from dcto_torch.studies.calibration.result import Calibration
+
+
+def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
+    """Rank fits of the same measurements, such as with and without a discrepancy, by leave-one-out log score.
+
+    Returns a row for each fit, best first: its `log_score`, the `difference` from the best, and the
+    `standard_error` of that difference. A difference within two standard errors decides nothing.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(f, Calibration) for f in fits.values())
+    ):
+        raise InputError(
+            'compare takes a dict of two calibrations or more, such as {"with": a, "without": b}.'
+        )
+    tables = {
+        name: fit.cross_validate().measurements.sort_values(["output", "observed", "row"])
+        for name, fit in fits.items()
+    }
+    first = next(iter(tables.values()))
+    for name, table in tables.items():
+        if table.empty or not np.array_equal(table["observed"], first["observed"]):
+            raise InputError(
+                f'The fit "{name}" has no measurements, or not the same ones. Scores compare only on the same.'
+            )
+    scores = pd.DataFrame({name: log_scores(table).to_numpy() for name, table in tables.items()})
+    differences = scores.sub(scores[scores.mean().idxmax()], axis=0)
+    columns = {
+        "log_score": scores.mean(),
+        "difference": differences.mean(),
+        "standard_error": differences.std() / math.sqrt(len(scores)),
+    }
+    return pd.DataFrame(columns).sort_values("log_score", ascending=False)

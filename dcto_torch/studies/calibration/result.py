@@ -1,0 +1,135 @@
+"""The result of `calibrate`."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from dcto_torch.errors import require_choice
+from dcto_torch.findings import Finding
+from dcto_torch.problem import checks
+from dcto_torch.problem.data import complete_columns
+from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.tables import TableLike, read_table
+from dcto_torch.studies.calibration import prediction
+from dcto_torch.studies.calibration.cross_validation import (
+    CrossValidation,
+    validate_measurements,
+    validate_runs,
+)
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.sensitivity import sensitivity
+from dcto_torch.studies.calibration.verdict import calibration_findings
+from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.extrapolation import beyond_runs
+from dcto_torch.studies.result import Result
+
+
+class Calibration(Result):
+    """What the measurements say of the calibration parameters, the simulator's bias and the noise."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    @property
+    def problem(self) -> Problem:
+        return self._fit.problem
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this result."""
+        return self._fit.settings.seed
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each parameter, in physical units. For a MAP fit the rows are its refits."""
+        return self._fit.draws.frame()
+
+    @property
+    def approximations(self) -> list[str]:
+        """A sentence for each approximation that the size of the problem called for."""
+        return self._fit.reality.approximations
+
+    def summary(self) -> pd.DataFrame:
+        """By parameter: `mean sd q05 q50 q95 ess r_hat`. For a MAP fit, `mean` is the estimate."""
+        summary = self._fit.draws.summary()
+        if self._fit.estimate is not None:
+            summary["mean"] = [
+                float(value) for value in self._fit.reality.report(self._fit.central()).values()
+            ]
+        return summary
+
+    def verdict(self) -> list[Finding]:
+        return list(self._findings)
+
+    def predict(
+        self, table: TableLike | None = None, of: str = "reality", level: float = 0.9
+    ) -> pd.DataFrame:
+        """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of controls and design variables.
+
+        Args:
+            table: the settings. A problem with no controls and no design variables needs none.
+            of: "reality"; its two parts, "simulator" and "discrepancy"; or "measurement", which adds the noise.
+            level: the probability between the lower and upper values.
+
+        The frame's `attrs["findings"]` says if a row lies outside the simulator's runs.
+        """
+        require_choice("of", of, prediction.KINDS)
+        level, problem = checks.probability(level, "level"), self.problem
+        if table is None and not problem._sites:
+            return prediction.predict(self._fit, pd.DataFrame(index=[0]), of, level)
+        read = read_table(table, "points")  # type: ignore[arg-type]
+        noise = [n.column for n in problem._noise if of == "measurement" and n.column and read.has(n.column)]
+        sites = complete_columns(read, list(dict.fromkeys([*problem._sites, *noise])), problem._series)
+        predicted = prediction.predict(self._fit, sites, of, level)
+        if isinstance(table, pd.DataFrame) and len(table) == len(predicted):
+            predicted.index = table.index
+        predicted.attrs["findings"] = beyond_runs(
+            problem, sites[list(problem._sites)], "Some of the points lie"
+        )
+        return predicted
+
+    def cross_validate(self) -> CrossValidation:
+        """Leave-one-out tables for the runs and the measurements, with their scores and any outlying runs."""
+        return self._validation
+
+    def sensitivity(self, level: float = 0.9) -> pd.DataFrame:
+        """The simulator's `first`-order and `total` Sobol indices, with intervals, by output and input."""
+        return sensitivity(self._fit, checks.probability(level, "level"))
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        return calibration_findings(self._fit)
+
+    @cached_property
+    def _validation(self) -> CrossValidation:
+        return CrossValidation(validate_runs(self._fit), validate_measurements(self._fit))
+
+    def _answer(self) -> list[str]:
+        summary = self.summary()
+        constants = [name for name in self.problem.calibration if name in summary.index]
+        estimates = [
+            f"{name} is {row['mean']:.4g} (90% interval {row['q05']:.4g} to {row['q95']:.4g})"
+            for name, row in summary.loc[constants].iterrows()
+        ]
+        return [f"Calibrated: {in_words(estimates)}."] * bool(estimates) + self._basis()
+
+    def _basis(self) -> list[str]:
+        """What the answer rests on."""
+        problem, emulated = self.problem, self._fit.reality.emulated
+        source = "the simulator, called directly"
+        if emulated is not None:
+            form = emulated.emulation.settings
+            source = f"an emulator of {len(emulated.inputs):,} runs ({form.kernel} kernel, {form.mean} mean)"
+        if problem.measurements is not None:
+            bias = "with" if problem._biased else "without"
+            sentence = (
+                f"It rests on {len(problem.measurements):,} measurements and {source}, {bias} a discrepancy."
+            )
+        elif problem._biased:
+            sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
+        else:
+            sentence = f"It rests on {source}. With no measurements, it takes the simulator on trust."
+        return [" ".join([sentence, *self.approximations])]
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.summary()]

@@ -1,0 +1,57 @@
+"""Sobol indices of the simulator, over the priors of its inputs."""
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import sobol_indices, t
+
+from dcto_torch.inference.density import chunk_size
+from dcto_torch.models.kernels import Points
+from dcto_torch.problem.variables import quantiles, sobol
+from dcto_torch.studies.calibration.fit import Fit
+
+_REPEATS = 10
+# The work for one repeat, in kernel entries, past which it takes fewer points.
+_BUDGET = 6e7
+
+
+def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
+    """Each repeat takes a fresh Sobol sample and a fresh function from the emulator, so its spread holds both errors."""
+    problem, reality = fit.problem, fit.reality
+    inputs, generator = len(problem._inputs), fit.settings.generator("sensitivity")
+    footprint = reality.footprint(1) * inputs
+    count = 2 ** int(np.clip(np.log2(_BUDGET / footprint / (inputs + 2)), 8, 11))
+    indices = np.empty((2, _REPEATS, len(problem.outputs), inputs))
+    for repeat in range(_REPEATS):
+        a, b = sobol(count, 2 * inputs, reality.device, seed=repeat).split(inputs, dim=-1)
+        swapped = torch.where(torch.eye(inputs, dtype=torch.bool, device=reality.device).unsqueeze(1), b, a)
+        physical = quantiles(problem._select(problem._inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
+        pieces = problem._input_scaling.scale(physical).split(4 * chunk_size(footprint))
+        with torch.no_grad():
+            path = reality.simulator.draw(1, generator)
+            values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)
+        # Outputs are standardised, so a point where the simulator fails counts as its average.
+        blocks = (
+            values.nan_to_num(0.0, 0.0, 0.0).unflatten(-1, (inputs + 2, count)).transpose(0, 1).cpu().numpy()
+        )
+        indices[:, repeat] = _indices(blocks)
+    mean, sd = indices.mean(1), indices.std(1, ddof=1)
+    reach = t.ppf((1 + level) / 2, _REPEATS - 1) * sd
+    columns = {
+        f"{order}{suffix}": (mean[i] + sign * reach[i]).clip(0, 1).ravel()
+        for i, order in enumerate(("first", "total"))
+        for suffix, sign in (("", 0), ("_lower", -1), ("_upper", 1))
+    }
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_product([problem.outputs, problem._inputs], names=["output", "input"])
+    )
+
+
+def _indices(blocks: np.ndarray) -> np.ndarray:
+    """First-order and total indices, `2 x outputs x inputs`, from the outputs at A, B and each mixture of them."""
+    inputs, outputs, count = len(blocks) - 2, *blocks.shape[1:]
+    # SciPy fails on a single input and output, so every output goes in twice.
+    doubled = np.concatenate([blocks, blocks], axis=1)
+    with np.errstate(all="ignore"):
+        result = sobol_indices(func={"f_A": doubled[0], "f_B": doubled[1], "f_AB": doubled[2:]}, n=count)
+    return np.reshape([result.first_order, result.total_order], (2, 2 * outputs, inputs))[:, :outputs]

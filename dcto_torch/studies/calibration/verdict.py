@@ -1,0 +1,199 @@
+"""The reasons to doubt a calibration."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import binom, norm
+
+from dcto_torch.findings import Finding
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.variables import Variable
+from dcto_torch.studies.calibration.cross_validation import (
+    CrossValidation,
+    validate_measurements,
+    validate_runs,
+)
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.prediction import components
+from dcto_torch.studies.draws import convergence_findings, in_words
+from dcto_torch.studies.extrapolation import beyond_runs
+
+# The posterior's 90% interval, as a share of the prior's.
+_NOT_NARROWED = 0.5
+_STILL_WIDE = 0.15
+# The share of a parameter's rank variance that the other parameters explain.
+_CONFOUNDED = 0.8
+# In standard deviations of the simulator's output.
+_POOR_EMULATOR = 0.3
+_LARGE_DISCREPANCY = 1 / 3
+_MOST_SITES_CHECKED = 100
+
+
+def calibration_findings(fit: Fit) -> list[Finding]:
+    advice = "Raise max_draws, and look at the other findings: confounded parameters slow the sampler most."
+    validation = CrossValidation(validate_runs(fit), validate_measurements(fit, refit=False))
+    narrowing = _narrowing(fit)
+    return [
+        *convergence_findings(fit.draws.summary(), fit.settings.ess, advice),
+        *fit.problem._findings,
+        *_emulator(fit, validation),
+        *_extrapolation(fit),
+        *_not_identified(fit, narrowing),
+        *_confounded(fit, narrowing),
+        *(finding for variable in _constants(fit) for finding in _on_bound(fit, variable)),
+        *_large_discrepancy(fit),
+        *_misfit(fit, validation),
+    ]
+
+
+def _constants(fit: Fit) -> list[Variable]:
+    return [v for v in fit.problem._select(fit.problem.calibration) if v.varying is None and v.high > v.low]
+
+
+def _prior_quantiles(variable: Variable, *shares: float) -> list[float]:
+    return variable.prior.quantiles(torch.tensor(shares, dtype=torch.float64, device="cpu")).tolist()
+
+
+def _narrowing(fit: Fit) -> pd.Series:
+    """For each calibration parameter, its interval over its prior's. A varying one counts where it is narrowest."""
+    summary, ratios = fit.draws.summary(), {}
+    for label, name in fit.reality.calibration_labels.items():
+        low, high = _prior_quantiles(fit.problem._variables[name], 0.05, 0.95)
+        if high > low:
+            ratio = (summary.loc[label, "q95"] - summary.loc[label, "q05"]) / (high - low)
+            ratios[name] = min(ratio, ratios.get(name, math.inf))
+    return pd.Series(ratios, dtype=float)
+
+
+def _not_identified(fit: Fit, narrowing: pd.Series) -> list[Finding]:
+    wide = narrowing[narrowing > _NOT_NARROWED]
+    if wide.empty:
+        return []
+    shares = in_words(f"{name} ({min(ratio, 1):.0%})" for name, ratio in wide.items())
+    cause = (
+        "There are no measurements to learn from."
+        if fit.problem.measurements is None
+        else "The output hardly depends on it, or the bias can stand in for it."
+    )
+    message = (
+        f"The 90% interval keeps much of the prior's width for {shares}. {cause} Predictions and designs allow "
+        "for this, but do not quote the estimate as measured. To learn it, measure where it matters most: "
+        "sensitivity() shows what it moves."
+    )
+    return [Finding("not-identified", message)]
+
+
+def _confounded(fit: Fit, narrowing: pd.Series) -> list[Finding]:
+    names = [variable.name for variable in _constants(fit)]
+    ranks = fit.draws.frame()[names].rank()
+    ranks = ranks.loc[:, ranks.std() > 0]
+    if ranks.shape[1] < 2 or len(ranks) < 10 * ranks.shape[1]:
+        return []
+    precision = np.linalg.inv(ranks.corr() + 1e-9 * np.eye(ranks.shape[1]))
+    tied = [
+        name for name, p in zip(ranks.columns, np.diag(precision), strict=True) if 1 - 1 / p > _CONFOUNDED
+    ]
+    if len(tied) < 2 or narrowing[tied].max() < _STILL_WIDE:
+        return []
+    message = (
+        f"{in_words(tied)} trade off against each other: the measurements pin down a combination of them, not "
+        "each one. Predictions are sound, but the separate estimates rest on the priors. Fix one at a known "
+        "value, give it a tighter prior, or measure an output that tells them apart."
+    )
+    return [Finding("confounded", message)]
+
+
+def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
+    """A posterior that a bound cuts off has its median within about one of its own widths of that bound."""
+    first, median, last = fit.draws.frame()[variable.name].quantile([0.16, 0.5, 0.84])
+    outer = _prior_quantiles(variable, 0.2, 0.8)
+    findings = []
+    for side, bound, near in zip(
+        ("lower", "upper"), variable.bounds, (median < outer[0], median > outer[1]), strict=True
+    ):
+        if near and abs(median - bound) < max(0.65 * (last - first), 1e-3 * (variable.high - variable.low)):
+            message = (
+                f"{variable.name} piles up against its {side} bound, {bound:.4g}. The true value may lie beyond "
+                "it, and then the interval is wrong and the other parameters make up for it. Widen the range"
+                f"{'' if fit.problem.runs is None else ', with runs to cover it'}, unless the bound is physical."
+            )
+            findings.append(Finding("on-bound", message))
+    return findings
+
+
+def _covers_too_little(coverage: float, count: int) -> bool:
+    """Whether 90% intervals hold so few values that neither chance nor a slightly heavy tail explains it."""
+    return coverage < 0.75 and binom.cdf(round(coverage * count), count, 0.9) < 0.002
+
+
+def _emulator(fit: Fit, validation: CrossValidation) -> list[Finding]:
+    findings = []
+    if not (outliers := validation.outliers).empty:
+        worst = outliers.loc[outliers["z"].abs().idxmax()]
+        message = (
+            f"In the runs, {list_rows(outliers['row'].unique())} disagree{'s' * (outliers['row'].nunique() == 1)} "
+            f"with all the others: {worst['output']} is {worst['observed']:.4g} in row {worst['row']}, where "
+            f"they predict {worst['predicted']:.4g}. A faulty run bends the emulator near it. Check it, and if it "
+            "failed, empty its output cell."
+        )
+        findings.append(Finding("poor-emulator", message))
+    for output, width in zip(fit.problem.outputs, fit.problem._output_scaling.width, strict=True):
+        if ("runs", output) not in validation.scores.index:
+            continue
+        count, rmse, coverage, _ = validation.scores.loc["runs", output]
+        if rmse > _POOR_EMULATOR * width or (
+            rmse > 0.02 * width and _covers_too_little(coverage, int(count))
+        ):
+            message = (
+                f"The emulator predicts left-out runs of {output} with an error of {rmse:.3g}, {rmse / width:.0%} "
+                f"of the output's spread, and its 90% intervals hold {coverage:.0%} of them. That error blurs or "
+                "biases every answer. Add runs, narrow the ranges, or emulate a smoother form of the output, "
+                "such as its logarithm."
+            )
+            findings.append(Finding("poor-emulator", message))
+    return findings
+
+
+def _extrapolation(fit: Fit) -> list[Finding]:
+    problem, findings = fit.problem, []
+    if problem.measurements is not None:
+        findings += beyond_runs(problem, problem.measurements[list(problem._sites)], "The measurements lie")
+    bulk = fit.draws.frame()[[variable.name for variable in _constants(fit)]].quantile([0.1, 0.9])
+    return findings + beyond_runs(problem, bulk, "Much of the posterior lies")
+
+
+def _large_discrepancy(fit: Fit) -> list[Finding]:
+    problem = fit.problem
+    if problem.measurements is None or not problem._biased:
+        return []
+    findings = []
+    sites = problem.measurements.iloc[:: math.ceil(len(problem.measurements) / _MOST_SITES_CHECKED)]
+    with torch.no_grad():
+        biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
+    for output, width, bias in zip(problem.outputs, problem._output_scaling.width, biases, strict=True):
+        if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY:
+            message = (
+                f"At the measurements the simulator is off in {output} by {size * width:.3g} (root mean square), "
+                f"{size:.0%} of the spread of its own output. The correction holds near the measurements and "
+                "fades away from them, and the calibration parameters may be absorbing part of it. Check the "
+                "units, look for missing physics, and confirm a design by measuring it."
+            )
+            findings.append(Finding("large-discrepancy", message))
+    return findings
+
+
+def _misfit(fit: Fit, validation: CrossValidation) -> list[Finding]:
+    findings = []
+    for output, table in validation.measurements.groupby("output", sort=False):
+        coverage = float((table["z"].abs() < norm.ppf(0.95)).mean())
+        if _covers_too_little(coverage, len(table)):
+            remedy = "" if fit.problem._biased else " turn the discrepancy on, or"
+            message = (
+                f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out intervals. "
+                f"They differ from the model by more than it allows, so every interval is too narrow. To mend it,"
+                f"{remedy} raise noise_sd or leave it to be learned."
+            )
+            findings.append(Finding("large-discrepancy", message))
+    return findings

@@ -1,0 +1,46 @@
+"""What was asked of a design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError
+from dcto_torch.models.design_space import DesignSpace, spanning_controls
+from dcto_torch.problem.data import complete_columns
+from dcto_torch.problem.goals import Goal, listed_goals
+from dcto_torch.problem.options import Gap
+from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.tables import TableLike, read_table
+
+# Every draw factors a matrix of this size at every step.
+MOST_SETTINGS = 400
+
+
+@dataclass(frozen=True)
+class Brief:
+    """The (output, goal) pairs, the control settings `at` which they apply, and the gap to the targets."""
+
+    goals: list[tuple[str, Goal]]
+    at: pd.DataFrame
+    gap: Gap
+
+    @classmethod
+    def checked(cls, problem: Problem, goals: Any, at: TableLike | None, gap: Gap | None) -> "Brief":
+        """Refuse what cannot be designed for, before any time is spent on a calibration."""
+        if not isinstance(gap, Gap | None):
+            raise InputError(f"gap is {gap!r}. Give Gap(...), or leave it out.")
+        cpu = torch.device("cpu")
+        if at is None or not problem.controls:
+            settings = pd.DataFrame(spanning_controls(problem, cpu).numpy(), columns=list(problem.controls))
+        else:
+            settings = complete_columns(read_table(at, "at"), problem.controls, problem._series)
+            limits.require_within("control settings in at", len(settings), MOST_SETTINGS)
+        brief = cls(listed_goals(goals, problem.outputs), settings.reset_index(drop=True), gap or Gap())
+        brief.space(problem, cpu)
+        return brief
+
+    def space(self, problem: Problem, device: torch.device) -> DesignSpace:
+        return DesignSpace(problem, torch.tensor(self.at.to_numpy(float), dtype=torch.float64, device=device))

@@ -1,0 +1,169 @@
+"""The verb `dcto`."""
+
+import math
+from collections.abc import Callable
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference import cut
+from dcto_torch.inference.decision import Decision, Futures
+from dcto_torch.inference.design import DesignPosterior
+from dcto_torch.inference.sampling import Chains, sample
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.design_space import DesignSpace
+from dcto_torch.models.layout import Values, count_of
+from dcto_torch.models.wishes import make_wishes
+from dcto_torch.problem.goals import Goals
+from dcto_torch.problem.options import Gap
+from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.tables import TableLike
+from dcto_torch.simulation.progress import progress_bar
+from dcto_torch.studies.calibration.calibrate import calibrate
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.outlook import Outlook
+from dcto_torch.studies.design.result import Design
+from dcto_torch.studies.design.verdict import design_findings
+from dcto_torch.studies.draws import Draws
+from dcto_torch.studies.settings import Device, Settings
+
+FUTURES = 256
+"""The number of whole functions behind the recommendation and the optimum."""
+
+
+def dcto(
+    problem_or_calibration: Problem | Calibration,
+    goals: Goals,
+    at: TableLike | None = None,
+    method: str = "dcto",
+    *,
+    gap: Gap | None = None,
+    ess: int = 400,
+    seed: int | None = None,
+    device: Device = None,
+    progress: bool | None = None,
+) -> Design:
+    """Find the design that meets the goals, with every source of uncertainty carried through.
+
+    Args:
+        problem_or_calibration: a `Problem`, which is calibrated first, or a `Calibration` to build on.
+        goals: a dict of output to `Minimize`, `Maximize`, `Target`, `Below` or `Above`, or to a list of them.
+        at: a table of the control settings at which the goals apply. By default they span the controls.
+        method: "dcto", or "two-step": the overconfident baseline that plugs in point estimates.
+        gap: a `Gap`, for the variance between the targets and what can be built.
+        ess: the bulk effective sample size to reach.
+        seed: the same seed gives the same answer. With none, one is drawn and recorded.
+        device: where the tensors live. A calibration stays on its own device.
+        progress: show a bar. By default, only in a terminal or a notebook.
+    """
+    require_choice("method", method, ["dcto", "two-step"])
+    brief = Brief.checked(problem_of(problem_or_calibration), goals, at, gap)
+    calibration, settings = calibrated(
+        problem_or_calibration, Settings.checked(method, seed, ess, device), progress
+    )
+    with progress_bar(progress, "Designing") as bar, torch.no_grad():
+        return design_for(calibration, brief, settings, bar.update)
+
+
+def design_for(
+    calibration: Calibration, brief: Brief, settings: Settings, tick: Callable[[], object]
+) -> Design:
+    fit, plug_in = calibration._fit, settings.method == "two-step"
+    space = brief.space(fit.problem, settings.device)
+    futures = futures_of(fit, space, settings)
+    wishes = make_wishes(fit.problem, brief.goals, futures.reachable)
+
+    posterior = DesignPosterior(fit.reality, space, wishes, brief.gap, certain=plug_in)
+    decision, recommended = _decide(futures, posterior, posterior.typical_variances(), settings)
+    values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
+    chains = _sample_designs(posterior, values, recommended, settings, tick)
+    if posterior.layout.dimensions > space.dimensions:
+        # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
+        decision, recommended = _decide(
+            futures, posterior, posterior.typical_variances(chains.coordinates), settings
+        )
+    optima = decision.optima(recommended, settings.generator("optimum"))
+
+    outlook = Outlook.of(decision, recommended, optima)
+    names, shape = list(fit.problem.design), chains.coordinates.shape[:2]
+    reported = fit.reality.report(values)
+    given = {
+        name: reported[name].expand(shape.numel()).reshape(shape) for name in fit.reality.calibration_labels
+    }
+    return Design(
+        calibration,
+        brief,
+        settings,
+        sampled=Draws.of(posterior.report(chains.coordinates), chains.convergence),
+        given=Draws.of(given),
+        recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
+        optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
+        expected=outlook.table(brief),
+        findings=design_findings(outlook, brief),
+    )
+
+
+def problem_of(given: Problem | Calibration) -> Problem:
+    if not isinstance(given, Problem | Calibration):
+        raise InputError(f"Give a Problem or a Calibration to design from, not {type(given).__name__}.")
+    return given if isinstance(given, Problem) else given.problem
+
+
+def calibrated(
+    given: Problem | Calibration, settings: Settings, progress: bool | None
+) -> tuple[Calibration, Settings]:
+    """The calibration to build on, and the settings moved to its device."""
+    if isinstance(given, Problem):
+        given = calibrate(
+            given, ess=settings.ess, seed=settings.seed, device=settings.device, progress=progress
+        )
+    return given, Settings(settings.method, settings.seed, settings.ess, given._fit.settings.device)
+
+
+def futures_of(fit: Fit, space: DesignSpace, settings: Settings, count: int = FUTURES) -> Futures:
+    if settings.method == "two-step":
+        return Futures.expected(Conditional(fit.reality, fit.central()), space)
+    conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
+    return Futures.drawn(conditional, space, count, settings.generator("futures"))
+
+
+def _decide(
+    futures: Futures, posterior: DesignPosterior, variances: Tensor, settings: Settings
+) -> tuple[Decision, Tensor]:
+    decision = Decision(futures, posterior.wishes, variances)
+    return decision, decision.recommended(settings.generator("recommendation"))
+
+
+def _draw_count(ess: int) -> int:
+    """It depends on `ess` alone, so that the goals cannot change which calibration draws are used."""
+    return cut.GROUPS * max(math.ceil(1.35 * ess / cut.GROUPS), 100)
+
+
+def _sample_designs(
+    posterior: DesignPosterior,
+    values: Values,
+    recommended: Tensor,
+    settings: Settings,
+    tick: Callable[[], object],
+) -> Chains:
+    def report(coordinates: Tensor) -> Tensor:
+        return torch.stack(list(posterior.report(coordinates).values()))
+
+    generator, typical = settings.generator("design"), posterior.coordinates_of(recommended)
+    if count_of(values) == 1:
+        return sample(
+            posterior.density(values),
+            report,
+            settings.ess,
+            max(10 * settings.ess, 4000),
+            generator,
+            tick,
+            typical,
+        )
+    target = posterior.chainwise(values, typical)
+    start = cut.resampled_start(target, typical.expand(count_of(values), -1), generator)
+    return cut.sample_cut(target, start, report, settings.ess, generator, tick)

@@ -1,0 +1,91 @@
+"""What to expect from the recommended design."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.decision import Decision
+from dcto_torch.problem.goals import Extreme, Goal, Limit, Target, describe
+from dcto_torch.problem.problem import Problem
+from dcto_torch.studies.design.brief import Brief
+
+# In standard deviations of the simulator's output: how near counts as meeting an aim.
+_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Outcomes in physical units, `functions x outputs x settings`.
+
+    `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum.
+    """
+
+    decision: Decision
+    recommended: Tensor
+    outcomes: Tensor
+    at_best: Tensor
+
+    @classmethod
+    def of(cls, decision: Decision, recommended: Tensor, optima: Tensor) -> "Outlook":
+        futures = decision.futures
+        both = futures.outcomes(torch.stack([recommended.expand_as(optima), optima]))
+        return cls(decision, recommended, *futures.space.problem._output_scaling.unscale(both.mT).mT)
+
+    @property
+    def problem(self) -> Problem:
+        return self.decision.futures.space.problem
+
+    def of_output(self, name: str) -> Tensor:
+        return self.outcomes[:, self.problem.outputs.index(name)]
+
+    def reach(self, name: str) -> tuple[float, float]:
+        """The least and the greatest expected average that any design gives."""
+        averages = self.problem._output_scaling.unscale(self.decision.futures.reachable.mean((1, 3)))
+        here = float(self.of_output(name).mean())
+        column = averages[:, self.problem.outputs.index(name)]
+        return min(float(column.min()), here), max(float(column.max()), here)
+
+    def tolerance(self, name: str, goal: Goal) -> float:
+        given = goal.tolerance if isinstance(goal, Target) else None
+        return given or _TOLERANCE * self.problem._output_scaling.width[self.problem.outputs.index(name)]
+
+    def met(self, name: str, goal: Goal) -> Tensor:
+        """In which functions the goal is met. `Minimize` and `Maximize` are met near that function's optimum."""
+        values = self.of_output(name)
+        if isinstance(goal, Limit):
+            return (goal.sign * (values - goal.limit) <= 1e-9 * self.tolerance(name, goal)).all(-1)
+        if isinstance(goal, Extreme):
+            regret = goal.sign * (values - self.at_best[:, self.problem.outputs.index(name)]).mean(-1)
+            return regret <= self.tolerance(name, goal)
+        return miss(values, goal) <= self.tolerance(name, goal)
+
+    def table(self, brief: Brief) -> pd.DataFrame:
+        """By output: its goal, its average over the control settings with a 90% interval, and P(goal is met)."""
+        rows = {}
+        for name in self.problem.outputs:
+            goals = [goal for output, goal in brief.goals if output == name]
+            averages = self.of_output(name).mean(-1)
+            lower, upper = averages.quantile(averages.new_tensor([0.05, 0.95])).tolist()
+            met = (
+                torch.stack([self.met(name, goal) for goal in goals]).all(0).double().mean()
+                if goals
+                else math.nan
+            )
+            rows[name] = [
+                " and ".join(map(describe, goals)),
+                float(averages.mean()),
+                lower,
+                upper,
+                float(met),
+            ]
+        columns = ["goal", "mean", "lower", "upper", "probability"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
+
+
+def miss(values: Tensor, goal: Target) -> Tensor:
+    """The distance over the last axis: of the average from one value, or the root mean square from several."""
+    gaps = values - values.new_tensor(goal.value)
+    return gaps.mean(-1).abs() if isinstance(goal.value, float) else gaps.square().mean(-1).sqrt()

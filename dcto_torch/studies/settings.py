@@ -1,0 +1,42 @@
+"""The arguments that every verb shares."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from dcto_torch.errors import InputError
+from dcto_torch.models.randomness import generator_for
+from dcto_torch.problem import checks
+
+Device = str | torch.device | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that is needed, with the problem, to repeat a call."""
+
+    method: str
+    seed: int
+    ess: int
+    device: torch.device
+
+    @classmethod
+    def checked(cls, method: str, seed: Any, ess: Any, device: Device) -> "Settings":
+        """With no `seed`, one is drawn and kept, so that any result can be repeated."""
+        seed = secrets.randbelow(2**31) if seed is None else checks.whole(seed, "seed", 0)
+        return cls(method, seed, checks.whole(ess, "ess", 1), usable_device(device))
+
+    def generator(self, purpose: str) -> torch.Generator:
+        return generator_for(self.seed, purpose, self.device)
+
+
+def usable_device(device: Device) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as fault:
+        reason = str(fault).splitlines()[0]
+        raise InputError(
+            f'device "{device}" cannot be used: {reason}. Give "cpu", or "cuda" with a GPU.'
+        ) from None
