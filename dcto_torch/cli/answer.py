@@ -2,8 +2,10 @@
 
 import io
 import sys
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
+
+from dcto_torch.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -14,8 +16,8 @@ class Answer:
     data: dict[str, Any]
 
 
-def findings(result: Any) -> list[dict[str, str]]:
-    return [{"code": finding.code, "message": finding.message} for finding in result.verdict()]
+def findings(verdict: list[Finding]) -> list[dict[str, str]]:
+    return [asdict(finding) for finding in verdict]
 
 
 def csv_text(frame: Any) -> str:

@@ -3,7 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
 import dcto_torch as dt
+from dcto_torch.cli.answer import note
 from dcto_torch.cli.simulator import running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
@@ -29,24 +32,44 @@ def read_tables(study: Study) -> dict[str, Table]:
     return tables
 
 
-def build_problem(study: Study, tables: dict[str, Table]) -> Any:
-    """The `Problem`. If the study asks for runs of its simulator, they are made or resumed here."""
+def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | None:
+    """The runs that the study asks of its simulator, made or resumed. None if it asks for none."""
+    simulator, outputs, series = (
+        study.given.get("simulator"),
+        study.given["outputs"],
+        study.given.get("series"),
+    )
+    if simulator is None or simulator.count is None:
+        return None
+    if measurements := tables.get("measurements"):
+        # A slip in the measurements should not wait for hours of runs to be reported.
+        measured = study.given["controls"] + study.given["design"] + outputs
+        measurements.numbers([name for name in measured if name != series and measurements.has(name)])
+    with running(study) as arguments:
+        runs = dt.simulate(
+            **arguments,
+            variables=run_ranges(study),
+            n=simulator.count,
+            output=outputs[0] if len(outputs) == 1 else None,
+            retry_failed=simulator.retry_failed,
+        )
+    reasons = runs.iloc[:, -1]
+    if len(failures := reasons[reasons != ""]):
+        note(f"Some runs of the simulator failed. The first {failures.iloc[0]}")
+    # A series that came without times of its own is numbered, under a default name.
+    return runs if series is None or series in runs else runs.rename(columns={"time": series})
+
+
+def build_problem(study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
     arguments = made({role: study.ranges(study.given[role]) for role in ROLES} | study.picked(*keys))
-    simulator = study.given.get("simulator")
-    if simulator is None:
+    if simulated is not None:
+        # Numbered as in the CSV file that they are written to, for the findings that name rows.
+        arguments["runs"] = simulated.set_axis(range(2, len(simulated) + 2))
+    elif "runs" in tables:
         arguments["runs"] = tables["runs"]
-    elif simulator.count is None:
-        arguments["simulator"] = simulator.function.load()
     else:
-        if "measurements" in tables:
-            # A slip in the measurements should not wait for hours of runs to be reported.
-            names = [
-                name for name in study.inputs + study.given["outputs"] if name != study.given.get("series")
-            ]
-            known = [name for name in names if name not in study.given["calibration"]]
-            tables["measurements"].numbers(list(filter(tables["measurements"].has, known)))
-        arguments["runs"] = _simulate(study)
+        arguments["simulator"] = study.given["simulator"].function.load()
     return dt.Problem(**arguments, measurements=tables.get("measurements"))
 
 
@@ -57,21 +80,6 @@ def run_ranges(study: Study) -> dict[str, Any]:
         name: made(each.arguments["prior"] if isinstance(each, Recipe) and each.name == "Varying" else each)
         for name, each in ranges.items()
     }
-
-
-def _simulate(study: Study) -> Any:
-    simulator, outputs = study.given["simulator"], study.given["outputs"]
-    with running(study) as arguments:
-        runs = dt.simulate(
-            **arguments,
-            variables=run_ranges(study),
-            n=simulator.count,
-            output=outputs[0] if len(outputs) == 1 else None,
-            retry_failed=simulator.retry_failed,
-        )
-    # A series that came without times of its own is numbered, under a default name.
-    series = study.given.get("series")
-    return runs if series is None or series in runs else runs.rename(columns={"time": series})
 
 
 def _require_columns(table: Table, names: Iterable[str]) -> None:

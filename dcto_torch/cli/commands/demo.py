@@ -35,5 +35,9 @@ def execute(arguments: Namespace) -> Answer:
         "",
         f"Wrote {path}. For your own data: dcto init runs.csv measurements.csv",
     ]
-    data = {"recommended": best.recommended, "uncalibrated": on_trust.recommended, "findings": findings(best)}
+    data = {
+        "recommended": best.recommended,
+        "uncalibrated": on_trust.recommended,
+        "findings": findings(best.verdict()),
+    }
     return Answer("\n".join(lines), data | {"files": [path]})

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, csv_text, note
-from dcto_torch.cli.problem import build_problem, read_tables
+from dcto_torch.cli.problem import build_problem, read_tables, simulated_runs
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
@@ -19,7 +19,7 @@ def execute(arguments: Namespace) -> Answer:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
     study = _as_it_stands(study)
     tables = read_tables(study)
-    problem = build_problem(study, tables)
+    problem = build_problem(study, tables, simulated_runs(study, tables))
     settings = made(study.picked("goals", "device", "ess"))
     campaign = dt.Campaign(problem, at=tables.get("at"), seed=study.seed, **settings)
     experiments = campaign.ask(arguments.n).reset_index(drop=True)

@@ -3,8 +3,10 @@
 from argparse import Namespace
 from pathlib import Path
 
+import pandas as pd
+
 import dcto_torch as dt
-from dcto_torch.cli.answer import Answer, csv_text
+from dcto_torch.cli.answer import Answer, csv_text, findings, note
 from dcto_torch.cli.commands.run import ARCHIVE
 from dcto_torch.cli.function import FunctionName
 from dcto_torch.errors import InputError
@@ -21,5 +23,10 @@ def execute(arguments: Namespace) -> Answer:
     fit = getattr(result, "calibration", result)
     if not hasattr(fit, "predict"):
         raise InputError(f"{path.name} holds no calibrated model to predict with.")
-    predictions = fit.predict(points, of=arguments.of, level=arguments.level).reset_index(drop=True)
-    return Answer(csv_text(predictions), {"predictions": predictions.to_dict("records")})
+    predicted = fit.predict(points, of=arguments.of, level=arguments.level)
+    doubts = predicted.attrs.get("findings", [])
+    for finding in doubts:
+        note(finding)
+    sites = {name: points.times(name).to_numpy() for name in (*fit.problem.controls, *fit.problem.design)}
+    table = pd.concat([pd.DataFrame(sites), predicted.reset_index(drop=True)], axis=1)
+    return Answer(csv_text(table), {"predictions": table.to_dict("records"), "findings": findings(doubts)})

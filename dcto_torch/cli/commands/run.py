@@ -9,7 +9,7 @@ import pandas as pd
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, findings
-from dcto_torch.cli.problem import build_problem, read_tables, run_ranges
+from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
 from dcto_torch.cli.simulator import running
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
@@ -18,7 +18,7 @@ from dcto_torch.problem.tables import Sheet, Table, read_table, write_csv
 
 ARCHIVE = "result.dcto"
 REPORT = "report.html"
-_TABLES = ("summary", "draws", "expected", "front", "inversion-runs")
+_TABLES = ("summary", "draws", "expected", "front", "simulator-runs")
 
 
 def execute(arguments: Namespace) -> Answer:
@@ -31,7 +31,10 @@ def execute(arguments: Namespace) -> Answer:
     else:
         inputs = read_tables(study)
         _prepare(folder, study)
-        result, tables, data = _fit(study, inputs)
+        simulated = simulated_runs(study, inputs)
+        result, tables, data = _fit(study, build_problem(study, inputs, simulated), inputs.get("at"))
+        if simulated is not None:
+            tables["simulator-runs"] = simulated
 
     # The archive comes first: with it the rest can be made again.
     result.save(folder / ARCHIVE)
@@ -39,7 +42,7 @@ def execute(arguments: Namespace) -> Answer:
         write_csv(table, folder / f"{name}.csv")
     result.report(folder / REPORT)
     names = [REPORT, ARCHIVE, *(f"{name}.csv" for name in tables)]
-    data |= {"findings": findings(result), "files": [folder / name for name in names]}
+    data |= {"findings": findings(result.verdict()), "files": [folder / name for name in names]}
     return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data)
 
 
@@ -58,8 +61,7 @@ def _prepare(folder: Path, study: Study) -> None:
         ) from None
 
 
-def _fit(study: Study, inputs: dict[str, Table]) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
-    problem = build_problem(study, inputs)
+def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
     settings = {"seed": study.seed, **study.picked("device", "ess")}
     fit = dt.calibrate(problem, **study.picked("method"), **settings)
     tables, data = (
@@ -68,7 +70,7 @@ def _fit(study: Study, inputs: dict[str, Table]) -> tuple[Any, dict[str, pd.Data
     )
     result = fit
     if "goals" in study.given:
-        wishes = {**made(study.picked("goals", "gap")), "at": inputs.get("at")}
+        wishes = {**made(study.picked("goals", "gap")), "at": at}
         if "sweep" in study.given:
             result = dt.pareto(fit, sweep=study.given["sweep"], **wishes, **settings)
             tables["front"] = result.table
@@ -114,4 +116,4 @@ def _invert(study: Study, target: Any) -> tuple[Any, dict[str, pd.DataFrame], di
         "rmse": result.rmse,
         "summary": summary.to_dict("index"),
     }
-    return result, {"summary": summary, "inversion-runs": result.runs}, data
+    return result, {"summary": summary, "simulator-runs": result.runs}, data
