@@ -1,8 +1,12 @@
 """The result of `calibrate`."""
 
+import warnings
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import pandas as pd
+import torch
+from torch import Tensor
 
 from dcto_torch.errors import require_choice
 from dcto_torch.findings import Finding
@@ -22,6 +26,9 @@ from dcto_torch.studies.calibration.verdict import calibration_findings
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.extrapolation import beyond_runs
 from dcto_torch.studies.result import Result
+
+if TYPE_CHECKING:
+    from dcto_torch.models.botorch_model import CalibratedModel
 
 
 class Calibration(Result):
@@ -48,6 +55,20 @@ class Calibration(Result):
     def approximations(self) -> list[str]:
         """A sentence for each approximation that the size of the problem called for."""
         return self._fit.reality.approximations
+
+    @cached_property
+    def model(self) -> "CalibratedModel":
+        """Reality as a BoTorch model over the controls, then the design variables, in physical units."""
+        # BoTorch takes longer to import than a small calibration takes to run.
+        with warnings.catch_warnings():
+            from dcto_torch.models.botorch_model import CalibratedModel
+        return CalibratedModel(self._fit.predictive)
+
+    @property
+    def bounds(self) -> Tensor:
+        """The `2 x d` ranges of the inputs of `model`."""
+        ranges = [(v.low, v.high) for v in self.problem._select(self.problem._sites)]
+        return torch.tensor(ranges, dtype=torch.float64, device=self._fit.settings.device).reshape(-1, 2).T.contiguous()
 
     def summary(self) -> pd.DataFrame:
         """By parameter: `mean sd q05 q50 q95 ess r_hat`. For a MAP fit, `mean` is the estimate."""
