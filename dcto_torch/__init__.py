@@ -20,6 +20,7 @@ _HOMES = {
     "compare": "studies.calibration.compare",
     "dcto": "studies.design.dcto",
     "Design": "studies.design.result",
+    "Campaign": "studies.campaign.campaign",
     "Sheet": "problem.tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",

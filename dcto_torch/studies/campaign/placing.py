@@ -1,0 +1,90 @@
+"""Turn wanted designs into experiments: spread the controls, and keep clear of pending and failed points."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.spatial.distance import cdist
+
+from dcto_torch.errors import InputError
+from dcto_torch.models.randomness import uniform
+from dcto_torch.problem.variables import quantiles
+from dcto_torch.studies.campaign.ledger import Ledger, settings_of
+
+# Each is a share of the ranges. Nearer than the first, two experiments are the same one.
+_SAME = 1e-3
+_REACH_OF_FAILURE = 0.1
+_CONTROL_CANDIDATES = 256
+
+
+def control_candidates(ledger: Ledger, at: pd.DataFrame | None, generator: torch.Generator) -> pd.DataFrame:
+    """The settings `at` which the goals apply, if the user named them, and otherwise draws of the controls."""
+    names = [name for name in settings_of(ledger.start) if name in ledger.start.controls]
+    if not names:
+        return pd.DataFrame(index=[0])
+    if at is not None:
+        return at[names].drop_duplicates()
+    fractions = uniform((_CONTROL_CANDIDATES, len(names)), generator).clamp(1e-3, 1 - 1e-3)
+    return pd.DataFrame(quantiles(ledger.start._select(names), fractions).cpu().numpy(), columns=names)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Where the next experiment may go. `controls` are the candidates for its controls."""
+
+    ledger: Ledger
+    controls: pd.DataFrame
+
+    def place(self, offers: Iterable[np.ndarray]) -> pd.DataFrame:
+        """One experiment, for the first design that is free. Each of the `offers` is `designs x variables`."""
+        for designs in offers:
+            for design in designs[np.argsort(self.near_failure(designs), kind="stable")]:
+                experiments = self.experiments(self.spread_controls, design)
+                if (free := ~self.taken(experiments)).any():
+                    return experiments.iloc[[free.argmax()]]
+        raise InputError(
+            "Every experiment that could be asked for is pending or has failed. Tell some results first, or ask "
+            "for fewer at once."
+        )
+
+    @cached_property
+    def spread_controls(self) -> np.ndarray:
+        """The candidates, farthest from the earlier experiments first."""
+        ledger, names = self.ledger, list(self.controls.columns)
+        earlier = [ledger.fractions(rows[names]) for rows in (self._measured, ledger.pending, ledger.failed)]
+        squares = cdist(ledger.fractions(self.controls), np.concatenate(earlier), "sqeuclidean")
+        # A steep repulsion ranks as the least distance does, and also counts the repeats of a listed setting.
+        crowding = ((squares + _SAME**2) ** -4.0).sum(-1)
+        return self.controls.to_numpy(float)[np.argsort(crowding, kind="stable")]
+
+    def experiments(self, controls: np.ndarray, designs: np.ndarray) -> pd.DataFrame:
+        """Rows of settings. Either argument may be a single row."""
+        parts = [np.atleast_2d(controls), np.atleast_2d(designs)]
+        count = max(map(len, parts))
+        rows = np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts])
+        return pd.DataFrame(rows, columns=self.ledger.pending.columns)
+
+    def taken(self, experiments: pd.DataFrame) -> np.ndarray:
+        """Which are pending already, or have failed."""
+        ledger = self.ledger
+        known = np.concatenate([ledger.fractions(ledger.pending), ledger.fractions(ledger.failed)])
+        return (cdist(ledger.fractions(experiments), known, "chebyshev") < _SAME).any(-1)
+
+    def near_failure(self, designs: np.ndarray) -> np.ndarray:
+        """Which lie near a design that failed, and nearer to it than to any that worked."""
+        ledger, names = self.ledger, list(self.ledger.start.design)
+        if ledger.failed.empty:
+            return np.zeros(len(designs), dtype=bool)
+        here = ledger.fractions(pd.DataFrame(designs, columns=names))
+        failure, success = (
+            cdist(here, ledger.fractions(rows[names])).min(-1, initial=_REACH_OF_FAILURE)
+            for rows in (ledger.failed, self._measured)
+        )
+        return failure < success
+
+    @cached_property
+    def _measured(self) -> pd.DataFrame:
+        return self.ledger.measured()
