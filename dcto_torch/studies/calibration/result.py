@@ -10,6 +10,8 @@ from torch import Tensor
 
 from dcto_torch.errors import require_choice
 from dcto_torch.findings import Finding
+from dcto_torch.models.discrepancy import discrepancy_process
+from dcto_torch.models.process import Process
 from dcto_torch.problem import checks
 from dcto_torch.problem.data import complete_columns
 from dcto_torch.problem.problem import Problem
@@ -28,6 +30,8 @@ from dcto_torch.studies.extrapolation import beyond_runs
 from dcto_torch.studies.result import Result
 
 if TYPE_CHECKING:
+    from gpytorch.models import ExactGP
+
     from dcto_torch.models.botorch_model import CalibratedModel
 
 
@@ -65,10 +69,34 @@ class Calibration(Result):
         return CalibratedModel(self._fit.predictive)
 
     @property
+    def emulator(self) -> "ExactGP | None":
+        """The emulator as a GPyTorch exact GP with a batch of outputs; None for a simulator called directly.
+
+        It takes controls, design and calibration inputs, scaled to the span of the runs, and gives outputs
+        standardised over the runs.
+        """
+        emulated = self._fit.reality.emulated
+        return emulated and _exact_gp(emulated.emulation.settings.prior(), emulated.inputs, emulated.outputs)
+
+    @property
+    def discrepancy(self) -> "ExactGP | None":
+        """The prior of the bias as a GPyTorch exact GP, with a batch of hyperparameter draws by outputs.
+
+        It works on the emulator's scale. For the bias given the measurements, use `predict(of="discrepancy")`.
+        """
+        if not self.problem._biased:
+            return None
+        return _exact_gp(discrepancy_process(self.problem._discrepancy, self._fit.predictive.values))
+
+    @property
     def bounds(self) -> Tensor:
         """The `2 x d` ranges of the inputs of `model`."""
         ranges = [(v.low, v.high) for v in self.problem._select(self.problem._sites)]
-        return torch.tensor(ranges, dtype=torch.float64, device=self._fit.settings.device).reshape(-1, 2).T.contiguous()
+        return (
+            torch.tensor(ranges, dtype=torch.float64, device=self._fit.settings.device)
+            .reshape(-1, 2)
+            .T.contiguous()
+        )
 
     def summary(self) -> pd.DataFrame:
         """By parameter: `mean sd q05 q50 q95 ess r_hat`. For a MAP fit, `mean` is the estimate."""
@@ -154,3 +182,9 @@ class Calibration(Result):
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self.summary()]
+
+
+def _exact_gp(process: Process, *data: Tensor) -> "ExactGP":
+    with warnings.catch_warnings():
+        from dcto_torch.models.exact_gps import ExactProcess
+    return ExactProcess(process, *data)

@@ -1,0 +1,42 @@
+"""Run the independent repeats of a study, and keep each finished one."""
+
+import argparse
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+
+def parser(description, repeats):
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--repeats", type=int, default=repeats)
+    arguments.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
+    arguments.add_argument("--cache", type=Path, help="a file of finished repeats, to resume from")
+    return arguments
+
+
+def run_all(function, jobs, options):
+    """A frame with a row for each job: its keyword arguments, and the dict that `function` returns for them."""
+    torch.set_num_threads(1)
+    lines = options.cache.read_text().splitlines() if options.cache and options.cache.exists() else []
+    done = {json.dumps(job): result for job, result in map(json.loads, lines)}
+    waiting = [job for job in jobs if json.dumps(job) not in done]
+    with ExitStack() as stack:
+        if options.workers > 1:
+            context = multiprocessing.get_context("spawn")
+            pool = stack.enter_context(
+                ProcessPoolExecutor(options.workers, context, torch.set_num_threads, (1,))
+            )
+            results = (future.result() for future in [pool.submit(function, **job) for job in waiting])
+        else:
+            results = (function(**job) for job in waiting)
+        for job, result in zip(waiting, results, strict=True):
+            done[json.dumps(job)] = result
+            if options.cache:
+                with options.cache.open("a") as file:
+                    print(json.dumps([job, result]), file=file)
+    return pd.DataFrame([job | done[json.dumps(job)] for job in jobs])

@@ -1,0 +1,70 @@
+"""Problems that several test files share."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+import dcto_torch as dt
+from dcto_torch.models.reality import Reality
+from dcto_torch.models.simulator import emulate
+
+CPU = torch.device("cpu")
+
+
+def vibration(folder, **changes):
+    return dt.Problem(
+        controls=["mass"],
+        calibration=["modulus"],
+        design=["gain"],
+        outputs=["damping"],
+        runs=folder / "vibration_runs.csv",
+        measurements=folder / "vibration_measurements.csv",
+    ).replace(**changes)
+
+
+def four(folder):
+    return dt.Problem(
+        controls=["x1", "x2"],
+        calibration=dict.fromkeys(["t1", "t2", "t3", "t4"], (0, 1)),
+        outputs=["y"],
+        runs=folder / "four_runs.csv",
+        measurements=folder / "four_measurements.csv",
+    )
+
+
+def two_outputs(x, d, a, b):
+    return {"y": np.sin(3 * a * x) + b * d, "z": a * d**2 - np.cos(2 * b + x)}
+
+
+def small(runs=24, rows=9, seed=0, **changes):
+    """Two outputs and two unknowns, with replicates and with gaps in the measurements."""
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame(random.uniform(size=(runs, 4)), columns=["x", "d", "a", "b"])
+    sites = pd.DataFrame(random.uniform(size=(rows - 2, 2)), columns=["x", "d"]).iloc[
+        [*range(rows - 2), 0, 0]
+    ]
+    measured = sites.assign(**two_outputs(sites.x, sites.d, 0.6, 0.3)).reset_index(drop=True)
+    measured[["y", "z"]] += random.normal(0.1, 0.05, (rows, 2))
+    measured.loc[[1, rows - 1], "z"] = np.nan
+    arguments = {
+        "controls": ["x"],
+        "design": ["d"],
+        "calibration": {"a": (0, 1), "b": (0, 1)},
+        "outputs": ["y", "z"],
+        "runs": table.assign(**two_outputs(**table)),
+        "measurements": measured.assign(error=random.uniform(0.02, 0.1, rows)),
+    }
+    return dt.Problem(**arguments | changes)
+
+
+def reality_of(problem, full=False):
+    return Reality(problem, emulate(problem, CPU), CPU, full)
+
+
+def coordinates(reality, count, seed=0, spread=0.7):
+    shape = (count, reality.layout.dimensions)
+    return spread * torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def codes(result):
+    return [finding.code for finding in result.verdict()]

@@ -1,0 +1,100 @@
+"""The oracle: runs, measurements and new points as one dense Gaussian, built with GPyTorch's kernels."""
+
+import itertools
+
+import gpytorch
+import numpy as np
+import torch
+
+
+def unit_kernel(kind, **arguments):
+    kernel = kind(**arguments).double()
+    kernel.lengthscale = torch.ones(1, dtype=torch.float64)
+    return kernel.requires_grad_(False)
+
+
+def correlation(name, power, roughness, points):
+    """The inputs carry the lengthscales, so that gradients reach them."""
+    if name == "gaussian":
+        return unit_kernel(gpytorch.kernels.RBFKernel)(points * (2 * roughness).sqrt()).to_dense()
+    if name == "power-exponential":
+        return torch.exp(-((points[:, None] - points).abs() ** power * roughness).sum(-1))
+    nu, stretch = {"matern32": (1.5, 2 / 3), "matern52": (2.5, 6 / 5)}[name]
+    kernel = unit_kernel(gpytorch.kernels.MaternKernel, nu=nu)
+    scaled = points * (stretch * roughness).sqrt()
+    return torch.stack([kernel(column[:, None]).to_dense() for column in scaled.T]).prod(0)
+
+
+def trend(name, sd, points):
+    terms = [torch.ones(len(points), dtype=torch.float64), *(2 * points - 1).T]
+    degree = ["constant", "linear", "quadratic"].index(name)
+    products = [
+        torch.stack([terms[0], *f]).prod(0) for f in itertools.combinations_with_replacement(terms, degree)
+    ]
+    features = sd * torch.stack(products, dim=-1)
+    return features @ features.T
+
+
+def noise_covariance(problem, values, k):
+    noise, width, table = problem._noise[k], problem._output_scaling.width[k], problem.measurements
+    if noise.covariance is not None:
+        return torch.tensor(noise.covariance) / width**2
+    if noise.sd is None:
+        return values["noise_scale"][k] * torch.eye(len(table), dtype=torch.float64)
+    sd = table[noise.column].to_numpy() if noise.column else np.full(len(table), noise.sd)
+    return torch.diag(torch.tensor(sd / width) ** 2)
+
+
+def joint(reality, values, k, new=None):
+    """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of runs."""
+    problem, fit = reality.problem, reality.emulated.emulation.settings
+    scaling, output, count = problem._input_scaling, problem.outputs[k], len(problem._sites)
+    runs = scaling.scale(torch.tensor(problem.runs[list(problem._inputs)].to_numpy()))
+    seen = torch.tensor(problem.measurements[output].notna().to_numpy())
+    sites = scaling[:count].scale(torch.tensor(problem.measurements[list(problem._sites)].to_numpy()))[seen]
+    rows = len(sites)
+    sites = sites if new is None else torch.cat([sites, new])
+    points = torch.cat([runs, torch.cat([sites, values["calibration"].expand(len(sites), -1)], dim=-1)])
+
+    variance = values.get("emulator_variance", fit.variance)[k]
+    roughness = values.get("emulator_roughness", fit.roughness).reshape(fit.roughness.shape)[k]
+    covariance = variance * correlation(fit.kernel, fit.power, roughness, points) + trend(
+        fit.mean, 2.0, points
+    )
+    # Replicates are one value of the simulator, so they share its nugget.
+    real = fit.nugget[k] * (sites[:, None] == sites).all(-1)
+    if problem._biased:
+        options, roughness = problem._discrepancy, values["discrepancy_roughness"].reshape(-1, count)[k]
+        real = real + values["discrepancy_variance"][k] * correlation(
+            options.kernel, options.power, roughness, sites
+        )
+        if isinstance(options.mean, str):
+            real = real + trend(options.mean, 1.0, sites)
+    spare = len(sites) - rows
+    real = real + torch.nn.functional.pad(
+        noise_covariance(problem, values, k)[seen][:, seen], (0, spare, 0, spare)
+    )
+    covariance = covariance + torch.block_diag(
+        fit.nugget[k] * torch.eye(len(runs), dtype=torch.float64), real
+    )
+    data = torch.tensor(np.r_[problem.runs[output], problem.measurements[output].dropna()])
+    return problem._output_scaling[k : k + 1].scale(data), covariance, len(runs)
+
+
+def log_likelihood(reality, values):
+    """log p(y_r | y_s), or log p(y_r, y_s) when the emulator's hyperparameters are sampled."""
+    total = 0
+    for k in range(len(reality.problem.outputs)):
+        data, covariance, runs = joint(reality, values, k)
+        factor = torch.linalg.cholesky(covariance)
+        whitened = torch.linalg.solve_triangular(factor, data[:, None], upper=False)[:, 0]
+        terms = torch.distributions.Normal(0, factor.diagonal()).log_prob(whitened * factor.diagonal())
+        total = total + terms[0 if reality.full else runs :].sum()
+    return total
+
+
+def posterior(reality, values, k, new):
+    data, covariance, _ = joint(reality, values, k, new)
+    known = len(data)
+    gain = torch.linalg.solve(covariance[:known, :known], covariance[:known, known:]).T
+    return gain @ data, covariance[known:, known:] - gain @ covariance[:known, known:]

@@ -1,0 +1,144 @@
+import math
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pyro.infer import MCMC, NUTS
+from scipy import stats
+from torch.testing import assert_close
+
+from dcto_torch.examples import vibration
+from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.inference.convergence import diagnose
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.kernel import BatchedHMC, Tuning
+from dcto_torch.inference.modes import climb, find_modes
+from dcto_torch.inference.proposal import Geometry, Mixture
+from dcto_torch.inference.sampling import sample
+from dcto_torch.inference.transitions import Target, leapfrog
+from tests.cases import reality_of
+
+EYE = torch.eye(2, dtype=torch.float64)
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def gaussian(centre=0.0, sd=1.0):
+    return Density(lambda u: -((u - centre) / sd).square().sum(-1) / 2, 2)
+
+
+def sampled(density, ess=1000, seed=0, most=4000):
+    chains = sample(density, lambda u: u.movedim(-1, 0), ess, most, seeded(seed))
+    return chains.coordinates.flatten(0, 1), chains.convergence
+
+
+@given(st.integers(0, 1000), st.integers(1, 12))
+def test_a_trajectory_run_backwards_returns_to_its_start(seed, steps):
+    density = Density(lambda u: -u.square().sum(-1) / 2 - (u[..., 0] * u[..., 1]).square(), 2)
+    target, factor = Target(density, density), torch.tensor([[1.0, 0], [0.5, 0.7]], dtype=torch.float64)
+    position, momentum = torch.randn(2, 3, 2, dtype=torch.float64, generator=seeded(seed))
+    size = torch.full((3, 1), 0.05, dtype=torch.float64)
+    end, momentum_there = leapfrog(
+        target, target.state(position, *density.with_gradient(position)), momentum, factor, size, steps
+    )
+    back, momentum_back = leapfrog(target, end, -momentum_there, factor, size, steps)
+    assert_close((back.position, -momentum_back), (position, momentum))
+
+
+def test_a_trajectory_follows_the_harmonic_oscillator():
+    density = gaussian()
+    target = Target(density, density)
+    start = target.state(EYE, *density.with_gradient(EYE))
+    end, momentum = leapfrog(
+        target, start, EYE.flip(0), EYE, torch.full((2, 1), 0.01, dtype=torch.float64), 100
+    )
+    assert_close(end.position, math.cos(1) * EYE + math.sin(1) * EYE.flip(0), atol=1e-4, rtol=0)
+    assert_close(
+        momentum.square().sum(-1) / 2 - end.log_density, torch.ones(2, dtype=torch.float64), atol=1e-4, rtol=0
+    )
+
+
+@pytest.mark.parametrize(("tries", "period"), [(0, 1), (3, 10**6), (2, 2)], ids=["HMC", "jumps", "both"])
+@pytest.mark.parametrize("guided", [False, True])
+def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, period, guided):
+    density = gaussian()
+    proposal = Mixture.of(
+        torch.tensor([[0.7, -0.5]], dtype=torch.float64), 1.5 * EYE[None], torch.ones(1).double()
+    )
+    start = torch.randn(4000, 2, dtype=torch.float64, generator=seeded(1))
+    target = Target(density, gaussian(0.4, 1.3) if guided else density)
+    kernel = BatchedHMC(target, start, Tuning(Geometry(proposal, EYE), 0.8, tries, period), seeded())
+    end = kernel.run(25)[:, -1]
+    assert (end != start).any(-1).double().mean() > 0.99
+    assert abs(np.corrcoef(end[:, 0], start[:, 0])[0, 1]) < 0.1
+    assert min(stats.kstest(column, "norm").pvalue for column in end.T) > 0.001
+
+
+def test_the_sampler_agrees_with_stock_nuts_on_a_calibration():
+    density = calibration_density(reality_of(vibration()))
+    ours, convergence = sampled(density)
+    with torch.random.fork_rng(), pyro.validation_enabled(False):
+        torch.manual_seed(0)
+        kernel = NUTS(potential_fn=lambda p: -density.function(p["u"][None])[0], full_mass=True)
+        stock = MCMC(kernel, 400, 150, initial_params={"u": ours.mean(0)}, disable_progbar=True)
+        stock.run()
+    theirs = stock.get_samples()["u"]
+    error = np.sqrt(1 / convergence.ess + 1 / diagnose(theirs.T.reshape(-1, 2, 200).numpy()).ess)
+    assert (((ours.mean(0) - theirs.mean(0)) / ours.std(0)).abs().numpy() < 4 * error).all()
+    assert ((ours.std(0) / theirs.std(0)).log().abs().numpy() < 4 * error).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_separate_modes_of_different_widths_get_their_shares(seed):
+    def two_modes(u):
+        narrow = torch.distributions.Normal(-1.0, 0.01).log_prob(u).sum(-1) + math.log(0.25)
+        return torch.logaddexp(
+            narrow, torch.distributions.Normal(1.0, 0.04).log_prob(u).sum(-1) + math.log(0.75)
+        )
+
+    draws, convergence = sampled(Density(two_modes, 2), seed=seed)
+    assert convergence.shortfall(1000) <= 1
+    assert float((draws[:, 0] < 0).double().mean()) == pytest.approx(0.25, abs=0.05)
+
+
+def test_a_narrow_correlated_posterior_in_thirty_dimensions_converges():
+    axes = torch.linalg.qr(torch.randn(30, 30, dtype=torch.float64, generator=seeded())).Q
+    sds = torch.logspace(-3, 0, 30, dtype=torch.float64)
+    draws, convergence = sampled(Density(lambda u: -((u - 0.3) @ axes / sds).square().sum(-1) / 2, 30), 400)
+    assert convergence.shortfall(400) <= 1
+    assert_close(((draws - 0.3) @ axes).square().mean(0).sqrt(), sds, rtol=0.15, atol=0)
+
+
+def test_a_curved_ridge_has_its_exact_moments():
+    draws, _ = sampled(
+        Density(lambda u: -(u[..., 0] ** 2 + ((u[..., 1] - u[..., 0] ** 2 / 2) / 0.1) ** 2) / 2, 2)
+    )
+    assert float(draws[:, 0].std()) == pytest.approx(1, abs=0.08)
+    assert float(draws[:, 1].mean()) == pytest.approx(0.5, abs=0.08)
+
+
+def test_the_cap_stops_a_run_that_has_not_converged():
+    draws, convergence = sampled(gaussian(), ess=700, most=20)
+    assert len(draws) == 8 * 20
+    assert convergence.shortfall(700) > 1
+
+
+def test_the_climb_and_the_curvature_recover_a_gaussian():
+    sd = torch.tensor([0.01, 0.5], dtype=torch.float64)
+    ends, _ = climb(gaussian(0.3, sd), 2 * EYE, 1e-10, 100)
+    assert_close(ends, torch.full_like(ends, 0.3), atol=1e-4, rtol=0)
+    assert_close(find_modes(gaussian(0.3, sd), 8, seeded()).covariances, torch.diag(sd**2)[None])
+
+
+def test_diagnostics_do_not_depend_on_units_and_see_a_stuck_chain():
+    draws = np.random.default_rng(0).normal(size=(1, 4, 200))
+    plain, tiny = diagnose(draws), diagnose(1e-20 * draws)
+    assert tiny.ess == pytest.approx(plain.ess)
+    assert plain.shortfall(400) <= 1
+    draws[0, 0] += 1
+    assert diagnose(draws).r_hat[0] > 1.05

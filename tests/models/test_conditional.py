@@ -1,0 +1,177 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import dcto_torch as dt
+from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.inference.modes import find_modes
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.kernels import Points
+from dcto_torch.models.layout import select
+from tests import dense
+from tests.cases import coordinates, four, reality_of, small, vibration
+
+ROWS = np.arange(9)
+CORRELATED = 0.05**2 * 0.6 ** np.abs(ROWS[:, None] - ROWS) * np.sqrt(np.outer(1 + ROWS, 1 + ROWS))
+VARIANTS = {
+    "defaults": {},
+    "no discrepancy": {"discrepancy": False, "noise_sd": 0.1},
+    "matern": {
+        "emulator": dt.Emulator(kernel="matern52", mean="linear"),
+        "discrepancy": dt.Discrepancy(kernel="matern32"),
+    },
+    "power": {
+        "emulator": dt.Emulator(kernel="power-exponential", mean="quadratic", nugget=1e-4),
+        "discrepancy": dt.Discrepancy(kernel="power-exponential", power=1.5, mean="linear"),
+    },
+    "noise by row": {"noise_sd": {"y": "error"}},
+    "correlated noise": {"noise_covariance": {"y": CORRELATED, "z": 2 * CORRELATED}},
+}
+NEW = torch.tensor([[0.1, 0.9], [0.5, 0.5], [0.55, 0.4], [1.1, 0.0]], dtype=torch.float64)
+
+
+@pytest.fixture(scope="module", params=VARIANTS)
+def reality(request):
+    return reality_of(small(**VARIANTS[request.param]))
+
+
+def assert_density_is_dense(reality, positions):
+    values, gradients = calibration_density(reality).with_gradient(positions)
+    for position, value, gradient in zip(positions, values, gradients, strict=True):
+        parameters, log_prior = reality.layout.unpack(position.requires_grad_())
+        expected = log_prior + dense.log_likelihood(reality, parameters)
+        (expected_gradient,) = torch.autograd.grad(expected, position)
+        assert float(value) == pytest.approx(float(expected.detach()), rel=1e-8)
+        assert (gradient - expected_gradient).norm() < 1e-8 * expected_gradient.norm()
+
+
+def test_the_density_and_its_gradient_equal_the_dense_joint_gaussian(reality):
+    assert_density_is_dense(reality, coordinates(reality, 3))
+
+
+@pytest.mark.parametrize("build", [vibration, four])
+def test_the_density_equals_the_dense_one_on_the_shared_data(shared_data, build):
+    reality = reality_of(build(shared_data))
+    assert_density_is_dense(reality, coordinates(reality, 3))
+
+
+def test_the_full_density_includes_the_runs():
+    reality = reality_of(small(emulator=dt.Emulator.published()), full=True)
+    assert_density_is_dense(reality, coordinates(reality, 3, spread=0.3))
+
+
+def test_predictions_equal_the_dense_conditional(reality):
+    values = reality.layout.unpack(coordinates(reality, 3))[0]
+    conditional = Conditional(reality, values)
+    mean, covariance = conditional.joint(Points.of(NEW))
+    for draw in range(3):
+        for k in range(2):
+            expected = dense.posterior(reality, select(values, draw), k, NEW)
+            assert_close((mean[draw, k], covariance[draw, k]), expected, rtol=1e-6, atol=1e-8)
+    assert_close(conditional.marginal(Points.of(NEW)), (mean, covariance.diagonal(dim1=-2, dim2=-1)))
+    assert_close(conditional.expectation()(Points.of(NEW)), mean)
+
+
+def test_sites_given_in_blocks_equal_the_same_sites_in_full(reality):
+    conditional = Conditional(reality, reality.layout.unpack(coordinates(reality, 3))[0])
+    blocks = Points.of(NEW[:, :1], torch.linspace(0, 1, 6, dtype=torch.float64).reshape(2, 3, 1, 1))
+    whole = Points.of(blocks.dense())
+    path = conditional.draw(torch.Generator().manual_seed(0))
+    assert_close(conditional.joint(blocks), conditional.joint(whole))
+    assert_close(path(blocks), path(whole))
+
+
+def test_drawn_functions_have_the_conditional_moments(reality):
+    one = reality.layout.unpack(coordinates(reality, 1))[0]
+    conditional, generator = Conditional(reality, one), torch.Generator().manual_seed(0)
+    mean, variance = conditional.marginal(Points.of(NEW))
+    # Each call has its own random frequencies, and the moments are right on average over those.
+    paths = torch.cat([conditional.draw(generator, 40)(Points.of(NEW)) for _ in range(60)])
+    assert ((paths.mean(0) - mean[0]) / variance[0].sqrt()).abs().max() < 0.1
+    assert_close(paths.var(0) + conditional.nugget[:, None], variance[0], rtol=0.3, atol=0)
+
+
+def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(reality):
+    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    errors, variances = Conditional(reality, values).leave_one_out()
+    for k, seen in enumerate(reality.evidence.observed):
+        data, covariance, runs = dense.joint(reality, select(values, 0), k)
+        for place, row in enumerate(seen.nonzero()[:, 0], start=runs):
+            rest = torch.arange(len(data)) != place
+            gain = torch.linalg.solve(covariance[rest][:, rest], covariance[rest, place])
+            expected = (
+                data[place] - gain @ data[rest],
+                covariance[place, place] - gain @ covariance[rest, place],
+            )
+            assert_close((errors[0, k, row], variances[0, k, row]), expected, rtol=1e-5, atol=1e-8)
+
+
+def test_evidence_without_a_row_loses_that_rows_predictive_density(reality, monkeypatch):
+    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    whole = Conditional(reality, values)
+    before, (errors, variances), evidence = whole.log_likelihood(), whole.leave_one_out(), reality.evidence
+    for row in range(9):
+        seen = evidence.observed[:, row]
+        lost = (
+            torch.distributions.Normal(0, variances[0, seen, row].sqrt()).log_prob(errors[0, seen, row]).sum()
+        )
+        monkeypatch.setattr(reality, "evidence", evidence.without(row))
+        assert_close(Conditional(reality, values).log_likelihood(), before - lost)
+
+
+def test_simulated_measurements_have_the_models_covariance(reality):
+    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    simulated = Conditional(reality, values).simulate_measurements(20_000, torch.Generator().manual_seed(0))
+    _, covariance, runs = dense.joint(reality, select(values, 0), 0)
+    gain = torch.linalg.solve(covariance[:runs, :runs], covariance[:runs, runs:])
+    expected = covariance[runs:, runs:] - covariance[runs:, :runs] @ gain
+    assert_close(simulated[:, 0].T.cov(), expected, rtol=0, atol=0.05 * float(expected.max()))
+
+
+def test_the_guide_is_exact_where_it_was_frozen():
+    reality = reality_of(small(runs=60))
+    density = calibration_density(reality)
+    centre = find_modes(density, 4, torch.Generator().manual_seed(0)).centres[:1]
+    assert_close(density.simplify(centre)(centre), density(centre))
+
+
+def test_an_orthogonal_discrepancy_has_no_part_along_the_gradient():
+    def simulator(x, t):
+        return t * x + t**2
+
+    x = np.r_[np.linspace(0, 1, 7), 1.0, 1.0]
+    problem = dt.Problem(
+        controls=["x"],
+        calibration={"t": (0, 1)},
+        outputs="y",
+        simulator=simulator,
+        measurements={"x": x, "y": np.sin(3 * x)},
+        discrepancy=dt.Discrepancy(orthogonal=True, mean="constant"),
+    )
+    reality = reality_of(problem)
+    values = reality.layout.unpack(coordinates(reality, 4))[0]
+    bias, _ = Conditional(reality, values).marginal(Points.of(torch.tensor(x)[:, None]), "discrepancy")
+    slopes = torch.tensor(x) + 2 * values["calibration"]
+    assert torch.cosine_similarity(bias[:, 0], slopes).abs().max() < 1e-3
+    assert bias.abs().max() > 0.1
+
+
+@pytest.fixture(scope="module")
+def density():
+    return calibration_density(reality_of(small()))
+
+
+@given(st.integers(0, 10_000), st.floats(0.1, 40))
+def test_one_chain_never_affects_another(density, seed, spread):
+    positions = torch.randn(
+        4, density.dimensions, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)
+    )
+    positions[1:] *= spread
+    positions[3] = torch.nan
+    values, gradients = density.with_gradient(positions)
+    assert_close((values[:1], gradients[:1]), density.with_gradient(positions[:1]))
+    assert values[3] == -torch.inf
+    assert gradients.isfinite().all()

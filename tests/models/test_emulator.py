@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.testing import assert_close
+
+import dcto_torch as dt
+from dcto_torch.models import emulator
+from dcto_torch.models.emulator import condition_on_runs
+from dcto_torch.models.emulator_fit import fit_emulator
+from dcto_torch.models.exact_gps import exact_algebra
+from dcto_torch.models.kernels import Points
+from dcto_torch.problem.options import KERNELS, MEANS
+from dcto_torch.problem.variables import sobol
+from tests import dense
+from tests.cases import CPU, small
+
+NEW = sobol(16, 2, CPU, seed=5)
+
+
+def fitted(function, count, noise=0.0, **options):
+    inputs = sobol(count, 2, CPU)
+    outputs = function(*inputs.T)[None] + noise * torch.tensor(np.random.default_rng(0).normal(size=count))
+    return (
+        condition_on_runs(fit_emulator(dt.Emulator(**options), inputs, outputs), inputs, outputs),
+        inputs,
+        outputs,
+    )
+
+
+def wave(a, b):
+    return torch.sin(5 * a) + a * b
+
+
+@pytest.mark.parametrize(("kernel", "mean"), list(zip(KERNELS, [*MEANS, "linear"], strict=True)))
+def test_the_gpytorch_forms_give_the_same_numbers(kernel, mean):
+    problem = small(emulator=dt.Emulator(kernel=kernel, mean=mean), discrepancy=dt.Discrepancy(kernel=kernel))
+    fit = dt.calibrate(problem, "map", resamples=2, seed=0)
+    points = sobol(5, 4, CPU)
+    process = fit._fit.reality.emulated.source
+    at = process.locate(Points.of(points))
+    with exact_algebra(), torch.no_grad():
+        predicted, bias = fit.emulator(points), fit.discrepancy(points[:, :2])
+        assert_close(predicted.mean, at.mean, rtol=0, atol=1e-6)
+        assert_close(predicted.covariance_matrix, process.covariance(at, at), rtol=0, atol=1e-8)
+        ours = fit._fit.predictive.parts[-1].source
+        assert_close(bias.covariance_matrix, ours.covariance(*[ours.locate(Points.of(points[:, :2]))] * 2))
+
+
+def test_leave_one_out_equals_conditioning_on_the_other_runs():
+    emulation, inputs, outputs = fitted(wave, 20, noise=0.05)
+    for run in (0, 7):
+        rest = torch.arange(20) != run
+        process = condition_on_runs(emulation.settings, inputs[rest], outputs[:, rest]).process
+        at = process.locate(Points.of(inputs[run : run + 1]))
+        assert_close(emulation.errors[:, run], outputs[:, run] - at.mean[:, 0])
+        assert_close(emulation.variances[:, run], process.variance(at)[:, 0] + process.nugget)
+
+
+def test_the_nugget_learns_the_simulators_own_noise():
+    assert float(fitted(wave, 150, noise=0.1)[0].settings.nugget.sqrt()) == pytest.approx(0.1, rel=0.2)
+    assert float(fitted(wave, 40)[0].settings.nugget.sqrt()) < 2e-3
+
+
+def test_cross_validation_picks_a_rough_kernel_for_a_kink_and_a_smooth_one_otherwise():
+    assert fitted(lambda a, b: 4 * (a - 0.4).abs() + b, 80)[0].settings.kernel == "matern52"
+    assert fitted(wave, 40)[0].settings.kernel == "gaussian"
+
+
+def test_a_wiggly_simulator_is_not_mistaken_for_noise():
+    def wiggly(a, b):
+        return torch.sin(40 * a) + 0 * b
+
+    emulation, _, _ = fitted(wiggly, 60)
+    assert (emulation.process.mean(Points.of(NEW)) - wiggly(*NEW.T)).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_inducing_points_agree_with_the_exact_emulator(monkeypatch, noise):
+    exact, inputs, outputs = fitted(wave, 240, noise)
+    monkeypatch.setattr(emulator, "MOST_EXACT_RUNS", 100)
+    sparse = condition_on_runs(exact.settings, inputs, outputs)
+    ours, theirs = (each.process.locate(Points.of(NEW)) for each in (sparse, exact))
+    sd = (exact.process.variance(theirs) + exact.process.nugget).sqrt()
+    assert "inducing points" in sparse.approximation
+    assert ((ours.mean - theirs.mean) / sd).abs().max() < 0.5
+    assert_close((sparse.process.variance(ours) + sparse.process.nugget).sqrt(), sd, rtol=0.25, atol=0)
+    assert_close(sparse.variances.sqrt().median(), exact.variances.sqrt().median(), rtol=0.25, atol=0)
+    assert ((sparse.errors - exact.errors) / exact.variances.sqrt()).abs().median() < 0.2
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_random_frequencies_reproduce_the_kernel(kernel):
+    roughness = torch.tensor([[3.0, 0.7]], dtype=torch.float64)
+    one = torch.ones(1, dtype=torch.float64)
+    family = emulator.EmulatorSettings(kernel, "constant", 1.4, one, roughness, one).prior().kernel.family
+    uniforms = torch.rand(2, 1, 200_000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    frequencies = family.frequencies(uniforms, roughness)[0]
+    expected = dense.correlation(kernel, 1.4, roughness[0], NEW)[0]
+    assert_close(((NEW - NEW[0]) @ frequencies.T).cos().mean(-1), expected, rtol=0, atol=0.01)
+
+
+def test_a_constant_output_and_a_constant_input_are_fine():
+    runs = pd.DataFrame(sobol(20, 1, CPU).numpy(), columns=["x"]).assign(
+        fixed=3.0, y=lambda t: t.x**2, flat=7.0
+    )
+    fit = dt.calibrate(dt.Problem(controls=["x"], calibration=["fixed"], outputs=["y", "flat"], runs=runs))
+    predicted = fit.predict({"x": [0.5]}).iloc[0]
+    assert predicted["y_mean"] == pytest.approx(0.25, abs=1e-3)
+    assert predicted["flat_mean"] == pytest.approx(7.0)
+    assert fit.verdict() == []
