@@ -21,6 +21,8 @@ _HOMES = {
     "dcto": "studies.design.dcto",
     "Design": "studies.design.result",
     "Campaign": "studies.campaign.campaign",
+    "pareto": "studies.pareto.pareto",
+    "ParetoBands": "studies.pareto.result",
     "Sheet": "problem.tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",

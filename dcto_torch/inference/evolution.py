@@ -22,12 +22,13 @@ def evolve(
     tolerance: float,
     scores: tuple[Tensor, Tensor] | None = None,
     thorough: bool = False,
+    settled: Tensor | None = None,
 ) -> Tensor:
     """The best point of each problem, `problems x d`: least violation first, then least loss.
 
     `seeds` is `candidates x (problems or 1) x d`, and `scores` their objective if it is known. The search ends
     when, in nearly every problem, the better half of the population lies within `tolerance` of the best.
-    A `thorough` search has a larger population and more time.
+    A `thorough` search has a larger population and more time. It does not wait for problems that are `settled`.
     """
     dimensions = seeds.shape[-1]
     size = min(2 + 4 * dimensions if dimensions > 1 else 4, 40) * (3 if thorough else 1)
@@ -35,7 +36,7 @@ def evolve(
     population, loss, violation = _fittest(seeds.expand(*loss.shape, -1), loss, violation, size)
     for _ in range((20 + 25 * dimensions) * (2 if thorough else 1)):
         spread = (population[: size // 2 + 1] - population[0]).abs().amax((0, 2))
-        if spread.quantile(0.97) < tolerance:
+        if (spread if settled is None else spread.masked_fill(settled, 0)).quantile(0.97) < tolerance:
             break
         trial = _offspring(population, generator)
         new_loss, new_violation = objective(trial)
@@ -61,9 +62,14 @@ def candidates_over(dimensions: int, device: torch.device) -> Tensor:
     return (1.2 * sobol(min(48 * dimensions, 256), dimensions, device) - 0.1).clamp(0, 1).unsqueeze(1)
 
 
-def _fittest(population: Tensor, loss: Tensor, violation: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+def ranking(loss: Tensor, violation: Tensor) -> Tensor:
+    """The order of the first axis: least violation first, then least loss."""
     by_loss = loss.argsort(dim=0, stable=True)
-    order = by_loss.gather(0, violation.gather(0, by_loss).argsort(dim=0, stable=True))[:size]
+    return by_loss.gather(0, violation.gather(0, by_loss).argsort(dim=0, stable=True))
+
+
+def _fittest(population: Tensor, loss: Tensor, violation: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    order = ranking(loss, violation)[:size]
     return (
         population.take_along_dim(order.unsqueeze(-1), 0),
         loss.gather(0, order),

@@ -53,12 +53,22 @@ class DesignSpace:
         variables = zip(self.problem._select(self.problem.design), physical.unbind(-1), strict=True)
         return torch.stack([variable.log_prior(value) for variable, value in variables]).sum(0)
 
-    def violation(self, physical: Tensor) -> Tensor:
-        """How far the linear constraints are broken, each on the scale of its range; zero where they hold."""
+    def excesses(self, physical: Tensor) -> Tensor:
+        """How far each linear constraint is passed, on the scale of its range; negative where it holds."""
         if not self.problem._constraints:
-            return torch.zeros_like(physical[..., 0])
+            return physical[..., :0]
         matrix, limits = self._inequalities
-        return (physical @ matrix.T - limits - _SLACK).clamp(min=0).sum(-1)
+        return physical @ matrix.T - limits - _SLACK
+
+    def violation(self, physical: Tensor) -> Tensor:
+        """The sum of the `excesses` of the constraints that are broken."""
+        return self.excesses(physical).clamp(min=0).sum(-1)
+
+    @property
+    def continuous(self) -> list[int]:
+        """The design variables that can take any value in a range."""
+        variables = self.problem._select(self.problem.design)
+        return [index for index, v in enumerate(variables) if v.levels is None and v.low < v.high]
 
     @cached_property
     def controls(self) -> Tensor:

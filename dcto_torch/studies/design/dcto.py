@@ -78,15 +78,15 @@ def design_for(
     wishes = make_wishes(fit.problem, brief.goals, futures.reachable)
 
     posterior = DesignPosterior(fit.reality, space, wishes, brief.gap, certain=plug_in)
-    decision, recommended = _decide(futures, posterior, posterior.typical_variances(), settings)
+    decision, contenders = _decide(futures, posterior, posterior.typical_variances(), settings)
     values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
-    chains = _sample_designs(posterior, values, recommended, settings, tick)
+    chains = _sample_designs(posterior, values, contenders[0], settings, tick)
     if posterior.layout.dimensions > space.dimensions:
         # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
-        decision, recommended = _decide(
+        decision, contenders = _decide(
             futures, posterior, posterior.typical_variances(chains.coordinates), settings
         )
-    optima = decision.optima(recommended, settings.generator("optimum"))
+    recommended, optima = contenders[0], decision.optima(contenders, settings.generator("optimum"))
 
     outlook = Outlook.of(decision, recommended, optima)
     names, shape = list(fit.problem.design), chains.coordinates.shape[:2]
@@ -135,7 +135,7 @@ def _decide(
     futures: Futures, posterior: DesignPosterior, variances: Tensor, settings: Settings
 ) -> tuple[Decision, Tensor]:
     decision = Decision(futures, posterior.wishes, variances)
-    return decision, decision.recommended(settings.generator("recommendation"))
+    return decision, decision.contenders(settings.generator("recommendation"))
 
 
 def _draw_count(ess: int) -> int:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem.goals import Extreme, Limit, Target, describe
+from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.design.brief import Brief
 from dcto_torch.studies.design.outlook import Outlook, miss
 from dcto_torch.studies.draws import in_words
@@ -18,7 +19,9 @@ def design_findings(outlook: Outlook, brief: Brief) -> list[Finding]:
             findings += _unreachable(outlook, name, goal, alone=len(brief.goals) == 1)
         elif isinstance(goal, Extreme):
             findings += _too_easy(outlook, name, goal)
-    return findings + _extrapolation(outlook, brief)
+    problem, space = outlook.problem, outlook.decision.futures.space
+    design = pd.DataFrame([space.physical(outlook.recommended).tolist()], columns=list(problem.design))
+    return findings + extrapolation(problem, brief, design, "The recommended design")
 
 
 def infeasible(outlook: Outlook, brief: Brief) -> list[Finding]:
@@ -76,17 +79,15 @@ def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
     return [Finding("target-too-easy", message)]
 
 
-def _extrapolation(outlook: Outlook, brief: Brief) -> list[Finding]:
-    problem, space = outlook.problem, outlook.decision.futures.space
-    design = pd.DataFrame([space.physical(outlook.recommended).tolist()], columns=list(problem.design))
-    findings = beyond_runs(problem, design, "The recommended design lies")
+def extrapolation(problem: Problem, brief: Brief, design: pd.DataFrame, what: str) -> list[Finding]:
+    findings = beyond_runs(problem, design, f"{what} lies")
     findings += beyond_runs(problem, brief.at, "The control settings of the goals lie")
     if (
         problem.measurements is not None
         and (outside := beyond(design, problem.measurements, 0.25).any()).any()
     ):
         message = (
-            f"The recommended design lies well outside the measurements in {in_words(outside.index[outside])}. "
+            f"{what} lies well outside the measurements in {in_words(outside.index[outside])}. "
             "Nothing has checked the simulator there, so its bias is a guess. Measure near this design before "
             "relying on it."
         )

@@ -1,0 +1,1 @@
+"""What does more of one output cost in the others?"""

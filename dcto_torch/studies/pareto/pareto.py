@@ -1,0 +1,81 @@
+"""The verb `pareto`."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+
+import pandas as pd
+import torch
+
+from dcto_torch.errors import InputError
+from dcto_torch.problem.goals import Goals
+from dcto_torch.problem.options import Gap
+from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.tables import TableLike
+from dcto_torch.simulation.progress import progress_bar
+from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.dcto import calibrated, futures_of, problem_of
+from dcto_torch.studies.pareto.front import FUNCTIONS, statistics, whole_front
+from dcto_torch.studies.pareto.result import ParetoBands
+from dcto_torch.studies.pareto.solving import decision_for, solve, solve_in_pieces
+from dcto_torch.studies.pareto.sweep import Sweep
+from dcto_torch.studies.pareto.verdict import sweep_findings
+from dcto_torch.studies.settings import Device, Settings
+
+
+def pareto(
+    problem_or_calibration: Problem | Calibration,
+    goals: Goals,
+    sweep: Mapping[str, Sequence[float]],
+    at: TableLike | None = None,
+    *,
+    gap: Gap | None = None,
+    ess: int = 400,
+    executor: Executor | None = None,
+    seed: int | None = None,
+    device: Device = None,
+    progress: bool | None = None,
+) -> ParetoBands:
+    """Hold one output at each of several levels, push the others, and see what each level buys.
+
+    Args:
+        problem_or_calibration: a `Problem`, which is calibrated first, or a `Calibration` to build on.
+        goals: as for `dcto`. If the swept output has `Minimize` or `Maximize`, a design may beat its level.
+        sweep: one output and its levels, such as `{"cost": [120, 200, 280]}`. What is held is its expected
+            average over the control settings.
+        at: a table of the control settings at which the goals apply. By default they span the controls.
+        gap: a `Gap`, whose variances weigh the goals against each other.
+        ess: the bulk effective sample size of the calibration, if one has to be made.
+        executor: a `concurrent.futures` executor, to solve a few levels on each worker.
+        seed: the same seed gives the same answer. With none, one is drawn and recorded.
+        device: where the tensors live. A calibration stays on its own device.
+        progress: show a bar. By default, only in a terminal or a notebook.
+    """
+    problem = problem_of(problem_or_calibration)
+    brief = Brief.checked(problem, goals, at, gap)
+    swept = Sweep.checked(problem, sweep, brief)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor is {executor!r}. Give a concurrent.futures executor, or leave it out.")
+    calibration, settings = calibrated(
+        problem_or_calibration, Settings.checked("dcto", seed, ess, device), progress
+    )
+    fit, others = calibration._fit, swept.others(brief)
+
+    with progress_bar(progress, "Sweeping", total=3) as bar, torch.no_grad():
+        decision = decision_for(fit, others, settings)
+        bar.update()
+        if executor is None:
+            solved = solve(decision, swept, settings)
+        else:
+            solved = solve_in_pieces(fit, others, swept, settings, executor)
+        bar.update()
+        space, outcomes = decision.futures.space, decision.futures.outcomes(solved.unsqueeze(1))
+        table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(problem.design))
+        table = pd.concat(
+            [pd.Series(swept.levels, name=swept.column), table, statistics(problem, outcomes)], axis=1
+        )
+        few = futures_of(fit, space, settings, FUNCTIONS)
+        front = whole_front(decision, few, swept, solved, settings.generator("front"))
+        bar.update()
+        findings = sweep_findings(decision, others, swept, solved, outcomes, table)
+    return ParetoBands(calibration, brief, swept, settings, table, front.bands, front.points, findings)

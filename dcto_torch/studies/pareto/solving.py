@@ -1,0 +1,80 @@
+"""Solve the levels, here or on an executor's workers."""
+
+import pickle
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError
+from dcto_torch.inference.decision import Decision
+from dcto_torch.inference.design import DesignPosterior
+from dcto_torch.inference.levels import Levels
+from dcto_torch.models.reality import Reality
+from dcto_torch.models.simulator import Emulated
+from dcto_torch.models.wishes import make_wishes
+from dcto_torch.problem.problem import Problem
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.dcto import futures_of
+from dcto_torch.studies.pareto.sweep import Sweep
+from dcto_torch.studies.settings import Settings
+
+# Each job draws the functions again, which costs about as much as solving this many levels.
+_JOB = 4
+
+
+def decision_for(fit: Fit, brief: Brief, settings: Settings) -> Decision:
+    """A gap's variance that has a prior is taken at the prior's middle, so that every level weighs the goals alike."""
+    space = brief.space(fit.problem, settings.device)
+    futures = futures_of(fit, space, settings)
+    wishes = make_wishes(fit.problem, brief.goals, futures.reachable)
+    return Decision(
+        futures, wishes, DesignPosterior(fit.reality, space, wishes, brief.gap).typical_variances()
+    )
+
+
+def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = slice(None)) -> Tensor:
+    """The design for each level, or for a `piece` of them, as `levels x d` fractions."""
+    space = decision.futures.space
+    index = space.problem.outputs.index(sweep.output)
+    values = space.problem._output_scaling[index : index + 1].scale(space.at.new_tensor(sweep.levels[piece]))
+    return Levels(decision, index, values, sweep.sides).shared(settings.generator("levels"))
+
+
+def solve_in_pieces(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, executor: Executor) -> Tensor:
+    reality = fit.reality
+    job = _Job(fit.problem, reality.emulated, reality.full, fit.coordinates, brief, sweep, settings)
+    try:
+        pending = [executor.submit(job, start) for start in range(0, len(sweep.levels), _JOB)]
+        return torch.cat([each.result() for each in pending])
+    except (pickle.PicklingError, AttributeError, TypeError) as fault:
+        if not isinstance(fault, pickle.PicklingError) and not any(
+            w in str(fault) for w in ("pickle", "local object")
+        ):
+            raise
+        raise InputError(
+            f"The problem cannot be sent to the executor's workers: {fault}. Define its functions at the top "
+            "level of a module, or leave the executor out."
+        ) from fault
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What a worker needs to draw the same functions. The model itself holds closures, and cannot be pickled."""
+
+    problem: Problem
+    emulated: Emulated | None
+    full: bool
+    coordinates: Tensor
+    brief: Brief
+    sweep: Sweep
+    settings: Settings
+
+    def __call__(self, start: int) -> Tensor:
+        with torch.no_grad():
+            reality = Reality(self.problem, self.emulated, self.settings.device, self.full)
+            fit = Fit.at_coordinates(reality, self.settings, self.coordinates.unsqueeze(0))
+            decision = decision_for(fit, self.brief, self.settings)
+            return solve(decision, self.sweep, self.settings, slice(start, start + _JOB))

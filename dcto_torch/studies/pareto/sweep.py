@@ -1,0 +1,70 @@
+"""Which output to hold, and at which levels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError
+from dcto_torch.problem import checks
+from dcto_torch.problem.goals import Extreme, Limit, Target
+from dcto_torch.problem.problem import Problem
+from dcto_torch.studies.design.brief import Brief
+
+MOST_LEVELS = 200
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`sign` is 1 where the goals want less of the `output`, -1 where they want more, and 0 if they do not say."""
+
+    output: str
+    levels: tuple[float, ...]
+    sign: int
+
+    @classmethod
+    def checked(cls, problem: Problem, sweep: Any, brief: Brief) -> "Sweep":
+        if not isinstance(sweep, Mapping) or len(sweep) != 1:
+            raise InputError(
+                f'sweep must name one output and its levels, such as {{"{problem.outputs[-1]}": [1, 2, 3]}}. '
+                "To restrain other outputs, give them Below or Above among the goals."
+            )
+        checks.require_known(sweep, problem.outputs, "sweep", "an output")
+        ((name, given),) = sweep.items()
+        listed = np.ravel(np.asarray(given.tolist() if hasattr(given, "tolist") else given, dtype=object))
+        if not len(listed):
+            raise InputError(f'The sweep of "{name}" is empty. List the levels at which to hold it.')
+        limits.require_within("levels in the sweep", len(listed), MOST_LEVELS)
+        aims = {output: goal for output, goal in brief.goals if not isinstance(goal, Limit)}
+        own = aims.pop(name, None)
+        if isinstance(own, Target):
+            raise InputError(
+                f'"{name}" has both a Target and a sweep, which contradict each other. Drop one.'
+            )
+        if not aims:
+            raise InputError(
+                f'The goals leave nothing to push while "{name}" is held. Give another output Minimize(), '
+                "Maximize() or Target(value)."
+            )
+        if f"{name}_level" in problem.design:
+            raise InputError(
+                f'The table of levels needs the column "{name}_level". Rename that design variable.'
+            )
+        levels = tuple(checks.finite(level, f'A level of "{name}"') for level in listed)
+        return cls(name, levels, own.sign if isinstance(own, Extreme) else 0)
+
+    @property
+    def column(self) -> str:
+        return f"{self.output}_level"
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """A design that beats its level is welcome only when the goals say which way is better."""
+        return (self.sign,) if self.sign else (1, -1)
+
+    def others(self, brief: Brief) -> Brief:
+        """The goals that are pursued at each level."""
+        goals = [(name, goal) for name, goal in brief.goals if name != self.output or isinstance(goal, Limit)]
+        return replace(brief, goals=goals)
