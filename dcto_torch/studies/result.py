@@ -1,11 +1,16 @@
 """What every result of a calibration or a design can do."""
 
 import textwrap
+import warnings
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from dcto_torch.findings import Finding
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _WIDTH = 100
 
@@ -24,6 +29,15 @@ class Result(ABC):
     @abstractmethod
     def _tables(self) -> list[pd.DataFrame]:
         """The tables that back the answer."""
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """The result's main figure, or else one `kind`.
+
+        The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity" and "chains".
+        """
+        with warnings.catch_warnings():
+            from dcto_torch.studies.presentation.plots import plot
+        return plot(self, kind)
 
     def __repr__(self) -> str:
         blocks = ["\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in self._answer())]

@@ -1,0 +1,96 @@
+"""Panels, and the figures that hold them. Nothing here touches pyplot."""
+
+import io
+import math
+import re
+import textwrap
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dcto_torch.reporting.fonts import supply_missing_glyphs
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+INK, BLUE, ORANGE, GREEN, GREY = "#222222", "#0072b2", "#d55e00", "#009e73", "#8a8a8a"
+PANEL_SIZE = (4.2, 3.1)
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+Keys = dict[str, Artist | tuple[Artist, ...]]
+"""What a panel adds to the legend, by label."""
+
+
+class Panel(Protocol):
+    def draw(self, axes: Axes) -> Keys: ...
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Panels that share a legend. With `columns`, they form a table of that width."""
+
+    panels: Sequence[Panel]
+    caption: str = ""
+    columns: int | None = None
+
+
+class Picture(Figure):
+    """A figure that a notebook shows even though pyplot never set the notebook up."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def displayable(figure: Figure) -> Figure:
+    """Make any figure show in a notebook, in fonts that have its characters."""
+    if type(figure) is Figure:
+        figure.__class__ = Picture
+    supply_missing_glyphs(figure)
+    return figure
+
+
+def figure_of(chart: Chart) -> Figure:
+    count = len(chart.panels)
+    columns = chart.columns if chart.columns and 1 < chart.columns <= 4 else _columns_for(count)
+    rows = math.ceil(count / columns)
+    width, height = (7.6, 4.6) if count == 1 else (4.8, 3.5) if count <= 4 else (3.9, 2.9)
+    figure = Picture(figsize=(width * columns, height * rows + 0.5), layout="constrained")
+    keys: Keys = {}
+    for place, panel in enumerate(chart.panels, 1):
+        keys |= draw_panel(figure.add_subplot(rows, columns, place), panel)
+    add_legend(figure, keys, 3 if columns == 1 else columns + 1, "outside lower center")
+    return displayable(figure)
+
+
+def draw_panel(axes: Axes, panel: Panel) -> Keys:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(color=GREY, labelsize=9)
+    axes.locator_params(nbins=6)
+    # A constant output has no range, which Matplotlib widens by itself but also warns of.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Attempting to set identical")
+        return panel.draw(axes)
+
+
+def add_legend(figure: Figure, keys: Keys, columns: int, place: Any) -> None:
+    if keys:
+        handles: list[Any] = list(keys.values())
+        figure.legend(handles, list(keys), loc=place, ncols=columns, frameon=False, fontsize=9)
+
+
+def literal(name: object, width: int = 36, lines: int = 3) -> str:
+    """The user's text, wrapped, in a form that Matplotlib does not read as mathematics."""
+    text = _UNPRINTABLE.sub(" ", str(name))
+    if len(text) > width:
+        text = textwrap.fill(text, width, max_lines=lines, placeholder="…")
+    return text.replace("$", r"\$")
+
+
+def _columns_for(count: int) -> int:
+    return count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4

@@ -1,0 +1,151 @@
+"""An output along one variable: its band, the data, and what a design makes of them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, literal
+
+# Past this, markers are drawn as an image, which keeps a vector file small.
+MANY_POINTS = 1_000
+# The share of a panel's height that the optimum's histogram takes.
+_STRIP = 0.14
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What a design adds to a slice. `limits` holds (limit, 1 for below or -1 for above)."""
+
+    recommended: float
+    expected: float
+    optimum: np.ndarray
+    target: float | None = None
+    limits: list[tuple[float, int]] = field(default_factory=list)
+    forbidden: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Slice:
+    """`curve` has `mean`, `lower`, `upper` and perhaps `simulator`, indexed by the variable.
+
+    `points` are measurements, indexed likewise. With `dates`, the variable is in days since 1970. With
+    `listed`, it takes only the values in the index.
+    """
+
+    variable: str
+    output: str
+    curve: pd.DataFrame
+    title: str = ""
+    points: pd.Series | None = None
+    moved: bool = False
+    dates: bool = False
+    listed: bool = False
+    choice: Choice | None = None
+
+    def draw(self, axes: Axes) -> Keys:
+        keys = self._model(axes) | self._measurements(axes)
+        if self.choice is not None:
+            keys |= self._goals(axes, self.choice) | self._recommendation(axes, self.choice)
+        if self.dates:
+            locator = AutoDateLocator(minticks=3, maxticks=6)
+            axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        elif self.listed and len(self.curve) <= 8:
+            axes.set_xticks(self.curve.index, [f"{value:.6g}" for value in self.curve.index])
+        elif self.listed:
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=bool((self.curve.index % 1 == 0).all())))
+        wide = axes.bbox.width / axes.figure.dpi > 5
+        axes.set(xlabel=literal(self.variable), ylabel=literal(self.output, 28))
+        axes.set_title(literal(self.title, 80 if wide else 42), loc="left", fontsize=11 if wide else 9.5)
+        return keys
+
+    def _x(self, values: pd.Index) -> np.ndarray:
+        return (pd.to_datetime(values, unit="D") if self.dates else values).to_numpy()
+
+    def _model(self, axes: Axes) -> Keys:
+        x, curve = self._x(self.curve.index), self.curve
+        if self.listed or len(x) == 1:
+            band: object = axes.vlines(x, curve["lower"], curve["upper"], BLUE, alpha=0.3, linewidth=6)
+            (line,) = axes.plot(x, curve["mean"], "o", color=BLUE, markersize=4)
+        else:
+            band = axes.fill_between(x, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, linewidth=0)
+            (line,) = axes.plot(x, curve["mean"], color=BLUE, linewidth=2 if len(x) < 150 else 1)
+        keys: Keys = {"reality, with its 90% band": (band, line)}  # type: ignore[dict-item]
+        if "simulator" in curve:
+            style = "x" if self.listed or len(x) == 1 else "--"
+            keys["simulator alone"] = axes.plot(
+                x, curve["simulator"], style, color=GREY, linewidth=1.5 if len(x) < 150 else 0.9, zorder=1.9
+            )[0]
+        return keys
+
+    def _measurements(self, axes: Axes) -> Keys:
+        if self.points is None or self.points.empty:
+            return {}
+        few = len(self.points) <= 60
+        (dots,) = axes.plot(
+            self._x(self.points.index),
+            self.points,
+            "o",
+            color=INK,
+            markersize=5.5 if few else 2,
+            markeredgecolor="white",
+            markeredgewidth=0.6 if few else 0,
+            alpha=1 if few else 0.6,
+            zorder=3 if few else 1.8,
+            rasterized=len(self.points) > MANY_POINTS,
+        )
+        return {"measurements, moved to this slice" if self.moved else "measurements": dots}
+
+    def _goals(self, axes: Axes, choice: Choice) -> Keys:
+        keys: Keys = {}
+        for level, label in [(choice.target, "target"), *((limit, "limit") for limit, _ in choice.limits)]:
+            if level is not None:
+                keys[label] = axes.axhline(level, color=GREEN, linewidth=1.3, zorder=1.5)
+                keys[label].set(linestyle="-" if label == "target" else "-.")  # type: ignore[union-attr]
+                axes.update_datalim([(choice.recommended, level)])
+        axes.autoscale_view()
+        low, high = axes.get_ylim()
+        low -= (high - low) * _STRIP
+        for limit, sign in choice.limits:
+            axes.axhspan(limit, high if sign > 0 else low, color=GREEN, alpha=0.06, linewidth=0, zorder=0)
+        axes.set_ylim(low, high)
+        if choice.forbidden is not None and choice.forbidden.any():
+            keys["breaks a constraint"] = axes.fill_between(
+                self.curve.index, low, high, where=choice.forbidden.tolist(), color=GREY, alpha=0.18, lw=0
+            )
+        return keys
+
+    def _recommendation(self, axes: Axes, choice: Choice) -> Keys:
+        x = self.curve.index.to_numpy()
+        span = float(np.ptp(x)) or 1.0
+        if self.listed and len(x) <= 25:
+            places, counts = np.unique(choice.optimum, return_counts=True)
+            width = 0.4 * np.diff(x).min(initial=span)
+        else:
+            width = max(float(np.ptp(choice.optimum)) / 24, span / 100)
+            cells, counts = np.unique(np.round((choice.optimum - x[0]) / width), return_counts=True)
+            places = x[0] + cells * width
+        low, high = axes.get_ylim()
+        heights = _STRIP * (high - low) * counts / counts.max()
+        bars = axes.bar(places, heights, width, bottom=low, color=ORANGE, alpha=0.4, linewidth=0)
+        where = choice.recommended
+        axes.plot([where, where], [low, choice.expected], color=ORANGE, linewidth=1.3)
+        mark = {"marker": "D", "color": ORANGE, "markersize": 7, "markeredgecolor": "white", "linestyle": ""}
+        axes.add_line(Line2D([where], [choice.expected], zorder=4, **mark))  # type: ignore[arg-type]
+        left = where > x[0] + 0.7 * span
+        axes.annotate(
+            f"{where:.4g}",
+            (where, low + 1.05 * _STRIP * (high - low)),
+            xytext=(-5 if left else 5, 2),
+            textcoords="offset points",
+            ha="right" if left else "left",
+            color=ORANGE,
+            fontweight="bold",
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+        )
+        axes.set_xlim(x[0] - 0.04 * span - width / 2, x[-1] + 0.04 * span + width / 2)
+        return {"recommended": axes.lines[-1], "where the true optimum may lie": bars[0]}

@@ -1,0 +1,1 @@
+"""Results as plain data for the plots, the reports and ArviZ."""

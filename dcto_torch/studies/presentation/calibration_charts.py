@@ -1,0 +1,183 @@
+"""The figures of a calibration. A chart with nothing to show has no panels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import norm
+
+from dcto_torch.models.kernels import Points
+from dcto_torch.models.tensors import input_tensor, scaling_of
+from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.variables import Variable
+from dcto_torch.reporting.canvas import Chart, Panel
+from dcto_torch.reporting.check_plots import Parity, Shares
+from dcto_torch.reporting.parameter_plots import Marginal, Trace, VaryingParameter
+from dcto_torch.reporting.slices import Slice
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.presentation import curves
+
+_MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 4
+_MOST_TIMES = 2_000
+
+
+def overview(calibration: Calibration) -> Chart:
+    return Chart([*parameters(calibration).panels, *fit_to_data(calibration).panels])
+
+
+def parameters(calibration: Calibration) -> Chart:
+    fit, draws, summary = calibration._fit, calibration.draws, calibration.summary()
+    panels: list[Panel] = []
+    for variable in fit.problem._select(fit.problem.calibration[:_MOST_PARAMETERS]):
+        name = variable.name
+        if variable.varying is not None:
+            panels += _varying(fit, variable)
+        else:
+            estimate = summary.loc[name, "mean"] if fit.settings.method == "map" else None
+            panels.append(Marginal(name, draws[name].to_numpy(), _prior(variable), estimate))
+    caption = "Where the blue is narrower than the prior, the measurements have taught something."
+    return Chart(panels, caption + _shown(_MOST_PARAMETERS, len(fit.problem.calibration), "parameters"))
+
+
+def fit_to_data(calibration: Calibration) -> Chart:
+    fit, problem = calibration._fit, calibration.problem
+    outputs = problem.outputs[:_MOST_OUTPUTS]
+    names = sorted(problem._sites, key=lambda name: name != problem._series)
+    names = names[: max(_MOST_SLICES // len(outputs), 1)]
+    steps = {name: _steps(problem, name) for name in names}
+    measured = 0 if problem.measurements is None else len(problem.measurements)
+    fit = curves.thinned(fit, fit.reality.footprint(sum(map(len, steps.values())) + 2 * measured))
+    offsets = curves.residuals(fit) if measured and len(problem._sites) > 1 else None
+    tables = {name: curves.at_sites(fit, _sites_along(problem, name, steps[name])) for name in names}
+    compared = _against_measurements(fit) if measured else {}
+    panels: list[Panel] = []
+    for output in outputs:
+        panels += [_slice(problem, name, output, tables[name][output], offsets) for name in names]
+        if output in compared:
+            panels.append(Parity(output, "measured", compared[output], "fitted, with 90% for a measurement"))
+    caption = "The band holds what the real system would give, with 90% probability."
+    caption += " The simulator alone is calibrated, but has no discrepancy added." * problem._biased
+    if offsets is not None:
+        caption += " A measurement made at other settings keeps its distance from the model."
+    caption += _shown(len(outputs), len(problem.outputs), "outputs")
+    return Chart(panels, caption + _shown(len(names), len(problem._sites), "variables"))
+
+
+def validation(calibration: Calibration) -> Chart:
+    checked, reach = calibration.cross_validate(), norm.ppf((1 + curves.LEVEL) / 2)
+    panels = []
+    for output in calibration.problem.outputs[:_MOST_OUTPUTS]:
+        for source, table in (("simulated", checked.runs), ("measured", checked.measurements)):
+            rows = table[table["output"] == output].set_index("row").rename(columns={"predicted": "mean"})
+            rows = rows.assign(
+                lower=rows["mean"] - reach * rows["sd"], upper=rows["mean"] + reach * rows["sd"]
+            )
+            panels += [Parity(output, source, rows, "left out, with its 90% interval")] * (not rows.empty)
+    caption = "Each value is predicted from all the others. About nine bars in ten should touch the line."
+    return Chart(panels, caption + _shown(_MOST_OUTPUTS, len(calibration.problem.outputs), "outputs"))
+
+
+def sensitivity(calibration: Calibration, indices: pd.DataFrame | None = None) -> Chart:
+    table, outputs = calibration.sensitivity() if indices is None else indices, calibration.problem.outputs
+    caption = "Sobol indices of the simulator: how much of its variation each input causes, over the priors."
+    panels = [Shares(output, table.loc[output]) for output in outputs[:_MOST_OUTPUTS]]
+    return Chart(panels, caption + _shown(_MOST_OUTPUTS, len(outputs), "outputs"))
+
+
+def chains(calibration: Calibration) -> Chart:
+    draws = calibration._fit.draws
+    ess = draws.convergence.ess
+    slowest = [index for index in np.argsort(ess)[:_MOST_TRACES] if np.isfinite(ess[index])]
+    caption = "Four chains of the parameters that mixed most slowly. They should overlap and show no trend."
+    return Chart([Trace(draws.names[index], draws.values[index]) for index in slowest], caption)
+
+
+def _shown(most: int, count: int, what: str) -> str:
+    return f" The first {most} of the {count} {what} are shown." if most < count else ""
+
+
+def _quantiles(variable: Variable, shares: np.ndarray) -> np.ndarray:
+    return variable.prior.quantiles(torch.tensor(shares, dtype=torch.float64, device="cpu")).numpy()
+
+
+def _prior(variable: Variable) -> pd.Series:
+    # A prior with no quantile function has its quantiles from a grid, which finer steps would show as noise.
+    shares = norm.cdf(np.linspace(-2.8, 2.8, 81 if variable.prior.correction is None else 21))
+    return pd.Series(_quantiles(variable, shares), shares)
+
+
+def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
+    assert variable.varying is not None
+    problem, field = fit.problem, fit.reality.fields[variable.name]
+    weights = fit.evenly(min(fit.count, 1000))[f"field/{variable.name}"]
+    low, high = _quantiles(variable, np.array([0.05, 0.95]))
+    for name in variable.varying.over:
+        sites = _sites_along(problem, name, curves.steps_along(problem._variables[name]))
+        scaled = field(Points.of(input_tensor(problem, sites, problem._sites, fit.settings.device)), weights)
+        values = scaling_of(problem, [variable.name]).unscale(scaled)[..., 0].cpu().numpy()
+        lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
+        curve = pd.DataFrame({"mean": values.mean(0), "lower": lower, "upper": upper}, sites.index)
+        yield VaryingParameter(variable.name, name, curve, (low, high), _holds_dates(problem, name))
+
+
+def _steps(problem: Problem, name: str) -> np.ndarray:
+    """A series is drawn at its own times, since even steps would miss its peaks."""
+    if name != problem._series:
+        return curves.steps_along(problem._variables[name])
+    if problem.runs is None:
+        return curves.steps_along(problem._variables[name], 200)
+    times = np.unique(problem.runs[name])
+    return times[:: -(-len(times) // _MOST_TIMES)]
+
+
+def _middle(problem: Problem) -> dict[str, float]:
+    """A typical site: the median of the measurements, or else the middle of each range."""
+    if problem.measurements is not None:
+        return problem.measurements[list(problem._sites)].quantile(0.5, interpolation="lower").to_dict()
+    return {name: float(curves.steps_along(problem._variables[name], 3)[:2][-1]) for name in problem._sites}
+
+
+def _sites_along(problem: Problem, name: str, steps: np.ndarray) -> pd.DataFrame:
+    sites = pd.DataFrame(_middle(problem), index=steps)
+    sites[name] = steps
+    return sites
+
+
+def _slice(
+    problem: Problem, name: str, output: str, curve: pd.DataFrame, offsets: pd.DataFrame | None
+) -> Slice:
+    points, measurements = None, problem.measurements
+    if measurements is not None:
+        points = (
+            measurements.set_index(name)[output].dropna()
+            if offsets is None
+            else curves.on_curve(curve, measurements[name], offsets[output])
+        )
+    held = [
+        f"{other} = {pd.Timestamp(value, unit='D').date() if _holds_dates(problem, other) else f'{value:.4g}'}"
+        for other, value in _middle(problem).items()
+        if other != name
+    ]
+    title = "" if not held else f"At {', '.join(held)}" if len(held) <= 2 else "At typical other settings"
+    listed = problem._variables[name].levels is not None
+    return Slice(name, output, curve, title, points, offsets is not None, _holds_dates(problem, name), listed)
+
+
+def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:
+    measurements = fit.problem.measurements
+    assert measurements is not None
+    return {
+        output: table.assign(observed=measurements[output].to_numpy()).dropna(subset="observed")
+        for output, table in curves.at_sites(fit, measurements, "measurement").items()
+        if measurements[output].notna().any()
+    }
+
+
+def _holds_dates(problem: Problem, name: str) -> bool:
+    if name != problem._series:
+        return False
+    tables = [problem._arguments[role] for role in ("measurements", "runs")]
+    table = next((table for table in tables if table is not None), None)
+    return table is not None and not pd.api.types.is_numeric_dtype(table.times(name))

@@ -1,0 +1,91 @@
+"""The figure of a design: each goal's output along each design variable."""
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.models.design_space import DesignSpace
+from dcto_torch.problem.goals import Goal, Limit, Target, describe
+from dcto_torch.reporting.canvas import Chart
+from dcto_torch.reporting.slices import Choice, Slice
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.design.result import Design
+from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.presentation import curves
+
+MOST_PANELS = 48
+
+
+def design_chart(design: Design) -> Chart:
+    fit, brief = design.calibration._fit, design._brief
+    problem, space = fit.problem, brief.space(fit.problem, fit.settings.device)
+    goals = {name: [goal for output, goal in brief.goals if output == name] for name, _ in brief.goals}
+    names = problem.design[: max(MOST_PANELS // len(goals), 1)]
+    fit = curves.thinned(fit, len(names) * curves.STEPS * curves.cost_of_average(fit, len(brief.at)))
+    # With one design variable, every measurement already lies in the slice.
+    offsets = curves.residuals(fit) if problem.measurements is not None and len(problem.design) > 1 else None
+    panels = {}
+    for name in names:
+        steps = np.union1d(curves.steps_along(problem._variables[name]), design.recommended[name])
+        designs = pd.DataFrame(design.recommended, index=steps)
+        designs[name] = steps
+        averages = curves.averaged(fit, space, designs)
+        for output, wishes in goals.items():
+            curve, how = averages[output], "averaged over"
+            if len(brief.at) > 1 and len(wishes) == 1 and isinstance(wishes[0], Limit):
+                curve, how = _at_worst(fit, brief.at, designs, output, wishes[0].sign), "at the worst"
+            title = " and ".join(map(describe, wishes))
+            panels[output, name] = Slice(
+                name,
+                output,
+                curve,
+                title=f"Goal: {output} {title}" + f", {how} {_controls(fit)}" * (len(brief.at) > 1),
+                points=_points(fit, name, output, curve, offsets),
+                moved=offsets is not None,
+                listed=problem._variables[name].levels is not None,
+                choice=_choice(design, space, designs, name, wishes, curve),
+            )
+    caption = "The band holds what the real system would give, with 90% probability."
+    caption += " In each panel the other design variables are at their recommended values." * (len(names) > 1)
+    if len(names) < len(problem.design):
+        caption += f" The first {len(names)} of the {len(problem.design)} design variables are shown."
+    return Chart([panels[output, name] for output in goals for name in names], caption, len(names))
+
+
+def _controls(fit: Fit) -> str:
+    return in_words(fit.problem.controls) if len(fit.problem.controls) <= 2 else "control settings"
+
+
+def _at_worst(fit: Fit, at: pd.DataFrame, designs: pd.DataFrame, output: str, sign: int) -> pd.DataFrame:
+    """At each design, the control setting whose band comes nearest to breaking the limit."""
+    table = curves.at_sites(fit, designs.merge(at, how="cross"))[output]
+    edges = sign * table["upper" if sign > 0 else "lower"].to_numpy().reshape(len(designs), len(at))
+    return table.iloc[len(at) * np.arange(len(designs)) + edges.argmax(1)].set_axis(designs.index)
+
+
+def _points(
+    fit: Fit, name: str, output: str, curve: pd.DataFrame, offsets: pd.DataFrame | None
+) -> pd.Series | None:
+    measurements = fit.problem.measurements
+    if measurements is None:
+        return None
+    if offsets is None:
+        return measurements.set_index(name)[output].dropna()
+    return curves.on_curve(curve, measurements[name], offsets[output])
+
+
+def _choice(
+    design: Design,
+    space: DesignSpace,
+    designs: pd.DataFrame,
+    name: str,
+    goals: list[Goal],
+    curve: pd.DataFrame,
+) -> Choice:
+    return Choice(
+        design.recommended[name],
+        float(curve.loc[design.recommended[name], "mean"]),
+        design.optimum[name].to_numpy(),
+        target=next((float(np.mean(goal.value)) for goal in goals if isinstance(goal, Target)), None),
+        limits=[(goal.limit, goal.sign) for goal in goals if isinstance(goal, Limit)],
+        forbidden=(space.violation(space.at.new_tensor(designs.to_numpy(float))) > 0).cpu().numpy(),
+    )
