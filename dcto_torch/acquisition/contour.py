@@ -71,7 +71,7 @@ class _ContourAcquisition(AnalyticAcquisitionFunction):
         super().__init__(model=model, posterior_transform=posterior_transform)
         if not 0 < alpha <= _WIDEST:
             raise InputError(f"alpha must be above 0 and at most {_WIDEST:g}, not {alpha}. 0.67 is usual.")
-        level = torch.as_tensor(level, dtype=torch.float64, device=getattr(level, "device", None))
+        level = torch.as_tensor(level, dtype=torch.float64, device=getattr(level, "device", "cpu"))
         if level.numel() != 1 or not level.isfinite().all():
             raise InputError(f"level must be one finite number, not {level.tolist()}.")
         self.register_buffer("level", level.reshape(()))

@@ -45,7 +45,7 @@ class Implausibility(AnalyticAcquisitionFunction):
         super().__init__(model=model, posterior_transform=posterior_transform, allow_multi_output=True)
         outputs = model.num_outputs if posterior_transform is None else 1
         for name, given in (("target", target), ("variance", variance)):
-            values = torch.as_tensor(given, dtype=torch.float64, device=getattr(given, "device", None))
+            values = torch.as_tensor(given, dtype=torch.float64, device=getattr(given, "device", "cpu"))
             if values.numel() not in (1, outputs) or not values.isfinite().all():
                 raise InputError(
                     f"{name} must be one finite number, or one for each of the {outputs} outputs, "
