@@ -23,6 +23,7 @@ _HOMES = {
     "Campaign": "studies.campaign.campaign",
     "pareto": "studies.pareto.pareto",
     "ParetoBands": "studies.pareto.result",
+    "load": "studies.saving",
     "Sheet": "problem.tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",

@@ -1,13 +1,16 @@
-"""What every result of a calibration or a design can do."""
+"""What every result can do."""
 
+import os
 import textwrap
 import warnings
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from dcto_torch.findings import Finding
+from dcto_torch.reporting import markup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,9 +38,22 @@ class Result(ABC):
 
         The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity" and "chains".
         """
-        with warnings.catch_warnings():
-            from dcto_torch.studies.presentation.plots import plot
-        return plot(self, kind)
+        return _loaded("presentation.plots").plot(self, kind)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file: the answer, the verdict, and the evidence for them."""
+        _loaded("presentation.reports").write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one archive, which `load` opens in this release and in every later one."""
+        _loaded("saving").save(self, path)
+
+    def to_arviz(self) -> Any:
+        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        return _loaded("presentation.arviz_export").to_arviz(self)
+
+    def _repr_html_(self) -> str:
+        return markup.notebook(self._answer(), self._tables(), self.verdict())
 
     def __repr__(self) -> str:
         blocks = ["\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in self._answer())]
@@ -47,6 +63,12 @@ class Result(ABC):
         ]
         blocks.append("\n".join(["Findings:", *findings]) if findings else "No findings.")
         return "\n\n".join(blocks)
+
+
+def _loaded(module: str) -> Any:
+    """These modules build on the results, and Matplotlib is slow to load, so each loads on first use."""
+    with warnings.catch_warnings():
+        return import_module(f"dcto_torch.studies.{module}")
 
 
 def as_text(table: pd.DataFrame) -> str:

@@ -1,0 +1,67 @@
+"""Text, tables and findings as HTML. All text is escaped here."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.findings import Finding
+
+MOST_ROWS = 250
+_FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}", "probability": "{:.0%}", "coverage": "{:.0%}"}
+
+
+def paragraph(text: str, style: str = "") -> str:
+    return f'<p class="{style}">{escape(text)}</p>' if style else f"<p>{escape(text)}</p>"
+
+
+def table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
+    """An index of unnamed row numbers is left out."""
+    shown, levels = frame.head(most), frame.index.nlevels
+    labelled = not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
+    kinds = ["" if pd.api.types.is_numeric_dtype(dtype) else ' class="words"' for dtype in frame.dtypes]
+    head = [f'<th class="words">{escape(str(name or ""))}</th>' for name in frame.index.names] * labelled
+    head += [f"<th{kind}>{escape(str(name))}</th>" for name, kind in zip(frame.columns, kinds, strict=True)]
+    rows = []
+    for label, *values in shown.itertuples(name=None):
+        cells = [f'<th class="words">{_cell(part)}</th>' for part in (label if levels > 1 else [label])]
+        cells = cells * labelled + [
+            f"<td{kind}>{_cell(value, name)}</td>"
+            for value, name, kind in zip(values, frame.columns, kinds, strict=True)
+        ]
+        rows.append(f"<tr>{''.join(cells)}</tr>")
+    rest = paragraph(f"The first {most} of {len(frame):,} rows.", "note") if len(frame) > most else ""
+    body = f"<thead><tr>{''.join(head)}</tr></thead><tbody>{''.join(rows)}</tbody>"
+    return f'<div class="table"><table>{body}</table></div>{rest}'
+
+
+def facts(pairs: dict[str, str]) -> str:
+    items = (f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in pairs.items())
+    return f"<dl>{''.join(items)}</dl>"
+
+
+def verdict(findings: Sequence[Finding]) -> str:
+    if not findings:
+        return paragraph("No findings: none of the checks gave a reason to doubt this answer.", "clear")
+    count = "is one reason" if len(findings) == 1 else f"are {len(findings)} reasons"
+    items = (f"<li><code>{escape(f.code)}</code> {escape(f.message)}</li>" for f in findings)
+    return paragraph(f"There {count} for care.") + f'<ul class="findings">{"".join(items)}</ul>'
+
+
+def notebook(answer: Sequence[str], tables: Sequence[pd.DataFrame], findings: Sequence[Finding]) -> str:
+    """It brings no style, so that it suits the notebook's theme. The classes keep MathJax off the names."""
+    parts = [*map(paragraph, answer), *(table(frame, 60) for frame in tables if not frame.empty)]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{verdict(findings)}</div>'
+
+
+def _cell(value: object, column: object = None) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        return "–" if math.isnan(value) else _FORMATS.get(str(column), "{:.4g}").format(value)
+    return escape(str(value))

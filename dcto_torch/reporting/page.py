@@ -1,0 +1,97 @@
+"""A report: one HTML file with no script, and nothing to fetch."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from importlib.resources import files
+
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dcto_torch.findings import Finding
+from dcto_torch.reporting import markup
+from dcto_torch.reporting.canvas import PANEL_SIZE, Chart, Keys, add_legend, draw_panel
+
+Block = str | pd.DataFrame | dict[str, str] | Chart | Figure
+"""A paragraph, a table, a list of facts, a chart, or a figure that was made elsewhere."""
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+# The browser draws the text, so it finds a font for any script. The first two have the widths that were laid out.
+_FONTS = "'DejaVu Sans', Verdana, sans-serif"
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+def page(title: str, answer: Sequence[str], findings: Sequence[Finding], sections: Sequence[Section]) -> str:
+    """The answer and the verdict come first. A section with nothing in it is left out."""
+    lead = "".join(markup.paragraph(text, "" if place else "lead") for place, text in enumerate(answer))
+    parts = [f"<h1>{escape(title)}</h1>{lead}", f"<h2>Verdict</h2>{markup.verdict(findings)}"]
+    for section in sections:
+        if body := "".join(map(_block, section.blocks)):
+            parts.append(f"<h2>{escape(section.title)}</h2>{body}")
+    style = files("dcto_torch.reporting").joinpath("page.css").read_text("utf-8")
+    return "\n".join(
+        [
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            f"<title>{escape(title)}</title>\n<style>\n{style}svg text {{ font-family: {_FONTS} !important; }}",
+            "</style>\n</head>\n<body>\n<main>",
+            *(f"<section>{part}</section>" for part in parts),
+            "</main>\n</body>\n</html>\n",
+        ]
+    )
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, str):
+        return markup.paragraph(block) if block else ""
+    if isinstance(block, pd.DataFrame):
+        return "" if block.empty else markup.table(block)
+    if isinstance(block, dict):
+        return markup.facts(block) if block else ""
+    if isinstance(block, Figure):
+        return f'<figure class="whole">{_svg(block)}</figure>'
+    return _chart(block) if block.panels else ""
+
+
+def _chart(chart: Chart) -> str:
+    """Each panel is a picture of its own, so that a narrow screen can stack them."""
+    keys: Keys = {}
+    pictures = []
+    for panel in chart.panels:
+        figure = Figure(figsize=PANEL_SIZE, layout="constrained")
+        keys |= draw_panel(figure.add_subplot(), panel)
+        pictures.append(_svg(figure))
+    legend = "".join(_key(label, keys) for label in keys)
+    return (
+        f'<figure><div class="panels">{"".join(pictures)}</div><div class="legend">{legend}</div>'
+        f"<figcaption>{escape(chart.caption)}</figcaption></figure>"
+    )
+
+
+def _key(label: str, keys: Keys) -> str:
+    swatch = Figure(figsize=(0.36, 0.18))
+    add_legend(swatch, {"": keys[label]}, 1, (0.02, -0.1))
+    return f"<span>{_svg(swatch)}{escape(label)}</span>"
+
+
+def _svg(figure: Figure) -> str:
+    text = io.StringIO()
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "dcto_torch", "svg.image_inline": True}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        figure.savefig(text, format="svg", dpi=200, metadata=blank, transparent=True)
+    svg = text.getvalue()
+    start, rest = svg[svg.index("<svg") :].split(">", 1)
+    # HTML needs no namespaces, and the groups' ids would repeat from one picture to the next.
+    return re.sub(r' xmlns(:\w+)?="[^"]*"', "", start) + ">" + re.sub(r'<g id="[^"]*"', "<g", rest)

@@ -1,0 +1,18 @@
+"""An `Inversion` as plain data. It holds every run, so it needs no simulator to load."""
+
+from dataclasses import fields
+from typing import Any
+
+from dcto_torch.studies.inversion.result import Inversion
+from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
+from dcto_torch.studies.saving.supplies import Supplies
+
+
+def pack(inversion: Inversion) -> dict[str, Any]:
+    members = {field.name: getattr(inversion, field.name) for field in fields(inversion)}
+    return {"members": members | {"findings": pack_findings(inversion.findings)}}
+
+
+def unpack(packed: dict[str, Any], supplies: Supplies) -> Inversion:
+    members = packed["members"]
+    return Inversion(**members | {"findings": tuple(unpack_findings(members["findings"]))})

@@ -1,0 +1,71 @@
+"""What the user wrote (ranges, priors, options and goals) as plain data."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from torch.distributions import Distribution
+
+from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
+from dcto_torch.problem.options import Discrepancy, Emulator, Gap
+from dcto_torch.problem.variables import Choice, Integer, Linear, Varying
+from dcto_torch.studies.saving.priors import pack_prior, unpack_prior
+from dcto_torch.studies.saving.supplies import Supplies
+
+_CLASSES: dict[str, Any] = {
+    option.__name__: option
+    for option in (Above, Below, Maximize, Minimize, Target, Discrepancy, Emulator, Gap)
+} | {option.__name__: option for option in (Choice, Integer, Linear, Varying)}
+
+
+def pack_option(value: Any, place: str = "") -> Any:
+    """`place` is the name by which `load` asks for a prior that cannot be stored.
+
+    Every field is written, defaults too, so that a later default cannot change what was meant.
+    """
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Distribution):
+        packed = pack_prior(value)
+        return {"prior": packed} if packed else {"missing prior": place, "name": type(value).__name__}
+    for name, option in _CLASSES.items():
+        if isinstance(value, option):
+            parts = {
+                f.name: pack_option(
+                    getattr(value, f.name), place if option is Varying else f"{place}.{f.name}"
+                )
+                for f in fields(option)
+            }
+            return {"class": name, "fields": parts}
+    if isinstance(value, Mapping):
+        prefix = f"{place}." if place else ""
+        return {"by name": {key: pack_option(item, f"{prefix}{key}") for key, item in value.items()}}
+    if callable(value):
+        return {"missing function": place.replace(".", "_"), "name": function_name(value)}
+    if hasattr(value, "tolist"):
+        return pack_option(np.asarray(value.tolist()).tolist(), place)
+    return tuple(pack_option(item, place) for item in value) if isinstance(value, Iterable) else float(value)
+
+
+def unpack_option(packed: Any, supplies: Supplies) -> Any:
+    match packed:
+        case tuple():
+            return tuple(unpack_option(item, supplies) for item in packed)
+        case {"prior": prior}:
+            return unpack_prior(prior)
+        case {"missing prior": place, "name": name}:
+            return supplies.prior(place, name)
+        case {"missing function": "simulator" | "discrepancy_mean" as argument, "name": name}:
+            return supplies.function(argument, name)
+        case {"class": name, "fields": parts}:
+            return _CLASSES[name](**{key: unpack_option(part, supplies) for key, part in parts.items()})
+        case {"by name": items}:
+            return {key: unpack_option(item, supplies) for key, item in items.items()}
+    return packed
+
+
+def function_name(function: Any) -> str:
+    """Only for messages: nothing is ever imported by this name."""
+    name = getattr(function, "__name__", type(function).__name__)
+    return name if name.isidentifier() else "f"

@@ -1,0 +1,94 @@
+"""Torch and Pyro distributions as a class name and its arguments. Only the classes listed here are ever built."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, distributions
+from torch.distributions import Distribution, Transform, transforms
+
+# By class: its arguments in order, each as the attribute that holds it.
+_SHARED = {
+    **dict.fromkeys(["Cauchy", "Gumbel", "Laplace", "LogNormal", "Normal"], ("loc", "scale")),
+    **dict.fromkeys(["Beta", "Kumaraswamy"], ("concentration1", "concentration0")),
+    **dict.fromkeys(["Gamma", "InverseGamma"], ("concentration", "rate")),
+    **dict.fromkeys(["HalfCauchy", "HalfNormal"], ("scale",)),
+    **dict.fromkeys(["Categorical", "ContinuousBernoulli"], ("probs",)),
+    "Chi2": ("df",),
+    "Exponential": ("rate",),
+    "FisherSnedecor": ("df1", "df2"),
+    "Independent": ("base_dist", "reinterpreted_batch_ndims"),
+    "MixtureSameFamily": ("mixture_distribution", "component_distribution"),
+    "Pareto": ("scale", "alpha"),
+    "StudentT": ("df", "loc", "scale"),
+    "TransformedDistribution": ("base_dist", "transforms"),
+    "Uniform": ("low", "high"),
+    "VonMises": ("loc", "concentration"),
+    "Weibull": ("scale", "concentration"),
+}
+_ALLOWED: dict[str, dict[str, tuple[str, ...]]] = {
+    "torch": _SHARED | {"GeneralizedPareto": ("loc", "scale", "concentration")},
+    "transform": {
+        **dict.fromkeys(["AbsTransform", "ExpTransform", "SigmoidTransform"], ()),
+        **dict.fromkeys(["SoftplusTransform", "TanhTransform"], ()),
+        "AffineTransform": ("loc", "scale"),
+        "ComposeTransform": ("parts",),
+        "PowerTransform": ("exponent",),
+    },
+    "pyro": _SHARED
+    | {
+        **dict.fromkeys(["AsymmetricLaplace", "SkewLogistic"], ("loc", "scale", "asymmetry")),
+        **dict.fromkeys(["Logistic", "SoftLaplace"], ("loc", "scale")),
+        "AffineBeta": ("concentration1", "concentration0", "loc", "scale"),
+        "FoldedDistribution": ("base_dist",),
+        "SoftAsymmetricLaplace": ("loc", "scale", "asymmetry", "softness"),
+    },
+}
+
+
+class _NotListed(Exception):
+    pass
+
+
+def pack_prior(prior: Distribution) -> dict[str, Any] | None:
+    """None if the prior, or any part of it, is of a class that is not listed."""
+    try:
+        return _packed(prior)
+    except _NotListed:
+        return None
+
+
+def unpack_prior(packed: Any) -> Any:
+    if isinstance(packed, list):
+        return [unpack_prior(item) for item in packed]
+    if isinstance(packed, int | float):
+        return packed
+    if not isinstance(packed, dict):
+        return torch.as_tensor(packed, device="cpu")
+    library, name = packed["library"], packed["class"]
+    if name not in _ALLOWED.get(library, ()):
+        raise ValueError(f"{library}.{name} is not a distribution that an archive may name")
+    return getattr(_home(library), name)(*unpack_prior(packed["arguments"]))
+
+
+def _packed(value: Any) -> Any:
+    if isinstance(value, Tensor) and value.dtype != torch.bfloat16:
+        return value.detach().cpu().numpy()
+    if isinstance(value, int | float):
+        return value
+    if isinstance(value, list):
+        return [_packed(item) for item in value]
+    name = type(value).__name__
+    library = "transform" if isinstance(value, Transform) else type(value).__module__.partition(".")[0]
+    if name not in _ALLOWED.get(library, ()) or getattr(_home(library), name, None) is not type(value):
+        raise _NotListed
+    arguments = [_packed(getattr(value, attribute)) for attribute in _ALLOWED[library][name]]
+    return {"library": library, "class": name, "arguments": arguments}
+
+
+def _home(library: str) -> Any:
+    if library != "pyro":
+        return transforms if library == "transform" else distributions
+    with warnings.catch_warnings():
+        import pyro.distributions
+    return pyro.distributions

@@ -1,0 +1,39 @@
+"""What the user passes to `load`, because an archive cannot hold it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dcto_torch.errors import InputError
+
+
+@dataclass
+class Supplies:
+    """`used` names the arguments that the archive has asked for so far."""
+
+    archive: str
+    simulator: Any
+    discrepancy_mean: Any
+    priors: Mapping[str, Any]
+    device: Any
+    used: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.priors, Mapping):
+            raise InputError(f"priors is {type(self.priors).__name__}. Give a dict of name to distribution.")
+
+    def function(self, argument: str, name: str) -> Any:
+        return self._given(getattr(self, argument), argument, f"the function {name}", f"{argument}={name}")
+
+    def prior(self, place: str, name: str) -> Any:
+        what, example = f'a {name} as the prior of "{place}"', f'priors={{"{place}": ...}}'
+        return self._given(self.priors.get(place), "priors", what, example)
+
+    def _given(self, value: Any, argument: str, what: str, example: str) -> Any:
+        if value is None:
+            raise InputError(
+                f"{self.archive} was made with {what}, and an archive holds no code. "
+                f"Pass it again: load(path, {example})."
+            )
+        self.used += [argument] * (argument not in self.used)
+        return value
