@@ -47,6 +47,13 @@ def parser() -> argparse.ArgumentParser:
     following.add_argument("study", type=Path, help="the study file, with goals")
     following.add_argument("-n", type=_count, default=1, help="how many experiments (default: 1)")
 
+    following.add_argument(
+        "--rule",
+        choices=["posterior", "optimum"],
+        default="posterior",
+        help="draw each design from the DCTO posterior (the default), or from that of the true optimum",
+    )
+
     predict = command("predict", "predict from a saved result, as CSV")
     predict.add_argument("result", type=Path, help='an archive, or the folder that "dcto run" wrote')
     predict.add_argument("points", type=Path, help="a file with the controls and design variables")

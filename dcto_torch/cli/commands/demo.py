@@ -28,8 +28,8 @@ def execute(arguments: Namespace) -> Answer:
     lines = [
         f"Which gain gives a vibration isolator a damping of {_DAMPING}?",
         "",
-        f"  The simulator alone would choose     {naive:5.1f} Ns/m",
-        f"  With {len(problem.measurements)} measurements of the rig      {gain:5.1f} Ns/m",
+        f"  The uncalibrated simulator would choose  {naive:5.1f} Ns/m",
+        f"  With 12 measurements of the rig, choose  {gain:5.1f} Ns/m",
         "",
         str(best),
         "",

@@ -20,8 +20,8 @@ def execute(arguments: Namespace) -> Answer:
     study = _as_it_stands(study)
     tables = read_tables(study)
     problem = build_problem(study, tables, simulated_runs(study, tables))
-    settings = made(study.picked("goals", "device", "ess"))
-    campaign = dt.Campaign(problem, at=tables.get("at"), seed=study.seed, **settings)
+    settings = made(study.picked("goals", "gap", "device", "ess"))
+    campaign = dt.Campaign(problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, **settings)
     experiments = campaign.ask(arguments.n).reset_index(drop=True)
     return Answer(csv_text(experiments), {"experiments": experiments.to_dict("records")})
 

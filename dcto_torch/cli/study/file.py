@@ -166,6 +166,8 @@ def _require_coherent(study: Study) -> None:
     for key in study.picked("sweep", "at", "gap", "design_method"):
         if "goals" not in given:
             raise InputError(f'"{key}" has no effect without goals. Add them under [goals].')
+    if len(given.get("sweep", ())) > 1:
+        raise InputError("[sweep] names several outputs. Sweep one, and give the others goals.")
     if "sweep" in given and "design_method" in given:
         raise InputError('a sweep takes no "design_method". Remove one of the two.')
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ def read_table(source: TableLike, role: str) -> Table:
     elif isinstance(source, Mapping):
         table = from_columns(source, role)
     elif isinstance(source, Sequence) and all(isinstance(row, Mapping) for row in source):
-        table = from_rows(source, role)
+        table = from_rows(cast(Sequence[Mapping[str, Any]], source), role)
     else:
         raise InputError(
             f"{role} must be a table with named columns, not a {type(source).__name__}. Give a DataFrame, "
