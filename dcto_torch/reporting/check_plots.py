@@ -60,7 +60,7 @@ class Shares:
         first = axes.barh(places, table["first"], 0.4, color=BLUE, linewidth=0)
         axes.hlines(places, table["total_lower"], table["total_upper"], INK, linewidth=1)
         axes.set_yticks(places, [literal(name, 20, 2 if len(table) <= 6 else 1) for name in table.index])
-        axes.set(xlim=(0, 1.02), xlabel=literal(f"share of the variance of {self.output}", 28))
+        axes.set(xlim=(0, 1.02), xlabel=literal(f"share of the variance of {self.output}", 34))
         if len(table) < len(self.table):
             axes.set_title(f"The largest {len(table)} of {len(self.table)}", loc="left", fontsize=9.5)
         return {"by itself": first[0], "with its interactions": total[0]}

@@ -20,8 +20,6 @@ Block = str | pd.DataFrame | dict[str, str] | Chart | Figure
 """A paragraph, a table, a list of facts, a chart, or a figure that was made elsewhere."""
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-# The browser draws the text, so it finds a font for any script. The first two have the widths that were laid out.
-_FONTS = "'DejaVu Sans', Verdana, sans-serif"
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,8 @@ def page(title: str, answer: Sequence[str], findings: Sequence[Finding], section
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            f"<title>{escape(title)}</title>\n<style>\n{style}svg text {{ font-family: {_FONTS} !important; }}",
-            "</style>\n</head>\n<body>\n<main>",
+            f"<title>{escape(title)}</title>\n<style>\n{style}</style>",
+            "</head>\n<body>\n<main>",
             *(f"<section>{part}</section>" for part in parts),
             "</main>\n</body>\n</html>\n",
         ]

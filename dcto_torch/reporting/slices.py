@@ -45,6 +45,7 @@ class Slice:
     moved: bool = False
     dates: bool = False
     listed: bool = False
+    calibrated: bool = False
     choice: Choice | None = None
 
     def draw(self, axes: Axes) -> Keys:
@@ -77,7 +78,7 @@ class Slice:
         keys: Keys = {"reality, with its 90% band": (band, line)}  # type: ignore[dict-item]
         if "simulator" in curve:
             style = "x" if self.listed or len(x) == 1 else "--"
-            keys["simulator alone"] = axes.plot(
+            keys["calibrated " * self.calibrated + "simulator alone"] = axes.plot(
                 x, curve["simulator"], style, color=GREY, linewidth=1.5 if len(x) < 150 else 0.9, zorder=1.9
             )[0]
         return keys

@@ -124,8 +124,9 @@ def _manifest(archive: zipfile.ZipFile, source: Path) -> dict[str, Any]:
         raise _foreign(source)
     if manifest["format"] > FORMAT:
         raise InputError(
-            f"{source.name} has format {manifest['format']}, from a newer dcto_torch ({manifest.get('release')}). "
-            f"This one, {__version__}, reads formats up to {FORMAT}. Upgrade it: pip install -U dcto_torch"
+            f"{source.name} has format {manifest['format']}, from a newer dcto_torch "
+            f"({manifest.get('release')}). This one, {__version__}, reads formats up to {FORMAT}. "
+            "Upgrade it: pip install -U dcto_torch"
         )
     return manifest
 

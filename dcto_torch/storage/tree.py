@@ -48,6 +48,8 @@ def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
             return tagged(
                 "range", start=value.start, stop=value.stop, step=value.step, name=_label(value.name)
             )
+        case pd.MultiIndex():
+            return tagged("levels", levels=[value.get_level_values(n) for n in range(value.nlevels)])
         case pd.Index():
             return tagged("index", cells=_cells(value), name=_label(value.name))
     raise TypeError(f"An archive cannot hold a {type(value).__name__}.")
@@ -78,6 +80,8 @@ def from_json(node: Any, array: Callable[[int], np.ndarray]) -> Any:
             return pd.DataFrame(columns, rows).set_axis(parts["index"]).set_axis(parts["columns"], axis=1)
         case "range":
             return pd.RangeIndex(parts["start"], parts["stop"], parts["step"], name=parts["name"])
+        case "levels":
+            return pd.MultiIndex.from_arrays(parts["levels"])
         case "index":
             return _from_cells(parts["cells"]).rename(parts["name"])
     raise ValueError(f"unknown tag {parts[_TAG]!r}")
@@ -100,7 +104,7 @@ def _cells(column: pd.Series | pd.Index) -> dict[str, Any]:
 def _from_cells(cells: dict[str, Any]) -> pd.Index:
     if cells.get("days"):
         return pd.Index(cells["values"].tolist())
-    index = pd.Index(cells["values"])
+    index = pd.Index(cells["values"], tupleize_cols=False)
     if "period" in cells:
         return index.to_period(cells["period"])
     if "zone" not in cells:

@@ -36,7 +36,8 @@ class Result(ABC):
     def plot(self, kind: str | None = None) -> "Figure":
         """The result's main figure, or else one `kind`.
 
-        The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity" and "chains".
+        The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity"
+        and "chains".
         """
         return _loaded("presentation.plots").plot(self, kind)
 

@@ -8,13 +8,14 @@ import pandas as pd
 
 from dcto_torch.errors import require_choice
 from dcto_torch.findings import Finding
+from dcto_torch.studies.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Inversion:
+class Inversion(Result):
     """The best run made, how well it fits, and what else might.
 
     Attributes:
@@ -59,23 +60,34 @@ class Inversion:
         spans = {"plausible_low": self.plausible.min(), "plausible_high": self.plausible.max()}
         return pd.DataFrame({"best": self.best, **spans, "low": low, "high": high}, index=list(self.bounds))
 
-    def plot(self, kind: str = "all") -> "Figure":
+    def plot(self, kind: str | None = "all") -> "Figure":
         """One of "fit", "knots", "elbow" and "progress", or "all" four."""
+        from dcto_torch.reporting.canvas import displayable
         from dcto_torch.reporting.inversion_plots import (
             PANELS,
             inversion_figure,
         )  # Matplotlib is slow to load.
 
+        kind = "all" if kind is None else kind
         require_choice("kind", kind, [*PANELS, "all"])
         progress = self.runs.iloc[:, -3:-1].set_axis(["rmse", "stage"], axis=1)
-        return inversion_figure(self.fit, self.knots, progress, PANELS if kind == "all" else [kind])
+        panels = PANELS if kind == "all" else [kind]
+        return displayable(inversion_figure(self.fit, self.knots, progress, panels))
 
-    def __repr__(self) -> str:
+    def _answer(self) -> list[str]:
         share = f"{100 * self.plausible_share:.3g}%" if self.plausible_share >= 1e-3 else "under 0.1%"
-        lines = [
+        return [
             f"The best of {len(self.runs)} runs has RMSE {self.rmse:.4g}, R² {self.r_squared:.4f} "
             f"and normD {self.norm_d:.3g}.",
             f"Not yet ruled out: {share if len(self.plausible) else 'none'} of the input space.",
+        ]
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.summary()]
+
+    def __repr__(self) -> str:
+        lines = [
+            *self._answer(),
             "",
             self.summary().to_string(float_format="{:.5g}".format, na_rep="-"),
             "",

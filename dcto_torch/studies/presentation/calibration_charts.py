@@ -19,7 +19,7 @@ from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.presentation import curves
 
-_MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 4
+_MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 3
 _MOST_TIMES = 2_000
 
 
@@ -58,7 +58,7 @@ def fit_to_data(calibration: Calibration) -> Chart:
         if output in compared:
             panels.append(Parity(output, "measured", compared[output], "fitted, with 90% for a measurement"))
     caption = "The band holds what the real system would give, with 90% probability."
-    caption += " The simulator alone is calibrated, but has no discrepancy added." * problem._biased
+    caption += " The simulator alone has no discrepancy added." * problem._biased
     if offsets is not None:
         caption += " A measurement made at other settings keeps its distance from the model."
     caption += _shown(len(outputs), len(problem.outputs), "outputs")
@@ -155,14 +155,16 @@ def _slice(
             if offsets is None
             else curves.on_curve(curve, measurements[name], offsets[output])
         )
-    held = [
-        f"{other} = {pd.Timestamp(value, unit='D').date() if _holds_dates(problem, other) else f'{value:.4g}'}"
-        for other, value in _middle(problem).items()
-        if other != name
-    ]
+    held = [_setting(problem, other, value) for other, value in _middle(problem).items() if other != name]
     title = "" if not held else f"At {', '.join(held)}" if len(held) <= 2 else "At typical other settings"
     listed = problem._variables[name].levels is not None
-    return Slice(name, output, curve, title, points, offsets is not None, _holds_dates(problem, name), listed)
+    dates, calibrated = _holds_dates(problem, name), bool(problem.calibration) and measurements is not None
+    return Slice(name, output, curve, title, points, offsets is not None, dates, listed, calibrated)
+
+
+def _setting(problem: Problem, name: str, value: float) -> str:
+    shown = pd.Timestamp(value, unit="D").date() if _holds_dates(problem, name) else f"{value:.4g}"
+    return f"{name} = {shown}"
 
 
 def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:

@@ -42,6 +42,7 @@ def design_chart(design: Design) -> Chart:
                 points=_points(fit, name, output, curve, offsets),
                 moved=offsets is not None,
                 listed=problem._variables[name].levels is not None,
+                calibrated=bool(problem.calibration) and problem.measurements is not None,
                 choice=_choice(design, space, designs, name, wishes, curve),
             )
     caption = "The band holds what the real system would give, with 90% probability."

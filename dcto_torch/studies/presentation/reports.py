@@ -5,25 +5,41 @@ from typing import Any
 import pandas as pd
 
 from dcto_torch.problem.goals import describe
-from dcto_torch.reporting.page import Section, page
+from dcto_torch.reporting.canvas import Chart
+from dcto_torch.reporting.front_plots import AlongFront
+from dcto_torch.reporting.page import Block, Section, page
 from dcto_torch.storage.atomic import PathLike, replacing
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.campaign.campaign import Campaign
 from dcto_torch.studies.design.brief import Brief
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.inversion.result import Inversion
+from dcto_torch.studies.pareto.result import ParetoBands
 from dcto_torch.studies.presentation import calibration_charts as charts
 from dcto_torch.studies.presentation import recipe
-from dcto_torch.studies.presentation.design_chart import design_chart
+from dcto_torch.studies.presentation.design_chart import MOST_PANELS, design_chart
 from dcto_torch.studies.provenance import versions_of
 
 
 def write_report(result: Any, path: PathLike) -> None:
     # Opened first, so that a bad path is known before the figures are drawn.
     with replacing(path) as file:
+        if isinstance(result, Campaign):
+            result, extra = result.result(), _experiments(result)
+        else:
+            extra = []
         title, sections = _contents(result)
+        sections[1:1] = extra
         sections.append(Section("Versions", [versions_of(result)]))
-        file.write(page(title, result._answer(), result.verdict(), sections).encode("utf-8", "replace"))
+        file.write(page(title, _answer(result), result.verdict(), sections).encode("utf-8", "replace"))
+
+
+def _answer(result: Any) -> list[str]:
+    if not isinstance(result, Inversion):
+        return result._answer()
+    inputs = in_words((f"{name} = {value:.5g}" for name, value in result.best.items()), 20)
+    return [f"The best match has {inputs}.", " ".join(result._answer())]
 
 
 def _contents(result: Any) -> tuple[str, list[Section]]:
@@ -31,7 +47,36 @@ def _contents(result: Any) -> tuple[str, list[Section]]:
         return f"Inversion for {in_words(result.best, 4)}", _inversion(result)
     if isinstance(result, Calibration):
         return f"Calibration of {in_words(result.problem.outputs, 4)}", _calibration(result)
-    return _design(result)
+    return _pareto(result) if isinstance(result, ParetoBands) else _design(result)
+
+
+def _experiments(campaign: Campaign) -> list[Section]:
+    state = campaign._state
+    settings = {"rule": recipe.code(state.rule), "calls of ask": str(state.asks)}
+    return [
+        Section("The campaign's measurements", [campaign.measurements, settings]),
+        Section("Pending experiments", [campaign.pending]),
+        Section("Failed experiments", [campaign.failures]),
+    ]
+
+
+def _pareto(bands: ParetoBands) -> tuple[str, list[Section]]:
+    swept, problem = bands._sweep.output, bands.calibration.problem
+    panels = [AlongFront(swept, name, bands.table, bands.front) for name in bands._pushed()]
+    panels += [AlongFront(swept, name, bands.table) for name in problem.design[:MOST_PANELS]]
+    blocks: list[Block] = [
+        Chart(panels, "Each output is its average over the control settings." * (len(bands._brief.at) > 1)),
+        "The design to build at each level:",
+        bands.table[[bands._sweep.column, *problem.design]],
+    ]
+    for name in problem.outputs:
+        columns = [bands._sweep.column, *(f"{name}_{part}" for part in ("mean", "lower", "upper"))]
+        expected = bands.table[columns].set_axis([columns[0], "mean", "lower", "upper"], axis=1)
+        blocks += [f"What to expect of {name} from each design, with its 90% interval:", expected]
+    asked = _asked(bands._brief) | {"sweep": recipe.code({swept: bands._sweep.levels})}
+    asked |= {"pareto": f"seed={bands.seed}"}
+    title = f"{in_words(bands._pushed(), 4)} against {swept}"
+    return f"Trading {title}", [Section("The front", blocks), *_calibration(bands.calibration, None, asked)]
 
 
 def _design(design: Design) -> tuple[str, list[Section]]:
@@ -39,7 +84,7 @@ def _design(design: Design) -> tuple[str, list[Section]]:
     optimum.columns = ["optimum, 5%", "optimum, median", "optimum, 95%"]
     optimum.insert(0, "recommended", pd.Series(design.recommended))
     averaged = ", averaged over the control settings" * (len(design._brief.at) > 1)
-    blocks = [
+    blocks: list[Block] = [
         design_chart(design),
         optimum.rename_axis("design variable"),
         f"What to expect from the recommended design{averaged}: each output with its 90% interval, and the "
@@ -88,9 +133,7 @@ def _calibration(
 def _how_drawn(calibration: Calibration) -> str:
     fit = calibration._fit
     if fit.estimate is not None:
-        return (
-            f"The calibration is a MAP estimate. Its spread is that of {fit.count:,} refits, not of chains."
-        )
+        return f"The calibration is a MAP estimate. Its spread is that of {fit.count:,} refits."
     if fit.convergence is None:
         return "The calibration had no uncertain parameter to sample."
     return (

@@ -1,4 +1,4 @@
-"""A `Fit` as plain data. Parameters are stored as values, which keep their meaning if a default prior changes."""
+"""A `Fit` as plain data. It stores values, which keep their meaning if a default prior changes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from dcto_torch.models.simulator import Emulated, emulate
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.draws import Draws
+from dcto_torch.studies.saving.plain import as_array, as_tensor
 from dcto_torch.studies.settings import Device, Settings, usable_device
 
 _EMULATOR_WORDS, _EMULATOR_TENSORS = ("kernel", "mean", "power"), ("variance", "roughness", "nugget")
@@ -35,12 +36,12 @@ class RestoredFit(Fit):
 def pack_fit(fit: Fit) -> dict[str, Any]:
     estimate = None
     if fit.estimate is not None:
-        estimate = {"values": _arrays(fit.central()), "coordinates": _array(fit.estimate)}
+        estimate = {"values": _arrays(fit.central()), "coordinates": as_array(fit.estimate)}
     return {
         "settings": pack_settings(fit.settings),
-        "emulator": fit.reality.emulated and _pack_emulator(fit.reality.emulated),
+        "emulator": fit.reality.emulated and pack_emulator(fit.reality.emulated),
         "values": _arrays(fit.values),
-        "coordinates": _array(fit.coordinates),
+        "coordinates": as_array(fit.coordinates),
         "chains": fit.chains,
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
@@ -51,14 +52,14 @@ def pack_fit(fit: Fit) -> dict[str, Any]:
 def unpack_fit(packed: dict[str, Any], problem: Problem, device: Device) -> Fit:
     settings = unpack_settings(packed["settings"], device)
     where, estimate = settings.device, packed["estimate"]
-    emulated = packed["emulator"] and _unpack_emulator(packed["emulator"], problem, where)
+    emulated = packed["emulator"] and unpack_emulator(packed["emulator"], problem, where)
     reality = Reality(problem, emulated, where, full=settings.method == "full")
     values, draws = _tensors(packed["values"], where), unpack_draws(packed["draws"])
 
     def start(coordinates: np.ndarray) -> Tensor:
         """Coordinates only start a later search, so the priors' centre will do if they no longer fit."""
         shape = (*coordinates.shape[:-1], reality.layout.dimensions)
-        return _tensor(coordinates if coordinates.shape == shape else np.zeros(shape), where)
+        return as_tensor(coordinates if coordinates.shape == shape else np.zeros(shape), where)
 
     if count_of(values) != len(packed["coordinates"]):
         raise ValueError("the draws differ in number")
@@ -93,18 +94,18 @@ def unpack_draws(packed: dict[str, Any]) -> Draws:
     return Draws(tuple(packed["names"]), packed["values"], Convergence(packed["ess"], packed["r_hat"]))
 
 
-def _pack_emulator(emulated: Emulated) -> dict[str, Any]:
+def pack_emulator(emulated: Emulated) -> dict[str, Any]:
     settings, layout = emulated.emulation.settings, emulated.layout
     packed = {name: getattr(settings, name) for name in _EMULATOR_WORDS}
-    packed |= {name: _array(getattr(settings, name)) for name in _EMULATOR_TENSORS}
+    packed |= {name: as_array(getattr(settings, name)) for name in _EMULATOR_TENSORS}
     if layout is not None:
         # The hyperparameters belong to this basis, and not to one that is computed again.
-        packed["basis"] = {name: _array(getattr(layout, name)) for name in _BASIS_TENSORS}
+        packed["basis"] = {name: as_array(getattr(layout, name)) for name in _BASIS_TENSORS}
         packed["basis"] |= _arrays({"inputs": emulated.inputs, "coefficients": emulated.outputs})
     return packed
 
 
-def _unpack_emulator(packed: dict[str, Any], problem: Problem, device: torch.device) -> Emulated | None:
+def unpack_emulator(packed: dict[str, Any], problem: Problem, device: torch.device) -> Emulated | None:
     tensors = _tensors({name: packed[name] for name in _EMULATOR_TENSORS}, device)
     settings = EmulatorSettings(packed["kernel"], packed["mean"], packed["power"], **tensors)
     if "basis" not in packed:
@@ -115,17 +116,9 @@ def _unpack_emulator(packed: dict[str, Any], problem: Problem, device: torch.dev
     return Emulated(condition_on_runs(settings, inputs, outputs), inputs, outputs, layout)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
-
-
-def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
-    return torch.as_tensor(array, dtype=torch.float64, device=device)
-
-
 def _arrays(values: Values) -> dict[str, np.ndarray]:
-    return {name: _array(tensor) for name, tensor in values.items()}
+    return {name: as_array(tensor) for name, tensor in values.items()}
 
 
 def _tensors(arrays: dict[str, np.ndarray], device: torch.device) -> Values:
-    return {name: _tensor(array, device) for name, array in arrays.items()}
+    return {name: as_tensor(array, device) for name, array in arrays.items()}

@@ -1,5 +1,6 @@
 """`save` and `load`, for each kind of result."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -16,14 +17,20 @@ if TYPE_CHECKING:
     from dcto_torch.studies.settings import Device
 
 # By class, the kind in the archive. It is also the module here that has `pack` and `unpack` for it.
-_KINDS = {"Calibration": "calibration", "Design": "design", "Inversion": "inversion"}
+_KINDS = {
+    "Calibration": "calibration",
+    "Design": "design",
+    "ParetoBands": "pareto",
+    "Campaign": "campaign",
+    "Inversion": "inversion",
+}
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, AssertionError)
 
 
 def save(result: Any, path: PathLike) -> None:
     """Write `result` to one file. An older file at `path` stays whole until the new one is."""
     kind = next(_KINDS[base.__name__] for base in type(result).__mro__ if base.__name__ in _KINDS)
-    content = import_module(f"{__package__}.{kind}").pack(result)
+    content = _module(kind).pack(result)
     archive.write(path, kind, content | {"versions": versions_of(result)})
 
 
@@ -33,6 +40,7 @@ def load(
     *,
     discrepancy_mean: Callable[..., Any] | None = None,
     priors: "Mapping[str, Distribution] | None" = None,
+    rule: Callable[..., Any] | None = None,
     device: "Device" = None,
 ) -> Any:
     """Whatever `.save(path)` wrote. Nothing is fitted or sampled again.
@@ -44,6 +52,7 @@ def load(
         simulator: the function, if the problem had `simulator=`.
         discrepancy_mean: the function, if the problem had `Discrepancy(mean=function)`.
         priors: by name, any prior that is not one of torch's or Pyro's own distributions.
+        rule: the `rule` of a `Campaign`, if it was a class or a function.
         device: where the tensors live; the CPU by default, wherever the result was made.
     """
     kind, content = archive.read(path)
@@ -53,8 +62,16 @@ def load(
             f'{source.name} holds a "{kind}", which only a newer release knows. '
             "Upgrade: pip install -U dcto_torch"
         )
-    supplies = Supplies(source.name, simulator, discrepancy_mean, priors or {}, device)
+    supplies = Supplies(source.name, simulator, discrepancy_mean, priors or {}, rule, device)
     with archive.blaming(source, _DAMAGE):
-        result = import_module(f"{__package__}.{kind}").unpack(content, supplies)
-        remember_versions(result, content["versions"])
+        result = _module(kind).unpack(content, supplies)
+        # A campaign goes on under the versions that are installed now.
+        if kind != "campaign":
+            remember_versions(result, content["versions"])
     return result
+
+
+def _module(kind: str) -> Any:
+    # Several dependencies add warning filters as they load.
+    with warnings.catch_warnings():
+        return import_module(f"{__package__}.{kind}")

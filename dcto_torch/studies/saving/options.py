@@ -56,7 +56,7 @@ def unpack_option(packed: Any, supplies: Supplies) -> Any:
             return unpack_prior(prior)
         case {"missing prior": place, "name": name}:
             return supplies.prior(place, name)
-        case {"missing function": "simulator" | "discrepancy_mean" as argument, "name": name}:
+        case {"missing function": "simulator" | "discrepancy_mean" | "rule" as argument, "name": name}:
             return supplies.function(argument, name)
         case {"class": name, "fields": parts}:
             return _CLASSES[name](**{key: unpack_option(part, supplies) for key, part in parts.items()})

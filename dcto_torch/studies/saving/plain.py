@@ -2,7 +2,19 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from dcto_torch.findings import Finding
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.as_tensor(array, dtype=torch.float64, device=device)
 
 
 def pack_findings(findings: Iterable[Finding]) -> list[dict[str, str]]:

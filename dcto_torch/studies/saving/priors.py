@@ -1,4 +1,4 @@
-"""Torch and Pyro distributions as a class name and its arguments. Only the classes listed here are ever built."""
+"""Torch and Pyro distributions as a class name and its arguments. Only listed classes are ever built."""
 
 import warnings
 from typing import Any

@@ -15,6 +15,7 @@ class Supplies:
     simulator: Any
     discrepancy_mean: Any
     priors: Mapping[str, Any]
+    rule: Any
     device: Any
     used: list[str] = field(default_factory=list)
 
