@@ -71,9 +71,28 @@ def fit_emulator(
         # The simpler form stands unless it loses by more than the standard error of the comparison.
         if gains.sum() > gains.std() * math.sqrt(len(gains)):
             best = rival
-    if len(inputs) <= _RUNS_TO_CHOOSE:
-        return best.settings
-    return _maximise(best.settings, options, *some(_RUNS_TO_FIT), tick, iterations=12)
+    settings = best.settings
+    if len(inputs) > _RUNS_TO_CHOOSE:
+        settings = _maximise(settings, options, *some(_RUNS_TO_FIT), tick, iterations=12)
+    return _with_doubt(settings, options, best, len(inputs))
+
+
+def _with_doubt(
+    settings: EmulatorSettings, options: Emulator, fitted: Emulation, runs: int
+) -> EmulatorSettings:
+    """Widen the emulator for the error in its own hyperparameters, which a point estimate leaves out.
+
+    With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
+    roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance grows,
+    and part of the leave-one-out variance becomes independent from point to point. Both fade as runs are added.
+    """
+    share = min((settings.roughness.shape[-1] + 2) / runs, 1.0)
+    inflation = 1 + 4 * share
+    nugget = settings.nugget
+    if options.nugget is None:
+        independent = 0.2 * share**2 * fitted.variances.quantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
+        nugget = inflation * (nugget + independent)
+    return replace(settings, variance=inflation * settings.variance, nugget=nugget)
 
 
 def _better_by_output(first: Emulation, second: Emulation, runs: tuple[Tensor, Tensor]) -> Emulation:

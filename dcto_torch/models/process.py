@@ -161,7 +161,8 @@ class Process:
         result = self.kernel.times(points, centres, weights, known and known.to_anchors)
         if self.trend is None or terms is None:
             return result
-        return result + times(self.trend(points), (terms * weights.unsqueeze(-1)).sum(-2))
+        coefficients = times(terms.expand(*terms.shape[:-2], weights.shape[-1], -1).mT, weights)
+        return result + times(self.trend(points), coefficients)
 
     def _add(self, path: Path, weights: Tensor) -> Path:
         """`path` plus an expansion on the anchors. Two such are merged, so the anchors are visited once."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch import distributions as dist
+from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 from torch.special import ndtr
 
@@ -102,7 +103,13 @@ def from_distribution(distribution: dist.Distribution) -> Prior:
 def log_density(distribution: dist.Distribution, value: Tensor) -> Tensor:
     """`log_prob`, but minus infinity outside the support, where torch would raise."""
     flat = value.cpu().reshape(-1)
-    inside = distribution.support.check(flat) & flat.isfinite()
+    low, high = support(distribution)
+    inside = (flat >= low) & (flat <= high) & flat.isfinite()
+    if math.isfinite(high - low):
+        # Some densities leave out their own ends, where a design may well lie.
+        flat = flat.clamp(low + 1e-12 * (high - low), high - 1e-12 * (high - low))
+    else:
+        inside = inside & distribution.support.check(flat)
     result = torch.full_like(flat, -math.inf)
     if inside.any():
         result = result.masked_scatter(inside, distribution.log_prob(flat[inside]).to(flat).reshape(-1))
@@ -111,6 +118,11 @@ def log_density(distribution: dist.Distribution, value: Tensor) -> Tensor:
 
 def support(distribution: dist.Distribution) -> tuple[float, float]:
     """The least and the greatest value that a prior allows; infinite where it has no limit."""
+    if type(distribution) is dist.TransformedDistribution:
+        # Its own `support` is all that the last transform could give, whatever the base allows.
+        ends = torch.tensor(support(distribution.base_dist), dtype=torch.float64, device="cpu")
+        ends = dist.ComposeTransform(distribution.transforms)(ends)
+        return float(ends.min()), float(ends.max())
     allowed = getattr(distribution.support, "base_constraint", distribution.support)
     return float(getattr(allowed, "lower_bound", -math.inf)), float(getattr(allowed, "upper_bound", math.inf))
 
@@ -133,7 +145,12 @@ def _on_cpu(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
 
 def _through_support(distribution: dist.Distribution) -> Prior:
     """Map the support onto the real line, and centre and scale it by a fixed sample of the prior."""
-    transform = dist.biject_to(distribution.support)
+    low, high = support(distribution)
+    if math.isfinite(low):
+        allowed = constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
+    else:
+        allowed = constraints.less_than(high) if math.isfinite(high) else constraints.real
+    transform = dist.biject_to(allowed)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         sample = transform.inv(distribution.sample(torch.Size([512])).double()).reshape(-1)

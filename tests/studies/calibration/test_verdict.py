@@ -1,0 +1,117 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcto_torch as dt
+from dcto_torch.simulation.designs import space_filling
+from tests.cases import codes
+
+X = np.linspace(0, 1, 20)
+NOISE = np.random.default_rng(0).normal(0, 0.02, 20)
+
+
+def wave(x, t):
+    return np.sin(3 * t * x) + t
+
+
+def fitted(simulator=wave, y=wave(X, 0.6), calibration="t", options=None, **changes):  # noqa: B008
+    ranges = calibration if isinstance(calibration, dict) else dict.fromkeys(calibration, (0, 1))
+    arguments = {"simulator": simulator, "measurements": {"x": X, "y": y + NOISE}} | changes
+    problem = dt.Problem(controls=["x"], calibration=ranges, outputs="y", **arguments)
+    return dt.calibrate(problem, seed=0, **options or {})
+
+
+def runs_of(simulator, count, reach=1.0):
+    runs = pd.DataFrame(space_filling(count, 2, seed=0) * [reach, 1], columns=["x", "t"])
+    return {"simulator": None, "runs": runs.assign(y=simulator(**runs))}
+
+
+def message(fit, code):
+    return next(finding.message for finding in fit.verdict() if finding.code == code)
+
+
+@pytest.mark.parametrize("source", [{}, runs_of(wave, 30)], ids=["function", "runs"])
+def test_a_clean_problem_has_no_findings(source):
+    fit = fitted(**source)
+    assert fit.verdict() == []
+    assert str(fit).endswith("No findings.")
+
+
+def test_an_ignored_parameter_is_not_identified():
+    fit = fitted(lambda x, t, u: wave(x, t), calibration="tu")
+    assert codes(fit) == ["not-identified"]
+    assert "for u (" in message(fit, "not-identified")
+    assert "[not-identified]" in str(fit)
+
+
+@pytest.mark.parametrize("discrepancy", [True, False])
+def test_parameters_that_enter_as_a_product_are_confounded(discrepancy):
+    ranges = {"a": (0.4, 1.5), "b": (0.4, 1.5)}
+    fit = fitted(lambda x, a, b: wave(x, a * b), calibration=ranges, discrepancy=discrepancy)
+    assert message(fit, "confounded").startswith("a and b")
+    assert "not-converged" not in codes(fit)
+
+
+@pytest.mark.parametrize(
+    ("changes", "side"),
+    [
+        ({"calibration": {"t": (0, 0.5)}}, "upper"),
+        ({"calibration": {"t": (0.7, 1.5)}, "discrepancy": False}, "lower"),
+        ({"calibration": {"t": (0, 0.5)}, "options": {"method": "map", "resamples": 10}}, "upper"),
+    ],
+)
+def test_a_true_value_outside_the_range_is_on_bound(changes, side):
+    assert f"{side} bound" in message(fitted(**changes), "on-bound")
+
+
+def test_a_value_well_known_and_near_a_bound_is_not_on_it():
+    assert fitted(calibration={"t": (0.57, 3)}, discrepancy=False).verdict() == []
+
+
+def test_two_separate_modes_come_back_in_their_shares():
+    def folded(x, t):
+        return wave(x, np.where(t > 0, t, -3 * t))
+
+    fit = fitted(folded, calibration={"t": (-1, 1)}, discrepancy=False)
+    assert (fit.draws["t"] < 0).mean() == pytest.approx(0.25, abs=0.07)
+    assert "not-converged" not in codes(fit)
+
+
+def test_a_run_cut_short_is_not_converged():
+    assert "not-converged" in codes(fitted(options={"max_draws": 10}))
+
+
+def test_a_large_bias_is_found_with_the_discrepancy_on_or_off():
+    y = wave(X, 0.6) + np.cos(6 * X)
+    assert "off in y" in message(fitted(y=y), "large-discrepancy")
+    assert "turn the discrepancy on" in message(
+        fitted(y=y, discrepancy=False, noise_sd=0.02), "large-discrepancy"
+    )
+
+
+def test_the_scale_of_the_bias_can_grow_far_past_the_simulators_spread():
+    y = wave(X, 0.6) + 30 * X**2
+    assert list(fitted(y=y).predict({"x": X})["y_mean"]) == pytest.approx(y, abs=0.08)
+
+
+def test_too_few_runs_of_a_rough_simulator_are_a_poor_emulator():
+    assert "poor-emulator" in codes(fitted(**runs_of(lambda x, t: np.sin(25 * x * t), 12)))
+
+
+def test_measurements_beyond_the_runs_are_extrapolation():
+    assert "x (reaching 1," in message(fitted(**runs_of(wave, 30, reach=0.6)), "extrapolation")
+
+
+def test_an_output_that_was_never_measured_is_said_to_be():
+    fit = dt.calibrate(
+        dt.Problem(
+            controls=["x"],
+            calibration={"t": (0, 1)},
+            outputs=["y", "cost"],
+            simulator=lambda x, t: {"y": wave(x, t), "cost": 5 * x},
+            measurements={"x": X, "y": wave(X, 0.6) + NOISE},
+        ),
+        seed=0,
+    )
+    assert codes(fit) == ["not-measured"]
+    assert fit.predict({"x": [0.5]})["cost_sd"][0] < 1e-4
