@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import re
 import signal
 import sys
 import threading
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if received or isinstance(error, KeyboardInterrupt):
             return _fail("interrupted.", 128 + (received[0] if received else signal.SIGINT))
         if isinstance(error, InputError):
-            return _fail(str(error), 2)
+            return _fail(_for_the_shell(str(error)), 2)
         if isinstance(error, OSError):
             return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
         if isinstance(error, MemoryError):
@@ -68,6 +69,12 @@ def _interruptible(received: list[int]) -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def _for_the_shell(message: str) -> str:
+    """`message`, with advice that was written for Python put as it applies here."""
+    message = re.sub(r"load\(path, simulator=(.*?)\)", r"--simulator FILE.py:\1", message)
+    return message.replace("call again with retry_failed=True", "run the study again")
 
 
 def _fail(message: str, status: int) -> int:

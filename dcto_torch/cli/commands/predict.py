@@ -1,6 +1,5 @@
 """`dcto predict`: predictions from a saved result."""
 
-import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -20,12 +19,7 @@ def execute(arguments: Namespace) -> Answer:
         raise InputError(f'The result "{path}" does not exist. "dcto run" writes one.')
     points = read_table(Sheet(arguments.points, arguments.sheet, arguments.cells), "points")
     simulator = arguments.simulator and FunctionName.parse(arguments.simulator, Path()).load()
-    try:
-        result = dt.load(path, simulator=simulator)
-    except InputError as error:
-        # The advice is written for Python.
-        advice = re.sub(r"load\(path, simulator=(.*?)\)", r"--simulator FILE.py:\1", str(error))
-        raise InputError(advice) from None
+    result = dt.load(path, simulator=simulator)
     fit = getattr(result, "calibration", result)
     if not hasattr(fit, "predict"):
         raise InputError(f"{path.name} holds no calibrated model to predict with.")
