@@ -6,5 +6,11 @@ import warnings
 with warnings.catch_warnings():
     from dcto_torch.acquisition.contour import ContourExpectedImprovement, LogContourExpectedImprovement
     from dcto_torch.acquisition.implausibility import Implausibility
+    from dcto_torch.acquisition.target import TargetLikelihood
 
-__all__ = ["ContourExpectedImprovement", "Implausibility", "LogContourExpectedImprovement"]
+__all__ = [
+    "ContourExpectedImprovement",
+    "Implausibility",
+    "LogContourExpectedImprovement",
+    "TargetLikelihood",
+]

@@ -45,7 +45,7 @@ _MOST_FAILURES_IN_A_ROW = 5
 
 @dataclass(frozen=True)
 class CampaignState:
-    """All that decides what a campaign does next. Each step replaces it whole, so a failed step changes nothing.
+    """All that decides what a campaign does next. It is replaced whole, so a failed step changes nothing.
 
     `at_given` says that the user named the control settings of the `brief`. `asks` counts the calls of `ask`.
     """
@@ -72,7 +72,7 @@ class Campaign:
             of the model that returns an acquisition function.
         gap: a `Gap`, as for `dcto`.
         ess: the bulk effective sample size of `result`.
-        seed: the same seed and the same calls give the same experiments. With none, one is drawn and recorded.
+        seed: the same seed and calls give the same experiments. With none, one is drawn and recorded.
         device: where the tensors live; the CPU by default.
         progress: show a bar. By default, only in a terminal or a notebook.
     """
@@ -96,6 +96,8 @@ class Campaign:
         brief = Brief.checked(ledger.start, goals, at, gap)
         if isinstance(rule, str) or not callable(rule):
             require_choice("rule", rule, RULES)
+        elif problem._series is not None:
+            raise InputError('An acquisition function judges one point, not a series. Give rule="posterior".')
         settings = Settings.checked("dcto", seed, ess, device)
         self._resume(CampaignState(ledger, brief, at is not None, rule, settings), progress)
 
@@ -138,7 +140,7 @@ class Campaign:
         return self._state.settings.seed
 
     def ask(self, n: int = 1) -> pd.DataFrame:
-        """A table of `n` experiments to make: the controls, then the design variables. They become pending."""
+        """A table of `n` experiments to make: the controls, then the design variables. They are pending."""
         n, state = checks.whole(n, "n", 1), self._state
         limits.require_within("experiments in one ask", n, _MOST_AT_ONCE)
         ledger, rows = state.ledger, len(self.measurements)
@@ -167,7 +169,7 @@ class Campaign:
         except EmptyTable:
             return
         if repeats := len(rows.drop_duplicates().merge(self.measurements.drop_duplicates())):
-            message = f"{repeats} of these rows equal earlier measurements, and now count twice. Tell only new results."
+            message = f"{repeats} rows equal earlier measurements and now count twice. Tell only new ones."
             warnings.warn(message, stacklevel=2)
         self._record(rows, "was told with no output")
 
@@ -178,13 +180,14 @@ class Campaign:
 
         Args:
             experiment: takes one keyword float for each control and design variable, and returns a number or
-                a dict by output. If it raises or returns NaN, that is recorded as a failure and the loop goes on.
+                a dict by output. If it raises or returns NaN, a failure is recorded and the loop goes on.
             budget: the number of calls, failures included.
             batch: how many to ask for at once.
             executor: a `concurrent.futures` executor that makes a batch's experiments side by side.
         """
         left, batch = checks.whole(budget, "budget", 0), checks.whole(batch, "batch", 1)
         runner, streak = Runner(experiment, settings_of(self._problem), executor), 0
+        known = len(self._state.ledger.reasons)
         with progress_bar(self._progress, "Measuring", left) as bar:
             while left:
                 size = min(batch, left)
@@ -200,13 +203,17 @@ class Campaign:
                     raise fault
                 if streak >= _MOST_FAILURES_IN_A_ROW and left:
                     raise InputError(
-                        f"{streak} experiments in a row failed, so the rest of the budget was not spent. The last "
-                        f"{self._state.ledger.reasons[-1]}. Mend it and call run again: nothing measured is lost."
+                        f"{streak} experiments in a row failed, so the rest of the budget was not spent. "
+                        f"The last {self._state.ledger.reasons[-1]}. Mend it and call run again: nothing "
+                        "measured is lost."
                     )
+        if reasons := self._state.ledger.reasons[known:]:
+            message = f"{len(reasons)} of {budget} experiments failed: see failures. The last {reasons[-1]}."
+            warnings.warn(message, stacklevel=2)
         return self
 
     def result(self) -> Design:
-        """The design to build, given all that has been measured. It is sampled to convergence, as by `dcto`."""
+        """The design to build, given all the measurements. It is sampled to convergence, as by `dcto`."""
         state = self._state
         settings = replace(state.settings, method="modular")
         with progress_bar(self._progress, "Designing") as bar, torch.no_grad():

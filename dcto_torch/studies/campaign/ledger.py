@@ -23,9 +23,9 @@ _ROUNDING = 0.02
 
 @dataclass(frozen=True)
 class Ledger:
-    """`start` is the problem before anything was `told`. `pending` and `failed` have a row for each experiment.
+    """`start` is the problem before anything was `told`.
 
-    `reasons` says why each of the `failed` gave no result.
+    `pending` and `failed` have a row for each experiment, and `reasons` says why each failure gave no result.
     """
 
     start: Problem
@@ -109,7 +109,7 @@ class Ledger:
             return []
         where = ", ".join(f"{name}={value:.4g}" for name, value in self.failed.iloc[-1].items())
         message = (
-            f"{len(self.failed)} of the experiments gave no result. The last, at {where}, {self.reasons[-1]}. "
+            f"Experiments with no result: {len(self.failed)}. The last, at {where}, {self.reasons[-1]}. "
             "The model learns nothing from a failure, so it may recommend a design that fails too. Look at "
             "Campaign.failures, and narrow the ranges if they gather in one region."
         )

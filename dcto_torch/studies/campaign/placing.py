@@ -21,7 +21,7 @@ _CONTROL_CANDIDATES = 256
 
 
 def control_candidates(ledger: Ledger, at: pd.DataFrame | None, generator: torch.Generator) -> pd.DataFrame:
-    """The settings `at` which the goals apply, if the user named them, and otherwise draws of the controls."""
+    """The settings `at` which the goals apply, if the user named them, or else draws of the controls."""
     names = [name for name in settings_of(ledger.start) if name in ledger.start.controls]
     if not names:
         return pd.DataFrame(index=[0])
@@ -39,15 +39,15 @@ class Bench:
     controls: pd.DataFrame
 
     def place(self, offers: Iterable[np.ndarray]) -> pd.DataFrame:
-        """One experiment, for the first design that is free. Each of the `offers` is `designs x variables`."""
+        """One experiment, for the first design that is free. Each offer is `designs x variables`."""
         for designs in offers:
             for design in designs[np.argsort(self.near_failure(designs), kind="stable")]:
                 experiments = self.experiments(self.spread_controls, design)
                 if (free := ~self.taken(experiments)).any():
                     return experiments.iloc[[free.argmax()]]
         raise InputError(
-            "Every experiment that could be asked for is pending or has failed. Tell some results first, or ask "
-            "for fewer at once."
+            "Every experiment that could be asked for is pending or has failed. Tell some results first, "
+            "or ask for fewer at once."
         )
 
     @cached_property

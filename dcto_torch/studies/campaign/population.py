@@ -1,4 +1,4 @@
-"""A few posterior draws that follow the measurements as they arrive: reweight, resample, move (Chopin 2002)."""
+"""A few posterior draws that follow the measurements: reweight, resample, move (Chopin 2002)."""
 
 import math
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Population:
 
 
 def follow(earlier: Population | None, density: Density, rows: int, generator: torch.Generator) -> Population:
-    """Draws of `density`, the posterior given `rows` measurements, starting from those of an `earlier` one."""
+    """Draws of `density`, the posterior given `rows` measurements, starting from `earlier` ones."""
     if earlier is None or earlier.positions.shape[-1] != density.dimensions:
         # Every prior is a standard normal in these coordinates, or close to one.
         positions = normal((SIZE, density.dimensions), generator)

@@ -31,7 +31,7 @@ _ANYWHERE = 2048
 
 @dataclass(frozen=True)
 class Wanted:
-    """Each list of designs is `designs x variables`, in physical units, with one for each draw in `values`."""
+    """Designs come as `designs x variables`, in physical units, one for each draw in `values`."""
 
     reality: Reality
     values: Values
@@ -42,10 +42,12 @@ class Wanted:
         """The next experiment of a batch that has `used` so far."""
         if isinstance(rule, str):
             return bench.place(self._offers(rule, used))
-        # BoTorch takes longer to import than many asks take to answer.
+        # BoTorch takes longer to import than many asks take to answer. It, and what it loads on first use,
+        # add warning filters, which are the user's to set.
         with warnings.catch_warnings():
             from dcto_torch.studies.campaign.acquiring import best_designs
-        best = best_designs(rule, self.conditional, self.brief, self.space, bench, self.generator)
+
+            best = best_designs(rule, self.conditional, self.brief, self.space, bench, self.generator)
         return bench.place(chain([self._buildable(best)], self._offers("posterior", used)))
 
     def _offers(self, rule: str, used: int) -> Iterator[np.ndarray]:

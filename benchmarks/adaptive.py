@@ -1,0 +1,186 @@
+"""The adaptive study of the DCTO papers, a race against plain BoTorch, and the cost of an ask.
+
+    python -m benchmarks.adaptive [--repeats 30] [--workers 2] [--cache rows.jsonl]
+    python -m benchmarks.adaptive --speed
+
+In every case the true t_c secretly depends on the design.
+"""
+
+import time
+import warnings
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy.stats import qmc
+
+import dcto_torch as dt
+from benchmarks.repeats import parser, run_all
+from benchmarks.synthetic_settings import AT, GAP, GOALS, problem_options
+from dcto_torch.examples.isolator import vibration
+from dcto_torch.examples.synthetic import Synthetic
+
+BUDGET = 20
+# The Monte Carlo error of a posterior mean is then a tenth of its sd, and the study takes half the time.
+ESS = 100
+PUBLISHED = {
+    "adaptive": [0.163, 0.243, 0.213, 0.187, 0.183, 0.182, 0.167],
+    "space-filling": [0.479, 0.414, 0.393, 0.348, 0.206, 0.329, 0.292],
+}
+
+
+def rig(study, seed):
+    noise = np.random.default_rng(seed)
+    return lambda x, t_d: study.reality(x, t_d) + noise.normal(0, study.noise_sd)
+
+
+def estimates(design):
+    means = design.draws.mean()
+    return {"t_d": means["t_d"], "t_c": means["t_c"], "recommended": design.recommended["t_d"]}
+
+
+def adaptive(study, seed):
+    problem = study.problem(0, **problem_options(study))
+    campaign = dt.Campaign(problem, GOALS, AT, gap=GAP, ess=ESS, seed=seed, progress=False)
+    return estimates(campaign.run(rig(study, seed), BUDGET).result())
+
+
+def space_filling(study, seed):
+    problem = study.problem(BUDGET, seed, **problem_options(study))
+    return estimates(dt.dcto(problem, GOALS, AT, gap=GAP, ess=ESS, seed=seed, progress=False))
+
+
+def defaults(study, seed):
+    campaign = dt.Campaign(study.problem(0), {"y": dt.Minimize()}, ess=ESS, seed=seed, progress=False)
+    return estimates(campaign.run(rig(study, seed), BUDGET).result())
+
+
+def plain_botorch(study, seed):
+    """Five space-filling points, then noisy EI. It recommends the least posterior mean.
+
+    Every experiment is at the middle of x, so its GP has only one input to learn.
+    """
+    torch.manual_seed(seed)
+    measure, unit = rig(study, seed), torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    X = torch.tensor(qmc.LatinHypercube(1, rng=seed).random(5))
+    Y = X.new_tensor([[-measure(0.75, 5 * t)] for t in X[:, 0].tolist()])
+    fitted = {}
+    while True:
+        model = SingleTaskGP(X, Y)
+        model.load_state_dict(fitted, strict=False, keep_transforms=False)
+        with warnings.catch_warnings(action="ignore"):
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            fitted = {name: value.detach() for name, value in model.named_parameters()}
+            if len(X) == BUDGET:
+                grid = torch.linspace(0, 1, 1001, dtype=torch.float64)
+                return {"recommended": 5 * float(grid[model.posterior(grid[:, None, None]).mean.argmax()])}
+            improvement = qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([128])))
+            new, _ = optimize_acqf(improvement, unit, 1, 2, 64, options={"maxiter": 10})
+        X, Y = torch.cat([X, new]), torch.cat([Y, Y.new_tensor([[-measure(0.75, 5 * float(new))]])])
+
+
+ARMS = {"adaptive": adaptive, "space-filling": space_filling, "defaults": defaults, "BoTorch": plain_botorch}
+
+
+def one_repeat(repeat, case, arm):
+    start, seed = time.process_time(), len(Synthetic.CASES) * repeat + Synthetic.CASES.index(case)
+    return ARMS[arm](Synthetic(case, stepped=True), seed) | {"seconds": time.process_time() - start}
+
+
+@cache
+def truth(case):
+    study = Synthetic(case, stepped=True)
+    return study, study.best_t_d()
+
+
+def errors(row):
+    (study, best), x = truth(row["case"]), np.linspace(0.5, 1, 101)
+    return pd.Series(
+        {
+            "t_d": row["t_d"] - best,
+            "t_c": row["t_c"] - study.true_t_c(best),
+            "recommended": row["recommended"] - best,
+            "regret": np.mean(study.reality(x, row["recommended"]) - study.reality(x, best)),
+        }
+    )
+
+
+def geometric_mean(table):
+    return np.exp(np.log(table).mean(axis=1))
+
+
+def report(rows):
+    scores = rows.apply(errors, axis=1).set_index([rows["arm"], rows["case"], rows["repeat"]])
+    scores = scores.sort_index()
+    rmse = scores.pow(2).groupby(["arm", "case"]).mean().pow(0.5)
+    lines = {(name, arm): rmse.loc[arm, name] for name in ("t_d", "recommended", "t_c") for arm in PUBLISHED}
+    lines |= {("t_d, published", arm): pd.Series(v, Synthetic.CASES) for arm, v in PUBLISHED.items()}
+    table = pd.DataFrame(lines).T
+    print(f"RMSE over {rows['repeat'].nunique()} repeats, with the published settings")
+    print(table.assign(geometric=geometric_mean(table)).round(3).to_string())
+
+    regret = scores["regret"].unstack("arm")[["defaults", "BoTorch"]]
+    means = 1000 * regret.groupby("case").mean().T.assign(all=regret.mean())
+    means.loc["ratio"] = means.loc["defaults"] / means.loc["BoTorch"]
+    print(f"\nMean regret of the recommended design, in thousandths\n{means.round(2).to_string()}")
+    print(f"Medians: {(1000 * regret.median()).round(2).to_dict()}")
+    print(f"Repeats won: {(regret['defaults'] < regret['BoTorch']).mean():.0%}")
+
+    picks = np.random.default_rng(0).integers(0, rows["repeat"].nunique(), (2000, rows["repeat"].nunique()))
+    squares = scores.loc["adaptive", "t_d"].pow(2).unstack("case").to_numpy()
+    totals = regret.groupby("repeat").sum().to_numpy()[picks].sum(1)
+    resampled = {
+        "the geometric mean RMSE of t_d, adaptive": np.exp(np.log(squares[picks].mean(1)).mean(1) / 2),
+        "the ratio of regrets": totals[:, 0] / totals[:, 1],
+    }
+    for name, values in resampled.items():
+        print(f"90% bootstrap interval of {name}: {np.quantile(values, [0.05, 0.95]).round(3)}")
+    print(f"\nCPU seconds a repeat: {rows.groupby('arm')['seconds'].mean().round(1).to_dict()}")
+
+
+def cpu_seconds(work, *arguments, **options):
+    start = time.process_time()
+    work(*arguments, **options)
+    return time.process_time() - start
+
+
+def speed():
+    """Tell the measurements one by one, and time the ask after each against `dcto` on all of them."""
+    torch.set_num_threads(1)
+    cases = {
+        "synthetic": (Synthetic("f1 1.5", stepped=True).problem(BUDGET), {"y": dt.Minimize()}),
+        "vibration": (vibration(), {"damping": dt.Target(0.3)}),
+    }
+    for name, (problem, goals) in cases.items():
+        colds, asks = [], []
+        for seed in range(3):
+            colds.append(cpu_seconds(dt.dcto, problem, goals, seed=seed, progress=False))
+            campaign = dt.Campaign(problem.replace(measurements=None), goals, seed=seed)
+            campaign.ask()
+            for row in problem.measurements.sort_index().to_dict("records"):
+                campaign.tell(row)
+                asks.append(cpu_seconds(campaign.ask))
+        cold = np.median(colds)
+        print(
+            f"{name}: cold dcto {cold:.2f} s; an ask {np.mean(asks):.3f} s on average "
+            f"({np.mean(asks) / cold:.0%}), and {max(asks):.3f} s at most ({max(asks) / cold:.0%})"
+        )
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, repeats=30)
+    arguments.add_argument("--speed", action="store_true", help="time an ask, instead of running the study")
+    given = arguments.parse_args()
+    if given.speed:
+        speed()
+    else:
+        grid = product(range(given.repeats), Synthetic.CASES, ARMS)
+        report(run_all(one_repeat, [{"repeat": r, "case": c, "arm": a} for r, c, a in grid], given))

@@ -1,0 +1,147 @@
+"""The design that a BoTorch acquisition function likes best, at the next control setting."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from dcto_torch.errors import InputError
+from dcto_torch.inference.evolution import candidates_over, evolve
+from dcto_torch.models.botorch_model import CalibratedModel
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.design_space import DesignSpace
+from dcto_torch.models.randomness import integers
+from dcto_torch.problem.goals import Extreme
+from dcto_torch.studies.campaign.placing import Bench
+from dcto_torch.studies.design.brief import Brief
+
+Rule = Callable[..., Any]
+
+_AT_ONCE = 16
+_NEEDS_DATA = ("X_baseline", "best_f")
+
+
+def best_designs(
+    rule: Rule,
+    conditional: Conditional,
+    brief: Brief,
+    space: DesignSpace,
+    bench: Bench,
+    generator: torch.Generator,
+) -> Tensor:
+    """One design in physical units; or none, if the rule needs earlier experiments and there are none."""
+    ledger, setting = bench.ledger, space.at.new_tensor(bench.spread_controls[0])
+    pending = space.at.new_tensor(ledger.pending.to_numpy(float))
+    designs = np.concatenate(
+        [rows[list(ledger.start.design)] for rows in (ledger.measured(), ledger.pending)]
+    )
+    # The controls are not ours to choose, so a design competes with the earlier designs at the same setting.
+    baseline = _at(
+        setting, space.at.new_tensor(designs).unique(dim=0) if len(designs) else pending[:, len(setting) :]
+    )
+    if not len(baseline) and any(name in inspect.signature(rule).parameters for name in _NEEDS_DATA):
+        return baseline[:, len(setting) :]
+
+    # BoTorch's samplers take their seeds from the global generator.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(integers(2**31, (), generator)))
+        acquisition = _built(rule, _believing(CalibratedModel(conditional), pending), baseline, brief)
+        if isinstance(acquisition, OneShotAcquisitionFunction):
+            return _by_gradient(acquisition, setting, space)
+        return _by_evolution(acquisition, setting, space, bench, generator)
+
+
+def _at(setting: Tensor, designs: Tensor) -> Tensor:
+    return torch.cat([setting.expand(*designs.shape[:-1], -1), designs], dim=-1)
+
+
+def _believing(model: CalibratedModel, pending: Tensor) -> CalibratedModel:
+    """Pending experiments are taken to give what is expected of them, so little is left to learn there."""
+    if not len(pending):
+        return model
+    # The warning that few draws are left is advice about real measurements.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return model.condition_on_observations(pending, model.posterior(pending).mixture_mean)  # type: ignore[attr-defined]
+
+
+def _built(rule: Rule, model: CalibratedModel, baseline: Tensor, brief: Brief) -> AcquisitionFunction:
+    signature = inspect.signature(rule)
+    options: dict[str, Any] = {"X_baseline": baseline}
+    view: Any = model
+    if isinstance(rule.func if isinstance(rule, partial) else rule, type):
+        (output, goal), *others = brief.goals
+        if others or not isinstance(goal, Extreme) or "posterior_transform" not in signature.parameters:
+            raise InputError(
+                "An acquisition class can be set up only for one goal, Minimize or Maximize, and only if "
+                "it takes a posterior_transform. Give rule= a function of the model that returns the "
+                "acquisition function."
+            )
+        view = model.moment_matched().subset_output([model._problem.outputs.index(output)])
+        options["posterior_transform"] = ScalarizedPosteriorTransform(baseline.new_tensor([-goal.sign]))
+        if "best_f" in signature.parameters:
+            options["best_f"] = (-goal.sign * view.posterior(baseline).mean).max()
+    chosen = getattr(rule, "keywords", {})
+    options = {
+        name: value for name, value in options.items() if name in signature.parameters and name not in chosen
+    }
+    try:
+        signature.bind(view, **options)
+    except TypeError as fault:
+        raise InputError(
+            f"The rule cannot be called with the model: {fault}. Set its arguments with functools.partial."
+        ) from None
+    with torch.enable_grad():
+        acquisition = rule(view, **options)
+    if not isinstance(acquisition, AcquisitionFunction):
+        raise InputError(
+            f"The rule returned a {type(acquisition).__name__}, not a BoTorch acquisition function."
+        )
+    return acquisition
+
+
+def _by_evolution(
+    acquisition: AcquisitionFunction,
+    setting: Tensor,
+    space: DesignSpace,
+    bench: Bench,
+    generator: torch.Generator,
+) -> Tensor:
+    """This copes with listed values, and keeps clear of the pending and failed experiments."""
+
+    def objective(fractions: Tensor) -> tuple[Tensor, Tensor]:
+        designs = space.physical(fractions)
+        values = torch.cat([acquisition(piece) for piece in _at(setting, designs).split(_AT_ONCE)])
+        listed = designs[:, 0].cpu().numpy()
+        barred = bench.taken(bench.experiments(bench.spread_controls[0], listed)) | bench.near_failure(listed)
+        violation = 1e9 * space.violation(designs) + designs.new_tensor(barred).unsqueeze(-1)
+        return (-values).nan_to_num(torch.inf).unsqueeze(-1), violation
+
+    return space.physical(
+        evolve(objective, candidates_over(space.dimensions, setting.device), generator, 1e-3)
+    )
+
+
+def _by_gradient(acquisition: AcquisitionFunction, setting: Tensor, space: DesignSpace) -> Tensor:
+    """A one-shot function has no value until its fantasy points are optimised too, which BoTorch must do."""
+    variables = space.problem._select(space.problem.design)
+    bounds = _at(setting, setting.new_tensor([(v.low, v.high) for v in variables]).T)
+    places = torch.arange(len(setting), bounds.shape[-1], device=setting.device)
+    rows = zip(*space._inequalities, strict=True) if space.problem._constraints else ()
+    # Just inside each limit, since the optimiser may overstep it by its tolerance.
+    constraints = [(places, -weights, 1e-5 - float(limit)) for weights, limit in rows]
+    options: dict[str, Any] = {"maxiter": 50, "num_inner_restarts": 2, "raw_inner_samples": 64}
+    with torch.enable_grad():
+        best, _ = optimize_acqf(acquisition, bounds, 1, 2, 32, options, constraints or None)
+    design = best[0, len(setting) :].tolist()
+    nearest = [
+        min(v.levels or [x], key=lambda level: abs(level - x)) for v, x in zip(variables, design, strict=True)
+    ]
+    return setting.new_tensor([nearest])
