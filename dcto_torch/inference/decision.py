@@ -1,6 +1,8 @@
 """Which design to build, and where the true optimum lies, from whole functions drawn from the calibration."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -10,15 +12,18 @@ from dcto_torch.errors import InputError
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.evolution import candidates_over
 from dcto_torch.inference.refinement import Measure
-from dcto_torch.inference.search import LEVEL, LIMIT, LINEAR, Search
+from dcto_torch.inference.search import LEVEL, LIMIT, LINEAR, MOST_ENUMERATED, Search
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.design_space import DesignSpace
 from dcto_torch.models.process import Path
-from dcto_torch.models.randomness import normal
-from dcto_torch.models.wishes import Wishes
+from dcto_torch.models.randomness import generator_for, normal
+from dcto_torch.models.wishes import Wishes, make_wishes
+from dcto_torch.problem.goals import Extreme, Goal
 
 SHARED_TOLERANCE, OWN_TOLERANCE = 1e-4, 1e-3
 """Of a range: how closely to find a design that all functions share, and each function's own."""
+
+_SAME_BASIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,11 @@ class Futures:
     @cached_property
     def candidates(self) -> Tensor:
         """Designs that span the space, `designs x 1 x d`."""
-        return candidates_over(self.space.dimensions, self.space.at.device)
+        counts, at = self.space.counts, self.space.at
+        if not 0 < math.prod(counts) <= MOST_ENUMERATED:
+            return candidates_over(len(counts), at.device)
+        centres = [at.new_tensor([(index + 0.5) / count for index in range(count)]) for count in counts]
+        return torch.cartesian_prod(*centres).reshape(-1, 1, len(counts))
 
     @cached_property
     def survey(self) -> Tensor:
@@ -66,13 +75,57 @@ class Futures:
         return self.outcomes(self.candidates)
 
     @cached_property
+    def certain(self) -> bool:
+        """Whether the functions are all one, as when a simulator is called directly and taken on trust."""
+        return bool(torch.isclose(self.survey, self.survey[:, :1], rtol=0, atol=0, equal_nan=True).all())
+
+    @cached_property
     def reachable(self) -> Tensor:
         """The part of the `survey` that can be built and simulated."""
         finite = self.survey.isfinite().all(-1).all(-1).all(-1)
         if not finite.any():
-            raise InputError("The simulator gives NaN or infinity at every design, at some control setting.")
+            raise InputError(
+                "At every design the simulator gives NaN or infinity for some control setting or some plausible "
+                "value of the calibration parameters. Narrow their ranges, or mend the simulator."
+            )
         allowed = finite & (self.space.violation(self.space.physical(self.candidates[:, 0])) == 0)
         return self.survey[allowed if allowed.any() else finite]
+
+    def reaching(self, output: int, sign: int) -> Tensor:
+        """The outcomes, `1 x functions x outputs x settings`, where `sign` times an output's average is least.
+
+        With several design variables, the best of the `candidates` falls far short of this.
+        """
+        space = self.space
+
+        def measures(points: Tensor, outcomes: Tensor) -> Tensor:
+            average = sign * outcomes[:, :, output].mean((1, 2))
+            average = average.where(outcomes.flatten(1).isfinite().all(1), torch.nan)
+            return torch.cat([average[:, None, None], space.excesses(space.physical(points))], dim=-1)
+
+        seen = measures(self.candidates, self.survey)
+        search = Search(
+            lambda points: measures(points, self.outcomes(points)),
+            [LINEAR] * (seen.shape[-1] - 1),
+            space.counts,
+            OWN_TOLERANCE,
+        )
+        if any(space.counts):
+            # The result belongs to the functions, so it takes no seed from the caller.
+            return self.outcomes(
+                search.best(self.candidates, seen, 1, generator_for(0, "reach", seen.device))[:1]
+            )
+        return self.outcomes(search.descend(self.candidates, seen, 1).points[:1])
+
+    def wishes(self, goals: Sequence[tuple[str, Goal]]) -> Wishes:
+        """The goals, with each target that is ours to place put just beyond what any design reaches."""
+        problem, reachable = self.space.problem, self.reachable
+        extremes = [
+            self.reaching(problem.outputs.index(name), goal.sign)
+            for name, goal in goals
+            if isinstance(goal, Extreme) and goal.target is None
+        ]
+        return make_wishes(problem, goals, torch.cat([reachable, *extremes]))
 
 
 @dataclass(frozen=True)
@@ -92,22 +145,32 @@ class Decision:
         futures = self.futures
         search = self.search(lambda points: self.expected(points, futures.outcomes(points)), SHARED_TOLERANCE)
         measures = self.expected(futures.candidates, futures.survey)
-        return search.best(futures.candidates, measures, 8, generator, thorough=True)[:, 0]
+        found = search.best(futures.candidates, measures, 8, generator, thorough=True)[:, 0]
+        futures.space.require_buildable(found[0])
+        return found[~(torch.cdist(found, found) < _SAME_BASIN).tril(-1).any(-1)]
 
     def optima(self, known: Tensor, generator: torch.Generator) -> Tensor:
-        """The best design of each function, `functions x d`. `known` is one good design, or several."""
+        """The best design of each function, `functions x d`. `known` is the recommendation, or `contenders`."""
         futures, known = self.futures, known.reshape(-1, 1, known.shape[-1])
+        if futures.certain:
+            return known[0].repeat(futures.count, 1)
         search = self.search(lambda points: self.own(points, futures.outcomes(points)), OWN_TOLERANCE)
         seeds = torch.cat([known, futures.candidates])
         measures = self.own(seeds, torch.cat([futures.outcomes(known), futures.survey]))
         return search.best(seeds, measures, 3, generator)[0]
+
+    def least_excess(self, limit: int, generator: torch.Generator) -> float:
+        """How far one limit must be passed when no other goal counts; not above zero if it can be kept."""
+        alone = replace(self, wishes=self.wishes.only_limit(limit), variances=self.variances[:0])
+        outcomes = self.futures.outcomes(alone.recommended(generator).reshape(1, 1, -1))
+        return float(alone.wishes.assured_excess(outcomes))
 
     def search(self, measure: Measure, tolerance: float, levels: int = 0) -> Search:
         """For a `measure` that gives what `expected` or `own` does, then that many excesses over a level."""
         space = self.futures.space
         linear = space.excesses(self.futures.candidates[0, 0]).shape[-1]
         constraints = [LINEAR] * linear + [LIMIT] * len(self.wishes.limited) + [LEVEL] * levels
-        return Search(measure, constraints, space.continuous, tolerance)
+        return Search(measure, constraints, space.counts, tolerance)
 
     def expected(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
         """The loss, then each constraint's excess, `designs x 1 x (1 + m)`, of designs that every function shares."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity, chunk_size
+from dcto_torch.inference.evolution import candidates_over
 from dcto_torch.inference.transitions import Target
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.design_space import DesignSpace
@@ -32,6 +33,8 @@ _REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(torch.exp)
 _LIMIT_SOFTNESS = 0.005
 # The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
 _GAP_NUGGET = 0.01
+# Shares of the gap's variance and of a limit's: a change in reality's covariance below these is not felt.
+_UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class DesignPosterior:
             return Density(self._log_density(conditional, positions), self.layout.dimensions, self._chunk(1))
 
         worthwhile = self.reality.costly_covariance and not self.certain
+        if worthwhile and self._covariance_is_steady(conditional):
+            return simplify(self.space.at.new_zeros(1, self.layout.dimensions))
         return Density(
             self._log_density(conditional), self.layout.dimensions, chunk, simplify if worthwhile else None
         )
@@ -91,6 +96,26 @@ class DesignPosterior:
             return Target(density, density)
         guides = [self._log_density(each, typical.unsqueeze(0)) for each in conditionals]
         return Target(density, ChainwiseDensity.of(guides, dimensions, chunk))
+
+    def _covariance_is_steady(self, conditional: Conditional) -> bool:
+        """Whether reality's covariance is so alike at all designs that the goals cannot tell the difference.
+
+        It is when an accurate emulator is taken on trust. A sampled σ_d² may become as small as it likes.
+        """
+        space, wishes = self.space, self.wishes
+        if self.layout.dimensions > space.dimensions:
+            return False
+        candidates = candidates_over(space.dimensions, self.reality.device)[:, 0]
+        designs = space.physical(torch.cat([torch.full_like(candidates[:1], 0.5), candidates]))
+        floors = self.typical_variances() / wishes.priorities * (_GAP_NUGGET if self.gap.lengthscale else 1)
+        middle = conditional.joint(space.sites(designs[:1]))[1]
+        for piece in designs[1:].split(self._chunk()):
+            change = conditional.joint(space.sites(piece))[1] - middle
+            by_aims = torch.linalg.matrix_norm(change[:, wishes.aimed]) / floors
+            by_limits = change[:, wishes.limited].abs() / _LIMIT_SOFTNESS**2
+            if not ((by_aims < _UNFELT_BY_AIMS).all() and (by_limits < _UNFELT_BY_LIMITS).all()):
+                return False
+        return True
 
     def _chunk(self, settings: int | None = None) -> int:
         return 4 * chunk_size(self.reality.footprint(settings or len(self.space.at)))

@@ -19,24 +19,24 @@ def evolve(
     objective: Objective,
     seeds: Tensor,
     generator: torch.Generator,
-    tolerance: float,
+    tolerance: float | Tensor,
     scores: tuple[Tensor, Tensor] | None = None,
     thorough: bool = False,
     settled: Tensor | None = None,
 ) -> Tensor:
     """The best point of each problem, `problems x d`: least violation first, then least loss.
 
-    `seeds` is `candidates x (problems or 1) x d`, and `scores` their objective if it is known. The search ends
-    when, in nearly every problem, the better half of the population lies within `tolerance` of the best.
-    A `thorough` search has a larger population and more time. It does not wait for problems that are `settled`.
+    `seeds` is `candidates x (problems or 1) x d`, and `scores` their objective if it is known. The search
+    ends when, in nearly every problem that is not `settled`, the better half of the population lies within
+    `tolerance` of the best in each coordinate. A `thorough` search has a larger population and more time.
     """
     dimensions = seeds.shape[-1]
     size = min(2 + 4 * dimensions if dimensions > 1 else 4, 40) * (3 if thorough else 1)
     loss, violation = scores or objective(seeds)
     population, loss, violation = _fittest(seeds.expand(*loss.shape, -1), loss, violation, size)
     for _ in range((20 + 25 * dimensions) * (2 if thorough else 1)):
-        spread = (population[: size // 2 + 1] - population[0]).abs().amax((0, 2))
-        if (spread if settled is None else spread.masked_fill(settled, 0)).quantile(0.97) < tolerance:
+        spread = (population[: size // 2 + 1] - population[0]).abs().div(tolerance).amax((0, 2))
+        if (spread if settled is None else spread.masked_fill(settled, 0)).quantile(0.97) < 1:
             break
         trial = _offspring(population, generator)
         new_loss, new_violation = objective(trial)
@@ -59,7 +59,10 @@ def candidates_over(dimensions: int, device: torch.device) -> Tensor:
     """Points that span the unit cube, `candidates x 1 x d`. They include its faces, where optima often lie."""
     if dimensions == 1:
         return torch.linspace(0, 1, 33, dtype=torch.float64, device=device).reshape(-1, 1, 1)
-    return (1.2 * sobol(min(48 * dimensions, 256), dimensions, device) - 0.1).clamp(0, 1).unsqueeze(1)
+    inside = (1.2 * sobol(min(48 * dimensions, 256), dimensions, device) - 0.1).clamp(0, 1)
+    if dimensions <= 4:
+        inside = torch.cat([inside, torch.cartesian_prod(*[inside.new_tensor([0.0, 1.0])] * dimensions)])
+    return inside.unsqueeze(1)
 
 
 def ranking(loss: Tensor, violation: Tensor) -> Tensor:

@@ -40,7 +40,9 @@ class Levels:
 
         search = decision.search(measure, SHARED_TOLERANCE, len(self.sides))
         seen = measures(futures.candidates, futures.survey)
-        return search.best(futures.candidates, seen, 6, generator, thorough=True)[0]
+        found = search.best(futures.candidates, seen, 6, generator, thorough=True)[0]
+        futures.space.require_buildable(found)
+        return found
 
     def own(self, known: Tensor) -> tuple[Tensor, Tensor]:
         """Each function's own best design, `levels x functions x d`, and whether that reaches the level.

@@ -20,6 +20,8 @@ _FIRST_STEP = 0.15
 # Steps aim this far inside each constraint, so that curvature does not leave the last one just outside.
 _MARGIN = 2e-5
 _WALL_COMPLIANCE = 1e-12
+# A descent that stops on a steeper slope than this was stopped by a kink or by noise.
+_LEVEL_GROUND = 0.2
 
 
 def refine(
@@ -27,8 +29,9 @@ def refine(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Descend from `starts x problems x d`, moving only the `free` coordinates. The loss should be of order one.
 
-    Where constraints cannot all hold, each gives way in proportion to its `compliance`. Returns the ends, their
-    measures, and which are settled: feasible, and reached over ground that was neither flat nor undefined.
+    Where constraints cannot all hold, each gives way in proportion to its `compliance`. Returns the ends,
+    their measures, and which are settled: feasible, stationary, and reached over ground that was neither flat
+    nor undefined.
     """
     position = starts.clone()
     value, slopes = _with_slopes(measure, position, free)
@@ -36,10 +39,11 @@ def refine(
     curvature = (steepness / _FIRST_STEP).clamp(min=1e-3)[..., None, None] * identity_like(slopes)
     radius, moving = torch.full_like(steepness, 2 * _FIRST_STEP), _defined(value, slopes)
     sound = moving & (steepness > 0)
+    multipliers = torch.zeros_like(value[..., 1:])
     for _ in range(30 + 6 * len(free)):
         here = position[..., free]
         low, high = (-here).clamp(min=-radius.unsqueeze(-1)), (1 - here).clamp(max=radius.unsqueeze(-1))
-        step, multipliers = torch.zeros_like(here), torch.zeros_like(value[..., 1:])
+        step = torch.zeros_like(here)
         step[moving], multipliers[moving] = _quadratic_steps(
             *(part[moving] for part in (curvature, value, slopes, low, high)), compliance
         )
@@ -53,12 +57,19 @@ def refine(
         new_value[rows], new_slopes[rows] = _with_slopes(measure, trial[rows], free)
         defined = _defined(new_value, new_slopes)
         sound &= defined | ~moving
-        change = times((new_slopes - slopes).mT, torch.nn.functional.pad(multipliers, (1, 0), value=1.0))
+        change = _lagrangian(new_slopes - slopes, multipliers)
         curvature = _updated(curvature, step, change).where((moving & defined)[..., None, None], curvature)
         better = moving & defined & (_merit(new_value, multipliers) < _merit(value, multipliers))
         position[better], value[better], slopes[better] = trial[better], new_value[better], new_slopes[better]
         radius = torch.where(better, torch.maximum(radius, 2.5 * length), length / 2.5)
-    return position, value, sound & ~moving & (value[..., 1:] <= 0).all(-1)
+    here = position[..., free]
+    downhill = (here - _lagrangian(slopes, multipliers)).clamp(0, 1) - here
+    stationary = downhill.abs().amax(-1) < _LEVEL_GROUND
+    return position, value, sound & stationary & ~moving & (value[..., 1:] <= 0).all(-1)
+
+
+def _lagrangian(slopes: Tensor, multipliers: Tensor) -> Tensor:
+    return times(slopes.mT, torch.nn.functional.pad(multipliers, (1, 0), value=1.0))
 
 
 def _with_slopes(measure: Measure, position: Tensor, free: list[int]) -> tuple[Tensor, Tensor]:
@@ -95,21 +106,17 @@ def _quadratic_steps(
     give = torch.nn.functional.pad(compliance, (0, 2 * low.shape[1]), value=_WALL_COMPLIANCE).sqrt()
     root = inverse_root(curvature)
     pulls, slope = root @ rows.mT, times(root, slopes[:, 0])
-    matrices = torch.cat([pulls, give.diag().expand(len(low), -1, -1)], dim=1).nan_to_num()
-    sides = torch.cat([-slope, excess / give], dim=1).nan_to_num()
-    multipliers = low.new_tensor(
-        np.array(
-            [_multipliers(*pair) for pair in zip(matrices.cpu().numpy(), sides.cpu().numpy(), strict=True)]
-        )
-    ).reshape(excess.shape)
+    multipliers = torch.zeros_like(excess)
+    if (blocked := (excess > times(pulls.mT, slope)).any(-1)).any():
+        matrices = torch.cat([pulls[blocked], give.diag().expand(int(blocked.sum()), -1, -1)], dim=1)
+        sides = torch.cat([-slope, excess / give], dim=1)[blocked]
+        pairs = zip(matrices.nan_to_num().cpu().numpy(), sides.nan_to_num().cpu().numpy(), strict=True)
+        solved = [nnls(matrix, side, maxiter=100 * len(give))[0] for matrix, side in pairs]
+        multipliers[blocked] = low.new_tensor(np.array(solved))
     step = -times(root.mT, slope + times(pulls, multipliers)).nan_to_num()
     # A wall that pushes back is touched, whatever digits the sum above has lost.
     held, above, below = multipliers.split([len(compliance), low.shape[1], low.shape[1]], dim=1)
     return high.where(above > 0, low.where(below > 0, step.clamp(low, high))), held
-
-
-def _multipliers(matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
-    return nnls(matrix, side, maxiter=100 * matrix.shape[1])[0]
 
 
 def _updated(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:

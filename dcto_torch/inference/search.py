@@ -30,17 +30,34 @@ class Firmness(NamedTuple):
 # A linear constraint is a matter of fact, a limit one of safety and a level one of curiosity.
 LINEAR, LIMIT, LEVEL = Firmness(1e12, 1e-10), Firmness(1e4, 1e-8), Firmness(1.0, 1e-6, 0.03)
 
+MOST_ENUMERATED = 512
+"""With no more points than this, the seeds must hold them all."""
+
 # When choosing starts: the share of the loss's spread that one unit of excess is worth.
 _PENALTY = 4.0
+# With this many local optima found, there are probably more between the seeds.
+_RUGGED = 3
+_MOST_HOPS = 8
+
+
+class Ends(NamedTuple):
+    """Where descents ended, best first: `ends x problems x ...`. `settled` says in which problems to trust it."""
+
+    points: Tensor
+    measures: Tensor
+    settled: Tensor
 
 
 @dataclass(frozen=True)
 class Search:
-    """`measure` gives a loss, then an excess for each of the `constraints`. Only `free` coordinates are continuous."""
+    """`measure` gives a loss, then an excess for each of the `constraints`.
+
+    `counts` holds the number of values that each coordinate can take, or 0 if it is continuous.
+    """
 
     measure: Measure
     constraints: list[Firmness]
-    free: list[int]
+    counts: list[int]
     tolerance: float
 
     def best(
@@ -50,45 +67,75 @@ class Search:
 
         `seeds` are `candidates x 1 x d`, with their `measures`. At most `starts` basins are followed.
         """
-        if not self.free:
-            return self._evolved(seeds, measures, generator, thorough).unsqueeze(0)
-        if len(self.free) < seeds.shape[-1]:
-            # Evolution only has to choose the listed values.
-            rough = replace(self, tolerance=1e-2)._evolved(seeds, measures, generator, thorough, relaxed=True)
-            ends, values, settled = self.descend(seeds, measures, starts, rough)
-        else:
-            ends, values, settled = self.descend(seeds, measures, starts)
-        if settled.all():
-            return ends
-        pool = torch.cat([ends, seeds.expand(-1, ends.shape[1], -1)])
-        evolved = self._evolved(pool, torch.cat([values, measures]), generator, thorough, settled=settled)
-        return torch.cat([ends[0].where(settled.unsqueeze(-1), evolved).unsqueeze(0), ends[1:]])
-
-    def descend(
-        self, seeds: Tensor, measures: Tensor, starts: int, extra: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The ends of descents, best first; their measures; and in which problems the best is settled."""
-        shared, seeds = seeds[:, 0], seeds.expand(-1, measures.shape[1], -1)
-        first = ranking(*self.scores(measures))[:1, :, None]
-        ends, values = seeds.take_along_dim(first, 0), measures.take_along_dim(first, 0)
-        if not self.free:
-            return ends, values, torch.ones_like(first[0, :, 0], dtype=torch.bool)
-        scales = torch.nn.functional.pad(_spread(measures[..., 0]), (0, len(self.constraints)), value=1.0)
-        merit = measures[..., 0] / scales[:, 0] + _PENALTY * measures[..., 1:].clamp(min=0).sum(-1)
-        chosen = shared[_basins(shared, merit.nan_to_num(math.inf, math.inf, math.inf), starts)]
-        found, scaled, settled = refine(
-            lambda points: self.measure(points) / scales,
-            chosen if extra is None else torch.cat([chosen, extra.unsqueeze(0)]),
-            self.free,
-            seeds.new_tensor([each.compliance for each in self.constraints]),
-            self.tolerance,
+        ends = self.descend(seeds, measures, starts)
+        if 0 < math.prod(self.counts) <= MOST_ENUMERATED:
+            return ends.points
+        listed = max(self.counts) > 1
+        if not self._free or (thorough and (listed or _most_distinct(ends.measures, measures) >= _RUGGED)):
+            # Evolution only has to choose the listed values, or the basin.
+            rough = replace(self, tolerance=1e-2)._evolved(
+                seeds, measures, generator, thorough, bool(self._free)
+            )
+            ends = self._improved(ends, rough.unsqueeze(0), measures)
+        if listed:
+            ends = self._hopped(ends, measures)
+        if not self._free or ends.settled.all():
+            return ends.points
+        pool = torch.cat([ends.points, seeds.expand(-1, measures.shape[1], -1)])
+        evolved = self._evolved(
+            pool, torch.cat([ends.measures, measures]), generator, thorough, False, ends.settled
         )
-        ends, values = torch.cat([found, ends]), torch.cat([scaled * scales, values])
+        return torch.cat([ends.points[0].where(ends.settled.unsqueeze(-1), evolved)[None], ends.points[1:]])
+
+    def descend(self, seeds: Tensor, measures: Tensor, starts: int) -> Ends:
+        """The quick part of `best`: a descent from each of the best basins."""
+        first = ranking(*self.scores(measures))[:1, :, None]
+        points = seeds.expand(-1, measures.shape[1], -1).take_along_dim(first, 0)
+        ends = Ends(points, measures.take_along_dim(first, 0), torch.zeros_like(first[0, :, 0]).bool())
+        if not self._free:
+            return ends
+        return self._improved(ends, seeds[:, 0][_basins(seeds[:, 0], measures, starts)], measures)
+
+    @property
+    def _free(self) -> list[int]:
+        return [index for index, count in enumerate(self.counts) if not count]
+
+    def _improved(self, ends: Ends, starts: Tensor, seen: Tensor) -> Ends:
+        """Add descents from `starts`. The measures `seen` at the seeds give the loss its scale."""
+        scales = torch.nn.functional.pad(_spread(seen), (0, len(self.constraints)), value=1.0)
+        if self._free:
+            compliance = starts.new_tensor([each.compliance for each in self.constraints])
+            found, scaled, settled = refine(
+                lambda points: self.measure(points) / scales, starts, self._free, compliance, self.tolerance
+            )
+            values = scaled * scales
+        else:
+            found, values, settled = starts, self.measure(starts), torch.zeros_like(starts[..., 0]).bool()
+        points, values = (
+            torch.cat([ends.points[:1], found, ends.points[1:]]),
+            torch.cat([ends.measures[:1], values, ends.measures[1:]]),
+        )
         loss, violation = self.scores(values)
         order = ranking(loss, violation).unsqueeze(-1)
-        # A seed may sit nearer to a constraint than a descent goes, and so win by a hair.
-        matched = loss[:-1] <= loss.gather(0, order[:1, :, 0]) + 1e-3 * scales[:, 0]
-        return ends.take_along_dim(order, 0), values.take_along_dim(order, 0), (settled & matched).any(0)
+        # Another point may sit nearer to a constraint than a descent goes, and so win by a hair.
+        matched = loss[: 1 + len(found)] <= loss.gather(0, order[:1, :, 0]) + 1e-3 * scales[:, 0]
+        settled = (torch.cat([ends.settled.unsqueeze(0), settled]) & matched).any(0)
+        return Ends(points.take_along_dim(order, 0), values.take_along_dim(order, 0), settled)
+
+    def _hopped(self, ends: Ends, seen: Tensor) -> Ends:
+        """Try the next listed value on either side, with the continuous ones tuned to it, while that helps."""
+        listed = [index for index, count in enumerate(self.counts) if count > 1]
+        hops = torch.diag(1 / seen.new_tensor(self.counts).clamp(min=1))[listed].unsqueeze(1)
+        for _ in range(_MOST_HOPS):
+            here = self._centred(ends.points[0])
+            ends = self._improved(ends, (here + torch.cat([hops, -hops])).clamp(0, 1), seen)
+            if torch.equal(self._centred(ends.points[0])[:, listed], here[:, listed]):
+                break
+        return ends
+
+    def _centred(self, points: Tensor) -> Tensor:
+        counts = points.new_tensor(self.counts)
+        return points.where(counts == 0, ((points * counts).floor().minimum(counts - 1) + 0.5) / counts)
 
     def scores(self, measures: Tensor, relaxed: bool = False) -> tuple[Tensor, Tensor]:
         """The loss and the total violation. Both are infinite where anything is undefined."""
@@ -104,27 +151,38 @@ class Search:
         measures: Tensor,
         generator: torch.Generator,
         thorough: bool,
-        relaxed: bool = False,
+        relaxed: bool,
         settled: Tensor | None = None,
     ) -> Tensor:
         def objective(points: Tensor) -> tuple[Tensor, Tensor]:
             return self.scores(self.measure(points), relaxed)
 
         scores = self.scores(measures, relaxed)
-        return evolve(objective, seeds, generator, self.tolerance, scores, thorough, settled)
+        tolerances = seeds.new_tensor([1 / count if count else self.tolerance for count in self.counts])
+        return evolve(objective, seeds, generator, tolerances, scores, thorough, settled)
 
 
-def _spread(loss: Tensor) -> Tensor:
+def _spread(measures: Tensor) -> Tensor:
     """How far a typical seed's loss lies above the least, `problems x 1`."""
-    loss = loss.masked_fill(~loss.isfinite(), math.nan)
+    loss = measures[..., 0].where(measures[..., 0].isfinite(), math.nan)
     least, middle, most = loss.nanquantile(loss.new_tensor([0.0, 0.5, 1.0]), dim=0)
     spread = torch.maximum(middle - least, 1e-3 * (most - least))
     return spread.where(spread > 0, 1.0).unsqueeze(-1)
 
 
-def _basins(seeds: Tensor, merit: Tensor, most: int) -> Tensor:
+def _most_distinct(measures: Tensor, seen: Tensor) -> int:
+    """The most values that any problem's loss takes, on the scale of those `seen` at the seeds."""
+    gaps = measures[..., 0].sort(0).values.diff(dim=0) > 1e-4 * _spread(seen)[:, 0]
+    return 1 + int(gaps.sum(0).max())
+
+
+def _basins(seeds: Tensor, measures: Tensor, most: int) -> Tensor:
     """For each problem, the best seeds that beat all their neighbours (Törn and Viitanen 1992), by index."""
-    neighbours = torch.cdist(seeds, seeds).argsort(dim=1, stable=True)[:, : min(2 * seeds.shape[1] + 1, 9)]
+    # A search that can afford many starts looks for narrower basins.
+    count = min(2 * seeds.shape[1] + 1, 9) if most > _RUGGED else min(5 * seeds.shape[1], 24)
+    neighbours = torch.cdist(seeds, seeds).argsort(dim=1, stable=True)[:, :count]
+    merit = measures[..., 0] / _spread(measures)[:, 0] + _PENALTY * measures[..., 1:].clamp(min=0).sum(-1)
+    merit = merit.nan_to_num(math.inf, math.inf, math.inf)
     ranks = merit.argsort(dim=0, stable=True).argsort(dim=0)
     lowest = ((ranks <= ranks[neighbours].amin(1)) & merit.isfinite()) | (ranks == 0)
     order = ranks.masked_fill(~lowest, len(seeds)).argsort(dim=0, stable=True)

@@ -64,11 +64,19 @@ class DesignSpace:
         """The sum of the `excesses` of the constraints that are broken."""
         return self.excesses(physical).clamp(min=0).sum(-1)
 
+    def require_buildable(self, fractions: Tensor) -> None:
+        """For the designs that a search found best, which break a constraint only if all designs do."""
+        if (self.violation(self.physical(fractions)) > 0).any():
+            raise InputError(
+                "No design was found that meets all the linear constraints. The listed or whole values may "
+                "leave no room: relax a constraint, or allow more values."
+            )
+
     @property
-    def continuous(self) -> list[int]:
-        """The design variables that can take any value in a range."""
+    def counts(self) -> list[int]:
+        """How many values each design variable can take, or 0 if it is continuous."""
         variables = self.problem._select(self.problem.design)
-        return [index for index, v in enumerate(variables) if v.levels is None and v.low < v.high]
+        return [len(v.levels) if v.levels else int(v.low == v.high) for v in variables]
 
     @cached_property
     def controls(self) -> Tensor:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.special import ndtri
 
-from dcto_torch.errors import InputError
 from dcto_torch.problem.goals import Extreme, Goal, Limit, Target
 from dcto_torch.problem.problem import Problem
 
@@ -51,10 +51,25 @@ class Wishes:
         return self.limit_signs.unsqueeze(-1) * (outcomes[..., self.limited, :] - self.limits.unsqueeze(-1))
 
     def assured_excess(self, outcomes: Tensor) -> Tensor:
-        """The excess that each limit keeps to with its probability, over the draws on the axis before outputs."""
+        """The excess that each limit keeps to with its probability, over the draws on the axis before outputs.
+
+        The k-th of n draws is above a new one with probability k / (n + 1). Past the last, the tail is Gaussian.
+        """
         worst = self.excesses(outcomes).amax(-1).sort(dim=-2).values
-        places = (self.probabilities * (worst.shape[-2] + 1)).ceil().long().clamp(1, worst.shape[-2]) - 1
-        return worst.gather(-2, places.expand(*worst.shape[:-2], 1, -1)).squeeze(-2)
+        count = worst.shape[-2]
+        places = (self.probabilities * (count + 1)).ceil().long().clamp(1, count) - 1
+        further = ndtri(self.probabilities) - ndtri(worst.new_tensor(count / (count + 1)))
+        assured = worst.gather(-2, places.expand(*worst.shape[:-2], 1, -1)).squeeze(-2)
+        if not (further > 0).any():
+            return assured
+        return assured + further.clamp(min=0) * worst.std(-2, correction=0)
+
+    def only_limit(self, place: int) -> "Wishes":
+        """One of the limits, with no other goal."""
+        one = slice(place, place + 1)
+        aims = self.targets[:0], self.signs[:0], self.priorities[:0]
+        limit = self.limits[one], self.limit_signs[one], self.probabilities[one]
+        return Wishes([], *aims, self.limited[one], *limit)
 
 
 def make_wishes(problem: Problem, goals: Sequence[tuple[str, Goal]], survey: Tensor) -> Wishes:
@@ -84,13 +99,7 @@ def _target(problem: Problem, index: int, goal: Extreme | Target, survey: Tensor
     settings = survey.shape[-1]
     given = goal.value if isinstance(goal, Target) else goal.target
     if given is not None:
-        values = _standardised(problem, index, given, survey)
-        if len(values) not in (1, settings):
-            raise InputError(
-                f'The target for "{problem.outputs[index]}" has {len(values)} values for {settings} control '
-                "settings. Pass at= with one row for each value."
-            )
-        return values.expand(settings)
+        return _standardised(problem, index, given, survey).expand(settings)
     assert isinstance(goal, Extreme)
     spread, centre = torch.std_mean(goal.sign * survey, dim=1, correction=0)
     best = centre.nan_to_num(torch.inf).argmin(0, keepdim=True)

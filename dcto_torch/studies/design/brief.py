@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.models.design_space import DesignSpace, spanning_controls
+from dcto_torch.problem import checks
 from dcto_torch.problem.data import complete_columns
-from dcto_torch.problem.goals import Goal, listed_goals
+from dcto_torch.problem.goals import Goal, Target, listed_goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.tables import TableLike, read_table
@@ -40,6 +42,14 @@ class Brief:
             limits.require_within("control settings in at", len(settings), MOST_SETTINGS)
         brief = cls(listed_goals(goals, problem.outputs), settings.reset_index(drop=True), gap or Gap())
         brief.space(problem, cpu)
+        checks.by_output(brief.gap.variance, problem.outputs, "The gap's variance")
+        rows = len(settings) if at is not None and problem.controls else 1
+        for name, goal in brief.goals:
+            if isinstance(goal, Target) and np.size(goal.value) not in (1, rows):
+                raise InputError(
+                    f'The target for "{name}" has {np.size(goal.value)} values. Give one value, or pass at= '
+                    "with one row of control settings for each."
+                )
         return brief
 
     def space(self, problem: Problem, device: torch.device) -> DesignSpace:

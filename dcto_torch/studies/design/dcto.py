@@ -15,7 +15,6 @@ from dcto_torch.inference.sampling import Chains, sample
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.design_space import DesignSpace
 from dcto_torch.models.layout import Values, count_of
-from dcto_torch.models.wishes import make_wishes
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
@@ -75,7 +74,7 @@ def design_for(
     fit, plug_in = calibration._fit, settings.method == "two-step"
     space = brief.space(fit.problem, settings.device)
     futures = futures_of(fit, space, settings)
-    wishes = make_wishes(fit.problem, brief.goals, futures.reachable)
+    wishes = futures.wishes(brief.goals)
 
     posterior = DesignPosterior(fit.reality, space, wishes, brief.gap, certain=plug_in)
     decision, contenders = _decide(futures, posterior, posterior.typical_variances(), settings)

@@ -43,10 +43,11 @@ class Outlook:
 
     def reach(self, name: str) -> tuple[float, float]:
         """The least and the greatest expected average that any design gives."""
-        averages = self.problem._output_scaling.unscale(self.decision.futures.reachable.mean((1, 3)))
+        index, futures = self.problem.outputs.index(name), self.decision.futures
+        ends = torch.cat([futures.reaching(index, sign) for sign in (1, -1)])
+        low, high = self.problem._output_scaling.unscale(ends.mean((1, 3)))[:, index].tolist()
         here = float(self.of_output(name).mean())
-        column = averages[:, self.problem.outputs.index(name)]
-        return min(float(column.min()), here), max(float(column.max()), here)
+        return min(low, here), max(high, here)
 
     def tolerance(self, name: str, goal: Goal) -> float:
         given = goal.tolerance if isinstance(goal, Target) else None

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from dcto_torch.findings import Finding
+from dcto_torch.inference.decision import Decision
+from dcto_torch.models.randomness import generator_for
 from dcto_torch.problem.goals import Extreme, Limit, Target, describe
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.design.brief import Brief
@@ -13,7 +16,7 @@ from dcto_torch.studies.extrapolation import beyond, beyond_runs
 
 
 def design_findings(outlook: Outlook, brief: Brief) -> list[Finding]:
-    findings = infeasible(outlook, brief)
+    findings = infeasible(outlook.decision, brief, outlook.recommended)
     for name, goal in brief.goals:
         if isinstance(goal, Target):
             findings += _unreachable(outlook, name, goal, alone=len(brief.goals) == 1)
@@ -24,31 +27,33 @@ def design_findings(outlook: Outlook, brief: Brief) -> list[Finding]:
     return findings + extrapolation(problem, brief, design, "The recommended design")
 
 
-def infeasible(outlook: Outlook, brief: Brief) -> list[Finding]:
-    futures, problem = outlook.decision.futures, outlook.problem
-    if futures.space.violation(futures.space.physical(outlook.recommended)) > 0:
-        message = (
-            "No design was found that meets the linear constraints, so the one shown breaks them. The listed or "
-            "whole values may leave no room: relax a constraint, or allow more values."
-        )
-        return [Finding("infeasible", message)]
+def infeasible(decision: Decision, brief: Brief, designs: Tensor) -> list[Finding]:
+    """The limits that the best `designs` break. Nothing outranks a limit, so no design keeps them all."""
+    futures, problem = decision.futures, decision.futures.space.problem
     limits = [(name, goal) for name, goal in brief.goals if isinstance(goal, Limit)]
-    excesses = outlook.decision.wishes.assured_excess(
-        futures.outcomes(outlook.recommended.reshape(1, 1, -1))[0]
-    )
+    outcomes = futures.outcomes(designs.reshape(-1, 1, designs.shape[-1]))
     findings = []
-    for (name, goal), excess in zip(limits, excesses.tolist(), strict=True):
-        if excess > 1e-9:
-            nearest = (
-                goal.limit + goal.sign * excess * problem._output_scaling.width[problem.outputs.index(name)]
+    for place, excess in enumerate(decision.wishes.assured_excess(outcomes).amax(0).tolist()):
+        if excess <= 1e-9:
+            continue
+        name, goal = limits[place]
+        least = excess
+        if len(limits) > 1:
+            least = decision.least_excess(place, generator_for(0, "limit", designs.device))
+        unit = goal.sign * problem._output_scaling.width[problem.outputs.index(name)]
+        nearest, shown = (f"{goal.limit + unit * each:.4g}" for each in (least, excess))
+        wish = f"No design keeps {name} {describe(goal)} with probability {100 * goal.probability:g}%"
+        if least <= 1e-9:
+            fact = f"{wish} together with the other limits. The design shown is a compromise, at {shown}."
+        elif nearest == shown:
+            fact = f"{wish}. The nearest value that can be reached is {nearest}, by the design shown."
+        else:
+            fact = (
+                f"{wish}. The nearest value that can be reached is {nearest}. The design shown gives {shown}, "
+                "because the other limits pull against it."
             )
-            others = " together with the other limits" if len(limits) > 1 else ""
-            message = (
-                f"No design keeps {name} {describe(goal)} with probability {goal.probability:.0%}{others}. The "
-                f"nearest value that can be reached is {nearest:.4g}, and the design shown is the one that comes "
-                "nearest. Relax the limit or its probability, or widen the design ranges."
-            )
-            findings.append(Finding("infeasible", message))
+        advice = "Relax a limit or its probability, or widen the design ranges."
+        findings.append(Finding("infeasible", f"{fact} {advice}"))
     return findings
 
 
@@ -69,8 +74,10 @@ def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list
 
 
 def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
+    if goal.target is None:
+        return []
     best = outlook.reach(name)[goal.sign < 0]
-    if goal.target is None or goal.sign * (best - goal.target) > 0:
+    if goal.sign * (best - goal.target) > 0:
         return []
     message = (
         f"The target of {goal.target:.4g} for {name} can be passed: a design reaches {best:.4g}. The draws gather "

@@ -11,6 +11,7 @@ from torch import Tensor
 from dcto_torch.inference.decision import Decision, Futures
 from dcto_torch.inference.levels import Levels, extreme
 from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.scaling import Scaling
 from dcto_torch.studies.calibration.prediction import STATISTICS
 from dcto_torch.studies.pareto.sweep import Sweep
 
@@ -43,7 +44,7 @@ def whole_front(
     designs, reached = Levels(each, index, values, (sign,)).own(torch.cat([solved, ends]))
     outcomes = futures.outcomes(designs)
 
-    levels = problem._output_scaling[index : index + 1].unscale(values).cpu().numpy()
+    levels = _physical(problem._output_scaling[index : index + 1], values).cpu().numpy()
     bands = statistics(problem, outcomes.masked_fill(~reached[..., None, None], torch.nan))
     bands.insert(0, sweep.column, levels)
     bands["probability"] = reached.double().mean(1).cpu().numpy()
@@ -63,12 +64,18 @@ def whole_front(
 
 def statistics(problem: Problem, outcomes: Tensor) -> pd.DataFrame:
     """The `predict` columns of each output's average, from `rows x functions x outputs x settings`, less any NaN."""
-    averages = problem._output_scaling.unscale(outcomes.mean(-1))
+    averages = _physical(problem._output_scaling, outcomes.mean(-1))
     mean = averages.nanmean(1)
     sd = (averages - mean.unsqueeze(1)).square().nanmean(1).sqrt()
     numbers = torch.stack([mean, sd, *averages.nanquantile(mean.new_tensor([0.05, 0.95]), dim=1)], dim=-1)
     columns = [f"{output}_{name}" for output in problem.outputs for name in STATISTICS]
     return pd.DataFrame(numbers.flatten(1).cpu().numpy(), columns=columns)
+
+
+def _physical(scaling: Scaling, scaled: Tensor) -> Tensor:
+    """A zero that has been standardised comes back as 1e-16, which would put a whole column in exponent form."""
+    values = scaling.unscale(scaled)
+    return values.masked_fill(scaling.scale_difference(values).abs() < 1e-13, 0.0)
 
 
 def _ends(decision: Decision, sweep: Sweep, solved: Tensor, generator: torch.Generator) -> tuple[int, Tensor]:

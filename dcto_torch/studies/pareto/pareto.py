@@ -74,8 +74,8 @@ def pareto(
         table = pd.concat(
             [pd.Series(swept.levels, name=swept.column), table, statistics(problem, outcomes)], axis=1
         )
-        few = futures_of(fit, space, settings, FUNCTIONS)
+        few = futures_of(fit, space, settings, 1 if decision.futures.certain else FUNCTIONS)
         front = whole_front(decision, few, swept, solved, settings.generator("front"))
         bar.update()
-        findings = sweep_findings(decision, others, swept, solved, outcomes, table)
+        findings = sweep_findings(decision, others, swept, solved, table)
     return ParetoBands(calibration, brief, swept, settings, table, front.bands, front.points, findings)

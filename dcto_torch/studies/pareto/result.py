@@ -53,10 +53,11 @@ class ParetoBands(Result):
 
     def plot(self) -> "Figure":
         """Each pushed output and each design variable against the swept output, with the front's band."""
+        from dcto_torch.reporting.canvas import displayable
         from dcto_torch.reporting.pareto_plots import pareto_figure
 
         design = self.calibration.problem.design
-        return pareto_figure(self.table, self.front, self._sweep.output, self._pushed(), design)
+        return displayable(pareto_figure(self.table, self.front, self._sweep.output, self._pushed(), design))
 
     def _pushed(self) -> list[str]:
         goals = self._sweep.others(self._brief).goals
@@ -70,7 +71,7 @@ class ParetoBands(Result):
         span = f"runs from {sweep.output} = {low} to {high}"
         if low == high:
             span = f"is a single point, at {sweep.output} = {low}: nothing is traded"
-        sentence = f"With {sweep.output} held {held} each level, these designs make {in_words(wishes)}."
+        sentence = f"With {sweep.output} held {held} each level, the goals are {in_words(wishes)}."
         return [f"{sentence} The whole front {span}.", *self.calibration._basis()]
 
     def _tables(self) -> list[pd.DataFrame]:

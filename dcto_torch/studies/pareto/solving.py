@@ -13,7 +13,6 @@ from dcto_torch.inference.design import DesignPosterior
 from dcto_torch.inference.levels import Levels
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.simulator import Emulated
-from dcto_torch.models.wishes import make_wishes
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.design.brief import Brief
@@ -29,7 +28,7 @@ def decision_for(fit: Fit, brief: Brief, settings: Settings) -> Decision:
     """A gap's variance that has a prior is taken at the prior's middle, so that every level weighs the goals alike."""
     space = brief.space(fit.problem, settings.device)
     futures = futures_of(fit, space, settings)
-    wishes = make_wishes(fit.problem, brief.goals, futures.reachable)
+    wishes = futures.wishes(brief.goals)
     return Decision(
         futures, wishes, DesignPosterior(fit.reality, space, wishes, brief.gap).typical_variances()
     )
