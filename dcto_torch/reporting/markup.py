@@ -11,6 +11,8 @@ import pandas as pd
 from dcto_torch.findings import Finding
 
 MOST_ROWS = 250
+# A table with more columns than this is laid out row by row on a narrow screen.
+_NARROW_COLUMNS = 4
 _FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}", "probability": "{:.0%}", "coverage": "{:.0%}"}
 
 
@@ -29,13 +31,14 @@ def table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
     for label, *values in shown.itertuples(name=None):
         cells = [f'<th class="words">{_cell(part)}</th>' for part in (label if levels > 1 else [label])]
         cells = cells * labelled + [
-            f"<td{kind}>{_cell(value, name)}</td>"
+            f'<td{kind} data-name="{escape(str(name))}">{_cell(value, name)}</td>'
             for value, name, kind in zip(values, frame.columns, kinds, strict=True)
         ]
         rows.append(f"<tr>{''.join(cells)}</tr>")
     rest = paragraph(f"The first {most} of {len(frame):,} rows.", "note") if len(frame) > most else ""
     body = f"<thead><tr>{''.join(head)}</tr></thead><tbody>{''.join(rows)}</tbody>"
-    return f'<div class="table"><table>{body}</table></div>{rest}'
+    style = "table broad" if len(head) > _NARROW_COLUMNS else "table"
+    return f'<div class="{style}"><table>{body}</table></div>{rest}'
 
 
 def facts(pairs: dict[str, str]) -> str:

@@ -30,7 +30,7 @@ class Marginal:
         low, high = np.quantile(self.draws, [0.002, 0.99 if self.prior is None else 0.998])
         label = "posterior" if self.estimate is None else "refits"
         if high - low > 1e-12 * abs(high):
-            counts, edges = np.histogram(self.draws, 30, (low, high))
+            counts, edges = np.histogram(self.draws, min(round(len(self.draws) ** 0.5), 30), (low, high))
             density = counts / len(self.draws) / np.diff(edges)
             keys[label] = axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.4, linewidth=0)
             ends = np.quantile(self.draws, [0.05, 0.95])
@@ -44,7 +44,7 @@ class Marginal:
             keys["prior"] = axes.plot(places, heights, color=INK, linewidth=1.2)[0]
             if high > low and np.ptp(edges) > 25 * (high - low):
                 axes.set_xlim(low - (high - low), high + (high - low))
-                axes.set_title(f"The prior runs from {edges[0]:.3g} to {edges[-1]:.3g}", loc="left", size=9)
+                axes.set_title("Zoomed in: the prior is far wider", loc="left", size=9)
         if self.estimate is not None:
             keys["estimate"] = axes.axvline(self.estimate, color=ORANGE, linewidth=1.5)
         axes.set(xlabel=literal(self.name), yticks=[], ylim=(0, None))

@@ -1,6 +1,7 @@
 """An output along one variable: its band, the data, and what a design makes of them."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, li
 MANY_POINTS = 1_000
 # The share of a panel's height that the optimum's histogram takes.
 _STRIP = 0.14
+# More listed values than this are joined up.
+_MOST_SEPARATE = 25
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Slice:
     """`curve` has `mean`, `lower`, `upper` and perhaps `simulator`, indexed by the variable.
 
     `points` are measurements, indexed likewise. With `dates`, the variable is in days since 1970. With
-    `listed`, it takes only the values in the index.
+    `listed`, it takes only the values in the index. The panel spans `least_height` or more of the output,
+    so that a flat curve looks flat.
     """
 
     variable: str
@@ -46,10 +50,14 @@ class Slice:
     dates: bool = False
     listed: bool = False
     calibrated: bool = False
+    least_height: float = 0.0
     choice: Choice | None = None
 
     def draw(self, axes: Axes) -> Keys:
         keys = self._model(axes) | self._measurements(axes)
+        if 0 <= axes.dataLim.height < self.least_height:
+            middle, x = axes.dataLim.intervaly.mean(), axes.dataLim.x0
+            axes.update_datalim([(x, middle + side * self.least_height / 2) for side in (-1, 1)])
         if self.choice is not None:
             keys |= self._goals(axes, self.choice) | self._recommendation(axes, self.choice)
         if self.dates:
@@ -69,7 +77,8 @@ class Slice:
 
     def _model(self, axes: Axes) -> Keys:
         x, curve = self._x(self.curve.index), self.curve
-        if self.listed or len(x) == 1:
+        separate = len(x) <= (_MOST_SEPARATE if self.listed else 1)
+        if separate:
             band: object = axes.vlines(x, curve["lower"], curve["upper"], BLUE, alpha=0.3, linewidth=6)
             (line,) = axes.plot(x, curve["mean"], "o", color=BLUE, markersize=4)
         else:
@@ -77,7 +86,7 @@ class Slice:
             (line,) = axes.plot(x, curve["mean"], color=BLUE, linewidth=2 if len(x) < 150 else 1)
         keys: Keys = {"reality, with its 90% band": (band, line)}  # type: ignore[dict-item]
         if "simulator" in curve:
-            style = "x" if self.listed or len(x) == 1 else "--"
+            style = "x" if separate else "--"
             keys["calibrated " * self.calibrated + "simulator alone"] = axes.plot(
                 x, curve["simulator"], style, color=GREY, linewidth=1.5 if len(x) < 150 else 0.9, zorder=1.9
             )[0]
@@ -111,19 +120,22 @@ class Slice:
         axes.autoscale_view()
         low, high = axes.get_ylim()
         low -= (high - low) * _STRIP
+        shade: dict[str, Any] = {"color": GREY, "alpha": 0.12, "linewidth": 0, "zorder": 0}
         for limit, sign in choice.limits:
-            axes.axhspan(limit, high if sign > 0 else low, color=GREEN, alpha=0.06, linewidth=0, zorder=0)
-        axes.set_ylim(low, high)
+            keys["ruled out"] = axes.axhspan(limit, high if sign > 0 else low, **shade)
         if choice.forbidden is not None and choice.forbidden.any():
-            keys["breaks a constraint"] = axes.fill_between(
-                self.curve.index, low, high, where=choice.forbidden.tolist(), color=GREY, alpha=0.18, lw=0
-            )
+            x = self.curve.index.to_numpy()
+            # Each value stands for the stretch that is nearer to it than to its neighbours.
+            edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+            tops = np.where(choice.forbidden, high, low)
+            keys["ruled out"] = axes.stairs(tops, edges, baseline=low, fill=True, **shade)
+        axes.set_ylim(low, high)
         return keys
 
     def _recommendation(self, axes: Axes, choice: Choice) -> Keys:
         x = self.curve.index.to_numpy()
         span = float(np.ptp(x)) or 1.0
-        if self.listed and len(x) <= 25:
+        if self.listed and len(x) <= _MOST_SEPARATE:
             places, counts = np.unique(choice.optimum, return_counts=True)
             width = 0.4 * np.diff(x).min(initial=span)
         else:
@@ -138,10 +150,12 @@ class Slice:
         mark = {"marker": "D", "color": ORANGE, "markersize": 7, "markeredgecolor": "white", "linestyle": ""}
         axes.add_line(Line2D([where], [choice.expected], zorder=4, **mark))  # type: ignore[arg-type]
         left = where > x[0] + 0.7 * span
+        height = low + 1.05 * _STRIP * (high - low)
+        crowded = choice.expected < height + 0.1 * (high - low)
         axes.annotate(
             f"{where:.4g}",
-            (where, low + 1.05 * _STRIP * (high - low)),
-            xytext=(-5 if left else 5, 2),
+            (where, choice.expected if crowded else height),
+            xytext=(-6 if left else 6, -15 if crowded else 2),
             textcoords="offset points",
             ha="right" if left else "left",
             color=ORANGE,

@@ -44,12 +44,12 @@ def parameters(calibration: Calibration) -> Chart:
 def fit_to_data(calibration: Calibration) -> Chart:
     fit, problem = calibration._fit, calibration.problem
     outputs = problem.outputs[:_MOST_OUTPUTS]
-    names = sorted(problem._sites, key=lambda name: name != problem._series)
-    names = names[: max(_MOST_SLICES // len(outputs), 1)]
+    varied = [variable.name for variable in problem._select(problem._sites) if variable.low < variable.high]
+    names = sorted(varied, key=lambda name: name != problem._series)[: max(_MOST_SLICES // len(outputs), 1)]
     steps = {name: _steps(problem, name) for name in names}
     measured = 0 if problem.measurements is None else len(problem.measurements)
     fit = curves.thinned(fit, fit.reality.footprint(sum(map(len, steps.values())) + 2 * measured))
-    offsets = curves.residuals(fit) if measured and len(problem._sites) > 1 else None
+    offsets = curves.residuals(fit) if measured and len(varied) > 1 else None
     tables = {name: curves.at_sites(fit, _sites_along(problem, name, steps[name])) for name in names}
     compared = _against_measurements(fit) if measured else {}
     panels: list[Panel] = []
@@ -62,7 +62,7 @@ def fit_to_data(calibration: Calibration) -> Chart:
     if offsets is not None:
         caption += " A measurement made at other settings keeps its distance from the model."
     caption += _shown(len(outputs), len(problem.outputs), "outputs")
-    return Chart(panels, caption + _shown(len(names), len(problem._sites), "variables"))
+    return Chart(panels, caption + _shown(len(names), len(varied), "variables"))
 
 
 def validation(calibration: Calibration) -> Chart:
@@ -125,7 +125,7 @@ def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
 def _steps(problem: Problem, name: str) -> np.ndarray:
     """A series is drawn at its own times, since even steps would miss its peaks."""
     if name != problem._series:
-        return curves.steps_along(problem._variables[name])
+        return curves.steps_along(problem._variables[name], 121 if len(problem._sites) == 1 else curves.STEPS)
     if problem.runs is None:
         return curves.steps_along(problem._variables[name], 200)
     times = np.unique(problem.runs[name])
@@ -159,7 +159,8 @@ def _slice(
     title = "" if not held else f"At {', '.join(held)}" if len(held) <= 2 else "At typical other settings"
     listed = problem._variables[name].levels is not None
     dates, calibrated = _holds_dates(problem, name), bool(problem.calibration) and measurements is not None
-    return Slice(name, output, curve, title, points, offsets is not None, dates, listed, calibrated)
+    moved, height = offsets is not None, curves.least_height(problem, output)
+    return Slice(name, output, curve, title, points, moved, dates, listed, calibrated, height)
 
 
 def _setting(problem: Problem, name: str, value: float) -> str:
@@ -181,5 +182,4 @@ def _holds_dates(problem: Problem, name: str) -> bool:
     if name != problem._series:
         return False
     tables = [problem._arguments[role] for role in ("measurements", "runs")]
-    table = next((table for table in tables if table is not None), None)
-    return table is not None and not pd.api.types.is_numeric_dtype(table.times(name))
+    return any(table is not None and not pd.api.types.is_numeric_dtype(table.times(name)) for table in tables)

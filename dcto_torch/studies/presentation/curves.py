@@ -10,6 +10,7 @@ from dcto_torch.inference.density import chunk_size
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.design_space import DesignSpace
 from dcto_torch.models.layout import count_of
+from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.variables import Variable
 from dcto_torch.studies.calibration import prediction
 from dcto_torch.studies.calibration.fit import Fit
@@ -74,6 +75,10 @@ def averaged(fit: Fit, space: DesignSpace, designs: pd.DataFrame) -> dict[str, p
 def cost_of_average(fit: Fit, settings: int) -> int:
     problem = fit.problem
     return fit.reality.footprint(settings) + len(problem.outputs) * settings**2 * len(problem._inputs)
+
+
+def least_height(problem: Problem, output: str) -> float:
+    return 0.1 * problem._output_scaling.width[problem.outputs.index(output)]
 
 
 def residuals(fit: Fit) -> pd.DataFrame:

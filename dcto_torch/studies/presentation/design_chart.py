@@ -21,8 +21,10 @@ def design_chart(design: Design) -> Chart:
     goals = {name: [goal for output, goal in brief.goals if output == name] for name, _ in brief.goals}
     names = problem.design[: max(MOST_PANELS // len(goals), 1)]
     fit = curves.thinned(fit, len(names) * curves.STEPS * curves.cost_of_average(fit, len(brief.at)))
-    # With one design variable, every measurement already lies in the slice.
-    offsets = curves.residuals(fit) if problem.measurements is not None and len(problem.design) > 1 else None
+    worst = {name: _side_of_limit(wishes) * (len(brief.at) > 1) for name, wishes in goals.items()}
+    # Measurements scatter about the average over the controls, but lie away from any other slice.
+    moved = problem.measurements is not None and (len(problem.design) > 1 or any(worst.values()))
+    offsets = curves.residuals(fit) if moved else None
     panels = {}
     for name in names:
         steps = np.union1d(curves.steps_along(problem._variables[name]), design.recommended[name])
@@ -31,8 +33,8 @@ def design_chart(design: Design) -> Chart:
         averages = curves.averaged(fit, space, designs)
         for output, wishes in goals.items():
             curve, how = averages[output], "averaged over"
-            if len(brief.at) > 1 and len(wishes) == 1 and isinstance(wishes[0], Limit):
-                curve, how = _at_worst(fit, brief.at, designs, output, wishes[0].sign), "at the worst"
+            if worst[output]:
+                curve, how = _at_worst(fit, brief.at, designs, output, worst[output]), "at the worst"
             title = " and ".join(map(describe, wishes))
             panels[output, name] = Slice(
                 name,
@@ -40,16 +42,23 @@ def design_chart(design: Design) -> Chart:
                 curve,
                 title=f"Goal: {output} {title}" + f", {how} {_controls(fit)}" * (len(brief.at) > 1),
                 points=_points(fit, name, output, curve, offsets),
-                moved=offsets is not None,
+                moved=moved,
                 listed=problem._variables[name].levels is not None,
                 calibrated=bool(problem.calibration) and problem.measurements is not None,
+                least_height=curves.least_height(problem, output),
                 choice=_choice(design, space, designs, name, wishes, curve),
             )
     caption = "The band holds what the real system would give, with 90% probability."
     caption += " In each panel the other design variables are at their recommended values." * (len(names) > 1)
+    caption += " A measurement made at other settings keeps its distance from the model." * moved
     if len(names) < len(problem.design):
         caption += f" The first {len(names)} of the {len(problem.design)} design variables are shown."
     return Chart([panels[output, name] for output in goals for name in names], caption, len(names))
+
+
+def _side_of_limit(goals: list[Goal]) -> int:
+    """The sign of an output's limit, if that is its only goal; otherwise 0."""
+    return goals[0].sign if len(goals) == 1 and isinstance(goals[0], Limit) else 0
 
 
 def _controls(fit: Fit) -> str:

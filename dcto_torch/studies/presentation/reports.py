@@ -143,7 +143,7 @@ def _how_drawn(calibration: Calibration) -> str:
 
 
 def _inversion(inversion: Inversion) -> list[Section]:
-    # The last three columns are the rmse, the stage and the failure, under names that the inputs left free.
+    # The last three columns take whatever names the inputs left free.
     rmse, _, failure = inversion.runs.columns[-3:]
     runs = inversion.runs.rename_axis("run")
     failed = runs[runs[rmse].isna()]

@@ -64,7 +64,8 @@ def unpack_prior(packed: Any) -> Any:
     if isinstance(packed, int | float):
         return packed
     if not isinstance(packed, dict):
-        return torch.as_tensor(packed, device="cpu")
+        # In the precision that the user gave, so that it is the same prior.
+        return torch.tensor(packed, dtype=getattr(torch, packed.dtype.name), device="cpu")
     library, name = packed["library"], packed["class"]
     if name not in _ALLOWED.get(library, ()):
         raise ValueError(f"{library}.{name} is not a distribution that an archive may name")
