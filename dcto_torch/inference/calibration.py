@@ -33,7 +33,6 @@ def chains_at_once(reality: Reality) -> int:
     if evidence is None:
         return chunk_size(reality.footprint(0))
     rows = 0 if evidence.exact and evidence.neighbours is None else evidence.values.numel()
-    reduction = rows * (len(evidence.anchors) if evidence.neighbours is not None else 4)
     # A large root is read from memory once for each piece, so there the pieces must be long enough to repay it.
-    least = 4 if reality.full or len(evidence.anchors) > 8 else 24
-    return chunk_size(reality.footprint(len(evidence.anchors)) + reduction, least)
+    least = 8 if reality.full or len(evidence.anchors) > 8 else 24
+    return chunk_size(reality.footprint(len(evidence.anchors)) + rows, least)

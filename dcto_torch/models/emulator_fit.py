@@ -118,7 +118,10 @@ def _maximise(
     prior = start.prior()
     family, terms = prior.kernel.family, prior.locate(Points.of(inputs)).terms
     assert terms is not None
-    distances, trend = family.distances(inputs.unsqueeze(1) - inputs), outer(terms, terms)
+    # Laid out input by input, which is the order in which the kernels read it.
+    columns = inputs.T.contiguous()
+    distances = family.distances(columns.unsqueeze(-1) - columns.unsqueeze(-2)).movedim(0, -1)
+    trend = outer(terms, terms)
 
     def unpack(free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         variance, nugget, roughness = free.exp().split([1, 1, inputs.shape[-1]], dim=-1)

@@ -14,7 +14,14 @@ import torch
 from torch import Tensor
 
 from dcto_torch.models.gaussian import inverse_root, outer, times
-from dcto_torch.models.measurement_errors import Autoregressive, Correlated, Errors, Independent, Neighbours
+from dcto_torch.models.measurement_errors import (
+    Autoregressive,
+    Correlated,
+    Errors,
+    Independent,
+    LaggedGram,
+    Neighbours,
+)
 from dcto_torch.models.randomness import normal
 
 # The precision of an anchor at which an output was never measured.
@@ -33,9 +40,7 @@ class Reduced:
 @dataclass(frozen=True)
 class _Projection:
     errors: Errors
-    weighted: Tensor  # Σ⁻¹ P
-    gram: Tensor  # Pᵀ Σ⁻¹ P
-    noise: Tensor  # its inverse
+    noise: Tensor  # (Pᵀ Σ⁻¹ P)⁻¹
     log_determinant: Tensor  # of Σ, plus that of the Gram matrix
 
 
@@ -63,10 +68,10 @@ class Evidence:
     def observed(self) -> Tensor:
         return self.errors.diagonal > 0
 
-    @property
+    @cached_property
     def gram(self) -> Tensor:
         """The weight of the anchors in a least-squares fit to the rows, `outputs x anchors x anchors`."""
-        return self._fixed_projection.gram
+        return self._weighted(self.errors).mT @ self.interpolation
 
     def reduce(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Reduced:
         """Given the `mean` at the sites, `... x outputs x sites`, and the factor of each output's Σ."""
@@ -91,9 +96,10 @@ class Evidence:
         """
         projection, scale = self._projection(memory), noise_scale.unsqueeze(-1)
         residual, unexplained, _ = self._estimate(self._row_residuals(mean), projection)
-        averaging = projection.weighted @ projection.noise
+        weighted = self._weighted(projection.errors)
+        averaging = weighted @ projection.noise
         whitened = outer(averaging, root)
-        within = projection.errors.diagonal - (averaging * projection.weighted).sum(-1)
+        within = projection.errors.diagonal - (averaging * weighted).sum(-1)
         precision = within.clamp(min=0) / scale + whitened.square().sum(-1)
         pull = unexplained / scale + times(whitened, times(root, residual))
         return pull / precision, 1 / precision
@@ -123,7 +129,9 @@ class Evidence:
 
     def _estimate(self, rows: Tensor, projection: _Projection) -> tuple[Tensor, Tensor, Tensor]:
         """ĝ; Σ⁻¹ e, for what it leaves, e = rows - P ĝ; and eᵀ Σ⁻¹ e."""
-        estimate = times(projection.noise, times(projection.weighted.mT, rows))
+        estimate = times(
+            projection.noise, projection.errors.solve(rows.unsqueeze(-1)).squeeze(-1) @ self.interpolation
+        )
         left = rows - estimate @ self.interpolation.T
         solved = projection.errors.solve(left.unsqueeze(-1)).squeeze(-1)
         return estimate, solved, (left * solved).sum(-1)
@@ -132,20 +140,29 @@ class Evidence:
         if memory is None:
             return self._fixed_projection
         assert isinstance(self.errors, Independent) and self.neighbours is not None
-        return self._project(Autoregressive(self.errors, self.neighbours, memory))
+        return self._project(
+            Autoregressive(self.errors, self.neighbours, memory), self.gram + self._lagged_gram(memory)
+        )
 
-    def _project(self, errors: Errors) -> _Projection:
-        weighted = errors.solve(self.interpolation.expand(len(self.values), -1, -1))
-        gram = weighted.mT @ self.interpolation
+    def _weighted(self, errors: Errors) -> Tensor:
+        """Σ⁻¹ P."""
+        return errors.solve(self.interpolation.expand(len(self.values), -1, -1))
+
+    def _project(self, errors: Errors, gram: Tensor) -> _Projection:
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         ridge = 0.0 if self.exact else 1e-10 * diagonal.amax(-1, keepdim=True)
         root = inverse_root(gram + torch.diag_embed(torch.full_like(diagonal, _NO_INFORMATION) + ridge))
         log_gram = -2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return _Projection(errors, weighted, gram, root.mT @ root, errors.log_determinant() + log_gram)
+        return _Projection(errors, root.mT @ root, errors.log_determinant() + log_gram)
 
     @cached_property
     def _fixed_projection(self) -> _Projection:
-        return self._project(self.errors)
+        return self._project(self.errors, self.gram)
+
+    @cached_property
+    def _lagged_gram(self) -> LaggedGram:
+        assert isinstance(self.errors, Independent) and self.neighbours is not None
+        return LaggedGram.of(self.errors, self.neighbours, self.interpolation)
 
     @cached_property
     def _replicates(self) -> tuple[Tensor, Tensor]:

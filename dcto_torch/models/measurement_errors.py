@@ -4,6 +4,7 @@ A row in which an output is missing has zero precision for it. Vectors are `... 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -89,6 +90,36 @@ class Neighbours:
 
 
 @dataclass(frozen=True)
+class LaggedGram:
+    """What autocorrelation adds to Pᵀ Σ⁻¹ P, summed beforehand over the pairs of rows at each of the `lags`.
+
+    `own` holds each row's product with itself, and `cross` its product with its neighbour.
+    """
+
+    lags: Tensor
+    own: Tensor
+    cross: Tensor
+
+    @classmethod
+    def of(cls, marginal: Independent, neighbours: Neighbours, interpolation: Tensor) -> "LaggedGram":
+        rows = marginal.diagonal.sqrt().unsqueeze(-1) * interpolation
+        earlier = rows.take_along_dim(neighbours.before.unsqueeze(-1), dim=-2)
+        lags = neighbours.lag[neighbours.lag > 0].unique()
+        own, cross = rows.new_zeros(2, len(rows), len(lags), rows.shape[-1], rows.shape[-1])
+        for k in range(len(rows)):
+            for index, lag in enumerate(lags):
+                a, b = (each[k, neighbours.lag[k] == lag] for each in (rows, earlier))
+                own[k, index], cross[k, index] = a.T @ a + b.T @ b, a.T @ b + b.T @ a
+        return cls(lags, own, cross)
+
+    def __call__(self, memory: Tensor) -> Tensor:
+        links = torch.exp(-self.lags / memory.unsqueeze(-1))
+        weights = links / (1 - links.square())
+        own = torch.einsum("...kl,klab->...kab", weights * links, self.own)
+        return own - torch.einsum("...kl,klab->...kab", weights, self.cross)
+
+
+@dataclass(frozen=True)
 class Autoregressive:
     """Correlation exp(-lag / `memory`) within a series. Gaps in time are exact, and Σ⁻¹ is tridiagonal."""
 
@@ -98,12 +129,12 @@ class Autoregressive:
 
     @property
     def diagonal(self) -> Tensor:
-        return self.marginal.diagonal * self._bands()[0]
+        return self.marginal.diagonal * self._bands[0]
 
     def solve(self, vectors: Tensor) -> Tensor:
         scale = self.marginal.diagonal.sqrt().unsqueeze(-1)
         scaled = scale * vectors
-        middle, lower, upper = (band.unsqueeze(-1) for band in self._bands())
+        middle, lower, upper = (band.unsqueeze(-1) for band in self._bands)
         before, after = (
             scaled.gather(-2, index.unsqueeze(-1).expand_as(scaled))
             for index in (self.neighbours.before, self.neighbours.after)
@@ -113,24 +144,26 @@ class Autoregressive:
         )
 
     def log_determinant(self) -> Tensor:
-        return self.marginal.log_determinant() + torch.log1p(-self._links().square()).sum(-1)
+        return self.marginal.log_determinant() + torch.log1p(-self._links.square()).sum(-1)
 
     def colour(self, standard: Tensor) -> Tensor:
         # e_i = link_i e_before + innovation_i. Each pass doubles how far back the sums reach.
-        links, before = self._links().expand_as(standard), self.neighbours.before.expand_as(standard)
+        links, before = self._links.expand_as(standard), self.neighbours.before.expand_as(standard)
         errors = standard * torch.sqrt(1 - links.square())
         for _ in range(standard.shape[-1].bit_length()):
             errors = errors + links * errors.gather(-1, before)
             links, before = links * links.gather(-1, before), before.gather(-1, before)
         return self.marginal.colour(errors)
 
+    @cached_property
     def _links(self) -> Tensor:
         """Each row's correlation with the one before it."""
         lag = self.neighbours.lag
         return torch.exp(-lag / self.memory.unsqueeze(-1)).where(lag > 0, 0.0)
 
+    @cached_property
     def _bands(self) -> tuple[Tensor, Tensor, Tensor]:
-        links, after = self._links(), self.neighbours.after
+        links, after = self._links, self.neighbours.after
         has_next = after != torch.arange(after.shape[-1], device=after.device)
         onward = links.gather(-1, after.expand_as(links)) * has_next
         back, forward = 1 / (1 - links.square()), 1 / (1 - onward.square())
@@ -155,4 +188,13 @@ def find_neighbours(sites: Tensor, observed: Tensor, column: int) -> Neighbours:
             if series in last:
                 before[output, row], after[output, last[series]] = last[series], row
             last[series] = row
-    return Neighbours(before, after, sites[:, column] - sites[before, column])
+    return Neighbours(before, after, _rounded(sites[:, column] - sites[before, column]))
+
+
+def _rounded(lags: Tensor) -> Tensor:
+    """To two digits of the usual lag's multiples, so that few differ. Even spacing with gaps stays as it is."""
+    if not (lags > 0).any():
+        return lags
+    usual = lags[lags > 0].median()
+    unit = usual * 10 ** (torch.log10(lags / usual + 1e-9).floor() - 1)
+    return (lags / unit).round() * unit

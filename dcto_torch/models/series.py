@@ -4,6 +4,7 @@ The b_j are an SVD basis of the runs, and each coefficient w_j has a GP over the
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -40,9 +41,13 @@ class SeriesLayout:
         share = (
             (time - self.times[before]) / (self.times[after] - self.times[before]).clamp(min=1e-300)
         ).clamp(0, 1)
-        both = torch.cat([self.centre.unsqueeze(-1), self.loadings], dim=-1)
+        both = self._both
         values = torch.lerp(both[:, before], both[:, after], share.unsqueeze(-1)).movedim(0, -3)
         return values[..., 0], values[..., 1:]
+
+    @cached_property
+    def _both(self) -> Tensor:
+        return torch.cat([self.centre.unsqueeze(-1), self.loadings], dim=-1)
 
     def without_time(self, points: Points) -> Points:
         blocks = []
