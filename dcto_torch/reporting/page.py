@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
+from typing import TypeAlias
 
 import matplotlib
 import pandas as pd
@@ -16,7 +17,7 @@ from dcto_torch.findings import Finding
 from dcto_torch.reporting import markup
 from dcto_torch.reporting.canvas import PANEL_SIZE, Chart, Keys, add_legend, draw_panel
 
-Block = str | pd.DataFrame | dict[str, str] | Chart | Figure
+Block: TypeAlias = str | pd.DataFrame | dict[str, str] | Chart | Figure
 """A paragraph, a table, a list of facts, a chart, or a figure that was made elsewhere."""
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"

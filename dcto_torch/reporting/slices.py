@@ -126,7 +126,7 @@ class Slice:
         if choice.forbidden is not None and choice.forbidden.any():
             x = self.curve.index.to_numpy()
             # Each value stands for the stretch that is nearer to it than to its neighbours.
-            edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+            edges = np.concatenate([x[:1] - np.ptp(x), (x[1:] + x[:-1]) / 2, x[-1:] + np.ptp(x)])
             tops = np.where(choice.forbidden, high, low)
             keys["ruled out"] = axes.stairs(tops, edges, baseline=low, fill=True, **shade)
         axes.set_ylim(low, high)
@@ -140,8 +140,9 @@ class Slice:
             width = 0.4 * np.diff(x).min(initial=span)
         else:
             width = max(float(np.ptp(choice.optimum)) / 24, span / 100)
-            cells, counts = np.unique(np.round((choice.optimum - x[0]) / width), return_counts=True)
-            places = x[0] + cells * width
+            offsets = np.round((choice.optimum - choice.recommended) / width)
+            cells, counts = np.unique(offsets, return_counts=True)
+            places = choice.recommended + cells * width
         low, high = axes.get_ylim()
         heights = _STRIP * (high - low) * counts / counts.max()
         bars = axes.bar(places, heights, width, bottom=low, color=ORANGE, alpha=0.4, linewidth=0)

@@ -28,7 +28,7 @@ def plot(result: Any, kind: str | None) -> Figure:
     if kind == "design":
         return figure_of(design_chart(result))
     make, reason = _OF_CALIBRATION[kind]
-    chart: Chart = make(getattr(result, "calibration", result))  # type: ignore[operator]
+    chart: Chart = make(getattr(result, "calibration", result))
     if not chart.panels:
         raise InputError(f'There is no "{kind}" plot, because this problem {reason}. Try another kind.')
     return figure_of(chart)

@@ -110,7 +110,7 @@ def _calibration(
     checked, indices = calibration.cross_validate(), calibration.sensitivity()
     constants = summary.loc[[name for name in problem.calibration if name in summary.index], "mean":"q95"]
     fitted = "The fit, with and without the discrepancy" if problem._biased else "The fit"
-    outliers = ["These runs disagree with the rest.", checked.outliers.set_index("row")]
+    outliers = ["These runs disagree with the rest.", checked.outliers.reset_index(drop=True)]
     repeat = recipe.of_problem(problem) | recipe.call("calibrate", fit.settings) | (asked or {})
     return [
         Section("Prior against posterior", [charts.parameters(calibration), constants]),
@@ -137,8 +137,8 @@ def _how_drawn(calibration: Calibration) -> str:
     if fit.convergence is None:
         return "The calibration had no uncertain parameter to sample."
     return (
-        f"The calibration has {fit.chains} chains of {fit.count // fit.chains:,} draws. Each parameter should "
-        f"have an effective sample size (ess) of at least {fit.settings.ess}, and r_hat below 1.01."
+        f"The calibration has {fit.chains} chains of {fit.count // fit.chains:,} draws. Each parameter "
+        f"should have an effective sample size (ess) of at least {fit.settings.ess}, and r_hat below 1.01."
     )
 
 

@@ -41,7 +41,8 @@ def pack_problem(problem: Problem) -> dict[str, Any]:
 def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Problem:
     problem = Problem(
         **{name: unpack_option(value, supplies) for name, value in packed["arguments"].items()},
-        **{role: _unpack_table(packed[role]) for role in _TABLES},
+        runs=_unpack_table(packed["runs"]),
+        measurements=_unpack_table(packed["measurements"]),
         noise_covariance=packed["noise_covariance"] or None,
     )
     # The stored parameters refer to these scales, however a later release would derive them.

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import dcto_torch as dt
-from dcto_torch.studies.presentation.reports import write_report
 
 
 class Page(HTMLParser):
@@ -31,7 +30,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def reported(tmp_path):
     def page(result):
-        write_report(result, tmp_path / "report.html")
+        result.report(tmp_path / "report.html")
         return Page((tmp_path / "report.html").read_text("utf-8"))
 
     return page
