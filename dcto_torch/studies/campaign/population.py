@@ -8,8 +8,7 @@ from torch import Tensor
 
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import Modes, find_modes
-from dcto_torch.inference.proposal import Geometry, fit_geometry, geometry_of_modes
-from dcto_torch.inference.sampling import warm_up
+from dcto_torch.inference.proposal import Geometry, fit_geometry, geometry_of_modes, tempered
 from dcto_torch.inference.transitions import State, Target, hamiltonian_step, jump, make_offers
 from dcto_torch.models.randomness import normal, uniform
 
@@ -45,7 +44,7 @@ def follow(earlier: Population | None, density: Density, rows: int, generator: t
     )
     weights = log_weights.softmax(0)
     if 1 / weights.square().sum() >= _LEAST_WORTH:
-        start = earlier.positions[_systematic(weights, generator)]
+        start = earlier.positions[_systematic(weights, SIZE, generator)]
     else:
         start = _cold_start(density, generator)
     state = settle(Target(density, density), start, generator)
@@ -75,18 +74,19 @@ def settle(target: Target, start: Tensor, generator: torch.Generator) -> State:
     return state
 
 
-def _systematic(weights: Tensor, generator: torch.Generator) -> Tensor:
+def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Indices in proportion to the weights, with less noise than independent picks have."""
-    count = len(weights)
     marks = (torch.arange(count, device=weights.device) + uniform((1,), generator)) / count
     totals = weights.cumsum(0)
-    return torch.searchsorted(totals / totals[-1], marks).clamp(max=count - 1)
+    return torch.searchsorted(totals / totals[-1], marks).clamp(max=len(weights) - 1)
 
 
 def _cold_start(density: Density, generator: torch.Generator) -> Tensor:
-    modes = find_modes(density, 16, generator)
-    kernel = warm_up(density, modes, geometry_of_modes(modes), SIZE // 6, generator)
-    return kernel.run(12)[:, 1::2].flatten(0, 1)
+    """Find the modes afresh, and draw around them by importance."""
+    proposal = geometry_of_modes(find_modes(density, 16, generator)).proposal
+    positions = proposal.sample((4 * SIZE,), generator)
+    weights = tempered(density(positions) - proposal.log_prob(positions), SIZE / 4)
+    return positions[_systematic(weights, SIZE, generator)]
 
 
 def _geometry(state: State, generator: torch.Generator) -> Geometry:
