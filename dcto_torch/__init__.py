@@ -31,9 +31,58 @@ _HOMES = {
     "Inverter": "studies.inversion.inverter",
 }
 
-__all__ = ["Finding", "InputError", *_HOMES]
+__all__ = [
+    "Above",
+    "Below",
+    "Calibration",
+    "Campaign",
+    "Choice",
+    "Design",
+    "Discrepancy",
+    "Emulator",
+    "Finding",
+    "Gap",
+    "InputError",
+    "Integer",
+    "Inversion",
+    "Inverter",
+    "Linear",
+    "Maximize",
+    "Minimize",
+    "ParetoBands",
+    "Problem",
+    "Sheet",
+    "Target",
+    "Varying",
+    "calibrate",
+    "compare",
+    "dcto",
+    "invert",
+    "load",
+    "pareto",
+    "simulate",
+]
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
+    from dcto_torch.problem.options import Discrepancy, Emulator, Gap
+    from dcto_torch.problem.problem import Problem
+    from dcto_torch.problem.tables import Sheet
+    from dcto_torch.problem.variables import Choice, Integer, Linear, Varying
+    from dcto_torch.simulation.simulate import simulate
+    from dcto_torch.studies.calibration.calibrate import calibrate
+    from dcto_torch.studies.calibration.compare import compare
+    from dcto_torch.studies.calibration.result import Calibration
+    from dcto_torch.studies.campaign.campaign import Campaign
+    from dcto_torch.studies.design.dcto import dcto
+    from dcto_torch.studies.design.result import Design
+    from dcto_torch.studies.inversion.invert import invert
+    from dcto_torch.studies.inversion.inverter import Inverter
+    from dcto_torch.studies.inversion.result import Inversion
+    from dcto_torch.studies.pareto.pareto import pareto
+    from dcto_torch.studies.pareto.result import ParetoBands
+    from dcto_torch.studies.saving import load
+else:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
@@ -41,3 +90,6 @@ if not TYPE_CHECKING:
         # Several dependencies add warning filters as they load. Those are the user's to set.
         with warnings.catch_warnings():
             return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -76,7 +76,7 @@ def clean_measurements(
     findings = _dropped(table, frame.index[~usable], "measurement lacks an input or every output")
     if absent := [name for name in outputs if frame.loc[usable, name].isna().all()]:
         message = (
-            f"{table.label} has no values of {', '.join(absent)}, so there the simulator is taken on trust. "
+            f"{table.label} has no values of {', '.join(absent)}, so nothing checks the simulator there. "
             "If they were measured, check the column names."
         )
         findings.append(Finding("not-measured", message))

@@ -1,0 +1,137 @@
+"""Time and peak memory as a problem grows. Each row runs on one thread in a fresh process."""
+
+import argparse
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import qmc
+
+import dcto_torch as dt
+from benchmarks.data import DATA
+from dcto_torch.inference.calibration import calibration_density
+
+BASE = {"runs": 200, "measurements": 30, "outputs": 1, "parameters": 2}
+TENFOLD = [{}, *({name: 10 * size} for name, size in BASE.items())]
+LARGE = [{"runs": 10_000}, {"measurements": 2_000}]
+
+
+def simulator(x, t, outputs):
+    """Each parameter moves its own wave over the controls `x`, and each output has its own phase."""
+    order = np.arange(t.shape[1])
+    waves = np.pi * ((1 + order % 5) * x[:, :1] / 2 + (order // 5) * x[:, 1:] / 2)
+    return {
+        f"y{k}": x[:, 1] ** 2 + (np.sin(1.5 * t) * np.cos(waves + k) / (1 + order) ** 0.5).sum(1)
+        for k in range(outputs)
+    }
+
+
+def synthetic(runs, measurements, outputs, parameters):
+    random, names = np.random.default_rng(0), [f"t{j}" for j in range(parameters)]
+    truth = pd.Series(random.uniform(0.2, 0.8, parameters), names)
+    design, x = (
+        qmc.LatinHypercube(2 + parameters, rng=random).random(runs),
+        random.uniform(size=(measurements, 2)),
+    )
+    table = pd.DataFrame(design, columns=["x1", "x2", *names]).assign(
+        **simulator(design[:, :2], design[:, 2:], outputs)
+    )
+    measured = pd.DataFrame(simulator(x, truth.to_numpy()[None], outputs))
+    measured += 0.05 * x.prod(1, keepdims=True) + random.normal(0, 0.02, measured.shape)
+    problem = dt.Problem(
+        controls=["x1", "x2"],
+        calibration=dict.fromkeys(names, (0, 1)),
+        outputs=list(measured),
+        runs=table,
+        measurements=measured.assign(x1=x[:, 0], x2=x[:, 1]),
+    )
+    return problem, truth
+
+
+def aluminium():
+    """The flyer-plate data. Each measurement's variance is a hundredth of its value."""
+    runs, measured = (pd.read_csv(DATA / f"aluminium_{name}.csv") for name in ("runs", "measurements"))
+    parameters, noise = [name for name in runs if name not in measured], (0.01 * measured.iloc[0]) ** 0.5
+    return dt.Problem(
+        calibration=parameters,
+        outputs=list(measured),
+        runs=runs,
+        measurements=measured,
+        noise_sd=noise.to_dict(),
+    )
+
+
+def timed(work):
+    start = time.process_time()
+    return work(), time.process_time() - start
+
+
+def peak_megabytes():
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def fit_figures(problem):
+    fit, seconds = timed(lambda: dt.calibrate(problem, seed=0))
+    summary, peak = fit.summary(), peak_megabytes()
+    density, positions = calibration_density(fit._fit.reality), fit._fit.coordinates[:16]
+    gradient = min(timed(lambda: density.with_gradient(positions))[1] for _ in range(3)) / len(positions)
+    figures = {"CPU s": seconds, "peak MB": peak, "ms a gradient": 1000 * gradient}
+    return fit, figures | {"least ESS": summary["ess"].min(), "R-hat": summary["r_hat"].max()}
+
+
+def growth_row(**sizes):
+    problem, truth = synthetic(**BASE | sizes)
+    fit, figures = fit_figures(problem)
+    summary, scores = fit.summary().loc[truth.index], fit.cross_validate().scores
+    return figures | {
+        "truths in 90% interval": f"{truth.between(summary['q05'], summary['q95']).sum()} of {len(truth)}",
+        "coverage, runs": scores.loc["runs", "coverage"].mean(),
+        "coverage, measurements": scores.loc["measurements", "coverage"].mean(),
+        "approximations": " ".join(fit.approximations),
+    }
+
+
+def prediction_row(points):
+    fit = dt.calibrate(synthetic(**BASE)[0], seed=0)
+    table = pd.DataFrame(np.random.default_rng(0).uniform(size=(points, 2)), columns=["x1", "x2"])
+    return {"CPU s": timed(lambda: fit.predict(table))[1], "peak MB": peak_megabytes()}
+
+
+def aluminium_row():
+    fit, figures = fit_figures(aluminium())
+    scores = fit.cross_validate().scores.loc["runs"]
+    scores["rmse / sd"] = scores["rmse"] / fit.problem.runs[list(scores.index)].std()
+    print(fit, scores.round(3), sep="\n\n", flush=True)
+    return figures
+
+
+def report(function, **arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        row = pool.submit(function, **arguments).result()
+    cells = (
+        f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in row.items()
+    )
+    print(f"{function.__name__.removesuffix('_row')} {arguments}: {'; '.join(cells)}", flush=True)
+
+
+def main():
+    parts = {
+        "tenfold": [(growth_row, sizes) for sizes in TENFOLD],
+        "prediction": [(prediction_row, {"points": points}) for points in (10_000, 100_000)],
+        "large": [(growth_row, sizes) for sizes in LARGE],
+        "aluminium": [(aluminium_row, {})],
+    }
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    for part in arguments.parse_args().parts:
+        for function, keywords in parts[part]:
+            report(function, **keywords)
+
+
+if __name__ == "__main__":
+    main()
