@@ -1,7 +1,7 @@
 """The arguments that every verb shares."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,18 +15,19 @@ Device = str | torch.device | None
 
 @dataclass(frozen=True)
 class Settings:
-    """All that is needed, with the problem, to repeat a call."""
+    """All that is needed, with the problem, to repeat a call. `options` are its other arguments that matter."""
 
     method: str
     seed: int
     ess: int
     device: torch.device
+    options: dict[str, int | str] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, method: str, seed: Any, ess: Any, device: Device) -> "Settings":
+    def checked(cls, method: str, seed: Any, ess: Any, device: Device, **options: int | str) -> "Settings":
         """With no `seed`, one is drawn and kept, so that any result can be repeated."""
         seed = secrets.randbelow(2**31) if seed is None else checks.whole(seed, "seed", 0)
-        return cls(method, seed, checks.whole(ess, "ess", 1), usable_device(device))
+        return cls(method, seed, checks.whole(ess, "ess", 1), usable_device(device), options)
 
     def generator(self, purpose: str) -> torch.Generator:
         return generator_for(self.seed, purpose, self.device)

@@ -52,9 +52,14 @@ def calibrate(
         raise InputError(f"calibrate takes a Problem, not {type(problem).__name__}.")
     require_choice("method", method, ["modular", "full", "map"])
     require_choice("uncertainty", uncertainty, ["bootstrap", "jackknife"])
-    settings = Settings.checked(method, seed, ess, device)
-    cap = max(10 * settings.ess, 4000) if max_draws is None else checks.whole(max_draws, "max_draws", 8)
     resamples = checks.whole(resamples, "resamples", 2)
+    options: dict[str, int | str] = (
+        {"uncertainty": uncertainty, "resamples": resamples} if method == "map" else {}
+    )
+    if max_draws is not None:
+        options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
+    settings = Settings.checked(method, seed, ess, device, **options)
+    cap = max_draws or max(10 * settings.ess, 4000)
 
     with progress_bar(progress, "Calibrating") as bar, torch.no_grad():
         emulated = emulate(problem, settings.device, tick=bar.update)

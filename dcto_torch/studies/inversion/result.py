@@ -20,6 +20,7 @@ class Inversion(Result):
 
     Attributes:
         method: As given to `invert`.
+        seed: The seed that repeats this result.
         bounds: The range of each variable.
         best: The inputs of the best run.
         rmse: Its root mean squared error, weighted and after the transform, as are the next three.
@@ -36,6 +37,7 @@ class Inversion(Result):
     """
 
     method: str
+    seed: int
     bounds: dict[str, tuple[float, float]]
     best: dict[str, float]
     rmse: float

@@ -31,6 +31,7 @@ def summarise(
     plausible, share = _plausible(history, max(allowed, tolerance / observed.scale))
     return Inversion(
         method=method,
+        seed=ledger.journal.seed,
         bounds=ledger.bounds,
         best=dict(zip(ledger.bounds, ledger.journal.requests[best].inputs, strict=True)),
         rmse=rmse,

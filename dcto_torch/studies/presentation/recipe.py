@@ -1,5 +1,6 @@
 """The settings of a study, written as the user would write them."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -39,7 +40,8 @@ def of_problem(problem: Problem) -> dict[str, str]:
 
 
 def call(verb: str, settings: Settings) -> dict[str, str]:
-    return {verb: f'method="{settings.method}", ess={settings.ess}, seed={settings.seed}'}
+    arguments = {"method": settings.method, "ess": settings.ess, **settings.options, "seed": settings.seed}
+    return {verb: ", ".join(f"{name}={json.dumps(value)}" for name, value in arguments.items())}
 
 
 def code(value: Any) -> str:

@@ -78,11 +78,16 @@ def unpack_fit(packed: dict[str, Any], problem: Problem, device: Device) -> Fit:
 
 
 def pack_settings(settings: Settings) -> dict[str, Any]:
-    return {"method": settings.method, "seed": settings.seed, "ess": settings.ess}
+    return {
+        "method": settings.method,
+        "seed": settings.seed,
+        "ess": settings.ess,
+        "options": settings.options,
+    }
 
 
 def unpack_settings(packed: dict[str, Any], device: Device) -> Settings:
-    return Settings(packed["method"], packed["seed"], packed["ess"], usable_device(device))
+    return Settings(packed["method"], packed["seed"], packed["ess"], usable_device(device), packed["options"])
 
 
 def pack_draws(draws: Draws) -> dict[str, Any]:
