@@ -43,7 +43,7 @@ def fitted():
 
 
 def true_deflection(cost):
-    """A spline through the runs on the front: along the least thickness, then the greatest volume fraction."""
+    """A spline through the runs on the front: along the least thickness, then the most fibre."""
     runs = pd.read_csv(DATA / "blade_runs.csv").groupby(DESIGN, as_index=False).mean()
     thin, full = runs[runs.thickness == 10], runs[runs.volume_fraction == runs.volume_fraction.max()]
     legs = [CubicSpline(leg.cost, leg.deflection)(cost) for leg in (thin, full)]
@@ -132,7 +132,7 @@ def nsga2():
     )
     levels = np.linspace(runs[:, 2].min(), runs[:, 2].max(), size)
     ours, our_time = timed(lambda: dt.pareto(fit, PUSHED, {"cost": levels}, at=temperatures, seed=0))
-    # Both fronts have 50 designs, scored by the same emulator, against the worst of each output over the runs.
+    # Both fronts have 50 designs, scored by the same emulator, against each output's worst run.
     volume = HV(ref_point=np.ones(3))
     volumes = [
         volume((averages(designs) - runs.min(0)) / np.ptp(runs, axis=0))

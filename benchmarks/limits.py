@@ -53,7 +53,9 @@ def one_repeat(seed):
     fit, goals = dt.calibrate(problem, seed=seed), {"mass": dt.Minimize(), "sag": dt.Below(LIMIT, 0.9)}
     result = {}
     for method in ("dcto", "two-step"):
-        built = reality(LOADS, **dt.dcto(fit, goals, method=method, seed=seed).recommended, softness=softness)
+        # The recommendation does not depend on the design's own draws, so few are asked for.
+        design = dt.dcto(fit, goals, method=method, ess=20, seed=seed)
+        built = reality(LOADS, **design.recommended, softness=softness)
         result[f"{method}: limit holds"] = float(built["sag"].max() <= LIMIT)
         result[f"{method}: mass over the least"] = float(built["mass"] / least_mass(softness) - 1)
     return result

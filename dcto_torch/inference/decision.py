@@ -52,7 +52,7 @@ class Futures:
     def outcomes(self, fractions: Tensor) -> Tensor:
         """`designs x functions x outputs x settings`, for `designs x (functions or 1) x d` fractions."""
         numbers = self.count * self.footprint
-        # A design that the functions share needs far less memory, and many of them share the fixed cost of a call.
+        # A design that the functions share needs far less memory, so many can share the cost of a call.
         size = min(chunk_size(numbers // 50, 2), 1024 if self.count == 1 else 32)
         pieces = self.space.physical(fractions).split(
             size if fractions.shape[1] == 1 else 2 * chunk_size(numbers, 1)
@@ -85,14 +85,14 @@ class Futures:
         finite = self.survey.isfinite().all(-1).all(-1).all(-1)
         if not finite.any():
             raise InputError(
-                "At every design the simulator gives NaN or infinity for some control setting or some plausible "
-                "value of the calibration parameters. Narrow their ranges, or mend the simulator."
+                "At every design the simulator gives NaN or infinity for some control setting or some "
+                "plausible value of the calibration parameters. Narrow their ranges, or mend the simulator."
             )
         allowed = finite & (self.space.violation(self.space.physical(self.candidates[:, 0])) == 0)
         return self.survey[allowed if allowed.any() else finite]
 
     def reaching(self, output: int, sign: int) -> Tensor:
-        """The outcomes, `1 x functions x outputs x settings`, where `sign` times an output's average is least.
+        """The outcomes at the one design where `sign` times an output's expected average is least.
 
         With several design variables, the best of the `candidates` falls far short of this.
         """
@@ -150,7 +150,7 @@ class Decision:
         return found[~(torch.cdist(found, found) < _SAME_BASIN).tril(-1).any(-1)]
 
     def optima(self, known: Tensor, generator: torch.Generator) -> Tensor:
-        """The best design of each function, `functions x d`. `known` is the recommendation, or `contenders`."""
+        """The best design of each function, `functions x d`. `known` holds one good design or more."""
         futures, known = self.futures, known.reshape(-1, 1, known.shape[-1])
         if futures.certain:
             return known[0].repeat(futures.count, 1)
@@ -173,7 +173,7 @@ class Decision:
         return Search(measure, constraints, space.counts, tolerance)
 
     def expected(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
-        """The loss, then each constraint's excess, `designs x 1 x (1 + m)`, of designs that every function shares."""
+        """The loss, then each constraint's excess, `designs x 1 x (1 + m)`, of shared designs."""
         loss = self.wishes.loss(outcomes, self.variances).mean(1, keepdim=True)
         return self._measures(fractions, loss, self.wishes.assured_excess(outcomes).unsqueeze(1))
 

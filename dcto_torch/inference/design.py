@@ -33,6 +33,7 @@ _REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(torch.exp)
 _LIMIT_SOFTNESS = 0.005
 # The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
 _GAP_NUGGET = 0.01
+_PROBE = 0.15
 # Shares of the gap's variance and of a limit's: a change in reality's covariance below these is not felt.
 _UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
 
@@ -61,7 +62,7 @@ class DesignPosterior:
         return dict(design) | self.layout.report(values)
 
     def coordinates_of(self, fractions: Tensor) -> Tensor:
-        """The coordinates of a design, just inside its ranges, with any sampled variance at its prior's middle."""
+        """The coordinates of a design, just inside its ranges, with any σ_d² at its prior's middle."""
         design = torch.special.ndtri(fractions.clamp(1e-4, 1 - 1e-4))
         return torch.nn.functional.pad(design, (0, self.layout.dimensions - len(design)))
 
@@ -87,7 +88,7 @@ class DesignPosterior:
         )
 
     def chainwise(self, values: Values, typical: Tensor) -> Target:
-        """One chain for each draw in `values`. The guide holds reality's covariance at the `typical` coordinates."""
+        """One chain for each draw in `values`. The guide holds reality's covariance at `typical`."""
         chunk, dimensions = self._chunk(), self.layout.dimensions
         pieces = [select(values, slice(start, start + chunk)) for start in range(0, count_of(values), chunk)]
         conditionals = [Conditional(self.reality, piece) for piece in pieces]
@@ -96,6 +97,18 @@ class DesignPosterior:
             return Target(density, density)
         guides = [self._log_density(each, typical.unsqueeze(0)) for each in conditionals]
         return Target(density, ChainwiseDensity.of(guides, dimensions, chunk))
+
+    def traits(self, values: Values, typical: Tensor) -> Tensor:
+        """What tells the draws apart: their mean of each output with a goal, at designs around `typical`."""
+        centre = self.layout.unpack(typical)[0]["design"]
+        steps = _PROBE * identity_like(centre)[:4]
+        probes = self.space.physical(torch.cat([centre + steps, centre - steps]).clamp(0, 1))
+        expectation, wanted = (
+            Conditional(self.reality, values).expectation(),
+            self.wishes.aimed + self.wishes.limited,
+        )
+        means = [expectation(self.space.sites(probe[None]))[:, wanted].mean(-1) for probe in probes]
+        return torch.cat(means, dim=1)
 
     def _covariance_is_steady(self, conditional: Conditional) -> bool:
         """Whether reality's covariance is so alike at all designs that the goals cannot tell the difference.

@@ -14,6 +14,9 @@ from dcto_torch.problem.variables import sobol
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps `candidates x (problems or 1) x d` to a loss and a violation, each `candidates x problems`."""
 
+IDLE = 0.5
+"""Problems that have finished all wait at this point, which an objective can then evaluate just once."""
+
 
 def evolve(
     objective: Objective,
@@ -36,12 +39,16 @@ def evolve(
     population, loss, violation = _fittest(seeds.expand(*loss.shape, -1), loss, violation, size)
     for _ in range((20 + 25 * dimensions) * (2 if thorough else 1)):
         spread = (population[: size // 2 + 1] - population[0]).abs().div(tolerance).amax((0, 2))
-        if (spread if settled is None else spread.masked_fill(settled, 0)).quantile(0.97) < 1:
+        if settled is not None:
+            spread = spread.masked_fill(settled, 0)
+        if (spread.max() if thorough else spread.quantile(0.97)) < 1:
             break
         trial = _offspring(population, generator)
+        if settled is not None:
+            trial = trial.masked_fill(settled.unsqueeze(-1), IDLE)
         new_loss, new_violation = objective(trial)
-        if dimensions == 1:
-            # On a line nothing is gained by keeping poor members for their variety.
+        if dimensions == 1 and not thorough:
+            # On a line little is gained by keeping poor members for their variety.
             pool = (
                 torch.cat([population, trial]),
                 torch.cat([loss, new_loss]),
@@ -56,7 +63,7 @@ def evolve(
 
 
 def candidates_over(dimensions: int, device: torch.device) -> Tensor:
-    """Points that span the unit cube, `candidates x 1 x d`. They include its faces, where optima often lie."""
+    """Points that span the unit cube, `candidates x 1 x d`. Many are on its faces, as optima are."""
     if dimensions == 1:
         return torch.linspace(0, 1, 33, dtype=torch.float64, device=device).reshape(-1, 1, 1)
     inside = (1.2 * sobol(min(48 * dimensions, 256), dimensions, device) - 0.1).clamp(0, 1)

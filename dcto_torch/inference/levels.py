@@ -9,11 +9,12 @@ from dcto_torch.inference.decision import OWN_TOLERANCE, SHARED_TOLERANCE, Decis
 
 # In output standard deviations: how far from its level an output may be held.
 _BAND = 1e-4
+_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The `decision`, with the average of one `output` over the control settings held at standardised `values`.
+    """The `decision`, with one `output`'s average over the control settings held at standardised `values`.
 
     `sides` holds 1 to keep it no higher than its level, -1 to keep it no lower, or both.
     """
@@ -27,20 +28,24 @@ class Levels:
         """For each level, the design of least expected loss whose expected output is there: `levels x d`."""
         decision, futures = self.decision, self.decision.futures
 
-        def measures(points: Tensor, outcomes: Tensor) -> Tensor:
-            flat = points.flatten(0, 1).unsqueeze(1)
-            held = outcomes[:, :, self.output].mean((1, 2)).reshape(points.shape[:2])
-            expected = decision.expected(flat, outcomes).reshape(*held.shape, -1)
-            return self._with_levels(expected, held - self.values)
+        def summaries(designs: Tensor, outcomes: Tensor) -> Tensor:
+            held = outcomes[:, :, self.output].mean((1, 2))[:, None, None]
+            return torch.cat([decision.expected(designs, outcomes), held], dim=-1)
+
+        def measures(summary: Tensor) -> Tensor:
+            return self._with_levels(summary[..., :-1], summary[..., -1] - self.values)
 
         def measure(points: Tensor) -> Tensor:
-            # Levels that have finished repeat their points, and neighbours often start from the same ones.
-            distinct, places = points.flatten(0, 1).unique(dim=0, return_inverse=True)
-            return measures(points, futures.outcomes(distinct.unsqueeze(1))[places])
+            # Levels that have finished wait at one point, and neighbours often start from the same ones.
+            distinct, places = points.unsqueeze(-2).flatten(0, 1).unique(dim=0, return_inverse=True)
+            summary = torch.cat(
+                [summaries(piece, futures.outcomes(piece)) for piece in distinct.split(_AT_ONCE)]
+            )
+            return measures(summary[places].reshape(*points.shape[:2], -1))
 
         search = decision.search(measure, SHARED_TOLERANCE, len(self.sides))
-        seen = measures(futures.candidates, futures.survey)
-        found = search.best(futures.candidates, seen, 6, generator, thorough=True)[0]
+        seen = measures(summaries(futures.candidates, futures.survey))
+        found = search.best(futures.candidates, seen, 4, generator, thorough=True)[0]
         futures.space.require_buildable(found)
         return found
 
@@ -74,7 +79,7 @@ class Levels:
 
 
 def extreme(decision: Decision, output: int, sign: int, generator: torch.Generator) -> Tensor:
-    """The design that keeps the limits with the least expected `output`, or for a `sign` of -1 the greatest."""
+    """The design that keeps the limits and makes `sign` times the expected `output` least."""
     futures = decision.futures
 
     def measures(points: Tensor, outcomes: Tensor) -> Tensor:

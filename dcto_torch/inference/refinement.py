@@ -1,6 +1,6 @@
 """Many small constrained optimisations at once, by sequential quadratic programming in the unit cube.
 
-Slopes are taken by differences, so it serves for NumPy simulators and quantiles. It finds the nearest optimum.
+Slopes are taken by differences, so it serves for NumPy simulators and quantiles alike.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,11 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from dcto_torch.inference.evolution import IDLE
 from dcto_torch.models.gaussian import identity_like, inverse_root, times
 
 Measure = Callable[[Tensor], Tensor]
-"""Maps `candidates x problems x d` to `candidates x problems x (1 + m)`: a loss, then excesses to keep below 0."""
+"""Maps `candidates x problems x d` to `... x (1 + m)`: a loss, then excesses to keep below zero."""
 
 _DIFFERENCE = 1e-5
 _FIRST_STEP = 0.15
@@ -27,7 +28,7 @@ _LEVEL_GROUND = 0.2
 def refine(
     measure: Measure, starts: Tensor, free: list[int], compliance: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Descend from `starts x problems x d`, moving only the `free` coordinates. The loss should be of order one.
+    """Descend from `starts x problems x d`, along the `free` coordinates. The loss should be of order one.
 
     Where constraints cannot all hold, each gives way in proportion to its `compliance`. Returns the ends,
     their measures, and which are settled: feasible, stationary, and reached over ground that was neither flat
@@ -53,6 +54,7 @@ def refine(
             break
         trial, rows = position.clone(), moving.any(-1)
         trial[..., free] = _on_faces(here + step)
+        trial[~moving] = IDLE
         new_value, new_slopes = value.clone(), slopes.clone()
         new_value[rows], new_slopes[rows] = _with_slopes(measure, trial[rows], free)
         defined = _defined(new_value, new_slopes)
@@ -73,7 +75,7 @@ def _lagrangian(slopes: Tensor, multipliers: Tensor) -> Tensor:
 
 
 def _with_slopes(measure: Measure, position: Tensor, free: list[int]) -> tuple[Tensor, Tensor]:
-    """The measures, and their `... x (1 + m) x free` slopes, each from a step towards the middle of the cube."""
+    """The measures, and their `... x (1 + m) x free` slopes, from steps towards the middle of the cube."""
     steps = torch.copysign(torch.full_like(position, _DIFFERENCE), 0.5 - position)
     points = torch.cat([position[None], position + identity_like(position)[free][:, None, None] * steps])
     values = measure(points.flatten(0, 1)).unflatten(0, points.shape[:2])

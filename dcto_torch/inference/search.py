@@ -35,13 +35,13 @@ MOST_ENUMERATED = 512
 
 # When choosing starts: the share of the loss's spread that one unit of excess is worth.
 _PENALTY = 4.0
-# With this many local optima found, there are probably more between the seeds.
+# With more local optima than this, the best seed among them, there are probably more between the seeds.
 _RUGGED = 3
 _MOST_HOPS = 8
 
 
 class Ends(NamedTuple):
-    """Where descents ended, best first: `ends x problems x ...`. `settled` says in which problems to trust it."""
+    """Where descents ended, best first: `ends x problems x ...`. `settled` says which bests to trust."""
 
     points: Tensor
     measures: Tensor
@@ -71,12 +71,12 @@ class Search:
         if 0 < math.prod(self.counts) <= MOST_ENUMERATED:
             return ends.points
         listed = max(self.counts) > 1
-        if not self._free or (thorough and (listed or _most_distinct(ends.measures, measures) >= _RUGGED)):
+        rugged = (_distinct(ends.measures, measures) > _RUGGED) | listed
+        if not self._free or (thorough and rugged.any()):
             # Evolution only has to choose the listed values, or the basin.
-            rough = replace(self, tolerance=1e-2)._evolved(
-                seeds, measures, generator, thorough, bool(self._free)
-            )
-            ends = self._improved(ends, rough.unsqueeze(0), measures)
+            coarse = replace(self, tolerance=1e-2)
+            rough = coarse._evolved(seeds, measures, generator, thorough, bool(self._free), ~rugged)
+            ends = self._improved(ends, rough.where(rugged.unsqueeze(-1), ends.points[0])[None], measures)
         if listed:
             ends = self._hopped(ends, measures)
         if not self._free or ends.settled.all():
@@ -123,7 +123,7 @@ class Search:
         return Ends(points.take_along_dim(order, 0), values.take_along_dim(order, 0), settled)
 
     def _hopped(self, ends: Ends, seen: Tensor) -> Ends:
-        """Try the next listed value on either side, with the continuous ones tuned to it, while that helps."""
+        """Try the next listed value on either side, with the continuous ones retuned, while that helps."""
         listed = [index for index, count in enumerate(self.counts) if count > 1]
         hops = torch.diag(1 / seen.new_tensor(self.counts).clamp(min=1))[listed].unsqueeze(1)
         for _ in range(_MOST_HOPS):
@@ -152,7 +152,7 @@ class Search:
         generator: torch.Generator,
         thorough: bool,
         relaxed: bool,
-        settled: Tensor | None = None,
+        settled: Tensor,
     ) -> Tensor:
         def objective(points: Tensor) -> tuple[Tensor, Tensor]:
             return self.scores(self.measure(points), relaxed)
@@ -170,16 +170,16 @@ def _spread(measures: Tensor) -> Tensor:
     return spread.where(spread > 0, 1.0).unsqueeze(-1)
 
 
-def _most_distinct(measures: Tensor, seen: Tensor) -> int:
-    """The most values that any problem's loss takes, on the scale of those `seen` at the seeds."""
-    gaps = measures[..., 0].sort(0).values.diff(dim=0) > 1e-4 * _spread(seen)[:, 0]
-    return 1 + int(gaps.sum(0).max())
+def _distinct(measures: Tensor, seen: Tensor) -> Tensor:
+    """How many values each problem's loss takes where it is feasible, on the scale `seen` at the seeds."""
+    losses = measures[..., 0].where((measures[..., 1:] <= 0).all(-1), math.nan)
+    return 1 + (losses.sort(0).values.diff(dim=0) > 1e-3 * _spread(seen)[:, 0]).sum(0)
 
 
 def _basins(seeds: Tensor, measures: Tensor, most: int) -> Tensor:
     """For each problem, the best seeds that beat all their neighbours (Törn and Viitanen 1992), by index."""
     # A search that can afford many starts looks for narrower basins.
-    count = min(2 * seeds.shape[1] + 1, 9) if most > _RUGGED else min(5 * seeds.shape[1], 24)
+    count = min(2 * seeds.shape[1] + 1, 9) if most > 3 else min(5 * seeds.shape[1], 24)
     neighbours = torch.cdist(seeds, seeds).argsort(dim=1, stable=True)[:, :count]
     merit = measures[..., 0] / _spread(measures)[:, 0] + _PENALTY * measures[..., 1:].clamp(min=0).sum(-1)
     merit = merit.nan_to_num(math.inf, math.inf, math.inf)

@@ -21,7 +21,7 @@ _SLACK = 1e-12
 
 @dataclass(frozen=True)
 class DesignSpace:
-    """A design is given as `... x design variables` fractions of their ranges. `at` is `settings x controls`."""
+    """A design is `... x design variables` fractions of their ranges. `at` is `settings x controls`."""
 
     problem: Problem
     at: Tensor
@@ -99,7 +99,7 @@ class DesignSpace:
 
 
 def spanning_controls(problem: Problem, device: torch.device) -> Tensor:
-    """The default control settings, in physical units: an even grid for one control, Sobol points for more."""
+    """The default settings, in physical units: an even grid for one control, Sobol points for more."""
     variables = problem._select(problem.controls)
     if not variables:
         return torch.zeros(1, 0, dtype=torch.float64, device=device)

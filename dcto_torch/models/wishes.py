@@ -47,13 +47,13 @@ class Wishes:
         return (squares * self.priorities / variances).sum(-1) * outcomes.shape[-1] / 2
 
     def excesses(self, outcomes: Tensor) -> Tensor:
-        """How far each limit is passed at each setting, `... x limits x settings`; negative where it holds."""
+        """How far each limit is passed, `... x limits x settings`; negative where it holds."""
         return self.limit_signs.unsqueeze(-1) * (outcomes[..., self.limited, :] - self.limits.unsqueeze(-1))
 
     def assured_excess(self, outcomes: Tensor) -> Tensor:
-        """The excess that each limit keeps to with its probability, over the draws on the axis before outputs.
+        """The excess that each limit keeps to with its probability, over the axis before the outputs.
 
-        The k-th of n draws is above a new one with probability k / (n + 1). Past the last, the tail is Gaussian.
+        The k-th of n draws tops a new one with probability k / (n + 1). Past the last, the tail is Gaussian.
         """
         worst = self.excesses(outcomes).amax(-1).sort(dim=-2).values
         count = worst.shape[-2]
@@ -73,7 +73,7 @@ class Wishes:
 
 
 def make_wishes(problem: Problem, goals: Sequence[tuple[str, Goal]], survey: Tensor) -> Wishes:
-    """`survey` holds outcomes over the design space, `designs x draws x outputs x settings`, to place targets by."""
+    """Targets are placed by the outcomes in `survey`, `designs x draws x outputs x settings`."""
     aims = [(problem.outputs.index(name), goal) for name, goal in goals if not isinstance(goal, Limit)]
     limits = [(problem.outputs.index(name), goal) for name, goal in goals if isinstance(goal, Limit)]
     targets = [_target(problem, index, goal, survey[:, :, index]) for index, goal in aims]

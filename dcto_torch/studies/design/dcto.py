@@ -165,4 +165,6 @@ def _sample_designs(
         )
     target = posterior.chainwise(values, typical)
     start = cut.resampled_start(target, typical.expand(count_of(values), -1), generator)
-    return cut.sample_cut(target, start, report, settings.ess, generator, tick)
+    return cut.sample_cut(
+        target, start, report, settings.ess, generator, tick, lambda: posterior.traits(values, typical)
+    )

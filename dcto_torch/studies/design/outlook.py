@@ -54,7 +54,7 @@ class Outlook:
         return given or _TOLERANCE * self.problem._output_scaling.width[self.problem.outputs.index(name)]
 
     def met(self, name: str, goal: Goal) -> Tensor:
-        """In which functions the goal is met. `Minimize` and `Maximize` are met near that function's optimum."""
+        """In which functions the goal is met. `Minimize` and `Maximize` are met near its own optimum."""
         values = self.of_output(name)
         if isinstance(goal, Limit):
             return (goal.sign * (values - goal.limit) <= 1e-9 * self.tolerance(name, goal)).all(-1)
@@ -64,7 +64,7 @@ class Outlook:
         return miss(values, goal) <= self.tolerance(name, goal)
 
     def table(self, brief: Brief) -> pd.DataFrame:
-        """By output: its goal, its average over the control settings with a 90% interval, and P(goal is met)."""
+        """By output: its goal, its average over the control settings with a 90% interval, and P(met)."""
         rows = {}
         for name in self.problem.outputs:
             goals = [goal for output, goal in brief.goals if output == name]
@@ -87,6 +87,6 @@ class Outlook:
 
 
 def miss(values: Tensor, goal: Target) -> Tensor:
-    """The distance over the last axis: of the average from one value, or the root mean square from several."""
+    """Over the last axis: the average's distance from one value, or the root mean square from several."""
     gaps = values - values.new_tensor(goal.value)
     return gaps.mean(-1).abs() if isinstance(goal.value, float) else gaps.square().mean(-1).sqrt()

@@ -16,8 +16,8 @@ class Design(Result):
     Attributes:
         recommended: the design of least expected loss that keeps the limits.
         optimum: draws of where the true optimum lies. They gather as measurements arrive.
-        expected: by output, its `goal`, the `mean` and 90% interval (`lower`, `upper`) of its average over the
-            control settings at the recommended design, and the `probability` that the goal is met.
+        expected: by output, its `goal`, the `mean` and 90% interval (`lower`, `upper`) of its average over
+            the control settings at the recommended design, and the `probability` that the goal is met.
         calibration: the `Calibration` that the design rests on.
     """
 
@@ -52,12 +52,12 @@ class Design(Result):
     def draws(self) -> pd.DataFrame:
         """The DCTO posterior: each row is a design, beside the calibration draw that it was drawn for.
 
-        Its width is set by the gap's variance as well as by the data. `optimum` says where the best design is.
+        Its width is set by the gap's variance as well as the data. `optimum` says where the best design is.
         """
         return self._sampled.frame().join(self._given.frame())
 
     def summary(self) -> pd.DataFrame:
-        """By parameter: `mean sd q05 q50 q95 ess r_hat`. The calibration parameters' rows are the calibration's."""
+        """By parameter: `mean sd q05 q50 q95 ess r_hat`. The rows of θ_c are the calibration's."""
         return pd.concat([self._sampled.summary(), self.calibration.summary().loc[list(self._given.names)]])
 
     def verdict(self) -> list[Finding]:

@@ -41,7 +41,7 @@ def infeasible(decision: Decision, brief: Brief, designs: Tensor) -> list[Findin
         if len(limits) > 1:
             least = decision.least_excess(place, generator_for(0, "limit", designs.device))
         unit = goal.sign * problem._output_scaling.width[problem.outputs.index(name)]
-        nearest, shown = (f"{goal.limit + unit * each:.4g}" for each in (least, excess))
+        nearest, shown = (f"{_rounded(goal.limit + unit * each, unit):.4g}" for each in (least, excess))
         wish = f"No design keeps {name} {describe(goal)} with probability {100 * goal.probability:g}%"
         if least <= 1e-9:
             fact = f"{wish} together with the other limits. The design shown is a compromise, at {shown}."
@@ -49,12 +49,17 @@ def infeasible(decision: Decision, brief: Brief, designs: Tensor) -> list[Findin
             fact = f"{wish}. The nearest value that can be reached is {nearest}, by the design shown."
         else:
             fact = (
-                f"{wish}. The nearest value that can be reached is {nearest}. The design shown gives {shown}, "
-                "because the other limits pull against it."
+                f"{wish}. The nearest value that can be reached is {nearest}. The design shown gives "
+                f"{shown}, because the other limits pull against it."
             )
         advice = "Relax a limit or its probability, or widen the design ranges."
         findings.append(Finding("infeasible", f"{fact} {advice}"))
     return findings
+
+
+def _rounded(value: float, scale: float) -> float:
+    """A zero that has been standardised comes back as 1e-16."""
+    return value if abs(value) > 1e-10 * abs(scale) else 0.0
 
 
 def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list[Finding]:
@@ -64,12 +69,18 @@ def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list
     low, high = outlook.reach(name)
     wanted = float(np.mean(goal.value))
     if not low - tolerance <= wanted <= high + tolerance:
-        cause = f"The designs give from {low:.4g} to {high:.4g} on average. Widen their ranges, or move the target."
+        cause = (
+            f"The designs give from {_rounded(low, tolerance):.4g} to {_rounded(high, tolerance):.4g} on "
+            "average. Widen their ranges, or move the target."
+        )
     elif alone:
-        cause = "No one design suits all the control settings and priors. Relax the target, or ask at fewer settings."
+        cause = "No one design suits all the control settings and priors. Relax it, or ask at fewer settings."
     else:
         cause = "The other goals pull against it. Raise its priority, or relax one of them."
-    message = f"{name} cannot be held {describe(goal)}: the design shown is expected to miss by {distance:.3g}. {cause}"
+    message = (
+        f"{name} cannot be held {describe(goal)}: the design shown is expected to miss by "
+        f"{distance:.3g}. {cause}"
+    )
     return [Finding("target-unreachable", message)]
 
 
@@ -80,8 +91,9 @@ def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
     if goal.sign * (best - goal.target) > 0:
         return []
     message = (
-        f"The target of {goal.target:.4g} for {name} can be passed: a design reaches {best:.4g}. The draws gather "
-        "where the target is met, not where the output is best. Move the target further, or leave it to be placed."
+        f"The target of {goal.target:.4g} for {name} can be passed: a design reaches {best:.4g}. The draws "
+        "gather where the target is met, not where the output is best. Move the target further, or leave it "
+        "to be placed."
     )
     return [Finding("target-too-easy", message)]
 
@@ -95,8 +107,8 @@ def extrapolation(problem: Problem, brief: Brief, design: pd.DataFrame, what: st
     ):
         message = (
             f"{what} lies well outside the measurements in {in_words(outside.index[outside])}. "
-            "Nothing has checked the simulator there, so its bias is a guess. Measure near this design before "
-            "relying on it."
+            "Nothing has checked the simulator there, so its bias is a guess. Measure near this design "
+            "before relying on it."
         )
         findings.append(Finding("extrapolation", message))
     return findings

@@ -15,13 +15,13 @@ from dcto_torch.problem.scaling import Scaling
 from dcto_torch.studies.calibration.prediction import STATISTICS
 from dcto_torch.studies.pareto.sweep import Sweep
 
-FUNCTIONS = 64
+FUNCTIONS = 128
 _LEVELS = 17
 
 
 @dataclass(frozen=True)
 class Front:
-    """`bands` has a row for each level of an even grid, and `points` one for each undominated design of each draw."""
+    """`bands` has a row for each level of a grid, and `points` for each undominated design of each draw."""
 
     bands: pd.DataFrame
     points: pd.DataFrame
@@ -30,7 +30,7 @@ class Front:
 def whole_front(
     decision: Decision, futures: Futures, sweep: Sweep, solved: Tensor, generator: torch.Generator
 ) -> Front:
-    """The fronts of `futures`, between the best that the swept output can do and the best that the others can.
+    """The fronts of `futures`, from the best that the swept output can do to the best that the others can.
 
     `solved` holds the designs for the user's own levels.
     """
@@ -63,7 +63,7 @@ def whole_front(
 
 
 def statistics(problem: Problem, outcomes: Tensor) -> pd.DataFrame:
-    """The `predict` columns of each output's average, from `rows x functions x outputs x settings`, less any NaN."""
+    """The `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
     averages = _physical(problem._output_scaling, outcomes.mean(-1))
     mean = averages.nanmean(1)
     sd = (averages - mean.unsqueeze(1)).square().nanmean(1).sqrt()
@@ -73,7 +73,7 @@ def statistics(problem: Problem, outcomes: Tensor) -> pd.DataFrame:
 
 
 def _physical(scaling: Scaling, scaled: Tensor) -> Tensor:
-    """A zero that has been standardised comes back as 1e-16, which would put a whole column in exponent form."""
+    """A standardised zero comes back as 1e-16, which would put a whole column in exponent form."""
     values = scaling.unscale(scaled)
     return values.masked_fill(scaling.scale_difference(values).abs() < 1e-13, 0.0)
 

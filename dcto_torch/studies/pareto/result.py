@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 
 class ParetoBands(Result):
-    """What each level of one output allows of the others. An output here is its average over the control settings.
+    """What each level of one output allows of the others. Outputs are averages over the control settings.
 
     Attributes:
-        table: a row for each level: `<swept output>_level`, the design to build, and each output's `_mean`, `_sd`
-            and 90% interval (`_lower`, `_upper`) at that design.
-        front: the same columns, without a design, for where the true front lies, on an even grid of levels from
-            one of its ends to the other. `probability` is the chance that the level can be reached at all.
-        front_draws: the undominated designs and their outputs, indexed by the `draw` of reality that they belong to.
+        table: a row for each level: `<swept output>_level`, the design to build, and each output's `_mean`,
+            `_sd` and 90% interval (`_lower`, `_upper`) at that design.
+        front: the same columns, without a design, for where the true front lies, on an even grid of levels
+            from one of its ends to the other. `probability` is the chance that the level can be reached.
+        front_draws: the undominated designs and their outputs, indexed by the `draw` of reality.
         calibration: the `Calibration` that the designs rest on.
     """
 

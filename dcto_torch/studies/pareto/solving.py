@@ -25,7 +25,7 @@ _JOB = 4
 
 
 def decision_for(fit: Fit, brief: Brief, settings: Settings) -> Decision:
-    """A gap's variance that has a prior is taken at the prior's middle, so that every level weighs the goals alike."""
+    """A σ_d² with a prior is taken at the prior's middle, so that every level weighs the goals alike."""
     space = brief.space(fit.problem, settings.device)
     futures = futures_of(fit, space, settings)
     wishes = futures.wishes(brief.goals)
@@ -61,7 +61,7 @@ def solve_in_pieces(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, ex
 
 @dataclass(frozen=True)
 class _Job:
-    """What a worker needs to draw the same functions. The model itself holds closures, and cannot be pickled."""
+    """What a worker needs to draw the same functions. The model holds closures, and cannot be pickled."""
 
     problem: Problem
     emulated: Emulated | None

@@ -18,7 +18,7 @@ MOST_LEVELS = 200
 
 @dataclass(frozen=True)
 class Sweep:
-    """`sign` is 1 where the goals want less of the `output`, -1 where they want more, and 0 if they do not say."""
+    """`sign` is 1 where the goals want less of the `output`, -1 where they want more, and otherwise 0."""
 
     output: str
     levels: tuple[float, ...]

@@ -40,7 +40,7 @@ def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[
             f" With listed values, give {name} Minimize() or Maximize(): a design may then beat its level."
         )
     message = (
-        f"No design holds {name} at {in_words(pairs)}. Such a row shows the design that comes nearest, so read "
-        f"its {name}_mean and not its level. {advice}"
+        f"No design holds {name} at {in_words(pairs)}. Such a row shows the design that comes nearest, so "
+        f"read its {name}_mean and not its level. {advice}"
     )
     return [Finding("target-unreachable", message)]
