@@ -70,5 +70,12 @@ class _GaussianLogDensity(torch.autograd.Function):
         by_residual = -upstream.unsqueeze(-1) * weights.squeeze(-1)
         if not ctx.needs_input_grad[1]:
             return by_residual, None
-        root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
-        return by_residual, (weights * weights.mT - root.mT @ root) * (upstream / 2)[..., None, None]
+        return by_residual, (weights * weights.mT - _inverse(factor)) * (upstream / 2)[..., None, None]
+
+
+def _inverse(factor: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹. LAPACK's own routine does a third of the work, but is slow on small matrices and raises on a bad one."""
+    if factor.shape[-1] > 100 and (factor.diagonal(dim1=-2, dim2=-1) > 0).all():
+        return torch.cholesky_inverse(factor)
+    root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+    return root.mT @ root

@@ -36,6 +36,10 @@ class PowerExponential:
             exponents = outer(distances.flatten(-3, -2), -roughness).mT
         return exponents.exp().unflatten(-1, distances.shape[-3:-1])
 
+    def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
+        """Σ weights ∂log c / ∂log β_j for each j, over `pairs x d` distances."""
+        return -roughness * (weights @ distances)
+
     def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
         """Draws from the spectrum, a symmetric stable law, by the Chambers–Mallows–Stuck formula."""
         angle, exponential, power = math.pi * (uniforms[0] - 0.5), -uniforms[1].log(), self.power
@@ -67,6 +71,13 @@ class Matern:
             r = rate[..., None, None] * distance.unsqueeze(-3)
             result = result * (1 + r if self.degrees == 3 else torch.addcmul(1 + r, r, r, value=1 / 3))
         return result
+
+    def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
+        r = distances * self.rate(roughness)
+        squares = r.square()
+        if self.degrees == 3:
+            return -(weights @ (squares / (1 + r))) / 2
+        return -(weights @ (squares / (3 + squares / (1 + r)))) / 2
 
     def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
         """Draws from the spectrum, a Student t law, by Bailey's polar formula."""

@@ -10,6 +10,7 @@ from dcto_torch.models.emulator import condition_on_runs
 from dcto_torch.models.emulator_fit import fit_emulator
 from dcto_torch.models.exact_gps import exact_algebra
 from dcto_torch.models.kernels import Points
+from dcto_torch.models.marginal_likelihood import MarginalLikelihood
 from dcto_torch.problem.options import KERNELS, MEANS
 from dcto_torch.problem.variables import sobol
 from tests import dense
@@ -109,3 +110,20 @@ def test_a_constant_output_and_a_constant_input_are_fine():
     assert predicted["y_mean"] == pytest.approx(0.25, abs=1e-3)
     assert predicted["flat_mean"] == pytest.approx(7.0)
     assert fit.verdict() == []
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("count", [12, 330])
+def test_the_written_out_gradient_of_the_marginal_likelihood_is_the_dense_one(kernel, count):
+    inputs = sobol(count, 2, CPU)
+    outputs, free = wave(*inputs.T), torch.tensor([0.3, -4, 1, -0.5], dtype=torch.float64)
+    form = emulator.EmulatorSettings(kernel, "linear", 1.6, free[:1], free[None, 2:], free[:1])
+    likelihood = MarginalLikelihood(form, None, inputs)
+    ours = likelihood.with_gradient(free, outputs)
+    variance, nugget, roughness = likelihood.hyperparameters(free.requires_grad_())
+    covariance = variance * dense.correlation(kernel, 1.6, roughness, inputs) + dense.trend(
+        "linear", 2.0, inputs
+    )
+    normal = torch.distributions.MultivariateNormal(0 * outputs, covariance + nugget * torch.eye(count))
+    expected = normal.log_prob(outputs)
+    assert_close(ours, (expected.detach(), *torch.autograd.grad(expected, free)), rtol=1e-6, atol=1e-8)
