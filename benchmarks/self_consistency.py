@@ -64,8 +64,9 @@ def main():
         ]
         counts = np.histogram(ranks, bins=10, range=(0, 1))[0]
         print(
-            f"{kind}: ranks by tenth {counts.tolist()}, chi-squared p = {stats.chisquare(counts).pvalue:.2f}, "
-            f"90% intervals cover {ranks.between(0.05, 0.95).mean():.1%} of {len(ranks)}"
+            f"{kind}: ranks by tenth {counts.tolist()}, chi-squared p = "
+            f"{stats.chisquare(counts).pvalue:.2f}, 90% intervals cover "
+            f"{ranks.between(0.05, 0.95).mean():.1%} of {len(ranks)}"
         )
 
 

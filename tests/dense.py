@@ -46,7 +46,9 @@ def noise_covariance(problem, values, k):
 
 
 def joint(reality, values, k, new=None):
-    """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of runs."""
+    """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
+    runs.
+    """
     problem, fit = reality.problem, reality.emulated.emulation.settings
     scaling, output, count = problem._input_scaling, problem.outputs[k], len(problem._sites)
     runs = scaling.scale(torch.tensor(problem.runs[list(problem._inputs)].to_numpy()))

@@ -32,7 +32,9 @@ def _simulator(x: Any, t_c: Any, t_d: Any) -> Any:
 
 @dataclass(frozen=True)
 class Synthetic:
-    """One reality. The control is `x`, the unknown `t_c`, the design `t_d` and the output `y`, to be minimised.
+    """One reality.
+
+    The control is `x`, the unknown `t_c`, the design `t_d` and the output `y`, to be minimised.
 
     `case` is one of `Synthetic.CASES`. With `stepped`, the true `t_c` secretly depends on the design.
     """

@@ -33,6 +33,7 @@ def chains_at_once(reality: Reality) -> int:
     if evidence is None:
         return chunk_size(reality.footprint(0))
     rows = 0 if evidence.exact and evidence.neighbours is None else evidence.values.numel()
-    # A large root is read from memory once for each piece, so there the pieces must be long enough to repay it.
+    # A large root is read from memory once for each piece, so there the pieces must be long enough to repay
+    # it.
     least = 8 if reality.full or len(evidence.anchors) > 8 else 24
     return chunk_size(reality.footprint(len(evidence.anchors)) + rows, least)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 LogDensity = Callable[[Tensor], Tensor]
 
-# About 1 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the system.
+# About 1 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the
+# system.
 _CACHE_NUMBERS = 150_000
 
 
@@ -42,7 +43,7 @@ class Density:
         with torch.enable_grad():
             for function, piece in self._pieces(positions.detach()):
                 value = function(piece.requires_grad_())
-                gradients += torch.autograd.grad(value.sum(), piece)
+                gradients.append(torch.autograd.grad(value.sum(), piece)[0])
                 values.append(value.detach())
         gradient = torch.cat(gradients).nan_to_num(0.0, 0.0, 0.0)
         return _finite(torch.cat(values)).reshape(positions.shape[:-1]), gradient.reshape(positions.shape)

@@ -81,7 +81,8 @@ def find_modes(density: Density, count: int, generator: torch.Generator, hint: T
         density, scattered_starts(density, count, generator, hint), 0.03, 40 + 6 * dimensions
     )
     unclaimed = values > values.max() - 15 - dimensions
-    centres, covariances, masses = [], [], []
+    centres: list[Tensor] = []
+    covariances, masses = [], []
     while unclaimed.any() and len(centres) < _MOST_MODES:
         best = values.where(unclaimed, -math.inf).argmax()
         curvatures, axes = _curvature(density, ends[best])

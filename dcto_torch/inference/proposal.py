@@ -73,7 +73,9 @@ class Mixture:
 
 @dataclass(frozen=True)
 class Geometry:
-    """What is known of a posterior's shape: a `proposal` for jumps, and the covariance within a mode, as a factor."""
+    """What is known of a posterior's shape: a `proposal` for jumps, and the covariance within a mode, as a
+    factor.
+    """
 
     proposal: Mixture
     factor: Tensor
@@ -135,7 +137,10 @@ def _defended(parts: list[tuple[float, Mixture]]) -> Mixture:
 def _moments(
     positions: Tensor, weights: Tensor, guess: Tensor, fallback: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """A centre and covariance for each row of weights. The `guess` counts as a few draws, to keep it full rank."""
+    """A centre and covariance for each row of weights.
+
+    The `guess` counts as a few draws, to keep it full rank.
+    """
     totals = weights.sum(-1, keepdim=True)
     centres = (weights @ positions + 1e-9 * (positions[0] if fallback is None else fallback)) / (
         totals + 1e-9

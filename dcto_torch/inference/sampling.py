@@ -42,7 +42,8 @@ def sample(
 ) -> Chains:
     """Run until all that `report` gives has that bulk `ess` and a good R-hat, or for `most_draws` a chain.
 
-    `report` maps `chains x draws x parameters` to `reported x chains x draws`. `hint` is a point known to be good.
+    `report` maps `chains x draws x parameters` to `reported x chains x draws`. `hint` is a point known to be
+    good.
     """
     modes = find_modes(density, 32 if density.chunk >= 32 else 16, generator, hint)
     # More chains share the cost of a call, but each must be long enough for R-hat.
@@ -116,7 +117,8 @@ def _importance_rounds(
         efficiency = float(1 / latest.square().sum().nan_to_num(math.inf)) / count
         log_proposal = Mixture.blend(proposals).log_prob(positions)
         least = min(8 * density.dimensions + 20, count / 4)
-        # Fitting a slightly flattened density puts more of the proposal in the tails, where chains would stick.
+        # Fitting a slightly flattened density puts more of the proposal in the tails, where chains would
+        # stick.
         geometry = fit_geometry(positions, tempered(0.92 * values - log_proposal, least), modes, generator)
         tick()
         if efficiency > 0.3 or (attempt >= 2 and efficiency < _GOOD_PROPOSAL / 4):
@@ -141,7 +143,10 @@ def _guided(density: Density, geometry: Geometry, generator: torch.Generator) ->
 
 
 def _mostly_jumps(tuning: Tuning, efficiency: float) -> Tuning:
-    """Enough tries that most iterations end in a jump. HMC is left to rescue chains from the proposal's blind spots."""
+    """Enough tries that most iterations end in a jump.
+
+    HMC is left to rescue chains from the proposal's blind spots.
+    """
     return replace(
         tuning,
         tries=min(max(round(2 / efficiency), 5), 12),

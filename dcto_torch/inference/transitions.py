@@ -14,7 +14,10 @@ from dcto_torch.models.randomness import choose, normal, uniform
 
 @dataclass(frozen=True)
 class State:
-    """`position` is `chains x parameters`. `gradient` is the guide's, and None when a jump has made it stale."""
+    """`position` is `chains x parameters`.
+
+    `gradient` is the guide's, and None when a jump has made it stale.
+    """
 
     position: Tensor
     log_density: Tensor
@@ -72,11 +75,15 @@ def leapfrog(
 def hamiltonian_step(
     target: Target, state: State, factor: Tensor, step_size: float, steps: int, generator: torch.Generator
 ) -> tuple[State, Tensor]:
-    """One HMC trajectory for each chain, accepted or rejected alone. Also returns the acceptance probabilities."""
+    """One HMC trajectory for each chain, accepted or rejected alone.
+
+    Also returns the acceptance probabilities.
+    """
     if state.gradient is None:
         state = replace(state, gradient=target.guide.with_gradient(state.position)[1])
     momentum = normal(state.position.shape, generator)
-    # Each chain draws its own step size. That varies the path length, and a small one frees a chain from a funnel.
+    # Each chain draws its own step size. That varies the path length, and a small one frees a chain from a
+    # funnel.
     sizes = step_size * (0.15 + 1.2 * uniform((len(momentum), 1), generator).pow(0.6))
     end, end_momentum = leapfrog(target, state, momentum, factor, sizes, steps)
     change = end.log_density - state.log_density + (momentum.square() - end_momentum.square()).sum(-1) / 2
@@ -88,8 +95,8 @@ def hamiltonian_step(
 class Offer:
     """For each chain, the pick among several draws of a proposal, by weight w = guide / proposal.
 
-    `log_others` is the log of the summed weights of the rest. `bar` holds the part of the acceptance test that
-    does not depend on where the chain is.
+    `log_others` is the log of the summed weights of the rest. `bar` holds the part of the acceptance test
+    that does not depend on where the chain is.
     """
 
     state: State

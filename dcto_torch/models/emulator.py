@@ -21,7 +21,10 @@ _MATRIX_CHUNK = 2_000_000
 
 @dataclass(frozen=True)
 class EmulatorSettings:
-    """The fitted hyperparameters. `variance` and `nugget` are `... x outputs`; `roughness` adds `x inputs`."""
+    """The fitted hyperparameters.
+
+    `variance` and `nugget` are `... x outputs`; `roughness` adds `x inputs`.
+    """
 
     kernel: str
     mean: str
@@ -70,7 +73,9 @@ def condition_on_runs(settings: EmulatorSettings, inputs: Tensor, outputs: Tenso
 
 
 def _covariance(prior: Process, a: Tensor, b: Tensor) -> Tensor:
-    """The prior covariance, some rows at a time, because the differences of all pairs take d times its memory."""
+    """The prior covariance, some rows at a time, because the differences of all pairs take d times its
+    memory.
+    """
     columns = prior.locate(Points.of(b))
     pieces = a.split(math.ceil(_MATRIX_CHUNK / b.numel()))
     rows = [prior.covariance(prior.locate(Points.of(piece)), columns) for piece in pieces]

@@ -22,7 +22,10 @@ _GOOD_ENOUGH = 2e-3
 def fit_emulator(
     options: Emulator, inputs: Tensor, outputs: Tensor, tick: Callable[[], object] = lambda: None
 ) -> EmulatorSettings:
-    """Maximise each output's marginal likelihood, under weak priors. One mean and kernel serve all outputs."""
+    """Maximise each output's marginal likelihood, under weak priors.
+
+    One mean and kernel serve all outputs.
+    """
     order = torch.randperm(
         len(inputs), generator=generator_for(0, "runs", inputs.device), device=inputs.device
     )
@@ -75,8 +78,9 @@ def _with_doubt(
     """Widen the emulator for the error in its own hyperparameters, which a point estimate leaves out.
 
     With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
-    roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance grows,
-    and part of the leave-one-out variance becomes independent from point to point. Both fade as runs are added.
+    roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance
+    grows, and part of the leave-one-out variance becomes independent from point to point. Both fade as runs
+    are added.
     """
     share = min((settings.roughness.shape[-1] + 2) / runs, 1.0)
     inflation = 1 + 4 * share

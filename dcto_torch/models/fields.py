@@ -42,7 +42,8 @@ class Field:
         kernel = Kernel(Matern(3), knots.new_ones(1), knots.new_full((1, len(over)), 1.5 / lengthscale**2))
         root = inverse_root(add_diagonal(kernel(Points.of(knots), Points.of(knots)), knots.new_tensor(1e-10)))
         labels = tuple(
-            f"{variable.name}[{', '.join(f'{name}={value:.6g}' for name, value in zip(over, knot, strict=True))}]"
+            f"{variable.name}[{', '.join(f'{name}={value:.6g}' for name, value in zip(over, knot, "
+            "strict=True))}]"
             for knot in scaling_of(problem, over).unscale(knots).tolist()
         )
         columns = tuple(problem._sites.index(name) for name in over)

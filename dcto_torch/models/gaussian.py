@@ -52,7 +52,9 @@ def gaussian_log_density(residual: Tensor, covariance: Tensor) -> Tensor:
 
 
 class _GaussianLogDensity(torch.autograd.Function):
-    """With α = S⁻¹ r, the gradients are -α and (α αᵀ - S⁻¹) / 2: far cheaper than going back through Cholesky."""
+    """With α = S⁻¹ r, the gradients are -α and (α αᵀ - S⁻¹) / 2: far cheaper than going back through
+    Cholesky.
+    """
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, covariance: Tensor) -> Tensor:
@@ -74,7 +76,9 @@ class _GaussianLogDensity(torch.autograd.Function):
 
 
 def _inverse(factor: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹. LAPACK's own routine does a third of the work, but is slow on small matrices and raises on a bad one."""
+    """(L Lᵀ)⁻¹. LAPACK's own routine does a third of the work, but is slow on small matrices and raises on a
+    bad one.
+    """
     if factor.shape[-1] > 100 and (factor.diagonal(dim1=-2, dim2=-1) > 0).all():
         return torch.cholesky_inverse(factor)
     root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)

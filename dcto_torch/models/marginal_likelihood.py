@@ -24,8 +24,8 @@ _NUMBERS_AT_ONCE = 100_000
 class MarginalLikelihood:
     """log p(y_s | free), where `free` holds log variance, log nugget and each log β.
 
-    The gradient is written out, and the kernel is evaluated once for each pair of runs, in pieces that fit the
-    cache. Automatic differentiation would keep several runs x runs x inputs tensors.
+    The gradient is written out, and the kernel is evaluated once for each pair of runs, in pieces that fit
+    the cache. Automatic differentiation would keep several runs x runs x inputs tensors.
     """
 
     def __init__(self, form: EmulatorSettings, fixed_nugget: float | None, inputs: Tensor) -> None:

@@ -67,7 +67,8 @@ class Correlated:
 
 @dataclass(frozen=True)
 class Neighbours:
-    """For each output and row, the measured rows `before` and `after` it in its series, and the `lag` to the first.
+    """For each output and row, the measured rows `before` and `after` it in its series, and the `lag` to the
+    first.
 
     A row with no neighbour on one side points at itself there.
     """
@@ -192,7 +193,10 @@ def find_neighbours(sites: Tensor, observed: Tensor, column: int) -> Neighbours:
 
 
 def _rounded(lags: Tensor) -> Tensor:
-    """To two digits of the usual lag's multiples, so that few differ. Even spacing with gaps stays as it is."""
+    """To two digits of the usual lag's multiples, so that few differ.
+
+    Even spacing with gaps stays as it is.
+    """
     if not (lags > 0).any():
         return lags
     usual = lags[lags > 0].median()

@@ -40,7 +40,10 @@ class Source(Protocol):
 
     @property
     def nugget(self) -> Tensor:
-        """The variance, `... x outputs`, that is independent from point to point. Covariances leave it out."""
+        """The variance, `... x outputs`, that is independent from point to point.
+
+        Covariances leave it out.
+        """
 
     def mean(self, points: Points) -> Tensor: ...
 
@@ -113,7 +116,7 @@ class Process:
         if self.anchors is None:
             return Located(points, self.mean(points), terms)
         known = self._recall(points)
-        cross = self.kernel(points, self.anchors.points, known and known.to_anchors)
+        cross = self.kernel(points, self.anchors.points, known.to_anchors if known else None)
         mean = self.mean(points)
         if terms is None:
             return Located(points, mean, None, outer(cross, self.anchors.root))
@@ -122,7 +125,7 @@ class Process:
 
     def covariance(self, a: Located, b: Located) -> Tensor:
         known = self._recall(a.points) if a is b else None
-        result = self.kernel(a.points, b.points, known and known.to_itself)
+        result = self.kernel(a.points, b.points, known.to_itself if known else None)
         if a.terms is not None and b.terms is not None:
             result = result + outer(a.terms, b.terms)
         if a.explained is not None and b.explained is not None:
@@ -158,7 +161,7 @@ class Process:
     def _expansion(self, points: Points, centres: Points, terms: Tensor | None, weights: Tensor) -> Tensor:
         """Σ_i weights_i k(points, centres_i), trend included. `terms` is the trend at the centres."""
         known = self._recall(points) if self.anchors and centres is self.anchors.points else None
-        result = self.kernel.times(points, centres, weights, known and known.to_anchors)
+        result = self.kernel.times(points, centres, weights, known.to_anchors if known else None)
         if self.trend is None or terms is None:
             return result
         coefficients = times(terms.expand(*terms.shape[:-2], weights.shape[-1], -1).mT, weights)
@@ -172,7 +175,10 @@ class Process:
         return _AnchoredPath(self, self.anchors, path, weights)
 
     def _draw_prior(self, draws: int, generator: torch.Generator) -> Path:
-        """Σ_j a_j cos(ω_jᵀ x + φ_j). Draws with the same hyperparameters share ω, which saves most of the work."""
+        """Σ_j a_j cos(ω_jᵀ x + φ_j).
+
+        Draws with the same hyperparameters share ω, which saves most of the work.
+        """
         kernel, trend = self.kernel, self.trend
         *batch, outputs, dimensions = kernel.roughness.shape
         uniforms = uniform((2, *batch, outputs, self.waves, dimensions), generator)

@@ -28,7 +28,10 @@ _GRADIENT_STEP = 1e-4
 
 @dataclass(frozen=True)
 class Part:
-    """One term of reality. `of` is "simulator" or "discrepancy"; `embed` takes sites to the source's inputs."""
+    """One term of reality.
+
+    `of` is "simulator" or "discrepancy"; `embed` takes sites to the source's inputs.
+    """
 
     of: str
     source: Source
@@ -50,7 +53,7 @@ class Reality:
             _require_small(problem)
         self.simulator: Source = called_directly(problem, device) if emulated is None else emulated.source
         self.evidence: Evidence | None = gather_evidence(
-            problem, self.simulator.nugget, emulated and emulated.layout, device
+            problem, self.simulator.nugget, emulated.layout if emulated else None, device
         )
         if self.evidence is not None and isinstance(self.simulator, Process):
             self.simulator = self.simulator.remembering(self.evidence.anchors)
@@ -177,7 +180,9 @@ class Reality:
         return replace(fit, variance=values["emulator_variance"], roughness=roughness)
 
     def _slopes(self, simulator: Source, sites: Points, values: Values) -> Tensor:
-        """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which the sampler can differentiate again."""
+        """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which the sampler can differentiate
+        again.
+        """
         centre = self.calibration_at(sites, values)
         count = centre.shape[-1]
         axes = torch.eye(count + 1, count, dtype=centre.dtype, device=centre.device)

@@ -23,8 +23,8 @@ _MOST_VECTORS = 20
 class SeriesLayout:
     """The bases of all outputs, on the runs' `times`, which fill input `column`.
 
-    `centre` is μ, `outputs x times`. `loadings`, `outputs x times x coefficients`, is zero where a coefficient
-    belongs to another output. `leftover` is the variance, by output, that the basis misses.
+    `centre` is μ, `outputs x times`. `loadings`, `outputs x times x coefficients`, is zero where a
+    coefficient belongs to another output. `leftover` is the variance, by output, that the basis misses.
     """
 
     column: int

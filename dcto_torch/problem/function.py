@@ -106,7 +106,8 @@ def _column(returned: Any, like: Tensor) -> Tensor:
         returned = torch.tensor(np.array(returned, dtype=float), dtype=like.dtype, device=like.device)
     if returned.numel() not in (1, len(like)):
         raise InputError(
-            f"returned shape {tuple(returned.shape)} for {len(like)} points. It must return one value a point."
+            f"returned shape {tuple(returned.shape)} for {len(like)} points. It must return one value a "
+            "point."
         )
     return returned.to(like).reshape(-1).expand(len(like))
 

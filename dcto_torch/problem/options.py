@@ -66,7 +66,9 @@ class Emulator:
 
 @dataclass(frozen=True, kw_only=True)
 class Discrepancy:
-    """The GP δ for the simulator's bias. Each hyperparameter is a number, a prior, or a dict of them by output.
+    """The GP δ for the simulator's bias.
+
+    Each hyperparameter is a number, a prior, or a dict of them by output.
 
     Args:
         mean: what you know of the bias, in the output's units: a number, a dict by output, or a function of

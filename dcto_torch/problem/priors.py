@@ -108,7 +108,7 @@ def log_density(distribution: dist.Distribution, value: Tensor) -> Tensor:
     if math.isfinite(high - low):
         # Some densities leave out their own ends, where a design may well lie.
         flat = flat.clamp(low + 1e-12 * (high - low), high - 1e-12 * (high - low))
-    else:
+    elif distribution.support is not None:
         inside = inside & distribution.support.check(flat)
     result = torch.full_like(flat, -math.inf)
     if inside.any():
@@ -146,6 +146,7 @@ def _on_cpu(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
 def _through_support(distribution: dist.Distribution) -> Prior:
     """Map the support onto the real line, and centre and scale it by a fixed sample of the prior."""
     low, high = support(distribution)
+    allowed: constraints.Constraint
     if math.isfinite(low):
         allowed = constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
     else:

@@ -49,7 +49,8 @@ class Problem:
         measurements: a table of the controls, the design variables and the outputs.
         noise_sd: the measurement error: a number, a column's name, a dict of either by output, or None to
             learn it.
-        noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by output.
+        noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by
+            output.
         discrepancy: True, False or a `Discrepancy`. By default it is on when there are measurements.
         emulator: an `Emulator`. By default its mean and kernel are chosen by cross-validation.
         constraints: `Linear` constraints between the design variables.
@@ -194,9 +195,9 @@ class Problem:
                 f"{name}={value:.4g}" for name, value in zip(self._inputs, where, strict=True)
             )
             message = (
-                f"The simulator gives NaN or infinity at {int(failed.sum())} of {len(sample)} trial points, such "
-                f"as {example}. Such settings are treated as impossible. If they are not, mend the simulator; "
-                "if they are, narrow the ranges."
+                f"The simulator gives NaN or infinity at {int(failed.sum())} of {len(sample)} trial points, "
+                f"such as {example}. Such settings are treated as impossible. If they are not, mend the "
+                "simulator; if they are, narrow the ranges."
             )
             self._findings.append(Finding("simulator-failed", message))
         return values[~failed].numpy()

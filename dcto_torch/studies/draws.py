@@ -48,8 +48,9 @@ def convergence_findings(summary: pd.DataFrame, ess: int, advice: str) -> list[F
         return []
     message = (
         f"The sampler stopped at its cap with {in_words(short.index)} short of the mark: the least ESS is "
-        f"{short['ess'].min():.0f} of {ess} asked for, and the largest R-hat {short['r_hat'].max():.3f} against "
-        f"{LARGEST_R_HAT}. The draws may miss part of the posterior, so the intervals are not to be trusted. {advice}"
+        f"{short['ess'].min():.0f} of {ess} asked for, and the largest R-hat {short['r_hat'].max():.3f} "
+        f"against {LARGEST_R_HAT}. The draws may miss part of the posterior, so the intervals are not to be "
+        f"trusted. {advice}"
     )
     return [Finding("not-converged", message)]
 

@@ -8,7 +8,9 @@ from dcto_torch.studies.draws import in_words
 
 
 def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
-    """Which `points` lie outside the span of `data`, by more than `margin` of it and the usual gap between rows."""
+    """Which `points` lie outside the span of `data`, by more than `margin` of it and the usual gap between
+    rows.
+    """
     data = data[list(points.columns)]
     low, high = data.min(), data.max()
     slack = (high - low) * max(margin, min(2 / len(data), 0.15)) + 1e-9 * high.abs()
@@ -25,8 +27,8 @@ def beyond_runs(problem: Problem, points: pd.DataFrame, what: str) -> list[Findi
         for name in outside.index[outside]
     ]
     message = (
-        f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and its "
-        "own error estimate may be too small. Add runs that cover it, or narrow the range."
+        f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and "
+        "its own error estimate may be too small. Add runs that cover it, or narrow the range."
     )
     return [Finding("extrapolation", message)]
 

@@ -15,7 +15,10 @@ Device = str | torch.device | None
 
 @dataclass(frozen=True)
 class Settings:
-    """All that is needed, with the problem, to repeat a call. `options` are its other arguments that matter."""
+    """All that is needed, with the problem, to repeat a call.
+
+    `options` are its other arguments that matter.
+    """
 
     method: str
     seed: int

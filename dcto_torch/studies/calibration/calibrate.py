@@ -40,7 +40,8 @@ def calibrate(
         method: "modular" fits the emulator to the runs alone, then samples the rest. "full" samples the
             emulator's hyperparameters too. "map" finds the most probable values.
         ess: sample until every parameter has this bulk effective sample size, and R-hat below 1.01.
-        max_draws: the cap on each chain; by default ten times `ess`, and at least 4,000. Reaching it is a finding.
+        max_draws: the cap on each chain; by default ten times `ess`, and at least 4,000. Reaching it is a
+            finding.
         uncertainty: for "map": "bootstrap" or "jackknife".
         resamples: the number of bootstrap refits.
         executor: a `concurrent.futures` executor for the refits.

@@ -19,7 +19,8 @@ from dcto_torch.studies.result import as_text
 
 _DRAWS = 400
 _MOST_REFITS = 200
-# A run is outlying when its error is surprising, large against the output, and far above the other runs' errors.
+# A run is outlying when its error is surprising, large against the output, and far above the other runs'
+# errors.
 _OUTLYING_Z, _OUTLYING_SHARE, _OUTLYING_RATIO = 4.0, 0.25, 6.0
 
 
@@ -36,7 +37,9 @@ class CrossValidation:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """By table and output: `rmse`, the `coverage` of 90% intervals, and `log_score`, the mean of -z² - log sd²."""
+        """By table and output: `rmse`, the `coverage` of 90% intervals, and `log_score`, the mean of -z² -
+        log sd².
+        """
         rows = {
             (name, output): {
                 "count": len(part),
@@ -71,7 +74,10 @@ def log_scores(table: pd.DataFrame) -> pd.Series:
 
 
 def validate_runs(fit: Fit) -> pd.DataFrame:
-    """The hyperparameters stay as fitted. A series is left out whole, and checked in the span of its basis."""
+    """The hyperparameters stay as fitted.
+
+    A series is left out whole, and checked in the span of its basis.
+    """
     emulated, runs = fit.reality.emulated, fit.problem.runs
     if emulated is None or runs is None:
         return _empty().assign(outlying=False)
@@ -100,7 +106,10 @@ def validate_runs(fit: Fit) -> pd.DataFrame:
 
 
 def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
-    """Exact for given parameters. Sampled parameters are reweighted to forget each row; a MAP fit is refitted."""
+    """Exact for given parameters.
+
+    Sampled parameters are reweighted to forget each row; a MAP fit is refitted.
+    """
     measurements = fit.problem.measurements
     if measurements is None:
         return _empty()

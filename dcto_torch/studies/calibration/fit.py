@@ -22,8 +22,8 @@ _PREDICTION_DRAWS = 200
 class Fit:
     """`values` holds all the draws, one of the `chains` after another.
 
-    `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in coordinates,
-    and its draws are refits.
+    `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in
+    coordinates, and its draws are refits.
     """
 
     reality: Reality

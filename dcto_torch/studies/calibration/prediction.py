@@ -19,7 +19,9 @@ STATISTICS = ("mean", "sd", "lower", "upper")
 
 
 def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFrame:
-    """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, which may also hold noise columns."""
+    """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, which may also hold noise
+    columns.
+    """
     problem, scaling = fit.problem, fit.problem._output_scaling
     # Filled in place: small results kept between large temporaries would fragment the heap.
     scaled = torch.empty(
@@ -44,7 +46,9 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
 
 
 def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Standardised means and variances, `draws x outputs x points`, some rows at a time so that memory stays flat."""
+    """Standardised means and variances, `draws x outputs x points`, some rows at a time so that memory stays
+    flat.
+    """
     conditional = fit.predictive
     points = input_tensor(fit.problem, sites, fit.problem._sites, fit.settings.device)
     size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), 1)

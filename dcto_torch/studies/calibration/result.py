@@ -82,7 +82,8 @@ class Calibration(Result):
     def discrepancy(self) -> "ExactGP | None":
         """The prior of the bias as a GPyTorch exact GP, with a batch of hyperparameter draws by outputs.
 
-        It works on the emulator's scale. For the bias given the measurements, use `predict(of="discrepancy")`.
+        It works on the emulator's scale. For the bias given the measurements, use
+        `predict(of="discrepancy")`.
         """
         if not self.problem._biased:
             return None
@@ -117,7 +118,8 @@ class Calibration(Result):
 
         Args:
             table: the settings. A problem with no controls and no design variables needs none.
-            of: "reality"; its two parts, "simulator" and "discrepancy"; or "measurement", which adds the noise.
+            of: "reality"; its two parts, "simulator" and "discrepancy"; or "measurement", which adds the
+                noise.
             level: the probability between the lower and upper values.
 
         The frame's `attrs["findings"]` says if a row lies outside the simulator's runs.
@@ -126,7 +128,7 @@ class Calibration(Result):
         level, problem = checks.probability(level, "level"), self.problem
         if table is None and not problem._sites:
             return prediction.predict(self._fit, pd.DataFrame(index=[0]), of, level)
-        read = read_table(table, "points")  # type: ignore[arg-type]
+        read = read_table(table, "points")
         noise = [n.column for n in problem._noise if of == "measurement" and n.column and read.has(n.column)]
         sites = complete_columns(read, list(dict.fromkeys([*problem._sites, *noise])), problem._series)
         predicted = prediction.predict(self._fit, sites, of, level)

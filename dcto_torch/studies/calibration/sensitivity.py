@@ -16,7 +16,9 @@ _BUDGET = 6e7
 
 
 def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
-    """Each repeat takes a fresh Sobol sample and a fresh function from the emulator, so its spread holds both errors."""
+    """Each repeat takes a fresh Sobol sample and a fresh function from the emulator, so its spread holds both
+    errors.
+    """
     problem, reality = fit.problem, fit.reality
     inputs, generator = len(problem._inputs), fit.settings.generator("sensitivity")
     footprint = reality.footprint(1) * inputs
@@ -48,7 +50,9 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
 
 
 def _indices(blocks: np.ndarray) -> np.ndarray:
-    """First-order and total indices, `2 x outputs x inputs`, from the outputs at A, B and each mixture of them."""
+    """First-order and total indices, `2 x outputs x inputs`, from the outputs at A, B and each mixture of
+    them.
+    """
     inputs, outputs, count = len(blocks) - 2, *blocks.shape[1:]
     # SciPy fails on a single input and output, so every output goes in twice.
     doubled = np.concatenate([blocks, blocks], axis=1)

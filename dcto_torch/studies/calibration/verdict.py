@@ -57,8 +57,12 @@ def _prior_quantiles(variable: Variable, *shares: float) -> list[float]:
 
 
 def _narrowing(fit: Fit) -> pd.Series:
-    """For each calibration parameter, its interval over its prior's. A varying one counts where it is narrowest."""
-    summary, ratios = fit.draws.summary(), {}
+    """For each calibration parameter, its interval over its prior's.
+
+    A varying one counts where it is narrowest.
+    """
+    summary = fit.draws.summary()
+    ratios: dict[str, float] = {}
     for label, name in fit.reality.calibration_labels.items():
         low, high = _prior_quantiles(fit.problem._variables[name], 0.05, 0.95)
         if high > low:
@@ -78,9 +82,9 @@ def _not_identified(fit: Fit, narrowing: pd.Series) -> list[Finding]:
         else "The output hardly depends on it, or the bias can stand in for it."
     )
     message = (
-        f"The 90% interval keeps much of the prior's width for {shares}. {cause} Predictions and designs allow "
-        "for this, but do not quote the estimate as measured. To learn it, measure where it matters most: "
-        "sensitivity() shows what it moves."
+        f"The 90% interval keeps much of the prior's width for {shares}. {cause} Predictions and designs "
+        "allow for this, but do not quote the estimate as measured. To learn it, measure where it matters "
+        "most: sensitivity() shows what it moves."
     )
     return [Finding("not-identified", message)]
 
@@ -98,9 +102,9 @@ def _confounded(fit: Fit, narrowing: pd.Series) -> list[Finding]:
     if len(tied) < 2 or narrowing[tied].max() < _STILL_WIDE:
         return []
     message = (
-        f"{in_words(tied)} trade off against each other: the measurements pin down a combination of them, not "
-        "each one. Predictions are sound, but the separate estimates rest on the priors. Fix one at a known "
-        "value, give it a tighter prior, or measure an output that tells them apart."
+        f"{in_words(tied)} trade off against each other: the measurements pin down a combination of them, "
+        "not each one. Predictions are sound, but the separate estimates rest on the priors. Fix one at a "
+        "known value, give it a tighter prior, or measure an output that tells them apart."
     )
     return [Finding("confounded", message)]
 
@@ -115,9 +119,10 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
     ):
         if near and abs(median - bound) < max(0.65 * (last - first), 1e-3 * (variable.high - variable.low)):
             message = (
-                f"{variable.name} piles up against its {side} bound, {bound:.4g}. The true value may lie beyond "
-                "it, and then the interval is wrong and the other parameters make up for it. Widen the range"
-                f"{'' if fit.problem.runs is None else ', with runs to cover it'}, unless the bound is physical."
+                f"{variable.name} piles up against its {side} bound, {bound:.4g}. The true value may lie "
+                "beyond it, and then the interval is wrong and the other parameters make up for it. Widen "
+                f"the range{'' if fit.problem.runs is None else ', with runs to cover it'}, unless the bound "
+                "is physical."
             )
             findings.append(Finding("on-bound", message))
     return findings
@@ -133,10 +138,10 @@ def _emulator(fit: Fit, validation: CrossValidation) -> list[Finding]:
     if not (outliers := validation.outliers).empty:
         worst = outliers.loc[outliers["z"].abs().idxmax()]
         message = (
-            f"In the runs, {list_rows(outliers['row'].unique())} disagree{'s' * (outliers['row'].nunique() == 1)} "
-            f"with all the others: {worst['output']} is {worst['observed']:.4g} in row {worst['row']}, where "
-            f"they predict {worst['predicted']:.4g}. A faulty run bends the emulator near it. Check it, and if it "
-            "failed, empty its output cell."
+            f"In the runs, {list_rows(outliers['row'].unique())} "
+            f"disagree{'s' * (outliers['row'].nunique() == 1)} with all the others: {worst['output']} is "
+            f"{worst['observed']:.4g} in row {worst['row']}, where they predict {worst['predicted']:.4g}. A "
+            "faulty run bends the emulator near it. Check it, and if it failed, empty its output cell."
         )
         findings.append(Finding("poor-emulator", message))
     for output, width in zip(fit.problem.outputs, fit.problem._output_scaling.width, strict=True):
@@ -147,10 +152,10 @@ def _emulator(fit: Fit, validation: CrossValidation) -> list[Finding]:
             rmse > 0.02 * width and _covers_too_little(coverage, int(count))
         ):
             message = (
-                f"The emulator predicts left-out runs of {output} with an error of {rmse:.3g}, {rmse / width:.0%} "
-                f"of the output's spread, and its 90% intervals hold {coverage:.0%} of them. That error blurs or "
-                "biases every answer. Add runs, narrow the ranges, or emulate a smoother form of the output, "
-                "such as its logarithm."
+                f"The emulator predicts left-out runs of {output} with an error of {rmse:.3g}, "
+                f"{rmse / width:.0%} of the output's spread, and its 90% intervals hold {coverage:.0%} of "
+                "them. That error blurs or biases every answer. Add runs, narrow the ranges, or emulate a "
+                "smoother form of the output, such as its logarithm."
             )
             findings.append(Finding("poor-emulator", message))
     return findings
@@ -175,10 +180,11 @@ def _large_discrepancy(fit: Fit) -> list[Finding]:
     for output, width, bias in zip(problem.outputs, problem._output_scaling.width, biases, strict=True):
         if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY:
             message = (
-                f"At the measurements the simulator is off in {output} by {size * width:.3g} (root mean square), "
-                f"{size:.0%} of the spread of its own output. The correction holds near the measurements and "
-                "fades away from them, and the calibration parameters may be absorbing part of it. Check the "
-                "units, look for missing physics, and confirm a design by measuring it."
+                f"At the measurements the simulator is off in {output} by {size * width:.3g} (root mean "
+                f"square), {size:.0%} of the spread of its own output. The correction holds near the "
+                "measurements and fades away from them, and the calibration parameters may be absorbing "
+                "part of it. Check the units, look for missing physics, and confirm a design by measuring "
+                "it."
             )
             findings.append(Finding("large-discrepancy", message))
     return findings
@@ -191,9 +197,9 @@ def _misfit(fit: Fit, validation: CrossValidation) -> list[Finding]:
         if _covers_too_little(coverage, len(table)):
             remedy = "" if fit.problem._biased else " turn the discrepancy on, or"
             message = (
-                f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out intervals. "
-                f"They differ from the model by more than it allows, so every interval is too narrow. To mend it,"
-                f"{remedy} raise noise_sd or leave it to be learned."
+                f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out "
+                "intervals. They differ from the model by more than it allows, so every interval is too "
+                f"narrow. To mend it,{remedy} raise noise_sd or leave it to be learned."
             )
             findings.append(Finding("large-discrepancy", message))
     return findings
