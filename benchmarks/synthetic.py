@@ -1,5 +1,4 @@
-"""The synthetic study of the DCTO papers: seven realities, with the published settings and with our defaults.
-"""
+"""The synthetic study of the DCTO papers, with the published settings and with our defaults."""
 
 import numpy as np
 import pandas as pd
@@ -78,10 +77,8 @@ def main():
             others = {"published": PUBLISHED, "prototype": PROTOTYPE}
             frames = {name: pd.DataFrame(rows, index=Synthetic.CASES).T for name, rows in others.items()}
             ours = pd.concat({"ours": ours.loc[list(PUBLISHED)], **frames}).swaplevel().loc[list(PUBLISHED)]
-        print(
-            f"\n{settings}, {options.repeats} repeats\n{ours.to_string(float_format='{:.4f}'.format, "
-            "na_rep='')}"
-        )
+        print(f"\n{settings}, {options.repeats} repeats")
+        print(ours.to_string(float_format="{:.4f}".format, na_rep=""))
 
 
 if __name__ == "__main__":

@@ -41,11 +41,11 @@ class Field:
             knots = sobol(count, len(over), device)
         kernel = Kernel(Matern(3), knots.new_ones(1), knots.new_full((1, len(over)), 1.5 / lengthscale**2))
         root = inverse_root(add_diagonal(kernel(Points.of(knots), Points.of(knots)), knots.new_tensor(1e-10)))
-        labels = tuple(
-            f"{variable.name}[{', '.join(f'{name}={value:.6g}' for name, value in zip(over, knot, "
-            "strict=True))}]"
+        places = [
+            ", ".join(f"{name}={value:.6g}" for name, value in zip(over, knot, strict=True))
             for knot in scaling_of(problem, over).unscale(knots).tolist()
-        )
+        ]
+        labels = tuple(f"{variable.name}[{place}]" for place in places)
         columns = tuple(problem._sites.index(name) for name in over)
         return cls(
             variable.prior, scaling_of(problem, [variable.name]), columns, kernel, knots, root[0], labels

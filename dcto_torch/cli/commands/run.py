@@ -68,7 +68,7 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
         {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws},
         {"kind": "calibration"},
     )
-    result = fit
+    result: Any = fit
     if "goals" in study.given:
         wishes = {**made(study.picked("goals", "gap")), "at": at}
         if "sweep" in study.given:
