@@ -20,7 +20,7 @@ def parser(description, repeats):
 
 
 def run_all(function, jobs, options):
-    """A frame with a row for each job: its keyword arguments, and the dict that `function` returns for them."""
+    """A row for each job: its keyword arguments, and the dict that `function` returns for them."""
     torch.set_num_threads(1)
     lines = options.cache.read_text().splitlines() if options.cache and options.cache.exists() else []
     done = {json.dumps(job): result for job, result in map(json.loads, lines)}

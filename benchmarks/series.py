@@ -1,4 +1,4 @@
-"""Calibrate HYMOD from a table of runs on 2013 and 2014, and predict the measured discharge of 2015 and 2016."""
+"""Calibrate HYMOD from a table of runs on 2013 and 2014, and predict the discharge of 2015 and 2016."""
 
 import time
 

@@ -21,7 +21,7 @@ GAP = dt.Gap(variance=Gamma(_number(4.0), _number(1 / 0.125)))
 
 
 def problem_options(study):
-    """The known noise, and a discrepancy whose prior mean is the true average bias, which no real user knows."""
+    """The known noise, and a discrepancy whose prior mean is the true average bias, which no user knows."""
     if study.case == "f0":
         return {"noise_sd": study.noise_sd, "discrepancy": False}
     x, t_d = np.meshgrid(np.linspace(0.5, 1, 101), np.linspace(0, 5, 101))

@@ -1,4 +1,4 @@
-"""The synthetic study of the DCTO papers: one simulator, and seven realities that it gets more or less wrong."""
+"""The synthetic study of the DCTO papers: one simulator, and seven realities that differ from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -27,7 +27,7 @@ class Modes:
 def scattered_starts(
     density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None
 ) -> Tensor:
-    """Each start is the best of a few prior draws of its own, so that the starts stay spread over the basins."""
+    """Each start is the best of a few prior draws of its own, so the starts stay spread over the basins."""
     for tries in (4, 256):
         candidates = normal((tries, count, density.dimensions), generator)
         if hint is not None:

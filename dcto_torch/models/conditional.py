@@ -108,7 +108,7 @@ class Conditional:
         return _sum_of(paths, [part.embed for part in self.parts], count)
 
     def _locate(self, sites: Points, of: str) -> tuple[list[tuple[int, Located]], Tensor, Tensor | None]:
-        """The chosen parts at the sites; their mean given the measurements; and W cov(measurements, sites)."""
+        """The chosen parts at the sites, their conditional mean, and W cov(measurements, sites)."""
         chosen = [(i, part) for i, part in enumerate(self.parts) if of in ("reality", part.of)]
         located = [(i, part.source.locate(part.embed(sites))) for i, part in chosen]
         scale = self.values["noise_scale"]

@@ -67,9 +67,11 @@ class Matern:
     def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
         rates = self.rate(roughness)
         result = PowerExponential().correlation(distances, rates)
-        for distance, rate in zip(distances.unbind(-1), rates.unbind(-1), strict=True):
-            r = rate[..., None, None] * distance.unsqueeze(-3)
-            result = result * (1 + r if self.degrees == 3 else torch.addcmul(1 + r, r, r, value=1 / 3))
+        one, rates = rates.new_ones(()), rates[..., None, None]
+        for distance, rate in zip(distances.unsqueeze(-4).unbind(-1), rates.unbind(-3), strict=True):
+            # Horner's form, which makes the fewest passes over the largest tensors.
+            slope = rate if self.degrees == 3 else torch.addcmul(rate, rate.square() / 3, distance)
+            result = result * torch.addcmul(one, slope, distance)
         return result
 
     def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
@@ -165,7 +167,7 @@ class Kernel:
         return result
 
     def times(self, a: Points, b: Points, weights: Tensor, known: Tensor | None = None) -> Tensor:
-        """k(a, b) @ `weights`, `... x outputs x p`, without forming k for the blocks that vary only by draw."""
+        """k(a, b) @ `weights`, `... x outputs x p`, never forming k for blocks that vary only by draw."""
         shared, varying = weights if known is not None else self.variance.unsqueeze(-1) * weights, known
         for columns, block in list(a.spans())[known is not None :]:
             factor = self.factor(columns, block, b.columns(columns))

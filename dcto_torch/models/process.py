@@ -71,11 +71,15 @@ class Anchors:
     noise_root: Tensor | None = None
 
     @cached_property
-    def root_with_trend(self) -> Tensor:
-        """[W, W h(Z)], so that one product serves the kernel and the trend."""
-        assert self.terms is not None
-        terms = self.terms.expand(*self.terms.shape[:-2], self.root.shape[-1], -1)
-        return torch.cat([self.root, outer(self.root, terms.mT)], dim=-1)
+    def readout(self) -> Tensor:
+        """The rows of W, then α, each extended by its product with h(Z). One product with it does all the work."""
+        rows = (
+            self.root if self.weights is None else torch.cat([self.root, self.weights.unsqueeze(-2)], dim=-2)
+        )
+        if self.terms is None:
+            return rows
+        terms = self.terms.expand(*self.terms.shape[:-2], rows.shape[-1], -1)
+        return torch.cat([rows, outer(rows, terms.mT)], dim=-1)
 
 
 @dataclass(frozen=True)
@@ -117,11 +121,11 @@ class Process:
             return Located(points, self.mean(points), terms)
         known = self._recall(points)
         cross = self.kernel(points, self.anchors.points, known.to_anchors if known else None)
-        mean = self.mean(points)
-        if terms is None:
-            return Located(points, mean, None, outer(cross, self.anchors.root))
-        both = Points((cross, terms)).dense()
-        return Located(points, mean, terms, outer(both, self.anchors.root_with_trend))
+        read = outer(cross if terms is None else Points((cross, terms)).dense(), self.anchors.readout)
+        if self.anchors.weights is None:
+            return Located(points, self.mean(points), terms, read)
+        explained, mean = read.split([read.shape[-1] - 1, 1], dim=-1)
+        return Located(points, mean.squeeze(-1), terms, explained)
 
     def covariance(self, a: Located, b: Located) -> Tensor:
         known = self._recall(a.points) if a is b else None

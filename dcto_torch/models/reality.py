@@ -93,7 +93,7 @@ class Reality:
         return parts
 
     def with_frozen_emulator(self, values: Values) -> "Reality":
-        """A quick stand-in for the likelihood: C_η at the measurements is held at its average over `values`."""
+        """A quick stand-in: C_η at the measurements is held at its average over `values`."""
         assert self.evidence is not None
         at = self.simulator.locate(self._with_calibration(values, Points.of(self.evidence.anchors)))
         covariance = self.simulator.covariance(at, at)
@@ -198,6 +198,6 @@ def _require_small(problem: Problem) -> None:
     assert problem.runs is not None
     if problem._series is not None or len(problem.runs) > MOST_RUNS_FOR_FULL:
         raise InputError(
-            f'method="full" refits the emulator at every step, so it takes at most {MOST_RUNS_FOR_FULL} runs and '
-            'no series. Use method="modular": with many runs the two agree.'
+            f'method="full" refits the emulator at every step, so it takes at most {MOST_RUNS_FOR_FULL} '
+            'runs and no series. Use method="modular": with many runs the two agree.'
         )

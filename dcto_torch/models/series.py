@@ -34,7 +34,7 @@ class SeriesLayout:
     leftover: Tensor
 
     def at(self, points: Points) -> tuple[Tensor, Tensor]:
-        """μ, `... x outputs x p`, and the loadings, `... x outputs x p x coefficients`, linear between times."""
+        """μ, `... x outputs x p`, and the loadings, `... x outputs x p x coefficients`, interpolated."""
         time = points.columns(slice(self.column, self.column + 1))[..., 0].contiguous()
         after = torch.searchsorted(self.times, time.detach()).clamp(max=len(self.times) - 1)
         before = (after - 1).clamp(min=0)

@@ -33,7 +33,7 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     for name, table in tables.items():
         if table.empty or not np.array_equal(table["observed"], first["observed"]):
             raise InputError(
-                f'The fit "{name}" has no measurements, or not the same ones. Scores compare only on the same.'
+                f'The fit "{name}" has no measurements, or not the same ones. Fit one table in each.'
             )
     scores = pd.DataFrame({name: log_scores(table).to_numpy() for name, table in tables.items()})
     differences = scores.sub(scores[scores.mean().idxmax()], axis=0)
