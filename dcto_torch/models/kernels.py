@@ -67,11 +67,9 @@ class Matern:
     def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
         rates = self.rate(roughness)
         result = PowerExponential().correlation(distances, rates)
-        one, rates = rates.new_ones(()), rates[..., None, None]
-        for distance, rate in zip(distances.unsqueeze(-4).unbind(-1), rates.unbind(-3), strict=True):
-            # Horner's form, which makes the fewest passes over the largest tensors.
-            slope = rate if self.degrees == 3 else torch.addcmul(rate, rate.square() / 3, distance)
-            result = result * torch.addcmul(one, slope, distance)
+        for distance, rate in zip(distances.unbind(-1), rates.unbind(-1), strict=True):
+            r = rate[..., None, None] * distance.unsqueeze(-3)
+            result = result * (1 + r if self.degrees == 3 else torch.addcmul(1 + r, r, r, value=1 / 3))
         return result
 
     def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
