@@ -18,7 +18,7 @@ from dcto_torch.problem.tables import Sheet, Table, read_table, write_csv
 
 ARCHIVE = "result.dcto"
 REPORT = "report.html"
-_TABLES = ("summary", "draws", "expected", "front", "simulator-runs")
+_TABLES = ("summary", "draws", "recommended", "expected", "front", "simulator-runs")
 
 
 def execute(arguments: Namespace) -> Answer:
@@ -80,6 +80,7 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
             tables = {
                 "summary": result.summary().rename_axis("parameter"),
                 "draws": result.draws,
+                "recommended": pd.DataFrame([result.recommended]),
                 "expected": result.expected.rename_axis("output"),
             }
             data = {

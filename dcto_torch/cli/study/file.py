@@ -78,6 +78,10 @@ def _load(path: Path) -> dict[str, Any]:
             advice = "Write paths with forward slashes, or in single quotes."
         elif "overwrite" in str(error) or "twice" in str(error):
             advice = "Give each key and each [section] once."
+        elif "key" in str(error) or "Invalid statement" in str(error):
+            advice = (
+                'Write each line as name = value. A name with spaces or signs goes in quotes: "T (K)" = 1.'
+            )
         raise InputError(f"{path.name} is not valid TOML: {error}. {advice}") from None
 
 

@@ -162,7 +162,8 @@ class Calibration(Result):
             f"{name} is {row['mean']:.4g} (90% interval {row['q05']:.4g} to {row['q95']:.4g})"
             for name, row in summary.loc[constants].iterrows()
         ]
-        return [f"Calibrated: {in_words(estimates)}."] * bool(estimates) + self._basis()
+        doubt = " Do not quote these before reading the findings below." * bool(self._findings)
+        return [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates) + self._basis()
 
     def _basis(self) -> list[str]:
         """What the answer rests on."""

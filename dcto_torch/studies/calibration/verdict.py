@@ -5,16 +5,16 @@ import math
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import binom, norm
+from scipy.stats import norm
 
 from dcto_torch.findings import Finding
-from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.variables import Variable
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
     validate_measurements,
     validate_runs,
 )
+from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.prediction import components
 from dcto_torch.studies.draws import convergence_findings, in_words
@@ -26,7 +26,6 @@ _STILL_WIDE = 0.15
 # The share of a parameter's rank variance that the other parameters explain.
 _CONFOUNDED = 0.8
 # In standard deviations of the simulator's output.
-_POOR_EMULATOR = 0.3
 _LARGE_DISCREPANCY = 1 / 3
 _MOST_SITES_CHECKED = 100
 
@@ -38,7 +37,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
     return [
         *convergence_findings(fit.draws.summary(), fit.settings.ess, advice),
         *fit.problem._findings,
-        *_emulator(fit, validation),
+        *emulator_findings(fit, validation),
         *_extrapolation(fit),
         *_not_identified(fit, narrowing),
         *_confounded(fit, narrowing),
@@ -128,39 +127,6 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
     return findings
 
 
-def _covers_too_little(coverage: float, count: int) -> bool:
-    """Whether 90% intervals hold so few values that neither chance nor a slightly heavy tail explains it."""
-    return coverage < 0.75 and binom.cdf(round(coverage * count), count, 0.9) < 0.002
-
-
-def _emulator(fit: Fit, validation: CrossValidation) -> list[Finding]:
-    findings = []
-    if not (outliers := validation.outliers).empty:
-        worst = outliers.loc[outliers["z"].abs().idxmax()]
-        message = (
-            f"In the runs, {list_rows(outliers['row'].unique())} "
-            f"disagree{'s' * (outliers['row'].nunique() == 1)} with all the others: {worst['output']} is "
-            f"{worst['observed']:.4g} in row {worst['row']}, where they predict {worst['predicted']:.4g}. A "
-            "faulty run bends the emulator near it. Check it, and if it failed, empty its output cell."
-        )
-        findings.append(Finding("poor-emulator", message))
-    for output, width in zip(fit.problem.outputs, fit.problem._output_scaling.width, strict=True):
-        if ("runs", output) not in validation.scores.index:
-            continue
-        count, rmse, coverage, _ = validation.scores.loc["runs", output]
-        if rmse > _POOR_EMULATOR * width or (
-            rmse > 0.02 * width and _covers_too_little(coverage, int(count))
-        ):
-            message = (
-                f"The emulator predicts left-out runs of {output} with an error of {rmse:.3g}, "
-                f"{rmse / width:.0%} of the output's spread, and its 90% intervals hold {coverage:.0%} of "
-                "them. That error blurs or biases every answer. Add runs, narrow the ranges, or emulate a "
-                "smoother form of the output, such as its logarithm."
-            )
-            findings.append(Finding("poor-emulator", message))
-    return findings
-
-
 def _extrapolation(fit: Fit) -> list[Finding]:
     problem, findings = fit.problem, []
     if problem.measurements is not None:
@@ -194,7 +160,7 @@ def _misfit(fit: Fit, validation: CrossValidation) -> list[Finding]:
     findings = []
     for output, table in validation.measurements.groupby("output", sort=False):
         coverage = float((table["z"].abs() < norm.ppf(0.95)).mean())
-        if _covers_too_little(coverage, len(table)):
+        if covers_too_little(coverage, len(table)):
             remedy = "" if fit.problem._biased else " turn the discrepancy on, or"
             message = (
                 f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out "

@@ -98,6 +98,12 @@ def test_too_few_runs_of_a_rough_simulator_are_a_poor_emulator():
     assert "poor-emulator" in codes(fitted(**runs_of(lambda x, t: np.sin(25 * x * t), 12)))
 
 
+def test_a_forgotten_input_is_named_and_other_spare_columns_are_not():
+    runs = pd.DataFrame(space_filling(50, 3, seed=0), columns=["x", "t", "gap"])
+    runs = runs.assign(y=wave(runs["x"], runs["t"]) + 0.3 * runs["gap"], number=range(50), note="fine")
+    assert 'follow "gap", which' in message(fitted(simulator=None, runs=runs), "poor-emulator")
+
+
 def test_measurements_beyond_the_runs_are_extrapolation():
     assert "x (reaching 1," in message(fitted(**runs_of(wave, 30, reach=0.6)), "extrapolation")
 

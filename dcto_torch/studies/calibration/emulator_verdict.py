@@ -1,0 +1,73 @@
+"""The reasons to doubt the emulator."""
+
+from contextlib import suppress
+
+from scipy.stats import binom
+
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.tables.table import name_key
+from dcto_torch.studies.calibration.cross_validation import (
+    CrossValidation,
+)
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.draws import in_words
+
+# In standard deviations of the simulator's output.
+_POOR_EMULATOR = 0.3
+
+
+def covers_too_little(coverage: float, count: int) -> bool:
+    """Whether 90% intervals hold so few values that neither chance nor a slightly heavy tail explains it."""
+    return coverage < 0.75 and binom.cdf(round(coverage * count), count, 0.9) < 0.002
+
+
+def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
+    findings = []
+    if not (outliers := validation.outliers).empty:
+        worst = outliers.loc[outliers["z"].abs().idxmax()]
+        message = (
+            f"In the runs, {list_rows(outliers['row'].unique())} "
+            f"disagree{'s' * (outliers['row'].nunique() == 1)} with all the others: {worst['output']} is "
+            f"{worst['observed']:.4g} in row {worst['row']}, where they predict {worst['predicted']:.4g}. A "
+            "faulty run bends the emulator near it. Check it, and if it failed, empty its output cell."
+        )
+        findings.append(Finding("poor-emulator", message))
+    for output, width in zip(fit.problem.outputs, fit.problem._output_scaling.width, strict=True):
+        if ("runs", output) not in validation.scores.index:
+            continue
+        count, rmse, coverage, _ = validation.scores.loc["runs", output]
+        if rmse > 0.02 * width and (forgotten := _forgotten_inputs(fit, validation, output)):
+            message = (
+                f"The emulator's errors in {output} follow {in_words(forgotten)}, which the runs have but "
+                "the problem does not name. A forgotten input is treated as noise, and blurs every answer. "
+                "If it is one, add it to controls, calibration or design."
+            )
+            findings.append(Finding("poor-emulator", message))
+        elif rmse > _POOR_EMULATOR * width or (
+            rmse > 0.02 * width and covers_too_little(coverage, int(count))
+        ):
+            message = (
+                f"The emulator predicts left-out runs of {output} with an error of {rmse:.3g}, "
+                f"{rmse / width:.0%} of the output's spread, and its 90% intervals hold {coverage:.0%} of "
+                "them. That error blurs or biases every answer. Add runs, narrow the ranges, or emulate a "
+                "smoother form of the output, such as its logarithm."
+            )
+            findings.append(Finding("poor-emulator", message))
+    return findings
+
+
+def _forgotten_inputs(fit: Fit, validation: CrossValidation, output: str) -> list[str]:
+    """The columns of the runs that have no role, and explain what the emulator cannot."""
+    problem, errors = fit.problem, validation.runs[validation.runs["output"] == output].set_index("row")["z"]
+    table, used = problem._arguments["runs"], {name_key(name) for name in problem._inputs + problem.outputs}
+    # Four standard errors of a rank correlation, so that chance does not name a column.
+    forgotten, strong = [], max(0.6, 4 / len(errors) ** 0.5)
+    for name in table.columns:
+        if name_key(name) not in used and problem._series is None:
+            with suppress(InputError):
+                column = table.numbers([name])[name].reindex(errors.index)
+                if column.nunique() > 1 and abs(errors.corr(column, "spearman")) > strong:
+                    forgotten.append(f'"{name}"')
+    return forgotten
