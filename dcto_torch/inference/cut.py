@@ -28,6 +28,8 @@ MOST_ROUNDS = 60
 # The share of chains that may still remember one checkpoint at the next.
 _MEMORY = 0.1
 _POOR_JUMP_RATE = 0.3
+# A difference of log densities that makes a place rare.
+_SHUNNED = 3.0
 
 
 def resampled_start(target: Target, fallback: Tensor, generator: torch.Generator) -> Tensor:
@@ -40,6 +42,21 @@ def resampled_start(target: Target, fallback: Tensor, generator: torch.Generator
     log_weights = target.guide(candidates) + candidates.square().sum(-1) / 2
     start = candidates[choose(log_weights, generator), torch.arange(count, device=candidates.device)]
     return start.where(log_weights.isfinite().any(0).unsqueeze(-1), fallback)
+
+
+def guide_misleads(target: Target, start: Tensor, generator: torch.Generator) -> bool:
+    """Whether the guide shuns places that the density favours, which the chains would then be slow to find.
+
+    Reality's covariance, which the guide holds fixed, can be far larger away from the measurements.
+    """
+    if target.guide is target.density:
+        return False
+    positions = torch.cat([start.unsqueeze(0), normal((2, *start.shape), generator)])
+    exact, guessed = (
+        values[1:] - values[0] for values in (target.density(positions), target.guide(positions))
+    )
+    shunned = (exact > -_SHUNNED) & (exact - guessed > _SHUNNED)
+    return bool(shunned.double().mean() > 0.01)
 
 
 def sample_cut(

@@ -18,12 +18,14 @@ from dcto_torch.models.design_space import DesignSpace
 from dcto_torch.models.process import Path
 from dcto_torch.models.randomness import generator_for, normal
 from dcto_torch.models.wishes import Wishes, make_wishes
-from dcto_torch.problem.goals import Extreme, Goal
+from dcto_torch.problem.goals import Extreme, Goal, Limit
 
 SHARED_TOLERANCE, OWN_TOLERANCE = 1e-4, 1e-3
 """Of a range: how closely to find a design that all functions share, and each function's own."""
 
 _SAME_BASIN = 0.05
+# A design that keeps the limits with this probability may turn out to be allowed.
+_HOPE = 0.02
 
 
 @dataclass(frozen=True)
@@ -91,22 +93,26 @@ class Futures:
         allowed = finite & (self.space.violation(self.space.physical(self.candidates[:, 0])) == 0)
         return self.survey[allowed if allowed.any() else finite]
 
-    def reaching(self, output: int, sign: int) -> Tensor:
+    def reaching(self, output: int, sign: int, limits: Wishes | None = None) -> Tensor:
         """The outcomes at the one design where `sign` times an output's expected average is least.
 
-        With several design variables, the best of the `candidates` falls far short of this.
+        With several design variables, the best of the `candidates` falls far short of this. The design keeps
+        any `limits`, or comes nearest to them.
         """
         space = self.space
 
         def measures(points: Tensor, outcomes: Tensor) -> Tensor:
             average = sign * outcomes[:, :, output].mean((1, 2))
             average = average.where(outcomes.flatten(1).isfinite().all(1), torch.nan)
-            return torch.cat([average[:, None, None], space.excesses(space.physical(points))], dim=-1)
+            excess = [] if limits is None else [limits.assured_excess(outcomes).unsqueeze(1)]
+            return torch.cat(
+                [average[:, None, None], space.excesses(space.physical(points)), *excess], dim=-1
+            )
 
-        seen = measures(self.candidates, self.survey)
+        seen, limited = measures(self.candidates, self.survey), 0 if limits is None else len(limits.limited)
         search = Search(
             lambda points: measures(points, self.outcomes(points)),
-            [LINEAR] * (seen.shape[-1] - 1),
+            [LINEAR] * (seen.shape[-1] - 1 - limited) + [LIMIT] * limited,
             space.counts,
             OWN_TOLERANCE,
         )
@@ -118,10 +124,16 @@ class Futures:
         return self.outcomes(search.descend(self.candidates, seen, 1).points[:1])
 
     def wishes(self, goals: Sequence[tuple[str, Goal]]) -> Wishes:
-        """The goals, with each target that is ours to place put just beyond what any design reaches."""
+        """The goals, with each target that is ours to place put just beyond what the limits may allow.
+
+        A target much further off would draw the design to wherever reality is least known.
+        """
         problem, reachable = self.space.problem, self.reachable
+        hopes = [(name, replace(goal, probability=_HOPE)) for name, goal in goals if isinstance(goal, Limit)]
+        limits = make_wishes(problem, hopes, reachable)
+        reachable = reachable[(limits.assured_excess(reachable) <= 0).all(-1)]
         extremes = [
-            self.reaching(problem.outputs.index(name), goal.sign)
+            self.reaching(problem.outputs.index(name), goal.sign, limits)
             for name, goal in goals
             if isinstance(goal, Extreme) and goal.target is None
         ]

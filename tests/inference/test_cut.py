@@ -11,6 +11,7 @@ import dcto_torch as dt
 from dcto_torch.inference import cut
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.transitions import Target
+from dcto_torch.models.conditional import Conditional
 from dcto_torch.simulation.designs import space_filling
 
 GRID = np.linspace(0, 1, 2001)
@@ -112,8 +113,33 @@ def test_a_poor_guide_does_not_bend_the_cut():
 
     target = Target(around(0.0, 0.3), around(0.2, 0.45))
     start = cut.resampled_start(target, torch.zeros(count, 1, dtype=torch.float64), generator)
+    assert not cut.guide_misleads(target, start, generator)
+    assert cut.guide_misleads(Target(target.density, around(0.0, 0.1)), start, generator)
     chains = cut.sample_cut(target, start, lambda positions: positions.T, 1000, generator)
     assert stats.kstest((chains.coordinates.flatten() - centres) / 0.3, "norm").pvalue > 0.01
+
+
+def test_the_cut_finds_the_mode_that_only_the_emulators_doubt_makes():
+    """Far from the runs an unreachable target is less unlikely, which one fixed covariance cannot see."""
+    runs = pd.DataFrame(space_filling(70, 2, seed=0) * np.array([0.4, 1]), columns=["t", "c"])
+    problem = dt.Problem(
+        design={"t": (0, 1)},
+        calibration={"c": (0, 1)},
+        outputs=["y"],
+        runs=runs.eval("y = sin(25 * t) + 0.1 * c"),
+        emulator=dt.Emulator(kernel="gaussian", mean="constant"),
+    )
+    design = dt.dcto(problem, {"y": dt.Target(1.6)}, seed=0)
+    fit, width = design.calibration._fit, problem._output_scaling.width[0]
+    space = design._brief.space(problem, torch.device("cpu"))
+    sites = space.sites(torch.tensor(GRID[::10]).reshape(-1, 1, 1))
+    mean, variance = (part[..., 0, 0] for part in Conditional(fit.reality, fit.evenly(40)).marginal(sites))
+    target = (1.6 - problem._output_scaling.offset[0]) / width
+    weights = stats.norm.pdf(target, mean, np.sqrt(variance + 0.01))
+    far = (weights[GRID[::10] > 0.4].sum(0) / weights.sum(0)).mean()
+    assert far > 0.5
+    assert (design.draws.t > 0.4).mean() == pytest.approx(far, abs=0.05)
+    assert "not-converged" not in [finding.code for finding in design.verdict()]
 
 
 def test_an_accurate_emulator_on_trust_gives_the_draws_of_quadrature():

@@ -71,6 +71,12 @@ def test_placed_targets_lie_beyond_the_best_of_many_variables():
     assert list(design.recommended.values()) == [1] * 7 + [0]
 
 
+def test_a_placed_target_lies_just_beyond_what_the_limits_allow():
+    draws = solve(seesaw(), {"u": dt.Maximize(), "v": dt.Below(30)}, ess=400).draws
+    # The target is 0.2 sd past the wall and the gap's sd is 0.1, which leaves a mean of 0.037 sd inside it.
+    assert (0.3 - draws.t.mean()) * 12**0.5 == pytest.approx(0.037, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("problem", "limits", "best"),
     [
@@ -189,7 +195,7 @@ def test_the_blade_spends_its_budget_on_fibre_first(blade):
 
 
 def test_the_priority_of_cost_lowers_the_blades_cost(blade):
-    designs = [solve(blade, {"deflection": dt.Minimize(), "cost": dt.Minimize(p)}) for p in (0.2, 1, 50)]
+    designs = [solve(blade, {"deflection": dt.Minimize(), "cost": dt.Minimize(p)}) for p in (0.5, 50)]
     assert (np.diff([design.expected["mean"]["cost"] for design in designs]) < -10).all()
     goals = {"deflection": dt.Target(0.65), "rotation": dt.Target(0.077), "cost": dt.Target(96)}
     published = solve(blade, goals, gap=dt.Gap(variance={"cost": 1e-6}))

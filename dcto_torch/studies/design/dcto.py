@@ -12,6 +12,7 @@ from dcto_torch.inference import cut
 from dcto_torch.inference.decision import Decision, Futures
 from dcto_torch.inference.design import DesignPosterior
 from dcto_torch.inference.sampling import Chains, sample
+from dcto_torch.inference.transitions import Target
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.design_space import DesignSpace
 from dcto_torch.models.layout import Values, count_of
@@ -164,7 +165,11 @@ def _sample_designs(
             typical,
         )
     target = posterior.chainwise(values, typical)
-    start = cut.resampled_start(target, typical.expand(count_of(values), -1), generator)
+    fallback = typical.expand(count_of(values), -1)
+    start = cut.resampled_start(target, fallback, generator)
+    if cut.guide_misleads(target, start, generator):
+        target = Target(target.density, target.density)
+        start = cut.resampled_start(target, fallback, generator)
     return cut.sample_cut(
         target, start, report, settings.ess, generator, tick, lambda: posterior.traits(values, typical)
     )
