@@ -91,12 +91,12 @@ def posterior_table(medians, case):
 
 
 def compare(entrants, case, discrepancy, options):
-    timings, missing = {}, []
+    timings, remarks = {}, []
     for entrant in entrants:
         try:
             timings[entrant.name] = timings_of(entrant, case.name, discrepancy, options)
         except Unfinished as reason:
-            missing.append(f"{entrant.name} has no time: {reason}.")
+            remarks.append(f"{entrant.name} has no time: {reason}.")
     if case.variance_per_unit:
         noise = f"noise variance given as {case.variance_per_unit:g} × the value"
     else:
@@ -105,7 +105,14 @@ def compare(entrants, case, discrepancy, options):
     if medians := {name: median(each, name == OURS.name) for name, each in timings.items()}:
         print(speed_table(timings, medians, options.ess).to_string())
         print(f"\nPosterior mean ± sd\n{posterior_table(medians, case).to_string()}")
-    print(*missing, sep="\n", end="\n" if missing else "", flush=True)
+    remarks += [
+        f"{name} ran too briefly: its time and posterior are rough. Raise --budget."
+        for name, timing in medians.items()
+        if name != OURS.name and timing.projected and (timing.ess < 100 or timing.r_hat > 1.05)
+    ]
+    for remark in remarks:
+        print(remark)
+    sys.stdout.flush()
 
 
 def main():
