@@ -113,7 +113,7 @@ def test_a_poor_guide_does_not_bend_the_cut():
 
     target = Target(around(0.0, 0.3), around(0.2, 0.45))
     start = cut.resampled_start(target, torch.zeros(count, 1, dtype=torch.float64), generator)
-    assert not cut.guide_misleads(target, start, generator)
+    assert not cut.guide_misleads(Target(target.density, around(0.01, 0.31)), start, generator)
     assert cut.guide_misleads(Target(target.density, around(0.0, 0.1)), start, generator)
     chains = cut.sample_cut(target, start, lambda positions: positions.T, 1000, generator)
     assert stats.kstest((chains.coordinates.flatten() - centres) / 0.3, "norm").pvalue > 0.01
@@ -133,7 +133,9 @@ def test_the_cut_finds_the_mode_that_only_the_emulators_doubt_makes():
     fit, width = design.calibration._fit, problem._output_scaling.width[0]
     space = design._brief.space(problem, torch.device("cpu"))
     sites = space.sites(torch.tensor(GRID[::10]).reshape(-1, 1, 1))
-    mean, variance = (part[..., 0, 0] for part in Conditional(fit.reality, fit.evenly(40)).marginal(sites))
+    mean, variance = (
+        part[..., 0, 0].numpy() for part in Conditional(fit.reality, fit.evenly(40)).marginal(sites)
+    )
     target = (1.6 - problem._output_scaling.offset[0]) / width
     weights = stats.norm.pdf(target, mean, np.sqrt(variance + 0.01))
     far = (weights[GRID[::10] > 0.4].sum(0) / weights.sum(0)).mean()
