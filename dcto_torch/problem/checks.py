@@ -35,6 +35,19 @@ def probability(value: Any, what: str) -> float:
     return number
 
 
+def bounds(name: str, given: Any) -> tuple[float, float]:
+    try:
+        low, high = given
+    except (TypeError, ValueError):
+        raise InputError(f'The range of "{name}" is {given!r}. Give (low, high) or a distribution.') from None
+    low = finite(low, f'The lower bound of "{name}"')
+    high = finite(high, f'The upper bound of "{name}"')
+    if low >= high:
+        fault = "reversed" if low > high else "equal"
+        raise InputError(f'The bounds of "{name}" are {fault}: ({low:g}, {high:g}). Give low below high.')
+    return low, high
+
+
 def names(value: Any, what: str) -> tuple[str, ...]:
     """One name or several, as a tuple."""
     listed = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)

@@ -145,7 +145,7 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
         priors.require_scalar(given, f'"{name}"')
         return Variable(name, *_bulk(given, span if role == "design" else None), distribution=given)
     if given is not None:
-        return Variable(name, *_range(name, given))
+        return Variable(name, *checks.bounds(name, given))
     if span is None:
         raise InputError(
             f'"{name}" has no range, and no data to take one from. Write {role}={{"{name}": (low, high)}}.'
@@ -180,23 +180,8 @@ def _require_role(name: str, kind: str, role: str, allowed: str) -> None:
         raise InputError(f'"{name}" is in {role}, but {kind} is only for a variable in {allowed}.')
 
 
-def _range(name: str, given: Any) -> tuple[float, float]:
-    try:
-        low, high = given
-    except (TypeError, ValueError):
-        raise InputError(
-            f'The range of "{name}" is {given!r}. Give (low, high) or a torch distribution.'
-        ) from None
-    low = checks.finite(low, f'The lower bound of "{name}"')
-    high = checks.finite(high, f'The upper bound of "{name}"')
-    if low >= high:
-        fault = "reversed" if low > high else "equal"
-        raise InputError(f'The bounds of "{name}" are {fault}: ({low:g}, {high:g}). Give low below high.')
-    return low, high
-
-
 def _whole_numbers(name: str, given: Integer) -> tuple[float, ...]:
-    low, high = _range(name, (given.low, given.high))
+    low, high = checks.bounds(name, (given.low, given.high))
     if low != int(low) or high != int(high) or high - low > _MOST_LEVELS:
         raise InputError(
             f'Integer({low:g}, {high:g}) for "{name}" needs whole bounds at most {_MOST_LEVELS:,} apart. '

@@ -26,10 +26,10 @@ def ranges(variables: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     bounds = {}
     for name, quantile in quantile_functions(variables).items():
         if _is_range(variables[name]):
-            bounds[name] = _range(name, variables[name])
+            bounds[name] = checks.bounds(name, variables[name])
         elif hasattr(variables[name], "ppf") or hasattr(variables[name], "log_prob"):
             low, high = quantile(np.array([0.001, 0.999])).tolist()
-            bounds[name] = _range(name, (low, high))
+            bounds[name] = checks.bounds(name, (low, high))
         else:
             raise InputError(f'"{name}" must be continuous here. Give (low, high).')
     return bounds
@@ -56,18 +56,9 @@ def _is_range(given: Any) -> bool:
     return isinstance(given, tuple | list | np.ndarray)
 
 
-def _range(name: str, given: Any) -> tuple[float, float]:
-    if np.ndim(np.array(given, dtype=object)) != 1 or len(given) != 2:
-        raise InputError(f'The range of "{name}" is {given!r}. Give (low, high) or a distribution.')
-    low, high = (checks.finite(bound, f'A bound of "{name}"') for bound in given)
-    if low >= high:
-        raise InputError(f'The bounds of "{name}" are ({low:g}, {high:g}). Give low below high.')
-    return low, high
-
-
 def _quantile_function(name: str, given: Any) -> Quantile:
     if _is_range(given):
-        low, high = _range(name, given)
+        low, high = checks.bounds(name, given)
         return lambda fraction: low + (high - low) * fraction
     if hasattr(given, "ppf"):
         return given.ppf
