@@ -46,7 +46,7 @@ def refine(
         low, high = (-here).clamp(min=-radius.unsqueeze(-1)), (1 - here).clamp(max=radius.unsqueeze(-1))
         step = torch.zeros_like(here)
         step[moving], multipliers[moving] = _quadratic_steps(
-            *(part[moving] for part in (curvature, value, slopes, low, high)), compliance
+            curvature[moving], value[moving], slopes[moving], low[moving], high[moving], compliance
         )
         length, feasible = step.abs().amax(-1), (value[..., 1:] <= 0).all(-1)
         moving &= length > torch.where(feasible, tolerance, 1e-8)

@@ -99,6 +99,9 @@ def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
     pairs: list[tuple[str, Goal]] = []
     for name, given in goals.items():
         several = list(given) if isinstance(given, list | tuple) else [given]
+        if bare := [goal for goal in several if isinstance(goal, type) and issubclass(goal, Goal)]:
+            call = f"{bare[0].__name__}({'' if issubclass(bare[0], Extreme) else 'value'})"
+            raise InputError(f'The goal for "{name}" lacks its brackets. Write {call}.')
         if not several or not all(isinstance(goal, Goal) for goal in several):
             raise InputError(
                 f'The goal for "{name}" is {given!r}. Give Minimize(), Maximize(), Target(value), '

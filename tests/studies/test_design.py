@@ -194,9 +194,12 @@ def test_a_design_beyond_the_runs_or_the_measurements_is_an_extrapolation():
     assert "outside the simulator's runs" in message(
         dt.dcto(wide, {"y": dt.Minimize()}, seed=0), "extrapolation"
     )
+    spanned = " ".join(str(dt.dcto(wide.replace(design=["t"]), {"y": dt.Minimize()}, ess=50, seed=0)).split())
+    assert "The data's span sets the range of t" in spanned
     unchecked = wide.replace(design=["t"], measurements=runs[:6], noise_sd=0.01)
     design = dt.dcto(unchecked, {"y": dt.Minimize()}, ess=100, seed=0)
     assert "outside the measurements" in message(design, "extrapolation")
+    assert "This is an extrapolation" in design._answer()[0]
 
 
 def test_a_cut_that_stops_early_says_so(fit, monkeypatch):
@@ -209,7 +212,8 @@ def test_a_cut_that_stops_early_says_so(fit, monkeypatch):
     [
         ({"z": dt.Minimize()}, {}, '"z", which is not an output'),
         ({}, {}, "goals must be a dict"),
-        ({"y": dt.Minimize}, {}, r"Give Minimize\(\)"),
+        ({"y": dt.Minimize}, {}, r"brackets. Write Minimize\(\)"),
+        ({"y": "minimize"}, {}, r"Give Minimize\(\)"),
         ({"y": [dt.Minimize(), dt.Maximize()]}, {}, "contradict"),
         ({"y": [dt.Below(1), dt.Above(2)]}, {}, "contradict"),
         ({"y": [dt.Target(3), dt.Below(2)]}, {}, "contradict"),

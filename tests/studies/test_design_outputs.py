@@ -143,6 +143,9 @@ def test_a_limit_holds_at_every_setting_with_its_probability(uncertain, probabil
     margin = (0.8 - design.recommended["t"]) / 0.1
     assert margin == pytest.approx(stats.norm.ppf(probability), abs=0.3 if probability < 0.99 else 0.9)
     assert probability <= design.expected.probability["stress"] <= probability + 0.01
+    assert design.expected.worst["stress"] == pytest.approx(1, abs=1e-3)
+    assert design.expected["mean"]["stress"] == pytest.approx(design.recommended["t"] + 0.1, abs=0.02)
+    assert "The goals apply at load = 0 to 1." in design._answer()[-1]
     assert design.optimum.t.std() == pytest.approx(0.1, rel=0.2)
 
 
@@ -158,6 +161,7 @@ def test_limits_that_exclude_each_other_are_told_from_one_that_is_out_of_reach()
     assert all("together with the other limits" in said for said in both)
     design = solve(plate(), {"cost": dt.Below(-1), "error": dt.Below(0.01)})
     assert "can be reached is 0. The design shown gives" in messages(design, "infeasible")[0]
+    assert str(design).startswith("No design keeps the limits")
 
 
 def test_a_constant_output_and_half_measured_rows_do_no_harm():

@@ -63,6 +63,17 @@ class Outlook:
             return regret <= self.tolerance(name, goal)
         return miss(values, goal) <= self.tolerance(name, goal)
 
+    def worst(self, name: str, goals: list[Goal]) -> float:
+        """The value that the output's tightest limit is judged by; NaN if it has no limit."""
+        wishes, index = self.decision.wishes, self.problem.outputs.index(name)
+        scaled = self.problem._output_scaling.scale(self.outcomes.mT).mT
+        every = zip(wishes.limited, wishes.assured_excess(scaled).tolist(), strict=True)
+        excesses = [excess for output, excess in every if output == index]
+        if not excesses:
+            return math.nan
+        limit = [goal for goal in goals if isinstance(goal, Limit)][excesses.index(max(excesses))]
+        return limit.limit + limit.sign * max(excesses) * self.problem._output_scaling.width[index]
+
     def table(self, brief: Brief) -> pd.DataFrame:
         """By output: its goal, its average over the control settings with a 90% interval, and P(met)."""
         rows = {}
@@ -80,9 +91,10 @@ class Outlook:
                 float(averages.mean()),
                 lower,
                 upper,
+                self.worst(name, goals),
                 float(met),
             ]
-        columns = ["goal", "mean", "lower", "upper", "probability"]
+        columns = ["goal", "mean", "lower", "upper", "worst", "probability"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
 
 

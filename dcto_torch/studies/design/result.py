@@ -4,8 +4,9 @@ import pandas as pd
 
 from dcto_torch.findings import Finding
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.design import wording
 from dcto_torch.studies.design.brief import Brief
-from dcto_torch.studies.draws import Draws, convergence_findings, in_words
+from dcto_torch.studies.draws import Draws, convergence_findings
 from dcto_torch.studies.result import Result
 from dcto_torch.studies.settings import Settings
 
@@ -18,6 +19,7 @@ class Design(Result):
         optimum: draws of where the true optimum lies. They gather as measurements arrive.
         expected: by output, its `goal`, the `mean` and 90% interval (`lower`, `upper`) of its average over
             the control settings at the recommended design, and the `probability` that the goal is met.
+            For a limit, `worst` is the value at the worst setting that is not passed with its probability.
         calibration: the `Calibration` that the design rests on.
     """
 
@@ -66,20 +68,17 @@ class Design(Result):
         return [*own, *self._findings, *self.calibration.verdict()]
 
     def _answer(self) -> list[str]:
-        variables = self.calibration.problem._variables
-        settings, ranges = [], []
-        for name, value in self.recommended.items():
-            edge = {
-                variables[name].low: " (the bottom of its range)",
-                variables[name].high: " (the top of its range)",
-            }
-            settings.append(f"{name} = {value:.4g}{edge.get(value, '')}")
-            low, high = (f"{bound:.4g}" for bound in self.optimum[name].quantile([0.05, 0.95]))
-            ranges.append(f"{name} at {low}" if low == high else f"{name} between {low} and {high}")
-        doubt = f"The true optimum has {in_words(ranges)}, with 90% probability{' each' * (len(ranges) > 1)}."
+        problem = self.calibration.problem
+        headline = [wording.recommendation(problem, self.recommended, self._findings)]
         if self._settings.method == "two-step":
-            doubt = "The two-step method takes the calibration as certain, so its intervals are too narrow."
-        return [f"Recommended: {in_words(settings, most=200)}. {doubt}", *self.calibration._basis()]
+            headline += [
+                "The two-step method takes the calibration as certain, so its intervals are too narrow."
+            ]
+        elif all(finding.code != "infeasible" for finding in self._findings):
+            headline += [wording.whereabouts(self.optimum)]
+        edges = wording.edges(problem, self.recommended)
+        return [" ".join(headline), *edges, *self.calibration._basis(), wording.key(self._brief)]
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [self.expected, self.summary()]
+        # The design's own rows describe `draws`. Printed here, they would read as a second recommendation.
+        return [self.expected.dropna(axis="columns", how="all"), self.summary().drop(list(self.recommended))]

@@ -51,8 +51,13 @@ class ParetoBands(Result):
     def verdict(self) -> list[Finding]:
         return [*self._findings, *self.calibration.verdict()]
 
-    def plot(self) -> "Figure":
-        """Each pushed output and each design variable against the swept output, with the front's band."""
+    def plot(self, kind: str | None = None) -> "Figure":
+        """Each pushed output and each design variable against the swept output, with the front's band.
+
+        A `kind` gives that plot of the calibration instead.
+        """
+        if kind is not None:
+            return super().plot(kind)
         from dcto_torch.reporting.canvas import displayable
         from dcto_torch.reporting.pareto_plots import pareto_figure
 
