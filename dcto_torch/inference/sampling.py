@@ -47,7 +47,7 @@ def sample(
     """
     modes = find_modes(density, 32 if density.chunk >= 32 else 16, generator, hint)
     # More chains share the cost of a call, but each must be long enough for R-hat.
-    chains = 8 if ess < 800 or density.chunk < 8 else 16 if ess < 4000 else 32
+    chains = 8 if ess < 800 or density.chunk <= 8 else 32 if ess >= 1500 and density.chunk >= 64 else 16
     kernel = warm_up(density, modes, geometry_of_modes(modes), chains, generator, tick)
     first = min(max(math.ceil(1.4 * ess / chains), 72), most_draws)
     draws, retunes = kernel.run(first), 0
@@ -139,7 +139,9 @@ def _guided(density: Density, geometry: Geometry, generator: torch.Generator) ->
     plausible = torch.multinomial(tempered(log_weights, 32), 64, True, generator=generator)
     guide = density.simplify(positions[plausible[:16]])
     errors = values[plausible] - guide(positions[plausible])
-    return Target(density, guide if errors.std() < _GOOD_GUIDE else density)
+    # A density that is cheap itself gains little from a guide, so the guide must be closer.
+    tolerable = _GOOD_GUIDE / 2 if density.chunk >= 64 else _GOOD_GUIDE
+    return Target(density, guide if errors.std() < tolerable else density)
 
 
 def _mostly_jumps(tuning: Tuning, efficiency: float) -> Tuning:
@@ -147,12 +149,8 @@ def _mostly_jumps(tuning: Tuning, efficiency: float) -> Tuning:
 
     HMC is left to rescue chains from the proposal's blind spots.
     """
-    return replace(
-        tuning,
-        tries=min(max(round(2 / efficiency), 5), 12),
-        period=8 if efficiency > 0.25 else 4,
-        most_steps=3,
-    )
+    period = 16 if efficiency > 0.3 else 8 if efficiency > 0.2 else 4
+    return replace(tuning, tries=min(max(round(2 / efficiency), 4), 12), period=period, most_steps=3)
 
 
 def _retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, failures: int) -> None:
