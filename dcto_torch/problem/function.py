@@ -63,7 +63,11 @@ class ArrayFunction:
         shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
         flat = [block.expand(*shape, -1).reshape(math.prod(shape), block.shape[-1]) for block in blocks]
         if self.style == "torch":
-            values = self._evaluate(torch.cat(flat, dim=-1))
+            unit = torch.cat(flat, dim=-1)
+            if unit.requires_grad:
+                # A root has an infinite slope at the edge of its range, and that would stop an optimiser.
+                unit.register_hook(_finite_or_zero)
+            values = self._evaluate(unit)
         else:
             values = _FiniteDifferences.apply(self._evaluate, *flat)
         return values.reshape(*shape, len(self.outputs))
@@ -97,6 +101,10 @@ class ArrayFunction:
         if len(self.outputs) > 1:
             raise InputError(f"must return a dict with an array for each of {', '.join(self.outputs)}.")
         return _column(returned, like).unsqueeze(-1)
+
+
+def _finite_or_zero(gradient: Tensor) -> Tensor:
+    return gradient.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _column(returned: Any, like: Tensor) -> Tensor:

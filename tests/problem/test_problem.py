@@ -127,6 +127,13 @@ def test_every_style_of_simulator_gives_values_and_gradients(simulator, style):
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=0)
 
 
+def test_an_infinite_slope_at_the_edge_of_a_range_gives_a_finite_gradient():
+    function = with_function(lambda x, t: t * x**0.5, controls={"x": (0, 1)})._simulator
+    points = torch.tensor([[0.0, 0.0], [0.25, 0.0]], dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(function(points).sum(), points)
+    assert gradient.tolist() == [[0.0, 0.0], [1.0, 1.5]]
+
+
 def test_a_list_of_names_takes_the_span_of_runs_and_measurements():
     variables = problem()._variables
     assert (variables["x"].low, variables["x"].high, variables["t"].low, variables["t"].high) == (
