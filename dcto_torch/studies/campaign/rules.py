@@ -20,7 +20,6 @@ from dcto_torch.models.design_space import DesignSpace
 from dcto_torch.models.layout import Values, count_of
 from dcto_torch.models.randomness import uniform
 from dcto_torch.models.reality import Reality
-from dcto_torch.models.wishes import make_wishes
 from dcto_torch.studies.campaign.placing import Bench
 from dcto_torch.studies.campaign.population import settle
 from dcto_torch.studies.design.brief import Brief
@@ -86,7 +85,7 @@ class Wanted:
 
     @cached_property
     def _posterior(self) -> DesignPosterior:
-        wishes = make_wishes(self.reality.problem, self.brief.goals, self._futures.reachable)
+        wishes = self._futures.wishes(self.brief.goals)
         return DesignPosterior(self.reality, self.space, wishes, self.brief.gap)
 
     @cached_property
