@@ -10,7 +10,7 @@ from dcto_torch.errors import InputError, suggestion
 def finite(value: Any, what: str) -> float:
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
         raise InputError(f"{what} is {value!r}. It must be a finite number.")
@@ -35,6 +35,14 @@ def probability(value: Any, what: str) -> float:
     return number
 
 
+def executor(value: Any) -> None:
+    if value is not None and (isinstance(value, type) or not hasattr(value, "submit")):
+        raise InputError(
+            f"executor is {value!r}. Give an object with a submit method, such as ProcessPoolExecutor(4), "
+            "a Dask Client or a submitit executor."
+        )
+
+
 def bounds(name: str, given: Any) -> tuple[float, float]:
     try:
         low, high = given
@@ -54,7 +62,8 @@ def names(value: Any, what: str) -> tuple[str, ...]:
     for name in listed:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"{what} holds {name!r}, which is not a name. Give column names as text.")
-    return tuple(listed)
+    # A set's order changes from one process to the next, and the draws of a seed would change with it.
+    return tuple(sorted(listed) if isinstance(value, set | frozenset) else listed)
 
 
 def require_known(given: Iterable[str], known: Sequence[str], what: str, kind: str) -> None:

@@ -45,13 +45,18 @@ def clean_runs(
     settings = [name for name in inputs if name != series]
     if series is None:
         usable = frame.notna().all(axis=1)
+    elif not settings:
+        raise InputError(
+            f'The only input is "{series}", so nothing tells one run of {table.label} from another. Name the '
+            "inputs that the runs differ in, or leave series out."
+        )
     else:
         # A time that no run reports, such as a warm-up day, is not a failure of any run.
         reported = frame[list(outputs)].notna().all(axis=1).groupby(frame[series]).transform("any")
         frame = frame[reported.ne(False)]
         usable = _whole_series(frame, settings, series)
     runs = _ordered(frame[usable].drop_duplicates())
-    count = len(runs.drop_duplicates(settings)) if settings else len(runs)
+    count = len(runs.drop_duplicates(settings))
     if count < _FEWEST_RUNS:
         raise InputError(
             f"{table.label} has {count} complete runs at different settings, and an emulator needs at least "

@@ -18,6 +18,10 @@ _STEP = 1e-5
 _STYLES = ("torch", "numpy", "torch without gradients", "floats")
 
 
+class _MixesPoints(InputError):
+    """A function gives a value for each point, but that value depends on the other points of the call."""
+
+
 @dataclass(frozen=True)
 class ArrayFunction:
     """Maps blocks of unit-scaled columns, `... x d_block` each, to physical outputs, `... x outputs`."""
@@ -37,6 +41,7 @@ class ArrayFunction:
         scaling: Scaling,
         sample: Tensor,
         what: str,
+        over_time: bool = False,
     ) -> "ArrayFunction":
         """Find the quickest style of call that `function` accepts, by trying each at the rows of `sample`."""
         if not callable(function):
@@ -48,6 +53,9 @@ class ArrayFunction:
                 with warnings.catch_warnings(action="ignore"), torch.enable_grad():
                     candidate._check(sample[:13].clone().requires_grad_(style == "torch"))
             except Exception as fault:
+                # Called a point at a time, a running sum would give numbers too, but not the user's series.
+                if over_time and isinstance(fault, _MixesPoints):
+                    raise InputError(f"{what} {fault}") from None
                 faults[style] = fault
             else:
                 return candidate
@@ -76,11 +84,19 @@ class ArrayFunction:
         values = self._evaluate(sample)
         if self.style == "torch":
             torch.autograd.grad(values.sum(), sample)
-        size = float(values.detach().nan_to_num(0, 0, 0).abs().max())
-        if not torch.allclose(self._evaluate(sample[:5]), values[:5], 0, 1e-5 * size, equal_nan=True):
+        if not _alike(self._evaluate(sample), values):
             raise InputError(
                 "gave different outputs for the same inputs. If it is random, make a table of runs with "
                 "simulate() and pass that as runs=."
+            )
+        # In two parts, since only one can hold the largest point; backwards, to show up a running sum.
+        parts = [self._evaluate(part.flip(0)).flip(0) for part in (sample[:5], sample[5:])]
+        if not _alike(torch.cat(parts), values):
+            is_one_value = bool((values == values[0]).all())
+            raise (InputError if is_one_value else _MixesPoints)(
+                "gave a point a value that depends on the other points in the call, which come in no order. "
+                "If it steps through time or sums over its arrays, make a table of runs with simulate() and "
+                "pass that as runs=."
             )
 
     def _evaluate(self, unit: Tensor) -> Tensor:
@@ -105,6 +121,11 @@ class ArrayFunction:
 
 def _finite_or_zero(gradient: Tensor) -> Tensor:
     return gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _alike(again: Tensor, values: Tensor) -> bool:
+    sizes = values.detach().nan_to_num(0, 0, 0).abs().amax(0).clamp(min=1e-300)
+    return torch.allclose(again / sizes, values / sizes, 0, 1e-5, equal_nan=True)
 
 
 def _column(returned: Any, like: Tensor) -> Tensor:

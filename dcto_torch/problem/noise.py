@@ -28,7 +28,13 @@ class Noise:
 def noise_columns(noise_sd: Any, outputs: Sequence[str]) -> list[str]:
     """The columns of the measurements that `noise_sd` names."""
     given = checks.by_output(noise_sd, outputs, "noise_sd")
-    return list(dict.fromkeys(entry for entry in given if isinstance(entry, str)))
+    columns = list(dict.fromkeys(entry for entry in given if isinstance(entry, str)))
+    if taken := [name for name in columns if name in outputs]:
+        raise InputError(
+            f'noise_sd names "{taken[0]}", which is an output. Give a number, or the column that holds each '
+            "measurement's standard deviation."
+        )
+    return columns
 
 
 def resolve_noise(

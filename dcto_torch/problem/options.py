@@ -48,7 +48,9 @@ class Emulator:
         if self.nugget is not None and checks.finite(self.nugget, "The emulator's nugget") < 0:
             raise InputError(f"The emulator's nugget is {self.nugget:g}. A variance cannot be negative.")
         if self.basis is not None:
-            checks.whole(self.basis, "The emulator's basis", 1)
+            object.__setattr__(self, "basis", checks.whole(self.basis, "The emulator's basis", 1))
+        if isinstance(self.precision, Mapping) or isinstance(self.correlation, Mapping):
+            raise InputError("The emulator's precision and correlation serve all outputs. Give one of each.")
         _check_setting(self.precision, "the emulator's precision")
         _check_setting(self.correlation, "the emulator's correlation", below_one=True)
 

@@ -1,6 +1,6 @@
 """Everything that the user states before a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,7 @@ class Problem:
         noise_covariance: Any = None,
         discrepancy: bool | Discrepancy | None = None,
         emulator: Emulator | None = None,
-        constraints: Sequence[Linear] = (),
+        constraints: Linear | Sequence[Linear] | None = (),
         series: str | None = None,
     ) -> None:
         roles = {
@@ -80,6 +80,8 @@ class Problem:
             "calibration": declared(calibration, "calibration"),
         }
         if series is not None:
+            if not isinstance(series, str):
+                raise InputError(f'series is {series!r}. Give the name of one column, such as "time".')
             roles["controls"].setdefault(checks.names(series, "series")[0], None)
         self.outputs = tuple(declared(outputs, "outputs"))
         _check_roles(roles, self.outputs)
@@ -96,7 +98,7 @@ class Problem:
             "noise_covariance": noise_covariance,
             "discrepancy": discrepancy,
             "emulator": emulator,
-            "constraints": (constraints,) if isinstance(constraints, Linear) else tuple(constraints),
+            "constraints": _listed(constraints),
             "series": series,
         }
 
@@ -181,8 +183,9 @@ class Problem:
     def _probe(self, simulator: Any) -> np.ndarray:
         """Learn how to call the simulator, and return its outputs over the inputs' priors."""
         sample = self._input_scaling.scale(self._sample(self._inputs))
+        over_time = self._series is not None
         self._simulator = ArrayFunction.probe(
-            simulator, self._inputs, self.outputs, self._input_scaling, sample, "The simulator"
+            simulator, self._inputs, self.outputs, self._input_scaling, sample, "The simulator", over_time
         )
         with torch.no_grad():
             values = self._simulator(sample)
@@ -201,6 +204,12 @@ class Problem:
             )
             self._findings.append(Finding("simulator-failed", message))
         return values[~failed].numpy()
+
+
+def _listed(constraints: Any) -> tuple[Any, ...]:
+    if constraints is None:
+        return ()
+    return tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
 
 
 def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None:

@@ -1,7 +1,7 @@
 """The inputs of a problem: their names, ranges and priors."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +23,8 @@ class Choice:
     values: Sequence[float]
 
     def __post_init__(self) -> None:
+        if not isinstance(self.values, Iterable):
+            raise InputError(f"Choice was given {self.values!r}. List the values, as in Choice([1, 2, 5]).")
         listed = sorted({checks.finite(value, "A value of Choice") for value in self.values})
         if not listed:
             raise InputError("Choice has no values. List the values that can be built.")

@@ -175,3 +175,44 @@ def test_a_problem_can_be_sent_to_a_worker_and_does_not_hold_the_users_frame():
     original = problem(runs=runs)
     runs.loc[0, "y"] = 99.0
     assert pickle.loads(pickle.dumps(original)).replace(measurements=None).runs["y"].max() == 4
+
+
+def called(simulator, **changes):
+    return problem(
+        controls={"x": (0, 1)}, calibration={"t": (0, 1)}, runs=None, simulator=simulator, **changes
+    )
+
+
+@pytest.mark.parametrize("reduce", [np.max, np.min, np.sum])
+@pytest.mark.parametrize("series", [None, "x"])
+def test_a_function_of_floats_is_not_mistaken_for_one_of_arrays(reduce, series):
+    points = torch.tensor([[0.1, 0.2], [0.9, 0.4], [0.5, 0.7]], dtype=torch.float64)
+    function = called(lambda x, t: reduce([x, t]), series=series)._simulator
+    assert function(points)[:, 0].tolist() == pytest.approx(reduce(points.numpy(), axis=1))
+
+
+def test_a_function_that_steps_through_its_times_is_refused():
+    with pytest.raises(dt.InputError, match="depends on the other points"):
+        called(lambda x, t: np.cumsum(t * x), series="x")
+
+
+def test_names_in_a_set_take_one_order():
+    names = set("abcdefgh")
+    runs = dict.fromkeys(names, RUNS["x"]) | {"y": RUNS["y"]}
+    assert dt.Problem(design=names, outputs="y", runs=runs).design == tuple("abcdefgh")
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: problem(noise_sd="y"), "which is an output"),
+        (lambda: problem(series=["x"]), "name of one column"),
+        (lambda: problem(series="x", calibration=None), "nothing tells one run"),
+        (lambda: problem(constraints=3), "constraints holds 3"),
+        (lambda: dt.Choice(3), "List the values"),
+        (lambda: dt.Emulator(precision={"y": 1.0}), "serve all outputs"),
+    ],
+)
+def test_an_argument_of_the_wrong_form_is_explained(make, words):
+    with pytest.raises(dt.InputError, match=words):
+        make()
