@@ -47,7 +47,7 @@ def clean_runs(
         usable = frame.notna().all(axis=1)
     elif not settings:
         raise InputError(
-            f'The only input is "{series}", so nothing tells one run of {table.label} from another. Name the '
+            f'The only input is "{series}", so nothing tells one run from another. Name the '
             "inputs that the runs differ in, or leave series out."
         )
     else:

@@ -1,11 +1,11 @@
 """Space-filling designs in the unit cube."""
 
 from collections.abc import Callable
-from numbers import Integral
 
 import numpy as np
 
-from dcto_torch.errors import InputError, require_choice
+from dcto_torch.errors import require_choice
+from dcto_torch.problem import checks
 
 KINDS = ("maxpro", "maximin", "sobol")
 
@@ -26,8 +26,8 @@ def space_filling(n: int, dimensions: int, *, kind: str = "maxpro", seed: int | 
     a larger design with the same seed contains a smaller one.
     """
     require_choice("The design", kind, KINDS)
-    require_count("The number of runs", n)
-    require_count("The number of variables", dimensions)
+    n = checks.whole(n, "The number of runs", 1)
+    dimensions = checks.whole(dimensions, "The number of variables", 1)
     generator = np.random.default_rng(seed)
     if kind == "sobol":
         from scipy.stats import qmc  # Slow to import, and workers never need it.
@@ -41,12 +41,6 @@ def space_filling(n: int, dimensions: int, *, kind: str = "maxpro", seed: int | 
     if n > 2 and dimensions > 1:
         _exchange(points, gap, cost, generator)
     return points
-
-
-def require_count(what: str, value: object, least: int = 1) -> None:
-    """Refuse a `value` that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _log_gap(difference: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from dcto_torch.errors import InputError
-from dcto_torch.simulation.designs import require_count
+from dcto_torch.problem import checks
 from dcto_torch.simulation.outcome import Outcome
 
 FORMAT = 1
@@ -44,14 +44,12 @@ class Journal:
     def __init__(
         self, path: JournalPath, study: Mapping[str, Any], seed: int | None, function: str | None = None
     ) -> None:
-        if seed is not None:
-            require_count("seed", seed, least=0)
+        self.seed = secrets.randbits(32) if seed is None else checks.whole(seed, "seed", 0)
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
         self.path = None if path is None else Path(path).expanduser().absolute()
         self.requests: dict[int, Request] = {}
         self.outcomes: dict[int, Outcome] = {}
-        self.seed = secrets.randbits(32) if seed is None else int(seed)
         self._size = 0
         if self.path is None:
             return

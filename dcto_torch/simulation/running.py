@@ -32,13 +32,7 @@ class Runner:
         require_callable(self.function, self.names)
         if self.timeout is not None:
             object.__setattr__(self, "timeout", checks.positive(self.timeout, "timeout"))
-        if self.executor is not None and (
-            isinstance(self.executor, type) or not hasattr(self.executor, "submit")
-        ):
-            raise InputError(
-                f"executor is {self.executor!r}. Give an object with a submit method, such as "
-                "ProcessPoolExecutor(4), a Dask Client or a submitit executor."
-            )
+        checks.executor(self.executor)
         if isinstance(self.executor, futures.ProcessPoolExecutor):
             _require_picklable(self.function)
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.simulation.designs import KINDS, require_count, space_filling
+from dcto_torch.problem import checks
+from dcto_torch.simulation.designs import KINDS, space_filling
 from dcto_torch.simulation.inputs import Quantile, quantile_functions
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome
@@ -55,7 +56,7 @@ def simulate(
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
     """
     quantiles = quantile_functions(variables)
-    require_count("n", n)
+    n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
     runner = Runner(function, list(quantiles), executor, timeout)
@@ -88,7 +89,7 @@ def _study(quantiles: dict[str, Quantile], n: int, design: str) -> dict[str, Any
         "call": "simulate",
         "variables": variables,
         "design": design,
-        "n": None if design == "sobol" else int(n),
+        "n": None if design == "sobol" else n,
     }
 
 

@@ -60,16 +60,21 @@ def calibrate(
     if max_draws is not None:
         options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
     settings = Settings.checked(method, seed, ess, device, **options)
-    cap = max_draws or max(10 * settings.ess, 4000)
+    checks.executor(executor)
 
     with progress_bar(progress, "Calibrating") as bar, torch.no_grad():
         emulated = emulate(problem, settings.device, tick=bar.update)
         reality = Reality(problem, emulated, settings.device, full=method == "full")
-        if reality.layout.dimensions == 0:
-            return Calibration(Fit.at_coordinates(reality, settings, _no_coordinates(settings)))
-        if method == "map":
+        if method == "map" and reality.layout.dimensions:
             return Calibration(_point_estimate(reality, settings, uncertainty, resamples, executor))
-        return Calibration(_sampled(reality, settings, cap, bar.update))
+        return Calibration(sampled(reality, settings, bar.update, max_draws))
+
+
+def sampled(reality: Reality, settings: Settings, tick: Callable[[], object], cap: int | None = None) -> Fit:
+    """The posterior, with at most `cap` draws a chain. With nothing to sample, it is one empty draw."""
+    if reality.layout.dimensions == 0:
+        return Fit.at_coordinates(reality, settings, _no_coordinates(settings))
+    return _sampled(reality, settings, cap or max(10 * settings.ess, 4000), tick)
 
 
 def _sampled(reality: Reality, settings: Settings, cap: int, tick: Callable[[], object]) -> Fit:

@@ -127,7 +127,9 @@ class Calibration(Result):
         require_choice("of", of, prediction.KINDS)
         level, problem = checks.probability(level, "level"), self.problem
         if table is None and not problem._sites:
-            return prediction.predict(self._fit, pd.DataFrame(index=[0]), of, level)
+            predicted = prediction.predict(self._fit, pd.DataFrame(index=[0]), of, level)
+            predicted.attrs["findings"] = []
+            return predicted
         read = read_table(table, "points")
         noise = [n.column for n in problem._noise if of == "measurement" and n.column and read.has(n.column)]
         sites = complete_columns(read, list(dict.fromkeys([*problem._sites, *noise])), problem._series)

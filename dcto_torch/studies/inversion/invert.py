@@ -3,15 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
-
-from dcto_torch.simulation.designs import require_count
+from dcto_torch.problem import checks
 from dcto_torch.simulation.inputs import ranges
 from dcto_torch.simulation.journal import JournalPath
 from dcto_torch.simulation.running import Runner
 from dcto_torch.studies.inversion.inverter import Inverter
 from dcto_torch.studies.inversion.observed import Transform
 from dcto_torch.studies.inversion.result import Inversion
+from dcto_torch.studies.settings import Device
 
 
 def invert(
@@ -34,7 +33,7 @@ def invert(
     batch: int | None = None,
     timeout: float | None = None,
     seed: int | None = 0,
-    device: torch.device | str | None = None,
+    device: Device = None,
     progress: bool | None = None,
 ) -> Inversion:
     """The inputs at which `function` comes nearest to `target`, in at most `budget` runs.
@@ -68,7 +67,7 @@ def invert(
         batch = 1 if executor is None else 4
         if method == "history-matching":
             batch = max(batch, 2 * len(runner.names))
-    require_count("batch", batch)
+    batch = checks.whole(batch, "batch", 1)
     study = Inverter(
         variables,
         target,

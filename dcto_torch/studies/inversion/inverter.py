@@ -13,7 +13,7 @@ import torch
 from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks
-from dcto_torch.simulation.designs import require_count, space_filling
+from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.inputs import ranges
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome, outcome_of
@@ -28,6 +28,7 @@ from dcto_torch.studies.inversion.result import Inversion
 from dcto_torch.studies.inversion.summary import summarise
 from dcto_torch.studies.inversion.times import as_numbers
 from dcto_torch.studies.inversion.whole_series import whole_series
+from dcto_torch.studies.settings import Device, usable_device
 
 METHODS: dict[str, Callable[[History, int], Proposal]] = {
     "auto": whole_series,
@@ -59,14 +60,15 @@ class Inverter:
         tolerance: float | None = None,
         cutoff: float = 3.0,
         seed: int | None = 0,
-        device: torch.device | str | None = None,
+        device: Device = None,
         _function: str | None = None,
     ) -> None:
         require_choice("method", method, METHODS)
         bounds = ranges(variables)
+        budget = checks.whole(budget, f"With {len(bounds)} variables, budget", len(bounds) + 2)
         initial = _initial_runs(initial, budget, len(bounds))
         observed = observe(target, weights, transform, warmup_until, output)
-        cutoff, place = checks.positive(cutoff, "cutoff"), _device(device)
+        cutoff, place = checks.positive(cutoff, "cutoff"), usable_device(device)
         self._method = method
         self._noise_sd = None if noise_sd is None else checks.positive(noise_sd, "noise_sd")
         # By default a study stops only at a match that is exact but for rounding.
@@ -80,9 +82,7 @@ class Inverter:
             "method": method,
         }
         self._ledger = Ledger(bounds, observed, Journal(journal, study, seed, _function))
-        self._plan = Plan(
-            int(budget), initial, self._knots.chosen, cutoff, self._ledger.journal.seed, place, {}
-        )
+        self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._ledger.journal.seed, place, {})
         self._exhausted = False
 
     @property
@@ -97,7 +97,7 @@ class Inverter:
 
     def ask(self, n: int = 1) -> pd.DataFrame:
         """`n` new runs, indexed by number. There are fewer at the end, or when results are needed first."""
-        require_count("n", n)
+        n = checks.whole(n, "n", 1)
         requests: list[Request] = []
         while len(requests) < n and (more := self._next(n - len(requests))):
             requests += more
@@ -177,18 +177,10 @@ class Inverter:
 
 
 def _initial_runs(initial: int | None, budget: int, dimensions: int) -> int:
-    require_count(f"With {dimensions} variables, budget", budget, least=dimensions + 2)
     limits.require_within("runs", budget, limits.MAX_RUNS)
     if initial is None:
-        return int(max(dimensions + 1, min(10 * dimensions, budget // 3)))
-    require_count(f"With {dimensions} variables, initial", initial, least=dimensions + 1)
+        return max(dimensions + 1, min(10 * dimensions, budget // 3))
+    initial = checks.whole(initial, f"With {dimensions} variables, initial", dimensions + 1)
     if initial > budget:
         raise InputError(f"initial is {initial}, but the budget of {budget} includes those runs. Lower it.")
-    return int(initial)
-
-
-def _device(device: torch.device | str | None) -> torch.device:
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise InputError(f'The device "{device}" cannot be used: {error}') from None
+    return initial

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcto_torch.findings import Finding
 from dcto_torch.models.kriging import Kriging
+from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.inversion.gauss_newton import measured_slopes
 from dcto_torch.studies.inversion.history import History
 from dcto_torch.studies.inversion.ledger import Ledger
@@ -159,5 +160,4 @@ def _trade_offs(history: History, fit: Kriging, names: np.ndarray, idle: np.ndar
 
 
 def _listed(names: np.ndarray) -> str:
-    *others, last = (f'"{name}"' for name in names)
-    return f"{', '.join(others)} and {last}" if others else last
+    return in_words((f'"{name}"' for name in names), most=len(names))

@@ -134,7 +134,7 @@ def test_a_simulator_that_ignores_its_inputs_is_survived(decay, method):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"budget": 3}, "at least 4"),
+        ({"budget": 3}, "4 or more"),
         ({"initial": 30}, "includes those runs"),
         ({"method": "msec"}, 'Did you mean "msce"'),
         ({"batch": 0}, "batch"),
