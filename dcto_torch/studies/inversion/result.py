@@ -33,7 +33,6 @@ class Inversion(Result):
         knots: The spline's knots in order: `time`, the squared `error` after each, and whether it is `used`.
         plausible: A sample of the inputs that are not ruled out.
         plausible_share: The share of the whole input space that is not ruled out.
-        findings: What `verdict` returns.
     """
 
     method: str
@@ -50,11 +49,11 @@ class Inversion(Result):
     knots: pd.DataFrame
     plausible: pd.DataFrame
     plausible_share: float
-    findings: tuple[Finding, ...]
+    _findings: tuple[Finding, ...]
 
     def verdict(self) -> list[Finding]:
         """Reasons to doubt the answer; empty when all is well."""
-        return list(self.findings)
+        return list(self._findings)
 
     def summary(self) -> pd.DataFrame:
         """By variable: its `best` value, the span of the plausible sample, and its range."""
@@ -64,11 +63,9 @@ class Inversion(Result):
 
     def plot(self, kind: str | None = "all") -> "Figure":
         """One of "fit", "knots", "elbow" and "progress", or "all" four."""
+        # Matplotlib is slow to load.
         from dcto_torch.reporting.canvas import displayable
-        from dcto_torch.reporting.inversion_plots import (
-            PANELS,
-            inversion_figure,
-        )  # Matplotlib is slow to load.
+        from dcto_torch.reporting.inversion_plots import PANELS, inversion_figure
 
         kind = "all" if kind is None else kind
         require_choice("kind", kind, [*PANELS, "all"])
@@ -93,6 +90,6 @@ class Inversion(Result):
             "",
             self.summary().to_string(float_format="{:.5g}".format, na_rep="-"),
             "",
-            *(textwrap.fill(str(finding), 100, subsequent_indent="  ") for finding in self.findings),
+            *(textwrap.fill(str(finding), 100, subsequent_indent="  ") for finding in self._findings),
         ]
         return "\n".join(lines).rstrip()

@@ -50,7 +50,7 @@ def summarise(
         ),
         plausible=pd.DataFrame(ledger.physical(plausible), columns=list(ledger.bounds)),
         plausible_share=share,
-        findings=tuple(judge(ledger, history, plausible, noise, noise_sd is not None, tolerance)),
+        _findings=tuple(judge(ledger, history, plausible, noise, noise_sd is not None, tolerance)),
     )
 
 

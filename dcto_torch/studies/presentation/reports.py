@@ -148,8 +148,7 @@ def _inversion(inversion: Inversion) -> list[Section]:
     runs = inversion.runs.rename_axis("run")
     failed = runs[runs[rmse].isna()]
     settings = {"method": inversion.method, "runs": str(len(runs)), "noise_sd": f"{inversion.noise_sd:.4g}"}
-    if (seed := getattr(inversion, "seed", None)) is not None:
-        settings["seed"] = str(seed)
+    settings["seed"] = str(inversion.seed)
     return [
         Section("The inputs", [inversion.summary().rename_axis("variable"), inversion.plot("fit")]),
         Section("The search", [inversion.plot("progress"), inversion.plot("knots"), inversion.plot("elbow")]),

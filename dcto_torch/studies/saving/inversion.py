@@ -10,9 +10,11 @@ from dcto_torch.studies.saving.supplies import Supplies
 
 def pack(inversion: Inversion) -> dict[str, Any]:
     members = {field.name: getattr(inversion, field.name) for field in fields(inversion)}
-    return {"members": members | {"findings": pack_findings(inversion.findings)}}
+    members["findings"] = pack_findings(members.pop("_findings"))
+    return {"members": members}
 
 
 def unpack(packed: dict[str, Any], supplies: Supplies) -> Inversion:
-    members = packed["members"]
-    return Inversion(**members | {"findings": tuple(unpack_findings(members["findings"]))})
+    members = dict(packed["members"])
+    findings = tuple(unpack_findings(members.pop("findings")))
+    return Inversion(**members, _findings=findings)
