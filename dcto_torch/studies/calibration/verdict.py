@@ -16,6 +16,7 @@ from dcto_torch.studies.calibration.cross_validation import (
 )
 from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.orthogonality import orthogonality_findings
 from dcto_torch.studies.calibration.prediction import components
 from dcto_torch.studies.draws import convergence_findings, in_words
 from dcto_torch.studies.extrapolation import beyond_runs
@@ -44,6 +45,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *(finding for variable in _constants(fit) for finding in _on_bound(fit, variable)),
         *_large_discrepancy(fit),
         *_misfit(fit, validation),
+        *orthogonality_findings(fit),
     ]
 
 

@@ -121,3 +121,18 @@ def test_an_output_that_was_never_measured_is_said_to_be():
     )
     assert codes(fit) == ["not-measured"]
     assert fit.predict({"x": [0.5]})["cost_sd"][0] < 1e-4
+
+
+@pytest.mark.parametrize(("second", "torn"), [(0.5, False), (0.7, True)])
+def test_outputs_that_disagree_under_an_orthogonal_discrepancy_are_a_finding(second, torn):
+    x, errors = np.linspace(0, 1, 12), np.random.default_rng(0).normal(0, 0.01, (2, 12))
+    problem = dt.Problem(
+        controls={"x": (0, 1)},
+        calibration={"k": (0, 1)},
+        outputs=["a", "b"],
+        simulator=lambda x, k: {"a": k * x, "b": k + x},
+        measurements={"x": x, "a": 0.5 * x + errors[0], "b": second + x + errors[1]},
+        discrepancy=dt.Discrepancy(orthogonal=True),
+    )
+    verdict = dt.calibrate(problem, ess=50, max_draws=80, seed=0).verdict()
+    assert any("Turn orthogonal off" in finding.message for finding in verdict) == torn
