@@ -1,26 +1,25 @@
 """The three inversion methods beside the published tables, SciPy and SPOTPY.
 
-python -m benchmarks.inversion [--seeds 20] [--cache DIRECTORY]
+python -m benchmarks.inversion [--repeats 20] [--workers 1] [--cache FILE]
 """
 
-import argparse
-import json
 import math
 import time
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import dcto_torch as dt
 from benchmarks import inversion_rivals as rivals
+from benchmarks import repeats
+from benchmarks.data import DATA
 from dcto_torch import examples
 
-CATCHMENT = Path(__file__).resolve().parents[2] / "shared" / "data" / "hymod_catchment.csv"
+CATCHMENT = DATA / "hymod_catchment.csv"
 
 
 @dataclass(frozen=True)
@@ -102,21 +101,16 @@ def contenders(case):
         yield "SPOTPY DDS", rivals.dynamically_dimensioned_search
 
 
-def measure(case, label, contender, seed, cache):
-    path = cache and cache / f"{case.name} {label} {seed}.json"
-    if path and path.exists():
-        return json.loads(path.read_text())
+def measure(name, label, seed):
+    case = next(case for case in cases() if case.name == name)
     start = time.process_time()
-    row = contender(case, seed)
-    row["seconds"] = time.process_time() - start
-    if path:
-        path.write_text(json.dumps(row))
-    return row
+    row = {"needed": 0} | dict(contenders(case))[label](case, seed)
+    return row | {"seconds": time.process_time() - start}
 
 
 def line(case, label, rows):
     best = np.array([min(row["errors"]) for row in rows])
-    needed = np.median([row.get("needed") or rivals.first_to_reach(case.goal, row["errors"]) for row in rows])
+    needed = np.median([row["needed"] or rivals.first_to_reach(case.goal, row["errors"]) for row in rows])
     digits = ".4f" if case.name == "HYMOD" else ".2g"
     cells = [
         label,
@@ -132,21 +126,17 @@ def line(case, label, rows):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--cache", type=Path, help="keeps each result; empty it when the code changes")
-    arguments = parser.parse_args()
-    if arguments.cache:
-        arguments.cache.mkdir(parents=True, exist_ok=True)
+    arguments = repeats.parser(__doc__, 20).parse_args()
     for case in cases():
         print(f"\n{case.name}: {case.initial} initial runs, budget {case.budget}, goal {case.goal:g}\n")
         print("| Method | Runs | Median RMSE | Worst | Published | Seeds at goal | Runs to goal | CPU s |")
         print("|---" * 8 + "|")
         results = {}
-        for label, contender in contenders(case):
+        for label, _ in contenders(case):
             # This one alone costs as much as all the others.
-            seeds = range(-(-arguments.seeds // 4) if label == "MSCE, larger budget" else arguments.seeds)
-            results[label] = [measure(case, label, contender, seed, arguments.cache) for seed in seeds]
+            seeds = range(-(-arguments.repeats // 4) if label == "MSCE, larger budget" else arguments.repeats)
+            jobs = [{"name": case.name, "label": label, "seed": seed} for seed in seeds]
+            results[label] = repeats.run_all(measure, jobs, arguments).to_dict("records")
             print(line(case, label, results[label]), flush=True)
         findings = [text.split(",")[0].split(":")[0] for row in results["default"] for text in row["verdict"]]
         counts = pd.Series(

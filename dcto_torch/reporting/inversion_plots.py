@@ -9,9 +9,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, literal
+
 PANELS = ("fit", "knots", "elbow", "progress")
-_INK, _BLUE, _ORANGE, _GREY = "#222222", "#0072b2", "#d55e00", "#999999"
-_STAGE_COLOURS = (_BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
+_STAGE_COLOURS = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9")
 
 
 def inversion_figure(
@@ -40,24 +41,22 @@ def inversion_figure(
 
 def _fit(axes: Axes, fit: pd.DataFrame) -> None:
     times = _time_axis(axes, fit.index)
-    axes.plot(times, fit["target"], ".", color=_INK, markersize=4 if len(fit) < 500 else 2, label="target")
-    axes.plot(*_broken_at_gaps(times, fit["best"]), color=_ORANGE, linewidth=1.1, label="best run")
+    axes.plot(times, fit["target"], ".", color=INK, markersize=4 if len(fit) < 500 else 2, label="target")
+    axes.plot(*_broken_at_gaps(times, fit["best"]), color=ORANGE, linewidth=1.1, label="best run")
     axes.set_title("Fit", loc="left")
     axes.legend(frameon=False)
 
 
 def _knots(axes: Axes, target: pd.Series, knots: pd.DataFrame) -> None:
     times = _time_axis(axes, target.index)
-    axes.plot(*_broken_at_gaps(times, target), color=_INK, linewidth=0.9)
+    axes.plot(*_broken_at_gaps(times, target), color=INK, linewidth=0.9)
     places = target.index.get_indexer(knots["time"])
     for rank, (place, used) in enumerate(zip(places, knots["used"], strict=True), 1):
-        axes.axvline(
-            times[place], color=_BLUE if used else _GREY, linewidth=1, linestyle="-" if used else ":"
-        )
+        axes.axvline(times[place], color=BLUE if used else GREY, linewidth=1, linestyle="-" if used else ":")
         if used:
             # Staggered, as knots often lie close together.
             height = 0.97 - 0.08 * ((rank - 1) % 5)
-            box = {"facecolor": "white", "edgecolor": _BLUE, "boxstyle": "round,pad=0.15"}
+            box = {"facecolor": "white", "edgecolor": BLUE, "boxstyle": "round,pad=0.15"}
             axes.text(
                 times[place],
                 height,
@@ -72,8 +71,8 @@ def _knots(axes: Axes, target: pd.Series, knots: pd.DataFrame) -> None:
 
 def _elbow(axes: Axes, knots: pd.DataFrame) -> None:
     errors, count = knots["error"].to_numpy(), int(knots["used"].sum())
-    axes.plot(np.arange(1, len(errors) + 1), errors, "o-", color=_INK, markersize=4)
-    axes.axvline(count, color=_BLUE, linewidth=1)
+    axes.plot(np.arange(1, len(errors) + 1), errors, "o-", color=INK, markersize=4)
+    axes.axvline(count, color=BLUE, linewidth=1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="knots", ylabel="mean squared error of the spline")
     axes.set_title(f"Elbow at {count}", loc="left")
@@ -85,14 +84,14 @@ def _progress(axes: Axes, runs: pd.DataFrame) -> None:
         axes.set_yscale("log")
         # An exact match has no place on a log scale: show it below the rest.
         rmse = np.maximum(rmse, rmse[rmse > 0].min() / 10)
-    axes.step(numbers, np.fmin.accumulate(rmse), where="post", color=_INK, linewidth=1, label="best so far")
+    axes.step(numbers, np.fmin.accumulate(rmse), where="post", color=INK, linewidth=1, label="best so far")
     for order, stage in enumerate(runs["stage"].unique()):
-        colour = _STAGE_COLOURS[(order - 1) % len(_STAGE_COLOURS)] if order else _GREY
+        colour = _STAGE_COLOURS[(order - 1) % len(_STAGE_COLOURS)] if order else GREY
         chosen = (runs["stage"] == stage).to_numpy()
-        axes.plot(numbers[chosen], rmse[chosen], "o", color=colour, markersize=3.5, label=_literal(stage))
+        axes.plot(numbers[chosen], rmse[chosen], "o", color=colour, markersize=3.5, label=literal(stage))
     if (failed := numbers[np.isnan(rmse)]).size:
         heights = np.full(len(failed), 0.98)
-        axes.plot(failed, heights, "x", color=_ORANGE, transform=axes.get_xaxis_transform(), label="failed")
+        axes.plot(failed, heights, "x", color=ORANGE, transform=axes.get_xaxis_transform(), label="failed")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="runs made", ylabel="RMSE")
     axes.set_title("Progress", loc="left")
@@ -112,8 +111,8 @@ def _time_axis(axes: Axes, index: pd.Index) -> np.ndarray:
         times = index.to_numpy()
     else:
         times, every = np.arange(len(index)), -(-len(index) // 8)
-        axes.set_xticks(times[::every], [_literal(label) for label in index[::every]])
-    axes.set_xlabel(_literal(name))
+        axes.set_xticks(times[::every], [literal(label) for label in index[::every]])
+    axes.set_xlabel(literal(name))
     return times
 
 
@@ -122,7 +121,3 @@ def _broken_at_gaps(times: np.ndarray, values: pd.Series) -> tuple[np.ndarray, n
     steps = np.diff(times).astype(float)
     gaps = np.flatnonzero(steps > 10 * np.quantile(steps, 0.9)) + 1 if len(steps) else np.array([], dtype=int)
     return np.insert(times, gaps, times[gaps]), np.insert(values.to_numpy(), gaps, np.nan)
-
-
-def _literal(text: object) -> str:
-    return str(text).replace("$", r"\$")
