@@ -66,7 +66,10 @@ def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor
     """The mean, sd and central interval of an equal mixture over the first axis, stacked."""
     spread, mean = torch.var_mean(means, dim=0, correction=0)
     sd, sds = torch.sqrt(spread + variances.mean(0)), variances.sqrt()
-    tails = means.new_tensor([(1 - level) / 2, (1 + level) / 2]).reshape(2, *[1] * mean.dim())
+    # When a whole number of narrow components fills a tail, the CDF is flat there, and rounding would choose
+    # the quantile. A slightly smaller tail takes the outer end of that stretch.
+    tail = (1 - level) / 2 * (1 - 1e-9)
+    tails = means.new_tensor([tail, 1 - tail]).reshape(2, *[1] * mean.dim())
     each = means + ndtri(tails).unsqueeze(1) * sds
     low, high = each.amin(1), each.amax(1)
     # Newton's method from the matching Gaussian, with bisection wherever it leaves the bracket.
