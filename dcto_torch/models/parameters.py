@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -20,8 +19,9 @@ from dcto_torch.problem.problem import Problem
 
 FRACTION = priors.uniform(0.0, 1.0)
 _STANDARD_NORMAL = Prior(lambda u: u)
-# As narrow as HalfNormal(0.5) in the bulk, but a bias of many standard deviations is not ruled out.
-_DISCREPANCY_VARIANCE = priors.half_student(0.4).then(torch.square)
+# The sd has median 0.35. A prior with mass near zero, such as a half normal, lets θ_c absorb a bias of one
+# sign and then declare the simulator exact, and limits are broken far more often than was asked.
+_DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
 _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 # A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
 _ROUGHNESS_IN_TIME = 30.0

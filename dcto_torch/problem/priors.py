@@ -50,16 +50,6 @@ def log_normal(median: float, spread: float) -> Prior:
     return Prior(lambda u: median * torch.exp(spread * u))
 
 
-def half_student(scale: float) -> Prior:
-    """|t| with two degrees of freedom: shaped like a half normal near zero, but able to grow."""
-
-    def value(u: Tensor) -> Tensor:
-        below, above = ndtr(u), torch.erfc(u / math.sqrt(2)) / 2
-        return scale * below * torch.sqrt(2 / (above * (1 + below)))
-
-    return Prior(value)
-
-
 def minus_log_of(distribution: dist.Distribution) -> Prior:
     """The prior of -log ρ, for a distribution of ρ on (0, 1).
 

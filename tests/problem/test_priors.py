@@ -51,10 +51,6 @@ def test_any_prior_keeps_its_distribution_on_the_real_line(
     assert priors.support(distribution) == pytest.approx(reference.support())
 
 
-def test_the_default_scale_of_the_bias_is_a_half_student():
-    assert priors.half_student(0.4).quantiles(SHARES) == pytest.approx(0.4 * stats.t(2).ppf((1 + SHARES) / 2))
-
-
 @pytest.mark.parametrize(("a", "b"), [(1.0, 0.1), (1.0, 0.3), (8.0, 1.0)])
 def test_a_beta_correlation_keeps_the_mass_that_rounds_to_one(a, b):
     prior = priors.minus_log_of(dist.Beta(a, b))
