@@ -6,7 +6,6 @@ python -m benchmarks.blade [front] [limits] [priorities] [treatments] [nsga2] [s
 import argparse
 import time
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,8 @@ import torch
 from scipy.interpolate import CubicSpline
 
 import dcto_torch as dt
+from benchmarks.data import DATA
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DESIGN, OUTPUTS = ["volume_fraction", "thickness"], ["deflection", "rotation", "cost"]
 LEVELS = [120, 140.8, 211.2, 281.6, 340]
 PUSHED = {"deflection": dt.Minimize(), "rotation": dt.Minimize()}

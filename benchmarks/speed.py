@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.data import DATA
 from benchmarks.peers.cases import CASES
 from benchmarks.peers.entrants import OURS, PEERS, ROOT, Unfinished
 from benchmarks.peers.timing import Job
@@ -34,7 +35,7 @@ def arguments():
     add("--cap", type=float, default=1200, help="CPU seconds after which any one fit is stopped")
     add("--seeds", type=int, default=3, help="how many times we run")
     add("--peer-seeds", type=int, default=1, help="how many times each peer runs")
-    add("--folder", type=Path, default=ROOT.parent / "shared" / "data", help="where the data is")
+    add("--folder", type=Path, default=DATA, help="where the data is")
     add("--environments", type=Path, default=ROOT / "benchmarks" / ".peers", help="where the peers go")
     options = parser.parse_args()
     for name in ("ess", "budget", "cap", "seeds", "peer_seeds"):

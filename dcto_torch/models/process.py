@@ -72,7 +72,7 @@ class Anchors:
 
     @cached_property
     def readout(self) -> Tensor:
-        """The rows of W, then α, each extended by its product with h(Z). One product with it does all the work."""
+        """The rows of W, then α, each extended by its product with h(Z). So one product does it all."""
         rows = (
             self.root if self.weights is None else torch.cat([self.root, self.weights.unsqueeze(-2)], dim=-2)
         )

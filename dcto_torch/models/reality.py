@@ -191,7 +191,10 @@ class Reality:
         )
         moved = centre + axes.reshape(count + 1, *[1] * (centre.dim() - 1), count) * steps
         means = simulator.mean(Points.of(*sites.blocks, moved))
-        return (means[:-1] - means[-1]).movedim(0, -2) / _GRADIENT_STEP
+        slopes = (means[:-1] - means[-1]).movedim(0, -2) / _GRADIENT_STEP
+        # Where an output does not depend on a parameter, an emulator's slope is only its own error.
+        sizes = slopes.detach().abs().amax(-1, keepdim=True)
+        return slopes * (sizes > 0.01 * sizes.amax(-3, keepdim=True))
 
 
 def _require_small(problem: Problem) -> None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcto_torch.errors import InputError
 from dcto_torch.models.emulator import Emulation, EmulatorSettings, condition_on_runs
 from dcto_torch.models.emulator_fit import fit_emulator
 from dcto_torch.models.kernels import Points
@@ -43,10 +42,6 @@ def emulate(
     inputs = input_tensor(problem, problem.runs, problem._inputs, device)
     outputs, layout = output_tensor(problem, problem.runs, device), None
     if problem._series is not None:
-        if len(problem._inputs) == 1:
-            raise InputError(
-                f'The runs vary only in "{problem._series}". A series needs another input to learn from.'
-            )
         column = problem._inputs.index(problem._series)
         layout, inputs, outputs = decompose(inputs, outputs, column, problem._emulator.basis)
     settings = settings or fit_emulator(problem._emulator, inputs, outputs, tick)

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from dcto_torch.reporting.canvas import ORANGE, Keys, literal
-from dcto_torch.reporting.pareto_plots import _trade
+from dcto_torch.reporting.pareto_plots import trade
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class AlongFront:
         if self.front is None:
             axes.plot(table[f"{self.swept}_mean"], table[self.name], "o:", color=ORANGE, markersize=5, lw=1)
         else:
-            _trade(axes, table, self.front, self.swept, self.name)
+            trade(axes, table, self.front, self.swept, self.name)
         axes.set(xlabel=literal(self.swept), ylabel=literal(self.name, 28))
         handles, labels = axes.get_legend_handles_labels()
         return dict(zip(labels, handles, strict=True))

@@ -6,7 +6,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-_BLUE, _ORANGE = "#0072b2", "#d55e00"
+from dcto_torch.reporting.canvas import BLUE, ORANGE
+
 _MOST_PANELS = 12
 
 
@@ -26,9 +27,9 @@ def pareto_figure(
     for place, name in enumerate(shown):
         axes = figure.add_subplot(rows, columns, place + 1, sharex=figure.axes[0] if place else None)
         if place < len(pushed):
-            _trade(axes, table, front, swept, name)
+            trade(axes, table, front, swept, name)
         else:
-            axes.plot(table[f"{swept}_mean"], table[name], "o:", color=_ORANGE, markersize=5, linewidth=1)
+            axes.plot(table[f"{swept}_mean"], table[name], "o:", color=ORANGE, markersize=5, linewidth=1)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xlabel(swept, parse_math=False)
         axes.set_ylabel(name, parse_math=False)
@@ -40,13 +41,13 @@ def pareto_figure(
     return figure
 
 
-def _trade(axes: Axes, table: pd.DataFrame, front: pd.DataFrame, swept: str, name: str) -> None:
+def trade(axes: Axes, table: pd.DataFrame, front: pd.DataFrame, swept: str, name: str) -> None:
     across = front[f"{swept}_mean"]
     axes.fill_between(
-        across, front[f"{name}_lower"], front[f"{name}_upper"], color=_BLUE, alpha=0.2, linewidth=0
+        across, front[f"{name}_lower"], front[f"{name}_upper"], color=BLUE, alpha=0.2, linewidth=0
     )
-    axes.plot(across, front[f"{name}_mean"], color=_BLUE, linewidth=1.3, label="the front, with its 90% band")
+    axes.plot(across, front[f"{name}_mean"], color=BLUE, linewidth=1.3, label="the front, with its 90% band")
     x, y = table[f"{swept}_mean"], table[f"{name}_mean"]
-    axes.hlines(y, table[f"{swept}_lower"], table[f"{swept}_upper"], color=_ORANGE, linewidth=1)
-    axes.vlines(x, table[f"{name}_lower"], table[f"{name}_upper"], color=_ORANGE, linewidth=1)
-    axes.plot(x, y, "o", color=_ORANGE, markersize=5, label="designs, with 90% intervals")
+    axes.hlines(y, table[f"{swept}_lower"], table[f"{swept}_upper"], color=ORANGE, linewidth=1)
+    axes.vlines(x, table[f"{name}_lower"], table[f"{name}_upper"], color=ORANGE, linewidth=1)
+    axes.plot(x, y, "o", color=ORANGE, markersize=5, label="designs, with 90% intervals")

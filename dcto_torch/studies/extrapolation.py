@@ -19,7 +19,17 @@ def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFr
 
 def beyond_runs(problem: Problem, points: pd.DataFrame, what: str) -> list[Finding]:
     """`points` has columns named for inputs, and `what` says what they are."""
-    if problem.runs is None or not (outside := beyond(points, problem.runs, 0.05).any()).any():
+    if problem.runs is None:
+        return []
+    outside = beyond(points, problem.runs, 0.05).any()
+    if problem._series in points:
+        # Past its times a series is held at its last value, with no added doubt, so there is no margin.
+        first, last = problem.runs[problem._series].agg(["min", "max"])
+        rounding = 1e-6 * (last - first)
+        outside[problem._series] = (
+            not points[problem._series].between(first - rounding, last + rounding).all()
+        )
+    if not outside.any():
         return []
     details = [
         f"{name} (reaching {_farthest(points[name], problem.runs[name]):.4g}, where the runs span "

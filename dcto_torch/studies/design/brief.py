@@ -35,7 +35,9 @@ class Brief:
         if not isinstance(gap, Gap | None):
             raise InputError(f"gap is {gap!r}. Give Gap(...), or leave it out.")
         cpu = torch.device("cpu")
-        if at is None or not problem.controls:
+        if at is not None and not problem.controls:
+            raise InputError("at gives settings of the controls, but the problem has none. Leave at out.")
+        if at is None:
             settings = pd.DataFrame(spanning_controls(problem, cpu).numpy(), columns=list(problem.controls))
         else:
             settings = complete_columns(read_table(at, "at"), problem.controls, problem._series)

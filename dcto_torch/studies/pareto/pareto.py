@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 import pandas as pd
 import torch
 
-from dcto_torch.errors import InputError
+from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
@@ -54,8 +54,7 @@ def pareto(
     problem = problem_of(problem_or_calibration)
     brief = Brief.checked(problem, goals, at, gap)
     swept = Sweep.checked(problem, sweep, brief)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor is {executor!r}. Give a concurrent.futures executor, or leave it out.")
+    checks.executor(executor)
     calibration, settings = calibrated(
         problem_or_calibration, Settings.checked("dcto", seed, ess, device), progress
     )
