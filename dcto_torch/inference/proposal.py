@@ -89,7 +89,7 @@ def cholesky(covariance: Tensor) -> Tensor:
 def geometry_of_modes(modes: Modes) -> Geometry:
     # Laplace's shares are rough, so small modes are tried more often than they seem to deserve.
     laplace = Mixture.of(modes.centres, modes.covariances, modes.shares.sqrt())
-    return Geometry(_defended([(1.0, laplace)]), cholesky(modes.covariances[modes.shares.argmax()]))
+    return Geometry(defended([(1.0, laplace)]), cholesky(modes.covariances[modes.shares.argmax()]))
 
 
 def fit_geometry(
@@ -114,24 +114,45 @@ def fit_geometry(
     parts = [(0.05, Mixture.of(modes.centres, 1.5 * covariances, modes.shares.sqrt()))]
     for share, own, covariance in zip(shares.tolist(), owned, covariances, strict=True):
         if own.sum() > 2:
-            parts.append((share, _expectation_maximisation(positions, own, covariance, generator)))
-    return Geometry(_defended(parts), cholesky((shares[:, None, None] * covariances).sum(0)))
+            parts.append((share, _within_mode(positions, own, covariance, generator)))
+    return Geometry(defended(parts), cholesky((shares[:, None, None] * covariances).sum(0)))
+
+
+def subdivided(mixture: Mixture, positions: Tensor, weights: Tensor, generator: torch.Generator) -> Mixture:
+    """As many small components as the weighted `positions` can support.
+
+    Each starts with the shape that `mixture` has where it lies, so together they can follow a curve.
+    """
+    count = max(int(weights.sum() / (6 * positions.shape[-1] + 12)), 1)
+    centres = positions[torch.multinomial(weights, count, generator=generator)]
+    factors = mixture.factors[mixture.by_component(centres).argmax(0)]
+    return _expectation_maximisation(positions, weights, centres, factors @ factors.mT / 2)
+
+
+def worth_of(log_weights: Tensor) -> Tensor:
+    """The effective sample size of importance weights along the last axis; zero if they are all zero."""
+    return (1 / log_weights.softmax(-1).square().sum(-1)).nan_to_num(0.0)
 
 
 def tempered(log_weights: Tensor, least: float) -> Tensor:
     """Importance weights, flattened until they are worth `least` draws, and scaled to sum to their worth."""
     powers = torch.logspace(0, -6, 40, dtype=log_weights.dtype, device=log_weights.device)
-    weights = (powers.unsqueeze(-1) * log_weights).softmax(-1)
-    worth = 1 / weights.square().sum(-1)
+    flattened = powers.unsqueeze(-1) * log_weights
+    worth = worth_of(flattened)
     index = min(int((worth < least).sum()), len(powers) - 1)
-    return weights[index] * worth[index]
+    return flattened[index].softmax(0) * worth[index]
 
 
-def _defended(parts: list[tuple[float, Mixture]]) -> Mixture:
+def prior_mixture(dimensions: int, device: torch.device) -> Mixture:
+    """Every prior is a standard normal in the sampler's coordinates, or close to one."""
+    centre = torch.zeros(1, dimensions, dtype=torch.float64, device=device)
+    return Mixture(centre, identity_like(centre).unsqueeze(0), centre.new_ones(1))
+
+
+def defended(parts: list[tuple[float, Mixture]]) -> Mixture:
     """With a little of the prior, so that no region is out of reach."""
-    centre = torch.zeros_like(parts[0][1].centres[:1])
-    prior = Mixture(centre, identity_like(centre).unsqueeze(0), centre.new_ones(1))
-    return Mixture.blend([*parts, (_PRIOR_SHARE, prior)])
+    centres = parts[0][1].centres
+    return Mixture.blend([*parts, (_PRIOR_SHARE, prior_mixture(centres.shape[-1], centres.device))])
 
 
 def _moments(
@@ -151,15 +172,21 @@ def _moments(
     return centres, (scatter + strength * guess) / (totals.unsqueeze(-1) + strength)
 
 
-def _expectation_maximisation(
+def _within_mode(
     positions: Tensor, weights: Tensor, covariance: Tensor, generator: torch.Generator
 ) -> Mixture:
     dimensions = positions.shape[-1]
     count = int(min(max(float(weights.sum()) / (dimensions**2 + 8 * dimensions + 20), 1), _MOST_COMPONENTS))
     centres = positions[torch.multinomial(weights, count, replacement=True, generator=generator)]
-    mixture = Mixture.of(centres, covariance.expand(count, -1, -1), weights.new_ones(count))
-    for _ in range(1 if count == 1 else 8):
+    return _expectation_maximisation(positions, weights, centres, covariance.expand(count, -1, -1))
+
+
+def _expectation_maximisation(
+    positions: Tensor, weights: Tensor, centres: Tensor, guesses: Tensor
+) -> Mixture:
+    mixture = Mixture.of(centres, guesses, weights.new_ones(len(centres)))
+    for _ in range(1 if len(centres) == 1 else 8):
         owned = mixture.by_component(positions).softmax(0) * weights
-        centres, covariances = _moments(positions, owned, covariance, centres)
+        centres, covariances = _moments(positions, owned, guesses, centres)
         mixture = Mixture.of(centres, covariances, owned.sum(-1) + 1e-3)
     return mixture

@@ -7,11 +7,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from dcto_torch.inference.annealing import anneal
 from dcto_torch.inference.convergence import Convergence, diagnose
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import BatchedHMC, Tuning
 from dcto_torch.inference.modes import Modes, find_modes
-from dcto_torch.inference.proposal import Geometry, Mixture, fit_geometry, geometry_of_modes, tempered
+from dcto_torch.inference.proposal import (
+    Geometry,
+    Mixture,
+    fit_geometry,
+    geometry_of_modes,
+    tempered,
+    worth_of,
+)
 from dcto_torch.inference.transitions import Target
 
 MOST_GRADIENTS = 30_000
@@ -21,6 +29,11 @@ MOST_GRADIENTS = 30_000
 _GOOD_PROPOSAL = 0.06
 # The standard deviation of the log ratio of a density to its guide, past which too many moves are rejected.
 _GOOD_GUIDE = 0.6
+# A Gaussian takes HMC steps of about 1.5 / dimensions^(1/4). Far shorter ones mean a thin, curved posterior.
+_CURVED_STEP = 0.45
+# Past this, a mixture small enough to learn cannot follow a curve.
+_MOST_ANNEALED_DIMENSIONS = 16
+_ANNEALING_DRAWS = (3_000, 12_000)
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ def sample(
     density: Density,
     report: Callable[[Tensor], Tensor],
     ess: float,
-    most_draws: int,
+    most_draws: int | None,
     generator: torch.Generator,
     tick: Callable[[], object] = lambda: None,
     hint: Tensor | None = None,
@@ -45,10 +58,11 @@ def sample(
     `report` maps `chains x draws x parameters` to `reported x chains x draws`. `hint` is a point known to be
     good.
     """
+    most_draws = most_draws or max(math.ceil(10 * ess), 4000)
     modes = find_modes(density, 32 if density.chunk >= 32 else 16, generator, hint)
     # More chains share the cost of a call, but each must be long enough for R-hat.
     chains = 8 if ess < 800 or density.chunk <= 8 else 32 if ess >= 1500 and density.chunk >= 64 else 16
-    kernel = warm_up(density, modes, geometry_of_modes(modes), chains, generator, tick)
+    kernel = _warm_up(density, modes, chains, generator, tick)
     first = min(max(math.ceil(1.4 * ess / chains), 72), most_draws)
     draws, retunes = kernel.run(first), 0
     while True:
@@ -59,41 +73,74 @@ def sample(
         if shortfall > 4 + 3 * retunes and retunes < 3:
             # Far from done: these draws are worth more as a lesson in the posterior's shape.
             retunes += 1
-            _retune(kernel, draws, modes, retunes)
+            _recover(kernel, draws, modes, retunes)
             draws = kernel.run(min(first * 2**retunes, most_draws), adapting=12)
         else:
             more = min(math.ceil(length * min(max(1.15 * shortfall - 1, 0.25), 1.5)), most_draws - length)
             draws = torch.cat([draws, kernel.run(more)], dim=1)
 
 
-def warm_up(
-    density: Density,
-    modes: Modes | None,
-    geometry: Geometry,
-    chains: int,
-    generator: torch.Generator,
-    tick: Callable[[], object] = lambda: None,
+def _warm_up(
+    density: Density, modes: Modes, chains: int, generator: torch.Generator, tick: Callable[[], object]
 ) -> BatchedHMC:
-    """Improve a first `geometry` by importance sampling, start chains from it, and tune their moves."""
+    """Learn the posterior's shape by importance sampling, start chains from it, and tune their moves."""
+    geometry = geometry_of_modes(modes)
     target = _guided(density, geometry, generator)
     geometry, efficiency, start = _importance_rounds(target.guide, modes, geometry, chains, generator, tick)
     tuning = Tuning(geometry, step_size=0.9 / density.dimensions**0.25)
     if efficiency > _GOOD_PROPOSAL:
         kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency), generator, tick)
         kernel.run(3, adapting=4)
-        return kernel
-    kernel = BatchedHMC(target, start, replace(tuning, most_steps=8), generator, tick)
+    else:
+        kernel = BatchedHMC(target, start, replace(tuning, most_steps=8), generator, tick)
+        _tune_trajectories(kernel, modes)
+        if kernel.jump_rate > 0.2 and not _is_curved(kernel):
+            kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate)
+    if _is_curved(kernel):
+        traced = any(_trace_curve(kernel, draws) for draws in _ANNEALING_DRAWS)
+        if not traced and efficiency > _GOOD_PROPOSAL:
+            _tune_trajectories(kernel, modes)
+    return kernel
+
+
+def _tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
     for length in (16, 32):
         _retune(kernel, kernel.run(length, adapting=8), modes, 0)
     kernel.run(1, adapting=8)
-    if kernel.jump_rate > 0.2:
-        kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate)
-    return kernel
+
+
+def _is_curved(kernel: BatchedHMC) -> bool:
+    return kernel.tuning.step_size * kernel.target.density.dimensions**0.25 < _CURVED_STEP
+
+
+def _trace_curve(kernel: BatchedHMC, draws: int) -> bool:
+    """Start the chains afresh with a proposal that reaches the ends of a curve, if there is one."""
+    guide, generator = kernel.target.guide, kernel.generator
+    if guide.dimensions > _MOST_ANNEALED_DIMENSIONS:
+        return False
+    if (proposal := anneal(guide, draws, generator, kernel.tick)) is None:
+        return False
+    positions = proposal.sample((1000,), generator)
+    log_weights = guide(positions) - proposal.log_prob(positions)
+    efficiency = float(worth_of(log_weights)) / len(positions)
+    if efficiency < _GOOD_PROPOSAL:
+        return False
+    kernel.initial_params = {
+        "position": _starts(positions, log_weights, len(kernel.state.position), generator)
+    }
+    geometry = replace(kernel.tuning.geometry, proposal=proposal)
+    kernel.tuning = _mostly_jumps(replace(kernel.tuning, geometry=geometry), efficiency)
+    kernel.run(3, adapting=4)
+    return True
+
+
+def _starts(positions: Tensor, log_weights: Tensor, chains: int, generator: torch.Generator) -> Tensor:
+    return positions[torch.multinomial(tempered(log_weights, chains), chains, True, generator=generator)]
 
 
 def _importance_rounds(
     density: Density,
-    modes: Modes | None,
+    modes: Modes,
     geometry: Geometry,
     chains: int,
     generator: torch.Generator,
@@ -113,8 +160,7 @@ def _importance_rounds(
         positions, values = torch.cat([positions, drawn]), torch.cat([values, density(drawn)])
         if not values.isfinite().any():
             raise RuntimeError("The sampler found no point of positive density near the modes.")
-        latest = (values[-count:] - proposal.log_prob(drawn)).softmax(0)
-        efficiency = float(1 / latest.square().sum().nan_to_num(math.inf)) / count
+        efficiency = float(worth_of(values[-count:] - proposal.log_prob(drawn))) / count
         log_proposal = Mixture.blend(proposals).log_prob(positions)
         least = min(8 * density.dimensions + 20, count / 4)
         # Fitting a slightly flattened density puts more of the proposal in the tails, where chains would
@@ -123,8 +169,7 @@ def _importance_rounds(
         tick()
         if efficiency > 0.3 or (attempt >= 2 and efficiency < _GOOD_PROPOSAL / 4):
             break
-    picked = torch.multinomial(tempered(values - log_proposal, chains), chains, True, generator=generator)
-    return geometry, efficiency, positions[picked]
+    return geometry, efficiency, _starts(positions, values - log_proposal, chains, generator)
 
 
 def _guided(density: Density, geometry: Geometry, generator: torch.Generator) -> Target:
@@ -153,7 +198,20 @@ def _mostly_jumps(tuning: Tuning, efficiency: float) -> Tuning:
     return replace(tuning, tries=min(max(round(2 / efficiency), 4), 12), period=period, most_steps=3)
 
 
-def _retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, failures: int) -> None:
+def _recover(kernel: BatchedHMC, draws: Tensor, modes: Modes, failures: int) -> None:
+    """Retune, and keep a proposal that was working: it may reach what the `draws` have not."""
+    before, working = kernel.tuning, kernel.jump_rate > 0.5
+    _retune(kernel, draws, modes, failures)
+    if not working:
+        return
+    learned = kernel.tuning.geometry
+    proposal = Mixture.blend([(2.0, before.geometry.proposal), (1.0, learned.proposal)])
+    # The usual cause is one chain stuck in a blind spot, which its own draws have now filled.
+    tuning = replace(before, period=4) if failures == 1 and before.period > 1 else kernel.tuning
+    kernel.tuning = replace(tuning, geometry=replace(learned, proposal=proposal))
+
+
+def _retune(kernel: BatchedHMC, draws: Tensor, modes: Modes, failures: int) -> None:
     """Learn the geometry from `draws`, and lean on HMC, with longer paths after each failure."""
     positions = draws[:, draws.shape[1] // 5 :: max(draws.shape[1] // 200, 1)].flatten(0, 1)
     # Neighbouring draws are alike, so each counts as part of one.

@@ -114,10 +114,11 @@ def test_a_narrow_correlated_posterior_in_thirty_dimensions_converges():
     assert_close(((draws - 0.3) @ axes).square().mean(0).sqrt(), sds, rtol=0.15, atol=0)
 
 
-def test_a_curved_ridge_has_its_exact_moments():
-    draws, _ = sampled(
-        Density(lambda u: -(u[..., 0] ** 2 + ((u[..., 1] - u[..., 0] ** 2 / 2) / 0.1) ** 2) / 2, 2)
-    )
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("width", [0.1, 0.02])
+def test_a_curved_ridge_has_its_exact_moments(width, seed):
+    ridge = Density(lambda u: -(u[..., 0] ** 2 + ((u[..., 1] - u[..., 0] ** 2 / 2) / width) ** 2) / 2, 2)
+    draws, _ = sampled(ridge, seed=seed)
     assert float(draws[:, 0].std()) == pytest.approx(1, abs=0.08)
     assert float(draws[:, 1].mean()) == pytest.approx(0.5, abs=0.08)
 

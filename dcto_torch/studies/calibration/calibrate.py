@@ -73,11 +73,9 @@ def calibrate(
 def sampled(reality: Reality, settings: Settings, tick: Callable[[], object], cap: int | None = None) -> Fit:
     """The posterior, with at most `cap` draws a chain. With nothing to sample, it is one empty draw."""
     if reality.layout.dimensions == 0:
-        return Fit.at_coordinates(reality, settings, _no_coordinates(settings))
-    return _sampled(reality, settings, cap or max(10 * settings.ess, 4000), tick)
+        nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
+        return Fit.at_coordinates(reality, settings, nothing)
 
-
-def _sampled(reality: Reality, settings: Settings, cap: int, tick: Callable[[], object]) -> Fit:
     def report(coordinates: Tensor) -> Tensor:
         return torch.stack(list(reality.report(reality.layout.unpack(coordinates)[0]).values()))
 
@@ -99,7 +97,3 @@ def _point_estimate(
     else:
         spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(reality, ends, executor))
     return Fit.at_coordinates(reality, settings, spread.unsqueeze(0), estimate=ends[0])
-
-
-def _no_coordinates(settings: Settings) -> Tensor:
-    return torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)

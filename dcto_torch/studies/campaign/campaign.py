@@ -25,8 +25,7 @@ from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.run_table import unused
 from dcto_torch.simulation.running import Runner
-from dcto_torch.studies.calibration.calibrate import _no_coordinates, _sampled
-from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.calibrate import sampled
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.campaign import experiments
 from dcto_torch.studies.campaign.ledger import Ledger, columns_of, read_results, settings_of
@@ -218,11 +217,7 @@ class Campaign:
         state = self._state
         settings = replace(state.settings, method="modular")
         with progress_bar(self._progress, "Designing") as bar, torch.no_grad():
-            reality = self._reality()
-            if reality.layout.dimensions == 0:
-                fit = Fit.at_coordinates(reality, settings, _no_coordinates(settings))
-            else:
-                fit = _sampled(reality, settings, max(10 * settings.ess, 4000), bar.update)
+            fit = sampled(self._reality(), settings, bar.update)
             design = design_for(Calibration(fit), state.brief, state.settings, bar.update)
         design._findings = [*design._findings, *state.ledger.findings()]
         return design

@@ -155,15 +155,7 @@ def _sample_designs(
 
     generator, typical = settings.generator("design"), posterior.coordinates_of(recommended)
     if count_of(values) == 1:
-        return sample(
-            posterior.density(values),
-            report,
-            settings.ess,
-            max(10 * settings.ess, 4000),
-            generator,
-            tick,
-            typical,
-        )
+        return sample(posterior.density(values), report, settings.ess, None, generator, tick, typical)
     target = posterior.chainwise(values, typical)
     fallback = typical.expand(count_of(values), -1)
     start = cut.resampled_start(target, fallback, generator)

@@ -136,3 +136,20 @@ def test_outputs_that_disagree_under_an_orthogonal_discrepancy_are_a_finding(sec
     )
     verdict = dt.calibrate(problem, ess=50, max_draws=80, seed=0).verdict()
     assert any("Turn orthogonal off" in finding.message for finding in verdict) == torn
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_precise_measurements_of_a_product_leave_the_whole_ridge_in_the_interval(seed):
+    """Given a b = 1.2 and uniform priors, log a is uniform from log 0.4 to log 3."""
+    x = np.linspace(0.1, 1, 10)
+    problem = dt.Problem(
+        controls=["x"],
+        calibration={"a": (0.2, 3), "b": (0.2, 3)},
+        outputs="y",
+        simulator=lambda x, a, b: a * b * x,
+        measurements={"x": x, "y": 1.2 * x},
+        noise_sd=0.005,
+        discrepancy=False,
+    )
+    shares = np.log(dt.calibrate(problem, ess=1000, seed=seed).draws["a"] / 0.4) / np.log(3 / 0.4)
+    assert [(shares < 0.05).mean(), (shares > 0.95).mean()] == pytest.approx([0.05, 0.05], abs=0.025)
