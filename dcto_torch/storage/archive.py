@@ -126,7 +126,7 @@ def _manifest(archive: zipfile.ZipFile, source: Path) -> dict[str, Any]:
         raise InputError(
             f"{source.name} has format {manifest['format']}, from a newer dcto_torch "
             f"({manifest.get('release')}). This one, {__version__}, reads formats up to {FORMAT}. "
-            "Upgrade it: pip install -U dcto_torch"
+            "Upgrade it from where you installed it."
         )
     return manifest
 

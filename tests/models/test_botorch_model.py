@@ -90,6 +90,8 @@ def test_the_mixture_has_the_mean_and_variance_of_predict_in_any_units(pair, of)
 
 
 def test_the_mixture_covariance_is_that_of_its_samples_across_points_and_outputs(pair):
+    # A small bias leaves the outputs tied together by the parameter that they share.
+    pair = dt.calibrate(pair.problem.replace(discrepancy=dt.Discrepancy(precision=100)), ess=100, seed=0)
     samples = SobolQMCNormalSampler(torch.Size([256]), seed=0)(pair.model.unpooled().posterior(X))
     expected = correlation(samples.flatten(0, 1).flatten(1).T.cov())
     assert expected[0::2, 1::2].abs().max() > 0.1

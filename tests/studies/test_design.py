@@ -1,5 +1,7 @@
 """One output: what `dcto` promises of its answer."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import dcto_torch as dt
 from dcto_torch.examples import vibration
 from dcto_torch.simulation.designs import space_filling
+from tests.cases import small
 
 
 def simulator(x, t, c):
@@ -244,3 +247,13 @@ def test_bad_goals_are_refused_before_any_calibration(goals, arguments, words, m
 def test_a_goal_checks_its_numbers(make, words):
     with pytest.raises(dt.InputError, match=words):
         make()
+
+
+def test_a_result_can_come_back_from_another_process():
+    best = dt.dcto(small(), {"y": dt.Minimize()}, ess=50, seed=0)
+    points, bounds = best.calibration.problem.measurements, best.calibration.bounds
+    mean = best.calibration.model.posterior(bounds).mixture_mean
+    again = pickle.loads(pickle.dumps(best))
+    assert str(again) == str(best)
+    assert again.calibration.predict(points).equals(best.calibration.predict(points))
+    assert again.calibration.model.posterior(bounds).mixture_mean.equals(mean)

@@ -1,7 +1,8 @@
 """A fitted model: its structure, and draws of its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,8 +15,11 @@ from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Settings
 
-# The Monte Carlo error of a predicted mean is then 7% of the spread that the parameters cause.
-_PREDICTION_DRAWS = 200
+PREDICTION_DRAWS = 200
+"""The Monte Carlo error of a predicted mean is then 7% of the spread that the parameters cause.
+
+A design rests on the same draws, so that what it expects agrees with `predict`.
+"""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,11 @@ class Fit:
             reality, settings, reality.layout.unpack(flat)[0], flat, len(coordinates), convergence, estimate
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The model holds closures, which cannot be pickled, so another process builds it again."""
+        reality, *rest = (getattr(self, field.name) for field in fields(self))
+        return _rebuilt, ((reality.problem, reality.emulated, reality.device, reality.full), *rest)
+
     @property
     def problem(self) -> Problem:
         return self.reality.problem
@@ -65,7 +74,7 @@ class Fit:
     @cached_property
     def predictive(self) -> Conditional:
         """The mixture behind `predict` and the BoTorch model."""
-        return Conditional(self.reality, self.evenly(min(self.count, _PREDICTION_DRAWS)))
+        return Conditional(self.reality, self.evenly(min(self.count, PREDICTION_DRAWS)))
 
     def evenly(self, count: int) -> Values:
         """That many evenly spaced draws, with repeats if there are too few."""
@@ -81,3 +90,8 @@ class Fit:
             else v.sort(0).values[len(v) // 2, None]
             for name, v in self.values.items()
         }
+
+
+def _rebuilt(model: tuple[Any, ...], *rest: Any) -> Fit:
+    with torch.no_grad():
+        return Fit(Reality(*model), *rest)

@@ -41,6 +41,10 @@ class Calibration(Result):
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the BoTorch model, which cannot be pickled and is made again on first use."""
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
     @property
     def problem(self) -> Problem:
         return self._fit.problem

@@ -22,7 +22,7 @@ from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.tables import TableLike
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.studies.calibration.calibrate import calibrate
-from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.design.brief import Brief
 from dcto_torch.studies.design.outlook import Outlook
@@ -30,9 +30,6 @@ from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.verdict import design_findings
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Device, Settings
-
-FUTURES = 256
-"""The number of whole functions behind the recommendation and the optimum."""
 
 
 def dcto(
@@ -124,7 +121,7 @@ def calibrated(
     return given, Settings(settings.method, settings.seed, settings.ess, given._fit.settings.device)
 
 
-def futures_of(fit: Fit, space: DesignSpace, settings: Settings, count: int = FUTURES) -> Futures:
+def futures_of(fit: Fit, space: DesignSpace, settings: Settings, count: int = PREDICTION_DRAWS) -> Futures:
     if settings.method == "two-step":
         return Futures.expected(Conditional(fit.reality, fit.central()), space)
     conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))

@@ -2,7 +2,7 @@
 
 import pickle
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,9 +11,6 @@ from dcto_torch.errors import InputError
 from dcto_torch.inference.decision import Decision
 from dcto_torch.inference.design import DesignPosterior
 from dcto_torch.inference.levels import Levels
-from dcto_torch.models.reality import Reality
-from dcto_torch.models.simulator import Emulated
-from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.design.brief import Brief
 from dcto_torch.studies.design.dcto import futures_of
@@ -43,8 +40,7 @@ def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = s
 
 
 def solve_in_pieces(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, executor: Executor) -> Tensor:
-    reality = fit.reality
-    job = _Job(fit.problem, reality.emulated, reality.full, fit.coordinates, brief, sweep, settings)
+    job = partial(_solve_piece, fit, brief, sweep, settings)
     try:
         pending = [executor.submit(job, start) for start in range(0, len(sweep.levels), _JOB)]
         return torch.cat([each.result() for each in pending])
@@ -59,21 +55,7 @@ def solve_in_pieces(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, ex
         ) from fault
 
 
-@dataclass(frozen=True)
-class _Job:
-    """What a worker needs to draw the same functions. The model holds closures, and cannot be pickled."""
-
-    problem: Problem
-    emulated: Emulated | None
-    full: bool
-    coordinates: Tensor
-    brief: Brief
-    sweep: Sweep
-    settings: Settings
-
-    def __call__(self, start: int) -> Tensor:
-        with torch.no_grad():
-            reality = Reality(self.problem, self.emulated, self.settings.device, self.full)
-            fit = Fit.at_coordinates(reality, self.settings, self.coordinates.unsqueeze(0))
-            decision = decision_for(fit, self.brief, self.settings)
-            return solve(decision, self.sweep, self.settings, slice(start, start + _JOB))
+def _solve_piece(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, start: int) -> Tensor:
+    """A worker draws the same functions again, since they cannot be pickled."""
+    with torch.no_grad():
+        return solve(decision_for(fit, brief, settings), sweep, settings, slice(start, start + _JOB))

@@ -13,19 +13,21 @@ from dcto_torch.models.layout import count_of
 from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.variables import Variable
 from dcto_torch.studies.calibration import prediction
-from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 
 LEVEL = 0.9
 STEPS = 41
 # In numbers computed, for all of one chart.
 _BUDGET = 3e7
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 200
+_FEWEST_DRAWS = 32
 
 
 def thinned(fit: Fit, numbers: float) -> Fit:
     """The fit with as many draws as a chart can afford, when each draw costs that many `numbers`."""
     count = max(int(_BUDGET / max(numbers, 1)), _FEWEST_DRAWS)
-    return fit if count >= min(fit.count, _MOST_DRAWS) else replace(fit, values=fit.evenly(count), chains=1)
+    return (
+        fit if count >= min(fit.count, PREDICTION_DRAWS) else replace(fit, values=fit.evenly(count), chains=1)
+    )
 
 
 def steps_along(variable: Variable, count: int = STEPS) -> np.ndarray:

@@ -60,7 +60,7 @@ def load(
     if kind not in _KINDS.values():
         raise InputError(
             f'{source.name} holds a "{kind}", which only a newer release knows. '
-            "Upgrade: pip install -U dcto_torch"
+            "Upgrade dcto_torch from where you installed it."
         )
     supplies = Supplies(source.name, simulator, discrepancy_mean, priors or {}, rule, device)
     with archive.blaming(source, _DAMAGE):

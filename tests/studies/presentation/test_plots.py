@@ -34,7 +34,7 @@ def test_the_band_agrees_with_the_interval_that_the_design_states(vibration):
     outline = vibration.plot().axes[0].collections[0].get_paths()[0].vertices
     heights = outline[outline[:, 0] == vibration.recommended["gain"], 1]
     lower, upper = vibration.expected.loc["damping", ["lower", "upper"]]
-    # The stated interval comes from 256 drawn functions, and the band from exact moments.
+    # The stated interval comes from 200 drawn functions, and the band from exact moments.
     assert [heights.min(), heights.max()] == pytest.approx([lower, upper], abs=0.15 * (upper - lower))
 
 

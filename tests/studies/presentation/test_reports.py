@@ -67,7 +67,8 @@ def test_names_stay_text_in_the_report_and_in_a_notebook(odd_names, reported):
         assert name in page.texts["text"] and name in page.texts["th"]
     cell = Page(odd_names._repr_html_())
     assert "script" not in page.texts and "script" not in cell.texts
-    assert {"=1+1", "$x_1", "温度"} <= set(cell.texts["th"])
+    assert {*problem.outputs, "温度"} <= set(cell.texts["th"])
+    assert cell.texts["p"][0].startswith("Recommended: =1+1 = 3 and $x_1 = ")
 
 
 def plain_problem(**changes):
