@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ _COUNTER = re.compile(
     r"(run|case|sample|test|row|trial|job|sim)?[ _#]*(id|no\.?|nr\.?|number|index)?", re.IGNORECASE
 )
 _NOISE = re.compile(r"(?:(.+)[ _])?(?:sd|std|stdev|sigma|noise_sd)|(?:sd|std|sigma)[ _](.+)", re.IGNORECASE)
+_TIME = re.compile(r"(t|time|date|(time)?step|days?|hours?|minutes?|seconds?)([ _(\[].*)?", re.IGNORECASE)
+_FEWEST_TIMES = 5
 _MOST_ROWS = 2000
 
 
@@ -24,6 +27,7 @@ class Guess:
     reasons: dict[str, str] = field(default_factory=dict)
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
     noise_sd: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
     def give(self, name: str, role: str, reason: str) -> None:
         self.roles.setdefault(role, []).append(name)
@@ -39,6 +43,9 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
         raise InputError(
             f"{runs.label} has no column of numbers{where}. Give an output the same name in both."
         )
+    if "series" not in guess.roles and (time := _time_column(frame, shared)):
+        guess.give(time, "series", "it takes the same values in each run, and is named like time")
+        frame, shared = frame.drop(columns=time), [name for name in shared if name != time]
     # A lone measurement cannot span any control.
     outputs = shared if measurements is not None and len(measurements) == 1 else _outputs(frame, shared)
     if len(outputs) == len(frame.columns):
@@ -55,6 +62,7 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
             guess.give(name, "controls", "both files have it, and it seems to be an input")
     if measurements is not None:
         _place_the_rest(measurements, runs, outputs, guess)
+        guess.doubts += _doubts(frame, runs, measurements, guess)
     return guess
 
 
@@ -81,6 +89,42 @@ def _number_columns(runs: Table, measurements: Table | None, guess: Guess) -> pd
         else:
             columns[name] = values
     return pd.DataFrame(columns)
+
+
+def _time_column(frame: pd.DataFrame, shared: list[str]) -> str | None:
+    """In a long table, each run is a stretch of rows over which time goes through the same values."""
+    for name in shared if len(shared) > 1 else []:
+        times, others = frame[name].to_numpy(), frame.drop(columns=name)
+        count = len(np.unique(times))
+        if _TIME.fullmatch(name) and _FEWEST_TIMES <= count <= len(times) / 3 and len(times) % count == 0:
+            held = (others.groupby(np.arange(len(times)) // count).nunique() == 1).all()
+            # A bare "T" is as likely to be a temperature on a grid, and a series must have inputs.
+            if name != "T" and held.any() and (times.reshape(-1, count) == times[:count]).all():
+                return name
+    return None
+
+
+def _doubts(frame: pd.DataFrame, runs: Table, measurements: Table, guess: Guess) -> list[str]:
+    doubts = []
+    if len(measurements) > len(runs) and not guess.roles.get("series"):
+        doubts.append(f"{measurements.label} is the longer table. If it holds the runs, name it first.")
+    unmatched = [name for name in guess.roles.get("ignored", []) if not runs.has(name)]
+    # A constant is varied by plan, so one that follows from the other columns is more likely an output.
+    complete = frame.dropna()
+    for name in guess.roles.get("calibration", []):
+        near = get_close_matches(name.casefold(), [each.casefold() for each in unmatched], n=1)
+        follows = (
+            not _is_spread_evenly(complete[name])
+            and _explained(complete[name], complete.drop(columns=name)) > 0.8
+        )
+        if near or follows:
+            others = ", ".join(f'"{each}"' for each in unmatched if not near or each.casefold() == near[0])
+            seen = "has a near namesake" if near else "follows from the other columns, as an output does"
+            advice = f" If it was measured under another name ({others}), make the names agree." * bool(
+                others
+            )
+            doubts.append(f'"{name}" was taken for a calibration parameter, but it {seen}.{advice}')
+    return doubts
 
 
 def _fault(runs: Table, name: str) -> str:

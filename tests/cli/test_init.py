@@ -76,3 +76,26 @@ def test_init_replaces_neither_a_study_nor_data(dcto, beam, options):
 def test_real_files_are_guessed_well(dcto, shared_data, files, counts):
     roles = guessed(dcto, *(shared_data / f"{name}.csv" for name in files))
     assert {role: len(names) for role, names in roles.items()} == counts
+
+
+def test_a_long_table_is_a_series_and_a_grid_is_not(dcto, beam):
+    runs = pd.DataFrame({"rate": [0.1, 0.2, 0.3, 0.5]}).merge(pd.DataFrame({"hour": range(8)}), how="cross")
+    runs["level"] = 10 - runs.rate * runs.hour
+    for name, role in [("hour", "series"), ("load", "controls")]:
+        table = runs.rename(columns={"hour": name})
+        table.to_csv("runs.csv", index=False)
+        table.drop(columns="rate").head(8).to_csv("measurements.csv", index=False)
+        roles = guessed(dcto, "runs.csv", "measurements.csv")
+        assert roles == {role: [name], "calibration": ["rate"], "outputs": ["level"]}
+
+
+def test_swapped_files_and_an_output_under_two_names_are_doubted(dcto, beam):
+    def doubts(*files):
+        return " ".join(dcto("init", *files, "--json", "--force").data["doubts"])
+
+    runs, measured = beam
+    assert doubts("runs.csv", "measurements.csv") == ""
+    assert "name it first" in doubts("measurements.csv", "runs.csv")
+    runs.assign(stress=runs.load / runs.depth).to_csv("runs.csv", index=False)
+    measured.assign(Stress_MPa=1.0).to_csv("measurements.csv", index=False)
+    assert '"stress" was taken for a calibration parameter' in doubts("runs.csv", "measurements.csv")

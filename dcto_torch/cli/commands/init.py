@@ -75,11 +75,14 @@ def execute(arguments: Namespace) -> Answer:
         [
             f"Wrote {path}, with these guesses:",
             *lines,
+            *guess.doubts,
             "Check them. To choose a design, list the variables that are yours to choose in design, and give",
             f"a goal under [goals]. Then: dcto run {path}",
         ]
     )
-    return Answer(text, {"study": path, "roles": guess.roles, "reasons": guess.reasons})
+    return Answer(
+        text, {"study": path, "roles": guess.roles, "reasons": guess.reasons, "doubts": guess.doubts}
+    )
 
 
 def _study_text(guess: Guess, sheets: Mapping[str, Sheet], folder: Path) -> str:
