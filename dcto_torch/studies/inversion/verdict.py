@@ -40,7 +40,9 @@ def judge(
         )
         return
     fit = series_emulator(history)
-    accepted = max(1.5 * noise, tolerance / ledger.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
+    # A short series shows its noise only roughly: to about 1 / sqrt(times) of itself.
+    margin = max(1.5, np.exp(2.5 / np.sqrt(len(history.residuals[history.best]))))
+    accepted = max(margin * noise, tolerance / ledger.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
     if history.distances[history.best] > accepted**2:
         yield from _shortfall(ledger, history, fit, noise, noise_is_known)
     if not len(plausible):

@@ -57,3 +57,12 @@ def test_an_input_with_no_effect_is_named(decay, method):
     )
     assert codes(result) == ["not-identified"]
     assert 'with "z",' in result.verdict()[0].message
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_noise_of_a_short_series_is_not_taken_for_misfit(seed):
+    def decay(start, rate):
+        return start * np.exp(-rate * np.arange(11))
+
+    target = decay(4, 0.3) + np.random.default_rng(seed).normal(0, 0.1, 11)
+    assert dt.invert(decay, {"start": (1, 9), "rate": (0.1, 1)}, target, 25).verdict() == []
