@@ -30,7 +30,12 @@ def read_columns(table: Table, names: Sequence[str], series: str | None = None) 
 
 def complete_columns(table: Table, names: Sequence[str], series: str | None = None) -> pd.DataFrame:
     """As `read_columns`, for a table in which no cell may be empty."""
-    frame = read_columns(table, names, series)
+    try:
+        frame = read_columns(table, names, series)
+    except InputError as fault:
+        if all(map(table.has, names)):
+            raise
+        raise InputError(f"{fault} It needs a column for each of {', '.join(names)}.") from None
     for name in names:
         if len(empty := frame.index[frame[name].isna()]):
             raise InputError(f'{table.label}, row {empty[0]}: "{name}" is empty. Fill it in or drop the row.')

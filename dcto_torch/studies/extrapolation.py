@@ -6,6 +6,9 @@ from dcto_torch.findings import Finding
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.draws import in_words
 
+# As a share of the span.
+_MARGIN = 0.05
+
 
 def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
     """Which `points` lie outside the span of `data`, by more than `margin` of it and the usual gap between
@@ -20,8 +23,8 @@ def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFr
 def beyond_runs(problem: Problem, points: pd.DataFrame, what: str) -> list[Finding]:
     """`points` has columns named for inputs, and `what` says what they are."""
     if problem.runs is None:
-        return []
-    outside = beyond(points, problem.runs, 0.05).any()
+        return _beyond_ranges(problem, points, what)
+    outside = beyond(points, problem.runs, _MARGIN).any()
     if problem._series in points:
         # Past its times a series is held at its last value, with no added doubt, so there is no margin.
         first, last = problem.runs[problem._series].agg(["min", "max"])
@@ -39,6 +42,45 @@ def beyond_runs(problem: Problem, points: pd.DataFrame, what: str) -> list[Findi
     message = (
         f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and "
         "its own error estimate may be too small. Add runs that cover it, or narrow the range."
+    )
+    return [Finding("extrapolation", message)]
+
+
+def controls_never_measured(problem: Problem) -> list[Finding]:
+    """Every measurement outside a control's stated range is most often a slip of units."""
+    assert problem.measurements is not None
+    findings = []
+    for variable in problem._select([name for name in problem.controls if name != problem._series]):
+        values, slack = problem.measurements[variable.name], _MARGIN * (variable.high - variable.low)
+        if values.max() < variable.low - slack or values.min() > variable.high + slack:
+            message = (
+                f"The measurements have {variable.name} from {values.min():.4g} to {values.max():.4g}, all "
+                f"outside its range of {variable.low:.4g} to {variable.high:.4g}. Nothing has checked the "
+                "simulator within that range. Check the units."
+            )
+            findings.append(Finding("extrapolation", message))
+    return findings
+
+
+def _beyond_ranges(problem: Problem, points: pd.DataFrame, what: str) -> list[Finding]:
+    """A function can be called anywhere, but the prior of its bias was scaled to the stated ranges."""
+    if problem.measurements is None or not problem._biased:
+        return []
+    details = []
+    for variable in problem._select([name for name in problem._sites if name in points]):
+        known, values = problem.measurements[variable.name], points[variable.name]
+        low, high = min(variable.low, known.min()), max(variable.high, known.max())
+        slack = _MARGIN * (high - low) + 1e-9 * abs(high)
+        if not values.between(low - slack, high + slack).all():
+            reached = _farthest(values, pd.Series([low, high]))
+            details.append(
+                f"{variable.name} (reaching {reached:.4g}, where they span {low:.4g} to {high:.4g})"
+            )
+    if not details:
+        return []
+    message = (
+        f"{what} outside the ranges and the measurements in {in_words(details)}. The simulator's bias there "
+        "is unknown, and may be larger than the intervals allow. Measure there."
     )
     return [Finding("extrapolation", message)]
 

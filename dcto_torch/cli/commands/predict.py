@@ -1,5 +1,6 @@
 """`dcto predict`: predictions from a saved result."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -23,7 +24,10 @@ def execute(arguments: Namespace) -> Answer:
     fit = getattr(result, "calibration", result)
     if not hasattr(fit, "predict"):
         raise InputError(f"{path.name} holds no calibrated model to predict with.")
-    predicted = fit.predict(points, of=arguments.of, level=arguments.level)
+    with warnings.catch_warnings():
+        # The same findings are printed below, without Python's decoration.
+        warnings.filterwarnings("ignore", r"\[extrapolation\]")
+        predicted = fit.predict(points, of=arguments.of, level=arguments.level)
     doubts = predicted.attrs.get("findings", [])
     for finding in doubts:
         note(finding)

@@ -126,7 +126,7 @@ class Calibration(Result):
                 noise.
             level: the probability between the lower and upper values.
 
-        The frame's `attrs["findings"]` says if a row lies outside the simulator's runs.
+        A row that is an extrapolation gives a warning, and a finding in the frame's `attrs["findings"]`.
         """
         require_choice("of", of, prediction.KINDS)
         level, problem = checks.probability(level, "level"), self.problem
@@ -143,6 +143,8 @@ class Calibration(Result):
         predicted.attrs["findings"] = beyond_runs(
             problem, sites[list(problem._sites)], "Some of the points lie"
         )
+        for finding in predicted.attrs["findings"]:
+            warnings.warn(str(finding), stacklevel=2)
         return predicted
 
     def cross_validate(self) -> CrossValidation:
@@ -169,6 +171,8 @@ class Calibration(Result):
             for name, row in summary.loc[constants].iterrows()
         ]
         doubt = " Do not quote these before reading the findings below." * bool(self._findings)
+        if self.problem._biased and self.problem.measurements is not None and not doubt:
+            doubt = " Any bias that looks like a change in a constant is counted in its estimate."
         return [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates) + self._basis()
 
     def _basis(self) -> list[str]:

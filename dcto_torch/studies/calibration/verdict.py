@@ -14,12 +14,13 @@ from dcto_torch.studies.calibration.cross_validation import (
     validate_measurements,
     validate_runs,
 )
+from dcto_torch.studies.calibration.data_verdict import outlying_measurements, skewed_outputs
 from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.orthogonality import orthogonality_findings
 from dcto_torch.studies.calibration.prediction import components
 from dcto_torch.studies.draws import convergence_findings, in_words
-from dcto_torch.studies.extrapolation import beyond_runs
+from dcto_torch.studies.extrapolation import beyond_runs, controls_never_measured
 
 # The posterior's 90% interval, as a share of the prior's.
 _NOT_NARROWED = 0.5
@@ -38,6 +39,8 @@ def calibration_findings(fit: Fit) -> list[Finding]:
     return [
         *convergence_findings(fit.draws.summary(), fit.settings.ess, advice),
         *fit.problem._findings,
+        *outlying_measurements(fit.problem, validation.measurements),
+        *skewed_outputs(fit),
         *emulator_findings(fit, validation),
         *_extrapolation(fit),
         *_not_identified(fit, narrowing),
@@ -133,6 +136,7 @@ def _extrapolation(fit: Fit) -> list[Finding]:
     problem, findings = fit.problem, []
     if problem.measurements is not None:
         findings += beyond_runs(problem, problem.measurements[list(problem._sites)], "The measurements lie")
+        findings += controls_never_measured(problem)
     bulk = fit.draws.frame()[[variable.name for variable in _constants(fit)]].quantile([0.1, 0.9])
     return findings + beyond_runs(problem, bulk, "Much of the posterior lies")
 

@@ -174,7 +174,10 @@ def test_the_four_kinds_of_prediction_fit_together(plain):
 
 def test_predicting_outside_the_runs_is_flagged_and_an_empty_cell_refused(plain):
     assert plain.predict({"mass": [1.0], "gain": [50]}).attrs["findings"] == []
-    assert plain.predict({"mass": [1.0], "gain": [500]}).attrs["findings"][0].code == "extrapolation"
+    with pytest.warns(UserWarning, match="outside the simulator's runs"):
+        assert plain.predict({"mass": [1.0], "gain": [500]}).attrs["findings"][0].code == "extrapolation"
+    with pytest.raises(dt.InputError, match="a column for each of mass, gain"):
+        plain.predict({"mass": [1.0]})
     with pytest.raises(dt.InputError, match='"gain" is empty'):
         plain.predict({"mass": [1.0, 1.0], "gain": [50, None]})
 

@@ -153,3 +153,40 @@ def test_precise_measurements_of_a_product_leave_the_whole_ridge_in_the_interval
     )
     shares = np.log(dt.calibrate(problem, ess=1000, seed=seed).draws["a"] / 0.4) / np.log(3 / 0.4)
     assert [(shares < 0.05).mean(), (shares > 0.95).mean()] == pytest.approx([0.05, 0.05], abs=0.025)
+
+
+@pytest.mark.parametrize("noise_sd", [None, 0.02])
+@pytest.mark.parametrize("slip", [0.5, 10])
+def test_a_mistyped_measurement_is_named(slip, noise_sd):
+    fit = fitted(y=wave(X, 0.6) + slip * (np.arange(20) == 7), noise_sd=noise_sd)
+    assert message(fit, "outlying-measurement").startswith("In the measurements, row 7 disagrees")
+
+
+def test_a_noise_that_is_too_small_for_every_row_blames_no_one_row():
+    assert "outlying-measurement" not in codes(fitted(noise_sd=0.002, discrepancy=False))
+
+
+def test_an_output_that_spans_orders_of_magnitude_is_sent_to_its_logarithm():
+    def logarithm(x, t):
+        return 8 * x + t
+
+    true = logarithm(X, 0.6) + 0.1 * np.sin(5 * X)
+    raw = {"x": X, "y": np.exp(true + NOISE)}
+    assert "logarithm" in message(
+        fitted(lambda x, t: np.exp(logarithm(x, t)), measurements=raw), "skewed-output"
+    )
+    assert "skewed-output" not in codes(fitted(logarithm, true))
+
+
+def test_a_function_is_not_trusted_far_outside_its_ranges_and_measurements():
+    fit = fitted()
+    assert fit.predict({"x": [1.02]}).attrs["findings"] == []
+    with pytest.warns(UserWarning, match=r"\[extrapolation\].* x \(reaching 3,"):
+        assert [finding.code for finding in fit.predict({"x": [0.5, 3]}).attrs["findings"]] == [
+            "extrapolation"
+        ]
+
+
+def test_a_control_measured_in_other_units_than_its_range_is_named():
+    problem = fitted().problem.replace(controls={"x": (200, 1000)})
+    assert "Check the units" in message(dt.calibrate(problem, ess=50, seed=0), "extrapolation")

@@ -1,0 +1,78 @@
+"""The findings that the measurements do not suit errors that are Gaussian and of one size."""
+
+import pandas as pd
+import torch
+from scipy.stats import norm
+
+from dcto_torch.findings import Finding
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.problem import Problem
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.prediction import predict
+
+# The chance that Gaussian errors put any row of an output past the mark.
+_BY_CHANCE = 1e-3
+# The median of a positive output, as a share of its standard deviation. A log-normal of sd 1.1 has this.
+_SKEWED = 0.35
+_PROBE_SITES = 32
+_OFTEN_NEGATIVE = 0.1
+
+
+def outlying_measurements(problem: Problem, validated: pd.DataFrame) -> list[Finding]:
+    """`validated` is the leave-one-out table. A wrong row also makes its neighbours look wrong, by less."""
+    if problem._series is not None:
+        # Errors that are correlated in time make every sharp peak a surprise.
+        return []
+    findings = []
+    for output, table in validated.groupby("output", sort=False):
+        sizes = table["z"].abs()
+        # When most rows are off, the fault is the model's, so the mark rises with them.
+        mark = norm.isf(_BY_CHANCE / 2 / len(table)) * max(sizes.median() / norm.ppf(0.75), 1)
+        wild = table[sizes > max(mark, 0.7 * sizes.max())]
+        if not 0 < len(wild) <= max(len(table) // 10, len(table) > 3):
+            continue
+        worst = wild.loc[wild["z"].abs().idxmax()]
+        message = (
+            f"In the measurements, {list_rows(wild['row'].unique())} disagree{'s' * (len(wild) == 1)} with "
+            f"the others: {output} is {worst['observed']:.4g} in row {worst['row']}, where they predict "
+            f"{worst['predicted']:.4g}. One wrong value moves the whole fit and inflates a learned noise. "
+            "Check it, and if it is a slip, correct it or empty its cell."
+        )
+        findings.append(Finding("outlying-measurement", message))
+    return findings
+
+
+def skewed_outputs(fit: Fit) -> list[Finding]:
+    """A positive output whose few large values set the size of the errors allowed for its many small ones."""
+    problem = fit.problem
+    simulated = _simulated(problem)
+    known = pd.concat([simulated, problem.measurements])[list(problem.outputs)]
+    names = [
+        name
+        for name in problem.outputs
+        if known[name].min() >= 0 and 0 < simulated[name].median() < _SKEWED * simulated[name].std()
+    ]
+    if not names:
+        return []
+    sites = pd.DataFrame(problem._sample(problem._sites)[:_PROBE_SITES].numpy(), columns=list(problem._sites))
+    predicted, findings = predict(fit, sites, "reality", 0.9), []
+    for name in names:
+        if (share := (predicted[f"{name}_lower"] < 0).mean()) >= _OFTEN_NEGATIVE:
+            message = (
+                f"{name} is never negative, and half its simulated values are below "
+                f"{simulated[name].median():.3g} while the largest is {simulated[name].max():.3g}. The model "
+                f"allows errors of one size throughout, so its 90% interval passes zero at {share:.0%} of "
+                "the settings, and goals on small values cannot be judged. Use its logarithm as the output, "
+                "in the simulator, the measurements and the goals."
+            )
+            findings.append(Finding("skewed-output", message))
+    return findings
+
+
+def _simulated(problem: Problem) -> pd.DataFrame:
+    if problem._simulator is None:
+        assert problem.runs is not None
+        return problem.runs[list(problem.outputs)]
+    with torch.no_grad():
+        values = problem._simulator(problem._input_scaling.scale(problem._sample(problem._inputs)))
+    return pd.DataFrame(values[values.isfinite().all(-1)].numpy(), columns=list(problem.outputs))
