@@ -12,7 +12,7 @@ from dcto_torch.models.botorch_base import RealityModel, joined
 from dcto_torch.models.mixture import Moments, given
 
 
-class MomentMatchedModel(RealityModel, FantasizeMixin):
+class MomentMatchedModel(RealityModel, FantasizeMixin):  # type: ignore[misc]
     """The Gaussian process with the mixture's mean and covariance. It is not an ensemble."""
 
     # `fantasize` looks here for a fixed-noise likelihood. The noise is part of the calibration instead.

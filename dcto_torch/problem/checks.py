@@ -47,7 +47,12 @@ def bounds(name: str, given: Any) -> tuple[float, float]:
     try:
         low, high = given
     except (TypeError, ValueError):
-        raise InputError(f'The range of "{name}" is {given!r}. Give (low, high) or a distribution.') from None
+        advice = "Give (low, high) or a distribution."
+        if isinstance(given, int | float):
+            advice += " A constant that is known is no variable: set it in the simulator, and leave it out."
+        elif isinstance(given, list | tuple) and len(given) > 2:
+            advice += f" A design variable with listed values is Choice({list(given)})."
+        raise InputError(f'The range of "{name}" is {given!r}. {advice}') from None
     low = finite(low, f'The lower bound of "{name}"')
     high = finite(high, f'The upper bound of "{name}"')
     if low >= high:

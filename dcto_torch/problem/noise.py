@@ -1,5 +1,6 @@
 """What the user knows of the measurement error."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +34,11 @@ def noise_columns(noise_sd: Any, outputs: Sequence[str]) -> list[str]:
         raise InputError(
             f'noise_sd names "{taken[0]}", which is an output. Give a number, or the column that holds each '
             "measurement's standard deviation."
+        )
+    if shares := [name for name in columns if re.fullmatch(r"[\d.,]+ ?%", name)]:
+        raise InputError(
+            f'noise_sd is "{shares[0]}", but it takes the output\'s units. For a relative error, add a '
+            "column with each measurement's standard deviation and name that, or calibrate the logarithm."
         )
     return columns
 

@@ -146,6 +146,11 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
     if isinstance(given, Distribution):
         priors.require_scalar(given, f'"{name}"')
         return Variable(name, *_bulk(given, span if role == "design" else None), distribution=given)
+    if hasattr(given, "ppf"):
+        raise InputError(
+            f'The prior of "{name}" is from SciPy, and the sampler needs its gradient. Give one from '
+            "torch.distributions or Pyro, such as Normal(22.0, 3.0)."
+        )
     if given is not None:
         return Variable(name, *checks.bounds(name, given))
     if span is None:

@@ -1,4 +1,4 @@
-"""Panels, and the figures that hold them. Nothing here touches pyplot."""
+"""Panels, and the figures that hold them. Only `show` touches pyplot."""
 
 import io
 import math
@@ -39,6 +39,17 @@ class Chart:
 
 class Picture(Figure):
     """A figure that a notebook shows even though pyplot never set the notebook up."""
+
+    def show(self, warn: bool = True) -> None:
+        """Open a window. Only pyplot can, so it is handed the figure now."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            manager = pyplot.figure(figsize=tuple(self.get_size_inches()), dpi=self.dpi).canvas.manager
+            assert manager is not None
+            manager.canvas.figure = self
+            self.set_canvas(manager.canvas)
+        pyplot.show()
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()

@@ -30,6 +30,7 @@ class Choice:
     target: float | None = None
     limits: list[tuple[float, int]] = field(default_factory=list)
     forbidden: np.ndarray | None = None
+    label: str = "recommended"
 
 
 @dataclass(frozen=True)
@@ -100,15 +101,16 @@ class Slice:
             self._x(self.points.index),
             self.points,
             "o",
-            color=INK,
+            # Hollow, because a moved measurement is no check of this slice.
+            color="white" if self.moved and few else INK,
             markersize=5.5 if few else 2,
-            markeredgecolor="white",
+            markeredgecolor=INK if self.moved else "white",
             markeredgewidth=0.6 if few else 0,
             alpha=1 if few else 0.6,
             zorder=3 if few else 1.8,
             rasterized=len(self.points) > MANY_POINTS,
         )
-        return {"measurements, moved to this slice" if self.moved else "measurements": dots}
+        return {"measured elsewhere, moved to this slice" if self.moved else "measurements": dots}
 
     def _goals(self, axes: Axes, choice: Choice) -> Keys:
         keys: Keys = {}
@@ -164,4 +166,4 @@ class Slice:
             bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
         )
         axes.set_xlim(x[0] - 0.04 * span - width / 2, x[-1] + 0.04 * span + width / 2)
-        return {"recommended": axes.lines[-1], "where the true optimum may lie": bars[0]}
+        return {choice.label: axes.lines[-1], "where the true optimum may lie": bars[0]}

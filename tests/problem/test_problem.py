@@ -5,9 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import Normal, Poisson
 
 import dcto_torch as dt
+from tests.cases import small
 
 RUNS = {"x": [0.0, 0.3, 0.6, 1.0], "t": [1.0, 3.0, 2.0, 4.0], "y": [0.0, 0.9, 1.2, 4.0]}
 MEASURED = {"x": [0.1, 0.5, 1.2], "y": [0.2, 1.1, 1.9]}
@@ -216,3 +218,17 @@ def test_names_in_a_set_take_one_order():
 def test_an_argument_of_the_wrong_form_is_explained(make, words):
     with pytest.raises(dt.InputError, match=words):
         make()
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ({"calibration": {"a": stats.norm(0.5, 0.1), "b": (0, 1)}}, "torch.distributions"),
+        ({"calibration": {"a": 0.5, "b": (0, 1)}}, "leave it out"),
+        ({"design": {"d": [0, 0.5, 1]}}, r"Choice\(\[0, 0.5, 1\]\)"),
+        ({"noise_sd": "2%"}, "relative error"),
+    ],
+)
+def test_a_newcomers_guess_is_shown_the_form_that_works(changes, advice):
+    with pytest.raises(dt.InputError, match=advice):
+        small(**changes)

@@ -256,4 +256,26 @@ def test_a_result_can_come_back_from_another_process():
     again = pickle.loads(pickle.dumps(best))
     assert str(again) == str(best)
     assert again.calibration.predict(points).equals(best.calibration.predict(points))
-    assert again.calibration.model.posterior(bounds).mixture_mean.equals(mean)
+    assert again.calibration.model.posterior(bounds).mixture_mean.equal(mean)
+
+
+def test_a_limit_lost_to_doubt_is_told_from_one_out_of_reach():
+    problem = dt.Problem(
+        design={"d": (0, 1)}, outputs="y", simulator=lambda d: d, discrepancy=dt.Discrepancy(sd=0.2)
+    )
+    unsure, far = (dt.dcto(problem, {"y": dt.Below(limit)}, ess=50, seed=0) for limit in (0.1, -0.5))
+    assert "too unsure" in unsure.verdict()[0].message and "widen" in far.verdict()[0].message
+    assert "nearest to the limits" in [text.get_text() for text in far.plot().legends[0].texts]
+
+
+def test_the_tolerance_behind_a_probability_is_printed():
+    problem = dt.Problem(design={"d": (0, 1)}, outputs="y", simulator=lambda d: d)
+    best = dt.dcto(problem, {"y": dt.Target(0.5)}, ess=50, seed=0)
+    assert f"within {0.1 / 12**0.5:.2g} of its target" in " ".join(str(best).split())
+
+
+def test_a_goal_on_a_design_variable_is_shown_the_way():
+    with pytest.raises(dt.InputError, match="copy it to an output"):
+        dt.dcto(small(), {"d": dt.Minimize()})
+    with pytest.raises(dt.InputError, match="copy it to an output"):
+        dt.pareto(small(), {"y": dt.Minimize()}, {"d": [0.5]})

@@ -1,5 +1,6 @@
 """What was asked of a design."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,7 @@ class Brief:
         """Refuse what cannot be designed for, before any time is spent on a calibration."""
         if not isinstance(gap, Gap | None):
             raise InputError(f"gap is {gap!r}. Give Gap(...), or leave it out.")
+        refuse_design_variables(problem, goals, "goals")
         cpu = torch.device("cpu")
         if at is not None and not problem.controls:
             raise InputError("at gives settings of the controls, but the problem has none. Leave at out.")
@@ -56,3 +58,12 @@ class Brief:
 
     def space(self, problem: Problem, device: torch.device) -> DesignSpace:
         return DesignSpace(problem, torch.tensor(self.at.to_numpy(float), dtype=torch.float64, device=device))
+
+
+def refuse_design_variables(problem: Problem, given: Any, what: str) -> None:
+    if isinstance(given, Mapping) and (names := [name for name in given if name in problem.design]):
+        raise InputError(
+            f'{what} names "{names[0]}", which is a design variable and not an output. To push or sweep it, '
+            "copy it to an output of another name, in the runs or in what the simulator returns. To bound "
+            "it, narrow its range."
+        )

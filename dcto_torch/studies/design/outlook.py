@@ -49,19 +49,15 @@ class Outlook:
         here = float(self.of_output(name).mean())
         return min(low, here), max(high, here)
 
-    def tolerance(self, name: str, goal: Goal) -> float:
-        given = goal.tolerance if isinstance(goal, Target) else None
-        return given or _TOLERANCE * self.problem._output_scaling.width[self.problem.outputs.index(name)]
-
     def met(self, name: str, goal: Goal) -> Tensor:
         """In which functions the goal is met. `Minimize` and `Maximize` are met near its own optimum."""
-        values = self.of_output(name)
+        values, near = self.of_output(name), tolerance(self.problem, name, goal)
         if isinstance(goal, Limit):
-            return (goal.sign * (values - goal.limit) <= 1e-9 * self.tolerance(name, goal)).all(-1)
+            return (goal.sign * (values - goal.limit) <= 1e-9 * near).all(-1)
         if isinstance(goal, Extreme):
             regret = goal.sign * (values - self.at_best[:, self.problem.outputs.index(name)]).mean(-1)
-            return regret <= self.tolerance(name, goal)
-        return miss(values, goal) <= self.tolerance(name, goal)
+            return regret <= near
+        return miss(values, goal) <= near
 
     def worst(self, name: str, goals: list[Goal]) -> float:
         """The value that the output's tightest limit is judged by; NaN if it has no limit."""
@@ -96,6 +92,11 @@ class Outlook:
             ]
         columns = ["goal", "mean", "lower", "upper", "worst", "probability"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
+
+
+def tolerance(problem: Problem, name: str, goal: Goal) -> float:
+    given = goal.tolerance if isinstance(goal, Target) else None
+    return given or _TOLERANCE * problem._output_scaling.width[problem.outputs.index(name)]
 
 
 def miss(values: Tensor, goal: Target) -> Tensor:

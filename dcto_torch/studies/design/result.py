@@ -77,7 +77,7 @@ class Design(Result):
         elif all(finding.code != "infeasible" for finding in self._findings):
             headline += [wording.whereabouts(self.optimum)]
         edges = wording.edges(problem, self.recommended)
-        return [" ".join(headline), *edges, *self.calibration._basis(), wording.key(self._brief)]
+        return [" ".join(headline), *edges, *self.calibration._basis(), wording.key(problem, self._brief)]
 
     def _tables(self) -> list[pd.DataFrame]:
         # The design's own rows describe `draws`. Printed here, they would read as a second recommendation.

@@ -10,7 +10,7 @@ from dcto_torch.models.randomness import generator_for
 from dcto_torch.problem.goals import Extreme, Limit, Target, describe
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.design.brief import Brief
-from dcto_torch.studies.design.outlook import Outlook, miss
+from dcto_torch.studies.design.outlook import Outlook, miss, tolerance
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.extrapolation import beyond, beyond_runs
 
@@ -53,6 +53,11 @@ def infeasible(decision: Decision, brief: Brief, designs: Tensor) -> list[Findin
                 f"{shown}, because the other limits pull against it."
             )
         advice = "Relax a limit or its probability, or widen the design ranges."
+        if (decision.wishes.excesses(outcomes.mean(1))[:, place] <= 0).all():
+            advice = (
+                "That design is expected to keep the limit, but the model is too unsure of it. Measure near "
+                "it, or ask for a lower probability."
+            )
         findings.append(Finding("infeasible", f"{fact} {advice}"))
     return findings
 
@@ -63,14 +68,14 @@ def _rounded(value: float, scale: float) -> float:
 
 
 def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list[Finding]:
-    expected, tolerance = outlook.of_output(name).mean(0), outlook.tolerance(name, goal)
-    if (distance := float(miss(expected, goal))) <= tolerance:
+    expected, near = outlook.of_output(name).mean(0), tolerance(outlook.problem, name, goal)
+    if (distance := float(miss(expected, goal))) <= near:
         return []
     low, high = outlook.reach(name)
     wanted = float(np.mean(goal.value))
-    if not low - tolerance <= wanted <= high + tolerance:
+    if not low - near <= wanted <= high + near:
         cause = (
-            f"The designs give from {_rounded(low, tolerance):.4g} to {_rounded(high, tolerance):.4g} on "
+            f"The designs give from {_rounded(low, near):.4g} to {_rounded(high, near):.4g} on "
             "average. Widen their ranges, or move the target."
         )
     elif alone:

@@ -6,6 +6,7 @@ from dcto_torch.findings import Finding
 from dcto_torch.problem.goals import Extreme, Limit
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.outlook import tolerance
 from dcto_torch.studies.draws import in_words
 
 
@@ -53,7 +54,7 @@ def edges(problem: Problem, design: dict[str, float]) -> list[str]:
     ]
 
 
-def key(brief: Brief) -> str:
+def key(problem: Problem, brief: Brief) -> str:
     """How to read the table of what to expect."""
     spans = [
         f"{name} = {low:.4g}" + f" to {high:.4g}" * (low < high)
@@ -63,11 +64,15 @@ def key(brief: Brief) -> str:
     sentences = [f"The goals apply at {in_words(spans)}."] * bool(spans)
     shown = "each output's average over these" if several else "each output"
     sentences.append(f"The table gives {shown}, with a 90% interval.")
-    if any(isinstance(goal, Limit) for _, goal in brief.goals):
-        where = " at the worst of these settings" * several
-        sentences.append(f'"worst" is the value{where} that is not passed with the limit\'s probability.')
-    if any(isinstance(goal, Extreme) for _, goal in brief.goals):
-        sentences.append('"As low" or "as high as possible" is met near the value at the true optimum.')
+    if limited := any(isinstance(goal, Limit) for _, goal in brief.goals):
+        where = " at the worst setting" * several
+        sentences.append(f'A limit is judged by "worst": the output{where}, plus a margin for the doubt.')
+    for name, goal in brief.goals:
+        if not isinstance(goal, Limit):
+            mark = "its value at the true optimum" if isinstance(goal, Extreme) else "its target"
+            sentences.append(f"{name} meets its goal within {tolerance(problem, name, goal):.2g} of {mark}.")
+    if limited and any(isinstance(goal, Extreme) for _, goal in brief.goals):
+        sentences.append("A limit's margin may keep the design off that optimum, and make this unlikely.")
     return " ".join(sentences)
 
 

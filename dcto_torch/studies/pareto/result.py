@@ -80,6 +80,7 @@ class ParetoBands(Result):
         return [f"{sentence} The whole front {span}.", *self.calibration._basis()]
 
     def _tables(self) -> list[pd.DataFrame]:
-        shown = [f"{name}_{part}" for name in self._pushed() for part in ("mean", "lower", "upper")]
-        columns = [self._sweep.column, *self.calibration.problem.design, f"{self._sweep.output}_mean", *shown]
+        outputs = [self._sweep.output, *self._pushed()]
+        shown = [f"{name}_{part}" for name in outputs for part in ("mean", "lower", "upper")]
+        columns = [self._sweep.column, *self.calibration.problem.design, *shown]
         return [self.table[columns]]

@@ -11,7 +11,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Extreme, Limit, Target
 from dcto_torch.problem.problem import Problem
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.brief import Brief, refuse_design_variables
 
 MOST_LEVELS = 200
 
@@ -31,6 +31,7 @@ class Sweep:
                 f'sweep must name one output and its levels, such as {{"{problem.outputs[-1]}": [1, 2, 3]}}. '
                 "To restrain other outputs, give them Below or Above among the goals."
             )
+        refuse_design_variables(problem, sweep, "sweep")
         checks.require_known(sweep, problem.outputs, "sweep", "an output")
         ((name, given),) = sweep.items()
         listed = np.ravel(np.asarray(given.tolist() if hasattr(given, "tolist") else given, dtype=object))

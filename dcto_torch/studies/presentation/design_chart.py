@@ -91,6 +91,7 @@ def _choice(
     goals: list[Goal],
     curve: pd.DataFrame,
 ) -> Choice:
+    infeasible = any(finding.code == "infeasible" for finding in design._findings)
     return Choice(
         design.recommended[name],
         float(curve.loc[design.recommended[name], "mean"]),
@@ -98,4 +99,5 @@ def _choice(
         target=next((float(np.mean(goal.value)) for goal in goals if isinstance(goal, Target)), None),
         limits=[(goal.limit, goal.sign) for goal in goals if isinstance(goal, Limit)],
         forbidden=(space.violation(space.at.new_tensor(designs.to_numpy(float))) > 0).cpu().numpy(),
+        label="nearest to the limits" if infeasible else "recommended",
     )

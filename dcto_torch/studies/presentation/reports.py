@@ -4,11 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from dcto_torch.errors import InputError
 from dcto_torch.problem.goals import describe
 from dcto_torch.reporting.canvas import Chart
 from dcto_torch.reporting.front_plots import AlongFront
 from dcto_torch.reporting.page import Block, Section, page
-from dcto_torch.storage.atomic import PathLike, replacing
+from dcto_torch.storage.atomic import PathLike, checked_path, replacing
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.campaign.campaign import Campaign
 from dcto_torch.studies.design.brief import Brief
@@ -23,6 +24,11 @@ from dcto_torch.studies.provenance import versions_of
 
 
 def write_report(result: Any, path: PathLike) -> None:
+    if (suffix := checked_path(path).suffix).lower() in (".pdf", ".docx", ".png", ".xlsx"):
+        raise InputError(
+            f"A report is HTML, so its name cannot end in {suffix}. Give one that ends in .html; a browser "
+            "can print it to PDF."
+        )
     # Opened first, so that a bad path is known before the figures are drawn.
     with replacing(path) as file:
         if isinstance(result, Campaign):

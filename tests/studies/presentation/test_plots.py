@@ -121,3 +121,13 @@ def test_a_notebook_shows_a_result_and_its_figure_without_pyplot():
     fixture = Path(__file__).parents[1] / "saving" / "format_1.dcto"
     printed = subprocess.check_output([sys.executable, "-c", program, fixture], text=True)
     assert printed.strip() == "['text/plain', 'image/png'] False"
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_show_hands_the_figure_to_pyplot(odd_names):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    figure = odd_names.plot()
+    figure.show()
+    assert pyplot.gcf() is figure
+    pyplot.close("all")

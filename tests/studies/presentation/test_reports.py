@@ -119,3 +119,9 @@ def test_arviz_finds_the_same_draws_and_diagnostics(vibration):
     ess = vibration.calibration.summary().loc["modulus", "ess"]
     assert float(arviz.ess(data)["modulus"]) == pytest.approx(ess)
     assert data["observed_data"]["damping"].sel(row=2) == 0.308
+
+
+def test_a_report_is_not_written_under_the_name_of_another_format(odd_names, tmp_path):
+    with pytest.raises(dt.InputError, match="print it to PDF"):
+        odd_names.report(tmp_path / "report.pdf")
+    assert list(tmp_path.iterdir()) == []
