@@ -9,6 +9,7 @@ Shapes: points are `... x p x d`, hyperparameters `... x outputs (x d)`, matrice
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -66,6 +67,8 @@ class Matern:
 
     def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
         rates = self.rate(roughness)
+        if not rates.requires_grad:
+            return _FixedMatern.apply(distances, rates, self.degrees == 5)
         result = PowerExponential().correlation(distances, rates)
         for distance, rate in zip(distances.unbind(-1), rates.unbind(-1), strict=True):
             r = rate[..., None, None] * distance.unsqueeze(-3)
@@ -83,6 +86,45 @@ class Matern:
         """Draws from the spectrum, a Student t law, by Bailey's polar formula."""
         student = torch.cos(2 * math.pi * uniforms[0]) * torch.sqrt(uniforms[1] ** (-2 / self.degrees) - 1)
         return student * self.rate(roughness).unsqueeze(-2)
+
+
+class _FixedMatern(torch.autograd.Function):
+    """The Matérn product at fixed rates, with its gradient in the distances written out.
+
+    Automatic differentiation keeps several tensors for each input, and then spends most of a step on them.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, distances: Tensor, rates: Tensor, quadratic: bool) -> Tensor:
+        result = PowerExponential().correlation(distances, rates).contiguous()
+        ctx.quadratic, polynomial = quadratic, torch.empty_like(result)
+        for distance, rate in _by_input(distances, rates):
+            slope = torch.addcmul(rate, distance, rate.square() / 3, out=polynomial) if quadratic else rate
+            result.addcmul_(result, torch.mul(slope, distance, out=polynomial))
+        ctx.save_for_backward(distances, rates, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        """-∂log c / ∂r is r / (1 + r), or else (r + r²) / (3 + 3r + r²)."""
+        distances, rates, result = ctx.saved_tensors
+        weights, slopes = -upstream * result, []
+        above, below = torch.empty_like(result), torch.empty_like(result)
+        for distance, rate in _by_input(distances, rates):
+            torch.mul(distance, rate, out=above)
+            if ctx.quadratic:
+                torch.add(rate.new_tensor(3.0), above, alpha=2, out=below)
+                below.add_(above.addcmul_(above, above))
+            else:
+                torch.add(above, 1, out=below)
+            slopes.append(above.div_(below).mul_(weights).mul_(rate).sum(-3))
+        return torch.stack(slopes).movedim(0, -1), None, None
+
+
+def _by_input(distances: Tensor, rates: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each input's distances and rates, shaped to broadcast to `... x outputs x p x q`."""
+    columns = distances.movedim(-1, 0).contiguous().unsqueeze(-3)
+    return zip(columns, rates.movedim(-1, 0)[..., None, None], strict=True)
 
 
 Family = PowerExponential | Matern

@@ -9,7 +9,7 @@ from dcto_torch.models import emulator
 from dcto_torch.models.emulator import condition_on_runs
 from dcto_torch.models.emulator_fit import fit_emulator
 from dcto_torch.models.exact_gps import exact_algebra
-from dcto_torch.models.kernels import Points
+from dcto_torch.models.kernels import Matern, Points
 from dcto_torch.models.marginal_likelihood import MarginalLikelihood
 from dcto_torch.problem.options import KERNELS, MEANS
 from dcto_torch.problem.variables import sobol
@@ -127,3 +127,18 @@ def test_the_written_out_gradient_of_the_marginal_likelihood_is_the_dense_one(ke
     normal = torch.distributions.MultivariateNormal(0 * outputs, covariance + nugget * torch.eye(count))
     expected = normal.log_prob(outputs)
     assert_close(ours, (expected.detach(), *torch.autograd.grad(expected, free)), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("degrees", [3, 5])
+@pytest.mark.parametrize(("points", "rates"), [((), ()), ((3,), ()), ((), (3,)), ((2, 1), (3,))])
+@pytest.mark.parametrize("inputs", [1, 3])
+def test_the_written_out_matern_gradient_is_the_automatic_one(degrees, points, rates, inputs):
+    generator = torch.Generator().manual_seed(0)
+    distances = torch.rand(*points, 4, 5, inputs, dtype=torch.float64, generator=generator).requires_grad_()
+    roughness = 5 * torch.rand(*rates, 2, inputs, dtype=torch.float64, generator=generator)
+    written, automatic = (
+        Matern(degrees).correlation(distances, each)
+        for each in (roughness, roughness.clone().requires_grad_())
+    )
+    gradients = [torch.autograd.grad(each.square().sum(), distances)[0] for each in (written, automatic)]
+    torch.testing.assert_close((written, gradients[0]), (automatic, gradients[1]), rtol=1e-12, atol=1e-14)
