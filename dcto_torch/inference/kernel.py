@@ -15,6 +15,7 @@ from dcto_torch.inference.transitions import Offer, Target, hamiltonian_step, ju
 
 _TARGET_ACCEPTANCE = 0.75
 _JUMPS_AT_ONCE = 16
+_FINER = 3
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Tuning:
     """How the kernel moves.
 
     Every iteration offers each chain `tries` jumps, and every `period`-th runs an HMC trajectory of about
-    `path_length` posterior standard deviations, in at most `most_steps` steps.
+    `path_length` posterior standard deviations, in at most `most_steps` steps. With `careful`, some
+    trajectories cover the same path in much finer steps, which frees a chain from a narrow arm.
     """
 
     geometry: Geometry
@@ -31,6 +33,7 @@ class Tuning:
     period: int = 1
     path_length: float = 1.7
     most_steps: int = 32
+    careful: bool = False
 
     @property
     def steps(self) -> int:
@@ -113,9 +116,11 @@ class BatchedHMC(MCMCKernel):
 
     def _travel(self) -> None:
         tuning = self.tuning
-        self.gradients += tuning.steps + (self.state.gradient is None)
+        finer = _FINER if tuning.careful and not self._adapting and self._iteration % _FINER == 0 else 1
+        step_size, steps = tuning.step_size / finer, tuning.steps * finer
+        self.gradients += steps + (self.state.gradient is None)
         self.state, probabilities = hamiltonian_step(
-            self.target, self.state, tuning.geometry.factor, tuning.step_size, tuning.steps, self.generator
+            self.target, self.state, tuning.geometry.factor, step_size, steps, self.generator
         )
         self._accepted.append(float(probabilities.mean()))
         if self._adapting:

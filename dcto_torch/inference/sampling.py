@@ -105,7 +105,14 @@ def _warm_up(
 
 def _tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
     for length in (16, 32):
-        _retune(kernel, kernel.run(length, adapting=8), modes, 0)
+        draws = kernel.run(length, adapting=8)
+        _retune(kernel, draws, modes, 0)
+        density = kernel.target.density
+        if kernel.target.guide is density and density.simplify is not None:
+            # The guide was judged on a proposal that fitted badly. These draws are a fairer test.
+            latest = draws[:, -8:].transpose(0, 1).flatten(0, 1)
+            kernel.target = _guided_near(density, latest, density(latest))
+            kernel.state = kernel.target.state(kernel.state.position)
     kernel.run(1, adapting=8)
 
 
@@ -182,8 +189,13 @@ def _guided(density: Density, geometry: Geometry, generator: torch.Generator) ->
     if log_weights.isfinite().sum() < 48:
         return Target(density, density)
     plausible = torch.multinomial(tempered(log_weights, 32), 64, True, generator=generator)
-    guide = density.simplify(positions[plausible[:16]])
-    errors = values[plausible] - guide(positions[plausible])
+    return _guided_near(density, positions[plausible], values[plausible])
+
+
+def _guided_near(density: Density, positions: Tensor, values: Tensor) -> Target:
+    assert density.simplify is not None
+    guide = density.simplify(positions[:16])
+    errors = values - guide(positions)
     # A density that is cheap itself gains little from a guide, so the guide must be closer.
     tolerable = _GOOD_GUIDE / 2 if density.chunk >= 64 else _GOOD_GUIDE
     return Target(density, guide if errors.std() < tolerable else density)
@@ -218,4 +230,5 @@ def _retune(kernel: BatchedHMC, draws: Tensor, modes: Modes, failures: int) -> N
     geometry = fit_geometry(positions, torch.full_like(positions[:, 0], 0.5), modes, kernel.generator)
     tries = 4 if kernel.jump_rate > 0.1 else 1
     path_length = 1.7 + 0.4 * max(failures - 1, 0)
-    kernel.tuning = Tuning(geometry, kernel.tuning.step_size, tries, 1, path_length, 24 + 16 * failures)
+    step_size, most_steps = kernel.tuning.step_size, 24 + 16 * failures
+    kernel.tuning = Tuning(geometry, step_size, tries, 1, path_length, most_steps, careful=failures > 0)

@@ -72,7 +72,9 @@ def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, peri
     )
     start = torch.randn(4000, 2, dtype=torch.float64, generator=seeded(1))
     target = Target(density, gaussian(0.4, 1.3) if guided else density)
-    kernel = BatchedHMC(target, start, Tuning(Geometry(proposal, EYE), 0.8, tries, period), seeded())
+    kernel = BatchedHMC(
+        target, start, Tuning(Geometry(proposal, EYE), 0.8, tries, period, careful=guided), seeded()
+    )
     end = kernel.run(25)[:, -1]
     assert (end != start).any(-1).double().mean() > 0.99
     assert abs(np.corrcoef(end[:, 0], start[:, 0])[0, 1]) < 0.1
