@@ -27,7 +27,8 @@ GROUPS = 4
 MOST_ROUNDS = 60
 # The share of chains that may still remember one checkpoint at the next.
 _MEMORY = 0.1
-_POOR_JUMP_RATE = 0.3
+# Below the first, trajectories must do the work. Above the second, they would add only cost.
+_POOR_JUMP_RATE, _AMPLE_JUMP_RATE = 0.3, 0.6
 # A difference of log densities that makes a place rare.
 _SHUNNED = 3.0
 
@@ -78,11 +79,12 @@ def sample_cut(
     """
     step_size = 0.7 / start.shape[-1] ** 0.25
     geometry = _geometry(start, torch.ones_like(start[:, 0], dtype=torch.bool), generator)
-    kernel = BatchedHMC(target, start, Tuning(geometry, step_size, 4, most_steps=1), generator, tick)
+    kernel = BatchedHMC(target, start, Tuning(geometry, step_size, 4, most_steps=0), generator, tick)
     earlier, memory, centres, terms = kernel.state, 1.0, torch.zeros_like(start), None
     for completed in range(MOST_ROUNDS):
         kernel.run(1)
-        kernel.adapt_step_size()
+        if kernel.tuning.steps:
+            kernel.adapt_step_size()
         # A trajectory of length t leaves a correlation of about cos t.
         travelled = min(kernel.tuning.step_size * kernel.tuning.steps, math.pi / 2)
         memory *= (1 - kernel.jump_rate) * (1 - kernel.acceptance * (1 - math.cos(travelled)))
@@ -102,7 +104,8 @@ def sample_cut(
             now = State(now.position, now.log_density, now.log_density)
         kernel.target, kernel.state = _about(target, centres), replace(now, position=now.position - centres)
         geometry = _geometry(kernel.state.position, now.log_density.isfinite(), generator)
-        kernel.tuning = replace(kernel.tuning, geometry=geometry, most_steps=8 if poor else 1)
+        most_steps = 8 if poor else 0 if kernel.jump_rate > _AMPLE_JUMP_RATE else 1
+        kernel.tuning = replace(kernel.tuning, geometry=geometry, most_steps=most_steps)
     # Chains that never forgot their start are worth no more than the share of them that did.
     convergence = _compare(report(start if memory == 1 else earlier.position), report(now.position))
     worth = np.minimum(convergence.ess, min((1 - memory) * len(start), ess - 1))

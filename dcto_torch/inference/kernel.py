@@ -98,7 +98,7 @@ class BatchedHMC(MCMCKernel):
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         if self.tuning.tries:
             self._jump()
-        if self._adapting or self._iteration % self.tuning.period == 0:
+        if self.tuning.steps and (self._adapting or self._iteration % self.tuning.period == 0):
             self._travel()
         self._iteration += 1
         self._remaining -= 1

@@ -33,7 +33,6 @@ _GOOD_GUIDE = 0.6
 _CURVED_STEP = 0.45
 # Past this, a mixture small enough to learn cannot follow a curve.
 _MOST_ANNEALED_DIMENSIONS = 16
-_ANNEALING_DRAWS = (3_000, 12_000)
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,8 @@ def _warm_up(
         if kernel.jump_rate > 0.2 and not _is_curved(kernel):
             kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate)
     if _is_curved(kernel):
-        traced = any(_trace_curve(kernel, draws) for draws in _ANNEALING_DRAWS)
+        efforts = min(800 * density.dimensions, 3_000), 12_000
+        traced = any(_trace_curve(kernel, draws) for draws in efforts)
         if not traced and efficiency > _GOOD_PROPOSAL:
             _tune_trajectories(kernel, modes)
     return kernel
