@@ -8,7 +8,7 @@ In every case the true t_c secretly depends on the design.
 
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -63,16 +63,22 @@ def defaults(study, seed):
     return estimates(campaign.run(rig(study, seed), BUDGET).result())
 
 
-def plain_botorch(study, seed):
-    """Five space-filling points, then noisy EI. It recommends the least posterior mean.
+def plain_botorch(study, seed, spread=True):
+    """Five space-filling points, then noisy EI. It recommends the least posterior mean, averaged over x.
 
-    Every experiment is at the middle of x, so its GP has only one input to learn.
+    With `spread`, x is spread as a campaign spreads it, and the GP learns both inputs. Without, every
+    experiment is at the middle of x. That leaves one input to learn, and is sound only if one knows
+    beforehand, as here, that the best design there is the best on average.
     """
     torch.manual_seed(seed)
-    measure, unit = rig(study, seed), torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-    X = torch.tensor(qmc.LatinHypercube(1, rng=seed).random(5))
-    Y = X.new_tensor([[-measure(0.75, 5 * t)] for t in X[:, 0].tolist()])
-    fitted = {}
+    rng, measure, width = np.random.default_rng(seed), rig(study, seed), 1 + spread
+    X = torch.tensor(qmc.LatinHypercube(width, rng=seed).random(5))
+
+    def gains(points):
+        rows = [(0.5 + row[0] / 2 if spread else 0.75, 5 * row[-1]) for row in points.tolist()]
+        return points.new_tensor([[-measure(*row)] for row in rows])
+
+    Y, fitted, unit = gains(X), {}, X.new_tensor([[0.0], [1.0]])
     while True:
         model = SingleTaskGP(X, Y)
         model.load_state_dict(fitted, strict=False, keep_transforms=False)
@@ -80,14 +86,29 @@ def plain_botorch(study, seed):
             fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
             fitted = {name: value.detach() for name, value in model.named_parameters()}
             if len(X) == BUDGET:
-                grid = torch.linspace(0, 1, 1001, dtype=torch.float64)
-                return {"recommended": 5 * float(grid[model.posterior(grid[:, None, None]).mean.argmax()])}
-            improvement = qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([128])))
-            new, _ = optimize_acqf(improvement, unit, 1, 2, 64, options={"maxiter": 10})
-        X, Y = torch.cat([X, new]), torch.cat([Y, Y.new_tensor([[-measure(0.75, 5 * float(new))]])])
+                return {"recommended": 5 * best_on_average(model, spread)}
+            x, baseline = X[:1, :0], X
+            if spread:
+                candidates = X.new_tensor(rng.random((256, 1)))
+                x = candidates[(candidates - X[:, 0]).abs().amin(1).argmax(), None]
+                # As in a campaign, a design competes with the earlier designs at the same x.
+                baseline = torch.cat([x.expand(len(X), 1), X[:, 1:]], dim=1)
+            improvement = qLogNoisyExpectedImprovement(
+                model, baseline, SobolQMCNormalSampler(torch.Size([128]))
+            )
+            bounds = torch.cat([x.expand(2, -1), unit], dim=1)
+            new, _ = optimize_acqf(improvement, bounds, 1, 2, 64, options={"maxiter": 10})
+        X, Y = torch.cat([X, new]), torch.cat([Y, gains(new)])
 
 
-ARMS = {"adaptive": adaptive, "space-filling": space_filling, "defaults": defaults, "BoTorch": plain_botorch}
+def best_on_average(model, spread):
+    grid = torch.linspace(0, 1, 1001, dtype=torch.float64)
+    points = torch.cartesian_prod(grid[::125], grid) if spread else grid[:, None]
+    return float(grid[model.posterior(points.unsqueeze(1)).mean.reshape(-1, len(grid)).mean(0).argmax()])
+
+
+RIVALS = {"BoTorch": plain_botorch, "BoTorch, x held": partial(plain_botorch, spread=False)}
+ARMS = {"adaptive": adaptive, "space-filling": space_filling, "defaults": defaults, **RIVALS}
 
 
 def one_repeat(repeat, case, arm):
@@ -127,19 +148,20 @@ def report(rows):
     print(f"RMSE over {rows['repeat'].nunique()} repeats, with the published settings")
     print(table.assign(geometric=geometric_mean(table)).round(3).to_string())
 
-    regret = scores["regret"].unstack("arm")[["defaults", "BoTorch"]]
+    regret = scores["regret"].unstack("arm")[["defaults", *RIVALS]]
     means = 1000 * regret.groupby("case").mean().T.assign(all=regret.mean())
-    means.loc["ratio"] = means.loc["defaults"] / means.loc["BoTorch"]
+    for rival in RIVALS:
+        means.loc[f"ratio to {rival}"] = means.loc["defaults"] / means.loc[rival]
     print(f"\nMean regret of the recommended design, in thousandths\n{means.round(2).to_string()}")
     print(f"Medians: {(1000 * regret.median()).round(2).to_dict()}")
-    print(f"Repeats won: {(regret['defaults'] < regret['BoTorch']).mean():.0%}")
+    print(f"Repeats won: {regret[list(RIVALS)].gt(regret['defaults'], axis=0).mean().round(2).to_dict()}")
 
     picks = np.random.default_rng(0).integers(0, rows["repeat"].nunique(), (2000, rows["repeat"].nunique()))
     squares = scores.loc["adaptive", "t_d"].pow(2).unstack("case").to_numpy()
     totals = regret.groupby("repeat").sum().to_numpy()[picks].sum(1)
     resampled = {
         "the geometric mean RMSE of t_d, adaptive": np.exp(np.log(squares[picks].mean(1)).mean(1) / 2),
-        "the ratio of regrets": totals[:, 0] / totals[:, 1],
+        **{f"the ratio to {rival}": totals[:, 0] / totals[:, k] for k, rival in enumerate(RIVALS, 1)},
     }
     for name, values in resampled.items():
         print(f"90% bootstrap interval of {name}: {np.quantile(values, [0.05, 0.95]).round(3)}")
