@@ -23,7 +23,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import qmc
 
 import dcto_torch as dt
-from benchmarks.repeats import parser, run_all
+from benchmarks.repeats import parser, run_all, timed
 from benchmarks.synthetic_settings import AT, GAP, GOALS, problem_options
 from dcto_torch.examples.isolator import vibration
 from dcto_torch.examples.synthetic import Synthetic
@@ -168,12 +168,6 @@ def report(rows):
     print(f"\nCPU seconds a repeat: {rows.groupby('arm')['seconds'].mean().round(1).to_dict()}")
 
 
-def cpu_seconds(work, *arguments, **options):
-    start = time.process_time()
-    work(*arguments, **options)
-    return time.process_time() - start
-
-
 def speed():
     """Tell the measurements one by one, and time the ask after each against `dcto` on all of them."""
     torch.set_num_threads(1)
@@ -184,12 +178,12 @@ def speed():
     for name, (problem, goals) in cases.items():
         colds, asks = [], []
         for seed in range(3):
-            colds.append(cpu_seconds(dt.dcto, problem, goals, seed=seed, progress=False))
+            colds.append(timed(dt.dcto, problem, goals, seed=seed, progress=False)[1])
             campaign = dt.Campaign(problem.replace(measurements=None), goals, seed=seed)
             campaign.ask()
             for row in problem.measurements.sort_index().to_dict("records"):
                 campaign.tell(row)
-                asks.append(cpu_seconds(campaign.ask))
+                asks.append(timed(campaign.ask)[1])
         cold = np.median(colds)
         print(
             f"{name}: cold dcto {cold:.2f} s; an ask {np.mean(asks):.3f} s on average "

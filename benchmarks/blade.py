@@ -4,7 +4,6 @@ python -m benchmarks.blade [front] [limits] [priorities] [treatments] [nsga2] [s
 """
 
 import argparse
-import time
 from functools import cache
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 import dcto_torch as dt
 from benchmarks.data import DATA
+from benchmarks.repeats import timed
 
 DESIGN, OUTPUTS = ["volume_fraction", "thickness"], ["deflection", "rotation", "cost"]
 LEVELS = [120, 140.8, 211.2, 281.6, 340]
@@ -170,11 +170,6 @@ def speed():
 
 def row(design):
     return design.recommended | design.expected["mean"].to_dict()
-
-
-def timed(work, *arguments, **keywords):
-    start = time.process_time()
-    return work(*arguments, **keywords), time.process_time() - start
 
 
 def show(table):

@@ -3,6 +3,7 @@
 import argparse
 import json
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -40,3 +41,9 @@ def run_all(function, jobs, options):
                 with options.cache.open("a") as file:
                     print(json.dumps([job, result]), file=file)
     return pd.DataFrame([job | done[json.dumps(job)] for job in jobs])
+
+
+def timed(work, *arguments, **keywords):
+    """What `work` returns, and the CPU seconds that it took."""
+    start = time.process_time()
+    return work(*arguments, **keywords), time.process_time() - start

@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import resource
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.stats import qmc
 
 import dcto_torch as dt
 from benchmarks.data import DATA
+from benchmarks.repeats import timed
 from dcto_torch.inference.calibration import calibration_density
 
 BASE = {"runs": 200, "measurements": 30, "outputs": 1, "parameters": 2}
@@ -63,11 +63,6 @@ def aluminium():
         measurements=measured,
         noise_sd=noise.to_dict(),
     )
-
-
-def timed(work):
-    start = time.process_time()
-    return work(), time.process_time() - start
 
 
 def peak_megabytes():

@@ -49,6 +49,7 @@ def repeat(settings, case, seed):
         "covers t_c": holds(fit.draws["t_c"], 2),
         "covers optimum": holds(design.optimum["t_d"], best),
         "covers optimum, two-step": holds(two_step.optimum["t_d"], best),
+        "doubts the data": any(f.code in ("outlying-measurement", "skewed-output") for f in fit.verdict()),
         "converged": all(finding.code != "not-converged" for finding in design.verdict()),
     }
 

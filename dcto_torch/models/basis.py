@@ -25,10 +25,6 @@ class SeriesBasis:
         """The `... x k` coefficients of `... x t` series, in the units of the series."""
         return (series - self.mean) @ self.vectors.mT
 
-    def reconstruct(self, coefficients: Tensor) -> Tensor:
-        """The `... x t` series that `... x k` coefficients stand for."""
-        return self.mean + coefficients @ self.vectors
-
 
 def series_basis(
     series: Tensor, *, explained: float = 0.9999, most: int | None = None, spanning: Tensor | None = None

@@ -39,19 +39,19 @@ class Result(ABC):
         The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity"
         and "chains".
         """
-        return _loaded("presentation.plots").plot(self, kind)
+        return load_module("presentation.plots").plot(self, kind)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file: the answer, the verdict, and the evidence for them."""
-        _loaded("presentation.reports").write_report(self, path)
+        load_module("presentation.reports").write_report(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one archive, which `load` opens in this release and in every later one."""
-        _loaded("saving").save(self, path)
+        load_module("saving").save(self, path)
 
     def to_arviz(self) -> Any:
         """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-        return _loaded("presentation.arviz_export").to_arviz(self)
+        return load_module("presentation.arviz_export").to_arviz(self)
 
     def _repr_html_(self) -> str:
         return markup.notebook(self._answer(), self._tables(), self.verdict())
@@ -66,7 +66,7 @@ class Result(ABC):
         return "\n\n".join(blocks)
 
 
-def _loaded(module: str) -> Any:
+def load_module(module: str) -> Any:
     """These modules build on the results, and Matplotlib is slow to load, so each loads on first use."""
     with warnings.catch_warnings():
         return import_module(f"dcto_torch.studies.{module}")

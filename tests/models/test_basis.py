@@ -16,7 +16,7 @@ def test_series_of_low_rank_are_reproduced_by_that_many_vectors(rank, seed, scal
     series = scale * low_rank_series(rank, seed)
     basis = series_basis(series, explained=1 - 1e-12)
     assert len(basis) == rank
-    assert (basis.reconstruct(basis.project(series)) - series).abs().max() < 1e-11 * scale
+    assert (basis.mean + basis.project(series) @ basis.vectors - series).abs().max() < 1e-11 * scale
 
 
 def test_the_leftover_variance_is_that_of_the_dropped_eigenvalues():
@@ -29,7 +29,7 @@ def test_one_more_orthonormal_vector_reaches_a_series_outside_the_span():
     series, target = low_rank_series(3), torch.linspace(0, 1, 20, dtype=torch.float64)
     basis = series_basis(series, spanning=target)
     assert torch.allclose(basis.vectors @ basis.vectors.mT, torch.eye(4, dtype=torch.float64))
-    assert torch.allclose(basis.reconstruct(basis.project(target)), target)
+    assert torch.allclose(basis.mean + basis.project(target) @ basis.vectors, target)
     assert len(series_basis(series, spanning=series[0])) == 3
 
 

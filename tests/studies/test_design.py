@@ -271,7 +271,7 @@ def test_a_limit_lost_to_doubt_is_told_from_one_out_of_reach():
 def test_the_tolerance_behind_a_probability_is_printed():
     problem = dt.Problem(design={"d": (0, 1)}, outputs="y", simulator=lambda d: d)
     best = dt.dcto(problem, {"y": dt.Target(0.5)}, ess=50, seed=0)
-    assert f"within {0.1 / 12**0.5:.2g} of its target" in " ".join(str(best).split())
+    assert f"met within {0.1 / 12**0.5:.2g} of its target" in " ".join(str(best).split())
 
 
 def test_a_goal_on_a_design_variable_is_shown_the_way():

@@ -184,8 +184,9 @@ class Calibration(Result):
             source = f"an emulator of {len(emulated.inputs):,} runs ({form.kernel} kernel, {form.mean} mean)"
         if problem.measurements is not None:
             bias = "with" if problem._biased else "without"
+            count = len(problem.measurements)
             sentence = (
-                f"It rests on {len(problem.measurements):,} measurements and {source}, {bias} a discrepancy."
+                f"It rests on {count:,} measurement{'s' * (count > 1)} and {source}, {bias} a discrepancy."
             )
         elif problem._biased:
             sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."

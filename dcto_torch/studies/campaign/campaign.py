@@ -35,7 +35,7 @@ from dcto_torch.studies.campaign.rules import RULES, Wanted
 from dcto_torch.studies.design.brief import Brief
 from dcto_torch.studies.design.dcto import design_for
 from dcto_torch.studies.design.result import Design
-from dcto_torch.studies.result import _loaded
+from dcto_torch.studies.result import load_module
 from dcto_torch.studies.settings import Device, Settings
 
 _LEAST_DRAWS = 32
@@ -224,11 +224,11 @@ class Campaign:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the campaign to one file. `load` gives back one that asks for the same next point."""
-        _loaded("saving").save(self, path)
+        load_module("saving").save(self, path)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file: the report of `result`, and the measured, pending and failed experiments."""
-        _loaded("presentation.reports").write_report(self, path)
+        load_module("presentation.reports").write_report(self, path)
 
     def __repr__(self) -> str:
         counts = len(self._state.ledger.measured()), len(self.pending), len(self.failures)

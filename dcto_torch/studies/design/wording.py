@@ -70,7 +70,8 @@ def key(problem: Problem, brief: Brief) -> str:
     for name, goal in brief.goals:
         if not isinstance(goal, Limit):
             mark = "its value at the true optimum" if isinstance(goal, Extreme) else "its target"
-            sentences.append(f"{name} meets its goal within {tolerance(problem, name, goal):.2g} of {mark}.")
+            near = tolerance(problem, name, goal)
+            sentences.append(f"The goal for {name} counts as met within {near:.2g} of {mark}.")
     if limited and any(isinstance(goal, Extreme) for _, goal in brief.goals):
         sentences.append("A limit's margin may keep the design off that optimum, and make this unlikely.")
     return " ".join(sentences)

@@ -95,7 +95,7 @@ def _design(design: Design) -> tuple[str, list[Section]]:
         optimum.rename_axis("design variable"),
         f"What to expect from the recommended design{averaged}: each output with its 90% interval, and the "
         "probability that its goal is met.",
-        design.expected,
+        design.expected.dropna(axis="columns", how="all"),
     ]
     asked = _asked(design._brief) | recipe.call("dcto", design._settings)
     sections = _calibration(design.calibration, design._sampled.summary(), asked)
