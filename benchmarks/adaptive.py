@@ -1,9 +1,10 @@
 """The adaptive study of the DCTO papers, a race against plain BoTorch, and the cost of an ask.
 
     python -m benchmarks.adaptive [--repeats 30] [--workers 2] [--cache rows.jsonl]
+    python -m benchmarks.adaptive --steady
     python -m benchmarks.adaptive --speed
 
-In every case the true t_c secretly depends on the design.
+In every case the true t_c secretly depends on the design. `--steady` runs the race with a constant t_c.
 """
 
 import time
@@ -111,19 +112,19 @@ RIVALS = {"BoTorch": plain_botorch, "BoTorch, x held": partial(plain_botorch, sp
 ARMS = {"adaptive": adaptive, "space-filling": space_filling, "defaults": defaults, **RIVALS}
 
 
-def one_repeat(repeat, case, arm):
+def one_repeat(repeat, case, arm, stepped):
     start, seed = time.process_time(), len(Synthetic.CASES) * repeat + Synthetic.CASES.index(case)
-    return ARMS[arm](Synthetic(case, stepped=True), seed) | {"seconds": time.process_time() - start}
+    return ARMS[arm](Synthetic(case, stepped), seed) | {"seconds": time.process_time() - start}
 
 
 @cache
-def truth(case):
-    study = Synthetic(case, stepped=True)
+def truth(case, stepped):
+    study = Synthetic(case, stepped)
     return study, study.best_t_d()
 
 
 def errors(row):
-    (study, best), x = truth(row["case"]), np.linspace(0.5, 1, 101)
+    (study, best), x = truth(row["case"], row["stepped"]), np.linspace(0.5, 1, 101)
     return pd.Series(
         {
             "t_d": row["t_d"] - best,
@@ -138,16 +139,27 @@ def geometric_mean(table):
     return np.exp(np.log(table).mean(axis=1))
 
 
-def report(rows):
-    scores = rows.apply(errors, axis=1).set_index([rows["arm"], rows["case"], rows["repeat"]])
-    scores = scores.sort_index()
+def resamples(repeats):
+    return np.random.default_rng(0).integers(0, repeats, (2000, repeats))
+
+
+def print_interval(name, values):
+    print(f"90% bootstrap interval of {name}: {np.quantile(values, [0.05, 0.95]).round(3)}")
+
+
+def report_study(scores):
     rmse = scores.pow(2).groupby(["arm", "case"]).mean().pow(0.5)
     lines = {(name, arm): rmse.loc[arm, name] for name in ("t_d", "recommended", "t_c") for arm in PUBLISHED}
     lines |= {("t_d, published", arm): pd.Series(v, Synthetic.CASES) for arm, v in PUBLISHED.items()}
     table = pd.DataFrame(lines).T
-    print(f"RMSE over {rows['repeat'].nunique()} repeats, with the published settings")
+    squares = scores.loc["adaptive", "t_d"].pow(2).unstack("case").to_numpy()
+    print(f"RMSE over {len(squares)} repeats, with the published settings")
     print(table.assign(geometric=geometric_mean(table)).round(3).to_string())
+    resampled = np.exp(np.log(squares[resamples(len(squares))].mean(1)).mean(1) / 2)
+    print_interval("the geometric mean RMSE of t_d, adaptive", resampled)
 
+
+def report_race(scores):
     regret = scores["regret"].unstack("arm")[["defaults", *RIVALS]]
     means = 1000 * regret.groupby("case").mean().T.assign(all=regret.mean())
     for rival in RIVALS:
@@ -155,16 +167,21 @@ def report(rows):
     print(f"\nMean regret of the recommended design, in thousandths\n{means.round(2).to_string()}")
     print(f"Medians: {(1000 * regret.median()).round(2).to_dict()}")
     print(f"Repeats won: {regret[list(RIVALS)].gt(regret['defaults'], axis=0).mean().round(2).to_dict()}")
+    by_repeat = regret.groupby("repeat").sum().to_numpy()
+    totals = by_repeat[resamples(len(by_repeat))].sum(1)
+    for column, rival in enumerate(RIVALS, 1):
+        print_interval(f"the ratio to {rival}", totals[:, 0] / totals[:, column])
 
-    picks = np.random.default_rng(0).integers(0, rows["repeat"].nunique(), (2000, rows["repeat"].nunique()))
-    squares = scores.loc["adaptive", "t_d"].pow(2).unstack("case").to_numpy()
-    totals = regret.groupby("repeat").sum().to_numpy()[picks].sum(1)
-    resampled = {
-        "the geometric mean RMSE of t_d, adaptive": np.exp(np.log(squares[picks].mean(1)).mean(1) / 2),
-        **{f"the ratio to {rival}": totals[:, 0] / totals[:, k] for k, rival in enumerate(RIVALS, 1)},
-    }
-    for name, values in resampled.items():
-        print(f"90% bootstrap interval of {name}: {np.quantile(values, [0.05, 0.95]).round(3)}")
+
+def run(given):
+    arms = ["defaults", *RIVALS] if given.steady else ARMS
+    grid = product(range(given.repeats), Synthetic.CASES, arms)
+    jobs = [{"repeat": r, "case": c, "arm": a, "stepped": not given.steady} for r, c, a in grid]
+    rows = run_all(one_repeat, jobs, given)
+    scores = rows.apply(errors, axis=1).set_index([rows["arm"], rows["case"], rows["repeat"]]).sort_index()
+    if not given.steady:
+        report_study(scores)
+    report_race(scores)
     print(f"\nCPU seconds a repeat: {rows.groupby('arm')['seconds'].mean().round(1).to_dict()}")
 
 
@@ -194,9 +211,9 @@ def speed():
 if __name__ == "__main__":
     arguments = parser(__doc__, repeats=30)
     arguments.add_argument("--speed", action="store_true", help="time an ask, instead of running the study")
+    arguments.add_argument("--steady", action="store_true", help="race alone, with a constant t_c")
     given = arguments.parse_args()
     if given.speed:
         speed()
     else:
-        grid = product(range(given.repeats), Synthetic.CASES, ARMS)
-        report(run_all(one_repeat, [{"repeat": r, "case": c, "arm": a} for r, c, a in grid], given))
+        run(given)
