@@ -69,8 +69,8 @@ def peak_megabytes():
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
-def fit_figures(problem):
-    fit, seconds = timed(lambda: dt.calibrate(problem, seed=0))
+def fit_figures(problem, seed=0):
+    fit, seconds = timed(lambda: dt.calibrate(problem, seed=seed))
     summary, peak = fit.summary(), peak_megabytes()
     density, positions = calibration_density(fit._fit.reality), fit._fit.coordinates[:16]
     gradient = min(timed(lambda: density.with_gradient(positions))[1] for _ in range(3)) / len(positions)
@@ -96,8 +96,8 @@ def prediction_row(points):
     return {"CPU s": timed(lambda: fit.predict(table))[1], "peak MB": peak_megabytes()}
 
 
-def aluminium_row():
-    fit, figures = fit_figures(aluminium())
+def aluminium_row(seed):
+    fit, figures = fit_figures(aluminium(), seed)
     scores = fit.cross_validate().scores.loc["runs"]
     scores["rmse / sd"] = scores["rmse"] / fit.problem.runs[list(scores.index)].std()
     print(fit, scores.round(3), sep="\n\n", flush=True)
@@ -119,7 +119,7 @@ def main():
         "tenfold": [(growth_row, sizes) for sizes in TENFOLD],
         "prediction": [(prediction_row, {"points": points}) for points in (10_000, 100_000)],
         "large": [(growth_row, sizes) for sizes in LARGE],
-        "aluminium": [(aluminium_row, {})],
+        "aluminium": [(aluminium_row, {"seed": seed}) for seed in range(3)],
     }
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
