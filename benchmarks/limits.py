@@ -1,6 +1,6 @@
 """How often a limit asked at 90% holds in reality, for `dcto` and for the two-step baseline.
 
-python -m benchmarks.limits [--repeats 100] [--workers 1] [--cache FILE]
+python -m benchmarks.limits [--repeats 300] [--workers 1] [--cache FILE]
 
 A beam must be as light as possible while its sag stays below a limit at every load. The simulator has an
 unknown constant and is biased in both outputs. Each repeat draws a new constant and new measurements.
@@ -36,7 +36,7 @@ def one_repeat(seed):
 
 
 def main():
-    options = repeats.parser(__doc__, 100).parse_args()
+    options = repeats.parser(__doc__, 300).parse_args()
     results = repeats.run_all(one_repeat, [{"seed": seed} for seed in range(options.repeats)], options)
     shares = results.drop(columns="seed").mean()
     print(f"{len(results)} repeats\n{shares.to_string(float_format='{:.1%}'.format)}")
