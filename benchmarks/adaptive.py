@@ -7,7 +7,6 @@
 In every case the true t_c secretly depends on the design. `--steady` runs the race with a constant t_c.
 """
 
-import time
 import warnings
 from functools import cache, partial
 from itertools import product
@@ -21,7 +20,7 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy.stats import qmc
+from scipy.stats import gmean, qmc
 
 import dcto_torch as dt
 from benchmarks.repeats import parser, run_all, timed
@@ -113,8 +112,9 @@ ARMS = {"adaptive": adaptive, "space-filling": space_filling, "defaults": defaul
 
 
 def one_repeat(repeat, case, arm, stepped):
-    start, seed = time.process_time(), len(Synthetic.CASES) * repeat + Synthetic.CASES.index(case)
-    return ARMS[arm](Synthetic(case, stepped), seed) | {"seconds": time.process_time() - start}
+    seed = len(Synthetic.CASES) * repeat + Synthetic.CASES.index(case)
+    result, seconds = timed(ARMS[arm], Synthetic(case, stepped), seed)
+    return result | {"seconds": seconds}
 
 
 @cache
@@ -135,10 +135,6 @@ def errors(row):
     )
 
 
-def geometric_mean(table):
-    return np.exp(np.log(table).mean(axis=1))
-
-
 def resamples(repeats):
     return np.random.default_rng(0).integers(0, repeats, (2000, repeats))
 
@@ -154,8 +150,8 @@ def report_study(scores):
     table = pd.DataFrame(lines).T
     squares = scores.loc["adaptive", "t_d"].pow(2).unstack("case").to_numpy()
     print(f"RMSE over {len(squares)} repeats, with the published settings")
-    print(table.assign(geometric=geometric_mean(table)).round(3).to_string())
-    resampled = np.exp(np.log(squares[resamples(len(squares))].mean(1)).mean(1) / 2)
+    print(table.assign(geometric=gmean(table, axis=1)).round(3).to_string())
+    resampled = gmean(np.sqrt(squares[resamples(len(squares))].mean(1)), axis=1)
     print_interval("the geometric mean RMSE of t_d, adaptive", resampled)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 import dcto_torch as dt
 from benchmarks import synthetic_settings as published
@@ -57,9 +58,7 @@ def repeat(settings, case, seed):
 def table(rows):
     by_case = rows.drop(columns=["settings", "seed"]).groupby("case", sort=False)
     result = by_case.agg(lambda c: np.sqrt((c**2).mean()) if c.name.startswith("RMSE") else c.mean()).T
-    result["geometric mean"] = np.exp(
-        np.log(result[result.index.str.startswith("RMSE")].astype(float)).mean(axis=1)
-    )
+    result["geometric mean"] = result[result.index.str.startswith("RMSE")].astype(float).apply(gmean, axis=1)
     return result
 
 
