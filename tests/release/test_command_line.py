@@ -1,0 +1,193 @@
+"""Every command, flag and study-file key of release 0.1.0. The studies are in `saved/studies`."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pandas as pd
+import pytest
+
+import dcto_torch as dt
+from dcto_torch.cli import main
+from tests.release import cases
+from tests.release.archives import SAVED, record
+from tests.release.commands import answer, copy_studies, printed
+
+needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="the program is a shell script")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(copy_studies(SAVED / "studies", tmp_path))
+    return tmp_path
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing a report takes longer than these studies do."""
+    for result in (dt.Calibration, dt.Design, dt.ParetoBands, dt.Inversion):
+        monkeypatch.setattr(result, "report", lambda self, path: None)
+
+
+def written(folder):
+    return {path.name for path in folder.iterdir()}
+
+
+def runs_made(folder):
+    log = folder / "calls.log"
+    return len(log.read_text().split()) if log.exists() else 0
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def test_the_module_runs_and_gives_its_version():
+    command = [sys.executable, "-m", "dcto_torch", "--version"]
+    home = os.path.dirname(dt.__path__[0])
+    assert subprocess.check_output(command, text=True, cwd=home).split() == ["dcto", dt.__version__]
+
+
+def test_bad_input_has_status_2_and_prints_no_result(folder, capsys):
+    edit(folder / "series.toml", "ess = 10", "no_such_key = 10")
+    assert main(["run", "series.toml"]) == 2
+    streams = capsys.readouterr()
+    assert (streams.out, "no_such_key" in streams.err) == ("", True)
+
+
+def test_demo_recommends_a_gain_and_saves_its_figure(folder):
+    said = answer("demo", "--out", "figure.png")
+    assert {"recommended", "uncalibrated", "findings", "files"} <= set(said)
+    assert 38 < said["recommended"]["gain"] < 53 < said["uncalibrated"]["gain"]
+    assert (folder / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_init_guesses_the_roles_and_replaces_a_study_only_by_force(folder):
+    said = answer("init", "runs.csv", "measurements.csv")
+    assert {"study", "roles", "reasons", "doubts"} <= set(said)
+    study = tomllib.loads((folder / "study.toml").read_text())
+    assert (study["calibration"], study["outputs"]) == (["softness"], ["sag", "mass"])
+    assert main(["init", "runs.csv"]) == 2
+    printed("init", "runs.csv", "--force")
+    assert "measurements" not in tomllib.loads((folder / "study.toml").read_text())
+
+
+def test_init_takes_parts_of_a_workbook(folder):
+    runs = ["--runs-sheet", "Runs", "--runs-cells", "A1:D25"]
+    measured = ["--measurements-sheet", "Rig", "--measurements-cells", "A3:C11"]
+    printed("init", "lab.xlsx", "lab.xlsx", *runs, *measured, "--out", "lab.toml")
+    study = tomllib.loads((folder / "lab.toml").read_text())
+    assert study["runs"] == {"path": "lab.xlsx", "sheet": "Runs", "cells": "A1:D25"}
+    assert study["measurements"] == {"path": "lab.xlsx", "sheet": "Rig", "cells": "A3:C11"}
+
+
+def test_a_study_with_no_goals_is_calibrated(folder, no_report):
+    said = answer("run", "calibration.toml")
+    assert said["kind"] == "calibration"
+    assert said["summary"]["softness"]["mean"] == pytest.approx(cases.SOFTNESS, abs=0.1)
+    assert {"emulator_sd[sag]", "discrepancy_sd[sag]"} <= set(said["summary"])
+    assert not {"noise_sd[sag]", "discrepancy_lengthscale[sag, load]"} & set(said["summary"])
+    assert written(folder / "calibration-results") >= {"result.dcto", "summary.csv", "draws.csv"}
+    assert dt.load(folder / "calibration-results" / "result.dcto").seed == 5
+
+
+def test_the_study_that_init_wrote_still_runs(folder, no_report):
+    edit(folder / "guessed.toml", "seed = 0", "seed = 0\ness = 10\ndiscrepancy = false")
+    assert answer("run", "guessed.toml")["summary"]["softness"]["mean"] == pytest.approx(1.2, abs=0.05)
+
+
+def test_a_study_of_series_is_calibrated(no_report):
+    summary = answer("run", "series.toml")["summary"]
+    assert summary["rate"]["mean"] == pytest.approx(cases.RATE, abs=0.02)
+    assert "noise_memory[y]" in summary
+
+
+def test_a_study_with_goals_gives_a_design_that_predict_can_use(folder, no_report):
+    said = answer("run", "design.toml", "--out", "out")
+    assert said["kind"] == "design"
+    assert said["recommended"]["depth"] == pytest.approx(1.5, abs=0.05)
+    assert said["expected"]["sag"]["mean"] == pytest.approx(0.4, abs=0.02)
+    tables = {f"{name}.csv" for name in ("summary", "recommended", "expected", "draws")}
+    assert written(folder / "out") >= tables
+    assert pd.read_csv(folder / "out" / "recommended.csv").depth[0] == pytest.approx(
+        said["recommended"]["depth"]
+    )
+    assert pd.read_csv(folder / "out" / "expected.csv").output.tolist() == ["sag"]
+    assert pd.read_csv(folder / "out" / "summary.csv").parameter.tolist() == list(said["summary"])
+
+    assert main(["predict", "out", "points.csv"]) == 2
+    table = pd.read_csv(io.StringIO(printed("predict", "out", "points.csv", "--simulator", "model.py:sag")))
+    assert table.sag_mean.tolist() == pytest.approx(
+        cases.sag(table.load, table.depth, 1.2).tolist(), abs=0.03
+    )
+
+
+def test_listed_values_constraints_and_limits_are_kept(no_report):
+    best = answer("run", "listed.toml")["recommended"]
+    assert best == pytest.approx({"depth": 1.75, "width": 1.5, "ribs": 1}, abs=0.02)
+
+
+def test_a_sweep_gives_a_front(folder, no_report):
+    said = answer("run", "pareto.toml")
+    assert said["kind"] == "pareto"
+    assert [row["mass_mean"] for row in said["front"]] == pytest.approx([2.6, 3.4], abs=0.02)
+    assert pd.read_csv(folder / "pareto-results" / "front.csv").mass_level.tolist() == [2.6, 3.4]
+
+
+def test_a_function_study_finds_the_journal_that_the_release_named(folder):
+    asked = pd.read_csv(io.StringIO(printed("next", "function.toml", "-n", 2)))
+    assert runs_made(folder) == 0
+    assert (list(asked), len(asked)) == (["load", "depth"], 2)
+    assert asked.depth.between(1.1, 2).all()
+
+
+@needs_a_shell
+def test_a_program_study_finds_the_journal_that_the_release_named(folder):
+    (asked,) = answer("next", "program.toml", "--rule", "optimum")["experiments"]
+    assert runs_made(folder) == 0
+    assert set(asked) == {"load", "softness"}
+
+
+@needs_a_shell
+@pytest.mark.parametrize("form", ["json", "numbers"])
+def test_a_program_is_run_and_its_output_read(folder, form, no_report):
+    edit(folder / "program.toml", '"json"', f'"{form}"')
+    edit(folder / "program.toml", '[goals]\nsag = "maximize"', 'journal = "new.jsonl"')
+    printed("run", "program.toml")
+    runs = pd.read_csv(folder / "program-results" / "simulator-runs.csv")
+    assert len(runs) == runs_made(folder) == 6
+    assert runs.sag.tolist() == pytest.approx((runs.load * runs.softness).tolist())
+
+
+@needs_a_shell
+@pytest.mark.parametrize("resumed", [True, False])
+def test_an_inversion_matches_the_series(folder, resumed, request):
+    if not resumed:
+        (folder / "inversion.jsonl").unlink()
+        request.getfixturevalue("no_report")
+    said = answer("run", "inversion.toml")
+    assert (said["kind"], runs_made(folder) == 0) == ("inversion", resumed)
+    assert said["best"] == pytest.approx(cases.TANK_TRUTH, rel=1e-2)
+    assert {"rmse", "summary", "findings", "files"} <= set(said)
+    files = {"result.dcto", "summary.csv", "simulator-runs.csv", *["report.html"] * resumed}
+    assert written(folder / "inversion-results") >= files
+
+
+@pytest.mark.parametrize("of", ["reality", "simulator", "discrepancy", "measurement"])
+def test_predict_repeats_what_a_released_archive_gave(folder, of):
+    shutil.copy(SAVED / "modular.dcto", folder)
+    pd.DataFrame({"load": [0.6], "depth": [1.7]}).to_excel(
+        "points.xlsx", sheet_name="At", index=False, startcol=2
+    )
+    arguments = ["modular.dcto", "points.xlsx", "--sheet", "At", "--cells", "C1:D2", "--of", of]
+    said = answer("predict", *arguments, "--level", 0.5)
+    (row,), then = said["predictions"], record("archives")["modular"]["predict"][of]["cells"]
+    assert [row["sag_mean"], row["sag_sd"]] == pytest.approx(
+        [then["sag_mean"][0], then["sag_sd"][0]], abs=1e-5
+    )
+    assert then["sag_lower"][0] < row["sag_lower"] < row["sag_upper"] < then["sag_upper"][0]
+    assert (row["load"], row["depth"], said["findings"]) == (0.6, 1.7, [])
