@@ -8,7 +8,7 @@ import tempfile
 TIMED = "import time; {}; start = time.process_time(); {}; print(time.process_time() - start)"
 # Loading libraries is not the demo's work. All that it does after that is, the figure included.
 LOADING = (
-    "import torch, dcto_torch as dt, dcto_torch.examples, dcto_torch.studies.presentation.plots; "
+    "import torch, dcto_torch as dt, dcto_torch.examples, dcto_torch.studies.design.chart; "
     "from dcto_torch.cli import main; dt.dcto; torch.set_num_threads(1)"
 )
 

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 import dcto_torch as dt
 from benchmarks.data import DATA
 from benchmarks.repeats import timed
-from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.models.posterior import calibration_density
 
 BASE = {"runs": 200, "measurements": 30, "outputs": 1, "parameters": 2}
 TENFOLD = [{}, *({name: 10 * size} for name, size in BASE.items())]

@@ -1,13 +1,12 @@
 """Calibrate a simulator, learn its bias and choose a design, with the uncertainty carried through."""
 
-import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-
-__version__ = "0.1.0"
+from dcto_torch.imports import importing as _importing
+from dcto_torch.version import __version__ as __version__
 
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
@@ -23,8 +22,8 @@ _HOMES = {
     "Campaign": "studies.campaign.campaign",
     "pareto": "studies.pareto.pareto",
     "ParetoBands": "studies.pareto.result",
-    "load": "studies.saving",
-    "Sheet": "problem.tables",
+    "load": "studies.loading",
+    "Sheet": "tables",
     "simulate": "simulation.simulate",
     "invert": "studies.inversion.invert",
     "Inversion": "studies.inversion.result",
@@ -67,7 +66,6 @@ if TYPE_CHECKING:
     from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
     from dcto_torch.problem.options import Discrepancy, Emulator, Gap
     from dcto_torch.problem.problem import Problem
-    from dcto_torch.problem.tables import Sheet
     from dcto_torch.problem.variables import Choice, Integer, Linear, Varying
     from dcto_torch.simulation.simulate import simulate
     from dcto_torch.studies.calibration.calibrate import calibrate
@@ -79,16 +77,16 @@ if TYPE_CHECKING:
     from dcto_torch.studies.inversion.invert import invert
     from dcto_torch.studies.inversion.inverter import Inverter
     from dcto_torch.studies.inversion.result import Inversion
+    from dcto_torch.studies.loading import load
     from dcto_torch.studies.pareto.pareto import pareto
     from dcto_torch.studies.pareto.result import ParetoBands
-    from dcto_torch.studies.saving import load
+    from dcto_torch.tables import Sheet
 else:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        # Several dependencies add warning filters as they load. Those are the user's to set.
-        with warnings.catch_warnings():
+        with _importing():
             return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:

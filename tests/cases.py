@@ -5,8 +5,9 @@ import pandas as pd
 import torch
 
 import dcto_torch as dt
+from dcto_torch.models.emulator.runs import emulate
 from dcto_torch.models.reality import Reality
-from dcto_torch.models.simulator import emulate
+from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")
 
@@ -58,11 +59,12 @@ def small(runs=24, rows=9, seed=0, **changes):
 
 
 def reality_of(problem, full=False):
-    return Reality(problem, emulate(problem, CPU), CPU, full)
+    spec = specification_of(problem)
+    return Reality(spec, emulate(spec, CPU), CPU, full)
 
 
 def coordinates(reality, count, seed=0, spread=0.7):
-    shape = (count, reality.layout.dimensions)
+    shape = (count, reality.parameters.dimensions)
     return spread * torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 

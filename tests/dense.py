@@ -35,8 +35,12 @@ def trend(name, sd, points):
     return features @ features.T
 
 
-def noise_covariance(problem, values, k):
-    noise, width, table = problem._noise[k], problem._output_scaling.width[k], problem.measurements
+def noise_covariance(spec, values, k):
+    noise, width, table = (
+        spec.noise[k],
+        spec.output_scaling.width[k],
+        spec.measurements,
+    )
     if noise.covariance is not None:
         return torch.tensor(noise.covariance) / width**2
     if noise.sd is None:
@@ -49,11 +53,17 @@ def joint(reality, values, k, new=None):
     """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
     runs.
     """
-    problem, fit = reality.problem, reality.emulated.emulation.settings
-    scaling, output, count = problem._input_scaling, problem.outputs[k], len(problem._sites)
-    runs = scaling.scale(torch.tensor(problem.runs[list(problem._inputs)].to_numpy()))
-    seen = torch.tensor(problem.measurements[output].notna().to_numpy())
-    sites = scaling[:count].scale(torch.tensor(problem.measurements[list(problem._sites)].to_numpy()))[seen]
+    spec, fit = reality.spec, reality.emulated.emulation.settings
+    scaling, output, count = (
+        spec.input_scaling,
+        spec.outputs[k],
+        len(spec.sites),
+    )
+    runs = scaling.scale(torch.tensor(spec.runs[list(spec.inputs)].to_numpy()))
+    seen = torch.tensor(spec.measurements[output].notna().to_numpy())
+    sites = spec.scaling_of(spec.sites).scale(torch.tensor(spec.measurements[list(spec.sites)].to_numpy()))[
+        seen
+    ]
     rows = len(sites)
     sites = sites if new is None else torch.cat([sites, new])
     points = torch.cat([runs, torch.cat([sites, values["calibration"].expand(len(sites), -1)], dim=-1)])
@@ -65,8 +75,11 @@ def joint(reality, values, k, new=None):
     )
     # Replicates are one value of the simulator, so they share its nugget.
     real = fit.nugget[k] * (sites[:, None] == sites).all(-1)
-    if problem._biased:
-        options, roughness = problem._discrepancy, values["discrepancy_roughness"].reshape(-1, count)[k]
+    if spec.biased:
+        options, roughness = (
+            spec.discrepancy,
+            values["discrepancy_roughness"].reshape(-1, count)[k],
+        )
         real = real + values["discrepancy_variance"][k] * correlation(
             options.kernel, options.power, roughness, sites
         )
@@ -74,19 +87,19 @@ def joint(reality, values, k, new=None):
             real = real + trend(options.mean, 1.0, sites)
     spare = len(sites) - rows
     real = real + torch.nn.functional.pad(
-        noise_covariance(problem, values, k)[seen][:, seen], (0, spare, 0, spare)
+        noise_covariance(spec, values, k)[seen][:, seen], (0, spare, 0, spare)
     )
     covariance = covariance + torch.block_diag(
         fit.nugget[k] * torch.eye(len(runs), dtype=torch.float64), real
     )
-    data = torch.tensor(np.r_[problem.runs[output], problem.measurements[output].dropna()])
-    return problem._output_scaling[k : k + 1].scale(data), covariance, len(runs)
+    data = torch.tensor(np.r_[spec.runs[output], spec.measurements[output].dropna()])
+    return spec.output_scaling.column(k).scale(data), covariance, len(runs)
 
 
 def log_likelihood(reality, values):
     """log p(y_r | y_s), or log p(y_r, y_s) when the emulator's hyperparameters are sampled."""
     total = 0
-    for k in range(len(reality.problem.outputs)):
+    for k in range(len(reality.spec.outputs)):
         data, covariance, runs = joint(reality, values, k)
         factor = torch.linalg.cholesky(covariance)
         whitened = torch.linalg.solve_triangular(factor, data[:, None], upper=False)[:, 0]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from dcto_torch import InputError, limits
-from dcto_torch.problem.tables import read_table
+from dcto_torch.tables import read_table
 
 
 def peak_bytes_of_refusal(source, cause):

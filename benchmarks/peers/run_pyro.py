@@ -8,9 +8,10 @@ from pyro.infer import NUTS
 
 from benchmarks.peers.run_ours import problem_of
 from benchmarks.peers.timing import WARM_UP, Timing, sample_chain, serve
-from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.models.emulator.runs import emulate
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
-from dcto_torch.models.simulator import emulate
+from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")
 
@@ -20,8 +21,8 @@ def run(job):
     pyro.enable_validation(False)
     start = time.process_time()
     with torch.no_grad():
-        problem = problem_of(job)
-        reality = Reality(problem, emulate(problem, CPU), CPU, False)
+        spec = specification_of(problem_of(job))
+        reality = Reality(spec, emulate(spec, CPU), CPU, False)
     density = calibration_density(reality)
     kernel = NUTS(potential_fn=lambda state: -density.function(state["u"][None])[0], full_mass=True)
     # The origin is the median of the prior.
@@ -34,7 +35,7 @@ def run(job):
         return state["u"].detach().numpy()[None]
 
     def reported(coordinates):
-        return reality.report(reality.layout.unpack(torch.from_numpy(coordinates))[0])
+        return reality.report(reality.parameters.unpack(torch.from_numpy(coordinates))[0])
 
     for _ in range(WARM_UP):
         last = advance()

@@ -1,9 +1,8 @@
 """BoTorch acquisition functions."""
 
-import warnings
+from dcto_torch.imports import importing
 
-# BoTorch's dependencies add warning filters as they load. Those are the user's to set.
-with warnings.catch_warnings():
+with importing():
     from dcto_torch.acquisition.contour import ContourExpectedImprovement, LogContourExpectedImprovement
     from dcto_torch.acquisition.implausibility import Implausibility
     from dcto_torch.acquisition.target import TargetLikelihood

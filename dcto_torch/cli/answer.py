@@ -21,7 +21,7 @@ def findings(verdict: list[Finding]) -> list[dict[str, str]]:
 
 
 def csv_text(frame: Any) -> str:
-    from dcto_torch.problem.tables import write_csv  # pandas is slow to load, and --help needs none.
+    from dcto_torch.tables import write_csv  # pandas is slow to load, and --help needs none.
 
     stream = io.StringIO()
     write_csv(frame, stream)

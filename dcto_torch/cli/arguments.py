@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
-from dcto_torch import __version__
+from dcto_torch.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

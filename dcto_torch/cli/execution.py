@@ -9,9 +9,9 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from importlib import import_module
 from typing import Any
 
 from dcto_torch.cli.answer import Answer
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A simulator that prints must not spoil the result that a program reads from standard output.
         with _interruptible(received), redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            answer: Answer = import_module(f"dcto_torch.cli.commands.{arguments.command}").execute(arguments)
+            answer: Answer = _command(arguments.command)(arguments)
         text = json.dumps(_plain(answer.data), indent=2) if arguments.json else answer.text.rstrip("\n")
         print(text, flush=True)
     except BrokenPipeError:
@@ -50,6 +50,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail("out of memory. Use fewer runs or measurements, or a larger machine.", 1)
         raise
     return 0
+
+
+def _command(name: str) -> Callable[[Namespace], Answer]:
+    """The commands load pandas, which --help and a mistyped flag can do without."""
+    from dcto_torch.cli.commands import demo, init, next, predict, run
+
+    return {"demo": demo, "init": init, "next": next, "predict": predict, "run": run}[name].execute
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from dcto_torch.cli.answer import note
 from dcto_torch.cli.simulator import running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
-from dcto_torch.problem.tables import Table, read_table
+from dcto_torch.tables import Table, read_table
 
 
 def read_tables(study: Study) -> dict[str, Table]:

@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from dcto_torch.problem.tables.text import read_text
+from dcto_torch.tables.text import read_text
 
 DEFAULT_TIMEOUT = 3600.0
 MOST_OUTPUT_BYTES = 100_000_000

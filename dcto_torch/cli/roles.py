@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.errors import InputError
-from dcto_torch.problem.tables import Table
+from dcto_torch.tables import Table
 
 _COUNTER = re.compile(
     r"(run|case|sample|test|row|trial|job|sim)?[ _#]*(id|no\.?|nr\.?|number|index)?", re.IGNORECASE

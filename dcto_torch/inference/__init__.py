@@ -1,1 +1,1 @@
-"""Log densities, the batched sampler, the cut and convergence."""
+"""Log densities, the samplers, the cut and convergence. Nothing here knows of a model."""

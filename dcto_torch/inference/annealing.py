@@ -10,14 +10,14 @@ from collections.abc import Callable
 import torch
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.proposal import Mixture, defended, prior_mixture, subdivided, worth_of
+from dcto_torch.inference.proposal import Mixture, defended, effective_sample_size, prior_mixture, subdivided
 
 _MOST_ROUNDS = 40
 # In prior standard deviations.
 _BASE_SD = 2.0
 # Stopping short of the density itself leaves more of the proposal in the tails.
 _LAST_POWER = 0.7
-# Each round raises the power until its draws keep only this share of their worth.
+# Each round raises the power until its draws keep only this share of their effective sample size.
 _KEPT = 0.4
 # Below this share of useful draws the mixture has lost the density, and more rounds will not find it.
 _LOST = 0.02
@@ -39,11 +39,11 @@ def anneal(
         powers = _LAST_POWER * (power / _LAST_POWER) ** left
         log_weights = log_base - proposal.log_prob(positions)
         log_weights = log_weights + powers.unsqueeze(-1) * (density(positions) - log_base)
-        worths = worth_of(log_weights)
-        if worths[0] < _LOST * draws:
+        sizes = effective_sample_size(log_weights)
+        if sizes[0] < _LOST * draws:
             return None
-        index = int((worths >= _KEPT * worths[0]).cumprod(0).sum()) - 1
-        weights = log_weights[index].softmax(0) * worths[index]
+        index = int((sizes >= _KEPT * sizes[0]).cumprod(0).sum()) - 1
+        weights = log_weights[index].softmax(0) * sizes[index]
         proposal = defended([(1.0, subdivided(proposal, positions, weights, generator))])
         tick()
         if power == _LAST_POWER:

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.algebra import identity_like
+from dcto_torch.gp.randomness import choose, normal
 from dcto_torch.inference.convergence import Convergence, diagnose
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import BatchedHMC, Tuning
 from dcto_torch.inference.proposal import Geometry, fit_geometry
 from dcto_torch.inference.sampling import Chains
-from dcto_torch.inference.transitions import State, Target
-from dcto_torch.models.gaussian import identity_like
-from dcto_torch.models.randomness import choose, normal
+from dcto_torch.inference.transitions import State, TargetDensity
 
 GROUPS = 4
 """The draws are reported as this many chains."""
@@ -33,35 +33,35 @@ _POOR_JUMP_RATE, _AMPLE_JUMP_RATE = 0.3, 0.6
 _SHUNNED = 3.0
 
 
-def resampled_start(target: Target, fallback: Tensor, generator: torch.Generator) -> Tensor:
+def resampled_start(target: TargetDensity, fallback: Tensor, generator: torch.Generator) -> Tensor:
     """For each chain, one of several prior draws, chosen by likelihood. This finds every sizeable mode.
 
     A chain none of whose draws is possible starts at its row of `fallback`.
     """
     count, dimensions = fallback.shape
     candidates = normal((min(2 + 6 * dimensions, 24), count, dimensions), generator)
-    log_weights = target.guide(candidates) + candidates.square().sum(-1) / 2
+    log_weights = target.surrogate(candidates) + candidates.square().sum(-1) / 2
     start = candidates[choose(log_weights, generator), torch.arange(count, device=candidates.device)]
     return start.where(log_weights.isfinite().any(0).unsqueeze(-1), fallback)
 
 
-def guide_misleads(target: Target, start: Tensor, generator: torch.Generator) -> bool:
-    """Whether the guide shuns places that the density favours, which the chains would then be slow to find.
+def surrogate_misleads(target: TargetDensity, start: Tensor, generator: torch.Generator) -> bool:
+    """Whether the surrogate shuns places that the density favours, which chains would be slow to find.
 
-    Reality's covariance, which the guide holds fixed, can be far larger away from the measurements.
+    Reality's covariance, which the surrogate holds fixed, can be far larger away from the measurements.
     """
-    if target.guide is target.density:
+    if target.surrogate is target.density:
         return False
     positions = torch.cat([start.unsqueeze(0), normal((2, *start.shape), generator)])
     exact, guessed = (
-        values[1:] - values[0] for values in (target.density(positions), target.guide(positions))
+        values[1:] - values[0] for values in (target.density(positions), target.surrogate(positions))
     )
     shunned = (exact > -_SHUNNED) & (exact - guessed > _SHUNNED)
     return bool(shunned.double().mean() > 0.01)
 
 
 def sample_cut(
-    target: Target,
+    target: TargetDensity,
     start: Tensor,
     report: Callable[[Tensor], Tensor],
     ess: float,
@@ -99,8 +99,8 @@ def sample_cut(
             terms = _polynomial(traits())
         if terms is not None:
             centres = _regression(terms, now.position)
-        if poor and completed >= 5 and target.guide is not target.density:
-            target = Target(target.density, target.density)
+        if poor and completed >= 5 and target.surrogate is not target.density:
+            target = TargetDensity(target.density, target.density)
             now = State(now.position, now.log_density, now.log_density)
         kernel.target, kernel.state = _about(target, centres), replace(now, position=now.position - centres)
         geometry = _geometry(kernel.state.position, now.log_density.isfinite(), generator)
@@ -108,8 +108,8 @@ def sample_cut(
         kernel.tuning = replace(kernel.tuning, geometry=geometry, most_steps=most_steps)
     # Chains that never forgot their start are worth no more than the share of them that did.
     convergence = _compare(report(start if memory == 1 else earlier.position), report(now.position))
-    worth = np.minimum(convergence.ess, min((1 - memory) * len(start), ess - 1))
-    return Chains(now.position.unflatten(0, (GROUPS, -1)), replace(convergence, ess=worth))
+    effective = np.minimum(convergence.ess, min((1 - memory) * len(start), ess - 1))
+    return Chains(now.position.unflatten(0, (GROUPS, -1)), replace(convergence, ess=effective))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,12 +126,12 @@ class _Centred(Density):
         return self.inner.with_gradient(positions + self.centres)
 
 
-def _about(target: Target, centres: Tensor) -> Target:
-    density, guide = (
+def _about(target: TargetDensity, centres: Tensor) -> TargetDensity:
+    density, surrogate = (
         _Centred(each.function, each.dimensions, inner=each, centres=centres)
-        for each in (target.density, target.guide)
+        for each in (target.density, target.surrogate)
     )
-    return Target(density, density if target.guide is target.density else guide)
+    return TargetDensity(density, density if target.surrogate is target.density else surrogate)
 
 
 def _polynomial(traits: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from dcto_torch.inference.proposal import Geometry
-from dcto_torch.inference.transitions import Offer, Target, hamiltonian_step, jump, make_offers
+from dcto_torch.inference.transitions import Offer, TargetDensity, hamiltonian_step, jump, make_offers
 
 _TARGET_ACCEPTANCE = 0.75
 _JUMPS_AT_ONCE = 16
@@ -49,7 +49,7 @@ class BatchedHMC(MCMCKernel):
 
     def __init__(
         self,
-        target: Target,
+        target: TargetDensity,
         position: Tensor,
         tuning: Tuning,
         generator: torch.Generator,

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from dcto_torch.errors import InputError
+from dcto_torch.gp.algebra import identity_like, times
+from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.density import Density
-from dcto_torch.models.gaussian import identity_like, times
-from dcto_torch.models.randomness import normal
 
 _MOST_MODES = 12
 _CURVATURE_STEP = 1e-3
@@ -41,7 +41,7 @@ def scattered_starts(
     )
 
 
-def climb(density: Density, starts: Tensor, tolerance: float, iterations: int) -> tuple[Tensor, Tensor]:
+def bfgs(density: Density, starts: Tensor, tolerance: float, iterations: int) -> tuple[Tensor, Tensor]:
     """BFGS from every start, with one gradient for each in a step. Returns the ends and their log densities.
 
     SciPy would pay the overhead of a call for each start. A start stops when the gain that it expects is
@@ -77,9 +77,7 @@ def climb(density: Density, starts: Tensor, tolerance: float, iterations: int) -
 def find_modes(density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None) -> Modes:
     """The distinct modes that `count` starts lead to, without those of negligible mass."""
     dimensions = density.dimensions
-    ends, values = climb(
-        density, scattered_starts(density, count, generator, hint), 0.03, 40 + 6 * dimensions
-    )
+    ends, values = bfgs(density, scattered_starts(density, count, generator, hint), 0.03, 40 + 6 * dimensions)
     unclaimed = values > values.max() - 15 - dimensions
     centres: list[Tensor] = []
     covariances, masses = [], []

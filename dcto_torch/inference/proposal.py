@@ -8,9 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.algebra import identity_like
+from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.inference.modes import Modes
-from dcto_torch.models.gaussian import identity_like
-from dcto_torch.models.randomness import normal, uniform
 
 # Tails heavier than the posterior's, or a chain that reaches them would stick there.
 _DEGREES = 6
@@ -129,18 +129,18 @@ def subdivided(mixture: Mixture, positions: Tensor, weights: Tensor, generator: 
     return _expectation_maximisation(positions, weights, centres, factors @ factors.mT / 2)
 
 
-def worth_of(log_weights: Tensor) -> Tensor:
+def effective_sample_size(log_weights: Tensor) -> Tensor:
     """The effective sample size of importance weights along the last axis; zero if they are all zero."""
     return (1 / log_weights.softmax(-1).square().sum(-1)).nan_to_num(0.0)
 
 
 def tempered(log_weights: Tensor, least: float) -> Tensor:
-    """Importance weights, flattened until they are worth `least` draws, and scaled to sum to their worth."""
+    """Importance weights, flattened until their effective sample size is `least`, and scaled to sum to it."""
     powers = torch.logspace(0, -6, 40, dtype=log_weights.dtype, device=log_weights.device)
     flattened = powers.unsqueeze(-1) * log_weights
-    worth = worth_of(flattened)
-    index = min(int((worth < least).sum()), len(powers) - 1)
-    return flattened[index].softmax(0) * worth[index]
+    effective = effective_sample_size(flattened)
+    index = min(int((effective < least).sum()), len(powers) - 1)
+    return flattened[index].softmax(0) * effective[index]
 
 
 def prior_mixture(dimensions: int, device: torch.device) -> Mixture:

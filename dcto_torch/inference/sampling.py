@@ -15,20 +15,20 @@ from dcto_torch.inference.modes import Modes, find_modes
 from dcto_torch.inference.proposal import (
     Geometry,
     Mixture,
+    effective_sample_size,
     fit_geometry,
     geometry_of_modes,
     tempered,
-    worth_of,
 )
-from dcto_torch.inference.transitions import Target
+from dcto_torch.inference.transitions import TargetDensity
 
 MOST_GRADIENTS = 30_000
 """The cap on a run at the default ESS, in gradient calls for all the chains together."""
 
 # Below this share of useful draws, the proposal is too poor for jumps to do the work.
 _GOOD_PROPOSAL = 0.06
-# The standard deviation of the log ratio of a density to its guide, past which too many moves are rejected.
-_GOOD_GUIDE = 0.6
+# The sd of the log ratio of a density to its surrogate, past which too many moves are rejected.
+_GOOD_SURROGATE = 0.6
 # A Gaussian takes HMC steps of about 1.5 / dimensions^(1/4). Far shorter ones mean a thin, curved posterior.
 _CURVED_STEP = 0.45
 # Past this, a mixture small enough to learn cannot follow a curve.
@@ -84,8 +84,10 @@ def _warm_up(
 ) -> BatchedHMC:
     """Learn the posterior's shape by importance sampling, start chains from it, and tune their moves."""
     geometry = geometry_of_modes(modes)
-    target = _guided(density, geometry, generator)
-    geometry, efficiency, start = _importance_rounds(target.guide, modes, geometry, chains, generator, tick)
+    target = _with_surrogate(density, geometry, generator)
+    geometry, efficiency, start = _importance_rounds(
+        target.surrogate, modes, geometry, chains, generator, tick
+    )
     tuning = Tuning(geometry, step_size=0.9 / density.dimensions**0.25)
     if efficiency > _GOOD_PROPOSAL:
         kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency), generator, tick)
@@ -108,10 +110,10 @@ def _tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
         draws = kernel.run(length, adapting=8)
         _retune(kernel, draws, modes, 0)
         density = kernel.target.density
-        if kernel.target.guide is density and density.simplify is not None:
-            # The guide was judged on a proposal that fitted badly. These draws are a fairer test.
+        if kernel.target.surrogate is density and density.simplify is not None:
+            # The surrogate was judged on a proposal that fitted badly. These draws are a fairer test.
             latest = draws[:, -8:].transpose(0, 1).flatten(0, 1)
-            kernel.target = _guided_near(density, latest, density(latest))
+            kernel.target = _with_surrogate_near(density, latest, density(latest))
             kernel.state = kernel.target.state(kernel.state.position)
     kernel.run(1, adapting=8)
 
@@ -122,14 +124,14 @@ def _is_curved(kernel: BatchedHMC) -> bool:
 
 def _trace_curve(kernel: BatchedHMC, draws: int) -> bool:
     """Start the chains afresh with a proposal that reaches the ends of a curve, if there is one."""
-    guide, generator = kernel.target.guide, kernel.generator
-    if guide.dimensions > _MOST_ANNEALED_DIMENSIONS:
+    surrogate, generator = kernel.target.surrogate, kernel.generator
+    if surrogate.dimensions > _MOST_ANNEALED_DIMENSIONS:
         return False
-    if (proposal := anneal(guide, draws, generator, kernel.tick)) is None:
+    if (proposal := anneal(surrogate, draws, generator, kernel.tick)) is None:
         return False
     positions = proposal.sample((1000,), generator)
-    log_weights = guide(positions) - proposal.log_prob(positions)
-    efficiency = float(worth_of(log_weights)) / len(positions)
+    log_weights = surrogate(positions) - proposal.log_prob(positions)
+    efficiency = float(effective_sample_size(log_weights)) / len(positions)
     if efficiency < _GOOD_PROPOSAL:
         return False
     kernel.initial_params = {
@@ -167,7 +169,7 @@ def _importance_rounds(
         positions, values = torch.cat([positions, drawn]), torch.cat([values, density(drawn)])
         if not values.isfinite().any():
             raise RuntimeError("The sampler found no point of positive density near the modes.")
-        efficiency = float(worth_of(values[-count:] - proposal.log_prob(drawn))) / count
+        efficiency = float(effective_sample_size(values[-count:] - proposal.log_prob(drawn))) / count
         log_proposal = Mixture.blend(proposals).log_prob(positions)
         least = min(8 * density.dimensions + 20, count / 4)
         # Fitting a slightly flattened density puts more of the proposal in the tails, where chains would
@@ -179,26 +181,26 @@ def _importance_rounds(
     return geometry, efficiency, _starts(positions, values - log_proposal, chains, generator)
 
 
-def _guided(density: Density, geometry: Geometry, generator: torch.Generator) -> Target:
-    """The density with a cheap guide, if it has one that is close enough where the posterior lies."""
+def _with_surrogate(density: Density, geometry: Geometry, generator: torch.Generator) -> TargetDensity:
+    """The density with a cheap surrogate, if it has one that is close enough where the posterior lies."""
     if density.simplify is None:
-        return Target(density, density)
+        return TargetDensity(density, density)
     positions = geometry.proposal.sample((96,), generator)
     values = density(positions)
     log_weights = values - geometry.proposal.log_prob(positions)
     if log_weights.isfinite().sum() < 48:
-        return Target(density, density)
+        return TargetDensity(density, density)
     plausible = torch.multinomial(tempered(log_weights, 32), 64, True, generator=generator)
-    return _guided_near(density, positions[plausible], values[plausible])
+    return _with_surrogate_near(density, positions[plausible], values[plausible])
 
 
-def _guided_near(density: Density, positions: Tensor, values: Tensor) -> Target:
+def _with_surrogate_near(density: Density, positions: Tensor, values: Tensor) -> TargetDensity:
     assert density.simplify is not None
-    guide = density.simplify(positions[:16])
-    errors = values - guide(positions)
-    # A density that is cheap itself gains little from a guide, so the guide must be closer.
-    tolerable = _GOOD_GUIDE / 2 if density.chunk >= 64 else _GOOD_GUIDE
-    return Target(density, guide if errors.std() < tolerable else density)
+    surrogate = density.simplify(positions[:16])
+    errors = values - surrogate(positions)
+    # A density that is cheap itself gains little from a surrogate, so the surrogate must be closer.
+    tolerable = _GOOD_SURROGATE / 2 if density.chunk >= 64 else _GOOD_SURROGATE
+    return TargetDensity(density, surrogate if errors.std() < tolerable else density)
 
 
 def _mostly_jumps(tuning: Tuning, efficiency: float) -> Tuning:

@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.randomness import choose, normal, uniform
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.proposal import Mixture
-from dcto_torch.models.randomness import choose, normal, uniform
 
 
 @dataclass(frozen=True)
 class State:
     """`position` is `chains x parameters`.
 
-    `gradient` is the guide's, and None when a jump has made it stale.
+    `gradient` is the surrogate's, and None when a jump has made it stale.
     """
 
     position: Tensor
     log_density: Tensor
-    log_guide: Tensor
+    log_surrogate: Tensor
     gradient: Tensor | None = None
 
     def replaced_where(self, accepted: Tensor, new: "State") -> "State":
@@ -29,7 +29,7 @@ class State:
         return State(
             new.position.where(rows, self.position),
             new.log_density.where(accepted, self.log_density),
-            new.log_guide.where(accepted, self.log_guide),
+            new.log_surrogate.where(accepted, self.log_surrogate),
             None
             if new.gradient is None or self.gradient is None
             else new.gradient.where(rows, self.gradient),
@@ -37,50 +37,58 @@ class State:
 
 
 @dataclass(frozen=True)
-class Target:
-    """The `density` to sample, and a `guide` that may be cheaper and only similar.
+class TargetDensity:
+    """The `density` to sample, and a `surrogate` that may be cheaper and only similar.
 
-    The guide steers trajectories and picks among jumps. Every move is accepted by the density itself, so a
-    poor guide costs speed and never accuracy.
+    The surrogate steers trajectories and picks among jumps. Every move is accepted by the density itself,
+    so a poor surrogate costs speed and never accuracy.
     """
 
     density: Density
-    guide: Density
+    surrogate: Density
 
     def state(
-        self, position: Tensor, log_guide: Tensor | None = None, gradient: Tensor | None = None
+        self, position: Tensor, log_surrogate: Tensor | None = None, gradient: Tensor | None = None
     ) -> State:
-        log_guide = self.guide(position) if log_guide is None else log_guide
+        log_surrogate = self.surrogate(position) if log_surrogate is None else log_surrogate
         return State(
-            position, log_guide if self.guide is self.density else self.density(position), log_guide, gradient
+            position,
+            log_surrogate if self.surrogate is self.density else self.density(position),
+            log_surrogate,
+            gradient,
         )
 
 
 def leapfrog(
-    target: Target, state: State, momentum: Tensor, factor: Tensor, step_size: Tensor, steps: int
+    target: TargetDensity, state: State, momentum: Tensor, factor: Tensor, step_size: Tensor, steps: int
 ) -> tuple[State, Tensor]:
     """Follow Hamilton's equations in the coordinates that `factor` whitens."""
-    position, value, gradient = state.position, state.log_guide, state.gradient
+    position, value, gradient = state.position, state.log_surrogate, state.gradient
     assert gradient is not None
     for _ in range(steps):
         momentum = torch.addcmul(momentum, step_size, gradient @ factor, value=0.5)
         position = torch.addcmul(position, step_size, momentum @ factor.T)
         # A runaway chain is held where every prior can still be evaluated; its energy then rejects it.
         position = position.nan_to_num(0.0).clamp(-1e9, 1e9)
-        value, gradient = target.guide.with_gradient(position)
+        value, gradient = target.surrogate.with_gradient(position)
         momentum = torch.addcmul(momentum, step_size, gradient @ factor, value=0.5)
     return target.state(position, value, gradient), momentum
 
 
 def hamiltonian_step(
-    target: Target, state: State, factor: Tensor, step_size: float, steps: int, generator: torch.Generator
+    target: TargetDensity,
+    state: State,
+    factor: Tensor,
+    step_size: float,
+    steps: int,
+    generator: torch.Generator,
 ) -> tuple[State, Tensor]:
     """One HMC trajectory for each chain, accepted or rejected alone.
 
     Also returns the acceptance probabilities.
     """
     if state.gradient is None:
-        state = replace(state, gradient=target.guide.with_gradient(state.position)[1])
+        state = replace(state, gradient=target.surrogate.with_gradient(state.position)[1])
     momentum = normal(state.position.shape, generator)
     # Each chain draws its own step size. That varies the path length, and a small one frees a chain from a
     # funnel.
@@ -93,7 +101,7 @@ def hamiltonian_step(
 
 @dataclass(frozen=True)
 class Offer:
-    """For each chain, the pick among several draws of a proposal, by weight w = guide / proposal.
+    """For each chain, the pick among several draws of a proposal, by weight w = surrogate / proposal.
 
     `log_others` is the log of the summed weights of the rest. `bar` holds the part of the acceptance test
     that does not depend on where the chain is.
@@ -105,26 +113,28 @@ class Offer:
 
 
 def make_offers(
-    target: Target, proposal: Mixture, shape: Sequence[int], generator: torch.Generator
+    target: TargetDensity, proposal: Mixture, shape: Sequence[int], generator: torch.Generator
 ) -> list[Offer]:
     """Offers for many iterations in one call, from `tries x iterations x chains` draws of the proposal."""
     positions = proposal.sample(shape, generator)
-    values = target.guide(positions)
+    values = target.surrogate(positions)
     weights = values - proposal.log_prob(positions)
     picked = choose(weights, generator).unsqueeze(0)
     best = target.state(positions.take_along_dim(picked.unsqueeze(-1), 0)[0], values.gather(0, picked)[0])
     others = weights.scatter(0, picked, -math.inf).logsumexp(0)
-    bars = weights.logsumexp(0) + best.log_density - best.log_guide - uniform(others.shape, generator).log()
-    rows = zip(best.position, best.log_density, best.log_guide, others, bars, strict=True)
+    bars = (
+        weights.logsumexp(0) + best.log_density - best.log_surrogate - uniform(others.shape, generator).log()
+    )
+    rows = zip(best.position, best.log_density, best.log_surrogate, others, bars, strict=True)
     return [Offer(State(*row[:3]), *row[3:]) for row in rows]
 
 
 def jump(state: State, offer: Offer, proposal: Mixture) -> tuple[State, Tensor]:
-    """Multiple-try independence sampling (Liu 2001), with a delayed correction from the guide to the density.
+    """Multiple-try independence sampling (Liu 2001), with delayed acceptance by the density itself.
 
     This is what carries chains between modes, in the right shares, and over steps. Also returns who jumped.
     """
-    weight = state.log_guide - proposal.log_prob(state.position)
-    here = torch.logaddexp(offer.log_others, weight) + state.log_density - state.log_guide
+    weight = state.log_surrogate - proposal.log_prob(state.position)
+    here = torch.logaddexp(offer.log_others, weight) + state.log_density - state.log_surrogate
     accepted = offer.bar > here.nan_to_num(-math.inf, neginf=-math.inf)
     return state.replaced_where(accepted, offer.state), accepted

@@ -1,1 +1,1 @@
-"""The emulator, the discrepancy and the calibrated model of reality."""
+"""The Kennedy–O'Hagan model: the simulator, the discrepancy and the measurements."""

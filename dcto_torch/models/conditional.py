@@ -7,17 +7,18 @@ may have any leading axes, and sites broadcast against them.
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.models.evidence import Reduced
-from dcto_torch.models.gaussian import add_diagonal, gaussian_log_density, inverse_root, outer, times
-from dcto_torch.models.kernels import Points
-from dcto_torch.models.layout import Values, count_of
-from dcto_torch.models.process import Located, Path
-from dcto_torch.models.randomness import normal
+from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, inverse_root, outer, times
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.process import Located, SamplePath
+from dcto_torch.gp.randomness import normal
+from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.models.observations.reduction import Reduced
 from dcto_torch.models.reality import Reality
 
 _LEAST_VARIANCE = 1e-12
@@ -30,9 +31,12 @@ class Conditional:
         self.reality, self.values = reality, values
         self.parts = reality.parts(values)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Conditional, (self.reality, self.values)
+
     def log_likelihood(self) -> Tensor:
         """log p(y_r | y_s, values)."""
-        if self.reality.evidence is None:
+        if self.reality.observations is None:
             return torch.zeros_like(self.values["noise_scale"][..., 0])
         reduced = self._reduced
         density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
@@ -63,18 +67,18 @@ class Conditional:
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each measurement's error and variance given the others, `... x outputs x rows`."""
-        assert self.reality.evidence is not None
+        assert self.reality.observations is not None
         noise = self.values["noise_scale"], self.values.get("noise_memory")
-        return self.reality.evidence.leave_one_out(self._mean_at_sites, *noise, self._root)
+        return self.reality.observations.leave_one_out(self._mean_at_sites, *noise, self._root)
 
-    def draw(self, generator: torch.Generator, draws: int | None = None) -> Path:
+    def draw(self, generator: torch.Generator, draws: int | None = None) -> SamplePath:
         """One whole function of the sites for each draw of the parameters, by Matheron's rule.
 
         A single set of parameters can give many `draws`. The functions leave out the nugget.
         """
         count = draws or count_of(self.values)
         paths = [part.source.draw(count, generator) for part in self.parts]
-        if self.reality.evidence is None:
+        if self.reality.observations is None:
             return self._conditioned(paths, None, count)
         deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
         residual = self._reduced.residual - _total(deviations, self._reduced.residual)
@@ -82,24 +86,24 @@ class Conditional:
         errors = times(error_factor, normal((count, *residual.shape[-2:]), generator))
         return self._conditioned(paths, residual - errors, count)
 
-    def expectation(self) -> Path:
+    def expectation(self) -> SamplePath:
         """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
-        residual = None if self.reality.evidence is None else self._reduced.residual
+        residual = None if self.reality.observations is None else self._reduced.residual
         return self._conditioned([part.source.mean for part in self.parts], residual, count_of(self.values))
 
     def simulate_measurements(self, count: int, generator: torch.Generator) -> Tensor:
         """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
-        evidence = self.reality.evidence
-        assert evidence is not None
+        observations = self.reality.observations
+        assert observations is not None
         # The GPs' covariance is often singular, which an eigendecomposition does not mind.
         variances, axes = torch.linalg.eigh(add_diagonal(self._process_covariance, self.nugget))
         anchors = times(
             axes, variances.clamp(min=0).sqrt() * normal((count, *variances.shape[-2:]), generator)
         )
         noise = self.values["noise_scale"], self.values.get("noise_memory")
-        return evidence.simulate(self._mean_at_sites, anchors, *noise, generator)
+        return observations.simulate(self._mean_at_sites, anchors, *noise, generator)
 
-    def _conditioned(self, paths: list[Path], residual: Tensor | None, count: int) -> Path:
+    def _conditioned(self, paths: list[SamplePath], residual: Tensor | None, count: int) -> SamplePath:
         """The sum of the parts' paths, each moved by what the `residual` at the measurements says of it."""
         if residual is not None:
             weights = times(self._root.mT, times(self._root, residual))
@@ -114,7 +118,7 @@ class Conditional:
         scale = self.values["noise_scale"]
         batch = np.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
         mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
-        if self.reality.evidence is None or not located:
+        if self.reality.observations is None or not located:
             return located, mean, None
         cross = _total([self.parts[i].source.covariance(at, self._measured[i]) for i, at in located], mean)
         explained = outer(cross.expand(*cross.shape[:-1], self._root.shape[-1]), self._root)
@@ -127,24 +131,24 @@ class Conditional:
 
     @cached_property
     def _measured(self) -> list[Located]:
-        assert self.reality.evidence is not None
-        anchors = Points.of(self.reality.evidence.anchors)
+        assert self.reality.observations is not None
+        anchors = Points.of(self.reality.observations.anchors)
         return [part.source.locate(part.embed(anchors)) for part in self.parts]
 
     @cached_property
     def _mean_at_sites(self) -> Tensor:
-        evidence = self.reality.evidence
-        assert evidence is not None
-        if evidence.exact:
-            return _total([at.mean for at in self._measured], evidence.values)
-        sites = Points.of(evidence.sites)
-        return _total([part.source.mean(part.embed(sites)) for part in self.parts], evidence.values)
+        observations = self.reality.observations
+        assert observations is not None
+        if observations.exact:
+            return _total([at.mean for at in self._measured], observations.values)
+        sites = Points.of(observations.sites)
+        return _total([part.source.mean(part.embed(sites)) for part in self.parts], observations.values)
 
     @cached_property
     def _reduced(self) -> Reduced:
-        assert self.reality.evidence is not None
+        assert self.reality.observations is not None
         noise = self.values["noise_scale"], self.values.get("noise_memory")
-        return self.reality.evidence.reduce(self._mean_at_sites, *noise)
+        return self.reality.observations.reduce(self._mean_at_sites, *noise)
 
     @cached_property
     def _covariance(self) -> Tensor:
@@ -170,7 +174,7 @@ def _total(terms: list[Tensor], like: Tensor) -> Tensor:
     return sum(terms[1:], terms[0]) if terms else like.new_zeros(())
 
 
-def _sum_of(paths: list[Path], embeds: list[Callable[[Points], Points]], count: int) -> Path:
+def _sum_of(paths: list[SamplePath], embeds: list[Callable[[Points], Points]], count: int) -> SamplePath:
     def reality(sites: Points) -> Tensor:
         values = _total(
             [path(embed(sites)) for path, embed in zip(paths, embeds, strict=True)], sites.blocks[0]

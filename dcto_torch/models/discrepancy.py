@@ -5,38 +5,36 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from dcto_torch.models.gaussian import add_diagonal, inverse_root, outer
-from dcto_torch.models.kernels import Kernel, Points, family_named
-from dcto_torch.models.layout import Values
-from dcto_torch.models.process import Anchors, Known, Process
-from dcto_torch.models.tensors import scaling_of
-from dcto_torch.models.trend import Trend
+from dcto_torch.gp.algebra import add_diagonal, inverse_root, outer
+from dcto_torch.gp.factored import Kernel, family_named
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.process import Anchors, Known, Process
+from dcto_torch.gp.trend import Trend
+from dcto_torch.inference.parameters import Values
 from dcto_torch.problem import checks
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.options import MEANS, Discrepancy
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 
 # In output standard deviations: a learned trend may be as large as the simulator's own variation.
 _TREND_SD = 1.0
 # A discrepancy is broad and loosely pinned down, so few frequencies describe it well.
-_WAVES = 48
+_FOURIER_FEATURES = 48
 
 
-def known_bias(problem: Problem, device: torch.device) -> Known | None:
+def known_bias(spec: Specification, device: torch.device) -> Known | None:
     """The prior mean of δ, where the user gave it as numbers or as a function."""
-    given, scaling = problem._discrepancy.mean, problem._output_scaling
-    if not problem._biased or isinstance(given, str) or (not callable(given) and given == 0):
+    given, scaling = spec.discrepancy.mean, spec.output_scaling
+    if not spec.biased or isinstance(given, str) or (not callable(given) and given == 0):
         return None
-    nugget = torch.zeros(len(problem.outputs), dtype=torch.float64, device=device)
+    nugget = torch.zeros(len(spec.outputs), dtype=torch.float64, device=device)
     if not callable(given):
-        numbers = checks.by_output(given, problem.outputs, "The discrepancy's mean", 0.0)
+        numbers = checks.by_output(given, spec.outputs, "The discrepancy's mean", 0.0)
         constant = scaling.scale_difference(nugget.new_tensor(numbers)).unsqueeze(-1)
         return Known(lambda points: constant, nugget)
-    sites = scaling_of(problem, problem._sites)
-    sample = sites.scale(problem._sample(problem._sites))
-    function = ArrayFunction.probe(
-        given, problem._sites, problem.outputs, sites, sample, "The discrepancy's mean"
-    )
+    sites = spec.scaling_of(spec.sites)
+    sample = sites.scale(spec.sample(spec.sites))
+    function = ArrayFunction.probe(given, spec.sites, spec.outputs, sites, sample, "The discrepancy's mean")
     return Known(lambda points: scaling.scale_difference(function(*points.blocks)).mT, nugget)
 
 
@@ -49,7 +47,7 @@ def discrepancy_process(options: Discrepancy, values: Values) -> Process:
         else None
     )
     kernel = Kernel(family_named(options.kernel, options.power), variance, roughness)
-    return Process(kernel, variance.new_zeros(variance.shape[-1]), trend, waves=_WAVES)
+    return Process(kernel, variance.new_zeros(variance.shape[-1]), trend, features=_FOURIER_FEATURES)
 
 
 def orthogonal_to(process: Process, sites: Points, directions: Tensor) -> Process:

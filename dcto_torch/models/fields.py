@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcto_torch.models.gaussian import add_diagonal, inverse_root, outer, times
-from dcto_torch.models.kernels import Kernel, Matern, Points
-from dcto_torch.models.tensors import scaling_of
+from dcto_torch.gp.algebra import add_diagonal, inverse_root, outer, times
+from dcto_torch.gp.factored import Kernel, Matern
+from dcto_torch.gp.points import Points
 from dcto_torch.problem.priors import Prior
-from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.scaling import Scaling
+from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable, sobol
 
 
@@ -30,7 +30,7 @@ class Field:
     labels: tuple[str, ...]
 
     @classmethod
-    def of(cls, variable: Variable, problem: Problem, device: torch.device) -> "Field":
+    def of(cls, variable: Variable, spec: Specification, device: torch.device) -> "Field":
         assert variable.varying is not None
         over, lengthscale = variable.varying.over, variable.varying.lengthscale
         # Three knots or more to a lengthscale along one input; several inputs must share a budget.
@@ -43,13 +43,11 @@ class Field:
         root = inverse_root(add_diagonal(kernel(Points.of(knots), Points.of(knots)), knots.new_tensor(1e-10)))
         places = [
             ", ".join(f"{name}={value:.6g}" for name, value in zip(over, knot, strict=True))
-            for knot in scaling_of(problem, over).unscale(knots).tolist()
+            for knot in spec.scaling_of(over).unscale(knots).tolist()
         ]
         labels = tuple(f"{variable.name}[{place}]" for place in places)
-        columns = tuple(problem._sites.index(name) for name in over)
-        return cls(
-            variable.prior, scaling_of(problem, [variable.name]), columns, kernel, knots, root[0], labels
-        )
+        columns = tuple(spec.sites.index(name) for name in over)
+        return cls(variable.prior, spec.scaling_of([variable.name]), columns, kernel, knots, root[0], labels)
 
     def __call__(self, sites: Points, weights: Tensor) -> Tensor:
         """Unit-scaled θ_c, `... x p x 1`, for `... x knots` weights."""

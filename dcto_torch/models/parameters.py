@@ -7,15 +7,14 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from dcto_torch.models.emulator import EmulatorSettings
-from dcto_torch.models.evidence import Evidence
-from dcto_torch.models.evidence_setup import LEAST_NOISE_VARIANCE
+from dcto_torch.gp.regression import EmulatorSettings
+from dcto_torch.inference.parameters import Parameter
 from dcto_torch.models.fields import Field
-from dcto_torch.models.layout import Entry
-from dcto_torch.models.tensors import scaling_of
+from dcto_torch.models.observations.gathering import LEAST_NOISE_VARIANCE
+from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.problem import checks, priors
 from dcto_torch.problem.priors import Prior
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 
 FRACTION = priors.uniform(0.0, 1.0)
 _STANDARD_NORMAL = Prior(lambda u: u)
@@ -31,36 +30,41 @@ _EMULATOR_FACTOR = priors.log_normal(1.0, 2.5)
 
 
 def parameter_groups(
-    problem: Problem, fields: Mapping[str, Field], evidence: Evidence | None, sampled: EmulatorSettings | None
-) -> dict[str, list[Entry]]:
+    spec: Specification,
+    fields: Mapping[str, Field],
+    observations: Observations | None,
+    sampled: EmulatorSettings | None,
+) -> dict[str, list[Parameter]]:
     """Every group of entries. `sampled` is the emulator's fit, if its hyperparameters are sampled too."""
-    measured = [False] * len(problem.outputs) if evidence is None else evidence.observed.any(-1).tolist()
+    measured = [False] * len(spec.outputs) if observations is None else observations.observed.any(-1).tolist()
     # By default an output that was never measured is taken on trust.
-    expected = [seen or bool(problem._arguments["discrepancy"]) for seen in measured]
-    groups = {"calibration": [_constant(problem, name) for name in problem.calibration if name not in fields]}
+    expected = [seen or bool(spec.arguments["discrepancy"]) for seen in measured]
+    groups = {"calibration": [_constant(spec, name) for name in spec.calibration if name not in fields]}
     for name, field in fields.items():
-        groups[f"field/{name}"] = [Entry(_STANDARD_NORMAL)] * len(field.knots)
-    if problem._biased:
-        groups |= _discrepancy(problem, expected)
-    groups["noise_scale"] = [_noise(problem, index, seen) for index, seen in enumerate(expected)]
-    if evidence is not None and evidence.neighbours is not None:
-        groups["noise_memory"] = [_memory(problem, *pair) for pair in enumerate(evidence.neighbours.lag)]
+        groups[f"field/{name}"] = [Parameter(_STANDARD_NORMAL)] * len(field.knots)
+    if spec.biased:
+        groups |= _discrepancy(spec, expected)
+    groups["noise_scale"] = [_noise(spec, index, seen) for index, seen in enumerate(expected)]
+    if observations is not None and observations.neighbours is not None:
+        groups["noise_memory"] = [_memory(spec, *pair) for pair in enumerate(observations.neighbours.lag)]
     if sampled is not None:
-        groups |= _emulator(problem, sampled)
+        groups |= _emulator(spec, sampled)
     return groups
 
 
-def _constant(problem: Problem, name: str) -> Entry:
-    variable, scaling = problem._variables[name], scaling_of(problem, [name])
+def _constant(spec: Specification, name: str) -> Parameter:
+    variable, scaling = spec.variables[name], spec.scaling_of([name])
     (offset,), (width,) = scaling.offset, scaling.width
 
     def report(value: Tensor) -> Tensor:
         return scaling.unscale(value.unsqueeze(-1)).squeeze(-1)
 
     if variable.distribution is not None:
-        return Entry(variable.prior, -offset / width, 1 / width, name, report)
+        return Parameter(variable.prior, -offset / width, 1 / width, name, report)
     prior = FRACTION if variable.high > variable.low else None
-    return Entry(prior, (variable.low - offset) / width, (variable.high - variable.low) / width, name, report)
+    return Parameter(
+        prior, (variable.low - offset) / width, (variable.high - variable.low) / width, name, report
+    )
 
 
 def sd_in(width: float) -> Callable[[Tensor], Tensor]:
@@ -71,82 +75,82 @@ def _lengthscale(roughness: Tensor) -> Tensor:
     return (2 * roughness).rsqrt()
 
 
-def entry_for(setting: Any, convert: Callable[[Any], Any], **shown: Any) -> Entry:
+def parameter_for(setting: Any, convert: Callable[[Any], Any], **shown: Any) -> Parameter:
     """The entry for `convert(setting)`: sampled if the setting is a prior, and fixed if it is a number."""
     if isinstance(setting, Distribution):
-        return Entry(priors.from_distribution(setting).then(convert), **shown)
-    return Entry(offset=convert(float(setting)))
+        return Parameter(priors.from_distribution(setting).then(convert), **shown)
+    return Parameter(offset=convert(float(setting)))
 
 
-def _from_correlation(setting: Any, **shown: Any) -> Entry:
+def _from_correlation(setting: Any, **shown: Any) -> Parameter:
     """β = -4 log ρ."""
     if isinstance(setting, Distribution):
-        return Entry(priors.minus_log_of(setting), scale=4.0, **shown)
-    return Entry(offset=-4 * math.log(setting))
+        return Parameter(priors.minus_log_of(setting), scale=4.0, **shown)
+    return Parameter(offset=-4 * math.log(setting))
 
 
-def _discrepancy(problem: Problem, expected: Sequence[bool]) -> dict[str, list[Entry]]:
+def _discrepancy(spec: Specification, expected: Sequence[bool]) -> dict[str, list[Parameter]]:
     settings = [
-        checks.by_output(getattr(problem._discrepancy, name), problem.outputs, f"The discrepancy's {name}")
+        checks.by_output(getattr(spec.discrepancy, name), spec.outputs, f"The discrepancy's {name}")
         for name in ("sd", "precision", "lengthscale", "correlation")
     ]
     variances, roughness = [], []
     for output, width, biased, sd, precision, lengthscale, correlation in zip(
-        problem.outputs, problem._output_scaling.width, expected, *settings, strict=True
+        spec.outputs, spec.output_scaling.width, expected, *settings, strict=True
     ):
         shown: dict[str, Any] = {"label": f"discrepancy_sd[{output}]", "report": sd_in(width)}
         if sd is not None:
-            variances.append(entry_for(sd, lambda value, width=width: (value / width) ** 2, **shown))  # type: ignore[misc]
+            variances.append(parameter_for(sd, lambda value, width=width: (value / width) ** 2, **shown))  # type: ignore[misc]
         elif precision is not None:
-            variances.append(entry_for(precision, lambda value: 1 / value, **shown))
+            variances.append(parameter_for(precision, lambda value: 1 / value, **shown))
         else:
-            variances.append(Entry(_DISCREPANCY_VARIANCE, **shown) if biased else Entry())
-        for name in problem._sites:
+            variances.append(Parameter(_DISCREPANCY_VARIANCE, **shown) if biased else Parameter())
+        for name in spec.sites:
             shown = {"label": f"discrepancy_lengthscale[{output}, {name}]", "report": _lengthscale}
             if lengthscale is not None:
-                roughness.append(entry_for(lengthscale, lambda value: 0.5 / value**2, **shown))
+                roughness.append(parameter_for(lengthscale, lambda value: 0.5 / value**2, **shown))
             elif correlation is not None:
                 roughness.append(_from_correlation(correlation, **shown))
             else:
-                scale = _ROUGHNESS_IN_TIME if name == problem._series else 1.0
+                scale = _ROUGHNESS_IN_TIME if name == spec.series else 1.0
                 roughness.append(
-                    Entry(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Entry(offset=1)
+                    Parameter(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Parameter(offset=1)
                 )
     return {"discrepancy_variance": variances, "discrepancy_roughness": roughness}
 
 
-def _noise(problem: Problem, index: int, expected: bool) -> Entry:
-    if problem._noise[index].sd is not None:
-        return Entry(offset=1.0)
+def _noise(spec: Specification, index: int, expected: bool) -> Parameter:
+    if spec.noise[index].sd is not None:
+        return Parameter(offset=1.0)
     if not expected:
-        return Entry(offset=LEAST_NOISE_VARIANCE)
-    label, width = f"noise_sd[{problem.outputs[index]}]", problem._output_scaling.width[index]
-    return Entry(_NOISE_VARIANCE, LEAST_NOISE_VARIANCE, 1.0, label, sd_in(width))
+        return Parameter(offset=LEAST_NOISE_VARIANCE)
+    label, width = f"noise_sd[{spec.outputs[index]}]", spec.output_scaling.width[index]
+    return Parameter(_NOISE_VARIANCE, LEAST_NOISE_VARIANCE, 1.0, label, sd_in(width))
 
 
-def _memory(problem: Problem, index: int, lags: Tensor) -> Entry:
+def _memory(spec: Specification, index: int, lags: Tensor) -> Parameter:
     """The time over which errors stay alike. Its prior is centred on the spacing of the measurements."""
     if not (lags > 0).any():
-        return Entry(offset=1.0)
-    (width,) = scaling_of(problem, [str(problem._series)]).width
-    label = f"noise_memory[{problem.outputs[index]}]"
-    return Entry(_MEMORY, 0.0, float(lags[lags > 0].median()), label, lambda value: value * width)
+        return Parameter(offset=1.0)
+    (width,) = spec.scaling_of([str(spec.series)]).width
+    label = f"noise_memory[{spec.outputs[index]}]"
+    return Parameter(_MEMORY, 0.0, float(lags[lags > 0].median()), label, lambda value: value * width)
 
 
-def _emulator(problem: Problem, fit: EmulatorSettings) -> dict[str, list[Entry]]:
+def _emulator(spec: Specification, fit: EmulatorSettings) -> dict[str, list[Parameter]]:
     """By default each hyperparameter has a wide log-normal prior about its fitted value."""
-    options = problem._emulator
+    options = spec.emulator
     variances, roughness = [], []
-    for index, (output, width) in enumerate(zip(problem.outputs, problem._output_scaling.width, strict=True)):
+    for index, (output, width) in enumerate(zip(spec.outputs, spec.output_scaling.width, strict=True)):
         shown: dict[str, Any] = {"label": f"emulator_sd[{output}]", "report": sd_in(width)}
         if options.precision is None:
-            variances.append(Entry(_EMULATOR_FACTOR, scale=float(fit.variance[index]), **shown))
+            variances.append(Parameter(_EMULATOR_FACTOR, scale=float(fit.variance[index]), **shown))
         else:
-            variances.append(entry_for(options.precision, lambda value: 1 / value, **shown))
-        for name, fitted in zip(problem._inputs, fit.roughness[index].tolist(), strict=True):
+            variances.append(parameter_for(options.precision, lambda value: 1 / value, **shown))
+        for name, fitted in zip(spec.inputs, fit.roughness[index].tolist(), strict=True):
             shown = {"label": f"emulator_lengthscale[{output}, {name}]", "report": _lengthscale}
             if options.correlation is None:
-                roughness.append(Entry(_EMULATOR_FACTOR, scale=fitted, **shown))
+                roughness.append(Parameter(_EMULATOR_FACTOR, scale=fitted, **shown))
             else:
                 roughness.append(_from_correlation(options.correlation, **shown))
     return {"emulator_variance": variances, "emulator_roughness": roughness}

@@ -1,25 +1,25 @@
 """Reality, f(x, t_d) = η(x, θ_c, t_d) + δ(x, t_d), as a Gaussian process for any given parameters."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dcto_torch.errors import InputError
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.process import Known, Process, Source
+from dcto_torch.gp.regression import EmulatorSettings, condition_on_runs, run_log_likelihood
+from dcto_torch.inference.parameters import ParameterSpace, Values
 from dcto_torch.models.discrepancy import discrepancy_process, known_bias, orthogonal_to
-from dcto_torch.models.emulator import EmulatorSettings, condition_on_runs, run_log_likelihood
-from dcto_torch.models.evidence import Evidence
-from dcto_torch.models.evidence_setup import gather_evidence
+from dcto_torch.models.emulator.runs import Emulated, called_directly
 from dcto_torch.models.fields import Field
-from dcto_torch.models.kernels import Points
-from dcto_torch.models.layout import Layout, Values
+from dcto_torch.models.observations.gathering import gather_observations
+from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import parameter_groups
-from dcto_torch.models.process import Known, Process, Source
-from dcto_torch.models.simulator import Emulated, called_directly
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 
 MOST_RUNS_FOR_FULL = 500
 _MANY_RUNS = 60
@@ -45,28 +45,34 @@ class Reality:
     """
 
     def __init__(
-        self, problem: Problem, emulated: Emulated | None, device: torch.device, full: bool = False
+        self, spec: Specification, emulated: Emulated | None, device: torch.device, full: bool = False
     ) -> None:
-        self.problem, self.emulated, self.device = problem, emulated, device
+        self.spec, self.emulated, self.device = spec, emulated, device
         self.full = full and emulated is not None
         if self.full:
-            _require_small(problem)
-        self.simulator: Source = called_directly(problem, device) if emulated is None else emulated.source
-        self.evidence: Evidence | None = gather_evidence(
-            problem, self.simulator.nugget, emulated.layout if emulated else None, device
+            _require_small(spec)
+        self.simulator: Source = called_directly(spec, device) if emulated is None else emulated.source
+        self.observations: Observations | None = gather_observations(
+            spec, self.simulator.nugget, emulated.basis if emulated else None, device
         )
-        if self.evidence is not None and isinstance(self.simulator, Process):
-            self.simulator = self.simulator.remembering(self.evidence.anchors)
-        self.known_bias = known_bias(problem, device)
-        varying = [v for v in problem._select(problem.calibration) if v.varying is not None]
-        self.fields = {variable.name: Field.of(variable, problem, device) for variable in varying}
+        if self.observations is not None and isinstance(self.simulator, Process):
+            self.simulator = self.simulator.remembering(self.observations.anchors)
+        self.known_bias = known_bias(spec, device)
+        varying = [v for v in spec.select(spec.calibration) if v.varying is not None]
+        self.fields = {variable.name: Field.of(variable, spec, device) for variable in varying}
         sampled = emulated.emulation.settings if emulated and self.full else None
-        self.layout = Layout(parameter_groups(problem, self.fields, self.evidence, sampled), device)
-        widths = problem._output_scaling.width
+        self.parameters = ParameterSpace(
+            parameter_groups(spec, self.fields, self.observations, sampled), device
+        )
         variances = [
-            1.0 if n.sd is None else (n.sd / w) ** 2 for n, w in zip(problem._noise, widths, strict=True)
+            1.0 if noise.sd is None else spec.scale_of(output).scale_variance(noise.sd**2)
+            for output, noise in zip(spec.outputs, spec.noise, strict=True)
         ]
         self._typical_noise = torch.tensor(variances, dtype=torch.float64, device=device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The priors are closures, which cannot be pickled, so a copy is built again."""
+        return Reality, (self.spec, self.emulated, self.device, self.full)
 
     def parts(self, values: Values) -> list[Part]:
         """The terms of reality for `values`, before any measurement is taken into account."""
@@ -79,25 +85,22 @@ class Reality:
         parts = [Part("simulator", simulator, partial(self._with_calibration, values))]
         if self.known_bias is not None:
             parts.append(Part("discrepancy", self.known_bias))
-        if self.problem._biased:
-            process = discrepancy_process(self.problem._discrepancy, values)
-            if (
-                self.problem._discrepancy.orthogonal
-                and self.evidence is not None
-                and self.problem.calibration
-            ):
-                anchors = Points.of(self.evidence.anchors)
-                slopes = self._slopes(simulator, anchors, values)
-                process = orthogonal_to(process, anchors, slopes @ self.evidence.gram)
+        if self.spec.biased:
+            process = discrepancy_process(self.spec.discrepancy, values)
+            if self.spec.discrepancy.orthogonal and self.observations is not None and self.spec.calibration:
+                anchors = Points.of(self.observations.anchors)
+                slopes = self.slopes(simulator, anchors, values)
+                process = orthogonal_to(process, anchors, slopes @ self.observations.gram)
             parts.append(Part("discrepancy", process))
         return parts
 
     def with_frozen_emulator(self, values: Values) -> "Reality":
         """A quick stand-in: C_η at the measurements is held at its average over `values`."""
-        assert self.evidence is not None
-        at = self.simulator.locate(self._with_calibration(values, Points.of(self.evidence.anchors)))
+        assert self.observations is not None
+        at = self.simulator.locate(self._with_calibration(values, Points.of(self.observations.anchors)))
         covariance = self.simulator.covariance(at, at)
-        rough = copy.copy(self)
+        rough = object.__new__(Reality)
+        vars(rough).update(vars(self))
         rough.simulator = Known(self.simulator.mean, self.simulator.nugget, covariance.mean(0))
         return rough
 
@@ -118,15 +121,15 @@ class Reality:
         rest = iter(constants.split(1, dim=-1))
         columns = [
             self.fields[name](sites, values[f"field/{name}"]) if name in self.fields else next(rest)
-            for name in self.problem.calibration
+            for name in self.spec.calibration
         ]
         return Points(tuple(columns)).dense()
 
     def report(self, values: Values) -> dict[str, Tensor]:
         """Every parameter that the user sees, in physical units: the calibration parameters first."""
-        shown = self.layout.report(values)
+        shown = self.parameters.report(values)
         first: dict[str, Tensor] = {}
-        for name in self.problem.calibration:
+        for name in self.spec.calibration:
             field = self.fields.get(name)
             first |= {name: shown[name]} if field is None else field.report(values[f"field/{name}"])
         return first | shown
@@ -136,7 +139,7 @@ class Reality:
         """The reported columns that are calibration parameters, each with the name of its variable."""
         return {
             label: name
-            for name in self.problem.calibration
+            for name in self.spec.calibration
             for label in (self.fields[name].labels if name in self.fields else [name])
         }
 
@@ -144,12 +147,12 @@ class Reality:
     def approximations(self) -> list[str]:
         """A sentence for each approximation in use."""
         notes = [self.emulated.emulation.approximation] if self.emulated else []
-        if self.emulated and self.emulated.layout is not None:
+        if self.emulated and self.emulated.basis is not None:
             notes.append(f"The series are emulated through {len(self.emulated.outputs)} SVD vectors.")
-        if self.evidence is not None and not self.evidence.exact:
+        if self.observations is not None and not self.observations.exact:
             notes.append(
-                f"The GPs are interpolated from {len(self.evidence.anchors)} of the "
-                f"{len(self.evidence.sites):,} measured settings."
+                f"The GPs are interpolated from {len(self.observations.anchors)} of the "
+                f"{len(self.observations.sites):,} measured settings."
             )
         return [note for note in notes if note]
 
@@ -161,12 +164,12 @@ class Reality:
 
     def footprint(self, points: int) -> int:
         """Roughly how many numbers one draw needs for the moments at that many points."""
-        anchors = 0 if self.evidence is None else len(self.evidence.anchors)
-        size = len(self.problem.outputs) * points * (anchors + len(self.problem._inputs))
+        anchors = 0 if self.observations is None else len(self.observations.anchors)
+        size = len(self.spec.outputs) * points * (anchors + len(self.spec.inputs))
         if self.emulated is None or self.emulated.emulation.process.anchors is None:
             return size
         outputs, runs, _ = self.emulated.emulation.process.anchors.root.shape
-        if isinstance(self.simulator, Known) or (self.emulated.layout and len(self.problem._sites) == 1):
+        if isinstance(self.simulator, Known) or (self.emulated.basis and len(self.spec.sites) == 1):
             return size + outputs * (runs + points)
         return size + outputs * runs * (points + runs * self.full)
 
@@ -179,7 +182,7 @@ class Reality:
         roughness = values["emulator_roughness"].unflatten(-1, fit.roughness.shape)
         return replace(fit, variance=values["emulator_variance"], roughness=roughness)
 
-    def _slopes(self, simulator: Source, sites: Points, values: Values) -> Tensor:
+    def slopes(self, simulator: Source, sites: Points, values: Values) -> Tensor:
         """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which the sampler can differentiate
         again.
         """
@@ -197,9 +200,9 @@ class Reality:
         return slopes * (sizes > 0.01 * sizes.amax(-3, keepdim=True))
 
 
-def _require_small(problem: Problem) -> None:
-    assert problem.runs is not None
-    if problem._series is not None or len(problem.runs) > MOST_RUNS_FOR_FULL:
+def _require_small(spec: Specification) -> None:
+    assert spec.runs is not None
+    if spec.series is not None or len(spec.runs) > MOST_RUNS_FOR_FULL:
         raise InputError(
             f'method="full" refits the emulator at every step, so it takes at most {MOST_RUNS_FOR_FULL} '
             'runs and no series. Use method="modular": with many runs the two agree.'

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dcto_torch.models.gaussian import gaussian_log_density
+from dcto_torch.gp.algebra import gaussian_log_density
 
 
 def target_log_likelihood(mean: Tensor, covariance: Tensor, targets: Tensor, gap: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Variables, scaling, goals and tables: what the user states."""
+"""What the user states: variables, priors, options and goals, as one frozen specification."""

@@ -12,7 +12,7 @@ import pandas as pd
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-from dcto_torch.problem.tables import Table
+from dcto_torch.tables import Table
 
 _FEWEST_RUNS = 3
 

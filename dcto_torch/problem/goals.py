@@ -127,5 +127,5 @@ def _refuse_contradiction(name: str, goals: list[Goal]) -> None:
     ceiling = min((goal.limit for goal in goals if isinstance(goal, Below)), default=np.inf)
     values = np.ravel([goal.value for goal in aims[:1] if isinstance(goal, Target)])
     if len(aims) > 1 or floor >= ceiling or (values < floor).any() or (values > ceiling).any():
-        wishes = " and ".join(describe(goal) for goal in goals)
-        raise InputError(f'The goals for "{name}" contradict each other: {wishes}. Drop or change one.')
+        wanted = " and ".join(describe(goal) for goal in goals)
+        raise InputError(f'The goals for "{name}" contradict each other: {wanted}. Drop or change one.')

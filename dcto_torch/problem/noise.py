@@ -10,7 +10,7 @@ import pandas as pd
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
-from dcto_torch.problem.tables import Table
+from dcto_torch.tables import Table
 
 
 @dataclass(frozen=True)

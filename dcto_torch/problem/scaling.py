@@ -1,14 +1,42 @@
 """The one place that converts between physical units and the scale that the models work on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
 
+Number = TypeVar("Number", float, np.ndarray, Tensor)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One column: scaled = (physical - `offset`) / `width`."""
+
+    offset: float
+    width: float
+
+    def scale(self, physical: Number) -> Number:
+        return (physical - self.offset) / self.width
+
+    def unscale(self, scaled: Number) -> Number:
+        return scaled * self.width + self.offset
+
+    def scale_difference(self, physical: Number) -> Number:
+        """For a bias or a standard deviation, which has no offset."""
+        return physical / self.width
+
+    def unscale_difference(self, scaled: Number) -> Number:
+        return scaled * self.width
+
+    def scale_variance(self, physical: Number) -> Number:
+        return physical / self.width**2
+
 
 @dataclass(frozen=True)
 class Scaling:
-    """scaled = (physical - `offset`) / `width`, along the last axis."""
+    """A `Scale` for each column of the last axis."""
 
     offset: tuple[float, ...]
     width: tuple[float, ...]
@@ -35,8 +63,11 @@ class Scaling:
             widths.append(width or abs(centre) or 1.0)
         return cls(tuple(offsets), tuple(widths))
 
-    def __getitem__(self, columns: slice) -> "Scaling":
-        return Scaling(self.offset[columns], self.width[columns])
+    def select(self, columns: Sequence[int]) -> "Scaling":
+        return Scaling(tuple(self.offset[j] for j in columns), tuple(self.width[j] for j in columns))
+
+    def column(self, index: int) -> Scale:
+        return Scale(self.offset[index], self.width[index])
 
     def scale(self, physical: Tensor) -> Tensor:
         return (physical - physical.new_tensor(self.offset)) / physical.new_tensor(self.width)

@@ -21,7 +21,7 @@ _MOST_SEPARATE = 25
 
 
 @dataclass(frozen=True)
-class Choice:
+class Chosen:
     """What a design adds to a slice. `limits` holds (limit, 1 for below or -1 for above)."""
 
     recommended: float
@@ -52,7 +52,7 @@ class Slice:
     listed: bool = False
     calibrated: bool = False
     least_height: float = 0.0
-    choice: Choice | None = None
+    choice: Chosen | None = None
 
     def draw(self, axes: Axes) -> Keys:
         keys = self._model(axes) | self._measurements(axes)
@@ -112,7 +112,7 @@ class Slice:
         )
         return {"measured elsewhere, moved to this slice" if self.moved else "measurements": dots}
 
-    def _goals(self, axes: Axes, choice: Choice) -> Keys:
+    def _goals(self, axes: Axes, choice: Chosen) -> Keys:
         keys: Keys = {}
         for level, label in [(choice.target, "target"), *((limit, "limit") for limit, _ in choice.limits)]:
             if level is not None:
@@ -134,7 +134,7 @@ class Slice:
         axes.set_ylim(low, high)
         return keys
 
-    def _recommendation(self, axes: Axes, choice: Choice) -> Keys:
+    def _recommendation(self, axes: Axes, choice: Chosen) -> Keys:
         x = self.curve.index.to_numpy()
         span = float(np.ptp(x)) or 1.0
         if self.listed and len(x) <= _MOST_SEPARATE:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from dcto_torch import __version__, limits
+from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.storage.atomic import PathLike, checked_path, replacing
 from dcto_torch.storage.tree import from_json, to_json
+from dcto_torch.version import __version__
 
 FORMAT = 1
 _SIGNATURE = "dcto_torch archive"

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from dcto_torch.findings import Finding
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.draws import in_words
 
 # As a share of the span.
@@ -20,23 +20,21 @@ def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFr
     return points.lt(low - slack) | points.gt(high + slack)
 
 
-def beyond_runs(problem: Problem, points: pd.DataFrame, what: str) -> list[Finding]:
+def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Finding]:
     """`points` has columns named for inputs, and `what` says what they are."""
-    if problem.runs is None:
-        return _beyond_ranges(problem, points, what)
-    outside = beyond(points, problem.runs, _MARGIN).any()
-    if problem._series in points:
+    if spec.runs is None:
+        return _beyond_ranges(spec, points, what)
+    outside = beyond(points, spec.runs, _MARGIN).any()
+    if spec.series in points:
         # Past its times a series is held at its last value, with no added doubt, so there is no margin.
-        first, last = problem.runs[problem._series].agg(["min", "max"])
+        first, last = spec.runs[spec.series].agg(["min", "max"])
         rounding = 1e-6 * (last - first)
-        outside[problem._series] = (
-            not points[problem._series].between(first - rounding, last + rounding).all()
-        )
+        outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
     if not outside.any():
         return []
     details = [
-        f"{name} (reaching {_farthest(points[name], problem.runs[name]):.4g}, where the runs span "
-        f"{problem.runs[name].min():.4g} to {problem.runs[name].max():.4g})"
+        f"{name} (reaching {_farthest(points[name], spec.runs[name]):.4g}, where the runs span "
+        f"{spec.runs[name].min():.4g} to {spec.runs[name].max():.4g})"
         for name in outside.index[outside]
     ]
     message = (
@@ -46,12 +44,12 @@ def beyond_runs(problem: Problem, points: pd.DataFrame, what: str) -> list[Findi
     return [Finding("extrapolation", message)]
 
 
-def controls_never_measured(problem: Problem) -> list[Finding]:
+def controls_never_measured(spec: Specification) -> list[Finding]:
     """Every measurement outside a control's stated range is most often a slip of units."""
-    assert problem.measurements is not None
+    assert spec.measurements is not None
     findings = []
-    for variable in problem._select([name for name in problem.controls if name != problem._series]):
-        values, slack = problem.measurements[variable.name], _MARGIN * (variable.high - variable.low)
+    for variable in spec.select([name for name in spec.controls if name != spec.series]):
+        values, slack = spec.measurements[variable.name], _MARGIN * (variable.high - variable.low)
         if values.max() < variable.low - slack or values.min() > variable.high + slack:
             message = (
                 f"The measurements have {variable.name} from {values.min():.4g} to {values.max():.4g}, all "
@@ -62,13 +60,13 @@ def controls_never_measured(problem: Problem) -> list[Finding]:
     return findings
 
 
-def _beyond_ranges(problem: Problem, points: pd.DataFrame, what: str) -> list[Finding]:
+def _beyond_ranges(spec: Specification, points: pd.DataFrame, what: str) -> list[Finding]:
     """A function can be called anywhere, but the prior of its bias was scaled to the stated ranges."""
-    if problem.measurements is None or not problem._biased:
+    if spec.measurements is None or not spec.biased:
         return []
     details = []
-    for variable in problem._select([name for name in problem._sites if name in points]):
-        known, values = problem.measurements[variable.name], points[variable.name]
+    for variable in spec.select([name for name in spec.sites if name in points]):
+        known, values = spec.measurements[variable.name], points[variable.name]
         low, high = min(variable.low, known.min()), max(variable.high, known.max())
         slack = _MARGIN * (high - low) + 1e-9 * abs(high)
         if not values.between(low - slack, high + slack).all():

@@ -4,25 +4,20 @@ import platform
 from functools import cache
 from importlib import metadata
 
-from dcto_torch import __version__
+from dcto_torch.version import __version__
 
 _LIBRARIES = ("torch", "gpytorch", "botorch", "pyro-ppl", "numpy", "scipy", "pandas")
 
 
-def versions_of(result: object) -> dict[str, str]:
-    return dict(vars(result).get("_versions") or _installed())
-
-
-def remember_versions(result: object, versions: dict[str, str]) -> None:
-    vars(result)["_versions"] = dict(versions)
+def installed_versions() -> dict[str, str]:
+    return {"dcto_torch": __version__, "Python": platform.python_version()} | {
+        name: _version(name) for name in _LIBRARIES
+    }
 
 
 @cache
-def _installed() -> dict[str, str]:
-    versions = {"dcto_torch": __version__, "Python": platform.python_version()}
-    for name in _LIBRARIES:
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            versions[name] = "unknown"
-    return versions
+def _version(library: str) -> str:
+    try:
+        return metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return "unknown"

@@ -2,18 +2,20 @@
 
 import os
 import textwrap
-import warnings
 from abc import ABC, abstractmethod
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from dcto_torch.findings import Finding
+from dcto_torch.imports import importing
 from dcto_torch.reporting import markup
+from dcto_torch.storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from dcto_torch.studies.report import Report
 
 _WIDTH = 100
 
@@ -33,25 +35,36 @@ class Result(ABC):
     def _tables(self) -> list[pd.DataFrame]:
         """The tables that back the answer."""
 
+    @abstractmethod
     def plot(self, kind: str | None = None) -> "Figure":
         """The result's main figure, or else one `kind`.
 
         The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity"
         and "chains".
         """
-        return load_module("presentation.plots").plot(self, kind)
+
+    @abstractmethod
+    def _report(self) -> "Report":
+        """What the report says."""
+
+    @abstractmethod
+    def _saved(self) -> tuple[str, dict[str, Any]]:
+        """The kind of archive, and its content."""
+
+    @abstractmethod
+    def to_arviz(self) -> Any:
+        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file: the answer, the verdict, and the evidence for them."""
-        load_module("presentation.reports").write_report(self, path)
+        with importing():
+            from dcto_torch.studies.report import write_report
+
+        write_report(self._report, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one archive, which `load` opens in this release and in every later one."""
-        load_module("saving").save(self, path)
-
-    def to_arviz(self) -> Any:
-        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-        return load_module("presentation.arviz_export").to_arviz(self)
+        archive.write(path, *self._saved())
 
     def _repr_html_(self) -> str:
         return markup.notebook(self._answer(), self._tables(), self.verdict())
@@ -64,12 +77,6 @@ class Result(ABC):
         ]
         blocks.append("\n".join(["Findings:", *findings]) if findings else "No findings.")
         return "\n\n".join(blocks)
-
-
-def load_module(module: str) -> Any:
-    """These modules build on the results, and Matplotlib is slow to load, so each loads on first use."""
-    with warnings.catch_warnings():
-        return import_module(f"dcto_torch.studies.{module}")
 
 
 def as_text(table: pd.DataFrame) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from dcto_torch.errors import InputError
-from dcto_torch.models.randomness import generator_for
+from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem import checks
 
 Device = str | torch.device | None

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dcto_torch as dt
-from dcto_torch.problem.tables import read_table
+from dcto_torch.tables import read_table
 
 NAMES = {"controls": ["load"], "calibration": ["stiffness"], "design": ["depth"], "outputs": ["sag"]}
 HEAD = 'format = 1\ness = 50\nmeasurements = "measurements.csv"\nnoise_sd = 0.005\n' + "".join(

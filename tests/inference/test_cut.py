@@ -10,8 +10,9 @@ from scipy.special import log_ndtr
 import dcto_torch as dt
 from dcto_torch.inference import cut
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.transitions import Target
+from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.problem.problem import specification_of
 from dcto_torch.simulation.designs import space_filling
 
 GRID = np.linspace(0, 1, 2001)
@@ -59,7 +60,7 @@ def test_the_cut_agrees_with_quadrature(simulator, emulated):
     problem = problem_of(simulator, emulated)
     design = dt.dcto(problem, {"y": dt.Target(0.6)}, {"x": AT}, gap=dt.Gap(variance=GAP), ess=1000, seed=0)
     assert design.calibration._fit.reality.costly_covariance == emulated
-    variance = NOISE**2 + GAP * problem._output_scaling.width[0] ** 2
+    variance = NOISE**2 + GAP * specification_of(problem).output_scaling.width[0] ** 2
     log_densities = -(misses(simulator, design.draws, 0.6) ** 2).sum(-1) / (2 * variance)
     shares = quantiles_of(design.draws.t, log_densities)
     assert stats.kstest(shares, "uniform").pvalue > 0.01
@@ -75,8 +76,8 @@ def test_a_sampled_gap_agrees_with_quadrature(smooth):
     gap = dt.Gap(variance=torch.distributions.Gamma(3.0, 10.0), lengthscale=1.5 if smooth else None)
     draws = dt.dcto(problem, {"y": dt.Target(0.6, priority=2)}, {"x": AT}, gap=gap, ess=1000, seed=0).draws
     alike = 0.99 * np.exp(-((0.7 / 1.5) ** 2) / 2) * smooth
-    shape = np.array([[1, alike], [alike, 1]]) * problem._output_scaling.width[0] ** 2 / 2
-    variances = (draws["gap_sd[y]"].to_numpy() / problem._output_scaling.width[0]) ** 2
+    shape = np.array([[1, alike], [alike, 1]]) * specification_of(problem).output_scaling.width[0] ** 2 / 2
+    variances = (draws["gap_sd[y]"].to_numpy() / specification_of(problem).output_scaling.width[0]) ** 2
     miss = misses(one_mode, draws, 0.6)
     precisions = np.linalg.inv(variances[:, None, None] * shape + NOISE**2 * np.eye(2))
     log_densities = -((miss @ precisions) * miss).sum(-1) / 2
@@ -95,7 +96,7 @@ def test_the_cut_converges_when_each_draw_has_a_wall_of_its_own():
     goals = {"y": [dt.Maximize(target=2), dt.Below(0.7)]}
     design = dt.dcto(problem, goals, {"x": AT}, gap=dt.Gap(variance=1.0), ess=1000, seed=0)
     assert "not-converged" not in [finding.code for finding in design.verdict()]
-    width, values = problem._output_scaling.width[0], misses(one_mode, design.draws, 0)
+    width, values = specification_of(problem).output_scaling.width[0], misses(one_mode, design.draws, 0)
     wall = log_ndtr((0.7 - values.max(-1)) / (0.005 * width))
     log_densities = wall - ((values - 2) ** 2).sum(-1) / (2 * width**2)
     assert stats.kstest(quantiles_of(design.draws.t, log_densities), "uniform").pvalue > 0.01
@@ -111,10 +112,10 @@ def test_a_poor_guide_does_not_bend_the_cut():
 
         return Density(log_density, 1, chunk=10**6)
 
-    target = Target(around(0.0, 0.3), around(0.2, 0.45))
+    target = TargetDensity(around(0.0, 0.3), around(0.2, 0.45))
     start = cut.resampled_start(target, torch.zeros(count, 1, dtype=torch.float64), generator)
-    assert not cut.guide_misleads(Target(target.density, around(0.01, 0.31)), start, generator)
-    assert cut.guide_misleads(Target(target.density, around(0.0, 0.1)), start, generator)
+    assert not cut.surrogate_misleads(TargetDensity(target.density, around(0.01, 0.31)), start, generator)
+    assert cut.surrogate_misleads(TargetDensity(target.density, around(0.0, 0.1)), start, generator)
     chains = cut.sample_cut(target, start, lambda positions: positions.T, 1000, generator)
     assert stats.kstest((chains.coordinates.flatten() - centres) / 0.3, "norm").pvalue > 0.01
 
@@ -130,13 +131,13 @@ def test_the_cut_finds_the_mode_that_only_the_emulators_doubt_makes():
         emulator=dt.Emulator(kernel="gaussian", mean="constant"),
     )
     design = dt.dcto(problem, {"y": dt.Target(1.6)}, seed=0)
-    fit, width = design.calibration._fit, problem._output_scaling.width[0]
-    space = design._brief.space(problem, torch.device("cpu"))
+    fit, width = design.calibration._fit, specification_of(problem).output_scaling.width[0]
+    space = design._record.design_spec.space(specification_of(problem), torch.device("cpu"))
     sites = space.sites(torch.tensor(GRID[::10]).reshape(-1, 1, 1))
     mean, variance = (
         part[..., 0, 0].numpy() for part in Conditional(fit.reality, fit.evenly(40)).marginal(sites)
     )
-    target = (1.6 - problem._output_scaling.offset[0]) / width
+    target = (1.6 - specification_of(problem).output_scaling.offset[0]) / width
     weights = stats.norm.pdf(target, mean, np.sqrt(variance + 0.01))
     far = (weights[GRID[::10] > 0.4].sum(0) / weights.sum(0)).mean()
     assert far > 0.5
@@ -155,7 +156,7 @@ def test_an_accurate_emulator_on_trust_gives_the_draws_of_quadrature():
     draws = dt.dcto(
         problem, {"y": dt.Target(0.8)}, {"x": AT}, gap=dt.Gap(variance=GAP), ess=1500, seed=0
     ).draws.t
-    variance = GAP * problem._output_scaling.width[0] ** 2
+    variance = GAP * specification_of(problem).output_scaling.width[0] ** 2
     log_density = -((simulator(AT, GRID[:, None]) - 0.8) ** 2).sum(-1) / (2 * variance)
     shares = quantiles_of(draws, np.tile(log_density, (len(draws), 1)))
     # The draws are a chain, so the bound is the 1% point for 1,500 independent ones.

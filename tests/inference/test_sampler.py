@@ -11,14 +11,14 @@ from scipy import stats
 from torch.testing import assert_close
 
 from dcto_torch.examples import vibration
-from dcto_torch.inference.calibration import calibration_density
 from dcto_torch.inference.convergence import diagnose
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import BatchedHMC, Tuning
-from dcto_torch.inference.modes import climb, find_modes
+from dcto_torch.inference.modes import bfgs, find_modes
 from dcto_torch.inference.proposal import Geometry, Mixture
 from dcto_torch.inference.sampling import sample
-from dcto_torch.inference.transitions import Target, leapfrog
+from dcto_torch.inference.transitions import TargetDensity, leapfrog
+from dcto_torch.models.posterior import calibration_density
 from tests.cases import reality_of
 
 EYE = torch.eye(2, dtype=torch.float64)
@@ -40,7 +40,10 @@ def sampled(density, ess=1000, seed=0, most=4000):
 @given(st.integers(0, 1000), st.integers(1, 12))
 def test_a_trajectory_run_backwards_returns_to_its_start(seed, steps):
     density = Density(lambda u: -u.square().sum(-1) / 2 - (u[..., 0] * u[..., 1]).square(), 2)
-    target, factor = Target(density, density), torch.tensor([[1.0, 0], [0.5, 0.7]], dtype=torch.float64)
+    target, factor = (
+        TargetDensity(density, density),
+        torch.tensor([[1.0, 0], [0.5, 0.7]], dtype=torch.float64),
+    )
     position, momentum = torch.randn(2, 3, 2, dtype=torch.float64, generator=seeded(seed))
     size = torch.full((3, 1), 0.05, dtype=torch.float64)
     end, momentum_there = leapfrog(
@@ -52,7 +55,7 @@ def test_a_trajectory_run_backwards_returns_to_its_start(seed, steps):
 
 def test_a_trajectory_follows_the_harmonic_oscillator():
     density = gaussian()
-    target = Target(density, density)
+    target = TargetDensity(density, density)
     start = target.state(EYE, *density.with_gradient(EYE))
     end, momentum = leapfrog(
         target, start, EYE.flip(0), EYE, torch.full((2, 1), 0.01, dtype=torch.float64), 100
@@ -64,16 +67,16 @@ def test_a_trajectory_follows_the_harmonic_oscillator():
 
 
 @pytest.mark.parametrize(("tries", "period"), [(0, 1), (3, 10**6), (2, 2)], ids=["HMC", "jumps", "both"])
-@pytest.mark.parametrize("guided", [False, True])
-def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, period, guided):
+@pytest.mark.parametrize("steered", [False, True])
+def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, period, steered):
     density = gaussian()
     proposal = Mixture.of(
         torch.tensor([[0.7, -0.5]], dtype=torch.float64), 1.5 * EYE[None], torch.ones(1).double()
     )
     start = torch.randn(4000, 2, dtype=torch.float64, generator=seeded(1))
-    target = Target(density, gaussian(0.4, 1.3) if guided else density)
+    target = TargetDensity(density, gaussian(0.4, 1.3) if steered else density)
     kernel = BatchedHMC(
-        target, start, Tuning(Geometry(proposal, EYE), 0.8, tries, period, careful=guided), seeded()
+        target, start, Tuning(Geometry(proposal, EYE), 0.8, tries, period, careful=steered), seeded()
     )
     end = kernel.run(25)[:, -1]
     assert (end != start).any(-1).double().mean() > 0.99
@@ -133,7 +136,7 @@ def test_the_cap_stops_a_run_that_has_not_converged():
 
 def test_the_climb_and_the_curvature_recover_a_gaussian():
     sd = torch.tensor([0.01, 0.5], dtype=torch.float64)
-    ends, _ = climb(gaussian(0.3, sd), 2 * EYE, 1e-10, 100)
+    ends, _ = bfgs(gaussian(0.3, sd), 2 * EYE, 1e-10, 100)
     assert_close(ends, torch.full_like(ends, 0.3), atol=1e-4, rtol=0)
     assert_close(find_modes(gaussian(0.3, sd), 8, seeded()).covariances, torch.diag(sd**2)[None])
 

@@ -19,7 +19,7 @@ from torch.testing import assert_close
 import dcto_torch as dt
 from dcto_torch.acquisition import ContourExpectedImprovement, Implausibility, LogContourExpectedImprovement
 from dcto_torch.examples.isolator import vibration
-from dcto_torch.models.mixture import alike_groups
+from dcto_torch.models.botorch.moments import alike_groups
 
 POINTS = pd.DataFrame({"x": [0.1, 0.5, 0.9], "t": [0.3, 1.7, 1.0]})
 

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import dcto_torch as dt
-from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.gp.points import Points
 from dcto_torch.inference.modes import find_modes
+from dcto_torch.inference.parameters import select
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.kernels import Points
-from dcto_torch.models.layout import select
+from dcto_torch.models.posterior import calibration_density
 from tests import dense
 from tests.cases import coordinates, four, reality_of, small, vibration
 
@@ -41,7 +41,7 @@ def reality(request):
 def assert_density_is_dense(reality, positions):
     values, gradients = calibration_density(reality).with_gradient(positions)
     for position, value, gradient in zip(positions, values, gradients, strict=True):
-        parameters, log_prior = reality.layout.unpack(position.requires_grad_())
+        parameters, log_prior = reality.parameters.unpack(position.requires_grad_())
         expected = log_prior + dense.log_likelihood(reality, parameters)
         (expected_gradient,) = torch.autograd.grad(expected, position)
         assert float(value) == pytest.approx(float(expected.detach()), rel=1e-8)
@@ -64,7 +64,7 @@ def test_the_full_density_includes_the_runs():
 
 
 def test_predictions_equal_the_dense_conditional(reality):
-    values = reality.layout.unpack(coordinates(reality, 3))[0]
+    values = reality.parameters.unpack(coordinates(reality, 3))[0]
     conditional = Conditional(reality, values)
     mean, covariance = conditional.joint(Points.of(NEW))
     for draw in range(3):
@@ -76,7 +76,7 @@ def test_predictions_equal_the_dense_conditional(reality):
 
 
 def test_sites_given_in_blocks_equal_the_same_sites_in_full(reality):
-    conditional = Conditional(reality, reality.layout.unpack(coordinates(reality, 3))[0])
+    conditional = Conditional(reality, reality.parameters.unpack(coordinates(reality, 3))[0])
     blocks = Points.of(NEW[:, :1], torch.linspace(0, 1, 6, dtype=torch.float64).reshape(2, 3, 1, 1))
     whole = Points.of(blocks.dense())
     path = conditional.draw(torch.Generator().manual_seed(0))
@@ -85,7 +85,7 @@ def test_sites_given_in_blocks_equal_the_same_sites_in_full(reality):
 
 
 def test_drawn_functions_have_the_conditional_moments(reality):
-    one = reality.layout.unpack(coordinates(reality, 1))[0]
+    one = reality.parameters.unpack(coordinates(reality, 1))[0]
     conditional, generator = Conditional(reality, one), torch.Generator().manual_seed(0)
     mean, variance = conditional.marginal(Points.of(NEW))
     # Each call has its own random frequencies, and the moments are right on average over those.
@@ -95,9 +95,9 @@ def test_drawn_functions_have_the_conditional_moments(reality):
 
 
 def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(reality):
-    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    values = reality.parameters.unpack(coordinates(reality, 1))[0]
     errors, variances = Conditional(reality, values).leave_one_out()
-    for k, seen in enumerate(reality.evidence.observed):
+    for k, seen in enumerate(reality.observations.observed):
         data, covariance, runs = dense.joint(reality, select(values, 0), k)
         for place, row in enumerate(seen.nonzero()[:, 0], start=runs):
             rest = torch.arange(len(data)) != place
@@ -110,20 +110,24 @@ def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(reality):
 
 
 def test_evidence_without_a_row_loses_that_rows_predictive_density(reality, monkeypatch):
-    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    values = reality.parameters.unpack(coordinates(reality, 1))[0]
     whole = Conditional(reality, values)
-    before, (errors, variances), evidence = whole.log_likelihood(), whole.leave_one_out(), reality.evidence
+    before, (errors, variances), observations = (
+        whole.log_likelihood(),
+        whole.leave_one_out(),
+        reality.observations,
+    )
     for row in range(9):
-        seen = evidence.observed[:, row]
+        seen = observations.observed[:, row]
         lost = (
             torch.distributions.Normal(0, variances[0, seen, row].sqrt()).log_prob(errors[0, seen, row]).sum()
         )
-        monkeypatch.setattr(reality, "evidence", evidence.without(row))
+        monkeypatch.setattr(reality, "observations", observations.without(row))
         assert_close(Conditional(reality, values).log_likelihood(), before - lost)
 
 
 def test_simulated_measurements_have_the_models_covariance(reality):
-    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    values = reality.parameters.unpack(coordinates(reality, 1))[0]
     simulated = Conditional(reality, values).simulate_measurements(20_000, torch.Generator().manual_seed(0))
     _, covariance, runs = dense.joint(reality, select(values, 0), 0)
     gain = torch.linalg.solve(covariance[:runs, :runs], covariance[:runs, runs:])
@@ -152,7 +156,7 @@ def test_an_orthogonal_discrepancy_has_no_part_along_the_gradient():
         discrepancy=dt.Discrepancy(orthogonal=True, mean="constant"),
     )
     reality = reality_of(problem)
-    values = reality.layout.unpack(coordinates(reality, 4))[0]
+    values = reality.parameters.unpack(coordinates(reality, 4))[0]
     bias, _ = Conditional(reality, values).marginal(Points.of(torch.tensor(x)[:, None]), "discrepancy")
     slopes = torch.tensor(x) + 2 * values["calibration"]
     assert torch.cosine_similarity(bias[:, 0], slopes).abs().max() < 1e-3

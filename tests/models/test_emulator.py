@@ -5,12 +5,13 @@ import torch
 from torch.testing import assert_close
 
 import dcto_torch as dt
-from dcto_torch.models import emulator
-from dcto_torch.models.emulator import condition_on_runs
-from dcto_torch.models.emulator_fit import fit_emulator
-from dcto_torch.models.exact_gps import exact_algebra
-from dcto_torch.models.kernels import Matern, Points
-from dcto_torch.models.marginal_likelihood import MarginalLikelihood
+from dcto_torch.gp import regression as emulator
+from dcto_torch.gp.factored import Matern
+from dcto_torch.gp.marginal_likelihood import MarginalLikelihood
+from dcto_torch.gp.model import exact_algebra
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.regression import condition_on_runs
+from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.problem.options import KERNELS, MEANS
 from dcto_torch.problem.variables import sobol
 from tests import dense

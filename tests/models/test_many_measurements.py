@@ -8,12 +8,11 @@ from scipy import signal, stats
 from torch.testing import assert_close
 
 import dcto_torch as dt
-from dcto_torch.inference.calibration import calibration_density
+from dcto_torch.gp.points import Points
 from dcto_torch.inference.modes import find_modes
-from dcto_torch.models import evidence_setup
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.kernels import Points
-from dcto_torch.models.tensors import input_tensor, output_tensor
+from dcto_torch.models.observations import gathering
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.designs import space_filling
 from tests.cases import CPU, codes, coordinates, reality_of
 
@@ -42,8 +41,8 @@ def reality(request):
 
 def dense_rows(reality, values):
     """The residuals of the rows and their covariance, with the autocorrelation written out."""
-    problem = reality.problem
-    sites = input_tensor(problem, problem.measurements, problem._sites, CPU)
+    problem = reality.spec
+    sites = problem.input_tensor(problem.measurements, problem.sites, CPU)
     same = (sites[:, None] == sites).all(-1)
     mean, covariance = 0, 0
     for part in reality.parts(values):
@@ -59,11 +58,11 @@ def dense_rows(reality, values):
         * series
         * torch.exp(-(sites[:, None, 0] - sites[:, 0]).abs() / values["noise_memory"])
     )
-    return (output_tensor(problem, problem.measurements, CPU) - mean)[0, 0], (covariance + noise)[0, 0]
+    return (problem.output_tensor(problem.measurements, CPU) - mean)[0, 0], (covariance + noise)[0, 0]
 
 
 def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(reality):
-    values = reality.layout.unpack(coordinates(reality, 1))[0]
+    values = reality.parameters.unpack(coordinates(reality, 1))[0]
     residual, covariance = dense_rows(reality, values)
     conditional, precision = Conditional(reality, values), covariance.inverse()
     assert float(conditional.log_likelihood()) == pytest.approx(
@@ -78,17 +77,17 @@ def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(reali
 
 
 def test_a_series_without_a_row_links_the_rows_around_it(reality, monkeypatch):
-    values = reality.layout.unpack(coordinates(reality, 1))[0]
-    (residual, covariance), evidence = dense_rows(reality, values), reality.evidence
+    values = reality.parameters.unpack(coordinates(reality, 1))[0]
+    (residual, covariance), observations = dense_rows(reality, values), reality.observations
     for row in range(10):
         rest = torch.arange(10) != row
-        monkeypatch.setattr(reality, "evidence", evidence.without(row))
+        monkeypatch.setattr(reality, "observations", observations.without(row))
         expected = stats.multivariate_normal(cov=covariance[rest][:, rest]).logpdf(residual[rest])
         assert float(Conditional(reality, values).log_likelihood()) == pytest.approx(expected, rel=1e-8)
 
 
 def test_drawn_series_have_the_conditional_moments(reality):
-    conditional = Conditional(reality, reality.layout.unpack(coordinates(reality, 1))[0])
+    conditional = Conditional(reality, reality.parameters.unpack(coordinates(reality, 1))[0])
     sites = Points.of(torch.tensor([[0.2], [0.75], [1.0]]).double(), torch.tensor([[[0.9]]]).double())
     mean, covariance = conditional.joint(sites)
     generator = torch.Generator().manual_seed(0)
@@ -109,7 +108,7 @@ def test_interpolation_from_anchors_agrees_with_the_exact_likelihood(monkeypatch
         measurements={"x": x, "z": z, "y": y},
     )
     exact = calibration_density(reality_of(problem))
-    monkeypatch.setattr(evidence_setup, "MOST_EXACT_SITES", 100)
+    monkeypatch.setattr(gathering, "MOST_EXACT_SITES", 100)
     reality = reality_of(problem)
     approximate = calibration_density(reality)
     modes = find_modes(approximate, 4, torch.Generator().manual_seed(0))

@@ -9,6 +9,7 @@ from scipy import stats
 from torch.distributions import Normal, Poisson
 
 import dcto_torch as dt
+from dcto_torch.problem.problem import specification_of
 from tests.cases import small
 
 RUNS = {"x": [0.0, 0.3, 0.6, 1.0], "t": [1.0, 3.0, 2.0, 4.0], "y": [0.0, 0.9, 1.2, 4.0]}
@@ -119,7 +120,7 @@ def test_a_faulty_simulator_is_refused_with_its_cause(simulator, message):
     ],
 )
 def test_every_style_of_simulator_gives_values_and_gradients(simulator, style):
-    function = with_function(simulator, controls={"x": (0, 1)})._simulator
+    function = specification_of(with_function(simulator, controls={"x": (0, 1)})).simulator
     x = torch.tensor([[0.0], [0.4], [1.0]], dtype=torch.float64)
     t = torch.tensor([[[0.0]], [[1.0]]], dtype=torch.float64, requires_grad=True)
     values, expected = function(x, t), torch.exp(x * (1 + 3 * t))
@@ -130,14 +131,14 @@ def test_every_style_of_simulator_gives_values_and_gradients(simulator, style):
 
 
 def test_an_infinite_slope_at_the_edge_of_a_range_gives_a_finite_gradient():
-    function = with_function(lambda x, t: t * x**0.5, controls={"x": (0, 1)})._simulator
+    function = specification_of(with_function(lambda x, t: t * x**0.5, controls={"x": (0, 1)})).simulator
     points = torch.tensor([[0.0, 0.0], [0.25, 0.0]], dtype=torch.float64, requires_grad=True)
     (gradient,) = torch.autograd.grad(function(points).sum(), points)
     assert gradient.tolist() == [[0.0, 0.0], [1.0, 1.5]]
 
 
 def test_a_list_of_names_takes_the_span_of_runs_and_measurements():
-    variables = problem()._variables
+    variables = specification_of(problem()).variables
     assert (variables["x"].low, variables["x"].high, variables["t"].low, variables["t"].high) == (
         0,
         1.2,
@@ -156,19 +157,21 @@ def test_the_order_of_rows_and_repeated_runs_change_nothing():
     )
     assert np.array_equal(plain.runs, shuffled.runs)
     assert np.array_equal(plain.measurements, shuffled.measurements)
-    assert np.array_equal(plain._noise[0].covariance, shuffled._noise[0].covariance)
+    assert np.array_equal(
+        specification_of(plain).noise[0].covariance, specification_of(shuffled).noise[0].covariance
+    )
 
 
 def test_dropped_rows_are_named_as_the_file_numbers_them(tmp_path):
     path = tmp_path / "runs.csv"
     path.write_text("x,t,y\n0,1,0\n0.2,2,NaN\n0.3,3,0.9\n0.5,,1\n0.6,2,1.2\n1,4,4\n")
-    (finding,) = problem(runs=path)._findings
+    (finding,) = specification_of(problem(runs=path)).findings
     assert finding.code == "rows-dropped"
     assert "runs.csv, rows 3, 5" in finding.message
 
 
 def test_a_simulator_that_fails_in_part_of_its_range_is_a_finding():
-    (finding,) = with_function(lambda x, t: np.sqrt(t - 2) * x)._findings
+    (finding,) = specification_of(with_function(lambda x, t: np.sqrt(t - 2) * x)).findings
     assert finding.code == "simulator-failed"
 
 
@@ -189,7 +192,7 @@ def called(simulator, **changes):
 @pytest.mark.parametrize("series", [None, "x"])
 def test_a_function_of_floats_is_not_mistaken_for_one_of_arrays(reduce, series):
     points = torch.tensor([[0.1, 0.2], [0.9, 0.4], [0.5, 0.7]], dtype=torch.float64)
-    function = called(lambda x, t: reduce([x, t]), series=series)._simulator
+    function = specification_of(called(lambda x, t: reduce([x, t]), series=series)).simulator
     assert function(points)[:, 0].tolist() == pytest.approx(reduce(points.numpy(), axis=1))
 
 

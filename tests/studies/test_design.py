@@ -8,6 +8,7 @@ import pytest
 
 import dcto_torch as dt
 from dcto_torch.examples import vibration
+from dcto_torch.problem.problem import specification_of
 from dcto_torch.simulation.designs import space_filling
 from tests.cases import small
 
@@ -97,7 +98,7 @@ def test_units_do_not_change_the_design(factors, isolator_design):
         **{
             role: {
                 name: tuple(factors[name] * end for end in ends)
-                for name, ends in plain._arguments[role].items()
+                for name, ends in specification_of(plain).arguments[role].items()
             }
             for role in ("controls", "design", "calibration")
         },

@@ -9,6 +9,7 @@ from scipy import stats
 from torch.distributions import Exponential, Gamma, Normal
 
 import dcto_torch as dt
+from dcto_torch.problem.problem import specification_of
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 
@@ -118,7 +119,7 @@ def test_linear_constraints_that_leave_no_room_are_refused(variable):
 
 def test_a_prior_on_the_design_pulls_as_far_as_the_algebra_says():
     problem = dt.Problem(design={"t": Exponential(2.0)}, outputs=["y"], simulator=lambda t: t)
-    variance = 0.1 * problem._output_scaling.width[0] ** 2
+    variance = 0.1 * specification_of(problem).output_scaling.width[0] ** 2
     design = solve(problem, {"y": dt.Target(1.5)}, gap=dt.Gap(variance=0.1), ess=400)
     assert design.recommended["t"] == pytest.approx(1.5 - 2 * variance, abs=2e-3)
     assert design.draws.t.mean() == pytest.approx(1.5 - 2 * variance, abs=0.2 * variance**0.5)

@@ -11,7 +11,7 @@ from dcto_torch.cli.answer import Answer
 from dcto_torch.cli.roles import Guess, guess_roles
 from dcto_torch.cli.study.file import FORMAT
 from dcto_torch.errors import InputError
-from dcto_torch.problem.tables import Sheet, read_table
+from dcto_torch.tables import Sheet, read_table
 
 _TEMPLATE = """\
 # A study for "dcto run" and "dcto next". Paths are relative to this file.

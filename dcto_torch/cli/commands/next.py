@@ -10,7 +10,7 @@ from dcto_torch.cli.problem import build_problem, read_tables, simulated_runs
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
-from dcto_torch.problem.tables import EmptyTable, read_table
+from dcto_torch.tables import EmptyTable, read_table
 
 
 def execute(arguments: Namespace) -> Answer:

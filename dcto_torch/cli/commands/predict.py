@@ -11,7 +11,7 @@ from dcto_torch.cli.answer import Answer, csv_text, findings, note
 from dcto_torch.cli.commands.run import ARCHIVE
 from dcto_torch.cli.function import FunctionName
 from dcto_torch.errors import InputError
-from dcto_torch.problem.tables import Sheet, read_table
+from dcto_torch.tables import Sheet, read_table
 
 
 def execute(arguments: Namespace) -> Answer:

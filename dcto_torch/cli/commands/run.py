@@ -14,7 +14,7 @@ from dcto_torch.cli.simulator import running
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
-from dcto_torch.problem.tables import Sheet, Table, read_table, write_csv
+from dcto_torch.tables import Sheet, Table, read_table, write_csv
 
 ARCHIVE = "result.dcto"
 REPORT = "report.html"
@@ -70,13 +70,13 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
     )
     result: Any = fit
     if "goals" in study.given:
-        wishes = {**made(study.picked("goals", "gap")), "at": at}
+        wanted = {**made(study.picked("goals", "gap")), "at": at}
         if "sweep" in study.given:
-            result = dt.pareto(fit, sweep=study.given["sweep"], **wishes, **settings)
+            result = dt.pareto(fit, sweep=study.given["sweep"], **wanted, **settings)
             tables["front"] = result.table
             data = {"kind": "pareto", "front": result.table.to_dict("records")}
         else:
-            result = dt.dcto(fit, method=study.given.get("design_method", "dcto"), **wishes, **settings)
+            result = dt.dcto(fit, method=study.given.get("design_method", "dcto"), **wanted, **settings)
             tables = {
                 "summary": result.summary().rename_axis("parameter"),
                 "draws": result.draws,

@@ -12,7 +12,7 @@ from dcto_torch.cli.function import FunctionName
 from dcto_torch.cli.program import placeholders
 from dcto_torch.cli.study.entry import Check, Entry, flag, number, numbers, one_of, positive, text, whole
 from dcto_torch.errors import InputError, suggestion
-from dcto_torch.problem.tables import Sheet
+from dcto_torch.tables import Sheet
 
 _MOST_WORKERS = 1024
 

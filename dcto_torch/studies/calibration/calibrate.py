@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.inference import point_estimate
-from dcto_torch.inference.calibration import calibration_density
 from dcto_torch.inference.sampling import sample
+from dcto_torch.models import point_estimate
+from dcto_torch.models.emulator.runs import emulate
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
-from dcto_torch.models.simulator import emulate
 from dcto_torch.problem import checks
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.settings import Device, Settings
 
@@ -61,23 +62,26 @@ def calibrate(
         options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
     settings = Settings.checked(method, seed, ess, device, **options)
     checks.executor(executor)
+    spec = specification_of(problem)
 
     with progress_bar(progress, "Calibrating") as bar, torch.no_grad():
-        emulated = emulate(problem, settings.device, tick=bar.update)
-        reality = Reality(problem, emulated, settings.device, full=method == "full")
-        if method == "map" and reality.layout.dimensions:
-            return Calibration(_point_estimate(reality, settings, uncertainty, resamples, executor))
-        return Calibration(sampled(reality, settings, bar.update, max_draws))
+        emulated = emulate(spec, settings.device, tick=bar.update)
+        reality = Reality(spec, emulated, settings.device, full=method == "full")
+        if method == "map" and reality.parameters.dimensions:
+            fit = _point_estimate(reality, settings, uncertainty, resamples, executor)
+        else:
+            fit = sampled(reality, settings, bar.update, max_draws)
+    return Calibration(CalibrationRecord(fit), problem)
 
 
 def sampled(reality: Reality, settings: Settings, tick: Callable[[], object], cap: int | None = None) -> Fit:
     """The posterior, with at most `cap` draws a chain. With nothing to sample, it is one empty draw."""
-    if reality.layout.dimensions == 0:
+    if reality.parameters.dimensions == 0:
         nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
         return Fit.at_coordinates(reality, settings, nothing)
 
     def report(coordinates: Tensor) -> Tensor:
-        return torch.stack(list(reality.report(reality.layout.unpack(coordinates)[0]).values()))
+        return torch.stack(list(reality.report(reality.parameters.unpack(coordinates)[0]).values()))
 
     chains = sample(
         calibration_density(reality), report, settings.ess, cap, settings.generator("calibration"), tick
@@ -88,7 +92,7 @@ def sampled(reality: Reality, settings: Settings, tick: Callable[[], object], ca
 def _point_estimate(
     reality: Reality, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
 ) -> Fit:
-    if reality.problem.measurements is None or len(reality.problem.measurements) < 2:
+    if reality.spec.measurements is None or len(reality.spec.measurements) < 2:
         raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
     generator = settings.generator("calibration")
     ends = point_estimate.maximise(reality, generator)

@@ -9,11 +9,10 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
-from dcto_torch.inference import point_estimate
 from dcto_torch.inference.density import chunk_size
+from dcto_torch.inference.parameters import Values, count_of, select
+from dcto_torch.models import point_estimate
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.layout import Values, count_of, select
-from dcto_torch.models.tensors import scaling_of
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.result import as_text
 
@@ -78,31 +77,29 @@ def validate_runs(fit: Fit) -> pd.DataFrame:
 
     A series is left out whole, and checked in the span of its basis.
     """
-    emulated, runs = fit.reality.emulated, fit.problem.runs
+    emulated, runs = fit.reality.emulated, fit.spec.runs
     if emulated is None or runs is None:
         return _empty().assign(outlying=False)
-    errors, variances, layout = emulated.emulation.errors, emulated.emulation.variances, emulated.layout
-    if layout is not None:
-        others = [name for name in fit.problem._inputs if name != fit.problem._series]
+    errors, variances, basis = emulated.emulation.errors, emulated.emulation.variances, emulated.basis
+    if basis is not None:
+        others = [name for name in fit.spec.inputs if name != fit.spec.series]
         run = runs.groupby(others).ngroup().tolist()
-        time = scaling_of(fit.problem, [str(fit.problem._series)]).scale(
-            errors.new_tensor(runs[fit.problem._series].tolist())
+        time = fit.spec.scaling_of([str(fit.spec.series)]).scale(
+            errors.new_tensor(runs[fit.spec.series].tolist())
         )
-        step = torch.searchsorted(layout.times, time).clamp(max=len(layout.times) - 1)
-        errors = (layout.loadings @ errors)[:, step, run]
-        variances = (layout.loadings.square() @ variances)[:, step, run] + layout.leftover.unsqueeze(-1)
+        step = torch.searchsorted(basis.times, time).clamp(max=len(basis.times) - 1)
+        errors = (basis.loadings @ errors)[:, step, run]
+        variances = (basis.loadings.square() @ variances)[:, step, run] + basis.leftover.unsqueeze(-1)
     table = _table(fit, runs, errors, variances)
     error = (table["observed"] - table["predicted"]).abs()
-    width = table["output"].map(
-        dict(zip(fit.problem.outputs, fit.problem._output_scaling.width, strict=True))
-    )
+    width = table["output"].map({output: fit.spec.spread(output) for output in fit.spec.outputs})
     usual = error.groupby(table["output"]).transform("quantile", 0.9)
     outlying = (
         (table["z"].abs() > _OUTLYING_Z)
         & (error > _OUTLYING_SHARE * width)
         & (error > _OUTLYING_RATIO * usual)
     )
-    return table.assign(outlying=outlying & (layout is None))
+    return table.assign(outlying=outlying & (basis is None))
 
 
 def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
@@ -110,12 +107,12 @@ def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
 
     Sampled parameters are reweighted to forget each row; a MAP fit is refitted.
     """
-    measurements = fit.problem.measurements
+    measurements = fit.spec.measurements
     if measurements is None:
         return _empty()
     if fit.estimate is not None and refit and len(measurements) <= _MOST_REFITS:
         refits = point_estimate.without_each_row(fit.reality, fit.estimate.unsqueeze(0))
-        errors, variances = _leave_one_out(fit, fit.reality.layout.unpack(refits)[0])
+        errors, variances = _leave_one_out(fit, fit.reality.parameters.unpack(refits)[0])
         return _table(fit, measurements, errors.diagonal(dim1=0, dim2=2), variances.diagonal(dim1=0, dim2=2))
     values = fit.evenly(min(fit.count, _DRAWS)) if fit.estimate is None else fit.central()
     errors, variances = _leave_one_out(fit, values)
@@ -128,10 +125,10 @@ def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
 
 
 def _leave_one_out(fit: Fit, values: Values) -> tuple[Tensor, Tensor]:
-    evidence = fit.reality.evidence
-    assert evidence is not None
-    anchors = len(evidence.anchors)
-    size = chunk_size(fit.reality.footprint(anchors) + evidence.values.numel() * anchors, 2)
+    observations = fit.reality.observations
+    assert observations is not None
+    anchors = len(observations.anchors)
+    size = chunk_size(fit.reality.footprint(anchors) + observations.values.numel() * anchors, 2)
     with torch.no_grad():
         pieces = [
             Conditional(fit.reality, select(values, slice(start, start + size))).leave_one_out()
@@ -142,10 +139,10 @@ def _leave_one_out(fit: Fit, values: Values) -> tuple[Tensor, Tensor]:
 
 
 def _table(fit: Fit, frame: pd.DataFrame, errors: Tensor, variances: Tensor) -> pd.DataFrame:
-    scaling = fit.problem._output_scaling
+    scaling = fit.spec.output_scaling
     error, sd = (scaling.unscale_difference(values.T).cpu().numpy() for values in (errors, variances.sqrt()))
     parts = []
-    for k, output in enumerate(fit.problem.outputs):
+    for k, output in enumerate(fit.spec.outputs):
         observed = frame[output].to_numpy()
         columns = [frame.index, output, observed, observed - error[:, k], sd[:, k], error[:, k] / sd[:, k]]
         part = pd.DataFrame(dict(zip(_empty().columns, columns, strict=True)))

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem.data import list_rows
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.prediction import predict
 
@@ -18,9 +18,9 @@ _PROBE_SITES = 32
 _OFTEN_NEGATIVE = 0.1
 
 
-def outlying_measurements(problem: Problem, validated: pd.DataFrame) -> list[Finding]:
+def outlying_measurements(spec: Specification, validated: pd.DataFrame) -> list[Finding]:
     """`validated` is the leave-one-out table. A wrong row also makes its neighbours look wrong, by less."""
-    if problem._series is not None:
+    if spec.series is not None:
         # Errors that are correlated in time make every sharp peak a surprise.
         return []
     findings = []
@@ -44,17 +44,17 @@ def outlying_measurements(problem: Problem, validated: pd.DataFrame) -> list[Fin
 
 def skewed_outputs(fit: Fit) -> list[Finding]:
     """A positive output whose few large values set the size of the errors allowed for its many small ones."""
-    problem = fit.problem
-    simulated = _simulated(problem)
-    known = pd.concat([simulated, problem.measurements])[list(problem.outputs)]
+    spec = fit.spec
+    simulated = _simulated(spec)
+    known = pd.concat([simulated, spec.measurements])[list(spec.outputs)]
     names = [
         name
-        for name in problem.outputs
+        for name in spec.outputs
         if known[name].min() >= 0 and 0 < simulated[name].median() < _SKEWED * simulated[name].std()
     ]
     if not names:
         return []
-    sites = pd.DataFrame(problem._sample(problem._sites)[:_PROBE_SITES].numpy(), columns=list(problem._sites))
+    sites = pd.DataFrame(spec.sample(spec.sites)[:_PROBE_SITES].numpy(), columns=list(spec.sites))
     predicted, findings = predict(fit, sites, "reality", 0.9), []
     for name in names:
         if (share := (predicted[f"{name}_lower"] < 0).mean()) >= _OFTEN_NEGATIVE:
@@ -69,10 +69,10 @@ def skewed_outputs(fit: Fit) -> list[Finding]:
     return findings
 
 
-def _simulated(problem: Problem) -> pd.DataFrame:
-    if problem._simulator is None:
-        assert problem.runs is not None
-        return problem.runs[list(problem.outputs)]
+def _simulated(spec: Specification) -> pd.DataFrame:
+    if spec.simulator is None:
+        assert spec.runs is not None
+        return spec.runs[list(spec.outputs)]
     with torch.no_grad():
-        values = problem._simulator(problem._input_scaling.scale(problem._sample(problem._inputs)))
-    return pd.DataFrame(values[values.isfinite().all(-1)].numpy(), columns=list(problem.outputs))
+        values = spec.simulator(spec.input_scaling.scale(spec.sample(spec.inputs)))
+    return pd.DataFrame(values[values.isfinite().all(-1)].numpy(), columns=list(spec.outputs))

@@ -7,12 +7,12 @@ from scipy.stats import binom
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.problem.data import list_rows
-from dcto_torch.problem.tables.table import name_key
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
 )
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.draws import in_words
+from dcto_torch.tables.table import name_key
 
 # In standard deviations of the simulator's output.
 _POOR_EMULATOR = 0.3
@@ -34,7 +34,8 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
             "faulty run bends the emulator near it. Check it, and if it failed, empty its output cell."
         )
         findings.append(Finding("poor-emulator", message))
-    for output, width in zip(fit.problem.outputs, fit.problem._output_scaling.width, strict=True):
+    for output in fit.spec.outputs:
+        width = fit.spec.spread(output)
         if ("runs", output) not in validation.scores.index:
             continue
         count, rmse, coverage, _ = validation.scores.loc["runs", output]
@@ -60,12 +61,12 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
 
 def _forgotten_inputs(fit: Fit, validation: CrossValidation, output: str) -> list[str]:
     """The columns of the runs that have no role, and explain what the emulator cannot."""
-    problem, errors = fit.problem, validation.runs[validation.runs["output"] == output].set_index("row")["z"]
-    table, used = problem._arguments["runs"], {name_key(name) for name in problem._inputs + problem.outputs}
+    spec, errors = fit.spec, validation.runs[validation.runs["output"] == output].set_index("row")["z"]
+    table, used = spec.arguments["runs"], {name_key(name) for name in spec.inputs + spec.outputs}
     # Four standard errors of a rank correlation, so that chance does not name a column.
     forgotten, strong = [], max(0.6, 4 / len(errors) ** 0.5)
     for name in table.columns:
-        if name_key(name) not in used and problem._series is None:
+        if name_key(name) not in used and spec.series is None:
             with suppress(InputError):
                 column = table.numbers([name])[name].reindex(errors.index)
                 if column.nunique() > 1 and abs(errors.corr(column, "spearman")) > strong:

@@ -1,17 +1,16 @@
 """A fitted model: its structure, and draws of its parameters."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from dcto_torch.inference.convergence import Convergence
+from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.layout import Values, count_of, select
 from dcto_torch.models.reality import Reality
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Settings
 
@@ -20,6 +19,14 @@ PREDICTION_DRAWS = 200
 
 A design rests on the same draws, so that what it expects agrees with `predict`.
 """
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What an archive says of a fit. It stands, whatever the sampler's coordinates mean today."""
+
+    draws: Draws
+    estimate: Values | None
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class Fit:
     chains: int
     convergence: Convergence | None = None
     estimate: Tensor | None = None
+    saved: Saved | None = None
 
     @classmethod
     def at_coordinates(
@@ -50,17 +58,18 @@ class Fit:
         """From `chains x draws x parameters` coordinates."""
         flat = coordinates.flatten(0, 1)
         return cls(
-            reality, settings, reality.layout.unpack(flat)[0], flat, len(coordinates), convergence, estimate
+            reality,
+            settings,
+            reality.parameters.unpack(flat)[0],
+            flat,
+            len(coordinates),
+            convergence,
+            estimate,
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The model holds closures, which cannot be pickled, so another process builds it again."""
-        reality, *rest = (getattr(self, field.name) for field in fields(self))
-        return _rebuilt, ((reality.problem, reality.emulated, reality.device, reality.full), *rest)
-
     @property
-    def problem(self) -> Problem:
-        return self.reality.problem
+    def spec(self) -> Specification:
+        return self.reality.spec
 
     @property
     def count(self) -> int:
@@ -68,6 +77,8 @@ class Fit:
 
     @cached_property
     def draws(self) -> Draws:
+        if self.saved is not None:
+            return self.saved.draws
         reported = self.reality.report(self.values)
         return Draws.of({name: v.reshape(self.chains, -1) for name, v in reported.items()}, self.convergence)
 
@@ -82,16 +93,13 @@ class Fit:
 
     def central(self) -> Values:
         """One set of parameters: the MAP estimate, or else the mean of θ_c with the median of the rest."""
+        if self.saved is not None and self.saved.estimate is not None:
+            return self.saved.estimate
         if self.estimate is not None:
-            return self.reality.layout.unpack(self.estimate.unsqueeze(0))[0]
+            return self.reality.parameters.unpack(self.estimate.unsqueeze(0))[0]
         return {
             name: v.mean(0, keepdim=True)
             if name.startswith(("calibration", "field/"))
             else v.sort(0).values[len(v) // 2, None]
             for name, v in self.values.items()
         }
-
-
-def _rebuilt(model: tuple[Any, ...], *rest: Any) -> Fit:
-    with torch.no_grad():
-        return Fit(Reality(*model), *rest)

@@ -4,8 +4,8 @@ import torch
 from scipy.stats import beta
 
 from dcto_torch.findings import Finding
+from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.kernels import Points
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.draws import in_words
 
@@ -16,21 +16,21 @@ _BY_CHANCE = 1e-3
 
 def orthogonality_findings(fit: Fit) -> list[Finding]:
     """δ may not follow an output's slope in θ_c, so a residual that does is wrongly taken for noise."""
-    problem, reality, evidence = fit.problem, fit.reality, fit.reality.evidence
-    if evidence is None or not (problem._discrepancy.orthogonal and problem.calibration):
+    spec, reality, observations = fit.spec, fit.reality, fit.reality.observations
+    if observations is None or not (spec.discrepancy.orthogonal and spec.calibration):
         return []
-    if evidence.observed.any(-1).sum() < 2:
+    if observations.observed.any(-1).sum() < 2:
         return []
-    values, sites, rows = fit.central(), Points.of(evidence.sites), evidence.site_of_row
+    values, sites, rows = fit.central(), Points.of(observations.sites), observations.site_of_row
     with torch.no_grad():
         conditional = Conditional(reality, values)
-        residuals = evidence.values - conditional.expectation()(sites)[0][..., rows]
-        slopes = reality._slopes(conditional.parts[0].source, sites, values)[0]
-    weights = evidence.errors.diagonal.sqrt().unsqueeze(-2)
+        residuals = observations.values - conditional.expectation()(sites)[0][..., rows]
+        slopes = reality.slopes(conditional.parts[0].source, sites, values)[0]
+    weights = observations.errors.diagonal.sqrt().unsqueeze(-2)
     slopes = slopes.expand(-1, -1, sites.count)[..., rows] * weights
     shares = torch.cosine_similarity(slopes, residuals.unsqueeze(-2) * weights, dim=-1, eps=1e-30).square()
     # For n independent errors, such a share has the distribution Beta(1/2, (n - 1)/2).
-    pairs = zip(problem.outputs, shares.amax(-1).tolist(), evidence.observed.sum(-1).tolist(), strict=True)
+    pairs = zip(spec.outputs, shares.amax(-1).tolist(), observations.observed.sum(-1).tolist(), strict=True)
     torn = [
         output
         for output, share, count in pairs

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from dcto_torch.gp.points import Points
 from dcto_torch.inference.density import chunk_size
-from dcto_torch.models.kernels import Points
-from dcto_torch.models.layout import count_of
-from dcto_torch.models.tensors import input_tensor
+from dcto_torch.inference.parameters import count_of
 from dcto_torch.studies.calibration.fit import Fit
 
 KINDS = ("reality", "simulator", "discrepancy", "measurement")
@@ -22,10 +21,10 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
     """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, which may also hold noise
     columns.
     """
-    problem, scaling = fit.problem, fit.problem._output_scaling
+    spec, scaling = fit.spec, fit.spec.output_scaling
     # Filled in place: small results kept between large temporaries would fragment the heap.
     scaled = torch.empty(
-        len(STATISTICS), len(problem.outputs), len(sites), dtype=torch.float64, device=fit.settings.device
+        len(STATISTICS), len(spec.outputs), len(sites), dtype=torch.float64, device=fit.settings.device
     )
     with torch.no_grad():
         for rows, means, variances in components(fit, sites, of):
@@ -39,7 +38,7 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
     return pd.DataFrame(
         {
             f"{output}_{name}": columns[name][:, k]
-            for k, output in enumerate(problem.outputs)
+            for k, output in enumerate(spec.outputs)
             for name in STATISTICS
         }
     )
@@ -50,7 +49,7 @@ def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[slice, 
     flat.
     """
     conditional = fit.predictive
-    points = input_tensor(fit.problem, sites, fit.problem._sites, fit.settings.device)
+    points = fit.spec.input_tensor(sites, fit.spec.sites, fit.settings.device)
     size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), 1)
     for start in range(0, len(points), size):
         rows = slice(start, start + size)
@@ -88,9 +87,8 @@ def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor
 def _noise(fit: Fit, sites: pd.DataFrame) -> Tensor:
     """σ_c², from the table's own column where the noise differs by row and the table has it."""
     variance = fit.reality.noise_variance(fit.predictive.values).unsqueeze(-1).repeat(1, 1, len(sites))
-    for index, (noise, width) in enumerate(
-        zip(fit.problem._noise, fit.problem._output_scaling.width, strict=True)
-    ):
+    for index, (output, noise) in enumerate(zip(fit.spec.outputs, fit.spec.noise, strict=True)):
         if noise.column in sites:
-            variance[:, index] = (variance.new_tensor(sites[noise.column].tolist()) / width).square()
+            sd = variance.new_tensor(sites[noise.column].tolist())
+            variance[:, index] = fit.spec.scale_of(output).scale_difference(sd).square()
     return variance

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -10,44 +10,49 @@ from torch import Tensor
 
 from dcto_torch.errors import require_choice
 from dcto_torch.findings import Finding
+from dcto_torch.gp.process import Process
+from dcto_torch.imports import importing
 from dcto_torch.models.discrepancy import discrepancy_process
-from dcto_torch.models.process import Process
 from dcto_torch.problem import checks
 from dcto_torch.problem.data import complete_columns
-from dcto_torch.problem.problem import Problem
-from dcto_torch.problem.tables import TableLike, read_table
-from dcto_torch.studies.calibration import prediction
+from dcto_torch.problem.problem import Problem, problem_with
+from dcto_torch.studies.arviz_export import draws_to_arviz
+from dcto_torch.studies.calibration import prediction, saving, wording
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
-    validate_measurements,
-    validate_runs,
 )
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.sensitivity import sensitivity
-from dcto_torch.studies.calibration.verdict import calibration_findings
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.extrapolation import beyond_runs
 from dcto_torch.studies.result import Result
+from dcto_torch.tables import TableLike, read_table
 
 if TYPE_CHECKING:
     from gpytorch.models import ExactGP
+    from matplotlib.figure import Figure
 
-    from dcto_torch.models.botorch_model import CalibratedModel
+    from dcto_torch.models.botorch.calibrated import CalibratedModel
+    from dcto_torch.studies.report import Report
 
 
 class Calibration(Result):
     """What the measurements say of the calibration parameters, the simulator's bias and the noise."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit = fit
+    def __init__(self, record: CalibrationRecord, problem: Problem | None = None) -> None:
+        self._record, self._problem = record, problem or problem_with(record.fit.spec)
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the BoTorch model, which cannot be pickled and is made again on first use."""
+        """Without the BoTorch model, which is made again on first use."""
         return {name: value for name, value in vars(self).items() if name != "model"}
 
     @property
+    def _fit(self) -> Fit:
+        return self._record.fit
+
+    @property
     def problem(self) -> Problem:
-        return self._fit.problem
+        return self._problem
 
     @property
     def seed(self) -> int:
@@ -67,9 +72,8 @@ class Calibration(Result):
     @cached_property
     def model(self) -> "CalibratedModel":
         """Reality as a BoTorch model over the controls, then the design variables, in physical units."""
-        # BoTorch takes longer to import than a small calibration takes to run.
-        with warnings.catch_warnings():
-            from dcto_torch.models.botorch_model import CalibratedModel
+        with importing():
+            from dcto_torch.models.botorch.calibrated import CalibratedModel
         return CalibratedModel(self._fit.predictive)
 
     @property
@@ -89,14 +93,14 @@ class Calibration(Result):
         It works on the emulator's scale. For the bias given the measurements, use
         `predict(of="discrepancy")`.
         """
-        if not self.problem._biased:
+        if not self._fit.spec.biased:
             return None
-        return _exact_gp(discrepancy_process(self.problem._discrepancy, self._fit.predictive.values))
+        return _exact_gp(discrepancy_process(self._fit.spec.discrepancy, self._fit.predictive.values))
 
     @property
     def bounds(self) -> Tensor:
         """The `2 x d` ranges of the inputs of `model`."""
-        ranges = [(v.low, v.high) for v in self.problem._select(self.problem._sites)]
+        ranges = [(v.low, v.high) for v in self._fit.spec.select(self._fit.spec.sites)]
         return (
             torch.tensor(ranges, dtype=torch.float64, device=self._fit.settings.device)
             .reshape(-1, 2)
@@ -105,15 +109,10 @@ class Calibration(Result):
 
     def summary(self) -> pd.DataFrame:
         """By parameter: `mean sd q05 q50 q95 ess r_hat`. For a MAP fit, `mean` is the estimate."""
-        summary = self._fit.draws.summary()
-        if self._fit.estimate is not None:
-            summary["mean"] = [
-                float(value) for value in self._fit.reality.report(self._fit.central()).values()
-            ]
-        return summary
+        return self._record.summary()
 
     def verdict(self) -> list[Finding]:
-        return list(self._findings)
+        return list(self._record.findings)
 
     def predict(
         self, table: TableLike | None = None, of: str = "reality", level: float = 0.9
@@ -129,76 +128,65 @@ class Calibration(Result):
         A row that is an extrapolation gives a warning, and a finding in the frame's `attrs["findings"]`.
         """
         require_choice("of", of, prediction.KINDS)
-        level, problem = checks.probability(level, "level"), self.problem
-        if table is None and not problem._sites:
+        level, spec = checks.probability(level, "level"), self._fit.spec
+        if table is None and not spec.sites:
             predicted = prediction.predict(self._fit, pd.DataFrame(index=[0]), of, level)
             predicted.attrs["findings"] = []
             return predicted
         read = read_table(table, "points")
-        noise = [n.column for n in problem._noise if of == "measurement" and n.column and read.has(n.column)]
-        sites = complete_columns(read, list(dict.fromkeys([*problem._sites, *noise])), problem._series)
+        noise = [n.column for n in spec.noise if of == "measurement" and n.column and read.has(n.column)]
+        sites = complete_columns(read, list(dict.fromkeys([*spec.sites, *noise])), spec.series)
         predicted = prediction.predict(self._fit, sites, of, level)
         if isinstance(table, pd.DataFrame) and len(table) == len(predicted):
             predicted.index = table.index
-        predicted.attrs["findings"] = beyond_runs(
-            problem, sites[list(problem._sites)], "Some of the points lie"
-        )
+        predicted.attrs["findings"] = beyond_runs(spec, sites[list(spec.sites)], "Some of the points lie")
         for finding in predicted.attrs["findings"]:
             warnings.warn(str(finding), stacklevel=2)
         return predicted
 
     def cross_validate(self) -> CrossValidation:
         """Leave-one-out tables for the runs and the measurements, with their scores and any outlying runs."""
-        return self._validation
+        return self._record.validation
 
     def sensitivity(self, level: float = 0.9) -> pd.DataFrame:
         """The simulator's `first`-order and `total` Sobol indices, with intervals, by output and input."""
         return sensitivity(self._fit, checks.probability(level, "level"))
 
-    @cached_property
-    def _findings(self) -> list[Finding]:
-        return calibration_findings(self._fit)
+    def plot(self, kind: str | None = None) -> "Figure":
+        """The parameters and the fit, or else one `kind`.
 
-    @cached_property
-    def _validation(self) -> CrossValidation:
-        return CrossValidation(validate_runs(self._fit), validate_measurements(self._fit))
+        The kinds are "calibration", "parameters", "fit", "cross-validation", "sensitivity" and "chains".
+        """
+        with importing():
+            from dcto_torch.studies.calibration.charts import plot
+
+        return plot(self._record, "calibration" if kind is None else kind)
+
+    def to_arviz(self) -> Any:
+        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        return draws_to_arviz(self._fit.spec, [self._fit.draws], self.seed)
+
+    def _report(self) -> "Report":
+        with importing():
+            from dcto_torch.studies.calibration.report import calibration_report
+
+        return calibration_report(self._record)
+
+    def _saved(self) -> tuple[str, dict[str, Any]]:
+        return "calibration", saving.pack(self._record)
 
     def _answer(self) -> list[str]:
-        summary = self.summary()
-        constants = [name for name in self.problem.calibration if name in summary.index]
-        estimates = [
-            f"{name} is {row['mean']:.4g} (90% interval {row['q05']:.4g} to {row['q95']:.4g})"
-            for name, row in summary.loc[constants].iterrows()
-        ]
-        doubt = " Do not quote these before reading the findings below." * bool(self._findings)
-        if self.problem._biased and self.problem.measurements is not None and not doubt:
-            doubt = " Any bias that looks like a change in a constant is counted in its estimate."
-        return [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates) + self._basis()
-
-    def _basis(self) -> list[str]:
-        """What the answer rests on."""
-        problem, emulated = self.problem, self._fit.reality.emulated
-        source = "the simulator, called directly"
-        if emulated is not None:
-            form = emulated.emulation.settings
-            source = f"an emulator of {len(emulated.inputs):,} runs ({form.kernel} kernel, {form.mean} mean)"
-        if problem.measurements is not None:
-            bias = "with" if problem._biased else "without"
-            count = len(problem.measurements)
-            sentence = (
-                f"It rests on {count:,} measurement{'s' * (count > 1)} and {source}, {bias} a discrepancy."
-            )
-        elif problem._biased:
-            sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
-        else:
-            sentence = f"It rests on {source}. With no measurements, it takes the simulator on trust."
-        return [" ".join([sentence, *self.approximations])]
+        return wording.answer(self._record)
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self.summary()]
 
 
+def record_of(calibration: Calibration) -> CalibrationRecord:
+    return calibration._record
+
+
 def _exact_gp(process: Process, *data: Tensor) -> "ExactGP":
-    with warnings.catch_warnings():
-        from dcto_torch.models.exact_gps import ExactProcess
+    with importing():
+        from dcto_torch.gp.model import ExactProcess
     return ExactProcess(process, *data)

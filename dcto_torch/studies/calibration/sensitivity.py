@@ -5,8 +5,8 @@ import pandas as pd
 import torch
 from scipy.stats import sobol_indices, t
 
+from dcto_torch.gp.points import Points
 from dcto_torch.inference.density import chunk_size
-from dcto_torch.models.kernels import Points
 from dcto_torch.problem.variables import quantiles, sobol
 from dcto_torch.studies.calibration.fit import Fit
 
@@ -19,16 +19,16 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
     """Each repeat takes a fresh Sobol sample and a fresh function from the emulator, so its spread holds both
     errors.
     """
-    problem, reality = fit.problem, fit.reality
-    inputs, generator = len(problem._inputs), fit.settings.generator("sensitivity")
+    spec, reality = fit.spec, fit.reality
+    inputs, generator = len(spec.inputs), fit.settings.generator("sensitivity")
     footprint = reality.footprint(1) * inputs
     count = 2 ** int(np.clip(np.log2(_BUDGET / footprint / (inputs + 2)), 8, 11))
-    indices = np.empty((2, _REPEATS, len(problem.outputs), inputs))
+    indices = np.empty((2, _REPEATS, len(spec.outputs), inputs))
     for repeat in range(_REPEATS):
         a, b = sobol(count, 2 * inputs, reality.device, seed=repeat).split(inputs, dim=-1)
         swapped = torch.where(torch.eye(inputs, dtype=torch.bool, device=reality.device).unsqueeze(1), b, a)
-        physical = quantiles(problem._select(problem._inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
-        pieces = problem._input_scaling.scale(physical).split(4 * chunk_size(footprint))
+        physical = quantiles(spec.select(spec.inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
+        pieces = spec.input_scaling.scale(physical).split(4 * chunk_size(footprint))
         with torch.no_grad():
             path = reality.simulator.draw(1, generator)
             values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)
@@ -45,7 +45,7 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
         for suffix, sign in (("", 0), ("_lower", -1), ("_upper", 1))
     }
     return pd.DataFrame(
-        columns, pd.MultiIndex.from_product([problem.outputs, problem._inputs], names=["output", "input"])
+        columns, pd.MultiIndex.from_product([spec.outputs, spec.inputs], names=["output", "input"])
     )
 
 

@@ -38,8 +38,8 @@ def calibration_findings(fit: Fit) -> list[Finding]:
     narrowing = _narrowing(fit)
     return [
         *convergence_findings(fit.draws.summary(), fit.settings.ess, advice),
-        *fit.problem._findings,
-        *outlying_measurements(fit.problem, validation.measurements),
+        *fit.spec.findings,
+        *outlying_measurements(fit.spec, validation.measurements),
         *skewed_outputs(fit),
         *emulator_findings(fit, validation),
         *_extrapolation(fit),
@@ -53,7 +53,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
 
 
 def _constants(fit: Fit) -> list[Variable]:
-    return [v for v in fit.problem._select(fit.problem.calibration) if v.varying is None and v.high > v.low]
+    return [v for v in fit.spec.select(fit.spec.calibration) if v.varying is None and v.high > v.low]
 
 
 def _prior_quantiles(variable: Variable, *shares: float) -> list[float]:
@@ -68,7 +68,7 @@ def _narrowing(fit: Fit) -> pd.Series:
     summary = fit.draws.summary()
     ratios: dict[str, float] = {}
     for label, name in fit.reality.calibration_labels.items():
-        low, high = _prior_quantiles(fit.problem._variables[name], 0.05, 0.95)
+        low, high = _prior_quantiles(fit.spec.variables[name], 0.05, 0.95)
         if high > low:
             ratio = (summary.loc[label, "q95"] - summary.loc[label, "q05"]) / (high - low)
             ratios[name] = min(ratio, ratios.get(name, math.inf))
@@ -82,7 +82,7 @@ def _not_identified(fit: Fit, narrowing: pd.Series) -> list[Finding]:
     shares = in_words(f"{name} ({min(ratio, 1):.0%})" for name, ratio in wide.items())
     cause = (
         "There are no measurements to learn from."
-        if fit.problem.measurements is None
+        if fit.spec.measurements is None
         else "The output hardly depends on it, or the bias can stand in for it."
     )
     message = (
@@ -125,7 +125,7 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
             message = (
                 f"{variable.name} piles up against its {side} bound, {bound:.4g}. The true value may lie "
                 "beyond it, and then the interval is wrong and the other parameters make up for it. Widen "
-                f"the range{'' if fit.problem.runs is None else ', with runs to cover it'}, unless the bound "
+                f"the range{'' if fit.spec.runs is None else ', with runs to cover it'}, unless the bound "
                 "is physical."
             )
             findings.append(Finding("on-bound", message))
@@ -133,26 +133,27 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
 
 
 def _extrapolation(fit: Fit) -> list[Finding]:
-    problem, findings = fit.problem, []
-    if problem.measurements is not None:
-        findings += beyond_runs(problem, problem.measurements[list(problem._sites)], "The measurements lie")
-        findings += controls_never_measured(problem)
+    spec, findings = fit.spec, []
+    if spec.measurements is not None:
+        findings += beyond_runs(spec, spec.measurements[list(spec.sites)], "The measurements lie")
+        findings += controls_never_measured(spec)
     bulk = fit.draws.frame()[[variable.name for variable in _constants(fit)]].quantile([0.1, 0.9])
-    return findings + beyond_runs(problem, bulk, "Much of the posterior lies")
+    return findings + beyond_runs(spec, bulk, "Much of the posterior lies")
 
 
 def _large_discrepancy(fit: Fit) -> list[Finding]:
-    problem = fit.problem
-    if problem.measurements is None or not problem._biased:
+    spec = fit.spec
+    if spec.measurements is None or not spec.biased:
         return []
     findings = []
-    sites = problem.measurements.iloc[:: math.ceil(len(problem.measurements) / _MOST_SITES_CHECKED)]
+    sites = spec.measurements.iloc[:: math.ceil(len(spec.measurements) / _MOST_SITES_CHECKED)]
     with torch.no_grad():
         biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
-    for output, width, bias in zip(problem.outputs, problem._output_scaling.width, biases, strict=True):
+    for output, bias in zip(spec.outputs, biases, strict=True):
         if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY:
+            physical = spec.scale_of(output).unscale_difference(size)
             message = (
-                f"At the measurements the simulator is off in {output} by {size * width:.3g} (root mean "
+                f"At the measurements the simulator is off in {output} by {physical:.3g} (root mean "
                 f"square), {size:.0%} of the spread of its own output. The correction holds near the "
                 "measurements and fades away from them, and the calibration parameters may be absorbing "
                 "part of it. Check the units, look for missing physics, and confirm a design by measuring "
@@ -167,7 +168,7 @@ def _misfit(fit: Fit, validation: CrossValidation) -> list[Finding]:
     for output, table in validation.measurements.groupby("output", sort=False):
         coverage = float((table["z"].abs() < norm.ppf(0.95)).mean())
         if covers_too_little(coverage, len(table)):
-            remedy = "" if fit.problem._biased else " turn the discrepancy on, or"
+            remedy = "" if fit.spec.biased else " turn the discrepancy on, or"
             message = (
                 f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out "
                 "intervals. They differ from the model by more than it allows, so every interval is too "

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,15 +13,15 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from dcto_torch.design.evolution import candidates_over, differential_evolution
+from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
-from dcto_torch.inference.evolution import candidates_over, evolve
-from dcto_torch.models.botorch_model import CalibratedModel
+from dcto_torch.gp.randomness import integers
+from dcto_torch.models.botorch.calibrated import CalibratedModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.design_space import DesignSpace
-from dcto_torch.models.randomness import integers
 from dcto_torch.problem.goals import Extreme
 from dcto_torch.studies.campaign.placing import Bench
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.specification import DesignSpecification
 
 Rule = Callable[..., Any]
 
@@ -32,17 +32,15 @@ _NEEDS_DATA = ("X_baseline", "best_f")
 def best_designs(
     rule: Rule,
     conditional: Conditional,
-    brief: Brief,
+    design_spec: DesignSpecification,
     space: DesignSpace,
     bench: Bench,
     generator: torch.Generator,
 ) -> Tensor:
     """One design in physical units; or none, if the rule needs earlier experiments and there are none."""
-    ledger, setting = bench.ledger, space.at.new_tensor(bench.spread_controls[0])
-    pending = space.at.new_tensor(ledger.pending.to_numpy(float))
-    designs = np.concatenate(
-        [rows[list(ledger.start.design)] for rows in (ledger.measured(), ledger.pending)]
-    )
+    log, setting = bench.log, space.at.new_tensor(bench.spread_controls[0])
+    pending = space.at.new_tensor(log.pending.to_numpy(float))
+    designs = np.concatenate([rows[list(log.start.design)] for rows in (log.measured(), log.pending)])
     # The controls are not ours to choose, so a design competes with the earlier designs at the same setting.
     baseline = _at(
         setting, space.at.new_tensor(designs).unique(dim=0) if len(designs) else pending[:, len(setting) :]
@@ -53,7 +51,9 @@ def best_designs(
     # BoTorch's samplers take their seeds from the global generator.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(integers(2**31, (), generator)))
-        acquisition = _built(rule, _believing(CalibratedModel(conditional), pending), baseline, brief)
+        acquisition = _built(
+            rule, _believing(CalibratedModel(conditional), pending), baseline, design_spec, space.spec.outputs
+        )
         if isinstance(acquisition, OneShotAcquisitionFunction):
             return _by_gradient(acquisition, setting, space)
         return _by_evolution(acquisition, setting, space, bench, generator)
@@ -72,19 +72,25 @@ def _believing(model: CalibratedModel, pending: Tensor) -> CalibratedModel:
         return model.condition_on_observations(pending, model.posterior(pending).mixture_mean)  # type: ignore[attr-defined]
 
 
-def _built(rule: Rule, model: CalibratedModel, baseline: Tensor, brief: Brief) -> AcquisitionFunction:
+def _built(
+    rule: Rule,
+    model: CalibratedModel,
+    baseline: Tensor,
+    design_spec: DesignSpecification,
+    outputs: Sequence[str],
+) -> AcquisitionFunction:
     signature = inspect.signature(rule)
     options: dict[str, Any] = {"X_baseline": baseline}
     view: Any = model
     if isinstance(rule.func if isinstance(rule, partial) else rule, type):
-        (output, goal), *others = brief.goals
+        (output, goal), *others = design_spec.goals
         if others or not isinstance(goal, Extreme) or "posterior_transform" not in signature.parameters:
             raise InputError(
                 "An acquisition class can be set up only for one goal, Minimize or Maximize, and only if "
                 "it takes a posterior_transform. Give rule= a function of the model that returns the "
                 "acquisition function."
             )
-        view = model.moment_matched().subset_output([model._problem.outputs.index(output)])
+        view = model.moment_matched().subset_output([outputs.index(output)])
         options["posterior_transform"] = ScalarizedPosteriorTransform(baseline.new_tensor([-goal.sign]))
         if "best_f" in signature.parameters:
             options["best_f"] = (-goal.sign * view.posterior(baseline).mean).max()
@@ -116,7 +122,7 @@ def _by_evolution(
 ) -> Tensor:
     """This copes with listed values, and keeps clear of the pending and failed experiments."""
 
-    def objective(fractions: Tensor) -> tuple[Tensor, Tensor]:
+    def fitness(fractions: Tensor) -> tuple[Tensor, Tensor]:
         designs = space.physical(fractions)
         values = torch.cat([acquisition(piece) for piece in _at(setting, designs).split(_AT_ONCE)])
         listed = designs[:, 0].cpu().numpy()
@@ -125,16 +131,16 @@ def _by_evolution(
         return (-values).nan_to_num(torch.inf).unsqueeze(-1), violation
 
     return space.physical(
-        evolve(objective, candidates_over(space.dimensions, setting.device), generator, 1e-3)
+        differential_evolution(fitness, candidates_over(space.dimensions, setting.device), generator, 1e-3)
     )
 
 
 def _by_gradient(acquisition: AcquisitionFunction, setting: Tensor, space: DesignSpace) -> Tensor:
     """A one-shot function has no value until its fantasy points are optimised too, which BoTorch must do."""
-    variables = space.problem._select(space.problem.design)
+    variables = space.spec.select(space.spec.design)
     bounds = _at(setting, setting.new_tensor([(v.low, v.high) for v in variables]).T)
     places = torch.arange(len(setting), bounds.shape[-1], device=setting.device)
-    rows = zip(*space._inequalities, strict=True) if space.problem._constraints else ()
+    rows = zip(*space.inequalities, strict=True) if space.spec.constraints else ()
     # Just inside each limit, since the optimiser may overstep it by its tolerance.
     constraints = [(places, -weights, 1e-5 - float(limit)) for weights, limit in rows]
     options: dict[str, Any] = {"maxiter": 50, "num_inner_restarts": 2, "raw_inner_samples": 64}

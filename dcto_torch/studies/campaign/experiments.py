@@ -5,26 +5,26 @@ from typing import Any
 import numpy as np
 
 from dcto_torch.errors import InputError
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.outcome import UNNAMED, Outcome
 
 
-def columns_from(problem: Problem, settings: dict[str, float], outcome: Outcome) -> dict[str, Any]:
+def columns_from(spec: Specification, settings: dict[str, float], outcome: Outcome) -> dict[str, Any]:
     """The settings beside the outputs. A series without an index is taken at the times of the runs."""
     outputs = dict(outcome.outputs)
-    if len(outputs) == len(problem.outputs) == 1 and UNNAMED in outputs:
-        outputs = {problem.outputs[0]: outputs[UNNAMED]}
+    if len(outputs) == len(spec.outputs) == 1 and UNNAMED in outputs:
+        outputs = {spec.outputs[0]: outputs[UNNAMED]}
     elif UNNAMED in outputs:
-        raise InputError(f"It must return a dict with {', '.join(problem.outputs)}.")
-    if problem._series is None:
+        raise InputError(f"It must return a dict with {', '.join(spec.outputs)}.")
+    if spec.series is None:
         if any(values.ndim for values in outputs.values()):
             raise InputError("It must return one number for each output, as the problem has no series=.")
     elif outcome.times is not None:
-        outputs[problem._series] = outcome.times.to_numpy()
-    elif problem._series not in outputs:
-        if problem.runs is None:
-            raise InputError(f'It must return a pandas Series indexed by "{problem._series}".')
-        outputs[problem._series] = np.unique(problem.runs[problem._series])
+        outputs[spec.series] = outcome.times.to_numpy()
+    elif spec.series not in outputs:
+        if spec.runs is None:
+            raise InputError(f'It must return a pandas Series indexed by "{spec.series}".')
+        outputs[spec.series] = np.unique(spec.runs[spec.series])
     # The settings that the rig reports having used are truer than those that it was asked for.
     return settings | outputs
 

@@ -10,9 +10,9 @@ import torch
 from scipy.spatial.distance import cdist
 
 from dcto_torch.errors import InputError
-from dcto_torch.models.randomness import uniform
+from dcto_torch.gp.randomness import uniform
 from dcto_torch.problem.variables import quantiles
-from dcto_torch.studies.campaign.ledger import Ledger, settings_of
+from dcto_torch.studies.campaign.log import ExperimentLog, settings_of
 
 # Each is a share of the ranges. Nearer than the first, two experiments are the same one.
 _SAME = 1e-3
@@ -20,22 +20,24 @@ _REACH_OF_FAILURE = 0.1
 _CONTROL_CANDIDATES = 256
 
 
-def control_candidates(ledger: Ledger, at: pd.DataFrame | None, generator: torch.Generator) -> pd.DataFrame:
+def control_candidates(
+    log: ExperimentLog, at: pd.DataFrame | None, generator: torch.Generator
+) -> pd.DataFrame:
     """The settings `at` which the goals apply, if the user named them, or else draws of the controls."""
-    names = [name for name in settings_of(ledger.start) if name in ledger.start.controls]
+    names = [name for name in settings_of(log.start) if name in log.start.controls]
     if not names:
         return pd.DataFrame(index=[0])
     if at is not None:
         return at[names].drop_duplicates()
     fractions = uniform((_CONTROL_CANDIDATES, len(names)), generator).clamp(1e-3, 1 - 1e-3)
-    return pd.DataFrame(quantiles(ledger.start._select(names), fractions).cpu().numpy(), columns=names)
+    return pd.DataFrame(quantiles(log.start.select(names), fractions).cpu().numpy(), columns=names)
 
 
 @dataclass(frozen=True)
 class Bench:
     """Where the next experiment may go. `controls` are the candidates for its controls."""
 
-    ledger: Ledger
+    log: ExperimentLog
     controls: pd.DataFrame
 
     def place(self, offers: Iterable[np.ndarray]) -> pd.DataFrame:
@@ -53,9 +55,9 @@ class Bench:
     @cached_property
     def spread_controls(self) -> np.ndarray:
         """The candidates, farthest from the earlier experiments first."""
-        ledger, names = self.ledger, list(self.controls.columns)
-        earlier = [ledger.fractions(rows[names]) for rows in (self._measured, ledger.pending, ledger.failed)]
-        squares = cdist(ledger.fractions(self.controls), np.concatenate(earlier), "sqeuclidean")
+        log, names = self.log, list(self.controls.columns)
+        earlier = [log.fractions(rows[names]) for rows in (self._measured, log.pending, log.failed)]
+        squares = cdist(log.fractions(self.controls), np.concatenate(earlier), "sqeuclidean")
         # A steep repulsion ranks as the least distance does, and also counts the repeats of a listed setting.
         crowding = ((squares + _SAME**2) ** -4.0).sum(-1)
         return self.controls.to_numpy(float)[np.argsort(crowding, kind="stable")]
@@ -65,26 +67,26 @@ class Bench:
         parts = [np.atleast_2d(controls), np.atleast_2d(designs)]
         count = max(map(len, parts))
         rows = np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts])
-        return pd.DataFrame(rows, columns=self.ledger.pending.columns)
+        return pd.DataFrame(rows, columns=self.log.pending.columns)
 
     def taken(self, experiments: pd.DataFrame) -> np.ndarray:
         """Which are pending already, or have failed."""
-        ledger = self.ledger
-        known = np.concatenate([ledger.fractions(ledger.pending), ledger.fractions(ledger.failed)])
-        return (cdist(ledger.fractions(experiments), known, "chebyshev") < _SAME).any(-1)
+        log = self.log
+        known = np.concatenate([log.fractions(log.pending), log.fractions(log.failed)])
+        return (cdist(log.fractions(experiments), known, "chebyshev") < _SAME).any(-1)
 
     def near_failure(self, designs: np.ndarray) -> np.ndarray:
         """Which lie near a design that failed, and nearer to it than to any that worked."""
-        ledger, names = self.ledger, list(self.ledger.start.design)
-        if ledger.failed.empty:
+        log, names = self.log, list(self.log.start.design)
+        if log.failed.empty:
             return np.zeros(len(designs), dtype=bool)
-        here = ledger.fractions(pd.DataFrame(designs, columns=names))
+        here = log.fractions(pd.DataFrame(designs, columns=names))
         failure, success = (
-            cdist(here, ledger.fractions(rows[names])).min(-1, initial=_REACH_OF_FAILURE)
-            for rows in (ledger.failed, self._measured)
+            cdist(here, log.fractions(rows[names])).min(-1, initial=_REACH_OF_FAILURE)
+            for rows in (log.failed, self._measured)
         )
         return failure < success
 
     @cached_property
     def _measured(self) -> pd.DataFrame:
-        return self.ledger.measured()
+        return self.log.measured()

@@ -1,6 +1,5 @@
 """The designs that are worth measuring, given some draws of the calibration."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +11,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.design.decision import Decision
+from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.gp.randomness import uniform
+from dcto_torch.imports import importing
 from dcto_torch.inference.cut import resampled_start
-from dcto_torch.inference.decision import Decision, Futures
-from dcto_torch.inference.design import DesignPosterior
+from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.inference.population import settle
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.design_space import DesignSpace
-from dcto_torch.models.layout import Values, count_of
-from dcto_torch.models.randomness import uniform
 from dcto_torch.models.reality import Reality
 from dcto_torch.studies.campaign.placing import Bench
-from dcto_torch.studies.campaign.population import settle
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.specification import DesignSpecification
 
 RULES = ("posterior", "optimum")
 _ANYWHERE = 2048
@@ -34,7 +35,7 @@ class Wanted:
 
     reality: Reality
     values: Values
-    brief: Brief
+    design_spec: DesignSpecification
     generator: torch.Generator
 
     def experiment(self, rule: str | Callable[..., Any], bench: Bench, used: int) -> pd.DataFrame:
@@ -43,10 +44,10 @@ class Wanted:
             return bench.place(self._offers(rule, used))
         # BoTorch takes longer to import than many asks take to answer. It, and what it loads on first use,
         # add warning filters, which are the user's to set.
-        with warnings.catch_warnings():
+        with importing():
             from dcto_torch.studies.campaign.acquiring import best_designs
 
-            best = best_designs(rule, self.conditional, self.brief, self.space, bench, self.generator)
+            best = best_designs(rule, self.conditional, self.design_spec, self.space, bench, self.generator)
         return bench.place(chain([self._buildable(best)], self._offers("posterior", used)))
 
     def _offers(self, rule: str, used: int) -> Iterator[np.ndarray]:
@@ -59,7 +60,7 @@ class Wanted:
 
     @cached_property
     def space(self) -> DesignSpace:
-        return self.brief.space(self.reality.problem, self.reality.device)
+        return self.design_spec.space(self.reality.spec, self.reality.device)
 
     @cached_property
     def conditional(self) -> Conditional:
@@ -71,7 +72,7 @@ class Wanted:
         posterior, typical = self._posterior, self._posterior.coordinates_of(self._promising)
         target = posterior.chainwise(self.values, typical)
         start = resampled_start(target, typical.expand(count_of(self.values), -1), self.generator)
-        values, _ = posterior.layout.unpack(settle(target, start, self.generator).position)
+        values, _ = posterior.parameters.unpack(settle(target, start, self.generator).position)
         return self._buildable(self.space.physical(values["design"]))
 
     @cached_property
@@ -80,24 +81,24 @@ class Wanted:
         return self._buildable(self.space.physical(self._decision.optima(self._promising, self.generator)))
 
     @cached_property
-    def _futures(self) -> Futures:
-        return Futures.drawn(self.conditional, self.space, count_of(self.values), self.generator)
+    def _paths(self) -> PosteriorPaths:
+        return PosteriorPaths.drawn(self.conditional, self.space, count_of(self.values), self.generator)
 
     @cached_property
     def _posterior(self) -> DesignPosterior:
-        wishes = self._futures.wishes(self.brief.goals)
-        return DesignPosterior(self.reality, self.space, wishes, self.brief.gap)
+        objective = self._paths.objective(self.design_spec.goals)
+        return DesignPosterior(self.reality, self.space, objective, self.design_spec.gap)
 
     @cached_property
     def _decision(self) -> Decision:
-        return Decision(self._futures, self._posterior.wishes, self._posterior.typical_variances())
+        return Decision(self._paths, self._posterior.objective, self._posterior.typical_variances())
 
     @cached_property
     def _promising(self) -> Tensor:
         """A good design to start from. The survey's best will do, unless the constraints rule it out."""
-        futures = self._futures
-        loss, violation = self._decision.expected_scores(futures.candidates, futures.survey)
-        best = futures.candidates[loss.where(violation == violation.min(), torch.inf).argmin(), 0]
+        paths = self._paths
+        loss, violation = self._decision.expected_scores(paths.candidates, paths.survey)
+        best = paths.candidates[loss.where(violation == violation.min(), torch.inf).argmin(), 0]
         if self.space.violation(self.space.physical(best)) > 0:
             return self._decision.recommended(self.generator)
         return best

@@ -7,29 +7,33 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.design.decision import Decision
+from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference import cut
-from dcto_torch.inference.decision import Decision, Futures
-from dcto_torch.inference.design import DesignPosterior
+from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.inference.sampling import Chains, sample
-from dcto_torch.inference.transitions import Target
+from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.design_space import DesignSpace
-from dcto_torch.models.layout import Values, count_of
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
-from dcto_torch.problem.problem import Problem
-from dcto_torch.problem.tables import TableLike
+from dcto_torch.problem.problem import Problem, specification_of
+from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.studies.calibration.calibrate import calibrate
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
-from dcto_torch.studies.calibration.result import Calibration
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.outlook import Outlook
+from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
+from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import design_findings
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.tables import TableLike
 
 
 def dcto(
@@ -58,56 +62,59 @@ def dcto(
         progress: show a bar. By default, only in a terminal or a notebook.
     """
     require_choice("method", method, ["dcto", "two-step"])
-    brief = Brief.checked(problem_of(problem_or_calibration), goals, at, gap)
+    design_spec = DesignSpecification.checked(specified_by(problem_or_calibration), goals, at, gap)
     calibration, settings = calibrated(
         problem_or_calibration, Settings.checked(method, seed, ess, device), progress
     )
     with progress_bar(progress, "Designing") as bar, torch.no_grad():
-        return design_for(calibration, brief, settings, bar.update)
+        return Design(design_for(record_of(calibration), design_spec, settings, bar.update), calibration)
 
 
 def design_for(
-    calibration: Calibration, brief: Brief, settings: Settings, tick: Callable[[], object]
-) -> Design:
-    fit, plug_in = calibration._fit, settings.method == "two-step"
-    space = brief.space(fit.problem, settings.device)
-    futures = futures_of(fit, space, settings)
-    wishes = futures.wishes(brief.goals)
+    calibration: CalibrationRecord,
+    design_spec: DesignSpecification,
+    settings: Settings,
+    tick: Callable[[], object],
+) -> DesignRecord:
+    fit, plug_in = calibration.fit, settings.method == "two-step"
+    space = design_spec.space(fit.spec, settings.device)
+    paths = paths_of(fit, space, settings)
+    objective = paths.objective(design_spec.goals)
 
-    posterior = DesignPosterior(fit.reality, space, wishes, brief.gap, certain=plug_in)
-    decision, contenders = _decide(futures, posterior, posterior.typical_variances(), settings)
+    posterior = DesignPosterior(fit.reality, space, objective, design_spec.gap, certain=plug_in)
+    decision, contenders = _decide(paths, posterior, posterior.typical_variances(), settings)
     values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
     chains = _sample_designs(posterior, values, contenders[0], settings, tick)
-    if posterior.layout.dimensions > space.dimensions:
+    if posterior.parameters.dimensions > space.dimensions:
         # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
         decision, contenders = _decide(
-            futures, posterior, posterior.typical_variances(chains.coordinates), settings
+            paths, posterior, posterior.typical_variances(chains.coordinates), settings
         )
     recommended, optima = contenders[0], decision.optima(contenders, settings.generator("optimum"))
 
     outlook = Outlook.of(decision, recommended, optima)
-    names, shape = list(fit.problem.design), chains.coordinates.shape[:2]
+    names, shape = list(fit.spec.design), chains.coordinates.shape[:2]
     reported = fit.reality.report(values)
     given = {
         name: reported[name].expand(shape.numel()).reshape(shape) for name in fit.reality.calibration_labels
     }
-    return Design(
+    return DesignRecord(
         calibration,
-        brief,
+        design_spec,
         settings,
         sampled=Draws.of(posterior.report(chains.coordinates), chains.convergence),
         given=Draws.of(given),
         recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
-        expected=outlook.table(brief),
-        findings=design_findings(outlook, brief),
+        expected=outlook.table(design_spec),
+        findings=design_findings(outlook, design_spec),
     )
 
 
-def problem_of(given: Problem | Calibration) -> Problem:
+def specified_by(given: Problem | Calibration) -> Specification:
     if not isinstance(given, Problem | Calibration):
         raise InputError(f"Give a Problem or a Calibration to design from, not {type(given).__name__}.")
-    return given if isinstance(given, Problem) else given.problem
+    return specification_of(given if isinstance(given, Problem) else given.problem)
 
 
 def calibrated(
@@ -118,20 +125,22 @@ def calibrated(
         given = calibrate(
             given, ess=settings.ess, seed=settings.seed, device=settings.device, progress=progress
         )
-    return given, Settings(settings.method, settings.seed, settings.ess, given._fit.settings.device)
+    return given, Settings(settings.method, settings.seed, settings.ess, record_of(given).fit.settings.device)
 
 
-def futures_of(fit: Fit, space: DesignSpace, settings: Settings, count: int = PREDICTION_DRAWS) -> Futures:
+def paths_of(
+    fit: Fit, space: DesignSpace, settings: Settings, count: int = PREDICTION_DRAWS
+) -> PosteriorPaths:
     if settings.method == "two-step":
-        return Futures.expected(Conditional(fit.reality, fit.central()), space)
+        return PosteriorPaths.expected(Conditional(fit.reality, fit.central()), space)
     conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
-    return Futures.drawn(conditional, space, count, settings.generator("futures"))
+    return PosteriorPaths.drawn(conditional, space, count, settings.generator("futures"))
 
 
 def _decide(
-    futures: Futures, posterior: DesignPosterior, variances: Tensor, settings: Settings
+    paths: PosteriorPaths, posterior: DesignPosterior, variances: Tensor, settings: Settings
 ) -> tuple[Decision, Tensor]:
-    decision = Decision(futures, posterior.wishes, variances)
+    decision = Decision(paths, posterior.objective, variances)
     return decision, decision.contenders(settings.generator("recommendation"))
 
 
@@ -156,8 +165,8 @@ def _sample_designs(
     target = posterior.chainwise(values, typical)
     fallback = typical.expand(count_of(values), -1)
     start = cut.resampled_start(target, fallback, generator)
-    if cut.guide_misleads(target, start, generator):
-        target = Target(target.density, target.density)
+    if cut.surrogate_misleads(target, start, generator):
+        target = TargetDensity(target.density, target.density)
         start = cut.resampled_start(target, fallback, generator)
     return cut.sample_cut(
         target, start, report, settings.ess, generator, tick, lambda: posterior.traits(values, typical)

@@ -1,14 +1,21 @@
 """The result of `dcto`."""
 
+from typing import TYPE_CHECKING, Any
+
 import pandas as pd
 
 from dcto_torch.findings import Finding
+from dcto_torch.imports import importing
+from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration.result import Calibration
-from dcto_torch.studies.design import wording
-from dcto_torch.studies.design.brief import Brief
-from dcto_torch.studies.draws import Draws, convergence_findings
+from dcto_torch.studies.design import saving, wording
+from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.result import Result
-from dcto_torch.studies.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dcto_torch.studies.report import Report
 
 
 class Design(Result):
@@ -23,32 +30,14 @@ class Design(Result):
         calibration: the `Calibration` that the design rests on.
     """
 
-    def __init__(
-        self,
-        calibration: Calibration,
-        brief: Brief,
-        settings: Settings,
-        sampled: Draws,
-        given: Draws,
-        recommended: dict[str, float],
-        optimum: pd.DataFrame,
-        expected: pd.DataFrame,
-        findings: list[Finding],
-    ) -> None:
-        self.calibration, self.recommended, self.optimum, self.expected = (
-            calibration,
-            recommended,
-            optimum,
-            expected,
-        )
-        # `given` holds the calibration draw that each of the `sampled` designs was drawn for.
-        self._brief, self._settings, self._sampled, self._given = brief, settings, sampled, given
-        self._findings = findings
+    def __init__(self, record: DesignRecord, calibration: Calibration | None = None) -> None:
+        self._record, self.calibration = record, calibration or Calibration(record.calibration)
+        self.recommended, self.optimum, self.expected = record.recommended, record.optimum, record.expected
 
     @property
     def seed(self) -> int:
         """The seed that repeats this result."""
-        return self._settings.seed
+        return self._record.settings.seed
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -56,28 +45,40 @@ class Design(Result):
 
         Its width is set by the gap's variance as well as the data. `optimum` says where the best design is.
         """
-        return self._sampled.frame().join(self._given.frame())
+        return self._record.sampled.frame().join(self._record.given.frame())
 
     def summary(self) -> pd.DataFrame:
         """By parameter: `mean sd q05 q50 q95 ess r_hat`. The rows of θ_c are the calibration's."""
-        return pd.concat([self._sampled.summary(), self.calibration.summary().loc[list(self._given.names)]])
+        return pd.concat(
+            [self._record.sampled.summary(), self.calibration.summary().loc[list(self._record.given.names)]]
+        )
 
     def verdict(self) -> list[Finding]:
-        advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."
-        own = convergence_findings(self._sampled.summary(), self._settings.ess, advice)
-        return [*own, *self._findings, *self.calibration.verdict()]
+        return self._record.verdict()
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """Each goal's output along each design variable, or else one `kind` of `Calibration.plot`."""
+        with importing():
+            from dcto_torch.studies.design.chart import plot
+
+        return plot(self._record, "design" if kind is None else kind)
+
+    def to_arviz(self) -> Any:
+        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        record = self._record
+        return draws_to_arviz(record.calibration.fit.spec, [record.sampled, record.given], self.seed)
+
+    def _report(self) -> "Report":
+        with importing():
+            from dcto_torch.studies.design.report import design_report
+
+        return design_report(self._record)
+
+    def _saved(self) -> tuple[str, dict[str, Any]]:
+        return "design", saving.pack(self._record)
 
     def _answer(self) -> list[str]:
-        problem = self.calibration.problem
-        headline = [wording.recommendation(problem, self.recommended, self._findings)]
-        if self._settings.method == "two-step":
-            headline += [
-                "The two-step method takes the calibration as certain, so its intervals are too narrow."
-            ]
-        elif all(finding.code != "infeasible" for finding in self._findings):
-            headline += [wording.whereabouts(self.optimum)]
-        edges = wording.edges(problem, self.recommended)
-        return [" ".join(headline), *edges, *self.calibration._basis(), wording.key(problem, self._brief)]
+        return wording.answer(self._record)
 
     def _tables(self) -> list[pd.DataFrame]:
         # The design's own rows describe `draws`. Printed here, they would read as a second recommendation.

@@ -4,43 +4,43 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from dcto_torch.design.decision import Decision
 from dcto_torch.findings import Finding
-from dcto_torch.inference.decision import Decision
-from dcto_torch.models.randomness import generator_for
+from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem.goals import Extreme, Limit, Target, describe
-from dcto_torch.problem.problem import Problem
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.design.outlook import Outlook, miss, tolerance
+from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.extrapolation import beyond, beyond_runs
 
 
-def design_findings(outlook: Outlook, brief: Brief) -> list[Finding]:
-    findings = infeasible(outlook.decision, brief, outlook.recommended)
-    for name, goal in brief.goals:
+def design_findings(outlook: Outlook, design_spec: DesignSpecification) -> list[Finding]:
+    findings = infeasible(outlook.decision, design_spec, outlook.recommended)
+    for name, goal in design_spec.goals:
         if isinstance(goal, Target):
-            findings += _unreachable(outlook, name, goal, alone=len(brief.goals) == 1)
+            findings += _unreachable(outlook, name, goal, alone=len(design_spec.goals) == 1)
         elif isinstance(goal, Extreme):
             findings += _too_easy(outlook, name, goal)
-    problem, space = outlook.problem, outlook.decision.futures.space
-    design = pd.DataFrame([space.physical(outlook.recommended).tolist()], columns=list(problem.design))
-    return findings + extrapolation(problem, brief, design, "The recommended design")
+    spec, space = outlook.spec, outlook.decision.paths.space
+    design = pd.DataFrame([space.physical(outlook.recommended).tolist()], columns=list(spec.design))
+    return findings + extrapolation(spec, design_spec, design, "The recommended design")
 
 
-def infeasible(decision: Decision, brief: Brief, designs: Tensor) -> list[Finding]:
+def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Tensor) -> list[Finding]:
     """The limits that the best `designs` break. Nothing outranks a limit, so no design keeps them all."""
-    futures, problem = decision.futures, decision.futures.space.problem
-    limits = [(name, goal) for name, goal in brief.goals if isinstance(goal, Limit)]
-    outcomes = futures.outcomes(designs.reshape(-1, 1, designs.shape[-1]))
+    paths, spec = decision.paths, decision.paths.space.spec
+    limits = [(name, goal) for name, goal in design_spec.goals if isinstance(goal, Limit)]
+    outcomes = paths.outcomes(designs.reshape(-1, 1, designs.shape[-1]))
     findings = []
-    for place, excess in enumerate(decision.wishes.assured_excess(outcomes).amax(0).tolist()):
+    for place, excess in enumerate(decision.objective.assured_excess(outcomes).amax(0).tolist()):
         if excess <= 1e-9:
             continue
         name, goal = limits[place]
         least = excess
         if len(limits) > 1:
             least = decision.least_excess(place, generator_for(0, "limit", designs.device))
-        unit = goal.sign * problem._output_scaling.width[problem.outputs.index(name)]
+        unit = goal.sign * spec.spread(name)
         nearest, shown = (f"{_rounded(goal.limit + unit * each, unit):.4g}" for each in (least, excess))
         wish = f"No design keeps {name} {describe(goal)} with probability {100 * goal.probability:g}%"
         if least <= 1e-9:
@@ -53,7 +53,7 @@ def infeasible(decision: Decision, brief: Brief, designs: Tensor) -> list[Findin
                 f"{shown}, because the other limits pull against it."
             )
         advice = "Relax a limit or its probability, or widen the design ranges."
-        if (decision.wishes.excesses(outcomes.mean(1))[:, place] <= 0).all():
+        if (decision.objective.excesses(outcomes.mean(1))[:, place] <= 0).all():
             advice = (
                 "That design is expected to keep the limit, but the model is too unsure of it. Measure near "
                 "it, or ask for a lower probability."
@@ -68,7 +68,7 @@ def _rounded(value: float, scale: float) -> float:
 
 
 def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list[Finding]:
-    expected, near = outlook.of_output(name).mean(0), tolerance(outlook.problem, name, goal)
+    expected, near = outlook.of_output(name).mean(0), tolerance(outlook.spec, name, goal)
     if (distance := float(miss(expected, goal))) <= near:
         return []
     low, high = outlook.reach(name)
@@ -103,13 +103,12 @@ def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
     return [Finding("target-too-easy", message)]
 
 
-def extrapolation(problem: Problem, brief: Brief, design: pd.DataFrame, what: str) -> list[Finding]:
-    findings = beyond_runs(problem, design, f"{what} lies")
-    findings += beyond_runs(problem, brief.at, "The control settings of the goals lie")
-    if (
-        problem.measurements is not None
-        and (outside := beyond(design, problem.measurements, 0.25).any()).any()
-    ):
+def extrapolation(
+    spec: Specification, design_spec: DesignSpecification, design: pd.DataFrame, what: str
+) -> list[Finding]:
+    findings = beyond_runs(spec, design, f"{what} lies")
+    findings += beyond_runs(spec, design_spec.at, "The control settings of the goals lie")
+    if spec.measurements is not None and (outside := beyond(design, spec.measurements, 0.25).any()).any():
         message = (
             f"{what} lies well outside the measurements in {in_words(outside.index[outside])}. "
             "Nothing has checked the simulator there, so its bias is a guess. Measure near this design "

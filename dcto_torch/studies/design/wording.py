@@ -4,23 +4,41 @@ import pandas as pd
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem.goals import Extreme, Limit
-from dcto_torch.problem.problem import Problem
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.design.outlook import tolerance
+from dcto_torch.studies.design.record import DesignRecord
+from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.draws import in_words
 
 
-def recommendation(problem: Problem, design: dict[str, float], findings: list[Finding]) -> str:
+def answer(record: DesignRecord) -> list[str]:
+    spec = record.calibration.fit.spec
+    headline = [_recommendation(spec, record.recommended, record.findings)]
+    if record.settings.method == "two-step":
+        headline += ["The two-step method takes the calibration as certain, so its intervals are too narrow."]
+    elif all(finding.code != "infeasible" for finding in record.findings):
+        headline += [_whereabouts(record.optimum)]
+    edges = _edges(spec, record.recommended)
+    return [
+        " ".join(headline),
+        *edges,
+        *basis(record.calibration.fit),
+        _key(spec, record.design_spec),
+    ]
+
+
+def _recommendation(spec: Specification, design: dict[str, float], findings: list[Finding]) -> str:
     """A design that breaks a limit is never called recommended."""
-    settings = in_words((_setting(problem, *item) for item in design.items()), most=200)
+    settings = in_words((_setting(spec, *item) for item in design.items()), most=200)
     codes = {finding.code for finding in findings}
     if "infeasible" in codes:
         return f"No design keeps the limits: see the findings. The one that comes nearest has {settings}."
     sentences = [f"Recommended: {settings}."]
     if "extrapolation" in codes:
         sentences.append("This is an extrapolation: see the findings.")
-    elif problem.measurements is not None:
-        spans = problem.measurements[list(design)].agg(["min", "max"])
+    elif spec.measurements is not None:
+        spans = spec.measurements[list(design)].agg(["min", "max"])
         if outside := [
             name for name, value in design.items() if not spans[name]["min"] <= value <= spans[name]["max"]
         ]:
@@ -30,7 +48,7 @@ def recommendation(problem: Problem, design: dict[str, float], findings: list[Fi
     return " ".join(sentences)
 
 
-def whereabouts(optimum: pd.DataFrame) -> str:
+def _whereabouts(optimum: pd.DataFrame) -> str:
     ranges = []
     for name in optimum:
         low, high = (f"{bound:.4g}" for bound in optimum[name].quantile([0.05, 0.95]))
@@ -38,12 +56,12 @@ def whereabouts(optimum: pd.DataFrame) -> str:
     return f"The true optimum has {in_words(ranges)}, with 90% probability{' each' * (len(ranges) > 1)}."
 
 
-def edges(problem: Problem, design: dict[str, float]) -> list[str]:
+def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
     """A bound that the user never chose should not stop the design without their knowing."""
     stopped = [
         variable.name
-        for variable in problem._select(problem.design)
-        if problem._arguments["design"][variable.name] is None
+        for variable in spec.select(spec.design)
+        if spec.arguments["design"][variable.name] is None
         and design[variable.name] in (variable.low, variable.high)
     ]
     if not stopped:
@@ -54,30 +72,32 @@ def edges(problem: Problem, design: dict[str, float]) -> list[str]:
     ]
 
 
-def key(problem: Problem, brief: Brief) -> str:
+def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     """How to read the table of what to expect."""
     spans = [
         f"{name} = {low:.4g}" + f" to {high:.4g}" * (low < high)
-        for name, low, high in zip(brief.at, brief.at.min().tolist(), brief.at.max().tolist(), strict=True)
+        for name, low, high in zip(
+            design_spec.at, design_spec.at.min().tolist(), design_spec.at.max().tolist(), strict=True
+        )
     ]
-    several = len(brief.at) > 1
+    several = len(design_spec.at) > 1
     sentences = [f"The goals apply at {in_words(spans)}."] * bool(spans)
     shown = "each output's average over these" if several else "each output"
     sentences.append(f"The table gives {shown}, with a 90% interval.")
-    if limited := any(isinstance(goal, Limit) for _, goal in brief.goals):
+    if limited := any(isinstance(goal, Limit) for _, goal in design_spec.goals):
         where = " at the worst setting" * several
         sentences.append(f'A limit is judged by "worst": the output{where}, plus a margin for the doubt.')
-    for name, goal in brief.goals:
+    for name, goal in design_spec.goals:
         if not isinstance(goal, Limit):
             mark = "its value at the true optimum" if isinstance(goal, Extreme) else "its target"
-            near = tolerance(problem, name, goal)
+            near = tolerance(spec, name, goal)
             sentences.append(f"The goal for {name} counts as met within {near:.2g} of {mark}.")
-    if limited and any(isinstance(goal, Extreme) for _, goal in brief.goals):
+    if limited and any(isinstance(goal, Extreme) for _, goal in design_spec.goals):
         sentences.append("A limit's margin may keep the design off that optimum, and make this unlikely.")
     return " ".join(sentences)
 
 
-def _setting(problem: Problem, name: str, value: float) -> str:
-    variable = problem._variables[name]
+def _setting(spec: Specification, name: str, value: float) -> str:
+    variable = spec.variables[name]
     edge = {variable.low: " (the bottom of its range)", variable.high: " (the top of its range)"}
     return f"{name} = {value:.4g}{edge.get(value, '')}"

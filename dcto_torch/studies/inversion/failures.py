@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dcto_torch.models.kriging import fit_correlation, krige
+from dcto_torch.gp.kriging import fit_correlation, krige
 from dcto_torch.studies.inversion.history import History
 
 _MOST_RUNS = 400

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.models.kriging import Correlation, Kriging, fit_correlation, krige
+from dcto_torch.gp.kriging import Correlation, Kriging, fit_correlation, krige
 
 PROBE = "probe"
 _MOST_EMULATED = 300

@@ -22,7 +22,7 @@ from dcto_torch.simulation.running import Runner
 from dcto_torch.studies.inversion.contours import history_matching, msce
 from dcto_torch.studies.inversion.history import History, Plan, Proposal
 from dcto_torch.studies.inversion.knots import choose_knots
-from dcto_torch.studies.inversion.ledger import Ledger
+from dcto_torch.studies.inversion.log import RunLog
 from dcto_torch.studies.inversion.observed import Transform, WrongForm, observe
 from dcto_torch.studies.inversion.result import Inversion
 from dcto_torch.studies.inversion.summary import summarise
@@ -81,19 +81,19 @@ class Inverter:
             "target": observed.digest,
             "method": method,
         }
-        self._ledger = Ledger(bounds, observed, Journal(journal, study, seed, _function))
-        self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._ledger.journal.seed, place, {})
+        self._log = RunLog(bounds, observed, Journal(journal, study, seed, _function))
+        self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._log.journal.seed, place, {})
         self._exhausted = False
 
     @property
     def pending(self) -> pd.DataFrame:
         """The runs that were asked for and not yet told, indexed by number."""
-        return self._ledger.inputs(self._ledger.journal.pending)
+        return self._log.inputs(self._log.journal.pending)
 
     @property
     def done(self) -> bool:
         """Whether nothing is pending and nothing more will be asked for."""
-        return not self._ledger.journal.pending and self._has_finished_asking(self._history())
+        return not self._log.journal.pending and self._has_finished_asking(self._history())
 
     def ask(self, n: int = 1) -> pd.DataFrame:
         """`n` new runs, indexed by number. There are fewer at the end, or when results are needed first."""
@@ -101,7 +101,7 @@ class Inverter:
         requests: list[Request] = []
         while len(requests) < n and (more := self._next(n - len(requests))):
             requests += more
-        return self._ledger.inputs(requests)
+        return self._log.inputs(requests)
 
     def tell(self, run: int | Mapping[str, float] | pd.Series, series: Any) -> None:
         """Record a run's series, or None if it failed.
@@ -110,45 +110,45 @@ class Inverter:
         counts against the budget.
         """
         outcome = Outcome(failure="was told as failed") if series is None else outcome_of(series)
-        if isinstance(fault := self._ledger.fault_in(outcome), WrongForm):
+        if isinstance(fault := self._log.fault_in(outcome), WrongForm):
             raise InputError(
                 f"The run {fault}. Nothing was recorded: tell it again, or tell None if it failed."
             )
-        number = self._ledger.waiting(int(run)) if isinstance(run, Integral) else self._ledger.made_at(run)
-        self._ledger.tell(number, outcome)
+        number = self._log.waiting(int(run)) if isinstance(run, Integral) else self._log.made_at(run)
+        self._log.tell(number, outcome)
         self._exhausted = False
 
     def result(self) -> Inversion:
         """The answer from the runs told so far."""
-        self._ledger.require_success()
+        self._log.require_success()
         return summarise(
-            self._ledger, self._history(), self._knots, self._method, self._noise_sd, self._tolerance
+            self._log, self._history(), self._knots, self._method, self._noise_sd, self._tolerance
         )
 
     def _run(self, runner: Runner, batch: int, progress: bool | None) -> None:
         """Ask, run and tell until the end, or until the executor breaks."""
-        journal = self._ledger.journal
+        journal = self._log.journal
         with progress_bar(progress, "Inverting", self._plan.budget) as bar:
             bar.update(len(journal.outcomes))
             # A batch is finished before the next is chosen, so the order in which runs end does not matter.
             while requests := journal.pending or self._next(self._batch_size(batch)):
                 with closing(runner.run({request.run: request.inputs for request in requests})) as results:
                     for run, outcome in results:
-                        self._ledger.tell(run, outcome)
-                        self._ledger.require_right_form()
+                        self._log.tell(run, outcome)
+                        self._log.require_right_form()
                         bar.update()
                 if any(journal.outcomes[request.run].interrupted for request in requests):
                     return
 
     def _batch_size(self, batch: int) -> int:
-        undesigned = self._plan.initial - len(self._ledger.journal.requests)
+        undesigned = self._plan.initial - len(self._log.journal.requests)
         return undesigned if undesigned > 0 else batch
 
     def _history(self) -> History:
-        return self._ledger.history(self._plan)
+        return self._log.history(self._plan)
 
     def _has_finished_asking(self, history: History) -> bool:
-        limit = (self._tolerance / self._ledger.observed.scale) ** 2
+        limit = (self._tolerance / self._log.observed.scale) ** 2
         return self._exhausted or history.remaining <= 0 or bool((history.distances <= limit).any())
 
     def _next(self, n: int) -> list[Request]:
@@ -166,14 +166,14 @@ class Inverter:
         else:
             # Too few runs have succeeded to emulate: go on filling the space.
             if not history.pending:
-                self._ledger.require_success()
+                self._log.require_success()
             proposal = Proposal(history.generator.random((n, history.dimensions)), "initial")
-        return self._ledger.ask(proposal)
+        return self._log.ask(proposal)
 
     @cached_property
     def _design(self) -> np.ndarray:
         kind = "maximin" if self._method == "history-matching" else "maxpro"
-        return space_filling(self._plan.initial, len(self._ledger.bounds), kind=kind, seed=self._plan.seed)
+        return space_filling(self._plan.initial, len(self._log.bounds), kind=kind, seed=self._plan.seed)
 
 
 def _initial_runs(initial: int | None, budget: int, dimensions: int) -> int:

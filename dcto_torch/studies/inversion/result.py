@@ -1,17 +1,26 @@
 """The result of an inversion."""
 
 import textwrap
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from dcto_torch.errors import require_choice
+from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
+from dcto_torch.imports import importing
+from dcto_torch.reporting.arviz_data import arviz_data
+from dcto_torch.studies.arviz_export import LIBRARY
+from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.provenance import installed_versions
 from dcto_torch.studies.result import Result
+from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from dcto_torch.studies.report import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +59,7 @@ class Inversion(Result):
     plausible: pd.DataFrame
     plausible_share: float
     _findings: tuple[Finding, ...]
+    _versions: dict[str, str] = field(default_factory=installed_versions)
 
     def verdict(self) -> list[Finding]:
         """Reasons to doubt the answer; empty when all is well."""
@@ -63,15 +73,43 @@ class Inversion(Result):
 
     def plot(self, kind: str | None = "all") -> "Figure":
         """One of "fit", "knots", "elbow" and "progress", or "all" four."""
-        # Matplotlib is slow to load.
-        from dcto_torch.reporting.canvas import displayable
-        from dcto_torch.reporting.inversion_plots import PANELS, inversion_figure
+        with importing():
+            from dcto_torch.reporting.canvas import displayable
+            from dcto_torch.reporting.inversion_plots import PANELS, inversion_figure
 
         kind = "all" if kind is None else kind
         require_choice("kind", kind, [*PANELS, "all"])
         progress = self.runs.iloc[:, -3:-1].set_axis(["rmse", "stage"], axis=1)
         panels = PANELS if kind == "all" else [kind]
         return displayable(inversion_figure(self.fit, self.knots, progress, panels))
+
+    def to_arviz(self) -> Any:
+        """The `plausible` sample as one chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        if self.plausible.empty:
+            raise InputError("Every input is ruled out, so there is no plausible sample to give to ArviZ.")
+        sample = {name: column.to_numpy()[np.newaxis] for name, column in self.plausible.items()}
+        note = "These are the inputs that are not ruled out, and not draws from a posterior."
+        return arviz_data(sample, None, LIBRARY | {"note": note})
+
+    def _report(self) -> "Report":
+        with importing():
+            from dcto_torch.studies.inversion.report import inversion_sections
+            from dcto_torch.studies.report import Report
+
+        inputs = in_words((f"{name} = {value:.5g}" for name, value in self.best.items()), 20)
+        answer = [f"The best match has {inputs}.", " ".join(self._answer())]
+        settings = {"method": self.method, "runs": str(len(self.runs)), "noise_sd": f"{self.noise_sd:.4g}"}
+        sections = inversion_sections(
+            self.summary(), self.runs, self.plot, settings | {"seed": str(self.seed)}
+        )
+        title = f"Inversion for {in_words(self.best, 4)}"
+        return Report(title, answer, self.verdict(), sections, self._versions)
+
+    def _saved(self) -> tuple[str, dict[str, Any]]:
+        """It holds every run, so it needs no simulator to load."""
+        members = {each.name: getattr(self, each.name) for each in fields(self) if each.name[0] != "_"}
+        members["findings"] = pack_findings(self._findings)
+        return "inversion", {"members": members, "versions": self._versions}
 
     def _answer(self) -> list[str]:
         share = f"{100 * self.plausible_share:.3g}%" if self.plausible_share >= 1e-3 else "under 0.1%"
@@ -93,3 +131,9 @@ class Inversion(Result):
             *(textwrap.fill(str(finding), 100, subsequent_indent="  ") for finding in self._findings),
         ]
         return "\n".join(lines).rstrip()
+
+
+def unpack(packed: dict[str, Any]) -> Inversion:
+    members = dict(packed["members"])
+    findings = tuple(unpack_findings(members.pop("findings")))
+    return Inversion(**members, _findings=findings, _versions=packed["versions"])

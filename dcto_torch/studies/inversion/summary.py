@@ -8,7 +8,7 @@ from dcto_torch.simulation.run_table import unused
 from dcto_torch.studies.inversion.failures import chance_of_success
 from dcto_torch.studies.inversion.history import History
 from dcto_torch.studies.inversion.knots import Knots
-from dcto_torch.studies.inversion.ledger import Ledger
+from dcto_torch.studies.inversion.log import RunLog
 from dcto_torch.studies.inversion.result import Inversion
 from dcto_torch.studies.inversion.solving import clouds, sweeps
 from dcto_torch.studies.inversion.verdict import GOOD_ENOUGH, judge
@@ -19,10 +19,10 @@ _SAMPLE = 4096
 
 
 def summarise(
-    ledger: Ledger, history: History, knots: Knots, method: str, noise_sd: float | None, tolerance: float
+    log: RunLog, history: History, knots: Knots, method: str, noise_sd: float | None, tolerance: float
 ) -> Inversion:
-    observed, best = ledger.observed, history.best
-    simulated = observed.at_target_times(ledger.series[best])
+    observed, best = log.observed, history.best
+    simulated = observed.at_target_times(log.series[best])
     rmse = observed.scale * float(np.sqrt(history.distances[best]))
     # Like the residuals, noise is in units of the target's spread from here on.
     noise = _roughness(history.residuals[best]) if noise_sd is None else noise_sd / observed.scale
@@ -31,15 +31,15 @@ def summarise(
     plausible, share = _plausible(history, max(allowed, tolerance / observed.scale))
     return Inversion(
         method=method,
-        seed=ledger.journal.seed,
-        bounds=ledger.bounds,
-        best=dict(zip(ledger.bounds, ledger.journal.requests[best].inputs, strict=True)),
+        seed=log.journal.seed,
+        bounds=log.bounds,
+        best=dict(zip(log.bounds, log.journal.requests[best].inputs, strict=True)),
         rmse=rmse,
         r_squared=_r_squared(observed.transformed(simulated), observed.values, observed.weights),
         norm_d=float(history.distances[best]) if observed.spread else np.nan,
         noise_sd=noise * observed.scale,
-        runs=_runs(ledger, history),
-        series=pd.DataFrame(dict(sorted(ledger.series.items()))).rename_axis(columns="run"),
+        runs=_runs(log, history),
+        series=pd.DataFrame(dict(sorted(log.series.items()))).rename_axis(columns="run"),
         fit=pd.DataFrame({"target": observed.series, "best": simulated}),
         knots=pd.DataFrame(
             {
@@ -48,9 +48,9 @@ def summarise(
                 "used": np.arange(len(knots.positions)) < knots.count,
             }
         ),
-        plausible=pd.DataFrame(ledger.physical(plausible), columns=list(ledger.bounds)),
+        plausible=pd.DataFrame(log.physical(plausible), columns=list(log.bounds)),
         plausible_share=share,
-        _findings=tuple(judge(ledger, history, plausible, noise, noise_sd is not None, tolerance)),
+        _findings=tuple(judge(log, history, plausible, noise, noise_sd is not None, tolerance)),
     )
 
 
@@ -95,14 +95,14 @@ def _r_squared(simulated: np.ndarray, target: np.ndarray, weights: np.ndarray) -
     return float(min(covariance[0, 1] ** 2 / (covariance[0, 0] * covariance[1, 1]), 1.0))
 
 
-def _runs(ledger: Ledger, history: History) -> pd.DataFrame:
-    finished = sorted(ledger.journal.outcomes)
-    table = ledger.inputs([ledger.journal.requests[run] for run in finished])
+def _runs(log: RunLog, history: History) -> pd.DataFrame:
+    finished = sorted(log.journal.outcomes)
+    table = log.inputs([log.journal.requests[run] for run in finished])
     distances = history.distances[finished]
     added = {
-        "rmse": np.where(np.isfinite(distances), ledger.observed.scale * np.sqrt(distances), np.nan),
+        "rmse": np.where(np.isfinite(distances), log.observed.scale * np.sqrt(distances), np.nan),
         "stage": history.stages[finished].tolist(),
-        "failure": [str(ledger.faults.get(run, "")) for run in finished],
+        "failure": [str(log.faults.get(run, "")) for run in finished],
     }
     for name, values in added.items():
         table[unused(name, table.columns)] = values

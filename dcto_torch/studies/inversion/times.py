@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.errors import InputError
-from dcto_torch.problem.tables import read_table
 from dcto_torch.simulation.outcome import plain_times
+from dcto_torch.tables import read_table
 
 
 def comparable(index: pd.Index) -> pd.Index:

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcto_torch.findings import Finding
-from dcto_torch.models.kriging import Kriging
+from dcto_torch.gp.kriging import Kriging
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.inversion.gauss_newton import measured_slopes
 from dcto_torch.studies.inversion.history import History
-from dcto_torch.studies.inversion.ledger import Ledger
+from dcto_torch.studies.inversion.log import RunLog
 from dcto_torch.studies.inversion.solving import solve, sweeps
 from dcto_torch.studies.inversion.whole_series import series_emulator
 
@@ -23,7 +23,7 @@ _COLLINEAR = 0.02
 
 
 def judge(
-    ledger: Ledger,
+    log: RunLog,
     history: History,
     plausible: np.ndarray,
     noise: float,
@@ -31,7 +31,7 @@ def judge(
     tolerance: float,
 ) -> Iterator[Finding]:
     """The findings. `noise` is a share of the target's spread, and `tolerance` an RMSE."""
-    yield from _lost_runs(ledger)
+    yield from _lost_runs(log)
     if len(history.residuals) <= history.dimensions:
         yield Finding(
             "not-converged",
@@ -42,9 +42,9 @@ def judge(
     fit = series_emulator(history)
     # A short series shows its noise only roughly: to about 1 / sqrt(times) of itself.
     margin = max(1.5, np.exp(2.5 / np.sqrt(len(history.residuals[history.best]))))
-    accepted = max(margin * noise, tolerance / ledger.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
+    accepted = max(margin * noise, tolerance / log.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
     if history.distances[history.best] > accepted**2:
-        yield from _shortfall(ledger, history, fit, noise, noise_is_known)
+        yield from _shortfall(log, history, fit, noise, noise_is_known)
     if not len(plausible):
         yield Finding(
             "infeasible",
@@ -53,24 +53,24 @@ def judge(
             "is the least bad, not a match. Widen the ranges, or allow for bias with a larger noise_sd.",
         )
     idle = _idle_inputs(history, fit, noise)
-    names = np.array(list(ledger.bounds))
+    names = np.array(list(log.bounds))
     if idle.any():
         yield Finding(
             "not-identified",
             f"The series hardly changes with {_listed(names[idle])}, so the best run's value for that "
             "is arbitrary. Fix it from other knowledge, or match an output that depends on it.",
         )
-    yield from _on_bounds(ledger, history, idle)
+    yield from _on_bounds(log, history, idle)
     yield from _trade_offs(history, fit, names, idle)
 
 
-def _lost_runs(ledger: Ledger) -> Iterator[Finding]:
-    outcomes = ledger.journal.outcomes
-    if ledger.faults:
-        reason, count = Counter(str(fault) for _, fault in sorted(ledger.faults.items())).most_common(1)[0]
+def _lost_runs(log: RunLog) -> Iterator[Finding]:
+    outcomes = log.journal.outcomes
+    if log.faults:
+        reason, count = Counter(str(fault) for _, fault in sorted(log.faults.items())).most_common(1)[0]
         yield Finding(
             "rows-dropped",
-            f"{len(ledger.faults)} of {len(outcomes)} runs failed; {count} {reason}. The search avoids "
+            f"{len(log.faults)} of {len(outcomes)} runs failed; {count} {reason}. The search avoids "
             "regions where runs fail, and would miss a better match inside one. The reasons are in .runs.",
         )
     if any(outcome.interrupted for outcome in outcomes.values()):
@@ -82,9 +82,9 @@ def _lost_runs(ledger: Ledger) -> Iterator[Finding]:
 
 
 def _shortfall(
-    ledger: Ledger, history: History, fit: Kriging, noise: float, noise_is_known: bool
+    log: RunLog, history: History, fit: Kriging, noise: float, noise_is_known: bool
 ) -> Iterator[Finding]:
-    scale, distance = ledger.observed.scale, history.distances[history.best]
+    scale, distance = log.observed.scale, history.distances[history.best]
     seen = (
         f"The best run has RMSE {scale * np.sqrt(distance):.4g}, where "
         f"{'noise_sd' if noise_is_known else 'noise in the target'} accounts for about {scale * noise:.2g}"
@@ -125,9 +125,9 @@ def _idle_inputs(history: History, fit: Kriging, noise: float) -> np.ndarray:
     return effects <= np.maximum(limits, max(min(detectable, 0.1 * strongest), 1e-12))
 
 
-def _on_bounds(ledger: Ledger, history: History, idle: np.ndarray) -> Iterator[Finding]:
+def _on_bounds(log: RunLog, history: History, idle: np.ndarray) -> Iterator[Finding]:
     for (name, bounds), place, is_idle in zip(
-        ledger.bounds.items(), history.points[history.best], idle, strict=True
+        log.bounds.items(), history.points[history.best], idle, strict=True
     ):
         if min(place, 1 - place) < _ON_BOUND and not is_idle:
             side = round(place)

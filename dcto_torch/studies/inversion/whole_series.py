@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.models.basis import series_basis
-from dcto_torch.models.kriging import Kriging
+from dcto_torch.gp.basis import series_basis
+from dcto_torch.gp.kriging import Kriging
 from dcto_torch.studies.inversion.failures import worth_running
 from dcto_torch.studies.inversion.gauss_newton import gauss_newton
 from dcto_torch.studies.inversion.history import History, Proposal

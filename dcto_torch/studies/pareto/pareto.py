@@ -10,17 +10,18 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
-from dcto_torch.problem.tables import TableLike
 from dcto_torch.simulation.progress import progress_bar
-from dcto_torch.studies.calibration.result import Calibration
-from dcto_torch.studies.design.brief import Brief
-from dcto_torch.studies.design.dcto import calibrated, futures_of, problem_of
+from dcto_torch.studies.calibration.result import Calibration, record_of
+from dcto_torch.studies.design.dcto import calibrated, paths_of, specified_by
+from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.pareto.front import FUNCTIONS, statistics, whole_front
+from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.result import ParetoBands
 from dcto_torch.studies.pareto.solving import decision_for, solve, solve_in_pieces
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.pareto.verdict import sweep_findings
 from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.tables import TableLike
 
 
 def pareto(
@@ -51,14 +52,14 @@ def pareto(
         device: where the tensors live. A calibration stays on its own device.
         progress: show a bar. By default, only in a terminal or a notebook.
     """
-    problem = problem_of(problem_or_calibration)
-    brief = Brief.checked(problem, goals, at, gap)
-    swept = Sweep.checked(problem, sweep, brief)
+    spec = specified_by(problem_or_calibration)
+    design_spec = DesignSpecification.checked(spec, goals, at, gap)
+    swept = Sweep.checked(spec, sweep, design_spec)
     checks.executor(executor)
     calibration, settings = calibrated(
         problem_or_calibration, Settings.checked("dcto", seed, ess, device), progress
     )
-    fit, others = calibration._fit, swept.others(brief)
+    fit, others = record_of(calibration).fit, swept.others(design_spec)
 
     with progress_bar(progress, "Sweeping", total=3) as bar, torch.no_grad():
         decision = decision_for(fit, others, settings)
@@ -68,13 +69,16 @@ def pareto(
         else:
             solved = solve_in_pieces(fit, others, swept, settings, executor)
         bar.update()
-        space, outcomes = decision.futures.space, decision.futures.outcomes(solved.unsqueeze(1))
-        table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(problem.design))
+        space, outcomes = decision.paths.space, decision.paths.outcomes(solved.unsqueeze(1))
+        table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(spec.design))
         table = pd.concat(
-            [pd.Series(swept.levels, name=swept.column), table, statistics(problem, outcomes)], axis=1
+            [pd.Series(swept.levels, name=swept.column), table, statistics(spec, outcomes)], axis=1
         )
-        few = futures_of(fit, space, settings, 1 if decision.futures.certain else FUNCTIONS)
+        few = paths_of(fit, space, settings, 1 if decision.paths.certain else FUNCTIONS)
         front = whole_front(decision, few, swept, solved, settings.generator("front"))
         bar.update()
         findings = sweep_findings(decision, others, swept, solved, table)
-    return ParetoBands(calibration, brief, swept, settings, table, front.bands, front.points, findings)
+    record = ParetoRecord(
+        record_of(calibration), design_spec, swept, settings, table, front.bands, front.points, findings
+    )
+    return ParetoBands(record, calibration)

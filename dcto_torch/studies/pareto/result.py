@@ -1,20 +1,21 @@
 """The result of `pareto`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from dcto_torch.findings import Finding
-from dcto_torch.problem.goals import Limit, describe
+from dcto_torch.imports import importing
+from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration.result import Calibration
-from dcto_torch.studies.design.brief import Brief
-from dcto_torch.studies.draws import in_words
-from dcto_torch.studies.pareto.sweep import Sweep
+from dcto_torch.studies.pareto import saving
+from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.result import Result
-from dcto_torch.studies.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from dcto_torch.studies.report import Report
 
 
 class ParetoBands(Result):
@@ -29,27 +30,17 @@ class ParetoBands(Result):
         calibration: the `Calibration` that the designs rest on.
     """
 
-    def __init__(
-        self,
-        calibration: Calibration,
-        brief: Brief,
-        sweep: Sweep,
-        settings: Settings,
-        table: pd.DataFrame,
-        front: pd.DataFrame,
-        front_draws: pd.DataFrame,
-        findings: list[Finding],
-    ) -> None:
-        self.calibration, self.table, self.front, self.front_draws = calibration, table, front, front_draws
-        self._brief, self._sweep, self._settings, self._findings = brief, sweep, settings, findings
+    def __init__(self, record: ParetoRecord, calibration: Calibration | None = None) -> None:
+        self._record, self.calibration = record, calibration or Calibration(record.calibration)
+        self.table, self.front, self.front_draws = record.table, record.front, record.front_draws
 
     @property
     def seed(self) -> int:
         """The seed that repeats this result."""
-        return self._settings.seed
+        return self._record.settings.seed
 
     def verdict(self) -> list[Finding]:
-        return [*self._findings, *self.calibration.verdict()]
+        return self._record.verdict()
 
     def plot(self, kind: str | None = None) -> "Figure":
         """Each pushed output and each design variable against the swept output, with the front's band.
@@ -57,30 +48,35 @@ class ParetoBands(Result):
         A `kind` gives that plot of the calibration instead.
         """
         if kind is not None:
-            return super().plot(kind)
-        from dcto_torch.reporting.canvas import displayable
-        from dcto_torch.reporting.pareto_plots import pareto_figure
+            return self.calibration.plot(kind)
+        with importing():
+            from dcto_torch.reporting.canvas import displayable
+            from dcto_torch.reporting.pareto_plots import pareto_figure
 
-        design = self.calibration.problem.design
-        return displayable(pareto_figure(self.table, self.front, self._sweep.output, self._pushed(), design))
+        record, design = self._record, self.calibration.problem.design
+        return displayable(
+            pareto_figure(self.table, self.front, record.sweep.output, record.pushed(), design)
+        )
 
-    def _pushed(self) -> list[str]:
-        goals = self._sweep.others(self._brief).goals
-        return [name for name, goal in goals if not isinstance(goal, Limit)]
+    def to_arviz(self) -> Any:
+        """The calibration's draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        fit = self._record.calibration.fit
+        return draws_to_arviz(fit.spec, [fit.draws], self.seed)
+
+    def _report(self) -> "Report":
+        with importing():
+            from dcto_torch.studies.pareto.report import pareto_report
+
+        return pareto_report(self._record)
+
+    def _saved(self) -> tuple[str, dict[str, Any]]:
+        return "pareto", saving.pack(self._record)
 
     def _answer(self) -> list[str]:
-        sweep, levels = self._sweep, self.front[self._sweep.column]
-        wishes = [f"{name} {describe(goal)}" for name, goal in sweep.others(self._brief).goals]
-        held = ("at", "at or below", "at or above")[sweep.sign]
-        low, high = f"{levels.min():.4g}", f"{levels.max():.4g}"
-        span = f"runs from {sweep.output} = {low} to {high}"
-        if low == high:
-            span = f"is a single point, at {sweep.output} = {low}: nothing is traded"
-        sentence = f"With {sweep.output} held {held} each level, the goals are {in_words(wishes)}."
-        return [f"{sentence} The whole front {span}.", *self.calibration._basis()]
+        return self._record.answer()
 
     def _tables(self) -> list[pd.DataFrame]:
-        outputs = [self._sweep.output, *self._pushed()]
+        outputs = [self._record.sweep.output, *self._record.pushed()]
         shown = [f"{name}_{part}" for name in outputs for part in ("mean", "lower", "upper")]
-        columns = [self._sweep.column, *self.calibration.problem.design, *shown]
+        columns = [self._record.sweep.column, *self.calibration.problem.design, *shown]
         return [self.table[columns]]

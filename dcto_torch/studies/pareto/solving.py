@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dcto_torch.design.decision import Decision
+from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.levels import Levels
 from dcto_torch.errors import InputError
-from dcto_torch.inference.decision import Decision
-from dcto_torch.inference.design import DesignPosterior
-from dcto_torch.inference.levels import Levels
 from dcto_torch.studies.calibration.fit import Fit
-from dcto_torch.studies.design.brief import Brief
-from dcto_torch.studies.design.dcto import futures_of
+from dcto_torch.studies.design.dcto import paths_of
+from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.settings import Settings
 
@@ -21,26 +21,28 @@ from dcto_torch.studies.settings import Settings
 _JOB = 4
 
 
-def decision_for(fit: Fit, brief: Brief, settings: Settings) -> Decision:
+def decision_for(fit: Fit, design_spec: DesignSpecification, settings: Settings) -> Decision:
     """A σ_d² with a prior is taken at the prior's middle, so that every level weighs the goals alike."""
-    space = brief.space(fit.problem, settings.device)
-    futures = futures_of(fit, space, settings)
-    wishes = futures.wishes(brief.goals)
+    space = design_spec.space(fit.spec, settings.device)
+    paths = paths_of(fit, space, settings)
+    objective = paths.objective(design_spec.goals)
     return Decision(
-        futures, wishes, DesignPosterior(fit.reality, space, wishes, brief.gap).typical_variances()
+        paths, objective, DesignPosterior(fit.reality, space, objective, design_spec.gap).typical_variances()
     )
 
 
 def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = slice(None)) -> Tensor:
     """The design for each level, or for a `piece` of them, as `levels x d` fractions."""
-    space = decision.futures.space
-    index = space.problem.outputs.index(sweep.output)
-    values = space.problem._output_scaling[index : index + 1].scale(space.at.new_tensor(sweep.levels[piece]))
+    space = decision.paths.space
+    index = space.spec.outputs.index(sweep.output)
+    values = space.spec.scale_of(sweep.output).scale(space.at.new_tensor(sweep.levels[piece]))
     return Levels(decision, index, values, sweep.sides).shared(settings.generator("levels"))
 
 
-def solve_in_pieces(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, executor: Executor) -> Tensor:
-    job = partial(_solve_piece, fit, brief, sweep, settings)
+def solve_in_pieces(
+    fit: Fit, design_spec: DesignSpecification, sweep: Sweep, settings: Settings, executor: Executor
+) -> Tensor:
+    job = partial(_solve_piece, fit, design_spec, sweep, settings)
     try:
         pending = [executor.submit(job, start) for start in range(0, len(sweep.levels), _JOB)]
         return torch.cat([each.result() for each in pending])
@@ -55,7 +57,9 @@ def solve_in_pieces(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, ex
         ) from fault
 
 
-def _solve_piece(fit: Fit, brief: Brief, sweep: Sweep, settings: Settings, start: int) -> Tensor:
+def _solve_piece(
+    fit: Fit, design_spec: DesignSpecification, sweep: Sweep, settings: Settings, start: int
+) -> Tensor:
     """A worker draws the same functions again, since they cannot be pickled."""
     with torch.no_grad():
-        return solve(decision_for(fit, brief, settings), sweep, settings, slice(start, start + _JOB))
+        return solve(decision_for(fit, design_spec, settings), sweep, settings, slice(start, start + _JOB))

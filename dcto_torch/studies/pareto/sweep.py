@@ -10,8 +10,8 @@ from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Extreme, Limit, Target
-from dcto_torch.problem.problem import Problem
-from dcto_torch.studies.design.brief import Brief, refuse_design_variables
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.design.specification import DesignSpecification, refuse_design_variables
 
 MOST_LEVELS = 200
 
@@ -25,20 +25,20 @@ class Sweep:
     sign: int
 
     @classmethod
-    def checked(cls, problem: Problem, sweep: Any, brief: Brief) -> "Sweep":
+    def checked(cls, spec: Specification, sweep: Any, design_spec: DesignSpecification) -> "Sweep":
         if not isinstance(sweep, Mapping) or len(sweep) != 1:
             raise InputError(
-                f'sweep must name one output and its levels, such as {{"{problem.outputs[-1]}": [1, 2, 3]}}. '
+                f'sweep must name one output and its levels, such as {{"{spec.outputs[-1]}": [1, 2, 3]}}. '
                 "To restrain other outputs, give them Below or Above among the goals."
             )
-        refuse_design_variables(problem, sweep, "sweep")
-        checks.require_known(sweep, problem.outputs, "sweep", "an output")
+        refuse_design_variables(spec, sweep, "sweep")
+        checks.require_known(sweep, spec.outputs, "sweep", "an output")
         ((name, given),) = sweep.items()
         listed = np.ravel(np.asarray(given.tolist() if hasattr(given, "tolist") else given, dtype=object))
         if not len(listed):
             raise InputError(f'The sweep of "{name}" is empty. List the levels at which to hold it.')
         limits.require_within("levels in the sweep", len(listed), MOST_LEVELS)
-        aims = {output: goal for output, goal in brief.goals if not isinstance(goal, Limit)}
+        aims = {output: goal for output, goal in design_spec.goals if not isinstance(goal, Limit)}
         own = aims.pop(name, None)
         if isinstance(own, Target):
             raise InputError(
@@ -49,7 +49,7 @@ class Sweep:
                 f'The goals leave nothing to push while "{name}" is held. Give another output Minimize(), '
                 "Maximize() or Target(value)."
             )
-        if f"{name}_level" in problem.design:
+        if f"{name}_level" in spec.design:
             raise InputError(
                 f'The table of levels needs the column "{name}_level". Rename that design variable.'
             )
@@ -65,7 +65,9 @@ class Sweep:
         """A design that beats its level is welcome only when the goals say which way is better."""
         return (self.sign,) if self.sign else (1, -1)
 
-    def others(self, brief: Brief) -> Brief:
+    def others(self, design_spec: DesignSpecification) -> DesignSpecification:
         """The goals that are pursued at each level."""
-        goals = [(name, goal) for name, goal in brief.goals if name != self.output or isinstance(goal, Limit)]
-        return replace(brief, goals=goals)
+        goals = [
+            (name, goal) for name, goal in design_spec.goals if name != self.output or isinstance(goal, Limit)
+        ]
+        return replace(design_spec, goals=goals)

@@ -3,9 +3,9 @@
 import pandas as pd
 from torch import Tensor
 
+from dcto_torch.design.decision import Decision
 from dcto_torch.findings import Finding
-from dcto_torch.inference.decision import Decision
-from dcto_torch.studies.design.brief import Brief
+from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import extrapolation, infeasible
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.pareto.sweep import Sweep
@@ -15,26 +15,26 @@ _NEAR = 0.01
 
 
 def sweep_findings(
-    decision: Decision, brief: Brief, sweep: Sweep, solved: Tensor, table: pd.DataFrame
+    decision: Decision, design_spec: DesignSpecification, sweep: Sweep, solved: Tensor, table: pd.DataFrame
 ) -> list[Finding]:
-    problem = decision.futures.space.problem
+    spec = decision.paths.space.spec
     return [
-        *infeasible(decision, brief, solved),
+        *infeasible(decision, design_spec, solved),
         *_unreachable(decision, sweep, table),
-        *extrapolation(problem, brief, table[list(problem.design)], "A design of the sweep"),
+        *extrapolation(spec, design_spec, table[list(spec.design)], "A design of the sweep"),
     ]
 
 
 def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[Finding]:
-    space, name = decision.futures.space, sweep.output
+    space, name = decision.paths.space, sweep.output
     reached, levels = table[f"{name}_mean"], table[sweep.column]
-    misses = (reached - levels) / space.problem._output_scaling.width[space.problem.outputs.index(name)]
+    misses = (reached - levels) / space.spec.spread(name)
     missed = (sweep.sign * misses if sweep.sign else misses.abs()) > _NEAR
     if not missed.any():
         return []
     pairs = [f"{a:g} (the nearest is {b:.4g})" for a, b in zip(levels[missed], reached[missed], strict=True)]
     advice = "Move the level, or widen the design ranges"
-    advice += ", or relax the limits." if decision.wishes.limited or space.problem._constraints else "."
+    advice += ", or relax the limits." if decision.objective.limited or space.spec.constraints else "."
     if any(space.counts) and not sweep.sign:
         advice += (
             f" With listed values, give {name} Minimize() or Maximize(): a design may then beat its level."

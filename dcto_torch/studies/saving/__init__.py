@@ -1,5 +1,1 @@
-"""Results as plain data for an archive, and back."""
-
-from dcto_torch.studies.saving.kinds import load, save
-
-__all__ = ["load", "save"]
+"""The parts that every kind of result saves, as plain data for an archive, and back."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.findings import Finding
+from dcto_torch.inference.parameters import Values
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -23,3 +24,11 @@ def pack_findings(findings: Iterable[Finding]) -> list[dict[str, str]]:
 
 def unpack_findings(packed: list[dict[str, str]]) -> list[Finding]:
     return [Finding(finding["code"], finding["message"]) for finding in packed]
+
+
+def as_arrays(values: Values) -> dict[str, np.ndarray]:
+    return {name: as_array(tensor) for name, tensor in values.items()}
+
+
+def as_tensors(arrays: dict[str, np.ndarray], device: torch.device) -> Values:
+    return {name: as_tensor(array, device) for name, array in arrays.items()}

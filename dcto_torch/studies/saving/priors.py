@@ -1,11 +1,12 @@
 """Torch and Pyro distributions as a class name and its arguments. Only listed classes are ever built."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, Transform, transforms
+
+from dcto_torch.imports import importing
 
 # By class: its arguments in order, each as the attribute that holds it.
 _SHARED = {
@@ -90,6 +91,6 @@ def _packed(value: Any) -> Any:
 def _home(library: str) -> Any:
     if library != "pyro":
         return transforms if library == "transform" else distributions
-    with warnings.catch_warnings():
+    with importing():
         import pyro.distributions
     return pyro.distributions

@@ -5,55 +5,52 @@ from typing import Any
 
 import pandas as pd
 
-from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.scaling import Scaling
-from dcto_torch.problem.tables import Table, read_table
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.specifying import ROLES, specify
 from dcto_torch.studies.saving.options import pack_option, unpack_option
 from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
 from dcto_torch.studies.saving.supplies import Supplies
+from dcto_torch.tables import Table, read_table
 
-_ROLES = ("controls", "calibration", "design")
 _TABLES = ("runs", "measurements")
 
 
-def pack_problem(problem: Problem) -> dict[str, Any]:
-    given = dict(problem._arguments)
-    tables = {role: _pack_table(given.pop(role), getattr(problem, role), problem._series) for role in _TABLES}
+def pack_problem(spec: Specification) -> dict[str, Any]:
+    given = dict(spec.arguments)
+    tables = {role: _pack_table(given.pop(role), getattr(spec, role), spec.series) for role in _TABLES}
     del given["noise_covariance"]
     return {
         "arguments": {
-            name: pack_option(value, "" if name in _ROLES else name) for name, value in given.items()
+            name: pack_option(value, "" if name in ROLES else name) for name, value in given.items()
         },
         **tables,
         # These follow the clean rows, where the user's matrices followed the rows of the file.
         "noise_covariance": {
             name: noise.covariance
-            for name, noise in zip(problem.outputs, problem._noise, strict=True)
+            for name, noise in zip(spec.outputs, spec.noise, strict=True)
             if noise.covariance is not None
         },
-        "ranges": {name: (variable.low, variable.high) for name, variable in problem._variables.items()},
-        "input_scaling": asdict(problem._input_scaling),
-        "output_scaling": asdict(problem._output_scaling),
-        "findings": pack_findings(problem._findings),
+        "ranges": {name: (variable.low, variable.high) for name, variable in spec.variables.items()},
+        "input_scaling": asdict(spec.input_scaling),
+        "output_scaling": asdict(spec.output_scaling),
+        "findings": pack_findings(spec.findings),
     }
 
 
-def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Problem:
-    problem = Problem(
-        **{name: unpack_option(value, supplies) for name, value in packed["arguments"].items()},
-        runs=_unpack_table(packed["runs"]),
-        measurements=_unpack_table(packed["measurements"]),
-        noise_covariance=packed["noise_covariance"] or None,
+def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
+    spec = specify(
+        {name: unpack_option(value, supplies) for name, value in packed["arguments"].items()}
+        | {role: _unpack_table(packed[role]) for role in _TABLES}
+        | {"noise_covariance": packed["noise_covariance"] or None}
     )
+    variables = {
+        name: replace(variable, low=packed["ranges"][name][0], high=packed["ranges"][name][1])
+        for name, variable in spec.variables.items()
+    }
     # The stored parameters refer to these scales, however a later release would derive them.
-    problem._input_scaling = Scaling(**packed["input_scaling"])
-    problem._output_scaling = Scaling(**packed["output_scaling"])
-    if problem._simulator is not None:
-        problem._simulator = replace(problem._simulator, scaling=problem._input_scaling)
-    for name, (low, high) in packed["ranges"].items():
-        problem._variables[name] = replace(problem._variables[name], low=low, high=high)
-    problem._findings = unpack_findings(packed["findings"])
-    return problem
+    spec = spec.on_scales(variables, Scaling(**packed["input_scaling"]), Scaling(**packed["output_scaling"]))
+    return replace(spec, findings=tuple(unpack_findings(packed["findings"])))
 
 
 def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | None) -> dict[str, Any] | None:

@@ -7,6 +7,7 @@ from torch.distributions import Gamma, Normal
 
 import dcto_torch as dt
 from dcto_torch import examples
+from dcto_torch.problem.problem import specification_of
 from tests.cases import codes, four, small, two_outputs, vibration
 
 X = np.linspace(0.1, 1, 8)
@@ -132,7 +133,7 @@ def test_the_units_of_a_column_do_not_matter(plain, column, factor):
         return table.assign(**{column: table[column] * factor}) if column in table else table
 
     problem, point = plain.problem, pd.DataFrame({"mass": [0.9], "gain": [30.0]})
-    ranges = {name: (v.low, v.high) for name, v in problem._variables.items()}
+    ranges = {name: (v.low, v.high) for name, v in specification_of(problem).variables.items()}
     ranges[column] = np.multiply(ranges.get(column, 0), factor)
     fit = dt.calibrate(
         problem.replace(

@@ -5,13 +5,16 @@ from scipy import stats
 import dcto_torch as dt
 from benchmarks.synthetic_settings import problem_options
 from dcto_torch.examples import Synthetic
+from dcto_torch.problem.problem import specification_of
 
 
 def by_quadrature(study, problem):
     """The mean and variance of t_c, on a grid over it, λ_δ and both ρ_δ."""
     x, t_d, y = problem.measurements.to_numpy().T
-    (width,), t_c = problem._output_scaling.width, np.linspace(1.5, 4.5, 151)
-    residuals = (y - study.simulator(x, t_c[:, None], t_d) - problem._discrepancy.mean) / width
+    (width,), t_c = specification_of(problem).output_scaling.width, np.linspace(1.5, 4.5, 151)
+    residuals = (
+        y - study.simulator(x, t_c[:, None], t_d) - specification_of(problem).discrepancy.mean
+    ) / width
     precisions, roughness = np.geomspace(0.3, 120, 30), np.geomspace(1e-3, 30, 24)
     by_precision = stats.gamma(8, scale=4).logpdf(precisions) + np.log(precisions)
     # ρ ~ Beta(8, 1) makes β = -4 log ρ exponential with rate 2.

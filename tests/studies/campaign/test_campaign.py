@@ -11,7 +11,9 @@ from scipy.stats import ks_2samp
 
 import dcto_torch as dt
 from dcto_torch.examples.isolator import damping_ratio, vibration
+from dcto_torch.problem.problem import specification_of
 from dcto_torch.studies.campaign import campaign as module
+from dcto_torch.studies.campaign.campaign import resumed
 
 LOWEST = {"y": dt.Minimize()}
 
@@ -78,7 +80,7 @@ def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypa
 def test_the_state_alone_decides_the_next_experiments(leaves_global_state_alone):
     first = leaves_global_state_alone(lambda: campaign().run(rig, 2))
     first.ask()
-    twin = dt.Campaign._of(first._state)
+    twin = resumed(first._state, None)
     assert_frame_equal(twin.ask(2), first.ask(2), check_exact=True)
     assert_frame_equal(campaign().run(rig, 2).measurements, first.measurements, check_exact=True)
 
@@ -222,15 +224,15 @@ def test_noise_may_come_in_a_column_or_as_a_matrix_for_the_first_measurements():
     by_column = campaign(noise_sd="sd")
     with pytest.raises(dt.InputError, match='"sd" is missing'):
         by_column.tell({"x": 0.1, "t": 0.2, "y": 0.3})
-    assert by_column.run(lambda x, t: {"y": rig(x, t), "sd": 0.02}, 2).problem._noise[0].sd == pytest.approx(
-        0.02
-    )
+    assert specification_of(by_column.run(lambda x, t: {"y": rig(x, t), "sd": 0.02}, 2).problem).noise[
+        0
+    ].sd == pytest.approx(0.02)
 
     rows, matrix = {"x": [0.9, 0.1], "t": [0.2, 0.8], "y": [0.5, 0.03]}, [[3e-4, 5e-5], [5e-5, 1e-4]]
     correlated = campaign(measurements=rows, noise_sd=None, noise_covariance=matrix)
     correlated.tell({"x": 0.5, "t": 0.5, "y": 0.17})
     by_rising_x = [[1e-4, 0, 5e-5], [0, 2e-4, 0], [5e-5, 0, 3e-4]]
-    np.testing.assert_allclose(correlated.problem._noise[0].covariance, by_rising_x)
+    np.testing.assert_allclose(specification_of(correlated.problem).noise[0].covariance, by_rising_x)
 
 
 def test_one_experiment_gives_a_whole_series():

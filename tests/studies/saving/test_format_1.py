@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 
 import dcto_torch as dt
-from dcto_torch.models import emulator, parameters, simulator
+from dcto_torch.gp import regression as emulator
+from dcto_torch.models import parameters
+from dcto_torch.models.emulator import runs
 from dcto_torch.problem import priors
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.storage import archive
@@ -34,7 +36,7 @@ def test_it_does_so_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(m
     for name in ("_DISCREPANCY_VARIANCE", "_DISCREPANCY_ROUGHNESS", "_NOISE_VARIANCE", "FRACTION"):
         monkeypatch.setattr(parameters, name, priors.log_normal(7.0, 0.1))
     monkeypatch.setattr(Scaling, "to_standard", lambda *_: Scaling((5.0,), (9.0,)))
-    monkeypatch.setattr(simulator, "fit_emulator", None)
+    monkeypatch.setattr(runs, "fit_emulator", None)
     assert_opens_whole()
 
 

@@ -11,7 +11,8 @@ from torch import distributions as dist
 import dcto_torch as dt
 from dcto_torch.models import parameters
 from dcto_torch.problem import priors
-from dcto_torch.problem.problem import Problem
+from dcto_torch.problem.problem import Problem, specification_of
+from dcto_torch.studies.calibration.record import CalibrationRecord
 
 QUICK = {"ess": 10, "seed": 0}
 POINTS = {"x": [0.1, 0.9], "d": [0.8, 0.3]}
@@ -56,10 +57,16 @@ def assert_same(a, b, where="result"):
         for pair in zip(a, b, strict=True):
             assert_same(*pair, where)
     elif isinstance(a, Problem):
-        for name in vars(a).keys() - {"_arguments", "_simulator"}:
-            assert_same(getattr(a, name), getattr(b, name), f"{where}.{name}")
+        assert_same(specification_of(a), specification_of(b), where)
+    elif isinstance(a, CalibrationRecord):
+        assert_same((a.fit, a.findings, a.versions), (b.fit, b.findings, b.versions), where)
     elif dataclasses.is_dataclass(a):
-        for name in {field.name for field in dataclasses.fields(a)} - {"reality"}:
+        for name in {field.name for field in dataclasses.fields(a)} - {
+            "reality",
+            "saved",
+            "arguments",
+            "simulator",
+        }:
             assert_same(getattr(a, name), getattr(b, name), f"{where}.{name}")
     elif hasattr(a, "verdict"):
         for name in vars(a):
@@ -119,7 +126,7 @@ def test_a_series_keeps_its_dates_and_its_basis(reloaded, monkeypatch):
     measured = pd.DataFrame({"day": days, "y": np.exp(-steps / 4.5)})
     given = {"calibration": ["k"], "outputs": "y", "series": "day", "noise_sd": 0.02, "discrepancy": False}
     fit = dt.calibrate(dt.Problem(**given, runs=runs, measurements=measured), **QUICK)
-    monkeypatch.setattr("dcto_torch.models.simulator.decompose", None)
+    monkeypatch.setattr("dcto_torch.models.emulator.runs.decompose", None)
     back = reloaded(fit)
     assert_same(fit.predict(measured), back.predict(measured))
     assert "Mar" in back.plot("fit").axes[0].xaxis.get_major_formatter().format_ticks([18687, 18718, 18748])
@@ -137,7 +144,7 @@ def test_a_design_comes_back_whole_and_its_calibration_can_be_built_on(direct, r
     best = dt.dcto(direct, gap=dt.Gap(variance=0.01), **options)
     back = reloaded(best, simulator=model)
     assert_same(best, back)
-    assert_same(best.draws, dt.dcto(back.calibration, gap=back._brief.gap, **options).draws)
+    assert_same(best.draws, dt.dcto(back.calibration, gap=back._record.design_spec.gap, **options).draws)
 
 
 def test_a_sweep_comes_back_whole(reloaded):

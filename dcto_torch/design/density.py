@@ -1,0 +1,201 @@
+"""The density of the design given one draw of the calibration: p(θ_d, σ_d² | θ_c, φ_δ, y_s, y_r, y_t)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.design.evolution import candidates_over
+from dcto_torch.design.objective import Objective
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.gp.algebra import add_diagonal, identity_like
+from dcto_torch.gp.points import Points
+from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity, chunk_size
+from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values, count_of, select
+from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.parameters import FRACTION, parameter_for, sd_in
+from dcto_torch.models.reality import Reality
+from dcto_torch.models.targets import target_log_likelihood
+from dcto_torch.problem import checks, priors
+from dcto_torch.problem.options import Gap
+
+MomentsAt = Callable[[Points], tuple[Tensor, Tensor]]
+
+# For each control setting, so that the number of settings does not change how hard the goals pull.
+_GAP_VARIANCE = 0.01
+# 1/σ², cut off far outside what a standardised output can mean, so that it is proper.
+_REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(torch.exp)
+# In output standard deviations. Under an exact model a limit would otherwise be a wall with no slope to it.
+_LIMIT_SOFTNESS = 0.005
+# The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
+_GAP_NUGGET = 0.01
+_PROBE = 0.15
+# Shares of the gap's variance and of a limit's: a change in reality's covariance below these is not felt.
+_UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
+
+
+@dataclass(frozen=True)
+class DesignPosterior:
+    """With `certain`, reality is taken to equal its mean, as the two-step method does."""
+
+    reality: Reality
+    space: DesignSpace
+    objective: Objective
+    gap: Gap
+    certain: bool = False
+
+    @cached_property
+    def parameters(self) -> ParameterSpace:
+        groups = {"design": [Parameter(FRACTION)] * self.space.dimensions, "gap": self._gap_entries()}
+        return ParameterSpace(groups, self.reality.device)
+
+    def report(self, coordinates: Tensor) -> dict[str, Tensor]:
+        """The design variables and any sampled σ_d, in physical units."""
+        values, _ = self.parameters.unpack(coordinates)
+        design = zip(self.reality.spec.design, self.space.physical(values["design"]).unbind(-1), strict=True)
+        return dict(design) | self.parameters.report(values)
+
+    def coordinates_of(self, fractions: Tensor) -> Tensor:
+        """The coordinates of a design, just inside its ranges, with any σ_d² at its prior's middle."""
+        design = torch.special.ndtri(fractions.clamp(1e-4, 1 - 1e-4))
+        return torch.nn.functional.pad(design, (0, self.parameters.dimensions - len(design)))
+
+    def typical_variances(self, coordinates: Tensor | None = None) -> Tensor:
+        """σ_d² for each aim: the median over `coordinates`, or the middle of its prior."""
+        if coordinates is None:
+            coordinates = self.space.at.new_zeros(1, 1, self.parameters.dimensions)
+        variances = self.parameters.unpack(coordinates.flatten(0, 1))[0]["gap"]
+        return variances.sort(0).values[len(variances) // 2]
+
+    def density(self, values: Values) -> Density:
+        """For a single set of calibration `values`, which every chain shares."""
+        conditional, chunk = Conditional(self.reality, values), self._chunk()
+
+        def simplify(positions: Tensor) -> Density:
+            return Density(
+                self._log_density(conditional, positions), self.parameters.dimensions, self._chunk(1)
+            )
+
+        worthwhile = self.reality.costly_covariance and not self.certain
+        if worthwhile and self._covariance_is_steady(conditional):
+            return simplify(self.space.at.new_zeros(1, self.parameters.dimensions))
+        return Density(
+            self._log_density(conditional),
+            self.parameters.dimensions,
+            chunk,
+            simplify if worthwhile else None,
+        )
+
+    def chainwise(self, values: Values, typical: Tensor) -> TargetDensity:
+        """One chain for each draw in `values`. The surrogate holds reality's covariance at `typical`."""
+        chunk, dimensions = self._chunk(), self.parameters.dimensions
+        pieces = [select(values, slice(start, start + chunk)) for start in range(0, count_of(values), chunk)]
+        conditionals = [Conditional(self.reality, piece) for piece in pieces]
+        density = ChainwiseDensity.of([self._log_density(each) for each in conditionals], dimensions, chunk)
+        if not self.reality.costly_covariance:
+            return TargetDensity(density, density)
+        surrogates = [self._log_density(each, typical.unsqueeze(0)) for each in conditionals]
+        return TargetDensity(density, ChainwiseDensity.of(surrogates, dimensions, chunk))
+
+    def traits(self, values: Values, typical: Tensor) -> Tensor:
+        """What tells the draws apart: their mean of each output with a goal, at designs around `typical`."""
+        centre = self.parameters.unpack(typical)[0]["design"]
+        steps = _PROBE * identity_like(centre)[:4]
+        probes = self.space.physical(torch.cat([centre + steps, centre - steps]).clamp(0, 1))
+        expectation, wanted = (
+            Conditional(self.reality, values).expectation(),
+            self.objective.aimed + self.objective.limited,
+        )
+        means = [expectation(self.space.sites(probe[None]))[:, wanted].mean(-1) for probe in probes]
+        return torch.cat(means, dim=1)
+
+    def _covariance_is_steady(self, conditional: Conditional) -> bool:
+        """Whether reality's covariance is so alike at all designs that the goals cannot tell the difference.
+
+        It is when an accurate emulator is taken on trust. A sampled σ_d² may become as small as it likes.
+        """
+        space, objective = self.space, self.objective
+        if self.parameters.dimensions > space.dimensions:
+            return False
+        candidates = candidates_over(space.dimensions, self.reality.device)[:, 0]
+        designs = space.physical(torch.cat([torch.full_like(candidates[:1], 0.5), candidates]))
+        floors = (
+            self.typical_variances() / objective.priorities * (_GAP_NUGGET if self.gap.lengthscale else 1)
+        )
+        middle = conditional.joint(space.sites(designs[:1]))[1]
+        for piece in designs[1:].split(self._chunk()):
+            change = conditional.joint(space.sites(piece))[1] - middle
+            by_aims = torch.linalg.matrix_norm(change[:, objective.aimed]) / floors
+            by_limits = change[:, objective.limited].abs() / _LIMIT_SOFTNESS**2
+            if not ((by_aims < _UNFELT_BY_AIMS).all() and (by_limits < _UNFELT_BY_LIMITS).all()):
+                return False
+        return True
+
+    def _chunk(self, settings: int | None = None) -> int:
+        return 4 * chunk_size(self.reality.footprint(settings or len(self.space.at)))
+
+    def _moments(self, conditional: Conditional, frozen_at: Tensor | None) -> MomentsAt:
+        if frozen_at is None and not self.certain:
+            return conditional.joint
+        if frozen_at is None:
+            covariance = self.space.at.new_zeros(len(self.reality.spec.outputs), *[len(self.space.at)] * 2)
+        else:
+            designs = self.space.physical(self.parameters.unpack(frozen_at)[0]["design"])
+            covariance = conditional.joint(self.space.sites(designs.unsqueeze(-2)))[1].mean(0)
+        expectation = conditional.expectation()
+        return lambda sites: (expectation(sites), covariance)
+
+    def _log_density(self, conditional: Conditional, frozen_at: Tensor | None = None) -> LogDensity:
+        moments, objective, space = self._moments(conditional, frozen_at), self.objective, self.space
+        noise = self.reality.noise_variance(conditional.values)[..., objective.aimed]
+
+        def log_density(coordinates: Tensor) -> Tensor:
+            values, total = self.parameters.unpack(coordinates)
+            design = space.physical(values["design"])
+            mean, covariance = moments(space.sites(design))
+            if objective.aimed:
+                gap = add_diagonal(
+                    (values["gap"] / objective.priorities)[..., None, None] * self._gap_shape, noise
+                )
+                aimed = mean[..., objective.aimed, :], covariance[..., objective.aimed, :, :]
+                total = total + target_log_likelihood(*aimed, objective.targets, gap).sum(-1)
+            if objective.limited:
+                # The probability that each limit holds at the setting where that is least likely.
+                variance = covariance.diagonal(dim1=-2, dim2=-1)[..., objective.limited, :]
+                margins = -objective.excesses(mean) / torch.sqrt(variance.clamp(min=0) + _LIMIT_SOFTNESS**2)
+                total = total + torch.special.log_ndtr(margins.amin(-1)).sum(-1)
+            return (total + space.log_prior(design)).masked_fill(space.violation(design) > 0, -math.inf)
+
+        return log_density
+
+    @cached_property
+    def _gap_shape(self) -> Tensor:
+        """The gap's correlation between control settings."""
+        controls = self.space.controls
+        identity = identity_like(controls.T)
+        if self.gap.lengthscale is None:
+            return identity
+        squares = (controls.unsqueeze(1) - controls).square().sum(-1)
+        return torch.lerp(torch.exp(-squares / (2 * self.gap.lengthscale**2)), identity, _GAP_NUGGET)
+
+    def _gap_entries(self) -> list[Parameter]:
+        spec = self.reality.spec
+        settings = checks.by_output(self.gap.variance, spec.outputs, "The gap's variance")
+        entries = []
+        for index in self.objective.aimed[: 1 if self.gap.shared else None]:
+            label, width = f"gap_sd[{spec.outputs[index]}]", spec.spread(spec.outputs[index])
+            shown = (
+                {"label": "gap_sd", "report": sd_in(1.0)}
+                if self.gap.shared
+                else {"label": label, "report": sd_in(width)}
+            )
+            setting = _GAP_VARIANCE * len(self.space.at) if settings[index] is None else settings[index]
+            if isinstance(setting, str):
+                entries.append(Parameter(_REFERENCE, **shown))  # type: ignore[arg-type]
+            else:
+                entries.append(parameter_for(setting, lambda value: value, **shown))
+        return entries

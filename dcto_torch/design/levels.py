@@ -1,0 +1,94 @@
+"""The best design with one output held at each of several levels."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch.design.decision import Decision
+from dcto_torch.design.search import OWN_TOLERANCE, SHARED_TOLERANCE
+
+# In output standard deviations: how far from its level an output may be held.
+_BAND = 1e-4
+_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The `decision`, with one `output`'s average over the control settings held at standardised `values`.
+
+    `sides` holds 1 to keep it no higher than its level, -1 to keep it no lower, or both.
+    """
+
+    decision: Decision
+    output: int
+    values: Tensor
+    sides: tuple[int, ...]
+
+    def shared(self, generator: torch.Generator) -> Tensor:
+        """For each level, the design of least expected loss whose expected output is there: `levels x d`."""
+        decision, paths = self.decision, self.decision.paths
+
+        def summaries(designs: Tensor, outcomes: Tensor) -> Tensor:
+            held = outcomes[:, :, self.output].mean((1, 2))[:, None, None]
+            return torch.cat([decision.expected(designs, outcomes), held], dim=-1)
+
+        def measures(summary: Tensor) -> Tensor:
+            return self._with_levels(summary[..., :-1], summary[..., -1] - self.values)
+
+        def measure(points: Tensor) -> Tensor:
+            # Levels that have finished wait at one point, and neighbours often start from the same ones.
+            distinct, places = points.unsqueeze(-2).flatten(0, 1).unique(dim=0, return_inverse=True)
+            summary = torch.cat(
+                [summaries(piece, paths.outcomes(piece)) for piece in distinct.split(_AT_ONCE)]
+            )
+            return measures(summary[places].reshape(*points.shape[:2], -1))
+
+        search = decision.search(measure, SHARED_TOLERANCE, len(self.sides))
+        seen = measures(summaries(paths.candidates, paths.survey))
+        found = search.best(paths.candidates, seen, 4, generator, thorough=True)[0]
+        paths.space.require_buildable(found)
+        return found
+
+    def own(self, known: Tensor) -> tuple[Tensor, Tensor]:
+        """Each function's own best design, `levels x functions x d`, and whether that reaches the level.
+
+        With so many problems, each gets one descent, from the best of the candidates and the `known` designs.
+        """
+        decision, paths = self.decision, self.decision.paths
+
+        def measures(points: Tensor, outcomes: Tensor) -> Tensor:
+            own = decision.own(points, outcomes)
+            return self._with_levels(
+                own, outcomes[..., self.output, :].mean(-1) - self.values[:, None]
+            ).flatten(1, 2)
+
+        def measure(points: Tensor) -> Tensor:
+            points = points.unflatten(1, (len(self.values), paths.count))
+            return measures(points, paths.outcomes(points.flatten(0, 1)).unflatten(0, points.shape[:2]))
+
+        seeds = torch.cat([known.unsqueeze(1), paths.candidates])
+        outcomes = torch.cat([paths.outcomes(known.unsqueeze(1)), paths.survey])
+        search = decision.search(measure, OWN_TOLERANCE, len(self.sides))
+        ends, values, _ = search.descend(seeds, measures(seeds.unsqueeze(1), outcomes.unsqueeze(1)), 1)
+        shape = (len(self.values), paths.count)
+        return ends[0].unflatten(0, shape), (values[0, :, 1:] <= 10 * _BAND).all(-1).reshape(shape)
+
+    def _with_levels(self, measures: Tensor, misses: Tensor) -> Tensor:
+        excess = misses.unsqueeze(-1) * misses.new_tensor(self.sides) - _BAND * (len(self.sides) - 1)
+        return torch.cat([measures.expand(*misses.shape, -1), excess], dim=-1)
+
+
+def extreme(decision: Decision, output: int, sign: int, generator: torch.Generator) -> Tensor:
+    """The design that keeps the limits and makes `sign` times the expected `output` least."""
+    paths = decision.paths
+
+    def measures(points: Tensor, outcomes: Tensor) -> Tensor:
+        expected = decision.expected(points, outcomes)
+        held = sign * outcomes[:, :, output].mean((1, 2))[:, None, None]
+        return torch.cat(
+            [held.masked_fill(~expected[..., :1].isfinite(), torch.nan), expected[..., 1:]], dim=-1
+        )
+
+    search = decision.search(lambda points: measures(points, paths.outcomes(points)), SHARED_TOLERANCE)
+    return search.best(paths.candidates, measures(paths.candidates, paths.survey), 4, generator)[0, 0]

@@ -1,0 +1,141 @@
+"""Whole functions drawn from the calibration, over a design space."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.design.evolution import candidates_over
+from dcto_torch.design.objective import Objective, make_objective
+from dcto_torch.design.search import LIMIT, LINEAR, MOST_ENUMERATED, OWN_TOLERANCE, Search
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.errors import InputError
+from dcto_torch.gp.process import SamplePath
+from dcto_torch.gp.randomness import generator_for, normal
+from dcto_torch.inference.density import chunk_size
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.problem.goals import Extreme, Goal, Limit
+
+# A design that keeps the limits with this probability may turn out to be allowed.
+_HOPE = 0.02
+
+
+@dataclass(frozen=True)
+class PosteriorPaths:
+    """What reality may turn out to be: `count` functions over a design space."""
+
+    space: DesignSpace
+    path: SamplePath
+    count: int
+    footprint: int
+
+    @classmethod
+    def drawn(
+        cls, conditional: Conditional, space: DesignSpace, count: int, generator: torch.Generator
+    ) -> "PosteriorPaths":
+        """The nugget is a doubt about each design, so every function carries one draw of it as an offset."""
+        path, nugget = conditional.draw(generator, count), conditional.nugget
+        offsets = (nugget.sqrt() * normal((count, nugget.shape[-1]), generator)).unsqueeze(-1)
+        return cls(space, lambda sites: path(sites) + offsets, count, _footprint(conditional, space))
+
+    @classmethod
+    def expected(cls, conditional: Conditional, space: DesignSpace) -> "PosteriorPaths":
+        """One function, the mean, for a single set of parameters."""
+        return cls(space, conditional.expectation(), 1, _footprint(conditional, space))
+
+    def outcomes(self, fractions: Tensor) -> Tensor:
+        """`designs x functions x outputs x settings`, for `designs x (functions or 1) x d` fractions."""
+        numbers = self.count * self.footprint
+        # A design that the functions share needs far less memory, so many can share the cost of a call.
+        size = min(chunk_size(numbers // 50, 2), 1024 if self.count == 1 else 32)
+        pieces = self.space.physical(fractions).split(
+            size if fractions.shape[1] == 1 else 2 * chunk_size(numbers, 1)
+        )
+        with torch.no_grad():
+            return torch.cat([self.path(self.space.sites(piece)) for piece in pieces])
+
+    @cached_property
+    def candidates(self) -> Tensor:
+        """Designs that span the space, `designs x 1 x d`."""
+        counts, at = self.space.counts, self.space.at
+        if not 0 < math.prod(counts) <= MOST_ENUMERATED:
+            return candidates_over(len(counts), at.device)
+        centres = [at.new_tensor([(index + 0.5) / count for index in range(count)]) for count in counts]
+        return torch.cartesian_prod(*centres).reshape(-1, 1, len(counts))
+
+    @cached_property
+    def survey(self) -> Tensor:
+        """The outcomes at the `candidates`."""
+        return self.outcomes(self.candidates)
+
+    @cached_property
+    def certain(self) -> bool:
+        """Whether the functions are all one, as when a simulator is called directly and taken on trust."""
+        return bool(torch.isclose(self.survey, self.survey[:, :1], rtol=0, atol=0, equal_nan=True).all())
+
+    @cached_property
+    def reachable(self) -> Tensor:
+        """The part of the `survey` that can be built and simulated."""
+        finite = self.survey.isfinite().all(-1).all(-1).all(-1)
+        if not finite.any():
+            raise InputError(
+                "At every design the simulator gives NaN or infinity for some control setting or some "
+                "plausible value of the calibration parameters. Narrow their ranges, or mend the simulator."
+            )
+        allowed = finite & (self.space.violation(self.space.physical(self.candidates[:, 0])) == 0)
+        return self.survey[allowed if allowed.any() else finite]
+
+    def reaching(self, output: int, sign: int, limits: Objective | None = None) -> Tensor:
+        """The outcomes at the one design where `sign` times an output's expected average is least.
+
+        With several design variables, the best of the `candidates` falls far short of this. The design keeps
+        any `limits`, or comes nearest to them.
+        """
+        space = self.space
+
+        def measures(points: Tensor, outcomes: Tensor) -> Tensor:
+            average = sign * outcomes[:, :, output].mean((1, 2))
+            average = average.where(outcomes.flatten(1).isfinite().all(1), torch.nan)
+            excess = [] if limits is None else [limits.assured_excess(outcomes).unsqueeze(1)]
+            return torch.cat(
+                [average[:, None, None], space.excesses(space.physical(points)), *excess], dim=-1
+            )
+
+        seen, limited = measures(self.candidates, self.survey), 0 if limits is None else len(limits.limited)
+        search = Search(
+            lambda points: measures(points, self.outcomes(points)),
+            [LINEAR] * (seen.shape[-1] - 1 - limited) + [LIMIT] * limited,
+            space.counts,
+            OWN_TOLERANCE,
+        )
+        if any(space.counts):
+            # The result belongs to the functions, so it takes no seed from the caller.
+            return self.outcomes(
+                search.best(self.candidates, seen, 1, generator_for(0, "reach", seen.device))[:1]
+            )
+        return self.outcomes(search.descend(self.candidates, seen, 1).points[:1])
+
+    def objective(self, goals: Sequence[tuple[str, Goal]]) -> Objective:
+        """The goals, with each target that is ours to place put just beyond what the limits may allow.
+
+        A target much further off would draw the design to wherever reality is least known.
+        """
+        spec, reachable = self.space.spec, self.reachable
+        hopes = [(name, replace(goal, probability=_HOPE)) for name, goal in goals if isinstance(goal, Limit)]
+        limits = make_objective(spec, hopes, reachable)
+        reachable = reachable[(limits.assured_excess(reachable) <= 0).all(-1)]
+        extremes = [
+            self.reaching(spec.outputs.index(name), goal.sign, limits)
+            for name, goal in goals
+            if isinstance(goal, Extreme) and goal.target is None
+        ]
+        return make_objective(spec, goals, torch.cat([reachable, *extremes]))
+
+
+def _footprint(conditional: Conditional, space: DesignSpace) -> int:
+    """The numbers that one function needs at one design."""
+    reality = conditional.reality
+    return reality.footprint(1) + len(reality.spec.outputs) * (64 + 4 * len(space.at))

@@ -1,0 +1,34 @@
+"""Polynomial means, whose coefficients are integrated out."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.points import Points
+from dcto_torch.problem.options import MEANS
+
+
+@dataclass(frozen=True)
+class Trend:
+    """h(x)ᵀ c with c ~ N(0, I), which adds h(a)ᵀ h(b) to the kernel. Each term is scaled by `sd`."""
+
+    degree: int
+    sd: float
+
+    @classmethod
+    def named(cls, name: str, sd: float) -> "Trend":
+        return cls(MEANS.index(name), sd)
+
+    def size(self, dimensions: int) -> int:
+        return (1, 1 + dimensions, (1 + dimensions) * (2 + dimensions) // 2)[self.degree]
+
+    def __call__(self, points: Points) -> Tensor:
+        """h at the points, `... x 1 x (p or 1) x terms`. The axis of length one stands for the outputs."""
+        if self.degree == 0:
+            return points.blocks[0].new_full((1, 1, 1), self.sd)
+        terms = torch.nn.functional.pad(2 * points.dense() - 1, (1, 0), value=1.0)
+        if self.degree == 2:
+            first, second = torch.triu_indices(terms.shape[-1], terms.shape[-1], device=terms.device)
+            terms = terms.index_select(-1, first) * terms.index_select(-1, second)
+        return self.sd * terms.unsqueeze(-3)

@@ -1,0 +1,90 @@
+"""The map from a sampler's flat vector of coordinates to named parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch.problem.priors import Prior
+
+Values = dict[str, Tensor]
+"""Parameters on the models' scale, by group. All share their leading axes, which index chains or draws."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number: `offset` + `scale` × a value from `prior`. With no prior it is fixed at `offset`.
+
+    An entry with a `label` is shown to the user, after `report` has put it in physical units.
+    """
+
+    prior: Prior | None = None
+    offset: float = 0.0
+    scale: float = 1.0
+    label: str | None = None
+    report: Callable[[Tensor], Tensor] = lambda value: value
+
+
+class ParameterSpace:
+    """Groups of entries. Entries that share a prior object are transformed in one call."""
+
+    def __init__(self, groups: Mapping[str, Sequence[Parameter]], device: torch.device) -> None:
+        self.groups = {name: list(entries) for name, entries in groups.items()}
+        entries = [entry for group in self.groups.values() for entry in group]
+        by_prior: dict[Prior, list[int]] = {}
+        for place, entry in enumerate(entries):
+            if entry.prior is not None:
+                by_prior.setdefault(entry.prior, []).append(place)
+        self._priors = list(by_prior)
+        self._counts = [len(places) for places in by_prior.values()]
+        self._order = [place for places in by_prior.values() for place in places]
+        self._places = torch.tensor(self._order, dtype=torch.long, device=device)
+        self._offsets = torch.tensor([entry.offset for entry in entries], dtype=torch.float64, device=device)
+        self._scales = self._offsets.new_tensor([entries[place].scale for place in self._order])
+        self.dimensions = len(self._order)
+
+    def unpack(self, coordinates: Tensor) -> tuple[Values, Tensor]:
+        """The parameters at `... x dimensions` coordinates, and the log prior there, up to a constant."""
+        flat = self._offsets.expand(*coordinates.shape[:-1], -1)
+        if self._priors:
+            pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
+            sampled = torch.cat([prior.value(piece) for prior, piece in pieces], dim=-1)
+            flat = flat.index_add(-1, self._places, sampled * self._scales)
+        parts = flat.split([len(group) for group in self.groups.values()], dim=-1)
+        return dict(zip(self.groups, parts, strict=True)), self.log_prior(coordinates)
+
+    def log_prior(self, coordinates: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Of all the coordinates, or of those in `mask`."""
+        terms = coordinates.square() / -2
+        if any(prior.correction for prior in self._priors):
+            pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
+            terms = terms + torch.cat(
+                [p.correction(u) if p.correction else torch.zeros_like(u) for p, u in pieces], -1
+            )
+        return (terms if mask is None else terms[..., mask]).sum(-1)
+
+    def mask(self, group: str) -> Tensor:
+        """Which coordinates belong to `group`."""
+        owners = [name for name, entries in self.groups.items() for _ in entries]
+        return torch.tensor(
+            [owners[p] == group for p in self._order], dtype=torch.bool, device=self._places.device
+        )
+
+    def report(self, values: Values) -> dict[str, Tensor]:
+        """The labelled entries, in physical units."""
+        return {
+            entry.label: entry.report(values[name][..., index])
+            for name, group in self.groups.items()
+            for index, entry in enumerate(group)
+            if entry.label is not None
+        }
+
+
+def select(values: Values, index: Tensor | slice) -> Values:
+    """Some of the draws."""
+    return {name: tensor[index] for name, tensor in values.items()}
+
+
+def count_of(values: Values) -> int:
+    return len(next(iter(values.values())))

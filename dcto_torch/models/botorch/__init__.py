@@ -1,0 +1,1 @@
+"""The calibrated model and the emulator as BoTorch models."""

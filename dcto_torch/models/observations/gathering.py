@@ -1,0 +1,104 @@
+"""Turn a problem's measurements into `Observations`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.algebra import add_diagonal
+from dcto_torch.gp.pivots import pivoted_cholesky
+from dcto_torch.gp.points import Points
+from dcto_torch.models.emulator.series import TimeBasis
+from dcto_torch.models.observations.noise import Correlated, Independent, find_neighbours
+from dcto_torch.models.observations.reduction import Observations
+from dcto_torch.problem.specification import Specification
+
+MOST_EXACT_SITES = 400
+# Errors that are correlated in time make every step redo the reduction, so it must stay smaller.
+_MOST_EXACT_TIMES = 100
+_MOST_ANCHORS = 160
+LEAST_NOISE_VARIANCE = 1e-10
+
+
+def has_memory(spec: Specification) -> bool:
+    """Whether the measurement errors are autocorrelated, by an amount to be learned."""
+    return spec.series is not None and all(noise.covariance is None for noise in spec.noise)
+
+
+def gather_observations(
+    spec: Specification, nugget: Tensor, basis: TimeBasis | None, device: torch.device
+) -> Observations | None:
+    """`nugget` is the emulator's, and `basis` its own if the runs are series."""
+    if spec.measurements is None:
+        return None
+    rows = spec.input_tensor(spec.measurements, spec.sites, device)
+    values = spec.output_tensor(spec.measurements, device)
+    if rows.shape[-1]:
+        sites, site_of_row = rows.unique(dim=0, return_inverse=True)
+    else:
+        sites, site_of_row = rows[:1], torch.zeros(len(rows), dtype=torch.long, device=device)
+    time = None if spec.series is None else spec.sites.index(spec.series)
+    if len(sites) <= (_MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES):
+        anchors, extra = sites, torch.zeros_like(nugget)
+        interpolation = torch.nn.functional.one_hot(site_of_row).to(values)
+    else:
+        # The nugget differs from site to site, which interpolation cannot carry, so it joins the noise.
+        (anchors, weights), extra = _interpolate(sites, time, basis), nugget
+        interpolation = weights[site_of_row]
+    observed = values.isfinite()
+    neighbours = find_neighbours(rows, observed, time) if time is not None and has_memory(spec) else None
+    errors = _errors(spec, observed, extra)
+    return Observations(
+        sites, site_of_row, anchors, interpolation, values.nan_to_num(0.0), errors, neighbours
+    )
+
+
+def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent | Correlated:
+    """Σ on standardised outputs. Where the noise is learned it is the identity, and the factor is sampled."""
+    variances, scales = extra.new_ones(observed.shape), [spec.scale_of(name) for name in spec.outputs]
+    for index, noise in enumerate(spec.noise):
+        if noise.sd is not None:
+            sd = scales[index].scale_difference(
+                extra.new_tensor(noise.sd if noise.by_row is None else noise.by_row)
+            )
+            variances[index] = (sd.square() + extra[index]).clamp(min=LEAST_NOISE_VARIANCE)
+    independent = Independent(observed / variances)
+    if all(noise.covariance is None for noise in spec.noise):
+        return independent
+    precision = torch.diag_embed(independent.diagonal)
+    for index, noise in enumerate(spec.noise):
+        if noise.covariance is not None:
+            seen = np.flatnonzero(observed[index].cpu().numpy())
+            matrix = scales[index].scale_variance(extra.new_tensor(noise.covariance[np.ix_(seen, seen)]))
+            matrix = add_diagonal((matrix + matrix.T) / 2, extra[index])
+            place = observed[index].nonzero()
+            precision[index, place, place.T] = torch.cholesky_inverse(torch.linalg.cholesky(matrix))
+    return Correlated(precision)
+
+
+def _interpolate(sites: Tensor, time: int | None, basis: TimeBasis | None) -> tuple[Tensor, Tensor]:
+    """Anchors, and weights that interpolate from them under the roughest Gaussian kernel that they can carry.
+
+    The basis of a series emulator joins that kernel, so its errors are carried however spiky they are.
+    """
+    roughness = sites.new_full(sites.shape[-1:], 64.0)
+    if time is not None:
+        roughness[time] = 400.0
+    features = sites.new_zeros(len(sites), 0)
+    if basis is not None:
+        features = basis.at(Points.of(sites))[1].sum(0)
+        features = features / features.abs().amax(0).clamp(min=1e-300)
+    others = (torch.arange(sites.shape[-1], device=sites.device) != (-1 if time is None else time)).to(sites)
+
+    def column(index: int) -> Tensor:
+        squares = (sites - sites[index]).square()
+        carried = features @ features[index] * torch.exp(-squares @ (roughness * others))
+        return torch.exp(-squares @ roughness) + carried
+
+    for _ in range(16):
+        chosen, factor, left = pivoted_cholesky(column, 1 + features.square().sum(-1), _MOST_ANCHORS, 1e-5)
+        if left < 1e-3:
+            break
+        roughness /= 2
+    return sites[chosen], torch.linalg.solve_triangular(
+        factor[chosen].tril(), factor, upper=False, left=False
+    )

@@ -1,0 +1,174 @@
+"""The measurements, reduced to one pseudo-measurement at each of a few anchor sites.
+
+Write the rows as y = mean + P g + ε, where g is the GP at the anchors. The generalised least-squares
+estimate ĝ = (Pᵀ Σ⁻¹ P)⁻¹ Pᵀ Σ⁻¹ (y - mean) holds all that the rows say about g, so only an
+anchors x anchors block is ever factored. When P marks the site of each row, this collapses replicates
+exactly. With too many sites, P interpolates from some of them, which is an approximation.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.algebra import inverse_root, outer, times
+from dcto_torch.gp.randomness import normal
+from dcto_torch.models.observations.noise import (
+    Autoregressive,
+    Correlated,
+    Errors,
+    Independent,
+    LaggedGram,
+    Neighbours,
+)
+
+# The precision of an anchor at which an output was never measured.
+_NO_INFORMATION = 1e-30
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """ĝ and the covariance of its error, and the log density of all that the rows hold besides."""
+
+    residual: Tensor
+    noise: Tensor
+    log_leftover: Tensor
+
+
+@dataclass(frozen=True)
+class _Projection:
+    errors: Errors
+    noise: Tensor  # (Pᵀ Σ⁻¹ P)⁻¹
+    log_determinant: Tensor  # of Σ, plus that of the Gram matrix
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Standardised measurements.
+
+    `values` is `outputs x rows`, zero where missing. Row i is at `sites[site_of_row[i]]`. `interpolation` is
+    P, `rows x anchors`. `errors` describes Σ up to a factor for each output, which may be learned.
+    """
+
+    sites: Tensor
+    site_of_row: Tensor
+    anchors: Tensor
+    interpolation: Tensor
+    values: Tensor
+    errors: Independent | Correlated
+    neighbours: Neighbours | None = None
+
+    @property
+    def exact(self) -> bool:
+        return self.anchors is self.sites
+
+    @cached_property
+    def observed(self) -> Tensor:
+        return self.errors.diagonal > 0
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """The weight of the anchors in a least-squares fit to the rows, `outputs x anchors x anchors`."""
+        return self._weighted(self.errors).mT @ self.interpolation
+
+    def reduce(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Reduced:
+        """Given the `mean` at the sites, `... x outputs x sites`, and the factor of each output's Σ."""
+        projection = self._projection(memory)
+        if self.exact and memory is None:
+            # The scatter of replicates about their average does not depend on the mean.
+            averages, scatter = self._replicates
+            residual = averages - mean
+        else:
+            residual, _, scatter = self._estimate(self._row_residuals(mean), projection)
+        spare = self._spare_rows
+        log_leftover = scatter / noise_scale + spare * torch.log(2 * math.pi * noise_scale)
+        noise = noise_scale[..., None, None] * projection.noise
+        return Reduced(residual, noise, -(log_leftover + projection.log_determinant) / 2)
+
+    def leave_one_out(
+        self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None, root: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each row's error and variance given the others, for the inverse `root` of the covariance of ĝ.
+
+        They are (Q r)_i / Q_ii and 1 / Q_ii, for the precision Q of all the rows and their residuals r.
+        """
+        projection, scale = self._projection(memory), noise_scale.unsqueeze(-1)
+        residual, unexplained, _ = self._estimate(self._row_residuals(mean), projection)
+        weighted = self._weighted(projection.errors)
+        averaging = weighted @ projection.noise
+        whitened = outer(averaging, root)
+        within = projection.errors.diagonal - (averaging * weighted).sum(-1)
+        precision = within.clamp(min=0) / scale + whitened.square().sum(-1)
+        pull = unexplained / scale + times(whitened, times(root, residual))
+        return pull / precision, 1 / precision
+
+    def simulate(
+        self,
+        mean: Tensor,
+        anchors: Tensor,
+        noise_scale: Tensor,
+        memory: Tensor | None,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """Rows for the GP's values at the `anchors`, with fresh errors."""
+        errors = self._projection(memory).errors.colour(
+            normal((*anchors.shape[:-1], len(self.site_of_row)), generator)
+        )
+        signal = self.values - self._row_residuals(mean) + anchors @ self.interpolation.T
+        return (signal + noise_scale.sqrt().unsqueeze(-1) * errors).where(self.observed, 0.0)
+
+    def without(self, row: int) -> "Observations":
+        """The same measurements with one row missing."""
+        neighbours = self.neighbours and self.neighbours.without(row)
+        return replace(self, errors=self.errors.without(row), neighbours=neighbours)
+
+    def _row_residuals(self, mean: Tensor) -> Tensor:
+        return self.values - mean.expand(*mean.shape[:-1], len(self.sites))[..., self.site_of_row]
+
+    def _estimate(self, rows: Tensor, projection: _Projection) -> tuple[Tensor, Tensor, Tensor]:
+        """ĝ; Σ⁻¹ e, for what it leaves, e = rows - P ĝ; and eᵀ Σ⁻¹ e."""
+        estimate = times(
+            projection.noise, projection.errors.solve(rows.unsqueeze(-1)).squeeze(-1) @ self.interpolation
+        )
+        left = rows - estimate @ self.interpolation.T
+        solved = projection.errors.solve(left.unsqueeze(-1)).squeeze(-1)
+        return estimate, solved, (left * solved).sum(-1)
+
+    def _projection(self, memory: Tensor | None) -> _Projection:
+        if memory is None:
+            return self._fixed_projection
+        assert isinstance(self.errors, Independent) and self.neighbours is not None
+        return self._project(
+            Autoregressive(self.errors, self.neighbours, memory), self.gram + self._lagged_gram(memory)
+        )
+
+    def _weighted(self, errors: Errors) -> Tensor:
+        """Σ⁻¹ P."""
+        return errors.solve(self.interpolation.expand(len(self.values), -1, -1))
+
+    def _project(self, errors: Errors, gram: Tensor) -> _Projection:
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        ridge = 0.0 if self.exact else 1e-10 * diagonal.amax(-1, keepdim=True)
+        root = inverse_root(gram + torch.diag_embed(torch.full_like(diagonal, _NO_INFORMATION) + ridge))
+        log_gram = -2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return _Projection(errors, root.mT @ root, errors.log_determinant() + log_gram)
+
+    @cached_property
+    def _fixed_projection(self) -> _Projection:
+        return self._project(self.errors, self.gram)
+
+    @cached_property
+    def _lagged_gram(self) -> LaggedGram:
+        assert isinstance(self.errors, Independent) and self.neighbours is not None
+        return LaggedGram.of(self.errors, self.neighbours, self.interpolation)
+
+    @cached_property
+    def _replicates(self) -> tuple[Tensor, Tensor]:
+        averages, _, scatter = self._estimate(self.values, self._fixed_projection)
+        return averages, scatter
+
+    @cached_property
+    def _spare_rows(self) -> Tensor:
+        return self.observed.sum(-1) - len(self.anchors)

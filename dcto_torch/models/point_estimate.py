@@ -1,0 +1,100 @@
+"""The MAP fit, and its uncertainty from refits to other versions of the measurements."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.modes import bfgs, scattered_starts
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.emulator.runs import Emulated
+from dcto_torch.models.observations.reduction import Observations
+from dcto_torch.models.posterior import chains_at_once, log_likelihood
+from dcto_torch.models.reality import Reality
+from dcto_torch.problem.specification import Specification
+
+_STARTS = 24
+_JOB = 10
+_TOLERANCE = 1e-5
+
+
+def maximise(reality: Reality, generator: torch.Generator) -> Tensor:
+    """The ends of BFGS from scattered starts, best first."""
+    density = _objective(reality)
+    ends, values = bfgs(density, scattered_starts(density, _STARTS, generator), _TOLERANCE, 300)
+    return ends[values.argsort(descending=True)]
+
+
+def bootstrap(
+    reality: Reality, ends: Tensor, count: int, generator: torch.Generator, executor: Executor | None
+) -> Tensor:
+    """Refits to measurements simulated from the fitted model, with a fresh discrepancy and noise each time.
+
+    Resampling rows instead would repeat some exactly, which a learned noise reads as no noise at all.
+    """
+    assert reality.observations is not None
+    simulated = Conditional(reality, reality.parameters.unpack(ends[:1])[0]).simulate_measurements(
+        count, generator
+    )
+    return _refits(
+        reality, [replace(reality.observations, values=values) for values in simulated], ends, executor
+    )
+
+
+def without_each_row(reality: Reality, ends: Tensor, executor: Executor | None = None) -> Tensor:
+    """Refits that each leave out one row of the measurements."""
+    observations = reality.observations
+    assert observations is not None
+    return _refits(
+        reality, [observations.without(row) for row in range(observations.values.shape[-1])], ends, executor
+    )
+
+
+def jackknife(estimate: Tensor, refits: Tensor) -> Tensor:
+    """Spread the refits about the estimate so that their variance is the jackknife's."""
+    return estimate + math.sqrt(len(refits) - 1) * (refits - refits.mean(0))
+
+
+def _refits(
+    reality: Reality, versions: list[Observations], ends: Tensor, executor: Executor | None
+) -> Tensor:
+    # A refit starts at the estimate, and at the ends least like it, in case another mode now wins.
+    others = (ends - ends[0]).norm(dim=-1).argsort(descending=True)[:2]
+    # A worker rebuilds the model from these, which can be pickled where the model itself cannot.
+    refit = partial(_refit, reality.spec, reality.emulated, torch.cat([ends[:1], ends[others]]))
+    if executor is None:
+        return refit(versions)
+    jobs = [executor.submit(refit, versions[start : start + _JOB]) for start in range(0, len(versions), _JOB)]
+    return torch.cat([job.result() for job in jobs])
+
+
+def _refit(
+    spec: Specification, emulated: Emulated | None, starts: Tensor, versions: list[Observations]
+) -> Tensor:
+    reality, best = Reality(spec, emulated, starts.device), []
+    for observations in versions:
+        reality.observations = observations
+        ends, values = bfgs(_objective(reality), starts, 1e-4, 60)
+        best.append(ends[values.argmax()])
+    return torch.stack(best)
+
+
+def _objective(reality: Reality) -> Density:
+    """The log posterior with θ_c in physical units, where its mode does not depend on our coordinates."""
+    spec, constants = reality.spec, reality.parameters.mask("calibration")
+    names = [name for name in spec.calibration if name not in reality.fields]
+    scaling, variables = spec.scaling_of(names), spec.select(names)
+
+    def log_posterior(coordinates: Tensor) -> Tensor:
+        values, _ = reality.parameters.unpack(coordinates)
+        total = reality.parameters.log_prior(coordinates, ~constants) + log_likelihood(reality, values)
+        for variable, value in zip(variables, scaling.unscale(values["calibration"]).unbind(-1), strict=True):
+            total = total + variable.log_prior(value)
+        # A trace of the prior stops an estimate on a bound, whose coordinate is infinite, from running off.
+        return total - 1e-4 * coordinates[..., constants].square().sum(-1)
+
+    return Density(log_posterior, reality.parameters.dimensions, chains_at_once(reality))

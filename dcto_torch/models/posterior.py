@@ -1,0 +1,42 @@
+"""The first factor of the cut: p(θ_c, φ_δ | y_s, y_r). No goal appears here."""
+
+from torch import Tensor
+
+from dcto_torch.inference.density import Density, chunk_size
+from dcto_torch.inference.parameters import Values
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.reality import Reality
+
+
+def log_likelihood(reality: Reality, values: Values) -> Tensor:
+    measured = Conditional(reality, values).log_likelihood()
+    return measured + reality.run_log_likelihood(values) if reality.full else measured
+
+
+def calibration_density(reality: Reality) -> Density:
+    def log_posterior(coordinates: Tensor) -> Tensor:
+        values, log_prior = reality.parameters.unpack(coordinates)
+        return log_prior + log_likelihood(reality, values)
+
+    def simplify(positions: Tensor) -> Density:
+        return calibration_density(reality.with_frozen_emulator(reality.parameters.unpack(positions)[0]))
+
+    moving = reality.observations is not None and bool(reality.spec.calibration) and not reality.full
+    worthwhile = moving and reality.costly_covariance
+    return Density(
+        log_posterior,
+        reality.parameters.dimensions,
+        chains_at_once(reality),
+        simplify if worthwhile else None,
+    )
+
+
+def chains_at_once(reality: Reality) -> int:
+    observations = reality.observations
+    if observations is None:
+        return chunk_size(reality.footprint(0))
+    rows = 0 if observations.exact and observations.neighbours is None else observations.values.numel()
+    # A large root is read from memory once for each piece, so there the pieces must be long enough to repay
+    # it.
+    least = 8 if reality.full or len(observations.anchors) > 8 else 24
+    return chunk_size(reality.footprint(len(observations.anchors)) + rows, least)

@@ -1,0 +1,39 @@
+"""All that a `Calibration` holds. Its charts, its report and the designs that rest on it work from this."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pandas as pd
+
+from dcto_torch.findings import Finding
+from dcto_torch.studies.calibration.cross_validation import (
+    CrossValidation,
+    validate_measurements,
+    validate_runs,
+)
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.verdict import calibration_findings
+from dcto_torch.studies.provenance import installed_versions
+
+
+@dataclass(frozen=True)
+class CalibrationRecord:
+    """A loaded result has the `saved_findings` that it was given, whatever a later release would say."""
+
+    fit: Fit
+    versions: dict[str, str] = field(default_factory=installed_versions)
+    saved_findings: list[Finding] | None = None
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return calibration_findings(self.fit) if self.saved_findings is None else self.saved_findings
+
+    @cached_property
+    def validation(self) -> CrossValidation:
+        return CrossValidation(validate_runs(self.fit), validate_measurements(self.fit))
+
+    def summary(self) -> pd.DataFrame:
+        fit, summary = self.fit, self.fit.draws.summary()
+        if fit.estimate is not None:
+            summary["mean"] = [float(value) for value in fit.reality.report(fit.central()).values()]
+        return summary

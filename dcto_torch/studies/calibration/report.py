@@ -1,0 +1,56 @@
+"""The report of a calibration, whose sections every later result shows too."""
+
+import pandas as pd
+
+from dcto_torch.reporting.page import Section
+from dcto_torch.studies import recipe
+from dcto_torch.studies.calibration import charts, curves, wording
+from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.sensitivity import sensitivity
+from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.report import Report
+
+
+def calibration_report(record: CalibrationRecord) -> Report:
+    title = f"Calibration of {in_words(record.fit.spec.outputs, 4)}"
+    return Report(
+        title, wording.answer(record), record.findings, calibration_sections(record), record.versions
+    )
+
+
+def calibration_sections(
+    record: CalibrationRecord, sampled: pd.DataFrame | None = None, asked: dict[str, str] | None = None
+) -> list[Section]:
+    """`sampled` summarises any further draws that were made, and `asked` says how."""
+    fit, spec, summary = record.fit, record.fit.spec, record.summary()
+    checked, indices = record.validation, sensitivity(fit, curves.LEVEL)
+    constants = summary.loc[[name for name in spec.calibration if name in summary.index], "mean":"q95"]
+    fitted = "The fit, with and without the discrepancy" if spec.biased else "The fit"
+    outliers = ["These runs disagree with the rest.", checked.outliers.reset_index(drop=True)]
+    repeat = recipe.of_problem(spec) | recipe.call("calibrate", fit.settings) | (asked or {})
+    return [
+        Section("Prior against posterior", [charts.parameters(record), constants]),
+        Section("The model" if spec.measurements is None else fitted, [charts.fit_to_data(record)]),
+        Section("Sensitivity", [charts.sobol_indices(record, indices), indices[["first", "total"]].round(3)]),
+        Section(
+            "Cross-validation",
+            [charts.validation(record), checked.scores, *outliers * (not checked.outliers.empty)],
+        ),
+        Section(
+            "Convergence",
+            [_how_drawn(record), charts.chains(record), pd.concat([sampled, summary])],
+        ),
+        Section("To repeat this", [recipe.variables(spec), repeat]),
+    ]
+
+
+def _how_drawn(record: CalibrationRecord) -> str:
+    fit = record.fit
+    if fit.estimate is not None:
+        return f"The calibration is a MAP estimate. Its spread is that of {fit.count:,} refits."
+    if fit.convergence is None:
+        return "The calibration had no uncertain parameter to sample."
+    return (
+        f"The calibration has {fit.chains} chains of {fit.count // fit.chains:,} draws. Each parameter "
+        f"should have an effective sample size (ess) of at least {fit.settings.ess}, and r_hat below 1.01."
+    )

@@ -1,0 +1,87 @@
+"""A calibration as plain data. It stores values, which keep their meaning if a default prior changes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.parameters import count_of
+from dcto_torch.models.reality import Reality
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration import witness
+from dcto_torch.studies.calibration.fit import Fit, Saved
+from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
+from dcto_torch.studies.saving.plain import (
+    as_array,
+    as_arrays,
+    as_tensor,
+    as_tensors,
+    pack_findings,
+    unpack_findings,
+)
+from dcto_torch.studies.saving.problem import pack_problem, unpack_problem
+from dcto_torch.studies.saving.sampling import pack_draws, pack_settings, unpack_draws, unpack_settings
+from dcto_torch.studies.saving.supplies import Supplies
+from dcto_torch.studies.settings import Device
+
+
+def pack(record: CalibrationRecord) -> dict[str, Any]:
+    return {
+        "problem": pack_problem(record.fit.spec),
+        "fit": _pack_fit(record.fit),
+        "findings": pack_findings(record.findings),
+        "witness": witness.of_fit(record.fit),
+        "versions": record.versions,
+    }
+
+
+def unpack(packed: dict[str, Any], supplies: Supplies) -> CalibrationRecord:
+    spec = unpack_problem(packed["problem"], supplies)
+    with torch.no_grad():
+        fit = _unpack_fit(packed["fit"], spec, supplies.device)
+    findings = [*witness.changes(fit, packed["witness"], supplies), *unpack_findings(packed["findings"])]
+    return CalibrationRecord(fit, packed["versions"], findings)
+
+
+def _pack_fit(fit: Fit) -> dict[str, Any]:
+    estimate = None
+    if fit.estimate is not None:
+        estimate = {"values": as_arrays(fit.central()), "coordinates": as_array(fit.estimate)}
+    return {
+        "settings": pack_settings(fit.settings),
+        "emulator": fit.reality.emulated and pack_emulator(fit.reality.emulated),
+        "values": as_arrays(fit.values),
+        "coordinates": as_array(fit.coordinates),
+        "chains": fit.chains,
+        "sampled": fit.convergence is not None,
+        "draws": pack_draws(fit.draws),
+        "estimate": estimate,
+    }
+
+
+def _unpack_fit(packed: dict[str, Any], spec: Specification, device: Device) -> Fit:
+    settings = unpack_settings(packed["settings"], device)
+    where, estimate = settings.device, packed["estimate"]
+    emulated = packed["emulator"] and unpack_emulator(packed["emulator"], spec, where)
+    reality = Reality(spec, emulated, where, full=settings.method == "full")
+    values, draws = as_tensors(packed["values"], where), unpack_draws(packed["draws"])
+
+    def start(coordinates: np.ndarray) -> Tensor:
+        """Coordinates only start a later search, so the priors' centre will do if they no longer fit."""
+        shape = (*coordinates.shape[:-1], reality.parameters.dimensions)
+        return as_tensor(coordinates if coordinates.shape == shape else np.zeros(shape), where)
+
+    if count_of(values) != len(packed["coordinates"]):
+        raise ValueError("the draws differ in number")
+    return Fit(
+        reality,
+        settings,
+        values,
+        start(packed["coordinates"]),
+        packed["chains"],
+        convergence=draws.convergence if packed["sampled"] else None,
+        estimate=estimate and start(estimate["coordinates"]),
+        saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
+    )

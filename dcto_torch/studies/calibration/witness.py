@@ -1,0 +1,83 @@
+"""A few saved predictions, by which `load` knows that it has rebuilt the same model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
+from dcto_torch.gp.points import Points
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.saving.plain import as_array, as_tensor
+from dcto_torch.studies.saving.supplies import Supplies
+
+_POINTS, _DRAWS = 16, 4
+# In standard deviations of the output.
+_NOTICEABLE, _ANOTHER_MODEL = 1e-3, 0.05
+
+
+def of_fit(fit: Fit) -> dict[str, np.ndarray]:
+    sites = fit.spec.sample(fit.spec.sites)[:_POINTS].numpy()
+    draws = np.unique(np.arange(_DRAWS) * fit.count // _DRAWS)
+    return {"sites": sites, "draws": draws, "moments": _moments(fit, sites, draws)}
+
+
+def changes(fit: Fit, witness: dict[str, np.ndarray], supplies: Supplies) -> list[Finding]:
+    gap = _checked_gap(witness["moments"], _moments(fit, witness["sites"], witness["draws"]), supplies)
+    if gap <= _NOTICEABLE:
+        return []
+    cause = f"The {' and '.join(supplies.used)} passed to load" if supplies.used else "A library"
+    message = (
+        f"The {_differ(gap, supplies)}. {cause} may have changed, and the draws belong to the model as it "
+        "was. Calibrate again if a difference of that size matters."
+    )
+    return [Finding("model-changed", message)]
+
+
+def of_simulator(spec: Specification) -> dict[str, np.ndarray] | None:
+    if spec.simulator is None:
+        return None
+    inputs = spec.sample(spec.inputs)[:_POINTS].numpy()
+    return {"inputs": inputs, "outputs": _simulated(spec, inputs)}
+
+
+def require_same_simulator(spec: Specification, witness: dict[str, Any] | None, supplies: Supplies) -> None:
+    if witness is not None:
+        _checked_gap(witness["outputs"], _simulated(spec, witness["inputs"]), supplies)
+
+
+def _simulated(spec: Specification, inputs: np.ndarray) -> np.ndarray:
+    assert spec.simulator is not None
+    with torch.no_grad():
+        unit = spec.input_scaling.scale(as_tensor(inputs, torch.device("cpu")))
+        return as_array(spec.output_scaling.scale(spec.simulator(unit)))
+
+
+def _moments(fit: Fit, sites: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Standardised: the simulator's mean, and reality's mean and sd, each `draws x outputs x sites`."""
+    scaled = fit.spec.scaling_of(fit.spec.sites).scale(as_tensor(sites, fit.settings.device))
+    points = Points.of(scaled)
+    with torch.no_grad():
+        conditional = Conditional(fit.reality, {name: v[draws.tolist()] for name, v in fit.values.items()})
+        mean, variance = conditional.marginal(points)
+        return as_array(torch.stack([conditional.marginal(points, "simulator")[0], mean, variance.sqrt()]))
+
+
+def _checked_gap(then: np.ndarray, now: np.ndarray, supplies: Supplies) -> float:
+    """The largest difference. A large one is refused only when the user can mend it."""
+    known = np.isfinite(then)
+    gaps = np.abs(now[known] - then[known])
+    gap = float(np.where(np.isnan(gaps), np.inf, gaps).max(initial=0.0))
+    if supplies.used and gap > _ANOTHER_MODEL:
+        raise InputError(
+            f"With the {' and '.join(supplies.used)} passed to load, the {_differ(gap, supplies)}. "
+            "Pass what it was saved with."
+        )
+    return gap
+
+
+def _differ(gap: float, supplies: Supplies) -> str:
+    return f"predictions differ from those in {supplies.archive} by up to {gap:.2g} times the output's spread"

@@ -1,0 +1,176 @@
+"""What has been asked for, measured and failed."""
+
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
+from dcto_torch.problem.data import complete_columns, read_columns
+from dcto_torch.problem.noise import noise_columns
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.specifying import respecify
+from dcto_torch.problem.variables import Varying
+from dcto_torch.simulation.run_table import unused
+from dcto_torch.tables import Table
+from dcto_torch.tables.table import name_key
+
+# As a share of each range. A rig is set to round numbers, so a result this near answers a pending experiment.
+_ROUNDING = 0.02
+
+
+@dataclass(frozen=True)
+class ExperimentLog:
+    """`start` is the problem before anything was `told`.
+
+    `pending` and `failed` have a row for each experiment, and `reasons` says why each failure gave no result.
+    """
+
+    start: Specification
+    told: pd.DataFrame
+    pending: pd.DataFrame
+    failed: pd.DataFrame
+    reasons: tuple[str, ...] = ()
+
+    @classmethod
+    def opened(cls, spec: Specification) -> "ExperimentLog":
+        """With the ranges pinned where they are, and a discrepancy unless the user turned it off."""
+        changes: dict[str, Any] = {
+            role: {name: _pinned(spec, name, given) for name, given in spec.arguments[role].items()}
+            for role in ("controls", "design", "calibration")
+        }
+        if spec.arguments["discrepancy"] is None:
+            changes["discrepancy"] = True
+        settings = pd.DataFrame(columns=settings_of(spec), dtype=float)
+        told = pd.DataFrame(columns=columns_of(spec), dtype=float)
+        return cls(respecify(spec, **changes), told, settings, settings)
+
+    def spec(self) -> Specification:
+        """The problem with every measurement so far."""
+        start = self.start
+        if self.told.empty:
+            return start
+        # A matrix describes the first measurements. Later ones are independent, with their average variance.
+        matrices = {
+            name: block_diag(noise.covariance, noise.sd**2 * np.eye(len(self.told)))
+            for name, noise in zip(start.outputs, start.noise, strict=True)
+            if noise.covariance is not None and noise.sd is not None
+        }
+        spec = respecify(start, measurements=self.rows(), noise_covariance=matrices or None)
+        dropped = [f for f in start.findings if f.code == "rows-dropped" and f not in spec.findings]
+        # The emulator and the particles live on these scales, so the new rows must not move them.
+        spec = spec.on_scales(start.variables, start.input_scaling, start.output_scaling)
+        return replace(spec, findings=(*spec.findings, *dropped))
+
+    def failures(self) -> pd.DataFrame:
+        return self.failed.assign(**{unused("reason", list(self.failed)): list(self.reasons)})
+
+    def rows(self) -> pd.DataFrame:
+        """Every measurement: the problem's own, then those told."""
+        return _stacked(self.start.measurements, self.told)
+
+    def measured(self) -> pd.DataFrame:
+        """The settings of each experiment that gave a result."""
+        rows = self.rows()[settings_of(self.start)]
+        return rows if self.start.series is None else rows.drop_duplicates()
+
+    def with_pending(self, experiments: pd.DataFrame) -> "ExperimentLog":
+        return replace(self, pending=_stacked(self.pending, experiments))
+
+    def with_results(
+        self, rows: pd.DataFrame, reason: str, answers: pd.DataFrame | None = None
+    ) -> "ExperimentLog":
+        """An experiment in `rows` that has no output failed for that `reason`.
+
+        `answers` are the pending experiments that gave these rows, where that is known.
+        """
+        names, gave = settings_of(self.start), rows[list(self.start.outputs)].notna().any(axis=1)
+        experiments, succeeded = rows[names], gave
+        if self.start.series is not None:
+            first = ~experiments.duplicated()
+            succeeded = gave.groupby([rows[name] for name in names]).transform("any")[first]
+            experiments = experiments[first]
+        failed = experiments[~succeeded]
+        return ExperimentLog(
+            self.start,
+            _stacked(self.told, rows[gave]),
+            self._unanswered(experiments if answers is None else answers),
+            _stacked(self.failed, failed),
+            self.reasons + (reason,) * len(failed),
+        )
+
+    def fractions(self, settings: pd.DataFrame) -> np.ndarray:
+        """Each column as a share of its variable's range."""
+        variables = self.start.select(list(settings.columns))
+        lows, widths = [v.low for v in variables], [v.high - v.low or 1.0 for v in variables]
+        return (settings.to_numpy(float) - lows) / widths
+
+    def findings(self) -> list[Finding]:
+        if not self.reasons:
+            return []
+        where = ", ".join(f"{name}={value:.4g}" for name, value in self.failed.iloc[-1].items())
+        message = (
+            f"Experiments with no result: {len(self.failed)}. The last, at {where}, {self.reasons[-1]}. "
+            "The model learns nothing from a failure, so it may recommend a design that fails too. Look at "
+            "Campaign.failures, and narrow the ranges if they gather in one region."
+        )
+        return [Finding("experiments-failed", message)]
+
+    def _unanswered(self, experiments: pd.DataFrame) -> pd.DataFrame:
+        """Each experiment answers at most one pending row, the nearest pairs first."""
+        gaps = np.abs(self.fractions(self.pending)[:, None] - self.fractions(experiments)).max(-1)
+        waiting = np.ones(len(self.pending), dtype=bool)
+        while gaps.size and gaps.min() <= _ROUNDING:
+            row, column = np.unravel_index(gaps.argmin(), gaps.shape)
+            waiting[row], gaps[row], gaps[:, column] = False, np.inf, np.inf
+        return self.pending[waiting].reset_index(drop=True)
+
+
+def settings_of(spec: Specification) -> list[str]:
+    """What an experimenter sets. One experiment gives a whole series, so time is not among them."""
+    return [name for name in spec.sites if name != spec.series]
+
+
+def columns_of(spec: Specification) -> list[str]:
+    """The columns of a measurement."""
+    noise = noise_columns(spec.arguments["noise_sd"], spec.outputs)
+    return list(dict.fromkeys([*spec.sites, *spec.outputs, *noise]))
+
+
+def read_results(spec: Specification, table: Table) -> pd.DataFrame:
+    """The measurement columns of `table`, with NaN for an output that was not measured."""
+    columns = columns_of(spec)
+    present = [name for name in spec.outputs if table.has(name)]
+    spare = [key for key in map(name_key, table.columns) if key not in map(name_key, columns)]
+    for name in spec.outputs:
+        # Taking a misspelt output for one that was not measured would lose its values.
+        alike = get_close_matches(name_key(name), spare) or any(k.startswith(name_key(name)) for k in spare)
+        if name not in present and (alike or not present):
+            table.numbers([name])
+    rest = [name for name in columns if name not in spec.sites and table.has(name)]
+    sites = complete_columns(table, spec.sites, spec.series)
+    rows = sites.join(read_columns(table, rest)).reindex(columns=columns)
+    for output, noise in zip(spec.outputs, spec.noise, strict=True):
+        if noise.column and len(bad := rows.index[rows[output].notna() & ~(rows[noise.column] >= 0)]):
+            raise InputError(
+                f'{table.label}, row {bad[0]}: "{noise.column}" is missing or negative. It is the standard '
+                f'deviation of "{output}" there: give zero or more.'
+            )
+    return rows
+
+
+def _pinned(spec: Specification, name: str, given: Any) -> Any:
+    variable = spec.variables[name]
+    span = (variable.low, variable.high) if variable.low < variable.high else None
+    if isinstance(given, Varying) and given.prior is None:
+        return replace(given, prior=span)
+    return span if given is None else given
+
+
+def _stacked(first: pd.DataFrame | None, second: pd.DataFrame) -> pd.DataFrame:
+    parts = [part[second.columns].to_numpy(float) for part in (first, second) if part is not None]
+    return pd.DataFrame(np.concatenate(parts), columns=second.columns)

@@ -1,0 +1,73 @@
+"""A `Campaign` as plain data."""
+
+from typing import Any
+
+import torch
+
+from dcto_torch.inference.population import Population
+from dcto_torch.models.emulator.runs import Emulated
+from dcto_torch.studies.calibration import witness
+from dcto_torch.studies.campaign.log import ExperimentLog
+from dcto_torch.studies.campaign.state import CampaignState
+from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
+from dcto_torch.studies.provenance import installed_versions
+from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
+from dcto_torch.studies.saving.options import pack_option, unpack_option
+from dcto_torch.studies.saving.plain import as_array, as_tensor
+from dcto_torch.studies.saving.problem import pack_problem, unpack_problem
+from dcto_torch.studies.saving.sampling import pack_settings, unpack_settings
+from dcto_torch.studies.saving.supplies import Supplies
+from dcto_torch.version import __version__
+
+_TABLES = ("told", "pending", "failed")
+
+
+def pack(state: CampaignState, emulated: Emulated | None) -> dict[str, Any]:
+    return {
+        **{name: getattr(state.log, name) for name in _TABLES},
+        "reasons": state.log.reasons,
+        "problem": pack_problem(state.log.start),
+        "witness": witness.of_simulator(state.log.start),
+        "emulator": emulated and pack_emulator(emulated),
+        "brief": pack_design_spec(state.design_spec),
+        "at_given": state.at_given,
+        "rule": pack_option(state.rule, "rule"),
+        "settings": pack_settings(state.settings),
+        "asks": state.asks,
+        "population": state.population and _pack_population(state.population),
+        # A campaign goes on under the versions that are installed.
+        "versions": installed_versions(),
+    }
+
+
+def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, Emulated | None]:
+    start = unpack_problem(packed["problem"], supplies)
+    witness.require_same_simulator(start, packed["witness"], supplies)
+    settings = unpack_settings(packed["settings"], supplies.device)
+    state = CampaignState(
+        ExperimentLog(start, **{name: packed[name] for name in _TABLES}, reasons=packed["reasons"]),
+        unpack_design_spec(packed["brief"], supplies),
+        packed["at_given"],
+        unpack_option(packed["rule"], supplies),
+        settings,
+        packed["asks"],
+        packed["population"] and _unpack_population(packed["population"], settings.device),
+    )
+    with torch.no_grad():
+        emulated = packed["emulator"] and unpack_emulator(packed["emulator"], start, settings.device)
+    return state, emulated
+
+
+def _pack_population(population: Population) -> dict[str, Any]:
+    return {
+        "positions": as_array(population.positions),
+        "log_density": as_array(population.log_density),
+        "rows": population.rows,
+        "release": __version__,
+    }
+
+
+def _unpack_population(packed: dict[str, Any], device: torch.device) -> Population:
+    # Another release may have other priors. A count that never matches has the particles weighed and moved.
+    rows = packed["rows"] if packed["release"] == __version__ else -1
+    return Population(as_tensor(packed["positions"], device), as_tensor(packed["log_density"], device), rows)

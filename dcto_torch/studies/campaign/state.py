@@ -1,0 +1,26 @@
+"""What a campaign knows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from dcto_torch.inference.population import Population
+from dcto_torch.studies.campaign.log import ExperimentLog
+from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.settings import Settings
+
+
+@dataclass(frozen=True)
+class CampaignState:
+    """All that decides what a campaign does next. It is replaced whole, so a failed step changes nothing.
+
+    `at_given` says that the user named the control settings of the goals. `asks` counts the calls of `ask`.
+    """
+
+    log: ExperimentLog
+    design_spec: DesignSpecification
+    at_given: bool
+    rule: str | Callable[..., Any]
+    settings: Settings
+    asks: int = 0
+    population: Population | None = None

@@ -1,0 +1,112 @@
+"""The figure of a design: each goal's output along each design variable."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.errors import require_choice
+from dcto_torch.problem.goals import Goal, Limit, Target, describe
+from dcto_torch.reporting.canvas import Chart, figure_of
+from dcto_torch.reporting.slices import Chosen, Slice
+from dcto_torch.studies.calibration import charts, curves
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.design.record import DesignRecord
+from dcto_torch.studies.draws import in_words
+
+MOST_PANELS = 48
+
+
+def plot(design: DesignRecord, kind: str) -> Figure:
+    require_choice("kind", kind, ["design", *charts.KINDS])
+    return figure_of(design_chart(design)) if kind == "design" else charts.plot(design.calibration, kind)
+
+
+def design_chart(design: DesignRecord) -> Chart:
+    fit, design_spec = design.calibration.fit, design.design_spec
+    spec, space = fit.spec, design_spec.space(fit.spec, fit.settings.device)
+    goals = {
+        name: [goal for output, goal in design_spec.goals if output == name] for name, _ in design_spec.goals
+    }
+    names = spec.design[: max(MOST_PANELS // len(goals), 1)]
+    fit = curves.thinned(fit, len(names) * curves.STEPS * curves.cost_of_average(fit, len(design_spec.at)))
+    worst = {name: _side_of_limit(wanted) * (len(design_spec.at) > 1) for name, wanted in goals.items()}
+    # Measurements scatter about the average over the controls, but lie away from any other slice.
+    moved = spec.measurements is not None and (len(spec.design) > 1 or any(worst.values()))
+    offsets = curves.residuals(fit) if moved else None
+    panels = {}
+    for name in names:
+        steps = np.union1d(curves.steps_along(spec.variables[name]), design.recommended[name])
+        designs = pd.DataFrame(design.recommended, index=steps)
+        designs[name] = steps
+        averages = curves.averaged(fit, space, designs)
+        for output, wanted in goals.items():
+            curve, how = averages[output], "averaged over"
+            if worst[output]:
+                curve, how = _at_worst(fit, design_spec.at, designs, output, worst[output]), "at the worst"
+            title = " and ".join(map(describe, wanted))
+            panels[output, name] = Slice(
+                name,
+                output,
+                curve,
+                title=f"Goal: {output} {title}" + f", {how} {_controls(fit)}" * (len(design_spec.at) > 1),
+                points=_points(fit, name, output, curve, offsets),
+                moved=moved,
+                listed=spec.variables[name].levels is not None,
+                calibrated=bool(spec.calibration) and spec.measurements is not None,
+                least_height=curves.least_height(spec, output),
+                choice=_choice(design, space, designs, name, wanted, curve),
+            )
+    caption = "The band holds what the real system would give, with 90% probability."
+    caption += " In each panel the other design variables are at their recommended values." * (len(names) > 1)
+    caption += " A measurement made at other settings keeps its distance from the model." * moved
+    if len(names) < len(spec.design):
+        caption += f" The first {len(names)} of the {len(spec.design)} design variables are shown."
+    return Chart([panels[output, name] for output in goals for name in names], caption, len(names))
+
+
+def _side_of_limit(goals: list[Goal]) -> int:
+    """The sign of an output's limit, if that is its only goal; otherwise 0."""
+    return goals[0].sign if len(goals) == 1 and isinstance(goals[0], Limit) else 0
+
+
+def _controls(fit: Fit) -> str:
+    return in_words(fit.spec.controls) if len(fit.spec.controls) <= 2 else "control settings"
+
+
+def _at_worst(fit: Fit, at: pd.DataFrame, designs: pd.DataFrame, output: str, sign: int) -> pd.DataFrame:
+    """At each design, the control setting whose band comes nearest to breaking the limit."""
+    table = curves.at_sites(fit, designs.merge(at, how="cross"))[output]
+    edges = sign * table["upper" if sign > 0 else "lower"].to_numpy().reshape(len(designs), len(at))
+    return table.iloc[len(at) * np.arange(len(designs)) + edges.argmax(1)].set_axis(designs.index)
+
+
+def _points(
+    fit: Fit, name: str, output: str, curve: pd.DataFrame, offsets: pd.DataFrame | None
+) -> pd.Series | None:
+    measurements = fit.spec.measurements
+    if measurements is None:
+        return None
+    if offsets is None:
+        return measurements.set_index(name)[output].dropna()
+    return curves.on_curve(curve, measurements[name], offsets[output])
+
+
+def _choice(
+    design: DesignRecord,
+    space: DesignSpace,
+    designs: pd.DataFrame,
+    name: str,
+    goals: list[Goal],
+    curve: pd.DataFrame,
+) -> Chosen:
+    infeasible = any(finding.code == "infeasible" for finding in design.findings)
+    return Chosen(
+        design.recommended[name],
+        float(curve.loc[design.recommended[name], "mean"]),
+        design.optimum[name].to_numpy(),
+        target=next((float(np.mean(goal.value)) for goal in goals if isinstance(goal, Target)), None),
+        limits=[(goal.limit, goal.sign) for goal in goals if isinstance(goal, Limit)],
+        forbidden=(space.violation(space.at.new_tensor(designs.to_numpy(float))) > 0).cpu().numpy(),
+        label="nearest to the limits" if infeasible else "recommended",
+    )

@@ -1,0 +1,43 @@
+"""The report of a design."""
+
+import pandas as pd
+
+from dcto_torch.problem.goals import describe
+from dcto_torch.reporting.page import Block, Section
+from dcto_torch.studies import recipe
+from dcto_torch.studies.calibration.report import calibration_sections
+from dcto_torch.studies.design import wording
+from dcto_torch.studies.design.chart import design_chart
+from dcto_torch.studies.design.record import DesignRecord
+from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.report import Report
+
+
+def design_report(design: DesignRecord) -> Report:
+    optimum = design.optimum.quantile([0.05, 0.5, 0.95]).T
+    optimum.columns = ["optimum, 5%", "optimum, median", "optimum, 95%"]
+    optimum.insert(0, "recommended", pd.Series(design.recommended))
+    averaged = ", averaged over the control settings" * (len(design.design_spec.at) > 1)
+    blocks: list[Block] = [
+        design_chart(design),
+        optimum.rename_axis("design variable"),
+        f"What to expect from the recommended design{averaged}: each output with its 90% interval, and the "
+        "probability that its goal is met.",
+        design.expected.dropna(axis="columns", how="all"),
+    ]
+    asked = asked_for(design.design_spec) | recipe.call("dcto", design.settings)
+    sections = calibration_sections(design.calibration, design.sampled.summary(), asked)
+    title, sections = (
+        f"Design of {in_words(design.recommended, 4)}",
+        [Section("The design", blocks), *sections],
+    )
+    return Report(title, wording.answer(design), design.verdict(), sections, design.versions)
+
+
+def asked_for(design_spec: DesignSpecification) -> dict[str, str]:
+    goals = "; ".join(f"{name} {describe(goal)}: {recipe.code(goal)}" for name, goal in design_spec.goals)
+    settings = "; ".join(
+        f"{name} = {recipe.code(column.tolist())}" for name, column in design_spec.at.items()
+    )
+    return {"goals": goals, **({"at": settings} if settings else {}), "gap": recipe.code(design_spec.gap)}

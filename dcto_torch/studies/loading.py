@@ -1,0 +1,63 @@
+"""The verb `load`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch.distributions import Distribution
+
+from dcto_torch.errors import InputError
+from dcto_torch.storage import archive
+from dcto_torch.storage.atomic import PathLike, checked_path
+from dcto_torch.studies.calibration import saving as calibration
+from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.campaign import saving as campaign
+from dcto_torch.studies.campaign.campaign import resumed
+from dcto_torch.studies.design import saving as design
+from dcto_torch.studies.design.result import Design
+from dcto_torch.studies.inversion import result as inversion
+from dcto_torch.studies.pareto import saving as pareto
+from dcto_torch.studies.pareto.result import ParetoBands
+from dcto_torch.studies.saving.supplies import Supplies
+from dcto_torch.studies.settings import Device
+
+_KINDS: dict[str, Callable[[dict[str, Any], Supplies], Any]] = {
+    "calibration": lambda packed, supplies: Calibration(calibration.unpack(packed, supplies)),
+    "design": lambda packed, supplies: Design(design.unpack(packed, supplies)),
+    "pareto": lambda packed, supplies: ParetoBands(pareto.unpack(packed, supplies)),
+    "campaign": lambda packed, supplies: resumed(*campaign.unpack(packed, supplies)),
+    "inversion": lambda packed, _: inversion.unpack(packed),
+}
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, AssertionError)
+
+
+def load(
+    path: PathLike,
+    simulator: Callable[..., Any] | None = None,
+    *,
+    discrepancy_mean: Callable[..., Any] | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+    rule: Callable[..., Any] | None = None,
+    device: Device = None,
+) -> Any:
+    """Whatever `.save(path)` wrote. Nothing is fitted or sampled again.
+
+    An archive holds no code, so what was code is passed again. The error says if anything is missing.
+
+    Args:
+        path: the archive.
+        simulator: the function, if the problem had `simulator=`.
+        discrepancy_mean: the function, if the problem had `Discrepancy(mean=function)`.
+        priors: by name, any prior that is not one of torch's or Pyro's own distributions.
+        rule: the `rule` of a `Campaign`, if it was a class or a function.
+        device: where the tensors live; the CPU by default, wherever the result was made.
+    """
+    kind, content = archive.read(path)
+    source = checked_path(path)
+    if kind not in _KINDS:
+        raise InputError(
+            f'{source.name} holds a "{kind}", which only a newer release knows. '
+            "Upgrade dcto_torch from where you installed it."
+        )
+    supplies = Supplies(source.name, simulator, discrepancy_mean, priors or {}, rule, device)
+    with archive.blaming(source, _DAMAGE):
+        return _KINDS[kind](content, supplies)

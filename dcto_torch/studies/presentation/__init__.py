@@ -1,1 +1,0 @@
-"""Results as plain data for the plots, the reports and ArviZ."""

@@ -1,0 +1,77 @@
+"""The settings of a study, written as the user would write them."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import pandas as pd
+from torch.distributions import Distribution
+
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.settings import Settings
+
+_MOST_ITEMS = 40
+
+
+def variables(spec: Specification) -> pd.DataFrame:
+    rows = {
+        name: [role, spec.variables[name].low, spec.variables[name].high, _given(given)]
+        for role in ("controls", "calibration", "design")
+        for name, given in spec.arguments[role].items()
+    }
+    columns = ["role", "low", "high", "given as"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("variable")
+
+
+def of_problem(spec: Specification) -> dict[str, str]:
+    given = spec.arguments
+    facts = {"outputs": ", ".join(spec.outputs)}
+    for role in ("runs", "measurements"):
+        if given[role] is not None:
+            source = "" if given[role].label == role else f" of {given[role].label}"
+            facts[role] = f"{len(getattr(spec, role)):,} rows{source}"
+    for name in ("simulator", "noise_sd", "discrepancy", "emulator", "series"):
+        if given[name] is not None:
+            facts[name] = code(given[name])
+    if given["noise_covariance"] is not None:
+        facts["noise_covariance"] = "given as a matrix"
+    return facts | ({"constraints": code(given["constraints"])} if given["constraints"] else {})
+
+
+def call(verb: str, settings: Settings) -> dict[str, str]:
+    arguments = {"method": settings.method, "ess": settings.ess, **settings.options, "seed": settings.seed}
+    return {verb: ", ".join(f"{name}={json.dumps(value)}" for name, value in arguments.items())}
+
+
+def code(value: Any) -> str:
+    """An option with the arguments that differ from their defaults."""
+    if is_dataclass(value):
+        pairs = [(field, getattr(value, field.name)) for field in fields(value)]
+        changed = [f"{field.name}={code(item)}" for field, item in pairs if code(item) != code(field.default)]
+        return f"{type(value).__name__}({', '.join(changed)})"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {code(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join([*map(code, value[:_MOST_ITEMS]), *['...'] * (len(value) > _MOST_ITEMS)])}]"
+    if isinstance(value, Distribution):
+        return _distribution(value)
+    if callable(value):
+        return f"the function {getattr(value, '__name__', type(value).__name__)}"
+    if hasattr(value, "tolist"):
+        return code(value.tolist())
+    return f"{value:.7g}" if isinstance(value, float) else repr(value)
+
+
+def _distribution(prior: Distribution) -> str:
+    try:
+        parts = [f"{name}={code(getattr(prior, name))}" for name in prior.arg_constraints]
+    except (NotImplementedError, AttributeError):
+        parts = []
+    return f"{type(prior).__name__}({', '.join(parts) or '...'})"
+
+
+def _given(given: Any) -> str:
+    if given is None:
+        return "the span of the data"
+    return code(given) if isinstance(given, Distribution) or is_dataclass(given) else "a range"

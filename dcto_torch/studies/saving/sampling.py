@@ -1,0 +1,29 @@
+"""The settings of a call, and its draws, as plain data."""
+
+from typing import Any
+
+from dcto_torch.inference.convergence import Convergence
+from dcto_torch.studies.draws import Draws
+from dcto_torch.studies.settings import Device, Settings, usable_device
+
+
+def pack_settings(settings: Settings) -> dict[str, Any]:
+    return {
+        "method": settings.method,
+        "seed": settings.seed,
+        "ess": settings.ess,
+        "options": settings.options,
+    }
+
+
+def unpack_settings(packed: dict[str, Any], device: Device) -> Settings:
+    return Settings(packed["method"], packed["seed"], packed["ess"], usable_device(device), packed["options"])
+
+
+def pack_draws(draws: Draws) -> dict[str, Any]:
+    diagnostics = {"ess": draws.convergence.ess, "r_hat": draws.convergence.r_hat}
+    return {"names": list(draws.names), "values": draws.values, **diagnostics}
+
+
+def unpack_draws(packed: dict[str, Any]) -> Draws:
+    return Draws(tuple(packed["names"]), packed["values"], Convergence(packed["ess"], packed["r_hat"]))

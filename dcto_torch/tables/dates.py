@@ -1,0 +1,71 @@
+"""A column of cells as dates."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.tables.cells import BadCell, is_date, is_missing, tidy
+from dcto_torch.tables.column import Column, cells_of
+
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2}))?((?:[ T].+)?)")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}),?((?:[ T].+)?)")
+_NAMED_MONTH = re.compile(
+    r"(?=.*\b\d{4}\b).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE
+)
+_ADVICE = "Write dates as 2024-01-31 or 2024-01-31 14:30, or give the time as a number."
+
+
+def parse_dates(column: Column) -> np.ndarray:
+    """The dates of `column`, with NaT for missing cells. Those with a time zone become UTC."""
+    if len(column) == 1 and isinstance(column[0], np.ndarray) and column[0].dtype.kind == "M":
+        return column[0].astype("datetime64[us]")
+    # A series in long format repeats each date once a run: read each spelling once.
+    codes, cells = pd.factorize(pd.Series(cells_of(column), dtype=object), use_na_sentinel=False)
+    positions = np.unique(codes, return_index=True)[1].tolist()
+    day_first = _is_day_first(dict(zip(positions, cells, strict=True)))
+    dates = [_parse_date(cell, day_first, at) for at, cell in zip(positions, cells, strict=True)]
+    return np.array(dates, dtype="datetime64[us]")[codes]
+
+
+def _is_day_first(cells: dict[int, object]) -> bool:
+    found = {
+        position: match
+        for position, cell in cells.items()
+        if isinstance(cell, str) and (match := _YEAR_LAST.fullmatch(tidy(cell)))
+    }
+    if any(int(match[1]) > 12 for match in found.values()):
+        return True
+    if any(int(match[3]) > 12 for match in found.values()):
+        return False
+    for position, match in found.items():
+        # No country that writes dates with points puts the month first.
+        if match[2] != "." and int(match[1]) != int(match[3]):
+            raise BadCell(position, match[0], f"and either the day or the month could be first. {_ADVICE}")
+    return True
+
+
+def _parse_date(cell: object, day_first: bool, position: int) -> np.datetime64:
+    if is_missing(cell):
+        return np.datetime64("NaT", "us")
+    try:
+        stamp = pd.Timestamp(cell if is_date(cell) else _unambiguous(tidy(str(cell)), day_first))
+    except (ValueError, OverflowError):
+        raise BadCell(position, cell, f"not a date like the rest of its column. {_ADVICE}") from None
+    return (stamp.tz_convert(None) if stamp.tzinfo else stamp).to_datetime64()
+
+
+def _unambiguous(text: str, day_first: bool) -> str:
+    if match := _YEAR_FIRST.fullmatch(text):
+        year, month, day, clock = match.groups("1")
+    elif match := _YEAR_LAST.fullmatch(text):
+        first, _, second, year, clock = match.groups()
+        day, month = (first, second) if day_first else (second, first)
+    elif _NAMED_MONTH.match(text):
+        return text
+    else:
+        raise ValueError(text)
+    # Left to itself, pandas would swap an impossible month with the day.
+    if int(month) > 12:
+        raise ValueError(text)
+    return f"{year}-{month:0>2}-{day:0>2}{clock}"

@@ -1,0 +1,143 @@
+"""From the rows of a file or a sheet to a table."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError
+from dcto_torch.tables.cells import Kind, is_blank, kind
+from dcto_torch.tables.column import Column, pack
+from dcto_torch.tables.layout import Layout, Row
+from dcto_torch.tables.numbers import Notation
+from dcto_torch.tables.table import Table, name_key
+from dcto_torch.tables.writing import unescaped
+
+# Few enough that rows are packed and freed before the garbage collector starts to walk over them.
+_BLOCK_ROWS = 200
+_LAST_ROWS = 8
+_STATISTIC = re.compile(
+    r"(grand |sub)?totals?|sum|summe|mean|average|avg|median|mittelwert|moyenne|std\.? ?(dev)?|st\.?dev|"
+    r"standard deviation",
+    re.IGNORECASE,
+)
+
+
+def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str | None) -> Table:
+    """The table that starts as `layout` says and goes on with `rest`. A sheet has no `delimiter`."""
+    named = layout.named
+    limits.require_within(f"columns in {label}", len(named), limits.MAX_COLUMNS)
+    columns: list[Column] = [[] for _ in named]
+    numbers = array("q")
+    rows = _data_rows(layout, chain(layout.body, rest), label, delimiter)
+    while block := list(islice(rows, _BLOCK_ROWS)):
+        numbers.extend(row.number for row in block)
+        limits.require_within(f"rows in {label}", len(numbers), limits.MAX_ROWS)
+        limits.require_within(f"cells in {label}", len(numbers) * len(named), limits.MAX_CELLS)
+        by_place = list(zip(*(row.cells for row in block), strict=True))
+        for column, place in zip(columns, named, strict=True):
+            column.append(pack(by_place[place]))
+
+    names = [unescaped(str(layout.header.cells[place]).strip().removeprefix("# ")) for place in named]
+    notation = Notation.of((cell for row in layout.body for cell in row.cells), delimiter)
+    return Table(label, names, columns, np.array(numbers, dtype=np.int64), notation, _hints(layout))
+
+
+def fits(layout: Layout, cells: Sequence[object], delimiter: str | None) -> bool:
+    """Whether each of these cells can be trusted to lie under its own name."""
+    width = len(layout.header.cells)
+    if delimiter is None or len(cells) == width:
+        return True
+    if delimiter == " ":
+        return False
+    if len(cells) > width:
+        return all(map(is_blank, cells[layout.named[-1] + 1 :]))
+    return not any(place >= len(cells) and place in layout.value_columns for place in layout.named)
+
+
+def is_remark(cells: Sequence[object]) -> bool:
+    """Whether a row is words alone, such as a comment or a line under the table."""
+    kinds = [kind(cell) for cell in cells]
+    return Kind.VALUE not in kinds and Kind.TEXT in kinds
+
+
+def _data_rows(layout: Layout, rows: Iterable[Row], label: str, delimiter: str | None) -> Iterator[Row]:
+    header = layout.header.cells
+    width = len(header)
+    for row in _without_footer(layout, rows, label):
+        cells = row.cells
+        # Files that were joined end to end repeat their header.
+        if cells == header:
+            continue
+        if isinstance(cells[0], str) and cells[0].startswith("# ") and is_remark(cells):
+            continue
+        if len(cells) != width:
+            if not fits(layout, cells, delimiter):
+                raise _ragged(layout, row, label, delimiter)
+            row = Row(row.number, [*cells[:width], *[""] * (width - len(cells))])
+        yield row
+
+
+def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator[Row]:
+    held: list[Row] = []
+    for row in rows:
+        held.append(row)
+        if len(held) > _LAST_ROWS:
+            yield held.pop(0)
+    while len(held) > 1 and len(layout.named) > 1 and _is_footnote(held[-1], held[-2], layout):
+        held.pop()
+    # A table whose first row is a "mean" may have more of them.
+    if layout.body and _statistic(layout.body[0]) is None:
+        for row in held:
+            if word := _statistic(row):
+                raise InputError(
+                    f'{label}, row {row.number}: "{word}" looks like a summary of the rows above, '
+                    "not one more of them. Delete the row, or change that word if it is data."
+                )
+    yield from held
+
+
+def _statistic(row: Row) -> str | None:
+    word = next((str(cell).strip(" :") for cell in row.cells if not is_blank(cell)), "")
+    return word if _STATISTIC.fullmatch(word) and not is_remark(row.cells) else None
+
+
+def _is_footnote(row: Row, above: Row, layout: Layout) -> bool:
+    filled = [str(cell).strip() for cell in row.cells if not is_blank(cell)]
+    if not is_remark(row.cells) or re.match(r"[-+.,]?\d", filled[0]):
+        return False
+    if len(filled) > 1:
+        return len(filled) == len(row.cells) != len(layout.header.cells)
+    # One word right under the data, such as "failed", may stand for a row.
+    return not filled[0].isalpha() or row.number > above.number + 1
+
+
+def _ragged(layout: Layout, row: Row, label: str, delimiter: str | None) -> InputError:
+    width = len(layout.header.cells)
+    if delimiter == " ":
+        advice = "With spaces between columns, write NA for an empty cell, and quote text that has spaces."
+    elif len(row.cells) < width:
+        advice = "Add a separator for each empty cell, so that it is clear which are missing."
+    elif delimiter == ",":
+        advice = "Name every column. If numbers hold commas, separate the columns with semicolons."
+    else:
+        advice = "Name every column, and quote text that holds the separator."
+    return InputError(
+        f"{label}, row {row.number} has {len(row.cells)} cells, but the header in row "
+        f"{layout.header.number} has {width}. {advice}"
+    )
+
+
+def _hints(layout: Layout) -> dict[str, str]:
+    return {
+        name_key(cell): (
+            f"Row {row.number} has that name, but row {layout.header.number} was taken as the header. "
+            "Keep one row of names, and put any units below it in brackets, such as [kg]."
+        )
+        for row in layout.head[: layout.body_at]
+        for cell in row.cells
+        if isinstance(cell, str)
+    }

@@ -1,0 +1,168 @@
+"""A column of cells as float64, whichever decimal mark and thousands separator it was written with."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcto_torch.tables.cells import (
+    BadCell,
+    Uncomputed,
+    is_date,
+    is_missing,
+    is_number,
+    readings,
+    tidy,
+)
+from dcto_torch.tables.column import JOINT, Block, Column, cells_of
+
+_OTHER = {".": ",", ",": "."}
+_PLAIN = {mark: re.compile(rf"[0-9eE+\- {mark}{JOINT}]*") for mark in _OTHER}
+# One of these shows that its mark is not a thousands separator.
+_TELLING = {
+    mark: re.compile(rf"[{mark}](?!\d{{3}}(?![\deE]))|(?<!\d)0?[{mark}]|\d{{4}}[{mark}]") for mark in _OTHER
+}
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What a table's first rows show of how it writes numbers, for a column that leaves it open."""
+
+    delimiter: str | None = None
+    decimal_marks: frozenset[str] = frozenset()
+    thousands_marks: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, cells: Iterable[object], delimiter: str | None = None) -> "Notation":
+        decimal, thousands = set(), set()
+        for cell in cells:
+            if isinstance(cell, str) and len(found := readings(tidy(cell))) == 1:
+                (mark,) = found
+                decimal.add(mark)
+                if _OTHER[mark] in cell:
+                    thousands.add(_OTHER[mark])
+        return cls(delimiter, frozenset(decimal), frozenset(thousands))
+
+    def decimal_mark(self, written: str) -> str | None:
+        """The decimal mark for cells such as 1.234 or 1,234 that hold `written`; None if it is open."""
+        other = _OTHER[written]
+        if self.decimal_marks == {written}:
+            return written
+        if self.decimal_marks == {other}:
+            # Without a sign that thousands are grouped, the cell may as well have been typed in by
+            # someone with the other habit.
+            return other if written in self.thousands_marks or written == self.delimiter else None
+        if written == "." and self.delimiter == ",":
+            return written
+        usual = "," if self.delimiter == ";" else "."
+        return written if written == usual and not self.decimal_marks else None
+
+
+def parse_numbers(column: Column, notation: Notation) -> np.ndarray:
+    """The values of `column`, with NaN for missing cells. Raises `BadCell` rather than guess."""
+    values = _parse_plain(column, notation)
+    if values is None:
+        values = _parse_each(column, notation)
+    if (infinite := np.flatnonzero(np.isinf(values))).size:
+        position = int(infinite[0])
+        raise BadCell(position, values[position], "not a finite number. Empty the cell to leave it out.")
+    return values
+
+
+def _parse_plain(column: Column, notation: Notation) -> np.ndarray | None:
+    """The quick way through a column of bare numbers with one decimal mark. None for any other."""
+    for mark in _OTHER:
+        if not all(_is_plain(block, mark) for block in column):
+            continue
+        texts = [block for block in column if isinstance(block, str) and mark in block]
+        if texts and notation.decimal_mark(mark) != mark and not any(map(_TELLING[mark].search, texts)):
+            return None
+        try:
+            return np.concatenate([_plain_values(block) for block in column])
+        except ValueError:
+            return None
+    return None
+
+
+def _is_plain(block: Block, mark: str) -> bool:
+    if isinstance(block, str):
+        return bool(_PLAIN[mark].fullmatch(block))
+    return isinstance(block, np.ndarray) and block.dtype.kind in "biuf"
+
+
+def _plain_values(block: Block) -> np.ndarray:
+    cells: Sequence[object] | np.ndarray
+    cells = (
+        [cell or "nan" for cell in block.replace(",", ".").split(JOINT)] if isinstance(block, str) else block
+    )
+    return np.array(cells, dtype=np.float64)
+
+
+def _parse_each(column: Column, notation: Notation) -> np.ndarray:
+    values: list[float] = []
+    examples: dict[str, str] = {}
+    thousands = set(notation.thousands_marks)
+    open_cells: dict[str, list[tuple[int, str]]] = {}
+    for position, cell in enumerate(cells_of(column)):
+        value = np.nan
+        if is_missing(cell):
+            pass
+        elif is_number(cell):
+            value = _as_float(cell)
+        elif not isinstance(cell, str) or not (found := readings(tidy(cell))):
+            raise BadCell(position, cell, _why_not_a_number(cell))
+        elif len(found) == 1:
+            ((mark, value),) = found.items()
+            examples.setdefault(mark, cell)
+            if _OTHER[mark] in examples:
+                raise BadCell(
+                    position,
+                    cell,
+                    f'but an earlier cell is "{examples[_OTHER[mark]]}". '
+                    "Use one decimal mark, and no thousands separator, throughout the column.",
+                )
+            if _OTHER[mark] in cell:
+                thousands.add(_OTHER[mark])
+        elif found["."] == found[","]:
+            value = found["."]
+        else:
+            open_cells.setdefault("." if "." in cell else ",", []).append((position, tidy(cell)))
+        values.append(value)
+
+    notation = Notation(
+        notation.delimiter, frozenset(examples) or notation.decimal_marks, frozenset(thousands)
+    )
+    for written, cells in open_cells.items():
+        decimal = notation.decimal_mark(written)
+        for position, text in cells:
+            if decimal is None:
+                small, large = sorted(readings(text).values(), key=abs)
+                raise BadCell(
+                    position,
+                    text,
+                    f"which could mean {small:g} or {large:g}. Save the column without thousands "
+                    f'separators; if "{written}" is the decimal mark, show a fourth decimal.',
+                )
+            values[position] = readings(text)[decimal]
+    return np.array(values, dtype=np.float64)
+
+
+def _as_float(number: object) -> float:
+    try:
+        return float(number)  # type: ignore[arg-type]
+    except OverflowError:
+        return np.inf
+
+
+def _why_not_a_number(cell: object) -> str:
+    if isinstance(cell, Uncomputed):
+        return "a formula with no stored value. Open the workbook in a spreadsheet program and save it."
+    if is_date(cell):
+        return "a date, not a number. If a spreadsheet turned a number into a date, type it in again."
+    text = str(cell).strip()
+    if text.lower().lstrip("+-") in {"inf", "infinity", "∞"}:
+        return "not a finite number. Empty the cell to leave it out."
+    if text.endswith("%"):
+        return "a percentage. Write it as a plain number, on the scale that the other tables use."
+    return "not a number. Correct it, or empty the cell to leave it out."

@@ -1,0 +1,88 @@
+"""The one way in for every table."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError, suggestion
+from dcto_torch.tables.memory import from_columns, from_frame, from_rows
+from dcto_torch.tables.table import EmptyTable, Table
+from dcto_torch.tables.text import read_text
+from dcto_torch.tables.workbook import Sheet, read_workbook
+
+TableLike: TypeAlias = (
+    pd.DataFrame | Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str] | Sheet | Table
+)
+
+_ZIP = b"PK\x03\x04"
+_OLD_OR_ENCRYPTED_WORKBOOK = b"\xd0\xcf\x11\xe0"
+
+
+def read_table(source: TableLike, role: str) -> Table:
+    """Read `source`. `role`, such as "runs", stands in messages for a table that has no file name."""
+    if isinstance(source, Table):
+        table = source
+    elif isinstance(source, Sheet):
+        table = _read_file(source, role)
+    elif isinstance(source, str | os.PathLike):
+        table = _read_file(Sheet(source), role)
+    elif isinstance(source, pd.DataFrame):
+        table = from_frame(source, role)
+    elif isinstance(source, np.ndarray) and source.dtype.names:
+        table = from_columns({name: source[name] for name in source.dtype.names}, role)
+    elif isinstance(source, Mapping):
+        table = from_columns(source, role)
+    elif isinstance(source, Sequence) and all(isinstance(row, Mapping) for row in source):
+        table = from_rows(cast(Sequence[Mapping[str, Any]], source), role)
+    else:
+        raise InputError(
+            f"{role} must be a table with named columns, not a {type(source).__name__}. Give a DataFrame, "
+            "a dict of columns, a list of dicts, or the path of a CSV or xlsx file."
+        )
+    if len(table) == 0 or not table.columns:
+        raise EmptyTable(f"{table.label} has no rows of data. It needs column names and at least one row.")
+    return table
+
+
+def _read_file(source: Sheet, role: str) -> Table:
+    if not isinstance(source.path, str | os.PathLike):
+        raise InputError(f"A Sheet takes the path of a workbook, not a {type(source.path).__name__}.")
+    path = Path(os.path.expanduser(source.path))
+    data = _read_bytes(path, role)
+    if data.startswith(_ZIP):
+        return read_workbook(data, source, path.name, role)
+    if data.startswith(_OLD_OR_ENCRYPTED_WORKBOOK):
+        raise InputError(
+            f"{path.name} is an old .xls workbook, or has a password. Save it as plain xlsx or CSV."
+        )
+    if source.sheet is not None or source.cells is not None:
+        raise InputError(f"{path.name} is not an xlsx workbook, so it has no sheets or cells to choose from.")
+    return read_text(data, path.name)
+
+
+def _read_bytes(path: Path, role: str) -> bytes:
+    what = f"bytes in {path.name}"
+    try:
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            limits.require_within(what, size, limits.MAX_FILE_BYTES)
+            chunks, total = [], 0
+            # A pipe does not know its size beforehand.
+            while chunk := file.read(max(size - total, 2**20)):
+                chunks.append(chunk)
+                total += len(chunk)
+                limits.require_within(what, total, limits.MAX_FILE_BYTES)
+    except FileNotFoundError:
+        beside = sorted(
+            each.name for each in path.parent.glob("*.*") if each.suffix in {path.suffix, ".xlsx"}
+        )
+        advice = suggestion(path.name, beside) if beside else "Check the path."
+        raise InputError(f'The file of {role}, "{path}", does not exist. {advice}') from None
+    except OSError as error:
+        raise InputError(f'The file of {role}, "{path}", cannot be read: {error.strerror}.') from None
+    return b"".join(chunks)

@@ -1,0 +1,114 @@
+"""A table whose columns are found by name and parsed on request."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.errors import InputError, suggestion
+from dcto_torch.tables.cells import BadCell, is_missing, is_number, readings, tidy
+from dcto_torch.tables.column import Column, cells_of
+from dcto_torch.tables.dates import parse_dates
+from dcto_torch.tables.numbers import Notation, parse_numbers
+
+
+class EmptyTable(InputError):
+    """A table has no rows of data, which is no fault in a campaign that has yet to measure anything."""
+
+
+def name_key(name: str) -> str:
+    """What is left of a name when letter case, stray spaces and a comment sign are ignored."""
+    return _spaced(name).lstrip("# ").casefold()
+
+
+def _spaced(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", tidy(name)).split())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Named columns of cells. `label` is the file's name, or the table's role if it has no file."""
+
+    label: str
+    columns: list[str]
+    _cells: list[Column]
+    _rows: np.ndarray
+    _notation: Notation = field(default_factory=Notation)
+    # By `name_key`, what to add to the message when that name is asked for and is not a column.
+    _hints: Mapping[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"<Table {self.label}: {len(self)} rows of {self.columns}>"
+
+    def has(self, name: str) -> bool:
+        """Whether a column has this name, whatever its letter case and stray spaces."""
+        return bool(self._matches(name))
+
+    def numbers(self, names: Sequence[str]) -> pd.DataFrame:
+        """These columns as float64, NaN where a cell is missing, indexed by the rows' numbers."""
+        places = {name: self._find(name) for name in names}
+        claimed: dict[int, str] = {}
+        for name, place in places.items():
+            if claimed.setdefault(place, name) != name:
+                raise InputError(
+                    f'{self.label} has one column "{self.columns[place]}" for both "{claimed[place]}" '
+                    f'and "{name}". Give each its own column.'
+                )
+        values = {}
+        for name, place in places.items():
+            try:
+                values[name] = parse_numbers(self._cells[place], self._notation)
+            except BadCell as bad:
+                raise self._refusal(name, bad) from None
+        return pd.DataFrame(values, index=pd.Index(self._rows))
+
+    def times(self, name: str) -> pd.Series:
+        """This column as float64 if it holds numbers and as datetime64 if not, indexed as `numbers` is."""
+        column = self._cells[self._find(name)]
+        first = next((cell for cell in cells_of(column) if not is_missing(cell)), 0.0)
+        if is_number(first) or (isinstance(first, str) and readings(tidy(first))):
+            return self.numbers([name])[name]
+        try:
+            return pd.Series(parse_dates(column), index=pd.Index(self._rows), name=name)
+        except BadCell as bad:
+            raise self._refusal(name, bad) from None
+
+    def _matches(self, name: str) -> list[int]:
+        # The closest spelling wins, so that "T" and "t" can both be columns.
+        for key in (str, _spaced, name_key):
+            wanted = key(str(name))
+            if places := [place for place, column in enumerate(self.columns) if key(column) == wanted]:
+                return places
+        return []
+
+    def _find(self, name: str) -> int:
+        places = self._matches(name)
+        if len(places) > 1:
+            raise InputError(
+                f'{self.label} has {len(places)} columns named "{name}". Rename all but one. If a sheet '
+                'holds tables side by side, choose one by its cells, such as cells="A1:D99".'
+            )
+        if not places:
+            raise InputError(f'{self.label} has no column "{name}". {self._advice(str(name))}')
+        return places[0]
+
+    def _advice(self, name: str) -> str:
+        key = name_key(name)
+        if key in self._hints:
+            return self._hints[key]
+        with_units = [
+            column for column in self.columns if name_key(column).startswith((f"{key} ", f"{key}["))
+        ]
+        return f'Did you mean "{with_units[0]}"?' if with_units else suggestion(name, self.columns)
+
+    def _refusal(self, name: str, bad: BadCell) -> InputError:
+        shown = str(bad.cell).strip()
+        shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
+        return InputError(
+            f'{self.label}, row {self._rows[bad.position]}: "{name}" is "{shown}", {bad.reason}'
+        )

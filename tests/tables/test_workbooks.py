@@ -1,0 +1,101 @@
+import datetime
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import dcto_torch as dt
+from dcto_torch.tables import read_table
+
+TABLE = [["a", "b"], [1.234, 2], [3, 4.5]]
+
+
+def workbook(folder, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "lab.xlsx")
+    return folder / "lab.xlsx"
+
+
+def rewrite(path, *replacements):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for old, new in replacements:
+        assert any(old in data for data in members.values())
+        members = {name: data.replace(old, new) for name, data in members.items()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+
+
+def values(source, role="runs"):
+    return read_table(source, role).numbers(["a", "b"]).to_numpy().tolist()
+
+
+def test_a_table_is_found_under_a_title_and_beside_a_sheet_of_notes(tmp_path):
+    rows = [["Rig 3"], [], [None, "A ", "b"], [None, "kg", "m"], [None, 1.234, "2"], [], [None, 3, "4,5"]]
+    path = workbook(tmp_path, Notes=[["Read me"]], Data=rows)
+    assert values(path) == TABLE[1:]
+    assert read_table(path, "runs").numbers(["a"]).index.tolist() == [5, 7]
+
+
+def test_several_sheets_of_numbers_need_a_choice_unless_one_is_named_for_the_role(tmp_path):
+    path = workbook(tmp_path, Old=[["a", "b"], [0, 0]], Runs=TABLE)
+    assert values(path) == values(dt.Sheet(path, "runs"), "measurements") == TABLE[1:]
+    with pytest.raises(dt.InputError, match='several sheets: "Old", "Runs"'):
+        values(path, "measurements")
+    with pytest.raises(dt.InputError, match='Did you mean "Runs"'):
+        values(dt.Sheet(path, "Run"))
+
+
+def test_tables_side_by_side_are_chosen_by_their_cells(tmp_path):
+    path = workbook(tmp_path, Both=[["a", "b", None, "a", "b"], [1.234, 2, None, 7, 8], [3, 4.5]])
+    assert values(dt.Sheet(path, cells="A1:B3")) == TABLE[1:]
+    assert values(dt.Sheet(path, cells="$d:$e")) == [[7, 8]]
+    with pytest.raises(dt.InputError, match="side by side"):
+        values(path)
+
+
+@pytest.mark.parametrize("cells", ["A1", "C3:A1", "left", ":"])
+def test_a_bad_range_is_refused(tmp_path, cells):
+    with pytest.raises(dt.InputError, match="not a range"):
+        values(dt.Sheet(workbook(tmp_path, Data=TABLE), cells=cells))
+
+
+def test_a_formula_counts_only_once_it_has_been_computed(tmp_path):
+    path = workbook(tmp_path, Data=[["a", "b"], [1, "=A2*2"]])
+    with pytest.raises(dt.InputError, match=r"row 2.*no stored value"):
+        values(path)
+    with zipfile.ZipFile(path) as archive:
+        sheet = archive.read("xl/worksheets/sheet1.xml")
+    rewrite(path, (sheet[sheet.index(b"</f>") : sheet.rindex(b"</c>")], b"</f><v>0</v>"))
+    with pytest.raises(dt.InputError, match="no stored value"):
+        values(path)
+    rewrite(path, (b"<v>0</v>", b"<v>2</v>"), (b'fullCalcOnLoad="1"', b""))
+    assert values(path) == [[1, 2]]
+
+
+def test_a_sheet_that_understates_its_size_is_read_whole(tmp_path):
+    path = workbook(tmp_path, Data=TABLE)
+    rewrite(path, (b'ref="A1:B3"', b'ref="A1:A1"'))
+    assert values(path) == TABLE[1:]
+
+
+def test_dates_are_times_and_never_numbers(tmp_path):
+    table = read_table(workbook(tmp_path, Data=[["a", "b"], [datetime.date(2024, 5, 1), "#N/A"]]), "runs")
+    assert table.times("a").tolist() == [pd.Timestamp(2024, 5, 1)]
+    assert table.numbers(["b"])["b"].isna().all()
+    with pytest.raises(dt.InputError, match="a date, not a number"):
+        table.numbers(["a"])
+
+
+def test_a_truncated_workbook_is_refused(tmp_path):
+    path = workbook(tmp_path, Data=TABLE)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(dt.InputError, match="cannot be read as an xlsx"):
+        values(path)
