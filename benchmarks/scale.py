@@ -12,6 +12,7 @@ from scipy.stats import qmc
 
 import dcto_torch as dt
 from benchmarks.data import DATA
+from benchmarks.problems import aluminium
 from benchmarks.repeats import timed
 from dcto_torch.models.posterior import calibration_density
 
@@ -52,19 +53,6 @@ def synthetic(runs, measurements, outputs, parameters):
     return problem, truth
 
 
-def aluminium():
-    """The flyer-plate data. Each measurement's variance is a hundredth of its value."""
-    runs, measured = (pd.read_csv(DATA / f"aluminium_{name}.csv") for name in ("runs", "measurements"))
-    parameters, noise = [name for name in runs if name not in measured], (0.01 * measured.iloc[0]) ** 0.5
-    return dt.Problem(
-        calibration=parameters,
-        outputs=list(measured),
-        runs=runs,
-        measurements=measured,
-        noise_sd=noise.to_dict(),
-    )
-
-
 def peak_megabytes():
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
@@ -97,7 +85,7 @@ def prediction_row(points):
 
 
 def aluminium_row(seed):
-    fit, figures = fit_figures(aluminium(), seed)
+    fit, figures = fit_figures(aluminium(DATA), seed)
     scores = fit.cross_validate().scores.loc["runs"]
     scores["rmse / sd"] = scores["rmse"] / fit.problem.runs[list(scores.index)].std()
     print(fit, scores.round(3), sep="\n\n", flush=True)

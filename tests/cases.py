@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 import dcto_torch as dt
-from dcto_torch.models.emulator.runs import emulate
+from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
 
@@ -60,7 +60,7 @@ def small(runs=24, rows=9, seed=0, **changes):
 
 def reality_of(problem, full=False):
     spec = specification_of(problem)
-    return Reality(spec, emulate(spec, CPU), CPU, full)
+    return Reality(spec, believe(spec, CPU), CPU, full)
 
 
 def coordinates(reality, count, seed=0, spread=0.7):

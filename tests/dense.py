@@ -53,7 +53,8 @@ def joint(reality, values, k, new=None):
     """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
     runs.
     """
-    spec, fit = reality.spec, reality.emulated.emulation.settings
+    spec, form, gp = reality.spec, reality.belief.form, reality.belief.gp
+    fit = form.factored(gp)
     scaling, output, count = (
         spec.input_scaling,
         spec.outputs[k],
@@ -70,11 +71,11 @@ def joint(reality, values, k, new=None):
 
     variance = values.get("emulator_variance", fit.variance)[k]
     roughness = values.get("emulator_roughness", fit.roughness).reshape(fit.roughness.shape)[k]
-    covariance = variance * correlation(fit.kernel, fit.power, roughness, points) + trend(
-        fit.mean, 2.0, points
+    covariance = variance * correlation(form.kernel, form.power, roughness, points) + trend(
+        form.mean, 2.0, points
     )
     # Replicates are one value of the simulator, so they share its nugget.
-    real = fit.nugget[k] * (sites[:, None] == sites).all(-1)
+    real = gp.nugget[k] * (sites[:, None] == sites).all(-1)
     if spec.biased:
         options, roughness = (
             spec.discrepancy,
@@ -89,9 +90,7 @@ def joint(reality, values, k, new=None):
     real = real + torch.nn.functional.pad(
         noise_covariance(spec, values, k)[seen][:, seen], (0, spare, 0, spare)
     )
-    covariance = covariance + torch.block_diag(
-        fit.nugget[k] * torch.eye(len(runs), dtype=torch.float64), real
-    )
+    covariance = covariance + torch.block_diag(gp.nugget[k] * torch.eye(len(runs), dtype=torch.float64), real)
     data = torch.tensor(np.r_[spec.runs[output], spec.measurements[output].dropna()])
     return spec.output_scaling.column(k).scale(data), covariance, len(runs)
 

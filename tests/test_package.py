@@ -102,7 +102,7 @@ problem = dt.Problem(
     measurements={"d": [0.2, 0.9], "y": [0.1, 0.5]},
 )
 str(dt.dcto(problem, {"y": dt.Target(0.3)}))
-assert "botorch" not in sys.modules and "matplotlib" not in sys.modules
+assert "gpytorch" in sys.modules and "botorch" not in sys.modules and "matplotlib" not in sys.modules
 assert state() == before
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=False)

@@ -87,6 +87,18 @@ def test_no_modules_import_each_other_in_a_ring():
         pytest.fail(" -> ".join(ring.args[1]))
 
 
+def test_only_the_problem_knows_how_a_scale_is_made():
+    readers = {
+        str(path.relative_to(ROOT))
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and node.attr in ("offset", "width")
+        and "scal" in ast.unparse(node.value)
+    }
+    assert {path for path in readers if not path.startswith("problem/")} == set()
+
+
 def test_no_two_classes_of_the_engine_share_a_name():
     classes = Counter(
         node.name

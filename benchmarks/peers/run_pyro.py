@@ -8,7 +8,7 @@ from pyro.infer import NUTS
 
 from benchmarks.peers.run_ours import problem_of
 from benchmarks.peers.timing import WARM_UP, Timing, sample_chain, serve
-from dcto_torch.models.emulator.runs import emulate
+from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
@@ -22,7 +22,7 @@ def run(job):
     start = time.process_time()
     with torch.no_grad():
         spec = specification_of(problem_of(job))
-        reality = Reality(spec, emulate(spec, CPU), CPU, False)
+        reality = Reality(spec, believe(spec, CPU), CPU, False)
     density = calibration_density(reality)
     kernel = NUTS(potential_fn=lambda state: -density.function(state["u"][None])[0], full_mass=True)
     # The origin is the median of the prior.

@@ -8,13 +8,13 @@ from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.utils.safe_math import logmeanexp
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
 from dcto_torch.errors import InputError
+from dcto_torch.gp.posteriors import joint_moments
 from dcto_torch.models.targets import target_log_likelihood
 
 Numbers = float | Sequence[float] | Sequence[Sequence[float]] | Tensor
@@ -71,28 +71,12 @@ class TargetLikelihood(AnalyticAcquisitionFunction):
         posterior = self.model.posterior(
             sites, observation_noise=self.observation_noise, posterior_transform=self.posterior_transform
         )
-        mean, covariance = _joint_moments(posterior)
+        mean, covariance = joint_moments(posterior)
         targets, gap = self.target.to(mean).flatten(), self.variance.to(mean).flatten().diag()
         by_component = target_log_likelihood(mean, covariance, targets, gap)
         if isinstance(posterior, EnsemblePosterior):
             return (by_component + posterior.weights.to(mean).log()).logsumexp(-1)
         return logmeanexp(by_component, dim=-1) if is_ensemble(self.model) else by_component
-
-
-def _joint_moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """The mean and covariance over settings and outputs, with the outputs of one setting side by side."""
-    if isinstance(posterior, EnsemblePosterior):
-        members = posterior.values.flatten(-2)
-        return members, torch.diag_embed(torch.zeros_like(members))
-    mean = posterior.mean  # type: ignore[attr-defined]
-    if not isinstance(posterior, GPyTorchPosterior):
-        # Nothing else tells its covariance, so the settings count as independent.
-        return mean.flatten(-2), torch.diag_embed(posterior.variance.flatten(-2))  # type: ignore[attr-defined]
-    covariance = posterior.distribution.covariance_matrix
-    if not getattr(posterior.distribution, "_interleaved", True):
-        order = torch.arange(covariance.shape[-1], device=mean.device).reshape(mean.shape[-1], -1).T.flatten()
-        covariance = covariance[..., order, :][..., order]
-    return mean.flatten(-2), covariance
 
 
 def _numbers(name: str, given: Any) -> Tensor:

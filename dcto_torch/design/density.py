@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import ExpTransform, identity_transform
 
 from dcto_torch.design.evolution import candidates_over
 from dcto_torch.design.objective import Objective
@@ -17,18 +19,19 @@ from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity, 
 from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values, count_of, select
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.parameters import FRACTION, parameter_for, sd_in
+from dcto_torch.models.parameters import FRACTION, parameter_for
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.targets import target_log_likelihood
 from dcto_torch.problem import checks, priors
 from dcto_torch.problem.options import Gap
+from dcto_torch.problem.priors import power_law
 
 MomentsAt = Callable[[Points], tuple[Tensor, Tensor]]
 
 # For each control setting, so that the number of settings does not change how hard the goals pull.
 _GAP_VARIANCE = 0.01
 # 1/σ², cut off far outside what a standardised output can mean, so that it is proper.
-_REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(torch.exp)
+_REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(ExpTransform())
 # In output standard deviations. Under an exact model a limit would otherwise be a wall with no slope to it.
 _LIMIT_SOFTNESS = 0.005
 # The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
@@ -50,7 +53,7 @@ class DesignPosterior:
 
     @cached_property
     def parameters(self) -> ParameterSpace:
-        groups = {"design": [Parameter(FRACTION)] * self.space.dimensions, "gap": self._gap_entries()}
+        groups = {"design": [Parameter(FRACTION)] * self.space.dimensions, "gap": self._gap_variances()}
         return ParameterSpace(groups, self.reality.device)
 
     def report(self, coordinates: Tensor) -> dict[str, Tensor]:
@@ -92,14 +95,20 @@ class DesignPosterior:
 
     def chainwise(self, values: Values, typical: Tensor) -> TargetDensity:
         """One chain for each draw in `values`. The surrogate holds reality's covariance at `typical`."""
-        chunk, dimensions = self._chunk(), self.parameters.dimensions
-        pieces = [select(values, slice(start, start + chunk)) for start in range(0, count_of(values), chunk)]
-        conditionals = [Conditional(self.reality, piece) for piece in pieces]
-        density = ChainwiseDensity.of([self._log_density(each) for each in conditionals], dimensions, chunk)
+        sizes = count_of(values), self.parameters.dimensions, self._chunk()
+
+        @cache
+        def conditional(start: int, stop: int) -> Conditional:
+            return Conditional(self.reality, select(values, slice(start, stop)))
+
+        density = ChainwiseDensity.of(lambda *chains: self._log_density(conditional(*chains)), *sizes)
         if not self.reality.costly_covariance:
             return TargetDensity(density, density)
-        surrogates = [self._log_density(each, typical.unsqueeze(0)) for each in conditionals]
-        return TargetDensity(density, ChainwiseDensity.of(surrogates, dimensions, chunk))
+        frozen_at = typical.unsqueeze(0)
+        return TargetDensity(
+            density,
+            ChainwiseDensity.of(lambda *chains: self._log_density(conditional(*chains), frozen_at), *sizes),
+        )
 
     def traits(self, values: Values, typical: Tensor) -> Tensor:
         """What tells the draws apart: their mean of each output with a goal, at designs around `typical`."""
@@ -182,20 +191,20 @@ class DesignPosterior:
         squares = (controls.unsqueeze(1) - controls).square().sum(-1)
         return torch.lerp(torch.exp(-squares / (2 * self.gap.lengthscale**2)), identity, _GAP_NUGGET)
 
-    def _gap_entries(self) -> list[Parameter]:
+    def _gap_variances(self) -> list[Parameter]:
         spec = self.reality.spec
         settings = checks.by_output(self.gap.variance, spec.outputs, "The gap's variance")
-        entries = []
+        variances = []
         for index in self.objective.aimed[: 1 if self.gap.shared else None]:
-            label, width = f"gap_sd[{spec.outputs[index]}]", spec.spread(spec.outputs[index])
-            shown = (
-                {"label": "gap_sd", "report": sd_in(1.0)}
+            output = spec.outputs[index]
+            shown: dict[str, Any] = (
+                {"label": "gap_sd", "report": power_law(1.0, 0.5)}
                 if self.gap.shared
-                else {"label": label, "report": sd_in(width)}
+                else {"label": f"gap_sd[{output}]", "report": spec.scale_of(output).variance_to_sd}
             )
             setting = _GAP_VARIANCE * len(self.space.at) if settings[index] is None else settings[index]
             if isinstance(setting, str):
-                entries.append(Parameter(_REFERENCE, **shown))  # type: ignore[arg-type]
+                variances.append(Parameter(_REFERENCE, **shown))
             else:
-                entries.append(parameter_for(setting, lambda value: value, **shown))
-        return entries
+                variances.append(parameter_for(setting, identity_transform, **shown))
+        return variances

@@ -13,8 +13,9 @@ from dcto_torch.design.objective import Objective, make_objective
 from dcto_torch.design.search import LIMIT, LINEAR, MOST_ENUMERATED, OWN_TOLERANCE, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
-from dcto_torch.gp.process import SamplePath
-from dcto_torch.gp.randomness import generator_for, normal
+from dcto_torch.gp.covariance import SamplePath
+from dcto_torch.gp.randomness import generator_for
+from dcto_torch.gp.source import with_nugget
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme, Goal, Limit
@@ -36,10 +37,8 @@ class PosteriorPaths:
     def drawn(
         cls, conditional: Conditional, space: DesignSpace, count: int, generator: torch.Generator
     ) -> "PosteriorPaths":
-        """The nugget is a doubt about each design, so every function carries one draw of it as an offset."""
-        path, nugget = conditional.draw(generator, count), conditional.nugget
-        offsets = (nugget.sqrt() * normal((count, nugget.shape[-1]), generator)).unsqueeze(-1)
-        return cls(space, lambda sites: path(sites) + offsets, count, _footprint(conditional, space))
+        path = with_nugget(conditional.draw(generator, count), conditional.nugget, count, generator)
+        return cls(space, path, count, _footprint(conditional, space))
 
     @classmethod
     def expected(cls, conditional: Conditional, space: DesignSpace) -> "PosteriorPaths":

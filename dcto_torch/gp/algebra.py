@@ -32,6 +32,12 @@ def add_diagonal(matrix: Tensor, variance: Tensor) -> Tensor:
     return torch.addcmul(matrix, variance[..., None, None], identity_like(matrix))
 
 
+def spread_between(means: Tensor) -> Tensor:
+    """The covariance of `... x members x p` means. Centring first keeps it exact when the means are large."""
+    centred = (means - means.mean(-2, keepdim=True)).mT
+    return centred @ centred.mT / means.shape[-2]
+
+
 def inverse_root(covariance: Tensor) -> Tensor:
     """W = L⁻¹, so that Wᵀ W is the inverse. Products with W lose half the digits that the inverse would.
 

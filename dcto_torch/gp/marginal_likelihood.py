@@ -1,55 +1,84 @@
-"""Maximise the runs' marginal likelihood over one output's hyperparameters at a time."""
+"""The runs' marginal likelihood times weak priors, as a function of one output's free numbers."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from itertools import chain
+from typing import Protocol
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from gpytorch.module import Module
 from torch import Tensor
 
-from dcto_torch.gp.algebra import gaussian_log_density, outer
+from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, outer
+from dcto_torch.gp.factored import FactoredCovariance
+from dcto_torch.gp.families import PowerExponential
+from dcto_torch.gp.kernels import VARIANCE, named_kernel
+from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.modules import (
+    constrained,
+    constraint_of,
+    dense,
+    raw_parameters,
+    substituted,
+    with_parameters,
+)
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.regression import EmulatorSettings
-from dcto_torch.problem.options import Emulator
+from dcto_torch.gp.registered import registered_priors
 
 # A nugget of at least this share of the variance keeps the Cholesky factor accurate.
 _RELATIVE_NUGGET = 1e-9
-_BOUNDS = [(math.log(1e-10), math.log(1e3)), (math.log(1e-9), math.log(2.0))]
+_LEAST_FIXED_NUGGET = 1e-10
+_VARIANCE_BOUNDS, _NUGGET_BOUNDS = (math.log(1e-10), math.log(1e3)), (math.log(1e-9), math.log(2.0))
 _ROUGHNESS_BOUNDS = (math.log(1e-9), math.log(1e4))
+# The slope of the log nugget's prior: a slight lean to a small one.
+_NUGGET_LEAN = 0.1
 _NUMBERS_AT_ONCE = 100_000
 
 
-class MarginalLikelihood:
-    """log p(y_s | free), where `free` holds log variance, log nugget and each log β.
+class MarginalLikelihood(Protocol):
+    """`starts` is `outputs x free`, and `bounds` is `free x 2`."""
+
+    starts: Tensor
+    bounds: np.ndarray
+
+    def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """log p(y_s | free) + log p(free), for one output's values."""
+
+    def model(self, free: Tensor) -> BatchGP:
+        """The GPs at `outputs x free` values."""
+
+
+class FactoredLikelihood:
+    """For a `named_kernel` and a trend. `free` holds log variance, log nugget and each log β.
 
     The gradient is written out, and the kernel is evaluated once for each pair of runs, in pieces that fit
     the cache. Automatic differentiation would keep several runs x runs x inputs tensors.
     """
 
-    def __init__(self, form: EmulatorSettings, fixed_nugget: float | None, inputs: Tensor) -> None:
-        prior, count = form.prior(), len(inputs)
-        terms = prior.locate(Points.of(inputs)).terms
-        assert terms is not None
-        self.family, self.fixed_nugget = prior.kernel.family, fixed_nugget
+    def __init__(self, start: BatchGP, kernel: FactoredCovariance, fixed_nugget: float | None) -> None:
+        inputs = start.data[0]
+        count, dimensions = inputs.shape
+        assert start.trend is not None
+        terms = start.trend(Points.of(inputs))
+        self.start, self.family, self.fixed_nugget = start, kernel.family, fixed_nugget
+        self.starts = torch.cat([kernel.variance[:, None], start.nugget[:, None], kernel.roughness], -1).log()
+        self.bounds = np.array([_VARIANCE_BOUNDS, _NUGGET_BOUNDS, *[_ROUGHNESS_BOUNDS] * dimensions])
         self.trend = outer(terms, terms)[0].expand(count, count)
         rows, columns = torch.tril_indices(count, count, -1, device=inputs.device)
-        self.places, self.piece = rows * count + columns, _NUMBERS_AT_ONCE // inputs.shape[-1]
+        self.places, self.piece = rows * count + columns, _NUMBERS_AT_ONCE // dimensions
         # Laid out input by input, which is the order in which the kernels read them.
         self.distances = [
             self.family.distances(inputs[a] - inputs[b]).T.contiguous().T
             for a, b in zip(rows.split(self.piece), columns.split(self.piece), strict=True)
         ]
 
-    def hyperparameters(self, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The variance, nugget and roughness."""
-        values = free.exp()
-        nugget = values[..., 1] if self.fixed_nugget is None else max(self.fixed_nugget, 1e-10)
-        return values[..., 0], nugget + _RELATIVE_NUGGET * values[..., 0], values[..., 2:]
+    def model(self, free: Tensor) -> BatchGP:
+        variance, nugget, roughness = self._hyperparameters(free)
+        kernel = named_kernel(self.family, variance, roughness)
+        return BatchGP(kernel, nugget, self.start.trend, None, *self.start.data)
 
     def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        variance, nugget, roughness = self.hyperparameters(free)
+        variance, nugget, roughness = self._hyperparameters(free)
         pieces = [self.family.correlation(d.unsqueeze(0), roughness.unsqueeze(0)) for d in self.distances]
         pairs = variance * torch.cat(pieces, dim=-1).flatten()
         # Only the lower triangle is read.
@@ -64,45 +93,104 @@ class MarginalLikelihood:
         by_nugget = trace * free[1].exp() * (self.fixed_nugget is None)
         parts = zip(self.distances, weights.split(self.piece), strict=True)
         by_roughness = torch.stack([self.family.log_slopes(d, roughness, w) for d, w in parts]).sum(0)
-        return value.detach(), torch.cat([torch.stack([by_variance, by_nugget]), by_roughness])
+        prior, slopes = _weak_prior(free), -5 * free / (9 + free.square())
+        prior[1], slopes[1] = -_NUGGET_LEAN * free[1], -_NUGGET_LEAN
+        return value.detach() + prior.sum(), torch.cat(
+            [torch.stack([by_variance, by_nugget]), by_roughness]
+        ) + slopes
+
+    def _hyperparameters(self, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The variance, nugget and roughness."""
+        values = free.exp()
+        return values[..., 0], _nugget(values[..., 1], self.fixed_nugget, values[..., 0]), values[..., 2:]
 
 
-def maximise_likelihood(
-    start: EmulatorSettings,
-    options: Emulator,
-    inputs: Tensor,
-    outputs: Tensor,
-    tick: Callable[[], object],
-    iterations: int = 60,
-) -> EmulatorSettings:
-    likelihood, count = MarginalLikelihood(start, options.nugget, inputs), len(inputs)
+class GeneralLikelihood:
+    """For any kernel and mean, by automatic differentiation.
 
-    def loss(free: np.ndarray, values: Tensor) -> tuple[float, np.ndarray]:
-        value, gradient = likelihood.with_gradient(inputs.new_tensor(free), values)
-        if not value.isfinite():
-            return 1e10, np.zeros_like(free)
-        prior, prior_gradient = _log_prior(free)
-        # Per run, so that the first step, whose length is the gradient's, is a modest one.
-        return -(float(value) + prior) / count, -(gradient.cpu().numpy() + prior_gradient) / count
-
-    bounds = np.array(_BOUNDS + [_ROUGHNESS_BOUNDS] * inputs.shape[-1])
-    starts = torch.cat([start.variance[:, None], start.nugget[:, None], start.roughness], dim=-1).log()
-    # Such gains are far inside the hyperparameters' own uncertainty.
-    stop = {"maxiter": iterations, "maxls": 8, "ftol": 0.002 / count, "gtol": 0.05 / count}
-    best = []
-    for first, values in zip(starts.cpu().numpy().clip(*bounds.T), outputs, strict=True):
-        best.append(minimize(loss, first, (values,), "L-BFGS-B", jac=True, bounds=bounds, options=stop).x)
-        tick()
-    variance, nugget, roughness = likelihood.hyperparameters(inputs.new_tensor(np.stack(best)))
-    return replace(start, variance=variance, roughness=roughness, nugget=nugget)
-
-
-def _log_prior(free: np.ndarray) -> tuple[float, np.ndarray]:
-    """Student t on log variance and each log β, and a slight lean to a small nugget; with its gradient.
-
-    With few runs the prior stops the fit from declaring an input inert by luck. With many, its heavy tails
-    let the runs say that it is.
+    `free` holds log nugget, then every raw parameter that is not frozen. A parameter keeps to its
+    constraint, and has its registered prior, or else the weak one of its kind.
     """
-    values, gradient = -2.5 * np.log1p(free**2 / 9), -5 * free / (9 + free**2)
-    values[1], gradient[1] = -0.1 * free[1], -0.1
-    return float(values.sum()), gradient
+
+    def __init__(self, start: BatchGP, fixed_nugget: float | None) -> None:
+        self.start, self.fixed_nugget, self.inputs = start, fixed_nugget, start.data[0]
+        self.modules = torch.nn.ModuleDict({"kernel": start.kernel, "mean": start.mean_module})
+        self.raw = raw_parameters(self.modules)
+        self.free = [name for name, each in self.modules.named_parameters() if each.requires_grad]
+        columns = [
+            start.nugget.log().unsqueeze(-1),
+            *(self.raw[name].reshape(len(start.nugget), -1) for name in self.free),
+        ]
+        self.starts, self.sizes = torch.cat(columns, dim=-1), [column.shape[-1] for column in columns]
+        self.bounds = np.concatenate([[_NUGGET_BOUNDS], *map(self._bounds, self.free)])
+        with_priors = {f"kernel.{each.parameter}" for each in registered_priors(start.kernel)}
+        self.unguided = [name for name in self.free if name.startswith("kernel.") and name not in with_priors]
+
+    def model(self, free: Tensor) -> BatchGP:
+        modules = with_parameters(self.modules, self._raw(free), (len(free),))
+        x = self.inputs.expand(len(free), -1, -1)
+        size = dense(modules["kernel"], x, x, diagonal=True).mean(-1)
+        nugget = _nugget(free[:, 0].exp(), self.fixed_nugget, size.detach())
+        return BatchGP(modules["kernel"], nugget, self.start.trend, modules["mean"], *self.start.data)
+
+    def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            free = free.detach().requires_grad_()
+            try:
+                value = self._log_posterior(free, outputs)
+            except ValueError:
+                # A registered prior raises outside its support.
+                return free.new_tensor(-math.inf), torch.zeros_like(free)
+            return value.detach(), torch.autograd.grad(value, free)[0].nan_to_num(0.0, 0.0, 0.0)
+
+    def _log_posterior(self, free: Tensor, outputs: Tensor) -> Tensor:
+        # What is frozen is the same for every output.
+        raw = {name: value[:1] for name, value in self.raw.items()} | self._raw(free.unsqueeze(0))
+        modules, x = substituted(self.modules, raw, (1,)), self.inputs.unsqueeze(0)
+        covariance = dense(modules["kernel"], x, x)[0]
+        nugget = _nugget(free[0].exp(), self.fixed_nugget, covariance.diagonal().mean())
+        if self.start.trend is not None:
+            terms = self.start.trend(Points.of(self.inputs))
+            covariance = covariance + outer(terms, terms)[0]
+        residual = outputs if self.start.own_mean is None else outputs - modules["mean"](x)[0]
+        total = gaussian_log_density(residual, add_diagonal(covariance, nugget)) - _NUGGET_LEAN * free[0]
+        for _, owner, prior, closure, _ in chain(*map(Module.named_priors, modules.values())):
+            total = total + prior.log_prob(closure(owner)).sum()
+        for name in self.unguided:
+            total = total + _weak_prior(self._from_typical(name, raw[name])).sum()
+        return total
+
+    def _from_typical(self, name: str, raw: Tensor) -> Tensor:
+        """Log β for a lengthscale, log variance for an output scale, or else the move from the start."""
+        value = constrained(self.modules, name, raw)
+        if name.endswith("raw_lengthscale"):
+            return PowerExponential().roughness(value).log()
+        return value.log() if name.endswith("raw_outputscale") else raw - self.raw[name].mean(0)
+
+    def _raw(self, free: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self.free, free.split(self.sizes, dim=-1)[1:], strict=True)
+        return {name: piece.reshape(len(free), *self.raw[name].shape[1:]) for name, piece in pieces}
+
+    def _bounds(self, name: str) -> np.ndarray:
+        """BoTorch's constraints have no transform, and count on the optimiser to keep to them."""
+        constraint, like = constraint_of(self.modules, name), self.raw[name][0]
+        ends = [
+            like.new_tensor(end)
+            for end in (_VARIANCE_BOUNDS if name == f"kernel.{VARIANCE}" else (-math.inf, math.inf))
+        ]
+        if constraint is not None and not constraint.enforced:
+            ends = [constraint.lower_bound, constraint.upper_bound]
+        return torch.stack([end.expand_as(like).flatten() for end in ends], dim=-1).cpu().numpy()
+
+
+def _nugget(learned: Tensor, fixed: float | None, variance: Tensor) -> Tensor:
+    return (learned if fixed is None else max(fixed, _LEAST_FIXED_NUGGET)) + _RELATIVE_NUGGET * variance
+
+
+def _weak_prior(logarithms: Tensor) -> Tensor:
+    """The log density of a Student t with 4 degrees of freedom and scale 1.5.
+
+    With few runs it stops the fit from declaring an input inert by luck. With many, its heavy tails let the
+    runs say that it is.
+    """
+    return -2.5 * torch.log1p(logarithms.square() / 9)

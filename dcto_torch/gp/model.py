@@ -1,25 +1,36 @@
-"""The emulator and the discrepancy as GPyTorch exact GPs.
+"""The GPyTorch model that owns a GP's kernel, mean and hyperparameters, and the engine's view of it."""
 
-The sampler uses factored forms of the same kernels, which skip GPyTorch's overhead on every step. These hold
-the same hyperparameters and give the same numbers, for use with other GPyTorch code and as a check.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-import gpytorch
+import numpy as np
 import torch
-from gpytorch import kernels, settings
-from gpytorch.constraints import Positive
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import Mean, ZeroMean
+from gpytorch.models import ExactGP
 from torch import Tensor
 
-from dcto_torch.gp.algebra import outer
-from dcto_torch.gp.factored import Matern
+from dcto_torch.gp.covariance import Covariance, SamplePath
+from dcto_torch.gp.factored import factored
+from dcto_torch.gp.general import GeneralCovariance
+from dcto_torch.gp.kernels import TrendKernel, positive
+from dcto_torch.gp.modules import raw_parameters, substituted, with_parameters
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.trend import Trend
+from dcto_torch.imports import importing
+
+# GPyTorch's kernels call this, and its first call loads SymPy.
+with importing():
+    torch.broadcast_shapes((), ())
+
+NUGGET = "likelihood.noise_covar.raw_noise"
+"""The name of the nugget's logarithm among the parameters of a `BatchGP`."""
 
 
 @contextmanager
@@ -35,87 +46,93 @@ def exact_algebra() -> Iterator[None]:
         yield
 
 
-class PowerExponentialKernel(kernels.Kernel):
-    """exp(-Σ_j |d_j / ℓ_j|^`power`)."""
+class BatchGP(ExactGP):
+    """One exact GP for each output, on unit-scaled inputs and standardised outputs.
 
-    has_lengthscale = True
-
-    def __init__(self, power: float, **arguments: Any) -> None:
-        super().__init__(**arguments)
-        self.power = power
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        x1, x2 = x1 / self.lengthscale, x2 / self.lengthscale
-        differences = x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
-        return torch.exp(-differences.abs().pow(self.power).sum(-1))
-
-
-class TrendKernel(kernels.Kernel):
-    """h(a)ᵀ h(b): a polynomial mean with its coefficients integrated out."""
-
-    def __init__(self, trend: Trend) -> None:
-        super().__init__()
-        self.trend = trend
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        a, b = (self.trend(Points.of(x)).squeeze(-3).expand(*x.shape[:-1], -1) for x in (x1, x2))
-        return (a * b).sum(-1) if diag else outer(a, b)
-
-
-class ExactProcess(gpytorch.models.ExactGP):
-    """A batch of exact GPs with the prior of `process`, on unit-scaled inputs and standardised outputs.
-
-    With `inputs`, `n x d`, and `outputs`, `outputs x n`, it is conditioned on them, with the nugget as noise.
+    The `nugget` has the shape of the batch, and is the likelihood's noise. A `trend` joins the kernel. With
+    `inputs`, `n x d`, and `outputs`, `outputs x n`, the GPs are conditioned on them.
     """
 
-    def __init__(self, process: Process, inputs: Tensor | None = None, outputs: Tensor | None = None) -> None:
-        variance = process.kernel.variance
-        likelihood = gpytorch.likelihoods.GaussianLikelihood(
-            batch_shape=variance.shape, noise_constraint=_positive()
-        )
+    def __init__(
+        self,
+        kernel: Kernel,
+        nugget: Tensor,
+        trend: Trend | None = None,
+        mean: Mean | None = None,
+        inputs: Tensor | None = None,
+        outputs: Tensor | None = None,
+    ) -> None:
+        likelihood = GaussianLikelihood(batch_shape=nugget.shape, noise_constraint=positive()).to(nugget)
+        likelihood.raw_noise.data = nugget.clamp(min=1e-300).log().unsqueeze(-1)
         super().__init__(
-            None if inputs is None else inputs.expand(*variance.shape, -1, -1), outputs, likelihood
+            None if inputs is None else inputs.expand(*nugget.shape, -1, -1), outputs, likelihood
         )
-        self.to(variance)
-        likelihood.noise = process.nugget.expand_as(variance).clamp(min=1e-300).unsqueeze(-1)
-        self.mean_module = gpytorch.means.ZeroMean(batch_shape=variance.shape)
-        scaled = kernels.ScaleKernel(
-            _correlation(process), outputscale_constraint=_positive(), batch_shape=variance.shape
-        )
-        scaled.to(variance).outputscale = variance
-        self.covar_module = scaled if process.trend is None else scaled + TrendKernel(process.trend)
+        self.trend = trend
+        self.mean_module = ZeroMean(batch_shape=nugget.shape) if mean is None else mean
+        self.covar_module = kernel if trend is None else kernel + TrendKernel(trend)
         self.eval()
 
+    @property
+    def kernel(self) -> Kernel:
+        """Without the trend."""
+        return self.covar_module if self.trend is None else self.covar_module.kernels[0]
+
+    @property
+    def nugget(self) -> Tensor:
+        return self.likelihood.noise.detach().squeeze(-1)
+
+    @property
+    def data(self) -> tuple[Tensor, Tensor]:
+        """The inputs and the outputs."""
+        return self.train_inputs[0][0], self.train_targets
+
+    @property
+    def own_mean(self) -> Mean | None:
+        return None if type(self.mean_module) is ZeroMean else self.mean_module
+
     def forward(self, x: Tensor) -> MultivariateNormal:
+        x = x.expand(*np.broadcast_shapes(x.shape[:-2], self.likelihood.noise.shape[:-1]), -1, -1)
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, *arguments: Any, **options: Any) -> MultivariateNormal:
         with exact_algebra():
             return super().__call__(*arguments, **options)
 
+    def name_of(self, parameter: Tensor) -> str:
+        return next(name for name, each in self.named_parameters() if each is parameter)
 
-def _positive() -> Positive:
-    # The default softplus rounds on the way in and out.
-    return Positive(transform=torch.exp, inv_transform=torch.log)
+    def with_raw(self, raw: Mapping[str, Tensor], *data: Tensor) -> "BatchGP":
+        """A copy with other values of some raw parameters, and perhaps with other data."""
+        inputs, outputs = data or self.data
+        parts = torch.nn.ModuleDict(
+            {name: getattr(self, name) for name in ("likelihood", "mean_module", "covar_module")}
+        )
+        parts = with_parameters(parts, raw, self.nugget.shape)
+        kernel = (
+            parts["covar_module"] if self.trend is None else parts.get_submodule("covar_module.kernels.0")
+        )
+        other = BatchGP(kernel, self.nugget, self.trend, parts["mean_module"], inputs, outputs)
+        other.likelihood = parts["likelihood"]
+        return other
+
+    def prior(self, dimensions: int) -> Process:
+        """The GPs before any data, at today's hyperparameters."""
+        return Process(
+            covariance_of(self.kernel, dimensions), self.nugget, self.trend, mean_of(self.own_mean)
+        )
 
 
-def _correlation(process: Process) -> kernels.Kernel:
-    family, roughness = process.kernel.family, process.kernel.roughness
-    batch, dimensions = roughness.shape[:-1], roughness.shape[-1]
+def covariance_of(kernel: Kernel, dimensions: int) -> Covariance:
+    """The accelerator if it knows the kernel, and otherwise GPyTorch's own evaluation."""
+    return factored(kernel, dimensions) or GeneralCovariance.of(kernel)
 
-    def made(kind: type[kernels.Kernel], lengthscales: Tensor, **arguments: Any) -> kernels.Kernel:
-        shape = {"ard_num_dims": lengthscales.shape[-1], "batch_shape": batch}
-        kernel = kind(lengthscale_constraint=_positive(), **shape, **arguments).to(roughness)
-        kernel.lengthscale = lengthscales.unsqueeze(-2)
-        return kernel
 
-    if isinstance(family, Matern):
-        lengthscales = family.degrees**0.5 / family.rate(roughness)
-        factors = [
-            made(kernels.MaternKernel, lengthscales[..., j : j + 1], nu=family.degrees / 2, active_dims=[j])
-            for j in range(dimensions)
-        ]
-        return kernels.ProductKernel(*factors)
-    if family.power == 2:
-        return made(kernels.RBFKernel, (2 * roughness).rsqrt())
-    return made(PowerExponentialKernel, roughness ** (-1 / family.power), power=family.power)
+def mean_of(module: Mean | None) -> SamplePath | None:
+    """A mean with a batch of outputs as a function of points."""
+    return None if module is None else partial(_mean_at, substituted(module, raw_parameters(module)))
+
+
+def _mean_at(module: Mean, points: Points) -> Tensor:
+    x = points.dense()
+    values = module(x.reshape(1, -1, x.shape[-1]))
+    return values.reshape(len(values), *x.shape[:-1]).movedim(0, -2)

@@ -1,5 +1,6 @@
 """Points as blocks of columns, so that a block which all chains or all points share is held once."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,6 +22,10 @@ class Points:
     @property
     def count(self) -> int:
         return max(block.shape[-2] for block in self.blocks)
+
+    @property
+    def dimensions(self) -> int:
+        return sum(block.shape[-1] for block in self.blocks)
 
     def spans(self) -> Iterator[tuple[slice, Tensor]]:
         """Each block with the columns that it fills."""
@@ -45,3 +50,36 @@ class Points:
             return self.blocks[0]
         shape = np.broadcast_shapes(*(block.shape[:-1] for block in self.blocks))
         return torch.cat([block.expand(*shape, -1) for block in self.blocks], dim=-1)
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Two batches of points as `n x rows x d` and `n x q x d`, for code that takes one batch axis.
+
+    The `shared` axes become that one. The `leading` ones, along which only the first batch varies, join its
+    rows, so the second is never repeated along them.
+    """
+
+    leading: tuple[int, ...]
+    shared: tuple[int, ...]
+
+    @classmethod
+    def of(cls, first: Tensor, second: Tensor, batch: tuple[int, ...] = (1,)) -> "Fold":
+        """`batch` holds further axes that must be among the shared."""
+        fixed = np.broadcast_shapes(second.shape[:-2], batch)
+        kept = len(fixed) - next((axis for axis, size in enumerate(fixed) if size > 1), len(fixed) - 1)
+        whole = np.broadcast_shapes(first.shape[:-2], fixed)
+        return cls(whole[:-kept], whole[-kept:])
+
+    def rows(self, first: Tensor) -> Tensor:
+        sizes = math.prod(self.leading), math.prod(self.shared), *first.shape[-2:]
+        return first.expand(*self.leading, *self.shared, -1, -1).reshape(sizes).transpose(0, 1).flatten(1, 2)
+
+    def columns(self, second: Tensor) -> Tensor:
+        every = second.expand(*[1] * len(self.leading), *self.shared, -1, -1)
+        return every.reshape(math.prod(self.shared), *second.shape[-2:])
+
+    def unfolded(self, matrix: Tensor) -> Tensor:
+        """`n x rows x ...` as `leading x shared x p x ...`."""
+        apart = matrix.unflatten(1, (math.prod(self.leading), -1)).transpose(0, 1)
+        return apart.reshape(*self.leading, *self.shared, *apart.shape[2:])

@@ -1,6 +1,7 @@
 """Random tensors from a private generator, so that the user's own random state is never touched."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -30,3 +31,20 @@ def integers(high: int, shape: Sequence[int], generator: torch.Generator) -> Ten
 def choose(log_weights: Tensor, generator: torch.Generator) -> Tensor:
     """An index along the first axis, with probability proportional to the weights. Zero if all are zero."""
     return (log_weights - (-uniform(log_weights.shape, generator).log()).log()).argmax(0)
+
+
+def seed_from_global(device: torch.device) -> torch.Generator:
+    """For what stands in for BoTorch's own code, whose draws `torch.manual_seed` is expected to repeat."""
+    return generator_for(int(torch.randint(2**31, (), device="cpu")), "borrowed", device)
+
+
+@contextmanager
+def lent_to_global(generator: torch.Generator) -> Iterator[None]:
+    """Stock Pyro and BoTorch draw from the global generator. It is seeded from ours, and then put back."""
+    seed, device = int(integers(2**31, (), generator)), generator.device
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

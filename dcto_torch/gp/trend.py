@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.points import Points
-from dcto_torch.problem.options import MEANS
 
 
 @dataclass(frozen=True)
@@ -15,10 +14,6 @@ class Trend:
 
     degree: int
     sd: float
-
-    @classmethod
-    def named(cls, name: str, sd: float) -> "Trend":
-        return cls(MEANS.index(name), sd)
 
     def size(self, dimensions: int) -> int:
         return (1, 1 + dimensions, (1 + dimensions) * (2 + dimensions) // 2)[self.degree]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -48,6 +48,10 @@ class Density:
         gradient = torch.cat(gradients).nan_to_num(0.0, 0.0, 0.0)
         return _finite(torch.cat(values)).reshape(positions.shape[:-1]), gradient.reshape(positions.shape)
 
+    def of_chain(self, index: int) -> LogDensity:
+        """One chain's own density, for a sampler that cannot take them all at once."""
+        return self.function
+
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         flat = positions.reshape(-1, self.dimensions)
         return ((self.function, piece) for piece in flat.tensor_split(math.ceil(len(flat) / self.chunk)))
@@ -55,13 +59,20 @@ class Density:
 
 @dataclass(frozen=True)
 class ChainwiseDensity(Density):
-    """Each chain has a density of its own: `functions[i]` serves the i-th run of `chunk` chains."""
+    """Each chain has a density of its own: `for_chains(i, j)` is that of the chains from i to before j."""
 
-    functions: Sequence[LogDensity] = ()
+    for_chains: Callable[[int, int], LogDensity] = field(kw_only=True)
+    functions: Sequence[LogDensity] = field(kw_only=True)
 
     @classmethod
-    def of(cls, functions: Sequence[LogDensity], dimensions: int, chunk: int) -> "ChainwiseDensity":
-        return cls(functions[0], dimensions, chunk, None, functions)
+    def of(
+        cls, for_chains: Callable[[int, int], LogDensity], chains: int, dimensions: int, chunk: int
+    ) -> "ChainwiseDensity":
+        functions = [for_chains(start, start + chunk) for start in range(0, chains, chunk)]
+        return cls(functions[0], dimensions, chunk, for_chains=for_chains, functions=functions)
+
+    def of_chain(self, index: int) -> LogDensity:
+        return self.for_chains(index, index + 1)
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         for layer in positions.reshape(-1, *positions.shape[-2:]):

@@ -13,6 +13,9 @@ from torch import Tensor
 from dcto_torch.inference.proposal import Geometry
 from dcto_torch.inference.transitions import Offer, TargetDensity, hamiltonian_step, jump, make_offers
 
+PATH_LENGTH = 1.7
+"""In posterior standard deviations: a quarter turn of a Gaussian's orbit, and a little more."""
+
 _TARGET_ACCEPTANCE = 0.75
 _JUMPS_AT_ONCE = 16
 _FINER = 3
@@ -31,7 +34,7 @@ class Tuning:
     step_size: float
     tries: int = 1
     period: int = 1
-    path_length: float = 1.7
+    path_length: float = PATH_LENGTH
     most_steps: int = 32
     careful: bool = False
 
@@ -40,11 +43,29 @@ class Tuning:
         return min(max(round(self.path_length / self.step_size), 1), self.most_steps)
 
 
+class StepSizeAdapter:
+    """Kesten's rule: the gain falls only when the error changes sign.
+
+    An acceptance pooled over chains has little noise, so this settles in a few iterations, where dual
+    averaging spends tens on exploring.
+    """
+
+    def __init__(self) -> None:
+        self._reversals, self._last_error = 0, 0.0
+
+    def adapted(self, step_size: float, acceptance: float) -> float:
+        error = acceptance - _TARGET_ACCEPTANCE
+        self._reversals += error * self._last_error < 0
+        self._last_error = error
+        return min(max(step_size * math.exp(1.3 * error / (1 + self._reversals) ** 0.7), 1e-6), 2.0)
+
+
 class BatchedHMC(MCMCKernel):
     """HMC with a dense mass matrix pooled over the chains, and independent jumps between trajectories.
 
     The kernel keeps its state from one `MCMC` run to the next, so a run can be extended. During a run's
-    warm-up steps it adapts the step size to the chains' mean acceptance.
+    warm-up steps it adapts the step size to the chains' mean acceptance. With `always`, every iteration has
+    a full trajectory, however well the jumps do.
     """
 
     def __init__(
@@ -56,11 +77,12 @@ class BatchedHMC(MCMCKernel):
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         super().__init__()
+        self.always = False
         self.target, self.tuning, self.generator, self.tick = target, tuning, generator, tick
         self.state = target.state(position)
         self.gradients = 0
-        self._iteration = self._adapting = self._reversals = 0
-        self._last_error = 0.0
+        self._iteration = self._adapting = 0
+        self._adapter = StepSizeAdapter()
         self._remaining = 0
         self._jumped: list[Tensor] = []
         self._accepted: list[float] = []
@@ -79,11 +101,6 @@ class BatchedHMC(MCMCKernel):
         """The share of the last run's offers on which a chain jumped."""
         return float(torch.stack(self._jumped).double().mean()) if self._jumped else 0.0
 
-    @property
-    def acceptance(self) -> float:
-        """The mean acceptance probability of the last run's trajectories."""
-        return sum(self._accepted) / max(len(self._accepted), 1)
-
     def run(self, draws: int, adapting: int = 0) -> Tensor:
         """Adapt for some iterations, then return `chains x draws x parameters` more."""
         self._remaining = adapting + draws
@@ -92,13 +109,13 @@ class BatchedHMC(MCMCKernel):
         return chains.get_samples()["position"].transpose(0, 1)
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        self._adapting, self._reversals = warmup_steps, 0
+        self._adapting, self._adapter = warmup_steps, StepSizeAdapter()
         self._jumped, self._accepted, self._offers = [], [], []
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         if self.tuning.tries:
             self._jump()
-        if self.tuning.steps and (self._adapting or self._iteration % self.tuning.period == 0):
+        if self.always or self._adapting or self._iteration % self.tuning.period == 0:
             self._travel()
         self._iteration += 1
         self._remaining -= 1
@@ -117,7 +134,10 @@ class BatchedHMC(MCMCKernel):
     def _travel(self) -> None:
         tuning = self.tuning
         finer = _FINER if tuning.careful and not self._adapting and self._iteration % _FINER == 0 else 1
-        step_size, steps = tuning.step_size / finer, tuning.steps * finer
+        step_size, steps = (
+            tuning.step_size / finer,
+            (replace(tuning, most_steps=Tuning.most_steps) if self.always else tuning).steps * finer,
+        )
         self.gradients += steps + (self.state.gradient is None)
         self.state, probabilities = hamiltonian_step(
             self.target, self.state, tuning.geometry.factor, step_size, steps, self.generator
@@ -125,16 +145,6 @@ class BatchedHMC(MCMCKernel):
         self._accepted.append(float(probabilities.mean()))
         if self._adapting:
             self._adapting -= 1
-            self.adapt_step_size()
-
-    def adapt_step_size(self) -> None:
-        """Kesten's rule: the gain falls only when the error changes sign.
-
-        An acceptance pooled over chains has little noise, so this settles in a few iterations, where dual
-        averaging spends tens on exploring.
-        """
-        error = self._accepted[-1] - _TARGET_ACCEPTANCE
-        self._reversals += error * self._last_error < 0
-        self._last_error = error
-        step_size = self.tuning.step_size * math.exp(1.3 * error / (1 + self._reversals) ** 0.7)
-        self.tuning = replace(self.tuning, step_size=min(max(step_size, 1e-6), 2.0))
+            self.tuning = replace(
+                tuning, step_size=self._adapter.adapted(tuning.step_size, self._accepted[-1])
+            )

@@ -1,10 +1,11 @@
 """The map from a sampler's flat vector of coordinates to named parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.distributions import AffineTransform, ComposeTransform, Transform, identity_transform
 
 from dcto_torch.problem.priors import Prior
 
@@ -16,32 +17,39 @@ Values = dict[str, Tensor]
 class Parameter:
     """One number: `offset` + `scale` × a value from `prior`. With no prior it is fixed at `offset`.
 
-    An entry with a `label` is shown to the user, after `report` has put it in physical units.
+    A parameter with a `label` is shown to the user, after `report` has put it in physical units.
     """
 
     prior: Prior | None = None
     offset: float = 0.0
     scale: float = 1.0
     label: str | None = None
-    report: Callable[[Tensor], Tensor] = lambda value: value
+    report: Transform = field(default_factory=lambda: identity_transform)
+
+    @property
+    def to_reported(self) -> Transform:
+        """From a value of the `prior` to what the user sees."""
+        return ComposeTransform([AffineTransform(self.offset, self.scale), self.report])
 
 
 class ParameterSpace:
-    """Groups of entries. Entries that share a prior object are transformed in one call."""
+    """Groups of parameters. Those that share a prior object are transformed in one call."""
 
     def __init__(self, groups: Mapping[str, Sequence[Parameter]], device: torch.device) -> None:
-        self.groups = {name: list(entries) for name, entries in groups.items()}
-        entries = [entry for group in self.groups.values() for entry in group]
+        self.groups = {name: list(parameters) for name, parameters in groups.items()}
+        parameters = [parameter for group in self.groups.values() for parameter in group]
         by_prior: dict[Prior, list[int]] = {}
-        for place, entry in enumerate(entries):
-            if entry.prior is not None:
-                by_prior.setdefault(entry.prior, []).append(place)
+        for place, parameter in enumerate(parameters):
+            if parameter.prior is not None:
+                by_prior.setdefault(parameter.prior, []).append(place)
         self._priors = list(by_prior)
         self._counts = [len(places) for places in by_prior.values()]
         self._order = [place for places in by_prior.values() for place in places]
         self._places = torch.tensor(self._order, dtype=torch.long, device=device)
-        self._offsets = torch.tensor([entry.offset for entry in entries], dtype=torch.float64, device=device)
-        self._scales = self._offsets.new_tensor([entries[place].scale for place in self._order])
+        self._offsets = torch.tensor(
+            [parameter.offset for parameter in parameters], dtype=torch.float64, device=device
+        )
+        self._scales = self._offsets.new_tensor([parameters[place].scale for place in self._order])
         self.dimensions = len(self._order)
 
     def unpack(self, coordinates: Tensor) -> tuple[Values, Tensor]:
@@ -66,18 +74,18 @@ class ParameterSpace:
 
     def mask(self, group: str) -> Tensor:
         """Which coordinates belong to `group`."""
-        owners = [name for name, entries in self.groups.items() for _ in entries]
+        owners = [name for name, parameters in self.groups.items() for _ in parameters]
         return torch.tensor(
             [owners[p] == group for p in self._order], dtype=torch.bool, device=self._places.device
         )
 
     def report(self, values: Values) -> dict[str, Tensor]:
-        """The labelled entries, in physical units."""
+        """The labelled parameters, in physical units."""
         return {
-            entry.label: entry.report(values[name][..., index])
+            parameter.label: parameter.report(values[name][..., index])
             for name, group in self.groups.items()
-            for index, entry in enumerate(group)
-            if entry.label is not None
+            for index, parameter in enumerate(group)
+            if parameter.label is not None
         }
 
 

@@ -1,92 +1,129 @@
-"""A few posterior draws that follow the measurements: reweight, resample, move (Chopin 2002)."""
+"""Many chains moved together: jumps from a mixture that is fitted to them all, then a local move.
+
+The cut and a campaign's particles both use it, and differ only in when they stop.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.randomness import normal, uniform
-from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import Modes, find_modes
-from dcto_torch.inference.proposal import Geometry, fit_geometry, geometry_of_modes, tempered
+from dcto_torch.gp.algebra import identity_like
+from dcto_torch.inference.density import Density, LogDensity
+from dcto_torch.inference.kernel import PATH_LENGTH, StepSizeAdapter
+from dcto_torch.inference.modes import Modes
+from dcto_torch.inference.proposal import Geometry, fit_geometry
 from dcto_torch.inference.transitions import State, TargetDensity, hamiltonian_step, jump, make_offers
 
-SIZE = 96
-# A population with a smaller effective sample size no longer knows where the posterior lies.
-_LEAST_ESS = 8
-# The share of particles that may still sit where they started.
-_MEMORY = 0.3
-_MOST_ROUNDS = 20
-_TRIES = 3
-_GOOD_JUMP_RATE = 0.4
+_TRIES = 4
+# Below the first, local moves must do the work. Above the second, they would add only cost.
+_POOR_JUMP_RATE, _AMPLE_JUMP_RATE = 0.3, 0.6
+_MOST_STEPS = 8
+# After this many rounds of poor jumps the chains are centred, and after that many a surrogate is given up.
+_CENTRE_AFTER, _EXACT_AFTER = 2, 6
 
 
-@dataclass(frozen=True)
+class Mover(Protocol):
+    """A local move that leaves each chain's density invariant."""
+
+    @property
+    def name(self) -> str:
+        """What has moved the chains so far."""
+
+    def move(
+        self,
+        target: TargetDensity,
+        state: State,
+        factor: Tensor,
+        jump_rate: float,
+        generator: torch.Generator,
+    ) -> tuple[State, float]:
+        """Also returns the correlation left with `state`. `factor` is that of the chains' covariance."""
+
+
+class Trajectories:
+    """A `Mover`: one HMC trajectory for each chain. Unless `always`, it is cut short if jumps do well."""
+
+    def __init__(self, always: bool = False) -> None:
+        self.always, self.name = always, "hmc" if always else "jumps"
+        self._step_size: float | None = None
+        self._adapter = StepSizeAdapter()
+
+    def move(
+        self,
+        target: TargetDensity,
+        state: State,
+        factor: Tensor,
+        jump_rate: float,
+        generator: torch.Generator,
+    ) -> tuple[State, float]:
+        if jump_rate > _AMPLE_JUMP_RATE and not self.always:
+            return state, 1.0
+        step_size = self._step_size or 0.7 / len(factor) ** 0.25
+        most = _MOST_STEPS if self.always or jump_rate < _POOR_JUMP_RATE else 1
+        steps = min(max(round(PATH_LENGTH / step_size), 1), most)
+        state, probabilities = hamiltonian_step(target, state, factor, step_size, steps, generator)
+        acceptance = float(probabilities.mean())
+        self.name, self._step_size = "hmc", self._adapter.adapted(step_size, acceptance)
+        # A trajectory of length t leaves a correlation of about cos t.
+        return state, 1 - acceptance * (1 - math.cos(min(step_size * steps, math.pi / 2)))
+
+
 class Population:
-    """`particles x parameters` coordinates, and their log density given the first `rows` measurements."""
+    """The chains share one proposal, which is too wide when each one's density is narrow and lies elsewhere.
 
-    positions: Tensor
-    log_density: Tensor
-    rows: int
+    They then move relative to a regression on their `traits`: `chains x k` numbers that do not change.
+    """
 
+    def __init__(
+        self,
+        target: TargetDensity,
+        start: Tensor,
+        mover: Mover,
+        generator: torch.Generator,
+        traits: Callable[[], Tensor] | None = None,
+    ) -> None:
+        self.target, self.mover, self.generator, self.traits = target, mover, generator, traits
+        self.state = target.state(start)
+        self._rounds = 0
+        self._terms: Tensor | None = None
 
-def follow(earlier: Population | None, density: Density, rows: int, generator: torch.Generator) -> Population:
-    """Draws of `density`, the posterior given `rows` measurements, starting from `earlier` ones."""
-    if earlier is None or earlier.positions.shape[-1] != density.dimensions:
-        # Every prior is a standard normal in these coordinates, or close to one.
-        positions = normal((SIZE, density.dimensions), generator)
-        earlier = Population(positions, positions.square().sum(-1) / -2, -1)
-    if earlier.rows == rows or density.dimensions == 0:
-        return earlier
-    log_weights = (density(earlier.positions) - earlier.log_density).nan_to_num(
-        -math.inf, -math.inf, -math.inf
-    )
-    weights = log_weights.softmax(0)
-    if 1 / weights.square().sum() >= _LEAST_ESS:
-        start = earlier.positions[_systematic(weights, SIZE, generator)]
-    else:
-        start = _cold_start(density, generator)
-    state = settle(TargetDensity(density, density), start, generator)
-    return Population(state.position, state.log_density, rows)
-
-
-def settle(target: TargetDensity, start: Tensor, generator: torch.Generator) -> State:
-    """Move the particles until most have left their start, and their log densities have stopped rising."""
-    state, memory = target.state(start), 1.0
-    step_size = 0.7 / start.shape[-1] ** 0.25
-    for _ in range(_MOST_ROUNDS):
-        before, geometry = state.log_density, _geometry(state, generator)
-        (offer,) = make_offers(target, geometry.proposal, (_TRIES, 1, len(start)), generator)
+    def advance(self) -> float:
+        """One round of moves. Returns the share of the chains' memory that is left."""
+        state, target, generator = self.state, self.target, self.generator
+        if self._terms is not None:
+            centres = _regression(self._terms, state.position)
+            state, target = replace(state, position=state.position - centres), _about(target, centres)
+        geometry = _geometry(state, generator)
+        (offer,) = make_offers(target, geometry.proposal, (_TRIES, 1, len(state.position)), generator)
         state, jumped = jump(state, offer, geometry.proposal)
         jump_rate = float(jumped.double().mean())
-        memory *= 1 - jump_rate
-        if jump_rate < _GOOD_JUMP_RATE:
-            steps = min(math.ceil(1.2 / step_size), 6)
-            state, accepted = hamiltonian_step(target, state, geometry.factor, step_size, steps, generator)
-            acceptance = float(accepted.mean())
-            # A trajectory of length t leaves a correlation of about cos t.
-            memory *= 1 - acceptance * (1 - math.cos(min(step_size * steps, math.pi / 2)))
-            step_size *= math.exp(1.3 * (acceptance - 0.75))
-        risen, fallen = int((state.log_density > before).sum()), int((state.log_density < before).sum())
-        if memory < _MEMORY and risen - fallen <= 2 * math.sqrt(risen + fallen):
-            break
-    return state
+        state, kept = self.mover.move(target, state, geometry.factor, jump_rate, generator)
+        self.state = state if self._terms is None else replace(state, position=state.position + centres)
+        self._rounds += 1
+        if jump_rate < _POOR_JUMP_RATE:
+            self._try_harder()
+        return (1 - jump_rate) * kept
+
+    def _try_harder(self) -> None:
+        if self._rounds >= _CENTRE_AFTER and self._terms is None and self.traits is not None:
+            self._terms = _polynomial(self.traits())
+        density, state = self.target.density, self.state
+        if self._rounds >= _EXACT_AFTER and self.target.surrogate is not density:
+            self.target = TargetDensity(density, density)
+            self.state = State(state.position, state.log_density, state.log_density)
 
 
-def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Indices in proportion to the weights, with less noise than independent picks have."""
-    marks = (torch.arange(count, device=weights.device) + uniform((1,), generator)) / count
-    totals = weights.cumsum(0)
-    return torch.searchsorted(totals / totals[-1], marks).clamp(max=len(weights) - 1)
-
-
-def _cold_start(density: Density, generator: torch.Generator) -> Tensor:
-    """Find the modes afresh, and draw around them by importance."""
-    proposal = geometry_of_modes(find_modes(density, 16, generator)).proposal
-    positions = proposal.sample((4 * SIZE,), generator)
-    weights = tempered(density(positions) - proposal.log_prob(positions), SIZE / 4)
-    return positions[_systematic(weights, SIZE, generator)]
+def is_steady(earlier: State, now: State) -> bool:
+    """Whether as many chains have fallen in log density as have risen, within chance."""
+    risen, fallen = (
+        int((now.log_density > earlier.log_density).sum()),
+        int((now.log_density < earlier.log_density).sum()),
+    )
+    return abs(risen - fallen) <= 2.5 * math.sqrt(risen + fallen)
 
 
 def _geometry(state: State, generator: torch.Generator) -> Geometry:
@@ -96,3 +133,50 @@ def _geometry(state: State, generator: torch.Generator) -> Geometry:
     spread = spread + torch.diag(0.1 * spread.diagonal() + 1e-12)
     whole = Modes(positions.mean(0, keepdim=True), spread.unsqueeze(0), positions.new_ones(1))
     return fit_geometry(positions, state.log_density.isfinite().to(positions) + 1e-3, whole, generator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Centred(Density):
+    """`inner`, with each chain's origin at its row of `centres`."""
+
+    inner: Density
+    centres: Tensor
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        return self.inner(positions + self.centres)
+
+    def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        return self.inner.with_gradient(positions + self.centres)
+
+    def of_chain(self, index: int) -> LogDensity:
+        function = self.inner.of_chain(index)
+        return lambda position: function(position + self.centres[index])
+
+
+def _about(target: TargetDensity, centres: Tensor) -> TargetDensity:
+    density, surrogate = (
+        _Centred(each.function, each.dimensions, inner=each, centres=centres)
+        for each in (target.density, target.surrogate)
+    )
+    return TargetDensity(density, density if target.surrogate is target.density else surrogate)
+
+
+def _polynomial(traits: Tensor) -> Tensor:
+    """A few terms in the three leading principal components: too few for a chain to steer its own centre."""
+    traits = traits.nan_to_num(0.0, 0.0, 0.0)
+    components, sizes, _ = torch.linalg.svd(traits - traits.mean(0), full_matrices=False)
+    components = components[:, :3][:, sizes[:3] > 1e-6 * sizes[0]] * math.sqrt(len(traits))
+    linear = torch.nn.functional.pad(components, (1, 0), value=1.0)
+    first, second = torch.triu_indices(linear.shape[1], linear.shape[1], device=linear.device)
+    return torch.cat([linear[:, first] * linear[:, second], components**3, components.tanh()], dim=1)
+
+
+def _regression(terms: Tensor, positions: Tensor) -> Tensor:
+    """The fitted values, by least absolute distance, so that chains still on their way count for little."""
+    weights, ridge = torch.ones_like(positions[:, :1]), 1e-4 * len(terms) * identity_like(terms)
+    for _ in range(4):
+        weighted = (terms * weights / weights.mean()).T
+        fitted = terms @ torch.linalg.solve(weighted @ terms + ridge, weighted @ positions)
+        distances = (positions - fitted).norm(dim=1, keepdim=True)
+        weights = 1 / distances.clamp(min=distances.median() + 1e-12)
+    return fitted

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from dcto_torch.inference.annealing import anneal
-from dcto_torch.inference.convergence import Convergence, diagnose
+from dcto_torch.inference.chains import Chains, further_draws
+from dcto_torch.inference.convergence import diagnose
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import BatchedHMC, Tuning
 from dcto_torch.inference.modes import Modes, find_modes
@@ -35,47 +36,40 @@ _CURVED_STEP = 0.45
 _MOST_ANNEALED_DIMENSIONS = 16
 
 
-@dataclass(frozen=True)
-class Chains:
-    """`coordinates` is `chains x draws x parameters`. `convergence` describes the reported parameters."""
-
-    coordinates: Tensor
-    convergence: Convergence
-
-
 def sample(
     density: Density,
     report: Callable[[Tensor], Tensor],
     ess: float,
-    most_draws: int | None,
+    most_draws: int,
     generator: torch.Generator,
     tick: Callable[[], object] = lambda: None,
     hint: Tensor | None = None,
+    always: bool = False,
 ) -> Chains:
     """Run until all that `report` gives has that bulk `ess` and a good R-hat, or for `most_draws` a chain.
 
     `report` maps `chains x draws x parameters` to `reported x chains x draws`. `hint` is a point known to be
-    good.
+    good. With `always`, every iteration has a full trajectory.
     """
-    most_draws = most_draws or max(math.ceil(10 * ess), 4000)
     modes = find_modes(density, 32 if density.chunk >= 32 else 16, generator, hint)
     # More chains share the cost of a call, but each must be long enough for R-hat.
     chains = 8 if ess < 800 or density.chunk <= 8 else 32 if ess >= 1500 and density.chunk >= 64 else 16
     kernel = _warm_up(density, modes, chains, generator, tick)
+    kernel.always = always
     first = min(max(math.ceil(1.4 * ess / chains), 72), most_draws)
     draws, retunes = kernel.run(first), 0
     while True:
         convergence = diagnose(report(draws).cpu().numpy())
         shortfall, length = convergence.shortfall(ess), draws.shape[1]
         if shortfall <= 1 or length >= most_draws or kernel.gradients > MOST_GRADIENTS * max(ess / 400, 1):
-            return Chains(draws, convergence)
+            return Chains(draws, convergence, "hmc")
         if shortfall > 4 + 3 * retunes and retunes < 3:
             # Far from done: these draws are worth more as a lesson in the posterior's shape.
             retunes += 1
             _recover(kernel, draws, modes, retunes)
             draws = kernel.run(min(first * 2**retunes, most_draws), adapting=12)
         else:
-            more = min(math.ceil(length * min(max(1.15 * shortfall - 1, 0.25), 1.5)), most_draws - length)
+            more = further_draws(shortfall, length, most_draws)
             draws = torch.cat([draws, kernel.run(more)], dim=1)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from pyro.ops import integrator
 from torch import Tensor
 
 from dcto_torch.gp.randomness import choose, normal, uniform
@@ -62,17 +63,31 @@ class TargetDensity:
 def leapfrog(
     target: TargetDensity, state: State, momentum: Tensor, factor: Tensor, step_size: Tensor, steps: int
 ) -> tuple[State, Tensor]:
-    """Follow Hamilton's equations in the coordinates that `factor` whitens."""
-    position, value, gradient = state.position, state.log_surrogate, state.gradient
+    """Follow Hamilton's equations in the coordinates that `factor` whitens, by Pyro's integrator."""
+    value, gradient = state.log_surrogate, state.gradient
     assert gradient is not None
-    for _ in range(steps):
-        momentum = torch.addcmul(momentum, step_size, gradient @ factor, value=0.5)
-        position = torch.addcmul(position, step_size, momentum @ factor.T)
+
+    def placed(whitened: Tensor) -> Tensor:
         # A runaway chain is held where every prior can still be evaluated; its energy then rejects it.
-        position = position.nan_to_num(0.0).clamp(-1e9, 1e9)
-        value, gradient = target.surrogate.with_gradient(position)
-        momentum = torch.addcmul(momentum, step_size, gradient @ factor, value=0.5)
-    return target.state(position, value, gradient), momentum
+        return (state.position + whitened.detach() @ factor.T).nan_to_num(0.0).clamp(-1e9, 1e9)
+
+    def potential(z: dict[str, Tensor]) -> Tensor:
+        """Pyro wants one number for all the chains, and only for its gradient. The energies are kept here."""
+        nonlocal value, gradient
+        value, gradient = target.surrogate.with_gradient(placed(z["moved"]))
+        return (z["moved"] * (gradient @ -factor)).sum()
+
+    with torch.enable_grad():
+        end, momenta, _, _ = integrator.velocity_verlet(
+            {"moved": torch.zeros_like(momentum)},
+            {"moved": momentum},
+            potential,
+            lambda r: r,
+            step_size,
+            steps,
+            {"moved": gradient @ -factor},
+        )
+    return target.state(placed(end["moved"]), value, gradient), momenta["moved"]
 
 
 def hamiltonian_step(

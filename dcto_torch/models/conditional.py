@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, inverse_root, outer, times
+from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Located, SamplePath
 from dcto_torch.gp.randomness import normal
+from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.observations.reduction import Reduced
 from dcto_torch.models.reality import Reality
@@ -77,7 +78,7 @@ class Conditional:
         A single set of parameters can give many `draws`. The functions leave out the nugget.
         """
         count = draws or count_of(self.values)
-        paths = [part.source.draw(count, generator) for part in self.parts]
+        paths = [part.source.draw(count, generator, part.embed(self.reality.support)) for part in self.parts]
         if self.reality.observations is None:
             return self._conditioned(paths, None, count)
         deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]

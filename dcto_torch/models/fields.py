@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import add_diagonal, inverse_root, outer, times
-from dcto_torch.gp.factored import Kernel, Matern
+from dcto_torch.gp.factored import FactoredCovariance
+from dcto_torch.gp.families import Matern
 from dcto_torch.gp.points import Points
 from dcto_torch.problem.priors import Prior
 from dcto_torch.problem.scaling import Scaling
@@ -24,7 +25,7 @@ class Field:
     prior: Prior
     scaling: Scaling
     columns: tuple[int, ...]
-    kernel: Kernel
+    kernel: FactoredCovariance
     knots: Tensor
     root: Tensor
     labels: tuple[str, ...]
@@ -39,7 +40,9 @@ class Field:
             knots = torch.linspace(0, 1, count, dtype=torch.float64, device=device).unsqueeze(-1)
         else:
             knots = sobol(count, len(over), device)
-        kernel = Kernel(Matern(3), knots.new_ones(1), knots.new_full((1, len(over)), 1.5 / lengthscale**2))
+        kernel = FactoredCovariance(
+            Matern(3), knots.new_ones(1), knots.new_full((1, len(over)), 1.5 / lengthscale**2)
+        )
         root = inverse_root(add_diagonal(kernel(Points.of(knots), Points.of(knots)), knots.new_tensor(1e-10)))
         places = [
             ", ".join(f"{name}={value:.6g}" for name, value in zip(over, knot, strict=True))

@@ -11,7 +11,7 @@ from torch import Tensor
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import bfgs, scattered_starts
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.emulator.runs import Emulated
+from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.posterior import chains_at_once, log_likelihood
 from dcto_torch.models.reality import Reality
@@ -65,17 +65,15 @@ def _refits(
     # A refit starts at the estimate, and at the ends least like it, in case another mode now wins.
     others = (ends - ends[0]).norm(dim=-1).argsort(descending=True)[:2]
     # A worker rebuilds the model from these, which can be pickled where the model itself cannot.
-    refit = partial(_refit, reality.spec, reality.emulated, torch.cat([ends[:1], ends[others]]))
+    refit = partial(_refit, reality.spec, reality.belief, torch.cat([ends[:1], ends[others]]))
     if executor is None:
         return refit(versions)
     jobs = [executor.submit(refit, versions[start : start + _JOB]) for start in range(0, len(versions), _JOB)]
     return torch.cat([job.result() for job in jobs])
 
 
-def _refit(
-    spec: Specification, emulated: Emulated | None, starts: Tensor, versions: list[Observations]
-) -> Tensor:
-    reality, best = Reality(spec, emulated, starts.device), []
+def _refit(spec: Specification, belief: Belief, starts: Tensor, versions: list[Observations]) -> Tensor:
+    reality, best = Reality(spec, belief, starts.device), []
     for observations in versions:
         reality.observations = observations
         ends, values = bfgs(_objective(reality), starts, 1e-4, 60)

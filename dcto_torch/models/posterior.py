@@ -1,5 +1,6 @@
 """The first factor of the cut: p(θ_c, φ_δ | y_s, y_r). No goal appears here."""
 
+import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density, chunk_size
@@ -40,3 +41,11 @@ def chains_at_once(reality: Reality) -> int:
     # it.
     least = 8 if reality.full or len(observations.anchors) > 8 else 24
     return chunk_size(reality.footprint(len(observations.anchors)) + rows, least)
+
+
+def log_unit_jacobian(reality: Reality) -> float:
+    """What to add to a log density of the standardised measurements, for that of the physical ones."""
+    if reality.observations is None:
+        return 0.0
+    counts = reality.observations.observed.sum(-1).double()
+    return float(counts @ reality.spec.output_scaling.scale_difference(torch.ones_like(counts)).log())

@@ -1,27 +1,28 @@
 """Reality, f(x, t_d) = η(x, θ_c, t_d) + δ(x, t_d), as a Gaussian process for any given parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Known, Process, Source
-from dcto_torch.gp.regression import EmulatorSettings, condition_on_runs, run_log_likelihood
+from dcto_torch.gp.source import Known, Source
 from dcto_torch.inference.parameters import ParameterSpace, Values
-from dcto_torch.models.discrepancy import discrepancy_process, known_bias, orthogonal_to
-from dcto_torch.models.emulator.runs import Emulated, called_directly
+from dcto_torch.models.discrepancy import DiscrepancyPrior, orthogonal_to
+from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.function import CalledDirectly
+from dcto_torch.models.emulator.sampled import SampledEmulator
+from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.fields import Field
 from dcto_torch.models.observations.gathering import gather_observations
 from dcto_torch.models.observations.reduction import Observations
-from dcto_torch.models.parameters import parameter_groups
+from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups
 from dcto_torch.problem.specification import Specification
 
-MOST_RUNS_FOR_FULL = 500
+_SUPPORT_FOR_EACH_INPUT, _MOST_SUPPORT = 24, 96
 _MANY_RUNS = 60
 _GRADIENT_STEP = 1e-4
 
@@ -41,29 +42,32 @@ class Part:
 class Reality:
     """The structure of the model: all that does not move while the parameters are sampled.
 
-    With `full`, the emulator's hyperparameters are among the parameters.
+    With `full`, the hyperparameters of an emulator are among the parameters.
     """
 
-    def __init__(
-        self, spec: Specification, emulated: Emulated | None, device: torch.device, full: bool = False
-    ) -> None:
-        self.spec, self.emulated, self.device = spec, emulated, device
-        self.full = full and emulated is not None
-        if self.full:
-            _require_small(spec)
-        self.simulator: Source = called_directly(spec, device) if emulated is None else emulated.source
+    def __init__(self, spec: Specification, belief: Belief, device: torch.device, full: bool = False) -> None:
+        self.spec, self.belief, self.device = spec, belief, device
+        self.full = full and not isinstance(belief, CalledDirectly)
+        basis = belief.basis if isinstance(belief, SeriesEmulator) else None
+        self.simulator: Source = belief.source
         self.observations: Observations | None = gather_observations(
-            spec, self.simulator.nugget, emulated.basis if emulated else None, device
+            spec, self.simulator.nugget, basis, device
         )
-        if self.observations is not None and isinstance(self.simulator, Process):
+        measured = [False] * len(spec.outputs)
+        if self.observations is not None:
             self.simulator = self.simulator.remembering(self.observations.anchors)
-        self.known_bias = known_bias(spec, device)
+            measured = self.observations.observed.any(-1).tolist()
+        # By default an output that was never measured is taken on trust.
+        expected = [seen or bool(spec.arguments["discrepancy"]) for seen in measured]
+        self.discrepancy = DiscrepancyPrior(spec, expected, device) if spec.biased else None
         varying = [v for v in spec.select(spec.calibration) if v.varying is not None]
         self.fields = {variable.name: Field.of(variable, spec, device) for variable in varying}
-        sampled = emulated.emulation.settings if emulated and self.full else None
-        self.parameters = ParameterSpace(
-            parameter_groups(spec, self.fields, self.observations, sampled), device
-        )
+        self._sampled = SampledEmulator.of(belief) if self.full else None
+        groups = calibration_groups(spec, self.fields)
+        groups |= self.discrepancy.groups if self.discrepancy else {}
+        groups |= noise_groups(spec, self.observations, expected)
+        groups |= emulator_groups(spec, self._sampled.fitted) if self._sampled else {}
+        self.parameters = ParameterSpace(groups, device)
         variances = [
             1.0 if noise.sd is None else spec.scale_of(output).scale_variance(noise.sd**2)
             for output, noise in zip(spec.outputs, spec.noise, strict=True)
@@ -72,27 +76,33 @@ class Reality:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The priors are closures, which cannot be pickled, so a copy is built again."""
-        return Reality, (self.spec, self.emulated, self.device, self.full)
+        return Reality, (self.spec, self.belief, self.device, self.full)
 
     def parts(self, values: Values) -> list[Part]:
-        """The terms of reality for `values`, before any measurement is taken into account."""
-        simulator = self.simulator
-        if self.full:
-            assert self.emulated is not None
-            simulator = condition_on_runs(
-                self._settings(values), self.emulated.inputs, self.emulated.outputs
-            ).process
+        """The terms of reality for `values`, before any measurement counts. The GP of δ is the last."""
+        simulator = self._sampled.source(values) if self._sampled else self.simulator
         parts = [Part("simulator", simulator, partial(self._with_calibration, values))]
-        if self.known_bias is not None:
-            parts.append(Part("discrepancy", self.known_bias))
-        if self.spec.biased:
-            process = discrepancy_process(self.spec.discrepancy, values)
-            if self.spec.discrepancy.orthogonal and self.observations is not None and self.spec.calibration:
-                anchors = Points.of(self.observations.anchors)
-                slopes = self.slopes(simulator, anchors, values)
-                process = orthogonal_to(process, anchors, slopes @ self.observations.gram)
-            parts.append(Part("discrepancy", process))
-        return parts
+        if self.discrepancy is None:
+            return parts
+        if self.discrepancy.known is not None:
+            parts.append(Part("discrepancy", self.discrepancy.known))
+        process = self.discrepancy.process(values)
+        if self.spec.discrepancy.orthogonal and self.observations is not None and self.spec.calibration:
+            anchors = Points.of(self.observations.anchors)
+            process = orthogonal_to(
+                process, anchors, self.slopes(simulator, anchors, values) @ self.observations.gram
+            )
+        return [*parts, Part("discrepancy", process)]
+
+    @cached_property
+    def support(self) -> Points:
+        """Sites that span the problem's, with those of the measurements among them."""
+        spec = self.spec
+        count = min(_SUPPORT_FOR_EACH_INPUT * len(spec.sites), _MOST_SUPPORT) or 1
+        spread = spec.scaling_of(spec.sites).scale(spec.sample(spec.sites)[:count]).to(self.device)
+        return Points.of(
+            spread if self.observations is None else torch.cat([self.observations.anchors, spread])
+        )
 
     def with_frozen_emulator(self, values: Values) -> "Reality":
         """A quick stand-in: C_η at the measurements is held at its average over `values`."""
@@ -106,8 +116,8 @@ class Reality:
 
     def run_log_likelihood(self, values: Values) -> Tensor:
         """log p(y_s), which moves only when the emulator's hyperparameters do."""
-        assert self.emulated is not None
-        return run_log_likelihood(self._settings(values), self.emulated.inputs, self.emulated.outputs).sum(-1)
+        assert self._sampled is not None
+        return self._sampled.log_likelihood(values)
 
     def noise_variance(self, values: Values) -> Tensor:
         """σ_c² of a new measurement, `... x outputs`."""
@@ -146,41 +156,28 @@ class Reality:
     @property
     def approximations(self) -> list[str]:
         """A sentence for each approximation in use."""
-        notes = [self.emulated.emulation.approximation] if self.emulated else []
-        if self.emulated and self.emulated.basis is not None:
-            notes.append(f"The series are emulated through {len(self.emulated.outputs)} SVD vectors.")
+        notes = list(self.belief.approximations)
         if self.observations is not None and not self.observations.exact:
             notes.append(
                 f"The GPs are interpolated from {len(self.observations.anchors)} of the "
                 f"{len(self.observations.sites):,} measured settings."
             )
-        return [note for note in notes if note]
+        return notes
 
     @property
     def costly_covariance(self) -> bool:
         """Whether the emulator's covariance, which costs runs² for each point, dwarfs its mean."""
-        frozen = isinstance(self.simulator, Known)
-        return self.emulated is not None and len(self.emulated.inputs) >= _MANY_RUNS and not frozen
+        return self.belief.run_count >= _MANY_RUNS and not isinstance(self.simulator, Known)
 
     def footprint(self, points: int) -> int:
         """Roughly how many numbers one draw needs for the moments at that many points."""
         anchors = 0 if self.observations is None else len(self.observations.anchors)
         size = len(self.spec.outputs) * points * (anchors + len(self.spec.inputs))
-        if self.emulated is None or self.emulated.emulation.process.anchors is None:
-            return size
-        outputs, runs, _ = self.emulated.emulation.process.anchors.root.shape
-        if isinstance(self.simulator, Known) or (self.emulated.basis and len(self.spec.sites) == 1):
-            return size + outputs * (runs + points)
-        return size + outputs * runs * (points + runs * self.full)
+        refit = len(self.spec.outputs) * self.belief.run_count**2 * self.full
+        return size + refit + self.belief.footprint(points, covariance=not isinstance(self.simulator, Known))
 
     def _with_calibration(self, values: Values, sites: Points) -> Points:
         return Points.of(*sites.blocks, self.calibration_at(sites, values))
-
-    def _settings(self, values: Values) -> EmulatorSettings:
-        assert self.emulated is not None
-        fit = self.emulated.emulation.settings
-        roughness = values["emulator_roughness"].unflatten(-1, fit.roughness.shape)
-        return replace(fit, variance=values["emulator_variance"], roughness=roughness)
 
     def slopes(self, simulator: Source, sites: Points, values: Values) -> Tensor:
         """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which the sampler can differentiate
@@ -198,12 +195,3 @@ class Reality:
         # Where an output does not depend on a parameter, an emulator's slope is only its own error.
         sizes = slopes.detach().abs().amax(-1, keepdim=True)
         return slopes * (sizes > 0.01 * sizes.amax(-3, keepdim=True))
-
-
-def _require_small(spec: Specification) -> None:
-    assert spec.runs is not None
-    if spec.series is not None or len(spec.runs) > MOST_RUNS_FOR_FULL:
-        raise InputError(
-            f'method="full" refits the emulator at every step, so it takes at most {MOST_RUNS_FOR_FULL} '
-            'runs and no series. Use method="modular": with many runs the two agree.'
-        )

@@ -1,10 +1,12 @@
 """How the user can shape the emulator, the discrepancy and the gap to the targets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import Mean
 from torch.distributions import Beta, Distribution, Gamma
 
 from dcto_torch.errors import InputError, require_choice
@@ -22,8 +24,10 @@ class Emulator:
     """The GP that stands in for the simulator. What is left as None is chosen from the runs.
 
     Args:
-        mean: "constant", "linear" or "quadratic". Its coefficients are integrated out.
-        kernel: "gaussian", "matern52", "matern32" or "power-exponential".
+        mean: "constant", "linear" or "quadratic", whose coefficients are integrated out; or a GPyTorch mean.
+        kernel: "gaussian", "matern52", "matern32", "power-exponential" or a GPyTorch kernel. A GPyTorch
+            module takes the unit-scaled controls, design variables and calibration parameters, in that order
+            and without a series' time. Each output gets a copy, whose parameters are fitted unless frozen.
         power: the exponent of the power-exponential kernel, above 1 and at most 2.
         nugget: a variance added to each run, on standardised outputs.
         basis: for series, the number of SVD vectors to keep.
@@ -31,8 +35,8 @@ class Emulator:
         correlation: under `method="full"`, the prior of each ρ_η = exp(-β / 4).
     """
 
-    mean: str | None = None
-    kernel: str | None = None
+    mean: str | Mean | None = None
+    kernel: str | Kernel | None = None
     power: float = 1.95
     nugget: float | None = None
     basis: int | None = None
@@ -41,9 +45,10 @@ class Emulator:
 
     def __post_init__(self) -> None:
         if self.mean is not None:
-            require_choice("The emulator's mean", self.mean, MEANS)
+            _check_form("The emulator's mean", self.mean, MEANS, Mean)
         if self.kernel is not None:
-            require_choice("The emulator's kernel", self.kernel, KERNELS)
+            _check_form("The emulator's kernel", self.kernel, KERNELS, Kernel)
+        _refuse_beside_module(self, "precision", "correlation")
         _check_power(self.power)
         if self.nugget is not None and checks.finite(self.nugget, "The emulator's nugget") < 0:
             raise InputError(f"The emulator's nugget is {self.nugget:g}. A variance cannot be negative.")
@@ -75,7 +80,9 @@ class Discrepancy:
     Args:
         mean: what you know of the bias, in the output's units: a number, a dict by output, or a function of
             the controls and design variables. Or "constant", "linear" or "quadratic" to learn a trend.
-        kernel: "gaussian", "matern52", "matern32" or "power-exponential".
+        kernel: "gaussian", "matern52", "matern32" or "power-exponential"; or a GPyTorch kernel over the
+            unit-scaled controls and design variables. Its hyperparameters with a registered prior are sampled
+            for each output, and the rest are held. Without a `ScaleKernel`, it is scaled by `sd`.
         power: the exponent of the power-exponential kernel.
         sd: the size of the bias, in the output's units.
         precision: instead of `sd`, λ_δ: one over the variance on standardised outputs.
@@ -86,7 +93,7 @@ class Discrepancy:
     """
 
     mean: float | str | Mapping[str, float] | Callable[..., Any] = 0.0
-    kernel: str = "gaussian"
+    kernel: str | Kernel = "gaussian"
     power: float = 1.95
     sd: Setting | Mapping[str, Setting] | None = None
     precision: Setting | Mapping[str, Setting] | None = None
@@ -95,12 +102,22 @@ class Discrepancy:
     orthogonal: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.mean, Mean):
+            raise InputError(
+                "The discrepancy's mean is a GPyTorch mean, which only the emulator takes. Give a function "
+                "of the "
+                'controls and design variables if it is known, or "constant", "linear" or "quadratic" to '
+                "learn it."
+            )
         if isinstance(self.mean, str):
             require_choice("The discrepancy's mean", self.mean, ("zero", *MEANS))
         elif not callable(self.mean):
             for value in self.mean.values() if isinstance(self.mean, Mapping) else [self.mean]:
                 checks.finite(value, "The discrepancy's mean")
-        require_choice("The discrepancy's kernel", self.kernel, KERNELS)
+        _check_form("The discrepancy's kernel", self.kernel, KERNELS, Kernel)
+        _refuse_beside_module(self, "lengthscale", "correlation")
+        if isinstance(self.kernel, Kernel) and any(isinstance(k, ScaleKernel) for k in self.kernel.modules()):
+            _refuse_beside_module(self, "sd", "precision")
         _check_power(self.power)
         for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
             if getattr(self, first) is not None and getattr(self, second) is not None:
@@ -145,6 +162,24 @@ class Gap:
 
 def _number(value: float) -> torch.Tensor:
     return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _check_form(what: str, given: Any, names: Sequence[str], kind: type) -> None:
+    if isinstance(given, type) and issubclass(given, kind):
+        raise InputError(f"{what} lacks its brackets. Write {given.__name__}().")
+    if isinstance(given, torch.nn.Module) and not isinstance(given, kind):
+        raise InputError(f"{what} is a {type(given).__name__}. Give a name, or a GPyTorch {kind.__name__}.")
+    if not isinstance(given, kind):
+        require_choice(what, given, names)
+
+
+def _refuse_beside_module(options: Emulator | Discrepancy, *names: str) -> None:
+    for name in names:
+        if isinstance(options.kernel, Kernel) and getattr(options, name) is not None:
+            raise InputError(
+                f"{type(options).__name__} has both a GPyTorch kernel and {name}, which would set one of its "
+                f"hyperparameters. Set that on the kernel, as a value or a prior, and leave {name} out."
+            )
 
 
 def _check_power(power: float) -> None:

@@ -6,7 +6,8 @@ the same geometry whatever the units, and tails that its Gaussian mass matrix su
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,35 +20,65 @@ from dcto_torch.errors import InputError
 
 # Past this the normal CDF rounds to 1, and a quantile function returns infinity.
 _LARGEST_COORDINATE = 7.5
+_EVERYWHERE = (-math.inf, math.inf)
+# Of 512 draws of a prior that is cut off.
+_FEWEST_INSIDE = 8
 
 
 @dataclass(frozen=True)
 class Prior:
-    """`value(u)` has the prior when u has the density N(0, 1) exp(`correction(u)`)."""
+    """`value(u)` has the prior when u has the density N(0, 1) exp(`correction(u)`).
+
+    `log_prob` is the prior's density in the value itself, between its `bounds`.
+    """
 
     value: Callable[[Tensor], Tensor]
+    log_prob: Callable[[Tensor], Tensor]
+    bounds: tuple[float, float]
     correction: Callable[[Tensor], Tensor] | None = None
 
-    def then(self, function: Callable[[Tensor], Tensor]) -> "Prior":
-        """The prior of `function(value)`."""
-        return Prior(lambda u: function(self.value(u)), self.correction)
+    def then(self, transform: dist.Transform) -> "Prior":
+        """The prior of `transform(value)`, for a monotone transform."""
+
+        def log_prob(value: Tensor) -> Tensor:
+            before = transform.inv(value)
+            return self.log_prob(before) - transform.log_abs_det_jacobian(before, value)
+
+        low, high = sorted(transform(torch.tensor(self.bounds, dtype=torch.float64, device="cpu")).tolist())
+        return Prior(lambda u: transform(self.value(u)), log_prob, (low, high), self.correction)
 
     def quantiles(self, probabilities: Tensor) -> Tensor:
         """The values below which the given shares of the prior lie."""
         if self.correction is None:
             return self.value(torch.special.ndtri(probabilities))
-        grid = torch.linspace(-12, 12, 4801, dtype=probabilities.dtype, device=probabilities.device)
+        grid = _grid(probabilities.device)
         weights = (self.correction(grid) - grid.square() / 2).nan_to_num(-math.inf).softmax(0)
         places = torch.searchsorted(weights.cumsum(0), probabilities.contiguous())
         return self.value(grid[places.clamp(max=len(grid) - 1)])
 
 
+def power_law(factor: float, exponent: float) -> dist.Transform:
+    """x → factor × x^exponent, as between a variance, a precision and a standard deviation."""
+    power = dist.PowerTransform(torch.tensor(exponent, dtype=torch.float64, device="cpu"))
+    return dist.ComposeTransform([power, dist.AffineTransform(0.0, factor)])
+
+
 def uniform(low: float, high: float) -> Prior:
-    return Prior(lambda u: low + (high - low) * ndtr(u))
+    height = -math.log(high - low) if high > low else 0.0
+    return Prior(lambda u: low + (high - low) * ndtr(u), lambda x: torch.full_like(x, height), (low, high))
+
+
+def normal(mean: float, sd: float) -> Prior:
+    def log_prob(value: Tensor) -> Tensor:
+        return standard_normal_log_density((value - mean) / sd) - math.log(sd)
+
+    return Prior(lambda u: mean + sd * u, log_prob, _EVERYWHERE)
 
 
 def log_normal(median: float, spread: float) -> Prior:
-    return Prior(lambda u: median * torch.exp(spread * u))
+    prior = normal(math.log(median), spread).then(dist.ExpTransform())
+    # The sampler calls this at every step.
+    return replace(prior, value=lambda u: median * torch.exp(spread * u))
 
 
 def minus_log_of(distribution: dist.Distribution) -> Prior:
@@ -56,37 +87,50 @@ def minus_log_of(distribution: dist.Distribution) -> Prior:
     The published Beta(1, 0.1) puts 2% of its mass within rounding of 1, so a Beta is handled in logits.
     """
     if not isinstance(distribution, dist.Beta):
-        return from_distribution(distribution).then(lambda value: -value.log())
+        return from_distribution(distribution).then(
+            dist.ComposeTransform([dist.ExpTransform().inv, dist.AffineTransform(0.0, -1.0)])
+        )
     a, b = float(distribution.concentration1), float(distribution.concentration0)
     centre, spread = math.log(a / b), math.sqrt(1 / a + 1 / b + 0.5 / a**2 + 0.5 / b**2)
-    constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + math.log(spread)
+    normaliser = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    constant = normaliser + math.log(spread)
 
     def correction(u: Tensor) -> Tensor:
         logit = centre + spread * u
         return a * logsigmoid(logit) + b * logsigmoid(-logit) + constant - standard_normal_log_density(u)
 
-    return Prior(lambda u: -logsigmoid(centre + spread * u), correction)
+    def log_prob(value: Tensor) -> Tensor:
+        return normaliser - a * value + (b - 1) * torch.log(-torch.expm1(-value))
+
+    return Prior(lambda u: -logsigmoid(centre + spread * u), log_prob, (0.0, math.inf), correction)
 
 
 def standard_normal_log_density(u: Tensor) -> Tensor:
     return -(u.square() + math.log(2 * math.pi)) / 2
 
 
-def from_distribution(distribution: dist.Distribution) -> Prior:
-    """Any continuous scalar torch or Pyro distribution: by its quantile function where it has one."""
+def from_distribution(distribution: dist.Distribution, within: tuple[float, float] = _EVERYWHERE) -> Prior:
+    """Any continuous scalar torch or Pyro distribution: by its quantile function where it has one.
+
+    It is cut off outside the bounds `within`.
+    """
+    low, high = support(distribution)
+    if within[0] > low or within[1] < high:
+        return _through_support(distribution, max(low, within[0]), min(high, within[1]))
     if type(distribution) is dist.Uniform:
-        return uniform(float(distribution.low), float(distribution.high))
+        return uniform(low, high)
     if isinstance(distribution, dist.Normal):
-        mean, sd = float(distribution.loc), float(distribution.scale)
-        return Prior(lambda u: mean + sd * u)
+        return normal(float(distribution.loc), float(distribution.scale))
     if isinstance(distribution, dist.LogNormal):
         return log_normal(math.exp(distribution.loc), float(distribution.scale))
     try:
         distribution.icdf(torch.tensor([0.5], dtype=torch.float64, device="cpu"))
     except NotImplementedError:
-        return _through_support(distribution)
+        return _through_support(distribution, low, high)
     return Prior(
-        lambda u: _on_cpu(distribution.icdf, ndtr(u.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)))
+        lambda u: _on_cpu(distribution.icdf, ndtr(u.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE))),
+        partial(log_density, distribution),
+        (low, high),
     )
 
 
@@ -117,6 +161,12 @@ def support(distribution: dist.Distribution) -> tuple[float, float]:
     return float(getattr(allowed, "lower_bound", -math.inf)), float(getattr(allowed, "upper_bound", math.inf))
 
 
+def constraint_between(low: float, high: float) -> constraints.Constraint:
+    if math.isfinite(low):
+        return constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
+    return constraints.less_than(high) if math.isfinite(high) else constraints.real
+
+
 def require_scalar(distribution: dist.Distribution, what: str) -> None:
     """Refuse a distribution that cannot be the prior of one continuous quantity."""
     if (distribution.batch_shape + distribution.event_shape).numel() != 1:
@@ -133,24 +183,37 @@ def _on_cpu(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
     return function(value.cpu().reshape(-1)).reshape(value.shape).to(value)
 
 
-def _through_support(distribution: dist.Distribution) -> Prior:
-    """Map the support onto the real line, and centre and scale it by a fixed sample of the prior."""
-    low, high = support(distribution)
-    allowed: constraints.Constraint
-    if math.isfinite(low):
-        allowed = constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
-    else:
-        allowed = constraints.less_than(high) if math.isfinite(high) else constraints.real
-    transform = dist.biject_to(allowed)
+def _grid(device: torch.device) -> Tensor:
+    """Coordinates, close enough for quadrature."""
+    return torch.linspace(-12, 12, 4801, dtype=torch.float64, device=device)
+
+
+def _through_support(distribution: dist.Distribution, low: float, high: float) -> Prior:
+    """Map the stretch from `low` to `high` onto the real line, centred and scaled by a fixed sample."""
+    transform = dist.biject_to(constraint_between(low, high))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        sample = transform.inv(distribution.sample(torch.Size([512])).double()).reshape(-1)
-    sample = sample[sample.isfinite()]
+        sample = distribution.sample(torch.Size([512])).double().reshape(-1)
+    sample = transform.inv(sample[(sample > low) & (sample < high)])
+    if len(sample := sample[sample.isfinite()]) < _FEWEST_INSIDE:
+        raise InputError(
+            f"A {type(distribution).__name__} has almost none of its mass between {low:g} and {high:g}, "
+            "where its parameter must lie. Move the prior, or the constraint."
+        )
     centre, spread = float(sample.mean()), float(sample.std())
 
-    def correction(u: Tensor) -> Tensor:
+    def uncut(u: Tensor) -> Tensor:
         free = centre + spread * u
         jacobian = _on_cpu(lambda x: transform.log_abs_det_jacobian(x, transform(x)), free) + math.log(spread)
-        return log_density(distribution, _on_cpu(transform, free)) + jacobian - standard_normal_log_density(u)
+        return log_density(distribution, _on_cpu(transform, free)) + jacobian
 
-    return Prior(lambda u: _on_cpu(transform, centre + spread * u), correction)
+    log_mass = 0.0
+    if (low, high) != support(distribution):
+        grid = _grid(torch.device("cpu"))
+        log_mass = float(torch.trapezoid(uncut(grid).exp().nan_to_num(0.0), grid).log())
+    return Prior(
+        lambda u: _on_cpu(transform, centre + spread * u),
+        lambda value: log_density(distribution, value) - log_mass,
+        (low, high),
+        lambda u: uncut(u) - log_mass - standard_normal_log_density(u),
+    )

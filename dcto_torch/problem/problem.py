@@ -1,7 +1,7 @@
 """Everything that the user states before a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch.distributions import Distribution
 
@@ -15,6 +15,9 @@ from dcto_torch.problem.variables import (
     Varying,
 )
 from dcto_torch.tables import TableLike
+
+if TYPE_CHECKING:
+    from botorch.models.model import Model
 
 Range = tuple[float, float] | Distribution | Choice | Integer | Varying | None
 Variables = Sequence[str] | Mapping[str, Range]
@@ -37,7 +40,9 @@ class Problem:
         noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by
             output.
         discrepancy: True, False or a `Discrepancy`. By default it is on when there are measurements.
-        emulator: an `Emulator`. By default its mean and kernel are chosen by cross-validation.
+        emulator: an `Emulator`. By default its mean and kernel are chosen by cross-validation. Or, instead of
+            `runs`, a fitted BoTorch model in physical units, over the controls, the design variables and the
+            calibration parameters in that order. Every range must then be given.
         constraints: `Linear` constraints between the design variables.
         series: the control that is time, when each run is a series with a row for each time.
     """
@@ -55,7 +60,7 @@ class Problem:
         noise_sd: float | str | Mapping[str, float | str | None] | None = None,
         noise_covariance: Any = None,
         discrepancy: bool | Discrepancy | None = None,
-        emulator: Emulator | None = None,
+        emulator: "Emulator | Model | None" = None,
         constraints: Linear | Sequence[Linear] | None = (),
         series: str | None = None,
     ) -> None:
@@ -90,7 +95,8 @@ class Problem:
         parts = [
             f"{role}={list(names)}" for role, names in {**roles, "outputs": self.outputs}.items() if names
         ]
-        parts.append("a function" if self.runs is None else f"{len(self.runs):,} rows of runs")
+        source = "a function" if self._spec.model is None else "a fitted model"
+        parts.append(source if self.runs is None else f"{len(self.runs):,} rows of runs")
         parts.append(f"{0 if self.measurements is None else len(self.measurements):,} measurements")
         return f"Problem({', '.join(parts)})"
 

@@ -6,6 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
+from torch.distributions import AffineTransform, Transform
+
+from dcto_torch.problem.priors import power_law
 
 Number = TypeVar("Number", float, np.ndarray, Tensor)
 
@@ -32,6 +35,16 @@ class Scale:
 
     def scale_variance(self, physical: Number) -> Number:
         return physical / self.width**2
+
+    @property
+    def to_physical(self) -> Transform:
+        """`unscale`, for a prior to pass through."""
+        return AffineTransform(self.offset, self.width)
+
+    @property
+    def variance_to_sd(self) -> Transform:
+        """From a scaled variance to a standard deviation in physical units."""
+        return power_law(self.width, 0.5)
 
 
 @dataclass(frozen=True)
@@ -81,3 +94,6 @@ class Scaling:
 
     def unscale_difference(self, scaled: Tensor) -> Tensor:
         return scaled * scaled.new_tensor(self.width)
+
+    def scale_variance(self, physical: Tensor) -> Tensor:
+        return physical / physical.new_tensor(self.width).square()

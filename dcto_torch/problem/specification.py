@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.findings import Finding
+from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator
@@ -27,7 +28,8 @@ class Specification:
         variables: every input, in the order of `inputs`.
         noise: each output's measurement error.
         biased: whether the model has a discrepancy.
-        simulator: the function, if it is called directly.
+        simulator: the function if it is called directly, or the mean of the `model`.
+        model: the user's own emulator.
         findings: the doubts that arose in reading.
     """
 
@@ -46,6 +48,7 @@ class Specification:
     discrepancy: Discrepancy
     biased: bool
     simulator: ArrayFunction | None
+    model: FittedModel | None
     input_scaling: Scaling
     output_scaling: Scaling
     findings: tuple[Finding, ...]
@@ -58,6 +61,16 @@ class Specification:
     @property
     def inputs(self) -> tuple[str, ...]:
         return self.sites + self.calibration
+
+    @property
+    def timeless_inputs(self) -> tuple[str, ...]:
+        """The inputs that tell one run from another."""
+        return tuple(name for name in self.inputs if name != self.series)
+
+    @property
+    def simulated_at(self) -> pd.DataFrame | None:
+        """The runs, or those that the user's model was fitted to. None if none are known."""
+        return self.runs if self.model is None else self.model.runs
 
     def select(self, names: Sequence[str]) -> list[Variable]:
         return [self.variables[name] for name in names]

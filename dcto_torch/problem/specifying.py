@@ -1,17 +1,22 @@
 """From the arguments of `Problem` to a `Specification`: read the tables, check it all, and fix the scales."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks, data
+from dcto_torch.problem.fitted_model import FittedModel, is_botorch_model
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.noise import noise_columns, resolve_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
@@ -19,6 +24,8 @@ from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import PROBE_POINTS, Specification
 from dcto_torch.problem.variables import Linear, Variable, declared, make_variable, spread_over
 from dcto_torch.tables import read_table
+
+Options = TypeVar("Options", Emulator, Discrepancy)
 
 ROLES = ("controls", "design", "calibration")
 
@@ -52,20 +59,32 @@ def specify(given: Mapping[str, Any]) -> Specification:
     noise = resolve_noise(
         given["noise_sd"], given["noise_covariance"], outputs, tables["measurements"], measurements
     )
+    if runs is None and given["simulator"] is None:
+        _require_ranges(roles)
     variables = {
         name: make_variable(name, stated, role, _span(name, runs, measurements))
         for role, named in roles.items()
         for name, stated in named.items()
     }
     _check_references(variables, constraints, sites, design)
+    if isinstance(discrepancy, Discrepancy) and not isinstance(discrepancy.kernel, str) and not sites:
+        raise InputError(
+            "The discrepancy has a GPyTorch kernel, but there are no controls or design variables for it to "
+            "be a function of. Leave the kernel out."
+        )
 
     scaling = Scaling.to_unit_cube([_scaled_span(variable, runs) for variable in variables.values()])
-    simulator = None
+    simulator, model = None, None
     if runs is None:
-        sample = scaling.scale(spread_over(list(variables.values()), PROBE_POINTS, torch.device("cpu")))
-        simulator = ArrayFunction.probe(
-            given["simulator"], list(variables), outputs, scaling, sample, "The simulator", series is not None
-        )
+        physical = spread_over(list(variables.values()), PROBE_POINTS, torch.device("cpu"))
+        sample, names = scaling.scale(physical), tuple(variables)
+        if given["simulator"] is None:
+            model = FittedModel.checked(emulator, names, outputs, physical)
+            simulator = ArrayFunction(model.mean, names, outputs, scaling, "torch")
+        else:
+            simulator = ArrayFunction.probe(
+                given["simulator"], names, outputs, scaling, sample, "The simulator", series is not None
+            )
         simulated, failures = _survey(simulator, sample)
         findings += failures
     else:
@@ -83,10 +102,11 @@ def specify(given: Mapping[str, Any]) -> Specification:
         runs=runs,
         measurements=measurements,
         noise=noise,
-        emulator=emulator or Emulator(),
-        discrepancy=discrepancy if isinstance(discrepancy, Discrepancy) else Discrepancy(),
+        emulator=_own_copy(emulator) if isinstance(emulator, Emulator) else Emulator(),
+        discrepancy=_own_copy(discrepancy) if isinstance(discrepancy, Discrepancy) else Discrepancy(),
         biased=measurements is not None if discrepancy is None else bool(discrepancy),
         simulator=simulator,
+        model=model,
         input_scaling=scaling,
         output_scaling=Scaling.to_standard(simulated, measured),
         findings=tuple(findings),
@@ -106,6 +126,15 @@ def _roles(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             raise InputError(f'series is {series!r}. Give the name of one column, such as "time".')
         roles["controls"].setdefault(checks.names(series, "series")[0], None)
     return roles
+
+
+def _require_ranges(roles: Mapping[str, Mapping[str, Any]]) -> None:
+    for role, named in roles.items():
+        for name in (name for name, stated in named.items() if stated is None):
+            raise InputError(
+                f'"{name}" has no range, which a fitted model as the emulator needs. Write '
+                f'{role}={{"{name}": (low, high)}}.'
+            )
 
 
 def _scaled_span(variable: Variable, runs: pd.DataFrame | None) -> tuple[float, float]:
@@ -175,14 +204,33 @@ def _check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str])
 
 
 def _check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -> None:
+    if not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
+        raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
+    if is_botorch_model(emulator):
+        if runs is not None or simulator is not None:
+            other = "simulator" if runs is None else "runs"
+            raise InputError(
+                f"emulator is a fitted model, which takes the place of {other}. Give one of the two."
+            )
+        return
+    if not isinstance(emulator, Emulator | None):
+        found = f"a {type(emulator).__name__}" if isinstance(emulator, torch.nn.Module) else repr(emulator)
+        raise InputError(
+            f"emulator is {found}. Give Emulator(...) or a fitted BoTorch model, or leave it out. A GPyTorch "
+            "kernel or mean goes in Emulator(kernel=, mean=)."
+        )
     if (runs is None) == (simulator is None):
         count = "neither" if runs is None else "both"
         raise InputError(f"Give runs (a table) or simulator (a cheap function). The problem has {count}.")
-    if not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
-        raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
-    if not isinstance(emulator, Emulator | None):
-        raise InputError(f"emulator is {emulator!r}. Give Emulator(...), or leave it out.")
     if emulator is not None and runs is None:
         raise InputError(
             "emulator is set, but a simulator function is called directly. Give runs, or drop it."
         )
+
+
+def _own_copy(options: Options) -> Options:
+    """A GPyTorch module can be changed in place, which must not reach a problem that is already stated."""
+    modules = {
+        name: copy.deepcopy(part) for name, part in vars(options).items() if isinstance(part, Kernel | Mean)
+    }
+    return replace(options, **modules) if modules else options

@@ -18,7 +18,7 @@ from dcto_torch.storage.atomic import PathLike, checked_path, replacing
 from dcto_torch.storage.tree import from_json, to_json
 from dcto_torch.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _SIGNATURE = "dcto_torch archive"
 _MANIFEST = "manifest.json"
 # Parsed JSON takes many times the memory of its text. All that is large is in the arrays.

@@ -61,3 +61,7 @@ def in_words(names: Iterable[str], most: int = 6) -> str:
     if len(listed) > most:
         listed = [*listed[: most - 1], f"{len(listed) - most + 1} more"]
     return "".join(listed) if len(listed) < 2 else f"{', '.join(listed[:-1])} and {listed[-1]}"
+
+
+def sampler_in_words(name: str) -> str:
+    return {"hmc": "HMC with jumps", "jumps": "jumps alone"}.get(name, f"Pyro's {name}")

@@ -22,19 +22,19 @@ def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFr
 
 def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Finding]:
     """`points` has columns named for inputs, and `what` says what they are."""
-    if spec.runs is None:
+    if (runs := spec.simulated_at) is None:
         return _beyond_ranges(spec, points, what)
-    outside = beyond(points, spec.runs, _MARGIN).any()
-    if spec.series in points:
+    outside = beyond(points, runs, _MARGIN).any()
+    if spec.series in points and spec.model is None:
         # Past its times a series is held at its last value, with no added doubt, so there is no margin.
-        first, last = spec.runs[spec.series].agg(["min", "max"])
+        first, last = runs[spec.series].agg(["min", "max"])
         rounding = 1e-6 * (last - first)
         outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
     if not outside.any():
         return []
     details = [
-        f"{name} (reaching {_farthest(points[name], spec.runs[name]):.4g}, where the runs span "
-        f"{spec.runs[name].min():.4g} to {spec.runs[name].max():.4g})"
+        f"{name} (reaching {_farthest(points[name], runs[name]):.4g}, where the runs span "
+        f"{runs[name].min():.4g} to {runs[name].max():.4g})"
         for name in outside.index[outside]
     ]
     message = (

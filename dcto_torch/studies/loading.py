@@ -37,6 +37,8 @@ def load(
     discrepancy_mean: Callable[..., Any] | None = None,
     priors: Mapping[str, Distribution] | None = None,
     rule: Callable[..., Any] | None = None,
+    emulator: Any = None,
+    discrepancy: Any = None,
     device: Device = None,
 ) -> Any:
     """Whatever `.save(path)` wrote. Nothing is fitted or sampled again.
@@ -49,6 +51,8 @@ def load(
         discrepancy_mean: the function, if the problem had `Discrepancy(mean=function)`.
         priors: by name, any prior that is not one of torch's or Pyro's own distributions.
         rule: the `rule` of a `Campaign`, if it was a class or a function.
+        emulator: as given to `Problem`, if it was a fitted model or had a GPyTorch kernel or mean.
+        discrepancy: as given to `Problem`, if it had a GPyTorch kernel.
         device: where the tensors live; the CPU by default, wherever the result was made.
     """
     kind, content = archive.read(path)
@@ -58,6 +62,8 @@ def load(
             f'{source.name} holds a "{kind}", which only a newer release knows. '
             "Upgrade dcto_torch from where you installed it."
         )
-    supplies = Supplies(source.name, simulator, discrepancy_mean, priors or {}, rule, device)
+    supplies = Supplies(
+        source.name, simulator, discrepancy_mean, priors or {}, rule, emulator, discrepancy, device
+    )
     with archive.blaming(source, _DAMAGE):
         return _KINDS[kind](content, supplies)

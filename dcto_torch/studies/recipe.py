@@ -6,8 +6,12 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import pandas as pd
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch.distributions import Distribution
 
+from dcto_torch.gp.modules import module_name
+from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.settings import Settings
 
@@ -56,6 +60,8 @@ def code(value: Any) -> str:
         return f"[{', '.join([*map(code, value[:_MOST_ITEMS]), *['...'] * (len(value) > _MOST_ITEMS)])}]"
     if isinstance(value, Distribution):
         return _distribution(value)
+    if isinstance(value, Kernel | Mean) or is_botorch_model(value):
+        return f"a {module_name(value)}"
     if callable(value):
         return f"the function {getattr(value, '__name__', type(value).__name__)}"
     if hasattr(value, "tolist"):

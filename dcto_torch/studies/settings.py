@@ -8,6 +8,8 @@ import torch
 
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
+from dcto_torch.inference.samplers import BatchedSampler, Sampler, sampler_for
+from dcto_torch.inference.stock import kernel_name
 from dcto_torch.problem import checks
 
 Device = str | torch.device | None
@@ -17,7 +19,7 @@ Device = str | torch.device | None
 class Settings:
     """All that is needed, with the problem, to repeat a call.
 
-    `options` are its other arguments that matter.
+    `options` are its other arguments that matter. `sampler` is not saved: its name is among the options.
     """
 
     method: str
@@ -25,12 +27,18 @@ class Settings:
     ess: int
     device: torch.device
     options: dict[str, int | str] = field(default_factory=dict)
+    sampler: Sampler = field(default=BatchedSampler(), compare=False)
 
     @classmethod
-    def checked(cls, method: str, seed: Any, ess: Any, device: Device, **options: int | str) -> "Settings":
+    def checked(
+        cls, method: str, seed: Any, ess: Any, device: Device, sampler: Any = "auto", /, **options: int | str
+    ) -> "Settings":
         """With no `seed`, one is drawn and kept, so that any result can be repeated."""
         seed = secrets.randbelow(2**31) if seed is None else checks.whole(seed, "seed", 0)
-        return cls(method, seed, checks.whole(ess, "ess", 1), usable_device(device), options)
+        chosen = sampler_for(sampler)
+        if sampler != "auto":
+            options["sampler"] = sampler if isinstance(sampler, str) else kernel_name(sampler)
+        return cls(method, seed, checks.whole(ess, "ess", 1), usable_device(device), options, chosen)
 
     def generator(self, purpose: str) -> torch.Generator:
         return generator_for(self.seed, purpose, self.device)

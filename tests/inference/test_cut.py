@@ -10,6 +10,7 @@ from scipy.special import log_ndtr
 import dcto_torch as dt
 from dcto_torch.inference import cut
 from dcto_torch.inference.density import Density
+from dcto_torch.inference.population import Population, Trajectories
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.problem import specification_of
@@ -116,7 +117,9 @@ def test_a_poor_guide_does_not_bend_the_cut():
     start = cut.resampled_start(target, torch.zeros(count, 1, dtype=torch.float64), generator)
     assert not cut.surrogate_misleads(TargetDensity(target.density, around(0.01, 0.31)), start, generator)
     assert cut.surrogate_misleads(TargetDensity(target.density, around(0.0, 0.1)), start, generator)
-    chains = cut.sample_cut(target, start, lambda positions: positions.T, 1000, generator)
+    chains = cut.sample_cut(
+        Population(target, start, Trajectories(), generator), lambda positions: positions.T, 1000
+    )
     assert stats.kstest((chains.coordinates.flatten() - centres) / 0.3, "norm").pvalue > 0.01
 
 

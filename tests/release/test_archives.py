@@ -13,16 +13,27 @@ from tests.release.observe import differences, observed, plain
 
 loaded = cache(opened)
 
+# The release's `fit.discrepancy` left out a known mean and orthogonality, which its fits did use.
+CORRECTED = {
+    **dict.fromkeys(["orthogonal", "orthogonal_from_runs"], "/discrepancy/covariance/"),
+    **dict.fromkeys(["known_mean", "mean_function"], "/discrepancy/mean/"),
+}
+
+
+def changes(name, result):
+    found = differences(record("archives")[name], observed(result))
+    return [change for change in found if not change.startswith(CORRECTED.get(name, ()))]
+
 
 @pytest.mark.parametrize("name", ARCHIVES)
 def test_an_archive_gives_what_it_gave(name):
-    assert differences(record("archives")[name], observed(loaded(name))) == []
+    assert changes(name, loaded(name)) == []
 
 
 @pytest.mark.parametrize("name", ARCHIVES)
 def test_it_still_does_when_saved_again(name, tmp_path):
     loaded(name).save(tmp_path / f"{name}.dcto")
-    assert differences(record("archives")[name], observed(opened(name, tmp_path))) == []
+    assert changes(name, opened(name, tmp_path)) == []
 
 
 @pytest.mark.parametrize("name", ["modular", "design_with_limits", "pareto", "inversion"])

@@ -30,7 +30,7 @@ def rewrite(path, name, change):
 def test_an_archive_is_json_and_arrays_that_numpy_alone_can_read(path):
     with np.load(path, allow_pickle=False) as members:
         manifest = json.loads(members["manifest.json"])
-        assert manifest["format"] == 1
+        assert manifest["format"] == archive.FORMAT
         assert (members[f"arrays/{manifest['content']['values']['number']}"] == VALUES).all()
 
 
@@ -57,9 +57,9 @@ def test_a_changed_byte_is_never_misread(path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     rewrite(
-        path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"format": 2, "release": "9.0"})
+        path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"format": 99, "release": "9.0"})
     )
-    with pytest.raises(InputError, match=r"format 2, from a newer dcto_torch \(9.0\).*Upgrade"):
+    with pytest.raises(InputError, match=r"format 99, from a newer dcto_torch \(9.0\).*Upgrade"):
         archive.read(path)
 
 

@@ -63,7 +63,7 @@ def _prepare(folder: Path, study: Study) -> None:
 
 def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
     settings = {"seed": study.seed, **study.picked("device", "ess")}
-    fit = dt.calibrate(problem, **study.picked("method"), **settings)
+    fit = dt.calibrate(problem, **study.picked("method", "sampler"), **settings)
     tables, data = (
         {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws},
         {"kind": "calibration"},
@@ -76,7 +76,8 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
             tables["front"] = result.table
             data = {"kind": "pareto", "front": result.table.to_dict("records")}
         else:
-            result = dt.dcto(fit, method=study.given.get("design_method", "dcto"), **wanted, **settings)
+            method = study.given.get("design_method", "dcto")
+            result = dt.dcto(fit, method=method, **wanted, **study.picked("sampler"), **settings)
             tables = {
                 "summary": result.summary().rename_axis("parameter"),
                 "draws": result.draws,

@@ -18,7 +18,7 @@ ROLES = ("controls", "calibration", "design")
 MOST_BYTES = 10_000_000
 
 _TOP_KEYS = (
-    *("format", "seed", "device", "ess", "method", "design_method", "outputs", *ROLES, "series"),
+    *("format", "seed", "device", "ess", "method", "design_method", "sampler", "outputs", *ROLES, "series"),
     *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy"),
 )
 
@@ -114,6 +114,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "ess": whole(1, 1_000_000),
         "method": one_of("modular", "full", "map"),
         "design_method": one_of("dcto", "two-step"),
+        "sampler": one_of("auto", "hmc"),
         **dict.fromkeys(roles, _role),
         "series": text,
         **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
@@ -174,6 +175,8 @@ def _require_coherent(study: Study) -> None:
         raise InputError("[sweep] names several outputs. Sweep one, and give the others goals.")
     if "sweep" in given and "design_method" in given:
         raise InputError('a sweep takes no "design_method". Remove one of the two.')
+    if given.get("method") == "map" and given.get("sampler", "auto") != "auto":
+        raise InputError('method = "map" does not sample, so it takes no "sampler". Remove one of the two.')
 
 
 def _require_simulator(study: Study) -> None:

@@ -1,6 +1,7 @@
 """A calibration as a BoTorch model."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -9,9 +10,11 @@ from torch import Tensor
 from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density
 from dcto_torch.gp.points import Points
+from dcto_torch.gp.randomness import integers, normal
+from dcto_torch.gp.source import with_nugget
 from dcto_torch.inference.parameters import count_of, select
-from dcto_torch.models.botorch.base import NewData, RealityModel, joined
-from dcto_torch.models.botorch.gaussian import MomentMatchedModel
+from dcto_torch.models.botorch.base import Functions, NewData, PhysicalModel, joined
+from dcto_torch.models.botorch.gaussian import GaussianView
 from dcto_torch.models.botorch.moments import Moments, alike_groups, given, misfit, pool
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.variables import spread_over
@@ -22,7 +25,7 @@ _PROBE_SITES = 16
 _LEAST_ESS = 10
 
 
-class CalibratedModel(RealityModel):
+class CalibratedModel(PhysicalModel):
     """Reality as an equal mixture of Gaussian processes, over the controls and then the design variables.
 
     BoTorch draws all its Monte Carlo samples for every component, so similar draws of the parameters are
@@ -32,7 +35,9 @@ class CalibratedModel(RealityModel):
     _is_ensemble = True
 
     def __init__(self, conditional: Conditional, pooled: bool = True) -> None:
-        super().__init__(conditional.reality.spec, conditional.reality.device)
+        super().__init__()
+        reality = conditional.reality
+        self._set_up(reality.spec, reality.spec.sites, reality.device)
         self._conditional, self._is_pooled = conditional, pooled
         self._groups = self._grouped()
 
@@ -45,16 +50,18 @@ class CalibratedModel(RealityModel):
         """The same model with a component for every draw: exact in its tails, and slower to sample."""
         return self._remade(self._conditional, self._observed, pooled=False)
 
-    def moment_matched(self) -> MomentMatchedModel:
+    def moment_matched(self) -> GaussianView:
         """One Gaussian process with the same mean and covariance, for what cannot take a mixture."""
-        return MomentMatchedModel(self, self._as_one, self._noise.mean(0))
+        return self._viewed_as(
+            GaussianView(_MomentMatched(self._with()), self._spec, self._names, self._device)
+        )
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
         """The model given `n x m` more measurements `Y`, with `noise` variances or else the calibrated ones.
 
         The draws are resampled by how well they foresaw `Y`, and each is conditioned on it.
         """
-        new = self._observations(X, Y, noise)
+        new = self._new_data(X, Y, noise)
         if any(part.dim() > 2 for part in vars(new).values()):
             raise InputError("The mixture takes one set of observations. For batches, use moment_matched().")
         with torch.no_grad():
@@ -87,9 +94,27 @@ class CalibratedModel(RealityModel):
     def _moments(self, sites: Tensor, noisy: bool) -> Moments:
         return self._pooled(sites, self._groups, noisy)
 
-    def _as_one(self, sites: Tensor) -> Moments:
-        mean, covariance = self._pooled(sites, self._groups.reshape(1, -1), False)
-        return mean.squeeze(-2), covariance.squeeze(-3)
+    def _functions(self, count: int, generator: torch.Generator) -> Functions:
+        """Each is drawn for one of the draws that its component pools."""
+        members = integers(self._groups.shape[1], (len(self._groups), count), generator)
+        return self._functions_of(self._groups.gather(1, members).T.flatten(), generator)
+
+    def _functions_of(self, draws: Tensor, generator: torch.Generator) -> Functions:
+        conditional, seen = (
+            Conditional(self._conditional.reality, select(self._conditional.values, draws)),
+            self._observed,
+        )
+        before = with_nugget(conditional.draw(generator), conditional.nugget, len(draws), generator)
+        if seen is None:
+            return lambda sites: before(Points.of(sites))
+        noise = seen.noise_or(self._noise[draws].unsqueeze(-2)).mT
+        values = seen.values.mT - noise.sqrt() * normal(noise.shape, generator)
+
+        def after(sites: Tensor) -> Tensor:
+            every = Points.of(joined(seen.sites, sites))
+            return given((before(every), conditional.joint(every)[1]), values, noise)[0]
+
+        return after
 
     def _pooled(self, sites: Tensor, groups: Tensor, noisy: bool) -> Moments:
         points = sites.shape[-2] + (0 if self._observed is None else len(self._observed.sites))
@@ -118,6 +143,26 @@ class CalibratedModel(RealityModel):
             return torch.arange(count_of(self._conditional.values), device=self._device).unsqueeze(-1)
         sites = spread_over(self._spec.select(self._spec.sites), _PROBE_SITES, self._device)
         with torch.no_grad():
-            mean, covariance = self._by_draw(self._sites(sites))
+            mean, covariance = self._by_draw(self._spec.scaling_of(self._names).scale(sites))
         sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         return alike_groups(torch.cat([mean, sd], dim=-1).flatten(1).nan_to_num(0.0, 0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class _MomentMatched:
+    """A `Gaussian` with the mean and covariance of all the draws of a `mixture`."""
+
+    mixture: CalibratedModel
+
+    @property
+    def noise(self) -> Tensor:
+        return self.mixture._noise.mean(0)
+
+    def moments(self, points: Tensor) -> Moments:
+        mean, covariance = self.mixture._pooled(points, self.mixture._groups.reshape(1, -1), False)
+        return mean.squeeze(-2), covariance.squeeze(-3)
+
+    def functions(self, count: int, generator: torch.Generator) -> Functions:
+        return self.mixture._functions_of(
+            integers(self.mixture._groups.numel(), (count,), generator), generator
+        )

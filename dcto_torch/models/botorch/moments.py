@@ -3,19 +3,13 @@
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.algebra import identity_like, inverse_root, outer, times
+from dcto_torch.gp.algebra import inverse_root, outer, spread_between, times
 
 Moments = tuple[Tensor, Tensor]
 
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 24, 8
 # On standardised outputs: the error of a value that was not measured, so large that the value says nothing.
 _UNMEASURED = 1e30
-
-
-def spread_between(means: Tensor) -> Tensor:
-    """The covariance of `... x members x p` means. Centring first keeps it exact when the means are large."""
-    centred = (means - means.mean(-2, keepdim=True)).mT
-    return centred @ centred.mT / means.shape[-2]
 
 
 def pool(mean: Tensor, covariance: Tensor, groups: Tensor) -> Moments:
@@ -26,8 +20,13 @@ def pool(mean: Tensor, covariance: Tensor, groups: Tensor) -> Moments:
     """
     members = mean[..., groups, :, :].mT.flatten(-2)
     within = covariance[..., groups, :, :, :].mean(-4)
-    blocks = torch.einsum("...kpq,kl->...pkql", within, identity_like(mean.mT))
-    return members.mean(-2), blocks.flatten(-4, -3).flatten(-2) + spread_between(members)
+    return members.mean(-2), side_by_side(within) + spread_between(members)
+
+
+def side_by_side(covariances: Tensor) -> Tensor:
+    """Independent outputs' `... x outputs x p x p` covariances as one, over `p outputs` places."""
+    identity = torch.eye(covariances.shape[-3], dtype=covariances.dtype, device=covariances.device)
+    return torch.einsum("...kpq,kl->...pkql", covariances, identity).flatten(-4, -3).flatten(-2)
 
 
 def alike_groups(features: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from dcto_torch.models.botorch.moments import spread_between
+from dcto_torch.gp.algebra import spread_between
 
 
 class _Normal(MultivariateNormal):

@@ -1,57 +1,65 @@
-"""The simulator as a `Source`: a function called directly, or an emulator of its runs."""
+"""The emulator of a table of runs: a GPyTorch model, conditioned on them once."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
-import torch
-from torch import Tensor
+import pandas as pd
 
-from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Known, Source
-from dcto_torch.gp.regression import Emulation, EmulatorSettings, condition_on_runs
-from dcto_torch.models.emulator.selection import fit_emulator
-from dcto_torch.models.emulator.series import SeriesEmulator, TimeBasis, decompose
-from dcto_torch.problem.specification import Specification
+from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.process import Process
+from dcto_torch.gp.regression import Regression, regress
+from dcto_torch.gp.sparse import regress_through_inducing_points
+from dcto_torch.models.emulator.belief import LeftOut
+from dcto_torch.models.emulator.form import Form
+
+MOST_EXACT_RUNS = 2_000
 
 
 @dataclass(frozen=True)
-class Emulated:
-    """An emulator, with the scaled runs that it was conditioned on. For series these are the coefficients."""
+class GPEmulator:
+    """A `Belief`. `gp` owns the hyperparameters, and holds the `runs` as its scaled training data."""
 
-    emulation: Emulation
-    inputs: Tensor
-    outputs: Tensor
-    basis: TimeBasis | None
+    form: Form
+    gp: BatchGP
+    runs: pd.DataFrame
+
+    @cached_property
+    def regression(self) -> Regression:
+        return conditioned(self.gp)
 
     @property
-    def source(self) -> Source:
-        process = self.emulation.process
-        return process if self.basis is None else SeriesEmulator(self.basis, process)
+    def source(self) -> Process:
+        return self.regression.process
+
+    @property
+    def run_count(self) -> int:
+        return len(self.gp.data[0])
+
+    @property
+    def description(self) -> str:
+        return f"an emulator of {self.run_count:,} runs ({self.form})"
+
+    @property
+    def approximations(self) -> list[str]:
+        runs, chosen = self.run_count, self._anchors
+        note = f"The emulator takes in all {runs:,} runs through {chosen:,} inducing points (FITC)."
+        return [note] * (runs > MOST_EXACT_RUNS)
+
+    def footprint(self, points: int, covariance: bool = True) -> int:
+        return len(self.gp.train_targets) * (self._anchors * points if covariance else self._anchors + points)
+
+    def left_out(self) -> LeftOut:
+        """The hyperparameters stay as fitted."""
+        return LeftOut(self.runs, self.regression.errors, self.regression.variances)
+
+    @property
+    def _anchors(self) -> int:
+        assert self.source.anchors is not None
+        return self.source.anchors.points.count
 
 
-def emulate(
-    spec: Specification,
-    device: torch.device,
-    settings: EmulatorSettings | None = None,
-    tick: Callable[[], object] = lambda: None,
-) -> Emulated | None:
-    """The emulator of the problem's runs, if it has any. It is fitted unless `settings` are given."""
-    if spec.runs is None:
-        return None
-    inputs = spec.input_tensor(spec.runs, spec.inputs, device)
-    outputs, basis = spec.output_tensor(spec.runs, device), None
-    if spec.series is not None:
-        column = spec.inputs.index(spec.series)
-        basis, inputs, outputs = decompose(inputs, outputs, column, spec.emulator.basis)
-    settings = settings or fit_emulator(spec.emulator, inputs, outputs, tick)
-    return Emulated(condition_on_runs(settings, inputs, outputs), inputs, outputs, basis)
-
-
-def called_directly(spec: Specification, device: torch.device) -> Known:
-    function = spec.simulator
-    assert function is not None
-
-    def standardised(points: Points) -> Tensor:
-        return spec.output_scaling.scale(function(*points.blocks)).mT
-
-    return Known(standardised, torch.zeros(len(spec.outputs), dtype=torch.float64, device=device))
+def conditioned(gp: BatchGP) -> Regression:
+    """The engine's view of a model, given its training data."""
+    inputs, outputs = gp.data
+    solve = regress if len(inputs) <= MOST_EXACT_RUNS else regress_through_inducing_points
+    return solve(gp.prior(inputs.shape[-1]), inputs, outputs)

@@ -1,31 +1,44 @@
-"""Fit the emulator's hyperparameters to the runs, and choose its mean and kernel by cross-validation."""
+"""Fit the emulator to the runs, and choose by cross-validation what the user left open."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.marginal_likelihood import maximise_likelihood
+from dcto_torch.gp.fitting import maximise
+from dcto_torch.gp.kernels import VARIANCE
+from dcto_torch.gp.model import NUGGET, BatchGP
+from dcto_torch.gp.modules import hyperparameters_of, raw_parameters, unconstrained
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.gp.regression import Emulation, EmulatorSettings, condition_on_runs
+from dcto_torch.gp.regression import Regression
 from dcto_torch.gp.trend import Trend
+from dcto_torch.models.emulator.form import Form
+from dcto_torch.models.emulator.runs import conditioned
 from dcto_torch.problem.options import MEANS, Emulator
 
 _RUNS_TO_CHOOSE = 250
 _RUNS_TO_FIT = 1_000
+_ITERATIONS, _ITERATIONS_ON_MORE_RUNS = 60, 12
 # Leave-one-out errors below this share of the output's sd leave nothing for another form to win.
 _GOOD_ENOUGH = 2e-3
+# Above this share of the output's variance, a smooth start may have ended by calling a wiggly simulator
+# noise.
+_SUSPECT = 0.2
+# How many times shorter the lengthscales of the second start are.
+_ROUGHER = math.sqrt(30)
 
 
 def fit_emulator(
-    options: Emulator, inputs: Tensor, outputs: Tensor, tick: Callable[[], object] = lambda: None
-) -> EmulatorSettings:
-    """Maximise each output's marginal likelihood, under weak priors.
-
-    One mean and kernel serve all outputs.
-    """
+    options: Emulator,
+    names: Sequence[str],
+    inputs: Tensor,
+    outputs: Tensor,
+    tick: Callable[[], object] = lambda: None,
+) -> tuple[Form, BatchGP]:
+    """Maximise each output's marginal likelihood, under weak priors. One form serves all outputs."""
     order = torch.randperm(
         len(inputs), generator=generator_for(0, "runs", inputs.device), device=inputs.device
     )
@@ -35,69 +48,70 @@ def fit_emulator(
             (inputs, outputs) if len(inputs) <= count else (inputs[order[:count]], outputs[:, order[:count]])
         )
 
-    def fitted(start: EmulatorSettings) -> Emulation:
-        runs = some(_RUNS_TO_CHOOSE)
-        return condition_on_runs(maximise_likelihood(start, options, *runs, tick), *runs)
+    def fitted(form: Form, start: BatchGP, iterations: int = _ITERATIONS) -> BatchGP:
+        return maximise(form.likelihood(start, options.nugget), start.train_targets, tick, iterations)
 
-    count, dimensions = len(outputs), inputs.shape[-1]
-    start = EmulatorSettings(
-        options.kernel or "gaussian",
-        options.mean or "constant",
+    runs, kernel, mean = some(_RUNS_TO_CHOOSE), options.kernel, options.mean
+    form = Form(
+        "gaussian" if kernel is None else kernel,
+        "constant" if mean is None else mean,
         options.power,
-        variance=inputs.new_ones(count),
-        roughness=inputs.new_full((count, dimensions), 3 / dimensions),
-        nugget=inputs.new_full((count,), 1e-3),
+        tuple(names),
     )
-    best = fitted(start)
-    if best.errors.square().mean(-1).max() > 0.2:
-        # A smooth start can end by calling a wiggly simulator noise.
-        best = _better_by_output(
-            best, fitted(replace(start, roughness=30 * start.roughness)), some(_RUNS_TO_CHOOSE)
-        )
-    affordable = [
-        m for m in MEANS[1:] if 3 * Trend.named(m, 1).size(dimensions) <= len(some(_RUNS_TO_CHOOSE)[0])
+    start = form.model(*runs)
+    best = conditioned(gp := fitted(form, start))
+    if best.errors.square().mean(-1).max() > _SUSPECT:
+        best = conditioned(gp := _better_by_output(gp, best, fitted(form, _rougher(start))))
+    changes: list[dict[str, Any]] = [
+        {"mean": name}
+        for degree, name in enumerate(MEANS)
+        if mean is None and degree > 0 and 3 * Trend(degree, 1).size(len(names)) <= len(runs[0])
     ]
-    changes = [{"mean": mean} for mean in affordable if options.mean is None]
-    for change in changes + [{"kernel": "matern52"}] * (options.kernel is None):
+    for change in changes + [{"kernel": "matern52"}] * (kernel is None):
         if best.errors.square().mean(-1).max() < _GOOD_ENOUGH**2:
             break
-        rival = fitted(replace(best.settings, **change))  # type: ignore[arg-type]
+        other = replace(form, **change)
+        rival = conditioned(candidate := fitted(other, other.model(*runs, gp)))
         gains = rival.log_scores() - best.log_scores()
         # The simpler form stands unless it loses by more than the standard error of the comparison.
         if gains.sum() > gains.std() * math.sqrt(len(gains)):
-            best = rival
-    settings = best.settings
+            form, gp, best = other, candidate, rival
     if len(inputs) > _RUNS_TO_CHOOSE:
-        settings = maximise_likelihood(settings, options, *some(_RUNS_TO_FIT), tick, iterations=12)
-    return _with_doubt(settings, options, best, len(inputs))
+        gp = fitted(form, gp.with_raw({}, *some(_RUNS_TO_FIT)), _ITERATIONS_ON_MORE_RUNS)
+    return form, gp.with_raw(_with_doubt(gp, options, best, len(inputs)), inputs, outputs)
 
 
-def _with_doubt(
-    settings: EmulatorSettings, options: Emulator, fitted: Emulation, runs: int
-) -> EmulatorSettings:
-    """Widen the emulator for the error in its own hyperparameters, which a point estimate leaves out.
+def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: int) -> dict[str, Tensor]:
+    """Raw parameters that widen the emulator for the error in its own, which a point estimate leaves out.
 
     With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
     roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance
     grows, and part of the leave-one-out variance becomes independent from point to point. Both fade as runs
     are added.
     """
-    share = min((settings.roughness.shape[-1] + 2) / runs, 1.0)
-    inflation = 1 + 4 * share
-    nugget = settings.nugget
+    fitted_numbers = sum(each[0].numel() for each in gp.parameters() if each.requires_grad)
+    # The nugget counts only beside others: a model whose every other number is given is taken as it is.
+    share = min(fitted_numbers / runs, 1.0) * (fitted_numbers > 1)
+    inflation, nugget = 1 + 4 * share, gp.nugget
     if options.nugget is None:
         independent = 0.2 * share**2 * fitted.variances.quantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
         nugget = inflation * (nugget + independent)
-    return replace(settings, variance=inflation * settings.variance, nugget=nugget)
+    variance = gp.kernel.get_parameter(VARIANCE)
+    return {gp.name_of(variance): variance + math.log(inflation), NUGGET: nugget.log().unsqueeze(-1)}
 
 
-def _better_by_output(first: Emulation, second: Emulation, runs: tuple[Tensor, Tensor]) -> Emulation:
-    better = second.errors.square().mean(-1) < 0.8 * first.errors.square().mean(-1)
-    a, b = first.settings, second.settings
-    mixed = replace(
-        a,
-        variance=b.variance.where(better, a.variance),
-        roughness=b.roughness.where(better.unsqueeze(-1), a.roughness),
-        nugget=b.nugget.where(better, a.nugget),
+def _rougher(gp: BatchGP) -> BatchGP:
+    raw = {}
+    for name, value in hyperparameters_of(gp).items():
+        if name.endswith("raw_lengthscale") and (now := gp.get_parameter(name)).requires_grad:
+            shorter = unconstrained(gp, name, value / _ROUGHER)
+            raw[name] = shorter.where(shorter.isfinite(), now)
+    return gp.with_raw(raw)
+
+
+def _better_by_output(first: BatchGP, its_fit: Regression, second: BatchGP) -> BatchGP:
+    better = conditioned(second).errors.square().mean(-1) < 0.8 * its_fit.errors.square().mean(-1)
+    pairs = zip(raw_parameters(first).items(), raw_parameters(second).values(), strict=True)
+    return first.with_raw(
+        {name: b.where(better.reshape(-1, *[1] * (a.dim() - 1)), a) for (name, a), b in pairs}
     )
-    return condition_on_runs(mixed, *runs)

@@ -4,84 +4,63 @@ The b_j are an SVD basis of the runs, and each coefficient w_j has a GP over the
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import outer
-from dcto_torch.gp.basis import series_basis
+from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Located, Process, SamplePath
+from dcto_torch.gp.process import Process
 from dcto_torch.gp.randomness import normal
-
-_EXPLAINED = 0.9995
-_MOST_VECTORS = 20
-
-
-@dataclass(frozen=True)
-class TimeBasis:
-    """The bases of all outputs, on the runs' `times`, which fill input `column`.
-
-    `centre` is μ, `outputs x times`. `loadings`, `outputs x times x coefficients`, is zero where a
-    coefficient belongs to another output. `leftover` is the variance, by output, that the basis misses.
-    """
-
-    column: int
-    times: Tensor
-    centre: Tensor
-    loadings: Tensor
-    leftover: Tensor
-
-    def at(self, points: Points) -> tuple[Tensor, Tensor]:
-        """μ, `... x outputs x p`, and the loadings, `... x outputs x p x coefficients`, interpolated."""
-        time = points.columns(slice(self.column, self.column + 1))[..., 0].contiguous()
-        after = torch.searchsorted(self.times, time.detach()).clamp(max=len(self.times) - 1)
-        before = (after - 1).clamp(min=0)
-        share = (
-            (time - self.times[before]) / (self.times[after] - self.times[before]).clamp(min=1e-300)
-        ).clamp(0, 1)
-        both = self._both
-        values = torch.lerp(both[:, before], both[:, after], share.unsqueeze(-1)).movedim(0, -3)
-        return values[..., 0], values[..., 1:]
-
-    @cached_property
-    def _both(self) -> Tensor:
-        return torch.cat([self.centre.unsqueeze(-1), self.loadings], dim=-1)
-
-    def without_time(self, points: Points) -> Points:
-        blocks = []
-        for columns, block in points.spans():
-            kept = [j - columns.start for j in range(columns.start, columns.stop) if j != self.column]
-            blocks.append(block if len(kept) == block.shape[-1] else block[..., kept])
-        return Points.of(*blocks)
-
-
-def decompose(
-    inputs: Tensor, outputs: Tensor, column: int, size: int | None
-) -> tuple[TimeBasis, Tensor, Tensor]:
-    """Split runs in long format into a basis, each run's other inputs, and its standardised coefficients."""
-    others = [j for j in range(inputs.shape[-1]) if j != column]
-    settings, run = inputs[:, others].unique(dim=0, return_inverse=True)
-    times, step = inputs[:, column].unique(return_inverse=True)
-    place, cells = run * len(times) + step, len(settings) * len(times)
-    # Repeats of a run are averaged.
-    totals = outputs.new_zeros(len(outputs), cells).index_add_(1, place, outputs)
-    series = (totals / torch.bincount(place, minlength=cells)).reshape(len(outputs), len(settings), -1)
-
-    explained = _EXPLAINED if size is None else 1.0
-    bases = [series_basis(values, explained=explained, most=size or _MOST_VECTORS) for values in series]
-    coefficients = torch.cat([each.project(values) for each, values in zip(bases, series, strict=True)], -1)
-    sizes = coefficients.square().mean(0).sqrt().clamp(min=1e-12)
-    loadings = torch.block_diag(*(each.vectors.T for each in bases)).reshape(len(outputs), len(times), -1)
-    centre = torch.stack([each.mean for each in bases])
-    leftover = torch.stack([each.leftover_variance.mean() for each in bases])
-    basis = TimeBasis(column, times, centre, loadings * sizes, leftover + 1e-10)
-    return basis, settings, (coefficients / sizes).T.contiguous()
+from dcto_torch.gp.source import Located
+from dcto_torch.models.emulator.belief import LeftOut
+from dcto_torch.models.emulator.runs import GPEmulator
+from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.problem.specification import Specification
 
 
 @dataclass(frozen=True)
 class SeriesEmulator:
+    """A `Belief`. The runs of the emulator of the `coefficients` are the problem's, in long format."""
+
+    spec: Specification
+    basis: TimeBasis
+    coefficients: GPEmulator
+
+    @property
+    def source(self) -> "SeriesSource":
+        return SeriesSource(self.basis, self.coefficients.source)
+
+    @property
+    def run_count(self) -> int:
+        return self.coefficients.run_count
+
+    @property
+    def description(self) -> str:
+        return self.coefficients.description
+
+    @property
+    def approximations(self) -> list[str]:
+        note = f"The series are emulated through {self.basis.loadings.shape[-1]} SVD vectors."
+        return [*self.coefficients.approximations, note]
+
+    def footprint(self, points: int, covariance: bool = True) -> int:
+        # Points that differ only in time are one point to the coefficients.
+        return self.coefficients.footprint(points, covariance and len(self.spec.sites) > 1)
+
+    def left_out(self) -> LeftOut:
+        """A series is left out whole, and checked in the span of the basis."""
+        basis, time, whole = self.basis, str(self.spec.series), self.coefficients.left_out()
+        run = whole.runs.groupby(list(self.coefficients.form.inputs)).ngroup().tolist()
+        times = self.spec.input_tensor(whole.runs, [time], basis.times.device)[:, 0]
+        step = torch.searchsorted(basis.times, times).clamp(max=len(basis.times) - 1)
+        variances = (basis.loadings.square() @ whole.variances)[:, step, run] + basis.leftover.unsqueeze(-1)
+        return LeftOut(whole.runs, (basis.loadings @ whole.errors)[:, step, run], variances)
+
+
+@dataclass(frozen=True)
+class SeriesSource:
     """A `Source`. A coefficient's nugget is an error of the whole series, so it is shared by all points."""
 
     basis: TimeBasis
@@ -111,10 +90,12 @@ class SeriesEmulator:
         inner = self.coefficients.variance(a.inner) + self.coefficients.nugget.unsqueeze(-1)
         return _weigh(a.terms.square(), inner)
 
-    def draw(self, draws: int, generator: torch.Generator) -> SamplePath:
+    def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
         nugget = self.coefficients.nugget
         errors = (nugget.sqrt() * normal((draws, nugget.shape[-1]), generator)).unsqueeze(-1)
-        return _SeriesPath(self, self.coefficients.draw(draws, generator), errors)
+        return _SeriesPath(
+            self, self.coefficients.draw(draws, generator, self.basis.without_time(support)), errors
+        )
 
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
         assert at.inner is not None and at.terms is not None
@@ -128,6 +109,9 @@ class SeriesEmulator:
         )
         return _SeriesPath(self, inner, path.errors + self.coefficients.nugget.unsqueeze(-1) * total)
 
+    def remembering(self, sites: Tensor) -> "SeriesSource":
+        return self
+
     def _combine(self, points: Points, coefficients: Tensor) -> Tensor:
         centre, loadings = self.basis.at(points)
         return centre + _weigh(loadings, coefficients)
@@ -140,7 +124,7 @@ def _weigh(loadings: Tensor, coefficients: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _SeriesPath:
-    emulator: SeriesEmulator
+    emulator: SeriesSource
     inner: SamplePath
     errors: Tensor
 

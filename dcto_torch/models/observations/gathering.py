@@ -7,7 +7,7 @@ from torch import Tensor
 from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.pivots import pivoted_cholesky
 from dcto_torch.gp.points import Points
-from dcto_torch.models.emulator.series import TimeBasis
+from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.observations.noise import Correlated, Independent, find_neighbours
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.problem.specification import Specification

@@ -5,9 +5,27 @@ A row in which an output is missing has zero precision for it. Vectors are `... 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
+
+
+class Errors(Protocol):
+    """The noise seam: Σ, up to a factor for each output."""
+
+    @property
+    def diagonal(self) -> Tensor:
+        """That of Σ⁻¹, `... x outputs x rows`."""
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Σ⁻¹ `vectors`."""
+
+    def log_determinant(self) -> Tensor:
+        """Of Σ, over the rows that were measured."""
+
+    def colour(self, standard: Tensor) -> Tensor:
+        """Errors, `... x outputs x rows`, from as many standard normals."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +41,6 @@ class Independent:
         return -self.diagonal.where(self.diagonal > 0, 1.0).log().sum(-1)
 
     def colour(self, standard: Tensor) -> Tensor:
-        """Errors, `... x outputs x rows`, from as many standard normals."""
         return standard * self.diagonal.rsqrt().where(self.diagonal > 0, 0.0)
 
     def without(self, row: int) -> "Independent":
@@ -169,9 +186,6 @@ class Autoregressive:
         onward = links.gather(-1, after.expand_as(links)) * has_next
         back, forward = 1 / (1 - links.square()), 1 / (1 - onward.square())
         return back + forward - 1, -links * back, -onward * forward
-
-
-Errors = Independent | Correlated | Autoregressive
 
 
 def find_neighbours(sites: Tensor, observed: Tensor, column: int) -> Neighbours:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.inference.sampling import sample
+from dcto_torch.inference.samplers import default_cap
 from dcto_torch.models import point_estimate
-from dcto_torch.models.emulator.runs import emulate
+from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.emulator.sampled import require_sampleable
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
@@ -25,6 +28,7 @@ def calibrate(
     problem: Problem,
     method: str = "modular",
     *,
+    sampler: Any = "auto",
     ess: int = 400,
     max_draws: int | None = None,
     uncertainty: str = "bootstrap",
@@ -40,6 +44,8 @@ def calibrate(
         problem: the simulator, the measurements and the variables.
         method: "modular" fits the emulator to the runs alone, then samples the rest. "full" samples the
             emulator's hyperparameters too. "map" finds the most probable values.
+        sampler: "auto" mixes HMC with jumps as the posterior needs. "hmc" makes a full trajectory at every
+            draw. Or a Pyro kernel's class, such as `pyro.infer.NUTS`, or a `partial` of one.
         ess: sample until every parameter has this bulk effective sample size, and R-hat below 1.01.
         max_draws: the cap on each chain; by default ten times `ess`, and at least 4,000. Reaching it is a
             finding.
@@ -60,13 +66,17 @@ def calibrate(
     )
     if max_draws is not None:
         options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
-    settings = Settings.checked(method, seed, ess, device, **options)
+    settings = Settings.checked(method, seed, ess, device, sampler, **options)
+    if method == "map" and sampler != "auto":
+        raise InputError('method="map" does not sample, so it cannot take a sampler. Leave one of them out.')
     checks.executor(executor)
     spec = specification_of(problem)
+    if method == "full":
+        require_sampleable(spec)
 
     with progress_bar(progress, "Calibrating") as bar, torch.no_grad():
-        emulated = emulate(spec, settings.device, tick=bar.update)
-        reality = Reality(spec, emulated, settings.device, full=method == "full")
+        belief = believe(spec, settings.device, bar.update)
+        reality = Reality(spec, belief, settings.device, full=method == "full")
         if method == "map" and reality.parameters.dimensions:
             fit = _point_estimate(reality, settings, uncertainty, resamples, executor)
         else:
@@ -83,10 +93,13 @@ def sampled(reality: Reality, settings: Settings, tick: Callable[[], object], ca
     def report(coordinates: Tensor) -> Tensor:
         return torch.stack(list(reality.report(reality.parameters.unpack(coordinates)[0]).values()))
 
-    chains = sample(
-        calibration_density(reality), report, settings.ess, cap, settings.generator("calibration"), tick
+    density, generator = calibration_density(reality), settings.generator("calibration")
+    chains = settings.sampler.sample(
+        density, report, settings.ess, cap or default_cap(settings.ess), generator, tick
     )
-    return Fit.at_coordinates(reality, settings, chains.coordinates, chains.convergence)
+    return replace(
+        Fit.at_coordinates(reality, settings, chains.coordinates, chains.convergence), sampler=chains.sampler
+    )
 
 
 def _point_estimate(

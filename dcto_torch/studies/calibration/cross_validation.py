@@ -73,24 +73,9 @@ def log_scores(table: pd.DataFrame) -> pd.Series:
 
 
 def validate_runs(fit: Fit) -> pd.DataFrame:
-    """The hyperparameters stay as fitted.
-
-    A series is left out whole, and checked in the span of its basis.
-    """
-    emulated, runs = fit.reality.emulated, fit.spec.runs
-    if emulated is None or runs is None:
+    if (left_out := fit.reality.belief.left_out()) is None:
         return _empty().assign(outlying=False)
-    errors, variances, basis = emulated.emulation.errors, emulated.emulation.variances, emulated.basis
-    if basis is not None:
-        others = [name for name in fit.spec.inputs if name != fit.spec.series]
-        run = runs.groupby(others).ngroup().tolist()
-        time = fit.spec.scaling_of([str(fit.spec.series)]).scale(
-            errors.new_tensor(runs[fit.spec.series].tolist())
-        )
-        step = torch.searchsorted(basis.times, time).clamp(max=len(basis.times) - 1)
-        errors = (basis.loadings @ errors)[:, step, run]
-        variances = (basis.loadings.square() @ variances)[:, step, run] + basis.leftover.unsqueeze(-1)
-    table = _table(fit, runs, errors, variances)
+    table = _table(fit, left_out.runs, left_out.errors, left_out.variances)
     error = (table["observed"] - table["predicted"]).abs()
     width = table["output"].map({output: fit.spec.spread(output) for output in fit.spec.outputs})
     usual = error.groupby(table["output"]).transform("quantile", 0.9)
@@ -99,7 +84,7 @@ def validate_runs(fit: Fit) -> pd.DataFrame:
         & (error > _OUTLYING_SHARE * width)
         & (error > _OUTLYING_RATIO * usual)
     )
-    return table.assign(outlying=outlying & (basis is None))
+    return table.assign(outlying=outlying & (fit.spec.series is None))
 
 
 def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:

@@ -2,10 +2,12 @@
 
 from contextlib import suppress
 
+import torch
 from scipy.stats import binom
 
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
+from dcto_torch.gp.points import Points
 from dcto_torch.problem.data import list_rows
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
@@ -56,6 +58,27 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
                 "smoother form of the output, such as its logarithm."
             )
             findings.append(Finding("poor-emulator", message))
+    return findings if len(validation.runs) else _unsure(fit)
+
+
+def _unsure(fit: Fit) -> list[Finding]:
+    """A user's model that shows no runs to leave out is judged by its own doubt over the ranges."""
+    spec, source = fit.spec, fit.reality.belief.source
+    if spec.model is None:
+        return []
+    points = Points.of(spec.input_scaling.scale(spec.sample(spec.inputs)).to(fit.settings.device))
+    with torch.no_grad():
+        doubts = (source.variance(source.locate(points)).mean(-1) + source.nugget).sqrt()
+    findings = []
+    for output, doubt in zip(spec.outputs, doubts.tolist(), strict=True):
+        if doubt > _POOR_EMULATOR:
+            message = (
+                f"Over the ranges, the emulator's own standard deviation for {output} is {doubt:.0%} of the "
+                "spread of its mean. That blurs every answer. Check that the model was fitted, and that it "
+                f"takes {in_words(spec.inputs)} in that order and in physical units. If so, add runs or "
+                "narrow the ranges."
+            )
+            findings.append(Finding("poor-emulator", message))
     return findings
 
 
@@ -65,7 +88,7 @@ def _forgotten_inputs(fit: Fit, validation: CrossValidation, output: str) -> lis
     table, used = spec.arguments["runs"], {name_key(name) for name in spec.inputs + spec.outputs}
     # Four standard errors of a rank correlation, so that chance does not name a column.
     forgotten, strong = [], max(0.6, 4 / len(errors) ** 0.5)
-    for name in table.columns:
+    for name in [] if table is None else table.columns:
         if name_key(name) not in used and spec.series is None:
             with suppress(InputError):
                 column = table.numbers([name])[name].reindex(errors.index)

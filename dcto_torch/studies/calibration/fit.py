@@ -44,6 +44,7 @@ class Fit:
     chains: int
     convergence: Convergence | None = None
     estimate: Tensor | None = None
+    sampler: str | None = None
     saved: Saved | None = None
 
     @classmethod

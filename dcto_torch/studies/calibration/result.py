@@ -1,6 +1,7 @@
 """The result of `calibrate`."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,9 @@ from dcto_torch.errors import require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.gp.process import Process
 from dcto_torch.imports import importing
-from dcto_torch.models.discrepancy import discrepancy_process
+from dcto_torch.models.emulator.runs import GPEmulator
+from dcto_torch.models.emulator.series import SeriesEmulator
+from dcto_torch.models.pyro_model import PyroModel
 from dcto_torch.problem import checks
 from dcto_torch.problem.data import complete_columns
 from dcto_torch.problem.problem import Problem, problem_with
@@ -29,6 +32,7 @@ from dcto_torch.studies.result import Result
 from dcto_torch.tables import TableLike, read_table
 
 if TYPE_CHECKING:
+    from botorch.models.model import Model
     from gpytorch.models import ExactGP
     from matplotlib.figure import Figure
 
@@ -43,7 +47,7 @@ class Calibration(Result):
         self._record, self._problem = record, problem or problem_with(record.fit.spec)
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the BoTorch model, which is made again on first use."""
+        """Without the BoTorch model, which is made again on first use. A worker need not load BoTorch."""
         return {name: value for name, value in vars(self).items() if name != "model"}
 
     @property
@@ -77,25 +81,44 @@ class Calibration(Result):
         return CalibratedModel(self._fit.predictive)
 
     @property
-    def emulator(self) -> "ExactGP | None":
-        """The emulator as a GPyTorch exact GP with a batch of outputs; None for a simulator called directly.
+    def emulator(self) -> "Model | None":
+        """The emulator, a BoTorch model and a GPyTorch exact GP; None for a simulator called directly.
 
-        It takes controls, design and calibration inputs, scaled to the span of the runs, and gives outputs
-        standardised over the runs.
+        `posterior` takes the controls, the design variables and the calibration parameters, and works in
+        physical units. A call takes them scaled to the span of the runs, and gives a batch of outputs
+        standardised over the runs. A model that the problem was given comes back as it is.
         """
-        emulated = self._fit.reality.emulated
-        return emulated and _exact_gp(emulated.emulation.settings.prior(), emulated.inputs, emulated.outputs)
+        spec, belief = self._fit.spec, self._fit.reality.belief
+        if not isinstance(belief, GPEmulator | SeriesEmulator):
+            return None if spec.model is None else spec.arguments["emulator"]
+        with importing():
+            from dcto_torch.models.botorch.emulator import EmulatorModel
+
+        return EmulatorModel(spec, belief)
 
     @property
     def discrepancy(self) -> "ExactGP | None":
         """The prior of the bias as a GPyTorch exact GP, with a batch of hyperparameter draws by outputs.
 
-        It works on the emulator's scale. For the bias given the measurements, use
-        `predict(of="discrepancy")`.
+        It works on the emulator's scale, and has any known mean and any orthogonality that the fit has. For
+        the bias given the measurements, use `predict(of="discrepancy")`.
         """
-        if not self._fit.spec.biased:
+        predictive, prior = self._fit.predictive, self._fit.reality.discrepancy
+        if prior is None:
             return None
-        return _exact_gp(discrepancy_process(self._fit.spec.discrepancy, self._fit.predictive.values))
+        process = predictive.parts[-1].source
+        assert isinstance(process, Process)
+        return prior.at_draws(predictive.values, process.anchors)
+
+    @property
+    def pyro_model(self) -> Callable[[], dict[str, Tensor]]:
+        """A Pyro model of the same posterior, with a site for each row of `summary`, in physical units."""
+        return PyroModel(self._fit.reality)
+
+    @property
+    def sampler(self) -> str | None:
+        """The sampler that ran: "hmc", or the name of a Pyro kernel. None if nothing was sampled."""
+        return self._fit.sampler
 
     @property
     def bounds(self) -> Tensor:
@@ -184,9 +207,3 @@ class Calibration(Result):
 
 def record_of(calibration: Calibration) -> CalibrationRecord:
     return calibration._record
-
-
-def _exact_gp(process: Process, *data: Tensor) -> "ExactGP":
-    with importing():
-        from dcto_torch.gp.model import ExactProcess
-    return ExactProcess(process, *data)

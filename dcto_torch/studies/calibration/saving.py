@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.parameters import count_of
+from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration import witness
@@ -24,7 +25,6 @@ from dcto_torch.studies.saving.plain import (
 from dcto_torch.studies.saving.problem import pack_problem, unpack_problem
 from dcto_torch.studies.saving.sampling import pack_draws, pack_settings, unpack_draws, unpack_settings
 from dcto_torch.studies.saving.supplies import Supplies
-from dcto_torch.studies.settings import Device
 
 
 def pack(record: CalibrationRecord) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def pack(record: CalibrationRecord) -> dict[str, Any]:
 def unpack(packed: dict[str, Any], supplies: Supplies) -> CalibrationRecord:
     spec = unpack_problem(packed["problem"], supplies)
     with torch.no_grad():
-        fit = _unpack_fit(packed["fit"], spec, supplies.device)
+        fit = _unpack_fit(packed["fit"], spec, supplies)
     findings = [*witness.changes(fit, packed["witness"], supplies), *unpack_findings(packed["findings"])]
     return CalibrationRecord(fit, packed["versions"], findings)
 
@@ -51,22 +51,28 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         estimate = {"values": as_arrays(fit.central()), "coordinates": as_array(fit.estimate)}
     return {
         "settings": pack_settings(fit.settings),
-        "emulator": fit.reality.emulated and pack_emulator(fit.reality.emulated),
+        "emulator": pack_emulator(fit.reality.belief),
         "values": as_arrays(fit.values),
         "coordinates": as_array(fit.coordinates),
         "chains": fit.chains,
+        "sampler": fit.sampler,
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
     }
 
 
-def _unpack_fit(packed: dict[str, Any], spec: Specification, device: Device) -> Fit:
-    settings = unpack_settings(packed["settings"], device)
+def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies) -> Fit:
+    settings = unpack_settings(packed["settings"], supplies.device)
     where, estimate = settings.device, packed["estimate"]
-    emulated = packed["emulator"] and unpack_emulator(packed["emulator"], spec, where)
-    reality = Reality(spec, emulated, where, full=settings.method == "full")
+    stored = packed["emulator"]
+    belief = unpack_emulator(stored, spec, where, supplies) if stored else believe(spec, where)
+    reality = Reality(spec, belief, where, full=settings.method == "full")
     values, draws = as_tensors(packed["values"], where), unpack_draws(packed["draws"])
+
+    sizes = {name: len(group) for name, group in reality.parameters.groups.items()}
+    if supplies.used and sizes != {name: value.shape[-1] for name, value in values.items()}:
+        raise supplies.other_form("has other hyperparameters, or priors on others,")
 
     def start(coordinates: np.ndarray) -> Tensor:
         """Coordinates only start a later search, so the priors' centre will do if they no longer fit."""
@@ -83,5 +89,7 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, device: Device) -> 
         packed["chains"],
         convergence=draws.convergence if packed["sampled"] else None,
         estimate=estimate and start(estimate["coordinates"]),
+        # Format 1 had one sampler.
+        sampler=packed.get("sampler", "hmc" if packed["sampled"] else None),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )

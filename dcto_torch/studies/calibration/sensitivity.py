@@ -11,6 +11,7 @@ from dcto_torch.problem.variables import quantiles, sobol
 from dcto_torch.studies.calibration.fit import Fit
 
 _REPEATS = 10
+_SUPPORT = 256
 # The work for one repeat, in kernel entries, past which it takes fewer points.
 _BUDGET = 6e7
 
@@ -28,9 +29,10 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
         a, b = sobol(count, 2 * inputs, reality.device, seed=repeat).split(inputs, dim=-1)
         swapped = torch.where(torch.eye(inputs, dtype=torch.bool, device=reality.device).unsqueeze(1), b, a)
         physical = quantiles(spec.select(spec.inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
-        pieces = spec.input_scaling.scale(physical).split(4 * chunk_size(footprint))
+        scaled = spec.input_scaling.scale(physical)
+        pieces = scaled.split(4 * chunk_size(footprint))
         with torch.no_grad():
-            path = reality.simulator.draw(1, generator)
+            path = reality.simulator.draw(1, generator, Points.of(scaled[:_SUPPORT]))
             values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)
         # Outputs are standardised, so a point where the simulator fails counts as its average.
         blocks = (

@@ -125,8 +125,8 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
             message = (
                 f"{variable.name} piles up against its {side} bound, {bound:.4g}. The true value may lie "
                 "beyond it, and then the interval is wrong and the other parameters make up for it. Widen "
-                f"the range{'' if fit.spec.runs is None else ', with runs to cover it'}, unless the bound "
-                "is physical."
+                f"the range{'' if fit.spec.simulated_at is None else ', with runs to cover it'}, unless the "
+                "bound is physical."
             )
             findings.append(Finding("on-bound", message))
     return findings

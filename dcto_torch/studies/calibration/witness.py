@@ -7,6 +7,8 @@ import torch
 
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
+from dcto_torch.gp.adoption import adopted_kernel
+from dcto_torch.gp.modules import dense
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.specification import Specification
@@ -47,6 +49,24 @@ def of_simulator(spec: Specification) -> dict[str, np.ndarray] | None:
 def require_same_simulator(spec: Specification, witness: dict[str, Any] | None, supplies: Supplies) -> None:
     if witness is not None:
         _checked_gap(witness["outputs"], _simulated(spec, witness["inputs"]), supplies)
+
+
+def of_kernel(spec: Specification) -> np.ndarray | None:
+    """A user's discrepancy kernel at a few sites. A campaign has no draws whose predictions would show it."""
+    if isinstance(spec.discrepancy.kernel, str):
+        return None
+    sites = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device="cpu").square().unsqueeze(-1)
+    sites = torch.cat([sites.roll(3 * column) for column in range(len(spec.sites))], dim=-1)
+    with torch.no_grad():
+        kernel = adopted_kernel(
+            spec.discrepancy.kernel, spec.sites, sites.new_ones(1), "The discrepancy's kernel"
+        )
+        return as_array(dense(kernel, sites[None], sites[None]))
+
+
+def require_same_kernel(spec: Specification, witness: np.ndarray | None, supplies: Supplies) -> None:
+    if witness is not None and (now := of_kernel(spec)) is not None:
+        _checked_gap(witness, now, supplies)
 
 
 def _simulated(spec: Specification, inputs: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.draws import in_words, sampler_in_words
 
 
 def answer(record: CalibrationRecord) -> list[str]:
@@ -20,11 +20,7 @@ def answer(record: CalibrationRecord) -> list[str]:
 
 def basis(fit: Fit) -> list[str]:
     """What the answer rests on."""
-    spec, emulated = fit.spec, fit.reality.emulated
-    source = "the simulator, called directly"
-    if emulated is not None:
-        form = emulated.emulation.settings
-        source = f"an emulator of {len(emulated.inputs):,} runs ({form.kernel} kernel, {form.mean} mean)"
+    spec, source, discrepancy = fit.spec, fit.reality.belief.description, fit.reality.discrepancy
     if spec.measurements is not None:
         bias = "with" if spec.biased else "without"
         count = len(spec.measurements)
@@ -33,4 +29,10 @@ def basis(fit: Fit) -> list[str]:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:
         sentence = f"It rests on {source}. With no measurements, it takes the simulator on trust."
+    if fit.sampler is not None:
+        sentence += f" The calibration was sampled by {sampler_in_words(fit.sampler)}."
+    if discrepancy is not None and discrepancy.held:
+        sentence += (
+            f" For want of a prior, the discrepancy's kernel is held at its own {in_words(discrepancy.held)}."
+        )
     return [" ".join([sentence, *fit.reality.approximations])]

@@ -16,7 +16,7 @@ from torch import Tensor
 from dcto_torch.design.evolution import candidates_over, differential_evolution
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
-from dcto_torch.gp.randomness import integers
+from dcto_torch.gp.randomness import lent_to_global
 from dcto_torch.models.botorch.calibrated import CalibratedModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme
@@ -48,9 +48,7 @@ def best_designs(
     if not len(baseline) and any(name in inspect.signature(rule).parameters for name in _NEEDS_DATA):
         return baseline[:, len(setting) :]
 
-    # BoTorch's samplers take their seeds from the global generator.
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(integers(2**31, (), generator)))
+    with lent_to_global(generator):
         acquisition = _built(
             rule, _believing(CalibratedModel(conditional), pending), baseline, design_spec, space.spec.outputs
         )

@@ -14,8 +14,9 @@ import torch
 from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
-from dcto_torch.inference.population import SIZE, follow
-from dcto_torch.models.emulator.runs import Emulated, emulate
+from dcto_torch.inference.following import SIZE, follow
+from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
@@ -196,7 +197,7 @@ class Campaign:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the campaign to one file. `load` gives back one that asks for the same next point."""
         # An emulator that no step has needed yet is not fitted just to be saved.
-        archive.write(path, "campaign", saving.pack(self._state, vars(self).get("_emulated")))
+        archive.write(path, "campaign", saving.pack(self._state, vars(self).get("_belief")))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file: the report of `result`, and the measured, pending and failed experiments."""
@@ -211,8 +212,8 @@ class Campaign:
         return "Campaign({} measured, {} pending, {} failed)".format(*counts)
 
     @cached_property
-    def _emulated(self) -> Emulated | None:
-        return emulate(self._state.log.start, self._state.settings.device)
+    def _belief(self) -> Belief:
+        return believe(self._state.log.start, self._state.settings.device)
 
     def _design(self) -> DesignRecord:
         state = self._state
@@ -223,7 +224,7 @@ class Campaign:
         return replace(design, findings=[*design.findings, *state.log.findings()])
 
     def _reality(self) -> Reality:
-        return Reality(self._spec, self._emulated, self._state.settings.device)
+        return Reality(self._spec, self._belief, self._state.settings.device)
 
     def _record(self, rows: pd.DataFrame, reason: str, answers: pd.DataFrame | None = None) -> None:
         log = self._state.log.with_results(rows, reason, answers)
@@ -247,10 +248,10 @@ class Campaign:
         return None
 
 
-def resumed(state: CampaignState, emulated: Emulated | None) -> Campaign:
-    """The campaign in that state. With `emulated`, the emulator is not fitted again."""
+def resumed(state: CampaignState, belief: Belief | None) -> Campaign:
+    """The campaign in that state. With a `belief`, the emulator is not fitted again."""
     campaign = Campaign.__new__(Campaign)
     campaign._resume(state, None)
-    if emulated is not None:
-        campaign._emulated = emulated
+    if belief is not None:
+        campaign._belief = belief
     return campaign

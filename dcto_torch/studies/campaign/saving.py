@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from dcto_torch.inference.population import Population
-from dcto_torch.models.emulator.runs import Emulated
+from dcto_torch.inference.following import Particles
+from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.campaign.log import ExperimentLog
 from dcto_torch.studies.campaign.state import CampaignState
@@ -22,13 +22,14 @@ from dcto_torch.version import __version__
 _TABLES = ("told", "pending", "failed")
 
 
-def pack(state: CampaignState, emulated: Emulated | None) -> dict[str, Any]:
+def pack(state: CampaignState, belief: Belief | None) -> dict[str, Any]:
     return {
         **{name: getattr(state.log, name) for name in _TABLES},
         "reasons": state.log.reasons,
         "problem": pack_problem(state.log.start),
         "witness": witness.of_simulator(state.log.start),
-        "emulator": emulated and pack_emulator(emulated),
+        "kernel witness": witness.of_kernel(state.log.start),
+        "emulator": pack_emulator(belief),
         "brief": pack_design_spec(state.design_spec),
         "at_given": state.at_given,
         "rule": pack_option(state.rule, "rule"),
@@ -40,9 +41,10 @@ def pack(state: CampaignState, emulated: Emulated | None) -> dict[str, Any]:
     }
 
 
-def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, Emulated | None]:
+def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, Belief | None]:
     start = unpack_problem(packed["problem"], supplies)
     witness.require_same_simulator(start, packed["witness"], supplies)
+    witness.require_same_kernel(start, packed.get("kernel witness"), supplies)
     settings = unpack_settings(packed["settings"], supplies.device)
     state = CampaignState(
         ExperimentLog(start, **{name: packed[name] for name in _TABLES}, reasons=packed["reasons"]),
@@ -54,11 +56,11 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, E
         packed["population"] and _unpack_population(packed["population"], settings.device),
     )
     with torch.no_grad():
-        emulated = packed["emulator"] and unpack_emulator(packed["emulator"], start, settings.device)
-    return state, emulated
+        belief = packed["emulator"] and unpack_emulator(packed["emulator"], start, settings.device, supplies)
+    return state, belief
 
 
-def _pack_population(population: Population) -> dict[str, Any]:
+def _pack_population(population: Particles) -> dict[str, Any]:
     return {
         "positions": as_array(population.positions),
         "log_density": as_array(population.log_density),
@@ -67,7 +69,7 @@ def _pack_population(population: Population) -> dict[str, Any]:
     }
 
 
-def _unpack_population(packed: dict[str, Any], device: torch.device) -> Population:
+def _unpack_population(packed: dict[str, Any], device: torch.device) -> Particles:
     # Another release may have other priors. A count that never matches has the particles weighed and moved.
     rows = packed["rows"] if packed["release"] == __version__ else -1
-    return Population(as_tensor(packed["positions"], device), as_tensor(packed["log_density"], device), rows)
+    return Particles(as_tensor(packed["positions"], device), as_tensor(packed["log_density"], device), rows)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from dcto_torch.inference.population import Population
+from dcto_torch.inference.following import Particles
 from dcto_torch.studies.campaign.log import ExperimentLog
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.settings import Settings
@@ -23,4 +23,4 @@ class CampaignState:
     rule: str | Callable[..., Any]
     settings: Settings
     asks: int = 0
-    population: Population | None = None
+    population: Particles | None = None

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 import torch
@@ -13,8 +15,11 @@ from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference import cut
+from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.parameters import Values, count_of
-from dcto_torch.inference.sampling import Chains, sample
+from dcto_torch.inference.population import Population
+from dcto_torch.inference.samplers import default_cap
+from dcto_torch.inference.stock import kernel_name
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Goals
@@ -43,6 +48,7 @@ def dcto(
     method: str = "dcto",
     *,
     gap: Gap | None = None,
+    sampler: Any = "auto",
     ess: int = 400,
     seed: int | None = None,
     device: Device = None,
@@ -56,16 +62,19 @@ def dcto(
         at: a table of the control settings at which the goals apply. By default they span the controls.
         method: "dcto", or "two-step": the overconfident baseline that plugs in point estimates.
         gap: a `Gap`, for the variance between the targets and what can be built.
+        sampler: as for `calibrate`. It moves the design, and the calibration too if one has to be made.
         ess: the bulk effective sample size to reach.
         seed: the same seed gives the same answer. With none, one is drawn and recorded.
         device: where the tensors live. A calibration stays on its own device.
         progress: show a bar. By default, only in a terminal or a notebook.
     """
     require_choice("method", method, ["dcto", "two-step"])
-    design_spec = DesignSpecification.checked(specified_by(problem_or_calibration), goals, at, gap)
-    calibration, settings = calibrated(
-        problem_or_calibration, Settings.checked(method, seed, ess, device), progress
-    )
+    spec = specified_by(problem_or_calibration)
+    design_spec = DesignSpecification.checked(spec, goals, at, gap)
+    settings = Settings.checked(method, seed, ess, device, sampler)
+    if not isinstance(sampler, str):
+        _refuse_listed_values(spec, kernel_name(sampler))
+    calibration, settings = calibrated(problem_or_calibration, settings, progress, sampler)
     with progress_bar(progress, "Designing") as bar, torch.no_grad():
         return Design(design_for(record_of(calibration), design_spec, settings, bar.update), calibration)
 
@@ -108,6 +117,7 @@ def design_for(
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
         expected=outlook.table(design_spec),
         findings=design_findings(outlook, design_spec),
+        sampler=chains.sampler,
     )
 
 
@@ -118,14 +128,19 @@ def specified_by(given: Problem | Calibration) -> Specification:
 
 
 def calibrated(
-    given: Problem | Calibration, settings: Settings, progress: bool | None
+    given: Problem | Calibration, settings: Settings, progress: bool | None, sampler: Any = "auto"
 ) -> tuple[Calibration, Settings]:
     """The calibration to build on, and the settings moved to its device."""
     if isinstance(given, Problem):
         given = calibrate(
-            given, ess=settings.ess, seed=settings.seed, device=settings.device, progress=progress
+            given,
+            sampler=sampler,
+            ess=settings.ess,
+            seed=settings.seed,
+            device=settings.device,
+            progress=progress,
         )
-    return given, Settings(settings.method, settings.seed, settings.ess, record_of(given).fit.settings.device)
+    return given, replace(settings, device=record_of(given).fit.settings.device)
 
 
 def paths_of(
@@ -161,13 +176,31 @@ def _sample_designs(
 
     generator, typical = settings.generator("design"), posterior.coordinates_of(recommended)
     if count_of(values) == 1:
-        return sample(posterior.density(values), report, settings.ess, None, generator, tick, typical)
+        return settings.sampler.sample(
+            posterior.density(values),
+            report,
+            settings.ess,
+            default_cap(settings.ess),
+            generator,
+            tick,
+            typical,
+        )
     target = posterior.chainwise(values, typical)
     fallback = typical.expand(count_of(values), -1)
     start = cut.resampled_start(target, fallback, generator)
     if cut.surrogate_misleads(target, start, generator):
         target = TargetDensity(target.density, target.density)
         start = cut.resampled_start(target, fallback, generator)
-    return cut.sample_cut(
-        target, start, report, settings.ess, generator, tick, lambda: posterior.traits(values, typical)
+    population = Population(
+        target, start, settings.sampler.mover(), generator, lambda: posterior.traits(values, typical)
     )
+    return cut.sample_cut(population, report, settings.ess, tick)
+
+
+def _refuse_listed_values(spec: Specification, sampler: str) -> None:
+    """At each step between two values, a kernel that tunes itself shrinks its moves without end."""
+    if listed := [variable.name for variable in spec.select(spec.design) if variable.levels is not None]:
+        raise InputError(
+            f'sampler={sampler} cannot move "{listed[0]}", which is a Choice or an Integer. Give '
+            f'sampler="auto" or "hmc" here. A calibration made with {sampler} can still be passed in.'
+        )

@@ -28,6 +28,7 @@ class DesignRecord:
     optimum: pd.DataFrame
     expected: pd.DataFrame
     findings: list[Finding]
+    sampler: str | None
     versions: dict[str, str] = field(default_factory=installed_versions)
 
     def verdict(self) -> list[Finding]:

@@ -40,6 +40,11 @@ class Design(Result):
         return self._record.settings.seed
 
     @property
+    def sampler(self) -> str | None:
+        """What moved the `draws`: "hmc", "jumps" if those were enough alone, or the name of a Pyro kernel."""
+        return self._record.sampler
+
+    @property
     def draws(self) -> pd.DataFrame:
         """The DCTO posterior: each row is a design, beside the calibration draw that it was drawn for.
 

@@ -20,6 +20,7 @@ def pack(design: DesignRecord) -> dict[str, Any]:
         "brief": pack_design_spec(design.design_spec),
         "settings": pack_settings(design.settings),
         "sampled": pack_draws(design.sampled),
+        "sampler": design.sampler,
         "given": pack_draws(design.given),
         "calibration": calibration.pack(design.calibration),
         "versions": design.versions,
@@ -37,6 +38,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> DesignRecord:
         optimum=packed["optimum"],
         expected=packed["expected"],
         findings=unpack_findings(packed["findings"]),
+        sampler=packed.get("sampler"),
         versions=packed["versions"],
     )
 

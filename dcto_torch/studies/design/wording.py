@@ -9,7 +9,7 @@ from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.design.outlook import tolerance
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.draws import in_words
+from dcto_torch.studies.draws import in_words, sampler_in_words
 
 
 def answer(record: DesignRecord) -> list[str]:
@@ -19,11 +19,14 @@ def answer(record: DesignRecord) -> list[str]:
         headline += ["The two-step method takes the calibration as certain, so its intervals are too narrow."]
     elif all(finding.code != "infeasible" for finding in record.findings):
         headline += [_whereabouts(record.optimum)]
+    (rests_on,) = basis(record.calibration.fit)
+    if record.sampler is not None:
+        rests_on += f" The design was sampled by {sampler_in_words(record.sampler)}."
     edges = _edges(spec, record.recommended)
     return [
         " ".join(headline),
         *edges,
-        *basis(record.calibration.fit),
+        rests_on,
         _key(spec, record.design_spec),
     ]
 

@@ -1,36 +1,72 @@
-"""A fitted emulator as plain data."""
+"""A fitted emulator as plain data: its form, the raw parameters of its GPyTorch model, and any basis."""
 
 from typing import Any
 
 import torch
 
-from dcto_torch.gp.regression import EmulatorSettings, condition_on_runs
-from dcto_torch.models.emulator.runs import Emulated, emulate
-from dcto_torch.models.emulator.series import TimeBasis
+from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.modules import raw_parameters
+from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.form import Form
+from dcto_torch.models.emulator.runs import GPEmulator
+from dcto_torch.models.emulator.series import SeriesEmulator
+from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.saving.plain import as_array, as_arrays, as_tensors
+from dcto_torch.studies.saving.plain import as_arrays, as_tensor, as_tensors
+from dcto_torch.studies.saving.supplies import Supplies
 
-_EMULATOR_WORDS, _EMULATOR_TENSORS = ("kernel", "mean", "power"), ("variance", "roughness", "nugget")
 _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
 
 
-def pack_emulator(emulated: Emulated) -> dict[str, Any]:
-    settings, basis = emulated.emulation.settings, emulated.basis
-    packed = {name: getattr(settings, name) for name in _EMULATOR_WORDS}
-    packed |= {name: as_array(getattr(settings, name)) for name in _EMULATOR_TENSORS}
-    if basis is not None:
+def pack_emulator(belief: Belief | None) -> dict[str, Any] | None:
+    """None where nothing was fitted. A kernel or a mean of the user's own has no name."""
+    if isinstance(belief, SeriesEmulator):
         # The hyperparameters belong to this basis, and not to one that is computed again.
-        packed["basis"] = {name: as_array(getattr(basis, name)) for name in _BASIS_TENSORS}
-        packed["basis"] |= as_arrays({"inputs": emulated.inputs, "coefficients": emulated.outputs})
-    return packed
+        inputs, coefficients = belief.coefficients.gp.data
+        basis = {name: getattr(belief.basis, name) for name in _BASIS_TENSORS}
+        basis |= {"inputs": inputs, "coefficients": coefficients}
+        return _pack_gp(belief.coefficients) | {"basis": as_arrays(basis)}
+    return _pack_gp(belief) if isinstance(belief, GPEmulator) else None
 
 
-def unpack_emulator(packed: dict[str, Any], spec: Specification, device: torch.device) -> Emulated | None:
-    tensors = as_tensors({name: packed[name] for name in _EMULATOR_TENSORS}, device)
-    settings = EmulatorSettings(packed["kernel"], packed["mean"], packed["power"], **tensors)
-    if "basis" not in packed:
-        return emulate(spec, device, settings)
-    stored = as_tensors(packed["basis"], device)
-    inputs, outputs = stored.pop("inputs"), stored.pop("coefficients")
-    basis = TimeBasis(spec.inputs.index(str(spec.series)), **stored)
-    return Emulated(condition_on_runs(settings, inputs, outputs), inputs, outputs, basis)
+def unpack_emulator(
+    packed: dict[str, Any], spec: Specification, device: torch.device, supplies: Supplies
+) -> Belief:
+    assert spec.runs is not None
+    kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
+    form = Form(kernel, mean, packed["power"], spec.timeless_inputs)
+    if spec.series is None:
+        data = spec.input_tensor(spec.runs, spec.inputs, device), spec.output_tensor(spec.runs, device)
+        return GPEmulator(form, _unpack_gp(packed, form.model(*data), form, supplies), spec.runs)
+    basis = as_tensors(packed["basis"], device)
+    gp = _unpack_gp(packed, form.model(basis.pop("inputs"), basis.pop("coefficients")), form, supplies)
+    return SeriesEmulator(
+        spec, TimeBasis(spec.inputs.index(spec.series), **basis), GPEmulator(form, gp, spec.runs)
+    )
+
+
+def _pack_gp(emulator: GPEmulator) -> dict[str, Any]:
+    form = emulator.form
+    kernel, mean = (part if isinstance(part, str) else None for part in (form.kernel, form.mean))
+    return {
+        "kernel": kernel,
+        "mean": mean,
+        "power": form.power,
+        "parameters": as_arrays(raw_parameters(emulator.gp)),
+    }
+
+
+def _unpack_gp(packed: dict[str, Any], blank: BatchGP, form: Form, supplies: Supplies) -> BatchGP:
+    device = blank.nugget.device
+    if "parameters" not in packed:
+        # Format 1 holds the values of a kernel of ours.
+        variance, roughness, nugget = (
+            as_tensor(packed[name], device) for name in ("variance", "roughness", "nugget")
+        )
+        return BatchGP(form.named(variance, roughness), nugget, blank.trend, None, *blank.data)
+    raw = as_tensors(packed["parameters"], device)
+    if {name: each.shape for name, each in blank.named_parameters()} != {n: v.shape for n, v in raw.items()}:
+        if not supplies.used:
+            raise ValueError("the emulator's parameters do not suit its form")
+        raise supplies.other_form("has other hyperparameters")
+    return blank.with_raw(raw)

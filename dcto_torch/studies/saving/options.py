@@ -5,8 +5,12 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch.distributions import Distribution
 
+from dcto_torch.gp.modules import module_name
+from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
 from dcto_torch.problem.options import Discrepancy, Emulator, Gap
 from dcto_torch.problem.variables import Choice, Integer, Linear, Varying
@@ -41,6 +45,8 @@ def pack_option(value: Any, place: str = "") -> Any:
     if isinstance(value, Mapping):
         prefix = f"{place}." if place else ""
         return {"by name": {key: pack_option(item, f"{prefix}{key}") for key, item in value.items()}}
+    if isinstance(value, Kernel | Mean) or (place == "emulator" and is_botorch_model(value)):
+        return {"missing module": place, "name": module_name(value)}
     if callable(value):
         return {"missing function": place.replace(".", "_"), "name": function_name(value)}
     if hasattr(value, "tolist"):
@@ -58,6 +64,14 @@ def unpack_option(packed: Any, supplies: Supplies) -> Any:
             return supplies.prior(place, name)
         case {"missing function": "simulator" | "discrepancy_mean" | "rule" as argument, "name": name}:
             return supplies.function(argument, name)
+        case {
+            "missing module": "emulator"
+            | "emulator.kernel"
+            | "emulator.mean"
+            | "discrepancy.kernel" as place,
+            "name": name,
+        }:
+            return supplies.module(place, name)
         case {"class": name, "fields": parts}:
             return _CLASSES[name](**{key: unpack_option(part, supplies) for key, part in parts.items()})
         case {"by name": items}:

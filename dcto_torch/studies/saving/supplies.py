@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+
 from dcto_torch.errors import InputError
+from dcto_torch.problem.fitted_model import is_botorch_model
+from dcto_torch.problem.options import Discrepancy, Emulator
 
 
 @dataclass
@@ -16,6 +21,8 @@ class Supplies:
     discrepancy_mean: Any
     priors: Mapping[str, Any]
     rule: Any
+    emulator: Any
+    discrepancy: Any
     device: Any
     used: list[str] = field(default_factory=list)
 
@@ -29,6 +36,25 @@ class Supplies:
     def prior(self, place: str, name: str) -> Any:
         what, example = f'a {name} as the prior of "{place}"', f'priors={{"{place}": ...}}'
         return self._given(self.priors.get(place), "priors", what, example)
+
+    def module(self, place: str, name: str) -> Any:
+        """A fitted model at "emulator", or a kernel or a mean at a place such as "emulator.kernel"."""
+        argument, _, part = place.partition(".")
+        given, options = getattr(self, argument), argument.capitalize()
+        if isinstance(given, Emulator | Discrepancy):
+            given = getattr(given, part, None)
+        is_right = (
+            isinstance(given, {"kernel": Kernel, "mean": Mean}[part]) if part else is_botorch_model(given)
+        )
+        example = f"{argument}={options}({part}=...)" if part else f"{argument}=model"
+        role = place.replace(".", "'s ")
+        return self._given(given if is_right else None, argument, f"a {name} as the {role}", example)
+
+    def other_form(self, fault: str) -> InputError:
+        return InputError(
+            f"The {' and '.join(self.used)} passed to load {fault} than {self.archive} was made with. "
+            "Pass what it was saved with."
+        )
 
     def _given(self, value: Any, argument: str, what: str, example: str) -> Any:
         if value is None:

@@ -3,9 +3,9 @@ import math
 import pytest
 import torch
 
-from dcto_torch.inference import population
+from dcto_torch.inference import following
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.population import follow
+from dcto_torch.inference.following import follow
 
 
 def seeded(seed):
@@ -23,7 +23,7 @@ def measured(values, sd, dimensions):
 
 @pytest.mark.parametrize("dimensions", [1, 12])
 def test_the_particles_track_a_known_posterior_without_starting_again(dimensions, monkeypatch):
-    monkeypatch.setattr(population, "_cold_start", None)
+    monkeypatch.setattr(following, "_cold_start", None)
     pooled = []
     for seed in range(4):
         particles, generator = None, seeded(seed)

@@ -6,44 +6,41 @@ import pandas as pd
 import pytest
 
 import dcto_torch as dt
-from dcto_torch.gp import regression as emulator
 from dcto_torch.models import parameters
-from dcto_torch.models.emulator import runs
+from dcto_torch.models.emulator import choice, form
 from dcto_torch.problem import priors
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.storage import archive
 
 FIXTURE = Path(__file__).with_name("format_1.dcto")
-EXPECTED = json.loads(FIXTURE.with_suffix(".json").read_text())
 
 
-def assert_opens_whole():
-    best = dt.load(FIXTURE)
-    assert best.recommended == EXPECTED["recommended"]
-    assert best.summary()["mean"].to_dict() == pytest.approx(EXPECTED["means"])
-    assert [finding.code for finding in best.verdict()] == EXPECTED["findings"]
+def assert_opens_whole(path=FIXTURE):
+    best, expected = dt.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert best.recommended == expected["recommended"]
+    assert best.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+    assert [finding.code for finding in best.verdict()] == expected["findings"]
     assert (len(best.calibration.problem.runs), len(best.calibration.problem.measurements)) == (50, 12)
-    for of, columns in EXPECTED["predictions"].items():
-        predicted = best.calibration.predict(EXPECTED["points"], of)
+    for of, columns in expected["predictions"].items():
+        predicted = best.calibration.predict(expected["points"], of)
         pd.testing.assert_frame_equal(predicted, pd.DataFrame(columns), rtol=1e-5, atol=1e-6)
 
 
-def test_an_archive_of_format_1_opens_whole():
-    assert_opens_whole()
+@pytest.mark.parametrize("number", range(1, archive.FORMAT + 1))
+def test_an_archive_of_each_format_opens_whole(number):
+    assert_opens_whole(FIXTURE.with_name(f"format_{number}.dcto"))
 
 
 def test_it_does_so_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(monkeypatch):
     for name in ("_DISCREPANCY_VARIANCE", "_DISCREPANCY_ROUGHNESS", "_NOISE_VARIANCE", "FRACTION"):
         monkeypatch.setattr(parameters, name, priors.log_normal(7.0, 0.1))
     monkeypatch.setattr(Scaling, "to_standard", lambda *_: Scaling((5.0,), (9.0,)))
-    monkeypatch.setattr(runs, "fit_emulator", None)
+    monkeypatch.setattr(choice, "fit_emulator", None)
     assert_opens_whole()
 
 
 def test_a_model_that_no_longer_predicts_the_same_is_a_finding(monkeypatch):
-    monkeypatch.setattr(
-        emulator, "family_named", lambda _, power, f=emulator.family_named: f("matern32", power)
-    )
+    monkeypatch.setattr(form, "family_named", lambda _, power, f=form.family_named: f("matern32", power))
     assert dt.load(FIXTURE).verdict()[0].code == "model-changed"
 
 

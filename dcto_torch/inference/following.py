@@ -1,0 +1,76 @@
+"""A few posterior draws that follow the measurements: reweight, resample, move (Chopin 2002)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.modes import find_modes
+from dcto_torch.inference.population import Population, Trajectories, is_steady
+from dcto_torch.inference.proposal import geometry_of_modes, tempered
+from dcto_torch.inference.transitions import State, TargetDensity
+
+SIZE = 96
+# A population with a smaller effective sample size no longer knows where the posterior lies.
+_LEAST_ESS = 8
+# The share of particles that may still sit where they started.
+_MEMORY = 0.3
+_MOST_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class Particles:
+    """`particles x parameters` coordinates, and their log density given the first `rows` measurements."""
+
+    positions: Tensor
+    log_density: Tensor
+    rows: int
+
+
+def follow(earlier: Particles | None, density: Density, rows: int, generator: torch.Generator) -> Particles:
+    """Draws of `density`, the posterior given `rows` measurements, starting from `earlier` ones."""
+    if earlier is None or earlier.positions.shape[-1] != density.dimensions:
+        # Every prior is a standard normal in these coordinates, or close to one.
+        positions = normal((SIZE, density.dimensions), generator)
+        earlier = Particles(positions, positions.square().sum(-1) / -2, -1)
+    if earlier.rows == rows or density.dimensions == 0:
+        return earlier
+    log_weights = (density(earlier.positions) - earlier.log_density).nan_to_num(
+        -math.inf, -math.inf, -math.inf
+    )
+    weights = log_weights.softmax(0)
+    if 1 / weights.square().sum() >= _LEAST_ESS:
+        start = earlier.positions[_systematic(weights, SIZE, generator)]
+    else:
+        start = _cold_start(density, generator)
+    state = settle(TargetDensity(density, density), start, generator)
+    return Particles(state.position, state.log_density, rows)
+
+
+def settle(target: TargetDensity, start: Tensor, generator: torch.Generator) -> State:
+    """Move the particles until most have left their start, and their log densities have stopped rising."""
+    population, memory = Population(target, start, Trajectories(), generator), 1.0
+    for _ in range(_MOST_ROUNDS):
+        before = population.state
+        memory *= population.advance()
+        if memory < _MEMORY and is_steady(before, population.state):
+            break
+    return population.state
+
+
+def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Indices in proportion to the weights, with less noise than independent picks have."""
+    marks = (torch.arange(count, device=weights.device) + uniform((1,), generator)) / count
+    totals = weights.cumsum(0)
+    return torch.searchsorted(totals / totals[-1], marks).clamp(max=len(weights) - 1)
+
+
+def _cold_start(density: Density, generator: torch.Generator) -> Tensor:
+    """Find the modes afresh, and draw around them by importance."""
+    proposal = geometry_of_modes(find_modes(density, 16, generator)).proposal
+    positions = proposal.sample((4 * SIZE,), generator)
+    weights = tempered(density(positions) - proposal.log_prob(positions), SIZE / 4)
+    return positions[_systematic(weights, SIZE, generator)]

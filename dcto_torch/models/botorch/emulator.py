@@ -1,0 +1,114 @@
+"""The emulator as a BoTorch model that is a GPyTorch exact GP too."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.source import Source
+from dcto_torch.models.botorch.base import Functions, draw_paths
+from dcto_torch.models.botorch.gaussian import GaussianModel, GaussianView
+from dcto_torch.models.botorch.moments import Moments, side_by_side
+from dcto_torch.models.emulator.runs import GPEmulator, conditioned
+from dcto_torch.models.emulator.series import SeriesEmulator, SeriesSource
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.variables import sobol
+
+_SUPPORT = 256
+
+
+@dataclass(frozen=True)
+class _Emulated:
+    """A `Gaussian`: the simulator's smooth part, with the nugget as the error of a new run."""
+
+    source: Source
+    dimensions: int
+
+    @property
+    def noise(self) -> Tensor:
+        return self.source.nugget
+
+    def by_output(self, points: Tensor) -> Moments:
+        at = self.source.locate(Points.of(points))
+        shape = (*points.shape[:-2], len(self.noise), points.shape[-2])
+        return at.mean.expand(shape), self.source.covariance(at, at).expand(*shape, shape[-1])
+
+    def moments(self, points: Tensor) -> Moments:
+        mean, covariance = self.by_output(points)
+        return mean.mT.flatten(-2), side_by_side(covariance)
+
+    def functions(self, count: int, generator: torch.Generator) -> Functions:
+        support = Points.of(sobol(_SUPPORT, self.dimensions, generator.device))
+        path = self.source.draw(count, generator, support)
+        return lambda points: path(Points.of(points)).expand(*points.shape[:-3], count, -1, points.shape[-2])
+
+
+class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
+    """The emulator over the controls, the design variables and the calibration parameters.
+
+    `posterior` is in physical units. A call is GPyTorch's: it takes inputs scaled to the span of the runs,
+    and gives a batch of outputs, standardised over the runs. Both follow any change to the hyperparameters,
+    which are a copy of the fit's.
+
+    For a series, the kernel and the training data are those of the SVD coefficients. A call without the time
+    gives the coefficients.
+    """
+
+    def __init__(self, spec: Specification, belief: GPEmulator | SeriesEmulator) -> None:
+        runs = belief.coefficients if isinstance(belief, SeriesEmulator) else belief
+        own = runs.gp.with_raw({})
+        BatchGP.__init__(self, own.kernel, own.nugget, own.trend, own.mean_module, *own.data)
+        self.likelihood = own.likelihood
+        self._set_up(spec, spec.inputs, own.nugget.device)
+        # In a tuple, so that it does not count among this model's own modules.
+        self._fitted, self._basis = (runs.gp,), belief.basis if isinstance(belief, SeriesEmulator) else None
+        self._state, self._emulated = self._snapshot(), _Emulated(belief.source, len(spec.inputs))
+
+    def __call__(self, *arguments: Any, **options: Any) -> MultivariateNormal:
+        if self._basis is None or self.training or arguments[0].shape[-1] != len(self._names):
+            return BatchGP.__call__(self, *arguments, **options)
+        x = arguments[0].to(self._device, torch.float64)
+        # As in GPyTorch, the last batch axis of the points is that of the outputs.
+        mean, covariance = self._gaussian.by_output(x if x.dim() > 2 else x.unsqueeze(0))
+        mean, covariance = (
+            part.expand(*part.shape[: -last - 2], len(self._shown), *part.shape[-last - 1 :])
+            .diagonal(dim1=-last - 2, dim2=-last - 1)
+            .movedim(-1, -last - 1)
+            for last, part in ((1, mean), (2, covariance))
+        )
+        return MultivariateNormal(mean.to(self._like), to_linear_operator(covariance.to(self._like)))
+
+    @property
+    def _gaussian(self) -> _Emulated:
+        now = self._snapshot()
+        if not all(torch.equal(*pair) for pair in zip(now.values(), self._state.values(), strict=True)):
+            *raw, inputs, outputs = now.items()
+            process = conditioned(self._fitted[0].with_raw(dict(raw), inputs[1], outputs[1])).process
+            source = process if self._basis is None else SeriesSource(self._basis, process)
+            self._state, self._emulated = now, replace(self._emulated, source=source)
+        return self._emulated
+
+    def _snapshot(self) -> dict[str, Tensor]:
+        """All that the belief depends on: the raw parameters, then the training data."""
+        parts: dict[str, Tensor] = {
+            name: self.get_parameter(name) for name, _ in self._fitted[0].named_parameters()
+        }
+        parts |= dict(zip(("inputs", "outputs"), self.data, strict=True))
+        return {
+            name: part.detach().to(self._device, torch.float64, copy=True) for name, part in parts.items()
+        }
+
+    def _with(self, **changes: Any) -> Any:
+        """A call would know nothing of the changes, so what comes back is only a BoTorch model."""
+        view = self._viewed_as(GaussianView(self._gaussian, self._spec, self._names, self._device))
+        return view._with(**changes)
+
+
+# Or BoTorch would take it for a plain exact GP, and draw on the wrong scale.
+DrawMatheronPaths.register(EmulatorModel)(draw_paths)

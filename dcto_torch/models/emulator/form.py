@@ -1,0 +1,79 @@
+"""The form of an emulator: its kernel and its mean, each one of ours or the user's own."""
+
+from dataclasses import dataclass
+
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from dcto_torch.gp.adoption import adopted_kernel, adopted_mean
+from dcto_torch.gp.factored import FactoredCovariance, factored
+from dcto_torch.gp.families import family_named
+from dcto_torch.gp.kernels import named_kernel
+from dcto_torch.gp.marginal_likelihood import FactoredLikelihood, GeneralLikelihood, MarginalLikelihood
+from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.modules import module_name
+from dcto_torch.gp.trend import Trend
+from dcto_torch.problem.options import MEANS
+
+# On standardised outputs and inputs centred in [-1, 1], this hardly restrains a coefficient.
+_TREND_SD = 2.0
+# Where a fit starts: the sum of the inputs' β, and the nugget.
+_FIRST_ROUGHNESS, _FIRST_NUGGET = 3.0, 1e-3
+
+
+@dataclass(frozen=True)
+class Form:
+    """`inputs` names what the kernel and the mean are functions of."""
+
+    kernel: str | Kernel
+    mean: str | Mean
+    power: float
+    inputs: tuple[str, ...]
+
+    def __str__(self) -> str:
+        kernel = f"{self.kernel} kernel" if isinstance(self.kernel, str) else module_name(self.kernel)
+        return f"{kernel}, {f'{self.mean} mean' if isinstance(self.mean, str) else module_name(self.mean)}"
+
+    def model(self, inputs: Tensor, outputs: Tensor, start: BatchGP | None = None) -> BatchGP:
+        """The GPs of this form, not yet fitted. They take what they can from the `start` of another form."""
+        ones = inputs.new_ones(len(outputs))
+        if isinstance(self.mean, str):
+            trend, mean = Trend(MEANS.index(self.mean), _TREND_SD), None
+        else:
+            trend, mean = (
+                None,
+                start.mean_module
+                if start
+                else adopted_mean(self.mean, self.inputs, ones, "The emulator's mean"),
+            )
+        nugget = start.nugget if start else _FIRST_NUGGET * ones
+        return BatchGP(self._kernel(ones, start), nugget, trend, mean, inputs, outputs)
+
+    def likelihood(self, start: BatchGP, fixed_nugget: float | None) -> MarginalLikelihood:
+        """The written-out one knows only our own forms: a user's kernel brings priors and constraints."""
+        if isinstance(self.kernel, str) and isinstance(self.mean, str):
+            return FactoredLikelihood(start, self.factored(start), fixed_nugget)
+        return GeneralLikelihood(start, fixed_nugget)
+
+    def factored(self, gp: BatchGP) -> FactoredCovariance:
+        """The variances and roughnesses of a kernel of ours."""
+        kernel = factored(gp.kernel, len(self.inputs))
+        assert kernel is not None
+        return kernel
+
+    def named(self, variance: Tensor, roughness: Tensor) -> Kernel:
+        return named_kernel(family_named(str(self.kernel), self.power), variance, roughness)
+
+    def _kernel(self, ones: Tensor, start: BatchGP | None) -> Kernel:
+        if not isinstance(self.kernel, str):
+            return (
+                start.kernel
+                if start
+                else adopted_kernel(self.kernel, self.inputs, ones, "The emulator's kernel")
+            )
+        if start is None:
+            dimensions = len(self.inputs)
+            return self.named(ones, ones.new_full((len(ones), dimensions), _FIRST_ROUGHNESS / dimensions))
+        earlier = self.factored(start)
+        return self.named(earlier.variance, earlier.roughness)

@@ -1,0 +1,112 @@
+"""The posterior of a calibration as a Pyro model, in physical units."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro
+import torch
+from pyro.distributions import Normal, TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from dcto_torch.gp.points import Points
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.posterior import log_likelihood, log_unit_jacobian
+from dcto_torch.models.reality import Reality
+from dcto_torch.problem import priors
+from dcto_torch.problem.priors import Prior
+
+# A coordinate is then within the stretch where every prior's quantile function is finite.
+_TAIL = 1e-12
+
+
+class SitePrior(TorchDistribution):
+    """One of our priors as a Pyro distribution. It draws from the global generator, as Pyro's own do."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+
+    def __init__(self, prior: Prior, device: torch.device, batch_shape: Sequence[int] = ()) -> None:
+        self.prior, self.device = prior, device
+        super().__init__(torch.Size(batch_shape), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return priors.constraint_between(*self.prior.bounds)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SitePrior":
+        return SitePrior(self.prior, self.device, batch_shape)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shares = torch.rand((*sample_shape, *self.batch_shape), dtype=torch.float64, device=self.device)
+        return self.prior.quantiles(shares.clamp(_TAIL, 1 - _TAIL))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        low, high = self.prior.bounds
+        density = self.prior.log_prob(value.to(torch.float64))
+        return density.masked_fill((value < low) | (value > high), -math.inf).expand(
+            np.broadcast_shapes(value.shape, self.batch_shape)
+        )
+
+
+class PyroModel:
+    """A site for each row of the summary, and the factor "measurements" for their likelihood.
+
+    A `Varying` parameter is drawn through the site `name_weights`, and its rows are deterministic sites.
+    `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
+    """
+
+    def __init__(self, reality: Reality) -> None:
+        self.reality, self._to_physical = reality, log_unit_jacobian(reality)
+        self._priors = {
+            each.label: SitePrior(each.prior.then(each.to_reported), reality.device)
+            for group in reality.parameters.groups.values()
+            for each in group
+            if each.prior is not None and each.label is not None
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PyroModel, (self.reality,)
+
+    def __call__(self) -> dict[str, Tensor]:
+        """Returns the parameters by name."""
+        reality, spec = self.reality, self.reality.spec
+        zero = torch.zeros((), dtype=torch.float64, device=reality.device)
+        drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
+        weights = {
+            name: pyro.sample(f"{name}_weights", Normal(zero, 1).expand([len(field.knots)]).to_event(1)).to(
+                zero
+            )
+            for name, field in reality.fields.items()
+        }
+        batch = np.broadcast_shapes(
+            *(v.shape for v in drawn.values()), *(w.shape[:-1] for w in weights.values())
+        )
+        values = {f"field/{name}": each.expand(*batch, -1) for name, each in weights.items()}
+        for name, group in reality.parameters.groups.items():
+            if name not in values:
+                columns = [
+                    p.report.inv(drawn[p.label]) if p.label in drawn else zero + p.offset for p in group
+                ]
+                values[name] = (
+                    torch.stack([c.expand(batch) for c in columns], -1)
+                    if group
+                    else zero.new_zeros(*batch, 0)
+                )
+        values = {
+            name: value.reshape(math.prod(batch), -1 if value.numel() else 0)
+            for name, value in values.items()
+        }
+        shown = {label: value.reshape(batch) for label, value in reality.report(values).items()}
+        for label in [label for label in shown if label not in drawn]:
+            pyro.deterministic(label, shown[label], event_dim=0)
+        # `Predictive` masks the densities, and then they need not be worked out.
+        if pyro.poutine.get_mask() is not False:
+            pyro.factor("measurements", log_likelihood(reality, values).reshape(batch) + self._to_physical)
+        elif reality.observations is not None:
+            means = Conditional(reality, values).expectation()(Points.of(reality.observations.sites))
+            rows = spec.output_scaling.unscale(means[..., reality.observations.site_of_row].mT)
+            for output, mean in zip(spec.outputs, rows.unbind(-1), strict=True):
+                pyro.deterministic(f"{output}_mean", mean.reshape(*batch, -1), event_dim=1)
+        return shown
