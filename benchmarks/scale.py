@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import resource
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -92,6 +93,25 @@ def aluminium_row(seed):
     return figures
 
 
+def unbiased_aluminium_row(seed):
+    problem = aluminium(DATA).replace(discrepancy=False)
+    fit, seconds = timed(dt.calibrate, problem, max_seconds=600, seed=seed, progress=True)
+    print(fit, flush=True)
+    return {"CPU s": seconds, "least ESS": fit.summary()["ess"].min(), "R-hat": fit.summary()["r_hat"].max()}
+
+
+def budget_row(verb):
+    """Work of minutes, in five seconds of the wall clock."""
+    problem = aluminium(DATA)
+    if verb == "dcto":
+        problem = synthetic(**BASE | {"outputs": 10})[0].replace(controls=["x1"], design=["x2"])
+    goals = [{problem.outputs[0]: dt.Minimize()}] * (verb == "dcto")
+    # Naming the verb imports it, which is not timed.
+    call, began = getattr(dt, verb), time.monotonic()
+    result = call(problem, *goals, max_seconds=5, seed=0)
+    return {"wall s": time.monotonic() - began, "findings": sorted({each.code for each in result.verdict()})}
+
+
 def report(function, **arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
         row = pool.submit(function, **arguments).result()
@@ -108,6 +128,8 @@ def main():
         "prediction": [(prediction_row, {"points": points}) for points in (10_000, 100_000)],
         "large": [(growth_row, sizes) for sizes in LARGE],
         "aluminium": [(aluminium_row, {"seed": seed}) for seed in range(3)],
+        "unbiased": [(unbiased_aluminium_row, {"seed": 0})],
+        "budget": [(budget_row, {"verb": verb}) for verb in ("calibrate", "dcto")],
     }
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))

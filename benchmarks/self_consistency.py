@@ -27,7 +27,7 @@ def runs(count, seed):
     return table.assign(y=simulator(**table))
 
 
-def repeat(kind, seed):
+def repeat(kind, sampler, seed):
     random = np.random.default_rng(seed)
     truth, x = random.uniform(LOW, HIGH), np.r_[0, random.uniform(size=8), 1]
     if kind == "eight runs":
@@ -51,17 +51,17 @@ def repeat(kind, seed):
         discrepancy=discrepancy,
         **source,
     )
-    return {"rank": float((dt.calibrate(problem, seed=seed).draws["t"] < truth).mean())}
+    return {"rank": float((dt.calibrate(problem, sampler=sampler, seed=seed).draws["t"] < truth).mean())}
 
 
 def main():
     arguments = parser(__doc__, 200)
     arguments.add_argument("--kinds", nargs="+", default=["direct", "emulator", "eight runs"])
+    arguments.add_argument("--sampler", default="auto", choices=["auto", "hmc", "smc"])
     options = arguments.parse_args()
     for kind in options.kinds:
-        ranks = run_all(repeat, [{"kind": kind, "seed": seed} for seed in range(options.repeats)], options)[
-            "rank"
-        ]
+        jobs = [{"kind": kind, "sampler": options.sampler, "seed": seed} for seed in range(options.repeats)]
+        ranks = run_all(repeat, jobs, options)["rank"]
         counts = np.histogram(ranks, bins=10, range=(0, 1))[0]
         print(
             f"{kind}: ranks by tenth {counts.tolist()}, chi-squared p = "

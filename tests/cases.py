@@ -5,6 +5,9 @@ import pandas as pd
 import torch
 
 import dcto_torch as dt
+from dcto_torch.inference.chains import Task, last_of
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.samplers import sampler_for
 from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
@@ -70,3 +73,27 @@ def coordinates(reality, count, seed=0, spread=0.7):
 
 def codes(result):
     return [finding.code for finding in result.verdict()]
+
+
+def chains_of(density, sampler="auto", ess=1000, most=4000, seed=0):
+    task = Task(density, lambda u: u.movedim(-1, 0), ess, most, torch.Generator().manual_seed(seed))
+    return last_of(sampler_for(sampler).stages(task), task)
+
+
+def mixture(modes, dimensions, seed, widest=0.03):
+    """A density of Gaussians with sds from 0.02 up, anywhere in the prior; their centres and shares."""
+    random = np.random.default_rng(seed)
+    centres, sds, weights = map(
+        torch.tensor,
+        (
+            random.normal(size=(modes, dimensions)),
+            *random.uniform([[0.02], [1]], [[widest], [4]], (2, modes)),
+        ),
+    )
+    shares = weights / weights.sum()
+
+    def log_density(u):
+        squares = (u.unsqueeze(-2) - centres).square().sum(-1) / sds**2
+        return (shares.log() - dimensions * sds.log() - squares / 2).logsumexp(-1)
+
+    return Density(log_density, dimensions), centres, shares

@@ -7,6 +7,9 @@ from typing import Any
 
 from dcto_torch.findings import Finding
 
+SIGNALS: list[int] = []
+"""Those that have interrupted this command. A fit that is interrupted still gives what it has."""
+
 
 @dataclass(frozen=True)
 class Answer:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from dcto_torch.cli.answer import Answer
+from dcto_torch.cli.answer import SIGNALS, Answer
 from dcto_torch.cli.arguments import parser
 from dcto_torch.errors import InputError
 
@@ -26,7 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             # A console that cannot show a column's name is no reason to lose the answer.
             stream.reconfigure(errors="backslashreplace")
-    received: list[int] = []
+    received = SIGNALS
+    received.clear()
     try:
         # A simulator that prints must not spoil the result that a program reads from standard output.
         with _interruptible(received), redirect_stdout(sys.stderr), warnings.catch_warnings():
@@ -49,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, MemoryError):
             return _fail("out of memory. Use fewer runs or measurements, or a larger machine.", 1)
         raise
-    return 0
+    return _fail("interrupted. The results hold what had been sampled.", 128 + received[0]) if received else 0
 
 
 def _command(name: str) -> Callable[[Namespace], Answer]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.gp.randomness import integers, uniform
 from dcto_torch.problem.variables import sobol
 
@@ -41,7 +42,7 @@ def differential_evolution(
         spread = (population[: size // 2 + 1] - population[0]).abs().div(tolerance).amax((0, 2))
         if settled is not None:
             spread = spread.masked_fill(settled, 0)
-        if (spread.max() if thorough else spread.quantile(0.97)) < 1:
+        if (spread.max() if thorough else spread.quantile(0.97)) < 1 or clock.expired():
             break
         trial = _offspring(population, generator)
         if settled is not None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.design.evolution import differential_evolution, ranking
 from dcto_torch.design.sqp import Measure, sqp
 
@@ -71,7 +72,7 @@ class Search:
         `seeds` are `candidates x 1 x d`, with their `measures`. At most `starts` basins are followed.
         """
         ends = self.descend(seeds, measures, starts)
-        if 0 < math.prod(self.counts) <= MOST_ENUMERATED:
+        if 0 < math.prod(self.counts) <= MOST_ENUMERATED or clock.expired():
             return ends.points
         listed = max(self.counts) > 1
         rugged = (_distinct(ends.measures, measures) > _RUGGED) | listed
@@ -95,7 +96,7 @@ class Search:
         first = ranking(*self.scores(measures))[:1, :, None]
         points = seeds.expand(-1, measures.shape[1], -1).take_along_dim(first, 0)
         ends = Ends(points, measures.take_along_dim(first, 0), torch.zeros_like(first[0, :, 0]).bool())
-        if not self._free:
+        if not self._free or clock.expired():
             return ends
         return self._improved(ends, seeds[:, 0][_basins(seeds[:, 0], measures, starts)], measures)
 

@@ -10,6 +10,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.design.evolution import IDLE
 from dcto_torch.gp.algebra import identity_like, inverse_root, times
 
@@ -50,7 +51,8 @@ def sqp(
         )
         length, feasible = step.abs().amax(-1), (value[..., 1:] <= 0).all(-1)
         moving &= length > torch.where(feasible, tolerance, 1e-8)
-        if not moving.any():
+        clock.check()
+        if not moving.any() or clock.expired():
             break
         trial, rows = position.clone(), moving.any(-1)
         trial[..., free] = _on_faces(here + step)

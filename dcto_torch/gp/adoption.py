@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel, RFFKernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from dcto_torch.gp.modules import dense, for_each_output, raw_parameters, substi
 from dcto_torch.gp.randomness import generator_for, uniform
 
 _PROBE_POINTS = 7
+_APPROXIMATE = (GridKernel, InducingPointKernel, RFFKernel)
 
 
 def adopted_kernel(given: Kernel, inputs: Sequence[str], like: Tensor, what: str) -> ScaleKernel:
@@ -24,6 +25,11 @@ def adopted_kernel(given: Kernel, inputs: Sequence[str], like: Tensor, what: str
     kernel, points = copy.deepcopy(given).to(like), _probe(inputs, like)
     if len(kernel.batch_shape):
         raise InputError(f"{what} has a batch_shape. Give it without one: each output gets its own copy.")
+    if any(isinstance(each, _APPROXIMATE) for each in kernel.modules()):
+        raise InputError(
+            f"{what} is an approximation of another kernel, with random or fitted points of its own. Give "
+            "the kernel that it approximates: many runs are approximated for you."
+        )
     matrix = _tried(lambda: dense(kernel, points[0], points[0]), (_PROBE_POINTS,) * 2, inputs, what)
     size = matrix.abs().max()
     if (matrix - matrix.T).abs().max() > 1e-8 * size or torch.linalg.eigvalsh(matrix)[0] < -1e-6 * size:

@@ -12,13 +12,13 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
     if a.shape[-1] == 1:
         return a * b.mT
     # einsum covers every case, but its many views cost more than a small product does.
-    if b.shape[:-2].numel() == 1 and b.dim() <= a.dim():
+    if math.prod(b.shape[:-2]) == 1 and b.dim() <= a.dim():
         return torch.nn.functional.linear(a, b if b.dim() == 2 else b.reshape(b.shape[-2:]))
     return a @ b.mT if a.shape[:-2] == b.shape[:-2] else torch.einsum("...pn,...qn->...pq", a, b)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    if matrix.shape[:-2].numel() == 1 and matrix.dim() <= vector.dim() + 1:
+    if math.prod(matrix.shape[:-2]) == 1 and matrix.dim() <= vector.dim() + 1:
         return torch.nn.functional.linear(vector, matrix.reshape(matrix.shape[-2:]))
     return outer(matrix, vector.unsqueeze(-2)).squeeze(-1)
 

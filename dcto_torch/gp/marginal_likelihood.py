@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from gpytorch.module import Module
 from torch import Tensor
 
@@ -18,8 +19,10 @@ from dcto_torch.gp.modules import (
     constrained,
     constraint_of,
     dense,
+    hyperparameters_of,
     raw_parameters,
     substituted,
+    unconstrained,
     with_parameters,
 )
 from dcto_torch.gp.points import Points
@@ -116,6 +119,7 @@ class GeneralLikelihood:
         self.start, self.fixed_nugget, self.inputs = start, fixed_nugget, start.data[0]
         self.modules = torch.nn.ModuleDict({"kernel": start.kernel, "mean": start.mean_module})
         self.raw = raw_parameters(self.modules)
+        self.raw |= _within_priors(start.kernel)
         self.free = [name for name, each in self.modules.named_parameters() if each.requires_grad]
         columns = [
             start.nugget.log().unsqueeze(-1),
@@ -180,7 +184,31 @@ class GeneralLikelihood:
         ]
         if constraint is not None and not constraint.enforced:
             ends = [constraint.lower_bound, constraint.upper_bound]
+        for found in registered_priors(self.start.kernel):
+            if (
+                found.is_direct
+                and name == f"kernel.{found.parameter}"
+                and hasattr(found.prior.support, "upper_bound")
+            ):
+                # The search cannot feel its way along a wall, so the walls of a prior are bounds too.
+                low, high = found.prior.support.lower_bound, found.prior.support.upper_bound
+                low, high = (
+                    unconstrained(self.modules, name, like.new_zeros(()) + low + share * (high - low))
+                    for share in (1e-6, 1 - 1e-6)
+                )
+                ends = [torch.fmax(ends[0], low), torch.fmin(ends[1], high)]
         return torch.stack([end.expand_as(like).flatten() for end in ends], dim=-1).cpu().numpy()
+
+
+def _within_priors(kernel: Kernel) -> dict[str, Tensor]:
+    """A new start for each hyperparameter that its own prior rules out, as a uniform one may well."""
+    values, moved = hyperparameters_of(kernel), {}
+    for found in registered_priors(kernel):
+        name, allowed = found.parameter, found.prior.support
+        if found.is_direct and not (inside := allowed.check(values[name])).all():
+            value = values[name].where(inside, found.prior.mean.to(values[name]))
+            moved[f"kernel.{name}"] = unconstrained(kernel, name, value)
+    return moved
 
 
 def _nugget(learned: Tensor, fixed: float | None, variance: Tensor) -> Tensor:

@@ -28,12 +28,14 @@ def registered_priors(module: Module) -> list[RegisteredPrior]:
         name: (raw + 0.123).requires_grad_()
         for name, raw in raw_parameters(module).items()
     }
-    found = []
+    found, seen = [], set()
     with torch.enable_grad():
         for _, owner, prior, closure, _ in substituted(module, marked, module.batch_shape).named_priors():
             subject = closure(owner)
-            if not subject.requires_grad:
+            # A kernel that is used twice lists its priors twice.
+            if not subject.requires_grad or (id(owner), id(prior)) in seen:
                 continue
+            seen.add((id(owner), id(prior)))
             slopes = torch.autograd.grad(subject.sum(), list(marked.values()), allow_unused=True)
             for (name, raw), slope in zip(marked.items(), slopes, strict=True):
                 if slope is not None:

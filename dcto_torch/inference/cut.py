@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.gp.randomness import choose, normal
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.convergence import Convergence, diagnose
-from dcto_torch.inference.population import Population, is_steady
-from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.inference.population import Population
+from dcto_torch.inference.transitions import TargetDensity, is_steady
 
 GROUPS = 4
 """The draws are reported as this many chains."""
@@ -58,34 +59,37 @@ def sample_cut(
     population: Population,
     report: Callable[[Tensor], Tensor],
     ess: float,
-    tick: Callable[[], object] = lambda: None,
 ) -> Chains:
     """Move every chain until the population has stopped changing, and keep each chain's last state.
 
     Checkpoints are far enough apart for nearly every chain to forget the one before. Two in a row must agree
     in log density and by R-hat.
     """
-    start = earlier = now = population.state
+    start = earlier = population.state
     memory = 1.0
-    for _ in range(MOST_ROUNDS):
-        memory *= population.advance()
-        now = population.state
-        tick()
-        if memory < _MEMORY:
-            convergence = _compare(report(earlier.position), report(now.position))
-            if (
-                convergence.shortfall(ess) <= 1
-                and now.log_density.isfinite().all()
-                and is_steady(earlier, now)
-            ):
-                break
-            earlier, memory = now, 1.0
-    else:
-        # Chains that never forgot their start count for no more than the share of them that did.
-        convergence = _compare(report((start if memory == 1 else earlier).position), report(now.position))
-        most = min((1 - memory) * len(now.position), ess - 1)
-        convergence = replace(convergence, ess=np.minimum(convergence.ess, most))
-    return Chains(now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name)
+    with clock.stoppable() as stop:
+        for number in range(1, MOST_ROUNDS + 1):
+            clock.stage(f"sampling the design, round {number}")
+            memory *= population.advance()
+            now = population.state
+            if memory < _MEMORY:
+                convergence = _compare(report(earlier.position), report(now.position))
+                if (
+                    convergence.shortfall(ess) <= 1
+                    and now.log_density.isfinite().all()
+                    and is_steady(earlier, now)
+                ):
+                    return Chains(now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name)
+                earlier, memory = now, 1.0
+    # Chains that never forgot their start count for no more than the share of them that did.
+    now = population.state
+    convergence = _compare(report((start if memory == 1 else earlier).position), report(now.position))
+    convergence = replace(
+        convergence, ess=np.minimum(convergence.ess, min((1 - memory) * len(now.position), ess - 1))
+    )
+    return Chains(
+        now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name, doubt=stop.cause
+    )
 
 
 def _compare(earlier: Tensor, now: Tensor) -> Convergence:

@@ -1,22 +1,69 @@
 """A log density over `chains x parameters`, evaluated in pieces that fit the cache."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import torch
 from torch import Tensor
+
+from dcto_torch import clock
 
 LogDensity = Callable[[Tensor], Tensor]
 
 # About 1 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the
 # system.
 _CACHE_NUMBERS = 150_000
+GRADIENT_COST = 3.0
+"""Of a value with its gradient by automatic differentiation, in values."""
+# Under a time budget, pieces start this small, and are resized to take between these many seconds.
+_FIRST_PIECE, _QUICK_PIECE, _SLOW_PIECE = 16, 0.1, 0.5
 
 
 def chunk_size(footprint: int, least: int = 4) -> int:
     """How many items to take at once, when each needs `footprint` numbers."""
     return max(least, _CACHE_NUMBERS // max(footprint, 1))
+
+
+class Scout(Protocol):
+    """A search for modes that knows what a density is made of."""
+
+    def __call__(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """That many independent points near modes, with a guess at the covariance about each."""
+
+    def is_wide(self, position: Tensor) -> bool:
+        """Whether a range is of another order than the value that it has here."""
+
+    def misfit(self, position: Tensor) -> float:
+        """The size of any pattern that the fit leaves: 0 if there is none, and 1 if it explains nothing."""
+
+
+class Pace:
+    """Splits work into pieces, and looks at the clock between them.
+
+    A piece cannot be stopped halfway, and how long a user's simulator takes is not known beforehand. So under
+    a time budget the pieces start small, and grow only while they prove quick.
+    """
+
+    def __init__(self) -> None:
+        self._size = _FIRST_PIECE
+
+    def split(self, rows: Tensor, most: int) -> Iterator[Tensor]:
+        if math.isinf(clock.seconds_left()):
+            for piece in rows.tensor_split(math.ceil(len(rows) / most)):
+                clock.check()
+                yield piece
+            return
+        while len(rows):
+            clock.check()
+            size, start = min(self._size, most), time.monotonic()
+            yield rows[:size]
+            seconds = time.monotonic() - start
+            if seconds > _SLOW_PIECE or (seconds < _QUICK_PIECE and size <= len(rows)):
+                self._size = max(size // 2, 1) if seconds > _SLOW_PIECE else 4 * size
+            rows = rows[size:]
 
 
 @dataclass(frozen=True)
@@ -30,6 +77,9 @@ class Density:
     dimensions: int
     chunk: int = 4096
     simplify: "Callable[[Tensor], Density] | None" = None
+    gradient_cost: float = GRADIENT_COST
+    scout: Scout | None = None
+    _pace: Pace = field(default_factory=Pace, init=False, repr=False, compare=False)
 
     def __call__(self, positions: Tensor) -> Tensor:
         """The log density at `... x chains x parameters`."""
@@ -54,7 +104,7 @@ class Density:
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         flat = positions.reshape(-1, self.dimensions)
-        return ((self.function, piece) for piece in flat.tensor_split(math.ceil(len(flat) / self.chunk)))
+        return ((self.function, piece) for piece in self._pace.split(flat, self.chunk))
 
 
 @dataclass(frozen=True)
@@ -76,7 +126,9 @@ class ChainwiseDensity(Density):
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         for layer in positions.reshape(-1, *positions.shape[-2:]):
-            yield from zip(self.functions, layer.split(self.chunk), strict=True)
+            for pair in zip(self.functions, layer.split(self.chunk), strict=True):
+                clock.check()
+                yield pair
 
 
 def _finite(values: Tensor) -> Tensor:

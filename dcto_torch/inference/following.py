@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import find_modes
-from dcto_torch.inference.population import Population, Trajectories, is_steady
-from dcto_torch.inference.proposal import geometry_of_modes, tempered
-from dcto_torch.inference.transitions import State, TargetDensity
+from dcto_torch.inference.population import Population, Trajectories
+from dcto_torch.inference.proposal import geometry_of_modes, resample, tempered
+from dcto_torch.inference.transitions import State, TargetDensity, is_steady
 
 SIZE = 96
 # A population with a smaller effective sample size no longer knows where the posterior lies.
@@ -43,7 +43,7 @@ def follow(earlier: Particles | None, density: Density, rows: int, generator: to
     )
     weights = log_weights.softmax(0)
     if 1 / weights.square().sum() >= _LEAST_ESS:
-        start = earlier.positions[_systematic(weights, SIZE, generator)]
+        start = earlier.positions[resample(weights, SIZE, generator)]
     else:
         start = _cold_start(density, generator)
     state = settle(TargetDensity(density, density), start, generator)
@@ -61,16 +61,9 @@ def settle(target: TargetDensity, start: Tensor, generator: torch.Generator) -> 
     return population.state
 
 
-def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Indices in proportion to the weights, with less noise than independent picks have."""
-    marks = (torch.arange(count, device=weights.device) + uniform((1,), generator)) / count
-    totals = weights.cumsum(0)
-    return torch.searchsorted(totals / totals[-1], marks).clamp(max=len(weights) - 1)
-
-
 def _cold_start(density: Density, generator: torch.Generator) -> Tensor:
     """Find the modes afresh, and draw around them by importance."""
-    proposal = geometry_of_modes(find_modes(density, 16, generator)).proposal
+    proposal = geometry_of_modes(find_modes(density, 16, generator).modes).proposal
     positions = proposal.sample((4 * SIZE,), generator)
     weights = tempered(density(positions) - proposal.log_prob(positions), SIZE / 4)
-    return positions[_systematic(weights, SIZE, generator)]
+    return positions[resample(weights, SIZE, generator)]

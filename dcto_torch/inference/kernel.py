@@ -1,7 +1,6 @@
 """A Pyro kernel that advances many chains as one tensor."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +9,9 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from dcto_torch.inference.density import GRADIENT_COST
 from dcto_torch.inference.proposal import Geometry
-from dcto_torch.inference.transitions import Offer, TargetDensity, hamiltonian_step, jump, make_offers
+from dcto_torch.inference.transitions import Offer, TargetDensity, hamiltonian_step, jump, make_offers, walk
 
 PATH_LENGTH = 1.7
 """In posterior standard deviations: a quarter turn of a Gaussian's orbit, and a little more."""
@@ -27,7 +27,8 @@ class Tuning:
 
     Every iteration offers each chain `tries` jumps, and every `period`-th runs an HMC trajectory of about
     `path_length` posterior standard deviations, in at most `most_steps` steps. With `careful`, some
-    trajectories cover the same path in much finer steps, which frees a chain from a narrow arm.
+    trajectories cover the same path in much finer steps, which frees a chain from a narrow arm. With
+    `walks`, that many random-walk steps take the place of each trajectory.
     """
 
     geometry: Geometry
@@ -37,6 +38,7 @@ class Tuning:
     path_length: float = PATH_LENGTH
     most_steps: int = 32
     careful: bool = False
+    walks: int = 0
 
     @property
     def steps(self) -> int:
@@ -74,11 +76,10 @@ class BatchedHMC(MCMCKernel):
         position: Tensor,
         tuning: Tuning,
         generator: torch.Generator,
-        tick: Callable[[], object] = lambda: None,
     ) -> None:
         super().__init__()
         self.always = False
-        self.target, self.tuning, self.generator, self.tick = target, tuning, generator, tick
+        self.target, self.tuning, self.generator = target, tuning, generator
         self.state = target.state(position)
         self.gradients = 0
         self._iteration = self._adapting = 0
@@ -116,10 +117,9 @@ class BatchedHMC(MCMCKernel):
         if self.tuning.tries:
             self._jump()
         if self.always or self._adapting or self._iteration % self.tuning.period == 0:
-            self._travel()
+            self._walk() if self.tuning.walks else self._travel()
         self._iteration += 1
         self._remaining -= 1
-        self.tick()
         return {"position": self.state.position}
 
     def _jump(self) -> None:
@@ -130,6 +130,15 @@ class BatchedHMC(MCMCKernel):
             self._offers = make_offers(self.target, proposal, shape, self.generator)
         self.state, jumped = jump(self.state, self._offers.pop(), proposal)
         self._jumped.append(jumped)
+
+    def _walk(self) -> None:
+        tuning = self.tuning
+        for _ in range(tuning.walks):
+            self.state, _ = walk(
+                self.target, self.state, tuning.geometry.proposal, tuning.step_size, self.generator
+            )
+        self.gradients += math.ceil(tuning.walks / GRADIENT_COST)
+        self._adapting = max(self._adapting - 1, 0)
 
     def _travel(self) -> None:
         tuning = self.tuning

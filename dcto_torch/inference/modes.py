@@ -1,18 +1,44 @@
-"""Find the modes of a density, from many starts at once, so that the warm-up can be short."""
+"""Find the modes of a density, from many starts at once, and say how sure it is that they are all."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.errors import InputError
-from dcto_torch.gp.algebra import identity_like, times
+from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.randomness import normal
+from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
 
-_MOST_MODES = 12
+NO_PROBABILITY = (
+    "No value of the parameters gives the measurements any probability. Check that the simulator returns "
+    "finite numbers at the measured settings."
+)
+_MOST_MODES = 24
 _CURVATURE_STEP = 1e-3
+# In prior units. A flat direction is held to twice the prior's width.
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.25, 1e18
+# Past this curvature the first step spans a tenth of a standard deviation, and may measure something else.
+_SHARP = 1e4
+# In log density: the gain below which a search for a mode stops.
+_GAIN = 0.03
+# Shares of the posterior: below the first a mode is dropped, and above the second it must be found twice.
+_NEGLIGIBLE, _SIZEABLE = 1e-5, 0.01
+# Two modes run into each other within this many standard deviations, along the line between them.
+_TOUCHING = 4.0
+_MOST_STARTS, _MOST_POLISHES = 512, 2
+# The last sweep for separate modes has this many starts, or as many as fill a few pieces of the density.
+_SWEEP, _SWEEP_PIECES = 4_096, 3
+# Shares of the searches that lead to the modes, and sizes of a scout's misfit.
+_FEW_TRAPS, _NO_TRAPS = 0.5, 0.9
+_CLOSE_FIT, _NO_FIT = 0.01, 0.5
+MOSTLY_REACHED = 0.3
+"""If fewer of the searches lead to the modes, a better one may have a basin that all of them missed."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +48,204 @@ class Modes:
     centres: Tensor
     covariances: Tensor
     shares: Tensor
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Where searches ended, and the `modes` among those `ends`.
+
+    `owners` holds for each end the index of its mode, or -1 if it led to none that matters. `log_mass` is the
+    log of the density's integral, by Laplace's method.
+    """
+
+    ends: Tensor
+    values: Tensor
+    modes: Modes
+    owners: Tensor
+    log_mass: float
+
+    @cached_property
+    def regions(self) -> Tensor:
+        """A number for each mode, shared with those that it runs into, as the stops along a ridge do."""
+        gaps = self.modes.centres.unsqueeze(1) - self.modes.centres
+        reach = torch.einsum("abi,aij,abj->ab", gaps, self.modes.covariances, gaps)
+        touches = gaps.square().sum(-1).square() <= _TOUCHING**2 * torch.maximum(reach, reach.T)
+        return torch.as_tensor(connected_components(touches.cpu().numpy())[1], device=gaps.device).long()
+
+    @property
+    def has_ridge(self) -> bool:
+        return len(self.regions.unique()) < len(self.regions)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether there may be more separate modes than are kept."""
+        return len(self.regions.unique()) >= _MOST_MODES
+
+    @property
+    def sizeable(self) -> Tensor:
+        """The numbers of the regions that hold much of the posterior."""
+        return (self.regions.bincount(self.modes.shares) > _SIZEABLE).nonzero()[:, 0]
+
+    @property
+    def reached(self) -> float:
+        """The share of the searches that led to a mode."""
+        return float((self.owners >= 0).double().mean())
+
+    def is_saturated(self, sources: Tensor | None = None) -> bool:
+        """Whether each sizeable region was found twice, which makes another one unlikely (Good 1953).
+
+        Ends with the same number in `sources` are not independent, and count once.
+        """
+        sources = torch.arange(len(self.ends), device=self.ends.device) if sources is None else sources
+        regions = self.regions[self.owners].where(self.owners >= 0, -1)
+        return all(len(sources[regions == region].unique()) > 1 for region in self.sizeable)
+
+
+def find_modes(
+    density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None
+) -> Survey:
+    """From `count` starts, which are doubled while that may show another mode."""
+    clock.stage("searching for modes")
+    survey = survey_of(density, *searched(density, count, generator, hint))
+    for _ in range(int(math.log2(_MOST_STARTS / count))):
+        known, trapped = len(survey.sizeable), _is_trapped(density, survey)
+        if not _has_several(survey) and not trapped:
+            break
+        survey = extended(survey, density, *searched(density, len(survey.ends), generator))
+        if not trapped and len(survey.sizeable) <= known and survey.is_saturated():
+            break
+    return _swept(density, survey, generator) if _has_several(survey) else survey
+
+
+def _swept(density: Density, survey: Survey, generator: torch.Generator) -> Survey:
+    """With many more searches: a narrow mode beside wide ones has a basin far smaller than its share."""
+    if density.scout is not None:
+        # Each of its steps costs an evaluation for every parameter.
+        count = min(density.chunk // density.dimensions, _MOST_STARTS) - len(survey.ends)
+        return extended(survey, density, *searched(density, count, generator)) if count > 1 else survey
+    # The best of several candidates would seldom lie in such a basin.
+    starts = normal((min(_SWEEP_PIECES * density.chunk, _SWEEP), density.dimensions), generator)
+    starts = starts[density(starts).isfinite()]
+    return extended(survey, density, *ascend(density, starts)) if len(starts) else survey
+
+
+def _has_several(survey: Survey) -> bool:
+    """Where nearly every search ends in a place of its own, no affordable number will find them all."""
+    return 1 < len(survey.sizeable) <= 0.4 * int((survey.owners >= 0).sum()) and not survey.is_full
+
+
+def _is_trapped(density: Density, survey: Survey) -> bool:
+    """A scout is cheap enough to keep looking wherever there are traps, or wide ranges in which to hide."""
+    if density.scout is None:
+        return False
+    best = survey.ends[survey.values.argmax()]
+    enough = _NO_TRAPS if density.scout.is_wide(best) else _FEW_TRAPS
+    return survey.reached < enough or is_poor_fit(density, survey, best)
+
+
+def is_poor_fit(density: Density, survey: Survey, position: Tensor) -> bool:
+    """Whether the fit at `position` is poor in a way that a missed mode would explain.
+
+    If it is a fit of sorts and nearly every search leads to it, the fault is the model's.
+    """
+    if density.scout is None or not density.scout.is_wide(position):
+        return False
+    return density.scout.misfit(position) > (_NO_FIT if survey.reached > _NO_TRAPS else _CLOSE_FIT)
+
+
+def searched(
+    density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The ends of `count` independent searches, or of as many as could start, and their log densities."""
+    if density.scout is not None:
+        starts, covariances = density.scout(count, generator)
+        if (possible := density(starts).isfinite()).any():
+            return ascend(density, starts[possible], covariances[possible])
+    return ascend(density, scattered_starts(density, count, generator, hint))
+
+
+def ascend(density: Density, starts: Tensor, covariance: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    return bfgs(density, starts, _GAIN, 40 + 6 * density.dimensions, covariance)
+
+
+def extended(survey: Survey, density: Density, ends: Tensor, values: Tensor) -> Survey:
+    return survey_of(density, torch.cat([survey.ends, ends]), torch.cat([survey.values, values]))
+
+
+def survey_of(density: Density, ends: Tensor, values: Tensor) -> Survey:
+    """Group the `ends` of searches by mode, and leave out the modes of negligible mass.
+
+    In a curved valley searches stall at many places, which would pass for as many modes. So where there seem
+    to be several, each goes on from its true curvature, while that helps.
+    """
+    survey = _grouped(density, ends, values)
+    for _ in range(_MOST_POLISHES):
+        modes, owners = survey.modes, survey.owners
+        if len(modes.shares) == 1 and survey.reached > MOSTLY_REACHED:
+            return survey
+        tops, heights = bfgs(
+            density, modes.centres, _GAIN / 30, 20 + 3 * density.dimensions, modes.covariances
+        )
+        if (heights - density(modes.centres)).max() < _GAIN:
+            return survey
+        led = owners >= 0
+        survey = _grouped(
+            density,
+            tops[owners].where(led.unsqueeze(-1), survey.ends),
+            heights[owners].where(led, survey.values),
+        )
+    return survey
+
+
+def _grouped(density: Density, ends: Tensor, values: Tensor) -> Survey:
+    dimensions = density.dimensions
+    unclaimed, owners = (
+        values > values.max() - _depth(dimensions),
+        torch.full_like(values, -1, dtype=torch.long),
+    )
+    centres: list[Tensor] = []
+    covariances, masses = [], []
+    while unclaimed.any() and len(centres) < _MOST_MODES:
+        best = values.where(unclaimed, -math.inf).argmax()
+        curvatures, axes = curvature(density, ends[best])
+        distances = (((ends - ends[best]) @ axes).square() * curvatures).sum(-1)
+        # An end that stopped short lies as far below the mode as its distance predicts.
+        claimed = unclaimed & (distances <= 4 + 3 * (values[best] - values).clamp(max=dimensions))
+        claimed[best] = True
+        owners[claimed], unclaimed = len(centres), unclaimed & ~claimed
+        centres.append(ends[best])
+        covariances.append(axes / curvatures @ axes.T)
+        masses.append(values[best] - (curvatures / (2 * math.pi)).log().sum() / 2)
+    shares = torch.stack(masses).softmax(0)
+    kept = shares > _NEGLIGIBLE
+    owners = torch.where((owners >= 0) & kept[owners], kept.cumsum(0)[owners] - 1, -1)
+    modes = Modes(torch.stack(centres)[kept], torch.stack(covariances)[kept], shares[kept])
+    return Survey(ends, values, modes, owners, float(torch.stack(masses).logsumexp(0)))
+
+
+def curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and axes of minus the Hessian, from differences of gradients.
+
+    A sharp mode is measured again, along its own axes and by steps that suit its width along each.
+    """
+    steps = _CURVATURE_STEP * identity_like(centre)
+    for _ in range(3):
+        _, gradients = density.with_gradient(centre + torch.stack([-steps, steps]))
+        hessian = (gradients[0] - gradients[1]) @ steps.T / 2
+        sizes, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        # The square root is decomposed, since the Hessian's own condition number can pass the precision.
+        root = sizes.abs().sqrt().unsqueeze(-1) * torch.linalg.solve(steps, axes).T
+        _, singular, rows = torch.linalg.svd(root)
+        curvatures, axes = singular.square().clamp(_LEAST_CURVATURE, _MOST_CURVATURE), rows.T
+        if sizes.abs().max() <= _SHARP * _CURVATURE_STEP**2:
+            break
+        steps = (0.05 * curvatures.rsqrt()).clamp(max=_CURVATURE_STEP).unsqueeze(-1) * rows
+    return curvatures, axes
+
+
+def _depth(dimensions: int) -> float:
+    """How far below the highest mode a wider one can lie, in log density, and still matter."""
+    return 15 + 2.5 * dimensions
 
 
 def scattered_starts(
@@ -35,80 +259,4 @@ def scattered_starts(
         values, best = density(candidates).max(0)
         if values.isfinite().sum() > count / 4 or (tries > 4 and values.isfinite().any()):
             return candidates[best, torch.arange(count, device=best.device)][values.isfinite()]
-    raise InputError(
-        "No value of the parameters gives the measurements any probability. Check that the simulator returns "
-        "finite numbers at the measured settings."
-    )
-
-
-def bfgs(density: Density, starts: Tensor, tolerance: float, iterations: int) -> tuple[Tensor, Tensor]:
-    """BFGS from every start, with one gradient for each in a step. Returns the ends and their log densities.
-
-    SciPy would pay the overhead of a call for each start. A start stops when the gain that it expects is
-    below `tolerance`, or when it expects to stay far below the best.
-    """
-    position = starts.clone()
-    value, gradient = density.with_gradient(position)
-    # The prior's covariance is the identity, and the posterior's is smaller: the expected gain errs upward.
-    inverse = identity_like(position).repeat(len(position), 1, 1)
-    radius = torch.ones_like(value)
-    for _ in range(iterations):
-        direction = times(inverse, gradient)
-        gain = (gradient * direction).sum(-1) / 2
-        hopeful = (value + 30 * gain > value.max() - 40) & (radius > 1e-9)
-        active = ((gain > tolerance) & hopeful).nonzero().squeeze(-1)
-        if not len(active):
-            break
-        length = direction[active].norm(dim=-1)
-        taken = torch.minimum(length, radius[active])
-        step = direction[active] * (taken / length).unsqueeze(-1)
-        new_value, new_gradient = density.with_gradient(position[active] + step)
-        inverse[active] = _updated(
-            inverse[active], step, gradient[active] - new_gradient, new_value.isfinite()
-        )
-        better = new_value > value[active]
-        radius[active] = torch.where(better, torch.maximum(radius[active], 2 * taken).clamp(max=2), taken / 3)
-        moved = active[better]
-        position[moved] += step[better]
-        value[moved], gradient[moved] = new_value[better], new_gradient[better]
-    return position, value
-
-
-def find_modes(density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None) -> Modes:
-    """The distinct modes that `count` starts lead to, without those of negligible mass."""
-    dimensions = density.dimensions
-    ends, values = bfgs(density, scattered_starts(density, count, generator, hint), 0.03, 40 + 6 * dimensions)
-    unclaimed = values > values.max() - 15 - dimensions
-    centres: list[Tensor] = []
-    covariances, masses = [], []
-    while unclaimed.any() and len(centres) < _MOST_MODES:
-        best = values.where(unclaimed, -math.inf).argmax()
-        curvatures, axes = _curvature(density, ends[best])
-        distances = (((ends - ends[best]) @ axes).square() * curvatures).sum(-1)
-        # An end that stopped short lies as far below the mode as its distance predicts.
-        unclaimed &= distances > 4 + 3 * (values[best] - values).clamp(max=dimensions)
-        unclaimed[best] = False
-        centres.append(ends[best])
-        covariances.append(axes / curvatures @ axes.T)
-        masses.append(values[best] - curvatures.log().sum() / 2)
-    shares = torch.stack(masses).softmax(0)
-    kept = shares > 1e-5
-    return Modes(torch.stack(centres)[kept], torch.stack(covariances)[kept], shares[kept])
-
-
-def _updated(inverse: Tensor, step: Tensor, change: Tensor, usable: Tensor) -> Tensor:
-    """The BFGS update of the inverse Hessian. Where the density is not concave, the next step is longer."""
-    product = (step * change).sum(-1)[:, None, None]
-    left = identity_like(inverse) - step.unsqueeze(-1) * change.unsqueeze(-2) / product
-    updated = left @ inverse @ left.mT + step.unsqueeze(-1) * step.unsqueeze(-2) / product
-    concave = product > 1e-10 * (step.norm(dim=-1) * change.norm(dim=-1))[:, None, None]
-    return torch.where(usable[:, None, None], torch.where(concave, updated, 2 * inverse), inverse)
-
-
-def _curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and axes of minus the Hessian. A flat direction is held to twice the prior's width."""
-    steps = _CURVATURE_STEP * identity_like(centre)
-    _, gradients = density.with_gradient(centre + torch.stack([-steps, steps]))
-    hessian = (gradients[0] - gradients[1]) / (2 * _CURVATURE_STEP)
-    curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
-    return curvatures.abs().clamp(0.25, 1e13), axes
+    raise InputError(NO_PROBABILITY)

@@ -79,6 +79,11 @@ class ParameterSpace:
             [owners[p] == group for p in self._order], dtype=torch.bool, device=self._places.device
         )
 
+    def labels(self, mask: Tensor) -> list[str]:
+        """Of the coordinates in `mask`, in their order."""
+        every = [parameter for group in self.groups.values() for parameter in group]
+        return [str(every[place].label) for place in self._places[mask].tolist()]
+
     def report(self, values: Values) -> dict[str, Tensor]:
         """The labelled parameters, in physical units."""
         return {

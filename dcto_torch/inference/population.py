@@ -96,7 +96,10 @@ class Population:
         state, target, generator = self.state, self.target, self.generator
         if self._terms is not None:
             centres = _regression(self._terms, state.position)
-            state, target = replace(state, position=state.position - centres), _about(target, centres)
+            state, target = (
+                replace(state, position=state.position - centres, offered=None),
+                _about(target, centres),
+            )
         geometry = _geometry(state, generator)
         (offer,) = make_offers(target, geometry.proposal, (_TRIES, 1, len(state.position)), generator)
         state, jumped = jump(state, offer, geometry.proposal)
@@ -115,15 +118,6 @@ class Population:
         if self._rounds >= _EXACT_AFTER and self.target.surrogate is not density:
             self.target = TargetDensity(density, density)
             self.state = State(state.position, state.log_density, state.log_density)
-
-
-def is_steady(earlier: State, now: State) -> bool:
-    """Whether as many chains have fallen in log density as have risen, within chance."""
-    risen, fallen = (
-        int((now.log_density > earlier.log_density).sum()),
-        int((now.log_density < earlier.log_density).sum()),
-    )
-    return abs(risen - fallen) <= 2.5 * math.sqrt(risen + fallen)
 
 
 def _geometry(state: State, generator: torch.Generator) -> Geometry:

@@ -14,7 +14,7 @@ from dcto_torch.inference.modes import Modes
 
 # Tails heavier than the posterior's, or a chain that reaches them would stick there.
 _DEGREES = 6
-_MOST_COMPONENTS = 6
+_MOST_COMPONENTS, _MOST_SUBDIVISIONS = 6, 40
 _MOST_POSITIONS = 3_000
 _PRIOR_SHARE = 0.02
 
@@ -39,9 +39,9 @@ class Mixture:
         )
         return cls(centres, factors, shares / shares.sum())
 
-    def widened(self) -> "Mixture":
-        """Half as it is and half much wider, to explore tails that it has not yet seen."""
-        return Mixture.blend([(1.0, self), (1.0, Mixture(self.centres, 1.6 * self.factors, self.shares))])
+    def widened(self, weight: float = 1.0) -> "Mixture":
+        """Beside a much wider copy of that relative `weight`, to explore tails that it has not yet seen."""
+        return Mixture.blend([(1.0, self), (weight, Mixture(self.centres, 1.6 * self.factors, self.shares))])
 
     def sample(self, shape: Sequence[int], generator: torch.Generator) -> Tensor:
         count = math.prod(shape)
@@ -49,11 +49,15 @@ class Mixture:
         # Minus twice the log of a uniform is chi-squared with two degrees of freedom.
         chi_squared = -2 * uniform((count, _DEGREES // 2), generator).log().sum(-1, keepdim=True)
         standard = normal((count, self.centres.shape[-1]), generator) * torch.sqrt(_DEGREES / chi_squared)
-        every = self.centres.unsqueeze(-2) + standard @ self.factors.mT
-        return every[which, torch.arange(count, device=which.device)].reshape(*shape, -1)
+        return (self.centres[which] + self.coloured(standard, which)).reshape(*shape, -1)
+
+    def coloured(self, standard: Tensor, which: Tensor) -> Tensor:
+        """Each row of `standard` times the factor of the component that `which` names."""
+        if len(self.shares) > standard.shape[-1]:
+            return (self.factors[which] * standard.unsqueeze(-2)).sum(-1)
+        return (standard @ self.factors.mT)[which, torch.arange(len(which), device=which.device)]
 
     def log_prob(self, positions: Tensor) -> Tensor:
-        """The log density, up to a constant that depends only on the dimension."""
         flat = positions.reshape(-1, positions.shape[-1])
         return self.by_component(flat).logsumexp(0).reshape(positions.shape[:-1])
 
@@ -68,7 +72,12 @@ class Mixture:
 
     @cached_property
     def _constants(self) -> Tensor:
-        return (self.shares.log() - self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)).unsqueeze(-1)
+        half = self.centres.shape[-1] / 2
+        normaliser = (
+            math.lgamma(_DEGREES / 2 + half) - math.lgamma(_DEGREES / 2) - half * math.log(_DEGREES * math.pi)
+        )
+        log_determinants = self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return (self.shares.log() - log_determinants + normaliser).unsqueeze(-1)
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,11 @@ class Geometry:
 def cholesky(covariance: Tensor) -> Tensor:
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
     return torch.linalg.cholesky(covariance + torch.diag_embed(1e-12 * diagonal + 1e-24))
+
+
+def pooled_factor(mixture: Mixture) -> Tensor:
+    """Of the average covariance within a component."""
+    return cholesky((mixture.shares[:, None, None] * mixture.factors @ mixture.factors.mT).sum(0))
 
 
 def geometry_of_modes(modes: Modes) -> Geometry:
@@ -123,7 +137,7 @@ def subdivided(mixture: Mixture, positions: Tensor, weights: Tensor, generator: 
 
     Each starts with the shape that `mixture` has where it lies, so together they can follow a curve.
     """
-    count = max(int(weights.sum() / (6 * positions.shape[-1] + 12)), 1)
+    count = min(max(int(weights.sum() / (6 * positions.shape[-1] + 12)), 1), _MOST_SUBDIVISIONS)
     centres = positions[torch.multinomial(weights, count, generator=generator)]
     factors = mixture.factors[mixture.by_component(centres).argmax(0)]
     return _expectation_maximisation(positions, weights, centres, factors @ factors.mT / 2)
@@ -141,6 +155,13 @@ def tempered(log_weights: Tensor, least: float) -> Tensor:
     effective = effective_sample_size(flattened)
     index = min(int((effective < least).sum()), len(powers) - 1)
     return flattened[index].softmax(0) * effective[index]
+
+
+def resample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Indices in proportion to the weights, with less noise than independent picks have."""
+    marks = (torch.arange(count, device=weights.device) + uniform((1,), generator)) / count
+    totals = weights.cumsum(0)
+    return torch.searchsorted(totals / totals[-1], marks).clamp(max=len(weights) - 1)
 
 
 def prior_mixture(dimensions: int, device: torch.device) -> Mixture:

@@ -1,41 +1,24 @@
 """The sampler seam, and the choice that `sampler=` makes."""
 
 import json
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from torch import Tensor
 
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.inference.chains import Chains, Reporter
-from dcto_torch.inference.density import Density
+from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.population import Mover, Trajectories
-from dcto_torch.inference.sampling import sample
+from dcto_torch.inference.sampling import by_hmc, by_smc
 from dcto_torch.inference.stock import StockSampler, needs_model
-
-NAMES = ("auto", "hmc")
 
 
 class Sampler(Protocol):
-    def sample(
-        self,
-        density: Density,
-        report: Reporter,
-        ess: float,
-        most_draws: int,
-        generator: torch.Generator,
-        tick: Callable[[], object],
-        hint: Tensor | None = None,
-    ) -> Chains:
-        """Run until all that `report` gives has that bulk `ess` and a good R-hat, or for `most_draws`.
-
-        `hint` is a point known to be good.
-        """
+    def stages(self, task: Task) -> Iterator[Chains]:
+        """Ever better draws, of which the last are the answer. `last_of` runs it against the clock."""
 
     def mover(self) -> Mover:
         """Its local move for the cut, where each of many chains has a density of its own."""
@@ -43,31 +26,43 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class BatchedSampler:
-    """Batched HMC with jumps. Unless `always`, trajectories give way to jumps wherever those do better."""
+    """Batched HMC with jumps.
+
+    Unless `always`, trajectories give way to jumps wherever those do better, and both to SMC where they fail.
+    """
 
     always: bool = False
 
-    def sample(
-        self,
-        density: Density,
-        report: Reporter,
-        ess: float,
-        most_draws: int,
-        generator: torch.Generator,
-        tick: Callable[[], object],
-        hint: Tensor | None = None,
-    ) -> Chains:
-        return sample(density, report, ess, most_draws, generator, tick, hint, self.always)
+    def stages(self, task: Task) -> Iterator[Chains]:
+        return by_hmc(task, self.always, may_temper=not self.always)
 
     def mover(self) -> Trajectories:
         return Trajectories(self.always)
+
+
+@dataclass(frozen=True)
+class TemperedSampler:
+    """Tempered SMC. The cut starts its chains by resampling already, so it has nothing to add there."""
+
+    def stages(self, task: Task) -> Iterator[Chains]:
+        return by_smc(task)
+
+    def mover(self) -> Trajectories:
+        return Trajectories()
+
+
+NAMES: dict[str, Sampler] = {
+    "auto": BatchedSampler(),
+    "hmc": BatchedSampler(always=True),
+    "smc": TemperedSampler(),
+}
 
 
 def sampler_for(given: Any) -> Sampler:
     """Refuses what cannot be a sampler, before any time is spent."""
     if isinstance(given, str):
         require_choice("sampler", given, NAMES)
-        return BatchedSampler(always=given == "hmc")
+        return NAMES[given]
     kind = given.func if isinstance(given, partial) else given
     if not isinstance(kind, type) or not issubclass(kind, MCMCKernel):
         found = f"an instance of {type(given).__name__}" if isinstance(given, MCMCKernel) else repr(given)
@@ -89,8 +84,3 @@ def sampler_for(given: Any) -> Sampler:
     except (TypeError, ValueError) as fault:
         raise InputError(f"The sampler {kind.__name__} cannot be made: {fault}") from None
     return StockSampler(given)
-
-
-def default_cap(ess: float) -> int:
-    """The most draws of a chain."""
-    return max(math.ceil(10 * ess), 4000)

@@ -2,8 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pyro
@@ -12,11 +12,12 @@ from pyro.distributions import Normal
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import choose, lent_to_global
-from dcto_torch.inference.chains import Chains, Reporter, further_draws
-from dcto_torch.inference.convergence import diagnose
-from dcto_torch.inference.density import Density, LogDensity
+from dcto_torch.inference.chains import Chains, Task, until_converged
+from dcto_torch.inference.density import LogDensity
+from dcto_torch.inference.doubts import doubt_of
 from dcto_torch.inference.modes import find_modes
 from dcto_torch.inference.proposal import geometry_of_modes
 from dcto_torch.inference.transitions import State, TargetDensity, jump, make_offers
@@ -50,7 +51,6 @@ class TunedKernel:
         density: LogDensity,
         start: Tensor,
         factor: Tensor,
-        tick: Callable[[], object],
     ) -> None:
         self.evaluations, self._allowed, self._name = 0, _MOST_FOR_ONE_DRAW, kernel_name(factory)
         self._origin, self._factor, self._density, self._shift = start, factor, density, 0.0
@@ -61,7 +61,6 @@ class TunedKernel:
             params = self._kernel.initial_params
             for _ in range(_WARM_UP):
                 params = self._next(params)
-                tick()
         self._energy = float(self._potential(params))
 
     def run(self, density: LogDensity, position: Tensor, draws: int) -> Tensor:
@@ -89,6 +88,7 @@ class TunedKernel:
         return self._kernel.sample(params)
 
     def _potential(self, params: dict[str, Tensor]) -> Tensor:
+        clock.check()
         self.evaluations += 1
         if self.evaluations > self._allowed:
             raise InputError(
@@ -117,42 +117,39 @@ class StockSampler:
 
     factory: KernelFactory
 
-    def sample(
-        self,
-        density: Density,
-        report: Reporter,
-        ess: float,
-        most_draws: int,
-        generator: torch.Generator,
-        tick: Callable[[], object],
-        hint: Tensor | None = None,
-    ) -> Chains:
-        modes, target = find_modes(density, 32, generator, hint), TargetDensity(density, density)
-        geometry, best = geometry_of_modes(modes), modes.centres[modes.shares.argmax()]
+    def stages(self, task: Task) -> Iterator[Chains]:
+        density, generator, name = task.density, task.generator, kernel_name(self.factory)
+        survey, target = find_modes(density, 32, generator, task.hint), TargetDensity(density, density)
+        modes, geometry = survey.modes, geometry_of_modes(survey.modes)
         positions = geometry.proposal.sample((64, _CHAINS), generator)
         picked = choose(density(positions) - geometry.proposal.log_prob(positions), generator)
         positions = positions.take_along_dim(picked[None, :, None], 0)[0]
+        yield (start := Chains.on_the_way(positions, name))
+        clock.stage("warming up")
+        with lent_to_global(generator):
+            kernel = TunedKernel(
+                self.factory, density.function, modes.centres[modes.shares.argmax()], geometry.factor
+            )
 
-        def extended(positions: Tensor, draws: int) -> Tensor:
+        def advance(draws: int) -> Tensor:
+            nonlocal positions
             stretch, runs = draws if len(modes.shares) == 1 else 1, []
             for _ in range(draws // stretch):
-                if stretch == 1:
+                if len(modes.shares) > 1:
                     (offer,) = make_offers(target, geometry.proposal, (_JUMP_TRIES, 1, _CHAINS), generator)
                     positions = jump(target.state(positions), offer, geometry.proposal)[0].position
-                runs.append(torch.stack([kernel.run(density.function, each, stretch) for each in positions]))
+                with lent_to_global(generator):
+                    runs.append(
+                        torch.stack([kernel.run(density.function, each, stretch) for each in positions])
+                    )
                 positions = runs[-1][:, -1]
-                tick()
             return torch.cat(runs, dim=1)
 
-        with lent_to_global(generator):
-            kernel = TunedKernel(self.factory, density.function, best, geometry.factor, tick)
-            draws = extended(positions, min(_FIRST_DRAWS, most_draws))
-            while True:
-                convergence = diagnose(report(draws).cpu().numpy())
-                more = further_draws(convergence.shortfall(ess), draws.shape[1], most_draws)
-                if not more or kernel.evaluations > _MOST_EVALUATIONS * max(ess / 400, 1):
-                    return Chains(draws, convergence, kernel_name(self.factory))
-                draws = torch.cat([draws, extended(draws[:, -1], more)], dim=1)
+        budget = _MOST_EVALUATIONS * max(task.ess / 400, 1)
+        chains = yield from until_converged(
+            advance, task, _FIRST_DRAWS, start, lambda _: kernel.evaluations > budget
+        )
+        yield replace(chains, doubt=doubt_of(density, survey, chains.coordinates))
 
     def mover(self) -> "StockMover":
         return StockMover(self.factory)
@@ -178,9 +175,7 @@ class StockMover:
             if self._kernel is None:
                 order = state.log_density.argsort(descending=True)
                 typical = int(order[int(state.log_density.isfinite().sum()) // 2])
-                self._kernel = TunedKernel(
-                    self.factory, density.of_chain(typical), before[typical], factor, lambda: None
-                )
+                self._kernel = TunedKernel(self.factory, density.of_chain(typical), before[typical], factor)
             after = torch.cat(
                 [self._kernel.run(density.of_chain(i), each, 1) for i, each in enumerate(before)]
             )

@@ -1,4 +1,4 @@
-"""The two moves of the sampler, each a function from state to state that leaves the density invariant."""
+"""The moves of the samplers, each a function from state to state that leaves the density invariant."""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +17,15 @@ from dcto_torch.inference.proposal import Mixture
 class State:
     """`position` is `chains x parameters`.
 
-    `gradient` is the surrogate's, and None when a jump has made it stale.
+    `gradient` is the surrogate's, and None when a jump has made it stale. `offered` holds a proposal and its
+    log density here, which one jump leaves for the next.
     """
 
     position: Tensor
     log_density: Tensor
     log_surrogate: Tensor
     gradient: Tensor | None = None
+    offered: tuple[Mixture, Tensor] | None = None
 
     def replaced_where(self, accepted: Tensor, new: "State") -> "State":
         rows = accepted.unsqueeze(-1)
@@ -35,6 +37,15 @@ class State:
             if new.gradient is None or self.gradient is None
             else new.gradient.where(rows, self.gradient),
         )
+
+
+def is_steady(earlier: State, now: State) -> bool:
+    """Whether as many chains have fallen in log density as have risen, within chance."""
+    risen, fallen = (
+        int((now.log_density > earlier.log_density).sum()),
+        int((now.log_density < earlier.log_density).sum()),
+    )
+    return abs(risen - fallen) <= 2.5 * math.sqrt(risen + fallen)
 
 
 @dataclass(frozen=True)
@@ -114,6 +125,26 @@ def hamiltonian_step(
     return state.replaced_where(uniform(probability.shape, generator) < probability, end), probability
 
 
+def walk(
+    target: TargetDensity, state: State, shapes: Mixture, step_size: float, generator: torch.Generator
+) -> tuple[State, Tensor]:
+    """A random-walk step in the shape of a component that lies where the chain does. It needs no gradient.
+
+    That shape follows a thin, curved ridge where one covariance cannot. The component is drawn by its share
+    of the mixture there, and the ratio of those shares keeps the move reversible. Also returns who moved.
+    """
+    here = shapes.by_component(state.position).log_softmax(0)
+    which = choose(here, generator)
+    # Sizes over a decade, since no one size suits both the middle of a ridge and its ends.
+    sizes = step_size * 10 ** (uniform((len(which), 1), generator) - 0.5)
+    end = target.state(
+        state.position + sizes * shapes.coloured(normal(state.position.shape, generator), which)
+    )
+    shares = (shapes.by_component(end.position).log_softmax(0) - here).gather(0, which.unsqueeze(0))[0]
+    accepted = uniform(shares.shape, generator).log() < end.log_density - state.log_density + shares
+    return state.replaced_where(accepted, end), accepted
+
+
 @dataclass(frozen=True)
 class Offer:
     """For each chain, the pick among several draws of a proposal, by weight w = surrogate / proposal.
@@ -125,6 +156,7 @@ class Offer:
     state: State
     log_others: Tensor
     bar: Tensor
+    log_proposal: Tensor
 
 
 def make_offers(
@@ -133,14 +165,23 @@ def make_offers(
     """Offers for many iterations in one call, from `tries x iterations x chains` draws of the proposal."""
     positions = proposal.sample(shape, generator)
     values = target.surrogate(positions)
-    weights = values - proposal.log_prob(positions)
+    log_proposals = proposal.log_prob(positions)
+    weights = values - log_proposals
     picked = choose(weights, generator).unsqueeze(0)
     best = target.state(positions.take_along_dim(picked.unsqueeze(-1), 0)[0], values.gather(0, picked)[0])
     others = weights.scatter(0, picked, -math.inf).logsumexp(0)
     bars = (
         weights.logsumexp(0) + best.log_density - best.log_surrogate - uniform(others.shape, generator).log()
     )
-    rows = zip(best.position, best.log_density, best.log_surrogate, others, bars, strict=True)
+    rows = zip(
+        best.position,
+        best.log_density,
+        best.log_surrogate,
+        others,
+        bars,
+        log_proposals.gather(0, picked)[0],
+        strict=True,
+    )
     return [Offer(State(*row[:3]), *row[3:]) for row in rows]
 
 
@@ -149,7 +190,12 @@ def jump(state: State, offer: Offer, proposal: Mixture) -> tuple[State, Tensor]:
 
     This is what carries chains between modes, in the right shares, and over steps. Also returns who jumped.
     """
-    weight = state.log_surrogate - proposal.log_prob(state.position)
+    if state.offered is not None and state.offered[0] is proposal:
+        log_proposal = state.offered[1]
+    else:
+        log_proposal = proposal.log_prob(state.position)
+    weight = state.log_surrogate - log_proposal
     here = torch.logaddexp(offer.log_others, weight) + state.log_density - state.log_surrogate
     accepted = offer.bar > here.nan_to_num(-math.inf, neginf=-math.inf)
-    return state.replaced_where(accepted, offer.state), accepted
+    offered = proposal, offer.log_proposal.where(accepted, log_proposal)
+    return replace(state.replaced_where(accepted, offer.state), offered=offered), accepted

@@ -39,8 +39,12 @@ class Conditional:
         """log p(y_r | y_s, values)."""
         if self.reality.observations is None:
             return torch.zeros_like(self.values["noise_scale"][..., 0])
-        reduced = self._reduced
-        density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
+        if self.reality.spec.is_exact:
+            noise = self.values["noise_scale"], self.values.get("noise_memory")
+            density = self.reality.observations.log_density(self._mean_at_sites, *noise)
+        else:
+            reduced = self._reduced
+            density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
         return density.sum(-1).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:

@@ -66,7 +66,7 @@ def sampled_hyperparameters(kernel: Kernel, spec: Specification) -> dict[str, li
         if not is_own or not torch.equal(prior.transform(probe), probe):
             raise InputError(
                 f"{_WHAT} has a prior that cannot be sampled, on {title}. Give each hyperparameter at most "
-                "one prior, of the hyperparameter itself, under which its numbers are independent."
+                "one prior, of the hyperparameter itself, of one number or of a batch, and not of a vector."
             )
         ends = (
             (-math.inf, math.inf) if constraint is None else (constraint.lower_bound, constraint.upper_bound)

@@ -1,4 +1,4 @@
-"""What a calibration samples, and under which priors. Variances are on standardised outputs."""
+"""What a calibration samples, and under which priors. The default variances are in squared spreads."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from torch.distributions import AffineTransform, Distribution, Transform
 from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.inference.parameters import Parameter
 from dcto_torch.models.fields import Field
-from dcto_torch.models.observations.gathering import LEAST_NOISE_VARIANCE
+from dcto_torch.models.observations.gathering import least_noise_variance
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.problem import checks, priors
 from dcto_torch.problem.priors import power_law
@@ -25,7 +25,8 @@ _DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
 _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 # A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
 _ROUGHNESS_IN_TIME = 30.0
-_NOISE_VARIANCE = priors.log_normal(0.07**2, 3.0)
+# The sd has median 0.07. Below 0.0035 the prior is nearly free of scale, so precise data can say how precise.
+_NOISE_VARIANCE = priors.log_normal_with_lower_tail(0.07**2, 3.0)
 _MEMORY = priors.log_normal(1.0, 2.0)
 _EMULATOR_FACTOR = priors.log_normal(1.0, 2.5)
 
@@ -53,7 +54,11 @@ def discrepancy_variances(spec: Specification, expected: Sequence[bool]) -> list
         elif precision is not None:
             variances.append(parameter_for(precision, _RECIPROCAL, **shown))
         else:
-            variances.append(Parameter(_DISCREPANCY_VARIANCE, **shown) if biased else Parameter())
+            variances.append(
+                Parameter(_DISCREPANCY_VARIANCE, 0.0, spec.scaled_spread(output) ** 2, **shown)
+                if biased
+                else Parameter()
+            )
     return variances
 
 
@@ -139,11 +144,11 @@ def _from_correlation(setting: Any, **shown: Any) -> Parameter:
 def _noise(spec: Specification, index: int, expected: bool) -> Parameter:
     if spec.noise[index].sd is not None:
         return Parameter(offset=1.0)
-    if not expected:
-        return Parameter(offset=LEAST_NOISE_VARIANCE)
     output = spec.outputs[index]
-    to_sd = spec.scale_of(output).variance_to_sd
-    return Parameter(_NOISE_VARIANCE, LEAST_NOISE_VARIANCE, 1.0, f"noise_sd[{output}]", to_sd)
+    floor, to_sd = least_noise_variance(spec, output), spec.scale_of(output).variance_to_sd
+    if not expected:
+        return Parameter(offset=floor)
+    return Parameter(_NOISE_VARIANCE, floor, spec.scaled_spread(output) ** 2, f"noise_sd[{output}]", to_sd)
 
 
 def _memory(spec: Specification, index: int, lags: Tensor) -> Parameter:

@@ -8,25 +8,33 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import bfgs, scattered_starts
+from dcto_torch.inference.modes import curvature, scattered_starts
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.observations.reduction import Observations
-from dcto_torch.models.posterior import chains_at_once, log_likelihood
+from dcto_torch.models.posterior import calibration_density, chains_at_once, log_likelihood
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.specification import Specification
 
-_STARTS = 24
+_STARTS, _SCOUTED = 24, 128
 _JOB = 10
-_TOLERANCE = 1e-5
+# In log density.
+_TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
+_MOST_POLISHES = 8
 
 
 def maximise(reality: Reality, generator: torch.Generator) -> Tensor:
     """The ends of BFGS from scattered starts, best first."""
     density = _objective(reality)
-    ends, values = bfgs(density, scattered_starts(density, _STARTS, generator), _TOLERANCE, 300)
-    return ends[values.argsort(descending=True)]
+    starts = scattered_starts(density, _STARTS, generator)
+    if (scout := calibration_density(reality).scout) is not None:
+        scouted = scout(_SCOUTED, generator)[0]
+        starts = torch.cat([starts, scouted[density(scouted).argsort(descending=True)[: _STARTS // 4]]])
+    ends, values = bfgs(density, starts, _TOLERANCE, 300)
+    ends = ends[values.argsort(descending=True)]
+    return torch.cat([_polished(density, ends[:1]), ends[1:]])
 
 
 def bootstrap(
@@ -76,9 +84,26 @@ def _refit(spec: Specification, belief: Belief, starts: Tensor, versions: list[O
     reality, best = Reality(spec, belief, starts.device), []
     for observations in versions:
         reality.observations = observations
-        ends, values = bfgs(_objective(reality), starts, 1e-4, 60)
-        best.append(ends[values.argmax()])
+        density = _objective(reality)
+        ends, values = bfgs(density, starts, _REFIT_TOLERANCE, 60, _covariance(density, starts[0]))
+        best.append(_polished(density, ends[values.argmax()].unsqueeze(0))[0])
     return torch.stack(best)
+
+
+def _polished(density: Density, end: Tensor) -> Tensor:
+    """In a thin valley BFGS stalls far from the top. It goes on from the true curvature while that gains."""
+    value = density(end)
+    for _ in range(_MOST_POLISHES):
+        end, reached = bfgs(density, end, _REFIT_TOLERANCE, 60, _covariance(density, end[0]))
+        if not reached - value > 10 * _REFIT_TOLERANCE:
+            break
+        value = reached
+    return end
+
+
+def _covariance(density: Density, centre: Tensor) -> Tensor:
+    curvatures, axes = curvature(density, centre)
+    return axes / curvatures @ axes.T
 
 
 def _objective(reality: Reality) -> Density:

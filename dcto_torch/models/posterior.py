@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from dcto_torch.inference.density import Density, chunk_size
+from dcto_torch.inference.density import GRADIENT_COST, Density, chunk_size
 from dcto_torch.inference.parameters import Values
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.reality import Reality
+from dcto_torch.models.scouting import LeastSquaresScout
 
 
 def log_likelihood(reality: Reality, values: Values) -> Tensor:
@@ -23,12 +24,16 @@ def calibration_density(reality: Reality) -> Density:
         return calibration_density(reality.with_frozen_emulator(reality.parameters.unpack(positions)[0]))
 
     moving = reality.observations is not None and bool(reality.spec.calibration) and not reality.full
+    constants = bool(reality.parameters.mask("calibration").any()) and not reality.fields
+    scouted = moving and constants and reality.spec.is_exact
     worthwhile = moving and reality.costly_covariance
     return Density(
         log_posterior,
         reality.parameters.dimensions,
         chains_at_once(reality),
         simplify if worthwhile else None,
+        _gradient_cost(reality),
+        LeastSquaresScout(reality) if scouted else None,
     )
 
 
@@ -36,6 +41,9 @@ def chains_at_once(reality: Reality) -> int:
     observations = reality.observations
     if observations is None:
         return chunk_size(reality.footprint(0))
+    if reality.spec.is_exact:
+        # Each column is a temporary of its own, so one at a time must fit the cache.
+        return chunk_size(observations.values.numel(), 8)
     rows = 0 if observations.exact and observations.neighbours is None else observations.values.numel()
     # A large root is read from memory once for each piece, so there the pieces must be long enough to repay
     # it.
@@ -49,3 +57,11 @@ def log_unit_jacobian(reality: Reality) -> float:
         return 0.0
     counts = reality.observations.observed.sum(-1).double()
     return float(counts @ reality.spec.output_scaling.scale_difference(torch.ones_like(counts)).log())
+
+
+def _gradient_cost(reality: Reality) -> float:
+    """A function that cannot give gradients is called once more for each calibration parameter."""
+    function = reality.spec.simulator
+    return GRADIENT_COST + len(reality.spec.calibration) * (
+        function is not None and function.style != "torch"
+    )

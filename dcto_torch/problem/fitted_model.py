@@ -35,7 +35,7 @@ class FittedModel:
         """`sample` holds points of the inputs, in physical units, to try the model at."""
         with importing():
             from botorch.exceptions import BotorchError
-            from botorch.posteriors import GPyTorchPosterior
+            from botorch.posteriors import GPyTorchPosterior, PosteriorList
             from botorch.posteriors.ensemble import EnsemblePosterior
 
         if given.num_outputs != len(outputs):
@@ -44,7 +44,7 @@ class FittedModel:
                 f"{', '.join(outputs)}. Give a model of those, in that order."
             )
         # In training mode a BoTorch model holds its inputs as it was given them.
-        model = copy.deepcopy(given).train().to("cpu", torch.float64).requires_grad_(False)
+        model = _copied(given).train().to("cpu", torch.float64).requires_grad_(False)
         runs = _training_data(model, inputs, outputs)
         try:
             with torch.no_grad():
@@ -53,6 +53,11 @@ class FittedModel:
             raise InputError(
                 f"The emulator failed: {type(fault).__name__}: {fault} {_order(inputs)}"
             ) from fault
+        if isinstance(posterior, PosteriorList):
+            raise InputError(
+                "The emulator's posterior is a list, with no covariance. Join GPs by ModelListGP, and give "
+                "them no nonlinear outcome transform."
+            )
         if not isinstance(posterior, GPyTorchPosterior | EnsemblePosterior):
             raise InputError(
                 f"The emulator's posterior is a {type(posterior).__name__}, which has no covariance. If the "
@@ -65,6 +70,9 @@ class FittedModel:
                 "and with no input transform that adds points, such as InputPerturbation."
             )
         return cls(model, tuple(inputs), tuple(outputs), runs)
+
+    def on(self, device: torch.device) -> "Model":
+        return _copied(self.model).to(device)
 
     def mean(self, **columns: Tensor) -> dict[str, Tensor]:
         """The posterior mean, called as a simulator is."""
@@ -81,6 +89,12 @@ def is_botorch_model(given: Any) -> bool:
         from botorch.models.model import Model
 
     return isinstance(given, Model)
+
+
+def _copied(model: "Model") -> "Model":
+    """Without what GPyTorch has cached of earlier predictions, which cannot be copied."""
+    caches = (vars(module).get("_memoize_cache") for module in model.modules())
+    return copy.deepcopy(model, {id(cache): {} for cache in caches if cache is not None})
 
 
 def _pooled(mean: Tensor, axes: int) -> Tensor:

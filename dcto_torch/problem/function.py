@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.problem.scaling import Scaling
 
@@ -68,17 +69,9 @@ class ArrayFunction:
         ) from cause
 
     def __call__(self, *blocks: Tensor) -> Tensor:
-        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-        flat = [block.expand(*shape, -1).reshape(math.prod(shape), block.shape[-1]) for block in blocks]
         if self.style == "torch":
-            unit = torch.cat(flat, dim=-1)
-            if unit.requires_grad:
-                # A root has an infinite slope at the edge of its range, and that would stop an optimiser.
-                unit.register_hook(_finite_or_zero)
-            values = self._evaluate(unit)
-        else:
-            values = _FiniteDifferences.apply(self._evaluate, *flat)
-        return values.reshape(*shape, len(self.outputs))
+            return self._evaluate(*blocks)
+        return _FiniteDifferences.apply(self._evaluate, *blocks)
 
     def _check(self, sample: Tensor) -> None:
         values = self._evaluate(sample)
@@ -99,16 +92,30 @@ class ArrayFunction:
                 "pass that as runs=."
             )
 
-    def _evaluate(self, unit: Tensor) -> Tensor:
-        # Copies, because a simulator may change its arguments in place.
-        columns = [column.clone() for column in self.scaling.unscale(unit).unbind(-1)]
+    def _evaluate(self, *blocks: Tensor) -> Tensor:
+        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        columns: list[Tensor] = []
+        for block in blocks:
+            scaling = self.scaling.select(range(len(columns), len(columns) + block.shape[-1]))
+            # Unscaled before they are repeated, and copied because a simulator may change them in place.
+            for column in scaling.unscale(block).unbind(-1):
+                columns.append(column.expand(shape).clone(memory_format=torch.contiguous_format).view(-1))
+                if columns[-1].requires_grad:
+                    # A root has an infinite slope at the edge of its range, and that would stop an optimiser.
+                    columns[-1].register_hook(_finite_or_zero)
+        like = columns[0] if columns else blocks[0].new_empty(math.prod(shape))
         with np.errstate(all="ignore"):
             if self.style == "floats":
                 rows = zip(*(column.tolist() for column in columns), strict=True)
-                return torch.cat([self._call(row, unit[:1]) for row in rows])
-            return self._call([c.cpu().numpy() for c in columns] if self.style == "numpy" else columns, unit)
+                values = torch.cat([self._call(row, like[:1]) for row in rows])
+            else:
+                values = self._call(
+                    [c.cpu().numpy() for c in columns] if self.style == "numpy" else columns, like
+                )
+        return values.reshape(*shape, len(self.outputs))
 
     def _call(self, arguments: Sequence[Any], like: Tensor) -> Tensor:
+        clock.check()
         returned = self.function(**dict(zip(self.inputs, arguments, strict=True)))
         if isinstance(returned, Mapping):
             if missing := [name for name in self.outputs if name not in returned]:
@@ -149,22 +156,25 @@ class _FiniteDifferences(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, evaluate: Callable[[Tensor], Tensor], *blocks: Tensor) -> Tensor:
-        unit = torch.cat(blocks, dim=-1)
-        values = evaluate(unit)
-        ctx.evaluate, ctx.widths = evaluate, [block.shape[-1] for block in blocks]
-        ctx.save_for_backward(unit, values)
+        values = evaluate(*blocks)
+        ctx.evaluate = evaluate
+        ctx.save_for_backward(values, *blocks)
         return values
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        unit, values = ctx.saved_tensors
-        wanted = np.flatnonzero(np.repeat(ctx.needs_input_grad[1:], ctx.widths)).tolist()
+        (values, *blocks), needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        widths = [block.shape[-1] * need for block, need in zip(blocks, needed, strict=True)]
+        # One new first axis runs over all the columns that are moved.
+        axes = torch.eye(sum(widths), dtype=values.dtype, device=values.device).split(widths, dim=-1)
         # Stepping towards the middle keeps the function inside its range.
-        steps = torch.copysign(torch.full_like(unit, _STEP), 0.5 - unit)
-        moved = unit.repeat(len(wanted), 1, 1)
-        for index, column in enumerate(wanted):
-            moved[index, :, column] += steps[:, column]
-        changes = ctx.evaluate(moved.flatten(0, 1)).reshape(len(wanted), *values.shape) - values
-        gradient = torch.zeros_like(unit)
-        gradient[:, wanted] = (changes * upstream).sum(-1).T / steps[:, wanted]
-        return None, *gradient.split(ctx.widths, dim=-1)
+        steps = [torch.copysign(torch.full_like(block, _STEP), 0.5 - block) for block in blocks]
+        moved = [
+            block + step * axis.reshape(len(axis), *[1] * (values.dim() - 1), -1) if width else block
+            for block, step, axis, width in zip(blocks, steps, axes, widths, strict=True)
+        ]
+        changes = ((ctx.evaluate(*moved) - values) * upstream).sum(-1).movedim(0, -1).split(widths, dim=-1)
+        return None, *(
+            (change / step).sum_to_size(step.shape) if width else None
+            for change, step, width in zip(changes, steps, widths, strict=True)
+        )

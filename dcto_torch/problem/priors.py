@@ -20,6 +20,7 @@ from dcto_torch.errors import InputError
 
 # Past this the normal CDF rounds to 1, and a quantile function returns infinity.
 _LARGEST_COORDINATE = 7.5
+_TAIL_START, _TAIL_BEND = -2.0, 2.0
 _EVERYWHERE = (-math.inf, math.inf)
 # Of 512 draws of a prior that is cut off.
 _FEWEST_INSIDE = 8
@@ -79,6 +80,21 @@ def log_normal(median: float, spread: float) -> Prior:
     prior = normal(math.log(median), spread).then(dist.ExpTransform())
     # The sampler calls this at every step.
     return replace(prior, value=lambda u: median * torch.exp(spread * u))
+
+
+def log_normal_with_lower_tail(median: float, spread: float) -> Prior:
+    """A log-normal whose lowest 2.3% is stretched, so that the density of its logarithm falls only slowly."""
+
+    def value(u: Tensor) -> Tensor:
+        return median * torch.exp(spread * (u - _TAIL_BEND * (_TAIL_START - u).clamp(min=0).square()))
+
+    def log_prob(x: Tensor) -> Tensor:
+        plain = torch.log(x / median) / spread
+        slope = torch.sqrt(1 + 4 * _TAIL_BEND * (_TAIL_START - plain).clamp(min=0))
+        u = plain.clamp(min=_TAIL_START) - (slope - 1) / (2 * _TAIL_BEND)
+        return standard_normal_log_density(u) - torch.log(spread * slope * x)
+
+    return Prior(value, log_prob, (0.0, math.inf))
 
 
 def minus_log_of(distribution: dist.Distribution) -> Prior:
@@ -146,7 +162,10 @@ def log_density(distribution: dist.Distribution, value: Tensor) -> Tensor:
         inside = inside & distribution.support.check(flat)
     result = torch.full_like(flat, -math.inf)
     if inside.any():
-        result = result.masked_scatter(inside, distribution.log_prob(flat[inside]).to(flat).reshape(-1))
+        result = result.masked_scatter(
+            inside,
+            distribution.log_prob(flat[inside].reshape(-1, *distribution.event_shape)).to(flat).reshape(-1),
+        )
     return result.reshape(value.shape).to(value.device)
 
 

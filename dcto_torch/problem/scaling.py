@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import AffineTransform, Transform
 
 from dcto_torch.problem.priors import power_law
+from dcto_torch.problem.spread import ALL_BUT_A_CORNER, spread_of, standard_deviation
 
 Number = TypeVar("Number", float, np.ndarray, Tensor)
 
@@ -60,20 +61,19 @@ class Scaling:
         return cls(tuple(low for low, _ in spans), tuple(widths))
 
     @classmethod
-    def to_standard(cls, simulated: np.ndarray, measured: np.ndarray | None) -> "Scaling":
-        """Zero mean and unit variance of each `simulated` column.
+    def to_standard(cls, simulated: np.ndarray, measured: Sequence[np.ndarray], robust: bool) -> "Scaling":
+        """Zero mean and unit variance of each `simulated` column, as an emulator needs.
 
-        A constant column takes its width from the measurements, so that its bias has a sensible prior.
+        A function is not fitted, so it can have a `robust` scale, on which a wild corner costs no digits.
         """
         offsets, widths = [], []
-        for index, column in enumerate(simulated.T):
-            centre, width = float(np.nanmean(column)), float(np.nanstd(column))
-            if width <= 1e-13 * abs(centre):
-                gaps = np.array([]) if measured is None else measured[:, index] - centre
-                gaps = gaps[np.isfinite(gaps)]
-                width = float(np.sqrt(np.mean(gaps**2))) if gaps.size else 0.0
-            offsets.append(centre)
-            widths.append(width or abs(centre) or 1.0)
+        for column, seen in zip(simulated.T, measured, strict=True):
+            sd, width = standard_deviation(column, seen), spread_of(column, seen, ALL_BUT_A_CORNER)
+            if robust and width < sd:
+                offsets.append(float(np.median(seen if seen.size else column)))
+            else:
+                offsets.append(float(column.mean()))
+            widths.append(width if robust else sd)
         return cls(tuple(offsets), tuple(widths))
 
     def select(self, columns: Sequence[int]) -> "Scaling":

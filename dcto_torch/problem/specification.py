@@ -30,6 +30,7 @@ class Specification:
         biased: whether the model has a discrepancy.
         simulator: the function if it is called directly, or the mean of the `model`.
         model: the user's own emulator.
+        spreads: the typical variation of each output, in its units.
         findings: the doubts that arose in reading.
     """
 
@@ -51,6 +52,7 @@ class Specification:
     model: FittedModel | None
     input_scaling: Scaling
     output_scaling: Scaling
+    spreads: tuple[float, ...]
     findings: tuple[Finding, ...]
 
     @property
@@ -72,6 +74,11 @@ class Specification:
         """The runs, or those that the user's model was fitted to. None if none are known."""
         return self.runs if self.model is None else self.model.runs
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether reality is taken to be the simulator's function itself, so that the model has no GP."""
+        return self.simulator is not None and self.model is None and not self.biased
+
     def select(self, names: Sequence[str]) -> list[Variable]:
         return [self.variables[name] for name in names]
 
@@ -91,7 +98,11 @@ class Specification:
 
     def spread(self, output: str) -> float:
         """The typical variation of an output, in its units. Tolerances and findings are measured by it."""
-        return self.scale_of(output).unscale_difference(1.0)
+        return self.spreads[self.outputs.index(output)]
+
+    def scaled_spread(self, output: str) -> float:
+        """The same on the models' scale. It is one, unless a wild corner sets that scale."""
+        return self.scale_of(output).scale_difference(self.spread(output))
 
     def input_tensor(self, frame: pd.DataFrame, names: Sequence[str], device: torch.device) -> Tensor:
         """`rows x names`, unit-scaled."""
@@ -102,7 +113,11 @@ class Specification:
         return self.output_scaling.scale(_tensor(frame, self.outputs, device)).T.contiguous()
 
     def on_scales(
-        self, variables: Mapping[str, Variable], input_scaling: Scaling, output_scaling: Scaling
+        self,
+        variables: Mapping[str, Variable],
+        input_scaling: Scaling,
+        output_scaling: Scaling,
+        spreads: tuple[float, ...],
     ) -> "Specification":
         """The same problem, on the ranges and scales to which earlier draws or an earlier emulator refer."""
         return replace(
@@ -110,6 +125,7 @@ class Specification:
             variables=variables,
             input_scaling=input_scaling,
             output_scaling=output_scaling,
+            spreads=spreads,
             simulator=self.simulator and replace(self.simulator, scaling=input_scaling),
         )
 

@@ -22,6 +22,7 @@ from dcto_torch.problem.noise import noise_columns, resolve_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import PROBE_POINTS, Specification
+from dcto_torch.problem.spread import spread_of
 from dcto_torch.problem.variables import Linear, Variable, declared, make_variable, spread_over
 from dcto_torch.tables import read_table
 
@@ -89,7 +90,9 @@ def specify(given: Mapping[str, Any]) -> Specification:
         findings += failures
     else:
         simulated = runs[list(outputs)].to_numpy()
-    measured = None if measurements is None else measurements[list(outputs)].to_numpy()
+    measured = [
+        np.empty(0) if measurements is None else measurements[name].dropna().to_numpy() for name in outputs
+    ]
     return Specification(
         arguments={**given, **roles, **tables, "outputs": outputs, "constraints": constraints},
         controls=controls,
@@ -108,7 +111,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
         simulator=simulator,
         model=model,
         input_scaling=scaling,
-        output_scaling=Scaling.to_standard(simulated, measured),
+        output_scaling=Scaling.to_standard(simulated, measured, robust=given["simulator"] is not None),
+        spreads=tuple(map(spread_of, simulated.T, measured)),
         findings=tuple(findings),
     )
 
@@ -205,7 +209,11 @@ def _check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str])
 
 def _check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -> None:
     if not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
+        if isinstance(discrepancy, Kernel):
+            raise InputError("discrepancy is a kernel. Write discrepancy=Discrepancy(kernel=...).")
         raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
+    if is_botorch_model(simulator):
+        raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
     if is_botorch_model(emulator):
         if runs is not None or simulator is not None:
             other = "simulator" if runs is None else "runs"

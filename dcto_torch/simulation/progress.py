@@ -1,6 +1,9 @@
 """Progress bars."""
 
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
 
@@ -10,8 +13,24 @@ class _Bar(tqdm):
     monitor_interval = 0
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None = None) -> tqdm:
+def progress_bar(progress: bool | None, description: str, total: int | None = None, **form: Any) -> tqdm:
     """A bar on standard error. With `progress=None` it shows only in a terminal or a notebook."""
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return _Bar(desc=description, total=total, disable=not progress, file=sys.stderr, leave=False, miniters=1)
+    return _Bar(
+        desc=description, total=total, disable=not progress, file=sys.stderr, leave=False, miniters=1, **form
+    )
+
+
+@contextmanager
+def progress_line(progress: bool | None, title: str) -> Iterator[Callable[[str], None] | None]:
+    """For work whose steps cannot be counted: a function that shows its stage, or None."""
+    with progress_bar(progress, title, bar_format="{desc} [{elapsed}]") as bar:
+
+        def show(stage: str) -> None:
+            text = f"{title}: {stage}" if stage else title
+            # A new stage shows at once, and new numbers as often as tqdm sees fit.
+            bar.set_description_str(text, refresh=text.partition(",")[0] != bar.desc.partition(",")[0])
+            bar.update()
+
+        yield None if bar.disable else show

@@ -5,12 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
+from dcto_torch.inference.chains import Chains, Reporter, Task, last_of
+from dcto_torch.inference.density import Density
 from dcto_torch.inference.samplers import BatchedSampler, Sampler, sampler_for
 from dcto_torch.inference.stock import kernel_name
 from dcto_torch.problem import checks
+
+_LEAST_CAP = 4_000
 
 Device = str | torch.device | None
 
@@ -42,6 +47,11 @@ class Settings:
 
     def generator(self, purpose: str) -> torch.Generator:
         return generator_for(self.seed, purpose, self.device)
+
+    def sample(self, density: Density, report: Reporter, purpose: str, hint: Tensor | None = None) -> Chains:
+        cap = int(self.options.get("max_draws", max(10 * self.ess, _LEAST_CAP)))
+        task = Task(density, report, self.ess, cap, self.generator(purpose), hint)
+        return last_of(self.sampler.stages(task), task)
 
 
 def usable_device(device: Device) -> torch.device:

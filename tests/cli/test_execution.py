@@ -85,3 +85,16 @@ def test_an_interrupt_exits_cleanly_and_leaves_no_program_running(tmp_path, numb
         pass
     os.close(alive)
     assert ready
+
+
+def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(dcto, beam, monkeypatch):
+    study = STUDY + 'design = ["depth"]\nmeasurements = "measurements.csv"\nsampler = "smc"\n'
+    Path("study.toml").write_text(study + "max_seconds = 1e-6")
+    assert "The time ran out" in " ".join(dcto("run", "study.toml", "--out", "hurried").out.split())
+    Path("study.toml").write_text(study)
+    monkeypatch.setattr(
+        "dcto_torch.inference.kernel.BatchedHMC.run", lambda *_, **__: signal.raise_signal(15)
+    )
+    status, out, err = dcto("run", "study.toml", "--out", "stopped")
+    assert status == 128 + signal.SIGTERM and "hold what had been sampled" in err
+    assert "Ctrl-C came" in " ".join(out.split()) and Path("stopped/result.dcto").exists()

@@ -11,15 +11,15 @@ from scipy import stats
 from torch.testing import assert_close
 
 from dcto_torch.examples import vibration
+from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.convergence import diagnose
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import BatchedHMC, Tuning
-from dcto_torch.inference.modes import bfgs, find_modes
+from dcto_torch.inference.modes import find_modes
 from dcto_torch.inference.proposal import Geometry, Mixture
-from dcto_torch.inference.sampling import sample
 from dcto_torch.inference.transitions import TargetDensity, leapfrog
 from dcto_torch.models.posterior import calibration_density
-from tests.cases import reality_of
+from tests.cases import chains_of, reality_of
 
 EYE = torch.eye(2, dtype=torch.float64)
 
@@ -33,7 +33,7 @@ def gaussian(centre=0.0, sd=1.0):
 
 
 def sampled(density, ess=1000, seed=0, most=4000):
-    chains = sample(density, lambda u: u.movedim(-1, 0), ess, most, seeded(seed))
+    chains = chains_of(density, "auto", ess, most, seed)
     return chains.coordinates.flatten(0, 1), chains.convergence
 
 
@@ -138,7 +138,7 @@ def test_the_climb_and_the_curvature_recover_a_gaussian():
     sd = torch.tensor([0.01, 0.5], dtype=torch.float64)
     ends, _ = bfgs(gaussian(0.3, sd), 2 * EYE, 1e-10, 100)
     assert_close(ends, torch.full_like(ends, 0.3), atol=1e-4, rtol=0)
-    assert_close(find_modes(gaussian(0.3, sd), 8, seeded()).covariances, torch.diag(sd**2)[None])
+    assert_close(find_modes(gaussian(0.3, sd), 8, seeded()).modes.covariances, torch.diag(sd**2)[None])
 
 
 def test_diagnostics_do_not_depend_on_units_and_see_a_stuck_chain():

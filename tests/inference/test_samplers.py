@@ -13,10 +13,12 @@ import dcto_torch as dt
 from dcto_torch.inference.density import ChainwiseDensity, Density
 from dcto_torch.inference.samplers import sampler_for
 from dcto_torch.inference.transitions import TargetDensity
+from tests.cases import chains_of
 
 SAMPLERS = {
     "auto": "auto",
     "hmc": "hmc",
+    "smc": "smc",
     "NUTS": NUTS,
     "HMC": partial(HMC, step_size=0.45, num_steps=3, adapt_step_size=False, adapt_mass_matrix=False),
     "RandomWalkKernel": partial(RandomWalkKernel, init_step_size=1.5),
@@ -28,9 +30,7 @@ def seeded(seed=0):
 
 
 def run(name, density, ess=300, most=4000):
-    return sampler_for(SAMPLERS[name]).sample(
-        density, lambda u: u.movedim(-1, 0), ess, most, seeded(), lambda: None
-    )
+    return chains_of(density, SAMPLERS[name], ess, most)
 
 
 def skewed(u):
@@ -94,7 +94,7 @@ def test_its_local_move_alone_keeps_each_chains_own_density_and_leaves_the_start
 def test_a_kernel_whose_step_shrinks_without_end_is_stopped():
     walled = Density(lambda u: (-u.square() / 2).masked_fill(u.abs() > 0.3, -torch.inf)[..., 0], 1)
     with pytest.raises(dt.InputError, match="HMC took over 10,240 steps"):
-        sampler_for(HMC).sample(walled, lambda u: u.movedim(-1, 0), 100, 100, seeded(), lambda: None)
+        chains_of(walled, HMC, 100, 100)
 
 
 def line():

@@ -138,7 +138,7 @@ def test_simulated_measurements_have_the_models_covariance(reality):
 def test_the_guide_is_exact_where_it_was_frozen():
     reality = reality_of(small(runs=60))
     density = calibration_density(reality)
-    centre = find_modes(density, 4, torch.Generator().manual_seed(0)).centres[:1]
+    centre = find_modes(density, 4, torch.Generator().manual_seed(0)).modes.centres[:1]
     assert_close(density.simplify(centre)(centre), density(centre))
 
 

@@ -111,7 +111,7 @@ def test_interpolation_from_anchors_agrees_with_the_exact_likelihood(monkeypatch
     monkeypatch.setattr(gathering, "MOST_EXACT_SITES", 100)
     reality = reality_of(problem)
     approximate = calibration_density(reality)
-    modes = find_modes(approximate, 4, torch.Generator().manual_seed(0))
+    modes = find_modes(approximate, 4, torch.Generator().manual_seed(0)).modes
     positions = (
         modes.centres[0] + coordinates(reality, 10, spread=1) @ torch.linalg.cholesky(modes.covariances[0]).T
     )

@@ -67,10 +67,22 @@ def test_a_beta_correlation_keeps_the_mass_that_rounds_to_one(a, b):
 def test_scaling_forgets_the_units_and_can_be_undone(offset, width, unit):
     values = offset + width * np.array([[0.0], [0.3], [1.0]])
     physical = torch.tensor(values * unit)
-    scaling = Scaling.to_standard(values * unit, None)
+    scaling = Scaling.to_standard(values * unit, [np.empty(0)], robust=False)
     torch.testing.assert_close(
-        scaling.scale(physical), Scaling.to_standard(values, None).scale(torch.tensor(values))
+        scaling.scale(physical),
+        Scaling.to_standard(values, [np.empty(0)], robust=False).scale(torch.tensor(values)),
     )
     torch.testing.assert_close(
         scaling.unscale(scaling.scale(physical)), physical, rtol=1e-9, atol=1e-9 * unit
+    )
+
+
+def test_the_noise_prior_has_the_density_of_its_own_values_far_into_its_lower_tail():
+    prior = priors.log_normal_with_lower_tail(0.01, 3.0)
+    coordinates = torch.linspace(-5, 4, 19, dtype=torch.float64, requires_grad=True)
+    values = prior.value(coordinates)
+    (slopes,) = torch.autograd.grad(values.sum(), coordinates)
+    assert values[0] < 1e-30 and float(values[10].detach()) == pytest.approx(0.01)
+    np.testing.assert_allclose(
+        (prior.log_prob(values) + slopes.log()).detach(), stats.norm.logpdf(coordinates.detach()), atol=1e-9
     )

@@ -72,7 +72,7 @@ def test_compare_puts_the_better_fit_first(fit):
     wrong = direct(calibration={"softness": (1.8, 2.0)}, discrepancy=False)
     wrong = dt.calibrate(wrong, ess=10, seed=0)
     table = dt.compare(fits={"wrong": wrong, "right": fit})
-    assert (list(table.index), list(table)) == (
+    assert (list(table.index), list(table)[:3]) == (
         ["right", "wrong"],
         ["log_score", "difference", "standard_error"],
     )

@@ -1,6 +1,7 @@
 """`dcto run`: carry out a study and write its results."""
 
 import tempfile
+import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import dcto_torch as dt
-from dcto_torch.cli.answer import Answer, findings
+from dcto_torch.cli.answer import SIGNALS, Answer, findings
 from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
 from dcto_torch.cli.simulator import running
 from dcto_torch.cli.study.file import Study, read_study
@@ -18,6 +19,8 @@ from dcto_torch.tables import Sheet, Table, read_table, write_csv
 
 ARCHIVE = "result.dcto"
 REPORT = "report.html"
+# Of max_seconds, as in `dcto` itself.
+_CALIBRATION_SHARE = 0.6
 _TABLES = ("summary", "draws", "recommended", "expected", "front", "simulator-runs")
 
 
@@ -63,13 +66,15 @@ def _prepare(folder: Path, study: Study) -> None:
 
 def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
     settings = {"seed": study.seed, **study.picked("device", "ess")}
-    fit = dt.calibrate(problem, **study.picked("method", "sampler"), **settings)
+    began, budget = time.monotonic(), study.given.get("max_seconds")
+    first = budget and budget * (_CALIBRATION_SHARE if "goals" in study.given else 1)
+    fit = dt.calibrate(problem, **study.picked("method", "sampler"), max_seconds=first, **settings)
     tables, data = (
         {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws},
         {"kind": "calibration"},
     )
     result: Any = fit
-    if "goals" in study.given:
+    if "goals" in study.given and not SIGNALS:
         wanted = {**made(study.picked("goals", "gap")), "at": at}
         if "sweep" in study.given:
             result = dt.pareto(fit, sweep=study.given["sweep"], **wanted, **settings)
@@ -77,7 +82,10 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
             data = {"kind": "pareto", "front": result.table.to_dict("records")}
         else:
             method = study.given.get("design_method", "dcto")
-            result = dt.dcto(fit, method=method, **wanted, **study.picked("sampler"), **settings)
+            left = budget and max(budget - (time.monotonic() - began), 1e-3)
+            result = dt.dcto(
+                fit, method=method, max_seconds=left, **wanted, **study.picked("sampler"), **settings
+            )
             tables = {
                 "summary": result.summary().rename_axis("parameter"),
                 "draws": result.draws,

@@ -9,7 +9,7 @@ from typing import Any
 
 from dcto_torch import limits
 from dcto_torch.cli.study import model, ranges, sources
-from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, one_of, text, whole
+from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, one_of, positive, text, whole
 from dcto_torch.cli.study.goals import goal
 from dcto_torch.errors import InputError
 
@@ -18,7 +18,19 @@ ROLES = ("controls", "calibration", "design")
 MOST_BYTES = 10_000_000
 
 _TOP_KEYS = (
-    *("format", "seed", "device", "ess", "method", "design_method", "sampler", "outputs", *ROLES, "series"),
+    *(
+        "format",
+        "seed",
+        "device",
+        "ess",
+        "method",
+        "design_method",
+        "sampler",
+        "max_seconds",
+        "outputs",
+        *ROLES,
+        "series",
+    ),
     *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy"),
 )
 
@@ -114,7 +126,8 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "ess": whole(1, 1_000_000),
         "method": one_of("modular", "full", "map"),
         "design_method": one_of("dcto", "two-step"),
-        "sampler": one_of("auto", "hmc"),
+        "sampler": one_of("auto", "hmc", "smc"),
+        "max_seconds": positive,
         **dict.fromkeys(roles, _role),
         "series": text,
         **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
@@ -175,8 +188,10 @@ def _require_coherent(study: Study) -> None:
         raise InputError("[sweep] names several outputs. Sweep one, and give the others goals.")
     if "sweep" in given and "design_method" in given:
         raise InputError('a sweep takes no "design_method". Remove one of the two.')
-    if given.get("method") == "map" and given.get("sampler", "auto") != "auto":
-        raise InputError('method = "map" does not sample, so it takes no "sampler". Remove one of the two.')
+    if given.get("method") == "map" and ("max_seconds" in given or given.get("sampler", "auto") != "auto"):
+        raise InputError('method = "map" does not sample, so it takes no "sampler" and no "max_seconds".')
+    if "sweep" in given and "max_seconds" in given:
+        raise InputError('a sweep takes no "max_seconds". Remove one of the two.')
 
 
 def _require_simulator(study: Study) -> None:

@@ -1,7 +1,5 @@
 """The belief that a problem calls for."""
 
-from collections.abc import Callable
-
 import torch
 
 from dcto_torch.imports import importing
@@ -14,7 +12,7 @@ from dcto_torch.models.emulator.time_basis import decompose
 from dcto_torch.problem.specification import Specification
 
 
-def believe(spec: Specification, device: torch.device, tick: Callable[[], object] = lambda: None) -> Belief:
+def believe(spec: Specification, device: torch.device) -> Belief:
     """A table of runs has its emulator fitted now."""
     if spec.model is not None:
         with importing():
@@ -26,7 +24,7 @@ def believe(spec: Specification, device: torch.device, tick: Callable[[], object
     assert spec.runs is not None
     inputs, outputs = spec.input_tensor(spec.runs, spec.inputs, device), spec.output_tensor(spec.runs, device)
     if spec.series is None:
-        return GPEmulator(*fit_emulator(spec.emulator, spec.inputs, inputs, outputs, tick), spec.runs)
+        return GPEmulator(*fit_emulator(spec.emulator, spec.inputs, inputs, outputs), spec.runs)
     basis, inputs, outputs = decompose(inputs, outputs, spec.inputs.index(spec.series), spec.emulator.basis)
-    fitted = fit_emulator(spec.emulator, spec.timeless_inputs, inputs, outputs, tick)
+    fitted = fit_emulator(spec.emulator, spec.timeless_inputs, inputs, outputs)
     return SeriesEmulator(spec, basis, GPEmulator(*fitted, spec.runs))

@@ -5,7 +5,6 @@ posterior at every step. That stands only if it gives what the model itself does
 asked.
 """
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from botorch.models.model import Model
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from dcto_torch.errors import InputError
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.model import covariance_of, mean_of
 from dcto_torch.gp.modules import for_each_output
@@ -45,7 +45,7 @@ class GivenEmulator:
     @classmethod
     def of(cls, spec: Specification, device: torch.device) -> "GivenEmulator":
         assert spec.model is not None
-        model, runs = copy.deepcopy(spec.model.model).to(device), spec.model.runs
+        model, runs = spec.model.on(device), spec.model.runs
         probe = Points.of(spec.input_scaling.scale(spec.sample(spec.inputs)[:_PROBE_POINTS]).to(device))
         asked = PosteriorSource.of(model, spec.input_scaling, spec.output_scaling, probe)
         note = "The emulator's outputs are taken as independent, though the model correlates them."
@@ -61,6 +61,7 @@ class GivenEmulator:
                     source.factor.square() * regression.variances,
                 )
                 return cls(source, *shown, len(runs), LeftOut(runs, errors, variances))
+        _require_gradient(asked, probe)
         return cls(asked, *shown, 0, None)
 
     def footprint(self, points: int, covariance: bool = True) -> int:
@@ -139,6 +140,19 @@ def _taken_apart(model: Any, spec: Specification, nugget: Tensor) -> tuple[_Resc
         return None
     zero, one = spec.output_scaling.scale(ends).unsqueeze(-1)
     return _Rescaled(regression.process, model, spec.input_scaling, zero, one - zero, nugget), regression
+
+
+def _require_gradient(source: Source, probe: Points) -> None:
+    with torch.enable_grad():
+        points = probe.dense().reshape(2, -1, probe.dimensions).clone().requires_grad_()
+        try:
+            at = source.locate(Points.of(points))
+            torch.autograd.grad(at.mean.sum() + source.covariance(at, at).sum(), points)
+        except RuntimeError as fault:
+            raise InputError(
+                f"The emulator's posterior cannot be differentiated at a batch of points: {fault} Give a "
+                "model that can, such as a SingleTaskGP, or give its runs."
+            ) from fault
 
 
 def _agree(ours: Source, theirs: Source, probe: Points) -> bool:

@@ -1,13 +1,14 @@
 """Fit the emulator to the runs, and choose by cross-validation what the user left open."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.gp.fitting import maximise
 from dcto_torch.gp.kernels import VARIANCE
 from dcto_torch.gp.model import NUGGET, BatchGP
@@ -36,9 +37,9 @@ def fit_emulator(
     names: Sequence[str],
     inputs: Tensor,
     outputs: Tensor,
-    tick: Callable[[], object] = lambda: None,
 ) -> tuple[Form, BatchGP]:
     """Maximise each output's marginal likelihood, under weak priors. One form serves all outputs."""
+    clock.stage("fitting the emulator")
     order = torch.randperm(
         len(inputs), generator=generator_for(0, "runs", inputs.device), device=inputs.device
     )
@@ -49,7 +50,7 @@ def fit_emulator(
         )
 
     def fitted(form: Form, start: BatchGP, iterations: int = _ITERATIONS) -> BatchGP:
-        return maximise(form.likelihood(start, options.nugget), start.train_targets, tick, iterations)
+        return maximise(form.likelihood(start, options.nugget), start.train_targets, iterations)
 
     runs, kernel, mean = some(_RUNS_TO_CHOOSE), options.kernel, options.mean
     form = Form(
@@ -60,7 +61,7 @@ def fit_emulator(
     )
     start = form.model(*runs)
     best = conditioned(gp := fitted(form, start))
-    if best.errors.square().mean(-1).max() > _SUSPECT:
+    if best.errors.square().mean(-1).max() > _SUSPECT and not clock.expired():
         best = conditioned(gp := _better_by_output(gp, best, fitted(form, _rougher(start))))
     changes: list[dict[str, Any]] = [
         {"mean": name}
@@ -68,7 +69,7 @@ def fit_emulator(
         if mean is None and degree > 0 and 3 * Trend(degree, 1).size(len(names)) <= len(runs[0])
     ]
     for change in changes + [{"kernel": "matern52"}] * (kernel is None):
-        if best.errors.square().mean(-1).max() < _GOOD_ENOUGH**2:
+        if best.errors.square().mean(-1).max() < _GOOD_ENOUGH**2 or clock.expired():
             break
         other = replace(form, **change)
         rival = conditioned(candidate := fitted(other, other.model(*runs, gp)))
@@ -76,7 +77,7 @@ def fit_emulator(
         # The simpler form stands unless it loses by more than the standard error of the comparison.
         if gains.sum() > gains.std() * math.sqrt(len(gains)):
             form, gp, best = other, candidate, rival
-    if len(inputs) > _RUNS_TO_CHOOSE:
+    if len(inputs) > _RUNS_TO_CHOOSE and not clock.expired():
         gp = fitted(form, gp.with_raw({}, *some(_RUNS_TO_FIT)), _ITERATIONS_ON_MORE_RUNS)
     return form, gp.with_raw(_with_doubt(gp, options, best, len(inputs)), inputs, outputs)
 

@@ -16,7 +16,11 @@ MOST_EXACT_SITES = 400
 # Errors that are correlated in time make every step redo the reduction, so it must stay smaller.
 _MOST_EXACT_TIMES = 100
 _MOST_ANCHORS = 160
-LEAST_NOISE_VARIANCE = 1e-10
+
+
+def least_noise_variance(spec: Specification, output: str) -> float:
+    """On the models' scale. A GP's Cholesky factor needs a higher floor than a sum of squares does."""
+    return (1e-14 if spec.is_exact else 1e-10) * spec.scaled_spread(output) ** 2
 
 
 def has_memory(spec: Specification) -> bool:
@@ -60,7 +64,9 @@ def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent
             sd = scales[index].scale_difference(
                 extra.new_tensor(noise.sd if noise.by_row is None else noise.by_row)
             )
-            variances[index] = (sd.square() + extra[index]).clamp(min=LEAST_NOISE_VARIANCE)
+            variances[index] = (sd.square() + extra[index]).clamp(
+                min=least_noise_variance(spec, spec.outputs[index])
+            )
     independent = Independent(observed / variances)
     if all(noise.covariance is None for noise in spec.noise):
         return independent

@@ -87,6 +87,16 @@ class Observations:
         noise = noise_scale[..., None, None] * projection.noise
         return Reduced(residual, noise, -(log_leftover + projection.log_determinant) / 2)
 
+    def log_density(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Tensor:
+        """Of the rows, `... x outputs`, when their errors are all that lies between them and the `mean`."""
+        errors, rows = self._errors(memory), self._row_residuals(mean).where(self.observed, 0.0)
+        squares = (rows * errors.solve(rows.unsqueeze(-1)).squeeze(-1)).sum(-1)
+        log_determinant = self._fixed_log_determinant if memory is None else errors.log_determinant()
+        return (
+            -(squares / noise_scale + self._counts * torch.log(2 * math.pi * noise_scale) + log_determinant)
+            / 2
+        )
+
     def leave_one_out(
         self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None, root: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -136,13 +146,16 @@ class Observations:
         solved = projection.errors.solve(left.unsqueeze(-1)).squeeze(-1)
         return estimate, solved, (left * solved).sum(-1)
 
+    def _errors(self, memory: Tensor | None) -> Errors:
+        if memory is None:
+            return self.errors
+        assert isinstance(self.errors, Independent) and self.neighbours is not None
+        return Autoregressive(self.errors, self.neighbours, memory)
+
     def _projection(self, memory: Tensor | None) -> _Projection:
         if memory is None:
             return self._fixed_projection
-        assert isinstance(self.errors, Independent) and self.neighbours is not None
-        return self._project(
-            Autoregressive(self.errors, self.neighbours, memory), self.gram + self._lagged_gram(memory)
-        )
+        return self._project(self._errors(memory), self.gram + self._lagged_gram(memory))
 
     def _weighted(self, errors: Errors) -> Tensor:
         """Σ⁻¹ P."""
@@ -171,4 +184,12 @@ class Observations:
 
     @cached_property
     def _spare_rows(self) -> Tensor:
-        return self.observed.sum(-1) - len(self.anchors)
+        return self._counts - len(self.anchors)
+
+    @cached_property
+    def _counts(self) -> Tensor:
+        return self.observed.sum(-1)
+
+    @cached_property
+    def _fixed_log_determinant(self) -> Tensor:
+        return self.errors.log_determinant()

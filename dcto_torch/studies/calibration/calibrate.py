@@ -1,27 +1,27 @@
 """The verb `calibrate`."""
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from dcto_torch import clock
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.inference.samplers import default_cap
 from dcto_torch.models import point_estimate
 from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.emulator.sampled import require_sampleable
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, specification_of
-from dcto_torch.simulation.progress import progress_bar
-from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration.fit import Fit, sampled
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.draws import HURRIED_EMULATOR
 from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.timing import working
+
+# Of a time budget. The rest is for sampling.
+_EMULATOR_SHARE = 0.4
 
 
 def calibrate(
@@ -31,6 +31,7 @@ def calibrate(
     sampler: Any = "auto",
     ess: int = 400,
     max_draws: int | None = None,
+    max_seconds: float | None = None,
     uncertainty: str = "bootstrap",
     resamples: int = 100,
     executor: Executor | None = None,
@@ -44,11 +45,14 @@ def calibrate(
         problem: the simulator, the measurements and the variables.
         method: "modular" fits the emulator to the runs alone, then samples the rest. "full" samples the
             emulator's hyperparameters too. "map" finds the most probable values.
-        sampler: "auto" mixes HMC with jumps as the posterior needs. "hmc" makes a full trajectory at every
-            draw. Or a Pyro kernel's class, such as `pyro.infer.NUTS`, or a `partial` of one.
+        sampler: "auto" uses HMC with jumps, and turns to "smc", tempered SMC, where the posterior is hard.
+            "hmc" makes a full trajectory at every draw. Or a Pyro kernel's class, such as `pyro.infer.NUTS`,
+            or a `partial` of one.
         ess: sample until every parameter has this bulk effective sample size, and R-hat below 1.01.
         max_draws: the cap on each chain; by default ten times `ess`, and at least 4,000. Reaching it is a
             finding.
+        max_seconds: a wall-clock budget for the whole call. At its end, or at Ctrl-C, the draws so far come
+            back, with the finding `not-converged`.
         uncertainty: for "map": "bootstrap" or "jackknife".
         resamples: the number of bootstrap refits.
         executor: a `concurrent.futures` executor for the refits.
@@ -67,48 +71,44 @@ def calibrate(
     if max_draws is not None:
         options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
     settings = Settings.checked(method, seed, ess, device, sampler, **options)
-    if method == "map" and sampler != "auto":
-        raise InputError('method="map" does not sample, so it cannot take a sampler. Leave one of them out.')
+    for name, is_given in (("sampler", sampler != "auto"), ("max_seconds", max_seconds is not None)):
+        if method == "map" and is_given:
+            raise InputError(
+                f'method="map" does not sample, so it cannot take {name}. Leave one of them out.'
+            )
     checks.executor(executor)
     spec = specification_of(problem)
     if method == "full":
         require_sampleable(spec)
 
-    with progress_bar(progress, "Calibrating") as bar, torch.no_grad():
-        belief = believe(spec, settings.device, bar.update)
-        reality = Reality(spec, belief, settings.device, full=method == "full")
-        if method == "map" and reality.parameters.dimensions:
-            fit = _point_estimate(reality, settings, uncertainty, resamples, executor)
+    with working("Calibrating", progress, max_seconds, recovers=method != "map"):
+        if method == "map":
+            fit = _point_estimate(spec, settings, uncertainty, resamples, executor)
         else:
-            fit = sampled(reality, settings, bar.update, max_draws)
+            fit = fitted(spec, settings)
     return Calibration(CalibrationRecord(fit), problem)
 
 
-def sampled(reality: Reality, settings: Settings, tick: Callable[[], object], cap: int | None = None) -> Fit:
-    """The posterior, with at most `cap` draws a chain. With nothing to sample, it is one empty draw."""
-    if reality.parameters.dimensions == 0:
-        nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
-        return Fit.at_coordinates(reality, settings, nothing)
-
-    def report(coordinates: Tensor) -> Tensor:
-        return torch.stack(list(reality.report(reality.parameters.unpack(coordinates)[0]).values()))
-
-    density, generator = calibration_density(reality), settings.generator("calibration")
-    chains = settings.sampler.sample(
-        density, report, settings.ess, cap or default_cap(settings.ess), generator, tick
-    )
-    return replace(
-        Fit.at_coordinates(reality, settings, chains.coordinates, chains.convergence), sampler=chains.sampler
-    )
+def fitted(spec: Specification, settings: Settings) -> Fit:
+    """The emulator's fit, then the posterior."""
+    with clock.share(_EMULATOR_SHARE) as hurried:
+        belief = believe(spec, settings.device)
+    fit = sampled(Reality(spec, belief, settings.device, full=settings.method == "full"), settings)
+    return replace(fit, doubt=fit.doubt or (hurried.cause and HURRIED_EMULATOR))
 
 
 def _point_estimate(
-    reality: Reality, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
+    spec: Specification, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
 ) -> Fit:
+    reality = Reality(spec, believe(spec, settings.device), settings.device)
+    if not reality.parameters.dimensions:
+        return sampled(reality, settings)
     if reality.spec.measurements is None or len(reality.spec.measurements) < 2:
         raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
     generator = settings.generator("calibration")
+    clock.stage("searching for the estimate")
     ends = point_estimate.maximise(reality, generator)
+    clock.stage("refitting")
     if uncertainty == "bootstrap":
         spread = point_estimate.bootstrap(reality, ends, resamples, generator, executor)
     else:

@@ -15,7 +15,8 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     """Rank fits of the same measurements, such as with and without a discrepancy, by leave-one-out log score.
 
     Returns a row for each fit, best first: its `log_score`, the `difference` from the best, and the
-    `standard_error` of that difference. A difference within two standard errors decides nothing.
+    `standard_error` of that difference. A difference within two standard errors decides nothing. Beside
+    them stands its `log_evidence`, which is a total and not a mean.
     """
     if (
         not isinstance(fits, Mapping)
@@ -41,5 +42,6 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
         "log_score": scores.mean(),
         "difference": differences.mean(),
         "standard_error": differences.std() / math.sqrt(len(scores)),
+        "log_evidence": pd.Series({name: fit.log_evidence for name, fit in fits.items()}),
     }
     return pd.DataFrame(columns).sort_values("log_score", ascending=False)

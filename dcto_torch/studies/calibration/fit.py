@@ -1,6 +1,6 @@
 """A fitted model: its structure, and draws of its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from dcto_torch.inference.convergence import Convergence
 from dcto_torch.inference.parameters import Values, count_of, select
+from dcto_torch.inference.shear import ShearedMixture
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.draws import Draws
@@ -34,7 +36,7 @@ class Fit:
     """`values` holds all the draws, one of the `chains` after another.
 
     `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in
-    coordinates, and its draws are refits.
+    coordinates, and its draws are refits. `doubt` and `proposal` are the sampler's.
     """
 
     reality: Reality
@@ -45,6 +47,8 @@ class Fit:
     convergence: Convergence | None = None
     estimate: Tensor | None = None
     sampler: str | None = None
+    doubt: str | None = None
+    proposal: ShearedMixture | None = None
     saved: Saved | None = None
 
     @classmethod
@@ -104,3 +108,17 @@ class Fit:
             else v.sort(0).values[len(v) // 2, None]
             for name, v in self.values.items()
         }
+
+
+def sampled(reality: Reality, settings: Settings) -> Fit:
+    """The posterior. With nothing to sample, it is one empty draw."""
+    if reality.parameters.dimensions == 0:
+        nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
+        return Fit.at_coordinates(reality, settings, nothing)
+
+    def report(coordinates: Tensor) -> Tensor:
+        return torch.stack(list(reality.report(reality.parameters.unpack(coordinates)[0]).values()))
+
+    chains = settings.sample(calibration_density(reality), report, "calibration")
+    fit = Fit.at_coordinates(reality, settings, chains.coordinates, chains.convergence)
+    return replace(fit, sampler=chains.sampler, doubt=chains.doubt, proposal=chains.proposal)

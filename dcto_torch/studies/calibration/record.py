@@ -11,6 +11,7 @@ from dcto_torch.studies.calibration.cross_validation import (
     validate_measurements,
     validate_runs,
 )
+from dcto_torch.studies.calibration.evidence import log_evidence
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.verdict import calibration_findings
 from dcto_torch.studies.provenance import installed_versions
@@ -27,6 +28,10 @@ class CalibrationRecord:
     @cached_property
     def findings(self) -> list[Finding]:
         return calibration_findings(self.fit) if self.saved_findings is None else self.saved_findings
+
+    @cached_property
+    def log_evidence(self) -> float:
+        return log_evidence(self.fit)
 
     @cached_property
     def validation(self) -> CrossValidation:

@@ -116,8 +116,16 @@ class Calibration(Result):
         return PyroModel(self._fit.reality)
 
     @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood of the measurements, in physical units. It is worked out on first use.
+
+        Unlike a leave-one-out score it depends on the priors: a range ten times as wide costs log 10.
+        """
+        return self._record.log_evidence
+
+    @property
     def sampler(self) -> str | None:
-        """The sampler that ran: "hmc", or the name of a Pyro kernel. None if nothing was sampled."""
+        """The sampler that ran: "hmc", "smc" or the name of a Pyro kernel. None if nothing was sampled."""
         return self._fit.sampler
 
     @property

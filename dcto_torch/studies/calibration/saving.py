@@ -56,6 +56,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         "coordinates": as_array(fit.coordinates),
         "chains": fit.chains,
         "sampler": fit.sampler,
+        "doubt": fit.doubt,
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
@@ -91,5 +92,6 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         estimate=estimate and start(estimate["coordinates"]),
         # Format 1 had one sampler.
         sampler=packed.get("sampler", "hmc" if packed["sampled"] else None),
+        doubt=packed.get("doubt"),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )

@@ -37,7 +37,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
     validation = CrossValidation(validate_runs(fit), validate_measurements(fit, refit=False))
     narrowing = _narrowing(fit)
     return [
-        *convergence_findings(fit.draws.summary(), fit.settings.ess, advice),
+        *convergence_findings(fit.draws.summary(), fit.settings.ess, fit.doubt, advice),
         *fit.spec.findings,
         *outlying_measurements(fit.spec, validation.measurements),
         *skewed_outputs(fit),
@@ -150,14 +150,14 @@ def _large_discrepancy(fit: Fit) -> list[Finding]:
     with torch.no_grad():
         biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
     for output, bias in zip(spec.outputs, biases, strict=True):
-        if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY:
+        if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY * spec.scaled_spread(output):
             physical = spec.scale_of(output).unscale_difference(size)
             message = (
                 f"At the measurements the simulator is off in {output} by {physical:.3g} (root mean "
-                f"square), {size:.0%} of the spread of its own output. The correction holds near the "
-                "measurements and fades away from them, and the calibration parameters may be absorbing "
-                "part of it. Check the units, look for missing physics, and confirm a design by measuring "
-                "it."
+                f"square), {physical / spec.spread(output):.0%} of the output's spread. The correction holds "
+                "near the measurements and fades away from them, and the calibration parameters may be "
+                "absorbing part of it. Check the units, look for missing physics, and confirm a design by "
+                "measuring it."
             )
             findings.append(Finding("large-discrepancy", message))
     return findings

@@ -27,7 +27,7 @@ from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.running import Runner
 from dcto_torch.storage import archive
-from dcto_torch.studies.calibration.calibrate import sampled
+from dcto_torch.studies.calibration.fit import sampled
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.campaign import experiments, saving
 from dcto_torch.studies.campaign.log import ExperimentLog, columns_of, read_results, settings_of
@@ -39,6 +39,7 @@ from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.timing import working
 from dcto_torch.tables import EmptyTable, TableLike, read_table
 
 _LEAST_DRAWS = 32
@@ -218,9 +219,9 @@ class Campaign:
     def _design(self) -> DesignRecord:
         state = self._state
         settings = replace(state.settings, method="modular")
-        with progress_bar(self._progress, "Designing") as bar, torch.no_grad():
-            fit = sampled(self._reality(), settings, bar.update)
-            design = design_for(CalibrationRecord(fit), state.design_spec, state.settings, bar.update)
+        with working("Designing", self._progress):
+            fit = sampled(self._reality(), settings)
+            design = design_for(CalibrationRecord(fit), state.design_spec, state.settings)
         return replace(design, findings=[*design.findings, *state.log.findings()])
 
     def _reality(self) -> Reality:

@@ -63,7 +63,7 @@ class ExperimentLog:
         spec = respecify(start, measurements=self.rows(), noise_covariance=matrices or None)
         dropped = [f for f in start.findings if f.code == "rows-dropped" and f not in spec.findings]
         # The emulator and the particles live on these scales, so the new rows must not move them.
-        spec = spec.on_scales(start.variables, start.input_scaling, start.output_scaling)
+        spec = spec.on_scales(start.variables, start.input_scaling, start.output_scaling, start.spreads)
         return replace(spec, findings=(*spec.findings, *dropped))
 
     def failures(self) -> pd.DataFrame:

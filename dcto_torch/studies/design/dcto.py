@@ -1,7 +1,7 @@
 """The verb `dcto`."""
 
 import math
-from collections.abc import Callable
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.paths import PosteriorPaths
@@ -18,7 +19,6 @@ from dcto_torch.inference import cut
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.inference.population import Population
-from dcto_torch.inference.samplers import default_cap
 from dcto_torch.inference.stock import kernel_name
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
@@ -26,8 +26,7 @@ from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
-from dcto_torch.simulation.progress import progress_bar
-from dcto_torch.studies.calibration.calibrate import calibrate
+from dcto_torch.studies.calibration.calibrate import fitted
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration, record_of
@@ -35,10 +34,15 @@ from dcto_torch.studies.design.outlook import Outlook
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.verdict import design_findings
+from dcto_torch.studies.design.verdict import design_findings, hurried
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike
+
+# Of the time that is left at each point of a budget.
+_CALIBRATION_SHARE, _SEARCH_SHARE, _SAMPLING_SHARE = 0.6, 0.6, 0.6
+_FEWEST_PATHS, _TRIAL_DESIGNS = 16, 8
 
 
 def dcto(
@@ -50,6 +54,7 @@ def dcto(
     gap: Gap | None = None,
     sampler: Any = "auto",
     ess: int = 400,
+    max_seconds: float | None = None,
     seed: int | None = None,
     device: Device = None,
     progress: bool | None = None,
@@ -64,6 +69,8 @@ def dcto(
         gap: a `Gap`, for the variance between the targets and what can be built.
         sampler: as for `calibrate`. It moves the design, and the calibration too if one has to be made.
         ess: the bulk effective sample size to reach.
+        max_seconds: a wall-clock budget for the whole call. At its end, or at Ctrl-C, the best design so far
+            comes back, with the finding `not-converged`.
         seed: the same seed gives the same answer. With none, one is drawn and recorded.
         device: where the tensors live. A calibration stays on its own device.
         progress: show a bar. By default, only in a terminal or a notebook.
@@ -74,34 +81,42 @@ def dcto(
     settings = Settings.checked(method, seed, ess, device, sampler)
     if not isinstance(sampler, str):
         _refuse_listed_values(spec, kernel_name(sampler))
-    calibration, settings = calibrated(problem_or_calibration, settings, progress, sampler)
-    with progress_bar(progress, "Designing") as bar, torch.no_grad():
-        return Design(design_for(record_of(calibration), design_spec, settings, bar.update), calibration)
+    with working("Designing", progress, max_seconds, recovers=True):
+        with clock.share(_CALIBRATION_SHARE):
+            calibration, settings = calibrated(problem_or_calibration, settings)
+        with clock.stoppable(by_time=False):
+            return Design(design_for(record_of(calibration), design_spec, settings), calibration)
+        # Ctrl-C came during a search. Now that the time counts as spent, each takes its first answer.
+        return Design(design_for(record_of(calibration), design_spec, settings), calibration)
 
 
 def design_for(
-    calibration: CalibrationRecord,
-    design_spec: DesignSpecification,
-    settings: Settings,
-    tick: Callable[[], object],
+    calibration: CalibrationRecord, design_spec: DesignSpecification, settings: Settings
 ) -> DesignRecord:
     fit, plug_in = calibration.fit, settings.method == "two-step"
     space = design_spec.space(fit.spec, settings.device)
-    paths = paths_of(fit, space, settings)
-    objective = paths.objective(design_spec.goals)
-
-    posterior = DesignPosterior(fit.reality, space, objective, design_spec.gap, certain=plug_in)
-    decision, contenders = _decide(paths, posterior, posterior.typical_variances(), settings)
-    values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
-    chains = _sample_designs(posterior, values, contenders[0], settings, tick)
-    if posterior.parameters.dimensions > space.dimensions:
-        # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
-        decision, contenders = _decide(
-            paths, posterior, posterior.typical_variances(chains.coordinates), settings
+    clock.stage("searching for the design")
+    with clock.share(_SEARCH_SHARE) as search:
+        paths = paths_of(fit, space, settings, _affordable_paths(fit, space, settings))
+        posterior = DesignPosterior(
+            fit.reality, space, paths.objective(design_spec.goals), design_spec.gap, plug_in
         )
-    recommended, optima = contenders[0], decision.optima(contenders, settings.generator("optimum"))
+        decision, contenders = _decide(paths, posterior, posterior.typical_variances(), settings)
 
-    outlook = Outlook.of(decision, recommended, optima)
+    values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
+    with clock.share(_SAMPLING_SHARE):
+        chains = _sample_designs(posterior, values, contenders[0], settings)
+    clock.stage("finding the true optimum")
+    with clock.share(1.0) as rest:
+        if posterior.parameters.dimensions > space.dimensions:
+            # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
+            decision, contenders = _decide(
+                paths, posterior, posterior.typical_variances(chains.coordinates), settings
+            )
+        recommended, optima = contenders[0], decision.optima(contenders, settings.generator("optimum"))
+        outlook = Outlook.of(decision, recommended, optima)
+        findings = design_findings(outlook, design_spec)
+
     names, shape = list(fit.spec.design), chains.coordinates.shape[:2]
     reported = fit.reality.report(values)
     given = {
@@ -116,8 +131,9 @@ def design_for(
         recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
         expected=outlook.table(design_spec),
-        findings=design_findings(outlook, design_spec),
+        findings=[*hurried(search.cause or rest.cause), *findings],
         sampler=chains.sampler,
+        doubt=chains.doubt,
     )
 
 
@@ -127,19 +143,11 @@ def specified_by(given: Problem | Calibration) -> Specification:
     return specification_of(given if isinstance(given, Problem) else given.problem)
 
 
-def calibrated(
-    given: Problem | Calibration, settings: Settings, progress: bool | None, sampler: Any = "auto"
-) -> tuple[Calibration, Settings]:
+def calibrated(given: Problem | Calibration, settings: Settings) -> tuple[Calibration, Settings]:
     """The calibration to build on, and the settings moved to its device."""
     if isinstance(given, Problem):
-        given = calibrate(
-            given,
-            sampler=sampler,
-            ess=settings.ess,
-            seed=settings.seed,
-            device=settings.device,
-            progress=progress,
-        )
+        fit = fitted(specification_of(given), replace(settings, method="modular"))
+        given = Calibration(CalibrationRecord(fit), given)
     return given, replace(settings, device=record_of(given).fit.settings.device)
 
 
@@ -150,6 +158,19 @@ def paths_of(
         return PosteriorPaths.expected(Conditional(fit.reality, fit.central()), space)
     conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
     return PosteriorPaths.drawn(conditional, space, count, settings.generator("futures"))
+
+
+def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
+    """The first look over the designs cannot be cut short, so under a budget a small trial sizes it."""
+    if math.isinf(left := clock.seconds_left()):
+        return PREDICTION_DRAWS
+    trial, began = paths_of(fit, space, settings, _FEWEST_PATHS), time.monotonic()
+    trial.outcomes(trial.candidates[:_TRIAL_DESIGNS])
+    seconds = (time.monotonic() - began) * max(len(trial.candidates) / _TRIAL_DESIGNS, 1) / _FEWEST_PATHS
+    count = max(int(left / 3 / max(seconds, 1e-9)), _FEWEST_PATHS)
+    if count < PREDICTION_DRAWS:
+        clock.cut_short()
+    return min(count, PREDICTION_DRAWS)
 
 
 def _decide(
@@ -169,32 +190,28 @@ def _sample_designs(
     values: Values,
     recommended: Tensor,
     settings: Settings,
-    tick: Callable[[], object],
 ) -> Chains:
     def report(coordinates: Tensor) -> Tensor:
         return torch.stack(list(posterior.report(coordinates).values()))
 
-    generator, typical = settings.generator("design"), posterior.coordinates_of(recommended)
-    if count_of(values) == 1:
-        return settings.sampler.sample(
-            posterior.density(values),
-            report,
-            settings.ess,
-            default_cap(settings.ess),
-            generator,
-            tick,
-            typical,
-        )
-    target = posterior.chainwise(values, typical)
-    fallback = typical.expand(count_of(values), -1)
-    start = cut.resampled_start(target, fallback, generator)
-    if cut.surrogate_misleads(target, start, generator):
-        target = TargetDensity(target.density, target.density)
+    typical, count = posterior.coordinates_of(recommended), count_of(values)
+    if count == 1:
+        return settings.sample(posterior.density(values), report, "design", typical)
+    generator, fallback = settings.generator("design"), typical.expand(count, -1)
+    clock.stage("sampling the design")
+    with clock.stoppable() as stop:
+        clock.check()
+        target = posterior.chainwise(values, typical)
         start = cut.resampled_start(target, fallback, generator)
-    population = Population(
-        target, start, settings.sampler.mover(), generator, lambda: posterior.traits(values, typical)
-    )
-    return cut.sample_cut(population, report, settings.ess, tick)
+        if cut.surrogate_misleads(target, start, generator):
+            target = TargetDensity(target.density, target.density)
+            start = cut.resampled_start(target, fallback, generator)
+        population = Population(
+            target, start, settings.sampler.mover(), generator, lambda: posterior.traits(values, typical)
+        )
+    if stop.cause is not None:
+        return replace(Chains.on_the_way(fallback, "prior").judged(report), doubt=stop.cause)
+    return cut.sample_cut(population, report, settings.ess)
 
 
 def _refuse_listed_values(spec: Specification, sampler: str) -> None:

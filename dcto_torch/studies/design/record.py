@@ -29,9 +29,10 @@ class DesignRecord:
     expected: pd.DataFrame
     findings: list[Finding]
     sampler: str | None
+    doubt: str | None
     versions: dict[str, str] = field(default_factory=installed_versions)
 
     def verdict(self) -> list[Finding]:
         advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."
-        own = convergence_findings(self.sampled.summary(), self.settings.ess, advice)
+        own = convergence_findings(self.sampled.summary(), self.settings.ess, self.doubt, advice)
         return [*own, *self.findings, *self.calibration.findings]

@@ -41,7 +41,7 @@ class Design(Result):
 
     @property
     def sampler(self) -> str | None:
-        """What moved the `draws`: "hmc", "jumps" if those were enough alone, or the name of a Pyro kernel."""
+        """What moved the `draws`: "hmc", "smc", "jumps" if those sufficed, or the name of a Pyro kernel."""
         return self._record.sampler
 
     @property

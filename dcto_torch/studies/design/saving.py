@@ -21,6 +21,7 @@ def pack(design: DesignRecord) -> dict[str, Any]:
         "settings": pack_settings(design.settings),
         "sampled": pack_draws(design.sampled),
         "sampler": design.sampler,
+        "doubt": design.doubt,
         "given": pack_draws(design.given),
         "calibration": calibration.pack(design.calibration),
         "versions": design.versions,
@@ -39,6 +40,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> DesignRecord:
         expected=packed["expected"],
         findings=unpack_findings(packed["findings"]),
         sampler=packed.get("sampler"),
+        doubt=packed.get("doubt"),
         versions=packed["versions"],
     )
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.design.decision import Decision
 from dcto_torch.findings import Finding
 from dcto_torch.gp.randomness import generator_for
@@ -116,3 +117,17 @@ def extrapolation(
         )
         findings.append(Finding("extrapolation", message))
     return findings
+
+
+def hurried(cause: str | None) -> list[Finding]:
+    """The finding that a search for the design was cut short."""
+    if cause is None:
+        return []
+    why, remedy = (
+        ("time ran short", "Raise max_seconds") if cause == clock.TIME else ("Ctrl-C came", "Let it finish")
+    )
+    message = (
+        f"The search for the design was cut short, because {why}. A better design may exist, a limit's "
+        f"margin is rough, and the true optimum is less well known than it looks. {remedy}."
+    )
+    return [Finding("not-converged", message)]

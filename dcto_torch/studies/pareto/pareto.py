@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
 import pandas as pd
-import torch
 
+from dcto_torch import clock
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
-from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, paths_of, specified_by
 from dcto_torch.studies.design.specification import DesignSpecification
@@ -21,6 +20,7 @@ from dcto_torch.studies.pareto.solving import decision_for, solve, solve_in_piec
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.pareto.verdict import sweep_findings
 from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike
 
 
@@ -56,27 +56,24 @@ def pareto(
     design_spec = DesignSpecification.checked(spec, goals, at, gap)
     swept = Sweep.checked(spec, sweep, design_spec)
     checks.executor(executor)
-    calibration, settings = calibrated(
-        problem_or_calibration, Settings.checked("dcto", seed, ess, device), progress
-    )
-    fit, others = record_of(calibration).fit, swept.others(design_spec)
-
-    with progress_bar(progress, "Sweeping", total=3) as bar, torch.no_grad():
+    settings, others = Settings.checked("dcto", seed, ess, device), swept.others(design_spec)
+    with working("Sweeping", progress):
+        calibration, settings = calibrated(problem_or_calibration, settings)
+        fit = record_of(calibration).fit
+        clock.stage("solving the levels")
         decision = decision_for(fit, others, settings)
-        bar.update()
         if executor is None:
             solved = solve(decision, swept, settings)
         else:
             solved = solve_in_pieces(fit, others, swept, settings, executor)
-        bar.update()
         space, outcomes = decision.paths.space, decision.paths.outcomes(solved.unsqueeze(1))
         table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(spec.design))
         table = pd.concat(
             [pd.Series(swept.levels, name=swept.column), table, statistics(spec, outcomes)], axis=1
         )
+        clock.stage("tracing the whole front")
         few = paths_of(fit, space, settings, 1 if decision.paths.certain else FUNCTIONS)
         front = whole_front(decision, few, swept, solved, settings.generator("front"))
-        bar.update()
         findings = sweep_findings(decision, others, swept, solved, table)
     record = ParetoRecord(
         record_of(calibration), design_spec, swept, settings, table, front.bands, front.points, findings

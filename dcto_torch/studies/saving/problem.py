@@ -34,6 +34,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         "ranges": {name: (variable.low, variable.high) for name, variable in spec.variables.items()},
         "input_scaling": asdict(spec.input_scaling),
         "output_scaling": asdict(spec.output_scaling),
+        "spreads": spec.spreads,
         "findings": pack_findings(spec.findings),
     }
 
@@ -49,7 +50,10 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
         for name, variable in spec.variables.items()
     }
     # The stored parameters refer to these scales, however a later release would derive them.
-    spec = spec.on_scales(variables, Scaling(**packed["input_scaling"]), Scaling(**packed["output_scaling"]))
+    inputs, outputs = (Scaling(**packed[name]) for name in ("input_scaling", "output_scaling"))
+    spec = spec.on_scales(
+        variables, inputs, outputs, packed.get("spreads", packed["output_scaling"]["width"])
+    )
     return replace(spec, findings=tuple(unpack_findings(packed["findings"])))
 
 

@@ -34,7 +34,7 @@ def test_an_archive_of_each_format_opens_whole(number):
 def test_it_does_so_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(monkeypatch):
     for name in ("_DISCREPANCY_VARIANCE", "_DISCREPANCY_ROUGHNESS", "_NOISE_VARIANCE", "FRACTION"):
         monkeypatch.setattr(parameters, name, priors.log_normal(7.0, 0.1))
-    monkeypatch.setattr(Scaling, "to_standard", lambda *_: Scaling((5.0,), (9.0,)))
+    monkeypatch.setattr(Scaling, "to_standard", lambda *_, **__: Scaling((5.0,), (9.0,)))
     monkeypatch.setattr(choice, "fit_emulator", None)
     assert_opens_whole()
 

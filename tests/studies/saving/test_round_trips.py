@@ -64,6 +64,7 @@ def assert_same(a, b, where="result"):
         for name in {field.name for field in dataclasses.fields(a)} - {
             "reality",
             "saved",
+            "proposal",
             "arguments",
             "simulator",
         }:

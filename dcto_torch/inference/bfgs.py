@@ -1,0 +1,53 @@
+"""BFGS from many starts at once. SciPy would pay the overhead of a call for each."""
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.algebra import identity_like, times
+from dcto_torch.inference.density import Density
+
+
+def bfgs(
+    density: Density, starts: Tensor, tolerance: float, iterations: int, covariance: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Maximise from every start, with one gradient for each in a step. Returns the ends and their values.
+
+    A start stops when the gain that it expects is below `tolerance`, or when it expects to stay far below the
+    best. `covariance` is a first guess at the inverse of minus the Hessian.
+    """
+    position = starts.clone()
+    value, gradient = density.with_gradient(position)
+    # The prior's covariance is the identity, and the posterior's is smaller: the expected gain errs upward.
+    inverse = (
+        (identity_like(position) if covariance is None else covariance).expand(len(position), -1, -1).clone()
+    )
+    radius = torch.ones_like(value)
+    for _ in range(iterations):
+        direction = times(inverse, gradient)
+        gain = (gradient * direction).sum(-1) / 2
+        hopeful = (value + 30 * gain > value.max() - 40 - position.shape[-1]) & (radius > 1e-12)
+        active = ((gain > tolerance) & hopeful).nonzero().squeeze(-1)
+        if not len(active):
+            break
+        length = direction[active].norm(dim=-1)
+        taken = torch.minimum(length, radius[active])
+        step = direction[active] * (taken / length).unsqueeze(-1)
+        new_value, new_gradient = density.with_gradient(position[active] + step)
+        inverse[active] = _updated(
+            inverse[active], step, gradient[active] - new_gradient, new_value.isfinite()
+        )
+        better = new_value > value[active]
+        radius[active] = torch.where(better, torch.maximum(radius[active], 2 * taken).clamp(max=2), taken / 3)
+        moved = active[better]
+        position[moved] += step[better]
+        value[moved], gradient[moved] = new_value[better], new_gradient[better]
+    return position, value
+
+
+def _updated(inverse: Tensor, step: Tensor, change: Tensor, usable: Tensor) -> Tensor:
+    """The BFGS update of the inverse Hessian. Where the density is not concave, the next step is longer."""
+    product = (step * change).sum(-1)[:, None, None]
+    left = identity_like(inverse) - step.unsqueeze(-1) * change.unsqueeze(-2) / product
+    updated = left @ inverse @ left.mT + step.unsqueeze(-1) * step.unsqueeze(-2) / product
+    concave = product > 1e-10 * (step.norm(dim=-1) * change.norm(dim=-1))[:, None, None]
+    return torch.where(usable[:, None, None], torch.where(concave, updated, 2 * inverse), inverse)

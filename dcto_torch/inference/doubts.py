@@ -1,0 +1,42 @@
+"""Reasons not to trust chains that ESS and R-hat cannot show."""
+
+import math
+
+from torch import Tensor
+
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.modes import Survey, is_poor_fit
+
+UNCONFIRMED = "unconfirmed"
+"""The doubt that the posterior was not reached twice, independently."""
+POOR_FIT = "poor fit"
+"""The doubt that a better fit hides somewhere in very wide ranges."""
+OUTWEIGHED = "outweighed"
+"""The doubt that a far better fit is known, and loses only for its small share of very wide ranges."""
+
+# In log likelihood, beyond the half a unit for each parameter by which a mode always tops its draws.
+_FAR_BETTER, _FOR_EACH_PARAMETER = 3.0, 0.6
+_DRAWS = 64
+
+
+def doubt_of(
+    density: Density, survey: Survey, coordinates: Tensor, confirmed: bool | None = None
+) -> str | None:
+    """For a sampler's final draws. Without `confirmed`, the searches say whether a mode was missed."""
+    if confirmed is None:
+        confirmed = len(survey.sizeable) == 1 or survey.is_saturated()
+    if density.scout is not None:
+        draws = coordinates.flatten(0, 1)
+        values = density(draws := draws[:: math.ceil(len(draws) / _DRAWS)])
+        best, end = _log_likelihood(survey.ends, survey.values).max(0)
+        lead = best - _log_likelihood(draws, values).median() - _FOR_EACH_PARAMETER * density.dimensions
+        if lead > _FAR_BETTER and density.scout.is_wide(survey.ends[end]):
+            return OUTWEIGHED
+        if is_poor_fit(density, survey, draws[values.argmax()]):
+            return POOR_FIT
+    return None if confirmed and not survey.is_full else UNCONFIRMED
+
+
+def _log_likelihood(positions: Tensor, values: Tensor) -> Tensor:
+    """Every prior is a standard normal in these coordinates, or close to one."""
+    return values + positions.square().sum(-1) / 2

@@ -1,0 +1,122 @@
+"""Independent SMC populations, run until they confirm each other or the search for modes.
+
+One population can settle in the wrong place and show no sign of it. So an answer stands only if it was
+reached twice, independently.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import torch
+
+from dcto_torch.inference.chains import Chains
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.modes import Modes, Survey, ascend, extended, searched
+from dcto_torch.inference.proposal import Mixture
+from dcto_torch.inference.shear import Shear
+from dcto_torch.inference.smc import Generation, LocalMoves, temper
+
+_PARTICLES_FOR_EACH_PARAMETER, _FEWEST_PARTICLES, _MOST_PARTICLES = 56, 384, 768
+# The sizes of the populations, as multiples of the first.
+_SIZES = (1, 1, 1, 2, 2, 4)
+# How many particles of each population climb to their modes.
+_CLIMBERS = 6
+_BROADER = 2.0
+_SEARCHES = 96
+# In log mass. A population this far below the best has missed the posterior, and one this near may agree.
+_MISSED, _ALIKE = 12.0, 5.0
+# Populations agree if each one's medians lie between these quantiles of the other.
+_INSIDE = 0.1
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """The `populations` that did not miss the posterior, and the `survey` with their modes added.
+
+    Two populations `agreed`; or there are several modes, which were `counted` by finding each of them twice.
+    """
+
+    populations: list[Generation]
+    survey: Survey
+    agreed: bool
+    counted: bool
+    moves: LocalMoves
+
+
+def explore(
+    density: Density, survey: Survey, generator: torch.Generator
+) -> Generator[Chains, None, Exploration]:
+    """It yields the best particles so far, in case it is stopped."""
+    count = min(max(_PARTICLES_FOR_EACH_PARAMETER * density.dimensions, _FEWEST_PARTICLES), _MOST_PARTICLES)
+    sources = torch.arange(len(survey.ends), device=generator.device)
+    done: list[tuple[float, Generation]] = []
+    base = None
+    for number, size in enumerate(_SIZES, 1):
+        moves = LocalMoves(density)
+        # Once a population has missed what the searches found, the next ones start from there.
+        base = _about(survey.modes) if done and survey.log_mass > done[0][0] + _ALIKE else base
+        for last in temper(density, base, size * count, moves, generator, f"tempering population {number}"):
+            if not done:
+                yield Chains.on_the_way(last.positions, "smc")
+        done = sorted([*done, (_log_mass(density, last, generator), last)], key=lambda each: -each[0])
+        yield Chains.on_the_way(done[0][1].positions, "smc")
+        # Resampling keeps relatives together, so these are of different families.
+        climbers = last.positions[:: len(last.positions) // _CLIMBERS][:_CLIMBERS]
+        shapes = last.proposal.under(Shear())
+        factors = shapes.factors[
+            last.proposal.mixture.by_component(last.proposal.shear.straightened(climbers)).argmax(0)
+        ]
+        survey = extended(survey, density, *ascend(density, climbers, factors @ factors.mT))
+        sources = torch.cat([sources, sources.new_full((_CLIMBERS,), -number)])
+        agreed = _populations_agree(done, survey)
+        if number > 1 and not agreed and not survey.is_saturated(sources):
+            # More searches cost far less than another population, and are as independent.
+            survey = extended(survey, density, *searched(density, _SEARCHES, generator))
+            sources = torch.cat(
+                [sources, torch.arange(len(sources), len(survey.ends), device=sources.device)]
+            )
+        # Separate modes are for the searches to count, since a population keeps only some of them.
+        counted = (
+            len(survey.sizeable) > 1
+            and survey.is_saturated(sources)
+            and abs(survey.log_mass - done[0][0]) < _ALIKE
+        )
+        if agreed or (counted and number > 1):
+            break
+    best = max(done[0][0], survey.log_mass - _MISSED)
+    return Exploration([each for mass, each in done if mass > best - _MISSED], survey, agreed, counted, moves)
+
+
+def _about(modes: Modes) -> Mixture:
+    """Far wider than the modes, and as wide across their thin directions as a ridge may bend."""
+    covariances = modes.covariances + torch.diag_embed(modes.covariances.diagonal(dim1=-2, dim2=-1))
+    return Mixture.of(modes.centres, _BROADER**2 * covariances, modes.shares.sqrt())
+
+
+def _log_mass(density: Density, population: Generation, generator: torch.Generator) -> float:
+    """The log of the density's integral where the population lies, by importance sampling.
+
+    The product of the stages' mean weights would give it too, but falls far short wherever particles lagged.
+    """
+    positions = population.proposal.sample(len(population.values), generator)
+    return float((density(positions) - population.proposal.log_prob(positions)).logsumexp(0)) - math.log(
+        len(positions)
+    )
+
+
+def _populations_agree(done: list[tuple[float, Generation]], survey: Survey) -> bool:
+    """Whether another agrees with the first, which has the greatest mass, and no search has beaten them."""
+    (mass, best), *others = done
+    unbeaten = survey.log_mass < mass + _ALIKE or survey.values.max() < best.values.max() + _ALIKE
+    return bool(unbeaten) and any(its > mass - _ALIKE and _agree(best, other) for its, other in others)
+
+
+def _agree(first: Generation, second: Generation) -> bool:
+    shares = first.values.new_tensor([_INSIDE, 0.5, 1 - _INSIDE])
+    a, b = (
+        torch.cat([each.positions, each.values[:, None]], 1).quantile(shares, dim=0)
+        for each in (first, second)
+    )
+    inside = (a[0] <= b[1]) & (b[1] <= a[2]) & (b[0] <= a[1]) & (a[1] <= b[2])
+    return first.is_last and second.is_last and bool(inside.all())

@@ -1,0 +1,245 @@
+"""Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006).
+
+Particles start from a standard normal q, which is every prior in these coordinates or close to it, or
+else from a broad mixture about some known modes. With L = p / q, they follow q min(L, c)^β as the power β
+rises to one and the ceiling c to infinity. Each stage raises both as far as keeps half of the particles
+effective, resamples, and moves them until they have forgotten their parents.
+
+The ceiling is for a noise that is learned. At one critical power all its sizes are about equally probable,
+and just past that the particles would fall through them all at once, and freeze on one stretch of a ridge or
+in a local mode. Under the ceiling they can sink no further than the best of them already have.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from dcto_torch import clock
+from dcto_torch.errors import InputError
+from dcto_torch.gp.randomness import normal
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.kernel import StepSizeAdapter
+from dcto_torch.inference.modes import NO_PROBABILITY
+from dcto_torch.inference.proposal import (
+    Geometry,
+    Mixture,
+    cholesky,
+    effective_sample_size,
+    prior_mixture,
+    resample,
+    subdivided,
+)
+from dcto_torch.inference.shear import Shear, ShearedMixture
+from dcto_torch.inference.transitions import (
+    State,
+    TargetDensity,
+    hamiltonian_step,
+    jump,
+    make_offers,
+    walk,
+)
+
+_KEPT = 0.5
+# The ceiling never passes this quantile of the particles' likelihoods, until it can go altogether.
+_HIGHEST_CEILING = 0.95
+_MOST_STAGES = 200
+_CANDIDATES = 48
+# The correlation with their parents that particles may keep, and the most sweeps spent on losing the rest.
+_MEMORY, _MOST_SWEEPS = 0.5, 6
+# Jumps that succeed less often than this are not offered again in the same stage.
+_IDLE_JUMP_RATE = 0.05
+_WALK_ACCEPTANCE = 0.3
+_TRAJECTORY_STEPS = 5
+# The local move that is not in use is tried again after this many sweeps.
+_RETRY_AFTER = 24
+
+
+@dataclass(frozen=True)
+class Generation:
+    """Equally weighted `positions` with their whole log density, and a `proposal` fitted to their parents."""
+
+    positions: Tensor
+    values: Tensor
+    is_last: bool
+    proposal: ShearedMixture
+
+
+@dataclass(frozen=True)
+class _Level:
+    """β, and log c."""
+
+    power: float = 0.0
+    ceiling: float = -math.inf
+
+    def __call__(self, log_ratios: Tensor) -> Tensor:
+        return self.power * log_ratios.clamp(max=self.ceiling) if self.power else torch.zeros_like(log_ratios)
+
+
+_POSTERIOR = _Level(1.0, math.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Tempered(Density):
+    inner: Density
+    base: Mixture | None
+    level: _Level
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        base = _log_base(self.base, positions)
+        return base + self.level(self.inner(positions) - base)
+
+    def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.inner.with_gradient(positions)
+        base, slope = Density(partial(_log_base, self.base), self.dimensions).with_gradient(positions)
+        power = self.level.power * (value - base < self.level.ceiling).to(value).unsqueeze(-1)
+        return base + self.level(value - base), slope + power * (gradient - slope)
+
+
+class LocalMoves:
+    """A random walk or a short HMC trajectory: whichever has lately gone further for its cost."""
+
+    def __init__(self, density: Density) -> None:
+        self.walk_size, self.step_size = 1.5 / density.dimensions**0.5, 0.5 / density.dimensions**0.25
+        self._trajectory_cost = (_TRAJECTORY_STEPS + 1) * density.gradient_cost
+        self._gains = {True: 0.0, False: 0.0}
+        self._sweeps = 0
+
+    @property
+    def gradients_pay(self) -> bool:
+        return self._gains[True] > self._gains[False]
+
+    def move(
+        self, target: TargetDensity, state: State, geometry: Geometry, generator: torch.Generator
+    ) -> State:
+        self._sweeps += 1
+        # No trajectory can do better than to forget everything, which gains two.
+        is_trial = self._sweeps % _RETRY_AFTER == 4 and self._gains[False] < 2 / self._trajectory_cost
+        by_gradient = self.gradients_pay != is_trial
+        if by_gradient:
+            end, accepted = hamiltonian_step(
+                target, state, geometry.factor, self.step_size, _TRAJECTORY_STEPS, generator
+            )
+            self.step_size = StepSizeAdapter().adapted(self.step_size, float(accepted.mean()))
+        else:
+            end, accepted = walk(target, state, geometry.proposal, self.walk_size, generator)
+            self.walk_size *= math.exp(2 * (float(accepted.double().mean()) - _WALK_ACCEPTANCE))
+            self.walk_size = min(self.walk_size, 3.0)
+        moved = torch.linalg.solve_triangular(geometry.factor, (end.position - state.position).T, upper=False)
+        self._gains[by_gradient] = float(moved.square().mean()) / (
+            self._trajectory_cost if by_gradient else 1
+        )
+        return end
+
+
+def temper(
+    density: Density,
+    base: Mixture | None,
+    count: int,
+    moves: LocalMoves,
+    generator: torch.Generator,
+    title: str,
+) -> Iterator[Generation]:
+    """One population, stage by stage. The last has power one, unless the stages run out."""
+    positions, values = _possible_starts(density, base, count, generator)
+    proposal, level = ShearedMixture(base or prior_mixture(density.dimensions, generator.device)), _Level()
+    for number in range(1, _MOST_STAGES + 1):
+        clock.stage(f"{title}, stage {number}, power {level.power:.1g}")
+        possible = values.isfinite()
+        positions, log_ratios = positions[possible], (values - _log_base(base, positions))[possible]
+        earlier, level = level, _next_level(level, log_ratios)
+        log_weights = level(log_ratios) - earlier(log_ratios)
+        weights = log_weights.softmax(0) * effective_sample_size(log_weights)
+        shear = Shear.fitted(positions)
+        straight = shear.straightened(positions)
+        proposal = ShearedMixture(subdivided(proposal.under(shear), straight, weights, generator), shear)
+        tempered = shear.of(
+            _Tempered(density.function, density.dimensions, inner=density, base=base, level=level)
+        )
+        parents = straight[resample(weights, count, generator)]
+        moved = _rejuvenated(TargetDensity(tempered, tempered), parents, proposal.mixture, moves, generator)
+        values = density(positions := shear.restored(moved))
+        yield Generation(positions, values, level == _POSTERIOR, proposal)
+        if level == _POSTERIOR:
+            return
+
+
+def _log_base(base: Mixture | None, positions: Tensor) -> Tensor:
+    return positions.square().sum(-1) / -2 if base is None else base.log_prob(positions)
+
+
+def _possible_starts(
+    density: Density, base: Mixture | None, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Draws of q: more than `count`, if so few are possible that they would not span the space."""
+    for size in (count, 8 * count, 64 * count):
+        positions = (
+            normal((size, density.dimensions), generator) if base is None else base.sample((size,), generator)
+        )
+        if (values := density(positions)).isfinite().sum() >= count / 8:
+            break
+    if values.isfinite().sum() <= density.dimensions:
+        raise InputError(NO_PROBABILITY)
+    return positions, values
+
+
+def _next_level(level: _Level, log_ratios: Tensor) -> _Level:
+    """The furthest that keeps enough particles effective. The ceiling rises first, then the power."""
+    before, least = level(log_ratios), _KEPT * len(log_ratios)
+
+    def furthest(tempered: Tensor) -> int:
+        """Of some candidates in rising order. It is -1 if even the first is too far."""
+        return int((effective_sample_size(tempered - before) >= least).cumprod(0).sum()) - 1
+
+    if furthest(log_ratios.unsqueeze(0)) == 0:
+        return _POSTERIOR
+    shares = torch.linspace(0, _HIGHEST_CEILING, _CANDIDATES, dtype=before.dtype, device=before.device)
+    ceilings = log_ratios.quantile(shares, interpolation="lower").clamp(min=level.ceiling)
+    index = furthest(level.power * torch.minimum(log_ratios, ceilings.unsqueeze(-1)))
+    ceiling = float(ceilings[max(index, 0)])
+    if index < _CANDIDATES - 1:
+        return _Level(level.power, ceiling)
+    # Far from the posterior the ratios can be of any size, so the rises are in their own unit.
+    capped = log_ratios.clamp(max=ceiling)
+    unit = ceiling - float(capped.quantile(0.8 * _KEPT, interpolation="higher"))
+    if unit < 1e-6 and level.ceiling > -math.inf:
+        # Most are level with the ceiling, as on a plateau. Only the few above it can lead anywhere.
+        return (
+            _Level(level.power, float(log_ratios.max())) if log_ratios.max() > ceiling + 1e-6 else _POSTERIOR
+        )
+    rises = torch.logspace(-2, 2, _CANDIDATES, dtype=before.dtype, device=before.device) / max(unit, 1e-6)
+    powers = (level.power + rises).clamp(max=1.0)
+    return _Level(float(powers[max(furthest(powers.unsqueeze(-1) * (capped - ceiling)), 0)]), ceiling)
+
+
+def _rejuvenated(
+    target: TargetDensity, parents: Tensor, proposal: Mixture, moves: LocalMoves, generator: torch.Generator
+) -> Tensor:
+    geometry = Geometry(proposal, cholesky(parents.T.cov().reshape(parents.shape[-1], -1)))
+    state = start = target.state(parents)
+    jump_rate = 1.0
+    for _ in range(_MOST_SWEEPS):
+        if jump_rate > _IDLE_JUMP_RATE:
+            (offer,) = make_offers(target, proposal, (1, 1, len(parents)), generator)
+            state, jumped = jump(state, offer, proposal)
+            jump_rate = float(jumped.double().mean())
+        state = moves.move(target, state, geometry, generator)
+        if _memory(start, state, geometry.factor) < _MEMORY:
+            break
+    return state.position
+
+
+def _memory(start: State, now: State, factor: Tensor) -> float:
+    """The largest correlation between the two, along any whitened axis or in log density."""
+    a, b = (
+        torch.cat(
+            [torch.linalg.solve_triangular(factor, each.position.T, upper=False), each.log_density[None]]
+        )
+        for each in (start, now)
+    )
+    return float(
+        torch.cosine_similarity(a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True), eps=1e-300).max()
+    )

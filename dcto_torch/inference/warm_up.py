@@ -1,0 +1,243 @@
+"""Learn a posterior's shape, start chains in it, and tune their moves."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dcto_torch import clock
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.kernel import PATH_LENGTH, BatchedHMC, Tuning
+from dcto_torch.inference.modes import Modes
+from dcto_torch.inference.populations import Exploration
+from dcto_torch.inference.proposal import (
+    Geometry,
+    Mixture,
+    defended,
+    effective_sample_size,
+    fit_geometry,
+    geometry_of_modes,
+    pooled_factor,
+    subdivided,
+    tempered,
+)
+from dcto_torch.inference.shear import Shear, ShearedMixture
+from dcto_torch.inference.transitions import TargetDensity
+
+GOOD_PROPOSAL = 0.06
+"""Below this share of useful draws, a proposal that was grown from the modes is too poor to do the work."""
+
+# One that has the populations behind it is known to reach the whole posterior, so it may be poorer.
+_USABLE_PROPOSAL = 0.015
+_AMPLE_PROPOSAL = 0.3
+# The sd of the log ratio of a density to its surrogate, past which too many moves are rejected.
+_GOOD_SURROGATE = 0.6
+# A Gaussian takes HMC steps of about 1.5 / dimensions^(1/4). Far shorter ones mean a thin, curved posterior.
+_FIRST_STEP, _CURVED_STEP = 0.9, 0.45
+_IMPORTANCE_ROUNDS, _DRAWS_FOR_EACH_PARAMETER, _MOST_DRAWS = 6, 200, 1600
+# Fitting a slightly flattened density puts more of the proposal in the tails, where chains would stick.
+_FLATTENING = 0.92
+# The same for a ridge, whose ends are where a proposal is poorest.
+_RIDGE_FLATTENING = 0.7
+_REFINING_ROUNDS, _MOST_REFINING_DRAWS = 5, 6_400
+# Beside a fitted mixture of weight one: its wider copy, and the mixture that the rounds began with.
+_WIDE_SHARE, _FIRST_SHARE = 0.25, 0.2
+# The lengths of the first windows in which trajectories are tuned, and the step-size updates before each.
+_WINDOWS, _ADAPTING = (16, 32), 8
+_MOST_TRIES = 64
+# How many random-walk steps stand in for one trajectory.
+_WALKS = 6
+# From this many chains in a piece on, a density is cheap enough for a call's overhead to be most of its cost.
+CHEAP_CHUNK = 64
+
+
+def from_modes(density: Density, modes: Modes, chains: int, generator: torch.Generator) -> BatchedHMC:
+    """By importance sampling about the modes, and then by trajectories if that fits poorly."""
+    clock.stage("warming up")
+    geometry = geometry_of_modes(modes)
+    target = _with_surrogate(density, geometry.proposal, generator)
+    geometry, efficiency, start = _importance_rounds(target.surrogate, modes, geometry, chains, generator)
+    tuning = Tuning(geometry, step_size=_FIRST_STEP / density.dimensions**0.25)
+    if efficiency > GOOD_PROPOSAL:
+        kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency), generator)
+        kernel.run(3, adapting=4)
+    else:
+        kernel = BatchedHMC(target, start, replace(tuning, most_steps=8), generator)
+        kernel.run(1, adapting=_ADAPTING)
+    return kernel
+
+
+def is_curved(kernel: BatchedHMC, separate_modes: int = 1) -> bool:
+    """A proposal that grows from a mode covers the middle of such a ridge and not its ends.
+
+    Jumps then mix well within that part, and neither ESS nor R-hat can see what was never visited.
+    """
+    # One mass matrix for modes of several shapes shortens the steps too.
+    least = _CURVED_STEP / min(separate_modes, 2) ** 0.5
+    return kernel.tuning.step_size * kernel.target.density.dimensions**0.25 < least
+
+
+def tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
+    for length in _WINDOWS:
+        draws = kernel.run(length, adapting=_ADAPTING)
+        retune(kernel, draws, modes, 0)
+        density = kernel.target.density
+        if kernel.target.surrogate is density and density.simplify is not None:
+            # The surrogate was judged on a proposal that fitted badly. These draws are a fairer test.
+            latest = draws[:, -8:].transpose(0, 1).flatten(0, 1)
+            kernel.target = _with_surrogate_near(density, latest)
+            kernel.state = kernel.target.state(kernel.state.position)
+    kernel.run(1, adapting=_ADAPTING)
+    if kernel.jump_rate > 0.2 and not is_curved(kernel):
+        kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate)
+
+
+def retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, window: int) -> None:
+    """Learn the geometry from `draws`. Each later `window` leans more on local moves, and on longer paths.
+
+    With no `modes` to go by, the proposal is already one of many small components.
+    """
+    positions = draws[:, draws.shape[1] // 5 :: max(draws.shape[1] // 200, 1)].flatten(0, 1)
+    # Neighbouring draws are alike, so each counts as part of one.
+    weights, before = torch.full_like(positions[:, 0], 0.5), kernel.tuning
+    if modes is None:
+        learned = subdivided(before.geometry.proposal, positions, weights, kernel.generator)
+        geometry = Geometry(learned.widened(_WIDE_SHARE), pooled_factor(learned))
+    else:
+        geometry = fit_geometry(positions, weights, modes, kernel.generator)
+    tries = 4 if kernel.jump_rate > 0.1 else 1
+    if window and kernel.jump_rate > 0.1:
+        # The proposal may reach what the draws have not, and they have filled the blind spots where chains
+        # stuck.
+        proposal = Mixture.blend([(2.0, before.geometry.proposal), (1.0, geometry.proposal)])
+        geometry, tries = replace(geometry, proposal=proposal), max(before.tries, tries)
+    period = min(before.period, 4) if window == 1 else 1
+    steps = before.most_steps if period > 1 else 24 + 16 * window
+    length = PATH_LENGTH + 0.4 * max(window - 1, 0)
+    careful = before.careful or (window > 0 and period == 1)
+    kernel.tuning = Tuning(geometry, before.step_size, tries, period, length, steps, careful, before.walks)
+
+
+def from_populations(
+    density: Density, found: Exploration, chains: int, generator: torch.Generator
+) -> tuple[BatchedHMC, Shear, bool]:
+    """Chains from every population, with one proposal that holds all the populations and all the modes.
+
+    A population keeps the shares of separate modes only roughly, and the jumps make them exact. The chains
+    work in the straight coordinates of the shear that is returned, with whether the posterior is confirmed.
+    """
+    clock.stage("pooling the populations")
+    modes, shear = found.survey.modes, Shear()
+    laplace = ShearedMixture(Mixture.of(modes.centres, modes.covariances, modes.shares.sqrt()))
+    pooled = torch.cat(
+        [each.positions for each in found.populations] or [laplace.sample(_MOST_DRAWS, generator)]
+    )
+    ones = torch.ones_like(pooled[:, 0])
+    if found.populations and len(found.survey.sizeable) == 1:
+        shear = Shear.fitted(pooled)
+    target, straight = _with_surrogate_near(density, pooled[:: len(pooled) // 64]), shear.straightened(pooled)
+    surrogate = shear.of(target.surrogate)
+    target = TargetDensity(surrogate if target.surrogate is density else shear.of(density), surrogate)
+    parts = [(0.5, laplace.under(shear))]
+    for each in found.populations:
+        own = shear.straightened(each.positions)
+        parts.append((1.0, subdivided(each.proposal.under(shear), own, ones[: len(own)], generator)))
+    proposal, efficiency = _refined(surrogate, Mixture.blend(parts), generator)
+    start = straight[torch.linspace(0, len(pooled) - 1, chains, device=pooled.device).long()]
+    geometry, moves = Geometry(proposal, pooled_factor(parts[-1][1])), found.moves
+    if moves.gradients_pay:
+        tuning = Tuning(geometry, moves.step_size, tries=4, careful=True)
+    else:
+        tuning = Tuning(geometry, moves.walk_size, tries=4, walks=_WALKS)
+    if efficiency > _USABLE_PROPOSAL:
+        tuning = _mostly_jumps(tuning, efficiency / 2, _MOST_TRIES)
+    kernel = BatchedHMC(target, start, tuning, generator)
+    kernel.run(_ADAPTING, adapting=_ADAPTING)
+    return kernel, shear, found.agreed or (found.counted and efficiency > _USABLE_PROPOSAL)
+
+
+def _refined(density: Density, first: Mixture, generator: torch.Generator) -> tuple[Mixture, float]:
+    """A mixture of many small components, fitted by rounds of importance sampling from the `first`.
+
+    Some of that is always kept, so nothing that it reaches is lost. Also returns the share of useful draws.
+    """
+    proposal, count = defended([(1.0, first.widened(_WIDE_SHARE))]), _MOST_DRAWS
+    for _ in range(_REFINING_ROUNDS):
+        positions = proposal.sample((count,), generator)
+        values, log_proposal = density(positions), proposal.log_prob(positions)
+        efficiency = float(effective_sample_size(values - log_proposal)) / count
+        weights = tempered(_RIDGE_FLATTENING * values - log_proposal, count / 16)
+        if float(effective_sample_size(_RIDGE_FLATTENING * values - log_proposal)) > _AMPLE_PROPOSAL * count:
+            break
+        fitted = subdivided(proposal, positions, weights, generator)
+        proposal = defended([(1.0, fitted.widened(_WIDE_SHARE)), (_FIRST_SHARE, first)])
+        count = min(2 * count, _MOST_REFINING_DRAWS)
+    return proposal, efficiency
+
+
+def _starts(positions: Tensor, log_weights: Tensor, chains: int, generator: torch.Generator) -> Tensor:
+    return positions[torch.multinomial(tempered(log_weights, chains), chains, True, generator=generator)]
+
+
+def _importance_rounds(
+    density: Density,
+    modes: Modes,
+    geometry: Geometry,
+    chains: int,
+    generator: torch.Generator,
+) -> tuple[Geometry, float, Tensor]:
+    """Adaptive multiple importance sampling: each round's proposal is fitted to the draws of all the rounds.
+
+    Returns the geometry, the share of the last round's draws that were useful, and starts for the chains.
+    """
+    count = min(_DRAWS_FOR_EACH_PARAMETER * density.dimensions, _MOST_DRAWS)
+    proposals: list[tuple[float, Mixture]] = []
+    positions, values, efficiency = geometry.factor[:0], geometry.factor[:0, 0], 0.0
+    for attempt in range(_IMPORTANCE_ROUNDS):
+        proposal = geometry.proposal.widened()
+        drawn = proposal.sample((count,), generator)
+        proposals.append((1.0, proposal))
+        positions, values = torch.cat([positions, drawn]), torch.cat([values, density(drawn)])
+        if not values.isfinite().any():
+            raise RuntimeError("The sampler found no point of positive density near the modes.")
+        efficiency = float(effective_sample_size(values[-count:] - proposal.log_prob(drawn))) / count
+        log_proposal = Mixture.blend(proposals).log_prob(positions)
+        least = min(8 * density.dimensions + 20, count / 4)
+        geometry = fit_geometry(
+            positions, tempered(_FLATTENING * values - log_proposal, least), modes, generator
+        )
+        if efficiency > _AMPLE_PROPOSAL or (attempt >= 2 and efficiency < GOOD_PROPOSAL / 4):
+            break
+    return geometry, efficiency, _starts(positions, values - log_proposal, chains, generator)
+
+
+def _with_surrogate(density: Density, proposal: Mixture, generator: torch.Generator) -> TargetDensity:
+    """The density with a cheap surrogate, if it has one that is close enough where the posterior lies."""
+    if density.simplify is None:
+        return TargetDensity(density, density)
+    positions = proposal.sample((96,), generator)
+    values = density(positions)
+    log_weights = values - proposal.log_prob(positions)
+    if log_weights.isfinite().sum() < 48:
+        return TargetDensity(density, density)
+    plausible = torch.multinomial(tempered(log_weights, 32), 64, True, generator=generator)
+    return _with_surrogate_near(density, positions[plausible], values[plausible])
+
+
+def _with_surrogate_near(density: Density, positions: Tensor, values: Tensor | None = None) -> TargetDensity:
+    if density.simplify is None:
+        return TargetDensity(density, density)
+    surrogate = density.simplify(positions[:16])
+    errors = (density(positions) if values is None else values) - surrogate(positions)
+    # A density that is cheap itself gains little from a surrogate, so the surrogate must be closer.
+    tolerable = _GOOD_SURROGATE / 2 if density.chunk >= CHEAP_CHUNK else _GOOD_SURROGATE
+    return TargetDensity(density, surrogate if errors.std() < tolerable else density)
+
+
+def _mostly_jumps(tuning: Tuning, efficiency: float, most_tries: int = 12) -> Tuning:
+    """Enough tries that most iterations end in a jump.
+
+    The local move is left to rescue chains from the proposal's blind spots.
+    """
+    period = 16 if efficiency > _AMPLE_PROPOSAL else 8 if efficiency > 0.2 else 4
+    return replace(tuning, tries=min(max(round(2 / efficiency), 4), most_tries), period=period, most_steps=3)
