@@ -19,7 +19,7 @@ _SAMPLERS = {
     "hmc": "HMC with jumps",
     "smc": "tempered SMC",
     "jumps": "jumps alone",
-    "prior": "no sampler yet",
+    "prior": "its prior alone",
 }
 _DOUBTS = {
     UNCONFIRMED: (

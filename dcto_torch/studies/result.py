@@ -43,6 +43,12 @@ class Result(ABC):
         and "chains".
         """
 
+    def _marked(self, figure: "Figure") -> "Figure":
+        """A figure travels without its verdict, so it must say itself when its draws are not to be used."""
+        if any(finding.code == "not-converged" for finding in self.verdict()):
+            figure.suptitle("Not converged: read verdict() before using this", color="firebrick")
+        return figure
+
     @abstractmethod
     def _report(self) -> "Report":
         """What the report says."""

@@ -70,6 +70,7 @@ def test_a_fit_stops_on_time_says_so_and_saves_loads_and_reports(slow, tmp_path,
     back = dt.load(tmp_path / "fit", slow)
     assert back.draws.equals(fit.draws) and message(back) == message(fit)
     if seconds == 1:
+        assert len(fit.verdict()) == 1 and "Not converged" in fit.plot().get_suptitle()
         back.report(tmp_path / "report.html")
         assert words in (tmp_path / "report.html").read_text(encoding="utf-8")
     if words == "during sampling":

@@ -280,6 +280,19 @@ def test_a_model_is_checked_on_its_own_runs_and_by_its_own_doubt():
     assert "poor-emulator" in codes(dt.calibrate(toy(emulator=unfitted, runs=None, outputs="y"), **QUICK))
 
 
+@pytest.mark.parametrize("prior", [priors.UniformPrior(2.0, 5.0), priors.SmoothedBoxPrior(2.0, 5.0)])
+def test_a_prior_that_rules_out_the_kernels_start_binds_both_gps(prior):
+    problem = toy(
+        outputs="y",
+        emulator=dt.Emulator(kernel=kernels.RQKernel(lengthscale_prior=prior)),
+        discrepancy=dt.Discrepancy(kernel=kernels.RQKernel(lengthscale_prior=prior)),
+    )
+    fit = dt.calibrate(problem, **QUICK)
+    fitted_one = next(m for m in fit.emulator.modules() if isinstance(m, kernels.RQKernel)).lengthscale
+    for values in (fitted_one.detach().numpy(), fit.draws.filter(like="lengthscale").to_numpy()):
+        assert 1.9 < values.min() <= values.max() < 5.1
+
+
 def of_a_function():
     kernel = kernels.RBFKernel()
     kernel.register_prior("squared", priors.GammaPrior(2, 2), lambda each: each.lengthscale.square())
@@ -311,6 +324,8 @@ REFUSALS = {
         kernel=kernels.RBFKernel(lengthscale_prior=priors.NormalPrior(-9, 1))
     ),
     "no controls or design": lambda: bias(kernel=kernels.RQKernel()).replace(controls=None, design=None),
+    "approximation of another": lambda: toy(emulator=dt.Emulator(kernel=kernels.RFFKernel(20, 3))),
+    "discrepancy is a kernel": lambda: toy(discrepancy=kernels.RBFKernel()),
     "takes the place of runs": lambda: toy(emulator=fitted()),
     "goes in Emulator": lambda: toy(emulator=kernels.RQKernel()),
     '"x" has no range': lambda: toy(emulator=fitted(), runs=None, controls=["x"]),

@@ -191,7 +191,7 @@ class Calibration(Result):
         with importing():
             from dcto_torch.studies.calibration.charts import plot
 
-        return plot(self._record, "calibration" if kind is None else kind)
+        return self._marked(plot(self._record, "calibration" if kind is None else kind))
 
     def to_arviz(self) -> Any:
         """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""

@@ -27,18 +27,22 @@ _NOT_NARROWED = 0.5
 _STILL_WIDE = 0.15
 # The share of a parameter's rank variance that the other parameters explain.
 _CONFOUNDED = 0.8
-# In standard deviations of the simulator's output.
+# In spreads of the output.
 _LARGE_DISCREPANCY = 1 / 3
 _MOST_SITES_CHECKED = 100
 
 
 def calibration_findings(fit: Fit) -> list[Finding]:
     advice = "Raise max_draws, and look at the other findings: confounded parameters slow the sampler most."
+    summary = fit.draws.summary()
+    first = [*convergence_findings(summary, fit.settings.ess, fit.doubt, advice), *fit.spec.findings]
+    if fit.doubt is not None and summary["ess"].max() == 0:
+        # The draws are not a posterior, so any fault that they showed would be theirs and not the model's.
+        return first
     validation = CrossValidation(validate_runs(fit), validate_measurements(fit, refit=False))
     narrowing = _narrowing(fit)
     return [
-        *convergence_findings(fit.draws.summary(), fit.settings.ess, fit.doubt, advice),
-        *fit.spec.findings,
+        *first,
         *outlying_measurements(fit.spec, validation.measurements),
         *skewed_outputs(fit),
         *emulator_findings(fit, validation),

@@ -35,4 +35,4 @@ class DesignRecord:
     def verdict(self) -> list[Finding]:
         advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."
         own = convergence_findings(self.sampled.summary(), self.settings.ess, self.doubt, advice)
-        return [*own, *self.findings, *self.calibration.findings]
+        return list(dict.fromkeys([*own, *self.findings, *self.calibration.findings]))

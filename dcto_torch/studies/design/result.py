@@ -66,7 +66,7 @@ class Design(Result):
         with importing():
             from dcto_torch.studies.design.chart import plot
 
-        return plot(self._record, "design" if kind is None else kind)
+        return self._marked(plot(self._record, "design" if kind is None else kind))
 
     def to_arviz(self) -> Any:
         """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
