@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 
+from dcto_torch import clock
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import Modes, Survey, ascend, extended, searched
@@ -24,6 +25,8 @@ _SIZES = (1, 1, 1, 2, 2, 4)
 _CLIMBERS = 6
 _BROADER = 2.0
 _SEARCHES = 96
+# Another population and the chains after it take about this many times as long as the last one did.
+_TIME_FOR_MORE = 2.0
 # In log mass. A population this far below the best has missed the posterior, and one this near may agree.
 _MISSED, _ALIKE = 12.0, 5.0
 # Populations agree if each one's medians lie between these quantiles of the other.
@@ -35,6 +38,7 @@ class Exploration:
     """The `populations` that did not miss the posterior, and the `survey` with their modes added.
 
     Two populations `agreed`; or there are several modes, which were `counted` by finding each of them twice.
+    It was `hurried` if neither is so, and there was no time for another population.
     """
 
     populations: list[Generation]
@@ -42,6 +46,7 @@ class Exploration:
     agreed: bool
     counted: bool
     moves: LocalMoves
+    hurried: bool
 
 
 def explore(
@@ -51,9 +56,9 @@ def explore(
     count = min(max(_PARTICLES_FOR_EACH_PARAMETER * density.dimensions, _FEWEST_PARTICLES), _MOST_PARTICLES)
     sources = torch.arange(len(survey.ends), device=generator.device)
     done: list[tuple[float, Generation]] = []
-    base = None
+    base, hurried = None, False
     for number, size in enumerate(_SIZES, 1):
-        moves = LocalMoves(density)
+        moves, before = LocalMoves(density), clock.seconds_left()
         # Once a population has missed what the searches found, the next ones start from there.
         base = _about(survey.modes) if done and survey.log_mass > done[0][0] + _ALIKE else base
         for last in temper(density, base, size * count, moves, generator, f"tempering population {number}"):
@@ -84,8 +89,13 @@ def explore(
         )
         if agreed or (counted and number > 1):
             break
+        # Under a budget, chains from an unconfirmed population are worth more than half of another one.
+        if hurried := (left := clock.seconds_left()) < _TIME_FOR_MORE * (before - left):
+            break
     best = max(done[0][0], survey.log_mass - _MISSED)
-    return Exploration([each for mass, each in done if mass > best - _MISSED], survey, agreed, counted, moves)
+    return Exploration(
+        [each for mass, each in done if mass > best - _MISSED], survey, agreed, counted, moves, hurried
+    )
 
 
 def _about(modes: Modes) -> Mixture:

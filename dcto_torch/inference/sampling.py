@@ -4,6 +4,7 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
+from dcto_torch import clock
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.inference.chains import Chains, Task, until_converged
 from dcto_torch.inference.density import Density
@@ -72,7 +73,8 @@ def by_smc(task: Task, survey: Survey | None = None) -> Iterator[Chains]:
     kernel, shear, confirmed = from_populations(task.density, found, _chain_count(task), task.generator)
     chains = yield from _run(kernel, task, None, shear, "smc")
     assert chains is not None
-    yield replace(chains, doubt=doubt_of(task.density, found.survey, chains.coordinates, confirmed))
+    doubt = doubt_of(task.density, found.survey, chains.coordinates, confirmed)
+    yield replace(chains, doubt=clock.TIME if found.hurried and doubt else doubt)
 
 
 def _searched(task: Task, sampler: str) -> Generator[Chains, None, Survey]:

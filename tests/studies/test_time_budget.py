@@ -9,7 +9,7 @@ from pyro.infer import NUTS
 
 import dcto_torch as dt
 from dcto_torch import clock
-from dcto_torch.inference import density
+from dcto_torch.inference import density, populations
 
 X = np.linspace(0, 1, 8)
 GOAL = {"y": dt.Target(1.0)}
@@ -75,6 +75,19 @@ def test_a_fit_stops_on_time_says_so_and_saves_loads_and_reports(slow, tmp_path,
         assert words in (tmp_path / "report.html").read_text(encoding="utf-8")
     if words == "during sampling":
         assert fit.draws["slope"].mean() == pytest.approx(2, abs=0.1)
+
+
+def test_with_no_time_for_a_second_population_the_first_is_sampled_from(slow, monkeypatch):
+    started, temper = [], populations.temper
+
+    def costly(*arguments):
+        started.append(slow.now)
+        slow.now += 6000
+        return temper(*arguments)
+
+    monkeypatch.setattr(populations, "temper", costly)
+    fit = dt.calibrate(slow.problem(), sampler="smc", max_seconds=10_000, seed=0)
+    assert len(started) == 1 and fit.summary()["ess"].min() >= 400
 
 
 def test_an_ample_budget_leaves_no_finding(slow):
