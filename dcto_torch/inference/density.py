@@ -118,7 +118,10 @@ class ChainwiseDensity(Density):
     def of(
         cls, for_chains: Callable[[int, int], LogDensity], chains: int, dimensions: int, chunk: int
     ) -> "ChainwiseDensity":
-        functions = [for_chains(start, start + chunk) for start in range(0, chains, chunk)]
+        functions = []
+        for start in range(0, chains, chunk):
+            clock.check()
+            functions.append(for_chains(start, start + chunk))
         return cls(functions[0], dimensions, chunk, for_chains=for_chains, functions=functions)
 
     def of_chain(self, index: int) -> LogDensity:

@@ -26,8 +26,9 @@ from dcto_torch.inference.warm_up import (
 MOST_GRADIENTS = 30_000
 """The cap on a run at the default ESS, in gradient calls for all the chains together."""
 
-# Past this many parameters, a population that could be afforded is too small to learn a shape from.
-_MOST_TEMPERED_DIMENSIONS, _FEW_DIMENSIONS = 32, 12
+# Past this many parameters, for a cheap density and for a costly one, a population that could be afforded is
+# too small to learn a shape from.
+_MOST_TEMPERED, _FEW_DIMENSIONS = 32, 12
 # Chains that are more than this many times too short are worth more as a lesson in the posterior's shape.
 _FAR_SHORT = 4
 _WINDOWS = 3
@@ -43,7 +44,8 @@ def by_hmc(task: Task, always: bool, may_temper: bool) -> Iterator[Chains]:
     With `always`, every draw has a full trajectory.
     """
     density, generator = task.density, task.generator
-    may_temper = may_temper and density.dimensions <= _MOST_TEMPERED_DIMENSIONS
+    is_cheap = density.chunk >= CHEAP_CHUNK
+    may_temper = may_temper and density.dimensions <= (_MOST_TEMPERED if is_cheap else _FEW_DIMENSIONS)
     survey = yield from _searched(task, "hmc")
     if may_temper and not _is_searched_out(survey, density):
         return (yield from by_smc(task, survey))
@@ -52,7 +54,7 @@ def by_hmc(task: Task, always: bool, may_temper: bool) -> Iterator[Chains]:
     is_poor = is_curved(kernel, separate) or kernel.tuning.period == 1
     # Populations cost many evaluations and trajectories many calls, so a cheap density need not try those
     # first.
-    if is_poor and may_temper and density.chunk >= CHEAP_CHUNK and density.dimensions <= _FEW_DIMENSIONS:
+    if is_poor and may_temper and is_cheap and density.dimensions <= _FEW_DIMENSIONS:
         return (yield from by_smc(task, survey))
     if is_poor:
         yield Chains.on_the_way(kernel.state.position, "hmc")

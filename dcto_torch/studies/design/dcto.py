@@ -161,12 +161,14 @@ def paths_of(
 
 
 def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
-    """The first look over the designs cannot be cut short, so under a budget a small trial sizes it."""
+    """Drawing paths and the first look over them cannot be cut short, so a small trial sizes them."""
     if math.isinf(left := clock.seconds_left()):
         return PREDICTION_DRAWS
-    trial, began = paths_of(fit, space, settings, _FEWEST_PATHS), time.monotonic()
+    began = time.monotonic()
+    trial, drawn = paths_of(fit, space, settings, _FEWEST_PATHS), time.monotonic()
     trial.outcomes(trial.candidates[:_TRIAL_DESIGNS])
-    seconds = (time.monotonic() - began) * max(len(trial.candidates) / _TRIAL_DESIGNS, 1) / _FEWEST_PATHS
+    looking = (time.monotonic() - drawn) * max(len(trial.candidates) / _TRIAL_DESIGNS, 1)
+    seconds = (drawn - began + looking) / _FEWEST_PATHS
     count = max(int(left / 3 / max(seconds, 1e-9)), _FEWEST_PATHS)
     if count < PREDICTION_DRAWS:
         clock.cut_short()
