@@ -86,7 +86,6 @@ class BatchedHMC(MCMCKernel):
         self._adapter = StepSizeAdapter()
         self._remaining = 0
         self._jumped: list[Tensor] = []
-        self._accepted: list[float] = []
         self._offers: list[Offer] = []
 
     @property
@@ -111,7 +110,7 @@ class BatchedHMC(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._adapting, self._adapter = warmup_steps, StepSizeAdapter()
-        self._jumped, self._accepted, self._offers = [], [], []
+        self._jumped, self._offers = [], []
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         if self.tuning.tries:
@@ -151,9 +150,8 @@ class BatchedHMC(MCMCKernel):
         self.state, probabilities = hamiltonian_step(
             self.target, self.state, tuning.geometry.factor, step_size, steps, self.generator
         )
-        self._accepted.append(float(probabilities.mean()))
         if self._adapting:
             self._adapting -= 1
             self.tuning = replace(
-                tuning, step_size=self._adapter.adapted(tuning.step_size, self._accepted[-1])
+                tuning, step_size=self._adapter.adapted(tuning.step_size, float(probabilities.mean()))
             )

@@ -73,10 +73,6 @@ class Survey:
         return torch.as_tensor(connected_components(touches.cpu().numpy())[1], device=gaps.device).long()
 
     @property
-    def has_ridge(self) -> bool:
-        return len(self.regions.unique()) < len(self.regions)
-
-    @property
     def is_full(self) -> bool:
         """Whether there may be more separate modes than are kept."""
         return len(self.regions.unique()) >= _MOST_MODES
