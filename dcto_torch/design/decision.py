@@ -1,12 +1,16 @@
 """Which design to build, and where the true optimum lies, from whole functions drawn from the calibration."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dcto_torch.design.evolution import ranking
+from dcto_torch.design.margins import with_exact_margins
 from dcto_torch.design.objective import Objective
 from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.polish import Polished, polish
 from dcto_torch.design.search import (
     LEVEL,
     LIMIT,
@@ -18,6 +22,17 @@ from dcto_torch.design.search import (
 from dcto_torch.design.sqp import Measure
 
 _SAME_BASIN = 0.05
+# Of the doubt about the loss, the share that is not worth searching for.
+_NEGLIGIBLE = 1e-3
+# The functions' own optima are not resolved if the middle half of them lie within this many tolerances.
+_UNRESOLVED = 5
+
+
+class Found(NamedTuple):
+    """`designs x d` fractions, and whether their check was still finding better ones when it had to stop."""
+
+    designs: Tensor
+    doubtful: bool
 
 
 @dataclass(frozen=True)
@@ -30,16 +45,54 @@ class Decision:
 
     def recommended(self, generator: torch.Generator) -> Tensor:
         """The design of least expected loss among those that keep each limit with its probability."""
-        return self.contenders(generator)[0]
+        return self.contenders(generator).designs[0]
 
-    def contenders(self, generator: torch.Generator) -> Tensor:
-        """The recommended design, then the best of other basins: `designs x d`."""
+    def contenders(self, generator: torch.Generator) -> Found:
+        """The recommended design, then the best of other basins."""
         paths = self.paths
-        search = self.search(lambda points: self.expected(points, paths.outcomes(points)), SHARED_TOLERANCE)
-        measures = self.expected(paths.candidates, paths.survey)
-        found = search.best(paths.candidates, measures, 8, generator, thorough=True)[:, 0]
-        paths.space.require_buildable(found[0])
-        return found[~(torch.cdist(found, found) < _SAME_BASIN).tril(-1).any(-1)]
+
+        def measure(points: Tensor) -> Tensor:
+            shared = points.flatten(0, 1).unsqueeze(1)
+            return self.expected(shared, paths.outcomes(shared)).reshape(*points.shape[:2], -1)
+
+        search, seen = self.search(measure, SHARED_TOLERANCE), self.expected(paths.candidates, paths.survey)
+        found = _apart(search.best(paths.candidates, seen, 8, generator, thorough=True)[:, 0])
+        best = self.polished(search, found[:1])
+        if best.mended.any() and len(found) > 1:
+            # The search was too coarse to rank its basins.
+            found = torch.cat([best.points, self.polished(search, found[1:]).points])
+            found = found[ranking(*search.scores(measure(found.unsqueeze(1))))[:, 0]]
+            best = self.polished(search, found[:1])
+        design = self.secured(search, best.points, seen, generator)
+        paths.space.require_buildable(design)
+        return Found(_apart(torch.cat([design, found[1:]])), bool(best.doubtful.any()))
+
+    def polished(self, search: Search, designs: Tensor) -> Polished:
+        """`problems x d` designs that all the functions share, checked at every scale."""
+        return polish(search, designs, self._negligible(designs), self.paths.space.landmarks)
+
+    def secured(self, search: Search, designs: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
+        """The same, with their limits' margins made exact. `seen` holds the measures at the candidates."""
+        paths, objective = self.paths, self.objective
+        if paths.mixtures is None or not objective.limited or paths.certain:
+            return designs
+        first, negligible = 1 + search.constraints.index(LIMIT), self._negligible(designs)
+
+        def solve(shifted: Search, shifts: Tensor, starts: Tensor) -> Tensor:
+            if any(count > 1 for count in search.counts):
+                starts = shifted.best(paths.candidates, seen + shifts, 4, generator, thorough=True)[0]
+            return polish(shifted, starts, negligible).points
+
+        doubts = objective.excesses(paths.outcomes(designs.unsqueeze(1))).amax(-1).std(1, correction=0)
+        limits = slice(first, first + len(objective.limited))
+        return with_exact_margins(search, designs, limits, self.assured_excess, doubts, solve)
+
+    def assured_excess(self, designs: Tensor) -> Tensor:
+        """As `Objective.assured_excess`, `designs x limits`, and exact if it can be."""
+        paths = self.paths
+        if paths.mixtures is None or not self.objective.limited or paths.certain:
+            return self.objective.assured_excess(paths.outcomes(designs.unsqueeze(1)))
+        return paths.mixtures.assured_excess(self.objective, designs)
 
     def optima(self, known: Tensor, generator: torch.Generator) -> Tensor:
         """The best design of each function, `functions x d`. `known` holds one good design or more."""
@@ -49,13 +102,16 @@ class Decision:
         search = self.search(lambda points: self.own(points, paths.outcomes(points)), OWN_TOLERANCE)
         seeds = torch.cat([known, paths.candidates])
         measures = self.own(seeds, torch.cat([paths.outcomes(known), paths.survey]))
-        return search.best(seeds, measures, 3, generator)[0]
+        found = search.best(seeds, measures, 3, generator)[0]
+        low, high = found.quantile(found.new_tensor([0.25, 0.75]), dim=0)[:, search.free]
+        if ((high - low < _UNRESOLVED * OWN_TOLERANCE) & (high > 0) & (low < 1)).any():
+            return polish(search, found, self._negligible(known[0])).points
+        return found
 
     def least_excess(self, limit: int, generator: torch.Generator) -> float:
         """How far one limit must be passed when no other goal counts; not above zero if it can be kept."""
         alone = replace(self, objective=self.objective.only_limit(limit), variances=self.variances[:0])
-        outcomes = self.paths.outcomes(alone.recommended(generator).reshape(1, 1, -1))
-        return float(alone.objective.assured_excess(outcomes))
+        return float(alone.assured_excess(alone.recommended(generator)[None]))
 
     def search(self, measure: Measure, tolerance: float, levels: int = 0) -> Search:
         """For a `measure` that gives what `expected` or `own` does, then that many excesses over a level."""
@@ -79,6 +135,11 @@ class Decision:
         search = self.search(lambda points: self.expected(points, outcomes), SHARED_TOLERANCE)
         return search.scores(search.measure(fractions))
 
+    def _negligible(self, designs: Tensor) -> float:
+        shared = designs.unsqueeze(1)
+        losses = self.own(shared, self.paths.outcomes(shared))[..., 0]
+        return _NEGLIGIBLE * float(losses.std(1, correction=0).nan_to_num(0.0, 0.0).min())
+
     def _measures(self, fractions: Tensor, loss: Tensor, excess: Tensor) -> Tensor:
         space = self.paths.space
         design = space.physical(fractions)
@@ -87,3 +148,8 @@ class Decision:
             loss = 100 * excess.amax(-1)
         loss = loss - space.log_prior(design)
         return torch.cat([loss.unsqueeze(-1), space.excesses(design).expand(*loss.shape, -1), excess], dim=-1)
+
+
+def _apart(designs: Tensor) -> Tensor:
+    """The first design of each basin."""
+    return designs[~(torch.cdist(designs, designs) < _SAME_BASIN).tril(-1).any(-1)]

@@ -64,7 +64,9 @@ class DesignPosterior:
 
     def coordinates_of(self, fractions: Tensor) -> Tensor:
         """The coordinates of a design, just inside its ranges, with any σ_d² at its prior's middle."""
-        design = torch.special.ndtri(fractions.clamp(1e-4, 1 - 1e-4))
+        design = torch.special.ndtri(
+            fractions.masked_fill(fractions <= 0, 1e-4).masked_fill(fractions >= 1, 1 - 1e-4)
+        )
         return torch.nn.functional.pad(design, (0, self.parameters.dimensions - len(design)))
 
     def typical_variances(self, coordinates: Tensor | None = None) -> Tensor:
@@ -177,7 +179,8 @@ class DesignPosterior:
                 variance = covariance.diagonal(dim1=-2, dim2=-1)[..., objective.limited, :]
                 margins = -objective.excesses(mean) / torch.sqrt(variance.clamp(min=0) + _LIMIT_SOFTNESS**2)
                 total = total + torch.special.log_ndtr(margins.amin(-1)).sum(-1)
-            return (total + space.log_prior(design)).masked_fill(space.violation(design) > 0, -math.inf)
+            total = total + space.log_prior(design) + space.log_stretch(design)
+            return total.masked_fill(space.violation(design) > 0, -math.inf)
 
         return log_density
 

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcto_torch.design.decision import Decision
+from dcto_torch.design.decision import Decision, Found
+from dcto_torch.design.polish import polish
 from dcto_torch.design.search import OWN_TOLERANCE, SHARED_TOLERANCE
+from dcto_torch.problem.specification import Specification
 
-# In output standard deviations: how far from its level an output may be held.
+# In `level_units`: how far from its level an output may be held.
 _BAND = 1e-4
 _AT_ONCE = 64
+# A level counts as far less than the standard deviation from this many times less.
+_SMALL_LEVEL = 10.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Levels:
     values: Tensor
     sides: tuple[int, ...]
 
-    def shared(self, generator: torch.Generator) -> Tensor:
+    def shared(self, generator: torch.Generator) -> Found:
         """For each level, the design of least expected loss whose expected output is there: `levels x d`."""
         decision, paths = self.decision, self.decision.paths
 
@@ -47,8 +51,10 @@ class Levels:
         search = decision.search(measure, SHARED_TOLERANCE, len(self.sides))
         seen = measures(summaries(paths.candidates, paths.survey))
         found = search.best(paths.candidates, seen, 4, generator, thorough=True)[0]
+        checked = decision.polished(search, found)
+        found = decision.secured(search, checked.points, seen, generator)
         paths.space.require_buildable(found)
-        return found
+        return Found(found, bool(checked.doubtful.any()))
 
     def own(self, known: Tensor) -> tuple[Tensor, Tensor]:
         """Each function's own best design, `levels x functions x d`, and whether that reaches the level.
@@ -75,8 +81,17 @@ class Levels:
         return ends[0].unflatten(0, shape), (values[0, :, 1:] <= 10 * _BAND).all(-1).reshape(shape)
 
     def _with_levels(self, measures: Tensor, misses: Tensor) -> Tensor:
-        excess = misses.unsqueeze(-1) * misses.new_tensor(self.sides) - _BAND * (len(self.sides) - 1)
+        units = level_units(self.decision.paths.space.spec, self.output, self.values)
+        relative = misses / units.reshape(-1, *[1] * (misses.dim() - 2))
+        excess = relative.unsqueeze(-1) * misses.new_tensor(self.sides) - _BAND * (len(self.sides) - 1)
         return torch.cat([measures.expand(*misses.shape, -1), excess], dim=-1)
+
+
+def level_units(spec: Specification, output: int, values: Tensor) -> Tensor:
+    """For each standardised level: one, or less if the level lies very near zero on that scale."""
+    zero = spec.output_scaling.column(output).scale(0.0)
+    sizes = _SMALL_LEVEL * (values - zero).abs()
+    return sizes.clamp(max=1.0).masked_fill(sizes <= 1e-12 * abs(zero), 1.0)
 
 
 def extreme(decision: Decision, output: int, sign: int, generator: torch.Generator) -> Tensor:
@@ -91,4 +106,5 @@ def extreme(decision: Decision, output: int, sign: int, generator: torch.Generat
         )
 
     search = decision.search(lambda points: measures(points, paths.outcomes(points)), SHARED_TOLERANCE)
-    return search.best(paths.candidates, measures(paths.candidates, paths.survey), 4, generator)[0, 0]
+    found = search.best(paths.candidates, measures(paths.candidates, paths.survey), 4, generator)[0]
+    return polish(search, found, landmarks=paths.space.landmarks).points[0]

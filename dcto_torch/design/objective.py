@@ -41,8 +41,11 @@ class Objective:
         With nothing to trade against, their loss is linear, so the best design is that of the best mean.
         """
         misses = outcomes[..., self.aimed, :] - self.targets
-        shortfall = self.signs * misses.mean(-1)
-        pushed = 2 * _BEYOND * shortfall if len(self.aimed) == 1 else shortfall.clamp(min=0).square()
+        if len(self.aimed) == 1:
+            # The target would add only a constant, beside which a small output loses its digits.
+            pushed = 2 * _BEYOND * self.signs * outcomes[..., self.aimed, :].mean(-1)
+        else:
+            pushed = (self.signs * misses.mean(-1)).clamp(min=0).square()
         squares = misses.square().mean(-1).where(self.signs == 0, pushed)
         return (squares * self.priorities / variances).sum(-1) * outcomes.shape[-1] / 2
 

@@ -1,6 +1,5 @@
 """Whole functions drawn from the calibration, over a design space."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,42 +7,51 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from dcto_torch.design.evolution import candidates_over
+from dcto_torch.design.margins import Mixtures
 from dcto_torch.design.objective import Objective, make_objective
-from dcto_torch.design.search import LIMIT, LINEAR, MOST_ENUMERATED, OWN_TOLERANCE, Search
+from dcto_torch.design.polish import polish
+from dcto_torch.design.search import LIMIT, LINEAR, OWN_TOLERANCE, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.gp.source import with_nugget
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme, Goal, Limit
 
 # A design that keeps the limits with this probability may turn out to be allowed.
 _HOPE = 0.02
+# In output standard deviations: how closely the best value must be known, to place a target beyond it.
+_NEAR_ENOUGH = 0.01
 
 
 @dataclass(frozen=True)
 class PosteriorPaths:
-    """What reality may turn out to be: `count` functions over a design space."""
+    """What reality may turn out to be: `count` functions over a design space.
+
+    A measured setting knows more of its nugget than the settings beside it do. Only listed values can make
+    use of that: to a search along a range it would be a spike. The `mixtures` set the margins of limits.
+    """
 
     space: DesignSpace
     path: SamplePath
     count: int
     footprint: int
+    mixtures: Mixtures | None = None
 
     @classmethod
     def drawn(
         cls, conditional: Conditional, space: DesignSpace, count: int, generator: torch.Generator
     ) -> "PosteriorPaths":
-        path = with_nugget(conditional.draw(generator, count), conditional.nugget, count, generator)
+        path = conditional.draw(generator, count, smooth=not all(space.counts))
         return cls(space, path, count, _footprint(conditional, space))
 
     @classmethod
     def expected(cls, conditional: Conditional, space: DesignSpace) -> "PosteriorPaths":
         """One function, the mean, for a single set of parameters."""
-        return cls(space, conditional.expectation(), 1, _footprint(conditional, space))
+        return cls(
+            space, conditional.expectation(smooth=not all(space.counts)), 1, _footprint(conditional, space)
+        )
 
     def outcomes(self, fractions: Tensor) -> Tensor:
         """`designs x functions x outputs x settings`, for `designs x (functions or 1) x d` fractions."""
@@ -56,14 +64,9 @@ class PosteriorPaths:
         with torch.no_grad():
             return torch.cat([self.path(self.space.sites(piece)) for piece in pieces])
 
-    @cached_property
+    @property
     def candidates(self) -> Tensor:
-        """Designs that span the space, `designs x 1 x d`."""
-        counts, at = self.space.counts, self.space.at
-        if not 0 < math.prod(counts) <= MOST_ENUMERATED:
-            return candidates_over(len(counts), at.device)
-        centres = [at.new_tensor([(index + 0.5) / count for index in range(count)]) for count in counts]
-        return torch.cartesian_prod(*centres).reshape(-1, 1, len(counts))
+        return self.space.candidates
 
     @cached_property
     def survey(self) -> Tensor:
@@ -87,11 +90,13 @@ class PosteriorPaths:
         allowed = finite & (self.space.violation(self.space.physical(self.candidates[:, 0])) == 0)
         return self.survey[allowed if allowed.any() else finite]
 
-    def reaching(self, output: int, sign: int, limits: Objective | None = None) -> Tensor:
+    def reaching(
+        self, output: int, sign: int, limits: Objective | None = None, negligible: float = 0.0
+    ) -> Tensor:
         """The outcomes at the one design where `sign` times an output's expected average is least.
 
         With several design variables, the best of the `candidates` falls far short of this. The design keeps
-        any `limits`, or comes nearest to them.
+        any `limits`, or comes nearest to them. A gain that is `negligible` is not pursued.
         """
         space = self.space
 
@@ -112,10 +117,12 @@ class PosteriorPaths:
         )
         if any(space.counts):
             # The result belongs to the functions, so it takes no seed from the caller.
-            return self.outcomes(
-                search.best(self.candidates, seen, 1, generator_for(0, "reach", seen.device))[:1]
-            )
-        return self.outcomes(search.descend(self.candidates, seen, 1).points[:1])
+            found = search.best(self.candidates, seen, 1, generator_for(0, "reach", seen.device))[0]
+        else:
+            found = search.descend(self.candidates, seen, 1).points[0]
+        if not negligible or space.landmarks is not None:
+            found = polish(search, found, negligible, space.landmarks).points
+        return self.outcomes(found[None])
 
     def objective(self, goals: Sequence[tuple[str, Goal]]) -> Objective:
         """The goals, with each target that is ours to place put just beyond what the limits may allow.
@@ -127,7 +134,7 @@ class PosteriorPaths:
         limits = make_objective(spec, hopes, reachable)
         reachable = reachable[(limits.assured_excess(reachable) <= 0).all(-1)]
         extremes = [
-            self.reaching(spec.outputs.index(name), goal.sign, limits)
+            self.reaching(spec.outputs.index(name), goal.sign, limits, _NEAR_ENOUGH)
             for name, goal in goals
             if isinstance(goal, Extreme) and goal.target is None
         ]

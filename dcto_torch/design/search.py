@@ -76,14 +76,14 @@ class Search:
             return ends.points
         listed = max(self.counts) > 1
         rugged = (_distinct(ends.measures, measures) > _RUGGED) | listed
-        if not self._free or (thorough and rugged.any()):
+        if not self.free or (thorough and rugged.any()):
             # Evolution only has to choose the listed values, or the basin.
             coarse = replace(self, tolerance=1e-2)
-            rough = coarse._evolved(seeds, measures, generator, thorough, bool(self._free), ~rugged)
+            rough = coarse._evolved(seeds, measures, generator, thorough, bool(self.free), ~rugged)
             ends = self._improved(ends, rough.where(rugged.unsqueeze(-1), ends.points[0])[None], measures)
         if listed:
             ends = self._hopped(ends, measures)
-        if not self._free or ends.settled.all():
+        if not self.free or ends.settled.all():
             return ends.points
         pool = torch.cat([ends.points, seeds.expand(-1, measures.shape[1], -1)])
         evolved = self._evolved(
@@ -96,21 +96,26 @@ class Search:
         first = ranking(*self.scores(measures))[:1, :, None]
         points = seeds.expand(-1, measures.shape[1], -1).take_along_dim(first, 0)
         ends = Ends(points, measures.take_along_dim(first, 0), torch.zeros_like(first[0, :, 0]).bool())
-        if not self._free or clock.expired():
+        if not self.free or clock.expired():
             return ends
         return self._improved(ends, seeds[:, 0][_basins(seeds[:, 0], measures, starts)], measures)
 
+    def shifted(self, shifts: Tensor) -> "Search":
+        """With a constant added to each measure of each problem."""
+        return replace(self, measure=lambda points: self.measure(points) + shifts)
+
     @property
-    def _free(self) -> list[int]:
+    def free(self) -> list[int]:
+        """The continuous coordinates."""
         return [index for index, count in enumerate(self.counts) if not count]
 
     def _improved(self, ends: Ends, starts: Tensor, seen: Tensor) -> Ends:
         """Add descents from `starts`. The measures `seen` at the seeds give the loss its scale."""
         scales = torch.nn.functional.pad(_spread(seen), (0, len(self.constraints)), value=1.0)
-        if self._free:
+        if self.free:
             compliance = starts.new_tensor([each.compliance for each in self.constraints])
             found, scaled, settled = sqp(
-                lambda points: self.measure(points) / scales, starts, self._free, compliance, self.tolerance
+                lambda points: self.measure(points) / scales, starts, self.free, compliance, self.tolerance
             )
             values = scaled * scales
         else:

@@ -62,18 +62,29 @@ class FactoredCovariance:
         return self.variance.unsqueeze(-1)
 
     def times(self, a: Points, b: Points, weights: Tensor) -> Tensor:
-        """It never forms k for blocks that vary only by draw."""
+        return self.times_each(a, b, weights.unsqueeze(-2)).squeeze(-1)
+
+    def times_each(self, a: Points, b: Points, weights: Tensor) -> Tensor:
+        """k(a, b) times each row of `weights`, `... x outputs x p x rows`.
+
+        It never forms k for blocks that vary only by draw.
+        """
         known = self._recall(a, b)
-        shared, varying = weights if known is not None else self.variance.unsqueeze(-1) * weights, known
+        shared, varying = weights if known is not None else self.variance[..., None, None] * weights, known
         for columns, block in list(a.spans())[known is not None :]:
             factor = self._factor(columns, block, b.columns(columns))
             if _varies_only_by_draw(factor):
-                shared = shared * factor.squeeze(-2)
+                shared = shared * factor
             else:
                 varying = factor if varying is None else varying * factor
         if varying is None:
-            return shared.sum(-1, keepdim=True)
-        return times(varying.expand(*varying.shape[:-1], shared.shape[-1]), shared)
+            return shared.sum(-1).unsqueeze(-2)
+        varying = varying.expand(*varying.shape[:-1], shared.shape[-1])
+        return (
+            times(varying, shared.squeeze(-2)).unsqueeze(-1)
+            if shared.shape[-2] == 1
+            else outer(varying, shared)
+        )
 
     def at(self, hyperparameters: Mapping[str, Tensor]) -> "FactoredCovariance":
         scales = {name: hyperparameters.get(name, value) for name, value in self.scales.items()}
@@ -98,15 +109,21 @@ class FactoredCovariance:
         return replace(self, remembered=_Remembered(sites, anchors, self(block, anchors), self(block, block)))
 
     def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> SamplePath:
-        """Σ_j a_j cos(ω_jᵀ x + φ_j).
+        each = self.fourier_copies(draws, features, 1, generator)
+        return partial(_only_copy, each)
 
-        Draws with the same hyperparameters share ω, which saves most of the work.
+    def fourier_copies(
+        self, draws: int, features: int, copies: int, generator: torch.Generator
+    ) -> SamplePath:
+        """Σ_j a_j cos(ω_jᵀ x + φ_j), with a last axis of uncorrelated `copies`.
+
+        Copies, and draws with the same hyperparameters, share ω, which saves most of the work.
         """
         *batch, outputs, dimensions = self.roughness.shape
         uniforms = uniform((2, *batch, outputs, features, dimensions), generator)
-        amplitudes = normal((2, draws, outputs, features), generator)
-        amplitudes = amplitudes * torch.sqrt(self.variance / features).unsqueeze(-1)
-        sizes, phases = torch.hypot(*amplitudes).unsqueeze(-2), torch.atan2(*amplitudes).unsqueeze(-2)
+        amplitudes = normal((2, draws, outputs, copies, features), generator)
+        amplitudes = amplitudes * torch.sqrt(self.variance / features)[..., None, None]
+        sizes, phases = torch.hypot(*amplitudes), torch.atan2(*amplitudes)
         return partial(_fourier_sum, self.family.frequencies(uniforms, self.roughness), sizes, phases)
 
     def _factor(self, columns: slice, a: Tensor, b: Tensor) -> Tensor:
@@ -157,12 +174,15 @@ def _varies_only_by_draw(factor: Tensor) -> bool:
 
 def _fourier_sum(frequencies: Tensor, sizes: Tensor, phases: Tensor, points: Points) -> Tensor:
     # cos(u + v) splits, so the angle that varies by draw never meets the one that varies by point.
-    shared, varying = phases, torch.zeros_like(phases[:1, :, :, :1])
+    shared, varying = phases, torch.zeros_like(phases[:1, :, :1, :1])
     for columns, block in points.spans():
         angle = outer(block.unsqueeze(-3), frequencies[..., columns])
         shared, varying = (
             (shared + angle, varying) if _varies_only_by_draw(angle) else (shared, varying + angle)
         )
     varying = varying.expand(*varying.shape[:-1], phases.shape[-1])
-    values = outer(varying.cos(), sizes * shared.cos()) - outer(varying.sin(), sizes * shared.sin())
-    return values.squeeze(-1)
+    return outer(varying.cos(), sizes * shared.cos()) - outer(varying.sin(), sizes * shared.sin())
+
+
+def _only_copy(copies: SamplePath, points: Points) -> Tensor:
+    return copies(points).squeeze(-1)

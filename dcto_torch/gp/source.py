@@ -8,7 +8,6 @@ from torch import Tensor
 
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.randomness import normal
 
 
 @dataclass(frozen=True)
@@ -78,9 +77,3 @@ class Known:
 
     def remembering(self, sites: Tensor) -> "Known":
         return self
-
-
-def with_nugget(path: SamplePath, nugget: Tensor, count: int, generator: torch.Generator) -> SamplePath:
-    """The nugget is a doubt about each point, so every function carries one draw of it as an offset."""
-    offsets = (nugget.sqrt() * normal((count, nugget.shape[-1]), generator)).unsqueeze(-1)
-    return lambda points: path(points) + offsets

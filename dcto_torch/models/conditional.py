@@ -22,7 +22,9 @@ from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.observations.reduction import Reduced
 from dcto_torch.models.reality import Reality
 
-_LEAST_VARIANCE = 1e-12
+LEAST_VARIANCE = 1e-12
+# In the unit cube. Nearer than this, which allows for float32, two sites are one, and share their nugget.
+_SAME_SITE = 2e-7
 
 
 class Conditional:
@@ -59,7 +61,7 @@ class Conditional:
         )
         if explained is not None:
             variance = variance - explained.square().sum(-1)
-        return mean, variance.clamp(min=_LEAST_VARIANCE).expand_as(mean)
+        return mean, variance.clamp(min=LEAST_VARIANCE).expand_as(mean)
 
     def joint(self, sites: Points) -> tuple[Tensor, Tensor]:
         """Reality's mean, `... x outputs x p`, and covariance, `... x outputs x p x p`."""
@@ -68,7 +70,13 @@ class Conditional:
         if explained is not None:
             covariance = covariance - outer(explained, explained)
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
-        return mean, add_diagonal(covariance, self.nugget + _LEAST_VARIANCE)
+        if not self._shares_nugget:
+            return mean, add_diagonal(covariance, self.nugget + LEAST_VARIANCE)
+        same = (_apart(sites, sites) == 0).to(mean)
+        if (measured := self._measured_as(sites)) is not None:
+            same = torch.maximum(same, outer(measured, measured))
+        covariance = torch.addcmul(covariance, self.nugget[..., None, None], same.unsqueeze(-3))
+        return mean, add_diagonal(covariance, mean.new_tensor(LEAST_VARIANCE))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each measurement's error and variance given the others, `... x outputs x rows`."""
@@ -76,25 +84,33 @@ class Conditional:
         noise = self.values["noise_scale"], self.values.get("noise_memory")
         return self.reality.observations.leave_one_out(self._mean_at_sites, *noise, self._root)
 
-    def draw(self, generator: torch.Generator, draws: int | None = None) -> SamplePath:
+    def draw(self, generator: torch.Generator, draws: int | None = None, smooth: bool = False) -> SamplePath:
         """One whole function of the sites for each draw of the parameters, by Matheron's rule.
 
-        A single set of parameters can give many `draws`. The functions leave out the nugget.
+        A single set of parameters can give many `draws`. The nugget is a doubt about each point, so a
+        function carries one draw of it as an offset. At a measured site it takes that site's own, unless it
+        must be `smooth`.
         """
-        count = draws or count_of(self.values)
+        count, sd = draws or count_of(self.values), self.nugget.sqrt().unsqueeze(-1)
         paths = [part.source.draw(count, generator, part.embed(self.reality.support)) for part in self.parts]
+        offsets = sd * normal((count, sd.shape[-2], 1), generator)
         if self.reality.observations is None:
-            return self._conditioned(paths, None, count)
+            return _offset(self._conditioned(paths, None, count), offsets)
         deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
         residual = self._reduced.residual - _total(deviations, self._reduced.residual)
-        error_factor = torch.linalg.cholesky_ex(add_diagonal(self._reduced.noise, self.nugget)).L
-        errors = times(error_factor, normal((count, *residual.shape[-2:]), generator))
-        return self._conditioned(paths, residual - errors, count)
+        errors, nuggets = normal((2, count, *residual.shape[-2:]), generator)
+        error_factor = torch.linalg.cholesky_ex(self._reduced.noise).L
+        weights = self._weights(residual - times(error_factor, errors) - sd * nuggets)
+        path = _offset(self._conditioned(paths, weights, count), offsets)
+        return path if smooth else self._narrowed(path, sd * (nuggets + sd * weights) - offsets)
 
-    def expectation(self) -> SamplePath:
+    def expectation(self, smooth: bool = False) -> SamplePath:
         """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
-        residual = None if self.reality.observations is None else self._reduced.residual
-        return self._conditioned([part.source.mean for part in self.parts], residual, count_of(self.values))
+        weights = None if self.reality.observations is None else self._weights(self._reduced.residual)
+        path = self._conditioned([part.source.mean for part in self.parts], weights, count_of(self.values))
+        return (
+            path if smooth or weights is None else self._narrowed(path, self.nugget.unsqueeze(-1) * weights)
+        )
 
     def simulate_measurements(self, count: int, generator: torch.Generator) -> Tensor:
         """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
@@ -108,13 +124,35 @@ class Conditional:
         noise = self.values["noise_scale"], self.values.get("noise_memory")
         return observations.simulate(self._mean_at_sites, anchors, *noise, generator)
 
-    def _conditioned(self, paths: list[SamplePath], residual: Tensor | None, count: int) -> SamplePath:
-        """The sum of the parts' paths, each moved by what the `residual` at the measurements says of it."""
-        if residual is not None:
-            weights = times(self._root.mT, times(self._root, residual))
+    def _weights(self, residual: Tensor) -> Tensor:
+        return times(self._root.mT, times(self._root, residual))
+
+    def _conditioned(self, paths: list[SamplePath], weights: Tensor | None, count: int) -> SamplePath:
+        """The sum of the parts' paths, each moved by the `weights` of the measurements."""
+        if weights is not None:
             shifts = zip(self.parts, paths, self._measured, strict=True)
             paths = [part.source.shift(path, at, weights) for part, path, at in shifts]
         return _sum_of(paths, [part.embed for part in self.parts], count)
+
+    def _narrowed(self, path: SamplePath, changes: Tensor) -> SamplePath:
+        """The `path`, but for its `changes` at the measured sites themselves."""
+
+        def narrowed(sites: Points) -> Tensor:
+            measured = self._measured_as(sites)
+            return path(sites) if measured is None else path(sites) + times(measured.unsqueeze(-3), changes)
+
+        return narrowed
+
+    def _measured_as(self, sites: Points) -> Tensor | None:
+        """`... x p x anchors`, one where a site is that measured one. None if no site shares a nugget so."""
+        observations = self.reality.observations
+        if observations is None or not observations.exact or not self._shares_nugget:
+            return None
+        apart = _apart(sites, Points.of(observations.anchors))
+        least, nearest = apart.min(-1, keepdim=True)
+        if not (least < _SAME_SITE).any():
+            return None
+        return torch.zeros_like(apart).scatter(-1, nearest, (least < _SAME_SITE).to(apart))
 
     def _locate(self, sites: Points, of: str) -> tuple[list[tuple[int, Located]], Tensor, Tensor | None]:
         """The chosen parts at the sites, their conditional mean, and W cov(measurements, sites)."""
@@ -126,6 +164,8 @@ class Conditional:
         if self.reality.observations is None or not located:
             return located, mean, None
         cross = _total([self.parts[i].source.covariance(at, self._measured[i]) for i, at in located], mean)
+        if of != "discrepancy" and (measured := self._measured_as(sites)) is not None:
+            cross = torch.addcmul(cross, self.nugget[..., None, None], measured.unsqueeze(-3))
         explained = outer(cross.expand(*cross.shape[:-1], self._root.shape[-1]), self._root)
         return located, mean + times(explained, self._whitened_residual), explained
 
@@ -135,10 +175,14 @@ class Conditional:
         return self.parts[0].source.nugget
 
     @cached_property
+    def _shares_nugget(self) -> bool:
+        return not self.reality.spec.first_release and bool(self.nugget.any())
+
+    @cached_property
     def _measured(self) -> list[Located]:
         assert self.reality.observations is not None
         anchors = Points.of(self.reality.observations.anchors)
-        return [part.source.locate(part.embed(anchors)) for part in self.parts]
+        return [part.measured or part.source.locate(part.embed(anchors)) for part in self.parts]
 
     @cached_property
     def _mean_at_sites(self) -> Tensor:
@@ -177,6 +221,21 @@ class Conditional:
 
 def _total(terms: list[Tensor], like: Tensor) -> Tensor:
     return sum(terms[1:], terms[0]) if terms else like.new_zeros(())
+
+
+def _apart(a: Points, b: Points) -> Tensor:
+    """The largest difference in any input, `... x p x q`."""
+    largest = a.blocks[0].new_zeros(a.count, b.count)
+    for columns, block in a.spans():
+        for mine, theirs in zip(
+            block.detach().unbind(-1), b.columns(columns).detach().unbind(-1), strict=True
+        ):
+            largest = torch.maximum(largest, (mine.unsqueeze(-1) - theirs.unsqueeze(-2)).abs())
+    return largest
+
+
+def _offset(path: SamplePath, offsets: Tensor) -> SamplePath:
+    return lambda sites: path(sites) + offsets
 
 
 def _sum_of(paths: list[SamplePath], embeds: list[Callable[[Points], Points]], count: int) -> SamplePath:

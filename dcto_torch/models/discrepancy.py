@@ -19,6 +19,7 @@ from dcto_torch.gp.kernels import (
     named_kernel,
 )
 from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.modulated import Amplitudes, ModulatedCovariance, ModulatedKernel
 from dcto_torch.gp.modules import hyperparameters_of, raw_parameters, unconstrained, with_parameters
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Anchors, Process
@@ -26,7 +27,7 @@ from dcto_torch.gp.source import Known
 from dcto_torch.gp.trend import Trend
 from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.kernel_priors import sampled_hyperparameters, title_of
-from dcto_torch.models.parameters import discrepancy_roughness, discrepancy_variances
+from dcto_torch.models.parameters import discrepancy_roughness, discrepancy_sizes
 from dcto_torch.problem import checks
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.options import MEANS
@@ -49,7 +50,7 @@ class DiscrepancyPrior:
     def __init__(self, spec: Specification, expected: Sequence[bool], device: torch.device) -> None:
         options, ones = spec.discrepancy, torch.ones(len(spec.outputs), dtype=torch.float64, device=device)
         self.known = _known_mean(spec, ones)
-        self.groups = {"discrepancy_variance": discrepancy_variances(spec, expected)}
+        self.groups = discrepancy_sizes(spec, expected)
         self._family = None
         self._sampled: dict[str, torch.Size] = {}
         self.held: list[str] = []
@@ -72,19 +73,26 @@ class DiscrepancyPrior:
             self.gp.prior(len(spec.sites)), nugget=torch.zeros_like(ones), features=_FOURIER_FEATURES
         )
 
-    def process(self, values: Values) -> Process:
-        """δ less its `known` mean, for each set of `values`."""
-        return replace(self._process, kernel=self._process.kernel.at(self._hyperparameters(values)))
+    def process(self, values: Values, amplitudes: Amplitudes | None) -> Process:
+        """δ less its `known` mean, for each set of `values`. Any `amplitudes` take the variance's place."""
+        hyperparameters = self._hyperparameters(values)
+        if amplitudes is None:
+            return replace(self._process, kernel=self._process.kernel.at(hyperparameters))
+        del hyperparameters[VARIANCE]
+        kernel = ModulatedCovariance(self._process.kernel.at(hyperparameters), amplitudes)
+        return replace(self._process, kernel=kernel)
 
-    def at_draws(self, values: Values, constraints: Anchors | None) -> BatchGP:
-        """With a batch of draws by outputs, the known mean, and any `constraints` of orthogonality."""
+    def at_draws(self, values: Values, process: Process) -> BatchGP:
+        """The `process` with a batch of draws by outputs, the known mean, and any orthogonality."""
         prior, variance = self.gp.kernel, values["discrepancy_variance"]
         raw = raw_parameters(prior) | {
             name: unconstrained(prior, name, value) for name, value in self._hyperparameters(values).items()
         }
         raw = {name: raw[name].expand(len(variance), *each.shape) for name, each in prior.named_parameters()}
         kernel, trend = with_parameters(prior, raw, variance.shape), self.gp.trend
-        if constraints is not None:
+        if isinstance(process.kernel, ModulatedCovariance):
+            kernel = ModulatedKernel(kernel, process.kernel.amplitudes)
+        if (constraints := process.anchors) is not None:
             whole = kernel if trend is None else kernel + TrendKernel(trend)
             kernel, trend = ConstrainedKernel(whole, constraints.points.dense(), constraints.root), None
         return BatchGP(

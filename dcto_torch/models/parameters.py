@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, Transform
+from torch.distributions import AffineTransform, Distribution, Transform, identity_transform
 
 from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.inference.parameters import Parameter
@@ -22,6 +22,10 @@ _STANDARD_NORMAL = priors.normal(0.0, 1.0)
 # The sd has median 0.35. A prior with mass near zero, such as a half normal, lets θ_c absorb a bias of one
 # sign and then declare the simulator exact, and limits are broken far more often than was asked.
 _DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
+# Beside the two further terms, which guard against that, the sd has median 0.12. All three were set on other
+# seeds of `benchmarks/missing_physics.py`. Medians of 0.2, 0.15 and 0.1 made the intervals 13% wider there.
+_LESSER_VARIANCE = priors.log_normal(0.12**2, 2 * 1.0)
+_FURTHER_TERMS = {"relative": priors.log_normal(0.1, 0.9), "drift": priors.log_normal(0.08, 0.75)}
 _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 # A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
 _ROUGHNESS_IN_TIME = 30.0
@@ -41,11 +45,43 @@ def calibration_groups(spec: Specification, fields: Mapping[str, Field]) -> Grou
     return groups | {f"field/{n}": [Parameter(_STANDARD_NORMAL)] * len(f.knots) for n, f in fields.items()}
 
 
-def discrepancy_variances(spec: Specification, expected: Sequence[bool]) -> list[Parameter]:
-    """`expected` says which outputs may be biased at all."""
+def discrepancy_sizes(spec: Specification, expected: Sequence[bool]) -> Groups:
+    """s², and r and w unless they are zero throughout. `expected` says which outputs may be biased at all."""
+    # With no settings to vary over, the three terms are one number that nothing could tell apart.
+    is_ours = bool(spec.sites) and isinstance(spec.discrepancy.kernel, str) and not spec.first_release
+    by_default = [
+        is_ours and biased and sd is None and precision is None
+        for biased, sd, precision in zip(expected, *_stated(spec, "sd", "precision"), strict=True)
+    ]
+    terms = ["relative", "drift"] if spec.calibration else ["relative"]
+    further = {f"discrepancy_{term}": _further_term(spec, term, by_default) for term in terms}
+    has_more = [any(map(_counts, each)) for each in zip(*further.values(), strict=True)]
+    return {"discrepancy_variance": _discrepancy_variances(spec, expected, has_more)} | {
+        name: group for name, group in further.items() if any(map(_counts, group))
+    }
+
+
+def _counts(parameter: Parameter) -> bool:
+    return parameter.prior is not None or parameter.offset != 0
+
+
+def _further_term(spec: Specification, term: str, by_default: Sequence[bool]) -> list[Parameter]:
+    group = []
+    for output, setting, is_on in zip(spec.outputs, *_stated(spec, term), by_default, strict=True):
+        label = f"discrepancy_{term}[{output}]"
+        if setting is not None:
+            group.append(parameter_for(setting, identity_transform, label=label))
+        else:
+            group.append(Parameter(_FURTHER_TERMS[term], label=label) if is_on else Parameter())
+    return group
+
+
+def _discrepancy_variances(
+    spec: Specification, expected: Sequence[bool], has_more: Sequence[bool]
+) -> list[Parameter]:
     variances = []
-    for output, biased, sd, precision in zip(
-        spec.outputs, expected, *_stated(spec, "sd", "precision"), strict=True
+    for output, biased, more, sd, precision in zip(
+        spec.outputs, expected, has_more, *_stated(spec, "sd", "precision"), strict=True
     ):
         to_sd = spec.scale_of(output).variance_to_sd
         shown: dict[str, Any] = {"label": f"discrepancy_sd[{output}]", "report": to_sd}
@@ -54,11 +90,11 @@ def discrepancy_variances(spec: Specification, expected: Sequence[bool]) -> list
         elif precision is not None:
             variances.append(parameter_for(precision, _RECIPROCAL, **shown))
         else:
-            variances.append(
-                Parameter(_DISCREPANCY_VARIANCE, 0.0, spec.scaled_spread(output) ** 2, **shown)
-                if biased
-                else Parameter()
+            prior, scale = (
+                _LESSER_VARIANCE if more else _DISCREPANCY_VARIANCE,
+                spec.scaled_spread(output) ** 2,
             )
+            variances.append(Parameter(prior, 0.0, scale, **shown) if biased else Parameter())
     return variances
 
 

@@ -1,7 +1,7 @@
 """Reality, f(x, t_d) = η(x, θ_c, t_d) + δ(x, t_d), as a Gaussian process for any given parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.source import Known, Source
+from dcto_torch.gp.source import Known, Located, Source
 from dcto_torch.inference.parameters import ParameterSpace, Values
+from dcto_torch.models.amplitudes import BiasAmplitudes
 from dcto_torch.models.discrepancy import DiscrepancyPrior, orthogonal_to
 from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.emulator.function import CalledDirectly
@@ -20,23 +21,25 @@ from dcto_torch.models.fields import Field
 from dcto_torch.models.observations.gathering import gather_observations
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups
+from dcto_torch.models.response import Response, Yardsticks
 from dcto_torch.problem.specification import Specification
 
 _SUPPORT_FOR_EACH_INPUT, _MOST_SUPPORT = 24, 96
 _MANY_RUNS = 60
-_GRADIENT_STEP = 1e-4
 
 
 @dataclass(frozen=True)
 class Part:
     """One term of reality.
 
-    `of` is "simulator" or "discrepancy"; `embed` takes sites to the source's inputs.
+    `of` is "simulator" or "discrepancy"; `embed` takes sites to the source's inputs. `measured` is the source
+    at the measurements, if another part has needed that already.
     """
 
     of: str
     source: Source
     embed: Callable[[Points], Points] = lambda sites: sites
+    measured: Located | None = None
 
 
 class Reality:
@@ -62,6 +65,8 @@ class Reality:
         self.discrepancy = DiscrepancyPrior(spec, expected, device) if spec.biased else None
         varying = [v for v in spec.select(spec.calibration) if v.varying is not None]
         self.fields = {variable.name: Field.of(variable, spec, device) for variable in varying}
+        self._frozen_drifts: Tensor | None = None
+        self._yardsticks = Yardsticks.of(spec, device)
         self._sampled = SampledEmulator.of(belief) if self.full else None
         groups = calibration_groups(spec, self.fields)
         groups |= self.discrepancy.groups if self.discrepancy else {}
@@ -80,19 +85,29 @@ class Reality:
 
     def parts(self, values: Values) -> list[Part]:
         """The terms of reality for `values`, before any measurement counts. The GP of δ is the last."""
-        simulator = self._sampled.source(values) if self._sampled else self.simulator
-        parts = [Part("simulator", simulator, partial(self._with_calibration, values))]
+        response, embed = self.response(values), partial(self._with_calibration, values)
+        simulator = Part("simulator", response.simulator, embed)
         if self.discrepancy is None:
-            return parts
-        if self.discrepancy.known is not None:
-            parts.append(Part("discrepancy", self.discrepancy.known))
-        process = self.discrepancy.process(values)
-        if self.spec.discrepancy.orthogonal and self.observations is not None and self.spec.calibration:
-            anchors = Points.of(self.observations.anchors)
-            process = orthogonal_to(
-                process, anchors, self.slopes(simulator, anchors, values) @ self.observations.gram
-            )
-        return [*parts, Part("discrepancy", process)]
+            return [simulator]
+        amplitudes, observations = None, self.observations
+        if "discrepancy_relative" in values or "discrepancy_drift" in values:
+            anchors = self.support if observations is None else Points.of(observations.anchors)
+            if observations is None:
+                mean = response.mean(anchors)
+            else:
+                simulator = replace(simulator, measured=(located := simulator.source.locate(embed(anchors))))
+                mean = located.mean
+            amplitudes = BiasAmplitudes(response, values, anchors, mean, self._frozen_drifts)
+        process = self.discrepancy.process(values, amplitudes)
+        if self.spec.discrepancy.orthogonal and observations is not None and self.spec.calibration:
+            anchors = Points.of(observations.anchors)
+            process = orthogonal_to(process, anchors, response.slopes(anchors) @ observations.gram)
+        known = [] if self.discrepancy.known is None else [Part("discrepancy", self.discrepancy.known)]
+        return [simulator, *known, Part("discrepancy", process)]
+
+    def response(self, values: Values) -> Response:
+        simulator = self._sampled.source(values) if self._sampled else self.simulator
+        return Response(simulator, partial(self.calibration_at, values=values), self._yardsticks)
 
     @cached_property
     def support(self) -> Points:
@@ -105,13 +120,16 @@ class Reality:
         )
 
     def with_frozen_emulator(self, values: Values) -> "Reality":
-        """A quick stand-in: C_η at the measurements is held at its average over `values`."""
+        """A quick stand-in: C_η and J at the measurements are held at their averages over `values`."""
         assert self.observations is not None
-        at = self.simulator.locate(self._with_calibration(values, Points.of(self.observations.anchors)))
+        anchors = Points.of(self.observations.anchors)
+        at = self.simulator.locate(self._with_calibration(values, anchors))
         covariance = self.simulator.covariance(at, at)
         rough = object.__new__(Reality)
         vars(rough).update(vars(self))
         rough.simulator = Known(self.simulator.mean, self.simulator.nugget, covariance.mean(0))
+        if "discrepancy_drift" in values:
+            rough._frozen_drifts = self.response(values).drifts(anchors, at.mean).mean(0)
         return rough
 
     def run_log_likelihood(self, values: Values) -> Tensor:
@@ -174,24 +192,11 @@ class Reality:
         anchors = 0 if self.observations is None else len(self.observations.anchors)
         size = len(self.spec.outputs) * points * (anchors + len(self.spec.inputs))
         refit = len(self.spec.outputs) * self.belief.run_count**2 * self.full
+        if "discrepancy_drift" in self.parameters.groups and self._frozen_drifts is None:
+            size += len(self.spec.calibration) * (
+                len(self.spec.outputs) * points + self.belief.footprint(points, False)
+            )
         return size + refit + self.belief.footprint(points, covariance=not isinstance(self.simulator, Known))
 
     def _with_calibration(self, values: Values, sites: Points) -> Points:
         return Points.of(*sites.blocks, self.calibration_at(sites, values))
-
-    def slopes(self, simulator: Source, sites: Points, values: Values) -> Tensor:
-        """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which the sampler can differentiate
-        again.
-        """
-        centre = self.calibration_at(sites, values)
-        count = centre.shape[-1]
-        axes = torch.eye(count + 1, count, dtype=centre.dtype, device=centre.device)
-        steps = torch.copysign(
-            torch.full_like(centre, _GRADIENT_STEP), 0.5 - centre.detach().mean(-2, keepdim=True)
-        )
-        moved = centre + axes.reshape(count + 1, *[1] * (centre.dim() - 1), count) * steps
-        means = simulator.mean(Points.of(*sites.blocks, moved))
-        slopes = (means[:-1] - means[-1]).movedim(0, -2) / _GRADIENT_STEP
-        # Where an output does not depend on a parameter, an emulator's slope is only its own error.
-        sizes = slopes.detach().abs().amax(-1, keepdim=True)
-        return slopes * (sizes > 0.01 * sizes.amax(-3, keepdim=True))

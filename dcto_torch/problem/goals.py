@@ -115,10 +115,10 @@ def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
 def describe(goal: Goal) -> str:
     """The goal in words."""
     if isinstance(goal, Limit):
-        return f"{'below' if goal.sign > 0 else 'above'} {goal.limit:g}"
+        return f"{'below' if goal.sign > 0 else 'above'} {goal.limit:.12g}"
     if isinstance(goal, Extreme):
         return f"as {'low' if goal.sign > 0 else 'high'} as possible"
-    return f"at {goal.value:g}" if isinstance(goal.value, float) else "at its targets"
+    return f"at {goal.value:.12g}" if isinstance(goal.value, float) else "at its targets"
 
 
 def _refuse_contradiction(name: str, goals: list[Goal]) -> None:

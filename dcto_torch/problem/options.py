@@ -90,6 +90,10 @@ class Discrepancy:
         correlation: instead of `lengthscale`, ρ_δ = exp(-β / 4).
         orthogonal: keep δ orthogonal, over the measurements, to the simulator's gradient in θ_c. The
             parameters then mean the best least-squares fit of the simulator to reality.
+        relative: the size of a bias in proportion to the simulator's output, as a share of it; 0 for none.
+        drift: how far each calibration parameter seems to drift over the settings, as a share of its prior's
+            range; 0 for none. Both terms are learned by default, but not beside `sd`, `precision` or a
+            GPyTorch kernel, nor in a problem with no controls and no design variables.
     """
 
     mean: float | str | Mapping[str, float] | Callable[..., Any] = 0.0
@@ -100,6 +104,8 @@ class Discrepancy:
     lengthscale: Setting | Mapping[str, Setting] | None = None
     correlation: Setting | Mapping[str, Setting] | None = None
     orthogonal: bool = False
+    relative: Setting | Mapping[str, Setting] | None = None
+    drift: Setting | Mapping[str, Setting] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, Mean):
@@ -124,6 +130,13 @@ class Discrepancy:
                 raise InputError(f"Discrepancy has both {first} and {second}, which set one thing. Give one.")
             for name in (first, second):
                 _check_setting(getattr(self, name), f"the discrepancy's {name}", name == "correlation")
+        for name in ("relative", "drift"):
+            given = getattr(self, name)
+            for value in given.values() if isinstance(given, Mapping) else [given]:
+                if isinstance(value, Distribution):
+                    _check_setting(value, f"the discrepancy's {name}")
+                elif value is not None and checks.finite(value, f"The discrepancy's {name}") < 0:
+                    raise InputError(f"The discrepancy's {name} is {value:g}. Give 0 for none, or more.")
 
     @classmethod
     def published(cls) -> "Discrepancy":

@@ -11,6 +11,11 @@ from torch.distributions import AffineTransform, Transform
 from dcto_torch.problem.priors import power_law
 from dcto_torch.problem.spread import ALL_BUT_A_CORNER, spread_of, standard_deviation
 
+# Of an offset: what subtracting it and adding it again can leave behind.
+_ROUNDING = 1e-13
+# A function's output keeps its own zero if that lies within this many standard deviations of its middle.
+_NEAR_ZERO = 3.0
+
 Number = TypeVar("Number", float, np.ndarray, Tensor)
 
 
@@ -26,6 +31,15 @@ class Scale:
 
     def unscale(self, scaled: Number) -> Number:
         return scaled * self.width + self.offset
+
+    def unscale_to_show(self, scaled: Number) -> Number:
+        """A zero that has been standardised comes back as 1e-16, which is not for a user to see."""
+        physical = self.unscale(scaled)
+        return physical * (abs(physical) > _ROUNDING * abs(self.offset)) + 0.0
+
+    def rounding(self, physical: float) -> float:
+        """How far from a value one may lie that is the same but for rounding."""
+        return 1e-10 * min(abs(physical), self.width) + _ROUNDING * max(abs(self.offset), abs(physical))
 
     def scale_difference(self, physical: Number) -> Number:
         """For a bias or a standard deviation, which has no offset."""
@@ -65,6 +79,7 @@ class Scaling:
         """Zero mean and unit variance of each `simulated` column, as an emulator needs.
 
         A function is not fitted, so it can have a `robust` scale, on which a wild corner costs no digits.
+        For the same reason it is centred only if it lies far from zero.
         """
         offsets, widths = [], []
         for column, seen in zip(simulated.T, measured, strict=True):
@@ -74,6 +89,8 @@ class Scaling:
             else:
                 offsets.append(float(column.mean()))
             widths.append(width if robust else sd)
+            if robust and abs(offsets[-1]) <= _NEAR_ZERO * width:
+                offsets[-1] = 0.0
         return cls(tuple(offsets), tuple(widths))
 
     def select(self, columns: Sequence[int]) -> "Scaling":
@@ -87,6 +104,11 @@ class Scaling:
 
     def unscale(self, scaled: Tensor) -> Tensor:
         return self.unscale_difference(scaled) + scaled.new_tensor(self.offset)
+
+    def unscale_to_show(self, scaled: Tensor) -> Tensor:
+        """As `Scale.unscale_to_show`."""
+        physical = self.unscale(scaled)
+        return physical.masked_fill(physical.abs() <= _ROUNDING * scaled.new_tensor(self.offset).abs(), 0.0)
 
     def scale_difference(self, physical: Tensor) -> Tensor:
         """For a bias or a standard deviation, which has no offset."""

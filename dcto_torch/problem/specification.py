@@ -32,6 +32,8 @@ class Specification:
         model: the user's own emulator.
         spreads: the typical variation of each output, in its units.
         findings: the doubts that arose in reading.
+        first_release: whether the problem comes from an archive of format 1. It keeps that release's model: a
+            bias of one size, and a nugget that measurements do not narrow.
     """
 
     arguments: Mapping[str, Any]
@@ -54,6 +56,7 @@ class Specification:
     output_scaling: Scaling
     spreads: tuple[float, ...]
     findings: tuple[Finding, ...]
+    first_release: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:

@@ -14,6 +14,8 @@ from dcto_torch.errors import InputError
 from dcto_torch.problem import checks, priors
 
 _MOST_LEVELS = 100_000
+# A range spans decades when one end is this many times the other.
+_DECADES = 100.0
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,24 @@ class Variable:
             return torch.lerp(fraction.new_tensor(self.low), fraction.new_tensor(self.high), fraction)
         index = (fraction.detach().nan_to_num(0.5) * len(self.levels)).long().clamp(0, len(self.levels) - 1)
         return fraction.new_tensor(self.levels)[index]
+
+    def fraction_of(self, value: Any) -> Any:
+        """The inverse of `from_fraction`, for a continuous variable."""
+        return (value - self.low) / (self.high - self.low or 1.0)
+
+    @property
+    def spans_decades(self) -> bool:
+        least, most = sorted((abs(self.low), abs(self.high)))
+        return self.levels is None and self.low * self.high > 0 and most >= _DECADES * least
+
+    def from_decades(self, fraction: Tensor) -> Tensor:
+        """The value at a `fraction` of the range's logarithm. The ends come out exactly."""
+        value = self.low * torch.exp(fraction * math.log(self.high / self.low))
+        return value.clamp(self.low, self.high).masked_fill(fraction >= 1, self.high)
+
+    def decades_of(self, value: Tensor) -> Tensor:
+        """The inverse of `from_decades`."""
+        return torch.log(value / self.low) / math.log(self.high / self.low)
 
     def log_prior(self, value: Tensor) -> Tensor:
         """The log prior density, up to a constant."""

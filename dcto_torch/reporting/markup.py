@@ -1,19 +1,18 @@
 """Text, tables and findings as HTML. All text is escaped here."""
 
-import math
 from collections.abc import Sequence
 from html import escape
-from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
 
+from dcto_torch.digits import number
 from dcto_torch.findings import Finding
+from dcto_torch.reporting.precision import with_digits
 
 MOST_ROWS = 250
 # A table with more columns than this is laid out row by row on a narrow screen.
 _NARROW_COLUMNS = 4
-_FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}", "probability": "{:.0%}", "coverage": "{:.0%}"}
 
 
 def paragraph(text: str, style: str = "") -> str:
@@ -22,7 +21,7 @@ def paragraph(text: str, style: str = "") -> str:
 
 def table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
     """An index of unnamed row numbers is left out."""
-    shown, levels = frame.head(most), frame.index.nlevels
+    shown, levels = with_digits(frame.head(most), "–"), frame.index.nlevels
     labelled = not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
     kinds = ["" if pd.api.types.is_numeric_dtype(dtype) else ' class="words"' for dtype in frame.dtypes]
     head = [f'<th class="words">{escape(str(name or ""))}</th>' for name in frame.index.names] * labelled
@@ -31,7 +30,7 @@ def table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
     for label, *values in shown.itertuples(name=None):
         cells = [f'<th class="words">{_cell(part)}</th>' for part in (label if levels > 1 else [label])]
         cells = cells * labelled + [
-            f'<td{kind} data-name="{escape(str(name))}">{_cell(value, name)}</td>'
+            f'<td{kind} data-name="{escape(str(name))}">{_cell(value)}</td>'
             for value, name, kind in zip(values, frame.columns, kinds, strict=True)
         ]
         rows.append(f"<tr>{''.join(cells)}</tr>")
@@ -60,11 +59,7 @@ def notebook(answer: Sequence[str], tables: Sequence[pd.DataFrame], findings: Se
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{verdict(findings)}</div>'
 
 
-def _cell(value: object, column: object = None) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if isinstance(value, Integral):
-        return str(value)
-    if isinstance(value, Real):
-        return "–" if math.isnan(value) else _FORMATS.get(str(column), "{:.4g}").format(value)
-    return escape(str(value))
+    return escape(number(value) if isinstance(value, float) else str(value))

@@ -10,6 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dcto_torch.digits import within
 from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, literal
 
 # Past this, markers are drawn as an image, which keeps a vector file small.
@@ -156,7 +157,7 @@ class Slice:
         height = low + 1.05 * _STRIP * (high - low)
         crowded = choice.expected < height + 0.1 * (high - low)
         axes.annotate(
-            f"{where:.4g}",
+            within(where, span / 10),
             (where, choice.expected if crowded else height),
             xytext=(-6 if left else 6, -15 if crowded else 2),
             textcoords="offset points",

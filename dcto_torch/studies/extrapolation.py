@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from dcto_torch.digits import number, span
 from dcto_torch.findings import Finding
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.draws import in_words
@@ -32,11 +33,7 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Fi
         outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
     if not outside.any():
         return []
-    details = [
-        f"{name} (reaching {_farthest(points[name], runs[name]):.4g}, where the runs span "
-        f"{runs[name].min():.4g} to {runs[name].max():.4g})"
-        for name in outside.index[outside]
-    ]
+    details = [_reaching(points[name], runs[name], "the runs") for name in outside.index[outside]]
     message = (
         f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and "
         "its own error estimate may be too small. Add runs that cover it, or narrow the range."
@@ -52,8 +49,8 @@ def controls_never_measured(spec: Specification) -> list[Finding]:
         values, slack = spec.measurements[variable.name], _MARGIN * (variable.high - variable.low)
         if values.max() < variable.low - slack or values.min() > variable.high + slack:
             message = (
-                f"The measurements have {variable.name} from {values.min():.4g} to {values.max():.4g}, all "
-                f"outside its range of {variable.low:.4g} to {variable.high:.4g}. Nothing has checked the "
+                f"The measurements have {variable.name} from {span(values.min(), values.max())}, all "
+                f"outside its range of {span(variable.low, variable.high)}. Nothing has checked the "
                 "simulator within that range. Check the units."
             )
             findings.append(Finding("extrapolation", message))
@@ -70,10 +67,7 @@ def _beyond_ranges(spec: Specification, points: pd.DataFrame, what: str) -> list
         low, high = min(variable.low, known.min()), max(variable.high, known.max())
         slack = _MARGIN * (high - low) + 1e-9 * abs(high)
         if not values.between(low - slack, high + slack).all():
-            reached = _farthest(values, pd.Series([low, high]))
-            details.append(
-                f"{variable.name} (reaching {reached:.4g}, where they span {low:.4g} to {high:.4g})"
-            )
+            details.append(_reaching(values, pd.Series([low, high]), "they"))
     if not details:
         return []
     message = (
@@ -83,5 +77,7 @@ def _beyond_ranges(spec: Specification, points: pd.DataFrame, what: str) -> list
     return [Finding("extrapolation", message)]
 
 
-def _farthest(points: pd.Series, data: pd.Series) -> float:
-    return float(points.iloc[(points - (data.min() + data.max()) / 2).abs().argmax()])
+def _reaching(points: pd.Series, data: pd.Series, what: str) -> str:
+    low, high = data.min(), data.max()
+    farthest = float(points.iloc[(points - (low + high) / 2).abs().argmax()])
+    return f"{points.name} (reaching {number(farthest, low, high)}, where {what} span {span(low, high)})"

@@ -10,6 +10,7 @@ import pandas as pd
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
 from dcto_torch.reporting import markup
+from dcto_torch.reporting.precision import with_digits
 from dcto_torch.storage import archive
 
 if TYPE_CHECKING:
@@ -86,5 +87,4 @@ class Result(ABC):
 
 
 def as_text(table: pd.DataFrame) -> str:
-    formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format, "probability": "{:.0%}".format}
-    return table.to_string(float_format="{:.4g}".format, formatters=formats, na_rep="-", index_names=False)
+    return with_digits(table, "-").to_string(index_names=False)

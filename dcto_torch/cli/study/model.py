@@ -63,6 +63,7 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | Recipe:
         **dict.fromkeys(("sd", "precision", "lengthscale"), _shared_or_by_output(_setting, outputs)),
         "correlation": _shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
         "orthogonal": flag,
+        **dict.fromkeys(("relative", "drift"), _shared_or_by_output(_setting_or_zero, outputs)),
     }
     given = entry.fields(checks)
     for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
@@ -98,6 +99,10 @@ def _setting(entry: Entry, below_one: bool = False) -> float | Recipe:
     if _is_prior(entry):
         return _only_prior(entry, below_one)
     return probability(entry) if below_one else positive(entry)
+
+
+def _setting_or_zero(entry: Entry) -> float | Recipe:
+    return _only_prior(entry) if _is_prior(entry) else not_negative(entry)
 
 
 def _only_prior(entry: Entry, below_one: bool = False) -> Recipe:

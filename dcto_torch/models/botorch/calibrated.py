@@ -11,7 +11,6 @@ from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal
-from dcto_torch.gp.source import with_nugget
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.botorch.base import Functions, NewData, PhysicalModel, joined
 from dcto_torch.models.botorch.gaussian import GaussianView
@@ -104,7 +103,7 @@ class CalibratedModel(PhysicalModel):
             Conditional(self._conditional.reality, select(self._conditional.values, draws)),
             self._observed,
         )
-        before = with_nugget(conditional.draw(generator), conditional.nugget, len(draws), generator)
+        before = conditional.draw(generator)
         if seen is None:
             return lambda sites: before(Points.of(sites))
         noise = seen.noise_or(self._noise[draws].unsqueeze(-2)).mT

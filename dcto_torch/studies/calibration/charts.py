@@ -8,6 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
+from dcto_torch.digits import within
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
 from dcto_torch.problem.specification import Specification
@@ -169,7 +170,11 @@ def _slice(
 
 
 def _setting(spec: Specification, name: str, value: float) -> str:
-    shown = pd.Timestamp(value, unit="D").date() if _holds_dates(spec, name) else f"{value:.4g}"
+    shown = (
+        pd.Timestamp(value, unit="D").date()
+        if _holds_dates(spec, name)
+        else within(value, spec.variables[name].high - spec.variables[name].low)
+    )
     return f"{name} = {shown}"
 
 

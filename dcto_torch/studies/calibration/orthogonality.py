@@ -25,7 +25,7 @@ def orthogonality_findings(fit: Fit) -> list[Finding]:
     with torch.no_grad():
         conditional = Conditional(reality, values)
         residuals = observations.values - conditional.expectation()(sites)[0][..., rows]
-        slopes = reality.slopes(conditional.parts[0].source, sites, values)[0]
+        slopes = reality.response(values).slopes(sites)[0]
     weights = observations.errors.diagonal.sqrt().unsqueeze(-2)
     slopes = slopes.expand(-1, -1, sites.count)[..., rows] * weights
     shares = torch.cosine_similarity(slopes, residuals.unsqueeze(-2) * weights, dim=-1, eps=1e-30).square()

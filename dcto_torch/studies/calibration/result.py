@@ -108,7 +108,7 @@ class Calibration(Result):
             return None
         process = predictive.parts[-1].source
         assert isinstance(process, Process)
-        return prior.at_draws(predictive.values, process.anchors)
+        return prior.at_draws(predictive.values, process)
 
     @property
     def pyro_model(self) -> Callable[[], dict[str, Tensor]]:

@@ -34,10 +34,10 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
         with torch.no_grad():
             path = reality.simulator.draw(1, generator, Points.of(scaled[:_SUPPORT]))
             values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)
-        # Outputs are standardised, so a point where the simulator fails counts as its average.
-        blocks = (
-            values.nan_to_num(0.0, 0.0, 0.0).unflatten(-1, (inputs + 2, count)).transpose(0, 1).cpu().numpy()
-        )
+        # A point where the simulator fails counts as its average.
+        values = values.where(values.isfinite(), torch.nan)
+        values = (values - values.nanmean(-1, keepdim=True)).nan_to_num(0.0)
+        blocks = values.unflatten(-1, (inputs + 2, count)).transpose(0, 1).cpu().numpy()
         indices[:, repeat] = _indices(blocks)
     mean, sd = indices.mean(1), indices.std(1, ddof=1)
     reach = t.ppf((1 + level) / 2, _REPEATS - 1) * sd

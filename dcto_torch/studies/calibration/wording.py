@@ -1,5 +1,6 @@
 """A calibration's answer in words."""
 
+from dcto_torch.digits import span, within
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.draws import in_words, sampler_in_words
@@ -9,13 +10,18 @@ def answer(record: CalibrationRecord) -> list[str]:
     spec, summary = record.fit.spec, record.summary()
     constants = [name for name in spec.calibration if name in summary.index]
     estimates = [
-        f"{name} is {row['mean']:.4g} (90% interval {row['q05']:.4g} to {row['q95']:.4g})"
-        for name, row in summary.loc[constants].iterrows()
+        _estimate(str(name), *row[["mean", "q05", "q95"]]) for name, row in summary.loc[constants].iterrows()
     ]
     doubt = " Do not quote these before reading the findings below." * bool(record.findings)
     if spec.biased and spec.measurements is not None and not doubt:
         doubt = " Any bias that looks like a change in a constant is counted in its estimate."
     return [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates) + basis(record.fit)
+
+
+def _estimate(name: str, mean: float, low: float, high: float) -> str:
+    if low == high:
+        return f"{name} is {mean:.7g} (with no interval)"
+    return f"{name} is {within(mean, high - low)} (90% interval {span(low, high)})"
 
 
 def basis(fit: Fit) -> list[str]:

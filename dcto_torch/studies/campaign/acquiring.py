@@ -128,9 +128,8 @@ def _by_evolution(
         violation = 1e9 * space.violation(designs) + designs.new_tensor(barred).unsqueeze(-1)
         return (-values).nan_to_num(torch.inf).unsqueeze(-1), violation
 
-    return space.physical(
-        differential_evolution(fitness, candidates_over(space.dimensions, setting.device), generator, 1e-3)
-    )
+    seeds = candidates_over(space.dimensions, setting.device) if all(space.counts) else space.candidates
+    return space.physical(differential_evolution(fitness, seeds, generator, 1e-3))
 
 
 def _by_gradient(acquisition: AcquisitionFunction, setting: Tensor, space: DesignSpace) -> Tensor:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.linalg import block_diag
 
+from dcto_torch.design.space import is_searched_by_decades
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.problem.data import complete_columns, read_columns
@@ -64,7 +66,7 @@ class ExperimentLog:
         dropped = [f for f in start.findings if f.code == "rows-dropped" and f not in spec.findings]
         # The emulator and the particles live on these scales, so the new rows must not move them.
         spec = spec.on_scales(start.variables, start.input_scaling, start.output_scaling, start.spreads)
-        return replace(spec, findings=(*spec.findings, *dropped))
+        return replace(spec, findings=(*spec.findings, *dropped), first_release=start.first_release)
 
     def failures(self) -> pd.DataFrame:
         return self.failed.assign(**{unused("reason", list(self.failed)): list(self.reasons)})
@@ -104,15 +106,23 @@ class ExperimentLog:
         )
 
     def fractions(self, settings: pd.DataFrame) -> np.ndarray:
-        """Each column as a share of its variable's range."""
-        variables = self.start.select(list(settings.columns))
-        lows, widths = [v.low for v in variables], [v.high - v.low or 1.0 for v in variables]
-        return (settings.to_numpy(float) - lows) / widths
+        """Each column as a share of its variable's range, or of its decades if the search goes by them."""
+        shares = settings.to_numpy(float, copy=True)
+        for column, variable in zip(shares.T, self.start.select(list(settings.columns)), strict=True):
+            if is_searched_by_decades(self.start, variable.name):
+                column[:] = (
+                    variable.decades_of(torch.as_tensor(column, device="cpu"))
+                    .nan_to_num(-1.0, 2.0, -1.0)
+                    .numpy()
+                )
+            else:
+                column[:] = variable.fraction_of(column)
+        return shares
 
     def findings(self) -> list[Finding]:
         if not self.reasons:
             return []
-        where = ", ".join(f"{name}={value:.4g}" for name, value in self.failed.iloc[-1].items())
+        where = ", ".join(f"{name}={value:.7g}" for name, value in self.failed.iloc[-1].items())
         message = (
             f"Experiments with no result: {len(self.failed)}. The last, at {where}, {self.reasons[-1]}. "
             "The model learns nothing from a failure, so it may recommend a design that fails too. Look at "

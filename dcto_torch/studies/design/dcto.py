@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.design.decision import Decision
+from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.margins import Mixtures
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
@@ -34,7 +35,7 @@ from dcto_torch.studies.design.outlook import Outlook
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.verdict import design_findings, hurried
+from dcto_torch.studies.design.verdict import design_findings, hurried, unchecked
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Device, Settings
 from dcto_torch.studies.timing import working
@@ -43,6 +44,7 @@ from dcto_torch.tables import TableLike
 # Of the time that is left at each point of a budget.
 _CALIBRATION_SHARE, _SEARCH_SHARE, _SAMPLING_SHARE = 0.6, 0.6, 0.6
 _FEWEST_PATHS, _TRIAL_DESIGNS = 16, 8
+_MARGIN_DRAWS, _MARGIN_NUMBERS = 1_000, 10_000_000
 
 
 def dcto(
@@ -101,19 +103,23 @@ def design_for(
         posterior = DesignPosterior(
             fit.reality, space, paths.objective(design_spec.goals), design_spec.gap, plug_in
         )
-        decision, contenders = _decide(paths, posterior, posterior.typical_variances(), settings)
+        decision, found = _decide(paths, posterior, posterior.typical_variances(), settings)
+    if search.cause is not None:
+        # The margins were never made exact, and the finding that the search was cut short says so.
+        paths = replace(paths, mixtures=None)
+        decision = replace(decision, paths=paths)
 
     values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
     with clock.share(_SAMPLING_SHARE):
-        chains = _sample_designs(posterior, values, contenders[0], settings)
+        chains = _sample_designs(posterior, values, found.designs[0], settings)
     clock.stage("finding the true optimum")
     with clock.share(1.0) as rest:
         if posterior.parameters.dimensions > space.dimensions:
             # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
-            decision, contenders = _decide(
+            decision, found = _decide(
                 paths, posterior, posterior.typical_variances(chains.coordinates), settings
             )
-        recommended, optima = contenders[0], decision.optima(contenders, settings.generator("optimum"))
+        recommended, optima = found.designs[0], decision.optima(found.designs, settings.generator("optimum"))
         outlook = Outlook.of(decision, recommended, optima)
         findings = design_findings(outlook, design_spec)
 
@@ -131,7 +137,7 @@ def design_for(
         recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
         expected=outlook.table(design_spec),
-        findings=[*hurried(search.cause or rest.cause), *findings],
+        findings=[*hurried(search.cause or rest.cause), *unchecked(found.doubtful), *findings],
         sampler=chains.sampler,
         doubt=chains.doubt,
     )
@@ -157,7 +163,18 @@ def paths_of(
     if settings.method == "two-step":
         return PosteriorPaths.expected(Conditional(fit.reality, fit.central()), space)
     conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
-    return PosteriorPaths.drawn(conditional, space, count, settings.generator("futures"))
+    paths = PosteriorPaths.drawn(conditional, space, count, settings.generator("futures"))
+    return replace(paths, mixtures=_mixtures(fit, space)) if count == PREDICTION_DRAWS else paths
+
+
+def _mixtures(fit: Fit, space: DesignSpace) -> Mixtures:
+    """The draws of `predict`, so that it agrees; and more, as memory allows, that the search has not seen."""
+    observations = fit.reality.observations
+    points = len(space.at) + (0 if observations is None else len(observations.anchors))
+    numbers = fit.reality.footprint(points) + len(fit.spec.outputs) * len(space.at) ** 2
+    count = min(fit.count, _MARGIN_DRAWS, _MARGIN_NUMBERS // numbers)
+    more = [Conditional(fit.reality, fit.evenly(count))] * (count > PREDICTION_DRAWS)
+    return Mixtures(space, [fit.predictive, *more])
 
 
 def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
@@ -177,7 +194,7 @@ def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
 
 def _decide(
     paths: PosteriorPaths, posterior: DesignPosterior, variances: Tensor, settings: Settings
-) -> tuple[Decision, Tensor]:
+) -> tuple[Decision, Found]:
     decision = Decision(paths, posterior.objective, variances)
     return decision, decision.contenders(settings.generator("recommendation"))
 

@@ -20,19 +20,25 @@ _TOLERANCE = 0.1
 class Outlook:
     """Outcomes in physical units, `functions x outputs x settings`.
 
-    `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum.
+    `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum. `assured` is
+    the standardised excess of each limit there, and `margins` how far beyond the functions' own that lies.
     """
 
     decision: Decision
     recommended: Tensor
     outcomes: Tensor
     at_best: Tensor
+    assured: Tensor
+    margins: Tensor
 
     @classmethod
     def of(cls, decision: Decision, recommended: Tensor, optima: Tensor) -> "Outlook":
         paths = decision.paths
         both = paths.outcomes(torch.stack([recommended.expand_as(optima), optima]))
-        return cls(decision, recommended, *paths.space.spec.output_scaling.unscale(both.mT).mT)
+        outcomes, at_best = paths.space.spec.output_scaling.unscale(both.mT).mT
+        assured = decision.assured_excess(recommended[None])[0]
+        margins = assured - decision.objective.assured_excess(both[0])
+        return cls(decision, recommended, outcomes, at_best, assured, margins)
 
     @property
     def spec(self) -> Specification:
@@ -45,15 +51,17 @@ class Outlook:
         """The least and the greatest expected average that any design gives."""
         index, paths = self.spec.outputs.index(name), self.decision.paths
         ends = torch.cat([paths.reaching(index, sign) for sign in (1, -1)])
-        low, high = self.spec.output_scaling.unscale(ends.mean((1, 3)))[:, index].tolist()
+        low, high = self.spec.output_scaling.unscale_to_show(ends.mean((1, 3)))[:, index].tolist()
         here = float(self.of_output(name).mean())
         return min(low, here), max(high, here)
 
-    def met(self, name: str, goal: Goal) -> Tensor:
+    def met(self, name: str, goal: Goal, margin: float = 0.0) -> Tensor:
         """In which functions the goal is met. `Minimize` and `Maximize` are met near its own optimum."""
         values, near = self.of_output(name), tolerance(self.spec, name, goal)
         if isinstance(goal, Limit):
-            return (goal.sign * (values - goal.limit) <= 1e-9 * near).all(-1)
+            scale = self.spec.scale_of(name)
+            excess = goal.sign * (values - goal.limit) + scale.unscale_difference(margin)
+            return (excess <= scale.rounding(goal.limit)).all(-1)
         if isinstance(goal, Extreme):
             regret = goal.sign * (values - self.at_best[:, self.spec.outputs.index(name)]).mean(-1)
             return regret <= near
@@ -62,8 +70,7 @@ class Outlook:
     def worst(self, name: str, goals: list[Goal]) -> float:
         """The value that the output's tightest limit is judged by; NaN if it has no limit."""
         objective, index = self.decision.objective, self.spec.outputs.index(name)
-        scaled = self.spec.output_scaling.scale(self.outcomes.mT).mT
-        every = zip(objective.limited, objective.assured_excess(scaled).tolist(), strict=True)
+        every = zip(objective.limited, self.assured.tolist(), strict=True)
         excesses = [excess for output, excess in every if output == index]
         if not excesses:
             return math.nan
@@ -72,13 +79,17 @@ class Outlook:
 
     def table(self, design_spec: DesignSpecification) -> pd.DataFrame:
         """By output: its goal, its average over the control settings with a 90% interval, and P(met)."""
-        rows = {}
+        limits = [(name, goal) for name, goal in design_spec.goals if isinstance(goal, Limit)]
+        rows, margins = {}, dict[tuple[str, Goal], float](zip(limits, self.margins.tolist(), strict=True))
         for name in self.spec.outputs:
             goals = [goal for output, goal in design_spec.goals if output == name]
             averages = self.of_output(name).mean(-1)
             lower, upper = averages.quantile(averages.new_tensor([0.05, 0.95])).tolist()
             met = (
-                torch.stack([self.met(name, goal) for goal in goals]).all(0).double().mean()
+                torch.stack([self.met(name, goal, margins.get((name, goal), 0.0)) for goal in goals])
+                .all(0)
+                .double()
+                .mean()
                 if goals
                 else math.nan
             )

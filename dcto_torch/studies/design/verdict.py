@@ -6,6 +6,7 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.design.decision import Decision
+from dcto_torch.digits import number
 from dcto_torch.findings import Finding
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem.goals import Extreme, Limit, Target, describe
@@ -32,19 +33,22 @@ def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Te
     """The limits that the best `designs` break. Nothing outranks a limit, so no design keeps them all."""
     paths, spec = decision.paths, decision.paths.space.spec
     limits = [(name, goal) for name, goal in design_spec.goals if isinstance(goal, Limit)]
-    outcomes = paths.outcomes(designs.reshape(-1, 1, designs.shape[-1]))
-    findings = []
-    for place, excess in enumerate(decision.objective.assured_excess(outcomes).amax(0).tolist()):
-        if excess <= 1e-9:
-            continue
+    designs = designs.reshape(-1, designs.shape[-1])
+    outcomes, findings = paths.outcomes(designs.unsqueeze(1)), []
+    for place, excess in enumerate(decision.assured_excess(designs).amax(0).tolist()):
         name, goal = limits[place]
+        scale = spec.scale_of(name)
+        if excess <= (rounding := scale.scale_difference(scale.rounding(goal.limit))):
+            continue
         least = excess
         if len(limits) > 1:
             least = decision.least_excess(place, generator_for(0, "limit", designs.device))
-        unit = goal.sign * spec.spread(name)
-        nearest, shown = (f"{_rounded(goal.limit + unit * each, unit):.4g}" for each in (least, excess))
+        values = (
+            scale.unscale_to_show(scale.scale(goal.limit) + goal.sign * each) for each in (least, excess)
+        )
+        nearest, shown = (number(value, goal.limit) for value in values)
         wish = f"No design keeps {name} {describe(goal)} with probability {100 * goal.probability:g}%"
-        if least <= 1e-9:
+        if least <= rounding:
             fact = f"{wish} together with the other limits. The design shown is a compromise, at {shown}."
         elif nearest == shown:
             fact = f"{wish}. The nearest value that can be reached is {nearest}, by the design shown."
@@ -63,11 +67,6 @@ def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Te
     return findings
 
 
-def _rounded(value: float, scale: float) -> float:
-    """A zero that has been standardised comes back as 1e-16."""
-    return value if abs(value) > 1e-10 * abs(scale) else 0.0
-
-
 def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list[Finding]:
     expected, near = outlook.of_output(name).mean(0), tolerance(outlook.spec, name, goal)
     if (distance := float(miss(expected, goal))) <= near:
@@ -76,7 +75,7 @@ def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list
     wanted = float(np.mean(goal.value))
     if not low - near <= wanted <= high + near:
         cause = (
-            f"The designs give from {_rounded(low, near):.4g} to {_rounded(high, near):.4g} on "
+            f"The designs give from {number(low, high, wanted)} to {number(high, low, wanted)} on "
             "average. Widen their ranges, or move the target."
         )
     elif alone:
@@ -97,9 +96,9 @@ def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
     if goal.sign * (best - goal.target) > 0:
         return []
     message = (
-        f"The target of {goal.target:.4g} for {name} can be passed: a design reaches {best:.4g}. The draws "
-        "gather where the target is met, not where the output is best. Move the target further, or leave it "
-        "to be placed."
+        f"The target of {number(goal.target, best)} for {name} can be passed: a design reaches "
+        f"{number(best, goal.target)}. The draws gather where the target is met, not where the output is "
+        "best. Move the target further, or leave it to be placed."
     )
     return [Finding("target-too-easy", message)]
 
@@ -131,3 +130,13 @@ def hurried(cause: str | None) -> list[Finding]:
         f"margin is rough, and the true optimum is less well known than it looks. {remedy}."
     )
     return [Finding("not-converged", message)]
+
+
+def unchecked(doubtful: bool) -> list[Finding]:
+    """The finding that the check of a search's answer never came to rest."""
+    message = (
+        "The check of the design was still finding better ones nearby when it had to stop, so the optimum "
+        "lies further on. The output may be rough or noisy there, or the ranges far wider than they need be. "
+        "Narrow them about the design shown, and try again."
+    )
+    return [Finding("not-converged", message)] * doubtful

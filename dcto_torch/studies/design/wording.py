@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dcto_torch.findings import Finding
+from dcto_torch.digits import span, within
 from dcto_torch.problem.goals import Extreme, Limit
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.wording import basis
@@ -14,11 +14,11 @@ from dcto_torch.studies.draws import in_words, sampler_in_words
 
 def answer(record: DesignRecord) -> list[str]:
     spec = record.calibration.fit.spec
-    headline = [_recommendation(spec, record.recommended, record.findings)]
+    headline = [_recommendation(spec, record)]
     if record.settings.method == "two-step":
         headline += ["The two-step method takes the calibration as certain, so its intervals are too narrow."]
     elif all(finding.code != "infeasible" for finding in record.findings):
-        headline += [_whereabouts(record.optimum)]
+        headline += [_whereabouts(spec, record.optimum)]
     (rests_on,) = basis(record.calibration.fit)
     if record.sampler is not None:
         rests_on += f" The design was sampled by {sampler_in_words(record.sampler)}."
@@ -31,10 +31,10 @@ def answer(record: DesignRecord) -> list[str]:
     ]
 
 
-def _recommendation(spec: Specification, design: dict[str, float], findings: list[Finding]) -> str:
+def _recommendation(spec: Specification, record: DesignRecord) -> str:
     """A design that breaks a limit is never called recommended."""
-    settings = in_words((_setting(spec, *item) for item in design.items()), most=200)
-    codes = {finding.code for finding in findings}
+    design, codes = record.recommended, {finding.code for finding in record.findings}
+    settings = in_words((_setting(spec, record.optimum, *item) for item in design.items()), most=200)
     if "infeasible" in codes:
         return f"No design keeps the limits: see the findings. The one that comes nearest has {settings}."
     sentences = [f"Recommended: {settings}."]
@@ -51,10 +51,10 @@ def _recommendation(spec: Specification, design: dict[str, float], findings: lis
     return " ".join(sentences)
 
 
-def _whereabouts(optimum: pd.DataFrame) -> str:
+def _whereabouts(spec: Specification, optimum: pd.DataFrame) -> str:
     ranges = []
     for name in optimum:
-        low, high = (f"{bound:.4g}" for bound in optimum[name].quantile([0.05, 0.95]))
+        low, high = (_value(spec, optimum, name, bound) for bound in optimum[name].quantile([0.05, 0.95]))
         ranges.append(f"{name} at {low}" if low == high else f"{name} between {low} and {high}")
     return f"The true optimum has {in_words(ranges)}, with 90% probability{' each' * (len(ranges) > 1)}."
 
@@ -78,7 +78,7 @@ def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
 def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     """How to read the table of what to expect."""
     spans = [
-        f"{name} = {low:.4g}" + f" to {high:.4g}" * (low < high)
+        f"{name} = {span(low, high) if low < high else format(low, '.7g')}"
         for name, low, high in zip(
             design_spec.at, design_spec.at.min().tolist(), design_spec.at.max().tolist(), strict=True
         )
@@ -100,7 +100,14 @@ def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     return " ".join(sentences)
 
 
-def _setting(spec: Specification, name: str, value: float) -> str:
+def _setting(spec: Specification, optimum: pd.DataFrame, name: str, value: float) -> str:
     variable = spec.variables[name]
     edge = {variable.low: " (the bottom of its range)", variable.high: " (the top of its range)"}
-    return f"{name} = {value:.4g}{edge.get(value, '')}"
+    return f"{name} = {_value(spec, optimum, name, value)}{edge.get(value, '')}"
+
+
+def _value(spec: Specification, optimum: pd.DataFrame, name: str, value: float) -> str:
+    """To a hundredth of the range at least, and finer if the optimum is known that well."""
+    variable, (low, high) = spec.variables[name], optimum[name].quantile([0.05, 0.95])
+    width = variable.high - variable.low
+    return within(value, width / 10, (high - low) * (high - low > 1e-6 * min(width, abs(value))))

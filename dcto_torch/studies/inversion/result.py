@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dcto_torch.digits import within
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
 from dcto_torch.reporting.arviz_data import arviz_data
+from dcto_torch.reporting.precision import with_digits
 from dcto_torch.studies.arviz_export import LIBRARY
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.provenance import installed_versions
@@ -96,7 +98,8 @@ class Inversion(Result):
             from dcto_torch.studies.inversion.report import inversion_sections
             from dcto_torch.studies.report import Report
 
-        inputs = in_words((f"{name} = {value:.5g}" for name, value in self.best.items()), 20)
+        spans = self.runs[list(self.best)].agg(np.ptp) / 100
+        inputs = in_words((f"{name} = {within(value, spans[name])}" for name, value in self.best.items()), 20)
         answer = [f"The best match has {inputs}.", " ".join(self._answer())]
         settings = {"method": self.method, "runs": str(len(self.runs)), "noise_sd": f"{self.noise_sd:.4g}"}
         sections = inversion_sections(
@@ -126,7 +129,7 @@ class Inversion(Result):
         lines = [
             *self._answer(),
             "",
-            self.summary().to_string(float_format="{:.5g}".format, na_rep="-"),
+            with_digits(self.summary(), "-").to_string(),
             "",
             *(textwrap.fill(str(finding), 100, subsequent_indent="  ") for finding in self._findings),
         ]

@@ -11,7 +11,6 @@ from dcto_torch.design.decision import Decision
 from dcto_torch.design.levels import Levels, extreme
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.imports import importing
-from dcto_torch.problem.scaling import Scale, Scaling
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.prediction import STATISTICS
 from dcto_torch.studies.pareto.sweep import Sweep
@@ -45,7 +44,7 @@ def whole_front(
     designs, reached = Levels(each, index, values, (sign,)).own(torch.cat([solved, ends]))
     outcomes = paths.outcomes(designs)
 
-    levels = _physical(spec.scale_of(sweep.output), values).cpu().numpy()
+    levels = spec.scale_of(sweep.output).unscale_to_show(values).cpu().numpy()
     bands = statistics(spec, outcomes.masked_fill(~reached[..., None, None], torch.nan))
     bands.insert(0, sweep.column, levels)
     bands["probability"] = reached.double().mean(1).cpu().numpy()
@@ -65,18 +64,12 @@ def whole_front(
 
 def statistics(spec: Specification, outcomes: Tensor) -> pd.DataFrame:
     """The `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
-    averages = _physical(spec.output_scaling, outcomes.mean(-1))
+    averages = spec.output_scaling.unscale_to_show(outcomes.mean(-1))
     mean = averages.nanmean(1)
     sd = (averages - mean.unsqueeze(1)).square().nanmean(1).sqrt()
     numbers = torch.stack([mean, sd, *averages.nanquantile(mean.new_tensor([0.05, 0.95]), dim=1)], dim=-1)
     columns = [f"{output}_{name}" for output in spec.outputs for name in STATISTICS]
     return pd.DataFrame(numbers.flatten(1).cpu().numpy(), columns=columns)
-
-
-def _physical(scaling: Scale | Scaling, scaled: Tensor) -> Tensor:
-    """A standardised zero comes back as 1e-16, which would put a whole column in exponent form."""
-    values = scaling.unscale(scaled)
-    return values.masked_fill(scaling.scale_difference(values).abs() < 1e-13, 0.0)
 
 
 def _ends(decision: Decision, sweep: Sweep, solved: Tensor, generator: torch.Generator) -> tuple[int, Tensor]:

@@ -13,6 +13,7 @@ from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, paths_of, specified_by
 from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.design.verdict import unchecked
 from dcto_torch.studies.pareto.front import FUNCTIONS, statistics, whole_front
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.result import ParetoBands
@@ -63,9 +64,9 @@ def pareto(
         clock.stage("solving the levels")
         decision = decision_for(fit, others, settings)
         if executor is None:
-            solved = solve(decision, swept, settings)
+            solved, doubtful = solve(decision, swept, settings)
         else:
-            solved = solve_in_pieces(fit, others, swept, settings, executor)
+            solved, doubtful = solve_in_pieces(fit, others, swept, settings, executor)
         space, outcomes = decision.paths.space, decision.paths.outcomes(solved.unsqueeze(1))
         table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(spec.design))
         table = pd.concat(
@@ -74,7 +75,7 @@ def pareto(
         clock.stage("tracing the whole front")
         few = paths_of(fit, space, settings, 1 if decision.paths.certain else FUNCTIONS)
         front = whole_front(decision, few, swept, solved, settings.generator("front"))
-        findings = sweep_findings(decision, others, swept, solved, table)
+        findings = unchecked(doubtful) + sweep_findings(decision, others, swept, solved, table)
     record = ParetoRecord(
         record_of(calibration), design_spec, swept, settings, table, front.bands, front.points, findings
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from dcto_torch.digits import number
 from dcto_torch.findings import Finding
 from dcto_torch.problem.goals import Limit, describe
 from dcto_torch.studies.calibration.record import CalibrationRecord
@@ -40,7 +41,7 @@ class ParetoRecord:
         sweep, levels = self.sweep, self.front[self.sweep.column]
         wanted = [f"{name} {describe(goal)}" for name, goal in sweep.others(self.design_spec).goals]
         held = ("at", "at or below", "at or above")[sweep.sign]
-        low, high = f"{levels.min():.4g}", f"{levels.max():.4g}"
+        low, high = number(levels.min(), levels.max()), number(levels.max(), levels.min())
         span = f"runs from {sweep.output} = {low} to {high}"
         if low == high:
             span = f"is a single point, at {sweep.output} = {low}: nothing is traded"

@@ -5,9 +5,8 @@ from concurrent.futures import Executor
 from functools import partial
 
 import torch
-from torch import Tensor
 
-from dcto_torch.design.decision import Decision
+from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.levels import Levels
 from dcto_torch.errors import InputError
@@ -31,7 +30,7 @@ def decision_for(fit: Fit, design_spec: DesignSpecification, settings: Settings)
     )
 
 
-def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = slice(None)) -> Tensor:
+def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = slice(None)) -> Found:
     """The design for each level, or for a `piece` of them, as `levels x d` fractions."""
     space = decision.paths.space
     index = space.spec.outputs.index(sweep.output)
@@ -41,11 +40,12 @@ def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = s
 
 def solve_in_pieces(
     fit: Fit, design_spec: DesignSpecification, sweep: Sweep, settings: Settings, executor: Executor
-) -> Tensor:
+) -> Found:
     job = partial(_solve_piece, fit, design_spec, sweep, settings)
     try:
         pending = [executor.submit(job, start) for start in range(0, len(sweep.levels), _JOB)]
-        return torch.cat([each.result() for each in pending])
+        designs, doubts = zip(*(each.result() for each in pending), strict=True)
+        return Found(torch.cat(designs), any(doubts))
     except (pickle.PicklingError, AttributeError, TypeError) as fault:
         if not isinstance(fault, pickle.PicklingError) and not any(
             w in str(fault) for w in ("pickle", "local object")
@@ -59,7 +59,7 @@ def solve_in_pieces(
 
 def _solve_piece(
     fit: Fit, design_spec: DesignSpecification, sweep: Sweep, settings: Settings, start: int
-) -> Tensor:
+) -> Found:
     """A worker draws the same functions again, since they cannot be pickled."""
     with torch.no_grad():
         return solve(decision_for(fit, design_spec, settings), sweep, settings, slice(start, start + _JOB))

@@ -4,6 +4,8 @@ import pandas as pd
 from torch import Tensor
 
 from dcto_torch.design.decision import Decision
+from dcto_torch.design.levels import level_units
+from dcto_torch.digits import number
 from dcto_torch.findings import Finding
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import extrapolation, infeasible
@@ -28,11 +30,20 @@ def sweep_findings(
 def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[Finding]:
     space, name = decision.paths.space, sweep.output
     reached, levels = table[f"{name}_mean"], table[sweep.column]
-    misses = (reached - levels) / space.spec.spread(name)
+    scale = space.spec.scale_of(name)
+    units = level_units(
+        space.spec, space.spec.outputs.index(name), scale.scale(space.at.new_tensor(sweep.levels))
+    )
+    misses = (reached - levels) / scale.unscale_difference(units.cpu().numpy()).clip(
+        max=space.spec.spread(name)
+    )
     missed = (sweep.sign * misses if sweep.sign else misses.abs()) > _NEAR
     if not missed.any():
         return []
-    pairs = [f"{a:g} (the nearest is {b:.4g})" for a, b in zip(levels[missed], reached[missed], strict=True)]
+    pairs = [
+        f"{a:.12g} (the nearest is {number(b, a)})"
+        for a, b in zip(levels[missed], reached[missed], strict=True)
+    ]
     advice = "Move the level, or widen the design ranges"
     advice += ", or relax the limits." if decision.objective.limited or space.spec.constraints else "."
     if any(space.counts) and not sweep.sign:

@@ -35,6 +35,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         "input_scaling": asdict(spec.input_scaling),
         "output_scaling": asdict(spec.output_scaling),
         "spreads": spec.spreads,
+        "first_release": spec.first_release,
         "findings": pack_findings(spec.findings),
     }
 
@@ -54,7 +55,11 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     spec = spec.on_scales(
         variables, inputs, outputs, packed.get("spreads", packed["output_scaling"]["width"])
     )
-    return replace(spec, findings=tuple(unpack_findings(packed["findings"])))
+    return replace(
+        spec,
+        findings=tuple(unpack_findings(packed["findings"])),
+        first_release=packed.get("first_release", True),
+    )
 
 
 def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | None) -> dict[str, Any] | None:

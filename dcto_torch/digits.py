@@ -1,0 +1,30 @@
+"""Numbers with the digits that it takes to tell them from their neighbours."""
+
+import math
+
+_FEWEST, _MOST = 4, 12
+# A difference shows to about this share of itself.
+_RESOLUTION = 0.05
+
+
+def digits_for(value: float, *near: float) -> int:
+    """Four significant digits, or more if the closest value `near` it, rounding aside, needs them."""
+    gaps = [gap for other in near if 1e-11 * abs(value) < (gap := abs(other - value)) < math.inf]
+    if not gaps or not value:
+        return _FEWEST
+    needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(_RESOLUTION * min(gaps) * 2)) + 1
+    return min(max(needed, _FEWEST), _MOST)
+
+
+def number(value: float, *near: float) -> str:
+    return f"{value:.{digits_for(value, *near)}g}"
+
+
+def within(value: float, *widths: float) -> str:
+    """A value that lies in intervals or ranges of those widths."""
+    return number(value, *(value + width for width in widths))
+
+
+def span(low: float, high: float) -> str:
+    """Such as "1549.6 to 1550.4"."""
+    return f"{number(low, high)} to {number(high, low)}"

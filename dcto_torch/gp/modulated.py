@@ -1,0 +1,92 @@
+"""A kernel whose size changes from point to point: k(a, b) Σ_i φ_i(a) φ_i(b).
+
+It is the covariance of Σ_i φ_i(x) f_i(x), for known amplitudes φ_i and independent draws f_i of k.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import ScaleKernel
+from torch import Tensor
+
+from dcto_torch.gp.algebra import outer
+from dcto_torch.gp.covariance import Covariance, SamplePath
+from dcto_torch.gp.factored import FactoredCovariance
+from dcto_torch.gp.modules import dense
+from dcto_torch.gp.points import Points
+
+Amplitudes = Callable[[Points], Tensor]
+"""Maps points to φ, `... x outputs x p x terms`."""
+
+
+@dataclass(frozen=True)
+class ModulatedCovariance:
+    """A `Covariance`."""
+
+    base: Covariance
+    amplitudes: Amplitudes
+
+    @property
+    def outputs(self) -> int:
+        return self.base.outputs
+
+    def __call__(self, a: Points, b: Points) -> Tensor:
+        return self.base(a, b) * outer(self.amplitudes(a), self.amplitudes(b))
+
+    def diagonal(self, points: Points) -> Tensor:
+        return self.base.diagonal(points) * self.amplitudes(points).square().sum(-1)
+
+    def times(self, a: Points, b: Points, weights: Tensor) -> Tensor:
+        here, there = self.amplitudes(a), self.amplitudes(b) * weights.unsqueeze(-1)
+        if not isinstance(self.base, FactoredCovariance):
+            return (self.base(a, b) * outer(here, there)).sum(-1)
+        return (here * self.base.times_each(a, b, there.mT)).sum(-1)
+
+    def at(self, hyperparameters: Mapping[str, Tensor]) -> "ModulatedCovariance":
+        return replace(self, base=self.base.at(hyperparameters))
+
+    def of_output(self, index: int) -> "ModulatedCovariance":
+        return ModulatedCovariance(
+            self.base.of_output(index), lambda x: self.amplitudes(x).narrow(-3, index, 1)
+        )
+
+    def roughest(self) -> "ModulatedCovariance":
+        return self
+
+    def remembering(self, sites: Tensor, anchors: Points) -> "ModulatedCovariance":
+        return self
+
+    def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> SamplePath | None:
+        if not isinstance(self.base, FactoredCovariance):
+            return None
+        middle = Points.of(self.base.roughness.new_full((1, self.base.roughness.shape[-1]), 0.5))
+        each = self.base.fourier_copies(draws, features, self.amplitudes(middle).shape[-1], generator)
+        return lambda points: (self.amplitudes(points) * each(points)).sum(-1)
+
+
+class ModulatedKernel(ScaleKernel):
+    """The same for GPyTorch, with a batch of draws by outputs. φ₀² is the output scale of `scaled`."""
+
+    def __init__(self, scaled: ScaleKernel, amplitudes: Amplitudes) -> None:
+        constraint = scaled.raw_outputscale_constraint
+        super().__init__(
+            scaled.base_kernel, outputscale_constraint=constraint, batch_shape=scaled.batch_shape
+        )
+        self.raw_outputscale, self.amplitudes = scaled.raw_outputscale, amplitudes
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, last_dim_is_batch: bool = False, diag: bool = False, **_: Any
+    ) -> Tensor:
+        a, b = self._further(x1), self._further(x2)
+        size = (a * b).sum(-1) if diag else outer(a, b)
+        scale = self.outputscale.unsqueeze(-1) if diag else self.outputscale[..., None, None]
+        return dense(self.base_kernel, x1, x2, diag) * (scale + size)
+
+    def _further(self, x: Tensor) -> Tensor:
+        """φ without its first term. Each output has its own points in `x`."""
+        x = x.expand(*np.broadcast_shapes(x.shape[:-2], self.batch_shape), -1, -1)
+        every = self.amplitudes(Points.of(x.movedim(-3, 0)))[..., 1:]
+        return every.expand(x.shape[-3], *x.shape[:-1], -1).diagonal(dim1=0, dim2=-3).movedim(-1, -3)

@@ -1,0 +1,43 @@
+"""The text of each number in a table. A value gets the digits that its interval, or its range, needs."""
+
+import math
+from numbers import Integral, Real
+
+import pandas as pd
+
+from dcto_torch.digits import within
+
+_FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}", "probability": "{:.0%}", "coverage": "{:.0%}"}
+_ENDS = (("q05", "q95"), ("lower", "upper"), ("low", "high"), ("optimum, 5%", "optimum, 95%"))
+_SPREADS = ("sd", "rmse")
+
+
+def with_digits(frame: pd.DataFrame, missing: str) -> pd.DataFrame:
+    """The same table, with text in place of each number that is not whole."""
+    columns = []
+    for place, name in enumerate(map(str, frame.columns)):
+        values = frame.iloc[:, place]
+        pairs = zip(values.tolist(), _widths(frame, name, values), strict=True)
+        columns.append([_text(value, name, widths, missing) for value, widths in pairs])
+    return pd.DataFrame(dict(enumerate(columns)), frame.index, dtype=object).set_axis(frame.columns, axis=1)
+
+
+def _text(value: object, column: str, widths: tuple[float, ...], missing: str) -> object:
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return value
+    if math.isnan(value):
+        return missing
+    return _FORMATS[column].format(value) if column in _FORMATS else within(float(value), *widths)
+
+
+def _widths(frame: pd.DataFrame, name: str, values: pd.Series) -> list[tuple[float, ...]]:
+    """For each row: its own interval, if the table has one for this column, and the column's span."""
+    stem, last = name.rpartition("_")[0], name.rpartition("_")[2]
+    if last in _SPREADS or not pd.api.types.is_float_dtype(values):
+        return [()] * len(frame)
+    span = float(values.max() - values.min())
+    for ends in _ENDS:
+        for low, high in (ends, [f"{stem}_{end}" for end in ends]):
+            if low in frame and high in frame and frame.columns.is_unique:
+                return [(width, span) for width in (frame[high] - frame[low]).tolist()]
+    return [(span,)] * len(frame)
