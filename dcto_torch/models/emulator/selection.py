@@ -62,7 +62,9 @@ def fit_emulator(
     start = form.model(*runs)
     best = conditioned(gp := fitted(form, start))
     if best.errors.square().mean(-1).max() > _SUSPECT and not clock.expired():
-        best = conditioned(gp := _better_by_output(gp, best, fitted(form, _rougher(start))))
+        best = conditioned(
+            gp := _better_by_output(gp, best, fitted(form, start.with_raw(_shortened(start, _ROUGHER))))
+        )
     changes: list[dict[str, Any]] = [
         {"mean": name}
         for degree, name in enumerate(MEANS)
@@ -87,27 +89,31 @@ def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: int) -
 
     With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
     roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance
-    grows, and part of the leave-one-out variance becomes independent from point to point. Both fade as runs
-    are added.
+    grows, and part of the leave-one-out variance becomes independent from point to point. With hardly more
+    runs than hyperparameters, the lengthscales shorten too. All of it fades as runs are added.
     """
     fitted_numbers = sum(each[0].numel() for each in gp.parameters() if each.requires_grad)
     # The nugget counts only beside others: a model whose every other number is given is taken as it is.
     share = min(fitted_numbers / runs, 1.0) * (fitted_numbers > 1)
-    inflation, nugget = 1 + 4 * share, gp.nugget
+    inflation, nugget, raw = 1 + 4 * share, gp.nugget, {}
     if options.nugget is None:
+        # One at two runs for each hyperparameter. It was set on `benchmarks/self_consistency.py`.
+        scarcity = min(2 * share, 1.0) ** 3
+        inflation, raw = inflation + 2 * scarcity, _shortened(gp, math.sqrt(1 + scarcity))
         independent = 0.2 * share**2 * fitted.variances.quantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
         nugget = inflation * (nugget + independent)
     variance = gp.kernel.get_parameter(VARIANCE)
-    return {gp.name_of(variance): variance + math.log(inflation), NUGGET: nugget.log().unsqueeze(-1)}
+    return raw | {gp.name_of(variance): variance + math.log(inflation), NUGGET: nugget.log().unsqueeze(-1)}
 
 
-def _rougher(gp: BatchGP) -> BatchGP:
+def _shortened(gp: BatchGP, factor: float) -> dict[str, Tensor]:
+    """The raw lengthscales that are fitted, that many times shorter."""
     raw = {}
     for name, value in hyperparameters_of(gp).items():
         if name.endswith("raw_lengthscale") and (now := gp.get_parameter(name)).requires_grad:
-            shorter = unconstrained(gp, name, value / _ROUGHER)
+            shorter = unconstrained(gp, name, value / factor)
             raw[name] = shorter.where(shorter.isfinite(), now)
-    return gp.with_raw(raw)
+    return raw
 
 
 def _better_by_output(first: BatchGP, its_fit: Regression, second: BatchGP) -> BatchGP:

@@ -13,6 +13,8 @@ from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
 )
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.jumps import jump_findings
+from dcto_torch.studies.calibration.strays import stray_runs
 from dcto_torch.studies.draws import in_words
 from dcto_torch.tables.table import name_key
 
@@ -26,8 +28,13 @@ def covers_too_little(coverage: float, count: int) -> bool:
 
 
 def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
-    findings = []
-    if not (outliers := validation.outliers).empty:
+    explained = stray_runs(fit, validation.runs)
+    outliers = validation.outliers.loc[lambda rows: ~rows["output"].isin(explained)]
+    explained |= jump_findings(
+        fit, [name for name in fit.spec.outputs if name not in (*explained, *outliers["output"])]
+    )
+    findings = list(explained.values())
+    if not outliers.empty:
         worst = outliers.loc[outliers["z"].abs().idxmax()]
         message = (
             f"In the runs, {list_rows(outliers['row'].unique())} "
@@ -38,7 +45,7 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
         findings.append(Finding("poor-emulator", message))
     for output in fit.spec.outputs:
         width = fit.spec.spread(output)
-        if ("runs", output) not in validation.scores.index:
+        if output in explained or ("runs", output) not in validation.scores.index:
             continue
         count, rmse, coverage, _ = validation.scores.loc["runs", output]
         if rmse > 0.02 * width and (forgotten := _forgotten_inputs(fit, validation, output)):

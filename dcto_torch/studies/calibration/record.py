@@ -6,6 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from dcto_torch.findings import Finding
+from dcto_torch.studies.calibration.bias import bias_in_words
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
     validate_measurements,
@@ -28,6 +29,11 @@ class CalibrationRecord:
     @cached_property
     def findings(self) -> list[Finding]:
         return calibration_findings(self.fit) if self.saved_findings is None else self.saved_findings
+
+    @cached_property
+    def bias(self) -> list[str]:
+        """What was learned of it, in words. Draws that are no posterior have nothing to say."""
+        return [] if self.fit.doubt is not None else bias_in_words(self.fit)
 
     @cached_property
     def log_evidence(self) -> float:

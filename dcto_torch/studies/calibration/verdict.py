@@ -7,8 +7,12 @@ import pandas as pd
 import torch
 from scipy.stats import norm
 
+from dcto_torch.digits import within
 from dcto_torch.findings import Finding
+from dcto_torch.models.posterior import log_likelihood
+from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
+from dcto_torch.studies.calibration.bias import large_discrepancy, unfit_alone
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
     validate_measurements,
@@ -18,7 +22,8 @@ from dcto_torch.studies.calibration.data_verdict import outlying_measurements, s
 from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.orthogonality import orthogonality_findings
-from dcto_torch.studies.calibration.prediction import components
+from dcto_torch.studies.calibration.running_totals import running_totals
+from dcto_torch.studies.calibration.strays import stray_measurements
 from dcto_torch.studies.draws import convergence_findings, in_words
 from dcto_torch.studies.extrapolation import beyond_runs, controls_never_measured
 
@@ -27,9 +32,6 @@ _NOT_NARROWED = 0.5
 _STILL_WIDE = 0.15
 # The share of a parameter's rank variance that the other parameters explain.
 _CONFOUNDED = 0.8
-# In spreads of the output.
-_LARGE_DISCREPANCY = 1 / 3
-_MOST_SITES_CHECKED = 100
 
 
 def calibration_findings(fit: Fit) -> list[Finding]:
@@ -40,17 +42,21 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         # The draws are not a posterior, so any fault that they showed would be theirs and not the model's.
         return first
     validation = CrossValidation(validate_runs(fit), validate_measurements(fit, refit=False))
-    narrowing = _narrowing(fit)
+    narrowing, far = _narrowing(fit), stray_measurements(fit)
     return [
         *first,
-        *outlying_measurements(fit.spec, validation.measurements),
+        *far.values(),
+        *outlying_measurements(fit.spec, validation.measurements.loc[lambda rows: ~rows["output"].isin(far)]),
+        *running_totals(fit.spec),
         *skewed_outputs(fit),
         *emulator_findings(fit, validation),
         *_extrapolation(fit),
+        *_never_varied(fit.spec),
         *_not_identified(fit, narrowing),
         *_confounded(fit, narrowing),
         *(finding for variable in _constants(fit) for finding in _on_bound(fit, variable)),
-        *_large_discrepancy(fit),
+        *large_discrepancy(fit),
+        *unfit_alone(fit),
         *_misfit(fit, validation),
         *orthogonality_findings(fit),
     ]
@@ -77,6 +83,21 @@ def _narrowing(fit: Fit) -> pd.Series:
             ratio = (summary.loc[label, "q95"] - summary.loc[label, "q05"]) / (high - low)
             ratios[name] = min(ratio, ratios.get(name, math.inf))
     return pd.Series(ratios, dtype=float)
+
+
+def _never_varied(spec: Specification) -> list[Finding]:
+    findings = []
+    for name in spec.calibration + spec.design:
+        variable, runs = spec.variables[name], spec.simulated_at
+        if runs is not None and runs[name].nunique() == 1 and variable.levels != (runs[name].iloc[0],):
+            lost = "no measurement can tell its value" if name in spec.calibration else "it cannot be chosen"
+            message = (
+                f"{name} is {runs[name].iloc[0]:.7g} in every run, so the emulator does not know what it "
+                f"does, and {lost}. What is reported for it was not learned. Add runs that vary it, or leave "
+                "it out if it is known."
+            )
+            findings.append(Finding("not-identified", message))
+    return findings
 
 
 def _not_identified(fit: Fit, narrowing: pd.Series) -> list[Finding]:
@@ -125,15 +146,32 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
     for side, bound, near in zip(
         ("lower", "upper"), variable.bounds, (median < outer[0], median > outer[1]), strict=True
     ):
-        if near and abs(median - bound) < max(0.65 * (last - first), 1e-3 * (variable.high - variable.low)):
+        is_close = abs(median - bound) < 1e-3 * (variable.high - variable.low)
+        if near and (
+            abs(median - bound) < 0.65 * (last - first) or (is_close and _pulled_to(fit, variable, bound))
+        ):
             message = (
-                f"{variable.name} piles up against its {side} bound, {bound:.4g}. The true value may lie "
-                "beyond it, and then the interval is wrong and the other parameters make up for it. Widen "
-                f"the range{'' if fit.spec.simulated_at is None else ', with runs to cover it'}, unless the "
+                f"{variable.name} piles up against its {side} bound, "
+                f"{within(bound, variable.high - variable.low)}. The true value may lie beyond it, and then "
+                "the interval is wrong and the other parameters make up for it. Widen the "
+                f"range{'' if fit.spec.simulated_at is None else ', with runs to cover it'}, unless the "
                 "bound is physical."
             )
             findings.append(Finding("on-bound", message))
     return findings
+
+
+def _pulled_to(fit: Fit, variable: Variable, bound: float) -> bool:
+    """Whether the measurements like the bound as well as the estimate. On a wide range, much is near it."""
+    values = fit.central()
+    moved = values["calibration"].clone()
+    names = [name for name in fit.spec.calibration if name not in fit.reality.fields]
+    place, end = names.index(variable.name), fit.spec.scale_of(variable.name).scale(bound)
+    # Not quite all the way, since a simulator may fail on the bound itself.
+    moved[:, place] += 0.99 * (end - moved[:, place])
+    with torch.no_grad():
+        here, there = (log_likelihood(fit.reality, values | each) for each in ({}, {"calibration": moved}))
+    return bool(there > here - 1)
 
 
 def _extrapolation(fit: Fit) -> list[Finding]:
@@ -143,28 +181,6 @@ def _extrapolation(fit: Fit) -> list[Finding]:
         findings += controls_never_measured(spec)
     bulk = fit.draws.frame()[[variable.name for variable in _constants(fit)]].quantile([0.1, 0.9])
     return findings + beyond_runs(spec, bulk, "Much of the posterior lies")
-
-
-def _large_discrepancy(fit: Fit) -> list[Finding]:
-    spec = fit.spec
-    if spec.measurements is None or not spec.biased:
-        return []
-    findings = []
-    sites = spec.measurements.iloc[:: math.ceil(len(spec.measurements) / _MOST_SITES_CHECKED)]
-    with torch.no_grad():
-        biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
-    for output, bias in zip(spec.outputs, biases, strict=True):
-        if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY * spec.scaled_spread(output):
-            physical = spec.scale_of(output).unscale_difference(size)
-            message = (
-                f"At the measurements the simulator is off in {output} by {physical:.3g} (root mean "
-                f"square), {physical / spec.spread(output):.0%} of the output's spread. The correction holds "
-                "near the measurements and fades away from them, and the calibration parameters may be "
-                "absorbing part of it. Check the units, look for missing physics, and confirm a design by "
-                "measuring it."
-            )
-            findings.append(Finding("large-discrepancy", message))
-    return findings
 
 
 def _misfit(fit: Fit, validation: CrossValidation) -> list[Finding]:

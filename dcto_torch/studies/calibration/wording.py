@@ -1,6 +1,7 @@
 """A calibration's answer in words."""
 
 from dcto_torch.digits import span, within
+from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.draws import in_words, sampler_in_words
@@ -10,17 +11,19 @@ def answer(record: CalibrationRecord) -> list[str]:
     spec, summary = record.fit.spec, record.summary()
     constants = [name for name in spec.calibration if name in summary.index]
     estimates = [
-        _estimate(str(name), *row[["mean", "q05", "q95"]]) for name, row in summary.loc[constants].iterrows()
+        _estimate(spec, str(name), *row[["mean", "q05", "q95"]])
+        for name, row in summary.loc[constants].iterrows()
     ]
     doubt = " Do not quote these before reading the findings below." * bool(record.findings)
     if spec.biased and spec.measurements is not None and not doubt:
         doubt = " Any bias that looks like a change in a constant is counted in its estimate."
-    return [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates) + basis(record.fit)
+    headline = [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates)
+    return [*headline, *[" ".join(record.bias)] * bool(record.bias), *basis(record.fit)]
 
 
-def _estimate(name: str, mean: float, low: float, high: float) -> str:
-    if low == high:
-        return f"{name} is {mean:.7g} (with no interval)"
+def _estimate(spec: Specification, name: str, mean: float, low: float, high: float) -> str:
+    if spec.variables[name].low == spec.variables[name].high:
+        return f"{name} is {mean:.7g}, which was not learned"
     return f"{name} is {within(mean, high - low)} (90% interval {span(low, high)})"
 
 

@@ -26,6 +26,7 @@ def answer(record: DesignRecord) -> list[str]:
     return [
         " ".join(headline),
         *edges,
+        *[" ".join(record.calibration.bias)] * bool(record.calibration.bias),
         rests_on,
         _key(spec, record.design_spec),
     ]
