@@ -49,6 +49,21 @@ def noise_covariance(spec, values, k):
     return torch.diag(torch.tensor(sd / width) ** 2)
 
 
+def further_terms(spec, values, k, mean_at):
+    """r² g gᵀ + w² Σ J Jᵀ, for uniform priors. J is a secant over 0.5% of the range."""
+    constants, total = values["calibration"], 0
+    if "discrepancy_relative" in values:
+        spread = spec.scaled_spread(spec.outputs[k])
+        g = mean_at(constants) - np.clip(spec.output_scaling.column(k).scale(0.0), -3 * spread, 3 * spread)
+        total = total + values["discrepancy_relative"][k] ** 2 * torch.outer(g, g)
+    for j, variable in enumerate(spec.select(spec.calibration) if "discrepancy_drift" in values else []):
+        step = torch.zeros_like(constants)
+        step[j] = 0.005 * spec.scale_of(variable.name).scale_difference(variable.high - variable.low)
+        slope = (mean_at(constants + step) - mean_at(constants)) / 0.005
+        total = total + values["discrepancy_drift"][k] ** 2 * torch.outer(slope, slope)
+    return total
+
+
 def joint(reality, values, k, new=None):
     """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
     runs.
@@ -71,19 +86,27 @@ def joint(reality, values, k, new=None):
 
     variance = values.get("emulator_variance", fit.variance)[k]
     roughness = values.get("emulator_roughness", fit.roughness).reshape(fit.roughness.shape)[k]
-    covariance = variance * correlation(form.kernel, form.power, roughness, points) + trend(
-        form.mean, 2.0, points
+
+    def emulator(points):
+        return variance * correlation(form.kernel, form.power, roughness, points) + trend(
+            form.mean, 2.0, points
+        )
+
+    def mean_at(constants):
+        prior = emulator(torch.cat([runs, torch.cat([sites, constants.expand(len(sites), -1)], dim=-1)]))
+        known = prior[: len(runs), : len(runs)] + gp.nugget[k] * torch.eye(len(runs), dtype=torch.float64)
+        return prior[len(runs) :, : len(runs)] @ torch.linalg.solve(known, data[: len(runs)])
+
+    data = spec.output_scaling.column(k).scale(
+        torch.tensor(np.r_[spec.runs[output], spec.measurements[output].dropna()])
     )
+    covariance = emulator(points)
     # Replicates are one value of the simulator, so they share its nugget.
     real = gp.nugget[k] * (sites[:, None] == sites).all(-1)
     if spec.biased:
-        options, roughness = (
-            spec.discrepancy,
-            values["discrepancy_roughness"].reshape(-1, count)[k],
-        )
-        real = real + values["discrepancy_variance"][k] * correlation(
-            options.kernel, options.power, roughness, sites
-        )
+        options, own = spec.discrepancy, values["discrepancy_roughness"].reshape(-1, count)[k]
+        sizes = values["discrepancy_variance"][k] + further_terms(spec, values, k, mean_at)
+        real = real + sizes * correlation(options.kernel, options.power, own, sites)
         if isinstance(options.mean, str):
             real = real + trend(options.mean, 1.0, sites)
     spare = len(sites) - rows
@@ -91,8 +114,7 @@ def joint(reality, values, k, new=None):
         noise_covariance(spec, values, k)[seen][:, seen], (0, spare, 0, spare)
     )
     covariance = covariance + torch.block_diag(gp.nugget[k] * torch.eye(len(runs), dtype=torch.float64), real)
-    data = torch.tensor(np.r_[spec.runs[output], spec.measurements[output].dropna()])
-    return spec.output_scaling.column(k).scale(data), covariance, len(runs)
+    return data, covariance, len(runs)
 
 
 def log_likelihood(reality, values):

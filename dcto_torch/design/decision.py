@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.design.evolution import ranking
-from dcto_torch.design.margins import with_exact_margins
+from dcto_torch.design.margins import Tried, try_near_misses, with_exact_margins
 from dcto_torch.design.objective import Objective
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.polish import Polished, polish
@@ -78,14 +78,17 @@ class Decision:
             return designs
         first, negligible = 1 + search.constraints.index(LIMIT), self._negligible(designs)
 
-        def solve(shifted: Search, shifts: Tensor, starts: Tensor) -> Tensor:
+        def solve(shifts: Tensor, starts: Tensor) -> Tensor:
+            shifted = search.shifted(shifts)
             if any(count > 1 for count in search.counts):
                 starts = shifted.best(paths.candidates, seen + shifts, 4, generator, thorough=True)[0]
             return polish(shifted, starts, negligible).points
 
         doubts = objective.excesses(paths.outcomes(designs.unsqueeze(1))).amax(-1).std(1, correction=0)
-        limits = slice(first, first + len(objective.limited))
-        return with_exact_margins(search, designs, limits, self.assured_excess, doubts, solve)
+        tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, doubts)
+        if not search.free:
+            try_near_misses(tried, paths.candidates, seen)
+        return with_exact_margins(tried, designs, solve)
 
     def assured_excess(self, designs: Tensor) -> Tensor:
         """As `Objective.assured_excess`, `designs x limits`, and exact if it can be."""

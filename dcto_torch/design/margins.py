@@ -5,7 +5,7 @@ A search leans on the chance errors of its functions, so its design keeps a limi
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -24,7 +24,9 @@ from dcto_torch.problem.variables import sobol
 _SAMPLES, _MOST_NUMBERS = 2**15, 2**21
 # In standard deviations of a limit's excess. A design ends up to twice this on the safe side: 0.5% at 90%.
 _CUSHION = 0.015
-_MOST_ROUNDS = 7
+# In the same units, four times the error of a quantile of 200 functions.
+_NEAR_MISS = 0.5
+_MOST_ROUNDS, _MOST_SECANTS, _MOST_NEAR_MISSES = 7, 3, 12
 
 
 @dataclass(frozen=True)
@@ -33,24 +35,29 @@ class Mixtures:
 
     space: DesignSpace
     conditionals: Sequence[Conditional]
+    _known: dict[tuple[float, ...], Tensor] = field(default_factory=dict, repr=False)
 
     def assured_excess(self, objective: Objective, designs: Tensor) -> Tensor:
         """As `Objective.assured_excess`, `designs x limits`, for `designs x d` fractions."""
+        return torch.stack([self._at(objective, design) for design in self.space.physical(designs)])
+
+    def _at(self, objective: Objective, design: Tensor) -> Tensor:
+        """Each is kept, since the search, the outlook and the verdict all ask about the same design."""
+        asked = objective.limits, objective.limit_signs, objective.probabilities, design
+        if (key := (*objective.limited, *torch.cat(asked).tolist())) in self._known:
+            return self._known[key]
         own = replace(objective, limited=list(range(len(objective.limited))))
-        rows = []
-        for design in self.space.physical(designs):
-            sites, excesses = self.space.sites(design[None]), []
-            for conditional, normals in zip(self.conditionals, self._normals, strict=True):
-                mean, covariance = (part[:, objective.limited] for part in conditional.joint(sites))
-                # A draw at which the simulator fails counts as breaking the limit.
-                mean = mean.where(mean.isfinite(), objective.limit_signs.unsqueeze(-1) * 1e100)
-                variances, axes = torch.linalg.eigh(covariance.nan_to_num(0.0, 0.0, 0.0))
-                root = (axes * (variances - 2 * LEAST_VARIANCE).clamp(min=0).sqrt().unsqueeze(-2)).flip(-1)
-                outcomes = mean.unsqueeze(1) + torch.einsum("nkpq,nsq->nskp", root, normals)
-                # The means alone say how to go on past the last of the draws.
-                excesses += [own.assured_excess(outcomes.flatten(0, 1)), own.assured_excess(mean)]
-            rows.append(torch.stack(excesses).amax(0))
-        return torch.stack(rows)
+        sites, excesses = self.space.sites(design[None]), []
+        for conditional, normals in zip(self.conditionals, self._normals, strict=True):
+            mean, covariance = (part[:, objective.limited] for part in conditional.joint(sites))
+            # A draw at which the simulator fails counts as breaking the limit.
+            mean = mean.where(mean.isfinite(), objective.limit_signs.unsqueeze(-1) * 1e100)
+            variances, axes = torch.linalg.eigh(covariance.nan_to_num(0.0, 0.0, 0.0))
+            root = (axes * (variances - 2 * LEAST_VARIANCE).clamp(min=0).sqrt().unsqueeze(-2)).flip(-1)
+            outcomes = mean.unsqueeze(1) + torch.einsum("nkpq,nsq->nskp", root, normals)
+            # The means alone say how to go on past the last of the draws.
+            excesses += [own.assured_excess(outcomes.flatten(0, 1)), own.assured_excess(mean)]
+        return self._known.setdefault(key, torch.stack(excesses).amax(0))
 
     @cached_property
     def _normals(self) -> list[Tensor]:
@@ -64,37 +71,81 @@ class Mixtures:
         return each
 
 
-def with_exact_margins(
-    search: Search,
-    designs: Tensor,
-    limits: slice,
-    exact: Callable[[Tensor], Tensor],
-    doubts: Tensor,
-    solve: Callable[[Search, Tensor, Tensor], Tensor],
-) -> Tensor:
-    """The `problems x d` designs, moved until each keeps its limits by the `exact` excess, and no further.
+class Tried:
+    """Designs, each `problems x d`, with a search's measures in which the limits' excesses are `exact`.
 
-    `limits` picks their columns of the search's measures, and `doubts` holds the sd of each excess. `solve`
-    takes a search whose measures have been shifted, those shifts, and the designs to start from.
+    `limits` picks those columns, and `doubts`, `problems x limits`, holds the sd of each excess.
     """
-    tried, measures, cushion = [], [], _CUSHION * doubts
-    used = torch.zeros_like(doubts)
+
+    def __init__(
+        self, search: Search, limits: slice, exact: Callable[[Tensor], Tensor], doubts: Tensor
+    ) -> None:
+        self.search, self.limits, self.exact, self.doubts = search, limits, exact, doubts
+        self._designs: list[Tensor] = []
+        self._measures: list[Tensor] = []
+
+    def add(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the excesses by the search's own functions, and the exact ones."""
+        value = self.search.measure(designs[None])[0].clone()
+        drawn, value[:, self.limits] = value[:, self.limits].clone(), self.exact(designs)
+        self._designs.append(designs)
+        self._measures.append(value)
+        return drawn, value[:, self.limits]
+
+    def best(self) -> tuple[Tensor, Tensor]:
+        """The designs and their measures."""
+        return self._picked(ranking(*self.search.scores(torch.stack(self._measures)))[0])
+
+    def beyond(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Of those that beat the best by breaking a limit, the nearest to keeping it; and if there is one."""
+        loss, violation = self.search.scores(torch.stack(self._measures))
+        least, broken = self.search.scores(self.best()[1])
+        violation = violation.masked_fill((loss >= least) | (violation == 0) | (broken > 0), math.inf)
+        return *self._picked(violation.argmin(0)), violation.amin(0).isfinite()
+
+    def _picked(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        designs, measures = (
+            torch.stack(each).take_along_dim(index[None, :, None], 0)[0]
+            for each in (self._designs, self._measures)
+        )
+        return designs, measures
+
+
+def with_exact_margins(tried: Tried, designs: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The designs, moved until each keeps its limits by the exact excess, and no further.
+
+    `solve` takes shifts to add to the search's measures, and the designs to start from.
+    """
+    cushion, used = _CUSHION * tried.doubts, torch.zeros_like(tried.doubts)
     for attempt in range(_MOST_ROUNDS):
-        value = search.measure(designs[None])[0]
-        drawn = value[:, limits].clone()
-        value[:, limits] = exact(designs)
-        tried.append(designs)
-        measures.append(value)
-        spare = drawn + used - value[:, limits]
-        is_idle = torch.maximum(drawn + used, value[:, limits]) < -cushion
-        if (is_idle | ((spare >= 0) & (spare <= 2 * cushion))).all() or clock.expired():
-            break
-        if attempt >= 2 and (search.scores(torch.stack(measures))[1] == 0).any(0).all():
+        drawn, exact = tried.add(designs)
+        spare, is_idle = drawn + used - exact, torch.maximum(drawn + used, exact) < -cushion
+        is_settled = (is_idle | ((spare >= 0) & (spare <= 2 * cushion))).all(-1)
+        if is_settled.all() or clock.expired():
+            return tried.best()[0]
+        if attempt and (is_settled | tried.beyond()[2]).all():
             break
         # Where the designs keep falling just short, the cushion grows.
-        used = value[:, limits] - drawn + cushion * 2 ** max(attempt - 2, 0)
-        shifts = torch.zeros_like(value)
-        shifts[:, limits] = used.nan_to_num(0.0, 0.0, 0.0)
-        designs = solve(search.shifted(shifts), shifts, designs)
-    first = ranking(*search.scores(torch.stack(measures)))[:1, :, None]
-    return torch.stack(tried).take_along_dim(first, 0)[0]
+        used = (exact - drawn + cushion * 2 ** max(attempt - 2, 0)).nan_to_num(0.0, 0.0, 0.0)
+        shifts = torch.zeros_like(tried.best()[1])
+        shifts[:, tried.limits] = used
+        designs = solve(shifts, designs)
+    # The functions' errors differ from design to design, so the last of the way is by the secant.
+    for _ in range(_MOST_SECANTS * bool(tried.search.free)):
+        (inside, kept), (outside, broken, exists) = tried.best(), tried.beyond()
+        room, over = -kept[:, tried.limits] - cushion, broken[:, tried.limits] + cushion
+        shares = (room / (room + over)).where(over > cushion, 1.0).nan_to_num(0.0).amin(-1).clamp(0, 1)
+        if not (exists & (room > cushion).all(-1)).any():
+            break
+        tried.add(inside.lerp(outside, (shares * exists).unsqueeze(-1)))
+    return tried.best()[0]
+
+
+def try_near_misses(tried: Tried, seeds: Tensor, seen: Tensor) -> None:
+    """Add the best listed designs that the functions may have ruled out wrongly, until one will do."""
+    hopeful = seen.clone()
+    hopeful[..., tried.limits] -= _NEAR_MISS * tried.doubts
+    for index in ranking(*tried.search.scores(hopeful))[:_MOST_NEAR_MISSES]:
+        tried.add(seeds[index, 0])
+        if not tried.search.scores(tried.best()[1])[1].any():
+            return

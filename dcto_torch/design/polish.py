@@ -52,6 +52,10 @@ def polish(
         before, earlier = points, value
         if landmarks is not None:
             far = _along_axes(search, points, landmarks.unsqueeze(1)).flatten(0, 1)
+            # Along all axes at once too, since at a corner no one of them need have a slope.
+            far = torch.cat(
+                [far, landmarks.unsqueeze(1).where(points.new_tensor(search.counts) == 0, points)]
+            )
             points, value = _best(search, points, value, far, search.measure(far))
             landmarks = None if torch.equal(points, before) else landmarks
         points, value = _round(search, points, value, gain, negligible)
@@ -74,7 +78,9 @@ def _round(
     level = torch.where(broken, 10 * violation, torch.maximum(_BOX * loss.abs(), _GROWTH * gain))
     level = level.where(broken, level.clamp(min=_GROWTH * negligible))
     offsets = _RATIO ** -torch.arange(1, _MOST_RUNGS + 1, dtype=points.dtype, device=points.device)
-    centre, at_centre, seen, felt = points, value, [], []
+    centre, at_centre = points, value
+    seen: list[Tensor] = []
+    felt: list[Tensor] = []
     for rungs in offsets.split(_RUNGS):
         places = (centre + torch.stack([rungs, -rungs], -1).reshape(-1, 1, 1)).clamp(0, 1)
         probes = _along_axes(search, centre, places).flatten(0, 1)

@@ -225,7 +225,11 @@ def test_the_spread_between_draws_reaches_acquisitions_through_the_matched_view(
     assert_same(spread(X[:, None]), predicted(pair, "sd")[:, 1])
 
 
-def test_contour_acquisitions_and_implausibility_find_a_level_of_the_calibrated_model(isolator):
+def test_contour_acquisitions_and_implausibility_find_a_level_of_the_calibrated_model():
+    # With a bias of one size the doubt is alike at all gains, so only the level draws the improvement.
+    isolator = dt.calibrate(
+        vibration().replace(discrepancy=dt.Discrepancy(relative=0, drift=0)), ess=100, seed=0
+    )
     gains = torch.linspace(0, 98, 99, dtype=torch.float64)
     points = torch.stack([torch.full_like(gains, 0.9653), gains], -1)[:, None]
     model = isolator.model

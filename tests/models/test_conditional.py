@@ -27,6 +27,8 @@ VARIANTS = {
         "emulator": dt.Emulator(kernel="power-exponential", mean="quadratic", nugget=1e-4),
         "discrepancy": dt.Discrepancy(kernel="power-exponential", power=1.5, mean="linear"),
     },
+    "additive": {"discrepancy": dt.Discrepancy(relative=0, drift=0)},
+    "terms by output": {"discrepancy": dt.Discrepancy(sd={"y": 0.1}, relative={"y": 0.3, "z": 0}, drift=0.2)},
     "noise by row": {"noise_sd": {"y": "error"}},
     "correlated noise": {"noise_covariance": {"y": CORRELATED, "z": 2 * CORRELATED}},
 }
@@ -38,14 +40,14 @@ def reality(request):
     return reality_of(small(**VARIANTS[request.param]))
 
 
-def assert_density_is_dense(reality, positions):
+def assert_density_is_dense(reality, positions, within=1e-8):
     values, gradients = calibration_density(reality).with_gradient(positions)
     for position, value, gradient in zip(positions, values, gradients, strict=True):
         parameters, log_prior = reality.parameters.unpack(position.requires_grad_())
         expected = log_prior + dense.log_likelihood(reality, parameters)
         (expected_gradient,) = torch.autograd.grad(expected, position)
-        assert float(value) == pytest.approx(float(expected.detach()), rel=1e-8)
-        assert (gradient - expected_gradient).norm() < 1e-8 * expected_gradient.norm()
+        assert float(value) == pytest.approx(float(expected.detach()), rel=within)
+        assert (gradient - expected_gradient).norm() < within * expected_gradient.norm()
 
 
 def test_the_density_and_its_gradient_equal_the_dense_joint_gaussian(reality):
@@ -54,8 +56,11 @@ def test_the_density_and_its_gradient_equal_the_dense_joint_gaussian(reality):
 
 @pytest.mark.parametrize("build", [vibration, four])
 def test_the_density_equals_the_dense_one_on_the_shared_data(shared_data, build):
+    additive = reality_of(build(shared_data).replace(discrepancy=dt.Discrepancy(relative=0, drift=0)))
+    assert_density_is_dense(additive, coordinates(additive, 3))
+    # A secant over 0.5% of a range has 200 times the rounding of the emulator's mean.
     reality = reality_of(build(shared_data))
-    assert_density_is_dense(reality, coordinates(reality, 3))
+    assert_density_is_dense(reality, coordinates(reality, 3), 200 * 1e-8)
 
 
 def test_the_full_density_includes_the_runs():
@@ -75,6 +80,27 @@ def test_predictions_equal_the_dense_conditional(reality):
     assert_close(conditional.expectation()(Points.of(NEW)), mean)
 
 
+def test_measurements_narrow_the_nugget_at_their_own_sites(reality):
+    values, generator = (
+        reality.parameters.unpack(coordinates(reality, 1))[0],
+        torch.Generator().manual_seed(0),
+    )
+    sites, conditional = (
+        torch.cat([reality.observations.sites[:3], NEW[:1], NEW[:1]]),
+        Conditional(reality, values),
+    )
+    mean, covariance = conditional.joint(Points.of(sites))
+    for k in range(2):
+        expected = dense.posterior(reality, select(values, 0), k, sites)
+        assert_close((mean[0, k], covariance[0, k]), expected, rtol=1e-6, atol=1e-8)
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    assert_close(conditional.marginal(Points.of(sites)), (mean, variance))
+    assert_close(conditional.expectation()(Points.of(sites)), mean)
+    paths = torch.cat([conditional.draw(generator, 40)(Points.of(sites)) for _ in range(60)])
+    assert ((paths.mean(0) - mean[0]) / variance[0].sqrt()).abs().max() < 0.1
+    assert_close(paths.var(0), variance[0], rtol=0.3, atol=0)
+
+
 def test_sites_given_in_blocks_equal_the_same_sites_in_full(reality):
     conditional = Conditional(reality, reality.parameters.unpack(coordinates(reality, 3))[0])
     blocks = Points.of(NEW[:, :1], torch.linspace(0, 1, 6, dtype=torch.float64).reshape(2, 3, 1, 1))
@@ -91,7 +117,7 @@ def test_drawn_functions_have_the_conditional_moments(reality):
     # Each call has its own random frequencies, and the moments are right on average over those.
     paths = torch.cat([conditional.draw(generator, 40)(Points.of(NEW)) for _ in range(60)])
     assert ((paths.mean(0) - mean[0]) / variance[0].sqrt()).abs().max() < 0.1
-    assert_close(paths.var(0) + conditional.nugget[:, None], variance[0], rtol=0.3, atol=0)
+    assert_close(paths.var(0), variance[0], rtol=0.3, atol=0)
 
 
 def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(reality):

@@ -109,7 +109,8 @@ def test_a_constant_output_and_a_constant_input_are_fine():
     predicted = fit.predict({"x": [0.5]}).iloc[0]
     assert predicted["y_mean"] == pytest.approx(0.25, abs=1e-3)
     assert predicted["flat_mean"] == pytest.approx(7.0)
-    assert fit.verdict() == []
+    (finding,) = fit.verdict()
+    assert finding.code == "not-identified" and "fixed is 3 in every run" in finding.message
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -94,7 +94,7 @@ def test_drawn_series_have_the_conditional_moments(reality):
     paths = torch.cat([conditional.draw(generator, 40)(sites) for _ in range(50)])[:, 0]
     assert_close(conditional.expectation()(sites), mean)
     assert ((paths.mean(0) - mean[0, 0]) / paths.std(0)).abs().max() < 0.1
-    assert_close(paths.var(0) + conditional.nugget, covariance[0, 0].diag(), rtol=0.2, atol=0)
+    assert_close(paths.var(0), covariance[0, 0].diag(), rtol=0.2, atol=0)
 
 
 def test_interpolation_from_anchors_agrees_with_the_exact_likelihood(monkeypatch):
@@ -139,7 +139,8 @@ def test_a_dated_series_is_calibrated_predicted_and_designed_for():
     fit = dt.calibrate(problem, seed=0)
     summary = fit.summary()
     assert summary.loc["rate", "mean"] == pytest.approx(0.4, abs=3 * summary.loc["rate", "sd"])
-    assert summary.loc["rate", "sd"] < 0.03
+    additive = dt.calibrate(problem.replace(discrepancy=dt.Discrepancy(relative=0, drift=0)), ess=50, seed=0)
+    assert additive.draws["rate"].std() < min(0.03, summary.loc["rate", "sd"])
     assert summary.loc["noise_memory[y]", "q05"] < -1 / np.log(0.7) < summary.loc["noise_memory[y]", "q95"]
     assert codes(fit) == ["rows-dropped"]
     assert "SVD vectors" in " ".join(str(fit).split())

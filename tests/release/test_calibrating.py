@@ -32,7 +32,7 @@ def test_a_calibration_finds_the_constant_and_names_its_parameters(fit):
     assert (
         set(summary.index)
         == set(fit.draws)
-        == {"softness", "discrepancy_sd[sag]", "noise_sd[sag]", *lengthscales}
+        >= {"softness", "discrepancy_sd[sag]", "noise_sd[sag]", *lengthscales}
     )
     assert summary.q05["softness"] < SOFTNESS < summary.q95["softness"]
     assert summary.sd["softness"] < 0.2

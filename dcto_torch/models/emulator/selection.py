@@ -97,9 +97,9 @@ def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: int) -
     share = min(fitted_numbers / runs, 1.0) * (fitted_numbers > 1)
     inflation, nugget, raw = 1 + 4 * share, gp.nugget, {}
     if options.nugget is None:
-        # One at two runs for each hyperparameter. It was set on `benchmarks/self_consistency.py`.
-        scarcity = min(2 * share, 1.0) ** 3
-        inflation, raw = inflation + 2 * scarcity, _shortened(gp, math.sqrt(1 + scarcity))
+        # The roughness doubles at two runs for each hyperparameter. On three simulators with eight runs, that
+        # did more for the coverage of θ_c than a still larger variance or nugget did.
+        raw = _shortened(gp, math.sqrt(1 + min(2 * share, 1.0) ** 3))
         independent = 0.2 * share**2 * fitted.variances.quantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
         nugget = inflation * (nugget + independent)
     variance = gp.kernel.get_parameter(VARIANCE)

@@ -22,7 +22,7 @@ _MOST_SITES_CHECKED, _MOST_SITES_DESCRIBED, _MOST_OUTPUTS_DESCRIBED = 100, 40, 3
 _LEFT_OVER = 0.3
 # The constants are unfit alone if they miss by this many times what others do, and by this many more of the
 # measurements' own standard deviation.
-_WORSE, _NOTICEABLY = 2.0, 0.15
+_WORSE, _NOTICEABLY = 1.5, 0.15
 
 
 def bias_in_words(fit: Fit) -> list[str]:
@@ -59,7 +59,8 @@ def _described(scale: Scale, simulated: Tensor, bias: Tensor, covariance: Tensor
         low, middle, high = (
             _two_digits(size) for size in sorted(abs(scale.unscale_difference(each)) for each in offset)
         )
-        return f"about {middle} {'above' if offset[0] > 0 else 'below'} the simulator's (90% interval {low} to {high})"
+        side = "above" if offset[0] > 0 else "below"
+        return f"about {middle} {side} the simulator's (90% interval {low} to {high})"
     size = _two_digits(scale.unscale_difference(float(bias.mean(0).square().mean().sqrt())))
     return f"off the simulator's by {size} (root mean square), and not by one factor or offset"
 

@@ -14,7 +14,7 @@ _FEWEST_STEPS = 7
 _ROUGH = 0.1
 # Counts scatter by the root of their mean, and rounding by far less.
 _COUNTS = 0.5
-_BY_CHANCE = 0.01
+_BY_CHANCE = 0.03
 
 
 def running_totals(spec: Specification) -> list[Finding]:
@@ -47,7 +47,7 @@ def _accumulates(times: np.ndarray, values: np.ndarray) -> bool:
     steps, lags = np.diff(values), np.diff(times)
     if np.count_nonzero(steps) < _FEWEST_STEPS:
         return False
-    # Each step is set against the mean rate of its two neighbours, which a smooth trend hardly moves.
+    # A smooth trend hardly moves a step from the mean rate of its two neighbours.
     rates = steps / lags
     usual = (uniform_filter1d(rates, 5, mode="nearest") * lags)[1:-1]
     misses = ((rates[1:-1] - (rates[2:] + rates[:-2]) / 2) * lags[1:-1])[usual > 0] / math.sqrt(1.5)
@@ -70,4 +70,4 @@ def _accumulates(times: np.ndarray, values: np.ndarray) -> bool:
     own = (np.sqrt(rates) - trend) / np.sqrt(
         uniform_filter1d((np.sqrt(rates) - trend) ** 2, 9).clip(min=1e-300)
     )
-    return bool(-0.5 + 2 / math.sqrt(len(own)) < own[1:] @ own[:-1] / (own @ own) < 0.3)
+    return bool(-0.5 + 2.6 / math.sqrt(len(own)) < own[1:] @ own[:-1] / (own @ own) < 0.3)

@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import dcto_torch as dt
+from tests.cases import codes
+
+
+@pytest.fixture(scope="module")
+def welds(shared_data):
+    problem = dt.Problem(
+        controls=["thickness"],
+        design=["load", "current"],
+        calibration={"tuning": (0.8, 8)},
+        outputs="diameter",
+        runs=shared_data / "spotweld_runs.csv",
+        measurements=shared_data / "spotweld_measurements.csv",
+    )
+    return dt.calibrate(problem, seed=0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_predict_agrees_that_the_limit_holds_and_with_little_to_spare(welds, seed):
+    design = dt.dcto(welds, {"diameter": [dt.Minimize(), dt.Above(5)]}, {"thickness": [1]}, ess=10, seed=seed)
+    site = pd.DataFrame([{"thickness": 1, **design.recommended}])
+    at_90, at_93 = (welds.predict(site, level=level)["diameter_lower"][0] for level in (0.799, 0.86))
+    assert at_93 < 5 < at_90
+    assert "infeasible" not in codes(design)
+
+
+def test_ten_welds_pin_reality_down_at_their_setting(welds):
+    sds = welds.predict({"thickness": 1, "load": 5.3, "current": [23.5, 23.51]})["diameter_sd"]
+    assert sds[0] < 0.17 < sds[1]
+
+
+def biased(design, **options):
+    """Reality is d plus a bias that is N(0, 0.1²) at each x, and all but independent from one to the next."""
+    bias = dt.Discrepancy(sd=0.1, lengthscale={"y": 0.01, "cost": 1}, **options)
+    return dt.Problem(
+        controls={"x": (0, 1)},
+        design={"d": design},
+        outputs=["y", "cost"],
+        simulator=lambda x, d: {"y": d, "cost": -10 * d},
+        discrepancy=bias,
+    )
+
+
+@pytest.mark.parametrize("probability", [0.6, 0.9, 0.999])
+def test_the_margin_over_several_settings_is_that_of_the_formula(probability):
+    goals = {"cost": dt.Minimize(), "y": dt.Below(1, probability)}
+    design = dt.dcto(biased((0, 2)), goals, {"x": [0, 0.5, 1]}, ess=10, seed=0)
+    exact = 1 - 0.1 * norm.ppf(probability ** (1 / 3))
+    assert design.recommended["d"] == pytest.approx(exact, abs=0.008)
+    assert design.expected.loc["y", "probability"] == pytest.approx(probability, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_listed_values_get_the_exact_margin(seed):
+    goals = {"cost": dt.Minimize(), "y": dt.Below(1)}
+    design = dt.dcto(biased(dt.Choice([0.7, 0.865, 0.875, 0.885])), goals, {"x": [0]}, ess=10, seed=seed)
+    assert design.recommended["d"] == 0.865
+
+
+def test_each_level_of_a_sweep_gets_the_exact_margin():
+    problem = dt.Problem(
+        design=dict.fromkeys("ab", (0, 1)),
+        outputs=["y", "gain", "size"],
+        simulator=lambda a, b: {"y": a + b, "gain": a, "size": b},
+        discrepancy=dt.Discrepancy(sd={"y": 0.1, "gain": 1e-6, "size": 1e-6}, lengthscale=0.3),
+    )
+    bands = dt.pareto(problem, {"gain": dt.Maximize(), "y": dt.Below(1)}, {"size": [0.2, 0.4, 0.6]}, seed=0)
+    assert np.array(bands.table["a"] + bands.table["b"]) == pytest.approx(
+        1 - 0.1 * norm.ppf(0.9) - 0.002, abs=0.0025
+    )

@@ -1,0 +1,132 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import qmc
+
+import dcto_torch as dt
+from dcto_torch.problem.problem import specification_of
+from dcto_torch.studies.calibration.running_totals import running_totals
+from tests.cases import codes
+
+TIMES = np.arange(30.0)
+SMOOTH = {
+    "wave": lambda a, b: np.sin(3 * a) + b**2,
+    "wiggles": lambda a, b: np.sin(11 * a) * np.cos(7 * b),
+    "growth": lambda a, b: np.exp(5 * a * b),
+    "kink": lambda a, b: abs(a - 0.4) + b,
+    "noise": lambda a, b: np.random.default_rng(0).normal(size=len(a)),
+}
+JUMPS = {
+    "along an input": lambda a, b: a > 0.55,
+    "slanted": lambda a, b: a + b > 1.1,
+    "curved": lambda a, b: a * b > 0.3,
+}
+
+
+def messages(result, code):
+    return " ".join(finding.message for finding in result.verdict() if finding.code == code)
+
+
+def emulated(function, seed, count=35):
+    a, b = qmc.LatinHypercube(2, rng=seed).random(count).T
+    return dt.calibrate(
+        dt.Problem(design=["a", "b"], outputs="y", runs={"a": a, "b": b, "y": function(a, b)})
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("where", JUMPS)
+def test_a_jump_in_the_runs_is_named(where, seed):
+    message = messages(
+        emulated(lambda a, b: SMOOTH["wave"](a, b) + 1.2 * JUMPS[where](a, b), seed), "poor-emulator"
+    )
+    assert float(re.search(r"jump in y, of about ([\d.]*\d)", message)[1]) == pytest.approx(1.2, rel=0.2)
+    assert ("where a goes from 0.5" in message) == (where == "along an input")
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_runs_without_a_jump_are_not_said_to_have_one(name):
+    for seed, count in enumerate((12, 20, 35, 60)):
+        assert "jump" not in messages(emulated(SMOOTH[name], seed, count), "poor-emulator")
+
+
+@pytest.mark.parametrize("values", [[10, 10, 10], [-9999] * 3, [1e3, 1e6, 1e9]])
+def test_runs_that_diverged_are_named(values):
+    def simulator(a, b):
+        y = 0.003 + 0.02 * ((a - 0.3) ** 2 + (b - 0.6) ** 2)
+        y[[4, 17, 30]] = values
+        return y
+
+    assert "rows 4, 17, 30 lie far" in messages(emulated(simulator, 0), "poor-emulator")
+
+
+def decay(time, rate):
+    return 50 * np.e ** (-rate * time)
+
+
+def series(y, **changes):
+    arguments = {"simulator": decay, "measurements": {"time": TIMES, "y": y}, "discrepancy": False}
+    return dt.Problem(series="time", calibration={"rate": (0.05, 3)}, outputs="y", **arguments | changes)
+
+
+@pytest.mark.parametrize(("rows", "code"), [([7], -9999), ([7, 8, 9], -9999), ([20], -99), ([3], 1e6)])
+def test_a_code_in_a_measured_series_is_named(rows, code):
+    y = decay(TIMES, 0.1) + np.random.default_rng(0).normal(size=30)
+    y[rows] = code
+    message = messages(dt.calibrate(series(y), ess=20, seed=0), "outlying-measurement")
+    assert f" {', '.join(map(str, rows))} lie" in message and f"y is {code:.7g} there" in message
+
+
+def test_a_code_in_a_simulated_series_is_named_and_a_true_peak_is_not():
+    runs = pd.DataFrame({"rate": np.linspace(2, 3, 12)}).merge(pd.DataFrame({"time": TIMES}), how="cross")
+    runs = runs.assign(y=decay(**runs))
+    y = decay(TIMES, 2.5) + np.random.default_rng(0).normal(0, 0.1, 30)
+    problem = series(y, simulator=None, runs=runs).replace(calibration=["rate"])
+    assert codes(dt.calibrate(problem, ess=20, seed=0)) == []
+    runs.loc[100, "y"] = -9999
+    assert "row 100 lies far" in messages(
+        dt.calibrate(problem.replace(runs=runs), ess=20, seed=0), "poor-emulator"
+    )
+
+
+def share_called_totals(draw):
+    specs = (specification_of(series(draw(np.random.default_rng(seed)))) for seed in range(20))
+    return np.mean([bool(running_totals(spec)) for spec in specs])
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda random: random.poisson(0.5 * np.exp(0.2 * TIMES)).cumsum(),
+        lambda random: random.poisson(40, 30).cumsum(),
+        lambda random: random.gamma(0.7, 3, 30).cumsum(),
+    ],
+    ids=["an outbreak", "steady counts", "rainfall"],
+)
+def test_running_totals_are_noticed(draw):
+    assert share_called_totals(draw) >= 0.9
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda random: 50 - decay(TIMES, 0.05) + random.normal(0, 0.02, 30),
+        lambda random: np.exp(0.25 * TIMES) * random.normal(1, 0.03, 30),
+        lambda random: (20 + 4.3 * TIMES + random.normal(0, 0.3, 30)).round(),
+        lambda random: 2 * TIMES + random.normal(0, 0.4, 30),
+        lambda random: np.sqrt(TIMES),
+    ],
+    ids=["precise", "relative errors", "rounded", "noisy", "exact"],
+)
+def test_a_rising_curve_is_not_taken_for_a_running_total(draw):
+    assert share_called_totals(draw) <= 0.1
+
+
+def test_a_running_total_is_a_finding_of_the_fit():
+    totals = np.random.default_rng(1).poisson(0.5 * np.exp(0.2 * TIMES)).cumsum()
+    problem = series(
+        totals, simulator=lambda time, rate: 0.5 * np.expm1(rate / 10 * (time + 1)) / np.expm1(rate / 10)
+    )
+    assert "running-total" in codes(dt.calibrate(problem, ess=20, seed=0))
