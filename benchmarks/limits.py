@@ -1,11 +1,13 @@
-"""How often a limit asked at 90% holds in reality, for `dcto` and for the two-step baseline.
+"""How often a limit asked at 90% holds in reality.
 
-    python -m benchmarks.limits [--repeats 300] [--workers 1] [--cache FILE]
+    python -m benchmarks.limits [--repeats 300] [--method two-step] [--workers 1] [--cache FILE]
 
 A beam must be as light as possible while its sag stays below a limit at every load. A heater must give as much
 power as it can below a temperature, and a wing, emulated from runs, must lift enough at the least speed. Each
 simulator has an unknown constant and is biased. Each repeat draws a new constant and new measurements.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +15,9 @@ import dcto_torch as dt
 from benchmarks import repeats
 from benchmarks.physics import CASES, latin_hypercube
 from dcto_torch.examples import Beam
+from dcto_torch.studies.calibration.result import record_of
+from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.pareto.solving import decision_for
 
 MEASUREMENTS = 15
 LOADS = np.linspace(0.5, 1.0, 101)
@@ -70,26 +75,29 @@ def wing(random):
 PROBLEMS = {"beam": beam, "heater": heater, "wing": wing}
 
 
-def one_repeat(name, seed):
+def one_repeat(name, method, seed):
     problem, goals, at, judge = PROBLEMS[name](np.random.default_rng(seed))
-    fit, result = dt.calibrate(problem, seed=seed), {}
-    for method in ("dcto", "two-step"):
-        # The recommendation does not depend on the design's own draws, so few are asked for.
-        design = dt.dcto(fit, goals, at, method=method, ess=20, seed=seed)
-        result[f"{method}: limit holds"], result[f"{method}: aim lost"] = map(
-            float, judge(design.recommended)
-        )
-    return result
+    fit = dt.calibrate(problem, seed=seed)
+    # The design's own draws and the true optimum take most of a call's time, and do not move its answer.
+    record = record_of(fit).fit
+    asked, settings = DesignSpecification.checked(record.spec, goals, at, None), replace(record.settings, method=method)
+    decision = decision_for(record, asked, settings)
+    found = decision.paths.space.physical(decision.recommended(settings.generator("recommendation")))
+    design = dict(zip(problem.design, found.tolist(), strict=True))
+    if seed == 0:
+        assert design == dt.dcto(fit, goals, at, method, seed=seed).recommended
+    return dict(zip(["limit holds", "aim lost"], map(float, judge(design)), strict=True))
 
 
 def main():
     arguments = repeats.parser(__doc__, 300)
     arguments.add_argument("--problems", nargs="+", default=list(PROBLEMS))
+    arguments.add_argument("--method", default="dcto", choices=["dcto", "two-step"])
     options = arguments.parse_args()
-    jobs = [{"name": name, "seed": seed} for name in options.problems for seed in range(options.repeats)]
-    shares = repeats.run_all(one_repeat, jobs, options).drop(columns="seed").groupby("name").mean()
+    jobs = [{"name": name, "method": options.method, "seed": seed} for name in options.problems for seed in range(options.repeats)]
+    shares = repeats.run_all(one_repeat, jobs, options).drop(columns=["method", "seed"]).groupby("name").mean()
     print(f"{options.repeats} repeats\n{shares.to_string(float_format='{:.1%}'.format)}")
-    if shares["dcto: limit holds"].min() < 0.88:
+    if shares["limit holds"].min() < 0.88:
         raise SystemExit("Missed: each limit must hold in 88% of the repeats.")
 
 

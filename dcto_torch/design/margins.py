@@ -22,8 +22,8 @@ from dcto_torch.problem.variables import sobol
 
 # Quasi-random outcomes for each mixture, and the most numbers that they may take.
 _SAMPLES, _MOST_NUMBERS = 2**15, 2**21
-# In standard deviations of a limit's excess. A design ends up to twice this on the safe side: 0.5% at 90%.
-_CUSHION = 0.015
+# In standard deviations of a limit's excess. A design ends up to twice this on the safe side: 0.2% at 90%.
+_CUSHION = 0.005
 # In the same units, four times the error of a quantile of 200 functions.
 _NEAR_MISS = 0.5
 _MOST_ROUNDS, _MOST_SECANTS, _MOST_NEAR_MISSES = 7, 3, 12

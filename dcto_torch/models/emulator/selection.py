@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from dcto_torch import clock
@@ -90,7 +91,8 @@ def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: int) -
     With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
     roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance
     grows, and part of the leave-one-out variance becomes independent from point to point. With hardly more
-    runs than hyperparameters, the lengthscales shorten too. All of it fades as runs are added.
+    runs than hyperparameters, the lengthscales of our own kernels shorten too. All of it fades as runs are
+    added.
     """
     fitted_numbers = sum(each[0].numel() for each in gp.parameters() if each.requires_grad)
     # The nugget counts only beside others: a model whose every other number is given is taken as it is.
@@ -99,7 +101,8 @@ def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: int) -
     if options.nugget is None:
         # The roughness doubles at two runs for each hyperparameter. On three simulators with eight runs, that
         # did more for the coverage of θ_c than a still larger variance or nugget did.
-        raw = _shortened(gp, math.sqrt(1 + min(2 * share, 1.0) ** 3))
+        if not isinstance(options.kernel, Kernel):
+            raw = _shortened(gp, math.sqrt(1 + min(2 * share, 1.0) ** 3))
         independent = 0.2 * share**2 * fitted.variances.quantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
         nugget = inflation * (nugget + independent)
     variance = gp.kernel.get_parameter(VARIANCE)

@@ -13,7 +13,7 @@ _FEWEST_STEPS = 7
 # Steps that scatter by less than this share of their size belong to a smooth curve.
 _ROUGH = 0.1
 # Counts scatter by the root of their mean, and rounding by far less.
-_COUNTS = 0.5
+_COUNTS = 0.67
 _BY_CHANCE = 0.03
 
 

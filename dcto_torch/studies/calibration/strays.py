@@ -83,6 +83,6 @@ def _found(table: str, far: pd.Series, column: pd.Series) -> str:
     rest = column.drop(far.index)
     there = f"{far.min():.7g}" if far.nunique() == 1 else span(far.min(), far.max())
     return (
-        f"In the {table}, {list_rows(far.index)} lie{'s' * (len(far) == 1)} far from all the others: "
+        f"In the {table}, {list_rows(far.index)} disagree{'s' * (len(far) == 1)} with all the others: "
         f"{column.name} is {there} there, and {span(rest.min(), rest.max())} elsewhere."
     )

@@ -59,7 +59,7 @@ def test_runs_that_diverged_are_named(values):
         y[[4, 17, 30]] = values
         return y
 
-    assert "rows 4, 17, 30 lie far" in messages(emulated(simulator, 0), "poor-emulator")
+    assert "rows 4, 17, 30 disagree" in messages(emulated(simulator, 0), "poor-emulator")
 
 
 def decay(time, rate):
@@ -76,7 +76,7 @@ def test_a_code_in_a_measured_series_is_named(rows, code):
     y = decay(TIMES, 0.1) + np.random.default_rng(0).normal(size=30)
     y[rows] = code
     message = messages(dt.calibrate(series(y), ess=20, seed=0), "outlying-measurement")
-    assert f" {', '.join(map(str, rows))} lie" in message and f"y is {code:.7g} there" in message
+    assert f" {', '.join(map(str, rows))} disagree" in message and f"y is {code:.7g} there" in message
 
 
 def test_a_code_in_a_simulated_series_is_named_and_a_true_peak_is_not():
@@ -86,7 +86,7 @@ def test_a_code_in_a_simulated_series_is_named_and_a_true_peak_is_not():
     problem = series(y, simulator=None, runs=runs).replace(calibration=["rate"])
     assert codes(dt.calibrate(problem, ess=20, seed=0)) == []
     runs.loc[100, "y"] = -9999
-    assert "row 100 lies far" in messages(
+    assert "row 100 disagrees" in messages(
         dt.calibrate(problem.replace(runs=runs), ess=20, seed=0), "poor-emulator"
     )
 
