@@ -2,9 +2,9 @@
 
     python -m benchmarks.limits [--repeats 300] [--method two-step] [--workers 1] [--cache FILE]
 
-A beam must be as light as possible while its sag stays below a limit at every load. A heater must give as much
-power as it can below a temperature, and a wing, emulated from runs, must lift enough at the least speed. Each
-simulator has an unknown constant and is biased. Each repeat draws a new constant and new measurements.
+A beam must be as light as possible while its sag stays below a limit at every load. A heater must give as
+much power as it can below a temperature, and a wing, emulated from runs, must lift enough at the least speed.
+Each simulator has an unknown constant and is biased. Each repeat draws a new constant and new measurements.
 """
 
 from dataclasses import replace
@@ -80,7 +80,10 @@ def one_repeat(name, method, seed):
     fit = dt.calibrate(problem, seed=seed)
     # The design's own draws and the true optimum take most of a call's time, and do not move its answer.
     record = record_of(fit).fit
-    asked, settings = DesignSpecification.checked(record.spec, goals, at, None), replace(record.settings, method=method)
+    asked, settings = (
+        DesignSpecification.checked(record.spec, goals, at, None),
+        replace(record.settings, method=method),
+    )
     decision = decision_for(record, asked, settings)
     found = decision.paths.space.physical(decision.recommended(settings.generator("recommendation")))
     design = dict(zip(problem.design, found.tolist(), strict=True))
@@ -94,8 +97,14 @@ def main():
     arguments.add_argument("--problems", nargs="+", default=list(PROBLEMS))
     arguments.add_argument("--method", default="dcto", choices=["dcto", "two-step"])
     options = arguments.parse_args()
-    jobs = [{"name": name, "method": options.method, "seed": seed} for name in options.problems for seed in range(options.repeats)]
-    shares = repeats.run_all(one_repeat, jobs, options).drop(columns=["method", "seed"]).groupby("name").mean()
+    jobs = [
+        {"name": name, "method": options.method, "seed": seed}
+        for name in options.problems
+        for seed in range(options.repeats)
+    ]
+    shares = (
+        repeats.run_all(one_repeat, jobs, options).drop(columns=["method", "seed"]).groupby("name").mean()
+    )
     print(f"{options.repeats} repeats\n{shares.to_string(float_format='{:.1%}'.format)}")
     if shares["limit holds"].min() < 0.88:
         raise SystemExit("Missed: each limit must hold in 88% of the repeats.")

@@ -11,7 +11,9 @@ from dcto_torch.version import __version__ as __version__
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "Problem": "problem.problem",
-    **dict.fromkeys(["Choice", "Integer", "Linear", "Varying"], "problem.variables"),
+    **dict.fromkeys(["Choice", "Integer", "Linear", "Log", "Varying"], "problem.forms"),
+    "Curve": "problem.curve",
+    "Noise": "problem.noise",
     **dict.fromkeys(["Discrepancy", "Emulator", "Gap"], "problem.options"),
     **dict.fromkeys(["Above", "Below", "Maximize", "Minimize", "Target"], "problem.goals"),
     "calibrate": "studies.calibration.calibrate",
@@ -36,6 +38,7 @@ __all__ = [
     "Calibration",
     "Campaign",
     "Choice",
+    "Curve",
     "Design",
     "Discrepancy",
     "Emulator",
@@ -46,8 +49,10 @@ __all__ = [
     "Inversion",
     "Inverter",
     "Linear",
+    "Log",
     "Maximize",
     "Minimize",
+    "Noise",
     "ParetoBands",
     "Problem",
     "Sheet",
@@ -63,10 +68,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from dcto_torch.problem.curve import Curve
+    from dcto_torch.problem.forms import Choice, Integer, Linear, Log, Varying
     from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
+    from dcto_torch.problem.noise import Noise
     from dcto_torch.problem.options import Discrepancy, Emulator, Gap
     from dcto_torch.problem.problem import Problem
-    from dcto_torch.problem.variables import Choice, Integer, Linear, Varying
     from dcto_torch.simulation.simulate import simulate
     from dcto_torch.studies.calibration.calibrate import calibrate
     from dcto_torch.studies.calibration.compare import compare

@@ -7,7 +7,7 @@ import pandas as pd
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import note
-from dcto_torch.cli.simulator import running
+from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
 from dcto_torch.tables import Table, read_table
@@ -20,7 +20,7 @@ def read_tables(study: Study) -> dict[str, Table]:
         role: read_table(source, role) for role, source in study.picked("runs", "measurements", "at").items()
     }
     if "runs" in tables:
-        _require_columns(tables["runs"], study.inputs + given["outputs"])
+        _require_columns(study, tables["runs"], study.inputs + given["outputs"])
     if measurements := tables.get("measurements"):
         # Some outputs may never have been measured.
         outputs = [] if any(map(measurements.has, given["outputs"])) else given["outputs"]
@@ -28,7 +28,7 @@ def read_tables(study: Study) -> dict[str, Table]:
         columns = [
             sd for sd in (noise.values() if isinstance(noise, dict) else [noise]) if isinstance(sd, str)
         ]
-        _require_columns(measurements, given["controls"] + given["design"] + outputs + columns)
+        _require_columns(study, measurements, given["controls"] + given["design"] + outputs + columns)
     return tables
 
 
@@ -43,13 +43,23 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
         return None
     if measurements := tables.get("measurements"):
         # A slip in the measurements should not wait for hours of runs to be reported.
-        measured = study.given["controls"] + study.given["design"] + outputs
-        measurements.numbers([name for name in measured if name != series and measurements.has(name)])
+        listed = {
+            name
+            for name, each in study.given.get("ranges", {}).items()
+            if getattr(each, "name", "") == "Choice"
+        }
+        sites = [
+            name for name in study.given["controls"] + study.given["design"] if name not in (series, *listed)
+        ]
+        measurements.numbers([name for name in sites if measurements.has(name)])
+        for name in filter(measurements.has, outputs):
+            measurements.censored(name)
     with running(study) as arguments:
         runs = dt.simulate(
             **arguments,
             variables=run_ranges(study),
             n=simulator.count,
+            constraints=run_constraints(study),
             output=outputs[0] if len(outputs) == 1 else None,
             retry_failed=simulator.retry_failed,
         )
@@ -62,14 +72,18 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
 
 def build_problem(study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
-    arguments = made({role: study.ranges(study.given[role]) for role in ROLES} | study.picked(*keys))
+    arguments = made(
+        {role: study.ranges(study.given[role]) for role in ROLES} | study.picked(*keys, "transform", "noise")
+    )
     if simulated is not None:
         # Numbered as in the CSV file that they are written to, for the findings that name rows.
         arguments["runs"] = simulated.set_axis(range(2, len(simulated) + 2))
     elif "runs" in tables:
         arguments["runs"] = tables["runs"]
     else:
-        arguments["simulator"] = study.given["simulator"].function.load()
+        simulator = study.given["simulator"]
+        function = simulator.function.load()
+        arguments["simulator"] = dt.Curve(function, simulator.vectorized) if simulator.curve else function
     return dt.Problem(**arguments, measurements=tables.get("measurements"))
 
 
@@ -82,5 +96,5 @@ def run_ranges(study: Study) -> dict[str, Any]:
     }
 
 
-def _require_columns(table: Table, names: Iterable[str]) -> None:
-    table.numbers([name for name in names if not table.has(name)])
+def _require_columns(study: Study, table: Table, names: Iterable[str]) -> None:
+    table.numbers([name for name in names if not table.has(name) and not study.holds(name)])

@@ -52,10 +52,13 @@ class Program:
         self.__name__ = " ".join([Path(command[0]).name, *command[1:]])
         self._stopped = threading.Event()
 
-    def __call__(self, /, **values: float) -> dict[str, Any]:
+    def __call__(self, /, **values: float | str) -> dict[str, Any]:
         pattern = _placeholder(list(values))
         # Every digit is kept, and a whole number has no point, for a program that wants an integer.
-        spelled = {name: repr(float(value)).removesuffix(".0") for name, value in values.items()}
+        spelled = {
+            name: value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+            for name, value in values.items()
+        }
         arguments = [pattern.sub(lambda found: spelled[found[1]], each) for each in self.command[1:]]
         # Files and not pipes, so that a flood of output costs no memory.
         with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile() as complaints:

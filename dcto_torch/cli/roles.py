@@ -15,6 +15,8 @@ _COUNTER = re.compile(
 )
 _NOISE = re.compile(r"(?:(.+)[ _])?(?:sd|std|stdev|sigma|noise_sd)|(?:sd|std|sigma)[ _](.+)", re.IGNORECASE)
 _TIME = re.compile(r"(t|time|date|(time)?step|days?|hours?|minutes?|seconds?)([ _(\[].*)?", re.IGNORECASE)
+_REMARK = re.compile(r"(failure|status|notes?|comments?|remarks?|operator|user)_*", re.IGNORECASE)
+_MOST_CATEGORIES = 20
 _FEWEST_TIMES = 5
 _MOST_ROWS = 2000
 
@@ -28,6 +30,7 @@ class Guess:
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
     noise_sd: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    logarithmic: list[str] = field(default_factory=list)
 
     def give(self, name: str, role: str, reason: str) -> None:
         self.roles.setdefault(role, []).append(name)
@@ -52,6 +55,11 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
         outputs = shared[-1:]
     for name in frame:
         guess.spans[name] = (float(frame[name].min()), float(frame[name].max()))
+        if name not in outputs and _spans_decades(frame[name].dropna()):
+            guess.logarithmic.append(name)
+            guess.doubts.append(
+                f'"{name}" is spread over decades, so it was given a log scale under [ranges].'
+            )
         if name in outputs:
             guess.give(name, "outputs", "it seems to follow from the other columns of the runs")
         elif name not in shared:
@@ -73,7 +81,14 @@ def _number_columns(runs: Table, measurements: Table | None, guess: Guess) -> pd
         try:
             values = runs.times(name)
         except InputError:
-            guess.give(name, "ignored", _fault(runs, name))
+            is_planned = runs.holds_names(name) and 1 < runs.texts(name).nunique() <= min(
+                len(runs) / 3, _MOST_CATEGORIES
+            )
+            if is_planned and (measurements is None or is_shared) and not _REMARK.fullmatch(name):
+                role = "design" if measurements is None else "controls"
+                guess.give(name, role, "it holds a few names, which are taken as categories")
+            else:
+                guess.give(name, "ignored", _fault(runs, name))
             continue
         if values.isna().all():
             guess.give(name, "ignored", "it is empty")
@@ -155,12 +170,21 @@ def _outputs(frame: pd.DataFrame, shared: list[str]) -> list[str]:
 
 
 def _is_spread_evenly(values: pd.Series) -> bool:
-    """Whether a column looks planned: a few levels, or a uniform spread."""
-    levels = np.unique(values)
+    """Whether a column looks planned: a few levels, or a uniform spread of it or of its logarithm."""
+    levels = np.unique(np.log(values) if _spans_decades(values) else values)
     if len(levels) <= max(2, len(values) / 4):
         return True
     fractions = (levels - levels[0]) / (levels[-1] - levels[0])
     return bool(np.abs(fractions - np.linspace(0, 1, len(levels))).max() < 1.2 / np.sqrt(len(levels)))
+
+
+def _spans_decades(values: pd.Series) -> bool:
+    """Even runs often come near zero by chance, but do not crowd there."""
+    return bool(
+        0 < 100 * values.min() <= values.max()
+        and values.median() < 0.15 * values.max()
+        and values.nunique() > 3
+    )
 
 
 def _explained(values: pd.Series, others: pd.DataFrame) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 from dcto_torch.cli.answer import note
 from dcto_torch.cli.program import Program
 from dcto_torch.cli.study.file import Study
+from dcto_torch.cli.study.recipe import made
 from dcto_torch.cli.study.sources import Simulator
 
 
@@ -40,7 +41,10 @@ def _default_journal(study: Study) -> Path:
     simulator: Simulator = study.given["simulator"]
     command = [Path(name).name for name in simulator.program[:1]] + list(simulator.program[1:])
     decisive = (
-        sorted(study.ranges(study.inputs).items()),
+        sorted(
+            study.ranges(study.inputs).items(),
+            key=lambda item: item[0] if isinstance(item[0], str) else item[0][0],
+        ),
         study.given["outputs"],
         str(simulator.function),
         command,
@@ -48,5 +52,20 @@ def _default_journal(study: Study) -> Path:
         study.given.get("invert", {}).get("method"),
         study.seed,
     )
-    digest = hashlib.sha256(repr(decisive).encode()).hexdigest()[:8]
+    tied = run_constraints(study)
+    digest = hashlib.sha256(repr((*decisive, *tied)).encode()).hexdigest()[:8]
     return study.path.with_name(f"{study.path.stem}-runs-{digest}.jsonl")
+
+
+def run_constraints(study: Study) -> list[Any]:
+    """Runs keep to an equality, off which a simulator may make no sense, and to what binds the constants.
+
+    They still span designs that another constraint rules out, as a journal of an earlier release expects.
+    """
+    own = [
+        each
+        for each in study.given.get("constraints", [])
+        if each.arguments.get("low") == each.arguments.get("high")
+        or set(each.arguments["weights"]) <= set(study.given["calibration"])
+    ]
+    return made(own)

@@ -13,13 +13,14 @@ from torch.distributions import ExpTransform, identity_transform
 from dcto_torch.design.evolution import candidates_over
 from dcto_torch.design.objective import Objective
 from dcto_torch.design.space import DesignSpace
-from dcto_torch.gp.algebra import add_diagonal, identity_like
+from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.points import Points
 from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity, chunk_size
 from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values, count_of, select
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.parameters import FRACTION, parameter_for
+from dcto_torch.models.physical import physical_marginals, physical_moments
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.targets import target_log_likelihood
 from dcto_torch.problem import checks, priors
@@ -59,11 +60,12 @@ class DesignPosterior:
     def report(self, coordinates: Tensor) -> dict[str, Tensor]:
         """The design variables and any sampled σ_d, in physical units."""
         values, _ = self.parameters.unpack(coordinates)
-        design = zip(self.reality.spec.design, self.space.physical(values["design"]).unbind(-1), strict=True)
+        design = zip(self.reality.spec.design, self.space.drawn(values["design"])[0].unbind(-1), strict=True)
         return dict(design) | self.parameters.report(values)
 
     def coordinates_of(self, fractions: Tensor) -> Tensor:
         """The coordinates of a design, just inside its ranges, with any σ_d² at its prior's middle."""
+        fractions = self.space.cube_of(fractions)
         design = torch.special.ndtri(
             fractions.masked_fill(fractions <= 0, 1e-4).masked_fill(fractions >= 1, 1 - 1e-4)
         )
@@ -116,7 +118,7 @@ class DesignPosterior:
         """What tells the draws apart: their mean of each output with a goal, at designs around `typical`."""
         centre = self.parameters.unpack(typical)[0]["design"]
         steps = _PROBE * identity_like(centre)[:4]
-        probes = self.space.physical(torch.cat([centre + steps, centre - steps]).clamp(0, 1))
+        probes = self.space.drawn(torch.cat([centre + steps, centre - steps]).clamp(0, 1))[0]
         expectation, wanted = (
             Conditional(self.reality, values).expectation(),
             self.objective.aimed + self.objective.limited,
@@ -130,10 +132,10 @@ class DesignPosterior:
         It is when an accurate emulator is taken on trust. A sampled σ_d² may become as small as it likes.
         """
         space, objective = self.space, self.objective
-        if self.parameters.dimensions > space.dimensions:
+        if self.parameters.dimensions > space.dimensions or not self.reality.spec.output_scaling.is_linear:
             return False
         candidates = candidates_over(space.dimensions, self.reality.device)[:, 0]
-        designs = space.physical(torch.cat([torch.full_like(candidates[:1], 0.5), candidates]))
+        designs = space.drawn(torch.cat([torch.full_like(candidates[:1], 0.5), candidates]))[0]
         floors = (
             self.typical_variances() / objective.priorities * (_GAP_NUGGET if self.gap.lengthscale else 1)
         )
@@ -155,23 +157,26 @@ class DesignPosterior:
         if frozen_at is None:
             covariance = self.space.at.new_zeros(len(self.reality.spec.outputs), *[len(self.space.at)] * 2)
         else:
-            designs = self.space.physical(self.parameters.unpack(frozen_at)[0]["design"])
+            designs = self.space.drawn(self.parameters.unpack(frozen_at)[0]["design"])[0]
             covariance = conditional.joint(self.space.sites(designs.unsqueeze(-2)))[1].mean(0)
         expectation = conditional.expectation()
         return lambda sites: (expectation(sites), covariance)
 
     def _log_density(self, conditional: Conditional, frozen_at: Tensor | None = None) -> LogDensity:
         moments, objective, space = self._moments(conditional, frozen_at), self.objective, self.space
-        noise = self.reality.noise_variance(conditional.values)[..., objective.aimed]
+        spec = self.reality.spec
 
         def log_density(coordinates: Tensor) -> Tensor:
             values, total = self.parameters.unpack(coordinates)
-            design = space.physical(values["design"])
+            design, log_weight = space.drawn(values["design"])
             mean, covariance = moments(space.sites(design))
+            noise = self.reality.measurement_variance(conditional.values, mean).expand_as(mean)
+            if not spec.output_scaling.is_linear:
+                noise = physical_marginals(spec, mean, noise)[1]
+                mean, covariance = physical_moments(spec, mean, covariance)
             if objective.aimed:
-                gap = add_diagonal(
-                    (values["gap"] / objective.priorities)[..., None, None] * self._gap_shape, noise
-                )
+                gap = (values["gap"] / objective.priorities)[..., None, None] * self._gap_shape
+                gap = gap + torch.diag_embed(noise[..., objective.aimed, :])
                 aimed = mean[..., objective.aimed, :], covariance[..., objective.aimed, :, :]
                 total = total + target_log_likelihood(*aimed, objective.targets, gap).sum(-1)
             if objective.limited:
@@ -179,8 +184,7 @@ class DesignPosterior:
                 variance = covariance.diagonal(dim1=-2, dim2=-1)[..., objective.limited, :]
                 margins = -objective.excesses(mean) / torch.sqrt(variance.clamp(min=0) + _LIMIT_SOFTNESS**2)
                 total = total + torch.special.log_ndtr(margins.amin(-1)).sum(-1)
-            total = total + space.log_prior(design) + space.log_stretch(design)
-            return total.masked_fill(space.violation(design) > 0, -math.inf)
+            return total + log_weight
 
         return log_density
 
@@ -203,7 +207,7 @@ class DesignPosterior:
             shown: dict[str, Any] = (
                 {"label": "gap_sd", "report": power_law(1.0, 0.5)}
                 if self.gap.shared
-                else {"label": f"gap_sd[{output}]", "report": spec.scale_of(output).variance_to_sd}
+                else {"label": f"gap_sd[{output}]", "report": spec.physical_scale(output).variance_to_sd}
             )
             setting = _GAP_VARIANCE * len(self.space.at) if settings[index] is None else settings[index]
             if isinstance(setting, str):

@@ -89,7 +89,7 @@ class Levels:
 
 def level_units(spec: Specification, output: int, values: Tensor) -> Tensor:
     """For each standardised level: one, or less if the level lies very near zero on that scale."""
-    zero = spec.output_scaling.column(output).scale(0.0)
+    zero = spec.physical_scaling.column(output).zero
     sizes = _SMALL_LEVEL * (values - zero).abs()
     return sizes.clamp(max=1.0).masked_fill(sizes <= 1e-12 * abs(zero), 1.0)
 

@@ -47,7 +47,11 @@ class Mixtures:
         if (key := (*objective.limited, *torch.cat(asked).tolist())) in self._known:
             return self._known[key]
         own = replace(objective, limited=list(range(len(objective.limited))))
-        sites, excesses = self.space.sites(design[None]), []
+        spec, sites, excesses = self.space.spec, self.space.sites(design[None]), []
+        limited = (
+            spec.output_scaling.select(objective.limited),
+            spec.physical_scaling.select(objective.limited),
+        )
         for conditional, normals in zip(self.conditionals, self._normals, strict=True):
             mean, covariance = (part[:, objective.limited] for part in conditional.joint(sites))
             # A draw at which the simulator fails counts as breaking the limit.
@@ -56,7 +60,9 @@ class Mixtures:
             root = (axes * (variances - 2 * LEAST_VARIANCE).clamp(min=0).sqrt().unsqueeze(-2)).flip(-1)
             outcomes = mean.unsqueeze(1) + torch.einsum("nkpq,nsq->nskp", root, normals)
             # The means alone say how to go on past the last of the draws.
-            excesses += [own.assured_excess(outcomes.flatten(0, 1)), own.assured_excess(mean)]
+            for each in (outcomes.flatten(0, 1), mean):
+                physical = each if limited[0].is_linear else limited[1].scale(limited[0].unscale(each.mT)).mT
+                excesses.append(own.assured_excess(physical.clamp(-1e100, 1e100)))
         return self._known.setdefault(key, torch.stack(excesses).amax(0))
 
     @cached_property

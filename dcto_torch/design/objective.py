@@ -1,6 +1,6 @@
 """Goals as tensors on the models' scale, and the loss that they define.
 
-Outcomes are standardised values of reality, `... x outputs x control settings`.
+Outcomes are standardised values of reality, without any transform: `... x outputs x control settings`.
 """
 
 from collections.abc import Sequence
@@ -93,7 +93,7 @@ def make_objective(spec: Specification, goals: Sequence[tuple[str, Goal]], surve
 
 
 def _standardised(spec: Specification, index: int, physical: float | Sequence[float], like: Tensor) -> Tensor:
-    return spec.output_scaling.column(index).scale(like.new_tensor(physical).reshape(-1))
+    return spec.physical_scaling.column(index).scale(like.new_tensor(physical).reshape(-1))
 
 
 def _target(spec: Specification, index: int, goal: Extreme | Target, survey: Tensor) -> Tensor:

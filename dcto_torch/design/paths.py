@@ -17,6 +17,7 @@ from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.physical import physical_outcomes
 from dcto_torch.problem.goals import Extreme, Goal, Limit
 
 # A design that keeps the limits with this probability may turn out to be allowed.
@@ -62,7 +63,9 @@ class PosteriorPaths:
             size if fractions.shape[1] == 1 else 2 * chunk_size(numbers, 1)
         )
         with torch.no_grad():
-            return torch.cat([self.path(self.space.sites(piece)) for piece in pieces])
+            return physical_outcomes(
+                self.space.spec, torch.cat([self.path(self.space.sites(piece)) for piece in pieces])
+            )
 
     @property
     def candidates(self) -> Tensor:

@@ -1,23 +1,24 @@
 """The designs that can be built, and the control settings at which they are judged."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 
 from dcto_torch.design.evolution import candidates_over
 from dcto_torch.design.search import MOST_ENUMERATED
 from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
+from dcto_torch.problem.region import Region, region_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable, quantiles, sobol
 
-# Of a constraint's own scale. It lets a listed value sit exactly on the limit despite rounding.
-_SLACK = 1e-12
+# Where the constraints leave less than this share of the ranges, the candidates are placed inside them.
+_ROOMY = 0.25
+_MOST_COMBINATIONS, _MOST_SETTINGS = 64, 256
 # Landmarks lie from a hundredth of a range down to 1e-12 of it.
 _DECADES = range(2, 13)
 
@@ -26,21 +27,18 @@ _DECADES = range(2, 13)
 class DesignSpace:
     """A design is `... x design variables` fractions of their ranges. `at` is `settings x controls`.
 
-    Where a function's range spans decades, its fractions are of the logarithm.
+    Where a function's range spans decades, its fractions are of the logarithm. A variable that an equality
+    fixes follows from the others, whatever its own fraction.
     """
 
     spec: Specification
     at: Tensor
+    region: Region | None = field(init=False)
 
     def __post_init__(self) -> None:
         if not self.spec.design:
             raise InputError("The problem has no design variables to choose. Name them in design=.")
-        if self.spec.constraints:
-            matrix, limits = (part.cpu().numpy() for part in self.inequalities)
-            ranges = [(v.low, v.high) for v in self._variables]
-            low, width = np.array(ranges)[:, 0], np.ptp(ranges, axis=1)
-            if linprog(np.zeros(len(low)), matrix * width, limits - matrix @ low, bounds=(0, 1)).status == 2:
-                raise InputError("No design within the ranges meets all the linear constraints. Relax one.")
+        object.__setattr__(self, "region", region_of(self._variables, self.spec.constraints, "design"))
 
     @property
     def dimensions(self) -> int:
@@ -48,11 +46,28 @@ class DesignSpace:
 
     def physical(self, fractions: Tensor) -> Tensor:
         columns = zip(self._variables, fractions.unbind(-1), self._by_decades, strict=True)
-        return torch.stack([v.from_decades(f) if wide else v.from_fraction(f) for v, f, wide in columns], -1)
+        values = torch.stack(
+            [v.from_decades(f) if wide else v.from_fraction(f) for v, f, wide in columns], -1
+        )
+        return values if self.region is None else self.region.completed(values)
 
-    def log_stretch(self, physical: Tensor) -> Tensor:
-        """How much of the ranges a small step in the fractions covers there, up to a factor."""
-        return physical[..., self._by_decades].abs().log().sum(-1)
+    def drawn(self, cube: Tensor) -> tuple[Tensor, Tensor]:
+        """Designs that keep the constraints, and the log weight that gives an even `cube` their prior."""
+        physical, log_weight = self.physical(cube), torch.zeros_like(cube[..., 0])
+        if self.region is not None:
+            physical, log_weight = self.region.inside(cube, physical)
+        placed = [] if self.region is None else self.region.placed + self.region.pivots
+        for j, (variable, value) in enumerate(zip(self._variables, physical.unbind(-1), strict=True)):
+            is_stretched = self._by_decades[j] and (variable.distribution is not None or not variable.is_log)
+            if j not in placed:
+                log_weight = (
+                    log_weight + variable.log_prior(value) + (value.abs().log() if is_stretched else 0)
+                )
+        return physical, log_weight
+
+    def cube_of(self, fractions: Tensor) -> Tensor:
+        """Where `drawn` gives those designs."""
+        return fractions if self.region is None else self.region.cube_of(self.physical(fractions), fractions)
 
     @cached_property
     def candidates(self) -> Tensor:
@@ -62,11 +77,50 @@ class DesignSpace:
             centres = [at.new_tensor([(index + 0.5) / count for index in range(count)]) for count in counts]
             return torch.cartesian_prod(*centres).reshape(-1, 1, len(counts))
         spanning = candidates_over(len(counts), at.device)
-        if not any(self._by_decades):
+        if (
+            self.region is not None
+            and (self.violation(self.physical(spanning)) == 0).double().mean() < _ROOMY
+        ):
+            # Just inside the cube, since all of one of its faces may be one corner of the region.
+            return self._fractions_of(self.drawn(spanning.clamp(1e-3, 1 - 1e-3))[0], spanning)
+        if not any(wide and not v.is_log for v, wide in zip(self._variables, self._by_decades, strict=True)):
             return spanning
-        columns = zip(self._variables, spanning.unbind(-1), self._by_decades, strict=True)
-        even = torch.stack([v.decades_of(v.from_fraction(f)) if wide else f for v, f, wide in columns], -1)
-        return torch.cat([spanning, even.clamp(0, 1)]).unique(dim=0)
+        even = torch.stack(
+            [v.from_fraction(f) for v, f in zip(self._variables, spanning.unbind(-1), strict=True)], -1
+        )
+        return torch.cat([spanning, self._fractions_of(even, spanning)]).unique(dim=0)
+
+    def _fractions_of(self, physical: Tensor, listed: Tensor) -> Tensor:
+        """The inverse of `physical`. The fractions of what is not continuous are taken from `listed`."""
+        columns = zip(self._variables, physical.unbind(-1), self._by_decades, strict=True)
+        fractions = torch.stack([v.decades_of(x) if wide else v.fraction_of(x) for v, x, wide in columns], -1)
+        return fractions.clamp(0, 1).where(physical.new_tensor(self.counts) == 0, listed)
+
+    def along(self, design: Tensor, index: int, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The physical `design` with one variable at each of the `steps`, and which of those cannot be built.
+
+        To keep an equality the others give way, each in proportion to its own distance from its lower end.
+        """
+        direction, ends = (
+            torch.zeros_like(design),
+            design.new_tensor([(v.low, v.high) for v in self._variables]).T,
+        )
+        if self.region is not None and self.region.pivots:
+            weights, room = (
+                design.new_tensor(self.region.equalities),
+                design - ends[0] + 1e-6 * (ends[1] - ends[0]),
+            )
+            room = room * design.new_tensor(
+                [v.levels is None and j != index for j, v in enumerate(self._variables)]
+            )
+            direction = (
+                -(room * weights).T @ torch.linalg.pinv(room * weights @ weights.T) @ weights[:, index]
+            )
+        direction[index] = 1
+        moved = design + (steps - design[index]).unsqueeze(-1) * direction
+        moved[:, index] = steps
+        outside = ((moved - moved.clamp(*ends)).abs() > 1e-6 * (ends[1] - ends[0])).any(-1)
+        return moved.clamp(*ends), outside | (self.violation(moved) > 1e-9)
 
     @cached_property
     def landmarks(self) -> Tensor | None:
@@ -75,7 +129,7 @@ class DesignSpace:
             return None
         near = self.at.new_tensor([10.0**-k for k in _DECADES]).unsqueeze(-1).expand(-1, self.dimensions)
         zero = self.at.new_tensor(
-            [v.fraction_of(0.0) if v.low < 0 < v.high else 0.0 for v in self._variables]
+            [v.low / (v.low - v.high) if v.low < 0 < v.high else 0.0 for v in self._variables]
         )
         about_zero = [(zero + near).clamp(max=1), (zero - near).clamp(min=0)] if zero.any() else []
         return torch.cat([near, 1 - near, *about_zero])
@@ -99,10 +153,7 @@ class DesignSpace:
 
     def excesses(self, physical: Tensor) -> Tensor:
         """How far each linear constraint is passed, on the scale of its range; negative where it holds."""
-        if not self.spec.constraints:
-            return physical[..., :0]
-        matrix, limits = self.inequalities
-        return physical @ matrix.T - limits - _SLACK
+        return physical[..., :0] if self.region is None else self.region.excesses(physical)
 
     def violation(self, physical: Tensor) -> Tensor:
         """The sum of the `excesses` of the constraints that are broken."""
@@ -118,47 +169,50 @@ class DesignSpace:
 
     @property
     def counts(self) -> list[int]:
-        """How many values each design variable can take, or 0 if it is continuous."""
-        variables = self._variables
-        return [len(v.levels) if v.levels else int(v.low == v.high) for v in variables]
+        """How many values each design variable can be given, or 0 if it is continuous."""
+        follows = [] if self.region is None else self.region.pivots
+        return [
+            len(v.levels) if v.levels else int(v.low == v.high or j in follows)
+            for j, v in enumerate(self._variables)
+        ]
 
     @cached_property
     def controls(self) -> Tensor:
         """`at`, unit-scaled."""
         return self.spec.scaling_of(self.spec.controls).scale(self.at)
 
-    @cached_property
-    def inequalities(self) -> tuple[Tensor, Tensor]:
-        """A and b of A t ≤ b."""
-        variables = self._variables
-        rows = []
-        for constraint in self.spec.constraints:
-            weights = [constraint.weights.get(variable.name, 0.0) for variable in variables]
-            size = math.hypot(*(w * (v.high - v.low) for w, v in zip(weights, variables, strict=True))) or 1.0
-            for sign, limit in ((-1, constraint.low), (1, constraint.high)):
-                if limit is not None:
-                    rows.append([sign * number / size for number in (*weights, limit)])
-        table = self.at.new_tensor(rows)
-        return table[:, :-1], table[:, -1]
-
 
 def is_searched_by_decades(spec: Specification, name: str) -> bool:
-    """An emulator sees a range evenly, and so has nothing at its low end that an even search would miss."""
-    return name in spec.design and spec.runs is None and spec.variables[name].spans_decades
+    """An emulator that sees a range evenly has nothing at its low end that an even search would miss."""
+    variable = spec.variables[name]
+    if name not in spec.design or variable.levels is not None or variable.low == variable.high:
+        return False
+    is_even = spec.scale_of(name).is_linear and not (spec.runs is None and variable.spans_decades)
+    return variable.is_log or not is_even
 
 
 def spanning_controls(spec: Specification, device: torch.device) -> Tensor:
-    """The default settings, in physical units: an even grid for one control, Sobol points for more."""
+    """The default settings, in physical units: an even grid for one control, Sobol points for more.
+
+    Each comes with every combination of the listed controls, if there are not too many.
+    """
     variables = spec.select(spec.controls)
-    if not variables:
-        return torch.zeros(1, 0, dtype=torch.float64, device=device)
-    count = 32 if spec.series is not None or len(variables) > 3 else 8 if len(variables) == 1 else 16
-    if len(variables) > 1:
-        fractions = sobol(count, len(variables), device)
-    else:
+    listed = [j for j, v in enumerate(variables) if v.levels is not None or v.low == v.high]
+    sizes = [len(variables[j].levels or [0]) for j in listed]
+    if math.prod(sizes) > _MOST_COMBINATIONS:
+        listed, sizes = [], []
+    rest = [j for j in range(len(variables)) if j not in listed]
+    count = 32 if spec.series is not None or len(rest) > 3 else (1, 8, 16, 16)[len(rest)]
+    count = min(count, _MOST_SETTINGS // math.prod(sizes))
+    fractions = sobol(count, len(rest), device)
+    if len(rest) == 1:
         # The ends of a range are settings like any other, but those of a distribution are its far tails.
-        margin = 0.0 if variables[0].distribution is None else 0.5 / count
+        margin = 0.0 if variables[rest[0]].distribution is None else 0.5 / count
         fractions = torch.linspace(margin, 1 - margin, count, dtype=torch.float64, device=device).unsqueeze(
             -1
         )
-    return quantiles(variables, fractions).unique(dim=0)
+    every = fractions.new_empty(math.prod(sizes), count, len(variables))
+    every[..., rest] = fractions
+    combinations = list(itertools.product(*([(k + 0.5) / size for k in range(size)] for size in sizes)))
+    every[..., listed] = fractions.new_tensor(combinations).unsqueeze(1)
+    return quantiles(variables, every.flatten(0, 1)).unique(dim=0) if variables else every[0, :1]

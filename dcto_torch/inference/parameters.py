@@ -1,6 +1,6 @@
 """The map from a sampler's flat vector of coordinates to named parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -32,10 +32,20 @@ class Parameter:
         return ComposeTransform([AffineTransform(self.offset, self.scale), self.report])
 
 
+Coupling = Callable[[Values], tuple[Values, Tensor]]
+"""Takes independently drawn values to those that are meant, and gives what that adds to the log prior."""
+
+
 class ParameterSpace:
     """Groups of parameters. Those that share a prior object are transformed in one call."""
 
-    def __init__(self, groups: Mapping[str, Sequence[Parameter]], device: torch.device) -> None:
+    def __init__(
+        self,
+        groups: Mapping[str, Sequence[Parameter]],
+        device: torch.device,
+        coupling: Coupling | None = None,
+    ) -> None:
+        self._coupling = coupling
         self.groups = {name: list(parameters) for name, parameters in groups.items()}
         parameters = [parameter for group in self.groups.values() for parameter in group]
         by_prior: dict[Prior, list[int]] = {}
@@ -60,10 +70,14 @@ class ParameterSpace:
             sampled = torch.cat([prior.value(piece) for prior, piece in pieces], dim=-1)
             flat = flat.index_add(-1, self._places, sampled * self._scales)
         parts = flat.split([len(group) for group in self.groups.values()], dim=-1)
-        return dict(zip(self.groups, parts, strict=True)), self.log_prior(coordinates)
+        values, log_prior = dict(zip(self.groups, parts, strict=True)), self.log_prior(coordinates)
+        if self._coupling is None:
+            return values, log_prior
+        values, log_weight = self._coupling(values)
+        return values, log_prior + log_weight
 
     def log_prior(self, coordinates: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Of all the coordinates, or of those in `mask`."""
+        """Of all the coordinates, or of those in `mask`, before any coupling."""
         terms = coordinates.square() / -2
         if any(prior.correction for prior in self._priors):
             pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)

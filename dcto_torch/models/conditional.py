@@ -6,7 +6,7 @@ may have any leading axes, and sites broadcast against them.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,9 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.models.observations.likelihood import LeftOutRows, Likelihood, likelihood_of
 from dcto_torch.models.observations.reduction import Reduced
-from dcto_torch.models.reality import Reality
+from dcto_torch.models.reality import Part, Reality
 
 LEAST_VARIANCE = 1e-12
 # In the unit cube. Nearer than this, which allows for float32, two sites are one, and share their nugget.
@@ -42,8 +43,7 @@ class Conditional:
         if self.reality.observations is None:
             return torch.zeros_like(self.values["noise_scale"][..., 0])
         if self.reality.spec.is_exact:
-            noise = self.values["noise_scale"], self.values.get("noise_memory")
-            density = self.reality.observations.log_density(self._mean_at_sites, *noise)
+            density = self._likelihood.log_density()
         else:
             reduced = self._reduced
             density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
@@ -78,11 +78,8 @@ class Conditional:
         covariance = torch.addcmul(covariance, self.nugget[..., None, None], same.unsqueeze(-3))
         return mean, add_diagonal(covariance, mean.new_tensor(LEAST_VARIANCE))
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each measurement's error and variance given the others, `... x outputs x rows`."""
-        assert self.reality.observations is not None
-        noise = self.values["noise_scale"], self.values.get("noise_memory")
-        return self.reality.observations.leave_one_out(self._mean_at_sites, *noise, self._root)
+    def leave_one_out(self) -> LeftOutRows:
+        return self._likelihood.leave_one_out(self._root)
 
     def draw(self, generator: torch.Generator, draws: int | None = None, smooth: bool = False) -> SamplePath:
         """One whole function of the sites for each draw of the parameters, by Matheron's rule.
@@ -114,15 +111,12 @@ class Conditional:
 
     def simulate_measurements(self, count: int, generator: torch.Generator) -> Tensor:
         """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
-        observations = self.reality.observations
-        assert observations is not None
         # The GPs' covariance is often singular, which an eigendecomposition does not mind.
-        variances, axes = torch.linalg.eigh(add_diagonal(self._process_covariance, self.nugget))
+        variances, axes = torch.linalg.eigh(self._prior_covariance)
         anchors = times(
             axes, variances.clamp(min=0).sqrt() * normal((count, *variances.shape[-2:]), generator)
         )
-        noise = self.values["noise_scale"], self.values.get("noise_memory")
-        return observations.simulate(self._mean_at_sites, anchors, *noise, generator)
+        return self._likelihood.simulate(anchors, generator)
 
     def _weights(self, residual: Tensor) -> Tensor:
         return times(self._root.mT, times(self._root, residual))
@@ -194,21 +188,26 @@ class Conditional:
         return _total([part.source.mean(part.embed(sites)) for part in self.parts], observations.values)
 
     @cached_property
+    def _likelihood(self) -> Likelihood:
+        observations = self.reality.observations
+        assert observations is not None
+        # Not a method, or each `Conditional` would hold on to itself, and its tensors wait for the collector.
+        random = ([], []) if self.reality.spec.is_exact else (self.parts, self._measured)
+        prior = partial(_at_anchors, *random, self.nugget, len(observations.anchors))
+        return likelihood_of(observations, self.values, self._mean_at_sites, prior)
+
+    @property
     def _reduced(self) -> Reduced:
-        assert self.reality.observations is not None
-        noise = self.values["noise_scale"], self.values.get("noise_memory")
-        return self.reality.observations.reduce(self._mean_at_sites, *noise)
+        return self._likelihood.reduced
+
+    @property
+    def _prior_covariance(self) -> Tensor:
+        return _at_anchors(self.parts, self._measured, self.nugget, self._reduced.noise.shape[-1])
 
     @cached_property
     def _covariance(self) -> Tensor:
         """C_η + C_δ + noise at the measurements: the Schur complement of the runs in the joint covariance."""
-        return self._process_covariance + add_diagonal(self._reduced.noise, self.nugget)
-
-    @cached_property
-    def _process_covariance(self) -> Tensor:
-        pairs = zip(self.parts, self._measured, strict=True)
-        total = _total([part.source.covariance(at, at) for part, at in pairs], self.nugget)
-        return total.expand(*total.shape[:-2], *self._reduced.noise.shape[-2:])
+        return self._prior_covariance + self._reduced.noise
 
     @cached_property
     def _root(self) -> Tensor:
@@ -221,6 +220,12 @@ class Conditional:
 
 def _total(terms: list[Tensor], like: Tensor) -> Tensor:
     return sum(terms[1:], terms[0]) if terms else like.new_zeros(())
+
+
+def _at_anchors(parts: list[Part], measured: list[Located], nugget: Tensor, count: int) -> Tensor:
+    """The covariance of the parts' sum, with the nugget."""
+    total = _total([part.source.covariance(at, at) for part, at in zip(parts, measured, strict=True)], nugget)
+    return add_diagonal(total.expand(*total.shape[:-2], count, count), nugget)
 
 
 def _apart(a: Points, b: Points) -> Tensor:

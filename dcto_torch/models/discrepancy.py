@@ -51,15 +51,15 @@ class DiscrepancyPrior:
         options, ones = spec.discrepancy, torch.ones(len(spec.outputs), dtype=torch.float64, device=device)
         self.known = _known_mean(spec, ones)
         self.groups = discrepancy_sizes(spec, expected)
-        self._family = None
+        self._family, columns = None, spec.columns(spec.sites)
         self._sampled: dict[str, torch.Size] = {}
         self.held: list[str] = []
         if isinstance(options.kernel, str):
             self._family = family_named(options.kernel, options.power)
-            kernel = named_kernel(self._family, ones, ones.new_ones(len(ones), len(spec.sites)))
+            kernel = named_kernel(self._family, ones, ones.new_ones(len(ones), len(columns)))
             self.groups["discrepancy_roughness"] = discrepancy_roughness(spec, expected)
         else:
-            kernel = adopted_kernel(options.kernel, spec.sites, ones, "The discrepancy's kernel")
+            kernel = adopted_kernel(options.kernel, columns, ones, "The discrepancy's kernel")
             if not kernel.raw_outputscale.requires_grad:
                 self.groups["discrepancy_variance"] = [Parameter(offset=1.0)] * len(ones)
             shapes = {name: value.shape for name, value in hyperparameters_of(kernel).items()}
@@ -70,7 +70,7 @@ class DiscrepancyPrior:
         trend = Trend(MEANS.index(str(options.mean)), _TREND_SD) if is_learned else None
         self.gp = BatchGP(kernel, torch.zeros_like(ones), trend)
         self._process = replace(
-            self.gp.prior(len(spec.sites)), nugget=torch.zeros_like(ones), features=_FOURIER_FEATURES
+            self.gp.prior(len(columns)), nugget=torch.zeros_like(ones), features=_FOURIER_FEATURES
         )
 
     def process(self, values: Values, amplitudes: Amplitudes | None) -> Process:
@@ -131,7 +131,8 @@ def _known_mean(spec: Specification, like: Tensor) -> Known | None:
         return Known(partial(_constant, scaling.scale_difference(numbers)), torch.zeros_like(like))
     sites = spec.scaling_of(spec.sites)
     sample = sites.scale(spec.sample(spec.sites))
-    function = ArrayFunction.probe(given, spec.sites, spec.outputs, sites, sample, "The discrepancy's mean")
+    what, categories = "The discrepancy's mean", spec.reading.categories
+    function = ArrayFunction.probe(given, spec.sites, spec.outputs, sites, sample, what, categories)
     return Known(partial(_standardised, function, scaling), torch.zeros_like(like))
 
 

@@ -49,7 +49,7 @@ class Field:
             for knot in spec.scaling_of(over).unscale(knots).tolist()
         ]
         labels = tuple(f"{variable.name}[{place}]" for place in places)
-        columns = tuple(spec.sites.index(name) for name in over)
+        columns = tuple(spec.column_of(name) for name in over)
         return cls(variable.prior, spec.scaling_of([variable.name]), columns, kernel, knots, root[0], labels)
 
     def __call__(self, sites: Points, weights: Tensor) -> Tensor:

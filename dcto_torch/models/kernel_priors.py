@@ -78,7 +78,9 @@ def sampled_hyperparameters(kernel: Kernel, spec: Specification) -> dict[str, li
             for index, within in enumerate(zip(lows, highs, strict=True))
         ]
         parts = (
-            [f", {part}" for part in _parts(kernel, name, len(each), spec.sites)] if len(each) > 1 else [""]
+            [f", {part}" for part in _parts(kernel, name, len(each), spec.columns(spec.sites))]
+            if len(each) > 1
+            else [""]
         )
         groups[name] = [
             Parameter(one, label=f"discrepancy_{title}[{output}{part}]")

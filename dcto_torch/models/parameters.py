@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, Transform, identity_transform
+from torch.distributions import AffineTransform, Distribution, ExpTransform, Transform, identity_transform
 
 from dcto_torch.gp.factored import FactoredCovariance
-from dcto_torch.inference.parameters import Parameter
+from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.fields import Field
 from dcto_torch.models.observations.gathering import least_noise_variance
 from dcto_torch.models.observations.reduction import Observations
@@ -31,6 +32,7 @@ _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 _ROUGHNESS_IN_TIME = 30.0
 # The sd has median 0.07. Below 0.0035 the prior is nearly free of scale, so precise data can say how precise.
 _NOISE_VARIANCE = priors.log_normal_with_lower_tail(0.07**2, 3.0)
+_RELATIVE_NOISE = priors.log_normal(0.05, 1.5)
 _MEMORY = priors.log_normal(1.0, 2.0)
 _EMULATOR_FACTOR = priors.log_normal(1.0, 2.5)
 
@@ -101,7 +103,7 @@ def _discrepancy_variances(
 def discrepancy_roughness(spec: Specification, expected: Sequence[bool]) -> list[Parameter]:
     roughness, stated = [], _stated(spec, "lengthscale", "correlation")
     for output, biased, lengthscale, correlation in zip(spec.outputs, expected, *stated, strict=True):
-        for name in spec.sites:
+        for name in spec.columns(spec.sites):
             shown: dict[str, Any] = {
                 "label": f"discrepancy_lengthscale[{output}, {name}]",
                 "report": _LENGTHSCALE,
@@ -120,6 +122,8 @@ def discrepancy_roughness(spec: Specification, expected: Sequence[bool]) -> list
 
 def noise_groups(spec: Specification, observations: Observations | None, expected: Sequence[bool]) -> Groups:
     groups = {"noise_scale": [_noise(spec, index, seen) for index, seen in enumerate(expected)]}
+    if any(noise.is_relative for noise in spec.noise):
+        groups["noise_relative"] = [_relative_noise(spec, index, seen) for index, seen in enumerate(expected)]
     if observations is not None and observations.neighbours is not None:
         groups["noise_memory"] = [_memory(spec, *pair) for pair in enumerate(observations.neighbours.lag)]
     return groups
@@ -138,7 +142,7 @@ def emulator_groups(spec: Specification, fit: FactoredCovariance) -> Groups:
             variances.append(Parameter(_EMULATOR_FACTOR, scale=float(fit.variance[index]), **shown))
         else:
             variances.append(parameter_for(options.precision, _RECIPROCAL, **shown))
-        for name, fitted in zip(spec.inputs, fit.roughness[index].tolist(), strict=True):
+        for name, fitted in zip(spec.columns(spec.inputs), fit.roughness[index].tolist(), strict=True):
             shown = {"label": f"emulator_lengthscale[{output}, {name}]", "report": _LENGTHSCALE}
             if options.correlation is None:
                 roughness.append(Parameter(_EMULATOR_FACTOR, scale=fitted, **shown))
@@ -154,14 +158,34 @@ def parameter_for(setting: Any, convert: Transform, **shown: Any) -> Parameter:
     return Parameter(offset=float(convert(torch.tensor(float(setting), dtype=torch.float64, device="cpu"))))
 
 
+def tied_names(spec: Specification) -> list[str]:
+    return [name for tie in spec.ties for name in tie.names if not spec.variables[name].is_held]
+
+
+def with_ties(spec: Specification, values: Values) -> tuple[Values, Tensor]:
+    """A `Coupling`. A tied parameter comes as a standard normal, and leaves on the models' scale."""
+    names = [name for name in spec.calibration if spec.variables[name].varying is None]
+    columns = dict(zip(names, values["calibration"].unbind(-1), strict=True))
+    log_weights = []
+    for tie in spec.ties:
+        physical, log_weight = tie(torch.stack([columns[name] for name in tie.names], -1))
+        columns |= dict(zip(tie.names, spec.scaling_of(tie.names).scale(physical).unbind(-1), strict=True))
+        log_weights.append(log_weight)
+    return values | {"calibration": torch.stack(list(columns.values()), -1)}, torch.stack(log_weights).sum(0)
+
+
 def _constant(spec: Specification, name: str) -> Parameter:
     variable, scale = spec.variables[name], spec.scale_of(name)
-    if variable.distribution is not None:
-        return Parameter(
-            variable.prior, scale.scale(0.0), scale.scale_difference(1.0), name, scale.to_physical
-        )
-    prior, span = FRACTION if variable.high > variable.low else None, variable.high - variable.low
-    return Parameter(prior, scale.scale(variable.low), scale.scale_difference(span), name, scale.to_physical)
+    shown: dict[str, Any] = {"label": name, "report": scale.to_physical}
+    if name in tied_names(spec):
+        return Parameter(_STANDARD_NORMAL, **shown)
+    if variable.low == variable.high:
+        return Parameter(offset=scale.scale(variable.low), **shown)
+    if variable.distribution is None and variable.is_log != scale.is_linear:
+        low, high = scale.scale(variable.low), scale.scale(variable.high)
+        return Parameter(FRACTION, low, high - low, **shown)
+    prior = variable.prior if scale.is_linear else variable.prior.then(ExpTransform().inv)
+    return Parameter(prior, scale.zero, scale.scale_difference(1.0), **shown)
 
 
 def _stated(spec: Specification, *names: str) -> list[list[Any]]:
@@ -182,9 +206,20 @@ def _noise(spec: Specification, index: int, expected: bool) -> Parameter:
         return Parameter(offset=1.0)
     output = spec.outputs[index]
     floor, to_sd = least_noise_variance(spec, output), spec.scale_of(output).variance_to_sd
+    if (stated := spec.noise[index].stated) is not None and isinstance(stated.sd, Distribution):
+        return replace(
+            parameter_for(stated.sd, to_sd.inv, label=f"noise_sd[{output}]", report=to_sd), offset=floor
+        )
     if not expected:
         return Parameter(offset=floor)
     return Parameter(_NOISE_VARIANCE, floor, spec.scaled_spread(output) ** 2, f"noise_sd[{output}]", to_sd)
+
+
+def _relative_noise(spec: Specification, index: int, expected: bool) -> Parameter:
+    stated, label = spec.noise[index].stated, f"noise_relative[{spec.outputs[index]}]"
+    if stated is not None and stated.relative is not None:
+        return parameter_for(stated.relative, identity_transform, label=label)
+    return Parameter(_RELATIVE_NOISE, label=label) if stated is not None and expected else Parameter()
 
 
 def _memory(spec: Specification, index: int, lags: Tensor) -> Parameter:

@@ -14,6 +14,7 @@ from dcto_torch.inference.modes import curvature, scattered_starts
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.observations.reduction import Observations
+from dcto_torch.models.parameters import tied_names
 from dcto_torch.models.posterior import calibration_density, chains_at_once, log_likelihood
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.specification import Specification
@@ -110,13 +111,19 @@ def _objective(reality: Reality) -> Density:
     """The log posterior with θ_c in physical units, where its mode does not depend on our coordinates."""
     spec, constants = reality.spec, reality.parameters.mask("calibration")
     names = [name for name in spec.calibration if name not in reality.fields]
-    scaling, variables = spec.scaling_of(names), spec.select(names)
+    scaling, variables = (
+        spec.scaling_of(names),
+        spec.select([name for name in names if name not in tied_names(spec)]),
+    )
 
     def log_posterior(coordinates: Tensor) -> Tensor:
         values, _ = reality.parameters.unpack(coordinates)
         total = reality.parameters.log_prior(coordinates, ~constants) + log_likelihood(reality, values)
-        for variable, value in zip(variables, scaling.unscale(values["calibration"]).unbind(-1), strict=True):
-            total = total + variable.log_prior(value)
+        physical = dict(zip(names, scaling.unscale(values["calibration"]).unbind(-1), strict=True))
+        for variable in variables:
+            total = total + variable.log_prior(physical[variable.name])
+        for tie in spec.ties:
+            total = total + tie.log_prior(torch.stack([physical[name] for name in tie.names], -1))
         # A trace of the prior stops an estimate on a bound, whose coordinate is infinite, from running off.
         return total - 1e-4 * coordinates[..., constants].square().sum(-1)
 

@@ -1,6 +1,5 @@
 """The first factor of the cut: p(θ_c, φ_δ | y_s, y_r). No goal appears here."""
 
-import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import GRADIENT_COST, Density, chunk_size
@@ -26,7 +25,7 @@ def calibration_density(reality: Reality) -> Density:
     moving = reality.observations is not None and bool(reality.spec.calibration) and not reality.full
     constants = bool(reality.parameters.mask("calibration").any()) and not reality.fields
     scouted = moving and constants and reality.spec.is_exact
-    worthwhile = moving and reality.costly_covariance
+    worthwhile = moving and (reality.costly_covariance or reality.costly_drift)
     return Density(
         log_posterior,
         reality.parameters.dimensions,
@@ -44,7 +43,8 @@ def chains_at_once(reality: Reality) -> int:
     if reality.spec.is_exact:
         # Each column is a temporary of its own, so one at a time must fit the cache.
         return chunk_size(observations.values.numel(), 8)
-    rows = 0 if observations.exact and observations.neighbours is None else observations.values.numel()
+    is_collapsed = observations.exact and observations.neighbours is None and observations.shape is None
+    rows = 0 if is_collapsed else observations.values.numel()
     # A large root is read from memory once for each piece, so there the pieces must be long enough to repay
     # it.
     least = 8 if reality.full or len(observations.anchors) > 8 else 24
@@ -55,8 +55,15 @@ def log_unit_jacobian(reality: Reality) -> float:
     """What to add to a log density of the standardised measurements, for that of the physical ones."""
     if reality.observations is None:
         return 0.0
-    counts = reality.observations.observed.sum(-1).double()
-    return float(counts @ reality.spec.output_scaling.scale_difference(torch.ones_like(counts)).log())
+    spec, observations = reality.spec, reality.observations
+    slopes = spec.output_scaling.slope(spec.output_scaling.unscale(observations.values.T)).T
+    # A censored cell has a probability, which has no units.
+    has_density = (
+        observations.observed
+        if observations.shape is None
+        else observations.observed & (observations.shape.sides == 0)
+    )
+    return float(slopes[has_density].log().sum())
 
 
 def _gradient_cost(reality: Reality) -> float:

@@ -13,6 +13,8 @@ from torch.distributions import constraints
 
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.parameters import tied_names, with_ties
+from dcto_torch.models.physical import physical_marginals
 from dcto_torch.models.posterior import log_likelihood, log_unit_jacobian
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import priors
@@ -54,6 +56,7 @@ class PyroModel:
     """A site for each row of the summary, and the factor "measurements" for their likelihood.
 
     A `Varying` parameter is drawn through the site `name_weights`, and its rows are deterministic sites.
+    So are parameters with a joint prior or a constraint, through `tied_weights`.
     `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
     """
 
@@ -63,7 +66,9 @@ class PyroModel:
             each.label: SitePrior(each.prior.then(each.to_reported), reality.device)
             for group in reality.parameters.groups.values()
             for each in group
-            if each.prior is not None and each.label is not None
+            if each.prior is not None
+            and each.label is not None
+            and each.label not in tied_names(reality.spec)
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -80,14 +85,22 @@ class PyroModel:
             )
             for name, field in reality.fields.items()
         }
+        if tied := tied_names(spec):
+            normals = pyro.sample("tied_weights", Normal(zero, 1).expand([len(tied)]).to_event(1)).to(zero)
+        untied = dict(zip(tied, normals.unbind(-1), strict=True)) if tied else {}
         batch = np.broadcast_shapes(
-            *(v.shape for v in drawn.values()), *(w.shape[:-1] for w in weights.values())
+            *(v.shape for v in untied.values()),
+            *(v.shape for v in drawn.values()),
+            *(w.shape[:-1] for w in weights.values()),
         )
         values = {f"field/{name}": each.expand(*batch, -1) for name, each in weights.items()}
         for name, group in reality.parameters.groups.items():
             if name not in values:
                 columns = [
-                    p.report.inv(drawn[p.label]) if p.label in drawn else zero + p.offset for p in group
+                    p.report.inv(drawn[p.label])
+                    if p.label in drawn
+                    else untied.get(str(p.label), zero + p.offset)
+                    for p in group
                 ]
                 values[name] = (
                     torch.stack([c.expand(batch) for c in columns], -1)
@@ -98,6 +111,9 @@ class PyroModel:
             name: value.reshape(math.prod(batch), -1 if value.numel() else 0)
             for name, value in values.items()
         }
+        if tied:
+            values, log_weight = with_ties(spec, values)
+            pyro.factor("tied_prior", log_weight.reshape(batch))
         shown = {label: value.reshape(batch) for label, value in reality.report(values).items()}
         for label in [label for label in shown if label not in drawn]:
             pyro.deterministic(label, shown[label], event_dim=0)
@@ -105,8 +121,12 @@ class PyroModel:
         if pyro.poutine.get_mask() is not False:
             pyro.factor("measurements", log_likelihood(reality, values).reshape(batch) + self._to_physical)
         elif reality.observations is not None:
-            means = Conditional(reality, values).expectation()(Points.of(reality.observations.sites))
-            rows = spec.output_scaling.unscale(means[..., reality.observations.site_of_row].mT)
+            conditional, sites = Conditional(reality, values), Points.of(reality.observations.sites)
+            if spec.output_scaling.is_linear:
+                means = conditional.expectation()(sites)
+            else:
+                means = physical_marginals(spec, *conditional.marginal(sites))[0]
+            rows = spec.physical_scaling.unscale(means[..., reality.observations.site_of_row].mT)
             for output, mean in zip(spec.outputs, rows.unbind(-1), strict=True):
                 pyro.deterministic(f"{output}_mean", mean.reshape(*batch, -1), event_dim=1)
         return shown

@@ -20,7 +20,8 @@ from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.fields import Field
 from dcto_torch.models.observations.gathering import gather_observations
 from dcto_torch.models.observations.reduction import Observations
-from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups
+from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
+from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups, with_ties
 from dcto_torch.models.response import Response, Yardsticks
 from dcto_torch.problem.specification import Specification
 
@@ -72,12 +73,12 @@ class Reality:
         groups |= self.discrepancy.groups if self.discrepancy else {}
         groups |= noise_groups(spec, self.observations, expected)
         groups |= emulator_groups(spec, self._sampled.fitted) if self._sampled else {}
-        self.parameters = ParameterSpace(groups, device)
+        self.parameters = ParameterSpace(groups, device, partial(with_ties, spec) if spec.ties else None)
         variances = [
             1.0 if noise.sd is None else spec.scale_of(output).scale_variance(noise.sd**2)
             for output, noise in zip(spec.outputs, spec.noise, strict=True)
         ]
-        self._typical_noise = torch.tensor(variances, dtype=torch.float64, device=device)
+        self.typical_noise = torch.tensor(variances, dtype=torch.float64, device=device).unsqueeze(-1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The priors are closures, which cannot be pickled, so a copy is built again."""
@@ -137,9 +138,27 @@ class Reality:
         assert self._sampled is not None
         return self._sampled.log_likelihood(values)
 
-    def noise_variance(self, values: Values) -> Tensor:
-        """σ_c² of a new measurement, `... x outputs`."""
-        return values["noise_scale"] * self._typical_noise
+    def noise_variance(
+        self, values: Values, at: Tensor | None = None, typical: Tensor | None = None
+    ) -> Tensor:
+        """σ_c² of a new measurement, `... x outputs x (p or 1)`, where reality is `at`.
+
+        That matters to relative noise, and defaults to a usual value. `typical` replaces the variances that
+        the problem states. Under Student errors this is the square of their scale.
+        """
+        variance = values["noise_scale"].unsqueeze(-1) * (self.typical_noise if typical is None else typical)
+        if "noise_relative" not in values:
+            return variance
+        zero = self._yardsticks.zero
+        squares = self._yardsticks.usual_square if at is None else (at - zero).square()
+        return variance + values["noise_relative"].square().unsqueeze(-1) * squares
+
+    def measurement_variance(self, values: Values, at: Tensor | None = None) -> Tensor:
+        """The same, but a true variance under Student errors too."""
+        variance = self.noise_variance(values, at)
+        return variance * variance.new_tensor(
+            [[STUDENT_VARIANCE if each.is_student else 1] for each in self.spec.noise]
+        )
 
     def calibration_at(self, sites: Points, values: Values) -> Tensor:
         """Unit-scaled θ_c, `... x (p or 1) x parameters`."""
@@ -180,6 +199,10 @@ class Reality:
                 f"The GPs are interpolated from {len(self.observations.anchors)} of the "
                 f"{len(self.observations.sites):,} measured settings."
             )
+        if self.observations is not None and self.observations.shape is not None and not self.spec.is_exact:
+            notes.append(
+                "Beside the GPs, errors that are not Gaussian are taken in by expectation propagation."
+            )
         return notes
 
     @property
@@ -187,10 +210,19 @@ class Reality:
         """Whether the emulator's covariance, which costs runs² for each point, dwarfs its mean."""
         return self.belief.run_count >= _MANY_RUNS and not isinstance(self.simulator, Known)
 
+    @property
+    def costly_drift(self) -> bool:
+        """Whether J costs a solve of a `Curve` for each parameter."""
+        return (
+            self.spec.has_curve
+            and "discrepancy_drift" in self.parameters.groups
+            and self._frozen_drifts is None
+        )
+
     def footprint(self, points: int) -> int:
         """Roughly how many numbers one draw needs for the moments at that many points."""
         anchors = 0 if self.observations is None else len(self.observations.anchors)
-        size = len(self.spec.outputs) * points * (anchors + len(self.spec.inputs))
+        size = len(self.spec.outputs) * points * (anchors + len(self.spec.columns(self.spec.inputs)))
         refit = len(self.spec.outputs) * self.belief.run_count**2 * self.full
         if "discrepancy_drift" in self.parameters.groups and self._frozen_drifts is None:
             size += len(self.spec.calibration) * (

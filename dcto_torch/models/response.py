@@ -25,19 +25,24 @@ _GRADIENT_STEP = 1e-4
 
 @dataclass(frozen=True)
 class Yardsticks:
-    """On the models' scale: `origin` and `largest` by output, and the priors' `widths` and upper `bounds`."""
+    """On the models' scale: by output, its `zero`, its `usual_square` about that, g's `origin` and the
+    `largest` J; and the priors' `widths` and upper `bounds`. A solver's J is not `differentiable`.
+    """
 
+    zero: Tensor
+    usual_square: Tensor
     origin: Tensor
     largest: Tensor
     widths: Tensor
     bounds: Tensor
+    differentiable: bool
 
     @classmethod
     def of(cls, spec: Specification, device: torch.device) -> "Yardsticks":
         spreads = torch.tensor(
             list(map(spec.scaled_spread, spec.outputs)), dtype=torch.float64, device=device
         )
-        zero = spec.output_scaling.scale(torch.zeros_like(spreads))
+        zero = spreads.new_tensor([spec.scale_of(name).zero for name in spec.outputs])
         scaling, variables = spec.scaling_of(spec.calibration), spec.select(spec.calibration)
         shares = spreads.new_tensor([0.05, 0.95])
         ends = (
@@ -46,10 +51,13 @@ class Yardsticks:
             else shares.new_zeros(2, 0)
         )
         return cls(
+            zero.unsqueeze(-1),
+            (zero.square() + spreads.square()).unsqueeze(-1),
             zero.clamp(-_FARTHEST_ORIGIN * spreads, _FARTHEST_ORIGIN * spreads).unsqueeze(-1),
             (_LARGEST_DRIFT * spreads)[:, None, None],
             scaling.scale(ends).diff(dim=0)[0] / 0.9,
             scaling.scale(spreads.new_tensor([v.bounds[1] for v in variables])),
+            not spec.has_curve,
         )
 
 
@@ -76,9 +84,10 @@ class Response:
         """J, laid out in the same way. A step turns back at an upper bound."""
         steps = _STEP * self.yardsticks.widths
         signs = torch.where(self.calibration_at(sites) + steps < self.yardsticks.bounds, 1.0, -1.0).to(steps)
-        return self.changes(sites, mean, steps * signs).nan_to_num(0.0, 0.0, 0.0) * (signs / _STEP).unsqueeze(
-            -3
-        )
+        # A difference of differences would cost the square of the parameters in solves, and be mostly noise.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.yardsticks.differentiable):
+            changes = self.changes(sites, mean, steps * signs)
+        return changes.nan_to_num(0.0, 0.0, 0.0) * (signs / _STEP).unsqueeze(-3)
 
     def slopes(self, sites: Points) -> Tensor:
         """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which can be differentiated again."""
@@ -89,4 +98,6 @@ class Response:
         slopes = self.changes(sites, self.mean(sites), steps).mT / _GRADIENT_STEP
         # Where an output does not depend on a parameter, an emulator's slope is only its own error.
         sizes = slopes.detach().abs().amax(-1, keepdim=True)
-        return slopes * (sizes > 0.01 * sizes.amax(-3, keepdim=True))
+        return slopes * (
+            (sizes > 0.01 * sizes.amax(-3, keepdim=True)) & (self.yardsticks.widths > 0).unsqueeze(-1)
+        )

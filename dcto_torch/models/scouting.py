@@ -15,6 +15,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.inference.density import Pace
 from dcto_torch.models.observations.gathering import least_noise_variance
+from dcto_torch.models.parameters import tied_names
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.variables import Variable
 
@@ -32,6 +33,8 @@ _LONGEST_STEP = 1.0
 _PATTERN = 0.5
 # A range is wide if it is this many times the value found, or its ends differ by the square of that.
 _WIDE = 20.0
+# Under relative noise, a measurement weighs as if it were at least this share of the largest.
+_LEAST_SIZE = 1e-3
 _NUMBERS_AT_ONCE = 300_000
 
 
@@ -56,6 +59,14 @@ class LeastSquaresScout:
             self.weights.new_tensor([p.prior is not None for p in reality.parameters.groups["noise_scale"]])
             > 0
         )
+        self.sampled, self.sides = self.learned, None if seen.shape is None else seen.shape.sides[:, rows]
+        if seen.shape is not None and (relative := seen.shape.relative).any():
+            sizes = (self.measured - seen.shape.zero).abs() * (self.weights > 0)
+            own = (self.weights > 0) / (sizes / sizes.amax(-1, keepdim=True).clamp(min=1e-300) + _LEAST_SIZE)
+            self.weights, self.learned = (
+                own.where(relative.unsqueeze(-1), self.weights),
+                self.learned | relative,
+            )
         self._pace = Pace()
         self.counts = (self.weights > 0).sum(-1).clamp(min=1)
         self.floors = self.weights.new_tensor(
@@ -82,7 +93,7 @@ class LeastSquaresScout:
             space.report(space.unpack(position)[0]),
             self.reality.spec.select(space.labels(self.moved)),
         )
-        return any(_is_wide(each, float(found[each.name])) for each in variables)
+        return any(_is_wide(each, float(found[each.name])) for each in variables if not each.is_log)
 
     def misfit(self, position: Tensor) -> float:
         """The residuals over the measurements' spread, for the worst output where they form a pattern."""
@@ -103,7 +114,11 @@ class LeastSquaresScout:
         spec, space = self.reality.spec, self.reality.parameters
         coordinates = normal((_CANDIDATES, count, int(self.moved.sum())), generator)
         for column, variable in enumerate(spec.select(space.labels(self.moved))):
-            if variable.distribution is None:
+            if (
+                variable.distribution is None
+                and not variable.is_log
+                and variable.name not in tied_names(spec)
+            ):
                 low, high = variable.low, variable.high
                 largest, shares = max(abs(low), abs(high)), uniform((2, _CANDIDATES, count // 2), generator)
                 least = max(low, -high, _SMALLEST * largest * (low <= 0 <= high))
@@ -176,9 +191,10 @@ class LeastSquaresScout:
         def of(piece: Tensor) -> Tensor:
             values = self.reality.parameters.unpack(self._whole(piece))[0]
             part = self.reality.parts(values)[0]
-            return ((part.source.mean(part.embed(self.sites)) - self.measured) * self.weights).where(
-                self.weights > 0, 0.0
-            )
+            misses = part.source.mean(part.embed(self.sites)) - self.measured
+            if self.sides is not None:
+                misses = misses.masked_fill(self.sides * misses > 0, 0.0)
+            return (misses * self.weights).where(self.weights > 0, 0.0)
 
         flat = position.reshape(-1, position.shape[-1])
         pieces = [
@@ -197,8 +213,8 @@ class LeastSquaresScout:
         values = self.reality.parameters.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0][
             "noise_scale"
         ]
-        wanted = variances[:, self.learned].nan_to_num(math.inf).T.contiguous()
-        places = torch.searchsorted(values[:, self.learned].T.contiguous(), wanted).clamp(max=len(grid) - 1)
+        wanted = variances[:, self.sampled].nan_to_num(math.inf).T.contiguous()
+        places = torch.searchsorted(values[:, self.sampled].T.contiguous(), wanted).clamp(max=len(grid) - 1)
         positions[:, self.noises] = grid[places].T
         return positions
 

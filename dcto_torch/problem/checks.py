@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 from dcto_torch.errors import InputError, suggestion
@@ -48,17 +49,28 @@ def bounds(name: str, given: Any) -> tuple[float, float]:
         low, high = given
     except (TypeError, ValueError):
         advice = "Give (low, high) or a distribution."
-        if isinstance(given, int | float):
-            advice += " A constant that is known is no variable: set it in the simulator, and leave it out."
-        elif isinstance(given, list | tuple) and len(given) > 2:
-            advice += f" A design variable with listed values is Choice({list(given)})."
+        if isinstance(given, list | tuple) and len(given) > 2:
+            advice += f" A variable with listed values is Choice({list(given)})."
         raise InputError(f'The range of "{name}" is {given!r}. {advice}') from None
     low = finite(low, f'The lower bound of "{name}"')
     high = finite(high, f'The upper bound of "{name}"')
-    if low >= high:
-        fault = "reversed" if low > high else "equal"
-        raise InputError(f'The bounds of "{name}" are {fault}: ({low:g}, {high:g}). Give low below high.')
+    if low > high:
+        raise InputError(f'The bounds of "{name}" are reversed: ({low:g}, {high:g}). Give low below high.')
     return low, high
+
+
+def held_value(name: str, given: Any) -> float | None:
+    """The one value of a variable that was given a number, or equal bounds."""
+    if isinstance(given, Real) or getattr(given, "ndim", None) == 0:
+        return finite(given, f'The value of "{name}"')
+    if isinstance(given, tuple | list) or getattr(given, "ndim", None) == 1:
+        if len(given) == 2 and all(isinstance(each, str) for each in given):
+            raise InputError(
+                f'The range of "{name}" is {given!r}. Give two numbers, or Choice({list(given)}).'
+            )
+        low, high = bounds(name, given)
+        return low if low == high else None
+    return None
 
 
 def names(value: Any, what: str) -> tuple[str, ...]:

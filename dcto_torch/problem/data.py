@@ -12,55 +12,49 @@ import pandas as pd
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
+from dcto_torch.problem.reading import Reading, censoring_column
+from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.series_runs import on_common_times
+from dcto_torch.problem.warps import WARPS
 from dcto_torch.tables import Table
 
 _FEWEST_RUNS = 3
 
 
-def read_columns(table: Table, names: Sequence[str], series: str | None = None) -> pd.DataFrame:
-    """The named columns as numbers. Dates in the `series` column become days since 1970."""
-    frame = table.numbers([name for name in names if name != series])
-    if series is not None and series in names:
-        times = table.times(series)
-        if not pd.api.types.is_numeric_dtype(times):
-            times = (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1)
-        frame[series] = times
-    return frame[list(names)]
-
-
-def complete_columns(table: Table, names: Sequence[str], series: str | None = None) -> pd.DataFrame:
-    """As `read_columns`, for a table in which no cell may be empty."""
-    try:
-        frame = read_columns(table, names, series)
-    except InputError as fault:
-        if all(map(table.has, names)):
-            raise
-        raise InputError(f"{fault} It needs a column for each of {', '.join(names)}.") from None
-    for name in names:
-        if len(empty := frame.index[frame[name].isna()]):
-            raise InputError(f'{table.label}, row {empty[0]}: "{name}" is empty. Fill it in or drop the row.')
-    return frame
-
-
 def clean_runs(
-    table: Table, inputs: Sequence[str], outputs: Sequence[str], series: str | None
+    table: Table,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    reading: Reading,
+    measured: pd.DataFrame | None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    """The finished runs, each once."""
-    frame = read_columns(table, [*inputs, *outputs], series)
+    """The finished runs, each once. An output may be empty if it was never `measured`, though others were."""
+    frame, series = reading.columns(table, [*inputs, *outputs]), reading.series
     settings = [name for name in inputs if name != series]
+    needed = [name for name in outputs if measured is None or measured[name].notna().any()]
     if series is None:
-        usable = frame.notna().all(axis=1)
+        reading.require_domains(table.label, frame)
+        usable = frame[[*inputs, *needed]].notna().all(axis=1)
+        if frame[usable].count().min() < _FEWEST_RUNS:
+            usable = frame.notna().all(axis=1)
+        runs, findings = (
+            frame[usable],
+            _dropped(table, frame.index[~usable], "run failed or has an empty cell"),
+        )
     elif not settings:
         raise InputError(
             f'The only input is "{series}", so nothing tells one run from another. Name the '
             "inputs that the runs differ in, or leave series out."
         )
     else:
-        # A time that no run reports, such as a warm-up day, is not a failure of any run.
-        reported = frame[list(outputs)].notna().all(axis=1).groupby(frame[series]).transform("any")
-        frame = frame[reported.ne(False)]
-        usable = _whole_series(frame, settings, series)
-    runs = _ordered(frame[usable].drop_duplicates())
+        times = None if measured is None else measured[series].to_numpy()
+        frame = _without_start(frame, outputs, reading, times)
+        reading.require_domains(table.label, frame)
+        runs, lost = on_common_times(frame, settings, series, outputs, needed, times, reading.warps)
+        findings = _dropped(
+            table, lost, "run failed, or lacks too much of its series for the rest to be filled in"
+        )
+    runs = _ordered(runs.drop_duplicates())
     count = len(runs.drop_duplicates(settings))
     if count < _FEWEST_RUNS:
         raise InputError(
@@ -68,18 +62,20 @@ def clean_runs(
             f"{_FEWEST_RUNS}. Aim for ten for each input."
         )
     limits.require_within("runs", len(runs) if series is None else count, limits.MAX_RUNS)
-    return runs, _dropped(table, frame.index[~usable], "run failed or has an empty cell")
+    return runs, findings
 
 
 def clean_measurements(
-    table: Table, inputs: Sequence[str], outputs: Sequence[str], extra: Sequence[str], series: str | None
+    table: Table, inputs: Sequence[str], outputs: Sequence[str], extra: Sequence[str], reading: Reading
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """The rows with all their inputs and at least one output. An output that was never measured is NaN."""
     limits.require_within("measurements", len(table), limits.MAX_MEASUREMENTS)
     # With no output at all, asking for every one gets the reader's message about the missing column.
     present = [name for name in outputs if table.has(name)] or list(outputs)
-    frame = read_columns(table, [*inputs, *present, *extra], series)
-    frame = frame.reindex(columns=[*inputs, *outputs, *extra])
+    frame = reading.columns(table, [*inputs, *extra]).join(reading.measured(table, present))
+    flags = [name for name in map(censoring_column, outputs) if name in frame]
+    frame = frame.reindex(columns=[*inputs, *outputs, *extra, *flags])
+    reading.require_domains(table.label, frame)
     usable = frame[list(inputs)].notna().all(axis=1) & frame[present].notna().any(axis=1)
     if not usable.any():
         raise InputError(f"{table.label} has no row with all of its inputs and a measured output.")
@@ -102,11 +98,18 @@ def list_rows(rows: Sequence[int] | pd.Index, most: int = 12) -> str:
     return f"row{'s' * (len(numbers) > 1)} {', '.join(words)}" + (f" and {rest:,} more" if rest else "")
 
 
-def _whole_series(frame: pd.DataFrame, settings: Sequence[str], series: str) -> pd.Series:
-    """Which rows belong to a run that has a value at every time."""
-    times = frame[series].where(frame.notna().all(axis=1))
-    counts = times.groupby([frame[name] for name in settings]).transform("nunique")
-    return counts.eq(times.nunique()) & times.notna()
+def _without_start(
+    frame: pd.DataFrame, outputs: Sequence[str], reading: Reading, measured: np.ndarray | None
+) -> pd.DataFrame:
+    """A logarithm cannot take the zero that starts many a curve. Before any measurement, it is left out."""
+    times = frame[str(reading.series)]
+    if measured is None or measured.min() <= times.min():
+        return frame
+    for name in (name for name in outputs if name in reading.warps):
+        first = frame.loc[times == times.min(), name].dropna().to_numpy()
+        if not np.isfinite(warped(first, WARPS[reading.warps[name]].forward)).all():
+            return frame[times != times.min()]
+    return frame
 
 
 def _ordered(frame: pd.DataFrame) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ from dcto_torch.problem.scaling import Scaling
 
 # In the unit cube. Wide enough that the rounding of a float32 simulator does not swamp the difference.
 _STEP = 1e-5
+CURVE = "curve"
+"""The style of a `Curve` that has been made pointwise."""
+
 _STYLES = ("torch", "numpy", "torch without gradients", "floats")
 
 
@@ -25,13 +28,17 @@ class _MixesPoints(InputError):
 
 @dataclass(frozen=True)
 class ArrayFunction:
-    """Maps blocks of unit-scaled columns, `... x d_block` each, to physical outputs, `... x outputs`."""
+    """Maps blocks of unit-scaled columns, `... x d_block` each, to physical outputs, `... x outputs`.
+
+    The function gets each of the `categories` by name.
+    """
 
     function: Callable[..., Any]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     scaling: Scaling
     style: str
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @classmethod
     def probe(
@@ -42,6 +49,7 @@ class ArrayFunction:
         scaling: Scaling,
         sample: Tensor,
         what: str,
+        categories: Mapping[str, Sequence[str]],
         over_time: bool = False,
     ) -> "ArrayFunction":
         """Find the quickest style of call that `function` accepts, by trying each at the rows of `sample`."""
@@ -49,7 +57,7 @@ class ArrayFunction:
             raise InputError(f"{what} is {type(function).__name__}, not a function. Pass a table as runs=.")
         faults: dict[str, Exception] = {}
         for style in _STYLES:
-            candidate = cls(function, tuple(inputs), tuple(outputs), scaling, style)
+            candidate = cls(function, tuple(inputs), tuple(outputs), scaling, style, categories)
             try:
                 with warnings.catch_warnings(action="ignore"), torch.enable_grad():
                     candidate._check(sample[:13].clone().requires_grad_(style == "torch"))
@@ -88,15 +96,18 @@ class ArrayFunction:
             is_one_value = bool((values == values[0]).all())
             raise (InputError if is_one_value else _MixesPoints)(
                 "gave a point a value that depends on the other points in the call, which come in no order. "
-                "If it steps through time or sums over its arrays, make a table of runs with simulate() and "
-                "pass that as runs=."
+                "If it returns a whole series, give simulator=Curve(function) and name the time in series=. "
+                "Or make a table of runs with simulate() and pass that as runs=."
             )
 
     def _evaluate(self, *blocks: Tensor) -> Tensor:
         shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
         columns: list[Tensor] = []
         for block in blocks:
-            scaling = self.scaling.select(range(len(columns), len(columns) + block.shape[-1]))
+            ends = np.cumsum(self.scaling.sizes[len(columns) :])
+            scaling = self.scaling.select(
+                range(len(columns), len(columns) + int((ends <= block.shape[-1]).sum()))
+            )
             # Unscaled before they are repeated, and copied because a simulator may change them in place.
             for column in scaling.unscale(block).unbind(-1):
                 columns.append(column.expand(shape).clone(memory_format=torch.contiguous_format).view(-1))
@@ -105,14 +116,20 @@ class ArrayFunction:
                     columns[-1].register_hook(_finite_or_zero)
         like = columns[0] if columns else blocks[0].new_empty(math.prod(shape))
         with np.errstate(all="ignore"):
+            arguments = [
+                self._argument(name, column) for name, column in zip(self.inputs, columns, strict=True)
+            ]
             if self.style == "floats":
-                rows = zip(*(column.tolist() for column in columns), strict=True)
+                rows = zip(*(each.tolist() for each in arguments), strict=True)
                 values = torch.cat([self._call(row, like[:1]) for row in rows])
             else:
-                values = self._call(
-                    [c.cpu().numpy() for c in columns] if self.style == "numpy" else columns, like
-                )
+                values = self._call(arguments, like)
         return values.reshape(*shape, len(self.outputs))
+
+    def _argument(self, name: str, column: Tensor) -> Any:
+        if name in self.categories:
+            return np.array(self.categories[name])[column.detach().long().cpu().numpy()]
+        return column.cpu().numpy() if self.style in ("numpy", CURVE) else column
 
     def _call(self, arguments: Sequence[Any], like: Tensor) -> Tensor:
         clock.check()

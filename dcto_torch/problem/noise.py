@@ -7,23 +7,81 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch.distributions import Distribution
 
-from dcto_torch.errors import InputError
+from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks
+from dcto_torch.problem.options import check_size
+from dcto_torch.problem.scipy_priors import as_torch, is_from_scipy
 from dcto_torch.tables import Table
 
 
 @dataclass(frozen=True)
 class Noise:
+    """Measurement errors of variance sd² + (relative × value)², independent from row to row.
+
+    Args:
+        sd: in the output's units, after any transform. A number, a prior or a column's name. None learns it.
+        relative: a share of the true value. A number, a prior, or None to learn it.
+        tails: "normal"; or "student", which resists wild values. That is a t law with 4 degrees of freedom,
+            whose scale is the size above.
+    """
+
+    sd: float | str | Distribution | None = None
+    relative: float | Distribution | None = 0
+    tails: str = "normal"
+
+    def __post_init__(self) -> None:
+        require_choice("The noise's tails", self.tails, ["normal", "student"])
+        for name in ("sd", "relative"):
+            object.__setattr__(self, name, value := as_torch(getattr(self, name), f"the noise's {name}"))
+            if name != "sd" or not isinstance(value, str):
+                check_size(value, f"the noise's {name}")
+
+
+@dataclass(frozen=True)
+class OutputNoise:
     """One output's measurement error, in its units. With no `sd`, it is learned.
 
     `sd` is what to expect of a new measurement. `by_row` and `covariance` follow the clean measurements.
+    `stated` is the user's `Noise`, if they gave one.
     """
 
     sd: float | None = None
     column: str | None = None
     by_row: np.ndarray | None = None
     covariance: np.ndarray | None = None
+    stated: Noise | None = None
+
+    @property
+    def is_relative(self) -> bool:
+        return self.stated is not None and self.stated.relative != 0
+
+    @property
+    def is_student(self) -> bool:
+        return self.stated is not None and self.stated.tails == "student"
+
+
+def stated_noise(
+    noise: Any, noise_sd: Any, outputs: Sequence[str]
+) -> tuple[list[Noise | None], dict[str, Any]]:
+    """Each output's `Noise`; and by output, its sd from either argument, or None where that is not known."""
+    sds, stated = {}, []
+    for name, given, sd in zip(
+        outputs,
+        checks.by_output(noise, outputs, "noise"),
+        checks.by_output(noise_sd, outputs, "noise_sd"),
+        strict=True,
+    ):
+        if given is not None and not isinstance(given, Noise):
+            raise InputError(f"noise is {given!r}. Give Noise(...), or a dict of them by output.")
+        if given is not None and sd is not None:
+            raise InputError(f'"{name}" has both noise and noise_sd. Give one, as in Noise(sd={sd!r}).')
+        if isinstance(sd, Distribution) or is_from_scipy(sd):
+            raise InputError("noise_sd is a prior. Write noise=Noise(sd=prior).")
+        stated.append(given)
+        sds[name] = sd if given is None else None if isinstance(given.sd, Distribution) else given.sd
+    return stated, sds
 
 
 def noise_columns(noise_sd: Any, outputs: Sequence[str]) -> list[str]:
@@ -37,16 +95,16 @@ def noise_columns(noise_sd: Any, outputs: Sequence[str]) -> list[str]:
         )
     if shares := [name for name in columns if re.fullmatch(r"[\d.,]+ ?%", name)]:
         raise InputError(
-            f'noise_sd is "{shares[0]}", but it takes the output\'s units. For a relative error, add a '
-            "column with each measurement's standard deviation and name that, or calibrate the logarithm."
+            f'noise_sd is "{shares[0]}", but it takes the output\'s units. For a relative error, write '
+            "noise=Noise(sd=0, relative=0.05)."
         )
     return columns
 
 
 def resolve_noise(
     noise_sd: Any, covariance: Any, outputs: Sequence[str], table: Table | None, clean: pd.DataFrame | None
-) -> tuple[Noise, ...]:
-    """The `Noise` of each output, from the user's two arguments."""
+) -> tuple[OutputNoise, ...]:
+    """The noise of each output, from the user's two arguments."""
     if covariance is not None and len(outputs) > 1 and not isinstance(covariance, dict):
         raise InputError(
             "With several outputs, noise_covariance must be a dict of output to matrix. Errors may be "
@@ -63,9 +121,11 @@ def resolve_noise(
                 raise InputError("noise_covariance describes measurements, and there are none.")
             noises.append(_from_matrix(name, matrix, table, clean))
         elif isinstance(sd, str):
-            noises.append(Noise(column=sd) if table is None else _from_column(name, sd, table.label, clean))
+            noises.append(
+                OutputNoise(column=sd) if table is None else _from_column(name, sd, table.label, clean)
+            )
         else:
-            noises.append(Noise(None if sd is None else _standard_deviation(name, sd)))
+            noises.append(OutputNoise(None if sd is None else _standard_deviation(name, sd)))
     return tuple(noises)
 
 
@@ -75,7 +135,7 @@ def _standard_deviation(name: str, given: Any) -> float:
     return sd
 
 
-def _from_column(name: str, column: str, label: str, clean: pd.DataFrame) -> Noise:
+def _from_column(name: str, column: str, label: str, clean: pd.DataFrame) -> OutputNoise:
     needed = clean.loc[clean[name].notna(), column]
     if len(bad := needed.index[~(needed >= 0)]):
         raise InputError(
@@ -83,11 +143,11 @@ def _from_column(name: str, column: str, label: str, clean: pd.DataFrame) -> Noi
             f'"{name}" there: give zero or more.'
         )
     if needed.empty:
-        return Noise(column=column)
-    return Noise(float(np.sqrt(np.mean(needed**2))), column, clean[column].fillna(1.0).to_numpy())
+        return OutputNoise(column=column)
+    return OutputNoise(float(np.sqrt(np.mean(needed**2))), column, clean[column].fillna(1.0).to_numpy())
 
 
-def _from_matrix(name: str, given: Any, table: Table, clean: pd.DataFrame) -> Noise:
+def _from_matrix(name: str, given: Any, table: Table, clean: pd.DataFrame) -> OutputNoise:
     what = f'noise_covariance of "{name}"'
     try:
         matrix = np.asarray(given, dtype=float)
@@ -107,4 +167,6 @@ def _from_matrix(name: str, given: Any, table: Table, clean: pd.DataFrame) -> No
         np.linalg.cholesky(seen)
     except np.linalg.LinAlgError:
         raise InputError(f"{what} is not positive definite. Check the variances on its diagonal.") from None
-    return Noise(float(np.sqrt(np.diag(seen).mean())), covariance=matrix) if seen.size else Noise()
+    return (
+        OutputNoise(float(np.sqrt(np.diag(seen).mean())), covariance=matrix) if seen.size else OutputNoise()
+    )

@@ -11,6 +11,7 @@ from torch.distributions import Beta, Distribution, Gamma
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks, priors
+from dcto_torch.problem.scipy_priors import as_torch
 
 KERNELS = ("gaussian", "matern52", "matern32", "power-exponential")
 MEANS = ("constant", "linear", "quadratic")
@@ -44,6 +45,7 @@ class Emulator:
     correlation: Distribution | None = None
 
     def __post_init__(self) -> None:
+        _with_torch_priors(self, "precision", "correlation")
         if self.mean is not None:
             _check_form("The emulator's mean", self.mean, MEANS, Mean)
         if self.kernel is not None:
@@ -108,6 +110,7 @@ class Discrepancy:
     drift: Setting | Mapping[str, Setting] | None = None
 
     def __post_init__(self) -> None:
+        _with_torch_priors(self, "sd", "precision", "lengthscale", "correlation", "relative", "drift")
         if isinstance(self.mean, Mean):
             raise InputError(
                 "The discrepancy's mean is a GPyTorch mean, which only the emulator takes. Give a function "
@@ -133,10 +136,7 @@ class Discrepancy:
         for name in ("relative", "drift"):
             given = getattr(self, name)
             for value in given.values() if isinstance(given, Mapping) else [given]:
-                if isinstance(value, Distribution):
-                    _check_setting(value, f"the discrepancy's {name}")
-                elif value is not None and checks.finite(value, f"The discrepancy's {name}") < 0:
-                    raise InputError(f"The discrepancy's {name} is {value:g}. Give 0 for none, or more.")
+                check_size(value, f"the discrepancy's {name}")
 
     @classmethod
     def published(cls) -> "Discrepancy":
@@ -160,6 +160,7 @@ class Gap:
     lengthscale: float | None = None
 
     def __post_init__(self) -> None:
+        _with_torch_priors(self, "variance")
         for value in self.variance.values() if isinstance(self.variance, Mapping) else [self.variance]:
             if isinstance(value, str):
                 require_choice("The gap's variance", value, ["reference"])
@@ -198,6 +199,25 @@ def _refuse_beside_module(options: Emulator | Discrepancy, *names: str) -> None:
 def _check_power(power: float) -> None:
     if not 1 < checks.finite(power, "The kernel's power") <= 2:
         raise InputError(f"The kernel's power is {power:g}. It must be above 1 and at most 2.")
+
+
+def check_size(value: Any, what: str) -> None:
+    """A size that may be zero, a positive prior, or None."""
+    if isinstance(value, Distribution):
+        _check_setting(value, what)
+    elif value is not None and checks.finite(value, what.capitalize()) < 0:
+        raise InputError(f"{what.capitalize()} is {value:g}. Give 0 for none, or more.")
+
+
+def _with_torch_priors(options: Any, *names: str) -> None:
+    for name in names:
+        given, what = getattr(options, name), f"the {type(options).__name__.lower()}'s {name}"
+        each = (
+            {key: as_torch(v, what) for key, v in given.items()}
+            if isinstance(given, Mapping)
+            else as_torch(given, what)
+        )
+        object.__setattr__(options, name, each)
 
 
 def _check_setting(setting: Any, what: str, below_one: bool = False) -> None:

@@ -17,6 +17,7 @@ from torch.nn.functional import logsigmoid
 from torch.special import ndtr
 
 from dcto_torch.errors import InputError
+from dcto_torch.problem.scipy_priors import SciPyPrior
 
 # Past this the normal CDF rounds to 1, and a quantile function returns infinity.
 _LARGEST_COORDINATE = 7.5
@@ -133,6 +134,8 @@ def from_distribution(distribution: dist.Distribution, within: tuple[float, floa
     low, high = support(distribution)
     if within[0] > low or within[1] < high:
         return _through_support(distribution, max(low, within[0]), min(high, within[1]))
+    if isinstance(distribution, SciPyPrior):
+        return Prior(distribution.value, partial(log_density, distribution), (low, high))
     if type(distribution) is dist.Uniform:
         return uniform(low, high)
     if isinstance(distribution, dist.Normal):
@@ -180,6 +183,16 @@ def support(distribution: dist.Distribution) -> tuple[float, float]:
     return float(getattr(allowed, "lower_bound", -math.inf)), float(getattr(allowed, "upper_bound", math.inf))
 
 
+def is_logarithmic(distribution: dist.Distribution) -> bool:
+    """Whether a prior was stated as one of a logarithm, as a log-normal or a log-uniform is."""
+    if isinstance(distribution, SciPyPrior):
+        return distribution.is_logarithmic
+    return isinstance(distribution, dist.TransformedDistribution) and (
+        isinstance(distribution.base_dist, dist.Normal | dist.Uniform)
+        and any(isinstance(each, dist.ExpTransform) for each in distribution.transforms[-1:])
+    )
+
+
 def constraint_between(low: float, high: float) -> constraints.Constraint:
     if math.isfinite(low):
         return constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
@@ -197,6 +210,13 @@ def require_scalar(distribution: dist.Distribution, what: str) -> None:
         )
 
 
+def fixed_sample(distribution: dist.Distribution, count: int) -> Tensor:
+    """The same draws at every call, which leave the global generator as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return distribution.sample(torch.Size([count])).double()
+
+
 def _on_cpu(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
     # A user's distribution holds its parameters on the CPU, wherever the fit runs.
     return function(value.cpu().reshape(-1)).reshape(value.shape).to(value)
@@ -210,9 +230,7 @@ def _grid(device: torch.device) -> Tensor:
 def _through_support(distribution: dist.Distribution, low: float, high: float) -> Prior:
     """Map the stretch from `low` to `high` onto the real line, centred and scaled by a fixed sample."""
     transform = dist.biject_to(constraint_between(low, high))
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        sample = distribution.sample(torch.Size([512])).double().reshape(-1)
+    sample = fixed_sample(distribution, 512).reshape(-1)
     sample = transform.inv(sample[(sample > low) & (sample < high)])
     if len(sample := sample[sample.isfinite()]) < _FEWEST_INSIDE:
         raise InputError(

@@ -5,22 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 from torch.distributions import Distribution
 
+from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.forms import Choice, Integer, Linear, Log, Varying
+from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify, specify
-from dcto_torch.problem.variables import (
-    Choice,
-    Integer,
-    Linear,
-    Varying,
-)
 from dcto_torch.tables import TableLike
 
 if TYPE_CHECKING:
     from botorch.models.model import Model
 
-Range = tuple[float, float] | Distribution | Choice | Integer | Varying | None
-Variables = Sequence[str] | Mapping[str, Range]
+Range = float | tuple[float, float] | Log | Distribution | Choice | Integer | Varying | None
+Variables = Sequence[str] | Mapping[str, Range] | Mapping[str | tuple[str, ...], Any]
 
 
 class Problem:
@@ -30,11 +27,14 @@ class Problem:
         controls: x, known, and varying in service.
         calibration: t_c, unknown constants.
         design: t_d, ours to choose. Each of the three is a list of names, whose ranges are the span of the
-            data, or a dict of name to `(low, high)` or to a torch or Pyro distribution.
+            data; or a dict of name to `(low, high)`, `Log(low, high)`, a torch, Pyro or SciPy distribution,
+            or one number to hold it at. A column of text is a category. Calibration parameters can share a
+            prior, as in `{("a", "b"): MultivariateNormal(...)}`.
         outputs: the names of the outputs.
         runs: a table of simulator runs, to be emulated.
-        simulator: instead of `runs`, a cheap function of one keyword array per variable.
-        measurements: a table of the controls, the design variables and the outputs.
+        simulator: instead of `runs`, a cheap function of one keyword array per variable, or a `Curve`.
+        measurements: a table of the controls, the design variables and the outputs. An output's cell may be
+            censored, as in "<1" or ">40".
         noise_sd: the measurement error: a number, a column's name, a dict of either by output, or None to
             learn it.
         noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by
@@ -43,8 +43,11 @@ class Problem:
         emulator: an `Emulator`. By default its mean and kernel are chosen by cross-validation. Or, instead of
             `runs`, a fitted BoTorch model in physical units, over the controls, the design variables and the
             calibration parameters in that order. Every range must then be given.
-        constraints: `Linear` constraints between the design variables.
+        constraints: `Linear` constraints between design variables, or between calibration parameters.
         series: the control that is time, when each run is a series with a row for each time.
+        transform: "log", "log1p", "sqrt" or "logit", or a dict of them by output. The model works on that
+            scale, as do the noise and the discrepancy. Predictions, goals and plots stay in physical units.
+        noise: instead of `noise_sd`, a `Noise`, or a dict of them by output.
     """
 
     def __init__(
@@ -55,7 +58,7 @@ class Problem:
         design: Variables | None = None,
         outputs: str | Sequence[str],
         runs: TableLike | None = None,
-        simulator: Callable[..., Any] | None = None,
+        simulator: Callable[..., Any] | Curve | None = None,
         measurements: TableLike | None = None,
         noise_sd: float | str | Mapping[str, float | str | None] | None = None,
         noise_covariance: Any = None,
@@ -63,6 +66,8 @@ class Problem:
         emulator: "Emulator | Model | None" = None,
         constraints: Linear | Sequence[Linear] | None = (),
         series: str | None = None,
+        transform: str | Mapping[str, str | None] | None = None,
+        noise: Noise | Mapping[str, Noise | None] | None = None,
     ) -> None:
         given = {
             "controls": controls,
@@ -78,13 +83,16 @@ class Problem:
             "emulator": emulator,
             "constraints": constraints,
             "series": series,
+            "transform": transform,
+            "noise": noise,
         }
         self._show(specify(given))
 
     def _show(self, spec: Specification) -> None:
         self._spec = spec
         self.controls, self.design, self.calibration = spec.controls, spec.design, spec.calibration
-        self.outputs, self.runs, self.measurements = spec.outputs, spec.runs, spec.measurements
+        self.outputs = spec.outputs
+        self.runs, self.measurements = spec.reading.named(spec.runs), spec.reading.named(spec.measurements)
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with some arguments changed, such as `measurements=None`."""

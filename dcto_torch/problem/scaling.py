@@ -1,15 +1,18 @@
 """The one place that converts between physical units and the scale that the models work on."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Transform
+from torch.distributions import AffineTransform, ComposeTransform, ExpTransform, Transform
 
 from dcto_torch.problem.priors import power_law
 from dcto_torch.problem.spread import ALL_BUT_A_CORNER, spread_of, standard_deviation
+from dcto_torch.problem.warps import APART, LINEAR, LOG, WARPS
 
 # Of an offset: what subtracting it and adding it again can leave behind.
 _ROUNDING = 1e-13
@@ -19,18 +22,57 @@ _NEAR_ZERO = 3.0
 Number = TypeVar("Number", float, np.ndarray, Tensor)
 
 
+def warped(values: Number, function: Callable[[Tensor], Tensor]) -> Number:
+    """One of a warp's functions, for a float or an array too."""
+    if isinstance(values, Tensor):
+        return function(values)
+    result = function(torch.tensor(values, dtype=torch.float64, device="cpu"))
+    return result.numpy() if isinstance(values, np.ndarray) else float(result)
+
+
 @dataclass(frozen=True)
 class Scale:
-    """One column: scaled = (physical - `offset`) / `width`."""
+    """One column: scaled = (`warp`(physical) - `offset`) / `width`.
+
+    A difference, such as a bias or a standard deviation, is one of warped values.
+    """
 
     offset: float
     width: float
+    warp: str = LINEAR
+
+    @property
+    def is_linear(self) -> bool:
+        return self.warp == LINEAR
+
+    @property
+    def zero(self) -> float:
+        """Where the warped value is zero."""
+        return -self.offset / self.width
 
     def scale(self, physical: Number) -> Number:
-        return (physical - self.offset) / self.width
+        values = physical if self.is_linear else warped(physical, WARPS[self.warp].forward)
+        return (values - self.offset) / self.width
 
     def unscale(self, scaled: Number) -> Number:
-        return scaled * self.width + self.offset
+        values = scaled * self.width + self.offset
+        return values if self.is_linear else warped(values, WARPS[self.warp].inverse)
+
+    def slope(self, physical: Number) -> Number:
+        """Of `scale`. It is taken just inside an end of the domain, where it may be infinite."""
+        return warped(physical, lambda y: WARPS[self.warp].slope(y).clamp(max=self._steepest)) / self.width
+
+    @property
+    def _steepest(self) -> float:
+        return 1e2 / self.width if self.warp == "sqrt" else math.inf
+
+    def without_warp(self) -> "Scale":
+        """A linear scale of the physical values, of about the same size in the middle."""
+        if self.is_linear:
+            return self
+        low, middle, high = (self.unscale(each) for each in (-1.0, 0.0, 1.0))
+        width = (high - low) / 2 or 1.0
+        return Scale(middle * (abs(middle) > _NEAR_ZERO * width), width)
 
     def unscale_to_show(self, scaled: Number) -> Number:
         """A zero that has been standardised comes back as 1e-16, which is not for a user to see."""
@@ -53,8 +95,10 @@ class Scale:
 
     @property
     def to_physical(self) -> Transform:
-        """`unscale`, for a prior to pass through."""
-        return AffineTransform(self.offset, self.width)
+        """An input's `unscale`, for a prior to pass through."""
+        affine = AffineTransform(self.offset, self.width)
+        assert self.warp in (LINEAR, LOG)
+        return affine if self.is_linear else ComposeTransform([affine, ExpTransform()])
 
     @property
     def variance_to_sd(self) -> Transform:
@@ -64,46 +108,123 @@ class Scale:
 
 @dataclass(frozen=True)
 class Scaling:
-    """A `Scale` for each column of the last axis."""
+    """A `Scale` for each column of the last axis, with its warp in `warps`.
+
+    A column whose entry in `counts` is above zero holds the numbers of that many categories. Scaled, it is
+    that many columns, which imply no order.
+    """
 
     offset: tuple[float, ...]
     width: tuple[float, ...]
+    warps: tuple[str, ...] = ()
+    counts: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warps", tuple(self.warps) or (LINEAR,) * len(self.offset))
+        object.__setattr__(self, "counts", tuple(self.counts) or (0,) * len(self.offset))
 
     @classmethod
-    def to_unit_cube(cls, spans: list[tuple[float, float]]) -> "Scaling":
-        widths = (high - low or abs(low) or 1.0 for low, high in spans)
-        return cls(tuple(low for low, _ in spans), tuple(widths))
+    def of(cls, scales: Sequence[Scale], counts: Sequence[int] = ()) -> "Scaling":
+        offset, width, warps = (
+            tuple(getattr(each, part) for each in scales) for part in ("offset", "width", "warp")
+        )
+        return cls(offset, width, warps, tuple(counts))
 
     @classmethod
-    def to_standard(cls, simulated: np.ndarray, measured: Sequence[np.ndarray], robust: bool) -> "Scaling":
-        """Zero mean and unit variance of each `simulated` column, as an emulator needs.
+    def to_unit_cube(
+        cls, spans: Sequence[tuple[float, float]], warps: Sequence[str] = (), counts: Sequence[int] = ()
+    ) -> "Scaling":
+        scales = []
+        for span, warp, count in zip(
+            spans, warps or [LINEAR] * len(spans), counts or [0] * len(spans), strict=True
+        ):
+            low, high = (0.0, 1.0) if count else (warped(end, WARPS[warp].forward) for end in span)
+            scales.append(Scale(low, high - low or abs(low) or 1.0, warp))
+        return cls.of(scales, counts)
+
+    @classmethod
+    def to_standard(
+        cls,
+        simulated: Sequence[np.ndarray],
+        measured: Sequence[np.ndarray],
+        warps: Sequence[str],
+        robust: bool,
+    ) -> "Scaling":
+        """Zero mean and unit variance of each `simulated` column, as an emulator needs. Both come warped.
 
         A function is not fitted, so it can have a `robust` scale, on which a wild corner costs no digits.
         For the same reason it is centred only if it lies far from zero.
         """
-        offsets, widths = [], []
-        for column, seen in zip(simulated.T, measured, strict=True):
+        scales = []
+        for column, seen, warp in zip(simulated, measured, warps, strict=True):
             sd, width = standard_deviation(column, seen), spread_of(column, seen, ALL_BUT_A_CORNER)
-            if robust and width < sd:
-                offsets.append(float(np.median(seen if seen.size else column)))
-            else:
-                offsets.append(float(column.mean()))
-            widths.append(width if robust else sd)
-            if robust and abs(offsets[-1]) <= _NEAR_ZERO * width:
-                offsets[-1] = 0.0
-        return cls(tuple(offsets), tuple(widths))
+            middle = float(
+                np.median(seen if seen.size else column) if robust and width < sd else column.mean()
+            )
+            keeps_zero = robust and warp == LINEAR and abs(middle) <= _NEAR_ZERO * width
+            scales.append(Scale(0.0 if keeps_zero else middle, width if robust else sd, warp))
+        return cls.of(scales)
+
+    @property
+    def is_linear(self) -> bool:
+        return all(warp == LINEAR for warp in self.warps)
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many scaled columns each physical one makes."""
+        return [count or 1 for count in self.counts]
 
     def select(self, columns: Sequence[int]) -> "Scaling":
-        return Scaling(tuple(self.offset[j] for j in columns), tuple(self.width[j] for j in columns))
+        parts = self.offset, self.width, self.warps, self.counts
+        return Scaling(*(tuple(part[j] for j in columns) for part in parts))  # type: ignore[arg-type]
 
     def column(self, index: int) -> Scale:
-        return Scale(self.offset[index], self.width[index])
+        return Scale(self.offset[index], self.width[index], self.warps[index])
+
+    def with_log(self, columns: Sequence[int]) -> "Scaling":
+        """The same spans, with those columns on a log scale."""
+        scales = [self.column(j) for j in range(len(self.offset))]
+        for j in columns:
+            scales[j] = Scaling.to_unit_cube(
+                [(scales[j].unscale(0.0), scales[j].unscale(1.0))], [LOG]
+            ).column(0)
+        return Scaling.of(scales, self.counts)
+
+    def without_warps(self) -> "Scaling":
+        return (
+            self
+            if self.is_linear
+            else Scaling.of([self.column(j).without_warp() for j in range(len(self.offset))])
+        )
 
     def scale(self, physical: Tensor) -> Tensor:
-        return (physical - physical.new_tensor(self.offset)) / physical.new_tensor(self.width)
+        if not self.is_linear:
+            columns = zip(self.warps, physical.unbind(-1), strict=True)
+            physical = torch.stack([WARPS[warp].forward(column) for warp, column in columns], -1)
+        scaled = (physical - physical.new_tensor(self.offset)) / physical.new_tensor(self.width)
+        if not any(self.counts):
+            return scaled
+        return torch.cat(
+            [_one_hot(column, count) for column, count in zip(scaled.split(1, -1), self.counts, strict=True)],
+            -1,
+        )
 
     def unscale(self, scaled: Tensor) -> Tensor:
-        return self.unscale_difference(scaled) + scaled.new_tensor(self.offset)
+        if any(self.counts):
+            pieces = zip(scaled.split(self.sizes, -1), self.counts, strict=True)
+            scaled = torch.cat(
+                [piece.argmax(-1, keepdim=True).to(piece) if count else piece for piece, count in pieces], -1
+            )
+        values = self.unscale_difference(scaled) + scaled.new_tensor(self.offset)
+        if self.is_linear:
+            return values
+        return torch.stack(
+            [WARPS[warp].inverse(column) for warp, column in zip(self.warps, values.unbind(-1), strict=True)],
+            -1,
+        )
+
+    def slope(self, physical: Tensor) -> Tensor:
+        return torch.stack([self.column(j).slope(column) for j, column in enumerate(physical.unbind(-1))], -1)
 
     def unscale_to_show(self, scaled: Tensor) -> Tensor:
         """As `Scale.unscale_to_show`."""
@@ -117,5 +238,9 @@ class Scaling:
     def unscale_difference(self, scaled: Tensor) -> Tensor:
         return scaled * scaled.new_tensor(self.width)
 
-    def scale_variance(self, physical: Tensor) -> Tensor:
-        return physical / physical.new_tensor(self.width).square()
+
+def _one_hot(numbers: Tensor, count: int) -> Tensor:
+    """Between two categories' numbers it passes evenly from one to the other, so that a gradient exists."""
+    if not count:
+        return numbers
+    return APART * (1 - (numbers - torch.arange(count, device=numbers.device)).abs()).clamp(min=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -10,11 +11,15 @@ from torch import Tensor
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem.fitted_model import FittedModel
-from dcto_torch.problem.function import ArrayFunction
-from dcto_torch.problem.noise import Noise
+from dcto_torch.problem.forms import Linear
+from dcto_torch.problem.function import CURVE, ArrayFunction
+from dcto_torch.problem.noise import OutputNoise
 from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.reading import Reading, censoring_column
 from dcto_torch.problem.scaling import Scale, Scaling
-from dcto_torch.problem.variables import Linear, Variable, spread_over
+from dcto_torch.problem.ties import Tie, tied_sample, ties_of
+from dcto_torch.problem.variables import Variable, sobol
+from dcto_torch.problem.warps import LINEAR
 
 PROBE_POINTS = 512
 
@@ -30,7 +35,7 @@ class Specification:
         biased: whether the model has a discrepancy.
         simulator: the function if it is called directly, or the mean of the `model`.
         model: the user's own emulator.
-        spreads: the typical variation of each output, in its units.
+        spreads: the typical variation of each output, in its units after any transform.
         findings: the doubts that arose in reading.
         first_release: whether the problem comes from an archive of format 1. It keeps that release's model: a
             bias of one size, and a nugget that measurements do not narrow.
@@ -46,7 +51,7 @@ class Specification:
     constraints: tuple[Linear, ...]
     runs: pd.DataFrame | None
     measurements: pd.DataFrame | None
-    noise: tuple[Noise, ...]
+    noise: tuple[OutputNoise, ...]
     emulator: Emulator
     discrepancy: Discrepancy
     biased: bool
@@ -82,12 +87,59 @@ class Specification:
         """Whether reality is taken to be the simulator's function itself, so that the model has no GP."""
         return self.simulator is not None and self.model is None and not self.biased
 
+    @property
+    def has_curve(self) -> bool:
+        return self.simulator is not None and self.simulator.style == CURVE
+
     def select(self, names: Sequence[str]) -> list[Variable]:
         return [self.variables[name] for name in names]
 
     def sample(self, names: Sequence[str]) -> Tensor:
         """A fixed space-filling sample of the named inputs' priors, in physical units."""
-        return spread_over(self.select(names), PROBE_POINTS, torch.device("cpu"))
+        return probe_points(self.select(names), self.constraints, self.calibration, self.design)
+
+    @cached_property
+    def ties(self) -> list[Tie]:
+        """What ties the priors of calibration parameters together."""
+        return ties_of(self.select(self.calibration), self.constraints)
+
+    @property
+    def reading(self) -> Reading:
+        """For a further table of settings or measurements."""
+        warps = {
+            name: warp for name in self.sites + self.outputs if (warp := self.scale_of(name).warp) != LINEAR
+        }
+        categories = {v.name: v.categories for v in self.variables.values() if v.categories is not None}
+        return Reading(
+            self.series, categories, {v.name: v.low for v in self.variables.values() if v.is_held}, warps
+        )
+
+    @property
+    def censoring(self) -> pd.DataFrame | None:
+        """By output, each measurement's side, as in `censoring_column`. None if none is censored."""
+        columns = list(map(censoring_column, self.outputs))
+        if self.measurements is None or not any(name in self.measurements for name in columns):
+            return None
+        return self.measurements.reindex(columns=columns, fill_value=0.0).set_axis(list(self.outputs), axis=1)
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        """Of a variance that does not depend on the value, and with no cell censored."""
+        return self.censoring is None and not any(each.is_relative or each.is_student for each in self.noise)
+
+    def columns(self, names: Sequence[str]) -> tuple[str, ...]:
+        """A label for each scaled column of the named inputs. A category has one for each of its values."""
+        return tuple(
+            label
+            for v in self.select(names)
+            for label in (
+                [v.name] if v.categories is None else [f"{v.name} = {each}" for each in v.categories]
+            )
+        )
+
+    def column_of(self, name: str) -> int:
+        """The place of a number among the scaled columns of the sites, or of all the inputs."""
+        return self.columns(self.inputs).index(name)
 
     def scaling_of(self, names: Sequence[str]) -> Scaling:
         """The scaling of the named inputs."""
@@ -99,8 +151,24 @@ class Specification:
             return self.output_scaling.column(self.outputs.index(name))
         return self.input_scaling.column(self.inputs.index(name))
 
+    @cached_property
+    def physical_scaling(self) -> Scaling:
+        """The outputs standardised without their transforms. Goals are judged on this scale."""
+        return self.output_scaling.without_warps()
+
+    def physical_scale(self, output: str) -> Scale:
+        return self.physical_scaling.column(self.outputs.index(output))
+
+    def physical_spread(self, output: str) -> float:
+        """As `spread`, in the output's physical units."""
+        return self.physical_scale(output).unscale_difference(self.scaled_spread(output))
+
+    def modelled_name(self, output: str) -> str:
+        """Such as "log(flow)", for a size that is on the transformed scale."""
+        return output if (scale := self.scale_of(output)).is_linear else f"{scale.warp}({output})"
+
     def spread(self, output: str) -> float:
-        """The typical variation of an output, in its units. Tolerances and findings are measured by it."""
+        """The typical variation of an output, after any transform. Priors and findings are measured by it."""
         return self.spreads[self.outputs.index(output)]
 
     def scaled_spread(self, output: str) -> float:
@@ -131,6 +199,19 @@ class Specification:
             spreads=spreads,
             simulator=self.simulator and replace(self.simulator, scaling=input_scaling),
         )
+
+
+def probe_points(
+    variables: Sequence[Variable],
+    constraints: Sequence[Linear],
+    calibration: Sequence[str],
+    design: Sequence[str],
+) -> Tensor:
+    """They keep the calibration parameters' ties, and the design's constraints if one is an equality."""
+    ties = ties_of([v for v in variables if v.name in calibration], constraints)
+    if any(each.low == each.high and set(each.weights) <= set(design) for each in constraints):
+        ties += ties_of([v for v in variables if v.name in design], constraints, "design")
+    return tied_sample(variables, ties, sobol(PROBE_POINTS, len(variables), torch.device("cpu")))
 
 
 def _tensor(frame: pd.DataFrame, names: Sequence[str], device: torch.device) -> Tensor:

@@ -1,30 +1,31 @@
 """From the arguments of `Problem` to a `Specification`: read the tables, check it all, and fix the scales."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
-from torch import Tensor
 
-from dcto_torch import limits
-from dcto_torch.errors import InputError
+from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
-from dcto_torch.problem import checks, data
-from dcto_torch.problem.fitted_model import FittedModel, is_botorch_model
+from dcto_torch.problem import checks, coherence, data
+from dcto_torch.problem.fitted_model import FittedModel
+from dcto_torch.problem.forms import Choice, Log
 from dcto_torch.problem.function import ArrayFunction
-from dcto_torch.problem.noise import noise_columns, resolve_noise
+from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
-from dcto_torch.problem.scaling import Scaling
-from dcto_torch.problem.specification import PROBE_POINTS, Specification
+from dcto_torch.problem.probing import probe, survey
+from dcto_torch.problem.reading import Reading, categories_in
+from dcto_torch.problem.scaling import Scaling, warped
+from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.spread import spread_of
-from dcto_torch.problem.variables import Linear, Variable, declared, make_variable, spread_over
-from dcto_torch.tables import read_table
+from dcto_torch.problem.variables import Variable, declared, make_variable
+from dcto_torch.problem.warps import LINEAR, LOG, TRANSFORMS, WARPS
+from dcto_torch.tables import Table, read_table
 
 Options = TypeVar("Options", Emulator, Discrepancy)
 
@@ -33,67 +34,69 @@ ROLES = ("controls", "design", "calibration")
 
 def specify(given: Mapping[str, Any]) -> Specification:
     """`given` has every argument of `Problem`."""
-    roles, series = _roles(given), given["series"]
-    outputs = tuple(declared(given["outputs"], "outputs"))
-    _check_roles(roles, outputs)
-    discrepancy, emulator, constraints = (
+    roles, series, constraints = _roles(given), given["series"], coherence.as_listed(given["constraints"])
+    outputs, discrepancy, emulator = (
+        tuple(declared(given["outputs"], "outputs")),
         given["discrepancy"],
         given["emulator"],
-        _listed(given["constraints"]),
     )
-    _check_sources(given["runs"], given["simulator"], discrepancy, emulator)
+    coherence.check_roles(roles, outputs)
+    coherence.check_sources(given["runs"], given["simulator"], discrepancy, emulator)
+    coherence.check_pairs(given)
     tables = {
         role: None if given[role] is None else read_table(given[role], role)
         for role in ("runs", "measurements")
     }
+    roles = _with_categories(roles, [table for table in tables.values() if table is not None], series)
     controls, design, calibration = (tuple(role) for role in roles.values())
-    sites = controls + design
+    sites, warps = controls + design, _transforms(given["transform"], outputs)
+    reading = _reading(roles, series, dict(zip(outputs, warps, strict=True)))
+    stated, sds = stated_noise(given["noise"], given["noise_sd"], outputs)
 
     runs, measurements = None, None
     findings: list[Finding] = []
-    if tables["runs"] is not None:
-        runs, findings = data.clean_runs(tables["runs"], sites + calibration, outputs, series)
     if tables["measurements"] is not None:
-        extra = [name for name in noise_columns(given["noise_sd"], outputs) if name not in sites]
-        measurements, dropped = data.clean_measurements(tables["measurements"], sites, outputs, extra, series)
-        findings += dropped
-    noise = resolve_noise(
-        given["noise_sd"], given["noise_covariance"], outputs, tables["measurements"], measurements
-    )
+        extra = [name for name in noise_columns(sds, outputs) if name not in sites]
+        measurements, findings = data.clean_measurements(
+            tables["measurements"], sites, outputs, extra, reading
+        )
+    if tables["runs"] is not None:
+        runs, dropped = data.clean_runs(tables["runs"], sites + calibration, outputs, reading, measurements)
+        findings = dropped + findings
+    noise = resolve_noise(sds, given["noise_covariance"], outputs, tables["measurements"], measurements)
+
     if runs is None and given["simulator"] is None:
-        _require_ranges(roles)
+        coherence.require_ranges(roles)
     variables = {
-        name: make_variable(name, stated, role, _span(name, runs, measurements))
+        name: make_variable(name, each, role, _span(name, runs, measurements))
         for role, named in roles.items()
-        for name, stated in named.items()
+        for name, each in named.items()
     }
-    _check_references(variables, constraints, sites, design)
+    coherence.check_references(variables, constraints, roles)
     if isinstance(discrepancy, Discrepancy) and not isinstance(discrepancy.kernel, str) and not sites:
         raise InputError(
             "The discrepancy has a GPyTorch kernel, but there are no controls or design variables for it to "
             "be a function of. Leave the kernel out."
         )
+    scaling = _input_scaling(variables, calibration, series, runs, measurements)
+    physical = probe_points(list(variables.values()), constraints, calibration, design)
 
-    scaling = Scaling.to_unit_cube([_scaled_span(variable, runs) for variable in variables.values()])
     simulator, model = None, None
-    if runs is None:
-        physical = spread_over(list(variables.values()), PROBE_POINTS, torch.device("cpu"))
-        sample, names = scaling.scale(physical), tuple(variables)
-        if given["simulator"] is None:
-            model = FittedModel.checked(emulator, names, outputs, physical)
-            simulator = ArrayFunction(model.mean, names, outputs, scaling, "torch")
-        else:
-            simulator = ArrayFunction.probe(
-                given["simulator"], names, outputs, scaling, sample, "The simulator", series is not None
-            )
-        simulated, failures = _survey(simulator, sample)
-        findings += failures
-    else:
+    if runs is not None:
         simulated = runs[list(outputs)].to_numpy()
-    measured = [
-        np.empty(0) if measurements is None else measurements[name].dropna().to_numpy() for name in outputs
-    ]
-    return Specification(
+    else:
+        if given["simulator"] is None:
+            model = FittedModel.checked(emulator, tuple(variables), outputs, physical)
+            simulator = ArrayFunction(model.mean, tuple(variables), outputs, scaling, "torch")
+        else:
+            simulator = probe(
+                given["simulator"], variables, outputs, scaling, physical, reading, measurements
+            )
+        simulated, failures = survey(simulator, scaling.scale(physical), warps, reading)
+        findings += failures
+    measured = np.empty((0, len(outputs))) if measurements is None else measurements[list(outputs)].to_numpy()
+    columns = _warped_columns(simulated, warps), _warped_columns(measured, warps)
+    spec = Specification(
         arguments={**given, **roles, **tables, "outputs": outputs, "constraints": constraints},
         controls=controls,
         design=design,
@@ -104,17 +107,19 @@ def specify(given: Mapping[str, Any]) -> Specification:
         constraints=constraints,
         runs=runs,
         measurements=measurements,
-        noise=noise,
+        noise=tuple(replace(each, stated=own) for each, own in zip(noise, stated, strict=True)),
         emulator=_own_copy(emulator) if isinstance(emulator, Emulator) else Emulator(),
         discrepancy=_own_copy(discrepancy) if isinstance(discrepancy, Discrepancy) else Discrepancy(),
         biased=measurements is not None if discrepancy is None else bool(discrepancy),
         simulator=simulator,
         model=model,
         input_scaling=scaling,
-        output_scaling=Scaling.to_standard(simulated, measured, robust=given["simulator"] is not None),
-        spreads=tuple(map(spread_of, simulated.T, measured)),
+        output_scaling=Scaling.to_standard(*columns, warps, robust=given["simulator"] is not None),
+        spreads=tuple(map(spread_of, *columns)),
         findings=tuple(findings),
     )
+    coherence.check_noise(spec)
+    return spec
 
 
 def respecify(spec: Specification, **changes: Any) -> Specification:
@@ -132,57 +137,66 @@ def _roles(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return roles
 
 
-def _require_ranges(roles: Mapping[str, Mapping[str, Any]]) -> None:
-    for role, named in roles.items():
-        for name in (name for name, stated in named.items() if stated is None):
-            raise InputError(
-                f'"{name}" has no range, which a fitted model as the emulator needs. Write '
-                f'{role}={{"{name}": (low, high)}}.'
-            )
+def _with_categories(
+    roles: dict[str, dict[str, Any]], tables: Sequence[Table], series: str | None
+) -> dict[str, dict[str, Any]]:
+    """A control or a design variable that has no range, and is a column of text, is a `Choice`."""
+    for named in (roles["controls"], roles["design"]):
+        for name, stated in named.items():
+            if stated is None and name != series and (found := categories_in(name, tables)):
+                named[name] = Choice(found)
+    return roles
 
 
-def _scaled_span(variable: Variable, runs: pd.DataFrame | None) -> tuple[float, float]:
-    """The stretch that maps to [0, 1]: that of the runs, since the emulator's priors refer to it."""
-    span = _span(variable.name, runs)
-    return span if span is not None and span[0] < span[1] else (variable.low, variable.high)
+def _transforms(given: Any, outputs: Sequence[str]) -> list[str]:
+    names = checks.by_output(given, outputs, "transform")
+    for name in (name for name in names if name is not None):
+        require_choice("transform", name, TRANSFORMS)
+    return [name or LINEAR for name in names]
 
 
-def _survey(simulator: ArrayFunction, sample: Tensor) -> tuple[np.ndarray, list[Finding]]:
-    """The simulator's finite outputs at a `sample` of the inputs' priors, and a finding if some are not."""
-    with torch.no_grad():
-        values = simulator(sample)
-    failed = ~values.isfinite().all(-1)
-    if failed.all():
-        raise InputError("The simulator gives NaN or infinity all over its inputs' ranges. Check them.")
-    if not failed.any():
-        return values.numpy(), []
-    where = simulator.scaling.unscale(sample[failed][0]).tolist()
-    example = ", ".join(f"{name}={value:.4g}" for name, value in zip(simulator.inputs, where, strict=True))
-    message = (
-        f"The simulator gives NaN or infinity at {int(failed.sum())} of {len(sample)} trial points, "
-        f"such as {example}. Such settings are treated as impossible. If they are not, mend the "
-        "simulator; if they are, narrow the ranges."
+def _reading(roles: Mapping[str, Mapping[str, Any]], series: str | None, warps: Mapping[str, str]) -> Reading:
+    stated = {name: each for named in roles.values() for name, each in named.items()}
+    categories = {
+        n: tuple(c.values)
+        for n, c in stated.items()
+        if isinstance(c, Choice) and isinstance(c.values[0], str)
+    }
+    held = {
+        name: value for name, each in stated.items() if (value := checks.held_value(name, each)) is not None
+    }
+    logs = {name: LOG for name, each in stated.items() if isinstance(each, Log)}
+    return Reading(
+        series, categories, held, logs | {name: warp for name, warp in warps.items() if warp != LINEAR}
     )
-    return values[~failed].numpy(), [Finding("simulator-failed", message)]
 
 
-def _check_references(
-    variables: Mapping[str, Variable], constraints: Sequence[Any], sites: Sequence[str], design: Sequence[str]
-) -> None:
-    for constraint in constraints:
-        if not isinstance(constraint, Linear):
-            raise InputError(f"constraints holds {constraint!r}. Give Linear(weights, low=, high=).")
-        checks.require_known(constraint.weights, design, "A constraint", "a design variable")
-    for variable in variables.values():
-        if variable.varying is not None:
-            what = f'Varying for "{variable.name}"'
-            checks.require_known(variable.varying.over, sites, what, "a control or design variable")
+def _input_scaling(
+    variables: Mapping[str, Variable],
+    calibration: Sequence[str],
+    series: str | None,
+    runs: pd.DataFrame | None,
+    measurements: pd.DataFrame | None,
+) -> Scaling:
+    """The stretch that maps to [0, 1] is that of the runs, since the emulator's priors refer to it.
+
+    A log-normal or log-uniform prior implies a log scale for the emulator, if the data allow one.
+    """
+    spans, warps = [], []
+    for name, variable in variables.items():
+        span, least = _span(name, runs), (_span(name, runs, measurements) or (1, 1))[0]
+        spans.append(span if span is not None and span[0] < span[1] else (variable.low, variable.high))
+        is_implied = name != series and least > 0 and (runs is not None or name in calibration)
+        warps.append(LOG if variable.is_log and (variable.distribution is None or is_implied) else LINEAR)
+    return Scaling.to_unit_cube(
+        spans, warps, [len(variable.categories or ()) for variable in variables.values()]
+    )
 
 
-def _listed(constraints: Any) -> tuple[Any, ...]:
-    if constraints is None:
-        return ()
-    return tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+def _warped_columns(values: np.ndarray, warps: Sequence[str]) -> list[np.ndarray]:
+    return [
+        warped(each[~np.isnan(each)], WARPS[warp].forward) for each, warp in zip(values.T, warps, strict=True)
+    ]
 
 
 def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None:
@@ -190,50 +204,6 @@ def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None
     if not columns:
         return None
     return float(min(column.min() for column in columns)), float(max(column.max() for column in columns))
-
-
-def _check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str]) -> None:
-    if not outputs:
-        raise InputError("outputs is empty. Name at least one output.")
-    if not any(roles.values()):
-        raise InputError("The problem has no inputs. Name them in controls, calibration or design.")
-    limits.require_within("input variables", sum(map(len, roles.values())), limits.MAX_VARIABLES)
-    limits.require_within("outputs", len(outputs), limits.MAX_OUTPUTS)
-    seen: dict[str, str] = {}
-    for role, names in [*roles.items(), ("outputs", outputs)]:
-        for name in names:
-            if name in seen:
-                raise InputError(f'"{name}" is in both {seen[name]} and {role}. Give each name one role.')
-            seen[name] = role
-
-
-def _check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -> None:
-    if not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
-        if isinstance(discrepancy, Kernel):
-            raise InputError("discrepancy is a kernel. Write discrepancy=Discrepancy(kernel=...).")
-        raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
-    if is_botorch_model(simulator):
-        raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
-    if is_botorch_model(emulator):
-        if runs is not None or simulator is not None:
-            other = "simulator" if runs is None else "runs"
-            raise InputError(
-                f"emulator is a fitted model, which takes the place of {other}. Give one of the two."
-            )
-        return
-    if not isinstance(emulator, Emulator | None):
-        found = f"a {type(emulator).__name__}" if isinstance(emulator, torch.nn.Module) else repr(emulator)
-        raise InputError(
-            f"emulator is {found}. Give Emulator(...) or a fitted BoTorch model, or leave it out. A GPyTorch "
-            "kernel or mean goes in Emulator(kernel=, mean=)."
-        )
-    if (runs is None) == (simulator is None):
-        count = "neither" if runs is None else "both"
-        raise InputError(f"Give runs (a table) or simulator (a cheap function). The problem has {count}.")
-    if emulator is not None and runs is None:
-        raise InputError(
-            "emulator is set, but a simulator function is called directly. Give runs, or drop it."
-        )
 
 
 def _own_copy(options: Options) -> Options:

@@ -1,17 +1,21 @@
 """The inputs of a problem: their names, ranges and priors."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
-from scipy.stats import qmc
+from scipy.special import ndtr
+from scipy.stats import qmc, rv_histogram
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, ExpTransform, MultivariateNormal, Normal
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks, priors
+from dcto_torch.problem.forms import Choice, Integer, Joint, Log, Varying
+from dcto_torch.problem.scipy_priors import SciPyPrior, as_torch
 
 _MOST_LEVELS = 100_000
 # A range spans decades when one end is this many times the other.
@@ -19,74 +23,12 @@ _DECADES = 100.0
 
 
 @dataclass(frozen=True)
-class Choice:
-    """A design variable that takes one of the listed values, such as stock thicknesses."""
-
-    values: Sequence[float]
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.values, Iterable):
-            raise InputError(f"Choice was given {self.values!r}. List the values, as in Choice([1, 2, 5]).")
-        listed = sorted({checks.finite(value, "A value of Choice") for value in self.values})
-        if not listed:
-            raise InputError("Choice has no values. List the values that can be built.")
-        object.__setattr__(self, "values", tuple(listed))
-
-
-@dataclass(frozen=True)
-class Integer:
-    """A design variable that takes the whole numbers from `low` to `high`, both included."""
-
-    low: int
-    high: int
-
-
-@dataclass(frozen=True)
-class Varying:
-    """A calibration parameter θ_c(x, t_d) that changes with the controls or design variables in `over`.
-
-    `prior` is its range or distribution at any one setting. `lengthscale` is the share of an input's range
-    over which it can change markedly.
-    """
-
-    prior: tuple[float, float] | Distribution | None
-    over: Sequence[str]
-    lengthscale: float = 0.3
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "over", checks.names(self.over, "Varying(over=...)"))
-        object.__setattr__(self, "lengthscale", checks.positive(self.lengthscale, "Varying's lengthscale"))
-        if not self.over:
-            raise InputError("Varying needs at least one control or design variable in over=[...].")
-
-
-@dataclass(frozen=True)
-class Linear:
-    """A constraint between design variables: `low` ≤ Σ weight × variable ≤ `high`."""
-
-    weights: Mapping[str, float]
-    low: float | None = None
-    high: float | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.weights, Mapping) or not self.weights:
-            raise InputError('Linear needs weights by design variable, such as {"width": 1, "depth": 2}.')
-        weights = {name: checks.finite(w, f'The weight of "{name}"') for name, w in self.weights.items()}
-        object.__setattr__(self, "weights", weights)
-        if self.low is None and self.high is None:
-            raise InputError("Linear constrains nothing. Give low, high or both.")
-        low = -math.inf if self.low is None else checks.finite(self.low, "Linear's low")
-        high = math.inf if self.high is None else checks.finite(self.high, "Linear's high")
-        if low >= high:
-            raise InputError(
-                f"Linear has low={low:g} and high={high:g}, but low must be below high. For an equality, "
-                "drop one variable and compute it from the others."
-            )
-
-
-@dataclass(frozen=True)
 class Variable:
-    """One input. `low` and `high` are its range, or the bulk of a prior that has no bounds."""
+    """One input. `low` and `high` are its range, or the bulk of a prior that has no bounds.
+
+    With no `distribution` it is uniform on its own scale, which `is_log` or linear. `categories` names its
+    `levels`. It `is_held` if the user gave it one value. A member of a `joint` prior has its marginal here.
+    """
 
     name: str
     low: float
@@ -94,9 +36,15 @@ class Variable:
     distribution: Distribution | None = None
     levels: tuple[float, ...] | None = None
     varying: Varying | None = None
+    is_log: bool = False
+    categories: tuple[str, ...] | None = None
+    is_held: bool = False
+    joint: Joint | None = None
 
     @property
     def prior(self) -> priors.Prior:
+        if self.distribution is None and self.is_log:
+            return priors.uniform(math.log(self.low), math.log(self.high)).then(ExpTransform())
         if self.distribution is None:
             return priors.uniform(self.low, self.high)
         return priors.from_distribution(self.distribution)
@@ -108,14 +56,16 @@ class Variable:
 
     def from_fraction(self, fraction: Tensor) -> Tensor:
         """The value at a `fraction` of the range. Each listed value gets an equal share."""
+        if self.is_log:
+            return self.from_decades(fraction)
         if self.levels is None:
             return torch.lerp(fraction.new_tensor(self.low), fraction.new_tensor(self.high), fraction)
         index = (fraction.detach().nan_to_num(0.5) * len(self.levels)).long().clamp(0, len(self.levels) - 1)
         return fraction.new_tensor(self.levels)[index]
 
-    def fraction_of(self, value: Any) -> Any:
+    def fraction_of(self, value: Tensor) -> Tensor:
         """The inverse of `from_fraction`, for a continuous variable."""
-        return (value - self.low) / (self.high - self.low or 1.0)
+        return self.decades_of(value) if self.is_log else (value - self.low) / (self.high - self.low or 1.0)
 
     @property
     def spans_decades(self) -> bool:
@@ -132,7 +82,7 @@ class Variable:
         return torch.log(value / self.low) / math.log(self.high / self.low)
 
     def log_prior(self, value: Tensor) -> Tensor:
-        """The log prior density, up to a constant."""
+        """The log prior density, up to a constant. A plain range is flat on its own scale."""
         if self.distribution is None:
             return torch.zeros_like(value)
         return priors.log_density(self.distribution, value)
@@ -142,14 +92,39 @@ def declared(variables: Any, role: str) -> dict[str, Any]:
     """A role's argument as a dict of name to range, with None where the data must give the range."""
     if variables is None:
         return {}
-    listed = checks.names(variables, role)
+    if not isinstance(variables, Mapping):
+        pairs: list[tuple[Any, Any]] = [(name, None) for name in checks.names(variables, role)]
+    else:
+        pairs = [pair for key, given in variables.items() for pair in _members(key, given)]
+    listed = checks.names([name for name, _ in pairs], role)
     if repeated := [name for name in listed if listed.count(name) > 1]:
         raise InputError(f'{role} names "{repeated[0]}" twice. Name it once.')
-    return dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(listed)
+    return dict(pairs)
+
+
+def _members(key: Any, given: Any) -> list[tuple[Any, Any]]:
+    if not isinstance(key, tuple):
+        return [(key, given)]
+    prior = as_torch(given, str(key))
+    if not isinstance(prior, Distribution) or prior.batch_shape or prior.event_shape != (len(key),):
+        raise InputError(
+            f"The prior of {key} must be one distribution of {len(key)} numbers, such as a "
+            "MultivariateNormal."
+        )
+    return [(name, Joint(key, prior)) for name in key]
 
 
 def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | None) -> Variable:
     """The variable that the user described by `given`. `span` is that of the data, if there are any."""
+    if (value := checks.held_value(name, given)) is not None:
+        return Variable(name, value, value, is_held=True)
+    if isinstance(given, Log):
+        low, high = float(given.low), float(given.high)
+        return Variable(name, low, high, is_log=low < high, is_held=low == high)
+    if isinstance(given, Joint):
+        _require_role(name, "a joint prior", role, "calibration")
+        marginal = _marginal(given.prior, given.names.index(name))
+        return Variable(name, *_bulk(marginal, None), marginal, joint=given)
     if isinstance(given, Varying):
         _require_role(name, "Varying", role, "calibration")
         variable = replace(make_variable(name, given.prior, role, span), varying=given)
@@ -160,17 +135,16 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
             )
         return variable
     if isinstance(given, Choice | Integer):
-        _require_role(name, type(given).__name__, role, "design")
+        _require_role(name, type(given).__name__, role, "design", "controls")
+        if isinstance(given, Choice) and isinstance(given.values[0], str):
+            numbers = tuple(map(float, range(len(given.values))))
+            return Variable(name, 0.0, numbers[-1], levels=numbers, categories=tuple(given.values))
         levels = tuple(given.values) if isinstance(given, Choice) else _whole_numbers(name, given)
         return Variable(name, levels[0], levels[-1], levels=levels)
-    if isinstance(given, Distribution):
+    if isinstance(given := as_torch(given, f'"{name}"'), Distribution):
         priors.require_scalar(given, f'"{name}"')
-        return Variable(name, *_bulk(given, span if role == "design" else None), distribution=given)
-    if hasattr(given, "ppf"):
-        raise InputError(
-            f'The prior of "{name}" is from SciPy, and the sampler needs its gradient. Give one from '
-            "torch.distributions or Pyro, such as Normal(22.0, 3.0)."
-        )
+        low, high = _bulk(given, span if role == "design" else None)
+        return Variable(name, low, high, given, is_log=priors.is_logarithmic(given) and low > 0)
     if given is not None:
         return Variable(name, *checks.bounds(name, given))
     if span is None:
@@ -202,9 +176,23 @@ def quantiles(variables: Sequence[Variable], fractions: Tensor) -> Tensor:
     return values
 
 
-def _require_role(name: str, kind: str, role: str, allowed: str) -> None:
-    if role != allowed:
-        raise InputError(f'"{name}" is in {role}, but {kind} is only for a variable in {allowed}.')
+def _require_role(name: str, kind: str, role: str, *allowed: str) -> None:
+    if role not in allowed:
+        raise InputError(
+            f'"{name}" is in {role}, but {kind} is only for a variable in {" or ".join(allowed)}.'
+        )
+
+
+def _marginal(joint: Distribution, index: int) -> Distribution:
+    """For ranges, plots and findings. Unless it is normal, it is a histogram of the `joint` prior's draws."""
+    if isinstance(joint, MultivariateNormal):
+        return Normal(joint.mean[index].double(), joint.stddev[index].double())
+    edges = np.quantile(
+        priors.fixed_sample(joint, 20_000)[:, index].numpy(), ndtr(np.linspace(-3.5, 3.5, 36))
+    )
+    return SciPyPrior(
+        rv_histogram((np.diff(ndtr(np.linspace(-3.5, 3.5, 36))), edges), density=False)(), "a margin"
+    )
 
 
 def _whole_numbers(name: str, given: Integer) -> tuple[float, ...]:

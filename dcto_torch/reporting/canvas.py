@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from dcto_torch.reporting.fonts import supply_missing_glyphs
 
@@ -105,3 +107,17 @@ def literal(name: object, width: int = 36, lines: int = 3) -> str:
 
 def _columns_for(count: int) -> int:
     return count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+
+
+def label_decades(axes: Axes) -> None:
+    """For a horizontal axis that holds common logarithms: mark it with the values themselves."""
+    low, high = 10.0 ** np.array(axes.get_xlim())
+    locator = (
+        LogLocator(numticks=6)
+        if high > 100 * low
+        else LogLocator(subs=(1, 2, 5))
+        if high > 5 * low
+        else MaxNLocator(4)
+    )
+    marks = [mark for mark in locator.tick_values(low, high) if low <= mark <= high]
+    axes.set_xticks(np.log10(marks), [f"{mark:.6g}" for mark in marks])

@@ -1,6 +1,7 @@
 """The plots of an inversion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, literal
 
 PANELS = ("fit", "knots", "elbow", "progress")
+_MOST_OUTPUTS = 6
 _STAGE_COLOURS = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9")
 
 
@@ -23,35 +25,54 @@ def inversion_figure(
     `fit` has `target` and `best` by time, `knots` has `time`, `error` and `used` in order of choice, and
     `runs` has `rmse` (NaN if the run failed) and `stage` in order of asking.
     """
-    columns = min(len(panels), 2)
-    rows = -(-len(panels) // columns)
+    drawers: list[Callable[[Axes], None]] = []
+    for panel in panels:
+        if panel in ("elbow", "progress"):
+            drawers.append(
+                partial(_elbow, knots=knots) if panel == "elbow" else partial(_progress, runs=runs)
+            )
+            continue
+        for name, own, marks in _by_output(fit, knots):
+            drawers.append(
+                partial(_fit, fit=own, name=name)
+                if panel == "fit"
+                else partial(_knots, target=own["target"], knots=marks, name=name)
+            )
+    columns = min(len(drawers), 2)
+    rows = -(-len(drawers) // columns)
     figure = Figure(figsize=(5.6 * columns, 3.7 * rows), layout="constrained")
-    drawers = {
-        "fit": lambda axes: _fit(axes, fit),
-        "knots": lambda axes: _knots(axes, fit["target"], knots),
-        "elbow": lambda axes: _elbow(axes, knots),
-        "progress": lambda axes: _progress(axes, runs),
-    }
-    for place, panel in enumerate(panels, 1):
+    for place, draw in enumerate(drawers, 1):
         axes = figure.add_subplot(rows, columns, place)
         axes.spines[["top", "right"]].set_visible(False)
-        drawers[panel](axes)
+        draw(axes)
     return figure
 
 
-def _fit(axes: Axes, fit: pd.DataFrame) -> None:
+def _by_output(fit: pd.DataFrame, knots: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
+    """With several outputs, a time is a pair: the output, and the time proper."""
+    if fit.index.nlevels == 1:
+        yield "", fit, knots
+        return
+    for name in fit.index.unique(0)[:_MOST_OUTPUTS]:
+        own = knots[[output == name for output, _ in knots["time"]]]
+        yield name, fit.loc[name], own.assign(time=[time for _, time in own["time"]])
+
+
+def _fit(axes: Axes, fit: pd.DataFrame, name: str) -> None:
     times = _time_axis(axes, fit.index)
     axes.plot(times, fit["target"], ".", color=INK, markersize=4 if len(fit) < 500 else 2, label="target")
     axes.plot(*_broken_at_gaps(times, fit["best"]), color=ORANGE, linewidth=1.1, label="best run")
+    axes.set_ylabel(literal(name))
     axes.set_title("Fit", loc="left")
     axes.legend(frameon=False)
 
 
-def _knots(axes: Axes, target: pd.Series, knots: pd.DataFrame) -> None:
+def _knots(axes: Axes, target: pd.Series, knots: pd.DataFrame, name: str) -> None:
     times = _time_axis(axes, target.index)
+    axes.set_ylabel(literal(name))
     axes.plot(*_broken_at_gaps(times, target), color=INK, linewidth=0.9)
     places = target.index.get_indexer(knots["time"])
-    for rank, (place, used) in enumerate(zip(places, knots["used"], strict=True), 1):
+    for rank, place, used in zip(knots.index + 1, places, knots["used"], strict=True):
         axes.axvline(times[place], color=BLUE if used else GREY, linewidth=1, linestyle="-" if used else ":")
         if used:
             # Staggered, as knots often lie close together.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, literal
+from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, label_decades, literal
 
 _CHAIN_COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7")
 _MOST_STEPS = 400
@@ -16,15 +16,26 @@ _MOST_STEPS = 400
 class Marginal:
     """One parameter's `draws`. `prior` holds its prior's quantiles, indexed by their probabilities.
 
-    With an `estimate`, the draws are refits around it.
+    With an `estimate`, the draws are refits around it. With `log`, the axis and the densities are of decades.
     """
 
     name: str
     draws: np.ndarray
     prior: pd.Series | None = None
     estimate: float | None = None
+    log: bool = False
 
     def draw(self, axes: Axes) -> Keys:
+        if self.log:
+            prior, estimate = (
+                None if each is None else np.log10(each) for each in (self.prior, self.estimate)
+            )
+            keys = Marginal(self.name, np.log10(self.draws), prior, estimate).draw(axes)
+            label_decades(axes)
+            return keys
+        return self._evenly(axes)
+
+    def _evenly(self, axes: Axes) -> Keys:
         keys: Keys = {}
         # A heavy tail would squeeze everything else into one bar.
         low, high = np.quantile(self.draws, [0.002, 0.99 if self.prior is None else 0.998])

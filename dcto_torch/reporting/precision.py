@@ -33,11 +33,18 @@ def _text(value: object, column: str, widths: tuple[float, ...], missing: str) -
 def _widths(frame: pd.DataFrame, name: str, values: pd.Series) -> list[tuple[float, ...]]:
     """For each row: its own interval, if the table has one for this column, and the column's span."""
     stem, last = name.rpartition("_")[0], name.rpartition("_")[2]
+    values = pd.to_numeric(values, errors="coerce") if values.dtype == object else values
     if last in _SPREADS or not pd.api.types.is_float_dtype(values):
         return [()] * len(frame)
     span = float(values.max() - values.min())
     for ends in _ENDS:
         for low, high in (ends, [f"{stem}_{end}" for end in ends]):
             if low in frame and high in frame and frame.columns.is_unique:
-                return [(width, span) for width in (frame[high] - frame[low]).tolist()]
+                return [
+                    (width, span)
+                    for width in frame[[low, high]]
+                    .apply(pd.to_numeric, errors="coerce")
+                    .diff(axis=1)[high]
+                    .tolist()
+                ]
     return [(span,)] * len(frame)

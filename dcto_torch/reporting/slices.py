@@ -1,6 +1,7 @@
 """An output along one variable: its band, the data, and what a design makes of them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from dcto_torch.digits import within
-from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, literal
+from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, label_decades, literal
 
 # Past this, markers are drawn as an image, which keeps a vector file small.
 MANY_POINTS = 1_000
@@ -19,6 +20,8 @@ MANY_POINTS = 1_000
 _STRIP = 0.14
 # More listed values than this are joined up.
 _MOST_SEPARATE = 25
+# An output that is modelled by its logarithm is drawn so too, from this ratio of its ends.
+_WIDE = 30
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Chosen:
     limits: list[tuple[float, int]] = field(default_factory=list)
     forbidden: np.ndarray | None = None
     label: str = "recommended"
+    text: str = ""
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,8 @@ class Slice:
 
     `points` are measurements, indexed likewise. With `dates`, the variable is in days since 1970. With
     `listed`, it takes only the values in the index. The panel spans `least_height` or more of the output,
-    so that a flat curve looks flat.
+    so that a flat curve looks flat. `names` are those of a category's values, and `sides` marks censored
+    `points`.
     """
 
     variable: str
@@ -54,9 +59,25 @@ class Slice:
     calibrated: bool = False
     least_height: float = 0.0
     choice: Chosen | None = None
+    names: Sequence[str] | None = None
+    sides: np.ndarray | None = None
+    log_x: bool = False
+    log_y: bool = False
 
     def draw(self, axes: Axes) -> Keys:
-        keys = self._model(axes) | self._measurements(axes)
+        if self.log_x and not self.listed:
+            keys = self._by_decades().draw(axes)
+            label_decades(axes)
+            return keys
+        # A design's strip and shading are laid out on an even scale.
+        if (
+            self.log_y
+            and self.choice is None
+            and self.curve["upper"].max() > _WIDE * self.curve["lower"].min() > 0
+        ):
+            axes.set_yscale("log")
+            return replace(self, log_y=False, least_height=0.0).draw(axes)
+        keys = self._model(axes) | self._measurements(axes) | self._censored(axes)
         if 0 <= axes.dataLim.height < self.least_height:
             middle, x = axes.dataLim.intervaly.mean(), axes.dataLim.x0
             axes.update_datalim([(x, middle + side * self.least_height / 2) for side in (-1, 1)])
@@ -65,6 +86,14 @@ class Slice:
         if self.dates:
             locator = AutoDateLocator(minticks=3, maxticks=6)
             axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        elif self.names is not None:
+            labels = [literal(self.names[int(value)], 14) for value in self.curve.index]
+            axes.set_xticks(
+                self.curve.index,
+                labels,
+                rotation=0 if len(labels) <= 4 else 45,
+                ha="center" if len(labels) <= 4 else "right",
+            )
         elif self.listed and len(self.curve) <= 8:
             axes.set_xticks(self.curve.index, [f"{value:.6g}" for value in self.curve.index])
         elif self.listed:
@@ -72,6 +101,39 @@ class Slice:
         wide = axes.bbox.width / axes.figure.dpi > 5
         axes.set(xlabel=literal(self.variable), ylabel=literal(self.output, 28))
         axes.set_title(literal(self.title, 80 if wide else 42), loc="left", fontsize=11 if wide else 9.5)
+        return keys
+
+    def _by_decades(self) -> "Slice":
+        """The same, over the variable's common logarithm."""
+        curve, points = (
+            None if each is None else each.set_axis(np.log10(each.index))
+            for each in (self.curve, self.points)
+        )
+        choice = self.choice and replace(
+            self.choice,
+            recommended=np.log10(self.choice.recommended),
+            optimum=np.log10(self.choice.optimum),
+            text=within(self.choice.recommended, float(np.ptp(self.curve.index)) / 10),
+        )
+        return replace(self, curve=curve, points=points, choice=choice, log_x=False)
+
+    def _censored(self, axes: Axes) -> Keys:
+        keys: Keys = {}
+        for side, marker, label in ((-1, "v", "measured as below this"), (1, "^", "measured as above this")):
+            if (
+                self.points is not None
+                and self.sides is not None
+                and len(cut := self.points[self.sides == side])
+            ):
+                keys[label] = axes.plot(
+                    self._x(cut.index),
+                    cut,
+                    marker,
+                    color="white",
+                    markeredgecolor=INK,
+                    markersize=5.5,
+                    zorder=3,
+                )[0]
         return keys
 
     def _x(self, values: pd.Index) -> np.ndarray:
@@ -95,12 +157,13 @@ class Slice:
         return keys
 
     def _measurements(self, axes: Axes) -> Keys:
-        if self.points is None or self.points.empty:
+        points = self.points if self.sides is None or self.points is None else self.points[self.sides == 0]
+        if points is None or points.empty:
             return {}
-        few = len(self.points) <= 60
+        few = len(points) <= 60
         (dots,) = axes.plot(
-            self._x(self.points.index),
-            self.points,
+            self._x(points.index),
+            points,
             "o",
             # Hollow, because a moved measurement is no check of this slice.
             color="white" if self.moved and few else INK,
@@ -109,7 +172,7 @@ class Slice:
             markeredgewidth=0.6 if few else 0,
             alpha=1 if few else 0.6,
             zorder=3 if few else 1.8,
-            rasterized=len(self.points) > MANY_POINTS,
+            rasterized=len(points) > MANY_POINTS,
         )
         return {"measured elsewhere, moved to this slice" if self.moved else "measurements": dots}
 
@@ -157,7 +220,8 @@ class Slice:
         height = low + 1.05 * _STRIP * (high - low)
         crowded = choice.expected < height + 0.1 * (high - low)
         axes.annotate(
-            within(where, span / 10),
+            choice.text
+            or (within(where, span / 10) if self.names is None else literal(self.names[int(where)], 14)),
             (where, choice.expected if crowded else height),
             xytext=(-6 if left else 6, -15 if crowded else 2),
             textcoords="offset points",

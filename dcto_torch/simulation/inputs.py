@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,25 +14,56 @@ from dcto_torch.problem import checks
 Quantile = Callable[[np.ndarray], np.ndarray]
 
 
-def quantile_functions(variables: Mapping[str, Any]) -> dict[str, Quantile]:
-    """For each variable, the function from a fraction in (0, 1) to its value."""
-    if not isinstance(variables, Mapping) or not variables:
-        raise InputError('variables must be a dict of name to range, such as {"mass": (0.5, 2.0)}.')
-    limits.require_within("variables", len(variables), limits.MAX_VARIABLES)
-    return {name: _quantile_function(name, variables[name]) for name in checks.names(variables, "variables")}
+@dataclass(frozen=True)
+class Inputs:
+    """The variables of a study by runs. A category goes by its place in its list of `categories`.
+
+    `tie`, if some are tied together, takes all the fractions at once and takes the place of the `quantiles`.
+    """
+
+    quantiles: dict[str, Quantile]
+    categories: dict[str, tuple[str, ...]]
+    tie: Quantile | None = None
+
+    @classmethod
+    def of(cls, variables: Mapping[Any, Any], constraints: Any = None) -> "Inputs":
+        if not isinstance(variables, Mapping) or not variables:
+            raise InputError('variables must be a dict of name to range, such as {"mass": (0.5, 2.0)}.')
+        limits.require_within("variables", len(variables), limits.MAX_VARIABLES)
+        if constraints or any(isinstance(key, tuple) for key in variables):
+            return _tied(variables, constraints or ())
+        quantiles = {
+            name: _quantile_function(name, variables[name]) for name in checks.names(variables, "variables")
+        }
+        return cls(quantiles, _categories(variables))
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        """For `n x variables` fractions in (0, 1)."""
+        if self.tie is not None:
+            return self.tie(fractions)
+        return np.column_stack(
+            [each(u) for each, u in zip(self.quantiles.values(), fractions.T, strict=True)]
+        )
+
+    def named(self, values: list[float]) -> list[Any]:
+        """One run's inputs, as the simulator takes them."""
+        pairs = zip(self.quantiles, values, strict=True)
+        return [self.categories[name][int(x)] if name in self.categories else x for name, x in pairs]
 
 
 def ranges(variables: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     """The bounds of each variable. A distribution gives its central 99.8%."""
     bounds = {}
-    for name, quantile in quantile_functions(variables).items():
-        if _is_range(variables[name]):
-            bounds[name] = checks.bounds(name, variables[name])
-        elif hasattr(variables[name], "ppf") or hasattr(variables[name], "log_prob"):
-            low, high = quantile(np.array([0.001, 0.999])).tolist()
-            bounds[name] = checks.bounds(name, (low, high))
+    for name, quantile in Inputs.of(variables).quantiles.items():
+        given: Any = variables.get(name)
+        if (value := checks.held_value(name, given)) is not None:
+            bounds[name] = value, value
+        elif _is_range(given) or _is_a(given, "Log"):
+            bounds[name] = checks.bounds(name, given if _is_range(given) else (given.low, given.high))
+        elif hasattr(given, "logpdf") or hasattr(given, "ppf") or hasattr(given, "log_prob"):
+            bounds[name] = checks.bounds(name, tuple(quantile(np.array([0.001, 0.999])).tolist()))
         else:
-            raise InputError(f'"{name}" must be continuous here. Give (low, high).')
+            raise InputError(f'"{name}" must be continuous here, with a range of its own. Give (low, high).')
     return bounds
 
 
@@ -56,19 +88,57 @@ def _is_range(given: Any) -> bool:
     return isinstance(given, tuple | list | np.ndarray)
 
 
+def _is_a(given: Any, form: str) -> bool:
+    """Without loading torch, which the forms' module does."""
+    return any(kind.__name__ == form for kind in type(given).__mro__)
+
+
+def _categories(variables: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    listed = {name: given.values for name, given in variables.items() if _is_a(given, "Choice")}
+    return {name: values for name, values in listed.items() if isinstance(values[0], str)}
+
+
 def _quantile_function(name: str, given: Any) -> Quantile:
-    if _is_range(given):
-        low, high = checks.bounds(name, given)
+    if (value := checks.held_value(name, given)) is not None or _is_range(given):
+        low, high = checks.bounds(name, given) if value is None else (value, value)
         return lambda fraction: low + (high - low) * fraction
     if hasattr(given, "ppf"):
         return given.ppf
-    # Only a torch distribution, a Choice or an Integer is left, and whoever made one has loaded torch.
+    # Only a torch distribution or one of our forms is left, and whoever made one has loaded torch.
     import torch
 
     from dcto_torch.problem.variables import make_variable
 
     if given is None:
         raise InputError(f'"{name}" has no range. Give (low, high) or a distribution.')
-    variable = make_variable(name, given, "design", None)
+    variable = make_variable(name, given, "calibration" if _is_a(given, "Joint") else "design", None)
     quantile = variable.from_fraction if variable.distribution is None else variable.prior.quantiles
     return lambda fraction: quantile(torch.tensor(fraction, dtype=torch.float64, device="cpu")).numpy()
+
+
+def _tied(variables: Mapping[Any, Any], constraints: Any) -> Inputs:
+    import torch
+
+    from dcto_torch.problem.coherence import listed_constraints
+    from dcto_torch.problem.ties import tied_sample, ties_of
+    from dcto_torch.problem.variables import declared, make_variable
+
+    stated = declared(variables, "variables")
+    made = {
+        n: make_variable(n, each, "calibration" if _is_a(each, "Joint") else "design", None)
+        for n, each in stated.items()
+    }
+    ties = ties_of(list(made.values()), listed_constraints(constraints, made, "a variable"), "simulator's")
+
+    def tie(fractions: np.ndarray) -> np.ndarray:
+        points = tied_sample(list(made.values()), ties, torch.tensor(fractions, device="cpu"))
+        if not all(each.allows(points[:, list(map(list(made).index, each.names))]).all() for each in ties):
+            raise InputError(
+                "Some combinations of the listed values break a constraint whatever the other variables are. "
+                "List fewer, or make the runs for each on its own."
+            )
+        return points.numpy()
+
+    return Inputs(
+        {name: _quantile_function(name, each) for name, each in stated.items()}, _categories(stated), tie
+    )

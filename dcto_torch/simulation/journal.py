@@ -155,7 +155,7 @@ def _require_format(name: str, version: int) -> None:
 
 
 def _require_same(name: str, recorded: dict[str, Any], study: dict[str, Any]) -> None:
-    for key, value in study.items():
+    for key, value in (study | {key: study.get(key) for key in recorded}).items():
         if recorded.get(key) != value:
             raise InputError(
                 f'{name} is the journal of another problem: "{key}" was {recorded.get(key)} and is now '

@@ -41,7 +41,7 @@ class Runner:
         function = self.function.func if isinstance(self.function, partial) else self.function
         return getattr(function, "__name__", type(function).__name__)
 
-    def run(self, inputs: Mapping[int, list[float]]) -> Generator[tuple[int, Outcome], None, None]:
+    def run(self, inputs: Mapping[int, list[Any]]) -> Generator[tuple[int, Outcome], None, None]:
         """The number and outcome of each run, as it finishes. Closing this cancels those that are left."""
         calls = {
             number: (self.function, dict(zip(self.names, values, strict=True)), self.timeout)

@@ -12,7 +12,7 @@ from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks
 from dcto_torch.simulation.designs import KINDS, space_filling
-from dcto_torch.simulation.inputs import Quantile, quantile_functions
+from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import progress_bar
@@ -28,6 +28,7 @@ def simulate(
     journal: JournalPath = None,
     *,
     design: str = "maxpro",
+    constraints: Any = None,
     output: str | None = None,
     timeout: float | None = None,
     retry_failed: bool = False,
@@ -43,11 +44,14 @@ def simulate(
     Args:
         function: Takes one keyword float for each variable. Returns a number, a series, or a dict of
             either by output.
-        variables: For each name, `(low, high)`, a torch or SciPy distribution, a `Choice` or an `Integer`.
+        variables: For each name, `(low, high)`, a `Log`, a torch or SciPy distribution, a `Choice`, an
+            `Integer`
+            or one number. A category is passed by name. Several names can share a joint prior.
         n: The number of runs.
         executor: Anything with the `submit` of `concurrent.futures`. By default the runs are made here.
         journal: A file that takes each run as it ends. The same call resumes from it.
         design: "maxpro", "maximin" or "sobol". A Sobol journal can be resumed with a larger `n`.
+        constraints: `Linear` constraints, inside which the runs are placed.
         output: The name of the column, if there is one output. By default its own name, or "y".
         timeout: The seconds after which a run counts as failed.
         retry_failed: Whether to make again the runs that the journal holds as failed.
@@ -55,18 +59,19 @@ def simulate(
         device: Has no effect, as no tensors are involved. Every call takes it.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
     """
-    quantiles = quantile_functions(variables)
+    given = Inputs.of(variables, constraints)
+    quantiles = given.quantiles
     n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
     runner = Runner(function, list(quantiles), executor, timeout)
-    record = Journal(journal, _study(quantiles, n, design), seed, runner.function_name)
+    record = Journal(journal, _study(given, n, design), seed, runner.function_name)
 
     if len(record.requests) < n:
         fractions = space_filling(n, len(quantiles), kind=design, seed=record.seed)
-        points = np.column_stack([each(u) for each, u in zip(quantiles.values(), fractions.T, strict=True)])
+        points = given.at(fractions)
         record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
-    inputs = [record.requests[run].inputs for run in range(n)]
+    inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
     waiting = {run: inputs[run] for run in range(n) if run not in finished}
 
@@ -81,11 +86,18 @@ def simulate(
     return run_table(pd.DataFrame(inputs, columns=list(quantiles)), outcomes, output)
 
 
-def _study(quantiles: dict[str, Quantile], n: int, design: str) -> dict[str, Any]:
+def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:
     # Quantiles describe a range and a distribution alike. Rounding hides differences between machines.
     fractions = np.array([0.001, 0.25, 0.5, 0.75, 0.999])
-    variables = [[name, *(float(f"{x:.10g}") for x in each(fractions))] for name, each in quantiles.items()]
-    return {
+    variables = [
+        [name, *(float(f"{x:.10g}") for x in each(fractions))] for name, each in given.quantiles.items()
+    ]
+    further: dict[str, Any] = {"categories": given.categories} if given.categories else {}
+    if given.tie is not None:
+        further["ties"] = [
+            float(f"{x:.4g}") for x in given.at(np.resize(fractions[1:4], (1, len(variables))))[0]
+        ]
+    return further | {
         "call": "simulate",
         "variables": variables,
         "design": design,

@@ -11,21 +11,31 @@ from dcto_torch.studies.draws import in_words
 _MARGIN = 0.05
 
 
-def beyond(points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
-    """Which `points` lie outside the span of `data`, by more than `margin` of it and the usual gap between
-    rows.
+def beyond(spec: Specification, points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
+    """Which `points` lie outside the span of `data`, by more than `margin` of it and its rows' usual gap.
+
+    That is on each input's own scale. A category lies outside if the data never have it.
     """
-    data = data[list(points.columns)]
-    low, high = data.min(), data.max()
-    slack = (high - low) * max(margin, min(2 / len(data), 0.15)) + 1e-9 * high.abs()
-    return points.lt(low - slack) | points.gt(high + slack)
+    outside = {}
+    for name, values in points.items():
+        known, scale = data[name], spec.scale_of(str(name))
+        if spec.variables[str(name)].categories is not None:
+            outside[name] = ~values.isin(known)
+            continue
+        scaled, (low, high) = (
+            scale.scale(values.to_numpy(float)),
+            scale.scale(known.agg(["min", "max"]).to_numpy(float)),
+        )
+        slack = (high - low) * max(margin, min(2 / len(data), 0.15)) + 1e-9 * abs(high - scale.zero)
+        outside[name] = (scaled < low - slack) | (scaled > high + slack)
+    return pd.DataFrame(outside, points.index, dtype=bool)
 
 
 def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Finding]:
     """`points` has columns named for inputs, and `what` says what they are."""
     if (runs := spec.simulated_at) is None:
         return _beyond_ranges(spec, points, what)
-    outside = beyond(points, runs, _MARGIN).any()
+    outside = beyond(spec, points, runs, _MARGIN).any()
     if spec.series in points and spec.model is None:
         # Past its times a series is held at its last value, with no added doubt, so there is no margin.
         first, last = runs[spec.series].agg(["min", "max"])
@@ -33,6 +43,7 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Fi
         outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
     if not outside.any():
         return []
+    points, runs = spec.reading.named(points), spec.reading.named(runs)
     details = [_reaching(points[name], runs[name], "the runs") for name in outside.index[outside]]
     message = (
         f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and "
@@ -45,7 +56,9 @@ def controls_never_measured(spec: Specification) -> list[Finding]:
     """Every measurement outside a control's stated range is most often a slip of units."""
     assert spec.measurements is not None
     findings = []
-    for variable in spec.select([name for name in spec.controls if name != spec.series]):
+    for variable in spec.select(
+        [name for name in spec.controls if name not in (spec.series, *spec.reading.categories)]
+    ):
         values, slack = spec.measurements[variable.name], _MARGIN * (variable.high - variable.low)
         if values.max() < variable.low - slack or values.min() > variable.high + slack:
             message = (
@@ -78,6 +91,8 @@ def _beyond_ranges(spec: Specification, points: pd.DataFrame, what: str) -> list
 
 
 def _reaching(points: pd.Series, data: pd.Series, what: str) -> str:
+    if not pd.api.types.is_numeric_dtype(points):
+        return f"{points.name} ({what} have no {in_words(sorted(set(points) - set(data)))})"
     low, high = data.min(), data.max()
     farthest = float(points.iloc[(points - (low + high) / 2).abs().argmax()])
     return f"{points.name} (reaching {number(farthest, low, high)}, where {what} span {span(low, high)})"

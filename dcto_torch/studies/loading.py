@@ -47,9 +47,9 @@ def load(
 
     Args:
         path: the archive.
-        simulator: the function, if the problem had `simulator=`.
+        simulator: the function, if the problem had `simulator=`; for a `Curve`, that or its function.
         discrepancy_mean: the function, if the problem had `Discrepancy(mean=function)`.
-        priors: by name, any prior that is not one of torch's or Pyro's own distributions.
+        priors: by name, any prior that is not one of torch's, Pyro's or SciPy's own distributions.
         rule: the `rule` of a `Campaign`, if it was a class or a function.
         emulator: as given to `Problem`, if it was a fitted model or had a GPyTorch kernel or mean.
         discrepancy: as given to `Problem`, if it had a GPyTorch kernel.

@@ -12,6 +12,8 @@ from torch.distributions import Distribution
 
 from dcto_torch.gp.modules import module_name
 from dcto_torch.problem.fitted_model import is_botorch_model
+from dcto_torch.problem.forms import Joint
+from dcto_torch.problem.scipy_priors import SciPyPrior, is_from_scipy
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.settings import Settings
 
@@ -20,12 +22,17 @@ _MOST_ITEMS = 40
 
 def variables(spec: Specification) -> pd.DataFrame:
     rows = {
-        name: [role, spec.variables[name].low, spec.variables[name].high, _given(given)]
+        name: [role, *_ends(spec, name), _given(given)]
         for role in ("controls", "calibration", "design")
         for name, given in spec.arguments[role].items()
     }
     columns = ["role", "low", "high", "given as"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("variable")
+
+
+def _ends(spec: Specification, name: str) -> tuple[float, float]:
+    variable = spec.variables[name]
+    return (variable.low, variable.high) if variable.categories is None else (float("nan"), float("nan"))
 
 
 def of_problem(spec: Specification) -> dict[str, str]:
@@ -35,7 +42,7 @@ def of_problem(spec: Specification) -> dict[str, str]:
         if given[role] is not None:
             source = "" if given[role].label == role else f" of {given[role].label}"
             facts[role] = f"{len(getattr(spec, role)):,} rows{source}"
-    for name in ("simulator", "noise_sd", "discrepancy", "emulator", "series"):
+    for name in ("simulator", "transform", "noise_sd", "noise", "discrepancy", "emulator", "series"):
         if given[name] is not None:
             facts[name] = code(given[name])
     if given["noise_covariance"] is not None:
@@ -58,6 +65,14 @@ def code(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {code(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join([*map(code, value[:_MOST_ITEMS]), *['...'] * (len(value) > _MOST_ITEMS)])}]"
+    if isinstance(value, SciPyPrior) or is_from_scipy(value):
+        frozen = getattr(value, "frozen", value)
+        given = [
+            *map(code, getattr(frozen, "args", ())),
+            *(f"{k}={code(v)}" for k, v in getattr(frozen, "kwds", {}).items()),
+        ]
+        name = frozen.dist.name if hasattr(frozen, "dist") else type(frozen).__name__
+        return f"{name}({', '.join(given) or '...'})"
     if isinstance(value, Distribution):
         return _distribution(value)
     if isinstance(value, Kernel | Mean) or is_botorch_model(value):
@@ -71,7 +86,8 @@ def code(value: Any) -> str:
 
 def _distribution(prior: Distribution) -> str:
     try:
-        parts = [f"{name}={code(getattr(prior, name))}" for name in prior.arg_constraints]
+        names = ["loc", "covariance_matrix"] if hasattr(prior, "precision_matrix") else prior.arg_constraints
+        parts = [f"{name}={code(getattr(prior, name))}" for name in names]
     except (NotImplementedError, AttributeError):
         parts = []
     return f"{type(prior).__name__}({', '.join(parts) or '...'})"
@@ -80,4 +96,6 @@ def _distribution(prior: Distribution) -> str:
 def _given(given: Any) -> str:
     if given is None:
         return "the span of the data"
-    return code(given) if isinstance(given, Distribution) or is_dataclass(given) else "a range"
+    if isinstance(given, Joint):
+        return f"{code(given.prior)}, of {', '.join(given.names)}"
+    return "a range" if isinstance(given, tuple | list) else code(given)

@@ -18,6 +18,7 @@ _TYPOGRAPHY = str.maketrans(
     | {chr(code + 0xFEE0): chr(code) for code in range(ord("+"), ord("9") + 1)}  # full-width digits
     | dict.fromkeys("\u200b\u200e\u200f\ufeff")
 )
+_CENSORED = re.compile(r"([<>]=?|[≤≥]) *(.+)")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{4}-\d\d|\d{1,2}:\d\d(:\d\d.*)?"
     r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}"
@@ -89,10 +90,18 @@ def is_date(cell: object) -> bool:
     return isinstance(cell, datetime.date | np.datetime64)
 
 
+def censoring(cell: object) -> tuple[int, object]:
+    """-1 for a cell such as "<1", 1 for ">40" and otherwise 0; and the cell without that sign."""
+    found = _CENSORED.fullmatch(tidy(cell)) if isinstance(cell, str) else None
+    if found is None or not readings(found[2]):
+        return 0, cell
+    return -1 if found[1][0] in "<≤" else 1, found[2]
+
+
 def kind(cell: object) -> Kind:
     if is_missing(cell):
         return Kind.MISSING
     if not isinstance(cell, str) or isinstance(cell, Uncomputed):
         return Kind.VALUE
     text = tidy(cell)
-    return Kind.VALUE if readings(text) or _DATE.fullmatch(text) else Kind.TEXT
+    return Kind.VALUE if readings(text) or censoring(text)[0] or _DATE.fullmatch(text) else Kind.TEXT

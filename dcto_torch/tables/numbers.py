@@ -9,6 +9,7 @@ import numpy as np
 from dcto_torch.tables.cells import (
     BadCell,
     Uncomputed,
+    censoring,
     is_date,
     is_missing,
     is_number,
@@ -163,6 +164,8 @@ def _why_not_a_number(cell: object) -> str:
     text = str(cell).strip()
     if text.lower().lstrip("+-") in {"inf", "infinity", "∞"}:
         return "not a finite number. Empty the cell to leave it out."
+    if censoring(cell)[0]:
+        return "a censored value, which only an output of the measurements may be. Give a number."
     if text.endswith("%"):
         return "a percentage. Write it as a plain number, on the scale that the other tables use."
     return "not a number. Correct it, or empty the cell to leave it out."

@@ -1,17 +1,22 @@
 """A table whose columns are found by name and parsed on request."""
 
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from dcto_torch.errors import InputError, suggestion
-from dcto_torch.tables.cells import BadCell, is_missing, is_number, readings, tidy
+from dcto_torch.tables.cells import BadCell, Kind, censoring, is_missing, is_number, kind, readings, tidy
 from dcto_torch.tables.column import Column, cells_of
 from dcto_torch.tables.dates import parse_dates
 from dcto_torch.tables.numbers import Notation, parse_numbers
+
+# Such as "5 mm" or "12%": a number that was written with its unit, and no name.
+_WITH_UNIT = re.compile(r"[-+$€£]?[\d.,]*\d *[^\W\d]{0,4}[%°/\w]{0,4}")
 
 
 class EmptyTable(InputError):
@@ -21,6 +26,12 @@ class EmptyTable(InputError):
 def name_key(name: str) -> str:
     """What is left of a name when letter case, stray spaces and a comment sign are ignored."""
     return _spaced(name).lstrip("# ").casefold()
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, str):
+        return tidy(cell)
+    return "" if is_missing(cell) else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
 def _spaced(name: str) -> str:
@@ -66,6 +77,29 @@ class Table:
             except BadCell as bad:
                 raise self._refusal(name, bad) from None
         return pd.DataFrame(values, index=pd.Index(self._rows))
+
+    def censored(self, name: str) -> tuple[pd.Series, pd.Series]:
+        """For cells such as "<1": the numbers, and -1, 0 or 1 for below, at or above each."""
+        place, index = self._find(name), pd.Index(self._rows)
+        with suppress(InputError):
+            return self.numbers([name])[name], pd.Series(0.0, index)
+        sides, cells = zip(*map(censoring, cells_of(self._cells[place])), strict=True)
+        bare = replace(self, _cells=[[cells] if j == place else each for j, each in enumerate(self._cells)])
+        return bare.numbers([name])[name], pd.Series(sides, index, dtype=float)
+
+    def texts(self, name: str) -> pd.Series:
+        """This column as tidy text, which is empty where a cell is."""
+        cells = cells_of(self._cells[self._find(name)])
+        return pd.Series(list(map(_as_text, cells)), pd.Index(self._rows), dtype=object)
+
+    def holds_names(self, name: str) -> bool:
+        """Whether a column has text, and no number or date. A few slips among numbers are no names."""
+        kinds = set()
+        for cell in cells_of(self._cells[self._find(name)]):
+            kinds.add(kind(cell))
+            if Kind.VALUE in kinds or (isinstance(cell, str) and _WITH_UNIT.fullmatch(tidy(cell))):
+                return False
+        return Kind.TEXT in kinds
 
     def times(self, name: str) -> pd.Series:
         """This column as float64 if it holds numbers and as datetime64 if not, indexed as `numbers` is."""

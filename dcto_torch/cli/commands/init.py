@@ -35,6 +35,9 @@ outputs = {outputs}
 # Left out, it is learned.
 {noise}
 
+# For outputs whose errors are in proportion to their size.
+# transform = "log"
+
 # Set to false only if the simulator is exact at the right calibration.
 # discrepancy = true
 
@@ -43,8 +46,9 @@ outputs = {outputs}
 {goals}
 
 [ranges]
-# A variable that is not listed takes the span of the data. Give [low, high], or a prior such as
-# {{ prior = "normal", mean = 0, sd = 1 }}. A design variable can be {{ choice = [1, 2, 5] }}.
+# A variable that is not listed takes the span of the data. Give [low, high], one number,
+# {{ log = [low, high] }}, or a prior such as {{ prior = "normal", mean = 0, sd = 1 }}.
+# A design variable can be {{ choice = [1, 2, 5] }}, or a choice of names.
 {ranges}
 """
 
@@ -98,7 +102,9 @@ def _study_text(guess: Guess, sheets: Mapping[str, Sheet], folder: Path) -> str:
             f"# {_key(name)} = {{ target = {sum(guess.spans[name]) / 2:.2g} }}" for name in roles["outputs"]
         ),
         ranges="\n".join(
-            f"# {_key(name)} = [{low}, {high}]"
+            f"{_key(name)} = {{ log = [{low}, {high}] }}"
+            if name in guess.logarithmic
+            else f"# {_key(name)} = [{low}, {high}]"
             for name, (low, high) in spans.items()
             if name not in roles["outputs"] and low != high
         ),

@@ -31,6 +31,9 @@ def execute(arguments: Namespace) -> Answer:
     doubts = predicted.attrs.get("findings", [])
     for finding in doubts:
         note(finding)
-    sites = {name: points.times(name).to_numpy() for name in (*fit.problem.controls, *fit.problem.design)}
+    names = filter(points.has, (*fit.problem.controls, *fit.problem.design))
+    sites = {
+        name: (points.texts if points.holds_names(name) else points.times)(name).to_numpy() for name in names
+    }
     table = pd.concat([pd.DataFrame(sites), predicted.reset_index(drop=True)], axis=1)
     return Answer(csv_text(table), {"predictions": table.to_dict("records"), "findings": findings(doubts)})

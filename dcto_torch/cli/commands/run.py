@@ -11,7 +11,7 @@ import pandas as pd
 import dcto_torch as dt
 from dcto_torch.cli.answer import SIGNALS, Answer, findings
 from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
-from dcto_torch.cli.simulator import running
+from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
@@ -102,22 +102,30 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
 
 def _target(study: Study) -> Any:
     table = read_table(study.given["invert"]["target"], "target")
-    (output,) = study.given["outputs"]
-    values = table.numbers([output])[output].to_numpy()
+    values = table.numbers(study.given["outputs"])
     time = study.given.get("series")
-    if time is None and len(table.columns) > 1:
+    if time is None and len(table.columns) > values.shape[1]:
         raise InputError(
             f"{table.label} has several columns. In {study.path.name}, name the one that holds the times, "
             f'as in series = "{table.columns[0]}".'
         )
-    return values if time is None else pd.Series(values, pd.Index(table.times(time)), name=output)
+    index = None if time is None else pd.Index(table.times(time))
+    each = {
+        name: x.to_numpy() if index is None else pd.Series(x.to_numpy(), index, name=name)
+        for name, x in values.items()
+    }
+    return each if len(each) > 1 else each.popitem()[1]
 
 
 def _invert(study: Study, target: Any) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
     options = study.given["invert"] | study.picked("device") | {"target": target}
     with running(study) as arguments:
         result = dt.invert(
-            **arguments, variables=run_ranges(study), output=study.given["outputs"][0], **options
+            **arguments,
+            variables=run_ranges(study),
+            output=study.given["outputs"],
+            constraints=run_constraints(study),
+            **options,
         )
     summary = result.summary().rename_axis("parameter")
     data = {

@@ -126,3 +126,10 @@ def interval(entry: Entry) -> tuple[float, float]:
 def by_name(check: Check, known: Collection[str], kind: str) -> Check:
     """A table whose keys are the study's own names."""
     return lambda entry: {name: check(each) for name, each in entry.children(known, kind)}
+
+
+def matrix(entry: Entry) -> list[list[float]]:
+    rows = [numbers(row) for row in entry.items()]
+    if not rows or any(len(row) != len(rows) for row in rows):
+        entry.expected("a square matrix, as a list of rows")
+    return rows

@@ -31,7 +31,7 @@ _TOP_KEYS = (
         *ROLES,
         "series",
     ),
-    *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy"),
+    *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform"),
 )
 
 
@@ -53,9 +53,15 @@ class Study:
     def picked(self, *keys: str) -> dict[str, Any]:
         return {key: self.given[key] for key in keys if key in self.given}
 
-    def ranges(self, variables: list[str]) -> dict[str, Any]:
-        """Each variable's range, or None where the data are to give it."""
-        return {name: self.given.get("ranges", {}).get(name) for name in variables}
+    def ranges(self, variables: list[str]) -> dict[Any, Any]:
+        """Each variable's range, or None if the data are to give it. A joint prior is under its names."""
+        joint = {key: prior for key, prior in self.given.get("joint", {}).items() if key[0] in variables}
+        alone = [name for name in variables if not any(name in key for key in joint)]
+        return {name: self.given.get("ranges", {}).get(name) for name in alone} | joint
+
+    def holds(self, name: str) -> bool:
+        """Whether the variable has one value, and so needs no column."""
+        return isinstance(self.given.get("ranges", {}).get(name), float)
 
 
 def read_study(path: Path) -> Study:
@@ -133,7 +139,10 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
         "simulator": lambda entry: sources.simulator(entry, folder, [n for n in role_of if n != series]),
         "ranges": variable_ranges,
-        "constraints": lambda entry: ranges.constraints(entry, roles["design"]),
+        "constraints": lambda entry: ranges.constraints(entry, roles["design"] + roles["calibration"]),
+        "joint": lambda entry: ranges.joint_priors(entry, roles["calibration"]),
+        "transform": lambda entry: model.transform(entry, outputs),
+        "noise": lambda entry: model.noise(entry, outputs),
         "noise_sd": lambda entry: model.noise_sd(entry, outputs),
         "noise_covariance": lambda entry: model.noise_covariance(entry, outputs),
         "emulator": model.emulator,
@@ -179,6 +188,8 @@ def _require_coherent(study: Study) -> None:
         _require_inversion(study)
     elif "simulator" in given:
         _require_simulator(study)
+    for name in (name for key in given.get("joint", {}) for name in key if name in given.get("ranges", {})):
+        raise InputError(f'"{name}" has both a range and a joint prior. Remove one of the two.')
     if "goals" in given and not given["design"]:
         raise InputError("there are goals, but nothing to choose. Move a variable into design = [...].")
     for key in study.picked("sweep", "at", "gap", "design_method"):
@@ -197,6 +208,10 @@ def _require_coherent(study: Study) -> None:
 def _require_simulator(study: Study) -> None:
     simulator: sources.Simulator = study.given["simulator"]
     series = study.given.get("series")
+    if simulator.curve and (series is None or simulator.count is not None or simulator.program):
+        raise InputError(
+            'a curve is a function that is called directly. It needs a "series", and takes no "count".'
+        )
     if simulator.count is not None:
         _require_ranges(study, [name for name in study.inputs if name != series])
         return
@@ -211,12 +226,23 @@ def _require_simulator(study: Study) -> None:
 
 def _require_inversion(study: Study) -> None:
     given = study.given
-    allowed = {"format", "seed", "device", "outputs", *ROLES, "series", "ranges", "simulator", "invert"}
+    allowed = {
+        "format",
+        "seed",
+        "device",
+        "outputs",
+        *ROLES,
+        "series",
+        "ranges",
+        "simulator",
+        "invert",
+        "constraints",
+    }
     for key in given:
         if key not in allowed:
-            raise InputError(f'an inversion takes no "{key}". It needs a [simulator], ranges and one output.')
-    if given["design"] or set(given["controls"]) - {given.get("series")} or len(given["outputs"]) > 1:
-        raise InputError("an inversion has one output, and all its variables in calibration = [...].")
+            raise InputError(f'an inversion takes no "{key}". It needs a [simulator], ranges and outputs.')
+    if given["design"] or set(given["controls"]) - {given.get("series")}:
+        raise InputError("an inversion has all its variables in calibration = [...].")
     if given["simulator"].count is not None:
         raise InputError('an inversion makes as many runs as its "budget". Remove "count" from [simulator].')
     _require_ranges(study, given["calibration"])

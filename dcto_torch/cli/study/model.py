@@ -8,10 +8,10 @@ from dcto_torch.cli.study.entry import (
     Entry,
     by_name,
     flag,
+    matrix,
     not_negative,
     number,
     number_where,
-    numbers,
     one_of,
     positive,
     probability,
@@ -38,7 +38,29 @@ def noise_sd(entry: Entry, outputs: list[str]) -> Any:
 
 
 def noise_covariance(entry: Entry, outputs: list[str]) -> Any:
-    return _shared_or_by_output(_matrix, outputs)(entry)
+    return _shared_or_by_output(matrix, outputs)(entry)
+
+
+def transform(entry: Entry, outputs: list[str]) -> Any:
+    return _shared_or_by_output(one_of("log", "log1p", "sqrt", "logit"), outputs)(entry)
+
+
+def noise(entry: Entry, outputs: list[str]) -> Recipe | dict[str, Recipe]:
+    """From a `[noise]` section, or one `[noise.<output>]` for each. What is "learned" has our prior."""
+
+    def size(each: Entry) -> Any:
+        return None if each.value == "learned" else _setting_or_zero(each)
+
+    def sd(each: Entry) -> Any:
+        return text(each) if isinstance(each.value, str) and each.value != "learned" else size(each)
+
+    def one(each: Entry) -> Recipe:
+        return Recipe(
+            "Noise", each.fields({"sd": sd, "relative": size, "tails": one_of("normal", "student")})
+        )
+
+    is_by_output = isinstance(entry.value, dict) and any(name in outputs for name in entry.value)
+    return by_name(one, outputs, "output")(entry) if is_by_output else one(entry)
 
 
 def emulator(entry: Entry) -> Recipe:
@@ -109,13 +131,7 @@ def _only_prior(entry: Entry, below_one: bool = False) -> Recipe:
     if not _is_prior(entry):
         entry.expected('a prior, such as { prior = "beta", a = 1, b = 0.3 }')
     recipe = prior(entry)
-    if recipe.name == "Normal" or (below_one and recipe.name != "Beta"):
+    is_cut_above_zero = recipe.name == "truncnorm" and entry.value.get("low", -1) >= 0
+    if (entry.value["prior"] == "normal" and not is_cut_above_zero) or (below_one and recipe.name != "Beta"):
         entry.refuse('needs a "beta" prior.' if below_one else 'needs a positive prior, such as "lognormal".')
     return recipe
-
-
-def _matrix(entry: Entry) -> list[list[float]]:
-    rows = [numbers(row) for row in entry.items()]
-    if not rows or any(len(row) != len(rows) for row in rows):
-        entry.expected("a square matrix, as a list of rows")
-    return rows

@@ -30,6 +30,15 @@ class Prior(Recipe):
         return getattr(torch.distributions, self.name)(**tensors)
 
 
+class SciPyRecipe(Recipe):
+    """Stands for `scipy.stats.<name>(**arguments)`."""
+
+    def make(self) -> Any:
+        from scipy import stats
+
+        return getattr(stats, self.name)(**self.arguments)
+
+
 def made(value: Any) -> Any:
     """`value`, with each recipe in it replaced by its object."""
     if isinstance(value, Recipe):

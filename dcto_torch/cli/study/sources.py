@@ -28,6 +28,8 @@ class Simulator:
     workers: int = 1
     journal: Path | None = None
     retry_failed: bool = True
+    curve: bool = False
+    vectorized: bool = False
 
 
 def path(entry: Entry, folder: Path) -> Path:
@@ -61,13 +63,15 @@ def simulator(entry: Entry, folder: Path, inputs: list[str]) -> Simulator:
         "timeout": positive,
         "workers": whole(1, _MOST_WORKERS),
         "journal": lambda each: path(each, folder),
-        "retry_failed": flag,
+        **dict.fromkeys(("retry_failed", "curve", "vectorized"), flag),
     }
     given = entry.fields(checks)
     if ("function" in given) == ("program" in given):
         entry.refuse('needs exactly one of "function" and "program".')
     if "function" in given and "workers" in given:
         entry.refuse('has "workers", which is only for a program.')
+    if given.get("vectorized") and not given.get("curve"):
+        entry.refuse('has "vectorized", which is only for curve = true.')
     return Simulator(**given)
 
 
@@ -77,7 +81,7 @@ def inversion(entry: Entry, folder: Path) -> dict[str, Any]:
         "budget": whole(2, limits.MAX_RUNS),
         "initial": whole(2, limits.MAX_RUNS),
         "method": one_of("auto", "msce", "history-matching"),
-        "transform": one_of("log", "log1p", "sqrt"),
+        "transform": one_of("log", "log1p", "sqrt", "logit"),
         "warmup_until": _time,
         "noise_sd": positive,
         "tolerance": positive,

@@ -21,6 +21,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import seed_from_global
 from dcto_torch.models.botorch.moments import Moments
 from dcto_torch.models.botorch.posterior import MixturePosterior, normal_of
+from dcto_torch.models.physical import carried, physical_outcomes
 from dcto_torch.problem.specification import Specification
 
 View = TypeVar("View", bound="PhysicalModel")
@@ -101,12 +102,20 @@ class PhysicalModel(Model):
         """The joint posterior at `... x q x d` points in physical units.
 
         `observation_noise` adds the calibrated measurement error if True, or these `... x q x m` variances.
+        A category is its place in its list. Under a transform, each Gaussian has the right mean and
+        covariance.
         """
         points = self._points(X)
         noisy = not torch.is_tensor(observation_noise) and bool(observation_noise)
         mean, covariance = self._moments(points, noisy)
-        scaling, shown = self._spec.output_scaling, self._chosen(output_indices)
+        scaling, shown = self._spec.physical_scaling, self._chosen(output_indices)
         shape = (points.shape[-2], len(self._spec.outputs))
+        if not self._spec.output_scaling.is_linear:
+            mean, covariance = carried(
+                lambda each: physical_outcomes(self._spec, each.unflatten(-1, shape).mT).mT.flatten(-2),
+                mean,
+                covariance,
+            )
         places = torch.arange(mean.shape[-1], device=mean.device).reshape(shape)[:, shown].flatten()
         widths = scaling.unscale_difference(mean.new_ones(shape)).flatten()[places]
         mean = scaling.unscale(mean.unflatten(-1, shape))[..., shown]
@@ -186,7 +195,10 @@ class PhysicalModel(Model):
 
         unknown = sites.new_full(Y.shape[-2:], torch.nan)
         variances = by_output(unknown if noise is None else noise.to(sites) + torch.zeros_like(unknown))
-        return NewData(sites, scaling.scale(by_output(Y)), scaling.scale_variance(variances))
+        values = scaling.scale(by_output(Y))
+        if (values.isfinite() != by_output(Y).isfinite()).any():
+            raise InputError("Y holds a value that its output's transform cannot take.")
+        return NewData(sites, values, variances * scaling.slope(by_output(Y)).square())
 
 
 class ModelPaths(SamplePath):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.errors import InputError
-from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density
+from dcto_torch.gp.algebra import gaussian_log_density
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal
 from dcto_torch.inference.parameters import count_of, select
@@ -83,7 +83,11 @@ class CalibratedModel(PhysicalModel):
 
     @property
     def _noise(self) -> Tensor:
-        return self._conditional.reality.noise_variance(self._conditional.values)
+        return self._noise_at(None).squeeze(-1)
+
+    def _noise_at(self, values: Tensor | None) -> Tensor:
+        """`... x draws x outputs x (q or 1)`."""
+        return self._conditional.reality.measurement_variance(self._conditional.values, values)
 
     def _remade(self, conditional: Conditional, observed: NewData | None, pooled: bool) -> Self:
         other = self._with(_conditional=conditional, _observed=observed, _is_pooled=pooled)
@@ -106,7 +110,7 @@ class CalibratedModel(PhysicalModel):
         before = conditional.draw(generator)
         if seen is None:
             return lambda sites: before(Points.of(sites))
-        noise = seen.noise_or(self._noise[draws].unsqueeze(-2)).mT
+        noise = self._measured(seen)[1][draws]
         values = seen.values.mT - noise.sqrt() * normal(noise.shape, generator)
 
         def after(sites: Tensor) -> Tensor:
@@ -122,7 +126,9 @@ class CalibratedModel(PhysicalModel):
         flat = sites.reshape(batch.numel(), *sites.shape[-2:])
         for piece in flat.split(max(_PIECE // max(groups.numel() * footprint, 1), 1)):
             mean, covariance = self._by_draw(piece)
-            pieces.append(pool(mean, add_diagonal(covariance, self._noise) if noisy else covariance, groups))
+            if noisy:
+                covariance = covariance + torch.diag_embed(self._noise_at(mean).expand_as(mean))
+            pieces.append(pool(mean, covariance, groups))
         mean, covariance = (torch.cat(part) for part in zip(*pieces, strict=True))
         return mean.reshape(*batch, *mean.shape[1:]), covariance.reshape(*batch, *covariance.shape[1:])
 
@@ -134,7 +140,7 @@ class CalibratedModel(PhysicalModel):
         return moments if seen is None else given(moments, *self._measured(seen))
 
     def _measured(self, seen: NewData) -> tuple[Tensor, Tensor]:
-        return seen.values.mT, seen.noise_or(self._noise.unsqueeze(-2)).mT
+        return seen.values.mT, seen.noise_or(self._noise_at(seen.values.mT.nan_to_num(0.0)).mT).mT
 
     def _grouped(self) -> Tensor:
         """Draws are alike if they predict alike."""

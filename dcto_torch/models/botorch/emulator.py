@@ -68,10 +68,15 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         self._set_up(spec, spec.inputs, own.nugget.device)
         # In a tuple, so that it does not count among this model's own modules.
         self._fitted, self._basis = (runs.gp,), belief.basis if isinstance(belief, SeriesEmulator) else None
-        self._state, self._emulated = self._snapshot(), _Emulated(belief.source, len(spec.inputs))
+        self._unknown = runs.unknown
+        self._state, self._emulated = (
+            self._snapshot(),
+            _Emulated(belief.source, len(spec.columns(spec.inputs))),
+        )
 
     def __call__(self, *arguments: Any, **options: Any) -> MultivariateNormal:
-        if self._basis is None or self.training or arguments[0].shape[-1] != len(self._names):
+        arguments = arguments if self.training else (self._warped(arguments[0]), *arguments[1:])
+        if self._basis is None or self.training or arguments[0].shape[-1] != self._emulated.dimensions:
             return BatchGP.__call__(self, *arguments, **options)
         x = arguments[0].to(self._device, torch.float64)
         # As in GPyTorch, the last batch axis of the points is that of the outputs.
@@ -84,12 +89,29 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         )
         return MultivariateNormal(mean.to(self._like), to_linear_operator(covariance.to(self._like)))
 
+    def _warped(self, x: Tensor) -> Tensor:
+        """From even shares of the runs' spans, which a call takes, to any log scales that the kernel sees."""
+        spec, columns = self._spec, list(x.unbind(-1))
+        names = spec.columns(
+            spec.inputs if len(columns) == self._emulated.dimensions else spec.timeless_inputs
+        )
+        if spec.input_scaling.is_linear or len(names) != len(columns):
+            return x
+        for j, name in enumerate(names):
+            if name in spec.inputs and not (scale := spec.scale_of(name)).is_linear:
+                columns[j] = scale.scale(
+                    scale.unscale(0.0) + columns[j] * (scale.unscale(1.0) - scale.unscale(0.0))
+                )
+        return torch.stack(columns, -1)
+
     @property
     def _gaussian(self) -> _Emulated:
         now = self._snapshot()
         if not all(torch.equal(*pair) for pair in zip(now.values(), self._state.values(), strict=True)):
             *raw, inputs, outputs = now.items()
-            process = conditioned(self._fitted[0].with_raw(dict(raw), inputs[1], outputs[1])).process
+            process = conditioned(
+                self._fitted[0].with_raw(dict(raw), inputs[1], outputs[1]), self._unknown
+            ).process
             source = process if self._basis is None else SeriesSource(self._basis, process)
             self._state, self._emulated = now, replace(self._emulated, source=source)
         return self._emulated

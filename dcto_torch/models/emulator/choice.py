@@ -1,5 +1,7 @@
 """The belief that a problem calls for."""
 
+from dataclasses import replace
+
 import torch
 
 from dcto_torch.imports import importing
@@ -8,7 +10,7 @@ from dcto_torch.models.emulator.function import CalledDirectly
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.emulator.series import SeriesEmulator
-from dcto_torch.models.emulator.time_basis import decompose
+from dcto_torch.models.emulator.training import training_data, unknown_cells
 from dcto_torch.problem.specification import Specification
 
 
@@ -22,9 +24,12 @@ def believe(spec: Specification, device: torch.device) -> Belief:
     if spec.simulator is not None:
         return CalledDirectly(spec.simulator, spec.output_scaling, device)
     assert spec.runs is not None
-    inputs, outputs = spec.input_tensor(spec.runs, spec.inputs, device), spec.output_tensor(spec.runs, device)
-    if spec.series is None:
-        return GPEmulator(*fit_emulator(spec.emulator, spec.inputs, inputs, outputs), spec.runs)
-    basis, inputs, outputs = decompose(inputs, outputs, spec.inputs.index(spec.series), spec.emulator.basis)
-    fitted = fit_emulator(spec.emulator, spec.timeless_inputs, inputs, outputs)
-    return SeriesEmulator(spec, basis, GPEmulator(*fitted, spec.runs))
+    basis, inputs, outputs = training_data(spec, device)
+    emulator = GPEmulator(
+        *fit_emulator(spec.emulator, spec.columns(spec.timeless_inputs), inputs, outputs), spec.runs
+    )
+    return (
+        replace(emulator, unknown=unknown_cells(spec, device))
+        if basis is None
+        else SeriesEmulator(spec, basis, emulator)
+    )

@@ -52,7 +52,8 @@ class SeriesEmulator:
     def left_out(self) -> LeftOut:
         """A series is left out whole, and checked in the span of the basis."""
         basis, time, whole = self.basis, str(self.spec.series), self.coefficients.left_out()
-        run = whole.runs.groupby(list(self.coefficients.form.inputs)).ngroup().tolist()
+        settings = self.spec.input_tensor(whole.runs, self.spec.timeless_inputs, basis.times.device)
+        run = settings.unique(dim=0, return_inverse=True)[1]
         times = self.spec.input_tensor(whole.runs, [time], basis.times.device)[:, 0]
         step = torch.searchsorted(basis.times, times).clamp(max=len(basis.times) - 1)
         variances = (basis.loadings.square() @ whole.variances)[:, step, run] + basis.leftover.unsqueeze(-1)

@@ -10,6 +10,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.observations.noise import Correlated, Independent, find_neighbours
 from dcto_torch.models.observations.reduction import Observations
+from dcto_torch.models.observations.tilting import Shape
 from dcto_torch.problem.specification import Specification
 
 MOST_EXACT_SITES = 400
@@ -25,7 +26,8 @@ def least_noise_variance(spec: Specification, output: str) -> float:
 
 def has_memory(spec: Specification) -> bool:
     """Whether the measurement errors are autocorrelated, by an amount to be learned."""
-    return spec.series is not None and all(noise.covariance is None for noise in spec.noise)
+    is_unstated = all(noise.covariance is None and noise.stated is None for noise in spec.noise)
+    return spec.series is not None and is_unstated and spec.censoring is None
 
 
 def gather_observations(
@@ -40,7 +42,7 @@ def gather_observations(
         sites, site_of_row = rows.unique(dim=0, return_inverse=True)
     else:
         sites, site_of_row = rows[:1], torch.zeros(len(rows), dtype=torch.long, device=device)
-    time = None if spec.series is None else spec.sites.index(spec.series)
+    time = None if spec.series is None else spec.column_of(spec.series)
     if len(sites) <= (_MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES):
         anchors, extra = sites, torch.zeros_like(nugget)
         interpolation = torch.nn.functional.one_hot(site_of_row).to(values)
@@ -52,7 +54,28 @@ def gather_observations(
     neighbours = find_neighbours(rows, observed, time) if time is not None and has_memory(spec) else None
     errors = _errors(spec, observed, extra)
     return Observations(
-        sites, site_of_row, anchors, interpolation, values.nan_to_num(0.0), errors, neighbours
+        sites,
+        site_of_row,
+        anchors,
+        interpolation,
+        values.nan_to_num(0.0),
+        errors,
+        neighbours,
+        _shape(spec, values),
+    )
+
+
+def _shape(spec: Specification, values: Tensor) -> Shape | None:
+    if spec.has_gaussian_noise:
+        return None
+    sides = (
+        torch.zeros_like(values)
+        if spec.censoring is None
+        else values.new_tensor(spec.censoring.to_numpy(float).T)
+    )
+    student, relative = values.new_tensor([(each.is_student, each.is_relative) for each in spec.noise]).T > 0
+    return Shape(
+        sides, student, relative, values.new_tensor([[spec.scale_of(name).zero] for name in spec.outputs])
     )
 
 

@@ -23,6 +23,7 @@ from dcto_torch.models.observations.noise import (
     LaggedGram,
     Neighbours,
 )
+from dcto_torch.models.observations.tilting import Shape
 
 # The precision of an anchor at which an output was never measured.
 _NO_INFORMATION = 1e-30
@@ -49,7 +50,8 @@ class Observations:
     """Standardised measurements.
 
     `values` is `outputs x rows`, zero where missing. Row i is at `sites[site_of_row[i]]`. `interpolation` is
-    P, `rows x anchors`. `errors` describes Σ up to a factor for each output, which may be learned.
+    P, `rows x anchors`. `errors` describes Σ up to a factor for each output, which may be learned. They have
+    a `shape` unless they are plainly Gaussian.
     """
 
     sites: Tensor
@@ -59,6 +61,7 @@ class Observations:
     values: Tensor
     errors: Independent | Correlated
     neighbours: Neighbours | None = None
+    shape: Shape | None = None
 
     @property
     def exact(self) -> bool:
@@ -81,15 +84,37 @@ class Observations:
             averages, scatter = self._replicates
             residual = averages - mean
         else:
-            residual, _, scatter = self._estimate(self._row_residuals(mean), projection)
+            residual, _, scatter = self._estimate(self.row_residuals(mean), projection)
         spare = self._spare_rows
         log_leftover = scatter / noise_scale + spare * torch.log(2 * math.pi * noise_scale)
         noise = noise_scale[..., None, None] * projection.noise
         return Reduced(residual, noise, -(log_leftover + projection.log_determinant) / 2)
 
+    def reduce_weighted(self, rows: Tensor, precisions: Tensor) -> Reduced:
+        """The same for independent `rows` of residuals, whose `precisions` may differ from draw to draw."""
+        errors = Independent(precisions)
+        if self.exact:
+            gram = precisions @ self.interpolation + _NO_INFORMATION
+            projection = _Projection(
+                errors, torch.diag_embed(1 / gram), errors.log_determinant() + gram.log().sum(-1)
+            )
+        else:
+            projection = self._project(errors, errors.solve(self.interpolation).mT @ self.interpolation)
+        residual, _, scatter = self._estimate(rows, projection)
+        log_leftover = (
+            scatter + self._spare_rows.to(scatter) * math.log(2 * math.pi) + projection.log_determinant
+        )
+        return Reduced(residual, projection.noise, -log_leftover / 2)
+
+    def at_rows(self, covariance: Tensor) -> Tensor:
+        """The variance at each row of a GP that has this `covariance` at the anchors."""
+        if self.exact:
+            return covariance.diagonal(dim1=-2, dim2=-1)[..., self.site_of_row]
+        return (self.interpolation @ covariance * self.interpolation).sum(-1)
+
     def log_density(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Tensor:
         """Of the rows, `... x outputs`, when their errors are all that lies between them and the `mean`."""
-        errors, rows = self._errors(memory), self._row_residuals(mean).where(self.observed, 0.0)
+        errors, rows = self._errors(memory), self.row_residuals(mean).where(self.observed, 0.0)
         squares = (rows * errors.solve(rows.unsqueeze(-1)).squeeze(-1)).sum(-1)
         log_determinant = self._fixed_log_determinant if memory is None else errors.log_determinant()
         return (
@@ -105,7 +130,7 @@ class Observations:
         They are (Q r)_i / Q_ii and 1 / Q_ii, for the precision Q of all the rows and their residuals r.
         """
         projection, scale = self._projection(memory), noise_scale.unsqueeze(-1)
-        residual, unexplained, _ = self._estimate(self._row_residuals(mean), projection)
+        residual, unexplained, _ = self._estimate(self.row_residuals(mean), projection)
         weighted = self._weighted(projection.errors)
         averaging = weighted @ projection.noise
         whitened = outer(averaging, root)
@@ -126,7 +151,7 @@ class Observations:
         errors = self._projection(memory).errors.colour(
             normal((*anchors.shape[:-1], len(self.site_of_row)), generator)
         )
-        signal = self.values - self._row_residuals(mean) + anchors @ self.interpolation.T
+        signal = self.values - self.row_residuals(mean) + anchors @ self.interpolation.T
         return (signal + noise_scale.sqrt().unsqueeze(-1) * errors).where(self.observed, 0.0)
 
     def without(self, row: int) -> "Observations":
@@ -134,7 +159,7 @@ class Observations:
         neighbours = self.neighbours and self.neighbours.without(row)
         return replace(self, errors=self.errors.without(row), neighbours=neighbours)
 
-    def _row_residuals(self, mean: Tensor) -> Tensor:
+    def row_residuals(self, mean: Tensor) -> Tensor:
         return self.values - mean.expand(*mean.shape[:-1], len(self.sites))[..., self.site_of_row]
 
     def _estimate(self, rows: Tensor, projection: _Projection) -> tuple[Tensor, Tensor, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from dcto_torch.findings import Finding
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.physical import physical_marginals, physical_moments
 from dcto_torch.problem.scaling import Scale
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.prediction import components, mixture_statistics
@@ -35,14 +36,14 @@ def bias_in_words(fit: Fit) -> list[str]:
     )
     with torch.no_grad():
         conditional = Conditional(fit.reality, fit.evenly(min(fit.count, PREDICTION_DRAWS // 2)))
-        real, covariance = conditional.joint(sites)
-        simulated = conditional.marginal(sites, "simulator")[0]
+        real, covariance = physical_moments(spec, *conditional.joint(sites))
+        simulated = physical_marginals(spec, *conditional.marginal(sites, "simulator"))[0]
     sentences = []
     for k, output in enumerate(spec.outputs):
         bias, doubt = real[:, k] - simulated[:, k], covariance[:, k]
         variance = bias.var(0, correction=0).mean() + doubt.diagonal(dim1=-2, dim2=-1).mean()
         if spec.measurements[output].notna().any() and bias.mean(0).square().mean() > variance:
-            what = _described(spec.scale_of(output), simulated[:, k], bias, doubt)
+            what = _described(spec.physical_scale(output), simulated[:, k], bias, doubt)
             sentences.append(f"At the measurements, reality's {output} is {what}.")
     return sentences[:_MOST_OUTPUTS_DESCRIBED]
 
@@ -50,7 +51,7 @@ def bias_in_words(fit: Fit) -> list[str]:
 def _described(scale: Scale, simulated: Tensor, bias: Tensor, covariance: Tensor) -> str:
     """As a factor or an offset, if either fits the `draws x sites` bias."""
     by_offset, offset = _along(torch.ones_like(bias), bias, covariance)
-    by_factor, factor = _along(simulated - scale.scale(0.0), bias, covariance)
+    by_factor, factor = _along(simulated - scale.zero, bias, covariance)
     # On a scale such as kelvins a factor is only an offset in disguise, so it must do clearly better.
     if by_factor < min(_LEFT_OVER, 0.8 * by_offset) and factor[1] * factor[2] > 0:
         middle, low, high = (_rounded(1 + each, factor[2] - factor[1]) for each in factor)
@@ -99,11 +100,11 @@ def large_discrepancy(fit: Fit) -> list[Finding]:
         if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY * spec.scaled_spread(output):
             physical = spec.scale_of(output).unscale_difference(size)
             message = (
-                f"At the measurements the simulator is off in {output} by {physical:.3g} (root mean "
-                f"square), {physical / spec.spread(output):.0%} of the output's spread. The correction holds "
-                "near the measurements and fades away from them, and the calibration parameters may be "
-                "absorbing part of it. Check the units, look for missing physics, and confirm a design by "
-                "measuring it."
+                f"At the measurements the simulator is off in {spec.modelled_name(output)} by {physical:.3g} "
+                f"(root mean square), {physical / spec.spread(output):.0%} of the output's spread. The "
+                "correction holds near the measurements and fades away from them, and the calibration "
+                "parameters may be absorbing part of it. Check the units, look for missing physics, and "
+                "confirm a design by measuring it."
             )
             findings.append(Finding("large-discrepancy", message))
     return findings
@@ -112,13 +113,28 @@ def large_discrepancy(fit: Fit) -> list[Finding]:
 def unfit_alone(fit: Fit) -> list[Finding]:
     """The constants are estimated to go with the bias. Copied into the simulator, they may fit it poorly."""
     spec = fit.spec
-    if spec.measurements is None or not spec.biased or spec.discrepancy.orthogonal or fit.reality.fields:
+    if (
+        spec.measurements is None
+        or not spec.biased
+        or spec.discrepancy.orthogonal
+        or fit.reality.fields
+        or spec.ties
+    ):
         return []
     rows, values = _some_rows(fit, 2 * _MOST_SITES_CHECKED), fit.central()
     sites = Points.of(spec.input_tensor(rows, spec.sites, fit.settings.device))
     measured, start = spec.output_tensor(rows, fit.settings.device), values["calibration"][0]
-    sizes = start.new_tensor([rows[name].std() for name in spec.outputs])
-    sizes = spec.output_scaling.scale_difference(sizes).unsqueeze(-1)
+    if spec.censoring is not None:
+        measured = measured.masked_fill(
+            start.new_tensor(spec.censoring.loc[rows.index].to_numpy(float).T) != 0, math.nan
+        )
+    sizes = (
+        (measured - measured.nanmean(-1, keepdim=True))
+        .square()
+        .nanmean(-1, keepdim=True)
+        .sqrt()
+        .nan_to_num(0.0)
+    )
     ranges = start.new_tensor([(v.low, v.high) for v in spec.select(spec.calibration)]).reshape(-1, 2)
     low, high = spec.scaling_of(spec.calibration).scale(ranges.T)
     free, checked = high > low, (sizes > 0) & measured.isfinite()
@@ -153,8 +169,9 @@ def unfit_alone(fit: Fit) -> list[Finding]:
     )
     message = (
         "The constants go with the discrepancy, and are unfit to use without it. At their estimates the "
-        f"simulator alone misses the measurements of {spec.outputs[k]} by {here:.3g} (root mean square), "
-        f"where other values would miss by {there:.3g}. Predictions and designs made here are sound. For "
-        "constants to put into the simulator, calibrate with Discrepancy(orthogonal=True)."
+        f"simulator alone misses the measurements of {spec.modelled_name(spec.outputs[k])} by {here:.3g} "
+        f"(root mean square), where other values would miss by {there:.3g}. Predictions and designs made "
+        "here are sound. For constants to put into the simulator, calibrate with "
+        "Discrepancy(orthogonal=True)."
     )
     return [Finding("large-discrepancy", message)]

@@ -8,6 +8,7 @@ from dcto_torch import clock
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.models import point_estimate
 from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.emulator.sampled import require_sampleable
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
@@ -92,6 +93,7 @@ def calibrate(
 def fitted(spec: Specification, settings: Settings) -> Fit:
     """The emulator's fit, then the posterior."""
     with clock.share(_EMULATOR_SHARE) as hurried:
+        spec = with_chosen_scales(spec, settings.device)
         belief = believe(spec, settings.device)
     fit = sampled(Reality(spec, belief, settings.device, full=settings.method == "full"), settings)
     return replace(fit, doubt=fit.doubt or (hurried.cause and HURRIED_EMULATOR))
@@ -100,6 +102,7 @@ def fitted(spec: Specification, settings: Settings) -> Fit:
 def _point_estimate(
     spec: Specification, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
 ) -> Fit:
+    spec = with_chosen_scales(spec, settings.device)
     reality = Reality(spec, believe(spec, settings.device), settings.device)
     if not reality.parameters.dimensions:
         return sampled(reality, settings)

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from dcto_torch.digits import within
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
+from dcto_torch.models.parameters import tied_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 from dcto_torch.reporting.canvas import Chart, Panel, figure_of
@@ -37,9 +38,14 @@ def parameters(record: CalibrationRecord) -> Chart:
         name = variable.name
         if variable.varying is not None:
             panels += _varying(fit, variable)
-        else:
+        elif not variable.is_held:
             estimate = summary.loc[name, "mean"] if fit.settings.method == "map" else None
-            panels.append(Marginal(name, draws[name].to_numpy(), _prior(variable), estimate))
+            prior = (
+                _prior(variable)
+                if variable.joint or name not in tied_names(fit.spec)
+                else _sampled_prior(fit.spec, name)
+            )
+            panels.append(Marginal(name, draws[name].to_numpy(), prior, estimate, variable.is_log))
     caption = "Where the blue is narrower than the prior, the measurements have taught something."
     return Chart(panels, caption + _shown(_MOST_PARAMETERS, len(fit.spec.calibration), "parameters"))
 
@@ -74,9 +80,10 @@ def validation(record: CalibrationRecord) -> Chart:
     for output in record.fit.spec.outputs[:_MOST_OUTPUTS]:
         for source, table in (("simulated", checked.runs), ("measured", checked.measurements)):
             rows = table[table["output"] == output].set_index("row").rename(columns={"predicted": "mean"})
-            rows = rows.assign(
-                lower=rows["mean"] - reach * rows["sd"], upper=rows["mean"] + reach * rows["sd"]
-            )
+            if "lower" not in rows:
+                rows = rows.assign(
+                    lower=rows["mean"] - reach * rows["sd"], upper=rows["mean"] + reach * rows["sd"]
+                )
             panels += [Parity(output, source, rows, "left out, with its 90% interval")] * (not rows.empty)
     caption = "Each value is predicted from all the others. About nine bars in ten should touch the line."
     return Chart(panels, caption + _shown(_MOST_OUTPUTS, len(record.fit.spec.outputs), "outputs"))
@@ -114,13 +121,20 @@ def _prior(variable: Variable) -> pd.Series:
     return pd.Series(_quantiles(variable, shares), shares)
 
 
+def _sampled_prior(spec: Specification, name: str) -> pd.Series:
+    shares = np.linspace(0, 1, 9)
+    return pd.Series(
+        np.quantile(spec.sample(spec.calibration)[:, spec.calibration.index(name)], shares), shares
+    )
+
+
 def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
     assert variable.varying is not None
     spec, field = fit.spec, fit.reality.fields[variable.name]
     weights = fit.evenly(min(fit.count, 1000))[f"field/{variable.name}"]
     low, high = _quantiles(variable, np.array([0.05, 0.95]))
     for name in variable.varying.over:
-        sites = _sites_along(spec, name, curves.steps_along(spec.variables[name]))
+        sites = _sites_along(spec, name, curves.steps_along(spec, name))
         scaled = field(Points.of(spec.input_tensor(sites, spec.sites, fit.settings.device)), weights)
         values = spec.scaling_of([variable.name]).unscale(scaled)[..., 0].cpu().numpy()
         lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
@@ -131,9 +145,9 @@ def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
 def _steps(spec: Specification, name: str) -> np.ndarray:
     """A series is drawn at its own times, since even steps would miss its peaks."""
     if name != spec.series:
-        return curves.steps_along(spec.variables[name], 121 if len(spec.sites) == 1 else curves.STEPS)
+        return curves.steps_along(spec, name, 121 if len(spec.sites) == 1 else curves.STEPS)
     if spec.runs is None:
-        return curves.steps_along(spec.variables[name], 200)
+        return curves.steps_along(spec, name, 200)
     times = np.unique(spec.runs[name])
     return times[:: -(-len(times) // _MOST_TIMES)]
 
@@ -142,7 +156,7 @@ def _middle(spec: Specification) -> dict[str, float]:
     """A typical site: the median of the measurements, or else the middle of each range."""
     if spec.measurements is not None:
         return spec.measurements[list(spec.sites)].quantile(0.5, interpolation="lower").to_dict()
-    return {name: float(curves.steps_along(spec.variables[name], 3)[:2][-1]) for name in spec.sites}
+    return {name: float(curves.steps_along(spec, name, 3)[:2][-1]) for name in spec.sites}
 
 
 def _sites_along(spec: Specification, name: str, steps: np.ndarray) -> pd.DataFrame:
@@ -159,17 +173,25 @@ def _slice(
         points = (
             measurements.set_index(name)[output].dropna()
             if offsets is None
-            else curves.on_curve(curve, measurements[name], offsets[output])
+            else curves.on_curve(spec.scale_of(output), curve, measurements[name], offsets[output])
         )
     held = [_setting(spec, other, value) for other, value in _middle(spec).items() if other != name]
     title = "" if not held else f"At {', '.join(held)}" if len(held) <= 2 else "At typical other settings"
     listed = spec.variables[name].levels is not None
     dates, calibrated = _holds_dates(spec, name), bool(spec.calibration) and measurements is not None
     moved, height = offsets is not None, curves.least_height(spec, output)
-    return Slice(name, output, curve, title, points, moved, dates, listed, calibrated, height)
+    sides = None
+    if spec.censoring is not None and measurements is not None and not moved:
+        sides = spec.censoring.loc[measurements[output].notna(), output].to_numpy()
+    axis = curves.axis_of(spec, name, output)
+    return Slice(
+        name, output, curve, title, points, moved, dates, listed, calibrated, height, sides=sides, **axis
+    )
 
 
 def _setting(spec: Specification, name: str, value: float) -> str:
+    if (categories := spec.variables[name].categories) is not None:
+        return f"{name} = {categories[int(value)]}"
     shown = (
         pd.Timestamp(value, unit="D").date()
         if _holds_dates(spec, name)
@@ -181,10 +203,15 @@ def _setting(spec: Specification, name: str, value: float) -> str:
 def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:
     measurements = fit.spec.measurements
     assert measurements is not None
+    plain = (
+        measurements
+        if fit.spec.censoring is None
+        else measurements[list(fit.spec.outputs)].where(fit.spec.censoring == 0)
+    )
     return {
-        output: table.assign(observed=measurements[output].to_numpy()).dropna(subset="observed")
+        output: table.assign(observed=plain[output].to_numpy()).dropna(subset="observed")
         for output, table in curves.at_sites(fit, measurements, "measurement").items()
-        if measurements[output].notna().any()
+        if plain[output].notna().any()
     }
 
 

@@ -13,6 +13,9 @@ from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models import point_estimate
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.observations.likelihood import LeftOutRows
+from dcto_torch.models.physical import physical_marginals
+from dcto_torch.problem.reading import censoring_column
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.result import as_text
 
@@ -28,7 +31,9 @@ class CrossValidation:
     """Each run, and each measurement, predicted from all the others.
 
     `runs` and `measurements` have a row for each value: its `row` in the table, `output`, `observed`,
-    `predicted`, `sd` and `z`. `runs` also says which are `outlying`.
+    `predicted`, `sd` and `z`. `runs` also says which are `outlying`. Under a transform, or errors that are
+    not Gaussian, `z` and the `error` are on the model's scale, and there are the ends of a 90% interval,
+    `lower` and `upper`, and the `log_score`. A censored cell is left out.
     """
 
     runs: pd.DataFrame
@@ -69,14 +74,20 @@ class CrossValidation:
 
 
 def log_scores(table: pd.DataFrame) -> pd.Series:
-    return -(table["z"] ** 2) - np.log(table["sd"] ** 2)
+    """Twice the log density in physical units, plus log 2π. So they compare between transforms."""
+    return table["log_score"] if "log_score" in table else -(table["z"] ** 2) - np.log(table["sd"] ** 2)
+
+
+def model_errors(table: pd.DataFrame) -> pd.Series:
+    """After any transform, as an output's spread is."""
+    return table["error"] if "error" in table else table["observed"] - table["predicted"]
 
 
 def validate_runs(fit: Fit) -> pd.DataFrame:
     if (left_out := fit.reality.belief.left_out()) is None:
         return _empty().assign(outlying=False)
     table = _table(fit, left_out.runs, left_out.errors, left_out.variances)
-    error = (table["observed"] - table["predicted"]).abs()
+    error = model_errors(table).abs()
     width = table["output"].map({output: fit.spec.spread(output) for output in fit.spec.outputs})
     usual = error.groupby(table["output"]).transform("quantile", 0.9)
     outlying = (
@@ -97,19 +108,20 @@ def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
         return _empty()
     if fit.estimate is not None and refit and len(measurements) <= _MOST_REFITS:
         refits = point_estimate.without_each_row(fit.reality, fit.estimate.unsqueeze(0))
-        errors, variances = _leave_one_out(fit, fit.reality.parameters.unpack(refits)[0])
-        return _table(fit, measurements, errors.diagonal(dim1=0, dim2=2), variances.diagonal(dim1=0, dim2=2))
+        each = _leave_one_out(fit, fit.reality.parameters.unpack(refits)[0])
+        return _table(fit, measurements, *(part.diagonal(dim1=0, dim2=2) for part in each))
     values = fit.evenly(min(fit.count, _DRAWS)) if fit.estimate is None else fit.central()
-    errors, variances = _leave_one_out(fit, values)
-    weights = ((errors.square() / variances + variances.log()) / 2).nan_to_num(0.0, 0.0, 0.0).softmax(0)
+    errors, variances, log_densities = _leave_one_out(fit, values)
+    weights = (-log_densities).nan_to_num(0.0, 0.0, 0.0).softmax(0)
     # Truncated importance sampling (Ionides 2008): no one draw may decide a prediction.
     weights = weights.clamp(max=len(weights) ** -0.5)
     weights = weights / weights.sum(0)
     error = (weights * errors).sum(0)
-    return _table(fit, measurements, error, (weights * (variances + (errors - error).square())).sum(0))
+    variance = (weights * (variances + (errors - error).square())).sum(0)
+    return _table(fit, measurements, error, variance, (weights.log() + log_densities).logsumexp(0))
 
 
-def _leave_one_out(fit: Fit, values: Values) -> tuple[Tensor, Tensor]:
+def _leave_one_out(fit: Fit, values: Values) -> LeftOutRows:
     observations = fit.reality.observations
     assert observations is not None
     anchors = len(observations.anchors)
@@ -119,19 +131,43 @@ def _leave_one_out(fit: Fit, values: Values) -> tuple[Tensor, Tensor]:
             Conditional(fit.reality, select(values, slice(start, start + size))).leave_one_out()
             for start in range(0, count_of(values), size)
         ]
-    errors, variances = zip(*pieces, strict=True)
-    return torch.cat(errors), torch.cat(variances)
+    return LeftOutRows(*map(torch.cat, zip(*pieces, strict=True)))
 
 
-def _table(fit: Fit, frame: pd.DataFrame, errors: Tensor, variances: Tensor) -> pd.DataFrame:
-    scaling = fit.spec.output_scaling
-    error, sd = (scaling.unscale_difference(values.T).cpu().numpy() for values in (errors, variances.sqrt()))
-    parts = []
-    for k, output in enumerate(fit.spec.outputs):
-        observed = frame[output].to_numpy()
-        columns = [frame.index, output, observed, observed - error[:, k], sd[:, k], error[:, k] / sd[:, k]]
-        part = pd.DataFrame(dict(zip(_empty().columns, columns, strict=True)))
-        parts.append(part.dropna(subset="observed").sort_values("row"))
+def _table(
+    fit: Fit, frame: pd.DataFrame, errors: Tensor, variances: Tensor, log_densities: Tensor | None = None
+) -> pd.DataFrame:
+    """A Student error is scored by its own density, and any other as a Gaussian on the model's scale."""
+    spec, scaling = fit.spec, fit.spec.output_scaling
+    observed, z = errors.new_tensor(frame[list(spec.outputs)].to_numpy(float)), errors * variances.rsqrt()
+    means = scaling.scale(observed).T - errors
+    centre, spread = physical_marginals(spec, means, variances)
+    columns = {
+        "observed": observed,
+        "predicted": spec.physical_scaling.unscale(centre.T),
+        "sd": spec.physical_scaling.unscale_difference(spread.sqrt().T),
+        "z": z.T,
+    }
+    if not scaling.is_linear or not spec.has_gaussian_noise:
+        scores, reach = -z.square() - variances.log(), norm.ppf(0.95) * variances.sqrt()
+        if log_densities is not None:
+            is_student = errors.new_tensor([[each.is_student] for each in spec.noise]) > 0
+            scores = (2 * log_densities + math.log(2 * math.pi)).where(is_student, scores)
+        columns |= {
+            "error": scaling.unscale_difference(errors.T),
+            "lower": scaling.unscale((means - reach).T),
+            "upper": scaling.unscale((means + reach).T),
+            "log_score": scores.T + 2 * scaling.slope(observed).log(),
+        }
+    parts, arrays = [], {name: values.cpu().numpy() for name, values in columns.items()}
+    for k, output in enumerate(spec.outputs):
+        part = pd.DataFrame(
+            {"row": frame.index, "output": output} | {name: each[:, k] for name, each in arrays.items()}
+        )
+        is_censored = (
+            frame[censoring_column(output)].to_numpy() != 0 if censoring_column(output) in frame else False
+        )
+        parts.append(part[part["observed"].notna() & ~np.asarray(is_censored)].sort_values("row"))
     return pd.concat(parts, ignore_index=True)
 
 

@@ -1,17 +1,20 @@
 """The model's predictions along one variable, with few enough draws to stay quick."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.space import DesignSpace, is_searched_by_decades
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.physical import physical_marginals, physical_moments, physical_outcomes
+from dcto_torch.problem.scaling import Scale
 from dcto_torch.problem.specification import Specification
-from dcto_torch.problem.variables import Variable
+from dcto_torch.problem.warps import LOG
 from dcto_torch.studies.calibration import prediction
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 
@@ -30,11 +33,27 @@ def thinned(fit: Fit, numbers: float) -> Fit:
     )
 
 
-def steps_along(variable: Variable, count: int = STEPS) -> np.ndarray:
+def steps_along(spec: Specification, name: str, count: int = STEPS) -> np.ndarray:
+    variable = spec.variables[name]
     if variable.levels is None:
-        return np.unique(np.linspace(variable.low, variable.high, count))
+        return np.unique(
+            (np.geomspace if _is_drawn_by_decades(spec, name) else np.linspace)(
+                variable.low, variable.high, count
+            )
+        )
     places = np.linspace(0, len(variable.levels) - 1, count).round().astype(int)
     return np.unique(np.asarray(variable.levels)[places])
+
+
+def axis_of(spec: Specification, name: str, output: str) -> dict[str, Any]:
+    """The arguments of a `Slice` that say how to draw its axes."""
+    logs = _is_drawn_by_decades(spec, name), spec.scale_of(output).warp == LOG
+    return {"names": spec.variables[name].categories, "log_x": logs[0], "log_y": logs[1]}
+
+
+def _is_drawn_by_decades(spec: Specification, name: str) -> bool:
+    variable = spec.variables[name]
+    return variable.low > 0 and (not spec.scale_of(name).is_linear or is_searched_by_decades(spec, name))
 
 
 def at_sites(fit: Fit, sites: pd.DataFrame, of: str = "reality") -> dict[str, pd.DataFrame]:
@@ -55,18 +74,31 @@ def averaged(fit: Fit, space: DesignSpace, designs: pd.DataFrame) -> dict[str, p
     conditional: Conditional = fit.predictive
     physical = space.at.new_tensor(designs.to_numpy(float)).unsqueeze(1)
     size = chunk_size(count_of(conditional.values) * cost_of_average(fit, len(space.at)), 1)
-    pieces = []
+    spec, pieces = fit.spec, []
     with torch.no_grad():
+        # An average of transformed values is skewed, so its band comes from whole functions.
+        paths = None
+        if not spec.output_scaling.is_linear:
+            paths = conditional.draw(
+                fit.settings.generator("band"), PREDICTION_DRAWS if fit.count == 1 else None, smooth=True
+            )
         for piece in physical.split(4 * size):
             sites = space.sites(piece)
-            means, covariances = conditional.joint(sites)
+            means, covariances = physical_moments(spec, *conditional.joint(sites))
             variances = covariances.mean((-2, -1)).clamp(min=1e-30)
             mean, _, lower, upper = prediction.mixture_statistics(
                 means.mean(-1).transpose(0, 1), variances.transpose(0, 1), LEVEL
             )
-            alone = [conditional.marginal(sites, "simulator")[0].mean((1, 3))] if fit.spec.biased else []
+            if paths is not None:
+                averages = physical_outcomes(spec, paths(sites)).mean(-1)
+                lower, upper = averages.nanquantile(mean.new_tensor([1 - LEVEL, 1 + LEVEL]) / 2, dim=1)
+            alone = (
+                [physical_marginals(spec, *conditional.marginal(sites, "simulator"))[0].mean((1, 3))]
+                if spec.biased
+                else []
+            )
             pieces.append(torch.stack([mean, lower, upper, *alone], dim=1))
-    values = fit.spec.output_scaling.unscale(torch.cat(pieces)).cpu().numpy()
+    values = spec.physical_scaling.unscale(torch.cat(pieces)).cpu().numpy()
     columns = ["mean", "lower", "upper", "simulator"][: values.shape[1]]
     return {
         output: pd.DataFrame(values[..., index], designs.index, columns)
@@ -80,21 +112,23 @@ def cost_of_average(fit: Fit, settings: int) -> int:
 
 
 def least_height(spec: Specification, output: str) -> float:
-    return 0.1 * spec.spread(output)
+    return 0.1 * spec.physical_spread(output)
 
 
 def residuals(fit: Fit) -> pd.DataFrame:
-    """Each measurement less the model's mean there, with a column for each output."""
-    measurements = fit.spec.measurements
+    """Each measurement less the model's mean there, on the models' scale, with a column for each output."""
+    spec, measurements = fit.spec, fit.spec.measurements
     assert measurements is not None
-    predicted = prediction.predict(fit, measurements[list(fit.spec.sites)], "reality", LEVEL)
-    return pd.DataFrame(
-        {name: measurements[name] - predicted[f"{name}_mean"].to_numpy() for name in fit.spec.outputs}
-    )
+    predicted = prediction.predict(fit, measurements[list(spec.sites)], "reality", LEVEL)
+    columns = {}
+    for name in spec.outputs:
+        seen, mean = spec.scale_of(name).scale(np.stack([measurements[name], predicted[f"{name}_mean"]]))
+        columns[name] = seen - mean
+    return pd.DataFrame(columns, measurements.index)
 
 
-def on_curve(curve: pd.DataFrame, places: pd.Series, offsets: pd.Series) -> pd.Series:
+def on_curve(scale: Scale, curve: pd.DataFrame, places: pd.Series, offsets: pd.Series) -> pd.Series:
     """Partial residuals: points that lie as far from the curve as the measurements do from the model."""
     inside = places.between(curve.index[0], curve.index[-1])
-    heights = np.interp(places, curve.index, curve["mean"]) + offsets.to_numpy()
+    heights = scale.unscale(scale.scale(np.interp(places, curve.index, curve["mean"])) + offsets.to_numpy())
     return pd.Series(heights, places.to_numpy())[inside.to_numpy()].dropna()

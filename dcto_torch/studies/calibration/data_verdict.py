@@ -25,6 +25,8 @@ def outlying_measurements(spec: Specification, validated: pd.DataFrame) -> list[
         return []
     findings = []
     for output, table in validated.groupby("output", sort=False):
+        if spec.noise[spec.outputs.index(str(output))].is_student:
+            continue
         sizes = table["z"].abs()
         # When most rows are off, the fault is the model's, so the mark rises with them.
         mark = norm.isf(_BY_CHANCE / 2 / len(table)) * max(sizes.median() / norm.ppf(0.75), 1)
@@ -36,7 +38,8 @@ def outlying_measurements(spec: Specification, validated: pd.DataFrame) -> list[
             f"In the measurements, {list_rows(wild['row'].unique())} disagree{'s' * (len(wild) == 1)} with "
             f"the others: {output} is {worst['observed']:.4g} in row {worst['row']}, where they predict "
             f"{worst['predicted']:.4g}. One wrong value moves the whole fit and inflates a learned noise. "
-            "Check it, and if it is a slip, correct it or empty its cell."
+            "Check it, and if it is a slip, correct it or empty its cell. If such values are to be expected, "
+            'give noise=Noise(tails="student").'
         )
         findings.append(Finding("outlying-measurement", message))
     return findings
@@ -50,7 +53,9 @@ def skewed_outputs(fit: Fit) -> list[Finding]:
     names = [
         name
         for name in spec.outputs
-        if known[name].min() >= 0 and 0 < simulated[name].median() < _SKEWED * simulated[name].std()
+        if spec.scale_of(name).is_linear
+        and known[name].min() >= 0
+        and 0 < simulated[name].median() < _SKEWED * simulated[name].std()
     ]
     if not names:
         return []
@@ -62,8 +67,8 @@ def skewed_outputs(fit: Fit) -> list[Finding]:
                 f"{name} is never negative, and half its simulated values are below "
                 f"{simulated[name].median():.3g} while the largest is {simulated[name].max():.3g}. The model "
                 f"allows errors of one size throughout, so its 90% interval passes zero at {share:.0%} of "
-                "the settings, and goals on small values cannot be judged. Use its logarithm as the output, "
-                "in the simulator, the measurements and the goals."
+                "the settings, and goals on small values cannot be judged. Model its logarithm, with "
+                'Problem(transform="log").'
             )
             findings.append(Finding("skewed-output", message))
     return findings

@@ -11,6 +11,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.problem.data import list_rows
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
+    model_errors,
 )
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.jumps import jump_findings
@@ -47,7 +48,8 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
         width = fit.spec.spread(output)
         if output in explained or ("runs", output) not in validation.scores.index:
             continue
-        count, rmse, coverage, _ = validation.scores.loc["runs", output]
+        count, _, coverage, _ = validation.scores.loc["runs", output]
+        rmse = (model_errors(validation.runs[validation.runs["output"] == output]) ** 2).mean() ** 0.5
         if rmse > 0.02 * width and (forgotten := _forgotten_inputs(fit, validation, output)):
             message = (
                 f"The emulator's errors in {output} follow {in_words(forgotten)}, which the runs have but "
@@ -59,10 +61,11 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
             rmse > 0.02 * width and covers_too_little(coverage, int(count))
         ):
             message = (
-                f"The emulator predicts left-out runs of {output} with an error of {rmse:.3g}, "
-                f"{rmse / width:.0%} of the output's spread, and its 90% intervals hold {coverage:.0%} of "
-                "them. That error blurs or biases every answer. Add runs, narrow the ranges, or emulate a "
-                "smoother form of the output, such as its logarithm."
+                f"The emulator predicts left-out runs of {fit.spec.modelled_name(output)} with an error of "
+                f"{rmse:.3g}, {rmse / width:.0%} of the output's spread, and its 90% intervals hold "
+                f"{coverage:.0%} of them. That error blurs or biases every answer. Add runs, narrow the "
+                "ranges, or emulate a "
+                'smoother form of the output, such as its logarithm by transform="log".'
             )
             findings.append(Finding("poor-emulator", message))
     return findings if len(validation.runs) else _unsure(fit)

@@ -39,7 +39,7 @@ def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
     sizes = {name: float(errors[name].abs().max()) / spec.scaled_spread(name) for name in outputs}
     findings = {}
     for name in sorted(outputs, key=sizes.__getitem__, reverse=True)[:_MOST_OUTPUTS]:
-        if sizes[name] > _SUSPECT:
+        if sizes[name] > _SUSPECT and belief.runs[name].notna().all():
             rows, (inputs, values) = _some(errors[name]), belief.gp.data
             found = _jump(inputs[rows], values[spec.outputs.index(name), rows], errors[name][rows])
             if found is not None:
@@ -94,15 +94,16 @@ def _finding(fit: Fit, output: str, runs: pd.DataFrame, side: Tensor, height: fl
     spec, above = fit.spec, side.cpu().numpy()
     one, other = sorted((runs[above], runs[~above]), key=len)
     places = []
-    for name in spec.inputs:
+    for name in (name for name in spec.inputs if spec.variables[name].categories is None):
         first, second = sorted((one[name], other[name]), key=pd.Series.min)
         if first.max() < second.min():
             places.append(f"{name} goes from {span(first.max(), second.min())}")
     where = f"where {places[0]}" if places else f"between {list_rows(one.index)} and the others"
     message = (
-        f"The runs show a jump in {output}, of about {spec.scale_of(output).unscale_difference(height):.2g}, "
-        f"{where}. The emulator is smooth, so near the jump it is wrong by more than its intervals allow. If "
-        "the simulator changes regime there, study one side at a time by narrowing the ranges and the runs. "
-        "If those runs failed, empty their output cells."
+        f"The runs show a jump in {spec.modelled_name(output)}, of about "
+        f"{spec.scale_of(output).unscale_difference(height):.2g}, {where}. The emulator is smooth, so near "
+        "the jump it is wrong by more than its intervals allow. If the simulator changes regime there, study "
+        "one side at a time by narrowing the ranges and the runs. If those runs failed, empty their output "
+        "cells."
     )
     return Finding("poor-emulator", message)

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 import torch
+from scipy.stats import chi2
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from dcto_torch.gp.points import Points
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.parameters import count_of
-from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.models.observations.tilting import DEGREES
+from dcto_torch.models.physical import physical_marginals
+from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 
 KINDS = ("reality", "simulator", "discrepancy", "measurement")
 STATISTICS = ("mean", "sd", "lower", "upper")
@@ -29,12 +33,18 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
     with torch.no_grad():
         for rows, means, variances in components(fit, sites, of):
             scaled[..., rows] = mixture_statistics(means, variances, level)
-    columns = {}
-    for statistic, values in zip(STATISTICS, scaled.mT, strict=True):
-        is_difference = statistic == "sd" or of == "discrepancy"
-        columns[statistic] = (
-            (scaling.unscale_difference if is_difference else scaling.unscale)(values).cpu().numpy()
-        )
+            if not scaling.is_linear and of != "discrepancy":
+                scaled[:2, :, rows] = torch.stack(_pooled(*physical_marginals(spec, means, variances)))
+    back = [
+        spec.physical_scaling.unscale,
+        spec.physical_scaling.unscale_difference,
+        scaling.unscale,
+        scaling.unscale,
+    ]
+    back = [scaling.unscale_difference] * len(back) if of == "discrepancy" else back
+    columns = {
+        name: way(values).cpu().numpy() for name, way, values in zip(STATISTICS, back, scaled.mT, strict=True)
+    }
     return pd.DataFrame(
         {
             f"{output}_{name}": columns[name][:, k]
@@ -57,14 +67,13 @@ def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[slice, 
             Points.of(points[rows]), "reality" if of == "measurement" else of
         )
         if of == "measurement":
-            variances = variances + _noise(fit, sites.iloc[rows])
+            means, variances = _measured(fit, sites.iloc[rows], means, variances)
         yield rows, means, variances
 
 
 def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor:
     """The mean, sd and central interval of an equal mixture over the first axis, stacked."""
-    spread, mean = torch.var_mean(means, dim=0, correction=0)
-    sd, sds = torch.sqrt(spread + variances.mean(0)), variances.sqrt()
+    (mean, sd), sds = _pooled(means, variances), variances.sqrt()
     # When a whole number of narrow components fills a tail, the CDF is flat there, and rounding would choose
     # the quantile. A slightly smaller tail takes the outer end of that stretch.
     tail = (1 - level) / 2 * (1 - 1e-9)
@@ -84,11 +93,30 @@ def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor
     return torch.stack([mean, sd, *guess])
 
 
-def _noise(fit: Fit, sites: pd.DataFrame) -> Tensor:
-    """σ_c², from the table's own column where the noise differs by row and the table has it."""
-    variance = fit.reality.noise_variance(fit.predictive.values).unsqueeze(-1).repeat(1, 1, len(sites))
-    for index, (output, noise) in enumerate(zip(fit.spec.outputs, fit.spec.noise, strict=True)):
+def _pooled(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    spread, mean = torch.var_mean(means, dim=0, correction=0)
+    return mean, torch.sqrt(spread + variances.mean(0))
+
+
+def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """With σ_c² added, from the table's own column where the noise differs by row and the table has it."""
+    spec, reality = fit.spec, fit.reality
+    typical = reality.typical_noise.repeat(1, len(sites))
+    for index, (output, noise) in enumerate(zip(spec.outputs, spec.noise, strict=True)):
         if noise.column in sites:
-            sd = variance.new_tensor(sites[noise.column].tolist())
-            variance[:, index] = fit.spec.scale_of(output).scale_difference(sd).square()
-    return variance
+            typical[index] = (
+                spec.scale_of(output)
+                .scale_difference(typical.new_tensor(sites[noise.column].tolist()))
+                .square()
+            )
+    errors = reality.noise_variance(fit.predictive.values, means, typical)
+    if not any(noise.is_student for noise in spec.noise):
+        return means, variances + errors
+    # A Student error is a Gaussian one of random precision. Each component takes one of its quantiles.
+    draws = torch.arange(max(len(means), PREDICTION_DRAWS), device=means.device)
+    shares = (np.random.default_rng(0).permutation(len(draws)) + 0.5) / len(draws)
+    factors = means.new_tensor(
+        (DEGREES / chi2.ppf(shares, DEGREES)) ** np.array([[each.is_student] for each in spec.noise])
+    )
+    draws = draws % len(means)
+    return means[draws], variances[draws] + errors[draws] * factors.T.unsqueeze(-1)

@@ -17,7 +17,6 @@ from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.pyro_model import PyroModel
 from dcto_torch.problem import checks
-from dcto_torch.problem.data import complete_columns
 from dcto_torch.problem.problem import Problem, problem_with
 from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration import prediction, saving, wording
@@ -153,7 +152,7 @@ class Calibration(Result):
         Args:
             table: the settings. A problem with no controls and no design variables needs none.
             of: "reality"; its two parts, "simulator" and "discrepancy"; or "measurement", which adds the
-                noise.
+                noise. Under a transform, the discrepancy alone stays on the transformed scale.
             level: the probability between the lower and upper values.
 
         A row that is an extrapolation gives a warning, and a finding in the frame's `attrs["findings"]`.
@@ -166,7 +165,7 @@ class Calibration(Result):
             return predicted
         read = read_table(table, "points")
         noise = [n.column for n in spec.noise if of == "measurement" and n.column and read.has(n.column)]
-        sites = complete_columns(read, list(dict.fromkeys([*spec.sites, *noise])), spec.series)
+        sites = spec.reading.complete(read, list(dict.fromkeys([*spec.sites, *noise])))
         predicted = prediction.predict(self._fit, sites, of, level)
         if isinstance(table, pd.DataFrame) and len(table) == len(predicted):
             predicted.index = table.index

@@ -11,6 +11,9 @@ import pandas as pd
 from dcto_torch.digits import span
 from dcto_torch.findings import Finding
 from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.warps import WARPS
+from dcto_torch.studies.calibration.cross_validation import model_errors
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.prediction import predict
 
@@ -40,7 +43,7 @@ def stray_measurements(fit: Fit) -> dict[str, Finding]:
     for output in spec.outputs if spec.measurements is not None else ():
         assert spec.measurements is not None
         column = spec.measurements[output]
-        if len(far := strays(column)):
+        if not spec.noise[spec.outputs.index(output)].is_student and len(far := _on_its_scale(fit, column)):
             simulated = predict(fit, spec.measurements.loc[far.index], "simulator", 0.9)[f"{output}_mean"]
             if len(far := _unforeseen(far, simulated.to_numpy(), column)):
                 message = (
@@ -58,14 +61,11 @@ def stray_runs(fit: Fit, validated: pd.DataFrame) -> dict[str, Finding]:
     for output in spec.outputs if spec.runs is not None else ():
         assert spec.runs is not None
         column = spec.runs[output]
-        far, rows = strays(column), validated[validated["output"] == output]
+        far, rows = _on_its_scale(fit, column), validated[validated["output"] == output]
         if spec.series is not None and len(far):
             usual = column.groupby(spec.runs[spec.series]).transform("median")
             far = _unforeseen(far, usual[far.index].to_numpy(), column)
-        if (
-            len(far)
-            and (rows["observed"] - rows["predicted"]).abs().max() > np.ptp(column.drop(far.index)) / 2
-        ):
+        if len(far) and model_errors(rows).abs().max() > _width(fit, column.drop(far.index)) / 2:
             message = (
                 f"{_found('runs', far, column)} The emulator bends to reach such values, and loses the "
                 "detail of the rest. If those runs failed or diverged, empty their output cells. If not, "
@@ -73,6 +73,17 @@ def stray_runs(fit: Fit, validated: pd.DataFrame) -> dict[str, Finding]:
             )
             findings[output] = Finding("poor-emulator", message)
     return findings
+
+
+def _on_its_scale(fit: Fit, column: pd.Series) -> pd.Series:
+    """The strays after any transform, as their physical values."""
+    warp = WARPS[fit.spec.scale_of(str(column.name)).warp]
+    return column[strays(pd.Series(warped(column.to_numpy(), warp.forward), column.index)).index]
+
+
+def _width(fit: Fit, column: pd.Series) -> float:
+    scale = fit.spec.scale_of(str(column.name))
+    return scale.unscale_difference(scale.scale(float(column.max())) - scale.scale(float(column.min())))
 
 
 def _unforeseen(far: pd.Series, expected: np.ndarray, column: pd.Series) -> pd.Series:

@@ -1,6 +1,7 @@
 """The reasons to doubt a calibration."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.stats import norm
 
 from dcto_torch.digits import within
 from dcto_torch.findings import Finding
+from dcto_torch.models.parameters import tied_names
 from dcto_torch.models.posterior import log_likelihood
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
@@ -32,6 +34,8 @@ _NOT_NARROWED = 0.5
 _STILL_WIDE = 0.15
 # The share of a parameter's rank variance that the other parameters explain.
 _CONFOUNDED = 0.8
+# The ratio of the ends of a plain range that calls for Log; and if the emulator has chosen a logarithm.
+_WIDE, _WIDE_IF_LOGGED = 1e3, 1e2
 
 
 def calibration_findings(fit: Fit) -> list[Finding]:
@@ -52,6 +56,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *emulator_findings(fit, validation),
         *_extrapolation(fit),
         *_never_varied(fit.spec),
+        *_wide_ranges(fit.spec),
         *_not_identified(fit, narrowing),
         *_confounded(fit, narrowing),
         *(finding for variable in _constants(fit) for finding in _on_bound(fit, variable)),
@@ -66,8 +71,18 @@ def _constants(fit: Fit) -> list[Variable]:
     return [v for v in fit.spec.select(fit.spec.calibration) if v.varying is None and v.high > v.low]
 
 
-def _prior_quantiles(variable: Variable, *shares: float) -> list[float]:
+def _prior_quantiles(spec: Specification, variable: Variable, *shares: float) -> list[float]:
+    """Of the prior as its constraints leave it."""
+    if variable.name in tied_names(spec) and variable.joint is None:
+        return np.quantile(
+            spec.sample(spec.calibration)[:, spec.calibration.index(variable.name)], shares
+        ).tolist()
     return variable.prior.quantiles(torch.tensor(shares, dtype=torch.float64, device="cpu")).tolist()
+
+
+def _own_scale(variable: Variable, values: Any) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(values) if variable.is_log else np.asarray(values)
 
 
 def _narrowing(fit: Fit) -> pd.Series:
@@ -78,10 +93,11 @@ def _narrowing(fit: Fit) -> pd.Series:
     summary = fit.draws.summary()
     ratios: dict[str, float] = {}
     for label, name in fit.reality.calibration_labels.items():
-        low, high = _prior_quantiles(fit.spec.variables[name], 0.05, 0.95)
-        if high > low:
-            ratio = (summary.loc[label, "q95"] - summary.loc[label, "q05"]) / (high - low)
-            ratios[name] = min(ratio, ratios.get(name, math.inf))
+        variable = fit.spec.variables[name]
+        prior = _prior_quantiles(fit.spec, variable, 0.05, 0.95)
+        if prior[1] > prior[0] and not variable.is_held:
+            widths = np.diff(_own_scale(variable, [summary.loc[label, ["q05", "q95"]].tolist(), prior]))[:, 0]
+            ratios[name] = min(widths[0] / widths[1], ratios.get(name, math.inf))
     return pd.Series(ratios, dtype=float)
 
 
@@ -89,14 +105,45 @@ def _never_varied(spec: Specification) -> list[Finding]:
     findings = []
     for name in spec.calibration + spec.design:
         variable, runs = spec.variables[name], spec.simulated_at
-        if runs is not None and runs[name].nunique() == 1 and variable.levels != (runs[name].iloc[0],):
+        if (
+            runs is not None
+            and not variable.is_held
+            and runs[name].nunique() == 1
+            and variable.levels != (runs[name].iloc[0],)
+        ):
             lost = "no measurement can tell its value" if name in spec.calibration else "it cannot be chosen"
             message = (
-                f"{name} is {runs[name].iloc[0]:.7g} in every run, so the emulator does not know what it "
-                f"does, and {lost}. What is reported for it was not learned. Add runs that vary it, or leave "
-                "it out if it is known."
+                f"{name} is {_one(spec, name, runs[name].iloc[0])} in every run, so the emulator does not "
+                f"know what it does, and {lost}. What is reported for it was not learned. Add runs that vary "
+                "it, or leave it out if it is known."
             )
             findings.append(Finding("not-identified", message))
+    return findings
+
+
+def _one(spec: Specification, name: str, value: float) -> str:
+    categories = spec.variables[name].categories
+    return f"{value:.7g}" if categories is None else categories[int(value)]
+
+
+def _wide_ranges(spec: Specification) -> list[Finding]:
+    """A function is searched on every scale anyway, so there only a prior's range matters."""
+    findings = []
+    for role in ("calibration",) if spec.runs is None else ("calibration", "design", "controls"):
+        for variable in spec.select(list(spec.arguments[role])):
+            name, low, high = variable.name, variable.low, variable.high
+            is_plain = variable.distribution is None and variable.levels is None and not variable.is_log
+            is_logged, is_stated = not spec.scale_of(name).is_linear, spec.arguments[role][name] is not None
+            least = _WIDE_IF_LOGGED if is_logged else _WIDE if is_stated else math.inf
+            if is_plain and name != spec.series and low > 0 and high >= least * low:
+                what = "its prior" if role == "calibration" else "its settings"
+                logged = " The emulator does better on its logarithm, and has taken that." * is_logged
+                message = (
+                    f"The range of {name} spans {math.log10(high / low):.0f} decades, and is taken evenly: "
+                    f"nine tenths of {what} lie above {high / 10:.2g}.{logged} If every decade is as likely "
+                    f"as the next, write Log({low:.3g}, {high:.3g})."
+                )
+                findings.append(Finding("wide-range", message))
     return findings
 
 
@@ -119,7 +166,8 @@ def _not_identified(fit: Fit, narrowing: pd.Series) -> list[Finding]:
 
 
 def _confounded(fit: Fit, narrowing: pd.Series) -> list[Finding]:
-    names = [variable.name for variable in _constants(fit)]
+    # Those with a joint prior or a constraint were meant to go together.
+    names = [variable.name for variable in _constants(fit) if variable.name not in tied_names(fit.spec)]
     ranks = fit.draws.frame()[names].rank()
     ranks = ranks.loc[:, ranks.std() > 0]
     if ranks.shape[1] < 2 or len(ranks) < 10 * ranks.shape[1]:
@@ -140,15 +188,20 @@ def _confounded(fit: Fit, narrowing: pd.Series) -> list[Finding]:
 
 def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
     """A posterior that a bound cuts off has its median within about one of its own widths of that bound."""
-    first, median, last = fit.draws.frame()[variable.name].quantile([0.16, 0.5, 0.84])
-    outer = _prior_quantiles(variable, 0.2, 0.8)
+    if variable.joint is not None:
+        return []
+    first, median, last = _own_scale(variable, fit.draws.frame()[variable.name].quantile([0.16, 0.5, 0.84]))
+    outer, width = (
+        _own_scale(variable, _prior_quantiles(fit.spec, variable, 0.2, 0.8)),
+        np.ptp(_own_scale(variable, [variable.low, variable.high])),
+    )
     findings = []
     for side, bound, near in zip(
         ("lower", "upper"), variable.bounds, (median < outer[0], median > outer[1]), strict=True
     ):
-        is_close = abs(median - bound) < 1e-3 * (variable.high - variable.low)
+        distance = abs(median - _own_scale(variable, bound))
         if near and (
-            abs(median - bound) < 0.65 * (last - first) or (is_close and _pulled_to(fit, variable, bound))
+            distance < 0.65 * (last - first) or (distance < 1e-3 * width and _pulled_to(fit, variable, bound))
         ):
             message = (
                 f"{variable.name} piles up against its {side} bound, "

@@ -56,10 +56,10 @@ def of_kernel(spec: Specification) -> np.ndarray | None:
     if isinstance(spec.discrepancy.kernel, str):
         return None
     sites = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device="cpu").square().unsqueeze(-1)
-    sites = torch.cat([sites.roll(3 * column) for column in range(len(spec.sites))], dim=-1)
+    sites = torch.cat([sites.roll(3 * column) for column in range(len(spec.columns(spec.sites)))], dim=-1)
     with torch.no_grad():
         kernel = adopted_kernel(
-            spec.discrepancy.kernel, spec.sites, sites.new_ones(1), "The discrepancy's kernel"
+            spec.discrepancy.kernel, spec.columns(spec.sites), sites.new_ones(1), "The discrepancy's kernel"
         )
         return as_array(dense(kernel, sites[None], sites[None]))
 

@@ -23,7 +23,11 @@ def answer(record: CalibrationRecord) -> list[str]:
 
 def _estimate(spec: Specification, name: str, mean: float, low: float, high: float) -> str:
     if spec.variables[name].low == spec.variables[name].high:
-        return f"{name} is {mean:.7g}, which was not learned"
+        return (
+            f"{name} is held at {mean:.7g}"
+            if spec.variables[name].is_held
+            else f"{name} is {mean:.7g}, which was not learned"
+        )
     return f"{name} is {within(mean, high - low)} (90% interval {span(low, high)})"
 
 

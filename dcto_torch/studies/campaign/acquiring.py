@@ -137,14 +137,23 @@ def _by_gradient(acquisition: AcquisitionFunction, setting: Tensor, space: Desig
     variables = space.spec.select(space.spec.design)
     bounds = _at(setting, setting.new_tensor([(v.low, v.high) for v in variables]).T)
     places = torch.arange(len(setting), bounds.shape[-1], device=setting.device)
-    rows = zip(*space.inequalities, strict=True) if space.spec.constraints else ()
+    region, middle = space.region, space.drawn(setting.new_full((space.dimensions,), 0.5))[0]
+    rows = () if region is None else zip(*map(setting.new_tensor, region.inequalities), strict=True)
     # Just inside each limit, since the optimiser may overstep it by its tolerance.
     constraints = [(places, -weights, 1e-5 - float(limit)) for weights, limit in rows]
+    equalities = [
+        (places, weights, float(weights @ middle))
+        for weights in ([] if region is None or not region.pivots else setting.new_tensor(region.equalities))
+    ]
     options: dict[str, Any] = {"maxiter": 50, "num_inner_restarts": 2, "raw_inner_samples": 64}
     with torch.enable_grad():
-        best, _ = optimize_acqf(acquisition, bounds, 1, 2, 32, options, constraints or None)
+        best, _ = optimize_acqf(
+            acquisition, bounds, 1, 2, 32, options, constraints or None, equalities or None
+        )
     design = best[0, len(setting) :].tolist()
     nearest = [
         min(v.levels or [x], key=lambda level: abs(level - x)) for v, x in zip(variables, design, strict=True)
     ]
-    return setting.new_tensor([nearest])
+    return (
+        setting.new_tensor([nearest]) if region is None else region.completed(setting.new_tensor([nearest]))
+    )

@@ -17,6 +17,7 @@ from dcto_torch.imports import importing
 from dcto_torch.inference.following import SIZE, follow
 from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
@@ -87,6 +88,7 @@ class Campaign:
         elif log.start.series is not None:
             raise InputError('An acquisition function judges one point, not a series. Give rule="posterior".')
         settings = Settings.checked("dcto", seed, ess, device)
+        log = replace(log, start=with_chosen_scales(log.start, settings.device))
         self._resume(CampaignState(log, design_spec, at is not None, rule, settings), progress)
 
     def _resume(self, state: CampaignState, progress: bool | None) -> None:
@@ -101,12 +103,12 @@ class Campaign:
     @property
     def measurements(self) -> pd.DataFrame:
         """The problem's own measurements, then those told, in order."""
-        return self._state.log.rows()
+        return self._spec.reading.named(self._state.log.rows())
 
     @property
     def pending(self) -> pd.DataFrame:
         """The experiments that were asked for and have no result yet."""
-        return self._state.log.pending.copy()
+        return self._spec.reading.named(self._state.log.pending.copy())
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -136,7 +138,7 @@ class Campaign:
             for used in range(n):
                 log = log.with_pending(wanted.experiment(state.rule, Bench(log, controls), used))
         self._state = replace(state, log=log, asks=state.asks + 1, population=population)
-        return log.pending.tail(n).reset_index(drop=True)
+        return self.pending.tail(n).reset_index(drop=True)
 
     def tell(self, table: TableLike) -> None:
         """Take in results, whether asked for or not. A row with no output is an experiment that failed.
@@ -147,7 +149,7 @@ class Campaign:
             rows = read_results(self._spec, read_table(table, "results"))
         except EmptyTable:
             return
-        if repeats := len(rows.drop_duplicates().merge(self.measurements.drop_duplicates())):
+        if repeats := len(rows.drop_duplicates().merge(self._state.log.rows().drop_duplicates())):
             message = f"{repeats} rows equal earlier measurements and now count twice. Tell only new ones."
             warnings.warn(message, stacklevel=2)
         self._record(rows, "was told with no output")
@@ -158,7 +160,8 @@ class Campaign:
         """Make `budget` more experiments, the pending ones first, and return the campaign.
 
         Args:
-            experiment: takes one keyword float for each control and design variable, and returns a number or
+            experiment: takes one keyword float, or name, for each control and design variable, and returns a
+                number or
                 a dict by output. If it raises or returns NaN, a failure is recorded and the loop goes on.
             budget: the number of calls, failures included.
             batch: how many to ask for at once.
@@ -170,9 +173,11 @@ class Campaign:
         with progress_bar(self._progress, "Measuring", left) as bar:
             while left:
                 size = min(batch, left)
-                planned = self.ask(size) if self.pending.empty else self.pending.head(size)
+                if self.pending.empty:
+                    self.ask(size)
+                planned, named = self._state.log.pending.head(size), self.pending.head(size)
                 left, faults = left - len(planned), []
-                with closing(runner.run(dict(enumerate(planned.to_numpy().tolist())))) as outcomes:
+                with closing(runner.run(dict(enumerate(named.to_numpy().tolist())))) as outcomes:
                     for index, outcome in outcomes:
                         faults.append(self._take(planned.iloc[[index]], outcome))
                         streak = streak + 1 if experiments.gave_nothing(outcome) else 0
@@ -240,7 +245,9 @@ class Campaign:
             self._record(nothing, outcome.failure)
             return None
         try:
-            columns = experiments.columns_from(self._spec, asked.iloc[0].to_dict(), outcome)
+            columns = experiments.columns_from(
+                self._spec, self._spec.reading.named(asked).iloc[0].to_dict(), outcome
+            )
             rows = read_results(self._spec, read_table(columns, "Its result"))
         except InputError as fault:
             self._record(nothing, f"returned {experiments.shown(outcome)}, which could not be used")

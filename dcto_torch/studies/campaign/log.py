@@ -1,5 +1,6 @@
 """What has been asked for, measured and failed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
@@ -12,11 +13,10 @@ from scipy.linalg import block_diag
 from dcto_torch.design.space import is_searched_by_decades
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-from dcto_torch.problem.data import complete_columns, read_columns
-from dcto_torch.problem.noise import noise_columns
+from dcto_torch.problem.forms import Varying
+from dcto_torch.problem.reading import censoring_column
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify
-from dcto_torch.problem.variables import Varying
 from dcto_torch.simulation.run_table import unused
 from dcto_torch.tables import Table
 from dcto_torch.tables.table import name_key
@@ -62,18 +62,27 @@ class ExperimentLog:
             for name, noise in zip(start.outputs, start.noise, strict=True)
             if noise.covariance is not None and noise.sd is not None
         }
-        spec = respecify(start, measurements=self.rows(), noise_covariance=matrices or None)
+        spec = respecify(
+            start, measurements=start.reading.named(self.rows()), noise_covariance=matrices or None
+        )
         dropped = [f for f in start.findings if f.code == "rows-dropped" and f not in spec.findings]
         # The emulator and the particles live on these scales, so the new rows must not move them.
         spec = spec.on_scales(start.variables, start.input_scaling, start.output_scaling, start.spreads)
         return replace(spec, findings=(*spec.findings, *dropped), first_release=start.first_release)
 
     def failures(self) -> pd.DataFrame:
-        return self.failed.assign(**{unused("reason", list(self.failed)): list(self.reasons)})
+        return self.start.reading.named(self.failed).assign(
+            **{unused("reason", list(self.failed)): list(self.reasons)}
+        )
 
     def rows(self) -> pd.DataFrame:
         """Every measurement: the problem's own, then those told."""
-        return _stacked(self.start.measurements, self.told)
+        return _stacked(self.start.measurements, self.told, self._flags)
+
+    @property
+    def _flags(self) -> list[str]:
+        """The columns that mark censored cells. Each is there only from the first such cell on."""
+        return list(map(censoring_column, self.start.outputs))
 
     def measured(self) -> pd.DataFrame:
         """The settings of each experiment that gave a result."""
@@ -99,7 +108,7 @@ class ExperimentLog:
         failed = experiments[~succeeded]
         return ExperimentLog(
             self.start,
-            _stacked(self.told, rows[gave]),
+            _stacked(self.told, rows[gave], self._flags),
             self._unanswered(experiments if answers is None else answers),
             _stacked(self.failed, failed),
             self.reasons + (reason,) * len(failed),
@@ -107,22 +116,20 @@ class ExperimentLog:
 
     def fractions(self, settings: pd.DataFrame) -> np.ndarray:
         """Each column as a share of its variable's range, or of its decades if the search goes by them."""
-        shares = settings.to_numpy(float, copy=True)
+        shares = torch.tensor(settings.to_numpy(float), device="cpu")
         for column, variable in zip(shares.T, self.start.select(list(settings.columns)), strict=True):
-            if is_searched_by_decades(self.start, variable.name):
-                column[:] = (
-                    variable.decades_of(torch.as_tensor(column, device="cpu"))
-                    .nan_to_num(-1.0, 2.0, -1.0)
-                    .numpy()
-                )
-            else:
-                column[:] = variable.fraction_of(column)
-        return shares
+            by_decades = is_searched_by_decades(self.start, variable.name)
+            own = variable.decades_of(column) if by_decades else variable.fraction_of(column)
+            column[:] = column if variable.categories else own.nan_to_num(-1.0, 2.0, -1.0)
+        return shares.numpy()
 
     def findings(self) -> list[Finding]:
         if not self.reasons:
             return []
-        where = ", ".join(f"{name}={value:.7g}" for name, value in self.failed.iloc[-1].items())
+        last = self.start.reading.named(self.failed).iloc[-1].items()
+        where = ", ".join(
+            f"{name}={value if isinstance(value, str) else format(value, '.7g')}" for name, value in last
+        )
         message = (
             f"Experiments with no result: {len(self.failed)}. The last, at {where}, {self.reasons[-1]}. "
             "The model learns nothing from a failure, so it may recommend a design that fails too. Look at "
@@ -147,7 +154,7 @@ def settings_of(spec: Specification) -> list[str]:
 
 def columns_of(spec: Specification) -> list[str]:
     """The columns of a measurement."""
-    noise = noise_columns(spec.arguments["noise_sd"], spec.outputs)
+    noise = [each.column for each in spec.noise if each.column is not None]
     return list(dict.fromkeys([*spec.sites, *spec.outputs, *noise]))
 
 
@@ -155,15 +162,21 @@ def read_results(spec: Specification, table: Table) -> pd.DataFrame:
     """The measurement columns of `table`, with NaN for an output that was not measured."""
     columns = columns_of(spec)
     present = [name for name in spec.outputs if table.has(name)]
-    spare = [key for key in map(name_key, table.columns) if key not in map(name_key, columns)]
+    spare = [
+        key
+        for key in map(name_key, table.columns)
+        if key not in map(name_key, [*columns, *map(censoring_column, spec.outputs)])
+    ]
     for name in spec.outputs:
         # Taking a misspelt output for one that was not measured would lose its values.
         alike = get_close_matches(name_key(name), spare) or any(k.startswith(name_key(name)) for k in spare)
         if name not in present and (alike or not present):
             table.numbers([name])
-    rest = [name for name in columns if name not in spec.sites and table.has(name)]
-    sites = complete_columns(table, spec.sites, spec.series)
-    rows = sites.join(read_columns(table, rest)).reindex(columns=columns)
+    rest = [name for name in columns if name not in spec.sites + spec.outputs and table.has(name)]
+    reading = spec.reading
+    rows = reading.complete(table, spec.sites).join([table.numbers(rest), reading.measured(table, present)])
+    reading.require_domains(table.label, rows)
+    rows = rows.reindex(columns=list(dict.fromkeys([*columns, *rows])))
     for output, noise in zip(spec.outputs, spec.noise, strict=True):
         if noise.column and len(bad := rows.index[rows[output].notna() & ~(rows[noise.column] >= 0)]):
             raise InputError(
@@ -181,6 +194,13 @@ def _pinned(spec: Specification, name: str, given: Any) -> Any:
     return span if given is None else given
 
 
-def _stacked(first: pd.DataFrame | None, second: pd.DataFrame) -> pd.DataFrame:
-    parts = [part[second.columns].to_numpy(float) for part in (first, second) if part is not None]
-    return pd.DataFrame(np.concatenate(parts), columns=second.columns)
+def _stacked(first: pd.DataFrame | None, second: pd.DataFrame, flags: Sequence[str] = ()) -> pd.DataFrame:
+    """With the columns of the `second`, and any of the `flags` that either has."""
+    frames = [part for part in (first, second) if part is not None]
+    columns = [name for name in second if name not in flags] + [
+        name for name in flags if any(name in each for each in frames)
+    ]
+    return pd.DataFrame(
+        np.concatenate([each.reindex(columns=columns, fill_value=0.0).to_numpy(float) for each in frames]),
+        columns=columns,
+    )

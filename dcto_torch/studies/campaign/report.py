@@ -16,8 +16,8 @@ def campaign_report(state: CampaignState, design: DesignRecord) -> Report:
         {"rule": recipe.code(state.rule), "calls of ask": str(state.asks)},
     )
     experiments = [
-        Section("The campaign's measurements", [state.log.rows(), settings]),
-        Section("Pending experiments", [state.log.pending]),
+        Section("The campaign's measurements", [state.log.start.reading.named(state.log.rows()), settings]),
+        Section("Pending experiments", [state.log.start.reading.named(state.log.pending)]),
         Section("Failed experiments", [state.log.failures()]),
     ]
     return replace(report, sections=[report.sections[0], *experiments, *report.sections[1:]])

@@ -55,8 +55,9 @@ class Wanted:
         if rule == "optimum":
             yield self.optima[used:]
         yield self.posterior_draws[used:]
-        fractions = uniform((_ANYWHERE, self.space.dimensions), self.generator)
-        yield self._buildable(self.space.physical(fractions))
+        yield self._buildable(
+            self.space.drawn(uniform((_ANYWHERE, self.space.dimensions), self.generator))[0]
+        )
 
     @cached_property
     def space(self) -> DesignSpace:
@@ -73,7 +74,7 @@ class Wanted:
         target = posterior.chainwise(self.values, typical)
         start = resampled_start(target, typical.expand(count_of(self.values), -1), self.generator)
         values, _ = posterior.parameters.unpack(settle(target, start, self.generator).position)
-        return self._buildable(self.space.physical(values["design"]))
+        return self._buildable(self.space.drawn(values["design"])[0])
 
     @cached_property
     def optima(self) -> np.ndarray:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import require_choice
 from dcto_torch.problem.goals import Goal, Limit, Target, describe
 from dcto_torch.reporting.canvas import Chart, figure_of
@@ -36,9 +35,10 @@ def design_chart(design: DesignRecord) -> Chart:
     offsets = curves.residuals(fit) if moved else None
     panels = {}
     for name in names:
-        steps = np.union1d(curves.steps_along(spec.variables[name]), design.recommended[name])
-        designs = pd.DataFrame(design.recommended, index=steps)
-        designs[name] = steps
+        steps = np.union1d(curves.steps_along(spec, name), design.recommended[name])
+        recommended = space.at.new_tensor(list(design.recommended.values()))
+        moved_to, forbidden = space.along(recommended, spec.design.index(name), space.at.new_tensor(steps))
+        designs = pd.DataFrame(moved_to.cpu().numpy(), steps, list(spec.design))
         averages = curves.averaged(fit, space, designs)
         for output, wanted in goals.items():
             curve, how = averages[output], "averaged over"
@@ -55,10 +55,14 @@ def design_chart(design: DesignRecord) -> Chart:
                 listed=spec.variables[name].levels is not None,
                 calibrated=bool(spec.calibration) and spec.measurements is not None,
                 least_height=curves.least_height(spec, output),
-                choice=_choice(design, space, designs, name, wanted, curve),
+                choice=_choice(design, forbidden.cpu().numpy(), name, wanted, curve),
+                **curves.axis_of(spec, name, output),
             )
     caption = "The band holds what the real system would give, with 90% probability."
     caption += " In each panel the other design variables are at their recommended values." * (len(names) > 1)
+    caption += " They give way in proportion to keep an equality." * bool(
+        space.region and space.region.pivots
+    )
     caption += " A measurement made at other settings keeps its distance from the model." * moved
     if len(names) < len(spec.design):
         caption += f" The first {len(names)} of the {len(spec.design)} design variables are shown."
@@ -89,13 +93,12 @@ def _points(
         return None
     if offsets is None:
         return measurements.set_index(name)[output].dropna()
-    return curves.on_curve(curve, measurements[name], offsets[output])
+    return curves.on_curve(fit.spec.scale_of(output), curve, measurements[name], offsets[output])
 
 
 def _choice(
     design: DesignRecord,
-    space: DesignSpace,
-    designs: pd.DataFrame,
+    forbidden: np.ndarray,
     name: str,
     goals: list[Goal],
     curve: pd.DataFrame,
@@ -107,6 +110,6 @@ def _choice(
         design.optimum[name].to_numpy(),
         target=next((float(np.mean(goal.value)) for goal in goals if isinstance(goal, Target)), None),
         limits=[(goal.limit, goal.sign) for goal in goals if isinstance(goal, Limit)],
-        forbidden=(space.violation(space.at.new_tensor(designs.to_numpy(float))) > 0).cpu().numpy(),
+        forbidden=forbidden,
         label="nearest to the limits" if infeasible else "recommended",
     )

@@ -35,7 +35,7 @@ class Outlook:
     def of(cls, decision: Decision, recommended: Tensor, optima: Tensor) -> "Outlook":
         paths = decision.paths
         both = paths.outcomes(torch.stack([recommended.expand_as(optima), optima]))
-        outcomes, at_best = paths.space.spec.output_scaling.unscale(both.mT).mT
+        outcomes, at_best = paths.space.spec.physical_scaling.unscale(both.mT).mT
         assured = decision.assured_excess(recommended[None])[0]
         margins = assured - decision.objective.assured_excess(both[0])
         return cls(decision, recommended, outcomes, at_best, assured, margins)
@@ -51,7 +51,7 @@ class Outlook:
         """The least and the greatest expected average that any design gives."""
         index, paths = self.spec.outputs.index(name), self.decision.paths
         ends = torch.cat([paths.reaching(index, sign) for sign in (1, -1)])
-        low, high = self.spec.output_scaling.unscale_to_show(ends.mean((1, 3)))[:, index].tolist()
+        low, high = self.spec.physical_scaling.unscale_to_show(ends.mean((1, 3)))[:, index].tolist()
         here = float(self.of_output(name).mean())
         return min(low, here), max(high, here)
 
@@ -59,7 +59,7 @@ class Outlook:
         """In which functions the goal is met. `Minimize` and `Maximize` are met near its own optimum."""
         values, near = self.of_output(name), tolerance(self.spec, name, goal)
         if isinstance(goal, Limit):
-            scale = self.spec.scale_of(name)
+            scale = self.spec.physical_scale(name)
             excess = goal.sign * (values - goal.limit) + scale.unscale_difference(margin)
             return (excess <= scale.rounding(goal.limit)).all(-1)
         if isinstance(goal, Extreme):
@@ -75,7 +75,7 @@ class Outlook:
         if not excesses:
             return math.nan
         limit = [goal for goal in goals if isinstance(goal, Limit)][excesses.index(max(excesses))]
-        return limit.limit + limit.sign * self.spec.scale_of(name).unscale_difference(max(excesses))
+        return limit.limit + limit.sign * self.spec.physical_scale(name).unscale_difference(max(excesses))
 
     def table(self, design_spec: DesignSpecification) -> pd.DataFrame:
         """By output: its goal, its average over the control settings with a 90% interval, and P(met)."""
@@ -107,7 +107,7 @@ class Outlook:
 
 def tolerance(spec: Specification, name: str, goal: Goal) -> float:
     given = goal.tolerance if isinstance(goal, Target) else None
-    return given or _TOLERANCE * spec.spread(name)
+    return given or _TOLERANCE * spec.physical_spread(name)
 
 
 def miss(values: Tensor, goal: Target) -> Tensor:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from dcto_torch.problem.goals import describe
+from dcto_torch.problem.specification import Specification
 from dcto_torch.reporting.page import Block, Section
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration.report import calibration_sections
@@ -18,6 +19,11 @@ def design_report(design: DesignRecord) -> Report:
     optimum = design.optimum.quantile([0.05, 0.5, 0.95]).T
     optimum.columns = ["optimum, 5%", "optimum, median", "optimum, 95%"]
     optimum.insert(0, "recommended", pd.Series(design.recommended))
+    spec = design.calibration.fit.spec
+    if named := [name for name in optimum.index if name in spec.reading.categories]:
+        optimum = optimum.astype(object)
+        optimum.loc[named] = "–"
+        optimum["recommended"] = pd.Series(spec.reading.named(design.recommended), dtype=object)
     averaged = ", averaged over the control settings" * (len(design.design_spec.at) > 1)
     blocks: list[Block] = [
         design_chart(design),
@@ -26,7 +32,7 @@ def design_report(design: DesignRecord) -> Report:
         "probability that its goal is met.",
         design.expected.dropna(axis="columns", how="all"),
     ]
-    asked = asked_for(design.design_spec) | recipe.call("dcto", design.settings)
+    asked = asked_for(spec, design.design_spec) | recipe.call("dcto", design.settings)
     sections = calibration_sections(design.calibration, design.sampled.summary(), asked)
     title, sections = (
         f"Design of {in_words(design.recommended, 4)}",
@@ -35,9 +41,10 @@ def design_report(design: DesignRecord) -> Report:
     return Report(title, wording.answer(design), design.verdict(), sections, design.versions)
 
 
-def asked_for(design_spec: DesignSpecification) -> dict[str, str]:
+def asked_for(spec: Specification, design_spec: DesignSpecification) -> dict[str, str]:
     goals = "; ".join(f"{name} {describe(goal)}: {recipe.code(goal)}" for name, goal in design_spec.goals)
     settings = "; ".join(
-        f"{name} = {recipe.code(column.tolist())}" for name, column in design_spec.at.items()
+        f"{name} = {recipe.code(column.tolist())}"
+        for name, column in spec.reading.named(design_spec.at).items()
     )
     return {"goals": goals, **({"at": settings} if settings else {}), "gap": recipe.code(design_spec.gap)}

@@ -32,7 +32,11 @@ class Design(Result):
 
     def __init__(self, record: DesignRecord, calibration: Calibration | None = None) -> None:
         self._record, self.calibration = record, calibration or Calibration(record.calibration)
-        self.recommended, self.optimum, self.expected = record.recommended, record.optimum, record.expected
+        self._reading, self.expected = record.calibration.fit.spec.reading, record.expected
+        self.recommended, self.optimum = (
+            self._reading.named(record.recommended),
+            self._reading.named(record.optimum),
+        )
 
     @property
     def seed(self) -> int:
@@ -50,13 +54,16 @@ class Design(Result):
 
         Its width is set by the gap's variance as well as the data. `optimum` says where the best design is.
         """
-        return self._record.sampled.frame().join(self._record.given.frame())
+        return self._reading.named(self._record.sampled.frame()).join(self._record.given.frame())
 
     def summary(self) -> pd.DataFrame:
-        """By parameter: `mean sd q05 q50 q95 ess r_hat`. The rows of θ_c are the calibration's."""
-        return pd.concat(
-            [self._record.sampled.summary(), self.calibration.summary().loc[list(self._record.given.names)]]
-        )
+        """By parameter: `mean sd q05 q50 q95 ess r_hat`. The rows of θ_c are the calibration's.
+
+        A category has only the last two.
+        """
+        own = self._record.sampled.summary()
+        own.loc[own.index.isin(self._reading.categories), "mean":"q95"] = float("nan")
+        return pd.concat([own, self.calibration.summary().loc[list(self._record.given.names)]])
 
     def verdict(self) -> list[Finding]:
         return self._record.verdict()

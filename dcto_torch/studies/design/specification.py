@@ -12,7 +12,6 @@ from dcto_torch import limits
 from dcto_torch.design.space import DesignSpace, spanning_controls
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
-from dcto_torch.problem.data import complete_columns
 from dcto_torch.problem.goals import Goal, Target, listed_goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.specification import Specification
@@ -44,7 +43,7 @@ class DesignSpecification:
         if at is None:
             settings = pd.DataFrame(spanning_controls(spec, cpu).numpy(), columns=list(spec.controls))
         else:
-            settings = complete_columns(read_table(at, "at"), spec.controls, spec.series)
+            settings = spec.reading.complete(read_table(at, "at"), spec.controls)
             limits.require_within("control settings in at", len(settings), MOST_SETTINGS)
         design_spec = cls(listed_goals(goals, spec.outputs), settings.reset_index(drop=True), gap or Gap())
         design_spec.space(spec, cpu)

@@ -37,7 +37,7 @@ def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Te
     outcomes, findings = paths.outcomes(designs.unsqueeze(1)), []
     for place, excess in enumerate(decision.assured_excess(designs).amax(0).tolist()):
         name, goal = limits[place]
-        scale = spec.scale_of(name)
+        scale = spec.physical_scale(name)
         if excess <= (rounding := scale.scale_difference(scale.rounding(goal.limit))):
             continue
         least = excess
@@ -108,7 +108,10 @@ def extrapolation(
 ) -> list[Finding]:
     findings = beyond_runs(spec, design, f"{what} lies")
     findings += beyond_runs(spec, design_spec.at, "The control settings of the goals lie")
-    if spec.measurements is not None and (outside := beyond(design, spec.measurements, 0.25).any()).any():
+    if (
+        spec.measurements is not None
+        and (outside := beyond(spec, design, spec.measurements, 0.25).any()).any()
+    ):
         message = (
             f"{what} lies well outside the measurements in {in_words(outside.index[outside])}. "
             "Nothing has checked the simulator there, so its bias is a guess. Measure near this design "

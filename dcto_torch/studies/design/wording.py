@@ -44,7 +44,9 @@ def _recommendation(spec: Specification, record: DesignRecord) -> str:
     elif spec.measurements is not None:
         spans = spec.measurements[list(design)].agg(["min", "max"])
         if outside := [
-            name for name, value in design.items() if not spans[name]["min"] <= value <= spans[name]["max"]
+            name
+            for name, value in design.items()
+            if not spec.variables[name].categories and not spans[name]["min"] <= value <= spans[name]["max"]
         ]:
             sentences.append(f"It lies a little outside the measurements in {in_words(outside)}.")
     if "target-unreachable" in codes:
@@ -55,6 +57,11 @@ def _recommendation(spec: Specification, record: DesignRecord) -> str:
 def _whereabouts(spec: Specification, optimum: pd.DataFrame) -> str:
     ranges = []
     for name in optimum:
+        if (categories := spec.variables[name].categories) is not None:
+            shares = optimum[name].value_counts(normalize=True)
+            likely = shares.index[: int((shares.cumsum() < 0.9).sum()) + 1]
+            ranges.append(f"{name} at {' or '.join(categories[int(each)] for each in likely)}")
+            continue
         low, high = (_value(spec, optimum, name, bound) for bound in optimum[name].quantile([0.05, 0.95]))
         ranges.append(f"{name} at {low}" if low == high else f"{name} between {low} and {high}")
     return f"The true optimum has {in_words(ranges)}, with 90% probability{' each' * (len(ranges) > 1)}."
@@ -78,12 +85,7 @@ def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
 
 def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     """How to read the table of what to expect."""
-    spans = [
-        f"{name} = {span(low, high) if low < high else format(low, '.7g')}"
-        for name, low, high in zip(
-            design_spec.at, design_spec.at.min().tolist(), design_spec.at.max().tolist(), strict=True
-        )
-    ]
+    spans = [f"{name} = {_settings(spec, str(name), column)}" for name, column in design_spec.at.items()]
     several = len(design_spec.at) > 1
     sentences = [f"The goals apply at {in_words(spans)}."] * bool(spans)
     shown = "each output's average over these" if several else "each output"
@@ -101,8 +103,18 @@ def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     return " ".join(sentences)
 
 
+def _settings(spec: Specification, name: str, values: pd.Series) -> str:
+    if (categories := spec.variables[name].categories) is not None:
+        return " or ".join(categories[int(each)] for each in sorted(set(values)))
+    return span(values.min(), values.max()) if values.nunique() > 1 else f"{values.min():.7g}"
+
+
 def _setting(spec: Specification, optimum: pd.DataFrame, name: str, value: float) -> str:
     variable = spec.variables[name]
+    if variable.categories is not None:
+        return f"{name} = {variable.categories[int(value)]}"
+    if variable.is_held:
+        return f"{name} = {value:.7g} (held)"
     edge = {variable.low: " (the bottom of its range)", variable.high: " (the top of its range)"}
     return f"{name} = {_value(spec, optimum, name, value)}{edge.get(value, '')}"
 

@@ -1,6 +1,6 @@
 """Find the inputs at which an expensive simulator matches a series."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dcto_torch.problem import checks
@@ -24,12 +24,13 @@ def invert(
     journal: JournalPath = None,
     *,
     weights: Any = None,
-    transform: str | Transform | None = None,
+    transform: str | Transform | Mapping[str, str | Transform] | None = None,
     warmup_until: Any = None,
-    output: str | None = None,
-    noise_sd: float | None = None,
+    output: str | Sequence[str] | None = None,
+    noise_sd: float | Mapping[str, float] | None = None,
     tolerance: float | None = None,
     cutoff: float = 3.0,
+    constraints: Any = None,
     batch: int | None = None,
     timeout: float | None = None,
     seed: int | None = 0,
@@ -40,22 +41,28 @@ def invert(
 
     Args:
         function: Takes one keyword float for each variable and returns a series.
-        variables: `(low, high)` for each name.
+        variables: For each name, `(low, high)`, a `Log`, or one number to hold it at. A prior gives its
+            range,
+            on a log scale if it is log-normal or log-uniform.
         target: A pandas Series, an array, or a table of times and values. NaN marks a gap. Two Series
-            are matched by their index.
+            are matched by their index. For several outputs, a dict of Series, or a table with `output`.
         budget: The most calls of `function`, failed ones included.
         initial: How many of them fill the space first. By default a third, and at most 10 a variable.
         method: "auto" emulates the whole series. "msce" and "history-matching" match it at a few times.
         executor: Anything with the `submit` of `concurrent.futures`. By default the runs are made here.
         journal: A file that takes each run as it ends. The same call resumes from it.
         weights: The weight of each time's squared error, as a Series or in the target's order.
-        transform: "log", "log1p", "sqrt" or a function of an array, applied to both series.
+        transform: "log", "log1p", "sqrt", "logit" or a function of an array, applied to both series.
         warmup_until: The first time that counts.
-        output: Which series to match, if `function` or a target table has several.
+        output: Which series to match, one or a list, if `function` or a target table has several. With a
+            list,
+            `weights`, `transform` and `noise_sd` may be dicts, and errors are in multiples of each output's
+            `noise_sd`, or else of its spread.
         noise_sd: The target's measurement error, after the transform and at average weight. It bears on
             the verdict and the plausible region, not on the search. By default it is estimated.
         tolerance: An RMSE that is good enough to stop at. By default, one at the level of rounding.
         cutoff: The implausibility above which history matching does not run a candidate.
+        constraints: `Linear` constraints, inside which the search stays.
         batch: How many runs to choose at a time: by default 4 with an executor, and 1 without.
         timeout: The seconds after which a run counts as failed.
         seed: Decides the design and the candidates.
@@ -82,6 +89,7 @@ def invert(
         noise_sd=noise_sd,
         tolerance=tolerance,
         cutoff=cutoff,
+        constraints=constraints,
         seed=seed,
         device=device,
         _function=runner.function_name,

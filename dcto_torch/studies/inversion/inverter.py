@@ -1,6 +1,6 @@
 """An inversion driven by ask and tell."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from functools import cached_property
 from numbers import Integral
@@ -14,19 +14,19 @@ from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks
 from dcto_torch.simulation.designs import space_filling
-from dcto_torch.simulation.inputs import ranges
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.running import Runner
+from dcto_torch.studies.inversion.box import Box
 from dcto_torch.studies.inversion.contours import history_matching, msce
 from dcto_torch.studies.inversion.history import History, Plan, Proposal
 from dcto_torch.studies.inversion.knots import choose_knots
 from dcto_torch.studies.inversion.log import RunLog
-from dcto_torch.studies.inversion.observed import Transform, WrongForm, observe
+from dcto_torch.studies.inversion.observed import Transform, WrongForm
 from dcto_torch.studies.inversion.result import Inversion
+from dcto_torch.studies.inversion.several import observe_all, times_of
 from dcto_torch.studies.inversion.summary import summarise
-from dcto_torch.studies.inversion.times import as_numbers
 from dcto_torch.studies.inversion.whole_series import whole_series
 from dcto_torch.studies.settings import Device, usable_device
 
@@ -53,35 +53,36 @@ class Inverter:
         journal: JournalPath = None,
         *,
         weights: Any = None,
-        transform: str | Transform | None = None,
+        transform: str | Transform | Mapping[str, str | Transform] | None = None,
         warmup_until: Any = None,
-        output: str | None = None,
-        noise_sd: float | None = None,
+        output: str | Sequence[str] | None = None,
+        noise_sd: float | Mapping[str, float] | None = None,
         tolerance: float | None = None,
         cutoff: float = 3.0,
+        constraints: Any = None,
         seed: int | None = 0,
         device: Device = None,
         _function: str | None = None,
     ) -> None:
         require_choice("method", method, METHODS)
-        bounds = ranges(variables)
-        budget = checks.whole(budget, f"With {len(bounds)} variables, budget", len(bounds) + 2)
-        initial = _initial_runs(initial, budget, len(bounds))
-        observed = observe(target, weights, transform, warmup_until, output)
+        box = Box.of(variables, constraints)
+        count = len(box.moved)
+        budget = checks.whole(budget, f"With {count} variables, budget", count + 2)
+        initial = _initial_runs(initial, budget, count)
+        observed, self._noise_sd = observe_all(target, weights, transform, warmup_until, output, noise_sd)
         cutoff, place = checks.positive(cutoff, "cutoff"), usable_device(device)
         self._method = method
-        self._noise_sd = None if noise_sd is None else checks.positive(noise_sd, "noise_sd")
         # By default a study stops only at a match that is exact but for rounding.
         exact = max(1e-13 * observed.scale, 1e-15 * float(np.abs(observed.values).max()))
         self._tolerance = exact if tolerance is None else checks.positive(tolerance, "tolerance")
-        self._knots = choose_knots(as_numbers(observed.series.index), observed.values)
+        self._knots = choose_knots(times_of(observed), observed.values)
         study = {
             "call": "invert",
-            "variables": list(bounds.items()),
+            "variables": list(box.bounds.items()),
             "target": observed.digest,
             "method": method,
         }
-        self._log = RunLog(bounds, observed, Journal(journal, study, seed, _function))
+        self._log = RunLog(box, observed, Journal(journal, study, seed, _function))
         self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._log.journal.seed, place, {})
         self._exhausted = False
 
@@ -173,7 +174,7 @@ class Inverter:
     @cached_property
     def _design(self) -> np.ndarray:
         kind = "maximin" if self._method == "history-matching" else "maxpro"
-        return space_filling(self._plan.initial, len(self._log.bounds), kind=kind, seed=self._plan.seed)
+        return space_filling(self._plan.initial, len(self._log.box.moved), kind=kind, seed=self._plan.seed)
 
 
 def _initial_runs(initial: int | None, budget: int, dimensions: int) -> int:

@@ -9,8 +9,10 @@ from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import Outcome
+from dcto_torch.studies.inversion.box import Box
 from dcto_torch.studies.inversion.history import History, Plan, Proposal
 from dcto_torch.studies.inversion.observed import Observed, Unusable, WrongForm
+from dcto_torch.studies.inversion.several import Several
 
 # Inputs told within this share of their ranges of a pending run are that run, rounded.
 _ROUNDING = 2e-3
@@ -19,17 +21,13 @@ _ROUNDING = 2e-3
 class RunLog:
     """By run: `series` as returned, `residuals` if it succeeded, and its entry in `faults` if not."""
 
-    def __init__(self, bounds: dict[str, tuple[float, float]], observed: Observed, journal: Journal) -> None:
-        self.bounds, self.observed, self.journal = bounds, observed, journal
-        self._low, self._high = np.array(list(bounds.values())).T
+    def __init__(self, box: Box, observed: Observed | Several, journal: Journal) -> None:
+        self.box, self.bounds, self.observed, self.journal = box, box.bounds, observed, journal
         self.series: dict[int, pd.Series] = {}
         self.residuals: dict[int, np.ndarray] = {}
         self.faults: dict[int, Unusable] = {}
         for run, outcome in journal.outcomes.items():
             self._compare(run, outcome)
-
-    def physical(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(self._low * (1 - points) + self._high * points, self._low, self._high)
 
     def inputs(self, requests: list[Request]) -> pd.DataFrame:
         index = pd.Index([request.run for request in requests], name="run", dtype=int)
@@ -41,7 +39,7 @@ class RunLog:
         return History(plan, self._unit(requests), stages, dict(self.residuals), sorted(self.faults))
 
     def ask(self, proposal: Proposal) -> list[Request]:
-        numbered = enumerate(self.physical(proposal.points).tolist(), len(self.journal.requests))
+        numbered = enumerate(self.box.physical(proposal.points).tolist(), len(self.journal.requests))
         requests = [Request(run, inputs, proposal.stage) for run, inputs in numbered]
         self.journal.ask(requests)
         return requests
@@ -100,8 +98,7 @@ class RunLog:
             self.require_success()
 
     def _unit(self, requests: list[Request]) -> np.ndarray:
-        values = np.array([request.inputs for request in requests]).reshape(-1, len(self.bounds))
-        return (values - self._low) / (self._high - self._low)
+        return self.box.unit(np.array([request.inputs for request in requests]))
 
     def _compare(self, run: int, outcome: Outcome) -> None:
         self.faults.pop(run, None)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.simulation.outcome import Outcome
@@ -16,7 +17,7 @@ from dcto_torch.studies.inversion.times import as_numbers, comparable, kind_of, 
 from dcto_torch.tables import Sheet, read_table
 
 Transform = Callable[[np.ndarray], np.ndarray]
-TRANSFORMS: dict[str, Transform] = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt}
+TRANSFORMS: dict[str, Transform] = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, "logit": logit}
 
 
 class Unusable(Exception):

@@ -43,12 +43,12 @@ def summarise(
         fit=pd.DataFrame({"target": observed.series, "best": simulated}),
         knots=pd.DataFrame(
             {
-                "time": observed.series.index[knots.positions],
+                "time": observed.series.index[knots.positions].to_flat_index(),
                 "error": knots.errors,
                 "used": np.arange(len(knots.positions)) < knots.count,
             }
         ),
-        plausible=pd.DataFrame(log.physical(plausible), columns=list(log.bounds)),
+        plausible=pd.DataFrame(log.box.physical(plausible), columns=list(log.bounds)),
         plausible_share=share,
         _findings=tuple(judge(log, history, plausible, noise, noise_sd is not None, tolerance)),
     )

@@ -53,7 +53,7 @@ def judge(
             "is the least bad, not a match. Widen the ranges, or allow for bias with a larger noise_sd.",
         )
     idle = _idle_inputs(history, fit, noise)
-    names = np.array(list(log.bounds))
+    names = np.array(list(log.bounds))[log.box.moved]
     if idle.any():
         yield Finding(
             "not-identified",
@@ -126,9 +126,11 @@ def _idle_inputs(history: History, fit: Kriging, noise: float) -> np.ndarray:
 
 
 def _on_bounds(log: RunLog, history: History, idle: np.ndarray) -> Iterator[Finding]:
-    for (name, bounds), place, is_idle in zip(
-        log.bounds.items(), history.points[history.best], idle, strict=True
-    ):
+    best = log.journal.requests[history.best].inputs
+    for j, is_idle in zip(log.box.moved, idle, strict=True):
+        variable = log.box.variables[j]
+        name, bounds = variable.name, (variable.low, variable.high)
+        place = float(variable.fraction_of(history.tensor(np.array(best[j]))))
         if min(place, 1 - place) < _ON_BOUND and not is_idle:
             side = round(place)
             yield Finding(

@@ -44,7 +44,7 @@ def whole_front(
     designs, reached = Levels(each, index, values, (sign,)).own(torch.cat([solved, ends]))
     outcomes = paths.outcomes(designs)
 
-    levels = spec.scale_of(sweep.output).unscale_to_show(values).cpu().numpy()
+    levels = spec.physical_scale(sweep.output).unscale_to_show(values).cpu().numpy()
     bands = statistics(spec, outcomes.masked_fill(~reached[..., None, None], torch.nan))
     bands.insert(0, sweep.column, levels)
     bands["probability"] = reached.double().mean(1).cpu().numpy()
@@ -53,7 +53,7 @@ def whole_front(
     designs = torch.cat([designs, paths.candidates.expand(-1, paths.count, -1)])
     outcomes = torch.cat([outcomes, paths.survey])
     draws, places = _undominated(each, designs, outcomes, index, sign).nonzero().T
-    averages = spec.output_scaling.unscale(outcomes[places, draws].mean(-1))
+    averages = spec.physical_scaling.unscale(outcomes[places, draws].mean(-1))
     points = pd.DataFrame(
         torch.cat([space.physical(designs[places, draws]), averages], dim=1).cpu().numpy(),
         index=pd.Index(draws.cpu().numpy(), name="draw"),
@@ -64,7 +64,7 @@ def whole_front(
 
 def statistics(spec: Specification, outcomes: Tensor) -> pd.DataFrame:
     """The `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
-    averages = spec.output_scaling.unscale_to_show(outcomes.mean(-1))
+    averages = spec.physical_scaling.unscale_to_show(outcomes.mean(-1))
     mean = averages.nanmean(1)
     sd = (averages - mean.unsqueeze(1)).square().nanmean(1).sqrt()
     numbers = torch.stack([mean, sd, *averages.nanquantile(mean.new_tensor([0.05, 0.95]), dim=1)], dim=-1)

@@ -27,7 +27,9 @@ def pareto_report(bands: ParetoRecord) -> Report:
         columns = [bands.sweep.column, *(f"{name}_{part}" for part in ("mean", "lower", "upper"))]
         expected = bands.table[columns].set_axis([columns[0], "mean", "lower", "upper"], axis=1)
         blocks += [f"What to expect of {name} from each design, with its 90% interval:", expected]
-    asked = asked_for(bands.design_spec) | {"sweep": recipe.code({swept: bands.sweep.levels})}
+    asked = asked_for(bands.calibration.fit.spec, bands.design_spec) | {
+        "sweep": recipe.code({swept: bands.sweep.levels})
+    }
     asked |= {"pareto": f"seed={bands.settings.seed}"}
     title = f"{in_words(bands.pushed(), 4)} against {swept}"
     sections = [Section("The front", blocks), *calibration_sections(bands.calibration, None, asked)]

@@ -32,7 +32,12 @@ class ParetoBands(Result):
 
     def __init__(self, record: ParetoRecord, calibration: Calibration | None = None) -> None:
         self._record, self.calibration = record, calibration or Calibration(record.calibration)
-        self.table, self.front, self.front_draws = record.table, record.front, record.front_draws
+        named = record.calibration.fit.spec.reading.named
+        self.table, self.front, self.front_draws = (
+            named(record.table),
+            record.front,
+            named(record.front_draws),
+        )
 
     @property
     def seed(self) -> int:

@@ -34,7 +34,7 @@ def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = s
     """The design for each level, or for a `piece` of them, as `levels x d` fractions."""
     space = decision.paths.space
     index = space.spec.outputs.index(sweep.output)
-    values = space.spec.scale_of(sweep.output).scale(space.at.new_tensor(sweep.levels[piece]))
+    values = space.spec.physical_scale(sweep.output).scale(space.at.new_tensor(sweep.levels[piece]))
     return Levels(decision, index, values, sweep.sides).shared(settings.generator("levels"))
 
 

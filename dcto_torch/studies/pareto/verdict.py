@@ -30,12 +30,12 @@ def sweep_findings(
 def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[Finding]:
     space, name = decision.paths.space, sweep.output
     reached, levels = table[f"{name}_mean"], table[sweep.column]
-    scale = space.spec.scale_of(name)
+    scale = space.spec.physical_scale(name)
     units = level_units(
         space.spec, space.spec.outputs.index(name), scale.scale(space.at.new_tensor(sweep.levels))
     )
     misses = (reached - levels) / scale.unscale_difference(units.cpu().numpy()).clip(
-        max=space.spec.spread(name)
+        max=space.spec.physical_spread(name)
     )
     missed = (sweep.sign * misses if sweep.sign else misses.abs()) > _NEAR
     if not missed.any():
@@ -45,7 +45,7 @@ def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[
         for a, b in zip(levels[missed], reached[missed], strict=True)
     ]
     advice = "Move the level, or widen the design ranges"
-    advice += ", or relax the limits." if decision.objective.limited or space.spec.constraints else "."
+    advice += ", or relax the limits." if decision.objective.limited or space.region else "."
     if any(space.counts) and not sweep.sign:
         advice += (
             f" With listed values, give {name} Minimize() or Maximize(): a design may then beat its level."

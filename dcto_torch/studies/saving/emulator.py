@@ -11,6 +11,7 @@ from dcto_torch.models.emulator.form import Form
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.emulator.training import training_data, unknown_cells
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.saving.plain import as_arrays, as_tensor, as_tensors
 from dcto_torch.studies.saving.supplies import Supplies
@@ -34,14 +35,16 @@ def unpack_emulator(
 ) -> Belief:
     assert spec.runs is not None
     kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
-    form = Form(kernel, mean, packed["power"], spec.timeless_inputs)
+    form = Form(kernel, mean, packed["power"], spec.columns(spec.timeless_inputs))
     if spec.series is None:
-        data = spec.input_tensor(spec.runs, spec.inputs, device), spec.output_tensor(spec.runs, device)
-        return GPEmulator(form, _unpack_gp(packed, form.model(*data), form, supplies), spec.runs)
+        blank = form.model(*training_data(spec, device)[1:])
+        return GPEmulator(
+            form, _unpack_gp(packed, blank, form, supplies), spec.runs, unknown_cells(spec, device)
+        )
     basis = as_tensors(packed["basis"], device)
     gp = _unpack_gp(packed, form.model(basis.pop("inputs"), basis.pop("coefficients")), form, supplies)
     return SeriesEmulator(
-        spec, TimeBasis(spec.inputs.index(spec.series), **basis), GPEmulator(form, gp, spec.runs)
+        spec, TimeBasis(spec.column_of(spec.series), **basis), GPEmulator(form, gp, spec.runs)
     )
 
 

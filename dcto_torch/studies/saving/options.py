@@ -10,17 +10,20 @@ from gpytorch.means import Mean
 from torch.distributions import Distribution
 
 from dcto_torch.gp.modules import module_name
+from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.fitted_model import is_botorch_model
+from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, Varying
 from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
+from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator, Gap
-from dcto_torch.problem.variables import Choice, Integer, Linear, Varying
+from dcto_torch.problem.scipy_priors import is_from_scipy
 from dcto_torch.studies.saving.priors import pack_prior, unpack_prior
 from dcto_torch.studies.saving.supplies import Supplies
 
 _CLASSES: dict[str, Any] = {
     option.__name__: option
     for option in (Above, Below, Maximize, Minimize, Target, Discrepancy, Emulator, Gap)
-} | {option.__name__: option for option in (Choice, Integer, Linear, Varying)}
+} | {option.__name__: option for option in (Choice, Integer, Joint, Linear, Log, Noise, Varying)}
 
 
 def pack_option(value: Any, place: str = "") -> Any:
@@ -30,14 +33,16 @@ def pack_option(value: Any, place: str = "") -> Any:
     """
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, Distribution):
+    if isinstance(value, Curve):
+        return {"missing curve": function_name(value.function), "vectorized": bool(value.vectorized)}
+    if isinstance(value, Distribution) or is_from_scipy(value):
         packed = pack_prior(value)
         return {"prior": packed} if packed else {"missing prior": place, "name": type(value).__name__}
     for name, option in _CLASSES.items():
         if isinstance(value, option):
             parts = {
                 f.name: pack_option(
-                    getattr(value, f.name), place if option is Varying else f"{place}.{f.name}"
+                    getattr(value, f.name), place if option in (Varying, Joint) else f"{place}.{f.name}"
                 )
                 for f in fields(option)
             }
@@ -62,6 +67,9 @@ def unpack_option(packed: Any, supplies: Supplies) -> Any:
             return unpack_prior(prior)
         case {"missing prior": place, "name": name}:
             return supplies.prior(place, name)
+        case {"missing curve": name, "vectorized": vectorized}:
+            given = supplies.function("simulator", name)
+            return given if isinstance(given, Curve) else Curve(given, vectorized)
         case {"missing function": "simulator" | "discrepancy_mean" | "rule" as argument, "name": name}:
             return supplies.function(argument, name)
         case {

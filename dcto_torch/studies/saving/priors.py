@@ -1,12 +1,14 @@
-"""Torch and Pyro distributions as a class name and its arguments. Only listed classes are ever built."""
+"""Distributions as a class name and its arguments. Only listed classes, and SciPy's own, are ever built."""
 
 from typing import Any
 
 import torch
+from scipy import stats
 from torch import Tensor, distributions
 from torch.distributions import Distribution, Transform, transforms
 
 from dcto_torch.imports import importing
+from dcto_torch.problem.scipy_priors import SciPyPrior, is_from_scipy
 
 # By class: its arguments in order, each as the attribute that holds it.
 _SHARED = {
@@ -15,6 +17,8 @@ _SHARED = {
     **dict.fromkeys(["Gamma", "InverseGamma"], ("concentration", "rate")),
     **dict.fromkeys(["HalfCauchy", "HalfNormal"], ("scale",)),
     **dict.fromkeys(["Categorical", "ContinuousBernoulli"], ("probs",)),
+    "Dirichlet": ("concentration",),
+    "MultivariateNormal": ("loc", "covariance_matrix"),
     "Chi2": ("df",),
     "Exponential": ("rate",),
     "FisherSnedecor": ("df1", "df2"),
@@ -40,6 +44,7 @@ _ALLOWED: dict[str, dict[str, tuple[str, ...]]] = {
     | {
         **dict.fromkeys(["AsymmetricLaplace", "SkewLogistic"], ("loc", "scale", "asymmetry")),
         **dict.fromkeys(["Logistic", "SoftLaplace"], ("loc", "scale")),
+        "MultivariateStudentT": ("df", "loc", "scale_tril"),
         "AffineBeta": ("concentration1", "concentration0", "loc", "scale"),
         "FoldedDistribution": ("base_dist",),
         "SoftAsymmetricLaplace": ("loc", "scale", "asymmetry", "softness"),
@@ -68,6 +73,8 @@ def unpack_prior(packed: Any) -> Any:
         # In the precision that the user gave, so that it is the same prior.
         return torch.tensor(packed, dtype=getattr(torch, packed.dtype.name), device="cpu")
     library, name = packed["library"], packed["class"]
+    if library == "scipy" and isinstance(family := getattr(stats, name, None), stats.rv_continuous):
+        return family(*packed["arguments"], **packed["keywords"])
     if name not in _ALLOWED.get(library, ()):
         raise ValueError(f"{library}.{name} is not a distribution that an archive may name")
     return getattr(_home(library), name)(*unpack_prior(packed["arguments"]))
@@ -80,12 +87,27 @@ def _packed(value: Any) -> Any:
         return value
     if isinstance(value, list):
         return [_packed(item) for item in value]
+    if isinstance(value, SciPyPrior) or is_from_scipy(value):
+        return _of_scipy(getattr(value, "frozen", value))
     name = type(value).__name__
     library = "transform" if isinstance(value, Transform) else type(value).__module__.partition(".")[0]
     if name not in _ALLOWED.get(library, ()) or getattr(_home(library), name, None) is not type(value):
         raise _NotListed
     arguments = [_packed(getattr(value, attribute)) for attribute in _ALLOWED[library][name]]
     return {"library": library, "class": name, "arguments": arguments}
+
+
+def _of_scipy(frozen: Any) -> dict[str, Any]:
+    family: Any = getattr(frozen, "dist", None)
+    if family is None or type(getattr(stats, family.name, None)) is not type(family):
+        raise _NotListed
+    keywords = {name: float(value) for name, value in frozen.kwds.items()}
+    return {
+        "library": "scipy",
+        "class": family.name,
+        "arguments": list(map(float, frozen.args)),
+        "keywords": keywords,
+    }
 
 
 def _home(library: str) -> Any:

@@ -18,7 +18,10 @@ _TABLES = ("runs", "measurements")
 
 def pack_problem(spec: Specification) -> dict[str, Any]:
     given = dict(spec.arguments)
-    tables = {role: _pack_table(given.pop(role), getattr(spec, role), spec.series) for role in _TABLES}
+    tables = {
+        role: _pack_table(given.pop(role), spec.reading.named(getattr(spec, role)), spec.series)
+        for role in _TABLES
+    }
     del given["noise_covariance"]
     return {
         "arguments": {
@@ -42,7 +45,8 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
 
 def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     spec = specify(
-        {name: unpack_option(value, supplies) for name, value in packed["arguments"].items()}
+        {"transform": None, "noise": None}
+        | {name: unpack_option(value, supplies) for name, value in packed["arguments"].items()}
         | {role: _unpack_table(packed[role]) for role in _TABLES}
         | {"noise_covariance": packed["noise_covariance"] or None}
     )
@@ -65,10 +69,12 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
 def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | None) -> dict[str, Any] | None:
     if table is None or clean is None:
         return None
-    if series is not None:
-        # Dates stay dates.
-        clean = clean.copy()
-        clean[series] = table.times(series).loc[clean.index]
+    if series is not None and not pd.api.types.is_numeric_dtype(dates := table.times(series)):
+        # Dates stay dates. A row that was made by interpolation has none of its own.
+        made = pd.Timestamp(0, tz=dates.dt.tz) + pd.to_timedelta(clean[series], unit="D")
+        clean = clean.assign(
+            **{series: dates.loc[clean.index] if clean.index.isin(dates.index).all() else made}
+        )
     return {"label": table.label, "rows": clean}
 
 

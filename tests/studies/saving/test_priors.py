@@ -13,6 +13,9 @@ COMPOUND = {
     "TransformedDistribution",
     "FoldedDistribution",
     "Categorical",
+    "Dirichlet",
+    "MultivariateNormal",
+    "MultivariateStudentT",
 }
 SIMPLE = [
     getattr(home, name)(**{key: ARGUMENTS.get(key, 1.3 + n) for n, key in enumerate(keys)})
@@ -28,6 +31,9 @@ NESTED = [
     ),
     pyro.FoldedDistribution(pyro.StudentT(3.0, 0.5, 2.0)),
     pyro.Normal(torch.tensor([6.2e10], dtype=torch.float64), 1e9).to_event(1),
+    dist.Dirichlet(torch.tensor([1.0, 2.0, 3.0])),
+    dist.MultivariateNormal(torch.ones(2), torch.tensor([[1.0, 0.4], [0.4, 2.0]])),
+    pyro.MultivariateStudentT(4.0, torch.ones(2), torch.tensor([[1.0, 0.0], [0.4, 2.0]])),
 ]
 
 

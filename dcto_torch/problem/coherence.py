@@ -1,0 +1,143 @@
+"""Checks that the arguments of a `Problem` go together."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+
+from dcto_torch import limits
+from dcto_torch.errors import InputError
+from dcto_torch.problem import checks
+from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.fitted_model import is_botorch_model
+from dcto_torch.problem.forms import Linear
+from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.variables import Variable
+
+
+def check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str]) -> None:
+    if not outputs:
+        raise InputError("outputs is empty. Name at least one output.")
+    if not any(roles.values()):
+        raise InputError("The problem has no inputs. Name them in controls, calibration or design.")
+    limits.require_within("input variables", sum(map(len, roles.values())), limits.MAX_VARIABLES)
+    limits.require_within("outputs", len(outputs), limits.MAX_OUTPUTS)
+    seen: dict[str, str] = {}
+    for role, names in [*roles.items(), ("outputs", outputs)]:
+        for name in names:
+            if name in seen:
+                raise InputError(f'"{name}" is in both {seen[name]} and {role}. Give each name one role.')
+            seen[name] = role
+
+
+def check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -> None:
+    if not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
+        if isinstance(discrepancy, Kernel):
+            raise InputError("discrepancy is a kernel. Write discrepancy=Discrepancy(kernel=...).")
+        raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
+    if is_botorch_model(simulator):
+        raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
+    if is_botorch_model(emulator):
+        if runs is not None or simulator is not None:
+            other = "simulator" if runs is None else "runs"
+            raise InputError(
+                f"emulator is a fitted model, which takes the place of {other}. Give one of the two."
+            )
+        return
+    if not isinstance(emulator, Emulator | None):
+        found = f"a {type(emulator).__name__}" if isinstance(emulator, torch.nn.Module) else repr(emulator)
+        raise InputError(
+            f"emulator is {found}. Give Emulator(...) or a fitted BoTorch model, or leave it out. A GPyTorch "
+            "kernel or mean goes in Emulator(kernel=, mean=)."
+        )
+    if (runs is None) == (simulator is None):
+        count = "neither" if runs is None else "both"
+        raise InputError(f"Give runs (a table) or simulator (a cheap function). The problem has {count}.")
+    if emulator is not None and runs is None:
+        raise InputError(
+            "emulator is set, but a simulator function is called directly. Give runs, or drop it."
+        )
+
+
+def require_ranges(roles: Mapping[str, Mapping[str, Any]]) -> None:
+    for role, named in roles.items():
+        for name in (name for name, stated in named.items() if stated is None):
+            raise InputError(
+                f'"{name}" has no range, which a fitted model as the emulator needs. Write '
+                f'{role}={{"{name}": (low, high)}}.'
+            )
+
+
+def check_references(
+    variables: Mapping[str, Variable], constraints: Sequence[Any], roles: Mapping[str, Mapping[str, Any]]
+) -> None:
+    design, calibration, sites = (
+        list(roles["design"]),
+        list(roles["calibration"]),
+        [*roles["controls"], *roles["design"]],
+    )
+    for constraint in listed_constraints(
+        constraints,
+        {n: variables[n] for n in design + calibration},
+        "a design variable or a calibration parameter",
+    ):
+        names = set(constraint.weights)
+        if names & set(design) and names & set(calibration):
+            raise InputError(
+                "A constraint is between a design variable and a calibration parameter, whose value is not "
+                "known. Make their sum an output, and give it Below or Above."
+            )
+    for variable in variables.values():
+        if variable.varying is not None:
+            what = f'Varying for "{variable.name}"'
+            checks.require_known(variable.varying.over, sites, what, "a control or design variable")
+            _refuse_categories(variables, variable.varying.over, what)
+
+
+def as_listed(constraints: Any) -> tuple[Any, ...]:
+    if constraints is None:
+        return ()
+    return tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+
+
+def listed_constraints(constraints: Any, variables: Mapping[str, Variable], kind: str) -> tuple[Linear, ...]:
+    """Each is between some of the `variables`, and `kind` says what one of those is."""
+    for constraint in (listed := as_listed(constraints)):
+        if not isinstance(constraint, Linear):
+            raise InputError(f"constraints holds {constraint!r}. Give Linear(weights, low=, high=).")
+        checks.require_known(constraint.weights, list(variables), "A constraint", kind)
+        _refuse_categories(variables, constraint.weights, "A constraint")
+    return listed
+
+
+def _refuse_categories(variables: Mapping[str, Variable], names: Any, what: str) -> None:
+    for name in (name for name in names if variables[name].categories is not None):
+        raise InputError(f'{what} names "{name}", which is a category and so has no number. Leave it out.')
+
+
+def check_pairs(given: Mapping[str, Any]) -> None:
+    """What can be told before any table is read."""
+    if isinstance(given["simulator"], Curve) and given["series"] is None:
+        raise InputError('simulator is a Curve, which needs series=: the name of its times, such as "time".')
+    if given["transform"] and is_botorch_model(given["emulator"]):
+        raise InputError(
+            "transform cannot go with a fitted model as the emulator, which is Gaussian in physical units. "
+            "Fit the model to the transformed output and make that the problem's output, or give runs."
+        )
+
+
+def check_noise(spec: Specification) -> None:
+    for output, noise in zip(spec.outputs, spec.noise, strict=True):
+        if noise.covariance is not None and (noise.stated is not None or not spec.has_gaussian_noise):
+            other = "noise=" if spec.censoring is None else "censored cells"
+            raise InputError(
+                f"noise_covariance cannot go with {other}, whose errors are independent. Drop one."
+            )
+        if noise.is_relative and not spec.scale_of(output).is_linear:
+            raise InputError(
+                f'"{output}" has both a transform and relative noise. On a log scale a plain sd is already '
+                "relative. Drop one."
+            )

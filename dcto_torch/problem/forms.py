@@ -1,0 +1,115 @@
+"""The forms in which a user states a variable, or a constraint between some."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch.distributions import Distribution
+
+from dcto_torch.errors import InputError
+from dcto_torch.problem import checks
+
+
+@dataclass(frozen=True)
+class Log:
+    """A variable from `low` to `high` on a log scale. As a prior it is log-uniform."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        low, high = (
+            checks.positive(end, f"An end of Log({self.low}, {self.high})") for end in (self.low, self.high)
+        )
+        if low > high:
+            raise InputError(f"The ends of Log({low:g}, {high:g}) are reversed. Give low below high.")
+
+
+@dataclass(frozen=True)
+class Joint:
+    """What each of the `names` is given, when they share one `prior`."""
+
+    names: tuple[str, ...]
+    prior: Distribution
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A control or design variable that takes one of the listed values.
+
+    They are numbers, such as stock thicknesses; or the names of categories, which are in no order.
+    """
+
+    values: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, Iterable) or isinstance(self.values, str):
+            raise InputError(f"Choice was given {self.values!r}. List the values, as in Choice([1, 2, 5]).")
+        given = (
+            sorted(self.values, key=str) if isinstance(self.values, set | frozenset) else list(self.values)
+        )
+        listed: list[Any]
+        if given and all(isinstance(value, str) for value in given):
+            listed = list(dict.fromkeys(name.strip() for name in checks.names(given, "Choice")))
+        else:
+            listed = sorted(
+                {
+                    checks.finite(value, "A value of Choice, which holds all numbers or all names,")
+                    for value in given
+                }
+            )
+        if not listed:
+            raise InputError("Choice has no values. List the values that can be built.")
+        object.__setattr__(self, "values", tuple(listed))
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A design variable that takes the whole numbers from `low` to `high`, both included."""
+
+    low: int
+    high: int
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A calibration parameter θ_c(x, t_d) that changes with the controls or design variables in `over`.
+
+    `prior` is its range or distribution at any one setting. `lengthscale` is the share of an input's range
+    over which it can change markedly.
+    """
+
+    prior: tuple[float, float] | Distribution | Log | None
+    over: Sequence[str]
+    lengthscale: float = 0.3
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "over", checks.names(self.over, "Varying(over=...)"))
+        object.__setattr__(self, "lengthscale", checks.positive(self.lengthscale, "Varying's lengthscale"))
+        if not self.over:
+            raise InputError("Varying needs at least one control or design variable in over=[...].")
+
+
+@dataclass(frozen=True)
+class Linear:
+    """`low` ≤ Σ weight × variable ≤ `high`, between design variables or between calibration parameters.
+
+    With `low` equal to `high` it is an equality, such as shares that sum to one.
+    """
+
+    weights: Mapping[str, float]
+    low: float | None = None
+    high: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weights, Mapping) or not self.weights:
+            raise InputError('Linear needs weights by variable, such as {"width": 1, "depth": 2}.')
+        weights = {name: checks.finite(w, f'The weight of "{name}"') for name, w in self.weights.items()}
+        object.__setattr__(self, "weights", weights)
+        if self.low is None and self.high is None:
+            raise InputError("Linear constrains nothing. Give low, high or both.")
+        low = -math.inf if self.low is None else checks.finite(self.low, "Linear's low")
+        high = math.inf if self.high is None else checks.finite(self.high, "Linear's high")
+        if low > high:
+            raise InputError(f"Linear has low={low:g} and high={high:g}, but low cannot be above high.")

@@ -1,0 +1,78 @@
+"""A first look at a simulator that is called directly: how to call it, and what it gives."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
+from dcto_torch.problem.curve import Curve, probed
+from dcto_torch.problem.function import CURVE, ArrayFunction
+from dcto_torch.problem.reading import Reading
+from dcto_torch.problem.scaling import Scaling
+from dcto_torch.problem.variables import Variable
+from dcto_torch.problem.warps import LINEAR, WARPS
+
+_TRIED_SETTINGS, _TIMES_UNMEASURED = 12, 101
+
+
+def probe(
+    simulator: Any,
+    variables: Mapping[str, Variable],
+    outputs: tuple[str, ...],
+    scaling: Scaling,
+    sample: Tensor,
+    reading: Reading,
+    measurements: pd.DataFrame | None,
+) -> ArrayFunction:
+    """`sample` holds points of the priors, in physical units."""
+    names, series, categories = tuple(variables), reading.series, reading.categories
+    if not isinstance(simulator, Curve):
+        scaled = scaling.scale(sample)
+        return ArrayFunction.probe(
+            simulator, names, outputs, scaling, scaled, "The simulator", categories, series is not None
+        )
+    assert series is not None
+    time = variables[series]
+    known = (
+        np.linspace(time.low, time.high, _TIMES_UNMEASURED) if measurements is None else measurements[series]
+    )
+    settings = reading.named(dict(zip(names, sample[:_TRIED_SETTINGS].T.numpy(), strict=True)))
+    del settings[series]
+    pointwise = probed(simulator, series, outputs, np.union1d(known, [time.low, time.high]), settings)
+    return ArrayFunction(pointwise, names, outputs, scaling, CURVE, categories)
+
+
+def survey(
+    simulator: ArrayFunction, sample: Tensor, warps: Sequence[str], reading: Reading
+) -> tuple[np.ndarray, list[Finding]]:
+    """The simulator's usable outputs at a scaled `sample` of the priors, and a finding if some are not."""
+    with torch.no_grad():
+        values = simulator(sample)
+    warped = torch.stack([WARPS[warp].forward(each) for warp, each in zip(warps, values.T, strict=True)], -1)
+    failed, fault = ~warped.isfinite().all(-1), "NaN or infinity"
+    if (outside := (values.isfinite() & ~warped.isfinite()).any(0)).any():
+        name, warp = next(
+            (n, w) for n, w, bad in zip(simulator.outputs, warps, outside, strict=True) if bad and w != LINEAR
+        )
+        fault = f'a {name} that is not {WARPS[warp].domain}, as transform="{warp}" needs,'
+    if failed.all():
+        raise InputError(f"The simulator gives {fault} all over its inputs' ranges. Check them.")
+    if not failed.any():
+        return values.numpy(), []
+    where = reading.named(
+        dict(zip(simulator.inputs, simulator.scaling.unscale(sample[failed][0]).tolist(), strict=True))
+    )
+    example = ", ".join(
+        f"{name}={value if isinstance(value, str) else format(value, '.4g')}" for name, value in where.items()
+    )
+    message = (
+        f"The simulator gives {fault} at {int(failed.sum())} of {len(sample)} trial points, "
+        f"such as {example}. Such settings are treated as impossible. If they are not, mend the "
+        "simulator; if they are, narrow the ranges."
+    )
+    return values[~failed].numpy(), [Finding("simulator-failed", message)]

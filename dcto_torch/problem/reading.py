@@ -1,0 +1,128 @@
+"""How the columns of a user's table become numbers, and how they get their names back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.errors import InputError, suggestion
+from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.warps import WARPS
+from dcto_torch.tables import Table
+from dcto_torch.tables.cells import MISSING
+from dcto_torch.tables.table import name_key
+
+
+def censoring_column(output: str) -> str:
+    """Beside an output, it is -1 where the true value is below the one given, 1 where above, and else 0."""
+    return f"{output} censored"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Dates in the `series` column become days since 1970, and `categories` their places in their lists.
+
+    A variable that is `held` needs no column. A column in `warps` must keep to that warp's domain.
+    """
+
+    series: str | None = None
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    held: Mapping[str, float] = field(default_factory=dict)
+    warps: Mapping[str, str] = field(default_factory=dict)
+
+    def columns(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
+        """The named columns as numbers, with NaN for an empty cell."""
+        absent = {name: value for name, value in self.held.items() if name in names and not table.has(name)}
+        frame = table.numbers(
+            [n for n in names if n != self.series and n not in self.categories and n not in absent]
+        )
+        for name in names:
+            if name in absent:
+                frame[name] = absent[name]
+            elif name in self.categories:
+                frame[name] = self._numbered(table, name)
+            elif name == self.series:
+                times = table.times(name)
+                is_number = pd.api.types.is_numeric_dtype(times)
+                frame[name] = (
+                    times if is_number else (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1)
+                )
+        return frame[list(names)]
+
+    def complete(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
+        """As `columns`, for a table in which no cell may be empty."""
+        try:
+            frame = self.columns(table, names)
+        except InputError as fault:
+            if all(table.has(name) or name in self.held for name in names):
+                raise
+            raise InputError(f"{fault} It needs a column for each of {', '.join(names)}.") from None
+        for name in names:
+            if len(empty := frame.index[frame[name].isna()]):
+                raise InputError(
+                    f'{table.label}, row {empty[0]}: "{name}" is empty. Fill it in or drop the row.'
+                )
+        self.require_domains(table.label, frame)
+        return frame
+
+    def measured(self, table: Table, outputs: Sequence[str]) -> pd.DataFrame:
+        """The outputs, and a `censoring_column` for each that has a censored cell."""
+        frame = table.numbers([name for name in outputs if not table.has(name)])
+        for name in outputs:
+            frame[name], sides = table.censored(name)
+            if table.has(column := censoring_column(name)):
+                sides = sides.where(sides != 0, np.sign(table.numbers([column])[column].fillna(0.0)))
+            if sides[frame[name].notna()].any():
+                frame[column] = sides.where(frame[name].notna(), 0.0)
+        return frame
+
+    def require_domains(self, label: str, frame: pd.DataFrame) -> None:
+        for name, warp in self.warps.items():
+            values = frame[name].dropna() if name in frame else pd.Series([], dtype=float)
+            if len(bad := values[~np.isfinite(warped(values.to_numpy(), WARPS[warp].forward))].sort_index()):
+                raise InputError(
+                    f'{label}, row {bad.index[0]}: "{name}" is {bad.iloc[0]:g}, but on its {warp} scale it '
+                    "must be "
+                    f"{WARPS[warp].domain}. Correct it, or use another scale. A reading below a detection "
+                    "limit can "
+                    'be written as in "<0.1".'
+                )
+
+    def named(self, frame: Any) -> Any:
+        """A frame or a dict as the user knows it, with its categories by name. None stays None."""
+        if frame is None or not (present := [name for name in self.categories if name in frame]):
+            return frame
+        frame = frame.copy()
+        for name in present:
+            frame[name] = np.array(self.categories[name], dtype=object)[
+                np.asarray(frame[name]).round().astype(int)
+            ]
+        return frame
+
+    def _numbered(self, table: Table, name: str) -> pd.Series:
+        known, texts = self.categories[name], table.texts(name)
+        places = dict.fromkeys(MISSING, np.nan) | {name_key(each): float(k) for k, each in enumerate(known)}
+        numbers = {}
+        for row, text in texts.drop_duplicates().items():
+            if text not in known and name_key(text) not in places:
+                raise InputError(
+                    f'{table.label}, row {row}: "{name}" is "{text}", which is not one of its categories. '
+                    f"{suggestion(text, known)}"
+                )
+            numbers[text] = float(known.index(text)) if text in known else places[name_key(text)]
+        return texts.map(numbers).astype(float)
+
+
+def categories_in(name: str, tables: Sequence[Table]) -> list[str]:
+    """Those of a column that is text in every table that has it, in alphabetical order. Otherwise none."""
+    having = [table for table in tables if table.has(name)]
+    if not having or not all(table.holds_names(name) for table in having):
+        return []
+    found: dict[str, str] = {}
+    for text in sorted({text for table in having for text in table.texts(name)}):
+        # "none" is as likely to be a treatment as an empty cell.
+        if text.lower() not in MISSING - {"none"}:
+            found.setdefault(name_key(text), text)
+    return [found[key] for key in sorted(found)]
