@@ -60,7 +60,14 @@ def problem(curve):
     return dt.Problem(
         controls=["year"],
         series="year",
-        calibration=dict(alpha=rate, beta=meeting, gamma=rate, delta=meeting, hare0=start, lynx0=start),
+        calibration={
+            "alpha": rate,
+            "beta": meeting,
+            "gamma": rate,
+            "delta": meeting,
+            "hare0": start,
+            "lynx0": start,
+        },
         outputs=["hare", "lynx"],
         simulator=curve,
         measurements=DATA / "lynx_hare.csv",

@@ -81,25 +81,30 @@ class Conditional:
     def leave_one_out(self) -> LeftOutRows:
         return self._likelihood.leave_one_out(self._root)
 
-    def draw(self, generator: torch.Generator, draws: int | None = None, smooth: bool = False) -> SamplePath:
+    def draw(
+        self, generator: torch.Generator, draws: int | None = None, smooth: bool = False, apart: int = 0
+    ) -> SamplePath:
         """One whole function of the sites for each draw of the parameters, by Matheron's rule.
 
         A single set of parameters can give many `draws`. The nugget is a doubt about each point, so a
         function carries one draw of it as an offset. At a measured site it takes that site's own, unless it
-        must be `smooth`.
+        must be `smooth`. The first `apart` sites of each call get draws of their own.
         """
         count, sd = draws or count_of(self.values), self.nugget.sqrt().unsqueeze(-1)
         paths = [part.source.draw(count, generator, part.embed(self.reality.support)) for part in self.parts]
         offsets = sd * normal((count, sd.shape[-2], 1), generator)
         if self.reality.observations is None:
-            return _offset(self._conditioned(paths, None, count), offsets)
+            return self._set_apart(
+                _offset(self._conditioned(paths, None, count), offsets), offsets, apart, generator
+            )
         deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
         residual = self._reduced.residual - _total(deviations, self._reduced.residual)
         errors, nuggets = normal((2, count, *residual.shape[-2:]), generator)
         error_factor = torch.linalg.cholesky_ex(self._reduced.noise).L
         weights = self._weights(residual - times(error_factor, errors) - sd * nuggets)
         path = _offset(self._conditioned(paths, weights, count), offsets)
-        return path if smooth else self._narrowed(path, sd * (nuggets + sd * weights) - offsets)
+        path = path if smooth else self._narrowed(path, sd * (nuggets + sd * weights) - offsets)
+        return self._set_apart(path, offsets, apart, generator)
 
     def expectation(self, smooth: bool = False) -> SamplePath:
         """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
@@ -136,6 +141,22 @@ class Conditional:
             return path(sites) if measured is None else path(sites) + times(measured.unsqueeze(-3), changes)
 
         return narrowed
+
+    def _set_apart(
+        self, path: SamplePath, offsets: Tensor, first: int, generator: torch.Generator
+    ) -> SamplePath:
+        if not first:
+            return path
+        own = self.nugget.sqrt().unsqueeze(-1) * normal((*offsets.shape[:-1], first), generator) - offsets
+
+        def apart(sites: Points) -> Tensor:
+            changes, measured = (
+                torch.nn.functional.pad(own, (0, sites.count - first)),
+                self._measured_as(sites),
+            )
+            return path(sites) + changes * (1 if measured is None else 1 - measured.sum(-1).unsqueeze(-2))
+
+        return apart
 
     def _measured_as(self, sites: Points) -> Tensor | None:
         """`... x p x anchors`, one where a site is that measured one. None if no site shares a nugget so."""

@@ -220,7 +220,7 @@ class LeastSquaresScout:
 
 
 def _is_wide(variable: Variable, found: float) -> bool:
-    sizes = sorted(map(abs, (variable.low, variable.high)))
-    return variable.high - variable.low > _WIDE * abs(found) or (
-        variable.low * variable.high > 0 and sizes[1] > _WIDE**2 * sizes[0]
-    )
+    """The ends of a distribution are quantiles. A cut at zero makes one tiny, and means no more."""
+    least, most = sorted(map(abs, (variable.low, variable.high)))
+    spans_decades = variable.distribution is None and variable.low * variable.high > 0
+    return variable.high - variable.low > _WIDE * abs(found) or (spans_decades and most > _WIDE**2 * least)

@@ -128,7 +128,7 @@ def test_a_study_saved_on_windows_is_read(read, encoding):
         (BASE + "[ranges]\nseed = 1", "move it above the first [section]"),
         (BASE + "[ranges]\ndepth = [3, 1]", "low below high"),
         (BASE + "[ranges]\ndepth = [1, inf]", "must be a number"),
-        (BASE + "[ranges]\nload = { choice = [1, 2] }", "only for a design variable"),
+        (BASE + "[ranges]\nstiffness = { choice = [1, 2] }", "only for a design variable"),
         (BASE + "[ranges]\nload = { prior = 'normal', mean = 1 }", 'needs the key "sd"'),
         (BASE + "[ranges]\nstiffness = { over = ['lode'] }", 'Did you mean "load"'),
         (BASE + "[sweep]\nsag = [1, 2]", "no effect without goals"),

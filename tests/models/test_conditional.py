@@ -122,7 +122,7 @@ def test_drawn_functions_have_the_conditional_moments(reality):
 
 def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(reality):
     values = reality.parameters.unpack(coordinates(reality, 1))[0]
-    errors, variances = Conditional(reality, values).leave_one_out()
+    errors, variances, _ = Conditional(reality, values).leave_one_out()
     for k, seen in enumerate(reality.observations.observed):
         data, covariance, runs = dense.joint(reality, select(values, 0), k)
         for place, row in enumerate(seen.nonzero()[:, 0], start=runs):
@@ -138,7 +138,7 @@ def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(reality):
 def test_evidence_without_a_row_loses_that_rows_predictive_density(reality, monkeypatch):
     values = reality.parameters.unpack(coordinates(reality, 1))[0]
     whole = Conditional(reality, values)
-    before, (errors, variances), observations = (
+    before, (errors, variances, _), observations = (
         whole.log_likelihood(),
         whole.leave_one_out(),
         reality.observations,

@@ -68,7 +68,7 @@ def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(reali
     assert float(conditional.log_likelihood()) == pytest.approx(
         stats.multivariate_normal(cov=covariance).logpdf(residual), rel=1e-8
     )
-    errors, variances = conditional.leave_one_out()
+    errors, variances, _ = conditional.leave_one_out()
     assert_close(
         (errors[0, 0], variances[0, 0]), (precision @ residual / precision.diag(), 1 / precision.diag())
     )
@@ -136,13 +136,13 @@ def test_a_dated_series_is_calibrated_predicted_and_designed_for():
         runs=runs.drop(index=7).sample(frac=1, random_state=0),
         measurements=measured,
     )
-    fit = dt.calibrate(problem, seed=0)
+    fit = dt.calibrate(problem, ess=200, seed=0)
     summary = fit.summary()
     assert summary.loc["rate", "mean"] == pytest.approx(0.4, abs=3 * summary.loc["rate", "sd"])
     additive = dt.calibrate(problem.replace(discrepancy=dt.Discrepancy(relative=0, drift=0)), ess=50, seed=0)
     assert additive.draws["rate"].std() < min(0.03, summary.loc["rate", "sd"])
     assert summary.loc["noise_memory[y]", "q05"] < -1 / np.log(0.7) < summary.loc["noise_memory[y]", "q95"]
-    assert codes(fit) == ["rows-dropped"]
+    assert codes(fit) == []
     assert "SVD vectors" in " ".join(str(fit).split())
     assert list(fit.predict({"time": dates, "gain": 1.2})["y_mean"]) == pytest.approx(truth, abs=0.03)
 

@@ -67,10 +67,10 @@ def test_a_beta_correlation_keeps_the_mass_that_rounds_to_one(a, b):
 def test_scaling_forgets_the_units_and_can_be_undone(offset, width, unit):
     values = offset + width * np.array([[0.0], [0.3], [1.0]])
     physical = torch.tensor(values * unit)
-    scaling = Scaling.to_standard(values * unit, [np.empty(0)], robust=False)
+    scaling = Scaling.to_standard((values * unit).T, [np.empty(0)], ["linear"], robust=False)
     torch.testing.assert_close(
         scaling.scale(physical),
-        Scaling.to_standard(values, [np.empty(0)], robust=False).scale(torch.tensor(values)),
+        Scaling.to_standard(values.T, [np.empty(0)], ["linear"], robust=False).scale(torch.tensor(values)),
     )
     torch.testing.assert_close(
         scaling.unscale(scaling.scale(physical)), physical, rtol=1e-9, atol=1e-9 * unit

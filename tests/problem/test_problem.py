@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
 from torch.distributions import Normal, Poisson
 
 import dcto_torch as dt
@@ -42,7 +41,7 @@ def with_function(simulator, **changes):
         ({"measurements": {"x": [0.1, None], "y": [None, 1.0]}}, "no row with all of its inputs"),
         ({"calibration": {"t": (4, 1)}}, '"t" are reversed'),
         ({"calibration": {"t": (1, math.inf)}}, 'upper bound of "t"'),
-        ({"calibration": {"t": 3}}, 'range of "t"'),
+        ({"calibration": {"t": (3,)}}, 'range of "t"'),
         ({"calibration": {"t": Poisson(2.0)}}, "discrete"),
         ({"calibration": {"t": Normal(torch.zeros(2), 1)}}, "several numbers"),
         ({"calibration": {"t": dt.Choice([1, 2])}}, "only for a variable in design"),
@@ -226,8 +225,6 @@ def test_an_argument_of_the_wrong_form_is_explained(make, words):
 @pytest.mark.parametrize(
     ("changes", "advice"),
     [
-        ({"calibration": {"a": stats.norm(0.5, 0.1), "b": (0, 1)}}, "torch.distributions"),
-        ({"calibration": {"a": 0.5, "b": (0, 1)}}, "leave it out"),
         ({"design": {"d": [0, 0.5, 1]}}, r"Choice\(\[0, 0.5, 1\]\)"),
         ({"noise_sd": "2%"}, "relative error"),
     ],

@@ -140,7 +140,7 @@ def test_with_a_time_limit_a_crash_fails_one_run():
         ({"variables": ["a"]}, "dict of name to range"),
         ({"variables": {"a": (1, 0)}}, "low below high"),
         ({"variables": {"a": (0, np.inf)}}, "finite"),
-        ({"variables": {"a": 3}}, "low, high"),
+        ({"variables": {"a": "3"}}, "low, high"),
         ({"n": 0}, "whole number"),
         ({"design": "sobel"}, 'Did you mean "sobol"'),
         ({"executor": 4}, "submit method"),

@@ -107,7 +107,7 @@ class CalibratedModel(PhysicalModel):
             Conditional(self._conditional.reality, select(self._conditional.values, draws)),
             self._observed,
         )
-        before = conditional.draw(generator)
+        before = conditional.draw(generator, apart=0 if seen is None else seen.sites.shape[-2])
         if seen is None:
             return lambda sites: before(Points.of(sites))
         noise = self._measured(seen)[1][draws]

@@ -21,10 +21,14 @@ from dcto_torch.models.observations.reduction import Observations, Reduced
 from dcto_torch.models.observations.tilting import DEGREES, STUDENT_VARIANCE, Shape, Tilted
 
 # A fixed number of sweeps keeps the density a smooth function. `tests/models/test_likelihood.py` checks them.
-_SWEEPS, _SWEEPS_IF_ONLY_RELATIVE, _DAMPING = 6, 3, 0.75
-# A wild value would take precision away from its site, and one far inside its limit brings none. Each keeps
-# this share of a plain value's.
+_SWEEPS, _SWEEPS_IF_ONLY_RELATIVE = 5, 4
+# A censored value far inside its limit brings no precision. It keeps this share of a plain value's.
 _LEAST_BEND = 1e-3
+# The share of the doubt at its site that such a floor may remove.
+_MOST_EXPLAINED = 0.9
+# In sds of a row's error: how far its size may move its stand-in.
+_MOST_LEAN = 3.0
+_SLACK = 2.0
 
 
 class LeftOutRows(NamedTuple):
@@ -80,11 +84,11 @@ class _Gaussian:
 
 
 class _Cavity(NamedTuple):
-    """What all the other rows say of the GP at each row, and the `variances` of the rows' own errors."""
+    """What all the other rows say of the GP at each row, and the `misses` of the fit with that row."""
 
     mean: Tensor
     doubt: Tensor
-    variances: Tensor
+    misses: Tensor
 
 
 @dataclass(frozen=True)
@@ -98,8 +102,14 @@ class _Propagated:
     @cached_property
     def reduced(self) -> Reduced:
         reduced, cavity, pseudo, precision = self._propagated
-        stand_in = _log_normal(pseudo - cavity.mean, cavity.doubt + 1 / precision)
-        corrections = (self._tilted(cavity).log_mass - stand_in).where(self.observations.observed, 0.0)
+        tilted, variances = self._tilted(cavity), cavity.doubt + 1 / precision
+        # Where the sweeps have not settled, the rows would each be given back a misfit that they share, and
+        # make a false mode. So none gets much more than it would once settled.
+        misfits = ((pseudo - cavity.mean).square() / variances).minimum(
+            tilted.slope.square() / tilted.bend + _SLACK
+        )
+        corrections = tilted.log_mass + (misfits + torch.log(2 * math.pi * variances)) / 2
+        corrections = corrections.where(self.observations.observed, 0.0)
         return Reduced(reduced.residual, reduced.noise, reduced.log_leftover + corrections.sum(-1))
 
     def log_density(self) -> Tensor:
@@ -110,7 +120,8 @@ class _Propagated:
         """A censored row has no error."""
         cavity = self._propagated[1]
         errors = (self._residuals - cavity.mean).masked_fill(self.shape.sides != 0, math.nan)
-        variances = cavity.variances * torch.where(self.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
+        factors = torch.where(self.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
+        variances = factors * self._variances(cavity.misses)
         return LeftOutRows(errors, cavity.doubt + variances, self._tilted(cavity).log_mass)
 
     def simulate(self, anchors: Tensor, generator: torch.Generator) -> Tensor:
@@ -140,24 +151,34 @@ class _Propagated:
         )
 
     def _tilted(self, cavity: _Cavity) -> Tilted:
-        return self.shape.tilted(self._residuals - cavity.mean, cavity.doubt, cavity.variances)
+        errors, variances = self._residuals - cavity.mean, self._variances(cavity.misses)
+        log_mass, slope, bend, by_variance = self.shape.tilted(errors, cavity.doubt, variances)
+        # A wild value bends the wrong way. With this floor its stand-in lies near it and has the weight that
+        # reweighted least squares would give, so the sweeps settle even when every row is wild.
+        least = slope.square() / ((slope * errors).abs() + 2)
+        least = least + _LEAST_BEND / (cavity.doubt + variances + errors.square())
+        bend = torch.maximum(bend, torch.minimum(least, _MOST_EXPLAINED / cavity.doubt.clamp(min=1e-30)))
+        if "noise_relative" not in self.values:
+            return Tilted(log_mass, slope, bend, by_variance)
+        # A relative error's size is itself evidence of the true value. This adds it, to first order.
+        left = (1 - bend * cavity.doubt).clamp(min=1e-13)
+        sizes = self.observations.values - cavity.misses - self.shape.zero
+        growth = 2 * self.values["noise_relative"].unsqueeze(-1).square() * sizes
+        lean = growth * (by_variance + cavity.doubt * bend.square() / left)
+        lean = lean * (1 + lean.square() * left / bend / _MOST_LEAN**2).rsqrt()
+        log_mass = log_mass - lean.square() * left * cavity.doubt / 2
+        return Tilted(log_mass, slope + left * lean, bend, by_variance)
 
     @cached_property
     def _propagated(self) -> tuple[Reduced, _Cavity, Tensor, Tensor]:
         """The Gaussian stand-ins reduced; the cavities; and each stand-in's residual and precision."""
         seen, covariance, shape = self.observations, self.covariance(), self.shape
         zeros = torch.zeros_like(self._residuals)
-        cavity = _Cavity(zeros, seen.at_rows(covariance).clamp(min=0), self._variances(zeros))
-        precision, pull = zeros, zeros
-        for sweep in range(_SWEEPS if shape.student.any() or shape.sides.any() else _SWEEPS_IF_ONLY_RELATIVE):
-            _, slope, bend = self._tilted(cavity)
-            bend = torch.maximum(bend, _LEAST_BEND / (cavity.doubt + cavity.variances))
-            wanted = bend / (1 - bend * cavity.doubt).clamp(min=1e-13)
-            step = _DAMPING if sweep and shape.student.any() else 1.0
-            precision, pull = (
-                precision.lerp(wanted, step),
-                pull.lerp(wanted * (cavity.mean + slope / bend), step),
-            )
+        cavity = _Cavity(zeros, seen.at_rows(covariance).clamp(min=0), zeros)
+        for _ in range(_SWEEPS if shape.student.any() or shape.sides.any() else _SWEEPS_IF_ONLY_RELATIVE):
+            _, slope, bend, _ = self._tilted(cavity)
+            precision = bend / (1 - bend * cavity.doubt).clamp(min=1e-13)
+            pull = precision * (cavity.mean + slope / bend)
             reduced = seen.reduce_weighted(pull / precision, precision * seen.observed)
             root = inverse_root(covariance + reduced.noise)
             explained = root @ reduced.noise
@@ -167,9 +188,7 @@ class _Propagated:
             doubt = seen.at_rows(reduced.noise - outer(explained.mT, explained.mT)).clamp(min=0)
             mean, doubt = mean.where(seen.observed, 0.0), doubt.where(seen.observed, 0.0)
             left = (1 - precision * doubt).clamp(min=1e-13)
-            cavity = _Cavity(
-                (mean - doubt * pull) / left, doubt / left, self._variances(self._residuals - mean)
-            )
+            cavity = _Cavity((mean - doubt * pull) / left, doubt / left, self._residuals - mean)
         return reduced, cavity, pull / precision, precision
 
 

@@ -23,11 +23,15 @@ _LOG_STUDENT = math.lgamma((DEGREES + 1) / 2) - math.lgamma(DEGREES / 2) - math.
 
 
 class Tilted(NamedTuple):
-    """The log of a likelihood's average under a Gaussian; in the mean, its slope and minus its curvature."""
+    """The log of a likelihood's average under a Gaussian; in the mean, its slope and minus its curvature.
+
+    `by_variance` is its slope in the error's variance.
+    """
 
     log_mass: Tensor
     slope: Tensor
     bend: Tensor
+    by_variance: Tensor
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,9 @@ class Shape:
         logs = logs + log_weights
         shares = logs.softmax(-1)
         slope = (shares * slopes).sum(-1)
-        return Tilted(
-            logs.logsumexp(-1), slope, (shares * (bends - (slopes - slope.unsqueeze(-1)).square())).sum(-1)
-        )
+        bend = (shares * (bends - (slopes - slope.unsqueeze(-1)).square())).sum(-1)
+        by_variance = (shares * factors * (slopes.square() - bends)).sum(-1) / 2
+        return Tilted(logs.logsumexp(-1), slope, bend, by_variance)
 
     @cached_property
     def _is_censored(self) -> bool:

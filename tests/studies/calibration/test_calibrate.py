@@ -69,11 +69,15 @@ def test_the_vibration_verdict_and_the_outlying_run(rig, shared_data):
     assert list(rig.cross_validate().outliers["row"]) == [worst + 2]
 
 
-def test_four_parameters_are_recovered_with_no_finding(shared_data):
-    fit = dt.calibrate(four(shared_data), seed=0)
+@pytest.mark.parametrize(("terms", "expected"), [(0, []), (None, ["not-identified"])])
+def test_four_parameters_are_recovered_though_a_scaled_bias_can_stand_in_for_one(
+    shared_data, terms, expected
+):
+    bias = dt.Discrepancy(relative=terms, drift=terms)
+    fit = dt.calibrate(four(shared_data).replace(discrepancy=bias), seed=0)
     summary = fit.summary().loc[["t1", "t2", "t3", "t4"]]
     assert pd.Series([0.3, 0.6, 0.4, 0.7], summary.index).between(summary["q05"], summary["q95"]).sum() >= 3
-    assert fit.verdict() == []
+    assert [finding.code for finding in fit.verdict()] == expected
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])

@@ -172,9 +172,8 @@ def test_an_output_that_spans_orders_of_magnitude_is_sent_to_its_logarithm():
 
     true = logarithm(X, 0.6) + 0.1 * np.sin(5 * X)
     raw = {"x": X, "y": np.exp(true + NOISE)}
-    assert "logarithm" in message(
-        fitted(lambda x, t: np.exp(logarithm(x, t)), measurements=raw), "skewed-output"
-    )
+    fit = fitted(lambda x, t: np.exp(logarithm(x, t)), measurements=raw)
+    assert 'transform="log"' in message(fit, "skewed-output")
     assert "skewed-output" not in codes(fitted(logarithm, true))
 
 
