@@ -13,6 +13,8 @@ from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")
+ADDITIVE = dt.Discrepancy(relative=0, drift=0)
+"""For tests of something other than the bias, where its further terms would only cost time."""
 
 
 def vibration(folder, **changes):

@@ -14,7 +14,7 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations import gathering
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.designs import space_filling
-from tests.cases import CPU, codes, coordinates, reality_of
+from tests.cases import ADDITIVE, CPU, codes, coordinates, reality_of
 
 
 def response(time, rate, gain=1.0):
@@ -139,7 +139,7 @@ def test_a_dated_series_is_calibrated_predicted_and_designed_for():
     fit = dt.calibrate(problem, ess=200, seed=0)
     summary = fit.summary()
     assert summary.loc["rate", "mean"] == pytest.approx(0.4, abs=3 * summary.loc["rate", "sd"])
-    additive = dt.calibrate(problem.replace(discrepancy=dt.Discrepancy(relative=0, drift=0)), ess=50, seed=0)
+    additive = dt.calibrate(problem.replace(discrepancy=ADDITIVE), ess=50, seed=0)
     assert additive.draws["rate"].std() < min(0.03, summary.loc["rate", "sd"])
     assert summary.loc["noise_memory[y]", "q05"] < -1 / np.log(0.7) < summary.loc["noise_memory[y]", "q95"]
     assert codes(fit) == []
@@ -147,5 +147,5 @@ def test_a_dated_series_is_calibrated_predicted_and_designed_for():
     assert list(fit.predict({"time": dates, "gain": 1.2})["y_mean"]) == pytest.approx(truth, abs=0.03)
 
     wanted = dt.Target(response(days[::15], 0.4, 1.3))
-    design = dt.dcto(fit, {"y": wanted}, at={"time": dates.iloc[::15]}, seed=0)
+    design = dt.dcto(fit, {"y": wanted}, at={"time": dates.iloc[::15]}, ess=100, seed=0)
     assert design.recommended["gain"] == pytest.approx(1.3, abs=0.03)

@@ -61,7 +61,7 @@ def test_a_log_transform_gives_the_posterior_by_hand_and_a_log_normal_mean(discr
     assert found["y_upper"] == pytest.approx(np.exp(logs["y_upper"]), rel=0.01)
     assert fit.log_evidence == pytest.approx(other.log_evidence - logged["y"].sum(), abs=0.15)
     scores = [dt.compare({"a": each, "b": each}).iloc[0, 0] for each in (fit, other)]
-    assert scores[0] == pytest.approx(scores[1] - logged["y"].sum(), abs=0.3)
+    assert scores[0] == pytest.approx(scores[1] - 2 * logged["y"].mean(), abs=0.05)
 
 
 def test_a_limit_under_a_transform_is_in_physical_units():

@@ -26,7 +26,7 @@ from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
-from tests.cases import codes, coordinates, reality_of, small, vibration
+from tests.cases import ADDITIVE, codes, coordinates, reality_of, small, vibration
 from tests.kernels import Disguised, Unbatched, single_task_gp
 
 QUICK = {"ess": 20, "seed": 0}
@@ -379,7 +379,15 @@ def rig_with_a_model(folder):
     runs, names = pd.read_csv(folder / "vibration_runs.csv"), ["mass", "gain", "modulus"]
     mass, gain, modulus = ({name: (runs[name].min(), runs[name].max())} for name in names)
     model = single_task_gp(runs, names, ["damping"])
-    return vibration(folder, runs=None, emulator=model, controls=mass, design=gain, calibration=modulus), {}
+    return vibration(
+        folder,
+        runs=None,
+        emulator=model,
+        discrepancy=ADDITIVE,
+        controls=mass,
+        design=gain,
+        calibration=modulus,
+    ), {}
 
 
 ON_THE_RIG = {
@@ -390,7 +398,7 @@ ON_THE_RIG = {
     ),
     "a SingleTaskGP": rig_with_a_model,
     "hmc": lambda folder: (vibration(folder), {"sampler": "hmc"}),
-    "NUTS": lambda folder: (vibration(folder), {"sampler": NUTS, "ess": 50}),
+    "NUTS": lambda folder: (vibration(folder, discrepancy=ADDITIVE), {"sampler": NUTS, "ess": 50}),
 }
 
 

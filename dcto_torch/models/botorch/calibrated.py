@@ -102,12 +102,12 @@ class CalibratedModel(PhysicalModel):
         members = integers(self._groups.shape[1], (len(self._groups), count), generator)
         return self._functions_of(self._groups.gather(1, members).T.flatten(), generator)
 
-    def _functions_of(self, draws: Tensor, generator: torch.Generator) -> Functions:
+    def _functions_of(self, draws: Tensor, generator: torch.Generator, apart: int = 0) -> Functions:
         conditional, seen = (
             Conditional(self._conditional.reality, select(self._conditional.values, draws)),
             self._observed,
         )
-        before = conditional.draw(generator, apart=0 if seen is None else seen.sites.shape[-2])
+        before = conditional.draw(generator, apart=apart + (0 if seen is None else seen.sites.shape[-2]))
         if seen is None:
             return lambda sites: before(Points.of(sites))
         noise = self._measured(seen)[1][draws]
@@ -167,7 +167,7 @@ class _MomentMatched:
         mean, covariance = self.mixture._pooled(points, self.mixture._groups.reshape(1, -1), False)
         return mean.squeeze(-2), covariance.squeeze(-3)
 
-    def functions(self, count: int, generator: torch.Generator) -> Functions:
+    def functions(self, count: int, generator: torch.Generator, apart: int) -> Functions:
         return self.mixture._functions_of(
-            integers(self.mixture._groups.numel(), (count,), generator), generator
+            integers(self.mixture._groups.numel(), (count,), generator), generator, apart
         )

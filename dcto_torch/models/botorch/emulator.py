@@ -43,7 +43,7 @@ class _Emulated:
         mean, covariance = self.by_output(points)
         return mean.mT.flatten(-2), side_by_side(covariance)
 
-    def functions(self, count: int, generator: torch.Generator) -> Functions:
+    def functions(self, count: int, generator: torch.Generator, apart: int) -> Functions:
         support = Points.of(sobol(_SUPPORT, self.dimensions, generator.device))
         path = self.source.draw(count, generator, support)
         return lambda points: path(Points.of(points)).expand(*points.shape[:-3], count, -1, points.shape[-2])

@@ -25,8 +25,8 @@ class Gaussian(Protocol):
     def moments(self, points: Tensor) -> Moments:
         """At `... x q x d` points, with the outputs of one point side by side."""
 
-    def functions(self, count: int, generator: torch.Generator) -> Functions:
-        """Random functions with those moments."""
+    def functions(self, count: int, generator: torch.Generator, apart: int) -> Functions:
+        """Random functions with those moments. The first `apart` points share no nugget with the rest."""
 
 
 class GaussianModel(PhysicalModel, FantasizeMixin):  # type: ignore[misc]
@@ -59,7 +59,9 @@ class GaussianModel(PhysicalModel, FantasizeMixin):  # type: ignore[misc]
 
     def _functions(self, count: int, generator: torch.Generator) -> Functions:
         gaussian, seen, batch = self._gaussian, self._observed, self.batch_shape
-        before = gaussian.functions(count * batch.numel(), generator)
+        before = gaussian.functions(
+            count * batch.numel(), generator, 0 if seen is None else seen.sites.shape[-2]
+        )
         if seen is None:
             return before
         sites, values, noise = (

@@ -127,7 +127,7 @@ def test_a_series_keeps_its_dates_and_its_basis(reloaded, monkeypatch):
     measured = pd.DataFrame({"day": days, "y": np.exp(-steps / 4.5)})
     given = {"calibration": ["k"], "outputs": "y", "series": "day", "noise_sd": 0.02, "discrepancy": False}
     fit = dt.calibrate(dt.Problem(**given, runs=runs, measurements=measured), **QUICK)
-    monkeypatch.setattr("dcto_torch.models.emulator.choice.decompose", None)
+    monkeypatch.setattr("dcto_torch.models.emulator.training.decompose", None)
     back = reloaded(fit)
     assert_same(fit.predict(measured), back.predict(measured))
     assert "Mar" in back.plot("fit").axes[0].xaxis.get_major_formatter().format_ticks([18687, 18718, 18748])
