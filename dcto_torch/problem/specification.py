@@ -23,6 +23,8 @@ from dcto_torch.problem.warps import LINEAR
 
 PROBE_POINTS = 512
 
+_MOST_OVER_MEASURED = 10.0
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Specification:
@@ -161,7 +163,12 @@ class Specification:
 
     def physical_spread(self, output: str) -> float:
         """As `spread`, in the output's physical units."""
-        return self.physical_scale(output).unscale_difference(self.scaled_spread(output))
+        spread = self.physical_scale(output).unscale_difference(self.scaled_spread(output))
+        seen = 0.0 if self.measurements is None else self.measurements[output].std()
+        if self.scale_of(output).is_linear or not seen > 0:
+            return spread
+        # Undoing a logarithm can turn wide priors into a spread far beyond anything real.
+        return min(spread, _MOST_OVER_MEASURED * float(seen))
 
     def modelled_name(self, output: str) -> str:
         """Such as "log(flow)", for a size that is on the transformed scale."""

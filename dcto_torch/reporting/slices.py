@@ -144,7 +144,7 @@ class Slice:
         separate = len(x) <= (_MOST_SEPARATE if self.listed else 1)
         if separate:
             band: object = axes.vlines(x, curve["lower"], curve["upper"], BLUE, alpha=0.3, linewidth=6)
-            (line,) = axes.plot(x, curve["mean"], "o", color=BLUE, markersize=4)
+            (line,) = axes.plot(x, curve["mean"], "o", color=BLUE, markersize=4, zorder=3.1)
         else:
             band = axes.fill_between(x, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, linewidth=0)
             (line,) = axes.plot(x, curve["mean"], color=BLUE, linewidth=2 if len(x) < 150 else 1)

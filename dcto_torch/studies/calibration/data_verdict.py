@@ -62,7 +62,7 @@ def skewed_outputs(fit: Fit) -> list[Finding]:
     sites = pd.DataFrame(spec.sample(spec.sites)[:_PROBE_SITES].numpy(), columns=list(spec.sites))
     # A bias can grow with the simulator, but a learned noise has one size.
     is_learned = all(noise.sd is None and noise.column is None for noise in spec.noise)
-    of = "measurement" if is_learned and len(spec.measurements) else "reality"
+    of = "measurement" if is_learned and spec.measurements is not None else "reality"
     predicted, findings = predict(fit, sites, of, 0.9), []
     for name in names:
         if (share := (predicted[f"{name}_lower"] < 0).mean()) >= _OFTEN_NEGATIVE:

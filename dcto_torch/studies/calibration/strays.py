@@ -69,7 +69,7 @@ def stray_runs(fit: Fit, validated: pd.DataFrame) -> dict[str, Finding]:
             message = (
                 f"{_found('runs', far, column)} The emulator bends to reach such values, and loses the "
                 "detail of the rest. If those runs failed or diverged, empty their output cells. If not, "
-                "emulate a logarithm."
+                'give transform="log".'
             )
             findings[output] = Finding("poor-emulator", message)
     return findings

@@ -98,13 +98,12 @@ def _packed(value: Any) -> Any:
 
 
 def _of_scipy(frozen: Any) -> dict[str, Any]:
-    family: Any = getattr(frozen, "dist", None)
-    if family is None or type(getattr(stats, family.name, None)) is not type(family):
+    if not hasattr(frozen, "dist") or type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
         raise _NotListed
     keywords = {name: float(value) for name, value in frozen.kwds.items()}
     return {
         "library": "scipy",
-        "class": family.name,
+        "class": frozen.dist.name,
         "arguments": list(map(float, frozen.args)),
         "keywords": keywords,
     }

@@ -34,6 +34,8 @@ def test_hares_and_lynxes_have_the_published_posterior(shared_data):
     assert ((ours["mean"] - theirs["mean"]).abs() < 0.15 * theirs["sd"]).all()
     assert np.allclose(ours["sd"], theirs["sd"], rtol=0.15)
     assert codes(fit) == ["confounded"]
+    hares = next(axes for axes in fit.plot("fit").axes if axes.get_ylabel() == "hare")
+    assert 0 < hares.get_ylim()[0] < hares.get_ylim()[1] < 150
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

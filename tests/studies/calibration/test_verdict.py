@@ -175,6 +175,8 @@ def test_an_output_that_spans_orders_of_magnitude_is_sent_to_its_logarithm():
     fit = fitted(lambda x, t: np.exp(logarithm(x, t)), measurements=raw)
     assert 'transform="log"' in message(fit, "skewed-output")
     assert "skewed-output" not in codes(fitted(logarithm, true))
+    unmeasured = fitted(**runs_of(lambda x, t: np.exp(logarithm(x, t)), 8), measurements=None)
+    assert "skewed-output" in codes(unmeasured)
 
 
 def test_a_function_is_not_trusted_far_outside_its_ranges_and_measurements():
