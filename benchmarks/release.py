@@ -1,4 +1,4 @@
-"""Today's defaults beside the last release's, in one run: the times, and whether the posteriors agree.
+"""Today's defaults beside the last release's, timed in one run.
 
 Each version has a process of its own, and they take turns on each seed. Imports are not timed.
 """
@@ -37,13 +37,11 @@ def job(name, seed):
 
     assert Path(dt.__file__).is_relative_to(sys.path[0])
     if name == "vibration, dcto":
-        result, seconds = timed(dt.dcto, problems.vibration(DATA), {"damping": dt.Target(0.3)}, seed=seed)
-    elif name == "beam, dcto":
+        return timed(dt.dcto, problems.vibration(DATA), {"damping": dt.Target(0.3)}, seed=seed)[1]
+    if name == "beam, dcto":
         goals = {"mass": dt.Minimize(), "sag": dt.Below(0.8)}
-        result, seconds = timed(dt.dcto, examples.Beam().problem(), goals, seed=seed)
-    else:
-        result, seconds = timed(dt.calibrate, getattr(problems, name)(DATA), seed=seed)
-    return seconds, result.draws.quantile([0.05, 0.5, 0.95]).stack()
+        return timed(dt.dcto, examples.Beam().problem(), goals, seed=seed)[1]
+    return timed(dt.calibrate, getattr(problems, name)(DATA), seed=seed)[1]
 
 
 def main():
@@ -63,13 +61,11 @@ def main():
             results = [
                 [pool.submit(job, name, seed).result() for pool in pools] for seed in range(options.seeds + 1)
             ]
-            (then, old), (now, new) = (zip(*each, strict=True) for each in zip(*results[1:], strict=True))
-            old, new = pd.DataFrame(old), pd.DataFrame(new)
-            z = (new.mean() - old.mean()) / np.hypot(new.sem(), old.sem())
-            rows[name] = [np.mean(then), np.mean(now), np.mean(now) / np.mean(then), len(z), z.abs().max()]
+            then, now = np.mean(results[1:], axis=0)
+            rows[name] = [then, now, now / then]
         for pool in pools:
             pool.shutdown()
-    columns = ["release, s", "now, s", "ratio", "quantiles", "largest difference, in standard errors"]
+    columns = ["release, s", "now, s", "ratio"]
     print(pd.DataFrame(rows, columns).T.round(2).to_string())
 
 
