@@ -98,12 +98,13 @@ def _packed(value: Any) -> Any:
 
 
 def _of_scipy(frozen: Any) -> dict[str, Any]:
-    if not hasattr(frozen, "dist") or type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
+    name = getattr(getattr(frozen, "dist", None), "name", "")
+    if not name or type(getattr(stats, name, None)) is not type(frozen.dist):
         raise _NotListed
-    keywords = {name: float(value) for name, value in frozen.kwds.items()}
+    keywords = {key: float(value) for key, value in frozen.kwds.items()}
     return {
         "library": "scipy",
-        "class": frozen.dist.name,
+        "class": name,
         "arguments": list(map(float, frozen.args)),
         "keywords": keywords,
     }
