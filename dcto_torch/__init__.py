@@ -11,7 +11,7 @@ from dcto_torch.version import __version__ as __version__
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "Problem": "problem.problem",
-    **dict.fromkeys(["Choice", "Integer", "Linear", "Log", "Varying"], "problem.forms"),
+    **dict.fromkeys(["Choice", "Integer", "Linear", "Log", "PerGroup", "Varying"], "problem.forms"),
     "Curve": "problem.curve",
     "Noise": "problem.noise",
     **dict.fromkeys(["Discrepancy", "Emulator", "Gap"], "problem.options"),
@@ -54,6 +54,7 @@ __all__ = [
     "Minimize",
     "Noise",
     "ParetoBands",
+    "PerGroup",
     "Problem",
     "Sheet",
     "Target",
@@ -69,7 +70,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from dcto_torch.problem.curve import Curve
-    from dcto_torch.problem.forms import Choice, Integer, Linear, Log, Varying
+    from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
     from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
     from dcto_torch.problem.noise import Noise
     from dcto_torch.problem.options import Discrepancy, Emulator, Gap

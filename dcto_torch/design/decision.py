@@ -22,6 +22,7 @@ from dcto_torch.design.search import (
 from dcto_torch.design.sqp import Measure
 
 _SAME_BASIN = 0.05
+_ROUNDING = 1e-9
 # Of the doubt about the loss, the share that is not worth searching for.
 _NEGLIGIBLE = 1e-3
 # The functions' own optima are not resolved if the middle half of them lie within this many tolerances.
@@ -85,6 +86,8 @@ class Decision:
             return polish(shifted, starts, negligible).points
 
         doubts = objective.excesses(paths.outcomes(designs.unsqueeze(1))).amax(-1).std(1, correction=0)
+        # A known formula has no doubt, and the two ways of working it out differ by rounding.
+        doubts = doubts.clamp(min=_ROUNDING)
         tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, doubts)
         if not search.free:
             try_near_misses(tried, paths.candidates, seen)
@@ -113,7 +116,7 @@ class Decision:
 
     def least_excess(self, limit: int, generator: torch.Generator) -> float:
         """How far one limit must be passed when no other goal counts; not above zero if it can be kept."""
-        alone = replace(self, objective=self.objective.only_limit(limit), variances=self.variances[:0])
+        alone = replace(self, objective=self.objective.only_limits([limit]), variances=self.variances[:0])
         return float(alone.assured_excess(alone.recommended(generator)[None]))
 
     def search(self, measure: Measure, tolerance: float, levels: int = 0) -> Search:

@@ -12,6 +12,7 @@ from torch.distributions import ExpTransform, identity_transform
 
 from dcto_torch.design.evolution import candidates_over
 from dcto_torch.design.objective import Objective
+from dcto_torch.design.parts import Parts
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.points import Points
@@ -38,6 +39,8 @@ _LIMIT_SOFTNESS = 0.005
 # The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
 _GAP_NUGGET = 0.01
 _PROBE = 0.15
+# Every chain needs its own at every step, and the draws are broader than the error of so few.
+_PARTS = 12
 # Shares of the gap's variance and of a limit's: a change in reality's covariance below these is not felt.
 _UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
 
@@ -119,10 +122,11 @@ class DesignPosterior:
         centre = self.parameters.unpack(typical)[0]["design"]
         steps = _PROBE * identity_like(centre)[:4]
         probes = self.space.drawn(torch.cat([centre + steps, centre - steps]).clamp(0, 1))[0]
-        expectation, wanted = (
+        expectation, rows = (
             Conditional(self.reality, values).expectation(),
             self.objective.aimed + self.objective.limited,
         )
+        wanted = [k for row in rows for k in self.space.quantities.outputs_behind(row)] or [0]
         means = [expectation(self.space.sites(probe[None]))[:, wanted].mean(-1) for probe in probes]
         return torch.cat(means, dim=1)
 
@@ -133,6 +137,8 @@ class DesignPosterior:
         """
         space, objective = self.space, self.objective
         if self.parameters.dimensions > space.dimensions or not self.reality.spec.output_scaling.is_linear:
+            return False
+        if not space.quantities.are_outputs:
             return False
         candidates = candidates_over(space.dimensions, self.reality.device)[:, 0]
         designs = space.drawn(torch.cat([torch.full_like(candidates[:1], 0.5), candidates]))[0]
@@ -164,7 +170,12 @@ class DesignPosterior:
 
     def _log_density(self, conditional: Conditional, frozen_at: Tensor | None = None) -> LogDensity:
         moments, objective, space = self._moments(conditional, frozen_at), self.objective, self.space
-        spec = self.reality.spec
+        spec, quantities = self.reality.spec, space.quantities
+        if not quantities.are_outputs:
+            parts = Parts(
+                space, conditional, conditional.expectation(smooth=True), count_of(conditional.values), _PARTS
+            )
+        pairs = objective.aimed_at.unsqueeze(-1) * objective.aimed_at.unsqueeze(-2)
 
         def log_density(coordinates: Tensor) -> Tensor:
             values, total = self.parameters.unpack(coordinates)
@@ -174,14 +185,22 @@ class DesignPosterior:
             if not spec.output_scaling.is_linear:
                 noise = physical_marginals(spec, mean, noise)[1]
                 mean, covariance = physical_moments(spec, mean, covariance)
+            if not quantities.are_outputs:
+                covariance = quantities.covariances(mean, covariance, design)
+                mean = parts.outcomes(design) if parts.are_needed else quantities.extended(mean, design)
+                noise = torch.nn.functional.pad(noise, (0, 0, 0, mean.shape[-2] - noise.shape[-2]))
             if objective.aimed:
                 gap = (values["gap"] / objective.priorities)[..., None, None] * self._gap_shape
                 gap = gap + torch.diag_embed(noise[..., objective.aimed, :])
                 aimed = mean[..., objective.aimed, :], covariance[..., objective.aimed, :, :]
+                if not pairs.all():
+                    # At another goal's settings, an aim is met whatever the design.
+                    aimed = aimed[0].where(objective.aimed_at > 0, objective.targets), aimed[1] * pairs
+                    gap = gap * pairs + torch.diag_embed(1 - objective.aimed_at)
                 total = total + target_log_likelihood(*aimed, objective.targets, gap).sum(-1)
             if objective.limited:
                 # The probability that each limit holds at the setting where that is least likely.
-                variance = covariance.diagonal(dim1=-2, dim2=-1)[..., objective.limited, :]
+                variance = objective.at_limits(covariance.diagonal(dim1=-2, dim2=-1))
                 margins = -objective.excesses(mean) / torch.sqrt(variance.clamp(min=0) + _LIMIT_SOFTNESS**2)
                 total = total + torch.special.log_ndtr(margins.amin(-1)).sum(-1)
             return total + log_weight
@@ -200,16 +219,17 @@ class DesignPosterior:
 
     def _gap_variances(self) -> list[Parameter]:
         spec = self.reality.spec
-        settings = checks.by_output(self.gap.variance, spec.outputs, "The gap's variance")
+        names = self.space.quantities.names
+        settings = checks.by_output(self.gap.variance, names, "The gap's variance")
         variances = []
-        for index in self.objective.aimed[: 1 if self.gap.shared else None]:
-            output = spec.outputs[index]
+        for place, index in enumerate(self.objective.aimed[: 1 if self.gap.shared else None]):
+            output, count = names[index], float(self.objective.aimed_at[place].sum())
             shown: dict[str, Any] = (
                 {"label": "gap_sd", "report": power_law(1.0, 0.5)}
                 if self.gap.shared
                 else {"label": f"gap_sd[{output}]", "report": spec.physical_scale(output).variance_to_sd}
             )
-            setting = _GAP_VARIANCE * len(self.space.at) if settings[index] is None else settings[index]
+            setting = _GAP_VARIANCE * count if settings[index] is None else settings[index]
             if isinstance(setting, str):
                 variances.append(Parameter(_REFERENCE, **shown))
             else:

@@ -8,7 +8,7 @@ from torch import Tensor
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.polish import polish
 from dcto_torch.design.search import OWN_TOLERANCE, SHARED_TOLERANCE
-from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.scaling import Scale
 
 # In `level_units`: how far from its level an output may be held.
 _BAND = 1e-4
@@ -34,7 +34,7 @@ class Levels:
         decision, paths = self.decision, self.decision.paths
 
         def summaries(designs: Tensor, outcomes: Tensor) -> Tensor:
-            held = outcomes[:, :, self.output].mean((1, 2))[:, None, None]
+            held = paths.space.quantities.average(outcomes[:, :, self.output]).mean(1)[:, None, None]
             return torch.cat([decision.expected(designs, outcomes), held], dim=-1)
 
         def measures(summary: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ class Levels:
         def measures(points: Tensor, outcomes: Tensor) -> Tensor:
             own = decision.own(points, outcomes)
             return self._with_levels(
-                own, outcomes[..., self.output, :].mean(-1) - self.values[:, None]
+                own, paths.space.quantities.average(outcomes[..., self.output, :]) - self.values[:, None]
             ).flatten(1, 2)
 
         def measure(points: Tensor) -> Tensor:
@@ -81,15 +81,15 @@ class Levels:
         return ends[0].unflatten(0, shape), (values[0, :, 1:] <= 10 * _BAND).all(-1).reshape(shape)
 
     def _with_levels(self, measures: Tensor, misses: Tensor) -> Tensor:
-        units = level_units(self.decision.paths.space.spec, self.output, self.values)
+        units = level_units(self.decision.paths.space.quantities.scaling.column(self.output), self.values)
         relative = misses / units.reshape(-1, *[1] * (misses.dim() - 2))
         excess = relative.unsqueeze(-1) * misses.new_tensor(self.sides) - _BAND * (len(self.sides) - 1)
         return torch.cat([measures.expand(*misses.shape, -1), excess], dim=-1)
 
 
-def level_units(spec: Specification, output: int, values: Tensor) -> Tensor:
+def level_units(scale: Scale, values: Tensor) -> Tensor:
     """For each standardised level: one, or less if the level lies very near zero on that scale."""
-    zero = spec.physical_scaling.column(output).zero
+    zero = scale.zero
     sizes = _SMALL_LEVEL * (values - zero).abs()
     return sizes.clamp(max=1.0).masked_fill(sizes <= 1e-12 * abs(zero), 1.0)
 
@@ -100,7 +100,7 @@ def extreme(decision: Decision, output: int, sign: int, generator: torch.Generat
 
     def measures(points: Tensor, outcomes: Tensor) -> Tensor:
         expected = decision.expected(points, outcomes)
-        held = sign * outcomes[:, :, output].mean((1, 2))[:, None, None]
+        held = sign * paths.space.quantities.average(outcomes[:, :, output]).mean(1)[:, None, None]
         return torch.cat(
             [held.masked_fill(~expected[..., :1].isfinite(), torch.nan), expected[..., 1:]], dim=-1
         )

@@ -14,14 +14,17 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.design.evolution import ranking
 from dcto_torch.design.objective import Objective
+from dcto_torch.design.parts import Parts
 from dcto_torch.design.search import Search
 from dcto_torch.design.space import DesignSpace
+from dcto_torch.gp.randomness import generator_for
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
 from dcto_torch.problem.variables import sobol
 
 # Quasi-random outcomes for each mixture, and the most numbers that they may take.
 _SAMPLES, _MOST_NUMBERS = 2**15, 2**21
+_FUNCTIONS = 1_000
 # In standard deviations of a limit's excess. A design ends up to twice this on the safe side: 0.2% at 90%.
 _CUSHION = 0.005
 # In the same units, four times the error of a quantile of 200 functions.
@@ -41,11 +44,36 @@ class Mixtures:
         """As `Objective.assured_excess`, `designs x limits`, for `designs x d` fractions."""
         return torch.stack([self._at(objective, design) for design in self.space.physical(designs)])
 
+    @cached_property
+    def parts(self) -> Parts:
+        """For what is not Gaussian: many parts, on functions that the search has not seen."""
+        conditional, space = self.conditionals[-1], self.space
+        count = draws if (draws := count_of(conditional.values)) > 1 else _FUNCTIONS
+        path = conditional.draw(
+            generator_for(0, "margins", space.at.device), count, smooth=not all(space.counts)
+        )
+        return Parts(space, conditional, path, count).many()
+
     def _at(self, objective: Objective, design: Tensor) -> Tensor:
         """Each is kept, since the search, the outlook and the verdict all ask about the same design."""
-        asked = objective.limits, objective.limit_signs, objective.probabilities, design
+        asked = (
+            objective.limits,
+            objective.limit_signs,
+            objective.probabilities,
+            objective.limited_at[:, 0],
+            design,
+        )
         if (key := (*objective.limited, *torch.cat(asked).tolist())) in self._known:
             return self._known[key]
+        quantities, excess = self.space.quantities, torch.empty_like(objective.limits)
+        outputs = 0 if quantities.parts_differ else len(self.space.spec.outputs)
+        if gaussian := [place for place, row in enumerate(objective.limited) if row < outputs]:
+            excess[gaussian] = self._of_gaussians(objective.only_limits(gaussian), design)
+        if rest := [place for place, row in enumerate(objective.limited) if row >= outputs]:
+            excess[rest] = objective.only_limits(rest).assured_excess(self.parts.outcomes(design[None]))
+        return self._known.setdefault(key, excess)
+
+    def _of_gaussians(self, objective: Objective, design: Tensor) -> Tensor:
         own = replace(objective, limited=list(range(len(objective.limited))))
         spec, sites, excesses = self.space.spec, self.space.sites(design[None]), []
         limited = (
@@ -63,7 +91,7 @@ class Mixtures:
             for each in (outcomes.flatten(0, 1), mean):
                 physical = each if limited[0].is_linear else limited[1].scale(limited[0].unscale(each.mT)).mT
                 excesses.append(own.assured_excess(physical.clamp(-1e100, 1e100)))
-        return self._known.setdefault(key, torch.stack(excesses).amax(0))
+        return torch.stack(excesses).amax(0)
 
     @cached_property
     def _normals(self) -> list[Tensor]:

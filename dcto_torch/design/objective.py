@@ -1,6 +1,6 @@
 """Goals as tensors on the models' scale, and the loss that they define.
 
-Outcomes are standardised values of reality, without any transform: `... x outputs x control settings`.
+Outcomes are the rows of `Quantities`, `... x rows x control settings`.
 """
 
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from dcto_torch.design.quantities import Quantities
 from dcto_torch.problem.goals import Extreme, Goal, Limit, Target
-from dcto_torch.problem.specification import Specification
 
 # In output standard deviations: how far past the best reachable value a target is placed.
 _BEYOND = 0.2
@@ -21,8 +21,9 @@ _BEYOND = 0.2
 class Objective:
     """The aims (`Minimize`, `Maximize`, `Target`) and the limits (`Below`, `Above`).
 
-    `aimed` and `limited` index the outputs. `targets` is y_t, `aims x settings`. A sign is 1 where less is
-    better, -1 where more is, and 0 for a `Target`.
+    `aimed` and `limited` index the rows. `targets` is y_t, `aims x settings`. A sign is 1 where less is
+    better, -1 where more is, and 0 for a `Target`. `aimed_at` is one at each aim's own settings, and else
+    zero. `limited_at` lists each limit's settings, with repeats to fill its row.
     """
 
     aimed: list[int]
@@ -33,6 +34,8 @@ class Objective:
     limits: Tensor
     limit_signs: Tensor
     probabilities: Tensor
+    aimed_at: Tensor
+    limited_at: Tensor
 
     def loss(self, outcomes: Tensor, variances: Tensor) -> Tensor:
         """Minus the log likelihood of the targets, for a gap of the given `variances`, one for each aim.
@@ -43,15 +46,23 @@ class Objective:
         misses = outcomes[..., self.aimed, :] - self.targets
         if len(self.aimed) == 1:
             # The target would add only a constant, beside which a small output loses its digits.
-            pushed = 2 * _BEYOND * self.signs * outcomes[..., self.aimed, :].mean(-1)
+            pushed = 2 * _BEYOND * self.signs * self.average(outcomes[..., self.aimed, :])
         else:
-            pushed = (self.signs * misses.mean(-1)).clamp(min=0).square()
-        squares = misses.square().mean(-1).where(self.signs == 0, pushed)
-        return (squares * self.priorities / variances).sum(-1) * outcomes.shape[-1] / 2
+            pushed = (self.signs * self.average(misses)).clamp(min=0).square()
+        squares = self.average(misses.square()).where(self.signs == 0, pushed)
+        return (squares * self.priorities / variances * self.aimed_at.sum(-1)).sum(-1) / 2
+
+    def average(self, by_aim: Tensor) -> Tensor:
+        """Over each aim's settings."""
+        return (by_aim * self.aimed_at).sum(-1) / self.aimed_at.sum(-1)
+
+    def at_limits(self, outcomes: Tensor) -> Tensor:
+        """`... x limits x settings`, each limit's row at its own settings."""
+        return outcomes[..., self.limited_at.new_tensor(self.limited).unsqueeze(-1), self.limited_at]
 
     def excesses(self, outcomes: Tensor) -> Tensor:
         """How far each limit is passed, `... x limits x settings`; negative where it holds."""
-        return self.limit_signs.unsqueeze(-1) * (outcomes[..., self.limited, :] - self.limits.unsqueeze(-1))
+        return self.limit_signs.unsqueeze(-1) * (self.at_limits(outcomes) - self.limits.unsqueeze(-1))
 
     def assured_excess(self, outcomes: Tensor) -> Tensor:
         """The excess that each limit keeps to with its probability, over the axis before the outputs.
@@ -67,40 +78,46 @@ class Objective:
             return assured
         return assured + further.clamp(min=0) * worst.std(-2, correction=0)
 
-    def only_limit(self, place: int) -> "Objective":
-        """One of the limits, with no other goal."""
-        one = slice(place, place + 1)
+    def only_limits(self, places: list[int]) -> "Objective":
+        """Some of the limits, with no other goal."""
         aims = self.targets[:0], self.signs[:0], self.priorities[:0]
-        limit = self.limits[one], self.limit_signs[one], self.probabilities[one]
-        return Objective([], *aims, self.limited[one], *limit)
+        limits = self.limits[places], self.limit_signs[places], self.probabilities[places]
+        limited = [self.limited[place] for place in places]
+        return Objective([], *aims, limited, *limits, self.aimed_at[:0], self.limited_at[places])
 
 
-def make_objective(spec: Specification, goals: Sequence[tuple[str, Goal]], survey: Tensor) -> Objective:
-    """Targets are placed by the outcomes in `survey`, `designs x draws x outputs x settings`."""
-    aims = [(spec.outputs.index(name), goal) for name, goal in goals if not isinstance(goal, Limit)]
-    limits = [(spec.outputs.index(name), goal) for name, goal in goals if isinstance(goal, Limit)]
-    targets = [_target(spec, index, goal, survey[:, :, index]) for index, goal in aims]
+def make_objective(quantities: Quantities, goals: Sequence[tuple[str, Goal]], survey: Tensor) -> Objective:
+    """Targets are placed by the outcomes in `survey`, `designs x draws x rows x settings`."""
+    aims = [(quantities.row_of(name, goal), goal) for name, goal in goals if not isinstance(goal, Limit)]
+    limits = [(quantities.row_of(name, goal), goal) for name, goal in goals if isinstance(goal, Limit)]
+    targets, every = (
+        [_target(quantities, row, goal, survey[:, :, row]) for row, goal in aims],
+        range(survey.shape[-1]),
+    )
+    aimed_at = [[j in quantities.settings_of(goal) for j in every] for _, goal in aims]
+    limited_at = [
+        [own[j % len(own)] for j in every] for own in (quantities.settings_of(goal) for _, goal in limits)
+    ]
     return Objective(
-        aimed=[index for index, _ in aims],
-        targets=torch.stack(targets) if aims else survey.new_zeros(0, survey.shape[-1]),
+        aimed=[row for row, _ in aims],
+        targets=torch.stack(targets) if aims else survey.new_zeros(0, len(every)),
         signs=survey.new_tensor([goal.sign if isinstance(goal, Extreme) else 0 for _, goal in aims]),
         priorities=survey.new_tensor([goal.priority for _, goal in aims]),
-        limited=[index for index, _ in limits],
-        limits=survey.new_tensor([float(_standardised(spec, k, goal.limit, survey)) for k, goal in limits]),
+        limited=[row for row, _ in limits],
+        limits=survey.new_tensor([quantities.scaling.column(row).scale(goal.limit) for row, goal in limits]),
         limit_signs=survey.new_tensor([goal.sign for _, goal in limits]),
         probabilities=survey.new_tensor([goal.probability for _, goal in limits]),
+        aimed_at=survey.new_tensor(aimed_at).reshape(-1, len(every)),
+        limited_at=survey.new_tensor(limited_at).reshape(-1, len(every)).long(),
     )
 
 
-def _standardised(spec: Specification, index: int, physical: float | Sequence[float], like: Tensor) -> Tensor:
-    return spec.physical_scaling.column(index).scale(like.new_tensor(physical).reshape(-1))
-
-
-def _target(spec: Specification, index: int, goal: Extreme | Target, survey: Tensor) -> Tensor:
-    settings = survey.shape[-1]
+def _target(quantities: Quantities, row: int, goal: Extreme | Target, survey: Tensor) -> Tensor:
     given = goal.value if isinstance(goal, Target) else goal.target
     if given is not None:
-        return _standardised(spec, index, given, survey).expand(settings)
+        targets = survey.new_zeros(survey.shape[-1])
+        quantities.within(targets, goal).copy_(quantities.scaling.column(row).scale(survey.new_tensor(given)))
+        return targets
     assert isinstance(goal, Extreme)
     spread, centre = torch.std_mean(goal.sign * survey, dim=1, correction=0)
     best = centre.nan_to_num(torch.inf).argmin(0, keepdim=True)

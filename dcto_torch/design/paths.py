@@ -9,15 +9,15 @@ from torch import Tensor
 
 from dcto_torch.design.margins import Mixtures
 from dcto_torch.design.objective import Objective, make_objective
+from dcto_torch.design.parts import Parts
 from dcto_torch.design.polish import polish
 from dcto_torch.design.search import LIMIT, LINEAR, OWN_TOLERANCE, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
-from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.inference.density import chunk_size
+from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.physical import physical_outcomes
 from dcto_torch.problem.goals import Extreme, Goal, Limit
 
 # A design that keeps the limits with this probability may turn out to be allowed.
@@ -35,9 +35,7 @@ class PosteriorPaths:
     """
 
     space: DesignSpace
-    path: SamplePath
-    count: int
-    footprint: int
+    parts: Parts
     mixtures: Mixtures | None = None
 
     @classmethod
@@ -45,27 +43,35 @@ class PosteriorPaths:
         cls, conditional: Conditional, space: DesignSpace, count: int, generator: torch.Generator
     ) -> "PosteriorPaths":
         path = conditional.draw(generator, count, smooth=not all(space.counts))
-        return cls(space, path, count, _footprint(conditional, space))
+        parts = Parts(space, conditional, path, count)
+        return cls(
+            space, parts.many() if space.spec.is_exact and count_of(conditional.values) == 1 else parts
+        )
 
     @classmethod
     def expected(cls, conditional: Conditional, space: DesignSpace) -> "PosteriorPaths":
         """One function, the mean, for a single set of parameters."""
         return cls(
-            space, conditional.expectation(smooth=not all(space.counts)), 1, _footprint(conditional, space)
+            space, Parts(space, conditional, conditional.expectation(smooth=not all(space.counts)), 1).many()
         )
 
+    @property
+    def count(self) -> int:
+        return self.parts.functions
+
     def outcomes(self, fractions: Tensor) -> Tensor:
-        """`designs x functions x outputs x settings`, for `designs x (functions or 1) x d` fractions."""
-        numbers = self.count * self.footprint
+        """`designs x functions x rows x settings`, for `designs x (functions or 1) x d` fractions."""
+        return self.at_designs(self.space.physical(fractions))
+
+    def at_designs(self, physical: Tensor) -> Tensor:
+        reality, spec = self.parts.conditional.reality, self.space.spec
+        numbers = self.count * (reality.footprint(1) + len(spec.outputs) * (64 + 4 * len(self.space.at)))
+        numbers *= 1 + 2 * len(spec.scatter)
         # A design that the functions share needs far less memory, so many can share the cost of a call.
         size = min(chunk_size(numbers // 50, 2), 1024 if self.count == 1 else 32)
-        pieces = self.space.physical(fractions).split(
-            size if fractions.shape[1] == 1 else 2 * chunk_size(numbers, 1)
-        )
+        pieces = physical.split(size if physical.shape[1] == 1 else 2 * chunk_size(numbers, 1))
         with torch.no_grad():
-            return physical_outcomes(
-                self.space.spec, torch.cat([self.path(self.space.sites(piece)) for piece in pieces])
-            )
+            return torch.cat([self.parts.outcomes(piece) for piece in pieces])
 
     @property
     def candidates(self) -> Tensor:
@@ -94,17 +100,23 @@ class PosteriorPaths:
         return self.survey[allowed if allowed.any() else finite]
 
     def reaching(
-        self, output: int, sign: int, limits: Objective | None = None, negligible: float = 0.0
+        self,
+        output: int,
+        sign: int,
+        limits: Objective | None = None,
+        negligible: float = 0.0,
+        goal: Goal | None = None,
     ) -> Tensor:
         """The outcomes at the one design where `sign` times an output's expected average is least.
 
         With several design variables, the best of the `candidates` falls far short of this. The design keeps
-        any `limits`, or comes nearest to them. A gain that is `negligible` is not pursued.
+        any `limits`, or comes nearest to them. A gain that is `negligible` is not pursued. The average is
+        over the settings of the `goal`.
         """
         space = self.space
 
         def measures(points: Tensor, outcomes: Tensor) -> Tensor:
-            average = sign * outcomes[:, :, output].mean((1, 2))
+            average = sign * space.quantities.average(outcomes[:, :, output], goal).mean(1)
             average = average.where(outcomes.flatten(1).isfinite().all(1), torch.nan)
             excess = [] if limits is None else [limits.assured_excess(outcomes).unsqueeze(1)]
             return torch.cat(
@@ -132,19 +144,13 @@ class PosteriorPaths:
 
         A target much further off would draw the design to wherever reality is least known.
         """
-        spec, reachable = self.space.spec, self.reachable
+        quantities, reachable = self.space.quantities, self.reachable
         hopes = [(name, replace(goal, probability=_HOPE)) for name, goal in goals if isinstance(goal, Limit)]
-        limits = make_objective(spec, hopes, reachable)
+        limits = make_objective(quantities, hopes, reachable)
         reachable = reachable[(limits.assured_excess(reachable) <= 0).all(-1)]
         extremes = [
-            self.reaching(spec.outputs.index(name), goal.sign, limits, _NEAR_ENOUGH)
+            self.reaching(quantities.row_of(name, goal), goal.sign, limits, _NEAR_ENOUGH, goal)
             for name, goal in goals
             if isinstance(goal, Extreme) and goal.target is None
         ]
-        return make_objective(spec, goals, torch.cat([reachable, *extremes]))
-
-
-def _footprint(conditional: Conditional, space: DesignSpace) -> int:
-    """The numbers that one function needs at one design."""
-    reality = conditional.reality
-    return reality.footprint(1) + len(reality.spec.outputs) * (64 + 4 * len(space.at))
+        return make_objective(quantities, goals, torch.cat([reachable, *extremes]))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 
 from dcto_torch.design.evolution import candidates_over
+from dcto_torch.design.quantities import Quantities
 from dcto_torch.design.search import MOST_ENUMERATED
 from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
+from dcto_torch.problem.goals import Goal
 from dcto_torch.problem.region import Region, region_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable, quantiles, sobol
@@ -33,6 +36,8 @@ class DesignSpace:
 
     spec: Specification
     at: Tensor
+    goals: Sequence[tuple[str, Goal]] = ()
+    settings: Mapping[str, range] = field(default_factory=dict)
     region: Region | None = field(init=False)
 
     def __post_init__(self) -> None:
@@ -43,6 +48,10 @@ class DesignSpace:
     @property
     def dimensions(self) -> int:
         return len(self.spec.design)
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        return Quantities(self.spec, self.at, self.goals, self.settings)
 
     def physical(self, fractions: Tensor) -> Tensor:
         columns = zip(self._variables, fractions.unbind(-1), self._by_decades, strict=True)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.inference.hierarchy import Hierarchy
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -71,6 +72,7 @@ class Density:
     """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone.
 
     `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
+    A `hierarchy` is the same density, for a sampler that can use its structure.
     """
 
     function: LogDensity
@@ -79,6 +81,7 @@ class Density:
     simplify: "Callable[[Tensor], Density] | None" = None
     gradient_cost: float = GRADIENT_COST
     scout: Scout | None = None
+    hierarchy: Hierarchy | None = None
     _pace: Pace = field(default_factory=Pace, init=False, repr=False, compare=False)
 
     def __call__(self, positions: Tensor) -> Tensor:

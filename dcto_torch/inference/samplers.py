@@ -11,6 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference.chains import Chains, Task
+from dcto_torch.inference.grouped import by_groups
 from dcto_torch.inference.population import Mover, Trajectories
 from dcto_torch.inference.sampling import by_hmc, by_smc
 from dcto_torch.inference.stock import StockSampler, needs_model
@@ -34,6 +35,8 @@ class BatchedSampler:
     always: bool = False
 
     def stages(self, task: Task) -> Iterator[Chains]:
+        if task.density.hierarchy is not None:
+            return by_groups(task, task.density.hierarchy)
         return by_hmc(task, self.always, may_temper=not self.always)
 
     def mover(self) -> Trajectories:
@@ -45,6 +48,10 @@ class TemperedSampler:
     """Tempered SMC. The cut starts its chains by resampling already, so it has nothing to add there."""
 
     def stages(self, task: Task) -> Iterator[Chains]:
+        if task.density.hierarchy is not None:
+            raise InputError(
+                'sampler="smc" cannot go with group, whose parameters are too many for it. Give "auto".'
+            )
         return by_smc(task)
 
     def mover(self) -> Trajectories:

@@ -72,21 +72,30 @@ class TargetDensity:
 
 
 def leapfrog(
-    target: TargetDensity, state: State, momentum: Tensor, factor: Tensor, step_size: Tensor, steps: int
+    target: TargetDensity,
+    state: State,
+    momentum: Tensor,
+    factor: Tensor | None,
+    step_size: Tensor,
+    steps: int,
 ) -> tuple[State, Tensor]:
-    """Follow Hamilton's equations in the coordinates that `factor` whitens, by Pyro's integrator."""
+    """Follow Hamilton's equations in the coordinates that any `factor` whitens, by Pyro's integrator."""
     value, gradient = state.log_surrogate, state.gradient
     assert gradient is not None
 
     def placed(whitened: Tensor) -> Tensor:
         # A runaway chain is held where every prior can still be evaluated; its energy then rejects it.
-        return (state.position + whitened.detach() @ factor.T).nan_to_num(0.0).clamp(-1e9, 1e9)
+        moved = whitened.detach() if factor is None else whitened.detach() @ factor.T
+        return (state.position + moved).nan_to_num(0.0).clamp(-1e9, 1e9)
+
+    def force(slope: Tensor) -> Tensor:
+        return -slope if factor is None else slope @ -factor
 
     def potential(z: dict[str, Tensor]) -> Tensor:
         """Pyro wants one number for all the chains, and only for its gradient. The energies are kept here."""
         nonlocal value, gradient
         value, gradient = target.surrogate.with_gradient(placed(z["moved"]))
-        return (z["moved"] * (gradient @ -factor)).sum()
+        return (z["moved"] * force(gradient)).sum()
 
     with torch.enable_grad():
         end, momenta, _, _ = integrator.velocity_verlet(
@@ -96,7 +105,7 @@ def leapfrog(
             lambda r: r,
             step_size,
             steps,
-            {"moved": gradient @ -factor},
+            {"moved": force(gradient)},
         )
     return target.state(placed(end["moved"]), value, gradient), momenta["moved"]
 
@@ -104,7 +113,7 @@ def leapfrog(
 def hamiltonian_step(
     target: TargetDensity,
     state: State,
-    factor: Tensor,
+    factor: Tensor | None,
     step_size: float,
     steps: int,
     generator: torch.Generator,

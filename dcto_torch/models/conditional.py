@@ -19,6 +19,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.models.groups.likelihood import SharedLikelihood
 from dcto_torch.models.observations.likelihood import LeftOutRows, Likelihood, likelihood_of
 from dcto_torch.models.observations.reduction import Reduced
 from dcto_torch.models.reality import Part, Reality
@@ -42,7 +43,7 @@ class Conditional:
         """log p(y_r | y_s, values)."""
         if self.reality.observations is None:
             return torch.zeros_like(self.values["noise_scale"][..., 0])
-        if self.reality.spec.is_exact:
+        if self.reality.spec.is_exact or self.reality.grouping is not None:
             density = self._likelihood.log_density()
         else:
             reduced = self._reduced
@@ -215,7 +216,15 @@ class Conditional:
         # Not a method, or each `Conditional` would hold on to itself, and its tensors wait for the collector.
         random = ([], []) if self.reality.spec.is_exact else (self.parts, self._measured)
         prior = partial(_at_anchors, *random, self.nugget, len(observations.anchors))
+        if self.reality.grouping is not None:
+            return SharedLikelihood(self.reality.grouping, self.values, prior)
         return likelihood_of(observations, self.values, self._mean_at_sites, prior)
+
+    @property
+    def shared_likelihood(self) -> SharedLikelihood:
+        """For a problem whose groups differ."""
+        assert isinstance(self._likelihood, SharedLikelihood)
+        return self._likelihood
 
     @property
     def _reduced(self) -> Reduced:

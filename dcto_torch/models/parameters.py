@@ -19,7 +19,7 @@ from dcto_torch.problem.priors import power_law
 from dcto_torch.problem.specification import Specification
 
 FRACTION = priors.uniform(0.0, 1.0)
-_STANDARD_NORMAL = priors.normal(0.0, 1.0)
+STANDARD_NORMAL = priors.normal(0.0, 1.0)
 # The sd has median 0.35. A prior with mass near zero, such as a half normal, lets θ_c absorb a bias of one
 # sign and then declare the simulator exact, and limits are broken far more often than was asked.
 _DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
@@ -37,14 +37,14 @@ _MEMORY = priors.log_normal(1.0, 2.0)
 _EMULATOR_FACTOR = priors.log_normal(1.0, 2.5)
 
 
-_LENGTHSCALE, _RECIPROCAL = power_law(0.5**0.5, -0.5), power_law(1.0, -1.0)
+LENGTHSCALE, _RECIPROCAL = power_law(0.5**0.5, -0.5), power_law(1.0, -1.0)
 
 Groups = dict[str, list[Parameter]]
 
 
 def calibration_groups(spec: Specification, fields: Mapping[str, Field]) -> Groups:
     groups = {"calibration": [_constant(spec, name) for name in spec.calibration if name not in fields]}
-    return groups | {f"field/{n}": [Parameter(_STANDARD_NORMAL)] * len(f.knots) for n, f in fields.items()}
+    return groups | {f"field/{n}": [Parameter(STANDARD_NORMAL)] * len(f.knots) for n, f in fields.items()}
 
 
 def discrepancy_sizes(spec: Specification, expected: Sequence[bool]) -> Groups:
@@ -106,10 +106,10 @@ def discrepancy_roughness(spec: Specification, expected: Sequence[bool]) -> list
         for name in spec.columns(spec.sites):
             shown: dict[str, Any] = {
                 "label": f"discrepancy_lengthscale[{output}, {name}]",
-                "report": _LENGTHSCALE,
+                "report": LENGTHSCALE,
             }
             if lengthscale is not None:
-                roughness.append(parameter_for(lengthscale, _LENGTHSCALE.inv, **shown))
+                roughness.append(parameter_for(lengthscale, LENGTHSCALE.inv, **shown))
             elif correlation is not None:
                 roughness.append(_from_correlation(correlation, **shown))
             else:
@@ -143,7 +143,7 @@ def emulator_groups(spec: Specification, fit: FactoredCovariance) -> Groups:
         else:
             variances.append(parameter_for(options.precision, _RECIPROCAL, **shown))
         for name, fitted in zip(spec.columns(spec.inputs), fit.roughness[index].tolist(), strict=True):
-            shown = {"label": f"emulator_lengthscale[{output}, {name}]", "report": _LENGTHSCALE}
+            shown = {"label": f"emulator_lengthscale[{output}, {name}]", "report": LENGTHSCALE}
             if options.correlation is None:
                 roughness.append(Parameter(_EMULATOR_FACTOR, scale=fitted, **shown))
             else:
@@ -178,7 +178,7 @@ def _constant(spec: Specification, name: str) -> Parameter:
     variable, scale = spec.variables[name], spec.scale_of(name)
     shown: dict[str, Any] = {"label": name, "report": scale.to_physical}
     if name in tied_names(spec):
-        return Parameter(_STANDARD_NORMAL, **shown)
+        return Parameter(STANDARD_NORMAL, **shown)
     if variable.low == variable.high:
         return Parameter(offset=scale.scale(variable.low), **shown)
     if variable.distribution is None and variable.is_log != scale.is_linear:

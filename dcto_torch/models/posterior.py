@@ -5,6 +5,7 @@ from torch import Tensor
 from dcto_torch.inference.density import GRADIENT_COST, Density, chunk_size
 from dcto_torch.inference.parameters import Values
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.hierarchy import GroupHierarchy
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.scouting import LeastSquaresScout
 
@@ -22,6 +23,13 @@ def calibration_density(reality: Reality) -> Density:
     def simplify(positions: Tensor) -> Density:
         return calibration_density(reality.with_frozen_emulator(reality.parameters.unpack(positions)[0]))
 
+    if reality.grouping is not None:
+        return Density(
+            log_posterior,
+            reality.parameters.dimensions,
+            chains_at_once(reality),
+            hierarchy=GroupHierarchy(reality, calibration_density),
+        )
     moving = reality.observations is not None and bool(reality.spec.calibration) and not reality.full
     constants = bool(reality.parameters.mask("calibration").any()) and not reality.fields
     scouted = moving and constants and reality.spec.is_exact
@@ -40,6 +48,12 @@ def chains_at_once(reality: Reality) -> int:
     observations = reality.observations
     if observations is None:
         return chunk_size(reality.footprint(0))
+    if reality.grouping is not None:
+        rows = reality.grouping.rows
+        own = rows.anchors.shape[-1] * reality.grouping.prior.has_process
+        emulated = reality.belief.footprint(len(rows.sites) + 2 * own * rows.count) // 4
+        shared = 0 if reality.spec.is_exact else reality.footprint(len(observations.anchors))
+        return chunk_size(observations.values.numel() * (3 + own) + emulated + shared)
     if reality.spec.is_exact:
         # Each column is a temporary of its own, so one at a time must fit the cache.
         return chunk_size(observations.values.numel(), 8)

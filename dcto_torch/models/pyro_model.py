@@ -13,6 +13,7 @@ from torch.distributions import constraints
 
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.groups.population import EFFECTS, SHARED
 from dcto_torch.models.parameters import tied_names, with_ties
 from dcto_torch.models.physical import physical_marginals
 from dcto_torch.models.posterior import log_likelihood, log_unit_jacobian
@@ -56,7 +57,8 @@ class PyroModel:
     """A site for each row of the summary, and the factor "measurements" for their likelihood.
 
     A `Varying` parameter is drawn through the site `name_weights`, and its rows are deterministic sites.
-    So are parameters with a joint prior or a constraint, through `tied_weights`.
+    So are parameters with a joint prior or a constraint, through `tied_weights`, and the values of single
+    groups, through `group_effects`. With groups, `shared_weights` draws the GPs that they share.
     `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
     """
 
@@ -79,11 +81,13 @@ class PyroModel:
         reality, spec = self.reality, self.reality.spec
         zero = torch.zeros((), dtype=torch.float64, device=reality.device)
         drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
+        sites = {f"field/{name}": f"{name}_weights" for name in reality.fields} | {
+            n: n for n in (EFFECTS, SHARED)
+        }
         weights = {
-            name: pyro.sample(f"{name}_weights", Normal(zero, 1).expand([len(field.knots)]).to_event(1)).to(
-                zero
-            )
-            for name, field in reality.fields.items()
+            name: pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero)
+            for name, site in sites.items()
+            if (count := len(reality.parameters.groups.get(name, ())))
         }
         if tied := tied_names(spec):
             normals = pyro.sample("tied_weights", Normal(zero, 1).expand([len(tied)]).to_event(1)).to(zero)
@@ -93,7 +97,7 @@ class PyroModel:
             *(v.shape for v in drawn.values()),
             *(w.shape[:-1] for w in weights.values()),
         )
-        values = {f"field/{name}": each.expand(*batch, -1) for name, each in weights.items()}
+        values = {name: each.expand(*batch, -1) for name, each in weights.items()}
         for name, group in reality.parameters.groups.items():
             if name not in values:
                 columns = [

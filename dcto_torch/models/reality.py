@@ -18,7 +18,10 @@ from dcto_torch.models.emulator.function import CalledDirectly
 from dcto_torch.models.emulator.sampled import SampledEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.fields import Field
-from dcto_torch.models.observations.gathering import gather_observations
+from dcto_torch.models.groups.likelihood import Grouping
+from dcto_torch.models.groups.population import GroupPrior
+from dcto_torch.models.groups.rows import GroupRows
+from dcto_torch.models.observations.gathering import gather_observations, group_of_row
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
 from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups, with_ties
@@ -73,6 +76,19 @@ class Reality:
         groups |= self.discrepancy.groups if self.discrepancy else {}
         groups |= noise_groups(spec, self.observations, expected)
         groups |= emulator_groups(spec, self._sampled.fitted) if self._sampled else {}
+        self.population = (
+            GroupPrior(spec, self.simulator, self._yardsticks.origin) if spec.groups_differ else None
+        )
+        self.grouping: Grouping | None = None
+        if self.population is not None:
+            seen = self.observations
+            groups |= self.population.parameters(expected, 0 if seen is None else len(seen.anchors))
+            if seen is not None:
+                time = None if spec.series is None else spec.column_of(spec.series)
+                rows = GroupRows.of(seen, group_of_row(spec, device), time, basis)
+                self.grouping = Grouping(
+                    self.population, rows, seen, self.discrepancy and self.discrepancy.known
+                )
         self.parameters = ParameterSpace(groups, device, partial(with_ties, spec) if spec.ties else None)
         variances = [
             1.0 if noise.sd is None else spec.scale_of(output).scale_variance(noise.sd**2)
@@ -179,7 +195,10 @@ class Reality:
         for name in self.spec.calibration:
             field = self.fields.get(name)
             first |= {name: shown[name]} if field is None else field.report(values[f"field/{name}"])
-        return first | shown
+        if self.population is None:
+            return first | shown
+        spreads = {label: shown[label] for label in (f"spread[{name}]" for name in self.spec.per_group)}
+        return first | spreads | shown | self.population.report(values)
 
     @property
     def calibration_labels(self) -> dict[str, str]:
@@ -194,6 +213,8 @@ class Reality:
     def approximations(self) -> list[str]:
         """A sentence for each approximation in use."""
         notes = list(self.belief.approximations)
+        if self.grouping is not None:
+            return notes + self.grouping.approximations
         if self.observations is not None and not self.observations.exact:
             notes.append(
                 f"The GPs are interpolated from {len(self.observations.anchors)} of the "

@@ -64,7 +64,7 @@ def check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) ->
 
 def require_ranges(roles: Mapping[str, Mapping[str, Any]]) -> None:
     for role, named in roles.items():
-        for name in (name for name, stated in named.items() if stated is None):
+        for name in (name for name, stated in named.items() if getattr(stated, "prior", stated) is None):
             raise InputError(
                 f'"{name}" has no range, which a fitted model as the emulator needs. Write '
                 f'{role}={{"{name}": (low, high)}}.'
@@ -140,4 +140,37 @@ def check_noise(spec: Specification) -> None:
             raise InputError(
                 f'"{output}" has both a transform and relative noise. On a log scale a plain sd is already '
                 "relative. Drop one."
+            )
+
+
+def check_groups(spec: Specification) -> None:
+    if spec.group is None:
+        if spec.per_group or spec.discrepancy.group is not None:
+            what = f'"{spec.per_group[0]}" is PerGroup' if spec.per_group else "Discrepancy has a group size"
+            raise InputError(
+                f'{what}, but the problem has no group. Name its column, as in group="specimen".'
+            )
+        return
+    if not spec.groups_differ:
+        return
+    if any(variable.varying is not None for variable in spec.variables.values()):
+        raise InputError(
+            "group cannot go with a Varying parameter. Make that parameter PerGroup, or constant."
+        )
+    if any(noise.covariance is not None for noise in spec.noise):
+        raise InputError(
+            "group cannot go with noise_covariance: what a group's rows have in common is learned. Drop one."
+        )
+    for name in (name for tie in spec.ties for name in tie.names if name in spec.per_group):
+        raise InputError(f'A constraint cannot go with PerGroup: single groups of "{name}" would break it.')
+    if spec.censoring is not None or any(noise.is_student for noise in spec.noise):
+        other = "Student errors" if spec.censoring is None else "censored cells"
+        if spec.has_group_bias:
+            raise InputError(
+                f"A bias for each group cannot go with {other}. Give discrepancy=Discrepancy(group=0), which "
+                "keeps the shared bias and every PerGroup parameter."
+            )
+        if spec.runs is not None or spec.model is not None:
+            raise InputError(
+                f"PerGroup cannot go with both an emulator and {other}. Give simulator=, or drop one."
             )

@@ -22,7 +22,7 @@ class Curve:
     Args:
         function: takes the sorted times under the series' name, and a float for each other variable. It
             returns an array, or a dict of arrays by output. The times always include both ends of their
-            range, and every measured one.
+            range, and every measured one. With a `group`, they may be only those measured of one group.
         vectorized: each other variable is an array of n, and each output is `n x times`.
     """
 
@@ -39,7 +39,8 @@ class Pointwise:
     """A `curve` as a function of one array for each input, which calls it once for each distinct setting.
 
     The `times` are always asked for. If the curve `keeps_times` it gets no others, and those are
-    interpolated. A call that fails gives NaN, unless we are `strict`.
+    interpolated. A call that fails gives NaN, unless we are `strict`. With `own_times`, a setting gets
+    only the ends and those that it is wanted at, so that groups do not pay for each other's times.
     """
 
     curve: Curve
@@ -48,6 +49,7 @@ class Pointwise:
     times: np.ndarray
     keeps_times: bool = False
     strict: bool = False
+    own_times: bool = False
 
     def __call__(self, **columns: np.ndarray) -> dict[str, np.ndarray]:
         asked = columns.pop(self.series)
@@ -56,6 +58,8 @@ class Pointwise:
         # A time that has been scaled and unscaled is a measured one but for rounding.
         nearest = self.times[np.searchsorted((self.times[1:] + self.times[:-1]) / 2, known)]
         known = np.where(np.abs(known - nearest) <= 1e-12 * np.abs(self.times).max(), nearest, known)
+        if self.own_times:
+            return self._at_own_times(columns, known, first, setting)
         times = self.times if self.keeps_times or (known == nearest).all() else np.union1d(self.times, known)
         after = np.searchsorted(times, known).clip(max=len(times) - 1)
         before = np.where(times[after] == known, after, (after - 1).clip(min=0))
@@ -70,6 +74,19 @@ class Pointwise:
             rows = slice(None) if len(first) <= size else (setting >= start) & (setting < start + size)
             low, high = (curves[:, setting[rows] - start, ends[rows]] for ends in (before, after))
             values[:, rows] = low + share[rows] * (high - low)
+        return dict(zip(self.outputs, values, strict=True))
+
+    def _at_own_times(
+        self, columns: Mapping[str, np.ndarray], asked: np.ndarray, first: np.ndarray, setting: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        values, ends = np.empty((len(self.outputs), len(asked))), self.times[[0, -1]]
+        settings = {name: each[first].tolist() for name, each in columns.items()}
+        for j, rows in enumerate(
+            np.split(np.argsort(setting, kind="stable"), np.bincount(setting).cumsum()[:-1])
+        ):
+            times = np.union1d(ends, asked[rows])
+            curve = self._call(times, {name: each[j] for name, each in settings.items()}, times.shape)
+            values[:, rows] = curve[:, np.searchsorted(times, asked[rows])]
         return dict(zip(self.outputs, values, strict=True))
 
     def curves(self, times: np.ndarray, settings: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-from dcto_torch.problem.reading import Reading, censoring_column
+from dcto_torch.problem.reading import Reading, censoring_column, group_names
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.series_runs import on_common_times
 from dcto_torch.problem.warps import WARPS
@@ -66,7 +66,12 @@ def clean_runs(
 
 
 def clean_measurements(
-    table: Table, inputs: Sequence[str], outputs: Sequence[str], extra: Sequence[str], reading: Reading
+    table: Table,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    extra: Sequence[str],
+    reading: Reading,
+    group: str | None = None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """The rows with all their inputs and at least one output. An output that was never measured is NaN."""
     limits.require_within("measurements", len(table), limits.MAX_MEASUREMENTS)
@@ -77,6 +82,13 @@ def clean_measurements(
     frame = frame.reindex(columns=[*inputs, *outputs, *extra, *flags])
     reading.require_domains(table.label, frame)
     usable = frame[list(inputs)].notna().all(axis=1) & frame[present].notna().any(axis=1)
+    if group is not None:
+        frame[group] = group_names(table, group)
+        if len(nameless := frame.index[usable & (frame[group] == "")]):
+            raise InputError(
+                f'{table.label}, {list_rows(nameless)}: "{group}" is empty. Say in every row which one was '
+                "measured."
+            )
     if not usable.any():
         raise InputError(f"{table.label} has no row with all of its inputs and a measured output.")
     findings = _dropped(table, frame.index[~usable], "measurement lacks an input or every output")

@@ -9,6 +9,8 @@ from torch.distributions import Distribution
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
+from dcto_torch.problem.options import check_size
+from dcto_torch.problem.scipy_priors import as_torch
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,32 @@ class Varying:
     def __post_init__(self) -> None:
         object.__setattr__(self, "over", checks.names(self.over, "Varying(over=...)"))
         object.__setattr__(self, "lengthscale", checks.positive(self.lengthscale, "Varying's lengthscale"))
+        if isinstance(self.prior, PerGroup):
+            raise InputError("Varying cannot hold a PerGroup. Give a range or a prior.")
         if not self.over:
             raise InputError("Varying needs at least one control or design variable in over=[...].")
+
+
+@dataclass(frozen=True)
+class PerGroup:
+    """A calibration parameter with a value for each group, about a population that is learned.
+
+    Args:
+        prior: the range or distribution of the population's median.
+        spread: the standard deviation between groups: a number, or a prior. It is on the log scale if the
+            `prior` allows no negative value, so that 0.2 means about 20%.
+    """
+
+    prior: tuple[float, float] | Distribution | Log | float | None
+    spread: float | Distribution | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.prior, PerGroup | Varying):
+            raise InputError(f"PerGroup cannot hold a {type(self.prior).__name__}. Give a range or a prior.")
+        object.__setattr__(self, "spread", as_torch(self.spread, "PerGroup's spread"))
+        check_size(self.spread, "the spread of PerGroup")
+        if self.spread == 0:
+            raise InputError("The spread of PerGroup is 0, so the groups share one value. Drop PerGroup.")
 
 
 @dataclass(frozen=True)

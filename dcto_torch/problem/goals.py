@@ -1,7 +1,7 @@
 """What the user wants of each output."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ class Extreme:
 
     priority: float = 1
     target: float | None = None
+    at: Any = field(default=None, hash=False)
     sign: ClassVar[int]
 
     def __post_init__(self) -> None:
@@ -28,7 +29,8 @@ class Minimize(Extreme):
     """As low as possible, on average over the control settings.
 
     A higher `priority` counts for more against other goals. `target` is the ideal to aim at; by default it
-    is placed just below the lowest value that the model can reach.
+    is placed just below the lowest value that the model can reach. `at` is a table of the control
+    settings at which this goal applies, in place of those of the whole design.
     """
 
     sign = 1
@@ -45,12 +47,13 @@ class Target:
     """As near as possible to `value`: one number, or one for each row of `at`.
 
     The goal counts as met within `tolerance`; by default a tenth of the output's standard deviation over
-    the simulator's inputs.
+    the simulator's inputs. `at` is as for `Minimize`.
     """
 
     value: float | Sequence[float]
     priority: float = 1
     tolerance: float | None = None
+    at: Any = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         values = [checks.finite(v, "A target") for v in np.ravel(np.asarray(self.value, dtype=object))]
@@ -68,21 +71,29 @@ class Limit:
 
     limit: float
     probability: float = 0.9
+    share: float | None = None
+    at: Any = field(default=None, hash=False)
     sign: ClassVar[int]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "limit", checks.finite(self.limit, "A limit"))
         object.__setattr__(self, "probability", checks.probability(self.probability, "A limit's probability"))
+        if self.share is not None:
+            object.__setattr__(self, "share", checks.probability(self.share, "A limit's share"))
 
 
 class Below(Limit):
-    """Below `limit` at every control setting at once, with the stated `probability`."""
+    """Below `limit` at every control setting at once, with the stated `probability`.
+
+    That is a limit on the average part. With `share=0.95`, at least 95% of single parts must keep it. `at`
+    is a table of the control settings at which it applies, in place of those of the whole design.
+    """
 
     sign = 1
 
 
 class Above(Limit):
-    """Above `limit` at every control setting at once, with the stated `probability`."""
+    """Above `limit` at every control setting at once. The arguments are those of `Below`."""
 
     sign = -1
 
@@ -95,7 +106,7 @@ def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
     """Every (output, goal) pair, checked. An output may have a list: one aim, and limits on either side."""
     if not isinstance(goals, Mapping) or not goals:
         raise InputError(f'goals must be a dict of output to goal, such as {{"{outputs[0]}": Minimize()}}.')
-    checks.require_known(goals, outputs, "goals", "an output")
+    checks.require_known(goals, outputs, "goals", "an output, a derived quantity or a design variable")
     pairs: list[tuple[str, Goal]] = []
     for name, given in goals.items():
         several = list(given) if isinstance(given, list | tuple) else [given]
@@ -107,21 +118,28 @@ def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
                 f'The goal for "{name}" is {given!r}. Give Minimize(), Maximize(), Target(value), '
                 "Below(limit) or Above(limit)."
             )
-        _refuse_contradiction(name, several)
         pairs += [(name, goal) for goal in several]
     return pairs
 
 
 def describe(goal: Goal) -> str:
-    """The goal in words."""
+    """The goal in words, once any `at` of its own has been read."""
+    if goal.at is not None:
+        rows = len(next(iter(goal.at.values())))
+        one = ", ".join(
+            f"{n} = {v[0] if isinstance(v[0], str) else format(v[0], '.7g')}" for n, v in goal.at.items()
+        )
+        return f"{describe(replace(goal, at=None))} ({one if rows == 1 else f'{rows} settings of its own'})"
     if isinstance(goal, Limit):
-        return f"{'below' if goal.sign > 0 else 'above'} {goal.limit:.12g}"
+        parts = "" if goal.share is None else f" for {100 * goal.share:.10g}% of parts"
+        return f"{'below' if goal.sign > 0 else 'above'} {goal.limit:.12g}{parts}"
     if isinstance(goal, Extreme):
         return f"as {'low' if goal.sign > 0 else 'high'} as possible"
     return f"at {goal.value:.12g}" if isinstance(goal.value, float) else "at its targets"
 
 
-def _refuse_contradiction(name: str, goals: list[Goal]) -> None:
+def refuse_contradiction(name: str, goals: list[Goal]) -> None:
+    """For one output's goals that apply at the same settings."""
     aims = [goal for goal in goals if not isinstance(goal, Limit)]
     floor = max((goal.limit for goal in goals if isinstance(goal, Above)), default=-np.inf)
     ceiling = min((goal.limit for goal in goals if isinstance(goal, Below)), default=np.inf)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,19 @@ class Noise:
         relative: a share of the true value. A number, a prior, or None to learn it.
         tails: "normal"; or "student", which resists wild values. That is a t law with 4 degrees of freedom,
             whose scale is the size above.
+        gauge: the error is only the instrument's. Otherwise single parts are taken to differ by it, and it
+            counts against the `share` of them that keep a limit.
     """
 
     sd: float | str | Distribution | None = None
     relative: float | Distribution | None = 0
     tails: str = "normal"
+    gauge: bool = False
 
     def __post_init__(self) -> None:
         require_choice("The noise's tails", self.tails, ["normal", "student"])
+        if not isinstance(self.gauge, bool | np.bool_):
+            raise InputError(f"The noise's gauge is {self.gauge!r}. Give True or False.")
         for name in ("sd", "relative"):
             object.__setattr__(self, name, value := as_torch(getattr(self, name), f"the noise's {name}"))
             if name != "sd" or not isinstance(value, str):
@@ -56,6 +61,16 @@ class OutputNoise:
     @property
     def is_relative(self) -> bool:
         return self.stated is not None and self.stated.relative != 0
+
+    @property
+    def is_gauge(self) -> bool:
+        return self.stated is not None and bool(self.stated.gauge)
+
+    def of_rows(self, kept: np.ndarray) -> "OutputNoise":
+        """For the measurements at those places."""
+        by_row = None if self.by_row is None else self.by_row[kept]
+        covariance = None if self.covariance is None else self.covariance[np.ix_(kept, kept)]
+        return replace(self, by_row=by_row, covariance=covariance)
 
     @property
     def is_student(self) -> bool:

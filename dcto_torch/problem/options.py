@@ -96,6 +96,8 @@ class Discrepancy:
         drift: how far each calibration parameter seems to drift over the settings, as a share of its prior's
             range; 0 for none. Both terms are learned by default, but not beside `sd`, `precision` or a
             GPyTorch kernel, nor in a problem with no controls and no design variables.
+        group: in a problem with a `group`, the size of each group's own bias, in the output's units; 0 for
+            none. By default it is learned.
     """
 
     mean: float | str | Mapping[str, float] | Callable[..., Any] = 0.0
@@ -108,9 +110,12 @@ class Discrepancy:
     orthogonal: bool = False
     relative: Setting | Mapping[str, Setting] | None = None
     drift: Setting | Mapping[str, Setting] | None = None
+    group: Setting | Mapping[str, Setting] | None = None
 
     def __post_init__(self) -> None:
-        _with_torch_priors(self, "sd", "precision", "lengthscale", "correlation", "relative", "drift")
+        _with_torch_priors(
+            self, "sd", "precision", "lengthscale", "correlation", "relative", "drift", "group"
+        )
         if isinstance(self.mean, Mean):
             raise InputError(
                 "The discrepancy's mean is a GPyTorch mean, which only the emulator takes. Give a function "
@@ -133,7 +138,7 @@ class Discrepancy:
                 raise InputError(f"Discrepancy has both {first} and {second}, which set one thing. Give one.")
             for name in (first, second):
                 _check_setting(getattr(self, name), f"the discrepancy's {name}", name == "correlation")
-        for name in ("relative", "drift"):
+        for name in ("relative", "drift", "group"):
             given = getattr(self, name)
             for value in given.values() if isinstance(given, Mapping) else [given]:
                 check_size(value, f"the discrepancy's {name}")

@@ -1,6 +1,7 @@
 """A first look at a simulator that is called directly: how to call it, and what it gives."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ def probe(
     sample: Tensor,
     reading: Reading,
     measurements: pd.DataFrame | None,
+    grouped: bool,
 ) -> ArrayFunction:
     """`sample` holds points of the priors, in physical units."""
     names, series, categories = tuple(variables), reading.series, reading.categories
@@ -44,6 +46,9 @@ def probe(
     settings = reading.named(dict(zip(names, sample[:_TRIED_SETTINGS].T.numpy(), strict=True)))
     del settings[series]
     pointwise = probed(simulator, series, outputs, np.union1d(known, [time.low, time.high]), settings)
+    pointwise = replace(
+        pointwise, own_times=grouped and not pointwise.keeps_times and not simulator.vectorized
+    )
     return ArrayFunction(pointwise, names, outputs, scaling, CURVE, categories)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch.distributions import Distribution
 
 from dcto_torch.problem.curve import Curve
-from dcto_torch.problem.forms import Choice, Integer, Linear, Log, Varying
+from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.specification import Specification
@@ -16,7 +16,7 @@ from dcto_torch.tables import TableLike
 if TYPE_CHECKING:
     from botorch.models.model import Model
 
-Range = float | tuple[float, float] | Log | Distribution | Choice | Integer | Varying | None
+Range = float | tuple[float, float] | Log | Distribution | Choice | Integer | Varying | PerGroup | None
 Variables = Sequence[str] | Mapping[str, Range] | Mapping[str | tuple[str, ...], Any]
 
 
@@ -48,6 +48,12 @@ class Problem:
         transform: "log", "log1p", "sqrt" or "logit", or a dict of them by output. The model works on that
             scale, as do the noise and the discrepancy. Predictions, goals and plots stay in physical units.
         noise: instead of `noise_sd`, a `Noise`, or a dict of them by output.
+        group: the column of the measurements that says which specimen, batch or subject a row belongs to.
+            Each group has its own value of every `PerGroup` parameter, and a bias beside the shared one.
+        derived: by name, known formulas that can take goals. Each is a function of some controls, design
+            variables or outputs, by keyword; or text, such as "2 * width + depth^2".
+        scatter: by design variable, how far a built part strays from its design: a standard deviation, or a
+            distribution of the error.
     """
 
     def __init__(
@@ -68,6 +74,9 @@ class Problem:
         series: str | None = None,
         transform: str | Mapping[str, str | None] | None = None,
         noise: Noise | Mapping[str, Noise | None] | None = None,
+        group: str | None = None,
+        derived: Mapping[str, Callable[..., Any] | str] | None = None,
+        scatter: Mapping[str, float | Distribution] | None = None,
     ) -> None:
         given = {
             "controls": controls,
@@ -85,13 +94,16 @@ class Problem:
             "series": series,
             "transform": transform,
             "noise": noise,
+            "group": group,
+            "derived": derived,
+            "scatter": scatter,
         }
         self._show(specify(given))
 
     def _show(self, spec: Specification) -> None:
         self._spec = spec
         self.controls, self.design, self.calibration = spec.controls, spec.design, spec.calibration
-        self.outputs = spec.outputs
+        self.outputs, self.group = spec.outputs, spec.group
         self.runs, self.measurements = spec.reading.named(spec.runs), spec.reading.named(spec.measurements)
 
     def replace(self, **changes: Any) -> "Problem":

@@ -115,6 +115,11 @@ class Reading:
         return texts.map(numbers).astype(float)
 
 
+def group_names(table: Table, group: str) -> pd.Series:
+    """As text. A whole number is the same group whether it is written "3" or "3.0"."""
+    return table.texts(group).str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+
+
 def categories_in(name: str, tables: Sequence[Table]) -> list[str]:
     """Those of a column that is text in every table that has it, in alphabetical order. Otherwise none."""
     having = [table for table in tables if table.has(name)]

@@ -101,6 +101,10 @@ class Scale:
         return affine if self.is_linear else ComposeTransform([affine, ExpTransform()])
 
     @property
+    def difference_to_physical(self) -> Transform:
+        return AffineTransform(0.0, self.width)
+
+    @property
     def variance_to_sd(self) -> Transform:
         """From a scaled variance to a standard deviation in physical units."""
         return power_law(self.width, 0.5)

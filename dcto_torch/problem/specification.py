@@ -1,15 +1,20 @@
 """A problem after it has been read and checked. Every other package works from this."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from dcto_torch.findings import Finding
+from dcto_torch.problem import checks
+from dcto_torch.problem.derived import Derived
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.function import CURVE, ArrayFunction
@@ -17,6 +22,7 @@ from dcto_torch.problem.noise import OutputNoise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.reading import Reading, censoring_column
 from dcto_torch.problem.scaling import Scale, Scaling
+from dcto_torch.problem.specimens import in_natural_order
 from dcto_torch.problem.ties import Tie, tied_sample, ties_of
 from dcto_torch.problem.variables import Variable, sobol
 from dcto_torch.problem.warps import LINEAR
@@ -39,6 +45,8 @@ class Specification:
         model: the user's own emulator.
         spreads: the typical variation of each output, in its units after any transform.
         findings: the doubts that arose in reading.
+        group: the column of the measurements that holds each row's group, as text.
+        scatter: by design variable, the error of what is built.
         first_release: whether the problem comes from an archive of format 1. It keeps that release's model: a
             bias of one size, and a nugget that measurements do not narrow.
     """
@@ -63,6 +71,9 @@ class Specification:
     output_scaling: Scaling
     spreads: tuple[float, ...]
     findings: tuple[Finding, ...]
+    group: str | None
+    derived: Mapping[str, Derived]
+    scatter: Mapping[str, Prior]
     first_release: bool = False
 
     @property
@@ -92,6 +103,53 @@ class Specification:
     @property
     def has_curve(self) -> bool:
         return self.simulator is not None and self.simulator.style == CURVE
+
+    @cached_property
+    def groups(self) -> tuple[str, ...]:
+        """The names of those that were measured."""
+        if self.group is None or self.measurements is None:
+            return ()
+        return tuple(in_natural_order(self.measurements[self.group]))
+
+    @property
+    def per_group(self) -> tuple[str, ...]:
+        return tuple(name for name in self.calibration if self.variables[name].per_group is not None)
+
+    @property
+    def has_group_bias(self) -> bool:
+        sizes = checks.by_output(self.discrepancy.group, self.outputs, "The discrepancy's group")
+        return self.group is not None and self.biased and any(size != 0 for size in sizes)
+
+    @property
+    def groups_differ(self) -> bool:
+        """Otherwise a group is only a label."""
+        return bool(self.per_group) or self.has_group_bias
+
+    def arguments_of(self, quantity: str) -> tuple[str, ...]:
+        """The outputs and settings that a derived quantity is made of. Anything else is made of itself."""
+        return self.derived[quantity].arguments if quantity in self.derived else (quantity,)
+
+    def varies_in_service(self, quantity: str) -> bool:
+        return any(name not in self.design for name in self.arguments_of(quantity))
+
+    def noise_moves_parts(self, output: str) -> bool:
+        """Whether its noise is there, and is more than the gauge's."""
+        noise = self.noise[self.outputs.index(output)]
+        is_measured = self.measurements is not None and self.measurements[output].notna().any()
+        is_known = noise.sd is not None or (noise.stated is not None and noise.stated.sd is not None)
+        return not noise.is_gauge and (noise.is_relative or (noise.sd != 0 and (is_known or is_measured)))
+
+    def parts_differ_in(self, quantity: str) -> bool:
+        outputs = [name for name in self.arguments_of(quantity) if name in self.outputs]
+        if outputs and (self.groups_differ or self.scatter or any(map(self.noise_moves_parts, outputs))):
+            return True
+        return any(name in self.scatter for name in self.arguments_of(quantity))
+
+    def of_rows(self, kept: np.ndarray) -> "Specification":
+        """With only the measurements at those places, and on the same scales."""
+        assert self.measurements is not None
+        noise = tuple(each.of_rows(kept) for each in self.noise)
+        return replace(self, measurements=self.measurements.iloc[kept], noise=noise)
 
     def select(self, names: Sequence[str]) -> list[Variable]:
         return [self.variables[name] for name in names]
@@ -159,10 +217,20 @@ class Specification:
         return self.output_scaling.without_warps()
 
     def physical_scale(self, output: str) -> Scale:
+        """The scale on which goals judge an output, a derived quantity or a design variable."""
+        if output in self.derived:
+            return self.derived[output].scale
+        if output in self.design:
+            return Scale(0.0, self.physical_spread(output))
         return self.physical_scaling.column(self.outputs.index(output))
 
     def physical_spread(self, output: str) -> float:
         """As `spread`, in the output's physical units."""
+        if output in self.derived:
+            return self.derived[output].spread
+        if output in self.design:
+            variable = self.variables[output]
+            return (variable.high - variable.low) / math.sqrt(12) or abs(variable.low) or 1.0
         spread = self.physical_scale(output).unscale_difference(self.scaled_spread(output))
         seen = 0.0 if self.measurements is None else self.measurements[output].std()
         if self.scale_of(output).is_linear or not seen > 0:

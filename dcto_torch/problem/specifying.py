@@ -13,8 +13,9 @@ from gpytorch.means import Mean
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks, coherence, data
+from dcto_torch.problem.derived import derived_quantities
 from dcto_torch.problem.fitted_model import FittedModel
-from dcto_torch.problem.forms import Choice, Log
+from dcto_torch.problem.forms import Choice, Log, PerGroup
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
@@ -22,6 +23,7 @@ from dcto_torch.problem.probing import probe, survey
 from dcto_torch.problem.reading import Reading, categories_in
 from dcto_torch.problem.scaling import Scaling, warped
 from dcto_torch.problem.specification import Specification, probe_points
+from dcto_torch.problem.specimens import checked_group, scatter_errors
 from dcto_torch.problem.spread import spread_of
 from dcto_torch.problem.variables import Variable, declared, make_variable
 from dcto_torch.problem.warps import LINEAR, LOG, TRANSFORMS, WARPS
@@ -43,6 +45,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     coherence.check_roles(roles, outputs)
     coherence.check_sources(given["runs"], given["simulator"], discrepancy, emulator)
     coherence.check_pairs(given)
+    group = checked_group(given["group"], [name for named in roles.values() for name in named], outputs)
     tables = {
         role: None if given[role] is None else read_table(given[role], role)
         for role in ("runs", "measurements")
@@ -58,7 +61,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     if tables["measurements"] is not None:
         extra = [name for name in noise_columns(sds, outputs) if name not in sites]
         measurements, findings = data.clean_measurements(
-            tables["measurements"], sites, outputs, extra, reading
+            tables["measurements"], sites, outputs, extra, reading, group
         )
     if tables["runs"] is not None:
         runs, dropped = data.clean_runs(tables["runs"], sites + calibration, outputs, reading, measurements)
@@ -90,12 +93,20 @@ def specify(given: Mapping[str, Any]) -> Specification:
             simulator = ArrayFunction(model.mean, tuple(variables), outputs, scaling, "torch")
         else:
             simulator = probe(
-                given["simulator"], variables, outputs, scaling, physical, reading, measurements
+                given["simulator"],
+                variables,
+                outputs,
+                scaling,
+                physical,
+                reading,
+                measurements,
+                group is not None,
             )
         simulated, failures = survey(simulator, scaling.scale(physical), warps, reading)
         findings += failures
     measured = np.empty((0, len(outputs))) if measurements is None else measurements[list(outputs)].to_numpy()
     columns = _warped_columns(simulated, warps), _warped_columns(measured, warps)
+    typical = _typical_values(sites, physical.numpy(), outputs, simulated)
     spec = Specification(
         arguments={**given, **roles, **tables, "outputs": outputs, "constraints": constraints},
         controls=controls,
@@ -117,8 +128,14 @@ def specify(given: Mapping[str, Any]) -> Specification:
         output_scaling=Scaling.to_standard(*columns, warps, robust=given["simulator"] is not None),
         spreads=tuple(map(spread_of, *columns)),
         findings=tuple(findings),
+        group=group,
+        derived=derived_quantities(
+            given["derived"], typical, reading.categories, (*variables, *outputs, str(group))
+        ),
+        scatter=scatter_errors(given["scatter"], {name: variables[name] for name in design}),
     )
     coherence.check_noise(spec)
+    coherence.check_groups(spec)
     return spec
 
 
@@ -156,7 +173,11 @@ def _transforms(given: Any, outputs: Sequence[str]) -> list[str]:
 
 
 def _reading(roles: Mapping[str, Mapping[str, Any]], series: str | None, warps: Mapping[str, str]) -> Reading:
-    stated = {name: each for named in roles.values() for name, each in named.items()}
+    stated = {
+        name: each.prior if isinstance(each, PerGroup) and isinstance(each.prior, Log) else each
+        for named in roles.values()
+        for name, each in named.items()
+    }
     categories = {
         n: tuple(c.values)
         for n, c in stated.items()
@@ -191,6 +212,14 @@ def _input_scaling(
     return Scaling.to_unit_cube(
         spans, warps, [len(variable.categories or ()) for variable in variables.values()]
     )
+
+
+def _typical_values(
+    sites: Sequence[str], points: np.ndarray, outputs: Sequence[str], simulated: np.ndarray
+) -> dict[str, np.ndarray]:
+    """As many of each site and each output. They set scales, so the two need not belong together."""
+    known = [np.resize(column[np.isfinite(column)], len(points)) for column in simulated.T]
+    return dict(zip(sites, points.T, strict=False)) | dict(zip(outputs, known, strict=True))
 
 
 def _warped_columns(values: np.ndarray, warps: Sequence[str]) -> list[np.ndarray]:

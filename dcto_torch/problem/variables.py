@@ -14,7 +14,7 @@ from torch.distributions import Distribution, ExpTransform, MultivariateNormal, 
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks, priors
-from dcto_torch.problem.forms import Choice, Integer, Joint, Log, Varying
+from dcto_torch.problem.forms import Choice, Integer, Joint, Log, PerGroup, Varying
 from dcto_torch.problem.scipy_priors import SciPyPrior, as_torch
 
 _MOST_LEVELS = 100_000
@@ -40,6 +40,7 @@ class Variable:
     categories: tuple[str, ...] | None = None
     is_held: bool = False
     joint: Joint | None = None
+    per_group: PerGroup | None = None
 
     @property
     def prior(self) -> priors.Prior:
@@ -53,6 +54,11 @@ class Variable:
     def bounds(self) -> tuple[float, float]:
         """The limits that the prior cannot pass; infinite where it has none."""
         return (self.low, self.high) if self.distribution is None else priors.support(self.distribution)
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether it cannot be negative, so that groups differ by factors."""
+        return self.bounds[0] >= 0 and self.high > 0
 
     def from_fraction(self, fraction: Tensor) -> Tensor:
         """The value at a `fraction` of the range. Each listed value gets an equal share."""
@@ -125,6 +131,9 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
         _require_role(name, "a joint prior", role, "calibration")
         marginal = _marginal(given.prior, given.names.index(name))
         return Variable(name, *_bulk(marginal, None), marginal, joint=given)
+    if isinstance(given, PerGroup):
+        _require_role(name, "PerGroup", role, "calibration")
+        return replace(make_variable(name, given.prior, role, span), per_group=given)
     if isinstance(given, Varying):
         _require_role(name, "Varying", role, "calibration")
         variable = replace(make_variable(name, given.prior, role, span), varying=given)

@@ -39,6 +39,7 @@ def load(
     rule: Callable[..., Any] | None = None,
     emulator: Any = None,
     discrepancy: Any = None,
+    derived: Mapping[str, Callable[..., Any]] | None = None,
     device: Device = None,
 ) -> Any:
     """Whatever `.save(path)` wrote. Nothing is fitted or sampled again.
@@ -53,6 +54,7 @@ def load(
         rule: the `rule` of a `Campaign`, if it was a class or a function.
         emulator: as given to `Problem`, if it was a fitted model or had a GPyTorch kernel or mean.
         discrepancy: as given to `Problem`, if it had a GPyTorch kernel.
+        derived: by name, each of the problem's derived quantities that was a function.
         device: where the tensors live; the CPU by default, wherever the result was made.
     """
     kind, content = archive.read(path)
@@ -63,7 +65,15 @@ def load(
             "Upgrade dcto_torch from where you installed it."
         )
     supplies = Supplies(
-        source.name, simulator, discrepancy_mean, priors or {}, rule, emulator, discrepancy, device
+        source.name,
+        simulator,
+        discrepancy_mean,
+        priors or {},
+        rule,
+        emulator,
+        discrepancy,
+        device,
+        derived or {},
     )
     with archive.blaming(source, _DAMAGE):
         return _KINDS[kind](content, supplies)

@@ -42,7 +42,18 @@ def of_problem(spec: Specification) -> dict[str, str]:
         if given[role] is not None:
             source = "" if given[role].label == role else f" of {given[role].label}"
             facts[role] = f"{len(getattr(spec, role)):,} rows{source}"
-    for name in ("simulator", "transform", "noise_sd", "noise", "discrepancy", "emulator", "series"):
+    for name in (
+        "simulator",
+        "transform",
+        "noise_sd",
+        "noise",
+        "discrepancy",
+        "emulator",
+        "series",
+        "group",
+        "derived",
+        "scatter",
+    ):
         if given[name] is not None:
             facts[name] = code(given[name])
     if given["noise_covariance"] is not None:

@@ -17,6 +17,8 @@ MOST_EXACT_SITES = 400
 # Errors that are correlated in time make every step redo the reduction, so it must stay smaller.
 _MOST_EXACT_TIMES = 100
 _MOST_ANCHORS = 160
+# With groups, the values at the anchors are sampled. These many are for one output, and for all together.
+_MOST_SAMPLED_ANCHORS, _MOST_SAMPLED_VALUES, _FEWEST_SAMPLED_ANCHORS = 48, 192, 12
 
 
 def least_noise_variance(spec: Specification, output: str) -> float:
@@ -43,15 +45,26 @@ def gather_observations(
     else:
         sites, site_of_row = rows[:1], torch.zeros(len(rows), dtype=torch.long, device=device)
     time = None if spec.series is None else spec.column_of(spec.series)
-    if len(sites) <= (_MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES):
+    most, most_exact = _MOST_ANCHORS, _MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES
+    if spec.groups_differ:
+        most = most_exact = min(
+            max(_MOST_SAMPLED_VALUES // len(spec.outputs), _FEWEST_SAMPLED_ANCHORS), _MOST_SAMPLED_ANCHORS
+        )
+    if len(sites) <= most_exact:
         anchors, extra = sites, torch.zeros_like(nugget)
         interpolation = torch.nn.functional.one_hot(site_of_row).to(values)
     else:
         # The nugget differs from site to site, which interpolation cannot carry, so it joins the noise.
-        (anchors, weights), extra = _interpolate(sites, time, basis), nugget
-        interpolation = weights[site_of_row]
+        chosen, weights = interpolated(sites, time, basis, most)
+        anchors, interpolation, extra = sites[chosen], weights[site_of_row], nugget
     observed = values.isfinite()
-    neighbours = find_neighbours(rows, observed, time) if time is not None and has_memory(spec) else None
+    neighbours = None
+    if time is not None and has_memory(spec):
+        # One group's errors do not run on into another's.
+        series = (
+            rows if spec.group is None else torch.cat([rows, group_of_row(spec, device).unsqueeze(-1)], -1)
+        )
+        neighbours = find_neighbours(series, observed, time)
     errors = _errors(spec, observed, extra)
     return Observations(
         sites,
@@ -63,6 +76,12 @@ def gather_observations(
         neighbours,
         _shape(spec, values),
     )
+
+
+def group_of_row(spec: Specification, device: torch.device) -> Tensor:
+    assert spec.measurements is not None
+    places = {name: place for place, name in enumerate(spec.groups)}
+    return torch.tensor([places[name] for name in spec.measurements[spec.group]], device=device)
 
 
 def _shape(spec: Specification, values: Tensor) -> Shape | None:
@@ -104,14 +123,17 @@ def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent
     return Correlated(precision)
 
 
-def _interpolate(sites: Tensor, time: int | None, basis: TimeBasis | None) -> tuple[Tensor, Tensor]:
-    """Anchors, and weights that interpolate from them under the roughest Gaussian kernel that they can carry.
+def interpolated(
+    sites: Tensor, time: int | None, basis: TimeBasis | None, most: int, extents: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Which sites are anchors, and weights on them under the roughest Gaussian kernel that they can carry.
 
     The basis of a series emulator joins that kernel, so its errors are carried however spiky they are.
     """
     roughness = sites.new_full(sites.shape[-1:], 64.0)
     if time is not None:
         roughness[time] = 400.0
+    roughness = roughness / extents**2
     features = sites.new_zeros(len(sites), 0)
     if basis is not None:
         features = basis.at(Points.of(sites))[1].sum(0)
@@ -124,10 +146,8 @@ def _interpolate(sites: Tensor, time: int | None, basis: TimeBasis | None) -> tu
         return torch.exp(-squares @ roughness) + carried
 
     for _ in range(16):
-        chosen, factor, left = pivoted_cholesky(column, 1 + features.square().sum(-1), _MOST_ANCHORS, 1e-5)
+        chosen, factor, left = pivoted_cholesky(column, 1 + features.square().sum(-1), most, 1e-5)
         if left < 1e-3:
             break
         roughness /= 2
-    return sites[chosen], torch.linalg.solve_triangular(
-        factor[chosen].tril(), factor, upper=False, left=False
-    )
+    return chosen, torch.linalg.solve_triangular(factor[chosen].tril(), factor, upper=False, left=False)

@@ -76,7 +76,7 @@ class _Gaussian:
 
     def leave_one_out(self, root: Tensor) -> LeftOutRows:
         errors, variances = self.observations.leave_one_out(*self.given, root)
-        return LeftOutRows(errors, variances, _log_normal(errors, variances))
+        return LeftOutRows(errors, variances, log_normal_density(errors, variances))
 
     def simulate(self, anchors: Tensor, generator: torch.Generator) -> Tensor:
         mean, scale, memory = self.given
@@ -192,5 +192,5 @@ class _Propagated:
         return reduced, cavity, pull / precision, precision
 
 
-def _log_normal(errors: Tensor, variances: Tensor) -> Tensor:
+def log_normal_density(errors: Tensor, variances: Tensor) -> Tensor:
     return -(errors.square() / variances + torch.log(2 * math.pi * variances)) / 2

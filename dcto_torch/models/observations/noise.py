@@ -38,7 +38,10 @@ class Independent:
         return self.diagonal.unsqueeze(-1) * vectors
 
     def log_determinant(self) -> Tensor:
-        return -self.diagonal.where(self.diagonal > 0, 1.0).log().sum(-1)
+        return self.log_variances().sum(-1)
+
+    def log_variances(self) -> Tensor:
+        return -self.diagonal.where(self.diagonal > 0, 1.0).log()
 
     def colour(self, standard: Tensor) -> Tensor:
         return standard * self.diagonal.rsqrt().where(self.diagonal > 0, 0.0)
@@ -162,7 +165,11 @@ class Autoregressive:
         )
 
     def log_determinant(self) -> Tensor:
-        return self.marginal.log_determinant() + torch.log1p(-self._links.square()).sum(-1)
+        return self.log_variances().sum(-1)
+
+    def log_variances(self) -> Tensor:
+        """Of each row, given the one before it."""
+        return self.marginal.log_variances() + torch.log1p(-self._links.square())
 
     def colour(self, standard: Tensor) -> Tensor:
         # e_i = link_i e_before + innovation_i. Each pass doubles how far back the sums reach.

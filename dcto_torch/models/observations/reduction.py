@@ -26,7 +26,7 @@ from dcto_torch.models.observations.noise import (
 from dcto_torch.models.observations.tilting import Shape
 
 # The precision of an anchor at which an output was never measured.
-_NO_INFORMATION = 1e-30
+NO_INFORMATION = 1e-30
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Observations:
         """The same for independent `rows` of residuals, whose `precisions` may differ from draw to draw."""
         errors = Independent(precisions)
         if self.exact:
-            gram = precisions @ self.interpolation + _NO_INFORMATION
+            gram = precisions @ self.interpolation + NO_INFORMATION
             projection = _Projection(
                 errors, torch.diag_embed(1 / gram), errors.log_determinant() + gram.log().sum(-1)
             )
@@ -189,7 +189,7 @@ class Observations:
     def _project(self, errors: Errors, gram: Tensor) -> _Projection:
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         ridge = 0.0 if self.exact else 1e-10 * diagonal.amax(-1, keepdim=True)
-        root = inverse_root(gram + torch.diag_embed(torch.full_like(diagonal, _NO_INFORMATION) + ridge))
+        root = inverse_root(gram + torch.diag_embed(torch.full_like(diagonal, NO_INFORMATION) + ridge))
         log_gram = -2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return _Projection(errors, root.mT @ root, errors.log_determinant() + log_gram)
 

@@ -93,7 +93,7 @@ def large_discrepancy(fit: Fit) -> list[Finding]:
     if spec.measurements is None or not spec.biased:
         return []
     findings = []
-    sites = _some_rows(fit, _MOST_SITES_CHECKED)
+    sites = _some_rows(fit, _MOST_SITES_CHECKED)[list(spec.sites)]
     with torch.no_grad():
         biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
     for output, bias in zip(spec.outputs, biases, strict=True):
@@ -119,6 +119,7 @@ def unfit_alone(fit: Fit) -> list[Finding]:
         or spec.discrepancy.orthogonal
         or fit.reality.fields
         or spec.ties
+        or spec.groups_differ
     ):
         return []
     rows, values = _some_rows(fit, 2 * _MOST_SITES_CHECKED), fit.central()

@@ -79,6 +79,8 @@ def calibrate(
             )
     checks.executor(executor)
     spec = specification_of(problem)
+    if method != "modular" and spec.groups_differ:
+        raise InputError(f'method="{method}" cannot go with group. Use method="modular".')
     if method == "full":
         require_sampleable(spec)
 

@@ -8,7 +8,6 @@ import torch
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
-from dcto_torch.digits import within
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
 from dcto_torch.models.parameters import tied_names
@@ -18,9 +17,10 @@ from dcto_torch.reporting.canvas import Chart, Panel, figure_of
 from dcto_torch.reporting.check_plots import Parity, Shares
 from dcto_torch.reporting.parameter_plots import Marginal, Trace, VaryingParameter
 from dcto_torch.reporting.slices import Slice
-from dcto_torch.studies.calibration import curves
+from dcto_torch.studies.calibration import curves, specimen_charts
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.scoring import labels_of
 from dcto_torch.studies.calibration.sensitivity import sensitivity
 
 _MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 3
@@ -52,6 +52,8 @@ def parameters(record: CalibrationRecord) -> Chart:
 
 def fit_to_data(record: CalibrationRecord) -> Chart:
     fit, spec = record.fit, record.fit.spec
+    if (labels := specimen_charts.natural_labels(spec)) is not None:
+        return specimen_charts.fit_by(fit, labels)
     outputs = spec.outputs[:_MOST_OUTPUTS]
     varied = [variable.name for variable in spec.select(spec.sites) if variable.low < variable.high]
     names = sorted(varied, key=lambda name: name != spec.series)[: max(_MOST_SLICES // len(outputs), 1)]
@@ -139,7 +141,7 @@ def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
         values = spec.scaling_of([variable.name]).unscale(scaled)[..., 0].cpu().numpy()
         lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
         curve = pd.DataFrame({"mean": values.mean(0), "lower": lower, "upper": upper}, sites.index)
-        yield VaryingParameter(variable.name, name, curve, (low, high), _holds_dates(spec, name))
+        yield VaryingParameter(variable.name, name, curve, (low, high), curves.holds_dates(spec, name))
 
 
 def _steps(spec: Specification, name: str) -> np.ndarray:
@@ -175,10 +177,10 @@ def _slice(
             if offsets is None
             else curves.on_curve(spec.scale_of(output), curve, measurements[name], offsets[output])
         )
-    held = [_setting(spec, other, value) for other, value in _middle(spec).items() if other != name]
+    held = [curves.setting(spec, other, value) for other, value in _middle(spec).items() if other != name]
     title = "" if not held else f"At {', '.join(held)}" if len(held) <= 2 else "At typical other settings"
     listed = spec.variables[name].levels is not None
-    dates, calibrated = _holds_dates(spec, name), bool(spec.calibration) and measurements is not None
+    dates, calibrated = curves.holds_dates(spec, name), bool(spec.calibration) and measurements is not None
     moved, height = offsets is not None, curves.least_height(spec, output)
     sides = None
     if spec.censoring is not None and measurements is not None and not moved:
@@ -187,17 +189,6 @@ def _slice(
     return Slice(
         name, output, curve, title, points, moved, dates, listed, calibrated, height, sides=sides, **axis
     )
-
-
-def _setting(spec: Specification, name: str, value: float) -> str:
-    if (categories := spec.variables[name].categories) is not None:
-        return f"{name} = {categories[int(value)]}"
-    shown = (
-        pd.Timestamp(value, unit="D").date()
-        if _holds_dates(spec, name)
-        else within(value, spec.variables[name].high - spec.variables[name].low)
-    )
-    return f"{name} = {shown}"
 
 
 def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -215,28 +206,29 @@ def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:
     }
 
 
-def _holds_dates(spec: Specification, name: str) -> bool:
-    if name != spec.series:
-        return False
-    tables = [spec.arguments[role] for role in ("measurements", "runs")]
-    return any(table is not None and not pd.api.types.is_numeric_dtype(table.times(name)) for table in tables)
-
-
 # Each kind, with the reason why it may have nothing to show.
 KINDS: dict[str, tuple[Callable[[CalibrationRecord], Chart], str]] = {
     "calibration": (overview, "has no variables to draw"),
     "parameters": (parameters, "has no calibration parameters"),
     "fit": (fit_to_data, "has no measurements, controls or design variables"),
+    "residuals": (specimen_charts.residuals, "has no measurements"),
+    "population": (specimen_charts.population, "has no measured PerGroup parameter"),
     "cross-validation": (validation, "has no runs and no measurements"),
     "sensitivity": (sobol_indices, "has no outputs"),
     "chains": (chains, "was not calibrated by sampling"),
 }
 
 
-def plot(record: CalibrationRecord, kind: str) -> Figure:
+def plot(record: CalibrationRecord, kind: str, by: str | None = None) -> Figure:
     require_choice("kind", kind, KINDS)
     make, reason = KINDS[kind]
-    chart = make(record)
+    if by is not None and kind != "fit":
+        raise InputError('by is only for the "fit" plot.')
+    chart = (
+        make(record)
+        if by is None
+        else specimen_charts.fit_by(record.fit, f"{by} " + labels_of(record.fit.spec, by))
+    )
     if not chart.panels:
         raise InputError(f'There is no "{kind}" plot, because this problem {reason}. Try another kind.')
     return figure_of(chart)

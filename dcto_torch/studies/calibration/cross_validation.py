@@ -45,12 +45,7 @@ class CrossValidation:
         log sd².
         """
         rows = {
-            (name, output): {
-                "count": len(part),
-                "rmse": math.sqrt(((part["observed"] - part["predicted"]) ** 2).mean()),
-                "coverage": (part["z"].abs() < norm.ppf(0.95)).mean(),
-                "log_score": log_scores(part).mean(),
-            }
+            (name, output): scores_of(part)
             for name, table in (("runs", self.runs), ("measurements", self.measurements))
             for output, part in table.groupby("output", sort=False)
         }
@@ -71,6 +66,15 @@ class CrossValidation:
             "" if self.outliers.empty else f"\n\nOutlying runs:\n{as_text(self.outliers.set_index('row'))}"
         )
         return as_text(self.scores) + outliers
+
+
+def scores_of(table: pd.DataFrame) -> dict[str, float]:
+    return {
+        "count": len(table),
+        "rmse": math.sqrt(((table["observed"] - table["predicted"]) ** 2).mean()),
+        "coverage": (table["z"].abs() < norm.ppf(0.95)).mean(),
+        "log_score": log_scores(table).mean(),
+    }
 
 
 def log_scores(table: pd.DataFrame) -> pd.Series:
@@ -124,7 +128,9 @@ def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
 def _leave_one_out(fit: Fit, values: Values) -> LeftOutRows:
     observations = fit.reality.observations
     assert observations is not None
-    anchors = len(observations.anchors)
+    anchors, grouping = len(observations.anchors), fit.reality.grouping
+    if grouping is not None:
+        anchors = grouping.rows.anchors.shape[-1] ** 2 if grouping.prior.has_process else 1
     size = chunk_size(fit.reality.footprint(anchors) + observations.values.numel() * anchors, 2)
     with torch.no_grad():
         pieces = [

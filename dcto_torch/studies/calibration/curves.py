@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from dcto_torch.design.space import DesignSpace, is_searched_by_decades
+from dcto_torch.digits import within
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
@@ -47,7 +48,7 @@ def steps_along(spec: Specification, name: str, count: int = STEPS) -> np.ndarra
 
 def axis_of(spec: Specification, name: str, output: str) -> dict[str, Any]:
     """The arguments of a `Slice` that say how to draw its axes."""
-    logs = _is_drawn_by_decades(spec, name), spec.scale_of(output).warp == LOG
+    logs = _is_drawn_by_decades(spec, name), output in spec.outputs and spec.scale_of(output).warp == LOG
     return {"names": spec.variables[name].categories, "log_x": logs[0], "log_y": logs[1]}
 
 
@@ -119,7 +120,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
     """Each measurement less the model's mean there, on the models' scale, with a column for each output."""
     spec, measurements = fit.spec, fit.spec.measurements
     assert measurements is not None
-    predicted = prediction.predict(fit, measurements[list(spec.sites)], "reality", LEVEL)
+    predicted = prediction.predict(fit, measurements, "reality", LEVEL)
     columns = {}
     for name in spec.outputs:
         seen, mean = spec.scale_of(name).scale(np.stack([measurements[name], predicted[f"{name}_mean"]]))
@@ -132,3 +133,21 @@ def on_curve(scale: Scale, curve: pd.DataFrame, places: pd.Series, offsets: pd.S
     inside = places.between(curve.index[0], curve.index[-1])
     heights = scale.unscale(scale.scale(np.interp(places, curve.index, curve["mean"])) + offsets.to_numpy())
     return pd.Series(heights, places.to_numpy())[inside.to_numpy()].dropna()
+
+
+def setting(spec: Specification, name: str, value: float) -> str:
+    if (categories := spec.variables[name].categories) is not None:
+        return f"{name} = {categories[int(value)]}"
+    shown = (
+        pd.Timestamp(value, unit="D").date()
+        if holds_dates(spec, name)
+        else within(value, spec.variables[name].high - spec.variables[name].low)
+    )
+    return f"{name} = {shown}"
+
+
+def holds_dates(spec: Specification, name: str) -> bool:
+    if name != spec.series:
+        return False
+    tables = [spec.arguments[role] for role in ("measurements", "runs")]
+    return any(table is not None and not pd.api.types.is_numeric_dtype(table.times(name)) for table in tables)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from dcto_torch.errors import InputError
 from dcto_torch.inference.evidence import log_integral
 from dcto_torch.models.posterior import calibration_density, log_likelihood, log_unit_jacobian
 from dcto_torch.models.reality import Reality
@@ -22,6 +23,8 @@ def log_evidence(fit: Fit) -> float:
     reality = fit.reality
     if reality.observations is None:
         return 0.0
+    if reality.grouping is not None:
+        raise InputError("log_evidence cannot go with group. Compare such fits by cross_validate(by=).")
     with torch.no_grad():
         value, error = _log_integral(fit)
         if reality.full:

@@ -10,8 +10,10 @@ from dcto_torch.inference.convergence import Convergence
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.inference.shear import ShearedMixture
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.groups.population import EFFECTS, SHARED
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
+from dcto_torch.models.specimens import Specimens
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Settings
@@ -92,6 +94,11 @@ class Fit:
         """The mixture behind `predict` and the BoTorch model."""
         return Conditional(self.reality, self.evenly(min(self.count, PREDICTION_DRAWS)))
 
+    @cached_property
+    def specimens(self) -> Specimens | None:
+        """None unless groups differ."""
+        return self.reality.population and Specimens(self.predictive, self.reality.population)
+
     def evenly(self, count: int) -> Values:
         """That many evenly spaced draws, with repeats if there are too few."""
         return select(self.values, torch.arange(count, device=self.settings.device) * self.count // count)
@@ -104,7 +111,7 @@ class Fit:
             return self.reality.parameters.unpack(self.estimate.unsqueeze(0))[0]
         return {
             name: v.mean(0, keepdim=True)
-            if name.startswith(("calibration", "field/"))
+            if name.startswith(("calibration", "field/", EFFECTS, SHARED))
             else v.sort(0).values[len(v) // 2, None]
             for name, v in self.values.items()
         }

@@ -17,7 +17,7 @@ _BY_CHANCE = 1e-3
 def orthogonality_findings(fit: Fit) -> list[Finding]:
     """δ may not follow an output's slope in θ_c, so a residual that does is wrongly taken for noise."""
     spec, reality, observations = fit.spec, fit.reality, fit.reality.observations
-    if observations is None or not (spec.discrepancy.orthogonal and spec.calibration):
+    if observations is None or spec.groups_differ or not (spec.discrepancy.orthogonal and spec.calibration):
         return []
     if observations.observed.any(-1).sum() < 2:
         return []

@@ -1,7 +1,7 @@
 """Predictions as a mixture of Gaussians, one for each draw of the parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,17 @@ from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.observations.tilting import DEGREES
 from dcto_torch.models.physical import physical_marginals
+from dcto_torch.problem.reading import group_names
+from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
+from dcto_torch.tables import Table
 
 KINDS = ("reality", "simulator", "discrepancy", "measurement")
 STATISTICS = ("mean", "sd", "lower", "upper")
 
 
 def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFrame:
-    """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, which may also hold noise
-    columns.
-    """
+    """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, as from `sites_in`."""
     spec, scaling = fit.spec, fit.spec.output_scaling
     # Filled in place: small results kept between large temporaries would fragment the heap.
     scaled = torch.empty(
@@ -54,21 +55,42 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
     )
 
 
-def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Standardised means and variances, `draws x outputs x points`, some rows at a time so that memory stays
-    flat.
-    """
-    conditional = fit.predictive
-    points = fit.spec.input_tensor(sites, fit.spec.sites, fit.settings.device)
+def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """The settings, or those `names` of them; and any columns of the noise and the group that the table has."""
+    noise = [n.column for n in spec.noise if of == "measurement" and n.column and table.has(n.column)]
+    sites = spec.reading.complete(
+        table, list(dict.fromkeys([*(spec.sites if names is None else names), *noise]))
+    )
+    if spec.group is not None and table.has(spec.group):
+        sites[spec.group] = group_names(table, spec.group)
+    return sites
+
+
+def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+    """Standardised means and variances, `components x outputs x rows`, some rows at a time to save memory."""
+    conditional, spec, part = fit.predictive, fit.spec, "reality" if of == "measurement" else of
+    points, specimens = spec.input_tensor(sites, spec.sites, fit.settings.device), fit.specimens
     size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), 1)
-    for start in range(0, len(points), size):
-        rows = slice(start, start + size)
-        means, variances = conditional.marginal(
-            Points.of(points[rows]), "reality" if of == "measurement" else of
-        )
-        if of == "measurement":
-            means, variances = _measured(fit, sites.iloc[rows], means, variances)
-        yield rows, means, variances
+    groups = np.full(len(sites), -1)
+    if specimens is not None and spec.group in sites:
+        groups = pd.Index(spec.groups, dtype=object).get_indexer(sites[spec.group])
+    for group in np.unique(groups).tolist():
+        places = np.flatnonzero(groups == group).tolist()
+        for rows in (places[start : start + size] for start in range(0, len(places), size)):
+            if specimens is None:
+                means, variances = (
+                    each[None] for each in conditional.marginal(Points.of(points[rows]), part)
+                )
+            else:
+                means, variances = (
+                    specimens.new(points[rows], part)
+                    if group < 0
+                    else specimens.measured(group, points[rows], part)
+                )
+            if of == "measurement":
+                yield rows, *_measured(fit, sites.iloc[rows], means, variances)
+            else:
+                yield rows, means.flatten(0, 1), variances.flatten(0, 1)
 
 
 def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor:
@@ -109,7 +131,8 @@ def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -
                 .scale_difference(typical.new_tensor(sites[noise.column].tolist()))
                 .square()
             )
-    errors = reality.noise_variance(fit.predictive.values, means, typical)
+    errors = reality.noise_variance(fit.predictive.values, means, typical).expand_as(means).flatten(0, 1)
+    means, variances = means.flatten(0, 1), variances.flatten(0, 1)
     if not any(noise.is_student for noise in spec.noise):
         return means, variances + errors
     # A Student error is a Gaussian one of random precision. Each component takes one of its quantiles.

@@ -43,6 +43,11 @@ class CalibrationRecord:
     def validation(self) -> CrossValidation:
         return CrossValidation(validate_runs(self.fit), validate_measurements(self.fit))
 
+    def without_single_groups(self, summary: pd.DataFrame) -> pd.DataFrame:
+        """Their rows would bury the rest."""
+        spec = self.fit.spec
+        return summary.drop([f"{name}[{group}]" for name in spec.per_group for group in spec.groups])
+
     def summary(self) -> pd.DataFrame:
         fit, summary = self.fit, self.fit.draws.summary()
         if fit.estimate is not None:

@@ -4,7 +4,7 @@ import pandas as pd
 
 from dcto_torch.reporting.page import Section
 from dcto_torch.studies import recipe
-from dcto_torch.studies.calibration import charts, curves, wording
+from dcto_torch.studies.calibration import charts, curves, specimen_charts, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.sensitivity import sensitivity
 from dcto_torch.studies.draws import in_words
@@ -24,17 +24,31 @@ def calibration_sections(
     """`sampled` summarises any further draws that were made, and `asked` says how."""
     fit, spec, summary = record.fit, record.fit.spec, record.summary()
     checked, indices = record.validation, sensitivity(fit, curves.LEVEL)
-    constants = summary.loc[[name for name in spec.calibration if name in summary.index], "mean":"q95"]
+    constants = summary.loc[
+        [
+            name
+            for name in (*spec.calibration, *(f"spread[{each}]" for each in spec.per_group))
+            if name in summary.index
+        ],
+        "mean":"q95",
+    ]
     fitted = "The fit, with and without the discrepancy" if spec.biased else "The fit"
     outliers = ["These runs disagree with the rest.", checked.outliers.reset_index(drop=True)]
     repeat = recipe.of_problem(spec) | recipe.call("calibrate", fit.settings) | (asked or {})
     return [
         Section("Prior against posterior", [charts.parameters(record), constants]),
+        *[Section("The population", [specimen_charts.population(record)])]
+        * bool(spec.per_group and spec.groups),
         Section("The model" if spec.measurements is None else fitted, [charts.fit_to_data(record)]),
         Section("Sensitivity", [charts.sobol_indices(record, indices), indices[["first", "total"]].round(3)]),
         Section(
             "Cross-validation",
-            [charts.validation(record), checked.scores, *outliers * (not checked.outliers.empty)],
+            [
+                charts.validation(record),
+                checked.scores,
+                specimen_charts.residuals(record),
+                *outliers * (not checked.outliers.empty),
+            ],
         ),
         Section(
             "Convergence",

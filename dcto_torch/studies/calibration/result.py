@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from dcto_torch.errors import require_choice
+from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.gp.process import Process
 from dcto_torch.imports import importing
@@ -19,7 +19,7 @@ from dcto_torch.models.pyro_model import PyroModel
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, problem_with
 from dcto_torch.studies.arviz_export import draws_to_arviz
-from dcto_torch.studies.calibration import prediction, saving, wording
+from dcto_torch.studies.calibration import prediction, saving, scoring, wording
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
 )
@@ -28,6 +28,7 @@ from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.sensitivity import sensitivity
 from dcto_torch.studies.extrapolation import beyond_runs
 from dcto_torch.studies.result import Result
+from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike, read_table
 
 if TYPE_CHECKING:
@@ -150,7 +151,8 @@ class Calibration(Result):
         """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of controls and design variables.
 
         Args:
-            table: the settings. A problem with no controls and no design variables needs none.
+            table: the settings. A problem with no controls and no design variables needs none. A row that
+                names a measured group is predicted for that group, and any other for a new one.
             of: "reality"; its two parts, "simulator" and "discrepancy"; or "measurement", which adds the
                 noise. Under a transform, the discrepancy alone stays on the transformed scale.
             level: the probability between the lower and upper values.
@@ -164,8 +166,7 @@ class Calibration(Result):
             predicted.attrs["findings"] = []
             return predicted
         read = read_table(table, "points")
-        noise = [n.column for n in spec.noise if of == "measurement" and n.column and read.has(n.column)]
-        sites = spec.reading.complete(read, list(dict.fromkeys([*spec.sites, *noise])))
+        sites = prediction.sites_in(spec, read, of)
         predicted = prediction.predict(self._fit, sites, of, level)
         if isinstance(table, pd.DataFrame) and len(table) == len(predicted):
             predicted.index = table.index
@@ -174,23 +175,45 @@ class Calibration(Result):
             warnings.warn(str(finding), stacklevel=2)
         return predicted
 
-    def cross_validate(self) -> CrossValidation:
-        """Leave-one-out tables for the runs and the measurements, with their scores and any outlying runs."""
-        return self._record.validation
+    def score(self, table: TableLike) -> pd.DataFrame:
+        """How well further measurements are predicted, with a row for each output.
+
+        `coverage` is of the 90% intervals, and `log_score` is as in `cross_validate`: higher is better.
+        `rmse_simulator` is the `rmse` without the discrepancy. A censored cell is left out.
+        """
+        return scoring.score(self._fit, read_table(table, "measurements"))
+
+    def cross_validate(self, by: str | None = None, folds: int | None = None) -> CrossValidation:
+        """Leave-one-out tables for the runs and the measurements, with their scores and any outlying runs.
+
+        Args:
+            by: a column of the measurements, such as the specimen. All the rows that share a value of it are
+                left out together, and the model is fitted again without them.
+            folds: how many such fits to make. By default, one for each value if there are up to 12, or else
+                5.
+        """
+        if by is None:
+            if folds is not None:
+                raise InputError("folds needs by, the column whose values are left out.")
+            return self._record.validation
+        with working("Cross-validating", None):
+            return scoring.without_each(self._fit, by, folds)
 
     def sensitivity(self, level: float = 0.9) -> pd.DataFrame:
         """The simulator's `first`-order and `total` Sobol indices, with intervals, by output and input."""
         return sensitivity(self._fit, checks.probability(level, "level"))
 
-    def plot(self, kind: str | None = None) -> "Figure":
+    def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
         """The parameters and the fit, or else one `kind`.
 
-        The kinds are "calibration", "parameters", "fit", "cross-validation", "sensitivity" and "chains".
+        The kinds are "calibration", "parameters", "fit", "residuals", "population", "cross-validation",
+        "sensitivity" and "chains". For "fit", `by` names a column of the measurements, to draw a panel for
+        each of its values. By default that is the group.
         """
         with importing():
             from dcto_torch.studies.calibration.charts import plot
 
-        return self._marked(plot(self._record, "calibration" if kind is None else kind))
+        return self._marked(plot(self._record, "calibration" if kind is None else kind, by))
 
     def to_arviz(self) -> Any:
         """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
@@ -209,7 +232,7 @@ class Calibration(Result):
         return wording.answer(self._record)
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [self.summary()]
+        return [self._record.without_single_groups(self.summary())]
 
 
 def record_of(calibration: Calibration) -> CalibrationRecord:

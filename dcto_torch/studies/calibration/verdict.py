@@ -23,6 +23,7 @@ from dcto_torch.studies.calibration.cross_validation import (
 from dcto_torch.studies.calibration.data_verdict import outlying_measurements, skewed_outputs
 from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.group_verdict import group_findings
 from dcto_torch.studies.calibration.orthogonality import orthogonality_findings
 from dcto_torch.studies.calibration.running_totals import running_totals
 from dcto_torch.studies.calibration.strays import stray_measurements
@@ -57,6 +58,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *_extrapolation(fit),
         *_never_varied(fit.spec),
         *_wide_ranges(fit.spec),
+        *group_findings(fit),
         *_not_identified(fit, narrowing),
         *_confounded(fit, narrowing),
         *(finding for variable in _constants(fit) for finding in _on_bound(fit, variable)),

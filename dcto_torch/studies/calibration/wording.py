@@ -1,5 +1,7 @@
 """A calibration's answer in words."""
 
+import pandas as pd
+
 from dcto_torch.digits import span, within
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.fit import Fit
@@ -18,7 +20,29 @@ def answer(record: CalibrationRecord) -> list[str]:
     if spec.biased and spec.measurements is not None and not doubt:
         doubt = " Any bias that looks like a change in a constant is counted in its estimate."
     headline = [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates)
-    return [*headline, *[" ".join(record.bias)] * bool(record.bias), *basis(record.fit)]
+    return [
+        *headline,
+        *_population(spec, summary),
+        *[" ".join(record.bias)] * bool(record.bias),
+        *basis(record.fit),
+    ]
+
+
+def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
+    if not spec.per_group:
+        return []
+    sizes = []
+    for variable in spec.select(spec.per_group):
+        spread = summary.loc[f"spread[{variable.name}]", "q50"]
+        sizes.append(
+            f"{variable.name} by "
+            f"{f'{100 * spread:.2g}%' if variable.is_positive and spread < 0.995 else f'{spread:.2g}' + ' in its logarithm' * variable.is_positive}"
+            ""
+        )
+    return [
+        f"Each {spec.group} has its own {in_words(spec.per_group)}, so the estimate is the population's "
+        f"median. One standard deviation between them changes {in_words(sizes)}."
+    ]
 
 
 def _estimate(spec: Specification, name: str, mean: float, low: float, high: float) -> str:
@@ -37,7 +61,8 @@ def basis(fit: Fit) -> list[str]:
     if spec.measurements is not None:
         bias = "with" if spec.biased else "without"
         count = len(spec.measurements)
-        sentence = f"It rests on {count:,} measurement{'s' * (count > 1)} and {source}, {bias} a discrepancy."
+        groups = f" ({len(spec.groups):,} by {spec.group})" * bool(spec.groups)
+        sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}, {bias} a discrepancy."
     elif spec.biased:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:

@@ -82,11 +82,16 @@ def _built(
     view: Any = model
     if isinstance(rule.func if isinstance(rule, partial) else rule, type):
         (output, goal), *others = design_spec.goals
-        if others or not isinstance(goal, Extreme) or "posterior_transform" not in signature.parameters:
+        if (
+            others
+            or not isinstance(goal, Extreme)
+            or output not in outputs
+            or "posterior_transform" not in signature.parameters
+        ):
             raise InputError(
-                "An acquisition class can be set up only for one goal, Minimize or Maximize, and only if "
-                "it takes a posterior_transform. Give rule= a function of the model that returns the "
-                "acquisition function."
+                "An acquisition class can be set up only for one goal, Minimize or Maximize of an output, "
+                "and only if it takes a posterior_transform. Give rule= a function of the model that returns "
+                "the acquisition function."
             )
         view = model.moment_matched().subset_output([outputs.index(output)])
         options["posterior_transform"] = ScalarizedPosteriorTransform(baseline.new_tensor([-goal.sign]))

@@ -81,6 +81,8 @@ class Campaign:
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"Campaign takes a Problem, not {type(problem).__name__}.")
+        if problem.group is not None:
+            raise InputError("A Campaign cannot go with group. Drop the group, or calibrate and call dcto.")
         log = ExperimentLog.opened(specification_of(problem))
         design_spec = DesignSpecification.checked(log.start, goals, at, gap)
         if isinstance(rule, str) or not callable(rule):
@@ -134,7 +136,9 @@ class Campaign:
             picked = order.repeat(2 * n // SIZE + 1)[: max(2 * n, _LEAST_DRAWS)]
             values, _ = reality.parameters.unpack(population.positions[picked])
             wanted = Wanted(reality, values, state.design_spec, generator)
-            controls = control_candidates(log, state.design_spec.at if state.at_given else None, generator)
+            controls = control_candidates(
+                log, state.design_spec.settings(log.start) if state.at_given else None, generator
+            )
             for used in range(n):
                 log = log.with_pending(wanted.experiment(state.rule, Bench(log, controls), used))
         self._state = replace(state, log=log, asks=state.asks + 1, population=population)

@@ -1,24 +1,33 @@
 """The figure of a design: each goal's output along each design variable."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from dcto_torch.errors import require_choice
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem.goals import Goal, Limit, Target, describe
 from dcto_torch.reporting.canvas import Chart, figure_of
 from dcto_torch.reporting.slices import Chosen, Slice
 from dcto_torch.studies.calibration import charts, curves
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.draws import in_words
 
 MOST_PANELS = 48
+_DRAWN, _PARTS = 100, 128
 
 
-def plot(design: DesignRecord, kind: str) -> Figure:
+def plot(design: DesignRecord, kind: str, by: str | None = None) -> Figure:
     require_choice("kind", kind, ["design", *charts.KINDS])
-    return figure_of(design_chart(design)) if kind == "design" else charts.plot(design.calibration, kind)
+    if kind == "design" and by is not None:
+        raise InputError('by is only for the "fit" plot.')
+    return figure_of(design_chart(design)) if kind == "design" else charts.plot(design.calibration, kind, by)
 
 
 def design_chart(design: DesignRecord) -> Chart:
@@ -27,6 +36,8 @@ def design_chart(design: DesignRecord) -> Chart:
     goals = {
         name: [goal for output, goal in design_spec.goals if output == name] for name, _ in design_spec.goals
     }
+    if not space.quantities.are_outputs or any(goal.at is not None for _, goal in design_spec.goals):
+        return _from_functions(design, space)
     names = spec.design[: max(MOST_PANELS // len(goals), 1)]
     fit = curves.thinned(fit, len(names) * curves.STEPS * curves.cost_of_average(fit, len(design_spec.at)))
     worst = {name: _side_of_limit(wanted) * (len(design_spec.at) > 1) for name, wanted in goals.items()}
@@ -35,9 +46,7 @@ def design_chart(design: DesignRecord) -> Chart:
     offsets = curves.residuals(fit) if moved else None
     panels = {}
     for name in names:
-        steps = np.union1d(curves.steps_along(spec, name), design.recommended[name])
-        recommended = space.at.new_tensor(list(design.recommended.values()))
-        moved_to, forbidden = space.along(recommended, spec.design.index(name), space.at.new_tensor(steps))
+        steps, moved_to, forbidden = _along(design, space, name)
         designs = pd.DataFrame(moved_to.cpu().numpy(), steps, list(spec.design))
         averages = curves.averaged(fit, space, designs)
         for output, wanted in goals.items():
@@ -67,6 +76,50 @@ def design_chart(design: DesignRecord) -> Chart:
     if len(names) < len(spec.design):
         caption += f" The first {len(names)} of the {len(spec.design)} design variables are shown."
     return Chart([panels[output, name] for output in goals for name in names], caption, len(names))
+
+
+def _along(design: DesignRecord, space: DesignSpace, name: str) -> tuple[np.ndarray, Tensor, Tensor]:
+    """Steps of one variable, the designs at them, and which cannot be built."""
+    steps = np.union1d(curves.steps_along(space.spec, name), design.recommended[name])
+    recommended = space.at.new_tensor(list(design.recommended.values()))
+    return steps, *space.along(recommended, space.spec.design.index(name), space.at.new_tensor(steps))
+
+
+def _from_functions(design: DesignRecord, space: DesignSpace) -> Chart:
+    """A row of panels for each goal, when what is judged is not Gaussian or has settings of its own."""
+    spec, quantities, every = space.spec, space.quantities, design.design_spec.goals
+    goals = [(name, goal) for name, goal in every if name not in spec.design] or every
+    names = spec.design[: max(MOST_PANELS // len(goals), 1)]
+    paths = paths_of(design.calibration.fit, space, design.settings, _DRAWN)
+    paths, panels = replace(paths, parts=replace(paths.parts.many(), count=_PARTS)), {}
+    for name in names:
+        steps, designs, forbidden = _along(design, space, name)
+        outcomes = quantities.scaling.unscale(paths.at_designs(designs.unsqueeze(1)).mT).mT
+        for place, (quantity, goal) in enumerate(goals):
+            values = quantities.within(outcomes[:, :, quantities.row_of(quantity, goal)], goal)
+            judged = goal.sign * (goal.sign * values).amax(-1) if isinstance(goal, Limit) else values.mean(-1)
+            ends = judged.nanquantile(judged.new_tensor([0.05, 0.95]), dim=1)
+            numbers = torch.stack([judged.nanmean(1), *ends], -1).cpu().numpy()
+            curve = pd.DataFrame(numbers, steps, ["mean", "lower", "upper"])
+            panels[place, name] = Slice(
+                name,
+                quantity,
+                curve,
+                title=f"Goal: {quantity} {describe(goal)}",
+                listed=spec.variables[name].levels is not None,
+                least_height=curves.least_height(spec, quantity),
+                choice=_choice(design, forbidden.cpu().numpy(), name, [goal], curve),
+                **curves.axis_of(spec, name, quantity),
+            )
+    caption = (
+        "The band holds the value that each goal is judged by, with 90% probability: for an aim the average, "
+        "and for a limit that at the worst setting."
+    )
+    caption += " With a share, it is the value that so many of the single parts keep to." * bool(
+        quantities.tails
+    )
+    caption += " In each panel the other design variables are at their recommended values." * (len(names) > 1)
+    return Chart([panels[place, name] for place in range(len(goals)) for name in names], caption, len(names))
 
 
 def _side_of_limit(goals: list[Goal]) -> int:

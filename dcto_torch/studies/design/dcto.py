@@ -12,7 +12,6 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
-from dcto_torch.design.margins import Mixtures
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
@@ -22,7 +21,6 @@ from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.inference.population import Population
 from dcto_torch.inference.stock import kernel_name
 from dcto_torch.inference.transitions import TargetDensity
-from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
@@ -31,11 +29,13 @@ from dcto_torch.studies.calibration.calibrate import fitted
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration, record_of
+from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.outlook import Outlook
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import design_findings, hurried, unchecked
+from dcto_torch.studies.design.yields import Yields
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Device, Settings
 from dcto_torch.studies.timing import working
@@ -44,7 +44,6 @@ from dcto_torch.tables import TableLike
 # Of the time that is left at each point of a budget.
 _CALIBRATION_SHARE, _SEARCH_SHARE, _SAMPLING_SHARE = 0.6, 0.6, 0.6
 _FEWEST_PATHS, _TRIAL_DESIGNS = 16, 8
-_MARGIN_DRAWS, _MARGIN_NUMBERS = 1_000, 10_000_000
 
 
 def dcto(
@@ -65,7 +64,8 @@ def dcto(
 
     Args:
         problem_or_calibration: a `Problem`, which is calibrated first, or a `Calibration` to build on.
-        goals: a dict of output to `Minimize`, `Maximize`, `Target`, `Below` or `Above`, or to a list of them.
+        goals: a dict of name to `Minimize`, `Maximize`, `Target`, `Below` or `Above`, or to a list of them. A
+            name is that of an output, a derived quantity or a design variable.
         at: a table of the control settings at which the goals apply. By default they span the controls.
         method: "dcto", or "two-step": the overconfident baseline that plugs in point estimates.
         gap: a `Gap`, for the variance between the targets and what can be built.
@@ -121,7 +121,8 @@ def design_for(
             )
         recommended, optima = found.designs[0], decision.optima(found.designs, settings.generator("optimum"))
         outlook = Outlook.of(decision, recommended, optima)
-        findings = design_findings(outlook, design_spec)
+        yields = Yields.of(outlook, design_spec)
+        findings = [*design_findings(outlook, design_spec), *yields.findings]
 
     names, shape = list(fit.spec.design), chains.coordinates.shape[:2]
     reported = fit.reality.report(values)
@@ -136,7 +137,8 @@ def design_for(
         given=Draws.of(given),
         recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
-        expected=outlook.table(design_spec),
+        expected=outlook.table(design_spec).join(yields.by_quantity.dropna(axis="columns", how="all")),
+        yields=yields.table,
         findings=[*hurried(search.cause or rest.cause), *unchecked(found.doubtful), *findings],
         sampler=chains.sampler,
         doubt=chains.doubt,
@@ -155,26 +157,6 @@ def calibrated(given: Problem | Calibration, settings: Settings) -> tuple[Calibr
         fit = fitted(specification_of(given), replace(settings, method="modular"))
         given = Calibration(CalibrationRecord(fit), given)
     return given, replace(settings, device=record_of(given).fit.settings.device)
-
-
-def paths_of(
-    fit: Fit, space: DesignSpace, settings: Settings, count: int = PREDICTION_DRAWS
-) -> PosteriorPaths:
-    if settings.method == "two-step":
-        return PosteriorPaths.expected(Conditional(fit.reality, fit.central()), space)
-    conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
-    paths = PosteriorPaths.drawn(conditional, space, count, settings.generator("futures"))
-    return replace(paths, mixtures=_mixtures(fit, space)) if count == PREDICTION_DRAWS else paths
-
-
-def _mixtures(fit: Fit, space: DesignSpace) -> Mixtures:
-    """The draws of `predict`, so that it agrees; and more, as memory allows, that the search has not seen."""
-    observations = fit.reality.observations
-    points = len(space.at) + (0 if observations is None else len(observations.anchors))
-    numbers = fit.reality.footprint(points) + len(fit.spec.outputs) * len(space.at) ** 2
-    count = min(fit.count, _MARGIN_DRAWS, _MARGIN_NUMBERS // numbers)
-    more = [Conditional(fit.reality, fit.evenly(count))] * (count > PREDICTION_DRAWS)
-    return Mixtures(space, [fit.predictive, *more])
 
 
 def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:

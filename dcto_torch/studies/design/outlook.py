@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from dcto_torch.design.decision import Decision
+from dcto_torch.design.quantities import Quantities
 from dcto_torch.problem.goals import Extreme, Goal, Limit, Target, describe
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.design.specification import DesignSpecification
@@ -18,10 +20,11 @@ _TOLERANCE = 0.1
 
 @dataclass(frozen=True)
 class Outlook:
-    """Outcomes in physical units, `functions x outputs x settings`.
+    """Outcomes in physical units, `functions x rows x settings`.
 
     `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum. `assured` is
     the standardised excess of each limit there, and `margins` how far beyond the functions' own that lies.
+    `excesses` are those of each function, `functions x limits`.
     """
 
     decision: Decision
@@ -30,79 +33,97 @@ class Outlook:
     at_best: Tensor
     assured: Tensor
     margins: Tensor
+    excesses: Tensor
 
     @classmethod
     def of(cls, decision: Decision, recommended: Tensor, optima: Tensor) -> "Outlook":
         paths = decision.paths
         both = paths.outcomes(torch.stack([recommended.expand_as(optima), optima]))
-        outcomes, at_best = paths.space.spec.physical_scaling.unscale(both.mT).mT
+        outcomes, at_best = paths.space.quantities.scaling.unscale(both.mT).mT
         assured = decision.assured_excess(recommended[None])[0]
         margins = assured - decision.objective.assured_excess(both[0])
-        return cls(decision, recommended, outcomes, at_best, assured, margins)
+        return cls(
+            decision,
+            recommended,
+            outcomes,
+            at_best,
+            assured,
+            margins,
+            decision.objective.excesses(both[0]).amax(-1),
+        )
 
     @property
     def spec(self) -> Specification:
         return self.decision.paths.space.spec
 
-    def of_output(self, name: str) -> Tensor:
-        return self.outcomes[:, self.spec.outputs.index(name)]
+    @property
+    def quantities(self) -> Quantities:
+        return self.decision.paths.space.quantities
 
-    def reach(self, name: str) -> tuple[float, float]:
+    @cached_property
+    def roundings(self) -> Tensor:
+        """For each limit, the standardised excess that is only rounding."""
+        objective, scaling = self.decision.objective, self.quantities.scaling
+        pairs = [
+            (scaling.column(row), limit)
+            for row, limit in zip(objective.limited, objective.limits.tolist(), strict=True)
+        ]
+        return self.margins.new_tensor(
+            [scale.scale_difference(scale.rounding(scale.unscale(limit))) for scale, limit in pairs]
+        )
+
+    def values(self, name: str, goal: Goal | None) -> Tensor:
+        """Of the average part, `functions x settings`, at the goal's settings."""
+        return self.quantities.within(self.outcomes[:, self.quantities.names.index(name)], goal)
+
+    def reach(self, name: str, goal: Goal) -> tuple[float, float]:
         """The least and the greatest expected average that any design gives."""
-        index, paths = self.spec.outputs.index(name), self.decision.paths
-        ends = torch.cat([paths.reaching(index, sign) for sign in (1, -1)])
-        low, high = self.spec.physical_scaling.unscale_to_show(ends.mean((1, 3)))[:, index].tolist()
-        here = float(self.of_output(name).mean())
+        index, paths = self.quantities.names.index(name), self.decision.paths
+        ends = torch.cat([paths.reaching(index, sign, goal=goal) for sign in (1, -1)])
+        low, high = self.quantities.scaling.unscale_to_show(self.quantities.average(ends, goal).mean(1))[
+            :, index
+        ].tolist()
+        here = float(self.values(name, goal).mean())
         return min(low, here), max(high, here)
 
-    def met(self, name: str, goal: Goal, margin: float = 0.0) -> Tensor:
-        """In which functions the goal is met. `Minimize` and `Maximize` are met near its own optimum."""
-        values, near = self.of_output(name), tolerance(self.spec, name, goal)
-        if isinstance(goal, Limit):
-            scale = self.spec.physical_scale(name)
-            excess = goal.sign * (values - goal.limit) + scale.unscale_difference(margin)
-            return (excess <= scale.rounding(goal.limit)).all(-1)
-        if isinstance(goal, Extreme):
-            regret = goal.sign * (values - self.at_best[:, self.spec.outputs.index(name)]).mean(-1)
-            return regret <= near
-        return miss(values, goal) <= near
+    def keeps(self, place: int) -> Tensor:
+        """In which functions a limit holds."""
+        return self.excesses[:, place] + self.margins[place] <= self.roundings[place]
 
-    def worst(self, name: str, goals: list[Goal]) -> float:
-        """The value that the output's tightest limit is judged by; NaN if it has no limit."""
-        objective, index = self.decision.objective, self.spec.outputs.index(name)
-        every = zip(objective.limited, self.assured.tolist(), strict=True)
-        excesses = [excess for output, excess in every if output == index]
-        if not excesses:
-            return math.nan
-        limit = [goal for goal in goals if isinstance(goal, Limit)][excesses.index(max(excesses))]
-        return limit.limit + limit.sign * self.spec.physical_scale(name).unscale_difference(max(excesses))
+    def meets(self, name: str, aim: Extreme | Target) -> Tensor:
+        """The same for an aim. `Minimize` and `Maximize` are met near each function's own optimum."""
+        values, near = self.values(name, aim), tolerance(self.spec, name, aim)
+        if isinstance(aim, Target):
+            return miss(values, aim) <= near
+        best = self.quantities.within(self.at_best[:, self.quantities.names.index(name)], aim)
+        return aim.sign * (values - best).mean(-1) <= near
 
     def table(self, design_spec: DesignSpecification) -> pd.DataFrame:
-        """By output: its goal, its average over the control settings with a 90% interval, and P(met)."""
-        limits = [(name, goal) for name, goal in design_spec.goals if isinstance(goal, Limit)]
-        rows, margins = {}, dict[tuple[str, Goal], float](zip(limits, self.margins.tolist(), strict=True))
-        for name in self.spec.outputs:
-            goals = [goal for output, goal in design_spec.goals if output == name]
-            averages = self.of_output(name).mean(-1)
-            lower, upper = averages.quantile(averages.new_tensor([0.05, 0.95])).tolist()
-            met = (
-                torch.stack([self.met(name, goal, margins.get((name, goal), 0.0)) for goal in goals])
-                .all(0)
-                .double()
-                .mean()
-                if goals
-                else math.nan
-            )
+        """By quantity: its goal, its average over the control settings with a 90% interval, and P(met)."""
+        rows, limits = {}, design_spec.limits
+        for name in self.quantities.names:
+            goals = [goal for own, goal in design_spec.goals if own == name]
+            aims = [goal for goal in goals if not isinstance(goal, Limit)]
+            places = [place for place, (own, _) in enumerate(limits) if own == name]
+            # The settings of its first aim, or of its only goal.
+            averages = self.values(name, next(iter(aims or goals * (len(goals) == 1)), None)).mean(-1)
+            met = [*map(self.keeps, places), *(self.meets(name, aim) for aim in aims)]
+            tightest = max(places, key=lambda place: float(self.assured[place]), default=None)
             rows[name] = [
                 " and ".join(map(describe, goals)),
                 float(averages.mean()),
-                lower,
-                upper,
-                self.worst(name, goals),
-                float(met),
+                *averages.quantile(averages.new_tensor([0.05, 0.95])).tolist(),
+                math.nan if tightest is None else self._judged(*limits[tightest], tightest),
+                float(torch.stack(met).all(0).double().mean()) if met else math.nan,
             ]
         columns = ["goal", "mean", "lower", "upper", "worst", "probability"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
+
+    def _judged(self, name: str, limit: Limit, place: int) -> float:
+        """The value that a limit is judged by."""
+        return limit.limit + limit.sign * self.spec.physical_scale(name).unscale_difference(
+            float(self.assured[place])
+        )
 
 
 def tolerance(spec: Specification, name: str, goal: Goal) -> float:

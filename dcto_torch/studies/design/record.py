@@ -16,7 +16,8 @@ from dcto_torch.studies.settings import Settings
 class DesignRecord:
     """`given` holds the calibration draw that each of the `sampled` designs was drawn for.
 
-    `findings` are the design's own. `Design` describes the three members that it shows.
+    `findings` are the design's own. `Design` describes the three members that it shows, and `Yields` the
+    `yields`.
     """
 
     calibration: CalibrationRecord
@@ -27,6 +28,7 @@ class DesignRecord:
     recommended: dict[str, float]
     optimum: pd.DataFrame
     expected: pd.DataFrame
+    yields: pd.DataFrame
     findings: list[Finding]
     sampler: str | None
     doubt: str | None

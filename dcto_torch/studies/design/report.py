@@ -11,6 +11,7 @@ from dcto_torch.studies.design import wording
 from dcto_torch.studies.design.chart import design_chart
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.design.yields import STATISTICS
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.report import Report
 
@@ -32,6 +33,13 @@ def design_report(design: DesignRecord) -> Report:
         "probability that its goal is met.",
         design.expected.dropna(axis="columns", how="all"),
     ]
+    if not design.yields.empty:
+        blocks += [
+            "The share of single parts that keep each limit, with its 90% interval.",
+            design.yields[STATISTICS],
+            "What each source of scatter or doubt costs: how much more room the limit would have without it.",
+            design.yields.drop(columns=STATISTICS).T.rename_axis("source"),
+        ]
     asked = asked_for(spec, design.design_spec) | recipe.call("dcto", design.settings)
     sections = calibration_sections(design.calibration, design.sampled.summary(), asked)
     title, sections = (
@@ -46,5 +54,6 @@ def asked_for(spec: Specification, design_spec: DesignSpecification) -> dict[str
     settings = "; ".join(
         f"{name} = {recipe.code(column.tolist())}"
         for name, column in spec.reading.named(design_spec.at).items()
+        if len(column)
     )
     return {"goals": goals, **({"at": settings} if settings else {}), "gap": recipe.code(design_spec.gap)}

@@ -7,10 +7,12 @@ import pandas as pd
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
 from dcto_torch.studies.arviz_export import draws_to_arviz
+from dcto_torch.studies.calibration.prediction import sites_in
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.design import saving, wording
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.result import Result
+from dcto_torch.tables import TableLike, read_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +28,9 @@ class Design(Result):
         optimum: draws of where the true optimum lies. They gather as measurements arrive.
         expected: by output, its `goal`, the `mean` and 90% interval (`lower`, `upper`) of its average over
             the control settings at the recommended design, and the `probability` that the goal is met.
-            For a limit, `worst` is the value at the worst setting that is not passed with its probability.
+            For a limit, `worst` is the value at the worst setting that is not passed with its probability,
+            `share` the expected share of single parts that keep it, and `share_lower` that share's 10%
+            quantile.
         calibration: the `Calibration` that the design rests on.
     """
 
@@ -68,12 +72,39 @@ class Design(Result):
     def verdict(self) -> list[Finding]:
         return self._record.verdict()
 
-    def plot(self, kind: str | None = None) -> "Figure":
+    def predict(
+        self, table: TableLike | None = None, of: str = "reality", level: float = 0.9
+    ) -> pd.DataFrame:
+        """As `Calibration.predict`, for a part built exactly to the recommended design, beside the controls.
+
+        Args:
+            table: settings of the controls, and perhaps a group. By default, those at which the goals apply.
+            of: "reality", "simulator", "discrepancy" or "measurement".
+            level: the probability between the lower and upper values.
+        """
+        spec = self._record.calibration.fit.spec
+        if table is None:
+            settings = (
+                self._record.design_spec.settings(spec).drop_duplicates(ignore_index=True)
+                if spec.controls
+                else pd.DataFrame(index=[0])
+            )
+        else:
+            settings = sites_in(spec, read_table(table, "points"), of, spec.controls).reset_index(drop=True)
+        settings = self._reading.named(settings)
+        predicted = self.calibration.predict(settings.assign(**self.recommended), of, level)
+        shown = pd.concat([settings, predicted], axis=1)
+        if isinstance(table, pd.DataFrame) and len(table) == len(shown):
+            shown.index = table.index
+        shown.attrs = predicted.attrs
+        return shown
+
+    def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
         """Each goal's output along each design variable, or else one `kind` of `Calibration.plot`."""
         with importing():
             from dcto_torch.studies.design.chart import plot
 
-        return self._marked(plot(self._record, "design" if kind is None else kind))
+        return self._marked(plot(self._record, "design" if kind is None else kind, by))
 
     def to_arviz(self) -> Any:
         """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.specification import DesignSpecification
@@ -15,6 +17,7 @@ def pack(design: DesignRecord) -> dict[str, Any]:
     return {
         "recommended": design.recommended,
         "expected": design.expected,
+        "yields": design.yields,
         "optimum": design.optimum,
         "findings": pack_findings(design.findings),
         "brief": pack_design_spec(design.design_spec),
@@ -38,6 +41,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> DesignRecord:
         recommended=packed["recommended"],
         optimum=packed["optimum"],
         expected=packed["expected"],
+        yields=packed.get("yields", pd.DataFrame()),
         findings=unpack_findings(packed["findings"]),
         sampler=packed.get("sampler"),
         doubt=packed.get("doubt"),

@@ -1,7 +1,6 @@
 """What was asked of a design."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from dcto_torch import limits
 from dcto_torch.design.space import DesignSpace, spanning_controls
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
-from dcto_torch.problem.goals import Goal, Target, listed_goals
+from dcto_torch.problem.goals import Goal, Limit, Target, listed_goals, refuse_contradiction
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.specification import Specification
 from dcto_torch.tables import TableLike, read_table
@@ -23,7 +22,10 @@ MOST_SETTINGS = 400
 
 @dataclass(frozen=True)
 class DesignSpecification:
-    """The (output, goal) pairs, the control settings `at` which they apply, and the gap to the targets."""
+    """The (quantity, goal) pairs, the control settings `at` which they apply, and the gap to the targets.
+
+    A goal's own `at` is a dict of lists. If every goal has one, the design's `at` may be empty.
+    """
 
     goals: list[tuple[str, Goal]]
     at: pd.DataFrame
@@ -36,35 +38,72 @@ class DesignSpecification:
         """Refuse what cannot be designed for, before any time is spent on a calibration."""
         if not isinstance(gap, Gap | None):
             raise InputError(f"gap is {gap!r}. Give Gap(...), or leave it out.")
-        refuse_design_variables(spec, goals, "goals")
-        cpu = torch.device("cpu")
-        if at is not None and not spec.controls:
-            raise InputError("at gives settings of the controls, but the problem has none. Leave at out.")
+        cpu, known = torch.device("cpu"), (*spec.outputs, *spec.derived, *spec.design)
+        pairs = [(name, _with_plain_settings(spec, name, goal)) for name, goal in listed_goals(goals, known)]
         if at is None:
             settings = pd.DataFrame(spanning_controls(spec, cpu).numpy(), columns=list(spec.controls))
+            # A goal that no control moves has no need of them.
+            is_needed = any(goal.at is None and spec.varies_in_service(name) for name, goal in pairs)
+            settings = (
+                settings if is_needed or all(goal.at is None for _, goal in pairs) else settings.iloc[:0]
+            )
         else:
-            settings = spec.reading.complete(read_table(at, "at"), spec.controls)
-            limits.require_within("control settings in at", len(settings), MOST_SETTINGS)
-        design_spec = cls(listed_goals(goals, spec.outputs), settings.reset_index(drop=True), gap or Gap())
-        design_spec.space(spec, cpu)
-        checks.by_output(design_spec.gap.variance, spec.outputs, "The gap's variance")
-        rows = len(settings) if at is not None and spec.controls else 1
-        for name, goal in design_spec.goals:
-            if isinstance(goal, Target) and np.size(goal.value) not in (1, rows):
-                raise InputError(
-                    f'The target for "{name}" has {np.size(goal.value)} values. Give one value, or pass at= '
-                    "with one row of control settings for each."
-                )
+            settings = _settings(spec, at, "at")
+        design_spec = cls(pairs, settings, gap or Gap())
+        space = design_spec.space(spec, cpu)
+        limits.require_within("control settings in at", len(space.at), MOST_SETTINGS)
+        checks.by_output(design_spec.gap.variance, space.quantities.names, "The gap's variance")
+        for name, goal in pairs:
+            refuse_contradiction(name, [each for own, each in pairs if own == name and each.at == goal.at])
+            rows = 1 if at is None and goal.at is None else len(space.quantities.settings_of(goal))
+            _require_meaningful(spec, name, goal, rows)
         return design_spec
 
+    @property
+    def limits(self) -> list[tuple[str, Limit]]:
+        return [(name, goal) for name, goal in self.goals if isinstance(goal, Limit)]
+
+    def settings(self, spec: Specification) -> pd.DataFrame:
+        """The design's own, then those of each goal that has others."""
+        return pd.concat(self._tables(spec).values(), ignore_index=True)
+
     def space(self, spec: Specification, device: torch.device) -> DesignSpace:
-        return DesignSpace(spec, torch.tensor(self.at.to_numpy(float), dtype=torch.float64, device=device))
+        tables = self._tables(spec)
+        ends = np.cumsum([0, *map(len, tables.values())]).tolist()
+        at = np.concatenate([table.to_numpy(float) for table in tables.values()])
+        stretches = dict(zip(tables, map(range, ends, ends[1:]), strict=False))
+        return DesignSpace(spec, torch.tensor(at, dtype=torch.float64, device=device), self.goals, stretches)
+
+    def _tables(self, spec: Specification) -> dict[str, pd.DataFrame]:
+        own = {repr(goal.at): _settings(spec, goal.at, "at") for _, goal in self.goals if goal.at is not None}
+        return ({repr(None): self.at} if len(self.at) else {}) | own
 
 
-def refuse_design_variables(spec: Specification, given: Any, what: str) -> None:
-    if isinstance(given, Mapping) and (names := [name for name in given if name in spec.design]):
+def _settings(spec: Specification, at: TableLike, what: str) -> pd.DataFrame:
+    if not spec.controls:
+        raise InputError(f"{what} gives settings of the controls, but the problem has none. Leave at out.")
+    return spec.reading.complete(read_table(at, what), spec.controls).reset_index(drop=True)
+
+
+def _with_plain_settings(spec: Specification, name: str, goal: Goal) -> Goal:
+    if goal.at is None:
+        return goal
+    return replace(
+        goal, at=spec.reading.named(_settings(spec, goal.at, f'The at of "{name}"')).to_dict("list")
+    )
+
+
+def _require_meaningful(spec: Specification, name: str, goal: Goal, rows: int) -> None:
+    if name in spec.reading.categories:
+        raise InputError(f'goals names "{name}", which is a category and so has no number to push or limit.')
+    if isinstance(goal, Target) and np.size(goal.value) not in (1, rows):
         raise InputError(
-            f'{what} names "{names[0]}", which is a design variable and not an output. To push or sweep it, '
-            "copy it to an output of another name, in the runs or in what the simulator returns. To bound "
-            "it, narrow its range."
+            f'The target for "{name}" has {np.size(goal.value)} values. Give one value, or pass at= '
+            "with one row of control settings for each."
+        )
+    if isinstance(goal, Limit) and goal.share is not None and not spec.parts_differ_in(name):
+        raise InputError(
+            f'The limit on "{name}" asks for a share of single parts, but nothing in the problem makes one '
+            "part differ from the next in it. Give the problem a group, a scatter, or a noise that is not "
+            "only the gauge's; or leave share out."
         )

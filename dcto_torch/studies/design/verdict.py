@@ -9,7 +9,7 @@ from dcto_torch.design.decision import Decision
 from dcto_torch.digits import number
 from dcto_torch.findings import Finding
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.problem.goals import Extreme, Limit, Target, describe
+from dcto_torch.problem.goals import Extreme, Target, describe
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.design.outlook import Outlook, miss, tolerance
 from dcto_torch.studies.design.specification import DesignSpecification
@@ -32,7 +32,7 @@ def design_findings(outlook: Outlook, design_spec: DesignSpecification) -> list[
 def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Tensor) -> list[Finding]:
     """The limits that the best `designs` break. Nothing outranks a limit, so no design keeps them all."""
     paths, spec = decision.paths, decision.paths.space.spec
-    limits = [(name, goal) for name, goal in design_spec.goals if isinstance(goal, Limit)]
+    limits = design_spec.limits
     designs = designs.reshape(-1, designs.shape[-1])
     outcomes, findings = paths.outcomes(designs.unsqueeze(1)), []
     for place, excess in enumerate(decision.assured_excess(designs).amax(0).tolist()):
@@ -58,6 +58,7 @@ def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Te
                 f"{shown}, because the other limits pull against it."
             )
         advice = "Relax a limit or its probability, or widen the design ranges."
+        advice += " A lower share, or less scatter between parts, would help too." * (goal.share is not None)
         if (decision.objective.excesses(outcomes.mean(1))[:, place] <= 0).all():
             advice = (
                 "That design is expected to keep the limit, but the model is too unsure of it. Measure near "
@@ -68,10 +69,10 @@ def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Te
 
 
 def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list[Finding]:
-    expected, near = outlook.of_output(name).mean(0), tolerance(outlook.spec, name, goal)
+    expected, near = outlook.values(name, goal).mean(0), tolerance(outlook.spec, name, goal)
     if (distance := float(miss(expected, goal))) <= near:
         return []
-    low, high = outlook.reach(name)
+    low, high = outlook.reach(name, goal)
     wanted = float(np.mean(goal.value))
     if not low - near <= wanted <= high + near:
         cause = (
@@ -92,7 +93,7 @@ def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list
 def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
     if goal.target is None:
         return []
-    best = outlook.reach(name)[goal.sign < 0]
+    best = outlook.reach(name, goal)[goal.sign < 0]
     if goal.sign * (best - goal.target) > 0:
         return []
     message = (
@@ -107,7 +108,7 @@ def extrapolation(
     spec: Specification, design_spec: DesignSpecification, design: pd.DataFrame, what: str
 ) -> list[Finding]:
     findings = beyond_runs(spec, design, f"{what} lies")
-    findings += beyond_runs(spec, design_spec.at, "The control settings of the goals lie")
+    findings += beyond_runs(spec, design_spec.settings(spec), "The control settings of the goals lie")
     if (
         spec.measurements is not None
         and (outside := beyond(spec, design, spec.measurements, 0.25).any()).any()

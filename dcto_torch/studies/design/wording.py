@@ -9,6 +9,7 @@ from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.design.outlook import tolerance
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.design.yields import STATISTICS, in_percent
 from dcto_torch.studies.draws import in_words, sampler_in_words
 
 
@@ -26,6 +27,7 @@ def answer(record: DesignRecord) -> list[str]:
     return [
         " ".join(headline),
         *edges,
+        *(_yield(str(limit), row.dropna()) for limit, row in record.yields.iterrows()),
         *[" ".join(record.calibration.bias)] * bool(record.calibration.bias),
         rests_on,
         _key(spec, record.design_spec),
@@ -52,6 +54,16 @@ def _recommendation(spec: Specification, record: DesignRecord) -> str:
     if "target-unreachable" in codes:
         sentences.append("It misses a target: see the findings.")
     return " ".join(sentences)
+
+
+def _yield(limit: str, row: pd.Series) -> str:
+    share, interval = in_percent(*row[STATISTICS])
+    costs = row.drop(STATISTICS).sort_values(ascending=False)
+    sizes = in_words(f"{source} {cost:.2g}" for source, cost in costs.items())
+    return (
+        f"For {limit}, the yield is {share} ({interval}). The margin goes mostly to {costs.index[0]}. In the "
+        f"limit's units, each costs: {sizes}."
+    )
 
 
 def _whereabouts(spec: Specification, optimum: pd.DataFrame) -> str:
@@ -85,14 +97,23 @@ def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
 
 def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     """How to read the table of what to expect."""
-    spans = [f"{name} = {_settings(spec, str(name), column)}" for name, column in design_spec.at.items()]
-    several = len(design_spec.at) > 1
-    sentences = [f"The goals apply at {in_words(spans)}."] * bool(spans)
-    shown = "each output's average over these" if several else "each output"
+    spans = [
+        f"{name} = {_settings(spec, str(name), column)}"
+        for name, column in design_spec.at.items()
+        if len(column)
+    ]
+    several, own = (
+        len(design_spec.settings(spec)) > 1,
+        any(goal.at is not None for _, goal in design_spec.goals),
+    )
+    sentences = [f"The {'other ' * own}goals apply at {in_words(spans)}."] * bool(spans)
+    shown = f"each output's average over {'its settings' if own else 'these'}" if several else "each output"
     sentences.append(f"The table gives {shown}, with a 90% interval.")
     if limited := any(isinstance(goal, Limit) for _, goal in design_spec.goals):
         where = " at the worst setting" * several
         sentences.append(f'A limit is judged by "worst": the output{where}, plus a margin for the doubt.')
+        if any(goal.share is not None for _, goal in design_spec.limits):
+            sentences.append("With a share, that is for the last of the parts that must keep it.")
     for name, goal in design_spec.goals:
         if not isinstance(goal, Limit):
             mark = "its value at the true optimum" if isinstance(goal, Extreme) else "its target"

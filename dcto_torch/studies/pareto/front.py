@@ -10,8 +10,9 @@ from torch import Tensor
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.levels import Levels, extreme
 from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.quantities import Quantities
 from dcto_torch.imports import importing
-from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.goals import Limit
 from dcto_torch.studies.calibration.prediction import STATISTICS
 from dcto_torch.studies.pareto.sweep import Sweep
 
@@ -35,9 +36,10 @@ def whole_front(
     `solved` holds the designs for the user's own levels.
     """
     space, spec = paths.space, paths.space.spec
-    index = spec.outputs.index(sweep.output)
+    quantities = space.quantities
+    index = quantities.names.index(sweep.output)
     sign, ends = _ends(decision, sweep, solved, generator)
-    first, last = decision.paths.outcomes(ends.unsqueeze(1))[:, :, index].mean((1, 2))
+    first, last = quantities.average(decision.paths.outcomes(ends.unsqueeze(1))[:, :, index]).mean(1)
     shares = torch.linspace(0, 1, _LEVELS, dtype=first.dtype, device=first.device)
     values = first.lerp(last, shares).unique()
     each = replace(decision, paths=paths)
@@ -45,7 +47,7 @@ def whole_front(
     outcomes = paths.outcomes(designs)
 
     levels = spec.physical_scale(sweep.output).unscale_to_show(values).cpu().numpy()
-    bands = statistics(spec, outcomes.masked_fill(~reached[..., None, None], torch.nan))
+    bands = statistics(quantities, outcomes.masked_fill(~reached[..., None, None], torch.nan))
     bands.insert(0, sweep.column, levels)
     bands["probability"] = reached.double().mean(1).cpu().numpy()
 
@@ -53,31 +55,45 @@ def whole_front(
     designs = torch.cat([designs, paths.candidates.expand(-1, paths.count, -1)])
     outcomes = torch.cat([outcomes, paths.survey])
     draws, places = _undominated(each, designs, outcomes, index, sign).nonzero().T
-    averages = spec.physical_scaling.unscale(outcomes[places, draws].mean(-1))
+    names = [*spec.outputs, *spec.derived]
+    averages = quantities.scaling.unscale(_averages(quantities, outcomes[places, draws]))[:, : len(names)]
     points = pd.DataFrame(
         torch.cat([space.physical(designs[places, draws]), averages], dim=1).cpu().numpy(),
         index=pd.Index(draws.cpu().numpy(), name="draw"),
-        columns=[*spec.design, *spec.outputs],
+        columns=[*spec.design, *names],
     )
     return Front(bands, points.sort_values(["draw", sweep.output]))
 
 
-def statistics(spec: Specification, outcomes: Tensor) -> pd.DataFrame:
+def _averages(quantities: Quantities, outcomes: Tensor) -> Tensor:
+    """Of each row, over the settings of its aim if it has one."""
+    aims = {
+        quantities.row_of(name, goal): goal for name, goal in quantities.goals if not isinstance(goal, Limit)
+    }
+    return torch.stack(
+        [quantities.average(row, aims.get(k)) for k, row in enumerate(outcomes.unbind(-2))], -1
+    )
+
+
+def statistics(quantities: Quantities, outcomes: Tensor) -> pd.DataFrame:
     """The `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
-    averages = spec.physical_scaling.unscale_to_show(outcomes.mean(-1))
+    averages = quantities.scaling.unscale_to_show(_averages(quantities, outcomes))[
+        ..., : len(quantities.names)
+    ]
     mean = averages.nanmean(1)
     sd = (averages - mean.unsqueeze(1)).square().nanmean(1).sqrt()
     numbers = torch.stack([mean, sd, *averages.nanquantile(mean.new_tensor([0.05, 0.95]), dim=1)], dim=-1)
-    columns = [f"{output}_{name}" for output in spec.outputs for name in STATISTICS]
+    columns = [f"{output}_{name}" for output in quantities.names for name in STATISTICS]
     return pd.DataFrame(numbers.flatten(1).cpu().numpy(), columns=columns)
 
 
 def _ends(decision: Decision, sweep: Sweep, solved: Tensor, generator: torch.Generator) -> tuple[int, Tensor]:
     """Which way the swept output is better, and the designs at the two ends of the front."""
     paths = decision.paths
-    index = paths.space.spec.outputs.index(sweep.output)
+    index = paths.space.quantities.names.index(sweep.output)
     free = decision.recommended(generator)
-    held = paths.outcomes(torch.cat([free[None], solved]).unsqueeze(1))[:, :, index].mean((1, 2))
+    held = paths.outcomes(torch.cat([free[None], solved]).unsqueeze(1))[:, :, index]
+    held = paths.space.quantities.average(held).mean(1)
     # Unless the goals say, the trade is on the side of the free optimum where the user put the levels.
     asked = held[1:].mean().lerp(paths.reachable[:, :, index].mean(), 0.01)
     sign = sweep.sign or int(np.copysign(1, float(held[0] - asked)))
@@ -91,8 +107,12 @@ def _undominated(decision: Decision, designs: Tensor, outcomes: Tensor, index: i
 
     objective, measures = decision.objective, decision.own(designs, outcomes)
     misses = outcomes[..., objective.aimed, :] - objective.targets
-    losses = misses.square().mean(-1).where(objective.signs == 0, objective.signs * misses.mean(-1))
-    gains = -torch.cat([losses, sign * outcomes[..., index : index + 1, :].mean(-1)], dim=-1)
+    losses = objective.average(misses.square()).where(
+        objective.signs == 0, objective.signs * objective.average(misses)
+    )
+    gains = -torch.cat(
+        [losses, sign * decision.paths.space.quantities.average(outcomes[..., index : index + 1, :])], dim=-1
+    )
     allowed = (measures[..., 1:] <= 0).all(-1) & measures.isfinite().all(-1) & gains.isfinite().all(-1)
     gains = gains.masked_fill(~allowed.unsqueeze(-1), -torch.inf)
     return torch.stack([is_non_dominated(one) for one in gains.unbind(1)]) & allowed.T

@@ -11,7 +11,8 @@ from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
 from dcto_torch.studies.calibration.result import Calibration, record_of
-from dcto_torch.studies.design.dcto import calibrated, paths_of, specified_by
+from dcto_torch.studies.design.dcto import calibrated, specified_by
+from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import unchecked
 from dcto_torch.studies.pareto.front import FUNCTIONS, statistics, whole_front
@@ -70,7 +71,8 @@ def pareto(
         space, outcomes = decision.paths.space, decision.paths.outcomes(solved.unsqueeze(1))
         table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(spec.design))
         table = pd.concat(
-            [pd.Series(swept.levels, name=swept.column), table, statistics(spec, outcomes)], axis=1
+            [pd.Series(swept.levels, name=swept.column), table, statistics(space.quantities, outcomes)],
+            axis=1,
         )
         clock.stage("tracing the whole front")
         few = paths_of(fit, space, settings, 1 if decision.paths.certain else FUNCTIONS)

@@ -23,7 +23,7 @@ def pareto_report(bands: ParetoRecord) -> Report:
         "The design to build at each level:",
         bands.table[[bands.sweep.column, *spec.design]],
     ]
-    for name in spec.outputs:
+    for name in (*spec.outputs, *spec.derived):
         columns = [bands.sweep.column, *(f"{name}_{part}" for part in ("mean", "lower", "upper"))]
         expected = bands.table[columns].set_axis([columns[0], "mean", "lower", "upper"], axis=1)
         blocks += [f"What to expect of {name} from each design, with its 90% interval:", expected]

@@ -11,7 +11,7 @@ from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.levels import Levels
 from dcto_torch.errors import InputError
 from dcto_torch.studies.calibration.fit import Fit
-from dcto_torch.studies.design.dcto import paths_of
+from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.settings import Settings
@@ -33,7 +33,7 @@ def decision_for(fit: Fit, design_spec: DesignSpecification, settings: Settings)
 def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = slice(None)) -> Found:
     """The design for each level, or for a `piece` of them, as `levels x d` fractions."""
     space = decision.paths.space
-    index = space.spec.outputs.index(sweep.output)
+    index = space.quantities.names.index(sweep.output)
     values = space.spec.physical_scale(sweep.output).scale(space.at.new_tensor(sweep.levels[piece]))
     return Levels(decision, index, values, sweep.sides).shared(settings.generator("levels"))
 

@@ -11,7 +11,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Extreme, Limit, Target
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.design.specification import DesignSpecification, refuse_design_variables
+from dcto_torch.studies.design.specification import DesignSpecification
 
 MOST_LEVELS = 200
 
@@ -31,8 +31,12 @@ class Sweep:
                 f'sweep must name one output and its levels, such as {{"{spec.outputs[-1]}": [1, 2, 3]}}. '
                 "To restrain other outputs, give them Below or Above among the goals."
             )
-        refuse_design_variables(spec, sweep, "sweep")
-        checks.require_known(sweep, spec.outputs, "sweep", "an output")
+        if swept := [name for name in sweep if name in spec.design]:
+            raise InputError(
+                f'sweep names "{swept[0]}", which is a design variable and not an output. To sweep it, give '
+                f'the problem a copy of another name, as in derived={{"level": "{swept[0]}"}}.'
+            )
+        checks.require_known(sweep, (*spec.outputs, *spec.derived), "sweep", "an output")
         ((name, given),) = sweep.items()
         listed = np.ravel(np.asarray(given.tolist() if hasattr(given, "tolist") else given, dtype=object))
         if not len(listed):
@@ -43,6 +47,12 @@ class Sweep:
         if isinstance(own, Target):
             raise InputError(
                 f'"{name}" has both a Target and a sweep, which contradict each other. Drop one.'
+            )
+        if (own is not None and own.at is not None) or (
+            not len(design_spec.at) and spec.varies_in_service(name)
+        ):
+            raise InputError(
+                f'A sweep holds "{name}" over the settings of the whole design. Give those as at=.'
             )
         if not aims:
             raise InputError(

@@ -31,9 +31,7 @@ def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[
     space, name = decision.paths.space, sweep.output
     reached, levels = table[f"{name}_mean"], table[sweep.column]
     scale = space.spec.physical_scale(name)
-    units = level_units(
-        space.spec, space.spec.outputs.index(name), scale.scale(space.at.new_tensor(sweep.levels))
-    )
+    units = level_units(scale, scale.scale(space.at.new_tensor(sweep.levels)))
     misses = (reached - levels) / scale.unscale_difference(units.cpu().numpy()).clip(
         max=space.spec.physical_spread(name)
     )

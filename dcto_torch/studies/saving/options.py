@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from dcto_torch.gp.modules import module_name
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.fitted_model import is_botorch_model
-from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, Varying
+from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, PerGroup, Varying
 from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator, Gap
@@ -23,7 +23,7 @@ from dcto_torch.studies.saving.supplies import Supplies
 _CLASSES: dict[str, Any] = {
     option.__name__: option
     for option in (Above, Below, Maximize, Minimize, Target, Discrepancy, Emulator, Gap)
-} | {option.__name__: option for option in (Choice, Integer, Joint, Linear, Log, Noise, Varying)}
+} | {option.__name__: option for option in (Choice, Integer, Joint, Linear, Log, Noise, PerGroup, Varying)}
 
 
 def pack_option(value: Any, place: str = "") -> Any:
@@ -42,7 +42,7 @@ def pack_option(value: Any, place: str = "") -> Any:
         if isinstance(value, option):
             parts = {
                 f.name: pack_option(
-                    getattr(value, f.name), place if option in (Varying, Joint) else f"{place}.{f.name}"
+                    getattr(value, f.name), place if f.name == "prior" else f"{place}.{f.name}"
                 )
                 for f in fields(option)
             }
@@ -52,6 +52,8 @@ def pack_option(value: Any, place: str = "") -> Any:
         return {"by name": {key: pack_option(item, f"{prefix}{key}") for key, item in value.items()}}
     if isinstance(value, Kernel | Mean) or (place == "emulator" and is_botorch_model(value)):
         return {"missing module": place, "name": module_name(value)}
+    if callable(value) and place.startswith("derived."):
+        return {"missing derived": place.removeprefix("derived."), "name": function_name(value)}
     if callable(value):
         return {"missing function": place.replace(".", "_"), "name": function_name(value)}
     if hasattr(value, "tolist"):
@@ -70,6 +72,8 @@ def unpack_option(packed: Any, supplies: Supplies) -> Any:
         case {"missing curve": name, "vectorized": vectorized}:
             given = supplies.function("simulator", name)
             return given if isinstance(given, Curve) else Curve(given, vectorized)
+        case {"missing derived": quantity, "name": name}:
+            return supplies.formula(quantity, name)
         case {"missing function": "simulator" | "discrepancy_mean" | "rule" as argument, "name": name}:
             return supplies.function(argument, name)
         case {

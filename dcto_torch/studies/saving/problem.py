@@ -45,7 +45,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
 
 def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     spec = specify(
-        {"transform": None, "noise": None}
+        dict.fromkeys(("transform", "noise", "group", "derived", "scatter"))
         | {name: unpack_option(value, supplies) for name, value in packed["arguments"].items()}
         | {role: _unpack_table(packed[role]) for role in _TABLES}
         | {"noise_covariance": packed["noise_covariance"] or None}

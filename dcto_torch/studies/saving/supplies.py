@@ -24,11 +24,21 @@ class Supplies:
     emulator: Any
     discrepancy: Any
     device: Any
+    derived: Mapping[str, Any] = field(default_factory=dict)
     used: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, Mapping):
             raise InputError(f"priors is {type(self.priors).__name__}. Give a dict of name to distribution.")
+        if not isinstance(self.derived, Mapping):
+            raise InputError(f"derived is {type(self.derived).__name__}. Give a dict of name to function.")
+
+    def formula(self, quantity: str, name: str) -> Any:
+        what, example = (
+            f'the function {name} as the derived "{quantity}"',
+            f'derived={{"{quantity}": {name}}}',
+        )
+        return self._given(self.derived.get(quantity), "derived", what, example)
 
     def function(self, argument: str, name: str) -> Any:
         return self._given(getattr(self, argument), argument, f"the function {name}", f"{argument}={name}")

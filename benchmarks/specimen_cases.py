@@ -1,0 +1,50 @@
+"""Problems with several specimens: theophylline and titanium."""
+
+import pandas as pd
+import torch
+from torch.distributions import HalfNormal, LogNormal
+
+import dcto_torch as dt
+from benchmarks.data import DATA
+
+
+def concentration(time, dose, ka, ke, CL):
+    return dose * ke * ka / (CL * (ka - ke)) * (torch.exp(-ke * time) - torch.exp(-ka * time))
+
+
+def theophylline(**changes):
+    medians = {"ka": LogNormal(0.4, 0.7), "ke": LogNormal(-2.5, 0.5), "CL": LogNormal(-3.2, 0.7)}
+    arguments = {
+        "controls": ["time"],
+        "design": {"dose": (1, 8)},
+        "calibration": {name: dt.PerGroup(prior, HalfNormal(0.5)) for name, prior in medians.items()},
+        "outputs": "concentration",
+        "simulator": concentration,
+        "measurements": pd.read_csv(DATA / "theophylline.csv"),
+        "group": "subject",
+        "discrepancy": False,
+    }
+    return dt.Problem(**arguments | changes)
+
+
+def johnson_cook(temperature, rate, strain, A, B, n, C, m):
+    warmth = ((temperature - 77) / (1900 - 77)).clamp(min=0)
+    # Digitising left a few strains just below zero.
+    return (A + B * strain.clamp(min=0) ** n) * (1 + C * torch.log(rate)) * (1 - warmth**m)
+
+
+def titanium(own="ABnCm", specimens=196, **changes):
+    """The constants in `own` differ by specimen."""
+    curves = pd.read_csv(DATA / "titanium_curves.csv")
+    chosen = curves["specimen"].drop_duplicates().sample(specimens, random_state=0)
+    ranges = {"A": (300, 2000), "B": (50, 2000), "n": (0.05, 1), "C": (0.001, 0.08), "m": (0.3, 2)}
+    arguments = {
+        "controls": {"temperature": None, "rate": dt.Log(1e-6, 68_000)},
+        "series": "strain",
+        "calibration": {name: dt.PerGroup(each) if name in own else each for name, each in ranges.items()},
+        "outputs": "stress",
+        "simulator": johnson_cook,
+        "measurements": curves[curves["specimen"].isin(chosen)],
+        "group": "specimen",
+    }
+    return dt.Problem(**arguments | changes)

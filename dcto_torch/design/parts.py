@@ -1,0 +1,242 @@
+"""Single parts built to a design: each has its group's constants and bias, its scatter, and its noise.
+
+They are a fixed quasi-random sample, the same at every design, so a search sees a smooth function. The
+simulator is called for every part. What a drawn function adds to the simulator changes slowly, so across the
+scatter it is interpolated from three points on each axis.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.stats import t as student
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from dcto_torch.design.quantities import Tail
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.gp.algebra import add_diagonal, identity_like
+from dcto_torch.gp.covariance import SamplePath
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.randomness import generator_for, normal
+from dcto_torch.inference.parameters import count_of
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.observations.tilting import DEGREES
+from dcto_torch.models.physical import physical_outcomes
+from dcto_torch.problem.variables import sobol
+
+GROUP, NOISE = "group", "noise"
+"""Sources of difference between parts. The others are the names of the variables that have scatter."""
+
+FEW = 32
+"""For a search. A tail then comes from the mean and the sd, and `margins` corrects it."""
+_FEWEST_MANY, _MOST_MANY = 256, 2_048
+# In numbers: for all the parts of one design, and for those taken at once.
+_WORK, _AT_ONCE = 8_000_000, 500_000
+_QUASI_RANDOM, _DECORRELATED = 48, 8
+# In sds of a scatter: where the interpolation has its outer points.
+_REACH = 1.5
+
+
+@dataclass(frozen=True)
+class Parts:
+    """`count` parts for each of the `functions` of a `path`, all alike in the source that is `held`."""
+
+    space: DesignSpace
+    conditional: Conditional
+    path: SamplePath
+    functions: int
+    count: int = FEW
+    held: tuple[str, ...] = ()
+
+    @property
+    def are_needed(self) -> bool:
+        return self.space.quantities.parts_differ or bool(self.space.quantities.tails)
+
+    def many(self) -> "Parts":
+        """As many as can be afforded at one design, so that a tail is counted."""
+        affordable = 2 ** round(math.log2(max(_WORK / self._numbers, 1)))
+        return replace(self, count=min(max(affordable, _FEWEST_MANY), _MOST_MANY))
+
+    def outcomes(self, design: Tensor) -> Tensor:
+        """Every row of the quantities, at physical designs, `... x (functions or 1) x d`."""
+        quantities = self.space.quantities
+        if not self.are_needed:
+            return quantities.extended(
+                physical_outcomes(self.space.spec, self.path(self.space.sites(design))), design
+            )
+        average, worst = self._gathered(design, quantities.tails)
+        tails = [
+            (tail.sign * self._level(each, tail.share))
+            for tail, each in zip(quantities.tails, worst, strict=True)
+        ]
+        rows = torch.broadcast_tensors(*average.unbind(-2), *(each.unsqueeze(-1) for each in tails))
+        every = torch.stack(rows, -2)
+        return every.expand(*np.broadcast_shapes(every.shape[:-2], (self.functions,)), -1, -1)
+
+    def worst(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
+        """For each tail, its sign times each part's value at its worst setting: `parts x ... x functions`."""
+        return self._gathered(design, tails)[1]
+
+    def levels(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
+        """The same, for the part that each tail's share of them do no worse than."""
+        return [
+            self._level(each, tail.share) for tail, each in zip(tails, self.worst(design, tails), strict=True)
+        ]
+
+    def _level(self, worst: Tensor, share: float) -> Tensor:
+        """Past the last few of the parts, the tail is Gaussian."""
+        if self.count <= FEW:
+            return worst.mean(0) + float(ndtri(worst.new_tensor(share))) * _sd(worst)
+        counted = min(max(share, 2 / self.count), 1 - 2 / self.count)
+        place = counted * self.count - 0.5
+        ordered = worst.nan_to_num(1e100).expand(self.count, *worst.shape[1:]).sort(0).values
+        level = ordered[int(place)].lerp(ordered[int(place) + 1], place % 1)
+        further = float(ndtri(worst.new_tensor([counted, share])).diff())
+        return level + further * _sd(ordered) if further else level
+
+    def _gathered(self, design: Tensor, tails: Sequence[Tail]) -> tuple[Tensor, list[Tensor]]:
+        """A part that the simulator fails for breaks every limit. Among a few, it rules the design out."""
+        quantities, spec = self.space.quantities, self.space.spec
+        sums, counts, worst = [], [], []
+        for parts, built, values in self._true_values(design):
+            plain = quantities.extended(physical_outcomes(spec, values), built)
+            sums.append(plain.sum(0) if self.count <= FEW else plain.nansum(0))
+            counts.append(len(plain) if self.count <= FEW else (~plain.isnan()).sum(0))
+            if tails:
+                noisy = quantities.extended(
+                    physical_outcomes(spec, values + self._noise(parts, values)), built
+                )
+                worst.append(
+                    [
+                        (t.sign * noisy[..., t.quantity, t.settings.start : t.settings.stop]).amax(-1)
+                        for t in tails
+                    ]
+                )
+        return sum(sums[1:], sums[0]) / sum(counts), [torch.cat(each) for each in zip(*worst, strict=True)]
+
+    def _true_values(self, design: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Some parts at a time, along a new first axis: what is built, and reality on the models' scale."""
+        space, reality, values = self.space, self.conditional.reality, self.conditional.values
+        response, population, axes = reality.response(values), reality.population, [1] * (design.dim() - 1)
+        errors, stencil, weights = self._scatter
+        is_simulated = bool(space.spec.scatter) or population is not None
+        if not is_simulated:
+            rest = self.path(space.sites(design[None]))
+        elif not space.spec.is_exact:
+            about = space.sites(design + stencil.reshape(len(stencil), *axes, -1))
+            rest = self.path(about) - response.mean(about)
+        size = max(_AT_ONCE // (self._numbers * math.prod(design.shape[:-2])), 1)
+        for parts in (slice(start, start + size) for start in range(0, self.count, size)):
+            own = errors[parts]
+            built = design + own.reshape(len(own), *axes, -1) if space.spec.scatter else design[None]
+            if not is_simulated:
+                yield parts, built, rest
+                continue
+            sites = space.sites(built)
+            if population is None:
+                mean = response.mean(sites)
+            else:
+                effects = self._columns(GROUP, 0, len(population.columns))[parts]
+                constants = population.constants(
+                    values, effects.reshape(len(own), *axes, 1, effects.shape[-1])
+                )
+                mean = response.simulator.mean(Points.of(*sites.blocks, constants))
+            mean = mean.expand(*np.broadcast_shapes(mean.shape, (len(own), *axes, 1, len(space.at))))
+            total = mean if space.spec.is_exact else mean + torch.tensordot(weights[parts], rest, 1)
+            if space.spec.has_group_bias:
+                assert population is not None
+                fields = torch.einsum(
+                    "fkpq,jkqt->jfkpt", self._bias_root, self._by_setting(GROUP)[parts, ..., 1:]
+                )
+                fields = fields.reshape(len(own), *axes[1:], *fields.shape[1:])
+                total = total + (population.amplitudes(values, mean.unsqueeze(-3)).squeeze(-4) * fields).sum(
+                    -1
+                )
+            yield parts, built, total
+
+    def _noise(self, parts: slice, values: Tensor) -> Tensor:
+        standard = self._standard_noise[parts]
+        sds = self.conditional.reality.noise_variance(self.conditional.values, values).sqrt()
+        return sds * standard.reshape(len(standard), *[1] * (values.dim() - 3), *standard.shape[1:])
+
+    @cached_property
+    def _standard_noise(self) -> Tensor:
+        standard, spec = self._by_setting(NOISE)[..., 0].clone(), self.space.spec
+        for k, output in enumerate(spec.outputs):
+            if not spec.noise_moves_parts(output):
+                standard[:, k] = 0
+            elif spec.noise[k].is_student:
+                standard[:, k] = standard.new_tensor(student.ppf(ndtr(standard[:, k]).cpu().numpy(), DEGREES))
+        return standard
+
+    @cached_property
+    def _bias_root(self) -> Tensor:
+        """Of the correlation of a group's bias between the control settings, by draw and output."""
+        population, space = self.conditional.reality.population, self.space
+        assert population is not None
+        sites = space.sites(space.physical(space.candidates[0, 0])).dense().unsqueeze(0)
+        correlation = population.correlation(self.conditional.values, sites, sites).squeeze(-4)
+        return torch.linalg.cholesky(add_diagonal(correlation, correlation.new_tensor(1e-9)))
+
+    @cached_property
+    def _scatter(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each part's errors, `parts x d`; the errors to interpolate from; and each part's weights on those."""
+        spec = self.space.spec
+        errors = self.space.at.new_zeros(self.count, len(spec.design))
+        columns, middle = [spec.design.index(name) for name in spec.scatter], errors[0].clone()
+        for j, (column, (name, prior)) in enumerate(zip(columns, spec.scatter.items(), strict=True)):
+            errors[:, column] = prior.quantiles(ndtr(self._columns(name, len(spec.per_group) + j, 1)[:, 0]))
+        middle, reach = errors.mean(0), _REACH * _sd(errors)
+        steps, u = (
+            (identity_like(errors) * reach)[columns],
+            ((errors - middle) / reach)[:, columns].clamp(-3, 3),
+        )
+        weights = torch.cat([1 - u.square().sum(-1, keepdim=True), u * (u + 1) / 2, u * (u - 1) / 2], -1)
+        return errors, torch.cat([middle[None], middle + steps, middle - steps]), weights
+
+    def _columns(self, source: str, first: int, count: int) -> Tensor:
+        return self._normals[:, first : first + count] * (source not in self.held)
+
+    def _by_setting(self, source: str) -> Tensor:
+        """`parts x outputs x settings x terms`: for the noise, and then for the terms of a group's bias."""
+        spec = self.space.spec
+        columns = self._columns(source, len(spec.per_group) + len(spec.scatter), self._normals.shape[-1])
+        return columns.reshape(self.count, len(self.space.at), len(spec.outputs), -1).transpose(1, 2)
+
+    @cached_property
+    def _normals(self) -> Tensor:
+        spec, at = self.space.spec, self.space.at
+        by_setting = len(at) * len(spec.outputs) * (3 if spec.has_group_bias else 1)
+        return _standard_normals(self.count, len(spec.per_group) + len(spec.scatter) + by_setting, at.device)
+
+    @cached_property
+    def _numbers(self) -> int:
+        """What one part costs at one design."""
+        reality, spec = self.conditional.reality, self.space.spec
+        draws = count_of(self.conditional.values) if spec.is_exact else self.functions
+        emulated = reality.belief.footprint(1, False) // 8 * bool(spec.per_group)
+        return draws * (len(self.space.at) * len(self.space.quantities.names) + emulated)
+
+
+def _sd(values: Tensor) -> Tensor:
+    """Along the first axis. It has a gradient even where it is zero."""
+    return (values.var(0, correction=0) + 1e-30).sqrt()
+
+
+def _standard_normals(count: int, dimensions: int, device: torch.device) -> Tensor:
+    """Each column holds the middles of `count` equally likely stretches. A few have exact moments instead."""
+    leading, points = min(dimensions, _QUASI_RANDOM), count // 2 if count <= FEW else count
+    rest = normal((points, dimensions - leading), generator_for(0, "parts", device))
+    sample = torch.cat([ndtri(sobol(points, leading, device)), rest], -1)
+    sample = torch.cat([sample, -sample]) if count <= FEW else sample
+    sample = ndtri((sample.argsort(0).argsort(0).to(sample) + 0.5) / count)
+    if count > FEW:
+        return sample
+    sample, first = sample / _sd(sample), min(dimensions, _DECORRELATED, count // 4)
+    root = torch.linalg.cholesky(sample[:, :first].T @ sample[:, :first] / count)
+    sample[:, :first] = torch.linalg.solve_triangular(root.T, sample[:, :first], upper=True, left=False)
+    return sample

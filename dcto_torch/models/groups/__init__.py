@@ -1,0 +1,1 @@
+"""Specimens, batches and subjects: constants about a population, and a bias for each."""

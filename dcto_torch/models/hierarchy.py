@@ -1,0 +1,155 @@
+"""A calibration with groups, as the `Hierarchy` that its sampler works on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError
+from dcto_torch.gp.algebra import identity_like
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.modes import find_modes
+from dcto_torch.inference.parameters import Values
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.groups.likelihood import GroupLikelihood, SharedLikelihood
+from dcto_torch.models.groups.population import EFFECTS, SHARED
+from dcto_torch.models.reality import Reality
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.noise import Noise, OutputNoise
+
+# In spreads between groups, and in the unit cube.
+_STEP = 1e-4
+_POOLED_ROWS, _POOLED_ROWS_IF_EMULATED, _POOLED_STARTS = 200, 48, 16
+
+
+class GroupHierarchy:
+    """A `Hierarchy`. `density_of` gives the plain density of a model that has no groups."""
+
+    def __init__(self, reality: Reality, density_of: Callable[[Reality], Density]) -> None:
+        self.reality, self._density_of = reality, density_of
+        self._effects, self._weights = reality.parameters.mask(EFFECTS), reality.parameters.mask(SHARED)
+        self._top = ~(self._effects | self._weights)
+        self.sizes = (
+            int(self._top.sum()),
+            len(reality.spec.groups),
+            len(reality.spec.per_group),
+            int(self._weights.sum()),
+        )
+
+    def level(self, top: Tensor) -> "GroupLevel":
+        whole = top.new_zeros(len(top), len(self._top)).index_copy(-1, self._top.nonzero()[:, 0], top)
+        return GroupLevel(self.reality, *self.reality.parameters.unpack(whole))
+
+    def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
+        whole = top.new_empty(len(top), len(self._top))
+        whole[:, self._top], whole[:, self._effects], whole[:, self._weights] = (
+            top,
+            effects.flatten(1),
+            weights,
+        )
+        return whole
+
+    def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
+        """The constants that fit best when the groups are pooled, with all else at its prior's middle."""
+        reality, spec = self.reality, self.reality.spec
+        whole = torch.zeros(len(self._top), dtype=torch.float64, device=reality.device)
+        if not (constants := reality.parameters.mask("calibration")).any():
+            return whole[self._top], True
+        assert spec.measurements is not None
+        most, rows = _POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED, len(spec.measurements)
+        pooled = replace(
+            spec.of_rows(np.arange(0, rows, math.ceil(rows / most))),
+            group=None,
+            biased=False,
+            variables={name: replace(variable, per_group=None) for name, variable in spec.variables.items()},
+            noise=(OutputNoise(stated=Noise()),) * len(spec.outputs),
+        )
+        model = Reality(pooled, reality.belief, reality.device)
+        survey = find_modes(self._density_of(model), _POOLED_STARTS, generator)
+        best, found = survey.modes.centres[survey.modes.shares.argmax()], model.parameters.mask("calibration")
+        by_name = dict(zip(model.parameters.labels(found), best[found].tolist(), strict=True))
+        whole[constants] = whole.new_tensor([by_name[name] for name in reality.parameters.labels(constants)])
+        self._require_finite(whole)
+        return whole[self._top], len(survey.sizeable) == 1
+
+    def _require_finite(self, coordinates: Tensor) -> None:
+        """The pooled fit saw only some of the rows."""
+        grouping, measurements = self.reality.grouping, self.reality.spec.measurements
+        assert grouping is not None and measurements is not None
+        constants = self.reality.parameters.unpack(coordinates[None])[0]["calibration"]
+        failed = (
+            ~grouping.simulated(constants.unsqueeze(-2))[0].isfinite() & grouping.observations.observed
+        ).any(0)
+        if failed.any():
+            raise InputError(
+                "The simulator gives NaN or infinity at "
+                f"{list_rows(measurements.index[failed.cpu().numpy()])} of the measurements, with constants "
+                "that suit the others. Mend it there, or drop those rows."
+            )
+
+
+@dataclass(frozen=True)
+class GroupLevel:
+    """A `Level`."""
+
+    reality: Reality
+    values: Values
+    log_prior: Tensor
+
+    @cached_property
+    def centre(self) -> Tensor:
+        return self._shared.grouping.prior.centres(self.values)
+
+    @property
+    def spread(self) -> Tensor:
+        return self.values["group_spread"]
+
+    @property
+    def constants(self) -> Tensor:
+        return self.values["calibration"][..., self._common]
+
+    @cached_property
+    def root(self) -> Tensor:
+        if not self.values[SHARED].shape[-1]:
+            return self.log_prior.new_zeros(len(self.log_prior), 0, 0)
+        blocks = self._shared.root.expand(len(self.log_prior), len(self.reality.spec.outputs), -1, -1)
+        every = blocks.unsqueeze(-2) * identity_like(blocks[..., 0, 0])[:, None, :, None]
+        return every.flatten(1, 2).flatten(2, 3)
+
+    def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
+        return self._given(effects, weights).log_densities.sum(-2).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
+        given, grouping, slopes = self._given(effects, weights), self._shared.grouping, []
+        for j, step in enumerate(_STEP * identity_like(self.spread)):
+            moved = grouping.simulated(grouping.prior.constants(self.values, effects + step))
+            slopes.append((moved - given.simulated) / (_STEP * self.spread[:, j, None, None]))
+        for step in _STEP * identity_like(given.constants)[self._common]:
+            slopes.append((grouping.simulated(given.constants + step) - given.simulated) / _STEP)
+        columns = [each.nan_to_num(0.0, 0.0, 0.0).unsqueeze(-1) for each in slopes]
+        if weights.shape[-1]:
+            own = identity_like(given.simulated[..., 0])[:, None, :, None]
+            columns.append(
+                (own * grouping.observations.interpolation.unsqueeze(-2))
+                .flatten(-2)
+                .expand(len(effects), -1, -1, -1)
+            )
+        return given.normal_equations(torch.cat(columns, -1))
+
+    @cached_property
+    def _common(self) -> list[int]:
+        spec = self.reality.spec
+        return [
+            j for j, v in enumerate(spec.select(spec.calibration)) if v.per_group is None and v.high > v.low
+        ]
+
+    @cached_property
+    def _shared(self) -> SharedLikelihood:
+        return Conditional(self.reality, self.values).shared_likelihood
+
+    def _given(self, effects: Tensor, weights: Tensor) -> GroupLikelihood:
+        return GroupLikelihood(self._shared.grouping, self.values, effects, self._shared.shared(weights))

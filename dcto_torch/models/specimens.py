@@ -1,0 +1,83 @@
+"""Predictions for one group: a measured one, or one that is yet to be drawn from the population."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from dcto_torch.gp.points import Points
+from dcto_torch.inference.density import chunk_size
+from dcto_torch.inference.parameters import count_of, select
+from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
+from dcto_torch.models.groups.population import GroupPrior, Own
+from dcto_torch.problem.variables import sobol
+
+# New groups for each draw of the parameters, and the fewest in all.
+_NEW_GROUPS, _FEWEST_NEW = 4, 512
+
+
+@dataclass(frozen=True)
+class Specimens:
+    """The `conditional` is reality for the typical group, which has the median constants and no bias of its own."""
+
+    conditional: Conditional
+    prior: GroupPrior
+
+    @property
+    def repeats(self) -> int:
+        """How many new groups each draw has."""
+        return max(_NEW_GROUPS, _FEWEST_NEW // count_of(self.conditional.values)) if self.prior.columns else 1
+
+    def new(self, sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
+        """Means and variances, `repeats x draws x outputs x p`."""
+        values, k = self.conditional.values, len(self.prior.columns)
+        effects = ndtri(sobol(self.repeats * count_of(values), k, sites.device))
+        effects = effects.reshape(count_of(values), self.repeats, 1, k).transpose(0, 1)
+        mean, variance, _ = self._before(sites, self.prior.constants(values, effects), of)
+        return tuple(
+            each.expand(self.repeats, *each.shape[-3:]) for each in (mean, variance.clamp(min=LEAST_VARIANCE))
+        )
+
+    def measured(self, group: int, sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
+        """The same, with one repeat."""
+        values, grouping = self.conditional.values, self.conditional.reality.grouping
+        assert grouping is not None
+        constants = self.prior.constants(values, self.prior.effects(values)[:, group : group + 1])
+        mean, variance, own = self._before(sites, constants, of)
+        if self.prior.has_process:
+            anchors = self.prior.located(
+                values, grouping.rows.sites[grouping.rows.anchors[group]][None], constants
+            )
+            root, estimate = (each[:, :, group] for each in self._learned)
+            explained = (
+                self.prior.covariance(values, own, anchors, of).squeeze(-2).transpose(-3, -2) @ root.mT
+            )
+            mean = mean + (explained * estimate.unsqueeze(-2)).sum(-1)
+            variance = variance - explained.square().sum(-1)
+        return mean[None], variance.clamp(min=LEAST_VARIANCE)[None]
+
+    def _before(self, sites: Tensor, constants: Tensor, of: str) -> tuple[Tensor, Tensor, Own]:
+        """Before a group's own measurements count."""
+        values, points = self.conditional.values, Points.of(sites)
+        mean, variance = self.conditional.marginal(points, of)
+        # Each site is a batch of its own, since only the variances are wanted.
+        own = self.prior.located(values, sites.unsqueeze(-2), constants)
+        if of != "discrepancy" and self.prior.columns:
+            mean = mean + own.mean.squeeze(-1).mT - self.conditional.reality.response(values).mean(points)
+        variance = variance + self.prior.covariance(values, own, own, of)[..., 0, 0].mT
+        return *torch.broadcast_tensors(mean, variance), own
+
+    @cached_property
+    def _learned(self) -> tuple[Tensor, Tensor]:
+        reality, values = self.conditional.reality, self.conditional.values
+        assert reality.grouping is not None
+        size = chunk_size(reality.grouping.rows.interpolation.numel() * len(reality.spec.outputs))
+        pieces = [
+            Conditional(reality, select(values, slice(start, start + size)))
+            .shared_likelihood.by_group()
+            .learned()
+            for start in range(0, count_of(values), size)
+        ]
+        return torch.cat([root for root, _ in pieces]), torch.cat([estimate for _, estimate in pieces])
