@@ -27,12 +27,16 @@ _HOMES = {
     "load": "studies.loading",
     "Sheet": "tables",
     "simulate": "simulation.simulate",
+    "Program": "simulation.programs.program",
+    "Read": "simulation.programs.read",
+    "FMU": "simulation.fmu",
     "invert": "studies.inversion.invert",
     "Inversion": "studies.inversion.result",
     "Inverter": "studies.inversion.inverter",
 }
 
 __all__ = [
+    "FMU",
     "Above",
     "Below",
     "Calibration",
@@ -56,6 +60,8 @@ __all__ = [
     "ParetoBands",
     "PerGroup",
     "Problem",
+    "Program",
+    "Read",
     "Sheet",
     "Target",
     "Varying",
@@ -75,6 +81,9 @@ if TYPE_CHECKING:
     from dcto_torch.problem.noise import Noise
     from dcto_torch.problem.options import Discrepancy, Emulator, Gap
     from dcto_torch.problem.problem import Problem
+    from dcto_torch.simulation.fmu import FMU
+    from dcto_torch.simulation.programs.program import Program
+    from dcto_torch.simulation.programs.read import Read
     from dcto_torch.simulation.simulate import simulate
     from dcto_torch.studies.calibration.calibrate import calibrate
     from dcto_torch.studies.calibration.compare import compare

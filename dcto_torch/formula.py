@@ -85,7 +85,7 @@ def _names_in(node: ast.expr, what: str) -> list[str]:
     match node:
         case ast.Name(id=name):
             return [name]
-        case ast.Constant(value=value) if type(value) in (int, float) and abs(value) < 1e308:
+        case ast.Constant(value=int(value) | float(value)) if abs(value) < 1e308:
             return []
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return _names_in(left, what) + _names_in(right, what)

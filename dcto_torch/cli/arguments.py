@@ -39,6 +39,9 @@ def parser() -> argparse.ArgumentParser:
     for role in ("runs", "measurements"):
         _add_sheet(init, f"{role}-", role)
 
+    check = command("check", "make a few trial runs of a study's simulator, before its budget is spent")
+    check.add_argument("study", type=Path, help="the study file")
+
     run = command("run", "carry out a study, and write its report, archive and tables")
     run.add_argument("study", type=Path, help="the study file")
     run.add_argument("--out", type=Path, metavar="DIR", help="the folder (default: STUDY-results, beside it)")
@@ -55,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     predict = command("predict", "predict from a saved result, as CSV")
-    predict.add_argument("result", type=Path, help='an archive, or the folder that "dcto run" wrote')
+    _add_result(predict)
     predict.add_argument("points", type=Path, help="a file with the controls and design variables")
     predict.add_argument(
         "--of",
@@ -64,9 +67,18 @@ def parser() -> argparse.ArgumentParser:
         help="what to predict (default: reality)",
     )
     predict.add_argument("--level", type=_level, default=0.9, help="of the intervals (default: 0.9)")
-    predict.add_argument("--simulator", metavar="FILE.py:NAME", help="the function that the study called")
     _add_sheet(predict, "", "points")
+
+    validate = command("validate", "score a saved result on further measurements, as CSV")
+    _add_result(validate)
+    validate.add_argument("table", type=Path, help="a file of measurements that the study did not use")
+    _add_sheet(validate, "", "measurements")
     return top
+
+
+def _add_result(command: argparse.ArgumentParser) -> None:
+    command.add_argument("result", type=Path, help='an archive, or the folder that "dcto run" wrote')
+    command.add_argument("--simulator", metavar="FILE.py:NAME", help="the function that the study called")
 
 
 def _add_sheet(command: argparse.ArgumentParser, prefix: str, role: str) -> None:

@@ -55,9 +55,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _command(name: str) -> Callable[[Namespace], Answer]:
     """The commands load pandas, which --help and a mistyped flag can do without."""
-    from dcto_torch.cli.commands import demo, init, next, predict, run
+    from dcto_torch.cli.commands import check, demo, init, next, predict, run, validate
 
-    return {"demo": demo, "init": init, "next": next, "predict": predict, "run": run}[name].execute
+    commands = (check, demo, init, next, predict, run, validate)
+    return {each.__name__.rpartition(".")[2]: each.execute for each in commands}[name]
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import importlib.util
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -63,3 +63,17 @@ def _run_file(file: Path) -> ModuleType:
     module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     return module
+
+
+class Portable:
+    """The function of that name, which a worker on another machine loads for itself from the same place."""
+
+    def __init__(self, name: FunctionName) -> None:
+        self._name, self._function = replace(name, folder=name.folder.absolute()), name.load()
+        self.__name__ = getattr(self._function, "__name__", name.name)
+
+    def __call__(self, /, **values: Any) -> Any:
+        return self._function(**values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Portable, (self._name,)

@@ -28,6 +28,7 @@ def read_tables(study: Study) -> dict[str, Table]:
         columns = [
             sd for sd in (noise.values() if isinstance(noise, dict) else [noise]) if isinstance(sd, str)
         ]
+        columns += [given["group"]] if "group" in given else []
         _require_columns(study, measurements, given["controls"] + given["design"] + outputs + columns)
     return tables
 
@@ -41,19 +42,7 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
     )
     if simulator is None or simulator.count is None:
         return None
-    if measurements := tables.get("measurements"):
-        # A slip in the measurements should not wait for hours of runs to be reported.
-        listed = {
-            name
-            for name, each in study.given.get("ranges", {}).items()
-            if getattr(each, "name", "") == "Choice"
-        }
-        sites = [
-            name for name in study.given["controls"] + study.given["design"] if name not in (series, *listed)
-        ]
-        measurements.numbers([name for name in sites if measurements.has(name)])
-        for name in filter(measurements.has, outputs):
-            measurements.censored(name)
+    require_readable(study, tables)
     with running(study) as arguments:
         runs = dt.simulate(
             **arguments,
@@ -70,10 +59,28 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
     return runs if series is None or series in runs else runs.rename(columns={"time": series})
 
 
+def require_readable(study: Study, tables: dict[str, Table]) -> None:
+    """A slip in the measurements should not wait for hours of runs to be reported."""
+    outputs, series = study.given["outputs"], study.given.get("series")
+    if measurements := tables.get("measurements"):
+        listed = {
+            name
+            for name, each in study.given.get("ranges", {}).items()
+            if getattr(each, "name", "") == "Choice"
+        }
+        sites = [
+            name for name in study.given["controls"] + study.given["design"] if name not in (series, *listed)
+        ]
+        measurements.numbers([name for name in sites if measurements.has(name)])
+        for name in filter(measurements.has, outputs):
+            measurements.censored(name)
+
+
 def build_problem(study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
     arguments = made(
-        {role: study.ranges(study.given[role]) for role in ROLES} | study.picked(*keys, "transform", "noise")
+        {role: study.ranges(study.given[role]) for role in ROLES}
+        | study.picked(*keys, "transform", "noise", "group", "derived", "scatter")
     )
     if simulated is not None:
         # Numbered as in the CSV file that they are written to, for the findings that name rows.
@@ -88,10 +95,14 @@ def build_problem(study: Study, tables: dict[str, Table], simulated: pd.DataFram
 
 
 def run_ranges(study: Study) -> dict[str, Any]:
-    """The variables that the simulator is run with. In any one run, a varying parameter has one value."""
+    """The variables that the simulator is run with. In any one run, a parameter that varies has one value."""
     ranges = study.ranges([name for name in study.inputs if name != study.given.get("series")])
     return {
-        name: made(each.arguments["prior"] if isinstance(each, Recipe) and each.name == "Varying" else each)
+        name: made(
+            each.arguments["prior"]
+            if isinstance(each, Recipe) and each.name in ("Varying", "PerGroup")
+            else each
+        )
         for name, each in ranges.items()
     }
 

@@ -2,41 +2,113 @@
 
 import hashlib
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from dcto_torch.cli.answer import note
-from dcto_torch.cli.program import Program
+from dcto_torch.cli.clusters import executor_of
+from dcto_torch.cli.function import Portable
+from dcto_torch.cli.shared_folder import MixedUp, SharedFolder
 from dcto_torch.cli.study.file import Study
 from dcto_torch.cli.study.recipe import made
-from dcto_torch.cli.study.sources import Simulator
+from dcto_torch.cli.study.simulator import Simulator
+from dcto_torch.errors import InputError
+from dcto_torch.simulation.fmu import FMU
+from dcto_torch.simulation.programs.program import Expected, Program, in_study
+from dcto_torch.simulation.run_table import unused
+
+_PROGRAM_TIMEOUT = 3600.0
 
 
 @contextmanager
 def running(study: Study) -> Iterator[dict[str, Any]]:
     """The arguments of `simulate` and `invert` that say what to run. No program outlives the block."""
     simulator: Simulator = study.given["simulator"]
-    journal = simulator.journal or _default_journal(study)
+    function = callable_of(study)
+    journal = simulator.journal or _default_journal(study, getattr(function, "fingerprint", None))
     if journal.exists():
         note(f"Reusing the runs in {journal}. If the simulator has changed since, delete that file.")
-    shared = {"journal": journal, "seed": study.seed}
-    if simulator.function is not None:
-        yield {"function": simulator.function.load(), "timeout": simulator.timeout, **shared}
-        return
-    outputs, series = study.given["outputs"], study.given.get("series")
-    program = Program(simulator.program, study.path.parent, outputs, series, simulator.timeout)
-    executor = ThreadPoolExecutor(simulator.workers) if simulator.workers > 1 else None
+    if simulator.program and simulator.apart is None and simulator.workers > 1:
+        function = SharedFolder(function, simulator.workers)
     try:
-        yield {"function": program, "executor": executor, **shared}
+        with tidying(study), executor_of(simulator, _runs_folder(study) / "slurm") as executor:
+            yield {
+                "function": function,
+                "executor": executor,
+                "timeout": time_limit(study),
+                "journal": journal,
+                "seed": study.seed,
+            }
+            if isinstance(function, SharedFolder):
+                function.verify()
+    except MixedUp as run:
+        aside = journal.rename(
+            journal.with_name(
+                unused(f"{journal.name}.mixed", [each.name for each in journal.parent.iterdir()])
+            )
+        )
+        raise InputError(
+            f"The workers share one folder, and their runs are mixed up: the run at {run} gives other "
+            "outputs alone than it did beside the others. The program must use files of fixed names. Give "
+            "each run its "
+            'own folder, by listing its files in [simulator] as copy = ["..."]; or set workers = 1. The runs '
+            "so "
+            f"far cannot be trusted, and are set aside in {aside.name}."
+        ) from None
+
+
+@contextmanager
+def tidying(study: Study) -> Iterator[None]:
+    """Removes the folder of runs afterwards, if it was made meanwhile and nothing was kept in it."""
+    was_there = _runs_folder(study).exists()
+    try:
+        yield
     finally:
-        program.stop()
-        if executor is not None:
-            executor.shutdown(cancel_futures=True)
+        if not was_there:
+            with suppress(OSError):
+                _runs_folder(study).rmdir()
 
 
-def _default_journal(study: Study) -> Path:
+def callable_of(study: Study) -> Any:
+    simulator: Simulator = study.given["simulator"]
+    outputs, series = study.given["outputs"], study.given.get("series")
+    if simulator.function is not None:
+        return (
+            Portable(simulator.function) if simulator.dask or simulator.slurm else simulator.function.load()
+        )
+    if simulator.fmu is not None:
+        assert simulator.stop_time is not None
+        kind = FMU if series is not None or "invert" in study.given else FinalValues
+        return kind(simulator.fmu, outputs, simulator.stop_time, simulator.step)
+    program = Program(simulator.program, **{"folder": _runs_folder(study), **(simulator.apart or {})})
+    expected = Expected(outputs, series, scalars=series is None and "invert" not in study.given)
+    return in_study(program, expected, study.path.parent if simulator.apart is None else None)
+
+
+class FinalValues(FMU):
+    """For a study that has no series."""
+
+    def __call__(self, /, **values: float | str) -> Any:
+        return super().__call__(**values).iloc[-1].to_dict()
+
+    @property
+    def fingerprint(self) -> str:
+        return f"{super().fingerprint} at the end"
+
+
+def time_limit(study: Study) -> float | None:
+    simulator: Simulator = study.given["simulator"]
+    if simulator.timeout or not simulator.program:
+        return simulator.timeout
+    return None if "minutes" in (simulator.slurm or {}) else _PROGRAM_TIMEOUT
+
+
+def _runs_folder(study: Study) -> Path:
+    return study.path.absolute().with_name(f"{study.path.stem}-runs")
+
+
+def _default_journal(study: Study, fingerprint: str | None) -> Path:
     """A name of its own for each set of runs, so that an edit neither loses the old ones nor reuses them."""
     simulator: Simulator = study.given["simulator"]
     command = [Path(name).name for name in simulator.program[:1]] + list(simulator.program[1:])
@@ -53,7 +125,7 @@ def _default_journal(study: Study) -> Path:
         study.seed,
     )
     tied = run_constraints(study)
-    digest = hashlib.sha256(repr((*decisive, *tied)).encode()).hexdigest()[:8]
+    digest = hashlib.sha256(repr((*decisive, *tied, *filter(None, [fingerprint]))).encode()).hexdigest()[:8]
     return study.path.with_name(f"{study.path.stem}-runs-{digest}.jsonl")
 
 

@@ -184,10 +184,10 @@ class Parts:
 
     @cached_property
     def _scatter(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each part's errors, `parts x d`; the errors to interpolate from; and each part's weights on those."""
+        """Each part's errors, `parts x d`; those to interpolate from; and each part's weights on them."""
         spec = self.space.spec
         errors = self.space.at.new_zeros(self.count, len(spec.design))
-        columns, middle = [spec.design.index(name) for name in spec.scatter], errors[0].clone()
+        columns = [spec.design.index(name) for name in spec.scatter]
         for j, (column, (name, prior)) in enumerate(zip(columns, spec.scatter.items(), strict=True)):
             errors[:, column] = prior.quantiles(ndtr(self._columns(name, len(spec.per_group) + j, 1)[:, 0]))
         middle, reach = errors.mean(0), _REACH * _sd(errors)

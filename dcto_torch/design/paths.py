@@ -36,28 +36,26 @@ class PosteriorPaths:
 
     space: DesignSpace
     parts: Parts
+    count: int
     mixtures: Mixtures | None = None
 
     @classmethod
     def drawn(
         cls, conditional: Conditional, space: DesignSpace, count: int, generator: torch.Generator
     ) -> "PosteriorPaths":
+        if space.spec.is_exact and count_of(conditional.values) == 1:
+            return replace(cls.expected(conditional, space), count=count)
         path = conditional.draw(generator, count, smooth=not all(space.counts))
-        parts = Parts(space, conditional, path, count)
-        return cls(
-            space, parts.many() if space.spec.is_exact and count_of(conditional.values) == 1 else parts
-        )
+        return cls(space, Parts(space, conditional, path, count), count)
 
     @classmethod
     def expected(cls, conditional: Conditional, space: DesignSpace) -> "PosteriorPaths":
         """One function, the mean, for a single set of parameters."""
         return cls(
-            space, Parts(space, conditional, conditional.expectation(smooth=not all(space.counts)), 1).many()
+            space,
+            Parts(space, conditional, conditional.expectation(smooth=not all(space.counts)), 1).many(),
+            1,
         )
-
-    @property
-    def count(self) -> int:
-        return self.parts.functions
 
     def outcomes(self, fractions: Tensor) -> Tensor:
         """`designs x functions x rows x settings`, for `designs x (functions or 1) x d` fractions."""
@@ -71,7 +69,7 @@ class PosteriorPaths:
         size = min(chunk_size(numbers // 50, 2), 1024 if self.count == 1 else 32)
         pieces = physical.split(size if physical.shape[1] == 1 else 2 * chunk_size(numbers, 1))
         with torch.no_grad():
-            return torch.cat([self.parts.outcomes(piece) for piece in pieces])
+            return torch.cat([self.parts.outcomes(piece) for piece in pieces]).expand(-1, self.count, -1, -1)
 
     @property
     def candidates(self) -> Tensor:

@@ -89,3 +89,28 @@ def _inverse(factor: Tensor) -> Tensor:
         return torch.cholesky_inverse(factor)
     root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
     return root.mT @ root
+
+
+def log_gain(covariance: Tensor, gram: Tensor, pull: Tensor) -> Tensor:
+    """log E exp(bᵀu - uᵀ Γ u / 2), for u ~ N(0, K). K and the `gram` Γ may be singular. b is a column."""
+    return _LogGain.apply(*torch.broadcast_tensors(covariance, gram), pull)
+
+
+class _LogGain(torch.autograd.Function):
+    """Its gradients are the moments of u given the data, and the same of K⁻¹ u."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, gram: Tensor, pull: Tensor) -> Tensor:
+        factor, pivots, _ = torch.linalg.lu_factor_ex(identity_like(gram) + covariance @ gram)
+        kept = torch.linalg.lu_solve(factor, pivots, identity_like(gram).expand_as(gram))
+        weights = (kept * pull).sum(-2).unsqueeze(-1)
+        mean = (covariance * weights).sum(-2).unsqueeze(-1)
+        ctx.save_for_backward(covariance, gram, kept, weights, mean)
+        return ((pull * mean).sum((-2, -1)) - factor.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)) / 2
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        covariance, gram, kept, weights, mean = ctx.saved_tensors
+        half = upstream[..., None, None] / 2
+        by_covariance = (weights * weights.mT - gram @ kept) * half
+        return by_covariance, (kept @ covariance + mean * mean.mT) * -half, 2 * half * mean

@@ -26,10 +26,12 @@ _SEARCH_ROUNDS = 8
 # Of the way to where the quadratic puts a group. Each takes the one that suits it best.
 _STRIDES = (0.0, 0.1, 0.4, 1.0)
 # Each window's draws over all the chains, its least length, and its most leapfrog steps.
-_WINDOWS = ((48, 10, 8), (128, 12, 16), (256, 16, 32))
+_WINDOWS = ((48, 10, 8), (128, 12, 16), (256, 16, 20))
 _MOST_STEPS, _ADAPTING = 96, 8
 # In the widest posterior standard deviations that the metric leaves.
 _PATH_LENGTH = 1.5
+# From this many groups on, the transport's Newton step repays its call of the simulator.
+_MANY_GROUPS = 40
 _LINEARISED, _MEASURED = 16, 320
 _FIRST_DRAWS, _FAR_SHORT = 48, 8
 
@@ -89,7 +91,6 @@ class _Kernel:
         self.frame, self.generator, self.state = frame, generator, frame.target.state(position)
         self.step_size, self.width, self.gradients = 0.9 / position.shape[-1] ** 0.25, 1.0, 0
         self._group_factors, self._group_means = frame.factors.groups, frame.factors.groups[..., 0] * 0
-        self._iteration = 0
 
     def run(self, count: int, most_steps: int, adapting: int = 0) -> Blocks:
         """The plain coordinates of `count` more draws, one iteration after another."""
@@ -106,10 +107,17 @@ class _Kernel:
         return _stacked(draws)
 
     def retune(self, draws: Blocks) -> None:
-        """A new transport, and then a metric from both the draws and their gradients (Seyboldt and others)."""
+        """A new transport, and then a metric from both the draws and their gradients."""
         frame, sizes = self.frame, self.frame.hierarchy.sizes
         here, draws = frame.plain(self.state.position), _thinned(draws, _MEASURED)
-        frame = replace(frame, transport=Transport.about(frame.hierarchy, _thinned(draws, _LINEARISED)))
+        frame = replace(
+            frame,
+            transport=Transport.about(
+                frame.hierarchy,
+                _thinned(draws, _LINEARISED),
+                sizes[1] >= _MANY_GROUPS,
+            ),
+        )
         frame = replace(frame, factors=_identities(frame.factors.top, sizes))
         positions = frame.whitened(draws)
         gradients = frame.target.density.with_gradient(positions)[1]
@@ -135,7 +143,9 @@ class _Kernel:
         share = uniform((*before.shape[:-1], 1), self.generator).mul(2).clamp(max=1)
         after = (1 - share.square()).sqrt() * before + share * normal(before.shape, self.generator)
         there = here._replace(groups=self._group_means + _times(self._group_factors, after))
-        (old, rest, old_values), (new, _, new_values) = frame.parts(here.flat()), frame.parts(there.flat())
+        both, rests, values = frame.parts(torch.cat([here.flat(), there.flat()]))
+        old, new = both.rows(slice(len(here.top))), both.rows(slice(len(here.top), None))
+        rest, (old_values, new_values) = rests[: len(here.top)], values.chunk(2)
         change = new_values - old_values + (after.square() - before.square()).sum(-1) / 2
         accepted = uniform(change.shape, self.generator).log() < change
         position = here._replace(groups=there.groups.where(accepted.unsqueeze(-1), here.groups)).flat()

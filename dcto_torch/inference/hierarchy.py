@@ -6,7 +6,9 @@ spread does, which makes a funnel. So the chains move in the residuals of a Gaus
 conditional posterior (Kleppe 2019). That is only a change of variables: a poor guess costs speed alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -40,11 +42,13 @@ class Level(Protocol):
     def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
         """`chains x groups`."""
 
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
+    def normal_equations(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each group's Gauss–Newton matrix in its value, the constants and root × weights.
 
-        Its last column holds the gradient.
+        Its last column holds the gradient. With it come the weighted slopes, `chains x ... x columns`.
         """
+
+    def residuals(self, effects: Tensor, weights: Tensor) -> Tensor: ...
 
 
 class Hierarchy(Protocol):
@@ -55,6 +59,9 @@ class Hierarchy(Protocol):
 
     def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
         """The coordinates of the plain density."""
+
+    def pulls(self, weighted: Tensor) -> Callable[[Tensor], Tensor]:
+        """From residuals to gradients, `chains x groups x columns`, for fixed `weighted` slopes."""
 
     def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
         """Top coordinates near the posterior, and whether no other region seems to rival them."""
@@ -85,11 +92,15 @@ class _Guess(NamedTuple):
     factor: Tensor
     pull: Tensor
 
-    @classmethod
-    def of(cls, gain: Tensor, pull: Tensor) -> "_Guess":
+    @staticmethod
+    def factor_of(gain: Tensor) -> Tensor:
         """For a standard normal prior, to whose precision the data add `gain`."""
         factor, failed = torch.linalg.cholesky_ex(gain + identity_like(gain))
-        return cls(factor.masked_fill(failed[..., None, None] > 0, torch.nan), pull)
+        return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.at(torch.zeros_like(self.pull))
 
     def at(self, residual: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(
@@ -112,72 +123,105 @@ class _Guess(NamedTuple):
 class Transport:
     """The likelihood as a quadratic, about the groups' `values` and the `constants`.
 
-    For each group it has a `precision`, a `pull` and a `coupling` to the constants and the shared part. With
-    the groups integrated out, the shared part has `shared_precision`, and a pull that is `shared_pull` less
-    `shared_coupling` times the centre and the constants.
+    Each group has a `gram` matrix and a `pull`, in its value, the constants and the shared part. `passed`
+    takes its pull to what integrating it out takes from the shared part, which is left with
+    `shared_precision`, and with a `shared_coupling` and a `shared_offset` for the centre and the constants.
+
+    Where the data tie many groups down, even a slight bend in their response adds up. So the pulls are taken
+    again by `pulls`, at the quadratic's mean, which depends on the top alone: one step of Newton's method.
     """
 
     values: Tensor
     constants: Tensor
-    precision: Tensor
+    gram: Tensor
     pull: Tensor
-    coupling: Tensor
+    passed: Tensor
     shared_precision: Tensor
-    shared_pull: Tensor
     shared_coupling: Tensor
+    shared_offset: Tensor
+    pulls: Callable[[Tensor], Tensor] | None
 
     @classmethod
-    def about(cls, hierarchy: Hierarchy, draws: Blocks) -> "Transport":
+    def about(cls, hierarchy: Hierarchy, draws: Blocks, corrected: bool = False) -> "Transport":
         """Averaged over the `draws` of the effects and weights, so that it suits a curved ridge as a whole."""
-        level, k = hierarchy.level(draws.top), hierarchy.sizes[2]
+        level, k, count = hierarchy.level(draws.top), hierarchy.sizes[2], len(draws.top)
         values = level.centre.unsqueeze(1) + level.spread.unsqueeze(1) * draws.groups
-        middle, constants = values.mean(0), level.constants.mean(0)
-        others = torch.cat(
-            [level.constants - constants, (level.root @ draws.weights.unsqueeze(-1))[..., 0]], -1
-        )
-        places = torch.cat([values - middle, others.unsqueeze(1).expand(-1, values.shape[1], -1)], -1)
-        gram = places.new_zeros(places.shape[1], places.shape[-1] + 1, places.shape[-1] + 1)
-        for draw in range(len(places)):
+        gram = weighted = values.new_zeros(())
+        for draw in range(count):
             clock.check()
             one = draws.rows(slice(draw, draw + 1))
-            gram += hierarchy.level(one.top).normal_equations(one.groups, one.weights)[0].nan_to_num(
-                0.0, 0.0, 0.0
-            ) / len(places)
-        matrix = gram[:, :-1, :-1]
-        pull = gram[:, :-1, -1] + (matrix @ places.mean(0).unsqueeze(-1))[..., 0]
-        prior, coupling, first = level.spread.square().mean(0).reciprocal(), matrix[:, :k, k:], len(constants)
-        passed = torch.linalg.solve(matrix[:, :k, :k] + torch.diag(prior), coupling).mT
-        precision = (matrix[:, k:, k:] - passed @ coupling).sum(0)
-        shared_pull = (pull[:, k:] - (passed @ (pull[:, :k] - prior * middle).unsqueeze(-1))[..., 0]).sum(0)
-        shared_coupling = torch.cat([passed.sum(0) * prior, precision[:, :first]], -1)
-        shared = precision[first:, first:], shared_pull[first:], shared_coupling[first:]
-        return cls(middle, constants, matrix[:, :k, :k], pull[:, :k], coupling, *shared)
+            each = hierarchy.level(one.top).normal_equations(one.groups, one.weights)
+            gram, weighted = (
+                total + part[0].nan_to_num(0.0, 0.0, 0.0) / count
+                for total, part in zip((gram, weighted), each, strict=True)
+            )
+        matrix, first = gram[:, :-1, :-1].contiguous(), k + level.constants.shape[-1]
+        shared = (level.root @ draws.weights.unsqueeze(-1)).mean(0)
+        pull = gram[:, :-1, -1] + (matrix[..., first:] @ shared)[..., 0]
+        prior = level.spread.square().mean(0).reciprocal()
+        passed = torch.linalg.solve(matrix[:, :k, :k] + torch.diag(prior), matrix[:, :k, first:]).mT
+        left = (matrix[:, first:, k:] - passed @ matrix[:, :k, k:]).sum(0)
+        coupling = torch.cat([passed.sum(0) * prior, left[:, : first - k]], -1)
+        pulls = hierarchy.pulls(weighted[..., :-1]) if corrected else None
+        middle = values.mean(0)
+        offset = (passed @ (prior * middle).unsqueeze(-1)).sum(0)[:, 0]
+        return cls(
+            middle,
+            level.constants.mean(0),
+            matrix,
+            pull,
+            passed,
+            left[:, first - k :],
+            coupling,
+            offset,
+            pulls,
+        )
 
     def forward(self, level: Level, residuals: Blocks) -> tuple[Blocks, Tensor]:
         """The effects and weights, and the log Jacobian of that map."""
-        shared = self._shared(level)
-        groups = self._groups(level, weights := shared.at(residuals.weights))
+        shared, groups_at = self._guesses(level)
+        groups = groups_at(weights := shared.at(residuals.weights))
         return Blocks(
             residuals.top, groups.at(residuals.groups), weights
         ), shared.log_jacobian + groups.log_jacobian.sum(-1)
 
     def inverse(self, level: Level, plain: Blocks) -> Blocks:
-        groups = self._groups(level, plain.weights)
-        return Blocks(plain.top, groups.residual(plain.groups), self._shared(level).residual(plain.weights))
-
-    def _shared(self, level: Level) -> _Guess:
-        given = torch.cat([level.centre, level.constants - self.constants], -1)
-        pull = (self.shared_pull - given @ self.shared_coupling.T).unsqueeze(-2) @ level.root
-        return _Guess.of(level.root.mT @ self.shared_precision @ level.root, pull.squeeze(-2))
-
-    def _groups(self, level: Level, weights: Tensor) -> _Guess:
-        others = torch.cat(
-            [level.constants - self.constants, (level.root @ weights.unsqueeze(-1))[..., 0]], -1
+        shared, groups_at = self._guesses(level)
+        return Blocks(
+            plain.top, groups_at(plain.weights).residual(plain.groups), shared.residual(plain.weights)
         )
-        spread, away = level.spread.unsqueeze(1), level.centre.unsqueeze(1) - self.values
-        pull = (
-            self.pull
-            - torch.einsum("gka,ca->cgk", self.coupling, others)
-            - (self.precision * away.unsqueeze(-2)).sum(-1)
-        )
-        return _Guess.of(spread.unsqueeze(-1) * self.precision * spread.unsqueeze(-2), spread * pull)
+
+    def _guesses(self, level: Level) -> tuple[_Guess, Callable[[Tensor], _Guess]]:
+        """That of the weights, and that of the groups for any weights."""
+        k, count, root = self.values.shape[-1], level.root.shape[-1], level.root
+        constants, spread = level.constants - self.constants, level.spread.unsqueeze(1)
+        away, precision = level.centre.unsqueeze(1) - self.values, self.gram[:, :k, :k]
+        base = self.shared_offset - torch.cat([level.centre, constants], -1) @ self.shared_coupling.T
+        shared_factor = _Guess.factor_of(root.mT @ self.shared_precision @ root)
+        group_factor = _Guess.factor_of(spread.unsqueeze(-1) * precision * spread.unsqueeze(-2))
+        held = (precision * away.unsqueeze(-2)).sum(-1)
+
+        def others(weights: Tensor) -> Tensor:
+            return torch.cat([constants, (root @ weights.unsqueeze(-1))[..., 0]], -1)
+
+        def shared(pull: Tensor) -> _Guess:
+            own = pull[..., pull.shape[-1] - count :].sum(-2) - torch.einsum(
+                "gak,...gk->...a", self.passed, pull[..., :k]
+            )
+            return _Guess(shared_factor, ((base + own).unsqueeze(-2) @ root).squeeze(-2))
+
+        def groups(pull: Tensor, weights: Tensor) -> _Guess:
+            coupled = torch.einsum("gka,ca->cgk", self.gram[:, :k, k:], others(weights))
+            return _Guess(group_factor, spread * (pull[..., :k] - coupled - held))
+
+        pull = self.pull
+        if self.pulls is not None:
+            weights = shared(pull).mean
+            effects = groups(pull, weights).mean
+            place = torch.cat(
+                [away + spread * effects, others(weights).unsqueeze(1).expand(-1, len(pull), -1)], -1
+            )
+            pull = self.pulls(level.residuals(effects, weights)) + torch.einsum(
+                "gab,cgb->cga", self.gram, place
+            )
+        return shared(pull), partial(groups, pull)

@@ -53,6 +53,11 @@ class GroupHierarchy:
         )
         return whole
 
+    def pulls(self, weighted: Tensor) -> Callable[[Tensor], Tensor]:
+        assert self.reality.grouping is not None
+        against = self.reality.grouping.rows.against(weighted)
+        return lambda residuals: against(residuals.unsqueeze(-1)).sum((-4, -1))
+
     def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
         """The constants that fit best when the groups are pooled, with all else at its prior's middle."""
         reality, spec = self.reality, self.reality.spec
@@ -123,7 +128,7 @@ class GroupLevel:
     def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
         return self._given(effects, weights).log_densities.sum(-2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
+    def normal_equations(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         given, grouping, slopes = self._given(effects, weights), self._shared.grouping, []
         for j, step in enumerate(_STEP * identity_like(self.spread)):
             moved = grouping.simulated(grouping.prior.constants(self.values, effects + step))
@@ -139,6 +144,9 @@ class GroupLevel:
                 .expand(len(effects), -1, -1, -1)
             )
         return given.normal_equations(torch.cat(columns, -1))
+
+    def residuals(self, effects: Tensor, weights: Tensor) -> Tensor:
+        return self._given(effects, weights).residuals
 
     @cached_property
     def _common(self) -> list[int]:

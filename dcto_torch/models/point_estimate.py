@@ -18,6 +18,7 @@ from dcto_torch.models.parameters import tied_names
 from dcto_torch.models.posterior import calibration_density, chains_at_once, log_likelihood
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem.specification import Specification
+from dcto_torch.simulation.executors import results_of
 
 _STARTS, _SCOUTED = 24, 128
 _JOB = 10
@@ -77,8 +78,8 @@ def _refits(
     refit = partial(_refit, reality.spec, reality.belief, torch.cat([ends[:1], ends[others]]))
     if executor is None:
         return refit(versions)
-    jobs = [executor.submit(refit, versions[start : start + _JOB]) for start in range(0, len(versions), _JOB)]
-    return torch.cat([job.result() for job in jobs])
+    pieces = [partial(refit, versions[start : start + _JOB]) for start in range(0, len(versions), _JOB)]
+    return torch.cat(results_of(executor, pieces))
 
 
 def _refit(spec: Specification, belief: Belief, starts: Tensor, versions: list[Observations]) -> Tensor:

@@ -49,9 +49,9 @@ def chains_at_once(reality: Reality) -> int:
     if observations is None:
         return chunk_size(reality.footprint(0))
     if reality.grouping is not None:
-        rows = reality.grouping.rows
-        own = rows.anchors.shape[-1] * reality.grouping.prior.has_process
-        emulated = reality.belief.footprint(len(rows.sites) + 2 * own * rows.count) // 4
+        layout = reality.grouping.rows
+        own = layout.anchors.shape[-1] * reality.grouping.prior.has_process
+        emulated = reality.belief.footprint(len(layout.sites) + 2 * own * layout.count) // 4
         shared = 0 if reality.spec.is_exact else reality.footprint(len(observations.anchors))
         return chunk_size(observations.values.numel() * (3 + own) + emulated + shared)
     if reality.spec.is_exact:

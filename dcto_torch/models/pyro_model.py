@@ -81,12 +81,12 @@ class PyroModel:
         reality, spec = self.reality, self.reality.spec
         zero = torch.zeros((), dtype=torch.float64, device=reality.device)
         drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
-        sites = {f"field/{name}": f"{name}_weights" for name in reality.fields} | {
+        vectors = {f"field/{name}": f"{name}_weights" for name in reality.fields} | {
             n: n for n in (EFFECTS, SHARED)
         }
         weights = {
             name: pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero)
-            for name, site in sites.items()
+            for name, site in vectors.items()
             if (count := len(reality.parameters.groups.get(name, ())))
         }
         if tied := tied_names(spec):

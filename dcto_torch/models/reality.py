@@ -87,7 +87,7 @@ class Reality:
                 time = None if spec.series is None else spec.column_of(spec.series)
                 rows = GroupRows.of(seen, group_of_row(spec, device), time, basis)
                 self.grouping = Grouping(
-                    self.population, rows, seen, self.discrepancy and self.discrepancy.known
+                    self.population, rows, seen, None if self.discrepancy is None else self.discrepancy.known
                 )
         self.parameters = ParameterSpace(groups, device, partial(with_ties, spec) if spec.ties else None)
         variances = [

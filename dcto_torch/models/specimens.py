@@ -20,7 +20,7 @@ _NEW_GROUPS, _FEWEST_NEW = 4, 512
 
 @dataclass(frozen=True)
 class Specimens:
-    """The `conditional` is reality for the typical group, which has the median constants and no bias of its own."""
+    """The `conditional` is reality for the typical group: the median constants, and no bias of its own."""
 
     conditional: Conditional
     prior: GroupPrior
@@ -36,9 +36,8 @@ class Specimens:
         effects = ndtri(sobol(self.repeats * count_of(values), k, sites.device))
         effects = effects.reshape(count_of(values), self.repeats, 1, k).transpose(0, 1)
         mean, variance, _ = self._before(sites, self.prior.constants(values, effects), of)
-        return tuple(
-            each.expand(self.repeats, *each.shape[-3:]) for each in (mean, variance.clamp(min=LEAST_VARIANCE))
-        )
+        shape = self.repeats, *mean.shape[-3:]
+        return mean.expand(shape), variance.clamp(min=LEAST_VARIANCE).expand(shape)
 
     def measured(self, group: int, sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
         """The same, with one repeat."""
@@ -50,12 +49,10 @@ class Specimens:
             anchors = self.prior.located(
                 values, grouping.rows.sites[grouping.rows.anchors[group]][None], constants
             )
-            root, estimate = (each[:, :, group] for each in self._learned)
-            explained = (
-                self.prior.covariance(values, own, anchors, of).squeeze(-2).transpose(-3, -2) @ root.mT
-            )
-            mean = mean + (explained * estimate.unsqueeze(-2)).sum(-1)
-            variance = variance - explained.square().sum(-1)
+            precision, weights = (each[:, :, group] for each in self._learned)
+            cross = self.prior.covariance(values, own, anchors, of).squeeze(-2).transpose(-3, -2)
+            mean = mean + (cross * weights.unsqueeze(-2)).sum(-1)
+            variance = variance - (cross @ precision * cross).sum(-1)
         return mean[None], variance.clamp(min=LEAST_VARIANCE)[None]
 
     def _before(self, sites: Tensor, constants: Tensor, of: str) -> tuple[Tensor, Tensor, Own]:
@@ -67,7 +64,8 @@ class Specimens:
         if of != "discrepancy" and self.prior.columns:
             mean = mean + own.mean.squeeze(-1).mT - self.conditional.reality.response(values).mean(points)
         variance = variance + self.prior.covariance(values, own, own, of)[..., 0, 0].mT
-        return *torch.broadcast_tensors(mean, variance), own
+        mean, variance = torch.broadcast_tensors(mean, variance)
+        return mean, variance, own
 
     @cached_property
     def _learned(self) -> tuple[Tensor, Tensor]:
@@ -80,4 +78,6 @@ class Specimens:
             .learned()
             for start in range(0, count_of(values), size)
         ]
-        return torch.cat([root for root, _ in pieces]), torch.cat([estimate for _, estimate in pieces])
+        return torch.cat([precision for precision, _ in pieces]), torch.cat(
+            [weights for _, weights in pieces]
+        )

@@ -17,6 +17,7 @@ from dcto_torch.problem.reading import Reading
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.variables import Variable
 from dcto_torch.problem.warps import LINEAR, WARPS
+from dcto_torch.simulation.external import External
 
 _TRIED_SETTINGS, _TIMES_UNMEASURED = 12, 101
 
@@ -33,6 +34,11 @@ def probe(
 ) -> ArrayFunction:
     """`sample` holds points of the priors, in physical units."""
     names, series, categories = tuple(variables), reading.series, reading.categories
+    if isinstance(simulator, External):
+        raise InputError(
+            f"simulator is a {type(simulator).__name__}, which is too slow to be called at every step. Make "
+            "a table of its runs with simulate(), and pass that as runs=."
+        )
     if not isinstance(simulator, Curve):
         scaled = scaling.scale(sample)
         return ArrayFunction.probe(

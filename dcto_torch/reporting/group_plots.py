@@ -26,7 +26,7 @@ class Overlay:
 
 @dataclass(frozen=True)
 class Members:
-    """One parameter of each group, `q05`, `q50` and `q95` by name; the `median`'s too, and a `new` group's."""
+    """One parameter's `q05`, `q50` and `q95`: for each group by name, the `median`, and a `new` group."""
 
     name: str
     group: str

@@ -1,6 +1,7 @@
 """The journal: a file of JSON lines to which a study only ever adds.
 
-Format 1. The first line is {"journal": "dcto_torch", "format": 1, "study": {...}, "function": name}. Each
+Format 1. The first line is {"journal": "dcto_torch", "format": 1, "study": {...}, "function": name}, with the
+fingerprint of a program's "files" if it has any. Each
 later line is {"asked": [{"run": number, "inputs": [...], "stage": text}, ...]}, written before those runs
 start, or {"run": number, "outputs": ..., "times": ..., "failure": text}, written when one ends. A later
 line about a run replaces an earlier one.
@@ -38,12 +39,19 @@ class Journal:
     """The runs asked for and their outcomes, kept in memory and, with a `path`, on disk.
 
     `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
-    is taken, or a new one drawn.
+    is taken, or a new one drawn. The `fingerprint` of a program's files must be the same too, once any run
+    has given outputs.
     """
 
     def __init__(
-        self, path: JournalPath, study: Mapping[str, Any], seed: int | None, function: str | None = None
+        self,
+        path: JournalPath,
+        study: Mapping[str, Any],
+        seed: int | None,
+        function: str | None = None,
+        fingerprint: str | None = None,
     ) -> None:
+        self._fingerprint = fingerprint
         self.seed = secrets.randbits(32) if seed is None else checks.whole(seed, "seed", 0)
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
@@ -61,6 +69,10 @@ class Journal:
     @property
     def pending(self) -> list[Request]:
         return [request for run, request in self.requests.items() if run not in self.outcomes]
+
+    @property
+    def has_outputs(self) -> bool:
+        return any(outcome.outputs for outcome in self.outcomes.values())
 
     def ask(self, requests: list[Request]) -> None:
         if requests:
@@ -82,6 +94,8 @@ class Journal:
             lines.append(last)
         if lines:
             self._read(path.name, lines, study, any_seed, function)
+            if self._has_changed(path.name, json.loads(lines[0]).get("files")):
+                lines, self.requests, self.outcomes = [], {}, {}
         # Only now that the file is known to be this study's is a half-written last line removed.
         self._size = sum(len(line) + 1 for line in lines)
         with path.open("ab") as file:
@@ -91,9 +105,21 @@ class Journal:
                 file.truncate(self._size)
         if not lines:
             described = study | {"seed": self.seed}
+            files = {"files": self._fingerprint} if self._fingerprint else {}
             self._append(
-                {"journal": "dcto_torch", "format": FORMAT, "study": described, "function": function}
+                {"journal": "dcto_torch", "format": FORMAT, "study": described, "function": function} | files
             )
+
+    def _has_changed(self, name: str, recorded: str | None) -> bool:
+        """A journal of failures alone, made before a deck was mended, starts again."""
+        if None in (recorded, self._fingerprint) or recorded == self._fingerprint:
+            return False
+        if self.has_outputs:
+            raise InputError(
+                f"{name} holds runs of the simulator as it was: a template, a copied file, the command or a "
+                "Read has changed since. Undo the change, or give the journal another name."
+            )
+        return True
 
     def _read(
         self, name: str, lines: list[bytes], study: dict[str, Any], any_seed: bool, function: str | None

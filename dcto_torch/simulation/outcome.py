@@ -16,13 +16,16 @@ class Outcome:
     """The outputs of a run by name, each a number or a series, and the reason if it failed.
 
     `times` is the index of the series, if they came with one. An `interrupted` run is no fault of its
-    inputs: the executor broke under it, so it is still to be made.
+    inputs: the executor broke under it, so it is still to be made. Of a program's failure it is known whether
+    it was `unreadable`, and what it printed is `shown`; a journal keeps neither.
     """
 
     outputs: dict[str, np.ndarray] = field(default_factory=dict)
     times: pd.Index | None = None
     failure: str = ""
     interrupted: bool = False
+    unreadable: bool = False
+    shown: str = ""
 
     def to_record(self) -> dict[str, Any]:
         outputs = {

@@ -1,22 +1,29 @@
 """Making runs, here or through an executor, so that no run can stop the others."""
 
 import pickle
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent import futures
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
+from dcto_torch.simulation.executors import is_schedulers, is_unfinished, runs_here, submitted
+from dcto_torch.simulation.external import External
 from dcto_torch.simulation.inputs import require_callable
 from dcto_torch.simulation.outcome import Outcome, outcome_of
+from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
 from dcto_torch.simulation.time_limit import within
 
 _LONGEST_REASON = 500
+# How many first runs of a program may fail before it is given up. A solver may diverge in a fair part of the
+# ranges, but outputs that are not where they should be are most often a slip.
+_UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
 
 
 @dataclass(frozen=True)
@@ -41,39 +48,88 @@ class Runner:
         function = self.function.func if isinstance(self.function, partial) else self.function
         return getattr(function, "__name__", type(function).__name__)
 
-    def run(self, inputs: Mapping[int, list[Any]]) -> Generator[tuple[int, Outcome], None, None]:
-        """The number and outcome of each run, as it finishes. Closing this cancels those that are left."""
-        calls = {
-            number: (self.function, dict(zip(self.names, values, strict=True)), self.timeout)
-            for number, values in inputs.items()
-        }
-        if self.executor is None:
-            yield from ((number, attempt(*call)) for number, call in calls.items())
-            return
-        jobs: dict[int, Any] = {}
+    @property
+    def fingerprint(self) -> str | None:
+        return self.function.fingerprint if isinstance(self.function, External) else None
+
+    def require_runnable(self, inputs: Iterable[list[Any]]) -> None:
+        runs = [dict(zip(self.names, values, strict=True)) for values in inputs]
+        if runs and isinstance(self.function, External):
+            self.function.require_runnable(runs, runs_here(self.executor))
+
+    def run(
+        self, inputs: Mapping[int, list[Any]], proven: bool = False
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """The number and outcome of each run, as it finishes. Closing this cancels those that are left.
+
+        Unless a program is `proven` by an earlier run, this gives up when all of its first runs fail.
+        """
+        failed: list[Outcome] | None = [] if isinstance(self.function, External) and not proven else None
+        with closing(self._outcomes(inputs)) as outcomes:
+            for number, outcome in outcomes:
+                yield number, outcome
+                if failed is not None and not outcome.interrupted:
+                    failed = [*failed, outcome] if outcome.failure and not outcome.outputs else None
+                    _require_hope(failed or [], len(inputs))
+
+    def _outcomes(self, inputs: Mapping[int, list[Any]]) -> Generator[tuple[int, Outcome], None, None]:
+        stop, jobs = threading.Event(), {}
+        bounded = self.function.bounded(self.timeout, stop) if isinstance(self.function, External) else None
+        function, timeout = (self.function, self.timeout) if bounded is None else (bounded, None)
+        calls = [
+            partial(attempt, function, dict(zip(self.names, values, strict=True)), timeout)
+            for values in inputs.values()
+        ]
         try:
-            for number, call in calls.items():
-                try:
-                    jobs[number] = self.executor.submit(attempt, *call)
-                except Exception as error:
+            if self.executor is None:
+                yield from ((number, call()) for number, call in zip(inputs, calls, strict=True))
+                return
+            for number, job in zip(inputs, submitted(self.executor, calls, self.timeout), strict=True):
+                if isinstance(job, Exception):
                     # A full queue, say. The runs already submitted are still worth waiting for.
-                    yield number, _interrupted(error)
+                    yield number, _interrupted(job)
+                else:
+                    jobs[number] = job
             for number in _as_finished(dict(jobs)):
                 yield number, _collect(jobs.pop(number))
         finally:
             for job in jobs.values():
                 with suppress(Exception):
                     job.cancel()
+            stop.set()
 
 
-def attempt(function: Callable[..., Any], inputs: dict[str, float], timeout: float | None) -> Outcome:
+def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float | None) -> Outcome:
     """Make one run. This is what a worker calls."""
     if timeout is not None:
         return within(timeout, partial(attempt, function, inputs, None))
     try:
         return outcome_of(function(**inputs))
+    except ProgramFailure as failure:
+        given = Outcome() if failure.outputs is None else outcome_of(failure.outputs)
+        shown = "".join(f"\n{each}" for each in getattr(failure, "__notes__", ()))
+        reason = " ".join(str(failure).split())
+        return replace(
+            given,
+            failure=f"raised ProgramFailure: {reason}",
+            unreadable=isinstance(failure, Unreadable),
+            shown=shown,
+        )
     except (Exception, SystemExit) as error:
-        return Outcome(failure=f"raised {_described(error)}")
+        if is_schedulers(error):
+            raise
+        return Outcome(failure=f"raised {_described(error)}", interrupted=isinstance(error, InterruptedError))
+
+
+def _require_hope(failed: list[Outcome], planned: int) -> None:
+    if len(failed) < planned and len(failed) >= (
+        _UNREADABLE_RUNS if all(each.unreadable for each in failed) else _FAILED_RUNS
+    ):
+        reason = failed[0].failure.removeprefix("raised ProgramFailure: ").rstrip(".")
+        raise InputError(
+            f"The first {len(failed)} runs all failed, so the other {planned - len(failed):,} were not made. "
+            f"The first {reason}.{failed[0].shown}"
+        )
 
 
 def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
@@ -101,6 +157,8 @@ def _collect(job: Any) -> Outcome:
     except (futures.BrokenExecutor, futures.CancelledError, OSError, ImportError) as error:
         return _interrupted(error)
     except Exception as error:
+        if is_unfinished(error):
+            return _interrupted(error)
         # The scheduler gave up on this one job: it killed its workers, or passed the cluster's limits.
         return Outcome(failure=f"was lost by the executor: {_described(error)}")
 

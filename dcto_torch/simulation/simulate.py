@@ -43,10 +43,9 @@ def simulate(
 
     Args:
         function: Takes one keyword float for each variable. Returns a number, a series, or a dict of
-            either by output.
+            either by output. Or a `Program` or an `FMU`.
         variables: For each name, `(low, high)`, a `Log`, a torch or SciPy distribution, a `Choice`, an
-            `Integer`
-            or one number. A category is passed by name. Several names can share a joint prior.
+            `Integer` or one number. A category is passed by name. Several names can share a joint prior.
         n: The number of runs.
         executor: Anything with the `submit` of `concurrent.futures`. By default the runs are made here.
         journal: A file that takes each run as it ends. The same call resumes from it.
@@ -65,7 +64,7 @@ def simulate(
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
     runner = Runner(function, list(quantiles), executor, timeout)
-    record = Journal(journal, _study(given, n, design), seed, runner.function_name)
+    record = Journal(journal, _study(given, n, design), seed, runner.function_name, runner.fingerprint)
 
     if len(record.requests) < n:
         fractions = space_filling(n, len(quantiles), kind=design, seed=record.seed)
@@ -73,9 +72,16 @@ def simulate(
         record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
     inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
-    waiting = {run: inputs[run] for run in range(n) if run not in finished}
+    # Those never tried come first, so that a few which always fail cannot stop a study again and again.
+    waiting = {
+        run: inputs[run] for run in sorted(range(n), key=record.outcomes.__contains__) if run not in finished
+    }
+    runner.require_runnable(waiting.values())
 
-    with progress_bar(progress, "Simulating", n) as bar, closing(runner.run(waiting)) as results:
+    with (
+        progress_bar(progress, "Simulating", n) as bar,
+        closing(runner.run(waiting, record.has_outputs)) as results,
+    ):
         bar.update(n - len(waiting))
         for run, outcome in results:
             record.tell(run, outcome)
@@ -108,7 +114,9 @@ def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:
 def _report_trouble(outcomes: list[Outcome], journalled: bool) -> None:
     if not any(np.isfinite(values).any() for outcome in outcomes for values in outcome.outputs.values()):
         advice = " Once that is put right, call again with retry_failed=True." if journalled else ""
-        raise InputError(f"Every run of the simulator failed. The first {outcomes[0].failure}.{advice}")
+        raise InputError(
+            f"Every run of the simulator failed. The first {outcomes[0].failure}.{advice}{outcomes[0].shown}"
+        )
     if broken := [outcome for outcome in outcomes if outcome.interrupted]:
         advice = (
             "Call again with a new executor to make them" if journalled else "A journal lets a call resume"

@@ -11,6 +11,7 @@ from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
+from dcto_torch.simulation.executors import forget_threads, from_new_thread
 from dcto_torch.simulation.outcome import Outcome
 
 
@@ -36,9 +37,7 @@ def _in_process(seconds: float, work: Callable[[], Outcome]) -> Outcome | None:
     parent, deadline = os.getpid(), time.monotonic() + seconds
     _flush()
     # multiprocessing refuses to start a process from a daemon, which a Dask worker is.
-    child = os.fork()
-    if child == 0:
-        _serve(work, sender, parent)
+    child = from_new_thread(lambda: os.fork() or _serve(work, sender, parent))
     try:
         # This end stays open, as it may in a process forked meanwhile, so a death shows only in waitid.
         while not receiver.poll(min(0.05, seconds)):
@@ -62,9 +61,7 @@ def _serve(work: Callable[[], Outcome], sender: Connection, parent: int) -> NoRe
     try:
         os.setsid()
         threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-        if torch := sys.modules.get("torch"):
-            # Its pool of threads does not survive a fork, and using it would hang.
-            torch.set_num_threads(1)
+        forget_threads()
         outcome = work()
         _flush()
         sender.send(outcome)

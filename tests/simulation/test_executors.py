@@ -1,5 +1,8 @@
 import multiprocessing
 import os
+import shutil
+import signal
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -107,3 +110,71 @@ def test_submitit_gives_the_serial_table(tmp_path):
     executor.update_parameters(timeout_min=5)
     model = portable_model()
     assert_frame_equal(dt.simulate(model, VARIABLES, 3, executor), dt.simulate(model, VARIABLES, 3))
+
+
+def test_dask_does_not_merge_replicates(client):
+    def noisy(a):
+        return int.from_bytes(os.urandom(6))
+
+    for executor in (client, client.get_executor()):
+        assert dt.simulate(noisy, {"a": dt.Choice([1, 2])}, 8, executor)["y"].nunique() == 8
+
+
+def test_a_program_runs_on_dask(client):
+    program = dt.Program([sys.executable, "-S", "-c", "print({a} / {b})"])
+    assert_frame_equal(
+        dt.simulate(program, VARIABLES, 4, client, timeout=60), dt.simulate(program, VARIABLES, 4)
+    )
+
+
+@forks
+def test_a_preempted_submitit_job_is_made_again(tmp_path):
+    executor, marker = pytest.importorskip("submitit").LocalExecutor(tmp_path), tmp_path / "preempted"
+
+    def model(a, b):
+        if not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGUSR2)
+            time.sleep(60)
+        return a / b
+
+    assert dt.simulate(model, VARIABLES, 1, executor, tmp_path / "runs.jsonl")["failure"].tolist() == [""]
+    assert executor.parameters == {}
+
+
+SEVERAL_THREADS = """
+import ctypes, multiprocessing, sys, torch, dcto_torch as dt
+from concurrent.futures import ProcessPoolExecutor
+
+def model(d, k):
+    torch.ones(200_000).sum()
+    return {"y": k * d, "z": 1 / d}
+
+def threaded(a):
+    return a + library.threads()
+
+library = ctypes.CDLL(sys.argv[1])
+assert torch.get_num_threads() == library.threads() == 2
+print(dt.simulate(threaded, {"a": 0}, 1, timeout=10)["y"].item(), flush=True)
+problem = dt.Problem(design={"d": (1, 2)}, calibration={"k": (1, 3)}, outputs=["y", "z"], simulator=model,
+    measurements={"d": [1, 1.5, 2], "y": [2.1, 2.9, 4]}, noise_sd=0.1, discrepancy=False)
+with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    print(dt.simulate(threaded, {"a": 0}, 1, pool)["y"].item(), flush=True)
+with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    pool.submit(int).result()
+    fit = dt.calibrate(problem, "map", resamples=2, executor=pool, seed=0)
+    print(len(dt.pareto(fit, {"y": dt.Minimize()}, {"z": [0.7]}, executor=pool, seed=0).table))
+"""
+
+
+@forks
+@pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc, to build a simulator that uses OpenMP")
+def test_a_fork_after_several_threads_were_used_does_not_hang(tmp_path):
+    source = "int threads(void) { int n = 0;\n#pragma omp parallel reduction(+:n)\nn += 1;\nreturn n; }"
+    build = ["gcc", "-fopenmp", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "omp.so"]
+    subprocess.run(build, input=source, text=True, check=True)
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), "2") | {"OMP_WAIT_POLICY": "passive"}
+    command = [sys.executable, "-c", SEVERAL_THREADS, tmp_path / "omp.so"]
+    done = subprocess.run(command, env=os.environ | threads, capture_output=True, text=True, timeout=100)
+    assert done.returncode == 0, done.stderr
+    assert [float(each) >= 1 for each in done.stdout.split()] == [True] * 3

@@ -11,13 +11,13 @@ import pandas as pd
 import dcto_torch as dt
 from dcto_torch.cli.answer import SIGNALS, Answer, findings
 from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
+from dcto_torch.cli.saved import ARCHIVE
 from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
 from dcto_torch.tables import Sheet, Table, read_table, write_csv
 
-ARCHIVE = "result.dcto"
 REPORT = "report.html"
 # Of max_seconds, as in `dcto` itself.
 _CALIBRATION_SHARE = 0.6

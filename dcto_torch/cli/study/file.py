@@ -10,7 +10,8 @@ from typing import Any
 from dcto_torch import limits
 from dcto_torch.cli.study import model, ranges, sources
 from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, one_of, positive, text, whole
-from dcto_torch.cli.study.goals import goal
+from dcto_torch.cli.study.goals import goals
+from dcto_torch.cli.study.simulator import Simulator, simulator
 from dcto_torch.errors import InputError
 
 FORMAT = 1
@@ -31,7 +32,7 @@ _TOP_KEYS = (
         *ROLES,
         "series",
     ),
-    *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform"),
+    *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform", "group"),
 )
 
 
@@ -119,6 +120,8 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
     if series is not None and series not in roles["controls"]:
         roles["controls"].append(series)
     outputs, sites = roles["outputs"], roles["controls"] + roles["design"]
+    derived = [name for name, _ in entries["derived"].children()] if "derived" in entries else []
+    quantities = outputs + derived + roles["design"]
     role_of = {name: role for role in ROLES for name in roles[role]}
 
     def variable_ranges(entry: Entry) -> dict[str, Any]:
@@ -137,25 +140,30 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         **dict.fromkeys(roles, _role),
         "series": text,
         **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
-        "simulator": lambda entry: sources.simulator(entry, folder, [n for n in role_of if n != series]),
+        "simulator": lambda entry: simulator(entry, folder, [n for n in role_of if n != series], outputs),
         "ranges": variable_ranges,
         "constraints": lambda entry: ranges.constraints(entry, roles["design"] + roles["calibration"]),
         "joint": lambda entry: ranges.joint_priors(entry, roles["calibration"]),
+        "group": text,
+        "derived": lambda entry: model.derived(entry, (*sites, *outputs)),
+        "scatter": by_name(model.scatter, roles["design"], "design variable"),
         "transform": lambda entry: model.transform(entry, outputs),
         "noise": lambda entry: model.noise(entry, outputs),
         "noise_sd": lambda entry: model.noise_sd(entry, outputs),
         "noise_covariance": lambda entry: model.noise_covariance(entry, outputs),
         "emulator": model.emulator,
         "discrepancy": lambda entry: model.discrepancy(entry, outputs),
-        "goals": by_name(goal, outputs, "output"),
+        "goals": by_name(lambda entry: goals(entry, folder, roles["controls"]), quantities, "output"),
         "at": lambda entry: sources.settings(entry, folder, roles["controls"]),
-        "gap": lambda entry: model.gap(entry, outputs),
-        "sweep": by_name(numbers, outputs, "output"),
+        "gap": lambda entry: model.gap(entry, quantities),
+        "sweep": by_name(numbers, outputs + derived, "output"),
         "invert": lambda entry: sources.inversion(entry, folder),
     }
     # A misspelt "outputs" is better reported as such than as a study with no outputs.
     replace(top, value=dict.fromkeys(top.value)).fields(dict.fromkeys(checks, id), required=["outputs"])
-    _require_roles(roles)
+    _require_roles(
+        roles | {"derived": derived, "group": [text(entries["group"])] if "group" in entries else []}
+    )
     given = top.fields(checks) | roles
     # A section whose lines are all commented out sets nothing.
     return {key: value for key, value in given.items() if value != {}}
@@ -190,6 +198,12 @@ def _require_coherent(study: Study) -> None:
         _require_simulator(study)
     for name in (name for key in given.get("joint", {}) for name in key if name in given.get("ranges", {})):
         raise InputError(f'"{name}" has both a range and a joint prior. Remove one of the two.')
+    for name, each in given.get("ranges", {}).items():
+        if getattr(each, "name", "") == "PerGroup" and "group" not in given:
+            raise InputError(
+                f'"{name}" is per_group, but the study has no group. Name its column, as in group = '
+                '"specimen".'
+            )
     if "goals" in given and not given["design"]:
         raise InputError("there are goals, but nothing to choose. Move a variable into design = [...].")
     for key in study.picked("sweep", "at", "gap", "design_method"):
@@ -206,20 +220,29 @@ def _require_coherent(study: Study) -> None:
 
 
 def _require_simulator(study: Study) -> None:
-    simulator: sources.Simulator = study.given["simulator"]
+    simulator: Simulator = study.given["simulator"]
     series = study.given.get("series")
-    if simulator.curve and (series is None or simulator.count is not None or simulator.program):
+    if simulator.curve and (series is None or simulator.count is not None or not simulator.function):
         raise InputError(
             'a curve is a function that is called directly. It needs a "series", and takes no "count".'
         )
     if simulator.count is not None:
         _require_ranges(study, [name for name in study.inputs if name != series])
         return
-    if simulator.program:
-        raise InputError('a program is run a set number of times. Give [simulator] a "count", such as 100.')
-    if simulator.timeout or simulator.journal or "emulator" in study.given:
+    if not simulator.function:
         raise InputError(
-            'a function without a "count" is called directly, so it takes no timeout, journal or emulator.'
+            'a program or an FMU is run a set number of times. Give [simulator] a "count", such as 100.'
+        )
+    if (
+        simulator.timeout
+        or simulator.journal
+        or simulator.dask
+        or simulator.slurm
+        or "emulator" in study.given
+    ):
+        raise InputError(
+            'a function without a "count" is called directly, so it takes no timeout, journal, cluster or '
+            "emulator."
         )
     _require_ranges(study, study.given["calibration"] if "measurements" in study.given else study.inputs)
 

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from dcto_torch.cli.study.entry import Check, Entry, number, numbers, one_of, positive, probability
 from dcto_torch.cli.study.recipe import Recipe
+from dcto_torch.cli.study.sources import settings
 
 _AIM = one_of("minimize", "maximize")
 _CHECKS: dict[str, Check] = {
@@ -16,29 +18,32 @@ _CHECKS: dict[str, Check] = {
     "below": number,
     "above": number,
     "probability": probability,
+    "share": probability,
 }
 
 
-def goal(entry: Entry) -> Recipe | list[Recipe]:
-    """One output's goals: "minimize", or a table with an aim or a target, limits, or both."""
+def goals(entry: Entry, folder: Path, controls: list[str]) -> list[Recipe]:
+    """One quantity's goals: "minimize"; a table with an aim, limits or both; or a list of such."""
+    if isinstance(entry.value, list) and entry.value:
+        return [recipe for each in entry.items() for recipe in goals(each, folder, controls)]
     if isinstance(entry.value, str):
         entry = replace(entry, value={"aim": _AIM(entry)})
     if not isinstance(entry.value, dict):
         entry.expected('"minimize", "maximize", or a table such as { target = 0.3 } or { below = 2 }')
-    given = entry.fields(_CHECKS)
+    given = entry.fields(_CHECKS | {"at": lambda each: settings(each, folder, controls)})
     _require_consistent(entry, given)
 
     def picked(*keys: str) -> dict[str, Any]:
-        return {key: given[key] for key in keys if key in given}
+        return {key: given[key] for key in (*keys, "at") if key in given}
 
     recipes = []
     if "aim" in given:
         recipes.append(Recipe(given["aim"].capitalize(), picked("priority", "target")))
     elif "target" in given:
         recipes.append(Recipe("Target", {"value": given["target"], **picked("priority", "tolerance")}))
-    for side, limit in picked("below", "above").items():
-        recipes.append(Recipe(side.capitalize(), {"limit": limit, **picked("probability")}))
-    return recipes[0] if len(recipes) == 1 else recipes
+    for side, limit in ((side, given[side]) for side in ("below", "above") if side in given):
+        recipes.append(Recipe(side.capitalize(), {"limit": limit, **picked("probability", "share")}))
+    return recipes
 
 
 def _require_consistent(entry: Entry, given: dict[str, Any]) -> None:
@@ -47,8 +52,8 @@ def _require_consistent(entry: Entry, given: dict[str, Any]) -> None:
         entry.refuse('needs one of "aim", "target", "below" and "above".')
     if "priority" in given and not has_aim:
         entry.refuse('has a priority, which needs an "aim" or a "target".')
-    if "probability" in given and not has_limit:
-        entry.refuse('has a probability, which needs "below" or "above".')
+    for key in (key for key in ("probability", "share") if key in given and not has_limit):
+        entry.refuse(f'has a {key}, which needs "below" or "above".')
     if "aim" in given and ("tolerance" in given or isinstance(given.get("target"), list)):
         entry.refuse('has an "aim", so it takes one number as its target, and no tolerance.')
     if "tolerance" in given and "target" not in given:

@@ -1,4 +1,4 @@
-"""The noise, the emulator, the discrepancy and the gap in a study file."""
+"""The parts of the model in a study file: the noise, the emulator, the discrepancy and their like."""
 
 from typing import Any
 
@@ -20,6 +20,7 @@ from dcto_torch.cli.study.entry import (
 )
 from dcto_torch.cli.study.ranges import prior
 from dcto_torch.cli.study.recipe import Recipe
+from dcto_torch.formula import Formula
 
 KERNELS = ("gaussian", "matern52", "matern32", "power-exponential")
 MEANS = ("constant", "linear", "quadratic")
@@ -56,11 +57,20 @@ def noise(entry: Entry, outputs: list[str]) -> Recipe | dict[str, Recipe]:
 
     def one(each: Entry) -> Recipe:
         return Recipe(
-            "Noise", each.fields({"sd": sd, "relative": size, "tails": one_of("normal", "student")})
+            "Noise",
+            each.fields({"sd": sd, "relative": size, "tails": one_of("normal", "student"), "gauge": flag}),
         )
 
     is_by_output = isinstance(entry.value, dict) and any(name in outputs for name in entry.value)
     return by_name(one, outputs, "output")(entry) if is_by_output else one(entry)
+
+
+def derived(entry: Entry, known: tuple[str, ...]) -> dict[str, str]:
+    return {name: Formula.parsed(text(each), known, each.key).text for name, each in entry.children()}
+
+
+def scatter(entry: Entry) -> float | Recipe:
+    return prior(entry) if _is_prior(entry) else not_negative(entry)
 
 
 def emulator(entry: Entry) -> Recipe:
@@ -85,7 +95,7 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | Recipe:
         **dict.fromkeys(("sd", "precision", "lengthscale"), _shared_or_by_output(_setting, outputs)),
         "correlation": _shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
         "orthogonal": flag,
-        **dict.fromkeys(("relative", "drift"), _shared_or_by_output(_setting_or_zero, outputs)),
+        **dict.fromkeys(("relative", "drift", "group"), _shared_or_by_output(_setting_or_zero, outputs)),
     }
     given = entry.fields(checks)
     for first, second in (("sd", "precision"), ("lengthscale", "correlation")):

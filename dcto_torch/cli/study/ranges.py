@@ -11,6 +11,7 @@ from dcto_torch.cli.study.entry import (
     Check,
     Entry,
     by_name,
+    flag,
     interval,
     matrix,
     names,
@@ -90,6 +91,8 @@ def variable_range(entry: Entry, role: str, sites: list[str]) -> Any:
         return number(entry.items()[0]) if entry.value[:1] * 2 == entry.value != [] else interval(entry)
     if not isinstance(entry.value, dict):
         entry.expected('[low, high], one number, or a table such as { prior = "normal", mean = 0, sd = 1 }')
+    if "per_group" in entry.value or "spread" in entry.value:
+        return _per_group(entry, role, sites)
     if "over" in entry.value:
         return _varying(entry, role, sites)
     if "prior" in entry.value:
@@ -125,6 +128,24 @@ def variable_range(entry: Entry, role: str, sites: list[str]) -> Any:
 def _choices(entry: Entry) -> list[float] | list[str]:
     is_named = isinstance(entry.value, list) and entry.value and isinstance(entry.value[0], str)
     return names(entry) if is_named else numbers(entry)
+
+
+def _per_group(entry: Entry, role: str, sites: list[str]) -> Any:
+    def spread(each: Entry) -> float | Recipe:
+        return prior(each) if isinstance(each.value, dict) and "prior" in each.value else positive(each)
+
+    checks: dict[str, Check] = {"per_group": flag, "spread": spread}
+    own = replace(entry, value={key: value for key, value in entry.value.items() if key in checks})
+    rest = {key: value for key, value in entry.value.items() if key not in checks}
+    given = own.fields(checks, required=["per_group"])
+    median = variable_range(replace(entry, value=rest), role, sites) if rest else None
+    if not given.pop("per_group"):
+        return median
+    if role != "calibration" or "over" in rest:
+        entry.refuse(
+            'has "per_group", which is only for a calibration parameter that does not vary "over" anything.'
+        )
+    return Recipe("PerGroup", {"prior": median, **given})
 
 
 def _varying(entry: Entry, role: str, sites: list[str]) -> Recipe:

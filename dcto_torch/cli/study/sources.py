@@ -1,35 +1,13 @@
-"""Where a study's numbers come from: its tables and its simulator."""
+"""Where a study's numbers come from: its tables."""
 
 import datetime
 import os
-import shutil
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dcto_torch import limits
-from dcto_torch.cli.function import FunctionName
-from dcto_torch.cli.program import placeholders
-from dcto_torch.cli.study.entry import Check, Entry, flag, number, numbers, one_of, positive, text, whole
-from dcto_torch.errors import InputError, suggestion
+from dcto_torch.cli.study.entry import Check, Entry, number, numbers, one_of, positive, text, whole
 from dcto_torch.tables import Sheet
-
-_MOST_WORKERS = 1024
-
-
-@dataclass(frozen=True)
-class Simulator:
-    """The `[simulator]` section. It has a `function` or a `program`."""
-
-    function: FunctionName | None = None
-    program: tuple[str, ...] = ()
-    count: int | None = None
-    timeout: float | None = None
-    workers: int = 1
-    journal: Path | None = None
-    retry_failed: bool = True
-    curve: bool = False
-    vectorized: bool = False
 
 
 def path(entry: Entry, folder: Path) -> Path:
@@ -55,26 +33,6 @@ def settings(entry: Entry, folder: Path, controls: list[str]) -> Sheet | dict[st
     }
 
 
-def simulator(entry: Entry, folder: Path, inputs: list[str]) -> Simulator:
-    checks: dict[str, Check] = {
-        "function": lambda each: _function(each, folder),
-        "program": lambda each: _program(each, folder, inputs),
-        "count": whole(3, limits.MAX_RUNS),
-        "timeout": positive,
-        "workers": whole(1, _MOST_WORKERS),
-        "journal": lambda each: path(each, folder),
-        **dict.fromkeys(("retry_failed", "curve", "vectorized"), flag),
-    }
-    given = entry.fields(checks)
-    if ("function" in given) == ("program" in given):
-        entry.refuse('needs exactly one of "function" and "program".')
-    if "function" in given and "workers" in given:
-        entry.refuse('has "workers", which is only for a program.')
-    if given.get("vectorized") and not given.get("curve"):
-        entry.refuse('has "vectorized", which is only for curve = true.')
-    return Simulator(**given)
-
-
 def inversion(entry: Entry, folder: Path) -> dict[str, Any]:
     checks: dict[str, Check] = {
         "target": lambda each: table(each, folder),
@@ -98,32 +56,3 @@ def _time(entry: Entry) -> float | str:
     if isinstance(entry.value, str):
         entry.expected("a number or a date such as 2013-01-01, without quotes")
     return number(entry)
-
-
-def _function(entry: Entry, folder: Path) -> FunctionName:
-    reference = text(entry)
-    try:
-        return FunctionName.parse(reference, folder)
-    except InputError as error:
-        entry.refuse(f"is wrong: {error}")
-
-
-def _program(entry: Entry, folder: Path, inputs: list[str]) -> tuple[str, ...]:
-    if not isinstance(entry.value, list) or not entry.value:
-        entry.expected('a list of the program and its arguments, such as ["./beam", "--load", "{load}"]')
-    name, *arguments = (text(each) for each in entry.items())
-    used = [found for argument in arguments for found in placeholders(argument, inputs)]
-    for found in used:
-        if found not in inputs:
-            entry.refuse(f'has "{{{found}}}", which is not one of its variables. {suggestion(found, inputs)}')
-    for variable in inputs:
-        if variable not in used:
-            entry.refuse(f'never passes "{variable}". Add an argument that holds "{{{variable}}}".')
-    # A bare name is looked for on the PATH, as a shell would.
-    sought = str((folder / os.path.expanduser(name)).absolute()) if os.path.dirname(name) else name
-    if (executable := shutil.which(sought)) is None:
-        advice = "Give its path, from the study file's folder."
-        if (folder / name).is_file():
-            advice = f'Write "./{Path(name).name}" and make it executable, or list its interpreter first.'
-        entry.refuse(f'starts with "{name}", which is not a program that can be run. {advice}')
-    return (os.path.abspath(executable), *arguments)

@@ -1,27 +1,26 @@
 """The measurements of groups, which are independent once the shared GPs are given at their anchors.
 
 A group's rows are y = η(θ_g) + P s + Q u + ε. The shared s is among the parameters. The group's own u is
-integrated out as in `reduction`, by one small factorisation for each group.
+integrated out, by one small factorisation for each group.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, identity_like, inverse_root
+from dcto_torch.gp.algebra import add_diagonal, identity_like, log_gain
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known
 from dcto_torch.inference.parameters import Values
-from dcto_torch.models.groups.population import SHARED, GroupPrior, Own
+from dcto_torch.models.groups.population import SHARED, GroupPrior
 from dcto_torch.models.groups.rows import GroupRows
 from dcto_torch.models.observations.likelihood import LeftOutRows, log_normal_density
 from dcto_torch.models.observations.noise import Autoregressive, Independent
-from dcto_torch.models.observations.reduction import NO_INFORMATION, Observations, Reduced
+from dcto_torch.models.observations.reduction import Observations, Reduced
 from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
 
 # Of the shared GPs' variance. It lets a smooth kernel be factored, and is far below any measurement's error.
@@ -46,17 +45,23 @@ class Grouping:
     @property
     def approximations(self) -> list[str]:
         seen, prior = self.observations, self.prior
-        notes = {
-            f"The shared GPs are interpolated from {len(seen.anchors)} of the {len(seen.sites):,} measured settings.": not (
-                seen.exact or prior.spec.is_exact
-            ),
-            f"What is a group's own is interpolated from {self.rows.anchors.shape[-1]} of its settings.": prior.has_process
-            and not self.rows.exact,
-            "Beyond its error at the typical constants, the emulator is taken to err independently for each group.": prior.is_emulated,
-            "A relative error is sized without the group's own bias.": prior.has_process
-            and seen.shape is not None,
-        }
-        return [note for note, applies in notes.items() if applies]
+        notes = []
+        if not seen.exact and not prior.spec.is_exact:
+            notes.append(
+                f"The shared GPs are interpolated from {len(seen.anchors)} of the {len(seen.sites):,} "
+                "settings."
+            )
+        if prior.has_process and not self.rows.exact:
+            notes.append(
+                f"A group's own bias is interpolated from {self.rows.anchors.shape[-1]} of its settings."
+            )
+        if prior.is_emulated:
+            notes.append(
+                "The emulator's errors at the groups' constants are linked only through the typical group."
+            )
+        if prior.has_process and seen.shape is not None:
+            notes.append("A relative error is sized without the group's own bias.")
+        return notes
 
     @cached_property
     def values(self) -> Tensor:
@@ -113,15 +118,6 @@ class SharedLikelihood:
         return _JITTER * self._covariance.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-30
 
 
-class _Projection(NamedTuple):
-    """For Σ up to its factor: Σ⁻¹ Q by rows and tiled, (Qᵀ Σ⁻¹ Q)⁻¹, and the log determinant of its inverse."""
-
-    weighted: Tensor
-    tiled: Tensor
-    noise: Tensor
-    log_gram: Tensor
-
-
 @dataclass(frozen=True)
 class GroupLikelihood:
     """For the groups' `effects` and the `shared` GPs. Matrices are `... x outputs x groups x m x m`."""
@@ -134,69 +130,61 @@ class GroupLikelihood:
     @cached_property
     def log_densities(self) -> Tensor:
         """`... x outputs x groups`."""
-        seen, rows, residuals = self.grouping.observations, self.grouping.rows, self._residuals
+        seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
         if self._is_rowwise:
             assert seen.shape is not None
             return rows.totals(seen.shape.log_density(residuals, self._variances).where(seen.observed, 0.0))
-        solved, scale = self._errors.solve(residuals.unsqueeze(-1)).squeeze(-1), self._scale.unsqueeze(-1)
+        solved, scale = self._solved(residuals.unsqueeze(-1)), self._scale.unsqueeze(-1)
         terms = (
-            residuals * solved / scale
+            residuals * solved.squeeze(-1)
             + self._errors.log_variances()
             + seen.observed * torch.log(2 * math.pi * scale)
         )
         if not self.grouping.prior.has_process:
             return rows.totals(terms) / -2
-        pull, estimate = self._estimated(residuals.unsqueeze(-1))
-        taken = (pull * estimate).sum((-2, -1)) / scale + pull.shape[-2] * torch.log(2 * math.pi * scale)
-        leftover = rows.totals(terms) - taken + self._projection.log_gram
-        return gaussian_log_density(estimate.squeeze(-1), self._covariance) - leftover / 2
+        return log_gain(self._covariance, self._gram, rows.at_anchors(solved)) - rows.totals(terms) / 2
 
-    def normal_equations(self, slopes: Tensor) -> Tensor:
-        """Xᵀ C⁻¹ X for each group, where X holds the `slopes` of its rows and then their residuals.
+    def normal_equations(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """Xᵀ C⁻¹ X for each group, and C⁻¹ X. X holds the `slopes` of the rows, and then their residuals.
 
         `slopes` is `... x outputs x rows x c`, and C is the covariance of the rows. The outputs are summed.
         """
-        rows, errors, residuals, scale = self.grouping.rows, self._errors, self._residuals, self._scale
-        if self._is_rowwise:
-            errors, residuals = self._reweighted()
+        rows = self.grouping.rows
+        errors, residuals = self._reweighted() if self._is_rowwise else (None, self.residuals)
         columns = torch.cat([slopes, residuals.unsqueeze(-1)], -1)
-        gram = rows.products(rows.tiled(columns), rows.tiled(errors.solve(columns)))
-        if not self.grouping.prior.has_process:
-            return (gram / scale[..., None, None, None]).sum(-4)
-        pull, estimate = self._estimated(columns)
-        whitened = self._root @ estimate
-        return ((gram - pull.mT @ estimate) / scale[..., None, None, None] + whitened.mT @ whitened).sum(-4)
+        solved = self._solved(columns) if errors is None else errors.solve(columns)
+        if self.grouping.prior.has_process:
+            own = (self._kept @ self._covariance @ rows.at_anchors(solved)).index_select(
+                -3, rows.group_of_row
+            )
+            solved = solved - self._solved((rows.interpolation.unsqueeze(-2) @ own).squeeze(-2))
+        return rows.against(columns)(solved).sum(-4), solved
 
     def leave_one_out(self) -> LeftOutRows:
         """Given each group's constants and the shared GPs."""
-        seen, rows, residuals = self.grouping.observations, self.grouping.rows, self._residuals
+        seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
         if self._is_rowwise:
             assert seen.shape is not None
             factors = torch.where(seen.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
             errors = residuals.masked_fill(seen.shape.sides != 0, math.nan)
             variances = (factors * self._variances).expand_as(errors)
             return LeftOutRows(errors, variances, seen.shape.log_density(residuals, self._variances))
-        scale = self._scale.unsqueeze(-1)
-        pull, precision = (
-            self._errors.solve(residuals.unsqueeze(-1)).squeeze(-1) / scale,
-            self._errors.diagonal / scale,
-        )
+        solved = self._solved(residuals.unsqueeze(-1))
+        pull, precision = solved.squeeze(-1), self._errors.diagonal / self._scale.unsqueeze(-1)
         if self.grouping.prior.has_process:
-            weighted, _, noise, _ = self._projection
-            whitened = self._root @ noise
-            # C⁻¹ = Σ⁻¹ - Σ⁻¹ Q M Qᵀ Σ⁻¹.
-            middle = noise / scale[..., None, None] - whitened.mT @ whitened
-            explained = (middle.index_select(-3, rows.group_of_row) @ weighted.unsqueeze(-1)).squeeze(-1)
-            pulls = (
-                self._estimated(residuals.unsqueeze(-1))[0].squeeze(-1).index_select(-2, rows.group_of_row)
-            )
+            # C⁻¹ = Σ⁻¹ - Σ⁻¹ Q M Qᵀ Σ⁻¹, where M is the covariance of u given the rows.
+            weighted = self._solved(rows.interpolation.expand(len(seen.values), -1, -1))
+            left = (self._kept @ self._covariance).index_select(-3, rows.group_of_row)
+            explained = (left @ weighted.unsqueeze(-1)).squeeze(-1)
+            pulls = rows.at_anchors(solved).squeeze(-1).index_select(-2, rows.group_of_row)
             pull, precision = pull - (explained * pulls).sum(-1), precision - (explained * weighted).sum(-1)
         variances = (1 / precision.clamp(min=1e-300)).expand_as(pull)
         return LeftOutRows(pull * variances, variances, log_normal_density(pull * variances, variances))
 
     def learned(self) -> tuple[Tensor, Tensor]:
-        """For each group's own GP at its anchors: W, and W times its estimate, as in `Conditional`."""
-        return self._root, (self._root @ self._estimated(self._residuals.unsqueeze(-1))[1]).squeeze(-1)
+        """Qᵀ C⁻¹ Q and Qᵀ C⁻¹ r, by which a group's rows inform its own GP anywhere else."""
+        pull = self.grouping.rows.at_anchors(self._solved(self.residuals.unsqueeze(-1)))
+        return self._gram @ self._kept, (self._kept.mT @ pull).squeeze(-1)
 
     @cached_property
     def constants(self) -> Tensor:
@@ -207,7 +195,7 @@ class GroupLikelihood:
         return self.grouping.simulated(self.constants)
 
     @cached_property
-    def _residuals(self) -> Tensor:
+    def residuals(self) -> Tensor:
         seen, residuals = self.grouping.observations, self.grouping.values - self.simulated
         if not self.grouping.prior.spec.is_exact:
             residuals = residuals - self.shared @ seen.interpolation.T
@@ -219,13 +207,13 @@ class GroupLikelihood:
 
     @cached_property
     def _variances(self) -> Tensor:
-        """Of each row's error, when they are not plainly Gaussian. A relative one leaves out the group's bias."""
+        """Of errors that are not plainly Gaussian. A relative one is sized without the group's bias."""
         seen = self.grouping.observations
         assert seen.shape is not None
         variances = self.values["noise_scale"].unsqueeze(-1) / seen.errors.diagonal.where(seen.observed, 1.0)
         if "noise_relative" not in self.values:
             return variances
-        sizes = seen.values - self._residuals - seen.shape.zero
+        sizes = seen.values - self.residuals - seen.shape.zero
         return variances + (self.values["noise_relative"].unsqueeze(-1) * sizes).square()
 
     @property
@@ -245,7 +233,7 @@ class GroupLikelihood:
 
     def _reweighted(self) -> tuple[Independent, Tensor]:
         """Gaussian errors, and residuals, that have the slope of the true ones and about their curvature."""
-        seen, residuals = self.grouping.observations, self._residuals
+        seen, residuals = self.grouping.observations, self.residuals
         assert seen.shape is not None
         _, slope, bend, _ = seen.shape.tilted(residuals, torch.zeros_like(residuals), self._variances)
         precision = (
@@ -253,35 +241,26 @@ class GroupLikelihood:
         )
         return Independent(precision * seen.observed), slope / precision
 
-    @cached_property
-    def _projection(self) -> _Projection:
-        rows = self.grouping.rows
-        weighted = self._errors.solve(rows.interpolation.expand(len(self.grouping.values), -1, -1))
-        gram = rows.products(rows.tiled(rows.interpolation), tiled := rows.tiled(weighted))
-        largest = gram.detach().diagonal(dim1=-2, dim2=-1).amax(-1)
-        root = inverse_root(add_diagonal(gram, NO_INFORMATION + 1e-11 * largest))
-        return _Projection(
-            weighted, tiled, root.mT @ root, -2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        )
-
-    def _estimated(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """Qᵀ Σ⁻¹ `columns`, and the least-squares values at the anchors that this gives."""
-        rows = self.grouping.rows
-        pull = rows.products(self._projection.tiled, rows.tiled(columns))
-        return pull, self._projection.noise @ pull
+    def _solved(self, columns: Tensor) -> Tensor:
+        """Σ⁻¹ `columns`."""
+        return self._errors.solve(columns) / self._scale[..., None, None]
 
     @cached_property
-    def own(self) -> Own:
-        """The groups at their anchors."""
-        rows = self.grouping.rows
-        mean = self.simulated[..., rows.anchors].transpose(-3, -2)
-        return self.grouping.prior.located(self.values, rows.sites[rows.anchors], self.constants, mean)
+    def _gram(self) -> Tensor:
+        """Γ = Qᵀ Σ⁻¹ Q."""
+        errors = self._errors
+        beside = errors.beside if isinstance(errors, Autoregressive) else None
+        return self.grouping.rows.gram(errors.diagonal, beside) / self._scale[..., None, None, None]
 
     @cached_property
     def _covariance(self) -> Tensor:
-        own = self.grouping.prior.covariance(self.values, self.own, self.own).transpose(-4, -3)
-        return own + self._scale[..., None, None, None] * self._projection.noise
+        """K, of each group's own GP at its anchors."""
+        rows, prior = self.grouping.rows, self.grouping.prior
+        mean = self.simulated[..., rows.anchors].transpose(-3, -2)
+        own = prior.located(self.values, rows.sites[rows.anchors], self.constants, mean)
+        return prior.covariance(self.values, own, own).transpose(-4, -3)
 
     @cached_property
-    def _root(self) -> Tensor:
-        return inverse_root(self._covariance)
+    def _kept(self) -> Tensor:
+        """(I + K Γ)⁻¹, which takes K to the covariance that the rows leave."""
+        return torch.linalg.inv_ex(identity_like(self._gram) + self._covariance @ self._gram).inverse

@@ -133,7 +133,9 @@ class GroupPrior:
         """
         total = a.mean.new_zeros(1, 1, a.sites.shape[-2], b.sites.shape[-2])
         if self.spec.has_group_bias and of != "simulator":
-            sizes = outer(self.amplitudes(values, a.mean), self.amplitudes(values, b.mean))
+            sizes = values["group_sd"][..., None, :, None, None].square()
+            if not self.columns:
+                sizes = outer(self.amplitudes(values, a.mean), self.amplitudes(values, b.mean))
             total = total + sizes * self.correlation(values, a.sites, b.sites)
         if a.emulated is not None and b.emulated is not None and of != "discrepancy":
             for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
@@ -146,8 +148,10 @@ class GroupPrior:
         return torch.stack(torch.broadcast_tensors(sd, relative * (mean - self.origin)), -1)
 
     def correlation(self, values: Values, a: Tensor, b: Tensor) -> Tensor:
-        squares = (a.unsqueeze(-2) - b.unsqueeze(-3)).square() @ self._weights
-        return torch.exp(-values["group_roughness"][..., None, :, None, None] * squares.unsqueeze(-3))
+        """Matérn 3/2. A Gaussian kernel would have to choose between a curve's wiggles and its slow bend."""
+        distances = ((a.unsqueeze(-2) - b.unsqueeze(-3)).square() @ self._weights).sqrt().unsqueeze(-3)
+        scaled = (6 * values["group_roughness"]).sqrt()[..., None, :, None, None] * distances
+        return (1 + scaled) * torch.exp(-scaled)
 
     @cached_property
     def _weights(self) -> Tensor:

@@ -1,7 +1,9 @@
 """The measurements by group, laid out so that a sum over each group's rows costs in proportion to them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,8 +12,9 @@ from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.observations.gathering import interpolated
 from dcto_torch.models.observations.reduction import Observations
 
-# A group's own bias is a slow bend along its curve, which this many points carry.
-MOST_OWN_ANCHORS = 12
+# A group's own bias is a slow bend along its curve, which the second number of points carry. If no group has
+# more settings than the first, each is carried exactly.
+_MOST_EXACT, _ANCHORS = 12, 8
 _LONGEST_TILE = 16
 
 
@@ -21,7 +24,8 @@ class GroupRows:
 
     A group's own GP is carried by the rows in `anchors`, `groups x m`, and `interpolation`, `rows x m`, takes
     it from those to each row. That is `exact` if no group has more than m settings. Each of the `tiles` lists
-    rows of one group, its `owner`, and is `filled` as far as it has any.
+    rows of one group, its `owner`, and is `filled` as far as it has any. `before` is that of any
+    `Neighbours`.
     """
 
     sites: Tensor
@@ -32,28 +36,31 @@ class GroupRows:
     tiles: Tensor
     filled: Tensor
     owners: Tensor
+    before: Tensor | None
 
     @classmethod
     def of(
         cls, seen: Observations, group_of_row: Tensor, time: int | None, basis: TimeBasis | None
     ) -> "GroupRows":
         members = group_of_row.argsort(stable=True).split(group_of_row.bincount().tolist())
-        own = [_carried(seen, rows, time, basis) for rows in members]
-        size, length = max(len(anchors) for anchors, _, _ in own), min(max(map(len, members)), _LONGEST_TILE)
+        exact = max(len(seen.site_of_row[rows].unique()) for rows in members) <= _MOST_EXACT
+        own = [_carried(seen, rows, time, basis, _MOST_EXACT if exact else _ANCHORS) for rows in members]
+        size, length = max(len(anchors) for anchors, _ in own), min(max(map(len, members)), _LONGEST_TILE)
         interpolation = seen.values.new_zeros(len(group_of_row), size)
-        for rows, (anchors, weights, _) in zip(members, own, strict=True):
+        for rows, (anchors, weights) in zip(members, own, strict=True):
             interpolation[rows, : len(anchors)] = weights
         tiles = torch.cat([_padded(rows, length * math.ceil(len(rows) / length), -1) for rows in members])
         tiles = tiles.reshape(-1, length)
         return cls(
             seen.sites[seen.site_of_row],
             group_of_row,
-            torch.stack([_padded(anchors, size, int(anchors[0])) for anchors, _, _ in own]),
+            torch.stack([_padded(anchors, size, int(anchors[0])) for anchors, _ in own]),
             interpolation,
-            all(exact for _, _, exact in own),
+            exact,
             tiles.clamp(min=0),
             (tiles >= 0).to(interpolation).unsqueeze(-1),
             group_of_row[tiles[:, 0]],
+            None if seen.neighbours is None else seen.neighbours.before,
         )
 
     @property
@@ -64,28 +71,71 @@ class GroupRows:
         """`... x rows` summed to `... x groups`."""
         return rows.new_zeros(*rows.shape[:-1], self.count).index_add(-1, self.group_of_row, rows)
 
-    def tiled(self, columns: Tensor) -> Tensor:
-        """`... x rows x c` as `... x tiles x length x c`."""
+    def against(self, a: Tensor) -> Callable[[Tensor], Tensor]:
+        """Takes b to aᵀ b over each group's rows, from `... x rows x columns` to `... x groups x c x d`."""
+        return partial(self._pooled, self._tiled(a) * self.filled)
+
+    def at_anchors(self, columns: Tensor) -> Tensor:
+        """The same, with the interpolation Q as `a`."""
+        return self._pooled(self._tiled_interpolation, columns)
+
+    def gram(self, diagonal: Tensor, beside: Tensor | None) -> Tensor:
+        """Qᵀ T Q, for T with that `diagonal`, and those entries `beside` it at the rows `before`."""
+        upper = self._pooled(self._squares, diagonal.unsqueeze(-1))
+        if beside is not None:
+            upper = upper + self._pooled(self._crosses, beside.unsqueeze(-1))
+        return upper.squeeze(-1).index_select(-1, self._unpacking).unflatten(-1, self.anchors.shape[-1:] * 2)
+
+    def _tiled(self, columns: Tensor) -> Tensor:
         return columns.index_select(-2, self.tiles.flatten()).unflatten(-2, self.tiles.shape)
 
-    def products(self, a: Tensor, b: Tensor) -> Tensor:
-        """aᵀ b over each group's rows, `... x groups x c x d`, for two that are `tiled`."""
-        each = torch.einsum("...tlc,...tld->...tcd", a * self.filled, b)
-        return each.new_zeros(*each.shape[:-3], self.count, *each.shape[-2:]).index_add(-3, self.owners, each)
+    def _pooled(self, tiled: Tensor, columns: Tensor) -> Tensor:
+        each = torch.einsum("...tld,...tlc->...tdc", self._tiled(columns), tiled)
+        return (
+            each.new_zeros(*each.shape[:-3], self.count, *each.shape[-2:]).index_add(-3, self.owners, each).mT
+        )
+
+    @cached_property
+    def _tiled_interpolation(self) -> Tensor:
+        return self._tiled(self.interpolation) * self.filled
+
+    @cached_property
+    def _upper(self) -> Tensor:
+        """A symmetric matrix is summed as its upper triangle, which halves what is read."""
+        return torch.triu_indices(*self.anchors.shape[-1:] * 2, device=self.anchors.device)
+
+    @cached_property
+    def _unpacking(self) -> Tensor:
+        places, (i, j) = self.anchors.new_zeros(self.anchors.shape[-1:] * 2), self._upper
+        places[i, j] = places[j, i] = torch.arange(len(i), device=i.device)
+        return places.flatten()
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self._tiled_interpolation[..., self._upper[0]] * self._tiled_interpolation[..., self._upper[1]]
+
+    @cached_property
+    def _crosses(self) -> Tensor:
+        (i, j), own, earlier = (
+            self._upper,
+            self._tiled_interpolation,
+            self._tiled(self.interpolation[self.before]),
+        )
+        return own[..., i] * earlier[..., j] + own[..., j] * earlier[..., i]
 
 
 def _carried(
-    seen: Observations, rows: Tensor, time: int | None, basis: TimeBasis | None
-) -> tuple[Tensor, Tensor, bool]:
-    """One group's anchors as rows, the weights of its rows on them, and whether those are exact."""
+    seen: Observations, rows: Tensor, time: int | None, basis: TimeBasis | None, most: int
+) -> tuple[Tensor, Tensor]:
+    """One group's anchors as rows, and the weights of its rows on them."""
     places, place_of_row = seen.site_of_row[rows].unique(return_inverse=True)
     row_of_place = torch.empty_like(places).scatter_reduce(0, place_of_row, rows, "amin", include_self=False)
-    if len(places) <= MOST_OWN_ANCHORS:
-        return row_of_place, torch.nn.functional.one_hot(place_of_row).to(seen.values), True
+    if len(places) <= most:
+        return row_of_place, torch.nn.functional.one_hot(place_of_row).to(seen.values)
     sites = seen.sites[places]
     extents = (sites.amax(0) - sites.amin(0)).clamp(min=1e-3)
-    chosen, weights = interpolated(sites, time, basis, MOST_OWN_ANCHORS, extents)
-    return row_of_place[chosen], weights[place_of_row], False
+    chosen, weights = interpolated(sites, time, basis, most, extents)
+    return row_of_place[chosen], weights[place_of_row]
 
 
 def _padded(rows: Tensor, size: int, filler: int) -> Tensor:

@@ -152,6 +152,12 @@ class Autoregressive:
     def diagonal(self) -> Tensor:
         return self.marginal.diagonal * self._bands[0]
 
+    @property
+    def beside(self) -> Tensor:
+        """The entry of Σ⁻¹ between each row and the one before it."""
+        scale = self.marginal.diagonal.sqrt()
+        return scale * scale.gather(-1, self.neighbours.before) * self._bands[1]
+
     def solve(self, vectors: Tensor) -> Tensor:
         scale = self.marginal.diagonal.sqrt().unsqueeze(-1)
         scaled = scale * vectors

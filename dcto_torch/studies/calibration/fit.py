@@ -97,7 +97,9 @@ class Fit:
     @cached_property
     def specimens(self) -> Specimens | None:
         """None unless groups differ."""
-        return self.reality.population and Specimens(self.predictive, self.reality.population)
+        return (
+            None if self.reality.population is None else Specimens(self.predictive, self.reality.population)
+        )
 
     def evenly(self, count: int) -> Values:
         """That many evenly spaced draws, with repeats if there are too few."""

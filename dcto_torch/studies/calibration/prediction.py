@@ -67,7 +67,7 @@ def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | 
 
 
 def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-    """Standardised means and variances, `components x outputs x rows`, some rows at a time to save memory."""
+    """Standardised means and variances, `components x outputs x rows`, a few rows at a time."""
     conditional, spec, part = fit.predictive, fit.spec, "reality" if of == "measurement" else of
     points, specimens = spec.input_tensor(sites, spec.sites, fit.settings.device), fit.specimens
     size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), 1)

@@ -20,7 +20,7 @@ _SHARES = [0.05, 0.5, 0.95]
 
 
 def natural_labels(spec: Specification) -> pd.Series | None:
-    """What tells one measured curve from the next: the group, or else the other settings. None if nothing does."""
+    """What tells one measured curve from the next, if anything: the group, or else the other settings."""
     rows = spec.measurements
     if rows is None or (along := _along(spec, rows)) is None:
         return None
@@ -152,5 +152,5 @@ def _slice(
         listed=spec.variables[along].levels is not None,
         calibrated=bool(spec.calibration),
         sides=None if spec.censoring is None else spec.censoring.loc[seen.index, output].to_numpy(),
-        **curves.axis_of(spec, along, output) | {"log_y": False},
+        **curves.axis_of(spec, along, output),
     )

@@ -34,10 +34,9 @@ def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
     sizes = []
     for variable in spec.select(spec.per_group):
         spread = summary.loc[f"spread[{variable.name}]", "q50"]
+        size = f"{spread:.2g}" + " in its logarithm" * variable.is_positive
         sizes.append(
-            f"{variable.name} by "
-            f"{f'{100 * spread:.2g}%' if variable.is_positive and spread < 0.995 else f'{spread:.2g}' + ' in its logarithm' * variable.is_positive}"
-            ""
+            f"{variable.name} by {f'{spread:.1%}' if variable.is_positive and spread < 0.3 else size}"
         )
     return [
         f"Each {spec.group} has its own {in_words(spec.per_group)}, so the estimate is the population's "
@@ -61,8 +60,9 @@ def basis(fit: Fit) -> list[str]:
     if spec.measurements is not None:
         bias = "with" if spec.biased else "without"
         count = len(spec.measurements)
-        groups = f" ({len(spec.groups):,} by {spec.group})" * bool(spec.groups)
-        sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}, {bias} a discrepancy."
+        groups = f", in {len(spec.groups):,} groups," * bool(spec.groups)
+        sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}, "
+        sentence += f"{bias} a discrepancy."
     elif spec.biased:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:

@@ -181,7 +181,8 @@ class Campaign:
                     self.ask(size)
                 planned, named = self._state.log.pending.head(size), self.pending.head(size)
                 left, faults = left - len(planned), []
-                with closing(runner.run(dict(enumerate(named.to_numpy().tolist())))) as outcomes:
+                runner.require_runnable(named.to_numpy().tolist()[:1])
+                with closing(runner.run(dict(enumerate(named.to_numpy().tolist())), proven=True)) as outcomes:
                     for index, outcome in outcomes:
                         faults.append(self._take(planned.iloc[[index]], outcome))
                         streak = streak + 1 if experiments.gave_nothing(outcome) else 0

@@ -92,7 +92,7 @@ def invert(
         constraints=constraints,
         seed=seed,
         device=device,
-        _function=runner.function_name,
+        _runner=runner,
     )
     study._run(runner, batch, progress)
     return study.result()

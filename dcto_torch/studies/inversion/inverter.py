@@ -62,7 +62,7 @@ class Inverter:
         constraints: Any = None,
         seed: int | None = 0,
         device: Device = None,
-        _function: str | None = None,
+        _runner: Runner | None = None,
     ) -> None:
         require_choice("method", method, METHODS)
         box = Box.of(variables, constraints)
@@ -82,7 +82,8 @@ class Inverter:
             "target": observed.digest,
             "method": method,
         }
-        self._log = RunLog(box, observed, Journal(journal, study, seed, _function))
+        made_by = (None, None) if _runner is None else (_runner.function_name, _runner.fingerprint)
+        self._log = RunLog(box, observed, Journal(journal, study, seed, *made_by))
         self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._log.journal.seed, place, {})
         self._exhausted = False
 
@@ -133,7 +134,10 @@ class Inverter:
             bar.update(len(journal.outcomes))
             # A batch is finished before the next is chosen, so the order in which runs end does not matter.
             while requests := journal.pending or self._next(self._batch_size(batch)):
-                with closing(runner.run({request.run: request.inputs for request in requests})) as results:
+                waiting = {request.run: request.inputs for request in requests}
+                if not journal.has_outputs:
+                    runner.require_runnable(waiting.values())
+                with closing(runner.run(waiting, journal.has_outputs)) as results:
                     for run, outcome in results:
                         self._log.tell(run, outcome)
                         self._log.require_right_form()

@@ -10,6 +10,7 @@ from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.levels import Levels
 from dcto_torch.errors import InputError
+from dcto_torch.simulation.executors import results_of
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.specification import DesignSpecification
@@ -43,8 +44,8 @@ def solve_in_pieces(
 ) -> Found:
     job = partial(_solve_piece, fit, design_spec, sweep, settings)
     try:
-        pending = [executor.submit(job, start) for start in range(0, len(sweep.levels), _JOB)]
-        designs, doubts = zip(*(each.result() for each in pending), strict=True)
+        pieces = [partial(job, start) for start in range(0, len(sweep.levels), _JOB)]
+        designs, doubts = zip(*results_of(executor, pieces), strict=True)
         return Found(torch.cat(designs), any(doubts))
     except (pickle.PicklingError, AttributeError, TypeError) as fault:
         if not isinstance(fault, pickle.PicklingError) and not any(

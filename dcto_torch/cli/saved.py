@@ -1,0 +1,26 @@
+"""The saved result that a command works from."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import dcto_torch as dt
+from dcto_torch.cli.function import FunctionName
+from dcto_torch.errors import InputError
+from dcto_torch.tables import Sheet, Table, read_table
+
+ARCHIVE = "result.dcto"
+
+
+def calibration_and_table(arguments: Namespace, table: Path, role: str) -> tuple[Any, Table]:
+    """The table is read first, since a slip in it should not wait for torch to load."""
+    path: Path = arguments.result / ARCHIVE if arguments.result.is_dir() else arguments.result
+    if not path.is_file():
+        raise InputError(f'The result "{path}" does not exist. "dcto run" writes one.')
+    read = read_table(Sheet(table, arguments.sheet, arguments.cells), role)
+    simulator = arguments.simulator and FunctionName.parse(arguments.simulator, Path()).load()
+    result = dt.load(path, simulator=simulator)
+    fit = getattr(result, "calibration", result)
+    if not hasattr(fit, "score"):
+        raise InputError(f"{path.name} holds no calibrated model to predict with.")
+    return fit, read

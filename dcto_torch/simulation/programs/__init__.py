@@ -1,0 +1,1 @@
+"""Simulators that are programs: input decks go in, and output files come back."""

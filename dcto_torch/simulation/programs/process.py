@@ -1,0 +1,89 @@
+"""One run of a program, which leaves no process behind however it ends, and even if we are killed."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
+
+MOST_OUTPUT_BYTES = 100_000_000
+_POLL = 0.2
+
+
+def execute(
+    command: Sequence[str],
+    where: Path,
+    logs: tuple[Path, Path],
+    timeout: float | None,
+    stop: threading.Event | None,
+) -> None:
+    """No shell sees the `command`. Its streams go to `logs`, so that a flood of output costs no memory."""
+    deadline = time.monotonic() + (timeout or float("inf"))
+    with logs[0].open("wb") as printed, logs[1].open("wb") as complaints:
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=where,
+                stdin=subprocess.DEVNULL,
+                stdout=printed,
+                stderr=complaints,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise Unreadable(
+                f'could not start: "{command[0]}" is not installed, or cannot be run ({error.strerror})'
+            ) from None
+        with _ended_afterwards(process):
+            while process.returncode is None:
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(min(_POLL, timeout or _POLL))
+                if max(os.fstat(file.fileno()).st_size for file in (printed, complaints)) > MOST_OUTPUT_BYTES:
+                    raise ProgramFailure(f"printed more than {MOST_OUTPUT_BYTES:,} bytes")
+                if process.returncode is None and stop is not None and stop.is_set():
+                    raise InterruptedError("was stopped")
+                if process.returncode is None and time.monotonic() > deadline:
+                    raise ProgramFailure(f"passed its time limit of {timeout:g} s")
+    if (status := process.returncode) != 0:
+        how = f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
+        said = last_lines(logs[1], 1) or last_lines(logs[0], 1)
+        raise ProgramFailure(f"{how}: {said[0]}" if said else how)
+
+
+def last_lines(log: Path, count: int) -> list[str]:
+    with suppress(OSError), log.open("rb") as file:
+        file.seek(max(0, log.stat().st_size - 300 * count))
+        return [line.rstrip() for line in file.read().decode(errors="replace").splitlines() if line.strip()][
+            -count:
+        ]
+    return []
+
+
+@contextmanager
+def _ended_afterwards(process: subprocess.Popen[bytes]) -> Iterator[None]:
+    """All that the program started ends with the block, or when a watcher sees its pipe from us close."""
+    watcher = None
+    try:
+        if sys.platform != "win32":
+            watcher = subprocess.Popen(
+                ["/bin/sh", "-c", f"read line; kill -s KILL -- -{process.pid}"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+        yield
+    finally:
+        if sys.platform != "win32":
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+        process.wait()
+        if watcher is not None:
+            watcher.kill()
+            watcher.communicate()

@@ -1,0 +1,281 @@
+"""A program as a simulator."""
+
+import copy as copying
+import hashlib
+import os
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from dcto_torch.errors import InputError, require_choice
+from dcto_torch.simulation.external import External
+from dcto_torch.simulation.outcome import outcome_of
+from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
+from dcto_torch.simulation.programs.printed import parse_printed
+from dcto_torch.simulation.programs.process import execute, last_lines
+from dcto_torch.simulation.programs.read import Read, inside
+from dcto_torch.simulation.programs.template import Setting, Template, require_placeholders
+
+PathLike = str | os.PathLike[str]
+
+LOGS = ("dcto-stdout.log", "dcto-stderr.log")
+KEEP = ("failed", "all", "none")
+_SHOWN_LINES = 8
+# A larger file is data, and defines no parameter of a deck.
+_MOST_SEARCHED_BYTES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What a study file says of the outputs: their `names`, their `series`, and whether each is one number."""
+
+    names: Sequence[str] | None = None
+    series: str | None = None
+    scalars: bool = False
+
+
+class Program(External):
+    """A simulator that is a program. Called with a float for each variable, it runs in a new folder.
+
+    In an argument or a template, `{name}` and `{name:10.4f}` stand for a variable's value. Other braces are
+    left alone, and no shell is used. Paths are from the folder that is current when the `Program` is made.
+
+    Args:
+        command: the program and its arguments, as a list.
+        templates: for each file to write in the run's folder, the path of its template.
+        copy: files and folders to copy there.
+        outputs: a `Read` for each output. Without it, standard output must hold numbers alone, a JSON object
+            or
+            a table.
+        keep: which runs keep their folders and logs: "failed", "all" or "none".
+        folder: where those folders are made; by default, among the system's temporary files.
+    """
+
+    _shared: Path | None
+    _timeout: float | None
+    _stop: threading.Event | None
+
+    def __init__(
+        self,
+        command: Sequence[PathLike],
+        templates: Mapping[str, PathLike] | None = None,
+        copy: PathLike | Sequence[PathLike] = (),
+        outputs: Mapping[str, Read] | None = None,
+        keep: str = "failed",
+        folder: PathLike | None = None,
+    ) -> None:
+        if (
+            isinstance(command, str | os.PathLike)
+            or not command
+            or not all(isinstance(each, str | os.PathLike) for each in command)
+        ):
+            raise InputError(
+                'command must be a list of the program and its arguments, as text: ["solver", "{load}"].'
+            )
+        if not isinstance(templates, Mapping | None):
+            raise InputError(
+                'templates must be a dict of the file to write to its template: {"a.inp": "a.tpl"}.'
+            )
+        if outputs is not None and not (
+            isinstance(outputs, Mapping)
+            and outputs
+            and all(isinstance(each, Read) for each in outputs.values())
+        ):
+            raise InputError('outputs must be a dict of name to Read, such as {"sag": Read(after="sag =")}.')
+        require_choice("keep", keep, KEEP)
+        self._keep, self._outputs = keep, None if outputs is None else dict(outputs)
+        self._folder = None if folder is None else Path(folder).expanduser().absolute()
+        self._sources = {
+            inside(name, "The file of a template"): _existing(path, "template")
+            for name, path in (templates or {}).items()
+        }
+        self._templates = {name: _template(path) for name, path in self._sources.items()}
+        self._copies = [
+            _existing(path, "file to copy")
+            for path in ([copy] if isinstance(copy, str | os.PathLike) else copy)
+        ]
+        self._require_apart()
+        first, *arguments = (os.fspath(each) for each in command)
+        is_placed = not os.path.isabs(first) and Path(first).parts[0] in self._placed
+        self._executable = (
+            os.path.abspath(os.path.expanduser(first)) if os.path.dirname(first) and not is_placed else first
+        )
+        self._arguments = [Template(f"argument {place}", text) for place, text in enumerate(arguments, 1)]
+        self._expected, self._shared = Expected(), None
+        self._timeout, self._stop = None, None
+        self.__name__ = " ".join([Path(first).name, *arguments])
+
+    def __call__(self, /, **values: float | str) -> Any:
+        if self._stop is None:
+            self.require_runnable([values], here=True)
+        if self._folder is not None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        # The only folder that we ever delete is this one, which did not exist before.
+        own, is_kept = Path(tempfile.mkdtemp(prefix="dcto-run-", dir=self._folder)), self._keep == "all"
+        try:
+            outputs = self._run_in(own, values)
+            if fault := outcome_of(outputs).failure:
+                raise ProgramFailure(fault, outputs)
+            return outputs
+        except ProgramFailure as failure:
+            is_kept = self._keep != "none"
+            raise self._explained(failure, own, is_kept) from None
+        finally:
+            if not is_kept:
+                shutil.rmtree(own, ignore_errors=True)
+
+    def __repr__(self) -> str:
+        return f"Program({self.__name__})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An event cannot reach another process, where a run ends with its worker instead."""
+        return vars(self) | {"_stop": None}
+
+    @property
+    def fingerprint(self) -> str | None:
+        if self._shared is not None:
+            return None
+        digest = hashlib.sha256(
+            repr((self.__name__, self._outputs and sorted(self._outputs.items()))).encode()
+        )
+        for name, template in sorted(self._templates.items()):
+            digest.update(repr((name, template.text)).encode())
+        for name, path in self._copied_files():
+            with path.open("rb") as file:
+                digest.update(repr((name, hashlib.file_digest(file, "sha256").hexdigest())).encode())
+        return digest.hexdigest()[:16]
+
+    def require_runnable(self, runs: Sequence[Setting], here: bool) -> None:
+        every = [*self._arguments, *self._templates.values()]
+        small = (path for _, path in self._copied_files() if path.stat().st_size < _MOST_SEARCHED_BYTES)
+        if self._shared is None:
+            require_placeholders(
+                every, list(runs[0]), "\n".join(path.read_text(errors="replace") for path in small)
+            )
+        for template in every:
+            template.require_room(runs)
+        is_placed = not os.path.isabs(self._executable) and os.path.dirname(self._executable)
+        if here and not is_placed and shutil.which(self._executable) is None:
+            raise InputError(
+                f'The program "{self._executable}" is not installed, or cannot be run. Install it, or give '
+                "its path."
+            )
+
+    def bounded(self, timeout: float | None, stop: threading.Event) -> Self:
+        bounded = copying.copy(self)
+        bounded._timeout, bounded._stop = timeout, stop
+        return bounded
+
+    def _run_in(self, own: Path, values: Setting) -> Any:
+        for path in self._copies:
+            shutil.copytree(path, own / path.name) if path.is_dir() else shutil.copy2(path, own)
+        for name, template in self._templates.items():
+            (own / name).parent.mkdir(parents=True, exist_ok=True)
+            (own / name).unlink(missing_ok=True)
+            (own / name).write_bytes(template.filled(values).encode(errors="surrogateescape"))
+            (own / name).chmod(0o755 if os.access(self._sources[name], os.X_OK) else 0o644)
+        there = [
+            own / read.file
+            for read in (self._outputs or {}).values()
+            if read.file and (own / read.file).exists()
+        ]
+        for path in there:
+            os.utime(path, (0, 0))
+        command = [self._executable, *(each.filled(values) for each in self._arguments)]
+        execute(command, self._shared or own, (own / LOGS[0], own / LOGS[1]), self._timeout, self._stop)
+        for path in (path for path in there if path.exists() and not path.stat().st_mtime):
+            raise Unreadable(
+                f"left {path.name} stale: it is as it was copied in, so it is not this run's output"
+            )
+        return self._checked(self._read(own))
+
+    def _read(self, own: Path) -> Any:
+        if self._outputs is None:
+            return parse_printed((own / LOGS[0]).read_bytes(), self._expected.names, self._expected.series)
+        values = {}
+        for name, read in self._outputs.items():
+            if not (path := own / (read.file or LOGS[0])).is_file():
+                there = sorted(each.name for each in own.iterdir() if each.name not in LOGS)[:12]
+                raise Unreadable(
+                    f"wrote no {read.file}: that file is missing from its folder, which holds "
+                    f"{', '.join(there) or 'nothing'}"
+                )
+            values[name] = read.value_in(path.read_bytes(), self._expected.series)
+        return values
+
+    def _checked(self, outputs: Any) -> Any:
+        for name, value in outputs.items() if self._expected.scalars else ():
+            if (count := np.size(value)) > 1:
+                raise Unreadable(
+                    f'gave {count} numbers for "{name}", and the study has no series. Give it one number'
+                )
+        return outputs
+
+    def _explained(self, failure: ProgramFailure, own: Path, is_kept: bool) -> ProgramFailure:
+        """With where it is kept. What it printed goes in a note, for whoever reports the first of them."""
+        explained = type(failure)(
+            f"{str(failure).rstrip('.')}. Its files are in {own}" if is_kept else str(failure),
+            failure.outputs,
+        )
+        for words, log in zip(("printed", "complained"), LOGS, strict=True):
+            if lines := last_lines(own / log, _SHOWN_LINES):
+                explained.add_note("\n    ".join([f"The last that it {words}:", *lines]))
+        return explained
+
+    @property
+    def _placed(self) -> list[str]:
+        """The names at the top of a run's folder, before it starts."""
+        return [*(path.name for path in self._copies), *(Path(name).parts[0] for name in self._templates)]
+
+    def _copied_files(self) -> Iterator[tuple[str, Path]]:
+        for root in self._copies:
+            files = sorted(root.rglob("*")) if root.is_dir() else [root]
+            yield from (
+                (path.relative_to(root.parent).as_posix(), path)
+                for path in files
+                if path.is_file() and "__pycache__" not in path.parts
+            )
+
+    def _require_apart(self) -> None:
+        names = [path.name for path in self._copies]
+        for name in (name for name in names if names.count(name) > 1):
+            raise InputError(f'copy has two things named "{name}", and one would replace the other.')
+        runs = (self._folder or Path(tempfile.gettempdir())).resolve()
+        for path in (path for path in self._copies if runs.is_relative_to(path.resolve())):
+            raise InputError(
+                f'copy names "{path}", which holds the runs\' own folders. Copy only what a run needs.'
+            )
+
+
+def in_study(program: Program, expected: Expected, shared: Path | None) -> Program:
+    """The same program, with what a study file adds. With a `shared` folder, every run starts there."""
+    program._expected, program._shared = expected, shared
+    return program
+
+
+def written_by(program: Program, values: Setting) -> dict[str, list[str]]:
+    """The command, and by file the lines that hold a value."""
+    command = " ".join(
+        [Path(program._executable).name, *(each.filled(values) for each in program._arguments)]
+    )
+    return {"command": [command]} | {name: each.lines(values) for name, each in program._templates.items()}
+
+
+def _existing(path: Any, what: str) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.path.exists(os.path.expanduser(path)):
+        raise InputError(f'The {what} "{str(path)[:80]}" does not exist. Give its path.')
+    return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def _template(path: Path) -> Template:
+    """Whatever its encoding, every byte but the placeholders' is kept."""
+    try:
+        return Template(path.name, path.read_bytes().decode(errors="surrogateescape"))
+    except OSError as error:
+        raise InputError(f'The template "{path}" cannot be read: {error.strerror}.') from None

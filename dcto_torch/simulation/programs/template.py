@@ -1,0 +1,139 @@
+"""Text with places for the variables' values. Nothing in it is ever executed."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from dcto_torch.errors import InputError
+
+Setting = Mapping[str, float | str]
+
+_FORMAT = re.compile(r"[<>^]?[+-]?#?0?(?P<width>\d{0,3})(?P<digits>\.\d{1,2})?(?P<kind>[deEfFgGs]?)")
+_WORD = r"[^\W\d]\w*"
+_ALIKE = 0.8
+_FEWEST_DIGITS = 3
+# Of a variable's span over the runs: the most that writing it may change it by.
+_MOST_ROUNDING = 0.01
+
+
+@dataclass(frozen=True)
+class Template:
+    """`label` says where the `text` came from."""
+
+    label: str
+    text: str
+
+    def filled(self, values: Setting) -> str:
+        return _placeholder(list(values)).sub(lambda found: self._written(found, values), self.text)
+
+    def used(self, names: Sequence[str]) -> set[str]:
+        return {found[1] for found in _placeholder(names).finditer(self.text)}
+
+    def strays(self, names: Sequence[str]) -> Iterator[tuple[str, int]]:
+        """Each word in braces that is no variable, with its line."""
+        for found in re.finditer(rf"\{{\s*({_WORD})\s*(?::[^{{}}\s,]*)?\}}", self.text):
+            if not _placeholder(names).fullmatch(found[0]):
+                yield found[1], self._line(found)
+
+    def lines(self, values: Setting) -> list[str]:
+        """Those that have a placeholder, as they are written."""
+        return [
+            Template(self.label, line).filled(values)
+            for line in self.text.splitlines()
+            if _placeholder(list(values)).search(line)
+        ]
+
+    def require_room(self, runs: Sequence[Setting]) -> None:
+        """Refuse a format that any of the `runs` overflows, or that rounds their differences away."""
+        for found in {
+            each[0]: each for each in _placeholder(list(runs[0])).finditer(self.text) if each[2]
+        }.values():
+            name, written = found[1], [self._written(found, run) for run in runs]
+            numbers = [value for run in runs if not isinstance(value := run[name], str)]
+            if numbers and (span := max(numbers) - min(numbers) or abs(numbers[0])):
+                error, worst, text = max(
+                    (abs(float(t) - x), x, t) for x, t in zip(numbers, written, strict=True)
+                )
+                if error > _MOST_ROUNDING * span and len(runs) > 1:
+                    raise InputError(
+                        f"{self.label}, line {self._line(found)}: {found[0]} writes {worst:.7g} as "
+                        f"{text.strip()}, so the program would not see the {name} that is recorded. Give it "
+                        "more digits, or use an e format."
+                    )
+
+    def _written(self, found: re.Match[str], values: Setting) -> str:
+        value, form = values[found[1]], found[2] or ""
+        try:
+            return _formatted(value, form)
+        except ValueError as fault:
+            raise InputError(
+                f"{self.label}, line {self._line(found)}: {found[0]} cannot hold {value!r}: {fault}."
+            ) from None
+
+    def _line(self, found: re.Match[str]) -> int:
+        return self.text.count("\n", 0, found.start()) + 1
+
+
+def require_placeholders(templates: Sequence[Template], names: Sequence[str], elsewhere: str = "") -> None:
+    """Every variable must have a place, and nothing may look like a slip for one.
+
+    A deck's own parameter stands in braces too. It is told apart by being named outside them, here or
+    `elsewhere`.
+    """
+    used = set().union(*(each.used(names) for each in templates))
+    bare = re.sub(
+        rf"\{{\s*{_WORD}\s*(?::[^{{}}\s,]*)?\}}",
+        " ",
+        "\n".join([*(each.text for each in templates), elsewhere]),
+    )
+    folded, defined = {name.casefold(): name for name in names}, set(re.findall(_WORD, bare.casefold()))
+    for template in templates:
+        for word, line in template.strays(names):
+            near = [folded[each] for each in get_close_matches(word.casefold(), list(folded), 3, 0.6)]
+            alike = [folded[each] for each in get_close_matches(word.casefold(), list(folded), 1, _ALIKE)]
+            if meant := [name for name in near if name not in used] or alike * (
+                word.casefold() not in defined
+            ):
+                raise InputError(
+                    f'{template.label}, line {line}: "{word}" in braces is not a placeholder. Did you mean '
+                    f'"{{{meant[0]}}}"? If it is the program\'s own, name it outside braces too, as in a '
+                    "comment."
+                )
+    for name in (name for name in names if name not in used):
+        raise InputError(
+            f'The program is never given "{name}". Write "{{{name}}}" in a template, or in an argument.'
+        )
+
+
+def _placeholder(names: Sequence[str]) -> re.Pattern[str]:
+    # After the colon comes what can start a format, so that {name: 1} and {name:"a"} stay as they are.
+    return re.compile(
+        rf"\{{({'|'.join(map(re.escape, names)) or '(?!)'})(?::([<>^+#.\d-][^{{}}\s,]*|[a-zA-Z]))?\}}"
+    )
+
+
+def _formatted(value: float | str, form: str) -> str:
+    if (parts := _FORMAT.fullmatch(form)) is None:
+        raise ValueError("that is not a format such as 10.4f or 12.5e")
+    width = int(parts["width"] or 0)
+    if isinstance(value, str):
+        if parts["digits"] or parts["kind"] not in ("", "s"):
+            raise ValueError("a category is text, which takes only a width")
+        text = format(value, form)
+    elif parts["kind"] == "d":
+        if not float(value).is_integer():
+            raise ValueError("it is not a whole number")
+        text = format(int(value), form)
+    elif parts["kind"] or parts["digits"]:
+        text = format(float(value), form)
+    else:
+        # Every digit that fits is kept, and a whole number has no point, for a program that wants an integer.
+        shorter = (f"{value:.{digits}g}" for digits in range(16, _FEWEST_DIGITS - 1, -1))
+        text = repr(float(value)).removesuffix(".0")
+        if width:
+            text = next((each for each in (text, *shorter) if len(each) <= width), text)
+            text = format(text, f"{form[0] if form[0] in '<^' else '>'}{width}")
+    if width and len(text) > width:
+        raise ValueError(f'"{text}" overflows its width of {width}. Widen it, or give it fewer decimals')
+    return text

@@ -1,0 +1,155 @@
+"""From a study file alone, with ngspice, CalculiX and an FMU."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "filter"
+CANTILEVER = """*NODE, NSET=ALL
+{nodes}
+*ELEMENT, TYPE=B32R, ELSET=BEAM
+{elements}
+*NSET, NSET=TIP
+21
+*MATERIAL, NAME=METAL
+*ELASTIC
+{{modulus:12.3f}}, 0.3
+*BEAM SECTION, ELSET=BEAM, MATERIAL=METAL, SECTION=RECT
+10., {{depth:10.5f}}
+0., 0., 1.
+*BOUNDARY
+1, 1, 6
+*STEP
+*STATIC
+*CLOAD
+21, 2, 20.
+*NODE PRINT, NSET=TIP
+U
+*END STEP
+"""
+BEAM = """
+format = 1
+measurements = "sag.csv"
+calibration = ["modulus"]
+design = ["depth"]
+outputs = ["sag"]
+noise = { sd = 0.005, gauge = true }
+discrepancy = false
+ess = 50
+ranges = { modulus = [50e3, 90e3], depth = [8, 14] }
+goals = { depth = "minimize", sag = { below = 5 } }
+
+[simulator]
+program = ["ccx", "-i", "beam"]
+templates = { "beam.inp" = "beam.tpl" }
+outputs.sag = { file = "beam.dat", after = "displacements", column = 3 }
+count = 20
+workers = 4
+"""
+TANK = """
+from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
+
+
+class Tank(Fmi2Slave):
+    def __init__(self, **keywords):
+        super().__init__(**keywords)
+        self.loss, self.power, self.warmth = 1.0, 1.0, 0.0
+        for name in ("loss", "power"):
+            self.register_variable(Real(name, causality=Fmi2Causality.parameter,
+            variability=Fmi2Variability.fixed))
+        self.register_variable(Real("warmth", causality=Fmi2Causality.output))
+
+    def do_step(self, time, step):
+        self.warmth += (self.power / self.loss - self.warmth) * (1 - 2.718281828459045 ** (-self.loss * step))
+        return True
+"""
+HEATING = """
+format = 1
+measurements = "warmth.csv"
+series = "minute"
+calibration = ["loss"]
+design = ["power"]
+outputs = ["warmth"]
+noise = { sd = 0.01 }
+discrepancy = false
+ess = 50
+ranges = { loss = [0.3, 0.8], power = [2, 8] }
+goals.warmth = { target = 10, at = { minute = 4 } }
+
+[simulator]
+fmu = "Tank.fmu"
+stop_time = 4
+step = 0.5
+count = 20
+workers = 4
+"""
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+def run_by_four_and_by_one(dcto, monkeypatch):
+    """The result, once the runs of four workers are seen to be those of one."""
+    result = dcto("run", "study.toml", "--json").data
+    Path("alone.toml").write_text(Path("study.toml").read_text().replace("workers = 4", "workers = 1"))
+    seen = []
+    monkeypatch.setattr(
+        "dcto_torch.cli.commands.run.build_problem", lambda *given: sys.exit(seen.append(given[2]))
+    )
+    dcto("run", "alone.toml")
+    together = pd.read_csv("study-results/simulator-runs.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(together.iloc[:, :-1], seen[0].iloc[:, :-1])
+    return result
+
+
+@needs("ngspice")
+def test_the_worked_example_finds_the_circuits_parts_and_its_resistor(dcto, monkeypatch):
+    for name in ("study.toml", "filter.cir", "response.csv"):
+        shutil.copy(EXAMPLE / name, name)
+    assert "deck.cir: R1 in a 340.8" in dcto("check", "study.toml").out
+    result = run_by_four_and_by_one(dcto, monkeypatch)
+    for name, true in (("inductance", 0.011), ("capacitance", 230e-9)):
+        assert (
+            0.9 * true < result["summary"][name]["q05"] < true < result["summary"][name]["q95"] < 1.1 * true
+        )
+    # By the transfer function of the circuit that was measured, the least resistor is 227.
+    assert 226 < result["recommended"]["resistor"] < 235 and result["findings"] == []
+
+
+@needs("ccx")
+def test_a_finite_element_deck_agrees_with_beam_theory(dcto, monkeypatch):
+    nodes = "\n".join(f"{j + 1}, {20 * j}., 0., 0." for j in range(21))
+    elements = "\n".join(f"{j + 1}, {2 * j + 1}, {2 * j + 2}, {2 * j + 3}" for j in range(10))
+    Path("beam.tpl").write_text(CANTILEVER.format(nodes=nodes, elements=elements))
+    depths, stiffness = np.array([9, 11, 13]), 70e3 * 10 / 12
+    pd.DataFrame({"depth": depths, "sag": 20 * 400**3 / 3 / stiffness / depths**3}).to_csv(
+        "sag.csv", index=False
+    )
+    Path("study.toml").write_text(BEAM)
+    result = run_by_four_and_by_one(dcto, monkeypatch)
+    assert result["summary"]["modulus"]["mean"] == pytest.approx(70e3, rel=0.02)
+    assert result["recommended"]["depth"] == pytest.approx(
+        (20 * 400**3 / 3 / stiffness / 5) ** (1 / 3), rel=0.01
+    )
+
+
+def test_an_fmu_is_calibrated_and_designed(dcto, monkeypatch):
+    pytest.importorskip("fmpy"), pytest.importorskip("pythonfmu")
+    Path("tank.py").write_text(TANK)
+    subprocess.run([sys.executable, "-m", "pythonfmu", "build", "-f", "tank.py"], check=True)
+    minutes = np.arange(1.0, 5)
+    pd.DataFrame({"minute": minutes, "power": 4, "warmth": 8 * (1 - np.exp(-minutes / 2))}).to_csv(
+        "warmth.csv", index=False
+    )
+    Path("study.toml").write_text(HEATING.replace("loss", "los"))
+    assert 'Did you mean "loss"' in dcto("check", "study.toml").err
+    Path("study.toml").write_text(HEATING)
+    result = run_by_four_and_by_one(dcto, monkeypatch)
+    assert result["summary"]["loss"]["mean"] == pytest.approx(0.5, abs=0.005)
+    assert result["recommended"]["power"] == pytest.approx(5 / (1 - np.exp(-2)), rel=0.01)

@@ -1,0 +1,205 @@
+"""The model of groups against one dense Gaussian over all their rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import dcto_torch as dt
+from dcto_torch.gp.algebra import log_gain
+from dcto_torch.inference.hierarchy import Blocks, Transport
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.groups.population import EFFECTS, SHARED
+from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.specimens import Specimens
+from tests.cases import coordinates, reality_of
+
+BIAS = dt.Discrepancy(sd=0.3, lengthscale=0.2)
+
+
+def decay(t, a, b):
+    return a * np.exp(-t) + b * t
+
+
+def problem(sizes=(5, 1, 3, 7), **changes):
+    random, names = np.random.default_rng(0), np.repeat([f"s{j}" for j in range(len(sizes))], sizes)
+    t = np.concatenate(
+        [np.sort(random.choice(max(9, size), size, replace=False)) / max(8, size - 1) for size in sizes]
+    )
+    arguments = {
+        "controls": {"t": (0, 1)},
+        "calibration": {"a": dt.PerGroup((1, 3)), "b": dt.PerGroup((-1, 1))},
+        "outputs": "y",
+        "simulator": decay,
+        "measurements": pd.DataFrame({"s": names, "t": t, "y": random.normal(decay(t, 2, 0.2), 0.3)}),
+        "group": "s",
+        "discrepancy": BIAS,
+    }
+    return dt.Problem(**arguments | changes)
+
+
+class Dense:
+    """In physical units, from the reported parameters alone."""
+
+    def __init__(self, problem):
+        self.reality = reality_of(problem)
+        self.values = self.reality.parameters.unpack(coordinates(self.reality, 1))[0]
+        self.shown = {name: float(value) for name, value in self.reality.report(self.values).items()}
+        self.conditional, spec = Conditional(self.reality, self.values), self.reality.spec
+        self.scale, self.rows = spec.scale_of("y"), spec.measurements
+        self.t, self.s, self.y = (self.rows[name].to_numpy() for name in "tsy")
+        shared = self.conditional.shared_likelihood.reduced.residual[0, 0][
+            self.reality.observations.site_of_row
+        ]
+        self.shared = self.scale.unscale_difference(shared.numpy())
+        self.mean = self.simulated(self.t, self.s) + self.shared
+
+    def simulated(self, t, s):
+        return decay(
+            t,
+            *(np.array([self.shown.get(f"{name}[{each}]", self.shown[name]) for each in s]) for name in "ab"),
+        )
+
+    def own(self, t, u):
+        if "group_discrepancy_lengthscale[y]" not in self.shown:
+            return np.zeros((len(t), len(u)))
+        squares = np.subtract.outer(t, u) ** 2 * (10 if self.reality.spec.series else 1)
+        r = np.sqrt(3 * squares) / self.shown["group_discrepancy_lengthscale[y]"]
+        return self.shown["group_discrepancy_sd[y]"] ** 2 * (1 + r) * np.exp(-r)
+
+    @property
+    def covariance(self):
+        lags, memory = np.abs(np.subtract.outer(self.t, self.t)), self.shown.get("noise_memory[y]", 1e-300)
+        sds = np.hypot(self.shown["noise_sd[y]"], self.shown.get("noise_relative[y]", 0) * self.mean)
+        return np.equal.outer(self.s, self.s) * (
+            self.own(self.t, self.t) + np.outer(sds, sds) * np.exp(-lags / memory)
+        )
+
+    @property
+    def log_likelihood(self):
+        return float(self.conditional.log_likelihood()) - len(self.y) * np.log(self.scale.width)
+
+
+FORMS = {
+    "plain": {},
+    "no bias": {"discrepancy": False},
+    "shared bias alone": {"discrepancy": dt.Discrepancy(group=0)},
+    "memory": {"series": "t"},
+    "curve": {"series": "t", "simulator": dt.Curve(decay)},
+    "relative": {"noise": dt.Noise(relative=None)},
+    "relative, no bias": {"noise": dt.Noise(relative=None), "discrepancy": False},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_likelihood_and_each_row_left_out_are_those_of_the_dense_gaussian(form):
+    dense = Dense(problem(**FORMS[form]))
+    assert dense.log_likelihood == pytest.approx(
+        stats.multivariate_normal(dense.mean, dense.covariance).logpdf(dense.y)
+    )
+    precision, left = np.linalg.inv(dense.covariance), dense.conditional.leave_one_out()
+    errors = precision @ (dense.y - dense.mean) / np.diag(precision)
+    np.testing.assert_allclose(dense.scale.unscale_difference(left.errors[0, 0]), errors, 1e-6)
+    np.testing.assert_allclose(dense.scale.width**2 * left.variances[0, 0], 1 / np.diag(precision), 1e-6)
+
+
+def test_long_curves_are_carried_by_a_few_anchors():
+    dense = Dense(problem((40, 40), noise=dt.Noise(sd=stats.uniform(0.2, 0.2))))
+    assert dense.reality.grouping.rows.anchors.shape == (2, 8)
+    exact = stats.multivariate_normal(dense.mean, dense.covariance).logpdf(dense.y)
+    assert dense.log_likelihood == pytest.approx(exact, rel=1e-3)
+
+
+def test_student_errors_and_censored_cells_are_exact_without_a_bias_for_each_group():
+    table = problem().measurements.astype({"y": object})
+    table.iloc[3, table.columns.get_loc("y")] = "<1.5"
+    dense = Dense(
+        problem(
+            measurements=table,
+            noise=dt.Noise(stats.uniform(0.2, 0.2), tails="student"),
+            discrepancy=dt.Discrepancy(group=0),
+        )
+    )
+    law, cut = stats.t(4, dense.mean, dense.shown["noise_sd[y]"]), dense.y == 1.5
+    exact = np.where(cut, law.logcdf(dense.y) - np.log(dense.scale.width), law.logpdf(dense.y)).sum()
+    assert dense.log_likelihood == pytest.approx(exact, abs=0.02)
+
+
+def test_a_measured_group_is_predicted_from_its_own_rows_and_a_new_one_from_the_population():
+    dense = Dense(problem(series="t"))
+    specimens, own = Specimens(dense.conditional, dense.reality.population), dense.s == "s3"
+    # At sites where others were measured, the shared bias is known.
+    t, shared = dense.t[~own], dense.shared[~own]
+    sites, cross = torch.tensor(t)[:, None], dense.own(t, dense.t[own])
+    solved = np.linalg.solve(dense.covariance[np.ix_(own, own)], cross.T)
+    mean, variance = (each.flatten().numpy() for each in specimens.measured(3, sites, "reality"))
+    expected = dense.simulated(t, ["s3"] * len(t)) + shared + (dense.y - dense.mean)[own] @ solved
+    np.testing.assert_allclose(dense.scale.unscale(mean), expected, atol=2e-3)
+    np.testing.assert_allclose(
+        variance * dense.scale.width**2, np.diag(dense.own(t, t) - cross @ solved), atol=1e-7, rtol=1e-3
+    )
+
+    means, variances = (each[:, 0, 0].numpy() for each in specimens.new(sites, "reality"))
+    a = stats.lognorm(dense.shown["spread[a]"], scale=dense.shown["a"])
+    np.testing.assert_allclose(
+        dense.scale.unscale(means.mean(0)), decay(t, a.mean(), dense.shown["b"]) + shared, atol=5e-3
+    )
+    whole = a.var() * np.exp(-2 * t) + (dense.shown["spread[b]"] * t) ** 2 + np.diag(dense.own(t, t))
+    np.testing.assert_allclose((means.var(0) + variances.mean(0)) * dense.scale.width**2, whole, 0.03)
+
+
+def test_an_emulator_of_a_simple_function_gives_nearly_its_likelihood():
+    runs = pd.DataFrame(stats.qmc.Sobol(3, rng=0).random(64) * [1, 4, 4] + [0, 0.5, -2], columns=list("tab"))
+    given = {"discrepancy": False, "noise_sd": 0.3}
+    both = [
+        reality_of(problem(**given, **more))
+        for more in ({}, {"simulator": None, "runs": runs.assign(y=decay(**runs))})
+    ]
+    likelihoods = []
+    for reality in both:
+        values = reality.parameters.unpack(coordinates(reality, 1, spread=0.0))[0]
+        values[EFFECTS] = torch.linspace(-1, 1, 8, dtype=torch.float64)[None]
+        likelihoods.append(
+            float(Conditional(reality, values).log_likelihood())
+            - 16 * np.log(reality.spec.scale_of("y").width)
+        )
+    assert likelihoods[1] == pytest.approx(likelihoods[0], abs=0.05)
+
+
+def test_the_gain_has_the_right_gradient_where_its_matrices_are_singular():
+    random = torch.Generator().manual_seed(0)
+    parts = [
+        torch.randn(2, 4, size, dtype=torch.float64, generator=random).requires_grad_() for size in (2, 3, 1)
+    ]
+    assert torch.autograd.gradcheck(lambda k, g, b: log_gain(k @ k.mT, g @ g.mT, b), parts)
+
+
+def test_the_transport_is_a_change_of_variables_that_makes_a_linear_model_standard_normal():
+    linear = {"a": dt.PerGroup((-3, 3), 0.5), "b": (-1, 1)}
+    reality = reality_of(
+        problem(calibration=linear, noise_sd=0.2, discrepancy=dt.Discrepancy(sd=0.3, group=0))
+    )
+    density = calibration_density(reality)
+    hierarchy, whole = density.hierarchy, coordinates(reality, 6)
+    effects, weights = (whole[:, reality.parameters.mask(name)] for name in (EFFECTS, SHARED))
+    plain = Blocks(whole[:, : hierarchy.sizes[0]], effects.unsqueeze(-1), weights)
+    level, transport = hierarchy.level(plain.top), Transport.about(hierarchy, plain)
+    residuals = transport.inverse(level, plain)
+    again, log_jacobian = transport.forward(level, residuals)
+    torch.testing.assert_close(again.flat(), plain.flat())
+
+    def transported(flat):
+        moved, log_jacobian = transport.forward(level, Blocks.of(flat, hierarchy.sizes))
+        return density(hierarchy.joined(*moved)) + log_jacobian
+
+    centre = residuals._replace(groups=0 * residuals.groups, weights=0 * weights).flat()
+    squares = (residuals.flat() - centre).square().sum(-1)
+    torch.testing.assert_close(
+        transported(centre) - transported(residuals.flat()), squares / 2, rtol=1e-5, atol=1e-5
+    )
+    first = hierarchy.level(plain.top[:1])
+    jacobian = torch.autograd.functional.jacobian(
+        lambda flat: transport.forward(first, Blocks.of(flat[None], hierarchy.sizes))[0].flat()[0], centre[0]
+    )
+    assert float(jacobian.slogdet().logabsdet) == pytest.approx(float(log_jacobian[0]))
