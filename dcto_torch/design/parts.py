@@ -18,6 +18,7 @@ from torch.special import ndtr, ndtri
 
 from dcto_torch.design.quantities import Tail
 from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.tails import counted_level, fitted_level, sd_of
 from dcto_torch.gp.algebra import add_diagonal, identity_like
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
@@ -32,7 +33,7 @@ GROUP, NOISE = "group", "noise"
 """Sources of difference between parts. The others are the names of the variables that have scatter."""
 
 FEW = 32
-"""For a search. A tail then comes from the mean and the sd, and `margins` corrects it."""
+"""For a search. A tail is then fitted, and `margins` corrects it."""
 _FEWEST_MANY, _MOST_MANY = 256, 2_048
 # In numbers: for all the parts of one design, and for those taken at once.
 _WORK, _AT_ONCE = 8_000_000, 500_000
@@ -88,15 +89,9 @@ class Parts:
         ]
 
     def _level(self, worst: Tensor, share: float) -> Tensor:
-        """Past the last few of the parts, the tail is Gaussian."""
         if self.count <= FEW:
-            return worst.mean(0) + float(ndtri(worst.new_tensor(share))) * _sd(worst)
-        counted = min(max(share, 2 / self.count), 1 - 2 / self.count)
-        place = counted * self.count - 0.5
-        ordered = worst.nan_to_num(1e100).expand(self.count, *worst.shape[1:]).sort(0).values
-        level = ordered[int(place)].lerp(ordered[int(place) + 1], place % 1)
-        further = float(ndtri(worst.new_tensor([counted, share])).diff())
-        return level + further * _sd(ordered) if further else level
+            return fitted_level(worst, share)
+        return counted_level(worst.expand(self.count, *worst.shape[1:]), share)
 
     def _gathered(self, design: Tensor, tails: Sequence[Tail]) -> tuple[Tensor, list[Tensor]]:
         """A part that the simulator fails for breaks every limit. Among a few, it rules the design out."""
@@ -190,7 +185,7 @@ class Parts:
         columns = [spec.design.index(name) for name in spec.scatter]
         for j, (column, (name, prior)) in enumerate(zip(columns, spec.scatter.items(), strict=True)):
             errors[:, column] = prior.quantiles(ndtr(self._columns(name, len(spec.per_group) + j, 1)[:, 0]))
-        middle, reach = errors.mean(0), _REACH * _sd(errors)
+        middle, reach = errors.mean(0), _REACH * sd_of(errors)
         steps, u = (
             (identity_like(errors) * reach)[columns],
             ((errors - middle) / reach)[:, columns].clamp(-3, 3),
@@ -222,11 +217,6 @@ class Parts:
         return draws * (len(self.space.at) * len(self.space.quantities.names) + emulated)
 
 
-def _sd(values: Tensor) -> Tensor:
-    """Along the first axis. It has a gradient even where it is zero."""
-    return (values.var(0, correction=0) + 1e-30).sqrt()
-
-
 def _standard_normals(count: int, dimensions: int, device: torch.device) -> Tensor:
     """Each column holds the middles of `count` equally likely stretches. A few have exact moments instead."""
     leading, points = min(dimensions, _QUASI_RANDOM), count // 2 if count <= FEW else count
@@ -236,7 +226,7 @@ def _standard_normals(count: int, dimensions: int, device: torch.device) -> Tens
     sample = ndtri((sample.argsort(0).argsort(0).to(sample) + 0.5) / count)
     if count > FEW:
         return sample
-    sample, first = sample / _sd(sample), min(dimensions, _DECORRELATED, count // 4)
+    sample, first = sample / sd_of(sample), min(dimensions, _DECORRELATED, count // 4)
     root = torch.linalg.cholesky(sample[:, :first].T @ sample[:, :first] / count)
     sample[:, :first] = torch.linalg.solve_triangular(root.T, sample[:, :first], upper=True, left=False)
     return sample

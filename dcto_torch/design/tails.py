@@ -1,0 +1,45 @@
+"""The value that a share of a sample of parts stay below, where they are too few to be counted."""
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+# The skew is read from the median and from this share at each end.
+_OUTER = 0.1
+# The most by which the two sides may differ in length. An output that is clipped has a side of none.
+_LOPSIDED = 30
+
+
+def fitted_level(values: Tensor, share: float) -> Tensor:
+    """Along the first axis, from a shifted lognormal, of which a Gaussian is a limit.
+
+    A Gaussian would put the short tail of a skewed output past its floor, and further as the output grows.
+    """
+    ordered, outer = values.sort(0).values, int(_OUTER * len(values))
+    middle = (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+    least = 1e-3 * sd_of(values)
+    up, down = ordered[-1 - outer] - middle + least, middle - ordered[outer] + least
+    ratio = (up / down).clamp(1 / _LOPSIDED, _LOPSIDED)
+    bend = torch.where((ratio - 1).abs() < 1e-6, 1e-6, ratio - 1 / ratio) / (up + down)
+    # Far out on the short side the logarithm goes on as its tangent, since a part may lie past the floor.
+    bent = bend * (values - middle)
+    inside = bent.maximum(torch.minimum(ratio, 1 / ratio).square() - 1)
+    straight = (inside.log1p() + (bent - inside) / (1 + inside)) / bend
+    level = straight.mean(0) + float(ndtri(values.new_tensor(share))) * sd_of(straight)
+    return middle + (bend * level).expm1() / bend
+
+
+def counted_level(values: Tensor, share: float) -> Tensor:
+    """Counted, and fitted only past the last few. A value that is missing lies above all others."""
+    counted = min(max(share, 2 / len(values)), 1 - 2 / len(values))
+    place = counted * len(values) - 0.5
+    ordered = values.nan_to_num(1e100).sort(0).values
+    level = ordered[int(place)].lerp(ordered[int(place) + 1], place % 1)
+    if counted == share:
+        return level
+    return level + (fitted_level(ordered, share) - fitted_level(ordered, counted)).nan_to_num(1e100, 1e100)
+
+
+def sd_of(values: Tensor) -> Tensor:
+    """Along the first axis. It has a gradient even where it is zero."""
+    return (values.var(0, correction=0) + 1e-30).sqrt()
