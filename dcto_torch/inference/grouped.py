@@ -1,9 +1,9 @@
 """HMC for a `Hierarchy`. A step, and the warm-up, cost in proportion to the groups."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -22,15 +22,18 @@ from dcto_torch.inference.modes import NO_PROBABILITY, curvature
 from dcto_torch.inference.sampling import MOST_GRADIENTS
 from dcto_torch.inference.transitions import TargetDensity, hamiltonian_step
 
-_SEARCH_ROUNDS = 8
+_SEARCH_ROUNDS, _NEWTON_STEPS = 8, 3
 # Of the way to where the quadratic puts a group. Each takes the one that suits it best.
 _STRIDES = (0.0, 0.1, 0.4, 1.0)
-# Each window's draws over all the chains, its least length, and its most leapfrog steps.
+# Each window's draws over all the chains, its least length, and its most leapfrog steps. A fresh
+# transport needs only two.
 _WINDOWS = ((48, 10, 8), (128, 12, 16), (256, 16, 20))
 _MOST_STEPS, _ADAPTING = 96, 8
+# For each trajectory, where the transport costs far more than the likelihood does.
+_JUMPS = 4
 # In the widest posterior standard deviations that the metric leaves.
 _PATH_LENGTH = 1.5
-# From this many groups on, the transport's Newton step repays its call of the simulator.
+# From this many groups on, a fresh transport repays its calls of the simulator.
 _MANY_GROUPS = 40
 _LINEARISED, _MEASURED = 16, 320
 _FIRST_DRAWS, _FAR_SHORT = 48, 8
@@ -48,20 +51,30 @@ class _Frame:
     @cached_property
     def target(self) -> TargetDensity:
         def log_density(flat: Tensor) -> Tensor:
-            _, rest, by_group = self.parts(flat)
+            rest, by_group = self.parts(flat)
             return rest + by_group.sum(-1)
 
         top, groups, k, weights = self.hierarchy.sizes
         density = Density(log_density, top + groups * k + weights, self.chunk)
         return TargetDensity(density, density)
 
-    def parts(self, flat: Tensor) -> tuple[Blocks, Tensor, Tensor]:
-        """The plain coordinates, and the log density: what no group's own position moves, and the rest."""
+    def parts(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density: what no group's own position moves, and the rest by group."""
+        _, rest, by_group = self.given_shared(flat)
+        return rest, by_group(Blocks.of(flat, self.hierarchy.sizes).groups)[1]
+
+    def given_shared(self, flat: Tensor) -> tuple[Blocks, Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        """The plain top and weights; the first of the `parts`; and any groups' effects and log densities."""
         residuals = self._coloured(flat)
         level = self.hierarchy.level(residuals.top)
-        plain, log_jacobian = self.transport.forward(level, residuals)
-        by_group = level.log_likelihoods(plain.groups, plain.weights) - plain.groups.square().sum(-1) / 2
-        return plain, level.log_prior + log_jacobian - plain.weights.square().sum(-1) / 2, by_group
+        weights, effects_at, log_jacobian = self.transport.groups_given(level, residuals)
+
+        def by_group(whitened: Tensor) -> tuple[Tensor, Tensor]:
+            effects = effects_at(_times(self.factors.groups, whitened))
+            return effects, level.log_likelihoods(effects, weights) - effects.square().sum(-1) / 2
+
+        rest = level.log_prior + log_jacobian - weights.square().sum(-1) / 2
+        return residuals._replace(weights=weights), rest, by_group
 
     def plain(self, flat: Tensor) -> Blocks:
         residuals = self._coloured(flat)
@@ -90,7 +103,8 @@ class _Kernel:
     def __init__(self, frame: _Frame, position: Tensor, generator: torch.Generator) -> None:
         self.frame, self.generator, self.state = frame, generator, frame.target.state(position)
         self.step_size, self.width, self.gradients = 0.9 / position.shape[-1] ** 0.25, 1.0, 0
-        self._group_factors, self._group_means = frame.factors.groups, frame.factors.groups[..., 0] * 0
+        self._group_factors = self._group_whitening = frame.factors.groups
+        self._group_means = frame.factors.groups.sum(-1) * 0
 
     def run(self, count: int, most_steps: int, adapting: int = 0) -> Blocks:
         """The plain coordinates of `count` more draws, one iteration after another."""
@@ -112,11 +126,7 @@ class _Kernel:
         here, draws = frame.plain(self.state.position), _thinned(draws, _MEASURED)
         frame = replace(
             frame,
-            transport=Transport.about(
-                frame.hierarchy,
-                _thinned(draws, _LINEARISED),
-                sizes[1] >= _MANY_GROUPS,
-            ),
+            transport=Transport.about(frame.hierarchy, _thinned(draws, _LINEARISED), frame.transport.fresh),
         )
         frame = replace(frame, factors=_identities(frame.factors.top, sizes))
         positions = frame.whitened(draws)
@@ -129,28 +139,37 @@ class _Kernel:
             seen.groups.mean(0),
             torch.linalg.cholesky(_second_moment(seen.groups)),
         )
+        self._group_whitening = torch.linalg.inv(self._group_factors)
+        # The jumps help the groups along, so the trajectories need not cross the widest of them.
         widths = [seen.top.std(0).max()] if sizes[0] else []
-        widths += [seen.groups.std(0).amax(-1).quantile(0.98)] if sizes[2] else []
+        widths += [seen.groups.std(0).amax(-1).quantile(0.98).sqrt()] if sizes[2] else []
         self.width = max([1.0, *map(float, widths)])
 
     def _jump(self) -> Blocks:
-        """A Crank–Nicolson step about each group's own mean, of a length from small to independent."""
+        """Crank–Nicolson steps about each group's own mean, of lengths from small to independent."""
         frame, sizes = self.frame, self.frame.hierarchy.sizes
         if not sizes[2]:
             return frame.plain(self.state.position)
-        here = Blocks.of(self.state.position, sizes)
-        before = _times(torch.linalg.inv(self._group_factors), here.groups - self._group_means)
-        share = uniform((*before.shape[:-1], 1), self.generator).mul(2).clamp(max=1)
-        after = (1 - share.square()).sqrt() * before + share * normal(before.shape, self.generator)
-        there = here._replace(groups=self._group_means + _times(self._group_factors, after))
-        both, rests, values = frame.parts(torch.cat([here.flat(), there.flat()]))
-        old, new = both.rows(slice(len(here.top))), both.rows(slice(len(here.top), None))
-        rest, (old_values, new_values) = rests[: len(here.top)], values.chunk(2)
-        change = new_values - old_values + (after.square() - before.square()).sum(-1) / 2
-        accepted = uniform(change.shape, self.generator).log() < change
-        position = here._replace(groups=there.groups.where(accepted.unsqueeze(-1), here.groups)).flat()
-        self.state = frame.target.state(position, rest + new_values.where(accepted, old_values).sum(-1))
-        return old._replace(groups=new.groups.where(accepted.unsqueeze(-1), old.groups))
+        here, (plain, rest, by_group) = (
+            Blocks.of(self.state.position, sizes),
+            frame.given_shared(self.state.position),
+        )
+        position, (effects, values) = here.groups, by_group(here.groups)
+        for _ in range(_JUMPS if frame.transport.fresh else 1):
+            before = _times(self._group_whitening, position - self._group_means)
+            share = uniform((*before.shape[:-1], 1), self.generator).mul(2).clamp(max=1)
+            after = (1 - share.square()).sqrt() * before + share * normal(before.shape, self.generator)
+            there = self._group_means + _times(self._group_factors, after)
+            new_effects, new_values = by_group(there)
+            change = new_values - values + (after.square() - before.square()).sum(-1) / 2
+            accepted = uniform(change.shape, self.generator).log() < change
+            position, effects = (
+                there.where(accepted[..., None], position),
+                new_effects.where(accepted[..., None], effects),
+            )
+            values = new_values.where(accepted, values)
+        self.state = frame.target.state(here._replace(groups=position).flat(), rest + values.sum(-1))
+        return plain._replace(groups=effects)
 
 
 def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
@@ -168,7 +187,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     kernel = _Kernel(
         frame, starts.where(frame.target.density(starts).isfinite().unsqueeze(-1), best), generator
     )
-    for total, least, most_steps in _WINDOWS:
+    for total, least, most_steps in _WINDOWS[: 2 if frame.transport.fresh else None]:
         draws = kernel.run(length := max(total // chains, least), most_steps, length)
         yield Chains.on_the_way(coordinates(draws).flatten(0, 1), "hmc")
         kernel.retune(draws.rows(slice(chains * (length // 3), None)))
@@ -202,35 +221,43 @@ def _searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[_Frame, Te
     clock.stage("fitting the groups")
     sizes = hierarchy.sizes
     plain = Blocks(top[None], top.new_zeros(1, *sizes[1:3]), top.new_zeros(1, sizes[3]))
-    unit, covariance = _identities(identity_like(top), sizes), None
+    unit, fresh, root = _identities(identity_like(top), sizes), sizes[1] >= _MANY_GROUPS, None
+
+    def framed(plain: Blocks, fresh: bool) -> tuple[_Frame, Blocks]:
+        frame = _Frame(hierarchy, Transport.about(hierarchy, plain, fresh), unit, chunk)
+        return frame, Blocks.of(frame.whitened(plain), sizes)
+
     for turn in range(_SEARCH_ROUNDS):
-        for _ in range(2):
-            frame = _Frame(hierarchy, Transport.about(hierarchy, plain), unit, chunk)
-            here = _strode(frame, Blocks.of(frame.whitened(plain), sizes))
-            plain = frame.plain(here.flat())
+        for _ in range(_NEWTON_STEPS):
+            frame, here = framed(plain, False)
+            plain = frame.plain(_strode(frame, here).flat())
+        frame, here = framed(plain, fresh)
         if not frame.target.density(here.flat()).isfinite().all():
             raise InputError(NO_PROBABILITY)
         if not sizes[0]:
-            continue
-
-        def of_top(tops: Tensor, frame: _Frame = frame, here: Blocks = here) -> Tensor:
-            return frame.target.density.function(
-                torch.cat([tops, here.flat()[:, sizes[0] :].expand(len(tops), -1)], -1)
-            )
-
-        density = Density(of_top, sizes[0], chunk)
-        before = density(here.top)
-        moved, value = bfgs(density, here.top, 0.05, 10 + sizes[0], covariance)
-        plain = frame.plain(here._replace(top=moved).flat())
-        curvatures, axes = curvature(density, moved[0])
-        root = axes * curvatures.clamp(min=1).rsqrt()
-        covariance = root @ root.T
+            break
+        density = Density(partial(_of_top, frame, here), sizes[0], chunk)
+        root = _root_at(density, here.top[0]) if root is None else root
+        before, (moved, value) = (
+            density(here.top),
+            bfgs(density, here.top, 0.05, 10 + sizes[0], root @ root.T),
+        )
+        plain, root = frame.plain(here._replace(top=moved).flat()), _root_at(density, moved[0])
         if turn and value - before < 1:
             break
-    frame = _Frame(
-        hierarchy, Transport.about(hierarchy, plain), unit._replace(top=root) if sizes[0] else unit, chunk
-    )
+    frame = replace(framed(plain, fresh)[0], factors=unit if root is None else unit._replace(top=root))
     return frame, frame.whitened(plain)
+
+
+def _of_top(frame: _Frame, here: Blocks, tops: Tensor) -> Tensor:
+    rest = here.flat()[:, tops.shape[-1] :].expand(len(tops), -1)
+    return frame.target.density.function(torch.cat([tops, rest], -1))
+
+
+def _root_at(density: Density, centre: Tensor) -> Tensor:
+    """Of the covariance that the curvature there implies, but no wider than the prior's."""
+    curvatures, axes = curvature(density, centre)
+    return axes * curvatures.clamp(min=1).rsqrt()
 
 
 def _strode(frame: _Frame, here: Blocks) -> Blocks:
@@ -243,7 +270,7 @@ def _strode(frame: _Frame, here: Blocks) -> Blocks:
             rests * here.groups,
             (1 - stride) * here.weights.expand(len(rests), -1),
         )
-        _, rest, by_group = frame.parts(trials.flat())
+        rest, by_group = frame.parts(trials.flat())
         values, best = by_group.max(0)
         chosen = Blocks(here.top, rests[best, 0] * here.groups, trials.weights[:1])
         tried.append((float((rest[0] + values.sum()).nan_to_num(-math.inf)), chosen))

@@ -8,7 +8,6 @@ conditional posterior (Kleppe 2019). That is only a change of variables: a poor 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -42,13 +41,18 @@ class Level(Protocol):
     def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
         """`chains x groups`."""
 
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
         """Each group's Gauss–Newton matrix in its value, the constants and root × weights.
 
-        Its last column holds the gradient. With it come the weighted slopes, `chains x ... x columns`.
+        Its last column holds the gradient.
         """
 
-    def residuals(self, effects: Tensor, weights: Tensor) -> Tensor: ...
+    def quadratic(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same quickly, in the effects and root × weights alone, and with its gradient in the top.
+
+        It is each group's own block, its coupling to the shared part, and the shared block summed. The last
+        row of the first two holds the gradient.
+        """
 
 
 class Hierarchy(Protocol):
@@ -59,9 +63,6 @@ class Hierarchy(Protocol):
 
     def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
         """The coordinates of the plain density."""
-
-    def pulls(self, weighted: Tensor) -> Callable[[Tensor], Tensor]:
-        """From residuals to gradients, `chains x groups x columns`, for fixed `weighted` slopes."""
 
     def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
         """Top coordinates near the posterior, and whether no other region seems to rival them."""
@@ -87,103 +88,82 @@ class Blocks(NamedTuple):
 
 
 class _Guess(NamedTuple):
-    """A Gaussian whose precision is `factor` times its transpose. `pull` is the precision times the mean."""
+    """A Gaussian whose precision is `factor` times its transpose, and whose mean is `at` zero."""
 
     factor: Tensor
-    pull: Tensor
-
-    @staticmethod
-    def factor_of(gain: Tensor) -> Tensor:
-        """For a standard normal prior, to whose precision the data add `gain`."""
-        factor, failed = torch.linalg.cholesky_ex(gain + identity_like(gain))
-        return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
-
-    @property
-    def mean(self) -> Tensor:
-        return self.at(torch.zeros_like(self.pull))
+    offset: Tensor
 
     def at(self, residual: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(
-            self.factor.mT, self._offset + residual.unsqueeze(-1), upper=True
-        ).squeeze(-1)
+        whitened = (self.offset + residual).unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True).squeeze(-1)
 
     def residual(self, value: Tensor) -> Tensor:
-        return (self.factor.mT @ value.unsqueeze(-1) - self._offset).squeeze(-1)
+        return _times(self.factor.mT, value) - self.offset
 
     @property
     def log_jacobian(self) -> Tensor:
         return -self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
-    @property
-    def _offset(self) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor, self.pull.unsqueeze(-1), upper=False)
+
+_Guesses = tuple[_Guess, Callable[[Tensor], _Guess]]
+"""That of the weights, and that of the effects for any weights."""
 
 
 @dataclass(frozen=True)
 class Transport:
     """The likelihood as a quadratic, about the groups' `values` and the `constants`.
 
-    Each group has a `gram` matrix and a `pull`, in its value, the constants and the shared part. `passed`
-    takes its pull to what integrating it out takes from the shared part, which is left with
-    `shared_precision`, and with a `shared_coupling` and a `shared_offset` for the centre and the constants.
+    For each group it has a `precision`, a `pull` and a `coupling` to the constants and the shared part. With
+    the groups integrated out, the shared part has `shared_precision`, and a pull that is `shared_pull` less
+    `shared_coupling` times the centre and the constants.
 
-    Where the data tie many groups down, even a slight bend in their response adds up. So the pulls are taken
-    again by `pulls`, at the quadratic's mean, which depends on the top alone: one step of Newton's method.
+    A small error in each of many groups adds up, and then holds the top in place. So a `fresh` transport
+    takes the quadratic again at every step, about this one's mean, which depends on the top alone.
     """
 
     values: Tensor
     constants: Tensor
-    gram: Tensor
+    precision: Tensor
     pull: Tensor
-    passed: Tensor
+    coupling: Tensor
     shared_precision: Tensor
+    shared_pull: Tensor
     shared_coupling: Tensor
-    shared_offset: Tensor
-    pulls: Callable[[Tensor], Tensor] | None
+    fresh: bool
 
     @classmethod
-    def about(cls, hierarchy: Hierarchy, draws: Blocks, corrected: bool = False) -> "Transport":
-        """Averaged over the `draws` of the effects and weights, so that it suits a curved ridge as a whole."""
+    def about(cls, hierarchy: Hierarchy, draws: Blocks, fresh: bool = False) -> "Transport":
+        """Averaged over the `draws`, so that it suits a curved ridge as a whole."""
         level, k, count = hierarchy.level(draws.top), hierarchy.sizes[2], len(draws.top)
         values = level.centre.unsqueeze(1) + level.spread.unsqueeze(1) * draws.groups
-        gram = weighted = values.new_zeros(())
-        for draw in range(count):
+        gram = values.new_zeros(())
+        for one in (draws.rows(slice(draw, draw + 1)) for draw in range(count)):
             clock.check()
-            one = draws.rows(slice(draw, draw + 1))
-            each = hierarchy.level(one.top).normal_equations(one.groups, one.weights)
-            gram, weighted = (
-                total + part[0].nan_to_num(0.0, 0.0, 0.0) / count
-                for total, part in zip((gram, weighted), each, strict=True)
-            )
-        matrix, first = gram[:, :-1, :-1].contiguous(), k + level.constants.shape[-1]
-        shared = (level.root @ draws.weights.unsqueeze(-1)).mean(0)
-        pull = gram[:, :-1, -1] + (matrix[..., first:] @ shared)[..., 0]
-        prior = level.spread.square().mean(0).reciprocal()
-        passed = torch.linalg.solve(matrix[:, :k, :k] + torch.diag(prior), matrix[:, :k, first:]).mT
-        left = (matrix[:, first:, k:] - passed @ matrix[:, :k, k:]).sum(0)
-        coupling = torch.cat([passed.sum(0) * prior, left[:, : first - k]], -1)
-        pulls = hierarchy.pulls(weighted[..., :-1]) if corrected else None
-        middle = values.mean(0)
-        offset = (passed @ (prior * middle).unsqueeze(-1)).sum(0)[:, 0]
-        return cls(
-            middle,
-            level.constants.mean(0),
-            matrix,
-            pull,
-            passed,
-            left[:, first - k :],
-            coupling,
-            offset,
-            pulls,
-        )
+            each = hierarchy.level(one.top).normal_equations(one.groups, one.weights)[0]
+            gram = gram + each.nan_to_num(0.0, 0.0, 0.0) / count
+        matrix, middle, first = gram[:, :-1, :-1], values.mean(0), level.constants.shape[-1]
+        pull = gram[:, :-1, -1] + matrix[..., k + first :] @ _times(level.root, draws.weights).mean(0)
+        prior, coupling = level.spread.square().mean(0).reciprocal(), matrix[:, :k, k:].contiguous()
+        passed = torch.linalg.solve(matrix[:, :k, :k] + torch.diag(prior), coupling).mT
+        precision = (matrix[:, k:, k:] - passed @ coupling).sum(0)
+        shared_pull = (pull[:, k:] - _times(passed, pull[:, :k] - prior * middle)).sum(0)
+        shared_coupling = torch.cat([passed.sum(0) * prior, precision[:, :first]], -1)
+        own = matrix[:, :k, :k].contiguous(), pull[:, :k].contiguous(), coupling
+        shared = precision[first:, first:], shared_pull[first:], shared_coupling[first:]
+        return cls(middle, level.constants.mean(0), *own, *shared, fresh)
 
     def forward(self, level: Level, residuals: Blocks) -> tuple[Blocks, Tensor]:
         """The effects and weights, and the log Jacobian of that map."""
+        weights, effects_at, log_jacobian = self.groups_given(level, residuals)
+        return Blocks(residuals.top, effects_at(residuals.groups), weights), log_jacobian
+
+    def groups_given(
+        self, level: Level, residuals: Blocks
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
+        """As `forward`, but the effects come as a function of the groups' residuals."""
         shared, groups_at = self._guesses(level)
         groups = groups_at(weights := shared.at(residuals.weights))
-        return Blocks(
-            residuals.top, groups.at(residuals.groups), weights
-        ), shared.log_jacobian + groups.log_jacobian.sum(-1)
+        return weights, groups.at, shared.log_jacobian + groups.log_jacobian.sum(-1)
 
     def inverse(self, level: Level, plain: Blocks) -> Blocks:
         shared, groups_at = self._guesses(level)
@@ -191,37 +171,60 @@ class Transport:
             plain.top, groups_at(plain.weights).residual(plain.groups), shared.residual(plain.weights)
         )
 
-    def _guesses(self, level: Level) -> tuple[_Guess, Callable[[Tensor], _Guess]]:
-        """That of the weights, and that of the groups for any weights."""
-        k, count, root = self.values.shape[-1], level.root.shape[-1], level.root
+    def _guesses(self, level: Level) -> _Guesses:
         constants, spread = level.constants - self.constants, level.spread.unsqueeze(1)
-        away, precision = level.centre.unsqueeze(1) - self.values, self.gram[:, :k, :k]
-        base = self.shared_offset - torch.cat([level.centre, constants], -1) @ self.shared_coupling.T
-        shared_factor = _Guess.factor_of(root.mT @ self.shared_precision @ root)
-        group_factor = _Guess.factor_of(spread.unsqueeze(-1) * precision * spread.unsqueeze(-2))
-        held = (precision * away.unsqueeze(-2)).sum(-1)
+        pull = self.shared_pull - torch.cat([level.centre, constants], -1) @ self.shared_coupling.T
+        shared = _of_weights(level.root, self.shared_precision, pull)
+        factor = _factor(spread.unsqueeze(-1) * self.precision * spread.unsqueeze(-2))
+        own = self.pull - _times(self.precision, level.centre.unsqueeze(1) - self.values)
 
-        def others(weights: Tensor) -> Tensor:
-            return torch.cat([constants, (root @ weights.unsqueeze(-1))[..., 0]], -1)
+        def groups_at(weights: Tensor) -> _Guess:
+            others = torch.cat([constants, _times(level.root, weights)], -1)
+            pull = spread * (own - torch.einsum("gka,ca->cgk", self.coupling, others))
+            return _Guess(factor, _whitened(factor, pull.unsqueeze(-1)).squeeze(-1))
 
-        def shared(pull: Tensor) -> _Guess:
-            own = pull[..., pull.shape[-1] - count :].sum(-2) - torch.einsum(
-                "gak,...gk->...a", self.passed, pull[..., :k]
-            )
-            return _Guess(shared_factor, ((base + own).unsqueeze(-2) @ root).squeeze(-2))
+        if not self.fresh:
+            return shared, groups_at
+        groups = groups_at(weights := shared.at(0 * shared.offset))
+        return _about(level, groups.at(0 * groups.offset), weights)
 
-        def groups(pull: Tensor, weights: Tensor) -> _Guess:
-            coupled = torch.einsum("gka,ca->cgk", self.gram[:, :k, k:], others(weights))
-            return _Guess(group_factor, spread * (pull[..., :k] - coupled - held))
 
-        pull = self.pull
-        if self.pulls is not None:
-            weights = shared(pull).mean
-            effects = groups(pull, weights).mean
-            place = torch.cat(
-                [away + spread * effects, others(weights).unsqueeze(1).expand(-1, len(pull), -1)], -1
-            )
-            pull = self.pulls(level.residuals(effects, weights)) + torch.einsum(
-                "gab,cgb->cga", self.gram, place
-            )
-        return shared(pull), partial(groups, pull)
+def _about(level: Level, effects: Tensor, weights: Tensor) -> _Guesses:
+    """From the level's own quadratic at one point."""
+    own, cross, precision = level.quadratic(effects, weights)
+    gain, coupling, shared = own[..., :-1, :-1], cross[..., :-1, :], _times(level.root, weights)
+    factor, pull = (
+        _factor(gain),
+        own[..., :-1, -1] + _times(gain, effects) + _times(coupling, shared.unsqueeze(1)),
+    )
+    whitened = _whitened(factor, torch.cat([coupling, pull.unsqueeze(-1)], -1))
+    taken = whitened.flatten(1, 2).mT @ whitened.flatten(1, 2)
+    shared_pull = (
+        cross[..., -1, :].sum(1) + _times(precision, shared) + (coupling * effects.unsqueeze(-1)).sum((1, 2))
+    )
+
+    def groups_at(weights: Tensor) -> _Guess:
+        return _Guess(
+            factor, whitened[..., -1] - _times(whitened[..., :-1], _times(level.root, weights).unsqueeze(1))
+        )
+
+    return _of_weights(level.root, precision - taken[:, :-1, :-1], shared_pull - taken[:, :-1, -1]), groups_at
+
+
+def _of_weights(root: Tensor, precision: Tensor, pull: Tensor) -> _Guess:
+    factor = _factor(root.mT @ precision @ root)
+    return _Guess(factor, _whitened(factor, root.mT @ pull.unsqueeze(-1)).squeeze(-1))
+
+
+def _factor(gain: Tensor) -> Tensor:
+    """For a standard normal prior, to whose precision the data add `gain`."""
+    factor, failed = torch.linalg.cholesky_ex(gain + identity_like(gain))
+    return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+
+def _whitened(factor: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors.unsqueeze(-2)).sum(-1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,7 @@ from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.noise import Noise, OutputNoise
 
 # In spreads between groups, and in the unit cube.
-_STEP = 1e-4
+_STEP = 1e-3
 _POOLED_ROWS, _POOLED_ROWS_IF_EMULATED, _POOLED_STARTS = 200, 48, 16
 
 
@@ -52,11 +52,6 @@ class GroupHierarchy:
             weights,
         )
         return whole
-
-    def pulls(self, weighted: Tensor) -> Callable[[Tensor], Tensor]:
-        assert self.reality.grouping is not None
-        against = self.reality.grouping.rows.against(weighted)
-        return lambda residuals: against(residuals.unsqueeze(-1)).sum((-4, -1))
 
     def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
         """The constants that fit best when the groups are pooled, with all else at its prior's middle."""
@@ -104,6 +99,7 @@ class GroupLevel:
     reality: Reality
     values: Values
     log_prior: Tensor
+    _memo: dict[str, Tensor] = field(default_factory=dict)
 
     @cached_property
     def centre(self) -> Tensor:
@@ -121,32 +117,46 @@ class GroupLevel:
     def root(self) -> Tensor:
         if not self.values[SHARED].shape[-1]:
             return self.log_prior.new_zeros(len(self.log_prior), 0, 0)
-        blocks = self._shared.root.expand(len(self.log_prior), len(self.reality.spec.outputs), -1, -1)
-        every = blocks.unsqueeze(-2) * identity_like(blocks[..., 0, 0])[:, None, :, None]
-        return every.flatten(1, 2).flatten(2, 3)
+        return _block_diagonal(
+            self._shared.root.expand(len(self.log_prior), len(self.reality.spec.outputs), -1, -1)
+        )
 
     def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
         return self._given(effects, weights).log_densities.sum(-2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        given, grouping, slopes = self._given(effects, weights), self._shared.grouping, []
-        for j, step in enumerate(_STEP * identity_like(self.spread)):
-            moved = grouping.simulated(grouping.prior.constants(self.values, effects + step))
-            slopes.append((moved - given.simulated) / (_STEP * self.spread[:, j, None, None]))
+    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
+        given, grouping = self._given(effects, weights), self._shared.grouping
+        columns = [self._slopes(given) / self.spread[:, None, None, :]]
         for step in _STEP * identity_like(given.constants)[self._common]:
-            slopes.append((grouping.simulated(given.constants + step) - given.simulated) / _STEP)
-        columns = [each.nan_to_num(0.0, 0.0, 0.0).unsqueeze(-1) for each in slopes]
+            moved = grouping.simulated(given.constants + step)
+            columns.append(((moved - given.simulated) / _STEP).nan_to_num(0.0, 0.0, 0.0).unsqueeze(-1))
         if weights.shape[-1]:
             own = identity_like(given.simulated[..., 0])[:, None, :, None]
-            columns.append(
-                (own * grouping.observations.interpolation.unsqueeze(-2))
-                .flatten(-2)
-                .expand(len(effects), -1, -1, -1)
-            )
-        return given.normal_equations(torch.cat(columns, -1))
+            shared = (own * grouping.observations.interpolation.unsqueeze(-2)).flatten(-2)
+            columns.append(shared.expand(len(effects), -1, -1, -1))
+        return given.normal_equations(torch.cat(columns, -1))[0].sum(-4)
 
-    def residuals(self, effects: Tensor, weights: Tensor) -> Tensor:
-        return self._given(effects, weights).residuals
+    def quadratic(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The shared GPs reach a group through its own anchors here, which keeps them out of the rows."""
+        given, grouping = self._given(effects, weights), self._shared.grouping
+        gram, left = given.normal_equations(self._slopes(given))
+        if not weights.shape[-1]:
+            return gram.sum(-4), gram.sum(-4)[..., :0], self.root
+        carried = grouping.observations.interpolation[grouping.rows.anchors]
+        cross = torch.einsum("cogmk,gma->cgkoa", left, carried).flatten(-2)
+        shared = carried.flatten(0, 1).T @ torch.einsum("cogmn,gna->cogma", given.precision, carried).flatten(
+            2, 3
+        )
+        return gram.sum(-4), cross, _block_diagonal(shared)
+
+    def _slopes(self, given: GroupLikelihood) -> Tensor:
+        """In each effect, `chains x outputs x rows x k`."""
+        grouping, k = self._shared.grouping, given.effects.shape[-1]
+        if not k:
+            return given.simulated.unsqueeze(-1)[..., :0]
+        steps = _STEP * identity_like(self.spread)[:, None, None, :]
+        moved = grouping.simulated(grouping.prior.constants(self.values, given.effects + steps))
+        return ((moved - given.simulated) / _STEP).nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
 
     @cached_property
     def _common(self) -> list[int]:
@@ -160,4 +170,12 @@ class GroupLevel:
         return Conditional(self.reality, self.values).shared_likelihood
 
     def _given(self, effects: Tensor, weights: Tensor) -> GroupLikelihood:
-        return GroupLikelihood(self._shared.grouping, self.values, effects, self._shared.shared(weights))
+        return GroupLikelihood(
+            self._shared.grouping, self.values, effects, self._shared.shared(weights), self._memo
+        )
+
+
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    """From `chains x outputs x n x n`."""
+    every = blocks.unsqueeze(-2) * identity_like(blocks[..., 0, 0])[:, None, :, None]
+    return every.flatten(1, 2).flatten(2, 3)

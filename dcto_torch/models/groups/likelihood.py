@@ -6,7 +6,7 @@ integrated out, by one small factorisation for each group.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -38,8 +38,21 @@ class Grouping:
 
     def simulated(self, constants: Tensor) -> Tensor:
         """At each row, `... x outputs x rows`, for `... x (groups or 1) x parameters` constants."""
-        by_row = constants if constants.shape[-2] == 1 else constants.index_select(-2, self.rows.group_of_row)
-        mean = self.prior.simulator.mean(Points.of(self.rows.sites, by_row))
+        own, of_row = self.prior.columns, self.rows.group_of_row
+        if isinstance(self.prior.simulator, Known):
+            # A function takes its columns one at a time, and a shared one need not be repeated for that.
+            columns = enumerate(constants.unbind(-1))
+            blocks = [
+                (
+                    x.expand(*x.shape[:-1], self.rows.count).index_select(-1, of_row)
+                    if j in own
+                    else x[..., :1]
+                ).unsqueeze(-1)
+                for j, x in columns
+            ]
+        else:
+            blocks = [constants if constants.shape[-2] == 1 else constants.index_select(-2, of_row)]
+        mean = self.prior.simulator.mean(Points.of(self.rows.sites, *blocks))
         return mean.expand(*constants.shape[:-2], *self.observations.values.shape)
 
     @property
@@ -120,12 +133,16 @@ class SharedLikelihood:
 
 @dataclass(frozen=True)
 class GroupLikelihood:
-    """For the groups' `effects` and the `shared` GPs. Matrices are `... x outputs x groups x m x m`."""
+    """For the groups' `effects` and the `shared` GPs. Matrices are `... x outputs x groups x m x m`.
+
+    Those with the same `values` can share a `memo` of what their effects do not change.
+    """
 
     grouping: Grouping
     values: Values
     effects: Tensor
     shared: Tensor
+    memo: dict[str, Tensor] = field(default_factory=dict)
 
     @cached_property
     def log_densities(self) -> Tensor:
@@ -145,20 +162,23 @@ class GroupLikelihood:
         return log_gain(self._covariance, self._gram, rows.at_anchors(solved)) - rows.totals(terms) / 2
 
     def normal_equations(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Xᵀ C⁻¹ X for each group, and C⁻¹ X. X holds the `slopes` of the rows, and then their residuals.
+        """Xᵀ C⁻¹ X and Qᵀ C⁻¹ X for each group, where C is the covariance of its rows.
 
-        `slopes` is `... x outputs x rows x c`, and C is the covariance of the rows. The outputs are summed.
+        X holds the `slopes`, `... x outputs x rows x c`, and then the residuals.
         """
         rows = self.grouping.rows
-        errors, residuals = self._reweighted() if self._is_rowwise else (None, self.residuals)
+        residuals = self._reweighted[1] if self._is_rowwise else self.residuals
         columns = torch.cat([slopes, residuals.unsqueeze(-1)], -1)
-        solved = self._solved(columns) if errors is None else errors.solve(columns)
-        if self.grouping.prior.has_process:
-            own = (self._kept @ self._covariance @ rows.at_anchors(solved)).index_select(
-                -3, rows.group_of_row
-            )
-            solved = solved - self._solved((rows.interpolation.unsqueeze(-2) @ own).squeeze(-2))
-        return rows.against(columns)(solved).sum(-4), solved
+        gram, pull = rows.products(columns, solved := self._solved(columns)), rows.at_anchors(solved)
+        if not self.grouping.prior.has_process:
+            return gram, pull
+        left = self._kept.mT @ pull
+        return gram - (self._covariance @ pull).mT @ left, left
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """Qᵀ C⁻¹ Q."""
+        return self._gram @ self._kept if self.grouping.prior.has_process else self._gram
 
     def leave_one_out(self) -> LeftOutRows:
         """Given each group's constants and the shared GPs."""
@@ -184,7 +204,7 @@ class GroupLikelihood:
     def learned(self) -> tuple[Tensor, Tensor]:
         """Qᵀ C⁻¹ Q and Qᵀ C⁻¹ r, by which a group's rows inform its own GP anywhere else."""
         pull = self.grouping.rows.at_anchors(self._solved(self.residuals.unsqueeze(-1)))
-        return self._gram @ self._kept, (self._kept.mT @ pull).squeeze(-1)
+        return self.precision, (self._kept.mT @ pull).squeeze(-1)
 
     @cached_property
     def constants(self) -> Tensor:
@@ -226,11 +246,12 @@ class GroupLikelihood:
         seen = self.grouping.observations
         assert isinstance(seen.errors, Independent)
         if seen.shape is not None:
-            return Independent(seen.observed / self._variances)
+            return self._reweighted[0] if self._is_rowwise else Independent(seen.observed / self._variances)
         if seen.neighbours is None:
             return seen.errors
         return Autoregressive(seen.errors, seen.neighbours, self.values["noise_memory"])
 
+    @cached_property
     def _reweighted(self) -> tuple[Independent, Tensor]:
         """Gaussian errors, and residuals, that have the slope of the true ones and about their curvature."""
         seen, residuals = self.grouping.observations, self.residuals
@@ -248,17 +269,23 @@ class GroupLikelihood:
     @cached_property
     def _gram(self) -> Tensor:
         """Γ = Qᵀ Σ⁻¹ Q."""
-        errors = self._errors
-        beside = errors.beside if isinstance(errors, Autoregressive) else None
-        return self.grouping.rows.gram(errors.diagonal, beside) / self._scale[..., None, None, None]
+        if "gram" not in self.memo or self.grouping.observations.shape is not None:
+            errors = self._errors
+            beside = errors.beside if isinstance(errors, Autoregressive) else None
+            self.memo["gram"] = (
+                self.grouping.rows.gram(errors.diagonal, beside) / self._scale[..., None, None, None]
+            )
+        return self.memo["gram"]
 
     @cached_property
     def _covariance(self) -> Tensor:
         """K, of each group's own GP at its anchors."""
         rows, prior = self.grouping.rows, self.grouping.prior
-        mean = self.simulated[..., rows.anchors].transpose(-3, -2)
-        own = prior.located(self.values, rows.sites[rows.anchors], self.constants, mean)
-        return prior.covariance(self.values, own, own).transpose(-4, -3)
+        if "covariance" not in self.memo or prior.is_emulated:
+            mean = self.simulated[..., rows.anchors].transpose(-3, -2)
+            own = prior.located(self.values, rows.sites[rows.anchors], self.constants, mean)
+            self.memo["covariance"] = prior.covariance(self.values, own, own).transpose(-4, -3)
+        return self.memo["covariance"]
 
     @cached_property
     def _kept(self) -> Tensor:

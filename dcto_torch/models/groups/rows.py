@@ -1,9 +1,8 @@
 """The measurements by group, laid out so that a sum over each group's rows costs in proportion to them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -71,9 +70,9 @@ class GroupRows:
         """`... x rows` summed to `... x groups`."""
         return rows.new_zeros(*rows.shape[:-1], self.count).index_add(-1, self.group_of_row, rows)
 
-    def against(self, a: Tensor) -> Callable[[Tensor], Tensor]:
-        """Takes b to aᵀ b over each group's rows, from `... x rows x columns` to `... x groups x c x d`."""
-        return partial(self._pooled, self._tiled(a) * self.filled)
+    def products(self, a: Tensor, b: Tensor) -> Tensor:
+        """aᵀ b over each group's rows, from two of `... x rows x columns` to `... x groups x c x d`."""
+        return self._pooled(self._tiled(a) * self.filled, b)
 
     def at_anchors(self, columns: Tensor) -> Tensor:
         """The same, with the interpolation Q as `a`."""

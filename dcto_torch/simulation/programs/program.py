@@ -33,7 +33,7 @@ _MOST_SEARCHED_BYTES = 1_000_000
 
 @dataclass(frozen=True)
 class Expected:
-    """What a study file says of the outputs: their `names`, their `series`, and whether each is one number."""
+    """What a study file says of the outputs: their `names`, their `series`, and if each is one number."""
 
     names: Sequence[str] | None = None
     series: str | None = None

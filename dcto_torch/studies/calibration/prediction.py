@@ -56,7 +56,7 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
 
 
 def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """The settings, or those `names` of them; and any columns of the noise and the group that the table has."""
+    """The settings, or those `names` of them; and any columns of the noise and the group."""
     noise = [n.column for n in spec.noise if of == "measurement" and n.column and table.has(n.column)]
     sites = spec.reading.complete(
         table, list(dict.fromkeys([*(spec.sites if names is None else names), *noise]))
