@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.inference.hierarchy import Hierarchy
+from dcto_torch.inference.groups.hierarchy import Hierarchy
 
 LogDensity = Callable[[Tensor], Tensor]
 

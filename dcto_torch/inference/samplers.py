@@ -11,7 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference.chains import Chains, Task
-from dcto_torch.inference.grouped import by_groups
+from dcto_torch.inference.groups.sampler import by_groups
 from dcto_torch.inference.population import Mover, Trajectories
 from dcto_torch.inference.sampling import by_hmc, by_smc
 from dcto_torch.inference.stock import StockSampler, needs_model

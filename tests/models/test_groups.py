@@ -8,7 +8,8 @@ from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.gp.algebra import log_gain
-from dcto_torch.inference.hierarchy import Blocks, Transport
+from dcto_torch.inference.groups.hierarchy import Blocks
+from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.groups.population import EFFECTS, SHARED
 from dcto_torch.models.posterior import calibration_density

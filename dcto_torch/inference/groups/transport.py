@@ -1,90 +1,20 @@
-"""A density of groups that are independent given what they share, and coordinates that straighten it.
+"""Coordinates that straighten the density of a `Hierarchy`.
 
-Each group has a value, centre + spread × effect, and all share root × weights. Effects and weights are
-standard normal beforehand. Where the data pin a group down, its effect must move whenever the centre or the
-spread does, which makes a funnel. So the chains move in the residuals of a Gaussian guess at each group's
-conditional posterior (Kleppe 2019). That is only a change of variables: a poor guess costs speed alone.
+Where the data pin a group down, its effect must move whenever the centre or the spread does, which makes a
+funnel. So the chains move in the residuals of a Gaussian guess at each group's conditional posterior
+(Kleppe 2019). That is only a change of variables: a poor guess costs speed alone.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.algebra import identity_like
-
-
-class Level(Protocol):
-    """All that follows from the top coordinates, for `chains` of them. Each group has k effects."""
-
-    @property
-    def log_prior(self) -> Tensor: ...
-
-    @property
-    def centre(self) -> Tensor:
-        """`chains x k`, as is the `spread`."""
-
-    @property
-    def spread(self) -> Tensor: ...
-
-    @property
-    def constants(self) -> Tensor:
-        """The other parameters that move the groups' fits."""
-
-    @property
-    def root(self) -> Tensor:
-        """`chains x weights x weights`."""
-
-    def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
-        """`chains x groups`."""
-
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
-        """Each group's Gauss–Newton matrix in its value, the constants and root × weights.
-
-        Its last column holds the gradient.
-        """
-
-    def quadratic(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The same quickly, in the effects and root × weights alone, and with its gradient in the top.
-
-        It is each group's own block, its coupling to the shared part, and the shared block summed. The last
-        row of the first two holds the gradient.
-        """
-
-
-class Hierarchy(Protocol):
-    sizes: tuple[int, int, int, int]
-    """How many top coordinates, groups, effects of each and weights there are."""
-
-    def level(self, top: Tensor) -> Level: ...
-
-    def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
-        """The coordinates of the plain density."""
-
-    def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
-        """Top coordinates near the posterior, and whether no other region seems to rival them."""
-
-
-class Blocks(NamedTuple):
-    """`chains x d`, `chains x groups x k` and `chains x weights`."""
-
-    top: Tensor
-    groups: Tensor
-    weights: Tensor
-
-    @classmethod
-    def of(cls, flat: Tensor, sizes: tuple[int, int, int, int]) -> "Blocks":
-        top, groups, weights = flat.split([sizes[0], sizes[1] * sizes[2], sizes[3]], -1)
-        return cls(top, groups.unflatten(-1, sizes[1:3]), weights)
-
-    def flat(self) -> Tensor:
-        return torch.cat([self.top, self.groups.flatten(-2), self.weights], -1)
-
-    def rows(self, index: Tensor | slice) -> "Blocks":
-        return Blocks(*(each[index] for each in self))
+from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, Level, times
 
 
 class _Guess(NamedTuple):
@@ -98,7 +28,7 @@ class _Guess(NamedTuple):
         return torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True).squeeze(-1)
 
     def residual(self, value: Tensor) -> Tensor:
-        return _times(self.factor.mT, value) - self.offset
+        return times(self.factor.mT, value) - self.offset
 
     @property
     def log_jacobian(self) -> Tensor:
@@ -142,11 +72,11 @@ class Transport:
             each = hierarchy.level(one.top).normal_equations(one.groups, one.weights)[0]
             gram = gram + each.nan_to_num(0.0, 0.0, 0.0) / count
         matrix, middle, first = gram[:, :-1, :-1], values.mean(0), level.constants.shape[-1]
-        pull = gram[:, :-1, -1] + matrix[..., k + first :] @ _times(level.root, draws.weights).mean(0)
+        pull = gram[:, :-1, -1] + matrix[..., k + first :] @ times(level.root, draws.weights).mean(0)
         prior, coupling = level.spread.square().mean(0).reciprocal(), matrix[:, :k, k:].contiguous()
         passed = torch.linalg.solve(matrix[:, :k, :k] + torch.diag(prior), coupling).mT
         precision = (matrix[:, k:, k:] - passed @ coupling).sum(0)
-        shared_pull = (pull[:, k:] - _times(passed, pull[:, :k] - prior * middle)).sum(0)
+        shared_pull = (pull[:, k:] - times(passed, pull[:, :k] - prior * middle)).sum(0)
         shared_coupling = torch.cat([passed.sum(0) * prior, precision[:, :first]], -1)
         own = matrix[:, :k, :k].contiguous(), pull[:, :k].contiguous(), coupling
         shared = precision[first:, first:], shared_pull[first:], shared_coupling[first:]
@@ -176,10 +106,10 @@ class Transport:
         pull = self.shared_pull - torch.cat([level.centre, constants], -1) @ self.shared_coupling.T
         shared = _of_weights(level.root, self.shared_precision, pull)
         factor = _factor(spread.unsqueeze(-1) * self.precision * spread.unsqueeze(-2))
-        own = self.pull - _times(self.precision, level.centre.unsqueeze(1) - self.values)
+        own = self.pull - times(self.precision, level.centre.unsqueeze(1) - self.values)
 
         def groups_at(weights: Tensor) -> _Guess:
-            others = torch.cat([constants, _times(level.root, weights)], -1)
+            others = torch.cat([constants, times(level.root, weights)], -1)
             pull = spread * (own - torch.einsum("gka,ca->cgk", self.coupling, others))
             return _Guess(factor, _whitened(factor, pull.unsqueeze(-1)).squeeze(-1))
 
@@ -192,20 +122,20 @@ class Transport:
 def _about(level: Level, effects: Tensor, weights: Tensor) -> _Guesses:
     """From the level's own quadratic at one point."""
     own, cross, precision = level.quadratic(effects, weights)
-    gain, coupling, shared = own[..., :-1, :-1], cross[..., :-1, :], _times(level.root, weights)
+    gain, coupling, shared = own[..., :-1, :-1], cross[..., :-1, :], times(level.root, weights)
     factor, pull = (
         _factor(gain),
-        own[..., :-1, -1] + _times(gain, effects) + _times(coupling, shared.unsqueeze(1)),
+        own[..., :-1, -1] + times(gain, effects) + times(coupling, shared.unsqueeze(1)),
     )
     whitened = _whitened(factor, torch.cat([coupling, pull.unsqueeze(-1)], -1))
     taken = whitened.flatten(1, 2).mT @ whitened.flatten(1, 2)
     shared_pull = (
-        cross[..., -1, :].sum(1) + _times(precision, shared) + (coupling * effects.unsqueeze(-1)).sum((1, 2))
+        cross[..., -1, :].sum(1) + times(precision, shared) + (coupling * effects.unsqueeze(-1)).sum((1, 2))
     )
 
     def groups_at(weights: Tensor) -> _Guess:
         return _Guess(
-            factor, whitened[..., -1] - _times(whitened[..., :-1], _times(level.root, weights).unsqueeze(1))
+            factor, whitened[..., -1] - times(whitened[..., :-1], times(level.root, weights).unsqueeze(1))
         )
 
     return _of_weights(level.root, precision - taken[:, :-1, :-1], shared_pull - taken[:, :-1, -1]), groups_at
@@ -224,7 +154,3 @@ def _factor(gain: Tensor) -> Tensor:
 
 def _whitened(factor: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, columns, upper=False)
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors.unsqueeze(-2)).sum(-1)

@@ -1,30 +1,24 @@
 """HMC for a `Hierarchy`. A step, and the warm-up, cost in proportion to the groups."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.errors import InputError
-from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.randomness import normal, uniform
-from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.chains import Chains, Task, until_converged
-from dcto_torch.inference.density import Density
 from dcto_torch.inference.doubts import UNCONFIRMED
-from dcto_torch.inference.hierarchy import Blocks, Hierarchy, Transport
+from dcto_torch.inference.groups.frame import Frame, identities
+from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, stacked, times
+from dcto_torch.inference.groups.search import searched
+from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.inference.kernel import StepSizeAdapter
-from dcto_torch.inference.modes import NO_PROBABILITY, curvature
 from dcto_torch.inference.sampling import MOST_GRADIENTS
-from dcto_torch.inference.transitions import TargetDensity, hamiltonian_step
+from dcto_torch.inference.transitions import hamiltonian_step
 
-_SEARCH_ROUNDS, _NEWTON_STEPS = 8, 3
-# Of the way to where the quadratic puts a group. Each takes the one that suits it best.
-_STRIDES = (0.0, 0.1, 0.4, 1.0)
 # Each window's draws over all the chains, its least length, and its most leapfrog steps. A fresh
 # transport needs only two.
 _WINDOWS = ((48, 10, 8), (128, 12, 16), (256, 16, 20))
@@ -33,74 +27,14 @@ _MOST_STEPS, _ADAPTING = 96, 8
 _JUMPS = 4
 # In the widest posterior standard deviations that the metric leaves.
 _PATH_LENGTH = 1.5
-# From this many groups on, a fresh transport repays its calls of the simulator.
-_MANY_GROUPS = 40
 _LINEARISED, _MEASURED = 16, 320
 _FIRST_DRAWS, _FAR_SHORT = 48, 8
-
-
-@dataclass(frozen=True)
-class _Frame:
-    """The chains' coordinates: the transport's residuals, each block of them whitened by its `factors`."""
-
-    hierarchy: Hierarchy
-    transport: Transport
-    factors: Blocks
-    chunk: int
-
-    @cached_property
-    def target(self) -> TargetDensity:
-        def log_density(flat: Tensor) -> Tensor:
-            rest, by_group = self.parts(flat)
-            return rest + by_group.sum(-1)
-
-        top, groups, k, weights = self.hierarchy.sizes
-        density = Density(log_density, top + groups * k + weights, self.chunk)
-        return TargetDensity(density, density)
-
-    def parts(self, flat: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density: what no group's own position moves, and the rest by group."""
-        _, rest, by_group = self.given_shared(flat)
-        return rest, by_group(Blocks.of(flat, self.hierarchy.sizes).groups)[1]
-
-    def given_shared(self, flat: Tensor) -> tuple[Blocks, Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
-        """The plain top and weights; the first of the `parts`; and any groups' effects and log densities."""
-        residuals = self._coloured(flat)
-        level = self.hierarchy.level(residuals.top)
-        weights, effects_at, log_jacobian = self.transport.groups_given(level, residuals)
-
-        def by_group(whitened: Tensor) -> tuple[Tensor, Tensor]:
-            effects = effects_at(_times(self.factors.groups, whitened))
-            return effects, level.log_likelihoods(effects, weights) - effects.square().sum(-1) / 2
-
-        rest = level.log_prior + log_jacobian - weights.square().sum(-1) / 2
-        return residuals._replace(weights=weights), rest, by_group
-
-    def plain(self, flat: Tensor) -> Blocks:
-        residuals = self._coloured(flat)
-        return self.transport.forward(self.hierarchy.level(residuals.top), residuals)[0]
-
-    def whitened(self, plain: Blocks) -> Tensor:
-        pieces = [
-            plain.rows(slice(start, start + 8 * self.chunk))
-            for start in range(0, len(plain.top), 8 * self.chunk)
-        ]
-        residuals = _stacked(
-            [self.transport.inverse(self.hierarchy.level(each.top), each) for each in pieces]
-        )
-        return Blocks(
-            *(_times(torch.linalg.inv(f), each) for f, each in zip(self.factors, residuals, strict=True))
-        ).flat()
-
-    def _coloured(self, flat: Tensor) -> Blocks:
-        blocks = Blocks.of(flat, self.hierarchy.sizes)
-        return Blocks(*map(_times, self.factors, blocks))
 
 
 class _Kernel:
     """A trajectory of all the coordinates, then a jump that each group accepts or rejects alone."""
 
-    def __init__(self, frame: _Frame, position: Tensor, generator: torch.Generator) -> None:
+    def __init__(self, frame: Frame, position: Tensor, generator: torch.Generator) -> None:
         self.frame, self.generator, self.state = frame, generator, frame.target.state(position)
         self.step_size, self.width, self.gradients = 0.9 / position.shape[-1] ** 0.25, 1.0, 0
         self._group_factors = self._group_whitening = frame.factors.groups
@@ -118,7 +52,7 @@ class _Kernel:
             if iteration < adapting:
                 self.step_size = adapter.adapted(self.step_size, float(accepted.mean()))
             draws.append(self._jump())
-        return _stacked(draws)
+        return stacked(draws)
 
     def retune(self, draws: Blocks) -> None:
         """A new transport, and then a metric from both the draws and their gradients."""
@@ -128,7 +62,7 @@ class _Kernel:
             frame,
             transport=Transport.about(frame.hierarchy, _thinned(draws, _LINEARISED), frame.transport.fresh),
         )
-        frame = replace(frame, factors=_identities(frame.factors.top, sizes))
+        frame = replace(frame, factors=identities(frame.factors.top, sizes))
         positions = frame.whitened(draws)
         gradients = frame.target.density.with_gradient(positions)[1]
         changes = Blocks(*map(_balanced, Blocks.of(positions, sizes), Blocks.of(gradients, sizes)))
@@ -156,10 +90,10 @@ class _Kernel:
         )
         position, (effects, values) = here.groups, by_group(here.groups)
         for _ in range(_JUMPS if frame.transport.fresh else 1):
-            before = _times(self._group_whitening, position - self._group_means)
+            before = times(self._group_whitening, position - self._group_means)
             share = uniform((*before.shape[:-1], 1), self.generator).mul(2).clamp(max=1)
             after = (1 - share.square()).sqrt() * before + share * normal(before.shape, self.generator)
-            there = self._group_means + _times(self._group_factors, after)
+            there = self._group_means + times(self._group_factors, after)
             new_effects, new_values = by_group(there)
             change = new_values - values + (after.square() - before.square()).sum(-1) / 2
             accepted = uniform(change.shape, self.generator).log() < change
@@ -180,7 +114,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
         return hierarchy.joined(*draws).unflatten(0, (-1, chains)).transpose(0, 1)
 
     top, is_alone = hierarchy.start(generator)
-    frame, best = _searched(hierarchy, top, density.chunk)
+    frame, best = searched(hierarchy, top, density.chunk)
     yield Chains.on_the_way(hierarchy.joined(*frame.plain(best)).expand(chains, -1), "hmc")
     clock.stage("warming up")
     starts = best + normal((chains, best.shape[-1]), generator) / 2
@@ -211,70 +145,9 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
         capped = result.coordinates.shape[1] >= task.most_draws or kernel.gradients > budget
         if capped or result.convergence.shortfall(task.ess) <= 1:
             break
-        kernel.retune(_stacked(latest))
+        kernel.retune(stacked(latest))
         first *= 2
     yield replace(result, doubt=None if is_alone else UNCONFIRMED)
-
-
-def _searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[_Frame, Tensor]:
-    """Near a mode of the top's marginal, by turns of Gauss–Newton for the groups and BFGS for the top."""
-    clock.stage("fitting the groups")
-    sizes = hierarchy.sizes
-    plain = Blocks(top[None], top.new_zeros(1, *sizes[1:3]), top.new_zeros(1, sizes[3]))
-    unit, fresh, root = _identities(identity_like(top), sizes), sizes[1] >= _MANY_GROUPS, None
-
-    def framed(plain: Blocks, fresh: bool) -> tuple[_Frame, Blocks]:
-        frame = _Frame(hierarchy, Transport.about(hierarchy, plain, fresh), unit, chunk)
-        return frame, Blocks.of(frame.whitened(plain), sizes)
-
-    for turn in range(_SEARCH_ROUNDS):
-        for _ in range(_NEWTON_STEPS):
-            frame, here = framed(plain, False)
-            plain = frame.plain(_strode(frame, here).flat())
-        frame, here = framed(plain, fresh)
-        if not frame.target.density(here.flat()).isfinite().all():
-            raise InputError(NO_PROBABILITY)
-        if not sizes[0]:
-            break
-        density = Density(partial(_of_top, frame, here), sizes[0], chunk)
-        root = _root_at(density, here.top[0]) if root is None else root
-        before, (moved, value) = (
-            density(here.top),
-            bfgs(density, here.top, 0.05, 10 + sizes[0], root @ root.T),
-        )
-        plain, root = frame.plain(here._replace(top=moved).flat()), _root_at(density, moved[0])
-        if turn and value - before < 1:
-            break
-    frame = replace(framed(plain, fresh)[0], factors=unit if root is None else unit._replace(top=root))
-    return frame, frame.whitened(plain)
-
-
-def _of_top(frame: _Frame, here: Blocks, tops: Tensor) -> Tensor:
-    rest = here.flat()[:, tops.shape[-1] :].expand(len(tops), -1)
-    return frame.target.density.function(torch.cat([tops, rest], -1))
-
-
-def _root_at(density: Density, centre: Tensor) -> Tensor:
-    """Of the covariance that the curvature there implies, but no wider than the prior's."""
-    curvatures, axes = curvature(density, centre)
-    return axes * curvatures.clamp(min=1).rsqrt()
-
-
-def _strode(frame: _Frame, here: Blocks) -> Blocks:
-    """Towards zero residuals: each group as far as suits it, for the stride of the weights that does best."""
-    tried = []
-    for stride in _STRIDES if here.weights.numel() else _STRIDES[:1]:
-        rests = 1 - here.top.new_tensor(_STRIDES)[:, None, None]
-        trials = Blocks(
-            here.top.expand(len(rests), -1),
-            rests * here.groups,
-            (1 - stride) * here.weights.expand(len(rests), -1),
-        )
-        rest, by_group = frame.parts(trials.flat())
-        values, best = by_group.max(0)
-        chosen = Blocks(here.top, rests[best, 0] * here.groups, trials.weights[:1])
-        tried.append((float((rest[0] + values.sum()).nan_to_num(-math.inf)), chosen))
-    return max(tried, key=lambda pair: pair[0])[1]
 
 
 def _balanced(positions: Tensor, gradients: Tensor) -> Tensor:
@@ -292,20 +165,6 @@ def _second_moment(draws: Tensor) -> Tensor:
     centred = (draws - draws.mean(0)).movedim(0, -1)
     covariance, weight = centred @ centred.mT / len(draws), draws.shape[-1] / (draws.shape[-1] + len(draws))
     return covariance.lerp(torch.diag_embed(covariance.diagonal(dim1=-2, dim2=-1) + 1e-2), weight)
-
-
-def _identities(top: Tensor, sizes: tuple[int, int, int, int]) -> Blocks:
-    """Factors that leave all but the top as they are."""
-    groups, weights = (torch.eye(size, dtype=top.dtype, device=top.device) for size in sizes[2:])
-    return Blocks(top, groups.expand(sizes[1], -1, -1), weights)
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return vectors @ matrices.T if matrices.dim() == 2 else (matrices * vectors.unsqueeze(-2)).sum(-1)
-
-
-def _stacked(pieces: list[Blocks]) -> Blocks:
-    return Blocks(*map(torch.cat, zip(*pieces, strict=True)))
 
 
 def _thinned(draws: Blocks, most: int) -> Blocks:
