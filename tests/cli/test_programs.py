@@ -3,7 +3,10 @@
 import json
 import os
 import re
+import select
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -120,3 +123,26 @@ def test_a_dask_scheduler_makes_the_runs(dcto, tmp_path):
 def test_a_slip_in_the_section_is_named(dcto, more, words):
     status, _, err = dcto("run", study("", more))
     assert status == 2 and words in err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a shell and a named pipe")
+@pytest.mark.parametrize("killed", [False, True])
+def test_nothing_that_a_program_started_outlives_it_or_us(dcto, killed):
+    # The pipe reads as ended only when every process that holds it is gone.
+    os.mkfifo("alive")
+    alive = os.open("alive", os.O_RDONLY | os.O_NONBLOCK)
+    script = f"exec 3>alive; sleep 40 >&- 2>&- & echo 1 >&3; {'sleep 40;' * killed} echo {{a}} {{b}}"
+    Path("study.toml").write_text(HEAD + f"program = {json.dumps(['sh', '-c', script])}\ntimeout = 5")
+    if killed:
+        with subprocess.Popen([sys.executable, "-m", "dcto_torch", "run", "study.toml"]) as ours:
+            assert select.select([alive], [], [], 60)[0]
+            # The program's watcher starts just after it.
+            time.sleep(1)
+            ours.kill()
+    else:
+        dcto("run", "study.toml")
+    heard = b""
+    while (ready := select.select([alive], [], [], 10)[0]) and (more := os.read(alive, 100)):
+        heard += more
+    os.close(alive)
+    assert heard and ready

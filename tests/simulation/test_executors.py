@@ -142,6 +142,19 @@ def test_a_preempted_submitit_job_is_made_again(tmp_path):
     assert executor.parameters == {}
 
 
+@forks
+def test_slurm_gets_one_array_with_time_enough(tmp_path, monkeypatch):
+    for name in ("sbatch", "srun"):
+        (tmp_path / name).write_text(f'#!/bin/sh\ncat "$1" >> {tmp_path}/scripts\nexit 1')
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    executor = pytest.importorskip("submitit").AutoExecutor(tmp_path / "jobs", "slurm")
+    with pytest.raises(dt.InputError, match="executor broke"):
+        dt.simulate(portable_model(), VARIABLES, 6, executor)
+    scripts = (tmp_path / "scripts").read_text()
+    assert scripts.count("--array=0-5") == scripts.count("--time=240") == 1
+
+
 SEVERAL_THREADS = """
 import ctypes, multiprocessing, sys, torch, dcto_torch as dt
 from concurrent.futures import ProcessPoolExecutor
@@ -155,11 +168,11 @@ def threaded(a):
 
 library = ctypes.CDLL(sys.argv[1])
 assert torch.get_num_threads() == library.threads() == 2
-print(dt.simulate(threaded, {"a": 0}, 1, timeout=10)["y"].item(), flush=True)
+print(dt.simulate(threaded, {"a": (0, 1)}, 1, timeout=10)["y"].item(), flush=True)
 problem = dt.Problem(design={"d": (1, 2)}, calibration={"k": (1, 3)}, outputs=["y", "z"], simulator=model,
     measurements={"d": [1, 1.5, 2], "y": [2.1, 2.9, 4]}, noise_sd=0.1, discrepancy=False)
 with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-    print(dt.simulate(threaded, {"a": 0}, 1, pool)["y"].item(), flush=True)
+    print(dt.simulate(threaded, {"a": (0, 1)}, 1, pool)["y"].item(), flush=True)
 with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
     pool.submit(int).result()
     fit = dt.calibrate(problem, "map", resamples=2, executor=pool, seed=0)

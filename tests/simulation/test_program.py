@@ -1,8 +1,5 @@
 import json
 import os
-import select
-import signal
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -230,21 +227,3 @@ def test_a_run_ends_at_its_time_limit_or_in_a_flood(monkeypatch):
     monkeypatch.setattr(process, "MOST_OUTPUT_BYTES", 1000)
     with pytest.raises(ProgramFailure, match="more than 1,000 bytes"):
         python("print('9' * 2000)", "{x}")(x=1.0)
-
-
-@posix
-@pytest.mark.parametrize("killed", [False, True])
-def test_nothing_that_a_program_started_outlives_it_or_us(killed):
-    # The pipe reads as ended only when every process that holds it is gone.
-    os.mkfifo("alive")
-    alive = os.open("alive", os.O_RDONLY | os.O_NONBLOCK)
-    script = f"exec 3>{os.path.abspath('alive')}; sleep 90 & echo 1 >&3; {'sleep 90;' * killed} echo {{x}}"
-    study = f"import dcto_torch as dt; dt.Program(['sh', '-c', {script!r}], folder='runs')(x=1.0)"
-    with subprocess.Popen([sys.executable, "-c", study]) as ours:
-        assert select.select([alive], [], [], 60)[0]
-        if killed:
-            ours.send_signal(signal.SIGKILL)
-    while (ready := select.select([alive], [], [], 20)[0]) and os.read(alive, 100):
-        pass
-    os.close(alive)
-    assert ready

@@ -51,8 +51,7 @@ class Program(External):
         templates: for each file to write in the run's folder, the path of its template.
         copy: files and folders to copy there.
         outputs: a `Read` for each output. Without it, standard output must hold numbers alone, a JSON object
-            or
-            a table.
+            or a table.
         keep: which runs keep their folders and logs: "failed", "all" or "none".
         folder: where those folders are made; by default, among the system's temporary files.
     """
