@@ -33,7 +33,7 @@ def johnson_cook(temperature, rate, strain, A, B, n, C, m):
     return (A + B * strain.clamp(min=0) ** n) * (1 + C * torch.log(rate)) * (1 - warmth**m)
 
 
-def titanium(own="ABnCm", specimens=196, **changes):
+def titanium(own="ABn", specimens=196, **changes):
     """The constants in `own` differ by specimen."""
     curves = pd.read_csv(DATA / "titanium_curves.csv")
     chosen = curves["specimen"].drop_duplicates().sample(specimens, random_state=0)

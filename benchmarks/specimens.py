@@ -1,7 +1,7 @@
 """Theophylline against stock NUTS and on subjects left out; titanium's cost and coverage.
 
 python -m benchmarks.specimens theophylline [--seeds 3]
-python -m benchmarks.specimens titanium [--own ABn] [--specimens 196] [--by specimen] [--folds 5]
+python -m benchmarks.specimens titanium [--own ABn] [--specimens 196] [--no-bias] [--by specimen] [--folds 5]
 """
 
 import argparse
@@ -49,9 +49,8 @@ def against_nuts(seeds):
 
 
 def curves(options):
-    fit, seconds = timed(
-        dt.calibrate, titanium(options.own, options.specimens), seed=0, max_seconds=options.seconds
-    )
+    problem = titanium(options.own, options.specimens, discrepancy=not options.no_bias)
+    fit, seconds = timed(dt.calibrate, problem, seed=0, max_seconds=options.seconds)
     summary, memory = fit.summary(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(summary.drop([name for name in summary.index if name[1:2] == "["]).round(3))
     print(
@@ -70,6 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--own", default="ABn", help="the constants that differ by specimen, of ABnCm")
     parser.add_argument("--specimens", type=int, default=196)
+    parser.add_argument("--no-bias", action="store_true")
     parser.add_argument("--by", nargs="*", default=[], choices=["specimen", "laboratory"])
     parser.add_argument("--folds", type=int)
     parser.add_argument("--seconds", type=float, help="a cap on the first fit")

@@ -1,5 +1,6 @@
 """Predictions for one group: a measured one, or one that is yet to be drawn from the population."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.inference.density import chunk_size
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
+from dcto_torch.models.groups.likelihood import GroupLikelihood
 from dcto_torch.models.groups.population import GroupPrior, Own
 from dcto_torch.problem.variables import sobol
 
@@ -45,10 +47,14 @@ class Specimens:
         assert grouping is not None
         constants = self.prior.constants(values, self.prior.effects(values)[:, group : group + 1])
         mean, variance, own = self._before(sites, constants, of)
+        measured = grouping.rows.sites[grouping.rows.anchors[group]]
+        if of != "simulator" and not (grouping.observations.exact or self.prior.spec.is_exact):
+            # The group's constants were fitted beside the shared GPs as interpolated, so near its rows the
+            # prediction takes those, and not the GPs as conditioned on their anchors.
+            gaps = self._fitted[:, :, group] - self._before(measured, constants, "reality")[0]
+            mean = mean + gaps.nan_to_num(0.0) @ self.prior.carrying(measured, sites)
         if self.prior.has_process:
-            anchors = self.prior.located(
-                values, grouping.rows.sites[grouping.rows.anchors[group]][None], constants
-            )
+            anchors = self.prior.located(values, measured[None], constants)
             precision, weights = (each[:, :, group] for each in self._learned)
             cross = self.prior.covariance(values, own, anchors, of).squeeze(-2).transpose(-3, -2)
             mean = mean + (cross * weights.unsqueeze(-2)).sum(-1)
@@ -68,16 +74,20 @@ class Specimens:
         return mean, variance, own
 
     @cached_property
-    def _learned(self) -> tuple[Tensor, Tensor]:
+    def _learned(self) -> tuple[Tensor, ...]:
+        return tuple(map(torch.cat, zip(*(each.learned() for each in self._likelihoods()), strict=True)))
+
+    @cached_property
+    def _fitted(self) -> Tensor:
+        """At each group's anchors."""
+        return torch.cat([each.fitted[..., each.grouping.rows.anchors] for each in self._likelihoods()])
+
+    def _likelihoods(self) -> Iterator[GroupLikelihood]:
+        """For some of the draws at a time."""
         reality, values = self.conditional.reality, self.conditional.values
         assert reality.grouping is not None
         size = chunk_size(reality.grouping.rows.interpolation.numel() * len(reality.spec.outputs))
-        pieces = [
-            Conditional(reality, select(values, slice(start, start + size)))
-            .shared_likelihood.by_group()
-            .learned()
-            for start in range(0, count_of(values), size)
-        ]
-        return torch.cat([precision for precision, _ in pieces]), torch.cat(
-            [weights for _, weights in pieces]
-        )
+        for start in range(0, count_of(values), size):
+            yield Conditional(
+                reality, select(values, slice(start, start + size))
+            ).shared_likelihood.by_group()

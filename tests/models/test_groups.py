@@ -112,6 +112,18 @@ def test_long_curves_are_carried_by_a_few_anchors():
     assert dense.log_likelihood == pytest.approx(exact, rel=1e-3)
 
 
+def test_a_measured_group_is_predicted_as_it_was_fitted_where_the_shared_bias_is_interpolated():
+    rough = dt.Discrepancy(sd=1.0, lengthscale=0.01, group=0)
+    reality = reality_of(problem((60, 5), discrepancy=rough))
+    conditional = Conditional(reality, reality.parameters.unpack(coordinates(reality, 2))[0])
+    rows, seen = reality.grouping.rows, reality.observations
+    assert not seen.exact
+    for group, own in enumerate(rows.anchors):
+        mean = Specimens(conditional, reality.population).measured(group, rows.sites[own], "reality")[0][0]
+        fitted = seen.values - conditional.shared_likelihood.by_group().residuals
+        torch.testing.assert_close(mean, fitted[..., own], atol=1e-4, rtol=0)
+
+
 def test_student_errors_and_censored_cells_are_exact_without_a_bias_for_each_group():
     table = problem().measurements.astype({"y": object})
     table.iloc[3, table.columns.get_loc("y")] = "<1.5"

@@ -77,10 +77,8 @@ class Grouping:
         return notes
 
     @cached_property
-    def values(self) -> Tensor:
-        """The measurements, less the known bias."""
-        seen = self.observations.values
-        return seen if self.known is None else seen - self.known.mean(Points.of(self.rows.sites))
+    def known_bias(self) -> Tensor | float:
+        return 0.0 if self.known is None else self.known.mean(Points.of(self.rows.sites))
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class SharedLikelihood:
 
     def shared(self, weights: Tensor) -> Tensor:
         """s, `... x outputs x anchors`."""
-        shape = len(self.grouping.values), len(self.grouping.observations.anchors)
+        shape = len(self.grouping.observations.values), len(self.grouping.observations.anchors)
         if not weights.shape[-1]:
             return weights.new_zeros(*weights.shape[:-1], *shape)
         return (self.root @ weights.unflatten(-1, shape).unsqueeze(-1)).squeeze(-1)
@@ -214,12 +212,19 @@ class GroupLikelihood:
     def simulated(self) -> Tensor:
         return self.grouping.simulated(self.constants)
 
+    @property
+    def fitted(self) -> Tensor:
+        """Reality at each row, but for the group's own GP."""
+        grouping = self.grouping
+        fitted = self.simulated if grouping.known is None else self.simulated + grouping.known_bias
+        if grouping.prior.spec.is_exact:
+            return fitted
+        return fitted + self.shared @ grouping.observations.interpolation.T
+
     @cached_property
     def residuals(self) -> Tensor:
-        seen, residuals = self.grouping.observations, self.grouping.values - self.simulated
-        if not self.grouping.prior.spec.is_exact:
-            residuals = residuals - self.shared @ seen.interpolation.T
-        return residuals.where(seen.observed, 0.0)
+        seen = self.grouping.observations
+        return (seen.values - self.fitted).where(seen.observed, 0.0)
 
     @property
     def _is_rowwise(self) -> bool:

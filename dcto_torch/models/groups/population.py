@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import HalfNormal, identity_transform
 
-from dcto_torch.gp.algebra import outer
+from dcto_torch.gp.algebra import add_diagonal, outer
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known, Located, Source
 from dcto_torch.inference.parameters import Parameter, Values
@@ -29,7 +29,8 @@ EFFECTS, SHARED = "group_effects", "shared_weights"
 _LOG_SPREAD = 0.5
 # In spreads of the output, and as a share of it. Both are about half the size of the shared bias's.
 _OWN_SD, _OWN_RELATIVE = priors.log_normal(0.06, 1.2), priors.log_normal(0.04, 1.2)
-_OWN_ROUGHNESS = priors.log_normal(2.0, 1.5)
+_USUAL_ROUGHNESS = 2.0
+_OWN_ROUGHNESS = priors.log_normal(_USUAL_ROUGHNESS, 1.5)
 _ROUGHER_IN_TIME = 10.0
 
 
@@ -152,6 +153,12 @@ class GroupPrior:
         distances = ((a.unsqueeze(-2) - b.unsqueeze(-3)).square() @ self._weights).sqrt().unsqueeze(-3)
         scaled = (6 * values["group_roughness"]).sqrt()[..., None, :, None, None] * distances
         return (1 + scaled) * torch.exp(-scaled)
+
+    def carrying(self, anchors: Tensor, sites: Tensor) -> Tensor:
+        """`anchors x sites`: weights that carry a smooth function along one group, and fade away from it."""
+        usual = {"group_roughness": anchors.new_tensor([_USUAL_ROUGHNESS])}
+        own, cross = (self.correlation(usual, anchors, each)[0, 0] for each in (anchors, sites))
+        return torch.linalg.solve(add_diagonal(own, own.new_tensor(1e-8)), cross)
 
     @cached_property
     def _weights(self) -> Tensor:
