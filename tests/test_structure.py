@@ -11,8 +11,8 @@ import dcto_torch as dt
 
 ROOT = Path(dt.__file__).parent
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in sorted(ROOT.rglob("*.py"))}
-# Dependencies that offer no public way to these.
-FOREIGN = {"_exit"}
+# Dependencies that offer no public way to these. A named tuple's `_replace` is public.
+FOREIGN = {"_exit", "_replace"}
 
 
 def is_private(name):

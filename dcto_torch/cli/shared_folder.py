@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from dcto_torch.cli.answer import note
+from dcto_torch.cli.folder_watch import FolderWatch
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.programs.program import Program
@@ -24,12 +25,17 @@ class MixedUp(BaseException):
 
 
 class SharedFolder(External):
-    """The `program`, with some runs repeated alone: once the first `workers` have ended, and at `verify`."""
+    """The `program`, with some runs repeated alone: at the first sign of a clash, and at `verify`.
 
-    def __init__(self, program: Program, workers: int) -> None:
-        self._program, self._workers, self.__name__ = program, workers, program.__name__
-        self._turn, self._started = threading.Condition(), 0
+    A run may cost hours, so none is repeated if the `watch` clears the folder and no two gave one answer.
+    """
+
+    def __init__(self, program: Program, watch: FolderWatch) -> None:
+        self._program, self._watch, self.__name__ = program, watch, program.__name__
+        self._turn, self._running = threading.Condition(), 0
         self._made: list[Made] = []
+        self._twins: list[Made] = []
+        self._by_answer: dict[bytes, Made] = {}
         self._is_checked = self._is_random = False
         self._fault: MixedUp | None = None
         self._stop = threading.Event()
@@ -38,20 +44,24 @@ class SharedFolder(External):
 
     def __call__(self, /, **values: float | str) -> Any:
         with self._turn:
-            number = self._started = self._started + 1
-            while number > self._workers and not self._is_checked and not self._stop.is_set():
-                if len(self._made) >= self._workers:
-                    self._check(self._made[:_REPEATS])
-                else:
+            if not self._made and not self._running:
+                self._watch.look()
+            while (self._twins or self._watch.saw_reuse) and self._made and not self._is_checked:
+                if self._stop.is_set():
+                    break
+                if self._running:
                     self._turn.wait(0.05)
+                else:
+                    self._check(self._twins or self._made[:_REPEATS])
             if self._fault is not None:
                 raise self._fault
+            self._running += 1
         outcome = Outcome(failure="failed")
         try:
             outcome = outcome_of(outputs := self._program(**values))
             return outputs
         finally:
-            self._made.append((values, outcome))
+            self._note((values, outcome))
 
     @property
     def fingerprint(self) -> None:
@@ -67,10 +77,21 @@ class SharedFolder(External):
     def verify(self) -> None:
         """A clash may be rare, so one of the later runs is repeated too."""
         self.bounded(self._timeout, threading.Event())
-        if len(self._made) > 1 and self._fault is None:
-            self._check([self._made[len(self._made) // 2]] if self._is_checked else self._made[:_REPEATS])
+        if len(self._made) > 1 and self._fault is None and (self._twins or not self._watch.is_clear):
+            middle = [self._made[len(self._made) // 2]]
+            self._check(self._twins or (middle if self._is_checked else self._made[:_REPEATS]))
         if self._fault is not None:
             raise self._fault
+
+    def _note(self, made: Made) -> None:
+        """A run that read another's file most often gives that one's answer, wherever the file lies."""
+        with self._turn:
+            self._running -= 1
+            self._made.append(made)
+            self._watch.look()
+            if answer := b"".join(np.asarray(each).tobytes() for each in made[1].outputs.values()):
+                other = self._by_answer.setdefault(answer, made)
+                self._twins = self._twins or [other, made] * (other[0] != made[0])
 
     def _check(self, made: list[Made]) -> None:
         for values, outcome in [] if self._is_random else made:
@@ -85,7 +106,7 @@ class SharedFolder(External):
                     "one folder."
                 )
             break
-        self._is_checked = True
+        self._is_checked, self._twins = True, []
 
 
 def are_alike(first: Outcome, second: Outcome) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 from dcto_torch.cli.answer import note
 from dcto_torch.cli.clusters import executor_of
+from dcto_torch.cli.folder_watch import FolderWatch
 from dcto_torch.cli.function import Portable
 from dcto_torch.cli.shared_folder import MixedUp, SharedFolder
 from dcto_torch.cli.study.file import Study
@@ -30,7 +31,7 @@ def running(study: Study) -> Iterator[dict[str, Any]]:
     if journal.exists():
         note(f"Reusing the runs in {journal}. If the simulator has changed since, delete that file.")
     if simulator.program and simulator.apart is None and simulator.workers > 1:
-        function = SharedFolder(function, simulator.workers)
+        function = SharedFolder(function, FolderWatch(study.path.parent, [journal, _runs_folder(study)]))
     try:
         with tidying(study), executor_of(simulator, _runs_folder(study) / "slurm") as executor:
             yield {
@@ -51,10 +52,8 @@ def running(study: Study) -> Iterator[dict[str, Any]]:
         raise InputError(
             f"The workers share one folder, and their runs are mixed up: the run at {run} gives other "
             "outputs alone than it did beside the others. The program must use files of fixed names. Give "
-            "each run its "
-            'own folder, by listing its files in [simulator] as copy = ["..."]; or set workers = 1. The runs '
-            "so "
-            f"far cannot be trusted, and are set aside in {aside.name}."
+            'each run its own folder, by listing its files in [simulator] as copy = ["..."]; or set '
+            f"workers = 1. The runs so far cannot be trusted, and are set aside in {aside.name}."
         ) from None
 
 

@@ -89,8 +89,7 @@ class FMU(External):
         if here and (fmpy := _fmpy()).platform not in (built := fmpy.supported_platforms(self._path)):
             raise InputError(
                 f"{self.__name__} has no binary for {fmpy.platform}, only for {', '.join(built) or 'none'}. "
-                "Export it "
-                'for this platform, or build it from its sources with "fmpy compile".'
+                'Export it for this platform, or build it from its sources with "fmpy compile".'
             )
 
     def _require_settable(self, values: Mapping[str, Any]) -> None:

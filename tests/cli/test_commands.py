@@ -76,7 +76,7 @@ def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, beam
 
     again = dcto("run", "../study.toml", "--json")
     assert again.data == first and "Reusing the runs" in again.err
-    assert len(Path("../calls").read_text()) == 24 + failed + 3  # Three were repeated alone.
+    assert len(Path("../calls").read_text()) == 24 + failed
 
 
 def test_a_sweep_gives_a_front(dcto, beam):

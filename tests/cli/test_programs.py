@@ -57,6 +57,23 @@ def test_first_runs_that_cannot_be_read_stop_the_study_and_are_kept(dcto, code, 
     assert (kept / "dcto-stdout.log").read_text().splitlines()[-1] in err
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        # Elsewhere; with an answer of its own; and in a file that does not last.
+        CLASH.replace("input.dat", "../input.dat"),
+        "open('a', 'w').write(repr(a)); time.sleep(0.1); print(float(open('a').read() or 0) * b)",
+        "import os; open('a', 'w').write(repr(a)); time.sleep(0.1); x = open('a').read(); os.remove('a')\n"
+        "print(float(x) * b)",
+    ],
+)
+def test_other_kinds_of_clash_are_caught(dcto, monkeypatch, code):
+    Path("inner").mkdir()
+    monkeypatch.chdir("inner")
+    status, _, err = dcto("run", study(code, "workers = 4"))
+    assert status == 2 and "mixed up" in err
+
+
 def test_workers_that_clash_in_one_folder_are_caught_early_and_a_folder_each_mends_it(dcto):
     status, _, err = dcto("run", study(CLASH, "workers = 4"))
     assert status == 2 and "mixed up" in err and calls() < 10

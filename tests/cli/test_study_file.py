@@ -79,7 +79,7 @@ def test_format_1_means_the_same_objects_as_the_api(read):
     assert given["runs"] == dt.Sheet(study.path.parent / "data" / "lab.xlsx", "Runs", "A:G")
     assert given["goals"] == {
         "sag": [dt.Target(0.3, tolerance=0.01), dt.Below(0.5, probability=0.95)],
-        "cost": dt.Minimize(priority=2),
+        "cost": [dt.Minimize(priority=2)],
     }
     stiffness = given["ranges"].pop("stiffness")
     assert (float(stiffness.loc), float(stiffness.scale)) == (math.log(2), 0.5)

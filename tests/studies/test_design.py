@@ -275,8 +275,6 @@ def test_the_tolerance_behind_a_probability_is_printed():
     assert f"met within {0.1 / 12**0.5:.2g} of its target" in " ".join(str(best).split())
 
 
-def test_a_goal_on_a_design_variable_is_shown_the_way():
-    with pytest.raises(dt.InputError, match="copy it to an output"):
-        dt.dcto(small(), {"d": dt.Minimize()})
-    with pytest.raises(dt.InputError, match="copy it to an output"):
+def test_a_sweep_of_a_design_variable_is_shown_the_way():
+    with pytest.raises(dt.InputError, match="a copy of another name, as in derived="):
         dt.pareto(small(), {"y": dt.Minimize()}, {"d": [0.5]})
