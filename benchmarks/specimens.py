@@ -1,7 +1,7 @@
 """Theophylline against stock NUTS and on subjects left out; titanium's cost and coverage.
 
-python -m benchmarks.specimens theophylline [--seeds 3]
-python -m benchmarks.specimens titanium [--own ABn] [--specimens 196] [--no-bias] [--by specimen] [--folds 5]
+python -m benchmarks.specimens theophylline [--seeds 2] [--draws 300]
+python -m benchmarks.specimens titanium [--own ABn] [--specimens 196] [--no-bias] [--hold] [--by specimen]
 """
 
 import argparse
@@ -11,8 +11,10 @@ import pandas as pd
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_median
 
 import dcto_torch as dt
+from benchmarks.data import DATA
 from benchmarks.repeats import timed
 from benchmarks.specimen_cases import theophylline, titanium
 from dcto_torch.inference.convergence import diagnose
@@ -20,21 +22,23 @@ from dcto_torch.inference.convergence import diagnose
 HOURS = {"time": [0.5, 1, 1.5, 2, 3, 4, 6, 12]}
 
 
-def against_nuts(seeds):
+def doses(seeds):
     for seed in range(seeds):
-        fit, seconds = timed(dt.calibrate, theophylline(), seed=seed)
-        summary = fit.summary().head(7)
-        doses = [
-            dt.dcto(each, {"dose": dt.Maximize(), "concentration": dt.Below(10, share=0.9)}, HOURS, seed=seed)
-            for each in (fit, dt.calibrate(theophylline(noise=dt.Noise(gauge=True)), seed=seed))
-        ]
-        rate = summary["ess"].min() / seconds
-        print(
-            f"seed {seed}: {seconds:.1f} s, {rate:.0f} ESS a second; doses",
-            *(f"{d.recommended['dose']:.2f}" for d in doses),
-        )
+        for gauge in (False, True):
+            fit, seconds = timed(dt.calibrate, theophylline(noise=dt.Noise(gauge=gauge)), seed=seed)
+            goals = {"dose": dt.Maximize(), "concentration": dt.Below(10, share=0.9)}
+            dose = dt.dcto(fit, goals, HOURS, seed=seed).recommended["dose"]
+            print(f"seed {seed}, gauge={gauge}: {seconds:.1f} s, dose {dose:.2f}", flush=True)
+
+
+def against_nuts(count):
+    fit, seconds = timed(dt.calibrate, theophylline(), seed=0)
+    summary = fit.summary().head(7)
+    print(f"Ours: {seconds:.0f} s, {summary['ess'].min() / seconds:.0f} ESS a second", flush=True)
     pyro.set_rng_seed(0)
-    stock = MCMC(NUTS(fit.pyro_model), 1000, 300, disable_progbar=True)
+    # From Pyro's usual start, and with its deepest trees, sixty steps of warm-up take minutes.
+    kernel = NUTS(fit.pyro_model, max_tree_depth=6, init_strategy=init_to_median)
+    stock = MCMC(kernel, count, 150, disable_progbar=True)
     _, seconds = timed(stock.run)
     draws = pd.DataFrame({name: stock.get_samples()[name] for name in summary.index})
     ess = diagnose(draws.to_numpy().T[:, None]).ess
@@ -44,12 +48,31 @@ def against_nuts(seeds):
         .assign(nuts=draws.median(), z=(summary["mean"] - draws.mean()) / errors)
         .round(4)
     )
-    print(f"NUTS: {seconds:.0f} s, {ess.min() / seconds:.2f} ESS a second")
+    print(f"NUTS: {seconds:.0f} s, {ess.min() / seconds:.2f} ESS a second", flush=True)
     print(fit.cross_validate(by="subject", folds=4))
+
+
+def held_out(rows):
+    """For one fit in place of many: every fourth laboratory, and every fifth specimen of the others."""
+    whole = rows["laboratory"].isin(sorted(set(rows["laboratory"]))[::4])
+    single = rows["specimen"].isin(sorted(set(rows["specimen"][~whole]))[::5])
+    return {
+        "specimens": rows[single],
+        "laboratories": rows[whole],
+        **dict(list(rows[whole].groupby("laboratory"))),
+    }
 
 
 def curves(options):
     problem = titanium(options.own, options.specimens, discrepancy=not options.no_bias)
+    rows, held = pd.read_csv(DATA / "titanium_curves.csv"), {}
+    if options.hold:
+        held = held_out(rows)
+        problem = titanium(
+            options.own,
+            discrepancy=not options.no_bias,
+            measurements=rows.drop(pd.concat(held.values()).index),
+        )
     fit, seconds = timed(dt.calibrate, problem, seed=0, max_seconds=options.seconds)
     summary, memory = fit.summary(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(summary.drop([name for name in summary.index if name[1:2] == "["]).round(3))
@@ -58,6 +81,8 @@ def curves(options):
         f"{summary['r_hat'].max():.3f}"
     )
     print([finding.code for finding in fit.verdict()], flush=True)
+    for name, part in held.items():
+        print(f"{name}, {part['specimen'].nunique()} curves:\n{fit.score(part).round(3)}", flush=True)
     for by in options.by:
         checked, seconds = timed(fit.cross_validate, by, options.folds)
         print(f"By {by}, in {seconds:.0f} s:\n{checked}", flush=True)
@@ -66,13 +91,19 @@ def curves(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=["theophylline", "titanium"])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--draws", type=int, default=300, help="of NUTS")
     parser.add_argument("--own", default="ABn", help="the constants that differ by specimen, of ABnCm")
     parser.add_argument("--specimens", type=int, default=196)
     parser.add_argument("--no-bias", action="store_true")
+    parser.add_argument("--hold", action="store_true", help="score some curves that the fit does not see")
     parser.add_argument("--by", nargs="*", default=[], choices=["specimen", "laboratory"])
     parser.add_argument("--folds", type=int)
     parser.add_argument("--seconds", type=float, help="a cap on the first fit")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    against_nuts(options.seeds) if options.case == "theophylline" else curves(options)
+    if options.case == "titanium":
+        curves(options)
+    else:
+        against_nuts(options.draws)
+        doses(options.seeds)
