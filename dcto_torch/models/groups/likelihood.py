@@ -216,7 +216,7 @@ class GroupLikelihood:
     def fitted(self) -> Tensor:
         """Reality at each row, but for the group's own GP."""
         grouping = self.grouping
-        fitted = self.simulated if grouping.known is None else self.simulated + grouping.known_bias
+        fitted = self.simulated + grouping.known_bias
         if grouping.prior.spec.is_exact:
             return fitted
         return fitted + self.shared @ grouping.observations.interpolation.T
