@@ -33,14 +33,14 @@ def johnson_cook(temperature, rate, strain, A, B, n, C, m):
     return (A + B * strain.clamp(min=0) ** n) * (1 + C * torch.log(rate)) * (1 - warmth**m)
 
 
-def titanium(own="ABn", specimens=196, **changes):
+def titanium(own="ABn", specimens=196, series=True, **changes):
     """The constants in `own` differ by specimen."""
     curves = pd.read_csv(DATA / "titanium_curves.csv")
     chosen = curves["specimen"].drop_duplicates().sample(specimens, random_state=0)
     ranges = {"A": (300, 2000), "B": (50, 2000), "n": (0.05, 1), "C": (0.001, 0.08), "m": (0.3, 2)}
     arguments = {
-        "controls": {"temperature": None, "rate": dt.Log(1e-6, 68_000)},
-        "series": "strain",
+        "controls": {"temperature": None, "rate": dt.Log(1e-6, 68_000), "strain": None},
+        "series": "strain" if series else None,
         "calibration": {name: dt.PerGroup(each) if name in own else each for name, each in ranges.items()},
         "outputs": "stress",
         "simulator": johnson_cook,

@@ -64,18 +64,14 @@ def held_out(rows):
 
 
 def curves(options):
-    problem = titanium(options.own, options.specimens, discrepancy=not options.no_bias)
+    problem = titanium(options.own, options.specimens, not options.no_series, discrepancy=not options.no_bias)
     rows, held = pd.read_csv(DATA / "titanium_curves.csv"), {}
     if options.hold:
         held = held_out(rows)
-        problem = titanium(
-            options.own,
-            discrepancy=not options.no_bias,
-            measurements=rows.drop(pd.concat(held.values()).index),
-        )
+        problem = problem.replace(measurements=rows.drop(pd.concat(held.values()).index))
     fit, seconds = timed(dt.calibrate, problem, seed=0, max_seconds=options.seconds)
     summary, memory = fit.summary(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(summary.drop([name for name in summary.index if name[1:2] == "["]).round(3))
+    print(summary.drop([name for name in summary.index if name[1:2] == "["]).round(3).to_string())
     print(
         f"{seconds:.0f} s, {memory:.2f} GB, least ESS {summary['ess'].min():.0f}, R-hat "
         f"{summary['r_hat'].max():.3f}"
@@ -86,6 +82,9 @@ def curves(options):
     for by in options.by:
         checked, seconds = timed(fit.cross_validate, by, options.folds)
         print(f"By {by}, in {seconds:.0f} s:\n{checked}", flush=True)
+        inside = checked.measurements.set_index("row")["z"].abs() < 1.645
+        by_curve = inside.groupby(problem.measurements["specimen"]).mean()
+        print(f"With each curve counted once: {by_curve.mean():.3f}", flush=True)
 
 
 if __name__ == "__main__":
@@ -96,6 +95,7 @@ if __name__ == "__main__":
     parser.add_argument("--own", default="ABn", help="the constants that differ by specimen, of ABnCm")
     parser.add_argument("--specimens", type=int, default=196)
     parser.add_argument("--no-bias", action="store_true")
+    parser.add_argument("--no-series", action="store_true", help="take a curve's errors as independent")
     parser.add_argument("--hold", action="store_true", help="score some curves that the fit does not see")
     parser.add_argument("--by", nargs="*", default=[], choices=["specimen", "laboratory"])
     parser.add_argument("--folds", type=int)

@@ -105,9 +105,9 @@ class GroupLevel:
     def centre(self) -> Tensor:
         return self._shared.grouping.prior.centres(self.values)
 
-    @property
+    @cached_property
     def spread(self) -> Tensor:
-        return self.values["group_spread"]
+        return self._shared.grouping.prior.spread(self.values)
 
     @property
     def constants(self) -> Tensor:
@@ -126,7 +126,9 @@ class GroupLevel:
 
     def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
         given, grouping = self._given(effects, weights), self._shared.grouping
-        columns = [self._slopes(given) / self.spread[:, None, None, :]]
+        columns = [
+            torch.linalg.solve_triangular(self.spread[:, None], self._slopes(given), upper=False, left=False)
+        ]
         for step in _STEP * identity_like(given.constants)[self._common]:
             moved = grouping.simulated(given.constants + step)
             columns.append(((moved - given.simulated) / _STEP).nan_to_num(0.0, 0.0, 0.0).unsqueeze(-1))

@@ -13,7 +13,7 @@ from torch.distributions import constraints
 
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.population import EFFECTS, SHARED
+from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
 from dcto_torch.models.parameters import tied_names, with_ties
 from dcto_torch.models.physical import physical_marginals
 from dcto_torch.models.posterior import log_likelihood, log_unit_jacobian
@@ -58,7 +58,8 @@ class PyroModel:
 
     A `Varying` parameter is drawn through the site `name_weights`, and its rows are deterministic sites.
     So are parameters with a joint prior or a constraint, through `tied_weights`, and the values of single
-    groups, through `group_effects`. With groups, `shared_weights` draws the GPs that they share.
+    groups, through `group_effects`, and their correlations, through `group_links`. With groups,
+    `shared_weights` draws the GPs that they share.
     `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
     """
 
@@ -82,7 +83,7 @@ class PyroModel:
         zero = torch.zeros((), dtype=torch.float64, device=reality.device)
         drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
         vectors = {f"field/{name}": f"{name}_weights" for name in reality.fields} | {
-            n: n for n in (EFFECTS, SHARED)
+            n: n for n in (EFFECTS, LINKS, SHARED)
         }
         weights = {
             name: pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
 from scipy import stats
@@ -217,3 +218,42 @@ def test_the_transport_is_a_change_of_variables_that_makes_a_linear_model_standa
         lambda flat: transport.forward(first, Blocks.of(flat[None], hierarchy.sizes))[0].flat()[0], centre[0]
     )
     assert float(jacobian.slogdet().logabsdet) == pytest.approx(float(log_jacobian[0]))
+
+
+def many_groups(count, **changes):
+    """Their a and b go together, with a correlation of 0.8."""
+    random = np.random.default_rng(0)
+    a, b = random.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], count).T.repeat(3, 1) * 0.3
+    t = np.tile([0, 0.5, 1], count)
+    rows = {"s": np.arange(count).repeat(3), "t": t, "y": random.normal(decay(t, 2 + a, b), 0.01)}
+    linear = {"a": dt.PerGroup((-1, 4)), "b": dt.PerGroup((-1, 1))}
+    stated = {"calibration": linear, "measurements": rows, "noise_sd": 0.01, "discrepancy": False}
+    return problem(**stated | changes), np.corrcoef(a, b)[0, 1]
+
+
+def test_correlations_have_nearly_the_lkj_prior_and_are_those_of_the_groups_drawn():
+    three = dict.fromkeys("abc", dt.PerGroup((-1, 1)))
+    reality = reality_of(
+        many_groups(30, calibration=three, simulator=lambda t, a, b, c: a + b * t + c * t**2)[0]
+    )
+    values = reality.parameters.unpack(coordinates(reality, 4000, spread=1.0))[0]
+    shown, spread = reality.report(values), reality.population.spread(values)
+    covariance, sds = spread @ spread.mT, values["group_spread"]
+    for name, (i, j) in {"a,b": (0, 1), "a,c": (0, 2), "b,c": (1, 2)}.items():
+        torch.testing.assert_close(shown[f"correlation[{name}]"], covariance[:, i, j] / sds[:, i] / sds[:, j])
+        assert stats.kstest(shown[f"correlation[{name}]"], stats.beta(2.5, 2.5, -1, 2).cdf).statistic < 0.03
+    torch.testing.assert_close(covariance.diagonal(0, 1, 2), sds.square())
+
+
+def test_a_correlation_is_learned_from_many_groups_and_narrows_a_new_groups_difference(tmp_path):
+    assert not any("correlation" in name for name in Dense(many_groups(19)[0]).shown)
+    stated, seen = many_groups(40, controls={"t": (-1, 1)})
+    fit = dt.calibrate(stated, ess=100, seed=0)
+    row = fit.summary().loc["correlation[a,b]"]
+    assert row["q05"] < seen < row["q95"] and row["q05"] > 0.5
+    # Independent constants would give 0.87.
+    predicted = fit.predict({"t": [-1]})
+    assert predicted["y_sd"][0] == pytest.approx(0.3 * np.sqrt(np.e**2 + 1 - 1.6 * np.e), rel=0.2)
+    assert "correlation[a,b]" in pyro.poutine.trace(fit.pyro_model).get_trace().nodes
+    fit.save(tmp_path / "fit.dcto")
+    pd.testing.assert_frame_equal(dt.load(tmp_path / "fit.dcto", decay).predict({"t": [-1]}), predicted)

@@ -18,10 +18,11 @@ class Level(Protocol):
 
     @property
     def centre(self) -> Tensor:
-        """`chains x k`, as is the `spread`."""
+        """`chains x k`."""
 
     @property
-    def spread(self) -> Tensor: ...
+    def spread(self) -> Tensor:
+        """`chains x k x k`, lower triangular."""
 
     @property
     def constants(self) -> Tensor:

@@ -65,7 +65,7 @@ class Transport:
     def about(cls, hierarchy: Hierarchy, draws: Blocks, fresh: bool = False) -> "Transport":
         """Averaged over the `draws`, so that it suits a curved ridge as a whole."""
         level, k, count = hierarchy.level(draws.top), hierarchy.sizes[2], len(draws.top)
-        values = level.centre.unsqueeze(1) + level.spread.unsqueeze(1) * draws.groups
+        values = level.centre.unsqueeze(1) + draws.groups @ level.spread.mT
         gram = values.new_zeros(())
         for one in (draws.rows(slice(draw, draw + 1)) for draw in range(count)):
             clock.check()
@@ -73,11 +73,14 @@ class Transport:
             gram = gram + each.nan_to_num(0.0, 0.0, 0.0) / count
         matrix, middle, first = gram[:, :-1, :-1], values.mean(0), level.constants.shape[-1]
         pull = gram[:, :-1, -1] + matrix[..., k + first :] @ times(level.root, draws.weights).mean(0)
-        prior, coupling = level.spread.square().mean(0).reciprocal(), matrix[:, :k, k:].contiguous()
-        passed = torch.linalg.solve(matrix[:, :k, :k] + torch.diag(prior), coupling).mT
+        prior, coupling = (
+            torch.linalg.inv((level.spread @ level.spread.mT).mean(0)),
+            matrix[:, :k, k:].contiguous(),
+        )
+        passed = torch.linalg.solve(matrix[:, :k, :k] + prior, coupling).mT
         precision = (matrix[:, k:, k:] - passed @ coupling).sum(0)
-        shared_pull = (pull[:, k:] - times(passed, pull[:, :k] - prior * middle)).sum(0)
-        shared_coupling = torch.cat([passed.sum(0) * prior, precision[:, :first]], -1)
+        shared_pull = (pull[:, k:] - times(passed, pull[:, :k] - middle @ prior)).sum(0)
+        shared_coupling = torch.cat([passed.sum(0) @ prior, precision[:, :first]], -1)
         own = matrix[:, :k, :k].contiguous(), pull[:, :k].contiguous(), coupling
         shared = precision[first:, first:], shared_pull[first:], shared_coupling[first:]
         return cls(middle, level.constants.mean(0), *own, *shared, fresh)
@@ -105,12 +108,12 @@ class Transport:
         constants, spread = level.constants - self.constants, level.spread.unsqueeze(1)
         pull = self.shared_pull - torch.cat([level.centre, constants], -1) @ self.shared_coupling.T
         shared = _of_weights(level.root, self.shared_precision, pull)
-        factor = _factor(spread.unsqueeze(-1) * self.precision * spread.unsqueeze(-2))
+        factor = _factor(spread.mT @ self.precision @ spread)
         own = self.pull - times(self.precision, level.centre.unsqueeze(1) - self.values)
 
         def groups_at(weights: Tensor) -> _Guess:
             others = torch.cat([constants, times(level.root, weights)], -1)
-            pull = spread * (own - torch.einsum("gka,ca->cgk", self.coupling, others))
+            pull = (own - torch.einsum("gka,ca->cgk", self.coupling, others)) @ level.spread
             return _Guess(factor, _whitened(factor, pull.unsqueeze(-1)).squeeze(-1))
 
         if not self.fresh:

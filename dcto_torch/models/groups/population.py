@@ -1,7 +1,8 @@
 """What sets a group apart from the typical one: its constants, and a bias of its own.
 
-On a log scale for a positive parameter, a group's value is median + spread × effect, with a standard normal
-effect. The tensors of a group carry an axis n, over groups or parts, after that of the draws.
+On a log scale for a positive parameter, a group's values are median + spread × effects, with standard normal
+effects and a triangular spread. The tensors of a group carry an axis n, over groups or parts, after that of
+the draws.
 """
 
 import math
@@ -22,9 +23,13 @@ from dcto_torch.problem import checks, priors
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
-EFFECTS, SHARED = "group_effects", "shared_weights"
-"""The standard normals behind each group's constants, and behind the shared GPs at their anchors."""
+EFFECTS, LINKS, SHARED = "group_effects", "group_links", "shared_weights"
+"""The standard normals behind each group's constants, their correlations, and the shared GPs' anchors."""
 
+# For each `PerGroup` parameter. Fewer groups say next to nothing of a correlation.
+_GROUPS_TO_CORRELATE = 10
+# The shape of the LKJ prior.
+_CONCENTRATION = 2.0
 # The scale of a half-normal. Subjects in pharmacokinetics differ by about this much, and made parts by less.
 _LOG_SPREAD = 0.5
 # In spreads of the output, and as a share of it. Both are about half the size of the shared bias's.
@@ -72,6 +77,7 @@ class GroupPrior:
         spec, standard = self.spec, Parameter(STANDARD_NORMAL)
         groups = {
             "group_spread": [_spread(variable) for variable in spec.select(spec.per_group)],
+            LINKS: [standard] * len(self._pairs),
             EFFECTS: [standard] * (len(spec.groups) * len(self.columns)),
             SHARED: [standard] * (len(spec.outputs) * anchors * (not spec.is_exact)),
         }
@@ -96,9 +102,13 @@ class GroupPrior:
         medians = self.spec.scaling_of(self.spec.per_group).unscale(values["calibration"][..., self.columns])
         return torch.where(self._logs, medians.where(self._logs, 1.0).log(), medians)
 
+    def spread(self, values: Values) -> Tensor:
+        """The Cholesky factor of the covariance between groups, `... x k x k`."""
+        return values["group_spread"].unsqueeze(-1) * self._correlation_factor(values)
+
     def physical(self, values: Values, effects: Tensor) -> Tensor:
         """The `PerGroup` parameters, `... x n x k`."""
-        normal = self.centres(values).unsqueeze(-2) + values["group_spread"].unsqueeze(-2) * effects
+        normal = self.centres(values).unsqueeze(-2) + effects @ self.spread(values).mT
         return torch.where(self._logs, normal.where(self._logs, 0.0).exp(), normal)
 
     def constants(self, values: Values, effects: Tensor) -> Tensor:
@@ -110,10 +120,13 @@ class GroupPrior:
         return typical.expand(*own.shape[:-1], -1).index_copy(-1, own.new_tensor(self.columns).long(), own)
 
     def report(self, values: Values) -> dict[str, Tensor]:
-        own = self.physical(values, self.effects(values))
+        own, names = self.physical(values, self.effects(values)), self.spec.per_group
+        rows = self._correlation_factor(values).unbind(-2)
         return {
+            f"correlation[{names[j]},{names[i]}]": (rows[i] * rows[j]).sum(-1) for i, j in self._pairs
+        } | {
             f"{name}[{group}]": value
-            for name, column in zip(self.spec.per_group, own.unbind(-1), strict=True)
+            for name, column in zip(names, own.unbind(-1), strict=True)
             for group, value in zip(self.spec.groups, column.unbind(-1), strict=True)
         }
 
@@ -159,6 +172,27 @@ class GroupPrior:
         usual = {"group_roughness": anchors.new_tensor([_USUAL_ROUGHNESS])}
         own, cross = (self.correlation(usual, anchors, each)[0, 0] for each in (anchors, sites))
         return torch.linalg.solve(add_diagonal(own, own.new_tensor(1e-8)), cross)
+
+    @cached_property
+    def _pairs(self) -> list[tuple[int, int]]:
+        """Those whose correlation is learned."""
+        k = len(self.columns)
+        are_many = len(self.spec.groups) >= _GROUPS_TO_CORRELATE * k
+        return [(i, j) for i in range(k) for j in range(i) if are_many]
+
+    def _correlation_factor(self, values: Values) -> Tensor:
+        """From partial correlations, whose Fisher transforms are normal with the LKJ prior's variances."""
+        links, k = values[LINKS], len(self.columns)
+        identity = torch.eye(k, dtype=links.dtype, device=links.device)
+        if not self._pairs:
+            return identity
+        i, j = links.new_tensor(self._pairs).long().T
+        angles = links * (torch.special.polygamma(1, _CONCENTRATION + (k - 2 - j.to(links)) / 2) / 2).sqrt()
+        angles = (
+            links.new_zeros(*links.shape[:-1], k * k).index_copy(-1, i * k + j, angles).unflatten(-1, (k, k))
+        )
+        used = angles.cosh().log()
+        return (angles.tanh() + identity) * (used - used.cumsum(-1)).exp()
 
     @cached_property
     def _weights(self) -> Tensor:
