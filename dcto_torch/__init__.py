@@ -13,6 +13,7 @@ _HOMES = {
     "Problem": "problem.problem",
     **dict.fromkeys(["Choice", "Integer", "Linear", "Log", "PerGroup", "Varying"], "problem.forms"),
     "Curve": "problem.curve",
+    "Expensive": "problem.expensive",
     "Noise": "problem.noise",
     **dict.fromkeys(["Discrepancy", "Emulator", "Gap"], "problem.options"),
     **dict.fromkeys(["Above", "Below", "Maximize", "Minimize", "Target"], "problem.goals"),
@@ -46,6 +47,7 @@ __all__ = [
     "Design",
     "Discrepancy",
     "Emulator",
+    "Expensive",
     "Finding",
     "Gap",
     "InputError",
@@ -76,6 +78,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from dcto_torch.problem.curve import Curve
+    from dcto_torch.problem.expensive import Expensive
     from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
     from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
     from dcto_torch.problem.noise import Noise

@@ -34,6 +34,7 @@ class _Clock:
     recovers: bool = False
     interrupted: bool = False
     armed: bool = False
+    doing: str = ""
     stage: str = ""
     stops: list[Stop] = field(default_factory=list)
 
@@ -120,9 +121,15 @@ def check() -> None:
         raise _OutOfTime
 
 
+def doing() -> str:
+    """What `stage` last said, without the time left."""
+    return _current().doing
+
+
 def stage(text: str, seconds_needed: float | None = None) -> None:
     """Say what is being done. The time left is what that should need, or else the budget's."""
     clock = _current()
+    clock.doing = text
     if clock.show is not None:
         budget = max(clock.end - time.monotonic(), 0.0)
         if seconds_needed is not None and seconds_needed < budget:

@@ -47,9 +47,13 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--out", type=Path, metavar="DIR", help="the folder (default: STUDY-results, beside it)")
 
     following = command("next", "print the experiments to make next, given the measurements so far")
-    following.add_argument("study", type=Path, help="the study file, with goals")
+    following.add_argument("study", type=Path, help="the study file")
     following.add_argument("-n", type=_count, default=1, help="how many experiments (default: 1)")
-
+    following.add_argument(
+        "--runs",
+        action="store_true",
+        help="choose runs of the simulator instead, to add to the study's table",
+    )
     following.add_argument(
         "--rule",
         choices=["posterior", "optimum"],

@@ -10,6 +10,8 @@ from dcto_torch.cli.answer import note
 from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
+from dcto_torch.simulation.designs import space_filling
+from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.tables import Table, read_table
 
 
@@ -59,6 +61,13 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
     return runs if series is None or series in runs else runs.rename(columns={"time": series})
 
 
+def first_runs(study: Study, count: int) -> pd.DataFrame:
+    """Those that `simulate` would make."""
+    inputs = Inputs.of(run_ranges(study), run_constraints(study))
+    rows = inputs.at(space_filling(count, len(inputs.quantiles), seed=study.seed)).tolist()
+    return pd.DataFrame(map(inputs.named, rows), columns=list(inputs.quantiles))
+
+
 def require_readable(study: Study, tables: dict[str, Table]) -> None:
     """A slip in the measurements should not wait for hours of runs to be reported."""
     outputs, series = study.given["outputs"], study.given.get("series")
@@ -76,7 +85,9 @@ def require_readable(study: Study, tables: dict[str, Table]) -> None:
             measurements.censored(name)
 
 
-def build_problem(study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None) -> Any:
+def build_problem(
+    study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None, expensive: Any = None
+) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
     arguments = made(
         {role: study.ranges(study.given[role]) for role in ROLES}
@@ -85,6 +96,8 @@ def build_problem(study: Study, tables: dict[str, Table], simulated: pd.DataFram
     if simulated is not None:
         # Numbered as in the CSV file that they are written to, for the findings that name rows.
         arguments["runs"] = simulated.set_axis(range(2, len(simulated) + 2))
+    elif expensive is not None:
+        arguments |= {"simulator": expensive, "runs": tables.get("runs")}
     elif "runs" in tables:
         arguments["runs"] = tables["runs"]
     else:

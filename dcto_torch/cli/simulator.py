@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import dcto_torch as dt
 from dcto_torch.cli.answer import note
 from dcto_torch.cli.clusters import executor_of
 from dcto_torch.cli.folder_watch import FolderWatch
@@ -55,6 +56,22 @@ def running(study: Study) -> Iterator[dict[str, Any]]:
             'each run its own folder, by listing its files in [simulator] as copy = ["..."]; or set '
             f"workers = 1. The runs so far cannot be trusted, and are set aside in {aside.name}."
         ) from None
+
+
+@contextmanager
+def spending(study: Study) -> Iterator[Any]:
+    """The `Expensive` simulator of a study that has a budget, or else None."""
+    if study.budget is None:
+        yield None
+        return
+    simulator: Simulator = study.given["simulator"]
+    with running(study) as arguments:
+        function, _ = arguments.pop("function"), arguments.pop("seed")
+        yield dt.Expensive(
+            dt.Curve(function, simulator.vectorized) if simulator.curve else function,
+            study.budget,
+            **arguments,
+        )
 
 
 @contextmanager
@@ -111,7 +128,7 @@ def _default_journal(study: Study, fingerprint: str | None) -> Path:
     """A name of its own for each set of runs, so that an edit neither loses the old ones nor reuses them."""
     simulator: Simulator = study.given["simulator"]
     command = [Path(name).name for name in simulator.program[:1]] + list(simulator.program[1:])
-    decisive = (
+    decisive: tuple[Any, ...] = (
         sorted(
             study.ranges(study.inputs).items(),
             key=lambda item: item[0] if isinstance(item[0], str) else item[0][0],
@@ -123,7 +140,11 @@ def _default_journal(study: Study, fingerprint: str | None) -> Path:
         study.given.get("invert", {}).get("method"),
         study.seed,
     )
-    tied = run_constraints(study)
+    if simulator.budget is not None:
+        # Such a journal holds plain runs, which serve any ranges, any seed and a larger budget.
+        listed = [each for each in decisive[0] if getattr(each[1], "name", "") == "Choice"]
+        decisive = ("waves", study.inputs, listed, *decisive[1:4])
+    tied = run_constraints(study) if simulator.budget is None else []
     digest = hashlib.sha256(repr((*decisive, *tied, *filter(None, [fingerprint]))).encode()).hexdigest()[:8]
     return study.path.with_name(f"{study.path.stem}-runs-{digest}.jsonl")
 

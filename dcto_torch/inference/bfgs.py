@@ -8,12 +8,17 @@ from dcto_torch.inference.density import Density
 
 
 def bfgs(
-    density: Density, starts: Tensor, tolerance: float, iterations: int, covariance: Tensor | None = None
+    density: Density,
+    starts: Tensor,
+    tolerance: float,
+    iterations: int,
+    covariance: Tensor | None = None,
+    depth: float = 40.0,
 ) -> tuple[Tensor, Tensor]:
     """Maximise from every start, with one gradient for each in a step. Returns the ends and their values.
 
-    A start stops when the gain that it expects is below `tolerance`, or when it expects to stay far below the
-    best. `covariance` is a first guess at the inverse of minus the Hessian.
+    A start stops when the gain that it expects is below `tolerance`, or when it expects to stay `depth` below
+    the best. `covariance` is a first guess at the inverse of minus the Hessian.
     """
     position = starts.clone()
     value, gradient = density.with_gradient(position)
@@ -25,7 +30,7 @@ def bfgs(
     for _ in range(iterations):
         direction = times(inverse, gradient)
         gain = (gradient * direction).sum(-1) / 2
-        hopeful = (value + 30 * gain > value.max() - 40 - position.shape[-1]) & (radius > 1e-12)
+        hopeful = (value + 30 * gain > value.max() - depth - position.shape[-1]) & (radius > 1e-12)
         active = ((gain > tolerance) & hopeful).nonzero().squeeze(-1)
         if not len(active):
             break

@@ -55,7 +55,7 @@ class Chains:
 class Task:
     """Run until all that `report` gives has that bulk `ess` and a good R-hat, or for `most_draws` a chain.
 
-    `hint` is a point known to be good.
+    `hint` is a point known to be good, or several.
     """
 
     density: Density
@@ -75,7 +75,7 @@ def last_of(stages: Iterator[Chains], task: Task) -> Chains:
     if chains is None:
         positions = normal((200, task.density.dimensions), task.generator)
         chains = Chains.on_the_way(
-            positions if task.hint is None else task.hint.expand_as(positions), "prior"
+            positions if task.hint is None else torch.atleast_2d(task.hint)[0].expand_as(positions), "prior"
         )
     chains = chains.judged(task.report) if chains.convergence is None else chains
     return replace(chains, doubt=stop.cause or chains.doubt)

@@ -251,7 +251,8 @@ def scattered_starts(
     for tries in (4, 256):
         candidates = normal((tries, count, density.dimensions), generator)
         if hint is not None:
-            candidates[:, 0] = hint
+            hints = hint.reshape(-1, density.dimensions)[:count]
+            candidates[:, : len(hints)] = hints
         values, best = density(candidates).max(0)
         if values.isfinite().sum() > count / 4 or (tries > 4 and values.isfinite().any()):
             return candidates[best, torch.arange(count, device=best.device)][values.isfinite()]

@@ -50,6 +50,21 @@ class Conditional:
             density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
         return density.sum(-1).nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def log_width(self) -> Tensor:
+        """Half the log determinant of the measurements' covariance."""
+        return -self._root.diagonal(dim1=-2, dim2=-1).log().sum((-2, -1))
+
+    def information(self, slopes: Tensor) -> Tensor:
+        """Jᵀ S⁻¹ J, for the `... x outputs x parameters x anchors` slopes of the mean."""
+        whitened = outer(slopes, self._root)
+        return outer(whitened, whitened).sum(-3)
+
+    def answer(self, sites: Points, slopes: Tensor) -> Tensor:
+        """By how much the measurements pull reality back at the `sites`, when the mean has those `slopes`."""
+        explained = self._locate(sites, "reality")[2]
+        assert explained is not None
+        return outer(outer(slopes, self._root), explained)
+
     def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:
         """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
         located, mean, explained = self._locate(sites, of)

@@ -149,6 +149,13 @@ class Reality:
             rough._frozen_drifts = self.response(values).drifts(anchors, at.mean).mean(0)
         return rough
 
+    def with_exact_emulator(self) -> "Reality":
+        """As if the emulator's mean were the simulator."""
+        exact = object.__new__(Reality)
+        vars(exact).update(vars(self))
+        exact.simulator, exact._sampled = Known(self.simulator.mean, 0 * self.simulator.nugget), None
+        return exact
+
     def run_log_likelihood(self, values: Values) -> Tensor:
         """log p(y_s), which moves only when the emulator's hyperparameters do."""
         assert self._sampled is not None

@@ -11,6 +11,7 @@ from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.expensive import FEWEST_RUNS, Expensive
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.options import Discrepancy, Emulator
@@ -40,6 +41,13 @@ def check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) ->
         raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
     if is_botorch_model(simulator):
         raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
+    if isinstance(simulator, Expensive):
+        if emulator is not None:
+            raise InputError(
+                "emulator cannot go with an Expensive simulator, which builds its own about the posterior. "
+                "Drop it, or make the runs with simulate."
+            )
+        return
     if is_botorch_model(emulator):
         if runs is not None or simulator is not None:
             other = "simulator" if runs is None else "runs"
@@ -120,7 +128,10 @@ def _refuse_categories(variables: Mapping[str, Variable], names: Any, what: str)
 
 def check_pairs(given: Mapping[str, Any]) -> None:
     """What can be told before any table is read."""
-    if isinstance(given["simulator"], Curve) and given["series"] is None:
+    simulator = (
+        given["simulator"].function if isinstance(given["simulator"], Expensive) else given["simulator"]
+    )
+    if isinstance(simulator, Curve) and given["series"] is None:
         raise InputError('simulator is a Curve, which needs series=: the name of its times, such as "time".')
     if given["transform"] and is_botorch_model(given["emulator"]):
         raise InputError(
@@ -174,3 +185,22 @@ def check_groups(spec: Specification) -> None:
             raise InputError(
                 f"PerGroup cannot go with both an emulator and {other}. Give simulator=, or drop one."
             )
+
+
+def check_expensive(spec: Specification) -> None:
+    if spec.expensive is None:
+        return
+    if (other := spec.bars_focus) is not None:
+        raise InputError(
+            f"An Expensive simulator cannot go with {other}. Make the runs with simulate, and give them as "
+            "runs=."
+        )
+    if spec.runs is None and spec.expensive.budget < FEWEST_RUNS:
+        raise InputError(
+            f"The budget is {spec.expensive.budget}, and an emulator needs at least {FEWEST_RUNS} runs. Aim "
+            "for thirty for each input."
+        )
+    if not any(variable.low < variable.high for variable in spec.select(spec.timeless_inputs)):
+        raise InputError(
+            "Every input is held at one value, so there are no runs to choose. Give one a range."
+        )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch.distributions import Distribution
 
 from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator
@@ -33,6 +34,7 @@ class Problem:
         outputs: the names of the outputs.
         runs: a table of simulator runs, to be emulated.
         simulator: instead of `runs`, a cheap function of one keyword array per variable, or a `Curve`.
+            Or an `Expensive` one, whose runs we choose, after any `runs` given.
         measurements: a table of the controls, the design variables and the outputs. An output's cell may be
             censored, as in "<1" or ">40".
         noise_sd: the measurement error: a number, a column's name, a dict of either by output, or None to
@@ -64,7 +66,7 @@ class Problem:
         design: Variables | None = None,
         outputs: str | Sequence[str],
         runs: TableLike | None = None,
-        simulator: Callable[..., Any] | Curve | None = None,
+        simulator: Callable[..., Any] | Curve | Expensive | None = None,
         measurements: TableLike | None = None,
         noise_sd: float | str | Mapping[str, float | str | None] | None = None,
         noise_covariance: Any = None,
@@ -116,7 +118,10 @@ class Problem:
             f"{role}={list(names)}" for role, names in {**roles, "outputs": self.outputs}.items() if names
         ]
         source = "a function" if self._spec.model is None else "a fitted model"
-        parts.append(source if self.runs is None else f"{len(self.runs):,} rows of runs")
+        if self._spec.expensive is not None:
+            parts.append(f"a budget of {self._spec.expensive.budget:,} runs")
+        if self.runs is not None or self._spec.expensive is None:
+            parts.append(source if self.runs is None else f"{len(self.runs):,} rows of runs")
         parts.append(f"{0 if self.measurements is None else len(self.measurements):,} measurements")
         return f"Problem({', '.join(parts)})"
 

@@ -230,6 +230,10 @@ class Scaling:
     def slope(self, physical: Tensor) -> Tensor:
         return torch.stack([self.column(j).slope(column) for j, column in enumerate(physical.unbind(-1))], -1)
 
+    def unstandardise(self, scaled: Tensor) -> Tensor:
+        """Back to the units of any warp, which is left on."""
+        return self.unscale_difference(scaled) + scaled.new_tensor(self.offset)
+
     def unscale_to_show(self, scaled: Tensor) -> Tensor:
         """As `Scale.unscale_to_show`."""
         physical = self.unscale(scaled)

@@ -41,24 +41,28 @@ def on_common_times(
     # A time that no run reports, such as a warm-up day, is not a failure of any run.
     frame = frame[frame[list(needed)].notna().all(axis=1).groupby(frame[series]).transform("any").ne(False)]
     placed = frame.dropna(subset=[*settings, series])
-    runs = [
-        each for _, each in placed.groupby(list(settings)) if each[list(needed)].notna().all(axis=1).any()
-    ]
+    has_values = placed[list(needed)].notna().all(axis=1).groupby([placed[name] for name in settings])
+    runs = [each for _, each in placed[has_values.transform("any").astype(bool)].groupby(list(settings))]
     if not runs:
         return frame[:0], frame.index
     times = _common_times([each[series].unique() for each in runs], measured)
-    if all(each.notna().all(axis=None) and np.array_equal(np.unique(each[series]), times) for each in runs):
+    are_whole = [
+        not pd.isna(each.to_numpy()).any() and np.array_equal(np.unique(each[series]), times) for each in runs
+    ]
+    if all(are_whole):
         return (whole := pd.concat(runs)), frame.index.difference(whole.index)
     ways = [WARPS[warps.get(name, LINEAR)] for name in outputs]
-    values = np.array(
-        [
-            [
-                _resampled(each, series, name, times, way.forward)
-                for name, way in zip(outputs, ways, strict=True)
+
+    def curves_of(run: pd.DataFrame, is_whole: bool) -> list[np.ndarray]:
+        pairs = zip(outputs, ways, strict=True)
+        if is_whole and len(run) == len(times):
+            return [
+                warped(run[name].to_numpy()[run[series].to_numpy().argsort()], way.forward)
+                for name, way in pairs
             ]
-            for each in runs
-        ]
-    )
+        return [_resampled(run, series, name, times, way.forward) for name, way in pairs]
+
+    values = np.array(list(map(curves_of, runs, are_whole)))
     is_needed, span = np.isin(outputs, needed), _span(times, measured)
     # With too few runs at a time, nothing there can be emulated or filled in.
     shown = np.isfinite(values[:, is_needed]).all(1).sum(0) >= min(_FEWEST_COMPLETE, (len(runs) + 1) // 2)
@@ -72,13 +76,17 @@ def on_common_times(
     for run, curves in zip(
         [each for each, keep in zip(runs, kept, strict=True) if keep], filled[kept], strict=True
     ):
-        own = run.index.to_series().groupby(run[series]).first().reindex(times[shown])
-        rows = own.fillna(pd.Series(unused + np.arange(len(own)), own.index)).astype(int).to_numpy()
+        own = dict(zip(run[series].tolist()[::-1], run.index[::-1], strict=True))
+        rows = [own.get(time, unused + step) for step, time in enumerate(times[shown].tolist())]
         columns = {
             name: warped(curve, way.inverse) for name, curve, way in zip(outputs, curves, ways, strict=True)
         }
-        tables.append(pd.DataFrame({**run[list(settings)].iloc[0], series: times[shown], **columns}, rows))
-        unused += len(own)
+        tables.append(
+            pd.DataFrame(
+                {**{name: run[name].iloc[0] for name in settings}, series: times[shown], **columns}, rows
+            )
+        )
+        unused += len(rows)
     used = [run.index for run, keep in zip(runs, kept, strict=True) if keep]
     if not tables:
         return frame[:0], frame.index

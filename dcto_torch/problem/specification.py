@@ -15,6 +15,7 @@ from torch import Tensor
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks
 from dcto_torch.problem.derived import Derived
+from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.function import CURVE, ArrayFunction
@@ -42,6 +43,7 @@ class Specification:
         noise: each output's measurement error.
         biased: whether the model has a discrepancy.
         simulator: the function if it is called directly, or the mean of the `model`.
+        expensive: the simulator, if its runs are yet to be chosen.
         model: the user's own emulator.
         spreads: the typical variation of each output, in its units after any transform.
         findings: the doubts that arose in reading.
@@ -66,6 +68,7 @@ class Specification:
     discrepancy: Discrepancy
     biased: bool
     simulator: ArrayFunction | None
+    expensive: Expensive | None
     model: FittedModel | None
     input_scaling: Scaling
     output_scaling: Scaling
@@ -125,6 +128,15 @@ class Specification:
         """Otherwise a group is only a label."""
         return bool(self.per_group) or self.has_group_bias
 
+    @property
+    def bars_focus(self) -> str | None:
+        """What keeps runs from being chosen, and an emulator from being focused, about one θ_c."""
+        if any(variable.varying is not None for variable in self.variables.values()):
+            return "a Varying parameter"
+        if self.runs is not None and self.runs[list(self.outputs)].isna().to_numpy().any():
+            return "runs that lack an output"
+        return "a group that has its own constants or bias" if self.groups_differ else None
+
     def arguments_of(self, quantity: str) -> tuple[str, ...]:
         """The outputs and settings that a derived quantity is made of. Anything else is made of itself."""
         return self.derived[quantity].arguments if quantity in self.derived else (quantity,)
@@ -154,9 +166,9 @@ class Specification:
     def select(self, names: Sequence[str]) -> list[Variable]:
         return [self.variables[name] for name in names]
 
-    def sample(self, names: Sequence[str]) -> Tensor:
-        """A fixed space-filling sample of the named inputs' priors, in physical units."""
-        return probe_points(self.select(names), self.constraints, self.calibration, self.design)
+    def sample(self, names: Sequence[str], cube: Tensor | None = None) -> Tensor:
+        """The named inputs' priors in physical units, at a `cube` of fractions, or else a fixed one."""
+        return probe_points(self.select(names), self.constraints, self.calibration, self.design, cube)
 
     @cached_property
     def ties(self) -> list[Tie]:
@@ -281,12 +293,14 @@ def probe_points(
     constraints: Sequence[Linear],
     calibration: Sequence[str],
     design: Sequence[str],
+    cube: Tensor | None = None,
 ) -> Tensor:
     """They keep the calibration parameters' ties, and the design's constraints if one is an equality."""
     ties = ties_of([v for v in variables if v.name in calibration], constraints)
     if any(each.low == each.high and set(each.weights) <= set(design) for each in constraints):
         ties += ties_of([v for v in variables if v.name in design], constraints, "design")
-    return tied_sample(variables, ties, sobol(PROBE_POINTS, len(variables), torch.device("cpu")))
+    cube = sobol(PROBE_POINTS, len(variables), torch.device("cpu")) if cube is None else cube
+    return tied_sample(variables, ties, cube)
 
 
 def _tensor(frame: pd.DataFrame, names: Sequence[str], device: torch.device) -> Tensor:

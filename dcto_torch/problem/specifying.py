@@ -14,6 +14,7 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks, coherence, data
 from dcto_torch.problem.derived import derived_quantities
+from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Choice, Log, PerGroup
 from dcto_torch.problem.function import ArrayFunction
@@ -85,8 +86,13 @@ def specify(given: Mapping[str, Any]) -> Specification:
     physical = probe_points(list(variables.values()), constraints, calibration, design)
 
     simulator, model = None, None
+    expensive = given["simulator"] if isinstance(given["simulator"], Expensive) else None
+    measured = np.empty((0, len(outputs))) if measurements is None else measurements[list(outputs)].to_numpy()
     if runs is not None:
         simulated = runs[list(outputs)].to_numpy()
+    elif expensive is not None:
+        # These scales serve only the checks. The problem is stated again once it has runs.
+        simulated = np.vstack([measured, np.outer([0.25, 0.75], np.ones(len(outputs)))])
     else:
         if given["simulator"] is None:
             model = FittedModel.checked(emulator, tuple(variables), outputs, physical)
@@ -104,7 +110,6 @@ def specify(given: Mapping[str, Any]) -> Specification:
             )
         simulated, failures = survey(simulator, scaling.scale(physical), warps, reading)
         findings += failures
-    measured = np.empty((0, len(outputs))) if measurements is None else measurements[list(outputs)].to_numpy()
     columns = _warped_columns(simulated, warps), _warped_columns(measured, warps)
     typical = _typical_values(sites, physical.numpy(), outputs, simulated)
     spec = Specification(
@@ -123,9 +128,10 @@ def specify(given: Mapping[str, Any]) -> Specification:
         discrepancy=_own_copy(discrepancy) if isinstance(discrepancy, Discrepancy) else Discrepancy(),
         biased=measurements is not None if discrepancy is None else bool(discrepancy),
         simulator=simulator,
+        expensive=expensive,
         model=model,
         input_scaling=scaling,
-        output_scaling=Scaling.to_standard(*columns, warps, robust=given["simulator"] is not None),
+        output_scaling=Scaling.to_standard(*columns, warps, robust=model is None and simulator is not None),
         spreads=tuple(map(spread_of, *columns)),
         findings=tuple(findings),
         group=group,
@@ -136,6 +142,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     )
     coherence.check_noise(spec)
     coherence.check_groups(spec)
+    coherence.check_expensive(spec)
     return spec
 
 

@@ -39,8 +39,8 @@ class Journal:
     """The runs asked for and their outcomes, kept in memory and, with a `path`, on disk.
 
     `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
-    is taken, or a new one drawn. The `fingerprint` of a program's files must be the same too, once any run
-    has given outputs.
+    is taken, as it is with `any_seed`, or a new one drawn. The `fingerprint` of a program's files must be the
+    same too, once any run has given outputs.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class Journal:
         seed: int | None,
         function: str | None = None,
         fingerprint: str | None = None,
+        any_seed: bool = False,
     ) -> None:
         self._fingerprint = fingerprint
         self.seed = secrets.randbits(32) if seed is None else checks.whole(seed, "seed", 0)
@@ -62,7 +63,7 @@ class Journal:
         if self.path is None:
             return
         try:
-            self._open(self.path, json.loads(json.dumps(study)), seed is None, function)
+            self._open(self.path, json.loads(json.dumps(study)), any_seed or seed is None, function)
         except OSError as error:
             raise InputError(f'The journal "{path}" cannot be used: {error.strerror}.') from None
 

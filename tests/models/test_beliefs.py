@@ -18,6 +18,7 @@ from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.gp.points import Points
 from dcto_torch.models.emulator.asked import PosteriorSource
 from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.emulator.focusing import focused_on
 from dcto_torch.problem.problem import specification_of
 from tests.cases import CPU, small, two_outputs
 from tests.kernels import single_task_gp
@@ -38,8 +39,8 @@ def gp(outputs=OUTPUTS, **options):
     return single_task_gp(small().runs, INPUTS, outputs, **options)
 
 
-def series(**changes):
-    runs = small().runs[["d", "a", "b"]].merge(pd.DataFrame({"x": np.linspace(0, 1, 9)}), how="cross")
+def series(count=24, **changes):
+    runs = small(count).runs[["d", "a", "b"]].merge(pd.DataFrame({"x": np.linspace(0, 1, 9)}), how="cross")
     return small().replace(series="x", runs=runs.assign(**two_outputs(**runs)), **changes)
 
 
@@ -55,6 +56,8 @@ PROBLEMS = {
     "a series of their kernel": lambda: series(
         emulator=dt.Emulator(kernel=kernels.RQKernel(), mean="constant")
     ),
+    "a focused one": lambda: small(runs=40),
+    "a focused series": lambda: series(40),
     "a SingleTaskGP": lambda: with_model(gp()),
     "a warped GP with known noise": lambda: with_model(
         gp(
@@ -73,7 +76,12 @@ MODELS = list(PROBLEMS)[-4:]
 def believed(name):
     spec = specification_of(PROBLEMS[name]())
     with torch.no_grad():
-        return spec, believe(spec, CPU)
+        if "focused" not in name:
+            return spec, believe(spec, CPU)
+        clouds = [(centre + 0.1 * random(50, 2), True) for centre in (0.2, 0.7)]
+        belief = focused_on(spec, clouds, CPU)
+        assert len(belief.source.gates) == 2
+        return spec, belief
 
 
 def random(*shape, seed=0):
@@ -112,6 +120,7 @@ def test_its_functions_have_its_moments_at_the_support_and_away_from_it(name, mo
     monkeypatch.setattr(
         FactoredCovariance, "fourier_paths", lambda k, n, m, g: few(k, n, m if m < 256 else 4096, g)
     )
+    monkeypatch.setattr("dcto_torch.models.emulator.patch._FEATURES", 2048)
     source, support = believed(name)[1].source, random(30, 4)
     points = Points.of(torch.cat([support[:3], 1.3 * random(5, 4, seed=1)]))
     mean, covariance = moments(source, points)
@@ -125,7 +134,10 @@ def test_its_functions_have_its_moments_at_the_support_and_away_from_it(name, mo
     )
     sd = covariance.diagonal(0, 1, 2).sqrt() + 1e-9
     assert ((values.mean(0) - mean) / sd).abs().max() < 0.06
-    is_exact = name not in ("our GP", "our kernel, their mean", "a series", "a SingleTaskGP")
+    is_exact = (
+        name not in ("our GP", "our kernel, their mean", "a series", "a SingleTaskGP")
+        and "focused" not in name
+    )
     assert_close(values.std(0) + 1e-9, sd, rtol=0.05 if is_exact else 0.3, atol=0)
     seen = torch.stack([each.T.cov() for each in values.unbind(1)])
     assert ((seen - covariance) / sd[:, None] / sd[..., None])[:, :3].abs().max() < (

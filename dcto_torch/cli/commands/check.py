@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.programs.program import Program, written_by
 from dcto_torch.simulation.running import Runner
+from dcto_torch.tables import Table
 
 Setting = dict[str, Any]
 
@@ -27,12 +29,26 @@ _MOST_LINES = 12
 def execute(arguments: Namespace) -> Answer:
     study = read_study(arguments.study)
     tables, simulator = read_tables(study), study.given.get("simulator")
-    if simulator is None or (simulator.count is None and "invert" not in study.given):
+    if simulator is None or not (simulator.count or simulator.budget or "invert" in study.given):
         problem = build_problem(study, tables, None)
         return Answer(f"{study.path.name} is sound, and makes no runs: {problem}", {"runs": 0})
     require_readable(study, tables)
     with tidying(study):
-        return _tried(study)
+        return _tried(_with_ranges(study, tables))
+
+
+def _with_ranges(study: Study, tables: dict[str, Table]) -> Study:
+    """Beside a budget, a table of runs may be what gives the ranges."""
+    if "runs" not in tables:
+        return study
+    stated = study.given.get("ranges", {})
+    lacking = [
+        name
+        for name, each in study.ranges(study.inputs).items()
+        if each is None and name != study.given.get("series")
+    ]
+    spans = {name: (column.min(), column.max()) for name, column in tables["runs"].numbers(lacking).items()}
+    return replace(study, given={**study.given, "ranges": stated | spans})
 
 
 def _tried(study: Study) -> Answer:
@@ -71,7 +87,7 @@ def _tried(study: Study) -> Answer:
         if agrees
         else "A repeat differs, so the simulator is random, and an output that moves proves little.",
     ]
-    count = simulator.count or study.given["invert"]["budget"]
+    count = simulator.count or simulator.budget or study.given["invert"]["budget"]
     total = seconds * -(-count // simulator.workers)
     lines.append(
         f"A run takes {_duration(seconds)}, so the study's {count:,} take about "

@@ -1,4 +1,4 @@
-"""`dcto next`: the experiments to make next."""
+"""`dcto next`: the experiments, or the simulator's runs, to make next."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -6,8 +6,8 @@ from pathlib import Path
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, csv_text, note
-from dcto_torch.cli.problem import build_problem, read_tables, simulated_runs
-from dcto_torch.cli.study.file import Study, read_study
+from dcto_torch.cli.problem import build_problem, first_runs, read_tables, simulated_runs
+from dcto_torch.cli.study.file import Study, read_study, require_ranges
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
 from dcto_torch.tables import EmptyTable, read_table
@@ -15,6 +15,12 @@ from dcto_torch.tables import EmptyTable, read_table
 
 def execute(arguments: Namespace) -> Answer:
     study = read_study(arguments.study)
+    if arguments.runs:
+        return _runs(_as_it_stands(study), arguments.n)
+    if study.budget is not None:
+        raise InputError(
+            'Choosing experiments cannot go with a simulator\'s "budget". Give it a "count" instead.'
+        )
     if "goals" not in study.given:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
     study = _as_it_stands(study)
@@ -24,6 +30,28 @@ def execute(arguments: Namespace) -> Answer:
     campaign = dt.Campaign(problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, **settings)
     experiments = campaign.ask(arguments.n).reset_index(drop=True)
     return Answer(csv_text(experiments), {"experiments": experiments.to_dict("records")})
+
+
+def _runs(study: Study, count: int) -> Answer:
+    # These load torch, which a slip in the study file should not wait for.
+    from dcto_torch.studies.design.prospects import runs_for
+
+    if "runs" not in study.given or study.budget is not None:
+        raise InputError(
+            f"--runs is for runs that you make by hand, and add to the file that {study.path.name} names as "
+            "runs = "
+            '"...". With a "budget" under [simulator], "dcto run" chooses and makes them.'
+        )
+    try:
+        tables = read_tables(study)
+    except EmptyTable:
+        note("There are no runs yet, so these span the ranges.")
+        require_ranges(study, [name for name in study.inputs if name != study.given.get("series")])
+        runs = first_runs(study, count)
+    else:
+        wanted = made(study.picked("goals", "gap", "device")) | {"at": tables.get("at")}
+        runs = runs_for(build_problem(study, tables, None), count, study.seed, **wanted)
+    return Answer(csv_text(runs), {"runs": runs.to_dict("records")})
 
 
 def _as_it_stands(study: Study) -> Study:

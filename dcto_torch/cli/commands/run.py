@@ -12,7 +12,7 @@ import dcto_torch as dt
 from dcto_torch.cli.answer import SIGNALS, Answer, findings
 from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
 from dcto_torch.cli.saved import ARCHIVE
-from dcto_torch.cli.simulator import run_constraints, running
+from dcto_torch.cli.simulator import run_constraints, running, spending
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
@@ -35,7 +35,11 @@ def execute(arguments: Namespace) -> Answer:
         inputs = read_tables(study)
         _prepare(folder, study)
         simulated = simulated_runs(study, inputs)
-        result, tables, data = _fit(study, build_problem(study, inputs, simulated), inputs.get("at"))
+        with spending(study) as expensive:
+            problem = build_problem(study, inputs, simulated, expensive)
+            result, tables, data = _fit(study, problem, inputs.get("at"))
+        if expensive is not None:
+            simulated = getattr(result, "calibration", result).problem.runs.sort_index()
         if simulated is not None:
             tables["simulator-runs"] = simulated
 
@@ -68,13 +72,17 @@ def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, p
     settings = {"seed": study.seed, **study.picked("device", "ess")}
     began, budget = time.monotonic(), study.given.get("max_seconds")
     first = budget and budget * (_CALIBRATION_SHARE if "goals" in study.given else 1)
-    fit = dt.calibrate(problem, **study.picked("method", "sampler"), max_seconds=first, **settings)
-    tables, data = (
-        {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws},
-        {"kind": "calibration"},
-    )
-    result: Any = fit
-    if "goals" in study.given and not SIGNALS:
+    # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
+    is_joint = study.budget is not None and "goals" in study.given and "sweep" not in study.given
+    fit = result = problem
+    tables: dict[str, pd.DataFrame] = {}
+    data: dict[str, Any] = {"kind": "calibration"}
+    if not is_joint:
+        fit = result = dt.calibrate(
+            problem, **study.picked("method", "sampler"), max_seconds=first, **settings
+        )
+        tables = {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws}
+    if "goals" in study.given and (is_joint or not SIGNALS):
         wanted = {**made(study.picked("goals", "gap")), "at": at}
         if "sweep" in study.given:
             result = dt.pareto(fit, sweep=study.given["sweep"], **wanted, **settings)

@@ -51,6 +51,11 @@ class Study:
     def inputs(self) -> list[str]:
         return [name for role in ROLES for name in self.given[role]]
 
+    @property
+    def budget(self) -> int | None:
+        """Of runs that a calibration chooses."""
+        return self.given["simulator"].budget if "simulator" in self.given else None
+
     def picked(self, *keys: str) -> dict[str, Any]:
         return {key: self.given[key] for key in keys if key in self.given}
 
@@ -190,8 +195,8 @@ def _require_roles(roles: Mapping[str, list[str]]) -> None:
 
 def _require_coherent(study: Study) -> None:
     given = study.given
-    if ("runs" in given) == ("simulator" in given):
-        raise InputError('give either runs = "a file" or a [simulator] section.')
+    if ("runs" in given) == ("simulator" in given) and study.budget is None:
+        raise InputError('give either runs = "a file" or a [simulator] section. Both need a "budget" there.')
     if "invert" in given:
         _require_inversion(study)
     elif "simulator" in given:
@@ -226,12 +231,18 @@ def _require_simulator(study: Study) -> None:
         raise InputError(
             'a curve is a function that is called directly. It needs a "series", and takes no "count".'
         )
+    if simulator.budget is not None:
+        for key in (key for key in ("emulator", "method") if study.given.get(key, "modular") != "modular"):
+            raise InputError(f'a "budget" cannot go with "{key}". Remove that, or give a "count" instead.')
+        require_ranges(study, [name for name in study.inputs if name != series and "runs" not in study.given])
+        return
     if simulator.count is not None:
-        _require_ranges(study, [name for name in study.inputs if name != series])
+        require_ranges(study, [name for name in study.inputs if name != series])
         return
     if not simulator.function:
         raise InputError(
-            'a program or an FMU is run a set number of times. Give [simulator] a "count", such as 100.'
+            'a program or an FMU is run a set number of times. Give [simulator] a "count" or a "budget", '
+            "such as 100."
         )
     if (
         simulator.timeout
@@ -244,7 +255,7 @@ def _require_simulator(study: Study) -> None:
             'a function without a "count" is called directly, so it takes no timeout, journal, cluster or '
             "emulator."
         )
-    _require_ranges(study, study.given["calibration"] if "measurements" in study.given else study.inputs)
+    require_ranges(study, study.given["calibration"] if "measurements" in study.given else study.inputs)
 
 
 def _require_inversion(study: Study) -> None:
@@ -266,12 +277,14 @@ def _require_inversion(study: Study) -> None:
             raise InputError(f'an inversion takes no "{key}". It needs a [simulator], ranges and outputs.')
     if given["design"] or set(given["controls"]) - {given.get("series")}:
         raise InputError("an inversion has all its variables in calibration = [...].")
+    if study.budget is not None:
+        raise InputError('an inversion has its "budget" under [invert]. Remove the one under [simulator].')
     if given["simulator"].count is not None:
         raise InputError('an inversion makes as many runs as its "budget". Remove "count" from [simulator].')
-    _require_ranges(study, given["calibration"])
+    require_ranges(study, given["calibration"])
 
 
-def _require_ranges(study: Study, variables: list[str]) -> None:
+def require_ranges(study: Study, variables: list[str]) -> None:
     for name, given in study.ranges(variables).items():
         if given is None or getattr(given, "arguments", {}).get("prior", ()) is None:
             raise InputError(

@@ -43,6 +43,7 @@ class Simulator:
     stop_time: float | None = None
     step: float | None = None
     count: int | None = None
+    budget: int | None = None
     timeout: float | None = None
     workers: int = 1
     dask: str | None = None
@@ -69,6 +70,7 @@ def simulator(entry: Entry, folder: Path, inputs: list[str], outputs: list[str])
         "keep": one_of(*KEEP),
         **dict.fromkeys(("stop_time", "step", "timeout"), positive),
         "count": whole(3, limits.MAX_RUNS),
+        "budget": whole(1, limits.MAX_RUNS),
         "workers": whole(1, _MOST_WORKERS),
         "dask": text,
         "slurm": _slurm,
@@ -95,6 +97,12 @@ def _require_consistent(entry: Entry, given: dict[str, Any], outputs: list[str])
             f'has "{ways[0]}", so each run needs a folder of its own. List its files in "copy", or give copy '
             "= []."
         )
+    if "count" in given and "budget" in given:
+        entry.refuse(
+            'has both "count" and "budget". A count spreads the runs evenly, and a budget aims them.'
+        )
+    if "budget" in given and "retry_failed" in given:
+        entry.refuse('has both "budget" and "retry_failed". A run that fails is counted, and not made again.')
     if "fmu" in given and "stop_time" not in given:
         entry.refuse('needs a "stop_time" for its FMU.')
     if given.get("vectorized") and not given.get("curve"):

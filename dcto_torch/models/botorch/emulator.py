@@ -54,13 +54,13 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
 
     `posterior` is in physical units. A call is GPyTorch's: it takes inputs scaled to the span of the runs,
     and gives a batch of outputs, standardised over the runs. Both follow any change to the hyperparameters,
-    which are a copy of the fit's.
+    which are a copy of the fit's. Until then, `posterior` is that of the `source`.
 
     For a series, the kernel and the training data are those of the SVD coefficients. A call without the time
     gives the coefficients.
     """
 
-    def __init__(self, spec: Specification, belief: GPEmulator | SeriesEmulator) -> None:
+    def __init__(self, spec: Specification, belief: GPEmulator | SeriesEmulator, source: Source) -> None:
         runs = belief.coefficients if isinstance(belief, SeriesEmulator) else belief
         own = runs.gp.with_raw({})
         BatchGP.__init__(self, own.kernel, own.nugget, own.trend, own.mean_module, *own.data)
@@ -71,7 +71,7 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         self._unknown = runs.unknown
         self._state, self._emulated = (
             self._snapshot(),
-            _Emulated(belief.source, len(spec.columns(spec.inputs))),
+            _Emulated(source, len(spec.columns(spec.inputs))),
         )
 
     def __call__(self, *arguments: Any, **options: Any) -> MultivariateNormal:

@@ -51,24 +51,14 @@ class TimeBasis:
         return Points.of(*blocks)
 
 
-def decompose(
-    inputs: Tensor, outputs: Tensor, column: int, size: int | None
-) -> tuple[TimeBasis, Tensor, Tensor]:
-    """Split runs in long format into a basis, each run's other inputs, and its standardised coefficients."""
-    others = [j for j in range(inputs.shape[-1]) if j != column]
-    settings, run = inputs[:, others].unique(dim=0, return_inverse=True)
-    times, step = inputs[:, column].unique(return_inverse=True)
-    place, cells = run * len(times) + step, len(settings) * len(times)
-    # Repeats of a run are averaged.
-    totals = outputs.new_zeros(len(outputs), cells).index_add_(1, place, outputs)
-    series = (totals / torch.bincount(place, minlength=cells)).reshape(len(outputs), len(settings), -1)
-
+def decompose(times: Tensor, series: Tensor, column: int, size: int | None) -> tuple[TimeBasis, Tensor]:
+    """Split `outputs x runs x times` series into a basis and each run's standardised coefficients."""
     explained = _EXPLAINED if size is None else 1.0
     bases = [series_basis(values, explained=explained, most=size or _MOST_VECTORS) for values in series]
     coefficients = torch.cat([each.project(values) for each, values in zip(bases, series, strict=True)], -1)
     sizes = coefficients.square().mean(0).sqrt().clamp(min=1e-12)
-    loadings = torch.block_diag(*(each.vectors.T for each in bases)).reshape(len(outputs), len(times), -1)
+    loadings = torch.block_diag(*(each.vectors.T for each in bases)).reshape(len(series), len(times), -1)
     centre = torch.stack([each.mean for each in bases])
     leftover = torch.stack([each.leftover_variance.mean() for each in bases])
     basis = TimeBasis(column, times, centre, loadings * sizes, leftover + 1e-10)
-    return basis, settings, (coefficients / sizes).T.contiguous()
+    return basis, (coefficients / sizes).T.contiguous()

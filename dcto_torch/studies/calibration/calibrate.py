@@ -10,13 +10,16 @@ from dcto_torch.models import point_estimate
 from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.emulator.sampled import require_sampleable
+from dcto_torch.models.focus.tables import sharper_than
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
+from dcto_torch.simulation.ledger import safeguarded
 from dcto_torch.studies.calibration.fit import Fit, sampled
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.calibration.waves import DesignSites, Waves
 from dcto_torch.studies.draws import HURRIED_EMULATOR
 from dcto_torch.studies.settings import Device, Settings
 from dcto_torch.studies.timing import working
@@ -81,10 +84,15 @@ def calibrate(
     spec = specification_of(problem)
     if method != "modular" and spec.groups_differ:
         raise InputError(f'method="{method}" cannot go with group. Use method="modular".')
+    if method != "modular" and spec.expensive is not None:
+        raise InputError(
+            f'method="{method}" cannot go with an Expensive simulator, whose runs follow the posterior. Use '
+            'method="modular". The problem of that result holds the runs, and takes any method.'
+        )
     if method == "full":
         require_sampleable(spec)
 
-    with working("Calibrating", progress, max_seconds, recovers=method != "map"):
+    with working("Calibrating", progress, max_seconds, recovers=method != "map"), safeguarded(spec) as spec:
         if method == "map":
             fit = _point_estimate(spec, settings, uncertainty, resamples, executor)
         else:
@@ -92,13 +100,22 @@ def calibrate(
     return Calibration(CalibrationRecord(fit), problem)
 
 
-def fitted(spec: Specification, settings: Settings) -> Fit:
-    """The emulator's fit, then the posterior."""
+def fitted(spec: Specification, settings: Settings, designs: DesignSites | None = None) -> Fit:
+    """Any runs, the emulator's fit, then the posterior."""
+    device = settings.device
+    if spec.expensive is not None:
+        sighting, spending = Waves(spec, settings.seed, device, designs).spend()
+        return replace(sampled(sighting.reality, settings, sighting), spending=spending)
+    focused = None
     with clock.share(_EMULATOR_SHARE) as hurried:
-        spec = with_chosen_scales(spec, settings.device)
-        belief = believe(spec, settings.device)
-    fit = sampled(Reality(spec, belief, settings.device, full=settings.method == "full"), settings)
-    return replace(fit, doubt=fit.doubt or (hurried.cause and HURRIED_EMULATOR))
+        spec = with_chosen_scales(spec, device)
+        belief = believe(spec, device)
+        with clock.stoppable() as stop:
+            if settings.method != "full":
+                focused = sharper_than(belief, spec, device, settings.generator("focus"))
+    reality = Reality(spec, belief, device, settings.method == "full") if focused is None else focused.reality
+    fit = sampled(reality, settings, focused)
+    return replace(fit, doubt=fit.doubt or ((hurried.cause or stop.cause) and HURRIED_EMULATOR))
 
 
 def _point_estimate(

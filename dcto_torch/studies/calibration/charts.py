@@ -16,6 +16,7 @@ from dcto_torch.problem.variables import Variable
 from dcto_torch.reporting.canvas import Chart, Panel, figure_of
 from dcto_torch.reporting.check_plots import Parity, Shares
 from dcto_torch.reporting.parameter_plots import Marginal, Trace, VaryingParameter
+from dcto_torch.reporting.settling_plots import EmulatorShare, Settling
 from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves, specimen_charts
 from dcto_torch.studies.calibration.fit import Fit
@@ -107,6 +108,28 @@ def chains(record: CalibrationRecord) -> Chart:
     slowest = [index for index in np.argsort(ess)[:_MOST_TRACES] if np.isfinite(ess[index])]
     caption = "Four chains of the parameters that mixed most slowly. They should overlap and show no trend."
     return Chart([Trace(draws.names[index], draws.values[index]) for index in slowest], caption)
+
+
+def settling(record: CalibrationRecord) -> Chart:
+    spec, spending = record.fit.spec, record.fit.spending
+    if spending is None:
+        return Chart([])
+    looks = spending.looks
+    runs, quantiles = (
+        np.array([look.runs for look in looks]),
+        np.stack([look.quantiles for look in looks], -1),
+    )
+    panels: list[Panel] = [
+        Settling(variable.name, runs, quantiles[:, j], variable.is_log)
+        for j, variable in enumerate(spec.select(spec.calibration[:_MOST_PARAMETERS]))
+        if not variable.is_held
+    ]
+    shares = {"of a prediction's variance": np.array([look.of_predictions for look in looks])}
+    shares |= (
+        {"of a parameter's variance": np.array([look.of_parameters for look in looks])} if panels else {}
+    )
+    caption = "The posterior after each wave of runs. It has settled when the last few waves agree."
+    return Chart([*panels, EmulatorShare(runs, shares)], caption)
 
 
 def _shown(most: int, count: int, what: str) -> str:
@@ -216,6 +239,7 @@ KINDS: dict[str, tuple[Callable[[CalibrationRecord], Chart], str]] = {
     "cross-validation": (validation, "has no runs and no measurements"),
     "sensitivity": (sobol_indices, "has no outputs"),
     "chains": (chains, "was not calibrated by sampling"),
+    "settling": (settling, "has no Expensive simulator"),
 }
 
 

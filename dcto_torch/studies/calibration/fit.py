@@ -10,11 +10,14 @@ from dcto_torch.inference.convergence import Convergence
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.inference.shear import ShearedMixture
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.population import EFFECTS, SHARED
+from dcto_torch.models.focus.sighting import Sighting
+from dcto_torch.models.focus.strays import Strays
+from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.specimens import Specimens
 from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration.spending import Spending
 from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Settings
 
@@ -52,6 +55,7 @@ class Fit:
     doubt: str | None = None
     proposal: ShearedMixture | None = None
     saved: Saved | None = None
+    spending: Spending | None = None
 
     @classmethod
     def at_coordinates(
@@ -113,14 +117,14 @@ class Fit:
             return self.reality.parameters.unpack(self.estimate.unsqueeze(0))[0]
         return {
             name: v.mean(0, keepdim=True)
-            if name.startswith(("calibration", "field/", EFFECTS, SHARED))
+            if name.startswith(("calibration", "field/", EFFECTS, LINKS, SHARED))
             else v.sort(0).values[len(v) // 2, None]
             for name, v in self.values.items()
         }
 
 
-def sampled(reality: Reality, settings: Settings) -> Fit:
-    """The posterior. With nothing to sample, it is one empty draw."""
+def sampled(reality: Reality, settings: Settings, sighting: Sighting | None = None) -> Fit:
+    """The posterior, after any `sighting` of it. With nothing to sample, it is one empty draw."""
     if reality.parameters.dimensions == 0:
         nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
         return Fit.at_coordinates(reality, settings, nothing)
@@ -128,6 +132,10 @@ def sampled(reality: Reality, settings: Settings) -> Fit:
     def report(coordinates: Tensor) -> Tensor:
         return torch.stack(list(reality.report(reality.parameters.unpack(coordinates)[0]).values()))
 
-    chains = settings.sample(calibration_density(reality), report, "calibration")
+    strays = None if sighting is None else Strays(sighting)
+    density, hint = (
+        (calibration_density(reality), None) if strays is None else (strays.density(), strays.peaks)
+    )
+    chains = settings.sample(density, report, "calibration", hint)
     fit = Fit.at_coordinates(reality, settings, chains.coordinates, chains.convergence)
     return replace(fit, sampler=chains.sampler, doubt=chains.doubt, proposal=chains.proposal)

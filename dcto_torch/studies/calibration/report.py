@@ -4,7 +4,7 @@ import pandas as pd
 
 from dcto_torch.reporting.page import Section
 from dcto_torch.studies import recipe
-from dcto_torch.studies.calibration import charts, curves, specimen_charts, wording
+from dcto_torch.studies.calibration import charts, curves, emulator_share, specimen_charts, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.sensitivity import sensitivity
 from dcto_torch.studies.draws import in_words
@@ -40,6 +40,7 @@ def calibration_sections(
         *[Section("The population", [specimen_charts.population(record)])]
         * bool(spec.per_group and spec.groups),
         Section("The model" if spec.measurements is None else fitted, [charts.fit_to_data(record)]),
+        *_emulator(record),
         Section("Sensitivity", [charts.sobol_indices(record, indices), indices[["first", "total"]].round(3)]),
         Section(
             "Cross-validation",
@@ -56,6 +57,17 @@ def calibration_sections(
         ),
         Section("To repeat this", [recipe.variables(spec), repeat]),
     ]
+
+
+def _emulator(record: CalibrationRecord) -> list[Section]:
+    if not emulator_share.has_shares(fit := record.fit):
+        return []
+    shares = emulator_share.by_name(fit, emulator_share.shares_of(fit)).to_frame().round(3)
+    meaning = (
+        "The share of each parameter's variance, and of each output's over the ranges, that an exact "
+        "emulator would remove. More runs cut that part, and more measurements the rest."
+    )
+    return [Section("The emulator's share of the doubt", [charts.settling(record), meaning, shares])]
 
 
 def _how_drawn(record: CalibrationRecord) -> str:

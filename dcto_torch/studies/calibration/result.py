@@ -13,17 +13,20 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.gp.process import Process
 from dcto_torch.imports import importing
+from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.pyro_model import PyroModel
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, problem_with
 from dcto_torch.studies.arviz_export import draws_to_arviz
-from dcto_torch.studies.calibration import prediction, saving, scoring, wording
+from dcto_torch.studies.calibration import emulator_share, prediction, saving, scoring, wording
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
 )
 from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.next_runs import next_runs
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.sensitivity import sensitivity
 from dcto_torch.studies.extrapolation import beyond_runs
@@ -44,6 +47,8 @@ class Calibration(Result):
     """What the measurements say of the calibration parameters, the simulator's bias and the noise."""
 
     def __init__(self, record: CalibrationRecord, problem: Problem | None = None) -> None:
+        # The runs of an `Expensive` simulator take its place.
+        problem = problem if record.fit.spending is None else None
         self._record, self._problem = record, problem or problem_with(record.fit.spec)
 
     def __getstate__(self) -> dict[str, object]:
@@ -87,14 +92,21 @@ class Calibration(Result):
         `posterior` takes the controls, the design variables and the calibration parameters, and works in
         physical units. A call takes them scaled to the span of the runs, and gives a batch of outputs
         standardised over the runs. A model that the problem was given comes back as it is.
+
+        Of a focused emulator, `posterior` is the belief that the fit used. The GPyTorch modules are those of
+        one GP of all the runs, and changing them turns the model into that GP.
         """
         spec, belief = self._fit.spec, self._fit.reality.belief
+        source = belief.source
+        if isinstance(belief, FocusedEmulator):
+            with torch.no_grad():
+                belief = believe(spec, self._fit.settings.device)
         if not isinstance(belief, GPEmulator | SeriesEmulator):
             return None if spec.model is None else spec.arguments["emulator"]
         with importing():
             from dcto_torch.models.botorch.emulator import EmulatorModel
 
-        return EmulatorModel(spec, belief)
+        return EmulatorModel(spec, belief, source)
 
     @property
     def discrepancy(self) -> "ExactGP | None":
@@ -199,6 +211,29 @@ class Calibration(Result):
         with working("Cross-validating", None):
             return scoring.without_each(self._fit, by, folds)
 
+    def emulator_share(self, table: TableLike | None = None) -> "pd.Series | pd.DataFrame":
+        """The share of a variance that an exact emulator would remove, from 0 to 1.
+
+        With no `table`, a series by calibration parameter, then by output over the ranges. With one, as for
+        `predict`, a column for each output.
+        """
+        fit = self._fit
+        if table is None:
+            return emulator_share.by_name(fit, emulator_share.shares_of(fit))
+        sites = prediction.sites_in(fit.spec, read_table(table, "points"), "reality")
+        shares = emulator_share.shares_of(fit, sites).of_predictions.cpu().numpy()
+        index = table.index if isinstance(table, pd.DataFrame) and len(table) == len(sites) else None
+        return pd.DataFrame(shares.T, index, list(fit.spec.outputs))
+
+    def next_runs(self, n: int) -> pd.DataFrame:
+        """The `n` simulator runs that would most sharpen this answer, as `Expensive` would choose them.
+
+        There is a column for each input but the series. Add their results to the runs, and calibrate again.
+        A run whose outputs are left empty counts as failed, and is steered clear of.
+        """
+        with working("Choosing runs", None):
+            return next_runs(self._fit.spec, n, self._fit.settings, self._fit)
+
     def sensitivity(self, level: float = 0.9) -> pd.DataFrame:
         """The simulator's `first`-order and `total` Sobol indices, with intervals, by output and input."""
         return sensitivity(self._fit, checks.probability(level, "level"))
@@ -207,8 +242,8 @@ class Calibration(Result):
         """The parameters and the fit, or else one `kind`.
 
         The kinds are "calibration", "parameters", "fit", "residuals", "population", "cross-validation",
-        "sensitivity" and "chains". For "fit", `by` names a column of the measurements, to draw a panel for
-        each of its values. By default that is the group.
+        "sensitivity", "chains" and "settling". For "fit", `by` names a column of the measurements, to draw a
+        panel for each of its values. By default that is the group.
         """
         with importing():
             from dcto_torch.studies.calibration.charts import plot

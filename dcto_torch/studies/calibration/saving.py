@@ -1,5 +1,6 @@
 """A calibration as plain data. It stores values, which keep their meaning if a default prior changes."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.calibration.fit import Fit, Saved
 from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.spending import Look, Spending
 from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
 from dcto_torch.studies.saving.plain import (
     as_array,
@@ -60,13 +62,14 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
+        "spending": fit.spending and asdict(fit.spending),
     }
 
 
 def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies) -> Fit:
     settings = unpack_settings(packed["settings"], supplies.device)
     where, estimate = settings.device, packed["estimate"]
-    stored = packed["emulator"]
+    stored, spending = packed["emulator"], packed.get("spending")
     belief = unpack_emulator(stored, spec, where, supplies) if stored else believe(spec, where)
     reality = Reality(spec, belief, where, full=settings.method == "full")
     values, draws = as_tensors(packed["values"], where), unpack_draws(packed["draws"])
@@ -93,5 +96,6 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         # Format 1 had one sampler.
         sampler=packed.get("sampler", "hmc" if packed["sampled"] else None),
         doubt=packed.get("doubt"),
+        spending=spending and Spending(**spending | {"looks": [Look(**each) for each in spending["looks"]]}),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )

@@ -21,6 +21,7 @@ from dcto_torch.studies.calibration.cross_validation import (
     validate_runs,
 )
 from dcto_torch.studies.calibration.data_verdict import outlying_measurements, skewed_outputs
+from dcto_torch.studies.calibration.emulator_share import cut_short, run_findings
 from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.group_verdict import group_findings
@@ -45,7 +46,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
     first = [*convergence_findings(summary, fit.settings.ess, fit.doubt, advice), *fit.spec.findings]
     if fit.doubt is not None and summary["ess"].max() == 0:
         # The draws are not a posterior, so any fault that they showed would be theirs and not the model's.
-        return first
+        return first + (cut_short(fit.spending) if fit.spending else [])
     validation = CrossValidation(validate_runs(fit), validate_measurements(fit, refit=False))
     narrowing, far = _narrowing(fit), stray_measurements(fit)
     return [
@@ -55,6 +56,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *running_totals(fit.spec),
         *skewed_outputs(fit),
         *emulator_findings(fit, validation),
+        *run_findings(fit),
         *_extrapolation(fit),
         *_never_varied(fit.spec),
         *_wide_ranges(fit.spec),

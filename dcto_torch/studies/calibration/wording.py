@@ -6,6 +6,7 @@ from dcto_torch.digits import span, within
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.spending import EXHAUSTED, SETTLED, Spending
 from dcto_torch.studies.draws import in_words, sampler_in_words
 
 
@@ -73,4 +74,20 @@ def basis(fit: Fit) -> list[str]:
         sentence += (
             f" For want of a prior, the discrepancy's kernel is held at its own {in_words(discrepancy.held)}."
         )
-    return [" ".join([sentence, *fit.reality.approximations])]
+    return [" ".join([sentence, *_spent(fit.spending), *fit.reality.approximations])]
+
+
+def _spent(spending: Spending | None) -> list[str]:
+    if spending is None:
+        return []
+    last, spent = (
+        spending.looks[-1],
+        f"The simulator was run {spending.calls:,} times, of {spending.budget:,} allowed.",
+    )
+    why = {
+        SETTLED: " The runs stopped early, since more would not change the answer.",
+        EXHAUSTED: " The runs stopped early, since every setting had been tried.",
+    }.get(spending.ended, "")
+    largest = max(last.of_parameters, last.of_predictions)
+    size = "under 0.1%" if largest < 0.001 else f"at most {largest:.{1 if largest < 0.1 else 0}%}"
+    return [f"{spent}{why} The emulator's error makes {size} of the variance of a parameter or a prediction."]

@@ -83,6 +83,11 @@ class Campaign:
             raise InputError(f"Campaign takes a Problem, not {type(problem).__name__}.")
         if problem.group is not None:
             raise InputError("A Campaign cannot go with group. Drop the group, or calibrate and call dcto.")
+        if specification_of(problem).expensive is not None:
+            raise InputError(
+                "A Campaign cannot go with an Expensive simulator. Its experiments move the posterior, so "
+                "the runs must span the ranges: make them with simulate, and give them as runs=."
+            )
         log = ExperimentLog.opened(specification_of(problem))
         design_spec = DesignSpecification.checked(log.start, goals, at, gap)
         if isinstance(rule, str) or not callable(rule):

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -25,12 +26,14 @@ from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
+from dcto_torch.simulation.ledger import safeguarded
 from dcto_torch.studies.calibration.calibrate import fitted
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.outlook import Outlook
+from dcto_torch.studies.design.prospects import prospects
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.specification import DesignSpecification
@@ -83,9 +86,9 @@ def dcto(
     settings = Settings.checked(method, seed, ess, device, sampler)
     if not isinstance(sampler, str):
         _refuse_listed_values(spec, kernel_name(sampler))
-    with working("Designing", progress, max_seconds, recovers=True):
+    with working("Designing", progress, max_seconds, recovers=True), safeguarded(spec) as spec:
         with clock.share(_CALIBRATION_SHARE):
-            calibration, settings = calibrated(problem_or_calibration, settings)
+            calibration, settings = calibrated(problem_or_calibration, spec, design_spec, settings)
         with clock.stoppable(by_time=False):
             return Design(design_for(record_of(calibration), design_spec, settings), calibration)
         # Ctrl-C came during a search. Now that the time counts as spent, each takes its first answer.
@@ -151,10 +154,16 @@ def specified_by(given: Problem | Calibration) -> Specification:
     return specification_of(given if isinstance(given, Problem) else given.problem)
 
 
-def calibrated(given: Problem | Calibration, settings: Settings) -> tuple[Calibration, Settings]:
+def calibrated(
+    given: Problem | Calibration,
+    spec: Specification,
+    design_spec: DesignSpecification | None,
+    settings: Settings,
+) -> tuple[Calibration, Settings]:
     """The calibration to build on, and the settings moved to its device."""
     if isinstance(given, Problem):
-        fit = fitted(specification_of(given), replace(settings, method="modular"))
+        modular = replace(settings, method="modular")
+        fit = fitted(spec, modular, None if design_spec is None else partial(prospects, design_spec, modular))
         given = Calibration(CalibrationRecord(fit), given)
     return given, replace(settings, device=record_of(given).fit.settings.device)
 

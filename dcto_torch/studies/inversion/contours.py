@@ -5,7 +5,7 @@ from scipy.stats import qmc
 
 from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
 from dcto_torch.gp.kriging import Kriging, KrigingModel
-from dcto_torch.studies.inversion.failures import worth_running
+from dcto_torch.studies.inversion.failures import open_to_runs
 from dcto_torch.studies.inversion.history import History, Proposal
 from dcto_torch.studies.inversion.solving import solve
 from dcto_torch.studies.inversion.whole_series import series_emulator
@@ -57,7 +57,7 @@ def _knot_emulator(history: History, knot: int) -> Kriging:
 
 def _candidates(history: History) -> np.ndarray:
     candidates = qmc.LatinHypercube(history.dimensions, rng=history.generator).random(_CANDIDATES)
-    return candidates[worth_running(history, candidates)]
+    return candidates[open_to_runs(history, candidates)]
 
 
 def _intersection(history: History) -> Proposal:
@@ -66,7 +66,7 @@ def _intersection(history: History) -> Proposal:
     fits = [_knot_emulator(history, knot) for knot in history.plan.knots]
     starts = history.points[history.distances.argsort()[: min(_STARTS, len(history.residuals))]]
     meetings = np.array([solve(history, fits, start) for start in starts])
-    meetings = meetings[worth_running(history, meetings)]
+    meetings = meetings[open_to_runs(history, meetings)]
     # Contours can meet in several places. The paper takes the one where the whole series is nearest.
     distances = series_emulator(history).predict_mean(history.tensor(meetings)).square().sum(dim=1)
     return Proposal(meetings[distances.cpu().numpy().argsort()[:1]], INTERSECTION)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from dcto_torch.studies.inversion.failures import chance_of_success
+from dcto_torch.gp.choosing import ENOUGH_CHANCE
+from dcto_torch.studies.inversion.failures import failures_of
 from dcto_torch.studies.inversion.history import PROBE, History, Proposal
 
 STEP = "gauss-newton"
@@ -80,5 +81,5 @@ def _step(history: History, jacobian: np.ndarray, share: float) -> np.ndarray | 
     point = np.clip(centre + step, 0, 1)
     if np.linalg.norm(residual + jacobian @ step) > (1 - 1e-8) * length or _runs_at(history, point):
         return None
-    here, there = chance_of_success(history, np.stack([centre, point]))
-    return point if there >= 0.65 * here else None
+    here, there = failures_of(history).chance_of_success(history.tensor(np.stack([centre, point])))
+    return point if there >= ENOUGH_CHANCE * here else None

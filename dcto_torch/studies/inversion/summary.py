@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.stats import qmc
 
 from dcto_torch.simulation.run_table import unused
-from dcto_torch.studies.inversion.failures import chance_of_success
+from dcto_torch.studies.inversion.failures import failures_of
 from dcto_torch.studies.inversion.history import History
 from dcto_torch.studies.inversion.knots import Knots
 from dcto_torch.studies.inversion.log import RunLog
@@ -72,7 +72,7 @@ def _plausible(history: History, allowed: float) -> tuple[np.ndarray, float]:
     # A small region would slip between evenly spread points.
     best = history.points[history.best]
     points = np.vstack([spread, clouds(history, best, 200), *sweeps(best)])
-    chance = chance_of_success(history, points)
+    chance = failures_of(history).chance_of_success(history.tensor(points)).cpu().numpy()
     kept = chance >= 0.5 * chance.max()
     if len(history.residuals) > history.dimensions:
         kept &= least_misfit(history, points) <= limit

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.basis import series_basis
+from dcto_torch.gp.choosing import in_turn
 from dcto_torch.gp.kriging import Kriging
-from dcto_torch.studies.inversion.failures import worth_running
+from dcto_torch.studies.inversion.failures import open_to_runs
 from dcto_torch.studies.inversion.gauss_newton import gauss_newton
 from dcto_torch.studies.inversion.history import History, Proposal
 from dcto_torch.studies.inversion.solving import clouds, solve
@@ -60,19 +61,17 @@ def _search(history: History, n: int) -> np.ndarray:
     fit = fit.expecting(history.tensor(history.points[history.failed]))
     waiting = history.tensor(history.points[history.pending])
     # The emulator's own view of the best run, or its error there would look like an improvement.
-    best = fit.predict_mean(history.tensor(history.points[[history.best]])).square().sum()
-    chosen: list[int] = []
-    for _ in range(min(n, len(candidates))):
+    known = fit.predict_mean(history.tensor(history.points[[history.best]])).square().sum()
+
+    def scores(chosen: list[int]) -> Tensor:
         believed = torch.cat([waiting, x[chosen]])
-        best = torch.cat([best[None], fit.predict_mean(believed).square().sum(dim=1)]).min()
+        best = torch.cat([known[None], fit.predict_mean(believed).square().sum(dim=1)]).min()
         mean, variance = fit.expecting(believed).predict(x)
         score = expected_improvement(mean, variance, best, normals)
         score[chosen] = 0
-        if score.max() <= _NEGLIGIBLE * best:
-            score = _optimism(mean, variance, best)
-        score[chosen] = -torch.inf
-        chosen.append(int(score.argmax()))
-    return candidates[chosen]
+        return score if score.max() > _NEGLIGIBLE * best else _optimism(mean, variance, best)
+
+    return candidates[in_turn(min(n, len(candidates)), scores)]
 
 
 def _optimism(mean: Tensor, variance: Tensor, best: Tensor) -> Tensor:
@@ -89,4 +88,4 @@ def _candidates(history: History, fit: Kriging, n: int) -> np.ndarray:
     solutions = [solve(history, [fit], start) for start in (best, spread[promise.argmin()])]
     towards = best + np.array([[0.5], [0.25]]) * (solutions[0] - best)
     candidates = np.vstack([*solutions, towards, clouds(history, best, 60), spread])
-    return candidates[worth_running(history, candidates)]
+    return candidates[open_to_runs(history, candidates)]

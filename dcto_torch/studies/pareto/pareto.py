@@ -10,6 +10,7 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
+from dcto_torch.simulation.ledger import safeguarded
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, specified_by
 from dcto_torch.studies.design.drawing import paths_of
@@ -59,8 +60,9 @@ def pareto(
     swept = Sweep.checked(spec, sweep, design_spec)
     checks.executor(executor)
     settings, others = Settings.checked("dcto", seed, ess, device), swept.others(design_spec)
-    with working("Sweeping", progress):
-        calibration, settings = calibrated(problem_or_calibration, settings)
+    with working("Sweeping", progress), safeguarded(spec) as spec:
+        # A front may cross the whole of the ranges, so no design has a claim on the runs.
+        calibration, settings = calibrated(problem_or_calibration, spec, None, settings)
         fit = record_of(calibration).fit
         clock.stage("solving the levels")
         decision = decision_for(fit, others, settings)

@@ -1,17 +1,24 @@
-"""A fitted emulator as plain data: its form, the raw parameters of its GPyTorch model, and any basis."""
+"""A fitted emulator as plain data: its form, the raw parameters of its GPyTorch model, and any basis.
+
+A focused one has its patches and gates instead.
+"""
 
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.modules import raw_parameters
+from dcto_torch.gp.separable import RationalQuadratic, Separable
 from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.focused import Blend, FocusedEmulator, Gate
 from dcto_torch.models.emulator.form import Form
+from dcto_torch.models.emulator.patch import Patch
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.emulator.training import training_data, unknown_cells
+from dcto_torch.models.emulator.training import Curves, training_data, unknown_cells
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.saving.plain import as_arrays, as_tensor, as_tensors
 from dcto_torch.studies.saving.supplies import Supplies
@@ -21,6 +28,9 @@ _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
 
 def pack_emulator(belief: Belief | None) -> dict[str, Any] | None:
     """None where nothing was fitted. A kernel or a mean of the user's own has no name."""
+    if isinstance(belief, FocusedEmulator):
+        gates = [as_arrays(vars(gate)) for gate in belief.source.gates]
+        return {"patches": list(map(_pack_patch, belief.source.patches)), "gates": gates}
     if isinstance(belief, SeriesEmulator):
         # The hyperparameters belong to this basis, and not to one that is computed again.
         inputs, coefficients = belief.coefficients.gp.data
@@ -34,6 +44,12 @@ def unpack_emulator(
     packed: dict[str, Any], spec: Specification, device: torch.device, supplies: Supplies
 ) -> Belief:
     assert spec.runs is not None
+    if "patches" in packed:
+        runs = Curves.of(spec, device)
+        patches = [_unpack_patch(as_tensors(each, device), runs) for each in packed["patches"]]
+        return FocusedEmulator(
+            spec, Blend(patches, [Gate(**as_tensors(each, device)) for each in packed["gates"]])
+        )
     kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
     form = Form(kernel, mean, packed["power"], spec.columns(spec.timeless_inputs))
     if spec.series is None:
@@ -73,3 +89,16 @@ def _unpack_gp(packed: dict[str, Any], blank: BatchGP, form: Form, supplies: Sup
             raise ValueError("the emulator's parameters do not suit its form")
         raise supplies.other_form("has other hyperparameters")
     return blank.with_raw(raw)
+
+
+def _pack_patch(patch: Patch) -> dict[str, Any]:
+    own = {"rows": patch.rows, "centre": patch.centre, "whitening": patch.whitening}
+    return as_arrays(own | vars(patch.gp.correlation) | {"inflation": patch.gp.inflation})
+
+
+def _unpack_patch(parts: dict[str, Tensor], runs: Curves) -> Patch:
+    rows, centre, whitening, inflation = map(parts.pop, ("rows", "centre", "whitening", "inflation"))
+    points, curves = (runs.settings[rows.long()] - centre) @ whitening, runs.values[:, rows.long()]
+    return Patch(
+        runs, rows.long(), centre, whitening, Separable(RationalQuadratic(**parts), points, curves, inflation)
+    )

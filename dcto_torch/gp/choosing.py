@@ -1,0 +1,58 @@
+"""Choosing a batch of runs from candidates, whatever they are wanted for.
+
+An inversion wants one point and a calibration a whole posterior, so each brings its own scores.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from dcto_torch.gp.kriging import Correlation, fit_correlation, krige
+
+# Of the best chance on offer, as a simulator may fail most of the time everywhere.
+ENOUGH_CHANCE = 0.65
+_MOST_RUNS = 400
+
+
+class Failures:
+    """Where runs fail, by a GP of the `tried` points of the unit cube, scored 1 if they `succeeded`, or 0.
+
+    Its kernel is rough enough to follow the edge of a region, and its nugget can grow to take up failures
+    that strike at random, which are then no reason to avoid their neighbourhood.
+    """
+
+    def __init__(self, tried: Tensor, succeeded: Tensor, correlation: Correlation | None = None) -> None:
+        rows = list(range(len(tried)))
+        rows = rows[: _MOST_RUNS // 2] + rows[_MOST_RUNS // 2 :][-_MOST_RUNS // 2 :]
+        self._points, self._scores = tried[rows], succeeded[rows, None].to(tried)
+        if correlation is None and not succeeded.all():
+            correlation = fit_correlation(self._points, self._scores, 1.0, (1e-4, 100.0), largest_rate=5.0)
+        self.correlation = correlation
+
+    def chance_of_success(self, points: Tensor) -> Tensor:
+        if self.correlation is None:
+            return points.new_ones(len(points))
+        return krige(self.correlation, self._points, self._scores).predict_mean(points)[:, 0].clamp(0, 1)
+
+
+def worth_running(points: Tensor, asked: Tensor, failures: Failures) -> np.ndarray:
+    """Which `points` are new and not likely to fail. If none is both, those that are new."""
+    new = cdist(points.cpu().numpy(), asked.cpu().numpy(), "chebyshev").min(axis=1) > 1e-9
+    chance = failures.chance_of_success(points).cpu().numpy()
+    safe = new & (chance >= ENOUGH_CHANCE * chance.max())
+    return safe if safe.any() else new
+
+
+def in_turn(count: int, scores: Callable[[list[int]], Tensor]) -> list[int]:
+    """The best candidate, that many times. Each is scored as if those before it had come out as predicted."""
+    chosen: list[int] = []
+    for _ in range(count):
+        score = scores(chosen)
+        score[chosen] = -torch.inf
+        if not (score > -torch.inf).any():
+            break
+        chosen.append(int(score.argmax()))
+    return chosen

@@ -1,0 +1,181 @@
+"""An emulator that is sharp where the posterior lies, and honest elsewhere.
+
+One stationary GP cannot be both: the far runs set its lengthscales and its variance. So each part of the
+posterior has a GP of the runs near it, which gives way, with distance in θ_c, to one of the whole ranges.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.covariance import SamplePath
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.source import Located
+from dcto_torch.models.emulator.belief import LeftOut
+from dcto_torch.models.emulator.patch import Patch
+from dcto_torch.problem.specification import Specification
+
+# Of its variance, this much more is taken as each point's own. Precise measurements would otherwise lean on the
+# finest pattern in its errors, which the runs have not taught, and settle on a wrong θ_c with confidence.
+_APART = 0.25
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Open where |(θ_c - `centre`) `whitening`| is below `inner`, and shut beyond `outer`."""
+
+    centre: Tensor
+    whitening: Tensor
+    inner: Tensor
+    outer: Tensor
+
+    def squares(self, constants: Tensor) -> Tensor:
+        return ((constants - self.centre) @ self.whitening).square().sum(-1)
+
+    def opening(self, squares: Tensor) -> Tensor:
+        share = ((self.outer**2 - squares) / (self.outer**2 - self.inner**2)).clamp(0, 1)
+        return share**3 * (10 - share * (15 - 6 * share))
+
+
+@dataclass(frozen=True)
+class _Blended(Located):
+    """By the place of each patch that counts there, its weights and its own view."""
+
+    parts: dict[int, tuple[Tensor, Located]] | None = None
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A `Source`: a weighted sum of independent `patches`. All but the first have one of the `gates`."""
+
+    patches: Sequence[Patch]
+    gates: Sequence[Gate]
+
+    @property
+    def nugget(self) -> Tensor:
+        return self.patches[0].nugget
+
+    def weights(self, points: Points) -> dict[int, Tensor]:
+        """`... x 1 x (p or 1)`, by the place of each patch that has any."""
+        if not self.gates:
+            return {0: self.nugget.new_ones(1, 1)}
+        size = points.dimensions
+        constants = points.columns(slice(size - len(self.gates[0].centre), size)).unsqueeze(-3)
+        squares = [gate.squares(constants) for gate in self.gates]
+        opened = torch.stack([gate.opening(each) for gate, each in zip(self.gates, squares, strict=True)])
+        rest = (1 - opened).prod(0)
+        # Where gates overlap, the nearer has much the greater say.
+        says = opened * (torch.stack(squares) + constants.shape[-1]).pow(-3)
+        shares = [rest, *(says / (says.sum(0) + 1e-100) * (1 - rest))]
+        return {place: share for place, share in enumerate(shares) if share.any()}
+
+    def mean(self, points: Points) -> Tensor:
+        return self._sum([patch.mean for patch in self.patches], points)
+
+    def locate(self, points: Points) -> Located:
+        parts = {j: (share, self.patches[j].locate(points)) for j, share in self.weights(points).items()}
+        return _Blended(points, _total([share * at.mean for share, at in parts.values()]), parts=parts)
+
+    def covariance(self, a: Located, b: Located) -> Tensor:
+        first, second = _parts(a), _parts(b)
+        terms = [
+            (share.unsqueeze(-1) * second[j][0].unsqueeze(-2)) * self.patches[j].covariance(at, second[j][1])
+            for j, (share, at) in first.items()
+            if j in second
+        ]
+        total = _total(terms) if terms else self.nugget.new_zeros(1, 1, 1)
+        if a is not b:
+            return total
+        total = total.expand(*total.shape[:-2], a.points.count, a.points.count)
+        return total + torch.diag_embed(_APART * total.diagonal(dim1=-2, dim2=-1))
+
+    def variance(self, a: Located) -> Tensor:
+        terms = [share.square() * self.patches[j].variance(at) for j, (share, at) in _parts(a).items()]
+        return (1 + _APART) * _total(terms)
+
+    def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
+        return partial(self._sum, [patch.draw(draws, generator, support) for patch in self.patches])
+
+    def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
+        # The only other path that a source is asked to shift is its own mean.
+        paths = list(path.args[0] if isinstance(path, partial) else (each.mean for each in self.patches))
+        for j, (share, own) in _parts(at).items():
+            paths[j] = self.patches[j].shift(paths[j], own, share * weights)
+        return partial(self._sum, paths)
+
+    def remembering(self, sites: Tensor) -> "Blend":
+        return self
+
+    def _sum(self, paths: Sequence[SamplePath], points: Points) -> Tensor:
+        return _total([share * paths[j](points) for j, share in self.weights(points).items()])
+
+
+@dataclass(frozen=True)
+class FocusedEmulator:
+    """A `Belief`."""
+
+    spec: Specification
+    source: Blend
+
+    @property
+    def run_count(self) -> int:
+        return max(len(patch.rows) for patch in self.source.patches)
+
+    @property
+    def description(self) -> str:
+        count, local = len(self.source.patches[0].runs.settings), len(self.source.gates)
+        return f"an emulator of {count:,} runs" + ", focused on the posterior" * (local > 0)
+
+    @property
+    def approximations(self) -> list[str]:
+        return []
+
+    def footprint(self, points: int, covariance: bool = True) -> int:
+        # Points that differ only in time are one point to a patch.
+        apart = points if set(self.spec.sites) - {self.spec.series} else 1
+        return len(self.spec.outputs) * (self.run_count * apart + points)
+
+    def left_out(self) -> LeftOut:
+        """Only of the runs on which the answer rests, each by the patch that has the say there."""
+        spec, patches, runs = self.spec, self.source.patches, self.source.patches[0].runs
+        assert spec.runs is not None
+        errors, variances = runs.values.new_full((2, *runs.values.shape), math.nan)
+        for place, patch in enumerate(patches):
+            if place or len(patches) == 1:
+                own = self.owners[patch.rows] == place
+                errors[:, patch.rows[own]], variances[:, patch.rows[own]] = (
+                    each[:, own] for each in patch.gp.left_out()
+                )
+        kept = errors[0, runs.run_of_row, runs.step_of_row].isfinite()
+        cells = slice(None), runs.run_of_row[kept], runs.step_of_row[kept]
+        return LeftOut(spec.runs[kept.cpu().numpy()], errors[cells], variances[cells])
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether most of the error at the sharpest runs is scatter, which a run nearby does not share."""
+        gp = self.source.patches[min(len(self.source.gates), 1)].gp
+        return bool((gp.correlation.nugget * gp.root.square().sum(-2).mean(-1)).max() > 0.6)
+
+    @cached_property
+    def owners(self) -> Tensor:
+        """For each run, the patch with the most weight there."""
+        settings = self.source.patches[0].runs.settings
+        return self.owners_at(Points.of(settings)).expand(len(settings))
+
+    def owners_at(self, points: Points) -> Tensor:
+        weights = self.source.weights(points)
+        places = torch.tensor(list(weights), device=self.source.nugget.device)
+        return places[torch.stack(list(weights.values())).argmax(0).squeeze(-2)]
+
+
+def _parts(at: Located) -> dict[int, tuple[Tensor, Located]]:
+    assert isinstance(at, _Blended) and at.parts is not None
+    return at.parts
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])

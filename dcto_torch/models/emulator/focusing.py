@@ -1,0 +1,107 @@
+"""Fit a focused emulator: which runs each patch takes, and how far it reaches."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.algebra import identity_like, inverse_root, spread_between
+from dcto_torch.gp.separable import fit_separable
+from dcto_torch.models.emulator.focused import Blend, FocusedEmulator, Gate
+from dcto_torch.models.emulator.patch import Patch
+from dcto_torch.models.emulator.training import Curves
+from dcto_torch.problem.specification import Specification
+
+_MOST_RUNS, _MOST_GENERAL_RUNS = 300, 400
+_FEWEST_LONELY, _FEWEST_BEYOND = 12, 3
+# The shares of the runs that a patch is tried with.
+_SHARES = (0.3, 0.5, 0.75)
+# A gate shuts this many times further out than the runs of its patch lie.
+_REACH = 1.4
+
+
+def focused_on(
+    spec: Specification, clouds: Sequence[tuple[Tensor, bool]], device: torch.device
+) -> FocusedEmulator:
+    """Each of the `clouds` holds draws of the unit-scaled θ_c from one mode, and whether it is likely."""
+    runs = Curves.of(spec, device)
+    local = [found for each in clouds if (found := _near(runs, *each)) is not None]
+    gates = [gate for _, gate in local]
+    general = _fitted(runs, _spread_out(runs.settings, [patch.rows for patch, _ in local]), 0)
+    # Crowded runs are easy to predict from each other. It is the lonely ones that show its error elsewhere.
+    lonely = general.gp.left_out()[1].sum(-1).log().sum(0).argsort(descending=True)
+    lonely = lonely[: max(len(lonely) // 3, _FEWEST_LONELY)] if local else lonely
+    general = replace(general, gp=general.gp.calibrated(lonely))
+    return FocusedEmulator(spec, Blend([general, *(patch for patch, _ in local)], gates))
+
+
+def _near(runs: Curves, cloud: Tensor, is_likely: bool) -> tuple[Patch, Gate] | None:
+    """The nearest runs, as many as predict the very nearest best. None if there are too few in all."""
+    (count, dimensions), constants = runs.settings.shape, cloud.shape[-1]
+    fewest = 4 * dimensions + 6
+    if count < 1.25 * fewest:
+        return None
+    centre, whitening = _frame(cloud, constants)
+    distances, order = ((runs.settings[:, -constants:] - centre) @ whitening).norm(dim=-1).sort()
+    sizes = sorted(
+        {min(max(round(share * count), fewest), _MOST_RUNS) for share in _SHARES[: None if is_likely else 1]}
+    )
+    core = torch.arange(max(sizes[0] // 2, 1), device=order.device)
+    patch = min(
+        (_fitted(runs, order[:size], constants) for size in sizes), key=lambda each: _error(each, core)
+    )
+    # The cloud itself lies inside, even if the nearest runs are nearer still.
+    inner = torch.maximum(distances[len(patch.rows) - 1], ((cloud - centre) @ whitening).norm(dim=-1).max())
+    gate = Gate(centre, whitening, inner, _REACH * inner)
+    gp, count = patch.gp.calibrated(core), len(patch.rows)
+    beyond = order[count : count + fewest // 2][distances[count : count + fewest // 2] < gate.outer]
+    if len(beyond) >= _FEWEST_BEYOND:
+        # Leaving one out flatters a GP whose metric was fitted to them all. The next runs were never seen,
+        # but lie at its edge, so the truth is between the two.
+        points = (runs.settings[beyond] - patch.centre) @ patch.whitening
+        gp = replace(
+            gp, inflation=gp.inflation * gp.surprise(points, runs.values[:, beyond]).clamp(min=1).sqrt()
+        )
+    return replace(patch, gp=gp), gate
+
+
+def _error(patch: Patch, rows: Tensor) -> float:
+    errors = patch.gp.left_out()[0][:, rows]
+    return float((errors.square().mean(-1).sqrt().mean(-1) + 1e-12).log().sum().nan_to_num(math.inf))
+
+
+def _fitted(runs: Curves, rows: Tensor, constants: int) -> Patch:
+    centre, whitening = _frame(settings := runs.settings[rows], constants)
+    return Patch(
+        runs, rows, centre, whitening, fit_separable((settings - centre) @ whitening, runs.values[:, rows])
+    )
+
+
+def _frame(points: Tensor, together: int) -> tuple[Tensor, Tensor]:
+    """Their mean, and a matrix that whitens the last columns `together` and standardises the others."""
+    covariance, identity = spread_between(points), identity_like(points)
+    joint = torch.arange(len(identity), device=points.device) >= len(identity) - together
+    covariance = covariance * torch.maximum(identity, (joint & joint.unsqueeze(-1)).to(points))
+    # A held input has no spread, and an equality between inputs leaves a direction without any.
+    floors = (1e-8 * covariance.diagonal()).where(covariance.diagonal() > 1e-24, 1.0)
+    return points.mean(0), inverse_root(covariance + torch.diag(floors)).T
+
+
+def _spread_out(settings: Tensor, taken: Sequence[Tensor]) -> Tensor:
+    """The runs that no other patch has `taken`, and of those that one has, a few that lie far apart."""
+    free = torch.ones(len(settings), dtype=torch.bool, device=settings.device)
+    for rows in taken:
+        free[rows] = False
+    wanted = min(
+        int(free.sum()) + (4 * settings.shape[-1] + 6) * len(taken), len(settings), _MOST_GENERAL_RUNS
+    )
+    if wanted == len(settings):
+        return torch.arange(wanted, device=settings.device)
+    chosen, gaps = [0], torch.full_like(settings[:, 0], math.inf)
+    while len(chosen) < wanted:
+        gaps = torch.minimum(gaps, (settings - settings[chosen[-1]]).square().sum(-1))
+        gaps[chosen[-1]] = -1
+        chosen.append(int(gaps.argmax()))
+    return torch.tensor(chosen, device=settings.device)

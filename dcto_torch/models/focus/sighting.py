@@ -1,0 +1,160 @@
+"""A quick look at the posterior under an emulator: its draws, its separate parts, and its rivals.
+
+A rival is a place that the posterior leaves out only because the emulator is vague there. A sharp emulator
+makes a good fit far more probable than a vague one does, so the first mode to be found would keep all the
+runs.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dcto_torch import clock
+from dcto_torch.gp.algebra import identity_like, spread_between
+from dcto_torch.gp.randomness import normal
+from dcto_torch.inference.bfgs import bfgs
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.modes import curvature
+from dcto_torch.inference.proposal import Mixture, prior_mixture
+from dcto_torch.inference.smc import LocalMoves, temper
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.reality import Reality
+
+_PARTICLES, _CLOUD = 320, 96
+_MOST_PARTS, _MOST_RIVALS = 4, 2
+# In log density: the dip that parts two modes, and how far short of the posterior's a rival's hope may fall.
+_VALLEY, _HOPE = 4.0, 6.0
+_SEARCHES, _TRIES = 32, 16
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Draws of the sampler's coordinates, with the best first. A rival has no `share` of the posterior.
+
+    Its `gap` is how far its peak lies below the posterior's, in log density.
+    """
+
+    cloud: Tensor
+    share: float
+    gap: float = 0.0
+
+
+@dataclass(frozen=True)
+class Sighting:
+    reality: Reality
+    draws: Tensor
+    modes: list[Mode]
+
+    @property
+    def rivals(self) -> list[Mode]:
+        return [mode for mode in self.modes if not mode.share]
+
+    @property
+    def peaks(self) -> Tensor:
+        return torch.stack([mode.cloud[0] for mode in self.modes])
+
+    def constants(self, coordinates: Tensor) -> Tensor:
+        """θ_c in physical units, which outlast a change of the emulator's scales."""
+        spec = self.reality.spec
+        scaled = self.reality.parameters.unpack(coordinates)[0]["calibration"]
+        return spec.scaling_of(spec.calibration).unscale(scaled)
+
+
+def sighted(reality: Reality, earlier: Sighting | None, generator: torch.Generator) -> Sighting:
+    """With nothing to learn of θ_c, the draws are the prior's."""
+    density, moved = calibration_density(reality), reality.parameters.mask("calibration")
+    if reality.observations is None or not density.dimensions:
+        draws = normal((_PARTICLES, density.dimensions), generator)
+        return Sighting(reality, draws, [Mode(draws, 1.0)])
+    base = None if earlier is None else _about(earlier.modes)
+    *_, last = temper(density, base, _PARTICLES, LocalMoves(density), generator, clock.doing())
+    draws = last.positions[last.values.argsort(descending=True)]
+    if not moved.any():
+        return Sighting(reality, last.positions, [Mode(draws, 1.0)])
+    parts = _parts(density, draws)
+    known = [] if earlier is None else list(earlier.peaks)
+    return Sighting(reality, last.positions, parts + _rivals(reality, density, parts, known, generator))
+
+
+def _about(modes: list[Mode]) -> Mixture:
+    clouds = [mode.cloud for mode in modes]
+    shares = clouds[0].new_tensor([mode.share + 0.25 for mode in modes])
+    centres, covariances = (torch.stack([of(c) for c in clouds]) for of in (lambda c: c.mean(0), _covariance))
+    prior = prior_mixture(centres.shape[-1], centres.device)
+    return Mixture.blend([(0.9, Mixture.of(centres, 1.5 * covariances, shares)), (0.1, prior)])
+
+
+def _covariance(cloud: Tensor) -> Tensor:
+    covariance = spread_between(cloud)
+    return (
+        covariance + torch.diag(covariance.diagonal()) / len(cloud) ** 2 + 1e-20 * identity_like(covariance)
+    )
+
+
+def _parts(density: Density, draws: Tensor) -> list[Mode]:
+    """Each draw goes with the best one that no valley parts it from (Maree and others 2018)."""
+    parts, fewest = list[Mode](), 2 * density.dimensions + 4
+    rest = draws
+    for _ in range(3 * _MOST_PARTS):
+        if len(rest) < fewest or len(parts) == _MOST_PARTS:
+            break
+        joined = _joined(density, rest[0], rest)
+        if joined.sum() >= fewest:
+            parts.append(Mode(rest[joined], float(joined.sum()) / len(draws)))
+        rest = rest[~joined]
+    return parts or [Mode(draws, 1.0)]
+
+
+def _joined(density: Density, peak: Tensor, others: Tensor) -> Tensor:
+    values = density(torch.lerp(peak, others, others.new_tensor([0.0, 0.3, 0.5, 0.7, 1.0])[:, None, None]))
+    return values.amin(0) > torch.minimum(values[0], values[-1]) - _VALLEY
+
+
+def _rivals(
+    reality: Reality, density: Density, parts: list[Mode], known: list[Tensor], generator: torch.Generator
+) -> list[Mode]:
+    """Other peaks in θ_c, where an error that the emulator admits to would give a fit as good."""
+    moved, best = reality.parameters.mask("calibration"), parts[0].cloud[0]
+
+    def whole(constants: Tensor) -> Tensor:
+        return best.expand(len(constants), -1).index_copy(-1, moved.nonzero()[:, 0], constants)
+
+    sliced = Density(lambda constants: density.function(whole(constants)), int(moved.sum()), density.chunk)
+    tries = normal((_TRIES, _SEARCHES, sliced.dimensions), generator)
+    starts = tries[sliced(tries).argmax(0), torch.arange(_SEARCHES, device=tries.device)]
+    starts = torch.cat([starts, *(each[None, moved] for each in known)])
+    if not (possible := sliced(starts).isfinite()).any():
+        return []
+    ends, values = bfgs(sliced, starts[possible], 0.05, 20 + 3 * sliced.dimensions, depth=math.inf)
+    hopes = values + _vagueness(reality, whole(ends))
+    open_ = hopes > density(best[None]) + _vagueness(reality, best[None]) - _HOPE
+    for part in parts:
+        open_ &= ~_joined(sliced, part.cloud[0, moved], ends) & ~_within(part.cloud[:, moved], ends)
+    rivals: list[Mode] = []
+    while open_.any() and len(rivals) < _MOST_RIVALS:
+        peak = ends[values.where(open_, -math.inf).argmax()]
+        curvatures, axes = curvature(sliced, peak)
+        steps = normal((_CLOUD, len(peak)), generator) * curvatures.clamp(min=4).rsqrt() @ axes.T
+        cloud = (
+            parts[0].cloud[torch.arange(_CLOUD, device=peak.device) * len(parts[0].cloud) // _CLOUD].clone()
+        )
+        cloud[:, moved], cloud[0, moved] = peak + steps, peak
+        rivals.append(Mode(cloud, 0.0, float(density(best[None]) - values[open_].max())))
+        open_ &= ~_joined(sliced, peak, ends)
+    return rivals
+
+
+def _within(cloud: Tensor, points: Tensor) -> Tensor:
+    def squares(each: Tensor) -> Tensor:
+        gaps = each - cloud.mean(0)
+        return (torch.linalg.solve(_covariance(cloud), gaps.T).T * gaps).sum(-1)
+
+    return squares(points) <= 1.5 * squares(cloud).max()
+
+
+def _vagueness(reality: Reality, coordinates: Tensor) -> Tensor:
+    """What the log likelihood pays for the width of its Gaussian, as against the misfit."""
+    return Conditional(reality, reality.parameters.unpack(coordinates)[0]).log_width()

@@ -1,0 +1,111 @@
+"""Focus an emulator on the posterior, from a table of runs alone or from an earlier look."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dcto_torch import clock
+from dcto_torch.models.emulator.belief import Belief, LeftOut
+from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.emulator.focusing import focused_on
+from dcto_torch.models.emulator.training import Curves
+from dcto_torch.models.focus.sighting import Sighting, sighted
+from dcto_torch.models.reality import Reality
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.spread import spread_of
+
+# How far apart the closest tenth of the runs lie, over the loneliest tenth. An even design gives about 0.6.
+_CROWDED = 0.35
+# The share of a plain emulator's error that a focused one must get below, to take its place.
+_WORTH_IT = 0.7
+_MOST_RUNS = 2_000
+_INSIDE, _MOST_TRIES = 0.9, 3
+
+
+def looked_at(spec: Specification, device: torch.device, generator: torch.Generator) -> Sighting:
+    """Through one GP of all the runs, and then through patches about what that shows."""
+    spec = _with_even_spreads(spec, device)
+    return refocused(
+        spec, sighted(Reality(spec, focused_on(spec, [], device), device), None, generator), generator
+    )
+
+
+def brought_into_focus(spec: Specification, device: torch.device, generator: torch.Generator) -> Sighting:
+    """For a table that no earlier look has followed."""
+    return consistent(refocused(spec, looked_at(spec, device, generator), generator), generator)
+
+
+def refocused(spec: Specification, earlier: Sighting, generator: torch.Generator) -> Sighting:
+    device = earlier.reality.device
+    spec, clouds = _with_even_spreads(spec, device), []
+    if spec.measurements is not None and earlier.reality.parameters.mask("calibration").any():
+        scaling = spec.scaling_of(spec.calibration)
+        clouds = [(scaling.scale(earlier.constants(mode.cloud)), mode.share > 0) for mode in earlier.modes]
+    return sighted(Reality(spec, focused_on(spec, clouds, device), device), earlier, generator)
+
+
+def consistent(sighting: Sighting, generator: torch.Generator) -> Sighting:
+    """A patch lies where the last look put the posterior. If that has since moved off it, focus again."""
+    for _ in range(_MOST_TRIES):
+        belief = sighting.reality.belief
+        assert isinstance(belief, FocusedEmulator)
+        constants = sighting.reality.parameters.unpack(sighting.draws)[0]["calibration"]
+        inside = [gate.squares(constants) < gate.inner**2 for gate in belief.source.gates]
+        if not inside or torch.stack(inside).any(0).double().mean() > _INSIDE or clock.seconds_left() <= 0:
+            break
+        sighting = refocused(sighting.reality.spec, sighting, generator)
+    return sighting
+
+
+def sharper_than(
+    plain: Belief, spec: Specification, device: torch.device, generator: torch.Generator
+) -> Sighting | None:
+    """A focused emulator, if the runs crowd about the posterior and it predicts those better."""
+    if spec.runs is None or spec.measurements is None or spec.arguments["emulator"] is not None:
+        return None
+    if spec.bars_focus is not None or not _are_crowded(spec, device):
+        return None
+    sighting = brought_into_focus(spec, device, generator)
+    focused, usual = sighting.reality.belief.left_out(), plain.left_out()
+    assert focused is not None and usual is not None
+    shared = focused.runs.index.intersection(usual.runs.index)
+    is_better = (
+        len(shared) and (_sizes(focused, shared) / _sizes(usual, shared)).log().mean().exp() < _WORTH_IT
+    )
+    return sighting if is_better else None
+
+
+def _sizes(left: LeftOut, rows: pd.Index) -> Tensor:
+    return left.errors[:, left.runs.index.get_indexer(rows)].abs().mean(-1) + 1e-12
+
+
+def _are_crowded(spec: Specification, device: torch.device) -> bool:
+    assert spec.runs is not None
+    if not spec.calibration:
+        return False
+    constants = spec.input_tensor(spec.runs.drop_duplicates(list(spec.calibration)), spec.calibration, device)
+    neighbours = 2 * constants.shape[-1] + 4
+    if not 4 * neighbours <= len(constants) <= _MOST_RUNS:
+        return False
+    reaches = torch.cdist(constants, constants).kthvalue(neighbours).values
+    return bool(reaches.quantile(0.1) < _CROWDED * reaches.quantile(0.9))
+
+
+def _with_even_spreads(spec: Specification, device: torch.device) -> Specification:
+    """The default priors go by the outputs' spread over the ranges, which crowded runs understate."""
+    runs = Curves.of(spec, device)
+    even = runs.values[:, _nearest(spec, runs)].flatten(1)
+    seen = even[:, :0] if spec.measurements is None else spec.output_tensor(spec.measurements, device)
+    simulated, measured = (spec.output_scaling.unstandardise(each.T).T.cpu().numpy() for each in (even, seen))
+    pairs = zip(simulated, measured, strict=True)
+    return replace(spec, spreads=tuple(spread_of(a, b[~np.isnan(b)]) for a, b in pairs))
+
+
+def _nearest(spec: Specification, runs: Curves) -> Tensor:
+    """The run nearest to each of many draws from the priors."""
+    names = spec.timeless_inputs
+    drawn = spec.scaling_of(names).scale(spec.sample(names)).to(runs.settings)
+    return torch.cdist(drawn, runs.settings).argmin(-1)

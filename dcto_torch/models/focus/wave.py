@@ -1,0 +1,123 @@
+"""The next wave of runs: those that most narrow the emulator where it is needed (Cohn 1996).
+
+It is needed at draws of θ_c, at the measured settings, across the ranges, and at any designs in question.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from dcto_torch.gp.choosing import Failures, in_turn, worth_running
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.randomness import integers, normal, uniform
+from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.emulator.patch import Patch
+from dcto_torch.models.focus.sighting import Mode, Sighting
+
+_TARGETS, _CANDIDATES = 384, 768
+# How many times wider than a cloud the targets lie, and the candidates at most. The posterior may yet move.
+_WIDER, _WIDEST = 1.3, 2.2
+_RIVALS_SHARE = 0.25
+# The weights of the measured settings, of the ranges and of the designs.
+_SITE_WEIGHTS = (3, 2, 4)
+
+
+def next_wave(
+    sighting: Sighting, count: int, failed: Tensor, designs: Tensor | None, generator: torch.Generator
+) -> Tensor:
+    """`count` runs, or as many new ones as there are. All points are physical, and lack the series' time."""
+    spec, belief = sighting.reality.spec, sighting.reality.belief
+    assert isinstance(belief, FocusedEmulator)
+    scaling, patches = spec.scaling_of(spec.timeless_inputs), belief.source.patches
+    made = patches[0].runs.settings
+    tried = torch.cat([scaling.scale(failed), made])
+    failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
+    pools, chosen = _site_pools(sighting, designs), failed[:0]
+    for mode, number in zip(sighting.modes, _apportioned(sighting, count), strict=True):
+        if not number:
+            continue
+        widths = 1 + (_WIDEST - 1) * uniform((max(_CANDIDATES, 4 * number), 1), generator)
+        targets, candidates = (
+            _points(sighting, mode, each, pools, generator)
+            for each in (widths.new_full((_TARGETS, 1), _WIDER), widths)
+        )
+        candidates = candidates.unique(dim=0)
+        asked = torch.cat([tried, scaling.scale(chosen)])
+        candidates = candidates[worth_running(scaling.scale(candidates), asked, failures)]
+        if len(candidates):
+            patch = patches[int(belief.owners_at(Points.of(scaling.scale(targets))).mode().values)]
+            gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))
+            chosen = torch.cat([chosen, candidates[in_turn(number, gains)]])
+    return chosen
+
+
+def _apportioned(sighting: Sighting, count: int) -> list[int]:
+    """A small part of the posterior needs nearly as many runs as a large one."""
+    parts = [mode.share**0.25 for mode in sighting.modes if mode.share]
+    rivals = len(sighting.rivals)
+    shares = [each / sum(parts) * (1 - _RIVALS_SHARE * bool(rivals)) for each in parts]
+    shares += [_RIVALS_SHARE / max(rivals, 1)] * rivals
+    ends = [round(count * sum(shares[:j])) for j in range(len(shares) + 1)]
+    return [end - start for start, end in pairwise(ends)]
+
+
+def _site_pools(sighting: Sighting, designs: Tensor | None) -> list[tuple[int, Tensor]]:
+    spec, like = sighting.reality.spec, sighting.draws
+    names = [name for name in spec.sites if name != spec.series]
+    measured = (
+        None if spec.measurements is None else like.new_tensor(spec.measurements[names].to_numpy(float))
+    )
+    pools = zip(_SITE_WEIGHTS, (measured, spec.sample(names).to(like), designs), strict=True)
+    return [(weight, pool) for weight, pool in pools if pool is not None]
+
+
+def _points(
+    sighting: Sighting,
+    mode: Mode,
+    widths: Tensor,
+    pools: list[tuple[int, Tensor]],
+    generator: torch.Generator,
+) -> Tensor:
+    """The cloud is widened in the sampler's coordinates, where no bound or constraint can be passed."""
+    cloud, count = mode.cloud, len(widths)
+    centred = cloud - cloud.mean(0)
+    jitter = normal((count, len(cloud)), generator) @ centred / len(cloud) ** 0.5
+    # Never wider than the prior, or the runs would crowd its bounds.
+    widths = torch.minimum(widths, (1.1 / centred.std(0)).clamp(min=1))
+    coordinates = cloud.mean(0) + widths * (
+        0.9 * centred[integers(len(cloud), (count,), generator)] + 0.45 * jitter
+    )
+    sites = torch.cat([pool[integers(len(pool), (weight * count,), generator)] for weight, pool in pools])
+    return torch.cat([sites[integers(len(sites), (count,), generator)], sighting.constants(coordinates)], -1)
+
+
+def _gains(patch: Patch, candidates: Tensor, targets: Tensor) -> Callable[[list[int]], Tensor]:
+    """By how large a share each candidate would cut the variance at the targets, summed over the outputs."""
+    gp, count = patch.gp, len(candidates)
+    z = (torch.cat([candidates, targets]) - patch.centre) @ patch.whitening
+    explained = gp.correlation(z, gp.points) @ gp.root.mT
+    variances = gp.correlation.diagonal(z) - explained.square().sum(-1)
+    cross = gp.correlation(z[:count], z[count:]) - explained[:, :count] @ explained[:, count:].mT
+    floor = gp.correlation.nugget.unsqueeze(-1)
+    # An output that the runs have pinned down already has little to gain.
+    sizes = gp.loadings.square().sum((-2, -1)).unsqueeze(-1) * variances[:, count:].mean(-1, keepdim=True)
+    weights = (sizes.clamp(min=0) + 1e-300).pow(0.25) / variances[:, count:].sum(-1, keepdim=True).clamp(
+        min=floor
+    )
+    believed = [explained]
+
+    def gains(chosen: list[int]) -> Tensor:
+        for index in chosen[len(believed) - 1 :]:
+            known = torch.cat(believed, -1)
+            column = (gp.correlation(z, z[index, None]) - known @ known[:, index, :, None]).squeeze(-1)
+            column = column / variances[:, index, None].clamp(min=floor).sqrt()
+            believed.append(column.unsqueeze(-1))
+            variances.sub_(column.square())
+            cross.baddbmm_(column[:, :count, None], column[:, None, count:], alpha=-1)
+        return (
+            (weights * cross.square().sum(-1) / variances[:, :count].clamp(min=floor)).sum(0).nan_to_num(0.0)
+        )
+
+    return gains

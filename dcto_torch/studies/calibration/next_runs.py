@@ -1,0 +1,44 @@
+"""One wave of runs as a table, for a simulator that we cannot call."""
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch import clock, limits
+from dcto_torch.errors import InputError
+from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.focus.sighting import sighted
+from dcto_torch.models.focus.tables import brought_into_focus
+from dcto_torch.models.focus.wave import next_wave
+from dcto_torch.problem import checks
+from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.spending import failed_among
+from dcto_torch.studies.calibration.waves import DesignSites
+from dcto_torch.studies.settings import Settings
+
+
+def next_runs(
+    spec: Specification,
+    count: int,
+    settings: Settings,
+    fit: Fit | None = None,
+    designs: DesignSites | None = None,
+) -> pd.DataFrame:
+    """A `fit` lends its emulator if that is focused, and its knowledge of where runs failed."""
+    limits.require_within("runs", count := checks.whole(count, "n", 1), limits.MAX_RUNS)
+    if spec.runs is None:
+        raise InputError(
+            "Runs are chosen to improve an emulator of a table of runs, and this problem has none."
+        )
+    if (other := spec.bars_focus) is not None:
+        raise InputError(f"Choosing the next runs cannot go with {other}. Spread them with space_filling.")
+    names, generator = list(spec.timeless_inputs), settings.generator(f"next runs after {len(spec.runs)}")
+    clock.stage("looking at the posterior")
+    if fit is not None and isinstance(fit.reality.belief, FocusedEmulator):
+        sighting = sighted(fit.reality, None, generator)
+    else:
+        sighting = brought_into_focus(spec, settings.device, generator)
+    known = np.empty((0, len(names))) if fit is None or fit.spending is None else fit.spending.failed
+    failed = failed_among(spec, known, spec).to(settings.device)
+    chosen = next_wave(sighting, count, failed, None if designs is None else designs(sighting), generator)
+    return spec.reading.named(pd.DataFrame(chosen.cpu().numpy(), columns=names))

@@ -1,0 +1,64 @@
+"""A simulator's budget in a study file, and runs chosen for the user to make by hand."""
+
+import io
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+STUDY = """format = 1
+ess = 50
+measurements = "measured.csv"
+calibration = ["k"]
+outputs = ["y"]
+noise_sd = 0.01
+discrepancy = false
+{top}
+[ranges]
+k = [0, 4]
+{rest}
+"""
+BY_HAND = 'runs = "runs.csv"'
+FUNCTION = '[simulator]\nfunction = "model.py:grow"\n'
+
+
+def write(top="", rest=""):
+    Path("model.py").write_text("def grow(k):\n    print(k, file=open('calls', 'a'))\n    return 2**k\n")
+    Path("measured.csv").write_text("y\n3\n")
+    Path("study.toml").write_text(STUDY.format(top=top, rest=rest))
+
+
+def test_a_larger_budget_goes_on_from_the_runs_of_a_smaller_one(dcto):
+    for budget in (5, 12):
+        write(rest=f"{FUNCTION}budget = {budget}")
+        result = dcto("run", "study.toml", "--json").data
+        calls = Path("calls").read_text().split()
+        assert len(calls) == len(set(calls)) == len(pd.read_csv("study-results/simulator-runs.csv")) <= budget
+    assert len(calls) > 5 and result["summary"]["k"]["mean"] == pytest.approx(1.585, abs=0.003)
+    assert dcto("check", "study.toml", "--json").data["runs"] == 12
+
+
+def test_runs_by_hand_start_spread_out_and_then_gather_at_the_posterior(dcto):
+    write(BY_HAND)
+    Path("runs.csv").write_text("k,y\n")
+    first = pd.read_csv(io.StringIO(dcto("next", "study.toml", "--runs", "-n", 8).out))
+    assert sorted(2 * first["k"] // 1) == list(range(8))
+    first.eval("y = 2**k").to_csv("runs.csv", index=False)
+    second = pd.DataFrame(dcto("next", "study.toml", "--runs", "-n", 3, "--json").data["runs"])
+    assert second["k"].nunique() == 3 and second["k"].between(1.5, 1.67).all()
+
+
+@pytest.mark.parametrize(
+    ("command", "top", "rest", "message"),
+    [
+        (["run"], "", f"{FUNCTION}budget = 9\ncount = 9", 'both "count" and "budget"'),
+        (["run"], 'method = "map"', f"{FUNCTION}budget = 9", '"budget" cannot go with "method"'),
+        (["run"], "", f"{FUNCTION}budget = 2", "at least 4 runs"),
+        (["next", "--runs"], "", f"{FUNCTION}budget = 9", "runs that you make by hand"),
+        (["next"], "", f"{FUNCTION}budget = 9", "experiments cannot go with"),
+    ],
+)
+def test_what_cannot_go_with_a_budget_is_refused_before_any_run(dcto, command, top, rest, message):
+    write(top, rest)
+    outcome = dcto(*command, "study.toml")
+    assert outcome.status == 2 and message in outcome.err and not Path("calls").exists()

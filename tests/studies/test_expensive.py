@@ -1,0 +1,318 @@
+"""Waves of runs, against the same problem with its simulator called directly."""
+
+import json
+import pickle
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import dcto_torch as dt
+from dcto_torch.studies.calibration.spending import Look, are_settled
+from tests.cases import ADDITIVE, codes
+
+X = np.linspace(0.1, 1, 6)
+TIMES = np.linspace(0, 2, 9)
+
+
+def decay(x, rate, size):
+    return size * np.exp(-rate * x)
+
+
+def problem(simulator=decay, **changes):
+    arguments = {
+        "controls": {"x": (0, 1)},
+        "calibration": {"rate": dt.Log(0.1, 20), "size": (0, 10)},
+        "outputs": "y",
+        "simulator": simulator,
+        "measurements": {"x": X, "y": decay(X, 2, 3) + np.random.default_rng(0).normal(0, 0.02, 6)},
+        "noise_sd": 0.02,
+        "discrepancy": False,
+    }
+    return dt.Problem(**arguments | changes)
+
+
+def level(simulator, **changes):
+    """One reading, which either sign of the constant explains."""
+    arguments = {
+        "calibration": {"a": (-2, 3)},
+        "outputs": "y",
+        "measurements": {"y": [1.0]},
+        "noise_sd": 0.02,
+    }
+    return dt.Problem(**arguments | {"simulator": simulator, "discrepancy": False} | changes)
+
+
+class Counted:
+    def __init__(self, function=decay, dies_at=None, error=KeyboardInterrupt):
+        self.function, self.calls, self.dies_at, self.error = function, [], dies_at, error
+
+    def __call__(self, **inputs):
+        if len(self.calls) == self.dies_at:
+            raise self.error
+        self.calls.append(inputs)
+        return self.function(**inputs)
+
+
+class Killed(BaseException):
+    pass
+
+
+@cache
+def exact():
+    """The means and sds, by quadrature."""
+    rate, size = np.meshgrid(np.linspace(1.7, 2.3, 301), np.linspace(2.7, 3.3, 301))
+    misfits = (decay(X, rate[..., None], size[..., None]) - problem().measurements["y"].to_numpy()) / 0.02
+    weights = np.exp(-(misfits**2).sum(-1) / 2) / rate
+    means = np.array([np.average(each, weights=weights) for each in (rate, size)])
+    return means, np.sqrt([np.average(each**2, weights=weights) for each in (rate, size)] - means**2)
+
+
+def assert_right(fit):
+    means, sds = exact()
+    found = fit.summary().loc[["rate", "size"]]
+    np.testing.assert_array_less(abs(found["mean"] - means), 0.2 * sds)
+    np.testing.assert_allclose(found["sd"], sds, rtol=0.15)
+
+
+@pytest.fixture(scope="module")
+def counted():
+    return Counted()
+
+
+@pytest.fixture(scope="module")
+def fit(counted):
+    return dt.calibrate(problem(dt.Expensive(counted, 200)), seed=0)
+
+
+@pytest.fixture(scope="module")
+def spread():
+    runs = dt.simulate(decay, {"x": (0, 1), "rate": dt.Log(0.1, 20), "size": (0, 10)}, 20, output="y", seed=0)
+    return dt.calibrate(problem(None, runs=runs), ess=100, seed=0)
+
+
+def test_it_finds_the_posterior_stops_early_and_counts_every_call(fit, counted):
+    assert_right(fit)
+    assert len(counted.calls) == len(fit.problem.runs) < 150 and codes(fit) == []
+    said = " ".join(str(fit).split())
+    assert f"run {len(counted.calls)} times, of 200 allowed. The runs stopped early" in said
+    assert fit.emulator_share().max() < 0.02
+
+
+def test_the_emulator_is_honest_far_from_the_posterior(fit):
+    far = stats.qmc.Sobol(3, rng=1).random(256) * [1, np.log(200), 10] + [0, np.log(0.1), 0]
+    far[:, 1] = np.exp(far[:, 1])
+    posterior = fit.emulator.posterior(torch.tensor(far).unsqueeze(1))
+    z = (
+        posterior.mean.flatten().detach().numpy() - decay(*far.T)
+    ) / posterior.variance.sqrt().flatten().detach().numpy()
+    assert np.mean(abs(z) < 2) > 0.85
+
+
+def test_it_is_saved_and_pickled_without_the_simulator(fit, tmp_path):
+    fit.save(tmp_path / "fit.dcto")
+    for other in (dt.load(tmp_path / "fit.dcto"), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(other.predict({"x": X}), fit.predict({"x": X}))
+        pd.testing.assert_series_equal(other.emulator_share(), fit.emulator_share())
+        assert str(other) == str(fit) and len(other.plot("settling").axes) == 3
+    fit.report(tmp_path / "report.html")
+    assert "after each wave of runs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_its_runs_give_the_same_answer_as_a_plain_table(fit):
+    again = dt.calibrate(fit.problem, seed=1)
+    assert "focused on the posterior" in " ".join(str(again).split())
+    assert_right(again)
+
+
+def test_a_few_spread_runs_are_said_to_dominate_and_runs_by_hand_mend_that(spread):
+    assert "next_runs" in next(each for each in spread.verdict() if each.code == "emulator-dominates").message
+    assert spread.emulator_share({"x": [0.2, 0.9]})["y"].min() > 0.5
+    fit = spread
+    for _ in range(3):
+        wanted = fit.next_runs(14)
+        runs = pd.concat([fit.problem.runs, wanted.assign(y=decay(**wanted))], ignore_index=True)
+        fit = dt.calibrate(fit.problem.replace(runs=runs), seed=0)
+    assert_right(fit)
+    assert "emulator-dominates" not in codes(fit)
+
+
+def test_the_share_is_what_an_exact_emulator_would_remove():
+    """For a line, the posterior's variance is that of the noise and the emulator, over the slope's square."""
+    runs = pd.DataFrame({"a": [-2.0, -1, 3, 2.5]}).eval("y = a + 0.1 * sin(2 * a)")
+    fit = dt.calibrate(
+        level(None, runs=runs, noise_sd=0.05, emulator=dt.Emulator(mean="linear")), ess=100, seed=0
+    )
+    at = torch.tensor(fit.draws[["a"]].to_numpy()).unsqueeze(1)
+    error = fit.emulator.posterior(at, observation_noise=True).variance.mean().item()
+    assert 0.1 < error / (error + 0.05**2) == pytest.approx(fit.emulator_share()["a"], abs=0.05)
+
+
+def test_both_modes_keep_their_shares():
+    fit = dt.calibrate(level(dt.Expensive(lambda a: a**2 if a > 0 else a**4, 60)), seed=0)
+    # Each has a mass inverse to the simulator's slope there.
+    assert (fit.draws["a"] < 0).mean() == pytest.approx(1 / 3, abs=0.07)
+    assert fit.draws["a"].abs().sub(1).abs().max() < 0.06
+
+
+def test_killed_midway_it_repeats_no_run_and_ends_as_if_unbroken(fit, counted, tmp_path):
+    first, second = Counted(dies_at=37, error=Killed), Counted()
+    with pytest.raises(Killed):
+        dt.calibrate(problem(dt.Expensive(first, 200, journal=tmp_path / "runs.jsonl")), seed=0)
+    resumed = dt.calibrate(problem(dt.Expensive(second, 200, journal=tmp_path / "runs.jsonl")), seed=0)
+    assert first.calls + second.calls == counted.calls
+    pd.testing.assert_frame_equal(resumed.draws, fit.draws)
+
+
+def test_without_a_journal_an_error_still_leaves_the_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.raises(Killed) as caught:
+        dt.calibrate(problem(dt.Expensive(Counted(dies_at=5, error=Killed), 40)), seed=0)
+    (journal,) = tmp_path.iterdir()
+    assert journal.name in caught.value.__notes__[0]
+    assert sum("run" in json.loads(line) for line in journal.read_text().splitlines()) == 5
+    dt.calibrate(level(dt.Expensive(lambda a: a, 6)), ess=10, seed=0)
+    assert list(tmp_path.iterdir()) == [journal]
+
+
+def test_ctrl_c_gives_the_runs_so_far_with_a_finding():
+    with pytest.warns(UserWarning, match="interrupted"):
+        fit = dt.calibrate(problem(dt.Expensive(Counted(dies_at=12), 200)), seed=0)
+    assert len(fit.problem.runs) == 12 and any("after 12 of 200 runs" in str(each) for each in fit.verdict())
+
+
+def test_failures_are_counted_and_a_failing_region_is_left_alone():
+    def fragile(x, rate, size):
+        if size > 6 or int(x * 1e6) % 10 == 0:
+            raise RuntimeError("diverged")
+        return decay(x, rate, size)
+
+    counted = Counted(fragile)
+    with ThreadPoolExecutor(2) as executor:
+        fit = dt.calibrate(problem(dt.Expensive(counted, 90, executor)), seed=0)
+    assert_right(fit)
+    (finding,) = fit.verdict()
+    assert (
+        f"{len(counted.calls) - len(fit.problem.runs)} of {len(counted.calls)} runs failed" in finding.message
+    )
+    assert np.mean([each["size"] > 6 for each in counted.calls[27:]]) < 0.1
+
+
+def test_a_posterior_where_runs_fail_is_a_finding():
+    fit = dt.calibrate(level(dt.Expensive(lambda a: a if a < 0.5 else np.nan, 30)), ess=50, seed=0)
+    assert "simulator-failed" in codes(fit)
+
+
+def test_a_random_simulator_is_not_told_to_run_more():
+    random = np.random.default_rng(0)
+    fit = dt.calibrate(level(dt.Expensive(lambda a: a + random.normal(0, 0.2), 40)), ess=50, seed=0)
+    assert "average more" in next(each for each in fit.verdict() if each.code == "emulator-dominates").message
+    assert fit.summary().loc["a", "sd"] > 0.04
+
+
+def test_several_series_after_given_runs_with_a_bias_a_category_and_a_transform():
+    def both(t, fluid, rate):
+        return {"y": np.exp(-rate * t * {"oil": 1, "water": 2}[fluid]), "z": 1 + rate * t}
+
+    def rows(fluid, rate):
+        return pd.DataFrame({"t": TIMES, "fluid": fluid, "rate": rate, **both(TIMES, fluid, rate)})
+
+    counted = Counted(lambda fluid, rate: rows(fluid, rate).set_index("t")[["y", "z"]])
+    stated = dt.Problem(
+        controls={"fluid": dt.Choice(["oil", "water"])},
+        series="t",
+        calibration={"rate": (0.1, 3)},
+        outputs=["y", "z"],
+        runs=pd.concat([rows("oil", 0.2), rows("water", 1.5), rows("oil", 2.9)], ignore_index=True),
+        simulator=dt.Expensive(counted, 14),
+        measurements=rows("water", 0.8).drop(columns="rate"),
+        transform={"y": "log"},
+        noise_sd=0.01,
+        discrepancy=ADDITIVE,
+    )
+    fit = dt.calibrate(stated, ess=50, seed=0)
+    assert len(fit.problem.runs) == len(TIMES) * (3 + len(counted.calls)) and len(counted.calls) <= 14
+    assert fit.summary().loc["rate", "q50"] == pytest.approx(0.8, abs=0.02)
+
+
+def test_with_goals_it_runs_near_the_design_and_finds_it():
+    def peak(d, k):
+        return np.exp(-k * (d - 0.8) ** 2) + 0.5 * np.exp(-20 * (d - 0.2) ** 2) * k / 30
+
+    counted, d = Counted(peak), np.array([0.1, 0.2, 0.3])
+    stated = dt.Problem(
+        design={"d": (0, 1)},
+        calibration={"k": (10, 50)},
+        outputs="y",
+        simulator=dt.Expensive(counted, 50),
+        measurements={"d": d, "y": peak(d, 30)},
+        noise_sd=0.01,
+        discrepancy=False,
+    )
+    best = dt.dcto(stated, {"y": dt.Maximize()}, ess=20, seed=0)
+    assert best.recommended["d"] == pytest.approx(0.8, abs=0.01)
+    # An even spread would put a fifth there.
+    assert (pd.DataFrame(counted.calls[15:])["d"].sub(0.8).abs() < 0.1).mean() > 0.25
+
+
+def test_it_goes_on_while_a_rival_gains_or_the_posterior_moves():
+    def looks(gaps, shifts=(0, 0, 0), share=1e-4):
+        ends = np.array([[0.0], [1], [2]])
+        return [
+            Look(1, ends + shift, share, share, gap, 0.0) for gap, shift in zip(gaps, shifts, strict=True)
+        ]
+
+    assert are_settled(looks([np.inf] * 3)) and are_settled(looks([12, 14, 13]))
+    assert not any(
+        are_settled(each)
+        for each in (
+            looks([30, 20, 12]),
+            looks([3, 3, 3]),
+            looks([20] * 3, (0, 0, 1)),
+            looks([20] * 3, share=0.1),
+        )
+    )
+
+
+REFUSED = {
+    "emulator cannot go": lambda given: problem(given, emulator=dt.Emulator(kernel="matern52")),
+    "a Varying parameter": lambda given: problem(
+        given, calibration={"rate": dt.Varying((1, 3), "x"), "size": 3}
+    ),
+    "a group": lambda given: level(
+        given, calibration={"a": dt.PerGroup((1, 2))}, group="s", measurements={"s": [1, 2], "y": [1, 2]}
+    ),
+    'method="map"': lambda given: dt.calibrate(problem(given), "map"),
+    'method="full"': lambda given: dt.calibrate(problem(given), "full"),
+    "A Campaign": lambda given: dt.Campaign(
+        problem(given, controls={}, design={"x": (0, 1)}), {"y": dt.Maximize()}
+    ),
+}
+
+
+@pytest.mark.parametrize("other", REFUSED)
+def test_a_pair_that_cannot_work_is_refused_before_any_run(other):
+    counted = Counted()
+    with pytest.raises(dt.InputError, match=other) as caught:
+        REFUSED[other](dt.Expensive(counted, 20))
+    assert "Expensive" in str(caught.value) and not counted.calls
+
+
+@pytest.mark.parametrize(
+    ("function", "message", "most"),
+    [
+        (lambda a: 1 / 0, "0 of .* runs.*ZeroDivisionError|first .* runs", 10),
+        (lambda a: {"u": a, "v": a}, 'did not return "y"', 1),
+        (lambda a: [a, a], "returns a series", 1),
+    ],
+)
+def test_a_simulator_that_is_wrong_throughout_does_not_use_up_the_budget(function, message, most):
+    counted = Counted(function)
+    with pytest.raises(dt.InputError, match=message):
+        dt.calibrate(level(dt.Expensive(counted, 100)), seed=0)
+    assert len(counted.calls) <= most
