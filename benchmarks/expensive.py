@@ -28,9 +28,9 @@ CPU = torch.device("cpu")
 # PyVBMC takes no infinite log density.
 FLOOR = -1e6
 BUDGETS = {
-    "lynx": {"waves": [100, 150, 200, 300], "spread": [300, 750, 1500]},
-    "two-modes": {"waves": [40, 60, 100, 200], "spread": [200, 300, 500, 1000]},
-    "bias": {"waves": [60, 100, 150, 300], "spread": [300, 500, 750, 1500]},
+    "lynx": {"waves": [100, 150, 200], "spread": [1000]},
+    "two-modes": {"waves": [40, 60, 100], "spread": [100, 300, 500]},
+    "bias": {"waves": [100, 200], "spread": [200, 500, 1000]},
 }
 
 

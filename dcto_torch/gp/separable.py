@@ -18,6 +18,8 @@ from dcto_torch.gp.algebra import add_diagonal, identity_like, inverse_root, out
 from dcto_torch.gp.randomness import normal, uniform
 
 _SHAPE = 2
+# Of the Gaussian kernels that sample paths are made of. The mixture's own is 1.
+_MEAN_RATE = 3.0
 _NUGGETS, _TRENDS, _RATES = (1e-11, 10.0), (1e-2, 1e3), (1e-2, 30.0)
 _FIRST_RATES, _FIRST_NUGGET = (0.3, 1.0), 1e-4
 # The priors' standard deviations: of the common log rate, of each input's about it, and of the skews.
@@ -55,11 +57,17 @@ class RationalQuadratic:
         """Of runs. Replicates each have a nugget of their own."""
         return add_diagonal(self(z, z), self.nugget)
 
-    def frequencies(self, count: int, generator: torch.Generator) -> Tensor:
-        """Draws from the spectrum, `outputs x count x d`."""
+    def frequencies(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Draws for the spectrum, `outputs x count x d`, and their weights, `outputs x count`.
+
+        What the runs leave unknown lies in rare high frequencies, so those are drawn more often than is due.
+        """
         outputs, dimensions = self.metric.shape[:2]
-        rates = -uniform((outputs, count, _SHAPE), generator).log().mean(-1, keepdim=True)
-        return (2 * rates).sqrt() * normal((outputs, count, dimensions), generator) @ self.metric.mT
+        places = uniform((outputs, count), generator) + torch.arange(count, device=self.metric.device)
+        rates = -_MEAN_RATE * (places / count).clamp(min=1e-300).log()
+        weights = rates ** (_SHAPE - 1) * (rates / _MEAN_RATE - _SHAPE * rates).exp()
+        steps = normal((outputs, count, dimensions), generator) @ self.metric.mT
+        return (2 * rates).sqrt().unsqueeze(-1) * steps, weights / weights.sum(-1, keepdim=True)
 
 
 @dataclass(frozen=True)

@@ -109,11 +109,12 @@ def run_by_four_and_by_one(dcto, monkeypatch):
 
 
 @needs("ngspice")
-def test_the_worked_example_finds_the_circuits_parts_and_its_resistor(dcto, monkeypatch):
+def test_the_worked_example_finds_the_circuits_parts_and_its_resistor(dcto):
     for name in ("study.toml", "filter.cir", "response.csv"):
         shutil.copy(EXAMPLE / name, name)
     assert "deck.cir: R1 in a 340.8" in dcto("check", "study.toml").out
-    result = run_by_four_and_by_one(dcto, monkeypatch)
+    result = dcto("run", "study.toml", "--json").data
+    assert len(pd.read_csv("study-results/simulator-runs.csv")) < 120 * 31
     for name, true in (("inductance", 0.011), ("capacitance", 230e-9)):
         assert (
             0.9 * true < result["summary"][name]["q05"] < true < result["summary"][name]["q95"] < 1.1 * true

@@ -71,6 +71,6 @@ def test_each_run_of_a_batch_cuts_the_targets_variance_most_given_those_before()
 
 def test_the_frequencies_are_the_kernels_spectrum():
     correlation, gaps = gp_of(3, 2, 0).correlation, normal(5, 2, seed=3)
-    waves = correlation.frequencies(100_000, torch.Generator().manual_seed(0))[0]
+    (waves,), (weights,) = correlation.frequencies(100_000, torch.Generator().manual_seed(0))
     expected = (1 + (gaps @ correlation.metric[0]).square().sum(-1) / 2) ** -2
-    assert_close((gaps @ waves.T).cos().mean(-1), expected, atol=0.01, rtol=0)
+    assert_close((gaps @ waves.T).cos() @ weights, expected, atol=0.01, rtol=0)

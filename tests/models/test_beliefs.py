@@ -120,7 +120,6 @@ def test_its_functions_have_its_moments_at_the_support_and_away_from_it(name, mo
     monkeypatch.setattr(
         FactoredCovariance, "fourier_paths", lambda k, n, m, g: few(k, n, m if m < 256 else 4096, g)
     )
-    monkeypatch.setattr("dcto_torch.models.emulator.patch._FEATURES", 2048)
     source, support = believed(name)[1].source, random(30, 4)
     points = Points.of(torch.cat([support[:3], 1.3 * random(5, 4, seed=1)]))
     mean, covariance = moments(source, points)

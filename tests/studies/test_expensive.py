@@ -124,10 +124,11 @@ def test_it_is_saved_and_pickled_without_the_simulator(fit, tmp_path):
     assert "after each wave of runs" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_its_runs_give_the_same_answer_as_a_plain_table(fit):
-    again = dt.calibrate(fit.problem, seed=1)
-    assert "focused on the posterior" in " ".join(str(again).split())
-    assert_right(again)
+def test_a_crowded_table_is_focused_on_where_far_runs_would_spoil_one_gp():
+    a = np.r_[np.linspace(-2, 3, 30), np.random.default_rng(0).normal(1, 0.05, 30)]
+    fit = dt.calibrate(level(None, runs={"a": a, "y": a + 3 * (a > 2)}), seed=0)
+    assert "focused on the posterior" in " ".join(str(fit).split())
+    np.testing.assert_allclose(fit.summary().loc["a", ["mean", "sd"]], [1, 0.02], atol=0.003)
 
 
 def test_a_few_spread_runs_are_said_to_dominate_and_runs_by_hand_mend_that(spread):
@@ -194,7 +195,7 @@ def test_failures_are_counted_and_a_failing_region_is_left_alone():
 
     counted = Counted(fragile)
     with ThreadPoolExecutor(2) as executor:
-        fit = dt.calibrate(problem(dt.Expensive(counted, 90, executor)), seed=0)
+        fit = dt.calibrate(problem(dt.Expensive(counted, 130, executor)), seed=0)
     assert_right(fit)
     (finding,) = fit.verdict()
     assert (

@@ -19,8 +19,8 @@ from dcto_torch.models.emulator.belief import LeftOut
 from dcto_torch.models.emulator.patch import Patch
 from dcto_torch.problem.specification import Specification
 
-# Of its variance, this much more is taken as each point's own. Precise measurements would otherwise lean on the
-# finest pattern in its errors, which the runs have not taught, and settle on a wrong θ_c with confidence.
+# Of its variance, this much more is taken as each point's own. Precise measurements would otherwise lean on
+# the finest pattern in its errors, which the runs have not taught, and settle on a wrong θ_c with confidence.
 _APART = 0.25
 
 

@@ -64,11 +64,12 @@ class Patch:
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
         """By Matheron's rule. The nugget is one offset for a whole function."""
         gp, (outputs, _, rank) = self.gp, self.gp.loadings.shape
-        waves = gp.correlation.frequencies(_FEATURES, generator)
+        frequencies, weights = gp.correlation.frequencies(_FEATURES, generator)
         phases = 2 * math.pi * uniform((outputs, 1, _FEATURES), generator)
         sizes = _FEATURES + gp.points.shape[-1] + 1, len(gp.points), 1
         amplitudes, errors, offsets = normal((draws, outputs, rank, sum(sizes)), generator).split(sizes, -1)
-        path, sd = _Path(self, (waves, phases, amplitudes)), gp.correlation.nugget.sqrt()[:, None, None]
+        amplitudes[..., :_FEATURES] *= (2 * weights).sqrt().unsqueeze(-2)
+        path, sd = _Path(self, (frequencies, phases, amplitudes)), gp.correlation.nugget.sqrt()[:, None, None]
         seen = path.prior(gp.points).mT + sd * errors
         return replace(path, offsets=(sd * offsets).mT, anchored=-seen @ gp.root.mT @ gp.root)
 
@@ -127,9 +128,9 @@ class _Path:
 
     def prior(self, z: Tensor) -> Tensor:
         assert self.drawn is not None
-        waves, phases, amplitudes = self.drawn
-        features = (outer(z.unsqueeze(-3), waves) + phases).cos()
-        wavy = outer(features, amplitudes[..., :_FEATURES] * math.sqrt(2 / _FEATURES))
+        frequencies, phases, amplitudes = self.drawn
+        features = (outer(z.unsqueeze(-3), frequencies) + phases).cos()
+        wavy = outer(features, amplitudes[..., :_FEATURES])
         return wavy + outer(self.patch.gp.correlation.terms(z), amplitudes[..., _FEATURES:])
 
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.choosing import Failures, in_turn, worth_running
+from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, in_turn, worth_running
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal, uniform
 from dcto_torch.models.emulator.focused import FocusedEmulator
@@ -35,7 +35,10 @@ def next_wave(
     tried = torch.cat([scaling.scale(failed), made])
     failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
     pools, chosen = _site_pools(sighting, designs), failed[:0]
-    for mode, number in zip(sighting.modes, _apportioned(sighting, count), strict=True):
+    # Where runs fail the emulator stays vague, and so fits anything. Runs at that edge would teach it little.
+    unseen = count // 2 * _is_lost(sighting, failures, pools, generator)
+    modes = [*sighting.modes, Mode(normal(sighting.draws.shape, generator), 0.0)]
+    for mode, number in zip(modes, [*_apportioned(sighting, count - unseen), unseen], strict=True):
         if not number:
             continue
         widths = 1 + (_WIDEST - 1) * uniform((max(_CANDIDATES, 4 * number), 1), generator)
@@ -51,6 +54,21 @@ def next_wave(
             gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))
             chosen = torch.cat([chosen, candidates[in_turn(number, gains)]])
     return chosen
+
+
+def _is_lost(
+    sighting: Sighting, failures: Failures, pools: list[tuple[int, Tensor]], generator: torch.Generator
+) -> bool:
+    """Whether runs are much likelier to fail where the posterior lies than elsewhere in the priors."""
+    spec, draws = sighting.reality.spec, sighting.draws
+    scaling, widths = spec.scaling_of(spec.timeless_inputs), draws.new_ones(_TARGETS, 1)
+    here, anywhere = (
+        failures.chance_of_success(
+            scaling.scale(_points(sighting, Mode(each, 1.0), widths, pools, generator))
+        )
+        for each in (draws, normal(draws.shape, generator))
+    )
+    return bool(here.median() < ENOUGH_CHANCE * anywhere.quantile(0.9))
 
 
 def _apportioned(sighting: Sighting, count: int) -> list[int]:
