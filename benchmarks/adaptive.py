@@ -2,27 +2,22 @@
 
     python -m benchmarks.adaptive [--repeats 30] [--workers 2] [--cache rows.jsonl]
     python -m benchmarks.adaptive --steady
+    python -m benchmarks.adaptive --published
     python -m benchmarks.adaptive --speed
 
 In every case the true t_c secretly depends on the design. `--steady` runs the race with a constant t_c.
 """
 
-import warnings
 from functools import cache, partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy.stats import gmean, qmc
+from scipy.stats import gmean
 
 import dcto_torch as dt
+from benchmarks import rivals
 from benchmarks.repeats import parser, run_all, timed
 from benchmarks.synthetic_settings import AT, GAP, GOALS, problem_options
 from dcto_torch.examples.isolator import vibration
@@ -49,7 +44,7 @@ def estimates(design):
 
 def adaptive(study, seed):
     problem = study.problem(0, **problem_options(study))
-    campaign = dt.Campaign(problem, GOALS, AT, gap=GAP, ess=ESS, seed=seed, progress=False)
+    campaign = dt.Campaign(problem, GOALS, AT, "posterior", gap=GAP, ess=ESS, seed=seed, progress=False)
     return estimates(campaign.run(rig(study, seed), BUDGET).result())
 
 
@@ -64,47 +59,11 @@ def defaults(study, seed):
 
 
 def plain_botorch(study, seed, spread=True):
-    """Five space-filling points, then noisy EI. It recommends the least posterior mean, averaged over x.
-
-    With `spread`, x is spread as a campaign spreads it, and the GP learns both inputs. Without, every
-    experiment is at the middle of x. That leaves one input to learn, and is sound only if one knows
-    beforehand, as here, that the best design there is the best on average.
-    """
-    torch.manual_seed(seed)
-    rng, measure, width = np.random.default_rng(seed), rig(study, seed), 1 + spread
-    X = torch.tensor(qmc.LatinHypercube(width, rng=seed).random(5))
-
-    def gains(points):
-        rows = [(0.5 + row[0] / 2 if spread else 0.75, 5 * row[-1]) for row in points.tolist()]
-        return points.new_tensor([[-measure(*row)] for row in rows])
-
-    Y, fitted, unit = gains(X), {}, X.new_tensor([[0.0], [1.0]])
-    while True:
-        model = SingleTaskGP(X, Y)
-        model.load_state_dict(fitted, strict=False, keep_transforms=False)
-        with warnings.catch_warnings(action="ignore"):
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-            fitted = {name: value.detach() for name, value in model.named_parameters()}
-            if len(X) == BUDGET:
-                return {"recommended": 5 * best_on_average(model, spread)}
-            x, baseline = X[:1, :0], X
-            if spread:
-                candidates = X.new_tensor(rng.random((256, 1)))
-                x = candidates[(candidates - X[:, 0]).abs().amin(1).argmax(), None]
-                # As in a campaign, a design competes with the earlier designs at the same x.
-                baseline = torch.cat([x.expand(len(X), 1), X[:, 1:]], dim=1)
-            improvement = qLogNoisyExpectedImprovement(
-                model, baseline, SobolQMCNormalSampler(torch.Size([128]))
-            )
-            bounds = torch.cat([x.expand(2, -1), unit], dim=1)
-            new, _ = optimize_acqf(improvement, bounds, 1, 2, 64, options={"maxiter": 10})
-        X, Y = torch.cat([X, new]), torch.cat([Y, gains(new)])
-
-
-def best_on_average(model, spread):
-    grid = torch.linspace(0, 1, 1001, dtype=torch.float64)
-    points = torch.cartesian_prod(grid[::125], grid) if spread else grid[:, None]
-    return float(grid[model.posterior(points.unsqueeze(1)).mean.reshape(-1, len(grid)).mean(0).argmax()])
+    measure = rig(study, seed)
+    return {
+        "recommended": 5
+        * rivals.with_a_control(lambda x, t: measure(0.5 + x / 2, 5 * t), BUDGET, seed, spread)
+    }
 
 
 RIVALS = {"BoTorch": plain_botorch, "BoTorch, x held": partial(plain_botorch, spread=False)}
@@ -161,6 +120,8 @@ def report_race(scores):
     for rival in RIVALS:
         means.loc[f"ratio to {rival}"] = means.loc["defaults"] / means.loc[rival]
     print(f"\nMean regret of the recommended design, in thousandths\n{means.round(2).to_string()}")
+    rmse = scores.loc["defaults", "recommended"].pow(2).groupby("case").mean().pow(0.5)
+    print(f"RMSE of our recommendation: {rmse.round(3).to_dict()}, geometric mean {gmean(rmse):.3f}")
     print(f"Medians: {(1000 * regret.median()).round(2).to_dict()}")
     print(f"Repeats won: {regret[list(RIVALS)].gt(regret['defaults'], axis=0).mean().round(2).to_dict()}")
     by_repeat = regret.groupby("repeat").sum().to_numpy()
@@ -170,14 +131,12 @@ def report_race(scores):
 
 
 def run(given):
-    arms = ["defaults", *RIVALS] if given.steady else ARMS
+    arms = PUBLISHED if given.published else ["defaults", *RIVALS]
     grid = product(range(given.repeats), Synthetic.CASES, arms)
     jobs = [{"repeat": r, "case": c, "arm": a, "stepped": not given.steady} for r, c, a in grid]
     rows = run_all(one_repeat, jobs, given)
     scores = rows.apply(errors, axis=1).set_index([rows["arm"], rows["case"], rows["repeat"]]).sort_index()
-    if not given.steady:
-        report_study(scores)
-    report_race(scores)
+    (report_study if given.published else report_race)(scores)
     print(f"\nCPU seconds a repeat: {rows.groupby('arm')['seconds'].mean().round(1).to_dict()}")
 
 
@@ -207,7 +166,8 @@ def speed():
 if __name__ == "__main__":
     arguments = parser(__doc__, repeats=30)
     arguments.add_argument("--speed", action="store_true", help="time an ask, instead of running the study")
-    arguments.add_argument("--steady", action="store_true", help="race alone, with a constant t_c")
+    arguments.add_argument("--steady", action="store_true", help="race with a constant t_c")
+    arguments.add_argument("--published", action="store_true", help="the papers' rule and settings, instead")
     given = arguments.parse_args()
     if given.speed:
         speed()

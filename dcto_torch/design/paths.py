@@ -20,6 +20,10 @@ from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme, Goal, Limit
 
+NOWHERE_FINITE = (
+    "At every design the simulator gives NaN or infinity for some control setting or some plausible value of "
+    "the calibration parameters. Narrow their ranges, or mend the simulator."
+)
 # A design that keeps the limits with this probability may turn out to be allowed.
 _HOPE = 0.02
 # In output standard deviations: how closely the best value must be known, to place a target beyond it.
@@ -90,10 +94,7 @@ class PosteriorPaths:
         """The part of the `survey` that can be built and simulated."""
         finite = self.survey.isfinite().all(-1).all(-1).all(-1)
         if not finite.any():
-            raise InputError(
-                "At every design the simulator gives NaN or infinity for some control setting or some "
-                "plausible value of the calibration parameters. Narrow their ranges, or mend the simulator."
-            )
+            raise InputError(NOWHERE_FINITE)
         allowed = finite & (self.space.violation(self.space.physical(self.candidates[:, 0])) == 0)
         return self.survey[allowed if allowed.any() else finite]
 

@@ -99,11 +99,20 @@ class DesignSpace:
         )
         return torch.cat([spanning, self._fractions_of(even, spanning)]).unique(dim=0)
 
+    def fractions_of(self, physical: Tensor) -> Tensor:
+        """The inverse of `physical`. A value that is not on a list goes to the nearest that is."""
+        fractions = []
+        for variable, x, wide in zip(self._variables, physical.unbind(-1), self._by_decades, strict=True):
+            if variable.levels:
+                nearest = (x.unsqueeze(-1) - x.new_tensor(variable.levels)).abs().argmin(-1)
+                fractions.append((nearest.to(x) + 0.5) / len(variable.levels))
+            else:
+                fractions.append(variable.decades_of(x) if wide else variable.fraction_of(x))
+        return torch.stack(fractions, -1).nan_to_num(0.0).clamp(0, 1)
+
     def _fractions_of(self, physical: Tensor, listed: Tensor) -> Tensor:
-        """The inverse of `physical`. The fractions of what is not continuous are taken from `listed`."""
-        columns = zip(self._variables, physical.unbind(-1), self._by_decades, strict=True)
-        fractions = torch.stack([v.decades_of(x) if wide else v.fraction_of(x) for v, x, wide in columns], -1)
-        return fractions.clamp(0, 1).where(physical.new_tensor(self.counts) == 0, listed)
+        """The fractions of what is not continuous are taken from `listed`."""
+        return self.fractions_of(physical).where(physical.new_tensor(self.counts) == 0, listed)
 
     def along(self, design: Tensor, index: int, steps: Tensor) -> tuple[Tensor, Tensor]:
         """The physical `design` with one variable at each of the `steps`, and which of those cannot be built.

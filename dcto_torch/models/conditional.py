@@ -7,7 +7,7 @@ may have any leading axes, and sites broadcast against them.
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,14 @@ LEAST_VARIANCE = 1e-12
 _SAME_SITE = 2e-7
 
 
+class Conditioned(NamedTuple):
+    """At some sites: the chosen `parts` by their places, their mean, and W cov(measured, sites)."""
+
+    parts: list[tuple[int, Located]]
+    mean: Tensor
+    explained: Tensor | None
+
+
 class Conditional:
     """Reality given the parameters `values`, the runs and the measurements, on the models' scale."""
 
@@ -41,14 +49,16 @@ class Conditional:
 
     def log_likelihood(self) -> Tensor:
         """log p(y_r | y_s, values)."""
+        return self.log_likelihoods().sum(-1).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def log_likelihoods(self) -> Tensor:
+        """Its terms, along a last axis. Unless groups differ, they are those of the outputs."""
         if self.reality.observations is None:
-            return torch.zeros_like(self.values["noise_scale"][..., 0])
+            return torch.zeros_like(self.values["noise_scale"])
         if self.reality.spec.is_exact or self.reality.grouping is not None:
-            density = self._likelihood.log_density()
-        else:
-            reduced = self._reduced
-            density = gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
-        return density.sum(-1).nan_to_num(-math.inf, -math.inf, -math.inf)
+            return self._likelihood.log_density()
+        reduced = self._reduced
+        return gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
 
     def log_width(self) -> Tensor:
         """Half the log determinant of the measurements' covariance."""
@@ -61,13 +71,17 @@ class Conditional:
 
     def answer(self, sites: Points, slopes: Tensor) -> Tensor:
         """By how much the measurements pull reality back at the `sites`, when the mean has those `slopes`."""
-        explained = self._locate(sites, "reality")[2]
+        explained = self.locate(sites).explained
         assert explained is not None
         return outer(outer(slopes, self._root), explained)
 
     def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:
         """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
-        located, mean, explained = self._locate(sites, of)
+        at = self.locate(sites, of)
+        return at.mean, self.variance(at)
+
+    def variance(self, sites: Conditioned) -> Tensor:
+        located, mean, explained = sites
         variance = _total(
             [
                 self.parts[i].source.variance(at) + self.parts[i].source.nugget.unsqueeze(-1)
@@ -77,14 +91,22 @@ class Conditional:
         )
         if explained is not None:
             variance = variance - explained.square().sum(-1)
-        return mean, variance.clamp(min=LEAST_VARIANCE).expand_as(mean)
+        return variance.clamp(min=LEAST_VARIANCE).expand_as(mean)
+
+    def covariance(self, a: Conditioned, b: Conditioned) -> Tensor:
+        """Without the nugget. Where nothing is in doubt, it has one row and column for all."""
+        pairs = zip(a.parts, b.parts, strict=True)
+        total = _total(
+            [self.parts[i].source.covariance(here, there) for (i, here), (_, there) in pairs], a.mean
+        )
+        return (
+            total if a.explained is None or b.explained is None else total - outer(a.explained, b.explained)
+        )
 
     def joint(self, sites: Points) -> tuple[Tensor, Tensor]:
         """Reality's mean, `... x outputs x p`, and covariance, `... x outputs x p x p`."""
-        located, mean, explained = self._locate(sites, "reality")
-        covariance = _total([self.parts[i].source.covariance(at, at) for i, at in located], mean)
-        if explained is not None:
-            covariance = covariance - outer(explained, explained)
+        at = self.locate(sites)
+        mean, covariance = at.mean, self.covariance(at, at)
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
         if not self._shares_nugget:
             return mean, add_diagonal(covariance, self.nugget + LEAST_VARIANCE)
@@ -185,20 +207,19 @@ class Conditional:
             return None
         return torch.zeros_like(apart).scatter(-1, nearest, (least < _SAME_SITE).to(apart))
 
-    def _locate(self, sites: Points, of: str) -> tuple[list[tuple[int, Located]], Tensor, Tensor | None]:
-        """The chosen parts at the sites, their conditional mean, and W cov(measurements, sites)."""
+    def locate(self, sites: Points, of: str = "reality") -> Conditioned:
         chosen = [(i, part) for i, part in enumerate(self.parts) if of in ("reality", part.of)]
         located = [(i, part.source.locate(part.embed(sites))) for i, part in chosen]
         scale = self.values["noise_scale"]
         batch = np.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
         mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
         if self.reality.observations is None or not located:
-            return located, mean, None
+            return Conditioned(located, mean, None)
         cross = _total([self.parts[i].source.covariance(at, self._measured[i]) for i, at in located], mean)
         if of != "discrepancy" and (measured := self._measured_as(sites)) is not None:
             cross = torch.addcmul(cross, self.nugget[..., None, None], measured.unsqueeze(-3))
         explained = outer(cross.expand(*cross.shape[:-1], self._root.shape[-1]), self._root)
-        return located, mean + times(explained, self._whitened_residual), explained
+        return Conditioned(located, mean + times(explained, self._whitened_residual), explained)
 
     @cached_property
     def nugget(self) -> Tensor:

@@ -52,7 +52,7 @@ def discrepancy_sizes(spec: Specification, expected: Sequence[bool]) -> Groups:
     # With no settings to vary over, the three terms are one number that nothing could tell apart.
     is_ours = bool(spec.sites) and isinstance(spec.discrepancy.kernel, str) and not spec.first_release
     by_default = [
-        is_ours and biased and sd is None and precision is None
+        is_ours and not spec.is_robust and biased and sd is None and precision is None
         for biased, sd, precision in zip(expected, *_stated(spec, "sd", "precision"), strict=True)
     ]
     terms = ["relative", "drift"] if spec.calibration else ["relative"]

@@ -1,12 +1,16 @@
 """The first factor of the cut: p(θ_c, φ_δ | y_s, y_r). No goal appears here."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import GRADIENT_COST, Density, chunk_size
-from dcto_torch.inference.parameters import Values
+from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.hierarchy import GroupHierarchy
 from dcto_torch.models.reality import Reality
+from dcto_torch.models.robust import MODEL
 from dcto_torch.models.scouting import LeastSquaresScout
 
 
@@ -15,10 +19,43 @@ def log_likelihood(reality: Reality, values: Values) -> Tensor:
     return measured + reality.run_log_likelihood(values) if reality.full else measured
 
 
+def by_bias_model(reality: Reality, sampled: Values) -> Tensor:
+    """The log of prior times likelihood, `models x draws x outputs`."""
+    models = reality.bias_models
+    assert models is not None
+    terms = Conditional(reality, models.under_each(sampled)).log_likelihoods()
+    return terms.nan_to_num(-math.inf, -math.inf, -math.inf) + models.log_priors.unsqueeze(-2)
+
+
+def sampled_log_likelihood(reality: Reality, sampled: Values) -> Tensor:
+    """Of values as the sampler has them, before any bias model is picked."""
+    if reality.bias_models is None:
+        return log_likelihood(reality, sampled)
+    return by_bias_model(reality, sampled).logsumexp(0).sum(-1)
+
+
+def with_bias_models(reality: Reality, sampled: Values) -> Values:
+    """Each draw with its own, picked by their likelihoods."""
+    if reality.bias_models is None:
+        return sampled
+    size = chains_at_once(reality)
+    with torch.no_grad():
+        pieces = (select(sampled, slice(i, i + size)) for i in range(0, count_of(sampled), size))
+        shares = torch.cat([by_bias_model(reality, piece) for piece in pieces], 1).softmax(0)
+    places = (shares.cumsum(0)[:-1] < torch.special.ndtr(sampled[MODEL])).sum(0)
+    return reality.bias_models.under(places.to(shares), sampled)
+
+
+def values_at(reality: Reality, coordinates: Tensor) -> Values:
+    """The draws that `... x parameters` coordinates stand for."""
+    values = with_bias_models(reality, reality.parameters.unpack(coordinates.flatten(0, -2))[0])
+    return {name: each.unflatten(0, coordinates.shape[:-1]) for name, each in values.items()}
+
+
 def calibration_density(reality: Reality) -> Density:
     def log_posterior(coordinates: Tensor) -> Tensor:
         values, log_prior = reality.parameters.unpack(coordinates)
-        return log_prior + log_likelihood(reality, values)
+        return log_prior + sampled_log_likelihood(reality, values)
 
     def simplify(positions: Tensor) -> Density:
         return calibration_density(reality.with_frozen_emulator(reality.parameters.unpack(positions)[0]))

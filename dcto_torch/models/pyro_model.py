@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from dcto_torch.gp.points import Points
+from dcto_torch.models import robust
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
 from dcto_torch.models.parameters import tied_names, with_ties
 from dcto_torch.models.physical import physical_marginals
-from dcto_torch.models.posterior import log_likelihood, log_unit_jacobian
+from dcto_torch.models.posterior import log_unit_jacobian, sampled_log_likelihood, with_bias_models
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import priors
 from dcto_torch.problem.priors import Prior
@@ -59,17 +60,20 @@ class PyroModel:
     A `Varying` parameter is drawn through the site `name_weights`, and its rows are deterministic sites.
     So are parameters with a joint prior or a constraint, through `tied_weights`, and the values of single
     groups, through `group_effects`, and their correlations, through `group_links`. With groups,
-    `shared_weights` draws the GPs that they share.
+    `shared_weights` draws the GPs that they share. A robust discrepancy is drawn through sites that end in
+    `_weights`, and its three models are summed over.
     `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
     """
 
     def __init__(self, reality: Reality) -> None:
         self.reality, self._to_physical = reality, log_unit_jacobian(reality)
+        self._averaged = () if reality.bias_models is None else robust.GROUPS
         self._priors = {
             each.label: SitePrior(each.prior.then(each.to_reported), reality.device)
-            for group in reality.parameters.groups.values()
+            for name, group in reality.parameters.groups.items()
             for each in group
             if each.prior is not None
+            and name not in self._averaged
             and each.label is not None
             and each.label not in tied_names(reality.spec)
         }
@@ -85,6 +89,7 @@ class PyroModel:
         vectors = {f"field/{name}": f"{name}_weights" for name in reality.fields} | {
             n: n for n in (EFFECTS, LINKS, SHARED)
         }
+        vectors |= {name: f"{name}_weights" for name in self._averaged}
         weights = {
             name: pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero)
             for name, site in vectors.items()
@@ -119,12 +124,15 @@ class PyroModel:
         if tied:
             values, log_weight = with_ties(spec, values)
             pyro.factor("tied_prior", log_weight.reshape(batch))
+        sampled, values = values, with_bias_models(reality, values)
         shown = {label: value.reshape(batch) for label, value in reality.report(values).items()}
         for label in [label for label in shown if label not in drawn]:
             pyro.deterministic(label, shown[label], event_dim=0)
         # `Predictive` masks the densities, and then they need not be worked out.
         if pyro.poutine.get_mask() is not False:
-            pyro.factor("measurements", log_likelihood(reality, values).reshape(batch) + self._to_physical)
+            pyro.factor(
+                "measurements", sampled_log_likelihood(reality, sampled).reshape(batch) + self._to_physical
+            )
         elif reality.observations is not None:
             conditional, sites = Conditional(reality, values), Points.of(reality.observations.sites)
             if spec.output_scaling.is_linear:

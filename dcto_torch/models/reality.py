@@ -26,6 +26,7 @@ from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
 from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups, with_ties
 from dcto_torch.models.response import Response, Yardsticks
+from dcto_torch.models.robust import MODELS, BiasModels
 from dcto_torch.problem.specification import Specification
 
 _SUPPORT_FOR_EACH_INPUT, _MOST_SUPPORT = 24, 96
@@ -68,12 +69,16 @@ class Reality:
         expected = [seen or bool(spec.arguments["discrepancy"]) for seen in measured]
         self.discrepancy = DiscrepancyPrior(spec, expected, device) if spec.biased else None
         varying = [v for v in spec.select(spec.calibration) if v.varying is not None]
+        self.bias_models: BiasModels | None = None
         self.fields = {variable.name: Field.of(variable, spec, device) for variable in varying}
         self._frozen_drifts: Tensor | None = None
         self._yardsticks = Yardsticks.of(spec, device)
         self._sampled = SampledEmulator.of(belief) if self.full else None
         groups = calibration_groups(spec, self.fields)
         groups |= self.discrepancy.groups if self.discrepancy else {}
+        if spec.is_robust:
+            self.bias_models = BiasModels(spec, measured, groups, self.simulator.nugget)
+            groups |= self.bias_models.groups
         groups |= noise_groups(spec, self.observations, expected)
         groups |= emulator_groups(spec, self._sampled.fitted) if self._sampled else {}
         self.population = (
@@ -119,6 +124,17 @@ class Reality:
         if self.spec.discrepancy.orthogonal and observations is not None and self.spec.calibration:
             anchors = Points.of(observations.anchors)
             process = orthogonal_to(process, anchors, response.slopes(anchors) @ observations.gram)
+        if self.bias_models is not None:
+            rescaling, measured = self.bias_models.rescaling(values, response.mean), None
+            if observations is not None:
+                anchors = Points.of(observations.anchors)
+                simulator = replace(simulator, measured=(located := simulator.source.locate(embed(anchors))))
+                measured = rescaling.given(anchors, located.mean)
+            return [
+                simulator,
+                Part("discrepancy", rescaling, measured=measured),
+                Part("discrepancy", process),
+            ]
         known = [] if self.discrepancy.known is None else [Part("discrepancy", self.discrepancy.known)]
         return [simulator, *known, Part("discrepancy", process)]
 
@@ -251,6 +267,7 @@ class Reality:
         """Roughly how many numbers one draw needs for the moments at that many points."""
         anchors = 0 if self.observations is None else len(self.observations.anchors)
         size = len(self.spec.outputs) * points * (anchors + len(self.spec.columns(self.spec.inputs)))
+        size *= 1 if self.bias_models is None else len(MODELS)
         refit = len(self.spec.outputs) * self.belief.run_count**2 * self.full
         if "discrepancy_drift" in self.parameters.groups and self._frozen_drifts is None:
             size += len(self.spec.calibration) * (

@@ -35,10 +35,11 @@ def check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str]) 
 
 
 def check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -> None:
-    if not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
+    is_robust = isinstance(discrepancy, str) and discrepancy == "robust"
+    if not is_robust and not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
         if isinstance(discrepancy, Kernel):
             raise InputError("discrepancy is a kernel. Write discrepancy=Discrepancy(kernel=...).")
-        raise InputError(f"discrepancy is {discrepancy!r}. Give True, False or Discrepancy(...).")
+        raise InputError(f'discrepancy is {discrepancy!r}. Give True, False, "robust" or Discrepancy(...).')
     if is_botorch_model(simulator):
         raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
     if isinstance(simulator, Expensive):
@@ -164,6 +165,10 @@ def check_groups(spec: Specification) -> None:
         return
     if not spec.groups_differ:
         return
+    if spec.is_robust:
+        raise InputError(
+            'group cannot go with discrepancy="robust". Give discrepancy=True, or drop the group.'
+        )
     if any(variable.varying is not None for variable in spec.variables.values()):
         raise InputError(
             "group cannot go with a Varying parameter. Make that parameter PerGroup, or constant."

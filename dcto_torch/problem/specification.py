@@ -104,6 +104,11 @@ class Specification:
         return self.simulator is not None and self.model is None and not self.biased
 
     @property
+    def is_robust(self) -> bool:
+        """Whether the bias is an average of several models."""
+        return isinstance(self.arguments["discrepancy"], str)
+
+    @property
     def has_curve(self) -> bool:
         return self.simulator is not None and self.simulator.style == CURVE
 
@@ -133,6 +138,8 @@ class Specification:
         """What keeps runs from being chosen, and an emulator from being focused, about one θ_c."""
         if any(variable.varying is not None for variable in self.variables.values()):
             return "a Varying parameter"
+        if self.is_robust:
+            return 'discrepancy="robust"'
         if self.runs is not None and self.runs[list(self.outputs)].isna().to_numpy().any():
             return "runs that lack an output"
         return "a group that has its own constants or bias" if self.groups_differ else None

@@ -11,6 +11,7 @@ import json
 import os
 import secrets
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -35,8 +36,8 @@ class Request:
     stage: str
 
 
-class Journal:
-    """The runs asked for and their outcomes, kept in memory and, with a `path`, on disk.
+class JournalFile(ABC):
+    """Records kept in memory and, with a `path`, on disk.
 
     `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
     is taken, as it is with `any_seed`, or a new one drawn. The `fingerprint` of a program's files must be the
@@ -57,8 +58,7 @@ class Journal:
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
         self.path = None if path is None else Path(path).expanduser().absolute()
-        self.requests: dict[int, Request] = {}
-        self.outcomes: dict[int, Outcome] = {}
+        self.clear()
         self._size = 0
         if self.path is None:
             return
@@ -68,22 +68,17 @@ class Journal:
             raise InputError(f'The journal "{path}" cannot be used: {error.strerror}.') from None
 
     @property
-    def pending(self) -> list[Request]:
-        return [request for run, request in self.requests.items() if run not in self.outcomes]
-
-    @property
+    @abstractmethod
     def has_outputs(self) -> bool:
-        return any(outcome.outputs for outcome in self.outcomes.values())
+        """Whether it holds anything that must not be lost."""
 
-    def ask(self, requests: list[Request]) -> None:
-        if requests:
-            self._append({"asked": [asdict(request) for request in requests]})
-            self.requests |= {request.run: request for request in requests}
+    @abstractmethod
+    def clear(self) -> None:
+        """Start with no records."""
 
-    def tell(self, run: int, outcome: Outcome) -> None:
-        if self.path is not None and not outcome.interrupted:
-            self._append({"run": run, **outcome.to_record()})
-        self.outcomes[run] = outcome
+    @abstractmethod
+    def replay(self, record: dict[str, Any], dimensions: int) -> None:
+        """Take in a line of the file."""
 
     def _open(self, path: Path, study: dict[str, Any], any_seed: bool, function: str | None) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -96,7 +91,8 @@ class Journal:
         if lines:
             self._read(path.name, lines, study, any_seed, function)
             if self._has_changed(path.name, json.loads(lines[0]).get("files")):
-                lines, self.requests, self.outcomes = [], {}, {}
+                lines = []
+                self.clear()
         # Only now that the file is known to be this study's is a half-written last line removed.
         self._size = sum(len(line) + 1 for line in lines)
         with path.open("ab") as file:
@@ -107,7 +103,7 @@ class Journal:
         if not lines:
             described = study | {"seed": self.seed}
             files = {"files": self._fingerprint} if self._fingerprint else {}
-            self._append(
+            self.append(
                 {"journal": "dcto_torch", "format": FORMAT, "study": described, "function": function} | files
             )
 
@@ -134,7 +130,7 @@ class Journal:
                     _require_same(name, header["study"], study | {"seed": self.seed})
                     _warn_if_renamed(name, header["function"], function)
                 elif line.strip():
-                    self._replay(json.loads(line), len(study["variables"]))
+                    self.replay(json.loads(line), len(study["variables"]))
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
@@ -143,17 +139,7 @@ class Journal:
                     "is the result of a run, which will then be made again."
                 ) from None
 
-    def _replay(self, record: dict[str, Any], dimensions: int) -> None:
-        if "asked" not in record:
-            self.outcomes[self.requests[record["run"]].run] = Outcome.from_record(record)
-            return
-        for entry in record["asked"]:
-            request = Request(int(entry["run"]), [float(x) for x in entry["inputs"]], str(entry["stage"]))
-            if len(request.inputs) != dimensions or not 0 <= request.run <= len(self.requests):
-                raise ValueError
-            self.requests[request.run] = request
-
-    def _append(self, record: dict[str, Any]) -> None:
+    def append(self, record: dict[str, Any]) -> None:
         if self.path is None:
             return
         line = json.dumps(record).encode() + b"\n"
@@ -167,6 +153,42 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         self._size += len(line)
+
+
+class Journal(JournalFile):
+    """The runs asked for and their outcomes."""
+
+    def clear(self) -> None:
+        self.requests: dict[int, Request] = {}
+        self.outcomes: dict[int, Outcome] = {}
+
+    @property
+    def pending(self) -> list[Request]:
+        return [request for run, request in self.requests.items() if run not in self.outcomes]
+
+    @property
+    def has_outputs(self) -> bool:
+        return any(outcome.outputs for outcome in self.outcomes.values())
+
+    def ask(self, requests: list[Request]) -> None:
+        if requests:
+            self.append({"asked": [asdict(request) for request in requests]})
+            self.requests |= {request.run: request for request in requests}
+
+    def tell(self, run: int, outcome: Outcome) -> None:
+        if self.path is not None and not outcome.interrupted:
+            self.append({"run": run, **outcome.to_record()})
+        self.outcomes[run] = outcome
+
+    def replay(self, record: dict[str, Any], dimensions: int) -> None:
+        if "asked" not in record:
+            self.outcomes[self.requests[record["run"]].run] = Outcome.from_record(record)
+            return
+        for entry in record["asked"]:
+            request = Request(int(entry["run"]), [float(x) for x in entry["inputs"]], str(entry["stage"]))
+            if len(request.inputs) != dimensions or not 0 <= request.run <= len(self.requests):
+                raise ValueError
+            self.requests[request.run] = request
 
 
 def _is_json(line: bytes) -> bool:

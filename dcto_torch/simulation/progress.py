@@ -13,12 +13,23 @@ class _Bar(tqdm):
     monitor_interval = 0
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None = None, **form: Any) -> tqdm:
-    """A bar on standard error. With `progress=None` it shows only in a terminal or a notebook."""
+def is_shown(progress: bool | None) -> bool:
+    """With None, only in a terminal or a notebook."""
     if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return progress
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None = None, **form: Any) -> tqdm:
+    """A bar on standard error."""
     return _Bar(
-        desc=description, total=total, disable=not progress, file=sys.stderr, leave=False, miniters=1, **form
+        desc=description,
+        total=total,
+        disable=not is_shown(progress),
+        file=sys.stderr,
+        leave=False,
+        miniters=1,
+        **form,
     )
 
 

@@ -85,7 +85,9 @@ def emulator(entry: Entry) -> Recipe:
     return Recipe("Emulator", entry.fields(checks))
 
 
-def discrepancy(entry: Entry, outputs: list[str]) -> bool | Recipe:
+def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
+    if isinstance(entry.value, str):
+        return one_of("robust")(entry)
     if not isinstance(entry.value, dict):
         return flag(entry)
     trend, known = one_of("zero", *MEANS), _shared_or_by_output(number, outputs)

@@ -15,7 +15,10 @@ from dcto_torch.models.physical import physical_marginals, physical_moments
 from dcto_torch.problem.scaling import Scale
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.prediction import components, mixture_statistics
+from dcto_torch.studies.draws import in_words
 
+# Twice its prior probability.
+_MISLEADS = 2 / 3
 # In spreads of the output.
 _LARGE_DISCREPANCY = 1 / 3
 _MOST_SITES_CHECKED, _MOST_SITES_DESCRIBED, _MOST_OUTPUTS_DESCRIBED = 100, 40, 3
@@ -88,6 +91,33 @@ def _some_rows(fit: Fit, most: int) -> pd.DataFrame:
     return fit.spec.measurements.iloc[:: math.ceil(len(fit.spec.measurements) / most)]
 
 
+def ignored_in(fit: Fit) -> dict[str, float]:
+    """The outputs whose measurements favour doing without the simulator, each with its probability."""
+    return {name: each["ignored"] for name, each in fit.model_shares.items() if each["ignored"] > _MISLEADS}
+
+
+def misleads_throughout(fit: Fit) -> bool:
+    """Whether no measured output is left to teach the constants."""
+    ignored, measured = ignored_in(fit), fit.spec.measurements
+    if not ignored or measured is None:
+        return False
+    return all(name in ignored or measured[name].isna().all() for name in fit.spec.outputs)
+
+
+def simulator_misleads(fit: Fit) -> list[Finding]:
+    if not (ignored := ignored_in(fit)):
+        return []
+    listed = in_words(f"{name} (probability {min(share, 0.99):.0%})" for name, share in ignored.items())
+    learned = "were not learned" if misleads_throughout(fit) else "rest on the other outputs"
+    message = (
+        f"The measurements are best explained without the simulator for {listed}. Predictions and designs "
+        "lean on the measurements alone, and hold only near them."
+        + f" The calibration parameters {learned}." * bool(fit.spec.calibration)
+        + " Check the simulator's signs, units and inputs, and that its ranges hold the true constants."
+    )
+    return [Finding("simulator-misleads", message)]
+
+
 def large_discrepancy(fit: Fit) -> list[Finding]:
     spec = fit.spec
     if spec.measurements is None or not spec.biased:
@@ -97,6 +127,8 @@ def large_discrepancy(fit: Fit) -> list[Finding]:
     with torch.no_grad():
         biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
     for output, bias in zip(spec.outputs, biases, strict=True):
+        if output in ignored_in(fit):
+            continue
         if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY * spec.scaled_spread(output):
             physical = spec.scale_of(output).unscale_difference(size)
             message = (
@@ -117,6 +149,7 @@ def unfit_alone(fit: Fit) -> list[Finding]:
         spec.measurements is None
         or not spec.biased
         or spec.discrepancy.orthogonal
+        or ignored_in(fit)
         or fit.reality.fields
         or spec.ties
         or spec.groups_differ

@@ -82,8 +82,9 @@ def calibrate(
             )
     checks.executor(executor)
     spec = specification_of(problem)
-    if method != "modular" and spec.groups_differ:
-        raise InputError(f'method="{method}" cannot go with group. Use method="modular".')
+    if method != "modular" and (spec.groups_differ or spec.is_robust):
+        other = 'discrepancy="robust"' if spec.is_robust else "group"
+        raise InputError(f'method="{method}" cannot go with {other}. Use method="modular".')
     if method != "modular" and spec.expensive is not None:
         raise InputError(
             f'method="{method}" cannot go with an Expensive simulator, whose runs follow the posterior. Use '

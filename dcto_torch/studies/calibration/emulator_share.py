@@ -21,11 +21,11 @@ _MOVING = 0.3
 
 def has_shares(fit: Fit) -> bool:
     spec = fit.spec
-    return spec.runs is not None and not spec.groups_differ and not fit.reality.fields
+    return spec.runs is not None and not (spec.groups_differ or fit.reality.fields or spec.is_robust)
 
 
 def shares_of(fit: Fit, sites: pd.DataFrame | None = None) -> EmulatorShares:
-    if fit.spec.groups_differ or fit.reality.fields:
+    if fit.spec.groups_differ or fit.reality.fields or fit.spec.is_robust:
         raise InputError(f"The emulator's share cannot be told apart beside {fit.spec.bars_focus}.")
     physical = (
         None if sites is None else fit.coordinates.new_tensor(sites[list(fit.spec.sites)].to_numpy(float))

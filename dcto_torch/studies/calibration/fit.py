@@ -13,8 +13,9 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.focus.sighting import Sighting
 from dcto_torch.models.focus.strays import Strays
 from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.posterior import calibration_density, values_at
 from dcto_torch.models.reality import Reality
+from dcto_torch.models.robust import MODEL, MODELS
 from dcto_torch.models.specimens import Specimens
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.spending import Spending
@@ -71,7 +72,7 @@ class Fit:
         return cls(
             reality,
             settings,
-            reality.parameters.unpack(flat)[0],
+            values_at(reality, flat),
             flat,
             len(coordinates),
             convergence,
@@ -115,11 +116,26 @@ class Fit:
             return self.saved.estimate
         if self.estimate is not None:
             return self.reality.parameters.unpack(self.estimate.unsqueeze(0))[0]
+        values = self.values
+        if MODEL in values:
+            # Hyperparameters mean something only within one bias model, so take the commonest.
+            _, kinds, counts = values[MODEL].unique(dim=0, return_inverse=True, return_counts=True)
+            values = select(values, kinds == counts.argmax())
         return {
             name: v.mean(0, keepdim=True)
             if name.startswith(("calibration", "field/", EFFECTS, LINKS, SHARED))
             else v.sort(0).values[len(v) // 2, None]
-            for name, v in self.values.items()
+            for name, v in values.items()
+        }
+
+    @cached_property
+    def model_shares(self) -> dict[str, dict[str, float]]:
+        """By output, the probability of each bias model. It is empty unless the discrepancy is robust."""
+        if MODEL not in self.values:
+            return {}
+        return {
+            output: {name: float((places == place).double().mean()) for place, name in enumerate(MODELS)}
+            for output, places in zip(self.spec.outputs, self.values[MODEL].T, strict=True)
         }
 
 
@@ -130,7 +146,7 @@ def sampled(reality: Reality, settings: Settings, sighting: Sighting | None = No
         return Fit.at_coordinates(reality, settings, nothing)
 
     def report(coordinates: Tensor) -> Tensor:
-        return torch.stack(list(reality.report(reality.parameters.unpack(coordinates)[0]).values()))
+        return torch.stack(list(reality.report(values_at(reality, coordinates)).values()))
 
     strays = None if sighting is None else Strays(sighting)
     density, hint = (

@@ -113,7 +113,8 @@ class Calibration(Result):
         """The prior of the bias as a GPyTorch exact GP, with a batch of hyperparameter draws by outputs.
 
         It works on the emulator's scale, and has any known mean and any orthogonality that the fit has. For
-        the bias given the measurements, use `predict(of="discrepancy")`.
+        the bias given the measurements, use `predict(of="discrepancy")`. Of a robust discrepancy, this is δ
+        without the simulator's factor and offset.
         """
         predictive, prior = self._fit.predictive, self._fit.reality.discrepancy
         if prior is None:

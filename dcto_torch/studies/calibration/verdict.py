@@ -14,7 +14,12 @@ from dcto_torch.models.parameters import tied_names
 from dcto_torch.models.posterior import log_likelihood
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
-from dcto_torch.studies.calibration.bias import large_discrepancy, unfit_alone
+from dcto_torch.studies.calibration.bias import (
+    large_discrepancy,
+    misleads_throughout,
+    simulator_misleads,
+    unfit_alone,
+)
 from dcto_torch.studies.calibration.cross_validation import (
     CrossValidation,
     validate_measurements,
@@ -48,7 +53,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         # The draws are not a posterior, so any fault that they showed would be theirs and not the model's.
         return first + (cut_short(fit.spending) if fit.spending else [])
     validation = CrossValidation(validate_runs(fit), validate_measurements(fit, refit=False))
-    narrowing, far = _narrowing(fit), stray_measurements(fit)
+    far = stray_measurements(fit)
     return [
         *first,
         *far.values(),
@@ -61,14 +66,19 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *_never_varied(fit.spec),
         *_wide_ranges(fit.spec),
         *group_findings(fit),
-        *_not_identified(fit, narrowing),
-        *_confounded(fit, narrowing),
-        *(finding for variable in _constants(fit) for finding in _on_bound(fit, variable)),
+        *simulator_misleads(fit),
+        *([] if misleads_throughout(fit) else _of_constants(fit)),
         *large_discrepancy(fit),
         *unfit_alone(fit),
         *_misfit(fit, validation),
         *orthogonality_findings(fit),
     ]
+
+
+def _of_constants(fit: Fit) -> list[Finding]:
+    narrowing = _narrowing(fit)
+    bounded = [finding for variable in _constants(fit) for finding in _on_bound(fit, variable)]
+    return [*_not_identified(fit, narrowing), *_confounded(fit, narrowing), *bounded]
 
 
 def _constants(fit: Fit) -> list[Variable]:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from dcto_torch.digits import span, within
 from dcto_torch.problem.specification import Specification
+from dcto_torch.studies.calibration.bias import misleads_throughout
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.spending import EXHAUSTED, SETTLED, Spending
@@ -21,6 +22,11 @@ def answer(record: CalibrationRecord) -> list[str]:
     if spec.biased and spec.measurements is not None and not doubt:
         doubt = " Any bias that looks like a change in a constant is counted in its estimate."
     headline = [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates)
+    if estimates and misleads_throughout(record.fit):
+        headline = [
+            f"Not learned: {in_words(constants)}. The measurements favour ignoring the simulator, so the "
+            "table shows little more than the priors."
+        ]
     return [
         *headline,
         *_population(spec, summary),
@@ -74,7 +80,17 @@ def basis(fit: Fit) -> list[str]:
         sentence += (
             f" For want of a prior, the discrepancy's kernel is held at its own {in_words(discrepancy.held)}."
         )
-    return [" ".join([sentence, *_spent(fit.spending), *fit.reality.approximations])]
+    return [" ".join([sentence, *_averaged(fit), *_spent(fit.spending), *fit.reality.approximations])]
+
+
+def _averaged(fit: Fit) -> list[str]:
+    if fit.spec.measurements is None:
+        return []
+    return [
+        "For {}, the simulator is trusted with probability {trusted:.0%}, a rough guide with {rough:.0%}, "
+        "and ignored with {ignored:.0%}.".format(output, **shares)
+        for output, shares in fit.model_shares.items()
+    ]
 
 
 def _spent(spending: Spending | None) -> list[str]:

@@ -1,6 +1,8 @@
 """The verb `Campaign`."""
 
+import math
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from contextlib import closing
@@ -8,42 +10,43 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import torch
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
-from dcto_torch.inference.following import SIZE, follow
 from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.emulator.choice import believe
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, problem_with, specification_of
+from dcto_torch.simulation.journal import JournalPath
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.simulation.progress import progress_bar
+from dcto_torch.simulation.progress import is_shown, progress_bar
 from dcto_torch.simulation.running import Runner
 from dcto_torch.storage import archive
 from dcto_torch.studies.calibration.fit import sampled
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.campaign import experiments, saving
+from dcto_torch.studies.campaign.asking import Asking
+from dcto_torch.studies.campaign.journal import CampaignJournal
 from dcto_torch.studies.campaign.log import ExperimentLog, columns_of, read_results, settings_of
-from dcto_torch.studies.campaign.placing import Bench, control_candidates
-from dcto_torch.studies.campaign.rules import RULES, Wanted
+from dcto_torch.studies.campaign.placing import Bench, NothingNew
+from dcto_torch.studies.campaign.rules import RULES
 from dcto_torch.studies.campaign.state import CampaignState
+from dcto_torch.studies.campaign.wording import gain_in_words
 from dcto_torch.studies.design.dcto import design_for
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.settings import Device, Settings
 from dcto_torch.studies.timing import working
-from dcto_torch.tables import EmptyTable, TableLike, read_table
+from dcto_torch.tables import EmptyTable, Table, TableLike, read_table
 
-_LEAST_DRAWS = 32
 _MOST_AT_ONCE = 500
 _MOST_FAILURES_IN_A_ROW = 5
 
@@ -52,13 +55,16 @@ class Campaign:
     """Chooses experiments, takes in their results, and recommends a design at any point.
 
     Args:
-        problem: with or without measurements. Its ranges are held where they are now, and it gets a
-            discrepancy unless it says `discrepancy=False`.
+        problem: with or without measurements. Its ranges are held where they are now, and it gets
+            `discrepancy="robust"` unless it states one.
         goals: as for `dcto`.
         at: the control settings at which the goals apply. If given, experiments are made at these alone.
-        rule: how the design of an experiment is chosen. "posterior" draws it from the DCTO posterior, and
-            "optimum" from the posterior of the true optimum. Or a BoTorch acquisition class, or a function
-            of the model that returns an acquisition function.
+        rule: how the design of an experiment is chosen. "knowledge" takes the one that is expected to
+            improve the recommendation most. "posterior" draws it from the DCTO posterior, and "optimum" from
+            the posterior of the true optimum. Or a BoTorch acquisition class, or a function of the model that
+            returns an acquisition function.
+        journal: a file that takes each experiment as it is asked for and told. A campaign that is made again
+            on it has them all.
         gap: a `Gap`, as for `dcto`.
         ess: the bulk effective sample size of `result`.
         seed: the same seed and calls give the same experiments. With none, one is drawn and recorded.
@@ -71,8 +77,9 @@ class Campaign:
         problem: Problem,
         goals: Goals,
         at: TableLike | None = None,
-        rule: str | Callable[..., Any] = "posterior",
+        rule: str | Callable[..., Any] = "knowledge",
         *,
+        journal: JournalPath = None,
         gap: Gap | None = None,
         ess: int = 400,
         seed: int | None = None,
@@ -93,10 +100,14 @@ class Campaign:
         if isinstance(rule, str) or not callable(rule):
             require_choice("rule", rule, RULES)
         elif log.start.series is not None:
-            raise InputError('An acquisition function judges one point, not a series. Give rule="posterior".')
+            raise InputError('An acquisition function judges one point, not a series. Give rule="knowledge".')
         settings = Settings.checked("dcto", seed, ess, device)
         log = replace(log, start=with_chosen_scales(log.start, settings.device))
-        self._resume(CampaignState(log, design_spec, at is not None, rule, settings), progress)
+        self._journal = CampaignJournal(
+            journal, CampaignState(log, design_spec, at is not None, rule, settings)
+        )
+        settings = settings if seed is not None else replace(settings, seed=self._journal.seed)
+        self._resume(replace(self._journal.state, settings=settings), progress)
 
     def _resume(self, state: CampaignState, progress: bool | None) -> None:
         self._state, self._progress, self._spec = state, progress, state.log.spec()
@@ -128,26 +139,26 @@ class Campaign:
         return self._state.settings.seed
 
     def ask(self, n: int = 1) -> pd.DataFrame:
-        """A table of `n` experiments to make: the controls, then the design variables. They are pending."""
-        n, state = checks.whole(n, "n", 1), self._state
+        """A table of `n` experiments to make: the controls, then the design variables. They are pending.
+
+        Its `attrs["expected_gain"]` is that of `expected_gain`, before the ask.
+        """
+        n = checks.whole(n, "n", 1)
         limits.require_within("experiments in one ask", n, _MOST_AT_ONCE)
-        log, rows = state.log, len(self.measurements)
-        # The count of rows keeps apart the streams of campaigns that are started afresh on a growing file.
-        generator = state.settings.generator(f"ask {state.asks} after {rows}")
-        with torch.no_grad():
-            reality = self._reality()
-            population = follow(state.population, calibration_density(reality), rows, generator)
-            order = torch.randperm(SIZE, generator=generator, device=generator.device)
-            picked = order.repeat(2 * n // SIZE + 1)[: max(2 * n, _LEAST_DRAWS)]
-            values, _ = reality.parameters.unpack(population.positions[picked])
-            wanted = Wanted(reality, values, state.design_spec, generator)
-            controls = control_candidates(
-                log, state.design_spec.settings(log.start) if state.at_given else None, generator
-            )
-            for used in range(n):
-                log = log.with_pending(wanted.experiment(state.rule, Bench(log, controls), used))
-        self._state = replace(state, log=log, asks=state.asks + 1, population=population)
-        return self.pending.tail(n).reset_index(drop=True)
+        self._commit((asking := self._asking()).after(n))
+        asked = self.pending.tail(n).reset_index(drop=True)
+        asked.attrs["expected_gain"] = asking.gain
+        if is_shown(self._progress):
+            print(gain_in_words(self._state.design_spec, asking.gain), file=sys.stderr)
+        return asked
+
+    def expected_gain(self) -> float:
+        """By how much one more experiment, well chosen, is expected to improve the recommendation.
+
+        With one aim it is in that quantity's units, and otherwise in those of the loss. Pending experiments
+        are not counted. It looks one step ahead, so several together may gain more than their sum.
+        """
+        return self._asking().gain
 
     def tell(self, table: TableLike) -> None:
         """Take in results, whether asked for or not. A row with no output is an experiment that failed.
@@ -164,26 +175,34 @@ class Campaign:
         self._record(rows, "was told with no output")
 
     def run(
-        self, experiment: Callable[..., Any], budget: int, *, batch: int = 1, executor: Any = None
+        self,
+        experiment: Callable[..., Any],
+        budget: int,
+        *,
+        batch: int = 1,
+        executor: Any = None,
+        min_gain: float | None = None,
     ) -> "Campaign":
         """Make `budget` more experiments, the pending ones first, and return the campaign.
 
         Args:
             experiment: takes one keyword float, or name, for each control and design variable, and returns a
-                number or
-                a dict by output. If it raises or returns NaN, a failure is recorded and the loop goes on.
+                number or a dict by output. If it raises or returns NaN, a failure is recorded and the loop
+                goes on.
             budget: the number of calls, failures included.
             batch: how many to ask for at once.
             executor: a `concurrent.futures` executor that makes a batch's experiments side by side.
+            min_gain: stop early, once `expected_gain` has been below this at two asks in a row.
         """
         left, batch = checks.whole(budget, "budget", 0), checks.whole(batch, "batch", 1)
+        least = -math.inf if min_gain is None else checks.positive(min_gain, "min_gain")
         runner, streak = Runner(experiment, settings_of(self._spec), executor), 0
         known = len(self._state.log.reasons)
         with progress_bar(self._progress, "Measuring", left) as bar:
             while left:
                 size = min(batch, left)
-                if self.pending.empty:
-                    self.ask(size)
+                if self.pending.empty and not self._asked_for_more(size, least, bar):
+                    break
                 planned, named = self._state.log.pending.head(size), self.pending.head(size)
                 left, faults = left - len(planned), []
                 runner.require_runnable(named.to_numpy().tolist()[:1])
@@ -221,7 +240,7 @@ class Campaign:
             from dcto_torch.studies.campaign.report import campaign_report
             from dcto_torch.studies.report import write_report
 
-        write_report(lambda: campaign_report(self._state, self._design()), path)
+        write_report(lambda: campaign_report(self._state, self._design(), self.expected_gain()), path)
 
     def __repr__(self) -> str:
         counts = len(self._state.log.measured()), len(self.pending), len(self.failures)
@@ -231,13 +250,38 @@ class Campaign:
     def _belief(self) -> Belief:
         return believe(self._state.log.start, self._state.settings.device)
 
+    def _asking(self) -> Asking:
+        return Asking(self._state, self._reality())
+
+    def _commit(self, state: CampaignState) -> None:
+        """Take on the state after an ask."""
+        self._journal.asked(state.log.pending[len(self._state.log.pending) :], state.gains[-1])
+        self._state = state
+
+    def _asked_for_more(self, size: int, least_gain: float, bar: Any) -> bool:
+        asking, earlier = self._asking(), self._state.gains
+        bar.set_postfix_str(f"expected gain {asking.gain:.3g}")
+        # One low value may be the draws' luck, or a model that has yet to be surprised.
+        if earlier and max(asking.gain, earlier[-1][1]) < least_gain:
+            return False
+        for count in range(size, 0, -1):
+            try:
+                self._commit(asking.after(count))
+                return True
+            except NothingNew as fault:
+                cause = str(fault)
+        warnings.warn(f"{cause} The rest of the budget was not spent.", stacklevel=3)
+        return False
+
     def _design(self) -> DesignRecord:
         state = self._state
         settings = replace(state.settings, method="modular")
         with working("Designing", self._progress):
             fit = sampled(self._reality(), settings)
             design = design_for(CalibrationRecord(fit), state.design_spec, state.settings)
-        return replace(design, findings=[*design.findings, *state.log.findings()])
+        best = np.array([list(design.recommended.values())])
+        is_risky = Bench(state.log, pd.DataFrame()).near_failure(best).item()
+        return replace(design, findings=[*design.findings, *state.log.findings(is_risky)])
 
     def _reality(self) -> Reality:
         return Reality(self._spec, self._belief, self._state.settings.device)
@@ -245,6 +289,12 @@ class Campaign:
     def _record(self, rows: pd.DataFrame, reason: str, answers: pd.DataFrame | None = None) -> None:
         log = self._state.log.with_results(rows, reason, answers)
         self._resume(replace(self._state, log=log), self._progress)
+        try:
+            self._journal.told(rows, reason, answers)
+        except (OSError, InputError) as fault:
+            shown = self._spec.reading.named(rows).to_csv(index=False)
+            fault.add_note(f"The campaign has taken these results, but its journal has not:\n{shown}")
+            raise
 
     def _take(self, asked: pd.DataFrame, outcome: Outcome) -> Exception | None:
         """Record what the experiment `asked` gave, and return the fault that must end the loop, if any."""
@@ -269,7 +319,15 @@ class Campaign:
 def resumed(state: CampaignState, belief: Belief | None) -> Campaign:
     """The campaign in that state. With a `belief`, the emulator is not fitted again."""
     campaign = Campaign.__new__(Campaign)
+    campaign._journal = CampaignJournal(None, state)
     campaign._resume(state, None)
     if belief is not None:
         campaign._belief = belief
     return campaign
+
+
+def await_results(campaign: Campaign, experiments: Table) -> None:
+    """Take those as pending, though another campaign asked for them."""
+    spec, state = campaign._spec, campaign._state
+    rows = spec.reading.complete(experiments, settings_of(spec)).drop_duplicates()
+    campaign._state = replace(state, log=state.log.with_pending(rows))

@@ -22,7 +22,7 @@ from dcto_torch.tables import Table
 from dcto_torch.tables.table import name_key
 
 # As a share of each range. A rig is set to round numbers, so a result this near answers a pending experiment.
-_ROUNDING = 0.02
+ROUNDING = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,13 @@ class ExperimentLog:
 
     @classmethod
     def opened(cls, spec: Specification) -> "ExperimentLog":
-        """With the ranges pinned where they are, and a discrepancy unless the user turned it off."""
+        """With the ranges pinned where they are, and a robust discrepancy unless the user stated one."""
         changes: dict[str, Any] = {
             role: {name: _pinned(spec, name, given) for name, given in spec.arguments[role].items()}
             for role in ("controls", "design", "calibration")
         }
         if spec.arguments["discrepancy"] is None:
-            changes["discrepancy"] = True
+            changes["discrepancy"] = "robust"
         settings = pd.DataFrame(columns=settings_of(spec), dtype=float)
         told = pd.DataFrame(columns=columns_of(spec), dtype=float)
         return cls(respecify(spec, **changes), told, settings, settings)
@@ -92,6 +92,18 @@ class ExperimentLog:
     def with_pending(self, experiments: pd.DataFrame) -> "ExperimentLog":
         return replace(self, pending=_stacked(self.pending, experiments))
 
+    def without_own(self) -> "ExperimentLog":
+        """Without the rows told that the problem has too, each as often as it has them."""
+        if self.start.measurements is None or self.told.empty:
+            return self
+        names = [*self.start.sites, *self.start.outputs]
+        own, told = (
+            rows[names].assign(**{unused("n", names): rows.groupby(names, dropna=False).cumcount()})
+            for rows in (self.start.measurements, self.told)
+        )
+        are_new = ~pd.concat([own, told]).duplicated().to_numpy()[len(own) :]
+        return replace(self, told=self.told[are_new].reset_index(drop=True))
+
     def with_results(
         self, rows: pd.DataFrame, reason: str, answers: pd.DataFrame | None = None
     ) -> "ExperimentLog":
@@ -123,16 +135,22 @@ class ExperimentLog:
             column[:] = column if variable.categories else own.nan_to_num(-1.0, 2.0, -1.0)
         return shares.numpy()
 
-    def findings(self) -> list[Finding]:
+    def findings(self, is_risky: bool) -> list[Finding]:
+        """`is_risky` says that the recommended design lies where experiments fail."""
         if not self.reasons:
             return []
         last = self.start.reading.named(self.failed).iloc[-1].items()
         where = ", ".join(
             f"{name}={value if isinstance(value, str) else format(value, '.7g')}" for name, value in last
         )
+        risk = (
+            "and the design that it recommends lies among them"
+            if is_risky
+            else "so it may recommend a design that fails too"
+        )
         message = (
             f"Experiments with no result: {len(self.failed)}. The last, at {where}, {self.reasons[-1]}. "
-            "The model learns nothing from a failure, so it may recommend a design that fails too. Look at "
+            f"The model learns nothing from failures, {risk}. Look at "
             "Campaign.failures, and narrow the ranges if they gather in one region."
         )
         return [Finding("experiments-failed", message)]
@@ -141,7 +159,7 @@ class ExperimentLog:
         """Each experiment answers at most one pending row, the nearest pairs first."""
         gaps = np.abs(self.fractions(self.pending)[:, None] - self.fractions(experiments)).max(-1)
         waiting = np.ones(len(self.pending), dtype=bool)
-        while gaps.size and gaps.min() <= _ROUNDING:
+        while gaps.size and gaps.min() <= ROUNDING:
             row, column = np.unravel_index(gaps.argmin(), gaps.shape)
             waiting[row], gaps[row], gaps[:, column] = False, np.inf, np.inf
         return self.pending[waiting].reset_index(drop=True)

@@ -23,9 +23,10 @@ from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.reality import Reality
 from dcto_torch.studies.campaign.placing import Bench
+from dcto_torch.studies.campaign.worth import MOST_PENDING, Valued
 from dcto_torch.studies.design.specification import DesignSpecification
 
-RULES = ("posterior", "optimum")
+RULES = ("knowledge", "posterior", "optimum")
 _ANYWHERE = 2048
 
 
@@ -38,8 +39,13 @@ class Wanted:
     design_spec: DesignSpecification
     generator: torch.Generator
 
-    def experiment(self, rule: str | Callable[..., Any], bench: Bench, used: int) -> pd.DataFrame:
+    def experiment(
+        self, rule: str | Callable[..., Any], bench: Bench, used: int, valued: Callable[[], Valued]
+    ) -> pd.DataFrame:
         """The next experiment of a batch that has `used` so far."""
+        if rule == "knowledge":
+            best = [valued().designs] if len(bench.log.pending) <= MOST_PENDING else []
+            return bench.place(chain(best, self._offers("posterior", used)))
         if isinstance(rule, str):
             return bench.place(self._offers(rule, used))
         # BoTorch takes longer to import than many asks take to answer. It, and what it loads on first use,
@@ -47,8 +53,8 @@ class Wanted:
         with importing():
             from dcto_torch.studies.campaign.acquiring import best_designs
 
-            best = best_designs(rule, self.conditional, self.design_spec, self.space, bench, self.generator)
-        return bench.place(chain([self._buildable(best)], self._offers("posterior", used)))
+            found = best_designs(rule, self.conditional, self.design_spec, self.space, bench, self.generator)
+        return bench.place(chain([self._buildable(found)], self._offers("posterior", used)))
 
     def _offers(self, rule: str, used: int) -> Iterator[np.ndarray]:
         """The rule's draws, without the first `used`; then others, in case all of those are taken."""

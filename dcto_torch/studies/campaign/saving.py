@@ -35,6 +35,7 @@ def pack(state: CampaignState, belief: Belief | None) -> dict[str, Any]:
         "rule": pack_option(state.rule, "rule"),
         "settings": pack_settings(state.settings),
         "asks": state.asks,
+        "gains": state.gains,
         "population": state.population and _pack_population(state.population),
         # A campaign goes on under the versions that are installed.
         "versions": installed_versions(),
@@ -54,6 +55,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, B
         settings,
         packed["asks"],
         packed["population"] and _unpack_population(packed["population"], settings.device),
+        packed.get("gains", ()),
     )
     with torch.no_grad():
         belief = packed["emulator"] and unpack_emulator(packed["emulator"], start, settings.device, supplies)

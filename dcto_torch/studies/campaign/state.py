@@ -15,6 +15,7 @@ class CampaignState:
     """All that decides what a campaign does next. It is replaced whole, so a failed step changes nothing.
 
     `at_given` says that the user named the control settings of the goals. `asks` counts the calls of `ask`.
+    `gains` holds, for each of them that knew it, the experiments measured and the expected gain of one more.
     """
 
     log: ExperimentLog
@@ -24,3 +25,4 @@ class CampaignState:
     settings: Settings
     asks: int = 0
     population: Particles | None = None
+    gains: tuple[tuple[int, float], ...] = ()

@@ -1,0 +1,153 @@
+"""What an experiment is worth: by how much it is expected to lower the loss of the design that is chosen.
+
+A limit enters the loss as its expected excess, at the least price for which the best design keeps it with
+its probability. A hard limit would make an experiment look harmful whenever it might expose a breach.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.special import ndtr
+
+from dcto_torch.design.appraisal import Appraisal, Appraised
+from dcto_torch.design.objective import Objective
+from dcto_torch.gp.algebra import identity_like
+from dcto_torch.gp.knowledge import knowledge_gradient, moves_of, slopes_of
+from dcto_torch.gp.points import Points
+
+# Multiples of the rate at which the loss and an excess trade off over the whole space.
+_PRICES = [0.25 * 2 ** (k / 2) for k in range(17)]
+_PRICE_OF_NO_HOPE = 4.0
+# In numbers, for the experiments that are taken together.
+_AT_ONCE = 400_000
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """The choice is among the `contenders`. An experiment measures those `outputs`."""
+
+    appraisal: Appraisal
+    contenders: Appraised
+    outputs: list[int]
+
+    def gains(self, sites: Tensor, pending: int) -> tuple[Tensor, Tensor]:
+        """Of each experiment: alone, and once those pending have given what is expected of them.
+
+        `sites` is `experiments x times x inputs`, unit-scaled. The first few are the `pending` ones.
+        """
+        cross, covariance, are_finite = self._covariances(sites)
+        size = len(covariance) // len(sites)
+        done = pending * size
+
+        def of(cross: Tensor, covariance: Tensor) -> Tensor:
+            blocks = covariance.unflatten(0, (-1, size)).unflatten(-1, (-1, size)).diagonal(0, 0, 2)
+            slopes = slopes_of(cross.unflatten(-1, (-1, size)).transpose(0, 1), blocks.movedim(-1, 0))
+            pieces = slopes.split(max(_AT_ONCE // (len(cross) * (16 if size == 1 else 64)), 1))
+            gains = torch.cat([self._gains(piece) for piece in pieces]).nan_to_num(0.0, 0.0, 0.0)
+            return gains.where(are_finite[pending:], -math.inf)
+
+        alone = of(cross[:, done:], covariance[done:, done:])
+        if not pending:
+            return alone, alone
+        told = slopes_of(torch.cat([cross[:, :done], covariance[done:, :done]]), covariance[:done, :done])
+        told, of_rest = told.nan_to_num(0.0, 0.0, 0.0).split([len(cross), len(covariance) - done])
+        return alone, of(cross[:, done:] - told @ of_rest.T, covariance[done:, done:] - of_rest @ of_rest.T)
+
+    def in_units(self, gain: float) -> float:
+        """Those of the quantity, if there is one aim. For a `Target`, it is the fall in the miss's RMS."""
+        appraisal, objective = self.appraisal, self.appraisal.objective
+        if len(objective.aimed) != 1:
+            return gain
+        (row,), met = objective.aimed, torch.zeros_like(self.contenders.means[0])
+        met[row] = objective.targets[0] * (objective.signs[0] == 0)
+        gain /= (unit := abs(float(appraisal.loss(met + 1) - appraisal.loss(met))))
+        if objective.signs[0] == 0:
+            best = self.contenders.taken(self._now.argmin(0, keepdim=True))
+            square = max(float(appraisal.loss(best.means) + appraisal.loss(met + best.sds)) / unit, gain)
+            gain = math.sqrt(square) - math.sqrt(square - gain)
+        return float(appraisal.space.quantities.scaling.column(row).unscale_difference(gain))
+
+    def _gains(self, slopes: Tensor) -> Tensor:
+        means, sds = self.contenders.means[:, self._rows], self.contenders.sds[:, self._rows]
+        moves, weights = moves_of(slopes)
+        later = means + moves.unflatten(-1, means.shape)
+        loss = self.appraisal.loss(later, self._objective)
+        if self._objective.limited:
+            left = (sds.square() - slopes.square().sum(-1).unflatten(-1, sds.shape)).clamp(min=0).sqrt()
+            loss = loss + _expected_excess(self._objective, later, left.unsqueeze(1)) @ self._prices
+        return knowledge_gradient(self._now, loss, weights)
+
+    def _covariances(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """cov(quantities, y) and cov(y), within draws and between them, and where the simulator works.
+
+        y runs over the experiments, then their times, then the outputs.
+        """
+        appraisal, conditional, outputs = self.appraisal, self.appraisal.conditional, self.outputs
+        at = conditional.locate(Points.of(sites.flatten(0, 1)))
+        (draws, _, count), means = at.mean.shape, at.mean[:, outputs]
+        deviations = (means - means.mean(0)).mT.flatten(1).nan_to_num(0.0, 0.0, 0.0)
+        noise = conditional.reality.measurement_variance(conditional.values, at.mean)
+        noise = (noise + conditional.nugget.unsqueeze(-1)).expand_as(at.mean).mean(0)
+        within = conditional.covariance(at, at).expand(*at.mean.shape, count).mean(0) + torch.diag_embed(
+            noise
+        )
+        apart = identity_like(at.mean.mT)
+        within = torch.einsum("kpq,kl->pkql", within[outputs], apart[outputs][:, outputs])
+        covariance = (
+            within.nan_to_num(0.0, 0.0, 0.0).flatten(0, 1).flatten(1) + deviations.T @ deviations / draws
+        )
+        crosses, settings = [], len(appraisal.space.at)
+        for piece in appraisal.pieces(self.contenders.cube, len(apart) * settings * count):
+            rows = appraisal.rows(piece)
+            own = conditional.covariance(rows.at, at).expand(*rows.at.mean.shape, count)
+            own = own if len(appraisal.outputs) == len(apart) else own[:, :, appraisal.outputs]
+            own = torch.einsum("jnrks,jnksp->jrspk", rows.slopes[:, :, self._rows], own)
+            cross = (own @ apart[appraisal.outputs][:, outputs]).flatten(-2)
+            crosses.append(cross + rows.means[:, :, self._rows].movedim(1, -1) @ deviations)
+        cross = torch.cat(crosses).flatten(0, 2).nan_to_num(0.0, 0.0, 0.0) / draws
+        return cross, covariance, means.isfinite().all(0).all(0).reshape(len(sites), -1).all(-1)
+
+    @cached_property
+    def _rows(self) -> list[int]:
+        return sorted({*self.appraisal.objective.aimed, *self.appraisal.objective.limited})
+
+    @cached_property
+    def _objective(self) -> Objective:
+        """Of the `_rows` alone."""
+        whole, place = self.appraisal.objective, self._rows.index
+        return replace(whole, aimed=list(map(place, whole.aimed)), limited=list(map(place, whole.limited)))
+
+    @cached_property
+    def _excesses(self) -> Tensor:
+        return _expected_excess(self.appraisal.objective, self.contenders.means, self.contenders.sds)
+
+    @cached_property
+    def _prices(self) -> Tensor:
+        appraisal, objective, survey = self.appraisal, self.appraisal.objective, self.appraisal.survey
+        excesses = objective.excesses(survey.means).amax(-1)
+        rates = _spread(survey.loss) / _spread(excesses) / (1 - objective.probabilities)
+        are_kept = (appraisal.assured_excess(self.contenders) <= 0).all(-1)
+        for price in _PRICES if are_kept.any() else [_PRICE_OF_NO_HOPE]:
+            if are_kept[(self.contenders.loss + self._excesses @ (price * rates)).argmin()]:
+                break
+        return price * rates
+
+    @cached_property
+    def _now(self) -> Tensor:
+        return self.contenders.loss + (self._excesses @ self._prices if self._objective.limited else 0)
+
+
+def _expected_excess(objective: Objective, means: Tensor, sds: Tensor) -> Tensor:
+    """E max(excess, 0) at each limit's worst setting."""
+    sds = objective.at_limits(sds) + 1e-12
+    z = objective.excesses(means) / sds
+    return (sds * (z * ndtr(z) + (z.square() / -2).exp() / math.sqrt(2 * math.pi))).amax(-1)
+
+
+def _spread(values: Tensor) -> Tensor:
+    """A typical distance from the median, along the first axis. It is one if they are all alike."""
+    spread = (values - values.median(0).values).abs().quantile(0.6, 0)
+    return spread.where(spread > 1e-9, 1.0)

@@ -1,0 +1,55 @@
+"""One ask: bring the particles up to date, value the experiments on offer, and choose among them."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from dcto_torch.inference.following import SIZE, follow
+from dcto_torch.inference.parameters import select
+from dcto_torch.models.posterior import calibration_density, values_at
+from dcto_torch.models.reality import Reality
+from dcto_torch.studies.campaign.placing import Bench, control_candidates
+from dcto_torch.studies.campaign.rules import Wanted
+from dcto_torch.studies.campaign.state import CampaignState
+from dcto_torch.studies.campaign.worth import Valued, Valuer
+
+_LEAST_DRAWS = 32
+
+
+class Asking:
+    """It changes nothing, so the expected `gain` can be read without asking."""
+
+    @torch.no_grad()
+    def __init__(self, state: CampaignState, reality: Reality) -> None:
+        log, rows = state.log, len(state.log.rows())
+        self._state, self._reality = state, reality
+        # The count of rows keeps apart the streams of campaigns that are started afresh on a growing file.
+        self._generator = generator = state.settings.generator(f"ask {state.asks} after {rows}")
+        self._population = follow(state.population, calibration_density(reality), rows, generator)
+        order = torch.randperm(SIZE, generator=generator, device=generator.device)
+        self._values = values_at(reality, self._population.positions[order])
+        at = state.design_spec.settings(log.start) if state.at_given else None
+        self._bench = Bench(log, control_candidates(log, at, generator))
+        space, own = (
+            state.design_spec.space(reality.spec, reality.device),
+            state.settings.generator(f"worth {rows}"),
+        )
+        self._valuer = Valuer(reality, self._values, space, state.design_spec.gap, self._bench, own)
+        self._first = self._valuer.valued(self._bench)
+        self.gain = self._first.gain
+
+    @torch.no_grad()
+    def after(self, count: int) -> CampaignState:
+        """The state with that many more experiments pending."""
+        state, bench = self._state, self._bench
+        picked = torch.arange(max(2 * count, _LEAST_DRAWS), device=self._reality.device) % SIZE
+        wanted = Wanted(self._reality, select(self._values, picked), state.design_spec, self._generator)
+        for used in range(count):
+            experiment = wanted.experiment(state.rule, bench, used, partial(self._valued, bench))
+            bench = Bench(bench.log.with_pending(experiment), bench.controls)
+        gains = (*state.gains, (len(state.log.measured()), self.gain))
+        return replace(state, log=bench.log, asks=state.asks + 1, population=self._population, gains=gains)
+
+    def _valued(self, bench: Bench) -> Valued:
+        return self._first if bench is self._bench else self._valuer.valued(bench)

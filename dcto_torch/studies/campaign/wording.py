@@ -1,0 +1,16 @@
+"""A campaign's expected gain in words."""
+
+from dcto_torch.problem.goals import Limit, Target
+from dcto_torch.studies.design.specification import DesignSpecification
+
+
+def gain_is_in(design_spec: DesignSpecification) -> str:
+    aims = [(name, goal) for name, goal in design_spec.goals if not isinstance(goal, Limit)]
+    if len(aims) != 1:
+        return "the loss"
+    ((name, goal),) = aims
+    return f"the miss of {name}" if isinstance(goal, Target) else name
+
+
+def gain_in_words(design_spec: DesignSpecification, gain: float) -> str:
+    return f"One more experiment is expected to improve {gain_is_in(design_spec)} by {gain:.2g}."

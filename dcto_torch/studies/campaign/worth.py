@@ -1,0 +1,109 @@
+"""The experiments on offer to the knowledge gradient, and what each is worth."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from dcto_torch.design.appraisal import Appraisal
+from dcto_torch.design.knowledge import Knowledge
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.gp.randomness import uniform
+from dcto_torch.inference.parameters import Values, count_of, select
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.reality import Reality
+from dcto_torch.problem.options import Gap
+from dcto_torch.studies.campaign.log import ROUNDING
+from dcto_torch.studies.campaign.placing import Bench
+
+MOST_PENDING = 16
+"""Those that are allowed for. Each makes the next cost more, and the forecast of its result less sure."""
+
+_ANYWHERE, _MOST_MEASURED = 12, 24
+# Of one experiment's results: the outputs, a series' times, and both together.
+_MOST_OUTPUTS, _MOST_TIMES, _MOST_RESULTS = 16, 6, 16
+# In numbers, for one design over all the draws; and the fewest draws, whatever they cost.
+_WORK, _FEWEST_DRAWS = 400_000, 24
+
+
+@dataclass(frozen=True)
+class Valued:
+    """Physical `designs`, the best to measure first. `gain` is the best one's with nothing pending."""
+
+    designs: np.ndarray
+    gain: float
+
+
+class Valuer:
+    """Values experiments by draws of the calibration, given the measurements of the first `bench`."""
+
+    def __init__(
+        self,
+        reality: Reality,
+        values: Values,
+        space: DesignSpace,
+        gap: Gap,
+        bench: Bench,
+        generator: torch.Generator,
+    ) -> None:
+        self._space, self._generator = space, generator
+        cost = reality.footprint(len(space.at)) // 4 + 64 * len(space.at) * len(self._times)
+        cost *= 8 if space.quantities.parts_differ or space.quantities.tails else 1
+        draws = min(count_of(values), max(_WORK // cost, _FEWEST_DRAWS))
+        appraisal = Appraisal(Conditional(reality, select(values, slice(draws))), space, gap)
+        measured = bench.log.measured()[list(space.spec.design)].drop_duplicates().tail(_MOST_MEASURED)
+        contenders = appraisal.contenders(space.at.new_tensor(measured.to_numpy(float)), generator)
+        self._knowledge = Knowledge(appraisal, contenders, self._outputs(appraisal.outputs))
+
+    def valued(self, bench: Bench) -> Valued:
+        """At the control setting that comes next."""
+        knowledge, space, log = self._knowledge, self._space, bench.log
+        cube = torch.cat([knowledge.contenders.cube, uniform((_ANYWHERE, space.dimensions), self._generator)])
+        designs = knowledge.appraisal.physical(cube)
+        designs = designs[space.violation(designs) <= 1e-9].cpu().numpy()
+        offered, pending = (
+            bench.experiments(bench.spread_controls[0], designs),
+            log.pending.tail(MOST_PENDING),
+        )
+        settings = space.at.new_tensor(np.concatenate([pending, offered]))
+        alone, gains = (each.cpu().numpy() for each in knowledge.gains(self._sites(settings), len(pending)))
+        # A rig is set to round numbers, and then results so near could not be told apart.
+        crowds = (cdist(log.fractions(offered), log.fractions(log.pending), "chebyshev") < 2 * ROUNDING).any(
+            -1
+        )
+        order = np.lexsort((-gains, crowds))
+        is_open = ~bench.near_failure(designs)
+        return Valued(designs[order[gains[order] >= 0]], knowledge.in_units(alone[is_open].max(initial=0.0)))
+
+    def _sites(self, settings: Tensor) -> Tensor:
+        """`experiments x times x inputs`, unit-scaled."""
+        spec, sites = self._space.spec, settings.unsqueeze(1).expand(-1, len(self._times), -1)
+        if spec.series is not None:
+            place, times = spec.sites.index(spec.series), self._times.expand(len(sites), -1).unsqueeze(-1)
+            sites = torch.cat([sites[..., :place], times, sites[..., place:]], -1)
+        return spec.scaling_of(spec.sites).scale(sites)
+
+    @cached_property
+    def _times(self) -> Tensor:
+        """A few that stand for a measured series. Its errors are alike, so more would tell little more."""
+        spec, at = self._space.spec, self._space.at
+        if spec.series is None:
+            return at.new_zeros(1)
+        if spec.measurements is None:
+            times = spec.sample([spec.series]).to(at).unique()
+        else:
+            times = at.new_tensor(spec.measurements[spec.series].unique())
+        count = min(max(_MOST_RESULTS // len(spec.outputs), 2), _MOST_TIMES)
+        return times.quantile(at.new_tensor(np.linspace(0.1, 1, count)), interpolation="nearest").unique()
+
+    def _outputs(self, wanted: list[int]) -> list[int]:
+        """Those that the rig has given so far, or else all. The `wanted` come first."""
+        spec = self._space.spec
+        every = dict.fromkeys([*wanted, *range(len(spec.outputs))])
+        given = [
+            k for k in every if spec.measurements is None or spec.measurements[spec.outputs[k]].notna().any()
+        ]
+        return given[:_MOST_OUTPUTS]
