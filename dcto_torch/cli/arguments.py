@@ -56,9 +56,10 @@ def parser() -> argparse.ArgumentParser:
     )
     following.add_argument(
         "--rule",
-        choices=["posterior", "optimum"],
-        default="posterior",
-        help="draw each design from the DCTO posterior (the default), or from that of the true optimum",
+        choices=["knowledge", "posterior", "optimum"],
+        default="knowledge",
+        help="measure where the recommendation gains most (the default), or draw each design from the DCTO "
+        "posterior, or from that of the true optimum",
     )
 
     predict = command("predict", "predict from a saved result, as CSV")

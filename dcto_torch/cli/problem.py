@@ -7,6 +7,7 @@ import pandas as pd
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import note
+from dcto_torch.cli.experiments import without_marks
 from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
@@ -15,8 +16,11 @@ from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.tables import Table, read_table
 
 
-def read_tables(study: Study) -> dict[str, Table]:
-    """The study's runs, measurements and `at`, each known to have the columns that it needs."""
+def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
+    """The study's runs, measurements and `at`, each known to have the columns that it needs.
+
+    An experiment that is marked as failed has its outputs emptied, unless it is to stay `marked`.
+    """
     given = study.given
     tables = {
         role: read_table(source, role) for role, source in study.picked("runs", "measurements", "at").items()
@@ -32,6 +36,7 @@ def read_tables(study: Study) -> dict[str, Table]:
         ]
         columns += [given["group"]] if "group" in given else []
         _require_columns(study, measurements, given["controls"] + given["design"] + outputs + columns)
+        tables["measurements"] = measurements if marked else without_marks(study, measurements)
     return tables
 
 

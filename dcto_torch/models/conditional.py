@@ -75,6 +75,13 @@ class Conditional:
         assert explained is not None
         return outer(outer(slopes, self._root), explained)
 
+    def coefficients(self, part: int) -> tuple[Tensor, Tensor]:
+        """The means and variances of the standard normals that weigh a part's `terms`."""
+        terms = self._measured[part].terms
+        assert terms is not None
+        whitened = outer(terms.mT, self._root)
+        return times(whitened, self._whitened_residual), 1 - whitened.square().sum(-1)
+
     def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:
         """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
         at = self.locate(sites, of)

@@ -10,8 +10,11 @@ from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.hierarchy import GroupHierarchy
 from dcto_torch.models.reality import Reality
-from dcto_torch.models.robust import MODEL
+from dcto_torch.models.robust import MODEL, Rescaling
 from dcto_torch.models.scouting import LeastSquaresScout
+
+# The factor on the simulator below which it explains next to nothing.
+_NO_USE = 0.2
 
 
 def log_likelihood(reality: Reality, values: Values) -> Tensor:
@@ -44,6 +47,16 @@ def with_bias_models(reality: Reality, sampled: Values) -> Values:
         shares = torch.cat([by_bias_model(reality, piece) for piece in pieces], 1).softmax(0)
     places = (shares.cumsum(0)[:-1] < torch.special.ndtr(sampled[MODEL])).sum(0)
     return reality.bias_models.under(places.to(shares), sampled)
+
+
+def chances_of_ignoring(conditional: Conditional) -> Tensor:
+    """By output, the probability that ρ is about zero or below it, in whichever bias model."""
+    place, source = next(
+        (i, p.source) for i, p in enumerate(conditional.parts) if isinstance(p.source, Rescaling)
+    )
+    mean, variance = (each[..., :1] for each in conditional.coefficients(place))
+    gain, sd = 1 + source.change + source.change_sd * mean, source.change_sd * variance.clamp(min=0).sqrt()
+    return torch.special.ndtr((_NO_USE - gain) / (sd + 1e-12)).mean((0, -1))
 
 
 def values_at(reality: Reality, coordinates: Tensor) -> Values:

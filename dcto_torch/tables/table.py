@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,22 @@ class Table:
         """This column as tidy text, which is empty where a cell is."""
         cells = cells_of(self._cells[self._find(name)])
         return pd.Series(list(map(_as_text, cells)), pd.Index(self._rows), dtype=object)
+
+    def of_rows(self, kept: np.ndarray) -> "Table":
+        """Those that a mask keeps, under their own numbers."""
+        cells: list[Column] = [[list(compress(cells_of(column), kept))] for column in self._cells]
+        return replace(self, _cells=cells, _rows=self._rows[kept])
+
+    def emptied(self, names: Sequence[str], word: str) -> "Table":
+        """With nothing in the cells of those columns that say the `word`."""
+        cells = list(self._cells)
+        for name in names:
+            if (says := self.texts(name).str.lower() == word).any():
+                place = self._find(name)
+                cells[place] = [
+                    [None if s else cell for cell, s in zip(cells_of(cells[place]), says, strict=True)]
+                ]
+        return replace(self, _cells=cells)
 
     def holds_names(self, name: str) -> bool:
         """Whether a column has text, and no number or date. A few slips among numbers are no names."""

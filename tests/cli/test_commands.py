@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 
 import dcto_torch as dt
 from dcto_torch.tables import read_table
@@ -112,6 +113,23 @@ def test_next_follows_the_measurements_file_as_it_stands(dcto, beam):
     first = dcto("next", "study.toml")
     assert "no rows yet" in first.err
     assert pd.read_csv(io.StringIO(first.out))[["load", "depth"]].shape == (1, 2)
+
+
+def test_next_takes_empty_rows_as_pending_and_marked_ones_as_failed(dcto, beam):
+    Path("study.toml").write_text(HEAD + 'runs = "runs.csv"\ndiscrepancy = "robust"\n' + GOAL)
+    Path("measurements.csv").write_text("load,depth,sag\n")
+    for pending in (0, 2):
+        asked = dcto("next", "study.toml", "-n", 2, "--json").data
+        assert asked["pending"] == pending and asked["expected_gain"] > 0
+        pd.DataFrame(asked["experiments"]).assign(sag="").to_csv(
+            "measurements.csv", mode="a", header=False, index=False
+        )
+    rows = pd.read_csv("measurements.csv")
+    assert pdist(rows[["load", "depth"]] / [1, 2], "chebyshev").min() > 0.04
+
+    rows.assign(sag=["0.3", " Failed", "", ""]).reindex(range(5)).to_csv("measurements.csv", index=False)
+    assert "2 pending and 1 failed" in dcto("next", "study.toml").err
+    assert "1 measurements" in dcto("check", "study.toml").out
 
 
 def test_odd_names_stay_text_in_all_that_a_run_writes(dcto, beam):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, csv_text, note
+from dcto_torch.cli.experiments import Experiments
 from dcto_torch.cli.problem import build_problem, first_runs, read_tables, simulated_runs
 from dcto_torch.cli.study.file import Study, read_study, require_ranges
 from dcto_torch.cli.study.recipe import made
@@ -24,12 +25,35 @@ def execute(arguments: Namespace) -> Answer:
     if "goals" not in study.given:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
     study = _as_it_stands(study)
-    tables = read_tables(study)
+    tables, record = read_tables(study, marked=True), Experiments(None, None, None)
+    if "measurements" in tables:
+        record = Experiments.in_file(study, tables.pop("measurements"))
+        tables |= {"measurements": record.measured} if record.measured else {}
     problem = build_problem(study, tables, simulated_runs(study, tables))
     settings = made(study.picked("goals", "gap", "device", "ess"))
-    campaign = dt.Campaign(problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, **settings)
-    experiments = campaign.ask(arguments.n).reset_index(drop=True)
-    return Answer(csv_text(experiments), {"experiments": experiments.to_dict("records")})
+    campaign = dt.Campaign(
+        problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, progress=False, **settings
+    )
+    return _asked(campaign, record, arguments.n)
+
+
+def _asked(campaign: "dt.Campaign", record: Experiments, count: int) -> Answer:
+    from dcto_torch.studies.campaign.campaign import await_results, expected_in_words
+
+    if record.failed:
+        campaign.tell(record.failed)
+    if record.pending:
+        await_results(campaign, record.pending)
+    counts = {"pending": len(campaign.pending), "failed": len(campaign.failures)}
+    if any(counts.values()):
+        note("Allowing for {pending} pending and {failed} failed experiments.".format(**counts))
+    experiments = campaign.ask(count)
+    note(expected_in_words(campaign))
+    data = {
+        "experiments": experiments.to_dict("records"),
+        "expected_gain": experiments.attrs["expected_gain"],
+    }
+    return Answer(csv_text(experiments), data | counts)
 
 
 def _runs(study: Study, count: int) -> Answer:

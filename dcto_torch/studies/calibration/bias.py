@@ -93,7 +93,7 @@ def _some_rows(fit: Fit, most: int) -> pd.DataFrame:
 
 def ignored_in(fit: Fit) -> dict[str, float]:
     """The outputs whose measurements favour doing without the simulator, each with its probability."""
-    return {name: each["ignored"] for name, each in fit.model_shares.items() if each["ignored"] > _MISLEADS}
+    return {name: chance for name, chance in fit.chances_of_ignoring.items() if chance > _MISLEADS}
 
 
 def misleads_throughout(fit: Fit) -> bool:
@@ -110,8 +110,8 @@ def simulator_misleads(fit: Fit) -> list[Finding]:
     listed = in_words(f"{name} (probability {min(share, 0.99):.0%})" for name, share in ignored.items())
     learned = "were not learned" if misleads_throughout(fit) else "rest on the other outputs"
     message = (
-        f"The measurements are best explained without the simulator for {listed}. Predictions and designs "
-        "lean on the measurements alone, and hold only near them."
+        f"The simulator explains next to nothing of {listed}, or gets its direction wrong. Predictions and "
+        "designs allow for that, but hold only near the measurements."
         + f" The calibration parameters {learned}." * bool(fit.spec.calibration)
         + " Check the simulator's signs, units and inputs, and that its ranges hold the true constants."
     )

@@ -13,7 +13,7 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.focus.sighting import Sighting
 from dcto_torch.models.focus.strays import Strays
 from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
-from dcto_torch.models.posterior import calibration_density, values_at
+from dcto_torch.models.posterior import calibration_density, chances_of_ignoring, values_at
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.robust import MODEL, MODELS
 from dcto_torch.models.specimens import Specimens
@@ -127,6 +127,14 @@ class Fit:
             else v.sort(0).values[len(v) // 2, None]
             for name, v in values.items()
         }
+
+    @cached_property
+    def chances_of_ignoring(self) -> dict[str, float]:
+        """By output. It is empty unless a robust discrepancy has met measurements."""
+        if MODEL not in self.values or self.reality.observations is None:
+            return {}
+        with torch.no_grad():
+            return dict(zip(self.spec.outputs, chances_of_ignoring(self.predictive).tolist(), strict=True))
 
     @cached_property
     def model_shares(self) -> dict[str, dict[str, float]]:

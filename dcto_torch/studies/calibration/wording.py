@@ -24,8 +24,8 @@ def answer(record: CalibrationRecord) -> list[str]:
     headline = [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates)
     if estimates and misleads_throughout(record.fit):
         headline = [
-            f"Not learned: {in_words(constants)}. The measurements favour ignoring the simulator, so the "
-            "table shows little more than the priors."
+            f"Not learned: {in_words(constants)}. The measurements favour ignoring the simulator, so do "
+            "not use the values in the table."
         ]
     return [
         *headline,

@@ -149,7 +149,7 @@ class Campaign:
         asked = self.pending.tail(n).reset_index(drop=True)
         asked.attrs["expected_gain"] = asking.gain
         if is_shown(self._progress):
-            print(gain_in_words(self._state.design_spec, asking.gain), file=sys.stderr)
+            print(expected_in_words(self), file=sys.stderr)
         return asked
 
     def expected_gain(self) -> float:
@@ -331,3 +331,8 @@ def await_results(campaign: Campaign, experiments: Table) -> None:
     spec, state = campaign._spec, campaign._state
     rows = spec.reading.complete(experiments, settings_of(spec)).drop_duplicates()
     campaign._state = replace(state, log=state.log.with_pending(rows))
+
+
+def expected_in_words(campaign: Campaign) -> str:
+    """The gain at its last ask."""
+    return gain_in_words(campaign._state.design_spec, campaign._state.gains[-1][1])

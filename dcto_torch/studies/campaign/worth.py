@@ -62,8 +62,8 @@ class Valuer:
         """At the control setting that comes next."""
         knowledge, space, log = self._knowledge, self._space, bench.log
         cube = torch.cat([knowledge.contenders.cube, uniform((_ANYWHERE, space.dimensions), self._generator)])
-        designs = knowledge.appraisal.physical(cube)
-        designs = designs[space.violation(designs) <= 1e-9].cpu().numpy()
+        physical = knowledge.appraisal.physical(cube)
+        designs = physical[space.violation(physical) <= 1e-9].cpu().numpy()
         offered, pending = (
             bench.experiments(bench.spread_controls[0], designs),
             log.pending.tail(MOST_PENDING),

@@ -1,0 +1,155 @@
+"""The average of three bias models, against dense formulas that are written out here."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from scipy.stats import multivariate_normal, norm, qmc
+from torch.testing import assert_close
+
+import dcto_torch as dt
+from dcto_torch.gp.points import Points
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.posterior import calibration_density, values_at
+from dcto_torch.models.pyro_model import PyroModel
+from tests.cases import codes, coordinates, reality_of, small
+
+X, NEW, NOISE = np.linspace(0.1, 0.9, 5), 0.6, 0.05
+# ρ's mean and sd, c's sd, and the median and log sd of δ's sd and of β.
+MODELS = {
+    "trusted": (1, 0, 0, 0.35, 0.8, 1, 1.2),
+    "rough": (1, 0.5, 2, 0.7, 0.8, 6, 0.9),
+    "ignored": (0, 0, 3, 1, 1, 4, 1),
+}
+
+
+def simulator(x, k):
+    return np.sin(5 * x) + k * x
+
+
+def problem(y, x=X, **changes):
+    arguments = {"controls": {"x": (0, 1)}, "calibration": {"k": (0, 1)}, "outputs": "y", "noise_sd": NOISE}
+    arguments |= {"simulator": simulator, "measurements": {"x": x, "y": y}, "discrepancy": "robust"}
+    return dt.Problem(**arguments | changes)
+
+
+def dense(spec, y, model, k, size, roughness):
+    """The likelihood, and reality's mean and mean square at `NEW`."""
+    gain, gain_sd, offset_sd, sd, sd_doubt, beta, beta_doubt = MODELS[model]
+    x, centre, spread = np.r_[X, NEW], spec.scale_of("y").unscale(0.0), spec.spread("y")
+    g = simulator(x, k) - centre
+    bias = np.exp(2 * sd_doubt * size - beta * np.exp(beta_doubt * roughness) * np.subtract.outer(x, x) ** 2)
+    mean, covariance = (
+        centre + gain * g,
+        np.outer(g, g) * gain_sd**2 + spread**2 * (offset_sd**2 + sd**2 * bias),
+    )
+    seen = covariance[:-1, :-1] + NOISE**2 * np.eye(len(X))
+    weights = np.linalg.solve(seen, covariance[-1, :-1])
+    new = mean[-1] + weights @ (y - mean[:-1])
+    square = new**2 + covariance[-1, -1] - weights @ covariance[-1, :-1]
+    return multivariate_normal(mean[:-1], seen).pdf(y), new, square
+
+
+def test_the_shares_and_the_predictions_are_those_of_quadrature():
+    y = 0.55 * simulator(X, 0.5) + 0.2
+    fit = dt.calibrate(problem(y), ess=1000, seed=0)
+    spec, cube = fit._fit.spec, qmc.Sobol(3, rng=0).random(512)
+    terms = np.array([[dense(spec, y, m, k, *norm.ppf(rest)) for k, *rest in cube] for m in MODELS])
+    weights = terms[..., 0] / terms[..., 0].sum()
+    assert weights.sum(1).max() < 0.9
+    np.testing.assert_allclose(list(fit._fit.model_shares["y"].values()), weights.sum(1), atol=0.05)
+    assert fit.log_evidence == pytest.approx(np.log(terms[..., 0].mean()), abs=0.1)
+    mean, square = (weights * terms[..., 1]).sum(), (weights * terms[..., 2]).sum()
+    found = fit.predict({"x": [NEW]}).iloc[0]
+    assert found["mean"] == pytest.approx(mean, abs=0.01)
+    assert found["sd"] == pytest.approx(np.sqrt(square - mean**2), rel=0.1)
+
+
+def test_a_mirrored_simulator_is_said_to_mislead_and_a_good_one_is_not(tmp_path):
+    x = np.linspace(0, 1, 12)
+    good, bad = (dt.calibrate(problem(sign * simulator(x, 0.4), x), ess=100, seed=0) for sign in (1, -1))
+    assert codes(bad) == ["simulator-misleads"] and str(bad).startswith("Not learned: k.")
+    assert "simulator-misleads" not in codes(good) and good.summary().loc["k", "q05"] < 0.4
+    bad.save(tmp_path / "fit.dcto")
+    again = dt.load(tmp_path / "fit.dcto", simulator=simulator)
+    assert str(again) == str(bad)
+    pd.testing.assert_frame_equal(again.predict({"x": X}), bad.predict({"x": X}))
+    truth, predicted = -simulator(X, 0.4), bad.model.posterior(torch.tensor(X)[:, None]).mixture_mean
+    np.testing.assert_allclose(predicted.flatten().detach(), truth, atol=0.05)
+
+
+def test_drawn_functions_have_each_models_moments():
+    reality = reality_of(problem(simulator(X, 0.5)))
+    sampled = reality.parameters.unpack(coordinates(reality, 1))[0]
+    sites = Points.of(torch.tensor([[0.0], [0.6], [1.2]], dtype=torch.float64))
+    for place in range(3):
+        conditional = Conditional(reality, reality.bias_models.under(torch.full((1, 1), place), sampled))
+        mean, variance = conditional.marginal(sites)
+        paths = torch.cat([conditional.draw(torch.Generator().manual_seed(s), 200)(sites) for s in range(10)])
+        assert ((paths.mean(0) - mean[0]) / variance[0].sqrt()).abs().max() < 0.1
+        assert_close(paths.std(0), variance[0].sqrt(), rtol=0.15, atol=0)
+        assert_close(conditional.expectation()(sites), mean)
+
+
+FORMS = {
+    "runs and gaps": {},
+    "Student errors": {"noise": dt.Noise(tails="student")},
+    "relative noise": {"noise": dt.Noise(relative=None)},
+    "a series": {"series": "x", "simulator": lambda x, d, a, b: {"y": a * x + d, "z": b * x}},
+    "a Varying parameter": {"calibration": {"a": dt.Varying((0, 1), "x"), "b": (0, 1)}},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_sampled_density_is_the_sum_over_each_outputs_models(form):
+    changes = FORMS[form] | ({"runs": None} if "simulator" in FORMS[form] else {})
+    reality = reality_of(small(discrepancy="robust").replace(**changes))
+    at = coordinates(reality, 4)
+    sampled, log_prior = reality.parameters.unpack(at)
+    each = [
+        Conditional(
+            reality, reality.bias_models.under(torch.tensor(places).expand(4, 2), sampled)
+        ).log_likelihood()
+        for places in product(range(3), repeat=2)
+    ]
+    density, gradient = calibration_density(reality).with_gradient(at)
+    assert_close(density, log_prior + torch.stack(each).logsumexp(0) - np.log(9), atol=1e-4, rtol=0)
+    assert (gradient != 0).all()
+
+
+def test_an_output_that_was_never_measured_trusts_the_simulator():
+    stated = small(discrepancy="robust")
+    reality = reality_of(stated.replace(measurements=stated.measurements.drop(columns="z")))
+    places = values_at(reality, coordinates(reality, 200, spread=1))["bias_model"]
+    assert places[:, 1].max() == 0 < places[:, 0].max()
+
+
+def test_the_pyro_model_sums_over_the_models():
+    y = 0.5 * simulator(X, 0.5)
+    reality = reality_of(problem(y))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        nodes = pyro.poutine.trace(PyroModel(reality)).get_trace().nodes
+    drawn = [
+        nodes[n]["value"].item()
+        for n in ("k", "discrepancy_variance_weights", "discrepancy_roughness_weights")
+    ]
+    expected = np.mean([dense(reality.spec, y, model, *drawn)[0] for model in MODELS])
+    assert nodes["measurements"]["fn"].log_factor.item() == pytest.approx(np.log(expected))
+
+
+@pytest.mark.parametrize(
+    ("other", "call"),
+    [
+        ('method="map"', lambda: dt.calibrate(problem(X), "map")),
+        ("Expensive", lambda: problem(X, simulator=dt.Expensive(simulator, 20))),
+        ("group", lambda: problem(X, measurements={"x": X, "y": X, "s": list("aabbc")}, group="s")),
+    ],
+)
+def test_a_pair_that_cannot_work_is_named(other, call):
+    with pytest.raises(dt.InputError, match='discrepancy="robust"') as caught:
+        call()
+    assert other in str(caught.value)
