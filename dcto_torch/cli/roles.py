@@ -92,11 +92,12 @@ def _number_columns(runs: Table, measurements: Table | None, guess: Guess) -> pd
             continue
         if values.isna().all():
             guess.give(name, "ignored", "it is empty")
-        elif not pd.api.types.is_numeric_dtype(values):
+        elif runs.holds_durations(name) or not pd.api.types.is_numeric_dtype(values):
+            what = "times" if runs.holds_durations(name) else "dates"
             if is_shared and "series" not in guess.roles and 1 < values.nunique() <= len(values) / 3:
-                guess.give(name, "series", "it holds dates that come round again in each run")
+                guess.give(name, "series", f"it holds {what} that come round again in each run")
             else:
-                guess.give(name, "ignored", "it holds dates")
+                guess.give(name, "ignored", f"it holds {what}")
         elif _COUNTER.fullmatch(name) and (values.dropna() % 1 == 0).all():
             guess.give(name, "ignored", "it numbers the runs")
         elif values.nunique() == 1 and not is_shared:

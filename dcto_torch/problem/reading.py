@@ -14,6 +14,9 @@ from dcto_torch.tables import Table
 from dcto_torch.tables.cells import MISSING
 from dcto_torch.tables.table import name_key
 
+# Days from a spreadsheet's day zero to 1970.
+_SPREADSHEET_DAYS = 25_569
+
 
 def censoring_column(output: str) -> str:
     """Beside an output, it is -1 where the true value is below the one given, 1 where above, and else 0."""
@@ -24,13 +27,16 @@ def censoring_column(output: str) -> str:
 class Reading:
     """Dates in the `series` column become days since 1970, and `categories` their places in their lists.
 
-    A variable that is `held` needs no column. A column in `warps` must keep to that warp's domain.
+    Its times are expected about the `span`, which came from dates if it is `dated`. A variable that is
+    `held` needs no column. A column in `warps` must keep to that warp's domain.
     """
 
     series: str | None = None
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     held: Mapping[str, float] = field(default_factory=dict)
     warps: Mapping[str, str] = field(default_factory=dict)
+    span: tuple[float, float] | None = None
+    dated: bool = False
 
     def columns(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
         """The named columns as numbers, with NaN for an empty cell."""
@@ -44,11 +50,7 @@ class Reading:
             elif name in self.categories:
                 frame[name] = self._numbered(table, name)
             elif name == self.series:
-                times = table.times(name)
-                is_number = pd.api.types.is_numeric_dtype(times)
-                frame[name] = (
-                    times if is_number else (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1)
-                )
+                frame[name] = self._times(table, name)
         return frame[list(names)]
 
     def complete(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
@@ -101,6 +103,16 @@ class Reading:
             ]
         return frame
 
+    def _times(self, table: Table, name: str) -> pd.Series:
+        """A date that has lost its format is a spreadsheet's count of days. Beside true dates, that shows."""
+        days, are_dates = days_in(table, name)
+        if self.span is None or are_dates == self.dated or days.isna().all():
+            return days
+        moved = days + (_SPREADSHEET_DAYS if are_dates else -_SPREADSHEET_DAYS)
+        low, high = self.span
+        here, there = (max(low - each.median(), each.median() - high, 0) for each in (days, moved))
+        return moved if there < here / 2 else days
+
     def _numbered(self, table: Table, name: str) -> pd.Series:
         known, texts = self.categories[name], table.texts(name)
         places = dict.fromkeys(MISSING, np.nan) | {name_key(each): float(k) for k, each in enumerate(known)}
@@ -113,6 +125,21 @@ class Reading:
                 )
             numbers[text] = float(known.index(text)) if text in known else places[name_key(text)]
         return texts.map(numbers).astype(float)
+
+
+def days_in(table: Table, name: str) -> tuple[pd.Series, bool]:
+    """A column of times as numbers, and whether they were dates."""
+    times = table.times(name)
+    if pd.api.types.is_numeric_dtype(times):
+        return times, False
+    return (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1), True
+
+
+def span_of_dates(tables: Sequence[Table], name: str | None) -> tuple[float, float] | None:
+    """Over the tables in which that column holds dates, if any do."""
+    found = [days_in(table, name) for table in tables if name is not None and table.has(name)]
+    dated = [days for days, are_dates in found if are_dates]
+    return (min(each.min() for each in dated), max(each.max() for each in dated)) if dated else None
 
 
 def group_names(table: Table, group: str) -> pd.Series:

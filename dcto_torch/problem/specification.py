@@ -59,6 +59,7 @@ class Specification:
     calibration: tuple[str, ...]
     outputs: tuple[str, ...]
     series: str | None
+    dated: bool
     variables: Mapping[str, Variable]
     constraints: tuple[Linear, ...]
     runs: pd.DataFrame | None
@@ -189,9 +190,13 @@ class Specification:
             name: warp for name in self.sites + self.outputs if (warp := self.scale_of(name).warp) != LINEAR
         }
         categories = {v.name: v.categories for v in self.variables.values() if v.categories is not None}
-        return Reading(
-            self.series, categories, {v.name: v.low for v in self.variables.values() if v.is_held}, warps
+        held = {v.name: v.low for v in self.variables.values() if v.is_held}
+        span = (
+            None
+            if self.series is None
+            else (self.variables[self.series].low, self.variables[self.series].high)
         )
+        return Reading(self.series, categories, held, warps, span, self.dated)
 
     @property
     def censoring(self) -> pd.DataFrame | None:

@@ -21,7 +21,7 @@ from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.probing import probe, survey
-from dcto_torch.problem.reading import Reading, categories_in
+from dcto_torch.problem.reading import Reading, categories_in, span_of_dates
 from dcto_torch.problem.scaling import Scaling, warped
 from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_group, scatter_errors
@@ -55,6 +55,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
     controls, design, calibration = (tuple(role) for role in roles.values())
     sites, warps = controls + design, _transforms(given["transform"], outputs)
     reading = _reading(roles, series, dict(zip(outputs, warps, strict=True)))
+    dates = span_of_dates([table for table in tables.values() if table is not None], series)
+    reading = replace(reading, span=dates, dated=dates is not None)
     stated, sds = stated_noise(given["noise"], given["noise_sd"], outputs)
 
     runs, measurements = None, None
@@ -119,6 +121,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         calibration=calibration,
         outputs=outputs,
         series=series,
+        dated=reading.dated,
         variables=variables,
         constraints=constraints,
         runs=runs,

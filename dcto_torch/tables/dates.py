@@ -1,5 +1,6 @@
-"""A column of cells as dates."""
+"""A column of cells as dates, or as durations."""
 
+import datetime
 import re
 
 import numpy as np
@@ -13,6 +14,11 @@ _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}),?((?:[ T].+)?)"
 _NAMED_MONTH = re.compile(
     r"(?=.*\b\d{4}\b).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE
 )
+# As in UTC+02:00. Left to itself, pandas takes that sign the other way round, as POSIX does.
+_NAMED_OFFSET = re.compile(r"\s*(?:UTC?|GMT|Z) ?([+-]) ?(\d{1,2})(?::?(\d\d))?(?: ?\(.*\))?$", re.IGNORECASE)
+_CLOCK = re.compile(r"(-)?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])m)?", re.IGNORECASE)
+# A spreadsheet holds a duration of a day or more as a date just after this one.
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 _ADVICE = "Write dates as 2024-01-31 or 2024-01-31 14:30, or give the time as a number."
 
 
@@ -26,6 +32,36 @@ def parse_dates(column: Column) -> np.ndarray:
     day_first = _is_day_first(dict(zip(positions, cells, strict=True)))
     dates = [_parse_date(cell, day_first, at) for at, cell in zip(positions, cells, strict=True)]
     return np.array(dates, dtype="datetime64[us]")[codes]
+
+
+def is_duration(cell: object) -> bool:
+    """A time of day is one too, from midnight."""
+    if isinstance(cell, str):
+        return bool(_CLOCK.fullmatch(tidy(cell)))
+    return isinstance(cell, datetime.time | datetime.timedelta | np.timedelta64)
+
+
+def parse_durations(column: Column) -> np.ndarray:
+    """In seconds, with NaN for missing cells."""
+    return np.array([_seconds(cell, position) for position, cell in enumerate(cells_of(column))], dtype=float)
+
+
+def _seconds(cell: object, position: int) -> float:
+    if is_missing(cell):
+        return np.nan
+    if not is_duration(cell) and not (isinstance(cell, datetime.datetime) and cell.year == 1900):
+        raise BadCell(position, cell, "not a duration like the rest of its column. Write it as 1:30:00.")
+    if isinstance(cell, str) and (match := _CLOCK.fullmatch(tidy(cell))):
+        sign, hours, minutes, seconds, half = match.groups()
+        hour = int(hours) if half is None else int(hours) % 12 + 12 * (half.lower() == "p")
+        return (-1 if sign else 1) * (
+            3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", "."))
+        )
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(_DAY_ZERO, cell, None)
+    return pd.Timedelta(cell - _DAY_ZERO if isinstance(cell, datetime.datetime) else cell) / pd.Timedelta(
+        1, "s"
+    )
 
 
 def _is_day_first(cells: dict[int, object]) -> bool:
@@ -56,6 +92,7 @@ def _parse_date(cell: object, day_first: bool, position: int) -> np.datetime64:
 
 
 def _unambiguous(text: str, day_first: bool) -> str:
+    text = _NAMED_OFFSET.sub(lambda zone: f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", text)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day, clock = match.groups("1")
     elif match := _YEAR_LAST.fullmatch(text):

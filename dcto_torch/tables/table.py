@@ -13,7 +13,7 @@ import pandas as pd
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.tables.cells import BadCell, Kind, censoring, is_missing, is_number, kind, readings, tidy
 from dcto_torch.tables.column import Column, cells_of
-from dcto_torch.tables.dates import parse_dates
+from dcto_torch.tables.dates import is_duration, parse_dates, parse_durations
 from dcto_torch.tables.numbers import Notation, parse_numbers
 
 # Such as "5 mm" or "12%": a number that was written with its unit, and no name.
@@ -119,15 +119,21 @@ class Table:
         return Kind.TEXT in kinds
 
     def times(self, name: str) -> pd.Series:
-        """This column as float64 if it holds numbers and as datetime64 if not, indexed as `numbers` is."""
-        column = self._cells[self._find(name)]
-        first = next((cell for cell in cells_of(column) if not is_missing(cell)), 0.0)
+        """This column as numbers, as datetime64, or as the seconds of durations, indexed as `numbers` is."""
+        column, first = self._cells[self._find(name)], self._first(name)
         if is_number(first) or (isinstance(first, str) and readings(tidy(first))):
             return self.numbers([name])[name]
         try:
-            return pd.Series(parse_dates(column), index=pd.Index(self._rows), name=name)
+            parse = parse_durations if is_duration(first) else parse_dates
+            return pd.Series(parse(column), index=pd.Index(self._rows), name=name)
         except BadCell as bad:
             raise self._refusal(name, bad) from None
+
+    def holds_durations(self, name: str) -> bool:
+        return is_duration(self._first(name))
+
+    def _first(self, name: str) -> object:
+        return next((cell for cell in cells_of(self._cells[self._find(name)]) if not is_missing(cell)), 0.0)
 
     def _matches(self, name: str) -> list[int]:
         # The closest spelling wins, so that "T" and "t" can both be columns.

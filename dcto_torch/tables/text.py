@@ -96,12 +96,13 @@ def _rows(lines: Iterable[str], delimiter: str, label: str) -> Iterator[Row]:
         lines = map(_single_spaced, lines)
     # The extra line ends up inside a cell if a quote is never closed.
     reader = csv.reader(chain(lines, ["\n", "\x01"]), delimiter=delimiter, skipinitialspace=True)
-    number = 1
+    number, width = 1, 0
     try:
         for cells in reader:
-            if reader.line_num > number and any(_swallows_rows(cell, delimiter) for cell in cells):
+            if reader.line_num > number and _swallows_rows(cells, delimiter, width):
                 raise csv.Error
             if "".join(cells).strip(" \t\n\x01\u00a0"):
+                width = len(cells)
                 yield Row(number, cells)
             number = reader.line_num + 1
     except csv.Error:
@@ -119,12 +120,21 @@ def _single_spaced(line: str) -> str:
     return f'"# {first.replace(chr(34), "")}" {rest}'.strip()
 
 
-def _swallows_rows(cell: str, delimiter: str) -> bool:
-    later = [line.split(delimiter) for line in cell.split("\n")[1:]]
-    return cell.endswith("\x01") or any(
-        len(parts) > 1 and 2 * sum(kind(part) is Kind.VALUE for part in parts) >= len(parts)
-        for parts in later
-    )
+def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
+    """Whether a line that begins inside a quoted cell is a row of data, of the `width` of the row above."""
+    if cells[-1].endswith("\x01"):
+        return True
+    for place, cell in enumerate(cells):
+        first, *later = (line.split(delimiter) for line in cell.split("\n"))
+        for count, parts in enumerate(later, 1):
+            whole = parts + cells[place + 1 :] if count == len(later) else parts
+            values = [kind(part) is Kind.VALUE for part in parts]
+            # A note that goes on in words, where its own row began with a number, is no further row.
+            is_alike = values[0] or not place or kind(cells[0]) is not Kind.VALUE
+            is_data = len(parts) > 1 and 2 * sum(values) >= len(parts) and is_alike
+            if is_data and min(place + len(first), len(whole)) >= width:
+                return True
+    return False
 
 
 def _digits(rows: list[Row]) -> int:

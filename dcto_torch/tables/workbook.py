@@ -5,20 +5,23 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, suggestion
-from dcto_torch.tables.cells import Uncomputed, is_blank
+from dcto_torch.tables.cells import Kind, Uncomputed, is_blank, kind
 from dcto_torch.tables.grid import build_table
 from dcto_torch.tables.layout import Row, find_layout, take_head
 from dcto_torch.tables.table import Table, name_key
 
 _RANGE = re.compile(r"([A-Z]{1,3})?([1-9]\d{0,6})?:([A-Z]{1,3})?([1-9]\d{0,6})?")
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
+# Strict Open XML differs, in all that is read here, only by the names of its vocabularies.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 _NEVER_COMPUTED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
@@ -79,9 +82,11 @@ class _Workbook:
             # zipfile never unpacks more than a member declares.
             size = sum(member.file_size for member in archive.infolist())
             limits.require_within(f"bytes in {label} when unpacked", size, limits.MAX_UNPACKED_BYTES)
+            data = _transitional(archive) if _holds(archive, "_rels/.rels", _STRICT) else data
             has_formulas = _holds(archive, "xl/worksheets/", _FORMULA)
             # Programs that write formulas without computing them store 0 and ask for this.
             self.zero_is_placeholder = _holds(archive, "xl/workbook.xml", _NEVER_COMPUTED)
+        self._data = data
         self.values = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
         self.formulas = (
             load_workbook(io.BytesIO(data), read_only=True, keep_links=False) if has_formulas else None
@@ -118,7 +123,7 @@ class _Workbook:
     def rows(self, name: str, bounds: dict[str, int]) -> Iterator[Row]:
         stored = _cells(self.values[name], bounds)
         written = repeat(()) if self.formulas is None else _cells(self.formulas[name], bounds)
-        count = 0
+        count, merged = 0, _MergedDown(self._merges(name), bounds.get("min_col", 1))
         for number, (row, sources) in enumerate(zip(stored, written, strict=False), bounds.get("min_row", 1)):
             count += max(len(row), 1)
             limits.require_within(f"cells in {self.label}", count, limits.MAX_SHEET_CELLS)
@@ -127,13 +132,53 @@ class _Workbook:
                 if source.data_type == "f" and self._is_uncomputed(row[place]):
                     cells[place] = Uncomputed(getattr(source.value, "text", source.value))
             if not all(map(is_blank, cells)):
-                yield Row(number, cells)
+                yield Row(number, merged.filled(number, cells))
+
+    def _merges(self, name: str) -> Iterator[tuple[int, int, int]]:
+        """The column, first row and last row of each. openpyxl leaves them out when it only reads."""
+        from openpyxl.utils import column_index_from_string
+
+        with zipfile.ZipFile(io.BytesIO(self._data)) as archive:
+            for piece in _pieces(archive, self.values[name]._worksheet_path):
+                for column, first, last in _MERGED.findall(piece):
+                    yield column_index_from_string(column.decode()), int(first), int(last)
 
     def _is_uncomputed(self, cell: Any) -> bool:
         # A formula that gave empty text has the type "str".
         return cell.data_type == "n" and (
             cell.value is None or (cell.value == 0 and self.zero_is_placeholder)
         )
+
+
+class _MergedDown:
+    """A cell that is merged down a column belongs to each row of data that it spans."""
+
+    def __init__(self, merges: Iterable[tuple[int, int, int]], first_column: int) -> None:
+        self._starts: dict[int, list[tuple[int, int]]] = {}
+        self._open: dict[int, tuple[int, object]] = {}
+        for column, first, last in merges:
+            if last > first and column >= first_column:
+                self._starts.setdefault(first, []).append((column - first_column, last))
+
+    def filled(self, number: int, cells: list[object]) -> list[object]:
+        self._open = {place: each for place, each in self._open.items() if each[0] >= number}
+        # A name that is merged over two rows of a header stays one name.
+        if (self._open or number in self._starts) and Kind.VALUE in map(kind, cells):
+            for place, (_, value) in self._open.items():
+                cells += [None] * (place + 1 - len(cells))
+                cells[place] = value
+            starts = self._starts.get(number, [])
+            self._open |= {place: (last, cells[place]) for place, last in starts if place < len(cells)}
+        return cells
+
+
+def _transitional(strict: zipfile.ZipFile) -> bytes:
+    with zipfile.ZipFile(made := io.BytesIO(), "w") as archive:
+        for name in strict.namelist():
+            archive.writestr(
+                name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", strict.read(name))
+            )
+    return made.getvalue()
 
 
 def _cells(sheet: Any, bounds: dict[str, int]) -> Iterator[tuple[Any, ...]]:
@@ -143,12 +188,14 @@ def _cells(sheet: Any, bounds: dict[str, int]) -> Iterator[tuple[Any, ...]]:
 
 
 def _holds(archive: zipfile.ZipFile, prefix: str, pattern: re.Pattern[bytes]) -> bool:
-    for name in archive.namelist():
-        if name.startswith(prefix):
-            with archive.open(name) as member:
-                tail = b""
-                while chunk := member.read(2**20):
-                    if pattern.search(tail + chunk):
-                        return True
-                    tail = chunk[-40:]
-    return False
+    names = [name for name in archive.namelist() if name.startswith(prefix)]
+    return any(pattern.search(piece) for name in names for piece in _pieces(archive, name))
+
+
+def _pieces(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
+    """They overlap, so that no tag is cut in both."""
+    with archive.open(name) as member:
+        tail = b""
+        while chunk := member.read(2**20):
+            yield tail + chunk
+            tail = chunk[-80:]

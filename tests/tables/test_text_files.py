@@ -218,7 +218,7 @@ def test_dates_are_read_in_any_clear_form(read, dates):
         (("01/02/2024", "01/03/2024"), "day or the month"),
         (("13/01/2024", "01/13/2024"), "row 3.*not a date"),
         (("13/01/24", "14/01/24"), "not a date"),
-        (("12:30", "12:31"), "not a date"),
+        (("2024-01-31", "12:31"), "not a date"),
     ],
 )
 def test_doubtful_dates_are_refused(read, dates, cause):
@@ -228,3 +228,17 @@ def test_doubtful_dates_are_refused(read, dates, cause):
 
 def test_numeric_times_stay_numbers(read):
     assert read("t;y\n0,5;1\n1;2\n").times("t").tolist() == [0.5, 1.0]
+
+
+@pytest.mark.parametrize("note", ["retest\nMarch 3, 2024", "see runs\n3, 4", "a\nb, 1\nc, 2"])
+@pytest.mark.parametrize("place", range(3))
+def test_a_quoted_note_with_line_breaks_and_commas_is_one_cell(tmp_path, note, place):
+    rows = [["a", "b"], ["1", "2"], ["3", "4"], ["5", "6"]]
+    for row, cell in zip(rows, ["note", "fine", f'"{note}"', "fine"], strict=True):
+        row.insert(place, cell)
+    (tmp_path / "runs.csv").write_text("\n".join(map(",".join, rows)))
+    assert read_table(tmp_path / "runs.csv", "runs").numbers(["a", "b"]).to_numpy().tolist() == [
+        [1, 2],
+        [3, 4],
+        [5, 6],
+    ]

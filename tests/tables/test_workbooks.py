@@ -99,3 +99,34 @@ def test_a_truncated_workbook_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(dt.InputError, match="cannot be read as an xlsx"):
         values(path)
+
+
+def test_a_cell_merged_down_belongs_to_each_of_its_rows_but_a_name_stays_one(tmp_path):
+    path = workbook(
+        tmp_path,
+        lab=[
+            ["lot", "a", "b"],
+            [None, "[kg]", "[m]"],
+            ["x", 1, 2],
+            [None, None, 3],
+            [None, 4, 5],
+            [None, 6, 7],
+        ],
+    )
+    book = openpyxl.load_workbook(path)
+    for cells in ("A1:A2", "A3:A5", "B3:B4"):
+        book["lab"].merge_cells(cells)
+    book.save(path)
+    assert values(path) == values(dt.Sheet(path, cells="B:C")) == [[1, 2], [1, 3], [4, 5], [6, 7]]
+    assert read_table(path, "runs").texts("lot").tolist() == ["x", "x", "x", ""]
+
+
+def test_strict_open_xml_is_read(tmp_path):
+    path = workbook(tmp_path, lab=TABLE)
+    rewrite(
+        path,
+        (b"schemas.openxmlformats.org/spreadsheetml/2006/", b"purl.oclc.org/ooxml/spreadsheetml/"),
+        (b"schemas.openxmlformats.org/officeDocument/2006/", b"purl.oclc.org/ooxml/officeDocument/"),
+        (b"<workbook ", b'<workbook conformance="strict" '),
+    )
+    assert values(path) == TABLE[1:]
