@@ -1,6 +1,14 @@
 """A reason to doubt an answer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+SEVERITIES = ERROR, WARNING, NOTE = "error", "warning", "note"
+
+# Any other code is a warning.
+_SEVERITY_OF = dict.fromkeys(
+    ("not-converged", "infeasible", "model-changed", "running-total", "poor-emulator"), ERROR
+) | dict.fromkeys(("rows-dropped", "experiments-failed", "wide-range", "target-too-easy", "confounded"), NOTE)
 
 
 @dataclass(frozen=True)
@@ -13,5 +21,14 @@ class Finding:
     code: str
     message: str
 
+    @property
+    def severity(self) -> str:
+        """An "error" means: do not use this answer. A "warning" limits its use, and a "note" informs."""
+        return _SEVERITY_OF.get(self.code, WARNING)
+
     def __str__(self) -> str:
-        return f"[{self.code}] {self.message}"
+        return f"[{self.code}] {self.severity.capitalize()}: {self.message}"
+
+
+def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: SEVERITIES.index(finding.severity))

@@ -13,14 +13,18 @@ SIGNALS: list[int] = []
 
 @dataclass(frozen=True)
 class Answer:
-    """The same result as `text` for a person and as `data` for `--json`."""
+    """The same result as `text` for a person and as `data` for `--json`.
+
+    A `refusal` says why a script should stop, though there is a result.
+    """
 
     text: str
     data: dict[str, Any]
+    refusal: str = ""
 
 
 def findings(verdict: list[Finding]) -> list[dict[str, str]]:
-    return [asdict(finding) for finding in verdict]
+    return [asdict(finding) | {"severity": finding.severity} for finding in verdict]
 
 
 def csv_text(frame: Any) -> str:

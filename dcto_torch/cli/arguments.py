@@ -45,6 +45,9 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", "carry out a study, and write its report, archive and tables")
     run.add_argument("study", type=Path, help="the study file")
     run.add_argument("--out", type=Path, metavar="DIR", help="the folder (default: STUDY-results, beside it)")
+    run.add_argument(
+        "--strict", action="store_true", help="exit with 3 if a finding says not to use the answer"
+    )
 
     following = command("next", "print the experiments to make next, given the measurements so far")
     following.add_argument("study", type=Path, help="the study file")

@@ -1,5 +1,6 @@
 """Running one command: what goes to which stream, and the exit status."""
 
+import errno
 import io
 import json
 import math
@@ -18,9 +19,14 @@ from dcto_torch.cli.answer import SIGNALS, Answer
 from dcto_torch.cli.arguments import parser
 from dcto_torch.errors import InputError
 
+_MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0 for an answer, 2 for bad input, 1 for other failures and 130 for Ctrl-C."""
+    """Run a command. Returns 0 for an answer, 2 for bad input, 1 for other failures and 130 for Ctrl-C.
+
+    An answer that `--strict` does not accept returns 3.
+    """
     arguments = parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -44,13 +50,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         if received or isinstance(error, KeyboardInterrupt):
             return _fail("interrupted.", 128 + (received[0] if received else signal.SIGINT))
         if isinstance(error, InputError):
-            return _fail(_for_the_shell(str(error)), 2)
+            is_machine = getattr(error.__cause__ or error.__context__, "errno", None) in _MACHINE_FAULTS
+            return _fail(_for_the_shell(str(error)), 1 if is_machine else 2)
         if isinstance(error, OSError):
             return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
         if isinstance(error, MemoryError):
             return _fail("out of memory. Use fewer runs or measurements, or a larger machine.", 1)
         raise
-    return _fail("interrupted. The results hold what had been sampled.", 128 + received[0]) if received else 0
+    if received:
+        return _fail("interrupted. The results hold what had been sampled.", 128 + received[0])
+    return _fail(answer.refusal, 3) if answer.refusal else 0
 
 
 def _command(name: str) -> Callable[[Namespace], Answer]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.digits import number
-from dcto_torch.findings import Finding
+from dcto_torch.findings import ERROR, Finding, gravest_first
 from dcto_torch.reporting.precision import with_digits
 
 MOST_ROWS = 250
@@ -49,8 +49,12 @@ def verdict(findings: Sequence[Finding]) -> str:
     if not findings:
         return paragraph("No findings: none of the checks gave a reason to doubt this answer.", "clear")
     count = "is one reason" if len(findings) == 1 else f"are {len(findings)} reasons"
-    items = (f"<li><code>{escape(f.code)}</code> {escape(f.message)}</li>" for f in findings)
-    return paragraph(f"There {count} for care.") + f'<ul class="findings">{"".join(items)}</ul>'
+    items = (
+        f'<li class="{f.severity}"><code>{f.severity}: {escape(f.code)}</code> {escape(f.message)}</li>'
+        for f in gravest_first(findings)
+    )
+    stop = "Do not use this answer as it stands. " * any(f.severity == ERROR for f in findings)
+    return paragraph(f"{stop}There {count} for care.") + f'<ul class="findings">{"".join(items)}</ul>'
 
 
 def notebook(answer: Sequence[str], tables: Sequence[pd.DataFrame], findings: Sequence[Finding]) -> str:

@@ -12,7 +12,8 @@ import os
 import secrets
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -143,15 +144,22 @@ class JournalFile(ABC):
         if self.path is None:
             return
         line = json.dumps(record).encode() + b"\n"
-        with self.path.open("ab") as file:
+        with _naming(self.path), self.path.open("ab", buffering=0) as file:
             if file.tell() != self._size:
                 raise InputError(
                     f"{self.path.name} was changed by something else while this study was using it. "
                     "Let one study at a time use a journal, and start this one again."
                 )
-            file.write(line)
-            file.flush()
-            os.fsync(file.fileno())
+            try:
+                written = 0
+                while written < len(line):
+                    written += file.write(line[written:])
+                os.fsync(file.fileno())
+            except OSError:
+                # Once there is room again, the next line must not follow half of this one.
+                with suppress(OSError):
+                    file.truncate(self._size)
+                raise
         self._size += len(line)
 
 
@@ -189,6 +197,16 @@ class Journal(JournalFile):
             if len(request.inputs) != dimensions or not 0 <= request.run <= len(self.requests):
                 raise ValueError
             self.requests[request.run] = request
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """The error of a write names no file."""
+    try:
+        yield
+    except OSError as fault:
+        fault.filename = fault.filename or str(path)
+        raise
 
 
 def _is_json(line: bytes) -> bool:

@@ -52,6 +52,13 @@ def write(path: PathLike, kind: str, content: Any) -> None:
                 npy.write_array(member, array, (1, 0), allow_pickle=False)
 
 
+def kind_of(path: PathLike) -> str:
+    source = checked_path(path)
+    _require_zip(source)
+    with blaming(source, _DAMAGE), zipfile.ZipFile(source) as archive:
+        return str(_manifest(archive, source)["kind"])
+
+
 def read(path: PathLike) -> tuple[str, Any]:
     """The kind and the content that `write` was given."""
     source = checked_path(path)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dcto_torch.findings import Finding
+from dcto_torch.findings import Finding, gravest_first
 from dcto_torch.imports import importing
 from dcto_torch.reporting import markup
 from dcto_torch.reporting.precision import with_digits
@@ -80,7 +80,8 @@ class Result(ABC):
         blocks = ["\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in self._answer())]
         blocks += [as_text(table) for table in self._tables() if not table.empty]
         findings = [
-            textwrap.fill(str(f), _WIDTH, initial_indent="- ", subsequent_indent="  ") for f in self.verdict()
+            textwrap.fill(str(f), _WIDTH, initial_indent="- ", subsequent_indent="  ")
+            for f in gravest_first(self.verdict())
         ]
         blocks.append("\n".join(["Findings:", *findings]) if findings else "No findings.")
         return "\n\n".join(blocks)

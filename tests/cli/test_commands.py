@@ -1,4 +1,5 @@
 import csv
+import errno
 import io
 import json
 import sys
@@ -130,6 +131,34 @@ def test_next_takes_empty_rows_as_pending_and_marked_ones_as_failed(dcto, beam):
     rows.assign(sag=["0.3", " Failed", "", ""]).reindex(range(5)).to_csv("measurements.csv", index=False)
     assert "2 pending and 1 failed" in dcto("next", "study.toml").err
     assert "1 measurements" in dcto("check", "study.toml").out
+
+
+def test_a_second_run_clears_the_first_ones_design_and_strict_stops_on_an_error(dcto, beam, monkeypatch):
+    monkeypatch.setattr("dcto_torch.studies.result.Result.report", lambda self, path: None)
+    head = HEAD + EXACT + 'runs = "runs.csv"\n'
+    Path("front.csv").write_text("mine")
+    Path("study.toml").write_text(head + "[goals]\nsag = { below = -5 }\n")
+    stopped = dcto("run", "--strict", "study.toml", "--out", ".", "--json")
+    assert stopped.status == 3 and "infeasible" in stopped.err and Path("recommended.csv").exists()
+    assert "error" in [each["severity"] for each in json.loads(stopped.out)["findings"]]
+    Path("study.toml").write_text(head)
+    assert dcto("run", "--strict", "study.toml", "--out", ".").status == 0
+    assert not Path("recommended.csv").exists() and Path("front.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(("file", "syncs"), [(".jsonl", 0), (".jsonl", 3), ("result.dcto", 14)])
+def test_a_full_disk_exits_with_one_and_names_the_file(dcto, beam, monkeypatch, file, syncs):
+    counts = iter(range(99))
+
+    def sync(descriptor):
+        if next(counts) >= syncs:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", sync)
+    Path("beam.py").write_text("def sag(load, stiffness, depth):\n    return load / stiffness / depth")
+    Path("study.toml").write_text(HEAD + EXACT + RANGES + '[simulator]\nfunction = "beam.py:sag"\ncount = 12')
+    failed = dcto("run", "study.toml")
+    assert failed.status == 1 and file in failed.err and "No space" in failed.err
 
 
 def test_odd_names_stay_text_in_all_that_a_run_writes(dcto, beam):

@@ -16,12 +16,20 @@ from dcto_torch.cli.simulator import run_constraints, running, spending
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
+from dcto_torch.findings import ERROR
+from dcto_torch.storage import archive
 from dcto_torch.tables import Sheet, Table, read_table, write_csv
 
 REPORT = "report.html"
 # Of max_seconds, as in `dcto` itself.
 _CALIBRATION_SHARE = 0.6
 _TABLES = ("summary", "draws", "recommended", "expected", "front", "simulator-runs")
+# Those that another kind of result would not replace. Runs are never removed.
+_TABLES_OF = {
+    "calibration": ["draws"],
+    "design": ["draws", "recommended", "expected"],
+    "pareto": ["draws", "front"],
+}
 
 
 def execute(arguments: Namespace) -> Answer:
@@ -44,13 +52,27 @@ def execute(arguments: Namespace) -> Answer:
             tables["simulator-runs"] = simulated
 
     # The archive comes first: with it the rest can be made again.
+    earlier = _earlier_tables(folder)
     result.save(folder / ARCHIVE)
+    for path in earlier:
+        path.unlink()
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     result.report(folder / REPORT)
     names = [REPORT, ARCHIVE, *(f"{name}.csv" for name in tables)]
     data |= {"findings": findings(result.verdict()), "files": [folder / name for name in names]}
-    return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data)
+    errors = dict.fromkeys(each.code for each in result.verdict() if each.severity == ERROR)
+    refusal = f"do not use this answer: see {', '.join(errors)}." if arguments.strict and errors else ""
+    return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data, refusal)
+
+
+def _earlier_tables(folder: Path) -> list[Path]:
+    """Those that the last result here wrote. The folder may be the user's own, so no other file counts."""
+    try:
+        names = _TABLES_OF.get(archive.kind_of(folder / ARCHIVE), ())
+    except InputError:
+        return []
+    return [path for name in names if (path := folder / f"{name}.csv").is_file()]
 
 
 def _prepare(folder: Path, study: Study) -> None:

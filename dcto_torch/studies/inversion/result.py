@@ -9,7 +9,7 @@ import pandas as pd
 
 from dcto_torch.digits import within
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.findings import Finding
+from dcto_torch.findings import Finding, gravest_first
 from dcto_torch.imports import importing
 from dcto_torch.reporting.arviz_data import arviz_data
 from dcto_torch.reporting.precision import with_digits
@@ -131,7 +131,10 @@ class Inversion(Result):
             "",
             with_digits(self.summary(), "-").to_string(),
             "",
-            *(textwrap.fill(str(finding), 100, subsequent_indent="  ") for finding in self._findings),
+            *(
+                textwrap.fill(str(finding), 100, subsequent_indent="  ")
+                for finding in gravest_first(self._findings)
+            ),
         ]
         return "\n".join(lines).rstrip()
 
