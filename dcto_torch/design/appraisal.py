@@ -17,6 +17,7 @@ from dcto_torch.design.evolution import ranking
 from dcto_torch.design.objective import Objective, make_objective
 from dcto_torch.design.parts import Parts
 from dcto_torch.design.paths import NOWHERE_FINITE
+from dcto_torch.design.search import LIMIT, LINEAR, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import normal
@@ -27,9 +28,9 @@ from dcto_torch.problem.options import Gap
 
 # In numbers, for the designs that are taken together.
 _AT_ONCE = 600_000
-_CLOUD, _RIVALS = 22, 24
-# In shares of the ranges: the steps of the search, from first to last, and those of the cloud.
-_SEARCH_STEPS, _CLOUD_STEPS = (0.12, 0.03), (0.008, 0.2)
+_RIVALS, _BASINS = 22, 3
+# In shares of the ranges. The best design's next move may be of any size, so the cloud has all sizes.
+_CLOUD_STEPS, _TOLERANCE = (0.001, 0.2), 3e-4
 # For each design variable: how far apart rivals lie.
 _APART = 0.05
 
@@ -107,7 +108,7 @@ class Appraisal:
                 designs
             )
 
-        steps = torch.diag(sds.nanmedian(-1).values.flatten(0, 1).nanmedian(0).values.nan_to_num(0.0) + 1e-6)
+        steps = self._steps
         means = outcomes(steps.new_zeros(()))
         slopes = [(outcomes(steps[k, :, None]) - means) / steps[k, k] for k in self.outputs]
         stacked = torch.stack(slopes, -2).nan_to_num(0.0, 0.0, 0.0)
@@ -115,7 +116,7 @@ class Appraisal:
 
     def appraised(self, cube: Tensor) -> Appraised:
         """Of those that can be built and simulated."""
-        return self._summary(self._surveyed[0], cube, *self._moments(cube))
+        return self._sound(self._summary(self._surveyed[0], cube, *self._moments(cube)))
 
     def assured_excess(self, seen: Appraised) -> Tensor:
         """The excess that each limit keeps to with its probability, `designs x limits`."""
@@ -132,17 +133,34 @@ class Appraisal:
         space, seen, size = self.space, self.survey, self.space.dimensions
         if len(measured):
             seen = seen.joined(self.appraised(space.cube_of(space.fractions_of(measured))))
-        for step in _geometric(*_SEARCH_STEPS, min(size, 6), seen.cube):
-            starts = seen.cube[self._order(seen)[:3]].repeat(3 + min(size, 8), 1)
-            seen = seen.joined(self.appraised((starts + step * normal(starts.shape, generator)).clamp(0, 1)))
+        seen = seen.joined(self.appraised(self._descended(seen)))
         best = seen.taken(self._order(seen)[:1])
-        steps = normal((_CLOUD // 2, size), generator)
+        steps = normal((7 + 4 * min(size, 6), size), generator)
         steps = steps / steps.norm(dim=-1, keepdim=True) * size**0.5
         steps = steps * _geometric(*_CLOUD_STEPS, len(steps), steps).unsqueeze(-1)
         cloud = self.appraised((best.cube + torch.cat([steps, -steps])).clamp(0, 1))
         every = best.joined(cloud, self._rivals(seen, best))
         designs = self.physical(every.cube)
         return every.taken(~(designs.unsqueeze(1) == designs).all(-1).tril(-1).any(-1))
+
+    def _descended(self, seen: Appraised) -> Tensor:
+        """The local optima that the best of those `seen` lead to."""
+
+        def measures(each: Appraised) -> Tensor:
+            linear = self.space.excesses(self.physical(each.cube)) - 1e-9
+            return torch.cat([each.loss.unsqueeze(-1), linear, self.assured_excess(each)], -1).unsqueeze(1)
+
+        def measure(points: Tensor) -> Tensor:
+            return measures(self._summary(self._surveyed[0], points[:, 0], *self._moments(points[:, 0])))
+
+        known, limits = measures(seen), len(self.objective.limited)
+        kinds = [LINEAR] * (known.shape[-1] - 1 - limits) + [LIMIT] * limits
+        search = Search(measure, kinds, self.space.counts, _TOLERANCE)
+        return search.descend(seen.cube.unsqueeze(1), known, _BASINS).points[:, 0]
+
+    def _sound(self, seen: Appraised) -> Appraised:
+        is_finite = seen.loss.isfinite() & seen.sds.flatten(1).isfinite().all(1)
+        return seen.taken(is_finite & (self.space.violation(self.physical(seen.cube)) <= 1e-9))
 
     def _order(self, seen: Appraised) -> Tensor:
         return ranking(seen.loss, self.assured_excess(seen).clamp(min=0).sum(-1))
@@ -174,7 +192,7 @@ class Appraisal:
             space.quantities, space.goals, (means + errors[:, None, None] * sds)[finite]
         )
         posterior = DesignPosterior(self.conditional.reality, space, objective, self.gap)
-        if not len((survey := self._summary(posterior, cube, means, sds)).cube):
+        if not len((survey := self._sound(self._summary(posterior, cube, means, sds))).cube):
             space.require_buildable(space.candidates[finite, 0])
         return posterior, survey
 
@@ -189,12 +207,16 @@ class Appraisal:
         )
         spread, loss = torch.std_mean(losses, (0, 2), correction=0)
         variance, mean = torch.var_mean(means, 1, correction=0)
-        designs = self.physical(cube)
-        seen = Appraised(
-            cube, loss - self.space.log_prior(designs), spread, mean, (variance + sds.square().mean(1)).sqrt()
-        )
-        is_finite = seen.loss.isfinite() & seen.sds.flatten(1).isfinite().all(1)
-        return seen.taken(is_finite & (self.space.violation(designs) <= 1e-9))
+        loss = loss - self.space.log_prior(self.physical(cube))
+        return Appraised(cube, loss, spread, mean, (variance + sds.square().mean(1)).sqrt())
+
+    @cached_property
+    def _steps(self) -> Tensor:
+        """A typical sd of each output, on a diagonal."""
+        space = self.space
+        some = space.physical(space.candidates[:: len(space.candidates) // 3 + 1])
+        sds = self.conditional.marginal(space.sites(some))[1].sqrt().movedim(-2, 0).flatten(1)
+        return torch.diag(sds.nanmedian(-1).values.nan_to_num(0.0) + 1e-6)
 
     @cached_property
     def _variances(self) -> Tensor:
@@ -219,5 +241,4 @@ def _loss(objective: Objective, variances: Tensor, outcomes: Tensor) -> Tensor:
 
 
 def _geometric(first: float, last: float, count: int, like: Tensor) -> Tensor:
-    """A single one is the `last`."""
     return last * (first / last) ** torch.linspace(0, 1, count, dtype=like.dtype, device=like.device).flip(0)

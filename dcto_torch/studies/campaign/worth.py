@@ -22,7 +22,7 @@ from dcto_torch.studies.campaign.placing import Bench
 MOST_PENDING = 16
 """Those that are allowed for. Each makes the next cost more, and the forecast of its result less sure."""
 
-_ANYWHERE, _MOST_MEASURED = 12, 24
+_ANYWHERE, _MOST_MEASURED, _ALIKE = 12, 24, 0.01
 # Of one experiment's results: the outputs, a series' times, and both together.
 _MOST_OUTPUTS, _MOST_TIMES, _MOST_RESULTS = 16, 6, 16
 # In numbers, for one design over all the draws; and the fewest draws, whatever they cost.
@@ -61,7 +61,10 @@ class Valuer:
     def valued(self, bench: Bench) -> Valued:
         """At the control setting that comes next."""
         knowledge, space, log = self._knowledge, self._space, bench.log
-        cube = torch.cat([knowledge.contenders.cube, uniform((_ANYWHERE, space.dimensions), self._generator)])
+        # Beside the best design, its very near neighbours would teach the same.
+        cube = knowledge.contenders.cube
+        cube = torch.cat([cube[:1], cube[(cube - cube[0]).abs().amax(-1) > _ALIKE]])
+        cube = torch.cat([cube, uniform((_ANYWHERE, space.dimensions), self._generator)])
         physical = knowledge.appraisal.physical(cube)
         designs = physical[space.violation(physical) <= 1e-9].cpu().numpy()
         offered, pending = (
