@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint tutorials dist
+.PHONY: demo test lint docs tutorials dist
 
 demo: .venv/installed
 	$(BIN)/dcto demo
@@ -16,6 +16,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The API reference, from the docstrings: open build/api/index.html.
+docs: .venv/installed
+	$(INSTALL) pdoc
+	$(BIN)/pdoc --docformat google --no-show-source -o build/api dcto_torch dcto_torch.acquisition dcto_torch.examples
 
 # Runs the notebooks in full and keeps their output.
 tutorials: .venv/installed-dev

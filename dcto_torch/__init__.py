@@ -1,4 +1,7 @@
-"""Calibrate a simulator, learn its bias and choose a design, with the uncertainty carried through."""
+"""Calibrate a simulator, learn its bias and choose a design, with the uncertainty carried through.
+
+The examples begin from `import dcto_torch as dt`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

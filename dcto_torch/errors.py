@@ -5,7 +5,15 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Something that the user gave is wrong. The message says what, where and what to do."""
+    """Something that the user gave is wrong. The message says what, where and what to do.
+
+    Examples:
+        >>> try:
+        ...     dt.Log(0, 1)
+        ... except dt.InputError as fault:
+        ...     print(isinstance(fault, ValueError))
+        True
+    """
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

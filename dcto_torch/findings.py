@@ -15,7 +15,13 @@ _SEVERITY_OF = dict.fromkeys(
 class Finding:
     """One entry of a verdict.
 
-    `code` is stable, for programs. `message` says what was seen, why it matters and what to do.
+    Args:
+        code: it is stable, for programs.
+        message: what was seen, why it matters and what to do.
+
+    Examples:
+        >>> dt.Finding("not-converged", "The time ran out.").severity
+        'error'
     """
 
     code: str

@@ -88,6 +88,15 @@ class ContourExpectedImprovement(_ContourAcquisition):
 
     It is averaged over the draws of a mixture. Far from the contour it is 0 and has no gradient, so
     prefer `LogContourExpectedImprovement` with `optimize_acqf`.
+
+    Examples:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.tensor([[0.0], [0.4], [1.0]], dtype=torch.float64)
+        >>> model = SingleTaskGP(X, 2 * X)
+        >>> value = ContourExpectedImprovement(model, level=0.8)
+        >>> value(X.unsqueeze(1)).argmax().item()
+        1
     """
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
@@ -97,7 +106,17 @@ class ContourExpectedImprovement(_ContourAcquisition):
 
 
 class LogContourExpectedImprovement(_ContourAcquisition):
-    """The logarithm of `ContourExpectedImprovement`, which keeps a gradient far from the contour."""
+    """The logarithm of `ContourExpectedImprovement`, which keeps a gradient far from the contour.
+
+    Examples:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.tensor([[0.0], [0.4], [1.0]], dtype=torch.float64)
+        >>> model = SingleTaskGP(X, 2 * X)
+        >>> value = LogContourExpectedImprovement(model, level=0.8)
+        >>> value(X.unsqueeze(1)).argmax().item()
+        1
+    """
 
     _log = True
 

@@ -21,6 +21,15 @@ class Implausibility(AnalyticAcquisitionFunction):
     """max_j |m_j − a_j| / sqrt(s_j² + v_j) over the outputs j. Points above 3 are commonly ruled out.
 
     For a mixture, m and s² are those of the whole mixture, so draws that disagree rule out less.
+
+    Examples:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.tensor([[0.0], [0.4], [1.0]], dtype=torch.float64)
+        >>> model = SingleTaskGP(X, 2 * X)
+        >>> value = Implausibility(model, target=0.0)
+        >>> value(X.unsqueeze(1)).argmax().item()
+        2
     """
 
     target: Tensor

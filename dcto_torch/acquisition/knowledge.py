@@ -22,6 +22,15 @@ class KnowledgeGradient(AcquisitionFunction):
 
     A mixture is taken as one Gaussian, so that what a measurement tells of the calibration counts. Nothing
     is refitted and there is no inner search, unlike in BoTorch's `qKnowledgeGradient`.
+
+    Examples:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.tensor([[0.0], [0.4], [1.0]], dtype=torch.float64)
+        >>> model = SingleTaskGP(X, 2 * X)
+        >>> value = KnowledgeGradient(model, choices=torch.linspace(0, 1, 11).unsqueeze(-1))
+        >>> bool(value(X[:1] + 0.8) > value(X[:1]))
+        True
     """
 
     choices: Tensor

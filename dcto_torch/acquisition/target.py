@@ -24,6 +24,15 @@ class TargetLikelihood(AnalyticAcquisitionFunction):
     """log N(y_t; m, C + σ_d² I): how likely a design is to give the targets y_t at all the control settings.
 
     m and C are the model's mean and covariance. A mixture's likelihoods are averaged before the log.
+
+    Examples:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.tensor([[0.0], [0.4], [1.0]], dtype=torch.float64)
+        >>> model = SingleTaskGP(X, 2 * X)
+        >>> value = TargetLikelihood(model, target=0.8, variance=0.01)
+        >>> value(X.unsqueeze(1)).argmax().item()
+        1
     """
 
     _log = True

@@ -22,6 +22,13 @@ class Beam:
     """Choose the `depth` and `width` for a `sag` and a `mass`, over the `load`, with the `softness` unknown.
 
     The measurements are synthetic: `reality` at the true `softness`, plus noise. Nothing has units.
+
+    Args:
+        softness: its true value.
+
+    Examples:
+        >>> Beam().problem(count=5).measurements.shape
+        (5, 5)
     """
 
     softness: float = 1.2

@@ -20,7 +20,20 @@ _WIDTH, _THICKNESS, _LENGTH, _PASSIVE = 0.04, 0.0011, 0.08, 16.0
 
 
 def damping_ratio(mass: Any, gain: Any, modulus: Any) -> Any:
-    """The closed-form oscillator, for floats, NumPy arrays or tensors."""
+    """The closed-form oscillator, for floats, NumPy arrays or tensors.
+
+    Args:
+        mass: that which oscillates.
+        gain: that of the active damper.
+        modulus: the spring's, in pascals.
+
+    Returns:
+        The damping ratio.
+
+    Examples:
+        >>> bool(damping_ratio(1.0, 40.0, 6e10) > damping_ratio(1.0, 20.0, 6e10))
+        True
+    """
     stiffness = 4 * modulus * _WIDTH * _THICKNESS**3 / _LENGTH**3
     return (_PASSIVE + gain) / (2 * (stiffness * mass) ** 0.5)
 
@@ -29,6 +42,13 @@ def vibration() -> Problem:
     """Choose the `gain` for a `damping`, over the `mass`, with the spring's `modulus` unknown.
 
     It has the 12 measurements of the rig, and 50 runs of the closed-form oscillator.
+
+    Returns:
+        The `Problem`.
+
+    Examples:
+        >>> len(vibration().measurements)
+        12
     """
     low, high = np.transpose(list(_RANGES.values()))
     runs = pd.DataFrame(

@@ -31,12 +31,30 @@ class SeriesExample:
 
 
 def easom() -> SeriesExample:
-    """cos x1 cos x2 exp(−(x1 − πt)² − (x2 − π)²), at 200 times in [0, 1]."""
+    """cos x1 cos x2 exp(−(x1 − πt)² − (x2 − π)²), at 200 times in [0, 1].
+
+    Returns:
+        A `SeriesExample`, with its `function`, `variables` and `target`.
+
+    Examples:
+        >>> example = easom()
+        >>> len(example.variables), len(example.target)
+        (2, 200)
+    """
     return SeriesExample(_easom, dict.fromkeys(["x1", "x2"], (0.0, 1.0)), {"x1": 0.8, "x2": 0.2})
 
 
 def harari_steinberg() -> SeriesExample:
-    """exp(3 x1 t + t) cos(6 x2 t + 2t − 8 x3 − 6), at 200 times in [0, 1]. It has a wide local minimum."""
+    """exp(3 x1 t + t) cos(6 x2 t + 2t − 8 x3 − 6), at 200 times in [0, 1]. It has a wide local minimum.
+
+    Returns:
+        A `SeriesExample`, with its `function`, `variables` and `target`.
+
+    Examples:
+        >>> example = harari_steinberg()
+        >>> len(example.variables), len(example.target)
+        (3, 200)
+    """
     truth = {"x1": 0.522, "x2": 0.950, "x3": 0.427}
     return SeriesExample(_harari_steinberg, dict.fromkeys(truth, (0.0, 1.0)), truth)
 
@@ -46,6 +64,14 @@ def bliznyuk() -> SeriesExample:
 
     x1 is the mass of each spill, x2 the diffusion rate, x3 and x4 the place and time of the second spill,
     and x5 the place of the gauge. (c x1, c² x2, c x3, x4, c x5) gives the same series for any c.
+
+    Returns:
+        A `SeriesExample`, with its `function`, `variables` and `target`.
+
+    Examples:
+        >>> example = bliznyuk()
+        >>> len(example.variables), len(example.target)
+        (5, 200)
     """
     return SeriesExample(
         _bliznyuk,
@@ -55,10 +81,19 @@ def bliznyuk() -> SeriesExample:
 
 
 def hymod(rainfall: ArrayLike, evaporation: ArrayLike, area: float = 1.783) -> SeriesExample:
-    """Daily discharge in l/s from a catchment of `area` km², whose stores start empty.
+    """Daily discharge in l/s from a catchment whose stores start empty.
 
-    `rainfall` and `evaporation` are in mm a day, in order of time. The discharge takes the index of
-    `rainfall` if that is a Series.
+    Args:
+        rainfall: in mm a day, in order of time. If it is a Series, the discharge takes its index.
+        evaporation: likewise.
+        area: in km².
+
+    Returns:
+        A `SeriesExample` with no `target`: match it to your measured series.
+
+    Examples:
+        >>> len(hymod([5.0, 0.0, 2.0], [1.0, 1.0, 1.0], area=2.0).variables)
+        5
     """
     rain, demand = np.asarray(rainfall, dtype=float), np.asarray(evaporation, dtype=float)
     if rain.ndim != 1 or rain.shape != demand.shape or not np.isfinite([rain, demand]).all():

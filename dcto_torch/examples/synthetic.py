@@ -36,7 +36,14 @@ class Synthetic:
 
     The control is `x`, the unknown `t_c`, the design `t_d` and the output `y`, to be minimised.
 
-    `case` is one of `Synthetic.CASES`. With `stepped`, the true `t_c` secretly depends on the design.
+    Args:
+        case: its bias, one of `Synthetic.CASES`.
+        stepped: whether the true `t_c` secretly depends on the design.
+        noise_sd: that of a measurement.
+
+    Examples:
+        >>> round(Synthetic().best_t_d(), 2)
+        1.33
     """
 
     case: str = "f0"

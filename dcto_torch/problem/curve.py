@@ -24,6 +24,14 @@ class Curve:
             returns an array, or a dict of arrays by output. The times always include both ends of their
             range, and every measured one. With a `group`, they may be only those measured of one group.
         vectorized: each other variable is an array of n, and each output is `n x times`.
+
+    Examples:
+        >>> import numpy as np
+        >>> rising = dt.Curve(lambda time, rate: np.cumsum(rate * np.diff(time, prepend=0)))
+        >>> problem = dt.Problem(
+        ...     series="time", calibration={"rate": (0, 2)}, outputs="y", simulator=rising,
+        ...     measurements={"time": [1, 2, 3], "y": [0.9, 2.1, 3.0]},
+        ... )
     """
 
     function: Callable[..., Any]

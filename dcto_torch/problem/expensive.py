@@ -25,6 +25,14 @@ class Expensive:
         executor: anything with the `submit` of `concurrent.futures`. It is given a wave at a time.
         journal: a file that takes each run as it ends. A later call goes on from it.
         timeout: the seconds after which a run counts as failed.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     calibration={"k": (0, 3)}, outputs="y", simulator=dt.Expensive(lambda k: k**2, budget=10),
+        ...     measurements={"y": [4.0]}, noise_sd=0.1, discrepancy=False,
+        ... )
+        >>> len(dt.calibrate(problem, ess=50, seed=0).problem.runs)
+        10
     """
 
     function: Callable[..., Any] | Curve

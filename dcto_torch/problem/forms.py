@@ -15,7 +15,17 @@ from dcto_torch.problem.scipy_priors import as_torch
 
 @dataclass(frozen=True)
 class Log:
-    """A variable from `low` to `high` on a log scale. As a prior it is log-uniform."""
+    """A variable on a log scale. As a prior it is log-uniform.
+
+    Args:
+        low: its least value, above zero.
+        high: its greatest.
+
+    Examples:
+        >>> runs = dt.simulate(lambda k: k, {"k": dt.Log(1e-3, 1e3)}, 6)
+        >>> int((runs["k"] < 1).sum())
+        3
+    """
 
     low: float
     high: float
@@ -40,7 +50,13 @@ class Joint:
 class Choice:
     """A control or design variable that takes one of the listed values.
 
-    They are numbers, such as stock thicknesses; or the names of categories, which are in no order.
+    Args:
+        values: numbers, such as stock thicknesses; or the names of categories, which are in no order.
+
+    Examples:
+        >>> runs = dt.simulate(lambda fluid: len(fluid), {"fluid": dt.Choice(["oil", "water"])}, 2)
+        >>> sorted(runs["fluid"])
+        ['oil', 'water']
     """
 
     values: Sequence[Any]
@@ -68,7 +84,16 @@ class Choice:
 
 @dataclass(frozen=True)
 class Integer:
-    """A design variable that takes the whole numbers from `low` to `high`, both included."""
+    """A design variable that takes whole numbers.
+
+    Args:
+        low: the least of them.
+        high: the greatest, which is included.
+
+    Examples:
+        >>> sorted(dt.simulate(lambda bolts: 1 / bolts, {"bolts": dt.Integer(2, 4)}, 3)["bolts"])
+        [2.0, 3.0, 4.0]
+    """
 
     low: int
     high: int
@@ -76,10 +101,16 @@ class Integer:
 
 @dataclass(frozen=True)
 class Varying:
-    """A calibration parameter θ_c(x, t_d) that changes with the controls or design variables in `over`.
+    """A calibration parameter θ_c(x, t_d) that changes with other inputs.
 
-    `prior` is its range or distribution at any one setting. `lengthscale` is the share of an input's range
-    over which it can change markedly.
+    Args:
+        prior: its range or distribution at any one setting.
+        over: the controls or design variables that it changes with.
+        lengthscale: the share of an input's range over which it can change markedly.
+
+    Examples:
+        >>> from dcto_torch.examples import Beam
+        >>> problem = Beam().problem().replace(calibration={"softness": dt.Varying((0.5, 2), over="load")})
     """
 
     prior: tuple[float, float] | Distribution | Log | None
@@ -103,6 +134,12 @@ class PerGroup:
         prior: the range or distribution of the population's median.
         spread: the standard deviation between groups: a number, or a prior. It is on the log scale if the
             `prior` allows no negative value, so that 0.2 means about 20%.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     calibration={"k": dt.PerGroup((1, 3))}, outputs="y", simulator=lambda k: k, group="batch",
+        ...     measurements={"batch": ["a", "a", "b", "b"], "y": [1.9, 2.0, 2.3, 2.2]},
+        ... )
     """
 
     prior: tuple[float, float] | Distribution | Log | float | None
@@ -121,7 +158,16 @@ class PerGroup:
 class Linear:
     """`low` ≤ Σ weight × variable ≤ `high`, between design variables or between calibration parameters.
 
-    With `low` equal to `high` it is an equality, such as shares that sum to one.
+    Args:
+        weights: by variable.
+        low: the least sum, if there is one.
+        high: the greatest. With `low` equal to it, this is an equality, such as shares that sum to one.
+
+    Examples:
+        >>> whole = dt.Linear({"a": 1, "b": 1}, low=1, high=1)
+        >>> runs = dt.simulate(lambda a, b: a + b, {"a": (0, 1), "b": (0, 1)}, 3, constraints=[whole])
+        >>> runs["y"].round(9).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     weights: Mapping[str, float]

@@ -28,26 +28,46 @@ class Extreme:
 class Minimize(Extreme):
     """As low as possible, on average over the control settings.
 
-    A higher `priority` counts for more against other goals. `target` is the ideal to aim at; by default it
-    is placed just below the lowest value that the model can reach. `at` is a table of the control
-    settings at which this goal applies, in place of those of the whole design.
+    Args:
+        priority: a higher one counts for more against other goals.
+        target: the ideal to aim at. By default it lies just below the lowest value that the model can reach.
+        at: a table of the control settings at which this goal applies, in place of those of the whole design.
+
+    Examples:
+        >>> goals = {"mass": dt.Minimize(priority=2), "sag": dt.Minimize(at={"load": [1.0]})}
     """
 
     sign = 1
 
 
 class Maximize(Extreme):
-    """As high as possible, on average over the control settings. The arguments are those of `Minimize`."""
+    """As high as possible, on average over the control settings.
+
+    Args:
+        priority: a higher one counts for more against other goals.
+        target: the ideal to aim at. By default it lies just above the highest value that the model can reach.
+        at: a table of the control settings at which this goal applies, in place of those of the whole design.
+
+    Examples:
+        >>> goals = {"efficiency": dt.Maximize(target=1.0)}
+    """
 
     sign = -1
 
 
 @dataclass(frozen=True)
 class Target:
-    """As near as possible to `value`: one number, or one for each row of `at`.
+    """As near as possible to a value.
 
-    The goal counts as met within `tolerance`; by default a tenth of the output's standard deviation over
-    the simulator's inputs. `at` is as for `Minimize`.
+    Args:
+        value: one number, or one for each row of `at`.
+        priority: a higher one counts for more against other goals.
+        tolerance: within this the goal counts as met. By default it is a tenth of the output's standard
+            deviation over the simulator's inputs.
+        at: a table of the control settings at which this goal applies, in place of those of the whole design.
+
+    Examples:
+        >>> goals = {"damping": dt.Target([0.3, 0.25], tolerance=0.01, at={"mass": [0.8, 1.2]})}
     """
 
     value: float | Sequence[float]
@@ -83,17 +103,33 @@ class Limit:
 
 
 class Below(Limit):
-    """Below `limit` at every control setting at once, with the stated `probability`.
+    """Below a limit, at every control setting at once.
 
-    That is a limit on the average part. With `share=0.95`, at least 95% of single parts must keep it. `at`
-    is a table of the control settings at which it applies, in place of those of the whole design.
+    Args:
+        limit: in the quantity's own units. It is on the average part, unless there is a `share`.
+        probability: how sure it must be that the limit holds.
+        share: the least share of single parts that must keep it, such as 0.95.
+        at: a table of the control settings at which this goal applies, in place of those of the whole design.
+
+    Examples:
+        >>> goals = {"mass": dt.Minimize(), "sag": dt.Below(0.2, probability=0.95)}
     """
 
     sign = 1
 
 
 class Above(Limit):
-    """Above `limit` at every control setting at once. The arguments are those of `Below`."""
+    """Above a limit, at every control setting at once.
+
+    Args:
+        limit: in the quantity's own units. It is on the average part, unless there is a `share`.
+        probability: how sure it must be that the limit holds.
+        share: the least share of single parts that must keep it, such as 0.95.
+        at: a table of the control settings at which this goal applies, in place of those of the whole design.
+
+    Examples:
+        >>> goals = {"current": dt.Minimize(), "diameter": dt.Above(5, share=0.9)}
+    """
 
     sign = -1
 

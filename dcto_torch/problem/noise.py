@@ -27,6 +27,10 @@ class Noise:
             whose scale is the size above.
         gauge: the error is only the instrument's. Otherwise single parts are taken to differ by it, and it
             counts against the `share` of them that keep a limit.
+
+    Examples:
+        >>> from dcto_torch.examples import Beam
+        >>> problem = Beam().problem().replace(noise=dt.Noise(sd=0.01, relative=0.02, tails="student"))
     """
 
     sd: float | str | Distribution | None = None

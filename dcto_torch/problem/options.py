@@ -34,6 +34,10 @@ class Emulator:
         basis: for series, the number of SVD vectors to keep.
         precision: under `method="full"`, the prior of λ_η, one over the variance on standardised outputs.
         correlation: under `method="full"`, the prior of each ρ_η = exp(-β / 4).
+
+    Examples:
+        >>> from dcto_torch.examples import vibration
+        >>> problem = vibration().replace(emulator=dt.Emulator(mean="linear", kernel="matern52"))
     """
 
     mean: str | Mean | None = None
@@ -98,6 +102,10 @@ class Discrepancy:
             GPyTorch kernel, nor in a problem with no controls and no design variables.
         group: in a problem with a `group`, the size of each group's own bias, in the output's units; 0 for
             none. By default it is learned.
+
+    Examples:
+        >>> from dcto_torch.examples import Beam
+        >>> problem = Beam().problem().replace(discrepancy=dt.Discrepancy(sd={"sag": 0.03, "mass": 0.2}))
     """
 
     mean: float | str | Mapping[str, float] | Callable[..., Any] = 0.0
@@ -158,6 +166,9 @@ class Gap:
             of these by output. Each goal's variance is this over its priority.
         shared: sample one σ_d² for all outputs, rather than one each.
         lengthscale: make the gap a GP over the controls, alike over this share of their range, not noise.
+
+    Examples:
+        >>> gap = dt.Gap(variance=0.05)  # as in dcto(problem, goals, gap=gap), for broader draws
     """
 
     variance: Setting | str | Mapping[str, Setting | str] | None = None

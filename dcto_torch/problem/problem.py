@@ -57,6 +57,14 @@ class Problem:
             variables or outputs, by keyword; or text, such as "2 * width + depth^2".
         scatter: by design variable, how far a built part strays from its design: a standard deviation, or a
             distribution of the error.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, calibration={"k": (0, 3)}, outputs="y", simulator=lambda d, k: k * d,
+        ...     measurements={"d": [0.2, 0.5, 0.9], "y": [0.4, 1.0, 1.8]}, noise_sd=0.01, discrepancy=False,
+        ... )
+        >>> len(problem.measurements)
+        3
     """
 
     def __init__(

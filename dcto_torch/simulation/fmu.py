@@ -30,6 +30,10 @@ class FMU(External):
         outputs: the names of the variables to record.
         stop_time: when the simulation ends.
         step: the time between recorded values. By default, the unit's own.
+
+    Examples:
+        >>> tank = dt.FMU("tank.fmu", ["level"], stop_time=60, step=1)  # doctest: +SKIP
+        >>> runs = dt.simulate(tank, {"inflow": (1, 2)}, 20)  # doctest: +SKIP
     """
 
     def __init__(

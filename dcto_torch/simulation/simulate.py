@@ -57,6 +57,13 @@ def simulate(
         seed: Decides the design.
         device: Has no effect, as no tensors are involved. Every call takes it.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        A row for each run, or for each time of a series: the variables, the outputs, and any `failure`.
+
+    Examples:
+        >>> list(dt.simulate(lambda load, depth: load / depth**3, {"load": (1, 5), "depth": (1, 2)}, 4))
+        ['load', 'depth', 'y', 'failure']
     """
     given = Inputs.of(variables, constraints)
     quantiles = given.quantiles

@@ -56,6 +56,15 @@ def load(
         discrepancy: as given to `Problem`, if it had a GPyTorch kernel.
         derived: by name, each of the problem's derived quantities that was a function.
         device: where the tensors live; the CPU by default, wherever the result was made.
+
+    Returns:
+        The `Calibration`, `Design`, `ParetoBands`, `Campaign` or `Inversion`.
+
+    Examples:
+        >>> from dcto_torch.examples import vibration
+        >>> dt.Campaign(vibration(), {"damping": dt.Target(0.3)}).save("rig.dcto")
+        >>> dt.load("rig.dcto")
+        Campaign(12 measured, 0 pending, 0 failed)
     """
     kind, content = archive.read(path)
     source = checked_path(path)

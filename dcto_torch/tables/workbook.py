@@ -29,8 +29,13 @@ _NEVER_COMPUTED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 class Sheet:
     """A table in an xlsx workbook.
 
-    `sheet` is the name on its tab; it can be left out if only one sheet holds a table. `cells` is
-    a range that includes the header, such as "F3:I40", or "F:I" for whole columns.
+    Args:
+        path: the workbook.
+        sheet: the name on its tab. It can be left out if only one sheet holds a table.
+        cells: a range that includes the header, such as "F3:I40", or "F:I" for whole columns.
+
+    Examples:
+        >>> runs = dt.Sheet("lab.xlsx", "Beam", cells="A1:C41")  # as in Problem(runs=runs)
     """
 
     path: str | os.PathLike[str]

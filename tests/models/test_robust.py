@@ -64,8 +64,8 @@ def test_the_shares_and_the_predictions_are_those_of_quadrature():
     assert fit.log_evidence == pytest.approx(np.log(terms[..., 0].mean()), abs=0.1)
     mean, square = (weights * terms[..., 1]).sum(), (weights * terms[..., 2]).sum()
     found = fit.predict({"x": [NEW]}).iloc[0]
-    assert found["mean"] == pytest.approx(mean, abs=0.01)
-    assert found["sd"] == pytest.approx(np.sqrt(square - mean**2), rel=0.1)
+    assert found["y_mean"] == pytest.approx(mean, abs=0.01)
+    assert found["y_sd"] == pytest.approx(np.sqrt(square - mean**2), rel=0.1)
 
 
 def test_a_mirrored_simulator_is_said_to_mislead_and_a_good_one_is_not(tmp_path):

@@ -54,6 +54,12 @@ class Program(External):
             or a table.
         keep: which runs keep their folders and logs: "failed", "all" or "none".
         folder: where those folders are made; by default, among the system's temporary files.
+
+    Examples:
+        >>> import sys
+        >>> square = dt.Program([sys.executable, "-c", "print({x} ** 2)"])
+        >>> dt.simulate(square, {"x": 3}, 1)["y"].item()
+        9.0
     """
 
     _shared: Path | None

@@ -33,6 +33,12 @@ class Read:
         column: the name of a table's column; or its number, from 1, among rows that hold only numbers.
         key: of a JSON object. Dots lead into what is nested, as in "results.stress".
         index: the column or the key that holds the times, which makes the value a series.
+
+    Examples:
+        >>> import sys
+        >>> command = [sys.executable, "-c", "print('sag =', {load} / 4, 'mm')"]
+        >>> float(dt.Program(command, outputs={"sag": dt.Read(after="sag =")})(load=2.0)["sag"])
+        0.5
     """
 
     file: str | os.PathLike[str] | None = None

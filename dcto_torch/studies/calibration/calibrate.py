@@ -63,6 +63,17 @@ def calibrate(
         seed: the same seed gives the same draws. With none, one is drawn and recorded.
         device: where the tensors live; the CPU by default.
         progress: show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        A `Calibration`. Read its `verdict` before you rely on it.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, calibration={"k": (0, 3)}, outputs="y", simulator=lambda d, k: k * d,
+        ...     measurements={"d": [0.2, 0.5, 0.9], "y": [0.4, 1.0, 1.8]}, noise_sd=0.01, discrepancy=False,
+        ... )
+        >>> print(round(dt.calibrate(problem, seed=0).draws["k"].mean(), 1))
+        2.0
     """
     if not isinstance(problem, Problem):
         raise InputError(f"calibrate takes a Problem, not {type(problem).__name__}.")

@@ -14,9 +14,22 @@ from dcto_torch.studies.calibration.result import Calibration, record_of
 def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     """Rank fits of the same measurements, such as with and without a discrepancy, by leave-one-out log score.
 
-    Returns a row for each fit, best first: its `log_score`, the `difference` from the best, and the
-    `standard_error` of that difference. A difference within two standard errors decides nothing. Beside
-    them stands its `log_evidence`, which is a total and not a mean, and is empty for a fit with groups.
+    Args:
+        fits: calibrations, in a dict by name or in a list.
+
+    Returns:
+        A row for each fit, best first: its `log_score`, the `difference` from the best, and the
+        `standard_error` of that difference. A difference within two standard errors decides nothing. Beside
+        them stands its `log_evidence`, which is a total and not a mean, and is empty for a fit with groups.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, calibration={"k": (0, 3)}, outputs="y", simulator=lambda d, k: k * d,
+        ...     measurements={"d": [0.2, 0.5, 0.9], "y": [0.4, 1.0, 1.8]}, noise_sd=0.01, discrepancy=False,
+        ... )
+        >>> rivals = {"line": problem, "square": problem.replace(simulator=lambda d, k: k * d**2)}
+        >>> dt.compare({name: dt.calibrate(each, seed=0) for name, each in rivals.items()}).index[0]
+        'line'
     """
     if (
         not isinstance(fits, Mapping)

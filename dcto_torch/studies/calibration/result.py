@@ -44,7 +44,16 @@ if TYPE_CHECKING:
 
 
 class Calibration(Result):
-    """What the measurements say of the calibration parameters, the simulator's bias and the noise."""
+    """What the measurements say of the calibration parameters, the simulator's bias and the noise.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, calibration={"k": (0, 3)}, outputs="y", simulator=lambda d, k: k * d,
+        ...     measurements={"d": [0.2, 0.5, 0.9], "y": [0.4, 1.0, 1.8]}, noise_sd=0.01, discrepancy=False,
+        ... )
+        >>> dt.calibrate(problem, seed=0).predict({"d": [0.7]})["y_mean"].round(1).tolist()
+        [1.4]
+    """
 
     def __init__(self, record: CalibrationRecord, problem: Problem | None = None) -> None:
         # The runs of an `Expensive` simulator take its place.

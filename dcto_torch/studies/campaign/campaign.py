@@ -70,6 +70,17 @@ class Campaign:
         seed: the same seed and calls give the same experiments. With none, one is drawn and recorded.
         device: where the tensors live; the CPU by default.
         progress: show a bar. By default, only in a terminal or a notebook.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, calibration={"k": (0, 3)}, outputs="y", simulator=lambda d, k: k * d,
+        ...     measurements={"d": [0.2, 0.5, 0.9], "y": [0.4, 1.0, 1.8]}, noise_sd=0.01, discrepancy=False,
+        ... )
+        >>> campaign = dt.Campaign(problem, {"y": dt.Target(1.5)}, seed=0)
+        >>> asked = campaign.ask(2)
+        >>> campaign.tell(asked.assign(y=2 * asked["d"]))
+        >>> campaign
+        Campaign(5 measured, 0 pending, 0 failed)
     """
 
     def __init__(

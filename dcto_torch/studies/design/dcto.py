@@ -79,6 +79,17 @@ def dcto(
         seed: the same seed gives the same answer. With none, one is drawn and recorded.
         device: where the tensors live. A calibration stays on its own device.
         progress: show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        A `Design`. Read its `verdict` before you rely on it.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, calibration={"k": (0, 3)}, outputs="y", simulator=lambda d, k: k * d,
+        ...     measurements={"d": [0.2, 0.5, 0.9], "y": [0.4, 1.0, 1.8]}, noise_sd=0.01, discrepancy=False,
+        ... )
+        >>> round(dt.dcto(problem, {"y": dt.Target(1.5)}, ess=50, seed=0).recommended["d"], 2)
+        0.75
     """
     require_choice("method", method, ["dcto", "two-step"])
     spec = specified_by(problem_or_calibration)

@@ -32,6 +32,11 @@ class Design(Result):
             `share` the expected share of single parts that keep it, and `share_lower` that share's 10%
             quantile.
         calibration: the `Calibration` that the design rests on.
+
+    Examples:
+        >>> problem = dt.Problem(design={"d": (0, 2)}, outputs="y", simulator=lambda d: (d - 1) ** 2)
+        >>> round(dt.dcto(problem, {"y": dt.Minimize()}, seed=0).recommended["d"], 2)
+        1.0
     """
 
     def __init__(self, record: DesignRecord, calibration: Calibration | None = None) -> None:

@@ -68,6 +68,16 @@ def invert(
         seed: Decides the design and the candidates.
         device: Where the emulator works.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        An `Inversion`.
+
+    Examples:
+        >>> import numpy as np
+        >>> def decay(rate):
+        ...     return np.exp(-rate * np.arange(5))
+        >>> round(dt.invert(decay, {"rate": (0, 1)}, decay(0.3), budget=12).best["rate"], 2)
+        0.3
     """
     runner = Runner(function, list(ranges(variables)), executor, timeout)
     if batch is None:

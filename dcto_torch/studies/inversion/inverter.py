@@ -41,6 +41,14 @@ class Inverter:
     """`invert` for a simulator that Python cannot call: `ask` for runs, make them, and `tell` each series.
 
     The arguments are those of `invert`. With a `journal`, a new `Inverter` carries on from the last.
+
+    Examples:
+        >>> import numpy as np
+        >>> def decay(rate):
+        ...     return np.exp(-rate * np.arange(5))
+        >>> search = dt.Inverter({"rate": (0, 1)}, decay(0.3), budget=12)
+        >>> for run, inputs in search.ask(3).iterrows():
+        ...     search.tell(run, decay(**inputs))
     """
 
     def __init__(

@@ -44,6 +44,13 @@ class Inversion(Result):
         knots: The spline's knots in order: `time`, the squared `error` after each, and whether it is `used`.
         plausible: A sample of the inputs that are not ruled out.
         plausible_share: The share of the whole input space that is not ruled out.
+
+    Examples:
+        >>> import numpy as np
+        >>> def decay(rate):
+        ...     return np.exp(-rate * np.arange(5))
+        >>> bool(dt.invert(decay, {"rate": (0, 1)}, decay(0.3), budget=12).rmse < 0.01)
+        True
     """
 
     method: str

@@ -54,6 +54,17 @@ def pareto(
         seed: the same seed gives the same answer. With none, one is drawn and recorded.
         device: where the tensors live. A calibration stays on its own device.
         progress: show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        The `ParetoBands`.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, outputs=["cost", "sag"], simulator=lambda d: {"cost": d, "sag": 1 - d}
+        ... )
+        >>> bands = dt.pareto(problem, {"cost": dt.Minimize()}, {"sag": [0.2, 0.6]}, seed=0)
+        >>> bands.table["d"].round(2).tolist()
+        [0.8, 0.4]
     """
     spec = specified_by(problem_or_calibration)
     design_spec = DesignSpecification.checked(spec, goals, at, gap)

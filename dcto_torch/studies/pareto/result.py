@@ -28,6 +28,14 @@ class ParetoBands(Result):
             from one of its ends to the other. `probability` is the chance that the level can be reached.
         front_draws: the undominated designs and their outputs, indexed by the `draw` of reality.
         calibration: the `Calibration` that the designs rest on.
+
+    Examples:
+        >>> problem = dt.Problem(
+        ...     design={"d": (0, 1)}, outputs=["cost", "sag"], simulator=lambda d: {"cost": d, "sag": 1 - d}
+        ... )
+        >>> bands = dt.pareto(problem, {"cost": dt.Minimize()}, {"sag": [0.5]}, seed=0)
+        >>> bands.table["cost_mean"].round(2).tolist()
+        [0.5]
     """
 
     def __init__(self, record: ParetoRecord, calibration: Calibration | None = None) -> None:
