@@ -87,7 +87,10 @@ def spread_runs(problem, function, budget, seed):
     given = spec.arguments["controls"] | spec.arguments["calibration"]
     variables = {name: given[name] for name in spec.timeless_inputs}
     output = problem.outputs[0] if len(problem.outputs) == 1 else None
-    return dt.simulate(function, variables, budget, output=output, seed=seed, progress=False)
+    runs = dt.simulate(function, variables, budget, output=output, seed=seed, progress=False)
+    # The solver can overshoot zero, which has no logarithm. Waves count such a run as failed too.
+    logged = list(problem.outputs) if spec.arguments["transform"] else []
+    return runs.assign(**{name: runs[name].where(runs[name] > 0) for name in logged})
 
 
 def by_vbmc(case, seed, python):
@@ -137,7 +140,7 @@ def main():
     arguments.add_argument("--failing", type=float, default=0.0, help="the share of runs that fail")
     arguments.add_argument("--cases", nargs="+", default=list(CASES))
     arguments.add_argument("--ways", nargs="*", default=["waves", "spread"])
-    arguments.add_argument("--cap", type=float, default=300, help="the most seconds for one fit")
+    arguments.add_argument("--cap", type=float, help="the most seconds for one fit")
     arguments.add_argument("--vbmc", metavar="PYTHON")
     options = arguments.parse_args()
     if options.what == "curves":
