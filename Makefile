@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint docs tutorials dist
+.PHONY: demo test lint floors docs tutorials dist
 
 demo: .venv/installed
 	$(BIN)/dcto demo
@@ -16,6 +16,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The tests again, with the oldest release of each dependency that pyproject.toml allows.
+TESTS ?= tests
+floors:
+	$(PYTHON) -m venv --clear build/floors
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/floors/pins.txt
+	build/floors/bin/pip install --quiet -c build/floors/pins.txt -e '.[dev]'
+	OMP_NUM_THREADS=1 build/floors/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 # The API reference, from the docstrings: open build/api/index.html.
 docs: .venv/installed

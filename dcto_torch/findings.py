@@ -33,7 +33,7 @@ class Finding:
         return _SEVERITY_OF.get(self.code, WARNING)
 
     def __str__(self) -> str:
-        return f"[{self.code}] {self.severity.capitalize()}: {self.message}"
+        return f"[{self.code}] {self.message}"
 
 
 def gravest_first(findings: Iterable[Finding]) -> list[Finding]:

@@ -27,7 +27,7 @@ class Gains:
 
 
 @dataclass(frozen=True)
-class Tried:
+class InTurn:
     """One design variable, in each experiment in turn, and where it is `recommended`."""
 
     name: str

@@ -80,7 +80,7 @@ class Result(ABC):
         blocks = ["\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in self._answer())]
         blocks += [as_text(table) for table in self._tables() if not table.empty]
         findings = [
-            textwrap.fill(str(f), _WIDTH, initial_indent="- ", subsequent_indent="  ")
+            textwrap.fill(f"{f.severity}: {f}", _WIDTH, initial_indent="- ", subsequent_indent="  ")
             for f in gravest_first(self.verdict())
         ]
         blocks.append("\n".join(["Findings:", *findings]) if findings else "No findings.")

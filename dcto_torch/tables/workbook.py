@@ -141,10 +141,16 @@ class _Workbook:
 
     def _merges(self, name: str) -> Iterator[tuple[int, int, int]]:
         """The column, first row and last row of each. openpyxl leaves them out when it only reads."""
+        from openpyxl.reader.workbook import WorkbookParser
         from openpyxl.utils import column_index_from_string
 
         with zipfile.ZipFile(io.BytesIO(self._data)) as archive:
-            for piece in _pieces(archive, self.values[name]._worksheet_path):
+            if "xl/workbook.xml" not in archive.namelist():
+                return
+            parser = WorkbookParser(archive, "xl/workbook.xml", keep_links=False)
+            parser.parse()
+            member = next(link.target for sheet, link in parser.find_sheets() if sheet.name == name)
+            for piece in _pieces(archive, member):
                 for column, first, last in _MERGED.findall(piece):
                     yield column_index_from_string(column.decode()), int(first), int(last)
 

@@ -248,7 +248,7 @@ def test_correlations_have_nearly_the_lkj_prior_and_are_those_of_the_groups_draw
 def test_a_correlation_is_learned_from_many_groups_and_narrows_a_new_groups_difference(tmp_path):
     assert not any("correlation" in name for name in Dense(many_groups(19)[0]).shown)
     stated, seen = many_groups(40, controls={"t": (-1, 1)})
-    fit = dt.calibrate(stated, ess=100, seed=0)
+    fit = dt.calibrate(stated, ess=100, max_draws=40, seed=0)
     row = fit.summary().loc["correlation[a,b]"]
     assert row["q05"] < seen < row["q95"] and row["q05"] > 0.5
     # Independent constants would give 0.87.

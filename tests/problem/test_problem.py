@@ -61,7 +61,7 @@ def with_function(simulator, **changes):
         ({"noise_covariance": np.eye(2)}, "has 3 rows"),
         ({"noise_covariance": np.ones((3, 3))}, "not positive definite"),
         ({"noise_covariance": np.triu(np.ones((3, 3)))}, "symmetric"),
-        ({"discrepancy": "yes"}, "True, False or Discrepancy"),
+        ({"discrepancy": "yes"}, 'True, False, "robust" or Discrepancy'),
         ({"constraints": [dt.Linear({"x": 1}, high=1)]}, "not a design variable"),
     ],
 )

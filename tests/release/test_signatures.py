@@ -9,6 +9,8 @@ from tests.release.archives import record
 
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 BY_NAME = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
+# No release promises which experiment a campaign asks for. A saved one keeps its rule.
+NEW_DEFAULTS = {("dt.Campaign", "rule"): ["'knowledge'"]}
 
 
 @pytest.mark.parametrize("root", record("names"))
@@ -32,7 +34,7 @@ def test_a_released_call_is_still_accepted_with_the_same_defaults(path):
         if kind in BY_NAME:
             assert by_name[name][0] in BY_NAME, name
         if default:
-            assert by_name[name][1] == default, name
+            assert by_name[name][1] == NEW_DEFAULTS.get((path, name), default), name
     required = {
         name
         for name, each in signature(function).parameters.items()

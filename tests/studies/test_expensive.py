@@ -161,13 +161,20 @@ def test_both_modes_keep_their_shares():
     assert fit.draws["a"].abs().sub(1).abs().max() < 0.06
 
 
-def test_killed_midway_it_repeats_no_run_and_ends_as_if_unbroken(fit, counted, tmp_path):
-    first, second = Counted(dies_at=37, error=Killed), Counted()
+def test_killed_midway_it_repeats_no_run_and_ends_as_if_unbroken(tmp_path):
+    def calibrated(function, journal):
+        return dt.calibrate(level(dt.Expensive(function, 20, journal=tmp_path / journal)), ess=50, seed=0)
+
+    def grown(a):
+        return np.exp(a)
+
+    whole, first, second = Counted(grown), Counted(grown, dies_at=12, error=Killed), Counted(grown)
     with pytest.raises(Killed):
-        dt.calibrate(problem(dt.Expensive(first, 200, journal=tmp_path / "runs.jsonl")), seed=0)
-    resumed = dt.calibrate(problem(dt.Expensive(second, 200, journal=tmp_path / "runs.jsonl")), seed=0)
-    assert first.calls + second.calls == counted.calls
-    pd.testing.assert_frame_equal(resumed.draws, fit.draws)
+        calibrated(first, "broken.jsonl")
+    pd.testing.assert_frame_equal(
+        calibrated(second, "broken.jsonl").draws, calibrated(whole, "whole.jsonl").draws
+    )
+    assert first.calls + second.calls == whole.calls and second.calls
 
 
 def test_without_a_journal_an_error_still_leaves_the_runs(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -398,7 +399,13 @@ ON_THE_RIG = {
     ),
     "a SingleTaskGP": rig_with_a_model,
     "hmc": lambda folder: (vibration(folder), {"sampler": "hmc"}),
-    "NUTS": lambda folder: (vibration(folder, discrepancy=ADDITIVE), {"sampler": NUTS, "ess": 50}),
+    # Its moves in the cut are tested on a cheaper problem, in test_samplers.py.
+    "NUTS": lambda folder: (
+        dt.calibrate(
+            vibration(folder, discrepancy=ADDITIVE), sampler=partial(NUTS, max_tree_depth=3), ess=50, seed=0
+        ),
+        {},
+    ),
 }
 
 

@@ -157,8 +157,13 @@ class FocusedEmulator:
     @property
     def is_noisy(self) -> bool:
         """Whether most of the error at the sharpest runs is scatter, which a run nearby does not share."""
-        gp = self.source.patches[min(len(self.source.gates), 1)].gp
-        return bool((gp.correlation.nugget * gp.root.square().sum(-2).mean(-1)).max() > 0.6)
+        general, sharpest = (self.source.patches[j].gp for j in (0, min(len(self.source.gates), 1)))
+        wide, near = (
+            gp.correlation.nugget * gp.root.square().sum(-2).mean(-1) > 0.6 for gp in (general, sharpest)
+        )
+        # A few runs can be threaded exactly by chance, but then they predict each other no better.
+        far, close = (gp.left_out()[0].abs().mean((-2, -1)) for gp in (general, sharpest))
+        return bool((near | (wide & (close > far / 3))).any())
 
     @cached_property
     def owners(self) -> Tensor:

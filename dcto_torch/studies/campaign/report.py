@@ -6,7 +6,7 @@ import numpy as np
 
 from dcto_torch.reporting.canvas import Chart, Panel
 from dcto_torch.reporting.page import Section
-from dcto_torch.reporting.progress_plots import Gains, Tried
+from dcto_torch.reporting.progress_plots import Gains, InTurn
 from dcto_torch.studies import recipe
 from dcto_torch.studies.campaign.state import CampaignState
 from dcto_torch.studies.campaign.wording import gain_in_words, gain_is_in
@@ -40,7 +40,7 @@ def _progress(state: CampaignState, design: DesignRecord, gain: float) -> Chart:
         Gains(gain_is_in(state.design_spec), np.array(list(gains)), np.array(list(gains.values())))
     ]
     panels += [
-        Tried(v.name, measured[v.name].to_numpy(), design.recommended[v.name], v.is_log, v.categories)
+        InTurn(v.name, measured[v.name].to_numpy(), design.recommended[v.name], v.is_log, v.categories)
         for v in spec.select(spec.design[:_MOST_VARIABLES])
     ]
     return Chart(

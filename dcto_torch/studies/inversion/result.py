@@ -139,7 +139,7 @@ class Inversion(Result):
             with_digits(self.summary(), "-").to_string(),
             "",
             *(
-                textwrap.fill(str(finding), 100, subsequent_indent="  ")
+                textwrap.fill(f"{finding.severity}: {finding}", 100, subsequent_indent="  ")
                 for finding in gravest_first(self._findings)
             ),
         ]
