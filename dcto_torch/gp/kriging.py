@@ -6,15 +6,11 @@ profiled out, the gradient is in closed form, and one Cholesky factor serves all
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.model import Model
-from botorch.posteriors.torch import TorchPosterior
 from scipy.optimize import minimize
 from torch import Tensor
-from torch.distributions import Normal
 
 # A weak prior on each log θ. It decides only where a handful of runs cannot.
 _PRIOR_SD = 3.0
@@ -74,23 +70,6 @@ class Kriging:
         weights = torch.cat([self.weights, x.new_zeros(len(x), len(self.mean))])
         factor = _cholesky(self.correlation(points, points), self.correlation.nugget)
         return replace(self, points=points, factor=factor, weights=weights)
-
-
-class KrigingModel(Model):
-    """One or more fits side by side as a BoTorch model. Its posterior is marginal, with no gradient."""
-
-    def __init__(self, *fits: Kriging) -> None:
-        super().__init__()
-        self.fits = fits
-
-    @property
-    def num_outputs(self) -> int:
-        return sum(len(fit.mean) for fit in self.fits)
-
-    def posterior(self, X: Tensor, *_: Any, **__: Any) -> TorchPosterior:
-        means, variances = zip(*(fit.predict(X.flatten(end_dim=-2)) for fit in self.fits), strict=True)
-        mean, variance = (torch.cat(each, dim=-1).reshape(*X.shape[:-1], -1) for each in (means, variances))
-        return TorchPosterior(Normal(mean, variance.sqrt(), validate_args=False))
 
 
 def krige(correlation: Correlation, points: Tensor, outputs: Tensor) -> Kriging:

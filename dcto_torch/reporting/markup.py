@@ -50,7 +50,8 @@ def verdict(findings: Sequence[Finding]) -> str:
         return paragraph("No findings: none of the checks gave a reason to doubt this answer.", "clear")
     count = "is one reason" if len(findings) == 1 else f"are {len(findings)} reasons"
     items = (
-        f'<li class="{f.severity}"><div><b>{f.severity}:</b> <code>{escape(f.code)}</code></div>{escape(f.message)}</li>'
+        f'<li class="{f.severity}"><div><b>{f.severity}:</b> <code>{escape(f.code)}</code></div>'
+        f"{escape(f.message)}</li>"
         for f in gravest_first(findings)
     )
     stop = "Do not use this answer as it stands. " * any(f.severity == ERROR for f in findings)

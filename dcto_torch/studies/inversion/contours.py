@@ -4,7 +4,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
-from dcto_torch.gp.kriging import Kriging, KrigingModel
+from dcto_torch.gp.kriging import Kriging
+from dcto_torch.gp.kriging_model import KrigingModel
 from dcto_torch.studies.inversion.failures import open_to_runs
 from dcto_torch.studies.inversion.history import History, Proposal
 from dcto_torch.studies.inversion.solving import solve
