@@ -53,7 +53,9 @@ def dense(spec, y, model, k, size, roughness):
     return multivariate_normal(mean[:-1], seen).pdf(y), new, square
 
 
-def test_the_shares_and_the_predictions_are_those_of_quadrature():
+def test_the_shares_and_the_predictions_are_those_of_quadrature(monkeypatch):
+    # The rare models have far larger variances, so the usual share of the draws leaves the sd 5% in doubt.
+    monkeypatch.setattr("dcto_torch.studies.calibration.fit.PREDICTION_DRAWS", 10_000)
     y = 0.55 * simulator(X, 0.5) + 0.2
     fit = dt.calibrate(problem(y), ess=1000, seed=0)
     spec, cube = fit._fit.spec, qmc.Sobol(3, rng=0).random(512)
