@@ -26,9 +26,11 @@ floors:
 	OMP_NUM_THREADS=1 build/floors/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 # The API reference, from the docstrings: open build/api/index.html.
+# pdoc reads a module's dictionary, so the names that load on first use are put there for it.
 docs: .venv/installed
 	$(INSTALL) pdoc
-	$(BIN)/pdoc --docformat google --no-show-source -o build/api dcto_torch dcto_torch.acquisition dcto_torch.examples
+	$(BIN)/python -c 'import dcto_torch as dt; vars(dt).update({n: getattr(dt, n) for n in dt.__all__}); from pdoc.__main__ import cli; cli()' \
+		--docformat google --no-show-source -o build/api dcto_torch dcto_torch.acquisition dcto_torch.examples
 
 # Runs the notebooks in full and keeps their output.
 tutorials: .venv/installed-dev
