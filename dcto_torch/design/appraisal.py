@@ -21,13 +21,12 @@ from dcto_torch.design.search import LIMIT, LINEAR, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import normal
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional, Conditioned
 from dcto_torch.models.physical import physical_outcomes
 from dcto_torch.problem.options import Gap
 
-# In numbers, for the designs that are taken together.
-_AT_ONCE = 600_000
 _RIVALS, _BASINS = 22, 3
 # In shares of the ranges. The best design's next move may be of any size, so the cloud has all sizes.
 _CLOUD_STEPS, _TOLERANCE = (0.001, 0.2), 3e-4
@@ -91,7 +90,7 @@ class Appraisal:
     def pieces(self, cube: Tensor, further: int = 0) -> tuple[Tensor, ...]:
         """For designs that each need `further` numbers for each draw."""
         numbers = (self.conditional.reality.footprint(len(self.space.at)) // 4 + further) * self._draws
-        return cube.split(max(_AT_ONCE // max(numbers, 1), 1))
+        return cube.split(chunk_size(numbers // 4, cube.device, 1))
 
     def rows(self, cube: Tensor) -> Rows:
         space, conditional, designs = self.space, self.conditional, self.physical(cube).unsqueeze(1)
@@ -166,12 +165,14 @@ class Appraisal:
         return ranking(seen.loss, self.assured_excess(seen).clamp(min=0).sum(-1))
 
     def _rivals(self, seen: Appraised, best: Appraised) -> Appraised:
-        """Those that need the least luck, in sds, to be better and to keep the limits."""
+        """Those that promise most, for the luck in sds that they need to be better and to keep the limits."""
         objective = self.objective
         luck = ((seen.loss - best.loss) / (seen.loss_sd + 1e-12)).clamp(min=0)
         if objective.limited:
             breaking = objective.excesses(seen.means) / (objective.at_limits(seen.sds) + 1e-12)
             luck = luck.hypot((breaking.amax((-2, -1)) + 0.5).clamp(min=0))
+        # About minus the log of the expected improvement. By luck alone, all would lie beside the best.
+        luck = luck.square() / 2 + (luck * (1.25 + luck)).log1p() - (seen.loss_sd + 1e-12).log()
         close, chosen = torch.cdist(seen.cube, seen.cube) < _APART * self.space.dimensions, list[int]()
         barred = torch.zeros_like(luck, dtype=torch.bool)
         for index in ranking(seen.loss, luck).tolist():

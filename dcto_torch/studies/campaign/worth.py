@@ -15,6 +15,7 @@ from dcto_torch.gp.randomness import uniform
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.reality import Reality
+from dcto_torch.models.robust import MODEL, MODELS
 from dcto_torch.problem.options import Gap
 from dcto_torch.studies.campaign.log import ROUNDING
 from dcto_torch.studies.campaign.placing import Bench
@@ -23,6 +24,8 @@ MOST_PENDING = 16
 """Those that are allowed for. Each makes the next cost more, and the forecast of its result less sure."""
 
 _ANYWHERE, _MOST_MEASURED, _ALIKE = 12, 24, 0.01
+# The probability of doing without the simulator from which the first experiments are spread, and how many.
+_BLIND, _FOR_EACH_VARIABLE, _MOST_COVERING, _COVERED = 0.45, 3, 20, 256
 # Of one experiment's results: the outputs, a series' times, and both together.
 _MOST_OUTPUTS, _MOST_TIMES, _MOST_RESULTS = 16, 6, 16
 # In numbers, for one design over all the draws; and the fewest draws, whatever they cost.
@@ -57,6 +60,10 @@ class Valuer:
         measured = bench.log.measured()[list(space.spec.design)].drop_duplicates().tail(_MOST_MEASURED)
         contenders = appraisal.contenders(space.at.new_tensor(measured.to_numpy(float)), generator)
         self._knowledge = Knowledge(appraisal, contenders, self._outputs(appraisal.outputs))
+        self._is_blind = MODEL in values and bool(
+            (values[MODEL][:, appraisal.outputs] == list(MODELS).index("ignored")).double().mean(0).max()
+            > _BLIND
+        )
 
     def valued(self, bench: Bench) -> Valued:
         """At the control setting that comes next."""
@@ -79,7 +86,28 @@ class Valuer:
         )
         order = np.lexsort((-gains, crowds))
         is_open = ~bench.near_failure(designs)
-        return Valued(designs[order[gains[order] >= 0]], knowledge.in_units(alone[is_open].max(initial=0.0)))
+        best = np.concatenate([self._covering(bench), designs[order[gains[order] >= 0]]])
+        return Valued(best, knowledge.in_units(alone[is_open].max(initial=0.0)))
+
+    def _covering(self, bench: Bench) -> np.ndarray:
+        """While the simulator seems no guide and experiments are few, designs that cover the ranges best.
+
+        A GP alone knows least in the corners, and would spend its first experiments there. They tell it
+        little of how much the output varies inside, and it then settles for the first dip that it finds.
+        """
+        space, names = self._space, list(self._space.spec.design)
+        tried = np.concatenate(
+            [each[names].to_numpy(float) for each in (bench.log.measured(), bench.log.pending)]
+        )
+        if not self._is_blind or len(tried) > min(_FOR_EACH_VARIABLE * space.dimensions, _MOST_COVERING):
+            return tried[:0]
+        designs = space.drawn(uniform((_COVERED, space.dimensions), self._generator))[0]
+        designs = designs[space.violation(designs) <= 1e-9]
+        places, known = (space.fractions_of(each) for each in (designs, designs.new_tensor(tried)))
+        apart = torch.cdist(places, torch.cat([places, known]))
+        if len(known):
+            apart = apart[:, : len(places)].minimum(apart[:, len(places) :].amin(-1, keepdim=True))
+        return designs[apart.square().sum(0).argsort()[:_ANYWHERE]].cpu().numpy()
 
     def _sites(self, settings: Tensor) -> Tensor:
         """`experiments x times x inputs`, unit-scaled."""

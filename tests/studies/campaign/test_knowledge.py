@@ -85,6 +85,25 @@ def test_it_finds_the_optimum_that_a_mirrored_simulator_hides():
     assert result.recommended["d"] == pytest.approx(0.4, abs=0.03) and "simulator-misleads" in codes(result)
 
 
+@pytest.mark.parametrize("is_related", [True, False])
+def test_the_first_experiments_cover_the_inside_only_if_the_simulator_is_no_guide(is_related):
+    def simulator(u, v, k):
+        return k * np.sin(5 * u) + 2 * v
+
+    problem = dt.Problem(
+        design={"u": (0, 1), "v": (0, 1)},
+        calibration={"k": (1, 2)},
+        outputs="y",
+        simulator=simulator,
+        noise_sd=0.01,
+    )
+    campaign = dt.Campaign(problem, {"y": dt.Minimize()}, seed=0)
+    for u, v in [(0, 0), (0, 1), (1, 0), (1, 1), (0.3, 0)]:
+        campaign.tell({"u": u, "v": v, "y": simulator(u, v, 1.5) if is_related else 0.3 * u * (1 - v) - 4})
+    (u, v), *_ = campaign.ask()[["u", "v"]].to_numpy()
+    assert (u, v) == pytest.approx((0.94, 0) if is_related else (0.5, 0.55), abs=0.25)
+
+
 def test_with_a_limit_it_measures_at_the_edge_and_the_design_keeps_it():
     def rig(d):
         return 1 - d + 0.08 * np.sin(7 * d)
