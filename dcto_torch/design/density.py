@@ -16,7 +16,8 @@ from dcto_torch.design.parts import Parts
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.points import Points
-from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity, chunk_size
+from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity
 from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values, count_of, select
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.conditional import Conditional
@@ -155,7 +156,7 @@ class DesignPosterior:
         return True
 
     def _chunk(self, settings: int | None = None) -> int:
-        return 4 * chunk_size(self.reality.footprint(settings or len(self.space.at)))
+        return 4 * chunk_size(self.reality.footprint(settings or len(self.space.at)), self.reality.device)
 
     def _moments(self, conditional: Conditional, frozen_at: Tensor | None) -> MomentsAt:
         if frozen_at is None and not self.certain:

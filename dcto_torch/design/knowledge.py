@@ -17,12 +17,11 @@ from dcto_torch.design.objective import Objective
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.knowledge import knowledge_gradient, moves_of, slopes_of
 from dcto_torch.gp.points import Points
+from dcto_torch.gp.sizing import chunk_size
 
 # Multiples of the rate at which the loss and an excess trade off over the whole space.
 _PRICES = [0.25 * 2 ** (k / 2) for k in range(17)]
 _PRICE_OF_NO_HOPE = 4.0
-# In numbers, for the experiments that are taken together.
-_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Knowledge:
         def of(cross: Tensor, covariance: Tensor) -> Tensor:
             blocks = covariance.unflatten(0, (-1, size)).unflatten(-1, (-1, size)).diagonal(0, 0, 2)
             slopes = slopes_of(cross.unflatten(-1, (-1, size)).transpose(0, 1), blocks.movedim(-1, 0))
-            pieces = slopes.split(max(_AT_ONCE // (len(cross) * (16 if size == 1 else 64)), 1))
+            pieces = slopes.split(chunk_size(len(cross) * (6 if size == 1 else 24), cross.device, 1))
             gains = torch.cat([self._gains(piece) for piece in pieces]).nan_to_num(0.0, 0.0, 0.0)
             return gains.where(are_finite[pending:], -math.inf)
 

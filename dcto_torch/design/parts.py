@@ -23,6 +23,7 @@ from dcto_torch.gp.algebra import add_diagonal, identity_like
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import generator_for, normal
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations.tilting import DEGREES
@@ -35,8 +36,8 @@ GROUP, NOISE = "group", "noise"
 FEW = 32
 """For a search. A tail is then fitted, and `margins` corrects it."""
 _FEWEST_MANY, _MOST_MANY = 256, 2_048
-# In numbers: for all the parts of one design, and for those taken at once.
-_WORK, _AT_ONCE = 8_000_000, 500_000
+# In numbers, for all the parts of one design.
+_WORK = 8_000_000
 _QUASI_RANDOM, _DECORRELATED = 48, 8
 # In sds of a scatter: where the interpolation has its outer points.
 _REACH = 1.5
@@ -124,7 +125,7 @@ class Parts:
         elif not space.spec.is_exact:
             about = space.sites(design + stencil.reshape(len(stencil), *axes, -1))
             rest = self.path(about) - response.mean(about)
-        size = max(_AT_ONCE // (self._numbers * math.prod(design.shape[:-2])), 1)
+        size = chunk_size(self._numbers * math.prod(design.shape[:-2]) // 3, design.device, 1)
         for parts in (slice(start, start + size) for start in range(0, self.count, size)):
             own = errors[parts]
             built = design + own.reshape(len(own), *axes, -1) if space.spec.scatter else design[None]

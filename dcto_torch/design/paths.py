@@ -15,7 +15,7 @@ from dcto_torch.design.search import LIMIT, LINEAR, OWN_TOLERANCE, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.inference.density import chunk_size
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme, Goal, Limit
@@ -70,8 +70,10 @@ class PosteriorPaths:
         numbers = self.count * (reality.footprint(1) + len(spec.outputs) * (64 + 4 * len(self.space.at)))
         numbers *= 1 + 2 * len(spec.scatter)
         # A design that the functions share needs far less memory, so many can share the cost of a call.
-        size = min(chunk_size(numbers // 50, 2), 1024 if self.count == 1 else 32)
-        pieces = physical.split(size if physical.shape[1] == 1 else 2 * chunk_size(numbers, 1))
+        size = min(chunk_size(numbers // 200, physical.device, 2), 1024 if self.count == 1 else 128)
+        pieces = physical.split(
+            size if physical.shape[1] == 1 else 2 * chunk_size(numbers, physical.device, 1)
+        )
         with torch.no_grad():
             return torch.cat([self.parts.outcomes(piece) for piece in pieces]).expand(-1, self.count, -1, -1)
 

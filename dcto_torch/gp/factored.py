@@ -6,7 +6,7 @@ computed once and broadcast. `benchmarks/twins.py` measures what that saves over
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
@@ -14,21 +14,35 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import outer, times
 from dcto_torch.gp.covariance import SamplePath
-from dcto_torch.gp.families import Family, Matern, PowerExponential
+from dcto_torch.gp.families import Family, Matern, PowerExponential, gaussian_by_products
 from dcto_torch.gp.kernels import PowerExponentialKernel, ProductMaternKernel
 from dcto_torch.gp.modules import hyperparameters_of
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.gp.sizing import chunk_size
+
+_MOST_REMEMBERED = 30_000_000
 
 
 @dataclass(frozen=True)
 class _Remembered:
-    """The factors of one block of sites, with the anchors and with itself."""
+    """The factors of one block of sites, with the anchors and with itself. Each waits until it is needed."""
 
+    kernel: "FactoredCovariance"
     sites: Tensor
     anchors: Points
-    to_anchors: Tensor
-    to_itself: Tensor
+
+    @cached_property
+    def to_anchors(self) -> Tensor:
+        return self._in_pieces(self.anchors)
+
+    @cached_property
+    def to_itself(self) -> Tensor:
+        return self._in_pieces(Points.of(self.sites))
+
+    def _in_pieces(self, others: Points) -> Tensor:
+        pieces = self.sites.split(chunk_size(others.count * self.sites.shape[-1], self.sites.device))
+        return torch.cat([self.kernel(Points.of(piece), others) for piece in pieces], -2)
 
 
 @dataclass(frozen=True)
@@ -43,7 +57,7 @@ class FactoredCovariance:
     roughness: Tensor
     scales: Mapping[str, Tensor] = field(default_factory=dict)
     lengthscale: str = ""
-    remembered: _Remembered | None = None
+    remembered: tuple[_Remembered, ...] = ()
 
     @property
     def outputs(self) -> int:
@@ -70,15 +84,17 @@ class FactoredCovariance:
         It never forms k for blocks that vary only by draw.
         """
         known = self._recall(a, b)
-        shared, varying = weights if known is not None else self.variance[..., None, None] * weights, known
-        for columns, block in list(a.spans())[known is not None :]:
-            factor = self._factor(columns, block, b.columns(columns))
-            if _varies_only_by_draw(factor):
-                shared = shared * factor
-            else:
-                varying = factor if varying is None else varying * factor
-        if varying is None:
-            return shared.sum(-1).unsqueeze(-2)
+        factors = [
+            self._factor(columns, block, b.columns(columns))
+            for columns, block in list(a.spans())[known is not None :]
+        ]
+        by_draw = sorted(filter(_varies_only_by_draw, factors), key=Tensor.numel)
+        by_point = [each for each in (known, *factors) if each is not None and not _varies_only_by_draw(each)]
+        # With none that varies by point, the largest is still better contracted than multiplied out.
+        by_point = by_point or by_draw[-1:]
+        weights = weights if known is not None else self.variance[..., None, None] * weights
+        shared = reduce(torch.mul, [each for each in by_draw if each is not by_point[0]], weights)
+        varying = reduce(torch.mul, by_point)
         varying = varying.expand(*varying.shape[:-1], shared.shape[-1])
         return (
             times(varying, shared.squeeze(-2)).unsqueeze(-1)
@@ -105,8 +121,9 @@ class FactoredCovariance:
         )
 
     def remembering(self, sites: Tensor, anchors: Points) -> "FactoredCovariance":
-        block = Points.of(sites)
-        return replace(self, remembered=_Remembered(sites, anchors, self(block, anchors), self(block, block)))
+        if self.outputs * len(sites) * anchors.count > _MOST_REMEMBERED:
+            return self
+        return replace(self, remembered=(*self.remembered, _Remembered(self, sites, anchors)))
 
     def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> SamplePath:
         each = self.fourier_copies(draws, features, 1, generator)
@@ -123,18 +140,21 @@ class FactoredCovariance:
         uniforms = uniform((2, *batch, outputs, features, dimensions), generator)
         amplitudes = normal((2, draws, outputs, copies, features), generator)
         amplitudes = amplitudes * torch.sqrt(self.variance / features)[..., None, None]
-        sizes, phases = torch.hypot(*amplitudes), torch.atan2(*amplitudes)
-        return partial(_fourier_sum, self.family.frequencies(uniforms, self.roughness), sizes, phases)
+        return _FourierSum(self.family.frequencies(uniforms, self.roughness), *amplitudes)
 
     def _factor(self, columns: slice, a: Tensor, b: Tensor) -> Tensor:
         """The correlation that the given columns contribute."""
+        roughness = self.roughness[..., columns]
+        is_plain = self.family == PowerExponential() and roughness.dim() == b.dim() == 2
+        if is_plain and a.shape[-1] > 1 and a.shape[:-1].numel() > len(roughness):
+            return gaussian_by_products(a, b, roughness)
         distances = self.family.distances(a.unsqueeze(-2) - b.unsqueeze(-3))
-        return self.family.correlation(distances, self.roughness[..., columns])
+        return self.family.correlation(distances, roughness)
 
     def _recall(self, a: Points, b: Points) -> Tensor | None:
         """s² times the factor of the first block of `a`, if that was computed beforehand."""
-        known = self.remembered
-        if known is None or a.blocks[0] is not known.sites:
+        known = next((each for each in self.remembered if each.sites is a.blocks[0]), None)
+        if known is None:
             return None
         return known.to_anchors if b is known.anchors else known.to_itself if a is b else None
 
@@ -172,16 +192,30 @@ def _varies_only_by_draw(factor: Tensor) -> bool:
     return factor.shape[-2] == 1 and factor.dim() > 3 and factor.shape[-4] > 1
 
 
-def _fourier_sum(frequencies: Tensor, sizes: Tensor, phases: Tensor, points: Points) -> Tensor:
-    # cos(u + v) splits, so the angle that varies by draw never meets the one that varies by point.
-    shared, varying = phases, torch.zeros_like(phases[:1, :, :1, :1])
-    for columns, block in points.spans():
-        angle = outer(block.unsqueeze(-3), frequencies[..., columns])
-        shared, varying = (
-            (shared + angle, varying) if _varies_only_by_draw(angle) else (shared, varying + angle)
-        )
-    varying = varying.expand(*varying.shape[:-1], phases.shape[-1])
-    return outer(varying.cos(), sizes * shared.cos()) - outer(varying.sin(), sizes * shared.sin())
+class _FourierSum:
+    """Σ_j cosines_j cos(ω_jᵀ x) - sines_j sin(ω_jᵀ x), by whichever form takes the fewest cosines."""
+
+    def __init__(self, frequencies: Tensor, sines: Tensor, cosines: Tensor) -> None:
+        self.frequencies, self.sines, self.cosines = frequencies, sines, cosines
+        self.sizes, self.phases = torch.hypot(sines, cosines), torch.atan2(sines, cosines)
+
+    def __call__(self, points: Points) -> Tensor:
+        angles = [outer(block.unsqueeze(-3), self.frequencies[..., span]) for span, block in points.spans()]
+        by_draw = [each for each in angles if _varies_only_by_draw(each)]
+        by_point = [each for each in angles if not _varies_only_by_draw(each)]
+        if by_draw and by_point:
+            # cos(u + v) splits, so the angle that varies by draw never meets the one that varies by point.
+            turned = reduce(torch.add, by_draw, self.phases)
+            return _waves(reduce(torch.add, by_point), self.sizes * turned.cos(), self.sizes * turned.sin())
+        angle = reduce(torch.add, angles)
+        draws, _, copies, _ = self.sizes.shape
+        if copies == 1 and (draws == 1 or angle.shape[-4:-3] == (draws,)):
+            return outer((angle + self.phases).cos(), self.sizes)
+        return _waves(angle, self.cosines, self.sines)
+
+
+def _waves(angle: Tensor, cosines: Tensor, sines: Tensor) -> Tensor:
+    return outer(angle.cos(), cosines) - outer(angle.sin(), sines)
 
 
 def _only_copy(copies: SamplePath, points: Points) -> Tensor:

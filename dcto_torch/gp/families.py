@@ -56,6 +56,17 @@ class PowerExponential:
         return stable * roughness.unsqueeze(-2) ** (1 / power)
 
 
+def gaussian_by_products(a: Tensor, b: Tensor, roughness: Tensor) -> Tensor:
+    """For `... x p x d`, `q x d` and `outputs x d`. Expanding the squares saves forming differences."""
+    # Centred, so that the expansion cancels as little as it can.
+    a, b = a - 0.5, b - 0.5
+    weighted = roughness.unsqueeze(1) * b
+    columns = torch.cat([2 * weighted, -(weighted * b).sum(-1, keepdim=True)], -1).flatten(0, 1)
+    products = torch.nn.functional.linear(torch.nn.functional.pad(a, (0, 1), value=1.0), columns)
+    exponents = products.unflatten(-1, weighted.shape[:2]).sub_((a.square() @ roughness.T).unsqueeze(-1))
+    return exponents.exp_().transpose(-3, -2)
+
+
 @dataclass(frozen=True)
 class Matern:
     """c(d) = (1 + r) exp(-r) for `degrees` 2ν = 3, and (1 + r + r²/3) exp(-r) for 5.

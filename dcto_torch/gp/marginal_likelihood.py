@@ -27,6 +27,7 @@ from dcto_torch.gp.modules import (
 )
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.registered import registered_priors
+from dcto_torch.gp.sizing import chunk_size
 
 # A nugget of at least this share of the variance keeps the Cholesky factor accurate.
 _RELATIVE_NUGGET = 1e-9
@@ -35,7 +36,6 @@ _VARIANCE_BOUNDS, _NUGGET_BOUNDS = (math.log(1e-10), math.log(1e3)), (math.log(1
 _ROUGHNESS_BOUNDS = (math.log(1e-9), math.log(1e4))
 # The slope of the log nugget's prior: a slight lean to a small one.
 _NUGGET_LEAN = 0.1
-_NUMBERS_AT_ONCE = 100_000
 
 
 class MarginalLikelihood(Protocol):
@@ -68,7 +68,7 @@ class FactoredLikelihood:
         self.bounds = np.array([_VARIANCE_BOUNDS, _NUGGET_BOUNDS, *[_ROUGHNESS_BOUNDS] * dimensions])
         self.trend = outer(terms, terms)[0].expand(count, count)
         rows, columns = torch.tril_indices(count, count, -1, device=inputs.device)
-        self.places, self.piece = rows * count + columns, _NUMBERS_AT_ONCE // dimensions
+        self.places, self.piece = rows * count + columns, chunk_size(dimensions, inputs.device)
         # Laid out input by input, which is the order in which the kernels read them.
         self.distances = [
             self.family.distances(inputs[a] - inputs[b]).T.contiguous().T

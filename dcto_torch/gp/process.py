@@ -101,7 +101,7 @@ class Process:
 
         def centred(points: Points) -> Tensor:
             values = fourier(points)
-            return values if self.trend is None else values + times(self.trend(points), slopes)
+            return values if self.trend is None else values + self.trend.times(points, slopes)
 
         def prior(points: Points) -> Tensor:
             return self._about_prior_mean(points, centred(points))
@@ -129,7 +129,7 @@ class Process:
         if self.trend is None or terms is None:
             return result
         coefficients = times(terms.expand(*terms.shape[:-2], weights.shape[-1], -1).mT, weights)
-        return result + times(self.trend(points), coefficients)
+        return result + self.trend.times(points, coefficients)
 
     def _add(self, path: SamplePath, weights: Tensor) -> SamplePath:
         """`path` plus an expansion on the anchors. Two such are merged, so the anchors are visited once."""

@@ -1,6 +1,5 @@
 """A GP conditioned on data, once, with its leave-one-out errors."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,8 +8,7 @@ from torch import Tensor
 from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, identity_like, inverse_root, times
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Anchors, Process
-
-_MATRIX_CHUNK = 2_000_000
+from dcto_torch.gp.sizing import chunk_size
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,6 @@ def regress(prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | Non
 def prior_covariance(prior: Process, a: Tensor, b: Tensor) -> Tensor:
     """Some rows at a time, because the differences of all pairs take d times the memory."""
     columns = prior.locate(Points.of(b))
-    pieces = a.split(math.ceil(_MATRIX_CHUNK / b.numel()))
+    pieces = a.split(chunk_size(b.numel() // 8, a.device, 1))
     rows = [prior.covariance(prior.locate(Points.of(piece)), columns) for piece in pieces]
     return rows[0] if len(rows) == 1 else torch.cat(rows, dim=-2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.algebra import times
 from dcto_torch.gp.points import Points
 
 
@@ -27,3 +28,13 @@ class Trend:
             first, second = torch.triu_indices(terms.shape[-1], terms.shape[-1], device=terms.device)
             terms = terms.index_select(-1, first) * terms.index_select(-1, second)
         return self.sd * terms.unsqueeze(-3)
+
+    def times(self, points: Points, coefficients: Tensor) -> Tensor:
+        """h(points) @ `coefficients`, `... x outputs x (p or 1)`. A linear one keeps its blocks apart."""
+        if self.degree != 1:
+            return times(self(points), coefficients)
+        slopes = 2 * self.sd * coefficients[..., 1:]
+        total = self.sd * coefficients[..., :1] - slopes.sum(-1, keepdim=True) / 2
+        for columns, block in reversed(list(points.spans())):
+            total = total + times(block.unsqueeze(-3), slopes[..., columns])
+        return total

@@ -52,7 +52,8 @@ def bfgs(
 def _updated(inverse: Tensor, step: Tensor, change: Tensor, usable: Tensor) -> Tensor:
     """The BFGS update of the inverse Hessian. Where the density is not concave, the next step is longer."""
     product = (step * change).sum(-1)[:, None, None]
-    left = identity_like(inverse) - step.unsqueeze(-1) * change.unsqueeze(-2) / product
-    updated = left @ inverse @ left.mT + step.unsqueeze(-1) * step.unsqueeze(-2) / product
+    along, scaled = times(inverse, change).unsqueeze(-1), step.unsqueeze(-1) / product
+    other = scaled * (product + change.unsqueeze(-2) @ along) / 2 - along
+    updated = torch.baddbmm(inverse, torch.cat([scaled, other], -1), torch.cat([other, scaled], -1).mT)
     concave = product > 1e-10 * (step.norm(dim=-1) * change.norm(dim=-1))[:, None, None]
     return torch.where(usable[:, None, None], torch.where(concave, updated, 2 * inverse), inverse)

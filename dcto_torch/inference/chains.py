@@ -13,7 +13,7 @@ from dcto_torch import clock
 from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.convergence import Convergence, diagnose
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.shear import ShearedMixture
+from dcto_torch.inference.proposal import Proposal
 
 Reporter = Callable[[Tensor], Tensor]
 """Maps `chains x draws x parameters` coordinates to the `reported x chains x draws` that must converge."""
@@ -21,6 +21,8 @@ Reporter = Callable[[Tensor], Tensor]
 # Draws are handed over in blocks of this many, which is the most that a stop can lose.
 _BLOCK = 48
 _FEWEST_TO_DIAGNOSE = 8
+# While this many of the slowest parameters fall short, the rest need not be looked at.
+_WATCHED = 24
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Chains:
 
     It is None while the draws are still unjudged. Unless they `are_posterior`, they are only where a search
     or a warm-up had got to. `doubt` says why they cannot be trusted whatever the diagnostics say: a cause of
-    the clock's, or of the search for modes. `proposal` is a mixture that resembles the density, if one was
+    the clock's, or of the search for modes. `proposal` resembles the density, if one was
     fitted.
     """
 
@@ -38,7 +40,7 @@ class Chains:
     sampler: str
     are_posterior: bool = True
     doubt: str | None = None
-    proposal: ShearedMixture | None = None
+    proposal: Proposal | None = None
 
     @classmethod
     def on_the_way(cls, positions: Tensor, sampler: str) -> "Chains":
@@ -95,6 +97,7 @@ def until_converged(
     """
     blocks: list[Tensor] = []
     length, wanted, began = 0, min(first, task.most_draws), time.monotonic()
+    slowest = None
     clock.stage("sampling")
     while True:
         while length < wanted:
@@ -107,12 +110,21 @@ def until_converged(
                     like, coordinates=torch.cat(blocks, dim=1), convergence=None, are_posterior=True
                 )
             )
-        yield (chains := chains.judged(task.report))
-        assert chains.convergence is not None
-        shortfall = chains.convergence.shortfall(task.ess)
-        if shortfall <= 1 or length >= task.most_draws or give_up(shortfall):
-            return chains
+        if slowest is not None:
+            convergence = diagnose(task.report(chains.coordinates).cpu().numpy()[slowest])
+            shortfall = convergence.shortfall(task.ess)
+        if slowest is None or shortfall <= 1 or length >= task.most_draws or give_up(shortfall):
+            yield (chains := chains.judged(task.report))
+            assert chains.convergence is not None
+            convergence, shortfall = chains.convergence, chains.convergence.shortfall(task.ess)
+            if shortfall <= 1 or length >= task.most_draws or give_up(shortfall):
+                return chains
+            slowest = convergence.slowest(_WATCHED)
         growth = min(shortfall, task.most_draws / length) - 1
-        reached = np.fmin.reduce(chains.convergence.ess, initial=np.inf)
+        reached = np.fmin.reduce(convergence.ess, initial=np.inf)
         clock.stage(f"sampling, ESS {reached:.0f} of {task.ess:.0f}", growth * (time.monotonic() - began))
-        wanted = min(length + math.ceil(length * min(max(1.15 * shortfall - 1, 0.25), 1.5)), task.most_draws)
+        wanted = min(
+            length
+            + math.ceil(length * min(max(1.15 * shortfall - 1, 0.2), 0.6 if task.density.is_costly else 1.5)),
+            task.most_draws,
+        )

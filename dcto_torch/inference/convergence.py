@@ -22,6 +22,12 @@ class Convergence:
         # R-hat - 1 falls as one over the length of the chains.
         return float(max(ess / least, (worst - 1) / (LARGEST_R_HAT - 1) * (1 + 1e-9)))
 
+    def slowest(self, count: int) -> np.ndarray | None:
+        """The places of that many of the worst by R-hat and by ESS, or None if that would be most of them."""
+        if len(self.ess) <= 2 * count:
+            return None
+        return np.union1d(np.argsort(-self.r_hat)[: count // 2], np.argsort(self.ess)[: count // 2])
+
 
 def diagnose(draws: np.ndarray) -> Convergence:
     """For `parameters x chains x draws`."""

@@ -10,22 +10,16 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.inference.branches.tree import Tree
 from dcto_torch.inference.groups.hierarchy import Hierarchy
 
 LogDensity = Callable[[Tensor], Tensor]
 
-# About 1 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the
-# system.
-_CACHE_NUMBERS = 150_000
 GRADIENT_COST = 3.0
 """Of a value with its gradient by automatic differentiation, in values."""
+_COSTLY_CHUNK = 8
 # Under a time budget, pieces start this small, and are resized to take between these many seconds.
 _FIRST_PIECE, _QUICK_PIECE, _SLOW_PIECE = 16, 0.1, 0.5
-
-
-def chunk_size(footprint: int, least: int = 4) -> int:
-    """How many items to take at once, when each needs `footprint` numbers."""
-    return max(least, _CACHE_NUMBERS // max(footprint, 1))
 
 
 class Scout(Protocol):
@@ -72,7 +66,7 @@ class Density:
     """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone.
 
     `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
-    A `hierarchy` is the same density, for a sampler that can use its structure.
+    A `hierarchy` or a `tree` is the same density, for a sampler that can use its structure.
     """
 
     function: LogDensity
@@ -82,7 +76,19 @@ class Density:
     gradient_cost: float = GRADIENT_COST
     scout: Scout | None = None
     hierarchy: Hierarchy | None = None
+    tree: Tree | None = None
+    least_piece: int = 1
     _pace: Pace = field(default_factory=Pace, init=False, repr=False, compare=False)
+
+    @property
+    def piece(self) -> int:
+        """How many points a call takes: the `chunk` that fits the cache, or more, to repay the call."""
+        return max(self.chunk, self.least_piece)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether its time goes by the points evaluated, and hardly by the calls."""
+        return self.chunk <= _COSTLY_CHUNK
 
     def __call__(self, positions: Tensor) -> Tensor:
         """The log density at `... x chains x parameters`."""
@@ -107,7 +113,7 @@ class Density:
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         flat = positions.reshape(-1, self.dimensions)
-        return ((self.function, piece) for piece in self._pace.split(flat, self.chunk))
+        return ((self.function, piece) for piece in self._pace.split(flat, self.piece))
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.shear import ShearedMixture
+from dcto_torch.inference.proposal import Proposal
 
 _DRAWS_AT_ONCE, _MOST_ROUNDS = 4_000, 8
 _PRECISE = 0.02
 
 
 def log_integral(
-    density: Density, draws: Tensor, ess: float, proposal: ShearedMixture, generator: torch.Generator
+    density: Density, draws: Tensor, ess: float, proposal: Proposal, generator: torch.Generator
 ) -> tuple[float, float]:
     """Its logarithm and the standard error of that, from `draws` of the density with that `ess`."""
     inside, outside = density(draws) - proposal.log_prob(draws), draws.new_empty(0)

@@ -196,7 +196,7 @@ def survey_of(density: Density, ends: Tensor, values: Tensor) -> Survey:
 def _grouped(density: Density, ends: Tensor, values: Tensor) -> Survey:
     dimensions = density.dimensions
     unclaimed, owners = (
-        values > values.max() - _depth(dimensions),
+        values > values.max() - depth_of(dimensions),
         torch.full_like(values, -1, dtype=torch.long),
     )
     centres: list[Tensor] = []
@@ -239,7 +239,7 @@ def curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
     return curvatures, axes
 
 
-def _depth(dimensions: int) -> float:
+def depth_of(dimensions: int) -> float:
     """How far below the highest mode a wider one can lie, in log density, and still matter."""
     return 15 + 2.5 * dimensions
 

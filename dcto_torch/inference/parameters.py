@@ -1,6 +1,6 @@
 """The map from a sampler's flat vector of coordinates to named parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -78,13 +78,27 @@ class ParameterSpace:
 
     def log_prior(self, coordinates: Tensor, mask: Tensor | None = None) -> Tensor:
         """Of all the coordinates, or of those in `mask`, before any coupling."""
+        terms = self.log_priors(coordinates)
+        return (terms if mask is None else terms[..., mask]).sum(-1)
+
+    def log_priors(self, coordinates: Tensor) -> Tensor:
+        """Of each coordinate."""
         terms = coordinates.square() / -2
         if any(prior.correction for prior in self._priors):
             pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
             terms = terms + torch.cat(
                 [p.correction(u) if p.correction else torch.zeros_like(u) for p, u in pieces], -1
             )
-        return (terms if mask is None else terms[..., mask]).sum(-1)
+        return terms
+
+    def owners(self, shared: Container[str], count: int) -> list[int]:
+        """Which of `count` equal parts of its group each coordinate lies in; -1 if that is `shared`."""
+        every = [
+            -1 if name in shared else place * count // len(group)
+            for name, group in self.groups.items()
+            for place in range(len(group))
+        ]
+        return [every[place] for place in self._order]
 
     def mask(self, group: str) -> Tensor:
         """Which coordinates belong to `group`."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ _DEGREES = 6
 _MOST_COMPONENTS, _MOST_SUBDIVISIONS = 6, 40
 _MOST_POSITIONS = 3_000
 _PRIOR_SHARE = 0.02
+
+
+class Proposal(Protocol):
+    """A normalised distribution that resembles a density."""
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor: ...
+
+    def log_prob(self, positions: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)

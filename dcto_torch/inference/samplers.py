@@ -10,6 +10,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference.branches.sampler import by_branches
 from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.groups.sampler import by_groups
 from dcto_torch.inference.population import Mover, Trajectories
@@ -37,7 +38,11 @@ class BatchedSampler:
     def stages(self, task: Task) -> Iterator[Chains]:
         if task.density.hierarchy is not None:
             return by_groups(task, task.density.hierarchy)
-        return by_hmc(task, self.always, may_temper=not self.always)
+        return self._unless_by_branches(task)
+
+    def _unless_by_branches(self, task: Task) -> Iterator[Chains]:
+        if self.always or (tree := task.density.tree) is None or not (yield from by_branches(task, tree)):
+            yield from by_hmc(task, self.always, may_temper=not self.always)
 
     def mover(self) -> Trajectories:
         return Trajectories(self.always)

@@ -99,7 +99,9 @@ def _is_searched_out(survey: Survey, density: Density) -> bool:
 def _chain_count(task: Task) -> int:
     """More chains share the cost of a call, but each must be long enough for R-hat."""
     ess, chunk = task.ess, task.density.chunk
-    return 8 if ess < 800 or chunk <= 8 else 32 if ess >= 1500 and chunk >= CHEAP_CHUNK else 16
+    if task.density.is_costly:
+        return 4 if ess < 800 else 8
+    return 8 if ess < 800 else 32 if ess >= 1500 and chunk >= CHEAP_CHUNK else 16
 
 
 def _run(

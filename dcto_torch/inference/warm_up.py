@@ -59,7 +59,7 @@ def from_modes(density: Density, modes: Modes, chains: int, generator: torch.Gen
     geometry, efficiency, start = _importance_rounds(target.surrogate, modes, geometry, chains, generator)
     tuning = Tuning(geometry, step_size=_FIRST_STEP / density.dimensions**0.25)
     if efficiency > GOOD_PROPOSAL:
-        kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency), generator)
+        kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency, density), generator)
         kernel.run(3, adapting=4)
     else:
         kernel = BatchedHMC(target, start, replace(tuning, most_steps=8), generator)
@@ -89,7 +89,7 @@ def tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
             kernel.state = kernel.target.state(kernel.state.position)
     kernel.run(1, adapting=_ADAPTING)
     if kernel.jump_rate > 0.2 and not is_curved(kernel):
-        kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate)
+        kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate, kernel.target.density)
 
 
 def retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, window: int) -> None:
@@ -150,7 +150,7 @@ def from_populations(
     else:
         tuning = Tuning(geometry, moves.walk_size, tries=4, walks=_WALKS)
     if efficiency > _USABLE_PROPOSAL:
-        tuning = _mostly_jumps(tuning, efficiency / 2, _MOST_TRIES)
+        tuning = _mostly_jumps(tuning, efficiency / 2, density, _MOST_TRIES)
     kernel = BatchedHMC(target, start, tuning, generator)
     kernel.run(_ADAPTING, adapting=_ADAPTING)
     return kernel, shear, found.agreed or (found.counted and efficiency > _USABLE_PROPOSAL)
@@ -190,13 +190,15 @@ def _importance_rounds(
 
     Returns the geometry, the share of the last round's draws that were useful, and starts for the chains.
     """
-    count = min(_DRAWS_FOR_EACH_PARAMETER * density.dimensions, _MOST_DRAWS)
+    most = min(_DRAWS_FOR_EACH_PARAMETER * density.dimensions, _MOST_DRAWS)
     proposals: list[tuple[float, Mixture]] = []
     positions, values, efficiency = geometry.factor[:0], geometry.factor[:0, 0], 0.0
     for attempt in range(_IMPORTANCE_ROUNDS):
-        proposal = geometry.proposal.widened()
+        # The first rounds only have to find where the mass lies, which few draws can do.
+        count = min(most * (2 + attempt) // 8, most) if density.is_costly else most
+        proposal = geometry.proposal.widened(_WIDE_SHARE if density.is_costly else 1.0)
         drawn = proposal.sample((count,), generator)
-        proposals.append((1.0, proposal))
+        proposals.append((count, proposal))
         positions, values = torch.cat([positions, drawn]), torch.cat([values, density(drawn)])
         if not values.isfinite().any():
             raise RuntimeError("The sampler found no point of positive density near the modes.")
@@ -234,10 +236,15 @@ def _with_surrogate_near(density: Density, positions: Tensor, values: Tensor | N
     return TargetDensity(density, surrogate if errors.std() < tolerable else density)
 
 
-def _mostly_jumps(tuning: Tuning, efficiency: float, most_tries: int = 12) -> Tuning:
+def _mostly_jumps(tuning: Tuning, efficiency: float, density: Density, most_tries: int = 12) -> Tuning:
     """Enough tries that most iterations end in a jump.
 
     The local move is left to rescue chains from the proposal's blind spots.
     """
     period = 16 if efficiency > _AMPLE_PROPOSAL else 8 if efficiency > 0.2 else 4
+    if density.is_costly:
+        # Further tries buy less and less, and here they are paid for.
+        return replace(
+            tuning, tries=min(max(round(1 / efficiency), 3), most_tries), period=2 * period, most_steps=3
+        )
     return replace(tuning, tries=min(max(round(2 / efficiency), 4), most_tries), period=period, most_steps=3)

@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from dcto_torch.inference.density import GRADIENT_COST, Density, chunk_size
+from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.inference.branches.tree import Tree
+from dcto_torch.inference.density import GRADIENT_COST, Density
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.hierarchy import GroupHierarchy
@@ -15,6 +17,7 @@ from dcto_torch.models.scouting import LeastSquaresScout
 
 # The factor on the simulator below which it explains next to nothing.
 _NO_USE = 0.2
+_PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 20, 32
 
 
 def log_likelihood(reality: Reality, values: Values) -> Tensor:
@@ -27,7 +30,8 @@ def by_bias_model(reality: Reality, sampled: Values) -> Tensor:
     models = reality.bias_models
     assert models is not None
     terms = Conditional(reality, models.under_each(sampled)).log_likelihoods()
-    return terms.nan_to_num(-math.inf, -math.inf, -math.inf) + models.log_priors.unsqueeze(-2)
+    log_priors = models.log_priors.reshape(len(terms), *[1] * (terms.dim() - 2), -1)
+    return terms.nan_to_num(-math.inf, -math.inf, -math.inf) + log_priors
 
 
 def sampled_log_likelihood(reality: Reality, sampled: Values) -> Tensor:
@@ -91,28 +95,59 @@ def calibration_density(reality: Reality) -> Density:
         simplify if worthwhile else None,
         _gradient_cost(reality),
         LeastSquaresScout(reality) if scouted else None,
+        tree=_by_output(reality),
+        least_piece=_least_piece(reality),
     )
 
 
+def _by_output(reality: Reality) -> Tree | None:
+    """Given θ_c, each output has a bias and a noise of its own, and a likelihood of its own."""
+    space, count = reality.parameters, len(reality.spec.outputs)
+    if count == 1 or reality.observations is None or reality.full or reality.spec.is_exact:
+        return None
+    shared = [name for name in space.groups if name.startswith(("calibration", "field/"))]
+
+    def terms(coordinates: Tensor) -> Tensor:
+        values, log_prior = space.unpack(coordinates)
+        values |= {name: values[name][0] for name in shared}
+        if reality.bias_models is None:
+            each = Conditional(reality, values).log_likelihoods()
+        else:
+            each = by_bias_model(reality, values).logsumexp(0)
+        own = tree.taken(space.log_priors(coordinates), tree.branches).sum(-1)
+        return each + own + (log_prior - own.sum(-1))[0].unsqueeze(-1) / count
+
+    tree = Tree.of(space.owners(shared, count), count, terms, reality.typical_noise)
+    return tree if tree.branches.numel() else None
+
+
 def chains_at_once(reality: Reality) -> int:
-    observations = reality.observations
+    observations, device = reality.observations, reality.device
     if observations is None:
-        return chunk_size(reality.footprint(0))
+        return chunk_size(reality.footprint(0), device)
     if reality.grouping is not None:
         layout = reality.grouping.rows
         own = layout.anchors.shape[-1] * reality.grouping.prior.has_process
         emulated = reality.belief.footprint(len(layout.sites) + 2 * own * layout.count) // 4
         shared = 0 if reality.spec.is_exact else reality.footprint(len(observations.anchors))
-        return chunk_size(observations.values.numel() * (3 + own) + emulated + shared)
+        return chunk_size(observations.values.numel() * (3 + own) + emulated + shared, device)
     if reality.spec.is_exact:
         # Each column is a temporary of its own, so one at a time must fit the cache.
-        return chunk_size(observations.values.numel(), 8)
+        return chunk_size(observations.values.numel(), device, 8)
     is_collapsed = observations.exact and observations.neighbours is None and observations.shape is None
     rows = 0 if is_collapsed else observations.values.numel()
     # A large root is read from memory once for each piece, so there the pieces must be long enough to repay
     # it.
     least = 8 if reality.full or len(observations.anchors) > 8 else 24
-    return chunk_size(reality.footprint(len(observations.anchors)) + rows, least)
+    return chunk_size(reality.footprint(len(observations.anchors)) + rows, device, least)
+
+
+def _least_piece(reality: Reality) -> int:
+    """A call costs as much as several points do even of a large model, so the cache gives way to that."""
+    if (seen := reality.observations) is None or reality.spec.is_exact:
+        return 1
+    numbers = reality.footprint(len(seen.anchors)) + seen.values.numel()
+    return min(chunk_size(numbers // _PAST_THE_CACHE, reality.device), _ENOUGH_FOR_A_CALL)
 
 
 def log_unit_jacobian(reality: Reality) -> float:

@@ -64,6 +64,8 @@ class Reality:
         measured = [False] * len(spec.outputs)
         if self.observations is not None:
             self.simulator = self.simulator.remembering(self.observations.anchors)
+            if not self.observations.exact:
+                self.simulator = self.simulator.remembering(self.observations.sites)
             measured = self.observations.observed.any(-1).tolist()
         # By default an output that was never measured is taken on trust.
         expected = [seen or bool(spec.arguments["discrepancy"]) for seen in measured]

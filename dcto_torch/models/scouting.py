@@ -13,6 +13,7 @@ from torch.special import ndtri
 from dcto_torch.gp.algebra import identity_like, times
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.density import Pace
 from dcto_torch.models.observations.gathering import least_noise_variance
 from dcto_torch.models.parameters import tied_names
@@ -35,7 +36,6 @@ _PATTERN = 0.5
 _WIDE = 20.0
 # Under relative noise, a measurement weighs as if it were at least this share of the largest.
 _LEAST_SIZE = 1e-3
-_NUMBERS_AT_ONCE = 300_000
 
 
 class LeastSquaresScout:
@@ -198,7 +198,8 @@ class LeastSquaresScout:
 
         flat = position.reshape(-1, position.shape[-1])
         pieces = [
-            of(piece) for piece in self._pace.split(flat, max(_NUMBERS_AT_ONCE // self.measured.numel(), 8))
+            of(piece)
+            for piece in self._pace.split(flat, chunk_size(self.measured.numel() // 2, flat.device, 8))
         ]
         return torch.cat(pieces).reshape(*position.shape[:-1], *self.measured.shape)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.special import ndtri
 
 from dcto_torch.gp.points import Points
-from dcto_torch.inference.density import chunk_size
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
 from dcto_torch.models.groups.likelihood import GroupLikelihood
@@ -86,7 +86,9 @@ class Specimens:
         """For some of the draws at a time."""
         reality, values = self.conditional.reality, self.conditional.values
         assert reality.grouping is not None
-        size = chunk_size(reality.grouping.rows.interpolation.numel() * len(reality.spec.outputs))
+        size = chunk_size(
+            reality.grouping.rows.interpolation.numel() * len(reality.spec.outputs), reality.device
+        )
         for start in range(0, count_of(values), size):
             yield Conditional(
                 reality, select(values, slice(start, start + size))

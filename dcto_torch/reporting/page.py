@@ -10,8 +10,11 @@ from importlib.resources import files
 from typing import TypeAlias
 
 import matplotlib
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from dcto_torch.findings import Finding
 from dcto_torch.reporting import markup
@@ -20,6 +23,8 @@ from dcto_torch.reporting.canvas import PANEL_SIZE, Chart, Keys, add_legend, dra
 Block: TypeAlias = str | pd.DataFrame | dict[str, str] | Chart | Figure
 """A paragraph, a table, a list of facts, a chart, or a figure that was made elsewhere."""
 
+# In shares of a picture.
+_FIRST_PLACE, _EDGES, _MOST_MARGIN = (0.15, 0.16, 0.82, 0.77), np.array([0.012, 0.015, 0.985, 0.985]), 0.45
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -67,9 +72,9 @@ def _chart(chart: Chart) -> str:
     keys: Keys = {}
     pictures = []
     for panel in chart.panels:
-        figure = Figure(figsize=PANEL_SIZE, layout="constrained")
-        keys |= draw_panel(figure.add_subplot(), panel)
-        pictures.append(_svg(figure))
+        figure = Figure(figsize=PANEL_SIZE, layout="none")  # type: ignore[arg-type]
+        keys |= draw_panel(figure.add_axes(_FIRST_PLACE), panel)
+        pictures.append(_svg(figure, fitted=True))
     legend = "".join(_key(label, keys) for label in keys)
     return (
         f'<figure><div class="panels">{"".join(pictures)}</div><div class="legend">{legend}</div>'
@@ -83,11 +88,22 @@ def _key(label: str, keys: Keys) -> str:
     return f"<span>{_svg(swatch)}{escape(label)}</span>"
 
 
-def _svg(figure: Figure) -> str:
+def _fit(axes: Axes) -> None:
+    """Make room for the labels in one pass. Matplotlib's layouts take three, and half a report's time."""
+    whole = axes.get_tightbbox(for_layout_only=True)
+    assert whole is not None
+    inner, outer = axes.get_position().extents, whole.transformed(axes.figure.transFigure.inverted()).extents
+    corners = _EDGES + np.subtract(inner, outer).clip(-_MOST_MARGIN, _MOST_MARGIN)
+    axes.set_position(Bbox.from_extents(*corners))
+
+
+def _svg(figure: Figure, fitted: bool = False) -> str:
     text = io.StringIO()
     settings = {"svg.fonttype": "none", "svg.hashsalt": "dcto_torch", "svg.image_inline": True}
     with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if fitted:
+            _fit(figure.axes[0])
         blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(text, format="svg", dpi=200, metadata=blank, transparent=True)
     svg = text.getvalue()

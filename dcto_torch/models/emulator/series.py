@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from dcto_torch.gp.algebra import outer
 from dcto_torch.gp.covariance import SamplePath
@@ -18,6 +19,9 @@ from dcto_torch.models.emulator.belief import LeftOut
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.problem.specification import Specification
+
+# Past this many measured settings, working once for each saves too little.
+_MOST_CURVES = 32
 
 
 @dataclass(frozen=True)
@@ -61,35 +65,59 @@ class SeriesEmulator:
 
 
 @dataclass(frozen=True)
+class _Measured:
+    """Some `sites`, the basis there, and which of a few `settings` each has. A curve has only one."""
+
+    sites: Tensor
+    basis: tuple[Tensor, Tensor]
+    settings: Tensor
+    index: Tensor
+
+
+@dataclass(frozen=True)
+class _ByCurve(Located):
+    """`inner` is at a few settings, and `index` says which of them each point has."""
+
+    index: Tensor | None = None
+
+
+@dataclass(frozen=True)
 class SeriesSource:
     """A `Source`. A coefficient's nugget is an error of the whole series, so it is shared by all points."""
 
     basis: TimeBasis
     coefficients: Process
+    remembered: tuple[_Measured, ...] = ()
 
     @property
     def nugget(self) -> Tensor:
         return self.basis.leftover
 
     def mean(self, points: Points) -> Tensor:
-        return self._combine(points, self.coefficients.mean(self.basis.without_time(points)))
+        basis, settings, index = self._apart(points)
+        return _combined(basis, _at_points(self.coefficients.mean(settings), index))
 
     def locate(self, points: Points) -> Located:
-        inner = self.coefficients.locate(self.basis.without_time(points))
-        return Located(points, self._combine(points, inner.mean), terms=self.basis.at(points)[1], inner=inner)
+        basis, settings, index = self._apart(points)
+        inner = self.coefficients.locate(settings)
+        return _ByCurve(points, _combined(basis, _at_points(inner.mean, index)), basis[1], None, inner, index)
 
     def covariance(self, a: Located, b: Located) -> Tensor:
+        assert isinstance(a, _ByCurve) and isinstance(b, _ByCurve)
         assert a.inner is not None and b.inner is not None and a.terms is not None and b.terms is not None
         inner = self.coefficients.covariance(a.inner, b.inner) + self.coefficients.nugget[..., None, None]
-        if inner.shape[-2:] == (1, 1):
-            return outer(a.terms * inner[..., None, None, :, 0, 0], b.terms)
-        products = a.terms.unsqueeze(-2) * b.terms.unsqueeze(-3)
-        return (products * inner.movedim(-3, -1).unsqueeze(-4)).sum(-1)
+        inner = _at_points(inner.mT, a.index).movedim(-3, -1).transpose(-3, -2).unsqueeze(-4)
+        if inner.shape[-2] == 1:
+            return outer(a.terms * inner.squeeze(-2), b.terms)
+        if b.index is None:
+            return (a.terms.unsqueeze(-2) * b.terms.unsqueeze(-3) * inner).sum(-1)
+        own = one_hot(b.index, inner.shape[-2]).unsqueeze(-1) * b.terms.unsqueeze(-2)
+        return outer((a.terms.unsqueeze(-2) * inner).flatten(-2), own.flatten(-2))
 
     def variance(self, a: Located) -> Tensor:
-        assert a.inner is not None and a.terms is not None
+        assert isinstance(a, _ByCurve) and a.inner is not None and a.terms is not None
         inner = self.coefficients.variance(a.inner) + self.coefficients.nugget.unsqueeze(-1)
-        return _weigh(a.terms.square(), inner)
+        return _weigh(a.terms.square(), _at_points(inner, a.index))
 
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
         nugget = self.coefficients.nugget
@@ -99,11 +127,13 @@ class SeriesSource:
         )
 
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
-        assert at.inner is not None and at.terms is not None
+        assert isinstance(at, _ByCurve) and at.inner is not None and at.terms is not None
         if not isinstance(path, _SeriesPath):
             # The only other path that a source is asked to shift is its own mean.
             path = _SeriesPath(self, self.coefficients.mean, weights.new_zeros(()))
         projected = (at.terms * weights.unsqueeze(-1)).sum(-3).mT
+        if at.index is not None:
+            projected = projected @ one_hot(at.index, at.inner.points.count).to(projected)
         total = projected.sum(-1, keepdim=True)
         inner = self.coefficients.shift(
             path.inner, at.inner, total if at.inner.points.count == 1 else projected
@@ -111,15 +141,38 @@ class SeriesSource:
         return _SeriesPath(self, inner, path.errors + self.coefficients.nugget.unsqueeze(-1) * total)
 
     def remembering(self, sites: Tensor) -> "SeriesSource":
-        return self
+        points = Points.of(sites)
+        settings = self.basis.without_time(points).dense()
+        index = torch.zeros(len(sites), dtype=torch.long, device=sites.device)
+        settings, index = (
+            settings.unique(dim=0, return_inverse=True) if settings.numel() else (settings[:1], index)
+        )
+        if len(settings) > _MOST_CURVES:
+            return self
+        known = _Measured(sites, self.basis.at(points), settings, index)
+        return SeriesSource(self.basis, self.coefficients.remembering(settings), (*self.remembered, known))
 
-    def _combine(self, points: Points, coefficients: Tensor) -> Tensor:
-        centre, loadings = self.basis.at(points)
-        return centre + _weigh(loadings, coefficients)
+    def _apart(self, points: Points) -> tuple[tuple[Tensor, Tensor], Points, Tensor | None]:
+        """The basis at the points, and their other inputs: each point's own, or else a few and an index."""
+        first, *rest = points.blocks
+        known = next((each for each in self.remembered if each.sites is first), None)
+        if known is None or any(block.shape[-2] > 1 for block in rest):
+            return self.basis.at(points), self.basis.without_time(points), None
+        return known.basis, Points.of(known.settings, *rest), known.index
+
+
+def _at_points(values: Tensor, index: Tensor | None) -> Tensor:
+    return values if index is None or values.shape[-1] == 1 else values.index_select(-1, index)
+
+
+def _combined(basis: tuple[Tensor, Tensor], coefficients: Tensor) -> Tensor:
+    return basis[0] + _weigh(basis[1], coefficients)
 
 
 def _weigh(loadings: Tensor, coefficients: Tensor) -> Tensor:
     """Σ_j loadings[k, p, j] coefficients[j, p]."""
+    if coefficients.shape[-1] == 1 and loadings.dim() == 3:
+        return (coefficients.squeeze(-1) @ loadings.flatten(0, 1).T).unflatten(-1, loadings.shape[:2])
     return torch.einsum("...kpj,...jp->...kp", loadings, coefficients)
 
 
@@ -131,4 +184,4 @@ class _SeriesPath:
 
     def __call__(self, points: Points) -> Tensor:
         coefficients = self.inner(self.emulator.basis.without_time(points)) + self.errors
-        return self.emulator._combine(points, coefficients)
+        return _combined(self.emulator.basis.at(points), coefficients)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like, spread_between
 from dcto_torch.gp.points import Points
-from dcto_torch.inference.density import chunk_size
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.reality import Reality
@@ -37,7 +37,7 @@ class EmulatorShares:
         """The `sites` are physical. By default they span the ranges."""
         spec = reality.spec
         sites = spec.scaling_of(spec.sites).scale(spanning_sites(reality) if sites is None else sites)
-        size = chunk_size(count_of(values) * reality.footprint(1) // 20)
+        size = chunk_size(count_of(values) * reality.footprint(1) // 20, reality.device)
         both = [_Linearised(each, values) for each in (reality, reality.with_exact_emulator())]
         return cls(
             torch.stack([each.covariance.diagonal(dim1=-2, dim2=-1).mean(0) for each in both]),

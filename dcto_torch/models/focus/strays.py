@@ -44,9 +44,15 @@ class Strays:
         whole = calibration_density(self._reality)
         if self._limits is None or self.share > _SLIVER:
             return whole
-        return replace(
-            whole, function=lambda x: whole.function(x) - _STEEPNESS * self._excess(self._variances(x))
-        )
+
+        def fall(coordinates: Tensor) -> Tensor:
+            return _STEEPNESS * self._excess(self._variances(coordinates))
+
+        tree = whole.tree
+        if tree is not None:
+            terms, count = tree.terms, len(tree.branches)
+            tree = replace(tree, terms=lambda x: terms(x) - fall(x[0]).unsqueeze(-1) / count)
+        return replace(whole, function=lambda x: whole.function(x) - fall(x), tree=tree)
 
     def _variances(self, coordinates: Tensor) -> Tensor:
         """Averaged over the measured settings, `draws x outputs`."""

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import inverse_root, outer, times
 from dcto_torch.gp.randomness import normal
+from dcto_torch.gp.tabulated import Tabulated
 from dcto_torch.models.observations.noise import (
     Autoregressive,
     Correlated,
@@ -27,6 +28,9 @@ from dcto_torch.models.observations.tilting import Shape
 
 # The precision of an anchor at which an output was never measured.
 NO_INFORMATION = 1e-30
+# A table runs from this share of the least lag, where no error remembers another, to that many usual lags.
+_SHORTEST_MEMORY, _LONGEST_MEMORY = 0.04, 1e7
+_LARGEST_TABLE = 16_000_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ class Observations:
 
     def reduce(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Reduced:
         """Given the `mean` at the sites, `... x outputs x sites`, and the factor of each output's Σ."""
-        projection = self._projection(memory)
+        projection = self._projection(memory) if memory is None or self._table is None else self._read(memory)
         if self.exact and memory is None:
             # The scatter of replicates about their average does not depend on the mean.
             averages, scatter = self._replicates
@@ -181,6 +185,38 @@ class Observations:
         if memory is None:
             return self._fixed_projection
         return self._project(self._errors(memory), self.gram + self._lagged_gram(memory))
+
+    def _read(self, memory: Tensor) -> _Projection:
+        assert self._table is not None
+        logarithm = memory.log().nan_to_num(0.0).clamp(*self._memories)
+        errors, (noise, log_gram) = self._errors(logarithm.exp()), (each(logarithm) for each in self._table)
+        noise = noise.unflatten(-1, (len(self.anchors), -1))
+        return _Projection(errors, noise, errors.log_determinant() + log_gram.squeeze(-1))
+
+    @cached_property
+    def _memories(self) -> tuple[float, float]:
+        """The logarithms of the least and the greatest that the table holds."""
+        assert self.neighbours is not None
+        lags = self.neighbours.lag[self.neighbours.lag > 0]
+        return math.log(_SHORTEST_MEMORY * lags.min()), math.log(_LONGEST_MEMORY * lags.median())
+
+    @cached_property
+    def _table(self) -> tuple[Tabulated, Tabulated] | None:
+        """The inverse of the Gram matrix and its log determinant, which depend on the memory alone."""
+        if self.exact or self.neighbours is None or not self.neighbours.lag.any():
+            return None
+        if Tabulated.nodes(*self._memories) * self.gram.numel() > _LARGEST_TABLE:
+            return None
+
+        def both(logarithms: Tensor) -> Tensor:
+            found = self._projection(logarithms.exp().unsqueeze(-1).expand(-1, len(self.values)))
+            log_gram = found.log_determinant - found.errors.log_determinant()
+            return torch.cat([found.noise.flatten(-2), log_gram.unsqueeze(-1)], -1)
+
+        whole = Tabulated.of(both, *self._memories, self.values)
+        return replace(whole, values=whole.values[..., :-1].contiguous()), replace(
+            whole, values=whole.values[..., -1:]
+        )
 
     def _weighted(self, errors: Errors) -> Tensor:
         """Σ⁻¹ P."""

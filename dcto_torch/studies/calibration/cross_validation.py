@@ -9,7 +9,7 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
-from dcto_torch.inference.density import chunk_size
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models import point_estimate
 from dcto_torch.models.conditional import Conditional
@@ -19,7 +19,8 @@ from dcto_torch.problem.reading import censoring_column
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.result import as_text
 
-_DRAWS = 400
+# The more rows there are, the less one of them moves the parameters, and the fewer draws reweighting needs.
+_DRAWS, _FEWEST_DRAWS, _MANY_ROWS = 400, 32, 50
 _MOST_REFITS = 200
 # A run is outlying when its error is surprising, large against the output, and far above the other runs'
 # errors.
@@ -114,7 +115,8 @@ def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
         refits = point_estimate.without_each_row(fit.reality, fit.estimate.unsqueeze(0))
         each = _leave_one_out(fit, fit.reality.parameters.unpack(refits)[0])
         return _table(fit, measurements, *(part.diagonal(dim1=0, dim2=2) for part in each))
-    values = fit.evenly(min(fit.count, _DRAWS)) if fit.estimate is None else fit.central()
+    count = max(min(_DRAWS, _DRAWS * _MANY_ROWS // len(measurements)), _FEWEST_DRAWS)
+    values = fit.evenly(min(fit.count, count)) if fit.estimate is None else fit.central()
     errors, variances, log_densities = _leave_one_out(fit, values)
     weights = (-log_densities).nan_to_num(0.0, 0.0, 0.0).softmax(0)
     # Truncated importance sampling (Ionides 2008): no one draw may decide a prediction.
@@ -131,7 +133,9 @@ def _leave_one_out(fit: Fit, values: Values) -> LeftOutRows:
     anchors, grouping = len(observations.anchors), fit.reality.grouping
     if grouping is not None:
         anchors = grouping.rows.anchors.shape[-1] ** 2 if grouping.prior.has_process else 1
-    size = chunk_size(fit.reality.footprint(anchors) + observations.values.numel() * anchors, 2)
+    size = chunk_size(
+        fit.reality.footprint(anchors) + observations.values.numel() * anchors, fit.reality.device, 2
+    )
     with torch.no_grad():
         pieces = [
             Conditional(fit.reality, select(values, slice(start, start + size))).leave_one_out()

@@ -44,11 +44,12 @@ def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
             "faulty run bends the emulator near it. Check it, and if it failed, empty its output cell."
         )
         findings.append(Finding("poor-emulator", message))
+    scores = validation.scores
     for output in fit.spec.outputs:
         width = fit.spec.spread(output)
-        if output in explained or ("runs", output) not in validation.scores.index:
+        if output in explained or ("runs", output) not in scores.index:
             continue
-        count, _, coverage, _ = validation.scores.loc["runs", output]
+        count, _, coverage, _ = scores.loc["runs", output]
         rmse = (model_errors(validation.runs[validation.runs["output"] == output]) ** 2).mean() ** 0.5
         if rmse > 0.02 * width and (forgotten := _forgotten_inputs(fit, validation, output)):
             message = (

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dcto_torch.inference.convergence import Convergence
 from dcto_torch.inference.parameters import Values, count_of, select
-from dcto_torch.inference.shear import ShearedMixture
+from dcto_torch.inference.proposal import Proposal
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.focus.sighting import Sighting
 from dcto_torch.models.focus.strays import Strays
@@ -54,7 +54,7 @@ class Fit:
     estimate: Tensor | None = None
     sampler: str | None = None
     doubt: str | None = None
-    proposal: ShearedMixture | None = None
+    proposal: Proposal | None = None
     saved: Saved | None = None
     spending: Spending | None = None
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from dcto_torch.gp.points import Points
-from dcto_torch.inference.density import chunk_size
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.observations.tilting import DEGREES
 from dcto_torch.models.physical import physical_marginals
@@ -70,7 +70,7 @@ def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[list[in
     """Standardised means and variances, `components x outputs x rows`, a few rows at a time."""
     conditional, spec, part = fit.predictive, fit.spec, "reality" if of == "measurement" else of
     points, specimens = spec.input_tensor(sites, spec.sites, fit.settings.device), fit.specimens
-    size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), 1)
+    size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), points.device, 1)
     groups = np.full(len(sites), -1)
     if specimens is not None and spec.group in sites:
         groups = pd.Index(spec.groups, dtype=object).get_indexer(sites[spec.group])

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import sobol_indices, t
 
 from dcto_torch.gp.points import Points
-from dcto_torch.inference.density import chunk_size
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.problem.variables import quantiles, sobol
 from dcto_torch.studies.calibration.fit import Fit
 
@@ -14,6 +14,8 @@ _REPEATS = 10
 _SUPPORT = 256
 # The work for one repeat, in kernel entries, past which it takes fewer points.
 _BUDGET = 6e7
+# What a drawn function's waves cost at a point, in the same units.
+_FEATURES = 1_000
 
 
 def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
@@ -22,7 +24,7 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
     """
     spec, reality = fit.spec, fit.reality
     inputs, generator = len(spec.inputs), fit.settings.generator("sensitivity")
-    footprint = reality.footprint(1) * inputs
+    footprint = reality.footprint(1) * inputs + _FEATURES * len(spec.outputs) * (spec.runs is not None)
     count = 2 ** int(np.clip(np.log2(_BUDGET / footprint / (inputs + 2)), 8, 11))
     indices = np.empty((2, _REPEATS, len(spec.outputs), inputs))
     for repeat in range(_REPEATS):
@@ -30,7 +32,7 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
         swapped = torch.where(torch.eye(inputs, dtype=torch.bool, device=reality.device).unsqueeze(1), b, a)
         physical = quantiles(spec.select(spec.inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
         scaled = spec.input_scaling.scale(physical)
-        pieces = scaled.split(4 * chunk_size(footprint))
+        pieces = scaled.split(4 * chunk_size(footprint, reality.device))
         with torch.no_grad():
             path = reality.simulator.draw(1, generator, Points.of(scaled[:_SUPPORT]))
             values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)

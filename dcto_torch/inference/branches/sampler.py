@@ -1,0 +1,75 @@
+"""Start, warm up and run chains on a tree, or say that they will not do."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dcto_torch import clock
+from dcto_torch.gp.sizing import sizes_for
+from dcto_torch.inference.bfgs import bfgs
+from dcto_torch.inference.branches.likeness import Likeness
+from dcto_torch.inference.branches.sweeps import Sweeper
+from dcto_torch.inference.branches.tree import Tree
+from dcto_torch.inference.chains import Chains, Task, until_converged
+from dcto_torch.inference.modes import MOSTLY_REACHED, depth_of, scattered_starts
+
+_STARTS = 16
+_WINDOWS = (6, 10, 16, 24)
+# A search may stop this far below its mode for each parameter. Chains will lie five times as far below.
+_GAIN = 0.1
+_LEAST_CHANCE = 0.06
+# Chains that are still this many times too short after the first block are better given up.
+_HOPELESS = 12
+# The likeness is refitted whenever its draws have grown by this factor, which soon becomes rare.
+_GROWTH, _MOST_FITTED = 1.7, 4_000
+
+
+def by_branches(task: Task, tree: Tree) -> Generator[Chains, None, bool]:
+    """Returns whether they did. If not, the posterior has traps or a shape that calls for gradients."""
+    density, generator = task.density, task.generator
+    clock.stage("searching for modes")
+    count, size = _STARTS * sizes_for(generator.device).wider, tree.trunk.numel() + len(tree.branches)
+    starts = scattered_starts(density, count, generator, task.hint)
+    ends, values = bfgs(density, starts, _GAIN * density.dimensions, 40 + 6 * tree.trunk.numel())
+    peaks = ends[values.argsort(descending=True)[: int((values > values.max() - depth_of(size)).sum())]]
+    yield Chains.on_the_way(peaks, "hmc")
+    if len(peaks) < MOSTLY_REACHED * len(ends):
+        return False
+    clock.stage("warming up")
+    sweeper = Sweeper(
+        Likeness.about(tree, density, peaks), peaks.repeat(count, 1)[:count], density, generator
+    )
+    for length in _WINDOWS:
+        seen = sweeper.run(length)[:, length // 6 :]
+        chance = sweeper.learn(seen.flatten(0, 1))
+        yield Chains.on_the_way(seen.flatten(0, 1), "hmc")
+    if chance < _LEAST_CHANCE:
+        return False
+    sweeper.keep(_oddest_first(tree, seen)[::2])
+    history, fitted = [seen.flatten(0, 1)], seen[..., 0].numel()
+
+    def advance(draws: int) -> Tensor:
+        nonlocal fitted
+        if _GROWTH * fitted <= sum(map(len, history)) and fitted < _MOST_FITTED:
+            sweeper.learn(known := torch.cat(history))
+            fitted = len(known)
+        history.append((block := sweeper.run(draws)).flatten(0, 1))
+        return block
+
+    first = max(math.ceil(1.4 * task.ess / len(sweeper.position)), 96)
+    like = Chains(sweeper.position, None, "hmc")
+    chains = yield from until_converged(advance, task, first, like, lambda shortfall: shortfall > _HOPELESS)
+    assert chains.convergence is not None
+    yield replace(chains, proposal=sweeper.likeness)
+    return chains.convergence.shortfall(task.ess) <= 1 or chains.coordinates.shape[1] >= task.most_draws
+
+
+def _oddest_first(tree: Tree, draws: Tensor) -> Tensor:
+    """A chain that has a mode to itself must be among those kept, for R-hat to see it."""
+    trunks = tree.taken(draws, tree.trunk)[..., 0, :]
+    means = trunks.mean(1)
+    sds = (trunks - means.unsqueeze(1)).square().mean(1).sqrt()
+    return ((means - means.median(0).values) / sds.mean(0)).norm(dim=-1).argsort(descending=True)

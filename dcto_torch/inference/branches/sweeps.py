@@ -1,0 +1,102 @@
+"""Move every branch at once, and accept each alone; then move the trunk.
+
+One call does the work of a call for each branch, and no move has more dimensions than one branch has.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dcto_torch import clock
+from dcto_torch.gp.randomness import uniform
+from dcto_torch.inference.branches.likeness import Likeness
+from dcto_torch.inference.branches.reference import Reference
+from dcto_torch.inference.density import Density
+
+# Every so many sweeps have a local try too, which frees a chain from a blind spot of the likeness.
+_LOCAL_PERIOD = 3
+# The chance of a jump that a sweep should offer the trunk, and the branch that jumps least.
+_ENOUGH = 0.85
+_MOST_TRIES = 6
+
+
+class Sweeper:
+    """Chains at a `position`, `chains x parameters`."""
+
+    def __init__(
+        self, likeness: Likeness, position: Tensor, density: Density, generator: torch.Generator
+    ) -> None:
+        self.likeness, self.position, self._density, self._generator = likeness, position, density, generator
+        self._terms = self._evaluated(position[None])[0]
+        self._sweeps = 0
+        self._tries = {"trunk": 1, "branches": 1}
+        self._chances: dict[str, list[Tensor]] = {"trunk": [], "branches": []}
+
+    def run(self, count: int) -> Tensor:
+        """`chains x draws x parameters` more."""
+        draws = []
+        for _ in range(count):
+            self._sweep()
+            draws.append(self.position)
+        return torch.stack(draws, 1)
+
+    def keep(self, chains: Tensor) -> None:
+        self.position, self._terms = self.position[chains], self._terms[chains]
+
+    def learn(self, draws: Tensor) -> float:
+        """Refit the likeness. Returns the least chance that a try has had since the last time."""
+        chances = {
+            kind: float(torch.stack(each).mean(0).min()) for kind, each in self._chances.items() if each
+        }
+        for kind, chance in chances.items():
+            needed = math.log(1 - _ENOUGH) / math.log(1 - min(max(chance, 0.01), 0.99))
+            # Tries that leave a call short of its chunk cost little.
+            free = self._density.chunk // (2 * len(self.position))
+            self._tries[kind], self._chances[kind] = min(max(round(needed), free, 1), _MOST_TRIES), []
+        self.likeness = self.likeness.refitted(draws, self._generator)
+        return min(chances.values())
+
+    def _sweep(self) -> None:
+        likeness, self._sweeps = self.likeness, self._sweeps + 1
+        trunks, branches = likeness.parted(self.position)
+
+        def of_branches(tried: Tensor) -> Tensor:
+            return self._evaluated(likeness.joined(trunks, tried))
+
+        def of_trunks(tried: Tensor) -> Tensor:
+            positions = likeness.joined(tried, branches)
+            return self._evaluated(positions.flatten(0, 1)[None])[0].unflatten(0, tried.shape[:2])
+
+        branches = self._moved("branches", likeness.branches, branches, of_branches)
+        if trunks.numel():
+            trunks = self._moved("trunk", likeness.trunk, trunks, of_trunks)
+        self.position = likeness.joined(trunks, branches)
+
+    def _moved(
+        self, kind: str, reference: Reference, here: Tensor, terms_at: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Metropolis–Hastings steps to each try in turn. A local one too weighs density over reference."""
+        generator, far = self._generator, self._tries[kind]
+        is_local = self.likeness.lean is None or self._sweeps % _LOCAL_PERIOD == 0
+        near = [reference.near(here, generator)[None]] if is_local else []
+        tried = torch.cat([here[None], *near, reference.sample((far, len(here)), generator)])
+        terms = torch.cat([self._terms[None], terms_at(tried[1:])])
+        weights = (terms.sum(-1, keepdim=True) if kind == "trunk" else terms) - reference.log_prob(tried)
+        bars = weights - uniform(weights.shape, generator).log()
+        weight, picked = weights[0], torch.zeros_like(weights[0], dtype=torch.long)
+        for number in range(1, len(tried)):
+            accepted = bars[number] > weight
+            weight, picked = weights[number].where(accepted, weight), picked.masked_fill(accepted, number)
+        self._chances[kind].append(accepted.to(weights).mean(0))
+        self._terms = terms.take_along_dim(picked[None], 0)[0]
+        return tried.take_along_dim(picked[None, ..., None], 0)[0]
+
+    def _evaluated(self, positions: Tensor) -> Tensor:
+        terms = []
+        with torch.no_grad():
+            for piece in positions.tensor_split(math.ceil(positions.shape[1] / self._density.piece), 1):
+                clock.check()
+                terms.append(self.likeness.tree.terms(piece))
+        return torch.cat(terms, 1).nan_to_num(-math.inf, -math.inf, -math.inf)

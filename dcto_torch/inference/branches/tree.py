@@ -1,0 +1,49 @@
+"""The coordinates of a density as a trunk and its branches."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+@dataclass(frozen=True)
+class Tree:
+    """`trunk` is `1 x p` places among the coordinates, and `branches` is `count x m`.
+
+    A short branch is filled up with the place after the last. `terms` takes `tries x chains x parameters`
+    whose tries share their trunk, which it may work on once. It gives a log density for each branch, and
+    those sum to the whole.
+    """
+
+    trunk: Tensor
+    branches: Tensor
+    dimensions: int
+    terms: Callable[[Tensor], Tensor]
+
+    @classmethod
+    def of(cls, owners: Sequence[int], count: int, terms: Callable[[Tensor], Tensor], like: Tensor) -> "Tree":
+        """`owners` holds each coordinate's branch, or -1 for the trunk."""
+        trunk, *branches = ([j for j, its in enumerate(owners) if its == k] for k in range(-1, count))
+        width = max(map(len, branches))
+        filled = [each + [len(owners)] * (width - len(each)) for each in branches]
+        return cls(like.new_tensor([trunk]).long(), like.new_tensor(filled).long(), len(owners), terms)
+
+    def taken(self, positions: Tensor, places: Tensor) -> Tensor:
+        """`... x blocks x width`, with zero where a branch is filled up."""
+        return pad(positions, (0, 1))[..., places]
+
+    def joined(self, trunks: Tensor, branches: Tensor) -> Tensor:
+        shape = np.broadcast_shapes(trunks.shape[:-2], branches.shape[:-2])
+        every = torch.cat([each.flatten(-2).expand(*shape, -1) for each in (trunks, branches)], -1)
+        return every[..., self._order]
+
+    @cached_property
+    def _order(self) -> Tensor:
+        return torch.cat([self.trunk.flatten(), self.branches.flatten()]).argsort()[: self.dimensions]
+
+    def are_real(self, places: Tensor) -> Tensor:
+        return (places < self.dimensions).to(torch.float64)
