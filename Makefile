@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint floors docs tutorials dist
+.PHONY: demo test lint gpu floors docs tutorials dist
 
 demo: .venv/installed
 	$(BIN)/dcto demo
@@ -16,6 +16,13 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# It installs nothing, so it works with no network: from .venv if there is one, or else from PYTHON.
+EXISTING := $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+gpu:
+	@if $(EXISTING) -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then \
+		$(EXISTING) -m pytest -q tests/test_devices.py -k gpu && $(EXISTING) -m benchmarks.devices; \
+	else echo "There is no GPU that this torch can use, so nothing was run."; fi
 
 # The tests again, with the oldest release of each dependency that pyproject.toml allows.
 TESTS ?= tests

@@ -11,6 +11,7 @@ import sys
 import tarfile
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,16 @@ def use(folder):
     """Before the package is first imported."""
     sys.path.insert(0, str(folder))
     torch.set_num_threads(1)
+
+
+@contextmanager
+def both_versions():
+    """The folders that hold the release's package and today's."""
+    with tempfile.TemporaryDirectory() as folder:
+        packed = subprocess.check_output(["git", "archive", RELEASE, "dcto_torch"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(folder, filter="data")
+        yield folder, ROOT
 
 
 def job(name, seed):
@@ -51,11 +62,8 @@ def main():
         "--jobs", nargs="+", default=["vibration", "four", "vibration, dcto", "beam, dcto"]
     )
     options, context, rows = arguments.parse_args(), multiprocessing.get_context("spawn"), {}
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "archive", RELEASE, "dcto_torch"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-            archive.extractall(folder, filter="data")
-        pools = [ProcessPoolExecutor(1, context, use, (place,)) for place in (folder, ROOT)]
+    with both_versions() as folders:
+        pools = [ProcessPoolExecutor(1, context, use, (place,)) for place in folders]
         for name in options.jobs:
             # The first seed only loads what the job needs.
             results = [

@@ -31,3 +31,8 @@ def sizes_for(device: torch.device) -> Sizes:
 def chunk_size(footprint: int, device: torch.device, least: int = 4) -> int:
     """How many items to take at once, when each needs `footprint` numbers."""
     return max(least, sizes_for(device).numbers // max(footprint, 1))
+
+
+def widened(count: int, most: int, device: torch.device) -> int:
+    """A CPU's `count` of draws or particles, raised as far as the `most` that one piece holds."""
+    return max(count, min(count * sizes_for(device).wider, most))

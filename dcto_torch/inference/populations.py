@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 
 from dcto_torch import clock
+from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import Modes, Survey, ascend, extended, searched
@@ -54,6 +55,7 @@ def explore(
 ) -> Generator[Chains, None, Exploration]:
     """It yields the best particles so far, in case it is stopped."""
     count = min(max(_PARTICLES_FOR_EACH_PARAMETER * density.dimensions, _FEWEST_PARTICLES), _MOST_PARTICLES)
+    count = widened(count, density.chunk, generator.device)
     sources = torch.arange(len(survey.ends), device=generator.device)
     done: list[tuple[float, Generation]] = []
     base, hurried = None, False

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from dcto_torch import clock
 from dcto_torch.gp.randomness import generator_for
+from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.chains import Chains, Task, until_converged
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.doubts import doubt_of
@@ -101,7 +102,8 @@ def _chain_count(task: Task) -> int:
     ess, chunk = task.ess, task.density.chunk
     if task.density.is_costly:
         return 4 if ess < 800 else 8
-    return 8 if ess < 800 else 32 if ess >= 1500 and chunk >= CHEAP_CHUNK else 16
+    count = 8 if ess < 800 else 32 if ess >= 1500 and chunk >= CHEAP_CHUNK else 16
+    return widened(count, chunk, task.generator.device)
 
 
 def _run(

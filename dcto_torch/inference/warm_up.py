@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernel import PATH_LENGTH, BatchedHMC, Tuning
 from dcto_torch.inference.modes import Modes
@@ -191,6 +192,7 @@ def _importance_rounds(
     Returns the geometry, the share of the last round's draws that were useful, and starts for the chains.
     """
     most = min(_DRAWS_FOR_EACH_PARAMETER * density.dimensions, _MOST_DRAWS)
+    most = widened(most, density.chunk, generator.device)
     proposals: list[tuple[float, Mixture]] = []
     positions, values, efficiency = geometry.factor[:0], geometry.factor[:0, 0], 0.0
     for attempt in range(_IMPORTANCE_ROUNDS):

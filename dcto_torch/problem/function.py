@@ -39,6 +39,7 @@ class ArrayFunction:
     scaling: Scaling
     style: str
     categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    _refused: set[torch.device] = field(default_factory=set, init=False, repr=False, compare=False)
 
     @classmethod
     def probe(
@@ -77,6 +78,18 @@ class ArrayFunction:
         ) from cause
 
     def __call__(self, *blocks: Tensor) -> Tensor:
+        device = blocks[0].device
+        if device.type == "cpu":
+            return self._differentiable(*blocks)
+        if self.style.startswith("torch") and device not in self._refused:
+            try:
+                return self._differentiable(*blocks)
+            except (RuntimeError, TypeError):
+                # It was probed on the host, and may hold tensors there. If the fault is another, it recurs.
+                self._refused.add(device)
+        return self._differentiable(*(block.cpu() for block in blocks)).to(device)
+
+    def _differentiable(self, *blocks: Tensor) -> Tensor:
         if self.style == "torch":
             return self._evaluate(*blocks)
         return _FiniteDifferences.apply(self._evaluate, *blocks)

@@ -7,7 +7,6 @@ the same geometry whatever the units, and tails that its Gaussian mass matrix su
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from torch.nn.functional import logsigmoid
 from torch.special import ndtr
 
 from dcto_torch.errors import InputError
+from dcto_torch.problem.devices import OnAnyDevice
 from dcto_torch.problem.scipy_priors import SciPyPrior
 
 # Past this the normal CDF rounds to 1, and a quantile function returns infinity.
@@ -135,7 +135,7 @@ def from_distribution(distribution: dist.Distribution, within: tuple[float, floa
     if within[0] > low or within[1] < high:
         return _through_support(distribution, max(low, within[0]), min(high, within[1]))
     if isinstance(distribution, SciPyPrior):
-        return Prior(distribution.value, partial(log_density, distribution), (low, high))
+        return Prior(distribution.value, log_density_of(distribution), (low, high))
     if type(distribution) is dist.Uniform:
         return uniform(low, high)
     if isinstance(distribution, dist.Normal):
@@ -146,30 +146,35 @@ def from_distribution(distribution: dist.Distribution, within: tuple[float, floa
         distribution.icdf(torch.tensor([0.5], dtype=torch.float64, device="cpu"))
     except NotImplementedError:
         return _through_support(distribution, low, high)
+    icdf = OnAnyDevice(
+        distribution, lambda own, shares: own.icdf(shares.reshape(-1)).reshape(shares.shape).to(shares)
+    )
     return Prior(
-        lambda u: _on_cpu(distribution.icdf, ndtr(u.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE))),
-        partial(log_density, distribution),
+        lambda u: icdf(ndtr(u.clamp(-_LARGEST_COORDINATE, _LARGEST_COORDINATE))),
+        log_density_of(distribution),
         (low, high),
     )
 
 
-def log_density(distribution: dist.Distribution, value: Tensor) -> Tensor:
+def log_density_of(distribution: dist.Distribution) -> Callable[[Tensor], Tensor]:
     """`log_prob`, but minus infinity outside the support, where torch would raise."""
-    flat = value.cpu().reshape(-1)
     low, high = support(distribution)
-    inside = (flat >= low) & (flat <= high) & flat.isfinite()
-    if math.isfinite(high - low):
-        # Some densities leave out their own ends, where a design may well lie.
-        flat = flat.clamp(low + 1e-12 * (high - low), high - 1e-12 * (high - low))
-    elif distribution.support is not None:
-        inside = inside & distribution.support.check(flat)
-    result = torch.full_like(flat, -math.inf)
-    if inside.any():
-        result = result.masked_scatter(
-            inside,
-            distribution.log_prob(flat[inside].reshape(-1, *distribution.event_shape)).to(flat).reshape(-1),
-        )
-    return result.reshape(value.shape).to(value.device)
+    allowed = float(
+        dist.biject_to(constraint_between(low, high))(torch.zeros((), dtype=torch.float64, device="cpu"))
+    )
+
+    def log_density(own: dist.Distribution, value: Tensor) -> Tensor:
+        flat = value.reshape(-1)
+        inside = (flat >= low) & (flat <= high) & flat.isfinite()
+        if math.isfinite(high - low):
+            # Some densities leave out their own ends, where a design may well lie.
+            flat = flat.clamp(low + 1e-12 * (high - low), high - 1e-12 * (high - low))
+        elif own.support is not None:
+            inside = inside & own.support.check(flat)
+        result = own.log_prob(flat.where(inside, allowed).reshape(-1, *own.event_shape)).to(flat).reshape(-1)
+        return result.where(inside, -math.inf).reshape(value.shape)
+
+    return OnAnyDevice(distribution, log_density)
 
 
 def support(distribution: dist.Distribution) -> tuple[float, float]:
@@ -217,11 +222,6 @@ def fixed_sample(distribution: dist.Distribution, count: int) -> Tensor:
         return distribution.sample(torch.Size([count])).double()
 
 
-def _on_cpu(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
-    # A user's distribution holds its parameters on the CPU, wherever the fit runs.
-    return function(value.cpu().reshape(-1)).reshape(value.shape).to(value)
-
-
 def _grid(device: torch.device) -> Tensor:
     """Coordinates, close enough for quadrature."""
     return torch.linspace(-12, 12, 4801, dtype=torch.float64, device=device)
@@ -239,18 +239,19 @@ def _through_support(distribution: dist.Distribution, low: float, high: float) -
         )
     centre, spread = float(sample.mean()), float(sample.std())
 
+    log_density = log_density_of(distribution)
+
     def uncut(u: Tensor) -> Tensor:
-        free = centre + spread * u
-        jacobian = _on_cpu(lambda x: transform.log_abs_det_jacobian(x, transform(x)), free) + math.log(spread)
-        return log_density(distribution, _on_cpu(transform, free)) + jacobian
+        value = transform(free := centre + spread * u)
+        return log_density(value) + transform.log_abs_det_jacobian(free, value) + math.log(spread)
 
     log_mass = 0.0
     if (low, high) != support(distribution):
         grid = _grid(torch.device("cpu"))
         log_mass = float(torch.trapezoid(uncut(grid).exp().nan_to_num(0.0), grid).log())
     return Prior(
-        lambda u: _on_cpu(transform, centre + spread * u),
-        lambda value: log_density(distribution, value) - log_mass,
+        lambda u: transform(centre + spread * u),
+        lambda value: log_density(value) - log_mass,
         (low, high),
         lambda u: uncut(u) - log_mass - standard_normal_log_density(u),
     )

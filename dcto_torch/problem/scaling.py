@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import AffineTransform, ComposeTransform, ExpTransform, Transform
 
+from dcto_torch.problem.devices import constant
 from dcto_torch.problem.priors import power_law
 from dcto_torch.problem.spread import ALL_BUT_A_CORNER, spread_of, standard_deviation
 from dcto_torch.problem.warps import APART, LINEAR, LOG, WARPS
@@ -124,6 +125,8 @@ class Scaling:
     counts: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "offset", tuple(self.offset))
+        object.__setattr__(self, "width", tuple(self.width))
         object.__setattr__(self, "warps", tuple(self.warps) or (LINEAR,) * len(self.offset))
         object.__setattr__(self, "counts", tuple(self.counts) or (0,) * len(self.offset))
 
@@ -205,7 +208,7 @@ class Scaling:
         if not self.is_linear:
             columns = zip(self.warps, physical.unbind(-1), strict=True)
             physical = torch.stack([WARPS[warp].forward(column) for warp, column in columns], -1)
-        scaled = (physical - physical.new_tensor(self.offset)) / physical.new_tensor(self.width)
+        scaled = (physical - constant(self.offset, physical)) / constant(self.width, physical)
         if not any(self.counts):
             return scaled
         return torch.cat(
@@ -219,7 +222,7 @@ class Scaling:
             scaled = torch.cat(
                 [piece.argmax(-1, keepdim=True).to(piece) if count else piece for piece, count in pieces], -1
             )
-        values = self.unscale_difference(scaled) + scaled.new_tensor(self.offset)
+        values = self.unscale_difference(scaled) + constant(self.offset, scaled)
         if self.is_linear:
             return values
         return torch.stack(
@@ -232,19 +235,19 @@ class Scaling:
 
     def unstandardise(self, scaled: Tensor) -> Tensor:
         """Back to the units of any warp, which is left on."""
-        return self.unscale_difference(scaled) + scaled.new_tensor(self.offset)
+        return self.unscale_difference(scaled) + constant(self.offset, scaled)
 
     def unscale_to_show(self, scaled: Tensor) -> Tensor:
         """As `Scale.unscale_to_show`."""
         physical = self.unscale(scaled)
-        return physical.masked_fill(physical.abs() <= _ROUNDING * scaled.new_tensor(self.offset).abs(), 0.0)
+        return physical.masked_fill(physical.abs() <= _ROUNDING * constant(self.offset, scaled).abs(), 0.0)
 
     def scale_difference(self, physical: Tensor) -> Tensor:
         """For a bias or a standard deviation, which has no offset."""
-        return physical / physical.new_tensor(self.width)
+        return physical / constant(self.width, physical)
 
     def unscale_difference(self, scaled: Tensor) -> Tensor:
-        return scaled * scaled.new_tensor(self.width)
+        return scaled * constant(self.width, scaled)
 
 
 def _one_hot(numbers: Tensor, count: int) -> Tensor:

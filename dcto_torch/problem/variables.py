@@ -91,7 +91,7 @@ class Variable:
         """The log prior density, up to a constant. A plain range is flat on its own scale."""
         if self.distribution is None:
             return torch.zeros_like(value)
-        return priors.log_density(self.distribution, value)
+        return priors.log_density_of(self.distribution)(value)
 
 
 def declared(variables: Any, role: str) -> dict[str, Any]:

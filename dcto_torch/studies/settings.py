@@ -14,8 +14,11 @@ from dcto_torch.inference.density import Density
 from dcto_torch.inference.samplers import BatchedSampler, Sampler, sampler_for
 from dcto_torch.inference.stock import kernel_name
 from dcto_torch.problem import checks
+from dcto_torch.problem.specification import Specification
 
 _LEAST_CAP = 4_000
+# In multiplications. About there a CPU's time passes from the calls to the points; no GPU has been timed.
+_WORK_FOR_A_GPU = 1_000_000
 
 Device = str | torch.device | None
 
@@ -54,11 +57,25 @@ class Settings:
         return last_of(self.sampler.stages(task), task)
 
 
+def device_for(spec: Specification, device: Device) -> Device:
+    """Under "auto", a GPU if there is one and each point of the density is work enough to repay its calls."""
+    if device != "auto":
+        return device
+    is_hosted = spec.expensive is not None or (spec.simulator is not None and spec.simulator.style != "torch")
+    if is_hosted or spec.measurements is None or not torch.cuda.is_available():
+        return "cpu"
+    settings = len(spec.measurements.drop_duplicates(list(spec.sites))) if spec.sites else 1
+    runs = 0 if spec.runs is None else len(spec.runs.drop_duplicates(list(spec.timeless_inputs)))
+    return "cuda" if len(spec.outputs) * settings * (runs + settings) ** 2 >= _WORK_FOR_A_GPU else "cpu"
+
+
 def usable_device(device: Device) -> torch.device:
+    """What is not sampled at length stays on the CPU under "auto"."""
+    device = None if device == "auto" else device
     try:
         return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
     except (RuntimeError, AssertionError, TypeError, ImportError) as fault:
         reason = str(fault).splitlines()[0]
         raise InputError(
-            f'device "{device}" cannot be used: {reason}. Give "cpu", or "cuda" with a GPU.'
+            f'device "{device}" cannot be used: {reason}. Give "cpu", "auto", or "cuda" with a GPU.'
         ) from None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.gp.sizing import sizes_for
+from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.branches.likeness import Likeness
 from dcto_torch.inference.branches.sweeps import Sweeper
@@ -31,7 +31,7 @@ def by_branches(task: Task, tree: Tree) -> Generator[Chains, None, bool]:
     """Returns whether they did. If not, the posterior has traps or a shape that calls for gradients."""
     density, generator = task.density, task.generator
     clock.stage("searching for modes")
-    count, size = _STARTS * sizes_for(generator.device).wider, tree.trunk.numel() + len(tree.branches)
+    count, size = widened(_STARTS, density.chunk, generator.device), tree.trunk.numel() + len(tree.branches)
     starts = scattered_starts(density, count, generator, task.hint)
     ends, values = bfgs(density, starts, _GAIN * density.dimensions, 40 + 6 * tree.trunk.numel())
     peaks = ends[values.argsort(descending=True)[: int((values > values.max() - depth_of(size)).sum())]]

@@ -21,7 +21,7 @@ from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.calibration.waves import DesignSites, Waves
 from dcto_torch.studies.draws import HURRIED_EMULATOR
-from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.settings import Device, Settings, device_for
 from dcto_torch.studies.timing import working
 
 # Of a time budget. The rest is for sampling.
@@ -61,7 +61,7 @@ def calibrate(
         resamples: the number of bootstrap refits.
         executor: a `concurrent.futures` executor for the refits.
         seed: the same seed gives the same draws. With none, one is drawn and recorded.
-        device: where the tensors live; the CPU by default.
+        device: where the tensors live; the CPU by default. "auto" takes a GPU for a large problem.
         progress: show a bar. By default, only in a terminal or a notebook.
 
     Returns:
@@ -85,14 +85,14 @@ def calibrate(
     )
     if max_draws is not None:
         options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
-    settings = Settings.checked(method, seed, ess, device, sampler, **options)
+    spec = specification_of(problem)
+    settings = Settings.checked(method, seed, ess, device_for(spec, device), sampler, **options)
     for name, is_given in (("sampler", sampler != "auto"), ("max_seconds", max_seconds is not None)):
         if method == "map" and is_given:
             raise InputError(
                 f'method="map" does not sample, so it cannot take {name}. Leave one of them out.'
             )
     checks.executor(executor)
-    spec = specification_of(problem)
     if method != "modular" and (spec.groups_differ or spec.is_robust):
         other = 'discrepancy="robust"' if spec.is_robust else "group"
         raise InputError(f'method="{method}" cannot go with {other}. Use method="modular".')

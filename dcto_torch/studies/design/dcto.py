@@ -40,7 +40,7 @@ from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import design_findings, hurried, unchecked
 from dcto_torch.studies.design.yields import Yields
 from dcto_torch.studies.draws import Draws
-from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.settings import Device, Settings, device_for
 from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike
 
@@ -94,7 +94,7 @@ def dcto(
     require_choice("method", method, ["dcto", "two-step"])
     spec = specified_by(problem_or_calibration)
     design_spec = DesignSpecification.checked(spec, goals, at, gap)
-    settings = Settings.checked(method, seed, ess, device, sampler)
+    settings = Settings.checked(method, seed, ess, device_for(spec, device), sampler)
     if not isinstance(sampler, str):
         _refuse_listed_values(spec, kernel_name(sampler))
     with working("Designing", progress, max_seconds, recovers=True), safeguarded(spec) as spec:

@@ -22,7 +22,7 @@ from dcto_torch.studies.pareto.result import ParetoBands
 from dcto_torch.studies.pareto.solving import decision_for, solve, solve_in_pieces
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.pareto.verdict import sweep_findings
-from dcto_torch.studies.settings import Device, Settings
+from dcto_torch.studies.settings import Device, Settings, device_for
 from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike
 
@@ -70,7 +70,10 @@ def pareto(
     design_spec = DesignSpecification.checked(spec, goals, at, gap)
     swept = Sweep.checked(spec, sweep, design_spec)
     checks.executor(executor)
-    settings, others = Settings.checked("dcto", seed, ess, device), swept.others(design_spec)
+    settings, others = (
+        Settings.checked("dcto", seed, ess, device_for(spec, device)),
+        swept.others(design_spec),
+    )
     with working("Sweeping", progress), safeguarded(spec) as spec:
         # A front may cross the whole of the ranges, so no design has a claim on the runs.
         calibration, settings = calibrated(problem_or_calibration, spec, None, settings)
