@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from dcto_torch import clock
@@ -16,12 +15,7 @@ from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.inference import cut
-from dcto_torch.inference.chains import Chains
-from dcto_torch.inference.parameters import Values, count_of
-from dcto_torch.inference.population import Population
 from dcto_torch.inference.stock import kernel_name
-from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
@@ -36,10 +30,10 @@ from dcto_torch.studies.design.outlook import Outlook
 from dcto_torch.studies.design.prospects import prospects
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
+from dcto_torch.studies.design.sampling import can_wait, posterior_of, sample_designs
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import design_findings, hurried, unchecked
 from dcto_torch.studies.design.yields import Yields
-from dcto_torch.studies.draws import Draws
 from dcto_torch.studies.settings import Device, Settings, device_for
 from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike
@@ -109,53 +103,44 @@ def dcto(
 def design_for(
     calibration: CalibrationRecord, design_spec: DesignSpecification, settings: Settings
 ) -> DesignRecord:
-    fit, plug_in = calibration.fit, settings.method == "two-step"
+    fit = calibration.fit
     space = design_spec.space(fit.spec, settings.device)
     clock.stage("searching for the design")
     with clock.share(_SEARCH_SHARE) as search:
         paths = paths_of(fit, space, settings, _affordable_paths(fit, space, settings))
-        posterior = DesignPosterior(
-            fit.reality, space, paths.objective(design_spec.goals), design_spec.gap, plug_in
-        )
+        posterior = posterior_of(fit, paths, design_spec, settings)
         decision, found = _decide(paths, posterior, posterior.typical_variances(), settings)
     if search.cause is not None:
         # The margins were never made exact, and the finding that the search was cut short says so.
         paths = replace(paths, mixtures=None)
         decision = replace(decision, paths=paths)
 
-    values = fit.central() if plug_in else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
-    with clock.share(_SAMPLING_SHARE):
-        chains = _sample_designs(posterior, values, found.designs[0], settings)
+    made, coordinates = None, None
+    if not can_wait(fit, posterior, settings):
+        with clock.share(_SAMPLING_SHARE):
+            made, coordinates = sample_designs(fit, posterior, found.designs[0], settings)
     clock.stage("finding the true optimum")
     with clock.share(1.0) as rest:
         if posterior.parameters.dimensions > space.dimensions:
             # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
-            decision, found = _decide(
-                paths, posterior, posterior.typical_variances(chains.coordinates), settings
-            )
+            decision, found = _decide(paths, posterior, posterior.typical_variances(coordinates), settings)
         recommended, optima = found.designs[0], decision.optima(found.designs, settings.generator("optimum"))
         outlook = Outlook.of(decision, recommended, optima)
         yields = Yields.of(outlook, design_spec)
         findings = [*design_findings(outlook, design_spec), *yields.findings]
 
-    names, shape = list(fit.spec.design), chains.coordinates.shape[:2]
-    reported = fit.reality.report(values)
-    given = {
-        name: reported[name].expand(shape.numel()).reshape(shape) for name in fit.reality.calibration_labels
-    }
+    names = list(fit.spec.design)
     return DesignRecord(
         calibration,
         design_spec,
         settings,
-        sampled=Draws.of(posterior.report(chains.coordinates), chains.convergence),
-        given=Draws.of(given),
+        made=made,
+        fractions=recommended.tolist(),
         recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
         expected=outlook.table(design_spec).join(yields.by_quantity.dropna(axis="columns", how="all")),
         yields=yields.table,
         findings=[*hurried(search.cause or rest.cause), *unchecked(found.doubtful), *findings],
-        sampler=chains.sampler,
-        doubt=chains.doubt,
     )
 
 
@@ -199,40 +184,6 @@ def _decide(
 ) -> tuple[Decision, Found]:
     decision = Decision(paths, posterior.objective, variances)
     return decision, decision.contenders(settings.generator("recommendation"))
-
-
-def _draw_count(ess: int) -> int:
-    """It depends on `ess` alone, so that the goals cannot change which calibration draws are used."""
-    return cut.GROUPS * max(math.ceil(1.35 * ess / cut.GROUPS), 100)
-
-
-def _sample_designs(
-    posterior: DesignPosterior,
-    values: Values,
-    recommended: Tensor,
-    settings: Settings,
-) -> Chains:
-    def report(coordinates: Tensor) -> Tensor:
-        return torch.stack(list(posterior.report(coordinates).values()))
-
-    typical, count = posterior.coordinates_of(recommended), count_of(values)
-    if count == 1:
-        return settings.sample(posterior.density(values), report, "design", typical)
-    generator, fallback = settings.generator("design"), typical.expand(count, -1)
-    clock.stage("sampling the design")
-    with clock.stoppable() as stop:
-        clock.check()
-        target = posterior.chainwise(values, typical)
-        start = cut.resampled_start(target, fallback, generator)
-        if cut.surrogate_misleads(target, start, generator):
-            target = TargetDensity(target.density, target.density)
-            start = cut.resampled_start(target, fallback, generator)
-        population = Population(
-            target, start, settings.sampler.mover(), generator, lambda: posterior.traits(values, typical)
-        )
-    if stop.cause is not None:
-        return replace(Chains.on_the_way(fallback, "prior").judged(report), doubt=stop.cause)
-    return cut.sample_cut(population, report, settings.ess)
 
 
 def _refuse_listed_values(spec: Specification, sampler: str) -> None:

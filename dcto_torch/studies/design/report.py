@@ -41,7 +41,8 @@ def design_report(design: DesignRecord) -> Report:
             design.yields.drop(columns=STATISTICS).T.rename_axis("source"),
         ]
     asked = asked_for(spec, design.design_spec) | recipe.call("dcto", design.settings)
-    sections = calibration_sections(design.calibration, design.sampled.summary(), asked)
+    sampled = None if design.made is None else design.made.sampled.summary()
+    sections = calibration_sections(design.calibration, sampled, asked)
     title, sections = (
         f"Design of {in_words(design.recommended, 4)}",
         [Section("The design", blocks), *sections],

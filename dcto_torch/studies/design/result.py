@@ -55,24 +55,26 @@ class Design(Result):
     @property
     def sampler(self) -> str | None:
         """What moved the `draws`: "hmc", "smc", "jumps" if those sufficed, or the name of a Pyro kernel."""
-        return self._record.sampler
+        return self._record.draws().sampler
 
     @property
     def draws(self) -> pd.DataFrame:
         """The DCTO posterior: each row is a design, beside the calibration draw that it was drawn for.
 
         Its width is set by the gap's variance as well as the data. `optimum` says where the best design is.
+        With an emulator of many runs it is sampled when first asked for, and `verdict` judges it after that.
         """
-        return self._reading.named(self._record.sampled.frame()).join(self._record.given.frame())
+        made = self._record.draws()
+        return self._reading.named(made.sampled.frame()).join(made.given.frame())
 
     def summary(self) -> pd.DataFrame:
         """By parameter: `mean sd q05 q50 q95 ess r_hat`. The rows of θ_c are the calibration's.
 
         A category has only the last two.
         """
-        own = self._record.sampled.summary()
+        own = self._record.draws().sampled.summary()
         own.loc[own.index.isin(self._reading.categories), "mean":"q95"] = float("nan")
-        return pd.concat([own, self.calibration.summary().loc[list(self._record.given.names)]])
+        return pd.concat([own, self._constants()])
 
     def verdict(self) -> list[Finding]:
         return self._record.verdict()
@@ -113,8 +115,11 @@ class Design(Result):
 
     def to_arviz(self) -> Any:
         """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-        record = self._record
-        return draws_to_arviz(record.calibration.fit.spec, [record.sampled, record.given], self.seed)
+        made = self._record.draws()
+        return draws_to_arviz(self._record.calibration.fit.spec, [made.sampled, made.given], self.seed)
+
+    def _constants(self) -> pd.DataFrame:
+        return self.calibration.summary().loc[list(self._record.calibration.fit.reality.calibration_labels)]
 
     def _report(self) -> "Report":
         with importing():
@@ -130,4 +135,4 @@ class Design(Result):
 
     def _tables(self) -> list[pd.DataFrame]:
         # The design's own rows describe `draws`. Printed here, they would read as a second recommendation.
-        return [self.expected.dropna(axis="columns", how="all"), self.summary().drop(list(self.recommended))]
+        return [self.expected.dropna(axis="columns", how="all"), self._constants()]

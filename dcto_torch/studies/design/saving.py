@@ -6,6 +6,7 @@ import pandas as pd
 
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.record import DesignRecord
+from dcto_torch.studies.design.sampling import DesignDraws
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.saving.options import pack_option, unpack_option
 from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
@@ -22,10 +23,8 @@ def pack(design: DesignRecord) -> dict[str, Any]:
         "findings": pack_findings(design.findings),
         "brief": pack_design_spec(design.design_spec),
         "settings": pack_settings(design.settings),
-        "sampled": pack_draws(design.sampled),
-        "sampler": design.sampler,
-        "doubt": design.doubt,
-        "given": pack_draws(design.given),
+        "fractions": design.fractions,
+        **({} if design.made is None else _pack_draws(design.made)),
         "calibration": calibration.pack(design.calibration),
         "versions": design.versions,
     }
@@ -36,17 +35,29 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> DesignRecord:
         calibration.unpack(packed["calibration"], supplies),
         unpack_design_spec(packed["brief"], supplies),
         unpack_settings(packed["settings"], supplies.device),
-        sampled=unpack_draws(packed["sampled"]),
-        given=unpack_draws(packed["given"]),
+        made=_unpack_draws(packed) if "sampled" in packed else None,
+        fractions=packed.get("fractions", []),
         recommended=packed["recommended"],
         optimum=packed["optimum"],
         expected=packed["expected"],
         yields=packed.get("yields", pd.DataFrame()),
         findings=unpack_findings(packed["findings"]),
-        sampler=packed.get("sampler"),
-        doubt=packed.get("doubt"),
         versions=packed["versions"],
     )
+
+
+def _pack_draws(made: DesignDraws) -> dict[str, Any]:
+    return {
+        "sampled": pack_draws(made.sampled),
+        "given": pack_draws(made.given),
+        "sampler": made.sampler,
+        "doubt": made.doubt,
+    }
+
+
+def _unpack_draws(packed: dict[str, Any]) -> DesignDraws:
+    sampled, given = (unpack_draws(packed[name]) for name in ("sampled", "given"))
+    return DesignDraws(sampled, given, packed.get("sampler"), packed.get("doubt"))
 
 
 def pack_design_spec(design_spec: DesignSpecification) -> dict[str, Any]:

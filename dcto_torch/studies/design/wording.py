@@ -21,8 +21,8 @@ def answer(record: DesignRecord) -> list[str]:
     elif all(finding.code != "infeasible" for finding in record.findings):
         headline += [_whereabouts(spec, record.optimum)]
     (rests_on,) = basis(record.calibration.fit)
-    if record.sampler is not None:
-        rests_on += f" The design was sampled by {sampler_in_words(record.sampler)}."
+    if record.made is not None and record.made.sampler is not None:
+        rests_on += f" The design was sampled by {sampler_in_words(record.made.sampler)}."
     edges = _edges(spec, record.recommended)
     return [
         " ".join(headline),
