@@ -15,6 +15,7 @@ from dcto_torch.gp.kriging import Correlation, fit_correlation, krige
 # Of the best chance on offer, as a simulator may fail most of the time everywhere.
 ENOUGH_CHANCE = 0.65
 _MOST_RUNS = 400
+_BY_CHANCE = 0.01
 
 
 class Failures:
@@ -35,7 +36,24 @@ class Failures:
     def chance_of_success(self, points: Tensor) -> Tensor:
         if self.correlation is None:
             return points.new_ones(len(points))
-        return krige(self.correlation, self._points, self._scores).predict_mean(points)[:, 0].clamp(0, 1)
+        chance = krige(self.correlation, self._points, self._scores).predict_mean(points)[:, 0].clamp(0, 1)
+        return chance.masked_fill(self._past_an_edge(points), 0.0)
+
+    def _past_an_edge(self, points: Tensor) -> Tensor:
+        """Whether an input lies beyond every success, among more failures than chance explains.
+
+        A solver often gives way at one value of one input. The GP can lose sight of that edge, when a crowd
+        of runs elsewhere fails for another reason.
+        """
+        worked = self._scores[:, 0] > 0
+        if not worked.any():
+            return torch.zeros_like(points[:, 0]).bool()
+        tried, points = (torch.cat([each, -each], -1) for each in (self._points, points))
+        beyond = tried > tried[worked].amax(0)
+        counts = beyond.sum(0)
+        rates = ((~worked).sum() - counts + 1) / (len(tried) - counts + 2)
+        edges = tried.masked_fill(~beyond, torch.inf).amin(0)
+        return ((points >= edges) & (rates**counts * len(counts) < _BY_CHANCE)).any(-1)
 
 
 def worth_running(points: Tensor, asked: Tensor, failures: Failures) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The first factor of the cut: p(θ_c, φ_δ | y_s, y_r). No goal appears here."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -106,19 +107,21 @@ def _by_output(reality: Reality) -> Tree | None:
     if count == 1 or reality.observations is None or reality.full or reality.spec.is_exact:
         return None
     shared = [name for name in space.groups if name.startswith(("calibration", "field/"))]
-
-    def terms(coordinates: Tensor) -> Tensor:
-        values, log_prior = space.unpack(coordinates)
-        values |= {name: values[name][0] for name in shared}
-        if reality.bias_models is None:
-            each = Conditional(reality, values).log_likelihoods()
-        else:
-            each = by_bias_model(reality, values).logsumexp(0)
-        own = tree.taken(space.log_priors(coordinates), tree.branches).sum(-1)
-        return each + own + (log_prior - own.sum(-1))[0].unsqueeze(-1) / count
-
-    tree = Tree.of(space.owners(shared, count), count, terms, reality.typical_noise)
+    owners, like = space.owners(shared, count), reality.typical_noise
+    owned = like.new_tensor([[owner == k for k in range(count)] for owner in owners]).reshape(-1, count)
+    tree = Tree.of(owners, count, partial(_terms, reality, shared, owned), like)
     return tree if tree.branches.numel() else None
+
+
+def _terms(reality: Reality, shared: list[str], owned: Tensor, coordinates: Tensor) -> Tensor:
+    values, log_prior = reality.parameters.unpack(coordinates)
+    values |= {name: values[name][0] for name in shared}
+    if reality.bias_models is None:
+        each = Conditional(reality, values).log_likelihoods()
+    else:
+        each = by_bias_model(reality, values).logsumexp(0)
+    own = reality.parameters.log_priors(coordinates).nan_to_num() @ owned
+    return each + own + (log_prior - own.sum(-1))[0].unsqueeze(-1) / owned.shape[1]
 
 
 def chains_at_once(reality: Reality) -> int:

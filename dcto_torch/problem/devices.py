@@ -61,5 +61,5 @@ def _moved(held: Any, device: torch.device) -> Any:
     vars(there).update({name: _moved(value, device) for name, value in vars(held).items()})
     if isinstance(there, Distribution):
         # Its check of each argument would wait for the device.
-        there._validate_args = False
+        vars(there)["_validate_args"] = False
     return there

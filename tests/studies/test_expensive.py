@@ -107,11 +107,12 @@ def test_it_finds_the_posterior_stops_early_and_counts_every_call(fit, counted):
 def test_the_emulator_is_honest_far_from_the_posterior(fit):
     far = stats.qmc.Sobol(3, rng=1).random(256) * [1, np.log(200), 10] + [0, np.log(0.1), 0]
     far[:, 1] = np.exp(far[:, 1])
-    posterior = fit.emulator.posterior(torch.tensor(far).unsqueeze(1))
-    z = (
-        posterior.mean.flatten().detach().numpy() - decay(*far.T)
-    ) / posterior.variance.sqrt().flatten().detach().numpy()
-    assert np.mean(abs(z) < 2) > 0.85
+    # One emulator's errors go together, so its share swings by several points from seed to seed.
+    fits = [fit, *(dt.calibrate(problem(dt.Expensive(decay, 200)), ess=50, seed=seed) for seed in (1, 2))]
+    posteriors = [each.emulator.posterior(torch.tensor(far).unsqueeze(1)) for each in fits]
+    misses = torch.stack([each.mean.flatten() for each in posteriors]) - torch.tensor(decay(*far.T))
+    sds = torch.stack([each.variance.flatten().sqrt() for each in posteriors])
+    assert (misses.abs() < 2 * sds).double().mean() > 0.85
 
 
 def test_it_is_saved_and_pickled_without_the_simulator(fit, tmp_path):

@@ -197,6 +197,10 @@ def unfit_alone(fit: Fit) -> list[Finding]:
     ours, least = (misses(x).square().sum(-1).div(checked.sum(-1).clamp(min=1)).sqrt() for x in (first, best))
     if ours.norm() < _WORSE * least.norm() or (ours - least).max() < _NOTICEABLY:
         return []
+    doubts = fit.evenly(PREDICTION_DRAWS)["calibration"].std(0, correction=0)[free].cpu().numpy()
+    if (abs(best - first) < doubts).all() and ours.max() < _LARGE_DISCREPANCY:
+        # Even an exact simulator fits a little worse at a posterior's mean, and the interval says so.
+        return []
     k = int((ours - least).argmax())
     here, there = (
         spec.scale_of(spec.outputs[k]).unscale_difference(float(each[k] * sizes[k])) for each in (ours, least)

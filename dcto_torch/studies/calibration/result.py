@@ -205,7 +205,9 @@ class Calibration(Result):
         """
         return scoring.score(self._fit, read_table(table, "measurements"))
 
-    def cross_validate(self, by: str | None = None, folds: int | None = None) -> CrossValidation:
+    def cross_validate(
+        self, by: str | None = None, folds: int | None = None, *, progress: bool | None = None
+    ) -> CrossValidation:
         """Leave-one-out tables for the runs and the measurements, with their scores and any outlying runs.
 
         Args:
@@ -213,12 +215,13 @@ class Calibration(Result):
                 left out together, and the model is fitted again without them.
             folds: how many such fits to make. By default, one for each value if there are up to 12, or else
                 5.
+            progress: show a bar for those fits. By default, only in a terminal or a notebook.
         """
         if by is None:
             if folds is not None:
                 raise InputError("folds needs by, the column whose values are left out.")
             return self._record.validation
-        with working("Cross-validating", None):
+        with working("Cross-validating", progress):
             return scoring.without_each(self._fit, by, folds)
 
     def emulator_share(self, table: TableLike | None = None) -> "pd.Series | pd.DataFrame":

@@ -7,7 +7,7 @@ from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
 from dcto_torch.gp.kriging import Kriging
 from dcto_torch.gp.kriging_model import KrigingModel
 from dcto_torch.studies.inversion.failures import open_to_runs
-from dcto_torch.studies.inversion.history import History, Proposal
+from dcto_torch.studies.inversion.history import History, Suggestion
 from dcto_torch.studies.inversion.solving import solve
 from dcto_torch.studies.inversion.whole_series import series_emulator
 
@@ -17,7 +17,7 @@ _CANDIDATES = 5000
 _STARTS = 8
 
 
-def msce(history: History, n: int) -> Proposal:
+def msce(history: History, n: int) -> Suggestion:
     """Up to `n` runs by contour EI at the knot whose turn it is. The last run is where the contours meet."""
     plan = history.plan
     if history.remaining == 1:
@@ -34,10 +34,10 @@ def msce(history: History, n: int) -> Proposal:
         score = LogContourExpectedImprovement(KrigingModel(fit.expecting(x[chosen])), level=0.0)(x[:, None])
         score[chosen] = -np.inf
         chosen.append(int(score.argmax()))
-    return Proposal(candidates[chosen], f"contour {turn + 1}")
+    return Suggestion(candidates[chosen], f"contour {turn + 1}")
 
 
-def history_matching(history: History, n: int) -> Proposal:
+def history_matching(history: History, n: int) -> Suggestion:
     """A wave of up to `n` candidates below the cutoff, the most plausible first.
 
     When none is left, or the budget is at its end, a run is made where the contours meet.
@@ -49,7 +49,7 @@ def history_matching(history: History, n: int) -> Proposal:
     scores = Implausibility(model, target=0.0)(history.tensor(candidates)[:, None]).cpu().numpy()
     order = scores.argsort()[: min(n, history.remaining - 1)]
     wave = order[scores[order] <= history.plan.cutoff]
-    return Proposal(candidates[wave], "wave") if len(wave) else _intersection(history)
+    return Suggestion(candidates[wave], "wave") if len(wave) else _intersection(history)
 
 
 def _knot_emulator(history: History, knot: int) -> Kriging:
@@ -61,13 +61,13 @@ def _candidates(history: History) -> np.ndarray:
     return candidates[open_to_runs(history, candidates)]
 
 
-def _intersection(history: History) -> Proposal:
+def _intersection(history: History) -> Suggestion:
     if history.pending or history.stages[-1] == INTERSECTION:
-        return Proposal(history.points[:0], INTERSECTION)
+        return Suggestion(history.points[:0], INTERSECTION)
     fits = [_knot_emulator(history, knot) for knot in history.plan.knots]
     starts = history.points[history.distances.argsort()[: min(_STARTS, len(history.residuals))]]
     meetings = np.array([solve(history, fits, start) for start in starts])
     meetings = meetings[open_to_runs(history, meetings)]
     # Contours can meet in several places. The paper takes the one where the whole series is nearest.
     distances = series_emulator(history).predict_mean(history.tensor(meetings)).square().sum(dim=1)
-    return Proposal(meetings[distances.cpu().numpy().argsort()[:1]], INTERSECTION)
+    return Suggestion(meetings[distances.cpu().numpy().argsort()[:1]], INTERSECTION)

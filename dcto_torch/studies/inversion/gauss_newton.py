@@ -5,7 +5,7 @@ from scipy.optimize import lsq_linear
 
 from dcto_torch.gp.choosing import ENOUGH_CHANCE
 from dcto_torch.studies.inversion.failures import failures_of
-from dcto_torch.studies.inversion.history import PROBE, History, Proposal
+from dcto_torch.studies.inversion.history import PROBE, History, Suggestion
 
 STEP = "gauss-newton"
 # Large enough for a simulator that prints six digits. The later sizes stand in for a probe that failed.
@@ -16,22 +16,22 @@ _NEAR = 3e-3
 _SHARES = (1.0, 0.5, 0.1)
 
 
-def gauss_newton(history: History, n: int) -> Proposal:
+def gauss_newton(history: History, n: int) -> Suggestion:
     """Up to `n` probes, or one step. No points means that it must wait, or can do no more."""
-    nothing = Proposal(history.points[:0], STEP)
+    nothing = Suggestion(history.points[:0], STEP)
     if any(history.stages[run] == STEP for run in history.pending):
         return nothing
     columns = measured_slopes(history, _NEAR)
     if missing := [k for k in range(history.dimensions) if k not in columns]:
         probes = [probe for k in missing if (probe := _probe(history, k)) is not None]
         return (
-            Proposal(np.array(probes[:n]), PROBE) if probes and history.remaining > len(probes) else nothing
+            Suggestion(np.array(probes[:n]), PROBE) if probes and history.remaining > len(probes) else nothing
         )
     misses = int((history.stages[history.best + 1 :] == STEP).sum())
     jacobian = np.column_stack([columns[k] for k in range(history.dimensions)])
     for share in _SHARES[misses:]:
         if (point := _step(history, jacobian, share)) is not None:
-            return Proposal(point[None], STEP)
+            return Suggestion(point[None], STEP)
     return nothing
 
 

@@ -18,7 +18,7 @@ PROBE = "probe"
 _MOST_EMULATED = 300
 
 
-class Proposal(NamedTuple):
+class Suggestion(NamedTuple):
     """Points of the unit cube to run, and the name of the step that chose them."""
 
     points: np.ndarray

@@ -20,7 +20,7 @@ from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.running import Runner
 from dcto_torch.studies.inversion.box import Box
 from dcto_torch.studies.inversion.contours import history_matching, msce
-from dcto_torch.studies.inversion.history import History, Plan, Proposal
+from dcto_torch.studies.inversion.history import History, Plan, Suggestion
 from dcto_torch.studies.inversion.knots import choose_knots
 from dcto_torch.studies.inversion.log import RunLog
 from dcto_torch.studies.inversion.observed import Transform, WrongForm
@@ -30,7 +30,7 @@ from dcto_torch.studies.inversion.summary import summarise
 from dcto_torch.studies.inversion.whole_series import whole_series
 from dcto_torch.studies.settings import Device, usable_device
 
-METHODS: dict[str, Callable[[History, int], Proposal]] = {
+METHODS: dict[str, Callable[[History, int], Suggestion]] = {
     "auto": whole_series,
     "msce": msce,
     "history-matching": history_matching,
@@ -171,7 +171,7 @@ class Inverter:
             return []
         n, made = min(n, history.remaining), len(history.points)
         if made < self._plan.initial:
-            proposal = Proposal(self._design[made : made + n], "initial")
+            proposal = Suggestion(self._design[made : made + n], "initial")
         elif len(history.residuals) > history.dimensions:
             with torch.no_grad():
                 proposal = METHODS[self._method](history, n)
@@ -180,7 +180,7 @@ class Inverter:
             # Too few runs have succeeded to emulate: go on filling the space.
             if not history.pending:
                 self._log.require_success()
-            proposal = Proposal(history.generator.random((n, history.dimensions)), "initial")
+            proposal = Suggestion(history.generator.random((n, history.dimensions)), "initial")
         return self._log.ask(proposal)
 
     @cached_property

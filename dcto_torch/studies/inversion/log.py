@@ -10,7 +10,7 @@ from dcto_torch.problem import checks
 from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.studies.inversion.box import Box
-from dcto_torch.studies.inversion.history import History, Plan, Proposal
+from dcto_torch.studies.inversion.history import History, Plan, Suggestion
 from dcto_torch.studies.inversion.observed import Observed, Unusable, WrongForm
 from dcto_torch.studies.inversion.several import Several
 
@@ -38,7 +38,7 @@ class RunLog:
         stages = np.array([request.stage for request in requests], dtype=object)
         return History(plan, self._unit(requests), stages, dict(self.residuals), sorted(self.faults))
 
-    def ask(self, proposal: Proposal) -> list[Request]:
+    def ask(self, proposal: Suggestion) -> list[Request]:
         numbered = enumerate(self.box.physical(proposal.points).tolist(), len(self.journal.requests))
         requests = [Request(run, inputs, proposal.stage) for run, inputs in numbered]
         self.journal.ask(requests)

@@ -9,7 +9,7 @@ from dcto_torch.gp.choosing import in_turn
 from dcto_torch.gp.kriging import Kriging
 from dcto_torch.studies.inversion.failures import open_to_runs
 from dcto_torch.studies.inversion.gauss_newton import gauss_newton
-from dcto_torch.studies.inversion.history import History, Proposal
+from dcto_torch.studies.inversion.history import History, Suggestion
 from dcto_torch.studies.inversion.solving import clouds, solve
 
 _MOST_VECTORS = 30
@@ -20,14 +20,14 @@ _NEGLIGIBLE = 1e-4
 _CLOSE = 1e-3
 
 
-def whole_series(history: History, n: int) -> Proposal:
+def whole_series(history: History, n: int) -> Suggestion:
     """Up to `n` runs."""
     reserve = min(3 * (history.dimensions + 1), (history.plan.budget - history.plan.initial) // 3)
     if history.remaining <= reserve or history.distances[history.best] < _CLOSE:
         polish = gauss_newton(history, n)
         if len(polish.points):
             return polish
-    return Proposal(_search(history, n), "search")
+    return Suggestion(_search(history, n), "search")
 
 
 def series_emulator(history: History) -> Kriging:

@@ -106,7 +106,7 @@ def test_the_terms_reach_the_gpytorch_model_the_paths_and_the_archive(options, t
     assert_close(fit.discrepancy(sites).covariance_matrix, process.covariance(at, at))
     assert_close(fit.discrepancy(sites).variance, process.variance(at))
     generator = torch.Generator().manual_seed(0)
-    paths = torch.cat([conditional.draw(generator)(Points.of(sites)) for _ in range(10)])
+    paths = torch.cat([conditional.draw(generator)(Points.of(sites)) for _ in range(40)])
     means, variances = conditional.marginal(Points.of(sites))
     assert_close(paths.var(0), means.var(0) + variances.mean(0), rtol=0.25, atol=0)
     fit.save(tmp_path / "fit.dcto")
