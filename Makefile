@@ -49,7 +49,7 @@ dist: .venv/installed-dev
 # torch goes in first and alone, so that no other package chooses its build.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(INSTALL) torch
+	$(INSTALL) torch $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX))
 	$(INSTALL) -e .
 	touch $@
 
