@@ -50,7 +50,7 @@ def main():
     distinct = list({tuple(job.values()): job for job in jobs}.values())
     theirs = run_all(one_repeat, distinct, options).set_index(["name", "kind", "seed"])
     theirs = theirs.loc[[(job["name"], job["kind"], job["seed"]) for job in jobs]].reset_index(drop=True)
-    rows = ours.join(theirs[["regret", "kept", "ask"]], rsuffix=", BoTorch")
+    rows = ours.join(theirs[["regret", "kept", "ask"]].add_suffix(", BoTorch"))
     rows["won"] = rows["regret"] < rows["regret, BoTorch"]
     unused = ["seed", "arm", *([] if options.limit else ["kept", "kept, BoTorch"])]
     table = rows.drop(columns=unused).groupby(["kind", "name"], sort=False).mean().sort_index()

@@ -1,6 +1,7 @@
 """Today's defaults beside the last release's, timed in one run.
 
 Each version has a process of its own, and they take turns on each seed. Imports are not timed.
+The jobs "aluminium" and "predict" take minutes a seed, and run only when named.
 """
 
 import argparse
@@ -52,6 +53,12 @@ def job(name, seed):
     if name == "beam, dcto":
         goals = {"mass": dt.Minimize(), "sag": dt.Below(0.8)}
         return timed(dt.dcto, examples.Beam().problem(), goals, seed=seed)[1]
+    if name == "predict":
+        from benchmarks.size_cases import many_measurements
+
+        fit = dt.calibrate(many_measurements(seed, 30).problem, seed=seed)
+        points = np.random.default_rng(seed).uniform(0.05, 0.95, (100_000, 5))
+        return timed(fit.predict, pd.DataFrame(points, columns=list(fit.problem.controls)))[1]
     return timed(dt.calibrate, getattr(problems, name)(DATA), seed=seed)[1]
 
 
@@ -64,12 +71,15 @@ def main():
     options, context, rows = arguments.parse_args(), multiprocessing.get_context("spawn"), {}
     with both_versions() as folders:
         pools = [ProcessPoolExecutor(1, context, use, (place,)) for place in folders]
+        for pool in pools:
+            # Only to load the code.
+            pool.submit(job, "vibration, dcto", 0).result()
         for name in options.jobs:
-            # The first seed only loads what the job needs.
             results = [
-                [pool.submit(job, name, seed).result() for pool in pools] for seed in range(options.seeds + 1)
+                [pool.submit(job, name, seed).result() for pool in pools] for seed in range(options.seeds)
             ]
-            then, now = np.mean(results[1:], axis=0)
+            print(f"{name}, release and now by seed: {np.round(results, 1).tolist()}", flush=True)
+            then, now = np.mean(results, axis=0)
             rows[name] = [then, now, now / then]
         for pool in pools:
             pool.shutdown()

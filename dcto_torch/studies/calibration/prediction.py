@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -12,16 +14,20 @@ from torch.special import ndtr, ndtri
 
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
-from dcto_torch.inference.parameters import count_of
+from dcto_torch.inference.parameters import count_of, select
+from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations.tilting import DEGREES
 from dcto_torch.models.physical import physical_marginals
 from dcto_torch.problem.reading import group_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
+from dcto_torch.studies.calibration.thinning import FEWEST_ROWS, PILOT_ROWS, thinning_of
 from dcto_torch.tables import Table
 
 KINDS = ("reality", "simulator", "discrepancy", "measurement")
 STATISTICS = ("mean", "sd", "lower", "upper")
+
+Pieces = Iterator[tuple[list[int], Tensor, Tensor]]
 
 
 def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFrame:
@@ -66,31 +72,60 @@ def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | 
     return sites
 
 
-def components(fit: Fit, sites: pd.DataFrame, of: str) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-    """Standardised means and variances, `components x outputs x rows`, a few rows at a time."""
-    conditional, spec, part = fit.predictive, fit.spec, "reality" if of == "measurement" else of
-    points, specimens = spec.input_tensor(sites, spec.sites, fit.settings.device), fit.specimens
-    size = 4 * chunk_size(count_of(conditional.values) * fit.reality.footprint(1), points.device, 1)
-    groups = np.full(len(sites), -1)
-    if specimens is not None and spec.group in sites:
+def components(fit: Fit, sites: pd.DataFrame, of: str) -> Pieces:
+    """Standardised means and variances, `components x outputs x rows`, a few rows at a time.
+
+    The rows of a long table, or of groups, come out of order.
+    """
+    points = fit.spec.input_tensor(sites, fit.spec.sites, fit.settings.device)
+    part = "reality" if of == "measurement" else of
+    pieces = _ungrouped(fit, points, part) if fit.specimens is None else _grouped(fit, sites, points, part)
+    for rows, means, variances in pieces:
+        if of == "measurement":
+            yield rows, *_measured(fit, sites.iloc[rows], means, variances)
+        else:
+            yield rows, means.flatten(0, 1), variances.flatten(0, 1)
+
+
+def _batches(conditional: Conditional, rows: list[int]) -> Iterator[list[int]]:
+    reality = conditional.reality
+    size = 4 * chunk_size(count_of(conditional.values) * reality.footprint(1), reality.device, 1)
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _grouped(fit: Fit, sites: pd.DataFrame, points: Tensor, part: str) -> Pieces:
+    spec, specimens, groups = fit.spec, fit.specimens, np.full(len(sites), -1)
+    assert specimens is not None
+    if spec.group in sites:
         groups = pd.Index(spec.groups, dtype=object).get_indexer(sites[spec.group])
     for group in np.unique(groups).tolist():
-        places = np.flatnonzero(groups == group).tolist()
-        for rows in (places[start : start + size] for start in range(0, len(places), size)):
-            if specimens is None:
-                means, variances = (
-                    each[None] for each in conditional.marginal(Points.of(points[rows]), part)
-                )
-            else:
-                means, variances = (
-                    specimens.new(points[rows], part)
-                    if group < 0
-                    else specimens.measured(group, points[rows], part)
-                )
-            if of == "measurement":
-                yield rows, *_measured(fit, sites.iloc[rows], means, variances)
-            else:
-                yield rows, means.flatten(0, 1), variances.flatten(0, 1)
+        moments = specimens.new if group < 0 else partial(specimens.measured, group)
+        for rows in _batches(fit.predictive, np.flatnonzero(groups == group).tolist()):
+            yield rows, *moments(points[rows], part)
+
+
+def _ungrouped(fit: Fit, points: Tensor, part: str) -> Pieces:
+    def marginals(conditional: Conditional, places: list[int]) -> Pieces:
+        for rows in _batches(conditional, places):
+            means, variances = conditional.marginal(Points.of(points[rows]), part)
+            yield rows, means[None], variances[None]
+
+    every = fit.predictive
+    if len(points) < FEWEST_ROWS or fit.spec.is_exact:
+        yield from marginals(every, list(range(len(points))))
+        return
+    order = np.random.default_rng(0).permutation(len(points)).tolist()
+    pilot, left = list(marginals(every, order[:PILOT_ROWS])), order[PILOT_ROWS:]
+    yield from pilot
+    means, variances = (torch.cat([piece[k][0] for piece in pilot], -1) for k in (1, 2))
+    if (thinning := thinning_of(means, variances, partial(mixture_statistics, level=0.9))) is not None:
+        pieces, left = marginals(Conditional(fit.reality, select(every.values, thinning.kept)), left), []
+        for rows, means, variances in pieces:
+            means, variances, sound = thinning.whole(means[0], variances[0])
+            left += compress(rows, (~sound).tolist())
+            if kept := list(compress(rows, sound.tolist())):
+                yield kept, means[None, ..., sound], variances[None, ..., sound]
+    yield from marginals(every, left)
 
 
 def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor:

@@ -180,6 +180,7 @@ class Calibration(Result):
             level: the probability between the lower and upper values.
 
         A row that is an extrapolation gives a warning, and a finding in the frame's `attrs["findings"]`.
+        From 5,000 rows on, each number may be off by about a hundredth of its row's sd.
         """
         require_choice("of", of, prediction.KINDS)
         level, spec = checks.probability(level, "level"), self._fit.spec
