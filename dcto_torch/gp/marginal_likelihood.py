@@ -25,9 +25,9 @@ from dcto_torch.gp.modules import (
     unconstrained,
     with_parameters,
 )
+from dcto_torch.gp.pairs import pairs_of
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.registered import registered_priors
-from dcto_torch.gp.sizing import chunk_size
 
 # A nugget of at least this share of the variance keeps the Cholesky factor accurate.
 _RELATIVE_NUGGET = 1e-9
@@ -54,8 +54,7 @@ class MarginalLikelihood(Protocol):
 class FactoredLikelihood:
     """For a `named_kernel` and a trend. `free` holds log variance, log nugget and each log β.
 
-    The gradient is written out, and the kernel is evaluated once for each pair of runs, in pieces that fit
-    the cache. Automatic differentiation would keep several runs x runs x inputs tensors.
+    The gradient is written out. Automatic differentiation would keep several runs x runs x inputs tensors.
     """
 
     def __init__(self, start: BatchGP, kernel: FactoredCovariance, fixed_nugget: float | None) -> None:
@@ -67,13 +66,7 @@ class FactoredLikelihood:
         self.starts = torch.cat([kernel.variance[:, None], start.nugget[:, None], kernel.roughness], -1).log()
         self.bounds = np.array([_VARIANCE_BOUNDS, _NUGGET_BOUNDS, *[_ROUGHNESS_BOUNDS] * dimensions])
         self.trend = outer(terms, terms)[0].expand(count, count)
-        rows, columns = torch.tril_indices(count, count, -1, device=inputs.device)
-        self.places, self.piece = rows * count + columns, chunk_size(dimensions, inputs.device)
-        # Laid out input by input, which is the order in which the kernels read them.
-        self.distances = [
-            self.family.distances(inputs[a] - inputs[b]).T.contiguous().T
-            for a, b in zip(rows.split(self.piece), columns.split(self.piece), strict=True)
-        ]
+        self.pairs = pairs_of(kernel.family, inputs)
 
     def model(self, free: Tensor) -> BatchGP:
         variance, nugget, roughness = self._hyperparameters(free)
@@ -82,20 +75,15 @@ class FactoredLikelihood:
 
     def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         variance, nugget, roughness = self._hyperparameters(free)
-        pieces = [self.family.correlation(d.unsqueeze(0), roughness.unsqueeze(0)) for d in self.distances]
-        pairs = variance * torch.cat(pieces, dim=-1).flatten()
-        # Only the lower triangle is read.
-        covariance = self.trend.clone(memory_format=torch.contiguous_format)
-        covariance.view(-1).index_add_(0, self.places, pairs)
+        kernel, slopes_of = self.pairs(variance, roughness)
+        covariance = self.trend + kernel
         covariance.diagonal().add_(variance + nugget)
         with torch.enable_grad():
             value = gaussian_log_density(outputs, covariance.requires_grad_())
             (by_entry,) = torch.autograd.grad(value, covariance)
-        weights, trace = 2 * by_entry.take(self.places) * pairs, by_entry.trace()
-        by_variance = weights.sum() + trace * variance * (1 + _RELATIVE_NUGGET)
+        (by_size, by_roughness), trace = slopes_of(by_entry), by_entry.trace()
+        by_variance = by_size + trace * variance * (1 + _RELATIVE_NUGGET)
         by_nugget = trace * free[1].exp() * (self.fixed_nugget is None)
-        parts = zip(self.distances, weights.split(self.piece), strict=True)
-        by_roughness = torch.stack([self.family.log_slopes(d, roughness, w) for d, w in parts]).sum(0)
         prior, slopes = _weak_prior(free), -5 * free / (9 + free.square())
         prior[1], slopes[1] = -_NUGGET_LEAN * free[1], -_NUGGET_LEAN
         return value.detach() + prior.sum(), torch.cat(
