@@ -7,7 +7,7 @@ SEVERITIES = ERROR, WARNING, NOTE = "error", "warning", "note"
 
 # Any other code is a warning.
 _SEVERITY_OF = dict.fromkeys(
-    ("not-converged", "infeasible", "model-changed", "running-total", "poor-emulator"), ERROR
+    ("not-converged", "infeasible", "model-changed", "running-total", "poor-emulator", "units-differ"), ERROR
 ) | dict.fromkeys(("rows-dropped", "experiments-failed", "wide-range", "target-too-easy", "confounded"), NOTE)
 
 

@@ -9,7 +9,8 @@ from dcto_torch.cli.study.file import Study
 from dcto_torch.tables import Table
 from dcto_torch.tables.cells import is_missing
 
-FAILED = "failed"
+# A reason may follow the word.
+FAILED, PENDING = r"(?is)failed\b.*", r"(?is)pending\b.*"
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Experiments:
     @classmethod
     def in_file(cls, study: Study, table: Table) -> "Experiments":
         given, outputs = study.given, list(filter(table.has, study.given["outputs"]))
-        marked = np.any([table.texts(name).str.lower() == FAILED for name in outputs], axis=0)
+        marked = np.any([table.texts(name).str.fullmatch(FAILED) for name in outputs], axis=0)
         table = without_marks(study, table)
         gave = np.any([table.censored(name)[0].notna() for name in outputs], axis=0)
         names = [name for name in given["controls"] + given["design"] if name != given.get("series")]
@@ -42,4 +43,5 @@ class Experiments:
 
 
 def without_marks(study: Study, table: Table) -> Table:
-    return table.emptied(list(filter(table.has, study.given["outputs"])), FAILED)
+    outputs = list(filter(table.has, study.given["outputs"]))
+    return table.emptied(outputs, FAILED).emptied(outputs, PENDING)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.design.evolution import ranking
-from dcto_torch.design.margins import Tried, try_near_misses, with_exact_margins
+from dcto_torch.design.margins import Tried, least_broken, try_near_misses, with_exact_margins
 from dcto_torch.design.objective import Objective
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.polish import Polished, polish
@@ -91,7 +91,8 @@ class Decision:
         tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, doubts)
         if not search.free:
             try_near_misses(tried, paths.candidates, seen)
-        return with_exact_margins(tried, designs, solve)
+        designs = with_exact_margins(tried, designs, solve)
+        return least_broken(tried) if len(designs) == 1 else designs
 
     def assured_excess(self, designs: Tensor) -> Tensor:
         """As `Objective.assured_excess`, `designs x limits`, and exact if it can be."""

@@ -94,6 +94,8 @@ def stated_noise(
     ):
         if given is not None and not isinstance(given, Noise):
             raise InputError(f"noise is {given!r}. Give Noise(...), or a dict of them by output.")
+        if given is not None and given.sd is None and isinstance(sd, int | float):
+            given, sd = replace(given, sd=sd), None
         if given is not None and sd is not None:
             raise InputError(f'"{name}" has both noise and noise_sd. Give one, as in Noise(sd={sd!r}).')
         if isinstance(sd, Distribution) or is_from_scipy(sd):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks
+from dcto_torch.problem.curve import Pointwise
 from dcto_torch.problem.derived import Derived
 from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
@@ -112,6 +113,17 @@ class Specification:
     @property
     def has_curve(self) -> bool:
         return self.simulator is not None and self.simulator.style == CURVE
+
+    @property
+    def is_called_singly(self) -> bool:
+        if self.simulator is None:
+            return False
+        function = self.simulator.function
+        return (
+            not function.curve.vectorized
+            if isinstance(function, Pointwise)
+            else self.simulator.style == "floats"
+        )
 
     @cached_property
     def groups(self) -> tuple[str, ...]:

@@ -58,6 +58,7 @@ class Slice:
     listed: bool = False
     calibrated: bool = False
     least_height: float = 0.0
+    label: str = "reality"
     choice: Chosen | None = None
     names: Sequence[str] | None = None
     sides: np.ndarray | None = None
@@ -148,7 +149,7 @@ class Slice:
         else:
             band = axes.fill_between(x, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, linewidth=0)
             (line,) = axes.plot(x, curve["mean"], color=BLUE, linewidth=2 if len(x) < 150 else 1)
-        keys: Keys = {"reality, with its 90% band": (band, line)}  # type: ignore[dict-item]
+        keys: Keys = {f"{self.label}, with its 90% band": (band, line)}  # type: ignore[dict-item]
         if "simulator" in curve:
             style = "x" if separate else "--"
             keys["calibrated " * self.calibrated + "simulator alone"] = axes.plot(

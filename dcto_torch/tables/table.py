@@ -98,11 +98,11 @@ class Table:
         cells: list[Column] = [[list(compress(cells_of(column), kept))] for column in self._cells]
         return replace(self, _cells=cells, _rows=self._rows[kept])
 
-    def emptied(self, names: Sequence[str], word: str) -> "Table":
-        """With nothing in the cells of those columns that say the `word`."""
+    def emptied(self, names: Sequence[str], pattern: str) -> "Table":
+        """With nothing in the cells of those columns that match the `pattern`."""
         cells = list(self._cells)
         for name in names:
-            if (says := self.texts(name).str.lower() == word).any():
+            if (says := self.texts(name).str.fullmatch(pattern)).any():
                 place = self._find(name)
                 cells[place] = [
                     [None if s else cell for cell, s in zip(cells_of(cells[place]), says, strict=True)]

@@ -113,7 +113,8 @@ class _Workbook:
             listed = ", ".join(f'"{name}"' for name in tables)
             raise InputError(
                 f"{self.label} has numbers on several sheets: {listed}. Say which holds the {role}: "
-                f'Sheet(path, sheet="{tables[0]}") in Python, or sheet = "{tables[0]}" in a study file.'
+                f'Sheet(path, sheet="{tables[0]}") in Python, sheet = "{tables[0]}" in a study file, or the '
+                "command's option for a sheet, which --help lists."
             )
         return tables[0]
 

@@ -128,7 +128,9 @@ def test_next_takes_empty_rows_as_pending_and_marked_ones_as_failed(dcto, beam):
     rows = pd.read_csv("measurements.csv")
     assert pdist(rows[["load", "depth"]] / [1, 2], "chebyshev").min() > 0.04
 
-    rows.assign(sag=["0.3", " Failed", "", ""]).reindex(range(5)).to_csv("measurements.csv", index=False)
+    rows.assign(sag=["0.3", " Failed - flask cracked", "", "pending"]).reindex(range(5)).to_csv(
+        "measurements.csv", index=False
+    )
     assert "2 pending and 1 failed" in dcto("next", "study.toml").err
     assert "1 measurements" in dcto("check", "study.toml").out
 

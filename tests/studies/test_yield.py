@@ -202,3 +202,33 @@ def test_a_formula_is_arithmetic(a, b):
         **{"a": torch.tensor(a, dtype=torch.float64), "b (mm)": torch.tensor(b, dtype=torch.float64)}
     )
     assert float(value) == pytest.approx(-(a**2) / 2 + max(b, 1) * 2**0.5 - np.log(a * np.pi))
+
+
+def test_a_known_sd_goes_with_a_noise_that_has_none_and_alike_parts_print_no_share():
+    design = thinnest(wall(noise=dt.Noise(gauge=True), scatter=None), dt.Above(5))
+    assert design.recommended["d"] == pytest.approx(2.5, abs=0.01) and "share_lower" not in repr(design)
+    assert design.predict(of="measurement")["y_sd"][0] == pytest.approx(0.3)
+    assert "share_lower" in repr(thinnest(wall(), dt.Above(5)))
+
+
+def test_the_design_nearest_to_an_impossible_share_is_found_by_the_exact_margin():
+    random, flask = np.random.default_rng(0), np.repeat(range(4), 3)
+    food = np.tile([2.0, 4.0, 6.0], 4)
+
+    def grown(food, rate):
+        return 0.4 * food / (1 + 20 * food * np.exp(-11 * rate))
+
+    seen = grown(food, random.lognormal(np.log(0.45), 0.2, 4)[flask]) + random.normal(0, 0.02, 12)
+    problem = dt.Problem(
+        design={"food": (2, 6)},
+        calibration={"rate": dt.PerGroup((0.2, 1))},
+        outputs="y",
+        simulator=grown,
+        measurements={"flask": flask, "food": food, "y": seen},
+        group="flask",
+        noise=dt.Noise(sd=0.02, gauge=True),
+        discrepancy=False,
+    )
+    design = dt.dcto(problem, {"y": dt.Above(2, share=0.9)}, **QUICK)
+    # Every flask grows more on more food.
+    assert "infeasible" in codes(design) and design.recommended["food"] > 5.9

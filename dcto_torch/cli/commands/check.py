@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, note
 from dcto_torch.cli.problem import build_problem, read_tables, require_readable, run_ranges
 from dcto_torch.cli.shared_folder import are_alike
@@ -34,6 +35,8 @@ def execute(arguments: Namespace) -> Answer:
         return Answer(f"{study.path.name} is sound, and makes no runs: {problem}", {"runs": 0})
     require_readable(study, tables)
     with tidying(study):
+        if simulator.budget and "invert" not in study.given:
+            build_problem(study, tables, None, dt.Expensive(callable_of(study), simulator.budget))
         return _tried(_with_ranges(study, tables))
 
 

@@ -38,8 +38,12 @@ def execute(arguments: Namespace) -> Answer:
 
 
 def _asked(campaign: "dt.Campaign", record: Experiments, count: int) -> Answer:
+    from dcto_torch.problem.problem import specification_of
+    from dcto_torch.studies.calibration.data_verdict import other_units
     from dcto_torch.studies.campaign.campaign import await_results, expected_in_words
 
+    for finding in other_units(specification_of(campaign.problem)):
+        note(str(finding))
     if record.failed:
         campaign.tell(record.failed)
     if record.pending:

@@ -1,9 +1,10 @@
-"""The findings that the measurements do not suit errors that are Gaussian and of one size."""
+"""The findings that the measurements do not suit the runs' units, or Gaussian errors of one size."""
 
 import pandas as pd
 import torch
 from scipy.stats import norm
 
+from dcto_torch.digits import span
 from dcto_torch.findings import Finding
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.specification import Specification
@@ -16,6 +17,29 @@ _BY_CHANCE = 1e-3
 _SKEWED = 0.35
 _PROBE_SITES = 32
 _OFTEN_NEGATIVE = 0.1
+# How many times larger or smaller than any run the measurements are, if their units differ.
+_OTHER_UNITS = 10
+
+
+def other_units(spec: Specification) -> list[Finding]:
+    """A function is not judged, since a sample of its priors may miss much that it can give."""
+    if spec.runs is None or spec.measurements is None or spec.expensive is not None:
+        return []
+    findings = []
+    for name in spec.outputs:
+        runs, measured = spec.runs[name].abs(), spec.measurements[name].abs()
+        if (
+            0 < _OTHER_UNITS * measured.max() < runs.min()
+            or 0 < _OTHER_UNITS * runs.max() < measured.median()
+        ):
+            spans = [span(each[name].min(), each[name].max()) for each in (spec.measurements, spec.runs)]
+            message = (
+                f"{name} is {spans[0]} in the measurements, and {spans[1]} in the runs. Check that both are "
+                "in the same units. A spreadsheet holds a cell that shows 54% as 0.54. If they are, no run "
+                "comes near reality: widen the ranges, and run again."
+            )
+            findings.append(Finding("units-differ", message))
+    return findings
 
 
 def outlying_measurements(spec: Specification, validated: pd.DataFrame) -> list[Finding]:

@@ -75,8 +75,9 @@ def _dominance(fit: Fit) -> list[Finding]:
         return []
     listed = in_words(f"{name} ({share:.0%})" for name, share in large.items())
     message = (
-        f"The emulator's own error makes much of the variance of {listed}. The intervals allow for it, but "
-        f"more runs would narrow them more than more measurements would. {_more_runs(fit)}"
+        f"The emulator's own error makes much of the variance of {listed}. The intervals allow for the error "
+        "that it admits to. Any more of it passes for a bias, or moves the constants. More runs would help "
+        f"more than more measurements would. {_more_runs(fit)}"
     )
     return [Finding("emulator-dominates", message)]
 

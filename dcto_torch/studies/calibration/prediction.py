@@ -117,7 +117,8 @@ def _ungrouped(fit: Fit, points: Tensor, part: str) -> Pieces:
     order = np.random.default_rng(0).permutation(len(points)).tolist()
     pilot, left = list(marginals(every, order[:PILOT_ROWS])), order[PILOT_ROWS:]
     yield from pilot
-    means, variances = (torch.cat([piece[k][0] for piece in pilot], -1) for k in (1, 2))
+    means = torch.cat([mean[0] for _, mean, _ in pilot], -1)
+    variances = torch.cat([variance[0] for _, _, variance in pilot], -1)
     if (thinning := thinning_of(means, variances, partial(mixture_statistics, level=0.9))) is not None:
         pieces, left = marginals(Conditional(fit.reality, select(every.values, thinning.kept)), left), []
         for rows, means, variances in pieces:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from scipy.stats import norm
 
+from dcto_torch import clock
 from dcto_torch.digits import within
 from dcto_torch.findings import Finding
 from dcto_torch.models.parameters import tied_names
@@ -25,7 +26,7 @@ from dcto_torch.studies.calibration.cross_validation import (
     validate_measurements,
     validate_runs,
 )
-from dcto_torch.studies.calibration.data_verdict import outlying_measurements, skewed_outputs
+from dcto_torch.studies.calibration.data_verdict import other_units, outlying_measurements, skewed_outputs
 from dcto_torch.studies.calibration.emulator_share import cut_short, run_findings
 from dcto_torch.studies.calibration.emulator_verdict import covers_too_little, emulator_findings
 from dcto_torch.studies.calibration.fit import Fit
@@ -43,12 +44,19 @@ _STILL_WIDE = 0.15
 _CONFOUNDED = 0.8
 # The ratio of the ends of a plain range that calls for Log; and if the emulator has chosen a logarithm.
 _WIDE, _WIDE_IF_LOGGED = 1e3, 1e2
+_CALLED_SINGLY = (
+    "The simulator is called for one set of constants at a time. One that takes arrays, as with "
+    "Curve(vectorized=True), is often tens of times quicker; a slow one belongs in Expensive."
+)
 
 
 def calibration_findings(fit: Fit) -> list[Finding]:
     advice = "Raise max_draws, and look at the other findings: confounded parameters slow the sampler most."
     summary = fit.draws.summary()
-    first = [*convergence_findings(summary, fit.settings.ess, fit.doubt, advice), *fit.spec.findings]
+    first, units = convergence_findings(summary, fit.settings.ess, fit.doubt, advice), other_units(fit.spec)
+    if fit.doubt == clock.TIME and fit.spec.is_called_singly:
+        first = [Finding(each.code, f"{each.message} {_CALLED_SINGLY}") for each in first]
+    first += [*fit.spec.findings, *units]
     if fit.doubt is not None and summary["ess"].max() == 0:
         # The draws are not a posterior, so any fault that they showed would be theirs and not the model's.
         return first + (cut_short(fit.spending) if fit.spending else [])
@@ -60,7 +68,8 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *outlying_measurements(fit.spec, validation.measurements.loc[lambda rows: ~rows["output"].isin(far)]),
         *running_totals(fit.spec),
         *skewed_outputs(fit),
-        *emulator_findings(fit, validation),
+        # The emulator is judged against the measurements' spread, which other units make meaningless.
+        *([] if units else emulator_findings(fit, validation)),
         *run_findings(fit),
         *_extrapolation(fit),
         *_never_varied(fit.spec),

@@ -106,6 +106,7 @@ def _from_functions(design: DesignRecord, space: DesignSpace) -> Chart:
                 quantity,
                 curve,
                 title=f"Goal: {quantity} {describe(goal)}",
+                label="what the share of parts reaches" if getattr(goal, "share", None) else "reality",
                 listed=spec.variables[name].levels is not None,
                 least_height=curves.least_height(spec, quantity),
                 choice=_choice(design, forbidden.cpu().numpy(), name, [goal], curve),

@@ -8,6 +8,7 @@ from dcto_torch.findings import Finding
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.design.sampling import DesignDraws, sample_later
 from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.design.yields import sources
 from dcto_torch.studies.draws import convergence_findings
 from dcto_torch.studies.provenance import installed_versions
 from dcto_torch.studies.settings import Settings
@@ -38,6 +39,12 @@ class DesignRecord:
             made = sample_later(self.calibration.fit, self.design_spec, self.fractions, self.settings)
             object.__setattr__(self, "made", made)
         return made
+
+    def shown(self) -> pd.DataFrame:
+        """`expected`, for a reader. Where parts are all alike, their share only repeats the probability."""
+        spec, table = self.calibration.fit.spec, self.expected.dropna(axis="columns", how="all")
+        differ = any(sources(spec, name) for name, _ in self.design_spec.limits)
+        return table if differ else table.drop(columns=["share", "share_lower"], errors="ignore")
 
     def verdict(self) -> list[Finding]:
         advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."

@@ -31,7 +31,7 @@ def design_report(design: DesignRecord) -> Report:
         optimum.rename_axis("design variable"),
         f"What to expect from the recommended design{averaged}: each output with its 90% interval, and the "
         "probability that its goal is met.",
-        design.expected.dropna(axis="columns", how="all"),
+        design.shown(),
     ]
     if not design.yields.empty:
         blocks += [

@@ -135,4 +135,4 @@ class Design(Result):
 
     def _tables(self) -> list[pd.DataFrame]:
         # The design's own rows describe `draws`. Printed here, they would read as a second recommendation.
-        return [self.expected.dropna(axis="columns", how="all"), self._constants()]
+        return [self._record.shown(), self._constants()]

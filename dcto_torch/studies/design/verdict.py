@@ -64,6 +64,8 @@ def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Te
                 "That design is expected to keep the limit, but the model is too unsure of it. Measure near "
                 "it, or ask for a lower probability."
             )
+            if spec.groups_differ:
+                advice += f" A further {spec.group} says more of their spread than further rows of these do."
         findings.append(Finding("infeasible", f"{fact} {advice}"))
     return findings
 

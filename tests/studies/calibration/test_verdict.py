@@ -191,3 +191,18 @@ def test_a_function_is_not_trusted_far_outside_its_ranges_and_measurements():
 def test_a_control_measured_in_other_units_than_its_range_is_named():
     problem = fitted().problem.replace(controls={"x": (200, 1000)})
     assert "Check the units" in message(dt.calibrate(problem, ess=50, seed=0), "extrapolation")
+
+
+@pytest.mark.parametrize(("factor", "differ"), [(0.01, True), (1000, True), (3, False)])
+def test_measurements_in_other_units_than_the_runs_are_an_error(factor, differ):
+    runs = runs_of(lambda x, t: 5 + wave(x, t), 30)
+    measurements = {"x": X, "y": factor * (5 + wave(X, 0.6) + NOISE)}
+    found = codes(fitted(measurements=measurements, options={"ess": 20}, **runs))
+    assert ("units-differ" in found) == differ and "poor-emulator" not in found
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_when_time_runs_out_a_curve_that_is_solved_singly_is_told_to_take_arrays(vectorized):
+    curve = dt.Curve(lambda x, t: wave(x, np.asarray(t)[..., None]), vectorized)
+    first = fitted(curve, series="x", options={"max_seconds": 0.001}).verdict()[0]
+    assert first.code == "not-converged" and ("vectorized=True" in first.message) != vectorized
