@@ -25,16 +25,14 @@ def has_a_figure(notebook):
     return any("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-def test_the_index_lists_all_five():
+def test_the_index_lists_them_all():
     listed = re.findall(r"\((\S+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
     assert listed == [path.name for path in NOTEBOOKS]
-    assert len(listed) == 5
+    assert len(listed) == 7
 
 
 @each_notebook
 def test_it_runs_in_quick_mode(path, tmp_path, monkeypatch):
-    if "dask" in path.stem:
-        pytest.importorskip("distributed")
     monkeypatch.setenv("DCTO_QUICK", "1")
     # The kernel is started as "python", which must be the one that runs the tests.
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
