@@ -23,7 +23,7 @@ class Trend:
         """h at the points, `... x 1 x (p or 1) x terms`. The axis of length one stands for the outputs."""
         if self.degree == 0:
             return points.blocks[0].new_full((1, 1, 1), self.sd)
-        terms = torch.nn.functional.pad(2 * points.dense() - 1, (1, 0), value=1.0)
+        terms = _linear_terms(points)
         if self.degree == 2:
             first, second = torch.triu_indices(terms.shape[-1], terms.shape[-1], device=terms.device)
             terms = terms.index_select(-1, first) * terms.index_select(-1, second)
@@ -31,6 +31,8 @@ class Trend:
 
     def times(self, points: Points, coefficients: Tensor) -> Tensor:
         """h(points) @ `coefficients`, `... x outputs x (p or 1)`. A linear one keeps its blocks apart."""
+        if self.degree == 2 and coefficients.dim() == 2 and len(coefficients) <= points.dimensions:
+            return self._quadratic_form(points, coefficients)
         if self.degree != 1:
             return times(self(points), coefficients)
         slopes = 2 * self.sd * coefficients[..., 1:]
@@ -38,3 +40,17 @@ class Trend:
         for columns, block in reversed(list(points.spans())):
             total = total + times(block.unsqueeze(-3), slopes[..., columns])
         return total
+
+    def _quadratic_form(self, points: Points, coefficients: Tensor) -> Tensor:
+        """For a few outputs, zᵀ C z is quicker than forming every product of z's terms."""
+        terms = _linear_terms(points)
+        size = terms.shape[-1]
+        first, second = torch.triu_indices(size, size, device=terms.device)
+        forms = coefficients.new_zeros(len(coefficients), size * size)
+        forms = forms.index_copy(-1, first * size + second, self.sd * coefficients).reshape(-1, size)
+        products = torch.nn.functional.linear(terms, forms).unflatten(-1, (-1, size))
+        return (products * terms.unsqueeze(-2)).sum(-1).mT
+
+
+def _linear_terms(points: Points) -> Tensor:
+    return torch.nn.functional.pad(2 * points.dense() - 1, (1, 0), value=1.0)
