@@ -22,6 +22,7 @@ class Sizes:
 _CPU = Sizes(150_000, 1)
 # About 100 MB, of which a gradient keeps a few dozen.
 _ACCELERATOR = Sizes(12_000_000, 8)
+_CHUNKS_A_CALL, _PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 4, 20, 32
 
 
 def sizes_for(device: torch.device) -> Sizes:
@@ -31,6 +32,12 @@ def sizes_for(device: torch.device) -> Sizes:
 def chunk_size(footprint: int, device: torch.device, least: int = 4) -> int:
     """How many items to take at once, when each needs `footprint` numbers."""
     return max(least, sizes_for(device).numbers // max(footprint, 1))
+
+
+def repaying_size(footprint: int, device: torch.device) -> int:
+    """The same for a call of many small steps, whose own cost is that of a whole chunk. The cache gives way."""
+    chunks = chunk_size(footprint, device, 1) * (_CHUNKS_A_CALL if device.type == "cpu" else 1)
+    return min(chunk_size(footprint // _PAST_THE_CACHE, device), max(chunks, _ENOUGH_FOR_A_CALL))
 
 
 def widened(count: int, most: int, device: torch.device) -> int:

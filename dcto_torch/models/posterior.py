@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import chunk_size, repaying_size
 from dcto_torch.inference.branches.tree import Tree
 from dcto_torch.inference.density import GRADIENT_COST, Density
 from dcto_torch.inference.parameters import Values, count_of, select
@@ -18,7 +18,6 @@ from dcto_torch.models.scouting import LeastSquaresScout
 
 # The factor on the simulator below which it explains next to nothing.
 _NO_USE = 0.2
-_PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 20, 32
 
 
 def log_likelihood(reality: Reality, values: Values) -> Tensor:
@@ -146,11 +145,10 @@ def chains_at_once(reality: Reality) -> int:
 
 
 def _least_piece(reality: Reality) -> int:
-    """A call costs as much as several points do even of a large model, so the cache gives way to that."""
     if (seen := reality.observations) is None or reality.spec.is_exact:
         return 1
     numbers = reality.footprint(len(seen.anchors)) + seen.values.numel()
-    return min(chunk_size(numbers // _PAST_THE_CACHE, reality.device), _ENOUGH_FOR_A_CALL)
+    return repaying_size(numbers, reality.device)
 
 
 def log_unit_jacobian(reality: Reality) -> float:

@@ -133,10 +133,9 @@ class ArrayFunction:
                 self._argument(name, column) for name, column in zip(self.inputs, columns, strict=True)
             ]
             if self.style == "floats":
-                rows = zip(*(each.tolist() for each in arguments), strict=True)
-                values = torch.cat([self._call(row, like[:1]) for row in rows])
+                values = self._one_at_a_time(arguments, like)
             else:
-                values = self._call(arguments, like)
+                values = torch.stack([_column(each, like) for each in self._call(arguments)], dim=-1)
         return values.reshape(*shape, len(self.outputs))
 
     def _argument(self, name: str, column: Tensor) -> Any:
@@ -144,16 +143,27 @@ class ArrayFunction:
             return np.array(self.categories[name])[column.detach().long().cpu().numpy()]
         return column.cpu().numpy() if self.style in ("numpy", CURVE) else column
 
-    def _call(self, arguments: Sequence[Any], like: Tensor) -> Tensor:
+    def _one_at_a_time(self, arguments: Sequence[Any], like: Tensor) -> Tensor:
+        rows = zip(*(each.tolist() for each in arguments), strict=True)
+        # A tensor for each answer would cost many times what a formula does.
+        values = [
+            value if isinstance(value, float) else _column(value, like[:1]).item()
+            for row in rows
+            for value in self._call(row)
+        ]
+        return like.new_tensor(np.array(values))
+
+    def _call(self, arguments: Sequence[Any]) -> Sequence[Any]:
+        """What the function returns for each output."""
         clock.check()
         returned = self.function(**dict(zip(self.inputs, arguments, strict=True)))
         if isinstance(returned, Mapping):
             if missing := [name for name in self.outputs if name not in returned]:
                 raise InputError(f'returned no "{missing[0]}". {suggestion(missing[0], returned)}')
-            return torch.stack([_column(returned[name], like) for name in self.outputs], dim=-1)
+            return [returned[name] for name in self.outputs]
         if len(self.outputs) > 1:
             raise InputError(f"must return a dict with an array for each of {', '.join(self.outputs)}.")
-        return _column(returned, like).unsqueeze(-1)
+        return (returned,)
 
 
 def _finite_or_zero(gradient: Tensor) -> Tensor:

@@ -116,6 +116,7 @@ def test_a_faulty_simulator_is_refused_with_its_cause(simulator, message):
         (lambda x, t: torch.exp(x * t).detach(), "torch without gradients"),
         (lambda x, t: math.exp(x * t), "floats"),
         (lambda x, t: np.exp(np.sum([x * t])), "floats"),
+        (lambda x, t, reused=np.zeros(1): np.exp([math.fsum([x * t])], out=reused), "floats"),  # noqa: B008
     ],
 )
 def test_every_style_of_simulator_gives_values_and_gradients(simulator, style):
