@@ -11,6 +11,9 @@ from dcto_torch.models.emulator import choice, form
 from dcto_torch.problem import priors
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.storage import archive
+from tests.release.observe import differences
+from tests.studies.saving import features
+from tests.studies.saving.make_fixture import seen
 
 FIXTURE = Path(__file__).with_name("format_1.dcto")
 
@@ -29,6 +32,13 @@ def assert_opens_whole(path=FIXTURE):
 @pytest.mark.parametrize("number", range(1, archive.FORMAT + 1))
 def test_an_archive_of_each_format_opens_whole(number):
     assert_opens_whole(FIXTURE.with_name(f"format_{number}.dcto"))
+
+
+@pytest.mark.parametrize("number", range(2, archive.FORMAT + 1))
+@pytest.mark.parametrize("name", features.FEATURES)
+def test_an_archive_of_each_feature_gives_what_it_gave(name, number):
+    record = json.loads((features.folder_of(number) / "records.json").read_text())[name]
+    assert differences(record, seen(features.opened(name, number))) == []
 
 
 def test_it_does_so_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(monkeypatch):
