@@ -15,10 +15,12 @@ import dcto_torch as dt
 from benchmarks.data import DATA
 from benchmarks.problems import aluminium
 from benchmarks.repeats import timed
+from benchmarks.size_cases import four_series, many_outputs
 from dcto_torch.models.posterior import calibration_density
 
 BASE = {"runs": 200, "measurements": 30, "outputs": 1, "parameters": 2}
 TENFOLD = [{}, *({name: 10 * size} for name, size in BASE.items())]
+COUNTS = {"outputs": 5, "groups": 10, "times": 100}
 LARGE = [{"runs": 10_000}, {"measurements": 2_000}]
 
 
@@ -79,6 +81,34 @@ def growth_row(**sizes):
     }
 
 
+def many_groups(seed, groups):
+    random = np.random.default_rng(seed)
+    batch, x = np.repeat(np.arange(groups), 6), random.uniform(size=6 * groups)
+    y = random.normal(1, 0.1, groups)[batch] * np.sin(2.2 * x) + 0.05 * x**2 + random.normal(0, 0.02, len(x))
+    return dt.Problem(
+        controls={"x": (0, 1)},
+        calibration={"a": dt.PerGroup((0.5, 1.5)), "b": (1, 3)},
+        outputs="y",
+        simulator=lambda x, a, b: a * torch.sin(b * x),
+        measurements={"batch": batch, "x": x, "y": y},
+        group="batch",
+    )
+
+
+def count_row(of, fewer):
+    """`calibrate` on `fewer` and on ten times as many, as the mean of three seeds."""
+    make = {
+        "outputs": lambda seed, count: many_outputs(seed, count).problem,
+        "times": lambda seed, count: four_series(seed, count).problem,
+        "groups": many_groups,
+    }[of]
+    few, many = (
+        float(np.mean([timed(dt.calibrate, make(seed, count), seed=seed)[1] for seed in range(3)]))
+        for count in (fewer, 10 * fewer)
+    )
+    return {"CPU s": few, "with ten times as many": many, "ratio": many / few}
+
+
 def prediction_row(points):
     fit = dt.calibrate(synthetic(**BASE)[0], seed=0)
     table = pd.DataFrame(np.random.default_rng(0).uniform(size=(points, 2)), columns=["x1", "x2"])
@@ -125,6 +155,7 @@ def report(function, **arguments):
 def main():
     parts = {
         "tenfold": [(growth_row, sizes) for sizes in TENFOLD],
+        "counts": [(count_row, {"of": of, "fewer": count}) for of, count in COUNTS.items()],
         "prediction": [(prediction_row, {"points": points}) for points in (10_000, 100_000)],
         "large": [(growth_row, sizes) for sizes in LARGE],
         "aluminium": [(aluminium_row, {"seed": seed}) for seed in range(3)],
