@@ -35,7 +35,7 @@ def chunk_size(footprint: int, device: torch.device, least: int = 4) -> int:
 
 
 def repaying_size(footprint: int, device: torch.device) -> int:
-    """The same for a call of many small steps, whose own cost is that of a whole chunk. The cache gives way."""
+    """For a call of many small steps, which itself costs as much as a chunk. So the cache gives way."""
     chunks = chunk_size(footprint, device, 1) * (_CHUNKS_A_CALL if device.type == "cpu" else 1)
     return min(chunk_size(footprint // _PAST_THE_CACHE, device), max(chunks, _ENOUGH_FOR_A_CALL))
 
