@@ -1,7 +1,7 @@
 """Today's defaults beside the last release's, timed in one run.
 
 Each version has a process of its own, and they take turns on each seed. Imports are not timed.
-The jobs "aluminium" and "predict" take minutes a seed, and run only when named.
+The jobs "aluminium", "predict" and "predict, 5 controls" take minutes a seed, and run only when named.
 """
 
 import argparse
@@ -53,12 +53,14 @@ def job(name, seed):
     if name == "beam, dcto":
         goals = {"mass": dt.Minimize(), "sag": dt.Below(0.8)}
         return timed(dt.dcto, examples.Beam().problem(), goals, seed=seed)[1]
-    if name == "predict":
-        from benchmarks.size_cases import many_measurements
+    if name.startswith("predict"):
+        from benchmarks import size_cases
 
-        fit = dt.calibrate(many_measurements(seed, 30).problem, seed=seed)
-        points = np.random.default_rng(seed).uniform(0.05, 0.95, (100_000, 5))
-        return timed(fit.predict, pd.DataFrame(points, columns=list(fit.problem.controls)))[1]
+        few = name == "predict"
+        problem = size_cases.synthetic()[0] if few else size_cases.many_measurements(seed, 30).problem
+        points = np.random.default_rng(seed).uniform(0.05, 0.95, (100_000, len(problem.controls)))
+        fit = dt.calibrate(problem, seed=seed)
+        return timed(fit.predict, pd.DataFrame(points, columns=list(problem.controls)))[1]
     return timed(dt.calibrate, getattr(problems, name)(DATA), seed=seed)[1]
 
 

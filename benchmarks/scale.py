@@ -7,53 +7,18 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import pandas as pd
 import torch
-from scipy.stats import qmc
 
 import dcto_torch as dt
 from benchmarks.data import DATA
 from benchmarks.problems import aluminium
 from benchmarks.repeats import timed
-from benchmarks.size_cases import four_series, many_outputs
+from benchmarks.size_cases import four_series, many_outputs, synthetic
 from dcto_torch.models.posterior import calibration_density
 
-BASE = {"runs": 200, "measurements": 30, "outputs": 1, "parameters": 2}
-TENFOLD = [{}, *({name: 10 * size} for name, size in BASE.items())]
+TENFOLD = [{}, {"runs": 2_000}, {"measurements": 300}, {"outputs": 10}, {"parameters": 20}]
 COUNTS = {"outputs": 5, "groups": 10, "times": 100}
 LARGE = [{"runs": 10_000}, {"measurements": 2_000}]
-
-
-def simulator(x, t, outputs):
-    """Each parameter moves its own wave over the controls `x`, and each output has its own phase."""
-    order = np.arange(t.shape[1])
-    waves = np.pi * ((1 + order % 5) * x[:, :1] / 2 + (order // 5) * x[:, 1:] / 2)
-    return {
-        f"y{k}": x[:, 1] ** 2 + (np.sin(1.5 * t) * np.cos(waves + k) / (1 + order) ** 0.5).sum(1)
-        for k in range(outputs)
-    }
-
-
-def synthetic(runs, measurements, outputs, parameters):
-    random, names = np.random.default_rng(0), [f"t{j}" for j in range(parameters)]
-    truth = pd.Series(random.uniform(0.2, 0.8, parameters), names)
-    design, x = (
-        qmc.LatinHypercube(2 + parameters, rng=random).random(runs),
-        random.uniform(size=(measurements, 2)),
-    )
-    table = pd.DataFrame(design, columns=["x1", "x2", *names]).assign(
-        **simulator(design[:, :2], design[:, 2:], outputs)
-    )
-    measured = pd.DataFrame(simulator(x, truth.to_numpy()[None], outputs))
-    measured += 0.05 * x.prod(1, keepdims=True) + random.normal(0, 0.02, measured.shape)
-    problem = dt.Problem(
-        controls=["x1", "x2"],
-        calibration=dict.fromkeys(names, (0, 1)),
-        outputs=list(measured),
-        runs=table,
-        measurements=measured.assign(x1=x[:, 0], x2=x[:, 1]),
-    )
-    return problem, truth
 
 
 def peak_megabytes():
@@ -70,7 +35,7 @@ def fit_figures(problem, seed=0):
 
 
 def growth_row(**sizes):
-    problem, truth = synthetic(**BASE | sizes)
+    problem, truth = synthetic(**sizes)
     fit, figures = fit_figures(problem)
     summary, scores = fit.summary().loc[truth.index], fit.cross_validate().scores
     return figures | {
@@ -109,12 +74,6 @@ def count_row(of, fewer):
     return {"CPU s": few, "with ten times as many": many, "ratio": many / few}
 
 
-def prediction_row(points):
-    fit = dt.calibrate(synthetic(**BASE)[0], seed=0)
-    table = pd.DataFrame(np.random.default_rng(0).uniform(size=(points, 2)), columns=["x1", "x2"])
-    return {"CPU s": timed(lambda: fit.predict(table))[1], "peak MB": peak_megabytes()}
-
-
 def aluminium_row(seed):
     fit, figures = fit_figures(aluminium(DATA), seed)
     scores = fit.cross_validate().scores.loc["runs"]
@@ -134,7 +93,7 @@ def budget_row(verb):
     """Work of minutes, in five seconds of the wall clock."""
     problem = aluminium(DATA)
     if verb == "dcto":
-        problem = synthetic(**BASE | {"outputs": 10})[0].replace(controls=["x1"], design=["x2"])
+        problem = synthetic(outputs=10)[0].replace(controls=["x1"], design=["x2"])
     goals = [{problem.outputs[0]: dt.Minimize()}] * (verb == "dcto")
     # Naming the verb imports it, which is not timed.
     call, began = getattr(dt, verb), time.monotonic()
@@ -156,7 +115,6 @@ def main():
     parts = {
         "tenfold": [(growth_row, sizes) for sizes in TENFOLD],
         "counts": [(count_row, {"of": of, "fewer": count}) for of, count in COUNTS.items()],
-        "prediction": [(prediction_row, {"points": points}) for points in (10_000, 100_000)],
         "large": [(growth_row, sizes) for sizes in LARGE],
         "aluminium": [(aluminium_row, {"seed": seed}) for seed in range(3)],
         "unbiased": [(unbiased_aluminium_row, {"seed": 0})],

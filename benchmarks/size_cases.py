@@ -118,6 +118,38 @@ def four_series(seed, times=200):
     return Job(problem, truth)
 
 
+def waves_of(x, t, outputs):
+    """Each parameter moves its own wave over the controls `x`, and each output has its own phase."""
+    order = np.arange(t.shape[1])
+    waves = np.pi * ((1 + order % 5) * x[:, :1] / 2 + (order // 5) * x[:, 1:] / 2)
+    return {
+        f"y{k}": x[:, 1] ** 2 + (np.sin(1.5 * t) * np.cos(waves + k) / (1 + order) ** 0.5).sum(1)
+        for k in range(outputs)
+    }
+
+
+def synthetic(runs=200, measurements=30, outputs=1, parameters=2):
+    random, names = np.random.default_rng(0), [f"t{j}" for j in range(parameters)]
+    truth = pd.Series(random.uniform(0.2, 0.8, parameters), names)
+    design, x = (
+        qmc.LatinHypercube(2 + parameters, rng=random).random(runs),
+        random.uniform(size=(measurements, 2)),
+    )
+    table = pd.DataFrame(design, columns=["x1", "x2", *names]).assign(
+        **waves_of(design[:, :2], design[:, 2:], outputs)
+    )
+    measured = pd.DataFrame(waves_of(x, truth.to_numpy()[None], outputs))
+    measured += 0.05 * x.prod(1, keepdims=True) + random.normal(0, 0.02, measured.shape)
+    problem = dt.Problem(
+        controls=["x1", "x2"],
+        calibration=dict.fromkeys(names, (0, 1)),
+        outputs=list(measured),
+        runs=table,
+        measurements=measured.assign(x1=x[:, 0], x2=x[:, 1]),
+    )
+    return problem, truth
+
+
 def johnson_cook(temperature, log_rate, strain, A, B, n, C, m):
     return (A + B * strain**n) * (1 + C * log_rate) * (1 - ((temperature - 297.999) / (1356 - 298)) ** m)
 

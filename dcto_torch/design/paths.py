@@ -15,7 +15,7 @@ from dcto_torch.design.search import LIMIT, LINEAR, OWN_TOLERANCE, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import chunk_size, sites_at_once
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme, Goal, Limit
@@ -28,6 +28,8 @@ NOWHERE_FINITE = (
 _HOPE = 0.02
 # In output standard deviations: how closely the best value must be known, to place a target beyond it.
 _NEAR_ENOUGH = 0.01
+# Of each function's own designs.
+_ENOUGH_FOR_A_CALL = 12
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,10 @@ class PosteriorPaths:
         numbers *= 1 + 2 * len(spec.scatter)
         # A design that the functions share needs far less memory, so many can share the cost of a call.
         size = min(chunk_size(numbers // 200, physical.device, 2), 1024 if self.count == 1 else 128)
-        pieces = physical.split(
-            size if physical.shape[1] == 1 else 2 * chunk_size(numbers, physical.device, 1)
-        )
+        if physical.shape[1] > 1:
+            repaying = min(sites_at_once(numbers // 2, physical.device), _ENOUGH_FOR_A_CALL)
+            size = max(2 * chunk_size(numbers, physical.device, 1), repaying)
+        pieces = physical.split(size)
         with torch.no_grad():
             return torch.cat([self.parts.outcomes(piece) for piece in pieces]).expand(-1, self.count, -1, -1)
 

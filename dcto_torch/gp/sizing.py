@@ -23,6 +23,7 @@ _CPU = Sizes(150_000, 1)
 # About 100 MB, of which a gradient keeps a few dozen.
 _ACCELERATOR = Sizes(12_000_000, 8)
 _CHUNKS_A_CALL, _PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 4, 20, 32
+_FOR_MANY_DRAWS, _ENOUGH_SITES = 3_500_000, 128
 
 
 def sizes_for(device: torch.device) -> Sizes:
@@ -38,6 +39,12 @@ def repaying_size(footprint: int, device: torch.device) -> int:
     """For a call of many small steps, which itself costs as much as a chunk. So the cache gives way."""
     chunks = chunk_size(footprint, device, 1) * (_CHUNKS_A_CALL if device.type == "cpu" else 1)
     return min(chunk_size(footprint // _PAST_THE_CACHE, device), max(chunks, _ENOUGH_FOR_A_CALL))
+
+
+def sites_at_once(footprint: int, device: torch.device) -> int:
+    """For a call that first does work for every draw, which only many sites repay."""
+    repaying = min(_FOR_MANY_DRAWS // max(footprint, 1), _ENOUGH_SITES)
+    return max(repaying, _CHUNKS_A_CALL * chunk_size(footprint, device, 1))
 
 
 def widened(count: int, most: int, device: torch.device) -> int:

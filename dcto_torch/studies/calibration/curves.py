@@ -9,7 +9,7 @@ import torch
 
 from dcto_torch.design.space import DesignSpace, is_searched_by_decades
 from dcto_torch.digits import within
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.physical import physical_marginals, physical_moments, physical_outcomes
@@ -74,7 +74,7 @@ def averaged(fit: Fit, space: DesignSpace, designs: pd.DataFrame) -> dict[str, p
     """As `at_sites`, for the average over the control settings at each design."""
     conditional: Conditional = fit.predictive
     physical = space.at.new_tensor(designs.to_numpy(float)).unsqueeze(1)
-    size = chunk_size(count_of(conditional.values) * cost_of_average(fit, len(space.at)), physical.device, 1)
+    size = sites_at_once(count_of(conditional.values) * cost_of_average(fit, len(space.at)), physical.device)
     spec, pieces = fit.spec, []
     with torch.no_grad():
         # An average of transformed values is skewed, so its band comes from whole functions.
@@ -83,7 +83,7 @@ def averaged(fit: Fit, space: DesignSpace, designs: pd.DataFrame) -> dict[str, p
             paths = conditional.draw(
                 fit.settings.generator("band"), PREDICTION_DRAWS if fit.count == 1 else None, smooth=True
             )
-        for piece in physical.split(4 * size):
+        for piece in physical.split(size):
             sites = space.sites(piece)
             means, covariances = physical_moments(spec, *conditional.joint(sites))
             variances = covariances.mean((-2, -1)).clamp(min=1e-30)

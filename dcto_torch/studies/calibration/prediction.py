@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations.tilting import DEGREES
@@ -89,7 +89,7 @@ def components(fit: Fit, sites: pd.DataFrame, of: str) -> Pieces:
 
 def _batches(conditional: Conditional, rows: list[int]) -> Iterator[list[int]]:
     reality = conditional.reality
-    size = 4 * chunk_size(count_of(conditional.values) * reality.footprint(1), reality.device, 1)
+    size = sites_at_once(count_of(conditional.values) * reality.footprint(32) // 32, reality.device)
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
 

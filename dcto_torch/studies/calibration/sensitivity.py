@@ -6,7 +6,7 @@ import torch
 from scipy.stats import sobol_indices, t
 
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.problem.variables import quantiles, sobol
 from dcto_torch.studies.calibration.fit import Fit
 
@@ -32,7 +32,7 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
         swapped = torch.where(torch.eye(inputs, dtype=torch.bool, device=reality.device).unsqueeze(1), b, a)
         physical = quantiles(spec.select(spec.inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
         scaled = spec.input_scaling.scale(physical)
-        pieces = scaled.split(4 * chunk_size(footprint, reality.device))
+        pieces = scaled.split(sites_at_once(footprint, reality.device))
         with torch.no_grad():
             path = reality.simulator.draw(1, generator, Points.of(scaled[:_SUPPORT]))
             values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)
