@@ -19,9 +19,10 @@ from dcto_torch.gp.kernels import PowerExponentialKernel, ProductMaternKernel
 from dcto_torch.gp.modules import hyperparameters_of
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import chunk_size, sites_at_once
 
 _MOST_REMEMBERED = 30_000_000
+_MANY_INPUTS = 16
 
 
 @dataclass(frozen=True)
@@ -148,8 +149,16 @@ class FactoredCovariance:
         is_plain = self.family == PowerExponential() and roughness.dim() == b.dim() == 2
         if is_plain and a.shape[-1] > 1 and a.shape[:-1].numel() > len(roughness):
             return gaussian_by_products(a, b, roughness)
-        distances = self.family.distances(a.unsqueeze(-2) - b.unsqueeze(-3))
-        return self.family.correlation(distances, roughness)
+
+        def of_rows(rows: Tensor) -> Tensor:
+            distances = self.family.distances(rows.unsqueeze(-2) - b.unsqueeze(-3))
+            return self.family.correlation(distances, roughness)
+
+        # With many inputs, the differences are far larger than the result.
+        size = sites_at_once(a[..., :1, :].numel() * b.shape[-2], a.device)
+        if a.shape[-1] < _MANY_INPUTS or a.shape[-2] <= size:
+            return of_rows(a)
+        return torch.cat([of_rows(rows) for rows in a.split(size, -2)], -2)
 
     def _recall(self, a: Points, b: Points) -> Tensor | None:
         """s² times the factor of the first block of `a`, if that was computed beforehand."""

@@ -119,3 +119,12 @@ def test_threads_can_share_a_kernel_that_picks_its_inputs():
     expected = covariance(points, points)
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(lambda _: torch.equal(covariance(points, points), expected), range(200)))
+
+
+def test_many_inputs_taken_a_few_rows_at_a_time_give_the_kernel_itself():
+    generator = torch.Generator().manual_seed(0)
+    a, b = (torch.rand(count, 20, generator=generator, dtype=torch.float64) for count in (300, 500))
+    kernel = ProductMaternKernel(2.5, ard_num_dims=20, batch_shape=torch.Size([1])).double()
+    kernel.lengthscale = 3.0
+    with torch.no_grad():
+        assert_close(covariance_of(kernel, 20)(Points.of(a), Points.of(b)), kernel(a, b).to_dense())

@@ -25,17 +25,22 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
     spec, reality = fit.spec, fit.reality
     inputs, generator = len(spec.inputs), fit.settings.generator("sensitivity")
     footprint = reality.footprint(1) * inputs + _FEATURES * len(spec.outputs) * (spec.runs is not None)
-    count = 2 ** int(np.clip(np.log2(_BUDGET / footprint / (inputs + 2)), 8, 11))
+    afforded = np.log2(_BUDGET / footprint / (inputs + 2))
+    # Below 256 the intervals grow wide, so only a far greater cost goes there.
+    count = 2 ** int(np.clip(afforded, np.clip(afforded + 5, 5, 8), 11))
+    size = sites_at_once(reality.belief.footprint(1) + len(spec.outputs) * inputs, reality.device)
     indices = np.empty((2, _REPEATS, len(spec.outputs), inputs))
     for repeat in range(_REPEATS):
         a, b = sobol(count, 2 * inputs, reality.device, seed=repeat).split(inputs, dim=-1)
         swapped = torch.where(torch.eye(inputs, dtype=torch.bool, device=reality.device).unsqueeze(1), b, a)
         physical = quantiles(spec.select(spec.inputs), torch.cat([a, b, swapped.flatten(0, 1)]))
         scaled = spec.input_scaling.scale(physical)
-        pieces = scaled.split(sites_at_once(footprint, reality.device))
+        # Filled in place: small results kept between large temporaries would fragment the heap.
+        values = scaled.new_empty(len(spec.outputs), len(scaled))
         with torch.no_grad():
             path = reality.simulator.draw(1, generator, Points.of(scaled[:_SUPPORT]))
-            values = torch.cat([path(Points.of(piece)).reshape(-1, len(piece)) for piece in pieces], dim=-1)
+            for piece, place in zip(scaled.split(size), values.split(size, -1), strict=True):
+                place.copy_(path(Points.of(piece)).reshape(-1, len(piece)))
         # A point where the simulator fails counts as its average.
         values = values.where(values.isfinite(), torch.nan)
         values = (values - values.nanmean(-1, keepdim=True)).nan_to_num(0.0)
