@@ -115,15 +115,15 @@ class Reading:
 
     def _numbered(self, table: Table, name: str) -> pd.Series:
         known, texts = self.categories[name], table.texts(name)
-        places = dict.fromkeys(MISSING, np.nan) | {name_key(each): float(k) for k, each in enumerate(known)}
+        places = dict.fromkeys(MISSING, np.nan) | {_category_key(each): k for k, each in enumerate(known)}
         numbers = {}
         for row, text in texts.drop_duplicates().items():
-            if text not in known and name_key(text) not in places:
+            if text not in known and _category_key(text) not in places:
                 raise InputError(
                     f'{table.label}, row {row}: "{name}" is "{text}", which is not one of its categories. '
                     f"{suggestion(text, known)}"
                 )
-            numbers[text] = float(known.index(text)) if text in known else places[name_key(text)]
+            numbers[text] = known.index(text) if text in known else places[_category_key(text)]
         return texts.map(numbers).astype(float)
 
 
@@ -147,6 +147,12 @@ def group_names(table: Table, group: str) -> pd.Series:
     return table.texts(group).str.replace(r"^(\d+)\.0$", r"\1", regex=True)
 
 
+def _category_key(text: str) -> str:
+    """Phones and word processors add a capital and a full stop to what was typed."""
+    key = name_key(text)
+    return key if key in MISSING else key.removesuffix(".") or key
+
+
 def categories_in(name: str, tables: Sequence[Table]) -> list[str]:
     """Those of a column that is text in every table that has it, in alphabetical order. Otherwise none."""
     having = [table for table in tables if table.has(name)]
@@ -156,5 +162,5 @@ def categories_in(name: str, tables: Sequence[Table]) -> list[str]:
     for text in sorted({text for table in having for text in table.texts(name)}):
         # "none" is as likely to be a treatment as an empty cell.
         if text.lower() not in MISSING - {"none"}:
-            found.setdefault(name_key(text), text)
+            found.setdefault(_category_key(text), text)
     return [found[key] for key in sorted(found)]

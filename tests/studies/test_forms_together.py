@@ -81,6 +81,12 @@ def test_an_unknown_category_is_named_with_its_row(fit):
         fit.predict(POINTS | {"solvent": ["water", "etanol"]})
 
 
+def test_a_capital_or_a_full_stop_makes_no_new_category():
+    runs = {"solvent": ["water", "Water.", "oil", " OIL", "oil."], "x": [0, 1, 2, 3, 4], "y": [1, 3, 2, 5, 4]}
+    read = dt.Problem(design=["solvent", "x"], outputs="y", runs=runs).runs
+    assert sorted(read.groupby("solvent")["x"].apply(sorted)) == [[0, 1], [2, 3, 4]]
+
+
 def test_the_order_of_categories_does_not_move_the_emulator():
     runs = dt.simulate(extract, {"x": 0.5, **DESIGN, "k": 1.0, "base": 0.5}, 18)
     one, other = (
