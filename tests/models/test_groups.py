@@ -189,17 +189,17 @@ def test_the_gain_has_the_right_gradient_where_its_matrices_are_singular():
     assert torch.autograd.gradcheck(lambda k, g, b: log_gain(k @ k.mT, g @ g.mT, b), parts)
 
 
-@pytest.mark.parametrize("fresh", [False, True])
-def test_the_transport_is_a_change_of_variables_that_makes_a_linear_model_standard_normal(fresh):
-    # Only a fresh one follows the spread, the noise and the size of each group's bias.
-    linear = {"a": dt.PerGroup((-3, 3), None if fresh else 0.5), "b": (-1, 1)}
-    given = {"series": "t"} if fresh else {"noise_sd": 0.2, "discrepancy": dt.Discrepancy(sd=0.3, group=0)}
+@pytest.mark.parametrize("turns", [0, 1, 2])
+def test_the_transport_is_a_change_of_variables_that_makes_a_linear_model_standard_normal(turns):
+    # Only one with turns follows the spread, the noise and the size of each group's bias.
+    linear = {"a": dt.PerGroup((-3, 3), None if turns else 0.5), "b": (-1, 1)}
+    given = {"series": "t"} if turns else {"noise_sd": 0.2, "discrepancy": dt.Discrepancy(sd=0.3, group=0)}
     reality = reality_of(problem(calibration=linear, **given))
     density = calibration_density(reality)
     hierarchy, whole = density.hierarchy, coordinates(reality, 6)
     effects, weights = (whole[:, reality.parameters.mask(name)] for name in (EFFECTS, SHARED))
     plain = Blocks(whole[:, : hierarchy.sizes[0]], effects.unsqueeze(-1), weights)
-    level, transport = hierarchy.level(plain.top), Transport.about(hierarchy, plain, fresh)
+    level, transport = hierarchy.level(plain.top), Transport.about(hierarchy, plain, turns)
     residuals = transport.inverse(level, plain)
     again, log_jacobian = transport.forward(level, residuals)
     torch.testing.assert_close(again.flat(), plain.flat())

@@ -13,14 +13,15 @@ from dcto_torch.inference.chains import Chains, Task, until_converged
 from dcto_torch.inference.doubts import UNCONFIRMED
 from dcto_torch.inference.groups.frame import Frame, identities
 from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, stacked, times
+from dcto_torch.inference.groups.leaps import Leaps
 from dcto_torch.inference.groups.search import searched
 from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.inference.kernel import StepSizeAdapter
 from dcto_torch.inference.sampling import MOST_GRADIENTS
 from dcto_torch.inference.transitions import hamiltonian_step
 
-# Each window's draws over all the chains, its least length, and its most leapfrog steps. A fresh
-# transport needs only two.
+# Each window's draws over all the chains, its least length, and its most leapfrog steps. A transport
+# with turns needs only two.
 _WINDOWS = ((48, 10, 8), (128, 12, 16), (256, 16, 20))
 _MOST_STEPS, _ADAPTING = 96, 8
 # For each trajectory, where the transport costs far more than the likelihood does.
@@ -39,6 +40,7 @@ class _Kernel:
         self.step_size, self.width, self.gradients = 0.9 / position.shape[-1] ** 0.25, 1.0, 0
         self._group_factors = self._group_whitening = frame.factors.groups
         self._group_means = frame.factors.groups.sum(-1) * 0
+        self._leaps: Leaps | None = None
 
     def run(self, count: int, most_steps: int, adapting: int = 0) -> Blocks:
         """The plain coordinates of `count` more draws, one iteration after another."""
@@ -51,8 +53,16 @@ class _Kernel:
             self.gradients += steps + 2
             if iteration < adapting:
                 self.step_size = adapter.adapted(self.step_size, float(accepted.mean()))
+            if self._leaps is not None and self._leaps.repay:
+                self.state = self._leaps.taken(self.frame, self.state)
             draws.append(self._jump())
         return stacked(draws)
+
+    def strengthen(self, draws: Blocks) -> None:
+        """For chains that mix slowly: leaps of the top, and a transport that holds wherever they land."""
+        if self.frame.hierarchy.sizes[0]:
+            self._leaps = Leaps.like(draws.top, self.generator)
+        self.retune(draws)
 
     def retune(self, draws: Blocks) -> None:
         """A new transport, and then a metric from both the draws and their gradients."""
@@ -60,9 +70,10 @@ class _Kernel:
         here, draws = frame.plain(self.state.position), _thinned(draws, _MEASURED)
         frame = replace(
             frame,
-            transport=Transport.about(frame.hierarchy, _thinned(draws, _LINEARISED), frame.transport.fresh),
+            transport=Transport.about(frame.hierarchy, _thinned(draws, _LINEARISED), frame.transport.turns),
         )
         frame = replace(frame, factors=identities(frame.factors.top, sizes))
+        frame = frame if self._leaps is None else self._leaps.suited(frame, stacked([draws, here]))
         positions = frame.whitened(draws)
         gradients = frame.target.density.with_gradient(positions)[1]
         changes = Blocks(*map(_balanced, Blocks.of(positions, sizes), Blocks.of(gradients, sizes)))
@@ -89,7 +100,7 @@ class _Kernel:
             frame.given_shared(self.state.position),
         )
         position, (effects, values) = here.groups, by_group(here.groups)
-        for _ in range(_JUMPS if frame.transport.fresh else 1):
+        for _ in range(_JUMPS if frame.transport.turns else 1):
             before = times(self._group_whitening, position - self._group_means)
             share = uniform((*before.shape[:-1], 1), self.generator).mul(2).clamp(max=1)
             after = (1 - share.square()).sqrt() * before + share * normal(before.shape, self.generator)
@@ -121,7 +132,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     kernel = _Kernel(
         frame, starts.where(frame.target.density(starts).isfinite().unsqueeze(-1), best), generator
     )
-    for total, least, most_steps in _WINDOWS[: 2 if frame.transport.fresh else None]:
+    for total, least, most_steps in _WINDOWS[: 2 if frame.transport.turns else None]:
         draws = kernel.run(length := max(total // chains, least), most_steps, length)
         yield Chains.on_the_way(coordinates(draws).flatten(0, 1), "hmc")
         kernel.retune(draws.rows(slice(chains * (length // 3), None)))
@@ -145,7 +156,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
         capped = result.coordinates.shape[1] >= task.most_draws or kernel.gradients > budget
         if capped or result.convergence.shortfall(task.ess) <= 1:
             break
-        kernel.retune(stacked(latest))
+        kernel.strengthen(stacked(latest))
         first *= 2
     yield replace(result, doubt=None if is_alone else UNCONFIRMED)
 

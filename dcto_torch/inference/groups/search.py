@@ -20,7 +20,7 @@ from dcto_torch.inference.modes import NO_PROBABILITY, curvature
 _SEARCH_ROUNDS, _NEWTON_STEPS = 8, 3
 # Of the way to where the quadratic puts a group. Each takes the one that suits it best.
 _STRIDES = (0.0, 0.1, 0.4, 1.0)
-# From this many groups on, a fresh transport repays its calls of the simulator.
+# From this many groups on, a turn of the transport repays its calls of the simulator.
 _MANY_GROUPS = 40
 
 
@@ -29,17 +29,17 @@ def searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[Frame, Tens
     clock.stage("fitting the groups")
     sizes = hierarchy.sizes
     plain = Blocks(top[None], top.new_zeros(1, *sizes[1:3]), top.new_zeros(1, sizes[3]))
-    unit, fresh, root = identities(identity_like(top), sizes), sizes[1] >= _MANY_GROUPS, None
+    unit, turns, root = identities(identity_like(top), sizes), int(sizes[1] >= _MANY_GROUPS), None
 
-    def framed(plain: Blocks, fresh: bool) -> tuple[Frame, Blocks]:
-        frame = Frame(hierarchy, Transport.about(hierarchy, plain, fresh), unit, chunk)
+    def framed(plain: Blocks, turns: int) -> tuple[Frame, Blocks]:
+        frame = Frame(hierarchy, Transport.about(hierarchy, plain, turns), unit, chunk)
         return frame, Blocks.of(frame.whitened(plain), sizes)
 
-    for turn in range(_SEARCH_ROUNDS):
+    for attempt in range(_SEARCH_ROUNDS):
         for _ in range(_NEWTON_STEPS):
-            frame, here = framed(plain, False)
+            frame, here = framed(plain, 0)
             plain = frame.plain(_strode(frame, here).flat())
-        frame, here = framed(plain, fresh)
+        frame, here = framed(plain, turns)
         if not frame.target.density(here.flat()).isfinite().all():
             raise InputError(NO_PROBABILITY)
         if not sizes[0]:
@@ -51,9 +51,9 @@ def searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[Frame, Tens
             bfgs(density, here.top, 0.05, 10 + sizes[0], root @ root.T),
         )
         plain, root = frame.plain(here._replace(top=moved).flat()), _root_at(density, moved[0])
-        if turn and value - before < 1:
+        if attempt and value - before < 1:
             break
-    frame = replace(framed(plain, fresh)[0], factors=unit if root is None else unit._replace(top=root))
+    frame = replace(framed(plain, turns)[0], factors=unit if root is None else unit._replace(top=root))
     return frame, frame.whitened(plain)
 
 

@@ -47,8 +47,9 @@ class Transport:
     the groups integrated out, the shared part has `shared_precision`, and a pull that is `shared_pull` less
     `shared_coupling` times the centre and the constants.
 
-    A small error in each of many groups adds up, and then holds the top in place. So a `fresh` transport
-    takes the quadratic again at every step, about this one's mean, which depends on the top alone.
+    An error in it holds the top in place: a small one in each of many groups, or a large one far out in a
+    tail. So at every step, each of the `turns` takes the quadratic again about the last one's mean, which
+    depends on the top alone.
     """
 
     values: Tensor
@@ -59,10 +60,10 @@ class Transport:
     shared_precision: Tensor
     shared_pull: Tensor
     shared_coupling: Tensor
-    fresh: bool
+    turns: int
 
     @classmethod
-    def about(cls, hierarchy: Hierarchy, draws: Blocks, fresh: bool = False) -> "Transport":
+    def about(cls, hierarchy: Hierarchy, draws: Blocks, turns: int = 0) -> "Transport":
         """Averaged over the `draws`, so that it suits a curved ridge as a whole."""
         level, k, count = hierarchy.level(draws.top), hierarchy.sizes[2], len(draws.top)
         values = level.centre.unsqueeze(1) + draws.groups @ level.spread.mT
@@ -83,7 +84,7 @@ class Transport:
         shared_coupling = torch.cat([passed.sum(0) @ prior, precision[:, :first]], -1)
         own = matrix[:, :k, :k].contiguous(), pull[:, :k].contiguous(), coupling
         shared = precision[first:, first:], shared_pull[first:], shared_coupling[first:]
-        return cls(middle, level.constants.mean(0), *own, *shared, fresh)
+        return cls(middle, level.constants.mean(0), *own, *shared, turns)
 
     def forward(self, level: Level, residuals: Blocks) -> tuple[Blocks, Tensor]:
         """The effects and weights, and the log Jacobian of that map."""
@@ -116,10 +117,11 @@ class Transport:
             pull = (own - torch.einsum("gka,ca->cgk", self.coupling, others)) @ level.spread
             return _Guess(factor, _whitened(factor, pull.unsqueeze(-1)).squeeze(-1))
 
-        if not self.fresh:
-            return shared, groups_at
-        groups = groups_at(weights := shared.at(0 * shared.offset))
-        return _about(level, groups.at(0 * groups.offset), weights)
+        guesses: _Guesses = shared, groups_at
+        for _ in range(self.turns):
+            groups = guesses[1](weights := guesses[0].at(0 * shared.offset))
+            guesses = _about(level, groups.at(0 * groups.offset), weights)
+        return guesses
 
 
 def _about(level: Level, effects: Tensor, weights: Tensor) -> _Guesses:
