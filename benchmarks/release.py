@@ -77,10 +77,10 @@ def main():
             # Only to load the code.
             pool.submit(job, "vibration, dcto", 0).result()
         for name in options.jobs:
-            results = [
-                [pool.submit(job, name, seed).result() for pool in pools] for seed in range(options.seeds)
-            ]
-            print(f"{name}, release and now by seed: {np.round(results, 1).tolist()}", flush=True)
+            results = []
+            for seed in range(options.seeds):
+                results.append([pool.submit(job, name, seed).result() for pool in pools])
+                print(f"{name}, seed {seed}, release and now: {np.round(results[-1], 2)}", flush=True)
             then, now = np.mean(results, axis=0)
             rows[name] = [then, now, now / then]
         for pool in pools:
