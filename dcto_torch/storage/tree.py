@@ -110,9 +110,11 @@ def _from_cells(cells: dict[str, Any]) -> pd.Index:
     if "zone" not in cells:
         return index
     zone = cells["zone"]
-    # Not by pandas's own reading of a name, which can be made to open any file.
+    # pandas's own reading of a name can be made to open any file, so it gets only a name that zoneinfo knows.
     local = (
-        zoneinfo.ZoneInfo(zone) if isinstance(zone, str) else datetime.timezone(datetime.timedelta(0, zone))
+        zoneinfo.ZoneInfo(zone).key
+        if isinstance(zone, str)
+        else datetime.timezone(datetime.timedelta(0, zone))
     )
     return index.tz_localize("UTC").tz_convert(local)
 

@@ -16,6 +16,7 @@ from botorch.models.transforms.input import InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
+from botorch.utils.sampling import draw_sobol_samples
 from gpytorch import kernels, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
@@ -125,8 +126,11 @@ def test_a_path_is_one_function_whatever_the_batch_and_serves_thompson_sampling(
     assert_close(path(X.reshape(2, 1, 1, 2))[..., 0].movedim(0, -1), together)
     assert_close(path(X[[0, 1, 0]].unsqueeze(-2))[..., 0], together[[0, 1, 2], :, [0, 1, 0]])
     for model in (fit.model, fit.model.moment_matched()):
-        best, _ = optimize_acqf(PathwiseThompsonSampling(model), fit.bounds, 2, 1, 8, {"maxiter": 20})
-        assert (best[:, 1] > 80).all()
+        sampling = PathwiseThompsonSampling(model)
+        best, value = optimize_acqf(sampling, fit.bounds, 2, 4, 64, {"maxiter": 50})
+        # Damping grows with the gain, though a drawn path may turn before the end.
+        assert (best[:, 1] > fit.bounds[:, 1].mean()).all()
+        assert value >= sampling(draw_sobol_samples(fit.bounds, 256, 2)).max()
 
 
 def test_a_stock_risk_measure_matches_a_direct_calculation(fit):

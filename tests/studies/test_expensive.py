@@ -253,20 +253,28 @@ def test_with_goals_it_runs_near_the_design_and_finds_it():
     def peak(d, k):
         return np.exp(-k * (d - 0.8) ** 2) + 0.5 * np.exp(-20 * (d - 0.2) ** 2) * k / 30
 
-    counted, d = Counted(peak), np.array([0.1, 0.2, 0.3])
-    stated = dt.Problem(
-        design={"d": (0, 1)},
-        calibration={"k": (10, 50)},
-        outputs="y",
-        simulator=dt.Expensive(counted, 50),
-        measurements={"d": d, "y": peak(d, 30)},
-        noise_sd=0.01,
-        discrepancy=False,
+    def share_near(goals, seed):
+        counted, d = Counted(peak), np.array([0.1, 0.2, 0.3])
+        stated = dt.Problem(
+            design={"d": (0, 1)},
+            calibration={"k": (10, 50)},
+            outputs="y",
+            simulator=dt.Expensive(counted, 50),
+            measurements={"d": d, "y": peak(d, 30)},
+            noise_sd=0.01,
+            discrepancy=False,
+        )
+        if goals:
+            assert dt.dcto(stated, goals, ess=20, seed=seed).recommended["d"] == pytest.approx(0.8, abs=0.01)
+        else:
+            dt.calibrate(stated, ess=20, seed=seed)
+        return (pd.DataFrame(counted.calls[15:])["d"].sub(0.8).abs() < 0.05).mean()
+
+    # A few runs pin the peak down, and the rest go elsewhere, so one seed's share is small and uneven.
+    aimed, blind = (
+        np.mean([share_near(goals, seed) for seed in (0, 1)]) for goals in ({"y": dt.Maximize()}, None)
     )
-    best = dt.dcto(stated, {"y": dt.Maximize()}, ess=20, seed=0)
-    assert best.recommended["d"] == pytest.approx(0.8, abs=0.01)
-    # An even spread would put a fifth there.
-    assert (pd.DataFrame(counted.calls[15:])["d"].sub(0.8).abs() < 0.1).mean() > 0.25
+    assert aimed > 1.25 * blind
 
 
 def test_it_goes_on_while_a_rival_gains_or_the_posterior_moves():

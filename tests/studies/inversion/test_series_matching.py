@@ -52,7 +52,8 @@ DAYS = pd.date_range("2020-01-01", periods=4)
 )
 def test_the_same_times_in_another_form_are_matched(target_times, run_times):
     values = [1.0, 5.0, 2.0, 7.0]
-    assert scored(pd.Series(values, target_times)[1:], pd.Series(values, run_times)[::-1]).rmse == 0
+    target, run = pd.Series(values, target_times), pd.Series(values, run_times)
+    assert scored(target.iloc[1:], run.iloc[::-1]).rmse == 0
 
 
 def test_a_real_record_with_warm_up_gaps_and_unsorted_dates_gives_the_true_inputs(decay):
