@@ -20,6 +20,8 @@ _FEWEST_LONELY, _FEWEST_BEYOND = 12, 3
 _SHARES = (0.3, 0.5, 0.75)
 # A gate shuts this many times further out than the runs of its patch lie.
 _REACH = 1.4
+# Once runs crowd about the posterior, few lie far from it, and a sharp turn between those is never seen.
+_UNSEEN = 2
 
 
 def focused_on(
@@ -33,7 +35,8 @@ def focused_on(
     # Crowded runs are easy to predict from each other. It is the lonely ones that show its error elsewhere.
     lonely = general.gp.left_out()[1].sum(-1).log().sum(0).argsort(descending=True)
     lonely = lonely[: max(len(lonely) // 3, _FEWEST_LONELY)] if local else lonely
-    general = replace(general, gp=general.gp.calibrated(lonely))
+    gp = general.gp.calibrated(lonely)
+    general = replace(general, gp=replace(gp, inflation=_UNSEEN * gp.inflation) if local else gp)
     return FocusedEmulator(spec, Blend([general, *(patch for patch, _ in local)], gates))
 
 
