@@ -8,7 +8,7 @@ from concurrent import futures
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from dcto_torch.errors import InputError
@@ -138,7 +138,7 @@ def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
         finished: SimpleQueue[int] = SimpleQueue()
         for number, job in jobs.items():
             job.add_done_callback(lambda _, number=number: finished.put(number))
-        yield from (finished.get() for _ in jobs)
+        yield from (_next_in(finished) for _ in jobs)
         return
     # Dask's and submitit's jobs look like futures, but can only be asked.
     pause = 0.005
@@ -149,6 +149,13 @@ def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
             yield number
         pause = 0.005 if done else min(1.5 * pause, 0.5)
         time.sleep(pause)
+
+
+def _next_in(finished: SimpleQueue[int]) -> int:
+    # A signal that the system hands to a worker thread is acted on only when the main thread wakes.
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=0.2)
 
 
 def _collect(job: Any) -> Outcome:

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -191,3 +192,27 @@ def test_a_fork_after_several_threads_were_used_does_not_hang(tmp_path):
     done = subprocess.run(command, env=os.environ | threads, capture_output=True, text=True, timeout=100)
     assert done.returncode == 0, done.stderr
     assert [float(each) >= 1 for each in done.stdout.split()] == [True] * 3
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="signals one thread")
+def test_a_signal_that_a_worker_thread_takes_still_ends_the_wait():
+    ended, was_ended = threading.Event(), []
+
+    def waiting(x):
+        # By now the main thread waits for the runs, and the signal does not wake it.
+        time.sleep(0.5)
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        was_ended.append(ended.wait(20))
+        return x
+
+    def interrupt(*_):
+        ended.set()
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGUSR1, interrupt)
+    try:
+        with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+            dt.simulate(waiting, {"x": (0, 1)}, 1, executor=pool)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert was_ended == [True]
