@@ -80,6 +80,11 @@ def assert_right(fit):
     np.testing.assert_allclose(found["sd"], sds, rtol=0.15)
 
 
+def share_near(runs):
+    means, sds = exact()
+    return (abs(runs[["rate", "size"]] - means) < 10 * sds).all(axis=1).mean()
+
+
 @pytest.fixture(scope="module")
 def counted():
     return Counted()
@@ -140,8 +145,15 @@ def test_a_few_spread_runs_are_said_to_dominate_and_runs_by_hand_mend_that(sprea
         wanted = fit.next_runs(14)
         runs = pd.concat([fit.problem.runs, wanted.assign(y=decay(**wanted))], ignore_index=True)
         fit = dt.calibrate(fit.problem.replace(runs=runs), seed=0)
+    # The last wave follows a narrow posterior, which a search from the prior can miss.
+    assert share_near(wanted) > 0.5
     assert_right(fit)
     assert "emulator-dominates" not in codes(fit)
+
+
+def test_the_next_runs_of_a_loaded_fit_stay_with_its_posterior(fit, tmp_path):
+    fit.save(tmp_path / "fit.dcto")
+    assert share_near(dt.load(tmp_path / "fit.dcto").next_runs(12)) > 0.5
 
 
 def test_the_share_is_what_an_exact_emulator_would_remove():

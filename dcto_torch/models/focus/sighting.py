@@ -79,6 +79,16 @@ def sighted(reality: Reality, earlier: Sighting | None, generator: torch.Generat
     return Sighting(reality, last.positions, parts + _rivals(reality, density, parts, known, generator))
 
 
+def sighted_again(reality: Reality, coordinates: Tensor, generator: torch.Generator) -> Sighting:
+    """Starting from a fit's draws. From the prior, so few particles can miss a mode as narrow as theirs."""
+    # They are all zero where an archive's no longer fit the model.
+    if reality.observations is None or not coordinates.any():
+        return sighted(reality, None, generator)
+    density, draws = calibration_density(reality), coordinates[:: max(len(coordinates) // _PARTICLES, 1)]
+    parts = _parts(density, draws[density(draws).argsort(descending=True)])
+    return sighted(reality, Sighting(reality, draws, parts), generator)
+
+
 def _about(modes: list[Mode]) -> Mixture:
     clouds = [mode.cloud for mode in modes]
     shares = clouds[0].new_tensor([mode.share + 0.25 for mode in modes])

@@ -6,7 +6,7 @@ import pandas as pd
 from dcto_torch import clock, limits
 from dcto_torch.errors import InputError
 from dcto_torch.models.emulator.focused import FocusedEmulator
-from dcto_torch.models.focus.sighting import sighted
+from dcto_torch.models.focus.sighting import sighted_again
 from dcto_torch.models.focus.tables import brought_into_focus
 from dcto_torch.models.focus.wave import next_wave
 from dcto_torch.problem import checks
@@ -24,7 +24,7 @@ def next_runs(
     fit: Fit | None = None,
     designs: DesignSites | None = None,
 ) -> pd.DataFrame:
-    """A `fit` lends its emulator if that is focused, and its knowledge of where runs failed."""
+    """A `fit` lends its emulator and draws if it is focused, and its knowledge of where runs failed."""
     limits.require_within("runs", count := checks.whole(count, "n", 1), limits.MAX_RUNS)
     if spec.runs is None:
         raise InputError(
@@ -35,7 +35,7 @@ def next_runs(
     names, generator = list(spec.timeless_inputs), settings.generator(f"next runs after {len(spec.runs)}")
     clock.stage("looking at the posterior")
     if fit is not None and isinstance(fit.reality.belief, FocusedEmulator):
-        sighting = sighted(fit.reality, None, generator)
+        sighting = sighted_again(fit.reality, fit.coordinates, generator)
     else:
         sighting = brought_into_focus(spec, settings.device, generator)
     known = np.empty((0, len(names))) if fit is None or fit.spending is None else fit.spending.failed
