@@ -265,7 +265,7 @@ def test_with_goals_it_runs_near_the_design_and_finds_it():
     def peak(d, k):
         return np.exp(-k * (d - 0.8) ** 2) + 0.5 * np.exp(-20 * (d - 0.2) ** 2) * k / 30
 
-    def share_near(goals, seed):
+    def share_at_peak(goals, seed):
         counted, d = Counted(peak), np.array([0.1, 0.2, 0.3])
         stated = dt.Problem(
             design={"d": (0, 1)},
@@ -284,7 +284,7 @@ def test_with_goals_it_runs_near_the_design_and_finds_it():
 
     # A few runs pin the peak down, and the rest go elsewhere, so one seed's share is small and uneven.
     aimed, blind = (
-        np.mean([share_near(goals, seed) for seed in (0, 1)]) for goals in ({"y": dt.Maximize()}, None)
+        np.mean([share_at_peak(goals, seed) for seed in (0, 1)]) for goals in ({"y": dt.Maximize()}, None)
     )
     assert aimed > 1.25 * blind
 
