@@ -5,6 +5,8 @@ import math
 _FEWEST, _MOST = 4, 12
 # A difference shows to about this share of itself.
 _RESOLUTION = 0.05
+# Of a share: from where whole points are too coarse, and past where no sample of ours can tell.
+_NEAR_AN_END, _MOST_DECIMALS = 0.02, 9
 
 
 def digits_for(value: float, *near: float) -> int:
@@ -28,3 +30,14 @@ def within(value: float, *widths: float) -> str:
 def span(low: float, high: float) -> str:
     """Such as "1549.6 to 1550.4"."""
     return f"{number(low, high)} to {number(high, low)}"
+
+
+def percent(share: float) -> str:
+    """In whole points, but never rounded to all or none: near those, two digits of what is left show."""
+    rest = min(share, 1 - share)
+    if not 0 < rest < _NEAR_AN_END:
+        return f"{share:.0%}"
+    if rest < 10.0**-_MOST_DECIMALS:
+        least = 10.0**-_MOST_DECIMALS
+        return f"under {percent(least)}" if share < 0.5 else f"over {percent(1 - 1.001 * least)}"
+    return f"{100 * share:.{-math.floor(math.log10(rest)) - 1}f}".rstrip("0").rstrip(".") + "%"

@@ -1,6 +1,7 @@
 """Which design to build, and where the true optimum lies, from whole functions drawn from the calibration."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,8 @@ from dcto_torch.design.sqp import Measure
 
 _SAME_BASIN = 0.05
 _ROUNDING = 1e-9
+# Where nothing else is in doubt, this share of the search's own error sets how closely a margin is met.
+_OF_THE_ERROR = 0.2
 # Of the doubt about the loss, the share that is not worth searching for.
 _NEGLIGIBLE = 1e-3
 # The functions' own optima are not resolved if the middle half of them lie within this many tolerances.
@@ -38,11 +41,15 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Decision:
-    """The goals over the posterior paths. `variances` is σ_d² for each aim."""
+    """The goals over the posterior paths. `variances` is σ_d² for each aim.
+
+    `shortfalls` gives, for physical designs, how much worse each limit is between the settings than at them.
+    """
 
     paths: PosteriorPaths
     objective: Objective
     variances: Tensor
+    shortfalls: Callable[[Tensor], Tensor] | None = None
 
     def recommended(self, generator: torch.Generator) -> Tensor:
         """The design of least expected loss among those that keep each limit with its probability."""
@@ -75,7 +82,7 @@ class Decision:
     def secured(self, search: Search, designs: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
         """The same, with their limits' margins made exact. `seen` holds the measures at the candidates."""
         paths, objective = self.paths, self.objective
-        if paths.mixtures is None or not objective.limited or paths.certain:
+        if not self.has_exact_margins and self.shortfalls is None:
             return designs
         first, negligible = 1 + search.constraints.index(LIMIT), self._negligible(designs)
 
@@ -85,21 +92,32 @@ class Decision:
                 starts = shifted.best(paths.candidates, seen + shifts, 4, generator, thorough=True)[0]
             return polish(shifted, starts, negligible).points
 
-        doubts = objective.excesses(paths.outcomes(designs.unsqueeze(1))).amax(-1).std(1, correction=0)
-        # A known formula has no doubt, and the two ways of working it out differ by rounding.
-        doubts = doubts.clamp(min=_ROUNDING)
+        outcomes = paths.outcomes(designs.unsqueeze(1))
+        errors = (self.assured_excess(designs) - objective.assured_excess(outcomes)).abs().nan_to_num(0.0)
+        # A known formula has no doubt, and the two ways of working it out may differ only by rounding.
+        doubts = objective.excesses(outcomes).amax(-1).std(1, correction=0)
+        doubts = doubts.maximum(_OF_THE_ERROR * errors.clamp(max=1)).clamp(min=_ROUNDING)
         tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, doubts)
         if not search.free:
             try_near_misses(tried, paths.candidates, seen)
         designs = with_exact_margins(tried, designs, solve)
         return least_broken(tried) if len(designs) == 1 else designs
 
+    @property
+    def has_exact_margins(self) -> bool:
+        """Whether the mixtures know a limit's margin better than the functions and parts of the search do."""
+        paths = self.paths
+        is_sampled = not paths.certain or bool(paths.space.quantities.tails)
+        return paths.mixtures is not None and bool(self.objective.limited) and is_sampled
+
     def assured_excess(self, designs: Tensor) -> Tensor:
         """As `Objective.assured_excess`, `designs x limits`, and exact if it can be."""
         paths = self.paths
-        if paths.mixtures is None or not self.objective.limited or paths.certain:
-            return self.objective.assured_excess(paths.outcomes(designs.unsqueeze(1)))
-        return paths.mixtures.assured_excess(self.objective, designs)
+        if paths.mixtures is not None and self.has_exact_margins:
+            excess = paths.mixtures.assured_excess(self.objective, designs)
+        else:
+            excess = self.objective.assured_excess(paths.outcomes(designs.unsqueeze(1)))
+        return excess if self.shortfalls is None else excess + self.shortfalls(paths.space.physical(designs))
 
     def optima(self, known: Tensor, generator: torch.Generator) -> Tensor:
         """The best design of each function, `functions x d`. `known` holds one good design or more."""
@@ -117,7 +135,9 @@ class Decision:
 
     def least_excess(self, limit: int, generator: torch.Generator) -> float:
         """How far one limit must be passed when no other goal counts; not above zero if it can be kept."""
-        alone = replace(self, objective=self.objective.only_limits([limit]), variances=self.variances[:0])
+        every = self.shortfalls
+        own = None if every is None else lambda designs: every(designs)[:, [limit]]
+        alone = Decision(self.paths, self.objective.only_limits([limit]), self.variances[:0], own)
         return float(alone.assured_excess(alone.recommended(generator)[None]))
 
     def search(self, measure: Measure, tolerance: float, levels: int = 0) -> Search:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.design.evolution import ranking
+from dcto_torch.design.importance import importance_sample
 from dcto_torch.design.objective import Objective
 from dcto_torch.design.parts import Parts
 from dcto_torch.design.search import Search
@@ -51,7 +52,7 @@ class Mixtures:
     def parts(self) -> Parts:
         """For what is not Gaussian: many parts, on functions that the search has not seen."""
         conditional, space = self.conditionals[-1], self.space
-        count = draws if (draws := count_of(conditional.values)) > 1 else _FUNCTIONS
+        count = draws if (draws := count_of(conditional.values)) > 1 or space.spec.is_exact else _FUNCTIONS
         path = conditional.draw(
             generator_for(0, "margins", space.at.device), count, smooth=not all(space.counts)
         )
@@ -72,9 +73,21 @@ class Mixtures:
         outputs = 0 if quantities.parts_differ else len(self.space.spec.outputs)
         if gaussian := [place for place, row in enumerate(objective.limited) if row < outputs]:
             excess[gaussian] = self._of_gaussians(objective.only_limits(gaussian), design)
-        if rest := [place for place, row in enumerate(objective.limited) if row >= outputs]:
-            excess[rest] = objective.only_limits(rest).assured_excess(self.parts.outcomes(design[None]))
+        names = len(quantities.names)
+        if averages := [place for place, row in enumerate(objective.limited) if outputs <= row < names]:
+            excess[averages] = objective.only_limits(averages).assured_excess(
+                self.parts.outcomes(design[None])
+            )
+        if shares := [place for place, row in enumerate(objective.limited) if row >= names]:
+            excess[shares] = self._of_shares(objective.only_limits(shares), design)
         return self._known.setdefault(key, excess)
+
+    def _of_shares(self, objective: Objective, design: Tensor) -> Tensor:
+        quantities = self.space.quantities
+        tails = [quantities.tails[row - len(quantities.names)] for row in objective.limited]
+        levels = torch.stack(importance_sample(self.parts, design, tails).levels(design, tails), -1)
+        outcomes = (objective.limit_signs * levels).unsqueeze(-1).expand(-1, -1, len(self.space.at))
+        return replace(objective, limited=list(range(len(tails)))).assured_excess(outcomes)
 
     def _of_gaussians(self, objective: Objective, design: Tensor) -> Tensor:
         own = replace(objective, limited=list(range(len(objective.limited))))

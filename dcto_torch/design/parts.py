@@ -1,14 +1,15 @@
 """Single parts built to a design: each has its group's constants and bias, its scatter, and its noise.
 
-They are a fixed quasi-random sample, the same at every design, so a search sees a smooth function. The
-simulator is called for every part. What a drawn function adds to the simulator changes slowly, so across the
-scatter it is interpolated from three points on each axis.
+Each part is a vector of standard normals. By default they are a fixed quasi-random sample, the same at every
+design, so a search sees a smooth function. The simulator is called for every part.
+What a drawn function adds to the simulator changes slowly, so across the scatter it is interpolated from three
+points on each axis.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -28,10 +29,14 @@ from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations.tilting import DEGREES
 from dcto_torch.models.physical import physical_outcomes
+from dcto_torch.problem.priors import Prior
 from dcto_torch.problem.variables import sobol
 
 GROUP, NOISE = "group", "noise"
 """Sources of difference between parts. The others are the names of the variables that have scatter."""
+
+GROUP_BIAS = "group bias"
+"""The part of `GROUP` that is a function of the settings, and not a constant."""
 
 FEW = 32
 """For a search. A tail is then fitted, and `margins` corrects it."""
@@ -41,11 +46,16 @@ _WORK = 8_000_000
 _QUASI_RANDOM, _DECORRELATED = 48, 8
 # In sds of a scatter: where the interpolation has its outer points.
 _REACH = 1.5
+# In sds. It spans several steps of a quantile function that is tabulated.
+_SLOPE_STEP = 0.05
 
 
 @dataclass(frozen=True)
 class Parts:
-    """`count` parts for each of the `functions` of a `path`, all alike in the source that is `held`."""
+    """`count` parts for each of the `functions` of a `path`, all alike in the source that is `held`.
+
+    `normals`, `count x dimensions`, replaces the default sample.
+    """
 
     space: DesignSpace
     conditional: Conditional
@@ -53,14 +63,29 @@ class Parts:
     functions: int
     count: int = FEW
     held: tuple[str, ...] = ()
+    normals: Tensor | None = None
+
+    @property
+    def shared_dimensions(self) -> int:
+        """How many of a part's normals hold at all settings: its constants and its scatter. They come first."""
+        return len(self.space.spec.per_group) + len(self.space.spec.scatter)
+
+    @property
+    def dimensions(self) -> int:
+        spec = self.space.spec
+        terms = 3 if spec.has_group_bias else 1
+        return self.shared_dimensions + len(self.space.at) * len(spec.outputs) * terms
+
+    def of(self, normals: Tensor) -> "Parts":
+        return replace(self, count=len(normals), normals=normals)
 
     @property
     def are_needed(self) -> bool:
         return self.space.quantities.parts_differ or bool(self.space.quantities.tails)
 
-    def many(self) -> "Parts":
-        """As many as can be afforded at one design, so that a tail is counted."""
-        affordable = 2 ** round(math.log2(max(_WORK / self._numbers, 1)))
+    def many(self, designs: int = 1) -> "Parts":
+        """As many as can be afforded at that many `designs`, so that a tail is counted."""
+        affordable = 2 ** round(math.log2(max(_WORK / designs / self._numbers, 1)))
         return replace(self, count=min(max(affordable, _FEWEST_MANY), _MOST_MANY))
 
     def outcomes(self, design: Tensor) -> Tensor:
@@ -83,11 +108,15 @@ class Parts:
         """For each tail, its sign times each part's value at its worst setting: `parts x ... x functions`."""
         return self._gathered(design, tails)[1]
 
-    def levels(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
-        """The same, for the part that each tail's share of them do no worse than."""
-        return [
-            self._level(each, tail.share) for tail, each in zip(tails, self.worst(design, tails), strict=True)
-        ]
+    def without_noise(self, design: Tensor) -> Tensor:
+        """Each part's quantities at each setting, `parts x ... x functions x names x settings`."""
+        quantities, spec = self.space.quantities, self.space.spec
+        return torch.cat(
+            [
+                quantities.extended(physical_outcomes(spec, values), built)
+                for _, built, values in self._true_values(design)
+            ]
+        )
 
     def _level(self, worst: Tensor, share: float) -> Tensor:
         if self.count <= FEW:
@@ -143,7 +172,7 @@ class Parts:
                 mean = response.simulator.mean(Points.of(*sites.blocks, constants))
             mean = mean.expand(*np.broadcast_shapes(mean.shape, (len(own), *axes, 1, len(space.at))))
             total = mean if space.spec.is_exact else mean + torch.tensordot(weights[parts], rest, 1)
-            if space.spec.has_group_bias:
+            if space.spec.has_group_bias and GROUP_BIAS not in self.held:
                 assert population is not None
                 fields = torch.einsum(
                     "fkpq,jkqt->jfkpt", self._bias_root, self._by_setting(GROUP)[parts, ..., 1:]
@@ -161,12 +190,12 @@ class Parts:
 
     @cached_property
     def _standard_noise(self) -> Tensor:
-        standard, spec = self._by_setting(NOISE)[..., 0].clone(), self.space.spec
+        standard, spec = self._by_setting(NOISE)[..., self.space.nearest_spanning, 0], self.space.spec
         for k, output in enumerate(spec.outputs):
             if not spec.noise_moves_parts(output):
                 standard[:, k] = 0
             elif spec.noise[k].is_student:
-                standard[:, k] = standard.new_tensor(student.ppf(ndtr(standard[:, k]).cpu().numpy(), DEGREES))
+                standard[:, k] = _with_slope(_student_quantiles, standard[:, k].clone())
         return standard
 
     @cached_property
@@ -182,17 +211,25 @@ class Parts:
     def _scatter(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each part's errors, `parts x d`; those to interpolate from; and each part's weights on them."""
         spec = self.space.spec
-        errors = self.space.at.new_zeros(self.count, len(spec.design))
         columns = [spec.design.index(name) for name in spec.scatter]
-        for j, (column, (name, prior)) in enumerate(zip(columns, spec.scatter.items(), strict=True)):
-            errors[:, column] = prior.quantiles(ndtr(self._columns(name, len(spec.per_group) + j, 1)[:, 0]))
-        middle, reach = errors.mean(0), _REACH * sd_of(errors)
+        # The same points serve every sample, so that a part's value depends on its own normals alone.
+        usual = _standard_normals(FEW, 1, self.space.at.device).expand(-1, self.shared_dimensions)
+        errors, usual = self._errors(self._normals), self._errors(usual)
+        middle, reach = usual.mean(0), _REACH * sd_of(usual)
         steps, u = (
-            (identity_like(errors) * reach)[columns],
+            (identity_like(usual) * reach)[columns],
             ((errors - middle) / reach)[:, columns].clamp(-3, 3),
         )
         weights = torch.cat([1 - u.square().sum(-1, keepdim=True), u * (u + 1) / 2, u * (u - 1) / 2], -1)
         return errors, torch.cat([middle[None], middle + steps, middle - steps]), weights
+
+    def _errors(self, normals: Tensor) -> Tensor:
+        spec = self.space.spec
+        errors = normals.new_zeros(len(normals), len(spec.design))
+        for place, (name, prior) in enumerate(spec.scatter.items(), len(spec.per_group)):
+            own = normals[:, place] * (name not in self.held)
+            errors[:, spec.design.index(name)] = _with_slope(partial(_quantiles, prior), own)
+        return errors
 
     def _columns(self, source: str, first: int, count: int) -> Tensor:
         return self._normals[:, first : first + count] * (source not in self.held)
@@ -200,14 +237,14 @@ class Parts:
     def _by_setting(self, source: str) -> Tensor:
         """`parts x outputs x settings x terms`: for the noise, and then for the terms of a group's bias."""
         spec = self.space.spec
-        columns = self._columns(source, len(spec.per_group) + len(spec.scatter), self._normals.shape[-1])
+        columns = self._columns(source, self.shared_dimensions, self.dimensions)
         return columns.reshape(self.count, len(self.space.at), len(spec.outputs), -1).transpose(1, 2)
 
     @cached_property
     def _normals(self) -> Tensor:
-        spec, at = self.space.spec, self.space.at
-        by_setting = len(at) * len(spec.outputs) * (3 if spec.has_group_bias else 1)
-        return _standard_normals(self.count, len(spec.per_group) + len(spec.scatter) + by_setting, at.device)
+        if self.normals is not None:
+            return self.normals
+        return _standard_normals(self.count, self.dimensions, self.space.at.device)
 
     @cached_property
     def _numbers(self) -> int:
@@ -216,6 +253,23 @@ class Parts:
         draws = count_of(self.conditional.values) if spec.is_exact else self.functions
         emulated = reality.belief.footprint(1, False) // 8 * bool(spec.per_group)
         return draws * (len(self.space.at) * len(self.space.quantities.names) + emulated)
+
+
+def _quantiles(prior: Prior, normals: Tensor) -> Tensor:
+    return prior.quantiles(ndtr(normals))
+
+
+def _student_quantiles(normals: Tensor) -> Tensor:
+    return normals.new_tensor(student.ppf(ndtr(normals).cpu().numpy(), DEGREES))
+
+
+def _with_slope(quantiles: Callable[[Tensor], Tensor], normals: Tensor) -> Tensor:
+    """A quantile function, with a gradient by differences, since SciPy's and tabulated ones have none."""
+    if not normals.requires_grad:
+        return quantiles(normals)
+    at = normals.detach()
+    slope = (quantiles(at + _SLOPE_STEP) - quantiles(at - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
+    return quantiles(at) + slope * (normals - at)
 
 
 def _standard_normals(count: int, dimensions: int, device: torch.device) -> Tensor:

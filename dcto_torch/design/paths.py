@@ -30,6 +30,8 @@ _HOPE = 0.02
 _NEAR_ENOUGH = 0.01
 # Of each function's own designs.
 _ENOUGH_FOR_A_CALL = 12
+# Roughly, by one search.
+_DESIGNS_SEARCHED = 256
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,9 @@ class PosteriorPaths:
         """One function, the mean, for a single set of parameters."""
         return cls(
             space,
-            Parts(space, conditional, conditional.expectation(smooth=not all(space.counts)), 1).many(),
+            Parts(space, conditional, conditional.expectation(smooth=not all(space.counts)), 1).many(
+                _DESIGNS_SEARCHED
+            ),
             1,
         )
 

@@ -4,7 +4,7 @@ The rows are the outputs, the derived quantities and the design variables that h
 average part. Then comes a row for each `Tail`. All are standardised, without any transform.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +15,9 @@ from torch import Tensor
 from dcto_torch.problem.goals import Goal, Limit
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
+
+WHOLE_RANGE = "whole range"
+"""The key to the settings of a limit with no `at`: the default ones, then those where it was found worst."""
 
 
 class Tail(NamedTuple):
@@ -28,12 +31,16 @@ class Tail(NamedTuple):
 
 @dataclass(frozen=True)
 class Quantities:
-    """`settings` holds the stretch of `at` for each table of settings that a goal may have, by its `repr`."""
+    """`settings` holds the stretch of `at` for each table of settings that a goal may have, by its `repr`.
+
+    `settings_at` is the design space's.
+    """
 
     spec: Specification
     at: Tensor
     goals: Sequence[tuple[str, Goal]]
     settings: Mapping[str, range]
+    settings_at: Callable[[Tensor], Tensor]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -69,7 +76,12 @@ class Quantities:
 
     def settings_of(self, goal: Goal | None = None) -> range:
         """With no `goal`, those of the whole design."""
-        return self.settings.get(repr(None if goal is None else goal.at), range(len(self.at)))
+        key = WHOLE_RANGE if self.spans_controls(goal) else repr(None if goal is None else goal.at)
+        return self.settings.get(key, range(len(self.at)))
+
+    def spans_controls(self, goal: Goal | None) -> bool:
+        """Whether it is a limit that must hold over the whole range of the controls."""
+        return isinstance(goal, Limit) and goal.at is None and WHOLE_RANGE in self.settings
 
     def average(self, values: Tensor, goal: Goal | None = None) -> Tensor:
         return self.within(values, goal).mean(-1)
@@ -95,7 +107,7 @@ class Quantities:
         spec = self.spec
         if len(self.names) == len(spec.outputs):
             return outputs
-        columns = dict(zip(spec.controls, self.at.T, strict=True))
+        columns = dict(zip(spec.controls, self.settings_at(design).unbind(-1), strict=True))
         columns |= dict(zip(spec.design, design.unsqueeze(-2).unbind(-1), strict=True))
         columns |= {
             name: spec.physical_scale(name).unscale(y)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from dcto_torch import clock
@@ -189,7 +190,9 @@ def _basins(seeds: Tensor, measures: Tensor, most: int) -> Tensor:
     """For each problem, the best seeds that beat all their neighbours (Törn and Viitanen 1992), by index."""
     # A search that can afford many starts looks for narrower basins.
     count = min(2 * seeds.shape[1] + 1, 9) if most > 3 else min(5 * seeds.shape[1], 24)
-    neighbours = torch.cdist(seeds, seeds).argsort(dim=1, stable=True)[:, :count]
+    places = seeds.cpu().numpy()
+    nearest = KDTree(places).query(places, range(1, min(count, len(seeds)) + 1))[1]
+    neighbours = torch.as_tensor(nearest, device=seeds.device)
     merit = measures[..., 0] / _spread(measures)[:, 0] + _PENALTY * measures[..., 1:].clamp(min=0).sum(-1)
     merit = merit.nan_to_num(math.inf, math.inf, math.inf)
     ranks = merit.argsort(dim=0, stable=True).argsort(dim=0)

@@ -1,27 +1,27 @@
 """The designs that can be built, and the control settings at which they are judged."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from dcto_torch.design.controls import ControlRange
 from dcto_torch.design.evolution import candidates_over
-from dcto_torch.design.quantities import Quantities
+from dcto_torch.design.quantities import WHOLE_RANGE, Quantities
 from dcto_torch.design.search import MOST_ENUMERATED
+from dcto_torch.design.tracks import Track
 from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
 from dcto_torch.problem.goals import Goal
 from dcto_torch.problem.region import Region, region_of
 from dcto_torch.problem.specification import Specification
-from dcto_torch.problem.variables import Variable, quantiles, sobol
+from dcto_torch.problem.variables import Variable
 
 # Where the constraints leave less than this share of the ranges, the candidates are placed inside them.
 _ROOMY = 0.25
-_MOST_COMBINATIONS, _MOST_SETTINGS = 64, 256
 # Landmarks lie from a hundredth of a range down to 1e-12 of it.
 _DECADES = range(2, 13)
 
@@ -31,19 +31,22 @@ class DesignSpace:
     """A design is `... x design variables` fractions of their ranges. `at` is `settings x controls`.
 
     Where a function's range spans decades, its fractions are of the logarithm. A variable that an equality
-    fixes follows from the others, whatever its own fraction.
+    fixes follows from the others, whatever its own fraction. The last settings of the `WHOLE_RANGE` only hold
+    the places of those on the `tracks`.
     """
 
     spec: Specification
     at: Tensor
     goals: Sequence[tuple[str, Goal]] = ()
     settings: Mapping[str, range] = field(default_factory=dict)
-    region: Region | None = field(init=False)
+    tracks: Sequence[Track] = ()
+    region: Region | None = None
 
     def __post_init__(self) -> None:
         if not self.spec.design:
             raise InputError("The problem has no design variables to choose. Name them in design=.")
-        object.__setattr__(self, "region", region_of(self._variables, self.spec.constraints, "design"))
+        if self.region is None:
+            object.__setattr__(self, "region", region_of(self._variables, self.spec.constraints, "design"))
 
     @property
     def dimensions(self) -> int:
@@ -51,7 +54,7 @@ class DesignSpace:
 
     @cached_property
     def quantities(self) -> Quantities:
-        return Quantities(self.spec, self.at, self.goals, self.settings)
+        return Quantities(self.spec, self.at, self.goals, self.settings, self.settings_at)
 
     def physical(self, fractions: Tensor) -> Tensor:
         columns = zip(self._variables, fractions.unbind(-1), self._by_decades, strict=True)
@@ -163,7 +166,29 @@ class DesignSpace:
     def sites(self, physical: Tensor) -> Points:
         """Each design at every control setting."""
         design = self.spec.scaling_of(self.spec.design).scale(physical)
-        return Points.of(self.controls, design.unsqueeze(-2))
+        if not self.tracks:
+            return Points.of(self.controls, design.unsqueeze(-2))
+        return Points.of(
+            self.spec.scaling_of(self.spec.controls).scale(self.settings_at(physical)), design.unsqueeze(-2)
+        )
+
+    def settings_at(self, physical: Tensor) -> Tensor:
+        """`at` for those designs. With tracks, it has their leading axes too."""
+        if not self.tracks:
+            return self.at
+        designs, stop = self.fractions_of(physical), self.settings[WHOLE_RANGE].stop
+        moving = torch.cat([spline(designs).unsqueeze(-2) + offsets for spline, offsets in self._splines], -2)
+        at = self.at.expand(*designs.shape[:-1], -1, -1)
+        before, after = at[..., : stop - moving.shape[-2], :], at[..., stop:, :]
+        return torch.cat([before, self.control_range.physical(moving.clamp(0, 1)), after], -2)
+
+    @cached_property
+    def control_range(self) -> ControlRange:
+        return ControlRange(self.spec, self.at.device)
+
+    @cached_property
+    def _splines(self) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
+        return [(track.spline(self.at), self.at.new_tensor(track.offsets)) for track in self.tracks]
 
     def log_prior(self, physical: Tensor) -> Tensor:
         variables = zip(self._variables, physical.unbind(-1), strict=True)
@@ -199,6 +224,18 @@ class DesignSpace:
         """`at`, unit-scaled."""
         return self.spec.scaling_of(self.spec.controls).scale(self.at)
 
+    @cached_property
+    def nearest_spanning(self) -> list[int]:
+        """Each setting's place; but for one that a search added, that of the nearest default setting.
+
+        A part has the same noise at both. Otherwise its worst draw would grow with the rounds of the search.
+        """
+        places, usual = list(range(len(self.at))), len(self.quantities.settings_of())
+        if added := self.settings.get(WHOLE_RANGE, range(0))[usual:]:
+            distances = torch.cdist(self.controls[added.start : added.stop], self.controls[:usual])
+            places[added.start : added.stop] = distances.argmin(-1).tolist()
+        return places
+
 
 def is_searched_by_decades(spec: Specification, name: str) -> bool:
     """An emulator that sees a range evenly has nothing at its low end that an even search would miss."""
@@ -207,30 +244,3 @@ def is_searched_by_decades(spec: Specification, name: str) -> bool:
         return False
     is_even = spec.scale_of(name).is_linear and not (spec.runs is None and variable.spans_decades)
     return variable.is_log or not is_even
-
-
-def spanning_controls(spec: Specification, device: torch.device) -> Tensor:
-    """The default settings, in physical units: an even grid for one control, Sobol points for more.
-
-    Each comes with every combination of the listed controls, if there are not too many.
-    """
-    variables = spec.select(spec.controls)
-    listed = [j for j, v in enumerate(variables) if v.levels is not None or v.low == v.high]
-    sizes = [len(variables[j].levels or [0]) for j in listed]
-    if math.prod(sizes) > _MOST_COMBINATIONS:
-        listed, sizes = [], []
-    rest = [j for j in range(len(variables)) if j not in listed]
-    count = 32 if spec.series is not None or len(rest) > 3 else (1, 8, 16, 16)[len(rest)]
-    count = min(count, _MOST_SETTINGS // math.prod(sizes))
-    fractions = sobol(count, len(rest), device)
-    if len(rest) == 1:
-        # The ends of a range are settings like any other, but those of a distribution are its far tails.
-        margin = 0.0 if variables[rest[0]].distribution is None else 0.5 / count
-        fractions = torch.linspace(margin, 1 - margin, count, dtype=torch.float64, device=device).unsqueeze(
-            -1
-        )
-    every = fractions.new_empty(math.prod(sizes), count, len(variables))
-    every[..., rest] = fractions
-    combinations = list(itertools.product(*([(k + 0.5) / size for k in range(size)] for size in sizes)))
-    every[..., listed] = fractions.new_tensor(combinations).unsqueeze(1)
-    return quantiles(variables, every.flatten(0, 1)).unique(dim=0) if variables else every[0, :1]

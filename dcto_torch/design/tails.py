@@ -1,4 +1,4 @@
-"""The value that a share of a sample of parts stay below, where they are too few to be counted."""
+"""The value that a share of a sample of parts stay below."""
 
 import torch
 from torch import Tensor
@@ -38,6 +38,21 @@ def counted_level(values: Tensor, share: float) -> Tensor:
     if counted == share:
         return level
     return level + (fitted_level(ordered, share) - fitted_level(ordered, counted)).nan_to_num(1e100, 1e100)
+
+
+def weighted_level(values: Tensor, weights: Tensor, share: float) -> Tensor:
+    """From an importance sample along the first axis, whose `weights` are each part's probability.
+
+    They are summed from the nearer end, where the sample is dense. A missing value lies above all others.
+    """
+    ordered, order = values.nan_to_num(1e100).movedim(0, -1).contiguous().sort(descending=share > 0.5)
+    passed = weights[order].cumsum(-1) - weights[order] / 2
+    wanted = torch.full_like(passed[..., :1], min(share, 1 - share))
+    places = torch.searchsorted(passed, wanted).clamp(1, len(weights) - 1)
+    (before, after), (first, last) = (
+        (each.gather(-1, places - 1), each.gather(-1, places)) for each in (passed, ordered)
+    )
+    return first.lerp(last, ((wanted - before) / (after - before)).nan_to_num(0.0).clamp(0, 1)).squeeze(-1)
 
 
 def sd_of(values: Tensor) -> Tensor:

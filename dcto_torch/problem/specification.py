@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from gpytorch.priors import Prior
 from torch import Tensor
 
 from dcto_torch.findings import Finding
@@ -22,6 +21,7 @@ from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.function import CURVE, ArrayFunction
 from dcto_torch.problem.noise import OutputNoise
 from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.priors import Prior
 from dcto_torch.problem.reading import Reading, censoring_column
 from dcto_torch.problem.scaling import Scale, Scaling
 from dcto_torch.problem.specimens import in_natural_order

@@ -1,13 +1,18 @@
 """The text of each number in a table. A value gets the digits that its interval, or its range, needs."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral, Real
 
 import pandas as pd
 
-from dcto_torch.digits import within
+from dcto_torch.digits import percent, within
 
-_FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}", "probability": "{:.0%}", "coverage": "{:.0%}"}
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "ess": "{:.0f}".format,
+    "r_hat": "{:.3f}".format,
+    **dict.fromkeys(["probability", "coverage", "share", "share_lower"], percent),
+}
 _ENDS = (("q05", "q95"), ("lower", "upper"), ("low", "high"), ("optimum, 5%", "optimum, 95%"))
 _SPREADS = ("sd", "rmse")
 
@@ -27,7 +32,7 @@ def _text(value: object, column: str, widths: tuple[float, ...], missing: str) -
         return value
     if math.isnan(value):
         return missing
-    return _FORMATS[column].format(value) if column in _FORMATS else within(float(value), *widths)
+    return _FORMATS[column](float(value)) if column in _FORMATS else within(float(value), *widths)
 
 
 def _widths(frame: pd.DataFrame, name: str, values: pd.Series) -> list[tuple[float, ...]]:

@@ -4,15 +4,19 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from dcto_torch.inference.following import SIZE, follow
 from dcto_torch.inference.parameters import select
+from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density, values_at
 from dcto_torch.models.reality import Reality
 from dcto_torch.studies.campaign.placing import Bench, control_candidates
 from dcto_torch.studies.campaign.rules import Wanted
 from dcto_torch.studies.campaign.state import CampaignState
 from dcto_torch.studies.campaign.worth import Valued, Valuer
+from dcto_torch.studies.design.exchange import Shortfalls, exchange
+from dcto_torch.studies.design.specification import DesignSpecification
 
 _LEAST_DRAWS = 32
 
@@ -31,11 +35,11 @@ class Asking:
         self._values = values_at(reality, self._population.positions[order])
         at = state.design_spec.settings(log.start) if state.at_given else None
         self._bench = Bench(log, control_candidates(log, at, generator))
-        space, own = (
-            state.design_spec.space(reality.spec, reality.device),
-            state.settings.generator(f"worth {rows}"),
+        self._own = state.settings.generator(f"worth {rows}")
+        exchanged = exchange(
+            state.design_spec, Conditional(reality, self._values), self._valuing, self._own, is_rough=True
         )
-        self._valuer = Valuer(reality, self._values, space, state.design_spec.gap, self._bench, own)
+        self._design_spec, self._valuer = exchanged.design_spec, exchanged.solution
         self._first = self._valuer.valued(self._bench)
         self.gain = self._first.gain
 
@@ -44,12 +48,18 @@ class Asking:
         """The state with that many more experiments pending."""
         state, bench = self._state, self._bench
         picked = torch.arange(max(2 * count, _LEAST_DRAWS), device=self._reality.device) % SIZE
-        wanted = Wanted(self._reality, select(self._values, picked), state.design_spec, self._generator)
+        wanted = Wanted(self._reality, select(self._values, picked), self._design_spec, self._generator)
         for used in range(count):
             experiment = wanted.experiment(state.rule, bench, used, partial(self._valued, bench))
             bench = Bench(bench.log.with_pending(experiment), bench.controls)
         gains = (*state.gains, (len(state.log.measured()), self.gain))
         return replace(state, log=bench.log, asks=state.asks + 1, population=self._population, gains=gains)
+
+    def _valuing(self, design_spec: DesignSpecification, _: Shortfalls) -> tuple[Valuer, Tensor]:
+        reality = self._reality
+        space = design_spec.space(reality.spec, reality.device)
+        valuer = Valuer(reality, self._values, space, design_spec.gap, self._bench, self._own)
+        return valuer, valuer.best
 
     def _valued(self, bench: Bench) -> Valued:
         return self._first if bench is self._bench else self._valuer.valued(bench)

@@ -65,6 +65,11 @@ class Valuer:
             > _BLIND
         )
 
+    @property
+    def best(self) -> Tensor:
+        """The design that would be recommended now, `1 x d` and physical."""
+        return self._knowledge.appraisal.physical(self._knowledge.contenders.cube[:1])
+
     def valued(self, bench: Bench) -> Valued:
         """At the control setting that comes next."""
         knowledge, space, log = self._knowledge, self._space, bench.log

@@ -44,15 +44,15 @@ def design_chart(design: DesignRecord) -> Chart:
     # Measurements scatter about the average over the controls, but lie away from any other slice.
     moved = spec.measurements is not None and (len(spec.design) > 1 or any(worst.values()))
     offsets = curves.residuals(fit) if moved else None
-    panels = {}
+    panels, of_aims = {}, replace(design_spec, found=None, tracks=()).space(spec, fit.settings.device)
     for name in names:
         steps, moved_to, forbidden = _along(design, space, name)
         designs = pd.DataFrame(moved_to.cpu().numpy(), steps, list(spec.design))
-        averages = curves.averaged(fit, space, designs)
+        averages = curves.averaged(fit, of_aims, designs)
         for output, wanted in goals.items():
             curve, how = averages[output], "averaged over"
             if worst[output]:
-                curve, how = _at_worst(fit, design_spec.at, designs, output, worst[output]), "at the worst"
+                curve, how = _at_worst(fit, space, designs, output, worst[output]), "at the worst"
             title = " and ".join(map(describe, wanted))
             panels[output, name] = Slice(
                 name,
@@ -132,9 +132,13 @@ def _controls(fit: Fit) -> str:
     return in_words(fit.spec.controls) if len(fit.spec.controls) <= 2 else "control settings"
 
 
-def _at_worst(fit: Fit, at: pd.DataFrame, designs: pd.DataFrame, output: str, sign: int) -> pd.DataFrame:
+def _at_worst(fit: Fit, space: DesignSpace, designs: pd.DataFrame, output: str, sign: int) -> pd.DataFrame:
     """At each design, the control setting whose band comes nearest to breaking the limit."""
-    table = curves.at_sites(fit, designs.merge(at, how="cross"))[output]
+    at = space.at
+    settings = space.settings_at(at.new_tensor(designs.to_numpy(float))).expand(len(designs), -1, -1)
+    sites = designs.iloc[np.arange(len(designs)).repeat(len(at))].reset_index(drop=True)
+    sites[list(fit.spec.controls)] = settings.flatten(0, 1).cpu().numpy()
+    table = curves.at_sites(fit, sites)[output]
     edges = sign * table["upper" if sign > 0 else "lower"].to_numpy().reshape(len(designs), len(at))
     return table.iloc[len(at) * np.arange(len(designs)) + edges.argmax(1)].set_axis(designs.index)
 

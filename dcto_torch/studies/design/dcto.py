@@ -25,7 +25,8 @@ from dcto_torch.studies.calibration.calibrate import fitted
 from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration, record_of
-from dcto_torch.studies.design.drawing import paths_of
+from dcto_torch.studies.design.drawing import conditional_of, paths_of
+from dcto_torch.studies.design.exchange import Exchanged, Shortfalls, exchange
 from dcto_torch.studies.design.outlook import Outlook
 from dcto_torch.studies.design.prospects import prospects
 from dcto_torch.studies.design.record import DesignRecord
@@ -63,7 +64,8 @@ def dcto(
         problem_or_calibration: a `Problem`, which is calibrated first, or a `Calibration` to build on.
         goals: a dict of name to `Minimize`, `Maximize`, `Target`, `Below` or `Above`, or to a list of them. A
             name is that of an output, a derived quantity or a design variable.
-        at: a table of the control settings at which the goals apply. By default they span the controls.
+        at: a table of the control settings at which the goals apply. By default aims are averaged over the
+            controls, and limits hold over their whole range.
         method: "dcto", or "two-step": the overconfident baseline that plugs in point estimates.
         gap: a `Gap`, for the variance between the targets and what can be built.
         sampler: as for `calibrate`. It moves the design, and the calibration too if one has to be made.
@@ -104,16 +106,16 @@ def design_for(
     calibration: CalibrationRecord, design_spec: DesignSpecification, settings: Settings
 ) -> DesignRecord:
     fit = calibration.fit
-    space = design_spec.space(fit.spec, settings.device)
     clock.stage("searching for the design")
     with clock.share(_SEARCH_SHARE) as search:
-        paths = paths_of(fit, space, settings, _affordable_paths(fit, space, settings))
-        posterior = posterior_of(fit, paths, design_spec, settings)
-        decision, found = _decide(paths, posterior, posterior.typical_variances(), settings)
+        count = _affordable_paths(fit, design_spec.space(fit.spec, settings.device), settings)
+        solver = _Solver(fit, settings, count)
+        best = solver.over_all_settings(design_spec)
+    (decision, found), posterior = best.solution, solver.posterior
     if search.cause is not None:
         # The margins were never made exact, and the finding that the search was cut short says so.
-        paths = replace(paths, mixtures=None)
-        decision = replace(decision, paths=paths)
+        solver.paths = replace(solver.paths, mixtures=None)
+        decision = replace(decision, paths=solver.paths)
 
     made, coordinates = None, None
     if not can_wait(fit, posterior, settings):
@@ -121,13 +123,15 @@ def design_for(
             made, coordinates = sample_designs(fit, posterior, found.designs[0], settings)
     clock.stage("finding the true optimum")
     with clock.share(1.0) as rest:
-        if posterior.parameters.dimensions > space.dimensions:
+        if posterior.parameters.dimensions > posterior.space.dimensions:
             # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
-            decision, found = _decide(paths, posterior, posterior.typical_variances(coordinates), settings)
+            best = solver.over_all_settings(best.design_spec, posterior.typical_variances(coordinates))
+            decision, found = best.solution
+        design_spec, space = best.design_spec, decision.paths.space
         recommended, optima = found.designs[0], decision.optima(found.designs, settings.generator("optimum"))
         outlook = Outlook.of(decision, recommended, optima)
         yields = Yields.of(outlook, design_spec)
-        findings = [*design_findings(outlook, design_spec), *yields.findings]
+        findings = [*design_findings(outlook, design_spec, best.worst), *yields.findings]
 
     names = list(fit.spec.design)
     return DesignRecord(
@@ -140,6 +144,7 @@ def design_for(
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
         expected=outlook.table(design_spec).join(yields.by_quantity.dropna(axis="columns", how="all")),
         yields=yields.table,
+        worst_settings=best.worst.reset_index("design", drop=True),
         findings=[*hurried(search.cause or rest.cause), *unchecked(found.doubtful), *findings],
     )
 
@@ -179,11 +184,34 @@ def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
     return min(count, PREDICTION_DRAWS)
 
 
-def _decide(
-    paths: PosteriorPaths, posterior: DesignPosterior, variances: Tensor, settings: Settings
-) -> tuple[Decision, Found]:
-    decision = Decision(paths, posterior.objective, variances)
-    return decision, decision.contenders(settings.generator("recommendation"))
+class _Solver:
+    """Finds the best design for some settings. It keeps its `paths` and `posterior` while those are the same."""
+
+    paths: PosteriorPaths
+    posterior: DesignPosterior
+
+    def __init__(self, fit: Fit, settings: Settings, count: int) -> None:
+        self._fit, self._settings, self._count = fit, settings, count
+        self._design_spec: DesignSpecification | None = None
+
+    def over_all_settings(
+        self, design_spec: DesignSpecification, variances: Tensor | None = None
+    ) -> Exchanged[tuple[Decision, Found]]:
+        conditional, generator = conditional_of(self._fit, self._settings), self._settings.generator("worst")
+        return exchange(design_spec, conditional, partial(self._solve, variances), generator)
+
+    def _solve(
+        self, variances: Tensor | None, design_spec: DesignSpecification, shortfalls: Shortfalls
+    ) -> tuple[tuple[Decision, Found], Tensor]:
+        fit, settings = self._fit, self._settings
+        if design_spec is not self._design_spec:
+            self.paths = paths_of(fit, design_spec.space(fit.spec, settings.device), settings, self._count)
+            self.posterior = posterior_of(fit, self.paths, design_spec, settings)
+            self._design_spec = design_spec
+        variances = self.posterior.typical_variances() if variances is None else variances
+        decision = Decision(self.paths, self.posterior.objective, variances, shortfalls)
+        found = decision.contenders(settings.generator("recommendation"))
+        return (decision, found), self.paths.space.physical(found.designs[:1])
 
 
 def _refuse_listed_values(spec: Specification, sampler: str) -> None:

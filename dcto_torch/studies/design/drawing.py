@@ -12,12 +12,18 @@ from dcto_torch.studies.settings import Settings
 _MARGIN_DRAWS, _MARGIN_NUMBERS = 1_000, 10_000_000
 
 
+def conditional_of(fit: Fit, settings: Settings, count: int = PREDICTION_DRAWS) -> Conditional:
+    if settings.method == "two-step":
+        return Conditional(fit.reality, fit.central())
+    return Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
+
+
 def paths_of(
     fit: Fit, space: DesignSpace, settings: Settings, count: int = PREDICTION_DRAWS
 ) -> PosteriorPaths:
+    conditional = conditional_of(fit, settings, count)
     if settings.method == "two-step":
-        return PosteriorPaths.expected(Conditional(fit.reality, fit.central()), space)
-    conditional = Conditional(fit.reality, fit.evenly(1 if fit.count == 1 else count))
+        return PosteriorPaths.expected(conditional, space)
     paths = PosteriorPaths.drawn(conditional, space, count, settings.generator("futures"))
     return replace(paths, mixtures=_mixtures(fit, space)) if count == PREDICTION_DRAWS else paths
 

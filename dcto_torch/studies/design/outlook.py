@@ -105,8 +105,9 @@ class Outlook:
             goals = [goal for own, goal in design_spec.goals if own == name]
             aims = [goal for goal in goals if not isinstance(goal, Limit)]
             places = [place for place, (own, _) in enumerate(limits) if own == name]
-            # The settings of its first aim, or of its only goal.
-            averages = self.values(name, next(iter(aims or goals * (len(goals) == 1)), None)).mean(-1)
+            # The settings of its first aim, or those that its only goal was given.
+            given = [goal for goal in goals if goal.at is not None and len(goals) == 1]
+            averages = self.values(name, next(iter(aims or given), None)).mean(-1)
             met = [*map(self.keeps, places), *(self.meets(name, aim) for aim in aims)]
             tightest = max(places, key=lambda place: float(self.assured[place]), default=None)
             rows[name] = [

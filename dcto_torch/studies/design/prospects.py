@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.space import DesignSpace
 from dcto_torch.gp.randomness import integers, normal
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.focus.sighting import Sighting
@@ -16,7 +17,8 @@ from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.next_runs import next_runs
-from dcto_torch.studies.design.drawing import paths_of
+from dcto_torch.studies.design.drawing import conditional_of, paths_of
+from dcto_torch.studies.design.exchange import Shortfalls, exchange
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.settings import Device, Settings
 from dcto_torch.studies.timing import working
@@ -33,13 +35,19 @@ def prospects(design_spec: DesignSpecification, settings: Settings, sighting: Si
         Fit.at_coordinates(sighting.reality, settings, sighting.draws[None]),
         settings.generator("prospects"),
     )
-    spec, space = fit.spec, design_spec.space(fit.spec, settings.device)
-    paths = paths_of(fit, space, settings, _FUNCTIONS)
-    posterior = DesignPosterior(
-        fit.reality, space, paths.objective(design_spec.goals), design_spec.gap, False
-    )
-    decision = Decision(paths, posterior.objective, posterior.typical_variances())
-    optima = decision.optima(paths.candidates[:1, 0], generator)
+    spec = fit.spec
+
+    def solve(asked: DesignSpecification, _: Shortfalls) -> tuple[tuple[DesignSpace, Tensor], Tensor]:
+        space = asked.space(spec, settings.device)
+        paths = paths_of(fit, space, settings, _FUNCTIONS)
+        posterior = DesignPosterior(fit.reality, space, paths.objective(asked.goals), asked.gap, False)
+        decision = Decision(paths, posterior.objective, posterior.typical_variances())
+        optima = decision.optima(paths.candidates[:1, 0], generator)
+        return (space, optima), space.physical(optima[:1])
+
+    space, optima = exchange(
+        design_spec, conditional_of(fit, settings), solve, generator, is_rough=True
+    ).solution
     near = optima[integers(len(optima), (_SITES,), generator)]
     designs = space.physical((near + _BLUR * normal(near.shape, generator)).clamp(0, 1 - 1e-12))
     at = space.at[integers(len(space.at), (_SITES,), generator)]

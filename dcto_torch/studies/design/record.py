@@ -18,7 +18,7 @@ from dcto_torch.studies.settings import Settings
 class DesignRecord:
     """`made` holds the draws, unless they wait to be asked for. `fractions` is where they start.
 
-    `findings` are the design's own. `Design` describes the three members that it shows, and `Yields` the
+    `findings` are the design's own. `Design` describes the four members that it shows, and `Yields` the
     `yields`.
     """
 
@@ -31,6 +31,7 @@ class DesignRecord:
     optimum: pd.DataFrame
     expected: pd.DataFrame
     yields: pd.DataFrame
+    worst_settings: pd.DataFrame
     findings: list[Finding]
     versions: dict[str, str] = field(default_factory=installed_versions)
 
@@ -39,6 +40,11 @@ class DesignRecord:
             made = sample_later(self.calibration.fit, self.design_spec, self.fractions, self.settings)
             object.__setattr__(self, "made", made)
         return made
+
+    def settings_shown(self) -> pd.DataFrame:
+        """Those at which the goals apply, with each limit's worst."""
+        given = self.design_spec.settings(self.calibration.fit.spec)
+        return pd.concat([given, self.worst_settings]).drop_duplicates(ignore_index=True)
 
     def shown(self) -> pd.DataFrame:
         """`expected`, for a reader. Where parts are all alike, their share only repeats the probability."""

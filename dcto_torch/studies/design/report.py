@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from dcto_torch.digits import percent
 from dcto_torch.problem.goals import describe
 from dcto_torch.problem.specification import Specification
 from dcto_torch.reporting.page import Block, Section
@@ -36,7 +37,7 @@ def design_report(design: DesignRecord) -> Report:
     if not design.yields.empty:
         blocks += [
             "The share of single parts that keep each limit, with its 90% interval.",
-            design.yields[STATISTICS],
+            design.yields[STATISTICS].map(percent),
             "What each source of scatter or doubt costs: how much more room the limit would have without it.",
             design.yields.drop(columns=STATISTICS).T.rename_axis("source"),
         ]

@@ -31,6 +31,7 @@ class Design(Result):
             For a limit, `worst` is the value at the worst setting that is not passed with its probability,
             `share` the expected share of single parts that keep it, and `share_lower` that share's 10%
             quantile.
+        worst_settings: by limit, the control setting at which the design comes nearest to breaking it.
         calibration: the `Calibration` that the design rests on.
 
     Examples:
@@ -46,6 +47,7 @@ class Design(Result):
             self._reading.named(record.recommended),
             self._reading.named(record.optimum),
         )
+        self.worst_settings = self._reading.named(record.worst_settings)
 
     @property
     def seed(self) -> int:
@@ -91,11 +93,7 @@ class Design(Result):
         """
         spec = self._record.calibration.fit.spec
         if table is None:
-            settings = (
-                self._record.design_spec.settings(spec).drop_duplicates(ignore_index=True)
-                if spec.controls
-                else pd.DataFrame(index=[0])
-            )
+            settings = self._record.settings_shown() if spec.controls else pd.DataFrame(index=[0])
         else:
             settings = sites_in(spec, read_table(table, "points"), of, spec.controls).reset_index(drop=True)
         settings = self._reading.named(settings)

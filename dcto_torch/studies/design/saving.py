@@ -1,9 +1,11 @@
 """A `Design` as plain data."""
 
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
+from dcto_torch.design.tracks import Track
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.sampling import DesignDraws
@@ -19,6 +21,7 @@ def pack(design: DesignRecord) -> dict[str, Any]:
         "recommended": design.recommended,
         "expected": design.expected,
         "yields": design.yields,
+        "worst_settings": design.worst_settings,
         "optimum": design.optimum,
         "findings": pack_findings(design.findings),
         "brief": pack_design_spec(design.design_spec),
@@ -41,6 +44,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> DesignRecord:
         optimum=packed["optimum"],
         expected=packed["expected"],
         yields=packed.get("yields", pd.DataFrame()),
+        worst_settings=packed.get("worst_settings", pd.DataFrame()),
         findings=unpack_findings(packed["findings"]),
         versions=packed["versions"],
     )
@@ -64,10 +68,13 @@ def pack_design_spec(design_spec: DesignSpecification) -> dict[str, Any]:
     return {
         "goals": pack_option(design_spec.goals),
         "at": design_spec.at,
+        "found": design_spec.found,
+        "tracks": list(map(asdict, design_spec.tracks)),
         "gap": pack_option(design_spec.gap, "gap"),
     }
 
 
 def unpack_design_spec(packed: dict[str, Any], supplies: Supplies) -> DesignSpecification:
     goals, gap = (unpack_option(packed[name], supplies) for name in ("goals", "gap"))
-    return DesignSpecification(list(goals), packed["at"], gap)
+    tracks = tuple(Track(**each) for each in packed.get("tracks", ()))
+    return DesignSpecification(list(goals), packed["at"], gap, packed.get("found"), tracks)

@@ -8,7 +8,10 @@ import pandas as pd
 import torch
 
 from dcto_torch import limits
-from dcto_torch.design.space import DesignSpace, spanning_controls
+from dcto_torch.design.quantities import WHOLE_RANGE
+from dcto_torch.design.controls import spanning_controls
+from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.tracks import Track
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goal, Limit, Target, listed_goals, refuse_contradiction
@@ -25,11 +28,16 @@ class DesignSpecification:
     """The (quantity, goal) pairs, the control settings `at` which they apply, and the gap to the targets.
 
     A goal's own `at` is a dict of lists. If every goal has one, the design's `at` may be empty.
+
+    If the user gave no `at`, limits hold over the whole range of the controls. They are then judged at further
+    settings too: those `found` by a search, and those on its `tracks`. Otherwise `found` is None.
     """
 
     goals: list[tuple[str, Goal]]
     at: pd.DataFrame
     gap: Gap
+    found: pd.DataFrame | None = None
+    tracks: tuple[Track, ...] = ()
 
     @classmethod
     def checked(
@@ -49,7 +57,7 @@ class DesignSpecification:
             )
         else:
             settings = _settings(spec, at, "at")
-        design_spec = cls(pairs, settings, gap or Gap())
+        design_spec = cls(pairs, settings, gap or Gap(), settings.iloc[:0] if at is None else None)
         space = design_spec.space(spec, cpu)
         limits.require_within("control settings in at", len(space.at), MOST_SETTINGS)
         checks.by_output(design_spec.gap.variance, space.quantities.names, "The gap's variance")
@@ -68,11 +76,17 @@ class DesignSpecification:
         return pd.concat(self._tables(spec).values(), ignore_index=True)
 
     def space(self, spec: Specification, device: torch.device) -> DesignSpace:
-        tables = self._tables(spec)
+        tables = {key: table.to_numpy(float) for key, table in self._tables(spec).items()}
+        if self.found is not None and len(self.at):
+            held = [self.found.iloc[[-1] * len(track.offsets)] for track in self.tracks]
+            further = pd.concat([self.found, *held]).to_numpy(float)
+            tables = {repr(None): tables[repr(None)], WHOLE_RANGE: further} | tables
         ends = np.cumsum([0, *map(len, tables.values())]).tolist()
-        at = np.concatenate([table.to_numpy(float) for table in tables.values()])
         stretches = dict(zip(tables, map(range, ends, ends[1:]), strict=False))
-        return DesignSpace(spec, torch.tensor(at, dtype=torch.float64, device=device), self.goals, stretches)
+        if WHOLE_RANGE in stretches:
+            stretches[WHOLE_RANGE] = range(stretches[WHOLE_RANGE].stop)
+        at = torch.tensor(np.concatenate(list(tables.values())), dtype=torch.float64, device=device)
+        return DesignSpace(spec, at, self.goals, stretches, self.tracks)
 
     def _tables(self, spec: Specification) -> dict[str, pd.DataFrame]:
         own = {repr(goal.at): _settings(spec, goal.at, "at") for _, goal in self.goals if goal.at is not None}

@@ -17,7 +17,7 @@ from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.extrapolation import beyond, beyond_runs
 
 
-def design_findings(outlook: Outlook, design_spec: DesignSpecification) -> list[Finding]:
+def design_findings(outlook: Outlook, design_spec: DesignSpecification, worst: pd.DataFrame) -> list[Finding]:
     findings = infeasible(outlook.decision, design_spec, outlook.recommended)
     for name, goal in design_spec.goals:
         if isinstance(goal, Target):
@@ -26,7 +26,7 @@ def design_findings(outlook: Outlook, design_spec: DesignSpecification) -> list[
             findings += _too_easy(outlook, name, goal)
     spec, space = outlook.spec, outlook.decision.paths.space
     design = pd.DataFrame([space.physical(outlook.recommended).tolist()], columns=list(spec.design))
-    return findings + extrapolation(spec, design_spec, design, "The recommended design")
+    return findings + extrapolation(spec, design_spec, design, worst, "The recommended design")
 
 
 def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Tensor) -> list[Finding]:
@@ -107,10 +107,20 @@ def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
 
 
 def extrapolation(
-    spec: Specification, design_spec: DesignSpecification, design: pd.DataFrame, what: str
+    spec: Specification,
+    design_spec: DesignSpecification,
+    design: pd.DataFrame,
+    worst: pd.DataFrame,
+    what: str,
 ) -> list[Finding]:
+    """For some designs at the settings of the goals, and at those where the limits are `worst`."""
+    settings = pd.concat([design_spec.settings(spec), worst], ignore_index=True)
     findings = beyond_runs(spec, design, f"{what} lies")
-    findings += beyond_runs(spec, design_spec.settings(spec), "The control settings of the goals lie")
+    findings += beyond_runs(spec, settings, "The control settings of the goals lie")
+    if not findings and spec.controls:
+        findings = beyond_runs(
+            spec, design.merge(settings, how="cross"), f"{what}, at the goals' settings, lies"
+        )
     if (
         spec.measurements is not None
         and (outside := beyond(spec, design, spec.measurements, 0.25).any()).any()

@@ -27,6 +27,7 @@ def answer(record: DesignRecord) -> list[str]:
     return [
         " ".join(headline),
         *edges,
+        *(worst_in_words(spec, record.design_spec, record.worst_settings)),
         *(_yield(str(limit), row.dropna()) for limit, row in record.yields.iterrows()),
         *[" ".join(record.calibration.bias)] * bool(record.calibration.bias),
         rests_on,
@@ -54,6 +55,25 @@ def _recommendation(spec: Specification, record: DesignRecord) -> str:
     if "target-unreachable" in codes:
         sentences.append("It misses a target: see the findings.")
     return " ".join(sentences)
+
+
+def worst_in_words(spec: Specification, design_spec: DesignSpecification, worst: pd.DataFrame) -> list[str]:
+    """A sentence for each limit: where it is worst, or between what settings that moves with the design."""
+    if worst.empty or len(design_spec.settings(spec)) == 1:
+        return []
+    return [
+        f"For {limit}, the worst setting is "
+        f"{in_words((f'{name} = {_worst(spec, str(name), values)}' for name, values in rows.items()), most=200)}."
+        for limit, rows in worst.groupby("limit", sort=False)
+    ]
+
+
+def _worst(spec: Specification, name: str, values: pd.Series) -> str:
+    variable = spec.variables[name]
+    if variable.categories is not None:
+        return _settings(spec, name, values)
+    ends = (within(end, (variable.high - variable.low) / 10) for end in (values.min(), values.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _yield(limit: str, row: pd.Series) -> str:
@@ -107,6 +127,8 @@ def _key(spec: Specification, design_spec: DesignSpecification) -> str:
         any(goal.at is not None for _, goal in design_spec.goals),
     )
     sentences = [f"The {'other ' * own}goals apply at {in_words(spans)}."] * bool(spans)
+    if spans and design_spec.found is not None and any(goal.at is None for _, goal in design_spec.limits):
+        sentences.append("Limits are judged over the whole range of the controls.")
     shown = f"each output's average over {'its settings' if own else 'these'}" if several else "each output"
     sentences.append(f"The table gives {shown}, with a 90% interval.")
     if limited := any(isinstance(goal, Limit) for _, goal in design_spec.goals):

@@ -1,12 +1,16 @@
 """The share of single parts that keep each limit, and what costs most of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.design.importance import importance_sample
 from dcto_torch.design.parts import GROUP, NOISE, Parts
+from dcto_torch.design.quantities import Tail
+from dcto_torch.digits import percent
 from dcto_torch.findings import Finding
 from dcto_torch.problem.goals import Limit, describe
 from dcto_torch.problem.specification import Specification
@@ -37,9 +41,9 @@ class Yields:
     def of(cls, outlook: Outlook, design_spec: DesignSpecification) -> "Yields":
         paths, spec, limits = outlook.decision.paths, outlook.spec, design_spec.limits
         rows, findings = {}, []
-        kept = _kept(outlook, limits)
+        kept, share_of = _kept(outlook, limits)
         for place, ((name, limit), each) in enumerate(zip(limits, kept, strict=True)):
-            shares = each.double().mean(0)
+            shares = share_of(each)
             expected = min(float(outlook.keeps(place).double().mean()), _MOST_EXPECTED)
             misleads = (
                 limit.share is None and outlook.assured[place] <= 0 and shares.mean() < expected - _MANY_MORE
@@ -50,10 +54,9 @@ class Yields:
                 rows[f"{name} {describe(limit)}"] = dict(zip(STATISTICS, numbers, strict=True)) | costs
                 findings += [_misleading(spec, name, limit, numbers, costs)] if misleads else []
         together = {
-            name: torch.stack([each for (own, _), each in zip(limits, kept, strict=True) if own == name])
-            .all(0)
-            .double()
-            .mean(0)
+            name: share_of(
+                torch.stack([each for (own, _), each in zip(limits, kept, strict=True) if own == name]).all(0)
+            )
             for name, _ in limits
         }
         by_quantity = {
@@ -81,38 +84,52 @@ def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
 
 
 def in_percent(share: float, lower: float, upper: float) -> tuple[str, str]:
-    digits = 0 if 0.02 < share < 0.98 else 1
-    return f"{share:.{digits}%}", f"90% interval {lower:.{digits}%} to {upper:.{digits}%}"
+    return percent(share), f"90% interval {percent(lower)} to {percent(upper)}"
 
 
-def _kept(outlook: Outlook, limits: list[tuple[str, Limit]]) -> list[Tensor]:
-    """For each limit, `parts x functions`."""
-    paths, objective = outlook.decision.paths, outlook.decision.objective
+def _kept(
+    outlook: Outlook, limits: list[tuple[str, Limit]]
+) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
+    """For each limit, which parts keep it, `parts x functions`; and what makes shares of those."""
+    decision, paths = outlook.decision, outlook.decision.paths
     if not any(sources(outlook.spec, name) for name, _ in limits):
-        return [outlook.keeps(place)[None] for place in range(len(limits))]
-    is_exact = paths.mixtures is not None and paths.parts.are_needed and not paths.certain
+        return [outlook.keeps(place)[None] for place in range(len(limits))], lambda kept: kept[0].double()
+    is_exact = decision.has_exact_margins and paths.parts.are_needed
     parts = paths.mixtures.parts if paths.mixtures is not None and is_exact else paths.parts.many()
-    tails = [paths.space.quantities.tail(name, limit, _USUAL_SHARE) for name, limit in limits]
-    worst = parts.worst(paths.space.physical(outlook.recommended)[None], tails)
-    ceilings = objective.limit_signs * objective.limits + outlook.roundings - outlook.margins * (not is_exact)
-    return list(
-        torch.broadcast_tensors(*(each <= ceiling for each, ceiling in zip(worst, ceilings, strict=True)))
+    tails, design = (
+        [_tail(parts, name, limit) for name, limit in limits],
+        paths.space.physical(outlook.recommended),
     )
+    sample, objective = importance_sample(parts, design, tails), decision.objective
+    ceilings = objective.limit_signs * objective.limits + outlook.roundings
+    if not is_exact:
+        ceilings = ceilings - outlook.margins
+    elif decision.shortfalls is not None:
+        ceilings = ceilings - decision.shortfalls(design[None])[0]
+    kept = [each <= ceiling for each, ceiling in zip(sample.worst(design, tails), ceilings, strict=True)]
+    return list(torch.broadcast_tensors(*kept)), sample.share_of
+
+
+def _tail(parts: Parts, name: str, limit: Limit) -> Tail:
+    return parts.space.quantities.tail(name, limit, limit.share or _USUAL_SHARE)
 
 
 def _costs(parts: Parts, design: Tensor, name: str, limit: Limit) -> dict[str, float]:
     """In the quantity's units."""
-    spec, tail = parts.space.spec, parts.space.quantities.tail(name, limit, limit.share or _USUAL_SHARE)
+    spec, tail = parts.space.spec, _tail(parts, name, limit)
 
-    def judged(held: tuple[str, ...], probability: float) -> float:
-        return float(replace(parts, held=held).levels(design[None], [tail])[0].quantile(probability))
+    def levels(held: tuple[str, ...]) -> Tensor:
+        return importance_sample(replace(parts, held=held), design, [tail]).levels(design, [tail])[0]
 
-    whole = judged((), limit.probability)
-    without = {words: judged(held, limit.probability) for words, held in sources(spec, name).items()}
+    every = levels(())
+    whole = float(every.quantile(limit.probability))
+    without = {
+        words: float(levels(held).quantile(limit.probability)) for words, held in sources(spec, name).items()
+    }
     scale = spec.physical_scale(name)
     return {
         words: scale.unscale_difference(max(whole - each, 0.0))
-        for words, each in (without | {DOUBT: judged((), 0.5)}).items()
+        for words, each in (without | {DOUBT: float(every.quantile(0.5))}).items()
     }
 
 

@@ -18,14 +18,20 @@ from dcto_torch.studies.pareto.sweep import Sweep
 
 FUNCTIONS = 128
 _LEVELS = 17
+# Of an uncertain front, whose band is wider than the error between them, one level in so many is searched.
+_EVERY = 4
 
 
 @dataclass(frozen=True)
 class Front:
-    """`bands` has a row for each level of a grid, and `points` for each undominated design of each draw."""
+    """`bands` has a row for each level of a grid, and `points` for each undominated design of each draw.
+
+    `typical` holds a physical design from each of a few of the levels.
+    """
 
     bands: pd.DataFrame
     points: pd.DataFrame
+    typical: Tensor
 
 
 def whole_front(
@@ -44,7 +50,10 @@ def whole_front(
     values = first.lerp(last, shares).unique()
     each = replace(decision, paths=paths)
     designs, reached = Levels(each, index, values, (sign,)).own(torch.cat([solved, ends]))
-    outcomes = paths.outcomes(designs)
+    outcomes, typical = (
+        paths.outcomes(designs),
+        space.physical(designs[:: 1 if paths.count == 1 else _EVERY, 0]),
+    )
 
     levels = spec.physical_scale(sweep.output).unscale_to_show(values).cpu().numpy()
     bands = statistics(quantities, outcomes.masked_fill(~reached[..., None, None], torch.nan))
@@ -62,7 +71,7 @@ def whole_front(
         index=pd.Index(draws.cpu().numpy(), name="draw"),
         columns=[*spec.design, *names],
     )
-    return Front(bands, points.sort_values(["draw", sweep.output]))
+    return Front(bands, points.sort_values(["draw", sweep.output]), typical)
 
 
 def _averages(quantities: Quantities, outcomes: Tensor) -> Tensor:

@@ -2,24 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
 
 import pandas as pd
+from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.design.decision import Decision, Found
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
 from dcto_torch.simulation.ledger import safeguarded
+from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, specified_by
-from dcto_torch.studies.design.drawing import paths_of
+from dcto_torch.studies.design.drawing import conditional_of, paths_of
+from dcto_torch.studies.design.exchange import Exchanged, Shortfalls, exchange
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.verdict import unchecked
-from dcto_torch.studies.pareto.front import FUNCTIONS, statistics, whole_front
+from dcto_torch.studies.pareto.front import FUNCTIONS, Front, statistics, whole_front
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.result import ParetoBands
-from dcto_torch.studies.pareto.solving import decision_for, solve, solve_in_pieces
+from dcto_torch.studies.pareto.solving import decision_for, solve_levels
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.pareto.verdict import sweep_findings
 from dcto_torch.studies.settings import Device, Settings, device_for
@@ -47,7 +53,7 @@ def pareto(
         goals: as for `dcto`. If the swept output has `Minimize` or `Maximize`, a design may beat its level.
         sweep: one output and its levels, such as `{"cost": [120, 200, 280]}`. What is held is its expected
             average over the control settings.
-        at: a table of the control settings at which the goals apply. By default they span the controls.
+        at: as for `dcto`.
         gap: a `Gap`, whose variances weigh the goals against each other.
         ess: the bulk effective sample size of the calibration, if one has to be made.
         executor: a `concurrent.futures` executor, to solve a few levels on each worker.
@@ -79,11 +85,12 @@ def pareto(
         calibration, settings = calibrated(problem_or_calibration, spec, None, settings)
         fit = record_of(calibration).fit
         clock.stage("solving the levels")
-        decision = decision_for(fit, others, settings)
-        if executor is None:
-            solved, doubtful = solve(decision, swept, settings)
-        else:
-            solved, doubtful = solve_in_pieces(fit, others, swept, settings, executor)
+        solve, conditional = (
+            partial(solve_levels, fit, swept, settings, executor),
+            conditional_of(fit, settings),
+        )
+        levels = exchange(others, conditional, solve, settings.generator("worst"))
+        (decision, (solved, doubtful)), others = levels.solution, levels.design_spec
         space, outcomes = decision.paths.space, decision.paths.outcomes(solved.unsqueeze(1))
         table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(spec.design))
         table = pd.concat(
@@ -91,10 +98,31 @@ def pareto(
             axis=1,
         )
         clock.stage("tracing the whole front")
-        few = paths_of(fit, space, settings, 1 if decision.paths.certain else FUNCTIONS)
-        front = whole_front(decision, few, swept, solved, settings.generator("front"))
-        findings = unchecked(doubtful) + sweep_findings(decision, others, swept, solved, table)
+        trace = partial(_traced, fit, swept, settings, levels)
+        front = exchange(others, conditional, trace, settings.generator("worst on the front")).solution
+        findings = unchecked(doubtful) + sweep_findings(decision, others, swept, solved, table, levels.worst)
+    asked, worst = replace(design_spec, found=others.found, tracks=others.tracks), levels.worst
+    worst = worst.rename(index=dict(enumerate(swept.levels)), level="design").rename_axis(
+        [swept.column, "limit"]
+    )
     record = ParetoRecord(
-        record_of(calibration), design_spec, swept, settings, table, front.bands, front.points, findings
+        record_of(calibration), asked, swept, settings, table, front.bands, front.points, worst, findings
     )
     return ParetoBands(record, calibration)
+
+
+def _traced(
+    fit: Fit,
+    sweep: Sweep,
+    settings: Settings,
+    levels: Exchanged[tuple[Decision, Found]],
+    design_spec: DesignSpecification,
+    _: Shortfalls,
+) -> tuple[Front, Tensor]:
+    """One round of the `exchange` for the whole front, which passes designs that no level has."""
+    decision, found = levels.solution
+    if design_spec is not levels.design_spec:
+        decision = decision_for(fit, design_spec, settings)
+    few = paths_of(fit, decision.paths.space, settings, 1 if decision.paths.certain else FUNCTIONS)
+    front = whole_front(decision, few, sweep, found.designs, settings.generator("front"))
+    return front, front.typical

@@ -10,6 +10,7 @@ from dcto_torch.problem.goals import Limit, describe
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.design.specification import DesignSpecification
+from dcto_torch.studies.design.wording import worst_in_words
 from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.provenance import installed_versions
@@ -18,7 +19,7 @@ from dcto_torch.studies.settings import Settings
 
 @dataclass(frozen=True)
 class ParetoRecord:
-    """`findings` are the sweep's own. `ParetoBands` describes the three tables."""
+    """`findings` are the sweep's own. `ParetoBands` describes the four tables."""
 
     calibration: CalibrationRecord
     design_spec: DesignSpecification
@@ -27,6 +28,7 @@ class ParetoRecord:
     table: pd.DataFrame
     front: pd.DataFrame
     front_draws: pd.DataFrame
+    worst_settings: pd.DataFrame
     findings: list[Finding]
     versions: dict[str, str] = field(default_factory=installed_versions)
 
@@ -46,4 +48,5 @@ class ParetoRecord:
         if low == high:
             span = f"is a single point, at {sweep.output} = {low}: nothing is traded"
         sentence = f"With {sweep.output} held {held} each level, the goals are {in_words(wanted)}."
-        return [f"{sentence} The whole front {span}.", *basis(self.calibration.fit)]
+        worst = worst_in_words(self.calibration.fit.spec, self.design_spec, self.worst_settings)
+        return [f"{sentence} The whole front {span}.", *worst, *basis(self.calibration.fit)]

@@ -27,6 +27,7 @@ class ParetoBands(Result):
         front: the same columns, without a design, for where the true front lies, on an even grid of levels
             from one of its ends to the other. `probability` is the chance that the level can be reached.
         front_draws: the undominated designs and their outputs, indexed by the `draw` of reality.
+        worst_settings: by level and limit, the control setting at which that design comes nearest to breaking it.
         calibration: the `Calibration` that the designs rest on.
 
     Examples:
@@ -46,6 +47,7 @@ class ParetoBands(Result):
             record.front,
             named(record.front_draws),
         )
+        self.worst_settings = named(record.worst_settings)
 
     @property
     def seed(self) -> int:

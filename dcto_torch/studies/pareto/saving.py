@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
 from dcto_torch.studies.pareto.record import ParetoRecord
@@ -17,6 +19,7 @@ def pack(bands: ParetoRecord) -> dict[str, Any]:
     sweep = bands.sweep
     return {
         **{name: getattr(bands, name) for name in _TABLES},
+        "worst_settings": bands.worst_settings,
         "findings": pack_findings(bands.findings),
         "sweep": {"output": sweep.output, "levels": sweep.levels, "sign": sweep.sign},
         "brief": pack_design_spec(bands.design_spec),
@@ -33,6 +36,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> ParetoRecord:
         Sweep(**packed["sweep"]),
         unpack_settings(packed["settings"], supplies.device),
         **{name: packed[name] for name in _TABLES},
+        worst_settings=packed.get("worst_settings", pd.DataFrame()),
         findings=unpack_findings(packed["findings"]),
         versions=packed["versions"],
     )

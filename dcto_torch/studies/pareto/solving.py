@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
@@ -13,6 +14,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.simulation.executors import results_of
 from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.design.drawing import paths_of
+from dcto_torch.studies.design.exchange import Shortfalls
 from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.settings import Settings
@@ -21,14 +23,32 @@ from dcto_torch.studies.settings import Settings
 _JOB = 4
 
 
-def decision_for(fit: Fit, design_spec: DesignSpecification, settings: Settings) -> Decision:
+def decision_for(
+    fit: Fit, design_spec: DesignSpecification, settings: Settings, shortfalls: Shortfalls = None
+) -> Decision:
     """A σ_d² with a prior is taken at the prior's middle, so that every level weighs the goals alike."""
     space = design_spec.space(fit.spec, settings.device)
     paths = paths_of(fit, space, settings)
     objective = paths.objective(design_spec.goals)
-    return Decision(
-        paths, objective, DesignPosterior(fit.reality, space, objective, design_spec.gap).typical_variances()
-    )
+    variances = DesignPosterior(fit.reality, space, objective, design_spec.gap).typical_variances()
+    return Decision(paths, objective, variances, shortfalls)
+
+
+def solve_levels(
+    fit: Fit,
+    sweep: Sweep,
+    settings: Settings,
+    executor: Executor | None,
+    design_spec: DesignSpecification,
+    shortfalls: Shortfalls,
+) -> tuple[tuple[Decision, Found], Tensor]:
+    """One round of the `exchange`. A search for shortfalls cannot be sent to a worker."""
+    decision = decision_for(fit, design_spec, settings, shortfalls)
+    if executor is None or shortfalls is not None:
+        found = solve(decision, sweep, settings)
+    else:
+        found = solve_in_pieces(fit, design_spec, sweep, settings, executor)
+    return (decision, found), decision.paths.space.physical(found.designs)
 
 
 def solve(decision: Decision, sweep: Sweep, settings: Settings, piece: slice = slice(None)) -> Found:

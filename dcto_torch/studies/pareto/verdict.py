@@ -17,13 +17,18 @@ _NEAR = 0.01
 
 
 def sweep_findings(
-    decision: Decision, design_spec: DesignSpecification, sweep: Sweep, solved: Tensor, table: pd.DataFrame
+    decision: Decision,
+    design_spec: DesignSpecification,
+    sweep: Sweep,
+    solved: Tensor,
+    table: pd.DataFrame,
+    worst: pd.DataFrame,
 ) -> list[Finding]:
     spec = decision.paths.space.spec
     return [
         *infeasible(decision, design_spec, solved),
         *_unreachable(decision, sweep, table),
-        *extrapolation(spec, design_spec, table[list(spec.design)], "A design of the sweep"),
+        *extrapolation(spec, design_spec, table[list(spec.design)], worst, "A design of the sweep"),
     ]
 
 
