@@ -45,7 +45,7 @@ class MarginalLikelihood(Protocol):
     bounds: np.ndarray
 
     def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """log p(y_s | free) + log p(free), for one output's values."""
+        """log p(y_s | free) + log p(free), for one output's values. Those that are NaN are left out."""
 
     def model(self, free: Tensor) -> BatchGP:
         """The GPs at `outputs x free` values."""
@@ -79,7 +79,7 @@ class FactoredLikelihood:
         covariance = self.trend + kernel
         covariance.diagonal().add_(variance + nugget)
         with torch.enable_grad():
-            value = gaussian_log_density(outputs, covariance.requires_grad_())
+            value = _log_density_of_known(outputs, covariance.requires_grad_())
             (by_entry,) = torch.autograd.grad(value, covariance)
         (by_size, by_roughness), trace = slopes_of(by_entry), by_entry.trace()
         by_variance = by_size + trace * variance * (1 + _RELATIVE_NUGGET)
@@ -145,7 +145,7 @@ class GeneralLikelihood:
             terms = self.start.trend(Points.of(self.inputs))
             covariance = covariance + outer(terms, terms)[0]
         residual = outputs if self.start.own_mean is None else outputs - modules["mean"](x)[0]
-        total = gaussian_log_density(residual, add_diagonal(covariance, nugget)) - _NUGGET_LEAN * free[0]
+        total = _log_density_of_known(residual, add_diagonal(covariance, nugget)) - _NUGGET_LEAN * free[0]
         for _, owner, prior, closure, _ in chain(*map(Module.named_priors, modules.values())):
             total = total + prior.log_prob(closure(owner)).sum()
         for name in self.unguided:
@@ -186,6 +186,12 @@ class GeneralLikelihood:
                 )
                 ends = [torch.fmax(ends[0], low), torch.fmin(ends[1], high)]
         return torch.stack([end.expand_as(like).flatten() for end in ends], dim=-1).cpu().numpy()
+
+
+def _log_density_of_known(values: Tensor, covariance: Tensor) -> Tensor:
+    if not (known := ~values.isnan()).all():
+        values, covariance = values[known], covariance[known][:, known]
+    return gaussian_log_density(values, covariance)
 
 
 def _within_priors(kernel: Kernel) -> dict[str, Tensor]:

@@ -1,19 +1,26 @@
 """A GP conditioned on data, once, with its leave-one-out errors."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, identity_like, inverse_root, times
+from dcto_torch.gp.algebra import gaussian_log_density, identity_like, inverse_root, times
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Anchors, Process
 from dcto_torch.gp.sizing import chunk_size
 
+# The variance of the error of a value that counts for nothing.
+_SAYS_NOTHING = 1e12
+
 
 @dataclass(frozen=True)
 class Regression:
-    """The conditioned GP, with each point's error and variance, `outputs x n`, when it is left out."""
+    """The conditioned GP, with each point's error and variance, `outputs x n`, when it is left out.
+
+    Both are NaN where a point lacks an output.
+    """
 
     process: Process
     errors: Tensor
@@ -21,24 +28,36 @@ class Regression:
 
     def log_scores(self) -> Tensor:
         """The log density of each point, over all outputs, given the others."""
-        return -(self.errors.square() / self.variances + self.variances.log()).sum(0) / 2
+        return -(self.errors.square() / self.variances + self.variances.log()).nansum(0) / 2
 
 
 def log_marginal_likelihood(prior: Process, inputs: Tensor, outputs: Tensor) -> Tensor:
-    """log p(`outputs` | hyperparameters), `... x outputs`."""
-    covariance = add_diagonal(prior_covariance(prior, inputs, inputs), prior.nugget)
-    return gaussian_log_density(outputs - prior.mean(Points.of(inputs)), covariance)
+    """log p(`outputs` | hyperparameters), `... x outputs`. Each NaN among them adds only a constant."""
+    residuals, noise = with_gaps(prior, inputs, outputs)
+    return gaussian_log_density(residuals, _with_noise(prior_covariance(prior, inputs, inputs), noise))
 
 
 def regress(prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | None = None) -> Regression:
     """The GP given `n x d` inputs and `outputs x n` values, whose `noise` variances default to the nugget."""
-    points, noise = Points.of(inputs), prior.nugget.unsqueeze(-1) if noise is None else noise
-    covariance = prior_covariance(prior, inputs, inputs)
-    root = inverse_root(torch.addcmul(covariance, noise.unsqueeze(-1), identity_like(covariance)))
-    weights = times(root.mT, times(root, outputs - prior.mean(points)))
+    points, (residuals, noise) = Points.of(inputs), with_gaps(prior, inputs, outputs, noise)
+    root = inverse_root(_with_noise(prior_covariance(prior, inputs, inputs), noise))
+    weights = times(root.mT, times(root, residuals))
     anchors = Anchors(points, root, prior.locate(points).terms, weights, root * noise.sqrt().unsqueeze(-2))
-    precisions = root.square().sum(-2)
+    precisions = root.square().sum(-2).masked_fill(outputs.isnan(), math.nan)
     return Regression(replace(prior, anchors=anchors), weights / precisions, 1 / precisions)
+
+
+def with_gaps(
+    prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The residuals from the prior mean, and their noise variances, such that a NaN counts for nothing."""
+    unknown, noise = outputs.isnan(), prior.nugget.unsqueeze(-1) if noise is None else noise
+    residuals = outputs.masked_fill(unknown, 0.0) - prior.mean(Points.of(inputs))
+    return residuals, torch.where(unknown, _SAYS_NOTHING, noise)
+
+
+def _with_noise(covariance: Tensor, noise: Tensor) -> Tensor:
+    return torch.addcmul(covariance, noise.unsqueeze(-1), identity_like(covariance))
 
 
 def prior_covariance(prior: Process, a: Tensor, b: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from dcto_torch.gp.algebra import add_diagonal, inverse_root, outer
 from dcto_torch.gp.pivots import pivoted_cholesky
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Anchors, Process
-from dcto_torch.gp.regression import Regression, prior_covariance
+from dcto_torch.gp.regression import Regression, prior_covariance, with_gaps
 
 _MOST_INDUCING_POINTS = 1_000
 
@@ -27,26 +27,33 @@ def regress_through_inducing_points(prior: Process, inputs: Tensor, outputs: Ten
         # What is left unexplained below the nugget changes nothing.
         max(float((prior.nugget / prior.kernel.diagonal(every).mean(-1)).min()), 1e-10),
     )
-    inducing, residuals = inputs[chosen], outputs - prior.mean(every)
+    inducing, (residuals, noise) = inputs[chosen], with_gaps(prior, inputs, outputs)
     pieces = [
         _one_output(
-            Process(prior.kernel.of_output(k), prior.nugget[k : k + 1], prior.trend), inducing, inputs, values
+            Process(prior.kernel.of_output(k), prior.nugget[k : k + 1], prior.trend),
+            inducing,
+            inputs,
+            values,
+            noise[k],
         )
         for k, values in enumerate(residuals)
     ]
     root, weights, noise_root, errors, variances = (torch.stack(piece) for piece in zip(*pieces, strict=True))
     points = Points.of(inducing)
     anchors = Anchors(points, root, prior.locate(points).terms, weights, noise_root)
+    errors, variances = (each.masked_fill(outputs.isnan(), torch.nan) for each in (errors, variances))
     return Regression(replace(prior, anchors=anchors), errors, variances)
 
 
-def _one_output(prior: Process, inducing: Tensor, inputs: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+def _one_output(
+    prior: Process, inducing: Tensor, inputs: Tensor, values: Tensor, noise: Tensor
+) -> tuple[Tensor, ...]:
     trend = 0.0 if prior.trend is None else prior.trend.sd**2
     jitter = 1e-11 * (prior.kernel.diagonal(Points.of(inducing)).mean(-1) + trend)
     whitener = inverse_root(add_diagonal(prior_covariance(prior, inducing, inducing), jitter))[0]
     features = outer(prior_covariance(prior, inputs, inducing)[0], whitener)
     missed = prior.variance(prior.locate(Points.of(inputs)))[0] - features.square().sum(-1)
-    noise = prior.nugget + missed.clamp(min=0)
+    noise = noise + missed.clamp(min=0)
     features /= noise.sqrt().unsqueeze(-1)
     # The singular values of the QR factor keep the small directions that forming the Gram matrix would lose.
     _, singular, directions = torch.linalg.svd(torch.linalg.qr(features, mode="r").R)

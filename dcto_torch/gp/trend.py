@@ -1,26 +1,37 @@
 """Polynomial means, whose coefficients are integrated out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import times
+from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.points import Points
 
 
 @dataclass(frozen=True)
 class Trend:
-    """h(x)ᵀ c with c ~ N(0, I), which adds h(a)ᵀ h(b) to the kernel. Each term is scaled by `sd`."""
+    """h(x)ᵀ c with c ~ N(0, I), which adds h(a)ᵀ h(b) to the kernel. Each term is scaled by `sd`.
+
+    After the polynomial's terms come any `interactions`. Those are zero at the data, so they only add
+    variance away from them: at a corner, about as much as the linear terms have before any data.
+    """
 
     degree: int
     sd: float
+    interactions: tuple[Interaction, ...] = ()
 
     def size(self, dimensions: int) -> int:
-        return (1, 1 + dimensions, (1 + dimensions) * (2 + dimensions) // 2)[self.degree]
+        return (1, 1 + dimensions, (1 + dimensions) * (2 + dimensions) // 2)[self.degree] + len(
+            self.interactions
+        )
 
     def __call__(self, points: Points) -> Tensor:
         """h at the points, `... x 1 x (p or 1) x terms`. The axis of length one stands for the outputs."""
+        if self.interactions:
+            plain, further = replace(self, interactions=())(points), self._interacting(points)
+            return Points((plain, further.unsqueeze(-3))).dense()
         if self.degree == 0:
             return points.blocks[0].new_full((1, 1, 1), self.sd)
         terms = _linear_terms(points)
@@ -31,6 +42,8 @@ class Trend:
 
     def times(self, points: Points, coefficients: Tensor) -> Tensor:
         """h(points) @ `coefficients`, `... x outputs x (p or 1)`. A linear one keeps its blocks apart."""
+        if self.interactions:
+            return times(self(points), coefficients)
         if self.degree == 2 and coefficients.dim() == 2 and len(coefficients) <= points.dimensions:
             return self._quadratic_form(points, coefficients)
         if self.degree != 1:
@@ -40,6 +53,14 @@ class Trend:
         for columns, block in reversed(list(points.spans())):
             total = total + times(block.unsqueeze(-3), slopes[..., columns])
         return total
+
+    def _interacting(self, points: Points) -> Tensor:
+        dense = points.dense()
+        table = dense.new_tensor(self.interactions)
+        x, y = (dense.index_select(-1, places.long()) for places in table.T[:2])
+        constant, of_x, of_y, of_product = table.T[2:]
+        # Pairs grow as the square of the inputs, and their total variance should grow as the inputs do.
+        return self.sd * len(table) ** -0.25 * (constant + of_x * x + y * (of_y + of_product * x))
 
     def _quadratic_form(self, points: Points, coefficients: Tensor) -> Tensor:
         """For a few outputs, zᵀ C z is quicker than forming every product of z's terms."""

@@ -28,25 +28,20 @@ def clean_runs(
     reading: Reading,
     measured: pd.DataFrame | None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    """The finished runs, each once. An output may be empty if it was never `measured`, though others were."""
+    """The runs that gave any output, each once. A series must be right where it was `measured`."""
     frame, series = reading.columns(table, [*inputs, *outputs]), reading.series
     settings = [name for name in inputs if name != series]
-    needed = [name for name in outputs if measured is None or measured[name].notna().any()]
     if series is None:
         reading.require_domains(table.label, frame)
-        usable = frame[[*inputs, *needed]].notna().all(axis=1)
-        if frame[usable].count().min() < _FEWEST_RUNS:
-            usable = frame.notna().all(axis=1)
-        runs, findings = (
-            frame[usable],
-            _dropped(table, frame.index[~usable], "run failed or has an empty cell"),
-        )
+        usable = frame[list(inputs)].notna().all(axis=1) & frame[list(outputs)].notna().any(axis=1)
+        runs, findings = frame[usable], _dropped(table, frame.index[~usable], "run failed or lacks an input")
     elif not settings:
         raise InputError(
             f'The only input is "{series}", so nothing tells one run from another. Name the '
             "inputs that the runs differ in, or leave series out."
         )
     else:
+        needed = [name for name in outputs if measured is None or measured[name].notna().any()]
         times = None if measured is None else measured[series].to_numpy()
         frame = _without_start(frame, outputs, reading, times)
         reading.require_domains(table.label, frame)
@@ -55,12 +50,13 @@ def clean_runs(
             table, lost, "run failed, or lacks too much of its series for the rest to be filled in"
         )
     runs = _ordered(runs.drop_duplicates())
+    for name in outputs:
+        if (count := len(runs.dropna(subset=name).drop_duplicates(settings))) < _FEWEST_RUNS:
+            raise InputError(
+                f'{table.label} has {count} complete runs of "{name}" at different settings, and an emulator '
+                f"needs at least {_FEWEST_RUNS}. Aim for ten for each input."
+            )
     count = len(runs.drop_duplicates(settings))
-    if count < _FEWEST_RUNS:
-        raise InputError(
-            f"{table.label} has {count} complete runs at different settings, and an emulator needs at least "
-            f"{_FEWEST_RUNS}. Aim for ten for each input."
-        )
     limits.require_within("runs", len(runs) if series is None else count, limits.MAX_RUNS)
     return runs, findings
 

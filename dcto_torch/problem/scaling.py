@@ -181,6 +181,11 @@ class Scaling:
         """How many scaled columns each physical one makes."""
         return [count or 1 for count in self.counts]
 
+    @property
+    def owners(self) -> list[int]:
+        """For each scaled column, the place of the physical one that it comes from."""
+        return [place for place, size in enumerate(self.sizes) for _ in range(size)]
+
     def select(self, columns: Sequence[int]) -> "Scaling":
         parts = self.offset, self.width, self.warps, self.counts
         return Scaling(*(tuple(part[j] for j in columns) for part in parts))  # type: ignore[arg-type]

@@ -33,15 +33,15 @@ def on_common_times(
     measured: np.ndarray | None,
     warps: Mapping[str, str],
 ) -> tuple[pd.DataFrame, pd.Index]:
-    """Rows with a value of every output, at the same times in every run; and the rows that were left out.
+    """Rows at the same times in every run, each output whole or wholly empty; and the rows left out.
 
     The `needed` outputs must be right at the `measured` times. A row that was made here has a number of its
     own.
     """
     # A time that no run reports, such as a warm-up day, is not a failure of any run.
-    frame = frame[frame[list(needed)].notna().all(axis=1).groupby(frame[series]).transform("any").ne(False)]
+    frame = frame[frame[list(needed)].notna().groupby(frame[series]).transform("any").ne(False).all(axis=1)]
     placed = frame.dropna(subset=[*settings, series])
-    has_values = placed[list(needed)].notna().all(axis=1).groupby([placed[name] for name in settings])
+    has_values = placed[list(outputs)].notna().any(axis=1).groupby([placed[name] for name in settings])
     runs = [each for _, each in placed[has_values.transform("any").astype(bool)].groupby(list(settings))]
     if not runs:
         return frame[:0], frame.index
@@ -65,7 +65,8 @@ def on_common_times(
     values = np.array(list(map(curves_of, runs, are_whole)))
     is_needed, span = np.isin(outputs, needed), _span(times, measured)
     # With too few runs at a time, nothing there can be emulated or filled in.
-    shown = np.isfinite(values[:, is_needed]).all(1).sum(0) >= min(_FEWEST_COMPLETE, (len(runs) + 1) // 2)
+    counts = np.isfinite(values[:, is_needed]).sum(0)
+    shown = (counts >= np.minimum(_FEWEST_COMPLETE, (counts.max(1, keepdims=True) + 1) // 2)).all(0)
     filled, kept = _filled(values[..., shown], is_needed)
     if kept.mean() < 1 - _MOST_LOST and (shown & span).any():
         covering = np.isfinite(values[:, is_needed][..., shown & span]).all((1, 2))
@@ -145,17 +146,21 @@ def _resampled(
 
 
 def _filled(values: np.ndarray, is_needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `runs x outputs x times` values with their gaps filled, and which runs can be trusted so."""
+    """The `runs x outputs x times` values with their gaps filled, and which runs can be trusted so.
+
+    An output that a run has nothing of is no gap, and stays empty.
+    """
     flat = values.reshape(len(values), -1).copy()
-    complete = np.isfinite(flat).all(1)
+    complete, absent = np.isfinite(flat).all(1), np.isnan(values).all(-1)
+    kept = (np.isfinite(values).all(-1) | absent).all(1) & ~absent.all(1)
     if complete.sum() < _FEWEST_COMPLETE or not flat.size:
-        return values, complete
-    known, kept = flat[complete], complete.copy()
+        return values, kept
+    known = flat[complete]
     sizes = np.repeat(values[complete].std(axis=(0, 2)) + 1e-300, values.shape[-1])
-    counts, middle = np.repeat(is_needed, values.shape[-1]), known.mean(0)
+    middle = known.mean(0)
     centred = (known - middle) / sizes
-    for index in np.flatnonzero(~complete):
-        seen = np.isfinite(flat[index])
+    for index in np.flatnonzero(~kept & ~absent.all(1)):
+        seen, counts = np.isfinite(flat[index]), np.repeat(is_needed & ~absent[index], values.shape[-1])
         own = ((flat[index] - middle) / sizes)[seen]
         # Ridge regression of the missing cells on the others, with the ridge that predicts best.
         spectrum, axes = np.linalg.eigh(centred[:, seen] @ centred[:, seen].T + seen.sum())
@@ -169,5 +174,5 @@ def _filled(values: np.ndarray, is_needed: np.ndarray) -> tuple[np.ndarray, np.n
             )
         _, error, guess = min(fits, key=lambda each: each[0])
         flat[index, ~seen] = middle[~seen] + sizes[~seen] * guess
-        kept[index] = np.sqrt(error / counts.sum()) <= _TOLERABLE
-    return flat.reshape(values.shape), kept
+        kept[index] = np.sqrt(error / max(counts.sum(), 1)) <= _TOLERABLE
+    return np.where(absent[..., None], np.nan, flat.reshape(values.shape)), kept

@@ -153,8 +153,6 @@ class Specification:
             return "a Varying parameter"
         if self.is_robust:
             return 'discrepancy="robust"'
-        if self.runs is not None and self.runs[list(self.outputs)].isna().to_numpy().any():
-            return "runs that lack an output"
         return "a group that has its own constants or bias" if self.groups_differ else None
 
     def arguments_of(self, quantity: str) -> tuple[str, ...]:

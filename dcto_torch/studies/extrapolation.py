@@ -1,14 +1,18 @@
 """The finding that an answer leans on a region with no data."""
 
+import numpy as np
 import pandas as pd
+import torch
 
 from dcto_torch.digits import number, span
 from dcto_torch.findings import Finding
+from dcto_torch.gp.coverage import gaps, unseen_interactions
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.draws import in_words
 
 # As a share of the span.
 _MARGIN = 0.05
+_CPU = torch.device("cpu")
 
 
 def beyond(spec: Specification, points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
@@ -31,8 +35,11 @@ def beyond(spec: Specification, points: pd.DataFrame, data: pd.DataFrame, margin
     return pd.DataFrame(outside, points.index, dtype=bool)
 
 
-def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Finding]:
-    """`points` has columns named for inputs, and `what` says what they are."""
+def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: bool = True) -> list[Finding]:
+    """`points` has columns named for inputs, and `what` says what they are.
+
+    Unless they are judged `jointly`, the values in one row need not belong together.
+    """
     if (runs := spec.simulated_at) is None:
         return _beyond_ranges(spec, points, what)
     outside = beyond(spec, points, runs, _MARGIN).any()
@@ -42,12 +49,33 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str) -> list[Fi
         rounding = 1e-6 * (last - first)
         outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
     if not outside.any():
-        return []
+        return _between_runs(spec, points, runs, what) if jointly else []
     points, runs = spec.reading.named(points), spec.reading.named(runs)
     details = [_reaching(points[name], runs[name], "the runs") for name in outside.index[outside]]
     message = (
         f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and "
         "its own error estimate may be too small. Add runs that cover it, or narrow the range."
+    )
+    return [Finding("extrapolation", message)]
+
+
+def _between_runs(spec: Specification, points: pd.DataFrame, runs: pd.DataFrame, what: str) -> list[Finding]:
+    """For points within the span of every input, which the runs may still have never combined so."""
+    names = [name for name in spec.timeless_inputs if name in points and runs[name].nunique() > 1]
+    if len(names) < 2 or points.empty:
+        return []
+    known, asked = (
+        spec.input_tensor(each.drop_duplicates(names), names, _CPU).numpy() for each in (runs, points)
+    )
+    low, high, owners = known.min(0), known.max(0), spec.scaling_of(names).owners
+    known, asked = ((each - low) / np.where(high > low, high - low, 1.0) for each in (known, asked))
+    unseen = (each[:2] for each in unseen_interactions(known, owners) if abs(each(asked)).max() > _MARGIN)
+    if (columns := next(unseen, None) or next(gaps(known, asked, owners), None)) is None:
+        return []
+    message = (
+        f"{what} far from the simulator's runs in {in_words(dict.fromkeys(names[owners[j]] for j in columns))} "
+        "taken together, though within the span of each. There the emulator is guessing how they interact. Add "
+        "runs that vary them at once, as simulate does."
     )
     return [Finding("extrapolation", message)]
 

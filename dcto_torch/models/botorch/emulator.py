@@ -63,12 +63,17 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
     def __init__(self, spec: Specification, belief: GPEmulator | SeriesEmulator, source: Source) -> None:
         runs = belief.coefficients if isinstance(belief, SeriesEmulator) else belief
         own = runs.gp.with_raw({})
-        BatchGP.__init__(self, own.kernel, own.nugget, own.trend, own.mean_module, *own.data)
+        inputs, outputs = own.data
+        # GPyTorch's batch needs every output at every run. Where one is lacking, the GP's own mean leaves its
+        # means as they are, and `posterior` still knows that it was not seen.
+        self._unknown = outputs.isnan()
+        if self._unknown.any():
+            outputs = runs.source.mean(Points.of(inputs)).where(self._unknown, outputs)
+        BatchGP.__init__(self, own.kernel, own.nugget, own.trend, own.mean_module, inputs, outputs)
         self.likelihood = own.likelihood
         self._set_up(spec, spec.inputs, own.nugget.device)
         # In a tuple, so that it does not count among this model's own modules.
         self._fitted, self._basis = (runs.gp,), belief.basis if isinstance(belief, SeriesEmulator) else None
-        self._unknown = runs.unknown
         self._state, self._emulated = (
             self._snapshot(),
             _Emulated(source, len(spec.columns(spec.inputs))),
@@ -109,9 +114,10 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         now = self._snapshot()
         if not all(torch.equal(*pair) for pair in zip(now.values(), self._state.values(), strict=True)):
             *raw, inputs, outputs = now.items()
-            process = conditioned(
-                self._fitted[0].with_raw(dict(raw), inputs[1], outputs[1]), self._unknown
-            ).process
+            known = outputs[1]
+            if known.shape == self._unknown.shape:
+                known = known.masked_fill(self._unknown, torch.nan)
+            process = conditioned(self._fitted[0].with_raw(dict(raw), inputs[1], known)).process
             source = process if self._basis is None else SeriesSource(self._basis, process)
             self._state, self._emulated = now, replace(self._emulated, source=source)
         return self._emulated

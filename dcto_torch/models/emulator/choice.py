@@ -1,7 +1,5 @@
 """The belief that a problem calls for."""
 
-from dataclasses import replace
-
 import torch
 
 from dcto_torch.imports import importing
@@ -10,7 +8,7 @@ from dcto_torch.models.emulator.function import CalledDirectly
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.emulator.series import SeriesEmulator
-from dcto_torch.models.emulator.training import training_data, unknown_cells
+from dcto_torch.models.emulator.training import hidden_by, training_data
 from dcto_torch.problem.specification import Specification
 
 
@@ -25,11 +23,6 @@ def believe(spec: Specification, device: torch.device) -> Belief:
         return CalledDirectly(spec.simulator, spec.output_scaling, device)
     assert spec.runs is not None
     basis, inputs, outputs = training_data(spec, device)
-    emulator = GPEmulator(
-        *fit_emulator(spec.emulator, spec.columns(spec.timeless_inputs), inputs, outputs), spec.runs
-    )
-    return (
-        replace(emulator, unknown=unknown_cells(spec, device))
-        if basis is None
-        else SeriesEmulator(spec, basis, emulator)
-    )
+    names, interactions = spec.columns(spec.timeless_inputs), hidden_by(spec, inputs, outputs)
+    emulator = GPEmulator(*fit_emulator(spec.emulator, names, inputs, outputs, interactions), spec.runs)
+    return emulator if basis is None else SeriesEmulator(spec, basis, emulator)

@@ -7,6 +7,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from dcto_torch.gp.adoption import adopted_kernel, adopted_mean
+from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.factored import FactoredCovariance, factored
 from dcto_torch.gp.families import family_named
 from dcto_torch.gp.kernels import named_kernel
@@ -24,12 +25,13 @@ _FIRST_ROUGHNESS, _FIRST_NUGGET = 3.0, 1e-3
 
 @dataclass(frozen=True)
 class Form:
-    """`inputs` names what the kernel and the mean are functions of."""
+    """`inputs` names what the kernel and the mean are functions of. The runs hide the `interactions`."""
 
     kernel: str | Kernel
     mean: str | Mean
     power: float
     inputs: tuple[str, ...]
+    interactions: tuple[Interaction, ...] = ()
 
     def __str__(self) -> str:
         kernel = f"{self.kernel} kernel" if isinstance(self.kernel, str) else module_name(self.kernel)
@@ -39,7 +41,7 @@ class Form:
         """The GPs of this form, not yet fitted. They take what they can from the `start` of another form."""
         ones = inputs.new_ones(len(outputs))
         if isinstance(self.mean, str):
-            trend, mean = Trend(MEANS.index(self.mean), _TREND_SD), None
+            trend, mean = Trend(MEANS.index(self.mean), _TREND_SD, self.interactions), None
         else:
             trend, mean = (
                 None,

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import pandas as pd
-from torch import Tensor
 
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.process import Process
@@ -14,25 +13,22 @@ from dcto_torch.models.emulator.belief import LeftOut
 from dcto_torch.models.emulator.form import Form
 
 MOST_EXACT_RUNS = 2_000
-# The variance of the error of a value that counts for nothing.
-_SAYS_NOTHING = 1e12
 
 
 @dataclass(frozen=True)
 class GPEmulator:
     """A `Belief`. `gp` owns the hyperparameters, and holds the `runs` as its scaled training data.
 
-    Its targets are only stand-ins where they are `unknown`, and there it is not conditioned on them.
+    A target is NaN where its run lacks that output.
     """
 
     form: Form
     gp: BatchGP
     runs: pd.DataFrame
-    unknown: Tensor | None = None
 
     @cached_property
     def regression(self) -> Regression:
-        return conditioned(self.gp, self.unknown)
+        return conditioned(self.gp)
 
     @property
     def source(self) -> Process:
@@ -65,12 +61,8 @@ class GPEmulator:
         return self.source.anchors.points.count
 
 
-def conditioned(gp: BatchGP, unknown: Tensor | None = None) -> Regression:
+def conditioned(gp: BatchGP) -> Regression:
     """The engine's view of a model, given its training data."""
     inputs, outputs = gp.data
-    if unknown is not None and len(inputs) <= MOST_EXACT_RUNS:
-        return regress(
-            gp.prior(inputs.shape[-1]), inputs, outputs, gp.nugget.unsqueeze(-1) + _SAYS_NOTHING * unknown
-        )
     solve = regress if len(inputs) <= MOST_EXACT_RUNS else regress_through_inducing_points
     return solve(gp.prior(inputs.shape[-1]), inputs, outputs)

@@ -54,10 +54,6 @@ def require_sampleable(spec: Specification) -> None:
             f'method="full" samples the hyperparameters of our own kernels, and cannot be used with {given}. '
             'Use method="modular".'
         )
-    if spec.runs is not None and spec.runs.isna().any(axis=None):
-        raise InputError(
-            'method="full" cannot take runs with an empty output. Drop them, or use method="modular".'
-        )
     if spec.runs is not None and (spec.series is not None or len(spec.runs) > MOST_RUNS_FOR_FULL):
         raise InputError(
             f'method="full" refits the emulator at every step, so it takes at most {MOST_RUNS_FOR_FULL} '

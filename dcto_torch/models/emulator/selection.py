@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.fitting import maximise
 from dcto_torch.gp.kernels import VARIANCE
 from dcto_torch.gp.model import NUGGET, BatchGP
@@ -38,12 +39,19 @@ def fit_emulator(
     names: Sequence[str],
     inputs: Tensor,
     outputs: Tensor,
+    interactions: tuple[Interaction, ...] = (),
 ) -> tuple[Form, BatchGP]:
-    """Maximise each output's marginal likelihood, under weak priors. One form serves all outputs."""
+    """Maximise each output's marginal likelihood, under weak priors. One form serves all outputs.
+
+    An output is NaN at a run that lacks it, and is fitted to the others.
+    """
     clock.stage("fitting the emulator")
     order = torch.randperm(
         len(inputs), generator=generator_for(0, "runs", inputs.device), device=inputs.device
     )
+    # Each output's first runs come first, so that a part of the table has enough of every output.
+    ranks = outputs[:, order].isfinite().cumsum(-1).masked_fill(outputs[:, order].isnan(), len(inputs))
+    order = order[ranks.amin(0).argsort(stable=True)]
 
     def some(count: int) -> tuple[Tensor, Tensor]:
         return (
@@ -59,10 +67,11 @@ def fit_emulator(
         "constant" if mean is None else mean,
         options.power,
         tuple(names),
+        interactions,
     )
     start = form.model(*runs)
     best = conditioned(gp := fitted(form, start))
-    if best.errors.square().mean(-1).max() > _SUSPECT and not clock.expired():
+    if best.errors.square().nanmean(-1).max() > _SUSPECT and not clock.expired():
         best = conditioned(
             gp := _better_by_output(gp, best, fitted(form, start.with_raw(_shortened(start, _ROUGHER))))
         )
@@ -72,7 +81,7 @@ def fit_emulator(
         if mean is None and degree > 0 and 3 * Trend(degree, 1).size(len(names)) <= len(runs[0])
     ]
     for change in changes + [{"kernel": "matern52"}] * (kernel is None):
-        if best.errors.square().mean(-1).max() < _GOOD_ENOUGH**2 or clock.expired():
+        if best.errors.square().nanmean(-1).max() < _GOOD_ENOUGH**2 or clock.expired():
             break
         other = replace(form, **change)
         rival = conditioned(candidate := fitted(other, other.model(*runs, gp)))
@@ -82,45 +91,48 @@ def fit_emulator(
             form, gp, best = other, candidate, rival
     if len(inputs) > _RUNS_TO_CHOOSE and not clock.expired():
         gp = fitted(form, gp.with_raw({}, *some(_RUNS_TO_FIT)), _ITERATIONS_ON_MORE_RUNS)
-    return form, gp.with_raw(_with_doubt(gp, options, best, len(inputs)), inputs, outputs)
+    return form, gp.with_raw(
+        _with_doubt(gp, options, best, outputs.isfinite().sum(-1).to(outputs)), inputs, outputs
+    )
 
 
-def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: int) -> dict[str, Tensor]:
+def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: Tensor) -> dict[str, Tensor]:
     """Raw parameters that widen the emulator for the error in its own, which a point estimate leaves out.
 
     With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
     roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance
     grows, and part of the leave-one-out variance becomes independent from point to point. With hardly more
     runs than hyperparameters, the lengthscales of our own kernels shorten too. All of it fades as runs are
-    added.
+    added. `runs` counts each output's.
     """
     fitted_numbers = sum(each[0].numel() for each in gp.parameters() if each.requires_grad)
     # The nugget counts only beside others: a model whose every other number is given is taken as it is.
-    share = min(fitted_numbers / runs, 1.0) * (fitted_numbers > 1)
+    share = (fitted_numbers / runs).clamp(max=1.0) * (fitted_numbers > 1)
     inflation, nugget, raw = 1 + 4 * share, gp.nugget, {}
     if options.nugget is None:
         # The roughness doubles at two runs for each hyperparameter. On three simulators with eight runs, that
         # did more for the coverage of θ_c than a still larger variance or nugget did.
         if not isinstance(options.kernel, Kernel):
-            raw = _shortened(gp, math.sqrt(1 + min(2 * share, 1.0) ** 3))
-        independent = 0.2 * share**2 * fitted.variances.quantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
+            raw = _shortened(gp, (1 + (2 * share).clamp(max=1.0) ** 3).sqrt())
+        independent = 0.2 * share**2 * fitted.variances.nanquantile(0.5, dim=-1) * (runs <= _RUNS_TO_CHOOSE)
         nugget = inflation * (nugget + independent)
     variance = gp.kernel.get_parameter(VARIANCE)
-    return raw | {gp.name_of(variance): variance + math.log(inflation), NUGGET: nugget.log().unsqueeze(-1)}
+    return raw | {gp.name_of(variance): variance + inflation.log(), NUGGET: nugget.log().unsqueeze(-1)}
 
 
-def _shortened(gp: BatchGP, factor: float) -> dict[str, Tensor]:
-    """The raw lengthscales that are fitted, that many times shorter."""
+def _shortened(gp: BatchGP, factor: float | Tensor) -> dict[str, Tensor]:
+    """The raw lengthscales that are fitted, that many times shorter: all alike, or by output."""
     raw = {}
     for name, value in hyperparameters_of(gp).items():
         if name.endswith("raw_lengthscale") and (now := gp.get_parameter(name)).requires_grad:
-            shorter = unconstrained(gp, name, value / factor)
+            by_output = torch.as_tensor(factor, dtype=value.dtype, device=value.device)
+            shorter = unconstrained(gp, name, value / by_output.reshape(-1, *[1] * (value.dim() - 1)))
             raw[name] = shorter.where(shorter.isfinite(), now)
     return raw
 
 
 def _better_by_output(first: BatchGP, its_fit: Regression, second: BatchGP) -> BatchGP:
-    better = conditioned(second).errors.square().mean(-1) < 0.8 * its_fit.errors.square().mean(-1)
+    better = conditioned(second).errors.square().nanmean(-1) < 0.8 * its_fit.errors.square().nanmean(-1)
     pairs = zip(raw_parameters(first).items(), raw_parameters(second).values(), strict=True)
     return first.with_raw(
         {name: b.where(better.reshape(-1, *[1] * (a.dim() - 1)), a) for (name, a), b in pairs}

@@ -60,8 +60,9 @@ class SeriesEmulator:
         run = settings.unique(dim=0, return_inverse=True)[1]
         times = self.spec.input_tensor(whole.runs, [time], basis.times.device)[:, 0]
         step = torch.searchsorted(basis.times, times).clamp(max=len(basis.times) - 1)
-        variances = (basis.loadings.square() @ whole.variances)[:, step, run] + basis.leftover.unsqueeze(-1)
-        return LeftOut(whole.runs, (basis.loadings @ whole.errors)[:, step, run], variances)
+        errors, variances = whole.errors.nan_to_num(0.0), whole.variances.nan_to_num(0.0)
+        variances = (basis.loadings.square() @ variances)[:, step, run] + basis.leftover.unsqueeze(-1)
+        return LeftOut(whole.runs, (basis.loadings @ errors)[:, step, run], variances)
 
 
 @dataclass(frozen=True)

@@ -52,11 +52,17 @@ class TimeBasis:
 
 
 def decompose(times: Tensor, series: Tensor, column: int, size: int | None) -> tuple[TimeBasis, Tensor]:
-    """Split `outputs x runs x times` series into a basis and each run's standardised coefficients."""
+    """Split `outputs x runs x times` series into a basis and each run's standardised coefficients.
+
+    A run that lacks an output has NaN for that output's coefficients.
+    """
     explained = _EXPLAINED if size is None else 1.0
-    bases = [series_basis(values, explained=explained, most=size or _MOST_VECTORS) for values in series]
+    bases = [
+        series_basis(values[values.isfinite().all(-1)], explained=explained, most=size or _MOST_VECTORS)
+        for values in series
+    ]
     coefficients = torch.cat([each.project(values) for each, values in zip(bases, series, strict=True)], -1)
-    sizes = coefficients.square().mean(0).sqrt().clamp(min=1e-12)
+    sizes = coefficients.square().nanmean(0).sqrt().clamp(min=1e-12)
     loadings = torch.block_diag(*(each.vectors.T for each in bases)).reshape(len(series), len(times), -1)
     centre = torch.stack([each.mean for each in bases])
     leftover = torch.stack([each.leftover_variance.mean() for each in bases])

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.algebra import add_diagonal
+from dcto_torch.gp.coverage import Interaction, unseen_interactions
 from dcto_torch.models.emulator.time_basis import TimeBasis, decompose
 from dcto_torch.problem.specification import Specification
-
-_MOST_NEIGHBOURS = 500
 
 
 @dataclass(frozen=True)
@@ -42,13 +40,19 @@ class Curves:
         times, step = inputs[:, column].unique(return_inverse=True)
         place, cells = run * len(times) + step, len(settings) * len(times)
         # Repeats of a run are averaged.
-        totals = outputs.new_zeros(len(outputs), cells).index_add_(1, place, outputs)
-        values = (totals / torch.bincount(place, minlength=cells)).reshape(len(outputs), len(settings), -1)
+        totals, counts = (
+            outputs.new_zeros(len(outputs), cells).index_add_(1, place, each)
+            for each in (outputs.nan_to_num(0.0), outputs.isfinite().to(outputs))
+        )
+        values = (totals / counts).reshape(len(outputs), len(settings), -1)
         return cls(settings, times, values, column, run, step)
 
 
 def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis | None, Tensor, Tensor]:
-    """Any basis, the scaled inputs and the standardised outputs. For series, those are its coefficients."""
+    """Any basis, the scaled inputs and the standardised outputs. For series, those are its coefficients.
+
+    They are NaN where a run lacks that output.
+    """
     assert spec.runs is not None
     if spec.series is not None:
         runs = Curves.of(spec, device)
@@ -56,22 +60,15 @@ def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis 
             runs.times, runs.values, spec.column_of(spec.series), spec.emulator.basis
         )
         return basis, runs.settings, coefficients
-    inputs, outputs = spec.input_tensor(spec.runs, spec.inputs, device), spec.output_tensor(spec.runs, device)
-    return None, inputs, torch.stack([_with_stand_ins(inputs, values) for values in outputs])
+    return None, spec.input_tensor(spec.runs, spec.inputs, device), spec.output_tensor(spec.runs, device)
 
 
-def unknown_cells(spec: Specification, device: torch.device) -> Tensor | None:
-    """`outputs x runs`: where a run has no value. None if there is no such cell."""
-    assert spec.runs is not None
-    unknown = spec.output_tensor(spec.runs, device).isnan()
-    return unknown if unknown.any() else None
-
-
-def _with_stand_ins(inputs: Tensor, values: Tensor) -> Tensor:
-    """Smooth guesses for the empty cells, which serve only to fit the hyperparameters."""
-    if not (empty := values.isnan()).any():
-        return values
-    known = (~empty).nonzero()[:_MOST_NEIGHBOURS, 0]
-    kernel = torch.exp(-torch.cdist(inputs, inputs[known]).square() * 2 / inputs.shape[-1])
-    weights = torch.linalg.solve(add_diagonal(kernel[known], values.new_tensor(1e-6)), values[known])
-    return (kernel @ weights).where(empty, values)
+def hidden_by(spec: Specification, inputs: Tensor, outputs: Tensor) -> tuple[Interaction, ...]:
+    """The interactions that the runs of some output cannot show."""
+    owners = spec.scaling_of(spec.timeless_inputs).owners
+    found = {
+        each[:2]: each
+        for known in outputs.isfinite().unique(dim=0)
+        for each in unseen_interactions(inputs[known].cpu().numpy(), owners)
+    }
+    return tuple(found.values())

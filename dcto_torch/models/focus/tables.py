@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
 from dcto_torch.models.emulator.belief import Belief, LeftOut
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.focusing import focused_on
+from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.training import Curves
 from dcto_torch.models.focus.sighting import Sighting, sighted
 from dcto_torch.models.reality import Reality
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.spread import spread_of
 
@@ -27,7 +32,7 @@ _INSIDE, _MOST_TRIES = 0.9, 3
 
 def looked_at(spec: Specification, device: torch.device, generator: torch.Generator) -> Sighting:
     """Through one GP of all the runs, and then through patches about what that shows."""
-    spec = _with_even_spreads(spec, device)
+    spec = _with_even_spreads(_with_whole_runs(spec), device)
     return refocused(
         spec, sighted(Reality(spec, focused_on(spec, [], device), device), None, generator), generator
     )
@@ -40,7 +45,7 @@ def brought_into_focus(spec: Specification, device: torch.device, generator: tor
 
 def refocused(spec: Specification, earlier: Sighting, generator: torch.Generator) -> Sighting:
     device = earlier.reality.device
-    spec, clouds = _with_even_spreads(spec, device), []
+    spec, clouds = _with_even_spreads(_with_whole_runs(spec), device), []
     if spec.measurements is not None and earlier.reality.parameters.mask("calibration").any():
         scaling = spec.scaling_of(spec.calibration)
         clouds = [(scaling.scale(earlier.constants(mode.cloud)), mode.share > 0) for mode in earlier.modes]
@@ -68,6 +73,9 @@ def sharper_than(
         return None
     if spec.bars_focus is not None or not _are_crowded(spec, device):
         return None
+    if isinstance(plain, GPEmulator) and plain.form.interactions:
+        # A patch would take them for known.
+        return None
     sighting = brought_into_focus(spec, device, generator)
     focused, usual = sighting.reality.belief.left_out(), plain.left_out()
     assert focused is not None and usual is not None
@@ -86,12 +94,30 @@ def _are_crowded(spec: Specification, device: torch.device) -> bool:
     assert spec.runs is not None
     if not spec.calibration:
         return False
-    constants = spec.input_tensor(spec.runs.drop_duplicates(list(spec.calibration)), spec.calibration, device)
+    constants = spec.input_tensor(
+        spec.runs.dropna().drop_duplicates(list(spec.calibration)), spec.calibration, device
+    )
     neighbours = 2 * constants.shape[-1] + 4
     if not 4 * neighbours <= len(constants) <= _MOST_RUNS:
         return False
     reaches = torch.cdist(constants, constants).kthvalue(neighbours).values
     return bool(reaches.quantile(0.1) < _CROWDED * reaches.quantile(0.9))
+
+
+def _with_whole_runs(spec: Specification) -> Specification:
+    """A patch holds every output at the same runs."""
+    assert spec.runs is not None
+    if len(whole := spec.runs.dropna()) == len(spec.runs):
+        return spec
+    if len(whole.drop_duplicates(list(spec.timeless_inputs))) < FEWEST_RUNS:
+        raise InputError(
+            f"Runs are chosen from those that have every output, and it takes {FEWEST_RUNS}. Add some."
+        )
+    message = (
+        f"In the runs, {list_rows(spec.runs.index.difference(whole.index))}: left out, because an output is "
+        "empty, and an emulator that is focused on the posterior needs them all. Fill them in to use them."
+    )
+    return replace(spec, runs=whole, findings=(*spec.findings, Finding("rows-dropped", message)))
 
 
 def _with_even_spreads(spec: Specification, device: torch.device) -> Specification:

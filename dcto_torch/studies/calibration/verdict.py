@@ -255,8 +255,14 @@ def _extrapolation(fit: Fit) -> list[Finding]:
     if spec.measurements is not None:
         findings += beyond_runs(spec, spec.measurements[list(spec.sites)], "The measurements lie")
         findings += controls_never_measured(spec)
-    bulk = fit.draws.frame()[[variable.name for variable in _constants(fit)]].quantile([0.1, 0.9])
-    return findings + beyond_runs(spec, bulk, "Much of the posterior lies")
+    draws = fit.draws.frame()[[variable.name for variable in _constants(fit)]]
+    findings += beyond_runs(spec, draws.quantile([0.1, 0.9]), "Much of the posterior lies", jointly=False)
+    if findings or draws.empty or spec.measurements is None:
+        return findings
+    # The draw nearest to the medians, since with several modes or a ridge the medians may belong to none.
+    typical = draws.iloc[(draws.rank(pct=True) - 0.5).abs().max(axis=1).argmin()]
+    at = spec.measurements[list(spec.sites)].assign(**typical)
+    return beyond_runs(spec, at, "The measurements, at the estimated constants, lie")
 
 
 def _misfit(fit: Fit, validation: CrossValidation) -> list[Finding]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.modules import raw_parameters
 from dcto_torch.gp.separable import RationalQuadratic, Separable
@@ -18,7 +19,7 @@ from dcto_torch.models.emulator.patch import Patch
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.emulator.training import Curves, training_data, unknown_cells
+from dcto_torch.models.emulator.training import Curves, training_data
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.saving.plain import as_arrays, as_tensor, as_tensors
 from dcto_torch.studies.saving.supplies import Supplies
@@ -51,12 +52,11 @@ def unpack_emulator(
             spec, Blend(patches, [Gate(**as_tensors(each, device)) for each in packed["gates"]])
         )
     kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
-    form = Form(kernel, mean, packed["power"], spec.columns(spec.timeless_inputs))
+    interactions = tuple(Interaction(*each) for each in packed.get("interactions", ()))
+    form = Form(kernel, mean, packed["power"], spec.columns(spec.timeless_inputs), interactions)
     if spec.series is None:
         blank = form.model(*training_data(spec, device)[1:])
-        return GPEmulator(
-            form, _unpack_gp(packed, blank, form, supplies), spec.runs, unknown_cells(spec, device)
-        )
+        return GPEmulator(form, _unpack_gp(packed, blank, form, supplies), spec.runs)
     basis = as_tensors(packed["basis"], device)
     gp = _unpack_gp(packed, form.model(basis.pop("inputs"), basis.pop("coefficients")), form, supplies)
     return SeriesEmulator(
@@ -71,6 +71,7 @@ def _pack_gp(emulator: GPEmulator) -> dict[str, Any]:
         "kernel": kernel,
         "mean": mean,
         "power": form.power,
+        "interactions": list(map(list, form.interactions)),
         "parameters": as_arrays(raw_parameters(emulator.gp)),
     }
 
