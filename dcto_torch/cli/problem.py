@@ -11,6 +11,7 @@ from dcto_torch.cli.experiments import without_marks
 from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
+from dcto_torch.problem.units import stated_units
 from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.tables import Table, read_table
@@ -25,6 +26,7 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
     tables = {
         role: read_table(source, role) for role, source in study.picked("runs", "measurements", "at").items()
     }
+    stated_units(tables.values(), study.inputs + given["outputs"])
     if "runs" in tables:
         _require_columns(study, tables["runs"], study.inputs + given["outputs"])
     if measurements := tables.get("measurements"):

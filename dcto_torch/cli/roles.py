@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.errors import InputError
+from dcto_torch.problem.units import stated_units
 from dcto_torch.tables import Table
 
 _COUNTER = re.compile(
@@ -39,6 +40,7 @@ class Guess:
 
 def guess_roles(runs: Table, measurements: Table | None) -> Guess:
     guess = Guess()
+    stated_units([runs, measurements], [name for name in runs.columns if runs.columns.count(name) == 1])
     frame = _number_columns(runs, measurements, guess)
     shared = [name for name in frame if measurements is None or measurements.has(name)]
     if not shared:

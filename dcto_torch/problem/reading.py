@@ -9,6 +9,7 @@ import pandas as pd
 
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.units import StatedUnit, require_units
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.tables import Table
 from dcto_torch.tables.cells import MISSING
@@ -28,7 +29,8 @@ class Reading:
     """Dates in the `series` column become days since 1970, and `categories` their places in their lists.
 
     Its times are expected about the `span`, which came from dates if it is `dated`. A variable that is
-    `held` needs no column. A column in `warps` must keep to that warp's domain.
+    `held` needs no column. A column in `warps` must keep to that warp's domain. A table may
+    state no `units` but these.
     """
 
     series: str | None = None
@@ -37,9 +39,11 @@ class Reading:
     warps: Mapping[str, str] = field(default_factory=dict)
     span: tuple[float, float] | None = None
     dated: bool = False
+    units: Mapping[str, StatedUnit] = field(default_factory=dict)
 
     def columns(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
         """The named columns as numbers, with NaN for an empty cell."""
+        require_units(table, list(dict.fromkeys([*names, *self.units])), self.units)
         absent = {name: value for name, value in self.held.items() if name in names and not table.has(name)}
         frame = table.numbers(
             [n for n in names if n != self.series and n not in self.categories and n not in absent]
@@ -71,6 +75,7 @@ class Reading:
 
     def measured(self, table: Table, outputs: Sequence[str]) -> pd.DataFrame:
         """The outputs, and a `censoring_column` for each that has a censored cell."""
+        require_units(table, list(dict.fromkeys([*outputs, *self.units])), self.units)
         frame = table.numbers([name for name in outputs if not table.has(name)])
         for name in outputs:
             frame[name], sides = table.censored(name)

@@ -26,6 +26,7 @@ from dcto_torch.problem.scaling import Scaling, warped
 from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_group, scatter_errors
 from dcto_torch.problem.spread import spread_of
+from dcto_torch.problem.units import stated_units
 from dcto_torch.problem.variables import Variable, declared, make_variable
 from dcto_torch.problem.warps import LINEAR, LOG, TRANSFORMS, WARPS
 from dcto_torch.tables import Table, read_table
@@ -51,6 +52,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         role: None if given[role] is None else read_table(given[role], role)
         for role in ("runs", "measurements")
     }
+    stated_units(tables.values(), [*(name for named in roles.values() for name in named), *outputs])
     roles = _with_categories(roles, [table for table in tables.values() if table is not None], series)
     controls, design, calibration = (tuple(role) for role in roles.values())
     sites, warps = controls + design, _transforms(given["transform"], outputs)

@@ -43,7 +43,9 @@ def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str 
 
     names = [unescaped(str(layout.header.cells[place]).strip().removeprefix("# ")) for place in named]
     notation = Notation.of((cell for row in layout.body for cell in row.cells), delimiter)
-    return Table(label, names, columns, np.array(numbers, dtype=np.int64), notation, _hints(layout))
+    stated = layout.units
+    units = {name: stated[place] for name, place in zip(names, named, strict=True) if place in stated}
+    return Table(label, names, columns, np.array(numbers, dtype=np.int64), notation, _hints(layout), units)
 
 
 def fits(layout: Layout, cells: Sequence[object], delimiter: str | None) -> bool:

@@ -39,6 +39,17 @@ class Layout:
     def named(self) -> list[int]:
         return [place for place, cell in enumerate(self.header.cells) if not is_blank(cell)]
 
+    @property
+    def units(self) -> dict[int, str]:
+        """By place, the cells of any row of units under the header."""
+        return {
+            place: str(cell).strip()
+            for row in self.head[self.header_at + 1 : self.body_at]
+            if is_units_row([cell for place, cell in enumerate(row.cells) if place in self.value_columns])
+            for place, cell in enumerate(row.cells)
+            if kind(cell) is not Kind.MISSING
+        }
+
 
 def take_head(rows: Iterator[Row]) -> list[Row]:
     """Consume enough of `rows` to find the header in."""

@@ -15,6 +15,7 @@ from dcto_torch.tables.cells import BadCell, Kind, censoring, is_missing, is_num
 from dcto_torch.tables.column import Column, cells_of
 from dcto_torch.tables.dates import is_duration, parse_dates, parse_durations
 from dcto_torch.tables.numbers import Notation, parse_numbers
+from dcto_torch.tables.units import is_same_unit, is_unit, split_unit
 
 # Such as "5 mm" or "12%": a number that was written with its unit, and no name.
 _WITH_UNIT = re.compile(r"[-+$€£]?[\d.,]*\d *[^\W\d]{0,4}[%°/\w]{0,4}")
@@ -50,6 +51,8 @@ class Table:
     _notation: Notation = field(default_factory=Notation)
     # By `name_key`, what to add to the message when that name is asked for and is not a column.
     _hints: Mapping[str, str] = field(default_factory=dict)
+    # By column, the cell of a row of units.
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -58,8 +61,15 @@ class Table:
         return f"<Table {self.label}: {len(self)} rows of {self.columns}>"
 
     def has(self, name: str) -> bool:
-        """Whether a column has this name, whatever its letter case and stray spaces."""
+        """Whether a column has this name, whatever its letter case, stray spaces and unit in brackets."""
         return bool(self._matches(name))
+
+    def header_of(self, name: str) -> str:
+        return self.columns[self._find(name)]
+
+    def unit_of(self, header: str) -> str:
+        """What the row of units says of a column, or else the brackets in its header. It may be empty."""
+        return self.units.get(header) or split_unit(header)[1]
 
     def numbers(self, names: Sequence[str]) -> pd.DataFrame:
         """These columns as float64, NaN where a cell is missing, indexed by the rows' numbers."""
@@ -141,7 +151,13 @@ class Table:
             wanted = key(str(name))
             if places := [place for place, column in enumerate(self.columns) if key(column) == wanted]:
                 return places
-        return []
+        stem, unit = split_unit(str(name))
+        return [
+            place
+            for place, (other, stated) in enumerate(map(split_unit, self.columns))
+            if name_key(other) == name_key(stem) and is_unit(stated)
+            if not unit or is_same_unit(unit, stated)
+        ]
 
     def _find(self, name: str) -> int:
         places = self._matches(name)
