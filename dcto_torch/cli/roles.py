@@ -19,7 +19,9 @@ _TIME = re.compile(r"(t|time|date|(time)?step|days?|hours?|minutes?|seconds?)([ 
 _REMARK = re.compile(r"(failure|status|notes?|comments?|remarks?|operator|user)_*", re.IGNORECASE)
 _MOST_CATEGORIES = 20
 _FEWEST_TIMES = 5
-_MOST_ROWS = 2000
+_MOST_ROWS = 300
+# Shares of a column's variance. An input that was varied by plan scores about 0, and a smooth output near 1.
+_PARTLY_EXPLAINED, _EXPLAINED = 0.5, 0.8
 
 
 @dataclass
@@ -55,15 +57,18 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
     outputs = shared if measurements is not None and len(measurements) == 1 else _outputs(frame, shared)
     if len(outputs) == len(frame.columns):
         outputs = shared[-1:]
+    unmeasured = _unmeasured_outputs(frame, shared, outputs)
     for name in frame:
         guess.spans[name] = (float(frame[name].min()), float(frame[name].max()))
-        if name not in outputs and _spans_decades(frame[name].dropna()):
+        if name not in outputs + unmeasured and _spans_decades(frame[name].dropna()):
             guess.logarithmic.append(name)
             guess.doubts.append(
                 f'"{name}" is spread over decades, so it was given a log scale under [ranges].'
             )
         if name in outputs:
             guess.give(name, "outputs", "it seems to follow from the other columns of the runs")
+        elif name in unmeasured:
+            guess.give(name, "outputs", "it follows from the other columns of the runs, and was not measured")
         elif name not in shared:
             guess.give(name, "calibration", "only the runs have it")
         elif measurements is None:
@@ -72,7 +77,7 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
             guess.give(name, "controls", "both files have it, and it seems to be an input")
     if measurements is not None:
         _place_the_rest(measurements, runs, outputs, guess)
-        guess.doubts += _doubts(frame, runs, measurements, guess)
+        guess.doubts += _doubts(runs, measurements, guess)
     return guess
 
 
@@ -122,26 +127,18 @@ def _time_column(frame: pd.DataFrame, shared: list[str]) -> str | None:
     return None
 
 
-def _doubts(frame: pd.DataFrame, runs: Table, measurements: Table, guess: Guess) -> list[str]:
+def _doubts(runs: Table, measurements: Table, guess: Guess) -> list[str]:
     doubts = []
     if len(measurements) > len(runs) and not guess.roles.get("series"):
         doubts.append(f"{measurements.label} is the longer table. If it holds the runs, name it first.")
     unmatched = [name for name in guess.roles.get("ignored", []) if not runs.has(name)]
-    # A constant is varied by plan, so one that follows from the other columns is more likely an output.
-    complete = frame.dropna()
-    for name in guess.roles.get("calibration", []):
+    for name in guess.roles.get("calibration", []) + guess.roles["outputs"]:
         near = get_close_matches(name.casefold(), [each.casefold() for each in unmatched], n=1)
-        follows = (
-            not _is_spread_evenly(complete[name])
-            and _explained(complete[name], complete.drop(columns=name)) > 0.8
-        )
-        if near or follows:
-            others = ", ".join(f'"{each}"' for each in unmatched if not near or each.casefold() == near[0])
-            seen = "has a near namesake" if near else "follows from the other columns, as an output does"
-            advice = f" If it was measured under another name ({others}), make the names agree." * bool(
-                others
+        if near and not measurements.has(name):
+            other = next(each for each in unmatched if each.casefold() == near[0])
+            doubts.append(
+                f'Only the runs have "{name}". If it was measured as "{other}", make the names agree.'
             )
-            doubts.append(f'"{name}" was taken for a calibration parameter, but it {seen}.{advice}')
     return doubts
 
 
@@ -155,30 +152,54 @@ def _fault(runs: Table, name: str) -> str:
 
 def _outputs(frame: pd.DataFrame, shared: list[str]) -> list[str]:
     """Outputs stand at one end of a table, and follow from the columns before them as inputs do not."""
-    complete = frame.dropna()
-    sample = complete.iloc[:: max(1, len(complete) // _MOST_ROWS)]
+    sample = frame.dropna()
     order = list(frame.columns)
     if len(sample) < 3:
         return shared[-1:]
-    if order[0] in shared and (order[-1] not in shared or _is_spread_evenly(sample[order[-1]])):
-        is_reversed = not _is_spread_evenly(sample[order[0]])
-        order = order[::-1] if is_reversed else order
+    first, final = (
+        (_unevenness(sample[name]), _explained(sample[name], sample.drop(columns=name)))
+        for name in (shared[0], shared[-1])
+    )
+    if final[0] < min(first[0], 1) and (first[0] > 1 or first[1] > final[1]):
+        order.reverse()
     last, *others = (name for name in reversed(order) if name in shared)
     outputs = [last]
     for name in others:
-        if _explained(sample[name], sample[order[: order.index(name)]]) < 0.5:
+        if _explained(sample[name], sample[order[: order.index(name)]]) < _PARTLY_EXPLAINED:
             break
         outputs.append(name)
     return outputs
 
 
-def _is_spread_evenly(values: pd.Series) -> bool:
-    """Whether a column looks planned: a few levels, or a uniform spread of it or of its logarithm."""
+def _unmeasured_outputs(frame: pd.DataFrame, shared: list[str], outputs: list[str]) -> list[str]:
+    """Of the columns that only the runs have, those that were not varied by plan, as a constant is."""
+    sample, order, found = frame.dropna(), list(frame.columns), list[str]()
+    if len(sample) < 3:
+        return found
+    if shared[-1] not in outputs or order[0] in outputs:
+        order.reverse()
+    among = order[min(map(order.index, outputs)) :]
+    own = {name: _unevenness(sample[name]) for name in reversed(order) if name not in shared}
+    planned = max((own[name] for name in own if name not in among), default=np.inf)
+    # An output explains a constant as well as the reverse, so the likeliest output is set aside first.
+    beside = order[-len(among) - 1 :]
+    for name in sorted(own, key=lambda name: (name not in among, -own[name] * (1 + (name in beside)))):
+        share = _explained(sample[name], sample.drop(columns=[name, *outputs, *found]))
+        # One that is too rough to explain still stands apart from the constants, and is less even than they.
+        if share > _EXPLAINED or (
+            name in among and (share > _PARTLY_EXPLAINED or own[name] > 2 * planned > 0)
+        ):
+            found.append(name)
+    return found
+
+
+def _unevenness(values: pd.Series) -> float:
+    """Below 1 if a column looks planned: a few levels, or a uniform spread of it or of its logarithm."""
     levels = np.unique(np.log(values) if _spans_decades(values) else values)
     if len(levels) <= max(2, len(values) / 4):
-        return True
+        return 0.0
     fractions = (levels - levels[0]) / (levels[-1] - levels[0])
-    return bool(np.abs(fractions - np.linspace(0, 1, len(levels))).max() < 1.2 / np.sqrt(len(levels)))
+    return float(np.abs(fractions - np.linspace(0, 1, len(levels))).max() * np.sqrt(len(levels)) / 1.2)
 
 
 def _spans_decades(values: pd.Series) -> bool:
@@ -191,15 +212,16 @@ def _spans_decades(values: pd.Series) -> bool:
 
 
 def _explained(values: pd.Series, others: pd.DataFrame) -> float:
-    """The adjusted R² of an additive cubic fit, on ranks so that an outlier cannot decide it."""
-    ranks, target = others.rank(pct=True).to_numpy() - 0.5, values.rank(pct=True).to_numpy()
-    degree = 3 if len(target) > 6 * ranks.shape[1] else 1
-    basis = np.column_stack([np.ones(len(target)), *(ranks**power for power in range(1, degree + 1))])
-    freedom = len(target) - basis.shape[1]
-    if freedom < 3 or target.var() == 0:
+    """The leave-one-out R² of a kernel regression, on ranks so that an outlier cannot decide it."""
+    rows = np.random.default_rng(0).permutation(len(values))[:_MOST_ROWS]
+    ranks, target = others.rank(pct=True).to_numpy()[rows], values.rank(pct=True).to_numpy()[rows]
+    if len(target) < ranks.shape[1] + 4 or not ranks.size or target.var() == 0:
         return 0.0
-    residuals = target - basis @ np.linalg.lstsq(basis, target, rcond=None)[0]
-    return float(1 - (residuals @ residuals / freedom) / target.var(ddof=1))
+    distances, errors = np.square(ranks[:, None] - ranks).sum(-1), []
+    for length in (0.25, 0.5, 1, 2, 4, 8):
+        inverse = np.linalg.inv(np.exp(-distances / (2 * length**2)) + 1 + 1e-3 * np.eye(len(target)))
+        errors.append(np.mean((inverse @ target / inverse.diagonal()) ** 2))
+    return float(1 - min(errors) / target.var())
 
 
 def _place_the_rest(measurements: Table, runs: Table, outputs: list[str], guess: Guess) -> None:

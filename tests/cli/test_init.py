@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -98,4 +99,40 @@ def test_swapped_files_and_an_output_under_two_names_are_doubted(dcto, beam):
     assert "name it first" in doubts("measurements.csv", "runs.csv")
     runs.assign(stress=runs.load / runs.depth).to_csv("runs.csv", index=False)
     measured.assign(Stress_MPa=1.0).to_csv("measurements.csv", index=False)
-    assert '"stress" was taken for a calibration parameter' in doubts("runs.csv", "measurements.csv")
+    assert 'If it was measured as "Stress_MPa"' in doubts("runs.csv", "measurements.csv")
+
+
+@pytest.mark.parametrize(
+    "order",
+    [
+        "load stiffness depth sag other",
+        "load stiffness depth other sag",
+        "load depth sag other stiffness",
+        "other sag load depth stiffness",
+        "sag other stiffness load depth",
+    ],
+)
+@pytest.mark.parametrize(
+    "other", ["load * stiffness / depth", "load + depth", "stiffness**3", "(depth - 2) * (stiffness - 2)"]
+)
+def test_an_output_that_was_never_measured_is_no_constant(dcto, beam, order, other):
+    beam[0].assign(other=beam[0].eval(other))[order.split()].to_csv("runs.csv", index=False)
+    roles = guessed(dcto, "runs.csv", "measurements.csv")
+    assert {role: sorted(names) for role, names in roles.items()} == {
+        "controls": ["depth", "load"],
+        "calibration": ["stiffness"],
+        "outputs": ["other", "sag"],
+    }
+
+
+def test_a_constant_drawn_from_a_skewed_prior_is_no_output(dcto, beam):
+    runs = beam[0].assign(stiffness=np.random.default_rng(1).lognormal(0, 1, 30))
+    runs["sag"] = runs.load / (runs.stiffness * runs.depth)
+    runs[["load", "depth", "sag", "stiffness"]].to_csv("runs.csv", index=False)
+    assert guessed(dcto, "runs.csv", "measurements.csv") == ROLES
+
+
+def test_init_refuses_files_in_different_units(dcto, beam):
+    for frame, file, unit in zip(beam, ["runs.csv", "measurements.csv"], ["N", "lbf"], strict=True):
+        frame.rename(columns={"load": f"load [{unit}]"}).to_csv(file, index=False)
+    assert "[N] in runs.csv, but in [lbf]" in dcto("init", "runs.csv", "measurements.csv").err
