@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.cli.study.file import Study
+from dcto_torch.problem.labels import labels_in
 from dcto_torch.tables import Table
-from dcto_torch.tables.cells import is_missing
 
 # A reason may follow the word.
 FAILED, PENDING = r"(?is)failed\b.*", r"(?is)pending\b.*"
@@ -28,11 +28,10 @@ class Experiments:
         table = without_marks(study, table)
         gave = np.any([table.censored(name)[0].notna() for name in outputs], axis=0)
         names = [name for name in given["controls"] + given["design"] if name != given.get("series")]
-        cells = pd.DataFrame({name: table.texts(name) for name in filter(table.has, names)})
+        listed = {name: each.arguments["values"] for name, each in study.choices.items()}
+        cells = pd.DataFrame({n: labels_in(table, n, listed.get(n, ())) for n in filter(table.has, names)})
         # A row without its settings is a gap in the sheet, and no experiment.
-        is_open = (
-            ~gave & ~cells.map(is_missing).any(axis=1).to_numpy() if cells.shape[1] else np.zeros_like(gave)
-        )
+        is_open = ~gave & (cells != "").all(axis=1).to_numpy() if cells.shape[1] else np.zeros_like(gave)
         if "series" in given and cells.shape[1]:
             # The rows of a series are one experiment.
             flags = pd.DataFrame({"gave": gave, "marked": marked}, cells.index)

@@ -79,15 +79,8 @@ def require_readable(study: Study, tables: dict[str, Table]) -> None:
     """A slip in the measurements should not wait for hours of runs to be reported."""
     outputs, series = study.given["outputs"], study.given.get("series")
     if measurements := tables.get("measurements"):
-        listed = {
-            name
-            for name, each in study.given.get("ranges", {}).items()
-            if getattr(each, "name", "") == "Choice"
-        }
-        sites = [
-            name for name in study.given["controls"] + study.given["design"] if name not in (series, *listed)
-        ]
-        measurements.numbers([name for name in sites if measurements.has(name)])
+        sites = set(study.given["controls"] + study.given["design"]) - {series, *study.choices}
+        measurements.numbers([name for name in sorted(sites) if measurements.has(name)])
         for name in filter(measurements.has, outputs):
             measurements.censored(name)
 

@@ -1,5 +1,6 @@
 """How the columns of a user's table become numbers, and how they get their names back."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.errors import InputError, suggestion
+from dcto_torch.problem.labels import label_key, labels_in, spellings_of
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.units import StatedUnit, require_units
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.tables import Table
-from dcto_torch.tables.cells import MISSING
-from dcto_torch.tables.table import name_key
 
 # Days from a spreadsheet's day zero to 1970.
 _SPREADSHEET_DAYS = 25_569
@@ -119,16 +119,17 @@ class Reading:
         return moved if there < here / 2 else days
 
     def _numbered(self, table: Table, name: str) -> pd.Series:
-        known, texts = self.categories[name], table.texts(name)
-        places = dict.fromkeys(MISSING, np.nan) | {_category_key(each): k for k, each in enumerate(known)}
+        known = self.categories[name]
+        texts = labels_in(table, name, known)
+        places = {"": np.nan} | {label_key(each): k for k, each in enumerate(known)}
         numbers = {}
         for row, text in texts.drop_duplicates().items():
-            if text not in known and _category_key(text) not in places:
+            if text not in known and label_key(text) not in places:
                 raise InputError(
                     f'{table.label}, row {row}: "{name}" is "{text}", which is not one of its categories. '
                     f"{suggestion(text, known)}"
                 )
-            numbers[text] = known.index(text) if text in known else places[_category_key(text)]
+            numbers[text] = known.index(text) if text in known else places[label_key(text)]
         return texts.map(numbers).astype(float)
 
 
@@ -147,25 +148,11 @@ def span_of_dates(tables: Sequence[Table], name: str | None) -> tuple[float, flo
     return (min(each.min() for each in dated), max(each.max() for each in dated)) if dated else None
 
 
-def group_names(table: Table, group: str) -> pd.Series:
-    """As text. A whole number is the same group whether it is written "3" or "3.0"."""
-    return table.texts(group).str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-
-
-def _category_key(text: str) -> str:
-    """Phones and word processors add a capital and a full stop to what was typed."""
-    key = name_key(text)
-    return key if key in MISSING else key.removesuffix(".") or key
-
-
-def categories_in(name: str, tables: Sequence[Table]) -> list[str]:
-    """Those of a column that is text in every table that has it, in alphabetical order. Otherwise none."""
-    having = [table for table in tables if table.has(name)]
-    if not having or not all(table.holds_names(name) for table in having):
-        return []
-    found: dict[str, str] = {}
-    for text in sorted({text for table in having for text in table.texts(name)}):
-        # "none" is as likely to be a treatment as an empty cell.
-        if text.lower() not in MISSING - {"none"}:
-            found.setdefault(_category_key(text), text)
-    return [found[key] for key in sorted(found)]
+def group_names(table: Table, group: str, known: Sequence[str] = ()) -> pd.Series:
+    """Each row's group under one spelling, which is the `known` one if there is one. "3.0" is "3"."""
+    if table.is_clean:
+        return table.texts(group)
+    labels = labels_in(table, group, known, is_planned=True)
+    labels = labels.map({text: re.sub(r"^(\d+)\.0$", r"\1", text) for text in labels.unique()})
+    spellings = spellings_of(list(labels)) | spellings_of(known)
+    return labels.map({text: text if text in known else spellings[label_key(text)] for text in set(labels)})

@@ -18,10 +18,11 @@ from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Choice, Log, PerGroup
 from dcto_torch.problem.function import ArrayFunction
+from dcto_torch.problem.labels import categories_in
 from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.probing import probe, survey
-from dcto_torch.problem.reading import Reading, categories_in, span_of_dates
+from dcto_torch.problem.reading import Reading, span_of_dates
 from dcto_torch.problem.scaling import Scaling, warped
 from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_group, scatter_errors
@@ -53,7 +54,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         for role in ("runs", "measurements")
     }
     stated_units(tables.values(), [*(name for named in roles.values() for name in named), *outputs])
-    roles = _with_categories(roles, [table for table in tables.values() if table is not None], series)
+    roles = _with_categories(roles, tables, series)
     controls, design, calibration = (tuple(role) for role in roles.values())
     sites, warps = controls + design, _transforms(given["transform"], outputs)
     reading = _reading(roles, series, dict(zip(outputs, warps, strict=True)))
@@ -167,12 +168,12 @@ def _roles(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _with_categories(
-    roles: dict[str, dict[str, Any]], tables: Sequence[Table], series: str | None
+    roles: dict[str, dict[str, Any]], tables: Mapping[str, Table | None], series: str | None
 ) -> dict[str, dict[str, Any]]:
     """A control or a design variable that has no range, and is a column of text, is a `Choice`."""
     for named in (roles["controls"], roles["design"]):
         for name, stated in named.items():
-            if stated is None and name != series and (found := categories_in(name, tables)):
+            if stated is None and name != series and (found := categories_in(name, **tables)):
                 named[name] = Choice(found)
     return roles
 

@@ -53,6 +53,8 @@ class Table:
     _hints: Mapping[str, str] = field(default_factory=dict)
     # By column, the cell of a row of units.
     units: Mapping[str, str] = field(default_factory=dict)
+    # True of the rows that a saved result holds. Its draws refer to their groups just as they are spelled.
+    is_clean: bool = False
 
     def __len__(self) -> int:
         return len(self._rows)

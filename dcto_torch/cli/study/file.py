@@ -56,6 +56,12 @@ class Study:
         """Of runs that a calibration chooses."""
         return self.given["simulator"].budget if "simulator" in self.given else None
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The recipe of each variable that takes one of some listed values."""
+        ranges = self.given.get("ranges", {})
+        return {name: each for name, each in ranges.items() if getattr(each, "name", "") == "Choice"}
+
     def picked(self, *keys: str) -> dict[str, Any]:
         return {key: self.given[key] for key in keys if key in self.given}
 

@@ -177,7 +177,7 @@ class Campaign:
         If the table is refused, none of it is taken and the campaign is as it was.
         """
         try:
-            rows = read_results(self._spec, read_table(table, "results"))
+            rows = read_results(self._state.log.start, read_table(table, "results"))
         except EmptyTable:
             return
         if repeats := len(rows.drop_duplicates().merge(self._state.log.rows().drop_duplicates())):
