@@ -11,6 +11,7 @@ from dcto_torch.cli.experiments import without_marks
 from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import ROLES, Study
 from dcto_torch.cli.study.recipe import Recipe, made
+from dcto_torch.problem.units import stated_units
 from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.tables import Table, read_table
@@ -25,6 +26,7 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
     tables = {
         role: read_table(source, role) for role, source in study.picked("runs", "measurements", "at").items()
     }
+    stated_units(tables.values(), study.inputs + given["outputs"])
     if "runs" in tables:
         _require_columns(study, tables["runs"], study.inputs + given["outputs"])
     if measurements := tables.get("measurements"):
@@ -77,15 +79,8 @@ def require_readable(study: Study, tables: dict[str, Table]) -> None:
     """A slip in the measurements should not wait for hours of runs to be reported."""
     outputs, series = study.given["outputs"], study.given.get("series")
     if measurements := tables.get("measurements"):
-        listed = {
-            name
-            for name, each in study.given.get("ranges", {}).items()
-            if getattr(each, "name", "") == "Choice"
-        }
-        sites = [
-            name for name in study.given["controls"] + study.given["design"] if name not in (series, *listed)
-        ]
-        measurements.numbers([name for name in sites if measurements.has(name)])
+        sites = set(study.given["controls"] + study.given["design"]) - {series, *study.choices}
+        measurements.numbers([name for name in sorted(sites) if measurements.has(name)])
         for name in filter(measurements.has, outputs):
             measurements.censored(name)
 
