@@ -8,7 +8,17 @@ SEVERITIES = ERROR, WARNING, NOTE = "error", "warning", "note"
 # Any other code is a warning.
 _SEVERITY_OF = dict.fromkeys(
     ("not-converged", "infeasible", "model-changed", "running-total", "poor-emulator", "units-differ"), ERROR
-) | dict.fromkeys(("rows-dropped", "experiments-failed", "wide-range", "target-too-easy", "confounded"), NOTE)
+) | dict.fromkeys(
+    (
+        "rows-dropped",
+        "repeated-measurements",
+        "experiments-failed",
+        "wide-range",
+        "target-too-easy",
+        "confounded",
+    ),
+    NOTE,
+)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import dcto_torch as dt
 ROOT = Path(dt.__file__).parent
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in sorted(ROOT.rglob("*.py"))}
 # Dependencies that offer no public way to these. A named tuple's `_replace` is public.
-FOREIGN = {"_exit", "_replace"}
+FOREIGN = {"_exit", "_replace", "_extended_shape", "_posterior", "_sample_transform"}
 
 
 def is_private(name):

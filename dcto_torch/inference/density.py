@@ -66,7 +66,8 @@ class Density:
     """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone.
 
     `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
-    A `hierarchy` or a `tree` is the same density, for a sampler that can use its structure.
+    A `hierarchy` or a `tree` is the same density, for a sampler that can use its structure. Given the best
+    position so far, a `scan` gives starts for modes that are too narrow for a search to come upon.
     """
 
     function: LogDensity
@@ -78,6 +79,7 @@ class Density:
     hierarchy: Hierarchy | None = None
     tree: Tree | None = None
     least_piece: int = 1
+    scan: Callable[[Tensor], Tensor] | None = None
     _pace: Pace = field(default_factory=Pace, init=False, repr=False, compare=False)
 
     @property

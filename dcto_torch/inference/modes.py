@@ -1,7 +1,7 @@
 """Find the modes of a density, from many starts at once, and say how sure it is that they are all."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -32,8 +32,11 @@ _NEGLIGIBLE, _SIZEABLE = 1e-5, 0.01
 # Two modes run into each other within this many standard deviations, along the line between them.
 _TOUCHING = 4.0
 _MOST_STARTS, _MOST_POLISHES = 512, 2
-# The last sweep for separate modes has this many starts, or as many as fill a few pieces of the density.
-_SWEEP, _SWEEP_PIECES = 4_096, 3
+# A dense look takes this many pieces of the density, within two caps. On `benchmarks/mixtures.py`, the basins of
+# the modes that 512 searches miss hold down to 1e-5 of the prior.
+_LOOK_PIECES, _MOST_LOOKED_AT, _ALONG_AN_AXIS = 64, 2**18, 256
+# The searches that start from it in one round; and in prior sds, the widest mode that calls for one.
+_UNEXPLAINED, _NARROW = 16, 0.1
 # Shares of the searches that lead to the modes, and sizes of a scout's misfit.
 _FEW_TRAPS, _NO_TRAPS = 0.5, 0.9
 _CLOSE_FIT, _NO_FIT = 0.01, 0.5
@@ -49,13 +52,24 @@ class Modes:
     covariances: Tensor
     shares: Tensor
 
+    def log_prob(self, points: Tensor) -> Tensor:
+        """Of their mixture."""
+        total = torch.full_like(points[:, 0], -math.inf)
+        for centre, covariance, share in zip(self.centres, self.covariances, self.shares, strict=True):
+            variances, axes = torch.linalg.eigh(covariance)
+            variances = variances.clamp(min=1 / _MOST_CURVATURE)
+            squares = ((points - centre) @ axes).square() @ (1 / variances)
+            total = total.logaddexp(share.log() - (squares + (2 * math.pi * variances).log().sum()) / 2)
+        return total
+
 
 @dataclass(frozen=True)
 class Survey:
     """Where searches ended, and the `modes` among those `ends`.
 
     `owners` holds for each end the index of its mode, or -1 if it led to none that matters. `log_mass` is the
-    log of the density's integral, by Laplace's method.
+    log of the density's integral, by Laplace's method. It `is_dense` if a dense look found a mode that the searches had
+    missed, so that how many of those reached a mode says nothing.
     """
 
     ends: Tensor
@@ -63,6 +77,7 @@ class Survey:
     modes: Modes
     owners: Tensor
     log_mass: float
+    is_dense: bool = False
 
     @cached_property
     def regions(self) -> Tensor:
@@ -110,19 +125,65 @@ def find_modes(
         survey = extended(survey, density, *searched(density, len(survey.ends), generator))
         if not trapped and len(survey.sizeable) <= known and survey.is_saturated():
             break
-    return _swept(density, survey, generator) if _has_several(survey) else survey
+    survey = _with_scanned(density, survey)
+    if density.scout is None:
+        return _with_unexplained(density, survey, generator)
+    # Each of its steps costs an evaluation for every parameter.
+    more = min(density.chunk // density.dimensions, _MOST_STARTS) - len(survey.ends)
+    is_wanted = more > 1 and _has_several(survey)
+    return extended(survey, density, *searched(density, more, generator)) if is_wanted else survey
 
 
-def _swept(density: Density, survey: Survey, generator: torch.Generator) -> Survey:
-    """With many more searches: a narrow mode beside wide ones has a basin far smaller than its share."""
-    if density.scout is not None:
-        # Each of its steps costs an evaluation for every parameter.
-        count = min(density.chunk // density.dimensions, _MOST_STARTS) - len(survey.ends)
-        return extended(survey, density, *searched(density, count, generator)) if count > 1 else survey
-    # The best of several candidates would seldom lie in such a basin.
-    starts = normal((min(_SWEEP_PIECES * density.chunk, _SWEEP), density.dimensions), generator)
-    starts = starts[density(starts).isfinite()]
-    return extended(survey, density, *ascend(density, starts)) if len(starts) else survey
+def _with_scanned(density: Density, survey: Survey) -> Survey:
+    if density.scan is None or not len(starts := density.scan(survey.ends[survey.values.argmax()])):
+        return survey
+    # Each mode has a well of its own, though a bias may have moved it a little way off.
+    sds = survey.modes.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
+    distances, nearest = ((starts.unsqueeze(1) - survey.modes.centres).abs() / sds).amax(-1).min(0)
+    is_new = torch.ones_like(starts[:, 0], dtype=torch.bool)
+    is_new[nearest[distances < _TOUCHING]] = False
+    return _with_found(density, survey, starts[is_new])
+
+
+def _with_unexplained(density: Density, survey: Survey, generator: torch.Generator) -> Survey:
+    """Search from the prior draws where the density most exceeds the Gaussians of the modes (Bornkamp 2011).
+
+    Beside a wide mode, a narrow one has a basin far smaller than its share, which only a dense look comes upon.
+    A single mode that is as wide as the prior in some direction hides none.
+    """
+    is_narrow = torch.linalg.eigvalsh(survey.modes.covariances).max() < _NARROW**2
+    if not (is_narrow or _has_several(survey)):
+        return survey
+    count = min(_LOOK_PIECES * density.chunk, _MOST_LOOKED_AT, _ALONG_AN_AXIS**density.dimensions)
+    values = density(points := normal((count, density.dimensions), generator))
+    while True:
+        known, explained = len(survey.sizeable), survey.modes.log_prob(points)
+        # Relative to its depth, or the farthest points would always lead, wherever a tail is heavy.
+        excess = (values - survey.log_mass - explained) / (
+            survey.values.max() - values + depth_of(density.dimensions)
+        )
+        starts = points[excess.nan_to_num(-math.inf).topk(min(_UNEXPLAINED, count)).indices]
+        survey = _with_found(density, survey, starts[density(starts).isfinite()])
+        if len(survey.sizeable) <= known or survey.is_full:
+            return survey
+
+
+def _with_found(density: Density, survey: Survey, starts: Tensor) -> Survey:
+    """With searches from starts that a dense look chose. Only those that end in a new mode are kept.
+
+    Each counts twice, since looking again as densely would find it again.
+    """
+    if not len(starts):
+        return survey
+    ends, values = ascend(density, starts)
+    wider, known = extended(survey, density, ends, values), len(survey.ends)
+    owners = wider.owners[known:]
+    is_new = (owners >= 0) & ~torch.isin(owners, wider.owners[:known])
+    if not is_new.any():
+        return survey
+    return replace(
+        extended(survey, density, ends[is_new].repeat(2, 1), values[is_new].repeat(2)), is_dense=True
+    )
 
 
 def _has_several(survey: Survey) -> bool:
@@ -165,7 +226,8 @@ def ascend(density: Density, starts: Tensor, covariance: Tensor | None = None) -
 
 
 def extended(survey: Survey, density: Density, ends: Tensor, values: Tensor) -> Survey:
-    return survey_of(density, torch.cat([survey.ends, ends]), torch.cat([survey.values, values]))
+    wider = survey_of(density, torch.cat([survey.ends, ends]), torch.cat([survey.values, values]))
+    return replace(wider, is_dense=survey.is_dense)
 
 
 def survey_of(density: Density, ends: Tensor, values: Tensor) -> Survey:

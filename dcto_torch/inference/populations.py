@@ -58,7 +58,8 @@ def explore(
     count = widened(count, density.chunk, generator.device)
     sources = torch.arange(len(survey.ends), device=generator.device)
     done: list[tuple[float, Generation]] = []
-    base, hurried = None, False
+    # No population from the prior comes upon a mode that took a dense look to find.
+    base, hurried = _about(survey.modes) if survey.is_dense else None, False
     for number, size in enumerate(_SIZES, 1):
         moves, before = LocalMoves(density), clock.seconds_left()
         # Once a population has missed what the searches found, the next ones start from there.

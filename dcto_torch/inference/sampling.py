@@ -94,7 +94,7 @@ def _searched(task: Task, sampler: str) -> Generator[Chains, None, Survey]:
 def _is_searched_out(survey: Survey, density: Density) -> bool:
     """Whether the modes were reached so often that a better one is unlikely to have been missed."""
     often = survey.reached * len(survey.ends) >= _OFTEN_SCOUTED and density.scout is not None
-    return survey.is_saturated() and (survey.reached >= MOSTLY_REACHED or often)
+    return survey.is_saturated() and (survey.reached >= MOSTLY_REACHED or often or survey.is_dense)
 
 
 def _chain_count(task: Task) -> int:

@@ -31,7 +31,10 @@ def maximise(reality: Reality, generator: torch.Generator) -> Tensor:
     """The ends of BFGS from scattered starts, best first."""
     density = _objective(reality)
     starts = scattered_starts(density, _STARTS, generator)
-    if (scout := calibration_density(reality).scout) is not None:
+    posterior = calibration_density(reality)
+    if posterior.scan is not None:
+        starts = torch.cat([starts, posterior.scan(starts[density(starts).argmax()])])
+    if (scout := posterior.scout) is not None:
         scouted = scout(_SCOUTED, generator)[0]
         starts = torch.cat([starts, scouted[density(scouted).argsort(descending=True)[: _STARTS // 4]]])
     ends, values = bfgs(density, starts, _TOLERANCE, 300)

@@ -14,6 +14,7 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.hierarchy import GroupHierarchy
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.robust import MODEL, Rescaling
+from dcto_torch.models.scanning import MOST_SCANNED, wells
 from dcto_torch.models.scouting import LeastSquaresScout
 
 # The factor on the simulator below which it explains next to nothing.
@@ -87,6 +88,10 @@ def calibration_density(reality: Reality) -> Density:
     moving = reality.observations is not None and bool(reality.spec.calibration) and not reality.full
     constants = bool(reality.parameters.mask("calibration").any()) and not reality.fields
     scouted = moving and constants and reality.spec.is_exact
+    is_cheap = reality.spec.simulator is not None and reality.spec.model is None
+    is_scanned = (
+        moving and constants and is_cheap and reality.parameters.mask("calibration").sum() <= MOST_SCANNED
+    )
     worthwhile = moving and (reality.costly_covariance or reality.costly_drift)
     return Density(
         log_posterior,
@@ -97,6 +102,7 @@ def calibration_density(reality: Reality) -> Density:
         LeastSquaresScout(reality) if scouted else None,
         tree=_by_output(reality),
         least_piece=_least_piece(reality),
+        scan=partial(wells, reality) if is_scanned else None,
     )
 
 

@@ -75,12 +75,10 @@ class LeastSquaresScout:
 
     def __call__(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         candidates = self._candidates(count, generator)
-        losses = self._loss(candidates, self._residuals(candidates))
+        losses = self.losses(candidates)
         # The best of many is often a flat fit with no slope to follow, so every other start has fewer.
         losses[2:, 1::2] = losses[2:, 1::2].masked_fill(losses[:2, 1::2].isfinite().any(0), math.inf)
-        ends, hessians = self._descend(
-            candidates[losses.argmin(0), torch.arange(count, device=losses.device)]
-        )
+        ends, hessians = self.descend(candidates[losses.argmin(0), torch.arange(count, device=losses.device)])
         positions = self._whole(ends)
         covariances = torch.diag_embed(torch.full_like(positions, 1 / float(self.counts.max())))
         places = self.moved.nonzero()
@@ -128,7 +126,12 @@ class LeastSquaresScout:
                 prior.copy_(ndtri(fractions).where((fractions > 0) & (fractions < 1), prior))
         return coordinates
 
-    def _descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+    def losses(self, constants: Tensor) -> Tensor:
+        """Minus the log posterior, roughly, at the coordinates of the constants alone."""
+        return self._loss(constants, self._residuals(constants))
+
+    def descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of Levenberg–Marquardt from those coordinates, and the Hessians there."""
         position, identity = starts.clone(), identity_like(starts)
         residuals = self._residuals(position)
         loss, damping = self._loss(position, residuals), torch.full_like(position[:, 0], 1e-2)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dcto_torch import clock
 from dcto_torch.errors import InputError, suggestion
+from dcto_torch.problem.function import real
 
 # Of a curve's own range: by how much more times may change it. A solver's error is far less.
 _GRID_EFFECT = 0.01
@@ -118,7 +119,9 @@ class Pointwise:
                 raise
             return values
         for value, each in zip(values, _by_output(returned, self.outputs), strict=True):
-            each = np.asarray(each.detach().cpu() if hasattr(each, "detach") else each, dtype=float)
+            each = np.asarray(
+                real(each.detach().cpu() if hasattr(each, "detach") else each, "The curve "), dtype=float
+            )
             each = each if self.curve.vectorized else np.atleast_1d(each.squeeze())
             if (
                 each.shape[:-1] != shape[:-1]

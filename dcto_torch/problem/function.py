@@ -175,10 +175,23 @@ def _alike(again: Tensor, values: Tensor) -> bool:
     return torch.allclose(again / sizes, values / sizes, 0, 1e-5, equal_nan=True)
 
 
+def real(returned: Any, who: str = "") -> Any:
+    """What a user's function returned, as real numbers. A cast would drop an imaginary part in silence."""
+    if not (returned.is_complex() if isinstance(returned, Tensor) else np.iscomplexobj(returned)):
+        return returned
+    values = returned if isinstance(returned, Tensor) else np.asarray(returned)
+    if (abs(values.imag) > 0).any():
+        raise InputError(
+            f"{who}returned a complex number. Return its parts as two outputs, as in "
+            '{"real": z.real, "imaginary": z.imag}, or its size as abs(z).'
+        )
+    return values.real
+
+
 def _column(returned: Any, like: Tensor) -> Tensor:
     if returned is None:
         raise InputError("returned None. It must return an array, or a dict of arrays by output.")
-    if not isinstance(returned, Tensor):
+    if not isinstance(returned := real(returned), Tensor):
         returned = torch.tensor(np.array(returned, dtype=float), dtype=like.dtype, device=like.device)
     if returned.numel() not in (1, len(like)):
         raise InputError(

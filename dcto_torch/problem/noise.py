@@ -53,7 +53,7 @@ class OutputNoise:
     """One output's measurement error, in its units. With no `sd`, it is learned.
 
     `sd` is what to expect of a new measurement. `by_row` and `covariance` follow the clean measurements.
-    `stated` is the user's `Noise`, if they gave one.
+    `stated` is the user's `Noise`, if they gave one. `step` is the gauge's, if tied readings show one.
     """
 
     sd: float | None = None
@@ -61,6 +61,7 @@ class OutputNoise:
     by_row: np.ndarray | None = None
     covariance: np.ndarray | None = None
     stated: Noise | None = None
+    step: float = 0.0
 
     @property
     def is_relative(self) -> bool:

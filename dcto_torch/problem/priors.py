@@ -179,13 +179,18 @@ def log_density_of(distribution: dist.Distribution) -> Callable[[Tensor], Tensor
 
 def support(distribution: dist.Distribution) -> tuple[float, float]:
     """The least and the greatest value that a prior allows; infinite where it has no limit."""
-    if type(distribution) is dist.TransformedDistribution:
+    if isinstance(distribution, dist.TransformedDistribution) and _has_no_support_of_its_own(distribution):
         # Its own `support` is all that the last transform could give, whatever the base allows.
         ends = torch.tensor(support(distribution.base_dist), dtype=torch.float64, device="cpu")
         ends = dist.ComposeTransform(distribution.transforms)(ends)
         return float(ends.min()), float(ends.max())
     allowed = getattr(distribution.support, "base_constraint", distribution.support)
     return float(getattr(allowed, "lower_bound", -math.inf)), float(getattr(allowed, "upper_bound", math.inf))
+
+
+def _has_no_support_of_its_own(distribution: dist.TransformedDistribution) -> bool:
+    """As Pyro's subclass has none, nor one of a user's. A log-normal has."""
+    return type(distribution).support is dist.TransformedDistribution.support
 
 
 def is_logarithmic(distribution: dist.Distribution) -> bool:

@@ -23,6 +23,7 @@ from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
 from dcto_torch.problem.options import Discrepancy, Emulator
 from dcto_torch.problem.probing import probe, survey
 from dcto_torch.problem.reading import Reading, span_of_dates
+from dcto_torch.problem.repeats import with_repeats_counted_once
 from dcto_torch.problem.scaling import Scaling, warped
 from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_group, scatter_errors
@@ -149,7 +150,9 @@ def specify(given: Mapping[str, Any]) -> Specification:
     coherence.check_noise(spec)
     coherence.check_groups(spec)
     coherence.check_expensive(spec)
-    return spec
+    # An archive holds the rows that were counted.
+    is_counted = tables["measurements"] is None or tables["measurements"].is_clean
+    return spec if is_counted else with_repeats_counted_once(spec)
 
 
 def respecify(spec: Specification, **changes: Any) -> Specification:

@@ -15,6 +15,7 @@ from torch.distributions import Distribution, ExpTransform, MultivariateNormal, 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks, priors
 from dcto_torch.problem.forms import Choice, Integer, Joint, Log, PerGroup, Varying
+from dcto_torch.problem.periodic import Periodic, on_one_turn
 from dcto_torch.problem.scipy_priors import SciPyPrior, as_torch
 
 _MOST_LEVELS = 100_000
@@ -58,7 +59,12 @@ class Variable:
     @property
     def is_positive(self) -> bool:
         """Whether it cannot be negative, so that groups differ by factors."""
-        return self.bounds[0] >= 0 and self.high > 0
+        return self.bounds[0] >= 0 and self.high > 0 and self.periodic is None
+
+    @property
+    def periodic(self) -> Periodic | None:
+        """Its prior, if the two ends of its range are one value."""
+        return self.distribution if isinstance(self.distribution, Periodic) else None
 
     def from_fraction(self, fraction: Tensor) -> Tensor:
         """The value at a `fraction` of the range. Each listed value gets an equal share."""
@@ -152,6 +158,7 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
         return Variable(name, levels[0], levels[-1], levels=levels)
     if isinstance(given := as_torch(given, f'"{name}"'), Distribution):
         priors.require_scalar(given, f'"{name}"')
+        given = on_one_turn(given, span)
         low, high = _bulk(given, span if role == "design" else None)
         return Variable(name, low, high, given, is_log=priors.is_logarithmic(given) and low > 0)
     if given is not None:

@@ -14,6 +14,7 @@ from dcto_torch.inference.branches.likeness import Likeness
 from dcto_torch.inference.branches.sweeps import Sweeper
 from dcto_torch.inference.branches.tree import Tree
 from dcto_torch.inference.chains import Chains, Task, until_converged
+from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import MOSTLY_REACHED, depth_of, scattered_starts
 
 _STARTS = 16
@@ -36,7 +37,7 @@ def by_branches(task: Task, tree: Tree) -> Generator[Chains, None, bool]:
     ends, values = bfgs(density, starts, _GAIN * density.dimensions, 40 + 6 * tree.trunk.numel())
     peaks = ends[values.argsort(descending=True)[: int((values > values.max() - depth_of(size)).sum())]]
     yield Chains.on_the_way(peaks, "hmc")
-    if len(peaks) < MOSTLY_REACHED * len(ends):
+    if len(peaks) < MOSTLY_REACHED * len(ends) or _hides_a_mode(density, peaks[0], float(values.max())):
         return False
     clock.stage("warming up")
     sweeper = Sweeper(
@@ -65,6 +66,14 @@ def by_branches(task: Task, tree: Tree) -> Generator[Chains, None, bool]:
     assert chains.convergence is not None
     yield replace(chains, proposal=sweeper.likeness)
     return chains.convergence.shortfall(task.ess) <= 1 or chains.coordinates.shape[1] >= task.most_draws
+
+
+def _hides_a_mode(density: Density, best: Tensor, height: float) -> bool:
+    """Whether a scan shows a second well of the constants that may matter, which sweeps would never enter."""
+    if density.scan is None or len(starts := density.scan(best)) < 2:
+        return False
+    values = bfgs(density, starts, _GAIN * density.dimensions, 40)[1]
+    return int((values > height - depth_of(1)).sum()) > 1 or bool(values.max() > height + depth_of(1))
 
 
 def _oddest_first(tree: Tree, draws: Tensor) -> Tensor:

@@ -18,10 +18,11 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from dcto_torch.errors import InputError
+from dcto_torch.gp.quadrature import carried
 from dcto_torch.gp.randomness import seed_from_global
 from dcto_torch.models.botorch.moments import Moments
 from dcto_torch.models.botorch.posterior import MixturePosterior, normal_of
-from dcto_torch.models.physical import carried, physical_outcomes
+from dcto_torch.models.physical import physical_outcomes
 from dcto_torch.problem.specification import Specification
 
 View = TypeVar("View", bound="PhysicalModel")

@@ -20,6 +20,9 @@ _TARGETS, _CANDIDATES = 384, 768
 # How many times wider than a cloud the targets lie, and the candidates at most. The posterior may yet move.
 _WIDER, _WIDEST = 1.3, 2.2
 _RIVALS_SHARE = 0.25
+# Choosing in turn costs the cube of the count. After so many, little is left to narrow at the targets, and the
+# rest are plain draws.
+_MOST_IN_TURN = 100
 # The weights of the measured settings, of the ranges and of the designs.
 _SITE_WEIGHTS = (3, 2, 4)
 
@@ -52,7 +55,9 @@ def next_wave(
         if len(candidates):
             patch = patches[int(belief.owners_at(Points.of(scaling.scale(targets))).mode().values)]
             gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))
-            chosen = torch.cat([chosen, candidates[in_turn(number, gains)]])
+            first = in_turn(min(number, _MOST_IN_TURN), gains)
+            order = torch.randperm(len(candidates), generator=generator, device=generator.device).tolist()
+            chosen = torch.cat([chosen, candidates[list(dict.fromkeys(first + order))[:number]]])
     return chosen
 
 

@@ -22,8 +22,13 @@ _MOST_SAMPLED_ANCHORS, _MOST_SAMPLED_VALUES, _FEWEST_SAMPLED_ANCHORS = 48, 192, 
 
 
 def least_noise_variance(spec: Specification, output: str) -> float:
-    """On the models' scale. A GP's Cholesky factor needs a higher floor than a sum of squares does."""
-    return (1e-14 if spec.is_exact else 1e-10) * spec.scaled_spread(output) ** 2
+    """On the models' scale. A GP's Cholesky factor needs a higher floor than a sum of squares does.
+
+    A noise that is learned is no less than the error of rounding to the gauge's step.
+    """
+    noise = spec.noise[spec.outputs.index(output)]
+    rounding = spec.scale_of(output).scale_variance(noise.step**2 / 12) * (noise.sd is None)
+    return rounding + (1e-14 if spec.is_exact else 1e-10) * spec.scaled_spread(output) ** 2
 
 
 def has_memory(spec: Specification) -> bool:

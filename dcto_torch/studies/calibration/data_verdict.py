@@ -17,6 +17,8 @@ _BY_CHANCE = 1e-3
 _SKEWED = 0.35
 _PROBE_SITES = 32
 _OFTEN_NEGATIVE = 0.1
+# In spreads. An interval that passes zero by less is as good as one that ends there.
+_BELOW_ZERO = 0.01
 # How many times larger or smaller than any run the measurements are, if their units differ.
 _OTHER_UNITS = 10
 
@@ -89,7 +91,9 @@ def skewed_outputs(fit: Fit) -> list[Finding]:
     of = "measurement" if is_learned and spec.measurements is not None else "reality"
     predicted, findings = predict(fit, sites, of, 0.9), []
     for name in names:
-        if (share := (predicted[f"{name}_lower"] < 0).mean()) >= _OFTEN_NEGATIVE:
+        if (
+            share := (predicted[f"{name}_lower"] < -_BELOW_ZERO * spec.spread(name)).mean()
+        ) >= _OFTEN_NEGATIVE:
             message = (
                 f"{name} is never negative, and half its simulated values are below "
                 f"{simulated[name].median():.3g} while the largest is {simulated[name].max():.3g}. The model "

@@ -17,6 +17,7 @@ from dcto_torch.models.posterior import calibration_density, chances_of_ignoring
 from dcto_torch.models.reality import Reality
 from dcto_torch.models.robust import MODEL, MODELS
 from dcto_torch.models.specimens import Specimens
+from dcto_torch.problem.periodic import Periodic
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.spending import Spending
 from dcto_torch.studies.draws import Draws
@@ -91,8 +92,18 @@ class Fit:
     def draws(self) -> Draws:
         if self.saved is not None:
             return self.saved.draws
-        reported = self.reality.report(self.values)
+        reported = self.unwrapped(self.reality.report(self.values))
         return Draws.of({name: v.reshape(self.chains, -1) for name, v in reported.items()}, self.convergence)
+
+    def unwrapped(self, reported: dict[str, Tensor]) -> dict[str, Tensor]:
+        """With each periodic constant on the turn about its centre, so that no seam cuts its draws in two."""
+        if not (priors := _periodic_priors(self.reality)):
+            return reported
+        centres = self.reality.report(self.central())
+        return reported | {
+            name: centres[name] + prior.shortest(reported[name] - centres[name])
+            for name, prior in priors.items()
+        }
 
     @cached_property
     def predictive(self) -> Conditional:
@@ -121,12 +132,19 @@ class Fit:
             # Hyperparameters mean something only within one bias model, so take the commonest.
             _, kinds, counts = values[MODEL].unique(dim=0, return_inverse=True, return_counts=True)
             values = select(values, kinds == counts.argmax())
-        return {
+        central = {
             name: v.mean(0, keepdim=True)
             if name.startswith(("calibration", "field/", EFFECTS, LINKS, SHARED))
             else v.sort(0).values[len(v) // 2, None]
             for name, v in values.items()
         }
+        constants = [name for name in self.spec.calibration if name not in self.reality.fields]
+        for name, prior in _periodic_priors(self.reality).items():
+            scale, place = self.spec.scale_of(name), constants.index(name)
+            central["calibration"][0, place] = scale.scale(
+                prior.circular_mean(scale.unscale(values["calibration"][:, place]))
+            )
+        return central
 
     @cached_property
     def chances_of_ignoring(self) -> dict[str, float]:
@@ -145,6 +163,11 @@ class Fit:
             output: {name: float((places == place).double().mean()) for place, name in enumerate(MODELS)}
             for output, places in zip(self.spec.outputs, self.values[MODEL].T, strict=True)
         }
+
+
+def _periodic_priors(reality: Reality) -> dict[str, Periodic]:
+    variables = reality.spec.select(reality.spec.calibration)
+    return {v.name: v.periodic for v in variables if v.periodic is not None and v.varying is None}
 
 
 def sampled(reality: Reality, settings: Settings, sighting: Sighting | None = None) -> Fit:

@@ -33,15 +33,18 @@ _ANGLES, _MOST_INPUTS_PAIRED = 24, 8
 def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
     """By output, for those of the `outputs` that the emulator predicts worst."""
     belief, spec = fit.reality.belief, fit.spec
-    if not isinstance(belief, GPEmulator) or belief.run_count < _FEWEST_RUNS:
+    if not isinstance(belief, GPEmulator):
         return {}
     errors = dict(zip(spec.outputs, belief.regression.errors, strict=True))
-    sizes = {name: float(errors[name].abs().max()) / spec.scaled_spread(name) for name in outputs}
+    sizes = {
+        name: float(errors[name].nan_to_num(0.0).abs().max()) / spec.scaled_spread(name) for name in outputs
+    }
     findings = {}
     for name in sorted(outputs, key=sizes.__getitem__, reverse=True)[:_MOST_OUTPUTS]:
-        if sizes[name] > _SUSPECT and belief.runs[name].notna().all():
+        if sizes[name] > _SUSPECT and errors[name].isfinite().sum() >= _FEWEST_RUNS:
             rows, (inputs, values) = _some(errors[name]), belief.gp.data
-            found = _jump(inputs[rows], values[spec.outputs.index(name), rows], errors[name][rows])
+            is_spread = not belief.form.interactions
+            found = _jump(inputs[rows], values[spec.outputs.index(name), rows], errors[name][rows], is_spread)
             if found is not None:
                 findings[name] = _finding(fit, name, belief.runs.iloc[rows.tolist()], *found)
     return findings
@@ -49,22 +52,26 @@ def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
 
 def _some(errors: Tensor) -> Tensor:
     """The runs that are predicted worst, and some of the others."""
-    worst, others = errors.abs().argsort(descending=True).tensor_split([_MOST_RUNS // 4])
+    known = errors.isfinite().nonzero()[:, 0]
+    worst, others = known[errors[known].abs().argsort(descending=True)].tensor_split([_MOST_RUNS // 4])
     order = torch.randperm(
         len(others), generator=generator_for(0, "runs", errors.device), device=errors.device
     )
     return torch.cat([worst, others[order[: _MOST_RUNS - len(worst)]]])
 
 
-def _jump(inputs: Tensor, values: Tensor, errors: Tensor) -> tuple[Tensor, float] | None:
-    """Which runs lie on one side of it, and its height."""
+def _jump(inputs: Tensor, values: Tensor, errors: Tensor, is_spread: bool) -> tuple[Tensor, float] | None:
+    """Which runs lie on one side of it, and its height.
+
+    Unless the table `is_spread` over its inputs together, it can show only a jump along one of them.
+    """
     dimensions = inputs.shape[-1]
     terms = torch.nn.functional.pad(2 * inputs - 1, (1, 0), value=1.0)
     smooth = torch.exp(-torch.cdist(inputs, inputs).square() * 2 / dimensions) + 4 * terms @ terms.T
     precision = torch.linalg.inv(add_diagonal(smooth, values.new_tensor(3e-3)))
     pull, tried = precision @ values, []
     level = values - terms @ torch.linalg.lstsq(terms, values.unsqueeze(-1)).solution[:, 0]
-    for scores in (inputs.T, torch.stack([values, level]), *_slanted(inputs)):
+    for scores in [inputs.T, *[torch.stack([values, level]), *_slanted(inputs)] * is_spread]:
         ordered = scores.sort(-1).values[:, 1:-2, None]
         splits = (scores.unsqueeze(1) > ordered).flatten(0, 1).to(values)
         weights = (splits @ precision * splits).sum(-1).clamp(min=1e-300)
@@ -74,12 +81,16 @@ def _jump(inputs: Tensor, values: Tensor, errors: Tensor) -> tuple[Tensor, float
     share, side, height = max(tried, key=lambda each: each[0])
     if share < _PROMISING:
         return None
-    names = [str(index) for index in range(dimensions + 1)]
-    with_side = torch.cat([inputs, side.unsqueeze(-1)], dim=-1)
-    _, gp = fit_emulator(Emulator(mean="linear"), names, with_side, values[None])
-    if _CONFIRMED * conditioned(gp).errors.norm() > errors.norm():
+    # The refit has a linear mean. Without the side it must do as badly, or that mean is what helped.
+    sided = _CONFIRMED * _refitted_error(torch.cat([inputs, side.unsqueeze(-1)], dim=-1), values)
+    if sided > errors.norm() or sided > _refitted_error(inputs, values):
         return None
     return side > 0, abs(height)
+
+
+def _refitted_error(inputs: Tensor, values: Tensor) -> Tensor:
+    names = [str(index) for index in range(inputs.shape[-1])]
+    return conditioned(fit_emulator(Emulator(mean="linear"), names, inputs, values[None])[1]).errors.norm()
 
 
 def _slanted(inputs: Tensor) -> list[Tensor]:

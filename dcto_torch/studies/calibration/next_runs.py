@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dcto_torch import clock, limits
+from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.focus.sighting import sighted_again
@@ -16,6 +16,9 @@ from dcto_torch.studies.calibration.spending import failed_among
 from dcto_torch.studies.calibration.waves import DesignSites
 from dcto_torch.studies.settings import Settings
 
+# A focused emulator takes in no more than twice as many.
+_MOST_AT_ONCE = 1_000
+
 
 def next_runs(
     spec: Specification,
@@ -25,7 +28,11 @@ def next_runs(
     designs: DesignSites | None = None,
 ) -> pd.DataFrame:
     """A `fit` lends its emulator and draws if it is focused, and its knowledge of where runs failed."""
-    limits.require_within("runs", count := checks.whole(count, "n", 1), limits.MAX_RUNS)
+    if (count := checks.whole(count, "n", 1)) > _MOST_AT_ONCE:
+        raise InputError(
+            f"Too many runs to choose at once: {count:,}, where the limit is {_MOST_AT_ONCE:,}. Each wave should "
+            "build on the last, so make some, calibrate again, and ask for more."
+        )
     if spec.runs is None:
         raise InputError(
             "Runs are chosen to improve an emulator of a table of runs, and this problem has none."

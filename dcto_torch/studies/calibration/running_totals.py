@@ -1,24 +1,39 @@
-"""The finding that the measurements are running totals, whose every error stays in all that follow."""
+"""The finding that the measurements are running totals, whose every error stays in all that follow.
+
+It is a Bayes factor between two accounts of a curve that never falls. In both, its steps follow the
+simulator's and a smooth bias. In one each step has an error of its own, and in the other each value has.
+"""
 
 import math
+from functools import partial
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import null_space, orth
 from scipy.ndimage import uniform_filter1d
-from scipy.stats import norm
+from scipy.special import log_ndtr, logsumexp
 
 from dcto_torch.findings import Finding
-from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.repeats import resolution
+from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.studies.calibration.prediction import predict
 
-_FEWEST_STEPS = 7
-# Steps that scatter by less than this share of their size belong to a smooth curve.
+_FEWEST_STEPS, _MOST_STEPS = 7, 200
+# A step's usual size is the mean of so many about it, and at least this share of the mean of all.
+_NEIGHBOURS, _LEAST_STEP = 7, 0.01
+# Totals of a few hundred a period are rougher than this. A curve that is smoother may have any fine shape.
 _ROUGH = 0.1
-# Counts scatter by the root of their mean, and rounding by far less.
-_COUNTS = 0.67
-_BY_CHANCE = 0.03
+# In steps of the gauge: the roughness that rounding alone gives a straight line.
+_ROUNDING = 2
+# With these odds, `benchmarks/false_alarms.py` has none.
+_ODDS = 10
+# The bias's lengthscale, as a share of the record, and its variances over the errors'. Half are next to none.
+_LENGTHSCALE, _RATIOS = 0.35, 10.0 ** np.arange(-8, 7)
 
 
-def running_totals(spec: Specification) -> list[Finding]:
+def running_totals(fit: Fit) -> list[Finding]:
     """The measurements must run along the series, or along the only control. Stated correlations stand."""
+    spec = fit.spec
     time = spec.series or (spec.controls[0] if len(spec.controls) == 1 else None)
     if spec.measurements is None or time is None:
         return []
@@ -29,45 +44,58 @@ def running_totals(spec: Specification) -> list[Finding]:
         curves = [each for each in curves if len(each) > _FEWEST_STEPS and each[time].is_unique]
         if noise.covariance is not None or not all(each[output].is_monotonic_increasing for each in curves):
             continue
-        if 2 * sum(_accumulates(each[time].to_numpy(), each[output].to_numpy()) for each in curves) > len(
-            curves
-        ):
+        if sum(_log_odds(fit, each.head(_MOST_STEPS), time, output) for each in curves) > math.log(_ODDS):
             message = (
-                f"{output} never falls as {time} grows, though its steps are irregular, so it looks like a "
-                "running total. Each error then stays in every later value. The model counts it many times "
-                "over, and its intervals are too narrow. Give the amount of each period instead, in the "
-                "simulator too."
+                f"{output} never falls as {time} grows, and each of its errors stays in every later value, so "
+                "it looks like a running total. The model counts each error many times over, and its intervals "
+                "are too narrow. Give the amount of each period instead, in the simulator too."
             )
             findings.append(Finding("running-total", message))
     return findings
 
 
-def _accumulates(times: np.ndarray, values: np.ndarray) -> bool:
-    """Whether a curve that never falls is too rough to be a smooth one with independent errors."""
+def _log_odds(fit: Fit, curve: pd.DataFrame, time: str, output: str) -> float:
+    simulated = predict(fit, curve, "simulator", 0.9)[f"{output}_mean"]
+    return log_odds_of_a_total(*(each.to_numpy() for each in (curve[time], curve[output], simulated)))
+
+
+def log_odds_of_a_total(times: np.ndarray, values: np.ndarray, simulated: np.ndarray) -> float:
+    """For `values` that never fall. A curve with too few steps or too smooth ones gives no evidence for one."""
     steps, lags = np.diff(values), np.diff(times)
-    if np.count_nonzero(steps) < _FEWEST_STEPS:
-        return False
-    # A smooth trend hardly moves a step from the mean rate of its two neighbours.
-    rates = steps / lags
-    usual = (uniform_filter1d(rates, 5, mode="nearest") * lags)[1:-1]
-    misses = ((rates[1:-1] - (rates[2:] + rates[:-2]) / 2) * lags[1:-1])[usual > 0] / math.sqrt(1.5)
-    usual = usual[usual > 0]
-    if len(usual) < _FEWEST_STEPS - 2 or not misses.any():
-        return False
-    # The curvature of a smooth curve keeps its sign from step to step.
-    if (np.sign(misses[1:]) == np.sign(misses[:-1])).mean() > 0.6:
-        return False
-    if (values == values.round()).all() and steps.max() > 2 and np.mean(misses**2 / usual) > _COUNTS**2:
-        return True
-    scatter = np.sqrt(uniform_filter1d(misses**2, 9, mode="reflect").clip(min=1e-300))
-    if np.median(scatter / usual) < _ROUGH:
-        return False
-    # Independent errors of that size would have made it fall somewhere, or made each step undo the last.
-    if norm.logcdf(usual / scatter).sum() < math.log(_BY_CHANCE):
-        return True
-    place = np.linspace(-1, 1, len(rates))
-    trend = np.polynomial.Chebyshev.fit(place, np.sqrt(rates), min(len(rates) // 6, 6))(place)
-    own = (np.sqrt(rates) - trend) / np.sqrt(
-        uniform_filter1d((np.sqrt(rates) - trend) ** 2, 9).clip(min=1e-300)
-    )
-    return bool(-0.5 + 2.6 / math.sqrt(len(own)) < own[1:] @ own[:-1] / (own @ own) < 0.3)
+    usual = uniform_filter1d(steps / lags, _NEIGHBOURS, mode="nearest").clip(min=0) * lags
+    usual = usual + _LEAST_STEP * steps.mean()
+    least = np.maximum(_ROUGH * usual[1:-1], _ROUNDING * resolution(values))
+    if np.count_nonzero(steps) < _FEWEST_STEPS or np.median(np.abs(np.diff(steps, 2)) / least) <= 1:
+        return 0.0
+    trend = orth(np.stack([lags / lags.mean(), np.nan_to_num(np.diff(simulated)) / steps.mean()], -1), 1e-6)
+    evidence = partial(_log_evidence, steps, trend, lags, usual)
+    # Errors may be of one size, or grow as those of counts do, or as shares.
+    of_steps = [lags * (usual / lags) ** power for power in (0, 1, 2)]
+    heights = np.abs(values) + _LEAST_STEP * steps[steps > 0].min()
+    of_values = [heights**0, heights, heights**2, np.r_[usual[0], usual]]
+    differences = np.diff(np.eye(len(values)), axis=0)
+    against = [evidence(differences * each @ differences.T) for each in of_values]
+    # A step of a total cannot be negative, so its Gaussian is cut off at zero.
+    sds = [np.sqrt(np.mean((steps - usual) ** 2 / each) * each) for each in of_steps]
+    cut = [log_ndtr(usual / each)[steps > 0].sum() for each in sds]
+    in_favour = [evidence(np.diag(each)) - mass for each, mass in zip(of_steps, cut, strict=True)]
+    return float(logsumexp(in_favour, b=1 / len(in_favour)) - logsumexp(against, b=1 / len(against)))
+
+
+def _log_evidence(
+    steps: np.ndarray, trend: np.ndarray, lags: np.ndarray, usual: np.ndarray, errors: np.ndarray
+) -> float:
+    """With `errors` of that covariance, up to a constant. Their size and the `trend`'s are integrated out."""
+    # The contrasts that no trend can move (Patterson and Thompson 1971), made independent.
+    contrasts = null_space(trend.T).T
+    factor = np.linalg.cholesky(contrasts @ errors @ contrasts.T / errors.diagonal().mean())
+    whitener, places, terms = np.linalg.solve(factor, contrasts), np.cumsum(lags) / lags.sum(), []
+    for shape in (lags / lags.mean(), usual / usual.mean()):
+        smooth = np.outer(shape, shape) * np.exp(
+            -(np.subtract.outer(places, places) ** 2) / (2 * _LENGTHSCALE**2)
+        )
+        sizes, axes = np.linalg.eigh(whitener @ smooth @ whitener.T)
+        precisions = 1 / (1 + np.outer(_RATIOS, sizes.clip(min=0)))
+        squares = (precisions @ (axes.T @ whitener @ steps) ** 2).clip(min=1e-300)
+        terms.append((np.log(precisions).sum(1) - len(sizes) * np.log(squares)) / 2)
+    return float(logsumexp(terms) - np.log(factor.diagonal()).sum())

@@ -66,7 +66,7 @@ def calibration_findings(fit: Fit) -> list[Finding]:
         *first,
         *far.values(),
         *outlying_measurements(fit.spec, validation.measurements.loc[lambda rows: ~rows["output"].isin(far)]),
-        *running_totals(fit.spec),
+        *running_totals(fit),
         *skewed_outputs(fit),
         # The emulator is judged against the measurements' spread, which other units make meaningless.
         *([] if units else emulator_findings(fit, validation)),
@@ -211,7 +211,7 @@ def _confounded(fit: Fit, narrowing: pd.Series) -> list[Finding]:
 
 def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
     """A posterior that a bound cuts off has its median within about one of its own widths of that bound."""
-    if variable.joint is not None:
+    if variable.joint is not None or variable.periodic is not None:
         return []
     first, median, last = _own_scale(variable, fit.draws.frame()[variable.name].quantile([0.16, 0.5, 0.84]))
     outer, width = (
@@ -256,6 +256,10 @@ def _extrapolation(fit: Fit) -> list[Finding]:
         findings += beyond_runs(spec, spec.measurements[list(spec.sites)], "The measurements lie")
         findings += controls_never_measured(spec)
     draws = fit.draws.frame()[[variable.name for variable in _constants(fit)]]
+    for variable in (each for each in _constants(fit) if each.periodic is not None):
+        draws[variable.name] = variable.low + (draws[variable.name] - variable.low) % (
+            variable.high - variable.low
+        )
     findings += beyond_runs(spec, draws.quantile([0.1, 0.9]), "Much of the posterior lies", jointly=False)
     if findings or draws.empty or spec.measurements is None:
         return findings

@@ -65,7 +65,7 @@ def sample_designs(
         fit.central() if posterior.certain else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
     )
     chains = _chains(posterior, values, recommended, settings)
-    shape, reported = chains.coordinates.shape[:2], fit.reality.report(values)
+    shape, reported = chains.coordinates.shape[:2], fit.unwrapped(fit.reality.report(values))
     given = {
         name: reported[name].expand(shape.numel()).reshape(shape) for name in fit.reality.calibration_labels
     }

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 from dcto_torch import limits
-from dcto_torch.design.quantities import WHOLE_RANGE
 from dcto_torch.design.controls import spanning_controls
+from dcto_torch.design.quantities import WHOLE_RANGE
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.design.tracks import Track
 from dcto_torch.errors import InputError

@@ -38,6 +38,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         "input_scaling": asdict(spec.input_scaling),
         "output_scaling": asdict(spec.output_scaling),
         "spreads": spec.spreads,
+        "gauge_steps": [noise.step for noise in spec.noise],
         "first_release": spec.first_release,
         "findings": pack_findings(spec.findings),
     }
@@ -59,8 +60,10 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     spec = spec.on_scales(
         variables, inputs, outputs, packed.get("spreads", packed["output_scaling"]["width"])
     )
+    steps = zip(spec.noise, packed.get("gauge_steps", [0.0] * len(spec.noise)), strict=True)
     return replace(
         spec,
+        noise=tuple(replace(noise, step=step) for noise, step in steps),
         findings=tuple(unpack_findings(packed["findings"])),
         first_release=packed.get("first_release", True),
     )

@@ -1,0 +1,53 @@
+"""A dense scan of a few constants, for a mode so narrow that no descent from a random start leads to it."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+from torch.special import ndtri
+
+from dcto_torch.models.reality import Reality
+from dcto_torch.models.scouting import LeastSquaresScout
+from dcto_torch.problem.variables import sobol
+
+MOST_SCANNED = 4
+"""Constants. In more dimensions, no affordable scan is dense."""
+
+# The simulator's values that a scan may take, which cost about 30 ms from a formula. One constant then gets
+# points 6e-5 of its prior apart. A function that is called for one point at a time gets the fewest.
+_VALUES, _FEWEST_POINTS, _MOST_ON_A_LINE, _MOST_POINTS = 2**19, 2**12, 2**14, 2**16
+# Wells are looked for among this many of the best points, as those that beat all within a few spacings.
+_BEST, _SPACINGS, _MOST_WELLS = 2_048, 2.5, 16
+# Descents that end this near, in prior sds, have found one well.
+_SAME_WELL = 1e-3
+
+
+def wells(reality: Reality, position: Tensor) -> Tensor:
+    """Copies of a `position`, with the constants at each least-squares optimum that a scan shows.
+
+    The simulator alone is scanned. A narrow feature of it shows whatever the bias, and costs far less.
+    """
+    scout = LeastSquaresScout(reality)
+    size, rows = int(scout.moved.sum()), 1 if reality.spec.has_curve else scout.sites.count
+    most = (
+        _FEWEST_POINTS
+        if reality.spec.is_called_singly
+        else _MOST_ON_A_LINE
+        if size == 1 or reality.spec.has_curve
+        else _MOST_POINTS
+    )
+    cube = sobol(min(max(_VALUES // rows, _FEWEST_POINTS), most), size, position.device)
+    losses = scout.losses(points := ndtri(cube))
+    best = losses.argsort()[: min(_BEST, int(losses.isfinite().sum()))]
+    if not len(best):
+        return position.expand(0, -1)
+    # They are in order, so the second of a pair is the worse.
+    pairs = KDTree(cube[best].cpu().numpy()).query_pairs(
+        _SPACINGS * len(cube) ** (-1 / size), output_type="ndarray"
+    )
+    lowest = best[np.setdiff1d(np.arange(len(best)), pairs[:, 1])[:_MOST_WELLS].tolist()]
+    ends = scout.descend(points[lowest])[0]
+    ends = ends[~(torch.cdist(ends, ends) < _SAME_WELL).tril(-1).any(-1)]
+    starts = position.repeat(len(ends), 1)
+    starts[:, scout.moved] = ends
+    return starts
