@@ -10,17 +10,15 @@ import pandas as pd
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, suggestion
+from dcto_torch.tables.encoding import decoded
 from dcto_torch.tables.memory import from_columns, from_frame, from_rows
 from dcto_torch.tables.table import EmptyTable, Table
 from dcto_torch.tables.text import read_text
-from dcto_torch.tables.workbook import Sheet, read_workbook
+from dcto_torch.tables.workbook import OLD_WORKBOOK, ZIP, Sheet, read_workbook
 
 TableLike: TypeAlias = (
     pd.DataFrame | Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str] | Sheet | Table
 )
-
-_ZIP = b"PK\x03\x04"
-_OLD_OR_ENCRYPTED_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(source: TableLike, role: str) -> Table:
@@ -54,15 +52,11 @@ def _read_file(source: Sheet, role: str) -> Table:
         raise InputError(f"A Sheet takes the path of a workbook, not a {type(source.path).__name__}.")
     path = Path(os.path.expanduser(source.path))
     data = _read_bytes(path, role)
-    if data.startswith(_ZIP):
+    if data.startswith((ZIP, OLD_WORKBOOK)):
         return read_workbook(data, source, path.name, role)
-    if data.startswith(_OLD_OR_ENCRYPTED_WORKBOOK):
-        raise InputError(
-            f"{path.name} is an old .xls workbook, or has a password. Save it as plain xlsx or CSV."
-        )
     if source.sheet is not None or source.cells is not None:
-        raise InputError(f"{path.name} is not an xlsx workbook, so it has no sheets or cells to choose from.")
-    return read_text(data, path.name)
+        raise InputError(f"{path.name} is not a workbook, so it has no sheets or cells to choose from.")
+    return read_text(decoded(data), path.name)
 
 
 def _read_bytes(path: Path, role: str) -> bytes:

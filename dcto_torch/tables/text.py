@@ -1,8 +1,6 @@
-"""Text files: their encoding, their separator and their rows."""
+"""Finds the separator and the rows of a table in text."""
 
-import codecs
 import csv
-import io
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -18,25 +16,17 @@ from dcto_torch.tables.table import Table
 # In order of preference: a file with semicolons may well hold commas and spaces too.
 _DELIMITERS = "\t;,| "
 _LONGEST_LINE = 64 * limits.MAX_COLUMNS
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
-def read_text(data: bytes, label: str) -> Table:
-    encoding = _encoding(data)
-    breaks = max(data.count(b"\n"), data.count(b"\r"))
-    limits.require_within(f"rows in {label}", breaks - 1, limits.MAX_ROWS)
-    declared = _DECLARED.fullmatch(next(_lines(data, encoding, label), ""))
+def read_text(text: str, label: str) -> Table:
+    limits.require_within(f"rows in {label}", max(text.count("\n"), text.count("\r")) - 1, limits.MAX_ROWS)
+    declared = _DECLARED.fullmatch(next(_lines(text, label), ""))
 
     options: list[tuple[str, Layout, Iterator[Row]]] = []
     refusals: list[tuple[str, list[Row], InputError]] = []
     for delimiter in declared[1] if declared else _DELIMITERS:
-        rows = _rows(_lines(data, encoding, label), delimiter, label)
+        rows = _rows(_lines(text, label), delimiter, label)
         if declared:
             next(rows)
         head: list[Row] = []
@@ -61,27 +51,10 @@ def read_text(data: bytes, label: str) -> Table:
     return build_table(layout, rows, label, shown)
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > len(data[:2000]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        for _ in codecs.iterdecode((data[at : at + 2**20] for at in range(0, len(data), 2**20)), "utf-8"):
-            pass
-    except UnicodeDecodeError:
-        return "utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252"
-    return "utf-8"
-
-
-def _lines(data: bytes, encoding: str, label: str) -> Iterator[str]:
-    # A byte that cannot be decoded does no harm in a remark, and is never read as a digit.
-    stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
-    for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE + 1), "")):
+def _lines(text: str, label: str) -> Iterator[str]:
+    for number, line in enumerate(found[1] + "\n" for found in re.finditer(r"(?!\Z)([^\r\n]*)\r?\n?", text)):
         if number == 0 and "\x00" in line:
-            raise InputError(f"{label} is not a text table or an xlsx workbook. Save it as CSV or xlsx.")
+            raise InputError(f"{label} is not a text table or a workbook. Save it as CSV or xlsx.")
         if len(line) > _LONGEST_LINE:
             raise InputError(
                 f"{label} has a line of more than {_LONGEST_LINE:,} characters, which is the limit. "

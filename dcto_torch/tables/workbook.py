@@ -1,14 +1,15 @@
-"""Sheets of xlsx workbooks."""
+"""Reads a sheet of a workbook (xlsx, xls or ods) with calamine."""
 
 import io
 import os
 import re
-import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import repeat
 from typing import Any
+from xml.etree import ElementTree
+
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, suggestion
@@ -17,17 +18,13 @@ from dcto_torch.tables.grid import build_table
 from dcto_torch.tables.layout import Row, find_layout, take_head
 from dcto_torch.tables.table import Table, name_key
 
-_RANGE = re.compile(r"([A-Z]{1,3})?([1-9]\d{0,6})?:([A-Z]{1,3})?([1-9]\d{0,6})?")
-_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-_MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
-# Strict Open XML differs, in all that is read here, only by the names of its vocabularies.
-_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
-_NEVER_COMPUTED = re.compile(rb'fullCalcOnLoad="(1|true)"')
+ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_RANGE = re.compile(r"([A-Z]{0,3})([1-9]\d{0,6})?:([A-Z]{0,3})([1-9]\d{0,6})?")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table in an xlsx workbook.
+    """A table in a workbook: xlsx, xls or ods.
 
     Args:
         path: the workbook.
@@ -46,168 +43,109 @@ class Sheet:
 def read_workbook(data: bytes, source: Sheet, label: str, role: str) -> Table:
     bounds = _bounds(source.cells, label)
     try:
-        # openpyxl warns of styles and extensions that it drops, none of which hold values.
-        with warnings.catch_warnings(action="ignore"):
-            book = _Workbook(data, label)
-            name = book.choose(source.sheet, role, bounds)
-            if source.sheet is not None or len(book.names) > 1:
-                label = f'{label}, sheet "{name}"'
-            rows = book.rows(name, bounds)
-            return build_table(find_layout(take_head(rows), label), rows, label, None)
+        book = _Workbook(data, label, *bounds)
+        name = book.choose(source.sheet, role)
+        if source.sheet is not None or len(book.sheets) > 1:
+            label = f'{label}, sheet "{name}"'
+        rows = book.rows(name)
+        return build_table(find_layout(take_head(rows), label), rows, label, None)
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl, each in its own way.
+        # A damaged workbook fails in zipfile, zlib, the XML parser or calamine, each in its own way.
         raise InputError(
-            f"{label} cannot be read as an xlsx workbook ({error}). Save it again as xlsx or CSV."
+            f"{label} cannot be read as an xlsx, xls or ods workbook ({error}). Save it anew, unprotected."
         ) from error
 
 
-def _bounds(cells: str | None, label: str) -> dict[str, int]:
-    from openpyxl.utils import column_index_from_string
-
-    if cells is None:
-        return {}
-    if match := _RANGE.fullmatch(re.sub(r"[$\s]", "", str(cells)).upper()):
-        found = zip(("min_col", "min_row", "max_col", "max_row"), match.groups(), strict=True)
-        bounds = {key: int(at) if at.isdigit() else column_index_from_string(at) for key, at in found if at}
-        pairs = [(bounds.get(f"min_{axis}", 1), bounds.get(f"max_{axis}")) for axis in ("col", "row")]
-        if bounds and all(last is None or first <= last for first, last in pairs):
-            return bounds
+def _bounds(cells: str | None, label: str) -> tuple[range, slice]:
+    """The numbers of the rows, from 1, and the places of the columns, from 0."""
+    match = _RANGE.fullmatch(":" if cells is None else re.sub(r"[$\s]", "", str(cells)).upper())
+    if match and (cells is None or any(match.groups())):
+        rows = range(int(match[2] or 1), int(match[4] or limits.MAX_ROWS) + 1)
+        columns = slice(_column_number(match[1] or "A") - 1, _column_number(match[3] or "ZZZ"))
+        if rows and columns.start < columns.stop:
+            return rows, columns
     raise InputError(f'{label}: "{cells}" is not a range of cells. Write it as "F3:I40", or "F:I".')
 
 
+def _column_number(letters: str) -> int:
+    return sum((ord(letter) - ord("@")) * 26**power for power, letter in enumerate(reversed(letters)))
+
+
 class _Workbook:
-    def __init__(self, data: bytes, label: str) -> None:
-        # Loaded here because most tables are text, and it takes as long to load as they do to read.
-        from openpyxl import load_workbook
+    def __init__(self, data: bytes, label: str, rows: range, columns: slice) -> None:
+        self._label, self._rows, self._columns = label, rows, columns
+        self._archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(ZIP) else None
+        size = sum(member.file_size for member in self._archive.infolist()) if self._archive else 0
+        limits.require_within(f"bytes in {label} when unpacked", size, limits.MAX_UNPACKED_BYTES)
+        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        self.sheets = [each for each in self._book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
 
-        self.label = label
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            # zipfile never unpacks more than a member declares.
-            size = sum(member.file_size for member in archive.infolist())
-            limits.require_within(f"bytes in {label} when unpacked", size, limits.MAX_UNPACKED_BYTES)
-            data = _transitional(archive) if _holds(archive, "_rels/.rels", _STRICT) else data
-            has_formulas = _holds(archive, "xl/worksheets/", _FORMULA)
-            # Programs that write formulas without computing them store 0 and ask for this.
-            self.zero_is_placeholder = _holds(archive, "xl/workbook.xml", _NEVER_COMPUTED)
-        self._data = data
-        self.values = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-        self.formulas = (
-            load_workbook(io.BytesIO(data), read_only=True, keep_links=False) if has_formulas else None
-        )
-        self.names: list[str] = [sheet.title for sheet in self.values.worksheets]
-
-    def choose(self, sheet: str | None, role: str, bounds: dict[str, int]) -> str:
+    def choose(self, sheet: str | None, role: str) -> str:
+        names = [each.name for each in self.sheets]
         if sheet is not None:
-            for name in self.names:
-                if name_key(name) == name_key(str(sheet)):
-                    return name
-            raise InputError(f'{self.label} has no sheet "{sheet}". {suggestion(str(sheet), self.names)}')
-        visible = [name for name in self.names if self.values[name].sheet_state == "visible"] or self.names
-        if len(visible) == 1:
-            return visible[0]
-        tables = [name for name in visible if self._holds_numbers(name, bounds)] or visible[:1]
+            for name in (name for name in names if name_key(name) == name_key(str(sheet))):
+                return name
+            raise InputError(f'{self._label} has no sheet "{sheet}". {suggestion(str(sheet), names)}')
+        visible = [each.name for each in self.sheets if each.visible == SheetVisibleEnum.Visible] or names
+        tables = [name for name in visible if len(visible) > 1 and self._holds_numbers(name)] or visible[:1]
         tables = [name for name in tables if name_key(name) == name_key(role)] or tables
         if len(tables) > 1:
             listed = ", ".join(f'"{name}"' for name in tables)
             raise InputError(
-                f"{self.label} has numbers on several sheets: {listed}. Say which holds the {role}: "
+                f"{self._label} has numbers on several sheets: {listed}. Say which holds the {role}: "
                 f'Sheet(path, sheet="{tables[0]}") in Python, sheet = "{tables[0]}" in a study file, or the '
                 "command's option for a sheet, which --help lists."
             )
         return tables[0]
 
-    def _holds_numbers(self, name: str, bounds: dict[str, int]) -> bool:
-        head = take_head(self.rows(name, bounds))
+    def _holds_numbers(self, name: str) -> bool:
+        head = take_head(self.rows(name))
         try:
-            return bool(head) and bool(find_layout(head, self.label).value_columns)
+            return bool(head) and bool(find_layout(head, self._label).value_columns)
         except InputError:
             # More than a stray date or version number on a sheet of notes.
             return sum(isinstance(cell, int | float) for row in head for cell in row.cells) > 3
 
-    def rows(self, name: str, bounds: dict[str, int]) -> Iterator[Row]:
-        stored = _cells(self.values[name], bounds)
-        written = repeat(()) if self.formulas is None else _cells(self.formulas[name], bounds)
-        count, merged = 0, _MergedDown(self._merges(name), bounds.get("min_col", 1))
-        for number, (row, sources) in enumerate(zip(stored, written, strict=False), bounds.get("min_row", 1)):
-            count += max(len(row), 1)
-            limits.require_within(f"cells in {self.label}", count, limits.MAX_SHEET_CELLS)
-            cells = [cell.value for cell in row]
-            for place, source in enumerate(sources):
-                if source.data_type == "f" and self._is_uncomputed(row[place]):
-                    cells[place] = Uncomputed(getattr(source.value, "text", source.value))
-            if not all(map(is_blank, cells)):
-                yield Row(number, merged.filled(number, cells))
-
-    def _merges(self, name: str) -> Iterator[tuple[int, int, int]]:
-        """The column, first row and last row of each. openpyxl leaves them out when it only reads."""
-        from openpyxl.reader.workbook import WorkbookParser
-        from openpyxl.utils import column_index_from_string
-
-        with zipfile.ZipFile(io.BytesIO(self._data)) as archive:
-            if "xl/workbook.xml" not in archive.namelist():
-                return
-            parser = WorkbookParser(archive, "xl/workbook.xml", keep_links=False)
-            parser.parse()
-            member = next(link.target for sheet, link in parser.find_sheets() if sheet.name == name)
-            for piece in _pieces(archive, member):
-                for column, first, last in _MERGED.findall(piece):
-                    yield column_index_from_string(column.decode()), int(first), int(last)
-
-    def _is_uncomputed(self, cell: Any) -> bool:
-        # A formula that gave empty text has the type "str".
-        return cell.data_type == "n" and (
-            cell.value is None or (cell.value == 0 and self.zero_is_placeholder)
-        )
+    def rows(self, name: str) -> Iterator[Row]:
+        sheet = self._book.get_sheet_by_name(name)
+        last_row, last_column = sheet.end or (0, 0)
+        size = (last_row + 1) * (last_column + 1)
+        limits.require_within(f"cells in {self._label}", size, limits.MAX_SHEET_CELLS)
+        grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+        for row, place, cell in _cells_without_value(self._archive, name) if self._archive else ():
+            grid += [[""] * (last_column + 1) for _ in range(row + 1 - len(grid))]
+            grid[row] += [""] * (place + 1 - len(grid[row]))
+            grid[row][place] = cell
+        for (first, place), (last, _) in sheet.merged_cell_ranges or ():
+            # A cell that is merged down a column belongs to each row of data. A name in a header stays one.
+            spanned = [cells for cells in grid[first : last + 1] if place < len(cells)]
+            for cells in spanned if spanned and Kind.VALUE in map(kind, spanned[0]) else ():
+                cells[place] = spanned[0][place] if Kind.VALUE in map(kind, cells) else cells[place]
+        for number, cells in enumerate(grid, 1):
+            if number in self._rows and not all(map(is_blank, cells[self._columns])):
+                yield Row(number, cells[self._columns])
 
 
-class _MergedDown:
-    """A cell that is merged down a column belongs to each row of data that it spans."""
-
-    def __init__(self, merges: Iterable[tuple[int, int, int]], first_column: int) -> None:
-        self._starts: dict[int, list[tuple[int, int]]] = {}
-        self._open: dict[int, tuple[int, object]] = {}
-        for column, first, last in merges:
-            if last > first and column >= first_column:
-                self._starts.setdefault(first, []).append((column - first_column, last))
-
-    def filled(self, number: int, cells: list[object]) -> list[object]:
-        self._open = {place: each for place, each in self._open.items() if each[0] >= number}
-        # A name that is merged over two rows of a header stays one name.
-        if (self._open or number in self._starts) and Kind.VALUE in map(kind, cells):
-            for place, (_, value) in self._open.items():
-                cells += [None] * (place + 1 - len(cells))
-                cells[place] = value
-            starts = self._starts.get(number, [])
-            self._open |= {place: (last, cells[place]) for place, last in starts if place < len(cells)}
-        return cells
-
-
-def _transitional(strict: zipfile.ZipFile) -> bytes:
-    with zipfile.ZipFile(made := io.BytesIO(), "w") as archive:
-        for name in strict.namelist():
-            archive.writestr(
-                name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", strict.read(name))
-            )
-    return made.getvalue()
-
-
-def _cells(sheet: Any, bounds: dict[str, int]) -> Iterator[tuple[Any, ...]]:
-    # Some programs declare a smaller size than they fill, which would cut the table short.
-    sheet.reset_dimensions()
-    return sheet.iter_rows(**bounds)
-
-
-def _holds(archive: zipfile.ZipFile, prefix: str, pattern: re.Pattern[bytes]) -> bool:
-    names = [name for name in archive.namelist() if name.startswith(prefix)]
-    return any(pattern.search(piece) for name in names for piece in _pieces(archive, name))
-
-
-def _pieces(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
-    """They overlap, so that no tag is cut in both."""
-    with archive.open(name) as member:
-        tail = b""
-        while chunk := member.read(2**20):
-            yield tail + chunk
-            tail = chunk[-80:]
+def _cells_without_value(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[int, int, str]]:
+    """The errors and never computed formulas of an xlsx sheet, which calamine gives as empty or as 0."""
+    if "xl/workbook.xml" not in archive.namelist():
+        return
+    book, links = (
+        ElementTree.XML(archive.read(f"xl/{n}")) for n in ("workbook.xml", "_rels/workbook.xml.rels")
+    )
+    sheet = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == name)
+    link = next(value for key, value in sheet.items() if key.endswith("}id"))
+    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    # Programs that write formulas without computing them store 0, and ask for this.
+    is_stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in book)
+    for _, element in ElementTree.iterparse(archive.open(f"xl/{target.removeprefix('/xl/')}")):
+        if element.tag.endswith("}row"):
+            for cell in element:
+                value, formula, form = cell.findtext("{*}v"), cell.findtext("{*}f"), cell.get("t", "n")
+                is_open = formula is not None and form == "n" and (not value or (value == "0" and is_stale))
+                if (is_open or form == "e") and (at := re.fullmatch(r"(\D+)(\d+)", cell.get("r", ""))):
+                    shown = Uncomputed(f"={formula}") if is_open else value or "#N/A"
+                    yield int(at[2]) - 1, _column_number(at[1]) - 1, shown
+            element.clear()

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from dcto_torch import InputError
 from dcto_torch.tables import read_table
+from dcto_torch.tables.encoding import decoded
 
 NAMES = ["mass", "modulus", "damping"]
 VALUES = [[0.9625, 54037300000.0, 0.0979], [1.125, 1046.5, -0.217], [2.0, 7.2e10, 1e-5]]
@@ -119,7 +120,7 @@ def test_every_ordinary_form_gives_the_clean_numbers(read, form):
         ("a,b\n", "no rows"),
         ("", "is empty"),
         (b"\x1f\x8b\x08\x00" + bytes(range(256)), "not a text table"),
-        (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "cannot be read as an xlsx, xls or ods"),
     ],
 )
 def test_what_is_doubtful_is_refused_with_its_cause(read, content, cause):
@@ -187,6 +188,15 @@ def test_any_floats_come_back_exactly(read, rows, marks, encoding, title):
     assert read((title + text).encode(encoding)).numbers(["a", "b"]).to_numpy().tolist() == list(
         map(list, rows)
     )
+
+
+@given(
+    st.text(alphabet="ab T01.,;\t\n[]*-", max_size=12),
+    st.sampled_from(["", "°C", "µm", "m²", "Größe", "é", "€"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
+)
+def test_even_the_shortest_text_is_decoded_as_it_was_written(text, word, encoding):
+    assert decoded(f"{word} {text}1.5\n".encode(encoding)) == f"{word} {text}1.5\n"
 
 
 @given(st.lists(st.text(alphabet='ab01,;.-# \t"e', max_size=8), max_size=6))

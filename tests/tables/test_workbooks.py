@@ -4,6 +4,7 @@ import zipfile
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
 import dcto_torch as dt
 from dcto_torch.tables import read_table
@@ -130,3 +131,38 @@ def test_strict_open_xml_is_read(tmp_path):
         (b"<workbook ", b'<workbook conformance="strict" '),
     )
     assert values(path) == TABLE[1:]
+
+
+def test_an_error_in_a_cell_is_no_empty_cell(tmp_path):
+    with pytest.raises(dt.InputError, match='row 4: "b" is "#DIV/0!"'):
+        values(workbook(tmp_path, Data=[*TABLE, [5, "#DIV/0!"]]))
+
+
+def test_a_hidden_sheet_is_passed_over_and_whole_numbers_are_names_without_a_point(tmp_path):
+    book = openpyxl.load_workbook(path := workbook(tmp_path, Old=[["a", "b"], [0, 0]], New=TABLE))
+    book.active, book["Old"].sheet_state = 1, "hidden"
+    book.save(path)
+    assert read_table(path, "runs").texts("b").tolist() == ["2", "4.5"]
+
+
+def test_an_xls_workbook_is_read(tmp_path):
+    sheet = (book := xlwt.Workbook()).add_sheet("Data")
+    for row, cells in enumerate(TABLE, 2):
+        for column, cell in enumerate(cells, 1):
+            sheet.write(row, column, cell)
+    book.save(str(tmp_path / "lab.xls"))
+    assert values(tmp_path / "lab.xls") == values(dt.Sheet(tmp_path / "lab.xls", cells="B3:C5")) == TABLE[1:]
+
+
+def test_an_ods_workbook_is_read(tmp_path):
+    text, number = 'office:value-type="string" office:string-value', 'office:value-type="float" office:value'
+    rows = (
+        "".join(f'<table:table-cell {text if isinstance(x, str) else number}="{x}"/>' for x in row)
+        for row in TABLE
+    )
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "lab.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Data">{body}</table:table>')
+    assert values(tmp_path / "lab.ods") == TABLE[1:]

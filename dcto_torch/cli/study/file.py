@@ -1,6 +1,5 @@
 """Reading a study file of format 1."""
 
-import codecs
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,26 +12,16 @@ from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, on
 from dcto_torch.cli.study.goals import goals
 from dcto_torch.cli.study.simulator import Simulator, simulator
 from dcto_torch.errors import InputError
+from dcto_torch.tables.encoding import decoded
 
 FORMAT = 1
 ROLES = ("controls", "calibration", "design")
 MOST_BYTES = 10_000_000
 
 _TOP_KEYS = (
-    *(
-        "format",
-        "seed",
-        "device",
-        "ess",
-        "method",
-        "design_method",
-        "sampler",
-        "max_seconds",
-        "outputs",
-        *ROLES,
-        "series",
-    ),
+    *("format", "seed", "device", "ess", "method", "design_method", "sampler", "max_seconds", "outputs"),
     *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform", "group"),
+    *("series", *ROLES),
 )
 
 
@@ -98,10 +87,7 @@ def _load(path: Path) -> dict[str, Any]:
     if len(data) > MOST_BYTES:
         raise InputError(f"{path.name} is larger than a study file may be, {MOST_BYTES:,} bytes.")
     try:
-        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if is_wide else "utf-8-sig"))
-    except UnicodeDecodeError:
-        raise InputError(f"{path.name} is not UTF-8 text. Save the study file as UTF-8.") from None
+        return tomllib.loads(decoded(data))
     except (ValueError, RecursionError) as error:
         advice = "Text goes in straight quotes, and numbers take a decimal point."
         if "\\" in str(error) or "hex" in str(error):

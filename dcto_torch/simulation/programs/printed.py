@@ -71,7 +71,7 @@ def timed(values: Any, times: Any, name: str) -> pd.Series:
 
 def _from_table(printed: bytes, outputs: Sequence[str] | None, series: str | None) -> dict[str, Any]:
     try:
-        table = read_text(printed, "what it printed")
+        table = read_text(printed.decode(), "what it printed")
         if outputs is None:
             is_timed = len(table) > 1 and len(table.columns) > 1
             outputs, series = (table.columns[1:], table.columns[0]) if is_timed else (table.columns, None)

@@ -139,7 +139,7 @@ class Read:
         if self.after is not None:
             text = re.split(r"\n\s*\n", text.strip("\n"))[0]
         try:
-            table = read_text(text.encode(), self.place)
+            table = read_text(text, self.place)
             times = None if self.index is None else table.times(str(self.index)).to_numpy()
             return table.numbers([str(self.column)]).to_numpy()[:, 0], times
         except InputError as fault:
