@@ -11,7 +11,7 @@ import pandas as pd
 
 MISSING = frozenset(
     {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none"}
-    | {"-", "--", "–", "—"}
+    | {"-", "--", "–", "—", "."}
 )
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
@@ -19,9 +19,11 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\u200e\u200f\ufeff")
 )
 _CENSORED = re.compile(r"([<>]=?|[≤≥]) *(.+)")
+# EnergyPlus writes no year, two spaces, and midnight as 24:00:00.
+DAY_AND_TIME = re.compile(r"(\d\d)/(\d\d)  (\d\d:\d\d:\d\d)")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{4}-\d\d|\d{1,2}:\d\d(:\d\d.*)?"
-    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}"
+    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}|" + DAY_AND_TIME.pattern
 )
 
 

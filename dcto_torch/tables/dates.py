@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from dcto_torch.tables.cells import BadCell, is_date, is_missing, tidy
+from dcto_torch.tables.cells import DAY_AND_TIME, BadCell, is_date, is_missing, tidy
 from dcto_torch.tables.column import Column, cells_of
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2}))?((?:[ T].+)?)")
@@ -37,7 +37,7 @@ def parse_dates(column: Column) -> np.ndarray:
 def is_duration(cell: object) -> bool:
     """A time of day is one too, from midnight."""
     if isinstance(cell, str):
-        return bool(_CLOCK.fullmatch(tidy(cell)))
+        return bool(_CLOCK.fullmatch(tidy(cell)) or DAY_AND_TIME.fullmatch(tidy(cell)))
     return isinstance(cell, datetime.time | datetime.timedelta | np.timedelta64)
 
 
@@ -51,6 +51,10 @@ def _seconds(cell: object, position: int) -> float:
         return np.nan
     if not is_duration(cell) and not (isinstance(cell, datetime.datetime) and cell.year == 1900):
         raise BadCell(position, cell, "not a duration like the rest of its column. Write it as 1:30:00.")
+    if isinstance(cell, str) and (match := DAY_AND_TIME.fullmatch(tidy(cell))):
+        # In a leap year, so that a day has the same number in every table.
+        day = _parse_date(f"2000-{match[1]}-{match[2]}", False, position) - np.datetime64("2000-01-01")
+        return day / np.timedelta64(1, "s") + _seconds(match[3], position)
     if isinstance(cell, str) and (match := _CLOCK.fullmatch(tidy(cell))):
         sign, hours, minutes, seconds, half = match.groups()
         hour = int(hours) if half is None else int(hours) % 12 + 12 * (half.lower() == "p")

@@ -9,16 +9,17 @@ import numpy as np
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
-from dcto_torch.tables.cells import Kind, is_blank, kind
+from dcto_torch.tables.cells import DAY_AND_TIME, Kind, is_blank, kind
 from dcto_torch.tables.column import Column, pack
-from dcto_torch.tables.layout import Layout, Row
+from dcto_torch.tables.layout import Layout, Row, is_word
 from dcto_torch.tables.numbers import Notation
 from dcto_torch.tables.table import Table, name_key
 from dcto_torch.tables.writing import unescaped
 
 # Few enough that rows are packed and freed before the garbage collector starts to walk over them.
 _BLOCK_ROWS = 200
-_LAST_ROWS = 8
+# A row of totals lies among the last few, and a block of settings below a table may be long.
+_LAST_ROWS, _MOST_BELOW = 8, 100
 _STATISTIC = re.compile(
     r"(grand |sub)?totals?|sum|summe|mean|average|avg|median|mittelwert|moyenne|std\.? ?(dev)?|st\.?dev|"
     r"standard deviation",
@@ -57,7 +58,9 @@ def fits(layout: Layout, cells: Sequence[object], delimiter: str | None) -> bool
         return False
     if len(cells) > width:
         return all(map(is_blank, cells[layout.named[-1] + 1 :]))
-    return not any(place >= len(cells) and place in layout.value_columns for place in layout.named)
+    # EnergyPlus ends a row early where its last columns have no value yet.
+    is_short = any(place >= len(cells) and place in layout.value_columns for place in layout.named)
+    return not is_short or bool(DAY_AND_TIME.fullmatch(str(cells[0])))
 
 
 def is_remark(cells: Sequence[object]) -> bool:
@@ -87,19 +90,35 @@ def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator
     held: list[Row] = []
     for row in rows:
         held.append(row)
-        if len(held) > _LAST_ROWS:
+        if len(held) > _MOST_BELOW:
             yield held.pop(0)
+    held = held[: _end_of_table(layout, held)]
     while len(held) > 1 and len(layout.named) > 1 and _is_footnote(held[-1], held[-2], layout):
         held.pop()
     # A table whose first row is a "mean" may have more of them.
     if layout.body and _statistic(layout.body[0]) is None:
-        for row in held:
+        for row in held[-_LAST_ROWS:]:
             if word := _statistic(row):
                 raise InputError(
                     f'{label}, row {row.number}: "{word}" looks like a summary of the rows above, '
                     "not one more of them. Delete the row, or change that word if it is data."
                 )
     yield from held
+
+
+def _end_of_table(layout: Layout, rows: list[Row]) -> int:
+    """Where any settings below a table begin: at a row that is set apart, if only words start the rest."""
+    end, width = len(rows), len(layout.header.cells)
+    for at in range(len(rows) - 1, 0, -1) if len(layout.named) > 1 else ():
+        cells = rows[at].cells
+        place, first = next((place, str(cell)) for place, cell in enumerate(cells) if not is_blank(cell))
+        is_name = place in layout.named and place not in layout.value_columns
+        if not is_word(first) or (is_name and len(cells) >= width and not is_remark(cells)):
+            break
+        is_apart = rows[at].number > rows[at - 1].number + 1 or len(cells) != len(rows[at - 1].cells)
+        if first.strip()[0] in "[<*" or place not in layout.named or (is_apart and not is_name):
+            end = at
+    return end
 
 
 def _statistic(row: Row) -> str | None:

@@ -1,5 +1,6 @@
 """Finding the header among a file's first rows, below any titles and above any units."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -44,7 +45,7 @@ class Layout:
         """By place, the cells of any row of units under the header."""
         return {
             place: str(cell).strip()
-            for row in self.head[self.header_at + 1 : self.body_at]
+            for row in reversed(self.head[self.header_at + 1 : self.body_at])
             if is_units_row([cell for place, cell in enumerate(row.cells) if place in self.value_columns])
             for place, cell in enumerate(row.cells)
             if kind(cell) is not Kind.MISSING
@@ -67,7 +68,7 @@ def find_layout(head: list[Row], label: str) -> Layout:
     if not head:
         raise EmptyTable(f"{label} is empty. It needs a row of column names, then rows of numbers.")
     kinds = [[kind(cell) for cell in row.cells] for row in head]
-    last_values = _value_columns(kinds)
+    last_values = _value_columns(inside := _without_settings(head, kinds))
     value_columns = frozenset(last_values)
     if not value_columns:
         # The reader of a column will name the first cell that is not a number.
@@ -89,7 +90,7 @@ def find_layout(head: list[Row], label: str) -> Layout:
         raise InputError(f"{label} has no header. Put a row of column names above the numbers.")
     first = scores.index(best)
     data_at = next(
-        (at for at in range(first + 1, len(head)) if _is_data(kinds[at], value_columns)), len(head) - 1
+        (at for at in range(first + 1, len(head)) if _is_data(inside[at], value_columns)), len(head) - 1
     )
     candidates = [first] + [
         at
@@ -102,6 +103,20 @@ def find_layout(head: list[Row], label: str) -> Layout:
         body_at += 1
     _refuse_table_above(head, kinds, header_at, label)
     return Layout(head, header_at, body_at, value_columns)
+
+
+def is_word(cell: object) -> bool:
+    """Text that is no number with a slip in it, and no mark of a number that could not be written."""
+    return kind(cell) is Kind.TEXT and bool(re.match(r"[\s\[<*(_]*[^\W\d]", str(cell)))
+
+
+def _without_settings(head: list[Row], kinds: list[list[Kind]]) -> list[list[Kind]]:
+    """Where a table has rows of numbers alone, a row beyond them that starts with a word is a setting."""
+    bare = [at for at, row in enumerate(kinds) if row.count(Kind.VALUE) > 1 and Kind.TEXT not in row]
+    return [
+        [] if len(bare) > 1 and not bare[0] < at < bare[-1] and is_word(head[at].cells[0]) else row
+        for at, row in enumerate(kinds)
+    ]
 
 
 def _value_columns(kinds: list[list[Kind]]) -> dict[int, int]:
@@ -129,6 +144,10 @@ def _is_units_label(cell: object) -> bool:
 
 def _continues_header(row: Row, value_columns: frozenset[int]) -> bool:
     """Whether a row under the names gives units or descriptions, or is a ruled line."""
+    # A marker, such as "End Comments". One plain word, such as "failed", may stand for a row.
+    (place, first), *others = ((at, cell) for at, cell in enumerate(row.cells) if not is_blank(cell))
+    if not others and len(value_columns) > 1 and is_word(first) and not str(first).islower():
+        return place in value_columns or len(row.cells) == 1 or is_units_row([first])
     # Other columns do not count: a specimen may well be called "A" or "m".
     cells = [cell for place, cell in enumerate(row.cells) if place in value_columns]
     texts = [cell.strip() for cell in cells if isinstance(cell, str) and kind(cell) is Kind.TEXT]
@@ -177,7 +196,9 @@ def _choose_header(head: list[Row], candidates: list[int], data_at: int, label: 
 
 def _refuse_table_above(head: list[Row], kinds: list[list[Kind]], header_at: int, label: str) -> None:
     for at in range(1, header_at):
-        if kinds[at].count(Kind.VALUE) >= max(2, 2 * kinds[at].count(Kind.TEXT)):
+        # Such as "Range,0,10". A table that has names down its side has more rows like it.
+        is_setting = is_word(head[at].cells[0]) and not kinds[at - 1] == kinds[at] == kinds[at + 1]
+        if kinds[at].count(Kind.VALUE) >= max(2, 2 * kinds[at].count(Kind.TEXT)) and not is_setting:
             raise InputError(
                 f"{label}: row {head[header_at].number} looks like the header, but row {head[at].number} "
                 "above it holds data. Keep one table to a file, or choose a sheet's table by its cells, "

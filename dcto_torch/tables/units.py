@@ -19,7 +19,7 @@ _WORDS = (
 )
 _NAME = rf"[pnμumcdhkMGT]?(?:{_SYMBOLS})|(?i:(?:micro|milli|centi|kilo|mega|giga)?(?:{_WORDS})s?)"
 _FACTOR = rf"(?:{_NAME}|[°º] ?[CFK]?|[%‰$€£])(?:(?:\^|\*\*)?[-−]?\d)?"
-_UNIT = re.compile(rf"[\[(].*[\])]|a\.u\.|(?:1/|/)?{_FACTOR}(?:[-/*·⋅. ()]+{_FACTOR})*\)?")
+_UNIT = re.compile(rf"[\[(].*[\])]|a\.u\.|Avg|Smp|Tot|(?:1/|/)?{_FACTOR}(?:[-/*·⋅. ()]+{_FACTOR})*\)?")
 # As in "0.2l": a number with a slip in it, which must be reported and not skipped.
 _MISTYPED = re.compile(r"(?!1/|10\^)[-+<>~]?[.,]?\d")
 _IN_HEADER = re.compile(r"(.+?)[ _]*(\[(?!\d+\]).+\]|\((?!\d+\)).+\))")
