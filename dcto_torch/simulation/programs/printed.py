@@ -1,7 +1,6 @@
 """Outputs that a program gives in one of the plain forms: bare numbers, a JSON object or a table."""
 
 import json
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,19 +10,21 @@ import pandas as pd
 
 from dcto_torch.errors import InputError
 from dcto_torch.simulation.programs.failure import Unreadable
+from dcto_torch.simulation.programs.numbers import mended, number_of
+from dcto_torch.tables.encoding import decoded
 from dcto_torch.tables.text import read_text
 
 
 def parse_printed(printed: bytes, outputs: Sequence[str] | None, series: str | None) -> Any:
     """With no `outputs` named, it is all that was printed, and a longer table's first column is its time."""
-    text = printed.decode(errors="replace").strip()
+    text = decoded(printed).strip()
     if not text:
         raise Unreadable("printed nothing")
     if text.endswith("}"):
         given = json_object(text, "printed")
         return given if outputs is None else _named(given, outputs, series)
     if (values := bare_numbers(text, "printed")) is None:
-        return _from_table(printed, outputs, series)
+        return _from_table(mended(text), outputs, series)
     if outputs is None:
         return values
     if len(outputs) == 1:
@@ -46,20 +47,13 @@ def json_object(text: str, verb: str) -> dict[str, Any]:
 def bare_numbers(text: str, verb: str) -> np.ndarray | None:
     """None if several lines hold something else."""
     # Commas do not separate here: "0,5" from a program under a German locale is not two outputs.
-    try:
-        values = np.array(with_plain_exponents(text).split(), dtype=float)
-    except ValueError:
+    if None in (values := list(map(number_of, mended(text).split()))):
         if len(text.splitlines()) > 1:
             return None
-        raise Unreadable(f'{verb} "{text[:80]}", not numbers with spaces between them') from None
+        raise Unreadable(f'{verb} "{text[:80]}", not numbers with spaces between them')
     if "\n" in text and len(values) != len(text.splitlines()):
         raise Unreadable(f"{verb} rows of several numbers, with no row of names above them")
-    return values
-
-
-def with_plain_exponents(text: str) -> str:
-    """Fortran writes 1.5D+00, and drops the letter from an exponent of three digits."""
-    return re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)|(?<=\d)(?=[+-]\d{3}(?![\d.]))", "e", text)
+    return np.array(values)
 
 
 def timed(values: Any, times: Any, name: str) -> pd.Series:
@@ -69,9 +63,9 @@ def timed(values: Any, times: Any, name: str) -> pd.Series:
     return pd.Series(values, index=index, dtype=float)
 
 
-def _from_table(printed: bytes, outputs: Sequence[str] | None, series: str | None) -> dict[str, Any]:
+def _from_table(printed: str, outputs: Sequence[str] | None, series: str | None) -> dict[str, Any]:
     try:
-        table = read_text(printed.decode(), "what it printed")
+        table = read_text(printed, "what it printed")
         if outputs is None:
             is_timed = len(table) > 1 and len(table.columns) > 1
             outputs, series = (table.columns[1:], table.columns[0]) if is_timed else (table.columns, None)

@@ -2,7 +2,6 @@
 
 import os
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePosixPath, PureWindowsPath
 from typing import Any
@@ -10,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from dcto_torch.errors import InputError, suggestion
+from dcto_torch.simulation.programs.columns import named_table, numbered_table
 from dcto_torch.simulation.programs.failure import Unreadable
-from dcto_torch.simulation.programs.printed import bare_numbers, json_object, timed, with_plain_exponents
-from dcto_torch.tables.text import read_text
+from dcto_torch.simulation.programs.numbers import SUFFIX, mended, number_of
+from dcto_torch.simulation.programs.printed import bare_numbers, json_object, timed
+from dcto_torch.tables.encoding import decoded
 
-_NUMBER = re.compile(
-    r"[-+]?(?:(?:\d+\.\d*|\.\d+|\d+(?!,\d))(?:[ed][-+]?\d+|[-+]\d{3}(?![\d.]))?(?![\d.]*\d)|nan\b|inf(?:inity)?\b)",
-    re.I,
-)
-_BETWEEN = re.compile(r"[\s=:]*")
+# A token ends at a space, a bracket or the like, and before a comma or a full stop that is punctuation.
+_TOKEN = re.compile(r"""[ \t=:]*["']?(\S*?)(?=[,.]?(?:[\s;)\]}|"']|$)|,[^\d.+-])""")
+# What shows that the token before it is not all of a value: a power of ten, or the end of a longer label.
+_GOES_ON = re.compile(r" *[eEdD][+-]\d| *[x×*] *10[-^*⁻¹²³⁴-⁹]|[ \t]*=")
+_THOUSANDS = re.compile(r"[+-]?\d{1,3} \d{3}(?!\d)")
+_CUT_SHORT = re.compile(rf"\.?[eEdD][+-]?\d|[.,]\d|\.?#|(?:{SUFFIX})\b")
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Read:
         column: the name of a table's column; or its number, from 1, among rows that hold only numbers.
         key: of a JSON object. Dots lead into what is nested, as in "results.stress".
         index: the column or the key that holds the times, which makes the value a series.
+        row: with a `column`, one row of it, counted as in Python: -1 is the last.
 
     Examples:
         >>> import sys
@@ -47,6 +50,7 @@ class Read:
     column: str | int | None = None
     key: str | None = None
     index: str | int | None = None
+    row: int | None = None
 
     def __post_init__(self) -> None:
         if self.file is not None:
@@ -70,6 +74,8 @@ class Read:
                 )
         if self.index is not None and type(self.index) is not type(self.column or self.key):
             raise InputError("Read's index needs a column or a key, and both must be names or both numbers.")
+        if self.row is not None and (type(self.row) is not int or not self.column or self.index):
+            raise InputError("Read's row is a whole number, such as -1. It needs a column, and no index.")
         try:
             re.compile(self.pattern or "")
         except re.error as fault:
@@ -81,21 +87,18 @@ class Read:
 
     def value_in(self, data: bytes, time: str | None = None) -> Any:
         """A number, an array or a series, whose index is named `time` if that is given."""
-        text = data.decode(
-            "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace"
-        ).replace("\r\n", "\n")
+        text = decoded(data).replace("\r\n", "\n")
         if not text.strip():
             raise Unreadable(f"left {self.place} empty")
         if self.pattern is not None:
-            found = self._once(re.compile(self.pattern, re.M), text, f"the pattern {self.pattern}")
-            return self._number(
-                (found[1 if found.re.groups else 0] or "").strip(), "in the pattern's group", True
+            return self._matched(
+                self._once(re.compile(self.pattern, re.M), text, f"the pattern {self.pattern}")
             )
         if self.after is not None:
-            text = text[self._once(re.compile(re.escape(self.after)), text, f'"{self.after}"').end() :]
+            found = self._once(re.compile(re.escape(self.after)), text, f'"{self.after}"')
             if self.column is None:
-                return self._number(_BETWEEN.sub("", text[:1000], 1), f'after "{self.after}"', False)
-            text = text.partition("\n")[2]
+                return self._following(found)
+            text = text[found.end() :].partition("\n")[2]
         if self.column is None and self.key is None:
             if (values := bare_numbers(text.strip(), f"wrote in {self.place}")) is None:
                 raise Unreadable(
@@ -123,25 +126,44 @@ class Read:
             )
         return found[0]
 
-    def _number(self, text: str, where: str, whole: bool) -> float:
-        if (found := (_NUMBER.fullmatch if whole else _NUMBER.match)(text)) is None:
-            shown = text.partition("\n")[0][:40]
-            raise Unreadable(f'wrote "{shown}" {where} in {self.place}, which is not a number')
-        return float(with_plain_exponents(found[0]))
+    def _matched(self, found: re.Match[str]) -> float:
+        start, end = found.span(1 if found.re.groups else 0)
+        is_cut = end == found.end() and _CUT_SHORT.match(found.string, end)
+        is_cut = is_cut or (start == found.start() and re.search(r"[\s=]-$|\d\.$", found.string[:start][-2:]))
+        return self._number(
+            "" if is_cut else mended(found.string[start:end]), found, "in the pattern's group"
+        )
+
+    def _following(self, found: re.Match[str]) -> float:
+        rest = mended(found.string[found.end() :][:1000])
+        # A value may stand alone under a heading, or indented under "x =". Any other line is not its own.
+        indent = r"[ \t]+" if re.search(r"[=:]", found[0][-3:] + rest.partition("\n")[0]) else r"[ \t]*"
+        below = re.match(rf"[ \t=:]*\n(?:[ \t]*\n)*{indent}(\S+)[ \t]*(?=\n|$)", rest)
+        token = below or _TOKEN.match(rest)
+        assert token is not None
+        goes_on = _GOES_ON.match(rest, token.end()) or _THOUSANDS.match(rest, token.start(1))
+        is_cut = goes_on or (found[0][-1] + rest[:1]).isdigit()
+        return self._number("" if is_cut else token[1], found, f'after "{self.after}"')
+
+    def _number(self, token: str, found: re.Match[str], where: str) -> float:
+        if (value := number_of(token)) is None:
+            start = max(found.string.rfind("\n", 0, found.start()) + 1, found.start() - 40)
+            line = found.string[start : found.end() + 60].partition("\n")[0].strip()
+            raise Unreadable(f'wrote "{line}" in {self.place}, where what is {where} is not a number')
+        return value
 
     def _columns(self, text: str) -> tuple[Any, Any]:
-        if isinstance(self.column, int):
-            rows = _rows_of_numbers(text, self.after is not None)
-            wanted = [self.column, self.index if isinstance(self.index, int) else self.column]
-            if not rows or min(map(len, rows)) < max(wanted):
-                raise Unreadable(f"wrote no rows of {max(wanted)} numbers or more in {self.place}")
-            return [row[wanted[0] - 1] for row in rows], [row[wanted[1] - 1] for row in rows]
-        if self.after is not None:
-            text = re.split(r"\n\s*\n", text.strip("\n"))[0]
+        text, first_block = mended(text), self.after is not None
         try:
-            table = read_text(text, self.place)
+            if isinstance(self.column, int):
+                table = numbered_table(text, self.place, max(self.column, int(self.index or 1)), first_block)
+            else:
+                table = named_table(text, self.place, str(self.column), first_block)
+            values = table.numbers([str(self.column)]).to_numpy()[:, 0]
+            if self.row is not None and not -len(values) <= self.row < len(values):
+                raise InputError(f"{self.place} has {len(values)} rows, and so no row {self.row}")
             times = None if self.index is None else table.times(str(self.index)).to_numpy()
-            return table.numbers([str(self.column)]).to_numpy()[:, 0], times
+            return values if self.row is None else values[self.row], times
         except InputError as fault:
             raise Unreadable(f"wrote a table that cannot be read: {str(fault).rstrip('.')}") from None
 
@@ -170,16 +192,3 @@ def inside(name: Any, what: str, why: str = "") -> str:
     if path.anchor or ".." in path.parts:
         raise InputError(f"""{what} is "{name}", which lies outside the run's folder. {why}""".rstrip())
     return str(PurePosixPath(*path.parts))
-
-
-def _rows_of_numbers(text: str, first_block: bool) -> list[list[float]]:
-    rows: list[list[float]] = []
-    for line in filter(str.strip, text.splitlines()):
-        with suppress(ValueError):
-            rows.append(
-                [float(cell) for cell in re.split(r"[\s;]+|,\s*", with_plain_exponents(line).strip(" \t,;"))]
-            )
-            continue
-        if rows and first_block:
-            break
-    return rows

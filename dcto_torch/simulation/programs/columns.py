@@ -1,0 +1,114 @@
+"""Finds a table in a printout, among its other lines and over its pages."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+
+from dcto_torch.errors import InputError
+from dcto_torch.simulation.programs.numbers import plain
+from dcto_torch.tables import Table
+from dcto_torch.tables.cells import DAY_AND_TIME, Kind, is_missing, kind, readings
+from dcto_torch.tables.layout import is_word
+from dcto_torch.tables.numbers import Notation
+from dcto_torch.tables.text import read_text
+
+_RULE = re.compile(r"[\s+|]*[-=_]{3}[-=_+|\s]*")
+# From a header to its first row, past any units.
+_MOST_BETWEEN = 5
+
+
+def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Table:
+    """The rows of numbers, with the columns named "1", "2" and so on. A spoilt row is refused."""
+    lines = [line for line in _lines(text) if line.strip() and not line.lstrip().startswith("#")]
+    cells = list(map(_cells, lines))
+    is_bare = [any(map(_is_number, row)) and Kind.TEXT not in map(kind, row) for row in cells]
+    if True not in is_bare:
+        raise InputError(f"{label} has no row of numbers alone")
+    first, last = is_bare.index(True), len(lines) - is_bare[::-1].index(True)
+    width = len(cells[first])
+    while first and _is_spoilt(cells[first - 1], width, is_inside=False):
+        first -= 1
+    # A row in which every field overflows is all stars, and as long as the others.
+    stars = "*" * len(lines[is_bare.index(True)])
+    rows: list[list[str]] = []
+    for at, row in enumerate(cells[first:], first):
+        is_ragged = is_bare[at] and len(row) != width and not DAY_AND_TIME.fullmatch(row[0])
+        if is_ragged or stars in (row[0], lines[max(at - 1, 0)]) or _is_spoilt(row, width, at < last):
+            raise InputError(f'the line "{lines[at].strip()[:80]}" in {label} is no row of {width} numbers')
+        if is_bare[at]:
+            rows.append(row)
+        elif first_block or at >= last:
+            break
+    if max(map(len, rows)) < wanted:
+        raise InputError(f"{label} has no rows of {wanted} numbers or more")
+    if wanted == 1 and all(re.fullmatch(r"\s*[+-]?\d+,\d+\s*", line) for line in lines[first:last]):
+        raise InputError(f'"{lines[first].strip()}" in {label} could be one number or two')
+    columns = [[row[place] if place < len(row) else "" for row in rows] for place in range(wanted)]
+    names, notation = list(map(str, range(1, wanted + 1))), Notation.of(c for row in rows[:300] for c in row)
+    return Table(label, names, [[column] for column in columns], np.arange(1, len(rows) + 1), notation)
+
+
+def named_table(text: str, label: str, name: str, first_block: bool) -> Table:
+    """The table whose header has `name`, with its rows past empty lines unless another header claims them."""
+    lines, named = _lines(text), re.compile(rf"(?<![\w-]){re.escape(name)}(?![\w-])", re.IGNORECASE)
+    names = [
+        at for at, line in enumerate(lines) if named.search(line) and not _is_row(line) and "=" not in line
+    ]
+    first = next(
+        (row for at in names for row in range(at, len(lines))[:_MOST_BETWEEN] if _is_row(lines[row])), 0
+    )
+    if not first:
+        return read_text("\n".join(lines[1:]), label)
+    header = max(at for at in names if at < first)
+    end = next((at for at in range(first, len(lines)) if not lines[at].strip()), len(lines))
+    kept, is_ours, width = lines[header:end], True, len(_cells(lines[first]))
+    for line, below in pairwise([] if first_block else [*lines[end:], ""]):
+        if not _is_row(line):
+            cells = _cells(line)
+            is_header = _is_row(below) and (len(cells) == len(_cells(below)) or cells[0] in _cells(kept[0]))
+            is_ours = line == lines[header] or (is_ours and not is_header)
+        elif is_ours and (len(cells := _cells(line)) == width or not is_word(cells[0])):
+            kept.append(line)
+    return read_text("\n".join(kept), label)
+
+
+def _is_row(line: str) -> bool:
+    cells = _cells(line)
+    return 2 * sum(map(is_word, cells)) <= len(cells) and bool(re.match(r"\s*(?=[^#\s]).*?[\d*]", line))
+
+
+def _lines(text: str) -> list[str]:
+    """Without ruled lines, the header that starts a further page, and the brackets around vectors."""
+    if re.search(r"\([-+.\deE]+(?: [-+.\deE]+){2,}\)", text) and not re.search(r"\d[,;] *[-\d]", text):
+        text = re.sub(r"(?<![^\s(])\(+([^()\n]* [^()\n]*)\)+", r"\1", text).replace("\t", " ")
+    lines: list[str] = []
+    for page in text.split("\f"):
+        more = [line for line in page.strip("\n").split("\n") if not _RULE.fullmatch(line)] or [""]
+        header = next((line for line in reversed(lines) if not _is_row(line)), None)
+        lines += more[1:] if more[0] == header else ["", *more]
+    return lines
+
+
+def _cells(line: str) -> list[str]:
+    """A comma is a decimal mark if something else parts the cells."""
+    line = line.strip()
+    is_listed = "," in line and (DAY_AND_TIME.match(line) or not re.search(r"[;\s]", line))
+    cells = line.split(",") if is_listed else re.split(r" *[;|] *|,?[ \t]*\t *|\s+,\s*|,\s+|\s+", line)
+    return [plain(cell.strip('"')) for cell in (cells[:-1] if len(cells) > 1 and not cells[-1] else cells)]
+
+
+def _is_number(cell: str) -> bool:
+    return cell == "nan" or bool(readings(cell))
+
+
+def _is_spoilt(row: list[str], width: int, is_inside: bool) -> bool:
+    """Whether a line was meant as a row, but holds stars, numbers run together or a word for a value."""
+    odd = [cell for cell in row if kind(cell) is Kind.TEXT]
+    if not odd or (
+        not any(map(_is_number, row)) and len(row) != width and not re.search(r"\d", "".join(odd))
+    ):
+        return False
+    if not any(map(is_word, odd)):
+        return True
+    return is_inside and len(row) == width and (_is_number(row[0]) or is_missing(row[0]))
