@@ -27,6 +27,10 @@ class Outcome:
     unreadable: bool = False
     shown: str = ""
 
+    @property
+    def has_values(self) -> bool:
+        return any(np.isfinite(values).any() for values in self.outputs.values())
+
     def to_record(self) -> dict[str, Any]:
         outputs = {
             name: np.where(np.isnan(v), np.array(None), v).tolist() for name, v in self.outputs.items()
@@ -77,11 +81,11 @@ def plain_times(index: pd.Index) -> pd.Index:
 
 
 def _by_name(returned: Any) -> tuple[dict[str, Any], pd.Index | None]:
-    if isinstance(returned, pd.Series):
+    if isinstance(returned := _with_times(returned), pd.Series):
         returned = {returned.name if isinstance(returned.name, str) else UNNAMED: returned}
     elif not isinstance(returned, Mapping | pd.DataFrame):
         returned = {UNNAMED: returned}
-    named = {str(name): value for name, value in returned.items()}
+    named = {str(name): _with_times(value) for name, value in returned.items()}
     series = {name: value for name, value in named.items() if isinstance(value, pd.Series)}
     if not series:
         return named, None
@@ -90,6 +94,12 @@ def _by_name(returned: Any) -> tuple[dict[str, Any], pd.Index | None]:
         return named, plain_times(first.index)
     aligned = pd.DataFrame(series)
     return named | {name: aligned[name] for name in series}, plain_times(aligned.index)
+
+
+def _with_times(value: Any) -> Any:
+    """An xarray DataArray that has one coordinate becomes a Series over it."""
+    is_timed = hasattr(value, "coords") and hasattr(value, "to_series") and value.squeeze().ndim == 1
+    return value.squeeze().to_series() if is_timed and value.squeeze().indexes else value
 
 
 def _numbers(value: Any) -> tuple[np.ndarray, str]:

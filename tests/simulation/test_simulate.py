@@ -19,6 +19,14 @@ UNIT = {"a": (0, 1)}
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="a run gets its own process only on Linux")
 
 
+def test_an_xarray_result_keeps_its_times():
+    xarray = pytest.importorskip("xarray")
+    flow = xarray.DataArray([[1.0, 2.0]], {"hour": [0.5, 4.0]}, ("site", "hour"), name="flow")
+    for returned in (flow, flow.to_dataset(), {"flow": flow}):
+        runs = dt.simulate(lambda x, returned=returned: returned, {"x": 1}, 1)
+        assert runs[["hour", "flow"]].to_numpy().tolist() == [[0.5, 1], [4, 2]]
+
+
 def test_the_table_has_the_inputs_then_the_outputs(leaves_global_state_alone):
     simulate, variables = dt.simulate, {"a": (0, 1), "b": (10, 20)}
     runs = leaves_global_state_alone(lambda: simulate(lambda a, b: {"s": a + b, "p": a * b}, variables, 8))
