@@ -1,9 +1,8 @@
 """The executor that a study names."""
 
-import multiprocessing
 import shutil
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,11 +24,7 @@ def executor_of(simulator: Simulator, logs: Path) -> Iterator[Any]:
     elif simulator.workers == 1:
         yield None
     else:
-        pool = (
-            ThreadPoolExecutor(simulator.workers)
-            if simulator.program
-            else ProcessPoolExecutor(simulator.workers, multiprocessing.get_context("spawn"))
-        )
+        pool = ThreadPoolExecutor(simulator.workers)
         try:
             yield pool
         finally:

@@ -92,7 +92,9 @@ def _interruptible(received: list[int]) -> Iterator[None]:
 def _for_the_shell(message: str) -> str:
     """`message`, with advice that was written for Python put as it applies here."""
     message = re.sub(r"load\(path, simulator=(.*?)\)", r"--simulator FILE.py:\1", message)
-    return message.replace("call again with retry_failed=True", "run the study again")
+    return re.sub(
+        r"call again(?: with (?:retry_failed=True|the same journal))?", "run the study again", message
+    )
 
 
 def _fail(message: str, status: int) -> int:

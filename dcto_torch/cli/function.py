@@ -69,11 +69,11 @@ class Portable:
     """The function of that name, which a worker on another machine loads for itself from the same place."""
 
     def __init__(self, name: FunctionName) -> None:
-        self._name, self._function = replace(name, folder=name.folder.absolute()), name.load()
-        self.__name__ = getattr(self._function, "__name__", name.name)
+        self._name, self.__wrapped__ = replace(name, folder=name.folder.absolute()), name.load()
+        self.__name__ = getattr(self.__wrapped__, "__name__", name.name)
 
     def __call__(self, /, **values: Any) -> Any:
-        return self._function(**values)
+        return self.__wrapped__(**values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Portable, (self._name,)

@@ -9,16 +9,12 @@ from typing import Any
 import dcto_torch as dt
 from dcto_torch.cli.answer import note
 from dcto_torch.cli.clusters import executor_of
-from dcto_torch.cli.folder_watch import FolderWatch
 from dcto_torch.cli.function import Portable
-from dcto_torch.cli.shared_folder import MixedUp, SharedFolder
 from dcto_torch.cli.study.file import Study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.cli.study.simulator import Simulator
-from dcto_torch.errors import InputError
 from dcto_torch.simulation.fmu import FMU
-from dcto_torch.simulation.programs.program import Expected, Program, in_study
-from dcto_torch.simulation.run_table import unused
+from dcto_torch.simulation.programs.program import Program, Setup, in_study
 
 _PROGRAM_TIMEOUT = 3600.0
 
@@ -30,32 +26,10 @@ def running(study: Study) -> Iterator[dict[str, Any]]:
     function = callable_of(study)
     journal = simulator.journal or _default_journal(study, getattr(function, "fingerprint", None))
     if journal.exists():
-        note(f"Reusing the runs in {journal}. If the simulator has changed since, delete that file.")
-    if simulator.program and simulator.apart is None and simulator.workers > 1:
-        function = SharedFolder(function, FolderWatch(study.path.parent, [journal, _runs_folder(study)]))
-    try:
-        with tidying(study), executor_of(simulator, _runs_folder(study) / "slurm") as executor:
-            yield {
-                "function": function,
-                "executor": executor,
-                "timeout": time_limit(study),
-                "journal": journal,
-                "seed": study.seed,
-            }
-            if isinstance(function, SharedFolder):
-                function.verify()
-    except MixedUp as run:
-        aside = journal.rename(
-            journal.with_name(
-                unused(f"{journal.name}.mixed", [each.name for each in journal.parent.iterdir()])
-            )
-        )
-        raise InputError(
-            f"The workers share one folder, and their runs are mixed up: the run at {run} gives other "
-            "outputs alone than it did beside the others. The program must use files of fixed names. Give "
-            'each run its own folder, by listing its files in [simulator] as copy = ["..."]; or set '
-            f"workers = 1. The runs so far cannot be trusted, and are set aside in {aside.name}."
-        ) from None
+        note(f"Going on from the runs in {journal}.")
+    with tidying(study), executor_of(simulator, _runs_folder(study) / "slurm") as executor:
+        given = {"function": function, "executor": executor, "timeout": time_limit(study)}
+        yield given | {"journal": journal, "seed": study.seed}
 
 
 @contextmanager
@@ -97,9 +71,10 @@ def callable_of(study: Study) -> Any:
         assert simulator.stop_time is not None
         kind = FMU if series is not None or "invert" in study.given else FinalValues
         return kind(simulator.fmu, outputs, simulator.stop_time, simulator.step)
-    program = Program(simulator.program, **{"folder": _runs_folder(study), **(simulator.apart or {})})
-    expected = Expected(outputs, series, scalars=series is None and "invert" not in study.given)
-    return in_study(program, expected, study.path.parent if simulator.apart is None else None)
+    options = {"folder": _runs_folder(study), "fails_on": simulator.fails_on, **(simulator.apart or {})}
+    shared = study.path.parent if simulator.apart is None else None
+    setup = Setup(outputs, series, series is None and "invert" not in study.given, shared, simulator.workers)
+    return in_study(Program(simulator.program, **options), setup)
 
 
 class FinalValues(FMU):

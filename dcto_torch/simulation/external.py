@@ -1,5 +1,6 @@
 """The seam for a simulator that lives outside Python, and so can be checked before it is run."""
 
+import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -7,6 +8,9 @@ from typing import Any, Self
 
 
 class External(ABC):
+    _timeout: float | None = None
+    _stop: threading.Event | None = None
+
     @abstractmethod
     def __call__(self, /, **values: float | str) -> Any: ...
 
@@ -15,10 +19,25 @@ class External(ABC):
     def fingerprint(self) -> str | None:
         """Of the files that decide its outputs, for a journal to notice a change in them."""
 
+    @property
+    def further_parts(self) -> dict[str, str]:
+        """By name, a digest of whatever else decides its outputs, such as a script on its command line."""
+        return {}
+
+    def rounded(self, values: Mapping[str, float | str]) -> Mapping[str, float | str]:
+        """The values as it will be given them."""
+        return values
+
     @abstractmethod
     def require_runnable(self, runs: Sequence[Mapping[str, float | str]], here: bool) -> None:
         """Refuse what would spoil any of the `runs`. They may be made elsewhere than `here`."""
 
-    def bounded(self, timeout: float | None, stop: threading.Event) -> Self | None:
-        """A copy whose runs end by themselves at the `timeout` or at `stop`. None if it has none."""
-        return None
+    def bounded(self, timeout: float | None, stop: threading.Event) -> Self:
+        """A copy whose runs end by themselves at the `timeout` or at `stop`."""
+        bounded = copy.copy(self)
+        bounded._timeout, bounded._stop = timeout, stop
+        return bounded
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An event cannot reach another process, where a run ends with its worker instead."""
+        return vars(self) | {"_stop": None}

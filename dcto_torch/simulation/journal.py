@@ -1,10 +1,6 @@
 """The journal: a file of JSON lines to which a study only ever adds.
 
-Format 1. The first line is {"journal": "dcto_torch", "format": 1, "study": {...}, "function": name}, with the
-fingerprint of a program's "files" if it has any. Each
-later line is {"asked": [{"run": number, "inputs": [...], "stage": text}, ...]}, written before those runs
-start, or {"run": number, "outputs": ..., "times": ..., "failure": text}, written when one ends. A later
-line about a run replaces an earlier one.
+Format 1, whose records docs/simulators.md lists. A later line about a run replaces an earlier one.
 """
 
 import json
@@ -16,14 +12,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
+
+from filelock import FileLock, Timeout
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.outcome import Outcome
+from dcto_torch.storage.fingerprint import is_code
 
 FORMAT = 1
 _OPENING = b'{"journal": "dcto_torch"'
+_KEEP_RUNS = {"keep_runs": True}
 
 JournalPath = str | os.PathLike[str] | None
 
@@ -37,12 +37,24 @@ class Request:
     stage: str
 
 
+class Identity(Protocol):
+    """What tells one simulator from another."""
+
+    @property
+    def function_name(self) -> str: ...
+
+    @property
+    def fingerprint(self) -> str | None: ...
+
+    def parts(self) -> dict[str, str]: ...
+
+
 class JournalFile(ABC):
     """Records kept in memory and, with a `path`, on disk.
 
     `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
-    is taken, as it is with `any_seed`, or a new one drawn. The `fingerprint` of a program's files must be the
-    same too, once any run has given outputs.
+    is taken, as it is with `any_seed`, or a new one drawn. The `simulator` must be the same too, once any
+    run has given outputs.
     """
 
     def __init__(
@@ -50,21 +62,25 @@ class JournalFile(ABC):
         path: JournalPath,
         study: Mapping[str, Any],
         seed: int | None,
-        function: str | None = None,
-        fingerprint: str | None = None,
+        simulator: Identity | None = None,
         any_seed: bool = False,
     ) -> None:
-        self._fingerprint = fingerprint
+        self._simulator, self._size = simulator, 0
+        # The parts of the simulator that its own runs change.
+        self._state: set[str] = set()
         self.seed = secrets.randbits(32) if seed is None else checks.whole(seed, "seed", 0)
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
         self.path = None if path is None else Path(path).expanduser().absolute()
         self.clear()
-        self._size = 0
         if self.path is None:
             return
+        self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0)
+        self._parts = {} if simulator is None else simulator.parts()
         try:
-            self._open(self.path, json.loads(json.dumps(study)), any_seed or seed is None, function)
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.locked():
+                self._open(self.path, json.loads(json.dumps(study)), any_seed or seed is None)
         except OSError as error:
             raise InputError(f'The journal "{path}" cannot be used: {error.strerror}.') from None
 
@@ -81,57 +97,63 @@ class JournalFile(ABC):
     def replay(self, record: dict[str, Any], dimensions: int) -> None:
         """Take in a line of the file."""
 
-    def _open(self, path: Path, study: dict[str, Any], any_seed: bool, function: str | None) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other studies out of the file. It may be nested, and a killed process holds no lock."""
+        if self.path is None:
+            yield
+            return
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path.name} is in use by another study. Wait for that one to end."
+            ) from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                os.unlink(self._lock.lock_file if self._lock.lock_counter == 1 else "")
+            self._lock.release()
+
+    def _open(self, path: Path, study: dict[str, Any], any_seed: bool) -> None:
         data = path.read_bytes() if path.exists() else b""
         if not _OPENING.startswith(data[: len(_OPENING)]):
             raise InputError(f"{path.name} exists and is not a journal. Give the journal another name.")
         *lines, last = data.split(b"\n")
-        if _is_json(last):
-            lines.append(last)
-        if lines:
-            self._read(path.name, lines, study, any_seed, function)
-            if self._has_changed(path.name, json.loads(lines[0]).get("files")):
-                lines = []
-                self.clear()
+        lines += [last] * _is_json(last)
+        recorded = self._read(path.name, lines, study, any_seed)
+        if self._simulator is not None and self._has_changed(path.name, recorded, self._simulator):
+            lines = []
+            self.clear()
         # Only now that the file is known to be this study's is a half-written last line removed.
         self._size = sum(len(line) + 1 for line in lines)
         with path.open("ab") as file:
-            if self._size > len(data):
-                file.write(b"\n")
-            elif self._size < len(data):
-                file.truncate(self._size)
+            file.write(b"\n") if self._size > len(data) else file.truncate(self._size)
+        made_by: dict[str, Any] = {"function": self._simulator and self._simulator.function_name}
+        if self._simulator is not None:
+            made_by |= {"files": self._simulator.fingerprint, "parts": self._parts}
         if not lines:
-            described = study | {"seed": self.seed}
-            files = {"files": self._fingerprint} if self._fingerprint else {}
             self.append(
-                {"journal": "dcto_torch", "format": FORMAT, "study": described, "function": function} | files
+                {"journal": "dcto_torch", "format": FORMAT, "study": study | {"seed": self.seed}} | made_by
             )
+        elif self._parts and "parts" not in recorded:
+            self.append(made_by)
 
-    def _has_changed(self, name: str, recorded: str | None) -> bool:
-        """A journal of failures alone, made before a deck was mended, starts again."""
-        if None in (recorded, self._fingerprint) or recorded == self._fingerprint:
-            return False
-        if self.has_outputs:
-            raise InputError(
-                f"{name} holds runs of the simulator as it was: a template, a copied file, the command or a "
-                "Read has changed since. Undo the change, or give the journal another name."
-            )
-        return True
-
-    def _read(
-        self, name: str, lines: list[bytes], study: dict[str, Any], any_seed: bool, function: str | None
-    ) -> None:
-        for number, line in enumerate(lines, 1):
+    def _read(self, name: str, lines: list[bytes], study: dict[str, Any], any_seed: bool) -> dict[str, Any]:
+        """Replays the records, and returns the last that says which simulator made the runs."""
+        recorded: dict[str, Any] = {}
+        for number, line in ((number, line) for number, line in enumerate(lines, 1) if line.strip()):
             try:
+                record = json.loads(line)
                 if number == 1:
-                    header = json.loads(line)
-                    _require_format(name, header["format"])
-                    self.seed = header["study"]["seed"] if any_seed else self.seed
-                    _require_same(name, header["study"], study | {"seed": self.seed})
-                    _warn_if_renamed(name, header["function"], function)
-                elif line.strip():
-                    self.replay(json.loads(line), len(study["variables"]))
+                    _require_format(name, record["format"])
+                    self.seed = record["study"]["seed"] if any_seed else self.seed
+                    _require_same(name, record["study"], study | {"seed": self.seed})
+                if "function" in record or record == _KEEP_RUNS:
+                    recorded = record | ({"parts": dict(record["parts"])} if "parts" in record else {})
+                else:
+                    self.replay(record, len(study["variables"]))
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
@@ -139,12 +161,36 @@ class JournalFile(ABC):
                     f"{name}, line {number}: the journal is damaged. Restore it, or delete that line if it "
                     "is the result of a run, which will then be made again."
                 ) from None
+        return recorded
+
+    def _has_changed(self, name: str, recorded: dict[str, Any], simulator: Identity) -> bool:
+        """A journal of failures alone, made before the simulator was mended, starts again."""
+        was = recorded.get("parts", {})
+        changed = [
+            part for part in was if self._parts.get(part, was[part]) != was[part] and part not in self._state
+        ]
+        if recorded.get("files") and simulator.fingerprint not in (None, recorded["files"]):
+            changed = ["a template, a copied file, the command or a Read"]
+        if changed and self.has_outputs:
+            raise InputError(
+                f"{name} holds runs of the simulator as it was: {changed[0]} has changed since. To make the "
+                "runs again, move that file away or name another. If the change cannot alter any output, "
+                f"keep them by adding this line at the file's end: {json.dumps(_KEEP_RUNS)}"
+            )
+        if not was and recorded.get("function") not in (None, simulator.function_name):
+            # A journal that has no digests can be told from another only by this name.
+            warnings.warn(
+                f'{name} holds runs of "{recorded["function"]}", and is being resumed with '
+                f'"{simulator.function_name}". If that is another simulator, give the journal another name.',
+                stacklevel=2,
+            )
+        return bool(changed)
 
     def append(self, record: dict[str, Any]) -> None:
         if self.path is None:
             return
         line = json.dumps(record).encode() + b"\n"
-        with _naming(self.path), self.path.open("ab", buffering=0) as file:
+        with self.locked(), self.path.open("ab", buffering=0) as file:
             if file.tell() != self._size:
                 raise InputError(
                     f"{self.path.name} was changed by something else while this study was using it. "
@@ -155,7 +201,8 @@ class JournalFile(ABC):
                 while written < len(line):
                     written += file.write(line[written:])
                 os.fsync(file.fileno())
-            except OSError:
+            except OSError as fault:
+                fault.filename = fault.filename or str(self.path)
                 # Once there is room again, the next line must not follow half of this one.
                 with suppress(OSError):
                     file.truncate(self._size)
@@ -164,11 +211,16 @@ class JournalFile(ABC):
 
 
 class Journal(JournalFile):
-    """The runs asked for and their outcomes."""
+    """The runs asked for and their outcomes.
+
+    `streak` lists the runs that have failed since the simulator last worked. `checks` counts the finished
+    runs that were made again to see if it still does.
+    """
 
     def clear(self) -> None:
         self.requests: dict[int, Request] = {}
         self.outcomes: dict[int, Outcome] = {}
+        self.streak, self.checks, self._is_watched = list[int](), 0, True
 
     @property
     def pending(self) -> list[Request]:
@@ -179,34 +231,51 @@ class Journal(JournalFile):
         return any(outcome.outputs for outcome in self.outcomes.values())
 
     def ask(self, requests: list[Request]) -> None:
+        """A run that is asked for again is pending again."""
         if requests:
             self.append({"asked": [asdict(request) for request in requests]})
-            self.requests |= {request.run: request for request in requests}
+            self._take_requests(requests)
 
     def tell(self, run: int, outcome: Outcome) -> None:
         if self.path is not None and not outcome.interrupted:
-            self.append({"run": run, **outcome.to_record()})
-        self.outcomes[run] = outcome
+            self.append({"run": run, **outcome.to_record(), **self._changed_by(outcome)})
+        self._take_outcome(run, outcome)
+
+    def checked(self) -> None:
+        self.append({"checked": True})
+        self.streak, self.checks = [], self.checks + 1
 
     def replay(self, record: dict[str, Any], dimensions: int) -> None:
-        if "asked" not in record:
-            self.outcomes[self.requests[record["run"]].run] = Outcome.from_record(record)
-            return
-        for entry in record["asked"]:
+        if "checked" in record:
+            self.streak, self.checks = [], self.checks + 1
+        elif "asked" not in record:
+            self._take_outcome(self.requests[record["run"]].run, Outcome.from_record(record))
+            self._state.update(record.get("state", ()))
+        for entry in record.get("asked", ()):
             request = Request(int(entry["run"]), [float(x) for x in entry["inputs"]], str(entry["stage"]))
             if len(request.inputs) != dimensions or not 0 <= request.run <= len(self.requests):
                 raise ValueError
+            self._take_requests([request])
+
+    def _take_requests(self, requests: list[Request]) -> None:
+        for request in requests:
             self.requests[request.run] = request
+            if self.outcomes.pop(request.run, None) is not None:
+                self.streak = [run for run in self.streak if run != request.run]
 
+    def _take_outcome(self, run: int, outcome: Outcome) -> None:
+        self.outcomes[run] = outcome
+        if not outcome.interrupted:
+            self.streak = [] if outcome.has_values else [*self.streak, run]
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """The error of a write names no file."""
-    try:
-        yield
-    except OSError as fault:
-        fault.filename = fault.filename or str(path)
-        raise
+    def _changed_by(self, outcome: Outcome) -> dict[str, list[str]]:
+        """What a call's runs change, up to its first good one, is the simulator's state and no setting."""
+        if self._simulator is None or not self._is_watched:
+            return {}
+        now, self._is_watched = self._simulator.parts(), not outcome.has_values
+        changed = {part for part, was in self._parts.items() if now.get(part) != was and not is_code(part)}
+        new, self._state = sorted(changed - self._state), self._state | changed
+        return {"state": new} if new else {}
 
 
 def _is_json(line: bytes) -> bool:
@@ -228,13 +297,3 @@ def _require_same(name: str, recorded: dict[str, Any], study: dict[str, Any]) ->
                 f'{name} is the journal of another problem: "{key}" was {recorded.get(key)} and is now '
                 f"{value}. Repeat the original call, or give the journal another name."
             )
-
-
-def _warn_if_renamed(name: str, recorded: str | None, function: str | None) -> None:
-    # Wrapping or renaming a simulator is no reason to lose its runs, so this is not a refusal.
-    if recorded and function and recorded != function:
-        warnings.warn(
-            f'{name} holds runs of "{recorded}", and is being resumed with "{function}". '
-            "If that is another simulator, give the journal another name.",
-            stacklevel=2,
-        )

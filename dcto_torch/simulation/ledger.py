@@ -3,6 +3,7 @@
 import inspect
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -21,7 +22,8 @@ from dcto_torch.problem.warps import WARPS
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.simulation.running import Runner
+from dcto_torch.simulation.run_table import unused
+from dcto_torch.simulation.running import Runner, reopen_outage
 from dcto_torch.tables.table import name_key
 
 _TIMES_IN_A_RANGE = 50
@@ -37,11 +39,11 @@ class Ledger:
         self._runner = Runner(_callable(spec, given.function), self.names, given.executor, given.timeout)
         categories = {name: list(each) for name, each in spec.reading.categories.items()}
         study = {"call": "calibrate", "variables": self.names, "categories": categories}
-        self._journal = Journal(
-            given.journal, study, seed, self._runner.function_name, self._runner.fingerprint, any_seed=True
-        )
+        self._journal = Journal(given.journal, study, seed, self._runner, any_seed=True)
+        reopen_outage(self._journal)
+        self.locked = self._journal.locked
         self._waves = list(dict.fromkeys(request.stage for request in self._journal.requests.values()))
-        self._runs: list[Request] = []
+        self._runs: set[int] = set()
         self._rows: dict[int, pd.DataFrame] = {}
         self.faults: dict[int, str] = {}
 
@@ -56,7 +58,7 @@ class Ledger:
 
     @property
     def left(self) -> int:
-        return max(self.budget - len(self._runs), 0)
+        return max(self.budget - len(self._runs) - self._journal.checks, 0)
 
     @property
     def has_earlier_waves(self) -> bool:
@@ -70,13 +72,21 @@ class Ledger:
     @property
     def points(self) -> np.ndarray:
         """Of the runs that were made, in order."""
-        made = [each for each in self._runs if each.run in self._rows or each.run in self.faults]
+        made = [self._journal.requests[run] for run in sorted((*self._rows, *self.faults))]
         inputs = [each.inputs for each in made if not self._journal.outcomes[each.run].interrupted]
         return np.array(inputs).reshape(-1, len(self.names))
 
     def table(self) -> list[pd.DataFrame]:
         """The rows of each run that gave every output."""
         return [self._rows[run] for run in sorted(self._rows)]
+
+    def failures(self) -> list[dict[str, Any]]:
+        """The inputs of each run that failed, with the reason."""
+        named = {run: self._named(self._journal.requests[run].inputs) for run in sorted(self.faults)}
+        reason = unused("failure", [*self.spec.inputs, *self.spec.outputs])
+        return [
+            dict(zip(self.names, x, strict=True)) | {reason: self.faults[run]} for run, x in named.items()
+        ]
 
     def replay(self) -> None:
         """Take the journal's next wave, and make those of its runs that never ended."""
@@ -87,36 +97,42 @@ class Ledger:
         """Whatever else the journal holds finished, with no further call."""
         self._waves = []
         for request in self._journal.requests.values():
-            if request.run in self._journal.outcomes and request not in self._runs:
-                self._runs.append(request)
+            if request.run in self._journal.outcomes and request.run not in self._runs:
+                self._runs.add(request.run)
                 self._read(request)
 
     def run(self, points: np.ndarray) -> None:
         known = self._journal.requests
         stage = f"wave {len({each.stage for each in known.values()}) + 1}"
-        requests = [Request(run, each, stage) for run, each in enumerate(points.tolist(), len(known))]
-        self._runner.require_runnable(map(self._named, requests))
-        self._journal.ask(requests)
-        self._make(requests)
+        self._make([Request(run, each, stage) for run, each in enumerate(points.tolist(), len(known))])
 
     def _make(self, requests: list[Request]) -> None:
         ended = [each for each in requests if each.run in self._journal.outcomes]
         waiting = [each for each in requests if each not in ended][: max(self.left - len(ended), 0)]
-        self._runs += sorted([*ended, *waiting], key=lambda each: each.run)
+        self._runs |= {each.run for each in (*ended, *waiting)}
         for request in ended:
             self._read(request)
-        inputs = {each.run: self._named(each) for each in waiting}
         clock.stage(f"running the simulator, {self.calls} of {self.budget}")
-        with closing(self._runner.run(inputs, self._journal.has_outputs)) as results:
-            for run, outcome in results:
-                self._journal.tell(run, outcome)
+        with closing(self._runner.record(self._journal, waiting, self._named)) as results:
+            for count, (run, _) in enumerate(results, 1):
                 self._read(self._journal.requests[run])
                 clock.stage(f"running the simulator, {self.calls} of {self.budget}")
                 clock.check()
+                # An executor's other runs are under way, and are worth waiting for.
+                if self.left and (self._runner.executor is None or count == len(waiting)):
+                    self._runner.require_working(self._journal, self._good_run())
 
-    def _named(self, request: Request) -> list[Any]:
+    def _good_run(self) -> list[Any] | None:
+        rows = next(iter(self._rows.values()), self.spec.runs)
+        return (
+            None
+            if rows is None or not self._journal.streak
+            else self._named(rows[self.names].iloc[0].tolist())
+        )
+
+    def _named(self, inputs: list[float]) -> list[Any]:
         categories = self.spec.reading.categories
-        pairs = zip(self.names, request.inputs, strict=True)
+        pairs = zip(self.names, inputs, strict=True)
         return [categories[name][round(x)] if name in categories else x for name, x in pairs]
 
     def _read(self, request: Request) -> None:
@@ -152,11 +168,14 @@ def safeguarded(spec: Specification) -> Iterator[Specification]:
     handle, name = tempfile.mkstemp(".jsonl", "dcto-runs-")
     os.close(handle)
     journal, is_needed = Path(name), False
+    advice = f"The runs so far are kept. To go on, give Expensive journal={name!r}."
     try:
         yield replace(spec, expensive=replace(spec.expensive, journal=journal))
+        if is_needed := clock.interrupted():
+            warnings.warn(f"The work was interrupted. {advice}", stacklevel=4)
     except BaseException as error:
         if is_needed := b'"outputs": {"' in journal.read_bytes():
-            error.add_note(f"The runs so far are kept. To go on, give Expensive journal={name!r}.")
+            error.add_note(advice)
         raise
     finally:
         if not is_needed:
@@ -210,6 +229,11 @@ class _AtTimes:
     curve: Curve
     series: str
     times: np.ndarray
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """The times follow the measurements, and a journal serves any measurements."""
+        return self.curve.function
 
     def __call__(self, **inputs: Any) -> Any:
         given = {name: np.array([x]) for name, x in inputs.items()} if self.curve.vectorized else inputs

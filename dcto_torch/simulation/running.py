@@ -16,14 +16,18 @@ from dcto_torch.problem import checks
 from dcto_torch.simulation.executors import is_schedulers, is_unfinished, runs_here, submitted
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.inputs import require_callable
+from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
 from dcto_torch.simulation.time_limit import within
+from dcto_torch.storage.fingerprint import function_parts
 
 _LONGEST_REASON = 500
 # How many first runs of a program may fail before it is given up. A solver may diverge in a fair part of the
 # ranges, but outputs that are not where they should be are most often a slip.
 _UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
+# Failures in a row that may be an outage. Where half of all runs fail, looking costs one run in 126.
+_STREAK = 6
 
 
 @dataclass(frozen=True)
@@ -52,10 +56,48 @@ class Runner:
     def fingerprint(self) -> str | None:
         return self.function.fingerprint if isinstance(self.function, External) else None
 
+    def parts(self) -> dict[str, str]:
+        return function_parts(self.function)
+
     def require_runnable(self, inputs: Iterable[list[Any]]) -> None:
         runs = [dict(zip(self.names, values, strict=True)) for values in inputs]
         if runs and isinstance(self.function, External):
             self.function.require_runnable(runs, runs_here(self.executor))
+
+    def rounded(self, inputs: list[float], named: list[Any]) -> list[float]:
+        """A run's `inputs` as a program will be given them. In `named`, a category is text."""
+        if not isinstance(self.function, External):
+            return inputs
+        written = self.function.rounded(dict(zip(self.names, named, strict=True))).values()
+        return [x if isinstance(each, str) else each for x, each in zip(inputs, written, strict=True)]
+
+    def record(
+        self, journal: Journal, requests: list[Request], named: Callable[[list[float]], list[Any]] = list
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Makes the runs, and tells the journal what each was really given, and then what it gave."""
+        # Later runs may crowd together, and a format that tells the first ones apart is fine enough.
+        self.require_runnable(
+            named(each.inputs) for each in (requests[:1] if journal.has_outputs else requests)
+        )
+        rounded = [replace(each, inputs=self.rounded(each.inputs, named(each.inputs))) for each in requests]
+        journal.ask([each for each in rounded if each != journal.requests.get(each.run)])
+        inputs = {each.run: named(each.inputs) for each in rounded}
+        with journal.locked(), closing(self.run(inputs, journal.has_outputs)) as outcomes:
+            for run, outcome in outcomes:
+                journal.tell(run, outcome)
+                yield run, outcome
+
+    def require_working(self, journal: Journal, good: list[Any] | None) -> None:
+        """After a streak of failures, repeats a `good` run, to tell an outage from a region that fails."""
+        if good is None or len(journal.streak) < _STREAK:
+            return
+        if not (outcome := dict(self.run({0: good}, proven=True))[0]).has_values:
+            raise InputError(
+                f"The simulator has stopped working: {len(journal.streak)} runs in a row failed, and then "
+                f"one that had worked {outcome.failure.rstrip('.')}. Once that is put right, call again with "
+                "the same journal. Those runs are then made again, at no cost to the budget."
+            )
+        journal.checked()
 
     def run(
         self, inputs: Mapping[int, list[Any]], proven: bool = False
@@ -74,8 +116,9 @@ class Runner:
 
     def _outcomes(self, inputs: Mapping[int, list[Any]]) -> Generator[tuple[int, Outcome], None, None]:
         stop, jobs = threading.Event(), {}
-        bounded = self.function.bounded(self.timeout, stop) if isinstance(self.function, External) else None
-        function, timeout = (self.function, self.timeout) if bounded is None else (bounded, None)
+        function, timeout = self.function, self.timeout
+        if isinstance(function, External):
+            function, timeout = function.bounded(timeout, stop), None
         calls = [
             partial(attempt, function, dict(zip(self.names, values, strict=True)), timeout)
             for values in inputs.values()
@@ -97,6 +140,12 @@ class Runner:
                 with suppress(Exception):
                     job.cancel()
             stop.set()
+
+
+def reopen_outage(journal: Journal) -> None:
+    """The failures that end a journal are made again, if nothing shows that the simulator was working."""
+    if len(journal.streak) >= min(_STREAK, len(journal.outcomes)):
+        journal.ask([journal.requests[run] for run in journal.streak])
 
 
 def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float | None) -> Outcome:

@@ -71,29 +71,28 @@ def simulate(
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
     runner = Runner(function, list(quantiles), executor, timeout)
-    record = Journal(journal, _study(given, n, design), seed, runner.function_name, runner.fingerprint)
+    record = Journal(journal, _study(given, n, design), seed, runner)
 
     if len(record.requests) < n:
         fractions = space_filling(n, len(quantiles), kind=design, seed=record.seed)
         points = given.at(fractions)
         record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
-    inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
     # Those never tried come first, so that a few which always fail cannot stop a study again and again.
-    waiting = {
-        run: inputs[run] for run in sorted(range(n), key=record.outcomes.__contains__) if run not in finished
-    }
-    runner.require_runnable(waiting.values())
-
+    waiting = [
+        record.requests[run]
+        for run in sorted(range(n), key=record.outcomes.__contains__)
+        if run not in finished
+    ]
     with (
         progress_bar(progress, "Simulating", n) as bar,
-        closing(runner.run(waiting, record.has_outputs)) as results,
+        closing(runner.record(record, waiting, given.named)) as made,
     ):
         bar.update(n - len(waiting))
-        for run, outcome in results:
-            record.tell(run, outcome)
+        for _ in made:
             bar.update()
 
+    inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     outcomes = [record.outcomes[run] for run in range(n)]
     _report_trouble(outcomes, journal is not None)
     return run_table(pd.DataFrame(inputs, columns=list(quantiles)), outcomes, output)
@@ -119,7 +118,7 @@ def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:
 
 
 def _report_trouble(outcomes: list[Outcome], journalled: bool) -> None:
-    if not any(np.isfinite(values).any() for outcome in outcomes for values in outcome.outputs.values()):
+    if not any(outcome.has_values for outcome in outcomes):
         advice = " Once that is put right, call again with retry_failed=True." if journalled else ""
         raise InputError(
             f"Every run of the simulator failed. The first {outcomes[0].failure}.{advice}{outcomes[0].shown}"

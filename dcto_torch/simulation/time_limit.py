@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from dcto_torch.simulation.executors import forget_threads, from_new_thread
 from dcto_torch.simulation.outcome import Outcome
+from dcto_torch.simulation.sessions import end_session
 
 
 def within(seconds: float, work: Callable[[], Outcome]) -> Outcome:
@@ -50,8 +51,7 @@ def _in_process(seconds: float, work: Callable[[], Outcome]) -> Outcome | None:
         return receiver.recv()
     finally:
         os.kill(child, signal.SIGKILL)
-        with suppress(ProcessLookupError):
-            os.killpg(child, signal.SIGKILL)
+        end_session(child)
         os.waitpid(child, 0)
         receiver.close()
         sender.close()
@@ -73,7 +73,8 @@ def _die_with(parent: int) -> None:
     """A run whose study was killed has nobody left to stop it."""
     while os.getppid() == parent:
         time.sleep(0.5)
-    os.killpg(os.getpid(), signal.SIGKILL)
+    end_session(os.getpid())
+    os._exit(1)
 
 
 def _flush() -> None:

@@ -24,7 +24,6 @@ _KINDS: dict[str, Callable[[dict[str, Any], Supplies], Any]] = {
     "calibration": lambda packed, supplies: Calibration(calibration.unpack(packed, supplies)),
     "design": lambda packed, supplies: Design(design.unpack(packed, supplies)),
     "pareto": lambda packed, supplies: ParetoBands(pareto.unpack(packed, supplies)),
-    "campaign": lambda packed, supplies: resumed(*campaign.unpack(packed, supplies)),
     "inversion": lambda packed, _: inversion.unpack(packed),
 }
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, AssertionError)
@@ -68,7 +67,7 @@ def load(
     """
     kind, content = archive.read(path)
     source = checked_path(path)
-    if kind not in _KINDS:
+    if kind not in (*_KINDS, "campaign"):
         raise InputError(
             f'{source.name} holds a "{kind}", which only a newer release knows. '
             "Upgrade dcto_torch from where you installed it."
@@ -85,4 +84,8 @@ def load(
         derived or {},
     )
     with archive.blaming(source, _DAMAGE):
+        if kind == "campaign":
+            return resumed(
+                *campaign.unpack(content, supplies), content.get("journal"), source.resolve().parent
+            )
         return _KINDS[kind](content, supplies)

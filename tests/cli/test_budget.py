@@ -62,3 +62,14 @@ def test_what_cannot_go_with_a_budget_is_refused_before_any_run(dcto, command, t
     write(top, rest)
     outcome = dcto(*command, "study.toml")
     assert outcome.status == 2 and message in outcome.err and not Path("calls").exists()
+
+
+def test_the_table_of_runs_has_the_failures_and_an_edit_stops_a_second_command(dcto):
+    write(rest=f"{FUNCTION}budget = 9")
+    Path("model.py").write_text("def grow(k):\n    assert k < 3, 'too steep'\n    return 2**k\n")
+    assert dcto("run", "study.toml").status == 0
+    runs = pd.read_csv("study-results/simulator-runs.csv").fillna({"failure": ""})
+    assert len(runs) == 9 and runs.y.isna().any()
+    assert runs.failure.str.contains("too steep").tolist() == runs.y.isna().tolist() == (runs.k >= 3).tolist()
+    Path("model.py").write_text("def grow(k):\n    return 3**k\n")
+    assert "keep_runs" in dcto("run", "study.toml").err

@@ -65,11 +65,12 @@ def test_results_never_replace_an_input(dcto, beam):
 def test_an_interrupt_exits_cleanly_and_leaves_no_program_running(tmp_path, number, workers):
     # The pipe reads as ended only when every process that holds it, the program's child included, is gone.
     os.mkfifo(tmp_path / "alive")
-    code = "import os, time; pipe = os.open('alive', 1); os.fork() or os.write(pipe, b'1'); time.sleep(90)"
+    code = f"import os, time; pipe = os.open({str(tmp_path / 'alive')!r}, 1); "
+    code += "os.fork() or os.write(pipe, b'1'); time.sleep(90)"
     program = json.dumps([sys.executable, "-S", "-c", code, "{x}"])
     (tmp_path / "study.toml").write_text(
         'format = 1\ndesign = ["x"]\noutputs = ["y"]\nranges.x = [0, 1]\n'
-        f"[simulator]\ncount = 4\nworkers = {workers}\nprogram = {program}"
+        f"[simulator]\ncount = 4\ncopy = []\nworkers = {workers}\nprogram = {program}"
     )
     alive = os.open(tmp_path / "alive", os.O_RDONLY | os.O_NONBLOCK)
     # A test runner in the background passes on an ignored SIGINT.
@@ -98,3 +99,7 @@ def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(dc
     status, out, err = dcto("run", "study.toml", "--out", "stopped")
     assert status == 128 + signal.SIGTERM and "hold what had been sampled" in err
     assert "Ctrl-C came" in " ".join(out.split()) and Path("stopped/result.dcto").exists()
+    earlier = {path: path.read_bytes() for path in Path("hurried").iterdir()}
+    assert dcto("run", "study.toml", "--out", "hurried").status == 128 + signal.SIGTERM
+    assert {path: path.read_bytes() for path in earlier} == earlier
+    assert Path("hurried/interrupted/result.dcto").exists()

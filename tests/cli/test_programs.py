@@ -1,4 +1,4 @@
-"""A program in a study file: trial runs, early stops, a shared folder and clusters."""
+"""A program in a study file: trial runs, early stops, several workers and clusters."""
 
 import json
 import os
@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 HEAD = 'format = 1\ndesign = ["a", "b"]\noutputs = ["y"]\n'
@@ -31,7 +32,7 @@ def calls():
 
 
 def test_a_check_shows_what_was_written_and_read_and_what_it_will_cost(dcto):
-    result = dcto("check", study("print(a * b)", "workers = 4"), "--json").data
+    result = dcto("check", study("print(a * b)", "workers = 4\ncopy = 'model.py'"), "--json").data
     assert result["written"]["command"][0].endswith("model.py 0.37 1.46") and result["read"] == {
         "y": "0.5402"
     }
@@ -57,27 +58,10 @@ def test_first_runs_that_cannot_be_read_stop_the_study_and_are_kept(dcto, code, 
     assert (kept / "dcto-stdout.log").read_text().splitlines()[-1] in err
 
 
-@pytest.mark.parametrize(
-    "code",
-    [
-        # Elsewhere; with an answer of its own; and in a file that does not last.
-        CLASH.replace("input.dat", "../input.dat"),
-        "open('a', 'w').write(repr(a)); time.sleep(0.1); print(float(open('a').read() or 0) * b)",
-        "import os; open('a', 'w').write(repr(a)); time.sleep(0.1); x = open('a').read(); os.remove('a')\n"
-        "print(float(x) * b)",
-    ],
-)
-def test_other_kinds_of_clash_are_caught(dcto, monkeypatch, code):
-    Path("inner").mkdir()
-    monkeypatch.chdir("inner")
-    status, _, err = dcto("run", study(code, "workers = 4"))
-    assert status == 2 and "mixed up" in err
-
-
-def test_workers_that_clash_in_one_folder_are_caught_early_and_a_folder_each_mends_it(dcto):
-    status, _, err = dcto("run", study(CLASH, "workers = 4"))
-    assert status == 2 and "mixed up" in err and calls() < 10
-    assert not list(Path().glob("*.jsonl")) and len(list(Path().glob("*.mixed"))) == 1
+def test_several_workers_are_told_to_take_a_folder_each_and_then_keep_apart(dcto):
+    for command in ("run", "check"):
+        status, _, err = dcto(command, study(CLASH, "workers = 4"))
+        assert status == 2 and 'copy = ["..."]' in err and not Path("calls").exists()
     assert 'Add it to "copy"' in dcto("check", study(CLASH, "copy = []")).err
     assert dcto("run", study(CLASH, "workers = 4\ncopy = 'model.py'")).status == 0
     a, b, y = zip(
@@ -88,6 +72,14 @@ def test_workers_that_clash_in_one_folder_are_caught_early_and_a_folder_each_men
         strict=True,
     )
     assert y == pytest.approx([i * j for i, j in zip(a, b, strict=True)])
+
+
+def test_a_study_reads_one_row_and_heeds_fails_on(dcto):
+    code = "print('step y\\n1 9\\n2', a * b); a < 0.2 and print('gave up', file=sys.stderr)"
+    more = "copy = 'model.py'\nfails_on = 'gave up'\noutputs.y = { column = 'y', row = -1 }"
+    assert dcto("run", study(code, more)).status == 0
+    runs = pd.read_csv("study-results/simulator-runs.csv")
+    assert runs.y.fillna(0).tolist() == pytest.approx((runs.a * runs.b * (runs.a > 0.2)).tolist())
 
 
 @posix
@@ -132,6 +124,8 @@ def test_a_dask_scheduler_makes_the_runs(dcto, tmp_path):
     [
         ("dask = 'x'", "needs a folder of its own"),
         ("workers = 2\nslurm = 'short'", 'both "workers" and "slurm"'),
+        ("fails_on = 3", "must be a list"),
+        ("copy = 'model.py'\noutputs.y = { row = -1 }", "needs a column"),
         ("stop_time = 2", 'only for "fmu"'),
         ("copy = 'model.py'\noutputs.y = { after = 'y', key = 'y' }", "both after and key"),
         ("copy = 'model.py'\ntemplates = { 'a.inp' = 'a.tpl' }", 'a.tpl" does not exist'),
@@ -148,7 +142,9 @@ def test_nothing_that_a_program_started_outlives_it_or_us(dcto, killed):
     # The pipe reads as ended only when every process that holds it is gone.
     os.mkfifo("alive")
     alive = os.open("alive", os.O_RDONLY | os.O_NONBLOCK)
-    script = f"exec 3>alive; sleep 40 >&- 2>&- & echo 1 >&3; {'sleep 40;' * killed} echo {{a}} {{b}}"
+    script = (
+        f"exec 3>alive; timeout 40 sleep 40 >&- 2>&- & echo 1 >&3; {'sleep 40;' * killed} echo {{a}} {{b}}"
+    )
     Path("study.toml").write_text(HEAD + f"program = {json.dumps(['sh', '-c', script])}\ntimeout = 5")
     if killed:
         with subprocess.Popen([sys.executable, "-m", "dcto_torch", "run", "study.toml"]) as ours:

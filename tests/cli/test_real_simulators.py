@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import dcto_torch as dt
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "filter"
 CANTILEVER = """*NODE, NSET=ALL
 {nodes}
@@ -137,6 +139,56 @@ def test_a_finite_element_deck_agrees_with_beam_theory(dcto, monkeypatch):
     assert result["recommended"]["depth"] == pytest.approx(
         (20 * 400**3 / 3 / stiffness / 5) ** (1 / 3), rel=0.01
     )
+
+
+@needs("ccx")
+def test_calculix_reads_each_small_value_as_it_is_recorded(tmp_path):
+    nodes = "\n".join(f"{j + 1}, {20 * j}., 0., 0." for j in range(21))
+    elements = "\n".join(f"{j + 1}, {2 * j + 1}, {2 * j + 2}, {2 * j + 3}" for j in range(10))
+    deck = CANTILEVER.format(nodes=nodes, elements=elements).replace("21, 2, 20.", "21, 2, {load}")
+    (tmp_path / "beam.tpl").write_text(deck)
+    sag = dt.Read("beam.dat", after="displacements", column=3, row=-1)
+    beam = dt.Program(["ccx", "-i", "beam"], {"beam.inp": tmp_path / "beam.tpl"}, outputs={"sag": sag})
+    runs = dt.simulate(beam, {"load": (-2.4e-5, -1e-5), "modulus": 7e4, "depth": 10}, 13)
+    np.testing.assert_allclose(runs.sag, runs.load * 400**3 / 3 / (7e4 * 1e4 / 12), rtol=0.02)
+
+
+def spice(tmp_path, commands, outputs, **more):
+    circuit = "rc\nV1 in 0 DC 0 AC 1 PULSE(0 1 0 1n 1n 1 2)\nR1 in out {r}\nC1 out 0 1u\n"
+    (tmp_path / "rc.tpl").write_text(f"{circuit}{commands}\n.end\n")
+    templates = {"rc.cir": tmp_path / "rc.tpl"}
+    return dt.Program(["ngspice", "-b", "rc.cir"], templates, outputs=outputs, folder=tmp_path, **more)
+
+
+@needs("ngspice")
+@pytest.mark.parametrize(
+    "commands",
+    [
+        ".tran 10u 2m\n.print tran v(out) v(in) i(v1) v(in,out)",
+        ".control\ntran 10u 2m\nprint v(out) v(in) i(v1) v(in)-v(out)\nquit\n.endc",
+    ],
+)
+def test_a_table_of_ngspice_is_read_over_all_its_pages(tmp_path, commands):
+    reads = {
+        "charge": dt.Read(column="v(out)", index="time"),
+        "drop": dt.Read(column="v(in)-v(out)", index="time"),
+        "third": dt.Read(after="No. of Data Rows", column=3, index=2),
+        "last": dt.Read(column="V(out)", row=-1),
+    }
+    got = spice(tmp_path, commands, reads)(r=1000.0)
+    times = got["charge"].index
+    assert len(times) > 200 and times[-1] == 2e-3 and times.is_monotonic_increasing
+    np.testing.assert_allclose(got["charge"], 1 - np.exp(-times / 1e-3), atol=1e-3)
+    np.testing.assert_allclose(got["drop"][20:], 1 - got["charge"][20:], atol=1e-5)
+    assert got["third"].equals(got["charge"]) and got["last"] == got["charge"].iloc[-1]
+
+
+@needs("ngspice")
+def test_ngspice_that_gives_up_and_exits_with_zero_has_failed(tmp_path):
+    commands = "V2 in 0 DC 2\n.control\ntran 10u 1m\necho peak = 0\nquit\n.endc"
+    assert spice(tmp_path, commands, {"peak": dt.Read(after="peak =")})(r=1.0) == {"peak": 0}
+    with pytest.raises(RuntimeError, match="aborted"):
+        spice(tmp_path, commands, {"peak": dt.Read(after="peak =")}, fails_on="aborted")(r=1.0)
 
 
 def test_an_fmu_is_calibrated_and_designed(dcto, monkeypatch):

@@ -157,6 +157,9 @@ def test_a_program_study_finds_the_journal_that_the_release_named(folder):
 def test_a_program_is_run_and_its_output_read(folder, form, no_report):
     edit(folder / "program.toml", '"json"', f'"{form}"')
     edit(folder / "program.toml", '[goals]\nsag = "maximize"', 'journal = "new.jsonl"')
+    # The changelog's upgrade step for several workers.
+    assert main(["run", "program.toml"]) == 2
+    edit(folder / "program.toml", "workers = 2", "workers = 1")
     printed("run", "program.toml")
     runs = pd.read_csv(folder / "program-results" / "simulator-runs.csv")
     assert len(runs) == runs_made(folder) == 6

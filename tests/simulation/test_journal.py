@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -33,23 +34,30 @@ def counted():
 
 
 KILLED = """
-import os, signal, sys, dcto_torch as dt
+import sys, dcto_torch as dt
+dt.simulate(__import__("mortal").model, {"a": (0, 1), "b": (2, 3)}, 10, journal=sys.argv[1])
+"""
+MORTAL = """
+import os, signal
 calls = []
 def model(a, b):
     calls.append(a)
-    if len(calls) == 5:
+    if len(calls) == int(os.environ.get("DIES_AT", 0)):
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     return a / b if a > 0.2 else None
-dt.simulate(model, {"a": (0, 1), "b": (2, 3)}, 10, journal=sys.argv[1])
 """
 
 
 def test_a_killed_process_repeats_no_finished_run_and_ends_as_an_unbroken_one(journal):
-    assert subprocess.run([sys.executable, "-c", KILLED, journal]).returncode != 0
-    model, calls = counted()
-    resumed = dt.simulate(model, VARIABLES, 10, journal=journal)
-    assert calls == resumed.a[4:].tolist()
-    assert_frame_equal(resumed, dt.simulate(model, VARIABLES, 10), check_exact=True)
+    (file := journal.with_name("mortal.py")).write_text(MORTAL)
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED, journal], cwd=file.parent, env=os.environ | {"DIES_AT": "5"}
+    )
+    assert killed.returncode != 0
+    exec(compile(MORTAL, str(file), "exec"), mortal := {})
+    resumed = dt.simulate(mortal["model"], VARIABLES, 10, journal=journal)
+    assert mortal["calls"] == resumed.a[4:].tolist()
+    assert_frame_equal(resumed, dt.simulate(mortal["model"], VARIABLES, 10), check_exact=True)
 
 
 def test_a_journal_cut_at_any_byte_is_survived(journal):
@@ -78,10 +86,22 @@ def test_the_journal_of_another_problem_is_refused_and_left_alone(journal, chang
     assert journal.read_bytes() == data
 
 
-def test_a_simulator_under_another_name_draws_a_warning(journal):
-    dt.simulate(counted()[0], VARIABLES, 4, journal=journal)
+def test_a_journal_with_no_digests_goes_by_the_name_once_and_by_the_code_from_then_on(journal):
+    shutil.copy(Path(__file__).parent / "journal_format_1.jsonl", journal)
     with pytest.warns(UserWarning, match='runs of "model"'):
-        dt.simulate(lambda a, b: a, VARIABLES, 4, journal=journal)
+        dt.simulate(lambda a, b: None, VARIABLES, 3, journal=journal)
+    with pytest.raises(dt.InputError, match="has changed"):
+        dt.simulate(lambda a, b: a, VARIABLES, 3, journal=journal)
+
+
+def test_a_second_study_is_turned_away_before_it_spoils_the_first(journal):
+    def model(a, b):
+        with pytest.raises(dt.InputError, match="in use by another study"):
+            dt.simulate(model, VARIABLES, 2, journal=journal)
+        return a
+
+    assert dt.simulate(model, VARIABLES, 2, journal=journal).y.notna().all()
+    assert list(journal.parent.iterdir()) == [journal]
 
 
 @pytest.mark.parametrize(

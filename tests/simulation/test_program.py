@@ -1,5 +1,7 @@
 import json
 import os
+import select
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -49,7 +51,7 @@ def test_four_workers_give_the_table_of_one_and_only_our_own_folders_go():
     with ThreadPoolExecutor(4) as pool:
         runs = dt.simulate(program, RANGES, 12, pool)
     pd.testing.assert_frame_equal(runs, dt.simulate(program, RANGES, 12))
-    np.testing.assert_allclose(runs["sag"], runs["load"] / runs["depth"].round(4))
+    np.testing.assert_array_equal(runs["sag"], runs["load"] / runs["depth"])
     assert os.listdir("runs") == ["mine"] and Path("precious/data").read_text() == "kept"
 
 
@@ -79,16 +81,16 @@ def test_a_value_fills_its_width_exactly_or_is_refused(value, form):
     try:
         text = Template("deck", f"{{x:{form}}}").filled({"x": value})
     except dt.InputError as error:
-        assert "overflows" in str(error) and len(format(value, form if "." in form else ".3g")) > width
+        assert "overflows" in str(error) and len(format(value, form if "." in form else "#.3g")) > width
     else:
-        assert len(text) == width and float(text) == pytest.approx(value, rel=5e-3, abs=5e-3)
+        assert "." in text and len(text) == width and float(text) == pytest.approx(value, rel=5e-3, abs=5e-3)
 
 
 @pytest.mark.parametrize(
     ("read", "text", "value"),
     [
         ({"after": "Max stress"}, "v2.1\n Max stress : -1.5D+02 MPa\n", -150),
-        ({"after": "u ="}, "u =\n  1.25-105, 3", 1.25e-105),
+        ({"after": "u ="}, "u =  1.25-105, 3", 1.25e-105),
         ({"pattern": r"^T\[2\] +(\S+)$"}, "T[1] 4\r\nT[2] 5.\r\n", 5),
         ({"key": "results.peaks.1"}, 'solving\n{"results": {"peaks": [1, 2]}}', 2),
         ({"column": "Sag"}, "# a note\nload;sag\n1;2,5\n", [2.5]),
@@ -227,3 +229,62 @@ def test_a_run_ends_at_its_time_limit_or_in_a_flood(monkeypatch):
     monkeypatch.setattr(process, "MOST_OUTPUT_BYTES", 1000)
     with pytest.raises(ProgramFailure, match="more than 1,000 bytes"):
         python("print('9' * 2000)", "{x}")(x=1.0)
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_a_value_takes_twenty_characters_at_most_and_is_recorded_as_written(value):
+    text = (template := Template("deck", "{x}")).filled({"x": value})
+    assert len(text) <= 20 and float(text) == pytest.approx(value, rel=1e-12, abs=0)
+    assert template.rounded({"x": value}) == {"x": float(text)}
+
+
+@pytest.mark.parametrize(
+    ("form", "value", "text"),
+    [("8", 12345678.9, "1.2346e7"), ("8", 200.0, "    200."), ("<8", 1e-5, "1.e-05  "),
+     ("8.3g", 2e4, "  2.e+04"), ("8d", 200.0, "     200"), ("8.0f", 200.0, "     200")],
+)  # fmt: skip
+def test_a_fixed_field_has_a_point_unless_it_is_for_an_integer(form, value, text):
+    assert Template("deck", f"{{x:{form}}}").filled({"x": value}) == text
+
+
+def test_every_verb_records_the_value_that_was_written():
+    program = python(
+        "import sys; print(sys.argv[1]) if sys.argv[1] == sys.argv[2][:5] else 0", "{x:5.3f}", "{x:.6f}"
+    )
+    stated = {"outputs": "y", "noise_sd": 0.01, "discrepancy": False}
+    expensive = dt.Problem(
+        calibration={"x": (0, 1)}, simulator=dt.Expensive(program, 6), measurements={"y": [0.3]}, **stated
+    )
+    rig = dt.Problem(design={"x": (0, 1)}, calibration={"k": (0, 2)}, simulator=lambda x, k: k * x, **stated)
+    series = python("import sys; print(sys.argv[1], 1, sep='\\n')", "{x:5.3f}")
+    inverted = dt.invert(series, {"x": (0, 1)}, [0.31234, 1], 9)
+    for runs in (
+        dt.simulate(program, {"x": (0, 1)}, 3, design="sobol"),
+        dt.calibrate(expensive, ess=10, seed=0).problem.runs,
+        dt.Campaign(rig, {"y": dt.Target(0.3)}, rule="posterior", seed=0).run(program, 1).measurements,
+        inverted.runs.assign(y=inverted.series.iloc[0]),
+    ):
+        assert runs["x"].tolist() == runs["y"].tolist()
+
+
+@pytest.mark.parametrize("stream", ["stdout", "stderr"])
+def test_a_run_that_prints_a_text_of_fails_on_has_failed(stream):
+    code = f"import sys; print('sag =', a); a < 1.5 and print('run ABORTED: no step', file=sys.{stream})"
+    runs = dt.simulate(with_deck(code, fails_on=["singular", "ABORTED"]), RANGES, 4)
+    assert runs["sag"].isna().tolist() == (runs["load"] < 1.5).tolist()
+    assert runs["failure"].str.contains("ABORTED: no step").sum() == 2
+    with pytest.raises(dt.InputError, match="fails_on"):
+        with_deck(fails_on="")
+
+
+@pytest.mark.skipif(not shutil.which("timeout"), reason="needs GNU timeout")
+@pytest.mark.parametrize("is_program", [True, False])
+def test_a_child_in_a_process_group_of_its_own_ends_with_its_run(is_program):
+    # The pipe reads as ended only when every process that holds it is gone.
+    os.mkfifo(pipe := os.path.abspath("alive"))
+    alive = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    script = f"timeout 40 sh -c 'exec 3>{pipe}; echo 1 >&3; touch up; sleep 40' & until [ -e up ]; do :; done"
+    program = dt.Program(["sh", "-c", f"{script}; echo {{x}}"])
+    dt.simulate(program if is_program else lambda x: os.system(script), {"x": 1}, 1, timeout=30)
+    assert os.read(alive, 9) == b"1\n" and select.select([alive], [], [], 20)[0] and not os.read(alive, 9)
+    os.close(alive)

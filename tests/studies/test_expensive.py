@@ -184,6 +184,9 @@ def test_killed_midway_it_repeats_no_run_and_ends_as_if_unbroken(tmp_path):
     whole, first, second = Counted(grown), Counted(grown, dies_at=12, error=Killed), Counted(grown)
     with pytest.raises(Killed):
         calibrated(first, "broken.jsonl")
+    # It is the same simulator, though this one is not set to die.
+    with (tmp_path / "broken.jsonl").open("a") as journal:
+        journal.write('{"keep_runs": true}')
     pd.testing.assert_frame_equal(
         calibrated(second, "broken.jsonl").draws, calibrated(whole, "whole.jsonl").draws
     )
@@ -201,10 +204,14 @@ def test_without_a_journal_an_error_still_leaves_the_runs(tmp_path, monkeypatch)
     assert list(tmp_path.iterdir()) == [journal]
 
 
-def test_ctrl_c_gives_the_runs_so_far_with_a_finding():
-    with pytest.warns(UserWarning, match="interrupted"):
+def test_ctrl_c_gives_the_runs_so_far_with_a_finding_and_keeps_their_journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.warns(UserWarning, match="interrupted") as said:
         fit = dt.calibrate(problem(dt.Expensive(Counted(dies_at=12), 200)), seed=0)
     assert len(fit.problem.runs) == 12 and any("after 12 of 200 runs" in str(each) for each in fit.verdict())
+    (journal,) = tmp_path.glob("*.jsonl")
+    assert any(journal.name in str(each.message) for each in said)
+    assert journal.read_text().count('"outputs"') == 12
 
 
 def test_failures_are_counted_and_a_failing_region_is_left_alone():

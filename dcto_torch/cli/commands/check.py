@@ -10,7 +10,6 @@ import numpy as np
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, note
 from dcto_torch.cli.problem import build_problem, read_tables, require_readable, run_ranges
-from dcto_torch.cli.shared_folder import are_alike
 from dcto_torch.cli.simulator import callable_of, run_constraints, tidying, time_limit
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.errors import InputError
@@ -71,7 +70,7 @@ def _tried(study: Study) -> Answer:
     again, each = _run(runner, base), {name: _run(runner, setting) for name, setting in moved.items()}
     seconds, read = (time.monotonic() - began) / (2 + len(each)), _read(study, first)
     agrees, effects = (
-        are_alike(first, again),
+        _are_alike(first, again),
         {name: _moved(study, first, outcome) for name, outcome in each.items()},
     )
     lines += [*_listed("It is read as", {name: [text] for name, text in read.items()}), ""]
@@ -134,6 +133,15 @@ def _settings(inputs: Inputs) -> tuple[Setting, dict[str, Setting]]:
 
 def _run(runner: Runner, setting: Setting) -> Outcome:
     return dict(runner.run({0: list(setting.values())}, proven=True))[0]
+
+
+def _are_alike(first: Outcome, second: Outcome) -> bool:
+    """But for the rounding by which a solver's threads may differ."""
+    return not second.failure and all(
+        np.shape(other := second.outputs.get(name, np.nan)) == values.shape
+        and np.allclose(values, other, 1e-6, 1e-6 * np.nanmax(np.abs(values)), equal_nan=True)
+        for name, values in first.outputs.items()
+    )
 
 
 def _outputs(study: Study, outcome: Outcome) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
 from dcto_torch.findings import ERROR
+from dcto_torch.simulation.run_table import unused
 from dcto_torch.storage import archive
 from dcto_torch.tables import Sheet, Table, read_table, write_csv
 
@@ -47,10 +48,13 @@ def execute(arguments: Namespace) -> Answer:
             problem = build_problem(study, inputs, simulated, expensive)
             result, tables, data = _fit(study, problem, inputs.get("at"))
         if expensive is not None:
-            simulated = getattr(result, "calibration", result).problem.runs.sort_index()
+            simulated = _runs_made(getattr(result, "calibration", result))
         if simulated is not None:
             tables["simulator-runs"] = simulated
 
+    if SIGNALS and (folder / ARCHIVE).exists():
+        # What was cut short must not take the place of an earlier result.
+        (folder := folder / "interrupted").mkdir(exist_ok=True)
     # The archive comes first: with it the rest can be made again.
     earlier = _earlier_tables(folder)
     result.save(folder / ARCHIVE)
@@ -64,6 +68,16 @@ def execute(arguments: Namespace) -> Answer:
     errors = dict.fromkeys(each.code for each in result.verdict() if each.severity == ERROR)
     refusal = f"do not use this answer: see {', '.join(errors)}." if arguments.strict and errors else ""
     return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data, refusal)
+
+
+def _runs_made(fit: Any) -> pd.DataFrame:
+    """Those of a budget, and after them those that failed, each with its reason."""
+    from dcto_torch.studies.calibration.result import record_of
+
+    spent, runs = record_of(fit).fit.spending, fit.problem.runs.sort_index()
+    assert spent is not None
+    runs[unused("failure", runs.columns)] = ""
+    return pd.concat([runs, pd.DataFrame(spent.failures)], ignore_index=True)
 
 
 def _earlier_tables(folder: Path) -> list[Path]:

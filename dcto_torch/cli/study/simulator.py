@@ -4,14 +4,14 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dcto_torch import limits
 from dcto_torch.cli.function import FunctionName
-from dcto_torch.cli.study.entry import Check, Entry, by_name, flag, one_of, positive, text, whole
+from dcto_torch.cli.study.entry import Check, Entry, by_name, flag, names, one_of, positive, text, whole
 from dcto_torch.cli.study.sources import path
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.simulation.programs.program import KEEP
@@ -23,7 +23,7 @@ _KINDS = ("function", "program", "fmu")
 _OWN_FOLDER = ("templates", "copy", "outputs", "keep", "folder")
 # Each key that only some kinds take.
 _ONLY_FOR = {
-    **dict.fromkeys(_OWN_FOLDER, ("program",)),
+    **dict.fromkeys((*_OWN_FOLDER, "fails_on"), ("program",)),
     **dict.fromkeys(("stop_time", "step"), ("fmu",)),
     "workers": ("program", "fmu"),
 }
@@ -40,6 +40,7 @@ class Simulator:
     program: tuple[str, ...] = ()
     fmu: Path | None = None
     apart: Mapping[str, Any] | None = None
+    fails_on: Sequence[str] = ()
     stop_time: float | None = None
     step: float | None = None
     count: int | None = None
@@ -67,6 +68,7 @@ def simulator(entry: Entry, folder: Path, inputs: list[str], outputs: list[str])
             place(one) for one in ([each] if isinstance(each.value, str) else each.items())
         ],
         "outputs": by_name(_read, outputs, "output"),
+        "fails_on": names,
         "keep": one_of(*KEEP),
         **dict.fromkeys(("stop_time", "step", "timeout"), positive),
         "count": whole(3, limits.MAX_RUNS),
@@ -119,6 +121,7 @@ def _read(entry: Entry) -> Read:
         {
             **dict.fromkeys(("file", "after", "pattern", "key"), text),
             **dict.fromkeys(("column", "index"), name_or_number),
+            "row": whole(-limits.MAX_ROWS, limits.MAX_ROWS),
         }
     )
     try:

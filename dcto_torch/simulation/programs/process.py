@@ -1,7 +1,6 @@
 """One run of a program, which leaves no process behind however it ends, and even if we are killed."""
 
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -10,7 +9,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from dcto_torch.simulation import sessions
 from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
+from dcto_torch.tables.encoding import decoded
 
 MOST_OUTPUT_BYTES = 100_000_000
 _POLL = 0.2
@@ -58,9 +59,7 @@ def execute(
 def last_lines(log: Path, count: int) -> list[str]:
     with suppress(OSError), log.open("rb") as file:
         file.seek(max(0, log.stat().st_size - 300 * count))
-        return [line.rstrip() for line in file.read().decode(errors="replace").splitlines() if line.strip()][
-            -count:
-        ]
+        return [line.rstrip() for line in decoded(file.read()).splitlines() if line.strip()][-count:]
     return []
 
 
@@ -71,7 +70,14 @@ def _ended_afterwards(process: subprocess.Popen[bytes]) -> Iterator[None]:
     try:
         if sys.platform != "win32":
             watcher = subprocess.Popen(
-                ["/bin/sh", "-c", f"read line; kill -s KILL -- -{process.pid}"],
+                [
+                    "/bin/sh",
+                    "-c",
+                    'read line; exec "$0" -IS "$@"',
+                    sys.executable,
+                    sessions.__file__,
+                    str(process.pid),
+                ],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -80,8 +86,7 @@ def _ended_afterwards(process: subprocess.Popen[bytes]) -> Iterator[None]:
         yield
     finally:
         if sys.platform != "win32":
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
+            sessions.end_session(process.pid)
         process.kill()
         process.wait()
         if watcher is not None:

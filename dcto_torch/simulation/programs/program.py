@@ -1,15 +1,13 @@
 """A program as a simulator."""
 
-import copy as copying
 import hashlib
 import os
 import shutil
 import tempfile
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +19,8 @@ from dcto_torch.simulation.programs.printed import parse_printed
 from dcto_torch.simulation.programs.process import execute, last_lines
 from dcto_torch.simulation.programs.read import Read, inside
 from dcto_torch.simulation.programs.template import Setting, Template, require_placeholders
+from dcto_torch.storage.fingerprint import command_parts
+from dcto_torch.tables.encoding import decoded
 
 PathLike = str | os.PathLike[str]
 
@@ -32,12 +32,17 @@ _MOST_SEARCHED_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Expected:
-    """What a study file says of the outputs: their `names`, their `series`, and if each is one number."""
+class Setup:
+    """What a study file adds: the outputs' `names`, their `series`, and if each is one number.
+
+    With a `shared` folder every run starts there, and so only one of the `workers` may run at a time.
+    """
 
     names: Sequence[str] | None = None
     series: str | None = None
     scalars: bool = False
+    shared: Path | None = None
+    workers: int = 1
 
 
 class Program(External):
@@ -54,6 +59,8 @@ class Program(External):
             or a table.
         keep: which runs keep their folders and logs: "failed", "all" or "none".
         folder: where those folders are made; by default, among the system's temporary files.
+        fails_on: a text, or a list of them. A run that prints one on either stream has failed, whatever its
+            exit status.
 
     Examples:
         >>> import sys
@@ -61,10 +68,6 @@ class Program(External):
         >>> dt.simulate(square, {"x": 3}, 1)["y"].item()
         9.0
     """
-
-    _shared: Path | None
-    _timeout: float | None
-    _stop: threading.Event | None
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class Program(External):
         outputs: Mapping[str, Read] | None = None,
         keep: str = "failed",
         folder: PathLike | None = None,
+        fails_on: str | Sequence[str] = (),
     ) -> None:
         if (
             isinstance(command, str | os.PathLike)
@@ -93,6 +97,9 @@ class Program(External):
             and all(isinstance(each, Read) for each in outputs.values())
         ):
             raise InputError('outputs must be a dict of name to Read, such as {"sag": Read(after="sag =")}.')
+        self._fails_on: Any = fails_on if isinstance(fails_on, list | tuple) else [fails_on]
+        if not all(isinstance(each, str) and each.strip() for each in self._fails_on):
+            raise InputError(f'fails_on is {fails_on!r}. Give a text, such as "aborted", or a list of them.')
         require_choice("keep", keep, KEEP)
         self._keep, self._outputs = keep, None if outputs is None else dict(outputs)
         self._folder = None if folder is None else Path(folder).expanduser().absolute()
@@ -112,8 +119,7 @@ class Program(External):
             os.path.abspath(os.path.expanduser(first)) if os.path.dirname(first) and not is_placed else first
         )
         self._arguments = [Template(f"argument {place}", text) for place, text in enumerate(arguments, 1)]
-        self._expected, self._shared = Expected(), None
-        self._timeout, self._stop = None, None
+        self._setup = Setup()
         self.__name__ = " ".join([Path(first).name, *arguments])
 
     def __call__(self, /, **values: float | str) -> Any:
@@ -138,17 +144,13 @@ class Program(External):
     def __repr__(self) -> str:
         return f"Program({self.__name__})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        """An event cannot reach another process, where a run ends with its worker instead."""
-        return vars(self) | {"_stop": None}
-
     @property
     def fingerprint(self) -> str | None:
-        if self._shared is not None:
+        if self._setup.shared is not None:
             return None
-        digest = hashlib.sha256(
-            repr((self.__name__, self._outputs and sorted(self._outputs.items()))).encode()
-        )
+        # Saved journals hold this digest, in which a `Read` with no row does not mention one.
+        reads = repr((self.__name__, self._outputs and sorted(self._outputs.items())))
+        digest = hashlib.sha256(reads.replace(", row=None)", ")").encode())
         for name, template in sorted(self._templates.items()):
             digest.update(repr((name, template.text)).encode())
         for name, path in self._copied_files():
@@ -156,12 +158,23 @@ class Program(External):
                 digest.update(repr((name, hashlib.file_digest(file, "sha256").hexdigest())).encode())
         return digest.hexdigest()[:16]
 
+    @property
+    def further_parts(self) -> dict[str, str]:
+        words = [shutil.which(self._executable) or self._executable, *(each.text for each in self._arguments)]
+        return command_parts(words, self._setup.shared) | {"fails_on": repr(sorted(self._fails_on))}
+
     def require_runnable(self, runs: Sequence[Setting], here: bool) -> None:
+        if self._setup.shared is not None and self._setup.workers > 1:
+            raise InputError(
+                "Several workers need a folder for each run, or they would overwrite each other's files. In "
+                '[simulator], list the files that the program needs as copy = ["..."], or give copy = [] if '
+                "it needs none. With workers = 1 it can stay in the study's folder."
+            )
         every = [*self._arguments, *self._templates.values()]
         small = (path for _, path in self._copied_files() if path.stat().st_size < _MOST_SEARCHED_BYTES)
-        if self._shared is None:
+        if self._setup.shared is None:
             require_placeholders(
-                every, list(runs[0]), "\n".join(path.read_text(errors="replace") for path in small)
+                every, list(runs[0]), "\n".join(decoded(path.read_bytes()) for path in small)
             )
         for template in every:
             template.require_room(runs)
@@ -172,10 +185,10 @@ class Program(External):
                 "its path."
             )
 
-    def bounded(self, timeout: float | None, stop: threading.Event) -> Self:
-        bounded = copying.copy(self)
-        bounded._timeout, bounded._stop = timeout, stop
-        return bounded
+    def rounded(self, values: Setting) -> Setting:
+        for template in (*self._arguments, *self._templates.values()):
+            values = template.rounded(values)
+        return values
 
     def _run_in(self, own: Path, values: Setting) -> Any:
         for path in self._copies:
@@ -193,7 +206,11 @@ class Program(External):
         for path in there:
             os.utime(path, (0, 0))
         command = [self._executable, *(each.filled(values) for each in self._arguments)]
-        execute(command, self._shared or own, (own / LOGS[0], own / LOGS[1]), self._timeout, self._stop)
+        execute(command, self._setup.shared or own, (own / LOGS[0], own / LOGS[1]), self._timeout, self._stop)
+        for log in LOGS if self._fails_on else ():
+            lines = decoded((own / log).read_bytes()).splitlines()
+            for line in (line for line in lines if any(text in line for text in self._fails_on)):
+                raise ProgramFailure(f'printed "{line.strip()[:200]}"')
         for path in (path for path in there if path.exists() and not path.stat().st_mtime):
             raise Unreadable(
                 f"left {path.name} stale: it is as it was copied in, so it is not this run's output"
@@ -202,7 +219,7 @@ class Program(External):
 
     def _read(self, own: Path) -> Any:
         if self._outputs is None:
-            return parse_printed((own / LOGS[0]).read_bytes(), self._expected.names, self._expected.series)
+            return parse_printed((own / LOGS[0]).read_bytes(), self._setup.names, self._setup.series)
         values = {}
         for name, read in self._outputs.items():
             if not (path := own / (read.file or LOGS[0])).is_file():
@@ -211,11 +228,11 @@ class Program(External):
                     f"wrote no {read.file}: that file is missing from its folder, which holds "
                     f"{', '.join(there) or 'nothing'}"
                 )
-            values[name] = read.value_in(path.read_bytes(), self._expected.series)
+            values[name] = read.value_in(path.read_bytes(), self._setup.series)
         return values
 
     def _checked(self, outputs: Any) -> Any:
-        for name, value in outputs.items() if self._expected.scalars else ():
+        for name, value in outputs.items() if self._setup.scalars else ():
             if (count := np.size(value)) > 1:
                 raise Unreadable(
                     f'gave {count} numbers for "{name}", and the study has no series. Give it one number'
@@ -258,9 +275,8 @@ class Program(External):
             )
 
 
-def in_study(program: Program, expected: Expected, shared: Path | None) -> Program:
-    """The same program, with what a study file adds. With a `shared` folder, every run starts there."""
-    program._expected, program._shared = expected, shared
+def in_study(program: Program, setup: Setup) -> Program:
+    program._setup = setup
     return program
 
 

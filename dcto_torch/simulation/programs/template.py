@@ -13,6 +13,8 @@ _FORMAT = re.compile(r"[<>^]?[+-]?#?0?(?P<width>\d{0,3})(?P<digits>\.\d{1,2})?(?
 _WORD = r"[^\W\d]\w*"
 _ALIKE = 0.8
 _FEWEST_DIGITS = 3
+# CalculiX reads this many characters of a number, and drops the rest with its exponent.
+_MOST_CHARACTERS = 20
 # Of a variable's span over the runs: the most that writing it may change it by.
 _MOST_ROUNDING = 0.01
 
@@ -44,21 +46,27 @@ class Template:
             if _placeholder(list(values)).search(line)
         ]
 
+    def rounded(self, values: Setting) -> Setting:
+        """Each number as the last of its places that rounds it writes it."""
+        rounded = dict(values)
+        for found in _placeholder(list(values)).finditer(self.text):
+            text = self._written(found, rounded)
+            rounded[found[1]] = values[found[1]] if isinstance(values[found[1]], str) else float(text)
+        return rounded
+
     def require_room(self, runs: Sequence[Setting]) -> None:
         """Refuse a format that any of the `runs` overflows, or that rounds their differences away."""
-        for found in {
-            each[0]: each for each in _placeholder(list(runs[0])).finditer(self.text) if each[2]
-        }.values():
+        for found in {each[0]: each for each in _placeholder(list(runs[0])).finditer(self.text)}.values():
             name, written = found[1], [self._written(found, run) for run in runs]
             numbers = [value for run in runs if not isinstance(value := run[name], str)]
-            if numbers and (span := max(numbers) - min(numbers) or abs(numbers[0])):
+            if len(numbers) > 1 and (span := max(numbers) - min(numbers) or abs(numbers[0])):
                 error, worst, text = max(
                     (abs(float(t) - x), x, t) for x, t in zip(numbers, written, strict=True)
                 )
-                if error > _MOST_ROUNDING * span and len(runs) > 1:
+                if error > _MOST_ROUNDING * span:
                     raise InputError(
                         f"{self.label}, line {self._line(found)}: {found[0]} writes {worst:.7g} as "
-                        f"{text.strip()}, so the program would not see the {name} that is recorded. Give it "
+                        f"{text.strip()}, so the program would not see the {name} that is meant. Give it "
                         "more digits, or use an e format."
                     )
 
@@ -127,13 +135,27 @@ def _formatted(value: float | str, form: str) -> str:
         text = format(int(value), form)
     elif parts["kind"] or parts["digits"]:
         text = format(float(value), form)
+        if width and "." not in text and not form.lower().endswith(".0f"):
+            text = format(_pointed(text.strip()), f"{form[0] if form[0] in '<^' else '>'}{width}")
+    elif width:
+        text = format(_fitted(float(value), width, True), f"{form[0] if form[0] in '<^' else '>'}{width}")
     else:
-        # Every digit that fits is kept, and a whole number has no point, for a program that wants an integer.
-        shorter = (f"{value:.{digits}g}" for digits in range(16, _FEWEST_DIGITS - 1, -1))
-        text = repr(float(value)).removesuffix(".0")
-        if width:
-            text = next((each for each in (text, *shorter) if len(each) <= width), text)
-            text = format(text, f"{form[0] if form[0] in '<^' else '>'}{width}")
+        text = _fitted(float(value), _MOST_CHARACTERS, False)
     if width and len(text) > width:
         raise ValueError(f'"{text}" overflows its width of {width}. Widen it, or give it fewer decimals')
     return text
+
+
+def _fitted(value: float, width: int, is_field: bool) -> str:
+    """With every digit that fits. Outside a fixed field a whole number has no point, so it is an integer."""
+    shorter = (f"{value:.{digits - 1}e}" for digits in range(17, _FEWEST_DIGITS - 1, -1))
+    forms = [repr(value).removesuffix(".0"), *(f"{value:.{n}g}" for n in range(16, _FEWEST_DIGITS - 1, -1))]
+    forms += [re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", each) for each in shorter]
+    forms = list(map(_pointed, forms)) if is_field else forms
+    fitting = [each for each in forms if len(each) <= width] or forms[:1]
+    return min(fitting, key=lambda each: abs(float(each) - value))
+
+
+def _pointed(text: str) -> str:
+    """Fortran divides a number that has no point by a power of ten, as its format says."""
+    return text if "." in text else re.sub(r"\d+", r"\g<0>.", text, count=1)

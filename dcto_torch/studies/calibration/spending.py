@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -94,6 +95,7 @@ class Spending:
     """`ended` is `SETTLED`, `BUDGET`, `EXHAUSTED`, a cause of the clock's, or what broke the executor.
 
     `given` runs came with the problem. `failed` holds the inputs of runs that failed, the first for `fault`.
+    `failures` has a row for each of them that was made here: its inputs by name, and the reason.
     """
 
     budget: int
@@ -103,6 +105,7 @@ class Spending:
     failed: np.ndarray
     fault: str
     looks: list[Look]
+    failures: list[dict[str, Any]] = field(default_factory=list)
 
 
 def failed_among(spec: Specification, points: np.ndarray, stated: Specification) -> Tensor:

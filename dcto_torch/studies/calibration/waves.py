@@ -55,7 +55,7 @@ class Waves:
 
     def spend(self) -> tuple[Sighting, Spending]:
         ledger, ended = self._ledger, None
-        with clock.share(_TIME_SHARE), clock.stoppable() as stop:
+        with ledger.locked(), clock.share(_TIME_SHARE), clock.stoppable() as stop:
             while ended is None:
                 if (ended := self._advance()) is None and self._made >= FEWEST_RUNS:
                     self._look()
@@ -69,7 +69,7 @@ class Waves:
         fault = next(iter(ledger.faults.values()), "lacks too much of its series")
         ended, failed = stop.cause or ended or BUDGET, self._failed().cpu().numpy()
         return self._sighting, Spending(
-            ledger.budget, ledger.calls, self._given, ended, failed, fault, self._looks
+            ledger.budget, ledger.calls, self._given, ended, failed, fault, self._looks, ledger.failures()
         )
 
     @property
@@ -143,7 +143,7 @@ class Waves:
             f"{len(ledger.table())} of {ledger.calls} runs of the simulator gave every output, and an "
             f"emulator needs {FEWEST_RUNS}."
             + f" The first {fault}." * bool(fault)
-            + " Once that is put right, start a new journal." * bool(is_kept)
+            + " Once that is put right, call again." * bool(is_kept)
         )
 
 

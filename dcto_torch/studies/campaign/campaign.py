@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import is_shown, progress_bar
 from dcto_torch.simulation.running import Runner
 from dcto_torch.storage import archive
+from dcto_torch.storage.atomic import checked_path
 from dcto_torch.studies.calibration.fit import sampled
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.campaign import experiments, saving
@@ -217,9 +219,11 @@ class Campaign:
                 planned, named = self._state.log.pending.head(size), self.pending.head(size)
                 left, faults = left - len(planned), []
                 runner.require_runnable(named.to_numpy().tolist()[:1])
+                pairs = zip(planned.to_numpy().tolist(), named.to_numpy().tolist(), strict=True)
+                made = pd.DataFrame([runner.rounded(*each) for each in pairs], planned.index, planned.columns)
                 with closing(runner.run(dict(enumerate(named.to_numpy().tolist())), proven=True)) as outcomes:
                     for index, outcome in outcomes:
-                        faults.append(self._take(planned.iloc[[index]], outcome))
+                        faults.append(self._take(planned.iloc[[index]], made.iloc[[index]], outcome))
                         streak = streak + 1 if experiments.gave_nothing(outcome) else 0
                         bar.update()
                 # Raised only now, so that the rest of the batch is kept.
@@ -241,9 +245,15 @@ class Campaign:
         return Design(self._design())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the campaign to one file. `load` gives back one that asks for the same next point."""
+        """Write the campaign to one file. `load` gives back one that asks for the same next point.
+
+        That one goes on writing to the journal, if it still lies at the same place from this file.
+        """
+        mark = self._journal.mark(checked_path(path).resolve().parent)
         # An emulator that no step has needed yet is not fitted just to be saved.
-        archive.write(path, "campaign", saving.pack(self._state, vars(self).get("_belief")))
+        archive.write(
+            path, "campaign", saving.pack(self._state, vars(self).get("_belief")) | {"journal": mark}
+        )
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file: the report of `result`, and the measured, pending and failed experiments."""
@@ -307,8 +317,8 @@ class Campaign:
             fault.add_note(f"The campaign has taken these results, but its journal has not:\n{shown}")
             raise
 
-    def _take(self, asked: pd.DataFrame, outcome: Outcome) -> Exception | None:
-        """Record what the experiment `asked` gave, and return the fault that must end the loop, if any."""
+    def _take(self, asked: pd.DataFrame, made: pd.DataFrame, outcome: Outcome) -> Exception | None:
+        """Record what the experiment `asked` gave as it was `made`. Returns any fault that ends the loop."""
         if outcome.interrupted:
             return RuntimeError(f"An experiment {outcome.failure}. It is still pending: call run again.")
         nothing = asked.reindex(columns=columns_of(self._spec))
@@ -317,7 +327,7 @@ class Campaign:
             return None
         try:
             columns = experiments.columns_from(
-                self._spec, self._spec.reading.named(asked).iloc[0].to_dict(), outcome
+                self._spec, self._spec.reading.named(made).iloc[0].to_dict(), outcome
             )
             rows = read_results(self._spec, read_table(columns, "Its result"))
         except InputError as fault:
@@ -327,11 +337,13 @@ class Campaign:
         return None
 
 
-def resumed(state: CampaignState, belief: Belief | None) -> Campaign:
-    """The campaign in that state. With a `belief`, the emulator is not fitted again."""
+def resumed(
+    state: CampaignState, belief: Belief | None, mark: dict[str, Any] | None = None, folder: Path = Path()
+) -> Campaign:
+    """The campaign that was saved in `folder`. With a `belief`, the emulator is not fitted again."""
     campaign = Campaign.__new__(Campaign)
-    campaign._journal = CampaignJournal(None, state)
-    campaign._resume(state, None)
+    campaign._journal = CampaignJournal.reopened(mark, folder, state)
+    campaign._resume(campaign._journal.state, None)
     if belief is not None:
         campaign._belief = belief
     return campaign

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -17,7 +18,7 @@ from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.progress import progress_bar
-from dcto_torch.simulation.running import Runner
+from dcto_torch.simulation.running import Runner, reopen_outage
 from dcto_torch.studies.inversion.box import Box
 from dcto_torch.studies.inversion.contours import history_matching, msce
 from dcto_torch.studies.inversion.history import History, Plan, Suggestion
@@ -90,8 +91,10 @@ class Inverter:
             "target": observed.digest,
             "method": method,
         }
-        made_by = (None, None) if _runner is None else (_runner.function_name, _runner.fingerprint)
-        self._log = RunLog(box, observed, Journal(journal, study, seed, *made_by))
+        record = Journal(journal, study, seed, _runner)
+        if _runner is not None:
+            reopen_outage(record)
+        self._log = RunLog(box, observed, record)
         self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._log.journal.seed, place, {})
         self._exhausted = False
 
@@ -138,18 +141,19 @@ class Inverter:
     def _run(self, runner: Runner, batch: int, progress: bool | None) -> None:
         """Ask, run and tell until the end, or until the executor breaks."""
         journal = self._log.journal
-        with progress_bar(progress, "Inverting", self._plan.budget) as bar:
+        with journal.locked(), progress_bar(progress, "Inverting", self._plan.budget) as bar:
             bar.update(len(journal.outcomes))
             # A batch is finished before the next is chosen, so the order in which runs end does not matter.
             while requests := journal.pending or self._next(self._batch_size(batch)):
-                waiting = {request.run: request.inputs for request in requests}
-                if not journal.has_outputs:
-                    runner.require_runnable(waiting.values())
-                with closing(runner.run(waiting, journal.has_outputs)) as results:
-                    for run, outcome in results:
-                        self._log.tell(run, outcome)
+                with closing(runner.record(journal, requests)) as results:
+                    for count, (run, outcome) in enumerate(results, 1):
+                        self._log.compare(run, outcome)
                         self._log.require_right_form()
                         bar.update()
+                        is_idle = runner.executor is None or count == len(requests)
+                        if journal.streak and is_idle and self._history().remaining > 0:
+                            good = next((journal.requests[each].inputs for each in self._log.residuals), None)
+                            runner.require_working(journal, good)
                 if any(journal.outcomes[request.run].interrupted for request in requests):
                     return
 
@@ -158,7 +162,7 @@ class Inverter:
         return undesigned if undesigned > 0 else batch
 
     def _history(self) -> History:
-        return self._log.history(self._plan)
+        return self._log.history(replace(self._plan, budget=self._plan.budget - self._log.journal.checks))
 
     def _has_finished_asking(self, history: History) -> bool:
         limit = (self._tolerance / self._log.observed.scale) ** 2

@@ -27,7 +27,7 @@ class RunLog:
         self.residuals: dict[int, np.ndarray] = {}
         self.faults: dict[int, Unusable] = {}
         for run, outcome in journal.outcomes.items():
-            self._compare(run, outcome)
+            self.compare(run, outcome)
 
     def inputs(self, requests: list[Request]) -> pd.DataFrame:
         index = pd.Index([request.run for request in requests], name="run", dtype=int)
@@ -46,7 +46,7 @@ class RunLog:
 
     def tell(self, run: int, outcome: Outcome) -> None:
         self.journal.tell(run, outcome)
-        self._compare(run, outcome)
+        self.compare(run, outcome)
 
     def fault_in(self, outcome: Outcome) -> Unusable | None:
         try:
@@ -87,7 +87,7 @@ class RunLog:
             raise InputError("No run has been told yet, so there is no result.")
         first = min(self.faults)
         recorded = self.journal.path is not None and not self.journal.outcomes[first].interrupted
-        advice = " Once that is put right, start a new journal." if recorded else ""
+        advice = " Once that is put right, call again, or tell them again." if recorded else ""
         raise InputError(
             f"Every run so far has failed, {len(self.faults)} in all. The first {self.faults[first]}.{advice}"
         )
@@ -100,7 +100,7 @@ class RunLog:
     def _unit(self, requests: list[Request]) -> np.ndarray:
         return self.box.unit(np.array([request.inputs for request in requests]))
 
-    def _compare(self, run: int, outcome: Outcome) -> None:
+    def compare(self, run: int, outcome: Outcome) -> None:
         self.faults.pop(run, None)
         try:
             self.series[run] = self.observed.series_of(outcome)

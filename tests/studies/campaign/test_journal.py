@@ -69,3 +69,36 @@ def test_a_result_that_the_journal_cannot_take_is_kept_and_shown(path):
     with pytest.raises(dt.InputError, match="changed by something else") as caught:
         first.tell({"d": 0.5, "fluid": "oil", "y": 1.23456789})
     assert "1.23456789" in caught.value.__notes__[0] and len(first.measurements) == 1
+
+
+def loaded(path):
+    return dt.load(path, simulator=lambda d, fluid, k: k * d + (fluid == "oil"))
+
+
+def test_a_loaded_campaign_has_what_its_journal_gained_and_goes_on_writing_it(tmp_path):
+    first = campaign(tmp_path / "lab" / "lab.jsonl")
+    first.tell({"d": 0.2, "fluid": "oil", "y": 1.1})
+    first.save(tmp_path / "lab" / "lab.dcto")
+    first.tell({"d": 0.3, "fluid": "oil", "y": 1.2})
+    moved = (tmp_path / "lab").rename(tmp_path / "moved")
+    again = loaded(moved / "lab.dcto")
+    again.tell({"d": 0.4, "fluid": "oil", "y": 1.3})
+    again.save(moved / "later.dcto")
+    for each in (
+        again,
+        campaign(moved / "lab.jsonl"),
+        loaded(moved / "lab.dcto"),
+        loaded(moved / "later.dcto"),
+    ):
+        assert each.measurements["d"].tolist() == [0.2, 0.3, 0.4]
+
+
+def test_a_loaded_campaign_writes_to_no_other_file(path):
+    campaign(path, seed=0).save(path.with_suffix(".dcto"))
+    path.unlink()
+    campaign(path, seed=1).tell({"d": 0.2, "fluid": "oil", "y": 1.1})
+    before = path.read_bytes()
+    with pytest.warns(UserWarning, match="without its journal"):
+        again = loaded(path.with_suffix(".dcto"))
+    again.tell({"d": 0.4, "fluid": "oil", "y": 1.3})
+    assert path.read_bytes() == before and len(again.measurements) == 1

@@ -1,0 +1,52 @@
+"""Makes one run of an FMU. It is a script, which takes the folder that holds the job and gets the result."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# How many times are recorded at most, and how many steps are taken, where nothing else says.
+_STEPS = 1000
+
+
+def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
+    """The times, then each output."""
+    import fmpy
+
+    description = fmpy.read_model_description(
+        unit := fmpy.extract(job["path"], folder / "unit"), validate=False
+    )
+    start, stop, step, own_solver = job["start"], job["stop"], job["step"], description.coSimulation
+    inner, short, reached = step, 0.0, [-math.inf]
+    if own_solver:
+        # FMPy's interval between records is also a co-simulation's step. So it is short, and thinned after.
+        fixed = own_solver.fixedInternalStepSize
+        stated = fixed or getattr(description.defaultExperiment, "stepSize", None)
+        inner = float(stated or fmpy.util.auto_interval(stop - start))
+        step = step or inner * 2 ** max(math.ceil(math.log2((stop - start) / inner / _STEPS) - 1e-9), 0)
+        inner = inner if fixed else step / math.ceil(step / inner - 1e-9)
+        short = 0.0 if own_solver.canHandleVariableCommunicationStepSize else inner * (1 - 1e-6)
+
+    def advances(time: float, _: Any) -> bool:
+        """FMPy would try a step that the unit discards again for ever."""
+        before, reached[0] = reached[0], time
+        return time > before or not own_solver
+
+    outputs = job["outputs"].values()
+    options = {"start_time": start, "stop_time": stop, "output_interval": inner, "step_finished": advances}
+    options |= {"start_values": job["starts"], "output": [name for name, _ in outputs]}
+    recorded = fmpy.simulate_fmu(unit, False, record_events=False, debug_logging=False, **options)
+    if (end := (times := recorded["time"])[-1]) < stop - short - 1e-9 * (stop - start):
+        sys.exit(f"the unit stopped at time {end:g}, before its stop_time of {stop:g}.")
+    grid = np.r_[start + step * np.arange(math.ceil((end - start) / step - 1e-6)), end] if step else times
+    columns = (recorded[name].reshape(len(times), -1)[:, at] for name, at in outputs)
+    return np.array([grid := np.unique(grid), *(np.interp(grid, times, each) for each in columns)])
+
+
+if __name__ == "__main__":
+    given = json.loads(Path(sys.argv[1], "job.json").read_text())
+    sys.path[:] = given["imports"]
+    np.save(Path(sys.argv[1], "result.npy"), simulated(given, Path(sys.argv[1])))
