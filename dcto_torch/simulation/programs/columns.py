@@ -9,11 +9,14 @@ from dcto_torch.errors import InputError
 from dcto_torch.simulation.programs.numbers import plain
 from dcto_torch.tables import Table
 from dcto_torch.tables.cells import DAY_AND_TIME, Kind, is_missing, kind, readings
+from dcto_torch.tables.column import pack
 from dcto_torch.tables.layout import is_word
 from dcto_torch.tables.numbers import Notation
 from dcto_torch.tables.text import read_text
 
 _RULE = re.compile(r"[\s+|]*[-=_]{3}[-=_+|\s]*")
+# Nearly every line of a long table is such a row, and needs no closer look.
+_PLAIN_ROW = re.compile(r"\s*(?:[+-]?\d++\.?\d*+(?:[eE][+-]?\d+)?(?:, *| +|\t|$))+", re.ASCII)
 # From a header to its first row, past any units.
 _MOST_BETWEEN = 5
 
@@ -22,7 +25,10 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
     """The rows of numbers, with the columns named "1", "2" and so on. A spoilt row is refused."""
     lines = [line for line in _lines(text) if line.strip() and not line.lstrip().startswith("#")]
     cells = list(map(_cells, lines))
-    is_bare = [any(map(_is_number, row)) and Kind.TEXT not in map(kind, row) for row in cells]
+    is_bare = [
+        bool(_PLAIN_ROW.fullmatch(line)) or (any(map(_is_number, row)) and Kind.TEXT not in map(kind, row))
+        for line, row in zip(lines, cells, strict=True)
+    ]
     if True not in is_bare:
         raise InputError(f"{label} has no row of numbers alone")
     first, last = is_bare.index(True), len(lines) - is_bare[::-1].index(True)
@@ -34,7 +40,7 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
     rows: list[list[str]] = []
     for at, row in enumerate(cells[first:], first):
         is_ragged = is_bare[at] and len(row) != width and not DAY_AND_TIME.fullmatch(row[0])
-        if is_ragged or stars in (row[0], lines[max(at - 1, 0)]) or _is_spoilt(row, width, at < last):
+        if is_ragged or stars in (row[0], lines[max(at - 1, 0)]) or (not is_bare[at] and _is_spoilt(row, width, at < last)):
             raise InputError(f'the line "{lines[at].strip()[:80]}" in {label} is no row of {width} numbers')
         if is_bare[at]:
             rows.append(row)
@@ -44,7 +50,7 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
         raise InputError(f"{label} has no rows of {wanted} numbers or more")
     if wanted == 1 and all(re.fullmatch(r"\s*[+-]?\d+,\d+\s*", line) for line in lines[first:last]):
         raise InputError(f'"{lines[first].strip()}" in {label} could be one number or two')
-    columns = [[row[place] if place < len(row) else "" for row in rows] for place in range(wanted)]
+    columns = [pack([row[place] if place < len(row) else "" for row in rows]) for place in range(wanted)]
     names, notation = list(map(str, range(1, wanted + 1))), Notation.of(c for row in rows[:300] for c in row)
     return Table(label, names, [[column] for column in columns], np.arange(1, len(rows) + 1), notation)
 
@@ -74,6 +80,8 @@ def named_table(text: str, label: str, name: str, first_block: bool) -> Table:
 
 
 def _is_row(line: str) -> bool:
+    if _PLAIN_ROW.fullmatch(line):
+        return True
     cells = _cells(line)
     return 2 * sum(map(is_word, cells)) <= len(cells) and bool(re.match(r"\s*(?=[^#\s]).*?[\d*]", line))
 
@@ -82,11 +90,11 @@ def _lines(text: str) -> list[str]:
     """Without ruled lines, the header that starts a further page, and the brackets around vectors."""
     if re.search(r"\([-+.\deE]+(?: [-+.\deE]+){2,}\)", text) and not re.search(r"\d[,;] *[-\d]", text):
         text = re.sub(r"(?<![^\s(])\(+([^()\n]* [^()\n]*)\)+", r"\1", text).replace("\t", " ")
-    lines: list[str] = []
+    lines, header = list[str](), None
     for page in text.split("\f"):
         more = [line for line in page.strip("\n").split("\n") if not _RULE.fullmatch(line)] or [""]
-        header = next((line for line in reversed(lines) if not _is_row(line)), None)
         lines += more[1:] if more[0] == header else ["", *more]
+        header = next((line for line in reversed(more) if not _is_row(line)), header)
     return lines
 
 
@@ -95,7 +103,8 @@ def _cells(line: str) -> list[str]:
     line = line.strip()
     is_listed = "," in line and (DAY_AND_TIME.match(line) or not re.search(r"[;\s]", line))
     cells = line.split(",") if is_listed else re.split(r" *[;|] *|,?[ \t]*\t *|\s+,\s*|,\s+|\s+", line)
-    return [plain(cell.strip('"')) for cell in (cells[:-1] if len(cells) > 1 and not cells[-1] else cells)]
+    cells = cells[:-1] if len(cells) > 1 and not cells[-1] else cells
+    return cells if _PLAIN_ROW.fullmatch(line) else [plain(cell.strip('"')) for cell in cells]
 
 
 def _is_number(cell: str) -> bool:
