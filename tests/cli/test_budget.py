@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import dcto_torch as dt
+
 STUDY = """format = 1
 ess = 50
 measurements = "measured.csv"
@@ -71,5 +73,6 @@ def test_the_table_of_runs_has_the_failures_and_an_edit_stops_a_second_command(d
     runs = pd.read_csv("study-results/simulator-runs.csv").fillna({"failure": ""})
     assert len(runs) == 9 and runs.y.isna().any()
     assert runs.failure.str.contains("too steep").tolist() == runs.y.isna().tolist() == (runs.k >= 3).tolist()
+    assert len(dt.load("study-results/result.dcto").problem.runs) == runs.y.count()
     Path("model.py").write_text("def grow(k):\n    return 3**k\n")
     assert "keep_runs" in dcto("run", "study.toml").err

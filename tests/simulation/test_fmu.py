@@ -1,6 +1,7 @@
 """Units that are built here from unit.c."""
 
 import inspect
+import pickle
 import re
 import shutil
 import subprocess
@@ -58,7 +59,7 @@ def units(tmp_path_factory):
 
 
 def test_step_says_what_is_recorded_and_never_lengthens_the_solvers_step(units):
-    slow = dt.FMU(units[0], "y", stop_time=4.25, step=1)(rate=1.0)["y"]
+    slow = pickle.loads(pickle.dumps(dt.FMU(units[0], "y", stop_time=4.25, step=1)))(rate=1.0)["y"]
     assert slow.index.tolist() == [2, 3, 4, 4.25]
     np.testing.assert_allclose(slow, np.exp(2 - slow.index), rtol=1e-3)
     stiff = dt.FMU(units[0], "y", stop_time=6)(rate=1500.0)["y"]

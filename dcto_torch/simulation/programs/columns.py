@@ -40,7 +40,11 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
     rows: list[list[str]] = []
     for at, row in enumerate(cells[first:], first):
         is_ragged = is_bare[at] and len(row) != width and not DAY_AND_TIME.fullmatch(row[0])
-        if is_ragged or stars in (row[0], lines[max(at - 1, 0)]) or (not is_bare[at] and _is_spoilt(row, width, at < last)):
+        if (
+            is_ragged
+            or stars in (row[0], lines[max(at - 1, 0)])
+            or (not is_bare[at] and _is_spoilt(row, width, at < last))
+        ):
             raise InputError(f'the line "{lines[at].strip()[:80]}" in {label} is no row of {width} numbers')
         if is_bare[at]:
             rows.append(row)
