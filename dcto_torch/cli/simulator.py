@@ -26,7 +26,7 @@ def running(study: Study) -> Iterator[dict[str, Any]]:
     function = callable_of(study)
     journal = simulator.journal or _default_journal(study, getattr(function, "fingerprint", None))
     if journal.exists():
-        note(f"Going on from the runs in {journal}.")
+        note(f"Reusing the runs in {journal}.")
     with tidying(study), executor_of(simulator, _runs_folder(study) / "slurm") as executor:
         given = {"function": function, "executor": executor, "timeout": time_limit(study)}
         yield given | {"journal": journal, "seed": study.seed}

@@ -5,6 +5,7 @@ A part's name says where it was found, so that a message can say what has change
 
 import dis
 import hashlib
+import inspect
 import os
 import re
 import sys
@@ -97,6 +98,12 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
         yield from _nested(each) if isinstance(each, CodeType) else ()
 
 
+def _operands(code: CodeType, *operations: str) -> set[str]:
+    """The names that those operations of the bytecode act on."""
+    steps = (step for each in _nested(code) for step in dis.get_instructions(each))
+    return {step.argval for step in steps if step.opname in operations}
+
+
 class _Walk:
     def __init__(self) -> None:
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)
@@ -170,6 +177,9 @@ class _Walk:
         if not (_is_users_class(kind) or callable(value) or isinstance(value, SimpleNamespace)):
             return []
         held = [*getattr(value, "__dict__", ()), *getattr(kind, "__slots__", ())]
+        # What a call assigns is the object's state.
+        if call := getattr(inspect.getattr_static(kind, "__call__", None), "__code__", None):
+            held = [each for each in held if each not in _operands(call, "STORE_ATTR")]
         own_name = getattr(value, "__name__", None)
         return [(".class", kind), ("", own_name), *((f".{n}", getattr(value, n, None)) for n in held)]
 
@@ -191,9 +201,12 @@ class _Walk:
                 referred[variable] = cell.cell_contents
         words = sorted({word for each in _nested(code) for word in each.co_names}) if is_users else []
         referred |= {word: function.__globals__[word] for word in words if word in function.__globals__}
-        for each in _nested(code) if is_users else ():
-            for step in (step for step in dis.get_instructions(each) if step.opname == "IMPORT_NAME"):
-                _add_file(self.files, Path(code.co_filename).parent / f"{step.argval.replace('.', '/')}.py")
+        for module in sorted(_operands(code, "IMPORT_NAME")) if is_users else ():
+            _add_file(self.files, Path(code.co_filename).parent / f"{module.replace('.', '/')}.py")
+        for assigned in _operands(code, "STORE_GLOBAL") | _operands(code, "STORE_DEREF") & set(
+            code.co_freevars
+        ):
+            referred.pop(assigned, None)
         for word, value in (pending := list(referred.items())):
             if isinstance(value, ModuleType):
                 inner = words if _is_users(getattr(value, "__file__", None)) and word.count(".") < 3 else ()

@@ -66,9 +66,7 @@ def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, beam
         "open('calls', 'a').write('x')\nassert load < 1.95\nprint(load / stiffness / depth)"
     )
     program = json.dumps([sys.executable, "-S", "beam.py", "{load}", "{stiffness}", "{depth}"])
-    Path("study.toml").write_text(
-        HEAD + EXACT + RANGES + f"[simulator]\nprogram = {program}\ncount = 24\nworkers = 2"
-    )
+    Path("study.toml").write_text(HEAD + EXACT + RANGES + f"[simulator]\nprogram = {program}\ncount = 24")
     Path("elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")
     first = dcto("run", "../study.toml", "--json").data

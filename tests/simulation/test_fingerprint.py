@@ -118,6 +118,17 @@ def test_a_comment_a_new_process_and_the_simulators_own_state_are_no_change():
     assert Path("calls.txt").read_text() == "xxx"
 
 
+def test_what_a_function_assigns_only_now_and_then_is_its_state():
+    count = 0
+
+    def tally(x):
+        nonlocal count
+        count += x > 0.7
+        return x
+
+    assert simulated(tally).equals(simulated(tally)) and count == 1
+
+
 def test_the_line_in_the_message_keeps_the_runs_once():
     runs = simulated()
     edit("edited.py", "factor * terms", "terms * factor")
