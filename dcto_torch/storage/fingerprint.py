@@ -13,6 +13,7 @@ import sysconfig
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import partial
 from numbers import Number
 from pathlib import Path
@@ -174,7 +175,7 @@ class _Walk:
                 ]
         if not _is_users_class(kind) and (inner := getattr(value, "__wrapped__", None)) is not None:
             return [("", inner)]
-        if not (_is_users_class(kind) or callable(value) or isinstance(value, SimpleNamespace)):
+        if not (_is_users_class(kind) or callable(value) or is_dataclass(value) or kind is SimpleNamespace):
             return []
         held = [*getattr(value, "__dict__", ()), *getattr(kind, "__slots__", ())]
         # What a call assigns is the object's state.

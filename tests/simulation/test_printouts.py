@@ -128,6 +128,8 @@ def test_fixed_fields_that_touch_or_overflow_are_read_rightly_or_refused(rows, c
         ("t y\n1 5\n2 7\n", {"column": "y", "row": 0}, 5),
         ("y over t\n\nt y\n1 5\n\nWarning: it is slow\n2 7\n\nDone in 3 s\n", {"column": "y"}, [5, 7]),
         ("t y\n1 5\n\nt z\n1 6\n\nt y\n2 7\n", {"column": "y"}, [5, 7]),
+        ("t y\n1 5\n2 7\n\nFinal 3\n", {"column": "y"}, [5, 7]),
+        ("1 5\n2 7\n\n12 warnings\n", {"column": 2}, [5, 7]),
         ("part,y\nlid,5\nbase,7\n", {"column": "y"}, [5, 7]),
         ("part,kind,y\nlid,a,5\nbase,b,7\n", {"column": "y"}, [5, 7]),
         ("A\nt y\n1 5\n\nB\nt y\n1 7\n", {"column": "y", "after": "A"}, [5]),
@@ -157,6 +159,7 @@ def test_a_spoilt_row_is_never_skipped(row, place, column):
     ("text", "where", "cause"),
     [
         ("1 5\n2 failed\n3 7\n", {"column": 2}, '"2 failed"'),
+        ("1 5\n2 7\n3 diverged\n", {"column": 2, "row": -1}, '"3 diverged"'),
         ("0,5\n0,7\n", {"column": 1}, "one number or two"),
         ("1 5\n2 7\n", {"column": 2, "row": 2}, "no row 2"),
         ("# Time U p\n1 (1 2 3) 5\n2 (1 2 3) 7\n", {"column": "p"}, "cannot be read"),

@@ -32,7 +32,8 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
     if True not in is_bare:
         raise InputError(f"{label} has no row of numbers alone")
     first, last = is_bare.index(True), len(lines) - is_bare[::-1].index(True)
-    width = len(cells[first])
+    # The line straight under the last row may be one that went wrong, as "3 diverged" is.
+    width, end = len(cells[first]), last + ("\n".join(lines[last - 1 : last + 1]) in text)
     while first and _is_spoilt(cells[first - 1], width, is_inside=False):
         first -= 1
     # A row in which every field overflows is all stars, and as long as the others.
@@ -43,7 +44,7 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
         if (
             is_ragged
             or stars in (row[0], lines[max(at - 1, 0)])
-            or (not is_bare[at] and _is_spoilt(row, width, at < last))
+            or (not is_bare[at] and _is_spoilt(row, width, at < end))
         ):
             raise InputError(f'the line "{lines[at].strip()[:80]}" in {label} is no row of {width} numbers')
         if is_bare[at]:
@@ -72,13 +73,13 @@ def named_table(text: str, label: str, name: str, first_block: bool) -> Table:
         return read_text("\n".join(lines[1:]), label)
     header = max(at for at in names if at < first)
     end = next((at for at in range(first, len(lines)) if not lines[at].strip()), len(lines))
-    kept, is_ours, width = lines[header:end], True, len(_cells(lines[first]))
+    kept, is_ours, has_names = lines[header:end], True, is_word(_cells(lines[first])[0])
     for line, below in pairwise([] if first_block else [*lines[end:], ""]):
         if not _is_row(line):
             cells = _cells(line)
             is_header = _is_row(below) and (len(cells) == len(_cells(below)) or cells[0] in _cells(kept[0]))
             is_ours = line == lines[header] or (is_ours and not is_header)
-        elif is_ours and (len(cells := _cells(line)) == width or not is_word(cells[0])):
+        elif is_ours and (has_names or not is_word(_cells(line)[0])):
             kept.append(line)
     return read_text("\n".join(kept), label)
 
