@@ -26,6 +26,7 @@ from dcto_torch.problem.reading import Reading, censoring_column
 from dcto_torch.problem.scaling import Scale, Scaling
 from dcto_torch.problem.specimens import in_natural_order
 from dcto_torch.problem.ties import Tie, tied_sample, ties_of
+from dcto_torch.problem.units import stated_units
 from dcto_torch.problem.variables import Variable, sobol
 from dcto_torch.problem.warps import LINEAR
 
@@ -193,7 +194,7 @@ class Specification:
         """What ties the priors of calibration parameters together."""
         return ties_of(self.select(self.calibration), self.constraints)
 
-    @property
+    @cached_property
     def reading(self) -> Reading:
         """For a further table of settings or measurements."""
         warps = {
@@ -206,7 +207,9 @@ class Specification:
             if self.series is None
             else (self.variables[self.series].low, self.variables[self.series].high)
         )
-        return Reading(self.series, categories, held, warps, span, self.dated)
+        tables = self.arguments["runs"], self.arguments["measurements"]
+        units = stated_units(tables, self.inputs + self.outputs)
+        return Reading(self.series, categories, held, warps, span, self.dated, units)
 
     @property
     def censoring(self) -> pd.DataFrame | None:

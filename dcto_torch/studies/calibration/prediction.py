@@ -68,7 +68,7 @@ def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | 
         table, list(dict.fromkeys([*(spec.sites if names is None else names), *noise]))
     )
     if spec.group is not None and table.has(spec.group):
-        sites[spec.group] = group_names(table, spec.group)
+        sites[spec.group] = group_names(table, spec.group, spec.groups)
     return sites
 
 

@@ -78,8 +78,11 @@ def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | N
         clean = clean.assign(
             **{series: dates.loc[clean.index] if clean.index.isin(dates.index).all() else made}
         )
-    return {"label": table.label, "rows": clean}
+    units = {name: table.unit_of(table.header_of(name)) for name in filter(table.has, clean)}
+    return {"label": table.label, "rows": clean, "units": units}
 
 
 def _unpack_table(packed: dict[str, Any] | None) -> Table | None:
-    return None if packed is None else read_table(packed["rows"], packed["label"])
+    if packed is None:
+        return None
+    return replace(read_table(packed["rows"], packed["label"]), units=packed.get("units", {}), is_clean=True)

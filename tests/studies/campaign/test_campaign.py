@@ -156,7 +156,7 @@ def test_a_misspelt_output_is_not_taken_for_one_that_was_not_measured():
     running = campaign(
         outputs=["y", "cost"], simulator=lambda x, t, k: {"y": bowl(x, t, k), "cost": t + 0 * k}
     )
-    for column in ("costs", "Cost (EUR)"):
+    for column in ("costs", "Cost (total)"):
         with pytest.raises(dt.InputError, match='no column "cost"'):
             running.tell({"x": 0.1, "t": 0.2, "y": 0.3, column: 1.0})
     running.tell({"x": 0.1, "t": 0.2, "y": 0.3})
