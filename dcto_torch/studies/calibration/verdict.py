@@ -86,7 +86,9 @@ def calibration_findings(fit: Fit) -> list[Finding]:
 
 def _of_constants(fit: Fit) -> list[Finding]:
     narrowing = _narrowing(fit)
-    bounded = [finding for variable in _constants(fit) for finding in _on_bound(fit, variable)]
+    # A posterior about as wide as its prior leans on one bound or the other by chance.
+    learned = [variable for variable in _constants(fit) if narrowing.get(variable.name, 1) <= _NOT_NARROWED]
+    bounded = [finding for variable in learned for finding in _on_bound(fit, variable)]
     return [*_not_identified(fit, narrowing), *_confounded(fit, narrowing), *bounded]
 
 

@@ -33,7 +33,7 @@ class Asking:
         self._population = follow(state.population, calibration_density(reality), rows, generator)
         order = torch.randperm(SIZE, generator=generator, device=generator.device)
         self._values = values_at(reality, self._population.positions[order])
-        at = state.design_spec.settings(log.start) if state.at_given else None
+        at = state.design_spec.settings(log.start) if state.design_spec.found is None else None
         self._bench = Bench(log, control_candidates(log, at, generator))
         self._own = state.settings.generator(f"worth {rows}")
         exchanged = exchange(

@@ -116,9 +116,7 @@ class Campaign:
             raise InputError('An acquisition function judges one point, not a series. Give rule="knowledge".')
         settings = Settings.checked("dcto", seed, ess, device)
         log = replace(log, start=with_chosen_scales(log.start, settings.device))
-        self._journal = CampaignJournal(
-            journal, CampaignState(log, design_spec, at is not None, rule, settings)
-        )
+        self._journal = CampaignJournal(journal, CampaignState(log, design_spec, rule, settings))
         settings = settings if seed is not None else replace(settings, seed=self._journal.seed)
         self._resume(replace(self._journal.state, settings=settings), progress)
 
@@ -183,7 +181,7 @@ class Campaign:
         except EmptyTable:
             return
         if repeats := len(rows.drop_duplicates().merge(self._state.log.rows().drop_duplicates())):
-            message = f"{repeats} rows equal earlier measurements and now count twice. Tell only new ones."
+            message = f"{repeats} rows repeat earlier measurements exactly. Tell only new ones."
             warnings.warn(message, stacklevel=2)
         self._record(rows, "was told with no output")
 

@@ -1,5 +1,6 @@
 """A `Campaign` as plain data."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -31,7 +32,7 @@ def pack(state: CampaignState, belief: Belief | None) -> dict[str, Any]:
         "kernel witness": witness.of_kernel(state.log.start),
         "emulator": pack_emulator(belief),
         "brief": pack_design_spec(state.design_spec),
-        "at_given": state.at_given,
+        "at_given": state.design_spec.found is None,
         "rule": pack_option(state.rule, "rule"),
         "settings": pack_settings(state.settings),
         "asks": state.asks,
@@ -47,10 +48,10 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, B
     witness.require_same_simulator(start, packed["witness"], supplies)
     witness.require_same_kernel(start, packed.get("kernel witness"), supplies)
     settings = unpack_settings(packed["settings"], supplies.device)
+    design_spec = unpack_design_spec(packed["brief"], supplies)
     state = CampaignState(
         ExperimentLog(start, **{name: packed[name] for name in _TABLES}, reasons=packed["reasons"]),
-        unpack_design_spec(packed["brief"], supplies),
-        packed["at_given"],
+        replace(design_spec, found=None if packed["at_given"] else design_spec.at.iloc[:0]),
         unpack_option(packed["rule"], supplies),
         settings,
         packed["asks"],

@@ -14,13 +14,11 @@ from dcto_torch.studies.settings import Settings
 class CampaignState:
     """All that decides what a campaign does next. It is replaced whole, so a failed step changes nothing.
 
-    `at_given` says that the user named the control settings of the goals. `asks` counts the calls of `ask`.
-    `gains` holds, for each of them that knew it, the experiments measured and the expected gain of one more.
+    `asks` counts the calls of `ask`. `gains` holds, for each of them that knew it, the experiments measured and the expected gain of one more.
     """
 
     log: ExperimentLog
     design_spec: DesignSpecification
-    at_given: bool
     rule: str | Callable[..., Any]
     settings: Settings
     asks: int = 0

@@ -120,7 +120,7 @@ def test_a_rounded_result_answers_its_experiment_and_an_unasked_one_is_taken_too
     running.tell(asked[:0].assign(y=0.0))
     assert_frame_equal(running.pending, asked[2:].reset_index(drop=True))
     assert len(running.problem.measurements) == 3
-    with pytest.warns(UserWarning, match="count twice"):
+    with pytest.warns(UserWarning, match="repeat earlier measurements"):
         running.tell(tmp_path / "results.csv")
 
 
