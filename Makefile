@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint gpu floors docs tutorials dist
+.PHONY: demo test lint gpu seeds floors docs tutorials dist
 
 demo: .venv/installed
 	$(BIN)/dcto demo
@@ -24,8 +24,18 @@ gpu:
 		$(EXISTING) -m pytest -q tests/test_devices.py -k gpu && $(EXISTING) -m benchmarks.devices; \
 	else echo "There is no GPU that this torch can use, so nothing was run."; fi
 
-# The tests again, with the oldest release of each dependency that pyproject.toml allows.
+# The tests again, with other random streams for every seed, and without this processor's own kernels.
+# The change is made in a copy of the package, so that the processes which the tests start have it too.
 TESTS ?= tests
+SHIFT ?= 1
+seeds: .venv/installed-dev
+	rm -rf build/seeds && mkdir -p build/seeds && cp -r dcto_torch build/seeds
+	sed -i.old 's/SeedSequence(\[seed,/& $(SHIFT),/' build/seeds/dcto_torch/gp/randomness.py
+	! cmp -s dcto_torch/gp/randomness.py build/seeds/dcto_torch/gp/randomness.py
+	ATEN_CPU_CAPABILITY=default OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH="$(CURDIR)/build/seeds" \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -o pythonpath="build/seeds ." $(TESTS)
+
+# The tests again, with the oldest release of each dependency that pyproject.toml allows.
 floors:
 	$(PYTHON) -m venv --clear build/floors
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/floors/pins.txt

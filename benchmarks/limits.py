@@ -4,10 +4,9 @@
 
 A beam must be as light as possible while its sag stays below a limit at every load. A heater must give as
 much power as it can below a temperature, and a wing, emulated from runs, must lift enough at the least speed.
+A mount must hold a resonance down with the least damping.
 Each simulator has an unknown constant and is biased. Each repeat draws a new constant and new measurements.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +14,6 @@ import dcto_torch as dt
 from benchmarks import repeats
 from benchmarks.physics import CASES, latin_hypercube
 from dcto_torch.examples import Beam
-from dcto_torch.studies.calibration.result import record_of
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.pareto.solving import decision_for
 
 MEASUREMENTS = 15
 LOADS = np.linspace(0.5, 1.0, 101)
@@ -72,23 +68,38 @@ def wing(random):
     return problem, {"y": [dt.Minimize(), dt.Above(1.8)]}, {"angle": angles}, judge
 
 
-PROBLEMS = {"beam": beam, "heater": heater, "wing": wing}
+def mount(random):
+    """Its damping must hold a resonance down. The simulator's is too strong, and its place is a constant."""
+    natural, weakness, frequencies = *random.uniform([60, 0.85], [90, 1]), np.linspace(10, 200, 4001)
+
+    def gain(f, zeta, natural):
+        return ((1 - (f / natural) ** 2) ** 2 + (2 * zeta * f / natural) ** 2) ** -0.5
+
+    sites = latin_hypercube({"f": (40, 120), "zeta": (0.08, 0.3)}, MEASUREMENTS, random)
+    problem = dt.Problem(
+        controls={"f": (10, 200)},
+        design={"zeta": (0.05, 0.5)},
+        calibration={"natural": (55, 95)},
+        outputs="gain",
+        simulator=gain,
+        measurements=sites.assign(
+            gain=random.normal(gain(sites["f"], weakness * sites["zeta"], natural), 0.03)
+        ),
+    )
+    least = ((1 - (1 - 4**-2) ** 0.5) / 2) ** 0.5 / weakness
+
+    def judge(design):
+        return gain(frequencies, weakness * design["zeta"], natural).max() <= 4, design["zeta"] / least - 1
+
+    return problem, {"zeta": dt.Minimize(), "gain": dt.Below(4)}, None, judge
+
+
+PROBLEMS = {"beam": beam, "heater": heater, "wing": wing, "mount": mount}
 
 
 def one_repeat(name, method, seed):
     problem, goals, at, judge = PROBLEMS[name](np.random.default_rng(seed))
-    fit = dt.calibrate(problem, seed=seed)
-    # The design's own draws and the true optimum take most of a call's time, and do not move its answer.
-    record = record_of(fit).fit
-    asked, settings = (
-        DesignSpecification.checked(record.spec, goals, at, None),
-        replace(record.settings, method=method),
-    )
-    decision = decision_for(record, asked, settings)
-    found = decision.paths.space.physical(decision.recommended(settings.generator("recommendation")))
-    design = dict(zip(problem.design, found.tolist(), strict=True))
-    if seed == 0:
-        assert design == dt.dcto(fit, goals, at, method, seed=seed).recommended
+    design = dt.dcto(dt.calibrate(problem, seed=seed), goals, at, method, ess=20, seed=seed).recommended
     return dict(zip(["limit holds", "aim lost"], map(float, judge(design)), strict=True))
 
 

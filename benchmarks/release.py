@@ -33,10 +33,10 @@ def use(folder):
 
 
 @contextmanager
-def both_versions():
+def both_versions(release=RELEASE):
     """The folders that hold the release's package and today's."""
     with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "archive", RELEASE, "dcto_torch"], cwd=ROOT)
+        packed = subprocess.check_output(["git", "archive", release, "dcto_torch"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
             archive.extractall(folder, filter="data")
         yield folder, ROOT
@@ -53,6 +53,16 @@ def job(name, seed):
     if name == "beam, dcto":
         goals = {"mass": dt.Minimize(), "sag": dt.Below(0.8)}
         return timed(dt.dcto, examples.Beam().problem(), goals, seed=seed)[1]
+    if name in ("strut, dcto", "corner, dcto"):
+        # With one load the default settings hold the worst, and with four they do not.
+        loads = dict.fromkeys("a" if name == "strut, dcto" else "abcd", (0, 1))
+        strut = dt.Problem(
+            controls=loads,
+            design={"area": (0.5, 8)},
+            outputs="stress",
+            simulator=lambda area, **loads: (1 + sum(loads.values())) / area,
+        )
+        return timed(dt.dcto, strut, {"area": dt.Minimize(), "stress": dt.Below(1)}, seed=seed)[1]
     if name.startswith("predict"):
         from benchmarks import size_cases
 
@@ -66,12 +76,13 @@ def job(name, seed):
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--release", default=RELEASE, help="its commit")
     arguments.add_argument("--seeds", type=int, default=20)
     arguments.add_argument(
         "--jobs", nargs="+", default=["vibration", "four", "vibration, dcto", "beam, dcto"]
     )
     options, context, rows = arguments.parse_args(), multiprocessing.get_context("spawn"), {}
-    with both_versions() as folders:
+    with both_versions(options.release) as folders:
         pools = [ProcessPoolExecutor(1, context, use, (place,)) for place in folders]
         for pool in pools:
             # Only to load the code.

@@ -49,7 +49,7 @@ def spanning_controls(spec: Specification, device: torch.device) -> Tensor:
 
 @dataclass(frozen=True)
 class ControlRange:
-    """A setting is `... x controls` fractions of their ranges, or of the logarithm if a range spans decades."""
+    """A setting is `... x controls` fractions of their ranges; of the logarithm, if that spans decades."""
 
     spec: Specification
     device: torch.device
@@ -87,7 +87,7 @@ class ControlRange:
         return every.where(counts == 0, centred).unique(dim=0)
 
     def _at_known_times(self, inside: Tensor) -> list[Tensor]:
-        """A series may peak at any one of its times. Those take turns with a few settings of the other controls."""
+        """A series may peak at any one of its times, so each is a seed, at some setting of the others."""
         spec, known = self.spec, self.spec.measurements if self.spec.runs is None else self.spec.runs
         if spec.series is None or known is None:
             return []

@@ -22,7 +22,8 @@ from dcto_torch.problem.variables import sobol
 
 # For each tail. Parts fail in several ways: on both sides of an optimum, or by the noise at any one setting.
 _DESIGN_POINTS = 48
-# They start from the worst of this many parts, on a few draws of the calibration. A linear tail takes one step.
+# They start from the worst of this many parts, on a few draws of the calibration. A linear tail takes one
+# step.
 _STARTS, _DRAWS, _STEPS = 256, 8, 4
 # The share of the sample that stays plain, which bounds every weight (Hesterberg 1995).
 _PLAIN = 0.25

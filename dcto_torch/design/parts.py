@@ -2,8 +2,8 @@
 
 Each part is a vector of standard normals. By default they are a fixed quasi-random sample, the same at every
 design, so a search sees a smooth function. The simulator is called for every part.
-What a drawn function adds to the simulator changes slowly, so across the scatter it is interpolated from three
-points on each axis.
+What a drawn function adds to the simulator changes slowly, so across the scatter it is interpolated from
+three points on each axis.
 """
 
 import math
@@ -67,7 +67,7 @@ class Parts:
 
     @property
     def shared_dimensions(self) -> int:
-        """How many of a part's normals hold at all settings: its constants and its scatter. They come first."""
+        """How many normals, the first ones, hold at all settings: a part's constants and its scatter."""
         return len(self.space.spec.per_group) + len(self.space.spec.scatter)
 
     @property

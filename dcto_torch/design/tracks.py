@@ -24,7 +24,7 @@ class Track:
     offsets: np.ndarray
 
     def spline(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """The worst setting at any design, by a cubic polyharmonic spline, which is exact where it is linear."""
+        """The worst setting at any design, by a cubic polyharmonic spline with a linear term."""
         nodes = like.new_tensor(self.designs)
 
         def basis(designs: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ class WorstSettings:
 
     def _searched(self, cases: Cases, designs: Tensor, generator: torch.Generator) -> Worst:
         space, functions = self.space, cases.averages.functions
-        worst, shortfalls, missing = [], [], {}
+        worst, shortfalls, missing = list[Tensor](), [], {}
         for piece in designs.split(_FUNCTIONS // functions):
             own, settings = self._excesses(cases, piece, space), space.at[:0]
             found = [each[..., :0] for each in own]
@@ -124,7 +124,7 @@ class WorstSettings:
         return [torch.cat(each, -1) for each in zip(*pieces, strict=True)]
 
     def _excesses(self, cases: Cases, designs: Tensor, space: DesignSpace) -> list[Tensor]:
-        """A setting at which the simulator fails would rule a design out, so it counts as the least of all."""
+        """A setting at which the simulator fails would rule a design out, so it counts least of all."""
         by_part = {
             is_share: replace(cases.singles if is_share else cases.averages, space=space).without_noise(
                 designs[:, None]

@@ -70,7 +70,8 @@ def gaps(runs: np.ndarray, points: np.ndarray, owners: Sequence[int]) -> Iterato
         [own[np.searchsorted(ends[1:-1], x)] for own, ends, x in zip(levels, edges, points.T, strict=True)],
         -1,
     )
-    # The columns of a category are never spread over a box, and its interactions are judged by the other rule.
+    # The columns of a category are never spread over a box, and its interactions are judged by the other
+    # rule.
     plain = tuple(k for k in range(size) if owners.count(owners[k]) == 1)
     subsets: list[tuple[int, ...]] = [plain] * (len(plain) > 2)
     if len(plain) <= _MOST_INPUTS_PAIRED:

@@ -32,8 +32,8 @@ _NEGLIGIBLE, _SIZEABLE = 1e-5, 0.01
 # Two modes run into each other within this many standard deviations, along the line between them.
 _TOUCHING = 4.0
 _MOST_STARTS, _MOST_POLISHES = 512, 2
-# A dense look takes this many pieces of the density, within two caps. On `benchmarks/mixtures.py`, the basins of
-# the modes that 512 searches miss hold down to 1e-5 of the prior.
+# A dense look takes this many pieces of the density, within two caps. On `benchmarks/mixtures.py`, the basins
+# of the modes that 512 searches miss hold down to 1e-5 of the prior.
 _LOOK_PIECES, _MOST_LOOKED_AT, _ALONG_AN_AXIS = 64, 2**18, 256
 # The searches that start from it in one round; and in prior sds, the widest mode that calls for one.
 _UNEXPLAINED, _NARROW = 16, 0.1
@@ -68,8 +68,8 @@ class Survey:
     """Where searches ended, and the `modes` among those `ends`.
 
     `owners` holds for each end the index of its mode, or -1 if it led to none that matters. `log_mass` is the
-    log of the density's integral, by Laplace's method. It `is_dense` if a dense look found a mode that the searches had
-    missed, so that how many of those reached a mode says nothing.
+    log of the density's integral, by Laplace's method. It `is_dense` if a dense look found modes that few
+    searches or none had reached, so that their count says nothing.
     """
 
     ends: Tensor
@@ -142,14 +142,15 @@ def _with_scanned(density: Density, survey: Survey) -> Survey:
     distances, nearest = ((starts.unsqueeze(1) - survey.modes.centres).abs() / sds).amax(-1).min(0)
     is_new = torch.ones_like(starts[:, 0], dtype=torch.bool)
     is_new[nearest[distances < _TOUCHING]] = False
-    return _with_found(density, survey, starts[is_new])
+    is_confirmed = survey.reached < MOSTLY_REACHED and bool((distances < _TOUCHING).all())
+    return _with_found(density, replace(survey, is_dense=is_confirmed), starts[is_new])
 
 
 def _with_unexplained(density: Density, survey: Survey, generator: torch.Generator) -> Survey:
     """Search from the prior draws where the density most exceeds the Gaussians of the modes (Bornkamp 2011).
 
-    Beside a wide mode, a narrow one has a basin far smaller than its share, which only a dense look comes upon.
-    A single mode that is as wide as the prior in some direction hides none.
+    Beside a wide mode, a narrow one has a basin far smaller than its share, which only a dense look comes
+    upon. A single mode that is as wide as the prior in some direction hides none.
     """
     is_narrow = torch.linalg.eigvalsh(survey.modes.covariances).max() < _NARROW**2
     if not (is_narrow or _has_several(survey)):

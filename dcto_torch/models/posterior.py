@@ -88,10 +88,10 @@ def calibration_density(reality: Reality) -> Density:
     moving = reality.observations is not None and bool(reality.spec.calibration) and not reality.full
     constants = bool(reality.parameters.mask("calibration").any()) and not reality.fields
     scouted = moving and constants and reality.spec.is_exact
-    is_cheap = reality.spec.simulator is not None and reality.spec.model is None
-    is_scanned = (
-        moving and constants and is_cheap and reality.parameters.mask("calibration").sum() <= MOST_SCANNED
-    )
+    # Beside a bias, an emulator is too smooth to hide a mode. With none, it can where its runs crowd.
+    can_hide = (reality.spec.runs is None and reality.spec.model is None) or not reality.spec.biased
+    are_few = reality.parameters.mask("calibration").sum() <= MOST_SCANNED
+    is_scanned = moving and constants and can_hide and are_few
     worthwhile = moving and (reality.costly_covariance or reality.costly_drift)
     return Density(
         log_posterior,

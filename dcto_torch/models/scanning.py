@@ -16,6 +16,8 @@ MOST_SCANNED = 4
 # The simulator's values that a scan may take, which cost about 30 ms from a formula. One constant then gets
 # points 6e-5 of its prior apart. A function that is called for one point at a time gets the fewest.
 _VALUES, _FEWEST_POINTS, _MOST_ON_A_LINE, _MOST_POINTS = 2**19, 2**12, 2**14, 2**16
+# An emulator's mean is smooth. It is its variance that narrows a mode, and the scan leaves that out.
+_OF_AN_EMULATOR = 256
 # Wells are looked for among this many of the best points, as those that beat all within a few spacings.
 _BEST, _SPACINGS, _MOST_WELLS = 2_048, 2.5, 16
 # Descents that end this near, in prior sds, have found one well.
@@ -28,15 +30,8 @@ def wells(reality: Reality, position: Tensor) -> Tensor:
     The simulator alone is scanned. A narrow feature of it shows whatever the bias, and costs far less.
     """
     scout = LeastSquaresScout(reality)
-    size, rows = int(scout.moved.sum()), 1 if reality.spec.has_curve else scout.sites.count
-    most = (
-        _FEWEST_POINTS
-        if reality.spec.is_called_singly
-        else _MOST_ON_A_LINE
-        if size == 1 or reality.spec.has_curve
-        else _MOST_POINTS
-    )
-    cube = sobol(min(max(_VALUES // rows, _FEWEST_POINTS), most), size, position.device)
+    size = int(scout.moved.sum())
+    cube = sobol(_count(reality, size, scout.sites.count), size, position.device)
     losses = scout.losses(points := ndtri(cube))
     best = losses.argsort()[: min(_BEST, int(losses.isfinite().sum()))]
     if not len(best):
@@ -51,3 +46,15 @@ def wells(reality: Reality, position: Tensor) -> Tensor:
     starts = position.repeat(len(ends), 1)
     starts[:, scout.moved] = ends
     return starts
+
+
+def _count(reality: Reality, size: int, rows: int) -> int:
+    spec = reality.spec
+    if spec.simulator is None or spec.model is not None:
+        return _OF_AN_EMULATOR
+    if spec.is_called_singly:
+        return _FEWEST_POINTS
+    # A curve gives all its rows in one solve.
+    if spec.has_curve:
+        return _MOST_ON_A_LINE
+    return min(max(_VALUES // rows, _FEWEST_POINTS), _MOST_ON_A_LINE if size == 1 else _MOST_POINTS)

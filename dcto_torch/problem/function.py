@@ -179,7 +179,7 @@ def real(returned: Any, who: str = "") -> Any:
     """What a user's function returned, as real numbers. A cast would drop an imaginary part in silence."""
     if not (returned.is_complex() if isinstance(returned, Tensor) else np.iscomplexobj(returned)):
         return returned
-    values = returned if isinstance(returned, Tensor) else np.asarray(returned)
+    values: Any = returned if isinstance(returned, Tensor) else np.asarray(returned)
     if (abs(values.imag) > 0).any():
         raise InputError(
             f"{who}returned a complex number. Return its parts as two outputs, as in "

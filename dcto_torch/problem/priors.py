@@ -54,7 +54,8 @@ class Prior:
         if self.correction is None:
             return self.value(torch.special.ndtri(probabilities))
         grid = _grid(probabilities.device)
-        weights = (self.correction(grid) - grid.square() / 2).nan_to_num(-math.inf).softmax(0)
+        widths = torch.gradient(grid)[0]
+        weights = (self.correction(grid) - grid.square() / 2 + widths.log()).nan_to_num(-math.inf).softmax(0)
         places = torch.searchsorted(weights.cumsum(0), probabilities.contiguous())
         return self.value(grid[places.clamp(max=len(grid) - 1)])
 
@@ -228,8 +229,9 @@ def fixed_sample(distribution: dist.Distribution, count: int) -> Tensor:
 
 
 def _grid(device: torch.device) -> Tensor:
-    """Coordinates, close enough for quadrature."""
-    return torch.linspace(-12, 12, 4801, dtype=torch.float64, device=device)
+    """Coordinates, close enough for quadrature. They spread out far enough for a tail such as Student's."""
+    tail = 12 * torch.logspace(0.002, 3, 1500, dtype=torch.float64, device=device)
+    return torch.cat([-tail.flip(0), torch.linspace(-12, 12, 4801, dtype=torch.float64, device=device), tail])
 
 
 def _through_support(distribution: dist.Distribution, low: float, high: float) -> Prior:

@@ -72,10 +72,10 @@ def _between_runs(spec: Specification, points: pd.DataFrame, runs: pd.DataFrame,
     unseen = (each[:2] for each in unseen_interactions(known, owners) if abs(each(asked)).max() > _MARGIN)
     if (columns := next(unseen, None) or next(gaps(known, asked, owners), None)) is None:
         return []
+    inputs = in_words(dict.fromkeys(names[owners[column]] for column in columns))
     message = (
-        f"{what} far from the simulator's runs in {in_words(dict.fromkeys(names[owners[j]] for j in columns))} "
-        "taken together, though within the span of each. There the emulator is guessing how they interact. Add "
-        "runs that vary them at once, as simulate does."
+        f"{what} far from the simulator's runs in {inputs} taken together, though within the span of each. "
+        "There the emulator is guessing how they interact. Add runs that vary them at once, as simulate does."
     )
     return [Finding("extrapolation", message)]
 

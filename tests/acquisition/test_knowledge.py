@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from botorch.models import SingleTaskGP
+from botorch.models import ModelList, SingleTaskGP
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, Log, Standardize
 from botorch.optim import optimize_acqf
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from scipy.stats import norm
 import dcto_torch as dt
 from dcto_torch.acquisition import KnowledgeGradient
 from dcto_torch.gp.knowledge import knowledge_gradient, moves_of
+from dcto_torch.gp.posteriors import joint_moments
 
 CHOICES = torch.linspace(0, 1, 15, dtype=torch.float64)[:, None]
 
@@ -75,3 +77,29 @@ def test_on_a_calibration_it_measures_where_the_constant_shows_and_botorch_can_o
 def test_one_choice_is_refused():
     with pytest.raises(dt.InputError, match="two or more"):
         KnowledgeGradient(gp(), CHOICES[:1])
+
+
+def logged(size=0.2):
+    X = CHOICES[[1, 5, 9, 13]]
+    transform = ChainedOutcomeTransform(log=Log(), standard=Standardize(1))
+    return SingleTaskGP(X, (size * (5 * X).sin()).exp(), outcome_transform=transform).eval()
+
+
+def test_on_a_log_scale_it_is_that_of_the_same_gp_where_the_logarithm_is_nearly_straight():
+    X = CHOICES[[1, 5, 9, 13]]
+    plain, points = SingleTaskGP(X, 0.01 * (5 * X).sin()).eval(), CHOICES[[3, 4, 7], None]
+    values = [KnowledgeGradient(model, CHOICES)(points) for model in (logged(0.01), plain)]
+    assert values[1].min() > 0
+    torch.testing.assert_close(*values, rtol=0.03, atol=0)
+
+
+@torch.no_grad()
+def test_the_moments_behind_a_log_transform_are_those_of_a_log_normal_in_a_list_too():
+    posterior, other = logged(1.0).posterior(CHOICES[:3]), gp().posterior(CHOICES[:3])
+    normal = posterior._posterior.distribution
+    means = (normal.mean + normal.variance / 2).exp()
+    mean, covariance = joint_moments(ModelList(logged(1.0), gp()).posterior(CHOICES[:3]))
+    torch.testing.assert_close(mean, torch.stack([means, other.mean[:, 0]], -1).flatten())
+    torch.testing.assert_close(covariance[::2, ::2], means.outer(means) * normal.covariance_matrix.expm1())
+    torch.testing.assert_close(covariance[1::2, 1::2], other.distribution.covariance_matrix)
+    assert not covariance[::2, 1::2].any()

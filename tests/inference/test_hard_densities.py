@@ -35,6 +35,24 @@ def test_narrow_modes_come_back_in_their_shares(sampler, modes, dimensions):
     assert chains.doubt is None and chains.convergence.shortfall(1000) <= 1
 
 
+@pytest.mark.parametrize("dimensions", [2, 6])
+def test_a_narrow_mode_is_found_beside_a_wider_one_whose_basin_is_nearly_everything(dimensions):
+    centres, sds = (
+        torch.tensor([[0.0], [1.0]]).double() * torch.ones(dimensions),
+        torch.tensor([0.08, 0.02]).double(),
+    )
+
+    def log_density(u):
+        return (
+            -dimensions * sds.log() - (u.unsqueeze(-2) - centres).square().sum(-1) / sds**2 / 2
+        ).logsumexp(-1)
+
+    chains = chains_of(Density(log_density, dimensions))
+    assert (chains.coordinates[..., 0] > 0.5).double().mean() == pytest.approx(
+        0.5, abs=0.07
+    ) and chains.doubt is None
+
+
 def test_modes_too_many_to_count_are_doubted():
     def egg_box(u):
         return (40 * torch.cos(25 * u) - u.square() / 2).sum(-1)

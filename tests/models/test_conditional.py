@@ -178,7 +178,7 @@ def test_an_orthogonal_discrepancy_has_no_part_along_the_gradient():
         calibration={"t": (0, 1)},
         outputs="y",
         simulator=simulator,
-        measurements={"x": x, "y": np.sin(3 * x)},
+        measurements={"x": x, "y": np.sin(3 * x) + 1e-3 * np.arange(9)},
         discrepancy=dt.Discrepancy(orthogonal=True, mean="constant"),
     )
     reality = reality_of(problem)

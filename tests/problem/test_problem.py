@@ -233,3 +233,24 @@ def test_an_argument_of_the_wrong_form_is_explained(make, words):
 def test_a_newcomers_guess_is_shown_the_form_that_works(changes, advice):
     with pytest.raises(dt.InputError, match=advice):
         small(**changes)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"simulator": lambda w: 1 / (1 + 1j * w)},
+        {"simulator": lambda w: {"z": complex(w, 1)}},
+        {"simulator": lambda w: torch.complex(w, w)},
+        {"simulator": dt.Curve(lambda w: np.exp(1j * w)), "series": "w"},
+        {"simulator": lambda w: w, "derived": {"turned": lambda z: 1j * z}},
+    ],
+    ids=["array", "float", "tensor", "curve", "derived"],
+)
+def test_a_complex_value_is_refused_with_the_way_to_give_both_parts(changes):
+    with pytest.raises(dt.InputError, match=r"complex.*z\.real.*z\.imag"):
+        dt.Problem(controls={"w": (1, 2)}, outputs="z", **changes)
+
+
+def test_a_complex_type_with_no_imaginary_part_is_real():
+    problem = dt.Problem(controls={"w": (1, 2)}, outputs="z", simulator=lambda w: np.sqrt(w + 0j))
+    assert dt.calibrate(problem).predict({"w": [1.44]})["z_mean"][0] == pytest.approx(1.2)

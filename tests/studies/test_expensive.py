@@ -137,6 +137,12 @@ def test_a_crowded_table_is_focused_on_where_far_runs_would_spoil_one_gp():
     np.testing.assert_allclose(fit.summary().loc["a", ["mean", "sd"]], [1, 0.02], atol=0.003)
 
 
+def test_a_large_wave_is_all_new_runs_and_a_huge_one_is_refused(spread):
+    assert len(spread.next_runs(1000).drop_duplicates()) == 1000
+    with pytest.raises(dt.InputError, match="the limit is 1,000"):
+        spread.next_runs(1001)
+
+
 def test_a_few_spread_runs_are_said_to_dominate_and_runs_by_hand_mend_that(spread):
     assert "next_runs" in next(each for each in spread.verdict() if each.code == "emulator-dominates").message
     assert spread.emulator_share({"x": [0.2, 0.9]})["y"].min() > 0.5

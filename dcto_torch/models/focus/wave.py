@@ -20,8 +20,8 @@ _TARGETS, _CANDIDATES = 384, 768
 # How many times wider than a cloud the targets lie, and the candidates at most. The posterior may yet move.
 _WIDER, _WIDEST = 1.3, 2.2
 _RIVALS_SHARE = 0.25
-# Choosing in turn costs the cube of the count. After so many, little is left to narrow at the targets, and the
-# rest are plain draws.
+# Choosing in turn costs the cube of the count. After so many, little is left to narrow at the targets, and
+# the rest are plain draws.
 _MOST_IN_TURN = 100
 # The weights of the measured settings, of the ranges and of the designs.
 _SITE_WEIGHTS = (3, 2, 4)

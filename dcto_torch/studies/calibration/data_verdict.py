@@ -18,7 +18,7 @@ _SKEWED = 0.35
 _PROBE_SITES = 32
 _OFTEN_NEGATIVE = 0.1
 # In spreads. An interval that passes zero by less is as good as one that ends there.
-_BELOW_ZERO = 0.01
+_BELOW_ZERO = 1e-3
 # How many times larger or smaller than any run the measurements are, if their units differ.
 _OTHER_UNITS = 10
 

@@ -30,8 +30,8 @@ def next_runs(
     """A `fit` lends its emulator and draws if it is focused, and its knowledge of where runs failed."""
     if (count := checks.whole(count, "n", 1)) > _MOST_AT_ONCE:
         raise InputError(
-            f"Too many runs to choose at once: {count:,}, where the limit is {_MOST_AT_ONCE:,}. Each wave should "
-            "build on the last, so make some, calibrate again, and ask for more."
+            f"Too many runs to choose at once: {count:,}, where the limit is {_MOST_AT_ONCE:,}. Each wave "
+            "should build on the last, so make some, calibrate again, and ask for more."
         )
     if spec.runs is None:
         raise InputError(

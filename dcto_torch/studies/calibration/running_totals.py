@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space, orth
 from scipy.ndimage import uniform_filter1d
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import gammaln, log_ndtr, logsumexp
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem.repeats import resolution
@@ -25,8 +25,11 @@ _NEIGHBOURS, _LEAST_STEP = 7, 0.01
 _ROUGH = 0.1
 # In steps of the gauge: the roughness that rounding alone gives a straight line.
 _ROUNDING = 2
-# With these odds, `benchmarks/false_alarms.py` has none.
-_ODDS = 10
+# Chance gives such odds on under 1% of rising curves with independent errors. Totals of 30 periods reach them
+# in three cases of four or more.
+_ODDS = 30
+# The variances that an error might have, from a hundredth of a step's size to ten times it.
+_DECADES = 6
 # The bias's lengthscale, as a share of the record, and its variances over the errors'. Half are next to none.
 _LENGTHSCALE, _RATIOS = 0.35, 10.0 ** np.arange(-8, 7)
 
@@ -46,9 +49,9 @@ def running_totals(fit: Fit) -> list[Finding]:
             continue
         if sum(_log_odds(fit, each.head(_MOST_STEPS), time, output) for each in curves) > math.log(_ODDS):
             message = (
-                f"{output} never falls as {time} grows, and each of its errors stays in every later value, so "
-                "it looks like a running total. The model counts each error many times over, and its intervals "
-                "are too narrow. Give the amount of each period instead, in the simulator too."
+                f"{output} never falls as {time} grows, and each of its errors stays in every later value, "
+                "so it looks like a running total. The model counts each error many times over, and its "
+                "intervals are too narrow. Give the amount of each period instead, in the simulator too."
             )
             findings.append(Finding("running-total", message))
     return findings
@@ -60,7 +63,7 @@ def _log_odds(fit: Fit, curve: pd.DataFrame, time: str, output: str) -> float:
 
 
 def log_odds_of_a_total(times: np.ndarray, values: np.ndarray, simulated: np.ndarray) -> float:
-    """For `values` that never fall. A curve with too few steps or too smooth ones gives no evidence for one."""
+    """For `values` that never fall. Steps that are too few or too smooth give no evidence."""
     steps, lags = np.diff(values), np.diff(times)
     usual = uniform_filter1d(steps / lags, _NEIGHBOURS, mode="nearest").clip(min=0) * lags
     usual = usual + _LEAST_STEP * steps.mean()
@@ -79,13 +82,21 @@ def log_odds_of_a_total(times: np.ndarray, values: np.ndarray, simulated: np.nda
     sds = [np.sqrt(np.mean((steps - usual) ** 2 / each) * each) for each in of_steps]
     cut = [log_ndtr(usual / each)[steps > 0].sum() for each in sds]
     in_favour = [evidence(np.diag(each)) - mass for each, mass in zip(of_steps, cut, strict=True)]
+    if (values == values.round()).all():
+        # Counts say how large their errors are. The size of any other is spread over `_DECADES`.
+        in_favour.append(evidence(np.diag(usual), usual.mean()) - log_ndtr(usual**0.5)[steps > 0].sum())
     return float(logsumexp(in_favour, b=1 / len(in_favour)) - logsumexp(against, b=1 / len(against)))
 
 
 def _log_evidence(
-    steps: np.ndarray, trend: np.ndarray, lags: np.ndarray, usual: np.ndarray, errors: np.ndarray
+    steps: np.ndarray,
+    trend: np.ndarray,
+    lags: np.ndarray,
+    usual: np.ndarray,
+    errors: np.ndarray,
+    variance: float | None = None,
 ) -> float:
-    """With `errors` of that covariance, up to a constant. Their size and the `trend`'s are integrated out."""
+    """For `errors` of that shape. The `trend`, and their mean `variance` if unknown, are integrated out."""
     # The contrasts that no trend can move (Patterson and Thompson 1971), made independent.
     contrasts = null_space(trend.T).T
     factor = np.linalg.cholesky(contrasts @ errors @ contrasts.T / errors.diagonal().mean())
@@ -97,5 +108,10 @@ def _log_evidence(
         sizes, axes = np.linalg.eigh(whitener @ smooth @ whitener.T)
         precisions = 1 / (1 + np.outer(_RATIOS, sizes.clip(min=0)))
         squares = (precisions @ (axes.T @ whitener @ steps) ** 2).clip(min=1e-300)
-        terms.append((np.log(precisions).sum(1) - len(sizes) * np.log(squares)) / 2)
+        half = len(sizes) / 2
+        if variance is None:
+            fit = gammaln(half) - half * np.log(squares / 2) - math.log(_DECADES * math.log(10))
+        else:
+            fit = -half * math.log(variance) - squares / 2 / variance
+        terms.append(np.log(precisions).sum(1) / 2 + fit)
     return float(logsumexp(terms) - np.log(factor.diagonal()).sum())

@@ -14,7 +14,8 @@ from dcto_torch.studies.settings import Settings
 class CampaignState:
     """All that decides what a campaign does next. It is replaced whole, so a failed step changes nothing.
 
-    `asks` counts the calls of `ask`. `gains` holds, for each of them that knew it, the experiments measured and the expected gain of one more.
+    `asks` counts the calls of `ask`. `gains` holds, for each of them that knew it, the experiments measured
+    and the expected gain of one more.
     """
 
     log: ExperimentLog

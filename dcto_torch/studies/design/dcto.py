@@ -185,7 +185,7 @@ def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
 
 
 class _Solver:
-    """Finds the best design for some settings. It keeps its `paths` and `posterior` while those are the same."""
+    """Finds the best design for some settings. It keeps `paths` and `posterior` while those stay."""
 
     paths: PosteriorPaths
     posterior: DesignPosterior

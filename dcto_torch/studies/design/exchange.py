@@ -97,16 +97,8 @@ def _widened(
     )
     if not with_tracks:
         return replace(design_spec, found=found)
-    if untracked := {limit for _, limit in missing} - set(tracks):
-        nodes = space.physical(space.candidates[:: math.ceil(len(space.candidates) / _NODES), 0])
-        settings = space.control_range.fractions_of(search.typical(nodes, generator))
-        # A listed value cannot be interpolated, so each offset holds its own.
-        settings = settings.where(settings.new_tensor(space.control_range.counts) == 0, 0.0).cpu().numpy()
-        at = space.fractions_of(nodes).cpu().numpy()
-        tracks |= {
-            limit: Track(limit, at, settings[:, limit], settings[:1, limit] * 0)
-            for limit in sorted(untracked)
-        }
+    if untracked := sorted({limit for _, limit in missing} - set(tracks)):
+        tracks |= _first_tracks(search, untracked, generator)
     for (design, limit), settings in missing.items():
         track = tracks[limit]
         offsets = space.control_range.fractions_of(settings) - track.spline(designs)(
@@ -114,6 +106,17 @@ def _widened(
         )
         tracks[limit] = replace(track, offsets=np.concatenate([track.offsets, offsets.cpu().numpy()]))
     return replace(design_spec, found=found, tracks=tuple(tracks.values()))
+
+
+def _first_tracks(search: WorstSettings, limits: list[int], generator: torch.Generator) -> dict[int, Track]:
+    """Each with one setting, on the track itself."""
+    space, controls = search.space, search.space.control_range
+    nodes = space.physical(space.candidates[:: math.ceil(len(space.candidates) / _NODES), 0])
+    settings = controls.fractions_of(search.typical(nodes, generator)).cpu().numpy()
+    # A listed value cannot be interpolated, so each offset holds its own.
+    settings[..., np.flatnonzero(controls.counts)] = 0
+    designs, on_it = space.fractions_of(nodes).cpu().numpy(), np.zeros((1, len(controls.counts)))
+    return {limit: Track(limit, designs, settings[:, limit], on_it) for limit in limits}
 
 
 def _table(spec: Specification, design_spec: DesignSpecification, settings: Tensor) -> pd.DataFrame:

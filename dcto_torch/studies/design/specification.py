@@ -29,8 +29,8 @@ class DesignSpecification:
 
     A goal's own `at` is a dict of lists. If every goal has one, the design's `at` may be empty.
 
-    If the user gave no `at`, limits hold over the whole range of the controls. They are then judged at further
-    settings too: those `found` by a search, and those on its `tracks`. Otherwise `found` is None.
+    If the user gave no `at`, limits hold over the whole range of the controls. They are then judged at
+    further settings too: those `found` by a search, and those on its `tracks`. Otherwise `found` is None.
     """
 
     goals: list[tuple[str, Goal]]

@@ -61,11 +61,11 @@ def worst_in_words(spec: Specification, design_spec: DesignSpecification, worst:
     """A sentence for each limit: where it is worst, or between what settings that moves with the design."""
     if worst.empty or len(design_spec.settings(spec)) == 1:
         return []
-    return [
-        f"For {limit}, the worst setting is "
-        f"{in_words((f'{name} = {_worst(spec, str(name), values)}' for name, values in rows.items()), most=200)}."
-        for limit, rows in worst.groupby("limit", sort=False)
-    ]
+    sentences = []
+    for limit, rows in worst.groupby("limit", sort=False):
+        settings = [f"{name} = {_worst(spec, str(name), values)}" for name, values in rows.items()]
+        sentences.append(f"For {limit}, the worst setting is {in_words(settings, len(settings))}.")
+    return sentences
 
 
 def _worst(spec: Specification, name: str, values: pd.Series) -> str:

@@ -27,7 +27,8 @@ class ParetoBands(Result):
         front: the same columns, without a design, for where the true front lies, on an even grid of levels
             from one of its ends to the other. `probability` is the chance that the level can be reached.
         front_draws: the undominated designs and their outputs, indexed by the `draw` of reality.
-        worst_settings: by level and limit, the control setting at which that design comes nearest to breaking it.
+        worst_settings: by level and limit, the control setting at which that design comes nearest to breaking
+            it.
         calibration: the `Calibration` that the designs rest on.
 
     Examples:

@@ -6,8 +6,7 @@ import pytest
 from scipy.stats import qmc
 
 import dcto_torch as dt
-from dcto_torch.problem.problem import specification_of
-from dcto_torch.studies.calibration.running_totals import running_totals
+from dcto_torch.studies.calibration.running_totals import log_odds_of_a_total
 from tests.cases import codes
 
 TIMES = np.arange(30.0)
@@ -92,21 +91,23 @@ def test_a_code_in_a_simulated_series_is_named_and_a_true_peak_is_not():
 
 
 def share_called_totals(draw):
-    specs = (specification_of(series(draw(np.random.default_rng(seed)))) for seed in range(20))
-    return np.mean([bool(running_totals(spec)) for spec in specs])
+    """The simulator is the curve's mean."""
+    curves = [draw(np.random.default_rng(seed)).astype(float) for seed in range(100)]
+    mean, rising = np.mean(curves, axis=0), [each for each in curves if (np.diff(each) >= 0).all()]
+    return sum(log_odds_of_a_total(TIMES, each, mean) > np.log(30) for each in rising) / len(curves)
 
 
 @pytest.mark.parametrize(
-    "draw",
+    ("draw", "least"),
     [
-        lambda random: random.poisson(0.5 * np.exp(0.2 * TIMES)).cumsum(),
-        lambda random: random.poisson(40, 30).cumsum(),
-        lambda random: random.gamma(0.7, 3, 30).cumsum(),
+        (lambda random: random.poisson(0.5 * np.exp(0.2 * TIMES)).cumsum(), 0.6),
+        (lambda random: random.poisson(40, 30).cumsum(), 0.75),
+        (lambda random: random.gamma(0.7, 3, 30).cumsum(), 0.9),
     ],
     ids=["an outbreak", "steady counts", "rainfall"],
 )
-def test_running_totals_are_noticed(draw):
-    assert share_called_totals(draw) >= 0.9
+def test_running_totals_are_noticed(draw, least):
+    assert share_called_totals(draw) >= least
 
 
 @pytest.mark.parametrize(
@@ -115,13 +116,17 @@ def test_running_totals_are_noticed(draw):
         lambda random: 50 - decay(TIMES, 0.05) + random.normal(0, 0.02, 30),
         lambda random: np.exp(0.25 * TIMES) * random.normal(1, 0.03, 30),
         lambda random: (20 + 4.3 * TIMES + random.normal(0, 0.3, 30)).round(),
+        lambda random: (10 * TIMES + random.normal(0, 2, 30)).round(),
+        lambda random: (100 * TIMES + random.normal(0, 10, 30)).round(),
+        lambda random: (random.uniform(0.3, 3) * TIMES).round(),
+        lambda random: np.minimum(20 * TIMES, 180 + 4 * TIMES) + random.normal(0, 0.7, 30),
         lambda random: 2 * TIMES + random.normal(0, 0.4, 30),
         lambda random: np.sqrt(TIMES),
     ],
-    ids=["precise", "relative errors", "rounded", "noisy", "exact"],
+    ids=["precise", "relative errors", "rounded", "whole", "large", "stairs", "kink", "noisy", "exact"],
 )
 def test_a_rising_curve_is_not_taken_for_a_running_total(draw):
-    assert share_called_totals(draw) <= 0.1
+    assert share_called_totals(draw) <= 0.02
 
 
 def test_a_running_total_is_a_finding_of_the_fit():

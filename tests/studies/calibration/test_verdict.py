@@ -206,3 +206,11 @@ def test_when_time_runs_out_a_curve_that_is_solved_singly_is_told_to_take_arrays
     curve = dt.Curve(lambda x, t: wave(x, np.asarray(t)[..., None]), vectorized)
     first = fitted(curve, series="x", options={"max_seconds": 0.001}).verdict()[0]
     assert first.code == "not-converged" and ("vectorized=True" in first.message) != vectorized
+
+
+@pytest.mark.parametrize("simulator", [lambda x, t: np.exp(-20 * t * x), lambda x, t: (x * t) ** 6])
+def test_an_exact_positive_simulator_with_no_measurements_is_not_skewed(simulator):
+    problem = dt.Problem(
+        controls={"x": (0, 1)}, calibration={"t": (0.2, 1)}, outputs="y", simulator=simulator
+    )
+    assert codes(dt.calibrate(problem, ess=50, seed=0)) == ["not-identified"]

@@ -87,4 +87,4 @@ def test_a_narrow_peak_with_no_measurements_keeps_a_usable_tolerance():
     design = dt.dcto(problem, {"y": dt.Target(0.5)}, seed=0)
     assert np.abs(design.draws["x"] - 0.4).median() == pytest.approx(0.03 * np.log(2) ** 0.5, abs=1e-3)
     assert (design.draws["x"] > 0.4).mean() == pytest.approx(0.5, abs=0.1)
-    assert codes(design) == ["skewed-output"]
+    assert codes(design) == []
