@@ -61,7 +61,7 @@ def test_a_narrow_well_that_holds_the_posterior_is_found(changes, options):
 
 
 def test_beside_a_bias_a_narrow_well_gets_the_share_that_quadrature_gives():
-    problem = well(discrepancy=dt.Discrepancy(sd=0.55, lengthscale=1.0))
+    problem = well(discrepancy=dt.Discrepancy(sd=0.42, lengthscale=1.0))
     density, k = calibration_density(reality_of(problem)), torch.linspace(1e-4, 10 - 1e-4, 40_001).double()
     u = torch.special.ndtri(k / 10)[:, None]
     share = float((density(u) + u[:, 0] ** 2 / 2).softmax(0)[abs(k - 6.1) < 0.01].sum())
