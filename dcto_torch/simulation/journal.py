@@ -24,6 +24,8 @@ from dcto_torch.storage.fingerprint import is_code
 FORMAT = 1
 _OPENING = b'{"journal": "dcto_torch"'
 _KEEP_RUNS = {"keep_runs": True}
+# Failures in a row that may be an outage. Where half of all runs fail, looking costs one run in 126.
+_STREAK = 6
 
 JournalPath = str | os.PathLike[str] | None
 
@@ -48,46 +50,35 @@ class Identity(Protocol):
 
     def parts(self) -> dict[str, str]: ...
 
+    def once(self, inputs: list[float]) -> Outcome: ...
+
 
 class JournalFile(ABC):
     """Records kept in memory and, with a `path`, on disk.
 
     `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
-    is taken, as it is with `any_seed`, or a new one drawn. The `simulator` must be the same too, once any
-    run has given outputs.
+    is taken, as it is with `any_seed`, or a new one drawn.
     """
 
+    _made_by: Mapping[str, Any] = {"function": None}
+
     def __init__(
-        self,
-        path: JournalPath,
-        study: Mapping[str, Any],
-        seed: int | None,
-        simulator: Identity | None = None,
-        any_seed: bool = False,
+        self, path: JournalPath, study: Mapping[str, Any], seed: int | None, any_seed: bool = False
     ) -> None:
-        self._simulator, self._size = simulator, 0
-        # The parts of the simulator that its own runs change.
-        self._state: set[str] = set()
         self.seed = secrets.randbits(32) if seed is None else checks.whole(seed, "seed", 0)
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
-        self.path = None if path is None else Path(path).expanduser().absolute()
+        self.path, self._size = None if path is None else Path(path).expanduser().absolute(), 0
         self.clear()
         if self.path is None:
             return
         self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0)
-        self._parts = {} if simulator is None else simulator.parts()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.locked():
                 self._open(self.path, json.loads(json.dumps(study)), any_seed or seed is None)
         except OSError as error:
             raise InputError(f'The journal "{path}" cannot be used: {error.strerror}.') from None
-
-    @property
-    @abstractmethod
-    def has_outputs(self) -> bool:
-        """Whether it holds anything that must not be lost."""
 
     @abstractmethod
     def clear(self) -> None:
@@ -106,9 +97,7 @@ class JournalFile(ABC):
         try:
             self._lock.acquire()
         except Timeout:
-            raise InputError(
-                f"{self.path.name} is in use by another study. Wait for that one to end."
-            ) from None
+            raise InputError(f"{self.path.name} is in use by another study. Wait for it to end.") from None
         try:
             yield
         finally:
@@ -122,23 +111,16 @@ class JournalFile(ABC):
             raise InputError(f"{path.name} exists and is not a journal. Give the journal another name.")
         *lines, last = data.split(b"\n")
         lines += [last] * _is_json(last)
-        recorded = self._read(path.name, lines, study, any_seed)
-        if self._simulator is not None and self._has_changed(path.name, recorded, self._simulator):
+        if lines and not self._resumes(path.name, self._read(path.name, lines, study, any_seed)):
             lines = []
             self.clear()
         # Only now that the file is known to be this study's is a half-written last line removed.
         self._size = sum(len(line) + 1 for line in lines)
         with path.open("ab") as file:
             file.write(b"\n") if self._size > len(data) else file.truncate(self._size)
-        made_by: dict[str, Any] = {"function": self._simulator and self._simulator.function_name}
-        if self._simulator is not None:
-            made_by |= {"files": self._simulator.fingerprint, "parts": self._parts}
         if not lines:
-            self.append(
-                {"journal": "dcto_torch", "format": FORMAT, "study": study | {"seed": self.seed}} | made_by
-            )
-        elif self._parts and "parts" not in recorded:
-            self.append(made_by)
+            study = study | {"seed": self.seed}
+            self.append({"journal": "dcto_torch", "format": FORMAT, "study": study, **self._made_by})
 
     def _read(self, name: str, lines: list[bytes], study: dict[str, Any], any_seed: bool) -> dict[str, Any]:
         """Replays the records, and returns the last that says which simulator made the runs."""
@@ -163,28 +145,9 @@ class JournalFile(ABC):
                 ) from None
         return recorded
 
-    def _has_changed(self, name: str, recorded: dict[str, Any], simulator: Identity) -> bool:
-        """A journal of failures alone, made before the simulator was mended, starts again."""
-        was = recorded.get("parts", {})
-        changed = [
-            part for part in was if self._parts.get(part, was[part]) != was[part] and part not in self._state
-        ]
-        if recorded.get("files") and simulator.fingerprint not in (None, recorded["files"]):
-            changed = ["a template, a copied file, the command or a Read"]
-        if changed and self.has_outputs:
-            raise InputError(
-                f"{name} holds runs of the simulator as it was: {changed[0]} has changed since. To make the "
-                "runs again, move that file away or name another. If the change cannot alter any output, "
-                f"keep them by adding this line at the file's end: {json.dumps(_KEEP_RUNS)}"
-            )
-        if not was and recorded.get("function") not in (None, simulator.function_name):
-            # A journal that has no digests can be told from another only by this name.
-            warnings.warn(
-                f'{name} holds runs of "{recorded["function"]}", and is being resumed with '
-                f'"{simulator.function_name}". If that is another simulator, give the journal another name.',
-                stacklevel=2,
-            )
-        return bool(changed)
+    def _resumes(self, name: str, recorded: dict[str, Any]) -> bool:
+        """Whether to go on from the records, given the last line that says what made them."""
+        return True
 
     def append(self, record: dict[str, Any]) -> None:
         if self.path is None:
@@ -211,11 +174,29 @@ class JournalFile(ABC):
 
 
 class Journal(JournalFile):
-    """The runs asked for and their outcomes.
+    """The runs asked for and their outcomes. Once any has outputs, the `simulator` must stay the same.
 
     `streak` lists the runs that have failed since the simulator last worked. `checks` counts the finished
     runs that were made again to see if it still does.
     """
+
+    def __init__(
+        self,
+        path: JournalPath,
+        study: Mapping[str, Any],
+        seed: int | None,
+        simulator: Identity | None,
+        any_seed: bool = False,
+    ) -> None:
+        self._simulator, self._is_adopted = simulator, False
+        # The parts of the simulator that its own runs change.
+        self._state: set[str] = set()
+        if simulator is not None and path is not None:
+            name, files = simulator.function_name, simulator.fingerprint
+            self._made_by = {"function": name, "files": files, "parts": simulator.parts()}
+        super().__init__(path, study, seed, any_seed)
+        if self._is_adopted:
+            self.append(dict(self._made_by))
 
     def clear(self) -> None:
         self.requests: dict[int, Request] = {}
@@ -225,6 +206,10 @@ class Journal(JournalFile):
     @property
     def pending(self) -> list[Request]:
         return [request for run, request in self.requests.items() if run not in self.outcomes]
+
+    @property
+    def ends_in_streak(self) -> bool:
+        return len(self.streak) >= _STREAK
 
     @property
     def has_outputs(self) -> bool:
@@ -240,6 +225,11 @@ class Journal(JournalFile):
         if self.path is not None and not outcome.interrupted:
             self.append({"run": run, **outcome.to_record(), **self._changed_by(outcome)})
         self._take_outcome(run, outcome)
+
+    def reopen_outage(self) -> None:
+        """The failures that end a journal are made again, if nothing shows that the simulator was working."""
+        if len(self.streak) >= min(_STREAK, len(self.outcomes)):
+            self.ask([self.requests[run] for run in self.streak])
 
     def checked(self) -> None:
         self.append({"checked": True})
@@ -268,14 +258,51 @@ class Journal(JournalFile):
         if not outcome.interrupted:
             self.streak = [] if outcome.has_values else [*self.streak, run]
 
+    def _resumes(self, name: str, recorded: dict[str, Any]) -> bool:
+        """A journal of failures alone, made before the simulator was mended, starts again."""
+        if (simulator := self._simulator) is None:
+            return True
+        was, now = recorded.get("parts", {}), self._made_by["parts"]
+        changed = [part for part in was if now.get(part, was[part]) != was[part] and part not in self._state]
+        if recorded.get("files") and self._made_by["files"] not in (None, recorded["files"]):
+            changed.insert(0, "a template, a copied file, the command or a Read")
+        if changed and not self.has_outputs:
+            return False
+        if changed:
+            # An outage may be mended by another value or data file, such as a licence.
+            is_mending = bool(was) and self.ends_in_streak and not any(map(is_code, changed))
+            good = next((run for run, outcome in self.outcomes.items() if not outcome.failure), None)
+            if good is None or not is_mending:
+                raise _refusal(name, changed[0], None)
+            if not self.outcomes[good].agrees_with(repeat := simulator.once(self.requests[good].inputs)):
+                raise _refusal(name, changed[0], repeat)
+        if not was and recorded.get("function") not in (None, simulator.function_name):
+            # A journal that has no digests can be told from another only by this name.
+            warnings.warn(
+                f'{name} holds runs of "{recorded["function"]}", and is being resumed with '
+                f'"{simulator.function_name}". If that is another simulator, give the journal another name.',
+                stacklevel=2,
+            )
+        self._is_adopted = bool(changed) or not was
+        return True
+
     def _changed_by(self, outcome: Outcome) -> dict[str, list[str]]:
         """What a call's runs change, up to its first good one, is the simulator's state and no setting."""
         if self._simulator is None or not self._is_watched:
             return {}
-        now, self._is_watched = self._simulator.parts(), not outcome.has_values
-        changed = {part for part, was in self._parts.items() if now.get(part) != was and not is_code(part)}
+        was, now, self._is_watched = self._made_by["parts"], self._simulator.parts(), not outcome.has_values
+        changed = {part for part in was if now.get(part) != was[part] and not is_code(part)}
         new, self._state = sorted(changed - self._state), self._state | changed
         return {"state": new} if new else {}
+
+
+def _refusal(name: str, part: str, repeat: Outcome | None) -> InputError:
+    tried = f", and a run that had worked now {repeat.failure or 'gives other outputs'}" if repeat else ""
+    return InputError(
+        f"{name} holds runs of the simulator as it was: {part} has changed since{tried.rstrip('.')}. To make "
+        "the runs again, move that file away or name another. If the change cannot alter any output, "
+        f"keep them by adding this line at the file's end: {json.dumps(_KEEP_RUNS)}"
+    )
 
 
 def _is_json(line: bytes) -> bool:

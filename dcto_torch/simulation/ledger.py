@@ -23,7 +23,7 @@ from dcto_torch.simulation.external import External
 from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.run_table import unused
-from dcto_torch.simulation.running import Runner, reopen_outage
+from dcto_torch.simulation.running import Runner
 from dcto_torch.tables.table import name_key
 
 _TIMES_IN_A_RANGE = 50
@@ -36,11 +36,12 @@ class Ledger:
         assert spec.expensive is not None
         self.spec, self.budget, self.names = spec, spec.expensive.budget, list(spec.timeless_inputs)
         given = spec.expensive
-        self._runner = Runner(_callable(spec, given.function), self.names, given.executor, given.timeout)
+        function = _callable(spec, given.function)
+        self._runner = Runner(function, self.names, given.executor, given.timeout, self._named)
         categories = {name: list(each) for name, each in spec.reading.categories.items()}
         study = {"call": "calibrate", "variables": self.names, "categories": categories}
         self._journal = Journal(given.journal, study, seed, self._runner, any_seed=True)
-        reopen_outage(self._journal)
+        self._journal.reopen_outage()
         self.locked = self._journal.locked
         self._waves = list(dict.fromkeys(request.stage for request in self._journal.requests.values()))
         self._runs: set[int] = set()
@@ -113,22 +114,17 @@ class Ledger:
         for request in ended:
             self._read(request)
         clock.stage(f"running the simulator, {self.calls} of {self.budget}")
-        with closing(self._runner.record(self._journal, waiting, self._named)) as results:
+        with closing(self._runner.record(self._journal, waiting)) as results:
             for count, (run, _) in enumerate(results, 1):
                 self._read(self._journal.requests[run])
                 clock.stage(f"running the simulator, {self.calls} of {self.budget}")
                 clock.check()
                 # An executor's other runs are under way, and are worth waiting for.
-                if self.left and (self._runner.executor is None or count == len(waiting)):
-                    self._runner.require_working(self._journal, self._good_run())
-
-    def _good_run(self) -> list[Any] | None:
-        rows = next(iter(self._rows.values()), self.spec.runs)
-        return (
-            None
-            if rows is None or not self._journal.streak
-            else self._named(rows[self.names].iloc[0].tolist())
-        )
+                is_idle = self._runner.executor is None or count == len(waiting)
+                if self.left and is_idle and self._journal.ends_in_streak:
+                    good = next(iter(self._rows.values()), self.spec.runs)
+                    if good is not None:
+                        self._runner.require_working(self._journal, good[self.names].iloc[0].tolist())
 
     def _named(self, inputs: list[float]) -> list[Any]:
         categories = self.spec.reading.categories

@@ -31,6 +31,14 @@ class Outcome:
     def has_values(self) -> bool:
         return any(np.isfinite(values).any() for values in self.outputs.values())
 
+    def agrees_with(self, repeat: "Outcome") -> bool:
+        """But for the rounding by which a solver's threads may differ."""
+        return not repeat.failure and all(
+            np.shape(other := repeat.outputs.get(name, np.nan)) == values.shape
+            and np.allclose(values, other, 1e-6, 1e-6 * np.nanmax(np.abs(values)), equal_nan=True)
+            for name, values in self.outputs.items()
+        )
+
     def to_record(self) -> dict[str, Any]:
         outputs = {
             name: np.where(np.isnan(v), np.array(None), v).tolist() for name, v in self.outputs.items()

@@ -26,18 +26,20 @@ _LONGEST_REASON = 500
 # How many first runs of a program may fail before it is given up. A solver may diverge in a fair part of the
 # ranges, but outputs that are not where they should be are most often a slip.
 _UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
-# Failures in a row that may be an outage. Where half of all runs fail, looking costs one run in 126.
-_STREAK = 6
 
 
 @dataclass(frozen=True)
 class Runner:
-    """A simulator, the names of its inputs, where to run it and for how many seconds at most."""
+    """A simulator, the names of its inputs, where to run it and for how many seconds at most.
+
+    `named` turns a run's inputs as a journal holds them into the simulator's, in which a category is text.
+    """
 
     function: Callable[..., Any]
     names: list[str]
     executor: Any = None
     timeout: float | None = None
+    named: Callable[[list[Any]], list[Any]] = list
 
     def __post_init__(self) -> None:
         require_callable(self.function, self.names)
@@ -60,7 +62,7 @@ class Runner:
         return function_parts(self.function)
 
     def require_runnable(self, inputs: Iterable[list[Any]]) -> None:
-        runs = [dict(zip(self.names, values, strict=True)) for values in inputs]
+        runs = [dict(zip(self.names, self.named(values), strict=True)) for values in inputs]
         if runs and isinstance(self.function, External):
             self.function.require_runnable(runs, runs_here(self.executor))
 
@@ -71,27 +73,25 @@ class Runner:
         written = self.function.rounded(dict(zip(self.names, named, strict=True))).values()
         return [x if isinstance(each, str) else each for x, each in zip(inputs, written, strict=True)]
 
-    def record(
-        self, journal: Journal, requests: list[Request], named: Callable[[list[float]], list[Any]] = list
-    ) -> Generator[tuple[int, Outcome], None, None]:
+    def record(self, journal: Journal, requests: list[Request]) -> Generator[tuple[int, Outcome], None, None]:
         """Makes the runs, and tells the journal what each was really given, and then what it gave."""
         # Later runs may crowd together, and a format that tells the first ones apart is fine enough.
-        self.require_runnable(
-            named(each.inputs) for each in (requests[:1] if journal.has_outputs else requests)
-        )
-        rounded = [replace(each, inputs=self.rounded(each.inputs, named(each.inputs))) for each in requests]
+        self.require_runnable(each.inputs for each in (requests[:1] if journal.has_outputs else requests))
+        rounded = [replace(one, inputs=self.rounded(one.inputs, self.named(one.inputs))) for one in requests]
         journal.ask([each for each in rounded if each != journal.requests.get(each.run)])
-        inputs = {each.run: named(each.inputs) for each in rounded}
+        inputs = {each.run: self.named(each.inputs) for each in rounded}
         with journal.locked(), closing(self.run(inputs, journal.has_outputs)) as outcomes:
             for run, outcome in outcomes:
                 journal.tell(run, outcome)
                 yield run, outcome
 
-    def require_working(self, journal: Journal, good: list[Any] | None) -> None:
+    def once(self, inputs: list[Any]) -> Outcome:
+        """Makes one run, of which no journal is told."""
+        return dict(self._outcomes({0: self.named(inputs)}))[0]
+
+    def require_working(self, journal: Journal, good: list[float]) -> None:
         """After a streak of failures, repeats a `good` run, to tell an outage from a region that fails."""
-        if good is None or len(journal.streak) < _STREAK:
-            return
-        if not (outcome := dict(self.run({0: good}, proven=True))[0]).has_values:
+        if not (outcome := self.once(good)).has_values:
             raise InputError(
                 f"The simulator has stopped working: {len(journal.streak)} runs in a row failed, and then "
                 f"one that had worked {outcome.failure.rstrip('.')}. Once that is put right, call again with "
@@ -140,12 +140,6 @@ class Runner:
                 with suppress(Exception):
                     job.cancel()
             stop.set()
-
-
-def reopen_outage(journal: Journal) -> None:
-    """The failures that end a journal are made again, if nothing shows that the simulator was working."""
-    if len(journal.streak) >= min(_STREAK, len(journal.outcomes)):
-        journal.ask([journal.requests[run] for run in journal.streak])
 
 
 def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float | None) -> Outcome:

@@ -70,7 +70,7 @@ def simulate(
     n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
-    runner = Runner(function, list(quantiles), executor, timeout)
+    runner = Runner(function, list(quantiles), executor, timeout, given.named)
     record = Journal(journal, _study(given, n, design), seed, runner)
 
     if len(record.requests) < n:
@@ -79,15 +79,9 @@ def simulate(
         record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
     finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
     # Those never tried come first, so that a few which always fail cannot stop a study again and again.
-    waiting = [
-        record.requests[run]
-        for run in sorted(range(n), key=record.outcomes.__contains__)
-        if run not in finished
-    ]
-    with (
-        progress_bar(progress, "Simulating", n) as bar,
-        closing(runner.record(record, waiting, given.named)) as made,
-    ):
+    order = sorted(range(n), key=record.outcomes.__contains__)
+    waiting = [record.requests[run] for run in order if run not in finished]
+    with progress_bar(progress, "Simulating", n) as bar, closing(runner.record(record, waiting)) as made:
         bar.update(n - len(waiting))
         for _ in made:
             bar.update()

@@ -213,10 +213,5 @@ class _Walk:
                 inner = words if _is_users(getattr(value, "__file__", None)) and word.count(".") < 3 else ()
                 pending += [(f"{word}.{n}", vars(value)[n]) for n in inner if n in vars(value)]
             else:
-                members.append((f".{word}", [] if _is_switch(value) else value))
+                members.append((f".{word}", value))
         return members
-
-
-def _is_switch(value: Any) -> bool:
-    """A list of nothing but True and False is how a caller signals to a function, and no setting of it."""
-    return isinstance(value, list) and all(isinstance(each, bool) for each in value)

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -160,8 +161,16 @@ class Program(External):
 
     @property
     def further_parts(self) -> dict[str, str]:
+        """The fingerprint does not tell an edit to code from one to a licence file. These do."""
         words = [shutil.which(self._executable) or self._executable, *(each.text for each in self._arguments)]
-        return command_parts(words, self._setup.shared) | {"fails_on": repr(sorted(self._fails_on))}
+        parts = command_parts([*words, *map(str, self._small_copies())], self._setup.shared)
+        # An argument with a space in it may be code, as for "sh -c".
+        texts = [each for each in words[1:] if " " in each], [each.text for each in self._templates.values()]
+        code = hashlib.sha256(repr(sorted(chain(*texts))).encode()).hexdigest()[:16]
+        return parts | {
+            "fails_on": repr(sorted(self._fails_on)),
+            "the code of a template or an argument": code,
+        }
 
     def require_runnable(self, runs: Sequence[Setting], here: bool) -> None:
         if self._setup.shared is not None and self._setup.workers > 1:
@@ -171,11 +180,9 @@ class Program(External):
                 "it needs none. With workers = 1 it can stay in the study's folder."
             )
         every = [*self._arguments, *self._templates.values()]
-        small = (path for _, path in self._copied_files() if path.stat().st_size < _MOST_SEARCHED_BYTES)
         if self._setup.shared is None:
-            require_placeholders(
-                every, list(runs[0]), "\n".join(decoded(path.read_bytes()) for path in small)
-            )
+            copied = "\n".join(decoded(path.read_bytes()) for path in self._small_copies())
+            require_placeholders(every, list(runs[0]), copied)
         for template in every:
             template.require_room(runs)
         is_placed = not os.path.isabs(self._executable) and os.path.dirname(self._executable)
@@ -263,6 +270,9 @@ class Program(External):
                 for path in files
                 if path.is_file() and "__pycache__" not in path.parts
             )
+
+    def _small_copies(self) -> list[Path]:
+        return [path for _, path in self._copied_files() if path.stat().st_size < _MOST_SEARCHED_BYTES]
 
     def _require_apart(self) -> None:
         names = [path.name for path in self._copies]

@@ -18,7 +18,7 @@ from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.progress import progress_bar
-from dcto_torch.simulation.running import Runner, reopen_outage
+from dcto_torch.simulation.running import Runner
 from dcto_torch.studies.inversion.box import Box
 from dcto_torch.studies.inversion.contours import history_matching, msce
 from dcto_torch.studies.inversion.history import History, Plan, Suggestion
@@ -93,7 +93,7 @@ class Inverter:
         }
         record = Journal(journal, study, seed, _runner)
         if _runner is not None:
-            reopen_outage(record)
+            record.reopen_outage()
         self._log = RunLog(box, observed, record)
         self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._log.journal.seed, place, {})
         self._exhausted = False
@@ -151,9 +151,10 @@ class Inverter:
                         self._log.require_right_form()
                         bar.update()
                         is_idle = runner.executor is None or count == len(requests)
-                        if journal.streak and is_idle and self._history().remaining > 0:
+                        if journal.ends_in_streak and is_idle and self._history().remaining > 0:
                             good = next((journal.requests[each].inputs for each in self._log.residuals), None)
-                            runner.require_working(journal, good)
+                            if good is not None:
+                                runner.require_working(journal, good)
                 if any(journal.outcomes[request.run].interrupted for request in requests):
                     return
 
