@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -68,12 +69,8 @@ def parser() -> argparse.ArgumentParser:
     predict = command("predict", "predict from a saved result, as CSV")
     _add_result(predict)
     predict.add_argument("points", type=Path, help="a file with the controls and design variables")
-    predict.add_argument(
-        "--of",
-        choices=["reality", "simulator", "discrepancy", "measurement"],
-        default="reality",
-        help="what to predict (default: reality)",
-    )
+    kinds = ["reality", "simulator", "discrepancy", "measurement"]
+    predict.add_argument("--of", choices=kinds, default="reality", help="what to predict (default: reality)")
     predict.add_argument("--level", type=_level, default=0.9, help="of the intervals (default: 0.9)")
     _add_sheet(predict, "", "points")
 
@@ -101,9 +98,7 @@ def _count(text: str) -> int:
 
 
 def _level(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 < float(text) < 1:
             return float(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f'"{text}" is not between 0 and 1, such as 0.9')

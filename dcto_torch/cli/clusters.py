@@ -1,9 +1,8 @@
 """The executor that a study names."""
 
 import shutil
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,37 +12,25 @@ from dcto_torch.errors import InputError
 _PATIENCE = 15
 
 
-@contextmanager
-def executor_of(simulator: Simulator, logs: Path) -> Iterator[Any]:
+def executor_of(simulator: Simulator, logs: Path) -> AbstractContextManager[Any]:
     """None if the runs are made one at a time, here. `logs` is where a cluster's jobs keep their files."""
     if simulator.dask is not None:
-        with _dask(simulator.dask) as client:
-            yield client
-    elif simulator.slurm is not None:
-        yield _slurm(simulator.slurm, logs)
-    elif simulator.workers == 1:
-        yield None
-    else:
-        pool = ThreadPoolExecutor(simulator.workers)
-        try:
-            yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return _dask(simulator.dask)
+    if simulator.slurm is not None:
+        return nullcontext(_slurm(simulator.slurm, logs))
+    return nullcontext() if simulator.workers == 1 else ThreadPoolExecutor(simulator.workers)
 
 
 def _dask(address: str) -> Any:
     try:
         from distributed import Client
-    except ImportError:
-        raise InputError(
-            'A Dask scheduler needs Dask. Install it with: pip install "dcto_torch[dask]"'
-        ) from None
-    try:
+
         return Client(address, timeout=_PATIENCE, set_as_default=False)
+    except ImportError:
+        problem = 'A Dask scheduler needs Dask. Install it with: pip install "dcto_torch[dask]"'
     except (OSError, ValueError) as fault:
-        raise InputError(
-            f'The Dask scheduler "{address}" cannot be reached: {fault}. Is it running?'
-        ) from None
+        problem = f'The Dask scheduler "{address}" cannot be reached: {fault}. Is it running?'
+    raise InputError(problem)
 
 
 def _slurm(options: dict[str, Any], logs: Path) -> Any:

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from dcto_torch.cli.answer import SIGNALS, Answer
+from dcto_torch.cli.answer import SIGNALS, Answer, note
 from dcto_torch.cli.arguments import parser
 from dcto_torch.errors import InputError
 
@@ -32,12 +32,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             # A console that cannot show a column's name is no reason to lose the answer.
             stream.reconfigure(errors="backslashreplace")
-    received = SIGNALS
-    received.clear()
+    SIGNALS.clear()
     try:
         # A simulator that prints must not spoil the result that a program reads from standard output.
-        with _interruptible(received), redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        with _interruptible(), redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where, **more: note(f"dcto: warning: {message}")
             answer: Answer = _command(arguments.command)(arguments)
         text = json.dumps(_plain(answer.data), indent=2) if arguments.json else answer.text.rstrip("\n")
         print(text, flush=True)
@@ -47,8 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except BaseException as error:
         # A library that is interrupted while it loads may raise something else instead.
-        if received or isinstance(error, KeyboardInterrupt):
-            return _fail("interrupted.", 128 + (received[0] if received else signal.SIGINT))
+        if SIGNALS or isinstance(error, KeyboardInterrupt):
+            return _fail("interrupted.", 128 + (SIGNALS[0] if SIGNALS else signal.SIGINT))
         if isinstance(error, InputError):
             is_machine = getattr(error.__cause__ or error.__context__, "errno", None) in _MACHINE_FAULTS
             return _fail(_for_the_shell(str(error)), 1 if is_machine else 2)
@@ -57,8 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, MemoryError):
             return _fail("out of memory. Use fewer runs or measurements, or a larger machine.", 1)
         raise
-    if received:
-        return _fail("interrupted. The results hold what had been sampled.", 128 + received[0])
+    if SIGNALS:
+        return _fail("interrupted. The results hold what had been sampled.", 128 + SIGNALS[0])
     return _fail(answer.refusal, 3) if answer.refusal else 0
 
 
@@ -71,11 +70,11 @@ def _command(name: str) -> Callable[[Namespace], Answer]:
 
 
 @contextmanager
-def _interruptible(received: list[int]) -> Iterator[None]:
+def _interruptible() -> Iterator[None]:
     """Treat a scheduler's SIGTERM or a closed terminal as Ctrl-C, so that running programs are stopped."""
 
     def interrupt(number: int, frame: object) -> None:
-        received.append(number)
+        SIGNALS.append(number)
         raise KeyboardInterrupt
 
     names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
@@ -93,17 +92,13 @@ def _for_the_shell(message: str) -> str:
     """`message`, with advice that was written for Python put as it applies here."""
     message = re.sub(r"load\(path, simulator=(.*?)\)", r"--simulator FILE.py:\1", message)
     return re.sub(
-        r"call again(?: with (?:retry_failed=True|the same journal))?", "run the study again", message
+        "call again( with retry_failed=True| with the same journal)?", "run the study again", message
     )
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"dcto: {message}", file=sys.stderr)
+    note(f"dcto: {message}")
     return status
-
-
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    print(f"dcto: warning: {message}", file=sys.stderr)
 
 
 def _plain(value: Any) -> Any:

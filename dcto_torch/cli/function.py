@@ -51,9 +51,8 @@ class FunctionName:
             raise InputError(f"{self.module} failed as it loaded: {type(error).__name__}: {error}") from error
         functions = {name: value for name, value in vars(module).items() if callable(value)}
         if self.name not in functions:
-            raise InputError(
-                f'{self.module} has no function "{self.name}". {suggestion(self.name, functions)}'
-            )
+            advice = suggestion(self.name, functions)
+            raise InputError(f'{self.module} has no function "{self.name}". {advice}')
         return functions[self.name]
 
 

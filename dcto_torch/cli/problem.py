@@ -8,9 +8,9 @@ import pandas as pd
 import dcto_torch as dt
 from dcto_torch.cli.answer import note
 from dcto_torch.cli.experiments import without_marks
-from dcto_torch.cli.simulator import run_constraints, running
+from dcto_torch.cli.simulator import callable_of, run_constraints, running, shaped
 from dcto_torch.cli.study.file import ROLES, Study
-from dcto_torch.cli.study.recipe import Recipe, made
+from dcto_torch.cli.study.recipe import form_of, made
 from dcto_torch.problem.units import stated_units
 from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.inputs import Inputs
@@ -23,9 +23,8 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
     An experiment that is marked as failed has its outputs emptied, unless it is to stay `marked`.
     """
     given = study.given
-    tables = {
-        role: read_table(source, role) for role, source in study.picked("runs", "measurements", "at").items()
-    }
+    sources = study.picked("runs", "measurements", "at")
+    tables = {role: read_table(source, role) for role, source in sources.items()}
     stated_units(tables.values(), study.inputs + given["outputs"])
     if "runs" in tables:
         _require_columns(study, tables["runs"], study.inputs + given["outputs"])
@@ -33,10 +32,8 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
         # Some outputs may never have been measured.
         outputs = [] if any(map(measurements.has, given["outputs"])) else given["outputs"]
         noise = given.get("noise_sd")
-        columns = [
-            sd for sd in (noise.values() if isinstance(noise, dict) else [noise]) if isinstance(sd, str)
-        ]
-        columns += [given["group"]] if "group" in given else []
+        named = [*(noise.values() if isinstance(noise, dict) else [noise]), given.get("group")]
+        columns = [each for each in named if isinstance(each, str)]
         _require_columns(study, measurements, given["controls"] + given["design"] + outputs + columns)
         tables["measurements"] = measurements if marked else without_marks(study, measurements)
     return tables
@@ -44,11 +41,7 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
 
 def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | None:
     """The runs that the study asks of its simulator, made or resumed. None if it asks for none."""
-    simulator, outputs, series = (
-        study.given.get("simulator"),
-        study.given["outputs"],
-        study.given.get("series"),
-    )
+    simulator, outputs, series = study.given.get("simulator"), study.given["outputs"], study.series
     if simulator is None or simulator.count is None:
         return None
     require_readable(study, tables)
@@ -57,6 +50,7 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
             **arguments,
             variables=run_ranges(study),
             n=simulator.count,
+            seed=study.seed,
             constraints=run_constraints(study),
             output=outputs[0] if len(outputs) == 1 else None,
             retry_failed=simulator.retry_failed,
@@ -77,11 +71,10 @@ def first_runs(study: Study, count: int) -> pd.DataFrame:
 
 def require_readable(study: Study, tables: dict[str, Table]) -> None:
     """A slip in the measurements should not wait for hours of runs to be reported."""
-    outputs, series = study.given["outputs"], study.given.get("series")
     if measurements := tables.get("measurements"):
-        sites = set(study.given["controls"] + study.given["design"]) - {series, *study.choices}
+        sites = set(study.given["controls"] + study.given["design"]) - {study.series, *study.choices}
         measurements.numbers([name for name in sorted(sites) if measurements.has(name)])
-        for name in filter(measurements.has, outputs):
+        for name in filter(measurements.has, study.given["outputs"]):
             measurements.censored(name)
 
 
@@ -89,35 +82,19 @@ def build_problem(
     study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None, expensive: Any = None
 ) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
-    arguments = made(
-        {role: study.ranges(study.given[role]) for role in ROLES}
-        | study.picked(*keys, "transform", "noise", "group", "derived", "scatter")
-    )
-    if simulated is not None:
-        # Numbered as in the CSV file that they are written to, for the findings that name rows.
-        arguments["runs"] = simulated.set_axis(range(2, len(simulated) + 2))
-    elif expensive is not None:
-        arguments |= {"simulator": expensive, "runs": tables.get("runs")}
-    elif "runs" in tables:
-        arguments["runs"] = tables["runs"]
-    else:
-        simulator = study.given["simulator"]
-        function = simulator.function.load()
-        arguments["simulator"] = dt.Curve(function, simulator.vectorized) if simulator.curve else function
-    return dt.Problem(**arguments, measurements=tables.get("measurements"))
+    given = study.picked(*keys, "transform", "noise", "group", "derived", "scatter")
+    arguments = made({role: study.ranges(study.given[role]) for role in ROLES} | given)
+    # Numbered as in the CSV file that they are written to, for the findings that name rows.
+    runs = tables.get("runs") if simulated is None else simulated.set_axis(range(2, len(simulated) + 2))
+    simulator = shaped(study, callable_of(study)) if runs is None and expensive is None else expensive
+    return dt.Problem(**arguments, runs=runs, simulator=simulator, measurements=tables.get("measurements"))
 
 
 def run_ranges(study: Study) -> dict[str, Any]:
     """The variables that the simulator is run with. In any one run, a parameter that varies has one value."""
-    ranges = study.ranges([name for name in study.inputs if name != study.given.get("series")])
-    return {
-        name: made(
-            each.arguments["prior"]
-            if isinstance(each, Recipe) and each.name in ("Varying", "PerGroup")
-            else each
-        )
-        for name, each in ranges.items()
-    }
+    ranges = study.ranges(study.timeless_inputs)
+    varying = {name: each for name, each in ranges.items() if form_of(each) in ("Varying", "PerGroup")}
+    return made(ranges | {name: each.arguments["prior"] for name, each in varying.items()})
 
 
 def _require_columns(study: Study, table: Table, names: Iterable[str]) -> None:

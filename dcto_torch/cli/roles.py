@@ -47,9 +47,7 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
     shared = [name for name in frame if measurements is None or measurements.has(name)]
     if not shared:
         where = "" if measurements is None else f" that {measurements.label} has too"
-        raise InputError(
-            f"{runs.label} has no column of numbers{where}. Give an output the same name in both."
-        )
+        raise InputError(f"{runs.label} has no column of numbers{where}. Give an output one name in both.")
     if "series" not in guess.roles and (time := _time_column(frame, shared)):
         guess.give(time, "series", "it takes the same values in each run, and is named like time")
         frame, shared = frame.drop(columns=time), [name for name in shared if name != time]
@@ -62,9 +60,7 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
         guess.spans[name] = (float(frame[name].min()), float(frame[name].max()))
         if name not in outputs + unmeasured and _spans_decades(frame[name].dropna()):
             guess.logarithmic.append(name)
-            guess.doubts.append(
-                f'"{name}" is spread over decades, so it was given a log scale under [ranges].'
-            )
+            guess.doubts.append(f'"{name}" is spread over decades, so it has a log scale under [ranges].')
         if name in outputs:
             guess.give(name, "outputs", "it seems to follow from the other columns of the runs")
         elif name in unmeasured:
@@ -88,9 +84,8 @@ def _number_columns(runs: Table, measurements: Table | None, guess: Guess) -> pd
         try:
             values = runs.times(name)
         except InputError:
-            is_planned = runs.holds_names(name) and 1 < runs.texts(name).nunique() <= min(
-                len(runs) / 3, _MOST_CATEGORIES
-            )
+            most = min(len(runs) / 3, _MOST_CATEGORIES)
+            is_planned = runs.holds_names(name) and 1 < runs.texts(name).nunique() <= most
             if is_planned and (measurements is None or is_shared) and not _REMARK.fullmatch(name):
                 role = "design" if measurements is None else "controls"
                 guess.give(name, role, "it holds a few names, which are taken as categories")
@@ -131,11 +126,10 @@ def _doubts(runs: Table, measurements: Table, guess: Guess) -> list[str]:
     doubts = []
     if len(measurements) > len(runs) and not guess.roles.get("series"):
         doubts.append(f"{measurements.label} is the longer table. If it holds the runs, name it first.")
-    unmatched = [name for name in guess.roles.get("ignored", []) if not runs.has(name)]
+    unmatched = {name.casefold(): name for name in guess.roles.get("ignored", []) if not runs.has(name)}
     for name in guess.roles.get("calibration", []) + guess.roles["outputs"]:
-        near = get_close_matches(name.casefold(), [each.casefold() for each in unmatched], n=1)
-        if near and not measurements.has(name):
-            other = next(each for each in unmatched if each.casefold() == near[0])
+        if not measurements.has(name) and (near := get_close_matches(name.casefold(), unmatched, n=1)):
+            other = unmatched[near[0]]
             doubts.append(
                 f'Only the runs have "{name}". If it was measured as "{other}", make the names agree.'
             )
@@ -186,9 +180,8 @@ def _unmeasured_outputs(frame: pd.DataFrame, shared: list[str], outputs: list[st
     for name in sorted(own, key=lambda name: (name not in among, -own[name] * (1 + (name in beside)))):
         share = _explained(sample[name], sample.drop(columns=[name, *outputs, *found]))
         # One that is too rough to explain still stands apart from the constants, and is less even than they.
-        if share > _EXPLAINED or (
-            name in among and (share > _PARTLY_EXPLAINED or own[name] > 2 * planned > 0)
-        ):
+        stands_apart = name in among and (share > _PARTLY_EXPLAINED or own[name] > 2 * planned > 0)
+        if share > _EXPLAINED or stands_apart:
             found.append(name)
     return found
 
@@ -204,11 +197,8 @@ def _unevenness(values: pd.Series) -> float:
 
 def _spans_decades(values: pd.Series) -> bool:
     """Even runs often come near zero by chance, but do not crowd there."""
-    return bool(
-        0 < 100 * values.min() <= values.max()
-        and values.median() < 0.15 * values.max()
-        and values.nunique() > 3
-    )
+    low, high = values.min(), values.max()
+    return bool(0 < 100 * low <= high and values.median() < 0.15 * high and values.nunique() > 3)
 
 
 def _explained(values: pd.Series, others: pd.DataFrame) -> float:

@@ -13,6 +13,7 @@ from dcto_torch.cli.function import Portable
 from dcto_torch.cli.study.file import Study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.cli.study.simulator import Simulator
+from dcto_torch.problem import checks
 from dcto_torch.simulation.fmu import FMU
 from dcto_torch.simulation.programs.program import Program, Setup, in_study
 
@@ -21,31 +22,20 @@ _PROGRAM_TIMEOUT = 3600.0
 
 @contextmanager
 def running(study: Study) -> Iterator[dict[str, Any]]:
-    """The arguments of `simulate` and `invert` that say what to run. No program outlives the block."""
+    """What to run, as `simulate`, `invert` and `Expensive` take it. No program outlives the block."""
     simulator: Simulator = study.given["simulator"]
     function = callable_of(study)
     journal = simulator.journal or _default_journal(study, getattr(function, "fingerprint", None))
     if journal.exists():
         note(f"Reusing the runs in {journal}.")
     with tidying(study), executor_of(simulator, _runs_folder(study) / "slurm") as executor:
-        given = {"function": function, "executor": executor, "timeout": time_limit(study)}
-        yield given | {"journal": journal, "seed": study.seed}
+        yield {"function": function, "executor": executor, "timeout": time_limit(study), "journal": journal}
 
 
-@contextmanager
-def spending(study: Study) -> Iterator[Any]:
-    """The `Expensive` simulator of a study that has a budget, or else None."""
-    if study.budget is None:
-        yield None
-        return
+def shaped(study: Study, function: Any) -> Any:
+    """The function as a `Curve`, if the study says that it is one."""
     simulator: Simulator = study.given["simulator"]
-    with running(study) as arguments:
-        function, _ = arguments.pop("function"), arguments.pop("seed")
-        yield dt.Expensive(
-            dt.Curve(function, simulator.vectorized) if simulator.curve else function,
-            study.budget,
-            **arguments,
-        )
+    return dt.Curve(function, simulator.vectorized) if simulator.curve else function
 
 
 @contextmanager
@@ -62,11 +52,9 @@ def tidying(study: Study) -> Iterator[None]:
 
 def callable_of(study: Study) -> Any:
     simulator: Simulator = study.given["simulator"]
-    outputs, series = study.given["outputs"], study.given.get("series")
-    if simulator.function is not None:
-        return (
-            Portable(simulator.function) if simulator.dask or simulator.slurm else simulator.function.load()
-        )
+    outputs, series = study.given["outputs"], study.series
+    if (name := simulator.function) is not None:
+        return Portable(name) if simulator.dask or simulator.slurm else name.load()
     if simulator.fmu is not None:
         assert simulator.stop_time is not None
         kind = FMU if series is not None or "invert" in study.given else FinalValues
@@ -103,24 +91,16 @@ def _default_journal(study: Study, fingerprint: str | None) -> Path:
     """A name of its own for each set of runs, so that an edit neither loses the old ones nor reuses them."""
     simulator: Simulator = study.given["simulator"]
     command = [Path(name).name for name in simulator.program[:1]] + list(simulator.program[1:])
-    decisive: tuple[Any, ...] = (
-        sorted(
-            study.ranges(study.inputs).items(),
-            key=lambda item: item[0] if isinstance(item[0], str) else item[0][0],
-        ),
-        study.given["outputs"],
-        str(simulator.function),
-        command,
-        simulator.count,
-        study.given.get("invert", {}).get("method"),
-        study.seed,
-    )
-    if simulator.budget is not None:
+    ranges = sorted(study.ranges(study.inputs).items(), key=lambda item: checks.names(item[0], "ranges"))
+    what = (study.given["outputs"], str(simulator.function), command)
+    decisive: tuple[Any, ...]
+    if simulator.budget is None:
+        method = study.given.get("invert", {}).get("method")
+        decisive = (ranges, *what, simulator.count, method, study.seed, *run_constraints(study))
+    else:
         # Such a journal holds plain runs, which serve any ranges, any seed and a larger budget.
-        listed = [each for each in decisive[0] if getattr(each[1], "name", "") == "Choice"]
-        decisive = ("waves", study.inputs, listed, *decisive[1:4])
-    tied = run_constraints(study) if simulator.budget is None else []
-    digest = hashlib.sha256(repr((*decisive, *tied, *filter(None, [fingerprint]))).encode()).hexdigest()[:8]
+        decisive = ("waves", study.inputs, [each for each in ranges if each[0] in study.choices], *what)
+    digest = hashlib.sha256(repr((*decisive, *filter(None, [fingerprint]))).encode()).hexdigest()[:8]
     return study.path.with_name(f"{study.path.stem}-runs-{digest}.jsonl")
 
 

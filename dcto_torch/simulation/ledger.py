@@ -180,9 +180,7 @@ def safeguarded(spec: Specification) -> Iterator[Specification]:
 
 def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
     """The outputs and any times, all of one length."""
-    given = {name_key(name): values for name, values in outcome.outputs.items()}
-    if len(given) == len(spec.outputs) == 1:
-        given = {name_key(spec.outputs[0]): next(iter(given.values()))}
+    given = {name_key(name): values for name, values in outcome.named_as(spec.outputs).items()}
     for name in (name for name in spec.outputs if name_key(name) not in given):
         named = [each for each in outcome.outputs if each]
         advice = suggestion(name, named) if named else "Return a dict by output."

@@ -1,7 +1,7 @@
 """What one run gave, as plain data that a worker can send and a journal can hold."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,11 @@ class Outcome:
     @property
     def has_values(self) -> bool:
         return any(np.isfinite(values).any() for values in self.outputs.values())
+
+    def named_as(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The outputs. Where one is wanted and one was given, its own name does not matter."""
+        is_lone = len(names) == len(self.outputs) == 1
+        return dict(zip(names, self.outputs.values(), strict=True)) if is_lone else self.outputs
 
     def agrees_with(self, repeat: "Outcome") -> bool:
         """But for the rounding by which a solver's threads may differ."""

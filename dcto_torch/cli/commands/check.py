@@ -43,14 +43,9 @@ def _with_ranges(study: Study, tables: dict[str, Table]) -> Study:
     """Beside a budget, a table of runs may be what gives the ranges."""
     if "runs" not in tables:
         return study
-    stated = study.given.get("ranges", {})
-    lacking = [
-        name
-        for name, each in study.ranges(study.inputs).items()
-        if each is None and name != study.given.get("series")
-    ]
+    lacking = [name for name, each in study.ranges(study.timeless_inputs).items() if each is None]
     spans = {name: (column.min(), column.max()) for name, column in tables["runs"].numbers(lacking).items()}
-    return replace(study, given={**study.given, "ranges": stated | spans})
+    return replace(study, given={**study.given, "ranges": study.given.get("ranges", {}) | spans})
 
 
 def _tried(study: Study) -> Answer:
@@ -58,62 +53,50 @@ def _tried(study: Study) -> Answer:
     inputs, function = Inputs.of(run_ranges(study), run_constraints(study)), callable_of(study)
     base, moved = _settings(inputs)
     runner = Runner(function, list(base), None, time_limit(study))
-    runner.require_runnable(
-        [inputs.named(row) for row in inputs.at(np.linspace([_ENDS[0]] * len(base), _ENDS[1], 9)).tolist()]
-    )
+    spanning = inputs.at(np.linspace([_ENDS[0]] * len(base), _ENDS[1], 9))
+    runner.require_runnable(map(inputs.named, spanning.tolist()))
     written = written_by(function, base) if isinstance(function, Program) else {}
-    lines = [f"The first run has {_in_words(base)}.", *_listed("It is given", written)]
+    in_words = ", ".join(f"{name} = {_value(value)}" for name, value in base.items())
+    lines = [f"The first run has {in_words}.", *_listed("It is given", written)]
+
     began = time.monotonic()
-    if (first := _run(runner, base)).failure:
+    if (first := runner.once(list(base.values()))).failure:
         note("\n".join(lines))
         raise InputError(f"The first trial run {first.failure}.{first.shown}")
-    again, each = _run(runner, base), {name: _run(runner, setting) for name, setting in moved.items()}
-    seconds, read = (time.monotonic() - began) / (2 + len(each)), _read(study, first)
-    agrees, effects = (
-        _are_alike(first, again),
-        {name: _moved(study, first, outcome) for name, outcome in each.items()},
-    )
-    lines += [*_listed("It is read as", {name: [text] for name, text in read.items()}), ""]
-    lines += [
-        f"{name} = {_value(moved[name][name])}: "
-        + (
-            f"the run {each[name].failure}"
-            if each[name].failure
-            else f"moves {', '.join(effects[name]) or 'nothing'}"
-        )
-        for name in moved
-    ]
-    lines += [
-        "",
-        "A repeat agrees."
-        if agrees
-        else "A repeat differs, so the simulator is random, and an output that moves proves little.",
-    ]
+    agrees = first.agrees_with(runner.once(list(base.values())))
+    trials = {name: runner.once(list(setting.values())) for name, setting in moved.items()}
+    seconds = (time.monotonic() - began) / (2 + len(trials))
+
+    read, effects = _read(study, first), {name: _moved(study, first, each) for name, each in trials.items()}
+    failures = {name: each.failure for name, each in trials.items() if each.failure}
     count = simulator.count or simulator.budget or study.given["invert"]["budget"]
     total = seconds * -(-count // simulator.workers)
-    lines.append(
-        f"A run takes {_duration(seconds)}, so the study's {count:,} take about "
-        f"{_duration(total)}{' on one worker' * bool(simulator.dask or simulator.slurm)}."
-    )
-    if idle := [name for name in moved if not effects[name] and not each[name].failure]:
+    lines += [*_listed("It is read as", {name: [text] for name, text in read.items()}), ""]
+    for name, outputs in effects.items():
+        effect = (
+            f"the run {failures[name]}" if name in failures else f"moves {', '.join(outputs) or 'nothing'}"
+        )
+        lines.append(f"{name} = {_value(moved[name][name])}: {effect}")
+    differs = "differs, so the simulator is random, and an output that moves proves little"
+    lines += ["", f"A repeat {'agrees' if agrees else differs}."]
+    whole = _duration(total) + " on one worker" * bool(simulator.dask or simulator.slurm)
+    lines.append(f"A run takes {_duration(seconds)}, so the study's {count:,} take about {whole}.")
+    for name in (name for name in moved if not effects[name] and name not in failures):
         note("\n".join(lines))
         raise InputError(
-            f'The simulator ignores "{idle[0]}": changing it from {_value(base[idle[0]])} to '
-            f"{_value(moved[idle[0]][idle[0]])} moved no "
-            "output. See that it is not in a comment or overridden, and that the outputs have enough digits."
+            f'The simulator ignores "{name}": changing it from {_value(base[name])} to '
+            f"{_value(moved[name][name])} moved no output. See that it is not in a comment or overridden, "
+            "and that the outputs have enough digits."
         )
-    failures = {name: outcome.failure for name, outcome in each.items() if outcome.failure}
-    data = {
-        "runs": count,
-        "inputs": base,
+    found = {
         "written": written,
         "read": read,
         "moves": effects,
         "failures": failures,
+        "repeat_agrees": agrees,
     }
-    return Answer(
-        "\n".join(lines), data | {"repeat_agrees": agrees, "seconds_a_run": seconds, "seconds": total}
-    )
+    data = {"runs": count, "inputs": base, **found, "seconds_a_run": seconds, "seconds": total}
+    return Answer("\n".join(lines), data)
 
 
 def _settings(inputs: Inputs) -> tuple[Setting, dict[str, Setting]]:
@@ -131,62 +114,29 @@ def _settings(inputs: Inputs) -> tuple[Setting, dict[str, Setting]]:
     return at(fractions), moved
 
 
-def _run(runner: Runner, setting: Setting) -> Outcome:
-    return dict(runner.run({0: list(setting.values())}, proven=True))[0]
-
-
-def _are_alike(first: Outcome, second: Outcome) -> bool:
-    """But for the rounding by which a solver's threads may differ."""
-    return not second.failure and all(
-        np.shape(other := second.outputs.get(name, np.nan)) == values.shape
-        and np.allclose(values, other, 1e-6, 1e-6 * np.nanmax(np.abs(values)), equal_nan=True)
-        for name, values in first.outputs.items()
-    )
-
-
-def _outputs(study: Study, outcome: Outcome) -> dict[str, np.ndarray]:
-    names = study.given["outputs"]
-    return (
-        {names[0]: next(iter(outcome.outputs.values()))}
-        if len(names) == len(outcome.outputs) == 1
-        else outcome.outputs
-    )
-
-
 def _read(study: Study, outcome: Outcome) -> dict[str, str]:
-    outputs, read = _outputs(study, outcome), {}
+    outputs, read = outcome.named_as(study.given["outputs"]), {}
     for name in study.given["outputs"]:
         if name not in outputs:
             raise InputError(f'The simulator returned no "{name}", only {", ".join(outputs) or "a number"}.')
-        values, times = outputs[name], outcome.times
-        read[name] = (
-            f"{float(values):.7g}"
-            if not values.ndim
-            else f"{len(values):,} values, from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
-        )
-        if values.ndim and times is not None:
+        if not (values := outputs[name]).ndim:
+            read[name] = f"{float(values):.7g}"
+            continue
+        read[name] = f"{len(values):,} values, from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
+        if (times := outcome.times) is not None:
             read[name] += f", at {times.name or 'time'} {_value(times[0])} to {_value(times[-1])}"
     return read
 
 
 def _moved(study: Study, first: Outcome, other: Outcome) -> list[str]:
-    before, after = _outputs(study, first), _outputs(study, other)
-    return [
-        name
-        for name in study.given["outputs"]
-        if name in after and not np.array_equal(before[name], after[name], equal_nan=True)
-    ]
+    names = study.given["outputs"]
+    before, after = first.named_as(names), other.named_as(names)
+    return [n for n in names if n in after and not np.array_equal(before[n], after[n], equal_nan=True)]
 
 
 def _listed(title: str, parts: dict[str, list[str]]) -> list[str]:
-    shown = [
-        f"  {name}: {line.strip()[:160]}" for name, lines in parts.items() for line in lines[:_MOST_LINES]
-    ]
+    shown = [f"  {name}: {line.strip()[:160]}" for name in parts for line in parts[name][:_MOST_LINES]]
     return ["", f"{title}:", *shown] if shown else []
-
-
-def _in_words(setting: Setting) -> str:
-    return ", ".join(f"{name} = {_value(value)}" for name, value in setting.items())
 
 
 def _value(value: Any) -> str:
@@ -194,9 +144,6 @@ def _value(value: Any) -> str:
 
 
 def _duration(seconds: float) -> str:
-    size, unit = next(
-        each
-        for each in ((86_400, "days"), (3_600, "hours"), (60, "minutes"), (1, "s"))
-        if seconds >= 2 * each[0] or each[0] == 1
-    )
+    units = ((86_400, "days"), (3_600, "hours"), (60, "minutes"))
+    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
     return f"{seconds / size:.{2 if seconds < 10 * size else 3}g} {unit}"

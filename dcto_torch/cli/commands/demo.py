@@ -14,9 +14,7 @@ _FIGURES = (".png", ".pdf", ".svg")
 def execute(arguments: Namespace) -> Answer:
     path: Path = arguments.out
     if path.suffix.lower() not in _FIGURES or not path.parent.is_dir():
-        raise InputError(
-            f'The figure cannot be "{path}". Give a .png, .pdf or .svg file in a folder that exists.'
-        )
+        raise InputError(f'The figure cannot be "{path}". Give a .png, .pdf or .svg in a folder that exists.')
     from dcto_torch import examples
 
     problem, goals = examples.vibration(), {"damping": dt.Target(_DAMPING)}
@@ -35,9 +33,5 @@ def execute(arguments: Namespace) -> Answer:
         "",
         f"Wrote {path}. For your own data: dcto init runs.csv measurements.csv",
     ]
-    data = {
-        "recommended": best.recommended,
-        "uncalibrated": on_trust.recommended,
-        "findings": findings(best.verdict()),
-    }
-    return Answer("\n".join(lines), data | {"files": [path]})
+    data = {"recommended": best.recommended, "uncalibrated": on_trust.recommended}
+    return Answer("\n".join(lines), data | {"findings": findings(best.verdict()), "files": [path]})

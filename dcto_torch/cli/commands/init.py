@@ -5,6 +5,7 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from dcto_torch.cli.answer import Answer
@@ -69,24 +70,16 @@ def execute(arguments: Namespace) -> Answer:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(_study_text(guess, sheets, path.parent), encoding="utf-8")
 
-    width = max(map(len, guess.reasons))
-    lines = [
-        f"  {name:{width}}  {role:11}  {guess.reasons[name]}"
-        for role, names in guess.roles.items()
-        for name in names
+    width, lines = max(map(len, guess.reasons)), [f"Wrote {path}, with these guesses:"]
+    for role, names in guess.roles.items():
+        lines += [f"  {name:{width}}  {role:11}  {guess.reasons[name]}" for name in names]
+    lines += [
+        *guess.doubts,
+        "Check them. To choose a design, list the variables that are yours to choose in design, and give",
+        f"a goal under [goals]. Then: dcto run {path}",
     ]
-    text = "\n".join(
-        [
-            f"Wrote {path}, with these guesses:",
-            *lines,
-            *guess.doubts,
-            "Check them. To choose a design, list the variables that are yours to choose in design, and give",
-            f"a goal under [goals]. Then: dcto run {path}",
-        ]
-    )
-    return Answer(
-        text, {"study": path, "roles": guess.roles, "reasons": guess.reasons, "doubts": guess.doubts}
-    )
+    data = {"study": path, "roles": guess.roles, "reasons": guess.reasons, "doubts": guess.doubts}
+    return Answer("\n".join(lines), data)
 
 
 def _study_text(guess: Guess, sheets: Mapping[str, Sheet], folder: Path) -> str:
@@ -116,10 +109,9 @@ def _source(sheet: Sheet, folder: Path) -> str:
     file = file.parent.resolve() / file.name
     # On Windows there is no relative path to another drive.
     location = Path(os.path.relpath(file, folder.resolve())) if file.drive == folder.resolve().drive else file
-    choice = {
-        key: value for key, value in (("sheet", sheet.sheet), ("cells", sheet.cells)) if value is not None
-    }
-    return _inline({"path": location.as_posix(), **choice}) if choice else _quoted(location.as_posix())
+    given = asdict(replace(sheet, path=location.as_posix()))
+    stated = {key: value for key, value in given.items() if value is not None}
+    return _inline(stated) if len(stated) > 1 else _quoted(stated["path"])
 
 
 def _inline(table: Mapping[str, str]) -> str:

@@ -20,7 +20,7 @@ def execute(arguments: Namespace) -> Answer:
         return _runs(_as_it_stands(study), arguments.n)
     if study.budget is not None:
         raise InputError(
-            'Choosing experiments cannot go with a simulator\'s "budget". Give it a "count" instead.'
+            'Choosing experiments cannot go with a "budget". Give [simulator] a "count" instead.'
         )
     if "goals" not in study.given:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
@@ -67,14 +67,13 @@ def _runs(study: Study, count: int) -> Answer:
     if "runs" not in study.given or study.budget is not None:
         raise InputError(
             f"--runs is for runs that you make by hand, and add to the file that {study.path.name} names as "
-            "runs = "
-            '"...". With a "budget" under [simulator], "dcto run" chooses and makes them.'
+            'runs = "...". With a "budget" under [simulator], "dcto run" chooses and makes them.'
         )
     try:
         tables = read_tables(study)
     except EmptyTable:
         note("There are no runs yet, so these span the ranges.")
-        require_ranges(study, [name for name in study.inputs if name != study.given.get("series")])
+        require_ranges(study, study.timeless_inputs)
         runs = first_runs(study, count)
     else:
         wanted = made(study.picked("goals", "gap", "device")) | {"at": tables.get("at")}
@@ -84,14 +83,11 @@ def _runs(study: Study, count: int) -> Answer:
 
 def _as_it_stands(study: Study) -> Study:
     """The study, without its measurements if their file has no rows yet."""
-    if "measurements" not in study.given:
-        return study
     try:
-        read_table(study.given["measurements"], "measurements")
+        if "measurements" in study.given:
+            read_table(study.given["measurements"], "measurements")
     except EmptyTable:
         name = Path(study.given["measurements"].path).name
         note(f"{name} has no rows yet, so these are the first experiments.")
-        return replace(
-            study, given={key: value for key, value in study.given.items() if key != "measurements"}
-        )
+        return replace(study, given=study.picked(*(key for key in study.given if key != "measurements")))
     return study

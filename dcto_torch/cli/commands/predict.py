@@ -19,9 +19,7 @@ def execute(arguments: Namespace) -> Answer:
     for finding in doubts:
         note(finding)
     names = filter(points.has, (*fit.problem.controls, *fit.problem.design))
-    sites = {
-        name: (points.texts if points.holds_names(name) else points.times)(name).to_numpy() for name in names
-    }
+    sites = {n: (points.texts(n) if points.holds_names(n) else points.times(n)).to_numpy() for n in names}
     if (group := fit.problem.group) is not None and points.has(group):
         sites = {group: points.texts(group).to_numpy(), **sites}
     table = pd.concat([pd.DataFrame(sites), predicted.reset_index(drop=True)], axis=1)

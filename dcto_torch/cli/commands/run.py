@@ -12,7 +12,7 @@ import dcto_torch as dt
 from dcto_torch.cli.answer import SIGNALS, Answer, findings
 from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
 from dcto_torch.cli.saved import ARCHIVE
-from dcto_torch.cli.simulator import run_constraints, running, spending
+from dcto_torch.cli.simulator import run_constraints, running, shaped
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
@@ -39,18 +39,14 @@ def execute(arguments: Namespace) -> Answer:
     if "invert" in study.given:
         target = _target(study)
         _prepare(folder, study)
-        result, tables, data = _invert(study, target)
+        kind, result = "inversion", _invert(study, target)
+        runs = result.runs
     else:
         inputs = read_tables(study)
         _prepare(folder, study)
-        simulated = simulated_runs(study, inputs)
-        with spending(study) as expensive:
-            problem = build_problem(study, inputs, simulated, expensive)
-            result, tables, data = _fit(study, problem, inputs.get("at"))
-        if expensive is not None:
-            simulated = _runs_made(getattr(result, "calibration", result))
-        if simulated is not None:
-            tables["simulator-runs"] = simulated
+        kind, result, runs = _calibrated(study, inputs)
+    tables, data = _contents(kind, result)
+    tables |= {} if runs is None else {"simulator-runs": runs}
 
     if SIGNALS and (folder / ARCHIVE).exists():
         # What was cut short must not take the place of an earlier result.
@@ -70,14 +66,21 @@ def execute(arguments: Namespace) -> Answer:
     return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data, refusal)
 
 
-def _runs_made(fit: Any) -> pd.DataFrame:
-    """Those of a budget, and after them those that failed, each with its reason."""
+def _calibrated(study: Study, inputs: dict[str, Table]) -> tuple[str, Any, pd.DataFrame | None]:
+    """The kind of result, the result, and any runs made: after those of a budget, the ones that failed."""
+    if study.budget is None:
+        runs = simulated_runs(study, inputs)
+        return *_fit(study, build_problem(study, inputs, runs), inputs.get("at")), runs
     from dcto_torch.studies.calibration.result import record_of
 
+    with running(study) as arguments:
+        expensive = dt.Expensive(shaped(study, arguments.pop("function")), study.budget, **arguments)
+        kind, result = _fit(study, build_problem(study, inputs, None, expensive), inputs.get("at"))
+    fit = getattr(result, "calibration", result)
     spent, runs = record_of(fit).fit.spending, fit.problem.runs.sort_index()
     assert spent is not None
     runs[unused("failure", runs.columns)] = ""
-    return pd.concat([runs, pd.DataFrame(spent.failures)], ignore_index=True)
+    return kind, result, pd.concat([runs, pd.DataFrame(spent.failures)], ignore_index=True)
 
 
 def _earlier_tables(folder: Path) -> list[Path]:
@@ -99,83 +102,63 @@ def _prepare(folder: Path, study: Study) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise InputError(
-            f'Results cannot be written in "{folder}": {error.strerror}. Give another --out.'
-        ) from None
+        problem = f'Results cannot be written in "{folder}": {error.strerror}.'
+        raise InputError(f"{problem} Give another --out.") from None
 
 
-def _fit(study: Study, problem: Any, at: Table | None) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
-    settings = {"seed": study.seed, **study.picked("device", "ess")}
-    began, budget = time.monotonic(), study.given.get("max_seconds")
-    first = budget and budget * (_CALIBRATION_SHARE if "goals" in study.given else 1)
+def _fit(study: Study, start: Any, at: Table | None) -> tuple[str, Any]:
+    """From a problem to its calibration, and from that to a design or a sweep if the study has goals."""
+    given, settings = study.given, {"seed": study.seed, **study.picked("device", "ess")}
+    began, seconds = time.monotonic(), given.get("max_seconds")
     # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
-    is_joint = study.budget is not None and "goals" in study.given and "sweep" not in study.given
-    fit = result = problem
-    tables: dict[str, pd.DataFrame] = {}
-    data: dict[str, Any] = {"kind": "calibration"}
-    if not is_joint:
-        fit = result = dt.calibrate(
-            problem, **study.picked("method", "sampler"), max_seconds=first, **settings
-        )
-        tables = {"summary": fit.summary().rename_axis("parameter"), "draws": fit.draws}
-    if "goals" in study.given and (is_joint or not SIGNALS):
-        wanted = {**made(study.picked("goals", "gap")), "at": at}
-        if "sweep" in study.given:
-            result = dt.pareto(fit, sweep=study.given["sweep"], **wanted, **settings)
-            tables["front"] = result.table
-            data = {"kind": "pareto", "front": result.table.to_dict("records")}
-        else:
-            method = study.given.get("design_method", "dcto")
-            left = budget and max(budget - (time.monotonic() - began), 1e-3)
-            result = dt.dcto(
-                fit, method=method, max_seconds=left, **wanted, **study.picked("sampler"), **settings
-            )
-            tables = {
-                "summary": result.summary().rename_axis("parameter"),
-                "draws": result.draws,
-                "recommended": pd.DataFrame([result.recommended]),
-                "expected": result.expected.rename_axis("output"),
-            }
-            data = {
-                "kind": "design",
-                "recommended": result.recommended,
-                "expected": result.expected.to_dict("index"),
-            }
-    return result, tables, data | {"summary": tables["summary"].to_dict("index")}
+    if study.budget is None or "goals" not in given or "sweep" in given:
+        first = seconds and seconds * (_CALIBRATION_SHARE if "goals" in given else 1)
+        start = dt.calibrate(start, **study.picked("method", "sampler"), max_seconds=first, **settings)
+        if "goals" not in given or SIGNALS:
+            return "calibration", start
+    settings |= {**made(study.picked("goals", "gap")), "at": at}
+    if "sweep" in given:
+        return "pareto", dt.pareto(start, sweep=given["sweep"], **settings)
+    method, left = (
+        given.get("design_method", "dcto"),
+        seconds and max(seconds - time.monotonic() + began, 1e-3),
+    )
+    return "design", dt.dcto(start, method=method, max_seconds=left, **study.picked("sampler"), **settings)
+
+
+def _contents(kind: str, result: Any) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """A result's tables by name, and what --json says of it."""
+    fit = result.calibration if kind == "pareto" else result
+    tables = {"summary": fit.summary().rename_axis("parameter")}
+    data: dict[str, Any] = {"kind": kind, "summary": tables["summary"].to_dict("index")}
+    if kind == "inversion":
+        return tables, data | {"best": result.best, "rmse": result.rmse}
+    tables["draws"] = fit.draws
+    if kind == "pareto":
+        tables["front"], data["front"] = result.table, result.table.to_dict("records")
+    if kind == "design":
+        tables["recommended"] = pd.DataFrame([result.recommended])
+        tables["expected"] = result.expected.rename_axis("output")
+        data |= {"recommended": result.recommended, "expected": result.expected.to_dict("index")}
+    return tables, data
 
 
 def _target(study: Study) -> Any:
     table = read_table(study.given["invert"]["target"], "target")
     values = table.numbers(study.given["outputs"])
-    time = study.given.get("series")
-    if time is None and len(table.columns) > values.shape[1]:
+    if study.series is None and len(table.columns) > values.shape[1]:
         raise InputError(
             f"{table.label} has several columns. In {study.path.name}, name the one that holds the times, "
             f'as in series = "{table.columns[0]}".'
         )
-    index = None if time is None else pd.Index(table.times(time))
-    each = {
-        name: x.to_numpy() if index is None else pd.Series(x.to_numpy(), index, name=name)
-        for name, x in values.items()
-    }
+    if study.series is not None:
+        values.index = pd.Index(table.times(study.series))
+    each = {name: x.to_numpy() if study.series is None else x for name, x in values.items()}
     return each if len(each) > 1 else each.popitem()[1]
 
 
-def _invert(study: Study, target: Any) -> tuple[Any, dict[str, pd.DataFrame], dict[str, Any]]:
-    options = study.given["invert"] | study.picked("device") | {"target": target}
+def _invert(study: Study, target: Any) -> Any:
+    options = study.given["invert"] | study.picked("device") | {"target": target, "seed": study.seed}
+    options |= {"output": study.given["outputs"], "constraints": run_constraints(study)}
     with running(study) as arguments:
-        result = dt.invert(
-            **arguments,
-            variables=run_ranges(study),
-            output=study.given["outputs"],
-            constraints=run_constraints(study),
-            **options,
-        )
-    summary = result.summary().rename_axis("parameter")
-    data = {
-        "kind": "inversion",
-        "best": result.best,
-        "rmse": result.rmse,
-        "summary": summary.to_dict("index"),
-    }
-    return result, {"summary": summary, "simulator-runs": result.runs}, data
+        return dt.invert(**arguments, variables=run_ranges(study), **options)

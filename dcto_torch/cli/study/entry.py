@@ -3,8 +3,8 @@
 import math
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self, TypeAlias
 
 from dcto_torch.errors import InputError, suggestion
 
@@ -27,20 +27,16 @@ class Entry:
         shown = shown.lower() if isinstance(self.value, bool) else shown
         self.refuse(f"is {shown if len(shown) < 60 else shown[:57] + '...'}, but must be {wanted}.")
 
-    def children(
-        self, known: Collection[str] | None = None, kind: str = "key"
-    ) -> Iterator[tuple[str, "Entry"]]:
+    def children(self, known: Collection[str] | None = None, kind: str = "key") -> Iterator[tuple[str, Self]]:
         if not isinstance(self.value, dict):
             self.expected("a table, such as { name = value }")
         for name, value in self.value.items():
             if known is not None and name not in known:
                 advice = suggestion(name, known)
                 if self.key and "." not in self.key and name in self.top_keys:
-                    advice = (
-                        f"If it is meant for the whole study, move it above the first [section]. {advice}"
-                    )
+                    advice = f"If it is for the whole study, move it above the first [section]. {advice}"
                 raise InputError(f'unknown {kind} "{name}"{f" in {self.key}" if self.key else ""}. {advice}')
-            yield name, Entry(value, f"{self.key}.{name}" if self.key else name, self.top_keys)
+            yield name, replace(self, value=value, key=f"{self.key}.{name}" if self.key else name)
 
     def fields(self, checks: Mapping[str, Check], required: Collection[str] = ()) -> dict[str, Any]:
         """The keys that are present, each through its check."""
@@ -54,6 +50,17 @@ class Entry:
         if not isinstance(self.value, list):
             self.expected("a list in square brackets")
         return [Entry(value, f"{self.key}[{place}]") for place, value in enumerate(self.value, 1)]
+
+    def made(self, make: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+        """What `make` gives, with this key named in its refusal."""
+        try:
+            return make(*arguments, **named)
+        except InputError as error:
+            self.refuse(f"is wrong: {error}")
+
+
+def text_or(for_text: Check, otherwise: Check) -> Check:
+    return lambda entry: for_text(entry) if isinstance(entry.value, str) else otherwise(entry)
 
 
 def text(entry: Entry) -> str:
@@ -87,10 +94,8 @@ probability = number_where(lambda value: 0 < value < 1, "a number between 0 and 
 
 
 def whole(least: int, most: int) -> Callable[[Entry], int]:
-    within = number_where(
-        lambda value: least <= value <= most and value == int(value),
-        f"a whole number from {least} to {most:,}",
-    )
+    wanted = f"a whole number from {least} to {most:,}"
+    within = number_where(lambda value: least <= value <= most and value == int(value), wanted)
     return lambda entry: int(within(entry))
 
 
@@ -114,6 +119,10 @@ def numbers(entry: Entry) -> list[float]:
     if entry.value == []:
         entry.expected("a list of one or more numbers")
     return [number(each) for each in entry.items()]
+
+
+def number_or_numbers(entry: Entry) -> float | list[float]:
+    return numbers(entry) if isinstance(entry.value, list) else number(entry)
 
 
 def interval(entry: Entry) -> tuple[float, float]:

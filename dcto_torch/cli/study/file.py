@@ -10,6 +10,7 @@ from dcto_torch import limits
 from dcto_torch.cli.study import model, ranges, sources
 from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, one_of, positive, text, whole
 from dcto_torch.cli.study.goals import goals
+from dcto_torch.cli.study.recipe import form_of
 from dcto_torch.cli.study.simulator import Simulator, simulator
 from dcto_torch.errors import InputError
 from dcto_torch.tables.encoding import decoded
@@ -41,6 +42,15 @@ class Study:
         return [name for role in ROLES for name in self.given[role]]
 
     @property
+    def series(self) -> str | None:
+        return self.given.get("series")
+
+    @property
+    def timeless_inputs(self) -> list[str]:
+        """Those that a run is given."""
+        return [name for name in self.inputs if name != self.series]
+
+    @property
     def budget(self) -> int | None:
         """Of runs that a calibration chooses."""
         return self.given["simulator"].budget if "simulator" in self.given else None
@@ -48,8 +58,9 @@ class Study:
     @property
     def choices(self) -> dict[str, Any]:
         """The recipe of each variable that takes one of some listed values."""
-        ranges = self.given.get("ranges", {})
-        return {name: each for name, each in ranges.items() if getattr(each, "name", "") == "Choice"}
+        return {
+            name: each for name, each in self.given.get("ranges", {}).items() if form_of(each) == "Choice"
+        }
 
     def picked(self, *keys: str) -> dict[str, Any]:
         return {key: self.given[key] for key in keys if key in self.given}
@@ -81,9 +92,8 @@ def _load(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)
     except OSError as error:
-        raise InputError(
-            f'The study file "{path}" cannot be read: {error.strerror}. "dcto init" writes one.'
-        ) from None
+        problem = f'The study file "{path}" cannot be read: {error.strerror}.'
+        raise InputError(f'{problem} "dcto init" writes one.') from None
     if len(data) > MOST_BYTES:
         raise InputError(f"{path.name} is larger than a study file may be, {MOST_BYTES:,} bytes.")
     try:
@@ -95,9 +105,7 @@ def _load(path: Path) -> dict[str, Any]:
         elif "overwrite" in str(error) or "twice" in str(error):
             advice = "Give each key and each [section] once."
         elif "key" in str(error) or "Invalid statement" in str(error):
-            advice = (
-                'Write each line as name = value. A name with spaces or signs goes in quotes: "T (K)" = 1.'
-            )
+            advice = 'Write each line as name = value. Quote a name with spaces or signs: "T (K)" = 1.'
         raise InputError(f"{path.name} is not valid TOML: {error}. {advice}") from None
 
 
@@ -144,10 +152,10 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "group": text,
         "derived": lambda entry: model.derived(entry, (*sites, *outputs)),
         "scatter": by_name(model.scatter, roles["design"], "design variable"),
-        "transform": lambda entry: model.transform(entry, outputs),
+        "transform": model.shared_or_by_output(sources.TRANSFORM, outputs),
         "noise": lambda entry: model.noise(entry, outputs),
-        "noise_sd": lambda entry: model.noise_sd(entry, outputs),
-        "noise_covariance": lambda entry: model.noise_covariance(entry, outputs),
+        "noise_sd": model.noise_sd(outputs),
+        "noise_covariance": model.noise_covariance(outputs),
         "emulator": model.emulator,
         "discrepancy": lambda entry: model.discrepancy(entry, outputs),
         "goals": by_name(lambda entry: goals(entry, folder, roles["controls"]), quantities, "output"),
@@ -158,9 +166,8 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
     }
     # A misspelt "outputs" is better reported as such than as a study with no outputs.
     replace(top, value=dict.fromkeys(top.value)).fields(dict.fromkeys(checks, id), required=["outputs"])
-    _require_roles(
-        roles | {"derived": derived, "group": [text(entries["group"])] if "group" in entries else []}
-    )
+    group = [text(entries["group"])] if "group" in entries else []
+    _require_roles(roles | {"derived": derived, "group": group})
     given = top.fields(checks) | roles
     # A section whose lines are all commented out sets nothing.
     return {key: value for key, value in given.items() if value != {}}
@@ -196,11 +203,9 @@ def _require_coherent(study: Study) -> None:
     for name in (name for key in given.get("joint", {}) for name in key if name in given.get("ranges", {})):
         raise InputError(f'"{name}" has both a range and a joint prior. Remove one of the two.')
     for name, each in given.get("ranges", {}).items():
-        if getattr(each, "name", "") == "PerGroup" and "group" not in given:
-            raise InputError(
-                f'"{name}" is per_group, but the study has no group. Name its column, as in group = '
-                '"specimen".'
-            )
+        if form_of(each) == "PerGroup" and "group" not in given:
+            advice = 'Name its column, as in group = "specimen".'
+            raise InputError(f'"{name}" is per_group, but the study has no group. {advice}')
     if "goals" in given and not given["design"]:
         raise InputError("there are goals, but nothing to choose. Move a variable into design = [...].")
     for key in study.picked("sweep", "at", "gap", "design_method"):
@@ -208,66 +213,46 @@ def _require_coherent(study: Study) -> None:
             raise InputError(f'"{key}" has no effect without goals. Add them under [goals].')
     if len(given.get("sweep", ())) > 1:
         raise InputError("[sweep] names several outputs. Sweep one, and give the others goals.")
-    if "sweep" in given and "design_method" in given:
-        raise InputError('a sweep takes no "design_method". Remove one of the two.')
+    for key in study.picked("design_method", "max_seconds") if "sweep" in given else ():
+        raise InputError(f'a sweep takes no "{key}". Remove one of the two.')
     if given.get("method") == "map" and ("max_seconds" in given or given.get("sampler", "auto") != "auto"):
         raise InputError('method = "map" does not sample, so it takes no "sampler" and no "max_seconds".')
-    if "sweep" in given and "max_seconds" in given:
-        raise InputError('a sweep takes no "max_seconds". Remove one of the two.')
 
 
 def _require_simulator(study: Study) -> None:
     simulator: Simulator = study.given["simulator"]
-    series = study.given.get("series")
-    if simulator.curve and (series is None or simulator.count is not None or not simulator.function):
+    if simulator.curve and (study.series is None or simulator.count is not None or not simulator.function):
         raise InputError(
-            'a curve is a function that is called directly. It needs a "series", and takes no "count".'
+            'a curve is a function that is called directly. It needs a "series", and no "count".'
         )
-    if simulator.budget is not None:
-        for key in (key for key in ("emulator", "method") if study.given.get(key, "modular") != "modular"):
+    for key in ("emulator", "method") if simulator.budget else ():
+        if study.given.get(key, "modular") != "modular":
             raise InputError(f'a "budget" cannot go with "{key}". Remove that, or give a "count" instead.')
-        require_ranges(study, [name for name in study.inputs if name != series and "runs" not in study.given])
-        return
-    if simulator.count is not None:
-        require_ranges(study, [name for name in study.inputs if name != series])
-        return
-    if not simulator.function:
+    if simulator.budget or simulator.count:
+        require_ranges(study, [] if "runs" in study.given else study.timeless_inputs)
+    elif not simulator.function:
         raise InputError(
             'a program or an FMU is run a set number of times. Give [simulator] a "count" or a "budget", '
             "such as 100."
         )
-    if (
-        simulator.timeout
-        or simulator.journal
-        or simulator.dask
-        or simulator.slurm
-        or "emulator" in study.given
+    elif any(
+        (simulator.timeout, simulator.journal, simulator.dask, simulator.slurm, study.picked("emulator"))
     ):
         raise InputError(
             'a function without a "count" is called directly, so it takes no timeout, journal, cluster or '
             "emulator."
         )
-    require_ranges(study, study.given["calibration"] if "measurements" in study.given else study.inputs)
+    else:
+        require_ranges(study, study.given["calibration"] if "measurements" in study.given else study.inputs)
 
 
 def _require_inversion(study: Study) -> None:
     given = study.given
-    allowed = {
-        "format",
-        "seed",
-        "device",
-        "outputs",
-        *ROLES,
-        "series",
-        "ranges",
-        "simulator",
-        "invert",
-        "constraints",
-    }
+    problem = ("outputs", *ROLES, "series", "ranges", "constraints")
     for key in given:
-        if key not in allowed:
+        if key not in (*problem, "format", "seed", "device", "simulator", "invert"):
             raise InputError(f'an inversion takes no "{key}". It needs a [simulator], ranges and outputs.')
-    if given["design"] or set(given["controls"]) - {given.get("series")}:
+    if given["design"] or set(given["controls"]) - {study.series}:
         raise InputError("an inversion has all its variables in calibration = [...].")
     if study.budget is not None:
         raise InputError('an inversion has its "budget" under [invert]. Remove the one under [simulator].')
@@ -279,6 +264,5 @@ def _require_inversion(study: Study) -> None:
 def require_ranges(study: Study, variables: list[str]) -> None:
     for name, given in study.ranges(variables).items():
         if given is None or getattr(given, "arguments", {}).get("prior", ()) is None:
-            raise InputError(
-                f'"{name}" has no runs to take a range from. Under [ranges], add {name} = [low, high].'
-            )
+            advice = f"Under [ranges], add {name} = [low, high]."
+            raise InputError(f'"{name}" has no runs to take a range from. {advice}')

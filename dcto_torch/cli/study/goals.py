@@ -5,20 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dcto_torch.cli.study.entry import Check, Entry, number, numbers, one_of, positive, probability
+import numpy as np
+
+from dcto_torch.cli.study.entry import Check, Entry, number, number_or_numbers, one_of, positive, probability
 from dcto_torch.cli.study.recipe import Recipe
 from dcto_torch.cli.study.sources import settings
 
 _AIM = one_of("minimize", "maximize")
 _CHECKS: dict[str, Check] = {
     "aim": _AIM,
-    "target": lambda entry: numbers(entry) if isinstance(entry.value, list) else number(entry),
-    "tolerance": positive,
-    "priority": positive,
-    "below": number,
-    "above": number,
-    "probability": probability,
-    "share": probability,
+    "target": number_or_numbers,
+    **dict.fromkeys(("tolerance", "priority"), positive),
+    **dict.fromkeys(("below", "above"), number),
+    **dict.fromkeys(("probability", "share"), probability),
 }
 
 
@@ -59,8 +58,6 @@ def _require_consistent(entry: Entry, given: dict[str, Any]) -> None:
     if "tolerance" in given and "target" not in given:
         entry.refuse('has a tolerance, which needs a "target".')
     floor, ceiling = given.get("above", -math.inf), given.get("below", math.inf)
-    target = [] if "aim" in given else given.get("target", [])
-    if floor >= ceiling or not all(
-        floor <= x <= ceiling for x in (target if isinstance(target, list) else [target])
-    ):
+    targets = np.ravel([] if "aim" in given else given.get("target", []))
+    if floor >= ceiling or not all(floor <= x <= ceiling for x in targets):
         entry.refuse("contradicts itself: no value meets all of it.")

@@ -1,7 +1,5 @@
 """The parts of the model in a study file: the noise, the emulator, the discrepancy and their like."""
 
-from typing import Any
-
 from dcto_torch import limits
 from dcto_torch.cli.study.entry import (
     Check,
@@ -16,6 +14,7 @@ from dcto_torch.cli.study.entry import (
     positive,
     probability,
     text,
+    text_or,
     whole,
 )
 from dcto_torch.cli.study.ranges import prior
@@ -31,38 +30,32 @@ _KERNEL: dict[str, Check] = {
 }
 
 
-def noise_sd(entry: Entry, outputs: list[str]) -> Any:
-    def column_or_number(each: Entry) -> str | float:
-        return text(each) if isinstance(each.value, str) else not_negative(each)
-
-    return _shared_or_by_output(column_or_number, outputs)(entry)
+def shared_or_by_output(check: Check, outputs: list[str]) -> Check:
+    each = by_name(check, outputs, "output")
+    return lambda one: each(one) if isinstance(one.value, dict) and not _is_prior(one) else check(one)
 
 
-def noise_covariance(entry: Entry, outputs: list[str]) -> Any:
-    return _shared_or_by_output(matrix, outputs)(entry)
+def noise_sd(outputs: list[str]) -> Check:
+    return shared_or_by_output(text_or(text, not_negative), outputs)
 
 
-def transform(entry: Entry, outputs: list[str]) -> Any:
-    return _shared_or_by_output(one_of("log", "log1p", "sqrt", "logit"), outputs)(entry)
+def noise_covariance(outputs: list[str]) -> Check:
+    return shared_or_by_output(matrix, outputs)
 
 
 def noise(entry: Entry, outputs: list[str]) -> Recipe | dict[str, Recipe]:
     """From a `[noise]` section, or one `[noise.<output>]` for each. What is "learned" has our prior."""
+    if isinstance(entry.value, dict) and any(name in outputs for name in entry.value):
+        return by_name(_noise, outputs, "output")(entry)
+    return _noise(entry)
 
-    def size(each: Entry) -> Any:
-        return None if each.value == "learned" else _setting_or_zero(each)
 
-    def sd(each: Entry) -> Any:
-        return text(each) if isinstance(each.value, str) and each.value != "learned" else size(each)
+def _noise(entry: Entry) -> Recipe:
+    def or_learned(check: Check) -> Check:
+        return lambda each: None if each.value == "learned" else check(each)
 
-    def one(each: Entry) -> Recipe:
-        return Recipe(
-            "Noise",
-            each.fields({"sd": sd, "relative": size, "tails": one_of("normal", "student"), "gauge": flag}),
-        )
-
-    is_by_output = isinstance(entry.value, dict) and any(name in outputs for name in entry.value)
-    return by_name(one, outputs, "output")(entry) if is_by_output else one(entry)
+    sizes = {"sd": or_learned(text_or(text, _setting_or_zero)), "relative": or_learned(_setting_or_zero)}
+    return Recipe("Noise", entry.fields(sizes | {"tails": one_of("normal", "student"), "gauge": flag}))
 
 
 def derived(entry: Entry, known: tuple[str, ...]) -> dict[str, str]:
@@ -86,18 +79,15 @@ def emulator(entry: Entry) -> Recipe:
 
 
 def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
-    if isinstance(entry.value, str):
-        return one_of("robust")(entry)
     if not isinstance(entry.value, dict):
-        return flag(entry)
-    trend, known = one_of("zero", *MEANS), _shared_or_by_output(number, outputs)
+        return text_or(one_of("robust"), flag)(entry)
     checks = {
-        "mean": lambda each: trend(each) if isinstance(each.value, str) else known(each),
+        "mean": text_or(one_of("zero", *MEANS), shared_or_by_output(number, outputs)),
         **_KERNEL,
-        **dict.fromkeys(("sd", "precision", "lengthscale"), _shared_or_by_output(_setting, outputs)),
-        "correlation": _shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
+        **dict.fromkeys(("sd", "precision", "lengthscale"), shared_or_by_output(_setting, outputs)),
+        "correlation": shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
         "orthogonal": flag,
-        **dict.fromkeys(("relative", "drift", "group"), _shared_or_by_output(_setting_or_zero, outputs)),
+        **dict.fromkeys(("relative", "drift", "group"), shared_or_by_output(_setting_or_zero, outputs)),
     }
     given = entry.fields(checks)
     for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
@@ -107,12 +97,8 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
 
 
 def gap(entry: Entry, outputs: list[str]) -> Recipe:
-    def variance(each: Entry) -> Any:
-        return one_of("reference")(each) if isinstance(each.value, str) else _setting(each)
-
-    given = entry.fields(
-        {"variance": _shared_or_by_output(variance, outputs), "shared": flag, "lengthscale": positive}
-    )
+    variance = shared_or_by_output(text_or(one_of("reference"), _setting), outputs)
+    given = entry.fields({"variance": variance, "shared": flag, "lengthscale": positive})
     if given.get("shared") and isinstance(given.get("variance"), dict):
         entry.refuse("has a variance by output and shared = true. Give one variance, or drop shared.")
     return Recipe("Gap", given)
@@ -120,13 +106,6 @@ def gap(entry: Entry, outputs: list[str]) -> Recipe:
 
 def _is_prior(entry: Entry) -> bool:
     return isinstance(entry.value, dict) and isinstance(entry.value.get("prior"), str)
-
-
-def _shared_or_by_output(check: Check, outputs: list[str]) -> Check:
-    each = by_name(check, outputs, "output")
-    return lambda entry: (
-        each(entry) if isinstance(entry.value, dict) and not _is_prior(entry) else check(entry)
-    )
 
 
 def _setting(entry: Entry, below_one: bool = False) -> float | Recipe:

@@ -1,11 +1,12 @@
 """Ranges, priors and constraints in a study file."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from numpy.linalg import eigvalsh
 
 from dcto_torch.cli.study.entry import (
     Check,
@@ -23,63 +24,48 @@ from dcto_torch.cli.study.entry import (
 from dcto_torch.cli.study.recipe import Prior, Recipe, SciPyRecipe
 from dcto_torch.errors import suggestion
 
-_FAMILIES: dict[str, tuple[dict[str, Check], Callable[..., Prior]]] = {
-    "normal": (
-        {"mean": number, "sd": positive},
-        lambda mean, sd: Prior("Normal", {"loc": mean, "scale": sd}),
-    ),
-    "lognormal": (
-        {"median": positive, "log_sd": positive},
-        lambda median, log_sd: Prior("LogNormal", {"loc": math.log(median), "scale": log_sd}),
-    ),
-    "halfnormal": ({"scale": positive}, lambda scale: Prior("HalfNormal", {"scale": scale})),
-    "gamma": (
-        {"shape": positive, "rate": positive},
-        lambda shape, rate: Prior("Gamma", {"concentration": shape, "rate": rate}),
-    ),
-    "beta": (
-        {"a": positive, "b": positive},
-        lambda a, b: Prior("Beta", {"concentration1": a, "concentration0": b}),
-    ),
+# For each family: its name in torch, and torch's name for each of its keys.
+_FAMILIES = {
+    "normal": ("Normal", {"mean": "loc", "sd": "scale"}),
+    "lognormal": ("LogNormal", {"median": "loc", "log_sd": "scale"}),
+    "halfnormal": ("HalfNormal", {"scale": "scale"}),
+    "gamma": ("Gamma", {"shape": "concentration", "rate": "rate"}),
+    "beta": ("Beta", {"a": "concentration1", "b": "concentration0"}),
 }
 
 
 def prior(entry: Entry) -> Recipe:
     """From `{ prior = "normal", mean = 0, sd = 1 }`, which may be cut off at a `low` or a `high`."""
     family = one_of(*_FAMILIES)(dict(entry.children())["prior"])
-    checks, make = _FAMILIES[family]
+    name, keys = _FAMILIES[family]
+    checks = {key: number if key == "mean" else positive for key in keys}
     cuts = dict.fromkeys(("low", "high"), number) if family == "normal" else {}
-    given = entry.fields({"prior": one_of(family), **checks, **cuts}, required=checks)
+    given = entry.fields({"prior": one_of(family), **checks, **cuts}, required=keys)
     if not set(cuts) & set(given):
-        return make(**{name: given[name] for name in checks})
-    low, high = (
-        (given.get(end, far) - given["mean"]) / given["sd"]
-        for end, far in (("low", -math.inf), ("high", math.inf))
-    )
+        return Prior(
+            name, {keys[key]: math.log(given[key]) if key == "median" else given[key] for key in keys}
+        )
+    low, high, mean, sd = given.get("low", -math.inf), given.get("high", math.inf), given["mean"], given["sd"]
     if low >= high:
         entry.refuse('needs "low" below "high".')
-    return SciPyRecipe("truncnorm", {"a": low, "b": high, "loc": given["mean"], "scale": given["sd"]})
+    return SciPyRecipe(
+        "truncnorm", {"a": (low - mean) / sd, "b": (high - mean) / sd, "loc": mean, "scale": sd}
+    )
 
 
 def joint_priors(entry: Entry, calibration: list[str]) -> dict[tuple[str, ...], Prior]:
     """From `[[joint]]` sections, each with `names`, their `mean` and their `covariance`."""
+    checks: dict[str, Check] = {"names": names, "mean": numbers, "covariance": matrix}
     priors = {}
     for each in entry.items():
-        given = each.fields(
-            {"names": names, "mean": numbers, "covariance": matrix}, ["names", "mean", "covariance"]
-        )
-        if unknown := [name for name in given["names"] if name not in calibration]:
-            each.refuse(
-                f'names "{unknown[0]}", not a calibration parameter. {suggestion(unknown[0], calibration)}'
-            )
-        covariance = np.array(given["covariance"])
-        if not len(given["names"]) == len(given["mean"]) == len(covariance):
+        listed, mean, covariance = itemgetter(*checks)(each.fields(checks, required=checks))
+        for name in (name for name in listed if name not in calibration):
+            each.refuse(f'names "{name}", not a calibration parameter. {suggestion(name, calibration)}')
+        if not len(listed) == len(mean) == len(covariance):
             each.refuse("needs a mean, and a row of the covariance, for each of its names.")
-        if not np.allclose(covariance, covariance.T, atol=0) or np.linalg.eigvalsh(covariance)[0] <= 0:
+        if not np.allclose(covariance, np.transpose(covariance), atol=0) or min(eigvalsh(covariance)) <= 0:
             each.refuse("needs a covariance that is symmetric and positive definite.")
-        priors[tuple(given["names"])] = Prior(
-            "MultivariateNormal", {"loc": given["mean"], "covariance_matrix": given["covariance"]}
-        )
+        priors[tuple(listed)] = Prior("MultivariateNormal", {"loc": mean, "covariance_matrix": covariance})
     return priors
 
 
@@ -97,16 +83,9 @@ def variable_range(entry: Entry, role: str, sites: list[str]) -> Any:
         return _varying(entry, role, sites)
     if "prior" in entry.value:
         return prior(entry)
-    given = entry.fields(
-        {
-            "range": interval,
-            "log": interval,
-            "choice": _choices,
-            "integer": interval,
-            "prior": prior,
-            "over": names,
-        }
-    )
+    forms: dict[str, Check] = {"range": interval, "log": interval, "choice": _choices, "integer": interval}
+    # The last two are listed for the advice on a misspelt key.
+    given = entry.fields(forms | {"prior": prior, "over": names})
     if len(given) != 1:
         entry.refuse('needs exactly one of "range", "log", "prior", "choice" and "integer".')
     ((form, values),) = given.items()
@@ -130,55 +109,46 @@ def _choices(entry: Entry) -> list[float] | list[str]:
     return names(entry) if is_named else numbers(entry)
 
 
+def _around(
+    entry: Entry, checks: dict[str, Check], role: str, sites: list[str]
+) -> tuple[dict[str, Any], Any]:
+    """The keys of a form, the first of which it needs, and the range or prior that the other keys give."""
+    own = {key: value for key, value in entry.value.items() if key in checks}
+    rest = {key: value for key, value in entry.value.items() if key not in checks}
+    given = replace(entry, value=own).fields(checks, required=list(checks)[:1])
+    return given, variable_range(replace(entry, value=rest), role, sites) if rest else None
+
+
 def _per_group(entry: Entry, role: str, sites: list[str]) -> Any:
     def spread(each: Entry) -> float | Recipe:
         return prior(each) if isinstance(each.value, dict) and "prior" in each.value else positive(each)
 
-    checks: dict[str, Check] = {"per_group": flag, "spread": spread}
-    own = replace(entry, value={key: value for key, value in entry.value.items() if key in checks})
-    rest = {key: value for key, value in entry.value.items() if key not in checks}
-    given = own.fields(checks, required=["per_group"])
-    median = variable_range(replace(entry, value=rest), role, sites) if rest else None
+    given, median = _around(entry, {"per_group": flag, "spread": spread}, role, sites)
     if not given.pop("per_group"):
         return median
-    if role != "calibration" or "over" in rest:
-        entry.refuse(
-            'has "per_group", which is only for a calibration parameter that does not vary "over" anything.'
-        )
+    if role != "calibration" or "over" in entry.value:
+        entry.refuse('has "per_group", which is only for a calibration parameter that has no "over".')
     return Recipe("PerGroup", {"prior": median, **given})
 
 
 def _varying(entry: Entry, role: str, sites: list[str]) -> Recipe:
     if role != "calibration":
         entry.refuse('has "over", which is only for a calibration parameter.')
-    checks: dict[str, Check] = {"over": names, "lengthscale": positive}
-    rest = {key: value for key, value in entry.value.items() if key not in checks}
-    given = replace(entry, value={key: entry.value[key] for key in entry.value if key in checks}).fields(
-        checks
-    )
+    given, at_one_site = _around(entry, {"over": names, "lengthscale": positive}, role, sites)
     if not given["over"]:
         entry.refuse('needs a control or a design variable in "over".')
-    for name in given["over"]:
-        if name not in sites:
-            entry.refuse(f'varies over "{name}", not a control or design variable. {suggestion(name, sites)}')
-    at_one_site = variable_range(replace(entry, value=rest), role, sites) if rest else None
+    for name in (name for name in given["over"] if name not in sites):
+        entry.refuse(f'varies over "{name}", not a control or design variable. {suggestion(name, sites)}')
     return Recipe("Varying", {"prior": at_one_site, **given})
 
 
 def constraints(entry: Entry, variables: list[str]) -> list[Recipe]:
-    checks: Mapping[str, Check] = {
-        "weights": by_name(number, variables, "design variable or calibration parameter"),
-        "low": number,
-        "high": number,
-    }
+    weights = by_name(number, variables, "design variable or calibration parameter")
     recipes = []
     for each in entry.items():
-        given = each.fields(checks, required=["weights"])
-        if (
-            len(given) < 2
-            or not given["weights"]
-            or given.get("low", -math.inf) > given.get("high", math.inf)
-        ):
+        given = each.fields({"weights": weights, "low": number, "high": number}, required=["weights"])
+        is_reversed = given.get("low", -math.inf) > given.get("high", math.inf)
+        if len(given) < 2 or not given["weights"] or is_reversed:
             each.refuse('needs weights, and "low", "high" or both, with low no higher than high.')
         recipes.append(Recipe("Linear", given))
     return recipes

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dcto_torch
@@ -24,10 +25,10 @@ class Prior(Recipe):
     def make(self) -> Any:
         import torch
 
-        tensors = {
-            key: torch.tensor(x, dtype=torch.float64, device="cpu") for key, x in self.arguments.items()
-        }
-        return getattr(torch.distributions, self.name)(**tensors)
+        tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
+        return getattr(torch.distributions, self.name)(
+            **{key: tensor(x) for key, x in self.arguments.items()}
+        )
 
 
 class SciPyRecipe(Recipe):
@@ -37,6 +38,11 @@ class SciPyRecipe(Recipe):
         from scipy import stats
 
         return getattr(stats, self.name)(**self.arguments)
+
+
+def form_of(value: Any) -> str:
+    """The name of a recipe. A plain range has none."""
+    return value.name if isinstance(value, Recipe) else ""
 
 
 def made(value: Any) -> Any:

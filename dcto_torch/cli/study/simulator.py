@@ -6,14 +6,26 @@ import re
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dcto_torch import limits
 from dcto_torch.cli.function import FunctionName
-from dcto_torch.cli.study.entry import Check, Entry, by_name, flag, names, one_of, positive, text, whole
+from dcto_torch.cli.study.entry import (
+    Check,
+    Entry,
+    by_name,
+    flag,
+    names,
+    one_of,
+    positive,
+    text,
+    text_or,
+    whole,
+)
 from dcto_torch.cli.study.sources import path
-from dcto_torch.errors import InputError, suggestion
+from dcto_torch.errors import suggestion
 from dcto_torch.simulation.programs.program import KEEP
 from dcto_torch.simulation.programs.read import Read
 from dcto_torch.simulation.programs.template import Template
@@ -56,17 +68,13 @@ class Simulator:
 
 
 def simulator(entry: Entry, folder: Path, inputs: list[str], outputs: list[str]) -> Simulator:
-    def place(each: Entry) -> Path:
-        return path(each, folder)
-
+    place = partial(path, folder=folder)
     checks: dict[str, Check] = {
-        "function": lambda each: _function(each, folder),
+        "function": lambda each: each.made(FunctionName.parse, text(each), folder),
         "program": lambda each: each,
         **dict.fromkeys(("fmu", "folder", "journal"), place),
         "templates": lambda each: {name: place(one) for name, one in each.children()},
-        "copy": lambda each: [
-            place(one) for one in ([each] if isinstance(each.value, str) else each.items())
-        ],
+        "copy": lambda each: list(map(place, [each] if isinstance(each.value, str) else each.items())),
         "outputs": by_name(_read, outputs, "output"),
         "fails_on": names,
         "keep": one_of(*KEEP),
@@ -95,14 +103,10 @@ def _require_consistent(entry: Entry, given: dict[str, Any], outputs: list[str])
     if len(ways := [key for key in ("workers", "dask", "slurm") if key in given]) > 1:
         entry.refuse(f'has both "{ways[0]}" and "{ways[1]}". Give one place to make the runs.')
     if "program" in given and ways and ways != ["workers"] and not set(_OWN_FOLDER) & set(given):
-        entry.refuse(
-            f'has "{ways[0]}", so each run needs a folder of its own. List its files in "copy", or give copy '
-            "= []."
-        )
+        advice = 'List its files in "copy", or give copy = [].'
+        entry.refuse(f'has "{ways[0]}", so each run needs a folder of its own. {advice}')
     if "count" in given and "budget" in given:
-        entry.refuse(
-            'has both "count" and "budget". A count spreads the runs evenly, and a budget aims them.'
-        )
+        entry.refuse('has both "count" and "budget". A count spreads the runs evenly; a budget aims them.')
     if "budget" in given and "retry_failed" in given:
         entry.refuse('has both "budget" and "retry_failed". A run that fails is counted, and not made again.')
     if "fmu" in given and "stop_time" not in given:
@@ -114,20 +118,12 @@ def _require_consistent(entry: Entry, given: dict[str, Any], outputs: list[str])
 
 
 def _read(entry: Entry) -> Read:
-    def name_or_number(each: Entry) -> str | int:
-        return text(each) if isinstance(each.value, str) else whole(1, limits.MAX_COLUMNS)(each)
-
-    given = entry.fields(
-        {
-            **dict.fromkeys(("file", "after", "pattern", "key"), text),
-            **dict.fromkeys(("column", "index"), name_or_number),
-            "row": whole(-limits.MAX_ROWS, limits.MAX_ROWS),
-        }
-    )
-    try:
-        return Read(**given)
-    except InputError as error:
-        entry.refuse(f"is wrong: {error}")
+    checks: dict[str, Check] = {
+        **dict.fromkeys(("file", "after", "pattern", "key"), text),
+        **dict.fromkeys(("column", "index"), text_or(text, whole(1, limits.MAX_COLUMNS))),
+        "row": whole(-limits.MAX_ROWS, limits.MAX_ROWS),
+    }
+    return entry.made(Read, **entry.fields(checks))
 
 
 def _slurm(entry: Entry) -> dict[str, Any]:
@@ -140,14 +136,6 @@ def _slurm(entry: Entry) -> dict[str, Any]:
     return entry.fields(checks, required=["partition"])
 
 
-def _function(entry: Entry, folder: Path) -> FunctionName:
-    reference = text(entry)
-    try:
-        return FunctionName.parse(reference, folder)
-    except InputError as error:
-        entry.refuse(f"is wrong: {error}")
-
-
 def _program(
     entry: Entry, folder: Path, inputs: list[str], apart: Mapping[str, Any], is_here: bool
 ) -> tuple[str, ...]:
@@ -156,13 +144,9 @@ def _program(
     name, *arguments = (text(each) for each in entry.items())
     if not apart:
         _require_passed(entry, arguments, inputs)
-    for each in arguments if apart else ():
-        placed = [*(one.name for one in apart.get("copy", ())), *apart.get("templates", ())]
-        if (
-            re.fullmatch(r"[\w.-]+\.(py|sh|jl|R|m|js)", each)
-            and (folder / each).is_file()
-            and each not in placed
-        ):
+    placed = [*(one.name for one in apart.get("copy", ())), *apart.get("templates", ())]
+    for each in (each for each in arguments if apart and each not in placed):
+        if re.fullmatch(r"[\w.-]+\.(py|sh|jl|R|m|js)", each) and (folder / each).is_file():
             entry.refuse(f'names "{each}", which will not be in the run\'s own folder. Add it to "copy".')
     if os.path.dirname(name) and os.path.normpath(name) in apart.get("templates", ()):
         return (name, *arguments)
@@ -172,9 +156,7 @@ def _program(
         advice = "Install it, or give its path from the study file's folder."
         if (folder / name).is_file():
             advice = f'Write "./{Path(name).name}" and make it executable, or list its interpreter first.'
-        entry.refuse(
-            f'starts with "{name}", which is not a program that can be run, or is not installed. {advice}'
-        )
+        entry.refuse(f'starts with "{name}", which is not installed, or cannot be run. {advice}')
     return (os.path.abspath(executable) if executable and is_here else sought, *arguments)
 
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from dcto_torch import limits
-from dcto_torch.cli.study.entry import Check, Entry, number, numbers, one_of, positive, text, whole
+from dcto_torch.cli.study.entry import Check, Entry, number, number_or_numbers, one_of, positive, text, whole
 from dcto_torch.tables import Sheet
+
+TRANSFORM = one_of("log", "log1p", "sqrt", "logit")
 
 
 def path(entry: Entry, folder: Path) -> Path:
@@ -18,19 +20,15 @@ def table(entry: Entry, folder: Path) -> Sheet:
     """From "runs.csv", or from `{ path = "lab.xlsx", sheet = "Runs", cells = "A1:D99" }`."""
     if not isinstance(entry.value, dict):
         return Sheet(path(entry, folder))
-    return Sheet(
-        **entry.fields({"path": lambda each: path(each, folder), "sheet": text, "cells": text}, ["path"])
-    )
+    checks: dict[str, Check] = {"path": lambda each: path(each, folder), "sheet": text, "cells": text}
+    return Sheet(**entry.fields(checks, required=["path"]))
 
 
 def settings(entry: Entry, folder: Path, controls: list[str]) -> Sheet | dict[str, Any]:
     """A table of control settings: a file, or columns written out."""
     if not isinstance(entry.value, dict) or isinstance(entry.value.get("path"), str):
         return table(entry, folder)
-    return {
-        name: numbers(each) if isinstance(each.value, list) else number(each)
-        for name, each in entry.children(controls, "control")
-    }
+    return {name: number_or_numbers(each) for name, each in entry.children(controls, "control")}
 
 
 def inversion(entry: Entry, folder: Path) -> dict[str, Any]:
@@ -39,7 +37,7 @@ def inversion(entry: Entry, folder: Path) -> dict[str, Any]:
         "budget": whole(2, limits.MAX_RUNS),
         "initial": whole(2, limits.MAX_RUNS),
         "method": one_of("auto", "msce", "history-matching"),
-        "transform": one_of("log", "log1p", "sqrt", "logit"),
+        "transform": TRANSFORM,
         "warmup_until": _time,
         "noise_sd": positive,
         "tolerance": positive,
