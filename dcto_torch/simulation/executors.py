@@ -108,12 +108,9 @@ def _as_one_array(executor: Any, timeout: float | None) -> Iterator[None]:
     """submitit's own default is five minutes. A user's setting stands, and ours ends with the block."""
     before = dict(executor.parameters)
     if not {"time", "timeout_min"} & set(before):
-        minutes = (
-            _USUAL_MINUTES if timeout is None else math.ceil(_SPARE_SHARE * timeout / 60) + _SPARE_MINUTES
-        )
-        executor.update_parameters(
-            **{"time" if "Slurm" in type(executor).__name__ else "timeout_min": minutes}
-        )
+        key = "time" if "Slurm" in type(executor).__name__ else "timeout_min"
+        minutes = math.ceil(_SPARE_SHARE * timeout / 60) + _SPARE_MINUTES if timeout else _USUAL_MINUTES
+        executor.update_parameters(**{key: minutes})
     try:
         with executor.batch():
             yield

@@ -23,6 +23,8 @@ from dcto_torch.simulation.external import External
 from dcto_torch.simulation.programs.failure import ProgramFailure
 from dcto_torch.simulation.programs.process import execute, last_lines
 
+_BOOLEANS = {"false": 0, "true": 1}
+
 
 class FMU(External):
     """A simulator that is a Functional Mock-up Unit. It needs the extra `fmu`.
@@ -62,14 +64,11 @@ class FMU(External):
         if self._stop_time <= self._start_time:
             raise InputError(f"{self._path.name} starts at {self._start_time:g}. Give a later stop_time.")
         elements = {name: (v, at) for v in description.modelVariables for at, name in enumerate(_elements(v))}
-        known = [
-            name for name, (each, _) in elements.items() if each.type not in ("String", "Binary", "Clock")
-        ]
+        known = [name for name, (v, _) in elements.items() if v.type not in ("String", "Binary", "Clock")]
         known += [each.name for each in description.modelVariables if each.shape]
         checks.require_known(self._outputs, known, "outputs", f"a number in {self._path.name}")
-        self._recorded = {
-            n: (v.name, at) for n, (v, at) in elements.items() if {n, v.name} & set(self._outputs)
-        }
+        wanted = set(self._outputs)
+        self._recorded = {name: (v.name, at) for name, (v, at) in elements.items() if {name, v.name} & wanted}
         self._settable = {
             name: (each, at)
             for name, (each, at) in elements.items()
@@ -79,24 +78,20 @@ class FMU(External):
         self.__name__ = self._path.name
 
     def __call__(self, /, **values: float | str) -> pd.DataFrame:
-        job: dict[str, Any] = {
-            "path": str(self._path),
-            "starts": self._starts(values),
-            "outputs": self._recorded,
-        }
-        job |= {"start": self._start_time, "stop": self._stop_time, "step": self._step, "imports": sys.path}
+        job = {"path": str(self._path), "starts": self._starts(values), "outputs": self._recorded}
+        times = {"start": self._start_time, "stop": self._stop_time, "step": self._step}
         # A unit may crash, hang, print or change the current folder, and none of that must reach the study.
         with tempfile.TemporaryDirectory(prefix="dcto-fmu-", ignore_cleanup_errors=True) as name:
             log = (folder := Path(name)) / "log"
-            (folder / "job.json").write_text(json.dumps(job, default=str))
+            (folder / "job.json").write_text(json.dumps({**job, **times, "imports": sys.path}, default=str))
             try:
                 command = [sys.executable, "-Pu", fmu_process.__file__, name]
                 execute(command, Path.cwd(), (log, folder / "errors"), self._timeout, self._stop)
             except ProgramFailure as failure:
                 said = " ".join(last_lines(log, 3))
                 raise ProgramFailure(f"{failure}{f' Its log ends: {said}' * bool(said)}") from None
-            times, *columns = np.load(folder / "result.npy")
-        return pd.DataFrame(dict(zip(self._recorded, columns, strict=True)), pd.Index(times, name="time"))
+            index, *columns = np.load(folder / "result.npy")
+        return pd.DataFrame(dict(zip(self._recorded, columns, strict=True)), pd.Index(index, name="time"))
 
     def __repr__(self) -> str:
         return f"FMU({self.__name__})"
@@ -125,7 +120,7 @@ class FMU(External):
             (variable, at), typed = self._settable[name], _typed(name, value, self._settable[name][0])
             if variable.shape:
                 own = np.resize(str(variable.start).split(), math.prod(variable.shape)).tolist()
-                starts.setdefault(variable.name, [{"false": 0, "true": 1}.get(x, x) for x in own])[at] = typed
+                starts.setdefault(variable.name, [_BOOLEANS.get(x, x) for x in own])[at] = typed
             else:
                 starts[name] = typed
         return starts
@@ -139,13 +134,12 @@ def _elements(variable: Any) -> list[str]:
 
 def _typed(name: str, value: Any, variable: Any) -> Any:
     """The value as the unit takes it. Outside its limits, the standard leaves a unit free to do anything."""
-    items = {each.name: int(each.value) for each in getattr(variable.declaredType, "items", ())}
-    items = {"false": 0, "true": 1} if variable.type == "Boolean" else items
     if variable.type == "String":
         return str(value)
-    value = items.get(
-        value.lower() if variable.type == "Boolean" and isinstance(value, str) else value, value
-    )
+    items = {each.name: int(each.value) for each in getattr(variable.declaredType, "items", ())}
+    if variable.type == "Boolean":
+        items, value = _BOOLEANS, _BOOLEANS.get(str(value).lower(), value)
+    value = items.get(value, value)
     if items and value not in items.values():
         raise InputError(f'"{name}" cannot be {value!r} in the FMU. Give it a Choice of {", ".join(items)}.')
     is_real = variable.type.startswith(("Real", "Float"))

@@ -16,9 +16,8 @@ def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
     """The times, then each output."""
     import fmpy
 
-    description = fmpy.read_model_description(
-        unit := fmpy.extract(job["path"], folder / "unit"), validate=False
-    )
+    unit = fmpy.extract(job["path"], folder / "unit")
+    description = fmpy.read_model_description(unit, validate=False)
     start, stop, step, own_solver = job["start"], job["stop"], job["step"], description.coSimulation
     inner, short, reached = step, 0.0, [-math.inf]
     if own_solver:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,14 @@ class Inputs:
         limits.require_within("variables", len(variables), limits.MAX_VARIABLES)
         if constraints or any(isinstance(key, tuple) for key in variables):
             return _tied(variables, constraints or ())
-        quantiles = {
-            name: _quantile_function(name, variables[name]) for name in checks.names(variables, "variables")
-        }
-        return cls(quantiles, _categories(variables))
+        return _untied(variables)
 
     def at(self, fractions: np.ndarray) -> np.ndarray:
         """For `n x variables` fractions in (0, 1)."""
         if self.tie is not None:
             return self.tie(fractions)
-        return np.column_stack(
-            [each(u) for each, u in zip(self.quantiles.values(), fractions.T, strict=True)]
-        )
+        columns = zip(self.quantiles.values(), fractions.T, strict=True)
+        return np.column_stack([quantile(column) for quantile, column in columns])
 
     def named(self, values: list[float]) -> list[Any]:
         """One run's inputs, as the simulator takes them."""
@@ -93,9 +89,17 @@ def _is_a(given: Any, form: str) -> bool:
     return any(kind.__name__ == form for kind in type(given).__mro__)
 
 
-def _categories(variables: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+def _untied(variables: Mapping[str, Any]) -> Inputs:
+    names = checks.names(variables, "variables")
+    quantiles = {name: _quantile_function(name, variables[name]) for name in names}
     listed = {name: given.values for name, given in variables.items() if _is_a(given, "Choice")}
-    return {name: values for name, values in listed.items() if isinstance(values[0], str)}
+    return Inputs(quantiles, {name: values for name, values in listed.items() if isinstance(values[0], str)})
+
+
+def _variable(name: str, given: Any) -> Any:
+    from dcto_torch.problem.variables import make_variable
+
+    return make_variable(name, given, "calibration" if _is_a(given, "Joint") else "design", None)
 
 
 def _quantile_function(name: str, given: Any) -> Quantile:
@@ -107,11 +111,9 @@ def _quantile_function(name: str, given: Any) -> Quantile:
     # Only a torch distribution or one of our forms is left, and whoever made one has loaded torch.
     import torch
 
-    from dcto_torch.problem.variables import make_variable
-
     if given is None:
         raise InputError(f'"{name}" has no range. Give (low, high) or a distribution.')
-    variable = make_variable(name, given, "calibration" if _is_a(given, "Joint") else "design", None)
+    variable = _variable(name, given)
     quantile = variable.from_fraction if variable.distribution is None else variable.prior.quantiles
     return lambda fraction: quantile(torch.tensor(fraction, dtype=torch.float64, device="cpu")).numpy()
 
@@ -121,13 +123,10 @@ def _tied(variables: Mapping[Any, Any], constraints: Any) -> Inputs:
 
     from dcto_torch.problem.coherence import listed_constraints
     from dcto_torch.problem.ties import tied_sample, ties_of
-    from dcto_torch.problem.variables import declared, make_variable
+    from dcto_torch.problem.variables import declared
 
     stated = declared(variables, "variables")
-    made = {
-        n: make_variable(n, each, "calibration" if _is_a(each, "Joint") else "design", None)
-        for n, each in stated.items()
-    }
+    made = {name: _variable(name, each) for name, each in stated.items()}
     ties = ties_of(list(made.values()), listed_constraints(constraints, made, "a variable"), "simulator's")
 
     def tie(fractions: np.ndarray) -> np.ndarray:
@@ -139,6 +138,4 @@ def _tied(variables: Mapping[Any, Any], constraints: Any) -> Inputs:
             )
         return points.numpy()
 
-    return Inputs(
-        {name: _quantile_function(name, each) for name, each in stated.items()}, _categories(stated), tie
-    )
+    return replace(_untied(stated), tie=tie)

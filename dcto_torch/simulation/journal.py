@@ -39,16 +39,10 @@ class Request:
     stage: str
 
 
-class Identity(Protocol):
-    """What tells one simulator from another."""
+class Identifiable(Protocol):
+    """What a journal needs to tell one simulator from another."""
 
-    @property
-    def function_name(self) -> str: ...
-
-    @property
-    def fingerprint(self) -> str | None: ...
-
-    def parts(self) -> dict[str, str]: ...
+    def identity(self) -> dict[str, Any]: ...
 
     def once(self, inputs: list[float]) -> Outcome: ...
 
@@ -101,8 +95,9 @@ class JournalFile(ABC):
         try:
             yield
         finally:
-            with suppress(OSError):
-                os.unlink(self._lock.lock_file if self._lock.lock_counter == 1 else "")
+            if self._lock.lock_counter == 1:
+                with suppress(OSError):
+                    os.unlink(self._lock.lock_file)
             self._lock.release()
 
     def _open(self, path: Path, study: dict[str, Any], any_seed: bool) -> None:
@@ -185,15 +180,14 @@ class Journal(JournalFile):
         path: JournalPath,
         study: Mapping[str, Any],
         seed: int | None,
-        simulator: Identity | None,
+        simulator: Identifiable | None,
         any_seed: bool = False,
     ) -> None:
         self._simulator, self._is_adopted = simulator, False
         # The parts of the simulator that its own runs change.
         self._state: set[str] = set()
         if simulator is not None and path is not None:
-            name, files = simulator.function_name, simulator.fingerprint
-            self._made_by = {"function": name, "files": files, "parts": simulator.parts()}
+            self._made_by = simulator.identity()
         super().__init__(path, study, seed, any_seed)
         if self._is_adopted:
             self.append(dict(self._made_by))
@@ -276,11 +270,11 @@ class Journal(JournalFile):
                 raise _refusal(name, changed[0], None)
             if not self.outcomes[good].agrees_with(repeat := simulator.once(self.requests[good].inputs)):
                 raise _refusal(name, changed[0], repeat)
-        if not was and recorded.get("function") not in (None, simulator.function_name):
+        if not was and recorded.get("function") not in (None, now_named := self._made_by["function"]):
             # A journal that has no digests can be told from another only by this name.
             warnings.warn(
                 f'{name} holds runs of "{recorded["function"]}", and is being resumed with '
-                f'"{simulator.function_name}". If that is another simulator, give the journal another name.',
+                f'"{now_named}". If that is another simulator, give the journal another name.',
                 stacklevel=2,
             )
         self._is_adopted = bool(changed) or not was
@@ -290,7 +284,8 @@ class Journal(JournalFile):
         """What a call's runs change, up to its first good one, is the simulator's state and no setting."""
         if self._simulator is None or not self._is_watched:
             return {}
-        was, now, self._is_watched = self._made_by["parts"], self._simulator.parts(), not outcome.has_values
+        was, now = self._made_by["parts"], self._simulator.identity()["parts"]
+        self._is_watched = not outcome.has_values
         changed = {part for part in was if now.get(part) != was[part] and not is_code(part)}
         new, self._state = sorted(changed - self._state), self._state | changed
         return {"state": new} if new else {}

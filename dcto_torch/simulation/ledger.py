@@ -21,7 +21,7 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.journal import Journal, Request
-from dcto_torch.simulation.outcome import Outcome
+from dcto_torch.simulation.outcome import UNNAMED, Outcome
 from dcto_torch.simulation.run_table import unused
 from dcto_torch.simulation.running import Runner
 from dcto_torch.tables.table import name_key
@@ -55,7 +55,12 @@ class Ledger:
 
     @property
     def calls(self) -> int:
-        return sum(not self._journal.outcomes[run].interrupted for run in (*self._rows, *self.faults))
+        return len(self._made)
+
+    @property
+    def _made(self) -> list[int]:
+        ended = sorted((*self._rows, *self.faults))
+        return [run for run in ended if not self._journal.outcomes[run].interrupted]
 
     @property
     def left(self) -> int:
@@ -73,8 +78,7 @@ class Ledger:
     @property
     def points(self) -> np.ndarray:
         """Of the runs that were made, in order."""
-        made = [self._journal.requests[run] for run in sorted((*self._rows, *self.faults))]
-        inputs = [each.inputs for each in made if not self._journal.outcomes[each.run].interrupted]
+        inputs = [self._journal.requests[run].inputs for run in self._made]
         return np.array(inputs).reshape(-1, len(self.names))
 
     def table(self) -> list[pd.DataFrame]:
@@ -85,9 +89,7 @@ class Ledger:
         """The inputs of each run that failed, with the reason."""
         named = {run: self._named(self._journal.requests[run].inputs) for run in sorted(self.faults)}
         reason = unused("failure", [*self.spec.inputs, *self.spec.outputs])
-        return [
-            dict(zip(self.names, x, strict=True)) | {reason: self.faults[run]} for run, x in named.items()
-        ]
+        return [dict(zip(self.names, named[run], strict=True)) | {reason: self.faults[run]} for run in named]
 
     def replay(self) -> None:
         """Take the journal's next wave, and make those of its runs that never ended."""
@@ -150,9 +152,8 @@ class Ledger:
         if any(np.isnan(columns[name]).all() for name in spec.outputs):
             self.faults[request.run] = outcome.failure
         else:
-            self._rows[request.run] = pd.DataFrame(
-                dict(zip(self.names, request.inputs, strict=True)) | columns
-            )
+            inputs = dict(zip(self.names, request.inputs, strict=True))
+            self._rows[request.run] = pd.DataFrame(inputs | columns)
 
 
 @contextmanager
@@ -232,9 +233,8 @@ class _AtTimes:
     def __call__(self, **inputs: Any) -> Any:
         given = {name: np.array([x]) for name, x in inputs.items()} if self.curve.vectorized else inputs
         returned = self.curve.function(**{self.series: self.times.copy()}, **given)
-        named = (
-            returned if hasattr(returned, "items") and not isinstance(returned, pd.Series) else {"": returned}
-        )
+        is_named = hasattr(returned, "items") and not isinstance(returned, pd.Series)
+        named = returned if is_named else {UNNAMED: returned}
         return {name: pd.Series(np.ravel(values), self.times) for name, values in named.items()}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 UNNAMED = ""
+_NULL = np.array(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +46,7 @@ class Outcome:
         )
 
     def to_record(self) -> dict[str, Any]:
-        outputs = {
-            name: np.where(np.isnan(v), np.array(None), v).tolist() for name, v in self.outputs.items()
-        }
+        outputs = {name: np.where(np.isnan(v), _NULL, v).tolist() for name, v in self.outputs.items()}
         times = None if self.times is None else _times_to_record(self.times)
         return {"outputs": outputs, "times": times, "failure": self.failure}
 

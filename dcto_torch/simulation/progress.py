@@ -22,15 +22,8 @@ def is_shown(progress: bool | None) -> bool:
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None, **form: Any) -> tqdm:
     """A bar on standard error."""
-    return _Bar(
-        desc=description,
-        total=total,
-        disable=not is_shown(progress),
-        file=sys.stderr,
-        leave=False,
-        miniters=1,
-        **form,
-    )
+    form |= {"file": sys.stderr, "leave": False, "miniters": 1, "disable": not is_shown(progress)}
+    return _Bar(desc=description, total=total, **form)
 
 
 @contextmanager

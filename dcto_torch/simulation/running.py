@@ -49,17 +49,12 @@ class Runner:
         if isinstance(self.executor, futures.ProcessPoolExecutor):
             _require_picklable(self.function)
 
-    @property
-    def function_name(self) -> str:
+    def identity(self) -> dict[str, Any]:
+        """The simulator's name and digests, as a journal records them."""
         function = self.function.func if isinstance(self.function, partial) else self.function
-        return getattr(function, "__name__", type(function).__name__)
-
-    @property
-    def fingerprint(self) -> str | None:
-        return self.function.fingerprint if isinstance(self.function, External) else None
-
-    def parts(self) -> dict[str, str]:
-        return function_parts(self.function)
+        name = getattr(function, "__name__", type(function).__name__)
+        files = self.function.fingerprint if isinstance(self.function, External) else None
+        return {"function": name, "files": files, "parts": function_parts(self.function)}
 
     def require_runnable(self, inputs: Iterable[list[Any]]) -> None:
         runs = [dict(zip(self.names, self.named(values), strict=True)) for values in inputs]
@@ -106,23 +101,22 @@ class Runner:
 
         Unless a program is `proven` by an earlier run, this gives up when all of its first runs fail.
         """
-        failed: list[Outcome] | None = [] if isinstance(self.function, External) and not proven else None
+        is_doubted, failed = isinstance(self.function, External) and not proven, []
         with closing(self._outcomes(inputs)) as outcomes:
             for number, outcome in outcomes:
                 yield number, outcome
-                if failed is not None and not outcome.interrupted:
-                    failed = [*failed, outcome] if outcome.failure and not outcome.outputs else None
-                    _require_hope(failed or [], len(inputs))
+                is_doubted = is_doubted and bool(outcome.failure) and not outcome.outputs
+                if is_doubted and not outcome.interrupted:
+                    failed.append(outcome)
+                    _require_hope(failed, len(inputs))
 
     def _outcomes(self, inputs: Mapping[int, list[Any]]) -> Generator[tuple[int, Outcome], None, None]:
         stop, jobs = threading.Event(), {}
         function, timeout = self.function, self.timeout
         if isinstance(function, External):
             function, timeout = function.bounded(timeout, stop), None
-        calls = [
-            partial(attempt, function, dict(zip(self.names, values, strict=True)), timeout)
-            for values in inputs.values()
-        ]
+        settings = (dict(zip(self.names, values, strict=True)) for values in inputs.values())
+        calls = [partial(attempt, function, each, timeout) for each in settings]
         try:
             if self.executor is None:
                 yield from ((number, call()) for number, call in zip(inputs, calls, strict=True))
@@ -151,13 +145,8 @@ def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float
     except ProgramFailure as failure:
         given = Outcome() if failure.outputs is None else outcome_of(failure.outputs)
         shown = "".join(f"\n{each}" for each in getattr(failure, "__notes__", ()))
-        reason = " ".join(str(failure).split())
-        return replace(
-            given,
-            failure=f"raised ProgramFailure: {reason}",
-            unreadable=isinstance(failure, Unreadable),
-            shown=shown,
-        )
+        reason = f"raised ProgramFailure: {' '.join(str(failure).split())}"
+        return replace(given, failure=reason, unreadable=isinstance(failure, Unreadable), shown=shown)
     except (Exception, SystemExit) as error:
         if is_schedulers(error):
             raise
@@ -165,9 +154,8 @@ def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float
 
 
 def _require_hope(failed: list[Outcome], planned: int) -> None:
-    if len(failed) < planned and len(failed) >= (
-        _UNREADABLE_RUNS if all(each.unreadable for each in failed) else _FAILED_RUNS
-    ):
+    most = _UNREADABLE_RUNS if all(each.unreadable for each in failed) else _FAILED_RUNS
+    if most <= len(failed) < planned:
         reason = failed[0].failure.removeprefix("raised ProgramFailure: ").rstrip(".")
         raise InputError(
             f"The first {len(failed)} runs all failed, so the other {planned - len(failed):,} were not made. "
@@ -181,8 +169,11 @@ def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
         finished: SimpleQueue[int] = SimpleQueue()
         for number, job in jobs.items():
             job.add_done_callback(lambda _, number=number: finished.put(number))
-        yield from (_next_in(finished) for _ in jobs)
-        return
+        while jobs:
+            # A signal that the system hands to a worker thread is acted on only when the main thread wakes.
+            with suppress(Empty):
+                del jobs[number := finished.get(timeout=0.2)]
+                yield number
     # Dask's and submitit's jobs look like futures, but can only be asked.
     pause = 0.005
     while jobs:
@@ -194,20 +185,12 @@ def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
         time.sleep(pause)
 
 
-def _next_in(finished: SimpleQueue[int]) -> int:
-    # A signal that the system hands to a worker thread is acted on only when the main thread wakes.
-    while True:
-        with suppress(Empty):
-            return finished.get(timeout=0.2)
-
-
 def _collect(job: Any) -> Outcome:
     try:
         return job.result()
-    except (futures.BrokenExecutor, futures.CancelledError, OSError, ImportError) as error:
-        return _interrupted(error)
     except Exception as error:
-        if is_unfinished(error):
+        is_broken = isinstance(error, futures.BrokenExecutor | futures.CancelledError | OSError | ImportError)
+        if is_broken or is_unfinished(error):
             return _interrupted(error)
         # The scheduler gave up on this one job: it killed its workers, or passed the cluster's limits.
         return Outcome(failure=f"was lost by the executor: {_described(error)}")

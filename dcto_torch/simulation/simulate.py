@@ -95,27 +95,24 @@ def simulate(
 def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:
     # Quantiles describe a range and a distribution alike. Rounding hides differences between machines.
     fractions = np.array([0.001, 0.25, 0.5, 0.75, 0.999])
-    variables = [
-        [name, *(float(f"{x:.10g}") for x in each(fractions))] for name, each in given.quantiles.items()
-    ]
+    variables = [[name, *_rounded(each(fractions), 10)] for name, each in given.quantiles.items()]
     further: dict[str, Any] = {"categories": given.categories} if given.categories else {}
     if given.tie is not None:
-        further["ties"] = [
-            float(f"{x:.4g}") for x in given.at(np.resize(fractions[1:4], (1, len(variables))))[0]
-        ]
-    return further | {
-        "call": "simulate",
-        "variables": variables,
-        "design": design,
-        "n": None if design == "sobol" else n,
-    }
+        further["ties"] = _rounded(given.at(np.resize(fractions[1:4], (1, len(variables))))[0], 4)
+    size = None if design == "sobol" else n
+    return further | {"call": "simulate", "variables": variables, "design": design, "n": size}
+
+
+def _rounded(values: np.ndarray, digits: int) -> list[float]:
+    return [float(f"{x:.{digits}g}") for x in values]
 
 
 def _report_trouble(outcomes: list[Outcome], journalled: bool) -> None:
     if not any(outcome.has_values for outcome in outcomes):
         advice = " Once that is put right, call again with retry_failed=True." if journalled else ""
+        first = outcomes[0]
         raise InputError(
-            f"Every run of the simulator failed. The first {outcomes[0].failure}.{advice}{outcomes[0].shown}"
+            f"Every run of the simulator failed. The first {first.failure}.{advice}{first.shown}"
         )
     if broken := [outcome for outcome in outcomes if outcome.interrupted]:
         advice = (

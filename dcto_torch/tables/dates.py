@@ -19,6 +19,7 @@ _NAMED_OFFSET = re.compile(r"\s*(?:UTC?|GMT|Z) ?([+-]) ?(\d{1,2})(?::?(\d\d))?(?
 _CLOCK = re.compile(r"(-)?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])m)?", re.IGNORECASE)
 # A spreadsheet holds a duration of a day or more as a date just after this one.
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
+_SECOND = pd.Timedelta(1, "s")
 _ADVICE = "Write dates as 2024-01-31 or 2024-01-31 14:30, or give the time as a number."
 
 
@@ -58,14 +59,11 @@ def _seconds(cell: object, position: int) -> float:
     if isinstance(cell, str) and (match := _CLOCK.fullmatch(tidy(cell))):
         sign, hours, minutes, seconds, half = match.groups()
         hour = int(hours) if half is None else int(hours) % 12 + 12 * (half.lower() == "p")
-        return (-1 if sign else 1) * (
-            3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", "."))
-        )
+        total = 3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", "."))
+        return -total if sign else total
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(_DAY_ZERO, cell, None)
-    return pd.Timedelta(cell - _DAY_ZERO if isinstance(cell, datetime.datetime) else cell) / pd.Timedelta(
-        1, "s"
-    )
+    return pd.Timedelta(cell - _DAY_ZERO if isinstance(cell, datetime.datetime) else cell) / _SECOND
 
 
 def _is_day_first(cells: dict[int, object]) -> bool:

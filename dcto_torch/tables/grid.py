@@ -7,13 +7,12 @@ from itertools import chain, islice
 
 import numpy as np
 
-from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.tables.cells import DAY_AND_TIME, Kind, is_blank, kind
 from dcto_torch.tables.column import Column, pack
 from dcto_torch.tables.layout import Layout, Row, is_word
 from dcto_torch.tables.numbers import Notation
-from dcto_torch.tables.table import Table, name_key
+from dcto_torch.tables.table import Table, name_key, require_size
 from dcto_torch.tables.writing import unescaped
 
 # Few enough that rows are packed and freed before the garbage collector starts to walk over them.
@@ -30,14 +29,12 @@ _STATISTIC = re.compile(
 def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str | None) -> Table:
     """The table that starts as `layout` says and goes on with `rest`. A sheet has no `delimiter`."""
     named = layout.named
-    limits.require_within(f"columns in {label}", len(named), limits.MAX_COLUMNS)
     columns: list[Column] = [[] for _ in named]
     numbers = array("q")
     rows = _data_rows(layout, chain(layout.body, rest), label, delimiter)
     while block := list(islice(rows, _BLOCK_ROWS)):
         numbers.extend(row.number for row in block)
-        limits.require_within(f"rows in {label}", len(numbers), limits.MAX_ROWS)
-        limits.require_within(f"cells in {label}", len(numbers) * len(named), limits.MAX_CELLS)
+        require_size(label, len(numbers), len(named))
         by_place = list(zip(*(row.cells for row in block), strict=True))
         for column, place in zip(columns, named, strict=True):
             column.append(pack(by_place[place]))
@@ -153,12 +150,8 @@ def _ragged(layout: Layout, row: Row, label: str, delimiter: str | None) -> Inpu
 
 
 def _hints(layout: Layout) -> dict[str, str]:
-    return {
-        name_key(cell): (
-            f"Row {row.number} has that name, but row {layout.header.number} was taken as the header. "
-            "Keep one row of names, and put any units below it in brackets, such as [kg]."
-        )
-        for row in layout.head[: layout.body_at]
-        for cell in row.cells
-        if isinstance(cell, str)
-    }
+    advice = "Keep one row of names, and put any units below it in brackets, such as [kg]."
+    taken = f"row {layout.header.number} was taken as the header"
+    rows = layout.head[: layout.body_at]
+    texts = ((row, cell) for row in rows for cell in row.cells if isinstance(cell, str))
+    return {name_key(cell): f"Row {row.number} has that name, but {taken}. {advice}" for row, cell in texts}

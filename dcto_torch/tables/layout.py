@@ -76,22 +76,16 @@ def find_layout(head: list[Row], label: str) -> Layout:
         at = widths.index(max(widths))
         return Layout(head, at, at + 1, value_columns)
 
-    scores = [
-        sum(
-            each is Kind.TEXT
-            and last_values.get(place, -1) > at
-            and not _is_units_label(head[at].cells[place])
-            for place, each in enumerate(row)
-        )
-        for at, row in enumerate(kinds)
-    ]
+    def is_name(at: int, place: int, cell: object) -> bool:
+        is_label = str(cell).strip(" :").lower() in {"unit", "units"}
+        return kinds[at][place] is Kind.TEXT and last_values.get(place, -1) > at and not is_label
+
+    scores = [sum(is_name(at, *each) for each in enumerate(row.cells)) for at, row in enumerate(head)]
     best = max(scores)
     if best == 0:
         raise InputError(f"{label} has no header. Put a row of column names above the numbers.")
-    first = scores.index(best)
-    data_at = next(
-        (at for at in range(first + 1, len(head)) if _is_data(inside[at], value_columns)), len(head) - 1
-    )
+    first, last = scores.index(best), len(head) - 1
+    data_at = next((at for at in range(first + 1, last) if _is_data(inside[at], value_columns)), last)
     candidates = [first] + [
         at
         for at in range(first + 1, data_at)
@@ -138,10 +132,6 @@ def _is_data(kinds: list[Kind], value_columns: frozenset[int]) -> bool:
     return Kind.VALUE in present and Kind.TEXT not in present
 
 
-def _is_units_label(cell: object) -> bool:
-    return str(cell).strip(" :").lower() in {"unit", "units"}
-
-
 def _continues_header(row: Row, value_columns: frozenset[int]) -> bool:
     """Whether a row under the names gives units or descriptions, or is a ruled line."""
     # A marker, such as "End Comments". One plain word, such as "failed", may stand for a row.
@@ -159,17 +149,13 @@ def _continues_header(row: Row, value_columns: frozenset[int]) -> bool:
     return is_units_row(cells)
 
 
-def _names(row: Row) -> list[str]:
-    return [name_key(str(cell)) for cell in row.cells if not is_blank(cell)]
-
-
 def _places(row: Row) -> dict[str, int]:
     return {name_key(str(cell)): place for place, cell in enumerate(row.cells) if not is_blank(cell)}
 
 
 def _choose_header(head: list[Row], candidates: list[int], data_at: int, label: str) -> int:
     def likeness(at: int) -> tuple[int, ...]:
-        names = _names(head[at])
+        names = [name_key(str(cell)) for cell in head[at].cells if not is_blank(cell)]
         return (
             len(set(names)) > 1 or len(names) == 1,
             len(head[at].cells) == len(head[data_at].cells),

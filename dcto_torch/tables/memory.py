@@ -1,7 +1,7 @@
 """Tables that are already in memory: a DataFrame, a dict of columns or a list of rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,12 @@ import pandas as pd
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
-from dcto_torch.tables.column import cells_of
 from dcto_torch.tables.numbers import Notation
-from dcto_torch.tables.table import Table
+from dcto_torch.tables.table import Table, require_size
 
 
 def from_frame(frame: pd.DataFrame, role: str) -> Table:
-    _require_size(role, *frame.shape)
+    require_size(role, *frame.shape)
     index = frame.index
     columns = [
         (name, index.get_level_values(level))
@@ -45,21 +44,15 @@ def from_columns(source: Mapping[Any, Any], role: str) -> Table:
             "Give every column the same number, with NaN where one is missing."
         )
     length = max(lengths.values(), default=1 if arrays else 0)
-    _require_size(role, length, len(arrays))
+    require_size(role, length, len(arrays))
     columns = [(name, np.broadcast_to(values, (length,))) for name, values in arrays.items()]
     return _table(role, columns, np.arange(length))
 
 
 def from_rows(rows: Sequence[Mapping[Any, Any]], role: str) -> Table:
     names = dict.fromkeys(name for row in rows for name in row)
-    _require_size(role, len(rows), len(names))
+    require_size(role, len(rows), len(names))
     return from_columns({name: [row.get(name) for row in rows] for name in names}, role)
-
-
-def _require_size(role: str, rows: int, columns: int) -> None:
-    limits.require_within(f"rows in {role}", rows, limits.MAX_ROWS)
-    limits.require_within(f"columns in {role}", columns, limits.MAX_COLUMNS)
-    limits.require_within(f"cells in {role}", rows * columns, limits.MAX_CELLS)
 
 
 def _column(name: object, values: Any, role: str) -> np.ndarray:
@@ -68,13 +61,9 @@ def _column(name: object, values: Any, role: str) -> np.ndarray:
     if isinstance(values, Sequence):
         limits.require_within(f"rows in {role}", len(values), limits.MAX_ROWS)
     array = _array(values)
-    if array.ndim == 2 and array.shape[1] == 1:
-        return array[:, 0]
-    if array.ndim > 1:
-        raise InputError(
-            f'In {role}, "{name}" has shape {array.shape}. A column needs one value for each row.'
-        )
-    return array
+    if array.ndim > 1 and array.shape[1:] != (1,):
+        raise InputError(f'In {role}, "{name}" has shape {array.shape}. A column needs one value a row.')
+    return array[:, 0] if array.ndim == 2 else array
 
 
 def _array(values: Any) -> np.ndarray:
@@ -98,8 +87,6 @@ def _scalar(value: Any) -> Any:
 
 
 def _table(role: str, columns: list[tuple[Any, np.ndarray]], rows: np.ndarray) -> Table:
-    texts = (
-        cell for _, values in columns if values.dtype.kind in "OU" for cell in islice(cells_of([values]), 100)
-    )
+    texts = chain.from_iterable(values[:100] for _, values in columns if values.dtype.kind in "OU")
     names = [str(name) for name, _ in columns]
     return Table(role, names, [[values] for _, values in columns], rows, Notation.of(texts))

@@ -1,7 +1,7 @@
 """A column of cells as float64, whichever decimal mark and thousands separator it was written with."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,18 +93,16 @@ def _is_plain(block: Block, mark: str) -> bool:
 
 
 def _plain_values(block: Block) -> np.ndarray:
-    cells: Sequence[object] | np.ndarray
-    cells = (
-        [cell or "nan" for cell in block.replace(",", ".").split(JOINT)] if isinstance(block, str) else block
-    )
-    return np.array(cells, dtype=np.float64)
+    if isinstance(block, str):
+        block = [cell or "nan" for cell in block.replace(",", ".").split(JOINT)]
+    return np.array(block, dtype=np.float64)
 
 
 def _parse_each(column: Column, notation: Notation) -> np.ndarray:
     values: list[float] = []
     examples: dict[str, str] = {}
     thousands = set(notation.thousands_marks)
-    open_cells: dict[str, list[tuple[int, str]]] = {}
+    open_cells: list[tuple[int, str]] = []
     for position, cell in enumerate(cells_of(column)):
         value = np.nan
         if is_missing(cell):
@@ -117,35 +115,28 @@ def _parse_each(column: Column, notation: Notation) -> np.ndarray:
             ((mark, value),) = found.items()
             examples.setdefault(mark, cell)
             if _OTHER[mark] in examples:
-                raise BadCell(
-                    position,
-                    cell,
-                    f'but an earlier cell is "{examples[_OTHER[mark]]}". '
-                    "Use one decimal mark, and no thousands separator, throughout the column.",
-                )
+                advice = "Use one decimal mark, and no thousands separator, throughout the column."
+                raise BadCell(position, cell, f'but an earlier cell is "{examples[_OTHER[mark]]}". {advice}')
             if _OTHER[mark] in cell:
                 thousands.add(_OTHER[mark])
         elif found["."] == found[","]:
             value = found["."]
         else:
-            open_cells.setdefault("." if "." in cell else ",", []).append((position, tidy(cell)))
+            open_cells.append((position, tidy(cell)))
         values.append(value)
 
-    notation = Notation(
-        notation.delimiter, frozenset(examples) or notation.decimal_marks, frozenset(thousands)
-    )
-    for written, cells in open_cells.items():
-        decimal = notation.decimal_mark(written)
-        for position, text in cells:
-            if decimal is None:
-                small, large = sorted(readings(text).values(), key=abs)
-                raise BadCell(
-                    position,
-                    text,
-                    f"which could mean {small:g} or {large:g}. Save the column without thousands "
-                    f'separators; if "{written}" is the decimal mark, show a fourth decimal.',
-                )
-            values[position] = readings(text)[decimal]
+    decimals = frozenset(examples) or notation.decimal_marks
+    notation = Notation(notation.delimiter, decimals, frozenset(thousands))
+    for position, text in open_cells:
+        if (decimal := notation.decimal_mark(written := "." if "." in text else ",")) is None:
+            small, large = sorted(readings(text).values(), key=abs)
+            raise BadCell(
+                position,
+                text,
+                f"which could mean {small:g} or {large:g}. Save the column without thousands "
+                f'separators; if "{written}" is the decimal mark, show a fourth decimal.',
+            )
+        values[position] = readings(text)[decimal]
     return np.array(values, dtype=np.float64)
 
 

@@ -25,10 +25,8 @@ def read_table(source: TableLike, role: str) -> Table:
     """Read `source`. `role`, such as "runs", stands in messages for a table that has no file name."""
     if isinstance(source, Table):
         table = source
-    elif isinstance(source, Sheet):
-        table = _read_file(source, role)
-    elif isinstance(source, str | os.PathLike):
-        table = _read_file(Sheet(source), role)
+    elif isinstance(source, Sheet | str | os.PathLike):
+        table = _read_file(source if isinstance(source, Sheet) else Sheet(source), role)
     elif isinstance(source, pd.DataFrame):
         table = from_frame(source, role)
     elif isinstance(source, np.ndarray) and source.dtype.names:
@@ -63,20 +61,14 @@ def _read_bytes(path: Path, role: str) -> bytes:
     what = f"bytes in {path.name}"
     try:
         with path.open("rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            limits.require_within(what, size, limits.MAX_FILE_BYTES)
-            chunks, total = [], 0
+            limits.require_within(what, os.fstat(file.fileno()).st_size, limits.MAX_FILE_BYTES)
             # A pipe does not know its size beforehand.
-            while chunk := file.read(max(size - total, 2**20)):
-                chunks.append(chunk)
-                total += len(chunk)
-                limits.require_within(what, total, limits.MAX_FILE_BYTES)
+            data = file.read(-1 if path.is_file() else limits.MAX_FILE_BYTES + 1)
     except FileNotFoundError:
-        beside = sorted(
-            each.name for each in path.parent.glob("*.*") if each.suffix in {path.suffix, ".xlsx"}
-        )
-        advice = suggestion(path.name, beside) if beside else "Check the path."
+        beside = [each.name for each in path.parent.glob("*.*") if each.suffix in {path.suffix, ".xlsx"}]
+        advice = suggestion(path.name, sorted(beside)) if beside else "Check the path."
         raise InputError(f'The file of {role}, "{path}", does not exist. {advice}') from None
     except OSError as error:
         raise InputError(f'The file of {role}, "{path}", cannot be read: {error.strerror}.') from None
-    return b"".join(chunks)
+    limits.require_within(what, len(data), limits.MAX_FILE_BYTES)
+    return data

@@ -2,14 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from dcto_torch import limits
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.tables.cells import BadCell, Kind, censoring, is_missing, is_number, kind, readings, tidy
 from dcto_torch.tables.column import Column, cells_of
@@ -23,6 +25,12 @@ _WITH_UNIT = re.compile(r"[-+$€£]?[\d.,]*\d *[^\W\d]{0,4}[%°/\w]{0,4}")
 
 class EmptyTable(InputError):
     """A table has no rows of data, which is no fault in a campaign that has yet to measure anything."""
+
+
+def require_size(label: str, rows: int, columns: int) -> None:
+    limits.require_within(f"rows in {label}", rows, limits.MAX_ROWS)
+    limits.require_within(f"columns in {label}", columns, limits.MAX_COLUMNS)
+    limits.require_within(f"cells in {label}", rows * columns, limits.MAX_CELLS)
 
 
 def name_key(name: str) -> str:
@@ -75,20 +83,14 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> pd.DataFrame:
         """These columns as float64, NaN where a cell is missing, indexed by the rows' numbers."""
-        places = {name: self._find(name) for name in names}
         claimed: dict[int, str] = {}
-        for name, place in places.items():
-            if claimed.setdefault(place, name) != name:
+        for name in names:
+            if claimed.setdefault(place := self._find(name), name) != name:
                 raise InputError(
                     f'{self.label} has one column "{self.columns[place]}" for both "{claimed[place]}" '
                     f'and "{name}". Give each its own column.'
                 )
-        values = {}
-        for name, place in places.items():
-            try:
-                values[name] = parse_numbers(self._cells[place], self._notation)
-            except BadCell as bad:
-                raise self._refusal(name, bad) from None
+        values = {name: self._parsed(name, partial(parse_numbers, notation=self._notation)) for name in names}
         return pd.DataFrame(values, index=pd.Index(self._rows))
 
     def censored(self, name: str) -> tuple[pd.Series, pd.Series]:
@@ -102,8 +104,7 @@ class Table:
 
     def texts(self, name: str) -> pd.Series:
         """This column as tidy text, which is empty where a cell is."""
-        cells = cells_of(self._cells[self._find(name)])
-        return pd.Series(list(map(_as_text, cells)), pd.Index(self._rows), dtype=object)
+        return pd.Series(list(map(_as_text, self._cells_in(name))), pd.Index(self._rows), dtype=object)
 
     def of_rows(self, kept: np.ndarray) -> "Table":
         """Those that a mask keeps, under their own numbers."""
@@ -115,16 +116,14 @@ class Table:
         cells = list(self._cells)
         for name in names:
             if (says := self.texts(name).str.fullmatch(pattern)).any():
-                place = self._find(name)
-                cells[place] = [
-                    [None if s else cell for cell, s in zip(cells_of(cells[place]), says, strict=True)]
-                ]
+                pairs = zip(self._cells_in(name), says, strict=True)
+                cells[self._find(name)] = [[None if is_said else cell for cell, is_said in pairs]]
         return replace(self, _cells=cells)
 
     def holds_names(self, name: str) -> bool:
         """Whether a column has text, and no number or date. A few slips among numbers are no names."""
         kinds = set()
-        for cell in cells_of(self._cells[self._find(name)]):
+        for cell in self._cells_in(name):
             kinds.add(kind(cell))
             if Kind.VALUE in kinds or (isinstance(cell, str) and _WITH_UNIT.fullmatch(tidy(cell))):
                 return False
@@ -132,20 +131,20 @@ class Table:
 
     def times(self, name: str) -> pd.Series:
         """This column as numbers, as datetime64, or as the seconds of durations, indexed as `numbers` is."""
-        column, first = self._cells[self._find(name)], self._first(name)
+        first = self._first(name)
         if is_number(first) or (isinstance(first, str) and readings(tidy(first))):
             return self.numbers([name])[name]
-        try:
-            parse = parse_durations if is_duration(first) else parse_dates
-            return pd.Series(parse(column), index=pd.Index(self._rows), name=name)
-        except BadCell as bad:
-            raise self._refusal(name, bad) from None
+        times = self._parsed(name, parse_durations if is_duration(first) else parse_dates)
+        return pd.Series(times, index=pd.Index(self._rows), name=name)
 
     def holds_durations(self, name: str) -> bool:
         return is_duration(self._first(name))
 
     def _first(self, name: str) -> object:
-        return next((cell for cell in cells_of(self._cells[self._find(name)]) if not is_missing(cell)), 0.0)
+        return next((cell for cell in self._cells_in(name) if not is_missing(cell)), 0.0)
+
+    def _cells_in(self, name: str) -> Iterator[object]:
+        return cells_of(self._cells[self._find(name)])
 
     def _matches(self, name: str) -> list[int]:
         # The closest spelling wins, so that "T" and "t" can both be columns.
@@ -176,14 +175,13 @@ class Table:
         key = name_key(name)
         if key in self._hints:
             return self._hints[key]
-        with_units = [
-            column for column in self.columns if name_key(column).startswith((f"{key} ", f"{key}["))
-        ]
+        with_units = [each for each in self.columns if name_key(each).startswith((f"{key} ", f"{key}["))]
         return f'Did you mean "{with_units[0]}"?' if with_units else suggestion(name, self.columns)
 
-    def _refusal(self, name: str, bad: BadCell) -> InputError:
-        shown = str(bad.cell).strip()
-        shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
-        return InputError(
-            f'{self.label}, row {self._rows[bad.position]}: "{name}" is "{shown}", {bad.reason}'
-        )
+    def _parsed(self, name: str, parse: Callable[[Column], np.ndarray]) -> np.ndarray:
+        try:
+            return parse(self._cells[self._find(name)])
+        except BadCell as bad:
+            row, shown = self._rows[bad.position], str(bad.cell).strip()
+            shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
+            raise InputError(f'{self.label}, row {row}: "{name}" is "{shown}", {bad.reason}') from None

@@ -132,9 +132,8 @@ def _cells_without_value(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[
     """The errors and never computed formulas of an xlsx sheet, which calamine gives as empty or as 0."""
     if "xl/workbook.xml" not in archive.namelist():
         return
-    book, links = (
-        ElementTree.XML(archive.read(f"xl/{n}")) for n in ("workbook.xml", "_rels/workbook.xml.rels")
-    )
+    book = ElementTree.XML(archive.read("xl/workbook.xml"))
+    links = ElementTree.XML(archive.read("xl/_rels/workbook.xml.rels"))
     sheet = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == name)
     link = next(value for key, value in sheet.items() if key.endswith("}id"))
     target = next(each.attrib["Target"] for each in links if each.get("Id") == link)

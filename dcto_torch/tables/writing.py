@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 from typing import TextIO
 
 import pandas as pd
@@ -20,8 +21,7 @@ def write_csv(frame: pd.DataFrame, destination: str | os.PathLike[str] | TextIO)
     text = "".join((",".join(row) or "NaN") + "\n" for row in zip(*columns, strict=True))
     if isinstance(destination, str | os.PathLike):
         # Excel needs the byte-order mark to show anything but ASCII; other programs are better without.
-        with open(destination, "w", encoding="ascii" if text.isascii() else "utf-8-sig", newline="") as file:
-            file.write(text)
+        Path(destination).write_text(text, "ascii" if text.isascii() else "utf-8-sig", newline="")
     else:
         destination.write(text)
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, csv_text, note
-from dcto_torch.cli.experiments import Experiments
+from dcto_torch.cli.experiments import experiments_in
 from dcto_torch.cli.problem import build_problem, first_runs, read_tables, simulated_runs
 from dcto_torch.cli.study.file import Study, read_study, require_ranges
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
-from dcto_torch.tables import EmptyTable, read_table
+from dcto_torch.tables import EmptyTable, Table, read_table
 
 
 def execute(arguments: Namespace) -> Answer:
@@ -25,29 +25,29 @@ def execute(arguments: Namespace) -> Answer:
     if "goals" not in study.given:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
     study = _as_it_stands(study)
-    tables, record = read_tables(study, marked=True), Experiments(None, None, None)
+    tables, pending, failed = read_tables(study, marked=True), None, None
     if "measurements" in tables:
-        record = Experiments.in_file(study, tables.pop("measurements"))
-        tables |= {"measurements": record.measured} if record.measured else {}
+        measured, pending, failed = experiments_in(study, tables.pop("measurements"))
+        tables |= {"measurements": measured} if measured else {}
     problem = build_problem(study, tables, simulated_runs(study, tables))
     settings = made(study.picked("goals", "gap", "device", "ess"))
     campaign = dt.Campaign(
         problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, progress=False, **settings
     )
-    return _asked(campaign, record, arguments.n)
+    return _asked(campaign, pending, failed, arguments.n)
 
 
-def _asked(campaign: "dt.Campaign", record: Experiments, count: int) -> Answer:
+def _asked(campaign: "dt.Campaign", pending: Table | None, failed: Table | None, count: int) -> Answer:
     from dcto_torch.problem.problem import specification_of
     from dcto_torch.studies.calibration.data_verdict import other_units
     from dcto_torch.studies.campaign.campaign import await_results, expected_in_words
 
     for finding in other_units(specification_of(campaign.problem)):
         note(str(finding))
-    if record.failed:
-        campaign.tell(record.failed)
-    if record.pending:
-        await_results(campaign, record.pending)
+    if failed:
+        campaign.tell(failed)
+    if pending:
+        await_results(campaign, pending)
     counts = {"pending": len(campaign.pending), "failed": len(campaign.failures)}
     if any(counts.values()):
         note("Allowing for {pending} pending and {failed} failed experiments.".format(**counts))

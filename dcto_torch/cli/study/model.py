@@ -19,6 +19,7 @@ from dcto_torch.cli.study.entry import (
 )
 from dcto_torch.cli.study.ranges import prior
 from dcto_torch.cli.study.recipe import Recipe
+from dcto_torch.cli.study.sources import TRANSFORM
 from dcto_torch.formula import Formula
 
 KERNELS = ("gaussian", "matern52", "matern32", "power-exponential")
@@ -30,17 +31,15 @@ _KERNEL: dict[str, Check] = {
 }
 
 
-def shared_or_by_output(check: Check, outputs: list[str]) -> Check:
-    each = by_name(check, outputs, "output")
-    return lambda one: each(one) if isinstance(one.value, dict) and not _is_prior(one) else check(one)
-
-
-def noise_sd(outputs: list[str]) -> Check:
-    return shared_or_by_output(text_or(text, not_negative), outputs)
-
-
-def noise_covariance(outputs: list[str]) -> Check:
-    return shared_or_by_output(matrix, outputs)
+def checks_for(outputs: list[str]) -> dict[str, Check]:
+    return {
+        "transform": _shared_or_by_output(TRANSFORM, outputs),
+        "noise": lambda entry: noise(entry, outputs),
+        "noise_sd": _shared_or_by_output(text_or(text, not_negative), outputs),
+        "noise_covariance": _shared_or_by_output(matrix, outputs),
+        "emulator": emulator,
+        "discrepancy": lambda entry: discrepancy(entry, outputs),
+    }
 
 
 def noise(entry: Entry, outputs: list[str]) -> Recipe | dict[str, Recipe]:
@@ -82,12 +81,12 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
     if not isinstance(entry.value, dict):
         return text_or(one_of("robust"), flag)(entry)
     checks = {
-        "mean": text_or(one_of("zero", *MEANS), shared_or_by_output(number, outputs)),
+        "mean": text_or(one_of("zero", *MEANS), _shared_or_by_output(number, outputs)),
         **_KERNEL,
-        **dict.fromkeys(("sd", "precision", "lengthscale"), shared_or_by_output(_setting, outputs)),
-        "correlation": shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
+        **dict.fromkeys(("sd", "precision", "lengthscale"), _shared_or_by_output(_setting, outputs)),
+        "correlation": _shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
         "orthogonal": flag,
-        **dict.fromkeys(("relative", "drift", "group"), shared_or_by_output(_setting_or_zero, outputs)),
+        **dict.fromkeys(("relative", "drift", "group"), _shared_or_by_output(_setting_or_zero, outputs)),
     }
     given = entry.fields(checks)
     for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
@@ -97,7 +96,7 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
 
 
 def gap(entry: Entry, outputs: list[str]) -> Recipe:
-    variance = shared_or_by_output(text_or(one_of("reference"), _setting), outputs)
+    variance = _shared_or_by_output(text_or(one_of("reference"), _setting), outputs)
     given = entry.fields({"variance": variance, "shared": flag, "lengthscale": positive})
     if given.get("shared") and isinstance(given.get("variance"), dict):
         entry.refuse("has a variance by output and shared = true. Give one variance, or drop shared.")
@@ -106,6 +105,11 @@ def gap(entry: Entry, outputs: list[str]) -> Recipe:
 
 def _is_prior(entry: Entry) -> bool:
     return isinstance(entry.value, dict) and isinstance(entry.value.get("prior"), str)
+
+
+def _shared_or_by_output(check: Check, outputs: list[str]) -> Check:
+    each = by_name(check, outputs, "output")
+    return lambda one: each(one) if isinstance(one.value, dict) and not _is_prior(one) else check(one)
 
 
 def _setting(entry: Entry, below_one: bool = False) -> float | Recipe:

@@ -156,7 +156,9 @@ def _program(
         advice = "Install it, or give its path from the study file's folder."
         if (folder / name).is_file():
             advice = f'Write "./{Path(name).name}" and make it executable, or list its interpreter first.'
-        entry.refuse(f'starts with "{name}", which is not installed, or cannot be run. {advice}')
+        entry.refuse(
+            f'starts with "{name}", which is not a program that can be run, or is not installed. {advice}'
+        )
     return (os.path.abspath(executable) if executable and is_here else sought, *arguments)
 
 

@@ -41,11 +41,8 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
     rows: list[list[str]] = []
     for at, row in enumerate(cells[first:], first):
         is_ragged = is_bare[at] and len(row) != width and not DAY_AND_TIME.fullmatch(row[0])
-        if (
-            is_ragged
-            or stars in (row[0], lines[max(at - 1, 0)])
-            or (not is_bare[at] and _is_spoilt(row, width, at < end))
-        ):
+        is_starred = stars in (row[0], lines[max(at - 1, 0)])
+        if is_ragged or is_starred or (not is_bare[at] and _is_spoilt(row, width, at < end)):
             raise InputError(f'the line "{lines[at].strip()[:80]}" in {label} is no row of {width} numbers')
         if is_bare[at]:
             rows.append(row)
@@ -63,12 +60,10 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
 def named_table(text: str, label: str, name: str, first_block: bool) -> Table:
     """The table whose header has `name`, with its rows past empty lines unless another header claims them."""
     lines, named = _lines(text), re.compile(rf"(?<![\w-]){re.escape(name)}(?![\w-])", re.IGNORECASE)
-    names = [
-        at for at, line in enumerate(lines) if named.search(line) and not _is_row(line) and "=" not in line
-    ]
-    first = next(
-        (row for at in names for row in range(at, len(lines))[:_MOST_BETWEEN] if _is_row(lines[row])), 0
-    )
+    naming = (at for at, line in enumerate(lines) if named.search(line))
+    names = [at for at in naming if not _is_row(lines[at]) and "=" not in lines[at]]
+    near = (row for at in names for row in range(at, len(lines))[:_MOST_BETWEEN])
+    first = next((row for row in near if _is_row(lines[row])), 0)
     if not first:
         return read_text("\n".join(lines[1:]), label)
     header = max(at for at in names if at < first)
@@ -119,10 +114,8 @@ def _is_number(cell: str) -> bool:
 def _is_spoilt(row: list[str], width: int, is_inside: bool) -> bool:
     """Whether a line was meant as a row, but holds stars, numbers run together or a word for a value."""
     odd = [cell for cell in row if kind(cell) is Kind.TEXT]
-    if not odd or (
-        not any(map(_is_number, row)) and len(row) != width and not re.search(r"\d", "".join(odd))
-    ):
+    is_numeric = any(map(_is_number, row)) or re.search(r"\d", "".join(odd))
+    if not odd or (len(row) != width and not is_numeric):
         return False
-    if not any(map(is_word, odd)):
-        return True
-    return is_inside and len(row) == width and (_is_number(row[0]) or is_missing(row[0]))
+    is_placed = is_inside and len(row) == width and (_is_number(row[0]) or is_missing(row[0]))
+    return is_placed or not any(map(is_word, odd))

@@ -9,16 +9,8 @@ _FORTRAN = re.compile(r"(?<![\w.])(\d?\.\d+)(?:[ED] (?=\d\d\b)|(?<=\d\d)(?=[+-][
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")
 _NOT_FINITE = re.compile(r"[+-]?(?:nan(?:\(\w+\))?|inf(?:inity)?)", re.IGNORECASE)
 # SPICE's other suffixes are units too: "5m" may be metres, and "5K" kelvin.
-_SUFFIXES = {
-    "k": "e3",
-    "meg": "e6",
-    "Meg": "e6",
-    "MEG": "e6",
-    "u": "e-6",
-    "µ": "e-6",
-    "n": "e-9",
-    "p": "e-12",
-}
+_MEGA, _MICRO = dict.fromkeys(("meg", "Meg", "MEG"), "e6"), dict.fromkeys("uµ", "e-6")
+_SUFFIXES = {**_MEGA, "k": "e3", **_MICRO, "n": "e-9", "p": "e-12"}
 SUFFIX = "|".join(_SUFFIXES)
 
 

@@ -73,9 +73,8 @@ def _from_table(printed: str, outputs: Sequence[str] | None, series: str | None)
         if series is not None:
             columns[series] = table.times(series)
     except InputError as fault:
-        raise Unreadable(
-            f"printed several lines that are neither numbers alone nor a table of the outputs: {fault}"
-        ) from None
+        problem = "printed several lines that are neither numbers alone nor a table of the outputs"
+        raise Unreadable(f"{problem}: {fault}") from None
     return _named({name: column.to_numpy() for name, column in columns.items()}, outputs, series)
 
 
@@ -83,6 +82,6 @@ def _named(given: dict[str, Any], outputs: Sequence[str], series: str | None) ->
     for name in [*outputs, *filter(None, [series])]:
         if name not in given:
             raise Unreadable(f'printed no "{name}"')
-    return {
-        name: given[name] if series is None else timed(given[name], given[series], series) for name in outputs
-    }
+    if series is None:
+        return {name: given[name] for name in outputs}
+    return {name: timed(given[name], given[series], series) for name in outputs}

@@ -7,7 +7,10 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
+from typing import Any
 
 from dcto_torch.simulation import sessions
 from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
@@ -15,6 +18,7 @@ from dcto_torch.tables.encoding import decoded
 
 MOST_OUTPUT_BYTES = 100_000_000
 _POLL = 0.2
+_start = partial(subprocess.Popen, start_new_session=True)
 
 
 def execute(
@@ -28,18 +32,10 @@ def execute(
     deadline = time.monotonic() + (timeout or float("inf"))
     with logs[0].open("wb") as printed, logs[1].open("wb") as complaints:
         try:
-            process = subprocess.Popen(
-                command,
-                cwd=where,
-                stdin=subprocess.DEVNULL,
-                stdout=printed,
-                stderr=complaints,
-                start_new_session=True,
-            )
+            process = _start(command, cwd=where, stdin=DEVNULL, stdout=printed, stderr=complaints)
         except OSError as error:
-            raise Unreadable(
-                f'could not start: "{command[0]}" is not installed, or cannot be run ({error.strerror})'
-            ) from None
+            problem = f'"{command[0]}" is not installed, or cannot be run ({error.strerror})'
+            raise Unreadable(f"could not start: {problem}") from None
         with _ended_afterwards(process):
             while process.returncode is None:
                 with suppress(subprocess.TimeoutExpired):
@@ -64,25 +60,14 @@ def last_lines(log: Path, count: int) -> list[str]:
 
 
 @contextmanager
-def _ended_afterwards(process: subprocess.Popen[bytes]) -> Iterator[None]:
+def _ended_afterwards(process: subprocess.Popen[Any]) -> Iterator[None]:
     """All that the program started ends with the block, or when a watcher sees its pipe from us close."""
     watcher = None
     try:
         if sys.platform != "win32":
-            watcher = subprocess.Popen(
-                [
-                    "/bin/sh",
-                    "-c",
-                    'read line; exec "$0" -IS "$@"',
-                    sys.executable,
-                    sessions.__file__,
-                    str(process.pid),
-                ],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                start_new_session=True,
-            )
+            script = [sys.executable, sessions.__file__, str(process.pid)]
+            waiting = ["/bin/sh", "-c", 'read line; exec "$0" -IS "$@"', *script]
+            watcher = _start(waiting, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL)
         yield
     finally:
         if sys.platform != "win32":

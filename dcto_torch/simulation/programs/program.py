@@ -80,23 +80,13 @@ class Program(External):
         folder: PathLike | None = None,
         fails_on: str | Sequence[str] = (),
     ) -> None:
-        if (
-            isinstance(command, str | os.PathLike)
-            or not command
-            or not all(isinstance(each, str | os.PathLike) for each in command)
-        ):
+        if isinstance(command, str | os.PathLike) or not _are_all(command, str | os.PathLike):
             raise InputError(
-                'command must be a list of the program and its arguments, as text: ["solver", "{load}"].'
+                'command must be a list of the program and its arguments, as text: ["solver", "{x}"].'
             )
         if not isinstance(templates, Mapping | None):
-            raise InputError(
-                'templates must be a dict of the file to write to its template: {"a.inp": "a.tpl"}.'
-            )
-        if outputs is not None and not (
-            isinstance(outputs, Mapping)
-            and outputs
-            and all(isinstance(each, Read) for each in outputs.values())
-        ):
+            raise InputError('templates must be a dict of each file to its template: {"a.inp": "a.tpl"}.')
+        if outputs is not None and not (isinstance(outputs, Mapping) and _are_all(outputs.values(), Read)):
             raise InputError('outputs must be a dict of name to Read, such as {"sag": Read(after="sag =")}.')
         self._fails_on: Any = fails_on if isinstance(fails_on, list | tuple) else [fails_on]
         if not all(isinstance(each, str) and each.strip() for each in self._fails_on):
@@ -109,16 +99,14 @@ class Program(External):
             for name, path in (templates or {}).items()
         }
         self._templates = {name: _template(path) for name, path in self._sources.items()}
-        self._copies = [
-            _existing(path, "file to copy")
-            for path in ([copy] if isinstance(copy, str | os.PathLike) else copy)
-        ]
+        copies = [copy] if isinstance(copy, str | os.PathLike) else copy
+        self._copies = [_existing(path, "file to copy") for path in copies]
         self._require_apart()
         first, *arguments = (os.fspath(each) for each in command)
-        is_placed = not os.path.isabs(first) and Path(first).parts[0] in self._placed
-        self._executable = (
-            os.path.abspath(os.path.expanduser(first)) if os.path.dirname(first) and not is_placed else first
-        )
+        placed = [*(path.name for path in self._copies), *(Path(name).parts[0] for name in self._templates)]
+        # A bare name is sought on the PATH, and a file that is put in a run's folder is started there.
+        is_elsewhere = os.path.dirname(first) and Path(first).parts[0] not in placed
+        self._executable = os.path.abspath(os.path.expanduser(first)) if is_elsewhere else first
         self._arguments = [Template(f"argument {place}", text) for place, text in enumerate(arguments, 1)]
         self._setup = Setup()
         self.__name__ = " ".join([Path(first).name, *arguments])
@@ -187,10 +175,8 @@ class Program(External):
             template.require_room(runs)
         is_placed = not os.path.isabs(self._executable) and os.path.dirname(self._executable)
         if here and not is_placed and shutil.which(self._executable) is None:
-            raise InputError(
-                f'The program "{self._executable}" is not installed, or cannot be run. Install it, or give '
-                "its path."
-            )
+            advice = "Install it, or give its path."
+            raise InputError(f'The program "{self._executable}" is not installed, or cannot be run. {advice}')
 
     def rounded(self, values: Setting) -> Setting:
         for template in (*self._arguments, *self._templates.values()):
@@ -205,12 +191,8 @@ class Program(External):
             (own / name).unlink(missing_ok=True)
             (own / name).write_bytes(template.filled(values).encode(errors="surrogateescape"))
             (own / name).chmod(0o755 if os.access(self._sources[name], os.X_OK) else 0o644)
-        there = [
-            own / read.file
-            for read in (self._outputs or {}).values()
-            if read.file and (own / read.file).exists()
-        ]
-        for path in there:
+        files = [own / read.file for read in (self._outputs or {}).values() if read.file]
+        for path in (there := [path for path in files if path.exists()]):
             os.utime(path, (0, 0))
         command = [self._executable, *(each.filled(values) for each in self._arguments)]
         execute(command, self._setup.shared or own, (own / LOGS[0], own / LOGS[1]), self._timeout, self._stop)
@@ -219,10 +201,14 @@ class Program(External):
             for line in (line for line in lines if any(text in line for text in self._fails_on)):
                 raise ProgramFailure(f'printed "{line.strip()[:200]}"')
         for path in (path for path in there if path.exists() and not path.stat().st_mtime):
-            raise Unreadable(
-                f"left {path.name} stale: it is as it was copied in, so it is not this run's output"
-            )
-        return self._checked(self._read(own))
+            raise Unreadable(f"left {path.name} stale: it is as it was copied in, and not this run's output")
+        outputs = self._read(own)
+        for name, value in outputs.items() if self._setup.scalars else ():
+            if (count := np.size(value)) > 1:
+                raise Unreadable(
+                    f'gave {count} numbers for "{name}", and the study has no series. Give it one number'
+                )
+        return outputs
 
     def _read(self, own: Path) -> Any:
         if self._outputs is None:
@@ -231,45 +217,27 @@ class Program(External):
         for name, read in self._outputs.items():
             if not (path := own / (read.file or LOGS[0])).is_file():
                 there = sorted(each.name for each in own.iterdir() if each.name not in LOGS)[:12]
+                held = ", ".join(there) or "nothing"
                 raise Unreadable(
-                    f"wrote no {read.file}: that file is missing from its folder, which holds "
-                    f"{', '.join(there) or 'nothing'}"
+                    f"wrote no {read.file}: that file is missing from its folder, which holds {held}"
                 )
             values[name] = read.value_in(path.read_bytes(), self._setup.series)
         return values
 
-    def _checked(self, outputs: Any) -> Any:
-        for name, value in outputs.items() if self._setup.scalars else ():
-            if (count := np.size(value)) > 1:
-                raise Unreadable(
-                    f'gave {count} numbers for "{name}", and the study has no series. Give it one number'
-                )
-        return outputs
-
     def _explained(self, failure: ProgramFailure, own: Path, is_kept: bool) -> ProgramFailure:
         """With where it is kept. What it printed goes in a note, for whoever reports the first of them."""
-        explained = type(failure)(
-            f"{str(failure).rstrip('.')}. Its files are in {own}" if is_kept else str(failure),
-            failure.outputs,
-        )
+        reason = f"{str(failure).rstrip('.')}. Its files are in {own}" if is_kept else str(failure)
+        explained = type(failure)(reason, failure.outputs)
         for words, log in zip(("printed", "complained"), LOGS, strict=True):
             if lines := last_lines(own / log, _SHOWN_LINES):
                 explained.add_note("\n    ".join([f"The last that it {words}:", *lines]))
         return explained
 
-    @property
-    def _placed(self) -> list[str]:
-        """The names at the top of a run's folder, before it starts."""
-        return [*(path.name for path in self._copies), *(Path(name).parts[0] for name in self._templates)]
-
     def _copied_files(self) -> Iterator[tuple[str, Path]]:
         for root in self._copies:
-            files = sorted(root.rglob("*")) if root.is_dir() else [root]
-            yield from (
-                (path.relative_to(root.parent).as_posix(), path)
-                for path in files
-                if path.is_file() and "__pycache__" not in path.parts
-            )
+            for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
+                if path.is_file() and "__pycache__" not in path.parts:
+                    yield path.relative_to(root.parent).as_posix(), path
 
     def _small_copies(self) -> list[Path]:
         return [path for _, path in self._copied_files() if path.stat().st_size < _MOST_SEARCHED_BYTES]
@@ -292,10 +260,13 @@ def in_study(program: Program, setup: Setup) -> Program:
 
 def written_by(program: Program, values: Setting) -> dict[str, list[str]]:
     """The command, and by file the lines that hold a value."""
-    command = " ".join(
-        [Path(program._executable).name, *(each.filled(values) for each in program._arguments)]
-    )
-    return {"command": [command]} | {name: each.lines(values) for name, each in program._templates.items()}
+    words = [Path(program._executable).name, *(each.filled(values) for each in program._arguments)]
+    files = {name: each.lines(values) for name, each in program._templates.items()}
+    return {"command": [" ".join(words)]} | files
+
+
+def _are_all(values: Any, kind: Any) -> bool:
+    return bool(values) and all(isinstance(each, kind) for each in values)
 
 
 def _existing(path: Any, what: str) -> Path:

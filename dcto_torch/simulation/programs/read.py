@@ -54,23 +54,19 @@ class Read:
 
     def __post_init__(self) -> None:
         if self.file is not None:
-            object.__setattr__(
-                self,
-                "file",
-                inside(self.file, "Read's file", "A file elsewhere may be stale, or another run's."),
-            )
+            file = inside(self.file, "Read's file", "A file elsewhere may be stale, or another run's.")
+            object.__setattr__(self, "file", file)
         object.__setattr__(self, "pattern", getattr(self.pattern, "pattern", self.pattern))
         given = [name for name in ("after", "pattern", "column", "key") if getattr(self, name) is not None]
         if len(given) > 1 and given != ["after", "column"]:
             raise InputError(f"Read has both {given[0]} and {given[1]}. Give one way to find the value.")
         for name in [*given, *["index"] * (self.index is not None)]:
-            value = getattr(self, name)
+            value, may_count = getattr(self, name), name in ("column", "index")
             if not (isinstance(value, str) and value) and not (
-                name in ("column", "index") and type(value) is int and value > 0
+                may_count and type(value) is int and value > 0
             ):
                 raise InputError(
-                    f"Read's {name} is {value!r}. Give "
-                    f"text{', or a number from 1' * (name in ('column', 'index'))}."
+                    f"Read's {name} is {value!r}. Give text{', or a number from 1' * may_count}."
                 )
         if self.index is not None and type(self.index) is not type(self.column or self.key):
             raise InputError("Read's index needs a column or a key, and both must be names or both numbers.")
@@ -91,9 +87,8 @@ class Read:
         if not text.strip():
             raise Unreadable(f"left {self.place} empty")
         if self.pattern is not None:
-            return self._matched(
-                self._once(re.compile(self.pattern, re.M), text, f"the pattern {self.pattern}")
-            )
+            found = self._once(re.compile(self.pattern, re.M), text, f"the pattern {self.pattern}")
+            return self._matched(found)
         if self.after is not None:
             found = self._once(re.compile(re.escape(self.after)), text, f'"{self.after}"')
             if self.column is None:
@@ -101,11 +96,14 @@ class Read:
             text = text[found.end() :].partition("\n")[2]
         if self.column is None and self.key is None:
             if (values := bare_numbers(text.strip(), f"wrote in {self.place}")) is None:
-                raise Unreadable(
-                    f"wrote more than numbers in {self.place}. Say where the value lies, with after or column"
-                )
+                advice = "Say where the value lies, with after or column"
+                raise Unreadable(f"wrote more than numbers in {self.place}. {advice}")
             return values
-        values, times = self._columns(text) if self.key is None else self._keys(text)
+        if self.key is None:
+            values, times = self._columns(text)
+        else:
+            whole = json_object(text, f"wrote in {self.place}")
+            values, times = self._under(whole, self.key), self.index and self._under(whole, str(self.index))
         try:
             name = time or (self.index if isinstance(self.index, str) else "time")
             return np.asarray(values, dtype=float) if self.index is None else timed(values, times, name)
@@ -130,9 +128,8 @@ class Read:
         start, end = found.span(1 if found.re.groups else 0)
         is_cut = end == found.end() and _CUT_SHORT.match(found.string, end)
         is_cut = is_cut or (start == found.start() and re.search(r"[\s=]-$|\d\.$", found.string[:start][-2:]))
-        return self._number(
-            "" if is_cut else mended(found.string[start:end]), found, "in the pattern's group"
-        )
+        token = "" if is_cut else mended(found.string[start:end])
+        return self._number(token, found, "in the pattern's group")
 
     def _following(self, found: re.Match[str]) -> float:
         rest = mended(found.string[found.end() :][:1000])
@@ -167,22 +164,17 @@ class Read:
         except InputError as fault:
             raise Unreadable(f"wrote a table that cannot be read: {str(fault).rstrip('.')}") from None
 
-    def _keys(self, text: str) -> tuple[Any, Any]:
-        whole = json_object(text, f"wrote in {self.place}")
-
-        def at(key: str) -> Any:
-            found: Any = whole
-            for part in [key] if key in whole else key.split("."):
-                try:
-                    found = found[int(part) if isinstance(found, list) else part]
-                except (LookupError, TypeError, ValueError):
-                    advice = suggestion(part, found) if isinstance(found, dict) else ""
-                    raise Unreadable(
-                        f'gave no value: the key "{key}" is not found in {self.place}. {advice}'.rstrip(". ")
-                    ) from None
-            return found
-
-        return at(str(self.key)), None if self.index is None else at(str(self.index))
+    def _under(self, whole: dict[str, Any], key: str) -> Any:
+        found: Any = whole
+        for part in [key] if key in whole else key.split("."):
+            try:
+                found = found[int(part) if isinstance(found, list) else part]
+            except (LookupError, TypeError, ValueError):
+                advice = f". {suggestion(part, found)}".rstrip(".") if isinstance(found, dict) else ""
+                raise Unreadable(
+                    f'gave no value: the key "{key}" is not found in {self.place}{advice}'
+                ) from None
+        return found
 
 
 def inside(name: Any, what: str, why: str = "") -> str:

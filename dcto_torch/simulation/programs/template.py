@@ -11,6 +11,7 @@ Setting = Mapping[str, float | str]
 
 _FORMAT = re.compile(r"[<>^]?[+-]?#?0?(?P<width>\d{0,3})(?P<digits>\.\d{1,2})?(?P<kind>[deEfFgGs]?)")
 _WORD = r"[^\W\d]\w*"
+_BRACED = re.compile(rf"\{{\s*({_WORD})\s*(?::[^{{}}\s,]*)?\}}")
 _ALIKE = 0.8
 _FEWEST_DIGITS = 3
 # CalculiX reads this many characters of a number, and drops the rest with its exponent.
@@ -34,17 +35,14 @@ class Template:
 
     def strays(self, names: Sequence[str]) -> Iterator[tuple[str, int]]:
         """Each word in braces that is no variable, with its line."""
-        for found in re.finditer(rf"\{{\s*({_WORD})\s*(?::[^{{}}\s,]*)?\}}", self.text):
+        for found in _BRACED.finditer(self.text):
             if not _placeholder(names).fullmatch(found[0]):
                 yield found[1], self._line(found)
 
     def lines(self, values: Setting) -> list[str]:
         """Those that have a placeholder, as they are written."""
-        return [
-            Template(self.label, line).filled(values)
-            for line in self.text.splitlines()
-            if _placeholder(list(values)).search(line)
-        ]
+        lines = (Template(self.label, line) for line in self.text.splitlines())
+        return [line.filled(values) for line in lines if line.used(list(values))]
 
     def rounded(self, values: Setting) -> Setting:
         """Each number as the last of its places that rounds it writes it."""
@@ -71,13 +69,11 @@ class Template:
                     )
 
     def _written(self, found: re.Match[str], values: Setting) -> str:
-        value, form = values[found[1]], found[2] or ""
         try:
-            return _formatted(value, form)
+            return _formatted(value := values[found[1]], found[2] or "")
         except ValueError as fault:
-            raise InputError(
-                f"{self.label}, line {self._line(found)}: {found[0]} cannot hold {value!r}: {fault}."
-            ) from None
+            place = f"{self.label}, line {self._line(found)}"
+            raise InputError(f"{place}: {found[0]} cannot hold {value!r}: {fault}.") from None
 
     def _line(self, found: re.Match[str]) -> int:
         return self.text.count("\n", 0, found.start()) + 1
@@ -90,35 +86,28 @@ def require_placeholders(templates: Sequence[Template], names: Sequence[str], el
     `elsewhere`.
     """
     used = set().union(*(each.used(names) for each in templates))
-    bare = re.sub(
-        rf"\{{\s*{_WORD}\s*(?::[^{{}}\s,]*)?\}}",
-        " ",
-        "\n".join([*(each.text for each in templates), elsewhere]),
-    )
+    bare = _BRACED.sub(" ", "\n".join([*(each.text for each in templates), elsewhere]))
     folded, defined = {name.casefold(): name for name in names}, set(re.findall(_WORD, bare.casefold()))
     for template in templates:
         for word, line in template.strays(names):
-            near = [folded[each] for each in get_close_matches(word.casefold(), list(folded), 3, 0.6)]
-            alike = [folded[each] for each in get_close_matches(word.casefold(), list(folded), 1, _ALIKE)]
-            if meant := [name for name in near if name not in used] or alike * (
-                word.casefold() not in defined
-            ):
+            near = [folded[each] for each in get_close_matches(word.casefold(), folded, 3, 0.6)]
+            alike = [folded[each] for each in get_close_matches(word.casefold(), folded, 1, _ALIKE)]
+            is_own = word.casefold() in defined
+            if meant := [name for name in near if name not in used] or ([] if is_own else alike):
                 raise InputError(
                     f'{template.label}, line {line}: "{word}" in braces is not a placeholder. Did you mean '
                     f'"{{{meant[0]}}}"? If it is the program\'s own, name it outside braces too, as in a '
                     "comment."
                 )
     for name in (name for name in names if name not in used):
-        raise InputError(
-            f'The program is never given "{name}". Write "{{{name}}}" in a template, or in an argument.'
-        )
+        advice = f'Write "{{{name}}}" in a template, or in an argument.'
+        raise InputError(f'The program is never given "{name}". {advice}')
 
 
 def _placeholder(names: Sequence[str]) -> re.Pattern[str]:
     # After the colon comes what can start a format, so that {name: 1} and {name:"a"} stay as they are.
-    return re.compile(
-        rf"\{{({'|'.join(map(re.escape, names)) or '(?!)'})(?::([<>^+#.\d-][^{{}}\s,]*|[a-zA-Z]))?\}}"
-    )
+    form = r"[<>^+#.\d-][^{}\s,]*|[a-zA-Z]"
+    return re.compile(rf"\{{({'|'.join(map(re.escape, names)) or '(?!)'})(?::({form}))?\}}")
 
 
 def _formatted(value: float | str, form: str) -> str:
