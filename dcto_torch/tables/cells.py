@@ -107,3 +107,18 @@ def kind(cell: object) -> Kind:
         return Kind.VALUE
     text = tidy(cell)
     return Kind.VALUE if readings(text) or censoring(text)[0] or _DATE.fullmatch(text) else Kind.TEXT
+
+
+def why_not_a_number(cell: object) -> str:
+    if isinstance(cell, Uncomputed):
+        return "a formula with no stored value. Open the workbook in a spreadsheet program and save it."
+    if is_date(cell):
+        return "a date, not a number. If a spreadsheet turned a number into a date, type it in again."
+    text = str(cell).strip()
+    if text.lower().lstrip("+-") in {"inf", "infinity", "∞"}:
+        return "not a finite number. Empty the cell to leave it out."
+    if censoring(cell)[0]:
+        return "a censored value, which only an output of the measurements may be. Give a number."
+    if text.endswith("%"):
+        return "a percentage. Write it as a plain number, on the scale that the other tables use."
+    return "not a number. Correct it, or empty the cell to leave it out."

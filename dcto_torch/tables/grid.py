@@ -105,17 +105,26 @@ def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator
 
 def _end_of_table(layout: Layout, rows: list[Row]) -> int:
     """Where any settings below a table begin: at a row that is set apart, if only words start the rest."""
-    end, width = len(rows), len(layout.header.cells)
+    end = len(rows)
     for at in range(len(rows) - 1, 0, -1) if len(layout.named) > 1 else ():
         cells = rows[at].cells
         place, first = next((place, str(cell)) for place, cell in enumerate(cells) if not is_blank(cell))
-        is_name = place in layout.named and place not in layout.value_columns
-        if not is_word(first) or (is_name and len(cells) >= width and not is_remark(cells)):
+        if not is_word(first) or _is_labelled_data(layout, cells, place):
             break
         is_apart = rows[at].number > rows[at - 1].number + 1 or len(cells) != len(rows[at - 1].cells)
-        if first.strip()[0] in "[<*" or place not in layout.named or (is_apart and not is_name):
+        is_marker = first.strip()[0] in "[<*" and is_remark(cells)
+        if is_marker or place not in layout.filled or (is_apart and place in layout.value_columns):
             end = at
     return end
+
+
+def _is_labelled_data(layout: Layout, cells: Sequence[object], place: int) -> bool:
+    """Whether a row that starts with a word at `place` is one of the table's, under a name of its own."""
+    if is_remark(cells) or not fits(layout, cells, ","):
+        return False
+    # Where the word is in no column of names, a row with one value looks just like a setting.
+    values = sum(kind(cells[at]) is Kind.VALUE for at in layout.named if at < len(cells))
+    return values > 1 or place in layout.filled - layout.value_columns
 
 
 def _statistic(row: Row) -> str | None:

@@ -41,6 +41,12 @@ class Layout:
         return [place for place, cell in enumerate(self.header.cells) if not is_blank(cell)]
 
     @property
+    def filled(self) -> set[int]:
+        """The places of the named columns, and of the rows' names, which pandas and R give no header."""
+        rows = (self.header, *self.body[:1])
+        return {place for row in rows for place, cell in enumerate(row.cells) if not is_blank(cell)}
+
+    @property
     def units(self) -> dict[int, str]:
         """By place, the cells of any row of units under the header."""
         return {

@@ -6,16 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcto_torch.tables.cells import (
-    BadCell,
-    Uncomputed,
-    censoring,
-    is_date,
-    is_missing,
-    is_number,
-    readings,
-    tidy,
-)
+from dcto_torch.tables.cells import BadCell, is_missing, is_number, readings, tidy, why_not_a_number
 from dcto_torch.tables.column import JOINT, Block, Column, cells_of
 
 _OTHER = {".": ",", ",": "."}
@@ -110,7 +101,7 @@ def _parse_each(column: Column, notation: Notation) -> np.ndarray:
         elif is_number(cell):
             value = _as_float(cell)
         elif not isinstance(cell, str) or not (found := readings(tidy(cell))):
-            raise BadCell(position, cell, _why_not_a_number(cell))
+            raise BadCell(position, cell, why_not_a_number(cell))
         elif len(found) == 1:
             ((mark, value),) = found.items()
             examples.setdefault(mark, cell)
@@ -145,18 +136,3 @@ def _as_float(number: object) -> float:
         return float(number)  # type: ignore[arg-type]
     except OverflowError:
         return np.inf
-
-
-def _why_not_a_number(cell: object) -> str:
-    if isinstance(cell, Uncomputed):
-        return "a formula with no stored value. Open the workbook in a spreadsheet program and save it."
-    if is_date(cell):
-        return "a date, not a number. If a spreadsheet turned a number into a date, type it in again."
-    text = str(cell).strip()
-    if text.lower().lstrip("+-") in {"inf", "infinity", "∞"}:
-        return "not a finite number. Empty the cell to leave it out."
-    if censoring(cell)[0]:
-        return "a censored value, which only an output of the measurements may be. Give a number."
-    if text.endswith("%"):
-        return "a percentage. Write it as a plain number, on the scale that the other tables use."
-    return "not a number. Correct it, or empty the cell to leave it out."

@@ -196,3 +196,10 @@ def test_the_dated_and_short_rows_of_energyplus():
 def test_a_header_in_any_usual_encoding(encoding):
     assert read("t;T [°C]\r\n1;20,5\r\n", encoding, column="T [°C]").tolist() == [20.5]
     assert read("Größe = 2", encoding, after="Größe") == 2
+
+
+def test_a_line_of_timing_under_a_table_is_never_its_last_row():
+    printout = b"step drag\n1 0.9\n2 0.4\nElapsed 3.2\n"
+    with pytest.raises(Unreadable, match=r"Elapsed 3\.2.*by its number"):
+        dt.Read(column="drag", row=-1).value_in(printout)
+    assert dt.Read(column=2, row=-1).value_in(printout) == 0.4

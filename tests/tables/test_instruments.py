@@ -47,6 +47,8 @@ def test_the_table_is_found(form):
     [
         f"hour,level\n{ROWS}Pause,10\n5,2.0\n",
         f"hour,level\n{ROWS}five,2.0\n",
+        f"hour,level\n{ROWS}<LOD,2.0\n",
+        ",hour,level\nfirst,1,8.1\nsecond,3,4.0\nthird,4,failed\n",
         f"hour,level\n{ROWS}\n5x,2.0\n",
         f"hour,level\nfailed,\n{ROWS}",
         f"hour,level\n{ROWS}[Again]\nlevel,hour\n{ROWS}",
@@ -60,3 +62,18 @@ def test_a_row_that_may_be_data_is_never_taken_for_a_setting(text):
 
 def test_rows_past_an_empty_line_are_kept():
     assert len(read_text("site,y\nA,1\nB,2\n\nC,3\n\nD,\n", "m.txt").numbers(["y"]).dropna()) == 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",x,y\nrun_a,1,2\nrun_b,3,4\nrun_c,5,6\n",
+        '"","x","y"\n"Mazda",1,2\n"Fiat",3,4\n\n"Ford",5,6\n',
+        ",x,y\n0,1,2\n1,3,4\nextra,5,6\n",
+        ",x,y\n,1,2\n,3,4\nlast,5,6\n",
+        "id,x,y\n1,1,2\n2,3,4\n\nB3,5,6\n",
+        "name,x,y,note\nA,1,2,ok\nB,3,4,ok\n[C],5,6\n",
+    ],
+)
+def test_rows_that_start_with_their_names_are_kept(text):
+    assert read_text(text, "m.txt").numbers(["x", "y"]).to_numpy().tolist() == [[1, 2], [3, 4], [5, 6]]

@@ -69,6 +69,8 @@ def named_table(text: str, label: str, name: str, first_block: bool) -> Table:
     header = max(at for at in names if at < first)
     end = next((at for at in range(first, len(lines)) if not lines[at].strip()), len(lines))
     kept, is_ours, has_names = lines[header:end], True, is_word(_cells(lines[first])[0])
+    if _is_number(_cells(lines[first])[0]) and _is_row(kept[-1]) and is_word(_cells(kept[-1])[0]):
+        raise InputError(f'"{kept[-1].strip()[:80]}" in {label} may be no row. Give the column by its number')
     for line, below in pairwise([] if first_block else [*lines[end:], ""]):
         if not _is_row(line):
             cells = _cells(line)
