@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.storage.fingerprint import is_code
+from dcto_torch.storage.fingerprint import is_code, may_be_state
 
 FORMAT = 1
 _OPENING = b'{"journal": "dcto_torch"'
@@ -124,7 +124,8 @@ class JournalFile(ABC):
             try:
                 record = json.loads(line)
                 if number == 1:
-                    _require_format(name, record["format"])
+                    if record["format"] > FORMAT:
+                        raise InputError(f"{name} is a journal from a later release. Upgrade dcto_torch.")
                     self.seed = record["study"]["seed"] if any_seed else self.seed
                     _require_same(name, record["study"], study | {"seed": self.seed})
                 if "function" in record or record == _KEEP_RUNS:
@@ -195,7 +196,7 @@ class Journal(JournalFile):
     def clear(self) -> None:
         self.requests: dict[int, Request] = {}
         self.outcomes: dict[int, Outcome] = {}
-        self.streak, self.checks, self._is_watched = list[int](), 0, True
+        self.streak, self.checks, self._watched = list[int](), 0, set[bool]()
 
     @property
     def pending(self) -> list[Request]:
@@ -248,9 +249,12 @@ class Journal(JournalFile):
                 self.streak = [run for run in self.streak if run != request.run]
 
     def _take_outcome(self, run: int, outcome: Outcome) -> None:
+        if outcome.has_values:
+            self.streak = []
+        # A run that fails once more when it is retried is no sign of an outage.
+        elif not outcome.interrupted and run not in self.outcomes:
+            self.streak = [*self.streak, run]
         self.outcomes[run] = outcome
-        if not outcome.interrupted:
-            self.streak = [] if outcome.has_values else [*self.streak, run]
 
     def _resumes(self, name: str, recorded: dict[str, Any]) -> bool:
         """A journal of failures alone, made before the simulator was mended, starts again."""
@@ -281,12 +285,13 @@ class Journal(JournalFile):
         return True
 
     def _changed_by(self, outcome: Outcome) -> dict[str, list[str]]:
-        """What a call's runs change, up to its first good one, is the simulator's state and no setting."""
-        if self._simulator is None or not self._is_watched:
+        """What a call's first good run and its first failure change is the simulator's own state."""
+        if self._simulator is None or outcome.has_values in self._watched:
             return {}
         was, now = self._made_by["parts"], self._simulator.identity()["parts"]
-        self._is_watched = not outcome.has_values
-        changed = {part for part in was if now.get(part) != was[part] and not is_code(part)}
+        is_late = True in self._watched
+        changed = {part for part, _ in was.items() ^ now.items() if may_be_state(part, is_late)}
+        self._watched.add(outcome.has_values)
         new, self._state = sorted(changed - self._state), self._state | changed
         return {"state": new} if new else {}
 
@@ -305,11 +310,6 @@ def _is_json(line: bytes) -> bool:
         return isinstance(json.loads(line), dict)
     except (ValueError, RecursionError):
         return False
-
-
-def _require_format(name: str, version: int) -> None:
-    if version > FORMAT:
-        raise InputError(f"{name} has journal format {version}, from a later release. Upgrade dcto_torch.")
 
 
 def _require_same(name: str, recorded: dict[str, Any], study: dict[str, Any]) -> None:

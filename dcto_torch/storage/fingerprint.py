@@ -30,11 +30,21 @@ _WRITTEN = re.compile(r"(?:^| )(?:-o|--?(?:out|log)[\w-]*)[ =]\S+$|\.(?:log|out)
 _MOST_SEARCHED_BYTES = 1_000_000
 # In references followed. It ends the walk through an object that leads to all of a library.
 _DEEPEST = 16
+# A larger dict is data or a cache, and is one part.
+_MOST_ENTRIES = 100
 
 
 def is_code(part: str) -> bool:
-    """Any other part may be a simulator's own state, such as a count of its calls or its log."""
+    """Any other part is a value or a data file."""
     return part.startswith(("the code of ", "the script "))
+
+
+def may_be_state(part: str, is_late: bool) -> bool:
+    """Whether a part that changed during a study may be a count of the simulator's calls, or its log.
+
+    A file that changes `is_late`, after a run has worked, may as well have been edited by the user.
+    """
+    return not is_code(part) and not (is_late and part.startswith("the file "))
 
 
 def command_parts(words: Sequence[str], folder: Path | None) -> dict[str, str]:
@@ -135,9 +145,10 @@ class _Walk:
             return self._of_function(name, value, depth)
         self._note(name, kind.__name__)
         if isinstance(value, Mapping):
-            return [
-                ("", each) for pair in sorted(value.items(), key=lambda pair: str(pair[0])) for each in pair
-            ]
+            pairs = sorted(value.items(), key=lambda pair: str(pair[0]))
+            # Entries are parts of their own, so that a counter among settings does not hide them.
+            is_named = len(pairs) <= _MOST_ENTRIES and all(isinstance(key, str) for key, _ in pairs)
+            return [each for key, x in pairs for each in (("", key), (f"[{key!r}]" if is_named else "", x))]
         if isinstance(value, list | tuple | set | frozenset):
             return [
                 ("", each) for each in (value if isinstance(value, Sequence) else sorted(value, key=repr))

@@ -86,7 +86,7 @@ def edit(name, old, new):
         ("edited.py", "factor * terms", "factor / terms", "the code of simulator.func"),
         ("edited.py", "factor=5", "factor=6", "factor"),
         ("edited.py", "= 3,", "= 4,", "GAIN"),
-        ("edited.py", '"smooth": True', '"smooth": False', "SETTINGS"),
+        ("edited.py", '"smooth": True', '"smooth": False', r"SETTINGS\['smooth'\]"),
         ("edited.py", "4.0]", "4.5]", "WEIGHTS"),
         ("edited.py", "[6.0]", "[6.5]", "FRAME"),
         ("edited.py", "Model(8)", "Model(9)", "size"),
@@ -162,3 +162,36 @@ def test_the_files_on_a_command_line_count_and_its_log_does_not(tmp_path, file):
 def test_a_programs_digest_is_the_one_that_saved_journals_hold():
     program = dt.Program(["solver", "{x}"], {"deck": "late.py"}, "table.txt", {"y": dt.Read(column=2)})
     assert program.fingerprint == "a7cab7ac809d6d0a"
+
+
+def test_a_counter_among_settings_does_not_hide_them():
+    options = {"gain": 2, "calls": 0}
+
+    def model(x):
+        options["calls"] += 1
+        return options["gain"] * x
+
+    assert simulated(model).equals(simulated(model)) and options["calls"] == 3
+    options["gain"] = 3
+    with pytest.raises(dt.InputError, match=r"options\['gain'\] has changed"):
+        simulated(model)
+
+
+def test_a_count_of_failures_is_state_though_the_first_run_works():
+    counts = {"calls": 0, "failures": 0}
+
+    def model(x):
+        counts["calls"] += 1
+        counts["failures"] += counts["calls"] == 3
+        return x if counts["calls"] < 3 else None
+
+    assert simulated(model).equals(simulated(model)) and counts == {"calls": 3, "failures": 1}
+
+
+def test_a_log_that_the_first_run_began_does_not_count_after_new_digests():
+    runs = simulated()
+    with open("j.jsonl", "a") as journal:
+        journal.write('{"keep_runs": true}\n')
+    simulated()
+    sys.modules["edited"].simulator(0.5)
+    assert simulated().equals(runs) and Path("calls.txt").read_text() == "xxxx"

@@ -163,3 +163,16 @@ def test_a_programs_outage_is_mended_by_a_copied_licence_but_not_by_a_copied_scr
         runs()
     Path("solver.sh").write_text(script)
     assert runs().y.count() == 9 and len(calls.read_text()) == 9 + 1 + 7
+
+
+def test_runs_that_fail_again_at_each_retry_are_no_outage(folder):
+    cap = [3.0]
+
+    def solver(k):
+        return None if 1 < k < 2 else min(k, cap[0])
+
+    for _ in range(4):
+        simulated(solver, 9, journal="runs.jsonl")
+    cap[0] = 2.7
+    with pytest.raises(dt.InputError, match=r"cap has changed since\. To"):
+        simulated(solver, 9, journal="runs.jsonl")
