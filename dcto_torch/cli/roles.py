@@ -148,8 +148,6 @@ def _outputs(frame: pd.DataFrame, shared: list[str]) -> list[str]:
     """Outputs stand at one end of a table, and follow from the columns before them as inputs do not."""
     sample = frame.dropna()
     order = list(frame.columns)
-    if len(sample) < 3:
-        return shared[-1:]
     first, final = (
         (_unevenness(sample[name]), _explained(sample[name], sample.drop(columns=name)))
         for name in (shared[0], shared[-1])
@@ -168,8 +166,6 @@ def _outputs(frame: pd.DataFrame, shared: list[str]) -> list[str]:
 def _unmeasured_outputs(frame: pd.DataFrame, shared: list[str], outputs: list[str]) -> list[str]:
     """Of the columns that only the runs have, those that were not varied by plan, as a constant is."""
     sample, order, found = frame.dropna(), list(frame.columns), list[str]()
-    if len(sample) < 3:
-        return found
     if shared[-1] not in outputs or order[0] in outputs:
         order.reverse()
     among = order[min(map(order.index, outputs)) :]

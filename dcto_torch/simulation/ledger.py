@@ -42,16 +42,12 @@ class Ledger:
         study = {"call": "calibrate", "variables": self.names, "categories": categories}
         self._journal = Journal(given.journal, study, seed, self._runner, any_seed=True)
         self._journal.reopen_outage()
-        self.locked = self._journal.locked
+        # The seed is that of the call which began the journal.
+        self.seed, self.locked = self._journal.seed, self._journal.locked
         self._waves = list(dict.fromkeys(request.stage for request in self._journal.requests.values()))
         self._runs: set[int] = set()
         self._rows: dict[int, pd.DataFrame] = {}
         self.faults: dict[int, str] = {}
-
-    @property
-    def seed(self) -> int:
-        """That of the call which began the journal."""
-        return self._journal.seed
 
     @property
     def calls(self) -> int:

@@ -13,10 +13,10 @@ def run_table(inputs: pd.DataFrame, outcomes: list[Outcome], output: str | None)
 
     `output` names the output of a simulator that has only one.
     """
-    usable = [_finite_outputs(outcome) for outcome in outcomes]
+    usable = [{name: v for name, v in each.outputs.items() if np.isfinite(v).any()} for each in outcomes]
     names = list(dict.fromkeys(name for outputs in usable for name in outputs))
     expected = dict.fromkeys(name for each in outcomes if not each.failure for name in each.outputs)
-    times = _times(outcomes)
+    times = _times(list(map(_own_times, outcomes, usable)))
     lengths = [1] * len(outcomes) if times is None else [len(index) for index in times]
 
     table = inputs.loc[inputs.index.repeat(lengths)].reset_index(drop=True)
@@ -37,24 +37,19 @@ def unused(name: str, taken: Collection[str]) -> str:
     return unused(f"{name}_", taken) if name in taken else name
 
 
-def _finite_outputs(outcome: Outcome) -> dict[str, np.ndarray]:
-    return {name: values for name, values in outcome.outputs.items() if np.isfinite(values).any()}
-
-
 def _omission(outcome: Outcome, expected: Collection[str]) -> str:
     missing = [name for name in expected if name not in outcome.outputs]
     return f'did not return "{missing[0]}"' if missing else ""
 
 
-def _times(outcomes: list[Outcome]) -> list[pd.Index] | None:
+def _times(own: list[pd.Index | None]) -> list[pd.Index] | None:
     """The times of each run's rows. A run that gave no series takes those of the first that did."""
-    own = [_own_times(outcome) for outcome in outcomes]
     first = next((index for index in own if index is not None), None)
     return None if first is None else [first if index is None else index for index in own]
 
 
-def _own_times(outcome: Outcome) -> pd.Index | None:
-    series = [values for values in _finite_outputs(outcome).values() if values.ndim]
+def _own_times(outcome: Outcome, usable: dict[str, np.ndarray]) -> pd.Index | None:
+    series = [values for values in usable.values() if values.ndim]
     if not series:
         return None
     return pd.RangeIndex(len(series[0])) if outcome.times is None else outcome.times

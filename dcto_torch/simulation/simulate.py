@@ -66,16 +66,15 @@ def simulate(
         ['load', 'depth', 'y', 'failure']
     """
     given = Inputs.of(variables, constraints)
-    quantiles = given.quantiles
+    names = list(given.quantiles)
     n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
-    runner = Runner(function, list(quantiles), executor, timeout, given.named)
+    runner = Runner(function, names, executor, timeout, given.named)
     record = Journal(journal, _study(given, n, design), seed, runner)
 
     if len(record.requests) < n:
-        fractions = space_filling(n, len(quantiles), kind=design, seed=record.seed)
-        points = given.at(fractions)
+        points = given.at(space_filling(n, len(names), kind=design, seed=record.seed))
         record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
     finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
     # Those never tried come first, so that a few which always fail cannot stop a study again and again.
@@ -89,7 +88,7 @@ def simulate(
     inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     outcomes = [record.outcomes[run] for run in range(n)]
     _report_trouble(outcomes, journal is not None)
-    return run_table(pd.DataFrame(inputs, columns=list(quantiles)), outcomes, output)
+    return run_table(pd.DataFrame(inputs, columns=names), outcomes, output)
 
 
 def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:
