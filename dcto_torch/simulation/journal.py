@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.storage.fingerprint import is_code, may_be_state
+from dcto_torch.storage.fingerprint import is_code, may_be_state, never_state
 
 FORMAT = 1
 _OPENING = b'{"journal": "dcto_torch"'
@@ -184,14 +184,14 @@ class Journal(JournalFile):
         simulator: Identifiable | None,
         any_seed: bool = False,
     ) -> None:
-        self._simulator, self._is_adopted = simulator, False
+        self._simulator, self._adopted, self._is_partial = simulator, dict[str, str](), False
         # The parts of the simulator that its own runs change.
         self._state: set[str] = set()
         if simulator is not None and path is not None:
             self._made_by = simulator.identity()
         super().__init__(path, study, seed, any_seed)
-        if self._is_adopted:
-            self.append(dict(self._made_by))
+        if self._adopted:
+            self.append({**self._made_by, "parts": self._adopted})
 
     def clear(self) -> None:
         self.requests: dict[int, Request] = {}
@@ -219,6 +219,9 @@ class Journal(JournalFile):
     def tell(self, run: int, outcome: Outcome) -> None:
         if self.path is not None and not outcome.interrupted:
             self.append({"run": run, **outcome.to_record(), **self._changed_by(outcome)})
+            if self._is_partial:
+                self.append(dict(self._made_by))
+                self._is_partial = False
         self._take_outcome(run, outcome)
 
     def reopen_outage(self) -> None:
@@ -281,7 +284,9 @@ class Journal(JournalFile):
                 f'"{now_named}". If that is another simulator, give the journal another name.',
                 stacklevel=2,
             )
-        self._is_adopted = bool(changed) or not was
+        # A journal with no digests shows nothing of the simulator's state, so the rest wait for a run.
+        self._adopted = now if changed or recorded == _KEEP_RUNS else {} if was else never_state(now)
+        self._is_partial = bool(now.keys() - (self._adopted or was).keys())
         return True
 
     def _changed_by(self, outcome: Outcome) -> dict[str, list[str]]:

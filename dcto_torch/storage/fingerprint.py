@@ -32,6 +32,8 @@ _MOST_SEARCHED_BYTES = 1_000_000
 _DEEPEST = 16
 # A larger dict is data or a cache, and is one part.
 _MOST_ENTRIES = 100
+# Starts the digest of a value that lies in no list, dict or object.
+_CONSTANT = "="
 
 
 def is_code(part: str) -> bool:
@@ -65,7 +67,14 @@ def function_parts(function: Any) -> dict[str, str]:
     """Its bytecode, and the user's functions, values and files that it refers to. Comments do not count."""
     walk = _Walk()
     walk.add("simulator", function, 0)
-    return {name: digest.hexdigest()[:16] for name, digest in walk.digests.items()} | walk.files
+    mutable = tuple(walk.mutable)
+    marks = {name: "" if name.startswith(mutable) else _CONSTANT for name in walk.digests}
+    return {name: marks[name] + each.hexdigest()[:16] for name, each in walk.digests.items()} | walk.files
+
+
+def never_state(parts: Mapping[str, str]) -> dict[str, str]:
+    """The code and the constants among the `parts`, which no run can change."""
+    return {part: digest for part, digest in parts.items() if is_code(part) or digest.startswith(_CONSTANT)}
 
 
 def _words(text: str) -> list[str]:
@@ -119,6 +128,7 @@ class _Walk:
     def __init__(self) -> None:
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)
         self.files: dict[str, str] = {}
+        self.mutable: set[str] = set()
         # The values are kept, so that no other takes the id of one.
         self._seen: dict[int, Any] = {}
 
@@ -132,6 +142,8 @@ class _Walk:
             self._note(name, value)
         elif depth < _DEEPEST and id(value) not in self._seen:
             self._seen |= {id(value): value}
+            if not isinstance(value, FunctionType | partial | tuple | frozenset):
+                self.mutable.add(name)
             for suffix, each in self._members(name, value, depth):
                 self.add(name + suffix, each, depth + 1)
 

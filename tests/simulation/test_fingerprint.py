@@ -1,6 +1,7 @@
 """A journal gives its runs back to the simulator that made them, and to no other."""
 
 import importlib
+import json
 import os
 import subprocess
 import sys
@@ -195,3 +196,26 @@ def test_a_log_that_the_first_run_began_does_not_count_after_new_digests():
     simulated()
     sys.modules["edited"].simulator(0.5)
     assert simulated().equals(runs) and Path("calls.txt").read_text() == "xxxx"
+
+
+def test_a_journal_with_no_digests_guards_constants_at_once_and_data_once_it_gains_a_run():
+    def resumed(n):
+        forget()
+        simulator = importlib.import_module("edited").simulator
+        simulator(0.5)
+        return dt.simulate(simulator, {"x": (0, 1)}, n, journal="j.jsonl", design="sobol")
+
+    runs = resumed(2)
+    records = map(json.loads, Path("j.jsonl").read_text().splitlines())
+    plain = ({key: each[key] for key in each if key not in ("parts", "state")} for each in records)
+    Path("j.jsonl").write_text("".join(json.dumps(each) + "\n" for each in plain))
+    assert resumed(2).equals(runs) and resumed(2).equals(runs)
+    assert len(Path("calls.txt").read_text()) == 2 + 3
+    edit("edited.py", "= 3,", "= 4,")
+    with pytest.raises(dt.InputError, match="GAIN has changed"):
+        resumed(2)
+    edit("edited.py", "= 4,", "= 3,")
+    assert resumed(3).equals(resumed(3))
+    edit("table.txt", "1.5", "2.5")
+    with pytest.raises(dt.InputError, match=r"table\.txt has changed"):
+        resumed(3)
