@@ -21,9 +21,9 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.journal import Journal, Request
-from dcto_torch.simulation.outcome import Outcome
+from dcto_torch.simulation.outcome import UNNAMED, Outcome
 from dcto_torch.simulation.run_table import unused
-from dcto_torch.simulation.running import Runner, reopen_outage
+from dcto_torch.simulation.running import Runner
 from dcto_torch.tables.table import name_key
 
 _TIMES_IN_A_RANGE = 50
@@ -36,25 +36,27 @@ class Ledger:
         assert spec.expensive is not None
         self.spec, self.budget, self.names = spec, spec.expensive.budget, list(spec.timeless_inputs)
         given = spec.expensive
-        self._runner = Runner(_callable(spec, given.function), self.names, given.executor, given.timeout)
+        function = _callable(spec, given.function)
+        self._runner = Runner(function, self.names, given.executor, given.timeout, self._named)
         categories = {name: list(each) for name, each in spec.reading.categories.items()}
         study = {"call": "calibrate", "variables": self.names, "categories": categories}
         self._journal = Journal(given.journal, study, seed, self._runner, any_seed=True)
-        reopen_outage(self._journal)
-        self.locked = self._journal.locked
+        self._journal.reopen_outage()
+        # The seed is that of the call which began the journal.
+        self.seed, self.locked = self._journal.seed, self._journal.locked
         self._waves = list(dict.fromkeys(request.stage for request in self._journal.requests.values()))
         self._runs: set[int] = set()
         self._rows: dict[int, pd.DataFrame] = {}
         self.faults: dict[int, str] = {}
 
     @property
-    def seed(self) -> int:
-        """That of the call which began the journal."""
-        return self._journal.seed
+    def calls(self) -> int:
+        return len(self._made)
 
     @property
-    def calls(self) -> int:
-        return sum(not self._journal.outcomes[run].interrupted for run in (*self._rows, *self.faults))
+    def _made(self) -> list[int]:
+        ended = sorted((*self._rows, *self.faults))
+        return [run for run in ended if not self._journal.outcomes[run].interrupted]
 
     @property
     def left(self) -> int:
@@ -72,8 +74,7 @@ class Ledger:
     @property
     def points(self) -> np.ndarray:
         """Of the runs that were made, in order."""
-        made = [self._journal.requests[run] for run in sorted((*self._rows, *self.faults))]
-        inputs = [each.inputs for each in made if not self._journal.outcomes[each.run].interrupted]
+        inputs = [self._journal.requests[run].inputs for run in self._made]
         return np.array(inputs).reshape(-1, len(self.names))
 
     def table(self) -> list[pd.DataFrame]:
@@ -84,9 +85,7 @@ class Ledger:
         """The inputs of each run that failed, with the reason."""
         named = {run: self._named(self._journal.requests[run].inputs) for run in sorted(self.faults)}
         reason = unused("failure", [*self.spec.inputs, *self.spec.outputs])
-        return [
-            dict(zip(self.names, x, strict=True)) | {reason: self.faults[run]} for run, x in named.items()
-        ]
+        return [dict(zip(self.names, named[run], strict=True)) | {reason: self.faults[run]} for run in named]
 
     def replay(self) -> None:
         """Take the journal's next wave, and make those of its runs that never ended."""
@@ -113,22 +112,17 @@ class Ledger:
         for request in ended:
             self._read(request)
         clock.stage(f"running the simulator, {self.calls} of {self.budget}")
-        with closing(self._runner.record(self._journal, waiting, self._named)) as results:
+        with closing(self._runner.record(self._journal, waiting)) as results:
             for count, (run, _) in enumerate(results, 1):
                 self._read(self._journal.requests[run])
                 clock.stage(f"running the simulator, {self.calls} of {self.budget}")
                 clock.check()
                 # An executor's other runs are under way, and are worth waiting for.
-                if self.left and (self._runner.executor is None or count == len(waiting)):
-                    self._runner.require_working(self._journal, self._good_run())
-
-    def _good_run(self) -> list[Any] | None:
-        rows = next(iter(self._rows.values()), self.spec.runs)
-        return (
-            None
-            if rows is None or not self._journal.streak
-            else self._named(rows[self.names].iloc[0].tolist())
-        )
+                is_idle = self._runner.executor is None or count == len(waiting)
+                if self.left and is_idle and self._journal.ends_in_streak:
+                    good = next(iter(self._rows.values()), self.spec.runs)
+                    if good is not None:
+                        self._runner.require_working(self._journal, good[self.names].iloc[0].tolist())
 
     def _named(self, inputs: list[float]) -> list[Any]:
         categories = self.spec.reading.categories
@@ -154,9 +148,8 @@ class Ledger:
         if any(np.isnan(columns[name]).all() for name in spec.outputs):
             self.faults[request.run] = outcome.failure
         else:
-            self._rows[request.run] = pd.DataFrame(
-                dict(zip(self.names, request.inputs, strict=True)) | columns
-            )
+            inputs = dict(zip(self.names, request.inputs, strict=True))
+            self._rows[request.run] = pd.DataFrame(inputs | columns)
 
 
 @contextmanager
@@ -184,9 +177,7 @@ def safeguarded(spec: Specification) -> Iterator[Specification]:
 
 def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
     """The outputs and any times, all of one length."""
-    given = {name_key(name): values for name, values in outcome.outputs.items()}
-    if len(given) == len(spec.outputs) == 1:
-        given = {name_key(spec.outputs[0]): next(iter(given.values()))}
+    given = {name_key(name): values for name, values in outcome.named_as(spec.outputs).items()}
     for name in (name for name in spec.outputs if name_key(name) not in given):
         named = [each for each in outcome.outputs if each]
         advice = suggestion(name, named) if named else "Return a dict by output."
@@ -238,9 +229,8 @@ class _AtTimes:
     def __call__(self, **inputs: Any) -> Any:
         given = {name: np.array([x]) for name, x in inputs.items()} if self.curve.vectorized else inputs
         returned = self.curve.function(**{self.series: self.times.copy()}, **given)
-        named = (
-            returned if hasattr(returned, "items") and not isinstance(returned, pd.Series) else {"": returned}
-        )
+        is_named = hasattr(returned, "items") and not isinstance(returned, pd.Series)
+        named = returned if is_named else {UNNAMED: returned}
         return {name: pd.Series(np.ravel(values), self.times) for name, values in named.items()}
 
 

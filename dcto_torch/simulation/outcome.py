@@ -1,7 +1,7 @@
 """What one run gave, as plain data that a worker can send and a journal can hold."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 UNNAMED = ""
+_NULL = np.array(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +32,21 @@ class Outcome:
     def has_values(self) -> bool:
         return any(np.isfinite(values).any() for values in self.outputs.values())
 
+    def named_as(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The outputs. Where one is wanted and one was given, its own name does not matter."""
+        is_lone = len(names) == len(self.outputs) == 1
+        return dict(zip(names, self.outputs.values(), strict=True)) if is_lone else self.outputs
+
+    def agrees_with(self, repeat: "Outcome") -> bool:
+        """But for the rounding by which a solver's threads may differ."""
+        return not repeat.failure and all(
+            np.shape(other := repeat.outputs.get(name, np.nan)) == values.shape
+            and np.allclose(values, other, 1e-6, 1e-6 * np.nanmax(np.abs(values)), equal_nan=True)
+            for name, values in self.outputs.items()
+        )
+
     def to_record(self) -> dict[str, Any]:
-        outputs = {
-            name: np.where(np.isnan(v), np.array(None), v).tolist() for name, v in self.outputs.items()
-        }
+        outputs = {name: np.where(np.isnan(v), _NULL, v).tolist() for name, v in self.outputs.items()}
         times = None if self.times is None else _times_to_record(self.times)
         return {"outputs": outputs, "times": times, "failure": self.failure}
 

@@ -26,18 +26,20 @@ _LONGEST_REASON = 500
 # How many first runs of a program may fail before it is given up. A solver may diverge in a fair part of the
 # ranges, but outputs that are not where they should be are most often a slip.
 _UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
-# Failures in a row that may be an outage. Where half of all runs fail, looking costs one run in 126.
-_STREAK = 6
 
 
 @dataclass(frozen=True)
 class Runner:
-    """A simulator, the names of its inputs, where to run it and for how many seconds at most."""
+    """A simulator, the names of its inputs, where to run it and for how many seconds at most.
+
+    `named` turns a run's inputs as a journal holds them into the simulator's, in which a category is text.
+    """
 
     function: Callable[..., Any]
     names: list[str]
     executor: Any = None
     timeout: float | None = None
+    named: Callable[[list[Any]], list[Any]] = list
 
     def __post_init__(self) -> None:
         require_callable(self.function, self.names)
@@ -47,20 +49,15 @@ class Runner:
         if isinstance(self.executor, futures.ProcessPoolExecutor):
             _require_picklable(self.function)
 
-    @property
-    def function_name(self) -> str:
+    def identity(self) -> dict[str, Any]:
+        """The simulator's name and digests, as a journal records them."""
         function = self.function.func if isinstance(self.function, partial) else self.function
-        return getattr(function, "__name__", type(function).__name__)
-
-    @property
-    def fingerprint(self) -> str | None:
-        return self.function.fingerprint if isinstance(self.function, External) else None
-
-    def parts(self) -> dict[str, str]:
-        return function_parts(self.function)
+        name = getattr(function, "__name__", type(function).__name__)
+        files = self.function.fingerprint if isinstance(self.function, External) else None
+        return {"function": name, "files": files, "parts": function_parts(self.function)}
 
     def require_runnable(self, inputs: Iterable[list[Any]]) -> None:
-        runs = [dict(zip(self.names, values, strict=True)) for values in inputs]
+        runs = [dict(zip(self.names, self.named(values), strict=True)) for values in inputs]
         if runs and isinstance(self.function, External):
             self.function.require_runnable(runs, runs_here(self.executor))
 
@@ -71,27 +68,25 @@ class Runner:
         written = self.function.rounded(dict(zip(self.names, named, strict=True))).values()
         return [x if isinstance(each, str) else each for x, each in zip(inputs, written, strict=True)]
 
-    def record(
-        self, journal: Journal, requests: list[Request], named: Callable[[list[float]], list[Any]] = list
-    ) -> Generator[tuple[int, Outcome], None, None]:
+    def record(self, journal: Journal, requests: list[Request]) -> Generator[tuple[int, Outcome], None, None]:
         """Makes the runs, and tells the journal what each was really given, and then what it gave."""
         # Later runs may crowd together, and a format that tells the first ones apart is fine enough.
-        self.require_runnable(
-            named(each.inputs) for each in (requests[:1] if journal.has_outputs else requests)
-        )
-        rounded = [replace(each, inputs=self.rounded(each.inputs, named(each.inputs))) for each in requests]
+        self.require_runnable(each.inputs for each in (requests[:1] if journal.has_outputs else requests))
+        rounded = [replace(one, inputs=self.rounded(one.inputs, self.named(one.inputs))) for one in requests]
         journal.ask([each for each in rounded if each != journal.requests.get(each.run)])
-        inputs = {each.run: named(each.inputs) for each in rounded}
+        inputs = {each.run: self.named(each.inputs) for each in rounded}
         with journal.locked(), closing(self.run(inputs, journal.has_outputs)) as outcomes:
             for run, outcome in outcomes:
                 journal.tell(run, outcome)
                 yield run, outcome
 
-    def require_working(self, journal: Journal, good: list[Any] | None) -> None:
+    def once(self, inputs: list[Any]) -> Outcome:
+        """Makes one run, of which no journal is told."""
+        return dict(self._outcomes({0: self.named(inputs)}))[0]
+
+    def require_working(self, journal: Journal, good: list[float]) -> None:
         """After a streak of failures, repeats a `good` run, to tell an outage from a region that fails."""
-        if good is None or len(journal.streak) < _STREAK:
-            return
-        if not (outcome := dict(self.run({0: good}, proven=True))[0]).has_values:
+        if not (outcome := self.once(good)).has_values:
             raise InputError(
                 f"The simulator has stopped working: {len(journal.streak)} runs in a row failed, and then "
                 f"one that had worked {outcome.failure.rstrip('.')}. Once that is put right, call again with "
@@ -106,23 +101,22 @@ class Runner:
 
         Unless a program is `proven` by an earlier run, this gives up when all of its first runs fail.
         """
-        failed: list[Outcome] | None = [] if isinstance(self.function, External) and not proven else None
+        is_doubted, failed = isinstance(self.function, External) and not proven, []
         with closing(self._outcomes(inputs)) as outcomes:
             for number, outcome in outcomes:
                 yield number, outcome
-                if failed is not None and not outcome.interrupted:
-                    failed = [*failed, outcome] if outcome.failure and not outcome.outputs else None
-                    _require_hope(failed or [], len(inputs))
+                is_doubted = is_doubted and bool(outcome.failure) and not outcome.outputs
+                if is_doubted and not outcome.interrupted:
+                    failed.append(outcome)
+                    _require_hope(failed, len(inputs))
 
     def _outcomes(self, inputs: Mapping[int, list[Any]]) -> Generator[tuple[int, Outcome], None, None]:
         stop, jobs = threading.Event(), {}
         function, timeout = self.function, self.timeout
         if isinstance(function, External):
             function, timeout = function.bounded(timeout, stop), None
-        calls = [
-            partial(attempt, function, dict(zip(self.names, values, strict=True)), timeout)
-            for values in inputs.values()
-        ]
+        settings = (dict(zip(self.names, values, strict=True)) for values in inputs.values())
+        calls = [partial(attempt, function, each, timeout) for each in settings]
         try:
             if self.executor is None:
                 yield from ((number, call()) for number, call in zip(inputs, calls, strict=True))
@@ -142,12 +136,6 @@ class Runner:
             stop.set()
 
 
-def reopen_outage(journal: Journal) -> None:
-    """The failures that end a journal are made again, if nothing shows that the simulator was working."""
-    if len(journal.streak) >= min(_STREAK, len(journal.outcomes)):
-        journal.ask([journal.requests[run] for run in journal.streak])
-
-
 def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float | None) -> Outcome:
     """Make one run. This is what a worker calls."""
     if timeout is not None:
@@ -157,13 +145,8 @@ def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float
     except ProgramFailure as failure:
         given = Outcome() if failure.outputs is None else outcome_of(failure.outputs)
         shown = "".join(f"\n{each}" for each in getattr(failure, "__notes__", ()))
-        reason = " ".join(str(failure).split())
-        return replace(
-            given,
-            failure=f"raised ProgramFailure: {reason}",
-            unreadable=isinstance(failure, Unreadable),
-            shown=shown,
-        )
+        reason = f"raised ProgramFailure: {' '.join(str(failure).split())}"
+        return replace(given, failure=reason, unreadable=isinstance(failure, Unreadable), shown=shown)
     except (Exception, SystemExit) as error:
         if is_schedulers(error):
             raise
@@ -171,9 +154,8 @@ def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float
 
 
 def _require_hope(failed: list[Outcome], planned: int) -> None:
-    if len(failed) < planned and len(failed) >= (
-        _UNREADABLE_RUNS if all(each.unreadable for each in failed) else _FAILED_RUNS
-    ):
+    most = _UNREADABLE_RUNS if all(each.unreadable for each in failed) else _FAILED_RUNS
+    if most <= len(failed) < planned:
         reason = failed[0].failure.removeprefix("raised ProgramFailure: ").rstrip(".")
         raise InputError(
             f"The first {len(failed)} runs all failed, so the other {planned - len(failed):,} were not made. "
@@ -187,8 +169,11 @@ def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
         finished: SimpleQueue[int] = SimpleQueue()
         for number, job in jobs.items():
             job.add_done_callback(lambda _, number=number: finished.put(number))
-        yield from (_next_in(finished) for _ in jobs)
-        return
+        while jobs:
+            # A signal that the system hands to a worker thread is acted on only when the main thread wakes.
+            with suppress(Empty):
+                del jobs[number := finished.get(timeout=0.2)]
+                yield number
     # Dask's and submitit's jobs look like futures, but can only be asked.
     pause = 0.005
     while jobs:
@@ -200,20 +185,12 @@ def _as_finished(jobs: dict[int, Any]) -> Iterable[int]:
         time.sleep(pause)
 
 
-def _next_in(finished: SimpleQueue[int]) -> int:
-    # A signal that the system hands to a worker thread is acted on only when the main thread wakes.
-    while True:
-        with suppress(Empty):
-            return finished.get(timeout=0.2)
-
-
 def _collect(job: Any) -> Outcome:
     try:
         return job.result()
-    except (futures.BrokenExecutor, futures.CancelledError, OSError, ImportError) as error:
-        return _interrupted(error)
     except Exception as error:
-        if is_unfinished(error):
+        is_broken = isinstance(error, futures.BrokenExecutor | futures.CancelledError | OSError | ImportError)
+        if is_broken or is_unfinished(error):
             return _interrupted(error)
         # The scheduler gave up on this one job: it killed its workers, or passed the cluster's limits.
         return Outcome(failure=f"was lost by the executor: {_described(error)}")

@@ -66,28 +66,21 @@ def simulate(
         ['load', 'depth', 'y', 'failure']
     """
     given = Inputs.of(variables, constraints)
-    quantiles = given.quantiles
+    names = list(given.quantiles)
     n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
-    runner = Runner(function, list(quantiles), executor, timeout)
+    runner = Runner(function, names, executor, timeout, given.named)
     record = Journal(journal, _study(given, n, design), seed, runner)
 
     if len(record.requests) < n:
-        fractions = space_filling(n, len(quantiles), kind=design, seed=record.seed)
-        points = given.at(fractions)
+        points = given.at(space_filling(n, len(names), kind=design, seed=record.seed))
         record.ask([Request(run, points[run].tolist(), design) for run in range(len(record.requests), n)])
     finished = {run for run, outcome in record.outcomes.items() if not (retry_failed and outcome.failure)}
     # Those never tried come first, so that a few which always fail cannot stop a study again and again.
-    waiting = [
-        record.requests[run]
-        for run in sorted(range(n), key=record.outcomes.__contains__)
-        if run not in finished
-    ]
-    with (
-        progress_bar(progress, "Simulating", n) as bar,
-        closing(runner.record(record, waiting, given.named)) as made,
-    ):
+    order = sorted(range(n), key=record.outcomes.__contains__)
+    waiting = [record.requests[run] for run in order if run not in finished]
+    with progress_bar(progress, "Simulating", n) as bar, closing(runner.record(record, waiting)) as made:
         bar.update(n - len(waiting))
         for _ in made:
             bar.update()
@@ -95,33 +88,30 @@ def simulate(
     inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     outcomes = [record.outcomes[run] for run in range(n)]
     _report_trouble(outcomes, journal is not None)
-    return run_table(pd.DataFrame(inputs, columns=list(quantiles)), outcomes, output)
+    return run_table(pd.DataFrame(inputs, columns=names), outcomes, output)
 
 
 def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:
     # Quantiles describe a range and a distribution alike. Rounding hides differences between machines.
     fractions = np.array([0.001, 0.25, 0.5, 0.75, 0.999])
-    variables = [
-        [name, *(float(f"{x:.10g}") for x in each(fractions))] for name, each in given.quantiles.items()
-    ]
+    variables = [[name, *_rounded(each(fractions), 10)] for name, each in given.quantiles.items()]
     further: dict[str, Any] = {"categories": given.categories} if given.categories else {}
     if given.tie is not None:
-        further["ties"] = [
-            float(f"{x:.4g}") for x in given.at(np.resize(fractions[1:4], (1, len(variables))))[0]
-        ]
-    return further | {
-        "call": "simulate",
-        "variables": variables,
-        "design": design,
-        "n": None if design == "sobol" else n,
-    }
+        further["ties"] = _rounded(given.at(np.resize(fractions[1:4], (1, len(variables))))[0], 4)
+    size = None if design == "sobol" else n
+    return further | {"call": "simulate", "variables": variables, "design": design, "n": size}
+
+
+def _rounded(values: np.ndarray, digits: int) -> list[float]:
+    return [float(f"{x:.{digits}g}") for x in values]
 
 
 def _report_trouble(outcomes: list[Outcome], journalled: bool) -> None:
     if not any(outcome.has_values for outcome in outcomes):
         advice = " Once that is put right, call again with retry_failed=True." if journalled else ""
+        first = outcomes[0]
         raise InputError(
-            f"Every run of the simulator failed. The first {outcomes[0].failure}.{advice}{outcomes[0].shown}"
+            f"Every run of the simulator failed. The first {first.failure}.{advice}{first.shown}"
         )
     if broken := [outcome for outcome in outcomes if outcome.interrupted]:
         advice = (

@@ -30,11 +30,23 @@ _WRITTEN = re.compile(r"(?:^| )(?:-o|--?(?:out|log)[\w-]*)[ =]\S+$|\.(?:log|out)
 _MOST_SEARCHED_BYTES = 1_000_000
 # In references followed. It ends the walk through an object that leads to all of a library.
 _DEEPEST = 16
+# A larger dict is data or a cache, and is one part.
+_MOST_ENTRIES = 100
+# Starts the digest of a value that lies in no list, dict or object.
+_CONSTANT = "="
 
 
 def is_code(part: str) -> bool:
-    """Any other part may be a simulator's own state, such as a count of its calls or its log."""
+    """Any other part is a value or a data file."""
     return part.startswith(("the code of ", "the script "))
+
+
+def may_be_state(part: str, is_late: bool) -> bool:
+    """Whether a part that changed during a study may be a count of the simulator's calls, or its log.
+
+    A file that changes `is_late`, after a run has worked, may as well have been edited by the user.
+    """
+    return not is_code(part) and not (is_late and part.startswith("the file "))
 
 
 def command_parts(words: Sequence[str], folder: Path | None) -> dict[str, str]:
@@ -55,7 +67,14 @@ def function_parts(function: Any) -> dict[str, str]:
     """Its bytecode, and the user's functions, values and files that it refers to. Comments do not count."""
     walk = _Walk()
     walk.add("simulator", function, 0)
-    return {name: digest.hexdigest()[:16] for name, digest in walk.digests.items()} | walk.files
+    mutable = tuple(walk.mutable)
+    marks = {name: "" if name.startswith(mutable) else _CONSTANT for name in walk.digests}
+    return {name: marks[name] + each.hexdigest()[:16] for name, each in walk.digests.items()} | walk.files
+
+
+def never_state(parts: Mapping[str, str]) -> dict[str, str]:
+    """The code and the constants among the `parts`, which no run can change."""
+    return {part: digest for part, digest in parts.items() if is_code(part) or digest.startswith(_CONSTANT)}
 
 
 def _words(text: str) -> list[str]:
@@ -109,6 +128,7 @@ class _Walk:
     def __init__(self) -> None:
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)
         self.files: dict[str, str] = {}
+        self.mutable: set[str] = set()
         # The values are kept, so that no other takes the id of one.
         self._seen: dict[int, Any] = {}
 
@@ -122,6 +142,8 @@ class _Walk:
             self._note(name, value)
         elif depth < _DEEPEST and id(value) not in self._seen:
             self._seen |= {id(value): value}
+            if not isinstance(value, FunctionType | partial | tuple | frozenset):
+                self.mutable.add(name)
             for suffix, each in self._members(name, value, depth):
                 self.add(name + suffix, each, depth + 1)
 
@@ -135,9 +157,10 @@ class _Walk:
             return self._of_function(name, value, depth)
         self._note(name, kind.__name__)
         if isinstance(value, Mapping):
-            return [
-                ("", each) for pair in sorted(value.items(), key=lambda pair: str(pair[0])) for each in pair
-            ]
+            pairs = sorted(value.items(), key=lambda pair: str(pair[0]))
+            # Entries are parts of their own, so that a counter among settings does not hide them.
+            is_named = len(pairs) <= _MOST_ENTRIES and all(isinstance(key, str) for key, _ in pairs)
+            return [each for key, x in pairs for each in (("", key), (f"[{key!r}]" if is_named else "", x))]
         if isinstance(value, list | tuple | set | frozenset):
             return [
                 ("", each) for each in (value if isinstance(value, Sequence) else sorted(value, key=repr))
@@ -213,10 +236,5 @@ class _Walk:
                 inner = words if _is_users(getattr(value, "__file__", None)) and word.count(".") < 3 else ()
                 pending += [(f"{word}.{n}", vars(value)[n]) for n in inner if n in vars(value)]
             else:
-                members.append((f".{word}", [] if _is_switch(value) else value))
+                members.append((f".{word}", value))
         return members
-
-
-def _is_switch(value: Any) -> bool:
-    """A list of nothing but True and False is how a caller signals to a function, and no setting of it."""
-    return isinstance(value, list) and all(isinstance(each, bool) for each in value)

@@ -7,13 +7,12 @@ from itertools import chain, islice
 
 import numpy as np
 
-from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.tables.cells import DAY_AND_TIME, Kind, is_blank, kind
 from dcto_torch.tables.column import Column, pack
 from dcto_torch.tables.layout import Layout, Row, is_word
 from dcto_torch.tables.numbers import Notation
-from dcto_torch.tables.table import Table, name_key
+from dcto_torch.tables.table import Table, name_key, require_size
 from dcto_torch.tables.writing import unescaped
 
 # Few enough that rows are packed and freed before the garbage collector starts to walk over them.
@@ -30,14 +29,12 @@ _STATISTIC = re.compile(
 def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str | None) -> Table:
     """The table that starts as `layout` says and goes on with `rest`. A sheet has no `delimiter`."""
     named = layout.named
-    limits.require_within(f"columns in {label}", len(named), limits.MAX_COLUMNS)
     columns: list[Column] = [[] for _ in named]
     numbers = array("q")
     rows = _data_rows(layout, chain(layout.body, rest), label, delimiter)
     while block := list(islice(rows, _BLOCK_ROWS)):
         numbers.extend(row.number for row in block)
-        limits.require_within(f"rows in {label}", len(numbers), limits.MAX_ROWS)
-        limits.require_within(f"cells in {label}", len(numbers) * len(named), limits.MAX_CELLS)
+        require_size(label, len(numbers), len(named))
         by_place = list(zip(*(row.cells for row in block), strict=True))
         for column, place in zip(columns, named, strict=True):
             column.append(pack(by_place[place]))
@@ -108,17 +105,26 @@ def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator
 
 def _end_of_table(layout: Layout, rows: list[Row]) -> int:
     """Where any settings below a table begin: at a row that is set apart, if only words start the rest."""
-    end, width = len(rows), len(layout.header.cells)
+    end = len(rows)
     for at in range(len(rows) - 1, 0, -1) if len(layout.named) > 1 else ():
         cells = rows[at].cells
         place, first = next((place, str(cell)) for place, cell in enumerate(cells) if not is_blank(cell))
-        is_name = place in layout.named and place not in layout.value_columns
-        if not is_word(first) or (is_name and len(cells) >= width and not is_remark(cells)):
+        if not is_word(first) or _is_labelled_data(layout, cells, place):
             break
         is_apart = rows[at].number > rows[at - 1].number + 1 or len(cells) != len(rows[at - 1].cells)
-        if first.strip()[0] in "[<*" or place not in layout.named or (is_apart and not is_name):
+        is_marker = first.strip()[0] in "[<*" and is_remark(cells)
+        if is_marker or place not in layout.filled or (is_apart and place in layout.value_columns):
             end = at
     return end
+
+
+def _is_labelled_data(layout: Layout, cells: Sequence[object], place: int) -> bool:
+    """Whether a row that starts with a word at `place` is one of the table's, under a name of its own."""
+    if is_remark(cells) or not fits(layout, cells, ","):
+        return False
+    # Where the word is in no column of names, a row with one value looks just like a setting.
+    values = sum(kind(cells[at]) is Kind.VALUE for at in layout.named if at < len(cells))
+    return values > 1 or place in layout.filled - layout.value_columns
 
 
 def _statistic(row: Row) -> str | None:
@@ -153,12 +159,8 @@ def _ragged(layout: Layout, row: Row, label: str, delimiter: str | None) -> Inpu
 
 
 def _hints(layout: Layout) -> dict[str, str]:
-    return {
-        name_key(cell): (
-            f"Row {row.number} has that name, but row {layout.header.number} was taken as the header. "
-            "Keep one row of names, and put any units below it in brackets, such as [kg]."
-        )
-        for row in layout.head[: layout.body_at]
-        for cell in row.cells
-        if isinstance(cell, str)
-    }
+    advice = "Keep one row of names, and put any units below it in brackets, such as [kg]."
+    taken = f"row {layout.header.number} was taken as the header"
+    rows = layout.head[: layout.body_at]
+    texts = ((row, cell) for row in rows for cell in row.cells if isinstance(cell, str))
+    return {name_key(cell): f"Row {row.number} has that name, but {taken}. {advice}" for row, cell in texts}

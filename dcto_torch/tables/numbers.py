@@ -1,21 +1,12 @@
 """A column of cells as float64, whichever decimal mark and thousands separator it was written with."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dcto_torch.tables.cells import (
-    BadCell,
-    Uncomputed,
-    censoring,
-    is_date,
-    is_missing,
-    is_number,
-    readings,
-    tidy,
-)
+from dcto_torch.tables.cells import BadCell, is_missing, is_number, readings, tidy, why_not_a_number
 from dcto_torch.tables.column import JOINT, Block, Column, cells_of
 
 _OTHER = {".": ",", ",": "."}
@@ -93,18 +84,16 @@ def _is_plain(block: Block, mark: str) -> bool:
 
 
 def _plain_values(block: Block) -> np.ndarray:
-    cells: Sequence[object] | np.ndarray
-    cells = (
-        [cell or "nan" for cell in block.replace(",", ".").split(JOINT)] if isinstance(block, str) else block
-    )
-    return np.array(cells, dtype=np.float64)
+    if isinstance(block, str):
+        block = [cell or "nan" for cell in block.replace(",", ".").split(JOINT)]
+    return np.array(block, dtype=np.float64)
 
 
 def _parse_each(column: Column, notation: Notation) -> np.ndarray:
     values: list[float] = []
     examples: dict[str, str] = {}
     thousands = set(notation.thousands_marks)
-    open_cells: dict[str, list[tuple[int, str]]] = {}
+    open_cells: list[tuple[int, str]] = []
     for position, cell in enumerate(cells_of(column)):
         value = np.nan
         if is_missing(cell):
@@ -112,40 +101,33 @@ def _parse_each(column: Column, notation: Notation) -> np.ndarray:
         elif is_number(cell):
             value = _as_float(cell)
         elif not isinstance(cell, str) or not (found := readings(tidy(cell))):
-            raise BadCell(position, cell, _why_not_a_number(cell))
+            raise BadCell(position, cell, why_not_a_number(cell))
         elif len(found) == 1:
             ((mark, value),) = found.items()
             examples.setdefault(mark, cell)
             if _OTHER[mark] in examples:
-                raise BadCell(
-                    position,
-                    cell,
-                    f'but an earlier cell is "{examples[_OTHER[mark]]}". '
-                    "Use one decimal mark, and no thousands separator, throughout the column.",
-                )
+                advice = "Use one decimal mark, and no thousands separator, throughout the column."
+                raise BadCell(position, cell, f'but an earlier cell is "{examples[_OTHER[mark]]}". {advice}')
             if _OTHER[mark] in cell:
                 thousands.add(_OTHER[mark])
         elif found["."] == found[","]:
             value = found["."]
         else:
-            open_cells.setdefault("." if "." in cell else ",", []).append((position, tidy(cell)))
+            open_cells.append((position, tidy(cell)))
         values.append(value)
 
-    notation = Notation(
-        notation.delimiter, frozenset(examples) or notation.decimal_marks, frozenset(thousands)
-    )
-    for written, cells in open_cells.items():
-        decimal = notation.decimal_mark(written)
-        for position, text in cells:
-            if decimal is None:
-                small, large = sorted(readings(text).values(), key=abs)
-                raise BadCell(
-                    position,
-                    text,
-                    f"which could mean {small:g} or {large:g}. Save the column without thousands "
-                    f'separators; if "{written}" is the decimal mark, show a fourth decimal.',
-                )
-            values[position] = readings(text)[decimal]
+    decimals = frozenset(examples) or notation.decimal_marks
+    notation = Notation(notation.delimiter, decimals, frozenset(thousands))
+    for position, text in open_cells:
+        if (decimal := notation.decimal_mark(written := "." if "." in text else ",")) is None:
+            small, large = sorted(readings(text).values(), key=abs)
+            raise BadCell(
+                position,
+                text,
+                f"which could mean {small:g} or {large:g}. Save the column without thousands "
+                f'separators; if "{written}" is the decimal mark, show a fourth decimal.',
+            )
+        values[position] = readings(text)[decimal]
     return np.array(values, dtype=np.float64)
 
 
@@ -154,18 +136,3 @@ def _as_float(number: object) -> float:
         return float(number)  # type: ignore[arg-type]
     except OverflowError:
         return np.inf
-
-
-def _why_not_a_number(cell: object) -> str:
-    if isinstance(cell, Uncomputed):
-        return "a formula with no stored value. Open the workbook in a spreadsheet program and save it."
-    if is_date(cell):
-        return "a date, not a number. If a spreadsheet turned a number into a date, type it in again."
-    text = str(cell).strip()
-    if text.lower().lstrip("+-") in {"inf", "infinity", "∞"}:
-        return "not a finite number. Empty the cell to leave it out."
-    if censoring(cell)[0]:
-        return "a censored value, which only an output of the measurements may be. Give a number."
-    if text.endswith("%"):
-        return "a percentage. Write it as a plain number, on the scale that the other tables use."
-    return "not a number. Correct it, or empty the cell to leave it out."

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, csv_text, note
-from dcto_torch.cli.experiments import Experiments
+from dcto_torch.cli.experiments import experiments_in
 from dcto_torch.cli.problem import build_problem, first_runs, read_tables, simulated_runs
 from dcto_torch.cli.study.file import Study, read_study, require_ranges
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
-from dcto_torch.tables import EmptyTable, read_table
+from dcto_torch.tables import EmptyTable, Table, read_table
 
 
 def execute(arguments: Namespace) -> Answer:
@@ -20,34 +20,34 @@ def execute(arguments: Namespace) -> Answer:
         return _runs(_as_it_stands(study), arguments.n)
     if study.budget is not None:
         raise InputError(
-            'Choosing experiments cannot go with a simulator\'s "budget". Give it a "count" instead.'
+            'Choosing experiments cannot go with a "budget". Give [simulator] a "count" instead.'
         )
     if "goals" not in study.given:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
     study = _as_it_stands(study)
-    tables, record = read_tables(study, marked=True), Experiments(None, None, None)
+    tables, pending, failed = read_tables(study, marked=True), None, None
     if "measurements" in tables:
-        record = Experiments.in_file(study, tables.pop("measurements"))
-        tables |= {"measurements": record.measured} if record.measured else {}
+        measured, pending, failed = experiments_in(study, tables.pop("measurements"))
+        tables |= {"measurements": measured} if measured else {}
     problem = build_problem(study, tables, simulated_runs(study, tables))
     settings = made(study.picked("goals", "gap", "device", "ess"))
     campaign = dt.Campaign(
         problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, progress=False, **settings
     )
-    return _asked(campaign, record, arguments.n)
+    return _asked(campaign, pending, failed, arguments.n)
 
 
-def _asked(campaign: "dt.Campaign", record: Experiments, count: int) -> Answer:
+def _asked(campaign: "dt.Campaign", pending: Table | None, failed: Table | None, count: int) -> Answer:
     from dcto_torch.problem.problem import specification_of
     from dcto_torch.studies.calibration.data_verdict import other_units
     from dcto_torch.studies.campaign.campaign import await_results, expected_in_words
 
     for finding in other_units(specification_of(campaign.problem)):
         note(str(finding))
-    if record.failed:
-        campaign.tell(record.failed)
-    if record.pending:
-        await_results(campaign, record.pending)
+    if failed:
+        campaign.tell(failed)
+    if pending:
+        await_results(campaign, pending)
     counts = {"pending": len(campaign.pending), "failed": len(campaign.failures)}
     if any(counts.values()):
         note("Allowing for {pending} pending and {failed} failed experiments.".format(**counts))
@@ -67,14 +67,13 @@ def _runs(study: Study, count: int) -> Answer:
     if "runs" not in study.given or study.budget is not None:
         raise InputError(
             f"--runs is for runs that you make by hand, and add to the file that {study.path.name} names as "
-            "runs = "
-            '"...". With a "budget" under [simulator], "dcto run" chooses and makes them.'
+            'runs = "...". With a "budget" under [simulator], "dcto run" chooses and makes them.'
         )
     try:
         tables = read_tables(study)
     except EmptyTable:
         note("There are no runs yet, so these span the ranges.")
-        require_ranges(study, [name for name in study.inputs if name != study.given.get("series")])
+        require_ranges(study, study.timeless_inputs)
         runs = first_runs(study, count)
     else:
         wanted = made(study.picked("goals", "gap", "device")) | {"at": tables.get("at")}
@@ -84,14 +83,11 @@ def _runs(study: Study, count: int) -> Answer:
 
 def _as_it_stands(study: Study) -> Study:
     """The study, without its measurements if their file has no rows yet."""
-    if "measurements" not in study.given:
-        return study
     try:
-        read_table(study.given["measurements"], "measurements")
+        if "measurements" in study.given:
+            read_table(study.given["measurements"], "measurements")
     except EmptyTable:
         name = Path(study.given["measurements"].path).name
         note(f"{name} has no rows yet, so these are the first experiments.")
-        return replace(
-            study, given={key: value for key, value in study.given.items() if key != "measurements"}
-        )
+        return replace(study, given=study.picked(*(key for key in study.given if key != "measurements")))
     return study
