@@ -60,10 +60,6 @@ class CampaignJournal(JournalFile):
         digest = _digest(self.path, self._size)
         return {"path": path.as_posix(), "bytes": self._size, "digest": digest, "records": self._records}
 
-    @property
-    def has_outputs(self) -> bool:
-        return not self.state.log.told.empty
-
     def clear(self) -> None:
         self.state, self._records = self._start, 0
 
