@@ -130,8 +130,11 @@ def test_a_rising_curve_is_not_taken_for_a_running_total(draw):
 
 
 def test_a_running_total_is_a_finding_of_the_fit():
-    totals = np.random.default_rng(1).poisson(0.5 * np.exp(0.2 * TIMES)).cumsum()
-    problem = series(
-        totals, simulator=lambda time, rate: 0.5 * np.expm1(rate / 10 * (time + 1)) / np.expm1(rate / 10)
-    )
-    assert "running-total" in codes(dt.calibrate(problem, ess=20, seed=0))
+    """One draw may look just like counts with errors of their own, so the fit is asked of several."""
+
+    def outbreak(time, rate):
+        return 0.5 * np.expm1(rate / 10 * (time + 1)) / np.expm1(rate / 10)
+
+    draws = [np.random.default_rng(seed).poisson(0.5 * np.exp(0.2 * TIMES)).cumsum() for seed in range(8)]
+    fits = [dt.calibrate(series(totals, simulator=outbreak), ess=20, seed=0) for totals in draws]
+    assert sum("running-total" in codes(fit) for fit in fits) > len(fits) / 2
