@@ -26,7 +26,7 @@ _ROUGH = 0.1
 # In steps of the gauge: the roughness that rounding alone gives a straight line.
 _ROUNDING = 2
 # Chance gives such odds on under 1% of rising curves with independent errors. Totals of 30 periods reach them
-# in three cases of four or more.
+# in about three cases of four.
 _ODDS = 30
 # The variances that an error might have, from a hundredth of a step's size to ten times it.
 _DECADES = 6
@@ -70,7 +70,9 @@ def log_odds_of_a_total(times: np.ndarray, values: np.ndarray, simulated: np.nda
     least = np.maximum(_ROUGH * usual[1:-1], _ROUNDING * resolution(values))
     if np.count_nonzero(steps) < _FEWEST_STEPS or np.median(np.abs(np.diff(steps, 2)) / least) <= 1:
         return 0.0
-    trend = orth(np.stack([lags / lags.mean(), np.nan_to_num(np.diff(simulated)) / steps.mean()], -1), 1e-6)
+    # A sharp turn that the simulator has a period early or late is its bias, and no error of one step.
+    own = np.pad(np.nan_to_num(np.diff(simulated)) / steps.mean(), 1, mode="edge")
+    trend = orth(np.stack([lags / lags.mean(), own[:-2], own[1:-1], own[2:]], -1), 1e-6)
     evidence = partial(_log_evidence, steps, trend, lags, usual)
     # Errors may be of one size, or grow as those of counts do, or as shares.
     of_steps = [lags * (usual / lags) ** power for power in (0, 1, 2)]

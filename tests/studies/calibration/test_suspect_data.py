@@ -90,11 +90,12 @@ def test_a_code_in_a_simulated_series_is_named_and_a_true_peak_is_not():
     )
 
 
-def share_called_totals(draw):
-    """The simulator is the curve's mean."""
+def share_called_totals(draw, simulated=None):
+    """The simulator is the curve's mean, unless it is given."""
     curves = [draw(np.random.default_rng(seed)).astype(float) for seed in range(100)]
-    mean, rising = np.mean(curves, axis=0), [each for each in curves if (np.diff(each) >= 0).all()]
-    return sum(log_odds_of_a_total(TIMES, each, mean) > np.log(30) for each in rising) / len(curves)
+    simulated = np.mean(curves, axis=0) if simulated is None else simulated
+    rising = [each for each in curves if (np.diff(each) >= 0).all()]
+    return sum(log_odds_of_a_total(TIMES, each, simulated) > np.log(30) for each in rising) / len(curves)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +128,14 @@ def test_running_totals_are_noticed(draw, least):
 )
 def test_a_rising_curve_is_not_taken_for_a_running_total(draw):
     assert share_called_totals(draw) <= 0.02
+
+
+@pytest.mark.parametrize("lag", [-1, -0.4, 0.7])
+def test_a_turn_that_the_simulator_has_too_early_or_late_is_no_running_total(lag):
+    def kink(times):
+        return np.minimum(20 * times, 180 + 4 * times)
+
+    assert share_called_totals(lambda random: random.normal(kink(TIMES), 0.7), kink(TIMES + lag)) <= 0.02
 
 
 def test_a_running_total_is_a_finding_of_the_fit():
