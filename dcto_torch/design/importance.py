@@ -40,8 +40,9 @@ class ImportanceSample:
     weights: Tensor
 
     def worst(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
-        """For each tail, its sign times each part's value at its worst setting: `parts x functions`."""
-        return [each.expand(len(self.weights), -1) for each in self.parts.worst(design[None], tails)]
+        """For each tail, its sign times each part's value at its worst setting: `parts x ... x functions`."""
+        worst = self.parts.worst(design.unsqueeze(-2), tails)
+        return [each.expand(len(self.weights), *each.shape[1:]) for each in worst]
 
     def levels(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
         """The same by function, for the part that each tail's share of them do no worse than."""

@@ -10,6 +10,7 @@ from scipy import stats
 import dcto_torch as dt
 from dcto_torch.design.tails import weighted_level
 from dcto_torch.digits import percent
+from dcto_torch.studies.design.chart import design_chart
 
 QUICK = {"seed": 0, "ess": 20}
 SHARE = 0.9999
@@ -122,3 +123,16 @@ def test_a_result_prints_and_reports_its_high_share(tmp_path):
     design.report(tmp_path / "bolt.html")
     assert "the yield is 99.9999%" in " ".join(str(design).split())
     assert ">99.9999%<" in (tmp_path / "bolt.html").read_text()
+
+
+def test_the_plot_draws_the_level_of_a_high_share():
+    problem = dt.Problem(
+        design={"size": (0, 9), "a": 0.0},
+        outputs="y",
+        simulator=lambda size, a: size - a**2,
+        scatter={"a": 0.3},
+    )
+    design = dt.dcto(problem, {"size": dt.Minimize(), "y": dt.Above(1, share=SHARE)}, **QUICK)
+    curve = design_chart(design._record).panels[0].curve
+    exact = curve.index - stats.chi2(1, scale=0.09).ppf(SHARE)
+    assert curve["mean"].tolist() == pytest.approx(exact.tolist(), abs=0.1)

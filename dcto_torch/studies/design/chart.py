@@ -8,6 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from dcto_torch.design.importance import importance_sample
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem.goals import Goal, Limit, Target, describe
@@ -92,9 +93,15 @@ def _from_functions(design: DesignRecord, space: DesignSpace) -> Chart:
     names = spec.design[: max(MOST_PANELS // len(goals), 1)]
     paths = paths_of(design.calibration.fit, space, design.settings, _DRAWN)
     paths, panels = replace(paths, parts=replace(paths.parts.many(), count=_PARTS)), {}
+    tails, recommended = quantities.tails, space.at.new_tensor(list(design.recommended.values()))
+    rare = importance_sample(paths.parts, recommended, tails) if tails else None
     for name in names:
         steps, designs, forbidden = _along(design, space, name)
-        outcomes = quantities.scaling.unscale(paths.at_designs(designs.unsqueeze(1)).mT).mT
+        outcomes = paths.at_designs(designs.unsqueeze(1)).clone()
+        # A plain sample ends far short of a high share, and would draw a safe design as ruled out.
+        for row, level in enumerate(rare.levels(designs, tails) if rare else []):
+            outcomes[:, :, len(quantities.names) + row] = tails[row].sign * level.unsqueeze(-1)
+        outcomes = quantities.scaling.unscale(outcomes.mT).mT
         for place, (quantity, goal) in enumerate(goals):
             values = quantities.within(outcomes[:, :, quantities.row_of(quantity, goal)], goal)
             judged = goal.sign * (goal.sign * values).amax(-1) if isinstance(goal, Limit) else values.mean(-1)
