@@ -127,7 +127,8 @@ def find_modes(
             break
     survey = _with_scanned(density, survey)
     if density.scout is None:
-        return _with_unexplained(density, survey, generator)
+        # A hint is the end of a search that has looked densely already.
+        return _with_unexplained(density, survey, generator) if hint is None else survey
     # Each of its steps costs an evaluation for every parameter.
     more = min(density.chunk // density.dimensions, _MOST_STARTS) - len(survey.ends)
     is_wanted = more > 1 and _has_several(survey)
