@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density
@@ -32,7 +33,9 @@ def doubt_of(
         lead = best - _log_likelihood(draws, values).median() - _FOR_EACH_PARAMETER * density.dimensions
         if lead > _FAR_BETTER and density.scout.is_wide(survey.ends[end]):
             return OUTWEIGHED
-        if is_poor_fit(density, survey, draws[values.argmax()]):
+        # Along a flat direction the best draw lies anywhere, so the highest point of all is judged too.
+        highest = torch.cat([draws, survey.ends])[torch.cat([values, survey.values]).argmax()]
+        if any(is_poor_fit(density, survey, each) for each in (draws[values.argmax()], highest)):
             return POOR_FIT
     return None if confirmed and not survey.is_full else UNCONFIRMED
 

@@ -138,12 +138,14 @@ def find_modes(
 def _with_scanned(density: Density, survey: Survey) -> Survey:
     if density.scan is None or not len(starts := density.scan(survey.ends[survey.values.argmax()])):
         return survey
-    # Each mode has a well of its own, though a bias may have moved it a little way off.
+    # Each mode has a well of its own, though a bias may have moved it a little way off. One that stands above
+    # the mode is another, however near: a narrow well can lie within a wide mode.
     sds = survey.modes.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
     distances, nearest = ((starts.unsqueeze(1) - survey.modes.centres).abs() / sds).amax(-1).min(0)
+    is_own = (distances < _TOUCHING) & (density(starts)[nearest] < density(survey.modes.centres) + 1)
     is_new = torch.ones_like(starts[:, 0], dtype=torch.bool)
-    is_new[nearest[distances < _TOUCHING]] = False
-    is_confirmed = survey.reached < MOSTLY_REACHED and bool((distances < _TOUCHING).all())
+    is_new[nearest[is_own]] = False
+    is_confirmed = survey.reached < MOSTLY_REACHED and bool(is_own.all())
     return _with_found(density, replace(survey, is_dense=is_confirmed), starts[is_new])
 
 

@@ -28,6 +28,10 @@ def stated(k, function=rise, runs=None, **changes):
     return dt.Problem(outputs="y", **arguments | source | changes)
 
 
+# Two means then differ by 0.035 sd by chance, a quarter of what `assert_alike` allows.
+ESS = 1_600
+
+
 def assert_alike(found, expected):
     assert found.mean() == pytest.approx(expected.mean(), abs=0.15 * expected.std())
     assert found.std() == pytest.approx(expected.std(), rel=0.12)
@@ -46,7 +50,8 @@ def test_log_gives_the_posterior_of_taking_logarithms_by_hand(from_runs):
     logged = runs.assign(k=np.log(runs["k"])) if from_runs else None
     ours = stated(dt.Log(1e-3, 10), runs=runs, discrepancy=False)
     by_hand = stated(tuple(np.log([1e-3, 10])), lambda x, k: rise(x, np.exp(k)), logged, discrepancy=False)
-    assert_alike(np.log(dt.calibrate(ours, seed=0).draws["k"]), dt.calibrate(by_hand, seed=1).draws["k"])
+    fit, other = dt.calibrate(ours, ess=ESS, seed=0), dt.calibrate(by_hand, ess=ESS, seed=1)
+    assert_alike(np.log(fit.draws["k"]), other.draws["k"])
 
 
 @pytest.mark.parametrize("discrepancy", [False, dt.Discrepancy(sd=0.05)])
@@ -54,7 +59,7 @@ def test_a_log_transform_gives_the_posterior_by_hand_and_a_log_normal_mean(discr
     ours = stated((0.01, 1), transform="log", discrepancy=discrepancy, noise_sd=0.3)
     logged = ours.measurements.assign(y=np.log(ours.measurements["y"]))
     by_hand = ours.replace(transform=None, simulator=lambda x, k: np.log(rise(x, k)), measurements=logged)
-    fit, other = dt.calibrate(ours, seed=0), dt.calibrate(by_hand, seed=1)
+    fit, other = dt.calibrate(ours, ess=ESS, seed=0), dt.calibrate(by_hand, ess=ESS, seed=1)
     assert_alike(fit.draws["k"], other.draws["k"])
     found, logs = (each.predict({"x": [2.0]}, of="measurement").iloc[0] for each in (fit, other))
     assert found["y_mean"] == pytest.approx(np.exp(logs["y_mean"] + logs["y_sd"] ** 2 / 2), rel=0.01)

@@ -60,6 +60,13 @@ def test_a_narrow_well_that_holds_the_posterior_is_found(changes, options):
     assert (abs(fit.draws["k"] - 6.1) < 0.005).all() and "not-converged" not in codes(fit)
 
 
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_narrow_well_is_found_within_a_wide_mode(seed):
+    """A learned noise makes the flat stretch about the well a mode of its own."""
+    fit = dt.calibrate(well(noise_sd=None), ess=20, seed=seed)
+    assert (abs(fit.draws["k"] - 6.1) < 0.005).all()
+
+
 def test_beside_a_bias_a_narrow_well_gets_the_share_that_quadrature_gives():
     problem = well(discrepancy=dt.Discrepancy(sd=0.42, lengthscale=1.0))
     density, k = calibration_density(reality_of(problem)), torch.linspace(1e-4, 10 - 1e-4, 40_001).double()

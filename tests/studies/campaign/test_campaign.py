@@ -73,7 +73,11 @@ def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypa
         tuning.run(lambda mass, gain: 1.5 * damping_ratio(mass, gain, 6e10), 6).result().recommended["gain"]
     )
     assert 1.5 * damping_ratio(0.95, gain, 6e10) == pytest.approx(0.3, abs=0.01)
-    assert tuning.measurements["mass"].value_counts().to_dict() == {0.9: 3, 1.0: 3}
+    # The masses take turns, except where that would repeat an experiment.
+    for count, (mass, gain) in enumerate(tuning.measurements[["mass", "gain"]].to_numpy()):
+        earlier = tuning.measurements[:count]
+        others = earlier[earlier["mass"] != mass]
+        assert 2 * len(others) >= count or (others["gain"] - gain).abs().min() < 0.01 * gain
     assert len(calls) == 1
 
 

@@ -97,10 +97,16 @@ def test_the_first_experiments_cover_the_inside_only_if_the_simulator_is_no_guid
         simulator=simulator,
         noise_sd=0.01,
     )
-    campaign = dt.Campaign(problem, {"y": dt.Minimize()}, seed=0)
-    for u, v in [(0, 0), (0, 1), (1, 0), (1, 1), (0.3, 0)]:
-        campaign.tell({"u": u, "v": v, "y": simulator(u, v, 1.5) if is_related else 0.3 * u * (1 - v) - 4})
-    (u, v), *_ = campaign.ask()[["u", "v"]].to_numpy()
+
+    def asked(seed):
+        campaign = dt.Campaign(problem, {"y": dt.Minimize()}, seed=seed)
+        for u, v in [(0, 0), (0, 1), (1, 0), (1, 1), (0.3, 0)]:
+            campaign.tell(
+                {"u": u, "v": v, "y": simulator(u, v, 1.5) if is_related else 0.3 * u * (1 - v) - 4}
+            )
+        return campaign.ask()[["u", "v"]].to_numpy()[0]
+
+    u, v = np.mean([asked(seed) for seed in range(8)], axis=0)
     assert (u, v) == pytest.approx((0.94, 0) if is_related else (0.5, 0.55), abs=0.25)
 
 
