@@ -297,7 +297,7 @@ def test_with_goals_it_runs_near_the_design_and_finds_it():
 
     # A few runs pin the peak down, and the rest go elsewhere, so one seed's share is small and uneven.
     aimed, blind = (
-        np.mean([share_at_peak(goals, seed) for seed in (0, 1)]) for goals in ({"y": dt.Maximize()}, None)
+        np.mean([share_at_peak(goals, seed) for seed in range(4)]) for goals in ({"y": dt.Maximize()}, None)
     )
     assert aimed > 1.25 * blind
 
