@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -48,4 +49,9 @@ def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
 if __name__ == "__main__":
     given = json.loads(Path(sys.argv[1], "job.json").read_text())
     sys.path[:] = given["imports"]
-    np.save(Path(sys.argv[1], "result.npy"), simulated(given, Path(sys.argv[1])))
+    try:
+        np.save(Path(sys.argv[1], "result.npy"), simulated(given, Path(sys.argv[1])))
+    except (Exception, SystemExit) as fault:
+        print(str(fault) or repr(fault), file=sys.stderr)
+    # A unit's exit handlers may crash, which would fail a finished run or hide the reason for a failure.
+    os._exit(0 if Path(sys.argv[1], "result.npy").exists() else 1)

@@ -105,7 +105,8 @@ class JournalFile(ABC):
         if not _OPENING.startswith(data[: len(_OPENING)]):
             raise InputError(f"{path.name} exists and is not a journal. Give the journal another name.")
         *lines, last = data.split(b"\n")
-        lines += [last] * _is_json(last)
+        with suppress(ValueError, RecursionError):
+            lines += [last] * isinstance(json.loads(last), dict)
         if lines and not self._resumes(path.name, self._read(path.name, lines, study, any_seed)):
             lines = []
             self.clear()
@@ -308,13 +309,6 @@ def _refusal(name: str, part: str, repeat: Outcome | None) -> InputError:
         "the runs again, move that file away or name another. If the change cannot alter any output, "
         f"keep them by adding this line at the file's end: {json.dumps(_KEEP_RUNS)}"
     )
-
-
-def _is_json(line: bytes) -> bool:
-    try:
-        return isinstance(json.loads(line), dict)
-    except (ValueError, RecursionError):
-        return False
 
 
 def _require_same(name: str, recorded: dict[str, Any], study: dict[str, Any]) -> None:

@@ -20,7 +20,8 @@ static int advance(double time, double step) {
     return 0;
 }
 
-void *fmi2Instantiate() { puts("unit 1.0"); return y; }
+/* Some real units crash as their process exits, when their work is done. */
+void *fmi2Instantiate() { puts("unit 1.0"); on_exit((void (*)(int, void *))abort, NULL); return y; }
 int fmi2SetReal(void *c, void *r, size_t n, double *x) { rate[0] = *x; return 0; }
 int fmi2SetInteger(void *c, void *r, size_t n, int *x) { fault = *x; return 0; }
 int fmi2GetReal(void *c, void *r, size_t n, double *x) { *x = y[0]; return 0; }
