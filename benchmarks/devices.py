@@ -50,7 +50,7 @@ def fitted(name, device):
 
 def race(names, device):
     from dcto_torch.problem.problem import specification_of
-    from dcto_torch.studies.settings import device_for
+    from dcto_torch.studies.devices import device_for
 
     rows, context = {}, multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, torch.set_num_threads, (1,)) as pool:

@@ -19,9 +19,9 @@ from scipy.stats import ks_2samp
 import dcto_torch as dt
 from benchmarks import lynx, repeats
 from benchmarks.wave_cases import CASES
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.posterior import calibration_density
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")
@@ -96,8 +96,8 @@ def spread_runs(problem, function, budget, seed):
 def by_vbmc(case, seed, python):
     """Its draws after each of its iterations. It is given the log density in our sampler's coordinates."""
     spec = specification_of(CASES[case]()[0])
-    reality = Reality(spec, believe(spec, CPU), CPU)
-    density, rows = calibration_density(reality), []
+    compiled = compile_problem(spec, simulator_model_for(spec, CPU), CPU)
+    density, rows = calibration_density(compiled), []
     command = [
         python,
         str(Path(__file__).parent / "peers" / "run_vbmc.py"),
@@ -108,7 +108,7 @@ def by_vbmc(case, seed, python):
         for message in map(json.loads, peer.stdout):
             points = torch.tensor(message["points"], dtype=torch.float64)
             if "runs" in message:
-                draws = reality.report(reality.parameters.unpack(points)[0])
+                draws = compiled.report(compiled.parameters.unpack(points)[0])
                 rows.append([message["runs"], distance(case, draws)])
             else:
                 print(max(float(density(points)), FLOOR), file=peer.stdin, flush=True)

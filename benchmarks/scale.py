@@ -28,7 +28,7 @@ def peak_megabytes():
 def fit_figures(problem, seed=0):
     fit, seconds = timed(lambda: dt.calibrate(problem, seed=seed))
     summary, peak = fit.summary(), peak_megabytes()
-    density, positions = calibration_density(fit._fit.reality), fit._fit.coordinates[:16]
+    density, positions = calibration_density(fit._fit.compiled), fit._fit.coordinates[:16]
     gradient = min(timed(lambda: density.with_gradient(positions))[1] for _ in range(3)) / len(positions)
     figures = {"CPU s": seconds, "peak MB": peak, "ms a gradient": 1000 * gradient}
     return fit, figures | {"least ESS": summary["ess"].min(), "R-hat": summary["r_hat"].max()}

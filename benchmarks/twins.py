@@ -19,7 +19,7 @@ from dcto_torch.gp.basis import series_basis
 from dcto_torch.gp.kriging import fit_correlation, krige
 from dcto_torch.gp.marginal_likelihood import GeneralLikelihood
 from dcto_torch.gp.points import Points
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.form import Form
 from dcto_torch.models.emulator.runs import conditioned
 from dcto_torch.models.emulator.selection import fit_emulator
@@ -49,7 +49,7 @@ def written_gradient(problem):
     automatic = mock.patch.object(
         Form, "likelihood", lambda _, start, nugget: GeneralLikelihood(start, nugget)
     )
-    return both_ways(lambda _: believe(specification_of(problem), CPU), automatic)
+    return both_ways(lambda _: simulator_model_for(specification_of(problem), CPU), automatic)
 
 
 def kriging(example, budget):

@@ -18,8 +18,8 @@ from scipy.stats import norm
 
 import dcto_torch as dt
 from benchmarks import repeats
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.studies.calibration.result import record_of
-from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.pareto.solving import decision_for
 
 BATCHES, PIPES, BOLTS, SCATTER, LIMIT = 8, 5, 60, 0.06, 100

@@ -8,8 +8,8 @@ import dcto_torch as dt
 from dcto_torch.inference.chains import Task, last_of
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.samplers import sampler_for
-from dcto_torch.models.emulator.choice import believe
-from dcto_torch.models.reality import Reality
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")
@@ -63,13 +63,13 @@ def small(runs=24, rows=9, seed=0, **changes):
     return dt.Problem(**arguments | changes)
 
 
-def reality_of(problem, full=False):
+def compiled_of(problem, full=False):
     spec = specification_of(problem)
-    return Reality(spec, believe(spec, CPU), CPU, full)
+    return compile_problem(spec, simulator_model_for(spec, CPU), CPU, full)
 
 
-def coordinates(reality, count, seed=0, spread=0.7):
-    shape = (count, reality.parameters.dimensions)
+def coordinates(compiled, count, seed=0, spread=0.7):
+    shape = (count, compiled.parameters.dimensions)
     return spread * torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 

@@ -68,7 +68,7 @@ def joint(reality, values, k, new=None):
     """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
     runs.
     """
-    spec, form, gp = reality.spec, reality.belief.form, reality.belief.gp
+    spec, form, gp = reality.spec, reality.simulator_model.form, reality.simulator_model.gp
     fit = form.factored(gp)
     scaling, output, count = (
         spec.input_scaling,

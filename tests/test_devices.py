@@ -9,12 +9,12 @@ from torch.testing import assert_close
 
 import dcto_torch as dt
 from dcto_torch import examples
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.posterior import calibration_density
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
-from dcto_torch.studies.settings import device_for
-from tests.cases import coordinates, reality_of, small
+from dcto_torch.studies.devices import device_for
+from tests.cases import compiled_of, coordinates, small
 from tests.second_device import FAR, second_device
 
 WEIGHTS = torch.tensor([1.0, 2.0], dtype=torch.float64)
@@ -39,10 +39,10 @@ BY_THE_HOST = {
 }
 
 
-def gradient_on(device, reality, positions, counts=None):
-    spec = reality.spec
+def gradient_on(device, compiled, positions, counts=None):
+    spec = compiled.spec
     density, positions = (
-        calibration_density(Reality(spec, believe(spec, device), device)),
+        calibration_density(compile_problem(spec, simulator_model_for(spec, device), device)),
         positions.to(device),
     )
     density.with_gradient(positions)
@@ -53,12 +53,12 @@ def gradient_on(device, reality, positions, counts=None):
 
 @pytest.mark.parametrize("name", ON_THE_DEVICE | BY_THE_HOST)
 def test_a_gradient_is_the_cpus_and_waits_only_for_what_must_run_on_the_host(name):
-    reality = reality_of((ON_THE_DEVICE | BY_THE_HOST)[name]())
-    positions = coordinates(reality, 4)
+    compiled = compiled_of((ON_THE_DEVICE | BY_THE_HOST)[name]())
+    positions = coordinates(compiled, 4)
     with second_device() as counts:
-        found = gradient_on(FAR, reality, positions, counts)
+        found = gradient_on(FAR, compiled, positions, counts)
     assert counts["operations"] > 100 and (counts["waits"] == 0) == (name in ON_THE_DEVICE)
-    assert_close(found, calibration_density(reality).with_gradient(positions))
+    assert_close(found, calibration_density(compiled).with_gradient(positions))
 
 
 def whole_workflow(device, ess, draws):
@@ -115,11 +115,11 @@ def test_auto_leaves_the_cpu_only_for_a_large_problem_that_the_device_can_run(mo
 @needs_a_gpu
 @pytest.mark.parametrize("name", ON_THE_DEVICE | BY_THE_HOST)
 def test_a_gpu_gives_the_density_of_the_cpu(name):
-    reality = reality_of((ON_THE_DEVICE | BY_THE_HOST)[name]())
-    positions = coordinates(reality, 4)
-    value = gradient_on(torch.device("cuda", 0), reality, positions)[0]
+    compiled = compiled_of((ON_THE_DEVICE | BY_THE_HOST)[name]())
+    positions = coordinates(compiled, 4)
+    value = gradient_on(torch.device("cuda", 0), compiled, positions)[0]
     # Each device fits its own emulator.
-    assert_close(value.cpu(), calibration_density(reality)(positions), rtol=0.01, atol=0.1)
+    assert_close(value.cpu(), calibration_density(compiled)(positions), rtol=0.01, atol=0.1)
 
 
 @needs_a_gpu

@@ -8,9 +8,9 @@ from pyro.infer import NUTS
 
 from benchmarks.peers.run_ours import problem_of
 from benchmarks.peers.timing import WARM_UP, Timing, sample_chain, serve
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.posterior import calibration_density
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")
@@ -22,8 +22,8 @@ def run(job):
     start = time.process_time()
     with torch.no_grad():
         spec = specification_of(problem_of(job))
-        reality = Reality(spec, believe(spec, CPU), CPU, False)
-    density = calibration_density(reality)
+        compiled = compile_problem(spec, simulator_model_for(spec, CPU), CPU, False)
+    density = calibration_density(compiled)
     kernel = NUTS(potential_fn=lambda state: -density.function(state["u"][None])[0], full_mass=True)
     # The origin is the median of the prior.
     kernel.initial_params = state = {"u": torch.zeros(density.dimensions, dtype=torch.float64, device=CPU)}
@@ -35,7 +35,7 @@ def run(job):
         return state["u"].detach().numpy()[None]
 
     def reported(coordinates):
-        return reality.report(reality.parameters.unpack(torch.from_numpy(coordinates))[0])
+        return compiled.report(compiled.parameters.unpack(torch.from_numpy(coordinates))[0])
 
     for _ in range(WARM_UP):
         last = advance()

@@ -89,7 +89,7 @@ class Appraisal:
 
     def pieces(self, cube: Tensor, further: int = 0) -> tuple[Tensor, ...]:
         """For designs that each need `further` numbers for each draw."""
-        numbers = (self.conditional.reality.footprint(len(self.space.at)) // 4 + further) * self._draws
+        numbers = (self.conditional.compiled.footprint(len(self.space.at)) // 4 + further) * self._draws
         return cube.split(chunk_size(numbers // 4, cube.device, 1))
 
     def rows(self, cube: Tensor) -> Rows:
@@ -192,7 +192,7 @@ class Appraisal:
         objective = make_objective(
             space.quantities, space.goals, (means + errors[:, None, None] * sds)[finite]
         )
-        posterior = DesignPosterior(self.conditional.reality, space, objective, self.gap)
+        posterior = DesignPosterior(self.conditional.compiled, space, objective, self.gap)
         if not len((survey := self._sound(self._summary(posterior, cube, means, sds))).cube):
             space.require_buildable(space.candidates[finite, 0])
         return posterior, survey

@@ -20,10 +20,10 @@ from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity
 from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values, count_of, select
 from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.parameters import FRACTION, parameter_for
 from dcto_torch.models.physical import physical_marginals, physical_moments
-from dcto_torch.models.reality import Reality
 from dcto_torch.models.targets import target_log_likelihood
 from dcto_torch.problem import checks, priors
 from dcto_torch.problem.options import Gap
@@ -50,7 +50,7 @@ _UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
 class DesignPosterior:
     """With `certain`, reality is taken to equal its mean, as the two-step method does."""
 
-    reality: Reality
+    compiled: CompiledModel
     space: DesignSpace
     objective: Objective
     gap: Gap
@@ -59,12 +59,12 @@ class DesignPosterior:
     @cached_property
     def parameters(self) -> ParameterSpace:
         groups = {"design": [Parameter(FRACTION)] * self.space.dimensions, "gap": self._gap_variances()}
-        return ParameterSpace(groups, self.reality.device)
+        return ParameterSpace(groups, self.compiled.device)
 
     def report(self, coordinates: Tensor) -> dict[str, Tensor]:
         """The design variables and any sampled σ_d, in physical units."""
         values, _ = self.parameters.unpack(coordinates)
-        design = zip(self.reality.spec.design, self.space.drawn(values["design"])[0].unbind(-1), strict=True)
+        design = zip(self.compiled.spec.design, self.space.drawn(values["design"])[0].unbind(-1), strict=True)
         return dict(design) | self.parameters.report(values)
 
     def coordinates_of(self, fractions: Tensor) -> Tensor:
@@ -84,14 +84,14 @@ class DesignPosterior:
 
     def density(self, values: Values) -> Density:
         """For a single set of calibration `values`, which every chain shares."""
-        conditional, chunk = Conditional(self.reality, values), self._chunk()
+        conditional, chunk = Conditional(self.compiled, values), self._chunk()
 
         def simplify(positions: Tensor) -> Density:
             return Density(
                 self._log_density(conditional, positions), self.parameters.dimensions, self._chunk(1)
             )
 
-        worthwhile = self.reality.costly_covariance and not self.certain
+        worthwhile = self.compiled.costly_covariance and not self.certain
         if worthwhile and self._covariance_is_steady(conditional):
             return simplify(self.space.at.new_zeros(1, self.parameters.dimensions))
         return Density(
@@ -107,10 +107,10 @@ class DesignPosterior:
 
         @cache
         def conditional(start: int, stop: int) -> Conditional:
-            return Conditional(self.reality, select(values, slice(start, stop)))
+            return Conditional(self.compiled, select(values, slice(start, stop)))
 
         density = ChainwiseDensity.of(lambda *chains: self._log_density(conditional(*chains)), *sizes)
-        if not self.reality.costly_covariance:
+        if not self.compiled.costly_covariance:
             return TargetDensity(density, density)
         frozen_at = typical.unsqueeze(0)
         return TargetDensity(
@@ -124,7 +124,7 @@ class DesignPosterior:
         steps = _PROBE * identity_like(centre)[:4]
         probes = self.space.drawn(torch.cat([centre + steps, centre - steps]).clamp(0, 1))[0]
         expectation, rows = (
-            Conditional(self.reality, values).expectation(),
+            Conditional(self.compiled, values).expectation(),
             self.objective.aimed + self.objective.limited,
         )
         wanted = [k for row in rows for k in self.space.quantities.outputs_behind(row)] or [0]
@@ -137,11 +137,11 @@ class DesignPosterior:
         It is when an accurate emulator is taken on trust. A sampled σ_d² may become as small as it likes.
         """
         space, objective = self.space, self.objective
-        if self.parameters.dimensions > space.dimensions or not self.reality.spec.output_scaling.is_linear:
+        if self.parameters.dimensions > space.dimensions or not self.compiled.spec.output_scaling.is_linear:
             return False
         if not space.quantities.are_outputs:
             return False
-        candidates = candidates_over(space.dimensions, self.reality.device)[:, 0]
+        candidates = candidates_over(space.dimensions, self.compiled.device)[:, 0]
         designs = space.drawn(torch.cat([torch.full_like(candidates[:1], 0.5), candidates]))[0]
         floors = (
             self.typical_variances() / objective.priorities * (_GAP_NUGGET if self.gap.lengthscale else 1)
@@ -156,13 +156,13 @@ class DesignPosterior:
         return True
 
     def _chunk(self, settings: int | None = None) -> int:
-        return 4 * chunk_size(self.reality.footprint(settings or len(self.space.at)), self.reality.device)
+        return 4 * chunk_size(self.compiled.footprint(settings or len(self.space.at)), self.compiled.device)
 
     def _moments(self, conditional: Conditional, frozen_at: Tensor | None) -> MomentsAt:
         if frozen_at is None and not self.certain:
             return conditional.joint
         if frozen_at is None:
-            covariance = self.space.at.new_zeros(len(self.reality.spec.outputs), *[len(self.space.at)] * 2)
+            covariance = self.space.at.new_zeros(len(self.compiled.spec.outputs), *[len(self.space.at)] * 2)
         else:
             designs = self.space.drawn(self.parameters.unpack(frozen_at)[0]["design"])[0]
             covariance = conditional.joint(self.space.sites(designs.unsqueeze(-2)))[1].mean(0)
@@ -171,7 +171,7 @@ class DesignPosterior:
 
     def _log_density(self, conditional: Conditional, frozen_at: Tensor | None = None) -> LogDensity:
         moments, objective, space = self._moments(conditional, frozen_at), self.objective, self.space
-        spec, quantities = self.reality.spec, space.quantities
+        spec, quantities = self.compiled.spec, space.quantities
         if not quantities.are_outputs:
             parts = Parts(
                 space, conditional, conditional.expectation(smooth=True), count_of(conditional.values), _PARTS
@@ -182,7 +182,7 @@ class DesignPosterior:
             values, total = self.parameters.unpack(coordinates)
             design, log_weight = space.drawn(values["design"])
             mean, covariance = moments(space.sites(design))
-            noise = self.reality.measurement_variance(conditional.values, mean).expand_as(mean)
+            noise = self.compiled.measurement_variance(conditional.values, mean).expand_as(mean)
             if not spec.output_scaling.is_linear:
                 noise = physical_marginals(spec, mean, noise)[1]
                 mean, covariance = physical_moments(spec, mean, covariance)
@@ -219,7 +219,7 @@ class DesignPosterior:
         return torch.lerp(torch.exp(-squares / (2 * self.gap.lengthscale**2)), identity, _GAP_NUGGET)
 
     def _gap_variances(self) -> list[Parameter]:
-        spec = self.reality.spec
+        spec = self.compiled.spec
         names = self.space.quantities.names
         settings = checks.by_output(self.gap.variance, names, "The gap's variance")
         variances = []

@@ -77,7 +77,7 @@ def _design_points(parts: Parts, design: Tensor, tail: Tail) -> Tensor:
     """The normals of locally worst parts, as many sds out as the share: by the advanced mean value method."""
     values = parts.conditional.values
     conditional = Conditional(
-        parts.conditional.reality, select(values, slice(None, None, math.ceil(count_of(values) / _DRAWS)))
+        parts.conditional.compiled, select(values, slice(None, None, math.ceil(count_of(values) / _DRAWS)))
     )
     draws, radius = count_of(conditional.values), float(ndtri(design.new_tensor(tail.share)))
     guides = replace(

@@ -145,8 +145,8 @@ class Parts:
 
     def _true_values(self, design: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Some parts at a time, along a new first axis: what is built, and reality on the models' scale."""
-        space, reality, values = self.space, self.conditional.reality, self.conditional.values
-        response, population, axes = reality.response(values), reality.population, [1] * (design.dim() - 1)
+        space, compiled, values = self.space, self.conditional.compiled, self.conditional.values
+        response, population, axes = compiled.response(values), compiled.population, [1] * (design.dim() - 1)
         errors, stencil, weights = self._scatter
         is_simulated = bool(space.spec.scatter) or population is not None
         if not is_simulated:
@@ -185,7 +185,7 @@ class Parts:
 
     def _noise(self, parts: slice, values: Tensor) -> Tensor:
         standard = self._standard_noise[parts]
-        sds = self.conditional.reality.noise_variance(self.conditional.values, values).sqrt()
+        sds = self.conditional.compiled.noise_variance(self.conditional.values, values).sqrt()
         return sds * standard.reshape(len(standard), *[1] * (values.dim() - 3), *standard.shape[1:])
 
     @cached_property
@@ -201,7 +201,7 @@ class Parts:
     @cached_property
     def _bias_root(self) -> Tensor:
         """Of the correlation of a group's bias between the control settings, by draw and output."""
-        population, space = self.conditional.reality.population, self.space
+        population, space = self.conditional.compiled.population, self.space
         assert population is not None
         sites = space.sites(space.physical(space.candidates[0, 0])).dense().unsqueeze(0)
         correlation = population.correlation(self.conditional.values, sites, sites).squeeze(-4)
@@ -249,9 +249,9 @@ class Parts:
     @cached_property
     def _numbers(self) -> int:
         """What one part costs at one design."""
-        reality, spec = self.conditional.reality, self.space.spec
+        compiled, spec = self.conditional.compiled, self.space.spec
         draws = count_of(self.conditional.values) if spec.is_exact else self.functions
-        emulated = reality.belief.footprint(1, False) // 8 * bool(spec.per_group)
+        emulated = compiled.simulator_model.footprint(1, False) // 8 * bool(spec.per_group)
         return draws * (len(self.space.at) * len(self.space.quantities.names) + emulated)
 
 

@@ -72,8 +72,8 @@ class PosteriorPaths:
         return self.at_designs(self.space.physical(fractions))
 
     def at_designs(self, physical: Tensor) -> Tensor:
-        reality, spec = self.parts.conditional.reality, self.space.spec
-        numbers = self.count * (reality.footprint(1) + len(spec.outputs) * (64 + 4 * len(self.space.at)))
+        compiled, spec = self.parts.conditional.compiled, self.space.spec
+        numbers = self.count * (compiled.footprint(1) + len(spec.outputs) * (64 + 4 * len(self.space.at)))
         numbers *= 1 + 2 * len(spec.scatter)
         # A design that the functions share needs far less memory, so many can share the cost of a call.
         size = min(chunk_size(numbers // 200, physical.device, 2), 1024 if self.count == 1 else 128)

@@ -71,7 +71,7 @@ class WorstSettings:
 
     def typical(self, designs: Tensor, generator: torch.Generator) -> Tensor:
         """The worst settings of the nominal part, on one mean function. That is quick for many designs."""
-        conditional = Conditional(self.conditional.reality, select(self.conditional.values, slice(1)))
+        conditional = Conditional(self.conditional.compiled, select(self.conditional.values, slice(1)))
         parts = Parts(self.space, conditional, conditional.expectation(smooth=True), 1, held=(GROUP_BIAS,))
         nominal = parts.of(designs.new_zeros(1, parts.shared_dimensions))
         return self._searched(Cases(nominal, nominal), designs, generator).settings
@@ -79,7 +79,7 @@ class WorstSettings:
     def _fresh_cases(self, generator: torch.Generator) -> Cases:
         space, values = self.space, self.conditional.values
         chosen = torch.randperm(count_of(values), generator=generator, device=generator.device)[:_FUNCTIONS]
-        conditional = Conditional(self.conditional.reality, select(values, chosen))
+        conditional = Conditional(self.conditional.compiled, select(values, chosen))
         count = len(chosen) if len(chosen) > 1 or space.spec.is_exact else _FUNCTIONS
         # A group's own bias is smooth, and its correlation over a dense set of settings would be costly.
         parts = Parts(space, conditional, conditional.draw(generator, count, True), count, held=(GROUP_BIAS,))
@@ -116,7 +116,7 @@ class WorstSettings:
 
     def _at(self, cases: Cases, designs: Tensor, settings: Tensor) -> list[Tensor]:
         """`Excesses`, a few settings at a time."""
-        numbers = len(designs) * cases.averages.functions * self.conditional.reality.footprint(1)
+        numbers = len(designs) * cases.averages.functions * self.conditional.compiled.footprint(1)
         pieces = [
             self._excesses(cases, designs, replace(self.space, at=some, settings={}, tracks=()))
             for some in settings.split(sites_at_once(numbers // 4, settings.device))

@@ -39,7 +39,7 @@ class Covariance(Protocol):
     def roughest(self) -> "Covariance":
         """Kernels, as few as can be found, such that points which pin them all down pin down every output."""
 
-    def remembering(self, sites: Tensor, anchors: Points) -> "Covariance":
+    def remembering(self, sites: Tensor, centres: Points) -> "Covariance":
         """The same, but perhaps quicker at points whose first block is `sites`."""
 
     def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> SamplePath | None:

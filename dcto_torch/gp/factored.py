@@ -27,15 +27,15 @@ _MANY_INPUTS = 16
 
 @dataclass(frozen=True)
 class _Remembered:
-    """The factors of one block of sites, with the anchors and with itself. Each waits until it is needed."""
+    """The factors of one block of sites, with the centres and with itself. Each waits until it is needed."""
 
     kernel: "FactoredCovariance"
     sites: Tensor
-    anchors: Points
+    centres: Points
 
     @cached_property
-    def to_anchors(self) -> Tensor:
-        return self._in_pieces(self.anchors)
+    def to_centres(self) -> Tensor:
+        return self._in_pieces(self.centres)
 
     @cached_property
     def to_itself(self) -> Tensor:
@@ -121,10 +121,10 @@ class FactoredCovariance:
             self.family, self.variance.new_ones(1), self.roughness.amax(0, keepdim=True)
         )
 
-    def remembering(self, sites: Tensor, anchors: Points) -> "FactoredCovariance":
-        if self.outputs * len(sites) * anchors.count > _MOST_REMEMBERED:
+    def remembering(self, sites: Tensor, centres: Points) -> "FactoredCovariance":
+        if self.outputs * len(sites) * centres.count > _MOST_REMEMBERED:
             return self
-        return replace(self, remembered=(*self.remembered, _Remembered(self, sites, anchors)))
+        return replace(self, remembered=(*self.remembered, _Remembered(self, sites, centres)))
 
     def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> SamplePath:
         each = self.fourier_copies(draws, features, 1, generator)
@@ -165,7 +165,7 @@ class FactoredCovariance:
         known = next((each for each in self.remembered if each.sites is a.blocks[0]), None)
         if known is None:
             return None
-        return known.to_anchors if b is known.anchors else known.to_itself if a is b else None
+        return known.to_centres if b is known.centres else known.to_itself if a is b else None
 
 
 def factored(kernel: Kernel, dimensions: int) -> FactoredCovariance | None:

@@ -70,7 +70,7 @@ class GeneralCovariance:
     def roughest(self) -> "GeneralCovariance":
         return self
 
-    def remembering(self, sites: Tensor, anchors: Points) -> "GeneralCovariance":
+    def remembering(self, sites: Tensor, centres: Points) -> "GeneralCovariance":
         return self
 
     def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> None:

@@ -61,17 +61,17 @@ class TrendKernel(Kernel):
 
 
 class ConstrainedKernel(Kernel):
-    """k(a, b) - (W k(Z, a))ᵀ (W k(Z, b)): the `base_kernel`, given linear constraints at the `anchors` Z."""
+    """k(a, b) - (W k(Z, a))ᵀ (W k(Z, b)): the `base_kernel`, given linear constraints at the `sites` Z."""
 
-    def __init__(self, base_kernel: Kernel, anchors: Tensor, root: Tensor) -> None:
+    def __init__(self, base_kernel: Kernel, sites: Tensor, root: Tensor) -> None:
         super().__init__()
         self.base_kernel = base_kernel
-        self.register_buffer("anchors", anchors)
+        self.register_buffer("sites", sites)
         self.register_buffer("root", root)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         a, b = (
-            outer(dense(self.base_kernel, x, self.anchors.expand(*x.shape[:-2], -1, -1)), self.root)
+            outer(dense(self.base_kernel, x, self.sites.expand(*x.shape[:-2], -1, -1)), self.root)
             for x in (x1, x2)
         )
         return dense(self.base_kernel, x1, x2, diag) - ((a * b).sum(-1) if diag else outer(a, b))

@@ -56,7 +56,7 @@ class ModulatedCovariance:
     def roughest(self) -> "ModulatedCovariance":
         return self
 
-    def remembering(self, sites: Tensor, anchors: Points) -> "ModulatedCovariance":
+    def remembering(self, sites: Tensor, centres: Points) -> "ModulatedCovariance":
         return self
 
     def fourier_paths(self, draws: int, features: int, generator: torch.Generator) -> SamplePath | None:

@@ -4,7 +4,7 @@ The emulator is conditioned on the runs, and an orthogonal discrepancy on its co
 
     mean(a) = m(a) + k(a, Z) α,    cov(a, b) = k(a, b) - (W k(Z, a))ᵀ (W k(Z, b)),
 
-for anchors Z, weights α and a root W that are computed once.
+for conditioning points Z, weights α and a root W that are computed once.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from dcto_torch.gp.trend import Trend
 
 
 @dataclass(frozen=True)
-class Anchors:
+class Conditioning:
     """Z, W and α. `noise_root` maps standard normals to W ε, for the error ε of what was seen at Z."""
 
     points: Points
@@ -52,27 +52,29 @@ class Process:
     nugget: Tensor
     trend: Trend | None = None
     prior_mean: SamplePath | None = None
-    anchors: Anchors | None = None
+    conditioning: Conditioning | None = None
     features: int = 256
 
     def remembering(self, sites: Tensor) -> "Process":
-        if self.anchors is None or not sites.shape[-1]:
+        if self.conditioning is None or not sites.shape[-1]:
             return self
-        return replace(self, kernel=self.kernel.remembering(sites, self.anchors.points))
+        return replace(self, kernel=self.kernel.remembering(sites, self.conditioning.points))
 
     def mean(self, points: Points) -> Tensor:
-        if self.anchors is None or self.anchors.weights is None:
+        if self.conditioning is None or self.conditioning.weights is None:
             return self._about_prior_mean(points, self.nugget.new_zeros(self.kernel.outputs, points.count))
-        learned = self._expansion(points, self.anchors.points, self.anchors.terms, self.anchors.weights)
+        learned = self._expansion(
+            points, self.conditioning.points, self.conditioning.terms, self.conditioning.weights
+        )
         return self._about_prior_mean(points, learned)
 
     def locate(self, points: Points) -> Located:
         terms = None if self.trend is None else self.trend(points)
-        if self.anchors is None:
+        if self.conditioning is None:
             return Located(points, self.mean(points), terms)
-        cross = self.kernel(points, self.anchors.points)
-        read = outer(cross if terms is None else Points((cross, terms)).dense(), self.anchors.readout)
-        if self.anchors.weights is None:
+        cross = self.kernel(points, self.conditioning.points)
+        read = outer(cross if terms is None else Points((cross, terms)).dense(), self.conditioning.readout)
+        if self.conditioning.weights is None:
             return Located(points, self.mean(points), terms, read)
         explained, mean = read.split([read.shape[-1] - 1, 1], dim=-1)
         return Located(points, self._about_prior_mean(points, mean.squeeze(-1)), terms, explained)
@@ -92,8 +94,8 @@ class Process:
         return result if a.explained is None else result - a.explained.square().sum(-1)
 
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
-        """A draw from the prior, corrected at the anchors by Matheron's rule."""
-        fourier, anchors = self.kernel.fourier_paths(draws, self.features, generator), self.anchors
+        """A draw from the prior, corrected at the conditioning points by Matheron's rule."""
+        fourier, conditioning = self.kernel.fourier_paths(draws, self.features, generator), self.conditioning
         if fourier is None:
             return nystrom_paths(self, draws, generator, support)
         terms = self.trend.size(support.dimensions) if self.trend else 0
@@ -106,18 +108,18 @@ class Process:
         def prior(points: Points) -> Tensor:
             return self._about_prior_mean(points, centred(points))
 
-        if anchors is None:
+        if conditioning is None:
             return prior
-        seen = times(anchors.root, centred(anchors.points))
-        if anchors.noise_root is not None:
-            errors = normal((*seen.shape[:-1], anchors.noise_root.shape[-1]), generator)
-            seen = seen + times(anchors.noise_root, errors)
-        weights = -times(anchors.root.mT, seen)
-        return self._add(prior, weights if anchors.weights is None else weights + anchors.weights)
+        seen = times(conditioning.root, centred(conditioning.points))
+        if conditioning.noise_root is not None:
+            errors = normal((*seen.shape[:-1], conditioning.noise_root.shape[-1]), generator)
+            seen = seen + times(conditioning.noise_root, errors)
+        weights = -times(conditioning.root.mT, seen)
+        return self._add(prior, weights if conditioning.weights is None else weights + conditioning.weights)
 
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
-        if self.anchors is not None and at.explained is not None:
-            path = self._add(path, -times(self.anchors.root.mT, times(at.explained.mT, weights)))
+        if self.conditioning is not None and at.explained is not None:
+            path = self._add(path, -times(self.conditioning.root.mT, times(at.explained.mT, weights)))
         return lambda points: path(points) + self._expansion(points, at.points, at.terms, weights)
 
     def _about_prior_mean(self, points: Points, values: Tensor) -> Tensor:
@@ -132,20 +134,25 @@ class Process:
         return result + self.trend.times(points, coefficients)
 
     def _add(self, path: SamplePath, weights: Tensor) -> SamplePath:
-        """`path` plus an expansion on the anchors. Two such are merged, so the anchors are visited once."""
-        assert self.anchors is not None
-        if isinstance(path, _AnchoredPath):
+        """`path` plus an expansion on the conditioning points.
+
+        Two such are merged, so the conditioning points are visited once.
+        """
+        assert self.conditioning is not None
+        if isinstance(path, _ConditionedPath):
             return replace(path, weights=path.weights + weights)
-        return _AnchoredPath(self, self.anchors, path, weights)
+        return _ConditionedPath(self, self.conditioning, path, weights)
 
 
 @dataclass(frozen=True)
-class _AnchoredPath:
+class _ConditionedPath:
     process: Process
-    anchors: Anchors
+    conditioning: Conditioning
     base: SamplePath
     weights: Tensor
 
     def __call__(self, points: Points) -> Tensor:
-        expansion = self.process._expansion(points, self.anchors.points, self.anchors.terms, self.weights)
+        expansion = self.process._expansion(
+            points, self.conditioning.points, self.conditioning.terms, self.weights
+        )
         return self.base(points) + expansion

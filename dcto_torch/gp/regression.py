@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import gaussian_log_density, identity_like, inverse_root, times
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Anchors, Process
+from dcto_torch.gp.process import Conditioning, Process
 from dcto_torch.gp.sizing import chunk_size
 
 # The variance of the error of a value that counts for nothing.
@@ -42,9 +42,11 @@ def regress(prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | Non
     points, (residuals, noise) = Points.of(inputs), with_gaps(prior, inputs, outputs, noise)
     root = inverse_root(_with_noise(prior_covariance(prior, inputs, inputs), noise))
     weights = times(root.mT, times(root, residuals))
-    anchors = Anchors(points, root, prior.locate(points).terms, weights, root * noise.sqrt().unsqueeze(-2))
+    conditioning = Conditioning(
+        points, root, prior.locate(points).terms, weights, root * noise.sqrt().unsqueeze(-2)
+    )
     precisions = root.square().sum(-2).masked_fill(outputs.isnan(), math.nan)
-    return Regression(replace(prior, anchors=anchors), weights / precisions, 1 / precisions)
+    return Regression(replace(prior, conditioning=conditioning), weights / precisions, 1 / precisions)
 
 
 def with_gaps(

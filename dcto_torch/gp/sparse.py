@@ -8,7 +8,7 @@ from torch import Tensor
 from dcto_torch.gp.algebra import add_diagonal, inverse_root, outer
 from dcto_torch.gp.pivots import pivoted_cholesky
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Anchors, Process
+from dcto_torch.gp.process import Conditioning, Process
 from dcto_torch.gp.regression import Regression, prior_covariance, with_gaps
 
 _MOST_INDUCING_POINTS = 1_000
@@ -40,9 +40,9 @@ def regress_through_inducing_points(prior: Process, inputs: Tensor, outputs: Ten
     ]
     root, weights, noise_root, errors, variances = (torch.stack(piece) for piece in zip(*pieces, strict=True))
     points = Points.of(inducing)
-    anchors = Anchors(points, root, prior.locate(points).terms, weights, noise_root)
+    conditioning = Conditioning(points, root, prior.locate(points).terms, weights, noise_root)
     errors, variances = (each.masked_fill(outputs.isnan(), torch.nan) for each in (errors, variances))
-    return Regression(replace(prior, anchors=anchors), errors, variances)
+    return Regression(replace(prior, conditioning=conditioning), errors, variances)
 
 
 def _one_output(

@@ -14,24 +14,24 @@ from dcto_torch.models.response import Response
 class BiasAmplitudes:
     """`Amplitudes`, for the s², r and w among the `values`.
 
-    The size of each J is judged at the `anchors`, where the simulator's `mean` is known, and perhaps its
+    The size of each J is judged at the `inducing`, where the simulator's `mean` is known, and perhaps its
     `drifts`.
     """
 
     def __init__(
-        self, response: Response, values: Values, anchors: Points, mean: Tensor, drifts: Tensor | None = None
+        self, response: Response, values: Values, inducing: Points, mean: Tensor, drifts: Tensor | None = None
     ) -> None:
         self._response, self._sd = response, values["discrepancy_variance"].sqrt()[..., None, None]
         self._relative, self._weights = values.get("discrepancy_relative"), None
         if (drift := values.get("discrepancy_drift")) is not None:
-            drifts = response.drifts(anchors, mean) if drifts is None else drifts
+            drifts = response.drifts(inducing, mean) if drifts is None else drifts
             sizes = drifts.square().mean(-2, keepdim=True) / response.yardsticks.largest.square()
             self._weights = drift[..., None, None] * sizes.clamp(min=1).rsqrt()
-        self._anchored = self._latest = anchors, self._joined(anchors, mean, drifts)
+        self._at_inducing = self._latest = inducing, self._joined(inducing, mean, drifts)
 
     def __call__(self, sites: Points) -> Tensor:
         """A covariance, a mean and a path each ask for the same sites in turn, so the latest are kept."""
-        for known, amplitudes in (self._anchored, self._latest):
+        for known, amplitudes in (self._at_inducing, self._latest):
             if _are_same(sites, known):
                 return amplitudes
         mean = self._response.mean(sites)

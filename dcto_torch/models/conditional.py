@@ -19,10 +19,10 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.models.compiled import CompiledModel, Part
 from dcto_torch.models.groups.likelihood import SharedLikelihood
 from dcto_torch.models.observations.likelihood import LeftOutRows, Likelihood, likelihood_of
 from dcto_torch.models.observations.reduction import Reduced
-from dcto_torch.models.reality import Part, Reality
 
 LEAST_VARIANCE = 1e-12
 # In the unit cube. Nearer than this, which allows for float32, two sites are one, and share their nugget.
@@ -40,12 +40,12 @@ class Conditioned(NamedTuple):
 class Conditional:
     """Reality given the parameters `values`, the runs and the measurements, on the models' scale."""
 
-    def __init__(self, reality: Reality, values: Values) -> None:
-        self.reality, self.values = reality, values
-        self.parts = reality.parts(values)
+    def __init__(self, compiled: CompiledModel, values: Values) -> None:
+        self.compiled, self.values = compiled, values
+        self.parts = compiled.parts(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Conditional, (self.reality, self.values)
+        return Conditional, (self.compiled, self.values)
 
     def log_likelihood(self) -> Tensor:
         """log p(y_r | y_s, values)."""
@@ -53,9 +53,9 @@ class Conditional:
 
     def log_likelihoods(self) -> Tensor:
         """Its terms, along a last axis. Unless groups differ, they are those of the outputs."""
-        if self.reality.observations is None:
+        if self.compiled.observations is None:
             return torch.zeros_like(self.values["noise_scale"])
-        if self.reality.spec.is_exact or self.reality.grouping is not None:
+        if self.compiled.spec.is_exact or self.compiled.grouping is not None:
             return self._likelihood.log_density()
         reduced = self._reduced
         return gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
@@ -65,7 +65,7 @@ class Conditional:
         return -self._root.diagonal(dim1=-2, dim2=-1).log().sum((-2, -1))
 
     def information(self, slopes: Tensor) -> Tensor:
-        """Jᵀ S⁻¹ J, for the `... x outputs x parameters x anchors` slopes of the mean."""
+        """Jᵀ S⁻¹ J, for the `... x outputs x parameters x inducing` slopes of the mean."""
         whitened = outer(slopes, self._root)
         return outer(whitened, whitened).sum(-3)
 
@@ -136,9 +136,9 @@ class Conditional:
         must be `smooth`. The first `apart` sites of each call get draws of their own.
         """
         count, sd = draws or count_of(self.values), self.nugget.sqrt().unsqueeze(-1)
-        paths = [part.source.draw(count, generator, part.embed(self.reality.support)) for part in self.parts]
+        paths = [part.source.draw(count, generator, part.embed(self.compiled.support)) for part in self.parts]
         offsets = sd * normal((count, sd.shape[-2], 1), generator)
-        if self.reality.observations is None:
+        if self.compiled.observations is None:
             return self._set_apart(
                 _offset(self._conditioned(paths, None, count), offsets), offsets, apart, generator
             )
@@ -153,7 +153,7 @@ class Conditional:
 
     def expectation(self, smooth: bool = False) -> SamplePath:
         """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
-        weights = None if self.reality.observations is None else self._weights(self._reduced.residual)
+        weights = None if self.compiled.observations is None else self._weights(self._reduced.residual)
         path = self._conditioned([part.source.mean for part in self.parts], weights, count_of(self.values))
         return (
             path if smooth or weights is None else self._narrowed(path, self.nugget.unsqueeze(-1) * weights)
@@ -163,10 +163,10 @@ class Conditional:
         """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
         # The GPs' covariance is often singular, which an eigendecomposition does not mind.
         variances, axes = torch.linalg.eigh(self._prior_covariance)
-        anchors = times(
+        inducing = times(
             axes, variances.clamp(min=0).sqrt() * normal((count, *variances.shape[-2:]), generator)
         )
-        return self._likelihood.simulate(anchors, generator)
+        return self._likelihood.simulate(inducing, generator)
 
     def _weights(self, residual: Tensor) -> Tensor:
         return times(self._root.mT, times(self._root, residual))
@@ -204,11 +204,11 @@ class Conditional:
         return apart
 
     def _measured_as(self, sites: Points) -> Tensor | None:
-        """`... x p x anchors`, one where a site is that measured one. None if no site shares a nugget so."""
-        observations = self.reality.observations
+        """`... x p x inducing`, one where a site is that measured one. None if no site shares a nugget so."""
+        observations = self.compiled.observations
         if observations is None or not observations.exact or not self._shares_nugget:
             return None
-        apart = _apart(sites, Points.of(observations.anchors))
+        apart = _apart(sites, Points.of(observations.inducing))
         least, nearest = apart.min(-1, keepdim=True)
         if not (least < _SAME_SITE).any():
             return None
@@ -220,7 +220,7 @@ class Conditional:
         scale = self.values["noise_scale"]
         batch = np.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
         mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
-        if self.reality.observations is None or not located:
+        if self.compiled.observations is None or not located:
             return Conditioned(located, mean, None)
         cross = _total([self.parts[i].source.covariance(at, self._measured[i]) for i, at in located], mean)
         if of != "discrepancy" and (measured := self._measured_as(sites)) is not None:
@@ -235,17 +235,17 @@ class Conditional:
 
     @cached_property
     def _shares_nugget(self) -> bool:
-        return not self.reality.spec.first_release and bool(self.nugget.any())
+        return not self.compiled.spec.first_release and bool(self.nugget.any())
 
     @cached_property
     def _measured(self) -> list[Located]:
-        assert self.reality.observations is not None
-        anchors = Points.of(self.reality.observations.anchors)
-        return [part.measured or part.source.locate(part.embed(anchors)) for part in self.parts]
+        assert self.compiled.observations is not None
+        inducing = Points.of(self.compiled.observations.inducing)
+        return [part.measured or part.source.locate(part.embed(inducing)) for part in self.parts]
 
     @cached_property
     def _mean_at_sites(self) -> Tensor:
-        observations = self.reality.observations
+        observations = self.compiled.observations
         assert observations is not None
         if observations.exact:
             return _total([at.mean for at in self._measured], observations.values)
@@ -254,13 +254,13 @@ class Conditional:
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        observations = self.reality.observations
+        observations = self.compiled.observations
         assert observations is not None
         # Not a method, or each `Conditional` would hold on to itself, and its tensors wait for the collector.
-        random = ([], []) if self.reality.spec.is_exact else (self.parts, self._measured)
-        prior = partial(_at_anchors, *random, self.nugget, len(observations.anchors))
-        if self.reality.grouping is not None:
-            return SharedLikelihood(self.reality.grouping, self.values, prior)
+        random = ([], []) if self.compiled.spec.is_exact else (self.parts, self._measured)
+        prior = partial(_at_inducing, *random, self.nugget, len(observations.inducing))
+        if self.compiled.grouping is not None:
+            return SharedLikelihood(self.compiled.grouping, self.values, prior)
         return likelihood_of(observations, self.values, self._mean_at_sites, prior)
 
     @property
@@ -275,7 +275,7 @@ class Conditional:
 
     @property
     def _prior_covariance(self) -> Tensor:
-        return _at_anchors(self.parts, self._measured, self.nugget, self._reduced.noise.shape[-1])
+        return _at_inducing(self.parts, self._measured, self.nugget, self._reduced.noise.shape[-1])
 
     @cached_property
     def _covariance(self) -> Tensor:
@@ -295,7 +295,7 @@ def _total(terms: list[Tensor], like: Tensor) -> Tensor:
     return sum(terms[1:], terms[0]) if terms else like.new_zeros(())
 
 
-def _at_anchors(parts: list[Part], measured: list[Located], nugget: Tensor, count: int) -> Tensor:
+def _at_inducing(parts: list[Part], measured: list[Located], nugget: Tensor, count: int) -> Tensor:
     """The covariance of the parts' sum, with the nugget."""
     total = _total([part.source.covariance(at, at) for part, at in zip(parts, measured, strict=True)], nugget)
     return add_diagonal(total.expand(*total.shape[:-2], count, count), nugget)
@@ -317,11 +317,11 @@ def _offset(path: SamplePath, offsets: Tensor) -> SamplePath:
 
 
 def _sum_of(paths: list[SamplePath], embeds: list[Callable[[Points], Points]], count: int) -> SamplePath:
-    def reality(sites: Points) -> Tensor:
+    def total(sites: Points) -> Tensor:
         values = _total(
             [path(embed(sites)) for path, embed in zip(paths, embeds, strict=True)], sites.blocks[0]
         )
         batch = np.broadcast_shapes((count,), *(block.shape[:-2] for block in sites.blocks))
         return values.expand(*batch, values.shape[-2], sites.count)
 
-    return reality
+    return total

@@ -22,7 +22,7 @@ from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.modulated import Amplitudes, ModulatedCovariance, ModulatedKernel
 from dcto_torch.gp.modules import hyperparameters_of, raw_parameters, unconstrained, with_parameters
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Anchors, Process
+from dcto_torch.gp.process import Conditioning, Process
 from dcto_torch.gp.source import Known
 from dcto_torch.gp.trend import Trend
 from dcto_torch.inference.parameters import Parameter, Values
@@ -92,7 +92,7 @@ class DiscrepancyPrior:
         kernel, trend = with_parameters(prior, raw, variance.shape), self.gp.trend
         if isinstance(process.kernel, ModulatedCovariance):
             kernel = ModulatedKernel(kernel, process.kernel.amplitudes)
-        if (constraints := process.anchors) is not None:
+        if (constraints := process.conditioning) is not None:
             whole = kernel if trend is None else kernel + TrendKernel(trend)
             kernel, trend = ConstrainedKernel(whole, constraints.points.dense(), constraints.root), None
         return BatchGP(
@@ -118,7 +118,7 @@ def orthogonal_to(process: Process, sites: Points, directions: Tensor) -> Proces
     # Constraints repeat each other when parameters are confounded, or outnumber the sites.
     jitter = 1e-9 * process.kernel.diagonal(sites).mean(-1) + 1e-14
     root = inverse_root(add_diagonal(constrained, jitter)) @ directions
-    return replace(process, anchors=Anchors(sites, root, located.terms))
+    return replace(process, conditioning=Conditioning(sites, root, located.terms))
 
 
 def _known_mean(spec: Specification, like: Tensor) -> Known | None:

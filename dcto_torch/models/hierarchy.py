@@ -14,10 +14,11 @@ from dcto_torch.gp.algebra import identity_like
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import find_modes
 from dcto_torch.inference.parameters import Values
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.groups.likelihood import GroupLikelihood, SharedLikelihood
 from dcto_torch.models.groups.population import EFFECTS, SHARED
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.noise import Noise, OutputNoise
 
@@ -29,20 +30,20 @@ _POOLED_ROWS, _POOLED_ROWS_IF_EMULATED, _POOLED_STARTS = 200, 48, 16
 class GroupHierarchy:
     """A `Hierarchy`. `density_of` gives the plain density of a model that has no groups."""
 
-    def __init__(self, reality: Reality, density_of: Callable[[Reality], Density]) -> None:
-        self.reality, self._density_of = reality, density_of
-        self._effects, self._weights = reality.parameters.mask(EFFECTS), reality.parameters.mask(SHARED)
+    def __init__(self, compiled: CompiledModel, density_of: Callable[[CompiledModel], Density]) -> None:
+        self.compiled, self._density_of = compiled, density_of
+        self._effects, self._weights = compiled.parameters.mask(EFFECTS), compiled.parameters.mask(SHARED)
         self._top = ~(self._effects | self._weights)
         self.sizes = (
             int(self._top.sum()),
-            len(reality.spec.groups),
-            len(reality.spec.per_group),
+            len(compiled.spec.groups),
+            len(compiled.spec.per_group),
             int(self._weights.sum()),
         )
 
     def level(self, top: Tensor) -> "GroupLevel":
         whole = top.new_zeros(len(top), len(self._top)).index_copy(-1, self._top.nonzero()[:, 0], top)
-        return GroupLevel(self.reality, *self.reality.parameters.unpack(whole))
+        return GroupLevel(self.compiled, *self.compiled.parameters.unpack(whole))
 
     def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
         whole = top.new_empty(len(top), len(self._top))
@@ -55,9 +56,9 @@ class GroupHierarchy:
 
     def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
         """The constants that fit best when the groups are pooled, with all else at its prior's middle."""
-        reality, spec = self.reality, self.reality.spec
-        whole = torch.zeros(len(self._top), dtype=torch.float64, device=reality.device)
-        if not (constants := reality.parameters.mask("calibration")).any():
+        compiled, spec = self.compiled, self.compiled.spec
+        whole = torch.zeros(len(self._top), dtype=torch.float64, device=compiled.device)
+        if not (constants := compiled.parameters.mask("calibration")).any():
             return whole[self._top], True
         assert spec.measurements is not None
         most, rows = _POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED, len(spec.measurements)
@@ -68,19 +69,19 @@ class GroupHierarchy:
             variables={name: replace(variable, per_group=None) for name, variable in spec.variables.items()},
             noise=(OutputNoise(stated=Noise()),) * len(spec.outputs),
         )
-        model = Reality(pooled, reality.belief, reality.device)
+        model = compile_problem(pooled, compiled.simulator_model, compiled.device)
         survey = find_modes(self._density_of(model), _POOLED_STARTS, generator)
         best, found = survey.modes.centres[survey.modes.shares.argmax()], model.parameters.mask("calibration")
         by_name = dict(zip(model.parameters.labels(found), best[found].tolist(), strict=True))
-        whole[constants] = whole.new_tensor([by_name[name] for name in reality.parameters.labels(constants)])
+        whole[constants] = whole.new_tensor([by_name[name] for name in compiled.parameters.labels(constants)])
         self._require_finite(whole)
         return whole[self._top], len(survey.sizeable) == 1
 
     def _require_finite(self, coordinates: Tensor) -> None:
         """The pooled fit saw only some of the rows."""
-        grouping, measurements = self.reality.grouping, self.reality.spec.measurements
+        grouping, measurements = self.compiled.grouping, self.compiled.spec.measurements
         assert grouping is not None and measurements is not None
-        constants = self.reality.parameters.unpack(coordinates[None])[0]["calibration"]
+        constants = self.compiled.parameters.unpack(coordinates[None])[0]["calibration"]
         failed = (
             ~grouping.simulated(constants.unsqueeze(-2))[0].isfinite() & grouping.observations.observed
         ).any(0)
@@ -96,7 +97,7 @@ class GroupHierarchy:
 class GroupLevel:
     """A `Level`."""
 
-    reality: Reality
+    compiled: CompiledModel
     values: Values
     log_prior: Tensor
     _memo: dict[str, Tensor] = field(default_factory=dict)
@@ -118,7 +119,7 @@ class GroupLevel:
         if not self.values[SHARED].shape[-1]:
             return self.log_prior.new_zeros(len(self.log_prior), 0, 0)
         return _block_diagonal(
-            self._shared.root.expand(len(self.log_prior), len(self.reality.spec.outputs), -1, -1)
+            self._shared.root.expand(len(self.log_prior), len(self.compiled.spec.outputs), -1, -1)
         )
 
     def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
@@ -139,12 +140,14 @@ class GroupLevel:
         return given.normal_equations(torch.cat(columns, -1))[0].sum(-4)
 
     def quadratic(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The shared GPs reach a group through its own anchors here, which keeps them out of the rows."""
+        """The shared GPs reach a group through its own inducing points here, which keeps them out of the
+        rows.
+        """
         given, grouping = self._given(effects, weights), self._shared.grouping
         gram, left = given.normal_equations(self._slopes(given))
         if not weights.shape[-1]:
             return gram.sum(-4), gram.sum(-4)[..., :0], self.root
-        carried = grouping.observations.interpolation[grouping.rows.anchors]
+        carried = grouping.observations.interpolation[grouping.rows.inducing]
         cross = torch.einsum("cogmk,gma->cgkoa", left, carried).flatten(-2)
         shared = carried.flatten(0, 1).T @ torch.einsum("cogmn,gna->cogma", given.precision, carried).flatten(
             2, 3
@@ -162,14 +165,14 @@ class GroupLevel:
 
     @cached_property
     def _common(self) -> list[int]:
-        spec = self.reality.spec
+        spec = self.compiled.spec
         return [
             j for j, v in enumerate(spec.select(spec.calibration)) if v.per_group is None and v.high > v.low
         ]
 
     @cached_property
     def _shared(self) -> SharedLikelihood:
-        return Conditional(self.reality, self.values).shared_likelihood
+        return Conditional(self.compiled, self.values).shared_likelihood
 
     def _given(self, effects: Tensor, weights: Tensor) -> GroupLikelihood:
         return GroupLikelihood(

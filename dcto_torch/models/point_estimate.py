@@ -11,12 +11,13 @@ from torch import Tensor
 from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import curvature, scattered_starts
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import tied_names
 from dcto_torch.models.posterior import calibration_density, chains_at_once, log_likelihood
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.executors import results_of
 
@@ -27,11 +28,11 @@ _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
 _MOST_POLISHES = 8
 
 
-def maximise(reality: Reality, generator: torch.Generator) -> Tensor:
+def maximise(compiled: CompiledModel, generator: torch.Generator) -> Tensor:
     """The ends of BFGS from scattered starts, best first."""
-    density = _objective(reality)
+    density = _objective(compiled)
     starts = scattered_starts(density, _STARTS, generator)
-    posterior = calibration_density(reality)
+    posterior = calibration_density(compiled)
     if posterior.scan is not None:
         starts = torch.cat([starts, posterior.scan(starts[density(starts).argmax()])])
     if (scout := posterior.scout) is not None:
@@ -43,27 +44,27 @@ def maximise(reality: Reality, generator: torch.Generator) -> Tensor:
 
 
 def bootstrap(
-    reality: Reality, ends: Tensor, count: int, generator: torch.Generator, executor: Executor | None
+    compiled: CompiledModel, ends: Tensor, count: int, generator: torch.Generator, executor: Executor | None
 ) -> Tensor:
     """Refits to measurements simulated from the fitted model, with a fresh discrepancy and noise each time.
 
     Resampling rows instead would repeat some exactly, which a learned noise reads as no noise at all.
     """
-    assert reality.observations is not None
-    simulated = Conditional(reality, reality.parameters.unpack(ends[:1])[0]).simulate_measurements(
+    assert compiled.observations is not None
+    simulated = Conditional(compiled, compiled.parameters.unpack(ends[:1])[0]).simulate_measurements(
         count, generator
     )
     return _refits(
-        reality, [replace(reality.observations, values=values) for values in simulated], ends, executor
+        compiled, [replace(compiled.observations, values=values) for values in simulated], ends, executor
     )
 
 
-def without_each_row(reality: Reality, ends: Tensor, executor: Executor | None = None) -> Tensor:
+def without_each_row(compiled: CompiledModel, ends: Tensor, executor: Executor | None = None) -> Tensor:
     """Refits that each leave out one row of the measurements."""
-    observations = reality.observations
+    observations = compiled.observations
     assert observations is not None
     return _refits(
-        reality, [observations.without(row) for row in range(observations.values.shape[-1])], ends, executor
+        compiled, [observations.without(row) for row in range(observations.values.shape[-1])], ends, executor
     )
 
 
@@ -73,23 +74,25 @@ def jackknife(estimate: Tensor, refits: Tensor) -> Tensor:
 
 
 def _refits(
-    reality: Reality, versions: list[Observations], ends: Tensor, executor: Executor | None
+    compiled: CompiledModel, versions: list[Observations], ends: Tensor, executor: Executor | None
 ) -> Tensor:
     # A refit starts at the estimate, and at the ends least like it, in case another mode now wins.
     others = (ends - ends[0]).norm(dim=-1).argsort(descending=True)[:2]
     # A worker rebuilds the model from these, which can be pickled where the model itself cannot.
-    refit = partial(_refit, reality.spec, reality.belief, torch.cat([ends[:1], ends[others]]))
+    refit = partial(_refit, compiled.spec, compiled.simulator_model, torch.cat([ends[:1], ends[others]]))
     if executor is None:
         return refit(versions)
     pieces = [partial(refit, versions[start : start + _JOB]) for start in range(0, len(versions), _JOB)]
     return torch.cat(results_of(executor, pieces))
 
 
-def _refit(spec: Specification, belief: Belief, starts: Tensor, versions: list[Observations]) -> Tensor:
-    reality, best = Reality(spec, belief, starts.device), []
+def _refit(
+    spec: Specification, simulator_model: SimulatorModel, starts: Tensor, versions: list[Observations]
+) -> Tensor:
+    compiled, best = compile_problem(spec, simulator_model, starts.device), []
     for observations in versions:
-        reality.observations = observations
-        density = _objective(reality)
+        compiled.observations = observations
+        density = _objective(compiled)
         ends, values = bfgs(density, starts, _REFIT_TOLERANCE, 60, _covariance(density, starts[0]))
         best.append(_polished(density, ends[values.argmax()].unsqueeze(0))[0])
     return torch.stack(best)
@@ -111,18 +114,18 @@ def _covariance(density: Density, centre: Tensor) -> Tensor:
     return axes / curvatures @ axes.T
 
 
-def _objective(reality: Reality) -> Density:
+def _objective(compiled: CompiledModel) -> Density:
     """The log posterior with θ_c in physical units, where its mode does not depend on our coordinates."""
-    spec, constants = reality.spec, reality.parameters.mask("calibration")
-    names = [name for name in spec.calibration if name not in reality.fields]
+    spec, constants = compiled.spec, compiled.parameters.mask("calibration")
+    names = [name for name in spec.calibration if name not in compiled.fields]
     scaling, variables = (
         spec.scaling_of(names),
         spec.select([name for name in names if name not in tied_names(spec)]),
     )
 
     def log_posterior(coordinates: Tensor) -> Tensor:
-        values, _ = reality.parameters.unpack(coordinates)
-        total = reality.parameters.log_prior(coordinates, ~constants) + log_likelihood(reality, values)
+        values, _ = compiled.parameters.unpack(coordinates)
+        total = compiled.parameters.log_prior(coordinates, ~constants) + log_likelihood(compiled, values)
         physical = dict(zip(names, scaling.unscale(values["calibration"]).unbind(-1), strict=True))
         for variable in variables:
             total = total + variable.log_prior(physical[variable.name])
@@ -131,4 +134,4 @@ def _objective(reality: Reality) -> Density:
         # A trace of the prior stops an estimate on a bound, whose coordinate is infinite, from running off.
         return total - 1e-4 * coordinates[..., constants].square().sum(-1)
 
-    return Density(log_posterior, reality.parameters.dimensions, chains_at_once(reality))
+    return Density(log_posterior, compiled.parameters.dimensions, chains_at_once(compiled))

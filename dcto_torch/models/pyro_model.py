@@ -13,12 +13,12 @@ from torch.distributions import constraints
 
 from dcto_torch.gp.points import Points
 from dcto_torch.models import robust
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
 from dcto_torch.models.parameters import tied_names, with_ties
 from dcto_torch.models.physical import physical_marginals
 from dcto_torch.models.posterior import log_unit_jacobian, sampled_log_likelihood, with_bias_models
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem import priors
 from dcto_torch.problem.priors import Prior
 
@@ -65,35 +65,35 @@ class PyroModel:
     `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
     """
 
-    def __init__(self, reality: Reality) -> None:
-        self.reality, self._to_physical = reality, log_unit_jacobian(reality)
-        self._averaged = () if reality.bias_models is None else robust.GROUPS
+    def __init__(self, compiled: CompiledModel) -> None:
+        self.compiled, self._to_physical = compiled, log_unit_jacobian(compiled)
+        self._averaged = () if compiled.bias_models is None else robust.GROUPS
         self._priors = {
-            each.label: SitePrior(each.prior.then(each.to_reported), reality.device)
-            for name, group in reality.parameters.groups.items()
+            each.label: SitePrior(each.prior.then(each.to_reported), compiled.device)
+            for name, group in compiled.parameters.groups.items()
             for each in group
             if each.prior is not None
             and name not in self._averaged
             and each.label is not None
-            and each.label not in tied_names(reality.spec)
+            and each.label not in tied_names(compiled.spec)
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PyroModel, (self.reality,)
+        return PyroModel, (self.compiled,)
 
     def __call__(self) -> dict[str, Tensor]:
         """Returns the parameters by name."""
-        reality, spec = self.reality, self.reality.spec
-        zero = torch.zeros((), dtype=torch.float64, device=reality.device)
+        compiled, spec = self.compiled, self.compiled.spec
+        zero = torch.zeros((), dtype=torch.float64, device=compiled.device)
         drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
-        vectors = {f"field/{name}": f"{name}_weights" for name in reality.fields} | {
+        vectors = {f"field/{name}": f"{name}_weights" for name in compiled.fields} | {
             n: n for n in (EFFECTS, LINKS, SHARED)
         }
         vectors |= {name: f"{name}_weights" for name in self._averaged}
         weights = {
             name: pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero)
             for name, site in vectors.items()
-            if (count := len(reality.parameters.groups.get(name, ())))
+            if (count := len(compiled.parameters.groups.get(name, ())))
         }
         if tied := tied_names(spec):
             normals = pyro.sample("tied_weights", Normal(zero, 1).expand([len(tied)]).to_event(1)).to(zero)
@@ -104,7 +104,7 @@ class PyroModel:
             *(w.shape[:-1] for w in weights.values()),
         )
         values = {name: each.expand(*batch, -1) for name, each in weights.items()}
-        for name, group in reality.parameters.groups.items():
+        for name, group in compiled.parameters.groups.items():
             if name not in values:
                 columns = [
                     p.report.inv(drawn[p.label])
@@ -124,22 +124,22 @@ class PyroModel:
         if tied:
             values, log_weight = with_ties(spec, values)
             pyro.factor("tied_prior", log_weight.reshape(batch))
-        sampled, values = values, with_bias_models(reality, values)
-        shown = {label: value.reshape(batch) for label, value in reality.report(values).items()}
+        sampled, values = values, with_bias_models(compiled, values)
+        shown = {label: value.reshape(batch) for label, value in compiled.report(values).items()}
         for label in [label for label in shown if label not in drawn]:
             pyro.deterministic(label, shown[label], event_dim=0)
         # `Predictive` masks the densities, and then they need not be worked out.
         if pyro.poutine.get_mask() is not False:
             pyro.factor(
-                "measurements", sampled_log_likelihood(reality, sampled).reshape(batch) + self._to_physical
+                "measurements", sampled_log_likelihood(compiled, sampled).reshape(batch) + self._to_physical
             )
-        elif reality.observations is not None:
-            conditional, sites = Conditional(reality, values), Points.of(reality.observations.sites)
+        elif compiled.observations is not None:
+            conditional, sites = Conditional(compiled, values), Points.of(compiled.observations.sites)
             if spec.output_scaling.is_linear:
                 means = conditional.expectation()(sites)
             else:
                 means = physical_marginals(spec, *conditional.marginal(sites))[0]
-            rows = spec.physical_scaling.unscale(means[..., reality.observations.site_of_row].mT)
+            rows = spec.physical_scaling.unscale(means[..., compiled.observations.site_of_row].mT)
             for output, mean in zip(spec.outputs, rows.unbind(-1), strict=True):
                 pyro.deterministic(f"{output}_mean", mean.reshape(*batch, -1), event_dim=1)
         return shown

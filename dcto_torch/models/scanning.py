@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.special import ndtri
 
-from dcto_torch.models.reality import Reality
-from dcto_torch.models.scouting import LeastSquaresScout
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.least_squares import LeastSquaresScout
 from dcto_torch.problem.variables import sobol
 
 MOST_SCANNED = 4
@@ -24,14 +24,14 @@ _BEST, _SPACINGS, _MOST_WELLS = 2_048, 2.5, 16
 _SAME_WELL = 1e-3
 
 
-def wells(reality: Reality, position: Tensor) -> Tensor:
+def wells(compiled: CompiledModel, position: Tensor) -> Tensor:
     """Copies of a `position`, with the constants at each least-squares optimum that a scan shows.
 
     The simulator alone is scanned. A narrow feature of it shows whatever the bias, and costs far less.
     """
-    scout = LeastSquaresScout(reality)
+    scout = LeastSquaresScout(compiled)
     size = int(scout.moved.sum())
-    cube = sobol(_count(reality, size, scout.sites.count), size, position.device)
+    cube = sobol(_count(compiled, size, scout.sites.count), size, position.device)
     losses = scout.losses(points := ndtri(cube))
     best = losses.argsort()[: min(_BEST, int(losses.isfinite().sum()))]
     if not len(best):
@@ -48,8 +48,8 @@ def wells(reality: Reality, position: Tensor) -> Tensor:
     return starts
 
 
-def _count(reality: Reality, size: int, rows: int) -> int:
-    spec = reality.spec
+def _count(compiled: CompiledModel, size: int, rows: int) -> int:
+    spec = compiled.spec
     if spec.simulator is None or spec.model is not None:
         return _OF_AN_EMULATOR
     if spec.is_called_singly:

@@ -43,20 +43,20 @@ class Specimens:
 
     def measured(self, group: int, sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
         """The same, with one repeat."""
-        values, grouping = self.conditional.values, self.conditional.reality.grouping
+        values, grouping = self.conditional.values, self.conditional.compiled.grouping
         assert grouping is not None
         constants = self.prior.constants(values, self.prior.effects(values)[:, group : group + 1])
         mean, variance, own = self._before(sites, constants, of)
-        measured = grouping.rows.sites[grouping.rows.anchors[group]]
+        measured = grouping.rows.sites[grouping.rows.inducing[group]]
         if of != "simulator" and not (grouping.observations.exact or self.prior.spec.is_exact):
             # The group's constants were fitted beside the shared GPs as interpolated, so near its rows the
-            # prediction takes those, and not the GPs as conditioned on their anchors.
+            # prediction takes those, and not the GPs as conditioned on their inducing points.
             gaps = self._fitted[:, :, group] - self._before(measured, constants, "reality")[0]
             mean = mean + gaps.nan_to_num(0.0) @ self.prior.carrying(measured, sites)
         if self.prior.has_process:
-            anchors = self.prior.located(values, measured[None], constants)
+            inducing = self.prior.located(values, measured[None], constants)
             precision, weights = (each[:, :, group] for each in self._learned)
-            cross = self.prior.covariance(values, own, anchors, of).squeeze(-2).transpose(-3, -2)
+            cross = self.prior.covariance(values, own, inducing, of).squeeze(-2).transpose(-3, -2)
             mean = mean + (cross * weights.unsqueeze(-2)).sum(-1)
             variance = variance - (cross @ precision * cross).sum(-1)
         return mean[None], variance.clamp(min=LEAST_VARIANCE)[None]
@@ -68,7 +68,7 @@ class Specimens:
         # Each site is a batch of its own, since only the variances are wanted.
         own = self.prior.located(values, sites.unsqueeze(-2), constants)
         if of != "discrepancy" and self.prior.columns:
-            mean = mean + own.mean.squeeze(-1).mT - self.conditional.reality.response(values).mean(points)
+            mean = mean + own.mean.squeeze(-1).mT - self.conditional.compiled.response(values).mean(points)
         variance = variance + self.prior.covariance(values, own, own, of)[..., 0, 0].mT
         mean, variance = torch.broadcast_tensors(mean, variance)
         return mean, variance, own
@@ -79,17 +79,17 @@ class Specimens:
 
     @cached_property
     def _fitted(self) -> Tensor:
-        """At each group's anchors."""
-        return torch.cat([each.fitted[..., each.grouping.rows.anchors] for each in self._likelihoods()])
+        """At each group's inducing points."""
+        return torch.cat([each.fitted[..., each.grouping.rows.inducing] for each in self._likelihoods()])
 
     def _likelihoods(self) -> Iterator[GroupLikelihood]:
         """For some of the draws at a time."""
-        reality, values = self.conditional.reality, self.conditional.values
-        assert reality.grouping is not None
+        compiled, values = self.conditional.compiled, self.conditional.values
+        assert compiled.grouping is not None
         size = chunk_size(
-            reality.grouping.rows.interpolation.numel() * len(reality.spec.outputs), reality.device
+            compiled.grouping.rows.interpolation.numel() * len(compiled.spec.outputs), compiled.device
         )
         for start in range(0, count_of(values), size):
             yield Conditional(
-                reality, select(values, slice(start, start + size))
+                compiled, select(values, slice(start, start + size))
             ).shared_likelihood.by_group()

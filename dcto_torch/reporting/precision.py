@@ -53,3 +53,7 @@ def _widths(frame: pd.DataFrame, name: str, values: pd.Series) -> list[tuple[flo
                     .tolist()
                 ]
     return [(span,)] * len(frame)
+
+
+def as_text(table: pd.DataFrame) -> str:
+    return with_digits(table, "-").to_string(index_names=False)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcto_torch.errors import InputError
+from dcto_torch.inference.draws import Draws
 from dcto_torch.problem.specification import Specification
 from dcto_torch.reporting.arviz_data import arviz_data
-from dcto_torch.studies.draws import Draws
 from dcto_torch.version import __version__
 
 LIBRARY = {"inference_library": "dcto_torch", "inference_library_version": __version__}

@@ -6,6 +6,7 @@ from typing import Any
 from torch.distributions import Distribution
 
 from dcto_torch.errors import InputError
+from dcto_torch.inference.settings import Device
 from dcto_torch.storage import archive
 from dcto_torch.storage.atomic import PathLike, checked_path
 from dcto_torch.studies.calibration import saving as calibration
@@ -18,7 +19,6 @@ from dcto_torch.studies.inversion import result as inversion
 from dcto_torch.studies.pareto import saving as pareto
 from dcto_torch.studies.pareto.result import ParetoBands
 from dcto_torch.studies.saving.supplies import Supplies
-from dcto_torch.studies.settings import Device
 
 _KINDS: dict[str, Callable[[dict[str, Any], Supplies], Any]] = {
     "calibration": lambda packed, supplies: Calibration(calibration.unpack(packed, supplies)),

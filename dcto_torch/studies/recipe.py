@@ -11,11 +11,11 @@ from gpytorch.means import Mean
 from torch.distributions import Distribution
 
 from dcto_torch.gp.modules import module_name
+from dcto_torch.inference.settings import Settings
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Joint
 from dcto_torch.problem.scipy_priors import SciPyPrior, is_from_scipy
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.settings import Settings
 
 _MOST_ITEMS = 40
 

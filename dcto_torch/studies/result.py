@@ -10,7 +10,7 @@ import pandas as pd
 from dcto_torch.findings import Finding, gravest_first
 from dcto_torch.imports import importing
 from dcto_torch.reporting import markup
-from dcto_torch.reporting.precision import with_digits
+from dcto_torch.reporting.precision import as_text
 from dcto_torch.storage import archive
 
 if TYPE_CHECKING:
@@ -85,7 +85,3 @@ class Result(ABC):
         ]
         blocks.append("\n".join(["Findings:", *findings]) if findings else "No findings.")
         return "\n\n".join(blocks)
-
-
-def as_text(table: pd.DataFrame) -> str:
-    return with_digits(table, "-").to_string(index_names=False)

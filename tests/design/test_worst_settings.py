@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dcto_torch as dt
+from dcto_torch.design import exchange
 from dcto_torch.design.tracks import Track
 from dcto_torch.simulation.designs import space_filling
-from dcto_torch.studies.design import exchange
 from tests.cases import codes
 
 QUICK = {"seed": 0, "ess": 20}

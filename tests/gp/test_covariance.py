@@ -105,13 +105,13 @@ def test_gradients_reach_the_points_and_the_hyperparameters(name):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_its_other_forms_give_the_same_numbers(name):
-    covariance, sites, anchors = covariance_of(owner(name), 3), random(4, 2), Points.of(random(5, 3, seed=1))
+    covariance, sites, centres = covariance_of(owner(name), 3), random(4, 2), Points.of(random(5, 3, seed=1))
     points = Points.of(sites, random(3, 1, 1, seed=2))
-    expected = covariance(points, anchors)
-    assert_close(covariance.remembering(sites, anchors)(points, anchors), expected)
-    assert_close(covariance.of_output(1)(points, anchors), expected[:, 1:])
-    assert_close(copy.deepcopy(covariance)(points, anchors), expected)
-    assert_close(pickle.loads(pickle.dumps(covariance))(points, anchors), expected)
+    expected = covariance(points, centres)
+    assert_close(covariance.remembering(sites, centres)(points, centres), expected)
+    assert_close(covariance.of_output(1)(points, centres), expected[:, 1:])
+    assert_close(copy.deepcopy(covariance)(points, centres), expected)
+    assert_close(pickle.loads(pickle.dumps(covariance))(points, centres), expected)
 
 
 def test_threads_can_share_a_kernel_that_picks_its_inputs():

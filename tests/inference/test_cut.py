@@ -60,7 +60,7 @@ def misses(simulator, draws, target):
 def test_the_cut_agrees_with_quadrature(simulator, emulated):
     problem = problem_of(simulator, emulated)
     design = dt.dcto(problem, {"y": dt.Target(0.6)}, {"x": AT}, gap=dt.Gap(variance=GAP), ess=1000, seed=0)
-    assert design.calibration._fit.reality.costly_covariance == emulated
+    assert design.calibration._fit.compiled.costly_covariance == emulated
     variance = NOISE**2 + GAP * specification_of(problem).output_scaling.width[0] ** 2
     log_densities = -(misses(simulator, design.draws, 0.6) ** 2).sum(-1) / (2 * variance)
     shares = quantiles_of(design.draws.t, log_densities)
@@ -138,7 +138,7 @@ def test_the_cut_finds_the_mode_that_only_the_emulators_doubt_makes():
     space = design._record.design_spec.space(specification_of(problem), torch.device("cpu"))
     sites = space.sites(torch.tensor(GRID[::10]).reshape(-1, 1, 1))
     mean, variance = (
-        part[..., 0, 0].numpy() for part in Conditional(fit.reality, fit.evenly(40)).marginal(sites)
+        part[..., 0, 0].numpy() for part in Conditional(fit.compiled, fit.evenly(40)).marginal(sites)
     )
     target = (1.6 - specification_of(problem).output_scaling.offset[0]) / width
     weights = stats.norm.pdf(target, mean, np.sqrt(variance + 0.01))

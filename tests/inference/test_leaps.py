@@ -14,7 +14,7 @@ from dcto_torch.inference.groups.leaps import Leaps
 from dcto_torch.inference.groups.search import searched
 from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.posterior import calibration_density
-from tests.cases import reality_of
+from tests.cases import compiled_of
 
 FACTOR = torch.tensor([[2.0, 0.0], [1.0, 0.5]], dtype=torch.float64)
 
@@ -65,7 +65,7 @@ def test_a_transport_takes_turns_only_where_a_bias_makes_up_for_a_curved_constan
         noise_sd=0.01,
         discrepancy=dt.Discrepancy(sd=0.5, lengthscale=1.0, relative=0, drift=0, group=0),
     )
-    hierarchy = calibration_density(reality_of(problem)).hierarchy
+    hierarchy = calibration_density(compiled_of(problem)).hierarchy
     generator = torch.Generator().manual_seed(0)
     found, best = searched(hierarchy, hierarchy.start(generator)[0], 64)
     frame = Frame(hierarchy, found.transport, identities(found.factors.top, hierarchy.sizes), 64)

@@ -19,7 +19,7 @@ from dcto_torch.inference.modes import find_modes
 from dcto_torch.inference.proposal import Geometry, Mixture
 from dcto_torch.inference.transitions import TargetDensity, leapfrog
 from dcto_torch.models.posterior import calibration_density
-from tests.cases import ADDITIVE, chains_of, reality_of
+from tests.cases import ADDITIVE, chains_of, compiled_of
 
 EYE = torch.eye(2, dtype=torch.float64)
 
@@ -85,7 +85,7 @@ def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, peri
 
 
 def test_the_sampler_agrees_with_stock_nuts_on_a_calibration():
-    density = calibration_density(reality_of(vibration().replace(discrepancy=ADDITIVE)))
+    density = calibration_density(compiled_of(vibration().replace(discrepancy=ADDITIVE)))
     ours, convergence = sampled(density)
     with torch.random.fork_rng(), pyro.validation_enabled(False):
         torch.manual_seed(0)

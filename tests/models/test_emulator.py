@@ -38,7 +38,7 @@ def test_the_gpytorch_forms_give_the_same_numbers(kernel, mean):
     problem = small(emulator=dt.Emulator(kernel=kernel, mean=mean), discrepancy=dt.Discrepancy(kernel=kernel))
     fit = dt.calibrate(problem, "map", resamples=2, seed=0)
     points = sobol(5, 4, CPU)
-    process = fit._fit.reality.belief.source
+    process = fit._fit.compiled.simulator_model.source
     at = process.locate(Points.of(points))
     with exact_algebra(), torch.no_grad():
         predicted, bias = fit.emulator(points), fit.discrepancy(points[:, :2])

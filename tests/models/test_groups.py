@@ -15,7 +15,7 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.groups.population import EFFECTS, SHARED
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.specimens import Specimens
-from tests.cases import coordinates, reality_of
+from tests.cases import compiled_of, coordinates
 
 BIAS = dt.Discrepancy(sd=0.3, lengthscale=0.2)
 
@@ -45,14 +45,14 @@ class Dense:
     """In physical units, from the reported parameters alone."""
 
     def __init__(self, problem):
-        self.reality = reality_of(problem)
-        self.values = self.reality.parameters.unpack(coordinates(self.reality, 1))[0]
-        self.shown = {name: float(value) for name, value in self.reality.report(self.values).items()}
-        self.conditional, spec = Conditional(self.reality, self.values), self.reality.spec
+        self.compiled = compiled_of(problem)
+        self.values = self.compiled.parameters.unpack(coordinates(self.compiled, 1))[0]
+        self.shown = {name: float(value) for name, value in self.compiled.report(self.values).items()}
+        self.conditional, spec = Conditional(self.compiled, self.values), self.compiled.spec
         self.scale, self.rows = spec.scale_of("y"), spec.measurements
         self.t, self.s, self.y = (self.rows[name].to_numpy() for name in "tsy")
         shared = self.conditional.shared_likelihood.reduced.residual[0, 0][
-            self.reality.observations.site_of_row
+            self.compiled.observations.site_of_row
         ]
         self.shared = self.scale.unscale_difference(shared.numpy())
         self.mean = self.simulated(self.t, self.s) + self.shared
@@ -66,7 +66,7 @@ class Dense:
     def own(self, t, u):
         if "group_discrepancy_lengthscale[y]" not in self.shown:
             return np.zeros((len(t), len(u)))
-        squares = np.subtract.outer(t, u) ** 2 * (10 if self.reality.spec.series else 1)
+        squares = np.subtract.outer(t, u) ** 2 * (10 if self.compiled.spec.series else 1)
         r = np.sqrt(3 * squares) / self.shown["group_discrepancy_lengthscale[y]"]
         return self.shown["group_discrepancy_sd[y]"] ** 2 * (1 + r) * np.exp(-r)
 
@@ -106,21 +106,21 @@ def test_the_likelihood_and_each_row_left_out_are_those_of_the_dense_gaussian(fo
     np.testing.assert_allclose(dense.scale.width**2 * left.variances[0, 0], 1 / np.diag(precision), 1e-6)
 
 
-def test_long_curves_are_carried_by_a_few_anchors():
+def test_long_curves_are_carried_by_a_few_inducing_points():
     dense = Dense(problem((40, 40), noise=dt.Noise(sd=stats.uniform(0.2, 0.2))))
-    assert dense.reality.grouping.rows.anchors.shape == (2, 8)
+    assert dense.compiled.grouping.rows.inducing.shape == (2, 8)
     exact = stats.multivariate_normal(dense.mean, dense.covariance).logpdf(dense.y)
     assert dense.log_likelihood == pytest.approx(exact, rel=1e-3)
 
 
 def test_a_measured_group_is_predicted_as_it_was_fitted_where_the_shared_bias_is_interpolated():
     rough = dt.Discrepancy(sd=1.0, lengthscale=0.01, group=0)
-    reality = reality_of(problem((60, 5), discrepancy=rough))
-    conditional = Conditional(reality, reality.parameters.unpack(coordinates(reality, 2))[0])
-    rows, seen = reality.grouping.rows, reality.observations
+    compiled = compiled_of(problem((60, 5), discrepancy=rough))
+    conditional = Conditional(compiled, compiled.parameters.unpack(coordinates(compiled, 2))[0])
+    rows, seen = compiled.grouping.rows, compiled.observations
     assert not seen.exact
-    for group, own in enumerate(rows.anchors):
-        mean = Specimens(conditional, reality.population).measured(group, rows.sites[own], "reality")[0][0]
+    for group, own in enumerate(rows.inducing):
+        mean = Specimens(conditional, compiled.population).measured(group, rows.sites[own], "reality")[0][0]
         fitted = seen.values - conditional.shared_likelihood.by_group().residuals
         torch.testing.assert_close(mean, fitted[..., own], atol=1e-4, rtol=0)
 
@@ -142,7 +142,7 @@ def test_student_errors_and_censored_cells_are_exact_without_a_bias_for_each_gro
 
 def test_a_measured_group_is_predicted_from_its_own_rows_and_a_new_one_from_the_population():
     dense = Dense(problem(series="t"))
-    specimens, own = Specimens(dense.conditional, dense.reality.population), dense.s == "s3"
+    specimens, own = Specimens(dense.conditional, dense.compiled.population), dense.s == "s3"
     # At sites where others were measured, the shared bias is known.
     t, shared = dense.t[~own], dense.shared[~own]
     sites, cross = torch.tensor(t)[:, None], dense.own(t, dense.t[own])
@@ -167,16 +167,16 @@ def test_an_emulator_of_a_simple_function_gives_nearly_its_likelihood():
     runs = pd.DataFrame(stats.qmc.Sobol(3, rng=0).random(64) * [1, 4, 4] + [0, 0.5, -2], columns=list("tab"))
     given = {"discrepancy": False, "noise_sd": 0.3}
     both = [
-        reality_of(problem(**given, **more))
+        compiled_of(problem(**given, **more))
         for more in ({}, {"simulator": None, "runs": runs.assign(y=decay(**runs))})
     ]
     likelihoods = []
-    for reality in both:
-        values = reality.parameters.unpack(coordinates(reality, 1, spread=0.0))[0]
+    for compiled in both:
+        values = compiled.parameters.unpack(coordinates(compiled, 1, spread=0.0))[0]
         values[EFFECTS] = torch.linspace(-1, 1, 8, dtype=torch.float64)[None]
         likelihoods.append(
-            float(Conditional(reality, values).log_likelihood())
-            - 16 * np.log(reality.spec.scale_of("y").width)
+            float(Conditional(compiled, values).log_likelihood())
+            - 16 * np.log(compiled.spec.scale_of("y").width)
         )
     assert likelihoods[1] == pytest.approx(likelihoods[0], abs=0.05)
 
@@ -194,10 +194,10 @@ def test_the_transport_is_a_change_of_variables_that_makes_a_linear_model_standa
     # Only one with turns follows the spread, the noise and the size of each group's bias.
     linear = {"a": dt.PerGroup((-3, 3), None if turns else 0.5), "b": (-1, 1)}
     given = {"series": "t"} if turns else {"noise_sd": 0.2, "discrepancy": dt.Discrepancy(sd=0.3, group=0)}
-    reality = reality_of(problem(calibration=linear, **given))
-    density = calibration_density(reality)
-    hierarchy, whole = density.hierarchy, coordinates(reality, 6)
-    effects, weights = (whole[:, reality.parameters.mask(name)] for name in (EFFECTS, SHARED))
+    compiled = compiled_of(problem(calibration=linear, **given))
+    density = calibration_density(compiled)
+    hierarchy, whole = density.hierarchy, coordinates(compiled, 6)
+    effects, weights = (whole[:, compiled.parameters.mask(name)] for name in (EFFECTS, SHARED))
     plain = Blocks(whole[:, : hierarchy.sizes[0]], effects.unsqueeze(-1), weights)
     level, transport = hierarchy.level(plain.top), Transport.about(hierarchy, plain, turns)
     residuals = transport.inverse(level, plain)
@@ -233,11 +233,11 @@ def many_groups(count, **changes):
 
 def test_correlations_have_nearly_the_lkj_prior_and_are_those_of_the_groups_drawn():
     three = dict.fromkeys("abc", dt.PerGroup((-1, 1)))
-    reality = reality_of(
+    compiled = compiled_of(
         many_groups(30, calibration=three, simulator=lambda t, a, b, c: a + b * t + c * t**2)[0]
     )
-    values = reality.parameters.unpack(coordinates(reality, 4000, spread=1.0))[0]
-    shown, spread = reality.report(values), reality.population.spread(values)
+    values = compiled.parameters.unpack(coordinates(compiled, 4000, spread=1.0))[0]
+    shown, spread = compiled.report(values), compiled.population.spread(values)
     covariance, sds = spread @ spread.mT, values["group_spread"]
     for name, (i, j) in {"a,b": (0, 1), "a,c": (0, 2), "b,c": (1, 2)}.items():
         torch.testing.assert_close(shown[f"correlation[{name}]"], covariance[:, i, j] / sds[:, i] / sds[:, j])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.models.posterior import calibration_density
-from tests.cases import codes, reality_of
+from tests.cases import codes, compiled_of
 
 X = np.linspace(0.1, 1, 12)
 Y = 1 + 2 * X + 0.25 * np.random.default_rng(0).standard_t(4, 12)
@@ -115,7 +115,7 @@ def test_a_tiny_noise_makes_no_false_mode(kind):
     cells, noise, _ = KINDS[kind]
     problem = stated(cells, replace(noise, sd=None, relative=0), dt.Discrepancy(sd=0.1, lengthscale=0.5))
     positions = torch.cartesian_prod(*(torch.linspace(*ends, 30).double() for ends in ((-2, 2), (-5, 2))))
-    values = calibration_density(reality_of(problem))(positions)
+    values = calibration_density(compiled_of(problem))(positions)
     assert values[positions[:, 1] < -2].max() < values.max() - 10
 
 

@@ -14,7 +14,7 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations import gathering
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.designs import space_filling
-from tests.cases import ADDITIVE, CPU, codes, coordinates, reality_of
+from tests.cases import ADDITIVE, CPU, codes, compiled_of, coordinates
 
 
 def response(time, rate, gain=1.0):
@@ -30,22 +30,22 @@ def long_runs(times, count=25):
 
 
 @pytest.fixture(scope="module", params=["function", "runs"])
-def reality(request):
+def compiled(request):
     """Two series with gaps, and a repeat of one time."""
     rows = pd.DataFrame({"time": [0, 1, 2, 5, 6, 9, 0, 3, 4, 4.0], "gain": [1.0] * 6 + [1.5] * 4})
     rows["y"] = response(rows["time"], 0.4, rows["gain"]) + np.random.default_rng(0).normal(0, 0.1, 10)
     source = {"simulator": response} if request.param == "function" else {"runs": long_runs(np.arange(10.0))}
     variables = {"design": ["gain"], "calibration": {"rate": (0.1, 1)}, "outputs": "y", "series": "time"}
-    return reality_of(dt.Problem(**variables, **source, measurements=rows))
+    return compiled_of(dt.Problem(**variables, **source, measurements=rows))
 
 
-def dense_rows(reality, values):
+def dense_rows(compiled, values):
     """The residuals of the rows and their covariance, with the autocorrelation written out."""
-    problem = reality.spec
+    problem = compiled.spec
     sites = problem.input_tensor(problem.measurements, problem.sites, CPU)
     same = (sites[:, None] == sites).all(-1)
     mean, covariance = 0, 0
-    for part in reality.parts(values):
+    for part in compiled.parts(values):
         at = part.source.locate(part.embed(Points.of(sites)))
         mean, covariance = (
             mean + at.mean,
@@ -61,10 +61,10 @@ def dense_rows(reality, values):
     return (problem.output_tensor(problem.measurements, CPU) - mean)[0, 0], (covariance + noise)[0, 0]
 
 
-def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(reality):
-    values = reality.parameters.unpack(coordinates(reality, 1))[0]
-    residual, covariance = dense_rows(reality, values)
-    conditional, precision = Conditional(reality, values), covariance.inverse()
+def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(compiled):
+    values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
+    residual, covariance = dense_rows(compiled, values)
+    conditional, precision = Conditional(compiled, values), covariance.inverse()
     assert float(conditional.log_likelihood()) == pytest.approx(
         stats.multivariate_normal(cov=covariance).logpdf(residual), rel=1e-8
     )
@@ -76,18 +76,18 @@ def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(reali
     assert_close(simulated.T.cov(), covariance, rtol=0, atol=0.04 * float(covariance.max()))
 
 
-def test_a_series_without_a_row_links_the_rows_around_it(reality, monkeypatch):
-    values = reality.parameters.unpack(coordinates(reality, 1))[0]
-    (residual, covariance), observations = dense_rows(reality, values), reality.observations
+def test_a_series_without_a_row_links_the_rows_around_it(compiled, monkeypatch):
+    values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
+    (residual, covariance), observations = dense_rows(compiled, values), compiled.observations
     for row in range(10):
         rest = torch.arange(10) != row
-        monkeypatch.setattr(reality, "observations", observations.without(row))
+        monkeypatch.setattr(compiled, "observations", observations.without(row))
         expected = stats.multivariate_normal(cov=covariance[rest][:, rest]).logpdf(residual[rest])
-        assert float(Conditional(reality, values).log_likelihood()) == pytest.approx(expected, rel=1e-8)
+        assert float(Conditional(compiled, values).log_likelihood()) == pytest.approx(expected, rel=1e-8)
 
 
-def test_drawn_series_have_the_conditional_moments(reality):
-    conditional = Conditional(reality, reality.parameters.unpack(coordinates(reality, 1))[0])
+def test_drawn_series_have_the_conditional_moments(compiled):
+    conditional = Conditional(compiled, compiled.parameters.unpack(coordinates(compiled, 1))[0])
     sites = Points.of(torch.tensor([[0.2], [0.75], [1.0]]).double(), torch.tensor([[[0.9]]]).double())
     mean, covariance = conditional.joint(sites)
     generator = torch.Generator().manual_seed(0)
@@ -97,7 +97,7 @@ def test_drawn_series_have_the_conditional_moments(reality):
     assert_close(paths.var(0), covariance[0, 0].diag(), rtol=0.2, atol=0)
 
 
-def test_interpolation_from_anchors_agrees_with_the_exact_likelihood(monkeypatch):
+def test_interpolation_from_inducing_points_agrees_with_the_exact_likelihood(monkeypatch):
     x, z = np.random.default_rng(0).uniform(size=(2, 250))
     y = np.sin(3 * 0.6 * x) + 0.3 * np.cos(4 * x * z) + np.random.default_rng(1).normal(0, 0.05, 250)
     problem = dt.Problem(
@@ -107,15 +107,15 @@ def test_interpolation_from_anchors_agrees_with_the_exact_likelihood(monkeypatch
         simulator=lambda x, z, t: np.sin(3 * t * x),
         measurements={"x": x, "z": z, "y": y},
     )
-    exact = calibration_density(reality_of(problem))
+    exact = calibration_density(compiled_of(problem))
     monkeypatch.setattr(gathering, "MOST_EXACT_SITES", 100)
-    reality = reality_of(problem)
-    approximate = calibration_density(reality)
+    compiled = compiled_of(problem)
+    approximate = calibration_density(compiled)
     modes = find_modes(approximate, 4, torch.Generator().manual_seed(0)).modes
     positions = (
-        modes.centres[0] + coordinates(reality, 10, spread=1) @ torch.linalg.cholesky(modes.covariances[0]).T
+        modes.centres[0] + coordinates(compiled, 10, spread=1) @ torch.linalg.cholesky(modes.covariances[0]).T
     )
-    assert "interpolated from" in reality.approximations[0]
+    assert "interpolated from" in compiled.approximations[0]
     assert_close(approximate(positions), exact(positions), rtol=0, atol=0.05)
 
 

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import dcto_torch as dt
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.pyro_model import PyroModel
-from tests.cases import coordinates, reality_of, small
+from tests.cases import compiled_of, coordinates, small
 
 X = np.linspace(0.1, 1, 8)
 Y = 3e9 * X + 1e8 * np.random.default_rng(0).normal(size=8)
@@ -96,11 +96,11 @@ def periodic():
 
 
 CASES = {
-    "defaults": lambda: reality_of(small()),
-    "published, full": lambda: reality_of(
+    "defaults": lambda: compiled_of(small()),
+    "published, full": lambda: compiled_of(
         small(emulator=dt.Emulator.published(), discrepancy=dt.Discrepancy.published()), full=True
     ),
-    "stated priors": lambda: reality_of(
+    "stated priors": lambda: compiled_of(
         small(
             calibration={"a": dist.Beta(2.0, 3.0), "b": dist.LogNormal(-1.0, 0.3)},
             discrepancy=dt.Discrepancy(
@@ -108,33 +108,33 @@ CASES = {
             ),
         )
     ),
-    "a kernel's priors": lambda: reality_of(small(discrepancy=dt.Discrepancy(kernel=periodic()))),
-    "varying": lambda: reality_of(small(calibration={"a": dt.Varying((0, 1), over=["x"]), "b": (0, 1)})),
-    "a series": lambda: reality_of(
+    "a kernel's priors": lambda: compiled_of(small(discrepancy=dt.Discrepancy(kernel=periodic()))),
+    "varying": lambda: compiled_of(small(calibration={"a": dt.Varying((0, 1), over=["x"]), "b": (0, 1)})),
+    "a series": lambda: compiled_of(
         small().replace(runs=None, simulator=lambda x, d, a, b: {"y": a * x, "z": b * d}, series="x")
     ),
-    "no measurements": lambda: reality_of(small(measurements=None)),
+    "no measurements": lambda: compiled_of(small(measurements=None)),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_the_posterior_that_we_sample(name):
     """The two densities must differ by the Jacobian of the map between their variables, and a constant."""
-    reality = CASES[name]()
-    model, density = PyroModel(reality), calibration_density(reality)
+    compiled = CASES[name]()
+    model, density = PyroModel(compiled), calibration_density(compiled)
 
     def sites(position):
-        values = reality.parameters.unpack(position)[0]
-        weights = {f"{each}_weights": values[f"field/{each}"] for each in reality.fields}
-        return reality.parameters.report(values) | weights
+        values = compiled.parameters.unpack(position)[0]
+        weights = {f"{each}_weights": values[f"field/{each}"] for each in compiled.fields}
+        return compiled.parameters.report(values) | weights
 
     differences = []
-    for position in coordinates(reality, 3):
+    for position in coordinates(compiled, 3):
         slopes = torch.autograd.functional.jacobian(lambda u: torch.hstack(list(sites(u).values())), position)
         differences.append(
             log_joint(model, sites(position)) + slopes.slogdet()[1] - density(position[None])[0]
         )
     assert_close(torch.stack(differences), differences[0].expand(3), rtol=0, atol=1e-5)
     drawn = Predictive(model, num_samples=4, parallel=True)()
-    assert set(reality.report(reality.parameters.unpack(position)[0])) <= set(drawn)
+    assert set(compiled.report(compiled.parameters.unpack(position)[0])) <= set(drawn)
     assert all(value.isfinite().all() for value in drawn.values())

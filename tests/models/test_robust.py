@@ -15,7 +15,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density, values_at
 from dcto_torch.models.pyro_model import PyroModel
-from tests.cases import codes, coordinates, reality_of, small
+from tests.cases import codes, compiled_of, coordinates, small
 
 X, NEW, NOISE = np.linspace(0.1, 0.9, 5), 0.6, 0.05
 # ρ's mean and sd, c's sd, and the median and log sd of δ's sd and of β.
@@ -55,7 +55,7 @@ def dense(spec, y, model, k, size, roughness):
 
 def test_the_shares_and_the_predictions_are_those_of_quadrature(monkeypatch):
     # The rare models have far larger variances, so the usual share of the draws leaves the sd 5% in doubt.
-    monkeypatch.setattr("dcto_torch.studies.calibration.fit.PREDICTION_DRAWS", 10_000)
+    monkeypatch.setattr("dcto_torch.models.fit.PREDICTION_DRAWS", 10_000)
     y = 0.55 * simulator(X, 0.5) + 0.2
     fit = dt.calibrate(problem(y), ess=1000, seed=0)
     spec, cube = fit._fit.spec, qmc.Sobol(3, rng=0).random(512)
@@ -84,11 +84,11 @@ def test_a_mirrored_simulator_is_said_to_mislead_and_a_good_one_is_not(tmp_path)
 
 
 def test_drawn_functions_have_each_models_moments():
-    reality = reality_of(problem(simulator(X, 0.5)))
-    sampled = reality.parameters.unpack(coordinates(reality, 1))[0]
+    compiled = compiled_of(problem(simulator(X, 0.5)))
+    sampled = compiled.parameters.unpack(coordinates(compiled, 1))[0]
     sites = Points.of(torch.tensor([[0.0], [0.6], [1.2]], dtype=torch.float64))
     for place in range(3):
-        conditional = Conditional(reality, reality.bias_models.under(torch.full((1, 1), place), sampled))
+        conditional = Conditional(compiled, compiled.bias_models.under(torch.full((1, 1), place), sampled))
         mean, variance = conditional.marginal(sites)
         paths = torch.cat([conditional.draw(torch.Generator().manual_seed(s), 200)(sites) for s in range(10)])
         assert ((paths.mean(0) - mean[0]) / variance[0].sqrt()).abs().max() < 0.1
@@ -108,38 +108,38 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_the_sampled_density_is_the_sum_over_each_outputs_models(form):
     changes = FORMS[form] | ({"runs": None} if "simulator" in FORMS[form] else {})
-    reality = reality_of(small(discrepancy="robust").replace(**changes))
-    at = coordinates(reality, 4)
-    sampled, log_prior = reality.parameters.unpack(at)
+    compiled = compiled_of(small(discrepancy="robust").replace(**changes))
+    at = coordinates(compiled, 4)
+    sampled, log_prior = compiled.parameters.unpack(at)
     each = [
         Conditional(
-            reality, reality.bias_models.under(torch.tensor(places).expand(4, 2), sampled)
+            compiled, compiled.bias_models.under(torch.tensor(places).expand(4, 2), sampled)
         ).log_likelihood()
         for places in product(range(3), repeat=2)
     ]
-    density, gradient = calibration_density(reality).with_gradient(at)
+    density, gradient = calibration_density(compiled).with_gradient(at)
     assert_close(density, log_prior + torch.stack(each).logsumexp(0) - np.log(9), atol=1e-4, rtol=0)
     assert (gradient != 0).all()
 
 
 def test_an_output_that_was_never_measured_trusts_the_simulator():
     stated = small(discrepancy="robust")
-    reality = reality_of(stated.replace(measurements=stated.measurements.drop(columns="z")))
-    places = values_at(reality, coordinates(reality, 200, spread=1))["bias_model"]
+    compiled = compiled_of(stated.replace(measurements=stated.measurements.drop(columns="z")))
+    places = values_at(compiled, coordinates(compiled, 200, spread=1))["bias_model"]
     assert places[:, 1].max() == 0 < places[:, 0].max()
 
 
 def test_the_pyro_model_sums_over_the_models():
     y = 0.5 * simulator(X, 0.5)
-    reality = reality_of(problem(y))
+    compiled = compiled_of(problem(y))
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        nodes = pyro.poutine.trace(PyroModel(reality)).get_trace().nodes
+        nodes = pyro.poutine.trace(PyroModel(compiled)).get_trace().nodes
     drawn = [
         nodes[n]["value"].item()
         for n in ("k", "discrepancy_variance_weights", "discrepancy_roughness_weights")
     ]
-    expected = np.mean([dense(reality.spec, y, model, *drawn)[0] for model in MODELS])
+    expected = np.mean([dense(compiled.spec, y, model, *drawn)[0] for model in MODELS])
     assert nodes["measurements"]["fn"].log_factor.item() == pytest.approx(np.log(expected))
 
 

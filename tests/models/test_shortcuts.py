@@ -19,7 +19,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.tabulated import Tabulated
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density
-from tests.cases import coordinates, reality_of, small, two_outputs
+from tests.cases import compiled_of, coordinates, small, two_outputs
 
 
 def curves(times=40):
@@ -56,9 +56,9 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_terms_of_the_outputs_sum_to_the_density_and_each_heeds_only_its_own(name):
-    reality = reality_of(PROBLEMS[name]())
-    density = calibration_density(reality)
-    tree, positions = density.tree, coordinates(reality, 12).unflatten(0, (3, 4))
+    compiled = compiled_of(PROBLEMS[name]())
+    density = calibration_density(compiled)
+    tree, positions = density.tree, coordinates(compiled, 12).unflatten(0, (3, 4))
     branches = tree.taken(positions, tree.branches)
     branches[2, :, 0] = branches[0, :, 0]
     positions = tree.joined(tree.taken(positions[0], tree.trunk), branches)
@@ -69,28 +69,28 @@ def test_the_terms_of_the_outputs_sum_to_the_density_and_each_heeds_only_its_own
 
 
 def test_a_series_emulator_works_once_for_each_curve_to_the_same_end():
-    reality = reality_of(curves())
-    plain = reality_of(curves())
-    plain.simulator = plain.belief.source
-    assert len(reality.simulator.remembered) == 2 and len(reality.simulator.remembered[0].settings) == 3
+    compiled = compiled_of(curves())
+    plain = compiled_of(curves())
+    plain.simulator = plain.simulator_model.source
+    assert len(compiled.simulator.remembered) == 2 and len(compiled.simulator.remembered[0].settings) == 3
     values, sites = (
-        reality.parameters.unpack(coordinates(reality, 3))[0],
-        Points.of(coordinates(reality, 5)[:, :2].sigmoid()),
+        compiled.parameters.unpack(coordinates(compiled, 3))[0],
+        Points.of(coordinates(compiled, 5)[:, :2].sigmoid()),
     )
-    ours, theirs = (Conditional(each, values) for each in (reality, plain))
+    ours, theirs = (Conditional(each, values) for each in (compiled, plain))
     assert_close(ours.log_likelihood(), theirs.log_likelihood())
     assert_close(ours.joint(sites), theirs.joint(sites))
     assert_close(ours.expectation()(sites), theirs.expectation()(sites))
 
 
 def test_the_table_of_memories_gives_the_likelihood_and_its_gradient():
-    reality, plain = reality_of(curves()), reality_of(curves())
+    compiled, plain = compiled_of(curves()), compiled_of(curves())
     plain.observations = replace(plain.observations)
     vars(plain.observations)["_table"] = None
-    assert reality.observations._table is not None
-    positions = coordinates(reality, 9, spread=0.3)
-    positions[:, reality.parameters.mask("noise_memory")] = torch.linspace(-5, 3, 9).double()[:, None]
-    ours, theirs = (calibration_density(each).with_gradient(positions) for each in (reality, plain))
+    assert compiled.observations._table is not None
+    positions = coordinates(compiled, 9, spread=0.3)
+    positions[:, compiled.parameters.mask("noise_memory")] = torch.linspace(-5, 3, 9).double()[:, None]
+    ours, theirs = (calibration_density(each).with_gradient(positions) for each in (compiled, plain))
     assert_close(ours, theirs, rtol=1e-4, atol=2e-3)
 
 

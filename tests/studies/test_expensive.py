@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 
 import dcto_torch as dt
-from dcto_torch.studies.calibration.spending import Look, are_settled
+from dcto_torch.models.focus.spending import Look, are_settled
 from tests.cases import ADDITIVE, codes
 
 X = np.linspace(0.1, 1, 6)

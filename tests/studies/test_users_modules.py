@@ -22,12 +22,12 @@ from dcto_torch.gp import model as gp_model
 from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.gp.general import GeneralCovariance
 from dcto_torch.gp.points import Points
+from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator import runs as emulator_runs
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.posterior import calibration_density
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.problem import specification_of
-from tests.cases import ADDITIVE, codes, coordinates, reality_of, small, vibration
+from tests.cases import ADDITIVE, codes, compiled_of, coordinates, small, vibration
 from tests.kernels import Disguised, Unbatched, single_task_gp
 
 QUICK = {"ess": 20, "seed": 0}
@@ -117,8 +117,8 @@ def test_it_works_with_map_an_orthogonal_bias_and_a_varying_parameter(form):
     bias = dt.Discrepancy(kernel=specification_of(problem).discrepancy.kernel, orthogonal=True)
     estimate = dt.calibrate(problem.replace(discrepancy=bias), "map", resamples=2, seed=0).summary()
     assert estimate.loc["k", "mean"] == pytest.approx(0.6, abs=0.05)
-    reality = reality_of(problem.replace(calibration={"k": dt.Varying((0, 1), over=["d"])}))
-    values, slopes = calibration_density(reality).with_gradient(coordinates(reality, 3))
+    compiled = compiled_of(problem.replace(calibration={"k": dt.Varying((0, 1), over=["d"])}))
+    values, slopes = calibration_density(compiled).with_gradient(coordinates(compiled, 3))
     assert values.isfinite().all() and (slopes != 0).all()
 
 
@@ -147,9 +147,14 @@ def test_a_model_that_can_only_be_asked_gives_the_answer_of_one_that_is_taken_ap
 @pytest.mark.parametrize("full", [False, True])
 def test_both_ways_give_one_log_density_and_gradient(kernel, full, monkeypatch):
     bias = dt.Discrepancy(kernel=kernel, orthogonal=not full)
-    fast = reality_of(small(emulator=dt.Emulator(kernel=kernel, nugget=1e-5), discrepancy=bias), full)
+    fast = compiled_of(small(emulator=dt.Emulator(kernel=kernel, nugget=1e-5), discrepancy=bias), full)
     monkeypatch.setattr(gp_model, "factored", lambda *_: None)
-    slow = Reality(fast.spec, GPEmulator(fast.belief.form, fast.belief.gp, fast.spec.runs), fast.device, full)
+    slow = compile_problem(
+        fast.spec,
+        GPEmulator(fast.simulator_model.form, fast.simulator_model.gp, fast.spec.runs),
+        fast.device,
+        full,
+    )
     assert isinstance(slow.simulator.kernel, GeneralCovariance)
     positions = coordinates(fast, 6)
     ours, theirs = (calibration_density(each).with_gradient(positions) for each in (fast, slow))
@@ -159,7 +164,7 @@ def test_both_ways_give_one_log_density_and_gradient(kernel, full, monkeypatch):
 
 def test_a_users_kernel_gives_one_density_whether_or_not_the_accelerator_knows_it():
     realities = [
-        reality_of(
+        compiled_of(
             small(
                 emulator=dt.Emulator(kernel=kind(ard_num_dims=4)),
                 discrepancy=dt.Discrepancy(kernel=with_prior(kind)),
@@ -173,7 +178,7 @@ def test_a_users_kernel_gives_one_density_whether_or_not_the_accelerator_knows_i
 
 
 def test_a_periodic_kernel_carries_a_periodic_bias_past_the_measurements_where_the_default_cannot():
-    def reality(x):
+    def compiled(x):
         return 1.5 * x + 0.4 * np.sin(2 * np.pi * x / 1.7)
 
     x, far = np.linspace(0, 5, 30), np.linspace(6, 10, 40)
@@ -182,7 +187,7 @@ def test_a_periodic_kernel_carries_a_periodic_bias_past_the_measurements_where_t
         calibration={"slope": (1, 2)},
         outputs="y",
         simulator=lambda x, slope: slope * x,
-        measurements={"x": x, "y": reality(x) + np.random.default_rng(0).normal(0, 0.03, 30)},
+        measurements={"x": x, "y": compiled(x) + np.random.default_rng(0).normal(0, 0.03, 30)},
         noise_sd=0.03,
     )
     kernel = kernels.PeriodicKernel(period_length_prior=priors.LogNormalPrior(np.log(0.2), 0.25))
@@ -191,7 +196,7 @@ def test_a_periodic_kernel_carries_a_periodic_bias_past_the_measurements_where_t
         for each in (problem.replace(discrepancy=dt.Discrepancy(kernel=kernel)), problem)
     )
     errors = [
-        np.sqrt(np.mean((fit.predict({"x": far})["y_mean"] - reality(far)) ** 2))
+        np.sqrt(np.mean((fit.predict({"x": far})["y_mean"] - compiled(far)) ** 2))
         for fit in (periodic, default)
     ]
     assert errors[0] < 0.05 < 0.25 < errors[1]
@@ -256,13 +261,13 @@ def test_a_registered_prior_and_a_constraint_bind_the_emulators_fit():
         lengthscale_constraint=constraints.Interval(0.1, 0.3, transform=None, initial_value=0.2)
     )
     for kernel in (tight, capped):
-        gp = reality_of(toy(emulator=dt.Emulator(kernel=kernel, mean=means.ZeroMean()))).belief.gp
+        gp = compiled_of(toy(emulator=dt.Emulator(kernel=kernel, mean=means.ZeroMean()))).simulator_model.gp
         assert gp.kernel.base_kernel.lengthscale.flatten().tolist() == pytest.approx([0.3, 0.3], rel=0.01)
 
 
 @pytest.mark.parametrize("kernel", [kernels.RQKernel(ard_num_dims=3), Unbatched()], ids=["RQ", "unbatched"])
 def test_a_users_kernel_takes_inducing_points(kernel, monkeypatch):
-    exact = reality_of(toy(emulator=dt.Emulator(kernel=kernel, mean=means.ConstantMean()))).belief
+    exact = compiled_of(toy(emulator=dt.Emulator(kernel=kernel, mean=means.ConstantMean()))).simulator_model
     points = Points.of(torch.full((1, 3), 0.5, dtype=torch.float64))
     expected = exact.source.mean(points)
     monkeypatch.setattr(emulator_runs, "MOST_EXACT_RUNS", 10)

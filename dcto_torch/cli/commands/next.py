@@ -38,8 +38,8 @@ def execute(arguments: Namespace) -> Answer:
 
 
 def _asked(campaign: "dt.Campaign", pending: Table | None, failed: Table | None, count: int) -> Answer:
+    from dcto_torch.diagnostics.measurements import other_units
     from dcto_torch.problem.problem import specification_of
-    from dcto_torch.studies.calibration.data_verdict import other_units
     from dcto_torch.studies.campaign.campaign import await_results, expected_in_words
 
     for finding in other_units(specification_of(campaign.problem)):
@@ -62,7 +62,7 @@ def _asked(campaign: "dt.Campaign", pending: Table | None, failed: Table | None,
 
 def _runs(study: Study, count: int) -> Answer:
     # These load torch, which a slip in the study file should not wait for.
-    from dcto_torch.studies.design.prospects import runs_for
+    from dcto_torch.active.prospects import runs_for
 
     if "runs" not in study.given or study.budget is not None:
         raise InputError(

@@ -35,8 +35,8 @@ class CalibratedModel(PhysicalModel):
 
     def __init__(self, conditional: Conditional, pooled: bool = True) -> None:
         super().__init__()
-        reality = conditional.reality
-        self._set_up(reality.spec, reality.spec.sites, reality.device)
+        compiled = conditional.compiled
+        self._set_up(compiled.spec, compiled.spec.sites, compiled.device)
         self._conditional, self._is_pooled = conditional, pooled
         self._groups = self._grouped()
 
@@ -78,7 +78,7 @@ class CalibratedModel(PhysicalModel):
             )
         marks = (torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5) / count
         values = select(self._conditional.values, torch.searchsorted(weights.cumsum(0), marks))
-        conditional = Conditional(self._conditional.reality, values)
+        conditional = Conditional(self._conditional.compiled, values)
         return self._remade(conditional, new.after(self._observed), self._is_pooled)
 
     @property
@@ -87,7 +87,7 @@ class CalibratedModel(PhysicalModel):
 
     def _noise_at(self, values: Tensor | None) -> Tensor:
         """`... x draws x outputs x (q or 1)`."""
-        return self._conditional.reality.measurement_variance(self._conditional.values, values)
+        return self._conditional.compiled.measurement_variance(self._conditional.values, values)
 
     def _remade(self, conditional: Conditional, observed: NewData | None, pooled: bool) -> Self:
         other = self._with(_conditional=conditional, _observed=observed, _is_pooled=pooled)
@@ -104,7 +104,7 @@ class CalibratedModel(PhysicalModel):
 
     def _functions_of(self, draws: Tensor, generator: torch.Generator, apart: int = 0) -> Functions:
         conditional, seen = (
-            Conditional(self._conditional.reality, select(self._conditional.values, draws)),
+            Conditional(self._conditional.compiled, select(self._conditional.values, draws)),
             self._observed,
         )
         before = conditional.draw(generator, apart=apart + (0 if seen is None else seen.sites.shape[-2]))
@@ -121,7 +121,7 @@ class CalibratedModel(PhysicalModel):
 
     def _pooled(self, sites: Tensor, groups: Tensor, noisy: bool) -> Moments:
         points = sites.shape[-2] + (0 if self._observed is None else len(self._observed.sites))
-        footprint = self._conditional.reality.footprint(points) + len(self._spec.outputs) * points**2
+        footprint = self._conditional.compiled.footprint(points) + len(self._spec.outputs) * points**2
         batch, pieces = sites.shape[:-2], []
         flat = sites.reshape(batch.numel(), *sites.shape[-2:])
         for piece in flat.split(max(_PIECE // max(groups.numel() * footprint, 1), 1)):

@@ -60,8 +60,12 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
     gives the coefficients.
     """
 
-    def __init__(self, spec: Specification, belief: GPEmulator | SeriesEmulator, source: Source) -> None:
-        runs = belief.coefficients if isinstance(belief, SeriesEmulator) else belief
+    def __init__(
+        self, spec: Specification, simulator_model: GPEmulator | SeriesEmulator, source: Source
+    ) -> None:
+        runs = (
+            simulator_model.coefficients if isinstance(simulator_model, SeriesEmulator) else simulator_model
+        )
         own = runs.gp.with_raw({})
         inputs, outputs = own.data
         # GPyTorch's batch needs every output at every run. Where one is lacking, the GP's own mean leaves its
@@ -73,7 +77,10 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         self.likelihood = own.likelihood
         self._set_up(spec, spec.inputs, own.nugget.device)
         # In a tuple, so that it does not count among this model's own modules.
-        self._fitted, self._basis = (runs.gp,), belief.basis if isinstance(belief, SeriesEmulator) else None
+        self._fitted, self._basis = (
+            (runs.gp,),
+            simulator_model.basis if isinstance(simulator_model, SeriesEmulator) else None,
+        )
         self._state, self._emulated = (
             self._snapshot(),
             _Emulated(source, len(spec.columns(spec.inputs))),

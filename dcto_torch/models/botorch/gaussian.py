@@ -94,8 +94,8 @@ class GaussianView(GaussianModel):
     ) -> None:
         super().__init__()
         self._set_up(spec, names, device)
-        self._belief = gaussian
+        self._simulator_model = gaussian
 
     @property
     def _gaussian(self) -> Gaussian:
-        return self._belief
+        return self._simulator_model

@@ -3,8 +3,8 @@
 import torch
 
 from dcto_torch.imports import importing
-from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.emulator.function import CalledDirectly
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.emulator.series import SeriesEmulator
@@ -12,7 +12,7 @@ from dcto_torch.models.emulator.training import hidden_by, training_data
 from dcto_torch.problem.specification import Specification
 
 
-def believe(spec: Specification, device: torch.device) -> Belief:
+def simulator_model_for(spec: Specification, device: torch.device) -> SimulatorModel:
     """A table of runs has its emulator fitted now."""
     if spec.model is not None:
         with importing():

@@ -15,8 +15,8 @@ from torch import Tensor
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Located
-from dcto_torch.models.emulator.belief import LeftOut
 from dcto_torch.models.emulator.patch import Patch
+from dcto_torch.models.emulator.protocol import LeftOut
 from dcto_torch.problem.specification import Specification
 
 # Of its variance, this much more is taken as each point's own. Precise measurements would otherwise lean on
@@ -116,7 +116,7 @@ class Blend:
 
 @dataclass(frozen=True)
 class FocusedEmulator:
-    """A `Belief`."""
+    """A `SimulatorModel`."""
 
     spec: Specification
     source: Blend

@@ -14,7 +14,7 @@ from dcto_torch.problem.scaling import Scaling
 
 @dataclass(frozen=True)
 class CalledDirectly:
-    """A `Belief` with no doubt in it."""
+    """A `SimulatorModel` that is exact."""
 
     function: ArrayFunction
     scaling: Scaling

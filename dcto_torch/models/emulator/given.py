@@ -22,7 +22,7 @@ from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import Regression, regress
 from dcto_torch.gp.source import Located, Source
 from dcto_torch.models.emulator.asked import POINTS_AT_ONCE, PosteriorSource
-from dcto_torch.models.emulator.belief import LeftOut
+from dcto_torch.models.emulator.protocol import LeftOut
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
 
@@ -34,7 +34,7 @@ _CORRELATED = 0.05
 
 @dataclass(frozen=True)
 class GivenEmulator:
-    """A `Belief`. Its nugget is the model's observation noise."""
+    """A `SimulatorModel`. Its nugget is the model's observation noise."""
 
     source: Source
     description: str

@@ -71,7 +71,7 @@ class Patch:
         amplitudes[..., :_FEATURES] *= (2 * weights).sqrt().unsqueeze(-2)
         path, sd = _Path(self, (frequencies, phases, amplitudes)), gp.correlation.nugget.sqrt()[:, None, None]
         seen = path.prior(gp.points).mT + sd * errors
-        return replace(path, offsets=(sd * offsets).mT, anchored=-seen @ gp.root.mT @ gp.root)
+        return replace(path, offsets=(sd * offsets).mT, at_runs=-seen @ gp.root.mT @ gp.root)
 
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
         assert at.terms is not None and at.explained is not None
@@ -79,10 +79,10 @@ class Patch:
         path = path if isinstance(path, _Path) else _Path(self)
         pulls = (at.terms * weights.unsqueeze(-1)).mT
         pulls = pulls.sum(-1, keepdim=True) if at.points.count == 1 else pulls
-        anchored = -outer(outer(pulls, at.explained.mT), self.gp.root.mT)
+        at_runs = -outer(outer(pulls, at.explained.mT), self.gp.root.mT)
         return replace(
             path,
-            anchored=anchored if path.anchored is None else anchored + path.anchored,
+            at_runs=at_runs if path.at_runs is None else at_runs + path.at_runs,
             pulled=(*path.pulled, (at.points.dense(), pulls)),
         )
 
@@ -107,20 +107,20 @@ class Patch:
 
 @dataclass(frozen=True)
 class _Path:
-    """The mean plus B times functions: `drawn` from the prior, `anchored` at the runs, `pulled` elsewhere."""
+    """The mean plus B times functions: `drawn` from the prior, `at_runs` at the runs, `pulled` elsewhere."""
 
     patch: Patch
     drawn: tuple[Tensor, Tensor, Tensor] | None = None
     offsets: Tensor | float = 0.0
-    anchored: Tensor | None = None
+    at_runs: Tensor | None = None
     pulled: tuple[tuple[Tensor, Tensor], ...] = ()
 
     def __call__(self, points: Points) -> Tensor:
-        assert self.anchored is not None
+        assert self.at_runs is not None
         (centre, weights, loadings), z = self.patch.along(points), self.patch.whitened(points)
         correlation = self.patch.gp.correlation
         cross = correlation(z, self.patch.gp.points)
-        total = outer(cross, self.anchored) + self.offsets
+        total = outer(cross, self.at_runs) + self.offsets
         total = total if self.drawn is None else total + self.prior(z)
         for centres, pulls in self.pulled:
             total = total + outer(correlation(z, centres, True), pulls)

@@ -9,15 +9,15 @@ from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import Regression, regress
 from dcto_torch.gp.sparse import regress_through_inducing_points
-from dcto_torch.models.emulator.belief import LeftOut
 from dcto_torch.models.emulator.form import Form
+from dcto_torch.models.emulator.protocol import LeftOut
 
 MOST_EXACT_RUNS = 2_000
 
 
 @dataclass(frozen=True)
 class GPEmulator:
-    """A `Belief`. `gp` owns the hyperparameters, and holds the `runs` as its scaled training data.
+    """A `SimulatorModel`. `gp` owns the hyperparameters, and holds the `runs` as its scaled training data.
 
     A target is NaN where its run lacks that output.
     """
@@ -44,21 +44,23 @@ class GPEmulator:
 
     @property
     def approximations(self) -> list[str]:
-        runs, chosen = self.run_count, self._anchors
+        runs, chosen = self.run_count, self._point_count
         note = f"The emulator takes in all {runs:,} runs through {chosen:,} inducing points (FITC)."
         return [note] * (runs > MOST_EXACT_RUNS)
 
     def footprint(self, points: int, covariance: bool = True) -> int:
-        return len(self.gp.train_targets) * (self._anchors * points if covariance else self._anchors + points)
+        return len(self.gp.train_targets) * (
+            self._point_count * points if covariance else self._point_count + points
+        )
 
     def left_out(self) -> LeftOut:
         """The hyperparameters stay as fitted."""
         return LeftOut(self.runs, self.regression.errors, self.regression.variances)
 
     @property
-    def _anchors(self) -> int:
-        assert self.source.anchors is not None
-        return self.source.anchors.points.count
+    def _point_count(self) -> int:
+        assert self.source.conditioning is not None
+        return self.source.conditioning.points.count
 
 
 def conditioned(gp: BatchGP) -> Regression:

@@ -12,7 +12,7 @@ from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import log_marginal_likelihood, regress
 from dcto_torch.inference.parameters import Values
-from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.problem.specification import Specification
 
@@ -28,9 +28,13 @@ class SampledEmulator:
     fitted: FactoredCovariance
 
     @classmethod
-    def of(cls, belief: Belief) -> "SampledEmulator":
-        assert isinstance(belief, GPEmulator)
-        return cls(belief.gp, belief.gp.prior(len(belief.form.inputs)), belief.form.factored(belief.gp))
+    def of(cls, simulator_model: SimulatorModel) -> "SampledEmulator":
+        assert isinstance(simulator_model, GPEmulator)
+        return cls(
+            simulator_model.gp,
+            simulator_model.gp.prior(len(simulator_model.form.inputs)),
+            simulator_model.form.factored(simulator_model.gp),
+        )
 
     def source(self, values: Values) -> Process:
         return regress(self._prior_at(values), *self.gp.data).process

@@ -15,7 +15,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
-from dcto_torch.models.emulator.belief import LeftOut
+from dcto_torch.models.emulator.protocol import LeftOut
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.problem.specification import Specification
@@ -26,7 +26,10 @@ _MOST_CURVES = 32
 
 @dataclass(frozen=True)
 class SeriesEmulator:
-    """A `Belief`. The runs of the emulator of the `coefficients` are the problem's, in long format."""
+    """A `SimulatorModel`.
+
+    The runs of the emulator of the `coefficients` are the problem's, in long format.
+    """
 
     spec: Specification
     basis: TimeBasis

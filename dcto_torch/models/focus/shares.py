@@ -13,8 +13,8 @@ from dcto_torch.gp.algebra import identity_like, spread_between
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.reality import Reality
 
 DRAWS, _SITES = 24, 64
 # In spreads of an output. An error far below this is of no account, whatever its share.
@@ -33,16 +33,16 @@ class EmulatorShares:
     spreads: Tensor
 
     @classmethod
-    def of(cls, reality: Reality, values: Values, sites: Tensor | None = None) -> "EmulatorShares":
+    def of(cls, compiled: CompiledModel, values: Values, sites: Tensor | None = None) -> "EmulatorShares":
         """The `sites` are physical. By default they span the ranges."""
-        spec = reality.spec
-        sites = spec.scaling_of(spec.sites).scale(spanning_sites(reality) if sites is None else sites)
-        size = chunk_size(count_of(values) * reality.footprint(1) // 20, reality.device)
-        both = [_Linearised(each, values) for each in (reality, reality.with_exact_emulator())]
+        spec = compiled.spec
+        sites = spec.scaling_of(spec.sites).scale(spanning_sites(compiled) if sites is None else sites)
+        size = chunk_size(count_of(values) * compiled.footprint(1) // 20, compiled.device)
+        both = [_Linearised(each, values) for each in (compiled, compiled.with_exact_emulator())]
         return cls(
             torch.stack([each.covariance.diagonal(dim1=-2, dim2=-1).mean(0) for each in both]),
             torch.stack([torch.cat([each.variances(s) for s in sites.split(size)], -1) for each in both]),
-            sites.new_tensor(list(map(reality.spec.scaled_spread, reality.spec.outputs))),
+            sites.new_tensor(list(map(compiled.spec.scaled_spread, compiled.spec.outputs))),
         )
 
     @property
@@ -64,19 +64,19 @@ class EmulatorShares:
         return _share(*(self.predictions.mean(-1) + (_NEGLIGIBLE * self.spreads).square()))
 
 
-def spanning_sites(reality: Reality) -> Tensor:
-    spec = reality.spec
-    return spec.sample(spec.sites)[: _SITES if spec.sites else 1].to(reality.device)
+def spanning_sites(compiled: CompiledModel) -> Tensor:
+    spec = compiled.spec
+    return spec.sample(spec.sites)[: _SITES if spec.sites else 1].to(compiled.device)
 
 
 class _Linearised:
-    def __init__(self, reality: Reality, values: Values) -> None:
-        spec, self.conditional = reality.spec, Conditional(reality, values)
-        self.response, self.measured = reality.response(values), None
-        prior = spec.scaling_of(spec.calibration).scale(spec.sample(spec.calibration)).to(reality.device)
+    def __init__(self, compiled: CompiledModel, values: Values) -> None:
+        spec, self.conditional = compiled.spec, Conditional(compiled, values)
+        self.response, self.measured = compiled.response(values), None
+        prior = spec.scaling_of(spec.calibration).scale(spec.sample(spec.calibration)).to(compiled.device)
         self.covariance = spread_between(prior).unsqueeze(0)
-        if reality.observations is not None and spec.calibration:
-            self.measured = self._slopes(Points.of(reality.observations.anchors))
+        if compiled.observations is not None and spec.calibration:
+            self.measured = self._slopes(Points.of(compiled.observations.inducing))
             gain = self.covariance @ self.conditional.information(self.measured)
             self.covariance = torch.linalg.solve(identity_like(gain) + gain, self.covariance.expand_as(gain))
 

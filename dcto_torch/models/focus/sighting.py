@@ -19,9 +19,9 @@ from dcto_torch.inference.density import Density
 from dcto_torch.inference.modes import curvature
 from dcto_torch.inference.proposal import Mixture, prior_mixture
 from dcto_torch.inference.smc import LocalMoves, temper
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density
-from dcto_torch.models.reality import Reality
 
 _PARTICLES, _CLOUD = 320, 96
 _MOST_PARTS, _MOST_RIVALS = 4, 2
@@ -44,7 +44,7 @@ class Mode:
 
 @dataclass(frozen=True)
 class Sighting:
-    reality: Reality
+    compiled: CompiledModel
     draws: Tensor
     modes: list[Mode]
 
@@ -58,35 +58,35 @@ class Sighting:
 
     def constants(self, coordinates: Tensor) -> Tensor:
         """θ_c in physical units, which outlast a change of the emulator's scales."""
-        spec = self.reality.spec
-        scaled = self.reality.parameters.unpack(coordinates)[0]["calibration"]
+        spec = self.compiled.spec
+        scaled = self.compiled.parameters.unpack(coordinates)[0]["calibration"]
         return spec.scaling_of(spec.calibration).unscale(scaled)
 
 
-def sighted(reality: Reality, earlier: Sighting | None, generator: torch.Generator) -> Sighting:
+def sighted(compiled: CompiledModel, earlier: Sighting | None, generator: torch.Generator) -> Sighting:
     """With nothing to learn of θ_c, the draws are the prior's."""
-    density, moved = calibration_density(reality), reality.parameters.mask("calibration")
-    if reality.observations is None or not density.dimensions:
+    density, moved = calibration_density(compiled), compiled.parameters.mask("calibration")
+    if compiled.observations is None or not density.dimensions:
         draws = normal((_PARTICLES, density.dimensions), generator)
-        return Sighting(reality, draws, [Mode(draws, 1.0)])
+        return Sighting(compiled, draws, [Mode(draws, 1.0)])
     base = None if earlier is None else _about(earlier.modes)
     *_, last = temper(density, base, _PARTICLES, LocalMoves(density), generator, clock.doing())
     draws = last.positions[last.values.argsort(descending=True)]
     if not moved.any():
-        return Sighting(reality, last.positions, [Mode(draws, 1.0)])
+        return Sighting(compiled, last.positions, [Mode(draws, 1.0)])
     parts = _parts(density, draws)
     known = [] if earlier is None else list(earlier.peaks)
-    return Sighting(reality, last.positions, parts + _rivals(reality, density, parts, known, generator))
+    return Sighting(compiled, last.positions, parts + _rivals(compiled, density, parts, known, generator))
 
 
-def sighted_again(reality: Reality, coordinates: Tensor, generator: torch.Generator) -> Sighting:
+def sighted_again(compiled: CompiledModel, coordinates: Tensor, generator: torch.Generator) -> Sighting:
     """Starting from a fit's draws. From the prior, so few particles can miss a mode as narrow as theirs."""
     # They are all zero where an archive's no longer fit the model.
-    if reality.observations is None or not coordinates.any():
-        return sighted(reality, None, generator)
-    density, draws = calibration_density(reality), coordinates[:: max(len(coordinates) // _PARTICLES, 1)]
+    if compiled.observations is None or not coordinates.any():
+        return sighted(compiled, None, generator)
+    density, draws = calibration_density(compiled), coordinates[:: max(len(coordinates) // _PARTICLES, 1)]
     parts = _parts(density, draws[density(draws).argsort(descending=True)])
-    return sighted(reality, Sighting(reality, draws, parts), generator)
+    return sighted(compiled, Sighting(compiled, draws, parts), generator)
 
 
 def _about(modes: list[Mode]) -> Mixture:
@@ -124,10 +124,14 @@ def _joined(density: Density, peak: Tensor, others: Tensor) -> Tensor:
 
 
 def _rivals(
-    reality: Reality, density: Density, parts: list[Mode], known: list[Tensor], generator: torch.Generator
+    compiled: CompiledModel,
+    density: Density,
+    parts: list[Mode],
+    known: list[Tensor],
+    generator: torch.Generator,
 ) -> list[Mode]:
     """Other peaks in θ_c, where an error that the emulator admits to would give a fit as good."""
-    moved, best = reality.parameters.mask("calibration"), parts[0].cloud[0]
+    moved, best = compiled.parameters.mask("calibration"), parts[0].cloud[0]
 
     def whole(constants: Tensor) -> Tensor:
         return best.expand(len(constants), -1).index_copy(-1, moved.nonzero()[:, 0], constants)
@@ -139,8 +143,8 @@ def _rivals(
     if not (possible := sliced(starts).isfinite()).any():
         return []
     ends, values = bfgs(sliced, starts[possible], 0.05, 20 + 3 * sliced.dimensions, depth=math.inf)
-    hopes = values + _vagueness(reality, whole(ends))
-    open_ = hopes > density(best[None]) + _vagueness(reality, best[None]) - _HOPE
+    hopes = values + _vagueness(compiled, whole(ends))
+    open_ = hopes > density(best[None]) + _vagueness(compiled, best[None]) - _HOPE
     for part in parts:
         open_ &= ~_joined(sliced, part.cloud[0, moved], ends) & ~_within(part.cloud[:, moved], ends)
     rivals: list[Mode] = []
@@ -165,6 +169,6 @@ def _within(cloud: Tensor, points: Tensor) -> Tensor:
     return squares(points) <= 1.5 * squares(cloud).max()
 
 
-def _vagueness(reality: Reality, coordinates: Tensor) -> Tensor:
+def _vagueness(compiled: CompiledModel, coordinates: Tensor) -> Tensor:
     """What the log likelihood pays for the width of its Gaussian, as against the misfit."""
-    return Conditional(reality, reality.parameters.unpack(coordinates)[0]).log_width()
+    return Conditional(compiled, compiled.parameters.unpack(coordinates)[0]).log_width()

@@ -27,13 +27,13 @@ class Strays:
     """That `share` of the draws lie where the emulator is vague. The `peaks` are worth a search."""
 
     def __init__(self, sighting: Sighting) -> None:
-        self._reality = reality = sighting.reality
+        self._compiled = compiled = sighting.compiled
         self.share, self.peaks = 0.0, sighting.peaks
-        if reality.observations is None or not reality.parameters.mask("calibration").any():
+        if compiled.observations is None or not compiled.parameters.mask("calibration").any():
             self._limits = None
             return
         usual = self._variances(sighting.draws)
-        noise = reality.noise_variance(reality.parameters.unpack(sighting.draws)[0]).squeeze(-1)
+        noise = compiled.noise_variance(compiled.parameters.unpack(sighting.draws)[0]).squeeze(-1)
         self._limits = torch.maximum(_OF_NOISE * noise.median(0).values, _OF_USUAL * usual.median(0).values)
         self.share = float((self._excess(usual) > 0).double().mean())
         if self.share <= _SLIVER and (are_sharp := self._excess(self._variances(self.peaks)) == 0).any():
@@ -41,7 +41,7 @@ class Strays:
 
     def density(self) -> Density:
         """The posterior, which falls away steeply over a sliver, and is unchanged everywhere else."""
-        whole = calibration_density(self._reality)
+        whole = calibration_density(self._compiled)
         if self._limits is None or self.share > _SLIVER:
             return whole
 
@@ -56,10 +56,12 @@ class Strays:
 
     def _variances(self, coordinates: Tensor) -> Tensor:
         """Averaged over the measured settings, `draws x outputs`."""
-        reality, seen = self._reality, self._reality.observations
+        compiled, seen = self._compiled, self._compiled.observations
         assert seen is not None
-        constants = reality.parameters.unpack(coordinates)[0]["calibration"].unsqueeze(-2)
-        variances = reality.simulator.variance(reality.simulator.locate(Points.of(seen.anchors, constants)))
+        constants = compiled.parameters.unpack(coordinates)[0]["calibration"].unsqueeze(-2)
+        variances = compiled.simulator.variance(
+            compiled.simulator.locate(Points.of(seen.inducing, constants))
+        )
         return variances.mean(-1) * seen.observed.any(-1)
 
     def _excess(self, variances: Tensor) -> Tensor:

@@ -10,13 +10,13 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-from dcto_torch.models.emulator.belief import Belief, LeftOut
+from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.focusing import focused_on
+from dcto_torch.models.emulator.protocol import LeftOut, SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.training import Curves
 from dcto_torch.models.focus.sighting import Sighting, sighted
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
@@ -34,7 +34,7 @@ def looked_at(spec: Specification, device: torch.device, generator: torch.Genera
     """Through one GP of all the runs, and then through patches about what that shows."""
     spec = _with_even_spreads(_with_whole_runs(spec), device)
     return refocused(
-        spec, sighted(Reality(spec, focused_on(spec, [], device), device), None, generator), generator
+        spec, sighted(compile_problem(spec, focused_on(spec, [], device), device), None, generator), generator
     )
 
 
@@ -44,29 +44,29 @@ def brought_into_focus(spec: Specification, device: torch.device, generator: tor
 
 
 def refocused(spec: Specification, earlier: Sighting, generator: torch.Generator) -> Sighting:
-    device = earlier.reality.device
+    device = earlier.compiled.device
     spec, clouds = _with_even_spreads(_with_whole_runs(spec), device), []
-    if spec.measurements is not None and earlier.reality.parameters.mask("calibration").any():
+    if spec.measurements is not None and earlier.compiled.parameters.mask("calibration").any():
         scaling = spec.scaling_of(spec.calibration)
         clouds = [(scaling.scale(earlier.constants(mode.cloud)), mode.share > 0) for mode in earlier.modes]
-    return sighted(Reality(spec, focused_on(spec, clouds, device), device), earlier, generator)
+    return sighted(compile_problem(spec, focused_on(spec, clouds, device), device), earlier, generator)
 
 
 def consistent(sighting: Sighting, generator: torch.Generator) -> Sighting:
     """A patch lies where the last look put the posterior. If that has since moved off it, focus again."""
     for _ in range(_MOST_TRIES):
-        belief = sighting.reality.belief
-        assert isinstance(belief, FocusedEmulator)
-        constants = sighting.reality.parameters.unpack(sighting.draws)[0]["calibration"]
-        inside = [gate.squares(constants) < gate.inner**2 for gate in belief.source.gates]
+        simulator_model = sighting.compiled.simulator_model
+        assert isinstance(simulator_model, FocusedEmulator)
+        constants = sighting.compiled.parameters.unpack(sighting.draws)[0]["calibration"]
+        inside = [gate.squares(constants) < gate.inner**2 for gate in simulator_model.source.gates]
         if not inside or torch.stack(inside).any(0).double().mean() > _INSIDE or clock.seconds_left() <= 0:
             break
-        sighting = refocused(sighting.reality.spec, sighting, generator)
+        sighting = refocused(sighting.compiled.spec, sighting, generator)
     return sighting
 
 
 def sharper_than(
-    plain: Belief, spec: Specification, device: torch.device, generator: torch.Generator
+    plain: SimulatorModel, spec: Specification, device: torch.device, generator: torch.Generator
 ) -> Sighting | None:
     """A focused emulator, if the runs crowd about the posterior and it predicts those better."""
     if spec.runs is None or spec.measurements is None or spec.arguments["emulator"] is not None:
@@ -77,7 +77,7 @@ def sharper_than(
         # A patch would take them for known.
         return None
     sighting = brought_into_focus(spec, device, generator)
-    focused, usual = sighting.reality.belief.left_out(), plain.left_out()
+    focused, usual = sighting.compiled.simulator_model.left_out(), plain.left_out()
     assert focused is not None and usual is not None
     shared = focused.runs.index.intersection(usual.runs.index)
     is_better = (

@@ -31,9 +31,9 @@ def next_wave(
     sighting: Sighting, count: int, failed: Tensor, designs: Tensor | None, generator: torch.Generator
 ) -> Tensor:
     """`count` runs, or as many new ones as there are. All points are physical, and lack the series' time."""
-    spec, belief = sighting.reality.spec, sighting.reality.belief
-    assert isinstance(belief, FocusedEmulator)
-    scaling, patches = spec.scaling_of(spec.timeless_inputs), belief.source.patches
+    spec, simulator_model = sighting.compiled.spec, sighting.compiled.simulator_model
+    assert isinstance(simulator_model, FocusedEmulator)
+    scaling, patches = spec.scaling_of(spec.timeless_inputs), simulator_model.source.patches
     made = patches[0].runs.settings
     tried = torch.cat([scaling.scale(failed), made])
     failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
@@ -53,7 +53,7 @@ def next_wave(
         asked = torch.cat([tried, scaling.scale(chosen)])
         candidates = candidates[worth_running(scaling.scale(candidates), asked, failures)]
         if len(candidates):
-            patch = patches[int(belief.owners_at(Points.of(scaling.scale(targets))).mode().values)]
+            patch = patches[int(simulator_model.owners_at(Points.of(scaling.scale(targets))).mode().values)]
             gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))
             first = in_turn(min(number, _MOST_IN_TURN), gains)
             order = torch.randperm(len(candidates), generator=generator, device=generator.device).tolist()
@@ -65,7 +65,7 @@ def _is_lost(
     sighting: Sighting, failures: Failures, pools: list[tuple[int, Tensor]], generator: torch.Generator
 ) -> bool:
     """Whether runs are much likelier to fail where the posterior lies than elsewhere in the priors."""
-    spec, draws = sighting.reality.spec, sighting.draws
+    spec, draws = sighting.compiled.spec, sighting.draws
     scaling, widths = spec.scaling_of(spec.timeless_inputs), draws.new_ones(_TARGETS, 1)
     here, anywhere = (
         failures.chance_of_success(
@@ -87,7 +87,7 @@ def _apportioned(sighting: Sighting, count: int) -> list[int]:
 
 
 def _site_pools(sighting: Sighting, designs: Tensor | None) -> list[tuple[int, Tensor]]:
-    spec, like = sighting.reality.spec, sighting.draws
+    spec, like = sighting.compiled.spec, sighting.draws
     names = [name for name in spec.sites if name != spec.series]
     measured = (
         None if spec.measurements is None else like.new_tensor(spec.measurements[names].to_numpy(float))

@@ -1,4 +1,4 @@
-"""The measurements of groups, which are independent once the shared GPs are given at their anchors.
+"""The measurements of groups, which are independent once the shared GPs are given at their inducing points.
 
 A group's rows are y = η(θ_g) + P s + Q u + ε. The shared s is among the parameters. The group's own u is
 integrated out, by one small factorisation for each group.
@@ -61,12 +61,12 @@ class Grouping:
         notes = []
         if not seen.exact and not prior.spec.is_exact:
             notes.append(
-                f"The shared GPs are interpolated from {len(seen.anchors)} of the {len(seen.sites):,} "
+                f"The shared GPs are interpolated from {len(seen.inducing)} of the {len(seen.sites):,} "
                 "settings."
             )
         if prior.has_process and not self.rows.exact:
             notes.append(
-                f"A group's own bias is interpolated from {self.rows.anchors.shape[-1]} of its settings."
+                f"A group's own bias is interpolated from {self.rows.inducing.shape[-1]} of its settings."
             )
         if prior.is_emulated:
             notes.append(
@@ -83,7 +83,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class SharedLikelihood:
-    """A `Likelihood` that knows the shared GPs. `covariance` gives theirs at the anchors."""
+    """A `Likelihood` that knows the shared GPs. `covariance` gives theirs at the inducing points."""
 
     grouping: Grouping
     values: Values
@@ -96,8 +96,8 @@ class SharedLikelihood:
         return factor.masked_fill(failed[..., None, None] > 0, math.nan)
 
     def shared(self, weights: Tensor) -> Tensor:
-        """s, `... x outputs x anchors`."""
-        shape = len(self.grouping.observations.values), len(self.grouping.observations.anchors)
+        """s, `... x outputs x inducing`."""
+        shape = len(self.grouping.observations.values), len(self.grouping.observations.inducing)
         if not weights.shape[-1]:
             return weights.new_zeros(*weights.shape[:-1], *shape)
         return (self.root @ weights.unflatten(-1, shape).unsqueeze(-1)).squeeze(-1)
@@ -113,7 +113,7 @@ class SharedLikelihood:
     def leave_one_out(self, root: Tensor) -> LeftOutRows:
         return self.by_group().leave_one_out()
 
-    def simulate(self, anchors: Tensor, generator: torch.Generator) -> Tensor:
+    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
         raise AssertionError("Only a MAP fit simulates measurements, and it takes no groups.")
 
     def by_group(self) -> "GroupLikelihood":
@@ -157,7 +157,7 @@ class GroupLikelihood:
         )
         if not self.grouping.prior.has_process:
             return rows.totals(terms) / -2
-        return log_gain(self._covariance, self._gram, rows.at_anchors(solved)) - rows.totals(terms) / 2
+        return log_gain(self._covariance, self._gram, rows.at_inducing(solved)) - rows.totals(terms) / 2
 
     def normal_equations(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Xᵀ C⁻¹ X and Qᵀ C⁻¹ X for each group, where C is the covariance of its rows.
@@ -167,7 +167,7 @@ class GroupLikelihood:
         rows = self.grouping.rows
         residuals = self._reweighted[1] if self._is_rowwise else self.residuals
         columns = torch.cat([slopes, residuals.unsqueeze(-1)], -1)
-        gram, pull = rows.products(columns, solved := self._solved(columns)), rows.at_anchors(solved)
+        gram, pull = rows.products(columns, solved := self._solved(columns)), rows.at_inducing(solved)
         if not self.grouping.prior.has_process:
             return gram, pull
         left = self._kept.mT @ pull
@@ -194,14 +194,14 @@ class GroupLikelihood:
             weighted = self._solved(rows.interpolation.expand(len(seen.values), -1, -1))
             left = (self._kept @ self._covariance).index_select(-3, rows.group_of_row)
             explained = (left @ weighted.unsqueeze(-1)).squeeze(-1)
-            pulls = rows.at_anchors(solved).squeeze(-1).index_select(-2, rows.group_of_row)
+            pulls = rows.at_inducing(solved).squeeze(-1).index_select(-2, rows.group_of_row)
             pull, precision = pull - (explained * pulls).sum(-1), precision - (explained * weighted).sum(-1)
         variances = (1 / precision.clamp(min=1e-300)).expand_as(pull)
         return LeftOutRows(pull * variances, variances, log_normal_density(pull * variances, variances))
 
     def learned(self) -> tuple[Tensor, Tensor]:
         """Qᵀ C⁻¹ Q and Qᵀ C⁻¹ r, by which a group's rows inform its own GP anywhere else."""
-        pull = self.grouping.rows.at_anchors(self._solved(self.residuals.unsqueeze(-1)))
+        pull = self.grouping.rows.at_inducing(self._solved(self.residuals.unsqueeze(-1)))
         return self.precision, (self._kept.mT @ pull).squeeze(-1)
 
     @cached_property
@@ -284,11 +284,11 @@ class GroupLikelihood:
 
     @cached_property
     def _covariance(self) -> Tensor:
-        """K, of each group's own GP at its anchors."""
+        """K, of each group's own GP at its inducing points."""
         rows, prior = self.grouping.rows, self.grouping.prior
         if "covariance" not in self.memo or prior.is_emulated:
-            mean = self.simulated[..., rows.anchors].transpose(-3, -2)
-            own = prior.located(self.values, rows.sites[rows.anchors], self.constants, mean)
+            mean = self.simulated[..., rows.inducing].transpose(-3, -2)
+            own = prior.located(self.values, rows.sites[rows.inducing], self.constants, mean)
             self.memo["covariance"] = prior.covariance(self.values, own, own).transpose(-4, -3)
         return self.memo["covariance"]
 

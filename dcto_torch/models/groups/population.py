@@ -24,7 +24,9 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
 EFFECTS, LINKS, SHARED = "group_effects", "group_links", "shared_weights"
-"""The standard normals behind each group's constants, their correlations, and the shared GPs' anchors."""
+"""The standard normals behind each group's constants, their correlations, and the shared GPs' inducing
+points.
+"""
 
 # For each `PerGroup` parameter. Fewer groups say next to nothing of a correlation.
 _GROUPS_TO_CORRELATE = 10
@@ -72,14 +74,14 @@ class GroupPrior:
     def has_process(self) -> bool:
         return self.spec.has_group_bias or self.is_emulated
 
-    def parameters(self, expected: list[bool], anchors: int) -> Groups:
-        """`expected` says which outputs may be biased, and `anchors` carry the shared GPs."""
+    def parameters(self, expected: list[bool], inducing: int) -> Groups:
+        """`expected` says which outputs may be biased, and `inducing` carry the shared GPs."""
         spec, standard = self.spec, Parameter(STANDARD_NORMAL)
         groups = {
             "group_spread": [_spread(variable) for variable in spec.select(spec.per_group)],
             LINKS: [standard] * len(self._pairs),
             EFFECTS: [standard] * (len(spec.groups) * len(self.columns)),
-            SHARED: [standard] * (len(spec.outputs) * anchors * (not spec.is_exact)),
+            SHARED: [standard] * (len(spec.outputs) * inducing * (not spec.is_exact)),
         }
         if spec.has_group_bias:
             sizes = checks.by_output(spec.discrepancy.group, spec.outputs, "The discrepancy's group")
@@ -167,10 +169,10 @@ class GroupPrior:
         scaled = (6 * values["group_roughness"]).sqrt()[..., None, :, None, None] * distances
         return (1 + scaled) * torch.exp(-scaled)
 
-    def carrying(self, anchors: Tensor, sites: Tensor) -> Tensor:
-        """`anchors x sites`: weights that carry a smooth function along one group, and fade away from it."""
-        usual = {"group_roughness": anchors.new_tensor([_USUAL_ROUGHNESS])}
-        own, cross = (self.correlation(usual, anchors, each)[0, 0] for each in (anchors, sites))
+    def carrying(self, inducing: Tensor, sites: Tensor) -> Tensor:
+        """`inducing x sites`: weights that carry a smooth function along one group, and fade away from it."""
+        usual = {"group_roughness": inducing.new_tensor([_USUAL_ROUGHNESS])}
+        own, cross = (self.correlation(usual, inducing, each)[0, 0] for each in (inducing, sites))
         return torch.linalg.solve(add_diagonal(own, own.new_tensor(1e-8)), cross)
 
     @cached_property

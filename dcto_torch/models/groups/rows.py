@@ -13,7 +13,7 @@ from dcto_torch.models.observations.reduction import Observations
 
 # A group's own bias is a slow bend along its curve, which the second number of points carry. If no group has
 # more settings than the first, each is carried exactly.
-_MOST_EXACT, _ANCHORS = 12, 8
+_MOST_EXACT, _INDUCING = 12, 8
 _LONGEST_TILE = 16
 
 
@@ -21,15 +21,15 @@ _LONGEST_TILE = 16
 class GroupRows:
     """Row i lies at `sites[i]` and belongs to `group_of_row[i]`.
 
-    A group's own GP is carried by the rows in `anchors`, `groups x m`, and `interpolation`, `rows x m`, takes
-    it from those to each row. That is `exact` if no group has more than m settings. Each of the `tiles` lists
-    rows of one group, its `owner`, and is `filled` as far as it has any. `before` is that of any
+    A group's own GP is carried by the rows in `inducing`, `groups x m`, and `interpolation`, `rows x m`,
+    takes it from those to each row. That is `exact` if no group has more than m settings. Each of the `tiles`
+    lists rows of one group, its `owner`, and is `filled` as far as it has any. `before` is that of any
     `Neighbours`.
     """
 
     sites: Tensor
     group_of_row: Tensor
-    anchors: Tensor
+    inducing: Tensor
     interpolation: Tensor
     exact: bool
     tiles: Tensor
@@ -43,17 +43,17 @@ class GroupRows:
     ) -> "GroupRows":
         members = group_of_row.argsort(stable=True).split(group_of_row.bincount().tolist())
         exact = max(len(seen.site_of_row[rows].unique()) for rows in members) <= _MOST_EXACT
-        own = [_carried(seen, rows, time, basis, _MOST_EXACT if exact else _ANCHORS) for rows in members]
-        size, length = max(len(anchors) for anchors, _ in own), min(max(map(len, members)), _LONGEST_TILE)
+        own = [_carried(seen, rows, time, basis, _MOST_EXACT if exact else _INDUCING) for rows in members]
+        size, length = max(len(inducing) for inducing, _ in own), min(max(map(len, members)), _LONGEST_TILE)
         interpolation = seen.values.new_zeros(len(group_of_row), size)
-        for rows, (anchors, weights) in zip(members, own, strict=True):
-            interpolation[rows, : len(anchors)] = weights
+        for rows, (inducing, weights) in zip(members, own, strict=True):
+            interpolation[rows, : len(inducing)] = weights
         tiles = torch.cat([_padded(rows, length * math.ceil(len(rows) / length), -1) for rows in members])
         tiles = tiles.reshape(-1, length)
         return cls(
             seen.sites[seen.site_of_row],
             group_of_row,
-            torch.stack([_padded(anchors, size, int(anchors[0])) for anchors, _ in own]),
+            torch.stack([_padded(inducing, size, int(inducing[0])) for inducing, _ in own]),
             interpolation,
             exact,
             tiles.clamp(min=0),
@@ -64,7 +64,7 @@ class GroupRows:
 
     @property
     def count(self) -> int:
-        return len(self.anchors)
+        return len(self.inducing)
 
     def totals(self, rows: Tensor) -> Tensor:
         """`... x rows` summed to `... x groups`."""
@@ -74,7 +74,7 @@ class GroupRows:
         """aᵀ b over each group's rows, from two of `... x rows x columns` to `... x groups x c x d`."""
         return self._pooled(self._tiled(a) * self.filled, b)
 
-    def at_anchors(self, columns: Tensor) -> Tensor:
+    def at_inducing(self, columns: Tensor) -> Tensor:
         """The same, with the interpolation Q as `a`."""
         return self._pooled(self._tiled_interpolation, columns)
 
@@ -83,7 +83,7 @@ class GroupRows:
         upper = self._pooled(self._squares, diagonal.unsqueeze(-1))
         if beside is not None:
             upper = upper + self._pooled(self._crosses, beside.unsqueeze(-1))
-        return upper.squeeze(-1).index_select(-1, self._unpacking).unflatten(-1, self.anchors.shape[-1:] * 2)
+        return upper.squeeze(-1).index_select(-1, self._unpacking).unflatten(-1, self.inducing.shape[-1:] * 2)
 
     def _tiled(self, columns: Tensor) -> Tensor:
         return columns.index_select(-2, self.tiles.flatten()).unflatten(-2, self.tiles.shape)
@@ -101,11 +101,11 @@ class GroupRows:
     @cached_property
     def _upper(self) -> Tensor:
         """A symmetric matrix is summed as its upper triangle, which halves what is read."""
-        return torch.triu_indices(*self.anchors.shape[-1:] * 2, device=self.anchors.device)
+        return torch.triu_indices(*self.inducing.shape[-1:] * 2, device=self.inducing.device)
 
     @cached_property
     def _unpacking(self) -> Tensor:
-        places, (i, j) = self.anchors.new_zeros(self.anchors.shape[-1:] * 2), self._upper
+        places, (i, j) = self.inducing.new_zeros(self.inducing.shape[-1:] * 2), self._upper
         places[i, j] = places[j, i] = torch.arange(len(i), device=i.device)
         return places.flatten()
 
@@ -126,7 +126,7 @@ class GroupRows:
 def _carried(
     seen: Observations, rows: Tensor, time: int | None, basis: TimeBasis | None, most: int
 ) -> tuple[Tensor, Tensor]:
-    """One group's anchors as rows, and the weights of its rows on them."""
+    """One group's inducing points as rows, and the weights of its rows on them."""
     places, place_of_row = seen.site_of_row[rows].unique(return_inverse=True)
     row_of_place = torch.empty_like(places).scatter_reduce(0, place_of_row, rows, "amin", include_self=False)
     if len(places) <= most:

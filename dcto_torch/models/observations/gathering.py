@@ -16,9 +16,10 @@ from dcto_torch.problem.specification import Specification
 MOST_EXACT_SITES = 400
 # Errors that are correlated in time make every step redo the reduction, so it must stay smaller.
 _MOST_EXACT_TIMES = 100
-_MOST_ANCHORS = 160
-# With groups, the values at the anchors are sampled. These many are for one output, and for all together.
-_MOST_SAMPLED_ANCHORS, _MOST_SAMPLED_VALUES, _FEWEST_SAMPLED_ANCHORS = 48, 192, 12
+_MOST_INDUCING = 160
+# With groups, the values at the inducing points are sampled. These many are for one output, and for all
+# together.
+_MOST_SAMPLED_INDUCING, _MOST_SAMPLED_VALUES, _FEWEST_SAMPLED_INDUCING = 48, 192, 12
 
 
 def least_noise_variance(spec: Specification, output: str) -> float:
@@ -50,18 +51,18 @@ def gather_observations(
     else:
         sites, site_of_row = rows[:1], torch.zeros(len(rows), dtype=torch.long, device=device)
     time = None if spec.series is None else spec.column_of(spec.series)
-    most, most_exact = _MOST_ANCHORS, _MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES
+    most, most_exact = _MOST_INDUCING, _MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES
     if spec.groups_differ:
         most = most_exact = min(
-            max(_MOST_SAMPLED_VALUES // len(spec.outputs), _FEWEST_SAMPLED_ANCHORS), _MOST_SAMPLED_ANCHORS
+            max(_MOST_SAMPLED_VALUES // len(spec.outputs), _FEWEST_SAMPLED_INDUCING), _MOST_SAMPLED_INDUCING
         )
     if len(sites) <= most_exact:
-        anchors, extra = sites, torch.zeros_like(nugget)
+        inducing, extra = sites, torch.zeros_like(nugget)
         interpolation = torch.nn.functional.one_hot(site_of_row).to(values)
     else:
         # The nugget differs from site to site, which interpolation cannot carry, so it joins the noise.
         chosen, weights = interpolated(sites, time, basis, most)
-        anchors, interpolation, extra = sites[chosen], weights[site_of_row], nugget
+        inducing, interpolation, extra = sites[chosen], weights[site_of_row], nugget
     observed = values.isfinite()
     neighbours = None
     if time is not None and has_memory(spec):
@@ -74,7 +75,7 @@ def gather_observations(
     return Observations(
         sites,
         site_of_row,
-        anchors,
+        inducing,
         interpolation,
         values.nan_to_num(0.0),
         errors,
@@ -131,7 +132,8 @@ def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent
 def interpolated(
     sites: Tensor, time: int | None, basis: TimeBasis | None, most: int, extents: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Which sites are anchors, and weights on them under the roughest Gaussian kernel that they can carry.
+    """Which sites are inducing points, and weights on them under the roughest Gaussian kernel that they can
+    carry.
 
     The basis of a series emulator joins that kernel, so its errors are carried however spiky they are.
     """

@@ -49,14 +49,16 @@ class Likelihood(Protocol):
     def leave_one_out(self, root: Tensor) -> LeftOutRows:
         """For the inverse `root` of the covariance of the reduced residual."""
 
-    def simulate(self, anchors: Tensor, generator: torch.Generator) -> Tensor:
-        """Rows for the GP's values at the `anchors`, with fresh errors."""
+    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
+        """Rows for the GP's values at the `inducing`, with fresh errors."""
 
 
 def likelihood_of(
     observations: Observations, values: Values, mean: Tensor, covariance: Callable[[], Tensor]
 ) -> Likelihood:
-    """Before any measurement: reality's `mean` at the sites, and the GPs' `covariance` at the anchors."""
+    """Before any measurement: reality's `mean` at the sites, and the GPs' `covariance` at the inducing
+    points.
+    """
     if observations.shape is None:
         return _Gaussian(observations, (mean, values["noise_scale"], values.get("noise_memory")))
     return _Propagated(observations, observations.shape, values, observations.row_residuals(mean), covariance)
@@ -78,9 +80,9 @@ class _Gaussian:
         errors, variances = self.observations.leave_one_out(*self.given, root)
         return LeftOutRows(errors, variances, log_normal_density(errors, variances))
 
-    def simulate(self, anchors: Tensor, generator: torch.Generator) -> Tensor:
+    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
         mean, scale, memory = self.given
-        return self.observations.simulate(mean, anchors, scale, memory, generator)
+        return self.observations.simulate(mean, inducing, scale, memory, generator)
 
 
 class _Cavity(NamedTuple):
@@ -124,10 +126,10 @@ class _Propagated:
         variances = factors * self._variances(cavity.misses)
         return LeftOutRows(errors, cavity.doubt + variances, self._tilted(cavity).log_mass)
 
-    def simulate(self, anchors: Tensor, generator: torch.Generator) -> Tensor:
+    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
         """A censored cell stays as it is."""
         seen = self.observations
-        misses = self._residuals - anchors @ seen.interpolation.T
+        misses = self._residuals - inducing @ seen.interpolation.T
         normals = normal((1 + DEGREES, *misses.shape), generator)
         heavy = normals[0] * normals[1:].square().mean(0).rsqrt()
         errors = heavy.where(self.shape.student.unsqueeze(-1), normals[0]) * self._variances(misses).sqrt()

@@ -1,9 +1,9 @@
-"""The measurements, reduced to one pseudo-measurement at each of a few anchor sites.
+"""The measurements, reduced to one pseudo-measurement at each of a few inducing points.
 
-Write the rows as y = mean + P g + ε, where g is the GP at the anchors. The generalised least-squares
-estimate ĝ = (Pᵀ Σ⁻¹ P)⁻¹ Pᵀ Σ⁻¹ (y - mean) holds all that the rows say about g, so only an
-anchors x anchors block is ever factored. When P marks the site of each row, this collapses replicates
-exactly. With too many sites, P interpolates from some of them, which is an approximation.
+Write the rows as y = mean + P g + ε, where g is the GP at the inducing points. The generalised least-squares
+estimate ĝ = (Pᵀ Σ⁻¹ P)⁻¹ Pᵀ Σ⁻¹ (y - mean) holds all that the rows say about g, so only an inducing points x
+inducing points block is ever factored. When P marks the site of each row, this collapses replicates exactly.
+With too many sites, P interpolates from some of them, which is an approximation.
 """
 
 import math
@@ -26,7 +26,7 @@ from dcto_torch.models.observations.noise import (
 )
 from dcto_torch.models.observations.tilting import Shape
 
-# The precision of an anchor at which an output was never measured.
+# The precision of an inducing point at which an output was never measured.
 NO_INFORMATION = 1e-30
 # A table runs from this share of the least lag, where no error remembers another, to that many usual lags.
 _SHORTEST_MEMORY, _LONGEST_MEMORY = 0.04, 1e7
@@ -54,13 +54,13 @@ class Observations:
     """Standardised measurements.
 
     `values` is `outputs x rows`, zero where missing. Row i is at `sites[site_of_row[i]]`. `interpolation` is
-    P, `rows x anchors`. `errors` describes Σ up to a factor for each output, which may be learned. They have
+    P, `rows x inducing`. `errors` describes Σ up to a factor for each output, which may be learned. They have
     a `shape` unless they are plainly Gaussian.
     """
 
     sites: Tensor
     site_of_row: Tensor
-    anchors: Tensor
+    inducing: Tensor
     interpolation: Tensor
     values: Tensor
     errors: Independent | Correlated
@@ -69,7 +69,7 @@ class Observations:
 
     @property
     def exact(self) -> bool:
-        return self.anchors is self.sites
+        return self.inducing is self.sites
 
     @cached_property
     def observed(self) -> Tensor:
@@ -77,7 +77,9 @@ class Observations:
 
     @cached_property
     def gram(self) -> Tensor:
-        """The weight of the anchors in a least-squares fit to the rows, `outputs x anchors x anchors`."""
+        """The weight of the inducing points in a least-squares fit to the rows, `outputs x inducing x
+        inducing`.
+        """
         return self._weighted(self.errors).mT @ self.interpolation
 
     def reduce(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Reduced:
@@ -111,7 +113,7 @@ class Observations:
         return Reduced(residual, projection.noise, -log_leftover / 2)
 
     def at_rows(self, covariance: Tensor) -> Tensor:
-        """The variance at each row of a GP that has this `covariance` at the anchors."""
+        """The variance at each row of a GP that has this `covariance` at the inducing points."""
         if self.exact:
             return covariance.diagonal(dim1=-2, dim2=-1)[..., self.site_of_row]
         return (self.interpolation @ covariance * self.interpolation).sum(-1)
@@ -146,16 +148,16 @@ class Observations:
     def simulate(
         self,
         mean: Tensor,
-        anchors: Tensor,
+        inducing: Tensor,
         noise_scale: Tensor,
         memory: Tensor | None,
         generator: torch.Generator,
     ) -> Tensor:
-        """Rows for the GP's values at the `anchors`, with fresh errors."""
+        """Rows for the GP's values at the `inducing`, with fresh errors."""
         errors = self._projection(memory).errors.colour(
-            normal((*anchors.shape[:-1], len(self.site_of_row)), generator)
+            normal((*inducing.shape[:-1], len(self.site_of_row)), generator)
         )
-        signal = self.values - self.row_residuals(mean) + anchors @ self.interpolation.T
+        signal = self.values - self.row_residuals(mean) + inducing @ self.interpolation.T
         return (signal + noise_scale.sqrt().unsqueeze(-1) * errors).where(self.observed, 0.0)
 
     def without(self, row: int) -> "Observations":
@@ -190,7 +192,7 @@ class Observations:
         assert self._table is not None
         logarithm = memory.log().nan_to_num(0.0).clamp(*self._memories)
         errors, (noise, log_gram) = self._errors(logarithm.exp()), (each(logarithm) for each in self._table)
-        noise = noise.unflatten(-1, (len(self.anchors), -1))
+        noise = noise.unflatten(-1, (len(self.inducing), -1))
         return _Projection(errors, noise, errors.log_determinant() + log_gram.squeeze(-1))
 
     @cached_property
@@ -245,7 +247,7 @@ class Observations:
 
     @cached_property
     def _spare_rows(self) -> Tensor:
-        return self._counts - len(self.anchors)
+        return self._counts - len(self.inducing)
 
     @cached_property
     def _counts(self) -> Tensor:

@@ -5,24 +5,25 @@ from dataclasses import replace
 from typing import Any
 
 from dcto_torch import clock
+from dcto_torch.active.waves import DesignSites, Waves
+from dcto_torch.diagnostics.convergence import HURRIED_EMULATOR
 from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.models import point_estimate
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.emulator.sampled import require_sampleable
+from dcto_torch.models.fit import Fit, sampled
 from dcto_torch.models.focus.tables import sharper_than
-from dcto_torch.models.reality import Reality
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.ledger import safeguarded
-from dcto_torch.studies.calibration.fit import Fit, sampled
+from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
-from dcto_torch.studies.calibration.waves import DesignSites, Waves
-from dcto_torch.studies.draws import HURRIED_EMULATOR
-from dcto_torch.studies.settings import Device, Settings, device_for
-from dcto_torch.studies.timing import working
+from dcto_torch.studies.devices import device_for
 
 # Of a time budget. The rest is for sampling.
 _EMULATOR_SHARE = 0.4
@@ -117,16 +118,20 @@ def fitted(spec: Specification, settings: Settings, designs: DesignSites | None 
     device = settings.device
     if spec.expensive is not None:
         sighting, spending = Waves(spec, settings.seed, device, designs).spend()
-        return replace(sampled(sighting.reality, settings, sighting), spending=spending)
+        return replace(sampled(sighting.compiled, settings, sighting), spending=spending)
     focused = None
     with clock.share(_EMULATOR_SHARE) as hurried:
         spec = with_chosen_scales(spec, device)
-        belief = believe(spec, device)
+        simulator_model = simulator_model_for(spec, device)
         with clock.stoppable() as stop:
             if settings.method != "full":
-                focused = sharper_than(belief, spec, device, settings.generator("focus"))
-    reality = Reality(spec, belief, device, settings.method == "full") if focused is None else focused.reality
-    fit = sampled(reality, settings, focused)
+                focused = sharper_than(simulator_model, spec, device, settings.generator("focus"))
+    compiled = (
+        compile_problem(spec, simulator_model, device, settings.method == "full")
+        if focused is None
+        else focused.compiled
+    )
+    fit = sampled(compiled, settings, focused)
     return replace(fit, doubt=fit.doubt or ((hurried.cause or stop.cause) and HURRIED_EMULATOR))
 
 
@@ -134,17 +139,17 @@ def _point_estimate(
     spec: Specification, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
 ) -> Fit:
     spec = with_chosen_scales(spec, settings.device)
-    reality = Reality(spec, believe(spec, settings.device), settings.device)
-    if not reality.parameters.dimensions:
-        return sampled(reality, settings)
-    if reality.spec.measurements is None or len(reality.spec.measurements) < 2:
+    compiled = compile_problem(spec, simulator_model_for(spec, settings.device), settings.device)
+    if not compiled.parameters.dimensions:
+        return sampled(compiled, settings)
+    if compiled.spec.measurements is None or len(compiled.spec.measurements) < 2:
         raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
     generator = settings.generator("calibration")
     clock.stage("searching for the estimate")
-    ends = point_estimate.maximise(reality, generator)
+    ends = point_estimate.maximise(compiled, generator)
     clock.stage("refitting")
     if uncertainty == "bootstrap":
-        spread = point_estimate.bootstrap(reality, ends, resamples, generator, executor)
+        spread = point_estimate.bootstrap(compiled, ends, resamples, generator, executor)
     else:
-        spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(reality, ends, executor))
-    return Fit.at_coordinates(reality, settings, spread.unsqueeze(0), estimate=ends[0])
+        spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(compiled, ends, executor))
+    return Fit.at_coordinates(compiled, settings, spread.unsqueeze(0), estimate=ends[0])

@@ -8,8 +8,11 @@ import torch
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
+from dcto_torch.diagnostics.scoring import labels_of
+from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
+from dcto_torch.models.fit import Fit
 from dcto_torch.models.parameters import tied_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
@@ -19,10 +22,7 @@ from dcto_torch.reporting.parameter_plots import Marginal, Trace, VaryingParamet
 from dcto_torch.reporting.settling_plots import EmulatorShare, Settling
 from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves, specimen_charts
-from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.calibration.scoring import labels_of
-from dcto_torch.studies.calibration.sensitivity import sensitivity
 
 _MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 3
 _MOST_TIMES = 2_000
@@ -60,7 +60,7 @@ def fit_to_data(record: CalibrationRecord) -> Chart:
     names = sorted(varied, key=lambda name: name != spec.series)[: max(_MOST_SLICES // len(outputs), 1)]
     steps = {name: _steps(spec, name) for name in names}
     measured = 0 if spec.measurements is None else len(spec.measurements)
-    fit = curves.thinned(fit, fit.reality.footprint(sum(map(len, steps.values())) + 2 * measured))
+    fit = curves.thinned(fit, fit.compiled.footprint(sum(map(len, steps.values())) + 2 * measured))
     offsets = curves.residuals(fit) if measured and len(varied) > 1 else None
     tables = {name: curves.at_sites(fit, _sites_along(spec, name, steps[name])) for name in names}
     compared = _against_measurements(fit) if measured else {}
@@ -155,7 +155,7 @@ def _sampled_prior(spec: Specification, name: str) -> pd.Series:
 
 def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
     assert variable.varying is not None
-    spec, field = fit.spec, fit.reality.fields[variable.name]
+    spec, field = fit.spec, fit.compiled.fields[variable.name]
     weights = fit.evenly(min(fit.count, 1000))[f"field/{variable.name}"]
     low, high = _quantiles(variable, np.array([0.05, 0.95]))
     for name in variable.varying.over:

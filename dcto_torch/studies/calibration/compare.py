@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from dcto_torch.diagnostics.cross_validation import log_scores
 from dcto_torch.errors import InputError
-from dcto_torch.studies.calibration.cross_validation import log_scores
 from dcto_torch.studies.calibration.result import Calibration, record_of
 
 

@@ -11,13 +11,13 @@ from dcto_torch.design.space import DesignSpace, is_searched_by_decades
 from dcto_torch.digits import within
 from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.inference.parameters import count_of
+from dcto_torch.models import prediction
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.models.physical import physical_marginals, physical_moments, physical_outcomes
 from dcto_torch.problem.scaling import Scale
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.warps import LOG
-from dcto_torch.studies.calibration import prediction
-from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 
 LEVEL = 0.9
 STEPS = 41
@@ -109,7 +109,7 @@ def averaged(fit: Fit, space: DesignSpace, designs: pd.DataFrame) -> dict[str, p
 
 def cost_of_average(fit: Fit, settings: int) -> int:
     spec = fit.spec
-    return fit.reality.footprint(settings) + len(spec.outputs) * settings**2 * len(spec.inputs)
+    return fit.compiled.footprint(settings) + len(spec.outputs) * settings**2 * len(spec.inputs)
 
 
 def least_height(spec: Specification, output: str) -> float:

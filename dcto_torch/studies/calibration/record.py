@@ -5,16 +5,12 @@ from functools import cached_property
 
 import pandas as pd
 
+from dcto_torch.diagnostics.bias import bias_in_words
+from dcto_torch.diagnostics.calibration import calibration_findings
+from dcto_torch.diagnostics.cross_validation import CrossValidation, validate_measurements, validate_runs
 from dcto_torch.findings import Finding
-from dcto_torch.studies.calibration.bias import bias_in_words
-from dcto_torch.studies.calibration.cross_validation import (
-    CrossValidation,
-    validate_measurements,
-    validate_runs,
-)
-from dcto_torch.studies.calibration.evidence import log_evidence
-from dcto_torch.studies.calibration.fit import Fit
-from dcto_torch.studies.calibration.verdict import calibration_findings
+from dcto_torch.models.evidence import log_evidence
+from dcto_torch.models.fit import Fit
 from dcto_torch.studies.provenance import installed_versions
 
 
@@ -51,5 +47,5 @@ class CalibrationRecord:
     def summary(self) -> pd.DataFrame:
         fit, summary = self.fit, self.fit.draws.summary()
         if fit.estimate is not None:
-            summary["mean"] = [float(value) for value in fit.reality.report(fit.central()).values()]
+            summary["mean"] = [float(value) for value in fit.compiled.report(fit.central()).values()]
         return summary

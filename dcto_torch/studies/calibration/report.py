@@ -2,13 +2,14 @@
 
 import pandas as pd
 
+from dcto_torch.diagnostics import emulator_share
+from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.reporting.page import Section
 from dcto_torch.studies import recipe
-from dcto_torch.studies.calibration import charts, curves, emulator_share, specimen_charts, wording
+from dcto_torch.studies.calibration import charts, curves, specimen_charts, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.calibration.sensitivity import sensitivity
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.report import Report
+from dcto_torch.words import in_words
 
 
 def calibration_report(record: CalibrationRecord) -> Report:

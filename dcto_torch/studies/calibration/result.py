@@ -9,29 +9,29 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.active.next_runs import next_runs
+from dcto_torch.diagnostics import emulator_share, scoring
+from dcto_torch.diagnostics.cross_validation import CrossValidation
+from dcto_torch.diagnostics.extrapolation import beyond_runs
+from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.gp.process import Process
 from dcto_torch.imports import importing
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.models import prediction
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
+from dcto_torch.models.fit import Fit
 from dcto_torch.models.pyro_model import PyroModel
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, problem_with
+from dcto_torch.simulation.timing import working
 from dcto_torch.studies.arviz_export import draws_to_arviz
-from dcto_torch.studies.calibration import emulator_share, prediction, saving, scoring, wording
-from dcto_torch.studies.calibration.cross_validation import (
-    CrossValidation,
-)
-from dcto_torch.studies.calibration.fit import Fit
-from dcto_torch.studies.calibration.next_runs import next_runs
+from dcto_torch.studies.calibration import saving, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.calibration.sensitivity import sensitivity
-from dcto_torch.studies.extrapolation import beyond_runs
 from dcto_torch.studies.result import Result
-from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike, read_table
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Calibration(Result):
     @property
     def approximations(self) -> list[str]:
         """A sentence for each approximation that the size of the problem called for."""
-        return self._fit.reality.approximations
+        return self._fit.compiled.approximations
 
     @cached_property
     def model(self) -> "CalibratedModel":
@@ -105,17 +105,17 @@ class Calibration(Result):
         Of a focused emulator, `posterior` is the belief that the fit used. The GPyTorch modules are those of
         one GP of all the runs, and changing them turns the model into that GP.
         """
-        spec, belief = self._fit.spec, self._fit.reality.belief
-        source = belief.source
-        if isinstance(belief, FocusedEmulator):
+        spec, simulator_model = self._fit.spec, self._fit.compiled.simulator_model
+        source = simulator_model.source
+        if isinstance(simulator_model, FocusedEmulator):
             with torch.no_grad():
-                belief = believe(spec, self._fit.settings.device)
-        if not isinstance(belief, GPEmulator | SeriesEmulator):
+                simulator_model = simulator_model_for(spec, self._fit.settings.device)
+        if not isinstance(simulator_model, GPEmulator | SeriesEmulator):
             return None if spec.model is None else spec.arguments["emulator"]
         with importing():
             from dcto_torch.models.botorch.emulator import EmulatorModel
 
-        return EmulatorModel(spec, belief, source)
+        return EmulatorModel(spec, simulator_model, source)
 
     @property
     def discrepancy(self) -> "ExactGP | None":
@@ -125,7 +125,7 @@ class Calibration(Result):
         the bias given the measurements, use `predict(of="discrepancy")`. Of a robust discrepancy, this is δ
         without the simulator's factor and offset.
         """
-        predictive, prior = self._fit.predictive, self._fit.reality.discrepancy
+        predictive, prior = self._fit.predictive, self._fit.compiled.discrepancy
         if prior is None:
             return None
         process = predictive.parts[-1].source
@@ -135,7 +135,7 @@ class Calibration(Result):
     @property
     def pyro_model(self) -> Callable[[], dict[str, Tensor]]:
         """A Pyro model of the same posterior, with a site for each row of `summary`, in physical units."""
-        return PyroModel(self._fit.reality)
+        return PyroModel(self._fit.compiled)
 
     @property
     def log_evidence(self) -> float:

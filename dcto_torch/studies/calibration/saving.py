@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.parameters import count_of
-from dcto_torch.models.emulator.choice import believe
-from dcto_torch.models.reality import Reality
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
+from dcto_torch.models.fit import Fit, Saved
+from dcto_torch.models.focus.spending import Look, Spending
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration import witness
-from dcto_torch.studies.calibration.fit import Fit, Saved
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.calibration.spending import Look, Spending
 from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
 from dcto_torch.studies.saving.plain import (
     as_array,
@@ -53,7 +53,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         estimate = {"values": as_arrays(fit.central()), "coordinates": as_array(fit.estimate)}
     return {
         "settings": pack_settings(fit.settings),
-        "emulator": pack_emulator(fit.reality.belief),
+        "emulator": pack_emulator(fit.compiled.simulator_model),
         "values": as_arrays(fit.values),
         "coordinates": as_array(fit.coordinates),
         "chains": fit.chains,
@@ -70,23 +70,25 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
     settings = unpack_settings(packed["settings"], supplies.device)
     where, estimate = settings.device, packed["estimate"]
     stored, spending = packed["emulator"], packed.get("spending")
-    belief = unpack_emulator(stored, spec, where, supplies) if stored else believe(spec, where)
-    reality = Reality(spec, belief, where, full=settings.method == "full")
+    simulator_model = (
+        unpack_emulator(stored, spec, where, supplies) if stored else simulator_model_for(spec, where)
+    )
+    compiled = compile_problem(spec, simulator_model, where, full=settings.method == "full")
     values, draws = as_tensors(packed["values"], where), unpack_draws(packed["draws"])
 
-    sizes = {name: len(group) for name, group in reality.parameters.groups.items()}
+    sizes = {name: len(group) for name, group in compiled.parameters.groups.items()}
     if supplies.used and sizes != {name: value.shape[-1] for name, value in values.items()}:
         raise supplies.other_form("has other hyperparameters, or priors on others,")
 
     def start(coordinates: np.ndarray) -> Tensor:
         """Coordinates only start a later search, so the priors' centre will do if they no longer fit."""
-        shape = (*coordinates.shape[:-1], reality.parameters.dimensions)
+        shape = (*coordinates.shape[:-1], compiled.parameters.dimensions)
         return as_tensor(coordinates if coordinates.shape == shape else np.zeros(shape), where)
 
     if count_of(values) != len(packed["coordinates"]):
         raise ValueError("the draws differ in number")
     return Fit(
-        reality,
+        compiled,
         settings,
         values,
         start(packed["coordinates"]),

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from dcto_torch.models.fit import Fit
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specimens import in_natural_order
 from dcto_torch.reporting.canvas import Chart, Panel
 from dcto_torch.reporting.group_plots import Members, Overlay, Residuals
 from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves
-from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 
 _MOST_PANELS, _MOST_CURVES, _MOST_OUTPUTS, _MOST_VARIABLES = 24, 60, 6, 4
@@ -54,7 +54,7 @@ def fit_by(fit: Fit, labels: pd.Series) -> Chart:
     ]
     grids = [_grid(spec, piece, along) for _, piece in pieces]
     sites = pd.concat(grids, keys=range(len(grids)))
-    tables = curves.at_sites(curves.thinned(fit, fit.reality.footprint(len(sites))), sites)
+    tables = curves.at_sites(curves.thinned(fit, fit.compiled.footprint(len(sites))), sites)
     panels: list[Panel] = [
         Overlay(
             [

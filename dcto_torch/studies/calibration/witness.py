@@ -11,8 +11,8 @@ from dcto_torch.gp.adoption import adopted_kernel
 from dcto_torch.gp.modules import dense
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.fit import Fit
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.saving.plain import as_array, as_tensor
 from dcto_torch.studies.saving.supplies import Supplies
 
@@ -81,7 +81,7 @@ def _moments(fit: Fit, sites: np.ndarray, draws: np.ndarray) -> np.ndarray:
     scaled = fit.spec.scaling_of(fit.spec.sites).scale(as_tensor(sites, fit.settings.device))
     points = Points.of(scaled)
     with torch.no_grad():
-        conditional = Conditional(fit.reality, {name: v[draws.tolist()] for name, v in fit.values.items()})
+        conditional = Conditional(fit.compiled, {name: v[draws.tolist()] for name, v in fit.values.items()})
         mean, variance = conditional.marginal(points)
         return as_array(torch.stack([conditional.marginal(points, "simulator")[0], mean, variance.sqrt()]))
 

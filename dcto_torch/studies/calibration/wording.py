@@ -2,13 +2,14 @@
 
 import pandas as pd
 
+from dcto_torch.diagnostics.bias import misleads_throughout
+from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within
+from dcto_torch.models.fit import Fit
+from dcto_torch.models.focus.spending import EXHAUSTED, SETTLED, Spending
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.calibration.bias import misleads_throughout
-from dcto_torch.studies.calibration.fit import Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.calibration.spending import EXHAUSTED, SETTLED, Spending
-from dcto_torch.studies.draws import in_words, sampler_in_words
+from dcto_torch.words import in_words
 
 
 def answer(record: CalibrationRecord) -> list[str]:
@@ -63,7 +64,7 @@ def _estimate(spec: Specification, name: str, mean: float, low: float, high: flo
 
 def basis(fit: Fit) -> list[str]:
     """What the answer rests on."""
-    spec, source, discrepancy = fit.spec, fit.reality.belief.description, fit.reality.discrepancy
+    spec, source, discrepancy = fit.spec, fit.compiled.simulator_model.description, fit.compiled.discrepancy
     if spec.measurements is not None:
         bias = "with" if spec.biased else "without"
         count = len(spec.measurements)
@@ -80,7 +81,7 @@ def basis(fit: Fit) -> list[str]:
         sentence += (
             f" For want of a prior, the discrepancy's kernel is held at its own {in_words(discrepancy.held)}."
         )
-    return [" ".join([sentence, *_averaged(fit), *_spent(fit.spending), *fit.reality.approximations])]
+    return [" ".join([sentence, *_averaged(fit), *_spent(fit.spending), *fit.compiled.approximations])]
 
 
 def _averaged(fit: Fit) -> list[str]:

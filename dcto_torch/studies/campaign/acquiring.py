@@ -15,13 +15,13 @@ from torch import Tensor
 
 from dcto_torch.design.evolution import candidates_over, differential_evolution
 from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import lent_to_global
 from dcto_torch.models.botorch.calibrated import CalibratedModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme
 from dcto_torch.studies.campaign.placing import Bench
-from dcto_torch.studies.design.specification import DesignSpecification
 
 Rule = Callable[..., Any]
 

@@ -15,12 +15,16 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch import limits
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
-from dcto_torch.models.emulator.belief import Belief
-from dcto_torch.models.emulator.choice import believe
+from dcto_torch.inference.settings import Device, Settings
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
-from dcto_torch.models.reality import Reality
+from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.fit import sampled
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
@@ -29,9 +33,9 @@ from dcto_torch.simulation.journal import JournalPath
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import is_shown, progress_bar
 from dcto_torch.simulation.running import Runner
+from dcto_torch.simulation.timing import working
 from dcto_torch.storage import archive
 from dcto_torch.storage.atomic import checked_path
-from dcto_torch.studies.calibration.fit import sampled
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.campaign import experiments, saving
 from dcto_torch.studies.campaign.asking import Asking
@@ -44,9 +48,6 @@ from dcto_torch.studies.campaign.wording import gain_in_words
 from dcto_torch.studies.design.dcto import design_for
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.settings import Device, Settings
-from dcto_torch.studies.timing import working
 from dcto_torch.tables import EmptyTable, Table, TableLike, read_table
 
 _MOST_AT_ONCE = 500
@@ -250,7 +251,7 @@ class Campaign:
         mark = self._journal.mark(checked_path(path).resolve().parent)
         # An emulator that no step has needed yet is not fitted just to be saved.
         archive.write(
-            path, "campaign", saving.pack(self._state, vars(self).get("_belief")) | {"journal": mark}
+            path, "campaign", saving.pack(self._state, vars(self).get("_simulator_model")) | {"journal": mark}
         )
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -266,11 +267,11 @@ class Campaign:
         return "Campaign({} measured, {} pending, {} failed)".format(*counts)
 
     @cached_property
-    def _belief(self) -> Belief:
-        return believe(self._state.log.start, self._state.settings.device)
+    def _simulator_model(self) -> SimulatorModel:
+        return simulator_model_for(self._state.log.start, self._state.settings.device)
 
     def _asking(self) -> Asking:
-        return Asking(self._state, self._reality())
+        return Asking(self._state, self._compiled())
 
     def _commit(self, state: CampaignState) -> None:
         """Take on the state after an ask."""
@@ -296,14 +297,14 @@ class Campaign:
         state = self._state
         settings = replace(state.settings, method="modular")
         with working("Designing", self._progress):
-            fit = sampled(self._reality(), settings)
+            fit = sampled(self._compiled(), settings)
             design = design_for(CalibrationRecord(fit), state.design_spec, state.settings)
         best = np.array([list(design.recommended.values())])
         is_risky = Bench(state.log, pd.DataFrame()).near_failure(best).item()
         return replace(design, findings=[*design.findings, *state.log.findings(is_risky)])
 
-    def _reality(self) -> Reality:
-        return Reality(self._spec, self._belief, self._state.settings.device)
+    def _compiled(self) -> CompiledModel:
+        return compile_problem(self._spec, self._simulator_model, self._state.settings.device)
 
     def _record(self, rows: pd.DataFrame, reason: str, answers: pd.DataFrame | None = None) -> None:
         log = self._state.log.with_results(rows, reason, answers)
@@ -336,14 +337,17 @@ class Campaign:
 
 
 def resumed(
-    state: CampaignState, belief: Belief | None, mark: dict[str, Any] | None = None, folder: Path = Path()
+    state: CampaignState,
+    simulator_model: SimulatorModel | None,
+    mark: dict[str, Any] | None = None,
+    folder: Path = Path(),
 ) -> Campaign:
-    """The campaign that was saved in `folder`. With a `belief`, the emulator is not fitted again."""
+    """The campaign that was saved in `folder`. With a `simulator_model`, the emulator is not fitted again."""
     campaign = Campaign.__new__(Campaign)
     campaign._journal = CampaignJournal.reopened(mark, folder, state)
     campaign._resume(campaign._journal.state, None)
-    if belief is not None:
-        campaign._belief = belief
+    if simulator_model is not None:
+        campaign._simulator_model = simulator_model
     return campaign
 
 

@@ -15,16 +15,16 @@ from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.imports import importing
 from dcto_torch.inference.cut import resampled_start
 from dcto_torch.inference.following import settle
 from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.reality import Reality
 from dcto_torch.studies.campaign.placing import Bench
 from dcto_torch.studies.campaign.worth import MOST_PENDING, Valued
-from dcto_torch.studies.design.specification import DesignSpecification
 
 RULES = ("knowledge", "posterior", "optimum")
 _ANYWHERE = 2048
@@ -34,7 +34,7 @@ _ANYWHERE = 2048
 class Wanted:
     """Designs come as `designs x variables`, in physical units, one for each draw in `values`."""
 
-    reality: Reality
+    compiled: CompiledModel
     values: Values
     design_spec: DesignSpecification
     generator: torch.Generator
@@ -67,11 +67,11 @@ class Wanted:
 
     @cached_property
     def space(self) -> DesignSpace:
-        return self.design_spec.space(self.reality.spec, self.reality.device)
+        return self.design_spec.space(self.compiled.spec, self.compiled.device)
 
     @cached_property
     def conditional(self) -> Conditional:
-        return Conditional(self.reality, self.values)
+        return Conditional(self.compiled, self.values)
 
     @cached_property
     def posterior_draws(self) -> np.ndarray:
@@ -94,7 +94,7 @@ class Wanted:
     @cached_property
     def _posterior(self) -> DesignPosterior:
         objective = self._paths.objective(self.design_spec.goals)
-        return DesignPosterior(self.reality, self.space, objective, self.design_spec.gap)
+        return DesignPosterior(self.compiled, self.space, objective, self.design_spec.gap)
 
     @cached_property
     def _decision(self) -> Decision:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from dcto_torch.inference.following import Particles
-from dcto_torch.models.emulator.belief import Belief
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.campaign.log import ExperimentLog
 from dcto_torch.studies.campaign.state import CampaignState
@@ -23,14 +23,14 @@ from dcto_torch.version import __version__
 _TABLES = ("told", "pending", "failed")
 
 
-def pack(state: CampaignState, belief: Belief | None) -> dict[str, Any]:
+def pack(state: CampaignState, simulator_model: SimulatorModel | None) -> dict[str, Any]:
     return {
         **{name: getattr(state.log, name) for name in _TABLES},
         "reasons": state.log.reasons,
         "problem": pack_problem(state.log.start),
         "witness": witness.of_simulator(state.log.start),
         "kernel witness": witness.of_kernel(state.log.start),
-        "emulator": pack_emulator(belief),
+        "emulator": pack_emulator(simulator_model),
         "brief": pack_design_spec(state.design_spec),
         "at_given": state.design_spec.found is None,
         "rule": pack_option(state.rule, "rule"),
@@ -43,7 +43,7 @@ def pack(state: CampaignState, belief: Belief | None) -> dict[str, Any]:
     }
 
 
-def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, Belief | None]:
+def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, SimulatorModel | None]:
     start = unpack_problem(packed["problem"], supplies)
     witness.require_same_simulator(start, packed["witness"], supplies)
     witness.require_same_kernel(start, packed.get("kernel witness"), supplies)
@@ -59,8 +59,10 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, B
         packed.get("gains", ()),
     )
     with torch.no_grad():
-        belief = packed["emulator"] and unpack_emulator(packed["emulator"], start, settings.device, supplies)
-    return state, belief
+        simulator_model = packed["emulator"] and unpack_emulator(
+            packed["emulator"], start, settings.device, supplies
+        )
+    return state, simulator_model
 
 
 def _pack_population(population: Particles) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A campaign's expected gain in words."""
 
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.problem.goals import Limit, Target
-from dcto_torch.studies.design.specification import DesignSpecification
 
 
 def gain_is_in(design_spec: DesignSpecification) -> str:

@@ -13,8 +13,8 @@ from dcto_torch.design.knowledge import Knowledge
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.inference.parameters import Values, count_of, select
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.reality import Reality
 from dcto_torch.models.robust import MODEL, MODELS
 from dcto_torch.problem.options import Gap
 from dcto_torch.studies.campaign.log import ROUNDING
@@ -45,7 +45,7 @@ class Valuer:
 
     def __init__(
         self,
-        reality: Reality,
+        compiled: CompiledModel,
         values: Values,
         space: DesignSpace,
         gap: Gap,
@@ -53,10 +53,10 @@ class Valuer:
         generator: torch.Generator,
     ) -> None:
         self._space, self._generator = space, generator
-        cost = reality.footprint(len(space.at)) // 4 + 64 * len(space.at) * len(self._times)
+        cost = compiled.footprint(len(space.at)) // 4 + 64 * len(space.at) * len(self._times)
         cost *= 8 if space.quantities.parts_differ or space.quantities.tails else 1
         draws = min(count_of(values), max(_WORK // cost, _FEWEST_DRAWS))
-        appraisal = Appraisal(Conditional(reality, select(values, slice(draws))), space, gap)
+        appraisal = Appraisal(Conditional(compiled, select(values, slice(draws))), space, gap)
         measured = bench.log.measured()[list(space.spec.design)].drop_duplicates().tail(_MOST_MEASURED)
         contenders = appraisal.contenders(space.at.new_tensor(measured.to_numpy(float)), generator)
         self._knowledge = Knowledge(appraisal, contenders, self._outputs(appraisal.outputs))

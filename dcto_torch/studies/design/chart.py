@@ -8,17 +8,17 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from dcto_torch.design.drawing import paths_of
 from dcto_torch.design.importance import importance_sample
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError, require_choice
+from dcto_torch.models.fit import Fit
 from dcto_torch.problem.goals import Goal, Limit, Target, describe
 from dcto_torch.reporting.canvas import Chart, figure_of
 from dcto_torch.reporting.slices import Chosen, Slice
 from dcto_torch.studies.calibration import charts, curves
-from dcto_torch.studies.calibration.fit import Fit
-from dcto_torch.studies.design.drawing import paths_of
 from dcto_torch.studies.design.record import DesignRecord
-from dcto_torch.studies.draws import in_words
+from dcto_torch.words import in_words
 
 MOST_PANELS = 48
 _DRAWN, _PARTS = 100, 128

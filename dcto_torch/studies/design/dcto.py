@@ -10,33 +10,34 @@ import pandas as pd
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.active.prospects import prospects
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.drawing import conditional_of, paths_of
+from dcto_torch.design.exchange import Exchanged, Shortfalls, exchange
+from dcto_torch.design.outlook import Outlook
 from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.sampling import can_wait, posterior_of, sample_designs
 from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.design.yields import Yields
+from dcto_torch.diagnostics.design import design_findings, hurried, unchecked
 from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.inference.stock import kernel_name
+from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.ledger import safeguarded
+from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.calibrate import fitted
-from dcto_torch.studies.calibration.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration, record_of
-from dcto_torch.studies.design.drawing import conditional_of, paths_of
-from dcto_torch.studies.design.exchange import Exchanged, Shortfalls, exchange
-from dcto_torch.studies.design.outlook import Outlook
-from dcto_torch.studies.design.prospects import prospects
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
-from dcto_torch.studies.design.sampling import can_wait, posterior_of, sample_designs
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.verdict import design_findings, hurried, unchecked
-from dcto_torch.studies.design.yields import Yields
-from dcto_torch.studies.settings import Device, Settings, device_for
-from dcto_torch.studies.timing import working
+from dcto_torch.studies.devices import device_for
 from dcto_torch.tables import TableLike
 
 # Of the time that is left at each point of a budget.

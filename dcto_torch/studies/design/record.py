@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from dcto_torch.design.sampling import DesignDraws, sample_later
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.design.yields import sources
+from dcto_torch.diagnostics.convergence import convergence_findings
 from dcto_torch.findings import Finding
+from dcto_torch.inference.settings import Settings
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.design.sampling import DesignDraws, sample_later
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.yields import sources
-from dcto_torch.studies.draws import convergence_findings
 from dcto_torch.studies.provenance import installed_versions
-from dcto_torch.studies.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.design.yields import STATISTICS
 from dcto_torch.digits import percent
 from dcto_torch.problem.goals import describe
 from dcto_torch.problem.specification import Specification
@@ -11,10 +13,8 @@ from dcto_torch.studies.calibration.report import calibration_sections
 from dcto_torch.studies.design import wording
 from dcto_torch.studies.design.chart import design_chart
 from dcto_torch.studies.design.record import DesignRecord
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.yields import STATISTICS
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.report import Report
+from dcto_torch.words import in_words
 
 
 def design_report(design: DesignRecord) -> Report:

@@ -6,8 +6,8 @@ import pandas as pd
 
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
+from dcto_torch.models.prediction import sites_in
 from dcto_torch.studies.arviz_export import draws_to_arviz
-from dcto_torch.studies.calibration.prediction import sites_in
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.design import saving, wording
 from dcto_torch.studies.design.record import DesignRecord
@@ -117,7 +117,7 @@ class Design(Result):
         return draws_to_arviz(self._record.calibration.fit.spec, [made.sampled, made.given], self.seed)
 
     def _constants(self) -> pd.DataFrame:
-        return self.calibration.summary().loc[list(self._record.calibration.fit.reality.calibration_labels)]
+        return self.calibration.summary().loc[list(self._record.calibration.fit.compiled.calibration_labels)]
 
     def _report(self) -> "Report":
         with importing():

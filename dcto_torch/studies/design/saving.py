@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from dcto_torch.design.sampling import DesignDraws
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.tracks import Track
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.record import DesignRecord
-from dcto_torch.studies.design.sampling import DesignDraws
-from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.saving.options import pack_option, unpack_option
 from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
 from dcto_torch.studies.saving.sampling import pack_draws, pack_settings, unpack_draws, unpack_settings

@@ -2,15 +2,16 @@
 
 import pandas as pd
 
+from dcto_torch.design.outlook import tolerance
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.design.yields import STATISTICS, in_percent
+from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within
 from dcto_torch.problem.goals import Extreme, Limit
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.wording import basis
-from dcto_torch.studies.design.outlook import tolerance
 from dcto_torch.studies.design.record import DesignRecord
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.yields import STATISTICS, in_percent
-from dcto_torch.studies.draws import in_words, sampler_in_words
+from dcto_torch.words import in_words
 
 
 def answer(record: DesignRecord) -> list[str]:

@@ -13,6 +13,7 @@ import torch
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference.settings import Device, usable_device
 from dcto_torch.problem import checks
 from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
@@ -29,7 +30,6 @@ from dcto_torch.studies.inversion.result import Inversion
 from dcto_torch.studies.inversion.several import observe_all, times_of
 from dcto_torch.studies.inversion.summary import summarise
 from dcto_torch.studies.inversion.whole_series import whole_series
-from dcto_torch.studies.settings import Device, usable_device
 
 METHODS: dict[str, Callable[[History, int], Suggestion]] = {
     "auto": whole_series,

@@ -14,10 +14,10 @@ from dcto_torch.imports import importing
 from dcto_torch.reporting.arviz_data import arviz_data
 from dcto_torch.reporting.precision import with_digits
 from dcto_torch.studies.arviz_export import LIBRARY
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.provenance import installed_versions
 from dcto_torch.studies.result import Result
 from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
+from dcto_torch.words import in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

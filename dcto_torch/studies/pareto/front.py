@@ -12,8 +12,8 @@ from dcto_torch.design.levels import Levels, extreme
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.quantities import Quantities
 from dcto_torch.imports import importing
+from dcto_torch.models.prediction import STATISTICS
 from dcto_torch.problem.goals import Limit
-from dcto_torch.studies.calibration.prediction import STATISTICS
 from dcto_torch.studies.pareto.sweep import Sweep
 
 FUNCTIONS = 128

@@ -10,26 +10,27 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.design.decision import Decision, Found
+from dcto_torch.design.drawing import conditional_of, paths_of
+from dcto_torch.design.exchange import Exchanged, Shortfalls, exchange
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.diagnostics.design import unchecked
+from dcto_torch.inference.settings import Device, Settings
+from dcto_torch.models.fit import Fit
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
 from dcto_torch.simulation.ledger import safeguarded
-from dcto_torch.studies.calibration.fit import Fit
+from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, specified_by
-from dcto_torch.studies.design.drawing import conditional_of, paths_of
-from dcto_torch.studies.design.exchange import Exchanged, Shortfalls, exchange
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.verdict import unchecked
+from dcto_torch.studies.devices import device_for
 from dcto_torch.studies.pareto.front import FUNCTIONS, Front, statistics, whole_front
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.result import ParetoBands
 from dcto_torch.studies.pareto.solving import decision_for, solve_levels
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.pareto.verdict import sweep_findings
-from dcto_torch.studies.settings import Device, Settings, device_for
-from dcto_torch.studies.timing import working
 from dcto_torch.tables import TableLike
 
 

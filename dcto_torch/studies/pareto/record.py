@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.digits import number
 from dcto_torch.findings import Finding
+from dcto_torch.inference.settings import Settings
 from dcto_torch.problem.goals import Limit, describe
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.wording import basis
-from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.design.wording import worst_in_words
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.provenance import installed_versions
-from dcto_torch.studies.settings import Settings
+from dcto_torch.words import in_words
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration.report import calibration_sections
 from dcto_torch.studies.design.chart import MOST_PANELS
 from dcto_torch.studies.design.report import asked_for
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.report import Report
+from dcto_torch.words import in_words
 
 
 def pareto_report(bands: ParetoRecord) -> Report:

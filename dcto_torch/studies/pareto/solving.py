@@ -9,15 +9,15 @@ from torch import Tensor
 
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
+from dcto_torch.design.drawing import paths_of
+from dcto_torch.design.exchange import Shortfalls
 from dcto_torch.design.levels import Levels
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.errors import InputError
+from dcto_torch.inference.settings import Settings
+from dcto_torch.models.fit import Fit
 from dcto_torch.simulation.executors import results_of
-from dcto_torch.studies.calibration.fit import Fit
-from dcto_torch.studies.design.drawing import paths_of
-from dcto_torch.studies.design.exchange import Shortfalls
-from dcto_torch.studies.design.specification import DesignSpecification
 from dcto_torch.studies.pareto.sweep import Sweep
-from dcto_torch.studies.settings import Settings
 
 # Each job draws the functions again, which costs about as much as solving this many levels.
 _JOB = 4
@@ -30,7 +30,7 @@ def decision_for(
     space = design_spec.space(fit.spec, settings.device)
     paths = paths_of(fit, space, settings)
     objective = paths.objective(design_spec.goals)
-    variances = DesignPosterior(fit.reality, space, objective, design_spec.gap).typical_variances()
+    variances = DesignPosterior(fit.compiled, space, objective, design_spec.gap).typical_variances()
     return Decision(paths, objective, variances, shortfalls)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dcto_torch import limits
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Extreme, Limit, Target
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.design.specification import DesignSpecification
 
 MOST_LEVELS = 200
 

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.levels import level_units
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.diagnostics.design import extrapolation, infeasible
 from dcto_torch.digits import number
 from dcto_torch.findings import Finding
-from dcto_torch.studies.design.specification import DesignSpecification
-from dcto_torch.studies.design.verdict import extrapolation, infeasible
-from dcto_torch.studies.draws import in_words
 from dcto_torch.studies.pareto.sweep import Sweep
+from dcto_torch.words import in_words
 
 # In standard deviations of the swept output: how near counts as being at a level.
 _NEAR = 0.01

@@ -12,10 +12,10 @@ from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.modules import raw_parameters
 from dcto_torch.gp.separable import RationalQuadratic, Separable
-from dcto_torch.models.emulator.belief import Belief
 from dcto_torch.models.emulator.focused import Blend, FocusedEmulator, Gate
 from dcto_torch.models.emulator.form import Form
 from dcto_torch.models.emulator.patch import Patch
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
@@ -27,23 +27,23 @@ from dcto_torch.studies.saving.supplies import Supplies
 _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
 
 
-def pack_emulator(belief: Belief | None) -> dict[str, Any] | None:
+def pack_emulator(simulator_model: SimulatorModel | None) -> dict[str, Any] | None:
     """None where nothing was fitted. A kernel or a mean of the user's own has no name."""
-    if isinstance(belief, FocusedEmulator):
-        gates = [as_arrays(vars(gate)) for gate in belief.source.gates]
-        return {"patches": list(map(_pack_patch, belief.source.patches)), "gates": gates}
-    if isinstance(belief, SeriesEmulator):
+    if isinstance(simulator_model, FocusedEmulator):
+        gates = [as_arrays(vars(gate)) for gate in simulator_model.source.gates]
+        return {"patches": list(map(_pack_patch, simulator_model.source.patches)), "gates": gates}
+    if isinstance(simulator_model, SeriesEmulator):
         # The hyperparameters belong to this basis, and not to one that is computed again.
-        inputs, coefficients = belief.coefficients.gp.data
-        basis = {name: getattr(belief.basis, name) for name in _BASIS_TENSORS}
+        inputs, coefficients = simulator_model.coefficients.gp.data
+        basis = {name: getattr(simulator_model.basis, name) for name in _BASIS_TENSORS}
         basis |= {"inputs": inputs, "coefficients": coefficients}
-        return _pack_gp(belief.coefficients) | {"basis": as_arrays(basis)}
-    return _pack_gp(belief) if isinstance(belief, GPEmulator) else None
+        return _pack_gp(simulator_model.coefficients) | {"basis": as_arrays(basis)}
+    return _pack_gp(simulator_model) if isinstance(simulator_model, GPEmulator) else None
 
 
 def unpack_emulator(
     packed: dict[str, Any], spec: Specification, device: torch.device, supplies: Supplies
-) -> Belief:
+) -> SimulatorModel:
     assert spec.runs is not None
     if "patches" in packed:
         runs = Curves.of(spec, device)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from dcto_torch.inference.convergence import Convergence
-from dcto_torch.studies.draws import Draws
-from dcto_torch.studies.settings import Device, Settings, usable_device
+from dcto_torch.inference.draws import Draws
+from dcto_torch.inference.settings import Device, Settings, usable_device
 
 
 def pack_settings(settings: Settings) -> dict[str, Any]:

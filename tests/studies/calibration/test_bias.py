@@ -13,7 +13,7 @@ import dcto_torch as dt
 from dcto_torch import examples
 from dcto_torch.gp.points import Points
 from dcto_torch.studies.calibration.result import record_of
-from tests.cases import codes, reality_of, small
+from tests.cases import codes, compiled_of, small
 
 X = np.linspace(0.2, 4, 15)
 TERMS = {"discrepancy_relative", "discrepancy_drift"}
@@ -84,7 +84,7 @@ def test_the_interval_survives_friction_where_an_additive_bias_misses(from_runs)
     ],
 )
 def test_a_stated_size_keeps_the_released_model_unless_more_is_asked_for(discrepancy, terms):
-    assert TERMS & set(reality_of(line(X / 2, discrepancy=discrepancy)).parameters.groups) == terms
+    assert TERMS & set(compiled_of(line(X / 2, discrepancy=discrepancy)).parameters.groups) == terms
 
 
 @pytest.mark.parametrize("given", [-0.1, "some", torch.distributions.Normal(0.0, 1.0), {"z": 0.1}])

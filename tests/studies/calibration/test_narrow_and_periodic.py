@@ -13,7 +13,7 @@ from torch.distributions import VonMises
 import dcto_torch as dt
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.designs import space_filling
-from tests.cases import codes, reality_of
+from tests.cases import codes, compiled_of
 
 X = np.linspace(0.5, 2, 10)
 
@@ -69,7 +69,7 @@ def test_a_narrow_well_is_found_within_a_wide_mode(seed):
 
 def test_beside_a_bias_a_narrow_well_gets_the_share_that_quadrature_gives():
     problem = well(discrepancy=dt.Discrepancy(sd=0.42, lengthscale=1.0))
-    density, k = calibration_density(reality_of(problem)), torch.linspace(1e-4, 10 - 1e-4, 40_001).double()
+    density, k = calibration_density(compiled_of(problem)), torch.linspace(1e-4, 10 - 1e-4, 40_001).double()
     u = torch.special.ndtri(k / 10)[:, None]
     share = float((density(u) + u[:, 0] ** 2 / 2).softmax(0)[abs(k - 6.1) < 0.01].sum())
     assert 0.1 < share < 0.9

@@ -1,6 +1,6 @@
 import torch
 
-from dcto_torch.studies.calibration.prediction import mixture_statistics
+from dcto_torch.models.prediction import mixture_statistics
 
 
 def test_rounding_does_not_move_the_interval_of_narrow_components():

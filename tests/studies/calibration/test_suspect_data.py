@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import qmc
 
 import dcto_torch as dt
-from dcto_torch.studies.calibration.running_totals import log_odds_of_a_total
+from dcto_torch.diagnostics.running_totals import log_odds_of_a_total
 from tests.cases import codes
 
 TIMES = np.arange(30.0)

@@ -9,8 +9,8 @@ import torch
 
 import dcto_torch as dt
 from dcto_torch.examples import vibration
-from dcto_torch.studies.calibration.prediction import mixture_statistics
-from dcto_torch.studies.calibration.thinning import PILOT_ROWS, thinning_of
+from dcto_torch.models.prediction import mixture_statistics
+from dcto_torch.models.thinning import PILOT_ROWS, thinning_of
 
 STATISTICS = partial(mixture_statistics, level=0.9)
 

@@ -65,8 +65,10 @@ def test_the_asked_designs_follow_the_posterior_of_a_cold_dcto():
 
 
 def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypatch):
-    calls, believe = [], module.believe
-    monkeypatch.setattr(module, "believe", lambda *arguments: calls.append(1) or believe(*arguments))
+    calls, simulator_model_for = [], module.simulator_model_for
+    monkeypatch.setattr(
+        module, "believe", lambda *arguments: calls.append(1) or simulator_model_for(*arguments)
+    )
     isolator = vibration().replace(measurements=None)
     tuning = dt.Campaign(isolator, {"damping": dt.Target(0.3)}, {"mass": [0.9, 1.0]}, ess=50, seed=0)
     gain = (

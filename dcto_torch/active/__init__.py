@@ -1,0 +1,1 @@
+"""Choosing simulator runs and experiments, one batch after another."""

@@ -1,0 +1,148 @@
+"""The share of single parts that keep each limit, and what costs most of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dcto_torch.design.importance import importance_sample
+from dcto_torch.design.outlook import Outlook
+from dcto_torch.design.parts import GROUP, NOISE, Parts
+from dcto_torch.design.quantities import Tail
+from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.digits import percent
+from dcto_torch.findings import Finding
+from dcto_torch.problem.goals import Limit, describe
+from dcto_torch.problem.specification import Specification
+
+DOUBT = "doubt about the constants and the bias"
+STATISTICS = ["share", "lower", "upper"]
+# A limit on the average is said to mislead if single parts keep it this much less often than the average
+# does, or than the most that anyone would expect of it.
+_MANY_MORE, _MOST_EXPECTED = 0.05, 0.95
+_USUAL_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Yields:
+    """`table` has a row for each limit that asks for a share, or should have.
+
+    It holds the expected `share` with its 90% interval, and then by how much each source of scatter or doubt
+    moves the value that the limit is judged by. `by_quantity` holds the share that keep all of its limits.
+    """
+
+    table: pd.DataFrame
+    by_quantity: pd.DataFrame
+    findings: list[Finding]
+
+    @classmethod
+    def of(cls, outlook: Outlook, design_spec: DesignSpecification) -> "Yields":
+        paths, spec, limits = outlook.decision.paths, outlook.spec, design_spec.limits
+        rows, findings = {}, []
+        kept, share_of = _kept(outlook, limits)
+        for place, ((name, limit), each) in enumerate(zip(limits, kept, strict=True)):
+            shares = share_of(each)
+            expected = min(float(outlook.keeps(place).double().mean()), _MOST_EXPECTED)
+            misleads = (
+                limit.share is None and outlook.assured[place] <= 0 and shares.mean() < expected - _MANY_MORE
+            )
+            if sources(spec, name) and (limit.share is not None or misleads):
+                numbers = [float(shares.mean()), *shares.quantile(shares.new_tensor([0.05, 0.95])).tolist()]
+                costs = _costs(paths.parts.many(), paths.space.physical(outlook.recommended), name, limit)
+                rows[f"{name} {describe(limit)}"] = dict(zip(STATISTICS, numbers, strict=True)) | costs
+                findings += [_misleading(spec, name, limit, numbers, costs)] if misleads else []
+        together = {
+            name: share_of(
+                torch.stack([each for (own, _), each in zip(limits, kept, strict=True) if own == name]).all(0)
+            )
+            for name, _ in limits
+        }
+        by_quantity = {
+            name: [float(each.mean()), float(each.quantile(0.1))] for name, each in together.items()
+        }
+        return cls(
+            pd.DataFrame.from_dict(rows, orient="index").rename_axis("limit"),
+            pd.DataFrame.from_dict(by_quantity, orient="index", columns=["share", "share_lower"]),
+            findings,
+        )
+
+
+def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
+    """In words, what makes single parts differ in a quantity; each with its name to `Parts`."""
+    outputs = [each for each in spec.arguments_of(name) if each in spec.outputs]
+    found: dict[str, tuple[str, ...]] = {}
+    if outputs and spec.groups_differ:
+        found[f"the difference from one {spec.group} to the next"] = (GROUP,)
+    found |= {
+        f"the scatter of {each}": (each,)
+        for each in spec.scatter
+        if outputs or each in spec.arguments_of(name)
+    }
+    return found | ({"the noise": (NOISE,)} if any(map(spec.noise_moves_parts, outputs)) else {})
+
+
+def in_percent(share: float, lower: float, upper: float) -> tuple[str, str]:
+    return percent(share), f"90% interval {percent(lower)} to {percent(upper)}"
+
+
+def _kept(
+    outlook: Outlook, limits: list[tuple[str, Limit]]
+) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
+    """For each limit, which parts keep it, `parts x functions`; and what makes shares of those."""
+    decision, paths = outlook.decision, outlook.decision.paths
+    if not any(sources(outlook.spec, name) for name, _ in limits):
+        return [outlook.keeps(place)[None] for place in range(len(limits))], lambda kept: kept[0].double()
+    is_exact = decision.has_exact_margins and paths.parts.are_needed
+    parts = paths.mixtures.parts if paths.mixtures is not None and is_exact else paths.parts.many()
+    tails, design = (
+        [_tail(parts, name, limit) for name, limit in limits],
+        paths.space.physical(outlook.recommended),
+    )
+    sample, objective = importance_sample(parts, design, tails), decision.objective
+    ceilings = objective.limit_signs * objective.limits + outlook.roundings
+    if not is_exact:
+        ceilings = ceilings - outlook.margins
+    elif decision.shortfalls is not None:
+        ceilings = ceilings - decision.shortfalls(design[None])[0]
+    kept = [each <= ceiling for each, ceiling in zip(sample.worst(design, tails), ceilings, strict=True)]
+    return list(torch.broadcast_tensors(*kept)), sample.share_of
+
+
+def _tail(parts: Parts, name: str, limit: Limit) -> Tail:
+    return parts.space.quantities.tail(name, limit, limit.share or _USUAL_SHARE)
+
+
+def _costs(parts: Parts, design: Tensor, name: str, limit: Limit) -> dict[str, float]:
+    """In the quantity's units."""
+    spec, tail = parts.space.spec, _tail(parts, name, limit)
+
+    def levels(held: tuple[str, ...]) -> Tensor:
+        return importance_sample(replace(parts, held=held), design, [tail]).levels(design, [tail])[0]
+
+    every = levels(())
+    whole = float(every.quantile(limit.probability))
+    without = {
+        words: float(levels(held).quantile(limit.probability)) for words, held in sources(spec, name).items()
+    }
+    scale = spec.physical_scale(name)
+    return {
+        words: scale.unscale_difference(max(whole - each, 0.0))
+        for words, each in (without | {DOUBT: float(every.quantile(0.5))}).items()
+    }
+
+
+def _misleading(
+    spec: Specification, name: str, limit: Limit, numbers: list[float], costs: dict[str, float]
+) -> Finding:
+    share, interval = in_percent(*(1 - numbers[j] for j in (0, 2, 1)))
+    cause = max(sources(spec, name), key=costs.__getitem__)
+    message = (
+        f"The average part keeps {name} {describe(limit)}, but {share} of single parts are expected to break "
+        f"that limit ({interval}), mostly through {cause}. To ask it of single parts, write "
+        f"{type(limit).__name__}({limit.limit:.12g}, share=0.95)."
+    )
+    if "the noise" in costs:
+        message += " If the noise is only the instrument's, say so with noise=Noise(gauge=True)."
+    return Finding("scatter-breaks-limit", message)

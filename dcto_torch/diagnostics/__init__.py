@@ -1,0 +1,1 @@
+"""Every finding, with cross-validation, scores and sensitivity."""

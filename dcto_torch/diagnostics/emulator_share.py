@@ -1,0 +1,137 @@
+"""How much of the doubt is the emulator's, and the findings that call for more runs."""
+
+import pandas as pd
+import torch
+
+from dcto_torch import clock
+from dcto_torch.errors import InputError
+from dcto_torch.findings import Finding
+from dcto_torch.gp.choosing import Failures
+from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.fit import Fit
+from dcto_torch.models.focus.shares import DRAWS, EmulatorShares
+from dcto_torch.models.focus.spending import BUDGET, EXHAUSTED, SETTLED, Spending
+from dcto_torch.words import in_words
+
+# Twice the measurements remove at most half of the rest, and twice the runs most of this share.
+_DOMINANT = 1 / 3
+# In widths of a 90% interval: about one standard deviation.
+_MOVING = 0.3
+
+
+def has_shares(fit: Fit) -> bool:
+    spec = fit.spec
+    return spec.runs is not None and not (spec.groups_differ or fit.compiled.fields or spec.is_robust)
+
+
+def shares_of(fit: Fit, sites: pd.DataFrame | None = None) -> EmulatorShares:
+    if fit.spec.groups_differ or fit.compiled.fields or fit.spec.is_robust:
+        raise InputError(f"The emulator's share cannot be told apart beside {fit.spec.bars_focus}.")
+    physical = (
+        None if sites is None else fit.coordinates.new_tensor(sites[list(fit.spec.sites)].to_numpy(float))
+    )
+    with torch.no_grad():
+        return EmulatorShares.of(fit.compiled, fit.evenly(min(fit.count, DRAWS)), physical)
+
+
+def by_name(fit: Fit, shares: EmulatorShares, that_matter: bool = False) -> pd.Series:
+    """Each calibration parameter's, then each output's over the ranges."""
+    numbers = torch.cat([shares.of_parameters, shares.that_matter if that_matter else shares.of_outputs])
+    names = pd.Index([*fit.spec.calibration, *fit.spec.outputs], name="of")
+    return pd.Series(numbers.cpu().numpy(), names, name="emulator_share")
+
+
+def run_findings(fit: Fit) -> list[Finding]:
+    spending = fit.spending
+    if spending is None:
+        return _dominance(fit)
+    return [*cut_short(spending), *_failures(fit, spending), *(_dominance(fit) or _unsettled(fit, spending))]
+
+
+def _more_runs(fit: Fit) -> str:
+    simulator_model, spending = fit.compiled.simulator_model, fit.spending
+    if isinstance(simulator_model, FocusedEmulator) and simulator_model.is_noisy:
+        return (
+            "The runs scatter about any smooth function, so more of them will help little. If the simulator "
+            "is random, average more in each run; if not, tighten its tolerances or print more digits."
+        )
+    if spending is None:
+        where = "next_runs(n) says where to run." if fit.spec.bars_focus is None else "Add runs."
+        left = simulator_model.left_out()
+        is_rough = (
+            left is not None
+            and (simulator_model.source.nugget > 0.6 * left.variances.nanmedian(-1).values).any()
+        )
+        return where + " If the simulator is random, average more in each run instead." * bool(is_rough)
+    if spending.ended != BUDGET:
+        return "Call again, to spend the rest of the budget."
+    return "Raise the budget. With a journal, no run is made twice."
+
+
+def _dominance(fit: Fit) -> list[Finding]:
+    if not has_shares(fit) or fit.spec.measurements is None:
+        return []
+    shares = by_name(fit, shares_of(fit), that_matter=True).sort_values(ascending=False)
+    if (large := shares[shares > _DOMINANT]).empty:
+        return []
+    listed = in_words(f"{name} ({share:.0%})" for name, share in large.items())
+    message = (
+        f"The emulator's own error makes much of the variance of {listed}. The intervals allow for the error "
+        "that it admits to. Any more of it passes for a bias, or moves the constants. More runs would help "
+        f"more than more measurements would. {_more_runs(fit)}"
+    )
+    return [Finding("emulator-dominates", message)]
+
+
+def _unsettled(fit: Fit, spending: Spending) -> list[Finding]:
+    looks = spending.looks
+    if spending.ended != BUDGET or fit.spec.measurements is None or not fit.spec.calibration:
+        return []
+    if len(looks) > 1 and (moved := looks[-1].moved_from(looks[-2])) > _MOVING:
+        seen = f"The last wave of runs still moved an interval by {moved:.0%} of its width"
+    elif all(look.has_near_rival for look in looks[-2:]):
+        seen = (
+            "The runs have not ruled out a second region, where the emulator is vague, that may fit as well"
+        )
+    else:
+        return []
+    return [Finding("emulator-dominates", f"{seen}, so the answer may yet change. {_more_runs(fit)}")]
+
+
+def cut_short(spending: Spending) -> list[Finding]:
+    if spending.ended in (SETTLED, BUDGET, EXHAUSTED):
+        return []
+    cause, remedy = {
+        clock.TIME: ("The time ran out", "Raise max_seconds"),
+        clock.INTERRUPT: ("Ctrl-C came", "Call again"),
+    }.get(
+        spending.ended, (f"A run {spending.ended}, so the work stopped", "Mend the executor, and call again")
+    )
+    message = (
+        f"{cause} after {spending.calls} of {spending.budget} runs, before the posterior had settled. "
+        f"{remedy}. With a journal, no run is made twice."
+    )
+    return [Finding("not-converged", message)]
+
+
+def _failures(fit: Fit, spending: Spending) -> list[Finding]:
+    spec, simulator_model = fit.spec, fit.compiled.simulator_model
+    assert isinstance(simulator_model, FocusedEmulator)
+    made = simulator_model.source.patches[0].runs.settings
+    if (count := spending.calls + spending.given - len(made)) <= 0 or not len(spending.failed):
+        return []
+    seen = f"{count} of {spending.calls} runs failed. The first {spending.fault}."
+    if spec.calibration and spec.measurements is not None:
+        failed = spec.scaling_of(spec.timeless_inputs).scale(made.new_tensor(spending.failed))
+        tried = torch.cat([failed, made])[:, -len(spec.calibration) :]
+        failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
+        chances = failures.chance_of_success(fit.evenly(200)["calibration"])
+        if (share := float((chances < 0.5 * len(made) / len(tried)).double().mean())) > 0.1:
+            message = (
+                f"{seen} About {share:.0%} of the posterior lies where runs fail, so the emulator only "
+                "guesses there. Mend the simulator, or narrow the ranges if such values cannot be real."
+            )
+            return [Finding("simulator-failed", message)]
+    return [
+        Finding("rows-dropped", f"{seen} The answer rests on the others. Each counted against the budget.")
+    ]

@@ -1,0 +1,114 @@
+"""The findings that the measurements do not suit the runs' units, or Gaussian errors of one size."""
+
+import pandas as pd
+import torch
+from scipy.stats import norm
+
+from dcto_torch.digits import span
+from dcto_torch.findings import Finding
+from dcto_torch.models.fit import Fit
+from dcto_torch.models.prediction import predict
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.specification import Specification
+
+# The chance that Gaussian errors put any row of an output past the mark.
+_BY_CHANCE = 1e-3
+# The median of a positive output, as a share of its standard deviation. A log-normal of sd 1.1 has this.
+_SKEWED = 0.35
+_PROBE_SITES = 32
+_OFTEN_NEGATIVE = 0.1
+# In spreads. An interval that passes zero by less is as good as one that ends there.
+_BELOW_ZERO = 1e-3
+# How many times larger or smaller than any run the measurements are, if their units differ.
+_OTHER_UNITS = 10
+
+
+def other_units(spec: Specification) -> list[Finding]:
+    """A function is not judged, since a sample of its priors may miss much that it can give."""
+    if spec.runs is None or spec.measurements is None or spec.expensive is not None:
+        return []
+    findings = []
+    for name in spec.outputs:
+        runs, measured = spec.runs[name].abs(), spec.measurements[name].abs()
+        if (
+            0 < _OTHER_UNITS * measured.max() < runs.min()
+            or 0 < _OTHER_UNITS * runs.max() < measured.median()
+        ):
+            spans = [span(each[name].min(), each[name].max()) for each in (spec.measurements, spec.runs)]
+            message = (
+                f"{name} is {spans[0]} in the measurements, and {spans[1]} in the runs. Check that both are "
+                "in the same units. A spreadsheet holds a cell that shows 54% as 0.54. If they are, no run "
+                "comes near reality: widen the ranges, and run again."
+            )
+            findings.append(Finding("units-differ", message))
+    return findings
+
+
+def outlying_measurements(spec: Specification, validated: pd.DataFrame) -> list[Finding]:
+    """`validated` is the leave-one-out table. A wrong row also makes its neighbours look wrong, by less."""
+    if spec.series is not None:
+        # Errors that are correlated in time make every sharp peak a surprise.
+        return []
+    findings = []
+    for output, table in validated.groupby("output", sort=False):
+        if spec.noise[spec.outputs.index(str(output))].is_student:
+            continue
+        sizes = table["z"].abs()
+        # When most rows are off, the fault is the model's, so the mark rises with them.
+        mark = norm.isf(_BY_CHANCE / 2 / len(table)) * max(sizes.median() / norm.ppf(0.75), 1)
+        wild = table[sizes > max(mark, 0.7 * sizes.max())]
+        if not 0 < len(wild) <= max(len(table) // 10, len(table) > 3):
+            continue
+        worst = wild.loc[wild["z"].abs().idxmax()]
+        message = (
+            f"In the measurements, {list_rows(wild['row'].unique())} disagree{'s' * (len(wild) == 1)} with "
+            f"the others: {output} is {worst['observed']:.4g} in row {worst['row']}, where they predict "
+            f"{worst['predicted']:.4g}. One wrong value moves the whole fit and inflates a learned noise. "
+            "Check it, and if it is a slip, correct it or empty its cell. If such values are to be expected, "
+            'give noise=Noise(tails="student").'
+        )
+        findings.append(Finding("outlying-measurement", message))
+    return findings
+
+
+def skewed_outputs(fit: Fit) -> list[Finding]:
+    """A positive output whose few large values set the size of the errors allowed for its many small ones."""
+    spec = fit.spec
+    simulated = _simulated(spec)
+    known = pd.concat([simulated, spec.measurements])[list(spec.outputs)]
+    names = [
+        name
+        for name in spec.outputs
+        if spec.scale_of(name).is_linear
+        and known[name].min() >= 0
+        and 0 < simulated[name].median() < _SKEWED * simulated[name].std()
+    ]
+    if not names:
+        return []
+    sites = pd.DataFrame(spec.sample(spec.sites)[:_PROBE_SITES].numpy(), columns=list(spec.sites))
+    # A bias can grow with the simulator, but a learned noise has one size.
+    is_learned = all(noise.sd is None and noise.column is None for noise in spec.noise)
+    of = "measurement" if is_learned and spec.measurements is not None else "reality"
+    predicted, findings = predict(fit, sites, of, 0.9), []
+    for name in names:
+        if (
+            share := (predicted[f"{name}_lower"] < -_BELOW_ZERO * spec.spread(name)).mean()
+        ) >= _OFTEN_NEGATIVE:
+            message = (
+                f"{name} is never negative, and half its simulated values are below "
+                f"{simulated[name].median():.3g} while the largest is {simulated[name].max():.3g}. The model "
+                f"allows errors of one size throughout, so its 90% interval passes zero at {share:.0%} of "
+                "the settings, and goals on small values cannot be judged. Model its logarithm, with "
+                'Problem(transform="log").'
+            )
+            findings.append(Finding("skewed-output", message))
+    return findings
+
+
+def _simulated(spec: Specification) -> pd.DataFrame:
+    if spec.simulator is None:
+        assert spec.runs is not None
+        return spec.runs[list(spec.outputs)]
+    with torch.no_grad():
+        values = spec.simulator(spec.input_scaling.scale(spec.sample(spec.inputs)))
+    return pd.DataFrame(values[values.isfinite().all(-1)].numpy(), columns=list(spec.outputs))

@@ -1,0 +1,99 @@
+"""Values that lie far from all the rest of their column: codes for "missing", and runs that diverged.
+
+Several such values hide each other from a leave-one-out check, and so does one in a series.
+"""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch.diagnostics.cross_validation import model_errors
+from dcto_torch.digits import span
+from dcto_torch.findings import Finding
+from dcto_torch.models.fit import Fit
+from dcto_torch.models.prediction import predict
+from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.warps import WARPS
+
+# How many times the span of the rest lies between them and a stray, or a stray that looks like a code.
+_GAP, _GAP_OF_A_CODE = 3.0, 0.5
+_MOST_STRAYS = 1 / 3
+_FEWEST_OTHERS = 5
+_CODE = re.compile(r"-?9{3,}(\.(0|9+|25))?|-99(\.[09])?")
+
+
+def strays(column: pd.Series) -> pd.Series:
+    """The largest minority of the `column` that a wide gap parts from the rest."""
+    values = column.dropna()
+    ordered = values.iloc[np.argsort((values - values.median()).abs().to_numpy(), kind="stable")]
+    low, high = ordered.cummin().shift(), ordered.cummax().shift()
+    gaps = np.maximum(low - ordered, ordered - high) / (high - low).where(high > low)
+    first = max(int(len(ordered) * (1 - _MOST_STRAYS)), _FEWEST_OTHERS)
+    for place in first + np.flatnonzero(gaps.to_numpy()[first:] > _GAP_OF_A_CODE):
+        if gaps.iloc[place] > _GAP or _CODE.fullmatch(str(ordered.iloc[place])):
+            return ordered.iloc[place:]
+    return ordered.iloc[:0]
+
+
+def stray_measurements(fit: Fit) -> dict[str, Finding]:
+    """By output. A peak that the simulator has too is no stray."""
+    spec, findings = fit.spec, {}
+    for output in spec.outputs if spec.measurements is not None else ():
+        assert spec.measurements is not None
+        column = spec.measurements[output]
+        if not spec.noise[spec.outputs.index(output)].is_student and len(far := _on_its_scale(fit, column)):
+            simulated = predict(fit, spec.measurements.loc[far.index], "simulator", 0.9)[f"{output}_mean"]
+            if len(far := _unforeseen(far, simulated.to_numpy(), column)):
+                message = (
+                    f"{_found('measurements', far, column)} The simulator gives nothing like it. Such a "
+                    "value "
+                    'moves the whole fit. If it is a slip or a code for "missing", empty its cell.'
+                )
+                findings[output] = Finding("outlying-measurement", message)
+    return findings
+
+
+def stray_runs(fit: Fit, validated: pd.DataFrame) -> dict[str, Finding]:
+    """By output. A peak that all the series share is no stray, nor is one that the emulator follows well."""
+    spec, findings = fit.spec, {}
+    for output in spec.outputs if spec.runs is not None else ():
+        assert spec.runs is not None
+        column = spec.runs[output]
+        far, rows = _on_its_scale(fit, column), validated[validated["output"] == output]
+        if spec.series is not None and len(far):
+            usual = column.groupby(spec.runs[spec.series]).transform("median")
+            far = _unforeseen(far, usual[far.index].to_numpy(), column)
+        if len(far) and model_errors(rows).abs().max() > _width(fit, column.drop(far.index)) / 2:
+            message = (
+                f"{_found('runs', far, column)} The emulator bends to reach such values, and loses the "
+                "detail of the rest. If those runs failed or diverged, empty their output cells. If not, "
+                'give transform="log".'
+            )
+            findings[output] = Finding("poor-emulator", message)
+    return findings
+
+
+def _on_its_scale(fit: Fit, column: pd.Series) -> pd.Series:
+    """The strays after any transform, as their physical values."""
+    warp = WARPS[fit.spec.scale_of(str(column.name)).warp]
+    return column[strays(pd.Series(warped(column.to_numpy(), warp.forward), column.index)).index]
+
+
+def _width(fit: Fit, column: pd.Series) -> float:
+    scale = fit.spec.scale_of(str(column.name))
+    return scale.unscale_difference(scale.scale(float(column.max())) - scale.scale(float(column.min())))
+
+
+def _unforeseen(far: pd.Series, expected: np.ndarray, column: pd.Series) -> pd.Series:
+    return far[(far - expected).abs() > 0.75 * (far - column.median()).abs()]
+
+
+def _found(table: str, far: pd.Series, column: pd.Series) -> str:
+    rest = column.drop(far.index)
+    there = f"{far.min():.7g}" if far.nunique() == 1 else span(far.min(), far.max())
+    return (
+        f"In the {table}, {list_rows(far.index)} disagree{'s' * (len(far) == 1)} with all the others: "
+        f"{column.name} is {there} there, and {span(rest.min(), rest.max())} elsewhere."
+    )

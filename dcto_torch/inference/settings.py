@@ -1,0 +1,66 @@
+"""The arguments that every verb shares."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dcto_torch.errors import InputError
+from dcto_torch.gp.randomness import generator_for
+from dcto_torch.inference.chains import Chains, Reporter, Task, last_of
+from dcto_torch.inference.density import Density
+from dcto_torch.inference.samplers import BatchedSampler, Sampler, sampler_for
+from dcto_torch.inference.stock import kernel_name
+from dcto_torch.problem import checks
+
+_LEAST_CAP = 4_000
+
+Device = str | torch.device | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that is needed, with the problem, to repeat a call.
+
+    `options` are its other arguments that matter. `sampler` is not saved: its name is among the options.
+    """
+
+    method: str
+    seed: int
+    ess: int
+    device: torch.device
+    options: dict[str, int | str] = field(default_factory=dict)
+    sampler: Sampler = field(default=BatchedSampler(), compare=False)
+
+    @classmethod
+    def checked(
+        cls, method: str, seed: Any, ess: Any, device: Device, sampler: Any = "auto", /, **options: int | str
+    ) -> "Settings":
+        """With no `seed`, one is drawn and kept, so that any result can be repeated."""
+        seed = secrets.randbelow(2**31) if seed is None else checks.whole(seed, "seed", 0)
+        chosen = sampler_for(sampler)
+        if sampler != "auto":
+            options["sampler"] = sampler if isinstance(sampler, str) else kernel_name(sampler)
+        return cls(method, seed, checks.whole(ess, "ess", 1), usable_device(device), options, chosen)
+
+    def generator(self, purpose: str) -> torch.Generator:
+        return generator_for(self.seed, purpose, self.device)
+
+    def sample(self, density: Density, report: Reporter, purpose: str, hint: Tensor | None = None) -> Chains:
+        cap = int(self.options.get("max_draws", max(10 * self.ess, _LEAST_CAP)))
+        task = Task(density, report, self.ess, cap, self.generator(purpose), hint)
+        return last_of(self.sampler.stages(task), task)
+
+
+def usable_device(device: Device) -> torch.device:
+    """What is not sampled at length stays on the CPU under "auto"."""
+    device = None if device == "auto" else device
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as fault:
+        reason = str(fault).splitlines()[0]
+        raise InputError(
+            f'device "{device}" cannot be used: {reason}. Give "cpu", "auto", or "cuda" with a GPU.'
+        ) from None

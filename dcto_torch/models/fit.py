@@ -1,0 +1,188 @@
+"""A fitted model: its structure, and draws of its parameters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.convergence import Convergence
+from dcto_torch.inference.draws import Draws
+from dcto_torch.inference.parameters import Values, count_of, select
+from dcto_torch.inference.proposal import Proposal
+from dcto_torch.inference.settings import Settings
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.focus.sighting import Sighting
+from dcto_torch.models.focus.spending import Spending
+from dcto_torch.models.focus.strays import Strays
+from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
+from dcto_torch.models.posterior import calibration_density, chances_of_ignoring, values_at
+from dcto_torch.models.robust import MODEL, MODELS
+from dcto_torch.models.specimens import Specimens
+from dcto_torch.problem.periodic import Periodic
+from dcto_torch.problem.specification import Specification
+
+PREDICTION_DRAWS = 200
+"""The Monte Carlo error of a predicted mean is then 7% of the spread that the parameters cause.
+
+A design rests on the same draws, so that what it expects agrees with `predict`.
+"""
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What an archive says of a fit. It stands, whatever the sampler's coordinates mean today."""
+
+    draws: Draws
+    estimate: Values | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`values` holds all the draws, one of the `chains` after another.
+
+    `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in
+    coordinates, and its draws are refits. `doubt` and `proposal` are the sampler's.
+    """
+
+    compiled: CompiledModel
+    settings: Settings
+    values: Values
+    coordinates: Tensor
+    chains: int
+    convergence: Convergence | None = None
+    estimate: Tensor | None = None
+    sampler: str | None = None
+    doubt: str | None = None
+    proposal: Proposal | None = None
+    saved: Saved | None = None
+    spending: Spending | None = None
+
+    @classmethod
+    def at_coordinates(
+        cls,
+        compiled: CompiledModel,
+        settings: Settings,
+        coordinates: Tensor,
+        convergence: Convergence | None = None,
+        estimate: Tensor | None = None,
+    ) -> "Fit":
+        """From `chains x draws x parameters` coordinates."""
+        flat = coordinates.flatten(0, 1)
+        return cls(
+            compiled,
+            settings,
+            values_at(compiled, flat),
+            flat,
+            len(coordinates),
+            convergence,
+            estimate,
+        )
+
+    @property
+    def spec(self) -> Specification:
+        return self.compiled.spec
+
+    @property
+    def count(self) -> int:
+        return count_of(self.values)
+
+    @cached_property
+    def draws(self) -> Draws:
+        if self.saved is not None:
+            return self.saved.draws
+        reported = self.unwrapped(self.compiled.report(self.values))
+        return Draws.of({name: v.reshape(self.chains, -1) for name, v in reported.items()}, self.convergence)
+
+    def unwrapped(self, reported: dict[str, Tensor]) -> dict[str, Tensor]:
+        """With each periodic constant on the turn about its centre, so that no seam cuts its draws in two."""
+        if not (priors := _periodic_priors(self.compiled)):
+            return reported
+        centres = self.compiled.report(self.central())
+        return reported | {
+            name: centres[name] + prior.shortest(reported[name] - centres[name])
+            for name, prior in priors.items()
+        }
+
+    @cached_property
+    def predictive(self) -> Conditional:
+        """The mixture behind `predict` and the BoTorch model."""
+        return Conditional(self.compiled, self.evenly(min(self.count, PREDICTION_DRAWS)))
+
+    @cached_property
+    def specimens(self) -> Specimens | None:
+        """None unless groups differ."""
+        return (
+            None if self.compiled.population is None else Specimens(self.predictive, self.compiled.population)
+        )
+
+    def evenly(self, count: int) -> Values:
+        """That many evenly spaced draws, with repeats if there are too few."""
+        return select(self.values, torch.arange(count, device=self.settings.device) * self.count // count)
+
+    def central(self) -> Values:
+        """One set of parameters: the MAP estimate, or else the mean of θ_c with the median of the rest."""
+        if self.saved is not None and self.saved.estimate is not None:
+            return self.saved.estimate
+        if self.estimate is not None:
+            return self.compiled.parameters.unpack(self.estimate.unsqueeze(0))[0]
+        values = self.values
+        if MODEL in values:
+            # Hyperparameters mean something only within one bias model, so take the commonest.
+            _, kinds, counts = values[MODEL].unique(dim=0, return_inverse=True, return_counts=True)
+            values = select(values, kinds == counts.argmax())
+        central = {
+            name: v.mean(0, keepdim=True)
+            if name.startswith(("calibration", "field/", EFFECTS, LINKS, SHARED))
+            else v.sort(0).values[len(v) // 2, None]
+            for name, v in values.items()
+        }
+        constants = [name for name in self.spec.calibration if name not in self.compiled.fields]
+        for name, prior in _periodic_priors(self.compiled).items():
+            scale, place = self.spec.scale_of(name), constants.index(name)
+            central["calibration"][0, place] = scale.scale(
+                prior.circular_mean(scale.unscale(values["calibration"][:, place]))
+            )
+        return central
+
+    @cached_property
+    def chances_of_ignoring(self) -> dict[str, float]:
+        """By output. It is empty unless a robust discrepancy has met measurements."""
+        if MODEL not in self.values or self.compiled.observations is None:
+            return {}
+        with torch.no_grad():
+            return dict(zip(self.spec.outputs, chances_of_ignoring(self.predictive).tolist(), strict=True))
+
+    @cached_property
+    def model_shares(self) -> dict[str, dict[str, float]]:
+        """By output, the probability of each bias model. It is empty unless the discrepancy is robust."""
+        if MODEL not in self.values:
+            return {}
+        return {
+            output: {name: float((places == place).double().mean()) for place, name in enumerate(MODELS)}
+            for output, places in zip(self.spec.outputs, self.values[MODEL].T, strict=True)
+        }
+
+
+def _periodic_priors(compiled: CompiledModel) -> dict[str, Periodic]:
+    variables = compiled.spec.select(compiled.spec.calibration)
+    return {v.name: v.periodic for v in variables if v.periodic is not None and v.varying is None}
+
+
+def sampled(compiled: CompiledModel, settings: Settings, sighting: Sighting | None = None) -> Fit:
+    """The posterior, after any `sighting` of it. With nothing to sample, it is one empty draw."""
+    if compiled.parameters.dimensions == 0:
+        nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
+        return Fit.at_coordinates(compiled, settings, nothing)
+
+    def report(coordinates: Tensor) -> Tensor:
+        return torch.stack(list(compiled.report(values_at(compiled, coordinates)).values()))
+
+    strays = None if sighting is None else Strays(sighting)
+    density, hint = (
+        (calibration_density(compiled), None) if strays is None else (strays.density(), strays.peaks)
+    )
+    chains = settings.sample(density, report, "calibration", hint)
+    fit = Fit.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
+    return replace(fit, sampler=chains.sampler, doubt=chains.doubt, proposal=chains.proposal)

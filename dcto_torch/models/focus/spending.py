@@ -1,0 +1,120 @@
+"""How an `Expensive` simulator's budget went: each wave's posterior, the failures, and why it ended."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcto_torch.models.focus.shares import DRAWS, EmulatorShares, spanning_sites
+from dcto_torch.models.focus.sighting import Sighting
+from dcto_torch.models.focus.strays import Strays
+from dcto_torch.problem.specification import Specification
+
+SETTLED, BUDGET, EXHAUSTED = "settled", "budget", "exhausted"
+
+# The emulator's share of a variance at which it no longer matters. A mean then errs by its root, in sds.
+_OF_PARAMETERS, _OF_PREDICTIONS = 0.002, 0.02
+# In widths of a 90% interval. The particles' own error is about 0.03.
+_STILL = 0.1
+_FEW_STRAYS = 0.01
+# In log density: a rival this far below the posterior holds none of it, and one that gains this much may yet.
+_FAR_BELOW, _GAINING = 6.0, 2.0
+
+
+@dataclass(frozen=True)
+class Look:
+    """After that many `runs`: θ_c's 5%, 50% and 95% `quantiles`, and the emulator's largest shares.
+
+    The best rival lies `gap` below the posterior, in log density. `strays` is the share of the draws
+    that lie where the emulator is vague.
+    """
+
+    runs: int
+    quantiles: np.ndarray
+    of_parameters: float
+    of_predictions: float
+    gap: float
+    strays: float
+
+    @classmethod
+    def of(cls, sighting: Sighting, runs: int, designs: Tensor | None) -> "Look":
+        compiled, spec = sighting.compiled, sighting.compiled.spec
+        pools = [spanning_sites(compiled)]
+        if designs is not None:
+            pools.append(pools[0].clone())
+            columns = [j for j, name in enumerate(spec.sites) if name != spec.series]
+            pools[1][:, columns] = designs[
+                torch.linspace(0, len(designs) - 1, len(pools[0]), device=compiled.device).long()
+            ]
+        clouds = [mode.cloud[:: len(mode.cloud) // DRAWS + 1] for mode in sighting.modes if mode.share]
+        shares = [
+            EmulatorShares.of(compiled, compiled.parameters.unpack(cloud)[0], pool)
+            for cloud in clouds
+            for pool in pools
+        ]
+        return cls(
+            runs,
+            np.quantile(sighting.constants(sighting.draws).cpu().numpy(), [0.05, 0.5, 0.95], axis=0),
+            max(max(each.of_parameters.tolist(), default=0.0) for each in shares),
+            max(float(each.that_matter.max()) for each in shares),
+            min((rival.gap for rival in sighting.rivals), default=math.inf),
+            Strays(sighting).share,
+        )
+
+    @property
+    def is_sharp(self) -> bool:
+        return self.of_parameters < _OF_PARAMETERS and self.of_predictions < _OF_PREDICTIONS
+
+    def moved_from(self, earlier: "Look") -> float:
+        """The most that an end of an interval moved, in its widths. A median may jump between modes."""
+        widths = self.quantiles[2] - self.quantiles[0]
+        moves = np.abs(self.quantiles - earlier.quantiles)[::2].mean(0)
+        return float(np.max(moves[widths > 0] / widths[widths > 0], initial=0.0))
+
+    @property
+    def has_near_rival(self) -> bool:
+        return self.strays > _FEW_STRAYS or self.gap < _FAR_BELOW
+
+
+def are_settled(looks: Sequence[Look]) -> bool:
+    """Whether a wave of fresh runs bore out that the emulator's error no longer matters."""
+    if len(looks) < 2 or looks[-1].has_near_rival:
+        return False
+    # A true mode gains on the posterior as runs sharpen it. False ones come and go, and stay far below.
+    if looks[-1].gap < max(look.gap for look in looks[-3:-1]) - _GAINING:
+        return False
+    return looks[-1].is_sharp and looks[-2].is_sharp and looks[-1].moved_from(looks[-2]) < _STILL
+
+
+@dataclass(frozen=True)
+class Spending:
+    """`ended` is `SETTLED`, `BUDGET`, `EXHAUSTED`, a cause of the clock's, or what broke the executor.
+
+    `given` runs came with the problem. `failed` holds the inputs of runs that failed, the first for `fault`.
+    `failures` has a row for each of them that was made here: its inputs by name, and the reason.
+    """
+
+    budget: int
+    calls: int
+    given: int
+    ended: str
+    failed: np.ndarray
+    fault: str
+    looks: list[Look]
+    failures: list[dict[str, Any]] = field(default_factory=list)
+
+
+def failed_among(spec: Specification, points: np.ndarray, stated: Specification) -> Tensor:
+    """The `points`, and the rows of the `stated` problem's table, that are not among the runs of `spec`."""
+    assert spec.runs is not None
+    names = list(spec.timeless_inputs)
+    if (table := stated.arguments["runs"]) is not None:
+        points = np.vstack([stated.reading.columns(table, names).dropna().drop_duplicates(), points])
+    made = set(map(tuple, spec.runs[names].drop_duplicates().to_numpy(float)))
+    return torch.tensor(
+        points[[tuple(each) not in made for each in points]], dtype=torch.float64, device="cpu"
+    )

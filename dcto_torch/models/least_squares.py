@@ -1,0 +1,230 @@
+"""A search for the modes of a model with no GP in it, by Levenberg–Marquardt from many starts at once.
+
+Such a likelihood is a sum of squares. Knowing that, a search takes a tenth of the steps that BFGS does, and
+does not stall in a thin valley. Its ends are only starts for the real density, so it may cut corners.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from dcto_torch.gp.algebra import identity_like, times
+from dcto_torch.gp.points import Points
+from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.inference.density import Pace
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.observations.gathering import least_noise_variance
+from dcto_torch.models.parameters import tied_names
+from dcto_torch.problem.variables import Variable
+
+_MOST_ROWS = 256
+# Each start is the best of this many candidates.
+_CANDIDATES = 12
+# A range that reaches zero is searched down to this share of its largest magnitude.
+_SMALLEST = 1e-4
+_STEP = 1e-5
+_ITERATIONS = 60
+# In log density: a smaller gain ends a search. So does one this many times too small to catch the best.
+_GAIN, _PATIENCE = 1e-3, 40
+_LONGEST_STEP = 1.0
+# The correlation of neighbouring residuals that makes a pattern.
+_PATTERN = 0.5
+# A range is wide if it is this many times the value found, or its ends differ by the square of that.
+_WIDE = 20.0
+# Under relative noise, a measurement weighs as if it were at least this share of the largest.
+_LEAST_SIZE = 1e-3
+
+
+class LeastSquaresScout:
+    """A `Scout`. It moves θ_c, with each learned noise at the size of the residuals."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        seen = compiled.observations
+        assert seen is not None
+        rows = slice(None, None, math.ceil(len(seen.site_of_row) / _MOST_ROWS))
+        self.compiled, self.sites, self.measured = (
+            compiled,
+            Points.of(seen.sites[seen.site_of_row[rows]]),
+            seen.values[:, rows],
+        )
+        self.weights, self.thinning = seen.errors.diagonal[:, rows].sqrt(), rows.step
+        self.moved, self.noises = (
+            compiled.parameters.mask("calibration"),
+            compiled.parameters.mask("noise_scale"),
+        )
+        self.learned = (
+            self.weights.new_tensor([p.prior is not None for p in compiled.parameters.groups["noise_scale"]])
+            > 0
+        )
+        self.sampled, self.sides = self.learned, None if seen.shape is None else seen.shape.sides[:, rows]
+        if seen.shape is not None and (relative := seen.shape.relative).any():
+            sizes = (self.measured - seen.shape.zero).abs() * (self.weights > 0)
+            own = (self.weights > 0) / (sizes / sizes.amax(-1, keepdim=True).clamp(min=1e-300) + _LEAST_SIZE)
+            self.weights, self.learned = (
+                own.where(relative.unsqueeze(-1), self.weights),
+                self.learned | relative,
+            )
+        self._pace = Pace()
+        self.counts = (self.weights > 0).sum(-1).clamp(min=1)
+        self.floors = self.weights.new_tensor(
+            [least_noise_variance(compiled.spec, name) for name in compiled.spec.outputs]
+        )
+
+    def __call__(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        candidates = self._candidates(count, generator)
+        losses = self.losses(candidates)
+        # The best of many is often a flat fit with no slope to follow, so every other start has fewer.
+        losses[2:, 1::2] = losses[2:, 1::2].masked_fill(losses[:2, 1::2].isfinite().any(0), math.inf)
+        ends, hessians = self.descend(candidates[losses.argmin(0), torch.arange(count, device=losses.device)])
+        positions = self._whole(ends)
+        covariances = torch.diag_embed(torch.full_like(positions, 1 / float(self.counts.max())))
+        places = self.moved.nonzero()
+        covariances[:, places, places.T] = torch.linalg.pinv(hessians, rtol=1e-15, hermitian=True)
+        return self._with_noise(positions, self._variances(self._residuals(ends))), covariances
+
+    def is_wide(self, position: Tensor) -> bool:
+        space = self.compiled.parameters
+        found, variables = (
+            space.report(space.unpack(position)[0]),
+            self.compiled.spec.select(space.labels(self.moved)),
+        )
+        return any(_is_wide(each, float(found[each.name])) for each in variables if not each.is_log)
+
+    def misfit(self, position: Tensor) -> float:
+        """The residuals over the measurements' spread, for the worst output where they form a pattern."""
+        moved = position[self.moved].unsqueeze(0)
+        shares = [0.0]
+        for residuals, measured, weights in zip(
+            self._residuals(moved)[0], self.measured, self.weights, strict=True
+        ):
+            residuals, measured = residuals[weights > 0], (measured * weights)[weights > 0]
+            # The rows are sorted by their settings, so neighbours are alike in the first of them.
+            likeness = float(residuals[1:] @ residuals[:-1] / residuals.square().sum())
+            if likeness > max(_PATTERN, 2 / math.sqrt(max(len(residuals), 1))):
+                shares.append(float(residuals.square().mean().sqrt() / measured.std()))
+        return max(shares)
+
+    def _candidates(self, count: int, generator: torch.Generator) -> Tensor:
+        """From the priors for half the starts. For the rest, a range is searched by orders of magnitude."""
+        spec, space = self.compiled.spec, self.compiled.parameters
+        coordinates = normal((_CANDIDATES, count, int(self.moved.sum())), generator)
+        for column, variable in enumerate(spec.select(space.labels(self.moved))):
+            if (
+                variable.distribution is None
+                and not variable.is_log
+                and variable.name not in tied_names(spec)
+            ):
+                low, high = variable.low, variable.high
+                largest, shares = max(abs(low), abs(high)), uniform((2, _CANDIDATES, count // 2), generator)
+                least = max(low, -high, _SMALLEST * largest * (low <= 0 <= high))
+                signs = torch.where(shares[1] < max(high, 0) / (max(high, 0) - min(low, 0)), 1.0, -1.0)
+                fractions = (signs * least * (largest / least) ** shares[0] - low) / (high - low)
+                prior = coordinates[:, : count // 2, column]
+                prior.copy_(ndtri(fractions).where((fractions > 0) & (fractions < 1), prior))
+        return coordinates
+
+    def losses(self, constants: Tensor) -> Tensor:
+        """Minus the log posterior, roughly, at the coordinates of the constants alone."""
+        return self._loss(constants, self._residuals(constants))
+
+    def descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of Levenberg–Marquardt from those coordinates, and the Hessians there."""
+        position, identity = starts.clone(), identity_like(starts)
+        residuals = self._residuals(position)
+        loss, damping = self._loss(position, residuals), torch.full_like(position[:, 0], 1e-2)
+        hessians, gradients = identity.repeat(len(position), 1, 1), torch.zeros_like(position)
+        active = moved = loss.isfinite().nonzero()[:, 0]
+        for _ in range(_ITERATIONS):
+            if not len(active):
+                break
+            if len(moved):
+                hessians[moved], gradients[moved] = self._linearised(position[moved], residuals[moved])
+            hessian = hessians[active]
+            damped = hessian + torch.diag_embed(damping[active, None] * hessian.diagonal(dim1=-2, dim2=-1))
+            step = torch.linalg.solve_ex(damped, -gradients[active]).result.nan_to_num(0.0, 0.0, 0.0)
+            trial = position[active] + step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp(min=1)
+            tried = self._residuals(trial)
+            gain = loss[active] - self._loss(trial, tried)
+            better = gain > 0
+            moved = active[better]
+            position[moved], residuals[moved], loss[moved] = (
+                trial[better],
+                tried[better],
+                loss[moved] - gain[better],
+            )
+            damping[active] *= torch.where(better, 0.15, 6.0)
+            slow = gain < ((loss[active] - loss.min()) / (_PATIENCE * _ITERATIONS)).clamp(min=_GAIN)
+            done = torch.where(better, slow & (damping[active] < 1e-4), damping[active] > 1e4)
+            active, moved = active[~done], active[better & ~done]
+        return position, hessians
+
+    def _linearised(self, position: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gauss–Newton Hessian of the loss, and its gradient."""
+        identity, scale = (
+            identity_like(position),
+            (self.thinning / self._variances(residuals)).sqrt().unsqueeze(-1),
+        )
+        changes = self._residuals(position + _STEP * identity.unsqueeze(1)) - residuals
+        slopes = (
+            (changes * scale / _STEP)
+            .flatten(2)
+            .transpose(0, 1)
+            .nan_to_num(0.0, 0.0, 0.0)
+            .clamp(-1e100, 1e100)
+        )
+        return slopes @ slopes.mT + identity, times(slopes, (residuals * scale).flatten(1)) + position
+
+    def _loss(self, position: Tensor, residuals: Tensor) -> Tensor:
+        terms = torch.where(
+            self.learned, self.counts * self._variances(residuals).log(), residuals.square().sum(-1)
+        )
+        return ((self.thinning * terms.sum(-1) + position.square().sum(-1)) / 2).nan_to_num(
+            math.inf, math.inf
+        )
+
+    def _variances(self, residuals: Tensor) -> Tensor:
+        return torch.where(self.learned, residuals.square().sum(-1) / self.counts + self.floors, 1.0)
+
+    def _residuals(self, position: Tensor) -> Tensor:
+        """`... x outputs x rows`, in units of any known noise."""
+
+        def of(piece: Tensor) -> Tensor:
+            values = self.compiled.parameters.unpack(self._whole(piece))[0]
+            part = self.compiled.parts(values)[0]
+            misses = part.source.mean(part.embed(self.sites)) - self.measured
+            if self.sides is not None:
+                misses = misses.masked_fill(self.sides * misses > 0, 0.0)
+            return (misses * self.weights).where(self.weights > 0, 0.0)
+
+        flat = position.reshape(-1, position.shape[-1])
+        pieces = [
+            of(piece)
+            for piece in self._pace.split(flat, chunk_size(self.measured.numel() // 2, flat.device, 8))
+        ]
+        return torch.cat(pieces).reshape(*position.shape[:-1], *self.measured.shape)
+
+    def _whole(self, moved: Tensor) -> Tensor:
+        whole = moved.new_zeros(len(moved), len(self.moved))
+        whole[:, self.moved] = moved
+        return whole
+
+    def _with_noise(self, positions: Tensor, variances: Tensor) -> Tensor:
+        """Each learned noise at the coordinate, of a grid, that comes nearest to its variance."""
+        grid = torch.linspace(-7, 7, 1401, dtype=positions.dtype, device=positions.device)
+        values = self.compiled.parameters.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0][
+            "noise_scale"
+        ]
+        wanted = variances[:, self.sampled].nan_to_num(math.inf).T.contiguous()
+        places = torch.searchsorted(values[:, self.sampled].T.contiguous(), wanted).clamp(max=len(grid) - 1)
+        positions[:, self.noises] = grid[places].T
+        return positions
+
+
+def _is_wide(variable: Variable, found: float) -> bool:
+    """The ends of a distribution are quantiles. A cut at zero makes one tiny, and means no more."""
+    least, most = sorted(map(abs, (variable.low, variable.high)))
+    spans_decades = variable.distribution is None and variable.low * variable.high > 0
+    return variable.high - variable.low > _WIDE * abs(found) or (spans_decades and most > _WIDE**2 * least)
