@@ -2,14 +2,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# One process a core. The tests of a file stay together, since they share fits.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint gpu seeds floors docs tutorials dist
+.PHONY: demo test slow lint gpu seeds floors docs tutorials dist
 
 demo: .venv/installed
 	$(BIN)/dcto demo
 
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m "not slow"
+
+# The long tests, which `make test` leaves out.
+slow: .venv/installed-dev
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -32,15 +39,15 @@ seeds: .venv/installed-dev
 	rm -rf build/seeds && mkdir -p build/seeds && cp -r dcto_torch build/seeds
 	sed -i.old 's/SeedSequence(\[seed,/& $(SHIFT),/' build/seeds/dcto_torch/gp/randomness.py
 	! cmp -s dcto_torch/gp/randomness.py build/seeds/dcto_torch/gp/randomness.py
-	ATEN_CPU_CAPABILITY=default OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH="$(CURDIR)/build/seeds" \
-		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -o pythonpath="build/seeds ." $(TESTS)
+	ATEN_CPU_CAPABILITY=default $(ONE_THREAD) PYTHONPATH="$(CURDIR)/build/seeds" \
+		$(BIN)/$(PYTEST) -o pythonpath="build/seeds ." $(TESTS)
 
 # The tests again, with the oldest release of each dependency that pyproject.toml allows.
 floors:
 	$(PYTHON) -m venv --clear build/floors
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/floors/pins.txt
 	build/floors/bin/pip install --quiet -c build/floors/pins.txt -e '.[dev]'
-	OMP_NUM_THREADS=1 build/floors/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(ONE_THREAD) build/floors/bin/$(PYTEST) $(TESTS)
 
 # The API reference, from the docstrings: open build/api/index.html.
 # pdoc reads a module's dictionary, so the names that load on first use are put there for it.
