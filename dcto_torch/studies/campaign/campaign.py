@@ -15,6 +15,13 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch import limits
+from dcto_torch.active.experiments import results as experiments
+from dcto_torch.active.experiments.journal import CampaignJournal
+from dcto_torch.active.experiments.log import ExperimentLog, columns_of, read_results, settings_of
+from dcto_torch.active.experiments.placing import Bench, NothingNew
+from dcto_torch.active.experiments.rules import RULES
+from dcto_torch.active.experiments.state import CampaignState
+from dcto_torch.active.experiments.strategy import Asking
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
@@ -37,13 +44,7 @@ from dcto_torch.simulation.timing import working
 from dcto_torch.storage import archive
 from dcto_torch.storage.atomic import checked_path
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.campaign import experiments, saving
-from dcto_torch.studies.campaign.asking import Asking
-from dcto_torch.studies.campaign.journal import CampaignJournal
-from dcto_torch.studies.campaign.log import ExperimentLog, columns_of, read_results, settings_of
-from dcto_torch.studies.campaign.placing import Bench, NothingNew
-from dcto_torch.studies.campaign.rules import RULES
-from dcto_torch.studies.campaign.state import CampaignState
+from dcto_torch.studies.campaign import saving
 from dcto_torch.studies.campaign.wording import gain_in_words
 from dcto_torch.studies.design.dcto import design_for
 from dcto_torch.studies.design.record import DesignRecord

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcto_torch.active.experiments.state import CampaignState
 from dcto_torch.reporting.canvas import Chart, Panel
 from dcto_torch.reporting.page import Section
 from dcto_torch.reporting.progress_plots import Gains, InTurn
 from dcto_torch.studies import recipe
-from dcto_torch.studies.campaign.state import CampaignState
 from dcto_torch.studies.campaign.wording import gain_in_words, gain_is_in
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.report import design_report

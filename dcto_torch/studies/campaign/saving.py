@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
+from dcto_torch.active.experiments.log import ExperimentLog
+from dcto_torch.active.experiments.state import CampaignState
 from dcto_torch.inference.following import Particles
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.studies.calibration import witness
-from dcto_torch.studies.campaign.log import ExperimentLog
-from dcto_torch.studies.campaign.state import CampaignState
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
 from dcto_torch.studies.provenance import installed_versions
 from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from dcto_torch.active.matching.observed import Transform
 from dcto_torch.inference.settings import Device
 from dcto_torch.problem import checks
 from dcto_torch.simulation.inputs import ranges
 from dcto_torch.simulation.journal import JournalPath
 from dcto_torch.simulation.running import Runner
 from dcto_torch.studies.inversion.inverter import Inverter
-from dcto_torch.studies.inversion.observed import Transform
 from dcto_torch.studies.inversion.result import Inversion
 
 

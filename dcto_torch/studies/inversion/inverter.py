@@ -12,6 +12,14 @@ import pandas as pd
 import torch
 
 from dcto_torch import limits
+from dcto_torch.active.matching.box import Box
+from dcto_torch.active.matching.contours import history_matching, msce
+from dcto_torch.active.matching.knots import choose_knots
+from dcto_torch.active.matching.log import RunLog
+from dcto_torch.active.matching.observed import Transform, WrongForm
+from dcto_torch.active.matching.several import observe_all, times_of
+from dcto_torch.active.matching.state import History, Plan, Suggestion
+from dcto_torch.active.matching.whole_series import whole_series
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference.settings import Device, usable_device
 from dcto_torch.problem import checks
@@ -20,16 +28,8 @@ from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.running import Runner
-from dcto_torch.studies.inversion.box import Box
-from dcto_torch.studies.inversion.contours import history_matching, msce
-from dcto_torch.studies.inversion.history import History, Plan, Suggestion
-from dcto_torch.studies.inversion.knots import choose_knots
-from dcto_torch.studies.inversion.log import RunLog
-from dcto_torch.studies.inversion.observed import Transform, WrongForm
 from dcto_torch.studies.inversion.result import Inversion
-from dcto_torch.studies.inversion.several import observe_all, times_of
 from dcto_torch.studies.inversion.summary import summarise
-from dcto_torch.studies.inversion.whole_series import whole_series
 
 METHODS: dict[str, Callable[[History, int], Suggestion]] = {
     "auto": whole_series,

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from dcto_torch.active.matching.failures import failures_of
+from dcto_torch.active.matching.knots import Knots
+from dcto_torch.active.matching.log import RunLog
+from dcto_torch.active.matching.solving import clouds, sweeps
+from dcto_torch.active.matching.state import History
+from dcto_torch.active.matching.whole_series import series_emulator
+from dcto_torch.diagnostics.inversion import GOOD_ENOUGH, judge
 from dcto_torch.simulation.run_table import unused
-from dcto_torch.studies.inversion.failures import failures_of
-from dcto_torch.studies.inversion.history import History
-from dcto_torch.studies.inversion.knots import Knots
-from dcto_torch.studies.inversion.log import RunLog
 from dcto_torch.studies.inversion.result import Inversion
-from dcto_torch.studies.inversion.solving import clouds, sweeps
-from dcto_torch.studies.inversion.verdict import GOOD_ENOUGH, judge
-from dcto_torch.studies.inversion.whole_series import series_emulator
 
 _RULED_OUT = 3.0
 _SAMPLE = 4096

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import make_lsq_spline
 
 from dcto_torch import examples
-from dcto_torch.studies.inversion.knots import choose_knots, elbow
+from dcto_torch.active.matching.knots import choose_knots, elbow
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.stats import ncx2
 
 import dcto_torch as dt
 from dcto_torch import examples
-from dcto_torch.studies.inversion.whole_series import expected_improvement
+from dcto_torch.active.matching.whole_series import expected_improvement
 
 METHODS = ["auto", "msce", "history-matching"]
 

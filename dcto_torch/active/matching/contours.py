@@ -4,12 +4,12 @@ import numpy as np
 from scipy.stats import qmc
 
 from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
+from dcto_torch.active.matching.failures import open_to_runs
+from dcto_torch.active.matching.solving import solve
+from dcto_torch.active.matching.state import History, Suggestion
+from dcto_torch.active.matching.whole_series import series_emulator
 from dcto_torch.gp.kriging import Kriging
 from dcto_torch.gp.kriging_model import KrigingModel
-from dcto_torch.studies.inversion.failures import open_to_runs
-from dcto_torch.studies.inversion.history import History, Suggestion
-from dcto_torch.studies.inversion.solving import solve
-from dcto_torch.studies.inversion.whole_series import series_emulator
 
 POWER = 1.95
 INTERSECTION = "intersection"

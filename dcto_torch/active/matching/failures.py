@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dcto_torch.active.matching.state import History
 from dcto_torch.gp.choosing import Failures, worth_running
-from dcto_torch.studies.inversion.history import History
 
 
 def failures_of(history: History) -> Failures:

@@ -13,6 +13,7 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from dcto_torch.active.experiments.placing import Bench
 from dcto_torch.design.evolution import candidates_over, differential_evolution
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.design.specification import DesignSpecification
@@ -21,7 +22,6 @@ from dcto_torch.gp.randomness import lent_to_global
 from dcto_torch.models.botorch.calibrated import CalibratedModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Extreme
-from dcto_torch.studies.campaign.placing import Bench
 
 Rule = Callable[..., Any]
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import pandas as pd
 
+from dcto_torch.active.experiments.log import columns_of, settings_of
+from dcto_torch.active.experiments.state import CampaignState
 from dcto_torch.errors import InputError
 from dcto_torch.simulation.journal import JournalFile, JournalPath
-from dcto_torch.studies.campaign.log import columns_of, settings_of
-from dcto_torch.studies.campaign.state import CampaignState
 
 
 class CampaignJournal(JournalFile):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import least_squares
 
+from dcto_torch.active.matching.state import History
 from dcto_torch.gp.kriging import Kriging
-from dcto_torch.studies.inversion.history import History
 
 _CLOUD_SIZES = np.array([0.2, 0.06, 0.02, 0.005, 0.001])
 

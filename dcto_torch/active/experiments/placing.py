@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from scipy.spatial.distance import cdist
 
+from dcto_torch.active.experiments.log import ExperimentLog, settings_of
 from dcto_torch.errors import InputError
 from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.problem.variables import quantiles
-from dcto_torch.studies.campaign.log import ExperimentLog, settings_of
 
 # Each is a share of the ranges. Nearer than the first, two experiments are the same one.
 _SAME = 1e-3

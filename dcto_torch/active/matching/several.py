@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcto_torch.active.matching.observed import Observed, WrongForm, observe
+from dcto_torch.active.matching.times import as_numbers, kind_of
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.studies.inversion.observed import Observed, WrongForm, observe
-from dcto_torch.studies.inversion.times import as_numbers, kind_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,8 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from dcto_torch.active.experiments.log import ROUNDING
+from dcto_torch.active.experiments.placing import Bench
 from dcto_torch.design.appraisal import Appraisal
 from dcto_torch.design.knowledge import Knowledge
 from dcto_torch.design.space import DesignSpace
@@ -17,8 +19,6 @@ from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.robust import MODEL, MODELS
 from dcto_torch.problem.options import Gap
-from dcto_torch.studies.campaign.log import ROUNDING
-from dcto_torch.studies.campaign.placing import Bench
 
 MOST_PENDING = 16
 """Those that are allowed for. Each makes the next cost more, and the forecast of its result less sure."""

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcto_torch.active.matching.box import Box
+from dcto_torch.active.matching.observed import Observed, Unusable, WrongForm
+from dcto_torch.active.matching.several import Several
+from dcto_torch.active.matching.state import History, Plan, Suggestion
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.studies.inversion.box import Box
-from dcto_torch.studies.inversion.history import History, Plan, Suggestion
-from dcto_torch.studies.inversion.observed import Observed, Unusable, WrongForm
-from dcto_torch.studies.inversion.several import Several
 
 # Inputs told within this share of their ranges of a pending run are that run, rounded.
 _ROUNDING = 2e-3

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from dcto_torch.active.matching.failures import failures_of
+from dcto_torch.active.matching.state import PROBE, History, Suggestion
 from dcto_torch.gp.choosing import ENOUGH_CHANCE
-from dcto_torch.studies.inversion.failures import failures_of
-from dcto_torch.studies.inversion.history import PROBE, History, Suggestion
 
 STEP = "gauss-newton"
 # Large enough for a simulator that prints six digits. The later sizes stand in for a probe that failed.

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dcto_torch.active.matching.gauss_newton import measured_slopes
+from dcto_torch.active.matching.log import RunLog
+from dcto_torch.active.matching.solving import solve, sweeps
+from dcto_torch.active.matching.state import History
+from dcto_torch.active.matching.whole_series import series_emulator
 from dcto_torch.findings import Finding
 from dcto_torch.gp.kriging import Kriging
-from dcto_torch.studies.inversion.gauss_newton import measured_slopes
-from dcto_torch.studies.inversion.history import History
-from dcto_torch.studies.inversion.log import RunLog
-from dcto_torch.studies.inversion.solving import solve, sweeps
-from dcto_torch.studies.inversion.whole_series import series_emulator
 from dcto_torch.words import in_words
 
 _ON_BOUND = 1e-3

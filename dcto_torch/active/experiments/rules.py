@@ -11,6 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.active.experiments.knowledge_gradient import MOST_PENDING, Valued
+from dcto_torch.active.experiments.placing import Bench
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.paths import PosteriorPaths
@@ -23,8 +25,6 @@ from dcto_torch.inference.following import settle
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.studies.campaign.placing import Bench
-from dcto_torch.studies.campaign.worth import MOST_PENDING, Valued
 
 RULES = ("knowledge", "posterior", "optimum")
 _ANYWHERE = 2048
@@ -51,7 +51,7 @@ class Wanted:
         # BoTorch takes longer to import than many asks take to answer. It, and what it loads on first use,
         # add warning filters, which are the user's to set.
         with importing():
-            from dcto_torch.studies.campaign.acquiring import best_designs
+            from dcto_torch.active.experiments.acquisition import best_designs
 
             found = best_designs(rule, self.conditional, self.design_spec, self.space, bench, self.generator)
         return bench.place(chain([self._buildable(found)], self._offers("posterior", used)))

@@ -6,6 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dcto_torch.active.experiments.knowledge_gradient import Valued, Valuer
+from dcto_torch.active.experiments.placing import Bench, control_candidates
+from dcto_torch.active.experiments.rules import Wanted
+from dcto_torch.active.experiments.state import CampaignState
 from dcto_torch.design.exchange import Shortfalls, exchange
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.inference.following import SIZE, follow
@@ -13,10 +17,6 @@ from dcto_torch.inference.parameters import select
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density, values_at
-from dcto_torch.studies.campaign.placing import Bench, control_candidates
-from dcto_torch.studies.campaign.rules import Wanted
-from dcto_torch.studies.campaign.state import CampaignState
-from dcto_torch.studies.campaign.worth import Valued, Valuer
 
 _LEAST_DRAWS = 32
 

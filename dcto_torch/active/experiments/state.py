@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from dcto_torch.active.experiments.log import ExperimentLog
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.inference.following import Particles
 from dcto_torch.inference.settings import Settings
-from dcto_torch.studies.campaign.log import ExperimentLog
 
 
 @dataclass(frozen=True)

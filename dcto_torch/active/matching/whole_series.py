@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch.active.matching.failures import open_to_runs
+from dcto_torch.active.matching.gauss_newton import gauss_newton
+from dcto_torch.active.matching.solving import clouds, solve
+from dcto_torch.active.matching.state import History, Suggestion
 from dcto_torch.gp.basis import series_basis
 from dcto_torch.gp.choosing import in_turn
 from dcto_torch.gp.kriging import Kriging
-from dcto_torch.studies.inversion.failures import open_to_runs
-from dcto_torch.studies.inversion.gauss_newton import gauss_newton
-from dcto_torch.studies.inversion.history import History, Suggestion
-from dcto_torch.studies.inversion.solving import clouds, solve
 
 _MOST_VECTORS = 30
 _SAMPLES = 128

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from dcto_torch.active.matching.times import as_numbers, comparable, kind_of, locate
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.simulation.outcome import Outcome
-from dcto_torch.studies.inversion.times import as_numbers, comparable, kind_of, locate
 from dcto_torch.tables import Sheet, read_table
 
 Transform = Callable[[np.ndarray], np.ndarray]

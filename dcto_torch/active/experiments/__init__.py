@@ -1,0 +1,1 @@
+"""Choosing real experiments, and taking in their results."""

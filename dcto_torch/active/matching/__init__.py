@@ -1,0 +1,1 @@
+"""Choosing the runs that bring a simulator's series nearest to a target."""
