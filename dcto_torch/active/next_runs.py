@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch import clock
+from dcto_torch.active.focus.pilot import pilot_from_draws
+from dcto_torch.active.focus.refocusing import pilot_of_table
+from dcto_torch.active.focus.spending import failed_among
+from dcto_torch.active.focus.variance_reduction import next_wave
 from dcto_torch.active.waves import DesignSites
 from dcto_torch.errors import InputError
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.focus.sighting import sighted_again
-from dcto_torch.models.focus.spending import failed_among
-from dcto_torch.models.focus.tables import brought_into_focus
-from dcto_torch.models.focus.wave import next_wave
 from dcto_torch.problem import checks
 from dcto_torch.problem.specification import Specification
 
@@ -42,10 +42,10 @@ def next_runs(
     names, generator = list(spec.timeless_inputs), settings.generator(f"next runs after {len(spec.runs)}")
     clock.stage("looking at the posterior")
     if fit is not None and isinstance(fit.compiled.simulator_model, FocusedEmulator):
-        sighting = sighted_again(fit.compiled, fit.coordinates, generator)
+        pilot = pilot_from_draws(fit.compiled, fit.coordinates, generator)
     else:
-        sighting = brought_into_focus(spec, settings.device, generator)
+        pilot = pilot_of_table(spec, settings.device, generator)
     known = np.empty((0, len(names))) if fit is None or fit.spending is None else fit.spending.failed
     failed = failed_among(spec, known, spec).to(settings.device)
-    chosen = next_wave(sighting, count, failed, None if designs is None else designs(sighting), generator)
+    chosen = next_wave(pilot, count, failed, None if designs is None else designs(pilot), generator)
     return spec.reading.named(pd.DataFrame(chosen.cpu().numpy(), columns=names))

@@ -9,67 +9,69 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.errors import InputError
-from dcto_torch.gp.randomness import generator_for
-from dcto_torch.models.focus.sighting import Sighting
-from dcto_torch.models.focus.spending import (
+from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.refocusing import first_pilot, recentred, refocused
+from dcto_torch.active.focus.spending import (
     BUDGET,
     EXHAUSTED,
     SETTLED,
-    Look,
     Spending,
+    WaveSummary,
     are_settled,
     failed_among,
 )
-from dcto_torch.models.focus.tables import consistent, looked_at, refocused
-from dcto_torch.models.focus.wave import next_wave
+from dcto_torch.active.focus.variance_reduction import next_wave
+from dcto_torch.errors import InputError
+from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify
 from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.ledger import Ledger
 
-DesignSites = Callable[[Sighting], Tensor]
+DesignSites = Callable[[Pilot], Tensor]
 """The settings, physical and without the series' time, at which a design may be judged."""
 
 # For each input that varies. The first wave takes no more than a share of the budget.
 _FIRST_RUNS, _FIRST_SHARE, _WAVE_RUNS = 10, 0.3, 4
 # A wave is at least this share of the runs so far, and at most that of the budget.
 _GROWTH, _LARGEST_SHARE = 0.2, 0.15
-# Of a time budget. The rest is for a last look, and for sampling.
+# Of a time budget. The rest is for a last pilot posterior, and for sampling.
 _TIME_SHARE = 0.75
 
 
 class Waves:
-    """A journal's waves are looked at again in turn, so that a resumed call ends as an unbroken one does."""
+    """A journal's waves are replayed in turn, with a refit after each, so that a resumed call ends as an
+    unbroken one does.
+    """
 
     def __init__(
         self, spec: Specification, seed: int, device: torch.device, designs: DesignSites | None
     ) -> None:
         self._spec, self._device, self._designs = spec, device, designs
-        self._ledger, self._looks, self._seen = Ledger(spec, seed), list[Look](), -1
-        self._sighting: Sighting | None = None
+        self._ledger, self._summaries, self._seen = Ledger(spec, seed), list[WaveSummary](), -1
+        self._pilot: Pilot | None = None
         self._sites: Tensor | None = None
         self._varied = sum(v.low < v.high for v in spec.select(spec.timeless_inputs))
         self._given = 0 if spec.runs is None else len(spec.runs.drop_duplicates(list(spec.timeless_inputs)))
 
-    def spend(self) -> tuple[Sighting, Spending]:
+    def spend(self) -> tuple[Pilot, Spending]:
         ledger, ended = self._ledger, None
         with ledger.locked(), clock.share(_TIME_SHARE), clock.stoppable() as stop:
             while ended is None:
                 if (ended := self._advance()) is None and self._made >= FEWEST_RUNS:
-                    self._look()
+                    self._refit()
         ledger.take_the_rest()
         if self._made < FEWEST_RUNS:
             raise self._too_few(stop.cause)
         if self._seen != self._made:
             # No run that was paid for is left out, however late it is.
-            self._look()
-        assert self._sighting is not None
+            self._refit()
+        assert self._pilot is not None
         fault = next(iter(ledger.faults.values()), "lacks too much of its series")
         ended, failed = stop.cause or ended or BUDGET, self._failed().cpu().numpy()
-        return self._sighting, Spending(
-            ledger.budget, ledger.calls, self._given, ended, failed, fault, self._looks, ledger.failures()
+        return self._pilot, Spending(
+            ledger.budget, ledger.calls, self._given, ended, failed, fault, self._summaries, ledger.failures()
         )
 
     @property
@@ -84,12 +86,12 @@ class Waves:
             return None
         if ledger.broken or not ledger.left:
             return ledger.broken or BUDGET
-        if are_settled(self._looks):
+        if are_settled(self._summaries):
             return SETTLED
         first = max(int(_FIRST_SHARE * (ledger.budget + self._given)), 2 * FEWEST_RUNS)
         first = min(_FIRST_RUNS * self._varied, first)
-        if self._sighting is not None:
-            points = self._aimed(self._sighting)
+        if self._pilot is not None:
+            points = self._aimed(self._pilot)
         elif self._made >= max(first, FEWEST_RUNS):
             return None
         elif ledger.calls >= (2 * first if self._made else 1):
@@ -102,32 +104,34 @@ class Waves:
         ledger.run(points)
         return None
 
-    def _aimed(self, sighting: Sighting) -> np.ndarray:
+    def _aimed(self, pilot: Pilot) -> np.ndarray:
         ledger = self._ledger
         size = min(
             max(_WAVE_RUNS * self._varied, _GROWTH * self._made), max(_LARGEST_SHARE * ledger.budget, 2)
         )
         count = ledger.left if ledger.left < 1.4 * size else int(size)
-        return next_wave(sighting, count, self._failed(), self._sites, self._generator("wave")).cpu().numpy()
+        return next_wave(pilot, count, self._failed(), self._sites, self._generator("wave")).cpu().numpy()
 
-    def _look(self) -> None:
-        ledger, earlier, generator = self._ledger, self._sighting, self._generator("look")
+    def _refit(self) -> None:
+        ledger, earlier, generator = self._ledger, self._pilot, self._generator("look")
         clock.stage(f"looking at the posterior, after {ledger.calls} of {ledger.budget} runs")
         now = _with_runs(self._spec, ledger.table())
         found = (
-            looked_at(now, self._device, generator) if earlier is None else refocused(now, earlier, generator)
+            first_pilot(now, self._device, generator)
+            if earlier is None
+            else refocused(now, earlier, generator)
         )
-        found = found if ledger.left else consistent(found, generator)
+        found = found if ledger.left else recentred(found, generator)
         sites = None if self._designs is None or clock.seconds_left() <= 0 else self._designs(found)
-        self._looks.append(Look.of(found, self._given + ledger.calls, sites))
-        self._sighting, self._sites, self._seen = found, sites, self._made
+        self._summaries.append(WaveSummary.of(found, self._given + ledger.calls, sites))
+        self._pilot, self._sites, self._seen = found, sites, self._made
 
     def _generator(self, purpose: str) -> torch.Generator:
-        return generator_for(self._ledger.seed, f"{purpose} {len(self._looks)}", self._device)
+        return generator_for(self._ledger.seed, f"{purpose} {len(self._summaries)}", self._device)
 
     def _failed(self) -> Tensor:
-        assert self._sighting is not None
-        return failed_among(self._sighting.compiled.spec, self._ledger.points, self._spec).to(self._device)
+        assert self._pilot is not None
+        return failed_among(self._pilot.compiled.spec, self._ledger.points, self._spec).to(self._device)
 
     def _too_few(self, cause: str | None) -> BaseException:
         ledger = self._ledger

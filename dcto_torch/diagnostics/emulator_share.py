@@ -4,13 +4,13 @@ import pandas as pd
 import torch
 
 from dcto_torch import clock
+from dcto_torch.active.focus.spending import BUDGET, EXHAUSTED, SETTLED, Spending
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.gp.choosing import Failures
 from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.focus.shares import DRAWS, EmulatorShares
-from dcto_torch.models.focus.spending import BUDGET, EXHAUSTED, SETTLED, Spending
 from dcto_torch.words import in_words
 
 # Twice the measurements remove at most half of the rest, and twice the runs most of this share.
@@ -84,12 +84,12 @@ def _dominance(fit: Fit) -> list[Finding]:
 
 
 def _unsettled(fit: Fit, spending: Spending) -> list[Finding]:
-    looks = spending.looks
+    waves = spending.waves
     if spending.ended != BUDGET or fit.spec.measurements is None or not fit.spec.calibration:
         return []
-    if len(looks) > 1 and (moved := looks[-1].moved_from(looks[-2])) > _MOVING:
+    if len(waves) > 1 and (moved := waves[-1].moved_from(waves[-2])) > _MOVING:
         seen = f"The last wave of runs still moved an interval by {moved:.0%} of its width"
-    elif all(look.has_near_rival for look in looks[-2:]):
+    elif all(wave.has_open_region for wave in waves[-2:]):
         seen = (
             "The runs have not ruled out a second region, where the emulator is vague, that may fit as well"
         )

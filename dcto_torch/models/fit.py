@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,9 +14,6 @@ from dcto_torch.inference.proposal import Proposal
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.focus.sighting import Sighting
-from dcto_torch.models.focus.spending import Spending
-from dcto_torch.models.focus.strays import Strays
 from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
 from dcto_torch.models.posterior import calibration_density, chances_of_ignoring, values_at
 from dcto_torch.models.robust import MODEL, MODELS
@@ -43,7 +41,8 @@ class Fit:
     """`values` holds all the draws, one of the `chains` after another.
 
     `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in
-    coordinates, and its draws are refits. `doubt` and `proposal` are the sampler's.
+    coordinates, and its draws are refits. `doubt` and `proposal` are the sampler's. `spending` belongs to
+    whatever chose the simulator's runs, and no model reads it.
     """
 
     compiled: CompiledModel
@@ -57,7 +56,7 @@ class Fit:
     doubt: str | None = None
     proposal: Proposal | None = None
     saved: Saved | None = None
-    spending: Spending | None = None
+    spending: Any = None
 
     @classmethod
     def at_coordinates(
@@ -170,8 +169,11 @@ def _periodic_priors(compiled: CompiledModel) -> dict[str, Periodic]:
     return {v.name: v.periodic for v in variables if v.periodic is not None and v.varying is None}
 
 
-def sampled(compiled: CompiledModel, settings: Settings, sighting: Sighting | None = None) -> Fit:
-    """The posterior, after any `sighting` of it. With nothing to sample, it is one empty draw."""
+def sampled(compiled: CompiledModel, settings: Settings, hint: Tensor | None = None) -> Fit:
+    """Samples the posterior. The `hint` holds coordinates from which to search for its modes.
+
+    With nothing to sample, the fit is one empty draw.
+    """
     if compiled.parameters.dimensions == 0:
         nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
         return Fit.at_coordinates(compiled, settings, nothing)
@@ -179,10 +181,6 @@ def sampled(compiled: CompiledModel, settings: Settings, sighting: Sighting | No
     def report(coordinates: Tensor) -> Tensor:
         return torch.stack(list(compiled.report(values_at(compiled, coordinates)).values()))
 
-    strays = None if sighting is None else Strays(sighting)
-    density, hint = (
-        (calibration_density(compiled), None) if strays is None else (strays.density(), strays.peaks)
-    )
-    chains = settings.sample(density, report, "calibration", hint)
+    chains = settings.sample(calibration_density(compiled), report, "calibration", hint)
     fit = Fit.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
     return replace(fit, sampler=chains.sampler, doubt=chains.doubt, proposal=chains.proposal)

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from dcto_torch.active.focus.variance_reduction import _gains
 from dcto_torch.gp.choosing import in_turn
 from dcto_torch.gp.separable import RationalQuadratic, Separable, _loss, fit_separable
 from dcto_torch.models.emulator.patch import Patch
-from dcto_torch.models.focus.wave import _gains
 
 
 def normal(*shape, seed=0):

@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 
 import dcto_torch as dt
-from dcto_torch.models.focus.spending import Look, are_settled
+from dcto_torch.active.focus.spending import WaveSummary, are_settled
 from tests.cases import ADDITIVE, codes
 
 X = np.linspace(0.1, 1, 6)
@@ -302,21 +302,22 @@ def test_with_goals_it_runs_near_the_design_and_finds_it():
     assert aimed > 1.25 * blind
 
 
-def test_it_goes_on_while_a_rival_gains_or_the_posterior_moves():
-    def looks(gaps, shifts=(0, 0, 0), share=1e-4):
+def test_it_goes_on_while_a_second_mode_gains_or_the_posterior_moves():
+    def waves(gaps, shifts=(0, 0, 0), share=1e-4):
         ends = np.array([[0.0], [1], [2]])
         return [
-            Look(1, ends + shift, share, share, gap, 0.0) for gap, shift in zip(gaps, shifts, strict=True)
+            WaveSummary(1, ends + shift, share, share, gap, 0.0)
+            for gap, shift in zip(gaps, shifts, strict=True)
         ]
 
-    assert are_settled(looks([np.inf] * 3)) and are_settled(looks([12, 14, 13]))
+    assert are_settled(waves([np.inf] * 3)) and are_settled(waves([12, 14, 13]))
     assert not any(
         are_settled(each)
         for each in (
-            looks([30, 20, 12]),
-            looks([3, 3, 3]),
-            looks([20] * 3, (0, 0, 1)),
-            looks([20] * 3, share=0.1),
+            waves([30, 20, 12]),
+            waves([3, 3, 3]),
+            waves([20] * 3, (0, 0, 1)),
+            waves([20] * 3, share=0.1),
         )
     )
 

@@ -62,7 +62,7 @@ def _asked(campaign: "dt.Campaign", pending: Table | None, failed: Table | None,
 
 def _runs(study: Study, count: int) -> Answer:
     # These load torch, which a slip in the study file should not wait for.
-    from dcto_torch.active.prospects import runs_for
+    from dcto_torch.active.likely_designs import runs_for
 
     if "runs" not in study.given or study.budget is not None:
         raise InputError(

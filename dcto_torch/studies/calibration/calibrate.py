@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from dcto_torch import clock
+from dcto_torch.active.focus.refocusing import focused_if_better
+from dcto_torch.active.focus.uncertain_region import starting_points
 from dcto_torch.active.waves import DesignSites, Waves
 from dcto_torch.diagnostics.convergence import HURRIED_EMULATOR
 from dcto_torch.errors import InputError, require_choice
@@ -15,7 +17,6 @@ from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.emulator.sampled import require_sampleable
 from dcto_torch.models.fit import Fit, sampled
-from dcto_torch.models.focus.tables import sharper_than
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
@@ -117,21 +118,21 @@ def fitted(spec: Specification, settings: Settings, designs: DesignSites | None 
     """Any runs, the emulator's fit, then the posterior."""
     device = settings.device
     if spec.expensive is not None:
-        sighting, spending = Waves(spec, settings.seed, device, designs).spend()
-        return replace(sampled(sighting.compiled, settings, sighting), spending=spending)
+        pilot, spending = Waves(spec, settings.seed, device, designs).spend()
+        return replace(sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
     focused = None
     with clock.share(_EMULATOR_SHARE) as hurried:
         spec = with_chosen_scales(spec, device)
         simulator_model = simulator_model_for(spec, device)
         with clock.stoppable() as stop:
             if settings.method != "full":
-                focused = sharper_than(simulator_model, spec, device, settings.generator("focus"))
+                focused = focused_if_better(simulator_model, spec, device, settings.generator("focus"))
     compiled = (
         compile_problem(spec, simulator_model, device, settings.method == "full")
         if focused is None
         else focused.compiled
     )
-    fit = sampled(compiled, settings, focused)
+    fit = sampled(compiled, settings, None if focused is None else starting_points(focused))
     return replace(fit, doubt=fit.doubt or ((hurried.cause or stop.cause) and HURRIED_EMULATOR))
 
 

@@ -114,19 +114,19 @@ def settling(record: CalibrationRecord) -> Chart:
     spec, spending = record.fit.spec, record.fit.spending
     if spending is None:
         return Chart([])
-    looks = spending.looks
+    waves = spending.waves
     runs, quantiles = (
-        np.array([look.runs for look in looks]),
-        np.stack([look.quantiles for look in looks], -1),
+        np.array([wave.runs for wave in waves]),
+        np.stack([wave.quantiles for wave in waves], -1),
     )
     panels: list[Panel] = [
         Settling(variable.name, runs, quantiles[:, j], variable.is_log)
         for j, variable in enumerate(spec.select(spec.calibration[:_MOST_PARAMETERS]))
         if not variable.is_held
     ]
-    shares = {"of a prediction's variance": np.array([look.of_predictions for look in looks])}
+    shares = {"of a prediction's variance": np.array([wave.of_predictions for wave in waves])}
     shares |= (
-        {"of a parameter's variance": np.array([look.of_parameters for look in looks])} if panels else {}
+        {"of a parameter's variance": np.array([wave.of_parameters for wave in waves])} if panels else {}
     )
     caption = "The posterior after each wave of runs. It has settled when the last few waves agree."
     return Chart([*panels, EmulatorShare(runs, shares)], caption)

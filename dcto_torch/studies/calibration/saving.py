@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch.active.focus.spending import Spending, WaveSummary
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.fit import Fit, Saved
-from dcto_torch.models.focus.spending import Look, Spending
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.calibration.record import CalibrationRecord
@@ -62,7 +62,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
-        "spending": fit.spending and asdict(fit.spending),
+        "spending": fit.spending and _pack_spending(fit.spending),
     }
 
 
@@ -98,6 +98,20 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         # Format 1 had one sampler.
         sampler=packed.get("sampler", "hmc" if packed["sampled"] else None),
         doubt=packed.get("doubt"),
-        spending=spending and Spending(**spending | {"looks": [Look(**each) for each in spending["looks"]]}),
+        spending=spending and _unpack_spending(spending),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )
+
+
+def _pack_spending(spending: Spending) -> dict[str, Any]:
+    packed = asdict(spending)
+    packed["looks"] = packed.pop("waves")
+    for wave in packed["looks"]:
+        wave["strays"] = wave.pop("uncertain_share")
+    return packed
+
+
+def _unpack_spending(packed: dict[str, Any]) -> Spending:
+    rest, waves = dict(packed), [dict(each) for each in packed["looks"]]
+    del rest["looks"]
+    return Spending(**rest, waves=[WaveSummary(uncertain_share=each.pop("strays"), **each) for each in waves])

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from dcto_torch.active.focus.spending import EXHAUSTED, SETTLED, Spending
 from dcto_torch.diagnostics.bias import misleads_throughout
 from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.focus.spending import EXHAUSTED, SETTLED, Spending
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.words import in_words
@@ -98,7 +98,7 @@ def _spent(spending: Spending | None) -> list[str]:
     if spending is None:
         return []
     last, spent = (
-        spending.looks[-1],
+        spending.waves[-1],
         f"The simulator was run {spending.calls:,} times, of {spending.budget:,} allowed.",
     )
     why = {

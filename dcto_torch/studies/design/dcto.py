@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.active.prospects import prospects
+from dcto_torch.active.likely_designs import likely_designs
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.drawing import conditional_of, paths_of
@@ -165,7 +165,9 @@ def calibrated(
     """The calibration to build on, and the settings moved to its device."""
     if isinstance(given, Problem):
         modular = replace(settings, method="modular")
-        fit = fitted(spec, modular, None if design_spec is None else partial(prospects, design_spec, modular))
+        fit = fitted(
+            spec, modular, None if design_spec is None else partial(likely_designs, design_spec, modular)
+        )
         given = Calibration(CalibrationRecord(fit), given)
     return given, replace(settings, device=record_of(given).fit.settings.device)
 

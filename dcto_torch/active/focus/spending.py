@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.models.focus.shares import DRAWS, EmulatorShares, spanning_sites
-from dcto_torch.models.focus.sighting import Sighting
-from dcto_torch.models.focus.strays import Strays
+from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.uncertain_region import UncertainRegion
+from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares, spanning_sites
 from dcto_torch.problem.specification import Specification
 
 SETTLED, BUDGET, EXHAUSTED = "settled", "budget", "exhausted"
@@ -20,16 +20,16 @@ SETTLED, BUDGET, EXHAUSTED = "settled", "budget", "exhausted"
 _OF_PARAMETERS, _OF_PREDICTIONS = 0.002, 0.02
 # In widths of a 90% interval. The particles' own error is about 0.03.
 _STILL = 0.1
-_FEW_STRAYS = 0.01
+_FEW_UNCERTAIN = 0.01
 # In log density: a rival this far below the posterior holds none of it, and one that gains this much may yet.
 _FAR_BELOW, _GAINING = 6.0, 2.0
 
 
 @dataclass(frozen=True)
-class Look:
+class WaveSummary:
     """After that many `runs`: θ_c's 5%, 50% and 95% `quantiles`, and the emulator's largest shares.
 
-    The best rival lies `gap` below the posterior, in log density. `strays` is the share of the draws
+    The best rival lies `gap` below the posterior, in log density. `uncertain_share` is the share of the draws
     that lie where the emulator is vague.
     """
 
@@ -38,11 +38,11 @@ class Look:
     of_parameters: float
     of_predictions: float
     gap: float
-    strays: float
+    uncertain_share: float
 
     @classmethod
-    def of(cls, sighting: Sighting, runs: int, designs: Tensor | None) -> "Look":
-        compiled, spec = sighting.compiled, sighting.compiled.spec
+    def of(cls, pilot: Pilot, runs: int, designs: Tensor | None) -> "WaveSummary":
+        compiled, spec = pilot.compiled, pilot.compiled.spec
         pools = [spanning_sites(compiled)]
         if designs is not None:
             pools.append(pools[0].clone())
@@ -50,7 +50,7 @@ class Look:
             pools[1][:, columns] = designs[
                 torch.linspace(0, len(designs) - 1, len(pools[0]), device=compiled.device).long()
             ]
-        clouds = [mode.cloud[:: len(mode.cloud) // DRAWS + 1] for mode in sighting.modes if mode.share]
+        clouds = [mode.cloud[:: len(mode.cloud) // DRAWS + 1] for mode in pilot.modes if mode.share]
         shares = [
             EmulatorShares.of(compiled, compiled.parameters.unpack(cloud)[0], pool)
             for cloud in clouds
@@ -58,36 +58,36 @@ class Look:
         ]
         return cls(
             runs,
-            np.quantile(sighting.constants(sighting.draws).cpu().numpy(), [0.05, 0.5, 0.95], axis=0),
+            np.quantile(pilot.constants(pilot.draws).cpu().numpy(), [0.05, 0.5, 0.95], axis=0),
             max(max(each.of_parameters.tolist(), default=0.0) for each in shares),
             max(float(each.that_matter.max()) for each in shares),
-            min((rival.gap for rival in sighting.rivals), default=math.inf),
-            Strays(sighting).share,
+            min((mode.gap for mode in pilot.candidate_modes), default=math.inf),
+            UncertainRegion(pilot).share,
         )
 
     @property
     def is_sharp(self) -> bool:
         return self.of_parameters < _OF_PARAMETERS and self.of_predictions < _OF_PREDICTIONS
 
-    def moved_from(self, earlier: "Look") -> float:
+    def moved_from(self, earlier: "WaveSummary") -> float:
         """The most that an end of an interval moved, in its widths. A median may jump between modes."""
         widths = self.quantiles[2] - self.quantiles[0]
         moves = np.abs(self.quantiles - earlier.quantiles)[::2].mean(0)
         return float(np.max(moves[widths > 0] / widths[widths > 0], initial=0.0))
 
     @property
-    def has_near_rival(self) -> bool:
-        return self.strays > _FEW_STRAYS or self.gap < _FAR_BELOW
+    def has_open_region(self) -> bool:
+        return self.uncertain_share > _FEW_UNCERTAIN or self.gap < _FAR_BELOW
 
 
-def are_settled(looks: Sequence[Look]) -> bool:
+def are_settled(waves: Sequence[WaveSummary]) -> bool:
     """Whether a wave of fresh runs bore out that the emulator's error no longer matters."""
-    if len(looks) < 2 or looks[-1].has_near_rival:
+    if len(waves) < 2 or waves[-1].has_open_region:
         return False
     # A true mode gains on the posterior as runs sharpen it. False ones come and go, and stay far below.
-    if looks[-1].gap < max(look.gap for look in looks[-3:-1]) - _GAINING:
+    if waves[-1].gap < max(wave.gap for wave in waves[-3:-1]) - _GAINING:
         return False
-    return looks[-1].is_sharp and looks[-2].is_sharp and looks[-1].moved_from(looks[-2]) < _STILL
+    return waves[-1].is_sharp and waves[-2].is_sharp and waves[-1].moved_from(waves[-2]) < _STILL
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Spending:
     ended: str
     failed: np.ndarray
     fault: str
-    looks: list[Look]
+    waves: list[WaveSummary]
     failures: list[dict[str, Any]] = field(default_factory=list)
 
 

@@ -9,17 +9,17 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from dcto_torch.active.focus.pilot import Mode, Pilot
 from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, in_turn, worth_running
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal, uniform
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.patch import Patch
-from dcto_torch.models.focus.sighting import Mode, Sighting
 
 _TARGETS, _CANDIDATES = 384, 768
 # How many times wider than a cloud the targets lie, and the candidates at most. The posterior may yet move.
 _WIDER, _WIDEST = 1.3, 2.2
-_RIVALS_SHARE = 0.25
+_CANDIDATES_SHARE = 0.25
 # Choosing in turn costs the cube of the count. After so many, little is left to narrow at the targets, and
 # the rest are plain draws.
 _MOST_IN_TURN = 100
@@ -28,25 +28,25 @@ _SITE_WEIGHTS = (3, 2, 4)
 
 
 def next_wave(
-    sighting: Sighting, count: int, failed: Tensor, designs: Tensor | None, generator: torch.Generator
+    pilot: Pilot, count: int, failed: Tensor, designs: Tensor | None, generator: torch.Generator
 ) -> Tensor:
     """`count` runs, or as many new ones as there are. All points are physical, and lack the series' time."""
-    spec, simulator_model = sighting.compiled.spec, sighting.compiled.simulator_model
+    spec, simulator_model = pilot.compiled.spec, pilot.compiled.simulator_model
     assert isinstance(simulator_model, FocusedEmulator)
     scaling, patches = spec.scaling_of(spec.timeless_inputs), simulator_model.source.patches
     made = patches[0].runs.settings
     tried = torch.cat([scaling.scale(failed), made])
     failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
-    pools, chosen = _site_pools(sighting, designs), failed[:0]
+    pools, chosen = _site_pools(pilot, designs), failed[:0]
     # Where runs fail the emulator stays vague, and so fits anything. Runs at that edge would teach it little.
-    unseen = count // 2 * _is_lost(sighting, failures, pools, generator)
-    modes = [*sighting.modes, Mode(normal(sighting.draws.shape, generator), 0.0)]
-    for mode, number in zip(modes, [*_apportioned(sighting, count - unseen), unseen], strict=True):
+    unseen = count // 2 * _lies_among_failures(pilot, failures, pools, generator)
+    modes = [*pilot.modes, Mode(normal(pilot.draws.shape, generator), 0.0)]
+    for mode, number in zip(modes, [*_apportioned(pilot, count - unseen), unseen], strict=True):
         if not number:
             continue
         widths = 1 + (_WIDEST - 1) * uniform((max(_CANDIDATES, 4 * number), 1), generator)
         targets, candidates = (
-            _points(sighting, mode, each, pools, generator)
+            _points(pilot, mode, each, pools, generator)
             for each in (widths.new_full((_TARGETS, 1), _WIDER), widths)
         )
         candidates = candidates.unique(dim=0)
@@ -61,33 +61,31 @@ def next_wave(
     return chosen
 
 
-def _is_lost(
-    sighting: Sighting, failures: Failures, pools: list[tuple[int, Tensor]], generator: torch.Generator
+def _lies_among_failures(
+    pilot: Pilot, failures: Failures, pools: list[tuple[int, Tensor]], generator: torch.Generator
 ) -> bool:
     """Whether runs are much likelier to fail where the posterior lies than elsewhere in the priors."""
-    spec, draws = sighting.compiled.spec, sighting.draws
+    spec, draws = pilot.compiled.spec, pilot.draws
     scaling, widths = spec.scaling_of(spec.timeless_inputs), draws.new_ones(_TARGETS, 1)
     here, anywhere = (
-        failures.chance_of_success(
-            scaling.scale(_points(sighting, Mode(each, 1.0), widths, pools, generator))
-        )
+        failures.chance_of_success(scaling.scale(_points(pilot, Mode(each, 1.0), widths, pools, generator)))
         for each in (draws, normal(draws.shape, generator))
     )
     return bool(here.median() < ENOUGH_CHANCE * anywhere.quantile(0.9))
 
 
-def _apportioned(sighting: Sighting, count: int) -> list[int]:
+def _apportioned(pilot: Pilot, count: int) -> list[int]:
     """A small part of the posterior needs nearly as many runs as a large one."""
-    parts = [mode.share**0.25 for mode in sighting.modes if mode.share]
-    rivals = len(sighting.rivals)
-    shares = [each / sum(parts) * (1 - _RIVALS_SHARE * bool(rivals)) for each in parts]
-    shares += [_RIVALS_SHARE / max(rivals, 1)] * rivals
+    parts = [mode.share**0.25 for mode in pilot.modes if mode.share]
+    candidate_modes = len(pilot.candidate_modes)
+    shares = [each / sum(parts) * (1 - _CANDIDATES_SHARE * bool(candidate_modes)) for each in parts]
+    shares += [_CANDIDATES_SHARE / max(candidate_modes, 1)] * candidate_modes
     ends = [round(count * sum(shares[:j])) for j in range(len(shares) + 1)]
     return [end - start for start, end in pairwise(ends)]
 
 
-def _site_pools(sighting: Sighting, designs: Tensor | None) -> list[tuple[int, Tensor]]:
-    spec, like = sighting.compiled.spec, sighting.draws
+def _site_pools(pilot: Pilot, designs: Tensor | None) -> list[tuple[int, Tensor]]:
+    spec, like = pilot.compiled.spec, pilot.draws
     names = [name for name in spec.sites if name != spec.series]
     measured = (
         None if spec.measurements is None else like.new_tensor(spec.measurements[names].to_numpy(float))
@@ -97,7 +95,7 @@ def _site_pools(sighting: Sighting, designs: Tensor | None) -> list[tuple[int, T
 
 
 def _points(
-    sighting: Sighting,
+    pilot: Pilot,
     mode: Mode,
     widths: Tensor,
     pools: list[tuple[int, Tensor]],
@@ -113,7 +111,7 @@ def _points(
         0.9 * centred[integers(len(cloud), (count,), generator)] + 0.45 * jitter
     )
     sites = torch.cat([pool[integers(len(pool), (weight * count,), generator)] for weight, pool in pools])
-    return torch.cat([sites[integers(len(sites), (count,), generator)], sighting.constants(coordinates)], -1)
+    return torch.cat([sites[integers(len(sites), (count,), generator)], pilot.constants(coordinates)], -1)
 
 
 def _gains(patch: Patch, candidates: Tensor, targets: Tensor) -> Callable[[list[int]], Tensor]:
@@ -129,14 +127,14 @@ def _gains(patch: Patch, candidates: Tensor, targets: Tensor) -> Callable[[list[
     weights = (sizes.clamp(min=0) + 1e-300).pow(0.25) / variances[:, count:].sum(-1, keepdim=True).clamp(
         min=floor
     )
-    believed = [explained]
+    factors = [explained]
 
     def gains(chosen: list[int]) -> Tensor:
-        for index in chosen[len(believed) - 1 :]:
-            known = torch.cat(believed, -1)
+        for index in chosen[len(factors) - 1 :]:
+            known = torch.cat(factors, -1)
             column = (gp.correlation(z, z[index, None]) - known @ known[:, index, :, None]).squeeze(-1)
             column = column / variances[:, index, None].clamp(min=floor).sqrt()
-            believed.append(column.unsqueeze(-1))
+            factors.append(column.unsqueeze(-1))
             variances.sub_(column.square())
             cross.baddbmm_(column[:, :count, None], column[:, None, count:], alpha=-1)
         return (

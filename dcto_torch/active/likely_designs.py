@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.active.focus.pilot import Pilot
 from dcto_torch.active.next_runs import next_runs
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
@@ -17,7 +18,6 @@ from dcto_torch.gp.randomness import integers, normal
 from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.focus.sighting import Sighting
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
@@ -29,10 +29,10 @@ _FUNCTIONS, _SITES = 24, 512
 _BLUR = 0.04
 
 
-def prospects(design_spec: DesignSpecification, settings: Settings, sighting: Sighting) -> Tensor:
+def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: Pilot) -> Tensor:
     """Each of a few functions' own optimum, blurred, at the goals' settings. They are `DesignSites`."""
     fit, generator = (
-        Fit.at_coordinates(sighting.compiled, settings, sighting.draws[None]),
+        Fit.at_coordinates(pilot.compiled, settings, pilot.draws[None]),
         settings.generator("prospects"),
     )
     spec = fit.spec
@@ -68,7 +68,7 @@ def runs_for(
     designs = (
         None
         if goals is None
-        else partial(prospects, DesignSpecification.checked(spec, goals, at, gap), settings)
+        else partial(likely_designs, DesignSpecification.checked(spec, goals, at, gap), settings)
     )
     with working("Choosing runs", None):
         return next_runs(with_chosen_scales(spec, settings.device), count, settings, None, designs)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.active.focus.pilot import Pilot, sample_pilot
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.models.compiler import compile_problem
@@ -16,7 +17,6 @@ from dcto_torch.models.emulator.focusing import focused_on
 from dcto_torch.models.emulator.protocol import LeftOut, SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.training import Curves
-from dcto_torch.models.focus.sighting import Sighting, sighted
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
@@ -25,49 +25,51 @@ from dcto_torch.problem.spread import spread_of
 # How far apart the closest tenth of the runs lie, over the loneliest tenth. An even design gives about 0.6.
 _CROWDED = 0.35
 # The share of a plain emulator's error that a focused one must get below, to take its place.
-_WORTH_IT = 0.7
+_REQUIRED_GAIN = 0.7
 _MOST_RUNS = 2_000
 _INSIDE, _MOST_TRIES = 0.9, 3
 
 
-def looked_at(spec: Specification, device: torch.device, generator: torch.Generator) -> Sighting:
+def first_pilot(spec: Specification, device: torch.device, generator: torch.Generator) -> Pilot:
     """Through one GP of all the runs, and then through patches about what that shows."""
     spec = _with_even_spreads(_with_whole_runs(spec), device)
     return refocused(
-        spec, sighted(compile_problem(spec, focused_on(spec, [], device), device), None, generator), generator
+        spec,
+        sample_pilot(compile_problem(spec, focused_on(spec, [], device), device), None, generator),
+        generator,
     )
 
 
-def brought_into_focus(spec: Specification, device: torch.device, generator: torch.Generator) -> Sighting:
+def pilot_of_table(spec: Specification, device: torch.device, generator: torch.Generator) -> Pilot:
     """For a table that no earlier look has followed."""
-    return consistent(refocused(spec, looked_at(spec, device, generator), generator), generator)
+    return recentred(refocused(spec, first_pilot(spec, device, generator), generator), generator)
 
 
-def refocused(spec: Specification, earlier: Sighting, generator: torch.Generator) -> Sighting:
+def refocused(spec: Specification, earlier: Pilot, generator: torch.Generator) -> Pilot:
     device = earlier.compiled.device
     spec, clouds = _with_even_spreads(_with_whole_runs(spec), device), []
     if spec.measurements is not None and earlier.compiled.parameters.mask("calibration").any():
         scaling = spec.scaling_of(spec.calibration)
         clouds = [(scaling.scale(earlier.constants(mode.cloud)), mode.share > 0) for mode in earlier.modes]
-    return sighted(compile_problem(spec, focused_on(spec, clouds, device), device), earlier, generator)
+    return sample_pilot(compile_problem(spec, focused_on(spec, clouds, device), device), earlier, generator)
 
 
-def consistent(sighting: Sighting, generator: torch.Generator) -> Sighting:
+def recentred(pilot: Pilot, generator: torch.Generator) -> Pilot:
     """A patch lies where the last look put the posterior. If that has since moved off it, focus again."""
     for _ in range(_MOST_TRIES):
-        simulator_model = sighting.compiled.simulator_model
+        simulator_model = pilot.compiled.simulator_model
         assert isinstance(simulator_model, FocusedEmulator)
-        constants = sighting.compiled.parameters.unpack(sighting.draws)[0]["calibration"]
+        constants = pilot.compiled.parameters.unpack(pilot.draws)[0]["calibration"]
         inside = [gate.squares(constants) < gate.inner**2 for gate in simulator_model.source.gates]
         if not inside or torch.stack(inside).any(0).double().mean() > _INSIDE or clock.seconds_left() <= 0:
             break
-        sighting = refocused(sighting.compiled.spec, sighting, generator)
-    return sighting
+        pilot = refocused(pilot.compiled.spec, pilot, generator)
+    return pilot
 
 
-def sharper_than(
+def focused_if_better(
     plain: SimulatorModel, spec: Specification, device: torch.device, generator: torch.Generator
-) -> Sighting | None:
+) -> Pilot | None:
     """A focused emulator, if the runs crowd about the posterior and it predicts those better."""
     if spec.runs is None or spec.measurements is None or spec.arguments["emulator"] is not None:
         return None
@@ -76,14 +78,14 @@ def sharper_than(
     if isinstance(plain, GPEmulator) and plain.form.interactions:
         # A patch would take them for known.
         return None
-    sighting = brought_into_focus(spec, device, generator)
-    focused, usual = sighting.compiled.simulator_model.left_out(), plain.left_out()
+    pilot = pilot_of_table(spec, device, generator)
+    focused, usual = pilot.compiled.simulator_model.left_out(), plain.left_out()
     assert focused is not None and usual is not None
     shared = focused.runs.index.intersection(usual.runs.index)
     is_better = (
-        len(shared) and (_sizes(focused, shared) / _sizes(usual, shared)).log().mean().exp() < _WORTH_IT
+        len(shared) and (_sizes(focused, shared) / _sizes(usual, shared)).log().mean().exp() < _REQUIRED_GAIN
     )
-    return sighting if is_better else None
+    return pilot if is_better else None
 
 
 def _sizes(left: LeftOut, rows: pd.Index) -> Tensor:

@@ -24,9 +24,9 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density
 
 _PARTICLES, _CLOUD = 320, 96
-_MOST_PARTS, _MOST_RIVALS = 4, 2
+_MOST_PARTS, _MOST_CANDIDATES = 4, 2
 # In log density: the dip that parts two modes, and how far short of the posterior's a rival's hope may fall.
-_VALLEY, _HOPE = 4.0, 6.0
+_VALLEY, _PLAUSIBLE = 4.0, 6.0
 _SEARCHES, _TRIES = 32, 16
 
 
@@ -43,13 +43,13 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Pilot:
     compiled: CompiledModel
     draws: Tensor
     modes: list[Mode]
 
     @property
-    def rivals(self) -> list[Mode]:
+    def candidate_modes(self) -> list[Mode]:
         return [mode for mode in self.modes if not mode.share]
 
     @property
@@ -63,30 +63,32 @@ class Sighting:
         return spec.scaling_of(spec.calibration).unscale(scaled)
 
 
-def sighted(compiled: CompiledModel, earlier: Sighting | None, generator: torch.Generator) -> Sighting:
+def sample_pilot(compiled: CompiledModel, earlier: Pilot | None, generator: torch.Generator) -> Pilot:
     """With nothing to learn of θ_c, the draws are the prior's."""
     density, moved = calibration_density(compiled), compiled.parameters.mask("calibration")
     if compiled.observations is None or not density.dimensions:
         draws = normal((_PARTICLES, density.dimensions), generator)
-        return Sighting(compiled, draws, [Mode(draws, 1.0)])
+        return Pilot(compiled, draws, [Mode(draws, 1.0)])
     base = None if earlier is None else _about(earlier.modes)
     *_, last = temper(density, base, _PARTICLES, LocalMoves(density), generator, clock.doing())
     draws = last.positions[last.values.argsort(descending=True)]
     if not moved.any():
-        return Sighting(compiled, last.positions, [Mode(draws, 1.0)])
+        return Pilot(compiled, last.positions, [Mode(draws, 1.0)])
     parts = _parts(density, draws)
     known = [] if earlier is None else list(earlier.peaks)
-    return Sighting(compiled, last.positions, parts + _rivals(compiled, density, parts, known, generator))
+    return Pilot(
+        compiled, last.positions, parts + _candidate_modes(compiled, density, parts, known, generator)
+    )
 
 
-def sighted_again(compiled: CompiledModel, coordinates: Tensor, generator: torch.Generator) -> Sighting:
+def pilot_from_draws(compiled: CompiledModel, coordinates: Tensor, generator: torch.Generator) -> Pilot:
     """Starting from a fit's draws. From the prior, so few particles can miss a mode as narrow as theirs."""
     # They are all zero where an archive's no longer fit the model.
     if compiled.observations is None or not coordinates.any():
-        return sighted(compiled, None, generator)
+        return sample_pilot(compiled, None, generator)
     density, draws = calibration_density(compiled), coordinates[:: max(len(coordinates) // _PARTICLES, 1)]
     parts = _parts(density, draws[density(draws).argsort(descending=True)])
-    return sighted(compiled, Sighting(compiled, draws, parts), generator)
+    return sample_pilot(compiled, Pilot(compiled, draws, parts), generator)
 
 
 def _about(modes: list[Mode]) -> Mixture:
@@ -123,7 +125,7 @@ def _joined(density: Density, peak: Tensor, others: Tensor) -> Tensor:
     return values.amin(0) > torch.minimum(values[0], values[-1]) - _VALLEY
 
 
-def _rivals(
+def _candidate_modes(
     compiled: CompiledModel,
     density: Density,
     parts: list[Mode],
@@ -143,12 +145,12 @@ def _rivals(
     if not (possible := sliced(starts).isfinite()).any():
         return []
     ends, values = bfgs(sliced, starts[possible], 0.05, 20 + 3 * sliced.dimensions, depth=math.inf)
-    hopes = values + _vagueness(compiled, whole(ends))
-    open_ = hopes > density(best[None]) + _vagueness(compiled, best[None]) - _HOPE
+    bounds = values + _log_width(compiled, whole(ends))
+    open_ = bounds > density(best[None]) + _log_width(compiled, best[None]) - _PLAUSIBLE
     for part in parts:
         open_ &= ~_joined(sliced, part.cloud[0, moved], ends) & ~_within(part.cloud[:, moved], ends)
-    rivals: list[Mode] = []
-    while open_.any() and len(rivals) < _MOST_RIVALS:
+    candidate_modes: list[Mode] = []
+    while open_.any() and len(candidate_modes) < _MOST_CANDIDATES:
         peak = ends[values.where(open_, -math.inf).argmax()]
         curvatures, axes = curvature(sliced, peak)
         steps = normal((_CLOUD, len(peak)), generator) * curvatures.clamp(min=4).rsqrt() @ axes.T
@@ -156,9 +158,9 @@ def _rivals(
             parts[0].cloud[torch.arange(_CLOUD, device=peak.device) * len(parts[0].cloud) // _CLOUD].clone()
         )
         cloud[:, moved], cloud[0, moved] = peak + steps, peak
-        rivals.append(Mode(cloud, 0.0, float(density(best[None]) - values[open_].max())))
+        candidate_modes.append(Mode(cloud, 0.0, float(density(best[None]) - values[open_].max())))
         open_ &= ~_joined(sliced, peak, ends)
-    return rivals
+    return candidate_modes
 
 
 def _within(cloud: Tensor, points: Tensor) -> Tensor:
@@ -169,6 +171,6 @@ def _within(cloud: Tensor, points: Tensor) -> Tensor:
     return squares(points) <= 1.5 * squares(cloud).max()
 
 
-def _vagueness(compiled: CompiledModel, coordinates: Tensor) -> Tensor:
+def _log_width(compiled: CompiledModel, coordinates: Tensor) -> Tensor:
     """What the log likelihood pays for the width of its Gaussian, as against the misfit."""
     return Conditional(compiled, compiled.parameters.unpack(coordinates)[0]).log_width()
