@@ -14,7 +14,7 @@ def repeat(sampler, modes, dimensions, widest, seed):
     return {
         "error in a share": float((nearest.bincount(minlength=modes) / len(nearest) - shares).abs().max()),
         "missed a mode": len(nearest.unique()) < modes,
-        "not converged": chains.doubt is not None or chains.convergence.shortfall(1000) > 1,
+        "not converged": chains.caveat is not None or chains.convergence.shortfall(1000) > 1,
         "seconds": seconds,
     }
 

@@ -7,7 +7,7 @@ import torch
 import dcto_torch as dt
 from dcto_torch.inference.chains import Task, last_of
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.samplers import sampler_for
+from dcto_torch.inference.samplers.choice import sampler_for
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.problem.problem import specification_of

@@ -18,8 +18,8 @@ from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.density import ChainwiseDensity, Density, LogDensity
+from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values, count_of, select
-from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.parameters import FRACTION, parameter_for
@@ -84,11 +84,11 @@ class DesignPosterior:
 
     def density(self, values: Values) -> Density:
         """For a single set of calibration `values`, which every chain shares."""
-        conditional, chunk = Conditional(self.compiled, values), self._chunk()
+        conditional = Conditional(self.compiled, values)
 
         def simplify(positions: Tensor) -> Density:
             return Density(
-                self._log_density(conditional, positions), self.parameters.dimensions, self._chunk(1)
+                self._log_density(conditional, positions), self.parameters.dimensions, work=self._work(1)
             )
 
         worthwhile = self.compiled.costly_covariance and not self.certain
@@ -97,13 +97,17 @@ class DesignPosterior:
         return Density(
             self._log_density(conditional),
             self.parameters.dimensions,
-            chunk,
-            simplify if worthwhile else None,
+            work=self._work(),
+            simplify=simplify if worthwhile else None,
         )
 
     def chainwise(self, values: Values, typical: Tensor) -> TargetDensity:
         """One chain for each draw in `values`. The surrogate holds reality's covariance at `typical`."""
-        sizes = count_of(values), self.parameters.dimensions, self._chunk()
+        sizes = (
+            count_of(values),
+            self.parameters.dimensions,
+            4 * chunk_size(4 * self._work(), self.compiled.device),
+        )
 
         @cache
         def conditional(start: int, stop: int) -> Conditional:
@@ -147,7 +151,7 @@ class DesignPosterior:
             self.typical_variances() / objective.priorities * (_GAP_NUGGET if self.gap.lengthscale else 1)
         )
         middle = conditional.joint(space.sites(designs[:1]))[1]
-        for piece in designs[1:].split(self._chunk()):
+        for piece in designs[1:].split(chunk_size(self._work(), self.compiled.device)):
             change = conditional.joint(space.sites(piece))[1] - middle
             by_aims = torch.linalg.matrix_norm(change[:, objective.aimed]) / floors
             by_limits = change[:, objective.limited].abs() / _LIMIT_SOFTNESS**2
@@ -155,8 +159,8 @@ class DesignPosterior:
                 return False
         return True
 
-    def _chunk(self, settings: int | None = None) -> int:
-        return 4 * chunk_size(self.compiled.footprint(settings or len(self.space.at)), self.compiled.device)
+    def _work(self, settings: int | None = None) -> int:
+        return self.compiled.footprint(settings or len(self.space.at)) // 4
 
     def _moments(self, conditional: Conditional, frozen_at: Tensor | None) -> MomentsAt:
         if frozen_at is None and not self.certain:

@@ -14,10 +14,10 @@ from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.inference import cut
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.draws import Draws
+from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.inference.population import Population
 from dcto_torch.inference.settings import Settings
-from dcto_torch.inference.transitions import TargetDensity
 from dcto_torch.models.fit import Fit
 from dcto_torch.simulation.timing import working
 
@@ -70,7 +70,7 @@ def sample_designs(
         name: reported[name].expand(shape.numel()).reshape(shape) for name in fit.compiled.calibration_labels
     }
     sampled = Draws.of(posterior.report(chains.coordinates), chains.convergence)
-    return DesignDraws(sampled, Draws.of(given), chains.sampler, chains.doubt), chains.coordinates
+    return DesignDraws(sampled, Draws.of(given), chains.sampler, chains.caveat), chains.coordinates
 
 
 def sample_later(
@@ -113,5 +113,5 @@ def _chains(
             target, start, settings.sampler.mover(), generator, lambda: posterior.traits(values, typical)
         )
     if stop.cause is not None:
-        return replace(Chains.on_the_way(fallback, "prior").judged(report), doubt=stop.cause)
+        return replace(Chains.on_the_way(fallback, "prior").judged(report), caveat=stop.cause)
     return cut.sample_cut(population, report, settings.ess)

@@ -5,7 +5,7 @@ import pandas as pd
 from dcto_torch import clock
 from dcto_torch.findings import Finding
 from dcto_torch.inference.convergence import LARGEST_R_HAT
-from dcto_torch.inference.doubts import OUTWEIGHED, POOR_FIT, UNCONFIRMED
+from dcto_torch.inference.search.caveats import OUTWEIGHED, POOR_FIT, UNCONFIRMED
 from dcto_torch.words import in_words
 
 HURRIED_EMULATOR = "hurried emulator"

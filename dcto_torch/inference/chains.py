@@ -13,7 +13,7 @@ from dcto_torch import clock
 from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.convergence import Convergence, diagnose
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.proposal import Proposal
+from dcto_torch.inference.mixture import Proposal
 
 Reporter = Callable[[Tensor], Tensor]
 """Maps `chains x draws x parameters` coordinates to the `reported x chains x draws` that must converge."""
@@ -30,7 +30,7 @@ class Chains:
     """`coordinates` is `chains x draws x parameters`. `convergence` describes the reported parameters.
 
     It is None while the draws are still unjudged. Unless they `are_posterior`, they are only where a search
-    or a warm-up had got to. `doubt` says why they cannot be trusted whatever the diagnostics say: a cause of
+    or a warm-up had got to. `caveat` says why they cannot be trusted whatever the diagnostics say: a cause of
     the clock's, or of the search for modes. `proposal` resembles the density, if one was
     fitted.
     """
@@ -39,7 +39,7 @@ class Chains:
     convergence: Convergence | None
     sampler: str
     are_posterior: bool = True
-    doubt: str | None = None
+    caveat: str | None = None
     proposal: Proposal | None = None
 
     @classmethod
@@ -80,7 +80,7 @@ def last_of(stages: Iterator[Chains], task: Task) -> Chains:
             positions if task.hint is None else torch.atleast_2d(task.hint)[0].expand_as(positions), "prior"
         )
     chains = chains.judged(task.report) if chains.convergence is None else chains
-    return replace(chains, doubt=stop.cause or chains.doubt)
+    return replace(chains, caveat=stop.cause or chains.caveat)
 
 
 def until_converged(

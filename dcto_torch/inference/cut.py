@@ -15,8 +15,8 @@ from dcto_torch import clock
 from dcto_torch.gp.randomness import choose, normal
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.convergence import Convergence, diagnose
+from dcto_torch.inference.kernels.state import TargetDensity, is_steady
 from dcto_torch.inference.population import Population
-from dcto_torch.inference.transitions import TargetDensity, is_steady
 
 GROUPS = 4
 """The draws are reported as this many chains."""
@@ -88,7 +88,7 @@ def sample_cut(
         convergence, ess=np.minimum(convergence.ess, min((1 - memory) * len(now.position), ess - 1))
     )
     return Chains(
-        now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name, doubt=stop.cause
+        now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name, caveat=stop.cause
     )
 
 

@@ -3,27 +3,33 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.inference.branches.tree import Tree
+from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.groups.hierarchy import Hierarchy
+from dcto_torch.inference.partition import Partition
 
 LogDensity = Callable[[Tensor], Tensor]
 
 GRADIENT_COST = 3.0
 """Of a value with its gradient by automatic differentiation, in values."""
-_COSTLY_CHUNK = 8
+# The Python overhead of one call of a density, as the `work` that takes about as long. It belongs to no
+# device, so that the same problem gets the same algorithm everywhere.
+_CALL_WORK = 150_000
+# Values of `break_even`. Up to the first, the fewest chains that R-hat needs already cost half as much as the
+# call. From the second on, a call for every chain of a run is mostly overhead.
+_COSTLY, _CHEAP = 8, 64
 # Under a time budget, pieces start this small, and are resized to take between these many seconds.
 _FIRST_PIECE, _QUICK_PIECE, _SLOW_PIECE = 16, 0.1, 0.5
 
 
-class Scout(Protocol):
-    """A search for modes that knows what a density is made of."""
+class LeastSquares(Protocol):
+    """Finds modes by least squares on the residuals behind a density, and judges the fit there."""
 
     def __call__(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """That many independent points near modes, with a guess at the covariance about each."""
@@ -63,34 +69,47 @@ class Pace:
 
 @dataclass(frozen=True)
 class Density:
-    """One pure `function` for all chains. A point that cannot be evaluated gets minus infinity, alone.
+    """A log density: one pure `function` for all chains, minus infinity where it cannot be evaluated.
+
+    `work` is about how many numbers the evaluation of one point holds. The samplers choose their algorithms
+    by it, and `gp/sizing.py` the size of a piece, which is `least_piece` points at least.
 
     `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
-    A `hierarchy` or a `tree` is the same density, for a sampler that can use its structure. Given the best
-    position so far, a `scan` gives starts for modes that are too narrow for a search to come upon.
+    A `hierarchy` or a `partition` is the same density, for a sampler that can use its structure. Given the
+    best position so far, a `scan` gives starts for modes that are too narrow for a search to come upon.
     """
 
     function: LogDensity
     dimensions: int
-    chunk: int = 4096
-    simplify: "Callable[[Tensor], Density] | None" = None
-    gradient_cost: float = GRADIENT_COST
-    scout: Scout | None = None
-    hierarchy: Hierarchy | None = None
-    tree: Tree | None = None
+    _: KW_ONLY
+    work: int = 36
     least_piece: int = 1
+    gradient_cost: float = GRADIENT_COST
+    simplify: "Callable[[Tensor], Density] | None" = None
+    least_squares: LeastSquares | None = None
     scan: Callable[[Tensor], Tensor] | None = None
+    hierarchy: Hierarchy | None = None
+    partition: Partition | None = None
     _pace: Pace = field(default_factory=Pace, init=False, repr=False, compare=False)
 
     @property
-    def piece(self) -> int:
-        """How many points a call takes: the `chunk` that fits the cache, or more, to repay the call."""
-        return max(self.chunk, self.least_piece)
+    def break_even(self) -> int:
+        """How many points take as long to evaluate as the overhead of the call does."""
+        return max(_CALL_WORK // max(self.work, 1), 4)
 
     @property
     def is_costly(self) -> bool:
-        """Whether its time goes by the points evaluated, and hardly by the calls."""
-        return self.chunk <= _COSTLY_CHUNK
+        """True if evaluating n points costs about n times as much as one."""
+        return self.break_even <= _COSTLY
+
+    @property
+    def is_cheap(self) -> bool:
+        """True if evaluating dozens of points costs about as much as one."""
+        return self.break_even >= _CHEAP
+
+    def piece(self, device: torch.device) -> int:
+        """How many points one call takes. Nothing but the size of a batch may depend on it."""
+        return max(chunk_size(self.work, device), self.least_piece)
 
     def __call__(self, positions: Tensor) -> Tensor:
         """The log density at `... x chains x parameters`."""
@@ -115,7 +134,7 @@ class Density:
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         flat = positions.reshape(-1, self.dimensions)
-        return ((self.function, piece) for piece in self._pace.split(flat, self.piece))
+        return ((self.function, piece) for piece in self._pace.split(flat, self.piece(flat.device)))
 
 
 @dataclass(frozen=True)
@@ -124,6 +143,7 @@ class ChainwiseDensity(Density):
 
     for_chains: Callable[[int, int], LogDensity] = field(kw_only=True)
     functions: Sequence[LogDensity] = field(kw_only=True)
+    chunk: int = field(kw_only=True)
 
     @classmethod
     def of(
@@ -133,7 +153,7 @@ class ChainwiseDensity(Density):
         for start in range(0, chains, chunk):
             clock.check()
             functions.append(for_chains(start, start + chunk))
-        return cls(functions[0], dimensions, chunk, for_chains=for_chains, functions=functions)
+        return cls(functions[0], dimensions, chunk=chunk, for_chains=for_chains, functions=functions)
 
     def of_chain(self, index: int) -> LogDensity:
         return self.for_chains(index, index + 1)

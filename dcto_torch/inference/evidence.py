@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.proposal import Proposal
+from dcto_torch.inference.mixture import Proposal
 
 _DRAWS_AT_ONCE, _MOST_ROUNDS = 4_000, 8
 _PRECISE = 0.02

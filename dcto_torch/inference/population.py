@@ -6,70 +6,24 @@ The cut and a campaign's particles both use it, and differ only in when they sto
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like
+from dcto_torch.inference.adaptation.mixtures import fit_geometry
 from dcto_torch.inference.density import Density, LogDensity
-from dcto_torch.inference.kernel import PATH_LENGTH, StepSizeAdapter
-from dcto_torch.inference.modes import Modes
-from dcto_torch.inference.proposal import Geometry, fit_geometry
-from dcto_torch.inference.transitions import State, TargetDensity, hamiltonian_step, jump, make_offers
+from dcto_torch.inference.kernels.metropolis import jump, make_offers
+from dcto_torch.inference.kernels.movers import Mover, Trajectories
+from dcto_torch.inference.kernels.state import State, TargetDensity, is_steady
+from dcto_torch.inference.mixture import Geometry
+from dcto_torch.inference.search.modes import Modes
 
 _TRIES = 4
 # Below the first, local moves must do the work. Above the second, they would add only cost.
 _POOR_JUMP_RATE, _AMPLE_JUMP_RATE = 0.3, 0.6
-_MOST_STEPS = 8
 # After this many rounds of poor jumps the chains are centred, and after that many a surrogate is given up.
 _CENTRE_AFTER, _EXACT_AFTER = 2, 6
-
-
-class Mover(Protocol):
-    """A local move that leaves each chain's density invariant."""
-
-    @property
-    def name(self) -> str:
-        """What has moved the chains so far."""
-
-    def move(
-        self,
-        target: TargetDensity,
-        state: State,
-        factor: Tensor,
-        jump_rate: float,
-        generator: torch.Generator,
-    ) -> tuple[State, float]:
-        """Also returns the correlation left with `state`. `factor` is that of the chains' covariance."""
-
-
-class Trajectories:
-    """A `Mover`: one HMC trajectory for each chain. Unless `always`, it is cut short if jumps do well."""
-
-    def __init__(self, always: bool = False) -> None:
-        self.always, self.name = always, "hmc" if always else "jumps"
-        self._step_size: float | None = None
-        self._adapter = StepSizeAdapter()
-
-    def move(
-        self,
-        target: TargetDensity,
-        state: State,
-        factor: Tensor,
-        jump_rate: float,
-        generator: torch.Generator,
-    ) -> tuple[State, float]:
-        if jump_rate > _AMPLE_JUMP_RATE and not self.always:
-            return state, 1.0
-        step_size = self._step_size or 0.7 / len(factor) ** 0.25
-        most = _MOST_STEPS if self.always or jump_rate < _POOR_JUMP_RATE else 1
-        steps = min(max(round(PATH_LENGTH / step_size), 1), most)
-        state, probabilities = hamiltonian_step(target, state, factor, step_size, steps, generator)
-        acceptance = float(probabilities.mean())
-        self.name, self._step_size = "hmc", self._adapter.adapted(step_size, acceptance)
-        # A trajectory of length t leaves a correlation of about cos t.
-        return state, 1 - acceptance * (1 - math.cos(min(step_size * steps, math.pi / 2)))
 
 
 class Population:
@@ -174,3 +128,19 @@ def _regression(terms: Tensor, positions: Tensor) -> Tensor:
         distances = (positions - fitted).norm(dim=1, keepdim=True)
         weights = 1 / distances.clamp(min=distances.median() + 1e-12)
     return fitted
+
+
+# The share of particles that may still sit where they started.
+_MEMORY = 0.3
+_MOST_ROUNDS = 20
+
+
+def settle(target: TargetDensity, start: Tensor, generator: torch.Generator) -> State:
+    """Move the particles until most have left their start, and their log densities have stopped rising."""
+    population, memory = Population(target, start, Trajectories(), generator), 1.0
+    for _ in range(_MOST_ROUNDS):
+        before = population.state
+        memory *= population.advance()
+        if memory < _MEMORY and is_steady(before, population.state):
+            break
+    return population.state

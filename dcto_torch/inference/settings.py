@@ -11,8 +11,8 @@ from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.inference.chains import Chains, Reporter, Task, last_of
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.samplers import BatchedSampler, Sampler, sampler_for
-from dcto_torch.inference.stock import kernel_name
+from dcto_torch.inference.kernels.stock import kernel_name
+from dcto_torch.inference.samplers.choice import BatchedSampler, Sampler, sampler_for
 from dcto_torch.problem import checks
 
 _LEAST_CAP = 4_000

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dcto_torch.inference.convergence import Convergence
 from dcto_torch.inference.draws import Draws
+from dcto_torch.inference.mixture import Proposal
 from dcto_torch.inference.parameters import Values, count_of, select
-from dcto_torch.inference.proposal import Proposal
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
@@ -183,4 +183,4 @@ def sampled(compiled: CompiledModel, settings: Settings, hint: Tensor | None = N
 
     chains = settings.sample(calibration_density(compiled), report, "calibration", hint)
     fit = Fit.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
-    return replace(fit, sampler=chains.sampler, doubt=chains.doubt, proposal=chains.proposal)
+    return replace(fit, sampler=chains.sampler, doubt=chains.caveat, proposal=chains.proposal)

@@ -12,8 +12,8 @@ from torch import Tensor
 from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import find_modes
 from dcto_torch.inference.parameters import Values
+from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.conditional import Conditional

@@ -38,8 +38,8 @@ _WIDE = 20.0
 _LEAST_SIZE = 1e-3
 
 
-class LeastSquaresScout:
-    """A `Scout`. It moves θ_c, with each learned noise at the size of the residuals."""
+class LeastSquaresSearch:
+    """A `LeastSquares`. It moves θ_c, with each learned noise at the size of the residuals."""
 
     def __init__(self, compiled: CompiledModel) -> None:
         seen = compiled.observations

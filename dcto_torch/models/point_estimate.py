@@ -8,20 +8,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import curvature, scattered_starts
+from dcto_torch.inference.search.bfgs import bfgs, curvature
+from dcto_torch.inference.search.modes import scattered_starts
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import tied_names
-from dcto_torch.models.posterior import calibration_density, chains_at_once, log_likelihood
+from dcto_torch.models.posterior import calibration_density, log_likelihood, work_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.executors import results_of
 
-_STARTS, _SCOUTED = 24, 128
+_STARTS, _LEAST_SQUARES_STARTS = 24, 128
 _JOB = 10
 # In log density.
 _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
@@ -35,9 +35,9 @@ def maximise(compiled: CompiledModel, generator: torch.Generator) -> Tensor:
     posterior = calibration_density(compiled)
     if posterior.scan is not None:
         starts = torch.cat([starts, posterior.scan(starts[density(starts).argmax()])])
-    if (scout := posterior.scout) is not None:
-        scouted = scout(_SCOUTED, generator)[0]
-        starts = torch.cat([starts, scouted[density(scouted).argsort(descending=True)[: _STARTS // 4]]])
+    if (search := posterior.least_squares) is not None:
+        fitted = search(_LEAST_SQUARES_STARTS, generator)[0]
+        starts = torch.cat([starts, fitted[density(fitted).argsort(descending=True)[: _STARTS // 4]]])
     ends, values = bfgs(density, starts, _TOLERANCE, 300)
     ends = ends[values.argsort(descending=True)]
     return torch.cat([_polished(density, ends[:1]), ends[1:]])
@@ -134,4 +134,4 @@ def _objective(compiled: CompiledModel) -> Density:
         # A trace of the prior stops an estimate on a bound, whose coordinate is infinite, from running off.
         return total - 1e-4 * coordinates[..., constants].square().sum(-1)
 
-    return Density(log_posterior, compiled.parameters.dimensions, chains_at_once(compiled))
+    return Density(log_posterior, compiled.parameters.dimensions, work=work_of(compiled))

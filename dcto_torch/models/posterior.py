@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.sizing import chunk_size, repaying_size
-from dcto_torch.inference.branches.tree import Tree
 from dcto_torch.inference.density import GRADIENT_COST, Density
 from dcto_torch.inference.parameters import Values, count_of, select
+from dcto_torch.inference.partition import Partition
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.hierarchy import GroupHierarchy
-from dcto_torch.models.least_squares import LeastSquaresScout
+from dcto_torch.models.least_squares import LeastSquaresSearch
 from dcto_torch.models.robust import MODEL, Rescaling
 from dcto_torch.models.scanning import MOST_SCANNED, wells
 
@@ -46,7 +46,7 @@ def with_bias_models(compiled: CompiledModel, sampled: Values) -> Values:
     """Each draw with its own, picked by their likelihoods."""
     if compiled.bias_models is None:
         return sampled
-    size = chains_at_once(compiled)
+    size = chunk_size(work_of(compiled), compiled.device, 8)
     with torch.no_grad():
         pieces = (select(sampled, slice(i, i + size)) for i in range(0, count_of(sampled), size))
         shares = torch.cat([by_bias_model(compiled, piece) for piece in pieces], 1).softmax(0)
@@ -82,7 +82,7 @@ def calibration_density(compiled: CompiledModel) -> Density:
         return Density(
             log_posterior,
             compiled.parameters.dimensions,
-            chains_at_once(compiled),
+            work=work_of(compiled),
             hierarchy=GroupHierarchy(compiled, calibration_density),
         )
     moving = compiled.observations is not None and bool(compiled.spec.calibration) and not compiled.full
@@ -96,17 +96,17 @@ def calibration_density(compiled: CompiledModel) -> Density:
     return Density(
         log_posterior,
         compiled.parameters.dimensions,
-        chains_at_once(compiled),
-        simplify if worthwhile else None,
-        _gradient_cost(compiled),
-        LeastSquaresScout(compiled) if scouted else None,
-        tree=_by_output(compiled),
+        work=work_of(compiled),
+        simplify=simplify if worthwhile else None,
+        gradient_cost=_gradient_cost(compiled),
+        least_squares=LeastSquaresSearch(compiled) if scouted else None,
+        partition=_by_output(compiled),
         least_piece=_least_piece(compiled),
         scan=partial(wells, compiled) if is_scanned else None,
     )
 
 
-def _by_output(compiled: CompiledModel) -> Tree | None:
+def _by_output(compiled: CompiledModel) -> Partition | None:
     """Given θ_c, each output has a bias and a noise of its own, and a likelihood of its own."""
     space, count = compiled.parameters, len(compiled.spec.outputs)
     if count == 1 or compiled.observations is None or compiled.full or compiled.spec.is_exact:
@@ -114,8 +114,8 @@ def _by_output(compiled: CompiledModel) -> Tree | None:
     shared = [name for name in space.groups if name.startswith(("calibration", "field/"))]
     owners, like = space.owners(shared, count), compiled.typical_noise
     owned = like.new_tensor([[owner == k for k in range(count)] for owner in owners]).reshape(-1, count)
-    tree = Tree.of(owners, count, partial(_terms, compiled, shared, owned), like)
-    return tree if tree.branches.numel() else None
+    partition = Partition.of(owners, count, partial(_terms, compiled, shared, owned), like)
+    return partition if partition.blocks.numel() else None
 
 
 def _terms(compiled: CompiledModel, shared: list[str], owned: Tensor, coordinates: Tensor) -> Tensor:
@@ -129,30 +129,28 @@ def _terms(compiled: CompiledModel, shared: list[str], owned: Tensor, coordinate
     return each + own + (log_prior - own.sum(-1))[0].unsqueeze(-1) / owned.shape[1]
 
 
-def chains_at_once(compiled: CompiledModel) -> int:
-    observations, device = compiled.observations, compiled.device
+def work_of(compiled: CompiledModel) -> int:
+    """About how many numbers the evaluation of one point holds."""
+    observations = compiled.observations
     if observations is None:
-        return chunk_size(compiled.footprint(0), device)
+        return compiled.footprint(0)
     if compiled.grouping is not None:
         layout = compiled.grouping.rows
         own = layout.inducing.shape[-1] * compiled.grouping.prior.has_process
         emulated = compiled.simulator_model.footprint(len(layout.sites) + 2 * own * layout.count) // 4
         shared = 0 if compiled.spec.is_exact else compiled.footprint(len(observations.inducing))
-        return chunk_size(observations.values.numel() * (3 + own) + emulated + shared, device)
+        return observations.values.numel() * (3 + own) + emulated + shared
     if compiled.spec.is_exact:
         # Each column is a temporary of its own, so one at a time must fit the cache.
-        return chunk_size(observations.values.numel(), device, 8)
+        return observations.values.numel()
     is_collapsed = observations.exact and observations.neighbours is None and observations.shape is None
     rows = 0 if is_collapsed else observations.values.numel()
-    # A large root is read from memory once for each piece, so there the pieces must be long enough to repay
-    # it.
-    least = 8 if compiled.full or len(observations.inducing) > 8 else 24
-    return chunk_size(compiled.footprint(len(observations.inducing)) + rows, device, least)
+    return compiled.footprint(len(observations.inducing)) + rows
 
 
 def _least_piece(compiled: CompiledModel) -> int:
     if (seen := compiled.observations) is None or compiled.spec.is_exact:
-        return 1
+        return 8
     numbers = compiled.footprint(len(seen.inducing)) + seen.values.numel()
     return repaying_size(numbers, compiled.device)
 

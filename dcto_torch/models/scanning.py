@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.special import ndtri
 
 from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.least_squares import LeastSquaresScout
+from dcto_torch.models.least_squares import LeastSquaresSearch
 from dcto_torch.problem.variables import sobol
 
 MOST_SCANNED = 4
@@ -29,10 +29,10 @@ def wells(compiled: CompiledModel, position: Tensor) -> Tensor:
 
     The simulator alone is scanned. A narrow feature of it shows whatever the bias, and costs far less.
     """
-    scout = LeastSquaresScout(compiled)
-    size = int(scout.moved.sum())
-    cube = sobol(_count(compiled, size, scout.sites.count), size, position.device)
-    losses = scout.losses(points := ndtri(cube))
+    search = LeastSquaresSearch(compiled)
+    size = int(search.moved.sum())
+    cube = sobol(_count(compiled, size, search.sites.count), size, position.device)
+    losses = search.losses(points := ndtri(cube))
     best = losses.argsort()[: min(_BEST, int(losses.isfinite().sum()))]
     if not len(best):
         return position.expand(0, -1)
@@ -41,10 +41,10 @@ def wells(compiled: CompiledModel, position: Tensor) -> Tensor:
         _SPACINGS * len(cube) ** (-1 / size), output_type="ndarray"
     )
     lowest = best[np.setdiff1d(np.arange(len(best)), pairs[:, 1])[:_MOST_WELLS].tolist()]
-    ends = scout.descend(points[lowest])[0]
+    ends = search.descend(points[lowest])[0]
     ends = ends[~(torch.cdist(ends, ends) < _SAME_WELL).tril(-1).any(-1)]
     starts = position.repeat(len(ends), 1)
-    starts[:, scout.moved] = ends
+    starts[:, search.moved] = ends
     return starts
 
 

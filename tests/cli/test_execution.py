@@ -94,7 +94,7 @@ def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(dc
     assert "The time ran out" in " ".join(dcto("run", "study.toml", "--out", "hurried").out.split())
     Path("study.toml").write_text(study)
     monkeypatch.setattr(
-        "dcto_torch.inference.kernel.BatchedHMC.run", lambda *_, **__: signal.raise_signal(15)
+        "dcto_torch.inference.kernels.batched.BatchedHMC.run", lambda *_, **__: signal.raise_signal(15)
     )
     status, out, err = dcto("run", "study.toml", "--out", "stopped")
     assert status == 128 + signal.SIGTERM and "hold what had been sampled" in err

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from dcto_torch.inference.branches.likeness import Likeness
-from dcto_torch.inference.branches.reference import Reference
-from dcto_torch.inference.branches.tree import Tree
+from dcto_torch.inference.adaptation.block_proposal import BlockProposal
+from dcto_torch.inference.adaptation.reference import Reference
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.evidence import log_integral
+from dcto_torch.inference.partition import Partition
 from tests.cases import chains_of
 
 GRID = torch.linspace(-6, 6, 1201, dtype=torch.float64)
@@ -27,7 +27,7 @@ def misfits(mean, log_sds, seen=SEEN):
     return -((seen - mean) / sds).square() / 2 - sds.log() - log_sds.square() / 2
 
 
-def funnel(mean_of=lambda trunk: trunk):
+def funnel(mean_of=lambda shared: shared):
     """Each branch has an sd of its own about the trunk. The last has a second coordinate, tied to that."""
 
     def terms(u):
@@ -36,11 +36,11 @@ def funnel(mean_of=lambda trunk: trunk):
             (u[..., -1:] - u[..., -2:-1]).square() / 0.08, (len(SEEN) - 1, 0)
         )
 
-    tree = Tree.of([-1, *range(len(SEEN)), len(SEEN) - 1], len(SEEN), terms, SEEN)
-    return Density(lambda u: terms(u).sum(-1), len(SEEN) + 2, tree=tree)
+    partition = Partition.of([-1, *range(len(SEEN)), len(SEEN) - 1], len(SEEN), terms, SEEN)
+    return Density(lambda u: terms(u).sum(-1), len(SEEN) + 2, partition=partition)
 
 
-def by_quadrature(mean_of=lambda trunk: trunk):
+def by_quadrature(mean_of=lambda shared: shared):
     """The log of the trunk's density on the grid, and that of each branch's given the trunk."""
     each = misfits(mean_of(GRID)[:, None, None], GRID[:, None]) + np.log(0.01)
     return each.logsumexp(1).sum(-1) - GRID.square() / 2, each.log_softmax(1)
@@ -52,23 +52,23 @@ def distance(draws, weights):
 
 def test_a_funnel_has_its_marginals_and_its_integral():
     chains = chains_of(density := funnel(), ess=1000)
-    assert isinstance(chains.proposal, Likeness) and chains.convergence.shortfall(1000) <= 1
-    trunk, branches = by_quadrature()
-    draws, weights = chains.coordinates, trunk.softmax(0)
+    assert isinstance(chains.proposal, BlockProposal) and chains.convergence.shortfall(1000) <= 1
+    shared, blocks = by_quadrature()
+    draws, weights = chains.coordinates, shared.softmax(0)
     # The 0.1% point for 1,000 independent draws.
     assert distance(draws[..., 0], weights) < 0.062
     for k in range(len(SEEN)):
-        assert distance(draws[..., 1 + k], weights @ branches[..., k].exp()) < 0.062
+        assert distance(draws[..., 1 + k], weights @ blocks[..., k].exp()) < 0.062
     assert stats.kstest((draws[..., -1] - draws[..., -2]).flatten() / 0.2, "norm").statistic < 0.062
     value, _ = log_integral(density, draws.flatten(0, 1), 1000, chains.proposal, seeded())
     assert value == pytest.approx(
-        float(trunk.logsumexp(0)) + np.log(0.01 * 0.2 * (2 * np.pi) ** 0.5), abs=0.08
+        float(shared.logsumexp(0)) + np.log(0.01 * 0.2 * (2 * np.pi) ** 0.5), abs=0.08
     )
 
 
 def test_two_modes_of_the_trunk_get_their_shares():
-    def mean_of(trunk):
-        return 3 * ((trunk - 0.3).square() - 1)
+    def mean_of(shared):
+        return 3 * ((shared - 0.3).square() - 1)
 
     chains = chains_of(funnel(mean_of), ess=500)
     share = by_quadrature(mean_of)[0].softmax(0)[GRID > 0.3].sum()
@@ -81,17 +81,19 @@ def test_a_trunk_that_jumps_cannot_follow_is_left_to_gradients():
         ring = (u[..., :2].norm(dim=-1, keepdim=True) - 1) / 0.003
         return -u[..., 2:].square() / 2 - ring.square() / 4
 
-    density = Density(lambda u: terms(u).sum(-1), 4, tree=Tree.of([-1, -1, 0, 1], 2, terms, SEEN))
+    density = Density(lambda u: terms(u).sum(-1), 4, partition=Partition.of([-1, -1, 0, 1], 2, terms, SEEN))
     chains = chains_of(density, ess=100, most=60)
-    assert not isinstance(chains.proposal, Likeness)
+    assert not isinstance(chains.proposal, BlockProposal)
 
 
 def test_a_tree_needs_no_trunk():
     def terms(u):
         return misfits(0.0, u)
 
-    chains = chains_of(Density(lambda u: terms(u).sum(-1), 6, tree=Tree.of(range(6), 6, terms, SEEN)))
-    assert isinstance(chains.proposal, Likeness)
+    chains = chains_of(
+        Density(lambda u: terms(u).sum(-1), 6, partition=Partition.of(range(6), 6, terms, SEEN))
+    )
+    assert isinstance(chains.proposal, BlockProposal)
     assert distance(chains.coordinates[..., 3], misfits(0.0, GRID, SEEN[3]).softmax(0)) < 0.062
 
 

@@ -10,8 +10,9 @@ from scipy.special import log_ndtr
 import dcto_torch as dt
 from dcto_torch.inference import cut
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.population import Population, Trajectories
-from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.inference.kernels.movers import Trajectories
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.population import Population
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.problem import specification_of
 from dcto_torch.simulation.designs import space_filling
@@ -111,7 +112,7 @@ def test_a_poor_guide_does_not_bend_the_cut():
         def log_density(positions):
             return (-(((positions.reshape(-1, count) - centres - shift) / sd) ** 2) / 2).flatten()
 
-        return Density(log_density, 1, chunk=10**6)
+        return Density(log_density, 1, least_piece=10**6)
 
     target = TargetDensity(around(0.0, 0.3), around(0.2, 0.45))
     start = cut.resampled_start(target, torch.zeros(count, 1, dtype=torch.float64), generator)

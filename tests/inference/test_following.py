@@ -3,9 +3,9 @@ import math
 import pytest
 import torch
 
-from dcto_torch.inference import following
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.following import follow
+from dcto_torch.inference.smc import particles as following
+from dcto_torch.inference.smc.particles import updated_particles
 
 
 def seeded(seed):
@@ -28,7 +28,7 @@ def test_the_particles_track_a_known_posterior_without_starting_again(dimensions
     for seed in range(4):
         particles, generator = None, seeded(seed)
         for rows in range(21):
-            particles = follow(particles, measured([1.0] * rows, 3.0, dimensions), rows, generator)
+            particles = updated_particles(particles, measured([1.0] * rows, 3.0, dimensions), rows, generator)
         pooled.append(particles.positions)
     precision = 1 + 20 / 9
     standard = (torch.cat(pooled) - (precision - 1) / precision) * math.sqrt(precision)
@@ -37,12 +37,12 @@ def test_the_particles_track_a_known_posterior_without_starting_again(dimensions
 
 def test_a_surprising_measurement_does_not_strand_the_particles():
     generator = seeded(0)
-    earlier = follow(None, measured([-1.0], 0.01, 3), 1, generator)
-    later = follow(earlier, measured([-1.0, 3.0], 0.01, 3), 2, generator)
+    earlier = updated_particles(None, measured([-1.0], 0.01, 3), 1, generator)
+    later = updated_particles(earlier, measured([-1.0, 3.0], 0.01, 3), 2, generator)
     standard = (later.positions - 1.0) / (0.01 / math.sqrt(2))
     assert abs(standard.mean()) < 0.3 and standard.std() == pytest.approx(1, abs=0.2)
 
 
 def test_both_of_two_narrow_modes_are_kept():
     density = Density(lambda u: -(u.square() + ((u.abs() - 1) / 0.01).square()).sum(-1) / 2, 1)
-    assert 0.3 < (follow(None, density, 1, seeded(0)).positions > 0).double().mean() < 0.7
+    assert 0.3 < (updated_particles(None, density, 1, seeded(0)).positions > 0).double().mean() < 0.7

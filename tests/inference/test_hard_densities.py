@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 from scipy import stats
 from torch.testing import assert_close
 
+from dcto_torch.inference.adaptation.triangular_map import ShearedMixture, TriangularMap
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.evidence import log_integral
-from dcto_torch.inference.proposal import Mixture
-from dcto_torch.inference.shear import Shear, ShearedMixture
-from dcto_torch.inference.smc import LocalMoves, temper
-from dcto_torch.inference.transitions import TargetDensity, walk
+from dcto_torch.inference.kernels.metropolis import walk
+from dcto_torch.inference.kernels.movers import LocalMoves
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.mixture import Mixture
+from dcto_torch.inference.smc.tempering import temper
 from tests.cases import chains_of, mixture
 
 EYE = torch.eye(2, dtype=torch.float64)
@@ -32,7 +34,7 @@ def test_narrow_modes_come_back_in_their_shares(sampler, modes, dimensions):
     chains = chains_of(density, sampler)
     nearest = torch.cdist(chains.coordinates.flatten(0, 1), centres).argmin(1)
     assert_close(nearest.bincount(minlength=modes).double() / len(nearest), shares, atol=0.05, rtol=0)
-    assert chains.doubt is None and chains.convergence.shortfall(1000) <= 1
+    assert chains.caveat is None and chains.convergence.shortfall(1000) <= 1
 
 
 @pytest.mark.parametrize("dimensions", [2, 6])
@@ -50,7 +52,7 @@ def test_a_narrow_mode_is_found_beside_a_wider_one_whose_basin_is_nearly_everyth
     chains = chains_of(Density(log_density, dimensions))
     assert (chains.coordinates[..., 0] > 0.5).double().mean() == pytest.approx(
         0.5, abs=0.07
-    ) and chains.doubt is None
+    ) and chains.caveat is None
 
 
 def test_modes_too_many_to_count_are_doubted():
@@ -58,7 +60,7 @@ def test_modes_too_many_to_count_are_doubted():
         return (40 * torch.cos(25 * u) - u.square() / 2).sum(-1)
 
     chains = chains_of(Density(egg_box, 3), ess=100, most=100)
-    assert chains.doubt == "unconfirmed"
+    assert chains.caveat == "unconfirmed"
 
 
 def test_one_population_alone_reaches_a_narrow_posterior():
@@ -74,7 +76,7 @@ def test_one_population_alone_reaches_a_narrow_posterior():
 def test_a_shear_thins_a_curved_ridge_keeps_volume_and_can_be_undone(seed, dimensions):
     points = torch.randn(500, dimensions, dtype=torch.float64, generator=seeded(seed))
     points[:, 1:] = 0.01 * points[:, 1:] + 0.2 * points[:, :1].square()
-    shear = Shear.fitted(points)
+    shear = TriangularMap.fitted(points)
     straight, far = shear.straightened(points), 3 * points[:20].flip(1)
     assert straight.T.cov().logdet() < points.T.cov().logdet() - 2
     assert_close(shear.restored(shear.straightened(far)), far)

@@ -12,7 +12,7 @@ from dcto_torch.inference.density import Density
 from dcto_torch.inference.groups.frame import Frame, identities
 from dcto_torch.inference.groups.leaps import Leaps
 from dcto_torch.inference.groups.search import searched
-from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.models.posterior import calibration_density
 from tests.cases import compiled_of
 
@@ -28,7 +28,7 @@ def standard(flat):
 def funnel(count, random):
     size, value, residual = torch.randn(3, count, dtype=torch.float64, generator=random)
     tops = torch.stack([size, value * (size / 2).exp()], -1)
-    density = Density(lambda flat: -(standard(flat).square().sum(-1) + standard(flat)[:, 0]) / 2, 3, 10**5)
+    density = Density(lambda flat: -(standard(flat).square().sum(-1) + standard(flat)[:, 0]) / 2, 3, work=1)
     frame = SimpleNamespace(
         hierarchy=SimpleNamespace(sizes=(2, 1, 1, 0)),
         factors=SimpleNamespace(top=FACTOR),
@@ -67,8 +67,8 @@ def test_a_transport_takes_turns_only_where_a_bias_makes_up_for_a_curved_constan
     )
     hierarchy = calibration_density(compiled_of(problem)).hierarchy
     generator = torch.Generator().manual_seed(0)
-    found, best = searched(hierarchy, hierarchy.start(generator)[0], 64)
-    frame = Frame(hierarchy, found.transport, identities(found.factors.top, hierarchy.sizes), 64)
+    found, best = searched(hierarchy, hierarchy.start(generator)[0], 2_300)
+    frame = Frame(hierarchy, found.transport, identities(found.factors.top, hierarchy.sizes), 2_300)
     plain = found.plain(best)
     tops = plain.top + torch.randn(200, hierarchy.sizes[0], dtype=torch.float64, generator=generator) / 2
     assert Leaps.like(tops, generator).suited(frame, plain).transport.turns == turns

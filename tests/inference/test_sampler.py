@@ -11,13 +11,14 @@ from scipy import stats
 from torch.testing import assert_close
 
 from dcto_torch.examples import vibration
-from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.convergence import diagnose
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.kernel import BatchedHMC, Tuning
-from dcto_torch.inference.modes import find_modes
-from dcto_torch.inference.proposal import Geometry, Mixture
-from dcto_torch.inference.transitions import TargetDensity, leapfrog
+from dcto_torch.inference.kernels.batched import BatchedHMC, Tuning
+from dcto_torch.inference.kernels.hamiltonian import leapfrog
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.mixture import Geometry, Mixture
+from dcto_torch.inference.search.bfgs import bfgs
+from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.models.posterior import calibration_density
 from tests.cases import ADDITIVE, chains_of, compiled_of
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.inference.density import ChainwiseDensity, Density
-from dcto_torch.inference.samplers import sampler_for
-from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.samplers.choice import sampler_for
 from tests.cases import chains_of
 
 SAMPLERS = {

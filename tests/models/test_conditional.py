@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import dcto_torch as dt
 from dcto_torch.gp.points import Points
-from dcto_torch.inference.modes import find_modes
 from dcto_torch.inference.parameters import select
+from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density
 from tests import dense

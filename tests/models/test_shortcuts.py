@@ -58,11 +58,11 @@ PROBLEMS = {
 def test_the_terms_of_the_outputs_sum_to_the_density_and_each_heeds_only_its_own(name):
     compiled = compiled_of(PROBLEMS[name]())
     density = calibration_density(compiled)
-    tree, positions = density.tree, coordinates(compiled, 12).unflatten(0, (3, 4))
-    branches = tree.taken(positions, tree.branches)
-    branches[2, :, 0] = branches[0, :, 0]
-    positions = tree.joined(tree.taken(positions[0], tree.trunk), branches)
-    terms = tree.terms(positions)
+    partition, positions = density.partition, coordinates(compiled, 12).unflatten(0, (3, 4))
+    blocks = partition.taken(positions, partition.blocks)
+    blocks[2, :, 0] = blocks[0, :, 0]
+    positions = partition.joined(partition.taken(positions[0], partition.shared), blocks)
+    terms = partition.terms(positions)
     assert_close(terms.sum(-1), density(positions))
     assert_close(terms[2, :, 0], terms[0, :, 0])
     assert (terms[2, :, 1] != terms[0, :, 1]).all()

@@ -9,7 +9,8 @@ from pyro.infer import NUTS
 
 import dcto_torch as dt
 from dcto_torch import clock
-from dcto_torch.inference import density, populations
+from dcto_torch.inference import density
+from dcto_torch.inference.smc import replicates as populations
 
 X = np.linspace(0, 1, 8)
 GOAL = {"y": dt.Target(1.0)}

@@ -21,8 +21,8 @@ from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.imports import importing
 from dcto_torch.inference.cut import resampled_start
-from dcto_torch.inference.following import settle
 from dcto_torch.inference.parameters import Values, count_of
+from dcto_torch.inference.population import settle
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 

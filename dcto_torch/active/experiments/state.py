@@ -6,8 +6,8 @@ from typing import Any
 
 from dcto_torch.active.experiments.log import ExperimentLog
 from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.inference.following import Particles
 from dcto_torch.inference.settings import Settings
+from dcto_torch.inference.smc.particles import Particles
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from dcto_torch.active.experiments.rules import Wanted
 from dcto_torch.active.experiments.state import CampaignState
 from dcto_torch.design.exchange import Shortfalls, exchange
 from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.inference.following import SIZE, follow
 from dcto_torch.inference.parameters import select
+from dcto_torch.inference.smc.particles import SIZE, updated_particles
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density, values_at
@@ -30,7 +30,7 @@ class Asking:
         self._state, self._compiled = state, compiled
         # The count of rows keeps apart the streams of campaigns that are started afresh on a growing file.
         self._generator = generator = state.settings.generator(f"ask {state.asks} after {rows}")
-        self._population = follow(state.population, calibration_density(compiled), rows, generator)
+        self._population = updated_particles(state.population, calibration_density(compiled), rows, generator)
         order = torch.randperm(SIZE, generator=generator, device=generator.device)
         self._values = values_at(compiled, self._population.positions[order])
         at = state.design_spec.settings(log.start) if state.design_spec.found is None else None

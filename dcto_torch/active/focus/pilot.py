@@ -14,11 +14,11 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.gp.algebra import identity_like, spread_between
 from dcto_torch.gp.randomness import normal
-from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import curvature
-from dcto_torch.inference.proposal import Mixture, prior_mixture
-from dcto_torch.inference.smc import LocalMoves, temper
+from dcto_torch.inference.kernels.movers import LocalMoves
+from dcto_torch.inference.mixture import Mixture, prior_mixture
+from dcto_torch.inference.search.bfgs import bfgs, curvature
+from dcto_torch.inference.smc.tempering import temper
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.posterior import calibration_density
@@ -138,7 +138,9 @@ def _candidate_modes(
     def whole(constants: Tensor) -> Tensor:
         return best.expand(len(constants), -1).index_copy(-1, moved.nonzero()[:, 0], constants)
 
-    sliced = Density(lambda constants: density.function(whole(constants)), int(moved.sum()), density.chunk)
+    sliced = Density(
+        lambda constants: density.function(whole(constants)), int(moved.sum()), work=density.work
+    )
     tries = normal((_TRIES, _SEARCHES, sliced.dimensions), generator)
     starts = tries[sliced(tries).argmax(0), torch.arange(_SEARCHES, device=tries.device)]
     starts = torch.cat([starts, *(each[None, moved] for each in known)])

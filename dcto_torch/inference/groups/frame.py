@@ -10,7 +10,7 @@ from torch import Tensor
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, stacked, times
 from dcto_torch.inference.groups.transport import Transport
-from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.inference.kernels.state import TargetDensity
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Frame:
     hierarchy: Hierarchy
     transport: Transport
     factors: Blocks
-    chunk: int
+    work: int
 
     @cached_property
     def target(self) -> TargetDensity:
@@ -29,7 +29,7 @@ class Frame:
             return rest + by_group.sum(-1)
 
         top, groups, k, weights = self.hierarchy.sizes
-        density = Density(log_density, top + groups * k + weights, self.chunk)
+        density = Density(log_density, top + groups * k + weights, work=self.work)
         return TargetDensity(density, density)
 
     def parts(self, flat: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,10 +55,8 @@ class Frame:
         return self.transport.forward(self.hierarchy.level(residuals.top), residuals)[0]
 
     def whitened(self, plain: Blocks) -> Tensor:
-        pieces = [
-            plain.rows(slice(start, start + 8 * self.chunk))
-            for start in range(0, len(plain.top), 8 * self.chunk)
-        ]
+        size = 8 * self.target.density.piece(plain.top.device)
+        pieces = [plain.rows(slice(start, start + size)) for start in range(0, len(plain.top), size)]
         residuals = stacked([self.transport.inverse(self.hierarchy.level(each.top), each) for each in pieces])
         return Blocks(
             *(times(torch.linalg.inv(f), each) for f, each in zip(self.factors, residuals, strict=True))

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.randomness import choose, normal
+from dcto_torch.inference.adaptation.mixtures import fit_geometry
 from dcto_torch.inference.groups.frame import Frame
 from dcto_torch.inference.groups.hierarchy import Blocks
-from dcto_torch.inference.proposal import Mixture, fit_geometry
-from dcto_torch.inference.transitions import State
+from dcto_torch.inference.kernels.state import State
+from dcto_torch.inference.mixture import Mixture
 
 _TRIES, _PROBES, _MOST_TURNS = 8, 64, 2
 # What a draw of slow chains is worth, and the weight of the proposal's wider copy.

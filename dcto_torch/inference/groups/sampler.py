@@ -9,16 +9,16 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.inference.adaptation.step_size import StepSizeAdapter
 from dcto_torch.inference.chains import Chains, Task, until_converged
-from dcto_torch.inference.doubts import UNCONFIRMED
 from dcto_torch.inference.groups.frame import Frame, identities
 from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, stacked, times
 from dcto_torch.inference.groups.leaps import Leaps
 from dcto_torch.inference.groups.search import searched
 from dcto_torch.inference.groups.transport import Transport
-from dcto_torch.inference.kernel import StepSizeAdapter
-from dcto_torch.inference.sampling import MOST_GRADIENTS
-from dcto_torch.inference.transitions import hamiltonian_step
+from dcto_torch.inference.kernels.hamiltonian import hamiltonian_step
+from dcto_torch.inference.samplers.hmc import MOST_GRADIENTS
+from dcto_torch.inference.search.caveats import UNCONFIRMED
 
 # Each window's draws over all the chains, its least length, and its most leapfrog steps. A transport
 # with turns needs only two.
@@ -119,13 +119,13 @@ class _Kernel:
 
 def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     density, generator = task.density, task.generator
-    chains = 4 if density.chunk < 16 else 8 if density.chunk < 64 else 16
+    chains = 4 if density.break_even < 16 else 8 if density.break_even < 64 else 16
 
     def coordinates(draws: Blocks) -> Tensor:
         return hierarchy.joined(*draws).unflatten(0, (-1, chains)).transpose(0, 1)
 
     top, is_alone = hierarchy.start(generator)
-    frame, best = searched(hierarchy, top, density.chunk)
+    frame, best = searched(hierarchy, top, density.work)
     yield Chains.on_the_way(hierarchy.joined(*frame.plain(best)).expand(chains, -1), "hmc")
     clock.stage("warming up")
     starts = best + normal((chains, best.shape[-1]), generator) / 2
@@ -158,7 +158,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
             break
         kernel.strengthen(stacked(latest))
         first *= 2
-    yield replace(result, doubt=None if is_alone else UNCONFIRMED)
+    yield replace(result, caveat=None if is_alone else UNCONFIRMED)
 
 
 def _balanced(positions: Tensor, gradients: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import identity_like
-from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.groups.frame import Frame, identities
 from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy
 from dcto_torch.inference.groups.transport import Transport
-from dcto_torch.inference.modes import NO_PROBABILITY, curvature
+from dcto_torch.inference.search.bfgs import bfgs, curvature
+from dcto_torch.inference.search.modes import NO_PROBABILITY
 
 _SEARCH_ROUNDS, _NEWTON_STEPS = 8, 3
 # Of the way to where the quadratic puts a group. Each takes the one that suits it best.
@@ -24,7 +24,7 @@ _STRIDES = (0.0, 0.1, 0.4, 1.0)
 _MANY_GROUPS = 40
 
 
-def searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[Frame, Tensor]:
+def searched(hierarchy: Hierarchy, top: Tensor, work: int) -> tuple[Frame, Tensor]:
     """Near a mode of the top's marginal, by turns of Gauss–Newton for the groups and BFGS for the top."""
     clock.stage("fitting the groups")
     sizes = hierarchy.sizes
@@ -32,7 +32,7 @@ def searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[Frame, Tens
     unit, turns, root = identities(identity_like(top), sizes), int(sizes[1] >= _MANY_GROUPS), None
 
     def framed(plain: Blocks, turns: int) -> tuple[Frame, Blocks]:
-        frame = Frame(hierarchy, Transport.about(hierarchy, plain, turns), unit, chunk)
+        frame = Frame(hierarchy, Transport.about(hierarchy, plain, turns), unit, work)
         return frame, Blocks.of(frame.whitened(plain), sizes)
 
     for attempt in range(_SEARCH_ROUNDS):
@@ -44,7 +44,7 @@ def searched(hierarchy: Hierarchy, top: Tensor, chunk: int) -> tuple[Frame, Tens
             raise InputError(NO_PROBABILITY)
         if not sizes[0]:
             break
-        density = Density(partial(_of_top, frame, here), sizes[0], chunk)
+        density = Density(partial(_of_top, frame, here), sizes[0], work=work)
         root = _root_at(density, here.top[0]) if root is None else root
         before, (moved, value) = (
             density(here.top),

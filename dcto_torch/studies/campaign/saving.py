@@ -7,7 +7,7 @@ import torch
 
 from dcto_torch.active.experiments.log import ExperimentLog
 from dcto_torch.active.experiments.state import CampaignState
-from dcto_torch.inference.following import Particles
+from dcto_torch.inference.smc.particles import Particles
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec

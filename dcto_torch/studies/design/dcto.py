@@ -23,8 +23,8 @@ from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.yields import Yields
 from dcto_torch.diagnostics.design import design_findings, hurried, unchecked
 from dcto_torch.errors import InputError, require_choice
+from dcto_torch.inference.kernels.stock import kernel_name
 from dcto_torch.inference.settings import Device, Settings
-from dcto_torch.inference.stock import kernel_name
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap

@@ -12,12 +12,13 @@ import torch
 
 from dcto_torch import clock
 from dcto_torch.gp.sizing import widened
+from dcto_torch.inference.adaptation.triangular_map import TriangularMap
 from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import Modes, Survey, ascend, extended, searched
-from dcto_torch.inference.proposal import Mixture
-from dcto_torch.inference.shear import Shear
-from dcto_torch.inference.smc import Generation, LocalMoves, temper
+from dcto_torch.inference.kernels.movers import LocalMoves
+from dcto_torch.inference.mixture import Mixture
+from dcto_torch.inference.search.modes import Modes, ModeSearch, ascend, extended, searched
+from dcto_torch.inference.smc.tempering import Generation, temper
 
 _PARTICLES_FOR_EACH_PARAMETER, _FEWEST_PARTICLES, _MOST_PARTICLES = 56, 384, 768
 # The sizes of the populations, as multiples of the first.
@@ -36,14 +37,14 @@ _INSIDE = 0.1
 
 @dataclass(frozen=True)
 class Exploration:
-    """The `populations` that did not miss the posterior, and the `survey` with their modes added.
+    """The `populations` that did not miss the posterior, and the `search` with their modes added.
 
     Two populations `agreed`; or there are several modes, which were `counted` by finding each of them twice.
     It was `hurried` if neither is so, and there was no time for another population.
     """
 
     populations: list[Generation]
-    survey: Survey
+    search: ModeSearch
     agreed: bool
     counted: bool
     moves: LocalMoves
@@ -51,19 +52,19 @@ class Exploration:
 
 
 def explore(
-    density: Density, survey: Survey, generator: torch.Generator
+    density: Density, search: ModeSearch, generator: torch.Generator
 ) -> Generator[Chains, None, Exploration]:
     """It yields the best particles so far, in case it is stopped."""
     count = min(max(_PARTICLES_FOR_EACH_PARAMETER * density.dimensions, _FEWEST_PARTICLES), _MOST_PARTICLES)
-    count = widened(count, density.chunk, generator.device)
-    sources = torch.arange(len(survey.ends), device=generator.device)
+    count = widened(count, density.piece(generator.device), generator.device)
+    sources = torch.arange(len(search.ends), device=generator.device)
     done: list[tuple[float, Generation]] = []
     # No population from the prior comes upon a mode that took a dense look to find.
-    base, hurried = _about(survey.modes) if survey.is_dense else None, False
+    base, hurried = _about(search.modes) if search.is_dense else None, False
     for number, size in enumerate(_SIZES, 1):
         moves, before = LocalMoves(density), clock.seconds_left()
         # Once a population has missed what the searches found, the next ones start from there.
-        base = _about(survey.modes) if done and survey.log_mass > done[0][0] + _ALIKE else base
+        base = _about(search.modes) if done and search.log_mass > done[0][0] + _ALIKE else base
         for last in temper(density, base, size * count, moves, generator, f"tempering population {number}"):
             if not done:
                 yield Chains.on_the_way(last.positions, "smc")
@@ -71,33 +72,33 @@ def explore(
         yield Chains.on_the_way(done[0][1].positions, "smc")
         # Resampling keeps relatives together, so these are of different families.
         climbers = last.positions[:: len(last.positions) // _CLIMBERS][:_CLIMBERS]
-        shapes = last.proposal.under(Shear())
+        shapes = last.proposal.under(TriangularMap())
         factors = shapes.factors[
             last.proposal.mixture.by_component(last.proposal.shear.straightened(climbers)).argmax(0)
         ]
-        survey = extended(survey, density, *ascend(density, climbers, factors @ factors.mT))
+        search = extended(search, density, *ascend(density, climbers, factors @ factors.mT))
         sources = torch.cat([sources, sources.new_full((_CLIMBERS,), -number)])
-        agreed = _populations_agree(done, survey)
-        if number > 1 and not agreed and not survey.is_saturated(sources):
+        agreed = _populations_agree(done, search)
+        if number > 1 and not agreed and not search.is_saturated(sources):
             # More searches cost far less than another population, and are as independent.
-            survey = extended(survey, density, *searched(density, _SEARCHES, generator))
+            search = extended(search, density, *searched(density, _SEARCHES, generator))
             sources = torch.cat(
-                [sources, torch.arange(len(sources), len(survey.ends), device=sources.device)]
+                [sources, torch.arange(len(sources), len(search.ends), device=sources.device)]
             )
         # Separate modes are for the searches to count, since a population keeps only some of them.
         counted = (
-            len(survey.sizeable) > 1
-            and survey.is_saturated(sources)
-            and abs(survey.log_mass - done[0][0]) < _ALIKE
+            len(search.sizeable) > 1
+            and search.is_saturated(sources)
+            and abs(search.log_mass - done[0][0]) < _ALIKE
         )
         if agreed or (counted and number > 1):
             break
         # Under a budget, chains from an unconfirmed population are worth more than half of another one.
         if hurried := (left := clock.seconds_left()) < _TIME_FOR_MORE * (before - left):
             break
-    best = max(done[0][0], survey.log_mass - _MISSED)
+    best = max(done[0][0], search.log_mass - _MISSED)
     return Exploration(
-        [each for mass, each in done if mass > best - _MISSED], survey, agreed, counted, moves, hurried
+        [each for mass, each in done if mass > best - _MISSED], search, agreed, counted, moves, hurried
     )
 
 
@@ -118,10 +119,10 @@ def _log_mass(density: Density, population: Generation, generator: torch.Generat
     )
 
 
-def _populations_agree(done: list[tuple[float, Generation]], survey: Survey) -> bool:
+def _populations_agree(done: list[tuple[float, Generation]], search: ModeSearch) -> bool:
     """Whether another agrees with the first, which has the greatest mass, and no search has beaten them."""
     (mass, best), *others = done
-    unbeaten = survey.log_mass < mass + _ALIKE or survey.values.max() < best.values.max() + _ALIKE
+    unbeaten = search.log_mass < mass + _ALIKE or search.values.max() < best.values.max() + _ALIKE
     return bool(unbeaten) and any(its > mass - _ALIKE and _agree(best, other) for its, other in others)
 
 

@@ -10,21 +10,15 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.errors import InputError
-from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.randomness import normal
-from dcto_torch.inference.bfgs import bfgs
 from dcto_torch.inference.density import Density
+from dcto_torch.inference.search.bfgs import bfgs, curvature
 
 NO_PROBABILITY = (
     "No value of the parameters gives the measurements any probability. Check that the simulator returns "
     "finite numbers at the measured settings."
 )
 _MOST_MODES = 24
-_CURVATURE_STEP = 1e-3
-# In prior units. A flat direction is held to twice the prior's width.
-_LEAST_CURVATURE, _MOST_CURVATURE = 0.25, 1e18
-# Past this curvature the first step spans a tenth of a standard deviation, and may measure something else.
-_SHARP = 1e4
 # In log density: the gain below which a search for a mode stops.
 _GAIN = 0.03
 # Shares of the posterior: below the first a mode is dropped, and above the second it must be found twice.
@@ -57,14 +51,14 @@ class Modes:
         total = torch.full_like(points[:, 0], -math.inf)
         for centre, covariance, share in zip(self.centres, self.covariances, self.shares, strict=True):
             variances, axes = torch.linalg.eigh(covariance)
-            variances = variances.clamp(min=1 / _MOST_CURVATURE)
+            variances = variances.clamp(min=1e-18)
             squares = ((points - centre) @ axes).square() @ (1 / variances)
             total = total.logaddexp(share.log() - (squares + (2 * math.pi * variances).log().sum()) / 2)
         return total
 
 
 @dataclass(frozen=True)
-class Survey:
+class ModeSearch:
     """Where searches ended, and the `modes` among those `ends`.
 
     `owners` holds for each end the index of its mode, or -1 if it led to none that matters. `log_mass` is the
@@ -114,112 +108,112 @@ class Survey:
 
 def find_modes(
     density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None
-) -> Survey:
+) -> ModeSearch:
     """From `count` starts, which are doubled while that may show another mode."""
     clock.stage("searching for modes")
-    survey = survey_of(density, *searched(density, count, generator, hint))
+    search = modes_among(density, *searched(density, count, generator, hint))
     for _ in range(int(math.log2(_MOST_STARTS / count))):
-        known, trapped = len(survey.sizeable), _is_trapped(density, survey)
-        if not _has_several(survey) and not trapped:
+        known, trapped = len(search.sizeable), _is_trapped(density, search)
+        if not _has_several(search) and not trapped:
             break
-        survey = extended(survey, density, *searched(density, len(survey.ends), generator))
-        if not trapped and len(survey.sizeable) <= known and survey.is_saturated():
+        search = extended(search, density, *searched(density, len(search.ends), generator))
+        if not trapped and len(search.sizeable) <= known and search.is_saturated():
             break
-    survey = _with_scanned(density, survey)
-    if density.scout is None:
+    search = _with_scanned(density, search)
+    if density.least_squares is None:
         # A hint is the end of a search that has looked densely already.
-        return _with_unexplained(density, survey, generator) if hint is None else survey
+        return _with_unexplained(density, search, generator) if hint is None else search
     # Each of its steps costs an evaluation for every parameter.
-    more = min(density.chunk // density.dimensions, _MOST_STARTS) - len(survey.ends)
-    is_wanted = more > 1 and _has_several(survey)
-    return extended(survey, density, *searched(density, more, generator)) if is_wanted else survey
+    more = min(density.break_even // density.dimensions, _MOST_STARTS) - len(search.ends)
+    is_wanted = more > 1 and _has_several(search)
+    return extended(search, density, *searched(density, more, generator)) if is_wanted else search
 
 
-def _with_scanned(density: Density, survey: Survey) -> Survey:
-    if density.scan is None or not len(starts := density.scan(survey.ends[survey.values.argmax()])):
-        return survey
+def _with_scanned(density: Density, search: ModeSearch) -> ModeSearch:
+    if density.scan is None or not len(starts := density.scan(search.ends[search.values.argmax()])):
+        return search
     # Each mode has a well of its own, though a bias may have moved it a little way off. One that stands above
     # the mode is another, however near: a narrow well can lie within a wide mode.
-    sds = survey.modes.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
-    distances, nearest = ((starts.unsqueeze(1) - survey.modes.centres).abs() / sds).amax(-1).min(0)
-    is_own = (distances < _TOUCHING) & (density(starts)[nearest] < density(survey.modes.centres) + 1)
+    sds = search.modes.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
+    distances, nearest = ((starts.unsqueeze(1) - search.modes.centres).abs() / sds).amax(-1).min(0)
+    is_own = (distances < _TOUCHING) & (density(starts)[nearest] < density(search.modes.centres) + 1)
     is_new = torch.ones_like(starts[:, 0], dtype=torch.bool)
     is_new[nearest[is_own]] = False
-    is_confirmed = survey.reached < MOSTLY_REACHED and bool(is_own.all())
-    return _with_found(density, replace(survey, is_dense=is_confirmed), starts[is_new])
+    is_confirmed = search.reached < MOSTLY_REACHED and bool(is_own.all())
+    return _with_found(density, replace(search, is_dense=is_confirmed), starts[is_new])
 
 
-def _with_unexplained(density: Density, survey: Survey, generator: torch.Generator) -> Survey:
+def _with_unexplained(density: Density, search: ModeSearch, generator: torch.Generator) -> ModeSearch:
     """Search from the prior draws where the density most exceeds the Gaussians of the modes (Bornkamp 2011).
 
     Beside a wide mode, a narrow one has a basin far smaller than its share, which only a dense look comes
     upon. A single mode that is as wide as the prior in some direction hides none.
     """
-    is_narrow = torch.linalg.eigvalsh(survey.modes.covariances).max() < _NARROW**2
-    if not (is_narrow or _has_several(survey)):
-        return survey
-    count = min(_LOOK_PIECES * density.chunk, _MOST_LOOKED_AT, _ALONG_AN_AXIS**density.dimensions)
+    is_narrow = torch.linalg.eigvalsh(search.modes.covariances).max() < _NARROW**2
+    if not (is_narrow or _has_several(search)):
+        return search
+    count = min(_LOOK_PIECES * density.break_even, _MOST_LOOKED_AT, _ALONG_AN_AXIS**density.dimensions)
     values = density(points := normal((count, density.dimensions), generator))
     while True:
-        known, explained = len(survey.sizeable), survey.modes.log_prob(points)
+        known, explained = len(search.sizeable), search.modes.log_prob(points)
         # Relative to its depth, or the farthest points would always lead, wherever a tail is heavy.
-        excess = (values - survey.log_mass - explained) / (
-            survey.values.max() - values + depth_of(density.dimensions)
+        excess = (values - search.log_mass - explained) / (
+            search.values.max() - values + depth_of(density.dimensions)
         )
         starts = points[excess.nan_to_num(-math.inf).topk(min(_UNEXPLAINED, count)).indices]
-        survey = _with_found(density, survey, starts[density(starts).isfinite()])
-        if len(survey.sizeable) <= known or survey.is_full:
-            return survey
+        search = _with_found(density, search, starts[density(starts).isfinite()])
+        if len(search.sizeable) <= known or search.is_full:
+            return search
 
 
-def _with_found(density: Density, survey: Survey, starts: Tensor) -> Survey:
+def _with_found(density: Density, search: ModeSearch, starts: Tensor) -> ModeSearch:
     """With searches from starts that a dense look chose. Only those that end in a new mode are kept.
 
     Each counts twice, since looking again as densely would find it again.
     """
     if not len(starts):
-        return survey
+        return search
     ends, values = ascend(density, starts)
-    wider, known = extended(survey, density, ends, values), len(survey.ends)
+    wider, known = extended(search, density, ends, values), len(search.ends)
     owners = wider.owners[known:]
     is_new = (owners >= 0) & ~torch.isin(owners, wider.owners[:known])
     if not is_new.any():
-        return survey
+        return search
     return replace(
-        extended(survey, density, ends[is_new].repeat(2, 1), values[is_new].repeat(2)), is_dense=True
+        extended(search, density, ends[is_new].repeat(2, 1), values[is_new].repeat(2)), is_dense=True
     )
 
 
-def _has_several(survey: Survey) -> bool:
+def _has_several(search: ModeSearch) -> bool:
     """Where nearly every search ends in a place of its own, no affordable number will find them all."""
-    return 1 < len(survey.sizeable) <= 0.4 * int((survey.owners >= 0).sum()) and not survey.is_full
+    return 1 < len(search.sizeable) <= 0.4 * int((search.owners >= 0).sum()) and not search.is_full
 
 
-def _is_trapped(density: Density, survey: Survey) -> bool:
+def _is_trapped(density: Density, search: ModeSearch) -> bool:
     """A scout is cheap enough to keep looking wherever there are traps, or wide ranges in which to hide."""
-    if density.scout is None:
+    if density.least_squares is None:
         return False
-    best = survey.ends[survey.values.argmax()]
-    enough = _NO_TRAPS if density.scout.is_wide(best) else _FEW_TRAPS
-    return survey.reached < enough or is_poor_fit(density, survey, best)
+    best = search.ends[search.values.argmax()]
+    enough = _NO_TRAPS if density.least_squares.is_wide(best) else _FEW_TRAPS
+    return search.reached < enough or is_poor_fit(density, search, best)
 
 
-def is_poor_fit(density: Density, survey: Survey, position: Tensor) -> bool:
+def is_poor_fit(density: Density, search: ModeSearch, position: Tensor) -> bool:
     """Whether the fit at `position` is poor in a way that a missed mode would explain.
 
     If it is a fit of sorts and nearly every search leads to it, the fault is the model's.
     """
-    if density.scout is None or not density.scout.is_wide(position):
+    if density.least_squares is None or not density.least_squares.is_wide(position):
         return False
-    return density.scout.misfit(position) > (_NO_FIT if survey.reached > _NO_TRAPS else _CLOSE_FIT)
+    return density.least_squares.misfit(position) > (_NO_FIT if search.reached > _NO_TRAPS else _CLOSE_FIT)
 
 
 def searched(
     density: Density, count: int, generator: torch.Generator, hint: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The ends of `count` independent searches, or of as many as could start, and their log densities."""
-    if density.scout is not None:
-        starts, covariances = density.scout(count, generator)
+    if density.least_squares is not None:
+        starts, covariances = density.least_squares(count, generator)
         if (possible := density(starts).isfinite()).any():
             return ascend(density, starts[possible], covariances[possible])
     return ascend(density, scattered_starts(density, count, generator, hint))
@@ -229,37 +223,37 @@ def ascend(density: Density, starts: Tensor, covariance: Tensor | None = None) -
     return bfgs(density, starts, _GAIN, 40 + 6 * density.dimensions, covariance)
 
 
-def extended(survey: Survey, density: Density, ends: Tensor, values: Tensor) -> Survey:
-    wider = survey_of(density, torch.cat([survey.ends, ends]), torch.cat([survey.values, values]))
-    return replace(wider, is_dense=survey.is_dense)
+def extended(search: ModeSearch, density: Density, ends: Tensor, values: Tensor) -> ModeSearch:
+    wider = modes_among(density, torch.cat([search.ends, ends]), torch.cat([search.values, values]))
+    return replace(wider, is_dense=search.is_dense)
 
 
-def survey_of(density: Density, ends: Tensor, values: Tensor) -> Survey:
+def modes_among(density: Density, ends: Tensor, values: Tensor) -> ModeSearch:
     """Group the `ends` of searches by mode, and leave out the modes of negligible mass.
 
     In a curved valley searches stall at many places, which would pass for as many modes. So where there seem
     to be several, each goes on from its true curvature, while that helps.
     """
-    survey = _grouped(density, ends, values)
+    search = _grouped(density, ends, values)
     for _ in range(_MOST_POLISHES):
-        modes, owners = survey.modes, survey.owners
-        if len(modes.shares) == 1 and survey.reached > MOSTLY_REACHED:
-            return survey
+        modes, owners = search.modes, search.owners
+        if len(modes.shares) == 1 and search.reached > MOSTLY_REACHED:
+            return search
         tops, heights = bfgs(
             density, modes.centres, _GAIN / 30, 20 + 3 * density.dimensions, modes.covariances
         )
         if (heights - density(modes.centres)).max() < _GAIN:
-            return survey
+            return search
         led = owners >= 0
-        survey = _grouped(
+        search = _grouped(
             density,
-            tops[owners].where(led.unsqueeze(-1), survey.ends),
-            heights[owners].where(led, survey.values),
+            tops[owners].where(led.unsqueeze(-1), search.ends),
+            heights[owners].where(led, search.values),
         )
-    return survey
+    return search
 
 
-def _grouped(density: Density, ends: Tensor, values: Tensor) -> Survey:
+def _grouped(density: Density, ends: Tensor, values: Tensor) -> ModeSearch:
     dimensions = density.dimensions
     unclaimed, owners = (
         values > values.max() - depth_of(dimensions),
@@ -282,27 +276,7 @@ def _grouped(density: Density, ends: Tensor, values: Tensor) -> Survey:
     kept = shares > _NEGLIGIBLE
     owners = torch.where((owners >= 0) & kept[owners], kept.cumsum(0)[owners] - 1, -1)
     modes = Modes(torch.stack(centres)[kept], torch.stack(covariances)[kept], shares[kept])
-    return Survey(ends, values, modes, owners, float(torch.stack(masses).logsumexp(0)))
-
-
-def curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and axes of minus the Hessian, from differences of gradients.
-
-    A sharp mode is measured again, along its own axes and by steps that suit its width along each.
-    """
-    steps = _CURVATURE_STEP * identity_like(centre)
-    for _ in range(3):
-        _, gradients = density.with_gradient(centre + torch.stack([-steps, steps]))
-        hessian = (gradients[0] - gradients[1]) @ steps.T / 2
-        sizes, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
-        # The square root is decomposed, since the Hessian's own condition number can pass the precision.
-        root = sizes.abs().sqrt().unsqueeze(-1) * torch.linalg.solve(steps, axes).T
-        _, singular, rows = torch.linalg.svd(root)
-        curvatures, axes = singular.square().clamp(_LEAST_CURVATURE, _MOST_CURVATURE), rows.T
-        if sizes.abs().max() <= _SHARP * _CURVATURE_STEP**2:
-            break
-        steps = (0.05 * curvatures.rsqrt()).clamp(max=_CURVATURE_STEP).unsqueeze(-1) * rows
-    return curvatures, axes
+    return ModeSearch(ends, values, modes, owners, float(torch.stack(masses).logsumexp(0)))
 
 
 def depth_of(dimensions: int) -> float:

@@ -57,3 +57,30 @@ def _updated(inverse: Tensor, step: Tensor, change: Tensor, usable: Tensor) -> T
     updated = torch.baddbmm(inverse, torch.cat([scaled, other], -1), torch.cat([other, scaled], -1).mT)
     concave = product > 1e-10 * (step.norm(dim=-1) * change.norm(dim=-1))[:, None, None]
     return torch.where(usable[:, None, None], torch.where(concave, updated, 2 * inverse), inverse)
+
+
+_CURVATURE_STEP = 1e-3
+# In prior units. A flat direction is held to twice the prior's width.
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.25, 1e18
+# Past this curvature the first step spans a tenth of a standard deviation, and may measure something else.
+_SHARP = 1e4
+
+
+def curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and axes of minus the Hessian, from differences of gradients.
+
+    A sharp mode is measured again, along its own axes and by steps that suit its width along each.
+    """
+    steps = _CURVATURE_STEP * identity_like(centre)
+    for _ in range(3):
+        _, gradients = density.with_gradient(centre + torch.stack([-steps, steps]))
+        hessian = (gradients[0] - gradients[1]) @ steps.T / 2
+        sizes, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        # The square root is decomposed, since the Hessian's own condition number can pass the precision.
+        root = sizes.abs().sqrt().unsqueeze(-1) * torch.linalg.solve(steps, axes).T
+        _, singular, rows = torch.linalg.svd(root)
+        curvatures, axes = singular.square().clamp(_LEAST_CURVATURE, _MOST_CURVATURE), rows.T
+        if sizes.abs().max() <= _SHARP * _CURVATURE_STEP**2:
+            break
+        steps = (0.05 * curvatures.rsqrt()).clamp(max=_CURVATURE_STEP).unsqueeze(-1) * rows
+    return curvatures, axes

@@ -11,39 +11,41 @@ from torch.nn.functional import pad
 
 
 @dataclass(frozen=True)
-class Tree:
-    """`trunk` is `1 x p` places among the coordinates, and `branches` is `count x m`.
+class Partition:
+    """`shared` is `1 x p` places among the coordinates, and `blocks` is `count x m`.
 
     A short branch is filled up with the place after the last. `terms` takes `tries x chains x parameters`
     whose tries share their trunk, which it may work on once. It gives a log density for each branch, and
     those sum to the whole.
     """
 
-    trunk: Tensor
-    branches: Tensor
+    shared: Tensor
+    blocks: Tensor
     dimensions: int
     terms: Callable[[Tensor], Tensor]
 
     @classmethod
-    def of(cls, owners: Sequence[int], count: int, terms: Callable[[Tensor], Tensor], like: Tensor) -> "Tree":
+    def of(
+        cls, owners: Sequence[int], count: int, terms: Callable[[Tensor], Tensor], like: Tensor
+    ) -> "Partition":
         """`owners` holds each coordinate's branch, or -1 for the trunk."""
-        trunk, *branches = ([j for j, its in enumerate(owners) if its == k] for k in range(-1, count))
-        width = max(map(len, branches))
-        filled = [each + [len(owners)] * (width - len(each)) for each in branches]
-        return cls(like.new_tensor([trunk]).long(), like.new_tensor(filled).long(), len(owners), terms)
+        shared, *blocks = ([j for j, its in enumerate(owners) if its == k] for k in range(-1, count))
+        width = max(map(len, blocks))
+        filled = [each + [len(owners)] * (width - len(each)) for each in blocks]
+        return cls(like.new_tensor([shared]).long(), like.new_tensor(filled).long(), len(owners), terms)
 
     def taken(self, positions: Tensor, places: Tensor) -> Tensor:
         """`... x blocks x width`, with zero where a branch is filled up."""
         return pad(positions, (0, 1))[..., places]
 
-    def joined(self, trunks: Tensor, branches: Tensor) -> Tensor:
-        shape = np.broadcast_shapes(trunks.shape[:-2], branches.shape[:-2])
-        every = torch.cat([each.flatten(-2).expand(*shape, -1) for each in (trunks, branches)], -1)
+    def joined(self, shared: Tensor, blocks: Tensor) -> Tensor:
+        shape = np.broadcast_shapes(shared.shape[:-2], blocks.shape[:-2])
+        every = torch.cat([each.flatten(-2).expand(*shape, -1) for each in (shared, blocks)], -1)
         return every[..., self._order]
 
     @cached_property
     def _order(self) -> Tensor:
-        return torch.cat([self.trunk.flatten(), self.branches.flatten()]).argsort()[: self.dimensions]
+        return torch.cat([self.shared.flatten(), self.blocks.flatten()]).argsort()[: self.dimensions]
 
     def are_real(self, places: Tensor) -> Tensor:
         return (places < self.dimensions).to(torch.float64)

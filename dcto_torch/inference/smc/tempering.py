@@ -21,27 +21,15 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import normal
+from dcto_torch.inference.adaptation.mixtures import subdivided
+from dcto_torch.inference.adaptation.triangular_map import ShearedMixture, TriangularMap
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.kernel import StepSizeAdapter
-from dcto_torch.inference.modes import NO_PROBABILITY
-from dcto_torch.inference.proposal import (
-    Geometry,
-    Mixture,
-    cholesky,
-    effective_sample_size,
-    prior_mixture,
-    resample,
-    subdivided,
-)
-from dcto_torch.inference.shear import Shear, ShearedMixture
-from dcto_torch.inference.transitions import (
-    State,
-    TargetDensity,
-    hamiltonian_step,
-    jump,
-    make_offers,
-    walk,
-)
+from dcto_torch.inference.kernels.metropolis import jump, make_offers
+from dcto_torch.inference.kernels.movers import LocalMoves
+from dcto_torch.inference.kernels.state import State, TargetDensity
+from dcto_torch.inference.mixture import Geometry, Mixture, cholesky, prior_mixture
+from dcto_torch.inference.search.modes import NO_PROBABILITY
+from dcto_torch.inference.weights import effective_sample_size, resample
 
 _KEPT = 0.5
 # The ceiling never passes this quantile of the particles' likelihoods, until it can go altogether.
@@ -52,10 +40,6 @@ _CANDIDATES = 48
 _MEMORY, _MOST_SWEEPS = 0.5, 6
 # Jumps that succeed less often than this are not offered again in the same stage.
 _IDLE_JUMP_RATE = 0.05
-_WALK_ACCEPTANCE = 0.3
-_TRAJECTORY_STEPS = 5
-# The local move that is not in use is tried again after this many sweeps.
-_RETRY_AFTER = 24
 
 
 @dataclass(frozen=True)
@@ -99,42 +83,6 @@ class _Tempered(Density):
         return base + self.level(value - base), slope + power * (gradient - slope)
 
 
-class LocalMoves:
-    """A random walk or a short HMC trajectory: whichever has lately gone further for its cost."""
-
-    def __init__(self, density: Density) -> None:
-        self.walk_size, self.step_size = 1.5 / density.dimensions**0.5, 0.5 / density.dimensions**0.25
-        self._trajectory_cost = (_TRAJECTORY_STEPS + 1) * density.gradient_cost
-        self._gains = {True: 0.0, False: 0.0}
-        self._sweeps = 0
-
-    @property
-    def gradients_pay(self) -> bool:
-        return self._gains[True] > self._gains[False]
-
-    def move(
-        self, target: TargetDensity, state: State, geometry: Geometry, generator: torch.Generator
-    ) -> State:
-        self._sweeps += 1
-        # No trajectory can do better than to forget everything, which gains two.
-        is_trial = self._sweeps % _RETRY_AFTER == 4 and self._gains[False] < 2 / self._trajectory_cost
-        by_gradient = self.gradients_pay != is_trial
-        if by_gradient:
-            end, accepted = hamiltonian_step(
-                target, state, geometry.factor, self.step_size, _TRAJECTORY_STEPS, generator
-            )
-            self.step_size = StepSizeAdapter().adapted(self.step_size, float(accepted.mean()))
-        else:
-            end, accepted = walk(target, state, geometry.proposal, self.walk_size, generator)
-            self.walk_size *= math.exp(2 * (float(accepted.double().mean()) - _WALK_ACCEPTANCE))
-            self.walk_size = min(self.walk_size, 3.0)
-        moved = torch.linalg.solve_triangular(geometry.factor, (end.position - state.position).T, upper=False)
-        self._gains[by_gradient] = float(moved.square().mean()) / (
-            self._trajectory_cost if by_gradient else 1
-        )
-        return end
-
-
 def temper(
     density: Density,
     base: Mixture | None,
@@ -153,7 +101,7 @@ def temper(
         earlier, level = level, _next_level(level, log_ratios)
         log_weights = level(log_ratios) - earlier(log_ratios)
         weights = log_weights.softmax(0) * effective_sample_size(log_weights)
-        shear = Shear.fitted(positions)
+        shear = TriangularMap.fitted(positions)
         straight = shear.straightened(positions)
         proposal = ShearedMixture(subdivided(proposal.under(shear), straight, weights, generator), shear)
         tempered = shear.of(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import Survey, is_poor_fit
+from dcto_torch.inference.search.modes import ModeSearch, is_poor_fit
 
 UNCONFIRMED = "unconfirmed"
 """The doubt that the posterior was not reached twice, independently."""
@@ -20,24 +20,24 @@ _FAR_BETTER, _FOR_EACH_PARAMETER = 3.0, 0.6
 _DRAWS = 64
 
 
-def doubt_of(
-    density: Density, survey: Survey, coordinates: Tensor, confirmed: bool | None = None
+def caveat_of(
+    density: Density, search: ModeSearch, coordinates: Tensor, confirmed: bool | None = None
 ) -> str | None:
     """For a sampler's final draws. Without `confirmed`, the searches say whether a mode was missed."""
     if confirmed is None:
-        confirmed = len(survey.sizeable) == 1 or survey.is_saturated()
-    if density.scout is not None:
+        confirmed = len(search.sizeable) == 1 or search.is_saturated()
+    if density.least_squares is not None:
         draws = coordinates.flatten(0, 1)
         values = density(draws := draws[:: math.ceil(len(draws) / _DRAWS)])
-        best, end = _log_likelihood(survey.ends, survey.values).max(0)
+        best, end = _log_likelihood(search.ends, search.values).max(0)
         lead = best - _log_likelihood(draws, values).median() - _FOR_EACH_PARAMETER * density.dimensions
-        if lead > _FAR_BETTER and density.scout.is_wide(survey.ends[end]):
+        if lead > _FAR_BETTER and density.least_squares.is_wide(search.ends[end]):
             return OUTWEIGHED
         # Along a flat direction the best draw lies anywhere, so the highest point of all is judged too.
-        highest = torch.cat([draws, survey.ends])[torch.cat([values, survey.values]).argmax()]
-        if any(is_poor_fit(density, survey, each) for each in (draws[values.argmax()], highest)):
+        highest = torch.cat([draws, search.ends])[torch.cat([values, search.values]).argmax()]
+        if any(is_poor_fit(density, search, each) for each in (draws[values.argmax()], highest)):
             return POOR_FIT
-    return None if confirmed and not survey.is_full else UNCONFIRMED
+    return None if confirmed and not search.is_full else UNCONFIRMED
 
 
 def _log_likelihood(positions: Tensor, values: Tensor) -> Tensor:

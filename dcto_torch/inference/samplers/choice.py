@@ -10,12 +10,13 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from dcto_torch.errors import InputError, require_choice
-from dcto_torch.inference.branches.sampler import by_branches
 from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.groups.sampler import by_groups
-from dcto_torch.inference.population import Mover, Trajectories
-from dcto_torch.inference.sampling import by_hmc, by_smc
-from dcto_torch.inference.stock import StockSampler, needs_model
+from dcto_torch.inference.kernels.movers import Mover, Trajectories
+from dcto_torch.inference.kernels.stock import needs_model
+from dcto_torch.inference.samplers.gibbs import by_gibbs
+from dcto_torch.inference.samplers.hmc import by_hmc, by_smc
+from dcto_torch.inference.samplers.stock import StockSampler
 
 
 class Sampler(Protocol):
@@ -41,7 +42,11 @@ class BatchedSampler:
         return self._unless_by_branches(task)
 
     def _unless_by_branches(self, task: Task) -> Iterator[Chains]:
-        if self.always or (tree := task.density.tree) is None or not (yield from by_branches(task, tree)):
+        if (
+            self.always
+            or (partition := task.density.partition) is None
+            or not (yield from by_gibbs(task, partition))
+        ):
             yield from by_hmc(task, self.always, may_temper=not self.always)
 
     def mover(self) -> Trajectories:

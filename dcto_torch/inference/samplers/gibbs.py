@@ -9,13 +9,13 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.sizing import widened
-from dcto_torch.inference.bfgs import bfgs
-from dcto_torch.inference.branches.likeness import Likeness
-from dcto_torch.inference.branches.sweeps import Sweeper
-from dcto_torch.inference.branches.tree import Tree
+from dcto_torch.inference.adaptation.block_proposal import BlockProposal
 from dcto_torch.inference.chains import Chains, Task, until_converged
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import MOSTLY_REACHED, depth_of, scattered_starts
+from dcto_torch.inference.kernels.gibbs import MetropolisWithinGibbs
+from dcto_torch.inference.partition import Partition
+from dcto_torch.inference.search.bfgs import bfgs
+from dcto_torch.inference.search.modes import MOSTLY_REACHED, depth_of, scattered_starts
 
 _STARTS = 16
 _WINDOWS = (6, 10, 16, 24)
@@ -28,43 +28,46 @@ _HOPELESS = 12
 _GROWTH, _MOST_FITTED = 1.7, 4_000
 
 
-def by_branches(task: Task, tree: Tree) -> Generator[Chains, None, bool]:
+def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:
     """Returns whether they did. If not, the posterior has traps or a shape that calls for gradients."""
     density, generator = task.density, task.generator
     clock.stage("searching for modes")
-    count, size = widened(_STARTS, density.chunk, generator.device), tree.trunk.numel() + len(tree.branches)
+    count, size = (
+        widened(_STARTS, density.piece(generator.device), generator.device),
+        partition.shared.numel() + len(partition.blocks),
+    )
     starts = scattered_starts(density, count, generator, task.hint)
-    ends, values = bfgs(density, starts, _GAIN * density.dimensions, 40 + 6 * tree.trunk.numel())
+    ends, values = bfgs(density, starts, _GAIN * density.dimensions, 40 + 6 * partition.shared.numel())
     peaks = ends[values.argsort(descending=True)[: int((values > values.max() - depth_of(size)).sum())]]
     yield Chains.on_the_way(peaks, "hmc")
     if len(peaks) < MOSTLY_REACHED * len(ends) or _hides_a_mode(density, peaks[0], float(values.max())):
         return False
     clock.stage("warming up")
-    sweeper = Sweeper(
-        Likeness.about(tree, density, peaks), peaks.repeat(count, 1)[:count], density, generator
+    kernel = MetropolisWithinGibbs(
+        BlockProposal.about(partition, density, peaks), peaks.repeat(count, 1)[:count], density, generator
     )
     for length in _WINDOWS:
-        seen = sweeper.run(length)[:, length // 6 :]
-        chance = sweeper.learn(seen.flatten(0, 1))
+        seen = kernel.run(length)[:, length // 6 :]
+        chance = kernel.learn(seen.flatten(0, 1))
         yield Chains.on_the_way(seen.flatten(0, 1), "hmc")
     if chance < _LEAST_CHANCE:
         return False
-    sweeper.keep(_oddest_first(tree, seen)[::2])
+    kernel.keep(_oddest_first(partition, seen)[::2])
     history, fitted = [seen.flatten(0, 1)], seen[..., 0].numel()
 
     def advance(draws: int) -> Tensor:
         nonlocal fitted
         if _GROWTH * fitted <= sum(map(len, history)) and fitted < _MOST_FITTED:
-            sweeper.learn(known := torch.cat(history))
+            kernel.learn(known := torch.cat(history))
             fitted = len(known)
-        history.append((block := sweeper.run(draws)).flatten(0, 1))
+        history.append((block := kernel.run(draws)).flatten(0, 1))
         return block
 
-    first = max(math.ceil(1.4 * task.ess / len(sweeper.position)), 96)
-    like = Chains(sweeper.position, None, "hmc")
+    first = max(math.ceil(1.4 * task.ess / len(kernel.position)), 96)
+    like = Chains(kernel.position, None, "hmc")
     chains = yield from until_converged(advance, task, first, like, lambda shortfall: shortfall > _HOPELESS)
     assert chains.convergence is not None
-    yield replace(chains, proposal=sweeper.likeness)
+    yield replace(chains, proposal=kernel.proposal)
     return chains.convergence.shortfall(task.ess) <= 1 or chains.coordinates.shape[1] >= task.most_draws
 
 
@@ -76,9 +79,9 @@ def _hides_a_mode(density: Density, best: Tensor, height: float) -> bool:
     return int((values > height - depth_of(1)).sum()) > 1 or bool(values.max() > height + depth_of(1))
 
 
-def _oddest_first(tree: Tree, draws: Tensor) -> Tensor:
+def _oddest_first(partition: Partition, draws: Tensor) -> Tensor:
     """A chain that has a mode to itself must be among those kept, for R-hat to see it."""
-    trunks = tree.taken(draws, tree.trunk)[..., 0, :]
-    means = trunks.mean(1)
-    sds = (trunks - means.unsqueeze(1)).square().mean(1).sqrt()
+    shared = partition.taken(draws, partition.shared)[..., 0, :]
+    means = shared.mean(1)
+    sds = (shared - means.unsqueeze(1)).square().mean(1).sqrt()
     return ((means - means.median(0).values) / sds.mean(0)).norm(dim=-1).argsort(descending=True)

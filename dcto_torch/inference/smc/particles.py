@@ -7,18 +7,16 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.randomness import normal
+from dcto_torch.inference.adaptation.mixtures import geometry_of_modes
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.modes import find_modes
-from dcto_torch.inference.population import Population, Trajectories
-from dcto_torch.inference.proposal import geometry_of_modes, resample, tempered
-from dcto_torch.inference.transitions import State, TargetDensity, is_steady
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.population import settle
+from dcto_torch.inference.search.modes import find_modes
+from dcto_torch.inference.weights import resample, tempered
 
 SIZE = 96
 # A population with a smaller effective sample size no longer knows where the posterior lies.
 _LEAST_ESS = 8
-# The share of particles that may still sit where they started.
-_MEMORY = 0.3
-_MOST_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,9 @@ class Particles:
     rows: int
 
 
-def follow(earlier: Particles | None, density: Density, rows: int, generator: torch.Generator) -> Particles:
+def updated_particles(
+    earlier: Particles | None, density: Density, rows: int, generator: torch.Generator
+) -> Particles:
     """Draws of `density`, the posterior given `rows` measurements, starting from `earlier` ones."""
     if earlier is None or earlier.positions.shape[-1] != density.dimensions:
         # Every prior is a standard normal in these coordinates, or close to one.
@@ -48,17 +48,6 @@ def follow(earlier: Particles | None, density: Density, rows: int, generator: to
         start = _cold_start(density, generator)
     state = settle(TargetDensity(density, density), start, generator)
     return Particles(state.position, state.log_density, rows)
-
-
-def settle(target: TargetDensity, start: Tensor, generator: torch.Generator) -> State:
-    """Move the particles until most have left their start, and their log densities have stopped rising."""
-    population, memory = Population(target, start, Trajectories(), generator), 1.0
-    for _ in range(_MOST_ROUNDS):
-        before = population.state
-        memory *= population.advance()
-        if memory < _MEMORY and is_steady(before, population.state):
-            break
-    return population.state
 
 
 def _cold_start(density: Density, generator: torch.Generator) -> Tensor:

@@ -1,9 +1,8 @@
-"""Any Pyro `MCMCKernel` as a sampler. Such a kernel moves one chain, so the chains take turns with it."""
+"""Any Pyro `MCMCKernel` as a kernel of ours. It moves one chain, so the chains take turns with it."""
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from functools import partial
 
 import pyro
@@ -14,24 +13,12 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.errors import InputError
-from dcto_torch.gp.randomness import choose, lent_to_global
-from dcto_torch.inference.chains import Chains, Task, until_converged
 from dcto_torch.inference.density import LogDensity
-from dcto_torch.inference.doubts import doubt_of
-from dcto_torch.inference.modes import find_modes
-from dcto_torch.inference.proposal import geometry_of_modes
-from dcto_torch.inference.transitions import State, TargetDensity, jump, make_offers
 
 KernelFactory = Callable[..., MCMCKernel]
-
-_CHAINS = 4
 _WARM_UP = 200
-_FIRST_DRAWS = 100
-# The cap on a run at the default ESS, in evaluations of the density for all the chains together.
-_MOST_EVALUATIONS = 200_000
 # Ten times the deepest tree of NUTS. A kernel that needs more for one draw has shrunk its step to nothing.
 _MOST_FOR_ONE_DRAW = 10_240
-_JUMP_TRIES = 8
 _SITE = "position"
 
 
@@ -109,75 +96,3 @@ class TunedKernel:
 def needs_model(factory: KernelFactory) -> bool:
     """A potential costs less than a traced model, but not every kernel takes one."""
     return "potential_fn" not in inspect.signature(factory).parameters
-
-
-@dataclass(frozen=True)
-class StockSampler:
-    """A `Sampler`. Where there are several modes, our jumps carry the chains between them."""
-
-    factory: KernelFactory
-
-    def stages(self, task: Task) -> Iterator[Chains]:
-        density, generator, name = task.density, task.generator, kernel_name(self.factory)
-        survey, target = find_modes(density, 32, generator, task.hint), TargetDensity(density, density)
-        modes, geometry = survey.modes, geometry_of_modes(survey.modes)
-        positions = geometry.proposal.sample((64, _CHAINS), generator)
-        picked = choose(density(positions) - geometry.proposal.log_prob(positions), generator)
-        positions = positions.take_along_dim(picked[None, :, None], 0)[0]
-        yield (start := Chains.on_the_way(positions, name))
-        clock.stage("warming up")
-        with lent_to_global(generator):
-            kernel = TunedKernel(
-                self.factory, density.function, modes.centres[modes.shares.argmax()], geometry.factor
-            )
-
-        def advance(draws: int) -> Tensor:
-            nonlocal positions
-            stretch, runs = draws if len(modes.shares) == 1 else 1, []
-            for _ in range(draws // stretch):
-                if len(modes.shares) > 1:
-                    (offer,) = make_offers(target, geometry.proposal, (_JUMP_TRIES, 1, _CHAINS), generator)
-                    positions = jump(target.state(positions), offer, geometry.proposal)[0].position
-                with lent_to_global(generator):
-                    runs.append(
-                        torch.stack([kernel.run(density.function, each, stretch) for each in positions])
-                    )
-                positions = runs[-1][:, -1]
-            return torch.cat(runs, dim=1)
-
-        budget = _MOST_EVALUATIONS * max(task.ess / 400, 1)
-        chains = yield from until_converged(
-            advance, task, _FIRST_DRAWS, start, lambda _: kernel.evaluations > budget
-        )
-        yield replace(chains, doubt=doubt_of(density, survey, chains.coordinates))
-
-    def mover(self) -> "StockMover":
-        return StockMover(self.factory)
-
-
-class StockMover:
-    """A `Mover`: one transition of a stock kernel for each chain. It is tuned once, on a typical chain."""
-
-    def __init__(self, factory: KernelFactory) -> None:
-        self.factory, self.name = factory, kernel_name(factory)
-        self._kernel: TunedKernel | None = None
-
-    def move(
-        self,
-        target: TargetDensity,
-        state: State,
-        factor: Tensor,
-        jump_rate: float,
-        generator: torch.Generator,
-    ) -> tuple[State, float]:
-        density, before = target.density, state.position
-        with lent_to_global(generator):
-            if self._kernel is None:
-                order = state.log_density.argsort(descending=True)
-                typical = int(order[int(state.log_density.isfinite().sum()) // 2])
-                self._kernel = TunedKernel(self.factory, density.of_chain(typical), before[typical], factor)
-            after = torch.cat(
-                [self._kernel.run(density.of_chain(i), each, 1) for i, each in enumerate(before)]
-            )
-        likeness = torch.cosine_similarity(before - before.mean(0), after - after.mean(0), dim=0)
-        return target.state(after), float(likeness.max().clamp(min=0))

@@ -7,23 +7,15 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.sizing import widened
+from dcto_torch.inference.adaptation.mixtures import defended, fit_geometry, geometry_of_modes, subdivided
+from dcto_torch.inference.adaptation.triangular_map import ShearedMixture, TriangularMap
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.kernel import PATH_LENGTH, BatchedHMC, Tuning
-from dcto_torch.inference.modes import Modes
-from dcto_torch.inference.populations import Exploration
-from dcto_torch.inference.proposal import (
-    Geometry,
-    Mixture,
-    defended,
-    effective_sample_size,
-    fit_geometry,
-    geometry_of_modes,
-    pooled_factor,
-    subdivided,
-    tempered,
-)
-from dcto_torch.inference.shear import Shear, ShearedMixture
-from dcto_torch.inference.transitions import TargetDensity
+from dcto_torch.inference.kernels.batched import PATH_LENGTH, BatchedHMC, Tuning
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.mixture import Geometry, Mixture, pooled_factor
+from dcto_torch.inference.search.modes import Modes
+from dcto_torch.inference.smc.replicates import Exploration
+from dcto_torch.inference.weights import effective_sample_size, tempered
 
 GOOD_PROPOSAL = 0.06
 """Below this share of useful draws, a proposal that was grown from the modes is too poor to do the work."""
@@ -48,8 +40,6 @@ _WINDOWS, _ADAPTING = (16, 32), 8
 _MOST_TRIES = 64
 # How many random-walk steps stand in for one trajectory.
 _WALKS = 6
-# From this many chains in a piece on, a density is cheap enough for a call's overhead to be most of its cost.
-CHEAP_CHUNK = 64
 
 
 def from_modes(density: Density, modes: Modes, chains: int, generator: torch.Generator) -> BatchedHMC:
@@ -121,21 +111,21 @@ def retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, window: int) 
 
 def from_populations(
     density: Density, found: Exploration, chains: int, generator: torch.Generator
-) -> tuple[BatchedHMC, Shear, bool]:
+) -> tuple[BatchedHMC, TriangularMap, bool]:
     """Chains from every population, with one proposal that holds all the populations and all the modes.
 
     A population keeps the shares of separate modes only roughly, and the jumps make them exact. The chains
     work in the straight coordinates of the shear that is returned, with whether the posterior is confirmed.
     """
     clock.stage("pooling the populations")
-    modes, shear = found.survey.modes, Shear()
+    modes, shear = found.search.modes, TriangularMap()
     laplace = ShearedMixture(Mixture.of(modes.centres, modes.covariances, modes.shares.sqrt()))
     pooled = torch.cat(
         [each.positions for each in found.populations] or [laplace.sample(_MOST_DRAWS, generator)]
     )
     ones = torch.ones_like(pooled[:, 0])
-    if found.populations and len(found.survey.sizeable) == 1:
-        shear = Shear.fitted(pooled)
+    if found.populations and len(found.search.sizeable) == 1:
+        shear = TriangularMap.fitted(pooled)
     target, straight = _with_surrogate_near(density, pooled[:: len(pooled) // 64]), shear.straightened(pooled)
     surrogate = shear.of(target.surrogate)
     target = TargetDensity(surrogate if target.surrogate is density else shear.of(density), surrogate)
@@ -192,7 +182,7 @@ def _importance_rounds(
     Returns the geometry, the share of the last round's draws that were useful, and starts for the chains.
     """
     most = min(_DRAWS_FOR_EACH_PARAMETER * density.dimensions, _MOST_DRAWS)
-    most = widened(most, density.chunk, generator.device)
+    most = widened(most, density.piece(generator.device), generator.device)
     proposals: list[tuple[float, Mixture]] = []
     positions, values, efficiency = geometry.factor[:0], geometry.factor[:0, 0], 0.0
     for attempt in range(_IMPORTANCE_ROUNDS):
@@ -234,7 +224,7 @@ def _with_surrogate_near(density: Density, positions: Tensor, values: Tensor | N
     surrogate = density.simplify(positions[:16])
     errors = (density(positions) if values is None else values) - surrogate(positions)
     # A density that is cheap itself gains little from a surrogate, so the surrogate must be closer.
-    tolerable = _GOOD_SURROGATE / 2 if density.chunk >= CHEAP_CHUNK else _GOOD_SURROGATE
+    tolerable = _GOOD_SURROGATE / 2 if density.is_cheap else _GOOD_SURROGATE
     return TargetDensity(density, surrogate if errors.std() < tolerable else density)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.randomness import choose, integers, normal, uniform
-from dcto_torch.inference.proposal import cholesky
+from dcto_torch.inference.mixture import cholesky
 
 _DEGREES = 10
 _MOST_COMPONENTS, _ROUNDS = 4, 6

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.proposal import Mixture
+from dcto_torch.inference.mixture import Mixture
 
 _MOST_LAYERS = 5
 _DEGREE = 6
@@ -35,14 +35,14 @@ class _Layer:
 
 
 @dataclass(frozen=True)
-class Shear:
+class TriangularMap:
     """With no layers it is the identity."""
 
     centre: Tensor | float = 0.0
     layers: tuple[_Layer, ...] = ()
 
     @classmethod
-    def fitted(cls, positions: Tensor) -> "Shear":
+    def fitted(cls, positions: Tensor) -> "TriangularMap":
         centre = positions.mean(0)
         rest, felt, layers, useful = positions - centre, [], [], 0
         for depth in range(min(_MOST_LAYERS, positions.shape[-1] - 1)):
@@ -83,7 +83,7 @@ class Shear:
     def of(self, density: Density) -> Density:
         """The `density` in the straight coordinates."""
         return (
-            _Straightened(density.function, density.dimensions, density.chunk, inner=density, shear=self)
+            _Straightened(density.function, density.dimensions, work=density.work, inner=density, shear=self)
             if self.layers
             else density
         )
@@ -105,7 +105,7 @@ class ShearedMixture:
     """A `mixture` in the straight coordinates of a `shear`, as a distribution in the density's own."""
 
     mixture: Mixture
-    shear: Shear = Shear()
+    shear: TriangularMap = TriangularMap()
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         return self.shear.restored(self.mixture.sample((count,), generator))
@@ -113,7 +113,7 @@ class ShearedMixture:
     def log_prob(self, positions: Tensor) -> Tensor:
         return self.mixture.log_prob(self.shear.straightened(positions))
 
-    def under(self, shear: Shear) -> Mixture:
+    def under(self, shear: TriangularMap) -> Mixture:
         """Roughly the same, in the straight coordinates of another `shear`."""
         if not shear.layers and not self.shear.layers:
             return self.mixture
@@ -123,7 +123,7 @@ class ShearedMixture:
 @dataclass(frozen=True, kw_only=True)
 class _Straightened(Density):
     inner: Density
-    shear: Shear
+    shear: TriangularMap
 
     def __call__(self, positions: Tensor) -> Tensor:
         return self.inner(self.shear.restored(positions))

@@ -9,14 +9,15 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from dcto_torch.inference.adaptation.step_size import StepSizeAdapter
 from dcto_torch.inference.density import GRADIENT_COST
-from dcto_torch.inference.proposal import Geometry
-from dcto_torch.inference.transitions import Offer, TargetDensity, hamiltonian_step, jump, make_offers, walk
+from dcto_torch.inference.kernels.hamiltonian import hamiltonian_step
+from dcto_torch.inference.kernels.metropolis import Offer, jump, make_offers, walk
+from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.mixture import Geometry
 
 PATH_LENGTH = 1.7
 """In posterior standard deviations: a quarter turn of a Gaussian's orbit, and a little more."""
-
-_TARGET_ACCEPTANCE = 0.75
 _JUMPS_AT_ONCE = 16
 _FINER = 3
 
@@ -43,23 +44,6 @@ class Tuning:
     @property
     def steps(self) -> int:
         return min(max(round(self.path_length / self.step_size), 1), self.most_steps)
-
-
-class StepSizeAdapter:
-    """Kesten's rule: the gain falls only when the error changes sign.
-
-    An acceptance pooled over chains has little noise, so this settles in a few iterations, where dual
-    averaging spends tens on exploring.
-    """
-
-    def __init__(self) -> None:
-        self._reversals, self._last_error = 0, 0.0
-
-    def adapted(self, step_size: float, acceptance: float) -> float:
-        error = acceptance - _TARGET_ACCEPTANCE
-        self._reversals += error * self._last_error < 0
-        self._last_error = error
-        return min(max(step_size * math.exp(1.3 * error / (1 + self._reversals) ** 0.7), 1e-6), 2.0)
 
 
 class BatchedHMC(MCMCKernel):

@@ -1,1 +1,0 @@
-"""Sampling a density whose branches are independent given its trunk, as outputs are given θ_c."""

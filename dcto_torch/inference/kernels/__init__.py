@@ -1,0 +1,1 @@
+"""Transition kernels: moves from state to state that leave a density invariant."""

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: populations that are reweighted, resampled and moved."""
