@@ -15,10 +15,10 @@ from numpy.lib import format as npy
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.storage.atomic import PathLike, checked_path, replacing
+from dcto_torch.storage.migrations import FORMAT, migrate
 from dcto_torch.storage.tree import from_json, to_json
 from dcto_torch.version import __version__
 
-FORMAT = 2
 _SIGNATURE = "dcto_torch archive"
 _MANIFEST = "manifest.json"
 # Parsed JSON takes many times the memory of its text. All that is large is in the arrays.
@@ -31,6 +31,7 @@ _DAMAGE = (
     ValueError,
     LookupError,
     TypeError,
+    AttributeError,
     RuntimeError,
     OSError,
 )
@@ -60,7 +61,7 @@ def kind_of(path: PathLike) -> str:
 
 
 def read(path: PathLike) -> tuple[str, Any]:
-    """The kind and the content that `write` was given."""
+    """Returns the kind and the content that `write` was given, migrated to today's format."""
     source = checked_path(path)
     _require_zip(source)
     with blaming(source, _DAMAGE), zipfile.ZipFile(source) as archive:
@@ -78,7 +79,9 @@ def read(path: PathLike) -> tuple[str, Any]:
             unread.remove(name := f"arrays/{number}.npy")
             return _array(archive, name)
 
-        return str(manifest["kind"]), from_json(manifest["content"], array)
+        kind, content = str(manifest["kind"]), from_json(manifest["content"], array)
+        migrate(kind, content, manifest["format"])
+        return kind, content
 
 
 @contextmanager

@@ -8,11 +8,15 @@ import numpy as np
 import pyro.distributions
 import torch
 from botorch.acquisition import qLogExpectedImprovement
+from gpytorch.kernels import MaternKernel, RQKernel
 from torch import distributions as priors
 
 import dcto_torch as dt
+from dcto_torch import examples
 from tests.release import cases
 from tests.release.cases import beam, direct, emulated, plates, sag, series
+from tests.release.features import FEATURES
+from tests.release.observe import design_in_brief, observed
 
 SAVED = Path(__file__).with_name("saved")
 BOTH = ["sag", "mass"]
@@ -20,13 +24,22 @@ AT = {"load": [0.6, 0.9]}
 OWN_PRIORS = {"softness": cases.OwnPrior(1.2, 0.2)}
 
 
+def folder_of(number):
+    return SAVED / f"format_{number}"
+
+
 @cache
-def record(name):
-    return json.loads((SAVED / f"{name}.json").read_text(encoding="utf-8"))
+def record(folder, name="records"):
+    return json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))
 
 
-def opened(name, folder=SAVED):
+def opened(name, folder):
     return dt.load(folder / f"{name}.dcto", **ARCHIVES[name][1])
+
+
+def seen(name, result):
+    """What is recorded. Categories have no box to predict in, and unsampled draws are made after loading."""
+    return design_in_brief(result) if name in ("categories", "specimens", "unsampled") else observed(result)
 
 
 def _fit(problem, method="modular", **options):
@@ -80,8 +93,21 @@ def _inversion(method, function=cases.tank, **options):
     return dt.invert(function, cases.TANK, target, 14, 8, method, **options)
 
 
+def _own_kernels():
+    emulator = dt.Emulator(kernel=_KERNELS["emulator"], mean="constant")
+    return {"emulator": emulator, "discrepancy": dt.Discrepancy(kernel=_KERNELS["discrepancy"])}
+
+
 _SAG, _BEAM = {"simulator": sag}, {"simulator": beam}
-ARCHIVES = {
+_KERNELS = {"emulator": RQKernel(ard_num_dims=3), "discrepancy": MaternKernel()}
+ARCHIVES = FEATURES | {
+    "vibration": (lambda: dt.dcto(examples.vibration(), {"damping": dt.Target(0.3)}, ess=50, seed=0), {}),
+    "saved_again": (lambda: opened("modular", folder_of(1)), {}),
+    "own_kernels": (lambda: _fit(emulated(**_own_kernels()), "map", resamples=3), _KERNELS),
+    "one_output_unmeasured": (
+        lambda: _fit(emulated(outputs=BOTH, measurements=cases.measurements().drop(columns="mass"))),
+        {},
+    ),
     "modular": (lambda: _fit(emulated()), {}),
     "function": (lambda: _fit(direct()), _SAG),
     "full": (lambda: _fit(emulated(noise_sd=0.01), "full"), {}),

@@ -35,3 +35,17 @@ JOURNALS = {
     "invert_by_msce": (cases.tank, _inverting("msce")),
     "invert_by_history_matching": (cases.tank, _inverting("history-matching")),
 }
+
+
+def expensive(function, journal):
+    """Release 0.2.0 was interrupted in this call, after `FINISHED` runs."""
+    problem = cases.direct(
+        simulator=dt.Expensive(function, 30, journal=journal), discrepancy=False, noise_sd=0.01
+    )
+    return dt.calibrate(problem, ess=10, seed=0)
+
+
+def campaign(journal):
+    """With release 0.2.0 it asked for four experiments, of which two gave results and one failed."""
+    problem = cases.direct(measurements=None, discrepancy=False, noise_sd=0.01)
+    return dt.Campaign(problem, {"sag": dt.Target(0.4)}, journal=journal, ess=10, seed=3)

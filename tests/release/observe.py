@@ -31,6 +31,13 @@ def observed(result):
         return plain(view(result))
 
 
+def design_in_brief(design):
+    fit = design.calibration
+    members = {name: getattr(design, name) for name in ("recommended", "expected", "optimum")}
+    points = fit.problem.measurements[[*fit.problem.controls, *fit.problem.design]]
+    return plain(members | {"summary": fit.summary(), "predict": fit.predict(points)})
+
+
 def plain(value):
     """A long table is known by its length, its means and a few of its rows."""
     if isinstance(value, pd.DataFrame):

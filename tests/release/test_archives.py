@@ -1,4 +1,4 @@
-"""What release 0.1.0 saved opens whole, and is still of use."""
+"""What a release saved opens whole, and is still of use."""
 
 import pickle
 from functools import cache
@@ -7,33 +7,54 @@ import numpy as np
 import pytest
 
 import dcto_torch as dt
+from dcto_torch.storage import archive
 from tests.release import cases
-from tests.release.archives import ARCHIVES, SAVED, opened, record
+from tests.release.archives import ARCHIVES, SAVED, folder_of, opened, record, seen
 from tests.release.observe import differences, observed, plain
 
-loaded = cache(opened)
+FIRST = folder_of(1)
+FILES = sorted(SAVED.glob("format_*/*.dcto"))
 
-# The release's `fit.discrepancy` left out a known mean and orthogonality, which its fits did use.
+# The `fit.discrepancy` of release 0.1.0 left out a known mean and orthogonality, which its fits did use.
 CORRECTED = {
     **dict.fromkeys(["orthogonal", "orthogonal_from_runs"], "/discrepancy/covariance/"),
     **dict.fromkeys(["known_mean", "mean_function"], "/discrepancy/mean/"),
 }
 
 
-def changes(name, result):
-    found = differences(record("archives")[name], observed(result))
-    return [change for change in found if not change.startswith(CORRECTED.get(name, ()))]
+def each_of(files):
+    return pytest.mark.parametrize("path", files, ids=lambda path: f"{path.parent.name}/{path.stem}")
 
 
-@pytest.mark.parametrize("name", ARCHIVES)
-def test_an_archive_gives_what_it_gave(name):
-    assert changes(name, loaded(name)) == []
+@cache
+def loaded(name, folder=FIRST):
+    return opened(name, folder)
 
 
-@pytest.mark.parametrize("name", ARCHIVES)
-def test_it_still_does_when_saved_again(name, tmp_path):
-    loaded(name).save(tmp_path / f"{name}.dcto")
-    assert changes(name, opened(name, tmp_path)) == []
+def changes(path, result):
+    found = differences(record(path.parent)[path.stem], seen(path.stem, result))
+    return [change for change in found if not change.startswith(CORRECTED.get(path.stem, ()))]
+
+
+def keys(content, place=""):
+    """The place of everything in nested dicts and sequences. A table need not state any units."""
+    if not isinstance(content, dict | list | tuple) or place.endswith("/units"):
+        return set()
+    items = content.items() if isinstance(content, dict) else enumerate(content)
+    return {found for key, item in items for found in (f"{place}/{key}", *keys(item, f"{place}/{key}"))}
+
+
+@each_of(FILES)
+def test_an_archive_gives_what_it_gave(path):
+    assert changes(path, loaded(path.stem, path.parent)) == []
+
+
+@each_of(FILES)
+def test_it_is_migrated_to_what_is_saved_today_and_gives_the_same_again(path, tmp_path):
+    loaded(path.stem, path.parent).save(tmp_path / path.name)
+    migrated, today = (archive.read(each)[1] | {"versions": None} for each in (path, tmp_path / path.name))
+    assert sorted(keys(migrated) ^ keys(today)) == []
+    assert changes(path, opened(path.stem, tmp_path)) == []
 
 
 @pytest.mark.parametrize("name", ["modular", "design_with_limits", "pareto", "inversion"])
@@ -42,11 +63,11 @@ def test_a_result_made_today_can_be_used_and_then_pickled(name):
     assert differences(observed(result), observed(pickle.loads(pickle.dumps(result)))) == []
 
 
-@pytest.mark.parametrize("name", record("cross_validation"))
+@pytest.mark.parametrize("name", record(FIRST, "cross_validation"))
 def test_a_loaded_calibration_cross_validates_as_it_did(name):
     validation = loaded(name).cross_validate()
     now = plain({"runs": validation.runs, "measurements": validation.measurements})
-    assert differences(record("cross_validation")[name], now) == []
+    assert differences(record(FIRST, "cross_validation")[name], now) == []
 
 
 @pytest.mark.parametrize(
@@ -60,11 +81,11 @@ def test_a_loaded_calibration_cross_validates_as_it_did(name):
 def test_load_names_the_code_that_it_must_be_given_again(name, argument):
     rest = {key: value for key, value in ARCHIVES[name][1].items() if key != argument}
     with pytest.raises(dt.InputError, match=argument):
-        dt.load(SAVED / f"{name}.dcto", **rest)
+        dt.load(FIRST / f"{name}.dcto", **rest)
 
 
 def test_a_changed_simulator_is_a_finding_and_another_one_is_refused():
-    path = SAVED / "function.dcto"
+    path = FIRST / "function.dcto"
     nudged = dt.load(
         path, lambda load, depth, softness: cases.sag(load, depth, softness) + 2e-3, device="cpu"
     )
@@ -85,9 +106,9 @@ def test_a_loaded_problem_can_be_changed_and_calibrated_again():
     )
 
 
-@pytest.mark.parametrize("name", [name for name in ARCHIVES if name.startswith("campaign")])
-def test_a_loaded_campaign_goes_on(name):
-    campaign = opened(name)
+@each_of([path for path in FILES if path.stem.startswith("campaign")])
+def test_a_loaded_campaign_goes_on(path):
+    campaign = opened(path.stem, path.parent)
     before, pending, failures = campaign.measurements, campaign.pending, campaign.failures
     calls = []
     campaign.run(
@@ -97,7 +118,7 @@ def test_a_loaded_campaign_goes_on(name):
     assert (len(campaign.measurements), len(campaign.pending)) == (len(before) + len(pending) + 1, 0)
     assert np.array_equal(campaign.measurements[: len(before)], before)
     assert campaign.failures.equals(failures)
-    if name == "campaign":
+    if path.stem == "campaign":
         assert calls[-1]["load"] in (0.6, 0.9)
         result = campaign.result()
         assert result.recommended["depth"] == pytest.approx(1.53, abs=0.08)

@@ -13,7 +13,7 @@ import pytest
 import dcto_torch as dt
 from dcto_torch.cli import main
 from tests.release import cases
-from tests.release.archives import SAVED, record
+from tests.release.archives import SAVED, folder_of, record
 from tests.release.commands import answer, copy_studies, printed
 
 needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="the program is a shell script")
@@ -182,13 +182,13 @@ def test_an_inversion_matches_the_series(folder, resumed, request):
 
 @pytest.mark.parametrize("of", ["reality", "simulator", "discrepancy", "measurement"])
 def test_predict_repeats_what_a_released_archive_gave(folder, of):
-    shutil.copy(SAVED / "modular.dcto", folder)
+    shutil.copy(folder_of(1) / "modular.dcto", folder)
     pd.DataFrame({"load": [0.6], "depth": [1.7]}).to_excel(
         "points.xlsx", sheet_name="At", index=False, startcol=2
     )
     arguments = ["modular.dcto", "points.xlsx", "--sheet", "At", "--cells", "C1:D2", "--of", of]
     said = answer("predict", *arguments, "--level", 0.5)
-    (row,), then = said["predictions"], record("archives")["modular"]["predict"][of]["cells"]
+    (row,), then = said["predictions"], record(folder_of(1))["modular"]["predict"][of]["cells"]
     assert [row["sag_mean"], row["sag_sd"]] == pytest.approx(
         [then["sag_mean"][0], then["sag_sd"][0]], abs=1e-5
     )

@@ -9,7 +9,7 @@ import dcto_torch as dt
 
 @pytest.fixture(scope="session")
 def vibration():
-    return dt.load(Path(__file__).parent / "saving" / "format_1.dcto")
+    return dt.load(Path(__file__).parents[1] / "release" / "saved" / "format_1" / "vibration.dcto")
 
 
 @pytest.fixture(scope="session")

@@ -118,7 +118,7 @@ def test_a_notebook_shows_a_result_and_its_figure_without_pyplot():
         "assert '<table>' in show(best)[0]['text/html'] and 'matplotlib' not in sys.modules\n"
         "print(list(show(best.plot())[0]), 'matplotlib.pyplot' in sys.modules)"
     )
-    fixture = Path(__file__).parent / "saving" / "format_1.dcto"
+    fixture = Path(__file__).parents[1] / "release" / "saved" / "format_1" / "vibration.dcto"
     printed = subprocess.check_output([sys.executable, "-c", program, fixture], text=True)
     assert printed.strip() == "['text/plain', 'image/png'] False"
 

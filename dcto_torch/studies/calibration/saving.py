@@ -13,8 +13,8 @@ from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.fit import Fit, Saved
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.saving import reference
 from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
 from dcto_torch.studies.saving.plain import (
     as_array,
@@ -34,7 +34,7 @@ def pack(record: CalibrationRecord) -> dict[str, Any]:
         "problem": pack_problem(record.fit.spec),
         "fit": _pack_fit(record.fit),
         "findings": pack_findings(record.findings),
-        "witness": witness.of_fit(record.fit),
+        "reference_predictions": reference.predictions(record.fit),
         "versions": record.versions,
     }
 
@@ -43,8 +43,8 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> CalibrationRecord:
     spec = unpack_problem(packed["problem"], supplies)
     with torch.no_grad():
         fit = _unpack_fit(packed["fit"], spec, supplies)
-    findings = [*witness.changes(fit, packed["witness"], supplies), *unpack_findings(packed["findings"])]
-    return CalibrationRecord(fit, packed["versions"], findings)
+    changes = reference.check_predictions(fit, packed["reference_predictions"], supplies)
+    return CalibrationRecord(fit, packed["versions"], [*changes, *unpack_findings(packed["findings"])])
 
 
 def _pack_fit(fit: Fit) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
 def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies) -> Fit:
     settings = unpack_settings(packed["settings"], supplies.device)
     where, estimate = settings.device, packed["estimate"]
-    stored, spending = packed["emulator"], packed.get("spending")
+    stored, spending = packed["emulator"], packed["spending"]
     simulator_model = (
         unpack_emulator(stored, spec, where, supplies) if stored else simulator_model_for(spec, where)
     )
@@ -95,9 +95,8 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         packed["chains"],
         convergence=draws.convergence if packed["sampled"] else None,
         estimate=estimate and start(estimate["coordinates"]),
-        # Format 1 had one sampler.
-        sampler=packed.get("sampler", "hmc" if packed["sampled"] else None),
-        doubt=packed.get("doubt"),
+        sampler=packed["sampler"],
+        doubt=packed["doubt"],
         spending=spending and _unpack_spending(spending),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )

@@ -9,16 +9,15 @@ from dcto_torch.active.experiments.log import ExperimentLog
 from dcto_torch.active.experiments.state import CampaignState
 from dcto_torch.inference.smc.particles import Particles
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.studies.calibration import witness
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
 from dcto_torch.studies.provenance import installed_versions
+from dcto_torch.studies.saving import reference
 from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
 from dcto_torch.studies.saving.options import pack_option, unpack_option
 from dcto_torch.studies.saving.plain import as_array, as_tensor
 from dcto_torch.studies.saving.problem import pack_problem, unpack_problem
 from dcto_torch.studies.saving.sampling import pack_settings, unpack_settings
 from dcto_torch.studies.saving.supplies import Supplies
-from dcto_torch.version import __version__
 
 _TABLES = ("told", "pending", "failed")
 
@@ -28,10 +27,10 @@ def pack(state: CampaignState, simulator_model: SimulatorModel | None) -> dict[s
         **{name: getattr(state.log, name) for name in _TABLES},
         "reasons": state.log.reasons,
         "problem": pack_problem(state.log.start),
-        "witness": witness.of_simulator(state.log.start),
-        "kernel witness": witness.of_kernel(state.log.start),
+        "reference_outputs": reference.simulator_outputs(state.log.start),
+        "reference_kernel": reference.kernel_matrix(state.log.start),
         "emulator": pack_emulator(simulator_model),
-        "brief": pack_design_spec(state.design_spec),
+        "specification": pack_design_spec(state.design_spec),
         "at_given": state.design_spec.found is None,
         "rule": pack_option(state.rule, "rule"),
         "settings": pack_settings(state.settings),
@@ -45,10 +44,10 @@ def pack(state: CampaignState, simulator_model: SimulatorModel | None) -> dict[s
 
 def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, SimulatorModel | None]:
     start = unpack_problem(packed["problem"], supplies)
-    witness.require_same_simulator(start, packed["witness"], supplies)
-    witness.require_same_kernel(start, packed.get("kernel witness"), supplies)
+    reference.require_same_simulator(start, packed["reference_outputs"], supplies)
+    reference.require_same_kernel(start, packed["reference_kernel"], supplies)
     settings = unpack_settings(packed["settings"], supplies.device)
-    design_spec = unpack_design_spec(packed["brief"], supplies)
+    design_spec = unpack_design_spec(packed["specification"], supplies)
     state = CampaignState(
         ExperimentLog(start, **{name: packed[name] for name in _TABLES}, reasons=packed["reasons"]),
         replace(design_spec, found=None if packed["at_given"] else design_spec.at.iloc[:0]),
@@ -56,7 +55,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, S
         settings,
         packed["asks"],
         packed["population"] and _unpack_population(packed["population"], settings.device),
-        packed.get("gains", ()),
+        packed["gains"],
     )
     with torch.no_grad():
         simulator_model = packed["emulator"] and unpack_emulator(
@@ -70,11 +69,9 @@ def _pack_population(population: Particles) -> dict[str, Any]:
         "positions": as_array(population.positions),
         "log_density": as_array(population.log_density),
         "rows": population.rows,
-        "release": __version__,
     }
 
 
 def _unpack_population(packed: dict[str, Any], device: torch.device) -> Particles:
-    # Another release may have other priors. A count that never matches has the particles weighed and moved.
-    rows = packed["rows"] if packed["release"] == __version__ else -1
-    return Particles(as_tensor(packed["positions"], device), as_tensor(packed["log_density"], device), rows)
+    positions, log_density = (as_tensor(packed[name], device) for name in ("positions", "log_density"))
+    return Particles(positions, log_density, packed["rows"])

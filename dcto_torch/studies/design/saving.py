@@ -3,8 +3,6 @@
 from dataclasses import asdict
 from typing import Any
 
-import pandas as pd
-
 from dcto_torch.design.sampling import DesignDraws
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.tracks import Track
@@ -24,7 +22,7 @@ def pack(design: DesignRecord) -> dict[str, Any]:
         "worst_settings": design.worst_settings,
         "optimum": design.optimum,
         "findings": pack_findings(design.findings),
-        "brief": pack_design_spec(design.design_spec),
+        "specification": pack_design_spec(design.design_spec),
         "settings": pack_settings(design.settings),
         "fractions": design.fractions,
         **({} if design.made is None else _pack_draws(design.made)),
@@ -36,15 +34,15 @@ def pack(design: DesignRecord) -> dict[str, Any]:
 def unpack(packed: dict[str, Any], supplies: Supplies) -> DesignRecord:
     return DesignRecord(
         calibration.unpack(packed["calibration"], supplies),
-        unpack_design_spec(packed["brief"], supplies),
+        unpack_design_spec(packed["specification"], supplies),
         unpack_settings(packed["settings"], supplies.device),
         made=_unpack_draws(packed) if "sampled" in packed else None,
-        fractions=packed.get("fractions", []),
+        fractions=packed["fractions"],
         recommended=packed["recommended"],
         optimum=packed["optimum"],
         expected=packed["expected"],
-        yields=packed.get("yields", pd.DataFrame()),
-        worst_settings=packed.get("worst_settings", pd.DataFrame()),
+        yields=packed["yields"],
+        worst_settings=packed["worst_settings"],
         findings=unpack_findings(packed["findings"]),
         versions=packed["versions"],
     )
@@ -61,7 +59,7 @@ def _pack_draws(made: DesignDraws) -> dict[str, Any]:
 
 def _unpack_draws(packed: dict[str, Any]) -> DesignDraws:
     sampled, given = (unpack_draws(packed[name]) for name in ("sampled", "given"))
-    return DesignDraws(sampled, given, packed.get("sampler"), packed.get("doubt"))
+    return DesignDraws(sampled, given, packed["sampler"], packed["doubt"])
 
 
 def pack_design_spec(design_spec: DesignSpecification) -> dict[str, Any]:
@@ -76,5 +74,5 @@ def pack_design_spec(design_spec: DesignSpecification) -> dict[str, Any]:
 
 def unpack_design_spec(packed: dict[str, Any], supplies: Supplies) -> DesignSpecification:
     goals, gap = (unpack_option(packed[name], supplies) for name in ("goals", "gap"))
-    tracks = tuple(Track(**each) for each in packed.get("tracks", ()))
-    return DesignSpecification(list(goals), packed["at"], gap, packed.get("found"), tracks)
+    tracks = tuple(Track(**each) for each in packed["tracks"])
+    return DesignSpecification(list(goals), packed["at"], gap, packed["found"], tracks)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import pandas as pd
-
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
 from dcto_torch.studies.pareto.record import ParetoRecord
@@ -22,7 +20,7 @@ def pack(bands: ParetoRecord) -> dict[str, Any]:
         "worst_settings": bands.worst_settings,
         "findings": pack_findings(bands.findings),
         "sweep": {"output": sweep.output, "levels": sweep.levels, "sign": sweep.sign},
-        "brief": pack_design_spec(bands.design_spec),
+        "specification": pack_design_spec(bands.design_spec),
         "settings": pack_settings(bands.settings),
         "calibration": calibration.pack(bands.calibration),
         "versions": bands.versions,
@@ -32,11 +30,11 @@ def pack(bands: ParetoRecord) -> dict[str, Any]:
 def unpack(packed: dict[str, Any], supplies: Supplies) -> ParetoRecord:
     return ParetoRecord(
         calibration.unpack(packed["calibration"], supplies),
-        unpack_design_spec(packed["brief"], supplies),
+        unpack_design_spec(packed["specification"], supplies),
         Sweep(**packed["sweep"]),
         unpack_settings(packed["settings"], supplies.device),
         **{name: packed[name] for name in _TABLES},
-        worst_settings=packed.get("worst_settings", pd.DataFrame()),
+        worst_settings=packed["worst_settings"],
         findings=unpack_findings(packed["findings"]),
         versions=packed["versions"],
     )

@@ -21,7 +21,7 @@ from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.emulator.training import Curves, training_data
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.saving.plain import as_arrays, as_tensor, as_tensors
+from dcto_torch.studies.saving.plain import as_arrays, as_tensors
 from dcto_torch.studies.saving.supplies import Supplies
 
 _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
@@ -52,13 +52,13 @@ def unpack_emulator(
             spec, Blend(patches, [Gate(**as_tensors(each, device)) for each in packed["gates"]])
         )
     kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
-    interactions = tuple(Interaction(*each) for each in packed.get("interactions", ()))
+    interactions = tuple(Interaction(*each) for each in packed["interactions"])
     form = Form(kernel, mean, packed["power"], spec.columns(spec.timeless_inputs), interactions)
     if spec.series is None:
         blank = form.model(*training_data(spec, device)[1:])
-        return GPEmulator(form, _unpack_gp(packed, blank, form, supplies), spec.runs)
+        return GPEmulator(form, _unpack_gp(packed, blank, supplies), spec.runs)
     basis = as_tensors(packed["basis"], device)
-    gp = _unpack_gp(packed, form.model(basis.pop("inputs"), basis.pop("coefficients")), form, supplies)
+    gp = _unpack_gp(packed, form.model(basis.pop("inputs"), basis.pop("coefficients")), supplies)
     return SeriesEmulator(
         spec, TimeBasis(spec.column_of(spec.series), **basis), GPEmulator(form, gp, spec.runs)
     )
@@ -76,14 +76,8 @@ def _pack_gp(emulator: GPEmulator) -> dict[str, Any]:
     }
 
 
-def _unpack_gp(packed: dict[str, Any], blank: BatchGP, form: Form, supplies: Supplies) -> BatchGP:
+def _unpack_gp(packed: dict[str, Any], blank: BatchGP, supplies: Supplies) -> BatchGP:
     device = blank.nugget.device
-    if "parameters" not in packed:
-        # Format 1 holds the values of a kernel of ours.
-        variance, roughness, nugget = (
-            as_tensor(packed[name], device) for name in ("variance", "roughness", "nugget")
-        )
-        return BatchGP(form.named(variance, roughness), nugget, blank.trend, None, *blank.data)
     raw = as_tensors(packed["parameters"], device)
     if {name: each.shape for name, each in blank.named_parameters()} != {n: v.shape for n, v in raw.items()}:
         if not supplies.used:

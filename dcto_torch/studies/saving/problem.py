@@ -46,8 +46,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
 
 def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     spec = specify(
-        dict.fromkeys(("transform", "noise", "group", "derived", "scatter"))
-        | {name: unpack_option(value, supplies) for name, value in packed["arguments"].items()}
+        {name: unpack_option(value, supplies) for name, value in packed["arguments"].items()}
         | {role: _unpack_table(packed[role]) for role in _TABLES}
         | {"noise_covariance": packed["noise_covariance"] or None}
     )
@@ -57,15 +56,13 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     }
     # The stored parameters refer to these scales, however a later release would derive them.
     inputs, outputs = (Scaling(**packed[name]) for name in ("input_scaling", "output_scaling"))
-    spec = spec.on_scales(
-        variables, inputs, outputs, packed.get("spreads", packed["output_scaling"]["width"])
-    )
-    steps = zip(spec.noise, packed.get("gauge_steps", [0.0] * len(spec.noise)), strict=True)
+    spec = spec.on_scales(variables, inputs, outputs, packed["spreads"])
+    steps = zip(spec.noise, packed["gauge_steps"], strict=True)
     return replace(
         spec,
         noise=tuple(replace(noise, step=step) for noise, step in steps),
         findings=tuple(unpack_findings(packed["findings"])),
-        first_release=packed.get("first_release", True),
+        first_release=packed["first_release"],
     )
 
 
@@ -85,4 +82,4 @@ def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | N
 def _unpack_table(packed: dict[str, Any] | None) -> Table | None:
     if packed is None:
         return None
-    return replace(read_table(packed["rows"], packed["label"]), units=packed.get("units", {}), is_clean=True)
+    return replace(read_table(packed["rows"], packed["label"]), units=packed["units"], is_clean=True)

@@ -1,8 +1,5 @@
-import json
 import zipfile
-from pathlib import Path
 
-import pandas as pd
 import pytest
 
 import dcto_torch as dt
@@ -11,42 +8,18 @@ from dcto_torch.models.emulator import choice, form
 from dcto_torch.problem import priors
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.storage import archive
-from tests.release.observe import differences
-from tests.studies.saving import features
-from tests.studies.saving.make_fixture import seen
+from tests.release.archives import folder_of, record
+from tests.release.observe import differences, observed
 
-FIXTURE = Path(__file__).with_name("format_1.dcto")
-
-
-def assert_opens_whole(path=FIXTURE):
-    best, expected = dt.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert best.recommended == expected["recommended"]
-    assert best.summary()["mean"].to_dict() == pytest.approx(expected["means"])
-    assert [finding.code for finding in best.verdict()] == expected["findings"]
-    assert (len(best.calibration.problem.runs), len(best.calibration.problem.measurements)) == (50, 12)
-    for of, columns in expected["predictions"].items():
-        predicted = best.calibration.predict(expected["points"], of)
-        pd.testing.assert_frame_equal(predicted, pd.DataFrame(columns), rtol=1e-5, atol=1e-6)
+FIXTURE = folder_of(1) / "vibration.dcto"
 
 
-@pytest.mark.parametrize("number", range(1, archive.FORMAT + 1))
-def test_an_archive_of_each_format_opens_whole(number):
-    assert_opens_whole(FIXTURE.with_name(f"format_{number}.dcto"))
-
-
-@pytest.mark.parametrize("number", range(2, archive.FORMAT + 1))
-@pytest.mark.parametrize("name", features.FEATURES)
-def test_an_archive_of_each_feature_gives_what_it_gave(name, number):
-    record = json.loads((features.folder_of(number) / "records.json").read_text())[name]
-    assert differences(record, seen(features.opened(name, number))) == []
-
-
-def test_it_does_so_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(monkeypatch):
+def test_an_archive_opens_whole_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(monkeypatch):
     for name in ("_DISCREPANCY_VARIANCE", "_DISCREPANCY_ROUGHNESS", "_NOISE_VARIANCE", "FRACTION"):
         monkeypatch.setattr(parameters, name, priors.log_normal(7.0, 0.1))
     monkeypatch.setattr(Scaling, "to_standard", lambda *_, **__: Scaling((5.0,), (9.0,)))
     monkeypatch.setattr(choice, "fit_emulator", None)
-    assert_opens_whole()
+    assert differences(record(FIXTURE.parent)["vibration"], observed(dt.load(FIXTURE))) == []
 
 
 def test_a_model_that_no_longer_predicts_the_same_is_a_finding(monkeypatch):

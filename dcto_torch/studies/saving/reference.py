@@ -1,4 +1,4 @@
-"""A few saved predictions, by which `load` knows that it has rebuilt the same model."""
+"""Saves a few reference values of a model, by which `load` checks that it has rebuilt the same one."""
 
 from typing import Any
 
@@ -16,19 +16,23 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.saving.plain import as_array, as_tensor
 from dcto_torch.studies.saving.supplies import Supplies
 
+# Few, since every save and load predicts them, and a changed model shows almost anywhere.
 _POINTS, _DRAWS = 16, 4
-# In standard deviations of the output.
+# In standard deviations of the output. The first is far above what rounding on another machine can do. Beyond
+# the second, the saved draws would mislead.
 _NOTICEABLE, _ANOTHER_MODEL = 1e-3, 0.05
 
 
-def of_fit(fit: Fit) -> dict[str, np.ndarray]:
+def predictions(fit: Fit) -> dict[str, np.ndarray]:
+    """Returns a few sites and draws, with the moments that the fit predicts there."""
     sites = fit.spec.sample(fit.spec.sites)[:_POINTS].numpy()
     draws = np.unique(np.arange(_DRAWS) * fit.count // _DRAWS)
     return {"sites": sites, "draws": draws, "moments": _moments(fit, sites, draws)}
 
 
-def changes(fit: Fit, witness: dict[str, np.ndarray], supplies: Supplies) -> list[Finding]:
-    gap = _checked_gap(witness["moments"], _moments(fit, witness["sites"], witness["draws"]), supplies)
+def check_predictions(fit: Fit, saved: dict[str, np.ndarray], supplies: Supplies) -> list[Finding]:
+    """Returns the finding `model-changed` if the fit no longer gives the `saved` predictions."""
+    gap = _checked_gap(saved["moments"], _moments(fit, saved["sites"], saved["draws"]), supplies)
     if gap <= _NOTICEABLE:
         return []
     cause = f"The {' and '.join(supplies.used)} passed to load" if supplies.used else "A library"
@@ -39,20 +43,21 @@ def changes(fit: Fit, witness: dict[str, np.ndarray], supplies: Supplies) -> lis
     return [Finding("model-changed", message)]
 
 
-def of_simulator(spec: Specification) -> dict[str, np.ndarray] | None:
+def simulator_outputs(spec: Specification) -> dict[str, np.ndarray] | None:
+    """Returns a few inputs of a simulator function, with its standardised outputs there."""
     if spec.simulator is None:
         return None
     inputs = spec.sample(spec.inputs)[:_POINTS].numpy()
     return {"inputs": inputs, "outputs": _simulated(spec, inputs)}
 
 
-def require_same_simulator(spec: Specification, witness: dict[str, Any] | None, supplies: Supplies) -> None:
-    if witness is not None:
-        _checked_gap(witness["outputs"], _simulated(spec, witness["inputs"]), supplies)
+def require_same_simulator(spec: Specification, saved: dict[str, Any] | None, supplies: Supplies) -> None:
+    if saved is not None:
+        _checked_gap(saved["outputs"], _simulated(spec, saved["inputs"]), supplies)
 
 
-def of_kernel(spec: Specification) -> np.ndarray | None:
-    """A user's discrepancy kernel at a few sites. A campaign has no draws whose predictions would show it."""
+def kernel_matrix(spec: Specification) -> np.ndarray | None:
+    """Evaluates a user's discrepancy kernel at a few sites, since a campaign has no predictions to check."""
     if isinstance(spec.discrepancy.kernel, str):
         return None
     sites = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device="cpu").square().unsqueeze(-1)
@@ -64,9 +69,9 @@ def of_kernel(spec: Specification) -> np.ndarray | None:
         return as_array(dense(kernel, sites[None], sites[None]))
 
 
-def require_same_kernel(spec: Specification, witness: np.ndarray | None, supplies: Supplies) -> None:
-    if witness is not None and (now := of_kernel(spec)) is not None:
-        _checked_gap(witness, now, supplies)
+def require_same_kernel(spec: Specification, saved: np.ndarray | None, supplies: Supplies) -> None:
+    if saved is not None and (now := kernel_matrix(spec)) is not None:
+        _checked_gap(saved, now, supplies)
 
 
 def _simulated(spec: Specification, inputs: np.ndarray) -> np.ndarray:
@@ -77,7 +82,7 @@ def _simulated(spec: Specification, inputs: np.ndarray) -> np.ndarray:
 
 
 def _moments(fit: Fit, sites: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Standardised: the simulator's mean, and reality's mean and sd, each `draws x outputs x sites`."""
+    """Returns the simulator's mean and reality's mean and sd, scaled, each `draws x outputs x sites`."""
     scaled = fit.spec.scaling_of(fit.spec.sites).scale(as_tensor(sites, fit.settings.device))
     points = Points.of(scaled)
     with torch.no_grad():
@@ -87,7 +92,7 @@ def _moments(fit: Fit, sites: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 
 def _checked_gap(then: np.ndarray, now: np.ndarray, supplies: Supplies) -> float:
-    """The largest difference. A large one is refused only when the user can mend it."""
+    """Returns the largest difference. A large one is refused only when the user can mend it."""
     known = np.isfinite(then)
     gaps = np.abs(now[known] - then[known])
     gap = float(np.where(np.isnan(gaps), np.inf, gaps).max(initial=0.0))

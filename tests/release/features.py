@@ -1,13 +1,10 @@
-"""Small results that use what format 2 added: how each is made, and what `load` must be given again."""
-
-from pathlib import Path
+"""Small results that use scales, categories, groups and other features. The saved files rely on `sag`."""
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import dcto_torch as dt
-from dcto_torch.storage.archive import FORMAT
 
 X = np.tile(np.linspace(0.1, 1, 4), 4)
 W = np.repeat([1.0, 1.3, 1.6, 2.0], 4)
@@ -89,13 +86,5 @@ FEATURES = {
     "expensive": (lambda: fit(problem(simulator=dt.Expensive(sag, 40))), {}),
     "robust": (lambda: fit(emulated(20, discrepancy="robust")), {}),
     "unsampled": (lambda: dt.dcto(fit(emulated(60)), {"y": dt.Target(0.9)}, **QUICK), {}),
-    "campaign": (campaign, {}),
+    "robust_campaign": (campaign, {}),
 }
-
-
-def folder_of(number=FORMAT):
-    return Path(__file__).with_name(f"format_{number}")
-
-
-def opened(name, number=FORMAT):
-    return dt.load(folder_of(number) / f"{name}.dcto", **FEATURES[name][1])
