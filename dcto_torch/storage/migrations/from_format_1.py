@@ -54,8 +54,9 @@ def _fit(fit: Part) -> None:
 
 def _brief(brief: Part) -> None:
     for _, goal in brief["goals"]:
-        if goal["class"] == "Target":
-            goal["fields"]["at"] = None
+        goal["fields"]["at"] = None
+        if goal["class"] in ("Below", "Above"):
+            goal["fields"]["share"] = None
 
 
 def _design(design: Part) -> None:
