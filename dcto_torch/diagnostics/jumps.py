@@ -15,7 +15,7 @@ from dcto_torch.digits import span
 from dcto_torch.findings import Finding
 from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.models.emulator.runs import GPEmulator, conditioned
+from dcto_torch.models.emulator.runs import conditioned
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.fit import Fit
 from dcto_torch.problem.data import list_rows
@@ -32,8 +32,8 @@ _ANGLES, _MOST_INPUTS_PAIRED = 24, 8
 
 def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
     """By output, for those of the `outputs` that the emulator predicts worst."""
-    simulator_model, spec = fit.compiled.simulator_model, fit.spec
-    if not isinstance(simulator_model, GPEmulator):
+    simulator_model, spec = fit.compiled.simulator_model.gp_emulator, fit.spec
+    if simulator_model is None or spec.series is not None:
         return {}
     errors = dict(zip(spec.outputs, simulator_model.regression.errors, strict=True))
     sizes = {

@@ -11,14 +11,15 @@ from botorch.models import ModelListGP
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.transforms import Warp
 from gpytorch import kernels, means
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import dcto_torch as dt
 from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.gp.points import Points
-from dcto_torch.models.emulator.asked import PosteriorSource
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.focusing import focused_on
+from dcto_torch.models.emulator.posterior_source import PosteriorSource
 from dcto_torch.problem.problem import specification_of
 from tests.cases import CPU, small, two_outputs
 from tests.kernels import single_task_gp
@@ -73,7 +74,7 @@ MODELS = list(PROBLEMS)[-4:]
 
 
 @cache
-def believed(name):
+def modelled(name):
     spec = specification_of(PROBLEMS[name]())
     with torch.no_grad():
         if "focused" not in name:
@@ -97,7 +98,7 @@ def moments(source, points):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_its_means_variances_and_covariances_are_those_of_one_gaussian(name):
-    source = believed(name)[1].source
+    source = modelled(name)[1].source
     a, b = Points.of(random(2, 1, 60, 2), random(3, 1, 2, seed=1)), Points.of(random(3, 4, 4, seed=2))
     here, there = source.locate(a), source.locate(b)
     mean, covariance = moments(source, Points.of(torch.cat([a.dense()[1, 2], b.dense()[2]])))
@@ -120,7 +121,7 @@ def test_its_functions_have_its_moments_at_the_support_and_away_from_it(name, mo
     monkeypatch.setattr(
         FactoredCovariance, "fourier_paths", lambda k, n, m, g: few(k, n, m if m < 256 else 4096, g)
     )
-    source, support = believed(name)[1].source, random(30, 4)
+    source, support = modelled(name)[1].source, random(30, 4)
     points = Points.of(torch.cat([support[:3], 1.3 * random(5, 4, seed=1)]))
     mean, covariance = moments(source, points)
     values = torch.cat(
@@ -146,7 +147,7 @@ def test_its_functions_have_its_moments_at_the_support_and_away_from_it(name, mo
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_shift_adds_its_covariance_times_the_weights(name):
-    source, weights = believed(name)[1].source, random(3, 2, 4)
+    source, weights = modelled(name)[1].source, random(3, 2, 4)
     points, at = Points.of(random(5, 4)), source.locate(Points.of(random(3, 4, 4, seed=1)))
     added = (source.covariance(source.locate(points), at).expand(3, 2, 5, 4) @ weights[..., None])[..., 0]
     for path in (source.mean, source.draw(3, torch.Generator().manual_seed(0), Points.of(random(9, 4)))):
@@ -155,7 +156,7 @@ def test_a_shift_adds_its_covariance_times_the_weights(name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_has_a_gradient_and_survives_pickling(name):
-    simulator_model, points = believed(name)[1], random(2, 4)
+    simulator_model, points = modelled(name)[1], random(2, 4)
     assert_close(
         moments(pickle.loads(pickle.dumps(simulator_model)).source, Points.of(points)),
         moments(simulator_model.source, Points.of(points)),
@@ -168,9 +169,31 @@ def test_it_has_a_gradient_and_survives_pickling(name):
     assert simulator_model.description and simulator_model.footprint(10) >= simulator_model.footprint(1) >= 0
 
 
+# GPyTorch's own kernels branch on `torch.equal`, which stops a trace with an error. NumPy is not traced.
+TRACEABLE = ["our GP", "our kernel, their mean", "a series", "a focused one", "a focused series"]
+
+
+@pytest.mark.parametrize("name", [*TRACEABLE, "a SingleTaskGP", "a deterministic model", "sparse"])
+def test_a_trace_at_one_point_holds_at_others(name, monkeypatch):
+    monkeypatch.setattr("dcto_torch.models.emulator.runs.MOST_EXACT_RUNS", 10 if name == "sparse" else 100)
+    model = simulator_model_for(specification_of(small()), CPU) if name == "sparse" else modelled(name)[1]
+    source = model.source.remembering(sites := random(5, 2))
+
+    def with_gradient(constants):
+        points = Points.of(sites, constants := constants.detach().requires_grad_())
+        total = sum(each.flatten(1).sum(1) for each in (*moments(source, points), source.mean(points)))
+        return total.detach(), torch.autograd.grad(total.sum(), constants)[0]
+
+    # The first lie within one patch of a focused emulator, and the others within, between and beyond them.
+    traced, others = make_fx(with_gradient)(0.25 + 0.01 * random(40, 1, 2)), 3 * random(40, 1, 2, seed=1) - 1
+    assert_close(traced(others), with_gradient(others))
+    inside = 0.25 + 0.01 * random(40, 1, 2, seed=2)
+    assert_close(traced(inside), with_gradient(inside))
+
+
 @pytest.mark.parametrize("name", MODELS)
-def test_a_users_model_is_believed_as_it_stands(name):
-    spec, simulator_model = believed(name)
+def test_a_users_model_is_taken_as_it_stands(name):
+    spec, simulator_model = modelled(name)
     X = random(6, 4)
     posterior = spec.arguments["emulator"].posterior(X)
     mean, covariance = moments(simulator_model.source, Points.of(spec.input_scaling.scale(X)))
@@ -180,7 +203,7 @@ def test_a_users_model_is_believed_as_it_stands(name):
     assert isinstance(simulator_model.source, PosteriorSource) == (name in MODELS[2:])
 
 
-def test_a_gp_that_is_more_than_its_parts_is_asked():
+def test_a_gp_that_is_more_than_its_parts_has_its_posterior_called():
     plain = gp()
 
     class Shifted(type(plain)):

@@ -15,8 +15,9 @@ from dcto_torch.gp.source import Source
 from dcto_torch.models.botorch.base import Functions, draw_paths
 from dcto_torch.models.botorch.gaussian import GaussianModel, GaussianView
 from dcto_torch.models.botorch.moments import Moments, side_by_side
-from dcto_torch.models.emulator.runs import GPEmulator, conditioned
-from dcto_torch.models.emulator.series import SeriesEmulator, SeriesSource
+from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.emulator.runs import conditioned
+from dcto_torch.models.emulator.series import SeriesSource
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import sobol
 
@@ -60,12 +61,9 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
     gives the coefficients.
     """
 
-    def __init__(
-        self, spec: Specification, simulator_model: GPEmulator | SeriesEmulator, source: Source
-    ) -> None:
-        runs = (
-            simulator_model.coefficients if isinstance(simulator_model, SeriesEmulator) else simulator_model
-        )
+    def __init__(self, spec: Specification, simulator_model: SimulatorModel, source: Source) -> None:
+        runs = simulator_model.gp_emulator
+        assert runs is not None
         own = runs.gp.with_raw({})
         inputs, outputs = own.data
         # GPyTorch's batch needs every output at every run. Where one is lacking, the GP's own mean leaves its
@@ -77,10 +75,7 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         self.likelihood = own.likelihood
         self._set_up(spec, spec.inputs, own.nugget.device)
         # In a tuple, so that it does not count among this model's own modules.
-        self._fitted, self._basis = (
-            (runs.gp,),
-            simulator_model.basis if isinstance(simulator_model, SeriesEmulator) else None,
-        )
+        self._fitted, self._basis = (runs.gp,), simulator_model.basis
         self._state, self._emulated = (
             self._snapshot(),
             _Emulated(source, len(spec.columns(spec.inputs))),

@@ -1,4 +1,4 @@
-"""The belief that a problem calls for."""
+"""Chooses the model of the simulator that a problem calls for."""
 
 import torch
 
@@ -13,7 +13,7 @@ from dcto_torch.problem.specification import Specification
 
 
 def simulator_model_for(spec: Specification, device: torch.device) -> SimulatorModel:
-    """A table of runs has its emulator fitted now."""
+    """Wraps the problem's function or BoTorch model, or fits an emulator to its runs."""
     if spec.model is not None:
         with importing():
             from dcto_torch.models.emulator.given import GivenEmulator

@@ -1,16 +1,19 @@
-"""An emulator that is sharp where the posterior lies, and honest elsewhere.
+"""An emulator of local GPs: accurate where the posterior lies, and honestly uncertain elsewhere.
 
-One stationary GP cannot be both: the far runs set its lengthscales and its variance. So each part of the
-posterior has a GP of the runs near it, which gives way, with distance in θ_c, to one of the whole ranges.
+One stationary GP cannot be both, because the far runs set its lengthscales and its variance. So each mode of
+the posterior has a GP of the runs near it, which gives way, with distance in θ_c, to one of the whole ranges.
+Their weights are a smooth partition of unity.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
@@ -19,14 +22,16 @@ from dcto_torch.models.emulator.patch import Patch
 from dcto_torch.models.emulator.protocol import LeftOut
 from dcto_torch.problem.specification import Specification
 
-# Of its variance, this much more is taken as each point's own. Precise measurements would otherwise lean on
-# the finest pattern in its errors, which the runs have not taught, and settle on a wrong θ_c with confidence.
-_APART = 0.25
+# This share of the variance is added as independent from point to point. Precise measurements would otherwise
+# lean on the finest pattern in the errors, which the runs have not taught, and be sure of a wrong θ_c.
+_INDEPENDENT_SHARE = 0.25
+NOISY_SHARE = 0.6
+"""An emulator whose nugget makes more than this of its leave-one-out variance is limited by scatter."""
 
 
 @dataclass(frozen=True)
 class Gate:
-    """Open where |(θ_c - `centre`) `whitening`| is below `inner`, and shut beyond `outer`."""
+    """A weight that fades out as |(θ_c - `centre`) `whitening`| goes from `inner` to `outer`."""
 
     centre: Tensor
     whitening: Tensor
@@ -43,7 +48,7 @@ class Gate:
 
 @dataclass(frozen=True)
 class _Blended(Located):
-    """By the place of each patch that counts there, its weights and its own view."""
+    """Holds, by the index of each patch that counts at the points, its weights and its own `Located`."""
 
     parts: dict[int, tuple[Tensor, Located]] | None = None
 
@@ -60,7 +65,7 @@ class Blend:
         return self.patches[0].nugget
 
     def weights(self, points: Points) -> dict[int, Tensor]:
-        """`... x 1 x (p or 1)`, by the place of each patch that has any."""
+        """Returns each patch's weights, `... x 1 x (p or 1)`, by its index."""
         if not self.gates:
             return {0: self.nugget.new_ones(1, 1)}
         size = points.dimensions
@@ -68,10 +73,13 @@ class Blend:
         squares = [gate.squares(constants) for gate in self.gates]
         opened = torch.stack([gate.opening(each) for gate, each in zip(self.gates, squares, strict=True)])
         rest = (1 - opened).prod(0)
-        # Where gates overlap, the nearer has much the greater say.
-        says = opened * (torch.stack(squares) + constants.shape[-1]).pow(-3)
-        shares = [rest, *(says / (says.sum(0) + 1e-100) * (1 - rest))]
-        return {place: share for place, share in enumerate(shares) if share.any()}
+        # Where gates overlap, the nearer has much the greater weight.
+        votes = opened * (torch.stack(squares) + constants.shape[-1]).pow(-3)
+        shares = [rest, *(votes / (votes.sum(0) + 1e-100) * (1 - rest))]
+        # A patch with no weight adds nothing, and near a mode that is all but one. A traced graph must hold
+        # at other points too, so it keeps them all.
+        is_traced = get_proxy_mode() is not None
+        return {place: share for place, share in enumerate(shares) if is_traced or share.any()}
 
     def mean(self, points: Points) -> Tensor:
         return self._sum([patch.mean for patch in self.patches], points)
@@ -91,11 +99,11 @@ class Blend:
         if a is not b:
             return total
         total = total.expand(*total.shape[:-2], a.points.count, a.points.count)
-        return total + torch.diag_embed(_APART * total.diagonal(dim1=-2, dim2=-1))
+        return total + torch.diag_embed(_INDEPENDENT_SHARE * total.diagonal(dim1=-2, dim2=-1))
 
     def variance(self, a: Located) -> Tensor:
         terms = [share.square() * self.patches[j].variance(at) for j, (share, at) in _parts(a).items()]
-        return (1 + _APART) * _total(terms)
+        return (1 + _INDEPENDENT_SHARE) * _total(terms)
 
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
         return partial(self._sum, [patch.draw(draws, generator, support) for patch in self.patches])
@@ -116,10 +124,13 @@ class Blend:
 
 @dataclass(frozen=True)
 class FocusedEmulator:
-    """A `SimulatorModel`."""
+    """A `SimulatorModel` whose `source` blends local GPs with a global one."""
 
     spec: Specification
     source: Blend
+
+    gp_emulator: ClassVar[None] = None
+    basis: ClassVar[None] = None
 
     @property
     def run_count(self) -> int:
@@ -140,7 +151,7 @@ class FocusedEmulator:
         return len(self.spec.outputs) * (self.run_count * apart + points)
 
     def left_out(self) -> LeftOut:
-        """Only of the runs on which the answer rests, each by the patch that has the say there."""
+        """Cross-validates only the runs on which the answer rests, each by its heaviest patch."""
         spec, patches, runs = self.spec, self.source.patches, self.source.patches[0].runs
         assert spec.runs is not None
         errors, variances = runs.values.new_full((2, *runs.values.shape), math.nan)
@@ -156,10 +167,11 @@ class FocusedEmulator:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether most of the error at the sharpest runs is scatter, which a run nearby does not share."""
+        """True if most of the error near the posterior is scatter, which a run nearby does not share."""
         general, sharpest = (self.source.patches[j].gp for j in (0, min(len(self.source.gates), 1)))
         wide, near = (
-            gp.correlation.nugget * gp.root.square().sum(-2).mean(-1) > 0.6 for gp in (general, sharpest)
+            gp.correlation.nugget * gp.root.square().sum(-2).mean(-1) > NOISY_SHARE
+            for gp in (general, sharpest)
         )
         # A few runs can be threaded exactly by chance, but then they predict each other no better.
         far, close = (gp.left_out()[0].abs().mean((-2, -1)) for gp in (general, sharpest))

@@ -19,7 +19,7 @@ from dcto_torch.problem.options import MEANS
 
 # On standardised outputs and inputs centred in [-1, 1], this hardly restrains a coefficient.
 _TREND_SD = 2.0
-# Where a fit starts: the sum of the inputs' β, and the nugget.
+# A fit starts from a smooth simulator with little scatter: the sum of the inputs' β, and the nugget.
 _FIRST_ROUGHNESS, _FIRST_NUGGET = 3.0, 1e-3
 
 
@@ -38,7 +38,7 @@ class Form:
         return f"{kernel}, {f'{self.mean} mean' if isinstance(self.mean, str) else module_name(self.mean)}"
 
     def model(self, inputs: Tensor, outputs: Tensor, start: BatchGP | None = None) -> BatchGP:
-        """The GPs of this form, not yet fitted. They take what they can from the `start` of another form."""
+        """Builds unfitted GPs of this form. They take what they can from the `start` of another form."""
         ones = inputs.new_ones(len(outputs))
         if isinstance(self.mean, str):
             trend, mean = Trend(MEANS.index(self.mean), _TREND_SD, self.interactions), None
@@ -53,7 +53,7 @@ class Form:
         return BatchGP(self._kernel(ones, start), nugget, trend, mean, inputs, outputs)
 
     def likelihood(self, start: BatchGP, fixed_nugget: float | None) -> MarginalLikelihood:
-        """The written-out one knows only our own forms: a user's kernel brings priors and constraints."""
+        """Returns the marginal likelihood to maximise. A user's modules bring priors, and need GPyTorch's."""
         if isinstance(self.kernel, str) and isinstance(self.mean, str):
             return FactoredLikelihood(start, self.factored(start), fixed_nugget)
         return GeneralLikelihood(start, fixed_nugget)

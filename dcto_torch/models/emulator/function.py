@@ -14,12 +14,14 @@ from dcto_torch.problem.scaling import Scaling
 
 @dataclass(frozen=True)
 class CalledDirectly:
-    """A `SimulatorModel` that is exact."""
+    """A `SimulatorModel` that calls the user's function, and so has no error."""
 
     function: ArrayFunction
     scaling: Scaling
     device: torch.device
 
+    gp_emulator: ClassVar[None] = None
+    basis: ClassVar[None] = None
     run_count: ClassVar[int] = 0
     description: ClassVar[str] = "the simulator, called directly"
 

@@ -1,12 +1,12 @@
 """A user's fitted BoTorch model as the emulator.
 
-An exact GP is taken apart, and conditioned as our own are, which is many times quicker than asking it for a
-posterior at every step. That stands only if it gives what the model itself does. Otherwise the model is
-asked.
+An exact GP is decomposed into its kernel, mean and data, and conditioned as our own are, which is many times
+quicker than a call of its `posterior` at every step. That stands only if it gives what the model itself does.
+Otherwise `posterior` is called.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from botorch.models.model import Model
@@ -21,14 +21,16 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import Regression, regress
 from dcto_torch.gp.source import Located, Source
-from dcto_torch.models.emulator.asked import POINTS_AT_ONCE, PosteriorSource
+from dcto_torch.models.emulator.posterior_source import POINTS_AT_ONCE, PosteriorSource
 from dcto_torch.models.emulator.protocol import LeftOut
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
 
+# Enough to show a difference between two models. It is even, since they are also tried as a batch of two.
 _PROBE_POINTS = 16
 # In standard deviations of the output: how closely the parts must give the model's mean and sd.
 _AGREEMENT = 1e-5
+# A correlation between outputs above this is worth telling the user that we ignore.
 _CORRELATED = 0.05
 
 
@@ -42,27 +44,30 @@ class GivenEmulator:
     run_count: int
     checked: LeftOut | None
 
+    gp_emulator: ClassVar[None] = None
+    basis: ClassVar[None] = None
+
     @classmethod
     def of(cls, spec: Specification, device: torch.device) -> "GivenEmulator":
         assert spec.model is not None
         model, runs = spec.model.on(device), spec.model.runs
         probe = Points.of(spec.input_scaling.scale(spec.sample(spec.inputs)[:_PROBE_POINTS]).to(device))
-        asked = PosteriorSource.of(model, spec.input_scaling, spec.output_scaling, probe)
+        whole = PosteriorSource.of(model, spec.input_scaling, spec.output_scaling, probe)
         note = "The emulator's outputs are taken as independent, though the model correlates them."
         shown = (
             f"the {type(model).__name__} that was given",
-            [note] * (asked.correlation(probe) > _CORRELATED),
+            [note] * (whole.correlation(probe) > _CORRELATED),
         )
-        if runs is not None and (parts := _taken_apart(model, spec, asked.nugget)) is not None:
+        if runs is not None and (parts := _decomposed(model, spec, whole.nugget)) is not None:
             source, regression = parts
-            if _agree(source, asked, probe):
+            if _agree(source, whole, probe):
                 errors, variances = (
                     source.factor * regression.errors,
                     source.factor.square() * regression.variances,
                 )
                 return cls(source, *shown, len(runs), LeftOut(runs, errors, variances))
-        _require_gradient(asked, probe)
-        return cls(asked, *shown, 0, None)
+        _require_gradient(whole, probe)
+        return cls(whole, *shown, 0, None)
 
     def footprint(self, points: int, covariance: bool = True) -> int:
         return len(self.source.nugget) * (self.run_count or POINTS_AT_ONCE + points) * points
@@ -122,7 +127,7 @@ class _RescaledPath:
         return self.source.offset + self.source.factor * self.inner(self.source.inside(points))
 
 
-def _taken_apart(model: Any, spec: Specification, nugget: Tensor) -> tuple[_Rescaled, Regression] | None:
+def _decomposed(model: Any, spec: Specification, nugget: Tensor) -> tuple[_Rescaled, Regression] | None:
     count, kernel = len(spec.outputs), getattr(model, "covar_module", None)
     if not isinstance(model, ExactGP) or kernel is None or kernel.batch_shape.numel() != count:
         return None
@@ -156,7 +161,7 @@ def _require_gradient(source: Source, probe: Points) -> None:
 
 
 def _agree(ours: Source, theirs: Source, probe: Points) -> bool:
-    """At a batch of points too, which not every kernel takes."""
+    """True if both give the same moments at a batch of points, which not every kernel takes."""
     batch = Points.of(probe.dense().reshape(2, -1, probe.dimensions))
     try:
         a, b = ours.locate(batch), theirs.locate(batch)

@@ -1,4 +1,4 @@
-"""Let cross-validation say which plain ranges the emulator should take the logarithm of."""
+"""Chooses by cross-validation the inputs whose logarithms the emulator takes."""
 
 import math
 from dataclasses import replace
@@ -14,17 +14,21 @@ from dcto_torch.models.emulator.training import training_data
 from dcto_torch.problem.options import Emulator
 from dcto_torch.problem.specification import Specification
 
-# The ratio of a range's ends from which its logarithm is tried.
+# The ratio of a range's ends from which its logarithm is tried. Over less, a lengthscale does nearly as well.
 _WIDE = 20.0
 # Runs that the user gave no range for must have their median this low in their span. Even ones often come
 # near zero by chance.
 _CROWDED = 0.2
+# Each trial is a fit, so it takes only so many runs and outputs, and only so many inputs get one each.
 _MOST_RUNS, _MOST_OUTPUTS, _MOST_ONE_BY_ONE = 150, 3, 8
 _TRIAL = Emulator(kernel="gaussian", mean="constant")
 
 
 def with_chosen_scales(spec: Specification, device: torch.device) -> Specification:
-    """Whoever names a kernel has chosen the emulator's form, and keeps their scales."""
+    """Puts wide inputs on a log scale where that predicts left-out runs clearly better.
+
+    Whoever names a kernel has chosen the emulator's form, and keeps their scales.
+    """
     if spec.runs is None or spec.emulator.kernel is not None or spec.first_release:
         return spec
     columns = [j for j, name in enumerate(spec.inputs) if _may_be_logged(spec, name)]
@@ -42,10 +46,10 @@ def with_chosen_scales(spec: Specification, device: torch.device) -> Specificati
         if clock.expired():
             break
         other = sorted(set(best) ^ set(change))
-        rival = _scores(logged(other), device)
-        gains = rival - scores
+        trial = _scores(logged(other), device)
+        gains = trial - scores
         if gains.sum() > (1.5 * gains.std() * math.sqrt(len(gains)) if len(other) > len(best) else 0):
-            best, scores = other, rival
+            best, scores = other, trial
     return logged(best)
 
 
@@ -69,7 +73,7 @@ def _may_be_logged(spec: Specification, name: str) -> bool:
 
 
 def _scores(spec: Specification, device: torch.device) -> Tensor:
-    """Each run's leave-one-out log score under a quick fit."""
+    """Returns each run's leave-one-out log score under a quick fit."""
     _, inputs, outputs = training_data(spec, device)
     rows = torch.randperm(len(inputs), generator=generator_for(0, "runs", device), device=device)[:_MOST_RUNS]
     _, gp = fit_emulator(

@@ -16,6 +16,7 @@ from dcto_torch.gp.source import Located
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.emulator.training import Curves
 
+# Random Fourier features in a sample path. Its cost is in proportion, and its error falls as their root.
 _FEATURES = 128
 
 
@@ -51,7 +52,7 @@ class Patch:
         return self.correlation(a, b) * outer(a.terms, b.terms)
 
     def correlation(self, a: Located, b: Located, with_nugget: bool = True) -> Tensor:
-        """The covariance between runs, without Σ."""
+        """Returns the covariance between runs, without the factor Σ between times."""
         assert a.explained is not None and b.explained is not None
         prior = self.gp.correlation(a.points.dense(), b.points.dense(), with_nugget)
         return prior - outer(a.explained, b.explained)
@@ -62,7 +63,7 @@ class Patch:
         return left.clamp(min=0) * a.terms.square().sum(-1)
 
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
-        """By Matheron's rule. The nugget is one offset for a whole function."""
+        """Draws sample paths by Matheron's rule. The nugget is one offset for a whole function."""
         gp, (outputs, _, rank) = self.gp, self.gp.loadings.shape
         frequencies, weights = gp.correlation.frequencies(_FEATURES, generator)
         phases = 2 * math.pi * uniform((outputs, 1, _FEATURES), generator)
@@ -94,7 +95,7 @@ class Patch:
         return (timeless.dense() - self.centre) @ self.whitening
 
     def along(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
-        """The centre, the runs' weights and B at the points' times."""
+        """Returns the centre, the runs' weights and B at the points' times."""
         basis, count = self._basis, len(self.rows)
         centre, both = (basis.centre, basis.loadings) if self.runs.column is None else basis.at(points)
         return centre, both[..., :count], both[..., count:]

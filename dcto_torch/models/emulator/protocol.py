@@ -1,12 +1,16 @@
-"""The simulator seam: what is believed of η, however it came to be known."""
+"""The simulator seam: a Gaussian distribution over the simulator η, however it came to be known."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import pandas as pd
 from torch import Tensor
 
 from dcto_torch.gp.source import Source
+from dcto_torch.models.emulator.time_basis import TimeBasis
+
+if TYPE_CHECKING:
+    from dcto_torch.models.emulator.runs import GPEmulator
 
 
 @dataclass(frozen=True)
@@ -19,10 +23,19 @@ class LeftOut:
 
 
 class SimulatorModel(Protocol):
-    """η over the unit-scaled controls, design variables and calibration parameters, standardised."""
+    """A model of η over the unit-scaled controls, design variables and calibration parameters."""
 
     @property
-    def source(self) -> Source: ...
+    def source(self) -> Source:
+        """Its distribution, on the standardised outputs."""
+
+    @property
+    def gp_emulator(self) -> "GPEmulator | None":
+        """The GPyTorch model that we fitted to all the runs, if the `source` is made of one."""
+
+    @property
+    def basis(self) -> TimeBasis | None:
+        """The SVD basis, if the `gp_emulator` models the coefficients of a series."""
 
     @property
     def run_count(self) -> int:
@@ -37,7 +50,7 @@ class SimulatorModel(Protocol):
         """A sentence for each approximation in use."""
 
     def footprint(self, points: int, covariance: bool = True) -> int:
-        """Roughly how many numbers a draw needs for the mean at that many points, and the `covariance`."""
+        """Estimates how many numbers a draw needs for the mean at that many points, and the `covariance`."""
 
     def left_out(self) -> LeftOut | None:
-        """None if there are no runs to leave out."""
+        """Cross-validates the runs, leaving one out at a time. Returns None if it has no runs."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import pandas as pd
 
@@ -12,6 +13,7 @@ from dcto_torch.gp.sparse import regress_through_inducing_points
 from dcto_torch.models.emulator.form import Form
 from dcto_torch.models.emulator.protocol import LeftOut
 
+# An exact GP's variance costs the square of the runs at each point. Beyond this, FITC caps that cost.
 MOST_EXACT_RUNS = 2_000
 
 
@@ -25,6 +27,12 @@ class GPEmulator:
     form: Form
     gp: BatchGP
     runs: pd.DataFrame
+
+    basis: ClassVar[None] = None
+
+    @property
+    def gp_emulator(self) -> "GPEmulator":
+        return self
 
     @cached_property
     def regression(self) -> Regression:
@@ -54,7 +62,7 @@ class GPEmulator:
         )
 
     def left_out(self) -> LeftOut:
-        """The hyperparameters stay as fitted."""
+        """Cross-validates in closed form, with the hyperparameters as fitted to all the runs."""
         return LeftOut(self.runs, self.regression.errors, self.regression.variances)
 
     @property
@@ -64,7 +72,7 @@ class GPEmulator:
 
 
 def conditioned(gp: BatchGP) -> Regression:
-    """The engine's view of a model, given its training data."""
+    """Conditions a GP on its training data: exactly, or by FITC if there are too many runs for that."""
     inputs, outputs = gp.data
     solve = regress if len(inputs) <= MOST_EXACT_RUNS else regress_through_inducing_points
     return solve(gp.prior(inputs.shape[-1]), inputs, outputs)

@@ -1,4 +1,4 @@
-"""Fit the emulator to the runs, and choose by cross-validation what the user left open."""
+"""Fits the emulator to the runs, and chooses by cross-validation what the user left open."""
 
 import math
 from collections.abc import Sequence
@@ -22,6 +22,8 @@ from dcto_torch.models.emulator.form import Form
 from dcto_torch.models.emulator.runs import conditioned
 from dcto_torch.problem.options import MEANS, Emulator
 
+# A step of a fit costs the cube of the runs. So forms are compared on a few, and the winner is polished on
+# more, from a start that is already near.
 _RUNS_TO_CHOOSE = 250
 _RUNS_TO_FIT = 1_000
 _ITERATIONS, _ITERATIONS_ON_MORE_RUNS = 60, 12
@@ -30,7 +32,7 @@ _GOOD_ENOUGH = 2e-3
 # Above this share of the output's variance, a smooth start may have ended by calling a wiggly simulator
 # noise.
 _SUSPECT = 0.2
-# How many times shorter the lengthscales of the second start are.
+# How many times shorter the lengthscales of the second start are: enough to leave the first one's basin.
 _ROUGHER = math.sqrt(30)
 
 
@@ -41,7 +43,7 @@ def fit_emulator(
     outputs: Tensor,
     interactions: tuple[Interaction, ...] = (),
 ) -> tuple[Form, BatchGP]:
-    """Maximise each output's marginal likelihood, under weak priors. One form serves all outputs.
+    """Maximises each output's marginal likelihood, under weak priors. One form serves all outputs.
 
     An output is NaN at a run that lacks it, and is fitted to the others.
     """
@@ -84,20 +86,20 @@ def fit_emulator(
         if best.errors.square().nanmean(-1).max() < _GOOD_ENOUGH**2 or clock.expired():
             break
         other = replace(form, **change)
-        rival = conditioned(candidate := fitted(other, other.model(*runs, gp)))
-        gains = rival.log_scores() - best.log_scores()
+        trial = conditioned(candidate := fitted(other, other.model(*runs, gp)))
+        gains = trial.log_scores() - best.log_scores()
         # The simpler form stands unless it loses by more than the standard error of the comparison.
         if gains.sum() > gains.std() * math.sqrt(len(gains)):
-            form, gp, best = other, candidate, rival
+            form, gp, best = other, candidate, trial
     if len(inputs) > _RUNS_TO_CHOOSE and not clock.expired():
         gp = fitted(form, gp.with_raw({}, *some(_RUNS_TO_FIT)), _ITERATIONS_ON_MORE_RUNS)
     return form, gp.with_raw(
-        _with_doubt(gp, options, best, outputs.isfinite().sum(-1).to(outputs)), inputs, outputs
+        _inflated(gp, options, best, outputs.isfinite().sum(-1).to(outputs)), inputs, outputs
     )
 
 
-def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: Tensor) -> dict[str, Tensor]:
-    """Raw parameters that widen the emulator for the error in its own, which a point estimate leaves out.
+def _inflated(gp: BatchGP, options: Emulator, fitted: Regression, runs: Tensor) -> dict[str, Tensor]:
+    """Returns raw parameters that widen the emulator for the error in its estimated hyperparameters.
 
     With few runs for each hyperparameter, the fit understates both the size of the emulator's error and its
     roughness. Precise measurements would then read θ_c from the fine shape of that error. So the variance
@@ -121,7 +123,7 @@ def _with_doubt(gp: BatchGP, options: Emulator, fitted: Regression, runs: Tensor
 
 
 def _shortened(gp: BatchGP, factor: float | Tensor) -> dict[str, Tensor]:
-    """The raw lengthscales that are fitted, that many times shorter: all alike, or by output."""
+    """Returns the raw lengthscales that are fitted, that many times shorter: all alike, or by output."""
     raw = {}
     for name, value in hyperparameters_of(gp).items():
         if name.endswith("raw_lengthscale") and (now := gp.get_parameter(name)).requires_grad:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from dcto_torch.gp.algebra import outer
 from dcto_torch.gp.covariance import SamplePath
@@ -26,39 +25,39 @@ _MOST_CURVES = 32
 
 @dataclass(frozen=True)
 class SeriesEmulator:
-    """A `SimulatorModel`.
+    """A `SimulatorModel` with one GP for each coefficient of an SVD `basis` (Higdon and others 2008).
 
-    The runs of the emulator of the `coefficients` are the problem's, in long format.
+    The runs of the `gp_emulator` are the problem's, in long format.
     """
 
     spec: Specification
     basis: TimeBasis
-    coefficients: GPEmulator
+    gp_emulator: GPEmulator
 
     @property
     def source(self) -> "SeriesSource":
-        return SeriesSource(self.basis, self.coefficients.source)
+        return SeriesSource(self.basis, self.gp_emulator.source)
 
     @property
     def run_count(self) -> int:
-        return self.coefficients.run_count
+        return self.gp_emulator.run_count
 
     @property
     def description(self) -> str:
-        return self.coefficients.description
+        return self.gp_emulator.description
 
     @property
     def approximations(self) -> list[str]:
         note = f"The series are emulated through {self.basis.loadings.shape[-1]} SVD vectors."
-        return [*self.coefficients.approximations, note]
+        return [*self.gp_emulator.approximations, note]
 
     def footprint(self, points: int, covariance: bool = True) -> int:
         # Points that differ only in time are one point to the coefficients.
-        return self.coefficients.footprint(points, covariance and len(self.spec.sites) > 1)
+        return self.gp_emulator.footprint(points, covariance and len(self.spec.sites) > 1)
 
     def left_out(self) -> LeftOut:
-        """A series is left out whole, and checked in the span of the basis."""
-        basis, time, whole = self.basis, str(self.spec.series), self.coefficients.left_out()
+        """Leaves out one whole series at a time, and checks it in the span of the basis."""
+        basis, time, whole = self.basis, str(self.spec.series), self.gp_emulator.left_out()
         settings = self.spec.input_tensor(whole.runs, self.spec.timeless_inputs, basis.times.device)
         run = settings.unique(dim=0, return_inverse=True)[1]
         times = self.spec.input_tensor(whole.runs, [time], basis.times.device)[:, 0]
@@ -115,7 +114,7 @@ class SeriesSource:
             return outer(a.terms * inner.squeeze(-2), b.terms)
         if b.index is None:
             return (a.terms.unsqueeze(-2) * b.terms.unsqueeze(-3) * inner).sum(-1)
-        own = one_hot(b.index, inner.shape[-2]).unsqueeze(-1) * b.terms.unsqueeze(-2)
+        own = _one_hot(b.index, inner.shape[-2]).unsqueeze(-1) * b.terms.unsqueeze(-2)
         return outer((a.terms.unsqueeze(-2) * inner).flatten(-2), own.flatten(-2))
 
     def variance(self, a: Located) -> Tensor:
@@ -137,7 +136,7 @@ class SeriesSource:
             path = _SeriesPath(self, self.coefficients.mean, weights.new_zeros(()))
         projected = (at.terms * weights.unsqueeze(-1)).sum(-3).mT
         if at.index is not None:
-            projected = projected @ one_hot(at.index, at.inner.points.count).to(projected)
+            projected = projected @ _one_hot(at.index, at.inner.points.count).to(projected)
         total = projected.sum(-1, keepdim=True)
         inner = self.coefficients.shift(
             path.inner, at.inner, total if at.inner.points.count == 1 else projected
@@ -163,6 +162,11 @@ class SeriesSource:
         if known is None or any(block.shape[-2] > 1 for block in rest):
             return self.basis.at(points), self.basis.without_time(points), None
         return known.basis, Points.of(known.settings, *rest), known.index
+
+
+def _one_hot(index: Tensor, count: int) -> Tensor:
+    """Torch's own reads the values of the `index` to check them, and so cannot be traced."""
+    return index.unsqueeze(-1) == torch.arange(count, device=index.device)
 
 
 def _at_points(values: Tensor, index: Tensor | None) -> Tensor:

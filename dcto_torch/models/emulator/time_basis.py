@@ -9,6 +9,7 @@ from torch import Tensor
 from dcto_torch.gp.basis import series_basis
 from dcto_torch.gp.points import Points
 
+# Each vector costs a GP. What the basis leaves, about 2% of the runs' sd, is counted as error.
 _EXPLAINED = 0.9995
 _MOST_VECTORS = 20
 
@@ -52,7 +53,7 @@ class TimeBasis:
 
 
 def decompose(times: Tensor, series: Tensor, column: int, size: int | None) -> tuple[TimeBasis, Tensor]:
-    """Split `outputs x runs x times` series into a basis and each run's standardised coefficients.
+    """Splits `outputs x runs x times` series into a basis and each run's standardised coefficients.
 
     A run that lacks an output has NaN for that output's coefficients.
     """

@@ -49,9 +49,9 @@ class Curves:
 
 
 def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis | None, Tensor, Tensor]:
-    """Any basis, the scaled inputs and the standardised outputs. For series, those are its coefficients.
+    """Returns any basis, the scaled inputs, and the standardised outputs or the basis's coefficients.
 
-    They are NaN where a run lacks that output.
+    Those are NaN where a run lacks that output.
     """
     assert spec.runs is not None
     if spec.series is not None:
@@ -64,7 +64,7 @@ def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis 
 
 
 def hidden_by(spec: Specification, inputs: Tensor, outputs: Tensor) -> tuple[Interaction, ...]:
-    """The interactions that the runs of some output cannot show."""
+    """Finds the interactions that the runs of some output cannot show."""
     owners = spec.scaling_of(spec.timeless_inputs).owners
     found = {
         each[:2]: each

@@ -20,9 +20,6 @@ from dcto_torch.gp.process import Process
 from dcto_torch.imports import importing
 from dcto_torch.models import prediction
 from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.models.emulator.focused import FocusedEmulator
-from dcto_torch.models.emulator.runs import GPEmulator
-from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.pyro_model import PyroModel
 from dcto_torch.problem import checks
@@ -102,16 +99,16 @@ class Calibration(Result):
         physical units. A call takes them scaled to the span of the runs, and gives a batch of outputs
         standardised over the runs. A model that the problem was given comes back as it is.
 
-        Of a focused emulator, `posterior` is the belief that the fit used. The GPyTorch modules are those of
+        Of a focused emulator, `posterior` is the one that the fit used. The GPyTorch modules are those of
         one GP of all the runs, and changing them turns the model into that GP.
         """
         spec, simulator_model = self._fit.spec, self._fit.compiled.simulator_model
         source = simulator_model.source
-        if isinstance(simulator_model, FocusedEmulator):
+        if spec.runs is None:
+            return None if spec.model is None else spec.arguments["emulator"]
+        if simulator_model.gp_emulator is None:
             with torch.no_grad():
                 simulator_model = simulator_model_for(spec, self._fit.settings.device)
-        if not isinstance(simulator_model, GPEmulator | SeriesEmulator):
-            return None if spec.model is None else spec.arguments["emulator"]
         with importing():
             from dcto_torch.models.botorch.emulator import EmulatorModel
 

@@ -28,17 +28,18 @@ _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
 
 
 def pack_emulator(simulator_model: SimulatorModel | None) -> dict[str, Any] | None:
-    """None where nothing was fitted. A kernel or a mean of the user's own has no name."""
+    """Returns None where nothing was fitted. A kernel or a mean of the user's own has no name."""
     if isinstance(simulator_model, FocusedEmulator):
         gates = [as_arrays(vars(gate)) for gate in simulator_model.source.gates]
         return {"patches": list(map(_pack_patch, simulator_model.source.patches)), "gates": gates}
-    if isinstance(simulator_model, SeriesEmulator):
-        # The hyperparameters belong to this basis, and not to one that is computed again.
-        inputs, coefficients = simulator_model.coefficients.gp.data
-        basis = {name: getattr(simulator_model.basis, name) for name in _BASIS_TENSORS}
-        basis |= {"inputs": inputs, "coefficients": coefficients}
-        return _pack_gp(simulator_model.coefficients) | {"basis": as_arrays(basis)}
-    return _pack_gp(simulator_model) if isinstance(simulator_model, GPEmulator) else None
+    if simulator_model is None or (emulator := simulator_model.gp_emulator) is None:
+        return None
+    if simulator_model.basis is None:
+        return _pack_gp(emulator)
+    # The hyperparameters belong to this basis, and not to one that is computed again.
+    basis = {name: getattr(simulator_model.basis, name) for name in _BASIS_TENSORS}
+    basis |= dict(zip(("inputs", "coefficients"), emulator.gp.data, strict=True))
+    return _pack_gp(emulator) | {"basis": as_arrays(basis)}
 
 
 def unpack_emulator(

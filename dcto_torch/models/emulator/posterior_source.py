@@ -1,4 +1,4 @@
-"""Any BoTorch model as a Gaussian belief, through nothing but its `posterior`."""
+"""Any BoTorch model as a `Source`, through nothing but its `posterior`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -44,7 +44,7 @@ class PosteriorSource:
         return replace(source, nugget=noise.reshape(probe.count, -1).mean(0).clamp(min=0))
 
     def correlation(self, probe: Points) -> float:
-        """The largest between two outputs at one point."""
+        """Returns the largest correlation between two outputs at one point."""
         covariance = self._joint(probe.dense().unsqueeze(-2))[1]
         scale = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=1e-30).rsqrt()
         return float((covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)).triu(1).abs().max())
