@@ -1,4 +1,4 @@
-"""What the measurements say of the simulator's bias: in words, and as reasons for doubt."""
+"""The checks of the simulator's bias, and of how well the model fits the measurements."""
 
 import math
 
@@ -6,87 +6,30 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import least_squares
+from scipy.stats import norm
 from torch import Tensor
 
+from dcto_torch.diagnostics.cross_validation import covers_too_little
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
 from dcto_torch.gp.points import Points
-from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
-from dcto_torch.models.physical import physical_marginals, physical_moments
-from dcto_torch.models.prediction import components, mixture_statistics
-from dcto_torch.problem.scaling import Scale
+from dcto_torch.models.prediction import components
 from dcto_torch.words import in_words
 
 # Twice its prior probability.
 _MISLEADS = 2 / 3
 # In spreads of the output.
 _LARGE_DISCREPANCY = 1 / 3
-_MOST_SITES_CHECKED, _MOST_SITES_DESCRIBED, _MOST_OUTPUTS_DESCRIBED = 100, 40, 3
-# A factor or an offset describes the bias if it leaves less than this share of its square.
-_LEFT_OVER = 0.3
+# A root mean square needs no more sites than this, and each costs a prediction for every draw.
+_MOST_SITES_CHECKED = 100
 # The constants are unfit alone if they miss by this many times what others do, and by this many more of the
 # measurements' own standard deviation.
 _WORSE, _NOTICEABLY = 1.5, 0.15
 
 
-def bias_in_words(fit: Fit) -> list[str]:
-    """A sentence for each output whose bias stands out from the doubt about it."""
-    spec = fit.spec
-    if spec.measurements is None or not spec.biased:
-        return []
-    sites = Points.of(
-        spec.input_tensor(_some_rows(fit, _MOST_SITES_DESCRIBED), spec.sites, fit.settings.device)
-    )
-    with torch.no_grad():
-        conditional = Conditional(fit.compiled, fit.evenly(min(fit.count, PREDICTION_DRAWS // 2)))
-        real, covariance = physical_moments(spec, *conditional.joint(sites))
-        simulated = physical_marginals(spec, *conditional.marginal(sites, "simulator"))[0]
-    sentences = []
-    for k, output in enumerate(spec.outputs):
-        bias, doubt = real[:, k] - simulated[:, k], covariance[:, k]
-        variance = bias.var(0, correction=0).mean() + doubt.diagonal(dim1=-2, dim2=-1).mean()
-        if spec.measurements[output].notna().any() and bias.mean(0).square().mean() > variance:
-            what = _described(spec.physical_scale(output), simulated[:, k], bias, doubt)
-            sentences.append(f"At the measurements, reality's {output} is {what}.")
-    return sentences[:_MOST_OUTPUTS_DESCRIBED]
-
-
-def _described(scale: Scale, simulated: Tensor, bias: Tensor, covariance: Tensor) -> str:
-    """As a factor or an offset, if either fits the `draws x sites` bias."""
-    by_offset, offset = _along(torch.ones_like(bias), bias, covariance)
-    by_factor, factor = _along(simulated - scale.zero, bias, covariance)
-    # On a scale such as kelvins a factor is only an offset in disguise, so it must do clearly better.
-    if by_factor < min(_LEFT_OVER, 0.8 * by_offset) and factor[1] * factor[2] > 0:
-        middle, low, high = (_rounded(1 + each, factor[2] - factor[1]) for each in factor)
-        return f"about {middle} times the simulator's (90% interval {low} to {high})"
-    if by_offset < _LEFT_OVER and offset[1] * offset[2] > 0:
-        low, middle, high = (
-            _two_digits(size) for size in sorted(abs(scale.unscale_difference(each)) for each in offset)
-        )
-        side = "above" if offset[0] > 0 else "below"
-        return f"about {middle} {side} the simulator's (90% interval {low} to {high})"
-    size = _two_digits(scale.unscale_difference(float(bias.mean(0).square().mean().sqrt())))
-    return f"off the simulator's by {size} (root mean square), and not by one factor or offset"
-
-
-def _along(shape: Tensor, bias: Tensor, covariance: Tensor) -> tuple[float, list[float]]:
-    """The share of the bias that a multiple of the `shape` leaves; and that multiple, with its interval."""
-    weights = shape / shape.square().sum(-1, keepdim=True).clamp(min=1e-300)
-    sizes = (weights * bias).sum(-1)
-    variances = torch.einsum("np,npq,nq->n", weights, covariance, weights).clamp(min=1e-30)
-    left = (bias - sizes.unsqueeze(-1) * shape).mean(0).square().sum() / bias.mean(0).square().sum()
-    return float(left), mixture_statistics(sizes, variances, 0.9)[[0, 2, 3]].tolist()
-
-
-def _two_digits(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
-
-
-def _rounded(value: float, width: float) -> str:
-    return f"{value:.{max(math.ceil(-math.log10(max(width, 1e-9) / 3)), 1)}f}"
-
-
-def _some_rows(fit: Fit, most: int) -> pd.DataFrame:
+def thinned_measurements(fit: Fit, most: int) -> pd.DataFrame:
+    """Returns evenly spaced rows of the measurements, `most` at most."""
     assert fit.spec.measurements is not None
     return fit.spec.measurements.iloc[:: math.ceil(len(fit.spec.measurements) / most)]
 
@@ -104,7 +47,9 @@ def misleads_throughout(fit: Fit) -> bool:
     return all(name in ignored or measured[name].isna().all() for name in fit.spec.outputs)
 
 
-def simulator_misleads(fit: Fit) -> list[Finding]:
+def simulator_misleads(subject: CalibrationSubject) -> list[Finding]:
+    """Finds the outputs whose measurements favour a model that ignores the simulator."""
+    fit = subject.fit
     if not (ignored := ignored_in(fit)):
         return []
     listed = in_words(f"{name} (probability {min(share, 0.99):.0%})" for name, share in ignored.items())
@@ -118,12 +63,13 @@ def simulator_misleads(fit: Fit) -> list[Finding]:
     return [Finding("simulator-misleads", message)]
 
 
-def large_discrepancy(fit: Fit) -> list[Finding]:
-    spec = fit.spec
+def large_discrepancy(subject: CalibrationSubject) -> list[Finding]:
+    """Finds the outputs whose bias at the measurements is a large share of their spread."""
+    fit, spec = subject.fit, subject.spec
     if spec.measurements is None or not spec.biased:
         return []
     findings = []
-    sites = _some_rows(fit, _MOST_SITES_CHECKED)[list(spec.sites)]
+    sites = thinned_measurements(fit, _MOST_SITES_CHECKED)[list(spec.sites)]
     with torch.no_grad():
         biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
     for output, bias in zip(spec.outputs, biases, strict=True):
@@ -142,9 +88,12 @@ def large_discrepancy(fit: Fit) -> list[Finding]:
     return findings
 
 
-def unfit_alone(fit: Fit) -> list[Finding]:
-    """The constants are estimated to go with the bias. Copied into the simulator, they may fit it poorly."""
-    spec = fit.spec
+def unfit_without_bias(subject: CalibrationSubject) -> list[Finding]:
+    """Finds that the simulator alone fits much worse at the estimates than at its least-squares constants.
+
+    The constants are estimated to go with the bias, but users copy them into the simulator.
+    """
+    fit, spec = subject.fit, subject.spec
     if (
         spec.measurements is None
         or not spec.biased
@@ -155,7 +104,7 @@ def unfit_alone(fit: Fit) -> list[Finding]:
         or spec.groups_differ
     ):
         return []
-    rows, values = _some_rows(fit, 2 * _MOST_SITES_CHECKED), fit.central()
+    rows, values = thinned_measurements(fit, 2 * _MOST_SITES_CHECKED), fit.central()
     sites = Points.of(spec.input_tensor(rows, spec.sites, fit.settings.device))
     measured, start = spec.output_tensor(rows, fit.settings.device), values["calibration"][0]
     if spec.censoring is not None:
@@ -197,8 +146,8 @@ def unfit_alone(fit: Fit) -> list[Finding]:
     ours, least = (misses(x).square().sum(-1).div(checked.sum(-1).clamp(min=1)).sqrt() for x in (first, best))
     if ours.norm() < _WORSE * least.norm() or (ours - least).max() < _NOTICEABLY:
         return []
-    doubts = fit.evenly(PREDICTION_DRAWS)["calibration"].std(0, correction=0)[free].cpu().numpy()
-    if (abs(best - first) < doubts).all() and ours.max() < _LARGE_DISCREPANCY:
+    sds = fit.evenly(PREDICTION_DRAWS)["calibration"].std(0, correction=0)[free].cpu().numpy()
+    if (abs(best - first) < sds).all() and ours.max() < _LARGE_DISCREPANCY:
         # Even an exact simulator fits a little worse at a posterior's mean, and the interval says so.
         return []
     k = int((ours - least).argmax())
@@ -213,3 +162,19 @@ def unfit_alone(fit: Fit) -> list[Finding]:
         "Discrepancy(orthogonal=True)."
     )
     return [Finding("large-discrepancy", message)]
+
+
+def low_coverage(subject: CalibrationSubject) -> list[Finding]:
+    """Finds the outputs whose measurements too often fall outside their leave-one-out intervals."""
+    findings = []
+    for output, table in subject.validation.measurements.groupby("output", sort=False):
+        coverage = float((table["z"].abs() < norm.ppf(0.95)).mean())
+        if covers_too_little(coverage, len(table)):
+            remedy = "" if subject.spec.biased else " turn the discrepancy on, or"
+            message = (
+                f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out "
+                "intervals. They differ from the model by more than it allows, so every interval is too "
+                f"narrow. To mend it,{remedy} raise noise_sd or leave it to be learned."
+            )
+            findings.append(Finding("large-discrepancy", message))
+    return findings

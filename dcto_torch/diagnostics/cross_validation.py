@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import norm
+from scipy.stats import binom, norm
 from torch import Tensor
 
 from dcto_torch.gp.sizing import chunk_size
@@ -76,6 +76,11 @@ def scores_of(table: pd.DataFrame) -> dict[str, float]:
         "coverage": (table["z"].abs() < norm.ppf(0.95)).mean(),
         "log_score": log_scores(table).mean(),
     }
+
+
+def covers_too_little(coverage: float, count: int) -> bool:
+    """True if 90% intervals hold so few values that neither chance nor a slightly heavy tail explains it."""
+    return coverage < 0.75 and binom.cdf(round(coverage * count), count, 0.9) < 0.002
 
 
 def log_scores(table: pd.DataFrame) -> pd.Series:

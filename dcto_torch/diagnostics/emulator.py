@@ -3,11 +3,11 @@
 from contextlib import suppress
 
 import torch
-from scipy.stats import binom
 
-from dcto_torch.diagnostics.cross_validation import CrossValidation, model_errors
+from dcto_torch.diagnostics.cross_validation import CrossValidation, covers_too_little, model_errors
 from dcto_torch.diagnostics.jumps import jump_findings
-from dcto_torch.diagnostics.outliers import stray_runs
+from dcto_torch.diagnostics.outliers import gross_outliers_in_runs
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.gp.points import Points
@@ -20,13 +20,9 @@ from dcto_torch.words import in_words
 _POOR_EMULATOR = 0.3
 
 
-def covers_too_little(coverage: float, count: int) -> bool:
-    """Whether 90% intervals hold so few values that neither chance nor a slightly heavy tail explains it."""
-    return coverage < 0.75 and binom.cdf(round(coverage * count), count, 0.9) < 0.002
-
-
-def emulator_findings(fit: Fit, validation: CrossValidation) -> list[Finding]:
-    explained = stray_runs(fit, validation.runs)
+def emulator_findings(subject: CalibrationSubject) -> list[Finding]:
+    fit, validation = subject.fit, subject.validation
+    explained = gross_outliers_in_runs(fit, validation.runs)
     outliers = validation.outliers.loc[lambda rows: ~rows["output"].isin(explained)]
     explained |= jump_findings(
         fit, [name for name in fit.spec.outputs if name not in (*explained, *outliers["output"])]

@@ -5,6 +5,7 @@ import torch
 
 from dcto_torch import clock
 from dcto_torch.active.focus.spending import BUDGET, EXHAUSTED, SETTLED, Spending
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.gp.choosing import Failures
@@ -41,11 +42,11 @@ def by_name(fit: Fit, shares: EmulatorShares, that_matter: bool = False) -> pd.S
     return pd.Series(numbers.cpu().numpy(), names, name="emulator_share")
 
 
-def run_findings(fit: Fit) -> list[Finding]:
-    spending = fit.spending
+def run_findings(subject: CalibrationSubject) -> list[Finding]:
+    fit, spending = subject.fit, subject.fit.spending
     if spending is None:
         return _dominance(fit)
-    return [*cut_short(spending), *_failures(fit, spending), *(_dominance(fit) or _unsettled(fit, spending))]
+    return [*_failures(fit, spending), *(_dominance(fit) or _unsettled(fit, spending))]
 
 
 def _more_runs(fit: Fit) -> str:
@@ -98,8 +99,8 @@ def _unsettled(fit: Fit, spending: Spending) -> list[Finding]:
     return [Finding("emulator-dominates", f"{seen}, so the answer may yet change. {_more_runs(fit)}")]
 
 
-def cut_short(spending: Spending) -> list[Finding]:
-    if spending.ended in (SETTLED, BUDGET, EXHAUSTED):
+def runs_cut_short(subject: CalibrationSubject) -> list[Finding]:
+    if (spending := subject.fit.spending) is None or spending.ended in (SETTLED, BUDGET, EXHAUSTED):
         return []
     cause, remedy = {
         clock.TIME: ("The time ran out", "Raise max_seconds"),

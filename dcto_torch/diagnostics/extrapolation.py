@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from dcto_torch.diagnostics.constants import scalar_constants
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.digits import number, span
 from dcto_torch.findings import Finding
 from dcto_torch.gp.coverage import gaps, unseen_interactions
@@ -13,6 +15,26 @@ from dcto_torch.words import in_words
 # As a share of the span.
 _MARGIN = 0.05
 _CPU = torch.device("cpu")
+
+
+def calibration_extrapolates(subject: CalibrationSubject) -> list[Finding]:
+    """Finds that the measurements, or the posterior of the constants, lie outside the runs."""
+    spec, constants, findings = subject.spec, scalar_constants(subject.spec), []
+    if spec.measurements is not None:
+        findings += beyond_runs(spec, spec.measurements[list(spec.sites)], "The measurements lie")
+        findings += _controls_never_measured(spec)
+    draws = subject.fit.draws.frame()[[variable.name for variable in constants]]
+    for variable in (each for each in constants if each.periodic is not None):
+        draws[variable.name] = variable.low + (draws[variable.name] - variable.low) % (
+            variable.high - variable.low
+        )
+    findings += beyond_runs(spec, draws.quantile([0.1, 0.9]), "Much of the posterior lies", jointly=False)
+    if findings or draws.empty or spec.measurements is None:
+        return findings
+    # The draw nearest to the medians, since with several modes or a ridge the medians may belong to none.
+    typical = draws.iloc[(draws.rank(pct=True) - 0.5).abs().max(axis=1).argmin()]
+    at = spec.measurements[list(spec.sites)].assign(**typical)
+    return beyond_runs(spec, at, "The measurements, at the estimated constants, lie")
 
 
 def beyond(spec: Specification, points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
@@ -80,7 +102,7 @@ def _between_runs(spec: Specification, points: pd.DataFrame, runs: pd.DataFrame,
     return [Finding("extrapolation", message)]
 
 
-def controls_never_measured(spec: Specification) -> list[Finding]:
+def _controls_never_measured(spec: Specification) -> list[Finding]:
     """Every measurement outside a control's stated range is most often a slip of units."""
     assert spec.measurements is not None
     findings = []

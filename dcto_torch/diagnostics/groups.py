@@ -4,8 +4,8 @@ import pandas as pd
 import torch
 
 from dcto_torch.diagnostics.extrapolation import beyond_runs
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
-from dcto_torch.models.fit import Fit
 from dcto_torch.words import in_words
 
 _FEWEST_GROUPS = 4
@@ -13,8 +13,8 @@ _FEWEST_GROUPS = 4
 _STRAINED = 0.99
 
 
-def group_findings(fit: Fit) -> list[Finding]:
-    spec = fit.spec
+def group_findings(subject: CalibrationSubject) -> list[Finding]:
+    fit, spec = subject.fit, subject.spec
     if spec.measurements is None or not spec.groups_differ:
         return []
     learned = [each for each in fit.compiled.parameters.groups["group_spread"] if each.prior is not None]

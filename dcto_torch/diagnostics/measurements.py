@@ -2,17 +2,13 @@
 
 import pandas as pd
 import torch
-from scipy.stats import norm
 
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.digits import span
 from dcto_torch.findings import Finding
-from dcto_torch.models.fit import Fit
 from dcto_torch.models.prediction import predict
-from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.specification import Specification
 
-# The chance that Gaussian errors put any row of an output past the mark.
-_BY_CHANCE = 1e-3
 # The median of a positive output, as a share of its standard deviation. A log-normal of sd 1.1 has this.
 _SKEWED = 0.35
 _PROBE_SITES = 32
@@ -23,8 +19,16 @@ _BELOW_ZERO = 1e-3
 _OTHER_UNITS = 10
 
 
+def units_differ(subject: CalibrationSubject) -> list[Finding]:
+    """Finds the outputs that seem to be in other units in the measurements than in the runs."""
+    return other_units(subject.spec)
+
+
 def other_units(spec: Specification) -> list[Finding]:
-    """A function is not judged, since a sample of its priors may miss much that it can give."""
+    """Compares the sizes of the measurements and the runs, which needs no fit.
+
+    A function is not judged, since a sample of its priors may miss much that it can give.
+    """
     if spec.runs is None or spec.measurements is None or spec.expensive is not None:
         return []
     findings = []
@@ -44,36 +48,9 @@ def other_units(spec: Specification) -> list[Finding]:
     return findings
 
 
-def outlying_measurements(spec: Specification, validated: pd.DataFrame) -> list[Finding]:
-    """`validated` is the leave-one-out table. A wrong row also makes its neighbours look wrong, by less."""
-    if spec.series is not None:
-        # Errors that are correlated in time make every sharp peak a surprise.
-        return []
-    findings = []
-    for output, table in validated.groupby("output", sort=False):
-        if spec.noise[spec.outputs.index(str(output))].is_student:
-            continue
-        sizes = table["z"].abs()
-        # When most rows are off, the fault is the model's, so the mark rises with them.
-        mark = norm.isf(_BY_CHANCE / 2 / len(table)) * max(sizes.median() / norm.ppf(0.75), 1)
-        wild = table[sizes > max(mark, 0.7 * sizes.max())]
-        if not 0 < len(wild) <= max(len(table) // 10, len(table) > 3):
-            continue
-        worst = wild.loc[wild["z"].abs().idxmax()]
-        message = (
-            f"In the measurements, {list_rows(wild['row'].unique())} disagree{'s' * (len(wild) == 1)} with "
-            f"the others: {output} is {worst['observed']:.4g} in row {worst['row']}, where they predict "
-            f"{worst['predicted']:.4g}. One wrong value moves the whole fit and inflates a learned noise. "
-            "Check it, and if it is a slip, correct it or empty its cell. If such values are to be expected, "
-            'give noise=Noise(tails="student").'
-        )
-        findings.append(Finding("outlying-measurement", message))
-    return findings
-
-
-def skewed_outputs(fit: Fit) -> list[Finding]:
-    """A positive output whose few large values set the size of the errors allowed for its many small ones."""
-    spec = fit.spec
+def skewed_outputs(subject: CalibrationSubject) -> list[Finding]:
+    """Finds positive outputs whose few large values set the errors allowed for their many small ones."""
+    fit, spec = subject.fit, subject.spec
     simulated = _simulated(spec)
     known = pd.concat([simulated, spec.measurements])[list(spec.outputs)]
     names = [

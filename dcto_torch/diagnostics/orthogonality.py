@@ -3,10 +3,10 @@
 import torch
 from scipy.stats import beta
 
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.fit import Fit
 from dcto_torch.words import in_words
 
 # The share of an output's squared residuals that a change in one parameter would remove.
@@ -14,8 +14,12 @@ _EXPLAINED = 0.5
 _BY_CHANCE = 1e-3
 
 
-def orthogonality_findings(fit: Fit) -> list[Finding]:
-    """δ may not follow an output's slope in θ_c, so a residual that does is wrongly taken for noise."""
+def outputs_disagree(subject: CalibrationSubject) -> list[Finding]:
+    """Finds the outputs whose residuals follow their own slope in a constant.
+
+    An orthogonal δ may not follow that slope, so such residuals are wrongly taken for noise.
+    """
+    fit = subject.fit
     spec, compiled, observations = fit.spec, fit.compiled, fit.compiled.observations
     if observations is None or spec.groups_differ or not (spec.discrepancy.orthogonal and spec.calibration):
         return []

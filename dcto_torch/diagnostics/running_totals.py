@@ -13,6 +13,7 @@ from scipy.linalg import null_space, orth
 from scipy.ndimage import uniform_filter1d
 from scipy.special import gammaln, log_ndtr, logsumexp
 
+from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.prediction import predict
@@ -34,9 +35,12 @@ _DECADES = 6
 _LENGTHSCALE, _RATIOS = 0.35, 10.0 ** np.arange(-8, 7)
 
 
-def running_totals(fit: Fit) -> list[Finding]:
-    """The measurements must run along the series, or along the only control. Stated correlations stand."""
-    spec = fit.spec
+def running_totals(subject: CalibrationSubject) -> list[Finding]:
+    """Finds the outputs that are running totals along the series, or along the only control.
+
+    An output whose errors have a stated correlation is not judged.
+    """
+    fit, spec = subject.fit, subject.spec
     time = spec.series or (spec.controls[0] if len(spec.controls) == 1 else None)
     if spec.measurements is None or time is None:
         return []

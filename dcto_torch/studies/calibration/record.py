@@ -5,12 +5,12 @@ from functools import cached_property
 
 import pandas as pd
 
-from dcto_torch.diagnostics.bias import bias_in_words
 from dcto_torch.diagnostics.calibration import calibration_findings
 from dcto_torch.diagnostics.cross_validation import CrossValidation, validate_measurements, validate_runs
 from dcto_torch.findings import Finding
 from dcto_torch.models.evidence import log_evidence
 from dcto_torch.models.fit import Fit
+from dcto_torch.studies.calibration.bias_wording import bias_in_words
 from dcto_torch.studies.provenance import installed_versions
 
 

@@ -1,0 +1,34 @@
+"""What the checks of a calibration are given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from dcto_torch.diagnostics.cross_validation import CrossValidation, validate_measurements, validate_runs
+from dcto_torch.models.fit import Fit
+from dcto_torch.problem.specification import Specification
+
+
+@dataclass(frozen=True)
+class CalibrationSubject:
+    """Holds a fit, and computes once each costly thing that several checks need."""
+
+    fit: Fit
+
+    @property
+    def spec(self) -> Specification:
+        return self.fit.spec
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        return self.fit.draws.summary()
+
+    @cached_property
+    def validation(self) -> CrossValidation:
+        return CrossValidation(validate_runs(self.fit), validate_measurements(self.fit, refit=False))
+
+    @property
+    def has_posterior(self) -> bool:
+        """False if the sampler was stopped so early that its draws are only where its search had got to."""
+        return self.fit.doubt is None or self.summary["ess"].max() != 0
