@@ -1,4 +1,4 @@
-"""The time budget of a call, Ctrl-C, and what the progress line says.
+"""Keeps the time budget of a call, handles Ctrl-C, and says what the progress line shows.
 
 Any layer may ask, so the clock belongs to the calling context and is not passed down. Outside `running`, time
 never runs out and nothing is shown. Work stops in one of two ways: a loop that always holds an answer polls
@@ -16,12 +16,12 @@ TIME, INTERRUPT = "time", "interrupt"
 
 
 class _OutOfTime(BaseException):
-    """Not an `Exception`, so that nothing on the way takes it for a failure of its own."""
+    """Ends a `stoppable` block. It is no `Exception`, so that nothing on the way takes it for a failure."""
 
 
 @dataclass
 class Stop:
-    """`cause` is `TIME` or `INTERRUPT` if the work of a block was cut short."""
+    """Says why the work of a block was cut short, if it was: `cause` is `TIME` or `INTERRUPT`."""
 
     cause: str | None = None
 
@@ -50,7 +50,10 @@ def _current() -> _Clock:
 def running(
     seconds: float | None, show: Callable[[str], None] | None = None, recovers: bool = False
 ) -> Iterator[None]:
-    """With `recovers`, the first Ctrl-C inside `stoppable` counts as the end of the budget."""
+    """Runs a block under a budget of `seconds`.
+
+    With `recovers`, the first Ctrl-C inside `stoppable` counts as the end of the budget.
+    """
     end = math.inf if seconds is None else time.monotonic() + seconds
     token = _CLOCK.set(_Clock(end, end, show, recovers))
     try:
@@ -61,7 +64,7 @@ def running(
 
 @contextmanager
 def share(fraction: float) -> Iterator[Stop]:
-    """The block may use that `fraction` of the time that is left."""
+    """Lets a block use that `fraction` of the time that is left."""
     clock, stop, now = _current(), Stop(), time.monotonic()
     before = clock.deadline
     clock.deadline = now + fraction * (before - now)
@@ -75,7 +78,7 @@ def share(fraction: float) -> Iterator[Stop]:
 
 @contextmanager
 def stoppable(by_time: bool = True) -> Iterator[Stop]:
-    """The block ends early, with no error, at a `check` past the deadline or at Ctrl-C."""
+    """Lets a block end early, with no error, at a `check` past the deadline or at Ctrl-C."""
     clock, stop = _current(), Stop()
     before, clock.armed = clock.armed, by_time
     try:
@@ -100,7 +103,10 @@ def interrupted() -> bool:
 
 
 def expired() -> bool:
-    """Whoever asks must stop if it is so: every open `share` then records that its work was cut short."""
+    """True if the time is up.
+
+    The caller must then stop, since every open `share` records that its work was cut short.
+    """
     if seconds_left() > 0:
         return False
     cut_short()
@@ -113,7 +119,7 @@ def cut_short() -> None:
 
 
 def check() -> None:
-    """Leave the nearest `stoppable` if time is up. It also keeps the progress line moving."""
+    """Leaves the nearest `stoppable` if time is up. It also keeps the progress line moving."""
     clock = _current()
     if clock.show is not None:
         clock.show(clock.stage)
@@ -122,12 +128,12 @@ def check() -> None:
 
 
 def doing() -> str:
-    """What `stage` last said, without the time left."""
+    """Returns what `stage` last said, without the time left."""
     return _current().doing
 
 
 def stage(text: str, seconds_needed: float | None = None) -> None:
-    """Say what is being done. The time left is what that should need, or else the budget's."""
+    """Shows what is being done. The time left is what that should need, or else the budget's."""
     clock = _current()
     clock.doing = text
     if clock.show is not None:

@@ -1,7 +1,8 @@
-"""Numbers with the digits that it takes to tell them from their neighbours."""
+"""Formats numbers with the digits that it takes to tell them from their neighbours."""
 
 import math
 
+# Significant digits. Four are enough to read, and past twelve a computed number shows its rounding errors.
 _FEWEST, _MOST = 4, 12
 # A difference shows to about this share of itself.
 _RESOLUTION = 0.05
@@ -10,7 +11,7 @@ _NEAR_AN_END, _MOST_DECIMALS = 0.02, 9
 
 
 def digits_for(value: float, *near: float) -> int:
-    """Four significant digits, or more if the closest value `near` it, rounding aside, needs them."""
+    """Returns four significant digits, or more if it takes more to tell `value` from those `near` it."""
     gaps = [gap for other in near if 1e-11 * abs(value) < (gap := abs(other - value)) < math.inf]
     if not gaps or not value:
         return _FEWEST
@@ -23,17 +24,20 @@ def number(value: float, *near: float) -> str:
 
 
 def within(value: float, *widths: float) -> str:
-    """A value that lies in intervals or ranges of those widths."""
+    """Formats a value that lies in intervals or ranges of those widths."""
     return number(value, *(value + width for width in widths))
 
 
 def span(low: float, high: float) -> str:
-    """Such as "1549.6 to 1550.4"."""
+    """Formats an interval, such as "1549.6 to 1550.4"."""
     return f"{number(low, high)} to {number(high, low)}"
 
 
 def percent(share: float) -> str:
-    """In whole points, but never rounded to all or none: near those, two digits of what is left show."""
+    """Formats a share in whole points, but never rounds it to all or none.
+
+    Near those, two digits of what is left show.
+    """
     rest = min(share, 1 - share)
     if not 0 < rest < _NEAR_AN_END:
         return f"{share:.0%}"

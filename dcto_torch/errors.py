@@ -1,4 +1,4 @@
-"""The error that bad input raises."""
+"""Defines the error that bad input raises."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -17,7 +17,7 @@ class InputError(ValueError):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or lists the known names when none is near."""
+    """Returns a sentence that offers the nearest known name, or lists the known names when none is near."""
     names = [str(item) for item in known]
     if near := get_close_matches(str(name), names, n=1):
         return f'Did you mean "{near[0]}"?'
@@ -26,7 +26,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def require_choice(argument: str, value: object, choices: Iterable[str]) -> None:
-    """Refuse a `value` that is not one of `choices`."""
+    """Refuses a `value` that is not one of `choices`."""
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise InputError(f'{argument} cannot be "{value}". {suggestion(str(value), known)}')

@@ -1,4 +1,4 @@
-"""A reason to doubt an answer."""
+"""Defines a finding: a reason not to rely on an answer."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

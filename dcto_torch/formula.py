@@ -1,4 +1,4 @@
-"""Arithmetic written as text, such as "2 * width + depth**2". It is parsed, and never executed."""
+"""Evaluates arithmetic written as text, such as "2 * width + depth**2". It is parsed, and never executed."""
 
 import ast
 import math
@@ -23,6 +23,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 # Each is a method of a tensor.
 _OF_ONE = ("abs", "cos", "exp", "log", "log10", "sin", "sqrt", "tan", "tanh")
 _OF_SEVERAL = {"min": "minimum", "max": "maximum"}
+# Far longer than a formula that anyone types. It bounds the parser's time and depth.
 _MOST_CHARACTERS = 2_000
 _QUOTED = re.compile(r"`([^`]+)`")
 
@@ -38,7 +39,10 @@ class Formula:
 
     @classmethod
     def parsed(cls, text: str, known: tuple[str, ...], what: str) -> "Formula":
-        """`known` holds the names that it may use, and `what` says whose formula it is."""
+        """Parses and checks a formula.
+
+        `known` holds the names that it may use, and `what` says whose formula it is.
+        """
         quoted = {name: f"_quoted_{j}_" for j, name in enumerate(_QUOTED.findall(text))}
         # A spreadsheet writes a power with a caret, which Python's grammar would bind too loosely.
         plain = " ".join(_QUOTED.sub(lambda found: quoted[found[1]], text).replace("^", "**").split())
@@ -81,7 +85,7 @@ class Formula:
 
 
 def _names_in(node: ast.expr, what: str) -> list[str]:
-    """Anything but arithmetic is refused."""
+    """Lists the names that a formula uses, and refuses anything but arithmetic."""
     match node:
         case ast.Name(id=name):
             return [name]

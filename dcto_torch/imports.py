@@ -1,8 +1,14 @@
-"""Imports that wait for their first use, because Matplotlib and BoTorch load slower than a small fit runs."""
+"""Guards the imports that wait for their first use.
+
+Matplotlib and BoTorch take longer to load than a small fit takes to run.
+"""
 
 import warnings
 
 
 def importing() -> warnings.catch_warnings:
-    """Put around such an import. Several dependencies add warning filters, which are the user's to set."""
+    """Returns a context that undoes the warning filters which an import adds.
+
+    Several dependencies add some, and they are the user's to set.
+    """
     return warnings.catch_warnings()

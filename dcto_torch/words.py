@@ -1,10 +1,10 @@
-"""Lists as a sentence has them."""
+"""Joins names as a sentence has them."""
 
 from collections.abc import Iterable
 
 
 def in_words(names: Iterable[str], most: int = 6) -> str:
-    """ "a, b and c", shortened when there are many."""
+    """Joins names as "a, b and c", and shortens the list when there are many."""
     listed = list(names)
     if len(listed) > most:
         listed = [*listed[: most - 1], f"{len(listed) - most + 1} more"]

@@ -1,4 +1,4 @@
-"""What a command has to say."""
+"""Defines what a command returns, and how it is written."""
 
 import io
 import sys
@@ -13,7 +13,7 @@ SIGNALS: list[int] = []
 
 @dataclass(frozen=True)
 class Answer:
-    """The same result as `text` for a person and as `data` for `--json`.
+    """Holds one result as `text` for a person and as `data` for `--json`.
 
     A `refusal` says why a script should stop, though there is a result.
     """
@@ -36,5 +36,5 @@ def csv_text(frame: Any) -> str:
 
 
 def note(message: object) -> None:
-    """Say something that is not part of the result."""
+    """Prints to standard error something that is not part of the result."""
     print(message, file=sys.stderr)

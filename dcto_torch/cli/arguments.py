@@ -1,4 +1,4 @@
-"""The commands and their options."""
+"""Defines the commands and their options."""
 
 import argparse
 from contextlib import suppress
@@ -50,15 +50,15 @@ def parser() -> argparse.ArgumentParser:
         "--strict", action="store_true", help="exit with 3 if a finding says not to use the answer"
     )
 
-    following = command("next", "print the experiments to make next, given the measurements so far")
-    following.add_argument("study", type=Path, help="the study file")
-    following.add_argument("-n", type=_count, default=1, help="how many experiments (default: 1)")
-    following.add_argument(
+    next_command = command("next", "print the experiments to make next, given the measurements so far")
+    next_command.add_argument("study", type=Path, help="the study file")
+    next_command.add_argument("-n", type=_count, default=1, help="how many experiments (default: 1)")
+    next_command.add_argument(
         "--runs",
         action="store_true",
         help="choose runs of the simulator instead, to add to the study's table",
     )
-    following.add_argument(
+    next_command.add_argument(
         "--rule",
         choices=["knowledge", "posterior", "optimum"],
         default="knowledge",

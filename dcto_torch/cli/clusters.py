@@ -1,4 +1,4 @@
-"""The executor that a study names."""
+"""Makes the executor that a study names."""
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +9,15 @@ from typing import Any
 from dcto_torch.cli.study.simulator import Simulator
 from dcto_torch.errors import InputError
 
+# Seconds to wait for a Dask scheduler: long enough for a busy one, while a wrong address still fails soon.
 _PATIENCE = 15
 
 
 def executor_of(simulator: Simulator, logs: Path) -> AbstractContextManager[Any]:
-    """None if the runs are made one at a time, here. `logs` is where a cluster's jobs keep their files."""
+    """Opens the study's executor, which is None if the runs are made one at a time, here.
+
+    `logs` is where a cluster's jobs keep their files.
+    """
     if simulator.dask is not None:
         return _dask(simulator.dask)
     if simulator.slurm is not None:

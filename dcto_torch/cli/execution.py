@@ -1,4 +1,4 @@
-"""Running one command: what goes to which stream, and the exit status."""
+"""Runs one command, and decides what goes to which stream and the exit status."""
 
 import errno
 import io
@@ -23,7 +23,7 @@ _MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0 for an answer, 2 for bad input, 1 for other failures and 130 for Ctrl-C.
+    """Runs a command. Returns 0 for an answer, 2 for bad input, 1 for other failures and 130 for Ctrl-C.
 
     An answer that `--strict` does not accept returns 3.
     """
@@ -62,7 +62,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _command(name: str) -> Callable[[Namespace], Answer]:
-    """The commands load pandas, which --help and a mistyped flag can do without."""
+    """Returns the function of a command.
+
+    The commands are imported only now, since they load pandas, which --help and a mistyped flag can do
+    without.
+    """
     from dcto_torch.cli.commands import check, demo, init, next, predict, run, validate
 
     commands = (check, demo, init, next, predict, run, validate)
@@ -71,7 +75,7 @@ def _command(name: str) -> Callable[[Namespace], Answer]:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Treat a scheduler's SIGTERM or a closed terminal as Ctrl-C, so that running programs are stopped."""
+    """Treats a scheduler's SIGTERM or a closed terminal as Ctrl-C, so that running programs are stopped."""
 
     def interrupt(number: int, frame: object) -> None:
         SIGNALS.append(number)
@@ -89,7 +93,7 @@ def _interruptible() -> Iterator[None]:
 
 
 def _for_the_shell(message: str) -> str:
-    """`message`, with advice that was written for Python put as it applies here."""
+    """Rewords any advice for Python in a `message` as it applies to the command line."""
     message = re.sub(r"load\(path, simulator=(.*?)\)", r"--simulator FILE.py:\1", message)
     return re.sub(
         "call again( with retry_failed=True| with the same journal)?", "run the study again", message
@@ -102,7 +106,7 @@ def _fail(message: str, status: int) -> int:
 
 
 def _plain(value: Any) -> Any:
-    """`value` as strict JSON holds it, which has no NaN."""
+    """Converts a `value` to what strict JSON can hold, which has no NaN."""
     if isinstance(value, dict):
         return {str(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

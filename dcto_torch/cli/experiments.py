@@ -1,4 +1,7 @@
-"""A measurements file as a campaign's record: a row with no output is pending, unless it says "failed"."""
+"""Reads a measurements file as a campaign's record.
+
+A row with no output is pending, unless it says "failed".
+"""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,7 @@ FAILED, PENDING = r"(?is)failed\b.*", r"(?is)pending\b.*"
 
 
 def experiments_in(study: Study, table: Table) -> list[Table | None]:
-    """The rows that are measured, pending and failed, or None where there are none of a kind."""
+    """Returns the rows that are measured, pending and failed, or None where there are none of a kind."""
     given, outputs = study.given, list(filter(table.has, study.given["outputs"]))
     marked = np.any([table.texts(name).str.fullmatch(FAILED) for name in outputs], axis=0)
     table = without_marks(study, table)

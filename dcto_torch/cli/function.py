@@ -1,4 +1,4 @@
-"""A simulator that is a Python function, named as "model.py:damping" or "package.module:damping"."""
+"""Loads a simulator that is a Python function, named as "model.py:damping" or "package.module:damping"."""
 
 import importlib
 import importlib.util
@@ -15,7 +15,10 @@ from dcto_torch.errors import InputError, suggestion
 
 @dataclass(frozen=True)
 class FunctionName:
-    """The function `name` in `module`, which is a file if it ends in ".py". Both are sought from `folder`."""
+    """Names the function `name` in `module`, which is a file if it ends in ".py".
+
+    Both are sought from `folder`.
+    """
 
     module: str
     name: str
@@ -23,7 +26,7 @@ class FunctionName:
 
     @classmethod
     def parse(cls, reference: str, folder: Path) -> "FunctionName":
-        """Check all that can be checked without running the user's code."""
+        """Parses a reference, and checks all that can be checked without running the user's code."""
         module, _, name = reference.strip().rpartition(":")
         is_module = all(part.isidentifier() for part in module.split("."))
         if not name.isidentifier() or not (module.endswith(".py") or is_module):
@@ -65,7 +68,7 @@ def _run_file(file: Path) -> ModuleType:
 
 
 class Portable:
-    """The function of that name, which a worker on another machine loads for itself from the same place."""
+    """Wraps a named function so that a worker on another machine loads it for itself, from the same place."""
 
     def __init__(self, name: FunctionName) -> None:
         self._name, self.__wrapped__ = replace(name, folder=name.folder.absolute()), name.load()

@@ -1,4 +1,4 @@
-"""From a study to a `Problem`: first the tables, which need no torch, then the rest."""
+"""Builds a `Problem` from a study: first the tables, which need no torch, then the rest."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -18,7 +18,7 @@ from dcto_torch.tables import Table, read_table
 
 
 def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
-    """The study's runs, measurements and `at`, each known to have the columns that it needs.
+    """Reads the study's runs, measurements and `at`, and checks that each has the columns that it needs.
 
     An experiment that is marked as failed has its outputs emptied, unless it is to stay `marked`.
     """
@@ -40,7 +40,7 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
 
 
 def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | None:
-    """The runs that the study asks of its simulator, made or resumed. None if it asks for none."""
+    """Makes or resumes the runs that the study asks of its simulator. Returns None if it asks for none."""
     simulator, outputs, series = study.given.get("simulator"), study.given["outputs"], study.series
     if simulator is None or simulator.count is None:
         return None
@@ -63,14 +63,14 @@ def simulated_runs(study: Study, tables: dict[str, Table]) -> pd.DataFrame | Non
 
 
 def first_runs(study: Study, count: int) -> pd.DataFrame:
-    """Those that `simulate` would make."""
+    """Returns the settings of the first `count` runs that `simulate` would make."""
     inputs = Inputs.of(run_ranges(study), run_constraints(study))
     rows = inputs.at(space_filling(count, len(inputs.quantiles), seed=study.seed)).tolist()
     return pd.DataFrame(map(inputs.named, rows), columns=list(inputs.quantiles))
 
 
 def require_readable(study: Study, tables: dict[str, Table]) -> None:
-    """A slip in the measurements should not wait for hours of runs to be reported."""
+    """Checks the measurements first, so that a slip in them does not wait for hours of runs."""
     if measurements := tables.get("measurements"):
         sites = set(study.given["controls"] + study.given["design"]) - {study.series, *study.choices}
         measurements.numbers([name for name in sorted(sites) if measurements.has(name)])
@@ -91,7 +91,10 @@ def build_problem(
 
 
 def run_ranges(study: Study) -> dict[str, Any]:
-    """The variables that the simulator is run with. In any one run, a parameter that varies has one value."""
+    """Returns the ranges of the variables that the simulator is run with.
+
+    In any one run, a parameter that varies has one value.
+    """
     ranges = study.ranges(study.timeless_inputs)
     varying = {name: each for name, each in ranges.items() if form_of(each) in ("Varying", "PerGroup")}
     return made(ranges | {name: each.arguments["prior"] for name, each in varying.items()})

@@ -1,4 +1,4 @@
-"""Guessing the role of each column from the runs and the measurements."""
+"""Guesses the role of each column from the runs and the measurements."""
 
 import re
 from dataclasses import dataclass, field
@@ -17,8 +17,11 @@ _COUNTER = re.compile(
 _NOISE = re.compile(r"(?:(.+)[ _])?(?:sd|std|stdev|sigma|noise_sd)|(?:sd|std|sigma)[ _](.+)", re.IGNORECASE)
 _TIME = re.compile(r"(t|time|date|(time)?step|days?|hours?|minutes?|seconds?)([ _(\[].*)?", re.IGNORECASE)
 _REMARK = re.compile(r"(failure|status|notes?|comments?|remarks?|operator|user)_*", re.IGNORECASE)
+# A column with more names than this is more likely labels or remarks than a planned factor.
 _MOST_CATEGORIES = 20
+# Fewer values that come round again look like the levels of a grid, and not like a series.
 _FEWEST_TIMES = 5
+# The kernel regression inverts a matrix of this size for every column, and a guess should be quick.
 _MOST_ROWS = 300
 # Shares of a column's variance. An input that was varied by plan scores about 0, and a smooth output near 1.
 _PARTLY_EXPLAINED, _EXPLAINED = 0.5, 0.8
@@ -26,13 +29,16 @@ _PARTLY_EXPLAINED, _EXPLAINED = 0.5, 0.8
 
 @dataclass
 class Guess:
-    """Columns by role, and for each column the reason. The role "ignored" is for those left out."""
+    """Holds the columns by role, and for each column the reason.
+
+    The role "ignored" is for those left out.
+    """
 
     roles: dict[str, list[str]] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
     noise_sd: dict[str, str] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     logarithmic: list[str] = field(default_factory=list)
 
     def give(self, name: str, role: str, reason: str) -> None:
@@ -60,7 +66,7 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
         guess.spans[name] = (float(frame[name].min()), float(frame[name].max()))
         if name not in outputs + unmeasured and _spans_decades(frame[name].dropna()):
             guess.logarithmic.append(name)
-            guess.doubts.append(f'"{name}" is spread over decades, so it has a log scale under [ranges].')
+            guess.cautions.append(f'"{name}" is spread over decades, so it has a log scale under [ranges].')
         if name in outputs:
             guess.give(name, "outputs", "it seems to follow from the other columns of the runs")
         elif name in unmeasured:
@@ -73,7 +79,7 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
             guess.give(name, "controls", "both files have it, and it seems to be an input")
     if measurements is not None:
         _place_the_rest(measurements, runs, outputs, guess)
-        guess.doubts += _doubts(runs, measurements, guess)
+        guess.cautions += _cautions(runs, measurements, guess)
     return guess
 
 
@@ -110,7 +116,10 @@ def _number_columns(runs: Table, measurements: Table | None, guess: Guess) -> pd
 
 
 def _time_column(frame: pd.DataFrame, shared: list[str]) -> str | None:
-    """In a long table, each run is a stretch of rows over which time goes through the same values."""
+    """Finds the column of times in a long table, if there is one.
+
+    In a long table, each run is a stretch of rows over which time goes through the same values.
+    """
     for name in shared if len(shared) > 1 else []:
         times, others = frame[name].to_numpy(), frame.drop(columns=name)
         count = len(np.unique(times))
@@ -122,18 +131,18 @@ def _time_column(frame: pd.DataFrame, shared: list[str]) -> str | None:
     return None
 
 
-def _doubts(runs: Table, measurements: Table, guess: Guess) -> list[str]:
-    doubts = []
+def _cautions(runs: Table, measurements: Table, guess: Guess) -> list[str]:
+    cautions = []
     if len(measurements) > len(runs) and not guess.roles.get("series"):
-        doubts.append(f"{measurements.label} is the longer table. If it holds the runs, name it first.")
+        cautions.append(f"{measurements.label} is the longer table. If it holds the runs, name it first.")
     unmatched = {name.casefold(): name for name in guess.roles.get("ignored", []) if not runs.has(name)}
     for name in guess.roles.get("calibration", []) + guess.roles["outputs"]:
         if not measurements.has(name) and (near := get_close_matches(name.casefold(), unmatched, n=1)):
             other = unmatched[near[0]]
-            doubts.append(
+            cautions.append(
                 f'Only the runs have "{name}". If it was measured as "{other}", make the names agree.'
             )
-    return doubts
+    return cautions
 
 
 def _fault(runs: Table, name: str) -> str:
@@ -145,7 +154,10 @@ def _fault(runs: Table, name: str) -> str:
 
 
 def _outputs(frame: pd.DataFrame, shared: list[str]) -> list[str]:
-    """Outputs stand at one end of a table, and follow from the columns before them as inputs do not."""
+    """Guesses which of the `shared` columns are outputs.
+
+    Outputs stand at one end of a table, and follow from the columns before them as inputs do not.
+    """
     sample = frame.dropna()
     order = list(frame.columns)
     first, final = (
@@ -164,7 +176,7 @@ def _outputs(frame: pd.DataFrame, shared: list[str]) -> list[str]:
 
 
 def _unmeasured_outputs(frame: pd.DataFrame, shared: list[str], outputs: list[str]) -> list[str]:
-    """Of the columns that only the runs have, those that were not varied by plan, as a constant is."""
+    """Finds the columns that only the runs have and that were not varied by plan, as a constant is."""
     sample, order, found = frame.dropna(), list(frame.columns), list[str]()
     if shared[-1] not in outputs or order[0] in outputs:
         order.reverse()
@@ -183,7 +195,10 @@ def _unmeasured_outputs(frame: pd.DataFrame, shared: list[str], outputs: list[st
 
 
 def _unevenness(values: pd.Series) -> float:
-    """Below 1 if a column looks planned: a few levels, or a uniform spread of it or of its logarithm."""
+    """Scores how far a column is from uniform, by a scaled Kolmogorov-Smirnov distance.
+
+    It is below 1 if the column looks planned: a few levels, or a uniform spread of it or of its logarithm.
+    """
     levels = np.unique(np.log(values) if _spans_decades(values) else values)
     if len(levels) <= max(2, len(values) / 4):
         return 0.0
@@ -192,13 +207,16 @@ def _unevenness(values: pd.Series) -> float:
 
 
 def _spans_decades(values: pd.Series) -> bool:
-    """Even runs often come near zero by chance, but do not crowd there."""
+    """True if the values seem to be spread evenly in their logarithm.
+
+    Even runs often come near zero by chance, but do not crowd there.
+    """
     low, high = values.min(), values.max()
     return bool(0 < 100 * low <= high and values.median() < 0.15 * high and values.nunique() > 3)
 
 
 def _explained(values: pd.Series, others: pd.DataFrame) -> float:
-    """The leave-one-out R² of a kernel regression, on ranks so that an outlier cannot decide it."""
+    """Returns the leave-one-out R² of a kernel regression, on ranks so that an outlier cannot decide it."""
     rows = np.random.default_rng(0).permutation(len(values))[:_MOST_ROWS]
     ranks, target = others.rank(pct=True).to_numpy()[rows], values.rank(pct=True).to_numpy()[rows]
     if len(target) < ranks.shape[1] + 4 or not ranks.size or target.var() == 0:

@@ -1,4 +1,4 @@
-"""The saved result that a command works from."""
+"""Loads the saved result that a command works from."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -13,7 +13,10 @@ ARCHIVE = "result.dcto"
 
 
 def calibration_and_table(arguments: Namespace, table: Path, role: str) -> tuple[Any, Table]:
-    """The table is read first, since a slip in it should not wait for torch to load."""
+    """Loads a saved result's calibration, and the table that it is to be used on.
+
+    The table is read first, since a slip in it should not wait for torch to load.
+    """
     path: Path = arguments.result / ARCHIVE if arguments.result.is_dir() else arguments.result
     if not path.is_file():
         raise InputError(f'The result "{path}" does not exist. "dcto run" writes one.')

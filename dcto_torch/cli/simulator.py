@@ -1,4 +1,4 @@
-"""Running the simulator that a study names."""
+"""Runs the simulator that a study names."""
 
 import hashlib
 from collections.abc import Iterator
@@ -17,12 +17,16 @@ from dcto_torch.problem import checks
 from dcto_torch.simulation.fmu import FMU
 from dcto_torch.simulation.programs.program import Program, Setup, in_study
 
+# In seconds, for a study that sets no timeout: a program that hangs must not hold it up for ever.
 _PROGRAM_TIMEOUT = 3600.0
 
 
 @contextmanager
 def running(study: Study) -> Iterator[dict[str, Any]]:
-    """What to run, as `simulate`, `invert` and `Expensive` take it. No program outlives the block."""
+    """Yields the arguments that `simulate`, `invert` and `Expensive` need to run the study's simulator.
+
+    No program outlives the block.
+    """
     simulator: Simulator = study.given["simulator"]
     function = callable_of(study)
     journal = simulator.journal or _default_journal(study, getattr(function, "fingerprint", None))
@@ -33,7 +37,7 @@ def running(study: Study) -> Iterator[dict[str, Any]]:
 
 
 def shaped(study: Study, function: Any) -> Any:
-    """The function as a `Curve`, if the study says that it is one."""
+    """Wraps the function as a `Curve`, if the study says that it is one."""
     simulator: Simulator = study.given["simulator"]
     return dt.Curve(function, simulator.vectorized) if simulator.curve else function
 
@@ -66,7 +70,7 @@ def callable_of(study: Study) -> Any:
 
 
 class FinalValues(FMU):
-    """For a study that has no series."""
+    """An FMU that gives only its last values, for a study that has no series."""
 
     def __call__(self, /, **values: float | str) -> Any:
         return super().__call__(**values).iloc[-1].to_dict()
@@ -88,7 +92,10 @@ def _runs_folder(study: Study) -> Path:
 
 
 def _default_journal(study: Study, fingerprint: str | None) -> Path:
-    """A name of its own for each set of runs, so that an edit neither loses the old ones nor reuses them."""
+    """Names a journal by a digest of what decides the runs.
+
+    So an edit to the study neither loses the old runs nor reuses them.
+    """
     simulator: Simulator = study.given["simulator"]
     command = [Path(name).name for name in simulator.program[:1]] + list(simulator.program[1:])
     ranges = sorted(study.ranges(study.inputs).items(), key=lambda item: checks.names(item[0], "ranges"))
@@ -105,9 +112,10 @@ def _default_journal(study: Study, fingerprint: str | None) -> Path:
 
 
 def run_constraints(study: Study) -> list[Any]:
-    """Runs keep to an equality, off which a simulator may make no sense, and to what binds the constants.
+    """Returns the constraints that the runs must keep.
 
-    They still span designs that another constraint rules out, as a journal of an earlier release expects.
+    Those are the equalities, off which a simulator may make no sense, and whatever binds the constants. Runs
+    still span the designs that another constraint rules out. A saved journal holds runs that were placed so.
     """
     own = [
         each

@@ -1,4 +1,4 @@
-"""`dcto check`: a few trial runs, before the budget is spent."""
+"""`dcto check` makes a few trial runs, before the budget is spent."""
 
 import time
 from argparse import Namespace
@@ -23,6 +23,7 @@ Setting = dict[str, Any]
 
 # Shares of each range. They are off the middle, where a symmetric simulator may be flat.
 _BASE, _MOVED, _ENDS = (0.37, 0.46), 0.83, (0.001, 0.999)
+# Of each file or argument list that is shown: enough to see the values placed, without a whole deck.
 _MOST_LINES = 12
 
 
@@ -40,7 +41,7 @@ def execute(arguments: Namespace) -> Answer:
 
 
 def _with_ranges(study: Study, tables: dict[str, Table]) -> Study:
-    """Beside a budget, a table of runs may be what gives the ranges."""
+    """Fills in the ranges that a study with a budget leaves to its table of runs."""
     if "runs" not in tables:
         return study
     lacking = [name for name, each in study.ranges(study.timeless_inputs).items() if each is None]
@@ -100,7 +101,7 @@ def _tried(study: Study) -> Answer:
 
 
 def _settings(inputs: Inputs) -> tuple[Setting, dict[str, Setting]]:
-    """A first run, and one more for each variable that can move."""
+    """Returns a first run, and one more for each variable that can move."""
     names = list(inputs.quantiles)
 
     def at(fractions: np.ndarray) -> Setting:

@@ -1,4 +1,4 @@
-"""`dcto demo`: what twelve measurements change about a design."""
+"""`dcto demo` shows what twelve measurements change about a design."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -7,6 +7,7 @@ import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, findings
 from dcto_torch.errors import InputError
 
+# The target of the vibration isolator example.
 _DAMPING = 0.3
 _FIGURES = (".png", ".pdf", ".svg")
 

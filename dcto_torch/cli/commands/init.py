@@ -1,4 +1,4 @@
-"""`dcto init`: write a commented study file."""
+"""`dcto init` writes a commented study file."""
 
 import json
 import os
@@ -74,11 +74,11 @@ def execute(arguments: Namespace) -> Answer:
     for role, names in guess.roles.items():
         lines += [f"  {name:{width}}  {role:11}  {guess.reasons[name]}" for name in names]
     lines += [
-        *guess.doubts,
+        *guess.cautions,
         "Check them. To choose a design, list the variables that are yours to choose in design, and give",
         f"a goal under [goals]. Then: dcto run {path}",
     ]
-    data = {"study": path, "roles": guess.roles, "reasons": guess.reasons, "doubts": guess.doubts}
+    data = {"study": path, "roles": guess.roles, "reasons": guess.reasons, "doubts": guess.cautions}
     return Answer("\n".join(lines), data)
 
 

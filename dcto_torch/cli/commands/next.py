@@ -1,4 +1,4 @@
-"""`dcto next`: the experiments, or the simulator's runs, to make next."""
+"""`dcto next` prints the experiments, or the simulator's runs, to make next."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -82,7 +82,7 @@ def _runs(study: Study, count: int) -> Answer:
 
 
 def _as_it_stands(study: Study) -> Study:
-    """The study, without its measurements if their file has no rows yet."""
+    """Returns the study, without its measurements if their file has no rows yet."""
     try:
         if "measurements" in study.given:
             read_table(study.given["measurements"], "measurements")

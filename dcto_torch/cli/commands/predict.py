@@ -1,4 +1,4 @@
-"""`dcto predict`: predictions from a saved result."""
+"""`dcto predict` predicts from a saved result."""
 
 import warnings
 from argparse import Namespace
@@ -15,12 +15,12 @@ def execute(arguments: Namespace) -> Answer:
         # The same findings are printed below, without Python's decoration.
         warnings.filterwarnings("ignore", r"\[extrapolation\]")
         predicted = fit.predict(points, of=arguments.of, level=arguments.level)
-    doubts = predicted.attrs.get("findings", [])
-    for finding in doubts:
+    warned = predicted.attrs.get("findings", [])
+    for finding in warned:
         note(finding)
     names = filter(points.has, (*fit.problem.controls, *fit.problem.design))
     sites = {n: (points.texts(n) if points.holds_names(n) else points.times(n)).to_numpy() for n in names}
     if (group := fit.problem.group) is not None and points.has(group):
         sites = {group: points.texts(group).to_numpy(), **sites}
     table = pd.concat([pd.DataFrame(sites), predicted.reset_index(drop=True)], axis=1)
-    return Answer(csv_text(table), {"predictions": table.to_dict("records"), "findings": findings(doubts)})
+    return Answer(csv_text(table), {"predictions": table.to_dict("records"), "findings": findings(warned)})

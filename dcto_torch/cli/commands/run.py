@@ -1,4 +1,4 @@
-"""`dcto run`: carry out a study and write its results."""
+"""`dcto run` carries out a study and writes its results."""
 
 import tempfile
 import time
@@ -22,7 +22,7 @@ from dcto_torch.storage import archive
 from dcto_torch.tables import Sheet, Table, read_table, write_csv
 
 REPORT = "report.html"
-# Of max_seconds, as in `dcto` itself.
+# The share of max_seconds that the calibration may take, as in `dcto` itself.
 _CALIBRATION_SHARE = 0.6
 _TABLES = ("summary", "draws", "recommended", "expected", "front", "simulator-runs")
 # Those that another kind of result would not replace. Runs are never removed.
@@ -67,7 +67,11 @@ def execute(arguments: Namespace) -> Answer:
 
 
 def _calibrated(study: Study, inputs: dict[str, Table]) -> tuple[str, Any, pd.DataFrame | None]:
-    """The kind of result, the result, and any runs made: after those of a budget, the ones that failed."""
+    """Carries out a study that is not an inversion.
+
+    Returns the kind of result, the result, and any runs made. After those of a budget come the ones that
+    failed.
+    """
     if study.budget is None:
         runs = simulated_runs(study, inputs)
         return *_fit(study, build_problem(study, inputs, runs), inputs.get("at")), runs
@@ -84,7 +88,10 @@ def _calibrated(study: Study, inputs: dict[str, Table]) -> tuple[str, Any, pd.Da
 
 
 def _earlier_tables(folder: Path) -> list[Path]:
-    """Those that the last result here wrote. The folder may be the user's own, so no other file counts."""
+    """Lists the tables that the last result in the `folder` wrote.
+
+    The folder may be the user's own, so no other file counts.
+    """
     try:
         names = _TABLES_OF.get(archive.kind_of(folder / ARCHIVE), ())
     except InputError:
@@ -93,7 +100,7 @@ def _earlier_tables(folder: Path) -> list[Path]:
 
 
 def _prepare(folder: Path, study: Study) -> None:
-    """Learn before the work, not after it, whether its results can be kept."""
+    """Makes the folder, and checks before the work begins that the results can be kept in it."""
     written = {(folder / f"{name}.csv").resolve() for name in _TABLES}
     for source in [*study.given.values(), *study.given.get("invert", {}).values()]:
         if isinstance(source, Sheet) and Path(source.path).resolve() in written:
@@ -107,7 +114,7 @@ def _prepare(folder: Path, study: Study) -> None:
 
 
 def _fit(study: Study, start: Any, at: Table | None) -> tuple[str, Any]:
-    """From a problem to its calibration, and from that to a design or a sweep if the study has goals."""
+    """Calibrates a problem, and then makes a design or a sweep if the study has goals."""
     given, settings = study.given, {"seed": study.seed, **study.picked("device", "ess")}
     began, seconds = time.monotonic(), given.get("max_seconds")
     # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
@@ -127,7 +134,7 @@ def _fit(study: Study, start: Any, at: Table | None) -> tuple[str, Any]:
 
 
 def _contents(kind: str, result: Any) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
-    """A result's tables by name, and what --json says of it."""
+    """Returns a result's tables by name, and what --json says of it."""
     fit = result.calibration if kind == "pareto" else result
     tables = {"summary": fit.summary().rename_axis("parameter")}
     data: dict[str, Any] = {"kind": kind, "summary": tables["summary"].to_dict("index")}

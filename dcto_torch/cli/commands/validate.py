@@ -1,4 +1,4 @@
-"""`dcto validate`: how well a saved result predicts further measurements."""
+"""`dcto validate` scores how well a saved result predicts further measurements."""
 
 from argparse import Namespace
 

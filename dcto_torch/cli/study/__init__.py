@@ -1,1 +1,1 @@
-"""The study file, read and checked whole without loading torch."""
+"""Reads and checks the whole study file, without loading torch."""

@@ -1,4 +1,4 @@
-"""A value in a study file, which knows where it stands and so can say what is wrong with it."""
+"""Checks the values of a study file. Each knows where it stands, and so can say what is wrong with it."""
 
 import math
 import sys
@@ -13,7 +13,7 @@ Check: TypeAlias = Callable[["Entry"], Any]
 
 @dataclass(frozen=True)
 class Entry:
-    """`value` under the dotted `key`. `top_keys` are those that belong above the first section."""
+    """Holds a `value` under its dotted `key`. `top_keys` are those that belong above the first section."""
 
     value: Any
     key: str = ""
@@ -39,7 +39,7 @@ class Entry:
             yield name, replace(self, value=value, key=f"{self.key}.{name}" if self.key else name)
 
     def fields(self, checks: Mapping[str, Check], required: Collection[str] = ()) -> dict[str, Any]:
-        """The keys that are present, each through its check."""
+        """Returns the keys that are present, each with the result of its check."""
         found = {name: checks[name](entry) for name, entry in list(self.children(checks))}
         for name in required:
             if name not in found:
@@ -52,7 +52,7 @@ class Entry:
         return [Entry(value, f"{self.key}[{place}]") for place, value in enumerate(self.value, 1)]
 
     def made(self, make: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
-        """What `make` gives, with this key named in its refusal."""
+        """Calls `make`, and names this key in any refusal."""
         try:
             return make(*arguments, **named)
         except InputError as error:
@@ -133,7 +133,7 @@ def interval(entry: Entry) -> tuple[float, float]:
 
 
 def by_name(check: Check, known: Collection[str], kind: str) -> Check:
-    """A table whose keys are the study's own names."""
+    """Returns the check of a table whose keys are the study's own names."""
     return lambda entry: {name: check(each) for name, each in entry.children(known, kind)}
 
 

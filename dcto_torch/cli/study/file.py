@@ -1,4 +1,4 @@
-"""Reading a study file of format 1."""
+"""Reads a study file of format 1."""
 
 import tomllib
 from collections.abc import Mapping
@@ -15,8 +15,10 @@ from dcto_torch.cli.study.simulator import Simulator, simulator
 from dcto_torch.errors import InputError
 from dcto_torch.tables.encoding import decoded
 
+# The newest format of the study file that can be read, and the one that `dcto init` writes.
 FORMAT = 1
 ROLES = ("controls", "calibration", "design")
+# Far more than anyone writes by hand. A larger file is a table given by mistake, and is not parsed.
 MOST_BYTES = 10_000_000
 
 _TOP_KEYS = (
@@ -28,7 +30,10 @@ _TOP_KEYS = (
 
 @dataclass(frozen=True)
 class Study:
-    """A checked study file. `given` has the keys that it sets, with a `Recipe` for each object of the API."""
+    """Holds a checked study file.
+
+    `given` has the keys that it sets, with a `Recipe` for each object of the API.
+    """
 
     path: Path
     given: Mapping[str, Any]
@@ -47,17 +52,17 @@ class Study:
 
     @property
     def timeless_inputs(self) -> list[str]:
-        """Those that a run is given."""
+        """Returns the inputs that a run is given: all but the series."""
         return [name for name in self.inputs if name != self.series]
 
     @property
     def budget(self) -> int | None:
-        """Of runs that a calibration chooses."""
+        """Returns the number of runs that a calibration may choose, if the study has one."""
         return self.given["simulator"].budget if "simulator" in self.given else None
 
     @property
     def choices(self) -> dict[str, Any]:
-        """The recipe of each variable that takes one of some listed values."""
+        """Returns the recipe of each variable that takes one of some listed values."""
         return {
             name: each for name, each in self.given.get("ranges", {}).items() if form_of(each) == "Choice"
         }
@@ -66,13 +71,16 @@ class Study:
         return {key: self.given[key] for key in keys if key in self.given}
 
     def ranges(self, variables: list[str]) -> dict[Any, Any]:
-        """Each variable's range, or None if the data are to give it. A joint prior is under its names."""
+        """Returns each variable's range, or None if the data are to give it.
+
+        A joint prior is under its names.
+        """
         joint = {key: prior for key, prior in self.given.get("joint", {}).items() if key[0] in variables}
         alone = [name for name in variables if not any(name in key for key in joint)]
         return {name: self.given.get("ranges", {}).get(name) for name in alone} | joint
 
     def holds(self, name: str) -> bool:
-        """Whether the variable has one value, and so needs no column."""
+        """True if the variable has one value, and so needs no column."""
         return isinstance(self.given.get("ranges", {}).get(name), float)
 
 

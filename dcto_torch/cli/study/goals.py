@@ -1,4 +1,4 @@
-"""Goals in a study file."""
+"""Reads the goals of a study file."""
 
 import math
 from dataclasses import replace
@@ -22,7 +22,7 @@ _CHECKS: dict[str, Check] = {
 
 
 def goals(entry: Entry, folder: Path, controls: list[str]) -> list[Recipe]:
-    """One quantity's goals: "minimize"; a table with an aim, limits or both; or a list of such."""
+    """Reads one quantity's goals: "minimize"; a table with an aim, limits or both; or a list of such."""
     if isinstance(entry.value, list) and entry.value:
         return [recipe for each in entry.items() for recipe in goals(each, folder, controls)]
     if isinstance(entry.value, str):

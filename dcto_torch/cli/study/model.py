@@ -1,4 +1,4 @@
-"""The parts of the model in a study file: the noise, the emulator, the discrepancy and their like."""
+"""Reads the parts of the model in a study file: the noise, the emulator, the discrepancy and their like."""
 
 from dcto_torch import limits
 from dcto_torch.cli.study.entry import (
@@ -43,7 +43,7 @@ def checks_for(outputs: list[str]) -> dict[str, Check]:
 
 
 def noise(entry: Entry, outputs: list[str]) -> Recipe | dict[str, Recipe]:
-    """From a `[noise]` section, or one `[noise.<output>]` for each. What is "learned" has our prior."""
+    """Reads a `[noise]` section, or one `[noise.<output>]` for each. What is "learned" has our prior."""
     if isinstance(entry.value, dict) and any(name in outputs for name in entry.value):
         return by_name(_noise, outputs, "output")(entry)
     return _noise(entry)

@@ -1,4 +1,4 @@
-"""Ranges, priors and constraints in a study file."""
+"""Reads the ranges, priors and constraints of a study file."""
 
 import math
 from dataclasses import replace
@@ -35,7 +35,7 @@ _FAMILIES = {
 
 
 def prior(entry: Entry) -> Recipe:
-    """From `{ prior = "normal", mean = 0, sd = 1 }`, which may be cut off at a `low` or a `high`."""
+    """Reads `{ prior = "normal", mean = 0, sd = 1 }`, which may be cut off at a `low` or a `high`."""
     family = one_of(*_FAMILIES)(dict(entry.children())["prior"])
     name, keys = _FAMILIES[family]
     checks = {key: number if key == "mean" else positive for key in keys}
@@ -54,7 +54,7 @@ def prior(entry: Entry) -> Recipe:
 
 
 def joint_priors(entry: Entry, calibration: list[str]) -> dict[tuple[str, ...], Prior]:
-    """From `[[joint]]` sections, each with `names`, their `mean` and their `covariance`."""
+    """Reads the `[[joint]]` sections, each with `names`, their `mean` and their `covariance`."""
     checks: dict[str, Check] = {"names": names, "mean": numbers, "covariance": matrix}
     priors = {}
     for each in entry.items():
@@ -70,7 +70,7 @@ def joint_priors(entry: Entry, calibration: list[str]) -> dict[tuple[str, ...], 
 
 
 def variable_range(entry: Entry, role: str, sites: list[str]) -> Any:
-    """The range or prior of a variable in `role`. `sites` are the controls and the design variables."""
+    """Reads the range or prior of a variable in `role`. `sites` are the controls and the design variables."""
     if type(entry.value) in (int, float):
         return number(entry)
     if isinstance(entry.value, list):
@@ -112,7 +112,10 @@ def _choices(entry: Entry) -> list[float] | list[str]:
 def _around(
     entry: Entry, checks: dict[str, Check], role: str, sites: list[str]
 ) -> tuple[dict[str, Any], Any]:
-    """The keys of a form, the first of which it needs, and the range or prior that the other keys give."""
+    """Reads a form that wraps a range or a prior.
+
+    Returns the form's own keys, the first of which it needs, and the range or prior that the other keys give.
+    """
     own = {key: value for key, value in entry.value.items() if key in checks}
     rest = {key: value for key, value in entry.value.items() if key not in checks}
     given = replace(entry, value=own).fields(checks, required=list(checks)[:1])

@@ -1,4 +1,4 @@
-"""Objects of the API, described now and made once torch may be loaded."""
+"""Describes objects of the API, so that they can be made once torch may be loaded."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,12 +41,12 @@ class SciPyRecipe(Recipe):
 
 
 def form_of(value: Any) -> str:
-    """The name of a recipe. A plain range has none."""
+    """Returns the name of a recipe. A plain range has none."""
     return value.name if isinstance(value, Recipe) else ""
 
 
 def made(value: Any) -> Any:
-    """`value`, with each recipe in it replaced by its object."""
+    """Returns `value`, with each recipe in it replaced by its object."""
     if isinstance(value, Recipe):
         return value.make()
     if isinstance(value, dict):

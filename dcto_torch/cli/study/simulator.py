@@ -1,4 +1,4 @@
-"""The `[simulator]` section of a study file."""
+"""Reads the `[simulator]` section of a study file."""
 
 import json
 import os
@@ -30,6 +30,7 @@ from dcto_torch.simulation.programs.program import KEEP
 from dcto_torch.simulation.programs.read import Read
 from dcto_torch.simulation.programs.template import Template
 
+# Each worker is a thread with a program of its own, so more on one machine is surely a slip.
 _MOST_WORKERS = 1024
 _KINDS = ("function", "program", "fmu")
 _OWN_FOLDER = ("templates", "copy", "outputs", "keep", "folder")
@@ -43,7 +44,7 @@ _ONLY_FOR = {
 
 @dataclass(frozen=True)
 class Simulator:
-    """It has a `function`, a `program` or an `fmu`.
+    """Holds the `[simulator]` section, which names a `function`, a `program` or an `fmu`.
 
     `apart` holds the further arguments of a `Program`. A program with none runs in the study's own folder.
     """
@@ -163,7 +164,10 @@ def _program(
 
 
 def _require_passed(entry: Entry, arguments: list[str], inputs: list[str]) -> None:
-    """With no deck, every word in braces is meant as a placeholder."""
+    """Checks the placeholders in a program's arguments against the inputs.
+
+    With no deck, every word in braces is meant as a placeholder.
+    """
     every = Template(entry.key, "\n".join(arguments))
     for word, _ in every.strays(inputs):
         if f"{{{word}}}" in every.text:

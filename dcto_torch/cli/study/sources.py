@@ -1,4 +1,4 @@
-"""Where a study's numbers come from: its tables."""
+"""Reads where a study's tables are."""
 
 import datetime
 import os
@@ -17,7 +17,7 @@ def path(entry: Entry, folder: Path) -> Path:
 
 
 def table(entry: Entry, folder: Path) -> Sheet:
-    """From "runs.csv", or from `{ path = "lab.xlsx", sheet = "Runs", cells = "A1:D99" }`."""
+    """Reads "runs.csv", or `{ path = "lab.xlsx", sheet = "Runs", cells = "A1:D99" }`."""
     if not isinstance(entry.value, dict):
         return Sheet(path(entry, folder))
     checks: dict[str, Check] = {"path": lambda each: path(each, folder), "sheet": text, "cells": text}
@@ -25,7 +25,7 @@ def table(entry: Entry, folder: Path) -> Sheet:
 
 
 def settings(entry: Entry, folder: Path, controls: list[str]) -> Sheet | dict[str, Any]:
-    """A table of control settings: a file, or columns written out."""
+    """Reads a table of control settings: a file, or columns written out."""
     if not isinstance(entry.value, dict) or isinstance(entry.value.get("path"), str):
         return table(entry, folder)
     return {name: number_or_numbers(each) for name, each in entry.children(controls, "control")}
