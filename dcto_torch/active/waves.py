@@ -1,7 +1,7 @@
 """Spend an `Expensive` simulator's budget in waves, each placed by the posterior that the last one left."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,168 +9,152 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.active.expensive import with_runs
 from dcto_torch.active.focus.pilot import Pilot
 from dcto_torch.active.focus.refocusing import first_pilot, recentred, refocused
-from dcto_torch.active.focus.spending import (
-    BUDGET,
-    EXHAUSTED,
-    SETTLED,
-    Spending,
-    WaveSummary,
-    are_settled,
-    failed_among,
-)
+from dcto_torch.active.focus.spending import Spending, WaveSummary, are_settled, failed_among
 from dcto_torch.active.focus.variance_reduction import next_wave
+from dcto_torch.active.history import Suggestion
+from dcto_torch.active.loop import EXHAUSTED, SETTLED, spend
+from dcto_torch.active.runs import Runs
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
-from dcto_torch.problem.specifying import respecify
 from dcto_torch.simulation.designs import space_filling
-from dcto_torch.simulation.ledger import Ledger
+from dcto_torch.simulation.run_table import unused
+from dcto_torch.simulation.running import Runner
 
 DesignSites = Callable[[Pilot], Tensor]
 """The settings, physical and without the series' time, at which a design may be judged."""
 
-# For each input that varies. The first wave takes no more than a share of the budget.
+# Runs for each input that varies: in the first wave, by the rule of Loeppky, Sacks and Welch (2009), and in
+# a later one. The first takes no more than a share of the budget, so that most runs can follow the posterior.
 _FIRST_RUNS, _FIRST_SHARE, _WAVE_RUNS = 10, 0.3, 4
-# A wave is at least this share of the runs so far, and at most that of the budget.
+# A wave is at least this share of the runs so far, so that refits are few. It is at most that share of the
+# budget, so that there are several chances to correct a posterior that was wrong.
 _GROWTH, _LARGEST_SHARE = 0.2, 0.15
 # Of a time budget. The rest is for a last pilot posterior, and for sampling.
 _TIME_SHARE = 0.75
 
 
 class Waves:
-    """A journal's waves are replayed in turn, with a refit after each, so that a resumed call ends as an
-    unbroken one does.
+    """The strategy for learning the constants: a space-filling wave, and then waves about the posterior.
+
+    It refits after each wave of the history in turn, so a resumed call ends as an unbroken one does.
     """
 
-    def __init__(
-        self, spec: Specification, seed: int, device: torch.device, designs: DesignSites | None
-    ) -> None:
-        self._spec, self._device, self._designs = spec, device, designs
-        self._ledger, self._summaries, self._seen = Ledger(spec, seed), list[WaveSummary](), -1
-        self._pilot: Pilot | None = None
-        self._sites: Tensor | None = None
+    def __init__(self, spec: Specification, device: torch.device, designs: DesignSites | None) -> None:
+        assert spec.expensive is not None
+        self._spec, self._budget, self._device, self._designs = spec, spec.expensive.budget, device, designs
         self._varied = sum(v.low < v.high for v in spec.select(spec.timeless_inputs))
         self._given = 0 if spec.runs is None else len(spec.runs.drop_duplicates(list(spec.timeless_inputs)))
+        share = max(int(_FIRST_SHARE * (self._budget + self._given)), 2 * FEWEST_RUNS)
+        self._first = min(_FIRST_RUNS * self._varied, share)
+        self._pilot: Pilot | None = None
+        self._sites: Tensor | None = None
+        # The waves that have been followed by a refit, and the good runs of the history that it rests on.
+        self._summaries, self._waves, self._seen = list[WaveSummary](), 0, -1
 
-    def spend(self) -> tuple[Pilot, Spending]:
-        ledger, ended = self._ledger, None
-        with ledger.locked(), clock.share(_TIME_SHARE), clock.stoppable() as stop:
-            while ended is None:
-                if (ended := self._advance()) is None and self._made >= FEWEST_RUNS:
-                    self._refit()
-        ledger.take_the_rest()
-        if self._made < FEWEST_RUNS:
-            raise self._too_few(stop.cause)
-        if self._seen != self._made:
+    def spend(self, history: Runs[pd.DataFrame], runner: Runner) -> tuple[Pilot, Spending]:
+        """Runs the loop, and returns the pilot posterior given all the runs, with how the budget went."""
+        with clock.share(_TIME_SHARE):
+            ended = spend(history, self, runner, self._budget, partial(show_runs, self._budget))
+            with clock.stoppable() as stop:
+                self._catch_up(history)
+        ended = stop.cause or ended
+        if self._given + len(history.results) < FEWEST_RUNS:
+            raise too_few_runs(history, ended)
+        if self._seen != len(history.results):
             # No run that was paid for is left out, however late it is.
-            self._refit()
+            self._refit(history, history.finished)
         assert self._pilot is not None
-        fault = next(iter(ledger.faults.values()), "lacks too much of its series")
-        ended, failed = stop.cause or ended or BUDGET, self._failed().cpu().numpy()
+        reasons = dict(sorted(history.failures.items()))
+        column = unused("failure", [*self._spec.inputs, *self._spec.outputs])
         return self._pilot, Spending(
-            ledger.budget, ledger.calls, self._given, ended, failed, fault, self._summaries, ledger.failures()
+            self._budget,
+            len(history.finished),
+            self._given,
+            ended,
+            self._failed(history, self._pilot).cpu().numpy(),
+            next(iter(reasons.values()), "lacks too much of its series"),
+            self._summaries,
+            [runner.named(history.requests[run].inputs) | {column: why} for run, why in reasons.items()],
         )
 
-    @property
-    def _made(self) -> int:
-        return self._given + len(self._ledger.table())
-
-    def _advance(self) -> str | None:
-        """Make a wave of runs, or say why not."""
-        ledger = self._ledger
-        if ledger.has_earlier_waves:
-            ledger.replay()
-            return None
-        if ledger.broken or not ledger.left:
-            return ledger.broken or BUDGET
+    def suggest(self, history: Runs[pd.DataFrame], most: int) -> Suggestion | str:
+        self._catch_up(history)
         if are_settled(self._summaries):
             return SETTLED
-        first = max(int(_FIRST_SHARE * (ledger.budget + self._given)), 2 * FEWEST_RUNS)
-        first = min(_FIRST_RUNS * self._varied, first)
+        made = self._given + len(history.results)
         if self._pilot is not None:
-            points = self._aimed(self._pilot)
-        elif self._made >= max(first, FEWEST_RUNS):
-            return None
-        elif ledger.calls >= (2 * first if self._made else 1):
-            raise self._too_few(None)
+            size = min(max(_WAVE_RUNS * self._varied, _GROWTH * made), max(_LARGEST_SHARE * self._budget, 2))
+            # A few runs that would be left over are not worth a refit of their own.
+            count = most if most < 1.4 * size else int(size)
+            failed, generator = self._failed(history, self._pilot), self._generator(history, "wave")
+            points = next_wave(self._pilot, count, failed, self._sites, generator).cpu().numpy()
+        elif len(history.finished) >= (2 * self._first if made else 1):
+            raise too_few_runs(history)
         else:
-            count = min(max(first - self._given, FEWEST_RUNS), ledger.left)
-            points = spread_over(self._spec, count, ledger.seed + ledger.calls, ledger.points)
-        if not len(points):
-            return EXHAUSTED
-        ledger.run(points)
-        return None
+            points = spread_over(self._spec, min(max(self._first - self._given, FEWEST_RUNS), most), history)
+        return Suggestion(points, f"wave {len(history.batches) + 1}") if len(points) else EXHAUSTED
 
-    def _aimed(self, pilot: Pilot) -> np.ndarray:
-        ledger = self._ledger
-        size = min(
-            max(_WAVE_RUNS * self._varied, _GROWTH * self._made), max(_LARGEST_SHARE * ledger.budget, 2)
-        )
-        count = ledger.left if ledger.left < 1.4 * size else int(size)
-        return next_wave(pilot, count, self._failed(), self._sites, self._generator("wave")).cpu().numpy()
+    def _catch_up(self, history: Runs[pd.DataFrame]) -> None:
+        if self._pilot is None and self._given >= max(self._first, FEWEST_RUNS):
+            self._refit(history, [])
+        for wave in history.batches[self._waves :]:
+            runs = [run for run in history.finished if run <= wave[-1]]
+            if self._given + len(history.results.keys() & runs) >= FEWEST_RUNS:
+                self._refit(history, runs)
+            self._waves += 1
 
-    def _refit(self) -> None:
-        ledger, earlier, generator = self._ledger, self._pilot, self._generator("look")
-        clock.stage(f"looking at the posterior, after {ledger.calls} of {ledger.budget} runs")
-        now = _with_runs(self._spec, ledger.table())
-        found = (
-            first_pilot(now, self._device, generator)
+    def _refit(self, history: Runs[pd.DataFrame], runs: list[int]) -> None:
+        clock.stage(f"looking at the posterior, after {len(runs)} of {self._budget} runs")
+        clock.check()
+        made = [history.results[run] for run in runs if run in history.results]
+        spec, earlier, generator = with_runs(self._spec, made), self._pilot, self._generator(history, "look")
+        pilot = (
+            first_pilot(spec, self._device, generator)
             if earlier is None
-            else refocused(now, earlier, generator)
+            else refocused(spec, earlier, generator)
         )
-        found = found if ledger.left else recentred(found, generator)
-        sites = None if self._designs is None or clock.seconds_left() <= 0 else self._designs(found)
-        self._summaries.append(WaveSummary.of(found, self._given + ledger.calls, sites))
-        self._pilot, self._sites, self._seen = found, sites, self._made
+        if len(runs) + history.journal.checks >= self._budget:
+            pilot = recentred(pilot, generator)
+        sites = None if self._designs is None or clock.seconds_left() <= 0 else self._designs(pilot)
+        self._summaries.append(WaveSummary.of(pilot, self._given + len(runs), sites))
+        self._pilot, self._sites, self._seen = pilot, sites, len(made)
 
-    def _generator(self, purpose: str) -> torch.Generator:
-        return generator_for(self._ledger.seed, f"{purpose} {len(self._summaries)}", self._device)
+    def _generator(self, history: Runs[pd.DataFrame], purpose: str) -> torch.Generator:
+        """The seed is that of the call which began the journal."""
+        return generator_for(history.journal.seed, f"{purpose} {len(self._summaries)}", self._device)
 
-    def _failed(self) -> Tensor:
-        assert self._pilot is not None
-        return failed_among(self._pilot.compiled.spec, self._ledger.points, self._spec).to(self._device)
-
-    def _too_few(self, cause: str | None) -> BaseException:
-        ledger = self._ledger
-        if cause == clock.INTERRUPT:
-            return KeyboardInterrupt()
-        if cause == clock.TIME:
-            return InputError(
-                f"max_seconds ran out after {ledger.calls} runs, too few for an emulator. Raise it."
-            )
-        fault = next(iter(ledger.faults.values()), None)
-        is_kept = self._spec.arguments["simulator"].journal and not ledger.broken and fault
-        return InputError(
-            f"{len(ledger.table())} of {ledger.calls} runs of the simulator gave every output, and an "
-            f"emulator needs {FEWEST_RUNS}."
-            + f" The first {fault}." * bool(fault)
-            + " Once that is put right, call again." * bool(is_kept)
+    def _failed(self, history: Runs[pd.DataFrame], pilot: Pilot) -> Tensor:
+        return failed_among(pilot.compiled.spec, history.points(history.finished), self._spec).to(
+            self._device
         )
 
 
-def spread_over(spec: Specification, count: int, seed: int, tried: np.ndarray) -> np.ndarray:
-    """Runs that span the priors. Where all the inputs are listed values, there may be fewer that are new."""
+def show_runs(budget: int, spent: int) -> None:
+    clock.stage(f"running the simulator, {spent} of {budget}")
+
+
+def too_few_runs(history: Runs[pd.DataFrame], ended: str | None = None) -> BaseException:
+    calls = len(history.finished)
+    if ended == clock.INTERRUPT:
+        return KeyboardInterrupt()
+    if ended == clock.TIME:
+        return InputError(f"max_seconds ran out after {calls} runs, too few for an emulator. Raise it.")
+    return InputError(
+        f"{len(history.results)} of {calls} runs of the simulator gave every output, and an emulator needs "
+        f"{FEWEST_RUNS}.{history.first_failure()}"
+    )
+
+
+def spread_over(spec: Specification, count: int, history: Runs[pd.DataFrame]) -> np.ndarray:
+    """Returns new runs that span the priors. There may be fewer, where all the inputs are listed values."""
+    seed, tried = history.journal.seed + len(history.finished), history.points(history.requests)
     cube = space_filling(count, len(spec.timeless_inputs), seed=seed)
     points = np.unique(spec.sample(spec.timeless_inputs, torch.tensor(cube, device="cpu")).numpy(), axis=0)
     points = points[~(points[:, None] == tried).all(-1).any(-1)]
     # In order of size, a failing corner would come first and pass for a simulator that always fails.
     return np.random.default_rng(seed).permutation(points)
-
-
-def _with_runs(spec: Specification, made: list[pd.DataFrame]) -> Specification:
-    given = [] if spec.runs is None else [spec.runs.sort_index()]
-    runs = spec.reading.named(pd.concat(given + made, ignore_index=True))
-    # A range that the data gave must not move with the runs.
-    roles = {
-        role: {
-            name: (spec.variables[name].low, spec.variables[name].high) if stated is None else stated
-            for name, stated in spec.arguments[role].items()
-        }
-        for role in ("controls", "design", "calibration")
-    }
-    if spec.series is not None:
-        roles["controls"][spec.series] = spec.arguments["controls"][spec.series]
-    return replace(respecify(spec, simulator=None, runs=runs, **roles), findings=spec.findings)

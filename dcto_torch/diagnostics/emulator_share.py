@@ -4,7 +4,8 @@ import pandas as pd
 import torch
 
 from dcto_torch import clock
-from dcto_torch.active.focus.spending import BUDGET, EXHAUSTED, SETTLED, Spending
+from dcto_torch.active.focus.spending import Spending
+from dcto_torch.active.loop import BUDGET, EXHAUSTED, SETTLED
 from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding

@@ -1,4 +1,4 @@
-"""Reasons to doubt an inversion."""
+"""The findings of an inversion."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,45 +6,42 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcto_torch.active.matching.gauss_newton import measured_slopes
-from dcto_torch.active.matching.log import RunLog
 from dcto_torch.active.matching.solving import solve, sweeps
-from dcto_torch.active.matching.state import History
+from dcto_torch.active.matching.state import SearchState
 from dcto_torch.active.matching.whole_series import series_emulator
+from dcto_torch.active.runs import Runs
 from dcto_torch.findings import Finding
 from dcto_torch.gp.kriging import Kriging
 from dcto_torch.words import in_words
 
-_ON_BOUND = 1e-3
-_PROBED_NEAR = 0.05
+# As shares of the ranges: an input this near a bound is on it, and a slope measured this near the best run
+# is taken over the emulator's.
+_ON_BOUND, _PROBED_NEAR = 1e-3, 0.05
 # An RMSE under this share of the target's spread is a match, unless the user knows the noise to be smaller.
 GOOD_ENOUGH = 0.02
 # Inputs trade off when moving them together changes the series by under this share of moving one alone.
 _COLLINEAR = 0.02
 
 
-def judge(
-    log: RunLog,
-    history: History,
-    plausible: np.ndarray,
-    noise: float,
-    noise_is_known: bool,
-    tolerance: float,
+def inversion_findings(
+    state: SearchState, plausible: np.ndarray, noise: float, noise_is_known: bool
 ) -> Iterator[Finding]:
-    """The findings. `noise` is a share of the target's spread, and `tolerance` an RMSE."""
-    yield from _lost_runs(log)
-    if len(history.residuals) <= history.dimensions:
+    """Yields the findings about the best run. `noise` is a share of the target's spread."""
+    plan = state.plan
+    yield from _lost_runs(state.runs)
+    if len(state.residuals) <= state.dimensions:
         yield Finding(
             "not-converged",
-            f"Only {len(history.residuals)} runs succeeded, too few to search {history.dimensions} inputs. "
+            f"Only {len(state.residuals)} runs succeeded, too few to search {state.dimensions} inputs. "
             "The answer is just the best of them. Make more runs, in ranges where the simulator works.",
         )
         return
-    fit = series_emulator(history)
+    fit = series_emulator(state)
     # A short series shows its noise only roughly: to about 1 / sqrt(times) of itself.
-    margin = max(1.5, np.exp(2.5 / np.sqrt(len(history.residuals[history.best]))))
-    accepted = max(margin * noise, tolerance / log.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
-    if history.distances[history.best] > accepted**2:
-        yield from _shortfall(log, history, fit, noise, noise_is_known)
+    margin = max(1.5, np.exp(2.5 / np.sqrt(len(state.residuals[state.best]))))
+    accepted = max(margin * noise, plan.tolerance / plan.observed.scale, 0 if noise_is_known else GOOD_ENOUGH)
+    if state.distances[state.best] > accepted**2:
+        yield from _shortfall(state, fit, noise, noise_is_known)
     if not len(plausible):
         yield Finding(
             "infeasible",
@@ -52,28 +49,27 @@ def judge(
             f"deviations above {'noise_sd' if noise_is_known else 'the spread of the target'}. The best run "
             "is the least bad, not a match. Widen the ranges, or allow for bias with a larger noise_sd.",
         )
-    idle = _idle_inputs(history, fit, noise)
-    names = np.array(list(log.bounds))[log.box.moved]
+    idle = _idle_inputs(state, fit, noise)
+    names = np.array(state.runs.names)[plan.box.moved]
     if idle.any():
         yield Finding(
             "not-identified",
             f"The series hardly changes with {_listed(names[idle])}, so the best run's value for that "
             "is arbitrary. Fix it from other knowledge, or match an output that depends on it.",
         )
-    yield from _on_bounds(log, history, idle)
-    yield from _trade_offs(history, fit, names, idle)
+    yield from _on_bounds(state, idle)
+    yield from _trade_offs(state, fit, names, idle)
 
 
-def _lost_runs(log: RunLog) -> Iterator[Finding]:
-    outcomes = log.journal.outcomes
-    if log.faults:
-        reason, count = Counter(str(fault) for _, fault in sorted(log.faults.items())).most_common(1)[0]
+def _lost_runs(runs: Runs[np.ndarray]) -> Iterator[Finding]:
+    if runs.failures:
+        reason, count = Counter(runs.failures[run] for run in sorted(runs.failures)).most_common(1)[0]
         yield Finding(
             "rows-dropped",
-            f"{len(log.faults)} of {len(outcomes)} runs failed; {count} {reason}. The search avoids "
+            f"{len(runs.failures)} of {len(runs.finished)} runs failed; {count} {reason}. The search avoids "
             "regions where runs fail, and would miss a better match inside one. The reasons are in .runs.",
         )
-    if any(outcome.interrupted for outcome in outcomes.values()):
+    if runs.interruption is not None:
         yield Finding(
             "not-converged",
             "The executor broke, so the search stopped before its budget was spent. Call again with a new "
@@ -81,17 +77,15 @@ def _lost_runs(log: RunLog) -> Iterator[Finding]:
         )
 
 
-def _shortfall(
-    log: RunLog, history: History, fit: Kriging, noise: float, noise_is_known: bool
-) -> Iterator[Finding]:
-    scale, distance = log.observed.scale, history.distances[history.best]
+def _shortfall(state: SearchState, fit: Kriging, noise: float, noise_is_known: bool) -> Iterator[Finding]:
+    scale, distance = state.plan.observed.scale, state.distances[state.best]
     seen = (
         f"The best run has RMSE {scale * np.sqrt(distance):.4g}, where "
         f"{'noise_sd' if noise_is_known else 'noise in the target'} accounts for about {scale * noise:.2g}"
     )
-    solution = solve(history, [fit], history.points[history.best])
-    points = np.vstack([solution, history.generator.random((1000, history.dimensions))])
-    mean, variance = fit.predict(history.tensor(points))
+    solution = solve(state, [fit], state.points[state.best])
+    points = np.vstack([solution, state.generator.random((1000, state.dimensions))])
+    mean, variance = fit.predict(state.tensor(points))
     # The mean of the squared distance, less two of its standard deviations.
     sd = (4 * mean.square() * variance + 2 * variance.square()).sum(dim=1).sqrt()
     hope = float(((mean.square() + variance).sum(dim=1) - 2 * sd).min())
@@ -110,27 +104,27 @@ def _shortfall(
         )
 
 
-def _idle_inputs(history: History, fit: Kriging, noise: float) -> np.ndarray:
+def _idle_inputs(state: SearchState, fit: Kriging, noise: float) -> np.ndarray:
     """Which inputs, swept over their range from the best run, move the series by next to nothing."""
-    means = [fit.predict_mean(history.tensor(sweep)) for sweep in sweeps(history.points[history.best])]
+    means = [fit.predict_mean(state.tensor(sweep)) for sweep in sweeps(state.points[state.best])]
     effects = np.array([float((mean - mean.mean(dim=0)).norm(dim=1).max()) for mean in means])
     strongest = effects.max()
     # A very strong input must not make the others look idle, so the target's spread caps the yardstick.
     limits = np.full(len(effects), 1e-2 * min(strongest, 1.0))
     # The emulator cannot tell a small effect from none, but a probe can.
-    for k, slope in measured_slopes(history, _PROBED_NEAR).items():
+    for k, slope in measured_slopes(state, _PROBED_NEAR).items():
         if effects[k] < 0.5 * strongest:
             effects[k], limits[k] = np.linalg.norm(slope) / 2, limits[k] / 100
-    detectable = noise / np.sqrt(len(history.residuals[history.best]))
+    detectable = noise / np.sqrt(len(state.residuals[state.best]))
     return effects <= np.maximum(limits, max(min(detectable, 0.1 * strongest), 1e-12))
 
 
-def _on_bounds(log: RunLog, history: History, idle: np.ndarray) -> Iterator[Finding]:
-    best = log.journal.requests[history.best].inputs
-    for j, is_idle in zip(log.box.moved, idle, strict=True):
-        variable = log.box.variables[j]
+def _on_bounds(state: SearchState, idle: np.ndarray) -> Iterator[Finding]:
+    best = state.runs.requests[state.best].inputs
+    for j, is_idle in zip(state.plan.box.moved, idle, strict=True):
+        variable = state.plan.box.variables[j]
         name, bounds = variable.name, (variable.low, variable.high)
-        place = float(variable.fraction_of(history.tensor(np.array(best[j]))))
+        place = float(variable.fraction_of(state.tensor(np.array(best[j]))))
         if min(place, 1 - place) < _ON_BOUND and not is_idle:
             side = round(place)
             yield Finding(
@@ -141,12 +135,12 @@ def _on_bounds(log: RunLog, history: History, idle: np.ndarray) -> Iterator[Find
             )
 
 
-def _trade_offs(history: History, fit: Kriging, names: np.ndarray, idle: np.ndarray) -> Iterator[Finding]:
-    measured = measured_slopes(history, _PROBED_NEAR)
-    if len(measured) == history.dimensions:
-        slopes = np.column_stack([measured[k] for k in range(history.dimensions)])
+def _trade_offs(state: SearchState, fit: Kriging, names: np.ndarray, idle: np.ndarray) -> Iterator[Finding]:
+    measured = measured_slopes(state, _PROBED_NEAR)
+    if len(measured) == state.dimensions:
+        slopes = np.column_stack([measured[k] for k in range(state.dimensions)])
     else:
-        slopes = fit.jacobian(history.tensor(history.points[history.best])).cpu().numpy()
+        slopes = fit.jacobian(state.tensor(state.points[state.best])).cpu().numpy()
     lengths = np.linalg.norm(slopes, axis=0)
     active = ~idle & (lengths > 0)
     if active.sum() < 2:

@@ -3,12 +3,12 @@
 Format 1, whose records docs/simulators.md lists. A later line about a run replaces an earlier one.
 """
 
+import hashlib
 import json
 import os
 import secrets
 import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -47,23 +47,29 @@ class Identifiable(Protocol):
     def once(self, inputs: list[float]) -> Outcome: ...
 
 
-class JournalFile(ABC):
-    """Records kept in memory and, with a `path`, on disk.
+class JournalFile:
+    """Passes each record of the file at `path` to `replay`, and then appends to it. None stands for no file.
 
     `study` is what must be the same for an existing file to be resumed. With a `seed` of None, the file's
-    is taken, as it is with `any_seed`, or a new one drawn.
+    is taken, as it is with `any_seed`, or a new one drawn. The first `known` records are not replayed.
     """
 
     _made_by: Mapping[str, Any] = {"function": None}
 
     def __init__(
-        self, path: JournalPath, study: Mapping[str, Any], seed: int | None, any_seed: bool = False
+        self,
+        path: JournalPath,
+        study: Mapping[str, Any],
+        seed: int | None,
+        replay: Callable[[dict[str, Any]], None],
+        any_seed: bool = False,
+        known: int = 0,
     ) -> None:
         self.seed = secrets.randbits(32) if seed is None else checks.whole(seed, "seed", 0)
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f'journal is {path!r}. Give the path of a file, such as "runs.jsonl".')
         self.path, self._size = None if path is None else Path(path).expanduser().absolute(), 0
-        self.clear()
+        self._replay, self._known, self._records = replay, known, 0
         if self.path is None:
             return
         self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0)
@@ -74,13 +80,14 @@ class JournalFile(ABC):
         except OSError as error:
             raise InputError(f'The journal "{path}" cannot be used: {error.strerror}.') from None
 
-    @abstractmethod
-    def clear(self) -> None:
-        """Start with no records."""
-
-    @abstractmethod
-    def replay(self, record: dict[str, Any], dimensions: int) -> None:
-        """Take in a line of the file."""
+    def bookmark(self, folder: Path) -> dict[str, Any] | None:
+        """Says how far the file has come, and where it is from `folder`, so that both can move together."""
+        if self.path is None or not self.path.is_file():
+            return None
+        is_near = self.path.drive == folder.drive
+        path = Path(os.path.relpath(self.path.resolve(), folder)) if is_near else self.path
+        digest = _digest(self.path, self._size)
+        return {"path": path.as_posix(), "bytes": self._size, "digest": digest, "records": self._records}
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -109,7 +116,6 @@ class JournalFile(ABC):
             lines += [last] * isinstance(json.loads(last), dict)
         if lines and not self._resumes(path.name, self._read(path.name, lines, study, any_seed)):
             lines = []
-            self.clear()
         # Only now that the file is known to be this study's is a half-written last line removed.
         self._size = sum(len(line) + 1 for line in lines)
         with path.open("ab") as file:
@@ -117,6 +123,7 @@ class JournalFile(ABC):
         if not lines:
             study = study | {"seed": self.seed}
             self.append({"journal": "dcto_torch", "format": FORMAT, "study": study, **self._made_by})
+            self._records = 0
 
     def _read(self, name: str, lines: list[bytes], study: dict[str, Any], any_seed: bool) -> dict[str, Any]:
         """Replays the records, and returns the last that says which simulator made the runs."""
@@ -132,7 +139,9 @@ class JournalFile(ABC):
                 if "function" in record or record == _KEEP_RUNS:
                     recorded = record | ({"parts": dict(record["parts"])} if "parts" in record else {})
                 else:
-                    self.replay(record, len(study["variables"]))
+                    self._records += 1
+                    if self._records > self._known:
+                        self._replay(record)
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
@@ -167,7 +176,13 @@ class JournalFile(ABC):
                 with suppress(OSError):
                     file.truncate(self._size)
                 raise
-        self._size += len(line)
+        self._size, self._records = self._size + len(line), self._records + 1
+
+
+def require_bookmarked(path: Path, bookmark: Mapping[str, Any]) -> None:
+    """Refuses a file that does not start as the journal did. An archive could name any file."""
+    if not path.is_file() or _digest(path, bookmark["bytes"]) != bookmark["digest"]:
+        raise InputError("It is missing, or is another study's.")
 
 
 class Journal(JournalFile):
@@ -190,18 +205,16 @@ class Journal(JournalFile):
         self._state: set[str] = set()
         if simulator is not None and path is not None:
             self._made_by = simulator.identity()
-        super().__init__(path, study, seed, any_seed)
+        self._dimensions = len(study["variables"])
+        self._clear()
+        super().__init__(path, study, seed, self._take_record, any_seed)
         if self._adopted:
             self.append({**self._made_by, "parts": self._adopted})
 
-    def clear(self) -> None:
+    def _clear(self) -> None:
         self.requests: dict[int, Request] = {}
         self.outcomes: dict[int, Outcome] = {}
         self.streak, self.checks, self._watched = list[int](), 0, set[bool]()
-
-    @property
-    def pending(self) -> list[Request]:
-        return [request for run, request in self.requests.items() if run not in self.outcomes]
 
     @property
     def ends_in_streak(self) -> bool:
@@ -234,7 +247,7 @@ class Journal(JournalFile):
         self.append({"checked": True})
         self.streak, self.checks = [], self.checks + 1
 
-    def replay(self, record: dict[str, Any], dimensions: int) -> None:
+    def _take_record(self, record: dict[str, Any]) -> None:
         if "checked" in record:
             self.streak, self.checks = [], self.checks + 1
         elif "asked" not in record:
@@ -242,7 +255,7 @@ class Journal(JournalFile):
             self._state.update(record.get("state", ()))
         for entry in record.get("asked", ()):
             request = Request(int(entry["run"]), [float(x) for x in entry["inputs"]], str(entry["stage"]))
-            if len(request.inputs) != dimensions or not 0 <= request.run <= len(self.requests):
+            if len(request.inputs) != self._dimensions or not 0 <= request.run <= len(self.requests):
                 raise ValueError
             self._take_requests([request])
 
@@ -269,6 +282,7 @@ class Journal(JournalFile):
         if recorded.get("files") and self._made_by["files"] not in (None, recorded["files"]):
             changed.insert(0, "a template, a copied file, the command or a Read")
         if changed and not self.has_outputs:
+            self._clear()
             return False
         if changed:
             # An outage may be mended by another value or data file, such as a licence.
@@ -300,6 +314,11 @@ class Journal(JournalFile):
         self._watched.add(outcome.has_values)
         new, self._state = sorted(changed - self._state), self._state | changed
         return {"state": new} if new else {}
+
+
+def _digest(path: Path, size: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.sha256(file.read(size)).hexdigest()
 
 
 def _refusal(name: str, part: str, repeat: Outcome | None) -> InputError:

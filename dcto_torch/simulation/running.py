@@ -3,10 +3,10 @@
 import pickle
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent import futures
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -22,6 +22,7 @@ from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
 from dcto_torch.simulation.time_limit import within
 from dcto_torch.storage.fingerprint import function_parts
 
+# In characters. A reason goes into a cell of a table, and some solvers put a whole log in an exception.
 _LONGEST_REASON = 500
 # How many first runs of a program may fail before it is given up. A solver may diverge in a fair part of the
 # ranges, but outputs that are not where they should be are most often a slip.
@@ -32,14 +33,14 @@ _UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
 class Runner:
     """A simulator, the names of its inputs, where to run it and for how many seconds at most.
 
-    `named` turns a run's inputs as a journal holds them into the simulator's, in which a category is text.
+    A run's inputs are numbers, as a journal holds them. A category is its place in its list of `categories`.
     """
 
     function: Callable[..., Any]
     names: list[str]
     executor: Any = None
     timeout: float | None = None
-    named: Callable[[list[Any]], list[Any]] = list
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_callable(self.function, self.names)
@@ -56,25 +57,29 @@ class Runner:
         files = self.function.fingerprint if isinstance(self.function, External) else None
         return {"function": name, "files": files, "parts": function_parts(self.function)}
 
+    def named(self, inputs: list[Any]) -> dict[str, Any]:
+        """Returns a run's inputs as the simulator takes them: by name, and with each category as text."""
+        pairs = zip(self.names, inputs, strict=True)
+        return {name: self.categories[name][round(x)] if name in self.categories else x for name, x in pairs}
+
     def require_runnable(self, inputs: Iterable[list[Any]]) -> None:
-        runs = [dict(zip(self.names, self.named(values), strict=True)) for values in inputs]
-        if runs and isinstance(self.function, External):
+        if (runs := list(map(self.named, inputs))) and isinstance(self.function, External):
             self.function.require_runnable(runs, runs_here(self.executor))
 
-    def rounded(self, inputs: list[float], named: list[Any]) -> list[float]:
-        """A run's `inputs` as a program will be given them. In `named`, a category is text."""
+    def rounded(self, inputs: list[float]) -> list[float]:
+        """Returns a run's `inputs` as they will be once a program's templates have rounded them."""
         if not isinstance(self.function, External):
             return inputs
-        written = self.function.rounded(dict(zip(self.names, named, strict=True))).values()
+        written = self.function.rounded(self.named(inputs)).values()
         return [x if isinstance(each, str) else each for x, each in zip(inputs, written, strict=True)]
 
     def record(self, journal: Journal, requests: list[Request]) -> Generator[tuple[int, Outcome], None, None]:
         """Makes the runs, and tells the journal what each was really given, and then what it gave."""
         # Later runs may crowd together, and a format that tells the first ones apart is fine enough.
         self.require_runnable(each.inputs for each in (requests[:1] if journal.has_outputs else requests))
-        rounded = [replace(one, inputs=self.rounded(one.inputs, self.named(one.inputs))) for one in requests]
+        rounded = [replace(one, inputs=self.rounded(one.inputs)) for one in requests]
         journal.ask([each for each in rounded if each != journal.requests.get(each.run)])
-        inputs = {each.run: self.named(each.inputs) for each in rounded}
+        inputs = {each.run: each.inputs for each in rounded}
         with journal.locked(), closing(self.run(inputs, journal.has_outputs)) as outcomes:
             for run, outcome in outcomes:
                 journal.tell(run, outcome)
@@ -82,17 +87,7 @@ class Runner:
 
     def once(self, inputs: list[Any]) -> Outcome:
         """Makes one run, of which no journal is told."""
-        return dict(self._outcomes({0: self.named(inputs)}))[0]
-
-    def require_working(self, journal: Journal, good: list[float]) -> None:
-        """After a streak of failures, repeats a `good` run, to tell an outage from a region that fails."""
-        if not (outcome := self.once(good)).has_values:
-            raise InputError(
-                f"The simulator has stopped working: {len(journal.streak)} runs in a row failed, and then "
-                f"one that had worked {outcome.failure.rstrip('.')}. Once that is put right, call again with "
-                "the same journal. Those runs are then made again, at no cost to the budget."
-            )
-        journal.checked()
+        return dict(self._outcomes({0: inputs}))[0]
 
     def run(
         self, inputs: Mapping[int, list[Any]], proven: bool = False
@@ -101,12 +96,12 @@ class Runner:
 
         Unless a program is `proven` by an earlier run, this gives up when all of its first runs fail.
         """
-        is_doubted, failed = isinstance(self.function, External) and not proven, []
+        is_unproven, failed = isinstance(self.function, External) and not proven, []
         with closing(self._outcomes(inputs)) as outcomes:
             for number, outcome in outcomes:
                 yield number, outcome
-                is_doubted = is_doubted and bool(outcome.failure) and not outcome.outputs
-                if is_doubted and not outcome.interrupted:
+                is_unproven = is_unproven and bool(outcome.failure) and not outcome.outputs
+                if is_unproven and not outcome.interrupted:
                     failed.append(outcome)
                     _require_hope(failed, len(inputs))
 
@@ -115,8 +110,7 @@ class Runner:
         function, timeout = self.function, self.timeout
         if isinstance(function, External):
             function, timeout = function.bounded(timeout, stop), None
-        settings = (dict(zip(self.names, values, strict=True)) for values in inputs.values())
-        calls = [partial(attempt, function, each, timeout) for each in settings]
+        calls = [partial(attempt, function, self.named(each), timeout) for each in inputs.values()]
         try:
             if self.executor is None:
                 yield from ((number, call()) for number, call in zip(inputs, calls, strict=True))

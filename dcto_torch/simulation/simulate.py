@@ -70,7 +70,7 @@ def simulate(
     n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
-    runner = Runner(function, names, executor, timeout, given.named)
+    runner = Runner(function, names, executor, timeout, given.categories)
     record = Journal(journal, _study(given, n, design), seed, runner)
 
     if len(record.requests) < n:

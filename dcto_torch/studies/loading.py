@@ -85,5 +85,5 @@ def load(
     )
     with archive.blaming(source, _DAMAGE):
         if kind == "campaign":
-            return resumed(*campaign.unpack(content, supplies), content["journal"], source.resolve().parent)
+            return resumed(*campaign.unpack(content, supplies, source.resolve().parent))
         return _KINDS[kind](content, supplies)

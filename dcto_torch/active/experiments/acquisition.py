@@ -13,7 +13,7 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from dcto_torch.active.experiments.placing import Bench
+from dcto_torch.active.experiments.placing import Placer
 from dcto_torch.design.evolution import candidates_over, differential_evolution
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.design.specification import DesignSpecification
@@ -25,6 +25,7 @@ from dcto_torch.problem.goals import Extreme
 
 Rule = Callable[..., Any]
 
+# Designs in one call of the acquisition function, whose memory goes as designs x draws x samples.
 _AT_ONCE = 16
 _NEEDS_DATA = ("X_baseline", "best_f")
 
@@ -34,13 +35,13 @@ def best_designs(
     conditional: Conditional,
     design_spec: DesignSpecification,
     space: DesignSpace,
-    bench: Bench,
+    placer: Placer,
     generator: torch.Generator,
 ) -> Tensor:
-    """One design in physical units; or none, if the rule needs earlier experiments and there are none."""
-    log, setting = bench.log, space.at.new_tensor(bench.spread_controls[0])
-    pending = space.at.new_tensor(log.pending.to_numpy(float))
-    designs = np.concatenate([rows[list(log.start.design)] for rows in (log.measured(), log.pending)])
+    """Returns one physical design; or none, if the rule needs earlier experiments and there are none."""
+    setting = space.at.new_tensor(placer.spread_controls[0])
+    pending = space.at.new_tensor(placer.pending.to_numpy(float))
+    designs = np.concatenate([rows[list(space.spec.design)] for rows in (placer.measured, placer.pending)])
     # The controls are not ours to choose, so a design competes with the earlier designs at the same setting.
     baseline = _at(
         setting, space.at.new_tensor(designs).unique(dim=0) if len(designs) else pending[:, len(setting) :]
@@ -50,19 +51,23 @@ def best_designs(
 
     with lent_to_global(generator):
         acquisition = _built(
-            rule, _believing(CalibratedModel(conditional), pending), baseline, design_spec, space.spec.outputs
+            rule,
+            _with_fantasies(CalibratedModel(conditional), pending),
+            baseline,
+            design_spec,
+            space.spec.outputs,
         )
         if isinstance(acquisition, OneShotAcquisitionFunction):
             return _by_gradient(acquisition, setting, space)
-        return _by_evolution(acquisition, setting, space, bench, generator)
+        return _by_evolution(acquisition, setting, space, placer, generator)
 
 
 def _at(setting: Tensor, designs: Tensor) -> Tensor:
     return torch.cat([setting.expand(*designs.shape[:-1], -1), designs], dim=-1)
 
 
-def _believing(model: CalibratedModel, pending: Tensor) -> CalibratedModel:
-    """Pending experiments are taken to give what is expected of them, so little is left to learn there."""
+def _with_fantasies(model: CalibratedModel, pending: Tensor) -> CalibratedModel:
+    """Conditions on the predicted result of each pending experiment: the kriging believer."""
     if not len(pending):
         return model
     # The warning that few draws are left is advice about real measurements.
@@ -120,7 +125,7 @@ def _by_evolution(
     acquisition: AcquisitionFunction,
     setting: Tensor,
     space: DesignSpace,
-    bench: Bench,
+    placer: Placer,
     generator: torch.Generator,
 ) -> Tensor:
     """This copes with listed values, and keeps clear of the pending and failed experiments."""
@@ -129,7 +134,9 @@ def _by_evolution(
         designs = space.physical(fractions)
         values = torch.cat([acquisition(piece) for piece in _at(setting, designs).split(_AT_ONCE)])
         listed = designs[:, 0].cpu().numpy()
-        barred = bench.taken(bench.experiments(bench.spread_controls[0], listed)) | bench.near_failure(listed)
+        barred = placer.taken(placer.experiments(placer.spread_controls[0], listed)) | placer.near_failure(
+            listed
+        )
         violation = 1e9 * space.violation(designs) + designs.new_tensor(barred).unsqueeze(-1)
         return (-values).nan_to_num(torch.inf).unsqueeze(-1), violation
 

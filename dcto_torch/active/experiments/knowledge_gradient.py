@@ -1,4 +1,4 @@
-"""The experiments on offer to the knowledge gradient, and what each is worth."""
+"""The experiments on offer to the knowledge gradient, and the gain expected of each."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +8,8 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from dcto_torch.active.experiments.log import ROUNDING
-from dcto_torch.active.experiments.placing import Bench
+from dcto_torch.active.experiments.history import ROUNDING
+from dcto_torch.active.experiments.placing import Placer
 from dcto_torch.design.appraisal import Appraisal
 from dcto_torch.design.knowledge import Knowledge
 from dcto_torch.design.space import DesignSpace
@@ -23,7 +23,10 @@ from dcto_torch.problem.options import Gap
 MOST_PENDING = 16
 """Those that are allowed for. Each makes the next cost more, and the forecast of its result less sure."""
 
-_ANYWHERE, _MOST_MEASURED, _ALIKE = 12, 24, 0.01
+# Random designs on offer, and measured ones that may be the best: each adds a row to the covariances.
+_ANYWHERE, _MOST_MEASURED = 12, 24
+# As a share of the ranges. A design this near the best one would teach the same.
+_ALIKE = 0.01
 # The probability of doing without the simulator from which the first experiments are spread, and how many.
 _BLIND, _FOR_EACH_VARIABLE, _MOST_COVERING, _COVERED = 0.45, 3, 20, 256
 # Of one experiment's results: the outputs, a series' times, and both together.
@@ -33,15 +36,15 @@ _WORK, _FEWEST_DRAWS = 400_000, 24
 
 
 @dataclass(frozen=True)
-class Valued:
+class Ranked:
     """Physical `designs`, the best to measure first. `gain` is the best one's with nothing pending."""
 
     designs: np.ndarray
     gain: float
 
 
-class Valuer:
-    """Values experiments by draws of the calibration, given the measurements of the first `bench`."""
+class DesignRanking:
+    """Ranks experiments by the knowledge gradient (Frazier, Powell and Dayanik 2009), given draws."""
 
     def __init__(
         self,
@@ -49,7 +52,7 @@ class Valuer:
         values: Values,
         space: DesignSpace,
         gap: Gap,
-        bench: Bench,
+        placer: Placer,
         generator: torch.Generator,
     ) -> None:
         self._space, self._generator = space, generator
@@ -57,7 +60,7 @@ class Valuer:
         cost *= 8 if space.quantities.parts_differ or space.quantities.tails else 1
         draws = min(count_of(values), max(_WORK // cost, _FEWEST_DRAWS))
         appraisal = Appraisal(Conditional(compiled, select(values, slice(draws))), space, gap)
-        measured = bench.log.measured()[list(space.spec.design)].drop_duplicates().tail(_MOST_MEASURED)
+        measured = placer.measured[list(space.spec.design)].drop_duplicates().tail(_MOST_MEASURED)
         contenders = appraisal.contenders(space.at.new_tensor(measured.to_numpy(float)), generator)
         self._knowledge = Knowledge(appraisal, contenders, self._outputs(appraisal.outputs))
         self._is_blind = MODEL in values and bool(
@@ -70,40 +73,35 @@ class Valuer:
         """The design that would be recommended now, `1 x d` and physical."""
         return self._knowledge.appraisal.physical(self._knowledge.contenders.cube[:1])
 
-    def valued(self, bench: Bench) -> Valued:
-        """At the control setting that comes next."""
-        knowledge, space, log = self._knowledge, self._space, bench.log
-        # Beside the best design, its very near neighbours would teach the same.
+    def ranked(self, placer: Placer) -> Ranked:
+        """Ranks the designs on offer, at the control setting that comes next."""
+        knowledge, space, fractions = self._knowledge, self._space, placer.history.fractions
         cube = knowledge.contenders.cube
         cube = torch.cat([cube[:1], cube[(cube - cube[0]).abs().amax(-1) > _ALIKE]])
         cube = torch.cat([cube, uniform((_ANYWHERE, space.dimensions), self._generator)])
         physical = knowledge.appraisal.physical(cube)
         designs = physical[space.violation(physical) <= 1e-9].cpu().numpy()
         offered, pending = (
-            bench.experiments(bench.spread_controls[0], designs),
-            log.pending.tail(MOST_PENDING),
+            placer.experiments(placer.spread_controls[0], designs),
+            placer.pending.tail(MOST_PENDING),
         )
         settings = space.at.new_tensor(np.concatenate([pending, offered]))
         alone, gains = (each.cpu().numpy() for each in knowledge.gains(self._sites(settings), len(pending)))
         # A rig is set to round numbers, and then results so near could not be told apart.
-        crowds = (cdist(log.fractions(offered), log.fractions(log.pending), "chebyshev") < 2 * ROUNDING).any(
-            -1
-        )
+        crowds = (cdist(fractions(offered), fractions(placer.pending), "chebyshev") < 2 * ROUNDING).any(-1)
         order = np.lexsort((-gains, crowds))
-        is_open = ~bench.near_failure(designs)
-        best = np.concatenate([self._covering(bench), designs[order[gains[order] >= 0]]])
-        return Valued(best, knowledge.in_units(alone[is_open].max(initial=0.0)))
+        is_open = ~placer.near_failure(designs)
+        best = np.concatenate([self._covering(placer), designs[order[gains[order] >= 0]]])
+        return Ranked(best, knowledge.in_units(alone[is_open].max(initial=0.0)))
 
-    def _covering(self, bench: Bench) -> np.ndarray:
-        """While the simulator seems no guide and experiments are few, designs that cover the ranges best.
+    def _covering(self, placer: Placer) -> np.ndarray:
+        """Returns space-filling designs, while the simulator seems no guide and experiments are few.
 
         A GP alone knows least in the corners, and would spend its first experiments there. They tell it
         little of how much the output varies inside, and it then settles for the first dip that it finds.
         """
         space, names = self._space, list(self._space.spec.design)
-        tried = np.concatenate(
-            [each[names].to_numpy(float) for each in (bench.log.measured(), bench.log.pending)]
-        )
+        tried = np.concatenate([each[names].to_numpy(float) for each in (placer.measured, placer.pending)])
         if not self._is_blind or len(tried) > min(_FOR_EACH_VARIABLE * space.dimensions, _MOST_COVERING):
             return tried[:0]
         designs = space.drawn(uniform((_COVERED, space.dimensions), self._generator))[0]
@@ -115,7 +113,7 @@ class Valuer:
         return designs[apart.square().sum(0).argsort()[:_ANYWHERE]].cpu().numpy()
 
     def _sites(self, settings: Tensor) -> Tensor:
-        """`experiments x times x inputs`, unit-scaled."""
+        """Returns the unit-scaled sites, `experiments x times x inputs`."""
         spec, sites = self._space.spec, settings.unsqueeze(1).expand(-1, len(self._times), -1)
         if spec.series is not None:
             place, times = spec.sites.index(spec.series), self._times.expand(len(sites), -1).unsqueeze(-1)
@@ -124,7 +122,7 @@ class Valuer:
 
     @cached_property
     def _times(self) -> Tensor:
-        """A few that stand for a measured series. Its errors are alike, so more would tell little more."""
+        """A few times that stand for a series. Its errors are alike, so more would tell little more."""
         spec, at = self._space.spec, self._space.at
         if spec.series is None:
             return at.new_zeros(1)
@@ -136,7 +134,7 @@ class Valuer:
         return times.quantile(at.new_tensor(np.linspace(0.1, 1, count)), interpolation="nearest").unique()
 
     def _outputs(self, wanted: list[int]) -> list[int]:
-        """Those that the rig has given so far, or else all. The `wanted` come first."""
+        """Returns the outputs that the rig has given so far, or else all. The `wanted` come first."""
         spec = self._space.spec
         every = dict.fromkeys([*wanted, *range(len(spec.outputs))])
         given = [

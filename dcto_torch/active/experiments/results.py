@@ -1,16 +1,68 @@
-"""What an experiment function returned, as rows of a measurements table."""
+"""Reading results as rows of measurements: from a table, or from what an experiment's function returned."""
 
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcto_torch.errors import InputError
+from dcto_torch.problem.reading import censoring_column, group_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.outcome import UNNAMED, Outcome
+from dcto_torch.tables import Table
+from dcto_torch.tables.table import name_key
 
 
-def columns_from(spec: Specification, settings: dict[str, float], outcome: Outcome) -> dict[str, Any]:
-    """The settings beside the outputs. A series without an index is taken at the times of the runs."""
+def settings_of(spec: Specification) -> list[str]:
+    """Returns the names that an experimenter sets. An experiment gives a whole series, so time is not one."""
+    return [name for name in spec.sites if name != spec.series]
+
+
+def columns_of(spec: Specification) -> list[str]:
+    """Returns the numeric columns of a measurement."""
+    noise = [each.column for each in spec.noise if each.column is not None]
+    return list(dict.fromkeys([*spec.sites, *spec.outputs, *noise]))
+
+
+def levels_of(spec: Specification) -> list[str]:
+    """Returns the columns that name a measurement's group."""
+    return [] if spec.group is None else [spec.group]
+
+
+def read_results(spec: Specification, table: Table) -> pd.DataFrame:
+    """Returns the measurement columns of `table`, with NaN for an output that was not measured."""
+    columns = columns_of(spec)
+    present = [name for name in spec.outputs if table.has(name)]
+    spare = [
+        key
+        for key in map(name_key, table.columns)
+        if key not in map(name_key, [*columns, *levels_of(spec), *map(censoring_column, spec.outputs)])
+    ]
+    for name in spec.outputs:
+        # Taking a misspelt output for one that was not measured would lose its values.
+        alike = get_close_matches(name_key(name), spare) or any(k.startswith(name_key(name)) for k in spare)
+        if name not in present and (alike or not present):
+            table.numbers([name])
+    rest = [name for name in columns if name not in spec.sites + spec.outputs and table.has(name)]
+    reading = spec.reading
+    rows = reading.complete(table, spec.sites).join([table.numbers(rest), reading.measured(table, present)])
+    reading.require_domains(table.label, rows)
+    rows = rows.reindex(columns=list(dict.fromkeys([*columns, *rows])))
+    for output, noise in zip(spec.outputs, spec.noise, strict=True):
+        if noise.column and len(bad := rows.index[rows[output].notna() & ~(rows[noise.column] >= 0)]):
+            raise InputError(
+                f'{table.label}, row {bad[0]}: "{noise.column}" is missing or negative. It is the standard '
+                f'deviation of "{output}" there: give zero or more.'
+            )
+    for level in filter(table.has, levels_of(spec)):
+        known = () if spec.measurements is None else spec.measurements[level].unique().tolist()
+        rows[level] = group_names(table, level, known)
+    return rows
+
+
+def columns_from(spec: Specification, settings: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
+    """Returns the settings beside the outputs. A series with no index is at the times of the runs."""
     outputs = dict(outcome.outputs)
     if len(outputs) == len(spec.outputs) == 1 and UNNAMED in outputs:
         outputs = {spec.outputs[0]: outputs[UNNAMED]}
@@ -34,6 +86,6 @@ def gave_nothing(outcome: Outcome) -> bool:
 
 
 def shown(outcome: Outcome) -> str:
-    """All that was returned, at full precision, so that a result which cannot be used is not lost."""
+    """Writes out all that was returned, at full precision, so that an unusable result is not lost."""
     named = {name: values.tolist() for name, values in outcome.outputs.items()}
     return repr(named.get(UNNAMED, named))

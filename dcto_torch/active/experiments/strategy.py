@@ -1,65 +1,100 @@
-"""One ask: bring the particles up to date, value the experiments on offer, and choose among them."""
+"""The strategy for real experiments: update a few posterior draws, and let a score choose by them."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from dcto_torch.active.experiments.knowledge_gradient import Valued, Valuer
-from dcto_torch.active.experiments.placing import Bench, control_candidates
-from dcto_torch.active.experiments.rules import Wanted
-from dcto_torch.active.experiments.state import CampaignState
-from dcto_torch.design.exchange import Shortfalls, exchange
-from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.inference.parameters import select
-from dcto_torch.inference.smc.particles import SIZE, updated_particles
+from dcto_torch.active.experiments.history import Experiments
+from dcto_torch.active.history import Suggestion
+from dcto_torch.active.loop import EXHAUSTED, SETTLED, Strategy
+from dcto_torch.inference.parameters import Values
+from dcto_torch.inference.settings import Settings
+from dcto_torch.inference.smc.particles import Particles, updated_particles
 from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.posterior import calibration_density, values_at
 
-_LEAST_DRAWS = 32
+
+@dataclass(frozen=True)
+class Situation:
+    """What a score may use: the history, the model, posterior draws in random order, and random numbers."""
+
+    history: Experiments
+    compiled: CompiledModel
+    values: Values
+    settings: Settings
+    generator: torch.Generator
 
 
-class Asking:
-    """It changes nothing, so the expected `gain` can be read without asking."""
+class Scored(Protocol):
+    """The experiments on offer at one ask. `gain` is what the best is expected to bring."""
 
-    @torch.no_grad()
-    def __init__(self, state: CampaignState, compiled: CompiledModel) -> None:
-        log, rows = state.log, len(state.log.rows())
-        self._state, self._compiled = state, compiled
+    gain: float
+
+    def choose(self, count: int) -> Iterator[list[float]]:
+        """Yields the settings of so many, each allowing for those before it. It ends early if none is new."""
+
+
+class Score(Protocol):
+    """What experiments are for. A new purpose is a new score, and needs no change to the loop."""
+
+    def __call__(self, situation: Situation) -> Scored: ...
+
+
+Purpose = TypeVar("Purpose", bound=Score)
+
+
+@dataclass
+class Experimenting(Generic[Purpose]):
+    """Holds what lasts from one ask to the next: the emulator, which is fitted once, and the particles."""
+
+    score: Purpose
+    settings: Settings
+    simulator_model: SimulatorModel | None = None
+    particles: Particles | None = None
+
+    def compiled(self, history: Experiments) -> CompiledModel:
+        if self.simulator_model is None:
+            self.simulator_model = simulator_model_for(history.start, self.settings.device)
+        return compile_problem(history.spec, self.simulator_model, self.settings.device)
+
+    def gain(self, history: Experiments) -> float:
+        """Returns the gain expected of one more experiment, and leaves the next suggestion as it would be."""
+        return self._scored(history)[0].gain
+
+    def suggest(self, history: Experiments, most: int) -> Suggestion | str:
+        scored, particles = self._scored(history)
+        with torch.no_grad():
+            points = np.array(list(scored.choose(most)))
+        self.particles = particles
+        return Suggestion(points, "ask", scored.gain) if len(points) else EXHAUSTED
+
+    def _scored(self, history: Experiments) -> tuple[Scored, Particles]:
+        compiled, rows = self.compiled(history), len(history.rows())
         # The count of rows keeps apart the streams of campaigns that are started afresh on a growing file.
-        self._generator = generator = state.settings.generator(f"ask {state.asks} after {rows}")
-        self._population = updated_particles(state.population, calibration_density(compiled), rows, generator)
-        order = torch.randperm(SIZE, generator=generator, device=generator.device)
-        self._values = values_at(compiled, self._population.positions[order])
-        at = state.design_spec.settings(log.start) if state.design_spec.found is None else None
-        self._bench = Bench(log, control_candidates(log, at, generator))
-        self._own = state.settings.generator(f"worth {rows}")
-        exchanged = exchange(
-            state.design_spec, Conditional(compiled, self._values), self._valuing, self._own, is_rough=True
-        )
-        self._design_spec, self._valuer = exchanged.design_spec, exchanged.solution
-        self._first = self._valuer.valued(self._bench)
-        self.gain = self._first.gain
+        generator = self.settings.generator(f"ask {history.asks} after {rows}")
+        with torch.no_grad():
+            particles = updated_particles(self.particles, calibration_density(compiled), rows, generator)
+            order = torch.randperm(len(particles.positions), generator=generator, device=generator.device)
+            values = values_at(compiled, particles.positions[order])
+            return self.score(Situation(history, compiled, values, self.settings, generator)), particles
 
-    @torch.no_grad()
-    def after(self, count: int) -> CampaignState:
-        """The state with that many more experiments pending."""
-        state, bench = self._state, self._bench
-        picked = torch.arange(max(2 * count, _LEAST_DRAWS), device=self._compiled.device) % SIZE
-        wanted = Wanted(self._compiled, select(self._values, picked), self._design_spec, self._generator)
-        for used in range(count):
-            experiment = wanted.experiment(state.rule, bench, used, partial(self._valued, bench))
-            bench = Bench(bench.log.with_pending(experiment), bench.controls)
-        gains = (*state.gains, (len(state.log.measured()), self.gain))
-        return replace(state, log=bench.log, asks=state.asks + 1, population=self._population, gains=gains)
 
-    def _valuing(self, design_spec: DesignSpecification, _: Shortfalls) -> tuple[Valuer, Tensor]:
-        compiled = self._compiled
-        space = design_spec.space(compiled.spec, compiled.device)
-        valuer = Valuer(compiled, self._values, space, design_spec.gap, self._bench, self._own)
-        return valuer, valuer.best
+@dataclass(frozen=True)
+class UntilNoGain:
+    """Follows a strategy until the gain that it expects has been below `least` at two asks in a row."""
 
-    def _valued(self, bench: Bench) -> Valued:
-        return self._first if bench is self._bench else self._valuer.valued(bench)
+    strategy: Strategy[Experiments]
+    least: float
+
+    def suggest(self, history: Experiments, most: int) -> Suggestion | str:
+        suggestion = self.strategy.suggest(history, most)
+        if isinstance(suggestion, str) or suggestion.gain is None or not history.gains:
+            return suggestion
+        # One low value may be the draws' luck, or a model that has yet to be surprised.
+        return SETTLED if max(suggestion.gain, history.gains[-1][1]) < self.least else suggestion

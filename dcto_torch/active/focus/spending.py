@@ -14,8 +14,6 @@ from dcto_torch.active.focus.uncertain_region import UncertainRegion
 from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares, spanning_sites
 from dcto_torch.problem.specification import Specification
 
-SETTLED, BUDGET, EXHAUSTED = "settled", "budget", "exhausted"
-
 # The emulator's share of a variance at which it no longer matters. A mean then errs by its root, in sds.
 _OF_PARAMETERS, _OF_PREDICTIONS = 0.002, 0.02
 # In widths of a 90% interval. The particles' own error is about 0.03.

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.stats import qmc
 
 from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
+from dcto_torch.active.history import Suggestion
 from dcto_torch.active.matching.failures import open_to_runs
 from dcto_torch.active.matching.solving import solve
-from dcto_torch.active.matching.state import History, Suggestion
+from dcto_torch.active.matching.state import SearchState
 from dcto_torch.active.matching.whole_series import series_emulator
 from dcto_torch.gp.kriging import Kriging
 from dcto_torch.gp.kriging_model import KrigingModel
@@ -17,18 +18,22 @@ _CANDIDATES = 5000
 _STARTS = 8
 
 
-def msce(history: History, n: int) -> Suggestion:
+def msce(state: SearchState, n: int) -> Suggestion:
     """Up to `n` runs by contour EI at the knot whose turn it is. The last run is where the contours meet."""
-    plan = history.plan
-    if history.remaining == 1:
-        return _intersection(history)
-    made = max(len(history.points) - plan.initial, 0)
-    turns = np.arange(plan.budget - plan.initial - 1) * len(plan.knots) // (plan.budget - plan.initial - 1)
+    plan = state.plan
+    if state.remaining == 1:
+        return _intersection(state)
+    made = max(len(state.points) - plan.initial, 0)
+    turns = (
+        np.arange(state.budget - plan.initial - 1)
+        * len(plan.knots.chosen)
+        // (state.budget - plan.initial - 1)
+    )
     turn = int(turns[made])
-    fit = _knot_emulator(history, plan.knots[turn])
-    fit = fit.expecting(history.tensor(history.points[history.failed + history.pending]))
-    candidates = _candidates(history)
-    x = history.tensor(candidates)
+    fit = _knot_emulator(state, plan.knots.chosen[turn])
+    fit = fit.expecting(state.tensor(state.points[state.failed + state.pending]))
+    candidates = _candidates(state)
+    x = state.tensor(candidates)
     chosen: list[int] = []
     for _ in range(min(n, int((turns[made:] == turn).sum()), len(candidates))):
         score = LogContourExpectedImprovement(KrigingModel(fit.expecting(x[chosen])), level=0.0)(x[:, None])
@@ -37,37 +42,37 @@ def msce(history: History, n: int) -> Suggestion:
     return Suggestion(candidates[chosen], f"contour {turn + 1}")
 
 
-def history_matching(history: History, n: int) -> Suggestion:
+def history_matching(state: SearchState, n: int) -> Suggestion:
     """A wave of up to `n` candidates below the cutoff, the most plausible first.
 
     When none is left, or the budget is at its end, a run is made where the contours meet.
     """
-    if history.remaining == 1:
-        return _intersection(history)
-    candidates = _candidates(history)
-    model = KrigingModel(*(_knot_emulator(history, knot) for knot in history.plan.knots))
-    scores = Implausibility(model, target=0.0)(history.tensor(candidates)[:, None]).cpu().numpy()
-    order = scores.argsort()[: min(n, history.remaining - 1)]
-    wave = order[scores[order] <= history.plan.cutoff]
-    return Suggestion(candidates[wave], "wave") if len(wave) else _intersection(history)
+    if state.remaining == 1:
+        return _intersection(state)
+    candidates = _candidates(state)
+    model = KrigingModel(*(_knot_emulator(state, knot) for knot in state.plan.knots.chosen))
+    scores = Implausibility(model, target=0.0)(state.tensor(candidates)[:, None]).cpu().numpy()
+    order = scores.argsort()[: min(n, state.remaining - 1)]
+    wave = order[scores[order] <= state.plan.cutoff]
+    return Suggestion(candidates[wave], "wave") if len(wave) else _intersection(state)
 
 
-def _knot_emulator(history: History, knot: int) -> Kriging:
-    return history.emulator(knot, lambda residuals: residuals[:, [knot]], POWER)
+def _knot_emulator(state: SearchState, knot: int) -> Kriging:
+    return state.emulator(knot, lambda residuals: residuals[:, [knot]], POWER)
 
 
-def _candidates(history: History) -> np.ndarray:
-    candidates = qmc.LatinHypercube(history.dimensions, rng=history.generator).random(_CANDIDATES)
-    return candidates[open_to_runs(history, candidates)]
+def _candidates(state: SearchState) -> np.ndarray:
+    candidates = qmc.LatinHypercube(state.dimensions, rng=state.generator).random(_CANDIDATES)
+    return candidates[open_to_runs(state, candidates)]
 
 
-def _intersection(history: History) -> Suggestion:
-    if history.pending or history.stages[-1] == INTERSECTION:
-        return Suggestion(history.points[:0], INTERSECTION)
-    fits = [_knot_emulator(history, knot) for knot in history.plan.knots]
-    starts = history.points[history.distances.argsort()[: min(_STARTS, len(history.residuals))]]
-    meetings = np.array([solve(history, fits, start) for start in starts])
-    meetings = meetings[open_to_runs(history, meetings)]
+def _intersection(state: SearchState) -> Suggestion:
+    if state.pending or state.stages[-1] == INTERSECTION:
+        return Suggestion(state.points[:0], INTERSECTION)
+    fits = [_knot_emulator(state, knot) for knot in state.plan.knots.chosen]
+    starts = state.points[state.distances.argsort()[: min(_STARTS, len(state.residuals))]]
+    meetings = np.array([solve(state, fits, start) for start in starts])
+    meetings = meetings[open_to_runs(state, meetings)]
     # Contours can meet in several places. The paper takes the one where the whole series is nearest.
-    distances = series_emulator(history).predict_mean(history.tensor(meetings)).square().sum(dim=1)
+    distances = series_emulator(state).predict_mean(state.tensor(meetings)).square().sum(dim=1)
     return Suggestion(meetings[distances.cpu().numpy().argsort()[:1]], INTERSECTION)

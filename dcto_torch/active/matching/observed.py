@@ -12,20 +12,13 @@ import pandas as pd
 from scipy.special import logit
 
 from dcto_torch.active.matching.times import as_numbers, comparable, kind_of, locate
+from dcto_torch.active.runs import Unusable, WrongForm
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.tables import Sheet, read_table
 
 Transform = Callable[[np.ndarray], np.ndarray]
 TRANSFORMS: dict[str, Transform] = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, "logit": logit}
-
-
-class Unusable(Exception):
-    """A run cannot be compared with the target. The message continues "The run ..."."""
-
-
-class WrongForm(Unusable):
-    """What a run returned does not line up with the target, which is seldom the fault of its inputs."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcto_torch.active.matching.observed import Observed, WrongForm, observe
+from dcto_torch.active.matching.observed import Observed, observe
 from dcto_torch.active.matching.times import as_numbers, kind_of
+from dcto_torch.active.runs import WrongForm
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.simulation.outcome import Outcome

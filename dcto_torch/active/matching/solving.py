@@ -3,16 +3,16 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from dcto_torch.active.matching.state import History
+from dcto_torch.active.matching.state import SearchState
 from dcto_torch.gp.kriging import Kriging
 
 _CLOUD_SIZES = np.array([0.2, 0.06, 0.02, 0.005, 0.001])
 
 
-def clouds(history: History, centre: np.ndarray, each: int) -> np.ndarray:
+def clouds(state: SearchState, centre: np.ndarray, each: int) -> np.ndarray:
     """`each` points at each of several distances from `centre`."""
-    noise = history.generator.standard_normal((each, len(_CLOUD_SIZES), history.dimensions))
-    return np.clip(centre + _CLOUD_SIZES[:, None] * noise, 0, 1).reshape(-1, history.dimensions)
+    noise = state.generator.standard_normal((each, len(_CLOUD_SIZES), state.dimensions))
+    return np.clip(centre + _CLOUD_SIZES[:, None] * noise, 0, 1).reshape(-1, state.dimensions)
 
 
 def sweeps(centre: np.ndarray) -> np.ndarray:
@@ -21,14 +21,14 @@ def sweeps(centre: np.ndarray) -> np.ndarray:
     return np.where(moved, np.linspace(0, 1, 9)[:, None], centre)
 
 
-def solve(history: History, fits: list[Kriging], start: np.ndarray) -> np.ndarray:
+def solve(state: SearchState, fits: list[Kriging], start: np.ndarray) -> np.ndarray:
     """The point near `start` at which the predicted residuals have the least sum of squares."""
 
     def residuals(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([fit.predict_mean(history.tensor(x[None]))[0].cpu().numpy() for fit in fits])
+        return np.concatenate([fit.predict_mean(state.tensor(x[None]))[0].cpu().numpy() for fit in fits])
 
     def jacobian(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([fit.jacobian(history.tensor(x)).cpu().numpy() for fit in fits])
+        return np.concatenate([fit.jacobian(state.tensor(x)).cpu().numpy() for fit in fits])
 
     # The solver stays inside its bounds, and barely moves from a start that is on one.
     inside = np.clip(start, 1e-3, 1 - 1e-3)

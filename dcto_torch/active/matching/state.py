@@ -4,49 +4,51 @@ A method is a function of this and nothing else, which is why a resumed study en
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch.active.loop import BUDGET, SETTLED
+from dcto_torch.active.matching.box import Box
+from dcto_torch.active.matching.knots import Knots
+from dcto_torch.active.matching.observed import Observed
+from dcto_torch.active.matching.several import Several
+from dcto_torch.active.runs import Runs
 from dcto_torch.gp.kriging import Correlation, Kriging, fit_correlation, krige
 
 PROBE = "probe"
+# Every step refactors the emulator, at a cost that grows as the cube of its runs.
 _MOST_EMULATED = 300
-
-
-class Suggestion(NamedTuple):
-    """Points of the unit cube to run, and the name of the step that chose them."""
-
-    points: np.ndarray
-    stage: str
 
 
 @dataclass(frozen=True)
 class Plan:
     """What is fixed for a study. `correlations` remembers fits, which depend only on their key."""
 
+    box: Box
+    observed: Observed | Several
     budget: int
     initial: int
-    knots: list[int]
+    knots: Knots
     cutoff: float
-    seed: int
+    tolerance: float
     device: torch.device
-    correlations: dict[tuple[Any, ...], Correlation]
+    correlations: dict[tuple[Any, ...], Correlation] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class History:
-    """Every run asked for, in order, in the unit cube. `residuals` holds those that succeeded, by number."""
+class SearchState:
+    """The history at one moment, in the unit cube. `residuals` holds the runs that succeeded, by number."""
 
-    plan: Plan
-    points: np.ndarray
-    stages: np.ndarray
-    residuals: dict[int, np.ndarray]
-    failed: list[int]
+    def __init__(self, plan: Plan, runs: Runs[np.ndarray]) -> None:
+        self.plan, self.runs, self.residuals = plan, runs, dict(runs.results)
+        self.points = plan.box.unit(runs.points(runs.requests))
+        self.stages = np.array([request.stage for request in runs.requests.values()], dtype=object)
+        self.pending, self.failed = runs.pending, sorted(runs.failures)
+        self.budget = plan.budget - runs.journal.checks
 
     @property
     def dimensions(self) -> int:
@@ -54,11 +56,7 @@ class History:
 
     @property
     def remaining(self) -> int:
-        return self.plan.budget - len(self.points)
-
-    @property
-    def pending(self) -> list[int]:
-        return sorted(set(range(len(self.points))) - set(self.residuals) - set(self.failed))
+        return self.budget - len(self.points)
 
     @cached_property
     def distances(self) -> np.ndarray:
@@ -71,9 +69,15 @@ class History:
     def best(self) -> int:
         return int(self.distances.argmin())
 
+    @property
+    def reason_to_stop(self) -> str | None:
+        if (self.distances <= (self.plan.tolerance / self.plan.observed.scale) ** 2).any():
+            return SETTLED
+        return BUDGET if self.remaining <= 0 else None
+
     @cached_property
     def generator(self) -> np.random.Generator:
-        return np.random.default_rng([self.plan.seed, len(self.points)])
+        return np.random.default_rng([self.runs.journal.seed, len(self.points)])
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.plan.device)

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcto_torch.active.history import Suggestion
 from dcto_torch.active.matching.failures import open_to_runs
 from dcto_torch.active.matching.gauss_newton import gauss_newton
 from dcto_torch.active.matching.solving import clouds, solve
-from dcto_torch.active.matching.state import History, Suggestion
+from dcto_torch.active.matching.state import SearchState
 from dcto_torch.gp.basis import series_basis
 from dcto_torch.gp.choosing import in_turn
 from dcto_torch.gp.kriging import Kriging
@@ -20,17 +21,17 @@ _NEGLIGIBLE = 1e-4
 _CLOSE = 1e-3
 
 
-def whole_series(history: History, n: int) -> Suggestion:
+def whole_series(state: SearchState, n: int) -> Suggestion:
     """Up to `n` runs."""
-    reserve = min(3 * (history.dimensions + 1), (history.plan.budget - history.plan.initial) // 3)
-    if history.remaining <= reserve or history.distances[history.best] < _CLOSE:
-        polish = gauss_newton(history, n)
+    reserve = min(3 * (state.dimensions + 1), (state.budget - state.plan.initial) // 3)
+    if state.remaining <= reserve or state.distances[state.best] < _CLOSE:
+        polish = gauss_newton(state, n)
         if len(polish.points):
             return polish
-    return Suggestion(_search(history, n), "search")
+    return Suggestion(_search(state, n), "search")
 
 
-def series_emulator(history: History) -> Kriging:
+def series_emulator(state: SearchState) -> Kriging:
     """A GP of the residuals' coordinates in an SVD basis, so that the target is the origin."""
 
     def coefficients(residuals: Tensor) -> Tensor:
@@ -38,7 +39,7 @@ def series_emulator(history: History) -> Kriging:
         basis = series_basis(residuals, explained=1 - 1e-12, most=_MOST_VECTORS, spanning=origin)
         return residuals @ basis.vectors.mT
 
-    return history.emulator("series", coefficients, power=2.0)
+    return state.emulator("series", coefficients, power=2.0)
 
 
 def expected_improvement(mean: Tensor, variance: Tensor, best: Tensor, normals: Tensor) -> Tensor:
@@ -51,17 +52,17 @@ def expected_improvement(mean: Tensor, variance: Tensor, best: Tensor, normals: 
     return (best - distances).clamp_min(0).mean(dim=1)
 
 
-def _search(history: History, n: int) -> np.ndarray:
-    fit = series_emulator(history)
-    candidates = _candidates(history, fit, n)
-    x = history.tensor(candidates)
-    half = history.tensor(history.generator.standard_normal((len(fit.mean), _SAMPLES // 2)))
+def _search(state: SearchState, n: int) -> np.ndarray:
+    fit = series_emulator(state)
+    candidates = _candidates(state, fit, n)
+    x = state.tensor(candidates)
+    half = state.tensor(state.generator.standard_normal((len(fit.mean), _SAMPLES // 2)))
     normals = torch.cat([half, -half], dim=1)
     # A failed run will never tell us more, so it is as good as explored.
-    fit = fit.expecting(history.tensor(history.points[history.failed]))
-    waiting = history.tensor(history.points[history.pending])
+    fit = fit.expecting(state.tensor(state.points[state.failed]))
+    waiting = state.tensor(state.points[state.pending])
     # The emulator's own view of the best run, or its error there would look like an improvement.
-    known = fit.predict_mean(history.tensor(history.points[[history.best]])).square().sum()
+    known = fit.predict_mean(state.tensor(state.points[[state.best]])).square().sum()
 
     def scores(chosen: list[int]) -> Tensor:
         believed = torch.cat([waiting, x[chosen]])
@@ -79,13 +80,13 @@ def _optimism(mean: Tensor, variance: Tensor, best: Tensor) -> Tensor:
     return (0.9 * best.sqrt() - mean.norm(dim=1)) / variance.sum(dim=1).sqrt().clamp_min(1e-150)
 
 
-def _candidates(history: History, fit: Kriging, n: int) -> np.ndarray:
-    best = history.points[history.best]
-    spread = history.generator.random((600 + 10 * n, history.dimensions))
-    promise = fit.predict_mean(history.tensor(spread)).square().sum(dim=1).cpu().numpy()
+def _candidates(state: SearchState, fit: Kriging, n: int) -> np.ndarray:
+    best = state.points[state.best]
+    spread = state.generator.random((600 + 10 * n, state.dimensions))
+    promise = fit.predict_mean(state.tensor(spread)).square().sum(dim=1).cpu().numpy()
     # The second start is kept away from the best run, to give another basin its chance.
     promise[np.linalg.norm(spread - best, axis=1) < 0.3] = np.inf
-    solutions = [solve(history, [fit], start) for start in (best, spread[promise.argmin()])]
+    solutions = [solve(state, [fit], start) for start in (best, spread[promise.argmin()])]
     towards = best + np.array([[0.5], [0.25]]) * (solutions[0] - best)
-    candidates = np.vstack([*solutions, towards, clouds(history, best, 60), spread])
-    return candidates[open_to_runs(history, candidates)]
+    candidates = np.vstack([*solutions, towards, clouds(state, best, 60), spread])
+    return candidates[open_to_runs(state, candidates)]

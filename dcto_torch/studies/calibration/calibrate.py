@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dcto_torch import clock
+from dcto_torch.active.expensive import opened, safeguarded
 from dcto_torch.active.focus.refocusing import focused_if_better
 from dcto_torch.active.focus.uncertain_region import starting_points
 from dcto_torch.active.waves import DesignSites, Waves
@@ -20,7 +21,6 @@ from dcto_torch.models.fit import Fit, sampled
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
-from dcto_torch.simulation.ledger import safeguarded
 from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
@@ -118,7 +118,7 @@ def fitted(spec: Specification, settings: Settings, designs: DesignSites | None 
     """Any runs, the emulator's fit, then the posterior."""
     device = settings.device
     if spec.expensive is not None:
-        pilot, spending = Waves(spec, settings.seed, device, designs).spend()
+        pilot, spending = Waves(spec, device, designs).spend(*opened(spec, settings.seed))
         return replace(sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
     focused = None
     with clock.share(_EMULATOR_SHARE) as hurried:

@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from dcto_torch.active.focus.spending import EXHAUSTED, SETTLED, Spending
+from dcto_torch.active.focus.spending import Spending
+from dcto_torch.active.loop import EXHAUSTED, SETTLED
 from dcto_torch.diagnostics.bias import misleads_throughout
 from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within

@@ -5,39 +5,33 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dcto_torch import limits
-from dcto_torch.active.experiments import results as experiments
-from dcto_torch.active.experiments.journal import CampaignJournal
-from dcto_torch.active.experiments.log import ExperimentLog, columns_of, read_results, settings_of
-from dcto_torch.active.experiments.placing import Bench, NothingNew
-from dcto_torch.active.experiments.rules import RULES
-from dcto_torch.active.experiments.state import CampaignState
-from dcto_torch.active.experiments.strategy import Asking
+from dcto_torch.active.experiments.design_score import RULES, DesignScore
+from dcto_torch.active.experiments.history import Experiments
+from dcto_torch.active.experiments.results import read_results
+from dcto_torch.active.experiments.strategy import Experimenting, UntilNoGain
+from dcto_torch.active.loop import EXHAUSTED, spend
 from dcto_torch.design.specification import DesignSpecification
+from dcto_torch.diagnostics.campaign import failed_experiments
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
 from dcto_torch.inference.settings import Device, Settings
-from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
-from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.fit import sampled
 from dcto_torch.problem import checks
+from dcto_torch.problem.forms import Varying
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, problem_with, specification_of
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.specifying import ROLES, respecify
 from dcto_torch.simulation.journal import JournalPath
-from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import is_shown, progress_bar
 from dcto_torch.simulation.running import Runner
 from dcto_torch.simulation.timing import working
@@ -51,8 +45,9 @@ from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.tables import EmptyTable, Table, TableLike, read_table
 
+# Each experiment of a batch is placed against all those before it, so the cost grows as the square.
 _MOST_AT_ONCE = 500
-_MOST_FAILURES_IN_A_ROW = 5
+_NOTHING_NEW = "Every experiment has been asked for, and with no noise a repeat would tell nothing."
 
 
 class Campaign:
@@ -103,53 +98,47 @@ class Campaign:
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"Campaign takes a Problem, not {type(problem).__name__}.")
-        if problem.group is not None:
-            raise InputError("A Campaign cannot go with group. Drop the group, or calibrate and call dcto.")
         if specification_of(problem).expensive is not None:
             raise InputError(
                 "A Campaign cannot go with an Expensive simulator. Its experiments move the posterior, so "
                 "the runs must span the ranges: make them with simulate, and give them as runs=."
             )
-        log = ExperimentLog.opened(specification_of(problem))
-        design_spec = DesignSpecification.checked(log.start, goals, at, gap)
+        start = _held(specification_of(problem))
+        design_spec = DesignSpecification.checked(start, goals, at, gap)
         if isinstance(rule, str) or not callable(rule):
             require_choice("rule", rule, RULES)
-        elif log.start.series is not None:
+        elif start.series is not None:
             raise InputError('An acquisition function judges one point, not a series. Give rule="knowledge".')
         settings = Settings.checked("dcto", seed, ess, device)
-        log = replace(log, start=with_chosen_scales(log.start, settings.device))
-        self._journal = CampaignJournal(journal, CampaignState(log, design_spec, rule, settings))
-        settings = settings if seed is not None else replace(settings, seed=self._journal.seed)
-        self._resume(replace(self._journal.state, settings=settings), progress)
-
-    def _resume(self, state: CampaignState, progress: bool | None) -> None:
-        self._state, self._progress, self._spec = state, progress, state.log.spec()
-        self._problem = problem_with(self._spec)
+        self._history, self._progress = Experiments(with_chosen_scales(start, settings.device)), progress
+        self._history.open_journal(journal, settings.seed)
+        settings = settings if seed is not None else replace(settings, seed=self._history.journal.seed)
+        self._strategy = Experimenting(DesignScore(design_spec, rule), settings)
 
     @property
     def problem(self) -> Problem:
         """The problem with every measurement so far."""
-        return self._problem
+        return problem_with(self._history.spec)
 
     @property
     def measurements(self) -> pd.DataFrame:
         """The problem's own measurements, then those told, in order."""
-        return self._spec.reading.named(self._state.log.rows())
+        return self._history.start.reading.named(self._history.rows())
 
     @property
     def pending(self) -> pd.DataFrame:
         """The experiments that were asked for and have no result yet."""
-        return self._spec.reading.named(self._state.log.pending.copy())
+        return self._history.start.reading.named(self._history.settings(self._history.pending))
 
     @property
     def failures(self) -> pd.DataFrame:
         """The experiments that gave no result, each with its `reason`."""
-        return self._state.log.failures()
+        return self._history.failure_table()
 
     @property
     def seed(self) -> int:
         """The seed that repeats this campaign."""
-        return self._state.settings.seed
+        return self._strategy.settings.seed
 
     def ask(self, n: int = 1) -> pd.DataFrame:
         """A table of `n` experiments to make: the controls, then the design variables. They are pending.
@@ -158,9 +147,12 @@ class Campaign:
         """
         n = checks.whole(n, "n", 1)
         limits.require_within("experiments in one ask", n, _MOST_AT_ONCE)
-        self._commit((asking := self._asking()).after(n))
+        suggestion = self._strategy.suggest(self._history, n)
+        if isinstance(suggestion, str) or len(suggestion.points) < n:
+            raise InputError(_NOTHING_NEW)
+        self._history.ask(suggestion)
         asked = self.pending.tail(n).reset_index(drop=True)
-        asked.attrs["expected_gain"] = asking.gain
+        asked.attrs["expected_gain"] = suggestion.gain
         if is_shown(self._progress):
             print(expected_in_words(self), file=sys.stderr)
         return asked
@@ -171,7 +163,7 @@ class Campaign:
         With one aim it is in that quantity's units, and otherwise in those of the loss. Pending experiments
         are not counted. It looks one step ahead, so several together may gain more than their sum.
         """
-        return self._asking().gain
+        return self._strategy.gain(self._history)
 
     def tell(self, table: TableLike) -> None:
         """Take in results, whether asked for or not. A row with no output is an experiment that failed.
@@ -179,13 +171,13 @@ class Campaign:
         If the table is refused, none of it is taken and the campaign is as it was.
         """
         try:
-            rows = read_results(self._state.log.start, read_table(table, "results"))
+            rows = read_results(self._history.spec, read_table(table, "results"))
         except EmptyTable:
             return
-        if repeats := len(rows.drop_duplicates().merge(self._state.log.rows().drop_duplicates())):
+        if repeats := len(rows.drop_duplicates().merge(self._history.rows().drop_duplicates())):
             message = f"{repeats} rows repeat earlier measurements exactly. Tell only new ones."
             warnings.warn(message, stacklevel=2)
-        self._record(rows, "was told with no output")
+        self._history.tell(rows, "was told with no output")
 
     def run(
         self,
@@ -207,35 +199,23 @@ class Campaign:
             executor: a `concurrent.futures` executor that makes a batch's experiments side by side.
             min_gain: stop early, once `expected_gain` has been below this at two asks in a row.
         """
-        left, batch = checks.whole(budget, "budget", 0), checks.whole(batch, "batch", 1)
+        budget, batch = checks.whole(budget, "budget", 0), checks.whole(batch, "batch", 1)
         least = -math.inf if min_gain is None else checks.positive(min_gain, "min_gain")
-        runner, streak = Runner(experiment, settings_of(self._spec), executor), 0
-        known = len(self._state.log.reasons)
-        with progress_bar(self._progress, "Measuring", left) as bar:
-            while left:
-                size = min(batch, left)
-                if self.pending.empty and not self._asked_for_more(size, least, bar):
-                    break
-                planned, named = self._state.log.pending.head(size), self.pending.head(size)
-                left, faults = left - len(planned), []
-                runner.require_runnable(named.to_numpy().tolist()[:1])
-                pairs = zip(planned.to_numpy().tolist(), named.to_numpy().tolist(), strict=True)
-                made = pd.DataFrame([runner.rounded(*each) for each in pairs], planned.index, planned.columns)
-                with closing(runner.run(dict(enumerate(named.to_numpy().tolist())), proven=True)) as outcomes:
-                    for index, outcome in outcomes:
-                        faults.append(self._take(planned.iloc[[index]], made.iloc[[index]], outcome))
-                        streak = streak + 1 if experiments.gave_nothing(outcome) else 0
-                        bar.update()
-                # Raised only now, so that the rest of the batch is kept.
-                if fault := next(filter(None, faults), None):
-                    raise fault
-                if streak >= _MOST_FAILURES_IN_A_ROW and left:
-                    raise InputError(
-                        f"{streak} experiments in a row failed, so the rest of the budget was not spent. "
-                        f"The last {self._state.log.reasons[-1]}. Mend it and call run again: nothing "
-                        "measured is lost."
-                    )
-        if reasons := self._state.log.reasons[known:]:
+        history, strategy = self._history, self._strategy
+        runner = Runner(experiment, history.names, executor, None, history.start.reading.categories)
+        before, known = history.spent, len(history.failures)
+
+        def show(spent: int) -> None:
+            bar.set_postfix_str(f"expected gain {history.gains[-1][1]:.3g}" if history.gains else "")
+            bar.update(spent - before - bar.n)
+
+        with progress_bar(self._progress, "Measuring", budget) as bar:
+            ended = spend(history, UntilNoGain(strategy, least), runner, before + budget, show, batch)
+        if history.interruption is not None:
+            raise RuntimeError(f"An experiment {ended}. It is still pending: call run again.")
+        if ended == EXHAUSTED:
+            warnings.warn(f"{_NOTHING_NEW} The rest of the budget was not spent.", stacklevel=2)
+        if reasons := list(history.failures.values())[known:]:
             message = f"{len(reasons)} of {budget} experiments failed: see failures. The last {reasons[-1]}."
             warnings.warn(message, stacklevel=2)
         return self
@@ -249,11 +229,8 @@ class Campaign:
 
         That one goes on writing to the journal, if it still lies at the same place from this file.
         """
-        mark = self._journal.mark(checked_path(path).resolve().parent)
-        # An emulator that no step has needed yet is not fitted just to be saved.
-        archive.write(
-            path, "campaign", saving.pack(self._state, vars(self).get("_simulator_model")) | {"journal": mark}
-        )
+        bookmark = self._history.journal.bookmark(checked_path(path).resolve().parent)
+        archive.write(path, "campaign", saving.pack(self._history, self._strategy) | {"journal": bookmark})
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file: the report of `result`, and the measured, pending and failed experiments."""
@@ -261,104 +238,55 @@ class Campaign:
             from dcto_torch.studies.campaign.report import campaign_report
             from dcto_torch.studies.report import write_report
 
-        write_report(lambda: campaign_report(self._state, self._design(), self.expected_gain()), path)
+        write_report(lambda: campaign_report(self._history, self._strategy, self._design()), path)
 
     def __repr__(self) -> str:
-        counts = len(self._state.log.measured()), len(self.pending), len(self.failures)
+        counts = len(self._history.measured()), len(self.pending), len(self.failures)
         return "Campaign({} measured, {} pending, {} failed)".format(*counts)
 
-    @cached_property
-    def _simulator_model(self) -> SimulatorModel:
-        return simulator_model_for(self._state.log.start, self._state.settings.device)
-
-    def _asking(self) -> Asking:
-        return Asking(self._state, self._compiled())
-
-    def _commit(self, state: CampaignState) -> None:
-        """Take on the state after an ask."""
-        self._journal.asked(state.log.pending[len(self._state.log.pending) :], state.gains[-1])
-        self._state = state
-
-    def _asked_for_more(self, size: int, least_gain: float, bar: Any) -> bool:
-        asking, earlier = self._asking(), self._state.gains
-        bar.set_postfix_str(f"expected gain {asking.gain:.3g}")
-        # One low value may be the draws' luck, or a model that has yet to be surprised.
-        if earlier and max(asking.gain, earlier[-1][1]) < least_gain:
-            return False
-        for count in range(size, 0, -1):
-            try:
-                self._commit(asking.after(count))
-                return True
-            except NothingNew as fault:
-                cause = str(fault)
-        warnings.warn(f"{cause} The rest of the budget was not spent.", stacklevel=3)
-        return False
-
     def _design(self) -> DesignRecord:
-        state = self._state
-        settings = replace(state.settings, method="modular")
+        history, strategy = self._history, self._strategy
         with working("Designing", self._progress):
-            fit = sampled(self._compiled(), settings)
-            design = design_for(CalibrationRecord(fit), state.design_spec, state.settings)
-        best = np.array([list(design.recommended.values())])
-        is_risky = Bench(state.log, pd.DataFrame()).near_failure(best).item()
-        return replace(design, findings=[*design.findings, *state.log.findings(is_risky)])
-
-    def _compiled(self) -> CompiledModel:
-        return compile_problem(self._spec, self._simulator_model, self._state.settings.device)
-
-    def _record(self, rows: pd.DataFrame, reason: str, answers: pd.DataFrame | None = None) -> None:
-        log = self._state.log.with_results(rows, reason, answers)
-        self._resume(replace(self._state, log=log), self._progress)
-        try:
-            self._journal.told(rows, reason, answers)
-        except (OSError, InputError) as fault:
-            shown = self._spec.reading.named(rows).to_csv(index=False)
-            fault.add_note(f"The campaign has taken these results, but its journal has not:\n{shown}")
-            raise
-
-    def _take(self, asked: pd.DataFrame, made: pd.DataFrame, outcome: Outcome) -> Exception | None:
-        """Record what the experiment `asked` gave as it was `made`. Returns any fault that ends the loop."""
-        if outcome.interrupted:
-            return RuntimeError(f"An experiment {outcome.failure}. It is still pending: call run again.")
-        nothing = asked.reindex(columns=columns_of(self._spec))
-        if experiments.gave_nothing(outcome):
-            self._record(nothing, outcome.failure)
-            return None
-        try:
-            columns = experiments.columns_from(
-                self._spec, self._spec.reading.named(made).iloc[0].to_dict(), outcome
-            )
-            rows = read_results(self._spec, read_table(columns, "Its result"))
-        except InputError as fault:
-            self._record(nothing, f"returned {experiments.shown(outcome)}, which could not be used")
-            return InputError(f"The experiment's result cannot be used, and is kept in failures. {fault}")
-        self._record(rows, outcome.failure or "gave no output", asked)
-        return None
+            fit = sampled(strategy.compiled(history), replace(strategy.settings, method="modular"))
+            design = design_for(CalibrationRecord(fit), strategy.score.design_spec, strategy.settings)
+        return replace(design, findings=[*design.findings, *failed_experiments(history, design.recommended)])
 
 
-def resumed(
-    state: CampaignState,
-    simulator_model: SimulatorModel | None,
-    mark: dict[str, Any] | None = None,
-    folder: Path = Path(),
-) -> Campaign:
-    """The campaign that was saved in `folder`. With a `simulator_model`, the emulator is not fitted again."""
+def _held(spec: Specification) -> Specification:
+    """Holds the ranges where they are now, and gives the problem a discrepancy unless it states one."""
+    changes: dict[str, Any] = {
+        role: {name: _held_range(spec, name, given) for name, given in spec.arguments[role].items()}
+        for role in ROLES
+    }
+    if spec.arguments["discrepancy"] is not None:
+        return respecify(spec, **changes)
+    # A problem that cannot have the robust one gets the bias that measurements would give it.
+    with suppress(InputError):
+        return respecify(spec, **changes, discrepancy="robust")
+    return respecify(spec, **changes, discrepancy=True)
+
+
+def _held_range(spec: Specification, name: str, given: Any) -> Any:
+    variable = spec.variables[name]
+    span = (variable.low, variable.high) if variable.low < variable.high else None
+    if isinstance(given, Varying) and given.prior is None:
+        return replace(given, prior=span)
+    return span if given is None else given
+
+
+def resumed(history: Experiments, strategy: Experimenting[DesignScore]) -> Campaign:
+    """Returns the campaign that goes on from a saved state."""
     campaign = Campaign.__new__(Campaign)
-    campaign._journal = CampaignJournal.reopened(mark, folder, state)
-    campaign._resume(campaign._journal.state, None)
-    if simulator_model is not None:
-        campaign._simulator_model = simulator_model
+    campaign._history, campaign._strategy, campaign._progress = history, strategy, None
     return campaign
 
 
 def await_results(campaign: Campaign, experiments: Table) -> None:
-    """Take those as pending, though another campaign asked for them."""
-    spec, state = campaign._spec, campaign._state
-    rows = spec.reading.complete(experiments, settings_of(spec)).drop_duplicates()
-    campaign._state = replace(state, log=state.log.with_pending(rows))
+    """Takes those experiments as pending, though another campaign asked for them."""
+    history = campaign._history
+    history.expect(history.spec.reading.complete(experiments, history.names).drop_duplicates())
 
 
 def expected_in_words(campaign: Campaign) -> str:
-    """The gain at its last ask."""
-    return gain_in_words(campaign._state.design_spec, campaign._state.gains[-1][1])
+    """Says what gain was expected at the last ask."""
+    return gain_in_words(campaign._strategy.score.design_spec, campaign._history.gains[-1][1])

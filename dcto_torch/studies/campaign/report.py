@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcto_torch.active.experiments.state import CampaignState
+from dcto_torch.active.experiments.design_score import DesignScore
+from dcto_torch.active.experiments.history import Experiments
+from dcto_torch.active.experiments.strategy import Experimenting
 from dcto_torch.reporting.canvas import Chart, Panel
 from dcto_torch.reporting.page import Section
 from dcto_torch.reporting.progress_plots import Gains, InTurn
@@ -14,30 +16,34 @@ from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.report import design_report
 from dcto_torch.studies.report import Report
 
+# With the panel of gains, they fill a grid of twelve.
 _MOST_VARIABLES = 11
 
 
-def campaign_report(state: CampaignState, design: DesignRecord, gain: float) -> Report:
-    report, settings = (
-        design_report(design),
-        {"rule": recipe.code(state.rule), "calls of ask": str(state.asks)},
+def campaign_report(
+    history: Experiments, strategy: Experimenting[DesignScore], design: DesignRecord
+) -> Report:
+    report, score, gain = design_report(design), strategy.score, strategy.gain(history)
+    named, settings = (
+        history.start.reading.named,
+        {"rule": recipe.code(score.rule), "calls of ask": str(history.asks)},
     )
     experiments = [
-        Section("Progress", [gain_in_words(state.design_spec, gain), _progress(state, design, gain)]),
-        Section("The campaign's measurements", [state.log.start.reading.named(state.log.rows()), settings]),
-        Section("Pending experiments", [state.log.start.reading.named(state.log.pending)]),
-        Section("Failed experiments", [state.log.failures()]),
+        Section("Progress", [gain_in_words(score.design_spec, gain), _progress(history, design, gain)]),
+        Section("The campaign's measurements", [named(history.rows()), settings]),
+        Section("Pending experiments", [named(history.settings(history.pending))]),
+        Section("Failed experiments", [history.failure_table()]),
     ]
     return replace(report, sections=[report.sections[0], *experiments, *report.sections[1:]])
 
 
-def _progress(state: CampaignState, design: DesignRecord, gain: float) -> Chart:
-    spec, measured = state.log.start, state.log.measured()
+def _progress(history: Experiments, design: DesignRecord, gain: float) -> Chart:
+    spec, measured = history.start, history.measured()
     if measured.empty:
         return Chart([])
-    gains = dict(state.gains) | {len(measured): gain}
+    gains = dict(history.gains) | {len(measured): gain}
     panels: list[Panel] = [
-        Gains(gain_is_in(state.design_spec), np.array(list(gains)), np.array(list(gains.values())))
+        Gains(gain_is_in(design.design_spec), np.array(list(gains)), np.array(list(gains.values())))
     ]
     panels += [
         InTurn(v.name, measured[v.name].to_numpy(), design.recommended[v.name], v.is_log, v.categories)

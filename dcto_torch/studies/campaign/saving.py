@@ -1,14 +1,15 @@
 """A `Campaign` as plain data."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from dcto_torch.active.experiments.log import ExperimentLog
-from dcto_torch.active.experiments.state import CampaignState
+from dcto_torch.active.experiments.design_score import DesignScore
+from dcto_torch.active.experiments.history import Experiments
+from dcto_torch.active.experiments.strategy import Experimenting
 from dcto_torch.inference.smc.particles import Particles
-from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
 from dcto_torch.studies.provenance import installed_versions
 from dcto_torch.studies.saving import reference
@@ -19,49 +20,45 @@ from dcto_torch.studies.saving.problem import pack_problem, unpack_problem
 from dcto_torch.studies.saving.sampling import pack_settings, unpack_settings
 from dcto_torch.studies.saving.supplies import Supplies
 
-_TABLES = ("told", "pending", "failed")
 
-
-def pack(state: CampaignState, simulator_model: SimulatorModel | None) -> dict[str, Any]:
-    return {
-        **{name: getattr(state.log, name) for name in _TABLES},
-        "reasons": state.log.reasons,
-        "problem": pack_problem(state.log.start),
-        "reference_outputs": reference.simulator_outputs(state.log.start),
-        "reference_kernel": reference.kernel_matrix(state.log.start),
-        "emulator": pack_emulator(simulator_model),
-        "specification": pack_design_spec(state.design_spec),
-        "at_given": state.design_spec.found is None,
-        "rule": pack_option(state.rule, "rule"),
-        "settings": pack_settings(state.settings),
-        "asks": state.asks,
-        "gains": state.gains,
-        "population": state.population and _pack_population(state.population),
+def pack(history: Experiments, strategy: Experimenting[DesignScore]) -> dict[str, Any]:
+    """An emulator that no step has needed yet is not fitted just to be saved."""
+    start, score = history.start, strategy.score
+    return history.to_plain() | {
+        "problem": pack_problem(start),
+        "reference_outputs": reference.simulator_outputs(start),
+        "reference_kernel": reference.kernel_matrix(start),
+        "emulator": pack_emulator(strategy.simulator_model),
+        "specification": pack_design_spec(score.design_spec),
+        "at_given": score.design_spec.found is None,
+        "rule": pack_option(score.rule, "rule"),
+        "settings": pack_settings(strategy.settings),
+        "population": strategy.particles and _pack_population(strategy.particles),
         # A campaign goes on under the versions that are installed.
         "versions": installed_versions(),
     }
 
 
-def unpack(packed: dict[str, Any], supplies: Supplies) -> tuple[CampaignState, SimulatorModel | None]:
+def unpack(
+    packed: dict[str, Any], supplies: Supplies, folder: Path
+) -> tuple[Experiments, Experimenting[DesignScore]]:
+    """The archive lay in `folder`, from which its journal is found."""
     start = unpack_problem(packed["problem"], supplies)
     reference.require_same_simulator(start, packed["reference_outputs"], supplies)
     reference.require_same_kernel(start, packed["reference_kernel"], supplies)
     settings = unpack_settings(packed["settings"], supplies.device)
     design_spec = unpack_design_spec(packed["specification"], supplies)
-    state = CampaignState(
-        ExperimentLog(start, **{name: packed[name] for name in _TABLES}, reasons=packed["reasons"]),
-        replace(design_spec, found=None if packed["at_given"] else design_spec.at.iloc[:0]),
-        unpack_option(packed["rule"], supplies),
-        settings,
-        packed["asks"],
-        packed["population"] and _unpack_population(packed["population"], settings.device),
-        packed["gains"],
-    )
+    design_spec = replace(design_spec, found=None if packed["at_given"] else design_spec.at.iloc[:0])
+    score = DesignScore(design_spec, unpack_option(packed["rule"], supplies))
     with torch.no_grad():
-        simulator_model = packed["emulator"] and unpack_emulator(
+        emulator = packed["emulator"] and unpack_emulator(
             packed["emulator"], start, settings.device, supplies
         )
-    return state, simulator_model
+    particles = packed["population"] and _unpack_population(packed["population"], settings.device)
+    history = Experiments(start, packed)
+    if bookmark := packed["journal"]:
+        history = history.with_journal(bookmark, folder)
+    return history, Experimenting(score, settings, emulator, particles)
 
 
 def _pack_population(population: Particles) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.active.expensive import safeguarded
 from dcto_torch.active.likely_designs import likely_designs
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.density import DesignPosterior
@@ -30,7 +31,6 @@ from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
-from dcto_torch.simulation.ledger import safeguarded
 from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.calibrate import fitted
 from dcto_torch.studies.calibration.record import CalibrationRecord

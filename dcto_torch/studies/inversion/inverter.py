@@ -1,41 +1,36 @@
 """An inversion driven by ask and tell."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from dcto_torch import limits
+from dcto_torch.active.loop import spend
 from dcto_torch.active.matching.box import Box
-from dcto_torch.active.matching.contours import history_matching, msce
 from dcto_torch.active.matching.knots import choose_knots
-from dcto_torch.active.matching.log import RunLog
-from dcto_torch.active.matching.observed import Transform, WrongForm
-from dcto_torch.active.matching.several import observe_all, times_of
-from dcto_torch.active.matching.state import History, Plan, Suggestion
-from dcto_torch.active.matching.whole_series import whole_series
+from dcto_torch.active.matching.observed import Observed, Transform
+from dcto_torch.active.matching.several import Several, observe_all, times_of
+from dcto_torch.active.matching.state import Plan, SearchState
+from dcto_torch.active.matching.strategy import METHODS, Matching, require_success
+from dcto_torch.active.runs import Runs, Unusable, WrongForm
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference.settings import Device, usable_device
 from dcto_torch.problem import checks
-from dcto_torch.simulation.designs import space_filling
-from dcto_torch.simulation.journal import Journal, JournalPath, Request
+from dcto_torch.simulation.journal import Journal, JournalPath
 from dcto_torch.simulation.outcome import Outcome, outcome_of
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.running import Runner
 from dcto_torch.studies.inversion.result import Inversion
 from dcto_torch.studies.inversion.summary import summarise
 
-METHODS: dict[str, Callable[[History, int], Suggestion]] = {
-    "auto": whole_series,
-    "msce": msce,
-    "history-matching": history_matching,
-}
+# Inputs told within this share of their ranges of a pending run are that run, rounded.
+_ROUNDING = 2e-3
+# Runs that do not line up with the target, before the search stops. One alone may be a solver that gave up.
+_PATIENCE = 3
 
 
 class Inverter:
@@ -80,11 +75,12 @@ class Inverter:
         initial = _initial_runs(initial, budget, count)
         observed, self._noise_sd = observe_all(target, weights, transform, warmup_until, output, noise_sd)
         cutoff, place = checks.positive(cutoff, "cutoff"), usable_device(device)
-        self._method = method
         # By default a study stops only at a match that is exact but for rounding.
         exact = max(1e-13 * observed.scale, 1e-15 * float(np.abs(observed.values).max()))
-        self._tolerance = exact if tolerance is None else checks.positive(tolerance, "tolerance")
-        self._knots = choose_knots(times_of(observed), observed.values)
+        tolerance = exact if tolerance is None else checks.positive(tolerance, "tolerance")
+        knots = choose_knots(times_of(observed), observed.values)
+        self._plan = Plan(box, observed, budget, initial, knots, cutoff, tolerance, place)
+        self._method, self._strategy = method, Matching(self._plan, METHODS[method])
         study = {
             "call": "invert",
             "variables": list(box.bounds.items()),
@@ -94,27 +90,29 @@ class Inverter:
         record = Journal(journal, study, seed, _runner)
         if _runner is not None:
             record.reopen_outage()
-        self._log = RunLog(box, observed, record)
-        self._plan = Plan(budget, initial, self._knots.chosen, cutoff, self._log.journal.seed, place, {})
-        self._exhausted = False
+        self._runs = Runs(list(box.bounds), record, lambda _, each: _residuals(observed, each), _PATIENCE)
+        self._is_exhausted = False
 
     @property
     def pending(self) -> pd.DataFrame:
         """The runs that were asked for and not yet told, indexed by number."""
-        return self._log.inputs(self._log.journal.pending)
+        return self._runs.table(self._runs.pending)
 
     @property
     def done(self) -> bool:
         """Whether nothing is pending and nothing more will be asked for."""
-        return not self._log.journal.pending and self._has_finished_asking(self._history())
+        state = SearchState(self._plan, self._runs)
+        return not state.pending and (self._is_exhausted or state.reason_to_stop is not None)
 
     def ask(self, n: int = 1) -> pd.DataFrame:
         """`n` new runs, indexed by number. There are fewer at the end, or when results are needed first."""
-        n = checks.whole(n, "n", 1)
-        requests: list[Request] = []
-        while len(requests) < n and (more := self._next(n - len(requests))):
-            requests += more
-        return self._log.inputs(requests)
+        n, asked = checks.whole(n, "n", 1), list[int]()
+        while len(asked) < n and not self._is_exhausted:
+            if isinstance(suggestion := self._strategy.suggest(self._runs, n - len(asked)), str):
+                self._is_exhausted = not self._runs.pending
+                break
+            asked += self._runs.ask(suggestion)
+        return self._runs.table(asked)
 
     def tell(self, run: int | Mapping[str, float] | pd.Series, series: Any) -> None:
         """Record a run's series, or None if it failed.
@@ -123,75 +121,53 @@ class Inverter:
         counts against the budget.
         """
         outcome = Outcome(failure="was told as failed") if series is None else outcome_of(series)
-        if isinstance(fault := self._log.fault_in(outcome), WrongForm):
-            raise InputError(
-                f"The run {fault}. Nothing was recorded: tell it again, or tell None if it failed."
-            )
-        number = self._log.waiting(int(run)) if isinstance(run, Integral) else self._log.made_at(run)
-        self._log.tell(number, outcome)
-        self._exhausted = False
+        try:
+            _residuals(self._plan.observed, outcome)
+        except Unusable as fault:
+            if isinstance(fault, WrongForm):
+                advice = "Nothing was recorded: tell it again, or tell None if it failed."
+                raise InputError(f"The run {fault}. {advice}") from None
+        self._runs.tell(self._waiting(int(run)) if isinstance(run, Integral) else self._made_at(run), outcome)
+        self._is_exhausted = False
 
     def result(self) -> Inversion:
         """The answer from the runs told so far."""
-        self._log.require_success()
-        return summarise(
-            self._log, self._history(), self._knots, self._method, self._noise_sd, self._tolerance
-        )
+        require_success(self._runs)
+        return summarise(SearchState(self._plan, self._runs), self._method, self._noise_sd)
 
     def _run(self, runner: Runner, batch: int, progress: bool | None) -> None:
-        """Ask, run and tell until the end, or until the executor breaks."""
-        journal = self._log.journal
-        with journal.locked(), progress_bar(progress, "Inverting", self._plan.budget) as bar:
-            bar.update(len(journal.outcomes))
-            # A batch is finished before the next is chosen, so the order in which runs end does not matter.
-            while requests := journal.pending or self._next(self._batch_size(batch)):
-                with closing(runner.record(journal, requests)) as results:
-                    for count, (run, outcome) in enumerate(results, 1):
-                        self._log.compare(run, outcome)
-                        self._log.require_right_form()
-                        bar.update()
-                        is_idle = runner.executor is None or count == len(requests)
-                        if journal.ends_in_streak and is_idle and self._history().remaining > 0:
-                            good = next((journal.requests[each].inputs for each in self._log.residuals), None)
-                            if good is not None:
-                                runner.require_working(journal, good)
-                if any(journal.outcomes[request.run].interrupted for request in requests):
-                    return
+        strategy, budget = replace(self._strategy, batch=batch), self._plan.budget
+        with progress_bar(progress, "Inverting", budget) as bar:
+            spend(self._runs, strategy, runner, budget, lambda spent: bar.update(spent - bar.n))
 
-    def _batch_size(self, batch: int) -> int:
-        undesigned = self._plan.initial - len(self._log.journal.requests)
-        return undesigned if undesigned > 0 else batch
+    def _waiting(self, run: int) -> int:
+        """Returns `run`, if it can take a result: it is pending, or it failed."""
+        if run in self._runs.results:
+            raise InputError(f"Run {run} has already been told.")
+        if run not in self._runs.requests:
+            raise InputError(f"Run {run} was never asked for. The pending runs are {self._runs.pending}.")
+        return run
 
-    def _history(self) -> History:
-        return self._log.history(replace(self._plan, budget=self._plan.budget - self._log.journal.checks))
+    def _made_at(self, inputs: Any) -> int:
+        """Returns the number of the pending run with these inputs, or of a new one. They are kept as told."""
+        runs, box = self._runs, self._plan.box
+        if not hasattr(inputs, "keys") or any(name not in inputs for name in runs.names):
+            raise InputError(f"Name a run by its number, or by a dict of its inputs {runs.names}.")
+        values = [checks.finite(inputs[name], f'The input "{name}"') for name in runs.names]
+        for (name, (low, high)), value in zip(box.bounds.items(), values, strict=True):
+            if not low <= value <= high:
+                raise InputError(f'The input "{name}" is {value:g}, outside its range ({low:g}, {high:g}).')
+        (request,) = runs.numbered(np.array([values]), "given")
+        gaps = np.abs(box.unit(runs.points(runs.pending)) - box.unit(np.array(values))).max(axis=1)
+        if len(gaps) and gaps.min() < _ROUNDING:
+            request = replace(runs.requests[runs.pending[gaps.argmin()]], inputs=values)
+        if request != runs.requests.get(request.run):
+            runs.journal.ask([request])
+        return request.run
 
-    def _has_finished_asking(self, history: History) -> bool:
-        limit = (self._tolerance / self._log.observed.scale) ** 2
-        return self._exhausted or history.remaining <= 0 or bool((history.distances <= limit).any())
 
-    def _next(self, n: int) -> list[Request]:
-        """Up to `n` runs from one step of the method, already in the journal."""
-        history = self._history()
-        if self._has_finished_asking(history):
-            return []
-        n, made = min(n, history.remaining), len(history.points)
-        if made < self._plan.initial:
-            proposal = Suggestion(self._design[made : made + n], "initial")
-        elif len(history.residuals) > history.dimensions:
-            with torch.no_grad():
-                proposal = METHODS[self._method](history, n)
-            self._exhausted = not len(proposal.points) and not history.pending
-        else:
-            # Too few runs have succeeded to emulate: go on filling the space.
-            if not history.pending:
-                self._log.require_success()
-            proposal = Suggestion(history.generator.random((n, history.dimensions)), "initial")
-        return self._log.ask(proposal)
-
-    @cached_property
-    def _design(self) -> np.ndarray:
-        kind = "maximin" if self._method == "history-matching" else "maxpro"
-        return space_filling(self._plan.initial, len(self._log.box.moved), kind=kind, seed=self._plan.seed)
+def _residuals(observed: Observed | Several, outcome: Outcome) -> np.ndarray:
+    return observed.residuals(observed.at_target_times(observed.series_of(outcome)))
 
 
 def _initial_runs(initial: int | None, budget: int, dimensions: int) -> int:

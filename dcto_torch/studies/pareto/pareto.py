@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.active.expensive import safeguarded
 from dcto_torch.design.decision import Decision, Found
 from dcto_torch.design.drawing import conditional_of, paths_of
 from dcto_torch.design.exchange import Exchanged, Shortfalls, exchange
@@ -20,7 +21,6 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
-from dcto_torch.simulation.ledger import safeguarded
 from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, specified_by

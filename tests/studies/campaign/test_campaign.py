@@ -10,10 +10,9 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import ks_2samp
 
 import dcto_torch as dt
+from dcto_torch.active.experiments import strategy as module
 from dcto_torch.examples.isolator import damping_ratio, vibration
 from dcto_torch.problem.problem import specification_of
-from dcto_torch.studies.campaign import campaign as module
-from dcto_torch.studies.campaign.campaign import resumed
 
 LOWEST = {"y": dt.Minimize()}
 
@@ -67,7 +66,7 @@ def test_the_asked_designs_follow_the_posterior_of_a_cold_dcto():
 def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypatch):
     calls, simulator_model_for = [], module.simulator_model_for
     monkeypatch.setattr(
-        module, "believe", lambda *arguments: calls.append(1) or simulator_model_for(*arguments)
+        module, "simulator_model_for", lambda *arguments: calls.append(1) or simulator_model_for(*arguments)
     )
     isolator = vibration().replace(measurements=None)
     tuning = dt.Campaign(isolator, {"damping": dt.Target(0.3)}, {"mass": [0.9, 1.0]}, ess=50, seed=0)
@@ -83,10 +82,11 @@ def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypa
     assert len(calls) == 1
 
 
-def test_the_state_alone_decides_the_next_experiments(leaves_global_state_alone):
+def test_the_state_alone_decides_the_next_experiments(leaves_global_state_alone, tmp_path):
     first = leaves_global_state_alone(lambda: campaign().run(rig, 2))
     first.ask()
-    twin = resumed(first._state, None)
+    first.save(tmp_path / "first.dcto")
+    twin = dt.load(tmp_path / "first.dcto", simulator=bowl)
     assert_frame_equal(twin.ask(2), first.ask(2), check_exact=True)
     assert_frame_equal(campaign().run(rig, 2).measurements, first.measurements, check_exact=True)
 
@@ -152,10 +152,10 @@ def test_ranges_taken_from_the_data_do_not_drift():
 def test_a_refused_table_loses_nothing_and_adds_nothing(table, words):
     running = campaign()
     running.tell({"x": 0.1, "t": 0.2, "y": 0.3})
-    before = running._state
+    before = repr(running)
     with pytest.raises(dt.InputError, match=words):
         running.tell(table)
-    assert running._state is before and running.measurements.to_numpy().tolist() == [[0.1, 0.2, 0.3]]
+    assert repr(running) == before and running.measurements.to_numpy().tolist() == [[0.1, 0.2, 0.3]]
 
 
 def test_a_misspelt_output_is_not_taken_for_one_that_was_not_measured():

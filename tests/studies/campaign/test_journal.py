@@ -44,7 +44,7 @@ def test_every_kind_of_row_comes_back_digit_for_digit(path):
     again = campaign(path)
     for name in ("measurements", "pending", "failures"):
         assert_frame_equal(getattr(again, name), getattr(first, name), check_exact=True)
-    assert (again.seed, again._state.gains) == (first.seed, first._state.gains)
+    assert (again.seed, again._history.gains) == (first.seed, first._history.gains)
 
 
 def test_rows_that_the_problem_has_too_do_not_count_twice(path):

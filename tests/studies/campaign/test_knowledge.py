@@ -76,7 +76,7 @@ def test_run_stops_when_little_is_left_to_gain_and_the_report_shows_it(tmp_path)
     assert 3 <= len(campaign.measurements) < 15 and campaign.pending.empty and campaign.expected_gain() < 2e-4
     campaign.save(tmp_path / "saved.dcto")
     again = dt.load(tmp_path / "saved.dcto", simulator=lambda d, k: (d - k) ** 2)
-    assert again._state.gains == campaign._state.gains and again._state.rule == "knowledge"
+    assert again._history.gains == campaign._history.gains and again._strategy.score.rule == "knowledge"
     pd.testing.assert_frame_equal(again.ask(), campaign.ask(), check_exact=True)
 
 

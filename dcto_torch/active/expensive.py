@@ -1,0 +1,181 @@
+"""Calling an `Expensive` simulator, and reading what it returns as rows of a table of runs."""
+
+import inspect
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcto_torch import clock
+from dcto_torch.active.runs import Runs, Unusable, WrongForm
+from dcto_torch.errors import suggestion
+from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.specification import Specification
+from dcto_torch.problem.specifying import respecify
+from dcto_torch.problem.warps import WARPS
+from dcto_torch.simulation.external import External
+from dcto_torch.simulation.journal import Journal, Request
+from dcto_torch.simulation.outcome import UNNAMED, Outcome
+from dcto_torch.simulation.running import Runner
+from dcto_torch.tables.table import name_key
+
+# The times at which a `Curve` is run, beside the measured ones: enough to draw a smooth curve between them.
+_TIMES_IN_A_RANGE = 50
+
+
+def opened(spec: Specification, seed: int) -> tuple[Runs[pd.DataFrame], Runner]:
+    """Returns the history of the simulator's runs, with any that its journal holds, and a runner for more."""
+    given = spec.expensive
+    assert given is not None
+    names, categories = list(spec.timeless_inputs), spec.reading.categories
+    runner = Runner(_callable(spec, given.function), names, given.executor, given.timeout, categories)
+    study = {"call": "calibrate", "variables": names, "categories": dict(categories)}
+    journal = Journal(given.journal, study, seed, runner, any_seed=True)
+    journal.reopen_outage()
+    proven = None if spec.runs is None else spec.runs[names].iloc[0].tolist()
+    return Runs(names, journal, partial(_rows, spec), patience=1, proven=proven), runner
+
+
+def with_runs(spec: Specification, made: list[pd.DataFrame]) -> Specification:
+    """States the problem again, with its own runs and those `made` in place of the simulator."""
+    given = [] if spec.runs is None else [spec.runs.sort_index()]
+    runs = spec.reading.named(pd.concat(given + made, ignore_index=True))
+    # A range that the data gave must not move with the runs.
+    roles = {
+        role: {
+            name: (spec.variables[name].low, spec.variables[name].high) if stated is None else stated
+            for name, stated in spec.arguments[role].items()
+        }
+        for role in ("controls", "design", "calibration")
+    }
+    if spec.series is not None:
+        roles["controls"][spec.series] = spec.arguments["controls"][spec.series]
+    return replace(respecify(spec, simulator=None, runs=runs, **roles), findings=spec.findings)
+
+
+@contextmanager
+def safeguarded(spec: Specification) -> Iterator[Specification]:
+    """Gives the simulator a temporary journal if it has none, so that an error cannot lose its runs."""
+    if spec.expensive is None or spec.expensive.journal is not None:
+        yield spec
+        return
+    handle, name = tempfile.mkstemp(".jsonl", "dcto-runs-")
+    os.close(handle)
+    journal, is_needed = Path(name), False
+    advice = f"The runs so far are kept. To go on, give Expensive journal={name!r}."
+    try:
+        yield replace(spec, expensive=replace(spec.expensive, journal=journal))
+        if is_needed := clock.interrupted():
+            warnings.warn(f"The work was interrupted. {advice}", stacklevel=4)
+    except BaseException as error:
+        if is_needed := b'"outputs": {"' in journal.read_bytes():
+            error.add_note(advice)
+        raise
+    finally:
+        if not is_needed:
+            journal.unlink(missing_ok=True)
+
+
+def _rows(spec: Specification, request: Request, outcome: Outcome) -> pd.DataFrame:
+    """Returns the run's rows in a table of runs. A value outside its output's transform is left empty."""
+    try:
+        columns, failure = _columns(spec, outcome), outcome.failure
+    except WrongForm:
+        if outcome.failure:
+            raise Unusable(outcome.failure) from None
+        raise
+    for name, warp in spec.reading.warps.items():
+        if name in spec.outputs:
+            inside = np.isfinite(warped(columns[name], WARPS[warp].forward))
+            if not inside.any() and not failure:
+                failure = f'gave a "{name}" that is not {WARPS[warp].domain}'
+            columns[name] = np.where(inside, columns[name], np.nan)
+    if any(np.isnan(columns[name]).all() for name in spec.outputs):
+        raise Unusable(failure)
+    return pd.DataFrame(dict(zip(spec.timeless_inputs, request.inputs, strict=True)) | columns)
+
+
+def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
+    """Returns the outputs and any times, all of one length."""
+    given = {name_key(name): values for name, values in outcome.named_as(spec.outputs).items()}
+    for name in (name for name in spec.outputs if name_key(name) not in given):
+        named = [each for each in outcome.outputs if each]
+        advice = suggestion(name, named) if named else "Return a dict by output."
+        raise WrongForm(f'did not return "{name}". {advice}'.rstrip("."))
+    columns = {name: np.atleast_1d(given[name_key(name)]) for name in spec.outputs}
+    length = max(map(len, columns.values()))
+    if spec.series is None:
+        if length > 1:
+            raise WrongForm('returns a series. Name its times, as in series="time"')
+        return columns
+    if length == 1:
+        raise WrongForm(f'returns one number, but series is "{spec.series}". Return a series')
+    columns = {name: np.broadcast_to(values, length) for name, values in columns.items()}
+    return columns | {spec.series: _times(spec, outcome.times, length)}
+
+
+def _times(spec: Specification, index: pd.Index | None, length: int) -> np.ndarray:
+    """A plain array is at the measured times if it is as long, and otherwise counts steps from zero."""
+    if isinstance(index, pd.DatetimeIndex):
+        return np.asarray((index - pd.Timestamp(0, tz=index.tz)) / pd.Timedelta(days=1))
+    if index is not None and not pd.api.types.is_numeric_dtype(index):
+        raise WrongForm(f"returns a series with an index of {index.dtype}. Give numbers or dates")
+    if index is not None:
+        return index.to_numpy(float)
+    measured = np.empty(0) if spec.measurements is None else np.unique(spec.measurements[spec.series])
+    if len(measured) == length:
+        return measured
+    if not np.isin(measured, np.arange(length)).all():
+        raise WrongForm(
+            f"returns {length} values with no times, and {len(measured)} times were measured. "
+            f'Return a pandas Series indexed by "{spec.series}"'
+        )
+    return np.arange(float(length))
+
+
+@dataclass(frozen=True)
+class _AtTimes:
+    """A `Curve` as a function of the other variables. Unlike a closure, it can be sent to a worker."""
+
+    curve: Curve
+    series: str
+    times: np.ndarray
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """The times follow the measurements, and a journal serves any measurements."""
+        return self.curve.function
+
+    def __call__(self, **inputs: Any) -> Any:
+        given = {name: np.array([x]) for name, x in inputs.items()} if self.curve.vectorized else inputs
+        returned = self.curve.function(**{self.series: self.times.copy()}, **given)
+        is_named = hasattr(returned, "items") and not isinstance(returned, pd.Series)
+        named = returned if is_named else {UNNAMED: returned}
+        return {name: pd.Series(np.ravel(values), self.times) for name, values in named.items()}
+
+
+def _callable(spec: Specification, function: Callable[..., Any] | Curve) -> Callable[..., Any]:
+    """A function that asks for the times is a `Curve`."""
+    if not isinstance(function, Curve | External):
+        with suppress(TypeError, ValueError):
+            asked = inspect.signature(function).parameters.get(str(spec.series))
+            function = Curve(function) if asked is not None and asked.default is asked.empty else function
+    if not isinstance(function, Curve):
+        return function
+    variable = spec.variables[series := str(spec.series)]
+    times = np.linspace(variable.low, variable.high, _TIMES_IN_A_RANGE)
+    if spec.measurements is not None:
+        # The others are for predictions between the measured times.
+        measured = np.unique(spec.measurements[series])
+        apart = np.abs(times[:, None] - measured).min(1) > 0.3 * (times[1] - times[0])
+        times = np.unique(np.r_[measured, times[apart], times[[0, -1]]])
+    return _AtTimes(function, series, times)
