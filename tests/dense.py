@@ -64,11 +64,11 @@ def further_terms(spec, values, k, mean_at):
     return total
 
 
-def joint(reality, values, k, new=None):
+def joint(compiled, values, k, new=None):
     """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
     runs.
     """
-    spec, form, gp = reality.spec, reality.simulator_model.form, reality.simulator_model.gp
+    spec, form, gp = compiled.spec, compiled.simulator_model.form, compiled.simulator_model.gp
     fit = form.factored(gp)
     scaling, output, count = (
         spec.input_scaling,
@@ -104,7 +104,7 @@ def joint(reality, values, k, new=None):
     # Replicates are one value of the simulator, so they share its nugget.
     real = gp.nugget[k] * (sites[:, None] == sites).all(-1)
     if spec.biased:
-        options, own = spec.discrepancy, values["discrepancy_roughness"].reshape(-1, count)[k]
+        options, own = spec.biases[0].options, values["discrepancy_roughness"].reshape(-1, count)[k]
         sizes = values["discrepancy_variance"][k] + further_terms(spec, values, k, mean_at)
         real = real + sizes * correlation(options.kernel, options.power, own, sites)
         if isinstance(options.mean, str):
@@ -117,20 +117,20 @@ def joint(reality, values, k, new=None):
     return data, covariance, len(runs)
 
 
-def log_likelihood(reality, values):
+def log_likelihood(compiled, values):
     """log p(y_r | y_s), or log p(y_r, y_s) when the emulator's hyperparameters are sampled."""
     total = 0
-    for k in range(len(reality.spec.outputs)):
-        data, covariance, runs = joint(reality, values, k)
+    for k in range(len(compiled.spec.outputs)):
+        data, covariance, runs = joint(compiled, values, k)
         factor = torch.linalg.cholesky(covariance)
         whitened = torch.linalg.solve_triangular(factor, data[:, None], upper=False)[:, 0]
         terms = torch.distributions.Normal(0, factor.diagonal()).log_prob(whitened * factor.diagonal())
-        total = total + terms[0 if reality.full else runs :].sum()
+        total = total + terms[0 if compiled.reality.simulator.sampled else runs :].sum()
     return total
 
 
-def posterior(reality, values, k, new):
-    data, covariance, _ = joint(reality, values, k, new)
+def posterior(compiled, values, k, new):
+    data, covariance, _ = joint(compiled, values, k, new)
     known = len(data)
     gain = torch.linalg.solve(covariance[:known, :known], covariance[:known, known:]).T
     return gain @ data, covariance[known:, known:] - gain @ covariance[:known, known:]

@@ -91,7 +91,7 @@ class DesignPosterior:
                 self._log_density(conditional, positions), self.parameters.dimensions, work=self._work(1)
             )
 
-        worthwhile = self.compiled.costly_covariance and not self.certain
+        worthwhile = self.compiled.reality.simulator.has_costly_covariance and not self.certain
         if worthwhile and self._covariance_is_steady(conditional):
             return simplify(self.space.at.new_zeros(1, self.parameters.dimensions))
         return Density(
@@ -114,7 +114,7 @@ class DesignPosterior:
             return Conditional(self.compiled, select(values, slice(start, stop)))
 
         density = ChainwiseDensity.of(lambda *chains: self._log_density(conditional(*chains)), *sizes)
-        if not self.compiled.costly_covariance:
+        if not self.compiled.reality.simulator.has_costly_covariance:
             return TargetDensity(density, density)
         frozen_at = typical.unsqueeze(0)
         return TargetDensity(
@@ -186,7 +186,7 @@ class DesignPosterior:
             values, total = self.parameters.unpack(coordinates)
             design, log_weight = space.drawn(values["design"])
             mean, covariance = moments(space.sites(design))
-            noise = self.compiled.measurement_variance(conditional.values, mean).expand_as(mean)
+            noise = self.compiled.noise.variance(conditional.values, mean).expand_as(mean)
             if not spec.output_scaling.is_linear:
                 noise = physical_marginals(spec, mean, noise)[1]
                 mean, covariance = physical_moments(spec, mean, covariance)

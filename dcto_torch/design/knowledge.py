@@ -88,7 +88,7 @@ class Knowledge:
         at = conditional.locate(Points.of(sites.flatten(0, 1)))
         (draws, _, count), means = at.mean.shape, at.mean[:, outputs]
         deviations = (means - means.mean(0)).mT.flatten(1).nan_to_num(0.0, 0.0, 0.0)
-        noise = conditional.compiled.measurement_variance(conditional.values, at.mean)
+        noise = conditional.compiled.noise.variance(conditional.values, at.mean)
         noise = (noise + conditional.nugget.unsqueeze(-1)).expand_as(at.mean).mean(0)
         within = conditional.covariance(at, at).expand(*at.mean.shape, count).mean(0) + torch.diag_embed(
             noise

@@ -185,7 +185,7 @@ class Parts:
 
     def _noise(self, parts: slice, values: Tensor) -> Tensor:
         standard = self._standard_noise[parts]
-        sds = self.conditional.compiled.noise_variance(self.conditional.values, values).sqrt()
+        sds = self.conditional.compiled.noise.squared_scale(self.conditional.values, values).sqrt()
         return sds * standard.reshape(len(standard), *[1] * (values.dim() - 3), *standard.shape[1:])
 
     @cached_property

@@ -47,7 +47,7 @@ def can_wait(fit: Fit, posterior: DesignPosterior, settings: Settings) -> bool:
     A sampled gap moves the recommendation. A budget or a chosen sampler is for the whole call.
     """
     return (
-        fit.compiled.costly_covariance
+        fit.compiled.reality.simulator.has_costly_covariance
         and fit.count > 1
         and not posterior.certain
         and posterior.parameters.dimensions == posterior.space.dimensions

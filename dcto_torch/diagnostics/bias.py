@@ -97,7 +97,7 @@ def unfit_without_bias(subject: CalibrationSubject) -> list[Finding]:
     if (
         spec.measurements is None
         or not spec.biased
-        or spec.discrepancy.orthogonal
+        or spec.orthogonal
         or ignored_in(fit)
         or fit.compiled.fields
         or spec.ties

@@ -12,7 +12,6 @@ from dcto_torch.digits import within
 from dcto_torch.findings import Finding
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.parameters import tied_names
-from dcto_torch.models.posterior import log_likelihood
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 from dcto_torch.words import in_words
@@ -120,7 +119,9 @@ def _pulled_to(fit: Fit, variable: Variable, bound: float) -> bool:
     # Not quite all the way, since a simulator may fail on the bound itself.
     moved[:, place] += 0.99 * (end - moved[:, place])
     with torch.no_grad():
-        here, there = (log_likelihood(fit.compiled, values | each) for each in ({}, {"calibration": moved}))
+        here, there = (
+            fit.compiled.unaveraged.log_likelihood(values | each) for each in ({}, {"calibration": moved})
+        )
     return bool(there > here - 1)
 
 

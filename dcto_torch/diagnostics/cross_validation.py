@@ -14,7 +14,7 @@ from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models import point_estimate
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.observations.likelihood import LeftOutRows
+from dcto_torch.models.likelihoods.protocol import LeftOutRows
 from dcto_torch.models.physical import physical_marginals
 from dcto_torch.problem.reading import censoring_column
 from dcto_torch.reporting.precision import as_text
@@ -143,7 +143,7 @@ def _leave_one_out(fit: Fit, values: Values) -> LeftOutRows:
     )
     with torch.no_grad():
         pieces = [
-            Conditional(fit.compiled, select(values, slice(start, start + size))).leave_one_out()
+            Conditional(fit.compiled, select(values, slice(start, start + size))).given.leave_one_out()
             for start in range(0, count_of(values), size)
         ]
     return LeftOutRows(*map(torch.cat, zip(*pieces, strict=True)))

@@ -21,7 +21,7 @@ def outputs_disagree(subject: CalibrationSubject) -> list[Finding]:
     """
     fit = subject.fit
     spec, compiled, observations = fit.spec, fit.compiled, fit.compiled.observations
-    if observations is None or spec.groups_differ or not (spec.discrepancy.orthogonal and spec.calibration):
+    if observations is None or spec.groups_differ or not (spec.orthogonal and spec.calibration):
         return []
     if observations.observed.any(-1).sum() < 2:
         return []
@@ -38,7 +38,10 @@ def outputs_disagree(subject: CalibrationSubject) -> list[Finding]:
     torn = [
         output
         for output, share, count in pairs
-        if share > _EXPLAINED and count > 1 and beta.sf(share, 0.5, (count - 1) / 2) < _BY_CHANCE
+        if output in spec.orthogonal
+        and share > _EXPLAINED
+        and count > 1
+        and beta.sf(share, 0.5, (count - 1) / 2) < _BY_CHANCE
     ]
     if not torn:
         return []

@@ -1,6 +1,6 @@
 """The map from a sampler's flat vector of coordinates to named parameters."""
 
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -17,7 +17,8 @@ Values = dict[str, Tensor]
 class Parameter:
     """One number: `offset` + `scale` × a value from `prior`. With no prior it is fixed at `offset`.
 
-    A parameter with a `label` is shown to the user, after `report` has put it in physical units.
+    A parameter with a `label` is shown to the user, after `report` has put it in physical units. One with a
+    `block` matters to that part of the likelihood alone. Experiments share the parameters of one `name`.
     """
 
     prior: Prior | None = None
@@ -25,6 +26,8 @@ class Parameter:
     scale: float = 1.0
     label: str | None = None
     report: Transform = field(default_factory=lambda: identity_transform)
+    block: str | None = None
+    name: str | None = None
 
     @property
     def to_reported(self) -> Transform:
@@ -91,14 +94,18 @@ class ParameterSpace:
             )
         return terms
 
-    def owners(self, shared: Container[str], count: int) -> list[int]:
-        """Which of `count` equal parts of its group each coordinate lies in; -1 if that is `shared`."""
-        every = [
-            -1 if name in shared else place * count // len(group)
-            for name, group in self.groups.items()
-            for place in range(len(group))
-        ]
+    @property
+    def sampled(self) -> list[Parameter]:
+        """The parameter of each coordinate."""
+        every = [parameter for group in self.groups.values() for parameter in group]
         return [every[place] for place in self._order]
+
+    def places(self, group: str) -> list[int]:
+        """The coordinates of a group's sampled parameters, in the group's order."""
+        owners = [name for name, parameters in self.groups.items() for _ in parameters]
+        return sorted(
+            (j for j, place in enumerate(self._order) if owners[place] == group), key=self._order.__getitem__
+        )
 
     def mask(self, group: str) -> Tensor:
         """Which coordinates belong to `group`."""
@@ -109,8 +116,7 @@ class ParameterSpace:
 
     def labels(self, mask: Tensor) -> list[str]:
         """Of the coordinates in `mask`, in their order."""
-        every = [parameter for group in self.groups.values() for parameter in group]
-        return [str(every[place].label) for place in self._places[mask].tolist()]
+        return [str(each.label) for each, is_in in zip(self.sampled, mask.tolist(), strict=True) if is_in]
 
     def report(self, values: Values) -> dict[str, Tensor]:
         """The labelled parameters, in physical units."""

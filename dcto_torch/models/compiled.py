@@ -1,231 +1,99 @@
-"""Reality, f(x, t_d) = η(x, θ_c, t_d) + δ(x, t_d), as a Gaussian process for any given parameters."""
+"""A compiled model: parameters, terms and blocks. The log density is the prior plus a sum over the blocks."""
 
-from collections.abc import Callable
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.points import Points
-from dcto_torch.gp.source import Known, Located, Source
-from dcto_torch.inference.parameters import ParameterSpace, Values
-from dcto_torch.models.amplitudes import BiasAmplitudes
-from dcto_torch.models.discrepancy import DiscrepancyPrior, orthogonal_to
-from dcto_torch.models.emulator.function import CalledDirectly
+from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.source import Source
+from dcto_torch.inference.parameters import ParameterSpace, Values, count_of, select
+from dcto_torch.models.blocks.base import Block, View
+from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurements
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.sampled import SampledEmulator
-from dcto_torch.models.emulator.series import SeriesEmulator
-from dcto_torch.models.fields import Field
 from dcto_torch.models.groups.likelihood import Grouping
 from dcto_torch.models.groups.population import GroupPrior
-from dcto_torch.models.groups.rows import GroupRows
-from dcto_torch.models.observations.gathering import gather_observations, group_of_row
+from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.observations.reduction import Observations
-from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
-from dcto_torch.models.parameters import calibration_groups, emulator_groups, noise_groups, with_ties
-from dcto_torch.models.response import Response, Yardsticks
-from dcto_torch.models.robust import MODELS, BiasModels
+from dcto_torch.models.terms.bias import Bias
+from dcto_torch.models.terms.reality import Reality
+from dcto_torch.models.terms.response import Response
+from dcto_torch.models.terms.robust import MODELS, RobustBias
+from dcto_torch.models.terms.simulator import SimulatorTerm
+from dcto_torch.models.terms.varying import Field
 from dcto_torch.problem.specification import Specification
 
-_SUPPORT_FOR_EACH_INPUT, _MOST_SUPPORT = 24, 96
-_MANY_RUNS = 60
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Posterior(ABC):
+    """What a sampler, an optimiser, Pyro and the evidence all work on, for one experiment or several.
 
-@dataclass(frozen=True)
-class Part:
-    """One term of reality.
-
-    `of` is "simulator" or "discrepancy"; `embed` takes sites to the source's inputs. `measured` is the source
-    at the measurements, if another part has needed that already.
+    `spec` states the constants, of which the `fields` vary with the sites. The priors are closures, which
+    cannot be pickled, so a copy is compiled again by the `recipe`.
     """
 
-    of: str
-    source: Source
-    embed: Callable[[Points], Points] = lambda sites: sites
-    measured: Located | None = None
-
-
-class CompiledModel:
-    """The structure of the model: all that does not move while the parameters are sampled.
-
-    With `full`, the hyperparameters of an emulator are among the parameters.
-    """
-
-    def __init__(
-        self, spec: Specification, simulator_model: SimulatorModel, device: torch.device, full: bool = False
-    ) -> None:
-        self.spec, self.simulator_model, self.device = spec, simulator_model, device
-        self.full = full and not isinstance(simulator_model, CalledDirectly)
-        basis = simulator_model.basis if isinstance(simulator_model, SeriesEmulator) else None
-        self.simulator: Source = simulator_model.source
-        self.observations: Observations | None = gather_observations(
-            spec, self.simulator.nugget, basis, device
-        )
-        measured = [False] * len(spec.outputs)
-        if self.observations is not None:
-            self.simulator = self.simulator.remembering(self.observations.inducing)
-            if not self.observations.exact:
-                self.simulator = self.simulator.remembering(self.observations.sites)
-            measured = self.observations.observed.any(-1).tolist()
-        # By default an output that was never measured is taken on trust.
-        expected = [seen or bool(spec.arguments["discrepancy"]) for seen in measured]
-        self.discrepancy = DiscrepancyPrior(spec, expected, device) if spec.biased else None
-        varying = [v for v in spec.select(spec.calibration) if v.varying is not None]
-        self.bias_models: BiasModels | None = None
-        self.fields = {variable.name: Field.of(variable, spec, device) for variable in varying}
-        self._frozen_drifts: Tensor | None = None
-        self._yardsticks = Yardsticks.of(spec, device)
-        self._sampled = SampledEmulator.of(simulator_model) if self.full else None
-        groups = calibration_groups(spec, self.fields)
-        groups |= self.discrepancy.groups if self.discrepancy else {}
-        if spec.is_robust:
-            self.bias_models = BiasModels(spec, measured, groups, self.simulator.nugget)
-            groups |= self.bias_models.groups
-        groups |= noise_groups(spec, self.observations, expected)
-        groups |= emulator_groups(spec, self._sampled.fitted) if self._sampled else {}
-        self.population = (
-            GroupPrior(spec, self.simulator, self._yardsticks.origin) if spec.groups_differ else None
-        )
-        self.grouping: Grouping | None = None
-        if self.population is not None:
-            seen = self.observations
-            groups |= self.population.parameters(expected, 0 if seen is None else len(seen.inducing))
-            if seen is not None:
-                time = None if spec.series is None else spec.column_of(spec.series)
-                rows = GroupRows.of(seen, group_of_row(spec, device), time, basis)
-                self.grouping = Grouping(
-                    self.population, rows, seen, None if self.discrepancy is None else self.discrepancy.known
-                )
-        self.parameters = ParameterSpace(groups, device, partial(with_ties, spec) if spec.ties else None)
-        variances = [
-            1.0 if noise.sd is None else spec.scale_of(output).scale_variance(noise.sd**2)
-            for output, noise in zip(spec.outputs, spec.noise, strict=True)
-        ]
-        self.typical_noise = torch.tensor(variances, dtype=torch.float64, device=device).unsqueeze(-1)
+    spec: Specification
+    device: torch.device
+    parameters: ParameterSpace
+    fields: Mapping[str, Field]
+    blocks: tuple[Block, ...]
+    recipe: Callable[[], "Posterior"]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The priors are closures, which cannot be pickled, so a copy is built again."""
-        return CompiledModel, (self.spec, self.simulator_model, self.device, self.full)
+        return self.recipe, ()
 
-    def parts(self, values: Values) -> list[Part]:
-        """The terms of reality for `values`, before any measurement counts. The GP of δ is the last."""
-        response, embed = self.response(values), partial(self._with_calibration, values)
-        simulator = Part("simulator", response.simulator, embed)
-        if self.discrepancy is None:
-            return [simulator]
-        amplitudes, observations = None, self.observations
-        if "discrepancy_relative" in values or "discrepancy_drift" in values:
-            inducing = self.support if observations is None else Points.of(observations.inducing)
-            if observations is None:
-                mean = response.mean(inducing)
-            else:
-                simulator = replace(simulator, measured=(located := simulator.source.locate(embed(inducing))))
-                mean = located.mean
-            amplitudes = BiasAmplitudes(response, values, inducing, mean, self._frozen_drifts)
-        process = self.discrepancy.process(values, amplitudes)
-        if self.spec.discrepancy.orthogonal and observations is not None and self.spec.calibration:
-            inducing = Points.of(observations.inducing)
-            process = orthogonal_to(process, inducing, response.slopes(inducing) @ observations.gram)
-        if self.bias_models is not None:
-            rescaling, measured = self.bias_models.rescaling(values, response.mean), None
-            if observations is not None:
-                inducing = Points.of(observations.inducing)
-                simulator = replace(simulator, measured=(located := simulator.source.locate(embed(inducing))))
-                measured = rescaling.given(inducing, located.mean)
-            return [
-                simulator,
-                Part("discrepancy", rescaling, measured=measured),
-                Part("discrepancy", process),
-            ]
-        known = [] if self.discrepancy.known is None else [Part("discrepancy", self.discrepancy.known)]
-        return [simulator, *known, Part("discrepancy", process)]
+    @property
+    @abstractmethod
+    def experiments(self) -> Sequence[tuple["CompiledModel", View]]:
+        """Each experiment's own model, and the view that gives it its values."""
 
-    def response(self, values: Values) -> Response:
-        simulator = self._sampled.source(values) if self._sampled else self.simulator
-        return Response(simulator, partial(self.calibration_at, values=values), self._yardsticks)
+    @abstractmethod
+    def drawn(self, sampled: Values) -> Values:
+        """Flat draws of the sampler's values, with any choice between models made for each."""
 
-    @cached_property
-    def support(self) -> Points:
-        """Sites that span the problem's, with those of the measurements among them."""
-        spec = self.spec
-        count = min(_SUPPORT_FOR_EACH_INPUT * len(spec.sites), _MOST_SUPPORT) or 1
-        spread = spec.scaling_of(spec.sites).scale(spec.sample(spec.sites)[:count]).to(self.device)
-        return Points.of(
-            spread if self.observations is None else torch.cat([self.observations.inducing, spread])
-        )
-
-    def with_frozen_emulator(self, values: Values) -> "CompiledModel":
-        """A quick stand-in: C_η and J at the measurements are held at their averages over `values`."""
-        assert self.observations is not None
-        inducing = Points.of(self.observations.inducing)
-        at = self.simulator.locate(self._with_calibration(values, inducing))
-        covariance = self.simulator.covariance(at, at)
-        rough = object.__new__(CompiledModel)
-        vars(rough).update(vars(self))
-        rough.simulator = Known(self.simulator.mean, self.simulator.nugget, covariance.mean(0))
-        if "discrepancy_drift" in values:
-            rough._frozen_drifts = self.response(values).drifts(inducing, at.mean).mean(0)
-        return rough
-
-    def with_exact_emulator(self) -> "CompiledModel":
-        """As if the emulator's mean were the simulator."""
-        exact = object.__new__(CompiledModel)
-        vars(exact).update(vars(self))
-        exact.simulator, exact._sampled = Known(self.simulator.mean, 0 * self.simulator.nugget), None
-        return exact
-
-    def run_log_likelihood(self, values: Values) -> Tensor:
-        """log p(y_s), which moves only when the emulator's hyperparameters do."""
-        assert self._sampled is not None
-        return self._sampled.log_likelihood(values)
-
-    def noise_variance(
-        self, values: Values, at: Tensor | None = None, typical: Tensor | None = None
-    ) -> Tensor:
-        """σ_c² of a new measurement, `... x outputs x (p or 1)`, where reality is `at`.
-
-        That matters to relative noise, and defaults to a usual value. `typical` replaces the variances that
-        the problem states. Under Student errors this is the square of their scale.
-        """
-        variance = values["noise_scale"].unsqueeze(-1) * (self.typical_noise if typical is None else typical)
-        if "noise_relative" not in values:
-            return variance
-        zero = self._yardsticks.zero
-        squares = self._yardsticks.usual_square if at is None else (at - zero).square()
-        return variance + values["noise_relative"].square().unsqueeze(-1) * squares
-
-    def measurement_variance(self, values: Values, at: Tensor | None = None) -> Tensor:
-        """The same, but a true variance under Student errors too."""
-        variance = self.noise_variance(values, at)
-        return variance * variance.new_tensor(
-            [[STUDENT_VARIANCE if each.is_student else 1] for each in self.spec.noise]
-        )
-
-    def calibration_at(self, sites: Points, values: Values) -> Tensor:
-        """Unit-scaled θ_c, `... x (p or 1) x parameters`."""
-        constants = values["calibration"].unsqueeze(-2)
-        if not self.fields:
-            return constants
-        rest = iter(constants.split(1, dim=-1))
-        columns = [
-            self.fields[name](sites, values[f"field/{name}"]) if name in self.fields else next(rest)
-            for name in self.spec.calibration
-        ]
-        return Points(tuple(columns)).dense()
-
+    @abstractmethod
     def report(self, values: Values) -> dict[str, Tensor]:
         """Every parameter that the user sees, in physical units: the calibration parameters first."""
-        shown = self.parameters.report(values)
-        first: dict[str, Tensor] = {}
-        for name in self.spec.calibration:
-            field = self.fields.get(name)
-            first |= {name: shown[name]} if field is None else field.report(values[f"field/{name}"])
-        if self.population is None:
-            return first | shown
-        spreads = {label: shown[label] for label in (f"spread[{name}]" for name in self.spec.per_group)}
-        return first | spreads | shown | self.population.report(values)
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        """The sum over the blocks. It is minus infinity where any cannot be evaluated."""
+        total = values["calibration"].new_zeros(values["calibration"].shape[:-1])
+        total = sum((block.log_likelihoods(values).sum(-1) for block in self.blocks), total)
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def log_density(self, coordinates: Tensor) -> Tensor:
+        """The log posterior at the sampler's coordinates, up to a constant."""
+        values, log_prior = self.parameters.unpack(coordinates)
+        return log_prior + self.log_likelihood(values)
+
+    def values_at(self, coordinates: Tensor) -> Values:
+        """The draws that `... x parameters` coordinates stand for."""
+        values = self.drawn(self.parameters.unpack(coordinates.flatten(0, -2))[0])
+        return {name: each.unflatten(0, coordinates.shape[:-1]) for name, each in values.items()}
+
+    @property
+    def work(self) -> int:
+        """About how many numbers the evaluation of one point holds."""
+        return sum(block.footprint for block in self.blocks)
+
+    @property
+    def unaveraged(self) -> Self:
+        """The model for values that have been `drawn`."""
+        return replace(self, blocks=tuple(block.unaveraged for block in self.blocks))
+
+    @property
+    def measured(self) -> list[Measurements]:
+        """The blocks of measurements."""
+        return [block for block in self.blocks if isinstance(block, Measurements)]
+
+    @property
+    def log_unit_jacobian(self) -> float:
+        """What takes the log likelihood to that of the measurements in physical units."""
+        return sum(block.log_unit_jacobian for block in self.measured)
 
     @property
     def calibration_labels(self) -> dict[str, str]:
@@ -236,52 +104,73 @@ class CompiledModel:
             for label in (self.fields[name].labels if name in self.fields else [name])
         }
 
-    @property
-    def approximations(self) -> list[str]:
-        """A sentence for each approximation in use."""
-        notes = list(self.simulator_model.approximations)
-        if self.grouping is not None:
-            return notes + self.grouping.approximations
-        if self.observations is not None and not self.observations.exact:
-            notes.append(
-                f"The GPs are interpolated from {len(self.observations.inducing)} of the "
-                f"{len(self.observations.sites):,} measured settings."
-            )
-        if self.observations is not None and self.observations.shape is not None and not self.spec.is_exact:
-            notes.append(
-                "Beside the GPs, errors that are not Gaussian are taken in by expectation propagation."
-            )
-        return notes
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CompiledModel(Posterior):
+    """One experiment. `biases` are those of the terms of `reality` that are a discrepancy."""
+
+    reality: Reality
+    biases: tuple[Bias, ...]
+    noise: NoiseModel
+    population: GroupPrior | None
+    grouping: Grouping | None
+    approximations: list[str]
 
     @property
-    def costly_covariance(self) -> bool:
-        """Whether the emulator's covariance, which costs runs² for each point, dwarfs its mean."""
-        return self.simulator_model.run_count >= _MANY_RUNS and not isinstance(self.simulator, Known)
+    def experiments(self) -> Sequence[tuple["CompiledModel", View]]:
+        return [(self, View())]
 
     @property
-    def costly_drift(self) -> bool:
-        """Whether J costs a solve of a `Curve` for each parameter."""
-        return (
-            self.spec.has_curve
-            and "discrepancy_drift" in self.parameters.groups
-            and self._frozen_drifts is None
+    def measurements(self) -> Measurements | None:
+        return next(iter(self.measured), None)
+
+    @property
+    def observations(self) -> Observations | None:
+        return next((block.observations for block in self.measured), None)
+
+    @property
+    def simulator_model(self) -> SimulatorModel:
+        return self.reality.simulator.model
+
+    @property
+    def simulator(self) -> Source:
+        return self.reality.simulator.source
+
+    @property
+    def robust(self) -> RobustBias | None:
+        return next((bias for bias in self.biases if isinstance(bias, RobustBias)), None)
+
+    def response(self, values: Values) -> Response:
+        return self.reality.simulator.response(values)
+
+    def drawn(self, sampled: Values) -> Values:
+        if (robust := self.robust) is None:
+            return sampled
+        count, block = count_of(sampled), self.measurements
+        if not isinstance(block, AveragedMeasurements):
+            return robust.picked(sampled, robust.log_priors.new_zeros(len(MODELS), count, 1))
+        size = chunk_size(block.footprint, self.device)
+        with torch.no_grad():
+            pieces = [block.by_model(select(sampled, slice(i, i + size))) for i in range(0, count, size)]
+        return robust.picked(sampled, torch.cat(pieces, 1))
+
+    def report(self, values: Values) -> dict[str, Tensor]:
+        shown = self.parameters.report(values)
+        first: dict[str, Tensor] = {}
+        for name in self.spec.calibration:
+            field = self.fields.get(name)
+            first |= {name: shown[name]} if field is None else field.report(values[f"field/{name}"])
+        spreads = {label: value for label, value in shown.items() if label.startswith("spread[")}
+        return first | spreads | shown | (self.population.report(values) if self.population else {})
+
+    def with_simulator(self, simulator: SimulatorTerm) -> "CompiledModel":
+        """The same model with another first term."""
+        reality = replace(self.reality, simulator=simulator)
+        blocks = (
+            replace(each, reality=reality) if isinstance(each, Measurements) else each for each in self.blocks
         )
+        return replace(self, reality=reality, blocks=tuple(blocks))
 
     def footprint(self, points: int) -> int:
         """Roughly how many numbers one draw needs for the moments at that many points."""
-        inducing = 0 if self.observations is None else len(self.observations.inducing)
-        size = len(self.spec.outputs) * points * (inducing + len(self.spec.columns(self.spec.inputs)))
-        size *= 1 if self.bias_models is None else len(MODELS)
-        refit = len(self.spec.outputs) * self.simulator_model.run_count**2 * self.full
-        if "discrepancy_drift" in self.parameters.groups and self._frozen_drifts is None:
-            size += len(self.spec.calibration) * (
-                len(self.spec.outputs) * points + self.simulator_model.footprint(points, False)
-            )
-        return (
-            size
-            + refit
-            + self.simulator_model.footprint(points, covariance=not isinstance(self.simulator, Known))
-        )
-
-    def _with_calibration(self, values: Values, sites: Points) -> Points:
-        return Points.of(*sites.blocks, self.calibration_at(sites, values))
+        return self.reality.footprint(points, sum(len(each.observations.inducing) for each in self.measured))

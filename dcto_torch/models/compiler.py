@@ -1,14 +1,162 @@
-"""From what the user stated to the model that every later step works on."""
+"""Compiles what the user stated into parameters, terms and blocks. Each feature becomes entries here."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 
+from dcto_torch.gp.points import Points
+from dcto_torch.inference.parameters import ParameterSpace
+from dcto_torch.models.blocks.base import Block
+from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurements
+from dcto_torch.models.blocks.runs import RunsBlock
 from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.emulator.function import CalledDirectly
 from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.emulator.sampled import SampledEmulator
+from dcto_torch.models.emulator.series import SeriesEmulator
+from dcto_torch.models.groups.likelihood import Grouping
+from dcto_torch.models.groups.population import GroupPrior
+from dcto_torch.models.groups.rows import GroupRows
+from dcto_torch.models.likelihoods.gaussian import GaussianErrors
+from dcto_torch.models.likelihoods.noise import NoiseModel
+from dcto_torch.models.likelihoods.propagation import Propagated
+from dcto_torch.models.observations.gathering import gather_observations, group_of_row
+from dcto_torch.models.observations.reduction import Observations
+from dcto_torch.models.parameters import calibration_groups, with_ties
+from dcto_torch.models.terms.bias import Bias, known_bias
+from dcto_torch.models.terms.reality import Reality
+from dcto_torch.models.terms.response import ResponseScales
+from dcto_torch.models.terms.robust import MODELS, RobustBias
+from dcto_torch.models.terms.simulator import SimulatorTerm, emulator_groups
+from dcto_torch.models.terms.varying import Field
 from dcto_torch.problem.specification import Specification
+
+# Sites that span the ranges, for the paths of a kernel with no known spectrum. Each path costs their cube.
+_SUPPORT_FOR_EACH_INPUT, _MOST_SUPPORT = 24, 96
 
 
 def compile_problem(
     spec: Specification, simulator_model: SimulatorModel, device: torch.device, full: bool = False
 ) -> CompiledModel:
     """With `full`, the hyperparameters of an emulator are among the parameters."""
-    return CompiledModel(spec, simulator_model, device, full)
+    basis = simulator_model.basis if isinstance(simulator_model, SeriesEmulator) else None
+    observations = gather_observations(spec, simulator_model.source.nugget, basis, device)
+    support = _support(spec, observations, device)
+
+    # Terms
+    simulator = _simulator(spec, simulator_model, observations, support, full)
+    weights = observations.gram if observations is not None and spec.orthogonal else None
+    biases = tuple(
+        (RobustBias if form.is_robust else Bias)(spec, form, f"{place}/" if place else "", weights, device)
+        for place, form in enumerate(spec.biases)
+    )
+    reality = Reality(simulator, biases, support, spec.is_exact, len(MODELS) if spec.is_robust else 1)
+    population = GroupPrior(spec, simulator.source, simulator.scales.origin) if spec.groups_differ else None
+    noise = NoiseModel.of(spec, observations, device)
+
+    # Parameters
+    groups = calibration_groups(spec, simulator.fields)
+    groups |= {name: group for term in reality.terms for name, group in term.parameters.items()}
+    groups |= noise.parameters
+    groups |= emulator_groups(spec, simulator.sampled.fitted) if simulator.sampled else {}
+    if population is not None:
+        inducing = 0 if observations is None else len(observations.inducing)
+        groups |= population.parameters(list(map(spec.expects_bias, spec.outputs)), inducing)
+
+    # Blocks
+    blocks: list[Block] = []
+    grouping, approximations = None, list(simulator_model.approximations)
+    if observations is not None:
+        block = _measurements(spec, observations, reality, biases)
+        if population is not None:
+            time = None if spec.series is None else spec.column_of(spec.series)
+            rows = GroupRows.of(observations, group_of_row(spec, device), time, basis)
+            grouping = Grouping(population, rows, observations, known_bias(biases))
+            block = replace(
+                block, likelihood=grouping.likelihood, integrates=False, footprint=grouping.footprint(reality)
+            )
+        blocks.append(block)
+        approximations += _approximations(block) if grouping is None else grouping.approximations
+    if simulator.sampled is not None:
+        blocks.append(RunsBlock(emulator=simulator.sampled, footprint=simulator.footprint(0)))
+
+    return CompiledModel(
+        spec=spec,
+        device=device,
+        parameters=ParameterSpace(groups, device, partial(with_ties, spec) if spec.ties else None),
+        fields=simulator.fields,
+        blocks=tuple(blocks),
+        recipe=partial(compile_problem, spec, simulator_model, device, full),
+        reality=reality,
+        biases=biases,
+        noise=noise,
+        population=population,
+        grouping=grouping,
+        approximations=approximations,
+    )
+
+
+def _support(spec: Specification, observations: Observations | None, device: torch.device) -> Points:
+    """Sites that span the problem's, with those of the measurements among them."""
+    count = min(_SUPPORT_FOR_EACH_INPUT * len(spec.sites), _MOST_SUPPORT) or 1
+    spread = spec.scaling_of(spec.sites).scale(spec.sample(spec.sites)[:count]).to(device)
+    return Points.of(spread if observations is None else torch.cat([observations.inducing, spread]))
+
+
+def _simulator(
+    spec: Specification, model: SimulatorModel, observations: Observations | None, support: Points, full: bool
+) -> SimulatorTerm:
+    source, inducing, device = model.source, support, support.blocks[0].device
+    if observations is not None:
+        source, inducing = source.remembering(observations.inducing), Points.of(observations.inducing)
+        source = source if observations.exact else source.remembering(observations.sites)
+    fields = {
+        v.name: Field.of(v, spec, device) for v in spec.select(spec.calibration) if v.varying is not None
+    }
+    sampled = SampledEmulator.of(model) if full and not isinstance(model, CalledDirectly) else None
+    return SimulatorTerm(
+        model, source, spec.calibration, fields, ResponseScales.of(spec, device), inducing, sampled
+    )
+
+
+def _measurements(
+    spec: Specification, observations: Observations, reality: Reality, biases: tuple[Bias, ...]
+) -> Measurements:
+    count, function = len(observations.inducing), spec.simulator
+    is_collapsed = observations.exact and observations.neighbours is None and observations.shape is None
+    rows = observations.values.numel()
+    shared: dict[str, Any] = {
+        "members": spec.outputs,
+        "observations": observations,
+        "reality": reality,
+        "likelihood": GaussianErrors if observations.shape is None else Propagated,
+        "integrates": not reality.is_exact,
+        "footprint": rows
+        if reality.is_exact
+        else reality.footprint(count, count) + rows * (not is_collapsed),
+        "log_unit_jacobian": _log_unit_jacobian(spec, observations),
+        "differences": len(spec.calibration) * (function is not None and function.style != "torch"),
+    }
+    robust = [bias for bias in biases if isinstance(bias, RobustBias)]
+    return AveragedMeasurements(bias=robust[0], **shared) if robust else Measurements(**shared)
+
+
+def _log_unit_jacobian(spec: Specification, observations: Observations) -> float:
+    slopes = spec.output_scaling.slope(spec.output_scaling.unscale(observations.values.T)).T
+    # A censored cell has a probability, which has no units.
+    is_plain = True if observations.shape is None else observations.shape.sides == 0
+    return float(slopes[observations.observed & is_plain].log().sum())
+
+
+def _approximations(block: Measurements) -> list[str]:
+    seen, notes = block.observations, []
+    if not seen.exact:
+        notes.append(
+            f"The GPs are interpolated from {len(seen.inducing)} of the {len(seen.sites):,} measured "
+            "settings."
+        )
+    if seen.shape is not None and block.integrates:
+        notes.append("Beside the GPs, errors that are not Gaussian are taken in by expectation propagation.")
+    return notes

@@ -4,25 +4,22 @@ For given parameters, the measurements and reality at any other sites are jointl
 may have any leading axes, and sites broadcast against them.
 """
 
-import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, inverse_root, outer, times
+from dcto_torch.gp.algebra import add_diagonal, outer, times
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values, count_of
-from dcto_torch.models.compiled import CompiledModel, Part
-from dcto_torch.models.groups.likelihood import SharedLikelihood
-from dcto_torch.models.observations.likelihood import LeftOutRows, Likelihood, likelihood_of
-from dcto_torch.models.observations.reduction import Reduced
+from dcto_torch.models.blocks.measurements import Marginal
+from dcto_torch.models.compiled import CompiledModel
 
 LEAST_VARIANCE = 1e-12
 # In the unit cube. Nearer than this, which allows for float32, two sites are one, and share their nugget.
@@ -42,45 +39,22 @@ class Conditional:
 
     def __init__(self, compiled: CompiledModel, values: Values) -> None:
         self.compiled, self.values = compiled, values
-        self.parts = compiled.parts(values)
+        self.parts = compiled.reality.parts(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Conditional, (self.compiled, self.values)
 
-    def log_likelihood(self) -> Tensor:
-        """log p(y_r | y_s, values)."""
-        return self.log_likelihoods().sum(-1).nan_to_num(-math.inf, -math.inf, -math.inf)
-
-    def log_likelihoods(self) -> Tensor:
-        """Its terms, along a last axis. Unless groups differ, they are those of the outputs."""
-        if self.compiled.observations is None:
-            return torch.zeros_like(self.values["noise_scale"])
-        if self.compiled.spec.is_exact or self.compiled.grouping is not None:
-            return self._likelihood.log_density()
-        reduced = self._reduced
-        return gaussian_log_density(reduced.residual, self._covariance) + reduced.log_leftover
-
-    def log_width(self) -> Tensor:
-        """Half the log determinant of the measurements' covariance."""
-        return -self._root.diagonal(dim1=-2, dim2=-1).log().sum((-2, -1))
-
-    def information(self, slopes: Tensor) -> Tensor:
-        """Jᵀ S⁻¹ J, for the `... x outputs x parameters x inducing` slopes of the mean."""
-        whitened = outer(slopes, self._root)
-        return outer(whitened, whitened).sum(-3)
+    @cached_property
+    def given(self) -> Marginal:
+        """The measurements, if there are any."""
+        (block,) = self.compiled.measured
+        return block.given(self.values, self.parts)
 
     def answer(self, sites: Points, slopes: Tensor) -> Tensor:
         """By how much the measurements pull reality back at the `sites`, when the mean has those `slopes`."""
         explained = self.locate(sites).explained
         assert explained is not None
-        return outer(outer(slopes, self._root), explained)
-
-    def coefficients(self, part: int) -> tuple[Tensor, Tensor]:
-        """The means and variances of the standard normals that weigh a part's `terms`."""
-        terms = self._measured[part].terms
-        assert terms is not None
-        whitened = outer(terms.mT, self._root)
-        return times(whitened, self._whitened_residual), 1 - whitened.square().sum(-1)
+        return outer(outer(slopes, self.given.root), explained)
 
     def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:
         """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
@@ -101,7 +75,7 @@ class Conditional:
         return variance.clamp(min=LEAST_VARIANCE).expand_as(mean)
 
     def covariance(self, a: Conditioned, b: Conditioned) -> Tensor:
-        """Without the nugget. Where nothing is in doubt, it has one row and column for all."""
+        """Without the nugget. Where nothing is uncertain, it has one row and column for all."""
         pairs = zip(a.parts, b.parts, strict=True)
         total = _total(
             [self.parts[i].source.covariance(here, there) for (i, here), (_, there) in pairs], a.mean
@@ -123,58 +97,52 @@ class Conditional:
         covariance = torch.addcmul(covariance, self.nugget[..., None, None], same.unsqueeze(-3))
         return mean, add_diagonal(covariance, mean.new_tensor(LEAST_VARIANCE))
 
-    def leave_one_out(self) -> LeftOutRows:
-        return self._likelihood.leave_one_out(self._root)
-
     def draw(
         self, generator: torch.Generator, draws: int | None = None, smooth: bool = False, apart: int = 0
     ) -> SamplePath:
         """One whole function of the sites for each draw of the parameters, by Matheron's rule.
 
-        A single set of parameters can give many `draws`. The nugget is a doubt about each point, so a
+        A single set of parameters can give many `draws`. The nugget is an uncertainty at each point, so a
         function carries one draw of it as an offset. At a measured site it takes that site's own, unless it
         must be `smooth`. The first `apart` sites of each call get draws of their own.
         """
         count, sd = draws or count_of(self.values), self.nugget.sqrt().unsqueeze(-1)
-        paths = [part.source.draw(count, generator, part.embed(self.compiled.support)) for part in self.parts]
+        paths = [
+            part.source.draw(count, generator, part.embed(self.compiled.reality.support))
+            for part in self.parts
+        ]
         offsets = sd * normal((count, sd.shape[-2], 1), generator)
         if self.compiled.observations is None:
             return self._set_apart(
                 _offset(self._conditioned(paths, None, count), offsets), offsets, apart, generator
             )
-        deviations = [path(at.points) - at.mean for path, at in zip(paths, self._measured, strict=True)]
-        residual = self._reduced.residual - _total(deviations, self._reduced.residual)
+        deviations = [path(at.points) - at.mean for path, at in zip(paths, self.given.located, strict=True)]
+        residual = self.given.likelihood.reduced.residual - _total(
+            deviations, self.given.likelihood.reduced.residual
+        )
         errors, nuggets = normal((2, count, *residual.shape[-2:]), generator)
-        error_factor = torch.linalg.cholesky_ex(self._reduced.noise).L
-        weights = self._weights(residual - times(error_factor, errors) - sd * nuggets)
+        error_factor = torch.linalg.cholesky_ex(self.given.likelihood.reduced.noise).L
+        weights = self.given.solve(residual - times(error_factor, errors) - sd * nuggets)
         path = _offset(self._conditioned(paths, weights, count), offsets)
         path = path if smooth else self._narrowed(path, sd * (nuggets + sd * weights) - offsets)
         return self._set_apart(path, offsets, apart, generator)
 
     def expectation(self, smooth: bool = False) -> SamplePath:
         """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
-        weights = None if self.compiled.observations is None else self._weights(self._reduced.residual)
+        weights = (
+            None
+            if self.compiled.observations is None
+            else self.given.solve(self.given.likelihood.reduced.residual)
+        )
         path = self._conditioned([part.source.mean for part in self.parts], weights, count_of(self.values))
         return (
             path if smooth or weights is None else self._narrowed(path, self.nugget.unsqueeze(-1) * weights)
         )
 
-    def simulate_measurements(self, count: int, generator: torch.Generator) -> Tensor:
-        """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
-        # The GPs' covariance is often singular, which an eigendecomposition does not mind.
-        variances, axes = torch.linalg.eigh(self._prior_covariance)
-        inducing = times(
-            axes, variances.clamp(min=0).sqrt() * normal((count, *variances.shape[-2:]), generator)
-        )
-        return self._likelihood.simulate(inducing, generator)
-
-    def _weights(self, residual: Tensor) -> Tensor:
-        return times(self._root.mT, times(self._root, residual))
-
     def _conditioned(self, paths: list[SamplePath], weights: Tensor | None, count: int) -> SamplePath:
         """The sum of the parts' paths, each moved by the `weights` of the measurements."""
         if weights is not None:
-            shifts = zip(self.parts, paths, self._measured, strict=True)
+            shifts = zip(self.parts, paths, self.given.located, strict=True)
             paths = [part.source.shift(path, at, weights) for part, path, at in shifts]
         return _sum_of(paths, [part.embed for part in self.parts], count)
 
@@ -222,11 +190,13 @@ class Conditional:
         mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
         if self.compiled.observations is None or not located:
             return Conditioned(located, mean, None)
-        cross = _total([self.parts[i].source.covariance(at, self._measured[i]) for i, at in located], mean)
+        cross = _total(
+            [self.parts[i].source.covariance(at, self.given.located[i]) for i, at in located], mean
+        )
         if of != "discrepancy" and (measured := self._measured_as(sites)) is not None:
             cross = torch.addcmul(cross, self.nugget[..., None, None], measured.unsqueeze(-3))
-        explained = outer(cross.expand(*cross.shape[:-1], self._root.shape[-1]), self._root)
-        return Conditioned(located, mean + times(explained, self._whitened_residual), explained)
+        explained = outer(cross.expand(*cross.shape[:-1], self.given.root.shape[-1]), self.given.root)
+        return Conditioned(located, mean + times(explained, self.given.whitened_residual), explained)
 
     @cached_property
     def nugget(self) -> Tensor:
@@ -237,68 +207,9 @@ class Conditional:
     def _shares_nugget(self) -> bool:
         return not self.compiled.spec.first_release and bool(self.nugget.any())
 
-    @cached_property
-    def _measured(self) -> list[Located]:
-        assert self.compiled.observations is not None
-        inducing = Points.of(self.compiled.observations.inducing)
-        return [part.measured or part.source.locate(part.embed(inducing)) for part in self.parts]
-
-    @cached_property
-    def _mean_at_sites(self) -> Tensor:
-        observations = self.compiled.observations
-        assert observations is not None
-        if observations.exact:
-            return _total([at.mean for at in self._measured], observations.values)
-        sites = Points.of(observations.sites)
-        return _total([part.source.mean(part.embed(sites)) for part in self.parts], observations.values)
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        observations = self.compiled.observations
-        assert observations is not None
-        # Not a method, or each `Conditional` would hold on to itself, and its tensors wait for the collector.
-        random = ([], []) if self.compiled.spec.is_exact else (self.parts, self._measured)
-        prior = partial(_at_inducing, *random, self.nugget, len(observations.inducing))
-        if self.compiled.grouping is not None:
-            return SharedLikelihood(self.compiled.grouping, self.values, prior)
-        return likelihood_of(observations, self.values, self._mean_at_sites, prior)
-
-    @property
-    def shared_likelihood(self) -> SharedLikelihood:
-        """For a problem whose groups differ."""
-        assert isinstance(self._likelihood, SharedLikelihood)
-        return self._likelihood
-
-    @property
-    def _reduced(self) -> Reduced:
-        return self._likelihood.reduced
-
-    @property
-    def _prior_covariance(self) -> Tensor:
-        return _at_inducing(self.parts, self._measured, self.nugget, self._reduced.noise.shape[-1])
-
-    @cached_property
-    def _covariance(self) -> Tensor:
-        """C_η + C_δ + noise at the measurements: the Schur complement of the runs in the joint covariance."""
-        return self._prior_covariance + self._reduced.noise
-
-    @cached_property
-    def _root(self) -> Tensor:
-        return inverse_root(self._covariance)
-
-    @cached_property
-    def _whitened_residual(self) -> Tensor:
-        return times(self._root, self._reduced.residual)
-
 
 def _total(terms: list[Tensor], like: Tensor) -> Tensor:
     return sum(terms[1:], terms[0]) if terms else like.new_zeros(())
-
-
-def _at_inducing(parts: list[Part], measured: list[Located], nugget: Tensor, count: int) -> Tensor:
-    """The covariance of the parts' sum, with the nugget."""
-    total = _total([part.source.covariance(at, at) for part, at in zip(parts, measured, strict=True)], nugget)
-    return add_diagonal(total.expand(*total.shape[:-2], count, count), nugget)
 
 
 def _apart(a: Points, b: Points) -> Tensor:

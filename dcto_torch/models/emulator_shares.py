@@ -38,7 +38,10 @@ class EmulatorShares:
         spec = compiled.spec
         sites = spec.scaling_of(spec.sites).scale(spanning_sites(compiled) if sites is None else sites)
         size = chunk_size(count_of(values) * compiled.footprint(1) // 20, compiled.device)
-        both = [_Linearised(each, values) for each in (compiled, compiled.with_exact_emulator())]
+        both = [
+            _Linearised(each, values)
+            for each in (compiled, compiled.with_simulator(compiled.reality.simulator.exact()))
+        ]
         return cls(
             torch.stack([each.covariance.diagonal(dim1=-2, dim2=-1).mean(0) for each in both]),
             torch.stack([torch.cat([each.variances(s) for s in sites.split(size)], -1) for each in both]),
@@ -77,7 +80,7 @@ class _Linearised:
         self.covariance = spread_between(prior).unsqueeze(0)
         if compiled.observations is not None and spec.calibration:
             self.measured = self._slopes(Points.of(compiled.observations.inducing))
-            gain = self.covariance @ self.conditional.information(self.measured)
+            gain = self.covariance @ self.conditional.given.information(self.measured)
             self.covariance = torch.linalg.solve(identity_like(gain) + gain, self.covariance.expand_as(gain))
 
     def variances(self, sites: Tensor) -> Tensor:

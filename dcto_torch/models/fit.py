@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,12 +12,11 @@ from dcto_torch.inference.draws import Draws
 from dcto_torch.inference.mixture import Proposal
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.inference.settings import Settings
-from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
-from dcto_torch.models.posterior import calibration_density, chances_of_ignoring, values_at
-from dcto_torch.models.robust import MODEL, MODELS
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.specimens import Specimens
+from dcto_torch.models.terms.robust import MODEL, MODELS, Rescaling
 from dcto_torch.problem.periodic import Periodic
 from dcto_torch.problem.specification import Specification
 
@@ -37,15 +36,15 @@ class Saved:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """`values` holds all the draws, one of the `chains` after another.
+class PosteriorSample:
+    """Draws of a posterior. `values` holds all the draws, one of the `chains` after another.
 
     `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in
     coordinates, and its draws are refits. `doubt` and `proposal` are the sampler's. `spending` belongs to
     whatever chose the simulator's runs, and no model reads it.
     """
 
-    compiled: CompiledModel
+    compiled: Posterior
     settings: Settings
     values: Values
     coordinates: Tensor
@@ -61,23 +60,40 @@ class Fit:
     @classmethod
     def at_coordinates(
         cls,
-        compiled: CompiledModel,
+        compiled: Posterior,
         settings: Settings,
         coordinates: Tensor,
         convergence: Convergence | None = None,
         estimate: Tensor | None = None,
-    ) -> "Fit":
+    ) -> Self:
         """From `chains x draws x parameters` coordinates."""
         flat = coordinates.flatten(0, 1)
         return cls(
             compiled,
             settings,
-            values_at(compiled, flat),
+            compiled.values_at(flat),
             flat,
             len(coordinates),
             convergence,
             estimate,
         )
+
+    @classmethod
+    def sampled(cls, compiled: Posterior, settings: Settings, hint: Tensor | None = None) -> Self:
+        """Samples the posterior. The `hint` holds coordinates from which to search for its modes.
+
+        With nothing to sample, the fit is one empty draw.
+        """
+        if compiled.parameters.dimensions == 0:
+            nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
+            return cls.at_coordinates(compiled, settings, nothing)
+
+        def report(coordinates: Tensor) -> Tensor:
+            return torch.stack(list(compiled.report(compiled.values_at(coordinates)).values()))
+
+        chains = settings.sample(calibration_density(compiled), report, "calibration", hint)
+        fit = cls.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
+        return replace(fit, sampler=chains.sampler, doubt=chains.caveat, proposal=chains.proposal)
 
     @property
     def spec(self) -> Specification:
@@ -104,6 +120,48 @@ class Fit:
             for name, prior in priors.items()
         }
 
+    def evenly(self, count: int) -> Values:
+        """That many evenly spaced draws, with repeats if there are too few."""
+        return select(self.values, torch.arange(count, device=self.settings.device) * self.count // count)
+
+    def central(self) -> Values:
+        """One set of parameters: the MAP estimate, or else the mean of θ_c with the median of the rest."""
+        if self.saved is not None and self.saved.estimate is not None:
+            return self.saved.estimate
+        if self.estimate is not None:
+            return self.compiled.values_at(self.estimate.unsqueeze(0))
+        values, groups = self.values, self.compiled.parameters.groups
+        if choices := [each for name, each in values.items() if name.endswith(MODEL)]:
+            # Hyperparameters mean something only within one bias model, so take the commonest.
+            _, kinds, counts = torch.cat(choices, -1).unique(dim=0, return_inverse=True, return_counts=True)
+            values = select(values, kinds == counts.argmax())
+        central = {
+            name: each.mean(0, keepdim=True)
+            if name == "calibration" or all(p.label is None for p in groups[name])
+            else each.sort(0).values[len(each) // 2, None]
+            for name, each in values.items()
+        }
+        constants = [name for name in self.spec.calibration if name not in self.compiled.fields]
+        for name, prior in _periodic_priors(self.compiled).items():
+            scale, place = self.spec.scale_of(name), constants.index(name)
+            central["calibration"][0, place] = scale.scale(
+                prior.circular_mean(scale.unscale(values["calibration"][:, place]))
+            )
+        return central
+
+
+@dataclass(frozen=True)
+class Fit(PosteriorSample):
+    """The draws of one experiment's model, which predict.
+
+    If they come from a calibration of several, `shared_with` names the others. The `whole` is then their
+    joint sample, unless this part was loaded alone.
+    """
+
+    compiled: CompiledModel
+    shared_with: tuple[str, ...] = ()
+    whole: PosteriorSample | None = None
+
     @cached_property
     def predictive(self) -> Conditional:
         """The mixture behind `predict` and the BoTorch model."""
@@ -116,71 +174,29 @@ class Fit:
             None if self.compiled.population is None else Specimens(self.predictive, self.compiled.population)
         )
 
-    def evenly(self, count: int) -> Values:
-        """That many evenly spaced draws, with repeats if there are too few."""
-        return select(self.values, torch.arange(count, device=self.settings.device) * self.count // count)
-
-    def central(self) -> Values:
-        """One set of parameters: the MAP estimate, or else the mean of θ_c with the median of the rest."""
-        if self.saved is not None and self.saved.estimate is not None:
-            return self.saved.estimate
-        if self.estimate is not None:
-            return self.compiled.parameters.unpack(self.estimate.unsqueeze(0))[0]
-        values = self.values
-        if MODEL in values:
-            # Hyperparameters mean something only within one bias model, so take the commonest.
-            _, kinds, counts = values[MODEL].unique(dim=0, return_inverse=True, return_counts=True)
-            values = select(values, kinds == counts.argmax())
-        central = {
-            name: v.mean(0, keepdim=True)
-            if name.startswith(("calibration", "field/", EFFECTS, LINKS, SHARED))
-            else v.sort(0).values[len(v) // 2, None]
-            for name, v in values.items()
-        }
-        constants = [name for name in self.spec.calibration if name not in self.compiled.fields]
-        for name, prior in _periodic_priors(self.compiled).items():
-            scale, place = self.spec.scale_of(name), constants.index(name)
-            central["calibration"][0, place] = scale.scale(
-                prior.circular_mean(scale.unscale(values["calibration"][:, place]))
-            )
-        return central
-
     @cached_property
     def chances_of_ignoring(self) -> dict[str, float]:
-        """By output. It is empty unless a robust discrepancy has met measurements."""
-        if MODEL not in self.values or self.compiled.observations is None:
+        """By output with a robust discrepancy, the probability that ρ is about zero or below it."""
+        if (robust := self.compiled.robust) is None or not self.compiled.measured:
             return {}
+        parts = enumerate(self.predictive.parts)
+        place, source = next((j, part.source) for j, part in parts if isinstance(part.source, Rescaling))
         with torch.no_grad():
-            return dict(zip(self.spec.outputs, chances_of_ignoring(self.predictive).tolist(), strict=True))
+            chances = source.chance_of_no_use(*self.predictive.given.coefficients(place)).mean(0)
+        return {name: float(chances[self.spec.outputs.index(name)]) for name in robust.form.outputs}
 
     @cached_property
     def model_shares(self) -> dict[str, dict[str, float]]:
-        """By output, the probability of each bias model. It is empty unless the discrepancy is robust."""
-        if MODEL not in self.values:
+        """By output with a robust discrepancy, the probability of each bias model."""
+        if (robust := self.compiled.robust) is None:
             return {}
         return {
             output: {name: float((places == place).double().mean()) for place, name in enumerate(MODELS)}
             for output, places in zip(self.spec.outputs, self.values[MODEL].T, strict=True)
+            if output in robust.form.outputs
         }
 
 
-def _periodic_priors(compiled: CompiledModel) -> dict[str, Periodic]:
+def _periodic_priors(compiled: Posterior) -> dict[str, Periodic]:
     variables = compiled.spec.select(compiled.spec.calibration)
     return {v.name: v.periodic for v in variables if v.periodic is not None and v.varying is None}
-
-
-def sampled(compiled: CompiledModel, settings: Settings, hint: Tensor | None = None) -> Fit:
-    """Samples the posterior. The `hint` holds coordinates from which to search for its modes.
-
-    With nothing to sample, the fit is one empty draw.
-    """
-    if compiled.parameters.dimensions == 0:
-        nothing = torch.zeros(1, 1, 0, dtype=torch.float64, device=settings.device)
-        return Fit.at_coordinates(compiled, settings, nothing)
-
-    def report(coordinates: Tensor) -> Tensor:
-        return torch.stack(list(compiled.report(values_at(compiled, coordinates)).values()))
-
-    chains = settings.sample(calibration_density(compiled), report, "calibration", hint)
-    fit = Fit.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
-    return replace(fit, sampler=chains.sampler, doubt=chains.caveat, proposal=chains.proposal)

@@ -65,7 +65,7 @@ class GroupHierarchy:
         pooled = replace(
             spec.of_rows(np.arange(0, rows, math.ceil(rows / most))),
             group=None,
-            biased=False,
+            biases=(),
             variables={name: replace(variable, per_group=None) for name, variable in spec.variables.items()},
             noise=(OutputNoise(stated=Noise()),) * len(spec.outputs),
         )
@@ -172,7 +172,9 @@ class GroupLevel:
 
     @cached_property
     def _shared(self) -> SharedLikelihood:
-        return Conditional(self.compiled, self.values).shared_likelihood
+        likelihood = Conditional(self.compiled, self.values).given.likelihood
+        assert isinstance(likelihood, SharedLikelihood)
+        return likelihood
 
     def _given(self, effects: Tensor, weights: Tensor) -> GroupLikelihood:
         return GroupLikelihood(

@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.special import ndtri
 
 from dcto_torch.gp.algebra import identity_like, times
@@ -15,20 +16,27 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.density import Pace
-from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.inference.parameters import Values
+from dcto_torch.models.blocks.measurements import Measurements
+from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.observations.gathering import least_noise_variance
 from dcto_torch.models.parameters import tied_names
+from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
+# Of a block. A search needs only the shape of the fit, and its cost goes by the rows.
 _MOST_ROWS = 256
 # Each start is the best of this many candidates.
 _CANDIDATES = 12
 # A range that reaches zero is searched down to this share of its largest magnitude.
 _SMALLEST = 1e-4
+# In prior sds, for a slope: about the cube root of the precision, which leaves room for a solver's noise.
 _STEP = 1e-5
+# Most starts end long before. One that has not is in a thin valley, and BFGS goes on from there.
 _ITERATIONS = 60
 # In log density: a smaller gain ends a search. So does one this many times too small to catch the best.
 _GAIN, _PATIENCE = 1e-3, 40
+# In prior sds. Further out a range's coordinate is flat, and a long step would be stranded there.
 _LONGEST_STEP = 1.0
 # The correlation of neighbouring residuals that makes a pattern.
 _PATTERN = 0.5
@@ -38,40 +46,69 @@ _WIDE = 20.0
 _LEAST_SIZE = 1e-3
 
 
-class LeastSquaresSearch:
-    """A `LeastSquares`. It moves θ_c, with each learned noise at the size of the residuals."""
+class _Residuals:
+    """The weighted residuals of the simulator alone, at some of the rows of one block of measurements.
 
-    def __init__(self, compiled: CompiledModel) -> None:
-        seen = compiled.observations
-        assert seen is not None
+    By output: whether the noise is `learned` from their size, the `counts` of rows, and the `floors` of that
+    noise. Each row stands for `thinning` of them.
+    """
+
+    def __init__(self, block: Measurements, spec: Specification, is_sampled: list[bool]) -> None:
+        self.block, seen = block, block.observations
         rows = slice(None, None, math.ceil(len(seen.site_of_row) / _MOST_ROWS))
-        self.compiled, self.sites, self.measured = (
-            compiled,
-            Points.of(seen.sites[seen.site_of_row[rows]]),
-            seen.values[:, rows],
-        )
-        self.weights, self.thinning = seen.errors.diagonal[:, rows].sqrt(), rows.step
-        self.moved, self.noises = (
-            compiled.parameters.mask("calibration"),
-            compiled.parameters.mask("noise_scale"),
-        )
-        self.learned = (
-            self.weights.new_tensor([p.prior is not None for p in compiled.parameters.groups["noise_scale"]])
-            > 0
-        )
-        self.sampled, self.sides = self.learned, None if seen.shape is None else seen.shape.sides[:, rows]
+        self.sites, self.measured = Points.of(seen.sites[seen.site_of_row[rows]]), seen.values[:, rows]
+        self.weights = weights = seen.errors.diagonal[:, rows].sqrt()
+        self.learned = self.sampled = weights.new_tensor(is_sampled) > 0
+        self.sides = None if seen.shape is None else seen.shape.sides[:, rows]
         if seen.shape is not None and (relative := seen.shape.relative).any():
-            sizes = (self.measured - seen.shape.zero).abs() * (self.weights > 0)
-            own = (self.weights > 0) / (sizes / sizes.amax(-1, keepdim=True).clamp(min=1e-300) + _LEAST_SIZE)
-            self.weights, self.learned = (
-                own.where(relative.unsqueeze(-1), self.weights),
-                self.learned | relative,
-            )
-        self._pace = Pace()
+            sizes = (self.measured - seen.shape.zero).abs() * (weights > 0)
+            own = (weights > 0) / (sizes / sizes.amax(-1, keepdim=True).clamp(min=1e-300) + _LEAST_SIZE)
+            self.weights, self.learned = own.where(relative.unsqueeze(-1), weights), self.learned | relative
         self.counts = (self.weights > 0).sum(-1).clamp(min=1)
-        self.floors = self.weights.new_tensor(
-            [least_noise_variance(compiled.spec, name) for name in compiled.spec.outputs]
+        self.floors = weights.new_tensor([least_noise_variance(spec, name) for name in spec.outputs])
+        self.thinning = torch.full_like(self.floors, rows.step)
+
+    def __call__(self, values: Values) -> Tensor:
+        """`... x outputs x rows`, in units of any known noise."""
+        misses = (
+            self.block.reality.simulator.response(self.block.view(values)).mean(self.sites) - self.measured
         )
+        if self.sides is not None:
+            misses = misses.masked_fill(self.sides * misses > 0, 0.0)
+        return (misses * self.weights).where(self.weights > 0, 0.0)
+
+
+class LeastSquaresSearch:
+    """A `LeastSquares`. It moves θ_c, with each learned noise at the size of the residuals.
+
+    The outputs of all the blocks are stacked, each filled up to the most `rows` with zeros.
+    """
+
+    def __init__(self, model: Posterior) -> None:
+        self.model, self.moved, self._pace = model, model.parameters.mask("calibration"), Pace()
+        self._blocks = [
+            _Residuals(
+                block, own.spec, [each.prior is not None for each in own.noise.parameters["noise_scale"]]
+            )
+            for block, own in zip(
+                model.measured, (each for each, _ in model.experiments if each.measured), strict=True
+            )
+        ]
+        self.rows = max(each.measured.shape[-1] for each in self._blocks)
+        self.learned, self.sampled, self.counts, self.floors, self.thinning = (
+            torch.cat([getattr(each, name) for each in self._blocks])
+            for name in ("learned", "sampled", "counts", "floors", "thinning")
+        )
+        self.measured = self._stacked([each.measured for each in self._blocks])
+        self.weights = self._stacked([each.weights for each in self._blocks])
+
+    @staticmethod
+    def suits(model: Posterior) -> bool:
+        """Whether there are constants to move, and they alone move the simulator at the measurements."""
+        is_fixed = not model.fields and all(
+            block.reality.simulator.sampled is None for block in model.measured
+        )
+        return is_fixed and bool(model.measured) and bool(model.parameters.places("calibration"))
 
     def __call__(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         candidates = self._candidates(count, generator)
@@ -86,10 +123,10 @@ class LeastSquaresSearch:
         return self._with_noise(positions, self._variances(self._residuals(ends))), covariances
 
     def is_wide(self, position: Tensor) -> bool:
-        space = self.compiled.parameters
+        space = self.model.parameters
         found, variables = (
             space.report(space.unpack(position)[0]),
-            self.compiled.spec.select(space.labels(self.moved)),
+            self.model.spec.select(space.labels(self.moved)),
         )
         return any(_is_wide(each, float(found[each.name])) for each in variables if not each.is_log)
 
@@ -102,14 +139,14 @@ class LeastSquaresSearch:
         ):
             residuals, measured = residuals[weights > 0], (measured * weights)[weights > 0]
             # The rows are sorted by their settings, so neighbours are alike in the first of them.
-            likeness = float(residuals[1:] @ residuals[:-1] / residuals.square().sum())
-            if likeness > max(_PATTERN, 2 / math.sqrt(max(len(residuals), 1))):
+            correlation = float(residuals[1:] @ residuals[:-1] / residuals.square().sum())
+            if correlation > max(_PATTERN, 2 / math.sqrt(max(len(residuals), 1))):
                 shares.append(float(residuals.square().mean().sqrt() / measured.std()))
         return max(shares)
 
     def _candidates(self, count: int, generator: torch.Generator) -> Tensor:
         """From the priors for half the starts. For the rest, a range is searched by orders of magnitude."""
-        spec, space = self.compiled.spec, self.compiled.parameters
+        spec, space = self.model.spec, self.model.parameters
         coordinates = normal((_CANDIDATES, count, int(self.moved.sum())), generator)
         for column, variable in enumerate(spec.select(space.labels(self.moved))):
             if (
@@ -181,7 +218,7 @@ class LeastSquaresSearch:
         terms = torch.where(
             self.learned, self.counts * self._variances(residuals).log(), residuals.square().sum(-1)
         )
-        return ((self.thinning * terms.sum(-1) + position.square().sum(-1)) / 2).nan_to_num(
+        return (((self.thinning * terms).sum(-1) + position.square().sum(-1)) / 2).nan_to_num(
             math.inf, math.inf
         )
 
@@ -192,12 +229,8 @@ class LeastSquaresSearch:
         """`... x outputs x rows`, in units of any known noise."""
 
         def of(piece: Tensor) -> Tensor:
-            values = self.compiled.parameters.unpack(self._whole(piece))[0]
-            part = self.compiled.parts(values)[0]
-            misses = part.source.mean(part.embed(self.sites)) - self.measured
-            if self.sides is not None:
-                misses = misses.masked_fill(self.sides * misses > 0, 0.0)
-            return (misses * self.weights).where(self.weights > 0, 0.0)
+            values = self.model.parameters.unpack(self._whole(piece))[0]
+            return self._stacked([each(values).expand(len(piece), -1, -1) for each in self._blocks])
 
         flat = position.reshape(-1, position.shape[-1])
         pieces = [
@@ -205,6 +238,11 @@ class LeastSquaresSearch:
             for piece in self._pace.split(flat, chunk_size(self.measured.numel() // 2, flat.device, 8))
         ]
         return torch.cat(pieces).reshape(*position.shape[:-1], *self.measured.shape)
+
+    def _stacked(self, blocks: list[Tensor]) -> Tensor:
+        if len(blocks) == 1:
+            return blocks[0]
+        return torch.cat([pad(each, (0, self.rows - each.shape[-1])) for each in blocks], -2)
 
     def _whole(self, moved: Tensor) -> Tensor:
         whole = moved.new_zeros(len(moved), len(self.moved))
@@ -214,12 +252,12 @@ class LeastSquaresSearch:
     def _with_noise(self, positions: Tensor, variances: Tensor) -> Tensor:
         """Each learned noise at the coordinate, of a grid, that comes nearest to its variance."""
         grid = torch.linspace(-7, 7, 1401, dtype=positions.dtype, device=positions.device)
-        values = self.compiled.parameters.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0][
-            "noise_scale"
-        ]
+        space, groups = self.model.parameters, [each.block.view.key("noise_scale") for each in self._blocks]
+        every = space.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0]
+        values = torch.cat([every[name] for name in groups], -1)
         wanted = variances[:, self.sampled].nan_to_num(math.inf).T.contiguous()
         places = torch.searchsorted(values[:, self.sampled].T.contiguous(), wanted).clamp(max=len(grid) - 1)
-        positions[:, self.noises] = grid[places].T
+        positions[:, [place for name in groups for place in space.places(name)]] = grid[places].T
         return positions
 
 

@@ -11,24 +11,27 @@ from torch import Tensor
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.search.bfgs import bfgs, curvature
 from dcto_torch.inference.search.modes import scattered_starts
-from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.blocks.base import Block
+from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import tied_names
-from dcto_torch.models.posterior import calibration_density, log_likelihood, work_of
-from dcto_torch.problem.specification import Specification
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.executors import results_of
 
+# Of BFGS, and of the far cheaper least squares, whose best few join them.
 _STARTS, _LEAST_SQUARES_STARTS = 24, 128
+# Refits in one task of an executor, which must repay compiling the model again.
 _JOB = 10
 # In log density.
 _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
 _MOST_POLISHES = 8
 
 
-def maximise(compiled: CompiledModel, generator: torch.Generator) -> Tensor:
+Version = dict[int, Observations]
+"""Other measurements, by the place of their block among those `measured`."""
+
+
+def maximise(compiled: Posterior, generator: torch.Generator) -> Tensor:
     """The ends of BFGS from scattered starts, best first."""
     density = _objective(compiled)
     starts = scattered_starts(density, _STARTS, generator)
@@ -44,28 +47,31 @@ def maximise(compiled: CompiledModel, generator: torch.Generator) -> Tensor:
 
 
 def bootstrap(
-    compiled: CompiledModel, ends: Tensor, count: int, generator: torch.Generator, executor: Executor | None
+    compiled: Posterior, ends: Tensor, count: int, generator: torch.Generator, executor: Executor | None
 ) -> Tensor:
     """Refits to measurements simulated from the fitted model, with a fresh discrepancy and noise each time.
 
     Resampling rows instead would repeat some exactly, which a learned noise reads as no noise at all.
     """
-    assert compiled.observations is not None
-    simulated = Conditional(compiled, compiled.parameters.unpack(ends[:1])[0]).simulate_measurements(
-        count, generator
-    )
-    return _refits(
-        compiled, [replace(compiled.observations, values=values) for values in simulated], ends, executor
-    )
+    values = compiled.values_at(ends[:1])
+    simulated = [
+        [
+            replace(block.observations, values=rows)
+            for rows in block.given(block.view(values)).simulate(count, generator)
+        ]
+        for block in compiled.measured
+    ]
+    return _refits(compiled, [dict(enumerate(each)) for each in zip(*simulated, strict=True)], ends, executor)
 
 
-def without_each_row(compiled: CompiledModel, ends: Tensor, executor: Executor | None = None) -> Tensor:
+def without_each_row(compiled: Posterior, ends: Tensor, executor: Executor | None = None) -> Tensor:
     """Refits that each leave out one row of the measurements."""
-    observations = compiled.observations
-    assert observations is not None
-    return _refits(
-        compiled, [observations.without(row) for row in range(observations.values.shape[-1])], ends, executor
-    )
+    versions = [
+        {place: block.observations.without(row)}
+        for place, block in enumerate(compiled.measured)
+        for row in range(len(block.observations.site_of_row))
+    ]
+    return _refits(compiled, versions, ends, executor)
 
 
 def jackknife(estimate: Tensor, refits: Tensor) -> Tensor:
@@ -73,26 +79,26 @@ def jackknife(estimate: Tensor, refits: Tensor) -> Tensor:
     return estimate + math.sqrt(len(refits) - 1) * (refits - refits.mean(0))
 
 
-def _refits(
-    compiled: CompiledModel, versions: list[Observations], ends: Tensor, executor: Executor | None
-) -> Tensor:
+def _refits(compiled: Posterior, versions: list[Version], ends: Tensor, executor: Executor | None) -> Tensor:
     # A refit starts at the estimate, and at the ends least like it, in case another mode now wins.
     others = (ends - ends[0]).norm(dim=-1).argsort(descending=True)[:2]
-    # A worker rebuilds the model from these, which can be pickled where the model itself cannot.
-    refit = partial(_refit, compiled.spec, compiled.simulator_model, torch.cat([ends[:1], ends[others]]))
+    refit = partial(_refit, compiled, torch.cat([ends[:1], ends[others]]))
     if executor is None:
         return refit(versions)
     pieces = [partial(refit, versions[start : start + _JOB]) for start in range(0, len(versions), _JOB)]
     return torch.cat(results_of(executor, pieces))
 
 
-def _refit(
-    spec: Specification, simulator_model: SimulatorModel, starts: Tensor, versions: list[Observations]
-) -> Tensor:
-    compiled, best = compile_problem(spec, simulator_model, starts.device), []
-    for observations in versions:
-        compiled.observations = observations
-        density = _objective(compiled)
+def _refit(compiled: Posterior, starts: Tensor, versions: list[Version]) -> Tensor:
+    best = []
+    for version in versions:
+        changed: dict[Block, Block] = {
+            compiled.measured[j]: replace(compiled.measured[j], observations=rows)
+            for j, rows in version.items()
+        }
+        density = _objective(
+            replace(compiled, blocks=tuple(changed.get(each, each) for each in compiled.blocks))
+        )
         ends, values = bfgs(density, starts, _REFIT_TOLERANCE, 60, _covariance(density, starts[0]))
         best.append(_polished(density, ends[values.argmax()].unsqueeze(0))[0])
     return torch.stack(best)
@@ -114,7 +120,7 @@ def _covariance(density: Density, centre: Tensor) -> Tensor:
     return axes / curvatures @ axes.T
 
 
-def _objective(compiled: CompiledModel) -> Density:
+def _objective(compiled: Posterior) -> Density:
     """The log posterior with θ_c in physical units, where its mode does not depend on our coordinates."""
     spec, constants = compiled.spec, compiled.parameters.mask("calibration")
     names = [name for name in spec.calibration if name not in compiled.fields]
@@ -125,7 +131,7 @@ def _objective(compiled: CompiledModel) -> Density:
 
     def log_posterior(coordinates: Tensor) -> Tensor:
         values, _ = compiled.parameters.unpack(coordinates)
-        total = compiled.parameters.log_prior(coordinates, ~constants) + log_likelihood(compiled, values)
+        total = compiled.parameters.log_prior(coordinates, ~constants) + compiled.log_likelihood(values)
         physical = dict(zip(names, scaling.unscale(values["calibration"]).unbind(-1), strict=True))
         for variable in variables:
             total = total + variable.log_prior(physical[variable.name])
@@ -134,4 +140,4 @@ def _objective(compiled: CompiledModel) -> Density:
         # A trace of the prior stops an estimate on a bound, whose coordinate is infinite, from running off.
         return total - 1e-4 * coordinates[..., constants].square().sum(-1)
 
-    return Density(log_posterior, compiled.parameters.dimensions, work=work_of(compiled))
+    return Density(log_posterior, compiled.parameters.dimensions, work=compiled.work)

@@ -159,7 +159,7 @@ def _pooled(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """With σ_c² added, from the table's own column where the noise differs by row and the table has it."""
     spec, compiled = fit.spec, fit.compiled
-    typical = compiled.typical_noise.repeat(1, len(sites))
+    typical = compiled.noise.typical.repeat(1, len(sites))
     for index, (output, noise) in enumerate(zip(spec.outputs, spec.noise, strict=True)):
         if noise.column in sites:
             typical[index] = (
@@ -167,7 +167,9 @@ def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -
                 .scale_difference(typical.new_tensor(sites[noise.column].tolist()))
                 .square()
             )
-    errors = compiled.noise_variance(fit.predictive.values, means, typical).expand_as(means).flatten(0, 1)
+    errors = (
+        compiled.noise.squared_scale(fit.predictive.values, means, typical).expand_as(means).flatten(0, 1)
+    )
     means, variances = means.flatten(0, 1), variances.flatten(0, 1)
     if not any(noise.is_student for noise in spec.noise):
         return means, variances + errors

@@ -12,13 +12,11 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from dcto_torch.gp.points import Points
-from dcto_torch.models import robust
-from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.inference.parameters import Parameter, Values
+from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.population import EFFECTS, LINKS, SHARED
-from dcto_torch.models.parameters import tied_names, with_ties
+from dcto_torch.models.parameters import STANDARD_NORMAL, tied_names, with_ties
 from dcto_torch.models.physical import physical_marginals
-from dcto_torch.models.posterior import log_unit_jacobian, sampled_log_likelihood, with_bias_models
 from dcto_torch.problem import priors
 from dcto_torch.problem.priors import Prior
 
@@ -65,17 +63,19 @@ class PyroModel:
     `Predictive` also gives `<output>_mean`: reality's mean at each measurement, given them all.
     """
 
-    def __init__(self, compiled: CompiledModel) -> None:
-        self.compiled, self._to_physical = compiled, log_unit_jacobian(compiled)
-        self._averaged = () if compiled.bias_models is None else robust.GROUPS
+    def __init__(self, compiled: Posterior) -> None:
+        self.compiled, groups = compiled, compiled.parameters.groups
+        self._vectors = {
+            name: _site_of(name)
+            for name, group in groups.items()
+            if name != "calibration" and _is_standard(group)
+        }
         self._priors = {
             each.label: SitePrior(each.prior.then(each.to_reported), compiled.device)
-            for name, group in compiled.parameters.groups.items()
+            for name, group in groups.items()
             for each in group
-            if each.prior is not None
-            and name not in self._averaged
-            and each.label is not None
-            and each.label not in tied_names(compiled.spec)
+            if each.prior is not None and each.label is not None
+            if name not in self._vectors and each.label not in tied_names(compiled.spec)
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -83,63 +83,81 @@ class PyroModel:
 
     def __call__(self) -> dict[str, Tensor]:
         """Returns the parameters by name."""
-        compiled, spec = self.compiled, self.compiled.spec
-        zero = torch.zeros((), dtype=torch.float64, device=compiled.device)
-        drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
-        vectors = {f"field/{name}": f"{name}_weights" for name in compiled.fields} | {
-            n: n for n in (EFFECTS, LINKS, SHARED)
-        }
-        vectors |= {name: f"{name}_weights" for name in self._averaged}
-        weights = {
-            name: pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero)
-            for name, site in vectors.items()
-            if (count := len(compiled.parameters.groups.get(name, ())))
-        }
-        if tied := tied_names(spec):
-            normals = pyro.sample("tied_weights", Normal(zero, 1).expand([len(tied)]).to_event(1)).to(zero)
-        untied = dict(zip(tied, normals.unbind(-1), strict=True)) if tied else {}
-        batch = np.broadcast_shapes(
-            *(v.shape for v in untied.values()),
-            *(v.shape for v in drawn.values()),
-            *(w.shape[:-1] for w in weights.values()),
-        )
-        values = {name: each.expand(*batch, -1) for name, each in weights.items()}
-        for name, group in compiled.parameters.groups.items():
-            if name not in values:
-                columns = [
-                    p.report.inv(drawn[p.label])
-                    if p.label in drawn
-                    else untied.get(str(p.label), zero + p.offset)
-                    for p in group
-                ]
-                values[name] = (
-                    torch.stack([c.expand(batch) for c in columns], -1)
-                    if group
-                    else zero.new_zeros(*batch, 0)
-                )
-        values = {
-            name: value.reshape(math.prod(batch), -1 if value.numel() else 0)
-            for name, value in values.items()
-        }
-        if tied:
-            values, log_weight = with_ties(spec, values)
+        compiled = self.compiled
+        sampled, batch = self._sampled()
+        if tied_names(compiled.spec):
+            sampled, log_weight = with_ties(compiled.spec, sampled)
             pyro.factor("tied_prior", log_weight.reshape(batch))
-        sampled, values = values, with_bias_models(compiled, values)
+        values = compiled.drawn(sampled)
         shown = {label: value.reshape(batch) for label, value in compiled.report(values).items()}
-        for label in [label for label in shown if label not in drawn]:
+        for label in [label for label in shown if label not in self._priors]:
             pyro.deterministic(label, shown[label], event_dim=0)
         # `Predictive` masks the densities, and then they need not be worked out.
         if pyro.poutine.get_mask() is not False:
             pyro.factor(
-                "measurements", sampled_log_likelihood(compiled, sampled).reshape(batch) + self._to_physical
+                "measurements", compiled.log_likelihood(sampled).reshape(batch) + compiled.log_unit_jacobian
             )
-        elif compiled.observations is not None:
-            conditional, sites = Conditional(compiled, values), Points.of(compiled.observations.sites)
-            if spec.output_scaling.is_linear:
-                means = conditional.expectation()(sites)
-            else:
-                means = physical_marginals(spec, *conditional.marginal(sites))[0]
-            rows = spec.physical_scaling.unscale(means[..., compiled.observations.site_of_row].mT)
-            for output, mean in zip(spec.outputs, rows.unbind(-1), strict=True):
-                pyro.deterministic(f"{output}_mean", mean.reshape(*batch, -1), event_dim=1)
+            return shown
+        for own, view in compiled.experiments:
+            for output, mean in _means(own, view(values)).items():
+                pyro.deterministic(view.key(f"{output}_mean"), mean.reshape(*batch, -1), event_dim=1)
         return shown
+
+    def _sampled(self) -> tuple[Values, tuple[int, ...]]:
+        """Draws every site. Returns the values with one leading axis, and the shape that it stands for."""
+        space, zero = (
+            self.compiled.parameters,
+            torch.zeros((), dtype=torch.float64, device=self.compiled.device),
+        )
+
+        def normals(site: str, count: int) -> list[Tensor]:
+            return list(pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero).unbind(-1))
+
+        drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
+        vectors = {name: normals(site, len(space.places(name))) for name, site in self._vectors.items()}
+        if tied := tied_names(self.compiled.spec):
+            by_name = dict(zip(tied, normals("tied_weights", len(tied)), strict=True))
+            vectors["calibration"] = [
+                by_name[p.label] for p in space.groups["calibration"] if p.label in by_name
+            ]
+
+        def column(name: str, parameter: Parameter) -> Tensor:
+            if parameter.prior is None:
+                return zero + parameter.offset
+            return (
+                parameter.report.inv(drawn[parameter.label])
+                if parameter.label in drawn
+                else vectors[name].pop(0)
+            )
+
+        columns = {name: [column(name, each) for each in group] for name, group in space.groups.items()}
+        batch = np.broadcast_shapes(*{each.shape for group in columns.values() for each in group})
+        return {
+            name: torch.stack([each.expand(batch).flatten() for each in group], -1)
+            if group
+            else zero.new_zeros(math.prod(batch), 0)
+            for name, group in columns.items()
+        }, batch
+
+
+def _is_standard(group: Sequence[Parameter]) -> bool:
+    return {each.prior for each in group} - {None} == {STANDARD_NORMAL}
+
+
+def _site_of(group: str) -> str:
+    """The name of the site that draws a group of standard normals."""
+    is_named = group.endswith(("_effects", "_links", "_weights"))
+    return group.removeprefix("field/") + "_weights" * (not is_named)
+
+
+def _means(compiled: CompiledModel, values: Values) -> dict[str, Tensor]:
+    """By output, reality's mean at each measurement, in physical units."""
+    if (observations := compiled.observations) is None:
+        return {}
+    spec, conditional, sites = compiled.spec, Conditional(compiled, values), Points.of(observations.sites)
+    if spec.output_scaling.is_linear:
+        means = conditional.expectation()(sites)
+    else:
+        means = physical_marginals(spec, *conditional.marginal(sites))[0]
+    rows = spec.physical_scaling.unscale(means[..., observations.site_of_row].mT)
+    return dict(zip(spec.outputs, rows.unbind(-1), strict=True))

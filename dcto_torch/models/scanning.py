@@ -6,12 +6,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.special import ndtri
 
-from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.least_squares import LeastSquaresSearch
+from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import sobol
 
-MOST_SCANNED = 4
-"""Constants. In more dimensions, no affordable scan is dense."""
+# Constants. In more dimensions, no affordable scan is dense.
+_MOST_SCANNED = 4
 
 # The simulator's values that a scan may take, which cost about 30 ms from a formula. One constant then gets
 # points 6e-5 of its prior apart. A function that is called for one point at a time gets the fewest.
@@ -24,14 +25,22 @@ _BEST, _SPACINGS, _MOST_WELLS = 2_048, 2.5, 16
 _SAME_WELL = 1e-3
 
 
-def wells(compiled: CompiledModel, position: Tensor) -> Tensor:
+def is_worth_scanning(model: Posterior) -> bool:
+    """Beside a bias, an emulator is too smooth to hide a mode. With none, it can where its runs crowd."""
+    specs = [each.spec for each, _ in model.experiments if each.measured]
+    can_hide = any((spec.runs is None and spec.model is None) or not spec.biased for spec in specs)
+    return can_hide and len(model.parameters.places("calibration")) <= _MOST_SCANNED
+
+
+def wells(model: Posterior, position: Tensor) -> Tensor:
     """Copies of a `position`, with the constants at each least-squares optimum that a scan shows.
 
     The simulator alone is scanned. A narrow feature of it shows whatever the bias, and costs far less.
     """
-    search = LeastSquaresSearch(compiled)
+    search = LeastSquaresSearch(model)
     size = int(search.moved.sum())
-    cube = sobol(_count(compiled, size, search.sites.count), size, position.device)
+    count = min(_count(each.spec, size, search.rows) for each, _ in model.experiments if each.measured)
+    cube = sobol(count, size, position.device)
     losses = search.losses(points := ndtri(cube))
     best = losses.argsort()[: min(_BEST, int(losses.isfinite().sum()))]
     if not len(best):
@@ -48,8 +57,7 @@ def wells(compiled: CompiledModel, position: Tensor) -> Tensor:
     return starts
 
 
-def _count(compiled: CompiledModel, size: int, rows: int) -> int:
-    spec = compiled.spec
+def _count(spec: Specification, size: int, rows: int) -> int:
     if spec.simulator is None or spec.model is not None:
         return _OF_AN_EMULATOR
     if spec.is_called_singly:

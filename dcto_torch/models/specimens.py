@@ -12,7 +12,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
-from dcto_torch.models.groups.likelihood import GroupLikelihood
+from dcto_torch.models.groups.likelihood import GroupLikelihood, SharedLikelihood
 from dcto_torch.models.groups.population import GroupPrior, Own
 from dcto_torch.problem.variables import sobol
 
@@ -90,6 +90,6 @@ class Specimens:
             compiled.grouping.rows.interpolation.numel() * len(compiled.spec.outputs), compiled.device
         )
         for start in range(0, count_of(values), size):
-            yield Conditional(
-                compiled, select(values, slice(start, start + size))
-            ).shared_likelihood.by_group()
+            likelihood = Conditional(compiled, select(values, slice(start, start + size))).given.likelihood
+            assert isinstance(likelihood, SharedLikelihood)
+            yield likelihood.by_group()

@@ -3,9 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
@@ -14,7 +12,7 @@ from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.expensive import FEWEST_RUNS, Expensive
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Linear
-from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.options import Emulator
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
@@ -34,12 +32,7 @@ def check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str]) 
             seen[name] = role
 
 
-def check_sources(runs: Any, simulator: Any, discrepancy: Any, emulator: Any) -> None:
-    is_robust = isinstance(discrepancy, str) and discrepancy == "robust"
-    if not is_robust and not isinstance(discrepancy, bool | np.bool_ | Discrepancy | None):
-        if isinstance(discrepancy, Kernel):
-            raise InputError("discrepancy is a kernel. Write discrepancy=Discrepancy(kernel=...).")
-        raise InputError(f'discrepancy is {discrepancy!r}. Give True, False, "robust" or Discrepancy(...).')
+def check_sources(runs: Any, simulator: Any, emulator: Any) -> None:
     if is_botorch_model(simulator):
         raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
     if isinstance(simulator, Expensive):
@@ -157,7 +150,7 @@ def check_noise(spec: Specification) -> None:
 
 def check_groups(spec: Specification) -> None:
     if spec.group is None:
-        if spec.per_group or spec.discrepancy.group is not None:
+        if spec.per_group or any(form.options.group is not None for form in spec.biases):
             what = f'"{spec.per_group[0]}" is PerGroup' if spec.per_group else "Discrepancy has a group size"
             raise InputError(
                 f'{what}, but the problem has no group. Name its column, as in group="specimen".'

@@ -1,8 +1,9 @@
 """How the user can shape the emulator, the discrepancy and the gap to the targets."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
@@ -188,6 +189,17 @@ class Gap:
             )
         if self.lengthscale is not None:
             checks.positive(self.lengthscale, "The gap's lengthscale")
+
+
+Options = TypeVar("Options", Emulator, Discrepancy)
+
+
+def own_copy(options: Options) -> Options:
+    """Copies any GPyTorch module, so that a change to it cannot reach a problem that is already stated."""
+    modules = {
+        name: copy.deepcopy(part) for name, part in vars(options).items() if isinstance(part, Kernel | Mean)
+    }
+    return replace(options, **modules) if modules else options
 
 
 def _number(value: float) -> torch.Tensor:

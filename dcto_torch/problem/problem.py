@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from botorch.models.model import Model
 
 Range = float | tuple[float, float] | Log | Distribution | Choice | Integer | Varying | PerGroup | None
+Bias = bool | str | Discrepancy | None
 Variables = Sequence[str] | Mapping[str, Range] | Mapping[str | tuple[str, ...], Any]
 
 
@@ -41,8 +42,8 @@ class Problem:
             learn it.
         noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by
             output.
-        discrepancy: True, False, a `Discrepancy`, or "robust" for a simulator that may be no use at all. By
-            default it is on when there are measurements.
+        discrepancy: True, False, a `Discrepancy`, or "robust" for a simulator that may be no use at all; or
+            a dict of them by output. By default it is on when there are measurements.
         emulator: an `Emulator`. By default its mean and kernel are chosen by cross-validation. Or, instead of
             `runs`, a fitted BoTorch model in physical units, over the controls, the design variables and the
             calibration parameters in that order. Every range must then be given.
@@ -79,7 +80,7 @@ class Problem:
         measurements: TableLike | None = None,
         noise_sd: float | str | Mapping[str, float | str | None] | None = None,
         noise_covariance: Any = None,
-        discrepancy: bool | str | Discrepancy | None = None,
+        discrepancy: Bias | Mapping[str, Bias] = None,
         emulator: "Emulator | Model | None" = None,
         constraints: Linear | Sequence[Linear] | None = (),
         series: str | None = None,

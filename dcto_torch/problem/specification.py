@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks
+from dcto_torch.problem.biases import BiasForm
 from dcto_torch.problem.curve import Pointwise
 from dcto_torch.problem.derived import Derived
 from dcto_torch.problem.expensive import Expensive
@@ -20,7 +21,7 @@ from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.function import CURVE, ArrayFunction
 from dcto_torch.problem.noise import OutputNoise
-from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.options import Emulator
 from dcto_torch.problem.priors import Prior
 from dcto_torch.problem.reading import Reading, censoring_column
 from dcto_torch.problem.scaling import Scale, Scaling
@@ -43,7 +44,7 @@ class Specification:
         arguments: what `Problem` was given, with the tables read.
         variables: every input, in the order of `inputs`.
         noise: each output's measurement error.
-        biased: whether the model has a discrepancy.
+        biases: each form of discrepancy, with the outputs that have it.
         simulator: the function if it is called directly, or the mean of the `model`.
         expensive: the simulator, if its runs are yet to be chosen.
         model: the user's own emulator.
@@ -68,8 +69,7 @@ class Specification:
     measurements: pd.DataFrame | None
     noise: tuple[OutputNoise, ...]
     emulator: Emulator
-    discrepancy: Discrepancy
-    biased: bool
+    biases: tuple[BiasForm, ...]
     simulator: ArrayFunction | None
     expensive: Expensive | None
     model: FittedModel | None
@@ -107,9 +107,41 @@ class Specification:
         return self.simulator is not None and self.model is None and not self.biased
 
     @property
+    def biased(self) -> bool:
+        """Whether any output has a discrepancy."""
+        return bool(self.biases)
+
+    @property
     def is_robust(self) -> bool:
-        """Whether the bias is an average of several models."""
-        return isinstance(self.arguments["discrepancy"], str)
+        """Whether any output's bias is an average of several models."""
+        return any(form.is_robust for form in self.biases)
+
+    def bias_of(self, output: str) -> BiasForm | None:
+        return next((form for form in self.biases if output in form.outputs), None)
+
+    def expects_bias(self, output: str) -> bool:
+        """By default an output that was never measured is taken on trust."""
+        form = self.bias_of(output)
+        return form is not None and (output in form.asked or self.is_measured(output))
+
+    def is_measured(self, output: str) -> bool:
+        return self.measurements is not None and bool(self.measurements[output].notna().any())
+
+    @property
+    def orthogonal(self) -> tuple[str, ...]:
+        """The outputs whose bias is kept orthogonal to the simulator's slopes."""
+        return tuple(name for form in self.biases if form.options.orthogonal for name in form.outputs)
+
+    @property
+    def group_bias_sizes(self) -> list[Any]:
+        """By output, the stated size of each group's own bias: None to learn it, and 0 for none."""
+        forms = map(self.bias_of, self.outputs)
+        return [
+            0
+            if form is None
+            else checks.by_output(form.options.group, self.outputs, "The discrepancy's group")[k]
+            for k, form in enumerate(forms)
+        ]
 
     @property
     def has_curve(self) -> bool:
@@ -139,8 +171,7 @@ class Specification:
 
     @property
     def has_group_bias(self) -> bool:
-        sizes = checks.by_output(self.discrepancy.group, self.outputs, "The discrepancy's group")
-        return self.group is not None and self.biased and any(size != 0 for size in sizes)
+        return self.group is not None and any(size != 0 for size in self.group_bias_sizes)
 
     @property
     def groups_differ(self) -> bool:
@@ -166,9 +197,10 @@ class Specification:
     def noise_moves_parts(self, output: str) -> bool:
         """Whether its noise is there, and is more than the gauge's."""
         noise = self.noise[self.outputs.index(output)]
-        is_measured = self.measurements is not None and self.measurements[output].notna().any()
         is_known = noise.sd is not None or (noise.stated is not None and noise.stated.sd is not None)
-        return not noise.is_gauge and (noise.is_relative or (noise.sd != 0 and (is_known or is_measured)))
+        return not noise.is_gauge and (
+            noise.is_relative or (noise.sd != 0 and (is_known or self.is_measured(output)))
+        )
 
     def parts_differ_in(self, quantity: str) -> bool:
         outputs = [name for name in self.arguments_of(quantity) if name in self.outputs]

@@ -1,18 +1,16 @@
 """From the arguments of `Problem` to a `Specification`: read the tables, check it all, and fix the scales."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from gpytorch.kernels import Kernel
-from gpytorch.means import Mean
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks, coherence, data
+from dcto_torch.problem.biases import bias_forms, check_discrepancy
 from dcto_torch.problem.derived import derived_quantities
 from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
@@ -20,7 +18,7 @@ from dcto_torch.problem.forms import Choice, Log, PerGroup
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.labels import categories_in
 from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
-from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.options import Emulator, own_copy
 from dcto_torch.problem.probing import probe, survey
 from dcto_torch.problem.reading import Reading, span_of_dates
 from dcto_torch.problem.repeats import with_repeats_counted_once
@@ -32,8 +30,6 @@ from dcto_torch.problem.units import stated_units
 from dcto_torch.problem.variables import Variable, declared, make_variable
 from dcto_torch.problem.warps import LINEAR, LOG, TRANSFORMS, WARPS
 from dcto_torch.tables import Table, read_table
-
-Options = TypeVar("Options", Emulator, Discrepancy)
 
 ROLES = ("controls", "design", "calibration")
 
@@ -47,7 +43,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
         given["emulator"],
     )
     coherence.check_roles(roles, outputs)
-    coherence.check_sources(given["runs"], given["simulator"], discrepancy, emulator)
+    check_discrepancy(discrepancy, outputs)
+    coherence.check_sources(given["runs"], given["simulator"], emulator)
     coherence.check_pairs(given)
     group = checked_group(given["group"], [name for named in roles.values() for name in named], outputs)
     tables = {
@@ -83,7 +80,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
         for name, each in named.items()
     }
     coherence.check_references(variables, constraints, roles)
-    if isinstance(discrepancy, Discrepancy) and not isinstance(discrepancy.kernel, str) and not sites:
+    biases = bias_forms(discrepancy, outputs, measurements is not None)
+    if not sites and any(not isinstance(form.options.kernel, str) for form in biases):
         raise InputError(
             "The discrepancy has a GPyTorch kernel, but there are no controls or design variables for it to "
             "be a function of. Leave the kernel out."
@@ -131,9 +129,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
         runs=runs,
         measurements=measurements,
         noise=tuple(replace(each, stated=own) for each, own in zip(noise, stated, strict=True)),
-        emulator=_own_copy(emulator) if isinstance(emulator, Emulator) else Emulator(),
-        discrepancy=_own_copy(discrepancy) if isinstance(discrepancy, Discrepancy) else Discrepancy(),
-        biased=measurements is not None if discrepancy is None else bool(discrepancy),
+        emulator=own_copy(emulator) if isinstance(emulator, Emulator) else Emulator(),
+        biases=biases,
         simulator=simulator,
         expensive=expensive,
         model=model,
@@ -249,11 +246,3 @@ def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None
     if not columns:
         return None
     return float(min(column.min() for column in columns)), float(max(column.max() for column in columns))
-
-
-def _own_copy(options: Options) -> Options:
-    """A GPyTorch module can be changed in place, which must not reach a problem that is already stated."""
-    modules = {
-        name: copy.deepcopy(part) for name, part in vars(options).items() if isinstance(part, Kernel | Mean)
-    }
-    return replace(options, **modules) if modules else options

@@ -52,7 +52,7 @@ def load(
         priors: by name, any prior that is not one of torch's, Pyro's or SciPy's own distributions.
         rule: the `rule` of a `Campaign`, if it was a class or a function.
         emulator: as given to `Problem`, if it was a fitted model or had a GPyTorch kernel or mean.
-        discrepancy: as given to `Problem`, if it had a GPyTorch kernel.
+        discrepancy: as given to `Problem`, if it had a GPyTorch kernel, or one output's mean was a function.
         derived: by name, each of the problem's derived quantities that was a function.
         device: where the tensors live; the CPU by default, wherever the result was made.
 

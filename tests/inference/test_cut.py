@@ -61,7 +61,7 @@ def misses(simulator, draws, target):
 def test_the_cut_agrees_with_quadrature(simulator, emulated):
     problem = problem_of(simulator, emulated)
     design = dt.dcto(problem, {"y": dt.Target(0.6)}, {"x": AT}, gap=dt.Gap(variance=GAP), ess=1000, seed=0)
-    assert design.calibration._fit.compiled.costly_covariance == emulated
+    assert design.calibration._fit.compiled.reality.simulator.has_costly_covariance == emulated
     variance = NOISE**2 + GAP * specification_of(problem).output_scaling.width[0] ** 2
     log_densities = -(misses(simulator, design.draws, 0.6) ** 2).sum(-1) / (2 * variance)
     shares = quantiles_of(design.draws.t, log_densities)

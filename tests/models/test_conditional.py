@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -122,7 +124,7 @@ def test_drawn_functions_have_the_conditional_moments(compiled):
 
 def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(compiled):
     values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
-    errors, variances, _ = Conditional(compiled, values).leave_one_out()
+    errors, variances, _ = Conditional(compiled, values).given.leave_one_out()
     for k, seen in enumerate(compiled.observations.observed):
         data, covariance, runs = dense.joint(compiled, select(values, 0), k)
         for place, row in enumerate(seen.nonzero()[:, 0], start=runs):
@@ -135,12 +137,12 @@ def test_leaving_a_row_out_equals_deleting_it_from_the_dense_gaussian(compiled):
             assert_close((errors[0, k, row], variances[0, k, row]), expected, rtol=1e-5, atol=1e-8)
 
 
-def test_evidence_without_a_row_loses_that_rows_predictive_density(compiled, monkeypatch):
+def test_evidence_without_a_row_loses_that_rows_predictive_density(compiled):
     values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
     whole = Conditional(compiled, values)
     before, (errors, variances, _), observations = (
-        whole.log_likelihood(),
-        whole.leave_one_out(),
+        whole.given.log_likelihoods().sum(-1),
+        whole.given.leave_one_out(),
         compiled.observations,
     )
     for row in range(9):
@@ -148,13 +150,13 @@ def test_evidence_without_a_row_loses_that_rows_predictive_density(compiled, mon
         lost = (
             torch.distributions.Normal(0, variances[0, seen, row].sqrt()).log_prob(errors[0, seen, row]).sum()
         )
-        monkeypatch.setattr(compiled, "observations", observations.without(row))
-        assert_close(Conditional(compiled, values).log_likelihood(), before - lost)
+        fewer = replace(compiled.measurements, observations=observations.without(row))
+        assert_close(fewer.log_likelihoods(values).sum(-1), before - lost)
 
 
 def test_simulated_measurements_have_the_models_covariance(compiled):
     values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
-    simulated = Conditional(compiled, values).simulate_measurements(20_000, torch.Generator().manual_seed(0))
+    simulated = Conditional(compiled, values).given.simulate(20_000, torch.Generator().manual_seed(0))
     _, covariance, runs = dense.joint(compiled, select(values, 0), 0)
     gain = torch.linalg.solve(covariance[:runs, :runs], covariance[:runs, runs:])
     expected = covariance[runs:, runs:] - covariance[runs:, :runs] @ gain

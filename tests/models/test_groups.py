@@ -51,7 +51,7 @@ class Dense:
         self.conditional, spec = Conditional(self.compiled, self.values), self.compiled.spec
         self.scale, self.rows = spec.scale_of("y"), spec.measurements
         self.t, self.s, self.y = (self.rows[name].to_numpy() for name in "tsy")
-        shared = self.conditional.shared_likelihood.reduced.residual[0, 0][
+        shared = self.conditional.given.likelihood.reduced.residual[0, 0][
             self.compiled.observations.site_of_row
         ]
         self.shared = self.scale.unscale_difference(shared.numpy())
@@ -80,7 +80,9 @@ class Dense:
 
     @property
     def log_likelihood(self):
-        return float(self.conditional.log_likelihood()) - len(self.y) * np.log(self.scale.width)
+        return float(self.conditional.given.log_likelihoods().sum(-1)) - len(self.y) * np.log(
+            self.scale.width
+        )
 
 
 FORMS = {
@@ -100,7 +102,7 @@ def test_the_likelihood_and_each_row_left_out_are_those_of_the_dense_gaussian(fo
     assert dense.log_likelihood == pytest.approx(
         stats.multivariate_normal(dense.mean, dense.covariance).logpdf(dense.y)
     )
-    precision, left = np.linalg.inv(dense.covariance), dense.conditional.leave_one_out()
+    precision, left = np.linalg.inv(dense.covariance), dense.conditional.given.leave_one_out()
     errors = precision @ (dense.y - dense.mean) / np.diag(precision)
     np.testing.assert_allclose(dense.scale.unscale_difference(left.errors[0, 0]), errors, 1e-6)
     np.testing.assert_allclose(dense.scale.width**2 * left.variances[0, 0], 1 / np.diag(precision), 1e-6)
@@ -121,7 +123,7 @@ def test_a_measured_group_is_predicted_as_it_was_fitted_where_the_shared_bias_is
     assert not seen.exact
     for group, own in enumerate(rows.inducing):
         mean = Specimens(conditional, compiled.population).measured(group, rows.sites[own], "reality")[0][0]
-        fitted = seen.values - conditional.shared_likelihood.by_group().residuals
+        fitted = seen.values - conditional.given.likelihood.by_group().residuals
         torch.testing.assert_close(mean, fitted[..., own], atol=1e-4, rtol=0)
 
 
@@ -175,7 +177,7 @@ def test_an_emulator_of_a_simple_function_gives_nearly_its_likelihood():
         values = compiled.parameters.unpack(coordinates(compiled, 1, spread=0.0))[0]
         values[EFFECTS] = torch.linspace(-1, 1, 8, dtype=torch.float64)[None]
         likelihoods.append(
-            float(Conditional(compiled, values).log_likelihood())
+            float(Conditional(compiled, values).given.log_likelihoods().sum(-1))
             - 16 * np.log(compiled.spec.scale_of("y").width)
         )
     assert likelihoods[1] == pytest.approx(likelihoods[0], abs=0.05)

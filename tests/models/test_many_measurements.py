@@ -45,7 +45,7 @@ def dense_rows(compiled, values):
     sites = problem.input_tensor(problem.measurements, problem.sites, CPU)
     same = (sites[:, None] == sites).all(-1)
     mean, covariance = 0, 0
-    for part in compiled.parts(values):
+    for part in compiled.reality.parts(values):
         at = part.source.locate(part.embed(Points.of(sites)))
         mean, covariance = (
             mean + at.mean,
@@ -65,14 +65,14 @@ def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(compi
     values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
     residual, covariance = dense_rows(compiled, values)
     conditional, precision = Conditional(compiled, values), covariance.inverse()
-    assert float(conditional.log_likelihood()) == pytest.approx(
+    assert float(conditional.given.log_likelihoods().sum(-1)) == pytest.approx(
         stats.multivariate_normal(cov=covariance).logpdf(residual), rel=1e-8
     )
-    errors, variances, _ = conditional.leave_one_out()
+    errors, variances, _ = conditional.given.leave_one_out()
     assert_close(
         (errors[0, 0], variances[0, 0]), (precision @ residual / precision.diag(), 1 / precision.diag())
     )
-    simulated = conditional.simulate_measurements(20_000, torch.Generator().manual_seed(0))[:, 0]
+    simulated = conditional.given.simulate(20_000, torch.Generator().manual_seed(0))[:, 0]
     assert_close(simulated.T.cov(), covariance, rtol=0, atol=0.04 * float(covariance.max()))
 
 
@@ -83,7 +83,9 @@ def test_a_series_without_a_row_links_the_rows_around_it(compiled, monkeypatch):
         rest = torch.arange(10) != row
         monkeypatch.setattr(compiled, "observations", observations.without(row))
         expected = stats.multivariate_normal(cov=covariance[rest][:, rest]).logpdf(residual[rest])
-        assert float(Conditional(compiled, values).log_likelihood()) == pytest.approx(expected, rel=1e-8)
+        assert float(Conditional(compiled, values).given.log_likelihoods().sum(-1)) == pytest.approx(
+            expected, rel=1e-8
+        )
 
 
 def test_drawn_series_have_the_conditional_moments(compiled):

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import dcto_torch as dt
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.posterior import calibration_density, values_at
+from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.pyro_model import PyroModel
 from tests.cases import codes, compiled_of, coordinates, small
 
@@ -88,7 +88,7 @@ def test_drawn_functions_have_each_models_moments():
     sampled = compiled.parameters.unpack(coordinates(compiled, 1))[0]
     sites = Points.of(torch.tensor([[0.0], [0.6], [1.2]], dtype=torch.float64))
     for place in range(3):
-        conditional = Conditional(compiled, compiled.bias_models.under(torch.full((1, 1), place), sampled))
+        conditional = Conditional(compiled, compiled.robust.under(torch.full((1, 1), place), sampled))
         mean, variance = conditional.marginal(sites)
         paths = torch.cat([conditional.draw(torch.Generator().manual_seed(s), 200)(sites) for s in range(10)])
         assert ((paths.mean(0) - mean[0]) / variance[0].sqrt()).abs().max() < 0.1
@@ -112,9 +112,9 @@ def test_the_sampled_density_is_the_sum_over_each_outputs_models(form):
     at = coordinates(compiled, 4)
     sampled, log_prior = compiled.parameters.unpack(at)
     each = [
-        Conditional(
-            compiled, compiled.bias_models.under(torch.tensor(places).expand(4, 2), sampled)
-        ).log_likelihood()
+        Conditional(compiled, compiled.robust.under(torch.tensor(places).expand(4, 2), sampled))
+        .given.log_likelihoods()
+        .sum(-1)
         for places in product(range(3), repeat=2)
     ]
     density, gradient = calibration_density(compiled).with_gradient(at)
@@ -125,7 +125,7 @@ def test_the_sampled_density_is_the_sum_over_each_outputs_models(form):
 def test_an_output_that_was_never_measured_trusts_the_simulator():
     stated = small(discrepancy="robust")
     compiled = compiled_of(stated.replace(measurements=stated.measurements.drop(columns="z")))
-    places = values_at(compiled, coordinates(compiled, 200, spread=1))["bias_model"]
+    places = compiled.values_at(coordinates(compiled, 200, spread=1))["bias_model"]
     assert places[:, 1].max() == 0 < places[:, 0].max()
 
 

@@ -70,22 +70,21 @@ def test_the_terms_of_the_outputs_sum_to_the_density_and_each_heeds_only_its_own
 
 def test_a_series_emulator_works_once_for_each_curve_to_the_same_end():
     compiled = compiled_of(curves())
-    plain = compiled_of(curves())
-    plain.simulator = plain.simulator_model.source
+    forgetful = replace(compiled.reality.simulator, source=compiled.simulator_model.source)
+    plain = compiled.with_simulator(forgetful)
     assert len(compiled.simulator.remembered) == 2 and len(compiled.simulator.remembered[0].settings) == 3
     values, sites = (
         compiled.parameters.unpack(coordinates(compiled, 3))[0],
         Points.of(coordinates(compiled, 5)[:, :2].sigmoid()),
     )
     ours, theirs = (Conditional(each, values) for each in (compiled, plain))
-    assert_close(ours.log_likelihood(), theirs.log_likelihood())
+    assert_close(ours.given.log_likelihoods().sum(-1), theirs.given.log_likelihoods().sum(-1))
     assert_close(ours.joint(sites), theirs.joint(sites))
     assert_close(ours.expectation()(sites), theirs.expectation()(sites))
 
 
 def test_the_table_of_memories_gives_the_likelihood_and_its_gradient():
     compiled, plain = compiled_of(curves()), compiled_of(curves())
-    plain.observations = replace(plain.observations)
     vars(plain.observations)["_table"] = None
     assert compiled.observations._table is not None
     positions = coordinates(compiled, 9, spread=0.3)

@@ -114,7 +114,7 @@ def test_a_campaign_asks_near_the_optimum_and_goes_on_after_loading(form, rule, 
 
 def test_it_works_with_map_an_orthogonal_bias_and_a_varying_parameter(form):
     problem = form[0].problem
-    bias = dt.Discrepancy(kernel=specification_of(problem).discrepancy.kernel, orthogonal=True)
+    bias = dt.Discrepancy(kernel=specification_of(problem).biases[0].options.kernel, orthogonal=True)
     estimate = dt.calibrate(problem.replace(discrepancy=bias), "map", resamples=2, seed=0).summary()
     assert estimate.loc["k", "mean"] == pytest.approx(0.6, abs=0.05)
     compiled = compiled_of(problem.replace(calibration={"k": dt.Varying((0, 1), over=["d"])}))

@@ -17,7 +17,7 @@ from dcto_torch.gp.randomness import uniform
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.robust import MODEL, MODELS
+from dcto_torch.models.terms.robust import MODEL, MODELS
 from dcto_torch.problem.options import Gap
 
 MOST_PENDING = 16

@@ -17,7 +17,7 @@ from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.posterior import calibration_density, values_at
+from dcto_torch.models.posterior import calibration_density
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Experimenting(Generic[Purpose]):
         with torch.no_grad():
             particles = updated_particles(self.particles, calibration_density(compiled), rows, generator)
             order = torch.randperm(len(particles.positions), generator=generator, device=generator.device)
-            values = values_at(compiled, particles.positions[order])
+            values = compiled.values_at(particles.positions[order])
             return self.score(Situation(history, compiled, values, self.settings, generator)), particles
 
 

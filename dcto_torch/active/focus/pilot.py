@@ -175,4 +175,4 @@ def _within(cloud: Tensor, points: Tensor) -> Tensor:
 
 def _log_width(compiled: CompiledModel, coordinates: Tensor) -> Tensor:
     """What the log likelihood pays for the width of its Gaussian, as against the misfit."""
-    return Conditional(compiled, compiled.parameters.unpack(coordinates)[0]).log_width()
+    return Conditional(compiled, compiled.parameters.unpack(coordinates)[0]).given.log_width()

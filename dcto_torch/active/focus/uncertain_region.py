@@ -28,7 +28,7 @@ class UncertainRegion:
             self._limits = None
             return
         usual = self._variances(pilot.draws)
-        noise = compiled.noise_variance(compiled.parameters.unpack(pilot.draws)[0]).squeeze(-1)
+        noise = compiled.noise.squared_scale(compiled.parameters.unpack(pilot.draws)[0]).squeeze(-1)
         self._limits = torch.maximum(_OF_NOISE * noise.median(0).values, _OF_USUAL * usual.median(0).values)
         self.share = float((self._excess(usual) > 0).double().mean())
         if self.share <= _SLIVER and (are_sharp := self._excess(self._variances(self.peaks)) == 0).any():

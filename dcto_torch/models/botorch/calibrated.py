@@ -87,7 +87,7 @@ class CalibratedModel(PhysicalModel):
 
     def _noise_at(self, values: Tensor | None) -> Tensor:
         """`... x draws x outputs x (q or 1)`."""
-        return self._conditional.compiled.measurement_variance(self._conditional.values, values)
+        return self._conditional.compiled.noise.variance(self._conditional.values, values)
 
     def _remade(self, conditional: Conditional, observed: NewData | None, pooled: bool) -> Self:
         other = self._with(_conditional=conditional, _observed=observed, _is_pooled=pooled)

@@ -18,10 +18,12 @@ from dcto_torch.gp.source import Known
 from dcto_torch.inference.parameters import Values
 from dcto_torch.models.groups.population import SHARED, GroupPrior
 from dcto_torch.models.groups.rows import GroupRows
-from dcto_torch.models.observations.likelihood import LeftOutRows, log_normal_density
+from dcto_torch.models.likelihoods.gaussian import log_normal_density
+from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
 from dcto_torch.models.observations.noise import Autoregressive, Independent
 from dcto_torch.models.observations.reduction import Observations, Reduced
 from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
+from dcto_torch.models.terms.reality import Reality
 
 # Of the shared GPs' variance. It lets a smooth kernel be factored, and is far below any measurement's error.
 _JITTER = 1e-7
@@ -35,6 +37,19 @@ class Grouping:
     rows: GroupRows
     observations: Observations
     known: Known | None
+
+    def likelihood(
+        self, observations: Observations, values: Values, mean: Moment, covariance: Moment
+    ) -> "SharedLikelihood":
+        """A `LikelihoodFactory`."""
+        return SharedLikelihood(self, values, covariance)
+
+    def footprint(self, reality: Reality) -> int:
+        """Roughly how many numbers one evaluation of the likelihood needs."""
+        own, count = self.rows.inducing.shape[-1] * self.prior.has_process, len(self.observations.inducing)
+        emulated = reality.simulator.model.footprint(len(self.rows.sites) + 2 * own * self.rows.count) // 4
+        shared = 0 if reality.is_exact else reality.footprint(count, count)
+        return self.observations.values.numel() * (3 + own) + emulated + shared
 
     def simulated(self, constants: Tensor) -> Tensor:
         """At each row, `... x outputs x rows`, for `... x (groups or 1) x parameters` constants."""

@@ -19,7 +19,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known, Located, Source
 from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.parameters import LENGTHSCALE, STANDARD_NORMAL, Groups, parameter_for
-from dcto_torch.problem import checks, priors
+from dcto_torch.problem import priors
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
@@ -84,7 +84,7 @@ class GroupPrior:
             SHARED: [standard] * (len(spec.outputs) * inducing * (not spec.is_exact)),
         }
         if spec.has_group_bias:
-            sizes = checks.by_output(spec.discrepancy.group, spec.outputs, "The discrepancy's group")
+            sizes = spec.group_bias_sizes
             each = [_own_bias(spec, *given) for given in zip(spec.outputs, sizes, expected, strict=True)]
             groups |= dict(
                 zip(

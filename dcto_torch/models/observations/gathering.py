@@ -99,9 +99,8 @@ def _shape(spec: Specification, values: Tensor) -> Shape | None:
         else values.new_tensor(spec.censoring.to_numpy(float).T)
     )
     student, relative = values.new_tensor([(each.is_student, each.is_relative) for each in spec.noise]).T > 0
-    return Shape(
-        sides, student, relative, values.new_tensor([[spec.scale_of(name).zero] for name in spec.outputs])
-    )
+    zero = values.new_tensor([[spec.scale_of(name).zero] for name in spec.outputs])
+    return Shape(sides, student, relative, zero, bool(student.any()), bool(sides.any()))
 
 
 def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent | Correlated:

@@ -38,17 +38,20 @@ class Tilted(NamedTuple):
 class Shape:
     """`sides` is -1 where the true reading is below a row's value, 1 where above, and else 0.
 
-    `student` and `relative` say which outputs' errors are so. A relative error is measured from `zero`.
+    `student` and `relative` say which outputs' errors are so. A relative error is measured from `zero`. The
+    flags say whether any output's errors are Student's, and whether any cell is censored.
     """
 
     sides: Tensor
     student: Tensor
     relative: Tensor
     zero: Tensor
+    is_heavy: bool
+    is_censored: bool
 
     def log_density(self, errors: Tensor, variances: Tensor) -> Tensor:
         """Of the rows' values less the true ones. For Student errors, `variances` are squared scales."""
-        if self._is_censored:
+        if self.is_censored:
             return self.tilted(errors, torch.zeros_like(variances), variances).log_mass
         squares = errors.square() / variances
         heavy = _LOG_STUDENT - (DEGREES + 1) / 2 * torch.log1p(squares / DEGREES)
@@ -57,13 +60,13 @@ class Shape:
             - variances.log() / 2
         )
 
-    def tilted(self, errors: Tensor, doubts: Tensor, variances: Tensor) -> Tilted:
-        """When the true values are known only to within variances of `doubts`."""
+    def tilted(self, errors: Tensor, uncertainties: Tensor, variances: Tensor) -> Tilted:
+        """When the true values are known only to within variances of `uncertainties`."""
         factors, log_weights = self._mixture
-        totals = doubts.unsqueeze(-1) + variances.unsqueeze(-1) * factors
+        totals = uncertainties.unsqueeze(-1) + variances.unsqueeze(-1) * factors
         slopes, bends = errors.unsqueeze(-1) / totals, 1 / totals
         logs = -(slopes * errors.unsqueeze(-1) + torch.log(2 * math.pi * totals)) / 2
-        if self._is_censored:
+        if self.is_censored:
             sides, is_plain = self.sides.unsqueeze(-1), self.sides.unsqueeze(-1) == 0
             z = -sides * errors.unsqueeze(-1) * totals.rsqrt()
             mills = math.sqrt(2 / math.pi) / torch.special.erfcx(-z.clamp(max=20) / math.sqrt(2))
@@ -80,13 +83,9 @@ class Shape:
         return Tilted(logs.logsumexp(-1), slope, bend, by_variance)
 
     @cached_property
-    def _is_censored(self) -> bool:
-        return bool(self.sides.any())
-
-    @cached_property
     def _mixture(self) -> tuple[Tensor, Tensor]:
         """Each component's factor on the variance, and its log weight: `outputs x 1 x components`."""
-        if not self.student.any():
+        if not self.is_heavy:
             return self.zero.new_ones(1), self.zero.new_zeros(1)
         logs = torch.linspace(_LOWEST, _HIGHEST, _COMPONENTS, dtype=self.zero.dtype, device=self.zero.device)
         return (-logs * self.student[:, None, None]).exp(), (DEGREES / 2 * (logs - logs.exp())).log_softmax(0)

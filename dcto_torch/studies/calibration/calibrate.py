@@ -17,7 +17,7 @@ from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.emulator.sampled import require_sampleable
-from dcto_torch.models.fit import Fit, sampled
+from dcto_torch.models.fit import Fit
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
@@ -119,7 +119,7 @@ def fitted(spec: Specification, settings: Settings, designs: DesignSites | None 
     device = settings.device
     if spec.expensive is not None:
         pilot, spending = Waves(spec, device, designs).spend(*opened(spec, settings.seed))
-        return replace(sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
+        return replace(Fit.sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
     focused = None
     with clock.share(_EMULATOR_SHARE) as hurried:
         spec = with_chosen_scales(spec, device)
@@ -132,7 +132,7 @@ def fitted(spec: Specification, settings: Settings, designs: DesignSites | None 
         if focused is None
         else focused.compiled
     )
-    fit = sampled(compiled, settings, None if focused is None else starting_points(focused))
+    fit = Fit.sampled(compiled, settings, None if focused is None else starting_points(focused))
     return replace(fit, doubt=fit.doubt or ((hurried.cause or stop.cause) and HURRIED_EMULATOR))
 
 
@@ -142,7 +142,7 @@ def _point_estimate(
     spec = with_chosen_scales(spec, settings.device)
     compiled = compile_problem(spec, simulator_model_for(spec, settings.device), settings.device)
     if not compiled.parameters.dimensions:
-        return sampled(compiled, settings)
+        return Fit.sampled(compiled, settings)
     if compiled.spec.measurements is None or len(compiled.spec.measurements) < 2:
         raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
     generator = settings.generator("calibration")

@@ -16,12 +16,12 @@ from dcto_torch.diagnostics.extrapolation import beyond_runs
 from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
-from dcto_torch.gp.process import Process
 from dcto_torch.imports import importing
 from dcto_torch.models import prediction
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.pyro_model import PyroModel
+from dcto_torch.models.terms.bias import summed_at_draws
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, problem_with
 from dcto_torch.simulation.timing import working
@@ -122,12 +122,10 @@ class Calibration(Result):
         the bias given the measurements, use `predict(of="discrepancy")`. Of a robust discrepancy, this is δ
         without the simulator's factor and offset.
         """
-        predictive, prior = self._fit.predictive, self._fit.compiled.discrepancy
-        if prior is None:
-            return None
-        process = predictive.parts[-1].source
-        assert isinstance(process, Process)
-        return prior.at_draws(predictive.values, process)
+        compiled, values = self._fit.compiled, self._fit.predictive.values
+        return (
+            summed_at_draws(compiled.biases, values, compiled.response(values)) if compiled.biases else None
+        )
 
     @property
     def pyro_model(self) -> Callable[[], dict[str, Tensor]]:

@@ -65,23 +65,23 @@ def _estimate(spec: Specification, name: str, mean: float, low: float, high: flo
 
 def basis(fit: Fit) -> list[str]:
     """What the answer rests on."""
-    spec, source, discrepancy = fit.spec, fit.compiled.simulator_model.description, fit.compiled.discrepancy
+    spec, source = fit.spec, fit.compiled.simulator_model.description
     if spec.measurements is not None:
         bias = "with" if spec.biased else "without"
         count = len(spec.measurements)
         groups = f", in {len(spec.groups):,} groups," * bool(spec.groups)
         sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}, "
-        sentence += f"{bias} a discrepancy."
+        biased = [name for name in spec.outputs if spec.bias_of(name) is not None]
+        only = f" for {in_words(biased)} alone" * (0 < len(biased) < len(spec.outputs))
+        sentence += f"{bias} a discrepancy{only}."
     elif spec.biased:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:
         sentence = f"It rests on {source}. With no measurements, it takes the simulator on trust."
     if fit.sampler is not None:
         sentence += f" The calibration was sampled by {sampler_in_words(fit.sampler)}."
-    if discrepancy is not None and discrepancy.held:
-        sentence += (
-            f" For want of a prior, the discrepancy's kernel is held at its own {in_words(discrepancy.held)}."
-        )
+    if held := [name for bias in fit.compiled.biases for name in bias.held]:
+        sentence += f" For want of a prior, the discrepancy's kernel is held at its own {in_words(held)}."
     return [" ".join([sentence, *_averaged(fit), *_spent(fit.spending), *fit.compiled.approximations])]
 
 

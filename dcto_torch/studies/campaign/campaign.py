@@ -23,7 +23,7 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
 from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
-from dcto_torch.models.fit import sampled
+from dcto_torch.models.fit import Fit
 from dcto_torch.problem import checks
 from dcto_torch.problem.forms import Varying
 from dcto_torch.problem.goals import Goals
@@ -247,7 +247,7 @@ class Campaign:
     def _design(self) -> DesignRecord:
         history, strategy = self._history, self._strategy
         with working("Designing", self._progress):
-            fit = sampled(strategy.compiled(history), replace(strategy.settings, method="modular"))
+            fit = Fit.sampled(strategy.compiled(history), replace(strategy.settings, method="modular"))
             design = design_for(CalibrationRecord(fit), strategy.score.design_spec, strategy.settings)
         return replace(design, findings=[*design.findings, *failed_experiments(history, design.recommended)])
 

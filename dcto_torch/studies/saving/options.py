@@ -54,6 +54,8 @@ def pack_option(value: Any, place: str = "") -> Any:
         return {"missing module": place, "name": module_name(value)}
     if callable(value) and place.startswith("derived."):
         return {"missing derived": place.removeprefix("derived."), "name": function_name(value)}
+    if callable(value) and place.count(".") > 1:
+        return {"missing module": place, "name": f"function {function_name(value)}"}
     if callable(value):
         return {"missing function": place.replace(".", "_"), "name": function_name(value)}
     if hasattr(value, "tolist"):
@@ -76,13 +78,7 @@ def unpack_option(packed: Any, supplies: Supplies) -> Any:
             return supplies.formula(quantity, name)
         case {"missing function": "simulator" | "discrepancy_mean" | "rule" as argument, "name": name}:
             return supplies.function(argument, name)
-        case {
-            "missing module": "emulator"
-            | "emulator.kernel"
-            | "emulator.mean"
-            | "discrepancy.kernel" as place,
-            "name": name,
-        }:
+        case {"missing module": place, "name": name} if place.startswith(("emulator", "discrepancy.")):
             return supplies.module(place, name)
         case {"class": name, "fields": parts}:
             return _CLASSES[name](**{key: unpack_option(part, supplies) for key, part in parts.items()})

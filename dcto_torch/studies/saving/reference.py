@@ -58,15 +58,16 @@ def require_same_simulator(spec: Specification, saved: dict[str, Any] | None, su
 
 def kernel_matrix(spec: Specification) -> np.ndarray | None:
     """Evaluates a user's discrepancy kernel at a few sites, since a campaign has no predictions to check."""
-    if isinstance(spec.discrepancy.kernel, str):
+    if not (
+        given := [form.options.kernel for form in spec.biases if not isinstance(form.options.kernel, str)]
+    ):
         return None
     sites = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device="cpu").square().unsqueeze(-1)
     sites = torch.cat([sites.roll(3 * column) for column in range(len(spec.columns(spec.sites)))], dim=-1)
     with torch.no_grad():
-        kernel = adopted_kernel(
-            spec.discrepancy.kernel, spec.columns(spec.sites), sites.new_ones(1), "The discrepancy's kernel"
-        )
-        return as_array(dense(kernel, sites[None], sites[None]))
+        columns, what = spec.columns(spec.sites), "The discrepancy's kernel"
+        kernels = [adopted_kernel(each, columns, sites.new_ones(1), what) for each in given]
+        return as_array(torch.cat([dense(kernel, sites[None], sites[None]) for kernel in kernels]))
 
 
 def require_same_kernel(spec: Specification, saved: np.ndarray | None, supplies: Supplies) -> None:

@@ -1,6 +1,6 @@
 """What the user passes to `load`, because an archive cannot hold it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,15 +48,18 @@ class Supplies:
         return self._given(self.priors.get(place), "priors", what, example)
 
     def module(self, place: str, name: str) -> Any:
-        """A fitted model at "emulator", or a kernel or a mean at a place such as "emulator.kernel"."""
-        argument, _, part = place.partition(".")
-        given, options = getattr(self, argument), argument.capitalize()
+        """Returns the code at a place such as "emulator", "emulator.kernel" or "discrepancy.sag.mean"."""
+        argument, _, rest = place.partition(".")
+        output, _, part = rest.rpartition(".")
+        given, example = getattr(self, argument), f"{argument.capitalize()}({part}=...)" if part else "model"
+        if output:
+            given = given.get(output) if isinstance(given, Mapping) else None
+            example = f'{{"{output}": {example}}}'
         if isinstance(given, Emulator | Discrepancy):
             given = getattr(given, part, None)
-        is_right = (
-            isinstance(given, {"kernel": Kernel, "mean": Mean}[part]) if part else is_botorch_model(given)
-        )
-        example = f"{argument}={options}({part}=...)" if part else f"{argument}=model"
+        kind: Any = Kernel if part == "kernel" else Mean if argument == "emulator" else Callable
+        is_right = isinstance(given, kind) if part else is_botorch_model(given)
+        example = f"{argument}={example}"
         role = place.replace(".", "'s ")
         return self._given(given if is_right else None, argument, f"a {name} as the {role}", example)
 

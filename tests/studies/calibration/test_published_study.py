@@ -13,7 +13,7 @@ def by_quadrature(study, problem):
     x, t_d, y = problem.measurements.to_numpy().T
     (width,), t_c = specification_of(problem).output_scaling.width, np.linspace(1.5, 4.5, 151)
     residuals = (
-        y - study.simulator(x, t_c[:, None], t_d) - specification_of(problem).discrepancy.mean
+        y - study.simulator(x, t_c[:, None], t_d) - specification_of(problem).biases[0].options.mean
     ) / width
     precisions, roughness = np.geomspace(0.3, 120, 30), np.geomspace(1e-3, 30, 24)
     by_precision = stats.gamma(8, scale=4).logpdf(precisions) + np.log(precisions)

@@ -6,7 +6,6 @@ likelihood there. That weighs them by their evidence, with no estimate of it.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,12 +18,18 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Parameter, Values
-from dcto_torch.models.parameters import STANDARD_NORMAL, Groups
+from dcto_torch.models.parameters import STANDARD_NORMAL
+from dcto_torch.models.terms.bias import Bias
+from dcto_torch.models.terms.protocol import Part
+from dcto_torch.models.terms.response import Response
+from dcto_torch.problem.biases import BiasForm
 from dcto_torch.problem.specification import Specification
 
 MODEL, _VARIANCE, _ROUGHNESS = "bias_model", "discrepancy_variance", "discrepancy_roughness"
-GROUPS = (MODEL, _VARIANCE, _ROUGHNESS)
 """Each is sampled as standard normals. In a draw's values, `MODEL` holds a place in `MODELS`."""
+
+# The factor on the simulator below which it explains next to nothing.
+_NO_USE = 0.2
 
 
 class BiasModel(NamedTuple):
@@ -34,9 +39,9 @@ class BiasModel(NamedTuple):
     gain_sd: float
     offset_sd: float
     sd: float
-    sd_doubt: float
+    sd_spread: float
     roughness: float
-    roughness_doubt: float
+    roughness_spread: float
 
 
 # From a trial on problems other than those of `benchmarks/campaign_cases.py`.
@@ -47,30 +52,63 @@ MODELS = {
 }
 
 
-class BiasModels:
-    """Their priors. An output that was never `measured` cannot judge the simulator, and so trusts it."""
+class RobustBias(Bias):
+    """A `Term`, in whichever of the `MODELS` the values name.
 
-    def __init__(self, spec: Specification, measured: Sequence[bool], groups: Groups, like: Tensor) -> None:
+    An output that was never measured cannot judge the simulator, and so trusts it.
+    """
+
+    def __init__(
+        self, spec: Specification, form: BiasForm, prefix: str, weights: Tensor | None, device: torch.device
+    ) -> None:
+        super().__init__(spec, form, prefix, weights, device)
+        outputs, groups, like = spec.outputs, self.parameters, self.mask
         self._table = like.new_tensor(list(MODELS.values()))
-        self._spreads = like.new_tensor(list(map(spec.scaled_spread, spec.outputs)))
-        self._scales = like.new_tensor([each.scale for each in groups[_ROUGHNESS]]).reshape(len(measured), -1)
+        self._spreads = like.new_tensor(list(map(spec.scaled_spread, outputs)))
+        self._scales = like.new_tensor([each.scale for each in groups[_ROUGHNESS]]).reshape(len(outputs), -1)
         even, trusting = [-math.log(len(MODELS))] * len(MODELS), [0.0] + [-math.inf] * (len(MODELS) - 1)
-        self.log_priors = like.new_tensor([even if seen else trusting for seen in measured]).T
+        judges = [name in form.outputs and spec.is_measured(name) for name in outputs]
+        self.log_priors = like.new_tensor([even if is_judge else trusting for is_judge in judges]).T
         """`models x outputs`."""
-        self.groups = {MODEL: [Parameter(STANDARD_NORMAL)] * len(measured)} | {
-            name: [replace(each, prior=STANDARD_NORMAL, scale=1.0) for each in groups[name]]
-            for name in (_VARIANCE, _ROUGHNESS)
+        self.parameters = {
+            name: [
+                replace(each, prior=STANDARD_NORMAL, scale=1.0)
+                if each.block in form.outputs
+                else Parameter(block=each.block)
+                for each in group
+            ]
+            for name, group in (groups | {MODEL: [Parameter(block=name) for name in outputs]}).items()
         }
+
+    def parts(self, values: Values, response: Response) -> list[Part]:
+        gain, gain_sd, offset_sd = self._table[values[MODEL].long(), :3].unsqueeze(-2).unbind(-1)
+        rescaling = Rescaling(response.mean, gain - 1, gain_sd, offset_sd * self._spreads.unsqueeze(-1))
+
+        def at_inducing() -> Located:
+            return rescaling.given(response.inducing, response.located.mean)
+
+        return [Part("discrepancy", rescaling, at_inducing=at_inducing), *super().parts(values, response)]
+
+    def picked(self, sampled: Values, log_likelihoods: Tensor) -> Values:
+        """Each draw's values in one model, picked by their `models x draws x outputs` likelihoods."""
+        shares = self.weighted(log_likelihoods).softmax(0)
+        places = (shares.cumsum(0)[:-1] < torch.special.ndtr(sampled[MODEL])).sum(0)
+        return self.under(places.to(shares), sampled)
+
+    def weighted(self, log_likelihoods: Tensor) -> Tensor:
+        """The log of prior times likelihood, `models x ... x outputs`."""
+        log_priors = self.log_priors.reshape(len(MODELS), *[1] * (log_likelihoods.dim() - 2), -1)
+        return log_likelihoods.nan_to_num(-math.inf, -math.inf, -math.inf) + log_priors
 
     def under(self, places: Tensor, sampled: Values) -> Values:
         """The values that the `sampled` standard normals stand for, in the models at those `places`."""
-        *_, sd, sd_doubt, roughness, doubt = self._table[places.long()].unbind(-1)
+        *_, sd, sd_spread, roughness, spread = self._table[places.long()].unbind(-1)
         normals = sampled[_ROUGHNESS].unflatten(-1, self._scales.shape)
         return sampled | {
             MODEL: places,
-            _VARIANCE: (self._spreads * sd * (sd_doubt * sampled[_VARIANCE]).exp()).square(),
+            _VARIANCE: (self._spreads * sd * (sd_spread * sampled[_VARIANCE]).exp()).square(),
             _ROUGHNESS: (
-                self._scales * roughness.unsqueeze(-1) * (doubt.unsqueeze(-1) * normals).exp()
+                self._scales * roughness.unsqueeze(-1) * (spread.unsqueeze(-1) * normals).exp()
             ).flatten(-2),
         }
 
@@ -80,10 +118,6 @@ class BiasModels:
         places = torch.arange(len(MODELS), device=self._table.device).to(self._table)
         noise = {n: v.expand(len(MODELS), *v.shape) for n, v in sampled.items() if n.startswith("noise")}
         return self.under(places.reshape(-1, *[1] * (len(size) - 1)).expand(size), sampled) | noise
-
-    def rescaling(self, values: Values, simulated: SamplePath) -> "Rescaling":
-        gain, gain_sd, offset_sd = self._table[values[MODEL].long(), :3].unsqueeze(-2).unbind(-1)
-        return Rescaling(simulated, gain - 1, gain_sd, offset_sd * self._spreads.unsqueeze(-1))
 
 
 @dataclass(frozen=True)
@@ -98,6 +132,14 @@ class Rescaling:
     @property
     def nugget(self) -> Tensor:
         return self.change.new_zeros(self.change.shape[-2])
+
+    def chance_of_no_use(self, means: Tensor, variances: Tensor) -> Tensor:
+        """The probability that ρ is about zero or below it, from the moments of the two coefficients."""
+        gain, sd = (
+            1 + self.change + self.change_sd * means[..., :1],
+            self.change_sd * variances[..., :1].clamp(min=0).sqrt(),
+        )
+        return torch.special.ndtr((_NO_USE - gain) / (sd + 1e-12)).squeeze(-1)
 
     def mean(self, points: Points) -> Tensor:
         return self.change * self.simulated(points)

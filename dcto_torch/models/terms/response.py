@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.source import Source
+from dcto_torch.gp.source import Located, Source
 from dcto_torch.problem.specification import Specification
 
 # In spreads. The origin is zero, moved this near to the simulator's mean, so that kelvins do not swell g.
@@ -24,13 +25,11 @@ _GRADIENT_STEP = 1e-4
 
 
 @dataclass(frozen=True)
-class Yardsticks:
-    """On the models' scale: by output, its `zero`, its `usual_square` about that, g's `origin` and the
-    `largest` J; and the priors' `widths` and upper `bounds`. A solver's J is not `differentiable`.
+class ResponseScales:
+    """On the models' scale: by output, g's `origin` and the `largest` J; and the priors' `widths` and upper
+    `bounds`. A solver's J is not `differentiable`.
     """
 
-    zero: Tensor
-    usual_square: Tensor
     origin: Tensor
     largest: Tensor
     widths: Tensor
@@ -38,7 +37,7 @@ class Yardsticks:
     differentiable: bool
 
     @classmethod
-    def of(cls, spec: Specification, device: torch.device) -> "Yardsticks":
+    def of(cls, spec: Specification, device: torch.device) -> "ResponseScales":
         spreads = torch.tensor(
             list(map(spec.scaled_spread, spec.outputs)), dtype=torch.float64, device=device
         )
@@ -51,8 +50,6 @@ class Yardsticks:
             else shares.new_zeros(2, 0)
         )
         return cls(
-            zero.unsqueeze(-1),
-            (zero.square() + spreads.square()).unsqueeze(-1),
             zero.clamp(-_FARTHEST_ORIGIN * spreads, _FARTHEST_ORIGIN * spreads).unsqueeze(-1),
             (_LARGEST_DRIFT * spreads)[:, None, None],
             scaling.scale(ends).diff(dim=0)[0] / 0.9,
@@ -63,14 +60,38 @@ class Yardsticks:
 
 @dataclass(frozen=True)
 class Response:
-    """The simulator as a function of the sites, at the θ_c that `calibration_at` gives there."""
+    """The simulator as a function of the sites, at the θ_c that `calibration_at` gives there.
+
+    Several terms need it at the `inducing` points, so it is evaluated there once. Any `frozen_drifts` stand
+    in for J there.
+    """
 
     simulator: Source
     calibration_at: Callable[[Points], Tensor]
-    yardsticks: Yardsticks
+    scales: ResponseScales
+    inducing: Points
+    frozen_drifts: Tensor | None = None
+
+    def embed(self, sites: Points) -> Points:
+        """The simulator's inputs at those sites."""
+        return Points.of(*sites.blocks, self.calibration_at(sites))
 
     def mean(self, sites: Points) -> Tensor:
-        return self.simulator.mean(Points.of(*sites.blocks, self.calibration_at(sites)))
+        return self.simulator.mean(self.embed(sites))
+
+    @cached_property
+    def located(self) -> Located:
+        """The simulator at the inducing points."""
+        return self.simulator.locate(self.embed(self.inducing))
+
+    @cached_property
+    def inducing_drifts(self) -> Tensor:
+        """J at the inducing points."""
+        return (
+            self.drifts(self.inducing, self.located.mean)
+            if self.frozen_drifts is None
+            else self.frozen_drifts
+        )
 
     def changes(self, sites: Points, mean: Tensor, steps: Tensor) -> Tensor:
         """From the `mean`, at each parameter's step in turn: `... x outputs x p x parameters`."""
@@ -82,10 +103,10 @@ class Response:
 
     def drifts(self, sites: Points, mean: Tensor) -> Tensor:
         """J, laid out in the same way. A step turns back at an upper bound."""
-        steps = _STEP * self.yardsticks.widths
-        signs = torch.where(self.calibration_at(sites) + steps < self.yardsticks.bounds, 1.0, -1.0).to(steps)
+        steps = _STEP * self.scales.widths
+        signs = torch.where(self.calibration_at(sites) + steps < self.scales.bounds, 1.0, -1.0).to(steps)
         # A difference of differences would cost the square of the parameters in solves, and be mostly noise.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.yardsticks.differentiable):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.scales.differentiable):
             changes = self.changes(sites, mean, steps * signs)
         return changes.nan_to_num(0.0, 0.0, 0.0) * (signs / _STEP).unsqueeze(-3)
 
@@ -99,5 +120,5 @@ class Response:
         # Where an output does not depend on a parameter, an emulator's slope is only its own error.
         sizes = slopes.detach().abs().amax(-1, keepdim=True)
         return slopes * (
-            (sizes > 0.01 * sizes.amax(-3, keepdim=True)) & (self.yardsticks.widths > 0).unsqueeze(-1)
+            (sizes > 0.01 * sizes.amax(-3, keepdim=True)) & (self.scales.widths > 0).unsqueeze(-1)
         )

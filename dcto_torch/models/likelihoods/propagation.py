@@ -1,15 +1,13 @@
-"""The measurements for given parameters, as the conditional Gaussian uses them.
+"""Errors that are relative, heavy-tailed or censored, by expectation propagation (Minka 2001).
 
-Errors that are not Gaussian are replaced by Gaussian ones that have the same effect on reality, by
-expectation propagation (Minka 2001). With no GP in the model nothing needs replacing, and the likelihood is
-exact.
+They are replaced by Gaussian ones that have the same effect on reality. With no GP in the model nothing needs
+replacing, and the likelihood is exact.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +15,7 @@ from torch import Tensor
 from dcto_torch.gp.algebra import inverse_root, outer, times
 from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.parameters import Values
+from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
 from dcto_torch.models.observations.reduction import Observations, Reduced
 from dcto_torch.models.observations.tilting import DEGREES, STUDENT_VARIANCE, Shape, Tilted
 
@@ -24,87 +23,40 @@ from dcto_torch.models.observations.tilting import DEGREES, STUDENT_VARIANCE, Sh
 _SWEEPS, _SWEEPS_IF_ONLY_RELATIVE = 5, 4
 # A censored value far inside its limit brings no precision. It keeps this share of a plain value's.
 _LEAST_BEND = 1e-3
-# The share of the doubt at its site that such a floor may remove.
+# The share of the variance at its site that such a floor may remove.
 _MOST_EXPLAINED = 0.9
 # In sds of a row's error: how far its size may move its stand-in.
 _MOST_LEAN = 3.0
+# In squared sds: the misfit that a row may be given back, beyond what it would have once settled.
 _SLACK = 2.0
-
-
-class LeftOutRows(NamedTuple):
-    """Each row's error, variance and log density given the others, `... x outputs x rows`."""
-
-    errors: Tensor
-    variances: Tensor
-    log_densities: Tensor
-
-
-class Likelihood(Protocol):
-    @property
-    def reduced(self) -> Reduced: ...
-
-    def log_density(self) -> Tensor:
-        """Of the rows, `... x outputs`, when their errors are all that lies between them and the mean."""
-
-    def leave_one_out(self, root: Tensor) -> LeftOutRows:
-        """For the inverse `root` of the covariance of the reduced residual."""
-
-    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
-        """Rows for the GP's values at the `inducing`, with fresh errors."""
-
-
-def likelihood_of(
-    observations: Observations, values: Values, mean: Tensor, covariance: Callable[[], Tensor]
-) -> Likelihood:
-    """Before any measurement: reality's `mean` at the sites, and the GPs' `covariance` at the inducing
-    points.
-    """
-    if observations.shape is None:
-        return _Gaussian(observations, (mean, values["noise_scale"], values.get("noise_memory")))
-    return _Propagated(observations, observations.shape, values, observations.row_residuals(mean), covariance)
-
-
-@dataclass(frozen=True)
-class _Gaussian:
-    observations: Observations
-    given: tuple[Tensor, Tensor, Tensor | None]
-
-    @cached_property
-    def reduced(self) -> Reduced:
-        return self.observations.reduce(*self.given)
-
-    def log_density(self) -> Tensor:
-        return self.observations.log_density(*self.given)
-
-    def leave_one_out(self, root: Tensor) -> LeftOutRows:
-        errors, variances = self.observations.leave_one_out(*self.given, root)
-        return LeftOutRows(errors, variances, log_normal_density(errors, variances))
-
-    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
-        mean, scale, memory = self.given
-        return self.observations.simulate(mean, inducing, scale, memory, generator)
 
 
 class _Cavity(NamedTuple):
     """What all the other rows say of the GP at each row, and the `misses` of the fit with that row."""
 
     mean: Tensor
-    doubt: Tensor
+    variance: Tensor
     misses: Tensor
 
 
 @dataclass(frozen=True)
-class _Propagated:
+class Propagated:
+    """A `Likelihood`, for observations that have a `shape`."""
+
     observations: Observations
-    shape: Shape
     values: Values
-    residuals: Tensor
-    covariance: Callable[[], Tensor]
+    mean: Moment
+    covariance: Moment
+
+    @property
+    def shape(self) -> Shape:
+        assert self.observations.shape is not None
+        return self.observations.shape
 
     @cached_property
     def reduced(self) -> Reduced:
         reduced, cavity, pseudo, precision = self._propagated
-        tilted, variances = self._tilted(cavity), cavity.doubt + 1 / precision
+        tilted, variances = self._tilted(cavity), cavity.variance + 1 / precision
         # Where the sweeps have not settled, the rows would each be given back a misfit that they share, and
         # make a false mode. So none gets much more than it would once settled.
         misfits = ((pseudo - cavity.mean).square() / variances).minimum(
@@ -124,7 +76,7 @@ class _Propagated:
         errors = (self._residuals - cavity.mean).masked_fill(self.shape.sides != 0, math.nan)
         factors = torch.where(self.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
         variances = factors * self._variances(cavity.misses)
-        return LeftOutRows(errors, cavity.doubt + variances, self._tilted(cavity).log_mass)
+        return LeftOutRows(errors, cavity.variance + variances, self._tilted(cavity).log_mass)
 
     def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
         """A censored cell stays as it is."""
@@ -137,7 +89,7 @@ class _Propagated:
 
     @cached_property
     def _residuals(self) -> Tensor:
-        return self.residuals.where(self.observations.observed, 0.0)
+        return self.observations.row_residuals(self.mean()).where(self.observations.observed, 0.0)
 
     def _variances(self, errors: Tensor) -> Tensor:
         """Of each row's error, if the true value lies that far below the row's."""
@@ -154,21 +106,21 @@ class _Propagated:
 
     def _tilted(self, cavity: _Cavity) -> Tilted:
         errors, variances = self._residuals - cavity.mean, self._variances(cavity.misses)
-        log_mass, slope, bend, by_variance = self.shape.tilted(errors, cavity.doubt, variances)
+        log_mass, slope, bend, by_variance = self.shape.tilted(errors, cavity.variance, variances)
         # A wild value bends the wrong way. With this floor its stand-in lies near it and has the weight that
         # reweighted least squares would give, so the sweeps settle even when every row is wild.
         least = slope.square() / ((slope * errors).abs() + 2)
-        least = least + _LEAST_BEND / (cavity.doubt + variances + errors.square())
-        bend = torch.maximum(bend, torch.minimum(least, _MOST_EXPLAINED / cavity.doubt.clamp(min=1e-30)))
+        least = least + _LEAST_BEND / (cavity.variance + variances + errors.square())
+        bend = torch.maximum(bend, torch.minimum(least, _MOST_EXPLAINED / cavity.variance.clamp(min=1e-30)))
         if "noise_relative" not in self.values:
             return Tilted(log_mass, slope, bend, by_variance)
         # A relative error's size is itself evidence of the true value. This adds it, to first order.
-        left = (1 - bend * cavity.doubt).clamp(min=1e-13)
+        left = (1 - bend * cavity.variance).clamp(min=1e-13)
         sizes = self.observations.values - cavity.misses - self.shape.zero
         growth = 2 * self.values["noise_relative"].unsqueeze(-1).square() * sizes
-        lean = growth * (by_variance + cavity.doubt * bend.square() / left)
+        lean = growth * (by_variance + cavity.variance * bend.square() / left)
         lean = lean * (1 + lean.square() * left / bend / _MOST_LEAN**2).rsqrt()
-        log_mass = log_mass - lean.square() * left * cavity.doubt / 2
+        log_mass = log_mass - lean.square() * left * cavity.variance / 2
         return Tilted(log_mass, slope + left * lean, bend, by_variance)
 
     @cached_property
@@ -177,9 +129,9 @@ class _Propagated:
         seen, covariance, shape = self.observations, self.covariance(), self.shape
         zeros = torch.zeros_like(self._residuals)
         cavity = _Cavity(zeros, seen.at_rows(covariance).clamp(min=0), zeros)
-        for _ in range(_SWEEPS if shape.student.any() or shape.sides.any() else _SWEEPS_IF_ONLY_RELATIVE):
+        for _ in range(_SWEEPS if shape.is_heavy or shape.is_censored else _SWEEPS_IF_ONLY_RELATIVE):
             _, slope, bend, _ = self._tilted(cavity)
-            precision = bend / (1 - bend * cavity.doubt).clamp(min=1e-13)
+            precision = bend / (1 - bend * cavity.variance).clamp(min=1e-13)
             pull = precision * (cavity.mean + slope / bend)
             reduced = seen.reduce_weighted(pull / precision, precision * seen.observed)
             root = inverse_root(covariance + reduced.noise)
@@ -187,12 +139,8 @@ class _Propagated:
             mean = (
                 reduced.residual - times(explained.mT, times(root, reduced.residual))
             ) @ seen.interpolation.T
-            doubt = seen.at_rows(reduced.noise - outer(explained.mT, explained.mT)).clamp(min=0)
-            mean, doubt = mean.where(seen.observed, 0.0), doubt.where(seen.observed, 0.0)
-            left = (1 - precision * doubt).clamp(min=1e-13)
-            cavity = _Cavity((mean - doubt * pull) / left, doubt / left, self._residuals - mean)
+            variance = seen.at_rows(reduced.noise - outer(explained.mT, explained.mT)).clamp(min=0)
+            mean, variance = mean.where(seen.observed, 0.0), variance.where(seen.observed, 0.0)
+            left = (1 - precision * variance).clamp(min=1e-13)
+            cavity = _Cavity((mean - variance * pull) / left, variance / left, self._residuals - mean)
         return reduced, cavity, pull / precision, precision
-
-
-def log_normal_density(errors: Tensor, variances: Tensor) -> Tensor:
-    return -(errors.square() / variances + torch.log(2 * math.pi * variances)) / 2

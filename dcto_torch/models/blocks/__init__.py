@@ -1,0 +1,1 @@
+"""The factors of the likelihood. The log density is the prior plus their sum."""

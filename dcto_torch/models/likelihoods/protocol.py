@@ -1,0 +1,45 @@
+"""The likelihood seam: what a block of measurements asks of the law of their errors."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from dcto_torch.inference.parameters import Values
+from dcto_torch.models.observations.reduction import Observations, Reduced
+
+Moment = Callable[[], Tensor]
+"""A mean or a covariance, which is worked out only if it is needed."""
+
+
+class LeftOutRows(NamedTuple):
+    """Each row's error, variance and log density given the others, `... x outputs x rows`."""
+
+    errors: Tensor
+    variances: Tensor
+    log_densities: Tensor
+
+
+class Likelihood(Protocol):
+    """The measurements' errors, for given parameters."""
+
+    @property
+    def reduced(self) -> Reduced:
+        """Gaussian pseudo-measurements at the inducing points, which say the same of the GPs as the rows."""
+
+    def log_density(self) -> Tensor:
+        """The rows' log density, `... x outputs`, when no GP is left to integrate out."""
+
+    def leave_one_out(self, root: Tensor) -> LeftOutRows:
+        """Predicts each row from the rest.
+
+        `root` is the inverse root of the pseudo-measurements' covariance.
+        """
+
+    def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
+        """Draws new rows, for the GPs' values at the `inducing` points."""
+
+
+LikelihoodFactory = Callable[[Observations, Values, Moment, Moment], Likelihood]
+"""It also takes the terms' summed mean at the sites, and their covariance at the inducing points."""

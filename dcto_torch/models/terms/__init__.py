@@ -1,0 +1,1 @@
+"""The terms whose sum is reality: the simulator, and each bias."""

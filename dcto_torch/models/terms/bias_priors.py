@@ -1,0 +1,113 @@
+"""The priors of the bias's hyperparameters. The default variances are in squared spreads of the output."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch.distributions import identity_transform
+
+from dcto_torch.inference.parameters import Parameter
+from dcto_torch.models.parameters import (
+    LENGTHSCALE,
+    RECIPROCAL,
+    Groups,
+    from_correlation,
+    parameter_for,
+)
+from dcto_torch.problem import checks, priors
+from dcto_torch.problem.biases import BiasForm
+from dcto_torch.problem.options import Discrepancy
+from dcto_torch.problem.specification import Specification
+
+# The sd has median 0.35. A prior with mass near zero, such as a half normal, lets θ_c absorb a bias of one
+# sign and then declare the simulator exact, and limits are broken far more often than was asked.
+_DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
+# Beside the two further terms, which guard against that, the sd has median 0.12. All three were set on other
+# seeds of `benchmarks/missing_physics.py`. Medians of 0.2, 0.15 and 0.1 made the intervals 13% wider there.
+_LESSER_VARIANCE = priors.log_normal(0.12**2, 2 * 1.0)
+_FURTHER_TERMS = {"relative": priors.log_normal(0.1, 0.9), "drift": priors.log_normal(0.08, 0.75)}
+# A lengthscale of 0.7 of the range, and within a factor of three of that nine times in ten.
+_DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
+# A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
+_ROUGHNESS_IN_TIME = 30.0
+
+
+def discrepancy_sizes(spec: Specification, form: BiasForm) -> Groups:
+    """s², and r and w unless they are zero throughout."""
+    options, expected = form.options, list(map(spec.expects_bias, spec.outputs))
+    # With no settings to vary over, the three terms are one number that nothing could tell apart.
+    is_ours = bool(spec.sites) and isinstance(options.kernel, str) and not spec.first_release
+    by_default = [
+        is_ours and not form.is_robust and biased and sd is None and precision is None
+        for biased, sd, precision in zip(expected, *_stated(spec, options, "sd", "precision"), strict=True)
+    ]
+    terms = ["relative", "drift"] if spec.calibration else ["relative"]
+    further = {f"discrepancy_{term}": _further_term(spec, options, term, by_default) for term in terms}
+    has_more = [any(map(_counts, each)) for each in zip(*further.values(), strict=True)]
+    return {"discrepancy_variance": _discrepancy_variances(spec, options, expected, has_more)} | {
+        name: group for name, group in further.items() if any(map(_counts, group))
+    }
+
+
+def _counts(parameter: Parameter) -> bool:
+    return parameter.prior is not None or parameter.offset != 0
+
+
+def _further_term(
+    spec: Specification, options: Discrepancy, term: str, by_default: Sequence[bool]
+) -> list[Parameter]:
+    group = []
+    for output, setting, is_on in zip(spec.outputs, *_stated(spec, options, term), by_default, strict=True):
+        label = f"discrepancy_{term}[{output}]"
+        if setting is not None:
+            group.append(parameter_for(setting, identity_transform, label=label))
+        else:
+            group.append(Parameter(_FURTHER_TERMS[term], label=label) if is_on else Parameter())
+    return group
+
+
+def _discrepancy_variances(
+    spec: Specification, options: Discrepancy, expected: Sequence[bool], has_more: Sequence[bool]
+) -> list[Parameter]:
+    variances = []
+    for output, biased, more, sd, precision in zip(
+        spec.outputs, expected, has_more, *_stated(spec, options, "sd", "precision"), strict=True
+    ):
+        to_sd = spec.scale_of(output).variance_to_sd
+        shown: dict[str, Any] = {"label": f"discrepancy_sd[{output}]", "report": to_sd}
+        if sd is not None:
+            variances.append(parameter_for(sd, to_sd.inv, **shown))
+        elif precision is not None:
+            variances.append(parameter_for(precision, RECIPROCAL, **shown))
+        else:
+            prior, scale = (
+                _LESSER_VARIANCE if more else _DISCREPANCY_VARIANCE,
+                spec.scaled_spread(output) ** 2,
+            )
+            variances.append(Parameter(prior, 0.0, scale, **shown) if biased else Parameter())
+    return variances
+
+
+def discrepancy_roughness(spec: Specification, options: Discrepancy) -> list[Parameter]:
+    """β, for each output and then each column of the sites."""
+    expected = map(spec.expects_bias, spec.outputs)
+    roughness, stated = [], _stated(spec, options, "lengthscale", "correlation")
+    for output, biased, lengthscale, correlation in zip(spec.outputs, expected, *stated, strict=True):
+        for name in spec.columns(spec.sites):
+            shown: dict[str, Any] = {
+                "label": f"discrepancy_lengthscale[{output}, {name}]",
+                "report": LENGTHSCALE,
+            }
+            if lengthscale is not None:
+                roughness.append(parameter_for(lengthscale, LENGTHSCALE.inv, **shown))
+            elif correlation is not None:
+                roughness.append(from_correlation(correlation, **shown))
+            else:
+                scale = _ROUGHNESS_IN_TIME if name == spec.series else 1.0
+                roughness.append(
+                    Parameter(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Parameter(offset=1)
+                )
+    return roughness
+
+
+def _stated(spec: Specification, options: Discrepancy, *names: str) -> list[list[Any]]:
+    return [checks.by_output(getattr(options, n), spec.outputs, f"The discrepancy's {n}") for n in names]

@@ -1,0 +1,45 @@
+"""Reality, f(x, t_d) = η(x, θ_c, t_d) + δ(x, t_d), as a sum of terms."""
+
+from dataclasses import dataclass, replace
+
+from dcto_torch.gp.points import Points
+from dcto_torch.inference.parameters import Values
+from dcto_torch.models.terms.protocol import Part, Term
+from dcto_torch.models.terms.simulator import SimulatorTerm
+
+
+@dataclass(frozen=True)
+class Reality:
+    """The `simulator`, and the `terms` that are added to it. It `is_exact` if none of them is a GP.
+
+    The `support` spans the sites, and the terms' covariances are worked out in that many `versions` at once.
+    """
+
+    simulator: SimulatorTerm
+    terms: tuple[Term, ...]
+    support: Points
+    is_exact: bool
+    versions: int = 1
+
+    def parts(self, values: Values) -> list[Part]:
+        """The independent processes whose sum it is. The simulator's is the first."""
+        response = self.simulator.response(values)
+        first = Part("simulator", response.simulator, response.embed, lambda: response.located)
+        return [first, *(part for term in self.terms for part in term.parts(values, response))]
+
+    @property
+    def uses_slopes(self) -> bool:
+        """Whether a term needs the simulator once more for each constant."""
+        return self.simulator.frozen_drifts is None and any(term.uses_slopes for term in self.terms)
+
+    def frozen(self, values: Values) -> "Reality":
+        """A quick stand-in, which is close at the inducing points and near the `values`."""
+        return replace(self, simulator=self.simulator.frozen(values, self.uses_slopes))
+
+    def footprint(self, points: int, conditioned_on: int) -> int:
+        """Roughly how many numbers one draw needs for the moments at that many points."""
+        simulator, constants = self.simulator, len(self.simulator.constants)
+        values = len(simulator.source.nugget) * points
+        size = self.versions * values * (conditioned_on + self.support.dimensions + constants)
+        slopes = self.uses_slopes * constants * (values + simulator.model.footprint(points, False))
+        return size + slopes + simulator.footprint(points)
