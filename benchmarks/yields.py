@@ -18,9 +18,9 @@ from scipy.stats import norm
 
 import dcto_torch as dt
 from benchmarks import repeats
+from dcto_torch.design.solver import Solver
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.studies.calibration.result import record_of
-from dcto_torch.studies.pareto.solving import decision_for
 
 BATCHES, PIPES, BOLTS, SCATTER, LIMIT = 8, 5, 60, 0.06, 100
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
@@ -78,7 +78,7 @@ def repeat(name, share, seed):
     fit = record_of(dt.calibrate(problem, seed=seed, **options)).fit
     # The recommendation without its draws.
     goals = {"size": dt.Minimize(), "load": dt.Above(LIMIT, share=share)}
-    decision = decision_for(fit, DesignSpecification.checked(fit.spec, goals, None, None), fit.settings)
+    decision = Solver(fit, fit.settings).decision(DesignSpecification.checked(fit.spec, goals, None, None))
     chosen = float(decision.paths.space.physical(decision.recommended(fit.settings.generator("design"))))
     least = brentq(lambda size: true_share(size) - share, 1, 8)
     return {"held": chosen >= least, "larger than need be": chosen / least - 1}

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from dcto_torch.active.focus.pilot import Pilot
 from dcto_torch.active.next_runs import next_runs
-from dcto_torch.design.decision import Decision
-from dcto_torch.design.density import DesignPosterior
-from dcto_torch.design.drawing import conditional_of, paths_of
+from dcto_torch.design.drawing import conditional_of
 from dcto_torch.design.exchange import Shortfalls, exchange
+from dcto_torch.design.solver import Solver
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.gp.randomness import integers, normal
@@ -38,10 +37,8 @@ def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: 
     spec = fit.spec
 
     def solve(asked: DesignSpecification, _: Shortfalls) -> tuple[tuple[DesignSpace, Tensor], Tensor]:
-        space = asked.space(spec, settings.device)
-        paths = paths_of(fit, space, settings, _FUNCTIONS)
-        posterior = DesignPosterior(fit.compiled, space, paths.objective(asked.goals), asked.gap, False)
-        decision = Decision(paths, posterior.objective, posterior.typical_variances())
+        decision = Solver(fit, settings, _FUNCTIONS).decision(asked)
+        paths, space = decision.paths, decision.paths.space
         optima = decision.optima(paths.candidates[:1, 0], generator)
         return (space, optima), space.physical(optima[:1])
 

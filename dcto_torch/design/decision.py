@@ -36,7 +36,7 @@ class Found(NamedTuple):
     """`designs x d` fractions, and whether their check was still finding better ones when it had to stop."""
 
     designs: Tensor
-    doubtful: bool
+    unconverged: bool
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,9 @@ class Decision:
 
     def recommended(self, generator: torch.Generator) -> Tensor:
         """The design of least expected loss among those that keep each limit with its probability."""
-        return self.contenders(generator).designs[0]
+        return self.local_optima(generator).designs[0]
 
-    def contenders(self, generator: torch.Generator) -> Found:
+    def local_optima(self, generator: torch.Generator) -> Found:
         """The recommended design, then the best of other basins."""
         paths = self.paths
 
@@ -66,20 +66,20 @@ class Decision:
         search, seen = self.search(measure, SHARED_TOLERANCE), self.expected(paths.candidates, paths.survey)
         found = _apart(search.best(paths.candidates, seen, 8, generator, thorough=True)[:, 0])
         best = self.polished(search, found[:1])
-        if best.mended.any() and len(found) > 1:
+        if best.improved.any() and len(found) > 1:
             # The search was too coarse to rank its basins.
             found = torch.cat([best.points, self.polished(search, found[1:]).points])
             found = found[ranking(*search.scores(measure(found.unsqueeze(1))))[:, 0]]
             best = self.polished(search, found[:1])
-        design = self.secured(search, best.points, seen, generator)
+        design = self.corrected(search, best.points, seen, generator)
         paths.space.require_buildable(design)
-        return Found(_apart(torch.cat([design, found[1:]])), bool(best.doubtful.any()))
+        return Found(_apart(torch.cat([design, found[1:]])), bool(best.unconverged.any()))
 
     def polished(self, search: Search, designs: Tensor) -> Polished:
         """`problems x d` designs that all the functions share, checked at every scale."""
         return polish(search, designs, self._negligible(designs), self.paths.space.landmarks)
 
-    def secured(self, search: Search, designs: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
+    def corrected(self, search: Search, designs: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
         """The same, with their limits' margins made exact. `seen` holds the measures at the candidates."""
         paths, objective = self.paths, self.objective
         if not self.has_exact_margins and self.shortfalls is None:
@@ -95,9 +95,9 @@ class Decision:
         outcomes = paths.outcomes(designs.unsqueeze(1))
         errors = (self.assured_excess(designs) - objective.assured_excess(outcomes)).abs().nan_to_num(0.0)
         # A known formula has no doubt, and the two ways of working it out may differ only by rounding.
-        doubts = objective.excesses(outcomes).amax(-1).std(1, correction=0)
-        doubts = doubts.maximum(_OF_THE_ERROR * errors.clamp(max=1)).clamp(min=_ROUNDING)
-        tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, doubts)
+        sds = objective.excesses(outcomes).amax(-1).std(1, correction=0)
+        sds = sds.maximum(_OF_THE_ERROR * errors.clamp(max=1)).clamp(min=_ROUNDING)
+        tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, sds)
         if not search.free:
             try_near_misses(tried, paths.candidates, seen)
         designs = with_exact_margins(tried, designs, solve)

@@ -61,6 +61,11 @@ class DesignPosterior:
         groups = {"design": [Parameter(FRACTION)] * self.space.dimensions, "gap": self._gap_variances()}
         return ParameterSpace(groups, self.compiled.device)
 
+    @property
+    def samples_gap(self) -> bool:
+        """True if some σ_d² has a prior, and so is sampled with the design."""
+        return self.parameters.dimensions > self.space.dimensions
+
     def report(self, coordinates: Tensor) -> dict[str, Tensor]:
         """The design variables and any sampled σ_d, in physical units."""
         values, _ = self.parameters.unpack(coordinates)
@@ -91,14 +96,14 @@ class DesignPosterior:
                 self._log_density(conditional, positions), self.parameters.dimensions, work=self._work(1)
             )
 
-        worthwhile = self.compiled.reality.simulator.has_costly_covariance and not self.certain
-        if worthwhile and self._covariance_is_steady(conditional):
+        pays = self.compiled.reality.simulator.has_costly_covariance and not self.certain
+        if pays and self._covariance_is_steady(conditional):
             return simplify(self.space.at.new_zeros(1, self.parameters.dimensions))
         return Density(
             self._log_density(conditional),
             self.parameters.dimensions,
             work=self._work(),
-            simplify=simplify if worthwhile else None,
+            simplify=simplify if pays else None,
         )
 
     def chainwise(self, values: Values, typical: Tensor) -> TargetDensity:
@@ -141,7 +146,7 @@ class DesignPosterior:
         It is when an accurate emulator is taken on trust. A sampled σ_d² may become as small as it likes.
         """
         space, objective = self.space, self.objective
-        if self.parameters.dimensions > space.dimensions or not self.compiled.spec.output_scaling.is_linear:
+        if self.samples_gap or not self.compiled.spec.output_scaling.is_linear:
             return False
         if not space.quantities.are_outputs:
             return False

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.design.setting_splines import SettingSpline
 from dcto_torch.design.specification import MOST_SETTINGS, DesignSpecification
-from dcto_torch.design.tracks import Track
 from dcto_torch.design.worst_settings import Worst, WorstSettings
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.models.conditional import Conditional
@@ -83,32 +83,34 @@ def _widened(
     search: WorstSettings,
     designs: Tensor,
     worst: Worst,
-    with_tracks: bool,
+    with_splines: bool,
     generator: torch.Generator,
 ) -> DesignSpecification:
     """With the missing settings of the designs that lack most: where they are, and perhaps on a track too."""
     assert design_spec.found is not None
-    space, tracks = search.space, {track.limit: track for track in design_spec.tracks}
+    space, splines = search.space, {spline.limit: spline for spline in design_spec.splines}
     neediest = worst.shortfalls.amax(-1).argsort(descending=True, stable=True)[:_MOST_DESIGNS].tolist()
     missing = {places: settings for places, settings in worst.missing.items() if places[0] in neediest}
     rows = [design_spec.found.to_numpy(float), *(each.cpu().numpy() for each in missing.values())]
     found = pd.DataFrame(np.concatenate(rows), columns=design_spec.at.columns).drop_duplicates(
         ignore_index=True
     )
-    if not with_tracks:
+    if not with_splines:
         return replace(design_spec, found=found)
-    if untracked := sorted({limit for _, limit in missing} - set(tracks)):
-        tracks |= _first_tracks(search, untracked, generator)
+    if without_spline := sorted({limit for _, limit in missing} - set(splines)):
+        splines |= _first_splines(search, without_spline, generator)
     for (design, limit), settings in missing.items():
-        track = tracks[limit]
-        offsets = space.control_range.fractions_of(settings) - track.spline(designs)(
+        spline = splines[limit]
+        offsets = space.control_range.fractions_of(settings) - spline.interpolant(designs)(
             space.fractions_of(designs[design])
         )
-        tracks[limit] = replace(track, offsets=np.concatenate([track.offsets, offsets.cpu().numpy()]))
-    return replace(design_spec, found=found, tracks=tuple(tracks.values()))
+        splines[limit] = replace(spline, offsets=np.concatenate([spline.offsets, offsets.cpu().numpy()]))
+    return replace(design_spec, found=found, splines=tuple(splines.values()))
 
 
-def _first_tracks(search: WorstSettings, limits: list[int], generator: torch.Generator) -> dict[int, Track]:
+def _first_splines(
+    search: WorstSettings, limits: list[int], generator: torch.Generator
+) -> dict[int, SettingSpline]:
     """Each with one setting, on the track itself."""
     space, controls = search.space, search.space.control_range
     nodes = space.physical(space.candidates[:: math.ceil(len(space.candidates) / _NODES), 0])
@@ -116,7 +118,7 @@ def _first_tracks(search: WorstSettings, limits: list[int], generator: torch.Gen
     # A listed value cannot be interpolated, so each offset holds its own.
     settings[..., np.flatnonzero(controls.counts)] = 0
     designs, on_it = space.fractions_of(nodes).cpu().numpy(), np.zeros((1, len(controls.counts)))
-    return {limit: Track(limit, designs, settings[:, limit], on_it) for limit in limits}
+    return {limit: SettingSpline(limit, designs, settings[:, limit], on_it) for limit in limits}
 
 
 def _table(spec: Specification, design_spec: DesignSpecification, settings: Tensor) -> pd.DataFrame:

@@ -52,9 +52,9 @@ class Levels:
         seen = measures(summaries(paths.candidates, paths.survey))
         found = search.best(paths.candidates, seen, 4, generator, thorough=True)[0]
         checked = decision.polished(search, found)
-        found = decision.secured(search, checked.points, seen, generator)
+        found = decision.corrected(search, checked.points, seen, generator)
         paths.space.require_buildable(found)
-        return Found(found, bool(checked.doubtful.any()))
+        return Found(found, bool(checked.unconverged.any()))
 
     def own(self, known: Tensor) -> tuple[Tensor, Tensor]:
         """Each function's own best design, `levels x functions x d`, and whether that reaches the level.

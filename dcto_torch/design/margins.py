@@ -124,13 +124,11 @@ class Mixtures:
 class Tried:
     """Designs, each `problems x d`, with a search's measures in which the limits' excesses are `exact`.
 
-    `limits` picks those columns, and `doubts`, `problems x limits`, holds the sd of each excess.
+    `limits` picks those columns, and `sds`, `problems x limits`, holds the sd of each excess.
     """
 
-    def __init__(
-        self, search: Search, limits: slice, exact: Callable[[Tensor], Tensor], doubts: Tensor
-    ) -> None:
-        self.search, self.limits, self.exact, self.doubts = search, limits, exact, doubts
+    def __init__(self, search: Search, limits: slice, exact: Callable[[Tensor], Tensor], sds: Tensor) -> None:
+        self.search, self.limits, self.exact, self.sds = search, limits, exact, sds
         self._designs: list[Tensor] = []
         self._measures: list[Tensor] = []
 
@@ -166,7 +164,7 @@ def with_exact_margins(tried: Tried, designs: Tensor, solve: Callable[[Tensor, T
 
     `solve` takes shifts to add to the search's measures, and the designs to start from.
     """
-    cushion, used = _CUSHION * tried.doubts, torch.zeros_like(tried.doubts)
+    cushion, used = _CUSHION * tried.sds, torch.zeros_like(tried.sds)
     for attempt in range(_MOST_ROUNDS):
         drawn, exact = tried.add(designs)
         spare, is_idle = drawn + used - exact, torch.maximum(drawn + used, exact) < -cushion
@@ -194,7 +192,7 @@ def with_exact_margins(tried: Tried, designs: Tensor, solve: Callable[[Tensor, T
 def try_near_misses(tried: Tried, seeds: Tensor, seen: Tensor) -> None:
     """Add the best listed designs that the functions may have ruled out wrongly, until one will do."""
     hopeful = seen.clone()
-    hopeful[..., tried.limits] -= _NEAR_MISS * tried.doubts
+    hopeful[..., tried.limits] -= _NEAR_MISS * tried.sds
     for index in ranking(*tried.search.scores(hopeful))[:_MOST_NEAR_MISSES]:
         tried.add(seeds[index, 0])
         if not tried.search.scores(tried.best()[1])[1].any():

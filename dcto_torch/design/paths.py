@@ -25,7 +25,7 @@ NOWHERE_FINITE = (
     "the calibration parameters. Narrow their ranges, or mend the simulator."
 )
 # A design that keeps the limits with this probability may turn out to be allowed.
-_HOPE = 0.02
+_LEAST_CHANCE = 0.02
 # In output standard deviations: how closely the best value must be known, to place a target beyond it.
 _NEAR_ENOUGH = 0.01
 # Of each function's own designs.
@@ -153,8 +153,12 @@ class PosteriorPaths:
         A target much further off would draw the design to wherever reality is least known.
         """
         quantities, reachable = self.space.quantities, self.reachable
-        hopes = [(name, replace(goal, probability=_HOPE)) for name, goal in goals if isinstance(goal, Limit)]
-        limits = make_objective(quantities, hopes, reachable)
+        lenient = [
+            (name, replace(goal, probability=_LEAST_CHANCE))
+            for name, goal in goals
+            if isinstance(goal, Limit)
+        ]
+        limits = make_objective(quantities, lenient, reachable)
         reachable = reachable[(limits.assured_excess(reachable) <= 0).all(-1)]
         extremes = [
             self.reaching(quantities.row_of(name, goal), goal.sign, limits, _NEAR_ENOUGH, goal)

@@ -29,11 +29,14 @@ _RESTLESS = 1e-2
 
 
 class Polished(NamedTuple):
-    """`problems x d` points. `mended` says which were far from their best, `doubtful` which may still be."""
+    """`problems x d` points.
+
+    `improved` says which were far from their best, `unconverged` which may still be.
+    """
 
     points: Tensor
-    mended: Tensor
-    doubtful: Tensor
+    improved: Tensor
+    unconverged: Tensor
 
 
 def polish(
@@ -65,8 +68,8 @@ def polish(
             break
     gain, least = _gain(search, first, value, negligible)
     moved = ((points - before).abs() > _RESTLESS * torch.minimum(points, 1 - points)).any(-1)
-    doubtful = active & moved & (search.scores(value)[1] == 0) & (not clock.expired())
-    return Polished(points, gain > 1e3 * least, doubtful)
+    unconverged = active & moved & (search.scores(value)[1] == 0) & (not clock.expired())
+    return Polished(points, gain > 1e3 * least, unconverged)
 
 
 def _round(

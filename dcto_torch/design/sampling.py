@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
+from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
-from dcto_torch.design.drawing import paths_of
-from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.solver import Solver
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.inference import cut
 from dcto_torch.inference.chains import Chains
@@ -19,6 +19,7 @@ from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.inference.population import Population
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.fit import Fit
+from dcto_torch.problem.options import Gap
 from dcto_torch.simulation.timing import working
 
 
@@ -29,16 +30,13 @@ class DesignDraws:
     sampled: Draws
     given: Draws
     sampler: str | None
-    doubt: str | None
+    caveat: str | None
 
 
-def posterior_of(
-    fit: Fit, paths: PosteriorPaths, design_spec: DesignSpecification, settings: Settings
-) -> DesignPosterior:
-    objective = paths.objective(design_spec.goals)
-    return DesignPosterior(
-        fit.compiled, paths.space, objective, design_spec.gap, settings.method == "two-step"
-    )
+def posterior_of(fit: Fit, decision: Decision, gap: Gap, settings: Settings) -> DesignPosterior:
+    """Returns the DCTO posterior for the goals and the settings of a `decision`."""
+    is_certain = settings.method == "two-step"
+    return DesignPosterior(fit.compiled, decision.paths.space, decision.objective, gap, is_certain)
 
 
 def can_wait(fit: Fit, posterior: DesignPosterior, settings: Settings) -> bool:
@@ -50,7 +48,7 @@ def can_wait(fit: Fit, posterior: DesignPosterior, settings: Settings) -> bool:
         fit.compiled.reality.simulator.has_costly_covariance
         and fit.count > 1
         and not posterior.certain
-        and posterior.parameters.dimensions == posterior.space.dimensions
+        and not posterior.samples_gap
         and "sampler" not in settings.options
         and math.isinf(clock.seconds_left())
         and not clock.expired()
@@ -78,9 +76,8 @@ def sample_later(
 ) -> DesignDraws:
     """The same draws as if they had not waited."""
     with working("Sampling the design", None):
-        space = design_spec.space(fit.spec, settings.device)
-        posterior = posterior_of(fit, paths_of(fit, space, settings), design_spec, settings)
-        return sample_designs(fit, posterior, space.at.new_tensor(recommended), settings)[0]
+        posterior = posterior_of(fit, Solver(fit, settings).decision(design_spec), design_spec.gap, settings)
+        return sample_designs(fit, posterior, posterior.space.at.new_tensor(recommended), settings)[0]
 
 
 def _draw_count(ess: int) -> int:

@@ -17,7 +17,7 @@ from dcto_torch.design.evolution import differential_evolution, ranking
 from dcto_torch.design.sqp import Measure, sqp
 
 
-class Firmness(NamedTuple):
+class ConstraintKind(NamedTuple):
     """How a kind of constraint gives way to the others.
 
     `weight` counts in ranking points and `compliance` in descending. Evolution cannot follow a thin band, so
@@ -30,7 +30,7 @@ class Firmness(NamedTuple):
 
 
 # A linear constraint is a matter of fact, a limit one of safety and a level one of curiosity.
-LINEAR, LIMIT, LEVEL = Firmness(1e12, 1e-10), Firmness(1e4, 1e-8), Firmness(1.0, 1e-6, 0.03)
+LINEAR, LIMIT, LEVEL = ConstraintKind(1e12, 1e-10), ConstraintKind(1e4, 1e-8), ConstraintKind(1.0, 1e-6, 0.03)
 
 SHARED_TOLERANCE, OWN_TOLERANCE = 1e-4, 1e-3
 """Of a range: how closely to find a design that all functions share, and each function's own."""
@@ -61,7 +61,7 @@ class Search:
     """
 
     measure: Measure
-    constraints: list[Firmness]
+    constraints: list[ConstraintKind]
     counts: list[int]
     tolerance: float
 

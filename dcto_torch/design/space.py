@@ -12,7 +12,7 @@ from dcto_torch.design.controls import ControlRange
 from dcto_torch.design.evolution import candidates_over
 from dcto_torch.design.quantities import WHOLE_RANGE, Quantities
 from dcto_torch.design.search import MOST_ENUMERATED
-from dcto_torch.design.tracks import Track
+from dcto_torch.design.setting_splines import SettingSpline
 from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
 from dcto_torch.problem.goals import Goal
@@ -32,14 +32,14 @@ class DesignSpace:
 
     Where a function's range spans decades, its fractions are of the logarithm. A variable that an equality
     fixes follows from the others, whatever its own fraction. The last settings of the `WHOLE_RANGE` only hold
-    the places of those on the `tracks`.
+    the places of those on the `splines`.
     """
 
     spec: Specification
     at: Tensor
     goals: Sequence[tuple[str, Goal]] = ()
     settings: Mapping[str, range] = field(default_factory=dict)
-    tracks: Sequence[Track] = ()
+    splines: Sequence[SettingSpline] = ()
     region: Region | None = None
 
     def __post_init__(self) -> None:
@@ -166,7 +166,7 @@ class DesignSpace:
     def sites(self, physical: Tensor) -> Points:
         """Each design at every control setting."""
         design = self.spec.scaling_of(self.spec.design).scale(physical)
-        if not self.tracks:
+        if not self.splines:
             return Points.of(self.controls, design.unsqueeze(-2))
         return Points.of(
             self.spec.scaling_of(self.spec.controls).scale(self.settings_at(physical)), design.unsqueeze(-2)
@@ -174,10 +174,12 @@ class DesignSpace:
 
     def settings_at(self, physical: Tensor) -> Tensor:
         """`at` for those designs. With tracks, it has their leading axes too."""
-        if not self.tracks:
+        if not self.splines:
             return self.at
         designs, stop = self.fractions_of(physical), self.settings[WHOLE_RANGE].stop
-        moving = torch.cat([spline(designs).unsqueeze(-2) + offsets for spline, offsets in self._splines], -2)
+        moving = torch.cat(
+            [interpolant(designs).unsqueeze(-2) + offsets for interpolant, offsets in self._interpolants], -2
+        )
         at = self.at.expand(*designs.shape[:-1], -1, -1)
         before, after = at[..., : stop - moving.shape[-2], :], at[..., stop:, :]
         return torch.cat([before, self.control_range.physical(moving.clamp(0, 1)), after], -2)
@@ -187,8 +189,8 @@ class DesignSpace:
         return ControlRange(self.spec, self.at.device)
 
     @cached_property
-    def _splines(self) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
-        return [(track.spline(self.at), self.at.new_tensor(track.offsets)) for track in self.tracks]
+    def _interpolants(self) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
+        return [(spline.interpolant(self.at), self.at.new_tensor(spline.offsets)) for spline in self.splines]
 
     def log_prior(self, physical: Tensor) -> Tensor:
         variables = zip(self._variables, physical.unbind(-1), strict=True)

@@ -10,8 +10,8 @@ import torch
 from dcto_torch import limits
 from dcto_torch.design.controls import spanning_controls
 from dcto_torch.design.quantities import WHOLE_RANGE
+from dcto_torch.design.setting_splines import SettingSpline
 from dcto_torch.design.space import DesignSpace
-from dcto_torch.design.tracks import Track
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goal, Limit, Target, listed_goals, refuse_contradiction
@@ -30,14 +30,14 @@ class DesignSpecification:
     A goal's own `at` is a dict of lists. If every goal has one, the design's `at` may be empty.
 
     If the user gave no `at`, limits hold over the whole range of the controls. They are then judged at
-    further settings too: those `found` by a search, and those on its `tracks`. Otherwise `found` is None.
+    further settings too: those `found` by a search, and those on its `splines`. Otherwise `found` is None.
     """
 
     goals: list[tuple[str, Goal]]
     at: pd.DataFrame
     gap: Gap
     found: pd.DataFrame | None = None
-    tracks: tuple[Track, ...] = ()
+    splines: tuple[SettingSpline, ...] = ()
 
     @classmethod
     def checked(
@@ -78,7 +78,7 @@ class DesignSpecification:
     def space(self, spec: Specification, device: torch.device) -> DesignSpace:
         tables = {key: table.to_numpy(float) for key, table in self._tables(spec).items()}
         if self.found is not None and len(self.at):
-            held = [self.found.iloc[[-1] * len(track.offsets)] for track in self.tracks]
+            held = [self.found.iloc[[-1] * len(spline.offsets)] for spline in self.splines]
             further = pd.concat([self.found, *held]).to_numpy(float)
             tables = {repr(None): tables[repr(None)], WHOLE_RANGE: further} | tables
         ends = np.cumsum([0, *map(len, tables.values())]).tolist()
@@ -86,7 +86,7 @@ class DesignSpecification:
         if WHOLE_RANGE in stretches:
             stretches[WHOLE_RANGE] = range(stretches[WHOLE_RANGE].stop)
         at = torch.tensor(np.concatenate(list(tables.values())), dtype=torch.float64, device=device)
-        return DesignSpace(spec, at, self.goals, stretches, self.tracks)
+        return DesignSpace(spec, at, self.goals, stretches, self.splines)
 
     def _tables(self, spec: Specification) -> dict[str, pd.DataFrame]:
         own = {repr(goal.at): _settings(spec, goal.at, "at") for _, goal in self.goals if goal.at is not None}

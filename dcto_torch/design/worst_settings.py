@@ -28,7 +28,7 @@ _FUNCTIONS, _SINGLE_PARTS, _WORST_CASES = 32, 256, 8
 _REACH_OF_PARTS = 1.9
 # A shortfall is negligible below a share of the cases' sd: one point of a probability of 90%, or 3% of the
 # parts that break a high share. Where all cases agree, it is negligible below a share of the limit's scale.
-_OF_THE_DOUBT, _OF_THE_SCATTER, _OF_THE_SCALE = 0.05, 0.01, 1e-5
+_OF_THE_UNCERTAINTY, _OF_THE_SCATTER, _OF_THE_SCALE = 0.05, 0.01, 1e-5
 # Settings are added until the shortfall is this much of what is negligible, so that fresh cases pass too.
 _FOR_FRESH_CASES = 0.3
 _BASINS = 4
@@ -118,7 +118,7 @@ class WorstSettings:
         """`Excesses`, a few settings at a time."""
         numbers = len(designs) * cases.averages.functions * self.conditional.compiled.footprint(1)
         pieces = [
-            self._excesses(cases, designs, replace(self.space, at=some, settings={}, tracks=()))
+            self._excesses(cases, designs, replace(self.space, at=some, settings={}, splines=()))
             for some in settings.split(sites_at_once(numbers // 4, settings.device))
         ]
         return [torch.cat(each, -1) for each in zip(*pieces, strict=True)]
@@ -197,7 +197,7 @@ class WorstSettings:
         name, limit = self._limits[place]
         scale = self.space.spec.physical_scale(name)
         unit = level_units(scale, scale.scale(tops.new_tensor(limit.limit)))
-        share = _OF_THE_DOUBT if limit.share is None else _OF_THE_SCATTER
+        share = _OF_THE_UNCERTAINTY if limit.share is None else _OF_THE_SCATTER
         return float(_OF_THE_SCALE * unit + share * tops.std(correction=0).nan_to_num(0.0))
 
     @cached_property

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from dcto_torch.design.importance import importance_sample
-from dcto_torch.design.outlook import Outlook
 from dcto_torch.design.parts import GROUP, NOISE, Parts
+from dcto_torch.design.performance import Performance
 from dcto_torch.design.quantities import Tail
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.digits import percent
-from dcto_torch.findings import Finding
 from dcto_torch.problem.goals import Limit, describe
 from dcto_torch.problem.specification import Specification
 
-DOUBT = "doubt about the constants and the bias"
+UNCERTAINTY = "uncertainty about the constants and the bias"
 STATISTICS = ["share", "lower", "upper"]
 # A limit on the average is said to mislead if single parts keep it this much less often than the average
 # does, or than the most that anyone would expect of it.
@@ -25,34 +25,41 @@ _MANY_MORE, _MOST_EXPECTED = 0.05, 0.95
 _USUAL_SHARE = 0.9
 
 
-@dataclass(frozen=True)
-class Yields:
-    """`table` has a row for each limit that asks for a share, or should have.
+class LimitYield(NamedTuple):
+    """Holds the expected share of single parts that keep one limit, and then its 90% interval, in `shares`.
 
-    It holds the expected `share` with its 90% interval, and then by how much each source of scatter or doubt
-    moves the value that the limit is judged by. `by_quantity` holds the share that keep all of its limits.
+    `costs` says by how much each source of scatter or uncertainty moves the value that the limit is judged
+    by.
     """
 
-    table: pd.DataFrame
+    name: str
+    limit: Limit
+    shares: list[float]
+    costs: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Yields:
+    """Holds the yield of each limit that asks for a share, or should have.
+
+    `by_quantity` holds the share of parts that keep all of a quantity's limits.
+    """
+
+    by_limit: list[LimitYield]
     by_quantity: pd.DataFrame
-    findings: list[Finding]
 
     @classmethod
-    def of(cls, outlook: Outlook, design_spec: DesignSpecification) -> "Yields":
-        paths, spec, limits = outlook.decision.paths, outlook.spec, design_spec.limits
-        rows, findings = {}, []
-        kept, share_of = _kept(outlook, limits)
+    def of(cls, performance: Performance, design_spec: DesignSpecification) -> "Yields":
+        paths, spec, limits = performance.decision.paths, performance.spec, design_spec.limits
+        (kept, share_of), by_limit = _kept(performance, limits), []
         for place, ((name, limit), each) in enumerate(zip(limits, kept, strict=True)):
             shares = share_of(each)
-            expected = min(float(outlook.keeps(place).double().mean()), _MOST_EXPECTED)
-            misleads = (
-                limit.share is None and outlook.assured[place] <= 0 and shares.mean() < expected - _MANY_MORE
-            )
+            expected = min(float(performance.keeps(place).double().mean()), _MOST_EXPECTED)
+            misleads = performance.assured[place] <= 0 and shares.mean() < expected - _MANY_MORE
             if sources(spec, name) and (limit.share is not None or misleads):
                 numbers = [float(shares.mean()), *shares.quantile(shares.new_tensor([0.05, 0.95])).tolist()]
-                costs = _costs(paths.parts.many(), paths.space.physical(outlook.recommended), name, limit)
-                rows[f"{name} {describe(limit)}"] = dict(zip(STATISTICS, numbers, strict=True)) | costs
-                findings += [_misleading(spec, name, limit, numbers, costs)] if misleads else []
+                costs = _costs(paths.parts.many(), paths.space.physical(performance.recommended), name, limit)
+                by_limit.append(LimitYield(name, limit, numbers, costs))
         together = {
             name: share_of(
                 torch.stack([each for (own, _), each in zip(limits, kept, strict=True) if own == name]).all(0)
@@ -62,11 +69,16 @@ class Yields:
         by_quantity = {
             name: [float(each.mean()), float(each.quantile(0.1))] for name, each in together.items()
         }
-        return cls(
-            pd.DataFrame.from_dict(rows, orient="index").rename_axis("limit"),
-            pd.DataFrame.from_dict(by_quantity, orient="index", columns=["share", "share_lower"]),
-            findings,
-        )
+        return cls(by_limit, pd.DataFrame.from_dict(by_quantity, "index", columns=["share", "share_lower"]))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Returns a row for each of `by_limit`: its `STATISTICS`, then its costs."""
+        rows = {
+            f"{name} {describe(limit)}": dict(zip(STATISTICS, shares, strict=True)) | costs
+            for name, limit, shares, costs in self.by_limit
+        }
+        return pd.DataFrame.from_dict(rows, "index").rename_axis("limit")
 
 
 def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
@@ -88,22 +100,22 @@ def in_percent(share: float, lower: float, upper: float) -> tuple[str, str]:
 
 
 def _kept(
-    outlook: Outlook, limits: list[tuple[str, Limit]]
+    performance: Performance, limits: list[tuple[str, Limit]]
 ) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
     """For each limit, which parts keep it, `parts x functions`; and what makes shares of those."""
-    decision, paths = outlook.decision, outlook.decision.paths
-    if not any(sources(outlook.spec, name) for name, _ in limits):
-        return [outlook.keeps(place)[None] for place in range(len(limits))], lambda kept: kept[0].double()
+    decision, paths = performance.decision, performance.decision.paths
+    if not any(sources(performance.spec, name) for name, _ in limits):
+        return [performance.keeps(place)[None] for place in range(len(limits))], lambda kept: kept[0].double()
     is_exact = decision.has_exact_margins and paths.parts.are_needed
     parts = paths.mixtures.parts if paths.mixtures is not None and is_exact else paths.parts.many()
     tails, design = (
         [_tail(parts, name, limit) for name, limit in limits],
-        paths.space.physical(outlook.recommended),
+        paths.space.physical(performance.recommended),
     )
     sample, objective = importance_sample(parts, design, tails), decision.objective
-    ceilings = objective.limit_signs * objective.limits + outlook.roundings
+    ceilings = objective.limit_signs * objective.limits + performance.roundings
     if not is_exact:
-        ceilings = ceilings - outlook.margins
+        ceilings = ceilings - performance.margins
     elif decision.shortfalls is not None:
         ceilings = ceilings - decision.shortfalls(design[None])[0]
     kept = [each <= ceiling for each, ceiling in zip(sample.worst(design, tails), ceilings, strict=True)]
@@ -129,20 +141,5 @@ def _costs(parts: Parts, design: Tensor, name: str, limit: Limit) -> dict[str, f
     scale = spec.physical_scale(name)
     return {
         words: scale.unscale_difference(max(whole - each, 0.0))
-        for words, each in (without | {DOUBT: float(every.quantile(0.5))}).items()
+        for words, each in (without | {UNCERTAINTY: float(every.quantile(0.5))}).items()
     }
-
-
-def _misleading(
-    spec: Specification, name: str, limit: Limit, numbers: list[float], costs: dict[str, float]
-) -> Finding:
-    share, interval = in_percent(*(1 - numbers[j] for j in (0, 2, 1)))
-    cause = max(sources(spec, name), key=costs.__getitem__)
-    message = (
-        f"The average part keeps {name} {describe(limit)}, but {share} of single parts are expected to break "
-        f"that limit ({interval}), mostly through {cause}. To ask it of single parts, write "
-        f"{type(limit).__name__}({limit.limit:.12g}, share=0.95)."
-    )
-    if "the noise" in costs:
-        message += " If the noise is only the instrument's, say so with noise=Noise(gauge=True)."
-    return Finding("scatter-breaks-limit", message)

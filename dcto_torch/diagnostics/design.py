@@ -1,80 +1,92 @@
-"""The reasons to doubt a design, beyond those of its calibration."""
+"""Every check of a design, beyond those of its calibration."""
+
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.design.decision import Decision
-from dcto_torch.design.outlook import Outlook, miss, tolerance
-from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.diagnostics.extrapolation import beyond, beyond_runs
+from dcto_torch.design.performance import Performance, miss, tolerance
+from dcto_torch.design.sampling import DesignDraws
+from dcto_torch.design.yields import LimitYield, Yields, in_percent, sources
+from dcto_torch.diagnostics.checks import Check
+from dcto_torch.diagnostics.convergence import convergence_findings
+from dcto_torch.diagnostics.solutions import (
+    SolutionSubject,
+    design_extrapolates,
+    infeasible,
+    search_unconverged,
+)
 from dcto_torch.digits import number
 from dcto_torch.findings import Finding
-from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem.goals import Extreme, Target, describe
 from dcto_torch.problem.specification import Specification
-from dcto_torch.words import in_words
 
 
-def design_findings(outlook: Outlook, design_spec: DesignSpecification, worst: pd.DataFrame) -> list[Finding]:
-    findings = infeasible(outlook.decision, design_spec, outlook.recommended)
-    for name, goal in design_spec.goals:
+@dataclass(frozen=True)
+class DesignSubject(SolutionSubject):
+    """Holds a recommended design, with what is expected of it."""
+
+    performance: Performance
+    yields: Yields
+    what = "The recommended design"
+
+    @property
+    def designs(self) -> Tensor:
+        return self.performance.recommended[None]
+
+
+def misplaced_targets(subject: DesignSubject) -> list[Finding]:
+    """Finds each `Target` that cannot be met, and each target of a `Minimize` or `Maximize` that can."""
+    goals, findings = subject.solution.design_spec.goals, []
+    for name, goal in goals:
         if isinstance(goal, Target):
-            findings += _unreachable(outlook, name, goal, alone=len(design_spec.goals) == 1)
+            findings += _unreachable(subject.performance, name, goal, alone=len(goals) == 1)
         elif isinstance(goal, Extreme):
-            findings += _too_easy(outlook, name, goal)
-    spec, space = outlook.spec, outlook.decision.paths.space
-    design = pd.DataFrame([space.physical(outlook.recommended).tolist()], columns=list(spec.design))
-    return findings + extrapolation(spec, design_spec, design, worst, "The recommended design")
-
-
-def infeasible(decision: Decision, design_spec: DesignSpecification, designs: Tensor) -> list[Finding]:
-    """The limits that the best `designs` break. Nothing outranks a limit, so no design keeps them all."""
-    paths, spec = decision.paths, decision.paths.space.spec
-    limits = design_spec.limits
-    designs = designs.reshape(-1, designs.shape[-1])
-    outcomes, findings = paths.outcomes(designs.unsqueeze(1)), []
-    for place, excess in enumerate(decision.assured_excess(designs).amax(0).tolist()):
-        name, goal = limits[place]
-        scale = spec.physical_scale(name)
-        if excess <= (rounding := scale.scale_difference(scale.rounding(goal.limit))):
-            continue
-        least = excess
-        if len(limits) > 1:
-            least = decision.least_excess(place, generator_for(0, "limit", designs.device))
-        values = (
-            scale.unscale_to_show(scale.scale(goal.limit) + goal.sign * each) for each in (least, excess)
-        )
-        nearest, shown = (number(value, goal.limit) for value in values)
-        wish = f"No design keeps {name} {describe(goal)} with probability {100 * goal.probability:g}%"
-        if least <= rounding:
-            fact = f"{wish} together with the other limits. The design shown is a compromise, at {shown}."
-        elif nearest == shown:
-            fact = f"{wish}. The nearest value that can be reached is {nearest}, by the design shown."
-        else:
-            fact = (
-                f"{wish}. The nearest value that can be reached is {nearest}. The design shown gives "
-                f"{shown}, because the other limits pull against it."
-            )
-        advice = "Relax a limit or its probability, or widen the design ranges."
-        advice += " A lower share, or less scatter between parts, would help too." * (goal.share is not None)
-        if (decision.objective.excesses(outcomes.mean(1))[:, place] <= 0).all():
-            advice = (
-                "That design is expected to keep the limit, but the model is too unsure of it. Measure near "
-                "it, or ask for a lower probability."
-            )
-            if spec.groups_differ:
-                advice += f" A further {spec.group} says more of their spread than further rows of these do."
-        findings.append(Finding("infeasible", f"{fact} {advice}"))
+            findings += _too_easy(subject.performance, name, goal)
     return findings
 
 
-def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list[Finding]:
-    expected, near = outlook.values(name, goal).mean(0), tolerance(outlook.spec, name, goal)
+def scatter_breaks_limits(subject: DesignSubject) -> list[Finding]:
+    """Finds the limits that the average part keeps, but many single parts break."""
+    on_averages = [each for each in subject.yields.by_limit if each.limit.share is None]
+    return [_broken_by_scatter(subject.performance.spec, each) for each in on_averages]
+
+
+CHECKS: list[Check[DesignSubject]] = [
+    search_unconverged,
+    infeasible,
+    misplaced_targets,
+    design_extrapolates,
+    scatter_breaks_limits,
+]
+
+
+def search_cut_short(cause: str | None) -> list[Finding]:
+    """Reports that the work was cut short, which is known only after the `CHECKS` have run."""
+    if cause is None:
+        return []
+    why, remedy = (
+        ("time ran short", "Raise max_seconds") if cause == clock.TIME else ("Ctrl-C came", "Let it finish")
+    )
+    message = (
+        f"The search for the design was cut short, because {why}. A better design may exist, a limit's "
+        f"margin is rough, and the true optimum is less well known than it looks. {remedy}."
+    )
+    return [Finding("not-converged", message)]
+
+
+def draws_not_converged(made: DesignDraws | None, ess: int) -> list[Finding]:
+    """Judges the draws of the design, which may be made long after the `CHECKS` have run."""
+    advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."
+    return [] if made is None else convergence_findings(made.sampled.summary(), ess, made.caveat, advice)
+
+
+def _unreachable(performance: Performance, name: str, goal: Target, alone: bool) -> list[Finding]:
+    expected, near = performance.values(name, goal).mean(0), tolerance(performance.spec, name, goal)
     if (distance := float(miss(expected, goal))) <= near:
         return []
-    low, high = outlook.reach(name, goal)
+    low, high = performance.reach(name, goal)
     wanted = float(np.mean(goal.value))
     if not low - near <= wanted <= high + near:
         cause = (
@@ -92,10 +104,10 @@ def _unreachable(outlook: Outlook, name: str, goal: Target, alone: bool) -> list
     return [Finding("target-unreachable", message)]
 
 
-def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
+def _too_easy(performance: Performance, name: str, goal: Extreme) -> list[Finding]:
     if goal.target is None:
         return []
-    best = outlook.reach(name, goal)[goal.sign < 0]
+    best = performance.reach(name, goal)[goal.sign < 0]
     if goal.sign * (best - goal.target) > 0:
         return []
     message = (
@@ -106,53 +118,15 @@ def _too_easy(outlook: Outlook, name: str, goal: Extreme) -> list[Finding]:
     return [Finding("target-too-easy", message)]
 
 
-def extrapolation(
-    spec: Specification,
-    design_spec: DesignSpecification,
-    design: pd.DataFrame,
-    worst: pd.DataFrame,
-    what: str,
-) -> list[Finding]:
-    """For some designs at the settings of the goals, and at those where the limits are `worst`."""
-    settings = pd.concat([design_spec.settings(spec), worst], ignore_index=True)
-    findings = beyond_runs(spec, design, f"{what} lies")
-    findings += beyond_runs(spec, settings, "The control settings of the goals lie")
-    if not findings and spec.controls:
-        findings = beyond_runs(
-            spec, design.merge(settings, how="cross"), f"{what}, at the goals' settings, lies"
-        )
-    if (
-        spec.measurements is not None
-        and (outside := beyond(spec, design, spec.measurements, 0.25).any()).any()
-    ):
-        message = (
-            f"{what} lies well outside the measurements in {in_words(outside.index[outside])}. "
-            "Nothing has checked the simulator there, so its bias is a guess. Measure near this design "
-            "before relying on it."
-        )
-        findings.append(Finding("extrapolation", message))
-    return findings
-
-
-def hurried(cause: str | None) -> list[Finding]:
-    """The finding that a search for the design was cut short."""
-    if cause is None:
-        return []
-    why, remedy = (
-        ("time ran short", "Raise max_seconds") if cause == clock.TIME else ("Ctrl-C came", "Let it finish")
-    )
+def _broken_by_scatter(spec: Specification, of_limit: LimitYield) -> Finding:
+    name, limit, numbers, costs = of_limit
+    share, interval = in_percent(*(1 - numbers[j] for j in (0, 2, 1)))
+    cause = max(sources(spec, name), key=costs.__getitem__)
     message = (
-        f"The search for the design was cut short, because {why}. A better design may exist, a limit's "
-        f"margin is rough, and the true optimum is less well known than it looks. {remedy}."
+        f"The average part keeps {name} {describe(limit)}, but {share} of single parts are expected to break "
+        f"that limit ({interval}), mostly through {cause}. To ask it of single parts, write "
+        f"{type(limit).__name__}({limit.limit:.12g}, share=0.95)."
     )
-    return [Finding("not-converged", message)]
-
-
-def unchecked(doubtful: bool) -> list[Finding]:
-    """The finding that the check of a search's answer never came to rest."""
-    message = (
-        "The check of the design was still finding better ones nearby when it had to stop, so the optimum "
-        "lies further on. The output may be rough or noisy there, or the ranges far wider than they need be. "
-        "Narrow them about the design shown, and try again."
-    )
-    return [Finding("not-converged", message)] * doubtful
+    if "the noise" in costs:
+        message += " If the noise is only the instrument's, say so with noise=Noise(gauge=True)."
+    return Finding("scatter-breaks-limit", message)

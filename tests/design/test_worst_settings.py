@@ -10,7 +10,7 @@ from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.design import exchange
-from dcto_torch.design.tracks import Track
+from dcto_torch.design.setting_splines import SettingSpline
 from dcto_torch.simulation.designs import space_filling
 from tests.cases import codes
 
@@ -199,6 +199,6 @@ def test_a_track_passes_through_its_nodes_and_follows_a_plane(seed, size):
         random.normal(size=size),
     )
     settings = np.stack([nodes @ slopes, np.sin(3 * nodes.sum(1))], -1)
-    spline = Track(0, nodes, settings, settings[:0]).spline(torch.zeros((), dtype=torch.float64))
+    spline = SettingSpline(0, nodes, settings, settings[:0]).interpolant(torch.zeros((), dtype=torch.float64))
     np.testing.assert_allclose(spline(torch.tensor(nodes)), settings, atol=1e-5)
     np.testing.assert_allclose(spline(torch.tensor(others))[:, 0], others @ slopes, atol=1e-5)

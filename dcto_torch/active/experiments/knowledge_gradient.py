@@ -10,8 +10,8 @@ from torch import Tensor
 
 from dcto_torch.active.experiments.history import ROUNDING
 from dcto_torch.active.experiments.placing import Placer
-from dcto_torch.design.appraisal import Appraisal
-from dcto_torch.design.knowledge import Knowledge
+from dcto_torch.design.expected_loss import ExpectedLoss
+from dcto_torch.design.knowledge_gradient import DesignKnowledgeGradient
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.inference.parameters import Values, count_of, select
@@ -59,27 +59,29 @@ class DesignRanking:
         cost = compiled.footprint(len(space.at)) // 4 + 64 * len(space.at) * len(self._times)
         cost *= 8 if space.quantities.parts_differ or space.quantities.tails else 1
         draws = min(count_of(values), max(_WORK // cost, _FEWEST_DRAWS))
-        appraisal = Appraisal(Conditional(compiled, select(values, slice(draws))), space, gap)
+        expected_loss = ExpectedLoss(Conditional(compiled, select(values, slice(draws))), space, gap)
         measured = placer.measured[list(space.spec.design)].drop_duplicates().tail(_MOST_MEASURED)
-        contenders = appraisal.contenders(space.at.new_tensor(measured.to_numpy(float)), generator)
-        self._knowledge = Knowledge(appraisal, contenders, self._outputs(appraisal.outputs))
+        alternatives = expected_loss.alternatives(space.at.new_tensor(measured.to_numpy(float)), generator)
+        self._knowledge = DesignKnowledgeGradient(
+            expected_loss, alternatives, self._outputs(expected_loss.outputs)
+        )
         self._is_blind = MODEL in values and bool(
-            (values[MODEL][:, appraisal.outputs] == list(MODELS).index("ignored")).double().mean(0).max()
+            (values[MODEL][:, expected_loss.outputs] == list(MODELS).index("ignored")).double().mean(0).max()
             > _BLIND
         )
 
     @property
     def best(self) -> Tensor:
         """The design that would be recommended now, `1 x d` and physical."""
-        return self._knowledge.appraisal.physical(self._knowledge.contenders.cube[:1])
+        return self._knowledge.expected_loss.physical(self._knowledge.alternatives.cube[:1])
 
     def ranked(self, placer: Placer) -> Ranked:
         """Ranks the designs on offer, at the control setting that comes next."""
         knowledge, space, fractions = self._knowledge, self._space, placer.history.fractions
-        cube = knowledge.contenders.cube
+        cube = knowledge.alternatives.cube
         cube = torch.cat([cube[:1], cube[(cube - cube[0]).abs().amax(-1) > _ALIKE]])
         cube = torch.cat([cube, uniform((_ANYWHERE, space.dimensions), self._generator)])
-        physical = knowledge.appraisal.physical(cube)
+        physical = knowledge.expected_loss.physical(cube)
         designs = physical[space.violation(physical) <= 1e-9].cpu().numpy()
         offered, pending = (
             placer.experiments(placer.spread_controls[0], designs),

@@ -40,7 +40,7 @@ def _calibration(calibration: Part) -> None:
 
 
 def _brief(brief: Part) -> None:
-    brief |= {"found": None, "tracks": []}
+    brief |= {"found": None, "splines": []}
 
 
 def _design(design: Part) -> None:

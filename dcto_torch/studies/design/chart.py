@@ -45,7 +45,7 @@ def design_chart(design: DesignRecord) -> Chart:
     # Measurements scatter about the average over the controls, but lie away from any other slice.
     moved = spec.measurements is not None and (len(spec.design) > 1 or any(worst.values()))
     offsets = curves.residuals(fit) if moved else None
-    panels, of_aims = {}, replace(design_spec, found=None, tracks=()).space(spec, fit.settings.device)
+    panels, of_aims = {}, replace(design_spec, found=None, splines=()).space(spec, fit.settings.device)
     for name in names:
         steps, moved_to, forbidden = _along(design, space, name)
         designs = pd.DataFrame(moved_to.cpu().numpy(), steps, list(spec.design))

@@ -1,32 +1,24 @@
 """The verb `dcto`."""
 
-import math
-import time
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
-from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.active.expensive import safeguarded
 from dcto_torch.active.likely_designs import likely_designs
-from dcto_torch.design.decision import Decision, Found
-from dcto_torch.design.density import DesignPosterior
-from dcto_torch.design.drawing import conditional_of, paths_of
-from dcto_torch.design.exchange import Exchanged, Shortfalls, exchange
-from dcto_torch.design.outlook import Outlook
-from dcto_torch.design.paths import PosteriorPaths
+from dcto_torch.design.performance import Performance
 from dcto_torch.design.sampling import can_wait, posterior_of, sample_designs
-from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.solver import Solver
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.yields import Yields
-from dcto_torch.diagnostics.design import design_findings, hurried, unchecked
+from dcto_torch.diagnostics.checks import run_checks
+from dcto_torch.diagnostics.design import CHECKS, DesignSubject, search_cut_short
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference.kernels.stock import kernel_name
 from dcto_torch.inference.settings import Device, Settings
-from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem, specification_of
@@ -40,9 +32,9 @@ from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.devices import device_for
 from dcto_torch.tables import TableLike
 
-# Of the time that is left at each point of a budget.
+# The share of the time that is left which each stage may take. Each gets most of it, since a later stage is
+# no better than the one before, and leaves enough for the rest to give some answer.
 _CALIBRATION_SHARE, _SEARCH_SHARE, _SAMPLING_SHARE = 0.6, 0.6, 0.6
-_FEWEST_PATHS, _TRIAL_DESIGNS = 16, 8
 
 
 def dcto(
@@ -106,47 +98,45 @@ def dcto(
 def design_for(
     calibration: CalibrationRecord, design_spec: DesignSpecification, settings: Settings
 ) -> DesignRecord:
+    """Finds the design, samples its posterior, and works out what to expect of it."""
     fit = calibration.fit
     clock.stage("searching for the design")
     with clock.share(_SEARCH_SHARE) as search:
-        count = _affordable_paths(fit, design_spec.space(fit.spec, settings.device), settings)
-        solver = _Solver(fit, settings, count)
-        best = solver.over_all_settings(design_spec)
-    (decision, found), posterior = best.solution, solver.posterior
+        solver = Solver.in_time(fit, settings, design_spec)
+        solution = solver.recommend(design_spec)
     if search.cause is not None:
         # The margins were never made exact, and the finding that the search was cut short says so.
-        solver.paths = replace(solver.paths, mixtures=None)
-        decision = replace(decision, paths=solver.paths)
+        solution = solver.without_exact_margins(solution)
 
-    made, coordinates = None, None
+    posterior, made, coordinates = posterior_of(fit, solution.decision, design_spec.gap, settings), None, None
     if not can_wait(fit, posterior, settings):
         with clock.share(_SAMPLING_SHARE):
-            made, coordinates = sample_designs(fit, posterior, found.designs[0], settings)
+            made, coordinates = sample_designs(fit, posterior, solution.found.designs[0], settings)
+
     clock.stage("finding the true optimum")
     with clock.share(1.0) as rest:
-        if posterior.parameters.dimensions > posterior.space.dimensions:
-            # The gap's variance was sampled, so weigh the goals again by what it turned out to be.
-            best = solver.over_all_settings(best.design_spec, posterior.typical_variances(coordinates))
-            decision, found = best.solution
-        design_spec, space = best.design_spec, decision.paths.space
-        recommended, optima = found.designs[0], decision.optima(found.designs, settings.generator("optimum"))
-        outlook = Outlook.of(decision, recommended, optima)
-        yields = Yields.of(outlook, design_spec)
-        findings = [*design_findings(outlook, design_spec, best.worst), *yields.findings]
+        if posterior.samples_gap:
+            solution = solver.recommend(solution.design_spec, posterior.typical_variances(coordinates))
+        decision, designs = solution.decision, solution.found.designs
+        optima = decision.optima(designs, settings.generator("optimum"))
+        performance = Performance.of(decision, designs[0], optima)
+        yields = Yields.of(performance, solution.design_spec)
+        findings = run_checks(CHECKS, DesignSubject(solution, performance, yields))
 
-    names = list(fit.spec.design)
+    names, space = list(fit.spec.design), decision.paths.space
+    expected = performance.table(solution.design_spec)
     return DesignRecord(
         calibration,
-        design_spec,
+        solution.design_spec,
         settings,
         made=made,
-        fractions=recommended.tolist(),
-        recommended=dict(zip(names, space.physical(recommended).tolist(), strict=True)),
+        fractions=designs[0].tolist(),
+        recommended=dict(zip(names, space.physical(designs[0]).tolist(), strict=True)),
         optimum=pd.DataFrame(space.physical(optima).cpu().numpy(), columns=names),
-        expected=outlook.table(design_spec).join(yields.by_quantity.dropna(axis="columns", how="all")),
+        expected=expected.join(yields.by_quantity.dropna(axis="columns", how="all")),
         yields=yields.table,
-        worst_settings=best.worst.reset_index("design", drop=True),
-        findings=[*hurried(search.cause or rest.cause), *unchecked(found.doubtful), *findings],
+        worst_settings=solution.worst.reset_index("design", drop=True),
+        findings=[*search_cut_short(search.cause or rest.cause), *findings],
     )
 
 
@@ -170,51 +160,6 @@ def calibrated(
         )
         given = Calibration(CalibrationRecord(fit), given)
     return given, replace(settings, device=record_of(given).fit.settings.device)
-
-
-def _affordable_paths(fit: Fit, space: DesignSpace, settings: Settings) -> int:
-    """Drawing paths and the first look over them cannot be cut short, so a small trial sizes them."""
-    if math.isinf(left := clock.seconds_left()):
-        return PREDICTION_DRAWS
-    began = time.monotonic()
-    trial, drawn = paths_of(fit, space, settings, _FEWEST_PATHS), time.monotonic()
-    trial.outcomes(trial.candidates[:_TRIAL_DESIGNS])
-    looking = (time.monotonic() - drawn) * max(len(trial.candidates) / _TRIAL_DESIGNS, 1)
-    seconds = (drawn - began + looking) / _FEWEST_PATHS
-    count = max(int(left / 3 / max(seconds, 1e-9)), _FEWEST_PATHS)
-    if count < PREDICTION_DRAWS:
-        clock.cut_short()
-    return min(count, PREDICTION_DRAWS)
-
-
-class _Solver:
-    """Finds the best design for some settings. It keeps `paths` and `posterior` while those stay."""
-
-    paths: PosteriorPaths
-    posterior: DesignPosterior
-
-    def __init__(self, fit: Fit, settings: Settings, count: int) -> None:
-        self._fit, self._settings, self._count = fit, settings, count
-        self._design_spec: DesignSpecification | None = None
-
-    def over_all_settings(
-        self, design_spec: DesignSpecification, variances: Tensor | None = None
-    ) -> Exchanged[tuple[Decision, Found]]:
-        conditional, generator = conditional_of(self._fit, self._settings), self._settings.generator("worst")
-        return exchange(design_spec, conditional, partial(self._solve, variances), generator)
-
-    def _solve(
-        self, variances: Tensor | None, design_spec: DesignSpecification, shortfalls: Shortfalls
-    ) -> tuple[tuple[Decision, Found], Tensor]:
-        fit, settings = self._fit, self._settings
-        if design_spec is not self._design_spec:
-            self.paths = paths_of(fit, design_spec.space(fit.spec, settings.device), settings, self._count)
-            self.posterior = posterior_of(fit, self.paths, design_spec, settings)
-            self._design_spec = design_spec
-        variances = self.posterior.typical_variances() if variances is None else variances
-        decision = Decision(self.paths, self.posterior.objective, variances, shortfalls)
-        found = decision.contenders(settings.generator("recommendation"))
-        return (decision, found), self.paths.space.physical(found.designs[:1])
 
 
 def _refuse_listed_values(spec: Specification, sampler: str) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 from dcto_torch.design.sampling import DesignDraws, sample_later
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.yields import sources
-from dcto_torch.diagnostics.convergence import convergence_findings
+from dcto_torch.diagnostics.design import draws_not_converged
 from dcto_torch.findings import Finding
 from dcto_torch.inference.settings import Settings
 from dcto_torch.studies.calibration.record import CalibrationRecord
@@ -53,8 +53,5 @@ class DesignRecord:
         return table if differ else table.drop(columns=["share", "share_lower"], errors="ignore")
 
     def verdict(self) -> list[Finding]:
-        advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."
-        made, own = self.made, []
-        if made is not None:
-            own = convergence_findings(made.sampled.summary(), self.settings.ess, made.doubt, advice)
+        own = draws_not_converged(self.made, self.settings.ess)
         return list(dict.fromkeys([*own, *self.findings, *self.calibration.findings]))

@@ -38,7 +38,8 @@ def design_report(design: DesignRecord) -> Report:
         blocks += [
             "The share of single parts that keep each limit, with its 90% interval.",
             design.yields[STATISTICS].map(percent),
-            "What each source of scatter or doubt costs: how much more room the limit would have without it.",
+            "What each source of scatter or uncertainty costs: how much more room the limit would have "
+            "without it.",
             design.yields.drop(columns=STATISTICS).T.rename_axis("source"),
         ]
     asked = asked_for(spec, design.design_spec) | recipe.call("dcto", design.settings)

@@ -4,8 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from dcto_torch.design.sampling import DesignDraws
+from dcto_torch.design.setting_splines import SettingSpline
 from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.design.tracks import Track
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.saving.options import pack_option, unpack_option
@@ -53,7 +53,7 @@ def _pack_draws(made: DesignDraws) -> dict[str, Any]:
         "sampled": pack_draws(made.sampled),
         "given": pack_draws(made.given),
         "sampler": made.sampler,
-        "doubt": made.doubt,
+        "doubt": made.caveat,
     }
 
 
@@ -67,12 +67,12 @@ def pack_design_spec(design_spec: DesignSpecification) -> dict[str, Any]:
         "goals": pack_option(design_spec.goals),
         "at": design_spec.at,
         "found": design_spec.found,
-        "tracks": list(map(asdict, design_spec.tracks)),
+        "splines": list(map(asdict, design_spec.splines)),
         "gap": pack_option(design_spec.gap, "gap"),
     }
 
 
 def unpack_design_spec(packed: dict[str, Any], supplies: Supplies) -> DesignSpecification:
     goals, gap = (unpack_option(packed[name], supplies) for name in ("goals", "gap"))
-    tracks = tuple(Track(**each) for each in packed["tracks"])
-    return DesignSpecification(list(goals), packed["at"], gap, packed["found"], tracks)
+    splines = tuple(SettingSpline(**each) for each in packed["splines"])
+    return DesignSpecification(list(goals), packed["at"], gap, packed["found"], splines)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dcto_torch.design.outlook import tolerance
+from dcto_torch.design.performance import tolerance
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.yields import STATISTICS, in_percent
 from dcto_torch.diagnostics.convergence import sampler_in_words
@@ -134,7 +134,9 @@ def _key(spec: Specification, design_spec: DesignSpecification) -> str:
     sentences.append(f"The table gives {shown}, with a 90% interval.")
     if limited := any(isinstance(goal, Limit) for _, goal in design_spec.goals):
         where = " at the worst setting" * several
-        sentences.append(f'A limit is judged by "worst": the output{where}, plus a margin for the doubt.')
+        sentences.append(
+            f'A limit is judged by "worst": the output{where}, plus a margin for the uncertainty.'
+        )
         if any(goal.share is not None for _, goal in design_spec.limits):
             sentences.append("With a share, that is for the last of the parts that must keep it.")
     for name, goal in design_spec.goals:

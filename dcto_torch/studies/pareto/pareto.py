@@ -3,20 +3,17 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-
-import pandas as pd
-from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.active.expensive import safeguarded
-from dcto_torch.design.decision import Decision, Found
-from dcto_torch.design.drawing import conditional_of, paths_of
-from dcto_torch.design.exchange import Exchanged, Shortfalls, exchange
+from dcto_torch.design.pareto.front import table_of_levels, trace_front
+from dcto_torch.design.pareto.solving import solve_levels
+from dcto_torch.design.pareto.sweep import Sweep
+from dcto_torch.design.solver import Solver
 from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.diagnostics.design import unchecked
+from dcto_torch.diagnostics.checks import run_checks
+from dcto_torch.diagnostics.pareto import CHECKS, SweepSubject
 from dcto_torch.inference.settings import Device, Settings
-from dcto_torch.models.fit import Fit
 from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
@@ -25,12 +22,8 @@ from dcto_torch.simulation.timing import working
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.dcto import calibrated, specified_by
 from dcto_torch.studies.devices import device_for
-from dcto_torch.studies.pareto.front import FUNCTIONS, Front, statistics, whole_front
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.result import ParetoBands
-from dcto_torch.studies.pareto.solving import decision_for, solve_levels
-from dcto_torch.studies.pareto.sweep import Sweep
-from dcto_torch.studies.pareto.verdict import sweep_findings
 from dcto_torch.tables import TableLike
 
 
@@ -77,53 +70,21 @@ def pareto(
     design_spec = DesignSpecification.checked(spec, goals, at, gap)
     swept = Sweep.checked(spec, sweep, design_spec)
     checks.executor(executor)
-    settings, others = (
-        Settings.checked("dcto", seed, ess, device_for(spec, device)),
-        swept.others(design_spec),
-    )
+    settings = Settings.checked("dcto", seed, ess, device_for(spec, device))
     with working("Sweeping", progress), safeguarded(spec) as spec:
         # A front may cross the whole of the ranges, so no design has a claim on the runs.
         calibration, settings = calibrated(problem_or_calibration, spec, None, settings)
-        fit = record_of(calibration).fit
+        solver = Solver(record_of(calibration).fit, settings)
         clock.stage("solving the levels")
-        solve, conditional = (
-            partial(solve_levels, fit, swept, settings, executor),
-            conditional_of(fit, settings),
-        )
-        levels = exchange(others, conditional, solve, settings.generator("worst"))
-        (decision, (solved, doubtful)), others = levels.solution, levels.design_spec
-        space, outcomes = decision.paths.space, decision.paths.outcomes(solved.unsqueeze(1))
-        table = pd.DataFrame(space.physical(solved).cpu().numpy(), columns=list(spec.design))
-        table = pd.concat(
-            [pd.Series(swept.levels, name=swept.column), table, statistics(space.quantities, outcomes)],
-            axis=1,
-        )
+        levels = solve_levels(solver, swept.others(design_spec), swept, executor)
+        table = table_of_levels(levels, swept)
         clock.stage("tracing the whole front")
-        trace = partial(_traced, fit, swept, settings, levels)
-        front = exchange(others, conditional, trace, settings.generator("worst on the front")).solution
-        findings = unchecked(doubtful) + sweep_findings(decision, others, swept, solved, table, levels.worst)
-    asked, worst = replace(design_spec, found=others.found, tracks=others.tracks), levels.worst
-    worst = worst.rename(index=dict(enumerate(swept.levels)), level="design").rename_axis(
-        [swept.column, "limit"]
-    )
+        front = trace_front(solver, levels, swept)
+        findings = run_checks(CHECKS, SweepSubject(levels, swept, table))
+    asked = replace(levels.design_spec, goals=design_spec.goals)
+    worst = levels.worst.rename(index=dict(enumerate(swept.levels)), level="design")
+    worst = worst.rename_axis([swept.column, "limit"])
     record = ParetoRecord(
         record_of(calibration), asked, swept, settings, table, front.bands, front.points, worst, findings
     )
     return ParetoBands(record, calibration)
-
-
-def _traced(
-    fit: Fit,
-    sweep: Sweep,
-    settings: Settings,
-    levels: Exchanged[tuple[Decision, Found]],
-    design_spec: DesignSpecification,
-    _: Shortfalls,
-) -> tuple[Front, Tensor]:
-    """One round of the `exchange` for the whole front, which passes designs that no level has."""
-    decision, found = levels.solution
-    if design_spec is not levels.design_spec:
-        decision = decision_for(fit, design_spec, settings)
-    few = paths_of(fit, decision.paths.space, settings, 1 if decision.paths.certain else FUNCTIONS)
-    front = whole_front(decision, few, sweep, found.designs, settings.generator("front"))
-    return front, front.typical

@@ -8,6 +8,7 @@ from dcto_torch.studies.calibration.report import calibration_sections
 from dcto_torch.studies.design.chart import MOST_PANELS
 from dcto_torch.studies.design.report import asked_for
 from dcto_torch.studies.pareto.record import ParetoRecord
+from dcto_torch.studies.pareto.wording import answer
 from dcto_torch.studies.report import Report
 from dcto_torch.words import in_words
 
@@ -33,4 +34,4 @@ def pareto_report(bands: ParetoRecord) -> Report:
     asked |= {"pareto": f"seed={bands.settings.seed}"}
     title = f"{in_words(bands.pushed(), 4)} against {swept}"
     sections = [Section("The front", blocks), *calibration_sections(bands.calibration, None, asked)]
-    return Report(f"Trading {title}", bands.answer(), bands.verdict(), sections, bands.versions)
+    return Report(f"Trading {title}", answer(bands), bands.verdict(), sections, bands.versions)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from dcto_torch.design.pareto.sweep import Sweep
 from dcto_torch.studies.calibration import saving as calibration
 from dcto_torch.studies.design.saving import pack_design_spec, unpack_design_spec
 from dcto_torch.studies.pareto.record import ParetoRecord
-from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.studies.saving.plain import pack_findings, unpack_findings
 from dcto_torch.studies.saving.sampling import pack_settings, unpack_settings
 from dcto_torch.studies.saving.supplies import Supplies

@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     slopes: Tensor
 
 
-class Appraised(NamedTuple):
+class Evaluated(NamedTuple):
     """By design: its place in the cube, its expected loss with the sd, and the moments of the quantities."""
 
     cube: Tensor
@@ -55,15 +55,15 @@ class Appraised(NamedTuple):
     means: Tensor
     sds: Tensor
 
-    def taken(self, index: Tensor) -> "Appraised":
-        return Appraised(*(each[index] for each in self))
+    def taken(self, index: Tensor) -> "Evaluated":
+        return Evaluated(*(each[index] for each in self))
 
-    def joined(self, *others: "Appraised") -> "Appraised":
-        return Appraised(*map(torch.cat, zip(self, *others, strict=True)))
+    def joined(self, *others: "Evaluated") -> "Evaluated":
+        return Evaluated(*map(torch.cat, zip(self, *others, strict=True)))
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class ExpectedLoss:
     """A design is a point of the cube that `DesignSpace.drawn` takes, so it keeps the constraints."""
 
     conditional: Conditional
@@ -113,39 +113,39 @@ class Appraisal:
         stacked = torch.stack(slopes, -2).nan_to_num(0.0, 0.0, 0.0)
         return Rows(at, means, (stacked * sds[:, :, None, self.outputs]).norm(dim=-2), stacked)
 
-    def appraised(self, cube: Tensor) -> Appraised:
+    def evaluate(self, cube: Tensor) -> Evaluated:
         """Of those that can be built and simulated."""
         return self._sound(self._summary(self._surveyed[0], cube, *self._moments(cube)))
 
-    def assured_excess(self, seen: Appraised) -> Tensor:
+    def assured_excess(self, seen: Evaluated) -> Tensor:
         """The excess that each limit keeps to with its probability, `designs x limits`."""
         objective = self.objective
         margins = ndtri(objective.probabilities).unsqueeze(-1) * objective.at_limits(seen.sds)
         return (objective.excesses(seen.means) + margins).amax(-1)
 
     @property
-    def survey(self) -> Appraised:
+    def survey(self) -> Evaluated:
         return self._surveyed[1]
 
-    def contenders(self, measured: Tensor, generator: torch.Generator) -> Appraised:
+    def alternatives(self, measured: Tensor, generator: torch.Generator) -> Evaluated:
         """The best design, a cloud about it, and rivals. `measured` holds some physical designs to try."""
         space, seen, size = self.space, self.survey, self.space.dimensions
         if len(measured):
-            seen = seen.joined(self.appraised(space.cube_of(space.fractions_of(measured))))
-        seen = seen.joined(self.appraised(self._descended(seen)))
+            seen = seen.joined(self.evaluate(space.cube_of(space.fractions_of(measured))))
+        seen = seen.joined(self.evaluate(self._descended(seen)))
         best = seen.taken(self._order(seen)[:1])
         steps = normal((7 + 4 * min(size, 6), size), generator)
         steps = steps / steps.norm(dim=-1, keepdim=True) * size**0.5
         steps = steps * _geometric(*_CLOUD_STEPS, len(steps), steps).unsqueeze(-1)
-        cloud = self.appraised((best.cube + torch.cat([steps, -steps])).clamp(0, 1))
+        cloud = self.evaluate((best.cube + torch.cat([steps, -steps])).clamp(0, 1))
         every = best.joined(cloud, self._rivals(seen, best))
         designs = self.physical(every.cube)
         return every.taken(~(designs.unsqueeze(1) == designs).all(-1).tril(-1).any(-1))
 
-    def _descended(self, seen: Appraised) -> Tensor:
+    def _descended(self, seen: Evaluated) -> Tensor:
         """The local optima that the best of those `seen` lead to."""
 
-        def measures(each: Appraised) -> Tensor:
+        def measures(each: Evaluated) -> Tensor:
             linear = self.space.excesses(self.physical(each.cube)) - 1e-9
             return torch.cat([each.loss.unsqueeze(-1), linear, self.assured_excess(each)], -1).unsqueeze(1)
 
@@ -157,14 +157,14 @@ class Appraisal:
         search = Search(measure, kinds, self.space.counts, _TOLERANCE)
         return search.descend(seen.cube.unsqueeze(1), known, _BASINS).points[:, 0]
 
-    def _sound(self, seen: Appraised) -> Appraised:
+    def _sound(self, seen: Evaluated) -> Evaluated:
         is_finite = seen.loss.isfinite() & seen.sds.flatten(1).isfinite().all(1)
         return seen.taken(is_finite & (self.space.violation(self.physical(seen.cube)) <= 1e-9))
 
-    def _order(self, seen: Appraised) -> Tensor:
+    def _order(self, seen: Evaluated) -> Tensor:
         return ranking(seen.loss, self.assured_excess(seen).clamp(min=0).sum(-1))
 
-    def _rivals(self, seen: Appraised, best: Appraised) -> Appraised:
+    def _rivals(self, seen: Evaluated, best: Evaluated) -> Evaluated:
         """Those that promise most, for the luck in sds that they need to be better and to keep the limits."""
         objective = self.objective
         luck = ((seen.loss - best.loss) / (seen.loss_sd + 1e-12)).clamp(min=0)
@@ -182,7 +182,7 @@ class Appraisal:
         return seen.taken(luck.new_tensor(chosen).long())
 
     @cached_property
-    def _surveyed(self) -> tuple[DesignPosterior, Appraised]:
+    def _surveyed(self) -> tuple[DesignPosterior, Evaluated]:
         space = self.space
         cube = space.cube_of(space.candidates[:, 0])
         means, sds = self._moments(cube)
@@ -201,7 +201,7 @@ class Appraisal:
         means, sds = zip(*(self.rows(piece)[1:3] for piece in self.pieces(cube)), strict=True)
         return torch.cat(means), torch.cat(sds)
 
-    def _summary(self, posterior: DesignPosterior, cube: Tensor, means: Tensor, sds: Tensor) -> Appraised:
+    def _summary(self, posterior: DesignPosterior, cube: Tensor, means: Tensor, sds: Tensor) -> Evaluated:
         # One sd either way is exact for a loss that is quadratic.
         losses = _loss(
             posterior.objective, posterior.typical_variances(), torch.stack([means - sds, means + sds])
@@ -209,7 +209,7 @@ class Appraisal:
         spread, loss = torch.std_mean(losses, (0, 2), correction=0)
         variance, mean = torch.var_mean(means, 1, correction=0)
         loss = loss - self.space.log_prior(self.physical(cube))
-        return Appraised(cube, loss, spread, mean, (variance + sds.square().mean(1)).sqrt())
+        return Evaluated(cube, loss, spread, mean, (variance + sds.square().mean(1)).sqrt())
 
     @cached_property
     def _steps(self) -> Tensor:

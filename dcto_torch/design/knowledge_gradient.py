@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from dcto_torch.design.appraisal import Appraisal, Appraised
+from dcto_torch.design.expected_loss import Evaluated, ExpectedLoss
 from dcto_torch.design.objective import Objective
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.knowledge import knowledge_gradient, moves_of, slopes_of
@@ -21,15 +21,15 @@ from dcto_torch.gp.sizing import chunk_size
 
 # Multiples of the rate at which the loss and an excess trade off over the whole space.
 _PRICES = [0.25 * 2 ** (k / 2) for k in range(17)]
-_PRICE_OF_NO_HOPE = 4.0
+_PRICE_IF_INFEASIBLE = 4.0
 
 
 @dataclass(frozen=True)
-class Knowledge:
-    """The choice is among the `contenders`. An experiment measures those `outputs`."""
+class DesignKnowledgeGradient:
+    """The choice is among the `alternatives`. An experiment measures those `outputs`."""
 
-    appraisal: Appraisal
-    contenders: Appraised
+    expected_loss: ExpectedLoss
+    alternatives: Evaluated
     outputs: list[int]
 
     def gains(self, sites: Tensor, pending: int) -> tuple[Tensor, Tensor]:
@@ -57,23 +57,25 @@ class Knowledge:
 
     def in_units(self, gain: float) -> float:
         """Those of the quantity, if there is one aim. For a `Target`, it is the fall in the miss's RMS."""
-        appraisal, objective = self.appraisal, self.appraisal.objective
+        expected_loss, objective = self.expected_loss, self.expected_loss.objective
         if len(objective.aimed) != 1:
             return gain
-        (row,), met = objective.aimed, torch.zeros_like(self.contenders.means[0])
+        (row,), met = objective.aimed, torch.zeros_like(self.alternatives.means[0])
         met[row] = objective.targets[0] * (objective.signs[0] == 0)
-        gain /= (unit := abs(float(appraisal.loss(met + 1) - appraisal.loss(met))))
+        gain /= (unit := abs(float(expected_loss.loss(met + 1) - expected_loss.loss(met))))
         if objective.signs[0] == 0:
-            best = self.contenders.taken(self._now.argmin(0, keepdim=True))
-            square = max(float(appraisal.loss(best.means) + appraisal.loss(met + best.sds)) / unit, gain)
+            best = self.alternatives.taken(self._now.argmin(0, keepdim=True))
+            square = max(
+                float(expected_loss.loss(best.means) + expected_loss.loss(met + best.sds)) / unit, gain
+            )
             gain = math.sqrt(square) - math.sqrt(square - gain)
-        return float(appraisal.space.quantities.scaling.column(row).unscale_difference(gain))
+        return float(expected_loss.space.quantities.scaling.column(row).unscale_difference(gain))
 
     def _gains(self, slopes: Tensor) -> Tensor:
-        means, sds = self.contenders.means[:, self._rows], self.contenders.sds[:, self._rows]
+        means, sds = self.alternatives.means[:, self._rows], self.alternatives.sds[:, self._rows]
         moves, weights = moves_of(slopes)
         later = means + moves.unflatten(-1, means.shape)
-        loss = self.appraisal.loss(later, self._objective)
+        loss = self.expected_loss.loss(later, self._objective)
         if self._objective.limited:
             left = (sds.square() - slopes.square().sum(-1).unflatten(-1, sds.shape)).clamp(min=0).sqrt()
             loss = loss + _expected_excess(self._objective, later, left.unsqueeze(1)) @ self._prices
@@ -84,7 +86,7 @@ class Knowledge:
 
         y runs over the experiments, then their times, then the outputs.
         """
-        appraisal, conditional, outputs = self.appraisal, self.appraisal.conditional, self.outputs
+        expected_loss, conditional, outputs = self.expected_loss, self.expected_loss.conditional, self.outputs
         at = conditional.locate(Points.of(sites.flatten(0, 1)))
         (draws, _, count), means = at.mean.shape, at.mean[:, outputs]
         deviations = (means - means.mean(0)).mT.flatten(1).nan_to_num(0.0, 0.0, 0.0)
@@ -98,45 +100,49 @@ class Knowledge:
         covariance = (
             within.nan_to_num(0.0, 0.0, 0.0).flatten(0, 1).flatten(1) + deviations.T @ deviations / draws
         )
-        crosses, settings = [], len(appraisal.space.at)
-        for piece in appraisal.pieces(self.contenders.cube, len(apart) * settings * count):
-            rows = appraisal.rows(piece)
+        crosses, settings = [], len(expected_loss.space.at)
+        for piece in expected_loss.pieces(self.alternatives.cube, len(apart) * settings * count):
+            rows = expected_loss.rows(piece)
             own = conditional.covariance(rows.at, at).expand(*rows.at.mean.shape, count)
-            own = own if len(appraisal.outputs) == len(apart) else own[:, :, appraisal.outputs]
+            own = own if len(expected_loss.outputs) == len(apart) else own[:, :, expected_loss.outputs]
             own = torch.einsum("jnrks,jnksp->jrspk", rows.slopes[:, :, self._rows], own)
-            cross = (own @ apart[appraisal.outputs][:, outputs]).flatten(-2)
+            cross = (own @ apart[expected_loss.outputs][:, outputs]).flatten(-2)
             crosses.append(cross + rows.means[:, :, self._rows].movedim(1, -1) @ deviations)
         cross = torch.cat(crosses).flatten(0, 2).nan_to_num(0.0, 0.0, 0.0) / draws
         return cross, covariance, means.isfinite().all(0).all(0).reshape(len(sites), -1).all(-1)
 
     @cached_property
     def _rows(self) -> list[int]:
-        return sorted({*self.appraisal.objective.aimed, *self.appraisal.objective.limited})
+        return sorted({*self.expected_loss.objective.aimed, *self.expected_loss.objective.limited})
 
     @cached_property
     def _objective(self) -> Objective:
         """Of the `_rows` alone."""
-        whole, place = self.appraisal.objective, self._rows.index
+        whole, place = self.expected_loss.objective, self._rows.index
         return replace(whole, aimed=list(map(place, whole.aimed)), limited=list(map(place, whole.limited)))
 
     @cached_property
     def _excesses(self) -> Tensor:
-        return _expected_excess(self.appraisal.objective, self.contenders.means, self.contenders.sds)
+        return _expected_excess(self.expected_loss.objective, self.alternatives.means, self.alternatives.sds)
 
     @cached_property
     def _prices(self) -> Tensor:
-        appraisal, objective, survey = self.appraisal, self.appraisal.objective, self.appraisal.survey
+        expected_loss, objective, survey = (
+            self.expected_loss,
+            self.expected_loss.objective,
+            self.expected_loss.survey,
+        )
         excesses = objective.excesses(survey.means).amax(-1)
         rates = _spread(survey.loss) / _spread(excesses) / (1 - objective.probabilities)
-        are_kept = (appraisal.assured_excess(self.contenders) <= 0).all(-1)
-        for price in _PRICES if are_kept.any() else [_PRICE_OF_NO_HOPE]:
-            if are_kept[(self.contenders.loss + self._excesses @ (price * rates)).argmin()]:
+        are_kept = (expected_loss.assured_excess(self.alternatives) <= 0).all(-1)
+        for price in _PRICES if are_kept.any() else [_PRICE_IF_INFEASIBLE]:
+            if are_kept[(self.alternatives.loss + self._excesses @ (price * rates)).argmin()]:
                 break
         return price * rates
 
     @cached_property
     def _now(self) -> Tensor:
-        return self.contenders.loss + (self._excesses @ self._prices if self._objective.limited else 0)
+        return self.alternatives.loss + (self._excesses @ self._prices if self._objective.limited else 0)
 
 
 def _expected_excess(objective: Objective, means: Tensor, sds: Tensor) -> Tensor:

@@ -1,38 +1,43 @@
 """The reasons to doubt a sweep, beyond those of its calibration."""
 
+from dataclasses import dataclass
+
 import pandas as pd
 from torch import Tensor
 
-from dcto_torch.design.decision import Decision
 from dcto_torch.design.levels import level_units
-from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.diagnostics.design import extrapolation, infeasible
+from dcto_torch.design.pareto.sweep import Sweep
+from dcto_torch.diagnostics.checks import Check
+from dcto_torch.diagnostics.solutions import (
+    SolutionSubject,
+    design_extrapolates,
+    infeasible,
+    search_unconverged,
+)
 from dcto_torch.digits import number
 from dcto_torch.findings import Finding
-from dcto_torch.studies.pareto.sweep import Sweep
 from dcto_torch.words import in_words
 
 # In standard deviations of the swept output: how near counts as being at a level.
 _NEAR = 0.01
 
 
-def sweep_findings(
-    decision: Decision,
-    design_spec: DesignSpecification,
-    sweep: Sweep,
-    solved: Tensor,
-    table: pd.DataFrame,
-    worst: pd.DataFrame,
-) -> list[Finding]:
-    spec = decision.paths.space.spec
-    return [
-        *infeasible(decision, design_spec, solved),
-        *_unreachable(decision, sweep, table),
-        *extrapolation(spec, design_spec, table[list(spec.design)], worst, "A design of the sweep"),
-    ]
+@dataclass(frozen=True)
+class SweepSubject(SolutionSubject):
+    """Holds the design for each level of a sweep. `table` has what is expected of them."""
+
+    sweep: Sweep
+    table: pd.DataFrame
+    what = "A design of the sweep"
+
+    @property
+    def designs(self) -> Tensor:
+        return self.solution.found.designs
 
 
-def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[Finding]:
+def unreachable_levels(subject: SweepSubject) -> list[Finding]:
+    """Finds the levels at which no design holds the swept output."""
+    decision, sweep, table = subject.solution.decision, subject.sweep, subject.table
     space, name = decision.paths.space, sweep.output
     reached, levels = table[f"{name}_mean"], table[sweep.column]
     scale = space.spec.physical_scale(name)
@@ -58,3 +63,6 @@ def _unreachable(decision: Decision, sweep: Sweep, table: pd.DataFrame) -> list[
         f"read its {name}_mean and not its level. {advice}"
     )
     return [Finding("target-unreachable", message)]
+
+
+CHECKS: list[Check[SweepSubject]] = [search_unconverged, infeasible, unreachable_levels, design_extrapolates]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Track:
+class SettingSpline:
     """One limit's worst `settings` at some `designs`, and the `offsets` from them at which it is judged.
 
     Each is `rows x variables`, in fractions of the ranges. `limit` is its place among the limits.
@@ -23,7 +23,7 @@ class Track:
     settings: np.ndarray
     offsets: np.ndarray
 
-    def spline(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+    def interpolant(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         """The worst setting at any design, by a cubic polyharmonic spline with a linear term."""
         nodes = like.new_tensor(self.designs)
 

@@ -19,7 +19,7 @@ _TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Performance:
     """Outcomes in physical units, `functions x rows x settings`.
 
     `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum. `assured` is
@@ -36,7 +36,7 @@ class Outlook:
     excesses: Tensor
 
     @classmethod
-    def of(cls, decision: Decision, recommended: Tensor, optima: Tensor) -> "Outlook":
+    def of(cls, decision: Decision, recommended: Tensor, optima: Tensor) -> "Performance":
         paths = decision.paths
         both = paths.outcomes(torch.stack([recommended.expand_as(optima), optima]))
         outcomes, at_best = paths.space.quantities.scaling.unscale(both.mT).mT

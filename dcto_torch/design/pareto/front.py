@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from dcto_torch.design.decision import Decision
+from dcto_torch.design.drawing import conditional_of, paths_of
+from dcto_torch.design.exchange import Shortfalls, exchange
 from dcto_torch.design.levels import Levels, extreme
+from dcto_torch.design.pareto.sweep import Sweep
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.quantities import Quantities
+from dcto_torch.design.solver import Solution, Solver
+from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.imports import importing
 from dcto_torch.models.prediction import STATISTICS
 from dcto_torch.problem.goals import Limit
-from dcto_torch.studies.pareto.sweep import Sweep
 
-FUNCTIONS = 128
+_FUNCTIONS = 128
 _LEVELS = 17
 # Of an uncertain front, whose band is wider than the error between them, one level in so many is searched.
 _EVERY = 4
@@ -34,7 +38,31 @@ class Front:
     typical: Tensor
 
 
-def whole_front(
+def trace_front(solver: Solver, levels: Solution, sweep: Sweep) -> Front:
+    """Traces the whole front. It passes designs that no level has, so their worst settings are sought too."""
+    fit, settings = solver.fit, solver.settings
+
+    def trace(design_spec: DesignSpecification, _: Shortfalls) -> tuple[Front, Tensor]:
+        decision = levels.decision if design_spec is levels.design_spec else solver.decision(design_spec)
+        few = paths_of(fit, decision.paths.space, settings, 1 if decision.paths.certain else _FUNCTIONS)
+        front = _whole_front(decision, few, sweep, levels.found.designs, settings.generator("front"))
+        return front, front.typical
+
+    generator = settings.generator("worst on the front")
+    return exchange(levels.design_spec, conditional_of(fit, settings), trace, generator).solution
+
+
+def table_of_levels(levels: Solution, sweep: Sweep) -> pd.DataFrame:
+    """Returns a row for each level: the level, its design, and the `predict` columns of each output."""
+    paths, designs = levels.decision.paths, levels.found.designs
+    table = pd.DataFrame(paths.space.physical(designs).cpu().numpy(), columns=list(paths.space.spec.design))
+    table.insert(0, sweep.column, sweep.levels)
+    return pd.concat(
+        [table, _statistics(paths.space.quantities, paths.outcomes(designs.unsqueeze(1)))], axis=1
+    )
+
+
+def _whole_front(
     decision: Decision, paths: PosteriorPaths, sweep: Sweep, solved: Tensor, generator: torch.Generator
 ) -> Front:
     """The fronts of `paths`, from the best that the swept output can do to the best that the others can.
@@ -56,7 +84,7 @@ def whole_front(
     )
 
     levels = spec.physical_scale(sweep.output).unscale_to_show(values).cpu().numpy()
-    bands = statistics(quantities, outcomes.masked_fill(~reached[..., None, None], torch.nan))
+    bands = _statistics(quantities, outcomes.masked_fill(~reached[..., None, None], torch.nan))
     bands.insert(0, sweep.column, levels)
     bands["probability"] = reached.double().mean(1).cpu().numpy()
 
@@ -84,7 +112,7 @@ def _averages(quantities: Quantities, outcomes: Tensor) -> Tensor:
     )
 
 
-def statistics(quantities: Quantities, outcomes: Tensor) -> pd.DataFrame:
+def _statistics(quantities: Quantities, outcomes: Tensor) -> pd.DataFrame:
     """The `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
     averages = quantities.scaling.unscale_to_show(_averages(quantities, outcomes))[
         ..., : len(quantities.names)
