@@ -2,9 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-# One process a core. The tests of a file stay together, since they share fits.
+# One process a core. Each takes a run of neighbouring tests, which share fits, and then helps the rest.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test slow lint gpu seeds floors docs tutorials dist
 

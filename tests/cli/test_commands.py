@@ -176,6 +176,7 @@ def test_odd_names_stay_text_in_all_that_a_run_writes(dcto, beam):
 
 def test_the_demo_shows_what_the_measurements_change(dcto):
     data = dcto("demo", "--json").data
+    assert {"findings", "files"} <= set(data)
     # The rig's measurements pass 0.3 between gains of 41 and 95, close to 41. The closed form needs over 70.
     assert 38 < data["recommended"]["gain"] < 55 and 70 < data["uncalibrated"]["gain"] < 85
     assert Path("dcto-demo.png").read_bytes().startswith(b"\x89PNG")

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import dcto_torch as dt
+
 STUDY = 'format = 1\ncontrols = ["load"]\ncalibration = ["stiffness"]\noutputs = ["sag"]\nruns = "runs.csv"\n'
 
 
@@ -103,3 +105,9 @@ def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(dc
     assert dcto("run", "study.toml", "--out", "hurried").status == 128 + signal.SIGTERM
     assert {path: path.read_bytes() for path in earlier} == earlier
     assert Path("hurried/interrupted/result.dcto").exists()
+
+
+def test_the_module_runs_and_gives_its_version():
+    command = [sys.executable, "-m", "dcto_torch", "--version"]
+    home = os.path.dirname(dt.__path__[0])
+    assert subprocess.check_output(command, text=True, cwd=home).split() == ["dcto", dt.__version__]

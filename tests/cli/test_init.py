@@ -1,3 +1,4 @@
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -136,3 +137,21 @@ def test_init_refuses_files_in_different_units(dcto, beam):
     for frame, file, unit in zip(beam, ["runs.csv", "measurements.csv"], ["N", "lbf"], strict=True):
         frame.rename(columns={"load": f"load [{unit}]"}).to_csv(file, index=False)
     assert "[N] in runs.csv, but in [lbf]" in dcto("init", "runs.csv", "measurements.csv").err
+
+
+def test_two_sheets_of_one_workbook(dcto, beam):
+    with pd.ExcelWriter("lab.xlsx") as book:
+        beam[0].to_excel(book, sheet_name="Runs", index=False)
+        beam[1].to_excel(book, sheet_name="Rig", index=False, startrow=2)
+    measured = ["--measurements-sheet", "Rig", "--measurements-cells", "A3:C11"]
+    assert guessed(dcto, "lab.xlsx", "lab.xlsx", "--runs-sheet", "Runs", *measured) == ROLES
+    study = tomllib.loads(Path("study.toml").read_text(encoding="utf-8"))
+    assert study["runs"] == {"path": "lab.xlsx", "sheet": "Runs"}
+    assert study["measurements"] == {"path": "lab.xlsx", "sheet": "Rig", "cells": "A3:C11"}
+
+
+def test_the_answer_has_its_documented_keys_and_force_replaces_a_study(dcto, beam):
+    said = dcto("init", "runs.csv", "measurements.csv", "--json").data
+    assert {"study", "roles", "reasons", "doubts"} <= set(said)
+    assert dcto("init", "runs.csv", "--force").status == 0
+    assert "measurements" not in tomllib.loads(Path("study.toml").read_text(encoding="utf-8"))

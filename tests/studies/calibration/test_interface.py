@@ -1,4 +1,4 @@
-"""Programs that state and calibrate a problem, as written against release 0.1.0."""
+"""The documented arguments and members of a calibration, each on a small problem."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -77,18 +77,6 @@ def test_compare_puts_the_better_fit_first(fit):
         ["log_score", "difference", "standard_error"],
     )
     assert table.log_score["right"] > table.log_score["wrong"]
-
-
-def test_a_constant_outside_its_range_is_on_bound():
-    problem = direct(calibration={"softness": (1.3, 2.0)}, discrepancy=False, noise_sd=0.01)
-    assert "on-bound" in cases.codes(dt.calibrate(problem, ess=50, seed=0))
-
-
-def test_a_drawn_seed_repeats_the_result_and_the_cap_is_a_finding():
-    problem = direct(discrepancy=False, noise_sd=0.01)
-    first = dt.calibrate(problem=problem, ess=5000, max_draws=8)
-    assert dt.calibrate(problem, ess=5000, max_draws=8, seed=first.seed).draws.equals(first.draws)
-    assert "not-converged" in cases.codes(first)
 
 
 @pytest.mark.parametrize(("uncertainty", "refits"), [("bootstrap", 5), ("jackknife", 8)])

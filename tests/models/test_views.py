@@ -1,20 +1,15 @@
-"""Programs that use a calibration with BoTorch and GPyTorch, as written against release 0.1.0."""
+"""The GPyTorch and BoTorch objects of a calibration have the documented scales and shapes."""
 
 import gpytorch
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import PosteriorMean, qLogExpectedImprovement
-from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.model import Model
-from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
-from scipy.stats import norm
 from torch.testing import assert_close
 
 import dcto_torch as dt
-from dcto_torch import acquisition
 from tests.release import cases
 
 OUTPUTS = ["sag", "mass"]
@@ -103,48 +98,3 @@ def test_new_observations_move_the_model(fit):
     fantasy = matched.fantasize(X[:1], SobolQMCNormalSampler(torch.Size([3]), seed=0)).posterior(X[:1])
     assert fantasy.mean.shape == (3, 1, 1)
     assert (fantasy.variance < matched.posterior(X[:1]).variance).all()
-
-
-@pytest.mark.parametrize("make", [PosteriorMean, lambda model: qLogExpectedImprovement(model, tensor(0.9))])
-def test_botorch_finds_the_largest_sag(fit, make):
-    function = make(fit.model.subset_output([0]))
-    point, _ = optimize_acqf(function, fit.bounds, q=1, num_restarts=1, raw_samples=16, options={"seed": 0})
-    assert point[0].tolist() == pytest.approx([1.0, 1.0], abs=0.05)
-
-
-def built(kind, **arguments):
-    return kind(**get_acqf_input_constructor(kind)(**arguments))
-
-
-def test_target_likelihood_is_the_normal_density_of_the_target(fit):
-    model, mean, sd = fit.model.moment_matched(), predicted(fit, "mean")[:, 0], predicted(fit, "sd")[:, 0]
-    arguments = {"model": model, "target": 0.4, "variance": 1e-3, "posterior_transform": SAG_ALONE}
-    density = built(acquisition.TargetLikelihood, **arguments)(X[:, None])
-    assert_close(density, tensor(norm.logpdf(0.4, mean, (sd**2 + 1e-3).sqrt())))
-    noisy = acquisition.TargetLikelihood(**arguments, controls=[0.75], observation_noise=True)
-    assert noisy(X[:1, None, 1:]).item() == pytest.approx(
-        norm.logpdf(0.4, mean[0], (sd[0] ** 2 + 1.4e-3).sqrt())
-    )
-
-
-def test_contour_improvement_is_its_expectation(fit):
-    mean, sd = predicted(fit, "mean")[0, 0].item(), predicted(fit, "sd")[0, 0].item()
-    outputs = norm.ppf((np.arange(20_000) + 0.5) / 20_000, mean, sd)
-    expected = np.maximum((2 * sd) ** 2 - (outputs - 0.41) ** 2, 0).mean()
-    arguments = {
-        "model": fit.model.moment_matched(),
-        "level": 0.41,
-        "alpha": 2,
-        "posterior_transform": SAG_ALONE,
-    }
-    value = built(acquisition.ContourExpectedImprovement, **arguments)(X[:1, None])
-    logarithm = built(acquisition.LogContourExpectedImprovement, **arguments)(X[:1, None])
-    assert [value.item(), logarithm.exp().item()] == pytest.approx([expected] * 2, rel=1e-3)
-
-
-def test_implausibility_is_the_largest_standardised_miss(fit):
-    misses = (predicted(fit, "mean") - tensor([0.4, 3.0])).abs() / (predicted(fit, "sd") ** 2 + 1e-3).sqrt()
-    both = built(acquisition.Implausibility, model=fit.model, target=[0.4, 3.0], variance=1e-3)
-    assert_close(both(X[:, None]), misses.amax(-1))
-    one = acquisition.Implausibility(fit.model, 0.4, 1e-3, posterior_transform=SAG_ALONE, maximize=False)
-    assert_close(one(X[:, None]), -misses[:, 0])

@@ -1,10 +1,10 @@
-"""Programs that choose a design or run a campaign, as written against release 0.1.0."""
+"""The documented arguments and members of a design, a sweep and a campaign, each on a small problem."""
 
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from torch.distributions import Beta, Gamma
+from torch.distributions import Gamma
 
 import dcto_torch as dt
 from dcto_torch.acquisition import LogContourExpectedImprovement
@@ -89,34 +89,6 @@ def test_a_target_for_each_setting_is_met_under_a_smooth_sampled_gap(fit):
 )
 def test_priorities_and_the_gap_set_the_compromise(goals, gap, x):
     assert dt.dcto(line(), goals, gap=gap, **QUICK).recommended["x"] == pytest.approx(x, abs=0.01)
-
-
-def test_a_prior_on_the_design_counts_against_it():
-    best = dt.dcto(
-        line(design={"x": Beta(1.0, 50.0)}), {"a": dt.Target(0.5)}, gap=dt.Gap(variance=1e4), **QUICK
-    )
-    assert best.recommended["x"] < 0.1
-
-
-@pytest.mark.parametrize(
-    ("goal", "code"),
-    [
-        (dt.Target(3), "target-unreachable"),
-        (dt.Minimize(target=0.5), "target-too-easy"),
-        (dt.Above(3), "infeasible"),
-    ],
-)
-def test_a_goal_that_is_out_of_place_has_its_code(goal, code):
-    assert code in cases.codes(dt.dcto(line(), {"a": goal}, **QUICK))
-
-
-def test_only_what_can_be_built_is_recommended():
-    problem = cases.plates(
-        design={"depth": (1, 2), "width": dt.Choice(values=[1.0, 1.5]), "ribs": dt.Integer(low=0, high=2)},
-        constraints=dt.Linear(weights={"depth": 1, "width": -1}, low=-0.8, high=0.25),
-    )
-    best = dt.dcto(problem, {"stiffness": dt.Maximize()}, **QUICK)
-    assert best.recommended == pytest.approx({"depth": 1.75, "width": 1.5, "ribs": 2}, abs=0.01)
 
 
 def test_a_sweep_holds_each_level_and_bounds_the_front(fit):

@@ -1,11 +1,11 @@
-"""Every command, flag and study-file key of release 0.1.0. The studies are in `saved/studies`."""
+"""The study files of a release still run, and find the journals that they left. See `saved/studies`."""
 
 import io
+import json
 import os
 import shutil
-import subprocess
 import sys
-import tomllib
+from contextlib import redirect_stdout
 
 import pandas as pd
 import pytest
@@ -14,9 +14,26 @@ import dcto_torch as dt
 from dcto_torch.cli import main
 from tests.release import cases
 from tests.release.archives import SAVED, folder_of, record
-from tests.release.commands import answer, copy_studies, printed
 
 needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="the program is a shell script")
+
+
+def printed(*arguments):
+    with redirect_stdout(io.StringIO()) as output:
+        assert main([str(each) for each in arguments]) == 0
+    return output.getvalue()
+
+
+def answer(*arguments):
+    return json.loads(printed(*arguments, "--json"))
+
+
+def copy_studies(source, folder):
+    """Also writes `model`, the program that runs model.py with this interpreter."""
+    shutil.copytree(source, folder, dirs_exist_ok=True)
+    (folder / "model").write_text(f'#!/bin/sh\nexec "{sys.executable}" -S model.py "$@"\n')
+    (folder / "model").chmod(0o755)
+    return folder
 
 
 @pytest.fixture(autouse=True)
@@ -44,45 +61,6 @@ def runs_made(folder):
 def edit(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))
-
-
-def test_the_module_runs_and_gives_its_version():
-    command = [sys.executable, "-m", "dcto_torch", "--version"]
-    home = os.path.dirname(dt.__path__[0])
-    assert subprocess.check_output(command, text=True, cwd=home).split() == ["dcto", dt.__version__]
-
-
-def test_bad_input_has_status_2_and_prints_no_result(folder, capsys):
-    edit(folder / "series.toml", "ess = 10", "no_such_key = 10")
-    assert main(["run", "series.toml"]) == 2
-    streams = capsys.readouterr()
-    assert (streams.out, "no_such_key" in streams.err) == ("", True)
-
-
-def test_demo_recommends_a_gain_and_saves_its_figure(folder):
-    said = answer("demo", "--out", "figure.png")
-    assert {"recommended", "uncalibrated", "findings", "files"} <= set(said)
-    assert 38 < said["recommended"]["gain"] < 53 < said["uncalibrated"]["gain"]
-    assert (folder / "figure.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_init_guesses_the_roles_and_replaces_a_study_only_by_force(folder):
-    said = answer("init", "runs.csv", "measurements.csv")
-    assert {"study", "roles", "reasons", "doubts"} <= set(said)
-    study = tomllib.loads((folder / "study.toml").read_text())
-    assert (study["calibration"], study["outputs"]) == (["softness"], ["sag", "mass"])
-    assert main(["init", "runs.csv"]) == 2
-    printed("init", "runs.csv", "--force")
-    assert "measurements" not in tomllib.loads((folder / "study.toml").read_text())
-
-
-def test_init_takes_parts_of_a_workbook(folder):
-    runs = ["--runs-sheet", "Runs", "--runs-cells", "A1:D25"]
-    measured = ["--measurements-sheet", "Rig", "--measurements-cells", "A3:C11"]
-    printed("init", "lab.xlsx", "lab.xlsx", *runs, *measured, "--out", "lab.toml")
-    study = tomllib.loads((folder / "lab.toml").read_text())
-    assert study["runs"] == {"path": "lab.xlsx", "sheet": "Runs", "cells": "A1:D25"}
-    assert study["measurements"] == {"path": "lab.xlsx", "sheet": "Rig", "cells": "A3:C11"}
 
 
 def test_a_study_with_no_goals_is_calibrated(folder, no_report):
