@@ -332,9 +332,6 @@ REFUSED = {
     ),
     'method="map"': lambda given: dt.calibrate(problem(given), "map"),
     'method="full"': lambda given: dt.calibrate(problem(given), "full"),
-    "A Campaign": lambda given: dt.Campaign(
-        problem(given, controls={}, design={"x": (0, 1)}), {"y": dt.Maximize()}
-    ),
 }
 
 

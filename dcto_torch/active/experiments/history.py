@@ -71,6 +71,11 @@ class Experiments(History[int]):
         counts = {"reasons": tuple(self.failures.values()), "asks": self.asks, "gains": tuple(self.gains)}
         return tables | counts
 
+    def restate(self, start: Specification) -> None:
+        """Takes the same problem with another simulator, such as a longer table of runs."""
+        self.start = start
+        self.spec = self._problem(self.told)
+
     def open_journal(self, path: JournalPath, seed: int, known: int | None = None) -> None:
         """Takes in the file's records, and writes there from now on. They serve any goals and any model.
 

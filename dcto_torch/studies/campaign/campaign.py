@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,10 +16,14 @@ from dcto_torch import limits
 from dcto_torch.active.experiments.design_score import RULES, DesignScore
 from dcto_torch.active.experiments.history import Experiments
 from dcto_torch.active.experiments.results import read_results
+from dcto_torch.active.experiments.run_budget import RunBudget
 from dcto_torch.active.experiments.strategy import Experimenting, UntilNoGain
+from dcto_torch.active.focus.uncertain_region import starting_points
+from dcto_torch.active.likely_designs import likely_designs
 from dcto_torch.active.loop import EXHAUSTED, spend
 from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.diagnostics.campaign import failed_experiments
+from dcto_torch.diagnostics.campaign import CHECKS, CampaignSubject
+from dcto_torch.diagnostics.checks import run_checks
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.imports import importing
 from dcto_torch.inference.settings import Device, Settings
@@ -55,7 +60,8 @@ class Campaign:
 
     Args:
         problem: with or without measurements. Its ranges are held where they are now, and it gets
-            `discrepancy="robust"` unless it states one.
+            `discrepancy="robust"` unless it states one or cannot have that. Half the budget of an
+            `Expensive` simulator is spent now, and `result` spends what it needs of the rest.
         goals: as for `dcto`.
         at: the control settings at which the goals apply. If given, experiments are made at these alone.
         rule: how the design of an experiment is chosen. "knowledge" takes the one that is expected to
@@ -82,6 +88,8 @@ class Campaign:
         Campaign(5 measured, 0 pending, 0 failed)
     """
 
+    _budget: RunBudget | None = None
+
     def __init__(
         self,
         problem: Problem,
@@ -98,11 +106,6 @@ class Campaign:
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"Campaign takes a Problem, not {type(problem).__name__}.")
-        if specification_of(problem).expensive is not None:
-            raise InputError(
-                "A Campaign cannot go with an Expensive simulator. Its experiments move the posterior, so "
-                "the runs must span the ranges: make them with simulate, and give them as runs=."
-            )
         start = _held(specification_of(problem))
         design_spec = DesignSpecification.checked(start, goals, at, gap)
         if isinstance(rule, str) or not callable(rule):
@@ -114,6 +117,10 @@ class Campaign:
         self._history.open_journal(journal, settings.seed)
         settings = settings if seed is not None else replace(settings, seed=self._history.journal.seed)
         self._strategy = Experimenting(DesignScore(design_spec, rule), settings)
+        if start.expensive is not None:
+            with working("Simulating", progress):
+                self._budget = RunBudget(start, settings.seed)
+                self._take_runs(self._budget)
 
     @property
     def problem(self) -> Problem:
@@ -244,12 +251,28 @@ class Campaign:
         counts = len(self._history.measured()), len(self.pending), len(self.failures)
         return "Campaign({} measured, {} pending, {} failed)".format(*counts)
 
+    def _take_runs(self, budget: RunBudget) -> None:
+        self._history.restate(with_chosen_scales(budget.problem, self._strategy.settings.device))
+        self._strategy.simulator_model = self._strategy.particles = None
+
+    def _fit(self) -> Fit:
+        history, strategy = self._history, self._strategy
+        settings = replace(strategy.settings, method="modular")
+        if self._budget is None:
+            return Fit.sampled(strategy.compiled(history), settings)
+        designs = partial(likely_designs, strategy.score.design_spec, settings)
+        try:
+            pilot, spending = self._budget.focus(history.spec, settings.device, designs)
+        finally:
+            self._take_runs(self._budget)
+        return replace(Fit.sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
+
     def _design(self) -> DesignRecord:
         history, strategy = self._history, self._strategy
         with working("Designing", self._progress):
-            fit = Fit.sampled(strategy.compiled(history), replace(strategy.settings, method="modular"))
-            design = design_for(CalibrationRecord(fit), strategy.score.design_spec, strategy.settings)
-        return replace(design, findings=[*design.findings, *failed_experiments(history, design.recommended)])
+            design = design_for(CalibrationRecord(self._fit()), strategy.score.design_spec, strategy.settings)
+        findings = run_checks(CHECKS, CampaignSubject(history, design.recommended))
+        return replace(design, findings=[*design.findings, *findings])
 
 
 def _held(spec: Specification) -> Specification:

@@ -8,7 +8,8 @@ import pandas as pd
 from dcto_torch.active.matching.plausible import plausible_inputs, roughness
 from dcto_torch.active.matching.state import SearchState
 from dcto_torch.active.runs import Unusable
-from dcto_torch.diagnostics.inversion import GOOD_ENOUGH, inversion_findings
+from dcto_torch.diagnostics.checks import run_checks
+from dcto_torch.diagnostics.inversion import CHECKS, GOOD_ENOUGH, InversionSubject
 from dcto_torch.simulation.run_table import unused
 from dcto_torch.studies.inversion.result import Inversion
 
@@ -47,7 +48,7 @@ def summarise(state: SearchState, method: str, noise_sd: float | None) -> Invers
         ),
         plausible=pd.DataFrame(plan.box.physical(plausible), columns=runs.names),
         plausible_share=share,
-        _findings=tuple(inversion_findings(state, plausible, noise, noise_sd is not None)),
+        _findings=tuple(run_checks(CHECKS, InversionSubject(state, plausible, noise, noise_sd is not None))),
     )
 
 
