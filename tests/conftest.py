@@ -46,3 +46,11 @@ def leaves_global_state_alone():
         return result
 
     return check
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """`dcto run` writes an empty report. Drawing one takes longer than a small study does."""
+    monkeypatch.setattr(
+        "dcto_torch.studies.result.Result.report", lambda self, path: Path(path).write_text(" ")
+    )

@@ -30,7 +30,7 @@ def write(top="", rest=""):
     Path("study.toml").write_text(STUDY.format(top=top, rest=rest))
 
 
-def test_a_larger_budget_goes_on_from_the_runs_of_a_smaller_one(dcto):
+def test_a_larger_budget_goes_on_from_the_runs_of_a_smaller_one(dcto, no_report):
     for budget in (5, 12):
         write(rest=f"{FUNCTION}budget = {budget}")
         result = dcto("run", "study.toml", "--json").data
@@ -66,7 +66,7 @@ def test_what_cannot_go_with_a_budget_is_refused_before_any_run(dcto, command, t
     assert outcome.status == 2 and message in outcome.err and not Path("calls").exists()
 
 
-def test_the_table_of_runs_has_the_failures_and_an_edit_stops_a_second_command(dcto):
+def test_the_table_of_runs_has_the_failures_and_an_edit_stops_a_second_command(dcto, no_report):
     write(rest=f"{FUNCTION}budget = 9")
     Path("model.py").write_text("def grow(k):\n    assert k < 3, 'too steep'\n    return 2**k\n")
     assert dcto("run", "study.toml").status == 0

@@ -19,7 +19,7 @@ HEAD = 'format = 1\ness = 50\nmeasurements = "measurements.csv"\nnoise_sd = 0.00
 )
 RANGES = "[ranges]\nload = [1, 2]\nstiffness = [1, 3]\ndepth = [1, 3]\n"
 GOAL = "[goals]\nsag = { target = 0.4 }\n"
-EXACT = 'method = "map"\ndiscrepancy = false\n'
+EXACT = "discrepancy = false\n"
 
 
 def test_init_one_edit_and_run_give_the_answer_of_the_api(dcto, beam):
@@ -45,7 +45,7 @@ def test_init_one_edit_and_run_give_the_answer_of_the_api(dcto, beam):
     np.testing.assert_allclose(printed[["load", "depth"]], beam[1][["load", "depth"]])
 
 
-def test_a_function_is_called_directly_and_passed_again_to_predict(dcto, beam):
+def test_a_function_is_called_directly_and_passed_again_to_predict(dcto, no_report, beam):
     Path("model.py").write_text(
         "print('loading')\ndef sag(load, stiffness, depth): return load / stiffness / depth"
     )
@@ -60,7 +60,7 @@ def test_a_function_is_called_directly_and_passed_again_to_predict(dcto, beam):
     np.testing.assert_allclose([row["sag_mean"] for row in rows], beam[1].sag, atol=0.02)
 
 
-def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, beam, monkeypatch):
+def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, no_report, beam, monkeypatch):
     Path("beam.py").write_text(
         "import sys\nload, stiffness, depth = map(float, sys.argv[1:])\n"
         "open('calls', 'a').write('x')\nassert load < 1.95\nprint(load / stiffness / depth)"
@@ -79,7 +79,7 @@ def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, beam
     assert len(Path("../calls").read_text()) == 24 + failed
 
 
-def test_a_sweep_gives_a_front(dcto, beam):
+def test_a_sweep_gives_a_front(dcto, no_report, beam):
     beam[0].assign(cost=10 * beam[0].depth).to_csv("runs.csv", index=False)
     Path("study.toml").write_text(
         HEAD.replace('["sag"]', '["sag", "cost"]')
@@ -133,8 +133,9 @@ def test_next_takes_empty_rows_as_pending_and_marked_ones_as_failed(dcto, beam):
     assert "1 measurements" in dcto("check", "study.toml").out
 
 
-def test_a_second_run_clears_the_first_ones_design_and_strict_stops_on_an_error(dcto, beam, monkeypatch):
-    monkeypatch.setattr("dcto_torch.studies.result.Result.report", lambda self, path: None)
+def test_a_second_run_clears_the_first_ones_design_and_strict_stops_on_an_error(
+    dcto, no_report, beam, monkeypatch
+):
     head = HEAD + EXACT + 'runs = "runs.csv"\n'
     Path("front.csv").write_text("mine")
     Path("study.toml").write_text(head + "[goals]\nsag = { below = -5 }\n")
@@ -166,7 +167,7 @@ def test_odd_names_stay_text_in_all_that_a_run_writes(dcto, beam):
     for frame, file in zip(beam, ["runs.csv", "measurements.csv"], strict=True):
         frame.rename(columns=odd).to_csv(file, index=False)
     dcto("init", "runs.csv", "measurements.csv")
-    Path("study.toml").write_text(EXACT + Path("study.toml").read_text("utf-8"), "utf-8")
+    Path("study.toml").write_text(f"{EXACT}ess = 50\n" + Path("study.toml").read_text("utf-8"), "utf-8")
     assert "=1+1" in dcto("run", "study.toml", "--out", ".", "--json").data["summary"]
     for name in ("summary.csv", "draws.csv"):
         cells = [cell for row in csv.reader(Path(name).read_text("utf-8-sig").splitlines()) for cell in row]

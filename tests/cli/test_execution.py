@@ -90,7 +90,9 @@ def test_an_interrupt_exits_cleanly_and_leaves_no_program_running(tmp_path, numb
     assert ready
 
 
-def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(dcto, beam, monkeypatch):
+def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(
+    dcto, no_report, beam, monkeypatch
+):
     study = STUDY + 'design = ["depth"]\nmeasurements = "measurements.csv"\nsampler = "smc"\n'
     Path("study.toml").write_text(study + "max_seconds = 1e-6")
     assert "The time ran out" in " ".join(dcto("run", "study.toml", "--out", "hurried").out.split())

@@ -125,7 +125,7 @@ def test_the_worked_example_finds_the_circuits_parts_and_its_resistor(dcto):
 
 
 @needs("ccx")
-def test_a_finite_element_deck_agrees_with_beam_theory(dcto, monkeypatch):
+def test_a_finite_element_deck_agrees_with_beam_theory(dcto, no_report, monkeypatch):
     nodes = "\n".join(f"{j + 1}, {20 * j}., 0., 0." for j in range(21))
     elements = "\n".join(f"{j + 1}, {2 * j + 1}, {2 * j + 2}, {2 * j + 3}" for j in range(10))
     Path("beam.tpl").write_text(CANTILEVER.format(nodes=nodes, elements=elements))
@@ -191,7 +191,7 @@ def test_ngspice_that_gives_up_and_exits_with_zero_has_failed(tmp_path):
         spice(tmp_path, commands, {"peak": dt.Read(after="peak =")}, fails_on="aborted")(r=1.0)
 
 
-def test_an_fmu_is_calibrated_and_designed(dcto, monkeypatch):
+def test_an_fmu_is_calibrated_and_designed(dcto, no_report, monkeypatch):
     pytest.importorskip("fmpy"), pytest.importorskip("pythonfmu")
     Path("tank.py").write_text(TANK)
     subprocess.run([sys.executable, "-m", "pythonfmu", "build", "-f", "tank.py"], check=True)

@@ -42,13 +42,6 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    """Drawing a report takes longer than these studies do."""
-    for result in (dt.Calibration, dt.Design, dt.ParetoBands, dt.Inversion):
-        monkeypatch.setattr(result, "report", lambda self, path: None)
-
-
 def written(folder):
     return {path.name for path in folder.iterdir()}
 
