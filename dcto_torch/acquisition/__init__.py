@@ -1,4 +1,4 @@
-"""BoTorch acquisition functions."""
+"""Provides BoTorch acquisition functions."""
 
 from dcto_torch.imports import importing
 

@@ -1,4 +1,4 @@
-"""Expected improvement for finding a contour (Ranjan, Bingham and Michailidis 2008)."""
+"""Implements expected improvement for finding a contour (Ranjan, Bingham and Michailidis 2008)."""
 
 import math
 from typing import Any
@@ -24,7 +24,7 @@ _WIDEST = 6.0
 
 
 def log_contour_improvement(mean: Tensor, variance: Tensor, level: Tensor, alpha: float) -> Tensor:
-    """ln E max(α²s² − (y − a)², 0) for y ~ N(m, s²), element by element.
+    """Returns ln E max(α²s² − (y − a)², 0) for y ~ N(m, s²), element by element.
 
     The closed form cancels and then underflows away from the contour, so this integrates in log space.
     """
@@ -36,14 +36,17 @@ def log_contour_improvement(mean: Tensor, variance: Tensor, level: Tensor, alpha
 
 
 def _log_near(z: Tensor, alpha: float) -> Tensor:
-    """ln α³ ∫ (1 − v²) exp(−(αv − z)²/2) dv over [−1, 1], by Gauss–Legendre."""
+    """Returns ln α³ ∫ (1 − v²) exp(−(αv − z)²/2) dv over [−1, 1], by Gauss–Legendre quadrature."""
     v, weights = (z.new_tensor(array) for array in _LEGENDRE)
     terms = (weights * (1 - v**2)).log() - 0.5 * (alpha * v - z[..., None]).square()
     return 3 * math.log(alpha) + terms.logsumexp(dim=-1)
 
 
 def _log_far(z: Tensor, alpha: float) -> Tensor:
-    """ln exp(−b²/2) ∫ w (2α − w) exp(−bw − w²/2) dw over [0, 2α], b = z − α, by Gauss–Laguerre in bw."""
+    """Integrates the improvement far from the contour, by Gauss–Laguerre quadrature in bw.
+
+    It returns ln exp(−b²/2) ∫ w (2α − w) exp(−bw − w²/2) dw over [0, 2α], for b = z − α.
+    """
     nodes, weights = (z.new_tensor(array) for array in _LAGUERRE)
     b = z - alpha
     w = nodes / b[..., None]
@@ -84,10 +87,11 @@ class _ContourAcquisition(AnalyticAcquisitionFunction):
 
 
 class ContourExpectedImprovement(_ContourAcquisition):
-    """E max(α²s² − (y − a)², 0) for y ~ N(m, s²): high where the output is uncertain and may equal a.
+    """Scores a point by its expected improvement for the contour at a.
 
-    It is averaged over the draws of a mixture. Far from the contour it is 0 and has no gradient, so
-    prefer `LogContourExpectedImprovement` with `optimize_acqf`.
+    That is E max(α²s² − (y − a)², 0) for y ~ N(m, s²): high where the output is uncertain and may equal a. It
+    is averaged over the draws of a mixture. Far from the contour it is 0 and has no gradient, so prefer
+    `LogContourExpectedImprovement` with `optimize_acqf`.
 
     Examples:
         >>> import torch
@@ -101,12 +105,12 @@ class ContourExpectedImprovement(_ContourAcquisition):
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """The `b` values at `b x 1 x d` points."""
+        """Returns the `b` values at `b x 1 x d` points."""
         return self._log_improvement(X).exp()
 
 
 class LogContourExpectedImprovement(_ContourAcquisition):
-    """The logarithm of `ContourExpectedImprovement`, which keeps a gradient far from the contour.
+    """Gives the logarithm of `ContourExpectedImprovement`, which keeps a gradient far from the contour.
 
     Examples:
         >>> import torch
@@ -122,7 +126,7 @@ class LogContourExpectedImprovement(_ContourAcquisition):
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """The `b` values at `b x 1 x d` points."""
+        """Returns the `b` values at `b x 1 x d` points."""
         return self._log_improvement(X)
 
 

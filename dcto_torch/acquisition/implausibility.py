@@ -1,4 +1,4 @@
-"""The implausibility of history matching."""
+"""Implements the implausibility of history matching (Craig, Goldstein, Seheult and Smith 1997)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,8 +18,9 @@ PerOutput = float | Sequence[float] | Tensor
 
 
 class Implausibility(AnalyticAcquisitionFunction):
-    """max_j |m_j − a_j| / sqrt(s_j² + v_j) over the outputs j. Points above 3 are commonly ruled out.
+    """Scores a point by how many standard deviations its worst output lies from the target.
 
+    That is max_j |m_j − a_j| / sqrt(s_j² + v_j) over the outputs j. Points above 3 are commonly ruled out.
     For a mixture, m and s² are those of the whole mixture, so draws that disagree rule out less.
 
     Examples:
@@ -67,7 +68,7 @@ class Implausibility(AnalyticAcquisitionFunction):
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """The `b` values at `b x 1 x d` points."""
+        """Returns the `b` values at `b x 1 x d` points."""
         means, variances = moments_by_draw(self.model, X, self.posterior_transform)
         mean = means.mean(dim=-2, keepdim=True)
         variance = (variances + (means - mean).square()).mean(dim=-2) + self.variance.to(mean)

@@ -1,4 +1,4 @@
-"""The knowledge gradient over a finite set of choices, as an acquisition function."""
+"""Implements the knowledge gradient over a finite set of choices (Frazier, Powell and Dayanik 2009)."""
 
 from typing import Any
 
@@ -18,10 +18,10 @@ from dcto_torch.gp.posteriors import joint_moments
 
 
 class KnowledgeGradient(AcquisitionFunction):
-    """By how much measuring at X is expected to improve the best of some `choices`.
+    """Scores X by how much measuring there is expected to improve the best of some `choices`.
 
-    A mixture is taken as one Gaussian, so that what a measurement tells of the calibration counts. Nothing
-    is refitted and there is no inner search, unlike in BoTorch's `qKnowledgeGradient`.
+    A mixture is taken as one Gaussian, so that what a measurement tells of the calibration counts. Nothing is
+    refitted and there is no inner search, unlike in BoTorch's `qKnowledgeGradient`.
 
     Examples:
         >>> import torch
@@ -66,7 +66,7 @@ class KnowledgeGradient(AcquisitionFunction):
     @concatenate_pending_points
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """The `b` values of `b x q x d` batches of measurements."""
+        """Returns the `b` values of `b x q x d` batches of measurements."""
         points, shape = self.choices.to(X).flatten(0, 1), self.choices.shape[:2]
         both, count = torch.cat([points.expand(*X.shape[:-2], -1, -1), X], -2), len(points)
         mean, covariance = self._moments(both, False)

@@ -1,4 +1,4 @@
-"""The mean and variance of any BoTorch model, in one shape."""
+"""Reads the mean and variance of any BoTorch model, in one shape."""
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def moments_by_draw(model: Model, X: Tensor, transform: PosteriorTransform | None) -> tuple[Tensor, Tensor]:
-    """The mean and variance at `b x 1 x d` points, each `b x draws x m`.
+    """Returns the mean and variance at `b x 1 x d` points, each `b x draws x m`.
 
     A mixture of Gaussians has a draw for each component. Any other model has one draw.
     """

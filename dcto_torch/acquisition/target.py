@@ -1,4 +1,4 @@
-"""The likelihood of target outcomes, as an acquisition function."""
+"""Implements the likelihood of target outcomes (Ehrett 2018), as an acquisition function."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,9 +21,10 @@ Numbers = float | Sequence[float] | Sequence[Sequence[float]] | Tensor
 
 
 class TargetLikelihood(AnalyticAcquisitionFunction):
-    """log N(y_t; m, C + σ_d² I): how likely a design is to give the targets y_t at all the control settings.
+    """Scores a design by how likely it is to give the targets y_t at all the control settings.
 
-    m and C are the model's mean and covariance. A mixture's likelihoods are averaged before the log.
+    That is log N(y_t; m, C + σ_d² I). m and C are the model's mean and covariance. A mixture's likelihoods
+    are averaged before the log.
 
     Examples:
         >>> import torch
@@ -74,7 +75,7 @@ class TargetLikelihood(AnalyticAcquisitionFunction):
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """The `b` values at `b x 1 x d` designs."""
+        """Returns the `b` values at `b x 1 x d` designs."""
         batch, controls = X.shape[:-2], self.controls.to(X)
         sites = torch.cat([controls.expand(*batch, -1, -1), X.expand(*batch, len(controls), -1)], dim=-1)
         posterior = self.model.posterior(

@@ -1,1 +1,1 @@
-"""The objective and its limits, the design space, the density of θ_d, and the search for the best design."""
+"""Chooses a design: the goals and their loss, the design space, the searches, and the density of θ_d."""

@@ -1,4 +1,4 @@
-"""Which design to build, and where the true optimum lies, from whole functions drawn from the calibration."""
+"""Decides which design to build, and where the true optimum lies, from sample paths of the posterior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,18 +22,23 @@ from dcto_torch.design.search import (
 )
 from dcto_torch.design.sqp import Measure
 
+# In fractions of the ranges. Two optima that are nearer than this are taken as one, and polished once.
 _SAME_BASIN = 0.05
+# The least sd that a standardised excess is given, so that rounding alone never counts as a breach.
 _ROUNDING = 1e-9
-# Where nothing else is in doubt, this share of the search's own error sets how closely a margin is met.
+# Where nothing else is uncertain, this share of the search's own error sets how closely a margin is met.
 _OF_THE_ERROR = 0.2
-# Of the doubt about the loss, the share that is not worth searching for.
+# A gain below this share of the loss's posterior sd could never be noticed, so it is not searched for.
 _NEGLIGIBLE = 1e-3
 # The functions' own optima are not resolved if the middle half of them lie within this many tolerances.
 _UNRESOLVED = 5
 
 
 class Found(NamedTuple):
-    """`designs x d` fractions, and whether their check was still finding better ones when it had to stop."""
+    """Holds the `designs x d` fractions that a search found.
+
+    `unconverged` says that polishing was still finding better ones when it had to stop.
+    """
 
     designs: Tensor
     unconverged: bool
@@ -41,9 +46,10 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Decision:
-    """The goals over the posterior paths. `variances` is σ_d² for each aim.
+    """Poses the choice of a design: least expected loss over the paths, under chance constraints.
 
-    `shortfalls` gives, for physical designs, how much worse each limit is between the settings than at them.
+    `variances` is σ_d² for each aim. `shortfalls` gives, for physical designs, how much worse each limit is
+    between the settings than at them.
     """
 
     paths: PosteriorPaths
@@ -52,11 +58,11 @@ class Decision:
     shortfalls: Callable[[Tensor], Tensor] | None = None
 
     def recommended(self, generator: torch.Generator) -> Tensor:
-        """The design of least expected loss among those that keep each limit with its probability."""
+        """Returns the design of least expected loss among those that keep each limit with its probability."""
         return self.local_optima(generator).designs[0]
 
     def local_optima(self, generator: torch.Generator) -> Found:
-        """The recommended design, then the best of other basins."""
+        """Returns the recommended design, then the best of other basins."""
         paths = self.paths
 
         def measure(points: Tensor) -> Tensor:
@@ -76,11 +82,14 @@ class Decision:
         return Found(_apart(torch.cat([design, found[1:]])), bool(best.unconverged.any()))
 
     def polished(self, search: Search, designs: Tensor) -> Polished:
-        """`problems x d` designs that all the functions share, checked at every scale."""
+        """Polishes `problems x d` designs that all the functions share, at every scale."""
         return polish(search, designs, self._negligible(designs), self.paths.space.landmarks)
 
     def corrected(self, search: Search, designs: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
-        """The same, with their limits' margins made exact. `seen` holds the measures at the candidates."""
+        """Moves designs until their limits hold by the exact margins.
+
+        `seen` holds the measures at the candidates.
+        """
         paths, objective = self.paths, self.objective
         if not self.has_exact_margins and self.shortfalls is None:
             return designs
@@ -94,7 +103,7 @@ class Decision:
 
         outcomes = paths.outcomes(designs.unsqueeze(1))
         errors = (self.assured_excess(designs) - objective.assured_excess(outcomes)).abs().nan_to_num(0.0)
-        # A known formula has no doubt, and the two ways of working it out may differ only by rounding.
+        # A known formula has no uncertainty, and the two ways of working it out may differ only by rounding.
         sds = objective.excesses(outcomes).amax(-1).std(1, correction=0)
         sds = sds.maximum(_OF_THE_ERROR * errors.clamp(max=1)).clamp(min=_ROUNDING)
         tried = Tried(search, slice(first, first + len(objective.limited)), self.assured_excess, sds)
@@ -105,13 +114,13 @@ class Decision:
 
     @property
     def has_exact_margins(self) -> bool:
-        """Whether the mixtures know a limit's margin better than the functions and parts of the search do."""
+        """True if the mixtures know a limit's margin better than the functions and parts of the search do."""
         paths = self.paths
         is_sampled = not paths.certain or bool(paths.space.quantities.tails)
         return paths.mixtures is not None and bool(self.objective.limited) and is_sampled
 
     def assured_excess(self, designs: Tensor) -> Tensor:
-        """As `Objective.assured_excess`, `designs x limits`, and exact if it can be."""
+        """Returns `Objective.assured_excess` of each design, `designs x limits`, exactly if it can."""
         paths = self.paths
         if paths.mixtures is not None and self.has_exact_margins:
             excess = paths.mixtures.assured_excess(self.objective, designs)
@@ -120,7 +129,10 @@ class Decision:
         return excess if self.shortfalls is None else excess + self.shortfalls(paths.space.physical(designs))
 
     def optima(self, known: Tensor, generator: torch.Generator) -> Tensor:
-        """The best design of each function, `functions x d`. `known` holds one good design or more."""
+        """Finds the best design of each function, `functions x d`: Thompson samples of the optimum.
+
+        `known` holds one good design or more.
+        """
         paths, known = self.paths, known.reshape(-1, 1, known.shape[-1])
         if paths.certain:
             return known[0].repeat(paths.count, 1)
@@ -134,31 +146,37 @@ class Decision:
         return found
 
     def least_excess(self, limit: int, generator: torch.Generator) -> float:
-        """How far one limit must be passed when no other goal counts; not above zero if it can be kept."""
+        """Finds how far one limit must be passed when no other goal counts.
+
+        It is not above zero if the limit can be kept.
+        """
         every = self.shortfalls
         own = None if every is None else lambda designs: every(designs)[:, [limit]]
         alone = Decision(self.paths, self.objective.only_limits([limit]), self.variances[:0], own)
         return float(alone.assured_excess(alone.recommended(generator)[None]))
 
     def search(self, measure: Measure, tolerance: float, levels: int = 0) -> Search:
-        """For a `measure` that gives what `expected` or `own` does, then that many excesses over a level."""
+        """Sets up the search of a `measure`, with the design space's constraints and the limits.
+
+        The `measure` gives what `expected` or `own` does, and then `levels` excesses over a level.
+        """
         space = self.paths.space
         linear = space.excesses(self.paths.candidates[0, 0]).shape[-1]
         constraints = [LINEAR] * linear + [LIMIT] * len(self.objective.limited) + [LEVEL] * levels
         return Search(measure, constraints, space.counts, tolerance)
 
     def expected(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
-        """The loss, then each constraint's excess, `designs x 1 x (1 + m)`, of shared designs."""
+        """Returns the expected loss, then each excess, `designs x 1 x (1 + m)`, of shared designs."""
         loss = self.objective.loss(outcomes, self.variances).mean(1, keepdim=True)
         return self._measures(fractions, loss, self.objective.assured_excess(outcomes).unsqueeze(1))
 
     def own(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
-        """The same for each function alone, `designs x functions x (1 + m)`."""
+        """Returns the loss and the excesses of each function alone, `designs x functions x (1 + m)`."""
         loss = self.objective.loss(outcomes, self.variances)
         return self._measures(fractions, loss, self.objective.excesses(outcomes).amax(-1))
 
     def expected_scores(self, fractions: Tensor, outcomes: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss and the total violation, `designs x 1`, of designs that every function shares."""
+        """Returns the loss and the total violation, `designs x 1`, of designs that every function shares."""
         search = self.search(lambda points: self.expected(points, outcomes), SHARED_TOLERANCE)
         return search.scores(search.measure(fractions))
 
@@ -178,5 +196,5 @@ class Decision:
 
 
 def _apart(designs: Tensor) -> Tensor:
-    """The first design of each basin."""
+    """Returns the first design of each basin."""
     return designs[~(torch.cdist(designs, designs) < _SAME_BASIN).tril(-1).any(-1)]

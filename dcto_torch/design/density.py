@@ -1,4 +1,7 @@
-"""The density of the design given one draw of the calibration: p(θ_d, σ_d² | θ_c, φ_δ, y_s, y_r, y_t)."""
+"""Defines the density of the design given one draw of the calibration, as in DCTO (Ehrett and co-authors).
+
+That is p(θ_d, σ_d² | θ_c, φ_δ, y_s, y_r, y_t).
+"""
 
 import math
 from collections.abc import Callable
@@ -31,7 +34,8 @@ from dcto_torch.problem.priors import power_law
 
 MomentsAt = Callable[[Points], tuple[Tensor, Tensor]]
 
-# For each control setting, so that the number of settings does not change how hard the goals pull.
+# The default σ_d², a tenth of an output's sd squared. It is for each control setting, so that the number of
+# settings does not change how hard the goals pull.
 _GAP_VARIANCE = 0.01
 # 1/σ², cut off far outside what a standardised output can mean, so that it is proper.
 _REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(ExpTransform())
@@ -39,8 +43,11 @@ _REFERENCE = priors.uniform(math.log(1e-8), math.log(1e6)).then(ExpTransform())
 _LIMIT_SOFTNESS = 0.005
 # The share of a smooth gap's variance that stays independent, to keep its covariance invertible.
 _GAP_NUGGET = 0.01
+# In fractions of the ranges: the step to the designs at which draws are compared. It is wide enough to show
+# their slopes, and stays near the typical design.
 _PROBE = 0.15
-# Every chain needs its own at every step, and the draws are broader than the error of so few.
+# Parts to average over. Every chain needs its own at every step, and the draws are broader than the error of
+# so few.
 _PARTS = 12
 # Shares of the gap's variance and of a limit's: a change in reality's covariance below these is not felt.
 _UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
@@ -48,7 +55,10 @@ _UNFELT_BY_AIMS, _UNFELT_BY_LIMITS = 0.01, 0.05
 
 @dataclass(frozen=True)
 class DesignPosterior:
-    """With `certain`, reality is taken to equal its mean, as the two-step method does."""
+    """Holds the second factor of the cut posterior: the design and the gap, given the calibration.
+
+    With `certain`, reality is taken to equal its mean, as the two-step method does.
+    """
 
     compiled: CompiledModel
     space: DesignSpace
@@ -67,13 +77,13 @@ class DesignPosterior:
         return self.parameters.dimensions > self.space.dimensions
 
     def report(self, coordinates: Tensor) -> dict[str, Tensor]:
-        """The design variables and any sampled σ_d, in physical units."""
+        """Returns the design variables and any sampled σ_d, in physical units."""
         values, _ = self.parameters.unpack(coordinates)
         design = zip(self.compiled.spec.design, self.space.drawn(values["design"])[0].unbind(-1), strict=True)
         return dict(design) | self.parameters.report(values)
 
     def coordinates_of(self, fractions: Tensor) -> Tensor:
-        """The coordinates of a design, just inside its ranges, with any σ_d² at its prior's middle."""
+        """Returns the coordinates of a design, just inside its ranges, with σ_d² at its prior's middle."""
         fractions = self.space.cube_of(fractions)
         design = torch.special.ndtri(
             fractions.masked_fill(fractions <= 0, 1e-4).masked_fill(fractions >= 1, 1 - 1e-4)
@@ -81,14 +91,14 @@ class DesignPosterior:
         return torch.nn.functional.pad(design, (0, self.parameters.dimensions - len(design)))
 
     def typical_variances(self, coordinates: Tensor | None = None) -> Tensor:
-        """σ_d² for each aim: the median over `coordinates`, or the middle of its prior."""
+        """Returns σ_d² for each aim: the median over `coordinates`, or the middle of its prior."""
         if coordinates is None:
             coordinates = self.space.at.new_zeros(1, 1, self.parameters.dimensions)
         variances = self.parameters.unpack(coordinates.flatten(0, 1))[0]["gap"]
         return variances.sort(0).values[len(variances) // 2]
 
     def density(self, values: Values) -> Density:
-        """For a single set of calibration `values`, which every chain shares."""
+        """Returns the density for one set of calibration `values`, which every chain shares."""
         conditional = Conditional(self.compiled, values)
 
         def simplify(positions: Tensor) -> Density:
@@ -107,7 +117,10 @@ class DesignPosterior:
         )
 
     def chainwise(self, values: Values, typical: Tensor) -> TargetDensity:
-        """One chain for each draw in `values`. The surrogate holds reality's covariance at `typical`."""
+        """Returns a density for each draw in `values`, one to a chain.
+
+        Its cheaper surrogate holds reality's covariance at `typical`.
+        """
         sizes = (
             count_of(values),
             self.parameters.dimensions,
@@ -128,7 +141,7 @@ class DesignPosterior:
         )
 
     def traits(self, values: Values, typical: Tensor) -> Tensor:
-        """What tells the draws apart: their mean of each output with a goal, at designs around `typical`."""
+        """Returns features that tell the draws apart: their mean outputs at designs near `typical`."""
         centre = self.parameters.unpack(typical)[0]["design"]
         steps = _PROBE * identity_like(centre)[:4]
         probes = self.space.drawn(torch.cat([centre + steps, centre - steps]).clamp(0, 1))[0]
@@ -141,7 +154,7 @@ class DesignPosterior:
         return torch.cat(means, dim=1)
 
     def _covariance_is_steady(self, conditional: Conditional) -> bool:
-        """Whether reality's covariance is so alike at all designs that the goals cannot tell the difference.
+        """True if reality's covariance is so alike at all designs that the goals cannot tell the difference.
 
         It is when an accurate emulator is taken on trust. A sampled σ_d² may become as small as it likes.
         """
@@ -219,7 +232,7 @@ class DesignPosterior:
 
     @cached_property
     def _gap_shape(self) -> Tensor:
-        """The gap's correlation between control settings."""
+        """Returns the gap's correlation between control settings."""
         controls = self.space.controls
         identity = identity_like(controls.T)
         if self.gap.lengthscale is None:

@@ -1,4 +1,4 @@
-"""The functions that a design is judged on, drawn from a fit."""
+"""Draws from a fit the sample paths that a design is judged on."""
 
 from dataclasses import replace
 
@@ -9,6 +9,8 @@ from dcto_torch.inference.settings import Settings
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 
+# A limit's margin rests on up to this many draws, five times the search's, whose error then dominates. Their
+# factors may take this many numbers, 80 MB.
 _MARGIN_DRAWS, _MARGIN_NUMBERS = 1_000, 10_000_000
 
 
@@ -29,7 +31,11 @@ def paths_of(
 
 
 def _mixtures(fit: Fit, space: DesignSpace) -> Mixtures:
-    """The draws of `predict`, so that it agrees; and more, as memory allows, that the search has not seen."""
+    """Returns the Gaussian mixtures that set the limits' margins.
+
+    One has the draws of `predict`, so that it agrees. Another has more, as memory allows, which the search
+    has not seen.
+    """
     observations = fit.compiled.observations
     points = len(space.at) + (0 if observations is None else len(observations.inducing))
     numbers = fit.compiled.footprint(points) + len(fit.spec.outputs) * len(space.at) ** 2

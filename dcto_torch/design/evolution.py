@@ -1,4 +1,4 @@
-"""Many small constrained optimisations at once, by differential evolution in the unit cube.
+"""Solves many small constrained problems in the unit cube by differential evolution (Storn and Price 1997).
 
 It needs no gradients, so it serves for NumPy simulators, listed values and quantiles alike.
 """
@@ -28,7 +28,7 @@ def differential_evolution(
     thorough: bool = False,
     settled: Tensor | None = None,
 ) -> Tensor:
-    """The best point of each problem, `problems x d`: least violation first, then least loss.
+    """Finds the best point of each problem, `problems x d`: least violation first, then least loss.
 
     `seeds` is `candidates x (problems or 1) x d`, and `scores` their objective if it is known. The search
     ends when, in nearly every problem that is not `settled`, the better half of the population lies within
@@ -64,7 +64,7 @@ def differential_evolution(
 
 
 def candidates_over(dimensions: int, device: torch.device) -> Tensor:
-    """Points that span the unit cube, `candidates x 1 x d`. Many are on its faces, as optima are."""
+    """Returns points that span the unit cube, `candidates x 1 x d`. Many are on its faces, as optima are."""
     if dimensions == 1:
         return torch.linspace(0, 1, 33, dtype=torch.float64, device=device).reshape(-1, 1, 1)
     inside = (1.2 * sobol(min(48 * dimensions, 256), dimensions, device) - 0.1).clamp(0, 1)
@@ -74,7 +74,7 @@ def candidates_over(dimensions: int, device: torch.device) -> Tensor:
 
 
 def ranking(loss: Tensor, violation: Tensor) -> Tensor:
-    """The order of the first axis: least violation first, then least loss."""
+    """Orders the first axis by Deb's (2000) feasibility rules: least violation, then least loss."""
     by_loss = loss.argsort(dim=0, stable=True)
     return by_loss.gather(0, violation.gather(0, by_loss).argsort(dim=0, stable=True))
 
@@ -89,7 +89,7 @@ def _fittest(population: Tensor, loss: Tensor, violation: Tensor, size: int) -> 
 
 
 def _offspring(population: Tensor, generator: torch.Generator) -> Tensor:
-    """Move each member towards one of the best, and along the difference of two others."""
+    """Mutates by current-to-pbest: towards one of the best, and along the difference of two others."""
     size, problems, _ = population.shape
     first = integers(size, (size, problems, 1), generator)
     second = (first + 1 + integers(size - 1, first.shape, generator)) % size

@@ -1,4 +1,4 @@
-"""Limits over the whole range of the controls, by the exchange method (Blankenship and Falk 1976).
+"""Holds limits over the whole range of the controls, by the exchange method (Blankenship and Falk 1976).
 
 Find the design, find where its limits are worst, add those settings, and repeat until none is missing.
 """
@@ -27,17 +27,23 @@ Solution = TypeVar("Solution")
 Shortfalls = Callable[[Tensor], Tensor] | None
 """As in `Decision`."""
 
+# Each round is a whole search for the design, and what the last one leaves goes into the limit's margin, so
+# more would buy little. A rough answer needs one round to find the worst settings and one to use them.
 _MOST_ROUNDS, _ROUGH_ROUNDS = 7, 2
 # A round cuts the shortfall of a corner or a fixed peak by far more than this, and that of a peak which the
-# design moves by four at best. The second gets a track.
+# design moves by four at best. The second gets a spline.
 _QUICK = 10
-# The designs that a track is interpolated from, and those of a sweep that add settings in one round.
+# The designs that a spline is interpolated from, and those of a sweep that add settings in one round. Each of
+# the first costs a search of the controls, and each of the second makes every later round slower.
 _NODES, _MOST_DESIGNS = 96, 4
 
 
 @dataclass(frozen=True)
 class Exchanged(Generic[Solution]):
-    """The `solution`, and the `design_spec` that it is for. `worst` has a row for each design and limit."""
+    """Holds the `solution`, and the `design_spec` that it is for.
+
+    `worst` has a row for each design and limit.
+    """
 
     design_spec: DesignSpecification
     solution: Solution
@@ -51,10 +57,11 @@ def exchange(
     generator: torch.Generator,
     is_rough: bool = False,
 ) -> Exchanged[Solution]:
-    """`solve` gives its solution, and the physical designs in it, `designs x d`.
+    """Calls `solve` with ever more control settings, until no limit is worse between them than at them.
 
-    If the worst settings are still moving after the last round, it is given their shortfalls to allow for.
-    A search that `is_rough` stops after two rounds, which will do for choosing where to run or measure.
+    `solve` gives its solution, and the physical designs in it, `designs x d`. If the worst settings are still
+    moving after the last round, it is given their shortfalls to allow for. A search that `is_rough` stops
+    after two rounds, which will do for choosing where to run or measure.
     """
     spec, device = conditional.compiled.spec, conditional.compiled.device
     if not spec.controls or not any(spec.varies_in_service(name) for name, _ in design_spec.limits):
@@ -86,7 +93,7 @@ def _widened(
     with_splines: bool,
     generator: torch.Generator,
 ) -> DesignSpecification:
-    """With the missing settings of the designs that lack most: where they are, and perhaps on a track too."""
+    """Adds the missing settings of the designs that lack most: as they are, and perhaps on a spline."""
     assert design_spec.found is not None
     space, splines = search.space, {spline.limit: spline for spline in design_spec.splines}
     neediest = worst.shortfalls.amax(-1).argsort(descending=True, stable=True)[:_MOST_DESIGNS].tolist()
@@ -111,7 +118,7 @@ def _widened(
 def _first_splines(
     search: WorstSettings, limits: list[int], generator: torch.Generator
 ) -> dict[int, SettingSpline]:
-    """Each with one setting, on the track itself."""
+    """Fits a spline to each limit's worst setting, and gives it one offset, of zero."""
     space, controls = search.space, search.space.control_range
     nodes = space.physical(space.candidates[:: math.ceil(len(space.candidates) / _NODES), 0])
     settings = controls.fractions_of(search.typical(nodes, generator)).cpu().numpy()
@@ -122,7 +129,7 @@ def _first_splines(
 
 
 def _table(spec: Specification, design_spec: DesignSpecification, settings: Tensor) -> pd.DataFrame:
-    """From `designs x limits x controls`, without the limits that no control can move."""
+    """Tabulates `designs x limits x controls` settings, without the limits that no control can move."""
     rows = {
         (design, f"{name} {describe(limit)}"): setting
         for design, by_limit in enumerate(settings.tolist())
@@ -134,7 +141,10 @@ def _table(spec: Specification, design_spec: DesignSpecification, settings: Tens
 
 
 def _shortfalls(search: WorstSettings) -> Shortfalls:
-    """Always on the same functions, so that they change smoothly with the design. Each search is kept."""
+    """Returns the function from designs to their shortfalls, which keeps each search that it makes.
+
+    It always uses the same sample paths, so that the shortfalls change smoothly with the design.
+    """
     at = search.space.at
 
     @cache

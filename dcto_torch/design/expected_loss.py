@@ -1,4 +1,4 @@
-"""What is expected of designs, and the few that may yet turn out best.
+"""Computes the expected loss of designs, and picks the alternatives for the knowledge gradient.
 
 It works from each draw's mean and variance, which are exact and cheaper than whole functions. A derived
 quantity, a transform and the share of parts are taken as linear in the outputs, within a draw.
@@ -27,17 +27,21 @@ from dcto_torch.models.conditional import Conditional, Conditioned
 from dcto_torch.models.physical import physical_outcomes
 from dcto_torch.problem.options import Gap
 
+# The distant alternatives that are kept, and the basins that are descended to find the best. Every
+# alternative adds its rows to the covariance of every candidate experiment.
 _RIVALS, _BASINS = 22, 3
 # In shares of the ranges. The best design's next move may be of any size, so the cloud has all sizes.
 _CLOUD_STEPS, _TOLERANCE = (0.001, 0.2), 3e-4
-# For each design variable: how far apart rivals lie.
+# In shares of the ranges, for each design variable: how far apart rivals lie, so that they do not all crowd
+# into one basin.
 _APART = 0.05
 
 
 class Rows(NamedTuple):
-    """The quantities' `means` and `sds`, `designs x draws x rows x settings`, given reality `at` the designs.
+    """Holds the quantities' `means` and `sds`, `designs x draws x rows x settings`.
 
-    `slopes` has a further axis before the settings, for the outputs that the goals depend on.
+    `at` is reality at the designs. `slopes` has a further axis before the settings, for the outputs that the
+    goals depend on.
     """
 
     at: Conditioned
@@ -47,7 +51,7 @@ class Rows(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """By design: its place in the cube, its expected loss with the sd, and the moments of the quantities."""
+    """Holds, by design, its place in the cube, its expected loss with the sd, and the quantities' moments."""
 
     cube: Tensor
     loss: Tensor
@@ -64,7 +68,10 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True)
 class ExpectedLoss:
-    """A design is a point of the cube that `DesignSpace.drawn` takes, so it keeps the constraints."""
+    """Evaluates designs by their expected loss, from the moments of each draw.
+
+    A design is a point of the cube that `DesignSpace.drawn` takes, so it keeps the constraints.
+    """
 
     conditional: Conditional
     space: DesignSpace
@@ -72,7 +79,7 @@ class ExpectedLoss:
 
     @cached_property
     def outputs(self) -> list[int]:
-        """Those that the goals depend on."""
+        """Returns the places of the outputs that the goals depend on."""
         quantities = self.space.quantities
         rows = [quantities.row_of(name, goal) for name, goal in self.space.goals]
         return sorted({k for row in rows for k in quantities.outputs_behind(row)}) or [0]
@@ -88,7 +95,7 @@ class ExpectedLoss:
         return self.space.drawn(cube)[0]
 
     def pieces(self, cube: Tensor, further: int = 0) -> tuple[Tensor, ...]:
-        """For designs that each need `further` numbers for each draw."""
+        """Splits designs into pieces that fit in memory, if each needs `further` numbers for each draw."""
         numbers = (self.conditional.compiled.footprint(len(self.space.at)) // 4 + further) * self._draws
         return cube.split(chunk_size(numbers // 4, cube.device, 1))
 
@@ -114,11 +121,11 @@ class ExpectedLoss:
         return Rows(at, means, (stacked * sds[:, :, None, self.outputs]).norm(dim=-2), stacked)
 
     def evaluate(self, cube: Tensor) -> Evaluated:
-        """Of those that can be built and simulated."""
+        """Evaluates those of the designs that can be built and simulated."""
         return self._sound(self._summary(self._surveyed[0], cube, *self._moments(cube)))
 
     def assured_excess(self, seen: Evaluated) -> Tensor:
-        """The excess that each limit keeps to with its probability, `designs x limits`."""
+        """Returns the excess that each limit keeps to with its probability, `designs x limits`."""
         objective = self.objective
         margins = ndtri(objective.probabilities).unsqueeze(-1) * objective.at_limits(seen.sds)
         return (objective.excesses(seen.means) + margins).amax(-1)
@@ -128,7 +135,10 @@ class ExpectedLoss:
         return self._surveyed[1]
 
     def alternatives(self, measured: Tensor, generator: torch.Generator) -> Evaluated:
-        """The best design, a cloud about it, and rivals. `measured` holds some physical designs to try."""
+        """Returns the best design, a cloud about it, and distant rivals.
+
+        `measured` holds some physical designs to try.
+        """
         space, seen, size = self.space, self.survey, self.space.dimensions
         if len(measured):
             seen = seen.joined(self.evaluate(space.cube_of(space.fractions_of(measured))))
@@ -143,7 +153,7 @@ class ExpectedLoss:
         return every.taken(~(designs.unsqueeze(1) == designs).all(-1).tril(-1).any(-1))
 
     def _descended(self, seen: Evaluated) -> Tensor:
-        """The local optima that the best of those `seen` lead to."""
+        """Returns the local optima that the best of those `seen` lead to."""
 
         def measures(each: Evaluated) -> Tensor:
             linear = self.space.excesses(self.physical(each.cube)) - 1e-9
@@ -165,7 +175,7 @@ class ExpectedLoss:
         return ranking(seen.loss, self.assured_excess(seen).clamp(min=0).sum(-1))
 
     def _rivals(self, seen: Evaluated, best: Evaluated) -> Evaluated:
-        """Those that promise most, for the luck in sds that they need to be better and to keep the limits."""
+        """Picks well separated designs with the greatest expected improvement on the `best`."""
         objective = self.objective
         luck = ((seen.loss - best.loss) / (seen.loss_sd + 1e-12)).clamp(min=0)
         if objective.limited:
@@ -213,7 +223,7 @@ class ExpectedLoss:
 
     @cached_property
     def _steps(self) -> Tensor:
-        """A typical sd of each output, on a diagonal."""
+        """Returns a typical sd of each output, on a diagonal."""
         space = self.space
         some = space.physical(space.candidates[:: len(space.candidates) // 3 + 1])
         sds = self.conditional.marginal(space.sites(some))[1].sqrt().movedim(-2, 0).flatten(1)
@@ -233,7 +243,10 @@ class ExpectedLoss:
 
 
 def _loss(objective: Objective, variances: Tensor, outcomes: Tensor) -> Tensor:
-    """With only limits to keep, the best design is the one that keeps them by the widest margin."""
+    """Returns the loss of the aims or, if there are none, the greatest excess of a limit.
+
+    With only limits to keep, the best design is the one that keeps them by the widest margin.
+    """
     return (
         objective.loss(outcomes, variances)
         if objective.aimed

@@ -1,4 +1,4 @@
-"""Importance sampling of the rare parts that decide a high share.
+"""Draws the rare parts that decide a high share, by importance sampling.
 
 A plain sample of parts ends long before one in ten thousand. So most of these are drawn about the design
 points, the likeliest parts that lie so far out (Wu, Millwater and Cruse 1990), and weighted back.
@@ -29,34 +29,38 @@ _STARTS, _DRAWS, _STEPS = 256, 8, 4
 _PLAIN = 0.25
 # The sample's size over that of `Parts.many`. Its error is common to all the functions, so it must be small.
 _LARGER = 2
+# Only so many leading coordinates are Sobol points. In more dimensions those are no better than random ones.
 _QUASI_RANDOM = 48
 
 
 @dataclass(frozen=True)
 class ImportanceSample:
-    """Parts, each with the probability that it stands for."""
+    """Holds parts, each with the probability that it stands for."""
 
     parts: Parts
     weights: Tensor
 
     def worst(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
-        """For each tail, its sign times each part's value at its worst setting: `parts x ... x functions`."""
+        """Returns, for each tail, its sign times each part's value at its worst setting.
+
+        Each is `parts x ... x functions`.
+        """
         worst = self.parts.worst(design.unsqueeze(-2), tails)
         return [each.expand(len(self.weights), *each.shape[1:]) for each in worst]
 
     def levels(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
-        """The same by function, for the part that each tail's share of them do no worse than."""
+        """Returns for each tail, by function, the quantile of `worst` at the tail's share."""
         pairs = zip(tails, self.worst(design, tails), strict=True)
         return [weighted_level(worst, self.weights, tail.share) for tail, worst in pairs]
 
     def share_of(self, chosen: Tensor) -> Tensor:
-        """By function, the share of parts that are `chosen`, summed on the side where they are rare."""
+        """Returns by function the share of parts that are `chosen`, summed where they are rare."""
         inside, outside = self.weights @ chosen.double(), self.weights @ (~chosen).double()
         return inside.where(inside < outside, 1 - outside)
 
 
 def importance_sample(parts: Parts, design: Tensor, tails: Sequence[Tail]) -> ImportanceSample:
-    """A sample that resolves each of the `tails` at one physical `design`."""
+    """Draws a sample that resolves each of the `tails` at one physical `design`."""
     count, device = _LARGER * parts.count, design.device
     centres = torch.cat([_design_points(parts, design, tail) for tail in tails])
     each = math.ceil((1 - _PLAIN) * count / len(centres))
@@ -74,7 +78,10 @@ def importance_sample(parts: Parts, design: Tensor, tails: Sequence[Tail]) -> Im
 
 
 def _design_points(parts: Parts, design: Tensor, tail: Tail) -> Tensor:
-    """The normals of locally worst parts, as many sds out as the share: by the advanced mean value method."""
+    """Finds locally worst parts by the advanced mean value method (Wu, Millwater and Cruse 1990).
+
+    They are standard normal coordinates, as many sds out as the share.
+    """
     values = parts.conditional.values
     conditional = Conditional(
         parts.conditional.compiled, select(values, slice(None, None, math.ceil(count_of(values) / _DRAWS)))

@@ -1,7 +1,7 @@
-"""What an experiment is worth: by how much it is expected to lower the loss of the design that is chosen.
+"""Scores an experiment by the knowledge gradient: how much it should lower the chosen design's loss.
 
-A limit enters the loss as its expected excess, at the least price for which the best design keeps it with
-its probability. A hard limit would make an experiment look harmful whenever it might expose a breach.
+A limit enters the loss as its expected excess, at the least price for which the best design keeps it with its
+probability. A hard limit would make an experiment look harmful whenever it might expose a breach.
 """
 
 import math
@@ -21,19 +21,23 @@ from dcto_torch.gp.sizing import chunk_size
 
 # Multiples of the rate at which the loss and an excess trade off over the whole space.
 _PRICES = [0.25 * 2 ** (k / 2) for k in range(17)]
+# The multiple used where no alternative keeps the limits: the middle of `_PRICES`, on a log scale.
 _PRICE_IF_INFEASIBLE = 4.0
 
 
 @dataclass(frozen=True)
 class DesignKnowledgeGradient:
-    """The choice is among the `alternatives`. An experiment measures those `outputs`."""
+    """Computes the knowledge gradient of experiments (Frazier, Powell and Dayanik 2009).
+
+    The final choice is among the `alternatives`. An experiment measures those `outputs`.
+    """
 
     expected_loss: ExpectedLoss
     alternatives: Evaluated
     outputs: list[int]
 
     def gains(self, sites: Tensor, pending: int) -> tuple[Tensor, Tensor]:
-        """Of each experiment: alone, and once those pending have given what is expected of them.
+        """Returns each experiment's gain: alone, and once those pending have given what is expected of them.
 
         `sites` is `experiments x times x inputs`, unit-scaled. The first few are the `pending` ones.
         """
@@ -56,7 +60,10 @@ class DesignKnowledgeGradient:
         return alone, of(cross[:, done:] - told @ of_rest.T, covariance[done:, done:] - of_rest @ of_rest.T)
 
     def in_units(self, gain: float) -> float:
-        """Those of the quantity, if there is one aim. For a `Target`, it is the fall in the miss's RMS."""
+        """Converts a gain to the units of the quantity, if there is one aim.
+
+        For a `Target`, it is the fall in the miss's RMS.
+        """
         expected_loss, objective = self.expected_loss, self.expected_loss.objective
         if len(objective.aimed) != 1:
             return gain
@@ -82,7 +89,7 @@ class DesignKnowledgeGradient:
         return knowledge_gradient(self._now, loss, weights)
 
     def _covariances(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """cov(quantities, y) and cov(y), within draws and between them, and where the simulator works.
+        """Returns cov(quantities, y), cov(y), and whether the simulator works at each experiment.
 
         y runs over the experiments, then their times, then the outputs.
         """
@@ -117,7 +124,7 @@ class DesignKnowledgeGradient:
 
     @cached_property
     def _objective(self) -> Objective:
-        """Of the `_rows` alone."""
+        """Returns the objective for outcomes that hold the `_rows` alone."""
         whole, place = self.expected_loss.objective, self._rows.index
         return replace(whole, aimed=list(map(place, whole.aimed)), limited=list(map(place, whole.limited)))
 
@@ -146,13 +153,13 @@ class DesignKnowledgeGradient:
 
 
 def _expected_excess(objective: Objective, means: Tensor, sds: Tensor) -> Tensor:
-    """E max(excess, 0) at each limit's worst setting."""
+    """Returns E max(excess, 0) at each limit's worst setting."""
     sds = objective.at_limits(sds) + 1e-12
     z = objective.excesses(means) / sds
     return (sds * (z * ndtr(z) + (z.square() / -2).exp() / math.sqrt(2 * math.pi))).amax(-1)
 
 
 def _spread(values: Tensor) -> Tensor:
-    """A typical distance from the median, along the first axis. It is one if they are all alike."""
+    """Returns a typical distance from the median, along the first axis. It is one if they are all alike."""
     spread = (values - values.median(0).values).abs().quantile(0.6, 0)
     return spread.where(spread > 1e-9, 1.0)

@@ -1,4 +1,4 @@
-"""The best design with one output held at each of several levels."""
+"""Finds the best design with one output held at each of several levels: the ε-constraint method."""
 
 from dataclasses import dataclass
 
@@ -10,16 +10,18 @@ from dcto_torch.design.polish import polish
 from dcto_torch.design.search import OWN_TOLERANCE, SHARED_TOLERANCE
 from dcto_torch.problem.scaling import Scale
 
-# In `level_units`: how far from its level an output may be held.
+# In `level_units`: how far from its level an output may be held. A search cannot follow a band of no width.
 _BAND = 1e-4
+# Designs to a call, which bounds the memory of their outcomes when there are many levels.
 _AT_ONCE = 64
-# A level counts as far less than the standard deviation from this many times less.
+# A level that is nearer to zero than one part in this many of the output's sd is held in proportion to its
+# own size.
 _SMALL_LEVEL = 10.0
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The `decision`, with one `output`'s average over the control settings held at standardised `values`.
+    """Poses the `decision` with one `output`'s average over the settings held at standardised `values`.
 
     `sides` holds 1 to keep it no higher than its level, -1 to keep it no lower, or both.
     """
@@ -30,7 +32,7 @@ class Levels:
     sides: tuple[int, ...]
 
     def shared(self, generator: torch.Generator) -> Found:
-        """For each level, the design of least expected loss whose expected output is there: `levels x d`."""
+        """Finds at each level of the expected output the design of least expected loss: `levels x d`."""
         decision, paths = self.decision, self.decision.paths
 
         def summaries(designs: Tensor, outcomes: Tensor) -> Tensor:
@@ -57,7 +59,7 @@ class Levels:
         return Found(found, bool(checked.unconverged.any()))
 
     def own(self, known: Tensor) -> tuple[Tensor, Tensor]:
-        """Each function's own best design, `levels x functions x d`, and whether that reaches the level.
+        """Finds each function's best design, `levels x functions x d`, and whether it reaches the level.
 
         With so many problems, each gets one descent, from the best of the candidates and the `known` designs.
         """
@@ -88,14 +90,14 @@ class Levels:
 
 
 def level_units(scale: Scale, values: Tensor) -> Tensor:
-    """For each standardised level: one, or less if the level lies very near zero on that scale."""
+    """Returns the unit of each standardised level's miss: one, or less if the level lies very near zero."""
     zero = scale.zero
     sizes = _SMALL_LEVEL * (values - zero).abs()
     return sizes.clamp(max=1.0).masked_fill(sizes <= 1e-12 * abs(zero), 1.0)
 
 
 def extreme(decision: Decision, output: int, sign: int, generator: torch.Generator) -> Tensor:
-    """The design that keeps the limits and makes `sign` times the expected `output` least."""
+    """Finds the design that keeps the limits and makes `sign` times the expected `output` least."""
     paths = decision.paths
 
     def measures(points: Tensor, outcomes: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A limit's margin, from the exact mixture and not from the functions that chose the design.
+"""Sets a limit's margin from the exact mixture, and not from the sample paths that chose the design.
 
 A search leans on the chance errors of its functions, so its design keeps a limit less often than they say.
 """
@@ -26,31 +26,37 @@ from dcto_torch.problem.variables import sobol
 
 # Quasi-random outcomes for each mixture, and the most numbers that they may take.
 _SAMPLES, _MOST_NUMBERS = 2**15, 2**21
+# Paths to draw from a fit that has one draw of its parameters: as many as a larger fit's mixture may have.
 _FUNCTIONS = 1_000
 # In standard deviations of a limit's excess. A design ends up to twice this on the safe side: 0.2% at 90%.
 _CUSHION = 0.005
 # In the same units, four times the error of a quantile of 200 functions.
 _NEAR_MISS = 0.5
+# Each round is a search, and each secant step and near miss an exact excess. They stop when the margin is
+# met, so these only bound the time of a margin that will not settle.
 _MOST_ROUNDS, _MOST_SECANTS, _MOST_NEAR_MISSES = 7, 3, 12
-# Of a range.
+# In fractions of a range, from coarse to fine: the steps of a compass search on the exact excess.
 _STEPS = (0.4, 0.15, 0.05)
 
 
 @dataclass(frozen=True)
 class Mixtures:
-    """Reality at one design, as the Gaussians of each of some sets of draws. The most wary set decides."""
+    """Holds reality at a design as Gaussian mixtures, one for each of some sets of draws.
+
+    The most cautious set decides.
+    """
 
     space: DesignSpace
     conditionals: Sequence[Conditional]
     _known: dict[tuple[float, ...], Tensor] = field(default_factory=dict, repr=False)
 
     def assured_excess(self, objective: Objective, designs: Tensor) -> Tensor:
-        """As `Objective.assured_excess`, `designs x limits`, for `designs x d` fractions."""
+        """Returns the exact `Objective.assured_excess`, `designs x limits`, for `designs x d` fractions."""
         return torch.stack([self._at(objective, design) for design in self.space.physical(designs)])
 
     @cached_property
     def parts(self) -> Parts:
-        """For what is not Gaussian: many parts, on functions that the search has not seen."""
+        """Returns many parts, on functions that the search has not seen, for what is not Gaussian."""
         conditional, space = self.conditionals[-1], self.space
         count = draws if (draws := count_of(conditional.values)) > 1 or space.spec.is_exact else _FUNCTIONS
         path = conditional.draw(
@@ -59,7 +65,10 @@ class Mixtures:
         return Parts(space, conditional, path, count).many()
 
     def _at(self, objective: Objective, design: Tensor) -> Tensor:
-        """Each is kept, since the search, the outlook and the verdict all ask about the same design."""
+        """Returns the exact excess of each limit at one physical design.
+
+        Each is kept, since the search, the table and the checks all ask about the same design.
+        """
         asked = (
             objective.limits,
             objective.limit_signs,
@@ -111,7 +120,10 @@ class Mixtures:
 
     @cached_property
     def _normals(self) -> list[Tensor]:
-        """`draws x samples x settings`. Each draw gets a whole block of Sobol points, which is balanced."""
+        """Returns standard normal points, `draws x samples x settings`, for each mixture.
+
+        Each draw gets a whole block of Sobol points, which is balanced.
+        """
         settings, each = len(self.space.at), []
         for conditional in self.conditionals:
             draws = count_of(conditional.values)
@@ -122,7 +134,7 @@ class Mixtures:
 
 
 class Tried:
-    """Designs, each `problems x d`, with a search's measures in which the limits' excesses are `exact`.
+    """Keeps the designs tried, each `problems x d`, with measures in which the limits' excesses are `exact`.
 
     `limits` picks those columns, and `sds`, `problems x limits`, holds the sd of each excess.
     """
@@ -133,7 +145,7 @@ class Tried:
         self._measures: list[Tensor] = []
 
     def add(self, designs: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the excesses by the search's own functions, and the exact ones."""
+        """Adds designs, and returns their excesses by the search's own functions, and the exact ones."""
         value = self.search.measure(designs[None])[0].clone()
         drawn, value[:, self.limits] = value[:, self.limits].clone(), self.exact(designs)
         self._designs.append(designs)
@@ -141,11 +153,14 @@ class Tried:
         return drawn, value[:, self.limits]
 
     def best(self) -> tuple[Tensor, Tensor]:
-        """The designs and their measures."""
+        """Returns the best design of each problem so far, and its measures."""
         return self._picked(ranking(*self.search.scores(torch.stack(self._measures)))[0])
 
     def beyond(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Of those that beat the best by breaking a limit, the nearest to keeping it; and if there is one."""
+        """Finds the design that beats the best by breaking a limit, and comes nearest to keeping it.
+
+        Returns it, its measures, and whether there is one.
+        """
         loss, violation = self.search.scores(torch.stack(self._measures))
         least, broken = self.search.scores(self.best()[1])
         violation = violation.masked_fill((loss >= least) | (violation == 0) | (broken > 0), math.inf)
@@ -160,7 +175,7 @@ class Tried:
 
 
 def with_exact_margins(tried: Tried, designs: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """The designs, moved until each keeps its limits by the exact excess, and no further.
+    """Moves the designs until each keeps its limits by the exact excess, and no further.
 
     `solve` takes shifts to add to the search's measures, and the designs to start from.
     """
@@ -190,7 +205,7 @@ def with_exact_margins(tried: Tried, designs: Tensor, solve: Callable[[Tensor, T
 
 
 def try_near_misses(tried: Tried, seeds: Tensor, seen: Tensor) -> None:
-    """Add the best listed designs that the functions may have ruled out wrongly, until one will do."""
+    """Adds the best listed designs that the functions may have ruled out wrongly, until one will do."""
     hopeful = seen.clone()
     hopeful[..., tried.limits] -= _NEAR_MISS * tried.sds
     for index in ranking(*tried.search.scores(hopeful))[:_MOST_NEAR_MISSES]:
@@ -200,7 +215,10 @@ def try_near_misses(tried: Tried, seeds: Tensor, seen: Tensor) -> None:
 
 
 def least_broken(tried: Tried) -> Tensor:
-    """If a limit stays broken, step by the exact excess: the functions' errors chose what seemed nearest."""
+    """Reduces the breach of a limit that stays broken, by a compass search on the exact excess.
+
+    Until now, the functions' errors chose what seemed nearest.
+    """
     for step, axis, sign in product(_STEPS, tried.search.free, (1, -1)):
         design, measures = tried.best()
         if not tried.search.scores(measures)[1].any() or clock.expired():

@@ -1,4 +1,4 @@
-"""Goals as tensors on the models' scale, and the loss that they define.
+"""Turns goals into tensors on the models' scale, and defines their loss.
 
 Outcomes are the rows of `Quantities`, `... x rows x control settings`.
 """
@@ -13,13 +13,14 @@ from torch.special import ndtri
 from dcto_torch.design.quantities import Quantities
 from dcto_torch.problem.goals import Extreme, Goal, Limit, Target
 
-# In output standard deviations: how far past the best reachable value a target is placed.
+# In output standard deviations: how far past the best reachable value a target is placed. One that can be
+# passed holds the design back, and one much further off draws it to wherever reality is least known.
 _BEYOND = 0.2
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The aims (`Minimize`, `Maximize`, `Target`) and the limits (`Below`, `Above`).
+    """Holds the aims (`Minimize`, `Maximize`, `Target`) and the limits (`Below`, `Above`).
 
     `aimed` and `limited` index the rows. `targets` is y_t, `aims x settings`. A sign is 1 where less is
     better, -1 where more is, and 0 for a `Target`. `aimed_at` is one at each aim's own settings, and else
@@ -38,7 +39,7 @@ class Objective:
     limited_at: Tensor
 
     def loss(self, outcomes: Tensor, variances: Tensor) -> Tensor:
-        """Minus the log likelihood of the targets, for a gap of the given `variances`, one for each aim.
+        """Returns minus the log likelihood of the targets, for a gap of those `variances`, one for each aim.
 
         `Minimize` and `Maximize` count the average over the settings, and never mind passing their target.
         With nothing to trade against, their loss is linear, so the best design is that of the best mean.
@@ -53,19 +54,19 @@ class Objective:
         return (squares * self.priorities / variances * self.aimed_at.sum(-1)).sum(-1) / 2
 
     def average(self, by_aim: Tensor) -> Tensor:
-        """Over each aim's settings."""
+        """Averages over each aim's settings."""
         return (by_aim * self.aimed_at).sum(-1) / self.aimed_at.sum(-1)
 
     def at_limits(self, outcomes: Tensor) -> Tensor:
-        """`... x limits x settings`, each limit's row at its own settings."""
+        """Returns each limit's row at its own settings, `... x limits x settings`."""
         return outcomes[..., self.limited_at.new_tensor(self.limited).unsqueeze(-1), self.limited_at]
 
     def excesses(self, outcomes: Tensor) -> Tensor:
-        """How far each limit is passed, `... x limits x settings`; negative where it holds."""
+        """Returns how far each limit is passed, `... x limits x settings`; negative where it holds."""
         return self.limit_signs.unsqueeze(-1) * (self.at_limits(outcomes) - self.limits.unsqueeze(-1))
 
     def assured_excess(self, outcomes: Tensor) -> Tensor:
-        """The excess that each limit keeps to with its probability, over the axis before the outputs.
+        """Returns the quantile of each limit's excess at its probability, over the axis before the rows.
 
         The k-th of n draws tops a new one with probability k / (n + 1). Past the last, the tail is Gaussian.
         """
@@ -79,7 +80,7 @@ class Objective:
         return assured + further.clamp(min=0) * worst.std(-2, correction=0)
 
     def only_limits(self, places: list[int]) -> "Objective":
-        """Some of the limits, with no other goal."""
+        """Returns an objective of some of the limits, with no other goal."""
         aims = self.targets[:0], self.signs[:0], self.priorities[:0]
         limits = self.limits[places], self.limit_signs[places], self.probabilities[places]
         limited = [self.limited[place] for place in places]
@@ -87,7 +88,10 @@ class Objective:
 
 
 def make_objective(quantities: Quantities, goals: Sequence[tuple[str, Goal]], survey: Tensor) -> Objective:
-    """Targets are placed by the outcomes in `survey`, `designs x draws x rows x settings`."""
+    """Builds the objective of the `goals`.
+
+    Targets are placed by the outcomes in `survey`, `designs x draws x rows x settings`.
+    """
     aims = [(quantities.row_of(name, goal), goal) for name, goal in goals if not isinstance(goal, Limit)]
     limits = [(quantities.row_of(name, goal), goal) for name, goal in goals if isinstance(goal, Limit)]
     targets, every = (

@@ -1,4 +1,4 @@
-"""Whole functions drawn from the calibration, over a design space."""
+"""Evaluates sample paths of the posterior over a design space."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,15 +28,15 @@ NOWHERE_FINITE = (
 _LEAST_CHANCE = 0.02
 # In output standard deviations: how closely the best value must be known, to place a target beyond it.
 _NEAR_ENOUGH = 0.01
-# Of each function's own designs.
+# When each function has its own designs, this many of them repay the fixed cost of a call.
 _ENOUGH_FOR_A_CALL = 12
-# Roughly, by one search.
+# Roughly how many designs one search evaluates. It sizes the sample of parts.
 _DESIGNS_SEARCHED = 256
 
 
 @dataclass(frozen=True)
 class PosteriorPaths:
-    """What reality may turn out to be: `count` functions over a design space.
+    """Holds `count` functions that reality may turn out to be, over a design space.
 
     A measured setting knows more of its nugget than the settings beside it do. Only listed values can make
     use of that: to a search along a range it would be a spike. The `mixtures` set the margins of limits.
@@ -58,7 +58,7 @@ class PosteriorPaths:
 
     @classmethod
     def expected(cls, conditional: Conditional, space: DesignSpace) -> "PosteriorPaths":
-        """One function, the mean, for a single set of parameters."""
+        """Returns one function, the mean, for a single set of parameters."""
         return cls(
             space,
             Parts(space, conditional, conditional.expectation(smooth=not all(space.counts)), 1).many(
@@ -68,7 +68,10 @@ class PosteriorPaths:
         )
 
     def outcomes(self, fractions: Tensor) -> Tensor:
-        """`designs x functions x rows x settings`, for `designs x (functions or 1) x d` fractions."""
+        """Evaluates `designs x (functions or 1) x d` fractions.
+
+        The result is `designs x functions x rows x settings`.
+        """
         return self.at_designs(self.space.physical(fractions))
 
     def at_designs(self, physical: Tensor) -> Tensor:
@@ -90,17 +93,17 @@ class PosteriorPaths:
 
     @cached_property
     def survey(self) -> Tensor:
-        """The outcomes at the `candidates`."""
+        """Returns the outcomes at the `candidates`."""
         return self.outcomes(self.candidates)
 
     @cached_property
     def certain(self) -> bool:
-        """Whether the functions are all one, as when a simulator is called directly and taken on trust."""
+        """True if the functions are all one, as when a simulator is called directly and taken on trust."""
         return bool(torch.isclose(self.survey, self.survey[:, :1], rtol=0, atol=0, equal_nan=True).all())
 
     @cached_property
     def reachable(self) -> Tensor:
-        """The part of the `survey` that can be built and simulated."""
+        """Returns the part of the `survey` that can be built and simulated."""
         finite = self.survey.isfinite().all(-1).all(-1).all(-1)
         if not finite.any():
             raise InputError(NOWHERE_FINITE)
@@ -115,7 +118,7 @@ class PosteriorPaths:
         negligible: float = 0.0,
         goal: Goal | None = None,
     ) -> Tensor:
-        """The outcomes at the one design where `sign` times an output's expected average is least.
+        """Returns the outcomes at the one design where `sign` times an output's expected average is least.
 
         With several design variables, the best of the `candidates` falls far short of this. The design keeps
         any `limits`, or comes nearest to them. A gain that is `negligible` is not pursued. The average is
@@ -148,7 +151,7 @@ class PosteriorPaths:
         return self.outcomes(found[None])
 
     def objective(self, goals: Sequence[tuple[str, Goal]]) -> Objective:
-        """The goals, with each target that is ours to place put just beyond what the limits may allow.
+        """Builds the objective, with each target that is ours to place just beyond what the limits may allow.
 
         A target much further off would draw the design to wherever reality is least known.
         """

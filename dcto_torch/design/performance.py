@@ -1,4 +1,4 @@
-"""What to expect from the recommended design."""
+"""Predicts the performance of the recommended design."""
 
 import math
 from dataclasses import dataclass
@@ -14,16 +14,17 @@ from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.problem.goals import Extreme, Goal, Limit, Target, describe
 from dcto_torch.problem.specification import Specification
 
-# In standard deviations of the simulator's output: how near counts as meeting an aim.
+# In standard deviations of the simulator's output: how near counts as meeting an aim that has no tolerance of
+# its own. It is the sd of the default gap.
 _TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
 class Performance:
-    """Outcomes in physical units, `functions x rows x settings`.
+    """Holds a design's outcomes in physical units, `functions x rows x settings`.
 
-    `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum. `assured` is
-    the standardised excess of each limit there, and `margins` how far beyond the functions' own that lies.
+    `outcomes` are at the `recommended` design, and `at_best` at each function's own optimum. `assured` is the
+    standardised excess of each limit there, and `margins` how far beyond the functions' own that lies.
     `excesses` are those of each function, `functions x limits`.
     """
 
@@ -62,7 +63,7 @@ class Performance:
 
     @cached_property
     def roundings(self) -> Tensor:
-        """For each limit, the standardised excess that is only rounding."""
+        """Returns for each limit the standardised excess that is only rounding."""
         objective, scaling = self.decision.objective, self.quantities.scaling
         pairs = [
             (scaling.column(row), limit)
@@ -73,11 +74,11 @@ class Performance:
         )
 
     def values(self, name: str, goal: Goal | None) -> Tensor:
-        """Of the average part, `functions x settings`, at the goal's settings."""
+        """Returns a quantity of the average part, `functions x settings`, at the goal's settings."""
         return self.quantities.within(self.outcomes[:, self.quantities.names.index(name)], goal)
 
     def reach(self, name: str, goal: Goal) -> tuple[float, float]:
-        """The least and the greatest expected average that any design gives."""
+        """Returns the least and the greatest expected average that any design gives."""
         index, paths = self.quantities.names.index(name), self.decision.paths
         ends = torch.cat([paths.reaching(index, sign, goal=goal) for sign in (1, -1)])
         low, high = self.quantities.scaling.unscale_to_show(self.quantities.average(ends, goal).mean(1))[
@@ -87,11 +88,14 @@ class Performance:
         return min(low, here), max(high, here)
 
     def keeps(self, place: int) -> Tensor:
-        """In which functions a limit holds."""
+        """Returns whether a limit holds, in each function."""
         return self.excesses[:, place] + self.margins[place] <= self.roundings[place]
 
     def meets(self, name: str, aim: Extreme | Target) -> Tensor:
-        """The same for an aim. `Minimize` and `Maximize` are met near each function's own optimum."""
+        """Returns whether an aim is met, in each function.
+
+        `Minimize` and `Maximize` are met near each function's own optimum.
+        """
         values, near = self.values(name, aim), tolerance(self.spec, name, aim)
         if isinstance(aim, Target):
             return miss(values, aim) <= near
@@ -99,7 +103,7 @@ class Performance:
         return aim.sign * (values - best).mean(-1) <= near
 
     def table(self, design_spec: DesignSpecification) -> pd.DataFrame:
-        """By quantity: its goal, its average over the control settings with a 90% interval, and P(met)."""
+        """Tabulates each quantity's goal, its average over the settings with a 90% interval, and P(met)."""
         rows, limits = {}, design_spec.limits
         for name in self.quantities.names:
             goals = [goal for own, goal in design_spec.goals if own == name]
@@ -121,7 +125,7 @@ class Performance:
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
 
     def _judged(self, name: str, limit: Limit, place: int) -> float:
-        """The value that a limit is judged by."""
+        """Returns the value that a limit is judged by."""
         return limit.limit + limit.sign * self.spec.physical_scale(name).unscale_difference(
             float(self.assured[place])
         )
@@ -133,6 +137,9 @@ def tolerance(spec: Specification, name: str, goal: Goal) -> float:
 
 
 def miss(values: Tensor, goal: Target) -> Tensor:
-    """Over the last axis: the average's distance from one value, or the root mean square from several."""
+    """Returns the distance from a target, over the last axis.
+
+    That is the average's distance from one value, or the root mean square from several.
+    """
     gaps = values - values.new_tensor(goal.value)
     return gaps.mean(-1).abs() if isinstance(goal.value, float) else gaps.square().mean(-1).sqrt()

@@ -1,8 +1,8 @@
-"""The check of a search's answer, which is free of scale, and the answer mended where the check finds fault.
+"""Checks a search's answer at every scale, and improves it where the check finds better points.
 
 A search works to a share of each range and of the loss's spread. On a wide range either may hide all that
-matters. So each axis is probed at every order of magnitude. That finds better points, and the size of the
-box in which the loss changes by a given amount. A descent in that box is well scaled whatever the ranges.
+matters. So each axis is probed at every order of magnitude. That finds better points, and the size of the box
+in which the loss changes by a given amount. A descent in that box is well scaled whatever the ranges.
 """
 
 from typing import NamedTuple
@@ -19,19 +19,20 @@ from dcto_torch.gp.algebra import identity_like
 # Probes lie at 1/5, 1/25, ... of a range. They are tried six at a time, for as long as the finest still
 # tells.
 _RATIO, _RUNGS, _MOST_RUNGS = 5.0, 6, 18
+# Rounds stop when they gain nothing. This bounds the time where they never do, which is then a finding.
 _MOST_ROUNDS = 14
 # A gain counts from this share of the loss. Where constraints are broken, from this share of the violation.
 _GAIN, _GAIN_WHILE_BROKEN = 1e-6, 1e-2
 # Across a box the loss changes by this share of itself, or by this many times the last gain.
 _BOX, _GROWTH = 1e-2, 30.0
-# An answer is in doubt if the last round still moved it by this share of its distance from an end.
+# An answer has not converged if the last round still moved it by this share of its distance from an end.
 _RESTLESS = 1e-2
 
 
 class Polished(NamedTuple):
-    """`problems x d` points.
+    """Holds `problems x d` polished points.
 
-    `improved` says which were far from their best, `unconverged` which may still be.
+    `improved` says which were far from their best, and `unconverged` which may still be.
     """
 
     points: Tensor
@@ -42,9 +43,10 @@ class Polished(NamedTuple):
 def polish(
     search: Search, points: Tensor, negligible: float = 0.0, landmarks: Tensor | None = None
 ) -> Polished:
-    """No point gets worse. A gain in the loss that is `negligible` is not pursued.
+    """Improves the `points` by probes along each axis and SQP in a scaled box.
 
-    `landmarks`, `count x d`, holds further values to try along each axis.
+    No point gets worse. A gain in the loss that is `negligible` is not pursued. `landmarks`, `count x d`,
+    holds further values to try along each axis.
     """
     active = torch.ones_like(points[:, 0], dtype=torch.bool)
     if not search.free or clock.expired():
@@ -75,7 +77,7 @@ def polish(
 def _round(
     search: Search, points: Tensor, value: Tensor, gain: Tensor, negligible: float
 ) -> tuple[Tensor, Tensor]:
-    """Probe, move to the best probe, and descend in the box that the probes suggest."""
+    """Probes, moves to the best probe, and descends in the box that the probes suggest."""
     loss, violation = search.scores(value)
     broken = violation > 0
     level = torch.where(broken, 10 * violation, torch.maximum(_BOX * loss.abs(), _GROWTH * gain))
@@ -113,7 +115,7 @@ def _round(
 
 
 def _box(seen: Tensor, felt: Tensor, level: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """Half widths, `axes x problems`, within which the change `felt` stays below the `level`.
+    """Returns half widths, `axes x problems`, within which the change `felt` stays below the `level`.
 
     With them comes each measure's change across that box, from those `seen`: its unit for the descent.
     """
@@ -134,7 +136,10 @@ def _box(seen: Tensor, felt: Tensor, level: Tensor, offsets: Tensor) -> tuple[Te
 
 
 def _along_axes(search: Search, points: Tensor, places: Tensor) -> Tensor:
-    """`count x axes x problems x d`: the points, with one free coordinate at a time taken from `places`."""
+    """Replaces one free coordinate of the `points` at a time by those of `places`.
+
+    The result is `count x axes x problems x d`.
+    """
     return places.unsqueeze(1).where(identity_like(points)[search.free].unsqueeze(1) > 0, points)
 
 
@@ -147,7 +152,7 @@ def _best(
 
 
 def _gain(search: Search, before: Tensor, after: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
-    """The gain, and the least that counts. On becoming feasible, any change in the loss is a gain."""
+    """Returns the gain, and the least that counts. On becoming feasible, any change in the loss is a gain."""
     (old_loss, old_violation), (loss, violation) = search.scores(before), search.scores(after)
     broken = violation > 0
     gain = torch.where(broken, old_violation - violation, (old_loss - loss).abs()).nan_to_num(0.0, 0.0, 0.0)

@@ -1,4 +1,4 @@
-"""All that a goal can be about, as the rows of one tensor of outcomes, `... x rows x control settings`.
+"""Lays out all that a goal can be about as the rows of one tensor, `... x rows x control settings`.
 
 The rows are the outputs, the derived quantities and the design variables that have goals, each for the
 average part. Then comes a row for each `Tail`. All are standardised, without any transform.
@@ -21,7 +21,7 @@ WHOLE_RANGE = "whole range"
 
 
 class Tail(NamedTuple):
-    """The value of a `quantity` that a `share` of single parts keep to, at all of some `settings` at once."""
+    """Names the value of a `quantity` that a `share` of single parts keep to, at all of some `settings`."""
 
     quantity: int
     sign: int
@@ -31,8 +31,9 @@ class Tail(NamedTuple):
 
 @dataclass(frozen=True)
 class Quantities:
-    """`settings` holds the stretch of `at` for each table of settings that a goal may have, by its `repr`.
+    """Maps goals to the rows and the settings of a tensor of outcomes.
 
+    `settings` holds the stretch of `at` for each table of settings that a goal may have, by its `repr`.
     `settings_at` is the design space's.
     """
 
@@ -58,29 +59,29 @@ class Quantities:
 
     @cached_property
     def scaling(self) -> Scaling:
-        """Of every row."""
+        """Returns the scaling of every row."""
         names = [*self.names, *(self.names[tail.quantity] for tail in self.tails)]
         return Scaling.of([self.spec.physical_scale(name) for name in names])
 
     @property
     def parts_differ(self) -> bool:
-        """Whether the average part is other than the nominal one."""
+        """True if the average part is other than the nominal one."""
         spec = self.spec
         is_bent = bool(spec.derived) or not spec.output_scaling.is_linear
         return bool(spec.scatter or spec.per_group) or (spec.has_group_bias and is_bent)
 
     @property
     def are_outputs(self) -> bool:
-        """Whether the rows are only the outputs of the nominal part."""
+        """True if the rows are only the outputs of the nominal part."""
         return len(self.names) + len(self.tails) == len(self.spec.outputs) and not self.parts_differ
 
     def settings_of(self, goal: Goal | None = None) -> range:
-        """With no `goal`, those of the whole design."""
+        """Returns the places of a goal's settings or, with no `goal`, those of the whole design."""
         key = WHOLE_RANGE if self.spans_controls(goal) else repr(None if goal is None else goal.at)
         return self.settings.get(key, range(len(self.at)))
 
     def spans_controls(self, goal: Goal | None) -> bool:
-        """Whether it is a limit that must hold over the whole range of the controls."""
+        """True if it is a limit that must hold over the whole range of the controls."""
         return isinstance(goal, Limit) and goal.at is None and WHOLE_RANGE in self.settings
 
     def average(self, values: Tensor, goal: Goal | None = None) -> Tensor:
@@ -103,7 +104,7 @@ class Quantities:
         return [k for k, output in enumerate(self.spec.outputs) if output in self.spec.arguments_of(name)]
 
     def extended(self, outputs: Tensor, design: Tensor) -> Tensor:
-        """The rows of `names`, from those of the outputs at a physical `design`, `... x d`."""
+        """Returns the rows of `names`, from those of the outputs at a physical `design`, `... x d`."""
         spec = self.spec
         if len(self.names) == len(spec.outputs):
             return outputs
@@ -122,7 +123,10 @@ class Quantities:
         return torch.stack(torch.broadcast_tensors(*outputs.unbind(-2), *further), -2)
 
     def covariances(self, mean: Tensor, covariance: Tensor, design: Tensor) -> Tensor:
-        """Of every row, from the outputs' moments. A formula is taken as linear over one sd either way."""
+        """Returns the covariance of every row, from the outputs' moments, by the delta method.
+
+        A formula is taken as linear over one sd either way.
+        """
         count, rows = len(self.spec.outputs), list(covariance.expand(*mean.shape, -1).unbind(-3))
         sds = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=1e-12).sqrt().detach()
         rows += [torch.zeros_like(rows[0])] * (len(self.names) - count)

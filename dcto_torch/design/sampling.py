@@ -1,4 +1,4 @@
-"""The DCTO posterior of a design. The recommendation does not rest on it, so a costly one can wait."""
+"""Samples the DCTO posterior of a design. The recommendation does not rest on it, so that can wait."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,7 +25,10 @@ from dcto_torch.simulation.timing import working
 
 @dataclass(frozen=True)
 class DesignDraws:
-    """`given` holds the calibration draw that each of the `sampled` designs was drawn for."""
+    """Holds the draws of a design.
+
+    `given` holds the calibration draw that each of the `sampled` designs was drawn for.
+    """
 
     sampled: Draws
     given: Draws
@@ -40,7 +43,7 @@ def posterior_of(fit: Fit, decision: Decision, gap: Gap, settings: Settings) -> 
 
 
 def can_wait(fit: Fit, posterior: DesignPosterior, settings: Settings) -> bool:
-    """Whether each step would need a large emulator's covariance, and nothing needs the draws yet.
+    """True if each step would need a large emulator's covariance, and nothing needs the draws yet.
 
     A sampled gap moves the recommendation. A budget or a chosen sampler is for the whole call.
     """
@@ -58,7 +61,7 @@ def can_wait(fit: Fit, posterior: DesignPosterior, settings: Settings) -> bool:
 def sample_designs(
     fit: Fit, posterior: DesignPosterior, recommended: Tensor, settings: Settings
 ) -> tuple[DesignDraws, Tensor]:
-    """From the fractions of the `recommended` design. Also gives the draws' coordinates."""
+    """Samples the cut from the fractions of the `recommended` design. Also returns the draws' coordinates."""
     values = (
         fit.central() if posterior.certain else fit.evenly(1 if fit.count == 1 else _draw_count(settings.ess))
     )
@@ -74,14 +77,17 @@ def sample_designs(
 def sample_later(
     fit: Fit, design_spec: DesignSpecification, recommended: list[float], settings: Settings
 ) -> DesignDraws:
-    """The same draws as if they had not waited."""
+    """Makes the same draws as if they had not waited."""
     with working("Sampling the design", None):
         posterior = posterior_of(fit, Solver(fit, settings).decision(design_spec), design_spec.gap, settings)
         return sample_designs(fit, posterior, posterior.space.at.new_tensor(recommended), settings)[0]
 
 
 def _draw_count(ess: int) -> int:
-    """It depends on `ess` alone, so that the goals cannot change which calibration draws are used."""
+    """Returns how many calibration draws get a chain of their own.
+
+    It depends on `ess` alone, so that the goals cannot change which calibration draws are used.
+    """
     return cut.GROUPS * max(math.ceil(1.35 * ess / cut.GROUPS), 100)
 
 

@@ -1,4 +1,4 @@
-"""The best point of each of many constrained problems in the unit cube.
+"""Finds the best point of each of many constrained problems in the unit cube.
 
 A quick descent from every basin settles a smooth problem. Evolution takes on listed values, and whatever the
 descent leaves unsettled: steps, holes, and constraints that cannot be met.
@@ -14,11 +14,12 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.design.evolution import differential_evolution, ranking
+from dcto_torch.design.fractions import centred
 from dcto_torch.design.sqp import Measure, sqp
 
 
 class ConstraintKind(NamedTuple):
-    """How a kind of constraint gives way to the others.
+    """Says how a kind of constraint gives way to the others.
 
     `weight` counts in ranking points and `compliance` in descending. Evolution cannot follow a thin band, so
     before a descent it is allowed some `slack`.
@@ -42,11 +43,16 @@ MOST_ENUMERATED = 512
 _PENALTY = 4.0
 # With more local optima than this, the best seed among them, there are probably more between the seeds.
 _RUGGED = 3
+# Each hop is a descent from every neighbouring listed value. Evolution has chosen those values already, so
+# few should be needed.
 _MOST_HOPS = 8
 
 
 class Ends(NamedTuple):
-    """Where descents ended, best first: `ends x problems x ...`. `settled` says which bests to trust."""
+    """Holds where descents ended, best first: `ends x problems x ...`.
+
+    `settled` says which bests to trust.
+    """
 
     points: Tensor
     measures: Tensor
@@ -55,9 +61,10 @@ class Ends(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """`measure` gives a loss, then an excess for each of the `constraints`.
+    """Searches by multistart SQP, and by differential evolution where that will not do.
 
-    `counts` holds the number of values that each coordinate can take, or 0 if it is continuous.
+    `measure` gives a loss, then an excess for each of the `constraints`. `counts` holds the number of values
+    that each coordinate can take, or 0 if it is continuous.
     """
 
     measure: Measure
@@ -68,7 +75,7 @@ class Search:
     def best(
         self, seeds: Tensor, measures: Tensor, starts: int, generator: torch.Generator, thorough: bool = False
     ) -> Tensor:
-        """The best point of each problem, then other local optima: `points x problems x d`.
+        """Finds the best point of each problem, then other local optima: `points x problems x d`.
 
         `seeds` are `candidates x 1 x d`, with their `measures`. At most `starts` basins are followed.
         """
@@ -93,7 +100,7 @@ class Search:
         return torch.cat([ends.points[0].where(ends.settled.unsqueeze(-1), evolved)[None], ends.points[1:]])
 
     def descend(self, seeds: Tensor, measures: Tensor, starts: int) -> Ends:
-        """The quick part of `best`: a descent from each of the best basins."""
+        """Descends from each of the best basins, which is the quick part of `best`."""
         first = ranking(*self.scores(measures))[:1, :, None]
         points = seeds.expand(-1, measures.shape[1], -1).take_along_dim(first, 0)
         ends = Ends(points, measures.take_along_dim(first, 0), torch.zeros_like(first[0, :, 0]).bool())
@@ -102,16 +109,16 @@ class Search:
         return self._improved(ends, seeds[:, 0][_basins(seeds[:, 0], measures, starts)], measures)
 
     def shifted(self, shifts: Tensor) -> "Search":
-        """With a constant added to each measure of each problem."""
+        """Returns the search with a constant added to each measure of each problem."""
         return replace(self, measure=lambda points: self.measure(points) + shifts)
 
     @property
     def free(self) -> list[int]:
-        """The continuous coordinates."""
+        """Returns the continuous coordinates."""
         return [index for index, count in enumerate(self.counts) if not count]
 
     def _improved(self, ends: Ends, starts: Tensor, seen: Tensor) -> Ends:
-        """Add descents from `starts`. The measures `seen` at the seeds give the loss its scale."""
+        """Adds descents from `starts`. The measures `seen` at the seeds give the loss its scale."""
         scales = torch.nn.functional.pad(_spread(seen), (0, len(self.constraints)), value=1.0)
         if self.free:
             compliance = starts.new_tensor([each.compliance for each in self.constraints])
@@ -133,22 +140,18 @@ class Search:
         return Ends(points.take_along_dim(order, 0), values.take_along_dim(order, 0), settled)
 
     def _hopped(self, ends: Ends, seen: Tensor) -> Ends:
-        """Try the next listed value on either side, with the continuous ones retuned, while that helps."""
+        """Tries the next listed value on either side, with the continuous ones retuned, while that helps."""
         listed = [index for index, count in enumerate(self.counts) if count > 1]
         hops = torch.diag(1 / seen.new_tensor(self.counts).clamp(min=1))[listed].unsqueeze(1)
         for _ in range(_MOST_HOPS):
-            here = self._centred(ends.points[0])
+            here = centred(ends.points[0], self.counts)
             ends = self._improved(ends, (here + torch.cat([hops, -hops])).clamp(0, 1), seen)
-            if torch.equal(self._centred(ends.points[0])[:, listed], here[:, listed]):
+            if torch.equal(centred(ends.points[0], self.counts)[:, listed], here[:, listed]):
                 break
         return ends
 
-    def _centred(self, points: Tensor) -> Tensor:
-        counts = points.new_tensor(self.counts)
-        return points.where(counts == 0, ((points * counts).floor().minimum(counts - 1) + 0.5) / counts)
-
     def scores(self, measures: Tensor, relaxed: bool = False) -> tuple[Tensor, Tensor]:
-        """The loss and the total violation. Both are infinite where anything is undefined."""
+        """Returns the loss and the total violation. Both are infinite where anything is undefined."""
         weights = measures.new_tensor([each.weight for each in self.constraints])
         slack = measures.new_tensor([each.slack * relaxed for each in self.constraints])
         violation = ((measures[..., 1:] - slack).clamp(min=0) * weights).sum(-1)
@@ -173,7 +176,7 @@ class Search:
 
 
 def _spread(measures: Tensor) -> Tensor:
-    """How far a typical seed's loss lies above the least, `problems x 1`."""
+    """Returns how far a typical seed's loss lies above the least, `problems x 1`."""
     loss = measures[..., 0].where(measures[..., 0].isfinite(), math.nan)
     least, middle, most = loss.nanquantile(loss.new_tensor([0.0, 0.5, 1.0]), dim=0)
     spread = torch.maximum(middle - least, 1e-3 * (most - least))
@@ -181,13 +184,16 @@ def _spread(measures: Tensor) -> Tensor:
 
 
 def _distinct(measures: Tensor, seen: Tensor) -> Tensor:
-    """How many values each problem's loss takes where it is feasible, on the scale `seen` at the seeds."""
+    """Counts the distinct feasible losses of each problem, on the scale `seen` at the seeds."""
     losses = measures[..., 0].where((measures[..., 1:] <= 0).all(-1), math.nan)
     return 1 + (losses.sort(0).values.diff(dim=0) > 1e-3 * _spread(seen)[:, 0]).sum(0)
 
 
 def _basins(seeds: Tensor, measures: Tensor, most: int) -> Tensor:
-    """For each problem, the best seeds that beat all their neighbours (Törn and Viitanen 1992), by index."""
+    """Picks starts by topographical global optimisation (Törn and Viitanen 1992).
+
+    Returns for each problem the places of the best seeds that beat all their neighbours.
+    """
     # A search that can afford many starts looks for narrower basins.
     count = min(2 * seeds.shape[1] + 1, 9) if most > 3 else min(5 * seeds.shape[1], 24)
     places = seeds.cpu().numpy()

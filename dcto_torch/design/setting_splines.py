@@ -1,4 +1,4 @@
-"""Settings that move with the design, as a resonance does with a stiffness.
+"""Interpolates a limit's worst setting where it moves with the design, as a resonance does.
 
 A design that can move its worst setting would slip into one gap after another between fixed ones.
 """
@@ -13,7 +13,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class SettingSpline:
-    """One limit's worst `settings` at some `designs`, and the `offsets` from them at which it is judged.
+    """Holds a limit's worst `settings` at some `designs`, and the `offsets` at which it is judged.
 
     Each is `rows x variables`, in fractions of the ranges. `limit` is its place among the limits.
     """
@@ -24,7 +24,7 @@ class SettingSpline:
     offsets: np.ndarray
 
     def interpolant(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """The worst setting at any design, by a cubic polyharmonic spline with a linear term."""
+        """Returns the worst setting as a function of the design, by a cubic polyharmonic spline."""
         nodes = like.new_tensor(self.designs)
 
         def basis(designs: Tensor) -> Tensor:

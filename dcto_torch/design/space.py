@@ -1,4 +1,4 @@
-"""The designs that can be built, and the control settings at which they are judged."""
+"""Describes the designs that can be built, and the control settings at which they are judged."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dcto_torch.design.controls import ControlRange
 from dcto_torch.design.evolution import candidates_over
+from dcto_torch.design.fractions import from_fractions, to_fractions
 from dcto_torch.design.quantities import WHOLE_RANGE, Quantities
 from dcto_torch.design.search import MOST_ENUMERATED
 from dcto_torch.design.setting_splines import SettingSpline
@@ -28,11 +29,11 @@ _DECADES = range(2, 13)
 
 @dataclass(frozen=True)
 class DesignSpace:
-    """A design is `... x design variables` fractions of their ranges. `at` is `settings x controls`.
+    """Converts designs between physical units and `... x design variables` fractions of their ranges.
 
-    Where a function's range spans decades, its fractions are of the logarithm. A variable that an equality
-    fixes follows from the others, whatever its own fraction. The last settings of the `WHOLE_RANGE` only hold
-    the places of those on the `splines`.
+    `at` is `settings x controls`. Where a function's range spans decades, its fractions are of the logarithm.
+    A variable that an equality fixes follows from the others, whatever its own fraction. The last settings of
+    the `WHOLE_RANGE` only hold the places of those on the `splines`.
     """
 
     spec: Specification
@@ -57,14 +58,14 @@ class DesignSpace:
         return Quantities(self.spec, self.at, self.goals, self.settings, self.settings_at)
 
     def physical(self, fractions: Tensor) -> Tensor:
-        columns = zip(self._variables, fractions.unbind(-1), self._by_decades, strict=True)
-        values = torch.stack(
-            [v.from_decades(f) if wide else v.from_fraction(f) for v, f, wide in columns], -1
-        )
+        values = from_fractions(self._variables, self._by_decades, fractions)
         return values if self.region is None else self.region.completed(values)
 
     def drawn(self, cube: Tensor) -> tuple[Tensor, Tensor]:
-        """Designs that keep the constraints, and the log weight that gives an even `cube` their prior."""
+        """Maps a `cube` to designs that keep the constraints.
+
+        Also returns the log weight that gives an even `cube` their prior.
+        """
         physical, log_weight = self.physical(cube), torch.zeros_like(cube[..., 0])
         if self.region is not None:
             physical, log_weight = self.region.inside(cube, physical)
@@ -78,12 +79,15 @@ class DesignSpace:
         return physical, log_weight
 
     def cube_of(self, fractions: Tensor) -> Tensor:
-        """Where `drawn` gives those designs."""
+        """Returns the points of the cube at which `drawn` gives those designs."""
         return fractions if self.region is None else self.region.cube_of(self.physical(fractions), fractions)
 
     @cached_property
     def candidates(self) -> Tensor:
-        """Designs that span the space, `designs x 1 x d`. A range of decades is spanned evenly as well."""
+        """Returns designs that span the space, `designs x 1 x d`.
+
+        A range of decades is spanned evenly as well.
+        """
         counts, at = self.counts, self.at
         if 0 < math.prod(counts) <= MOST_ENUMERATED:
             centres = [at.new_tensor([(index + 0.5) / count for index in range(count)]) for count in counts]
@@ -103,22 +107,14 @@ class DesignSpace:
         return torch.cat([spanning, self._fractions_of(even, spanning)]).unique(dim=0)
 
     def fractions_of(self, physical: Tensor) -> Tensor:
-        """The inverse of `physical`. A value that is not on a list goes to the nearest that is."""
-        fractions = []
-        for variable, x, wide in zip(self._variables, physical.unbind(-1), self._by_decades, strict=True):
-            if variable.levels:
-                nearest = (x.unsqueeze(-1) - x.new_tensor(variable.levels)).abs().argmin(-1)
-                fractions.append((nearest.to(x) + 0.5) / len(variable.levels))
-            else:
-                fractions.append(variable.decades_of(x) if wide else variable.fraction_of(x))
-        return torch.stack(fractions, -1).nan_to_num(0.0).clamp(0, 1)
+        return to_fractions(self._variables, self._by_decades, physical)
 
     def _fractions_of(self, physical: Tensor, listed: Tensor) -> Tensor:
-        """The fractions of what is not continuous are taken from `listed`."""
+        """Inverts `physical` for the continuous variables, and takes the other fractions from `listed`."""
         return self.fractions_of(physical).where(physical.new_tensor(self.counts) == 0, listed)
 
     def along(self, design: Tensor, index: int, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """The physical `design` with one variable at each of the `steps`, and which of those cannot be built.
+        """Moves one variable of a physical `design` to each of the `steps`, and says which cannot be built.
 
         To keep an equality the others give way, each in proportion to its own distance from its lower end.
         """
@@ -145,7 +141,10 @@ class DesignSpace:
 
     @cached_property
     def landmarks(self) -> Tensor | None:
-        """Fractions, `count x d`, that close in on each end and on zero. An emulator has nothing so fine."""
+        """Returns fractions, `count x d`, that close in on each end and on zero.
+
+        An emulator has nothing so fine, and gets none.
+        """
         if self.spec.runs is not None:
             return None
         near = self.at.new_tensor([10.0**-k for k in _DECADES]).unsqueeze(-1).expand(-1, self.dimensions)
@@ -164,7 +163,7 @@ class DesignSpace:
         return [is_searched_by_decades(self.spec, name) for name in self.spec.design]
 
     def sites(self, physical: Tensor) -> Points:
-        """Each design at every control setting."""
+        """Returns each design at every control setting."""
         design = self.spec.scaling_of(self.spec.design).scale(physical)
         if not self.splines:
             return Points.of(self.controls, design.unsqueeze(-2))
@@ -173,7 +172,7 @@ class DesignSpace:
         )
 
     def settings_at(self, physical: Tensor) -> Tensor:
-        """`at` for those designs. With tracks, it has their leading axes too."""
+        """Returns `at` for those designs. With splines, it has their leading axes too."""
         if not self.splines:
             return self.at
         designs, stop = self.fractions_of(physical), self.settings[WHOLE_RANGE].stop
@@ -197,15 +196,15 @@ class DesignSpace:
         return torch.stack([variable.log_prior(value) for variable, value in variables]).sum(0)
 
     def excesses(self, physical: Tensor) -> Tensor:
-        """How far each linear constraint is passed, on the scale of its range; negative where it holds."""
+        """Returns how far each linear constraint is passed, as a share of its range; negative if it holds."""
         return physical[..., :0] if self.region is None else self.region.excesses(physical)
 
     def violation(self, physical: Tensor) -> Tensor:
-        """The sum of the `excesses` of the constraints that are broken."""
+        """Returns the sum of the `excesses` of the constraints that are broken."""
         return self.excesses(physical).clamp(min=0).sum(-1)
 
     def require_buildable(self, fractions: Tensor) -> None:
-        """For the designs that a search found best, which break a constraint only if all designs do."""
+        """Refuses a search's best designs if they break a constraint, since all designs then do."""
         if (self.violation(self.physical(fractions)) > 0).any():
             raise InputError(
                 "No design was found that meets all the linear constraints. The listed or whole values may "
@@ -214,7 +213,7 @@ class DesignSpace:
 
     @property
     def counts(self) -> list[int]:
-        """How many values each design variable can be given, or 0 if it is continuous."""
+        """Returns how many values each design variable can be given, or 0 if it is continuous."""
         follows = [] if self.region is None else self.region.pivots
         return [
             len(v.levels) if v.levels else int(v.low == v.high or j in follows)
@@ -223,12 +222,12 @@ class DesignSpace:
 
     @cached_property
     def controls(self) -> Tensor:
-        """`at`, unit-scaled."""
+        """Returns `at`, unit-scaled."""
         return self.spec.scaling_of(self.spec.controls).scale(self.at)
 
     @cached_property
     def nearest_spanning(self) -> list[int]:
-        """Each setting's place; but for one that a search added, that of the nearest default setting.
+        """Returns each setting's place; but for one that a search added, that of the nearest default setting.
 
         A part has the same noise at both. Otherwise its worst draw would grow with the rounds of the search.
         """
@@ -240,7 +239,10 @@ class DesignSpace:
 
 
 def is_searched_by_decades(spec: Specification, name: str) -> bool:
-    """An emulator that sees a range evenly has nothing at its low end that an even search would miss."""
+    """True if a design variable is searched evenly in its logarithm.
+
+    An emulator that sees a range evenly has nothing at its low end that an even search would miss.
+    """
     variable = spec.variables[name]
     if name not in spec.design or variable.levels is not None or variable.low == variable.high:
         return False

@@ -1,4 +1,4 @@
-"""What was asked of a design."""
+"""Checks and holds what was asked of a design."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +25,7 @@ MOST_SETTINGS = 400
 
 @dataclass(frozen=True)
 class DesignSpecification:
-    """The (quantity, goal) pairs, the control settings `at` which they apply, and the gap to the targets.
+    """Holds the (quantity, goal) pairs, the settings `at` which they apply, and the gap to the targets.
 
     A goal's own `at` is a dict of lists. If every goal has one, the design's `at` may be empty.
 
@@ -43,7 +43,7 @@ class DesignSpecification:
     def checked(
         cls, spec: Specification, goals: Any, at: TableLike | None, gap: Gap | None
     ) -> "DesignSpecification":
-        """Refuse what cannot be designed for, before any time is spent on a calibration."""
+        """Refuses what cannot be designed for, before any time is spent on a calibration."""
         if not isinstance(gap, Gap | None):
             raise InputError(f"gap is {gap!r}. Give Gap(...), or leave it out.")
         cpu, known = torch.device("cpu"), (*spec.outputs, *spec.derived, *spec.design)
@@ -72,7 +72,7 @@ class DesignSpecification:
         return [(name, goal) for name, goal in self.goals if isinstance(goal, Limit)]
 
     def settings(self, spec: Specification) -> pd.DataFrame:
-        """The design's own, then those of each goal that has others."""
+        """Returns the design's own control settings, then those of each goal that has others."""
         return pd.concat(self._tables(spec).values(), ignore_index=True)
 
     def space(self, spec: Specification, device: torch.device) -> DesignSpace:

@@ -1,4 +1,4 @@
-"""Many small constrained optimisations at once, by sequential quadratic programming in the unit cube.
+"""Solves many small constrained problems in the unit cube by sequential quadratic programming (SQP).
 
 Slopes are taken by differences, so it serves for NumPy simulators and quantiles alike.
 """
@@ -17,10 +17,15 @@ from dcto_torch.gp.algebra import identity_like, inverse_root, times
 Measure = Callable[[Tensor], Tensor]
 """Maps `candidates x problems x d` to `... x (1 + m)`: a loss, then excesses to keep below zero."""
 
+# The step of a forward difference. It is well above √ε, as a simulator may give far fewer digits than a
+# float64 holds, and below the search's tolerances.
 _DIFFERENCE = 1e-5
+# In fractions of the ranges. With no curvature known yet, it is short enough to stay in the start's own
+# basin.
 _FIRST_STEP = 0.15
 # Steps aim this far inside each constraint, so that curvature does not leave the last one just outside.
 _MARGIN = 2e-5
+# The cube's faces give way less than any constraint. At zero, the dual's least squares would be singular.
 _WALL_COMPLIANCE = 1e-12
 # A descent that stops on a steeper slope than this was stopped by a kink or by noise.
 _LEVEL_GROUND = 0.2
@@ -29,11 +34,11 @@ _LEVEL_GROUND = 0.2
 def sqp(
     measure: Measure, starts: Tensor, free: list[int], compliance: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Descend from `starts x problems x d`, along the `free` coordinates. The loss should be of order one.
+    """Descends from `starts x problems x d` along the `free` coordinates, by SQP in a trust region.
 
-    Where constraints cannot all hold, each gives way in proportion to its `compliance`. Returns the ends,
-    their measures, and which are settled: feasible, stationary, and reached over ground that was neither flat
-    nor undefined.
+    The loss should be of order one. Where constraints cannot all hold, each gives way in proportion to its
+    `compliance`. Returns the ends, their measures, and which are settled: feasible, stationary, and reached
+    over ground that was neither flat nor undefined.
     """
     position = starts.clone()
     value, slopes = _with_slopes(measure, position, free)
@@ -77,7 +82,7 @@ def _lagrangian(slopes: Tensor, multipliers: Tensor) -> Tensor:
 
 
 def _with_slopes(measure: Measure, position: Tensor, free: list[int]) -> tuple[Tensor, Tensor]:
-    """The measures, and their `... x (1 + m) x free` slopes, from steps towards the middle of the cube."""
+    """Returns the measures, and their `... x (1 + m) x free` slopes by differences towards the middle."""
     steps = torch.copysign(torch.full_like(position, _DIFFERENCE), 0.5 - position)
     points = torch.cat([position[None], position + identity_like(position)[free][:, None, None] * steps])
     values = measure(points.flatten(0, 1)).unflatten(0, points.shape[:2])
@@ -89,7 +94,7 @@ def _defined(value: Tensor, slopes: Tensor) -> Tensor:
 
 
 def _on_faces(position: Tensor) -> Tensor:
-    """A step to a face lands on it only to within rounding."""
+    """Snaps points to a face of the cube, since a step lands on one only to within rounding."""
     return position.masked_fill(position < 1e-8, 0.0).masked_fill(position > 1 - 1e-8, 1.0)
 
 
@@ -100,7 +105,7 @@ def _merit(value: Tensor, multipliers: Tensor) -> Tensor:
 def _quadratic_steps(
     curvature: Tensor, value: Tensor, slopes: Tensor, low: Tensor, high: Tensor, compliance: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Minimise gᵀp + pᵀBp / 2 + Σ max(c + A p, 0)² / (2 compliance), for p between `low` and `high`.
+    """Minimises gᵀp + pᵀBp / 2 + Σ max(c + A p, 0)² / (2 compliance), for p between `low` and `high`.
 
     The dual of this is a non-negative least-squares problem in the multipliers. Returns p and those of c.
     """
@@ -124,7 +129,7 @@ def _quadratic_steps(
 
 
 def _updated(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    """Powell's damped BFGS update, which keeps the curvature positive where the problem's is not."""
+    """Applies Powell's (1978) damped BFGS update, which keeps the curvature positive definite."""
     pushed = times(curvature, step)
     expected, seen = (step * pushed).sum(-1, keepdim=True), (step * change).sum(-1, keepdim=True)
     change = pushed.lerp(change, torch.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1.0))

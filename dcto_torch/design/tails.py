@@ -1,4 +1,4 @@
-"""The value that a share of a sample of parts stay below."""
+"""Estimates the value that a share of a sample of parts stay below."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ _LOPSIDED = 30
 
 
 def fitted_level(values: Tensor, share: float) -> Tensor:
-    """Along the first axis, from a shifted lognormal, of which a Gaussian is a limit.
+    """Estimates a quantile along the first axis from a shifted lognormal, of which a Gaussian is a limit.
 
     A Gaussian would put the short tail of a skewed output past its floor, and further as the output grows.
     """
@@ -30,7 +30,10 @@ def fitted_level(values: Tensor, share: float) -> Tensor:
 
 
 def counted_level(values: Tensor, share: float) -> Tensor:
-    """Counted, and fitted only past the last few. A value that is missing lies above all others."""
+    """Estimates a quantile from the order statistics, and by `fitted_level` only past the last few.
+
+    A value that is missing lies above all others.
+    """
     counted = min(max(share, 2 / len(values)), 1 - 2 / len(values))
     place = counted * len(values) - 0.5
     ordered = values.nan_to_num(1e100).sort(0).values
@@ -41,7 +44,7 @@ def counted_level(values: Tensor, share: float) -> Tensor:
 
 
 def weighted_level(values: Tensor, weights: Tensor, share: float) -> Tensor:
-    """From an importance sample along the first axis, whose `weights` are each part's probability.
+    """Estimates a quantile along the first axis of an importance sample, whose `weights` are probabilities.
 
     They are summed from the nearer end, where the sample is dense. A missing value lies above all others.
     """
@@ -56,5 +59,5 @@ def weighted_level(values: Tensor, weights: Tensor, share: float) -> Tensor:
 
 
 def sd_of(values: Tensor) -> Tensor:
-    """Along the first axis. It has a gradient even where it is zero."""
+    """Returns the sd along the first axis. It has a gradient even where it is zero."""
     return (values.var(0, correction=0) + 1e-30).sqrt()

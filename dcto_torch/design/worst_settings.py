@@ -1,4 +1,4 @@
-"""The search for the control settings at which a design comes nearest to breaking each limit."""
+"""Searches for the control settings at which a design comes nearest to breaking each limit."""
 
 import math
 from collections.abc import Callable
@@ -31,6 +31,8 @@ _REACH_OF_PARTS = 1.9
 _OF_THE_UNCERTAINTY, _OF_THE_SCATTER, _OF_THE_SCALE = 0.05, 0.01, 1e-5
 # Settings are added until the shortfall is this much of what is negligible, so that fresh cases pass too.
 _FOR_FRESH_CASES = 0.3
+# Local searches for each case. A response with several peaks needs more than one, and each costs as much
+# again.
 _BASINS = 4
 # Functions times settings, in the first look over the controls.
 _FIRST_LOOK = 2**14
@@ -40,7 +42,7 @@ Excesses = Callable[[Tensor], list[Tensor]]
 
 
 class Worst(NamedTuple):
-    """By design and limit: the worst `settings`, and the `shortfalls` of the space's own settings from them.
+    """Holds, by design and limit, the worst `settings` and the `shortfalls` of the space's own from them.
 
     A shortfall is standardised, and zero if negligible. `missing` has, by the places of a design and a limit,
     the settings that would make it so.
@@ -52,7 +54,7 @@ class Worst(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """On the same functions: parts to average over, and single ones that reach as far as the shares ask."""
+    """Holds parts to average over, and single ones that reach as far as the shares ask, on the same paths."""
 
     averages: Parts
     singles: Parts
@@ -60,17 +62,23 @@ class Cases(NamedTuple):
 
 @dataclass(frozen=True)
 class WorstSettings:
-    """A limit that has an `at` is looked at there alone. Any other is searched over the whole range."""
+    """Finds where each limit of a design is worst.
+
+    A limit that has an `at` is looked at there alone. Any other is searched over the whole range.
+    """
 
     conditional: Conditional
     space: DesignSpace
 
     def at(self, designs: Tensor, generator: torch.Generator) -> Worst:
-        """For `designs x d` physical designs, on fresh cases."""
+        """Finds the worst settings of `designs x d` physical designs, on fresh cases."""
         return self._searched(self._fresh_cases(generator), designs, generator)
 
     def typical(self, designs: Tensor, generator: torch.Generator) -> Tensor:
-        """The worst settings of the nominal part, on one mean function. That is quick for many designs."""
+        """Finds the worst settings of the nominal part, on one mean function.
+
+        That is quick for many designs.
+        """
         conditional = Conditional(self.conditional.compiled, select(self.conditional.values, slice(1)))
         parts = Parts(self.space, conditional, conditional.expectation(smooth=True), 1, held=(GROUP_BIAS,))
         nominal = parts.of(designs.new_zeros(1, parts.shared_dimensions))
@@ -115,7 +123,7 @@ class WorstSettings:
         )
 
     def _at(self, cases: Cases, designs: Tensor, settings: Tensor) -> list[Tensor]:
-        """`Excesses`, a few settings at a time."""
+        """Evaluates the `Excesses`, a few settings at a time."""
         numbers = len(designs) * cases.averages.functions * self.conditional.compiled.footprint(1)
         pieces = [
             self._excesses(cases, designs, replace(self.space, at=some, settings={}, splines=()))
@@ -124,7 +132,10 @@ class WorstSettings:
         return [torch.cat(each, -1) for each in zip(*pieces, strict=True)]
 
     def _excesses(self, cases: Cases, designs: Tensor, space: DesignSpace) -> list[Tensor]:
-        """A setting at which the simulator fails would rule a design out, so it counts least of all."""
+        """Returns each limit's signed value, `designs x cases x settings`.
+
+        A setting at which the simulator fails would rule a design out, so it counts least of all.
+        """
         by_part = {
             is_share: replace(cases.singles if is_share else cases.averages, space=space).without_noise(
                 designs[:, None]
@@ -142,7 +153,7 @@ class WorstSettings:
     def _over_the_range(
         self, excesses: Excesses, functions: int, generator: torch.Generator
     ) -> tuple[Tensor, list[Tensor]]:
-        """Settings that span the range, then the peak of each of the worst cases; and the excesses there."""
+        """Returns settings that span the range, then each worst case's peak; and the excesses there."""
         controls = self.space.control_range
         seeds = controls.seeds(_FIRST_LOOK // functions)
         seen = excesses(settings := controls.physical(seeds))
@@ -173,7 +184,7 @@ class WorstSettings:
         ]
 
     def _judged(self, place: int, known: Tensor, further: Tensor) -> tuple[int, float, list[int]]:
-        """The place of a limit's worst setting, its shortfall, and the places of the settings to add.
+        """Returns the place of a limit's worst setting, its shortfall, and the places of the settings to add.
 
         The values are `cases x settings`, at the space's settings and at `further` ones.
         """
@@ -193,7 +204,7 @@ class WorstSettings:
         return best, shortfall, added
 
     def _tolerance(self, place: int, tops: Tensor) -> float:
-        """From each case's greatest value."""
+        """Returns the shortfall that is negligible for a limit, from each case's greatest value."""
         name, limit = self._limits[place]
         scale = self.space.spec.physical_scale(name)
         unit = level_units(scale, scale.scale(tops.new_tensor(limit.limit)))
@@ -217,5 +228,5 @@ def _worst_cases(values: Tensor, axis: int) -> torch.return_types.topk:
 
 
 def _level(values: Tensor) -> Tensor:
-    """The mean of the worst cases, along the first axis."""
+    """Returns the mean of the worst cases, along the first axis."""
     return _worst_cases(values, 0).values.mean(0)

@@ -1,4 +1,4 @@
-"""The share of single parts that keep each limit, and what costs most of it."""
+"""Estimates the share of single parts that keep each limit, and what costs most of it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ STATISTICS = ["share", "lower", "upper"]
 # A limit on the average is said to mislead if single parts keep it this much less often than the average
 # does, or than the most that anyone would expect of it.
 _MANY_MORE, _MOST_EXPECTED = 0.05, 0.95
+# The tail that is resolved for a limit that asks for no share, to say how its single parts fare.
 _USUAL_SHARE = 0.9
 
 
@@ -82,7 +83,7 @@ class Yields:
 
 
 def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
-    """In words, what makes single parts differ in a quantity; each with its name to `Parts`."""
+    """Lists in words what makes single parts differ in a quantity, each with its name to `Parts`."""
     outputs = [each for each in spec.arguments_of(name) if each in spec.outputs]
     found: dict[str, tuple[str, ...]] = {}
     if outputs and spec.groups_differ:
@@ -102,7 +103,10 @@ def in_percent(share: float, lower: float, upper: float) -> tuple[str, str]:
 def _kept(
     performance: Performance, limits: list[tuple[str, Limit]]
 ) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
-    """For each limit, which parts keep it, `parts x functions`; and what makes shares of those."""
+    """Returns for each limit which parts keep it, `parts x functions`.
+
+    Also returns the function that makes shares of those.
+    """
     decision, paths = performance.decision, performance.decision.paths
     if not any(sources(performance.spec, name) for name, _ in limits):
         return [performance.keeps(place)[None] for place in range(len(limits))], lambda kept: kept[0].double()
@@ -127,7 +131,7 @@ def _tail(parts: Parts, name: str, limit: Limit) -> Tail:
 
 
 def _costs(parts: Parts, design: Tensor, name: str, limit: Limit) -> dict[str, float]:
-    """In the quantity's units."""
+    """Returns how much room a limit would gain without each source of variation, in the quantity's units."""
     spec, tail = parts.space.spec, _tail(parts, name, limit)
 
     def levels(held: tuple[str, ...]) -> Tensor:

@@ -1,1 +1,1 @@
-"""Every finding, with cross-validation, scores and sensitivity."""
+"""Holds every finding about a result, with cross-validation, scores and sensitivity."""

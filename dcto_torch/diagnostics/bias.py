@@ -1,4 +1,4 @@
-"""The checks of the simulator's bias, and of how well the model fits the measurements."""
+"""Checks the simulator's bias, and how well the model fits the measurements."""
 
 import math
 
@@ -17,9 +17,10 @@ from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.models.prediction import components
 from dcto_torch.words import in_words
 
-# Twice its prior probability.
+# The posterior probability of ignoring the simulator from which it is said to mislead: twice its prior's.
 _MISLEADS = 2 / 3
-# In spreads of the output.
+# In spreads of the output. From about here the bias rivals the effects that the simulator is there to
+# explain.
 _LARGE_DISCREPANCY = 1 / 3
 # A root mean square needs no more sites than this, and each costs a prediction for every draw.
 _MOST_SITES_CHECKED = 100
@@ -35,12 +36,12 @@ def thinned_measurements(fit: Fit, most: int) -> pd.DataFrame:
 
 
 def ignored_in(fit: Fit) -> dict[str, float]:
-    """The outputs whose measurements favour doing without the simulator, each with its probability."""
+    """Returns the probability of ignoring the simulator, for each output where that is favoured."""
     return {name: chance for name, chance in fit.chances_of_ignoring.items() if chance > _MISLEADS}
 
 
 def misleads_throughout(fit: Fit) -> bool:
-    """Whether no measured output is left to teach the constants."""
+    """True if no measured output is left to teach the constants."""
     ignored, measured = ignored_in(fit), fit.spec.measurements
     if not ignored or measured is None:
         return False

@@ -1,4 +1,4 @@
-"""Every check of a calibration, in the order in which its findings are listed.
+"""Lists every check of a calibration, in the order of its findings.
 
 To add a finding, write a function from a `CalibrationSubject` to a list of findings, and name it in a list.
 """

@@ -1,4 +1,4 @@
-"""A check is a function from a result to its findings. Each kind of result has one list of them."""
+"""Defines a check: a function from a result to its findings. Each kind of result has one list of them."""
 
 from collections.abc import Callable, Iterable
 from typing import TypeVar

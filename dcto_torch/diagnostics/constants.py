@@ -1,4 +1,4 @@
-"""The checks of what the posterior says about the constants."""
+"""Checks what the posterior says about the constants."""
 
 import math
 from typing import Any
@@ -80,7 +80,10 @@ def on_bound(subject: CalibrationSubject) -> list[Finding]:
 
 
 def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
-    """A posterior that a bound cuts off has its median within about one of its own widths of that bound."""
+    """Tests both bounds of one constant.
+
+    A posterior that a bound cuts off has its median within about one of its own widths of that bound.
+    """
     if variable.joint is not None or variable.periodic is not None:
         return []
     first, median, last = _own_scale(variable, fit.draws.frame()[variable.name].quantile([0.16, 0.5, 0.84]))

@@ -1,4 +1,4 @@
-"""Leave-one-out checks of the emulator and of the calibrated model."""
+"""Checks the emulator and the calibrated model by leave-one-out cross-validation."""
 
 import math
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from dcto_torch.reporting.precision import as_text
 
 # The more rows there are, the less one of them moves the parameters, and the fewer draws reweighting needs.
 _DRAWS, _FEWEST_DRAWS, _MANY_ROWS = 400, 32, 50
+# A MAP fit is made again without each row, up to this many. Beyond that, one row hardly moves the estimate.
 _MOST_REFITS = 200
 # A run is outlying when its error is surprising, large against the output, and far above the other runs'
 # errors.
@@ -29,7 +30,7 @@ _OUTLYING_Z, _OUTLYING_SHARE, _OUTLYING_RATIO = 4.0, 0.25, 6.0
 
 @dataclass(frozen=True, repr=False)
 class CrossValidation:
-    """Each run, and each measurement, predicted from all the others.
+    """Holds each run, and each measurement, predicted from all the others.
 
     `runs` and `measurements` have a row for each value: its `row` in the table, `output`, `observed`,
     `predicted`, `sd` and `z`. `runs` also says which are `outlying`. Under a transform, or errors that are
@@ -42,8 +43,9 @@ class CrossValidation:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """By table and output: `rmse`, the `coverage` of 90% intervals, and `log_score`, the mean of -z² -
-        log sd².
+        """Returns a row of scores for each table and output.
+
+        They are `rmse`, the `coverage` of 90% intervals, and `log_score`, the mean of -z² - log sd².
         """
         rows = {
             (name, output): scores_of(part)
@@ -57,7 +59,7 @@ class CrossValidation:
 
     @property
     def outliers(self) -> pd.DataFrame:
-        """The runs that disagree with all the others."""
+        """Returns the runs that disagree with all the others."""
         return self.runs[self.runs["outlying"]].drop(columns="outlying")
 
     def __repr__(self) -> str:
@@ -84,12 +86,15 @@ def covers_too_little(coverage: float, count: int) -> bool:
 
 
 def log_scores(table: pd.DataFrame) -> pd.Series:
-    """Twice the log density in physical units, plus log 2π. So they compare between transforms."""
+    """Returns twice each log density in physical units, plus log 2π.
+
+    So they compare between transforms.
+    """
     return table["log_score"] if "log_score" in table else -(table["z"] ** 2) - np.log(table["sd"] ** 2)
 
 
 def model_errors(table: pd.DataFrame) -> pd.Series:
-    """After any transform, as an output's spread is."""
+    """Returns the errors after any transform, on the scale of an output's spread."""
     return table["error"] if "error" in table else table["observed"] - table["predicted"]
 
 
@@ -109,9 +114,9 @@ def validate_runs(fit: Fit) -> pd.DataFrame:
 
 
 def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
-    """Exact for given parameters.
+    """Predicts each measurement from the others, which is exact for given parameters.
 
-    Sampled parameters are reweighted to forget each row; a MAP fit is refitted.
+    Sampled parameters are reweighted to forget each row, by importance sampling. A MAP fit is refitted.
     """
     measurements = fit.spec.measurements
     if measurements is None:
@@ -152,7 +157,10 @@ def _leave_one_out(fit: Fit, values: Values) -> LeftOutRows:
 def _table(
     fit: Fit, frame: pd.DataFrame, errors: Tensor, variances: Tensor, log_densities: Tensor | None = None
 ) -> pd.DataFrame:
-    """A Student error is scored by its own density, and any other as a Gaussian on the model's scale."""
+    """Tabulates leave-one-out errors in physical units.
+
+    A Student error is scored by its own density, and any other as a Gaussian on the model's scale.
+    """
     spec, scaling = fit.spec, fit.spec.output_scaling
     observed, z = errors.new_tensor(frame[list(spec.outputs)].to_numpy(float)), errors * variances.rsqrt()
     means = scaling.scale(observed).T - errors

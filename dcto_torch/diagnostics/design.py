@@ -1,4 +1,4 @@
-"""Every check of a design, beyond those of its calibration."""
+"""Lists every check of a design, beyond those of its calibration."""
 
 from dataclasses import dataclass
 

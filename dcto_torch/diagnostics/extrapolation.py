@@ -1,4 +1,4 @@
-"""The finding that an answer leans on a region with no data."""
+"""Checks whether an answer leans on a region with no data."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from dcto_torch.gp.coverage import gaps, unseen_interactions
 from dcto_torch.problem.specification import Specification
 from dcto_torch.words import in_words
 
-# As a share of the span.
+# As a share of the span. Random runs stop a little short of their ranges, and a GP holds up that far out.
 _MARGIN = 0.05
 _CPU = torch.device("cpu")
 
@@ -38,7 +38,7 @@ def calibration_extrapolates(subject: CalibrationSubject) -> list[Finding]:
 
 
 def beyond(spec: Specification, points: pd.DataFrame, data: pd.DataFrame, margin: float) -> pd.DataFrame:
-    """Which `points` lie outside the span of `data`, by more than `margin` of it and its rows' usual gap.
+    """Marks the `points` outside the span of `data`, by more than `margin` of it and its rows' usual gap.
 
     That is on each input's own scale. A category lies outside if the data never have it.
     """
@@ -58,15 +58,16 @@ def beyond(spec: Specification, points: pd.DataFrame, data: pd.DataFrame, margin
 
 
 def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: bool = True) -> list[Finding]:
-    """`points` has columns named for inputs, and `what` says what they are.
+    """Finds that some `points` lie outside the runs, or in a gap between them.
 
-    Unless they are judged `jointly`, the values in one row need not belong together.
+    `points` has columns named for inputs, and `what` says what they are. Unless they are judged `jointly`,
+    the values in one row need not belong together.
     """
     if (runs := spec.simulated_at) is None:
         return _beyond_ranges(spec, points, what)
     outside = beyond(spec, points, runs, _MARGIN).any()
     if spec.series in points and spec.model is None:
-        # Past its times a series is held at its last value, with no added doubt, so there is no margin.
+        # Past its times a series is held at its last value, with no added variance, so there is no margin.
         first, last = runs[spec.series].agg(["min", "max"])
         rounding = 1e-6 * (last - first)
         outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
@@ -82,7 +83,7 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: b
 
 
 def _between_runs(spec: Specification, points: pd.DataFrame, runs: pd.DataFrame, what: str) -> list[Finding]:
-    """For points within the span of every input, which the runs may still have never combined so."""
+    """Finds points within the span of every input, but in a combination that the runs never had."""
     names = [name for name in spec.timeless_inputs if name in points and runs[name].nunique() > 1]
     if len(names) < 2 or points.empty:
         return []
@@ -103,7 +104,7 @@ def _between_runs(spec: Specification, points: pd.DataFrame, runs: pd.DataFrame,
 
 
 def _controls_never_measured(spec: Specification) -> list[Finding]:
-    """Every measurement outside a control's stated range is most often a slip of units."""
+    """Finds controls whose measurements all lie outside their range, most often by a slip of units."""
     assert spec.measurements is not None
     findings = []
     for variable in spec.select(
@@ -121,7 +122,10 @@ def _controls_never_measured(spec: Specification) -> list[Finding]:
 
 
 def _beyond_ranges(spec: Specification, points: pd.DataFrame, what: str) -> list[Finding]:
-    """A function can be called anywhere, but the prior of its bias was scaled to the stated ranges."""
+    """Finds points outside both the ranges and the measurements.
+
+    A function can be called anywhere, but the prior of its bias was scaled to the stated ranges.
+    """
     if spec.measurements is None or not spec.biased:
         return []
     details = []

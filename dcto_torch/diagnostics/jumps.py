@@ -1,4 +1,4 @@
-"""The finding that the runs have a jump in them, which a smooth emulator smears out and is too sure beside.
+"""Finds a jump in the runs, which a smooth emulator smears out and is too sure beside.
 
 Splits of the runs are screened against a smooth GP. The best is confirmed by fitting the emulator again, with
 the side of the split as one more input: beside a true jump, that all but removes its errors.
@@ -21,17 +21,20 @@ from dcto_torch.models.fit import Fit
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.options import Emulator
 
+# With fewer runs a split fits by chance. The screen is cubic in the runs and each output may cost two fits of
+# an emulator, so both are capped.
 _FEWEST_RUNS, _MOST_RUNS, _MOST_OUTPUTS = 10, 160, 4
 # In spreads: the largest leave-one-out error that calls for a look.
 _SUSPECT = 0.08
 # The share of a smooth GP's misfit that a split must explain, and how many times it must then cut the errors.
 # A split made on the outputs themselves cuts even pure noise by 1.7.
 _PROMISING, _CONFIRMED = 0.4, 3.5
+# Slanted splits are tried every 7.5 degrees in each pair of inputs, while there are at most 28 pairs.
 _ANGLES, _MOST_INPUTS_PAIRED = 24, 8
 
 
 def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
-    """By output, for those of the `outputs` that the emulator predicts worst."""
+    """Returns the findings by output, for those of the `outputs` that the emulator predicts worst."""
     simulator_model, spec = fit.compiled.simulator_model.gp_emulator, fit.spec
     if simulator_model is None or spec.series is not None:
         return {}
@@ -51,7 +54,7 @@ def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
 
 
 def _some(errors: Tensor) -> Tensor:
-    """The runs that are predicted worst, and some of the others."""
+    """Returns the runs that are predicted worst, and some of the others."""
     known = errors.isfinite().nonzero()[:, 0]
     worst, others = known[errors[known].abs().argsort(descending=True)].tensor_split([_MOST_RUNS // 4])
     order = torch.randperm(
@@ -61,7 +64,7 @@ def _some(errors: Tensor) -> Tensor:
 
 
 def _jump(inputs: Tensor, values: Tensor, errors: Tensor, is_spread: bool) -> tuple[Tensor, float] | None:
-    """Which runs lie on one side of it, and its height.
+    """Looks for a jump, and returns which runs lie on one side of it, and its height.
 
     Unless the table `is_spread` over its inputs together, it can show only a jump along one of them.
     """
@@ -94,7 +97,7 @@ def _refitted_error(inputs: Tensor, values: Tensor) -> Tensor:
 
 
 def _slanted(inputs: Tensor) -> list[Tensor]:
-    """For each pair of inputs, the runs' places along some directions in its plane."""
+    """Returns, for each pair of inputs, the runs' places along some directions in its plane."""
     if inputs.shape[-1] > _MOST_INPUTS_PAIRED:
         return []
     angles = math.pi * inputs.new_tensor([(step + 0.5) / _ANGLES for step in range(_ANGLES)]).unsqueeze(-1)

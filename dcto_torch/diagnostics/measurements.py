@@ -1,4 +1,4 @@
-"""The findings that the measurements do not suit the runs' units, or Gaussian errors of one size."""
+"""Checks that the measurements suit the runs' units, and errors of one size."""
 
 import pandas as pd
 import torch
@@ -11,7 +11,9 @@ from dcto_torch.problem.specification import Specification
 
 # The median of a positive output, as a share of its standard deviation. A log-normal of sd 1.1 has this.
 _SKEWED = 0.35
+# Settings at which the intervals are looked at: enough for a tenth of them to be three.
 _PROBE_SITES = 32
+# The share of those at which an interval must pass zero. At fewer, only a corner of the ranges is affected.
 _OFTEN_NEGATIVE = 0.1
 # In spreads. An interval that passes zero by less is as good as one that ends there.
 _BELOW_ZERO = 1e-3

@@ -1,4 +1,4 @@
-"""The finding that an orthogonal discrepancy cannot hold, because the outputs disagree about θ_c."""
+"""Checks that an orthogonal discrepancy can hold, which it cannot if the outputs disagree about θ_c."""
 
 import torch
 from scipy.stats import beta
@@ -11,6 +11,7 @@ from dcto_torch.words import in_words
 
 # The share of an output's squared residuals that a change in one parameter would remove.
 _EXPLAINED = 0.5
+# The false alarm rate of the test: the chance that independent errors follow a slope so closely.
 _BY_CHANCE = 1e-3
 
 

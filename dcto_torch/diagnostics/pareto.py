@@ -1,4 +1,4 @@
-"""The reasons to doubt a sweep, beyond those of its calibration."""
+"""Lists every check of a sweep, beyond those of its calibration."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,8 @@ from dcto_torch.digits import number
 from dcto_torch.findings import Finding
 from dcto_torch.words import in_words
 
-# In standard deviations of the swept output: how near counts as being at a level.
+# In standard deviations of the swept output: how near counts as being at a level. It is far wider than the
+# band that the search holds, so only a level that is out of reach misses it.
 _NEAR = 0.01
 
 

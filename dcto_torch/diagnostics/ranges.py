@@ -1,4 +1,4 @@
-"""The checks of the inputs' ranges."""
+"""Checks the ranges of the inputs."""
 
 import math
 

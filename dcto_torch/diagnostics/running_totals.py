@@ -1,4 +1,4 @@
-"""The finding that the measurements are running totals, whose every error stays in all that follow.
+"""Finds measurements that are running totals, whose every error stays in all that follow.
 
 It is a Bayes factor between two accounts of a curve that never falls. In both, its steps follow the
 simulator's and a smooth bias. In one each step has an error of its own, and in the other each value has.
@@ -19,6 +19,8 @@ from dcto_torch.models.fit import Fit
 from dcto_torch.models.prediction import predict
 from dcto_torch.problem.repeats import resolution
 
+# Fewer steps leave next to nothing once the trend's four terms are taken out. The cost is cubic in the steps,
+# and this many decide the matter.
 _FEWEST_STEPS, _MOST_STEPS = 7, 200
 # A step's usual size is the mean of so many about it, and at least this share of the mean of all.
 _NEIGHBOURS, _LEAST_STEP = 7, 0.01
@@ -67,7 +69,10 @@ def _log_odds(fit: Fit, curve: pd.DataFrame, time: str, output: str) -> float:
 
 
 def log_odds_of_a_total(times: np.ndarray, values: np.ndarray, simulated: np.ndarray) -> float:
-    """For `values` that never fall. Steps that are too few or too smooth give no evidence."""
+    """Returns the log Bayes factor in favour of a running total, for `values` that never fall.
+
+    Steps that are too few or too smooth give no evidence.
+    """
     steps, lags = np.diff(values), np.diff(times)
     usual = uniform_filter1d(steps / lags, _NEIGHBOURS, mode="nearest").clip(min=0) * lags
     usual = usual + _LEAST_STEP * steps.mean()
@@ -102,7 +107,10 @@ def _log_evidence(
     errors: np.ndarray,
     variance: float | None = None,
 ) -> float:
-    """For `errors` of that shape. The `trend`, and their mean `variance` if unknown, are integrated out."""
+    """Returns the restricted (REML) log evidence of the steps, for `errors` of that shape.
+
+    The `trend`, and the errors' mean `variance` if it is unknown, are integrated out.
+    """
     # The contrasts that no trend can move (Patterson and Thompson 1971), made independent.
     contrasts = null_space(trend.T).T
     factor = np.linalg.cholesky(contrasts @ errors @ contrasts.T / errors.diagonal().mean())

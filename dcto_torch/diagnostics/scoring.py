@@ -1,4 +1,4 @@
-"""Checks against measurements that a fit has not seen: a further table, or whole groups left out."""
+"""Scores a fit on measurements that it has not seen: a further table, or whole groups left out."""
 
 import math
 import warnings
@@ -22,6 +22,7 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specimens import in_natural_order
 from dcto_torch.tables import Table
 
+# Of the intervals whose coverage is scored. It is that of every other interval that a result shows.
 _LEVEL = 0.9
 # Up to this many groups are left out one at a time, and more are left out in that many folds.
 _MOST_ALONE, _FOLDS = 12, 5
@@ -47,7 +48,10 @@ def score(fit: Fit, table: Table) -> pd.DataFrame:
 
 
 def held_out(fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
-    """As the table of `CrossValidation`. `z` is the normal score of a value's place in its prediction."""
+    """Predicts unseen `rows`, and returns a table like that of `CrossValidation`.
+
+    `z` is the normal score of a value's place in its prediction.
+    """
     spec, predicted = fit.spec, prediction.predict(fit, rows, "measurement", _LEVEL)
     rows = rows.reindex(columns=list(dict.fromkeys([*rows, *spec.outputs])))
     observed = spec.output_tensor(rows, fit.settings.device)
@@ -79,7 +83,7 @@ def held_out(fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def without_each(fit: Fit, by: str, folds: int | None) -> CrossValidation:
-    """The model is fitted again for each fold, with the emulator as it is."""
+    """Cross-validates by group. The model is fitted again for each fold, with the emulator as it is."""
     spec, labels = fit.spec, labels_of(fit.spec, by)
     assert spec.measurements is not None
     if len(names := in_natural_order(labels)) < 2:
@@ -112,7 +116,7 @@ def without_each(fit: Fit, by: str, folds: int | None) -> CrossValidation:
 
 
 def labels_of(spec: Specification, by: str) -> pd.Series:
-    """Any column of the measurements as text, for each clean row."""
+    """Returns any column of the measurements as text, for each clean row."""
     if spec.measurements is None:
         raise InputError("by names a column of the measurements, and the problem has none.")
     (name,) = checks.names([by], "by")

@@ -1,4 +1,4 @@
-"""Sobol indices of the simulator, over the priors of its inputs."""
+"""Estimates Sobol indices of the simulator, over the priors of its inputs (Saltelli et al. 2010)."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,11 @@ from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.models.fit import Fit
 from dcto_torch.problem.variables import quantiles, sobol
 
+# Independent estimates, whose spread gives a Student t interval. With nine degrees of freedom that is little
+# wider than a normal one.
 _REPEATS = 10
+# Points at which a function is drawn exactly, if its kernel has no Fourier features. The cost is cubic in
+# them.
 _SUPPORT = 256
 # The work for one repeat, in kernel entries, past which it takes fewer points.
 _BUDGET = 6e7
@@ -19,7 +23,9 @@ _FEATURES = 1_000
 
 
 def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
-    """Each repeat takes a fresh Sobol sample and a fresh function from the emulator, so its spread holds both
+    """Returns first-order and total Sobol indices, with intervals of that `level`.
+
+    Each repeat takes a fresh Sobol sample and a fresh function from the emulator, so its spread holds both
     errors.
     """
     spec, compiled = fit.spec, fit.compiled
@@ -59,8 +65,9 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
 
 
 def _indices(blocks: np.ndarray) -> np.ndarray:
-    """First-order and total indices, `2 x outputs x inputs`, from the outputs at A, B and each mixture of
-    them.
+    """Returns first-order and total indices, `2 x outputs x inputs`.
+
+    `blocks` holds the outputs at A, at B and at each mixture of them.
     """
     inputs, outputs, count = len(blocks) - 2, *blocks.shape[1:]
     # SciPy fails on a single input and output, so every output goes in twice.

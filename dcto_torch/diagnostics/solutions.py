@@ -1,4 +1,4 @@
-"""The checks that a design and a sweep have in common."""
+"""Holds the checks that a design and a sweep have in common."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What the checks of a calibration are given."""
+"""Defines what the checks of a calibration are given."""
 
 from dataclasses import dataclass
 from functools import cached_property

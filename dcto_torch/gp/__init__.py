@@ -1,1 +1,1 @@
-"""GPyTorch models, their factored accelerator, fitting and sample paths. Nothing here knows of a problem."""
+"""Holds our GPyTorch models, their accelerator, fitting and sample paths. It knows of no problem."""

@@ -1,4 +1,4 @@
-"""Take in a user's GPyTorch kernel or mean: copy it, try it, and give it a batch of outputs."""
+"""Takes in a user's GPyTorch kernel or mean: copies it, tries it, and gives it a batch of outputs."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -13,12 +13,13 @@ from dcto_torch.gp.kernels import MeanByOutput, OneAtATimeKernel, scaled
 from dcto_torch.gp.modules import dense, for_each_output, raw_parameters, substituted
 from dcto_torch.gp.randomness import generator_for, uniform
 
+# A few, to be quick, and no count that an axis of the trial's batch has, so that a misplaced axis shows.
 _PROBE_POINTS = 7
 _APPROXIMATE = (GridKernel, InducingPointKernel, RFFKernel)
 
 
 def adopted_kernel(given: Kernel, inputs: Sequence[str], like: Tensor, what: str) -> ScaleKernel:
-    """The kernel for each of the outputs that `like` counts, times a variance of ours, which starts at one.
+    """Returns the kernel for each output that `like` counts, times a variance of ours that starts at one.
 
     That variance is frozen if the kernel has an output scale of its own.
     """
@@ -70,7 +71,7 @@ def _tried(
 
 
 def _takes_batches(kernel: Kernel, points: Tensor) -> bool:
-    """Whether a batch of hyperparameters gives what each does alone. It can be wrong in silence."""
+    """True if a batch of hyperparameters gives what each does alone. It can be wrong in silence."""
     steps = torch.arange(len(points), dtype=points.dtype, device=points.device) / 8
     raw = {name: each + steps.reshape(-1, *[1] * each.dim()) for name, each in raw_parameters(kernel).items()}
     batched = substituted(kernel, raw, (len(points),))

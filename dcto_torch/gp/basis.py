@@ -1,4 +1,4 @@
-"""The SVD basis of a set of series."""
+"""Finds the SVD basis of a set of series, as in Higdon, Gattiker, Williams and Rightley (2008)."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class SeriesBasis:
-    """series ≈ `mean` + coefficients @ `vectors`, over `t` times with `k` orthonormal vectors.
+    """Writes a series as `mean` + coefficients @ `vectors`, over `t` times with `k` orthonormal vectors.
 
-    `mean` is `t` and `vectors` is `k x t`. `leftover_variance`, also `t`, is the mean square at each time
-    of what the vectors miss in the series that they were made from.
+    `mean` is `t` and `vectors` is `k x t`. `leftover_variance`, also `t`, is the mean square at each time of
+    what the vectors miss in the series that they were made from.
     """
 
     mean: Tensor
@@ -22,14 +22,14 @@ class SeriesBasis:
         return len(self.vectors)
 
     def project(self, series: Tensor) -> Tensor:
-        """The `... x k` coefficients of `... x t` series, in the units of the series."""
+        """Returns the `... x k` coefficients of `... x t` series, in the units of the series."""
         return (series - self.mean) @ self.vectors.mT
 
 
 def series_basis(
     series: Tensor, *, explained: float = 0.9999, most: int | None = None, spanning: Tensor | None = None
 ) -> SeriesBasis:
-    """The fewest principal components that hold the share `explained` of the variance of `n x t` series.
+    """Finds the fewest principal components with the share `explained` of `n x t` series' variance.
 
     There is at least one, and at most `most`. With `spanning`, a series of length `t`, one more vector is
     added if it is needed to represent that series exactly.

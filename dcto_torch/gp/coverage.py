@@ -1,4 +1,4 @@
-"""What a table of runs leaves unexplored, in the unit cube: interactions, and regions with no run."""
+"""Finds what a table of runs leaves unexplored, in the unit cube: interactions, and regions with no run."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 # An interaction that moves the runs by less than this share of its size at a corner cannot be learned.
 _UNSEEN = 0.02
+# Each pair of inputs is tried on this many runs first, which is cheap and nearly always rules it out.
 _FIRST_RUNS = 64
 # Past so many, as with over 32 inputs that change one at a time, an even sample stands for them all.
 _MOST_INTERACTIONS = 500
@@ -18,11 +19,15 @@ _MOST_INTERACTIONS = 500
 _NEAR, _CELL = 0.2, 0.1
 # Evenly spread runs leave some gap by chance about a hundred times as often as they leave a given one.
 _BY_CHANCE = 1e-4
+# Each pair needs a tree of its own, and 20 inputs already make 190.
 _MOST_INPUTS_PAIRED = 20
 
 
 class Interaction(NamedTuple):
-    """c + a x + b y + p x y, of the inputs x and y at two places. It is zero at all runs, and at most one."""
+    """Represents c + a x + b y + p x y, a bilinear function of the inputs x and y at two places.
+
+    It is zero at all runs, and at most one.
+    """
 
     first: int
     second: int
@@ -36,9 +41,10 @@ class Interaction(NamedTuple):
 
 
 def unseen_interactions(runs: np.ndarray, owners: Sequence[int]) -> tuple[Interaction, ...]:
-    """Those that no fit to the `runs x columns` can see, as when inputs change one at a time, or in step.
+    """Finds the interactions that no fit to the `runs x columns` can see.
 
-    `owners` has the place of each column's input, since the columns of one category exclude each other.
+    That happens when inputs change one at a time, or in step. `owners` has the place of each column's input,
+    since the columns of one category exclude each other.
     """
     # A few runs of a table that is spread out rule out nearly every pair, at little cost.
     runs, found = np.unique(runs, axis=0), []
@@ -59,7 +65,7 @@ def unseen_interactions(runs: np.ndarray, owners: Sequence[int]) -> tuple[Intera
 
 
 def gaps(runs: np.ndarray, points: np.ndarray, owners: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """The pairs of inputs, and then all of them, in which a point lies in a gap too large to be chance.
+    """Yields the pairs of inputs, then all of them, in which a point lies in a gap too large for chance.
 
     A gap is the largest box about the point that holds no run. Each input goes to its nearest value in the
     runs first, so a grid has no gaps.

@@ -1,4 +1,4 @@
-"""The correlations c(d; β) whose products the accelerator knows, with their gradients and spectra.
+"""Defines the correlations c(d; β) whose products the accelerator knows, with their gradients and spectra.
 
 β is the *roughness* of an input. GPyTorch's lengthscale ℓ says the same, and each family converts.
 """
@@ -16,7 +16,7 @@ from dcto_torch.gp.algebra import outer
 
 @dataclass(frozen=True)
 class PowerExponential:
-    """c(d) = exp(-β |d|^`power`). With power 2 it is the Gaussian kernel."""
+    """Represents the correlation c(d) = exp(-β |d|^`power`). With power 2 it is the Gaussian kernel."""
 
     power: float = 2.0
 
@@ -28,11 +28,11 @@ class PowerExponential:
 
     @property
     def _divisor(self) -> int:
-        """GPyTorch's Gaussian kernel is exp(-d² / 2ℓ²)."""
+        """Returns 2 for the Gaussian kernel, which GPyTorch writes as exp(-d² / 2ℓ²)."""
         return 2 if self.power == 2 else 1
 
     def distances(self, differences: Tensor) -> Tensor:
-        """The part of the work that does not depend on β."""
+        """Does the part of the work that does not depend on β."""
         return differences.square() if self.power == 2 else differences.abs().pow(self.power)
 
     def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class PowerExponential:
         return exponents.exp().unflatten(-1, distances.shape[-3:-1])
 
     def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
-        """Σ weights ∂log c / ∂log β_j for each j, over `pairs x d` distances."""
+        """Returns Σ weights ∂log c / ∂log β_j for each j, over `pairs x d` distances."""
         return -roughness * (weights @ distances)
 
     def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
@@ -57,7 +57,10 @@ class PowerExponential:
 
 
 def gaussian_by_products(a: Tensor, b: Tensor, roughness: Tensor) -> Tensor:
-    """For `... x p x d`, `q x d` and `outputs x d`. Expanding the squares saves forming differences."""
+    """Evaluates the Gaussian correlation by matrix products, which saves forming differences.
+
+    The arguments are `... x p x d`, `q x d` and `outputs x d`.
+    """
     # Centred, so that the expansion cancels as little as it can.
     a, b = a - 0.5, b - 0.5
     weighted = roughness.unsqueeze(1) * b
@@ -69,9 +72,10 @@ def gaussian_by_products(a: Tensor, b: Tensor, roughness: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Matern:
-    """c(d) = (1 + r) exp(-r) for `degrees` 2ν = 3, and (1 + r + r²/3) exp(-r) for 5.
+    """Represents the Matérn correlation, for `degrees` 2ν of 3 or 5.
 
-    r is scaled so that c has the curvature of exp(-β d²) at zero, and one prior on β suits every kernel.
+    Those are c(d) = (1 + r) exp(-r) and (1 + r + r²/3) exp(-r). r is scaled so that c has the curvature of
+    exp(-β d²) at zero, and one prior on β suits every kernel.
     """
 
     degrees: int
@@ -83,7 +87,7 @@ class Matern:
         return (roughness * ((2 * self.degrees - 4) / self.degrees)).rsqrt()
 
     def rate(self, roughness: Tensor) -> Tensor:
-        """r / |d|."""
+        """Returns r / |d|."""
         return torch.sqrt(2 * (self.degrees - 2) * roughness)
 
     def distances(self, differences: Tensor) -> Tensor:
@@ -113,7 +117,7 @@ class Matern:
 
 
 class _FixedMatern(torch.autograd.Function):
-    """The Matérn product at fixed rates, with its gradient in the distances written out.
+    """Evaluates the Matérn product at fixed rates, with its gradient in the distances written out.
 
     Automatic differentiation keeps several tensors for each input, and then spends most of a step on them.
     """
@@ -130,7 +134,7 @@ class _FixedMatern(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        """-∂log c / ∂r is r / (1 + r), or else (r + r²) / (3 + 3r + r²)."""
+        """Uses that -∂log c / ∂r is r / (1 + r), or else (r + r²) / (3 + 3r + r²)."""
         distances, rates, result = ctx.saved_tensors
         weights, slopes = -upstream * result, []
         above, below = torch.empty_like(result), torch.empty_like(result)
@@ -146,7 +150,7 @@ class _FixedMatern(torch.autograd.Function):
 
 
 def _by_input(distances: Tensor, rates: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each input's distances and rates, shaped to broadcast to `... x outputs x p x q`."""
+    """Yields each input's distances and rates, shaped to broadcast to `... x outputs x p x q`."""
     columns = distances.movedim(-1, 0).contiguous().unsqueeze(-3)
     return zip(columns, rates.movedim(-1, 0)[..., None, None], strict=True)
 

@@ -1,4 +1,4 @@
-"""Fit a GP's hyperparameters to its data, one output at a time."""
+"""Fits a GP's hyperparameters to its data, one output at a time."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,11 +11,12 @@ from dcto_torch.gp.model import BatchGP
 
 # In log likelihood. Such gains are far inside the hyperparameters' own uncertainty.
 _LEAST_GAIN, _LEAST_SLOPE = 0.002, 0.05
+# The loss where the runs have no probability. L-BFGS-B's line search needs a finite one to back away from.
 _IMPOSSIBLE = 1e10
 
 
 def maximise(likelihood: MarginalLikelihood, outputs: Tensor, iterations: int) -> BatchGP:
-    """The GPs at the most probable hyperparameters, by L-BFGS-B."""
+    """Returns the GPs at the most probable hyperparameters, by L-BFGS-B."""
     count, bounds = outputs.shape[-1], likelihood.bounds
 
     def loss(free: np.ndarray, values: Tensor) -> tuple[float, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Any GPyTorch kernel, evaluated by GPyTorch."""
+"""Evaluates any GPyTorch kernel, through GPyTorch."""
 
 import math
 from collections.abc import Mapping
@@ -17,10 +17,11 @@ from dcto_torch.gp.points import Fold, Points
 
 @dataclass(frozen=True)
 class GeneralCovariance:
-    """A `Covariance`. Each `raw` parameter of the `kernel` has the leading axes `batch`, `... x outputs`.
+    """Implements `Covariance` for any `kernel`.
 
-    Kernels differ in how they broadcast, and `RQKernel` for one misplaces its parameters under extra axes.
-    So every call has one batch axis, which the parameters and both sets of points share.
+    Each `raw` parameter has the leading axes `batch`, `... x outputs`. Kernels differ in how they broadcast,
+    and `RQKernel` for one misplaces its parameters under extra axes. So every call has one batch axis, which
+    the parameters and both sets of points share.
     """
 
     kernel: Kernel
@@ -77,7 +78,7 @@ class GeneralCovariance:
         return None
 
     def _copy(self, shared: tuple[int, ...]) -> Kernel:
-        """The kernel with one set of hyperparameters for each place in the `shared` axes."""
+        """Returns the kernel with one set of hyperparameters for each place in the `shared` axes."""
         if shared not in self._copies:
             raw = {}
             for name, value in self.raw.items():

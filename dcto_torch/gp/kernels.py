@@ -1,4 +1,4 @@
-"""Our own GPyTorch kernels and means."""
+"""Defines our own GPyTorch kernels and means."""
 
 import math
 from typing import Any
@@ -22,7 +22,7 @@ VARIANCE, LENGTHSCALE = "raw_outputscale", "base_kernel.raw_lengthscale"
 
 
 class PowerExponentialKernel(Kernel):
-    """exp(-Σ_j |d_j / ℓ_j|^`power`), for a power below 2."""
+    """Computes exp(-Σ_j |d_j / ℓ_j|^`power`), for a power below 2."""
 
     has_lengthscale = True
 
@@ -35,7 +35,7 @@ class PowerExponentialKernel(Kernel):
 
 
 class ProductMaternKernel(Kernel):
-    """The product over the inputs of Matérn kernels on a line, for `nu` 1.5 or 2.5."""
+    """Computes the product over the inputs of Matérn kernels on a line, for `nu` 1.5 or 2.5."""
 
     has_lengthscale = True
 
@@ -49,7 +49,7 @@ class ProductMaternKernel(Kernel):
 
 
 class TrendKernel(Kernel):
-    """h(a)ᵀ h(b): a polynomial mean with its coefficients integrated out."""
+    """Computes h(a)ᵀ h(b): a polynomial mean with its coefficients integrated out."""
 
     def __init__(self, trend: Trend) -> None:
         super().__init__()
@@ -61,7 +61,10 @@ class TrendKernel(Kernel):
 
 
 class ConstrainedKernel(Kernel):
-    """k(a, b) - (W k(Z, a))ᵀ (W k(Z, b)): the `base_kernel`, given linear constraints at the `sites` Z."""
+    """Conditions the `base_kernel` on linear constraints at the `sites` Z.
+
+    That gives k(a, b) - (W k(Z, a))ᵀ (W k(Z, b)).
+    """
 
     def __init__(self, base_kernel: Kernel, sites: Tensor, root: Tensor) -> None:
         super().__init__()
@@ -98,14 +101,17 @@ class OneAtATimeKernel(Kernel):
 
 
 class MeanByOutput(Mean):
-    """A `base_mean` without a batch, with parameters of its own for each of the `outputs`."""
+    """Gives a `base_mean` without a batch parameters of its own for each of the `outputs`."""
 
     def __init__(self, base_mean: Mean, outputs: int) -> None:
         super().__init__()
         self.base_mean = for_each_output(base_mean, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        """A mean without parameters is the same for all outputs, and keeps whatever axis `x` has for them."""
+        """Evaluates each output's mean.
+
+        A mean without parameters is the same for all outputs, and keeps whatever axis `x` has for them.
+        """
         x = x.expand(
             *np.broadcast_shapes(x.shape[:-2], (1,), *(p.shape[:1] for p in self.parameters())), -1, -1
         )
@@ -117,33 +123,36 @@ class MeanByOutput(Mean):
 
 
 class FunctionMean(Mean):
-    """A known `function` of points, which gives `... x outputs x p`."""
+    """Makes a mean of a known `function` of points, which gives `... x outputs x p`."""
 
     def __init__(self, function: SamplePath) -> None:
         super().__init__()
         self.function = function
 
     def forward(self, x: Tensor) -> Tensor:
-        """Each output has its own points in `x`, `... x outputs x p x d`."""
+        """Evaluates each output at its own points in `x`, `... x outputs x p x d`."""
         values = self.function(Points.of(x))
         every = values.expand(*x.shape[:-2], values.shape[-2], x.shape[-2])
         return every.diagonal(dim1=-3, dim2=-2).mT
 
 
 def positive() -> Positive:
-    """With logarithms as the raw values. The default softplus rounds on the way in and out."""
+    """Returns a positive constraint whose raw values are logarithms.
+
+    The default softplus rounds on the way in and out.
+    """
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 def scaled(kernel: Kernel, variance: Tensor) -> ScaleKernel:
-    """`variance` times a kernel whose batch is the shape of `variance`."""
+    """Returns `variance` times a kernel whose batch is the shape of `variance`."""
     result = ScaleKernel(kernel, outputscale_constraint=positive(), batch_shape=variance.shape).to(variance)
     result.raw_outputscale.data = variance.log()
     return result
 
 
 def named_kernel(family: Family, variance: Tensor, roughness: Tensor) -> ScaleKernel:
-    """The GPyTorch kernel of a family, for `outputs` variances and `outputs x d` roughnesses."""
+    """Returns the GPyTorch kernel of a family, for `outputs` variances and `outputs x d` roughnesses."""
     shape = {"ard_num_dims": roughness.shape[-1], "batch_shape": variance.shape}
     arguments = shape | {"lengthscale_constraint": positive()}
     if isinstance(family, Matern):
@@ -157,7 +166,10 @@ def named_kernel(family: Family, variance: Tensor, roughness: Tensor) -> ScaleKe
 
 
 def named_hyperparameters(family: Family, variance: Tensor, roughness: Tensor) -> dict[str, Tensor]:
-    """For a `named_kernel`, from `... x outputs` variances and `... x (outputs d)` roughnesses."""
+    """Returns the hyperparameters of a `named_kernel` by name.
+
+    The variances are `... x outputs`, and the roughnesses `... x (outputs d)`.
+    """
     by_output = roughness.reshape(*variance.shape, 1, roughness.shape[-1] // variance.shape[-1])
     return {VARIANCE: variance, LENGTHSCALE: family.lengthscale(by_output)}
 

@@ -1,7 +1,7 @@
-"""The knowledge gradient (Frazier, Powell and Dayanik 2009): by how much a measurement improves a choice.
+"""Computes the knowledge gradient (Frazier, Powell and Dayanik 2009): how a measurement improves a choice.
 
-Take quantities F and a measurement y as jointly Gaussian. Then y moves F's mean by b Z, for a standard
-normal Z, where b = cov(F, y) cov(y)^(-1/2).
+Take quantities F and a measurement y as jointly Gaussian. Then y moves F's mean by b Z, for a standard normal
+Z, where b = cov(F, y) cov(y)^(-1/2).
 """
 
 from functools import cache
@@ -13,24 +13,26 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import add_diagonal
 
+# Gauss–Hermite nodes for one measured value, and antithetic pairs of Sobol points for several. Every node
+# costs the loss of every choice, and the gains are needed only to rank experiments.
 _NODES, _SCATTERED_NODES = 16, 32
 
 
 def slopes_of(cross: Tensor, covariance: Tensor) -> Tensor:
-    """b, `... x quantities x m`, from cov(F, y) of that shape and cov(y)."""
+    """Returns b, `... x quantities x m`, from cov(F, y) of that shape and cov(y)."""
     jitter = 1e-9 * covariance.detach().diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
     factor = torch.linalg.cholesky_ex(add_diagonal(covariance, jitter)).L
     return torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
 
 
 def moves_of(slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """b Z at each node of a quadrature, `... x nodes x quantities`, and the nodes' weights."""
+    """Returns b Z at each node of a quadrature, `... x nodes x quantities`, and the nodes' weights."""
     nodes, weights = map(slopes.new_tensor, _quadrature(slopes.shape[-1]))
     return nodes @ slopes.mT, weights
 
 
 def knowledge_gradient(now: Tensor, later: Tensor, weights: Tensor) -> Tensor:
-    """min μ - E min μ', for the choices' expected losses `now`, and `... x nodes x choices` `later`.
+    """Returns min μ - E min μ', from the expected losses `now`, and `... x nodes x choices` `later`.
 
     An expected loss is not expected to change. So `later` is centred on `now`, which keeps the result from
     being negative, whatever the error of the quadrature or of a plug-in loss.

@@ -1,4 +1,4 @@
-"""Ordinary kriging of several outputs with one correlation, for loops that refit at every step.
+"""Does ordinary kriging of several outputs with one correlation, for loops that refit at every step.
 
 A GPyTorch model spends most of a small fit on overhead. Here the mean and variance of each output are
 profiled out, the gradient is in closed form, and one Cholesky factor serves all the outputs.
@@ -18,7 +18,10 @@ _PRIOR_SD = 3.0
 
 @dataclass(frozen=True)
 class Correlation:
-    """exp(−Σ θ_k |x_k − x'_k|^p) on the unit cube. `rates` is θ, and a `nugget` is added at the runs."""
+    """Computes exp(−Σ θ_k |x_k − x'_k|^p) on the unit cube.
+
+    `rates` is θ, and a `nugget` is added at the runs.
+    """
 
     rates: Tensor
     power: float
@@ -38,7 +41,10 @@ class Correlation:
 
 @dataclass(frozen=True)
 class Kriging:
-    """The posterior of `m` outputs given `n` runs. `mean` and `variance` are each output's prior μ and σ²."""
+    """Holds the posterior of `m` outputs given `n` runs.
+
+    `mean` and `variance` are each output's prior μ and σ².
+    """
 
     correlation: Correlation
     points: Tensor
@@ -51,19 +57,22 @@ class Kriging:
         return self.mean + self.correlation(x, self.points) @ self.weights
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance at `b x d` points, each `b x m`."""
+        """Returns the mean and variance at `b x d` points, each `b x m`."""
         cross = self.correlation(x, self.points)
         explained = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False).square().sum(dim=0)
         return self.mean + cross @ self.weights, (1 - explained).clamp_min(1e-15)[:, None] * self.variance
 
     def jacobian(self, x: Tensor) -> Tensor:
-        """The `m x d` slopes of the mean at one point."""
+        """Returns the `m x d` slopes of the mean at one point."""
         gap, power = x - self.points, self.correlation.power
         slopes = -power * self.correlation.rates * gap.sign() * gap.abs() ** (power - 1)
         return self.weights.mT @ (self.correlation(self.points, x[None]) * slopes)
 
     def expecting(self, x: Tensor) -> "Kriging":
-        """As if runs at `x` had come out as predicted: the same mean, and no uncertainty left there."""
+        """Conditions on runs at `x` that come out as predicted: the same mean, and no variance left there.
+
+        This is the kriging believer of Ginsbourger, Le Riche and Carraro (2010).
+        """
         if not len(x):
             return self
         points = torch.cat([self.points, x])
@@ -73,7 +82,7 @@ class Kriging:
 
 
 def krige(correlation: Correlation, points: Tensor, outputs: Tensor) -> Kriging:
-    """Condition on `n x m` outputs at `n x d` points."""
+    """Conditions on `n x m` outputs at `n x d` points."""
     factor = _cholesky(correlation(points, points), correlation.nugget)
     return Kriging(correlation, points, factor, *_profile(factor, outputs))
 
@@ -85,7 +94,7 @@ def fit_correlation(
     nuggets: tuple[float, float] = (1e-10, 0.1),
     largest_rate: float = 1e3,
 ) -> Correlation:
-    """The most probable rates, and the nugget within `nuggets`.
+    """Finds the most probable rates, and the nugget within `nuggets`.
 
     Outputs count in proportion to their standard deviation, so that small rough ones do not set the
     correlation of those that matter.
@@ -112,7 +121,10 @@ def fit_correlation(
 def negative_log_posterior(
     logs: Tensor, gaps: Tensor, outputs: Tensor, shares: Tensor
 ) -> tuple[float, np.ndarray]:
-    """(n Σ_j w_j log σ_j² + log |R|) / 2 and the prior's part, with the gradient in (log θ, log nugget)."""
+    """Returns the profiled loss, and its gradient in (log θ, log nugget).
+
+    The loss is (n Σ_j w_j log σ_j² + log |R|) / 2, plus the prior's part.
+    """
     rates, nugget = logs[:-1].exp(), float(logs[-1].exp())
     matrix = torch.exp(-(gaps @ rates))
     factor = _cholesky(matrix, nugget)
@@ -125,7 +137,7 @@ def negative_log_posterior(
 
 
 def _profile(factor: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R⁻¹(y − μ), and the μ and σ² of greatest likelihood."""
+    """Returns R⁻¹(y − μ), and the μ and σ² of greatest likelihood."""
     ones = outputs.new_ones(len(outputs), 1)
     white = torch.linalg.solve_triangular(factor, torch.cat([ones, outputs], dim=1), upper=False)
     mean = white[:, 0] @ white[:, 1:] / white[:, 0].square().sum()

@@ -1,4 +1,4 @@
-"""Kriging as a BoTorch model. It lies apart, since BoTorch is slow to import and most callers need none."""
+"""Wraps kriging as a BoTorch model. It lies apart, since BoTorch is slow to import and seldom needed."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from dcto_torch.gp.kriging import Kriging
 
 
 class KrigingModel(Model):
-    """One or more fits side by side as a BoTorch model. Its posterior is marginal, with no gradient."""
+    """Sets one or more fits side by side as a BoTorch model. Its posterior is marginal, with no gradient."""
 
     def __init__(self, *fits: Kriging) -> None:
         super().__init__()

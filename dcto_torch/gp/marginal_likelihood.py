@@ -1,4 +1,4 @@
-"""The runs' marginal likelihood times weak priors, as a function of one output's free numbers."""
+"""Computes the runs' marginal likelihood times weak priors, as a function of one output's free numbers."""
 
 import math
 from itertools import chain
@@ -31,30 +31,38 @@ from dcto_torch.gp.registered import registered_priors
 
 # A nugget of at least this share of the variance keeps the Cholesky factor accurate.
 _RELATIVE_NUGGET = 1e-9
+# A nugget that the user fixes at zero is raised to this, however small the fitted variance becomes.
 _LEAST_FIXED_NUGGET = 1e-10
+# These logarithms are of standardised outputs. The bounds lie far outside any sensible fit, and only keep the
+# search from overflow.
 _VARIANCE_BOUNDS, _NUGGET_BOUNDS = (math.log(1e-10), math.log(1e3)), (math.log(1e-9), math.log(2.0))
+# From an input that does nothing to a lengthscale of about a hundredth of its range.
 _ROUGHNESS_BOUNDS = (math.log(1e-9), math.log(1e4))
 # The slope of the log nugget's prior: a slight lean to a small one.
 _NUGGET_LEAN = 0.1
 
 
 class MarginalLikelihood(Protocol):
-    """`starts` is `outputs x free`, and `bounds` is `free x 2`."""
+    """Describes what a GP's fit maximises. `starts` is `outputs x free`, and `bounds` is `free x 2`."""
 
     starts: Tensor
     bounds: np.ndarray
 
     def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """log p(y_s | free) + log p(free), for one output's values. Those that are NaN are left out."""
+        """Returns log p(y_s | free) + log p(free), and its gradient, for one output's values.
+
+        Those that are NaN are left out.
+        """
 
     def model(self, free: Tensor) -> BatchGP:
-        """The GPs at `outputs x free` values."""
+        """Returns the GPs at `outputs x free` values."""
 
 
 class FactoredLikelihood:
-    """For a `named_kernel` and a trend. `free` holds log variance, log nugget and each log β.
+    """Implements `MarginalLikelihood` for a `named_kernel` and a trend.
 
-    The gradient is written out. Automatic differentiation would keep several runs x runs x inputs tensors.
+    `free` holds log variance, log nugget and each log β. The gradient is written out. Automatic
+    differentiation would keep several runs x runs x inputs tensors.
     """
 
     def __init__(self, start: BatchGP, kernel: FactoredCovariance, fixed_nugget: float | None) -> None:
@@ -91,16 +99,16 @@ class FactoredLikelihood:
         ) + slopes
 
     def _hyperparameters(self, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The variance, nugget and roughness."""
+        """Returns the variance, nugget and roughness."""
         values = free.exp()
         return values[..., 0], _nugget(values[..., 1], self.fixed_nugget, values[..., 0]), values[..., 2:]
 
 
 class GeneralLikelihood:
-    """For any kernel and mean, by automatic differentiation.
+    """Implements `MarginalLikelihood` for any kernel and mean, by automatic differentiation.
 
-    `free` holds log nugget, then every raw parameter that is not frozen. A parameter keeps to its
-    constraint, and has its registered prior, or else the weak one of its kind.
+    `free` holds log nugget, then every raw parameter that is not frozen. A parameter keeps to its constraint,
+    and has its registered prior, or else the weak one of its kind.
     """
 
     def __init__(self, start: BatchGP, fixed_nugget: float | None) -> None:
@@ -153,7 +161,7 @@ class GeneralLikelihood:
         return total
 
     def _from_typical(self, name: str, raw: Tensor) -> Tensor:
-        """Log β for a lengthscale, log variance for an output scale, or else the move from the start."""
+        """Returns log β of a lengthscale, log variance of an output scale, or the move from the start."""
         value = constrained(self.modules, name, raw)
         if name.endswith("raw_lengthscale"):
             return PowerExponential().roughness(value).log()
@@ -164,7 +172,10 @@ class GeneralLikelihood:
         return {name: piece.reshape(len(free), *self.raw[name].shape[1:]) for name, piece in pieces}
 
     def _bounds(self, name: str) -> np.ndarray:
-        """BoTorch's constraints have no transform, and count on the optimiser to keep to them."""
+        """Returns the bounds of a raw parameter's entries.
+
+        BoTorch's constraints have no transform, and count on the optimiser to keep to them.
+        """
         constraint, like = constraint_of(self.modules, name), self.raw[name][0]
         ends = [
             like.new_tensor(end)
@@ -195,7 +206,7 @@ def _log_density_of_known(values: Tensor, covariance: Tensor) -> Tensor:
 
 
 def _within_priors(kernel: Kernel) -> dict[str, Tensor]:
-    """A new start for each hyperparameter that its own prior rules out, as a uniform one may well."""
+    """Returns a new start for each hyperparameter that its own prior rules out, as a uniform one may well."""
     values, moved = hyperparameters_of(kernel), {}
     for found in registered_priors(kernel):
         name, allowed = found.parameter, found.prior.support
@@ -210,7 +221,7 @@ def _nugget(learned: Tensor, fixed: float | None, variance: Tensor) -> Tensor:
 
 
 def _weak_prior(logarithms: Tensor) -> Tensor:
-    """The log density of a Student t with 4 degrees of freedom and scale 1.5.
+    """Returns the log density of a Student t with 4 degrees of freedom and scale 1.5.
 
     With few runs it stops the fit from declaring an input inert by luck. With many, its heavy tails let the
     runs say that it is.

@@ -1,4 +1,4 @@
-"""A Gaussian process that only some outputs have."""
+"""Defines a Gaussian process that only some outputs have."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from dcto_torch.gp.source import Located, Source
 
 @dataclass(frozen=True)
 class Masked:
-    """A `Source`: the `inner` one where the `mask`, `outputs x 1`, is one, and zero where that is zero."""
+    """Implements `Source` as the `inner` one where the `mask`, `outputs x 1`, is one, and else as zero."""
 
     inner: Source
     mask: Tensor

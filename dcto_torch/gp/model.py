@@ -1,4 +1,4 @@
-"""The GPyTorch model that owns a GP's kernel, mean and hyperparameters, and the engine's view of it."""
+"""Defines the GPyTorch model that owns a GP's hyperparameters, and the engine's view of it."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -35,7 +35,7 @@ NUGGET = "likelihood.noise_covar.raw_noise"
 
 @contextmanager
 def exact_algebra() -> Iterator[None]:
-    """Cholesky factors at any size, and none of the absolute floors that would swamp a small variance."""
+    """Makes GPyTorch use Cholesky factors at any size, and no floor that would swamp a small variance."""
     with (
         settings.fast_computations(False, False, False),
         settings.max_cholesky_size(1_000_000),
@@ -47,7 +47,7 @@ def exact_algebra() -> Iterator[None]:
 
 
 class BatchGP(ExactGP):
-    """One exact GP for each output, on unit-scaled inputs and standardised outputs.
+    """Holds one exact GP for each output, on unit-scaled inputs and standardised outputs.
 
     The `nugget` has the shape of the batch, and is the likelihood's noise. A `trend` joins the kernel. With
     `inputs`, `n x d`, and `outputs`, `outputs x n`, the GPs are conditioned on them.
@@ -74,7 +74,7 @@ class BatchGP(ExactGP):
 
     @property
     def kernel(self) -> Kernel:
-        """Without the trend."""
+        """Returns the kernel without the trend."""
         return self.covar_module if self.trend is None else self.covar_module.kernels[0]
 
     @property
@@ -83,7 +83,7 @@ class BatchGP(ExactGP):
 
     @property
     def data(self) -> tuple[Tensor, Tensor]:
-        """The inputs and the outputs."""
+        """Returns the inputs and the outputs."""
         return self.train_inputs[0][0], self.train_targets
 
     @property
@@ -102,7 +102,7 @@ class BatchGP(ExactGP):
         return next(name for name, each in self.named_parameters() if each is parameter)
 
     def with_raw(self, raw: Mapping[str, Tensor], *data: Tensor) -> "BatchGP":
-        """A copy with other values of some raw parameters, and perhaps with other data."""
+        """Returns a copy with other values of some raw parameters, and perhaps with other data."""
         inputs, outputs = data or self.data
         parts = torch.nn.ModuleDict(
             {name: getattr(self, name) for name in ("likelihood", "mean_module", "covar_module")}
@@ -116,19 +116,19 @@ class BatchGP(ExactGP):
         return other
 
     def prior(self, dimensions: int) -> Process:
-        """The GPs before any data, at today's hyperparameters."""
+        """Returns the GPs before any data, at today's hyperparameters."""
         return Process(
             covariance_of(self.kernel, dimensions), self.nugget, self.trend, mean_of(self.own_mean)
         )
 
 
 def covariance_of(kernel: Kernel, dimensions: int) -> Covariance:
-    """The accelerator if it knows the kernel, and otherwise GPyTorch's own evaluation."""
+    """Returns the accelerator if it knows the kernel, and otherwise GPyTorch's own evaluation."""
     return factored(kernel, dimensions) or GeneralCovariance.of(kernel)
 
 
 def mean_of(module: Mean | None) -> SamplePath | None:
-    """A mean with a batch of outputs as a function of points."""
+    """Returns a mean with a batch of outputs as a function of points."""
     return None if module is None else partial(_mean_at, substituted(module, raw_parameters(module)))
 
 

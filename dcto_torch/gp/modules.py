@@ -1,4 +1,4 @@
-"""GPyTorch modules as functions of their hyperparameters.
+"""Treats GPyTorch modules as functions of their hyperparameters.
 
 A sampler evaluates one kernel at many values at once, and needs gradients through them. GPyTorch's setters
 write in place, which allows neither, so each evaluation works on a copy that holds the values themselves.
@@ -24,7 +24,7 @@ EVALUATING = threading.RLock()
 
 
 def substituted(module: AnyModule, parameters: Mapping[str, Tensor], batch: Sequence[int] = ()) -> AnyModule:
-    """A copy in which the named raw `parameters` are these very tensors, and each kernel has that `batch`."""
+    """Copies a module with these very tensors as its raw `parameters`, and that `batch` on each kernel."""
     memo: dict[int, Any] = {id(each): parameters[name] for name, each in module.named_parameters()}
     memo |= {id(each): each for each in module.modules() if isinstance(each, Interval | Prior)}
     with EVALUATING:
@@ -36,7 +36,10 @@ def substituted(module: AnyModule, parameters: Mapping[str, Tensor], batch: Sequ
 
 
 def with_parameters(module: AnyModule, raw: Mapping[str, Tensor], batch: Sequence[int]) -> AnyModule:
-    """As `substituted`, but the copy owns its parameters. Those that were frozen stay so."""
+    """Copies a module as `substituted` does, but the copy owns its parameters.
+
+    Those that were frozen stay so.
+    """
     owned = {
         name: torch.nn.Parameter(raw.get(name, each).detach().clone(), each.requires_grad)
         for name, each in module.named_parameters()
@@ -45,7 +48,7 @@ def with_parameters(module: AnyModule, raw: Mapping[str, Tensor], batch: Sequenc
 
 
 def for_each_output(module: AnyModule, outputs: int) -> AnyModule:
-    """A copy of a module without a batch, whose every parameter gains a first axis."""
+    """Copies a module without a batch, and gives its every parameter a first axis."""
     raw = {name: each.expand(outputs, *each.shape) for name, each in module.named_parameters()}
     return with_parameters(module, raw, (outputs,))
 
@@ -61,7 +64,7 @@ def constraint_of(module: torch.nn.Module, name: str) -> Interval | None:
 
 
 def constrained(module: torch.nn.Module, name: str, raw: Tensor) -> Tensor:
-    """The hyperparameter, such as a lengthscale, for which a raw parameter stands."""
+    """Returns the hyperparameter, such as a lengthscale, for which a raw parameter stands."""
     constraint = constraint_of(module, name)
     return raw if constraint is None else constraint.transform(raw)
 
@@ -72,7 +75,7 @@ def unconstrained(module: torch.nn.Module, name: str, value: Tensor) -> Tensor:
 
 
 def hyperparameters_of(module: torch.nn.Module) -> dict[str, Tensor]:
-    """Each hyperparameter's own value, under the name of its raw parameter."""
+    """Returns each hyperparameter's own value, under the name of its raw parameter."""
     return {name: constrained(module, name, raw) for name, raw in raw_parameters(module).items()}
 
 
@@ -82,7 +85,7 @@ def dense(kernel: Kernel, a: Tensor, b: Tensor, diagonal: bool = False) -> Tenso
 
 
 def module_name(module: torch.nn.Module) -> str:
-    """The classes that a kernel or a mean is made of, without the wrappers that only scale it."""
+    """Names the classes that a kernel or a mean is made of, without the wrappers that only scale it."""
     if isinstance(module, ScaleKernel):
         return module_name(module.base_kernel)
     if isinstance(module, AdditiveKernel | ProductKernel):

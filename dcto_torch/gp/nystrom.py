@@ -1,4 +1,4 @@
-"""Whole functions from a Gaussian belief whose spectrum is not known.
+"""Draws sample paths by the Nyström method, from a Gaussian process whose spectrum is not known.
 
 The function is drawn exactly at some support points Z, and extended by its conditional mean. The variance
 that Z leaves unexplained is added back, as an independent smooth function of that size:
@@ -46,7 +46,7 @@ def nystrom_paths(source: Source, draws: int, generator: torch.Generator, suppor
 
 
 def _jittered_root(covariance: Tensor) -> Tensor:
-    """L⁻¹, with the least of the jitters that each matrix needs. It is zero where none will do."""
+    """Returns L⁻¹, with the least of the jitters that each matrix needs. It is zero where none will do."""
     size = covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp(min=1e-30)
     root = torch.full_like(covariance, torch.nan)
     for jitter in _JITTERS:

@@ -1,4 +1,4 @@
-"""A product kernel between each pair of runs, and its slopes, for the many steps of a fit."""
+"""Evaluates a product kernel between each pair of runs, and its slopes, for the many steps of a fit."""
 
 from collections.abc import Callable
 from functools import partial
@@ -42,7 +42,7 @@ def pairs_of(family: Family, inputs: Tensor) -> Pairs:
 
 
 def _by_products(inputs: Tensor, variance: Tensor, roughness: Tensor) -> tuple[Tensor, Slopes]:
-    """The Gaussian kernel's squares expand, so no pairs x inputs array is ever formed."""
+    """Evaluates the Gaussian kernel by expanding its squares, so no pairs x inputs array is formed."""
     matrix = gaussian_by_products(inputs, inputs, roughness.unsqueeze(0))[0].mul_(variance).fill_diagonal_(0)
 
     def slopes(by_entry: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The few points that say most about all the others."""
+"""Picks the few points that say most about all the others, by a pivoted Cholesky factorisation."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from torch import Tensor
 def pivoted_cholesky(
     column: Callable[[int], Tensor], diagonal: Tensor, most: int, tolerance: float
 ) -> tuple[Tensor, Tensor, float]:
-    """Choose, one at a time, the point that the chosen ones leave most uncertain.
+    """Chooses, one at a time, the point that the chosen ones leave most uncertain.
 
     Only the chosen columns of the covariance matrix are ever formed.
 

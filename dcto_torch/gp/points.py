@@ -1,4 +1,4 @@
-"""Points as blocks of columns, so that a block which all chains or all points share is held once."""
+"""Holds points as blocks of columns, so that a block which all chains or all points share is held once."""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Points:
-    """Unit-scaled points as blocks of columns, each `... x (p or 1) x d_block`, that broadcast together."""
+    """Holds unit-scaled points as blocks of columns that broadcast, each `... x (p or 1) x d_block`."""
 
     blocks: tuple[Tensor, ...]
 
@@ -28,14 +28,14 @@ class Points:
         return sum(block.shape[-1] for block in self.blocks)
 
     def spans(self) -> Iterator[tuple[slice, Tensor]]:
-        """Each block with the columns that it fills."""
+        """Yields each block with the columns that it fills."""
         start = 0
         for block in self.blocks:
             yield slice(start, start + block.shape[-1]), block
             start += block.shape[-1]
 
     def columns(self, wanted: slice) -> Tensor:
-        """The wanted columns as one tensor, broadcast no further than they need."""
+        """Returns the wanted columns as one tensor, broadcast no further than they need."""
         parts = [
             block
             if span == wanted
@@ -54,7 +54,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Fold:
-    """Two batches of points as `n x rows x d` and `n x q x d`, for code that takes one batch axis.
+    """Reshapes two batches of points to `n x rows x d` and `n x q x d`, for code that takes one batch axis.
 
     The `shared` axes become that one. The `leading` ones, along which only the first batch varies, join its
     rows, so the second is never repeated along them.
@@ -65,7 +65,7 @@ class Fold:
 
     @classmethod
     def of(cls, first: Tensor, second: Tensor, batch: tuple[int, ...] = (1,)) -> "Fold":
-        """`batch` holds further axes that must be among the shared."""
+        """Plans the fold of two batches. `batch` holds further axes that must be among the shared."""
         fixed = np.broadcast_shapes(second.shape[:-2], batch)
         kept = len(fixed) - next((axis for axis, size in enumerate(fixed) if size > 1), len(fixed) - 1)
         whole = np.broadcast_shapes(first.shape[:-2], fixed)
@@ -80,6 +80,6 @@ class Fold:
         return every.reshape(math.prod(self.shared), *second.shape[-2:])
 
     def unfolded(self, matrix: Tensor) -> Tensor:
-        """`n x rows x ...` as `leading x shared x p x ...`."""
+        """Reshapes `n x rows x ...` to `leading x shared x p x ...`."""
         apart = matrix.unflatten(1, (math.prod(self.leading), -1)).transpose(0, 1)
         return apart.reshape(*self.leading, *self.shared, *apart.shape[2:])

@@ -1,4 +1,4 @@
-"""The mean and covariance of any BoTorch posterior."""
+"""Reads the mean and covariance of any BoTorch posterior."""
 
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
@@ -9,7 +9,10 @@ from dcto_torch.gp.quadrature import carried
 
 
 def joint_moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """Over points and outputs, with the outputs of one point side by side. An ensemble keeps its members."""
+    """Returns the mean and covariance over points and outputs, with one point's outputs side by side.
+
+    An ensemble keeps its members.
+    """
     if isinstance(posterior, EnsemblePosterior):
         members = posterior.values.flatten(-2)
         return members, torch.diag_embed(torch.zeros_like(members))
@@ -34,7 +37,7 @@ def joint_moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
 
 
 def _side_by_side(posterior: PosteriorList) -> tuple[Tensor, Tensor]:
-    """The members of a list are independent, and each has some of the outputs."""
+    """Joins the moments of a list's members, which are independent and each have some of the outputs."""
     means, covariances = zip(*map(joint_moments, posterior.posteriors), strict=True)
     points, sizes = posterior.posteriors[0]._extended_shape()[-2], [mean.shape[-1] for mean in means]
     places = torch.arange(sum(sizes), device=means[0].device).split(sizes)

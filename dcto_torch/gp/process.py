@@ -1,4 +1,4 @@
-"""A Gaussian process that has already been conditioned once.
+"""Defines a Gaussian process that has already been conditioned once.
 
 The emulator is conditioned on the runs, and an orthogonal discrepancy on its constraints. Both come to
 
@@ -24,7 +24,7 @@ from dcto_torch.gp.trend import Trend
 
 @dataclass(frozen=True)
 class Conditioning:
-    """Z, W and α. `noise_root` maps standard normals to W ε, for the error ε of what was seen at Z."""
+    """Holds Z, W and α. `noise_root` maps standard normals to W ε, for the error ε of what was seen at Z."""
 
     points: Points
     root: Tensor
@@ -34,7 +34,10 @@ class Conditioning:
 
     @cached_property
     def readout(self) -> Tensor:
-        """The rows of W, then α, each extended by its product with h(Z). So one product does it all."""
+        """Returns the rows of W, then α, each extended by its product with h(Z).
+
+        So one product does it all.
+        """
         rows = (
             self.root if self.weights is None else torch.cat([self.root, self.weights.unsqueeze(-2)], dim=-2)
         )
@@ -46,7 +49,10 @@ class Conditioning:
 
 @dataclass(frozen=True)
 class Process:
-    """A `Source`. `prior_mean` is m, and `features` the number of Fourier features in a drawn function."""
+    """Implements `Source` with a kernel, a trend and perhaps a conditioning.
+
+    `prior_mean` is m, and `features` the number of Fourier features in a sample path.
+    """
 
     kernel: Covariance
     nugget: Tensor
@@ -94,7 +100,7 @@ class Process:
         return result if a.explained is None else result - a.explained.square().sum(-1)
 
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
-        """A draw from the prior, corrected at the conditioning points by Matheron's rule."""
+        """Draws sample paths from the prior, and corrects them by Matheron's rule (Wilson et al. 2020)."""
         fourier, conditioning = self.kernel.fourier_paths(draws, self.features, generator), self.conditioning
         if fourier is None:
             return nystrom_paths(self, draws, generator, support)
@@ -126,7 +132,7 @@ class Process:
         return values if self.prior_mean is None else values + self.prior_mean(points)
 
     def _expansion(self, points: Points, centres: Points, terms: Tensor | None, weights: Tensor) -> Tensor:
-        """Σ_i weights_i k(points, centres_i), trend included. `terms` is the trend at the centres."""
+        """Returns Σ_i weights_i k(points, centres_i), trend included. `terms` is the trend at the centres."""
         result = self.kernel.times(points, centres, weights)
         if self.trend is None or terms is None:
             return result
@@ -134,7 +140,7 @@ class Process:
         return result + self.trend.times(points, coefficients)
 
     def _add(self, path: SamplePath, weights: Tensor) -> SamplePath:
-        """`path` plus an expansion on the conditioning points.
+        """Adds to a `path` an expansion on the conditioning points.
 
         Two such are merged, so the conditioning points are visited once.
         """

@@ -1,4 +1,4 @@
-"""The moments of an elementwise function of a Gaussian, by Gauss–Hermite quadrature."""
+"""Computes the moments of an elementwise function of a Gaussian, by Gauss–Hermite quadrature."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ _NODES, _TERMS = 32, 10
 
 
 def carried(function: Callable[[Tensor], Tensor], mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The moments of an elementwise `function` of a Gaussian over the last axis, by Mehler's formula."""
+    """Returns the moments of a `function` of each element of a Gaussian vector, by Mehler's formula."""
     variance = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=1e-24)
     centre, whole, terms = hermite_expansion(function, mean, variance)
     correlation, total = (
@@ -26,7 +26,7 @@ def carried(function: Callable[[Tensor], Tensor], mean: Tensor, covariance: Tens
 def hermite_expansion(
     function: Callable[[Tensor], Tensor], mean: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, the variance, and along a first axis the normalised Hermite polynomials' coefficients."""
+    """Returns the mean, the variance, and along a first axis the normalised Hermite coefficients."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     weights, polynomials = (
         weights / weights.sum(),

@@ -1,4 +1,4 @@
-"""The priors that a GPyTorch module has registered, each with the parameter that it is about."""
+"""Lists the priors that a GPyTorch module has registered, each with the parameter that it is about."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from dcto_torch.gp.modules import constrained, raw_parameters, substituted
 
 @dataclass(frozen=True)
 class RegisteredPrior:
-    """`parameter` is the name of a raw parameter that the `prior` depends on.
+    """Pairs a `prior` with the name of a raw `parameter` that it depends on.
 
     `is_direct` says that it is the prior of that hyperparameter itself, and not of some function of it.
     """
@@ -22,7 +22,10 @@ class RegisteredPrior:
 
 
 def registered_priors(module: Module) -> list[RegisteredPrior]:
-    """GPyTorch says only how to compute what a prior is about, so that is tried on marked parameters."""
+    """Finds which raw parameters each registered prior depends on.
+
+    GPyTorch says only how to compute what a prior is about, so that is tried on marked parameters.
+    """
     marked = {
         # Away from zero and one, where a hyperparameter and a function of it may happen to agree.
         name: (raw + 0.123).requires_grad_()

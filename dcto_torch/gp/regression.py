@@ -1,4 +1,4 @@
-"""A GP conditioned on data, once, with its leave-one-out errors."""
+"""Conditions a GP on data, once, and gives its leave-one-out errors in closed form (Dubrule 1983)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _SAYS_NOTHING = 1e12
 
 @dataclass(frozen=True)
 class Regression:
-    """The conditioned GP, with each point's error and variance, `outputs x n`, when it is left out.
+    """Holds the conditioned GP, with each point's error and variance, `outputs x n`, when it is left out.
 
     Both are NaN where a point lacks an output.
     """
@@ -27,18 +27,21 @@ class Regression:
     variances: Tensor
 
     def log_scores(self) -> Tensor:
-        """The log density of each point, over all outputs, given the others."""
+        """Returns the log density of each point, over all outputs, given the others."""
         return -(self.errors.square() / self.variances + self.variances.log()).nansum(0) / 2
 
 
 def log_marginal_likelihood(prior: Process, inputs: Tensor, outputs: Tensor) -> Tensor:
-    """log p(`outputs` | hyperparameters), `... x outputs`. Each NaN among them adds only a constant."""
+    """Returns log p(`outputs` | hyperparameters), `... x outputs`.
+
+    Each NaN among them adds only a constant.
+    """
     residuals, noise = with_gaps(prior, inputs, outputs)
     return gaussian_log_density(residuals, _with_noise(prior_covariance(prior, inputs, inputs), noise))
 
 
 def regress(prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | None = None) -> Regression:
-    """The GP given `n x d` inputs and `outputs x n` values, whose `noise` variances default to the nugget."""
+    """Conditions on `n x d` inputs and `outputs x n` values, whose `noise` defaults to the nugget."""
     points, (residuals, noise) = Points.of(inputs), with_gaps(prior, inputs, outputs, noise)
     root = inverse_root(_with_noise(prior_covariance(prior, inputs, inputs), noise))
     weights = times(root.mT, times(root, residuals))
@@ -52,7 +55,7 @@ def regress(prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | Non
 def with_gaps(
     prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The residuals from the prior mean, and their noise variances, such that a NaN counts for nothing."""
+    """Returns the residuals from the prior mean, and noise variances under which a NaN says nothing."""
     unknown, noise = outputs.isnan(), prior.nugget.unsqueeze(-1) if noise is None else noise
     residuals = outputs.masked_fill(unknown, 0.0) - prior.mean(Points.of(inputs))
     return residuals, torch.where(unknown, _SAYS_NOTHING, noise)
@@ -63,7 +66,7 @@ def _with_noise(covariance: Tensor, noise: Tensor) -> Tensor:
 
 
 def prior_covariance(prior: Process, a: Tensor, b: Tensor) -> Tensor:
-    """Some rows at a time, because the differences of all pairs take d times the memory."""
+    """Forms the covariance some rows at a time, as the differences of all pairs take d times the memory."""
     columns = prior.locate(Points.of(b))
     pieces = a.split(chunk_size(b.numel() // 8, a.device, 1))
     rows = [prior.covariance(prior.locate(Points.of(piece)), columns) for piece in pieces]

@@ -1,4 +1,4 @@
-"""A GP of whole curves with one correlation between runs: cov = c(z, z') Σ(t, t') (Conti and O'Hagan 2010).
+"""Defines a separable GP of whole curves: cov = c(z, z') Σ(t, t') (Conti and O'Hagan 2010).
 
 One Cholesky factor serves a whole curve, so there is time to learn a full metric. That matters near a
 posterior, where a simulator bends along a few directions that are no single input's.
@@ -17,19 +17,27 @@ from dcto_torch import clock
 from dcto_torch.gp.algebra import add_diagonal, identity_like, inverse_root, outer
 from dcto_torch.gp.randomness import normal, uniform
 
+# The rational quadratic's α. A small one mixes a wide range of lengthscales, and a whole one is a cheap
+# power.
 _SHAPE = 2
 # Of the Gaussian kernels that sample paths are made of. The mixture's own is 1.
 _MEAN_RATE = 3.0
+# Bounds of the search, relative to the kernel's variance of one. They are wide, and only keep the matrix
+# sound.
 _NUGGETS, _TRENDS, _RATES = (1e-11, 10.0), (1e-2, 1e3), (1e-2, 30.0)
+# The search starts from the better of a smooth and a rougher fit, and a nugget that keeps both well
+# conditioned.
 _FIRST_RATES, _FIRST_NUGGET = (0.3, 1.0), 1e-4
 # The priors' standard deviations: of the common log rate, of each input's about it, and of the skews.
 _COMMON_SD, _OWN_SD, _SKEW_SD = 1.5, 1.0, 0.5
+# The principal components that the metric is fitted to, those kept in Σ, and the search's steps. Components
+# count by their size, so later ones change little, and a fit is made again after every wave.
 _FITTED_VECTORS, _MOST_VECTORS, _ITERATIONS = 12, 48, 50
 
 
 @dataclass(frozen=True)
 class RationalQuadratic:
-    """c = (1 + |(z - z') `metric`|² / α)^-α + `trend` (1 + z·z' / d), by output, for whitened z.
+    """Computes c = (1 + |(z - z') `metric`|² / α)^-α + `trend` (1 + z·z' / d), by output, for whitened z.
 
     This rational quadratic is a mixture of Gaussian kernels. The `nugget` is added where z = z'.
     """
@@ -39,7 +47,7 @@ class RationalQuadratic:
     nugget: Tensor
 
     def __call__(self, a: Tensor, b: Tensor, with_nugget: bool = False) -> Tensor:
-        """From `... x p x d` and `... x q x d` to `... x outputs x p x q`."""
+        """Maps `... x p x d` and `... x q x d` points to `... x outputs x p x q` correlations."""
         first, second = (outer(each.unsqueeze(-3), self.metric.mT) for each in (a, b))
         sizes = first.square().sum(-1, keepdim=True) + second.square().sum(-1).unsqueeze(-2)
         squares = torch.add(sizes, outer(first, second), alpha=-2)
@@ -54,11 +62,11 @@ class RationalQuadratic:
         return 1 + self.terms(z).square().sum(-1) + self.nugget.unsqueeze(-1)
 
     def among(self, z: Tensor) -> Tensor:
-        """Of runs. Replicates each have a nugget of their own."""
+        """Returns the correlations among runs. Replicates each have a nugget of their own."""
         return add_diagonal(self(z, z), self.nugget)
 
     def frequencies(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Draws for the spectrum, `outputs x count x d`, and their weights, `outputs x count`.
+        """Draws from the spectrum, `outputs x count x d`, and returns their weights, `outputs x count`, too.
 
         What the runs leave unknown lies in rare high frequencies, so those are drawn more often than is due.
         """
@@ -72,7 +80,10 @@ class RationalQuadratic:
 
 @dataclass(frozen=True)
 class Separable:
-    """Given `outputs x n x times` `curves` at `n x d` `points`. `inflation` scales Σ, by output."""
+    """Holds the GP given `outputs x n x times` `curves` at `n x d` `points`.
+
+    `inflation` scales Σ, by output.
+    """
 
     correlation: RationalQuadratic
     points: Tensor
@@ -89,32 +100,32 @@ class Separable:
 
     @cached_property
     def weights(self) -> Tensor:
-        """`outputs x n x times`."""
+        """Returns R⁻¹ times the centred curves, `outputs x n x times`."""
         return self.root.mT @ self._whitened
 
     @cached_property
     def loadings(self) -> Tensor:
-        """B, `outputs x times x r`, for Σ = B Bᵀ."""
+        """Returns B, `outputs x times x r`, for Σ = B Bᵀ."""
         _, sizes, vectors = torch.linalg.svd(self._whitened, full_matrices=False)
         count = max(int((sizes > 1e-4 * sizes[:, :1]).sum(-1).max()), 1)
         loadings = (vectors.mT * sizes.unsqueeze(-2))[..., : min(count, _MOST_VECTORS)]
         return loadings * (self.inflation / len(self.points)).sqrt()[:, None, None]
 
     def left_out(self) -> tuple[Tensor, Tensor]:
-        """Each curve's errors and variances, given the others."""
+        """Returns each curve's errors and variances, given the others."""
         precisions = self.root.square().sum(-2).unsqueeze(-1)
         variances = self.loadings.square().sum(-1).unsqueeze(-2) / precisions
         return self.weights / precisions, variances.clamp(min=1e-24)
 
     def calibrated(self, rows: Tensor) -> "Separable":
-        """With the variance that its errors at those runs call for, and more for what was fitted to them."""
+        """Inflates the variance for the leave-one-out errors at those runs, and for the fit itself."""
         errors, variances = (each[:, rows].sum(-1) for each in self._squares())
         ratios = ((errors / variances).sum(-1) + 4) / (len(rows) + 4)
         count, dimensions = self.points.shape
         return replace(self, inflation=self.inflation * ratios * (1 + 6 * (dimensions + 2) / count))
 
     def surprise(self, points: Tensor, curves: Tensor) -> Tensor:
-        """By output, the mean ratio of squared error to variance at runs that it has not seen."""
+        """Returns by output the mean ratio of squared error to variance, at runs that it has not seen."""
         cross = self.correlation(points, self.points)
         errors = (curves - self.centre.unsqueeze(-2) - cross @ self.weights).square().sum(-1)
         left = self.correlation.diagonal(points) - (cross @ self.root.mT).square().sum(-1)
@@ -140,7 +151,7 @@ def fit_separable(points: Tensor, curves: Tensor) -> Separable:
 
 
 def _fitted(points: Tensor, centred: Tensor) -> RationalQuadratic:
-    """For one output. Its principal components count in proportion to their size."""
+    """Fits the correlation of one output. Its principal components count in proportion to their size."""
     dimensions = points.shape[-1]
     columns, sizes, _ = torch.linalg.svd(centred, full_matrices=False)
     kept = (sizes > 1e-9 * sizes[0] + 1e-13).nonzero()[:_FITTED_VECTORS, 0]
@@ -163,7 +174,10 @@ def _fitted(points: Tensor, centred: Tensor) -> RationalQuadratic:
 
 
 def _correlation(free: Tensor, dimensions: int) -> RationalQuadratic:
-    """`free` holds the logs of the nugget, the trend, the common rate and each input's; then the skews."""
+    """Builds the correlation from its free numbers.
+
+    `free` holds the logs of the nugget, the trend, the common rate and each input's; then the skews.
+    """
     nugget, trend, common = free[:3].exp().split(1)
     own, skews = free[3 : 3 + dimensions], free[3 + dimensions :]
     below = tuple(torch.tril_indices(dimensions, dimensions, -1, device=free.device))
@@ -172,7 +186,7 @@ def _correlation(free: Tensor, dimensions: int) -> RationalQuadratic:
 
 
 def _loss(free: Tensor, points: Tensor, columns: Tensor, weights: Tensor) -> tuple[float, np.ndarray]:
-    """Minus the log posterior, with each column's variance profiled out, and its gradient."""
+    """Returns minus the log posterior, with each column's variance profiled out, and its gradient."""
     dimensions = points.shape[-1]
     with torch.enable_grad():
         matrix = _correlation(free.requires_grad_(), dimensions).among(points)[0]

@@ -1,4 +1,4 @@
-"""A Gaussian belief about a function, as the conditional Gaussian uses it."""
+"""Defines the protocol of a Gaussian process, as the conditional Gaussian uses it."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,7 +12,7 @@ from dcto_torch.gp.points import Points
 
 @dataclass(frozen=True)
 class Located:
-    """A source at some points: its mean, and what its covariances with other points need."""
+    """Holds a source at some points: its mean, and what its covariances with other points need."""
 
     points: Points
     mean: Tensor
@@ -22,11 +22,11 @@ class Located:
 
 
 class Source(Protocol):
-    """A Gaussian belief about a function: the emulator, a simulator called directly, or the discrepancy."""
+    """Describes a Gaussian process: the emulator, a simulator called directly, or the discrepancy."""
 
     @property
     def nugget(self) -> Tensor:
-        """The variance, `... x outputs`, that is independent from point to point.
+        """Returns the variance, `... x outputs`, that is independent from point to point.
 
         Covariances leave it out.
         """
@@ -40,18 +40,18 @@ class Source(Protocol):
     def variance(self, a: Located) -> Tensor: ...
 
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
-        """Random functions. `support` spans where they will be needed, for a source that must know."""
+        """Draws sample paths. `support` spans where they will be needed, for a source that must know."""
 
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
-        """`path` plus cov(·, at) `weights`, which is how a drawn function learns from data."""
+        """Returns `path` plus cov(·, at) `weights`, which is how a sample path learns from data."""
 
     def remembering(self, sites: Tensor) -> "Source":
-        """The same source, but perhaps quicker at points whose first block is `sites`."""
+        """Returns the same source, but perhaps quicker at points whose first block is `sites`."""
 
 
 @dataclass(frozen=True)
 class Known:
-    """A `Source` that is one known function: a simulator called directly, or the known part of a bias.
+    """Implements `Source` for one known function: a simulator called directly, or a known bias.
 
     With a `frozen` covariance at the measurements, it is a quick stand-in for an emulator in the likelihood.
     """

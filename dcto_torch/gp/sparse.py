@@ -1,4 +1,4 @@
-"""FITC (Snelson and Ghahramani 2006): every point counts, but only through the GP at some chosen ones."""
+"""Conditions a GP on many runs through inducing points, by FITC (Snelson and Ghahramani 2006)."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Conditioning, Process
 from dcto_torch.gp.regression import Regression, prior_covariance, with_gaps
 
+# The fit costs the runs times the square of this, and every later covariance the square alone.
 _MOST_INDUCING_POINTS = 1_000
 
 

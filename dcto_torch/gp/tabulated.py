@@ -1,4 +1,4 @@
-"""A smooth, costly function of one number for each output, read from a table."""
+"""Reads a smooth, costly function of one number for each output from a table."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ _SPACING, _ORDER = 0.125, 6
 
 @dataclass(frozen=True)
 class Tabulated:
-    """`values` is `outputs x nodes x numbers`, at even steps from the `first`."""
+    """Holds `outputs x nodes x numbers` `values`, at even steps from the `first`."""
 
     first: float
     values: Tensor
@@ -24,13 +24,13 @@ class Tabulated:
 
     @classmethod
     def of(cls, function: Callable[[Tensor], Tensor], low: float, high: float, like: Tensor) -> "Tabulated":
-        """`function` maps `nodes` to `nodes x outputs x numbers`."""
+        """Tabulates a `function` that maps `nodes` to `nodes x outputs x numbers`."""
         first = low - _SPACING * _ORDER / 2
         nodes = first + _SPACING * torch.arange(cls.nodes(low, high), dtype=like.dtype, device=like.device)
         return cls(first, torch.cat([function(piece).transpose(0, 1) for piece in nodes.split(32)], 1))
 
     def __call__(self, x: Tensor) -> Tensor:
-        """`... x outputs x numbers`, by Lagrange's formula, for `... x outputs` between the ends."""
+        """Interpolates `... x outputs x numbers` by Lagrange's formula, at `... x outputs` in the table."""
         place = ((x - self.first) / _SPACING).reshape(-1, x.shape[-1]).T
         starts = place.detach().long() - _ORDER // 2 + 1
         steps = torch.arange(_ORDER, device=x.device)

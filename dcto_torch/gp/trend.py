@@ -1,4 +1,4 @@
-"""Polynomial means, whose coefficients are integrated out."""
+"""Defines polynomial means, whose coefficients are integrated out."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from dcto_torch.gp.points import Points
 
 @dataclass(frozen=True)
 class Trend:
-    """h(x)ᵀ c with c ~ N(0, I), which adds h(a)ᵀ h(b) to the kernel. Each term is scaled by `sd`.
+    """Represents the mean h(x)ᵀ c with c ~ N(0, I), which adds h(a)ᵀ h(b) to the kernel.
 
     After the polynomial's terms come any `interactions`. Those are zero at the data, so they only add
     variance away from them: at a corner, about as much as the linear terms have before any data.
@@ -28,7 +28,10 @@ class Trend:
         )
 
     def __call__(self, points: Points) -> Tensor:
-        """h at the points, `... x 1 x (p or 1) x terms`. The axis of length one stands for the outputs."""
+        """Returns h at the points, `... x 1 x (p or 1) x terms`.
+
+        The axis of length one stands for the outputs.
+        """
         if self.interactions:
             plain, further = replace(self, interactions=())(points), self._interacting(points)
             return Points((plain, further.unsqueeze(-3))).dense()
@@ -41,7 +44,10 @@ class Trend:
         return self.sd * terms.unsqueeze(-3)
 
     def times(self, points: Points, coefficients: Tensor) -> Tensor:
-        """h(points) @ `coefficients`, `... x outputs x (p or 1)`. A linear one keeps its blocks apart."""
+        """Returns h(points) @ `coefficients`, `... x outputs x (p or 1)`.
+
+        A linear one keeps its blocks apart.
+        """
         if self.interactions:
             return times(self(points), coefficients)
         if self.degree == 2 and coefficients.dim() == 2 and len(coefficients) <= points.dimensions:
@@ -63,7 +69,7 @@ class Trend:
         return self.sd * len(table) ** -0.25 * (constant + of_x * x + y * (of_y + of_product * x))
 
     def _quadratic_form(self, points: Points, coefficients: Tensor) -> Tensor:
-        """For a few outputs, zᵀ C z is quicker than forming every product of z's terms."""
+        """Evaluates zᵀ C z, which for a few outputs is quicker than forming every product of z's terms."""
         terms = _linear_terms(points)
         size = terms.shape[-1]
         first, second = torch.triu_indices(size, size, device=terms.device)

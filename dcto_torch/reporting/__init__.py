@@ -1,1 +1,1 @@
-"""Plots and HTML, made from plain data."""
+"""Makes plots and HTML from plain data."""

@@ -1,4 +1,4 @@
-"""Draws as ArviZ data, for ArviZ 0.x and 1.x. It needs NumPy and pandas, and no torch."""
+"""Converts draws to ArviZ data, for ArviZ 0.x and 1.x. It needs NumPy and pandas, and no torch."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -13,7 +13,10 @@ _DIMENSIONS = ("chain", "draw", "row")
 def arviz_data(
     posterior: Mapping[str, np.ndarray], observed: pd.DataFrame | None, attributes: Mapping[str, Any]
 ) -> Any:
-    """`posterior` holds `chains x draws` arrays. `observed` has other names, and is indexed by row."""
+    """Builds an `InferenceData` or a `DataTree`, whichever the installed ArviZ uses.
+
+    `posterior` holds `chains x draws` arrays. `observed` has other names, and is indexed by row.
+    """
     # ArviZ adds warning filters as it loads, and takes more chains than draws for a mistake.
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -35,7 +38,7 @@ def arviz_data(
 
 
 def _named(columns: Iterable[tuple[Any, Any]]) -> list[tuple[str, np.ndarray]]:
-    """xarray refuses a slash in a name, and a variable that is named as a dimension."""
+    """Renames the columns for xarray, which refuses a slash, and a variable named as a dimension."""
     pairs = [(str(name), values) for name, values in columns]
     given, named = {name for name, _ in pairs}, {}
     for name, values in pairs:

@@ -1,4 +1,4 @@
-"""Panels, and the figures that hold them. Only `show` touches pyplot."""
+"""Lays out panels in figures. Only `show` touches pyplot."""
 
 import io
 import math
@@ -19,6 +19,7 @@ from dcto_torch.reporting.fonts import supply_missing_glyphs
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 INK, BLUE, ORANGE, GREEN, GREY = "#222222", "#0072b2", "#d55e00", "#009e73", "#8a8a8a"
+# In inches, for a report: small enough for panels to stand side by side, with labels that can still be read.
 PANEL_SIZE = (4.2, 3.1)
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -32,7 +33,7 @@ class Panel(Protocol):
 
 @dataclass(frozen=True)
 class Chart:
-    """Panels that share a legend. With `columns`, they form a table of that width."""
+    """Holds panels that share a legend. With `columns`, they form a table of that width."""
 
     panels: Sequence[Panel]
     caption: str = ""
@@ -43,7 +44,7 @@ class Picture(Figure):
     """A figure that a notebook shows even though pyplot never set the notebook up."""
 
     def show(self, warn: bool = True) -> None:
-        """Open a window. Only pyplot can, so it is handed the figure now."""
+        """Opens a window. Only pyplot can, so it is handed the figure now."""
         from matplotlib import pyplot
 
         if self.canvas.manager is None:
@@ -60,7 +61,7 @@ class Picture(Figure):
 
 
 def displayable(figure: Figure) -> Figure:
-    """Make any figure show in a notebook, in fonts that have its characters."""
+    """Makes any figure show in a notebook, in fonts that have its characters."""
     if type(figure) is Figure:
         figure.__class__ = Picture
     supply_missing_glyphs(figure)
@@ -98,7 +99,7 @@ def add_legend(figure: Figure, keys: Keys, columns: int, place: Any) -> None:
 
 
 def literal(name: object, width: int = 36, lines: int = 3) -> str:
-    """The user's text, wrapped, in a form that Matplotlib does not read as mathematics."""
+    """Wraps the user's text, in a form that Matplotlib does not read as mathematics."""
     text = _UNPRINTABLE.sub(" ", str(name))
     if len(text) > width:
         text = textwrap.fill(text, width, max_lines=lines, placeholder="…")
@@ -110,7 +111,7 @@ def _columns_for(count: int) -> int:
 
 
 def label_decades(axes: Axes) -> None:
-    """For a horizontal axis that holds common logarithms: mark it with the values themselves."""
+    """Marks a horizontal axis that holds common logarithms with the values themselves."""
     low, high = 10.0 ** np.array(axes.get_xlim())
     locator = (
         LogLocator(numticks=6)

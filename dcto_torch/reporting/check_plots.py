@@ -1,4 +1,4 @@
-"""Checks of a model: its predictions against the data, and which inputs it heeds."""
+"""Draws the checks of a model: its predictions against the data, and which inputs it heeds."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,18 @@ from matplotlib.axes import Axes
 from dcto_torch.reporting.canvas import BLUE, GREY, INK, ORANGE, Keys, literal
 from dcto_torch.reporting.slices import MANY_POINTS
 
+# As many inputs as a panel has room to name.
 _MOST_BARS = 12
+# More labels of outlying runs than this would overlap.
 _MOST_LABELS = 5
 
 
 @dataclass(frozen=True)
 class Parity:
-    """`table` has `observed`, `mean`, `lower` and `upper`, and perhaps `simulator` and `outlying`, by row."""
+    """Plots predicted against observed values.
+
+    `table` has `observed`, `mean`, `lower` and `upper`, and perhaps `simulator` and `outlying`, by row.
+    """
 
     output: str
     source: str
@@ -48,7 +53,7 @@ class Parity:
 
 @dataclass(frozen=True)
 class Shares:
-    """One output's Sobol indices: `first`, `total`, `total_lower` and `total_upper`, by input."""
+    """Plots one output's Sobol indices: `first`, `total`, `total_lower` and `total_upper`, by input."""
 
     output: str
     table: pd.DataFrame

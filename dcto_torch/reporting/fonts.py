@@ -1,4 +1,4 @@
-"""Fonts for the characters that Matplotlib's own lack, such as Chinese and Japanese."""
+"""Finds fonts for the characters that Matplotlib's own lack, such as Chinese and Japanese."""
 
 from functools import cache
 
@@ -11,7 +11,7 @@ _ALWAYS_THERE = 0x250
 
 
 def supply_missing_glyphs(figure: Figure) -> None:
-    """Give each text, as a fallback, an installed font that has what its own font lacks."""
+    """Gives each text, as a fallback, an installed font that has what its own font lacks."""
     for text in figure.findobj(Text):
         if rare := {ord(letter) for letter in text.get_text() if ord(letter) >= _ALWAYS_THERE}:
             own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))

@@ -1,4 +1,4 @@
-"""The plots of an inversion."""
+"""Draws the plots of an inversion."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, literal
 
 PANELS = ("fit", "knots", "elbow", "progress")
+# Each output takes two panels, and a figure of more is too long to read.
 _MOST_OUTPUTS = 6
 _STAGE_COLOURS = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9")
 
@@ -20,7 +21,7 @@ _STAGE_COLOURS = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9")
 def inversion_figure(
     fit: pd.DataFrame, knots: pd.DataFrame, runs: pd.DataFrame, panels: Sequence[str] = PANELS
 ) -> Figure:
-    """The chosen panels, two to a row.
+    """Draws the chosen panels, two to a row.
 
     `fit` has `target` and `best` by time, `knots` has `time`, `error` and `used` in order of choice, and
     `runs` has `rmse` (NaN if the run failed) and `stage` in order of asking.
@@ -49,7 +50,10 @@ def inversion_figure(
 
 
 def _by_output(fit: pd.DataFrame, knots: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
-    """With several outputs, a time is a pair: the output, and the time proper."""
+    """Yields each output's name, fit and knots.
+
+    With several outputs, a time is a pair: the output, and the time proper.
+    """
     if fit.index.nlevels == 1:
         yield "", fit, knots
         return
@@ -120,7 +124,7 @@ def _progress(axes: Axes, runs: pd.DataFrame) -> None:
 
 
 def _time_axis(axes: Axes, index: pd.Index) -> np.ndarray:
-    """Label the axis, and give the times in a form that it can plot."""
+    """Labels the axis, and returns the times in a form that it can plot."""
     name = str(index.name or "time")
     if isinstance(index, pd.DatetimeIndex):
         times = index.tz_localize(None).to_numpy()
@@ -138,7 +142,7 @@ def _time_axis(axes: Axes, index: pd.Index) -> np.ndarray:
 
 
 def _broken_at_gaps(times: np.ndarray, values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """A line across a long gap would show values that nobody has."""
+    """Inserts NaN at long gaps, since a line across one would show values that nobody has."""
     steps = np.diff(times).astype(float)
     gaps = np.flatnonzero(steps > 10 * np.quantile(steps, 0.9)) + 1 if len(steps) else np.array([], dtype=int)
     return np.insert(times, gaps, times[gaps]), np.insert(values.to_numpy(), gaps, np.nan)

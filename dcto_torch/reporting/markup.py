@@ -1,4 +1,4 @@
-"""Text, tables and findings as HTML. All text is escaped here."""
+"""Writes text, tables and findings as HTML. All text is escaped here."""
 
 from collections.abc import Sequence
 from html import escape
@@ -10,6 +10,7 @@ from dcto_torch.digits import number
 from dcto_torch.findings import ERROR, Finding, gravest_first
 from dcto_torch.reporting.precision import with_digits
 
+# A longer table is cut. This has room for a row for each of the most variables that a problem may have.
 MOST_ROWS = 250
 # A table with more columns than this is laid out row by row on a narrow screen.
 _NARROW_COLUMNS = 4
@@ -20,7 +21,7 @@ def paragraph(text: str, style: str = "") -> str:
 
 
 def table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
-    """An index of unnamed row numbers is left out."""
+    """Writes a table as HTML. An index of unnamed row numbers is left out."""
     shown, levels = with_digits(frame.head(most), "–"), frame.index.nlevels
     labelled = not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
     kinds = ["" if pd.api.types.is_numeric_dtype(dtype) else ' class="words"' for dtype in frame.dtypes]
@@ -59,7 +60,10 @@ def verdict(findings: Sequence[Finding]) -> str:
 
 
 def notebook(answer: Sequence[str], tables: Sequence[pd.DataFrame], findings: Sequence[Finding]) -> str:
-    """It brings no style, so that it suits the notebook's theme. The classes keep MathJax off the names."""
+    """Writes a result as HTML for a notebook.
+
+    It brings no style, so that it suits the notebook's theme. The classes keep MathJax off the names.
+    """
     parts = [*map(paragraph, answer), *(table(frame, 60) for frame in tables if not frame.empty)]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{verdict(findings)}</div>'
 

@@ -1,4 +1,4 @@
-"""A report: one HTML file with no script, and nothing to fetch."""
+"""Writes a report: one HTML file with no script, and nothing to fetch."""
 
 import io
 import re
@@ -23,7 +23,8 @@ from dcto_torch.reporting.canvas import PANEL_SIZE, Chart, Keys, add_legend, dra
 Block: TypeAlias = str | pd.DataFrame | dict[str, str] | Chart | Figure
 """A paragraph, a table, a list of facts, a chart, or a figure that was made elsewhere."""
 
-# In shares of a picture.
+# In shares of a picture: where the axes start, the edges that their labels may reach, and the widest margin,
+# so that a long label cannot squeeze the axes away.
 _FIRST_PLACE, _EDGES, _MOST_MARGIN = (0.15, 0.16, 0.82, 0.77), np.array([0.012, 0.015, 0.985, 0.985]), 0.45
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -35,7 +36,7 @@ class Section:
 
 
 def page(title: str, answer: Sequence[str], findings: Sequence[Finding], sections: Sequence[Section]) -> str:
-    """The answer and the verdict come first. A section with nothing in it is left out."""
+    """Writes the page, with the answer and the verdict first. A section with nothing in it is left out."""
     lead = "".join(markup.paragraph(text, "" if place else "lead") for place, text in enumerate(answer))
     parts = [f"<h1>{escape(title)}</h1>{lead}", f"<h2>Verdict</h2>{markup.verdict(findings)}"]
     for section in sections:
@@ -68,7 +69,7 @@ def _block(block: Block) -> str:
 
 
 def _chart(chart: Chart) -> str:
-    """Each panel is a picture of its own, so that a narrow screen can stack them."""
+    """Writes each panel as a picture of its own, so that a narrow screen can stack them."""
     keys: Keys = {}
     pictures = []
     for panel in chart.panels:
@@ -89,7 +90,7 @@ def _key(label: str, keys: Keys) -> str:
 
 
 def _fit(axes: Axes) -> None:
-    """Make room for the labels in one pass. Matplotlib's layouts take three, and half a report's time."""
+    """Makes room for the labels in one pass. Matplotlib's layouts take three, and half a report's time."""
     whole = axes.get_tightbbox(for_layout_only=True)
     assert whole is not None
     inner, outer = axes.get_position().extents, whole.transformed(axes.figure.transFigure.inverted()).extents

@@ -1,4 +1,4 @@
-"""Parameters: prior against posterior, and the chains behind them."""
+"""Plots the parameters: prior against posterior, and the chains behind them."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,16 @@ from matplotlib.axes import Axes
 from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, label_decades, literal
 
 _CHAIN_COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7")
+# A panel is only some 400 points wide, so more draws of a chain would only enlarge the file.
 _MOST_STEPS = 400
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """One parameter's `draws`. `prior` holds its prior's quantiles, indexed by their probabilities.
+    """Plots a histogram of one parameter's `draws`.
 
-    With an `estimate`, the draws are refits around it. With `log`, the axis and the densities are of decades.
+    `prior` holds its prior's quantiles, indexed by their probabilities. With an `estimate`, the draws are
+    refits around it. With `log`, the axis and the densities are of decades.
     """
 
     name: str
@@ -66,7 +68,10 @@ class Marginal:
 
 @dataclass(frozen=True)
 class VaryingParameter:
-    """`curve` has `mean`, `lower` and `upper` along `variable`. `prior` is the prior's 90% interval."""
+    """Plots a constant that varies along a control.
+
+    `curve` has `mean`, `lower` and `upper` along `variable`. `prior` is the prior's 90% interval.
+    """
 
     name: str
     variable: str
@@ -87,7 +92,7 @@ class VaryingParameter:
 
 @dataclass(frozen=True)
 class Trace:
-    """The first few of one parameter's `chains x draws`."""
+    """Plots the first few of one parameter's `chains x draws`."""
 
     name: str
     chains: np.ndarray

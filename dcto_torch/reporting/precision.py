@@ -1,4 +1,4 @@
-"""The text of each number in a table. A value gets the digits that its interval, or its range, needs."""
+"""Formats each number in a table with the digits that its interval, or its range, needs."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _SPREADS = ("sd", "rmse")
 
 
 def with_digits(frame: pd.DataFrame, missing: str) -> pd.DataFrame:
-    """The same table, with text in place of each number that is not whole."""
+    """Returns the same table, with text in place of each number that is not whole."""
     columns = []
     for place, name in enumerate(map(str, frame.columns)):
         values = frame.iloc[:, place]
@@ -36,7 +36,7 @@ def _text(value: object, column: str, widths: tuple[float, ...], missing: str) -
 
 
 def _widths(frame: pd.DataFrame, name: str, values: pd.Series) -> list[tuple[float, ...]]:
-    """For each row: its own interval, if the table has one for this column, and the column's span."""
+    """Returns for each row its own interval, if the table has one for this column, and the column's span."""
     stem, last = name.rpartition("_")[0], name.rpartition("_")[2]
     values = pd.to_numeric(values, errors="coerce") if values.dtype == object else values
     if last in _SPREADS or not pd.api.types.is_float_dtype(values):

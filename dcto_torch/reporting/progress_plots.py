@@ -1,4 +1,4 @@
-"""A campaign as it goes."""
+"""Plots a campaign as it goes."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from dcto_torch.reporting.canvas import BLUE, ORANGE, Keys, literal
 
 @dataclass(frozen=True)
 class Gains:
-    """What one more experiment was expected to gain in `what`, after that many `experiments`."""
+    """Plots what one more experiment was expected to gain in `what`, after that many `experiments`."""
 
     what: str
     experiments: np.ndarray
@@ -28,7 +28,7 @@ class Gains:
 
 @dataclass(frozen=True)
 class InTurn:
-    """One design variable, in each experiment in turn, and where it is `recommended`."""
+    """Plots one design variable, in each experiment in turn, and where it is `recommended`."""
 
     name: str
     values: np.ndarray

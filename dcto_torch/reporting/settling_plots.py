@@ -1,4 +1,4 @@
-"""A posterior as the simulator's runs are added."""
+"""Plots a posterior as the simulator's runs are added."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,13 @@ from matplotlib.ticker import FuncFormatter
 
 from dcto_torch.reporting.canvas import BLUE, GREEN, ORANGE, Keys, literal
 
+# A log axis needs a floor, and a share below this matters to nobody.
 _LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
 class Settling:
-    """One parameter's 5%, 50% and 95% `quantiles`, `3 x waves`, after that many `runs`."""
+    """Plots one parameter's 5%, 50% and 95% `quantiles`, `3 x waves`, after that many `runs`."""
 
     name: str
     runs: np.ndarray
@@ -33,7 +34,7 @@ class Settling:
 
 @dataclass(frozen=True)
 class EmulatorShare:
-    """Its largest share of any variance after that many `runs`, by what the variance is of."""
+    """Plots the emulator's largest share of any variance after that many `runs`, by what it is of."""
 
     runs: np.ndarray
     shares: dict[str, np.ndarray]

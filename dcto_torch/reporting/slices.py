@@ -1,4 +1,4 @@
-"""An output along one variable: its band, the data, and what a design makes of them."""
+"""Plots an output along one variable: its band, the data, and what a design makes of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ _WIDE = 30
 
 @dataclass(frozen=True)
 class Chosen:
-    """What a design adds to a slice. `limits` holds (limit, 1 for below or -1 for above)."""
+    """Holds what a design adds to a slice. `limits` holds (limit, 1 for below or -1 for above)."""
 
     recommended: float
     expected: float
@@ -40,11 +40,13 @@ class Chosen:
 
 @dataclass(frozen=True)
 class Slice:
-    """`curve` has `mean`, `lower`, `upper` and perhaps `simulator`, indexed by the variable.
+    """Plots one output along one variable.
+
+    `curve` has `mean`, `lower`, `upper` and perhaps `simulator`, indexed by the variable.
 
     `points` are measurements, indexed likewise. With `dates`, the variable is in days since 1970. With
-    `listed`, it takes only the values in the index. The panel spans `least_height` or more of the output,
-    so that a flat curve looks flat. `names` are those of a category's values, and `sides` marks censored
+    `listed`, it takes only the values in the index. The panel spans `least_height` or more of the output, so
+    that a flat curve looks flat. `names` are those of a category's values, and `sides` marks censored
     `points`.
     """
 
@@ -105,7 +107,7 @@ class Slice:
         return keys
 
     def _by_decades(self) -> "Slice":
-        """The same, over the variable's common logarithm."""
+        """Returns the same slice over the variable's common logarithm."""
         curve, points = (
             None if each is None else each.set_axis(np.log10(each.index))
             for each in (self.curve, self.points)

@@ -1,4 +1,4 @@
-"""Tables as people keep them: one reader for the API and the command line, and one writer."""
+"""Reads tables as people keep them, for the API and the command line alike, and writes them."""
 
 from dcto_torch.tables.reading import TableLike, read_table
 from dcto_torch.tables.table import EmptyTable, Table

@@ -1,4 +1,4 @@
-"""What one cell holds: nothing, a number, a date or text."""
+"""Decides what one cell holds: nothing, a number, a date or text."""
 
 import datetime
 import re
@@ -48,7 +48,10 @@ class Kind(Enum):
 
 
 class BadCell(Exception):
-    """The cell at `position` in its column cannot be read. `reason` continues a sentence about it."""
+    """Says that the cell at `position` in its column cannot be read.
+
+    `reason` continues a sentence about it.
+    """
 
     def __init__(self, position: int, cell: object, reason: str) -> None:
         super().__init__(position, cell, reason)
@@ -56,16 +59,16 @@ class BadCell(Exception):
 
 
 class Uncomputed(str):
-    """A workbook formula whose value was never stored."""
+    """Marks a workbook formula whose value was never stored."""
 
 
 def tidy(text: str) -> str:
-    """`text` without outer spaces, invisible characters, or typographic minus signs and spaces."""
+    """Removes outer spaces and invisible characters, and makes typographic minus signs and spaces plain."""
     return (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
 
 
 def readings(text: str) -> dict[str, float]:
-    """The value of tidy `text` under each decimal mark with which it is a number."""
+    """Returns the value of tidy `text` under each decimal mark with which it is a number."""
     return {
         mark: float(text.translate(_TO_PYTHON[mark]))
         for mark, pattern in _NUMBER.items()
@@ -93,7 +96,7 @@ def is_date(cell: object) -> bool:
 
 
 def censoring(cell: object) -> tuple[int, object]:
-    """-1 for a cell such as "<1", 1 for ">40" and otherwise 0; and the cell without that sign."""
+    """Returns -1 for a cell such as "<1", 1 for ">40" and otherwise 0; and the cell without that sign."""
     found = _CENSORED.fullmatch(tidy(cell)) if isinstance(cell, str) else None
     if found is None or not readings(found[2]):
         return 0, cell

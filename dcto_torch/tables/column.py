@@ -1,4 +1,4 @@
-"""A column of cells, kept unparsed until someone asks for it."""
+"""Stores a column of cells, unparsed until someone asks for it."""
 
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias

@@ -1,4 +1,4 @@
-"""A column of cells as dates, or as durations."""
+"""Parses a column of cells as dates, or as durations."""
 
 import datetime
 import re
@@ -24,7 +24,7 @@ _ADVICE = "Write dates as 2024-01-31 or 2024-01-31 14:30, or give the time as a 
 
 
 def parse_dates(column: Column) -> np.ndarray:
-    """The dates of `column`, with NaT for missing cells. Those with a time zone become UTC."""
+    """Returns the dates of `column`, with NaT for missing cells. Those with a time zone become UTC."""
     if len(column) == 1 and isinstance(column[0], np.ndarray) and column[0].dtype.kind == "M":
         return column[0].astype("datetime64[us]")
     # A series in long format repeats each date once a run: read each spelling once.
@@ -36,14 +36,14 @@ def parse_dates(column: Column) -> np.ndarray:
 
 
 def is_duration(cell: object) -> bool:
-    """A time of day is one too, from midnight."""
+    """True if a cell is a duration. A time of day is one too, from midnight."""
     if isinstance(cell, str):
         return bool(_CLOCK.fullmatch(tidy(cell)) or DAY_AND_TIME.fullmatch(tidy(cell)))
     return isinstance(cell, datetime.time | datetime.timedelta | np.timedelta64)
 
 
 def parse_durations(column: Column) -> np.ndarray:
-    """In seconds, with NaN for missing cells."""
+    """Returns the durations of `column` in seconds, with NaN for missing cells."""
     return np.array([_seconds(cell, position) for position, cell in enumerate(cells_of(column))], dtype=float)
 
 

@@ -1,4 +1,4 @@
-"""From the rows of a file or a sheet to a table."""
+"""Builds a table from the rows of a file or a sheet."""
 
 import re
 from array import array
@@ -27,7 +27,7 @@ _STATISTIC = re.compile(
 
 
 def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str | None) -> Table:
-    """The table that starts as `layout` says and goes on with `rest`. A sheet has no `delimiter`."""
+    """Builds the table that starts as `layout` says and goes on with `rest`. A sheet has no `delimiter`."""
     named = layout.named
     columns: list[Column] = [[] for _ in named]
     numbers = array("q")
@@ -47,7 +47,7 @@ def build_table(layout: Layout, rest: Iterator[Row], label: str, delimiter: str 
 
 
 def fits(layout: Layout, cells: Sequence[object], delimiter: str | None) -> bool:
-    """Whether each of these cells can be trusted to lie under its own name."""
+    """True if each of these cells can be trusted to lie under its own name."""
     width = len(layout.header.cells)
     if delimiter is None or len(cells) == width:
         return True
@@ -61,7 +61,7 @@ def fits(layout: Layout, cells: Sequence[object], delimiter: str | None) -> bool
 
 
 def is_remark(cells: Sequence[object]) -> bool:
-    """Whether a row is words alone, such as a comment or a line under the table."""
+    """True if a row is words alone, such as a comment or a line under the table."""
     kinds = [kind(cell) for cell in cells]
     return Kind.VALUE not in kinds and Kind.TEXT in kinds
 
@@ -104,7 +104,7 @@ def _without_footer(layout: Layout, rows: Iterable[Row], label: str) -> Iterator
 
 
 def _end_of_table(layout: Layout, rows: list[Row]) -> int:
-    """Where any settings below a table begin: at a row that is set apart, if only words start the rest."""
+    """Finds where any settings below a table begin: at a row set apart, if only words start the rest."""
     end = len(rows)
     for at in range(len(rows) - 1, 0, -1) if len(layout.named) > 1 else ():
         cells = rows[at].cells
@@ -119,7 +119,7 @@ def _end_of_table(layout: Layout, rows: list[Row]) -> int:
 
 
 def _is_labelled_data(layout: Layout, cells: Sequence[object], place: int) -> bool:
-    """Whether a row that starts with a word at `place` is one of the table's, under a name of its own."""
+    """True if a row that starts with a word at `place` is one of the table's, under a name of its own."""
     if is_remark(cells) or not fits(layout, cells, ","):
         return False
     # Where the word is in no column of names, a row with one value looks just like a setting.

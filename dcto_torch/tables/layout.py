@@ -1,4 +1,4 @@
-"""Finding the header among a file's first rows, below any titles and above any units."""
+"""Finds the header among a file's first rows, below any titles and above any units."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,9 @@ from dcto_torch.tables.cells import Kind, is_blank, kind
 from dcto_torch.tables.table import EmptyTable, name_key
 from dcto_torch.tables.units import is_units_row
 
+# Room for a long preamble, as a logger writes, and for enough data below it to tell the columns of values.
 _HEAD_ROWS = 300
+# Each of these cells is classified once for every separator that is tried, so a wide table gives fewer rows.
 _HEAD_CELLS = 50_000
 
 
@@ -21,7 +23,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table lies among the `head`, its file's first rows that are not empty."""
+    """Says where a table lies among the `head`, its file's first rows that are not empty."""
 
     head: list[Row]
     header_at: int
@@ -42,13 +44,13 @@ class Layout:
 
     @property
     def filled(self) -> set[int]:
-        """The places of the named columns, and of the rows' names, which pandas and R give no header."""
+        """Returns the places of the named columns, and of row names, which pandas and R give no header."""
         rows = (self.header, *self.body[:1])
         return {place for row in rows for place, cell in enumerate(row.cells) if not is_blank(cell)}
 
     @property
     def units(self) -> dict[int, str]:
-        """By place, the cells of any row of units under the header."""
+        """Returns by place the cells of any row of units under the header."""
         return {
             place: str(cell).strip()
             for row in reversed(self.head[self.header_at + 1 : self.body_at])
@@ -59,7 +61,7 @@ class Layout:
 
 
 def take_head(rows: Iterator[Row]) -> list[Row]:
-    """Consume enough of `rows` to find the header in."""
+    """Consumes enough of `rows` to find the header in."""
     head, cells = [], 0
     for row in rows:
         head.append(row)
@@ -70,7 +72,7 @@ def take_head(rows: Iterator[Row]) -> list[Row]:
 
 
 def find_layout(head: list[Row], label: str) -> Layout:
-    """The header is the row that puts the most names above columns of values."""
+    """Finds the header: the row that puts the most names above columns of values."""
     if not head:
         raise EmptyTable(f"{label} is empty. It needs a row of column names, then rows of numbers.")
     kinds = [[kind(cell) for cell in row.cells] for row in head]
@@ -106,12 +108,15 @@ def find_layout(head: list[Row], label: str) -> Layout:
 
 
 def is_word(cell: object) -> bool:
-    """Text that is no number with a slip in it, and no mark of a number that could not be written."""
+    """True for text that is no number with a slip in it, nor the mark of an unwritten number."""
     return kind(cell) is Kind.TEXT and bool(re.match(r"[\s\[<*(_]*[^\W\d]", str(cell)))
 
 
 def _without_settings(head: list[Row], kinds: list[list[Kind]]) -> list[list[Kind]]:
-    """Where a table has rows of numbers alone, a row beyond them that starts with a word is a setting."""
+    """Blanks the rows that are settings and not data.
+
+    Where a table has rows of numbers alone, a row beyond them that starts with a word is a setting.
+    """
     bare = [at for at, row in enumerate(kinds) if row.count(Kind.VALUE) > 1 and Kind.TEXT not in row]
     return [
         [] if len(bare) > 1 and not bare[0] < at < bare[-1] and is_word(head[at].cells[0]) else row
@@ -120,7 +125,7 @@ def _without_settings(head: list[Row], kinds: list[list[Kind]]) -> list[list[Kin
 
 
 def _value_columns(kinds: list[list[Kind]]) -> dict[int, int]:
-    """For each column that is mostly values from its first value down, the row of its last value."""
+    """Finds each column that is mostly values from its first value down, and its last value's row."""
     last: dict[int, int] = {}
     balance: dict[int, int] = {}
     for at, row in enumerate(kinds):
@@ -139,7 +144,7 @@ def _is_data(kinds: list[Kind], value_columns: frozenset[int]) -> bool:
 
 
 def _continues_header(row: Row, value_columns: frozenset[int]) -> bool:
-    """Whether a row under the names gives units or descriptions, or is a ruled line."""
+    """True if a row under the names gives units or descriptions, or is a ruled line."""
     # A marker, such as "End Comments". One plain word, such as "failed", may stand for a row.
     (place, first), *others = ((at, cell) for at, cell in enumerate(row.cells) if not is_blank(cell))
     if not others and len(value_columns) > 1 and is_word(first) and not str(first).islower():
@@ -160,7 +165,7 @@ def _places(row: Row) -> dict[str, int]:
 
 
 def _choose_header(head: list[Row], candidates: list[int], data_at: int, label: str) -> int:
-    def likeness(at: int) -> tuple[int, ...]:
+    def header_score(at: int) -> tuple[int, ...]:
         names = [name_key(str(cell)) for cell in head[at].cells if not is_blank(cell)]
         return (
             len(set(names)) > 1 or len(names) == 1,
@@ -172,7 +177,7 @@ def _choose_header(head: list[Row], candidates: list[int], data_at: int, label: 
             at,
         )
 
-    chosen = max(candidates, key=likeness)
+    chosen = max(candidates, key=header_score)
     places = _places(head[chosen])
     for at in candidates:
         other = _places(head[at])

@@ -1,4 +1,4 @@
-"""Tables that are already in memory: a DataFrame, a dict of columns or a list of rows."""
+"""Reads tables that are already in memory: a DataFrame, a dict of columns or a list of rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
@@ -67,7 +67,7 @@ def _column(name: object, values: Any, role: str) -> np.ndarray:
 
 
 def _array(values: Any) -> np.ndarray:
-    """A copy of `values`, so that a later change to the user's data does not reach the table."""
+    """Copies `values`, so that a later change to the user's data does not reach the table."""
     if hasattr(values, "detach"):
         tensor = values.detach().cpu()
         return np.array((tensor.double() if tensor.is_floating_point() else tensor).numpy())

@@ -1,4 +1,4 @@
-"""A column of cells as float64, whichever decimal mark and thousands separator it was written with."""
+"""Parses a column of cells as float64, whichever decimal mark and thousands separator it has."""
 
 import re
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ _TELLING = {
 
 @dataclass(frozen=True)
 class Notation:
-    """What a table's first rows show of how it writes numbers, for a column that leaves it open."""
+    """Holds what a table's first rows show of how it writes numbers, for a column that leaves it open."""
 
     delimiter: str | None = None
     decimal_marks: frozenset[str] = frozenset()
@@ -37,7 +37,7 @@ class Notation:
         return cls(delimiter, frozenset(decimal), frozenset(thousands))
 
     def decimal_mark(self, written: str) -> str | None:
-        """The decimal mark for cells such as 1.234 or 1,234 that hold `written`; None if it is open."""
+        """Returns the decimal mark for cells such as 1.234 or 1,234 with `written`; None if it is open."""
         other = _OTHER[written]
         if self.decimal_marks == {written}:
             return written
@@ -52,7 +52,7 @@ class Notation:
 
 
 def parse_numbers(column: Column, notation: Notation) -> np.ndarray:
-    """The values of `column`, with NaN for missing cells. Raises `BadCell` rather than guess."""
+    """Returns the values of `column`, with NaN for missing cells. Raises `BadCell` rather than guess."""
     values = _parse_plain(column, notation)
     if values is None:
         values = _parse_each(column, notation)
@@ -63,7 +63,7 @@ def parse_numbers(column: Column, notation: Notation) -> np.ndarray:
 
 
 def _parse_plain(column: Column, notation: Notation) -> np.ndarray | None:
-    """The quick way through a column of bare numbers with one decimal mark. None for any other."""
+    """Parses a column of bare numbers with one decimal mark, quickly. Returns None for any other."""
     for mark in _OTHER:
         if not all(_is_plain(block, mark) for block in column):
             continue

@@ -1,4 +1,4 @@
-"""The one way in for every table."""
+"""Reads every kind of table, by one function."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,10 @@ TableLike: TypeAlias = (
 
 
 def read_table(source: TableLike, role: str) -> Table:
-    """Read `source`. `role`, such as "runs", stands in messages for a table that has no file name."""
+    """Reads a table from any `source`.
+
+    `role`, such as "runs", stands in messages for a table that has no file name.
+    """
     if isinstance(source, Table):
         table = source
     elif isinstance(source, Sheet | str | os.PathLike):

@@ -1,4 +1,4 @@
-"""A table whose columns are found by name and parsed on request."""
+"""Defines a table whose columns are found by name and parsed on request."""
 
 import re
 import unicodedata
@@ -24,7 +24,7 @@ _WITH_UNIT = re.compile(r"[-+$€£]?[\d.,]*\d *[^\W\d]{0,4}[%°/\w]{0,4}")
 
 
 class EmptyTable(InputError):
-    """A table has no rows of data, which is no fault in a campaign that has yet to measure anything."""
+    """Says that a table has no rows, which is no fault in a campaign that has yet to measure anything."""
 
 
 def require_size(label: str, rows: int, columns: int) -> None:
@@ -34,7 +34,7 @@ def require_size(label: str, rows: int, columns: int) -> None:
 
 
 def name_key(name: str) -> str:
-    """What is left of a name when letter case, stray spaces and a comment sign are ignored."""
+    """Returns what is left of a name when letter case, extra spaces and a comment sign are ignored."""
     return _spaced(name).lstrip("# ").casefold()
 
 
@@ -50,7 +50,7 @@ def _spaced(name: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Named columns of cells. `label` is the file's name, or the table's role if it has no file."""
+    """Holds named columns of cells. `label` is the file's name, or the table's role if it has no file."""
 
     label: str
     columns: list[str]
@@ -71,18 +71,21 @@ class Table:
         return f"<Table {self.label}: {len(self)} rows of {self.columns}>"
 
     def has(self, name: str) -> bool:
-        """Whether a column has this name, whatever its letter case, stray spaces and unit in brackets."""
+        """True if a column has this name, whatever its letter case, extra spaces and unit in brackets."""
         return bool(self._matches(name))
 
     def header_of(self, name: str) -> str:
         return self.columns[self._find(name)]
 
     def unit_of(self, header: str) -> str:
-        """What the row of units says of a column, or else the brackets in its header. It may be empty."""
+        """Returns what the row of units says of a column, or else the brackets in its header.
+
+        It may be empty.
+        """
         return self.units.get(header) or split_unit(header)[1]
 
     def numbers(self, names: Sequence[str]) -> pd.DataFrame:
-        """These columns as float64, NaN where a cell is missing, indexed by the rows' numbers."""
+        """Returns these columns as float64, NaN where a cell is missing, indexed by the rows' numbers."""
         claimed: dict[int, str] = {}
         for name in names:
             if claimed.setdefault(place := self._find(name), name) != name:
@@ -94,7 +97,7 @@ class Table:
         return pd.DataFrame(values, index=pd.Index(self._rows))
 
     def censored(self, name: str) -> tuple[pd.Series, pd.Series]:
-        """For cells such as "<1": the numbers, and -1, 0 or 1 for below, at or above each."""
+        """Parses cells such as "<1". Returns the numbers, and -1, 0 or 1 for below, at or above each."""
         place, index = self._find(name), pd.Index(self._rows)
         with suppress(InputError):
             return self.numbers([name])[name], pd.Series(0.0, index)
@@ -103,16 +106,16 @@ class Table:
         return bare.numbers([name])[name], pd.Series(sides, index, dtype=float)
 
     def texts(self, name: str) -> pd.Series:
-        """This column as tidy text, which is empty where a cell is."""
+        """Returns this column as tidy text, which is empty where a cell is."""
         return pd.Series(list(map(_as_text, self._cells_in(name))), pd.Index(self._rows), dtype=object)
 
     def of_rows(self, kept: np.ndarray) -> "Table":
-        """Those that a mask keeps, under their own numbers."""
+        """Returns the rows that a mask keeps, under their own numbers."""
         cells: list[Column] = [[list(compress(cells_of(column), kept))] for column in self._cells]
         return replace(self, _cells=cells, _rows=self._rows[kept])
 
     def emptied(self, names: Sequence[str], pattern: str) -> "Table":
-        """With nothing in the cells of those columns that match the `pattern`."""
+        """Returns a copy with nothing in the cells of those columns that match the `pattern`."""
         cells = list(self._cells)
         for name in names:
             if (says := self.texts(name).str.fullmatch(pattern)).any():
@@ -121,7 +124,7 @@ class Table:
         return replace(self, _cells=cells)
 
     def holds_names(self, name: str) -> bool:
-        """Whether a column has text, and no number or date. A few slips among numbers are no names."""
+        """True if a column has text, and no number or date. A few slips among numbers are no names."""
         kinds = set()
         for cell in self._cells_in(name):
             kinds.add(kind(cell))
@@ -130,7 +133,7 @@ class Table:
         return Kind.TEXT in kinds
 
     def times(self, name: str) -> pd.Series:
-        """This column as numbers, as datetime64, or as the seconds of durations, indexed as `numbers` is."""
+        """Returns this column as numbers, datetime64 or seconds of duration, indexed as `numbers` is."""
         first = self._first(name)
         if is_number(first) or (isinstance(first, str) and readings(tidy(first))):
             return self.numbers([name])[name]

@@ -64,7 +64,7 @@ def _lines(text: str, label: str) -> Iterator[str]:
 
 
 def _rows(lines: Iterable[str], delimiter: str, label: str) -> Iterator[Row]:
-    """The rows that are not empty, each under the number of the line on which it starts."""
+    """Yields the rows that are not empty, each under the number of the line on which it starts."""
     if delimiter == " ":
         lines = map(_single_spaced, lines)
     # The extra line ends up inside a cell if a quote is never closed.
@@ -94,7 +94,7 @@ def _single_spaced(line: str) -> str:
 
 
 def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
-    """Whether a line that begins inside a quoted cell is a row of data, of the `width` of the row above."""
+    """True if a line that begins inside a quoted cell is a row of data, of the `width` of the row above."""
     if cells[-1].endswith("\x01"):
         return True
     for place, cell in enumerate(cells):
@@ -111,7 +111,7 @@ def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
 
 
 def _digits(rows: list[Row]) -> int:
-    """How many digits lie in cells that are values, in the last of these rows."""
+    """Counts the digits in cells that are values, in the last of these rows."""
     cells = (str(cell) for row in rows[-30:] for cell in row.cells if kind(cell) is Kind.VALUE)
     return sum(character.isdigit() for cell in cells for character in cell)
 

@@ -31,11 +31,12 @@ _MEANINGS = {
     "pct": "percent", "au": "", "deg": "deg degC degF", "degrees": "deg degC degF", "cycles": "count turn",
     "Nm": "N*m", "kNm": "kN*m", "Nmm": "N*mm", "$": "USD", "€": "EUR", "£": "GBP",
 }  # fmt: skip
+# The readings of a unit multiply with each of its words, so a long text must not be read in every way.
 _MOST_READINGS = 200
 
 
 def is_units_row(cells: Sequence[object]) -> bool:
-    """Whether a row under the header holds no number, and a third or more of its words are units."""
+    """True if a row under the header holds no number, and a third or more of its words are units."""
     # "1" is the unit of a pure number.
     filled = [cell for cell in cells if not is_blank(cell) and str(cell).strip() != "1"]
     if any(kind(cell) is Kind.VALUE for cell in filled):
@@ -55,7 +56,10 @@ def split_unit(header: str) -> tuple[str, str]:
 
 
 def is_unit(bracketed: str) -> bool:
-    """Square brackets always hold a unit. Round ones may hold a remark, as in "stress (peak)"."""
+    """True if bracketed text is a unit.
+
+    Square brackets always hold a unit. Round ones may hold a remark, as in "stress (peak)".
+    """
     return bracketed.startswith("[") or bool(bracketed and _sizes(bracketed, loosely=False))
 
 
@@ -89,7 +93,7 @@ def _registry() -> Any:
 
 @cache
 def _sizes(unit: str, loosely: bool) -> frozenset[tuple[Any, str, str]]:
-    """For each way to read `unit`: its dimensions, and what 0 and 1 of it come to in base units."""
+    """Returns, for each way to read `unit`, its dimensions and what 0 and 1 of it are in base units."""
     text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
     text = "1" if text in ("[-]", "(-)") else re.sub(r"^\[(.*)\]$|^\(([^()]*)\)$", r"\1\2", text)
     text = re.sub(r"(?i)(?:°|\bdeg(?:rees?)?) ?([CFK])(?:elsius|ahrenheit)?\b", r"deg\1", text)
@@ -110,7 +114,10 @@ def _sizes(unit: str, loosely: bool) -> frozenset[tuple[Any, str, str]]:
 
 
 def _meanings(token: str, loosely: bool) -> list[str]:
-    """The units that one word may stand for. `loosely`, in any letter case, or as a product such as "mK"."""
+    """Returns the units that one word may stand for.
+
+    `loosely`, in any letter case, or as a product such as "mK".
+    """
     # Pint finds a unit in nearly any few letters: "pcs" would be parsecs.
     if len(token) < 5 and token not in _MEANINGS and not re.fullmatch(_FACTOR, token, re.IGNORECASE):
         return []

@@ -24,7 +24,7 @@ _RANGE = re.compile(r"([A-Z]{0,3})([1-9]\d{0,6})?:([A-Z]{0,3})([1-9]\d{0,6})?")
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table in a workbook: xlsx, xls or ods.
+    """Names a table in a workbook: xlsx, xls or ods.
 
     Args:
         path: the workbook.
@@ -59,7 +59,7 @@ def read_workbook(data: bytes, source: Sheet, label: str, role: str) -> Table:
 
 
 def _bounds(cells: str | None, label: str) -> tuple[range, slice]:
-    """The numbers of the rows, from 1, and the places of the columns, from 0."""
+    """Returns the numbers of the rows, from 1, and the places of the columns, from 0."""
     match = _RANGE.fullmatch(":" if cells is None else re.sub(r"[$\s]", "", str(cells)).upper())
     if match and (cells is None or any(match.groups())):
         rows = range(int(match[2] or 1), int(match[4] or limits.MAX_ROWS) + 1)
@@ -129,7 +129,7 @@ class _Workbook:
 
 
 def _cells_without_value(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[int, int, str]]:
-    """The errors and never computed formulas of an xlsx sheet, which calamine gives as empty or as 0."""
+    """Yields the errors and uncomputed formulas of an xlsx sheet, which calamine gives as empty or 0."""
     if "xl/workbook.xml" not in archive.namelist():
         return
     book = ElementTree.XML(archive.read("xl/workbook.xml"))

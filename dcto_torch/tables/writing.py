@@ -1,4 +1,4 @@
-"""CSV files that are safe to open in a spreadsheet."""
+"""Writes CSV files that are safe to open in a spreadsheet."""
 
 import os
 import re
@@ -13,7 +13,7 @@ _NEEDS_QUOTES = re.compile(r'[,;"|\t\r\n]')
 
 
 def write_csv(frame: pd.DataFrame, destination: str | os.PathLike[str] | TextIO) -> None:
-    """Write `frame` at full precision, with its index unless that only numbers the rows."""
+    """Writes `frame` at full precision, with its index unless that only numbers the rows."""
     if frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index.dtype):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [[_field(name), *map(_field, values)] for name, values in frame.items()]
@@ -27,7 +27,7 @@ def write_csv(frame: pd.DataFrame, destination: str | os.PathLike[str] | TextIO)
 
 
 def unescaped(name: str) -> str:
-    """The name that `write_csv` wrote as `name`."""
+    """Returns the name that `write_csv` wrote as `name`."""
     return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
 
 

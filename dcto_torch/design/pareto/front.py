@@ -1,4 +1,4 @@
-"""The whole front, and its uncertainty: each function drawn from the calibration has a front of its own."""
+"""Traces the Pareto front and its uncertainty: each sample path has a front of its own."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,10 @@ from dcto_torch.imports import importing
 from dcto_torch.models.prediction import STATISTICS
 from dcto_torch.problem.goals import Limit
 
+# Each path is a search at every level, so there are fewer than for a design. Six still lie beyond each end of
+# a 90% band.
 _FUNCTIONS = 128
+# Enough for the band to be drawn as a smooth curve. It is 4k + 1, so that one in `_EVERY` takes in both ends.
 _LEVELS = 17
 # Of an uncertain front, whose band is wider than the error between them, one level in so many is searched.
 _EVERY = 4
@@ -28,8 +31,9 @@ _EVERY = 4
 
 @dataclass(frozen=True)
 class Front:
-    """`bands` has a row for each level of a grid, and `points` for each undominated design of each draw.
+    """Holds the Pareto fronts of the sample paths.
 
+    `bands` has a row for each level of a grid, and `points` for each undominated design of each draw.
     `typical` holds a physical design from each of a few of the levels.
     """
 
@@ -65,7 +69,7 @@ def table_of_levels(levels: Solution, sweep: Sweep) -> pd.DataFrame:
 def _whole_front(
     decision: Decision, paths: PosteriorPaths, sweep: Sweep, solved: Tensor, generator: torch.Generator
 ) -> Front:
-    """The fronts of `paths`, from the best that the swept output can do to the best that the others can.
+    """Finds the fronts of `paths`, from the best that the swept output can do to the best the others can.
 
     `solved` holds the designs for the user's own levels.
     """
@@ -103,7 +107,7 @@ def _whole_front(
 
 
 def _averages(quantities: Quantities, outcomes: Tensor) -> Tensor:
-    """Of each row, over the settings of its aim if it has one."""
+    """Averages each row, over the settings of its aim if it has one."""
     aims = {
         quantities.row_of(name, goal): goal for name, goal in quantities.goals if not isinstance(goal, Limit)
     }
@@ -113,7 +117,7 @@ def _averages(quantities: Quantities, outcomes: Tensor) -> Tensor:
 
 
 def _statistics(quantities: Quantities, outcomes: Tensor) -> pd.DataFrame:
-    """The `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
+    """Returns the `predict` columns of each output's average, from `rows x functions x ...`, less any NaN."""
     averages = quantities.scaling.unscale_to_show(_averages(quantities, outcomes))[
         ..., : len(quantities.names)
     ]
@@ -125,7 +129,7 @@ def _statistics(quantities: Quantities, outcomes: Tensor) -> pd.DataFrame:
 
 
 def _ends(decision: Decision, sweep: Sweep, solved: Tensor, generator: torch.Generator) -> tuple[int, Tensor]:
-    """Which way the swept output is better, and the designs at the two ends of the front."""
+    """Returns which way the swept output is better, and the designs at the two ends of the front."""
     paths = decision.paths
     index = paths.space.quantities.names.index(sweep.output)
     free = decision.recommended(generator)
@@ -138,7 +142,7 @@ def _ends(decision: Decision, sweep: Sweep, solved: Tensor, generator: torch.Gen
 
 
 def _undominated(decision: Decision, designs: Tensor, outcomes: Tensor, index: int, sign: int) -> Tensor:
-    """`functions x designs`: which keep the limits, with no other design at least as good in every output."""
+    """Marks, `functions x designs`, the designs that keep the limits and are Pareto optimal."""
     with importing():
         from botorch.utils.multi_objective.pareto import is_non_dominated
 

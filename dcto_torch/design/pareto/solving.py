@@ -1,4 +1,4 @@
-"""Solve the levels, here or on an executor's workers."""
+"""Solves the levels of a sweep, here or on an executor's workers."""
 
 import pickle
 from concurrent.futures import Executor
@@ -64,7 +64,7 @@ def _solve_in_pieces(
 def _solve_piece(
     fit: Fit, design_spec: DesignSpecification, sweep: Sweep, settings: Settings, start: int
 ) -> Found:
-    """A worker draws the same functions again, since they cannot be pickled."""
+    """Solves a few levels on a worker, which draws the same paths again since they cannot be pickled."""
     with torch.no_grad():
         return _solve(
             Solver(fit, settings).decision(design_spec), sweep, settings, slice(start, start + _JOB)

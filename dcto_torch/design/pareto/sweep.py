@@ -1,4 +1,4 @@
-"""Which output to hold, and at which levels."""
+"""Checks and holds which output a sweep is to hold, and at which levels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,12 +13,16 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.goals import Extreme, Limit, Target
 from dcto_torch.problem.specification import Specification
 
+# Each level is a search of its own, and the whole front is traced between them anyway.
 MOST_LEVELS = 200
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """`sign` is 1 where the goals want less of the `output`, -1 where they want more, and otherwise 0."""
+    """Holds the swept `output` and its `levels`.
+
+    `sign` is 1 where the goals want less of the `output`, -1 where they want more, and otherwise 0.
+    """
 
     output: str
     levels: tuple[float, ...]
@@ -72,11 +76,14 @@ class Sweep:
 
     @property
     def sides(self) -> tuple[int, ...]:
-        """A design that beats its level is welcome only when the goals say which way is better."""
+        """Returns the sides on which a level binds: 1 from above, and -1 from below.
+
+        A design that beats its level is welcome only when the goals say which way is better.
+        """
         return (self.sign,) if self.sign else (1, -1)
 
     def others(self, design_spec: DesignSpecification) -> DesignSpecification:
-        """The goals that are pursued at each level."""
+        """Returns the goals that are pursued at each level."""
         goals = [
             (name, goal) for name, goal in design_spec.goals if name != self.output or isinstance(goal, Limit)
         ]

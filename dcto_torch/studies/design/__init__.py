@@ -1,1 +1,1 @@
-"""Which settings should be built?"""
+"""Holds the verb `dcto`, its result, and the result's wording, chart, report and saved form."""

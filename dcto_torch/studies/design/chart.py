@@ -1,4 +1,4 @@
-"""The figure of a design: each goal's output along each design variable."""
+"""Builds the figure of a design: each goal's output along each design variable."""
 
 from dataclasses import replace
 
@@ -20,7 +20,10 @@ from dcto_torch.studies.calibration import charts, curves
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.words import in_words
 
+# A figure of more panels is too slow to draw and too long to read.
 MOST_PANELS = 48
+# Paths and parts for a band. They are fewer than the search has, since a chart evaluates every step of every
+# variable.
 _DRAWN, _PARTS = 100, 128
 
 
@@ -80,14 +83,14 @@ def design_chart(design: DesignRecord) -> Chart:
 
 
 def _along(design: DesignRecord, space: DesignSpace, name: str) -> tuple[np.ndarray, Tensor, Tensor]:
-    """Steps of one variable, the designs at them, and which cannot be built."""
+    """Returns steps of one variable, the designs at them, and which cannot be built."""
     steps = np.union1d(curves.steps_along(space.spec, name), design.recommended[name])
     recommended = space.at.new_tensor(list(design.recommended.values()))
     return steps, *space.along(recommended, space.spec.design.index(name), space.at.new_tensor(steps))
 
 
 def _from_functions(design: DesignRecord, space: DesignSpace) -> Chart:
-    """A row of panels for each goal, when what is judged is not Gaussian or has settings of its own."""
+    """Draws each goal's panels from sample paths, for what is not Gaussian or has its own settings."""
     spec, quantities, every = space.spec, space.quantities, design.design_spec.goals
     goals = [(name, goal) for name, goal in every if name not in spec.design] or every
     names = spec.design[: max(MOST_PANELS // len(goals), 1)]
@@ -131,7 +134,7 @@ def _from_functions(design: DesignRecord, space: DesignSpace) -> Chart:
 
 
 def _side_of_limit(goals: list[Goal]) -> int:
-    """The sign of an output's limit, if that is its only goal; otherwise 0."""
+    """Returns the sign of an output's limit, if that is its only goal; otherwise 0."""
     return goals[0].sign if len(goals) == 1 and isinstance(goals[0], Limit) else 0
 
 
@@ -140,7 +143,7 @@ def _controls(fit: Fit) -> str:
 
 
 def _at_worst(fit: Fit, space: DesignSpace, designs: pd.DataFrame, output: str, sign: int) -> pd.DataFrame:
-    """At each design, the control setting whose band comes nearest to breaking the limit."""
+    """Predicts each design at the control setting whose band comes nearest to breaking the limit."""
     at = space.at
     settings = space.settings_at(at.new_tensor(designs.to_numpy(float))).expand(len(designs), -1, -1)
     sites = designs.iloc[np.arange(len(designs)).repeat(len(at))].reset_index(drop=True)

@@ -1,4 +1,4 @@
-"""The verb `dcto`."""
+"""Defines the verb `dcto`."""
 
 from dataclasses import replace
 from functools import partial
@@ -51,7 +51,7 @@ def dcto(
     device: Device = None,
     progress: bool | None = None,
 ) -> Design:
-    """Find the design that meets the goals, with every source of uncertainty carried through.
+    """Finds the design that meets the goals, with every source of uncertainty carried through.
 
     Args:
         problem_or_calibration: a `Problem`, which is calibrated first, or a `Calibration` to build on.
@@ -152,7 +152,7 @@ def calibrated(
     design_spec: DesignSpecification | None,
     settings: Settings,
 ) -> tuple[Calibration, Settings]:
-    """The calibration to build on, and the settings moved to its device."""
+    """Returns the calibration to build on, made now if need be, and the settings moved to its device."""
     if isinstance(given, Problem):
         modular = replace(settings, method="modular")
         fit = fitted(
@@ -163,7 +163,10 @@ def calibrated(
 
 
 def _refuse_listed_values(spec: Specification, sampler: str) -> None:
-    """At each step between two values, a kernel that tunes itself shrinks its moves without end."""
+    """Refuses a Pyro kernel for a design with listed values.
+
+    At each step between two values, a kernel that tunes itself shrinks its moves without end.
+    """
     if listed := [variable.name for variable in spec.select(spec.design) if variable.levels is not None]:
         raise InputError(
             f'sampler={sampler} cannot move "{listed[0]}", which is a Choice or an Integer. Give '

@@ -1,4 +1,4 @@
-"""All that a `Design` holds."""
+"""Defines all that a `Design` holds."""
 
 from dataclasses import dataclass, field
 
@@ -16,10 +16,10 @@ from dcto_torch.studies.provenance import installed_versions
 
 @dataclass(frozen=True)
 class DesignRecord:
-    """`made` holds the draws, unless they wait to be asked for. `fractions` is where they start.
+    """Holds a design's results, for its wording, chart, report and archive.
 
-    `findings` are the design's own. `Design` describes the four members that it shows, and `Yields` the
-    `yields`.
+    `made` holds the draws, unless they wait to be asked for. `fractions` is where they start. `findings` are
+    the design's own. `Design` describes the four members that it shows, and `Yields` the `yields`.
     """
 
     calibration: CalibrationRecord
@@ -42,12 +42,15 @@ class DesignRecord:
         return made
 
     def settings_shown(self) -> pd.DataFrame:
-        """Those at which the goals apply, with each limit's worst."""
+        """Returns the settings at which the goals apply, with each limit's worst."""
         given = self.design_spec.settings(self.calibration.fit.spec)
         return pd.concat([given, self.worst_settings]).drop_duplicates(ignore_index=True)
 
     def shown(self) -> pd.DataFrame:
-        """`expected`, for a reader. Where parts are all alike, their share only repeats the probability."""
+        """Returns `expected`, without the columns that would tell a reader nothing.
+
+        Where parts are all alike, their share only repeats the probability.
+        """
         spec, table = self.calibration.fit.spec, self.expected.dropna(axis="columns", how="all")
         differ = any(sources(spec, name) for name, _ in self.design_spec.limits)
         return table if differ else table.drop(columns=["share", "share_lower"], errors="ignore")

@@ -1,4 +1,4 @@
-"""The report of a design."""
+"""Builds the report of a design."""
 
 import pandas as pd
 

@@ -1,4 +1,4 @@
-"""The result of `dcto`."""
+"""Defines the result of `dcto`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -51,17 +51,17 @@ class Design(Result):
 
     @property
     def seed(self) -> int:
-        """The seed that repeats this result."""
+        """Returns the seed that repeats this result."""
         return self._record.settings.seed
 
     @property
     def sampler(self) -> str | None:
-        """What moved the `draws`: "hmc", "smc", "jumps" if those sufficed, or the name of a Pyro kernel."""
+        """Names what moved the `draws`: "hmc", "smc", "jumps" if those sufficed, or a Pyro kernel."""
         return self._record.draws().sampler
 
     @property
     def draws(self) -> pd.DataFrame:
-        """The DCTO posterior: each row is a design, beside the calibration draw that it was drawn for.
+        """Returns the DCTO posterior: each row is a design, beside the calibration draw that it is for.
 
         Its width is set by the gap's variance as well as the data. `optimum` says where the best design is.
         With an emulator of many runs it is sampled when first asked for, and `verdict` judges it after that.
@@ -70,9 +70,9 @@ class Design(Result):
         return self._reading.named(made.sampled.frame()).join(made.given.frame())
 
     def summary(self) -> pd.DataFrame:
-        """By parameter: `mean sd q05 q50 q95 ess r_hat`. The rows of θ_c are the calibration's.
+        """Returns a row for each parameter: `mean sd q05 q50 q95 ess r_hat`.
 
-        A category has only the last two.
+        Those of θ_c are the calibration's. A category has only the last two.
         """
         own = self._record.draws().sampled.summary()
         own.loc[own.index.isin(self._reading.categories), "mean":"q95"] = float("nan")
@@ -84,7 +84,7 @@ class Design(Result):
     def predict(
         self, table: TableLike | None = None, of: str = "reality", level: float = 0.9
     ) -> pd.DataFrame:
-        """As `Calibration.predict`, for a part built exactly to the recommended design, beside the controls.
+        """Predicts as `Calibration.predict` does, for a part built exactly to the recommended design.
 
         Args:
             table: settings of the controls, and perhaps a group. By default, those at which the goals apply.
@@ -105,14 +105,14 @@ class Design(Result):
         return shown
 
     def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
-        """Each goal's output along each design variable, or else one `kind` of `Calibration.plot`."""
+        """Plots each goal's output along each design variable, or else one `kind` of `Calibration.plot`."""
         with importing():
             from dcto_torch.studies.design.chart import plot
 
         return self._marked(plot(self._record, "design" if kind is None else kind, by))
 
     def to_arviz(self) -> Any:
-        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        """Returns the draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
         made = self._record.draws()
         return draws_to_arviz(self._record.calibration.fit.spec, [made.sampled, made.given], self.seed)
 

@@ -1,4 +1,4 @@
-"""A `Design` as plain data."""
+"""Converts a `Design` to plain data and back."""
 
 from dataclasses import asdict
 from typing import Any

@@ -1,4 +1,4 @@
-"""A design's answer in words."""
+"""Puts a design's answer in words."""
 
 import pandas as pd
 
@@ -37,7 +37,7 @@ def answer(record: DesignRecord) -> list[str]:
 
 
 def _recommendation(spec: Specification, record: DesignRecord) -> str:
-    """A design that breaks a limit is never called recommended."""
+    """Words the design to build. One that breaks a limit is never called recommended."""
     design, codes = record.recommended, {finding.code for finding in record.findings}
     settings = in_words((_setting(spec, record.optimum, *item) for item in design.items()), most=200)
     if "infeasible" in codes:
@@ -59,7 +59,7 @@ def _recommendation(spec: Specification, record: DesignRecord) -> str:
 
 
 def worst_in_words(spec: Specification, design_spec: DesignSpecification, worst: pd.DataFrame) -> list[str]:
-    """A sentence for each limit: where it is worst, or between what settings that moves with the design."""
+    """Says where each limit is worst, or between what settings that moves with the design."""
     if worst.empty or len(design_spec.settings(spec)) == 1:
         return []
     sentences = []
@@ -101,7 +101,7 @@ def _whereabouts(spec: Specification, optimum: pd.DataFrame) -> str:
 
 
 def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
-    """A bound that the user never chose should not stop the design without their knowing."""
+    """Says where a bound that the user never chose has stopped the design."""
     stopped = [
         variable.name
         for variable in spec.select(spec.design)
@@ -117,7 +117,7 @@ def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
 
 
 def _key(spec: Specification, design_spec: DesignSpecification) -> str:
-    """How to read the table of what to expect."""
+    """Says how to read the table of what to expect."""
     spans = [
         f"{name} = {_settings(spec, str(name), column)}"
         for name, column in design_spec.at.items()
@@ -166,7 +166,7 @@ def _setting(spec: Specification, optimum: pd.DataFrame, name: str, value: float
 
 
 def _value(spec: Specification, optimum: pd.DataFrame, name: str, value: float) -> str:
-    """To a hundredth of the range at least, and finer if the optimum is known that well."""
+    """Formats a design variable to a hundredth of its range, and finer if the optimum is known that well."""
     variable, (low, high) = spec.variables[name], optimum[name].quantile([0.05, 0.95])
     width = variable.high - variable.low
     return within(value, width / 10, (high - low) * (high - low > 1e-6 * min(width, abs(value))))

@@ -1,1 +1,1 @@
-"""What does more of one output cost in the others?"""
+"""Holds the verb `pareto`, its result, and the result's wording, report and saved form."""

@@ -1,4 +1,4 @@
-"""The verb `pareto`."""
+"""Defines the verb `pareto`."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -40,7 +40,7 @@ def pareto(
     device: Device = None,
     progress: bool | None = None,
 ) -> ParetoBands:
-    """Hold one output at each of several levels, push the others, and see what each level buys.
+    """Holds one output at each of several levels, pushes the others, and shows what each level buys.
 
     Args:
         problem_or_calibration: a `Problem`, which is calibrated first, or a `Calibration` to build on.

@@ -1,4 +1,4 @@
-"""All that `ParetoBands` hold."""
+"""Defines all that `ParetoBands` hold."""
 
 from dataclasses import dataclass, field
 
@@ -15,7 +15,10 @@ from dcto_torch.studies.provenance import installed_versions
 
 @dataclass(frozen=True)
 class ParetoRecord:
-    """`findings` are the sweep's own. `ParetoBands` describes the four tables."""
+    """Holds a sweep's results, for its wording, report and archive.
+
+    `findings` are the sweep's own. `ParetoBands` describes the four tables.
+    """
 
     calibration: CalibrationRecord
     design_spec: DesignSpecification

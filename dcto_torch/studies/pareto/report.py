@@ -1,8 +1,8 @@
-"""The report of a sweep."""
+"""Builds the report of a sweep."""
 
 from dcto_torch.reporting.canvas import Chart
-from dcto_torch.reporting.front_plots import AlongFront
 from dcto_torch.reporting.page import Block, Section
+from dcto_torch.reporting.pareto_plots import AlongFront
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration.report import calibration_sections
 from dcto_torch.studies.design.chart import MOST_PANELS

@@ -1,4 +1,4 @@
-"""The result of `pareto`."""
+"""Defines the result of `pareto`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -52,14 +52,14 @@ class ParetoBands(Result):
 
     @property
     def seed(self) -> int:
-        """The seed that repeats this result."""
+        """Returns the seed that repeats this result."""
         return self._record.settings.seed
 
     def verdict(self) -> list[Finding]:
         return self._record.verdict()
 
     def plot(self, kind: str | None = None) -> "Figure":
-        """Each pushed output and each design variable against the swept output, with the front's band.
+        """Plots each pushed output and each design variable against the swept output, with the front's band.
 
         A `kind` gives that plot of the calibration instead.
         """
@@ -75,7 +75,7 @@ class ParetoBands(Result):
         )
 
     def to_arviz(self) -> Any:
-        """The calibration's draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        """Returns the calibration's draws: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
         fit = self._record.calibration.fit
         return draws_to_arviz(fit.spec, [fit.draws], self.seed)
 

@@ -1,4 +1,4 @@
-"""`ParetoBands` as plain data."""
+"""Converts `ParetoBands` to plain data and back."""
 
 from typing import Any
 
