@@ -30,7 +30,7 @@ def not_converged(subject: CalibrationSubject) -> list[Finding]:
     """Finds that the sampler stopped short of the ESS or the R-hat that was asked for."""
     fit = subject.fit
     advice = "Raise max_draws, and look at the other findings: confounded parameters slow the sampler most."
-    findings = convergence_findings(subject.summary, fit.settings.ess, fit.doubt, advice)
+    findings = convergence_findings(fit.draws, fit.settings.ess, fit.doubt, advice)
     if fit.doubt == clock.TIME and fit.spec.is_called_singly:
         return [Finding(each.code, f"{each.message} {_CALLED_SINGLY}") for each in findings]
     return findings

@@ -79,7 +79,7 @@ def search_cut_short(cause: str | None) -> list[Finding]:
 def draws_not_converged(made: DesignDraws | None, ess: int) -> list[Finding]:
     """Judges the draws of the design, which may be made long after the `CHECKS` have run."""
     advice = "Calibrate with a larger ess, or give the targets a larger variance with Gap(variance=...)."
-    return [] if made is None else convergence_findings(made.sampled.summary(), ess, made.caveat, advice)
+    return [] if made is None else convergence_findings(made.sampled, ess, made.caveat, advice)
 
 
 def _unreachable(performance: Performance, name: str, goal: Target, alone: bool) -> list[Finding]:

@@ -1,4 +1,4 @@
-"""Bulk effective sample size and rank R-hat (Vehtari and others 2021), from ArviZ."""
+"""Bulk and tail effective sample sizes and rank R-hat (Vehtari and others 2021), and HMC's divergences."""
 
 from dataclasses import dataclass
 
@@ -6,38 +6,74 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 LARGEST_R_HAT = 1.01
+"""The limit that Vehtari and others recommend."""
+
+TAIL_SHARE = 0.5
+"""The tail ESS needed, as a share of the bulk ESS asked for.
+
+At the default of 400 it puts each end of a 90% interval within 1.5% of probability. It is the least of two
+noisy estimates for each parameter, so asking for as much as of the bulk would lengthen sound chains.
+"""
+
+# Trajectories diverge where they try to enter a region too sharply curved for their steps, so their share is
+# about the share of the posterior that may be missed. Less than this cannot move a 90% interval by more than
+# its Monte Carlo error. Fewer than that many say too little about their share.
+_DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.02, 5
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """One entry for each parameter. A parameter that never varies has NaN, and counts as converged."""
+    """The first three have an entry for each parameter. NaN, as where one never varies, counts as converged.
+
+    `divergent` is `chains x draws`: 1 where the trajectory before a draw diverged, 0 where it did not, and
+    NaN where there was none. It is None if that is not known.
+    """
 
     ess: np.ndarray
     r_hat: np.ndarray
+    tail_ess: np.ndarray
+    divergent: np.ndarray | None = None
+
+    @classmethod
+    def unknown(cls, count: int) -> "Convergence":
+        ess, r_hat, tail_ess = np.full((3, count), np.nan)
+        return cls(ess, r_hat, tail_ess)
+
+    def shortfalls(self, ess: float) -> np.ndarray:
+        """Returns about how many times longer the chains must be, for each parameter."""
+        with np.errstate(divide="ignore"):
+            by_ess = np.fmax(ess / self.ess, TAIL_SHARE * ess / self.tail_ess)
+        # R-hat - 1 falls as one over the length of the chains.
+        return np.fmax(np.fmax(by_ess, (self.r_hat - 1) / (LARGEST_R_HAT - 1) * (1 + 1e-9)), 0)
 
     def shortfall(self, ess: float) -> float:
-        """Roughly how many times longer the chains must be; at most one when they have converged."""
-        least = np.fmin.reduce(self.ess, initial=np.inf)
-        worst = np.fmax.reduce(self.r_hat, initial=1.0)
-        # R-hat - 1 falls as one over the length of the chains.
-        return float(max(ess / least, (worst - 1) / (LARGEST_R_HAT - 1) * (1 + 1e-9)))
+        """Returns the worst of the `shortfalls`, which is at most one when the chains are long enough."""
+        return float(self.shortfalls(ess).max(initial=0))
 
-    def slowest(self, count: int) -> np.ndarray | None:
-        """The places of that many of the worst by R-hat and by ESS, or None if that would be most of them."""
-        if len(self.ess) <= 2 * count:
-            return None
-        return np.union1d(np.argsort(-self.r_hat)[: count // 2], np.argsort(self.ess)[: count // 2])
+    @property
+    def divergences(self) -> int | None:
+        return None if self.divergent is None else int(np.nansum(self.divergent))
+
+    @property
+    def trajectories(self) -> int:
+        return 0 if self.divergent is None else int(np.isfinite(self.divergent).sum())
+
+    @property
+    def diverges(self) -> bool:
+        """True if so many trajectories diverged that the draws may be biased (Betancourt 2017)."""
+        return (self.divergences or 0) >= max(_FEWEST_DIVERGENT, _DIVERGENT_SHARE * self.trajectories)
 
 
 def diagnose(draws: np.ndarray) -> Convergence:
-    """For `parameters x chains x draws`."""
-    ess, r_hat = np.full((2, len(draws)), np.nan)
+    """Diagnoses `parameters x chains x draws`, by ArviZ."""
+    found, axes = Convergence.unknown(len(draws)), {"chain_axis": 1, "draw_axis": 2}
     varies = np.ptp(draws, axis=(1, 2)) > 0
     if varies.any():
         # ArviZ takes a spread below 1e-15 for none at all, whatever the units.
         moving = draws[varies] - np.median(draws[varies], axis=(1, 2), keepdims=True)
         moving /= np.abs(moving).max(axis=(1, 2), keepdims=True)
         with np.errstate(all="ignore"):
-            ess[varies] = array_stats.ess(moving, chain_axis=1, draw_axis=2, method="bulk")
-            r_hat[varies] = array_stats.rhat(moving, chain_axis=1, draw_axis=2, method="rank")
-    return Convergence(ess, r_hat)
+            found.ess[varies] = array_stats.ess(moving, method="bulk", **axes)
+            found.r_hat[varies] = array_stats.rhat(moving, method="rank", **axes)
+            found.tail_ess[varies] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95), **axes)
+    return found

@@ -22,6 +22,8 @@ GROUPS = 4
 """The draws are reported as this many chains."""
 
 MOST_ROUNDS = 60
+"""The cap: two checkpoints for chains that forget only 8% in a round."""
+
 # The share of chains that may still remember one checkpoint at the next.
 _MEMORY = 0.1
 # A difference of log densities that makes a place rare.
@@ -66,30 +68,25 @@ def sample_cut(
     in log density and by R-hat.
     """
     start = earlier = population.state
-    memory = 1.0
     with clock.stoppable() as stop:
-        for number in range(1, MOST_ROUNDS + 1):
-            clock.stage(f"sampling the design, round {number}")
-            memory *= population.advance()
+        while population.forget(_MEMORY, MOST_ROUNDS - population.rounds):
+            clock.stage(f"sampling the design, round {population.rounds}")
             now = population.state
-            if memory < _MEMORY:
-                convergence = _compare(report(earlier.position), report(now.position))
-                if (
-                    convergence.shortfall(ess) <= 1
-                    and now.log_density.isfinite().all()
-                    and is_steady(earlier, now)
-                ):
-                    return Chains(now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name)
-                earlier, memory = now, 1.0
+            convergence = _compare(report(earlier.position), report(now.position))
+            if (
+                convergence.shortfall(ess) <= 1
+                and now.log_density.isfinite().all()
+                and is_steady(earlier, now)
+            ):
+                return Chains(now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name)
+            earlier = now
     # Chains that never forgot their start count for no more than the share of them that did.
-    now = population.state
-    convergence = _compare(report((start if memory == 1 else earlier).position), report(now.position))
-    convergence = replace(
-        convergence, ess=np.minimum(convergence.ess, min((1 - memory) * len(now.position), ess - 1))
-    )
-    return Chains(
-        now.position.unflatten(0, (GROUPS, -1)), convergence, population.mover.name, caveat=stop.cause
-    )
+    now, memory = population.state, population.memory
+    convergence = _compare(report((start if now is earlier else earlier).position), report(now.position))
+    most = min((1 - memory) * len(now.position), ess - 1)
+    convergence = replace(convergence, ess=np.minimum(convergence.ess, most))
+    coordinates = now.position.unflatten(0, (GROUPS, -1))
+    return Chains(coordinates, convergence, population.mover.name, caveat=stop.cause)
 
 
 def _compare(earlier: Tensor, now: Tensor) -> Convergence:

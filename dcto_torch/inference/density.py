@@ -17,7 +17,7 @@ from dcto_torch.inference.partition import Partition
 LogDensity = Callable[[Tensor], Tensor]
 
 GRADIENT_COST = 3.0
-"""Of a value with its gradient by automatic differentiation, in values."""
+"""The cost of a value with its gradient by automatic differentiation, in values."""
 # The Python overhead of one call of a density, as the `work` that takes about as long. It belongs to no
 # device, so that the same problem gets the same algorithm everywhere.
 _CALL_WORK = 150_000
@@ -32,13 +32,13 @@ class LeastSquares(Protocol):
     """Finds modes by least squares on the residuals behind a density, and judges the fit there."""
 
     def __call__(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """That many independent points near modes, with a guess at the covariance about each."""
+        """Returns that many independent points near modes, with a guess at the covariance about each."""
 
     def is_wide(self, position: Tensor) -> bool:
-        """Whether a range is of another order than the value that it has here."""
+        """Says whether a range is of another order than the value that it has here."""
 
     def misfit(self, position: Tensor) -> float:
-        """The size of any pattern that the fit leaves: 0 if there is none, and 1 if it explains nothing."""
+        """Measures any pattern that the fit leaves: 0 if there is none, and 1 if it explains nothing."""
 
 
 class Pace:
@@ -90,7 +90,7 @@ class Density:
     scan: Callable[[Tensor], Tensor] | None = None
     hierarchy: Hierarchy | None = None
     partition: Partition | None = None
-    _pace: Pace = field(default_factory=Pace, init=False, repr=False, compare=False)
+    pace: Pace = field(default_factory=Pace, repr=False, compare=False)
 
     @property
     def break_even(self) -> int:
@@ -108,17 +108,28 @@ class Density:
         return self.break_even >= _CHEAP
 
     def piece(self, device: torch.device) -> int:
-        """How many points one call takes. Nothing but the size of a batch may depend on it."""
+        """Returns how many points one call takes. Nothing but the size of a batch may depend on it."""
         return max(chunk_size(self.work, device), self.least_piece)
 
+    def with_function(self, function: LogDensity) -> "Density":
+        """Returns another density that costs about as much, and has none of this one's structure."""
+        return Density(
+            function,
+            self.dimensions,
+            work=self.work,
+            least_piece=self.least_piece,
+            gradient_cost=self.gradient_cost,
+            pace=self.pace,
+        )
+
     def __call__(self, positions: Tensor) -> Tensor:
-        """The log density at `... x chains x parameters`."""
+        """Returns the log density at `... x chains x parameters`."""
         with torch.no_grad():
             values = [function(piece) for function, piece in self._pieces(positions)]
         return _finite(torch.cat(values)).reshape(positions.shape[:-1])
 
     def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density and its gradient, which is zero where it does not exist."""
+        """Returns the log density and its gradient, which is zero where it does not exist."""
         values, gradients = [], []
         with torch.enable_grad():
             for function, piece in self._pieces(positions.detach()):
@@ -129,12 +140,12 @@ class Density:
         return _finite(torch.cat(values)).reshape(positions.shape[:-1]), gradient.reshape(positions.shape)
 
     def of_chain(self, index: int) -> LogDensity:
-        """One chain's own density, for a sampler that cannot take them all at once."""
+        """Returns one chain's own density, for a sampler that cannot take them all at once."""
         return self.function
 
     def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
         flat = positions.reshape(-1, self.dimensions)
-        return ((self.function, piece) for piece in self._pace.split(flat, self.piece(flat.device)))
+        return ((self.function, piece) for piece in self.pace.split(flat, self.piece(flat.device)))
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ class Draws:
     def of(cls, reported: Mapping[str, Tensor], convergence: Convergence | None = None) -> "Draws":
         """With no `convergence`, the draws did not come from chains and have no diagnostics."""
         arrays = [tensor.cpu().numpy() for tensor in reported.values()]
-        blank = Convergence(*np.full((2, len(arrays)), np.nan))
+        blank = Convergence.unknown(len(arrays))
         return cls(tuple(reported), np.stack(arrays) if arrays else np.zeros((0, 1, 1)), convergence or blank)
 
     def frame(self) -> pd.DataFrame:
@@ -33,6 +33,10 @@ class Draws:
         return pd.DataFrame(
             self.values.reshape(len(self.names), count).T, columns=list(self.names), copy=True
         )
+
+    def diagnostics(self) -> pd.DataFrame:
+        columns = {name: getattr(self.convergence, name) for name in ("ess", "tail_ess", "r_hat")}
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"), copy=True)
 
     def summary(self) -> pd.DataFrame:
         frame = self.frame()

@@ -13,17 +13,18 @@ from torch.nn.functional import logsigmoid
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.mixture import Proposal
 
-_DRAWS_AT_ONCE, _MOST_ROUNDS = 4_000, 8
-_PRECISE = 0.02
+# The standard error to reach, well below any difference that matters. The draws of the proposal are added in
+# rounds, up to so many that the error is then that of the density's own draws.
+_PRECISE, _DRAWS_AT_ONCE, _MOST_ROUNDS = 0.02, 4_000, 8
 
 
 def log_integral(
     density: Density, draws: Tensor, ess: float, proposal: Proposal, generator: torch.Generator
 ) -> tuple[float, float]:
-    """Its logarithm and the standard error of that, from `draws` of the density with that `ess`."""
+    """Returns its logarithm and the standard error of that, from `draws` of the density with that `ess`."""
     inside, outside = density(draws) - proposal.log_prob(draws), draws.new_empty(0)
     for _ in range(_MOST_ROUNDS):
-        positions = proposal.sample(_DRAWS_AT_ONCE, generator)
+        positions = proposal.sample((_DRAWS_AT_ONCE,), generator)
         outside = torch.cat([outside, density(positions) - proposal.log_prob(positions)])
         estimate, errors = _bridge(inside, outside, min(ess, len(draws)))
         if math.hypot(*errors) < _PRECISE:
@@ -32,7 +33,7 @@ def log_integral(
 
 
 def _bridge(inside: Tensor, outside: Tensor, ess: float) -> tuple[float, tuple[float, float]]:
-    """From the log ratios at the density's draws and at the proposal's. Also the error from each set."""
+    """Returns the estimate from the log ratios at both sets of draws, and the error from each set."""
     estimate, odds = float(inside.median()), math.log(ess / len(outside))
     for _ in range(100):
         # The chance that each draw is of the other kind.

@@ -1,4 +1,4 @@
-"""The coordinates of a density as a trunk and its branches."""
+"""A partition of a density's coordinates into shared ones, and blocks that are independent given those."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 
 @dataclass(frozen=True)
 class Partition:
-    """`shared` is `1 x p` places among the coordinates, and `blocks` is `count x m`.
+    """`shared` is `1 x p` places among the coordinates, and `blocks` is `count x width`.
 
-    A short branch is filled up with the place after the last. `terms` takes `tries x chains x parameters`
-    whose tries share their trunk, which it may work on once. It gives a log density for each branch, and
-    those sum to the whole.
+    A narrow block is padded with the place after the last, and may be all padding. `terms` takes
+    `tries x chains x parameters` whose tries have the same shared coordinates, which it may work on once. It
+    gives a log density for each block, and those sum to the whole.
     """
 
     shared: Tensor
@@ -28,15 +28,18 @@ class Partition:
     def of(
         cls, owners: Sequence[int], count: int, terms: Callable[[Tensor], Tensor], like: Tensor
     ) -> "Partition":
-        """`owners` holds each coordinate's branch, or -1 for the trunk."""
+        """Builds it from `owners`, which holds each coordinate's block, or -1 if it is shared."""
         shared, *blocks = ([j for j, its in enumerate(owners) if its == k] for k in range(-1, count))
         width = max(map(len, blocks))
         filled = [each + [len(owners)] * (width - len(each)) for each in blocks]
         return cls(like.new_tensor([shared]).long(), like.new_tensor(filled).long(), len(owners), terms)
 
     def taken(self, positions: Tensor, places: Tensor) -> Tensor:
-        """`... x blocks x width`, with zero where a branch is filled up."""
+        """Returns `... x blocks x width`, with zero for padding."""
         return pad(positions, (0, 1))[..., places]
+
+    def parted(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        return self.taken(positions, self.shared), self.taken(positions, self.blocks)
 
     def joined(self, shared: Tensor, blocks: Tensor) -> Tensor:
         shape = np.broadcast_shapes(shared.shape[:-2], blocks.shape[:-2])

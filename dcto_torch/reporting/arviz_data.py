@@ -11,11 +11,15 @@ _DIMENSIONS = ("chain", "draw", "row")
 
 
 def arviz_data(
-    posterior: Mapping[str, np.ndarray], observed: pd.DataFrame | None, attributes: Mapping[str, Any]
+    posterior: Mapping[str, np.ndarray],
+    observed: pd.DataFrame | None,
+    attributes: Mapping[str, Any],
+    diverging: np.ndarray | None = None,
 ) -> Any:
     """Builds an `InferenceData` or a `DataTree`, whichever the installed ArviZ uses.
 
-    `posterior` holds `chains x draws` arrays. `observed` has other names, and is indexed by row.
+    `posterior` holds `chains x draws` arrays, like `diverging`. `observed` has other names, and is indexed
+    by row.
     """
     # ArviZ adds warning filters as it loads, and takes more chains than draws for a mistake.
     with warnings.catch_warnings(action="ignore"):
@@ -25,6 +29,8 @@ def arviz_data(
             raise ImportError('to_arviz needs ArviZ. Install it: pip install "dcto_torch[arviz]"') from fault
         named = _named([*posterior.items(), *(() if observed is None else observed.items())])
         groups, labels = {"posterior": dict(named[: len(posterior)])}, {}
+        if diverging is not None:
+            groups["sample_stats"] = {"diverging": diverging}
         if observed is not None:
             groups["observed_data"] = dict(named[len(posterior) :])
             dims = {name: ["row"] for name in groups["observed_data"]}

@@ -9,7 +9,7 @@ import pandas as pd
 from dcto_torch.digits import percent, within
 
 _FORMATS: dict[str, Callable[[float], str]] = {
-    "ess": "{:.0f}".format,
+    **dict.fromkeys(["ess", "tail_ess"], "{:.0f}".format),
     "r_hat": "{:.3f}".format,
     **dict.fromkeys(["probability", "coverage", "share", "share_lower"], percent),
 }

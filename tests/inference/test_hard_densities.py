@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from torch.testing import assert_close
 
-from dcto_torch.inference.adaptation.triangular_map import ShearedMixture, TriangularMap
+from dcto_torch.inference.adaptation.triangular_map import CurvedMixture, TriangularMap
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.evidence import log_integral
 from dcto_torch.inference.kernels.metropolis import walk
@@ -55,7 +55,7 @@ def test_a_narrow_mode_is_found_beside_a_wider_one_whose_basin_is_nearly_everyth
     ) and chains.caveat is None
 
 
-def test_modes_too_many_to_count_are_doubted():
+def test_modes_too_many_to_count_are_unconfirmed():
     def egg_box(u):
         return (40 * torch.cos(25 * u) - u.square() / 2).sum(-1)
 
@@ -73,14 +73,14 @@ def test_one_population_alone_reaches_a_narrow_posterior():
 
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.integers(2, 5))
-def test_a_shear_thins_a_curved_ridge_keeps_volume_and_can_be_undone(seed, dimensions):
+def test_a_triangular_map_thins_a_curved_ridge_keeps_volume_and_can_be_undone(seed, dimensions):
     points = torch.randn(500, dimensions, dtype=torch.float64, generator=seeded(seed))
     points[:, 1:] = 0.01 * points[:, 1:] + 0.2 * points[:, :1].square()
-    shear = TriangularMap.fitted(points)
-    straight, far = shear.straightened(points), 3 * points[:20].flip(1)
+    straightening = TriangularMap.fitted(points)
+    straight, far = straightening.inverse(points), 3 * points[:20].flip(1)
     assert straight.T.cov().logdet() < points.T.cov().logdet() - 2
-    assert_close(shear.restored(shear.straightened(far)), far)
-    jacobian = torch.autograd.functional.jacobian(lambda u: shear.straightened(u[None])[0], points[0])
+    assert_close(straightening.forward(straightening.inverse(far)), far)
+    jacobian = torch.autograd.functional.jacobian(lambda u: straightening.inverse(u[None])[0], points[0])
     assert float(jacobian.det().abs()) == pytest.approx(1)
 
 
@@ -97,7 +97,7 @@ def test_a_walk_keeps_the_density_whatever_the_shapes_that_guide_it():
 
 def test_the_integral_is_right_under_a_proposal_that_is_off_centre_and_too_narrow():
     density = Density(lambda u: 7 - u.square().sum(-1) / 2, 2)
-    proposal = ShearedMixture(Mixture.of(0.5 * EYE[:1], 0.4 * EYE[None], torch.ones(1).double()))
+    proposal = CurvedMixture(Mixture.of(0.5 * EYE[:1], 0.4 * EYE[None], torch.ones(1).double()))
     draws = torch.randn(2000, 2, dtype=torch.float64, generator=seeded(1))
     value, error = log_integral(density, draws, 2000, proposal, seeded())
     assert error < 0.03 and value == pytest.approx(7 + math.log(2 * math.pi), abs=4 * error)

@@ -47,10 +47,10 @@ def test_a_trajectory_run_backwards_returns_to_its_start(seed, steps):
     )
     position, momentum = torch.randn(2, 3, 2, dtype=torch.float64, generator=seeded(seed))
     size = torch.full((3, 1), 0.05, dtype=torch.float64)
-    end, momentum_there = leapfrog(
+    (*_, end), momentum_there = leapfrog(
         target, target.state(position, *density.with_gradient(position)), momentum, factor, size, steps
     )
-    back, momentum_back = leapfrog(target, end, -momentum_there, factor, size, steps)
+    (*_, back), momentum_back = leapfrog(target, target.state(*end), -momentum_there, factor, size, steps)
     assert_close((back.position, -momentum_back), (position, momentum))
 
 
@@ -58,12 +58,12 @@ def test_a_trajectory_follows_the_harmonic_oscillator():
     density = gaussian()
     target = TargetDensity(density, density)
     start = target.state(EYE, *density.with_gradient(EYE))
-    end, momentum = leapfrog(
+    (*_, end), momentum = leapfrog(
         target, start, EYE.flip(0), EYE, torch.full((2, 1), 0.01, dtype=torch.float64), 100
     )
     assert_close(end.position, math.cos(1) * EYE + math.sin(1) * EYE.flip(0), atol=1e-4, rtol=0)
     assert_close(
-        momentum.square().sum(-1) / 2 - end.log_density, torch.ones(2, dtype=torch.float64), atol=1e-4, rtol=0
+        momentum.square().sum(-1) / 2 - end.value, torch.ones(2, dtype=torch.float64), atol=1e-4, rtol=0
     )
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 import dcto_torch as dt
 from dcto_torch.inference.density import ChainwiseDensity, Density
 from dcto_torch.inference.kernels.state import TargetDensity
+from dcto_torch.inference.mixture import Geometry, prior_mixture
 from dcto_torch.inference.samplers.choice import sampler_for
 from tests.cases import chains_of
 
@@ -83,8 +84,9 @@ def test_its_local_move_alone_keeps_each_chains_own_density_and_leaves_the_start
     target, mover, generator = TargetDensity(density, density), sampler_for(SAMPLERS[name]).mover(), seeded()
     start = torch.randn(500, dtype=torch.float64, generator=seeded(1))
     state = target.state((centres + sds * start)[:, None])
+    geometry = Geometry(prior_mixture(1, sds.device), sds.new_full((1, 1), 0.3))
     for _ in range(3):
-        state, _ = mover.move(target, state, sds.new_full((1, 1), 0.3), 0.0, generator)
+        state, _ = mover.move(target, state, geometry, 0.0, generator)
     end = (state.position[:, 0] - centres) / sds
     assert stats.kstest(end, "norm").pvalue > 0.001
     assert (end != start).double().mean() > 0.5

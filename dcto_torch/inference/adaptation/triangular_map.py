@@ -1,8 +1,8 @@
-"""A change of coordinates that straightens a curved ridge, fitted to points on it.
+"""A triangular transport map, fitted to points on a curved ridge to straighten it (Marzouk and others 2016).
 
 Each layer turns the remaining axes so that the widest comes first, and takes from the others a polynomial in
-that axis and the earlier ones. A ridge that a hundred Gaussians would barely cover then needs a few. Turns
-and shears keep volume, so a density needs no Jacobian, and a poor fit costs only speed.
+that axis and the earlier ones. A ridge that a hundred Gaussians would barely cover then needs a few. The map
+keeps volume, and a poor fit costs only speed.
 """
 
 import math
@@ -12,16 +12,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dcto_torch.inference.coordinates import TransformedProposal, pulled_back
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.mixture import Mixture
 
-_MOST_LAYERS = 5
+# A layer's terms grow as the square of its depth, and a population of a few hundred supports no more layers.
+_MOST_LAYERS, _POINTS_FOR_EACH_TERM = 5, 6
+# In the widest axis, along which a ridge runs and may bend more than once.
 _DEGREE = 6
-_POINTS_FOR_EACH_TERM = 6
 # In log volume: a layer must thin the other axes by this much, on points that it was not fitted to.
 _LEAST_GAIN = 0.25
-# In standard deviations. Past this an axis is felt less and less, so that no polynomial runs away.
+# In standard deviations. Past this an axis counts less and less, so that no polynomial runs away.
 _REACH = 6.0
+# In a component's own standard deviations, so that the map is straight over it.
 _TANGENT_STEP = 1e-3
 
 
@@ -36,7 +39,7 @@ class _Layer:
 
 @dataclass(frozen=True)
 class TriangularMap:
-    """With no layers it is the identity."""
+    """A `Bijection` from straight coordinates. With no layers it is the identity."""
 
     centre: Tensor | float = 0.0
     layers: tuple[_Layer, ...] = ()
@@ -44,12 +47,12 @@ class TriangularMap:
     @classmethod
     def fitted(cls, positions: Tensor) -> "TriangularMap":
         centre = positions.mean(0)
-        rest, felt, layers, useful = positions - centre, [], [], 0
+        rest, bounded, layers, useful = positions - centre, [], [], 0
         for depth in range(min(_MOST_LAYERS, positions.shape[-1] - 1)):
             _, sizes, axes = torch.linalg.svd(rest / math.sqrt(len(rest)), full_matrices=False)
             rest = rest @ axes.T
-            felt.append(_felt(rest[:, 0], sizes[0]))
-            terms = _terms(felt)
+            bounded.append(_bounded(rest[:, 0], sizes[0]))
+            terms = _terms(bounded)
             if len(rest) < _POINTS_FOR_EACH_TERM * terms.shape[-1] or not sizes[-1] > 0:
                 break
             coefficients, gain = _regression(terms, rest[:, 1:])
@@ -59,38 +62,51 @@ class TriangularMap:
             rest = rest[:, 1:] - terms @ layers[-1].coefficients
         return cls(centre, tuple(layers[:useful]))
 
-    def straightened(self, positions: Tensor) -> Tensor:
+    def inverse(self, positions: Tensor) -> Tensor:
         if not self.layers:
             return positions
-        rest, leading, felt = positions - self.centre, [], []
+        rest, leading, bounded = positions - self.centre, [], []
         for layer in self.layers:
             rest = rest @ layer.turn
             leading.append(rest[..., :1])
-            felt.append(_felt(rest[..., 0], layer.sd))
-            rest = rest[..., 1:] - _terms(felt) @ layer.coefficients
+            bounded.append(_bounded(rest[..., 0], layer.sd))
+            rest = rest[..., 1:] - _terms(bounded) @ layer.coefficients
         return torch.cat([*leading, rest], dim=-1)
 
-    def restored(self, straight: Tensor) -> Tensor:
+    def forward(self, straight: Tensor) -> Tensor:
         if not self.layers:
             return straight
-        felt = [_felt(straight[..., depth], layer.sd) for depth, layer in enumerate(self.layers)]
-        rest = straight[..., len(felt) :]
+        bounded = [_bounded(straight[..., depth], layer.sd) for depth, layer in enumerate(self.layers)]
+        rest = straight[..., len(bounded) :]
         for depth, layer in reversed(list(enumerate(self.layers))):
-            rest = rest + _terms(felt[: depth + 1]) @ layer.coefficients
+            rest = rest + _terms(bounded[: depth + 1]) @ layer.coefficients
             rest = torch.cat([straight[..., depth : depth + 1], rest], dim=-1) @ layer.turn.T
         return rest + self.centre
 
+    def log_jacobian(self, straight: Tensor) -> Tensor:
+        return torch.zeros_like(straight[..., 0])
+
     def of(self, density: Density) -> Density:
-        """The `density` in the straight coordinates."""
-        return (
-            _Straightened(density.function, density.dimensions, work=density.work, inner=density, shear=self)
-            if self.layers
-            else density
-        )
+        """Returns the `density` in the straight coordinates."""
+        return pulled_back(density, self) if self.layers else density
+
+
+@dataclass(frozen=True)
+class CurvedMixture(TransformedProposal):
+    """A mixture in the straight coordinates of a triangular map."""
+
+    base: Mixture
+    bijection: TriangularMap = TriangularMap()
+
+    def under(self, other: TriangularMap) -> Mixture:
+        """Returns roughly the same, in the straight coordinates of an `other` map."""
+        if not other.layers and not self.bijection.layers:
+            return self.base
+        return _carried(self.base, lambda straight: other.inverse(self.bijection.forward(straight)))
 
 
 def _carried(mixture: Mixture, change: Callable[[Tensor], Tensor]) -> Mixture:
-    """The mixture in other coordinates, with each component changed as its tangent space is."""
+    """Carries the mixture to other coordinates, with each component changed as its tangent space is."""
     steps = _TANGENT_STEP * mixture.factors.mT
     ahead, behind = change(mixture.centres.unsqueeze(1) + torch.stack([steps, -steps]))
     # By QR, since the covariance itself can be too ill-conditioned to factor.
@@ -100,55 +116,20 @@ def _carried(mixture: Mixture, change: Callable[[Tensor], Tensor]) -> Mixture:
     return Mixture(change(mixture.centres), factors.where(sound, mixture.factors), mixture.shares)
 
 
-@dataclass(frozen=True)
-class ShearedMixture:
-    """A `mixture` in the straight coordinates of a `shear`, as a distribution in the density's own."""
-
-    mixture: Mixture
-    shear: TriangularMap = TriangularMap()
-
-    def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        return self.shear.restored(self.mixture.sample((count,), generator))
-
-    def log_prob(self, positions: Tensor) -> Tensor:
-        return self.mixture.log_prob(self.shear.straightened(positions))
-
-    def under(self, shear: TriangularMap) -> Mixture:
-        """Roughly the same, in the straight coordinates of another `shear`."""
-        if not shear.layers and not self.shear.layers:
-            return self.mixture
-        return _carried(self.mixture, lambda straight: shear.straightened(self.shear.restored(straight)))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Straightened(Density):
-    inner: Density
-    shear: TriangularMap
-
-    def __call__(self, positions: Tensor) -> Tensor:
-        return self.inner(self.shear.restored(positions))
-
-    def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            restored = self.shear.restored(positions := positions.detach().requires_grad_())
-        value, gradient = self.inner.with_gradient(restored)
-        return value, torch.autograd.grad(restored, positions, gradient)[0].nan_to_num(0.0, 0.0, 0.0)
-
-
-def _felt(values: Tensor, sd: Tensor) -> Tensor:
-    """Nearly the standardised values within `_REACH`, and never much more."""
+def _bounded(values: Tensor, sd: Tensor) -> Tensor:
+    """Returns nearly the standardised values within `_REACH`, and never much more."""
     standard = values / sd
     return standard * (1 + (standard / _REACH) ** 8) ** -0.125
 
 
-def _terms(felt: list[Tensor]) -> Tensor:
-    """The powers of the first axis, all products of two axes, and the last one's products of three."""
-    powers = torch.linalg.vander(felt[0], N=_DEGREE + 1)
-    if len(felt) == 1:
+def _terms(bounded: list[Tensor]) -> Tensor:
+    """Returns the first axis's powers, all products of two axes, and the last one's products of three."""
+    powers = torch.linalg.vander(bounded[0], N=_DEGREE + 1)
+    if len(bounded) == 1:
         return powers
-    later, last = torch.stack(felt[1:], dim=-1), felt[-1].unsqueeze(-1)
-    first, second = torch.triu_indices(len(felt) - 1, len(felt) - 1, device=later.device)
-    by_first = [later * powers[..., degree, None] for degree in range(4 if len(felt) == 2 else 3)]
+    later, last = torch.stack(bounded[1:], dim=-1), bounded[-1].unsqueeze(-1)
+    first, second = torch.triu_indices(len(bounded) - 1, len(bounded) - 1, device=later.device)
+    by_first = [later * powers[..., degree, None] for degree in range(4 if len(bounded) == 2 else 3)]
     return torch.cat(
         [
             powers,
@@ -161,7 +142,7 @@ def _terms(felt: list[Tensor]) -> Tensor:
 
 
 def _regression(terms: Tensor, values: Tensor) -> tuple[Tensor, float]:
-    """The coefficients, and the log of the volume that they save at points that are left out.
+    """Returns the coefficients, and the log of the volume that they save at points that are left out.
 
     Points far off the ridge, such as those that have yet to reach it, are given less and less weight.
     """

@@ -8,12 +8,11 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.adaptation.mixtures import defended, fit_geometry, geometry_of_modes, subdivided
-from dcto_torch.inference.adaptation.triangular_map import ShearedMixture, TriangularMap
+from dcto_torch.inference.adaptation.triangular_map import CurvedMixture, TriangularMap
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernels.batched import PATH_LENGTH, BatchedHMC, Tuning
 from dcto_torch.inference.kernels.state import TargetDensity
-from dcto_torch.inference.mixture import Geometry, Mixture, pooled_factor
-from dcto_torch.inference.search.modes import Modes
+from dcto_torch.inference.mixture import Geometry, Mixture, cholesky
 from dcto_torch.inference.smc.replicates import Exploration
 from dcto_torch.inference.weights import effective_sample_size, tempered
 
@@ -42,7 +41,7 @@ _MOST_TRIES = 64
 _WALKS = 6
 
 
-def from_modes(density: Density, modes: Modes, chains: int, generator: torch.Generator) -> BatchedHMC:
+def from_modes(density: Density, modes: Mixture, chains: int, generator: torch.Generator) -> BatchedHMC:
     """By importance sampling about the modes, and then by trajectories if that fits poorly."""
     clock.stage("warming up")
     geometry = geometry_of_modes(modes)
@@ -68,10 +67,10 @@ def is_curved(kernel: BatchedHMC, separate_modes: int = 1) -> bool:
     return kernel.tuning.step_size * kernel.target.density.dimensions**0.25 < least
 
 
-def tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
+def tune_trajectories(kernel: BatchedHMC, modes: Mixture) -> None:
     for length in _WINDOWS:
         draws = kernel.run(length, adapting=_ADAPTING)
-        retune(kernel, draws, modes, 0)
+        _retune(kernel, draws, modes, 0)
         density = kernel.target.density
         if kernel.target.surrogate is density and density.simplify is not None:
             # The surrogate was judged on a proposal that fitted badly. These draws are a fairer test.
@@ -83,7 +82,15 @@ def tune_trajectories(kernel: BatchedHMC, modes: Modes) -> None:
         kernel.tuning = _mostly_jumps(kernel.tuning, kernel.jump_rate, kernel.target.density)
 
 
-def retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, window: int) -> None:
+def restart(kernel: BatchedHMC, modes: Mixture | None, draws: Tensor, attempt: int) -> None:
+    """Tunes the kernel again, on the `draws` of an attempt that fell far short."""
+    if kernel.bijection is not None:
+        draws = kernel.bijection.inverse(draws.flatten(0, 1)).reshape(draws.shape)
+    _retune(kernel, draws, modes, attempt)
+    kernel.run(1, adapting=_ADAPTING + _ADAPTING // 2)
+
+
+def _retune(kernel: BatchedHMC, draws: Tensor, modes: Mixture | None, window: int) -> None:
     """Learn the geometry from `draws`. Each later `window` leans more on local moves, and on longer paths.
 
     With no `modes` to go by, the proposal is already one of many small components.
@@ -93,7 +100,7 @@ def retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, window: int) 
     weights, before = torch.full_like(positions[:, 0], 0.5), kernel.tuning
     if modes is None:
         learned = subdivided(before.geometry.proposal, positions, weights, kernel.generator)
-        geometry = Geometry(learned.widened(_WIDE_SHARE), pooled_factor(learned))
+        geometry = Geometry(learned.widened(_WIDE_SHARE), cholesky(learned.pooled_covariance))
     else:
         geometry = fit_geometry(positions, weights, modes, kernel.generator)
     tries = 4 if kernel.jump_rate > 0.1 else 1
@@ -111,40 +118,43 @@ def retune(kernel: BatchedHMC, draws: Tensor, modes: Modes | None, window: int) 
 
 def from_populations(
     density: Density, found: Exploration, chains: int, generator: torch.Generator
-) -> tuple[BatchedHMC, TriangularMap, bool]:
+) -> tuple[BatchedHMC, bool]:
     """Chains from every population, with one proposal that holds all the populations and all the modes.
 
     A population keeps the shares of separate modes only roughly, and the jumps make them exact. The chains
     work in the straight coordinates of the shear that is returned, with whether the posterior is confirmed.
     """
     clock.stage("pooling the populations")
-    modes, shear = found.search.modes, TriangularMap()
-    laplace = ShearedMixture(Mixture.of(modes.centres, modes.covariances, modes.shares.sqrt()))
+    modes, straightening = found.search.modes, TriangularMap()
+    laplace = CurvedMixture(modes.levelled())
     pooled = torch.cat(
-        [each.positions for each in found.populations] or [laplace.sample(_MOST_DRAWS, generator)]
+        [each.positions for each in found.populations] or [laplace.sample((_MOST_DRAWS,), generator)]
     )
     ones = torch.ones_like(pooled[:, 0])
     if found.populations and len(found.search.sizeable) == 1:
-        shear = TriangularMap.fitted(pooled)
-    target, straight = _with_surrogate_near(density, pooled[:: len(pooled) // 64]), shear.straightened(pooled)
-    surrogate = shear.of(target.surrogate)
-    target = TargetDensity(surrogate if target.surrogate is density else shear.of(density), surrogate)
-    parts = [(0.5, laplace.under(shear))]
+        straightening = TriangularMap.fitted(pooled)
+    target, straight = (
+        _with_surrogate_near(density, pooled[:: len(pooled) // 64]),
+        straightening.inverse(pooled),
+    )
+    target = target.changed(straightening.of)
+    parts = [(0.5, laplace.under(straightening))]
     for each in found.populations:
-        own = shear.straightened(each.positions)
-        parts.append((1.0, subdivided(each.proposal.under(shear), own, ones[: len(own)], generator)))
-    proposal, efficiency = _refined(surrogate, Mixture.blend(parts), generator)
+        own = straightening.inverse(each.positions)
+        parts.append((1.0, subdivided(each.proposal.under(straightening), own, ones[: len(own)], generator)))
+    proposal, efficiency = _refined(target.surrogate, Mixture.blend(parts), generator)
     start = straight[torch.linspace(0, len(pooled) - 1, chains, device=pooled.device).long()]
-    geometry, moves = Geometry(proposal, pooled_factor(parts[-1][1])), found.moves
+    geometry, moves = Geometry(proposal, cholesky(parts[-1][1].pooled_covariance)), found.moves
     if moves.gradients_pay:
         tuning = Tuning(geometry, moves.step_size, tries=4, careful=True)
     else:
         tuning = Tuning(geometry, moves.walk_size, tries=4, walks=_WALKS)
     if efficiency > _USABLE_PROPOSAL:
         tuning = _mostly_jumps(tuning, efficiency / 2, density, _MOST_TRIES)
-    kernel = BatchedHMC(target, start, tuning, generator)
+    kernel = BatchedHMC(target, start, tuning, generator, straightening)
+    kernel.name = "smc"
     kernel.run(_ADAPTING, adapting=_ADAPTING)
-    return kernel, shear, found.agreed or (found.counted and efficiency > _USABLE_PROPOSAL)
+    return kernel, found.agreed or (found.counted and efficiency > _USABLE_PROPOSAL)
 
 
 def _refined(density: Density, first: Mixture, generator: torch.Generator) -> tuple[Mixture, float]:
@@ -172,7 +182,7 @@ def _starts(positions: Tensor, log_weights: Tensor, chains: int, generator: torc
 
 def _importance_rounds(
     density: Density,
-    modes: Modes,
+    modes: Mixture,
     geometry: Geometry,
     chains: int,
     generator: torch.Generator,

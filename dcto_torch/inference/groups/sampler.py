@@ -1,7 +1,7 @@
 """HMC for a `Hierarchy`. A step, and the warm-up, cost in proportion to the groups."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -10,14 +10,14 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.inference.adaptation.step_size import StepSizeAdapter
-from dcto_torch.inference.chains import Chains, Task, until_converged
+from dcto_torch.inference.chains import Chains, Task
+from dcto_torch.inference.driver import SHORTER, Segment, run_chains
 from dcto_torch.inference.groups.frame import Frame, identities
 from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, stacked, times
 from dcto_torch.inference.groups.leaps import Leaps
 from dcto_torch.inference.groups.search import searched
 from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.inference.kernels.hamiltonian import hamiltonian_step
-from dcto_torch.inference.samplers.hmc import MOST_GRADIENTS
 from dcto_torch.inference.search.caveats import UNCONFIRMED
 
 # Each window's draws over all the chains, its least length, and its most leapfrog steps. A transport
@@ -37,6 +37,7 @@ class _Kernel:
 
     def __init__(self, frame: Frame, position: Tensor, generator: torch.Generator) -> None:
         self.frame, self.generator, self.state = frame, generator, frame.target.state(position)
+        self.divergent, self.shortening = list[Tensor](), 1
         self.step_size, self.width, self.gradients = 0.9 / position.shape[-1] ** 0.25, 1.0, 0
         self._group_factors = self._group_whitening = frame.factors.groups
         self._group_means = frame.factors.groups.sum(-1) * 0
@@ -47,12 +48,18 @@ class _Kernel:
         adapter, draws = StepSizeAdapter(), []
         for iteration in range(count):
             steps = min(max(round(_PATH_LENGTH * self.width / self.step_size), 1), most_steps)
-            self.state, accepted = hamiltonian_step(
-                self.frame.target, self.state, None, self.step_size, steps, self.generator
+            self.state, trajectory = hamiltonian_step(
+                self.frame.target,
+                self.state,
+                None,
+                self.step_size / self.shortening,
+                steps := steps * self.shortening,
+                self.generator,
             )
+            self.divergent.append(trajectory.divergent.to(self.state.position))
             self.gradients += steps + 2
             if iteration < adapting:
-                self.step_size = adapter.adapted(self.step_size, float(accepted.mean()))
+                self.step_size = adapter.adapted(self.step_size, float(trajectory.acceptance.mean()))
             if self._leaps is not None and self._leaps.repay:
                 self.state = self._leaps.taken(self.frame, self.state)
             draws.append(self._jump())
@@ -117,6 +124,31 @@ class _Kernel:
         return plain._replace(groups=effects)
 
 
+class _Driven:
+    """A `Kernel`, for the driver."""
+
+    name, proposal = "hmc", None
+
+    def __init__(self, kernel: _Kernel, coordinates: Callable[[Blocks], Tensor]) -> None:
+        self._kernel, self._coordinates, self._latest = kernel, coordinates, list[Blocks]()
+        kernel.run(_ADAPTING, _MOST_STEPS, _ADAPTING)
+
+    @property
+    def gradients(self) -> int:
+        return self._kernel.gradients
+
+    def advance(self, draws: int) -> Segment:
+        self._latest.append(self._kernel.run(draws, _MOST_STEPS))
+        return Segment(self._coordinates(self._latest[-1]), torch.stack(self._kernel.divergent[-draws:], 1))
+
+    def shorten_steps(self) -> None:
+        self._kernel.shortening *= SHORTER
+
+    def retune(self, draws: Tensor, attempt: int) -> None:
+        self._kernel.strengthen(stacked(self._latest))
+        self._kernel.run(_ADAPTING, _MOST_STEPS, _ADAPTING)
+
+
 def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     density, generator = task.density, task.generator
     chains = 4 if density.break_even < 16 else 8 if density.break_even < 64 else 16
@@ -136,28 +168,10 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
         draws = kernel.run(length := max(total // chains, least), most_steps, length)
         yield Chains.on_the_way(coordinates(draws).flatten(0, 1), "hmc")
         kernel.retune(draws.rows(slice(chains * (length // 3), None)))
-    budget, first = (
-        MOST_GRADIENTS * max(task.ess / 400, 1),
-        max(math.ceil(1.5 * task.ess / chains), _FIRST_DRAWS),
-    )
-    for patience in (_FAR_SHORT, math.inf):
-        kernel.run(_ADAPTING, _MOST_STEPS, _ADAPTING)
-        latest: list[Blocks] = []
-
-        def advance(count: int, latest: list[Blocks] = latest) -> Tensor:
-            latest.append(kernel.run(count, _MOST_STEPS))
-            return coordinates(latest[-1])
-
-        def give_up(shortfall: float, patience: float = patience) -> bool:
-            return shortfall > patience or kernel.gradients > budget
-
-        result = yield from until_converged(advance, task, first, Chains(best, None, "hmc"), give_up)
-        assert result.convergence is not None
-        capped = result.coordinates.shape[1] >= task.most_draws or kernel.gradients > budget
-        if capped or result.convergence.shortfall(task.ess) <= 1:
-            break
-        kernel.strengthen(stacked(latest))
-        first *= 2
+    driven = _Driven(kernel, coordinates)
+    first = max(math.ceil(1.5 * task.ess / chains), _FIRST_DRAWS)
+    result = yield from run_chains(driven, task, first, (_FAR_SHORT, math.inf), driven.retune)
+    assert result is not None
     yield replace(result, caveat=None if is_alone else UNCONFIRMED)
 
 

@@ -1,4 +1,4 @@
-"""A Pyro kernel that advances many chains as one tensor."""
+"""Our HMC: a Pyro kernel that advances many chains as one tensor."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,26 +10,28 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from dcto_torch.inference.adaptation.step_size import StepSizeAdapter
+from dcto_torch.inference.coordinates import Bijection, TransformedProposal, pushed_forward
 from dcto_torch.inference.density import GRADIENT_COST
-from dcto_torch.inference.kernels.hamiltonian import hamiltonian_step
+from dcto_torch.inference.driver import SHORTER, Segment
+from dcto_torch.inference.kernels.hamiltonian import PATH_LENGTH, hamiltonian_step
 from dcto_torch.inference.kernels.metropolis import Offer, jump, make_offers, walk
 from dcto_torch.inference.kernels.state import TargetDensity
-from dcto_torch.inference.mixture import Geometry
+from dcto_torch.inference.mixture import Geometry, Proposal
 
-PATH_LENGTH = 1.7
-"""In posterior standard deviations: a quarter turn of a Gaussian's orbit, and a little more."""
+# Candidates for jumps do not depend on the chains, so one call evaluates those of this many iterations.
 _JUMPS_AT_ONCE = 16
-_FINER = 3
+# The cap on a full trajectory. A posterior that needs more is better served by a new geometry.
+_MOST_STEPS = 32
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """How the kernel moves.
+    """Says how the kernel moves.
 
     Every iteration offers each chain `tries` jumps, and every `period`-th runs an HMC trajectory of about
     `path_length` posterior standard deviations, in at most `most_steps` steps. With `careful`, some
-    trajectories cover the same path in much finer steps, which frees a chain from a narrow arm. With
-    `walks`, that many random-walk steps take the place of each trajectory.
+    trajectories cover the same path in shorter steps, which frees a chain from a narrow arm. With `walks`,
+    that many random-walk steps take the place of each trajectory.
     """
 
     geometry: Geometry
@@ -37,21 +39,17 @@ class Tuning:
     tries: int = 1
     period: int = 1
     path_length: float = PATH_LENGTH
-    most_steps: int = 32
+    most_steps: int = _MOST_STEPS
     careful: bool = False
     walks: int = 0
 
-    @property
-    def steps(self) -> int:
-        return min(max(round(self.path_length / self.step_size), 1), self.most_steps)
-
 
 class BatchedHMC(MCMCKernel):
-    """HMC with a dense mass matrix pooled over the chains, and independent jumps between trajectories.
+    """HMC with a dense mass matrix pooled over the chains, and independence jumps between trajectories.
 
-    The kernel keeps its state from one `MCMC` run to the next, so a run can be extended. During a run's
-    warm-up steps it adapts the step size to the chains' mean acceptance. With `always`, every iteration has
-    a full trajectory, however well the jumps do.
+    It keeps its state from one `MCMC` run to the next, so it is a `Kernel` for the driver too. During a run's
+    warm-up steps it adapts the step size. With `always`, every iteration has a full trajectory, however well
+    the jumps do. The `target` is in the working coordinates of any `bijection`.
     """
 
     def __init__(
@@ -60,17 +58,14 @@ class BatchedHMC(MCMCKernel):
         position: Tensor,
         tuning: Tuning,
         generator: torch.Generator,
+        bijection: Bijection | None = None,
     ) -> None:
         super().__init__()
-        self.always = False
-        self.target, self.tuning, self.generator = target, tuning, generator
+        self.target, self.tuning, self.generator, self.bijection = target, tuning, generator, bijection
+        self.name, self.always, self.gradients = "hmc", False, 0
         self.state = target.state(position)
-        self.gradients = 0
-        self._iteration = self._adapting = 0
-        self._adapter = StepSizeAdapter()
-        self._remaining = 0
-        self._jumped: list[Tensor] = []
-        self._offers: list[Offer] = []
+        self._iteration, self._remaining, self._shortening = 0, 0, 1
+        self.setup(0)
 
     @property
     def initial_params(self) -> dict[str, Tensor]:
@@ -80,62 +75,75 @@ class BatchedHMC(MCMCKernel):
     def initial_params(self, params: dict[str, Tensor]) -> None:
         self.state = self.target.state(params["position"])
 
-    @property
-    def jump_rate(self) -> float:
-        """The share of the last run's offers on which a chain jumped."""
-        return float(torch.stack(self._jumped).double().mean()) if self._jumped else 0.0
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._adapting, self._adapter = warmup_steps, StepSizeAdapter()
+        self._jumped: list[Tensor] = []
+        self._divergent: list[Tensor] = []
+        self._offers: list[Offer] = []
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        self._divergent.append(torch.full_like(self.state.log_density, math.nan))
+        if self.tuning.tries:
+            self._jump()
+        if self.always or self._adapting or self._iteration % self.tuning.period == 0:
+            self._walk() if self.tuning.walks else self._integrate()
+        self._iteration += 1
+        self._remaining, self._adapting = self._remaining - 1, max(self._adapting - 1, 0)
+        return {"position": self.state.position}
 
     def run(self, draws: int, adapting: int = 0) -> Tensor:
-        """Adapt for some iterations, then return `chains x draws x parameters` more."""
+        """Adapts for some iterations, then returns `chains x draws x parameters` working coordinates."""
         self._remaining = adapting + draws
         chains = MCMC(self, draws, adapting, num_chains=1, transforms={}, disable_progbar=True)
         chains.run()
         return chains.get_samples()["position"].transpose(0, 1)
 
-    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        self._adapting, self._adapter = warmup_steps, StepSizeAdapter()
-        self._jumped, self._offers = [], []
+    def advance(self, draws: int) -> Segment:
+        working = self.run(draws)
+        coordinates = working if self.bijection is None else pushed_forward(working, self.bijection)
+        return Segment(coordinates, torch.stack(self._divergent, 1))
 
-    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        if self.tuning.tries:
-            self._jump()
-        if self.always or self._adapting or self._iteration % self.tuning.period == 0:
-            self._walk() if self.tuning.walks else self._travel()
-        self._iteration += 1
-        self._remaining -= 1
-        return {"position": self.state.position}
+    def shorten_steps(self) -> None:
+        """Only trajectories can then reach what was missed, so every iteration has one."""
+        self.always, self._shortening = True, SHORTER * self._shortening
+
+    @property
+    def proposal(self) -> Proposal:
+        mixture = self.tuning.geometry.proposal
+        return mixture if self.bijection is None else TransformedProposal(mixture, self.bijection)
+
+    @property
+    def jump_rate(self) -> float:
+        """The share of the last run's offers on which a chain jumped."""
+        return float(torch.stack(self._jumped).double().mean()) if self._jumped else 0.0
 
     def _jump(self) -> None:
         proposal = self.tuning.geometry.proposal
         if not self._offers:
-            # Candidates do not depend on the chains, so many iterations' worth are evaluated in one call.
-            shape = (self.tuning.tries, min(self._remaining, _JUMPS_AT_ONCE), len(self.state.position))
+            iterations = min(max(self._remaining, 1), _JUMPS_AT_ONCE)
+            shape = (self.tuning.tries, iterations, len(self.state.position))
             self._offers = make_offers(self.target, proposal, shape, self.generator)
         self.state, jumped = jump(self.state, self._offers.pop(), proposal)
         self._jumped.append(jumped)
 
     def _walk(self) -> None:
-        tuning = self.tuning
-        for _ in range(tuning.walks):
-            self.state, _ = walk(
-                self.target, self.state, tuning.geometry.proposal, tuning.step_size, self.generator
-            )
-        self.gradients += math.ceil(tuning.walks / GRADIENT_COST)
-        self._adapting = max(self._adapting - 1, 0)
+        shapes, size = self.tuning.geometry.proposal, self.tuning.step_size
+        for _ in range(self.tuning.walks):
+            self.state, _ = walk(self.target, self.state, shapes, size, self.generator)
+        self.gradients += math.ceil(self.tuning.walks / GRADIENT_COST)
 
-    def _travel(self) -> None:
+    def _integrate(self) -> None:
         tuning = self.tuning
-        finer = _FINER if tuning.careful and not self._adapting and self._iteration % _FINER == 0 else 1
-        step_size, steps = (
-            tuning.step_size / finer,
-            (replace(tuning, most_steps=Tuning.most_steps) if self.always else tuning).steps * finer,
-        )
+        # One in `SHORTER` is careful, so those cost about as much as all the rest.
+        is_careful = tuning.careful and not self._adapting and self._iteration % SHORTER == 0
+        shorter = max(self._shortening, SHORTER if is_careful else 1) if not self._adapting else 1
+        most = _MOST_STEPS if self.always else tuning.most_steps
+        steps = min(max(round(tuning.path_length / tuning.step_size), 1), most) * shorter
         self.gradients += steps + (self.state.gradient is None)
-        self.state, probabilities = hamiltonian_step(
-            self.target, self.state, tuning.geometry.factor, step_size, steps, self.generator
+        self.state, trajectory = hamiltonian_step(
+            self.target, self.state, tuning.geometry.factor, tuning.step_size / shorter, steps, self.generator
         )
+        self._divergent[-1].copy_(trajectory.divergent)
         if self._adapting:
-            self._adapting -= 1
-            self.tuning = replace(
-                tuning, step_size=self._adapter.adapted(tuning.step_size, float(probabilities.mean()))
-            )
+            acceptance = float(trajectory.acceptance.mean())
+            self.tuning = replace(tuning, step_size=self._adapter.adapted(tuning.step_size, acceptance))

@@ -11,11 +11,14 @@ from dcto_torch.gp.randomness import choose, normal, uniform
 from dcto_torch.inference.kernels.state import State, TargetDensity
 from dcto_torch.inference.mixture import Mixture
 
+# The range of a Crank–Nicolson step, as a share of an independent one. Jumps already offer the longest.
+_SHORTEST, _LONGEST = 0.2, 0.95
+
 
 def walk(
     target: TargetDensity, state: State, shapes: Mixture, step_size: float, generator: torch.Generator
 ) -> tuple[State, Tensor]:
-    """A random-walk step in the shape of a component that lies where the chain does. It needs no gradient.
+    """Takes a random-walk step in the shape of a component that lies where the chain does.
 
     That shape follows a thin, curved ridge where one covariance cannot. The component is drawn by its share
     of the mixture there, and the ratio of those shares keeps the move reversible. Also returns who moved.
@@ -30,6 +33,23 @@ def walk(
     shares = (shapes.by_component(end.position).log_softmax(0) - here).gather(0, which.unsqueeze(0))[0]
     accepted = uniform(shares.shape, generator).log() < end.log_density - state.log_density + shares
     return state.replaced_where(accepted, end), accepted
+
+
+def crank_nicolson(blocks: Mixture, points: Tensor, generator: torch.Generator) -> Tensor:
+    """Takes an autoregressive step that keeps each block's mixture invariant (Cotter and others 2013).
+
+    Given a component and a precision, which are drawn first, a Student t mixture is a Gaussian.
+    """
+    assert blocks.real is not None
+    which = choose(blocks.by_component(points).transpose(0, 1), generator).T
+    standard = blocks.standardised(points, which)
+    real = torch.nn.functional.pad(blocks.real, (0, int(blocks.degrees)), value=1.0)
+    chi_squared = (normal((len(points), *real.shape), generator).square() * real).sum(-1, keepdim=True)
+    sd = ((blocks.degrees + standard.square().sum(-1, keepdim=True)) / chi_squared).sqrt()
+    step = _SHORTEST * (_LONGEST / _SHORTEST) ** uniform(sd.shape, generator)
+    return blocks.placed(
+        (1 - step.square()).sqrt() * standard + step * sd * normal(points.shape, generator), which
+    )
 
 
 @dataclass(frozen=True)
@@ -49,7 +69,9 @@ class Offer:
 def make_offers(
     target: TargetDensity, proposal: Mixture, shape: Sequence[int], generator: torch.Generator
 ) -> list[Offer]:
-    """Offers for many iterations in one call, from `tries x iterations x chains` draws of the proposal."""
+    """Makes the offers of many iterations in one call, from `tries x iterations x chains` draws of the
+    proposal.
+    """
     positions = proposal.sample(shape, generator)
     values = target.surrogate(positions)
     log_proposals = proposal.log_prob(positions)
@@ -73,7 +95,7 @@ def make_offers(
 
 
 def jump(state: State, offer: Offer, proposal: Mixture) -> tuple[State, Tensor]:
-    """Multiple-try independence sampling (Liu 2001), with delayed acceptance by the density itself.
+    """Jumps by multiple-try independence sampling (Liu 2001), with delayed acceptance by the density.
 
     This is what carries chains between modes, in the right shares, and over steps. Also returns who jumped.
     """

@@ -1,8 +1,10 @@
-"""The moves of the samplers, each a function from state to state that leaves the density invariant."""
+"""The state that a kernel takes and returns, and the density that it leaves invariant."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density
@@ -36,12 +38,18 @@ class State:
 
 
 def is_steady(earlier: State, now: State) -> bool:
-    """Whether as many chains have fallen in log density as have risen, within chance."""
+    """Says whether as many chains have fallen in log density as have risen, by a sign test at about 1%."""
     risen, fallen = (
         int((now.log_density > earlier.log_density).sum()),
         int((now.log_density < earlier.log_density).sum()),
     )
     return abs(risen - fallen) <= 2.5 * math.sqrt(risen + fallen)
+
+
+def correlation(earlier: Tensor, now: Tensor) -> float:
+    """Returns the largest correlation between two `chains x k` tensors in any column, or zero."""
+    centred = earlier - earlier.mean(0), now - now.mean(0)
+    return float(torch.cosine_similarity(*centred, dim=0, eps=1e-300).max().clamp(min=0))
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,10 @@ class TargetDensity:
 
     density: Density
     surrogate: Density
+
+    def changed(self, change: Callable[[Density], Density]) -> "TargetDensity":
+        density = change(self.density)
+        return TargetDensity(density, density if self.surrogate is self.density else change(self.surrogate))
 
     def state(
         self, position: Tensor, log_surrogate: Tensor | None = None, gradient: Tensor | None = None

@@ -39,15 +39,15 @@ class BatchedSampler:
     def stages(self, task: Task) -> Iterator[Chains]:
         if task.density.hierarchy is not None:
             return by_groups(task, task.density.hierarchy)
-        return self._unless_by_branches(task)
+        return self._by_gibbs_or_hmc(task)
 
-    def _unless_by_branches(self, task: Task) -> Iterator[Chains]:
+    def _by_gibbs_or_hmc(self, task: Task) -> Iterator[Chains]:
         if (
             self.always
             or (partition := task.density.partition) is None
             or not (yield from by_gibbs(task, partition))
         ):
-            yield from by_hmc(task, self.always, may_temper=not self.always)
+            yield from by_hmc(task, self.always)
 
     def mover(self) -> Trajectories:
         return Trajectories(self.always)

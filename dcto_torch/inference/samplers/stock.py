@@ -1,68 +1,47 @@
-"""Any Pyro `MCMCKernel` as a sampler. Such a kernel moves one chain, so the chains take turns with it."""
+"""Any Pyro `MCMCKernel` as a sampler."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import torch
-from torch import Tensor
-
 from dcto_torch import clock
-from dcto_torch.gp.randomness import choose, lent_to_global
+from dcto_torch.gp.randomness import choose
 from dcto_torch.inference.adaptation.mixtures import geometry_of_modes
-from dcto_torch.inference.chains import Chains, Task, until_converged
-from dcto_torch.inference.kernels.metropolis import jump, make_offers
+from dcto_torch.inference.chains import Chains, Task
+from dcto_torch.inference.driver import run_chains
 from dcto_torch.inference.kernels.movers import StockMover
-from dcto_torch.inference.kernels.state import TargetDensity
-from dcto_torch.inference.kernels.stock import KernelFactory, TunedKernel, kernel_name
+from dcto_torch.inference.kernels.stock import KernelFactory, StockChains
 from dcto_torch.inference.search.caveats import caveat_of
 from dcto_torch.inference.search.modes import find_modes
 
-_CHAINS = 4
-_FIRST_DRAWS = 100
-# The cap on a run at the default ESS, in evaluations of the density for all the chains together.
-_MOST_EVALUATIONS = 200_000
-_JUMP_TRIES = 8
+# Stan's number of chains, and the least length that its diagnostics ask of each.
+_CHAINS, _FIRST_DRAWS = 4, 100
+# The searches for modes, and the candidates for each chain's start. Both cost little beside one chain.
+_STARTS, _CANDIDATES = 32, 64
+# The cap on a run at the default ESS. Each gradient serves one chain, so there are more than our HMC gets.
+_MOST_GRADIENTS = 200_000
 
 
 @dataclass(frozen=True)
 class StockSampler:
-    """A `Sampler`. Where there are several modes, our jumps carry the chains between them."""
+    """A `Sampler` that runs the kernel that a `factory` makes, from starts about the modes."""
 
     factory: KernelFactory
 
     def stages(self, task: Task) -> Iterator[Chains]:
-        density, generator, name = task.density, task.generator, kernel_name(self.factory)
-        search, target = find_modes(density, 32, generator, task.hint), TargetDensity(density, density)
+        density, generator = task.density, task.generator
+        search = find_modes(density, _STARTS, generator, task.hint)
         modes, geometry = search.modes, geometry_of_modes(search.modes)
-        positions = geometry.proposal.sample((64, _CHAINS), generator)
+        positions = geometry.proposal.sample((_CANDIDATES, _CHAINS), generator)
         picked = choose(density(positions) - geometry.proposal.log_prob(positions), generator)
         positions = positions.take_along_dim(picked[None, :, None], 0)[0]
-        yield (start := Chains.on_the_way(positions, name))
+        yield Chains.on_the_way(positions, "search")
         clock.stage("warming up")
-        with lent_to_global(generator):
-            kernel = TunedKernel(
-                self.factory, density.function, modes.centres[modes.shares.argmax()], geometry.factor
-            )
-
-        def advance(draws: int) -> Tensor:
-            nonlocal positions
-            stretch, runs = draws if len(modes.shares) == 1 else 1, []
-            for _ in range(draws // stretch):
-                if len(modes.shares) > 1:
-                    (offer,) = make_offers(target, geometry.proposal, (_JUMP_TRIES, 1, _CHAINS), generator)
-                    positions = jump(target.state(positions), offer, geometry.proposal)[0].position
-                with lent_to_global(generator):
-                    runs.append(
-                        torch.stack([kernel.run(density.function, each, stretch) for each in positions])
-                    )
-                positions = runs[-1][:, -1]
-            return torch.cat(runs, dim=1)
-
-        budget = _MOST_EVALUATIONS * max(task.ess / 400, 1)
-        chains = yield from until_converged(
-            advance, task, _FIRST_DRAWS, start, lambda _: kernel.evaluations > budget
-        )
+        jumps = geometry.proposal if len(modes.shares) > 1 else None
+        centre = modes.centres[modes.shares.argmax()]
+        kernel = StockChains(self.factory, density, centre, geometry.factor, positions, jumps, generator)
+        chains = yield from run_chains(kernel, task, _FIRST_DRAWS, most_gradients=_MOST_GRADIENTS)
+        assert chains is not None
         yield replace(chains, caveat=caveat_of(density, search, chains.coordinates))
 
-    def mover(self) -> "StockMover":
+    def mover(self) -> StockMover:
         return StockMover(self.factory)

@@ -1,10 +1,18 @@
-"""BFGS from many starts at once. SciPy would pay the overhead of a call for each."""
+"""BFGS from many starts at once, where SciPy would pay for a call for each; and the curvature at a mode."""
 
 import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like, times
 from dcto_torch.inference.density import Density
+
+CURVATURE_STEP = 1e-3
+"""In prior units: short beside most modes, and long beside the error of a gradient by differences."""
+
+# In prior units. A flat direction is held to twice the prior's width.
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.25, 1e18
+# Past this curvature the first step spans a tenth of a standard deviation, and may measure something else.
+_SHARP = 1e4
 
 
 def bfgs(
@@ -15,7 +23,7 @@ def bfgs(
     covariance: Tensor | None = None,
     depth: float = 40.0,
 ) -> tuple[Tensor, Tensor]:
-    """Maximise from every start, with one gradient for each in a step. Returns the ends and their values.
+    """Maximises by BFGS in a trust region from every start, and returns the ends and their values.
 
     A start stops when the gain that it expects is below `tolerance`, or when it expects to stay `depth` below
     the best. `covariance` is a first guess at the inverse of minus the Hessian.
@@ -50,7 +58,7 @@ def bfgs(
 
 
 def _updated(inverse: Tensor, step: Tensor, change: Tensor, usable: Tensor) -> Tensor:
-    """The BFGS update of the inverse Hessian. Where the density is not concave, the next step is longer."""
+    """Updates the inverse Hessian. Where the density is not concave, the next step is longer."""
     product = (step * change).sum(-1)[:, None, None]
     along, scaled = times(inverse, change).unsqueeze(-1), step.unsqueeze(-1) / product
     other = scaled * (product + change.unsqueeze(-2) @ along) / 2 - along
@@ -59,19 +67,12 @@ def _updated(inverse: Tensor, step: Tensor, change: Tensor, usable: Tensor) -> T
     return torch.where(usable[:, None, None], torch.where(concave, updated, 2 * inverse), inverse)
 
 
-_CURVATURE_STEP = 1e-3
-# In prior units. A flat direction is held to twice the prior's width.
-_LEAST_CURVATURE, _MOST_CURVATURE = 0.25, 1e18
-# Past this curvature the first step spans a tenth of a standard deviation, and may measure something else.
-_SHARP = 1e4
-
-
 def curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and axes of minus the Hessian, from differences of gradients.
+    """Returns the eigenvalues and axes of minus the Hessian, from differences of gradients.
 
     A sharp mode is measured again, along its own axes and by steps that suit its width along each.
     """
-    steps = _CURVATURE_STEP * identity_like(centre)
+    steps = CURVATURE_STEP * identity_like(centre)
     for _ in range(3):
         _, gradients = density.with_gradient(centre + torch.stack([-steps, steps]))
         hessian = (gradients[0] - gradients[1]) @ steps.T / 2
@@ -80,7 +81,7 @@ def curvature(density: Density, centre: Tensor) -> tuple[Tensor, Tensor]:
         root = sizes.abs().sqrt().unsqueeze(-1) * torch.linalg.solve(steps, axes).T
         _, singular, rows = torch.linalg.svd(root)
         curvatures, axes = singular.square().clamp(_LEAST_CURVATURE, _MOST_CURVATURE), rows.T
-        if sizes.abs().max() <= _SHARP * _CURVATURE_STEP**2:
+        if sizes.abs().max() <= _SHARP * CURVATURE_STEP**2:
             break
-        steps = (0.05 * curvatures.rsqrt()).clamp(max=_CURVATURE_STEP).unsqueeze(-1) * rows
+        steps = (0.05 * curvatures.rsqrt()).clamp(max=CURVATURE_STEP).unsqueeze(-1) * rows
     return curvatures, axes

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.search.modes import ModeSearch, is_poor_fit
+from dcto_torch.inference.search.laplace import ModeSearch
+from dcto_torch.inference.search.modes import is_poor_fit
 
 UNCONFIRMED = "unconfirmed"
 """The doubt that the posterior was not reached twice, independently."""

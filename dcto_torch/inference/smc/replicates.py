@@ -17,15 +17,19 @@ from dcto_torch.inference.chains import Chains
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernels.movers import LocalMoves
 from dcto_torch.inference.mixture import Mixture
-from dcto_torch.inference.search.modes import Modes, ModeSearch, ascend, extended, searched
+from dcto_torch.inference.search.laplace import ModeSearch
+from dcto_torch.inference.search.modes import ascend, searched
 from dcto_torch.inference.smc.tempering import Generation, temper
 
+# Enough particles to fit a few components and a triangular map to, and few enough for one call to carry.
 _PARTICLES_FOR_EACH_PARAMETER, _FEWEST_PARTICLES, _MOST_PARTICLES = 56, 384, 768
-# The sizes of the populations, as multiples of the first.
+# The sizes of the populations, as multiples of the first. They grow once it seems too small.
 _SIZES = (1, 1, 1, 2, 2, 4)
-# How many particles of each population climb to their modes.
+# How many particles of each population climb to their modes. Each new mode costs a Hessian.
 _CLIMBERS = 6
+# How many times wider than the modes a population starts, so that tempering narrows it everywhere.
 _BROADER = 2.0
+# The searches that are added while populations disagree, which cost far less than another population.
 _SEARCHES = 96
 # Another population and the chains after it take about this many times as long as the last one did.
 _TIME_FOR_MORE = 2.0
@@ -54,7 +58,7 @@ class Exploration:
 def explore(
     density: Density, search: ModeSearch, generator: torch.Generator
 ) -> Generator[Chains, None, Exploration]:
-    """It yields the best particles so far, in case it is stopped."""
+    """Runs the populations, and yields the best particles so far in case it is stopped."""
     count = min(max(_PARTICLES_FOR_EACH_PARAMETER * density.dimensions, _FEWEST_PARTICLES), _MOST_PARTICLES)
     count = widened(count, density.piece(generator.device), generator.device)
     sources = torch.arange(len(search.ends), device=generator.device)
@@ -72,16 +76,13 @@ def explore(
         yield Chains.on_the_way(done[0][1].positions, "smc")
         # Resampling keeps relatives together, so these are of different families.
         climbers = last.positions[:: len(last.positions) // _CLIMBERS][:_CLIMBERS]
-        shapes = last.proposal.under(TriangularMap())
-        factors = shapes.factors[
-            last.proposal.mixture.by_component(last.proposal.shear.straightened(climbers)).argmax(0)
-        ]
-        search = extended(search, density, *ascend(density, climbers, factors @ factors.mT))
+        owners = last.proposal.base.by_component(last.proposal.bijection.inverse(climbers)).argmax(0)
+        covariances = last.proposal.under(TriangularMap()).covariances[owners]
+        search = search.extended(density, *ascend(density, climbers, covariances))
         sources = torch.cat([sources, sources.new_full((_CLIMBERS,), -number)])
         agreed = _populations_agree(done, search)
         if number > 1 and not agreed and not search.is_saturated(sources):
-            # More searches cost far less than another population, and are as independent.
-            search = extended(search, density, *searched(density, _SEARCHES, generator))
+            search = search.extended(density, *searched(density, _SEARCHES, generator))
             sources = torch.cat(
                 [sources, torch.arange(len(sources), len(search.ends), device=sources.device)]
             )
@@ -102,25 +103,25 @@ def explore(
     )
 
 
-def _about(modes: Modes) -> Mixture:
-    """Far wider than the modes, and as wide across their thin directions as a ridge may bend."""
+def _about(modes: Mixture) -> Mixture:
+    """Widens the modes far, and across their thin directions by as much as a ridge may bend."""
     covariances = modes.covariances + torch.diag_embed(modes.covariances.diagonal(dim1=-2, dim2=-1))
-    return Mixture.of(modes.centres, _BROADER**2 * covariances, modes.shares.sqrt())
+    return Mixture.of(modes.centres, _BROADER**2 * covariances, modes.shares).levelled()
 
 
 def _log_mass(density: Density, population: Generation, generator: torch.Generator) -> float:
-    """The log of the density's integral where the population lies, by importance sampling.
+    """Estimates the log of the density's integral where the population lies, by importance sampling.
 
     The product of the stages' mean weights would give it too, but falls far short wherever particles lagged.
     """
-    positions = population.proposal.sample(len(population.values), generator)
+    positions = population.proposal.sample(population.values.shape, generator)
     return float((density(positions) - population.proposal.log_prob(positions)).logsumexp(0)) - math.log(
         len(positions)
     )
 
 
 def _populations_agree(done: list[tuple[float, Generation]], search: ModeSearch) -> bool:
-    """Whether another agrees with the first, which has the greatest mass, and no search has beaten them."""
+    """Says whether another agrees with the one of greatest mass, and no search has beaten them."""
     (mass, best), *others = done
     unbeaten = search.log_mass < mass + _ALIKE or search.values.max() < best.values.max() + _ALIKE
     return bool(unbeaten) and any(its > mass - _ALIKE and _agree(best, other) for its, other in others)

@@ -22,24 +22,26 @@ from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.adaptation.mixtures import subdivided
-from dcto_torch.inference.adaptation.triangular_map import ShearedMixture, TriangularMap
+from dcto_torch.inference.adaptation.triangular_map import CurvedMixture, TriangularMap
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.kernels.metropolis import jump, make_offers
 from dcto_torch.inference.kernels.movers import LocalMoves
-from dcto_torch.inference.kernels.state import State, TargetDensity
+from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.mixture import Geometry, Mixture, cholesky, prior_mixture
+from dcto_torch.inference.population import Population
 from dcto_torch.inference.search.modes import NO_PROBABILITY
 from dcto_torch.inference.weights import effective_sample_size, resample
 
+# The share of the particles that each stage keeps effective, as is usual.
 _KEPT = 0.5
 # The ceiling never passes this quantile of the particles' likelihoods, until it can go altogether.
 _HIGHEST_CEILING = 0.95
+# Each stage about halves the volume, so by then the posterior would hold 1e-60 of the prior.
 _MOST_STAGES = 200
+# The levels that are tried at once, in place of a bisection.
 _CANDIDATES = 48
-# The correlation with their parents that particles may keep, and the most sweeps spent on losing the rest.
-_MEMORY, _MOST_SWEEPS = 0.5, 6
-# Jumps that succeed less often than this are not offered again in the same stage.
-_IDLE_JUMP_RATE = 0.05
+# The correlation with their parents that particles may keep, and the most rounds spent on losing the rest.
+# Later stages go on with that work, and chains make the final draws.
+_MEMORY, _MOST_ROUNDS = 0.5, 6
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Generation:
     positions: Tensor
     values: Tensor
     is_last: bool
-    proposal: ShearedMixture
+    proposal: CurvedMixture
 
 
 @dataclass(frozen=True)
@@ -66,23 +68,6 @@ class _Level:
 _POSTERIOR = _Level(1.0, math.inf)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Tempered(Density):
-    inner: Density
-    base: Mixture | None
-    level: _Level
-
-    def __call__(self, positions: Tensor) -> Tensor:
-        base = _log_base(self.base, positions)
-        return base + self.level(self.inner(positions) - base)
-
-    def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.inner.with_gradient(positions)
-        base, slope = Density(partial(_log_base, self.base), self.dimensions).with_gradient(positions)
-        power = self.level.power * (value - base < self.level.ceiling).to(value).unsqueeze(-1)
-        return base + self.level(value - base), slope + power * (gradient - slope)
-
-
 def temper(
     density: Density,
     base: Mixture | None,
@@ -91,9 +76,9 @@ def temper(
     generator: torch.Generator,
     title: str,
 ) -> Iterator[Generation]:
-    """One population, stage by stage. The last has power one, unless the stages run out."""
+    """Yields one population, stage by stage. The last has power one, unless the stages run out."""
     positions, values = _possible_starts(density, base, count, generator)
-    proposal, level = ShearedMixture(base or prior_mixture(density.dimensions, generator.device)), _Level()
+    proposal, level = CurvedMixture(base or prior_mixture(density.dimensions, generator.device)), _Level()
     for number in range(1, _MOST_STAGES + 1):
         clock.stage(f"{title}, stage {number}, power {level.power:.1g}")
         possible = values.isfinite()
@@ -101,18 +86,29 @@ def temper(
         earlier, level = level, _next_level(level, log_ratios)
         log_weights = level(log_ratios) - earlier(log_ratios)
         weights = log_weights.softmax(0) * effective_sample_size(log_weights)
-        shear = TriangularMap.fitted(positions)
-        straight = shear.straightened(positions)
-        proposal = ShearedMixture(subdivided(proposal.under(shear), straight, weights, generator), shear)
-        tempered = shear.of(
-            _Tempered(density.function, density.dimensions, inner=density, base=base, level=level)
+        straightening = TriangularMap.fitted(positions)
+        straight = straightening.inverse(positions)
+        proposal = CurvedMixture(
+            subdivided(proposal.under(straightening), straight, weights, generator), straightening
         )
+        tempered = straightening.of(density.with_function(partial(_tempered, density, base, level)))
         parents = straight[resample(weights, count, generator)]
-        moved = _rejuvenated(TargetDensity(tempered, tempered), parents, proposal.mixture, moves, generator)
-        values = density(positions := shear.restored(moved))
+        geometry = Geometry(proposal.base, cholesky(parents.T.cov().reshape(density.dimensions, -1)))
+        population = Population(
+            TargetDensity(tempered, tempered), parents, moves, generator, geometry=geometry
+        )
+        population.forget(_MEMORY, _MOST_ROUNDS)
+        values = density(positions := straightening.forward(population.state.position))
         yield Generation(positions, values, level == _POSTERIOR, proposal)
         if level == _POSTERIOR:
             return
+
+
+def _tempered(density: Density, base: Mixture | None, level: _Level, positions: Tensor) -> Tensor:
+    log_base = _log_base(base, positions)
+    return log_base + level(
+        density.function(positions).nan_to_num(-math.inf, -math.inf, -math.inf) - log_base
+    )
 
 
 def _log_base(base: Mixture | None, positions: Tensor) -> Tensor:
@@ -122,7 +118,7 @@ def _log_base(base: Mixture | None, positions: Tensor) -> Tensor:
 def _possible_starts(
     density: Density, base: Mixture | None, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Draws of q: more than `count`, if so few are possible that they would not span the space."""
+    """Draws from q: more than `count`, if so few are possible that they would not span the space."""
     for size in (count, 8 * count, 64 * count):
         positions = (
             normal((size, density.dimensions), generator) if base is None else base.sample((size,), generator)
@@ -135,11 +131,14 @@ def _possible_starts(
 
 
 def _next_level(level: _Level, log_ratios: Tensor) -> _Level:
-    """The furthest that keeps enough particles effective. The ceiling rises first, then the power."""
+    """Finds the furthest level that keeps enough particles effective.
+
+    The ceiling rises first, then the power.
+    """
     before, least = level(log_ratios), _KEPT * len(log_ratios)
 
     def furthest(tempered: Tensor) -> int:
-        """Of some candidates in rising order. It is -1 if even the first is too far."""
+        """Picks among candidates in rising order, and gives -1 if even the first is too far."""
         return int((effective_sample_size(tempered - before) >= least).cumprod(0).sum()) - 1
 
     if furthest(log_ratios.unsqueeze(0)) == 0:
@@ -161,33 +160,3 @@ def _next_level(level: _Level, log_ratios: Tensor) -> _Level:
     rises = torch.logspace(-2, 2, _CANDIDATES, dtype=before.dtype, device=before.device) / max(unit, 1e-6)
     powers = (level.power + rises).clamp(max=1.0)
     return _Level(float(powers[max(furthest(powers.unsqueeze(-1) * (capped - ceiling)), 0)]), ceiling)
-
-
-def _rejuvenated(
-    target: TargetDensity, parents: Tensor, proposal: Mixture, moves: LocalMoves, generator: torch.Generator
-) -> Tensor:
-    geometry = Geometry(proposal, cholesky(parents.T.cov().reshape(parents.shape[-1], -1)))
-    state = start = target.state(parents)
-    jump_rate = 1.0
-    for _ in range(_MOST_SWEEPS):
-        if jump_rate > _IDLE_JUMP_RATE:
-            (offer,) = make_offers(target, proposal, (1, 1, len(parents)), generator)
-            state, jumped = jump(state, offer, proposal)
-            jump_rate = float(jumped.double().mean())
-        state = moves.move(target, state, geometry, generator)
-        if _memory(start, state, geometry.factor) < _MEMORY:
-            break
-    return state.position
-
-
-def _memory(start: State, now: State, factor: Tensor) -> float:
-    """The largest correlation between the two, along any whitened axis or in log density."""
-    a, b = (
-        torch.cat(
-            [torch.linalg.solve_triangular(factor, each.position.T, upper=False), each.log_density[None]]
-        )
-        for each in (start, now)
-    )
-    return float(
-        torch.cosine_similarity(a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True), eps=1e-300).max()
-    )

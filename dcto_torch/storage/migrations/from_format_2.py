@@ -1,5 +1,6 @@
 """Turns format 2, which release 0.2.0 wrote, into format 3."""
 
+import numpy as np
 import pandas as pd
 
 from dcto_torch.storage.migrations.parts import Part, change_parts
@@ -30,7 +31,13 @@ def _emulator(emulator: Part) -> None:
         emulator["interactions"] = []
 
 
+def _draws(draws: Part) -> None:
+    """Marks the tail ESS and the divergences as unknown."""
+    draws |= {"tail_ess": np.full_like(draws["ess"], np.nan), "divergent": None}
+
+
 def _fit(fit: Part) -> None:
+    _draws(fit["draws"])
     if fit["spending"] is not None:
         fit["spending"]["failures"] = []
 
@@ -44,6 +51,8 @@ def _brief(brief: Part) -> None:
 
 
 def _design(design: Part) -> None:
+    for name in {"sampled", "given"} & set(design):
+        _draws(design[name])
     design |= {"specification": design.pop("brief"), "worst_settings": pd.DataFrame()}
 
 

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from dcto_torch.diagnostics import emulator_share
+from dcto_torch.diagnostics.convergence import criteria_in_words
 from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.reporting.page import Section
 from dcto_torch.studies import recipe
@@ -54,7 +55,11 @@ def calibration_sections(
         ),
         Section(
             "Convergence",
-            [_how_drawn(record), charts.chains(record), pd.concat([sampled, summary])],
+            [
+                _how_drawn(record),
+                charts.chains(record),
+                _with_tail_ess(pd.concat([sampled, summary]), record),
+            ],
         ),
         Section("To repeat this", [recipe.variables(spec), repeat]),
     ]
@@ -77,7 +82,10 @@ def _how_drawn(record: CalibrationRecord) -> str:
         return f"The calibration is a MAP estimate. Its spread is that of {fit.count:,} refits."
     if fit.convergence is None:
         return "The calibration had no uncertain parameter to sample."
-    return (
-        f"The calibration has {fit.chains} chains of {fit.count // fit.chains:,} draws. Each parameter "
-        f"should have an effective sample size (ess) of at least {fit.settings.ess}, and r_hat below 1.01."
-    )
+    chains = f"The calibration has {fit.chains} chains of {fit.count // fit.chains:,} draws."
+    return f"{chains} {criteria_in_words(fit.convergence, fit.settings.ess)}"
+
+
+def _with_tail_ess(table: pd.DataFrame, record: CalibrationRecord) -> pd.DataFrame:
+    tails = record.fit.draws.diagnostics()["tail_ess"]
+    return table if tails.isna().all() else table.assign(tail_ess=tails)

@@ -142,8 +142,22 @@ class Calibration(Result):
 
     @property
     def sampler(self) -> str | None:
-        """The sampler that ran: "hmc", "smc" or the name of a Pyro kernel. None if nothing was sampled."""
+        """What made the draws: "hmc", "gibbs", "smc" or the name of a Pyro kernel.
+
+        It is "search" or "prior" if the call was stopped before any of those ran, and None if nothing was
+        sampled.
+        """
         return self._fit.sampler
+
+    @property
+    def convergence(self) -> pd.DataFrame:
+        """By parameter: the bulk `ess`, the `tail_ess` of its 5% and 95% points, and `r_hat`."""
+        return self._fit.draws.diagnostics()
+
+    @property
+    def divergences(self) -> int | None:
+        """How many of the draws' HMC trajectories diverged. None if that is not known, as for a MAP fit."""
+        return self._fit.draws.convergence.divergences
 
     @property
     def bounds(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The settings of a call, and its draws, as plain data."""
 
+from dataclasses import asdict
 from typing import Any
 
 from dcto_torch.inference.convergence import Convergence
@@ -21,9 +22,9 @@ def unpack_settings(packed: dict[str, Any], device: Device) -> Settings:
 
 
 def pack_draws(draws: Draws) -> dict[str, Any]:
-    diagnostics = {"ess": draws.convergence.ess, "r_hat": draws.convergence.r_hat}
-    return {"names": list(draws.names), "values": draws.values, **diagnostics}
+    return {"names": list(draws.names), "values": draws.values, **asdict(draws.convergence)}
 
 
 def unpack_draws(packed: dict[str, Any]) -> Draws:
-    return Draws(tuple(packed["names"]), packed["values"], Convergence(packed["ess"], packed["r_hat"]))
+    convergence = Convergence(packed["ess"], packed["r_hat"], packed["tail_ess"], packed["divergent"])
+    return Draws(tuple(packed["names"]), packed["values"], convergence)

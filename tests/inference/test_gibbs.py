@@ -1,4 +1,4 @@
-"""The sampler of trees, against quadrature."""
+"""The sampler of partitions, against quadrature."""
 
 import numpy as np
 import pytest
@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dcto_torch.inference.adaptation.block_proposal import BlockProposal
-from dcto_torch.inference.adaptation.reference import Reference
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.evidence import log_integral
+from dcto_torch.inference.kernels.metropolis import crank_nicolson
+from dcto_torch.inference.mixture import Mixture
 from dcto_torch.inference.partition import Partition
 from tests.cases import chains_of
 
@@ -28,7 +29,10 @@ def misfits(mean, log_sds, seen=SEEN):
 
 
 def funnel(mean_of=lambda shared: shared):
-    """Each branch has an sd of its own about the trunk. The last has a second coordinate, tied to that."""
+    """Each block has an sd of its own about the shared coordinate.
+
+    The last has a second coordinate, tied to that.
+    """
 
     def terms(u):
         each = misfits(mean_of(u[..., :1]), u[..., 1:-1]) - u[..., :1].square() / 2 / len(SEEN)
@@ -41,7 +45,9 @@ def funnel(mean_of=lambda shared: shared):
 
 
 def by_quadrature(mean_of=lambda shared: shared):
-    """The log of the trunk's density on the grid, and that of each branch's given the trunk."""
+    """The log of the shared coordinate's density on the grid, and that of each block's given the shared
+    coordinate.
+    """
     each = misfits(mean_of(GRID)[:, None, None], GRID[:, None]) + np.log(0.01)
     return each.logsumexp(1).sum(-1) - GRID.square() / 2, each.log_softmax(1)
 
@@ -66,7 +72,7 @@ def test_a_funnel_has_its_marginals_and_its_integral():
     )
 
 
-def test_two_modes_of_the_trunk_get_their_shares():
+def test_two_modes_of_the_shared_coordinate_get_their_shares():
     def mean_of(shared):
         return 3 * ((shared - 0.3).square() - 1)
 
@@ -76,7 +82,7 @@ def test_two_modes_of_the_trunk_get_their_shares():
     assert float((chains.coordinates[..., 0] > 0.3).double().mean()) == pytest.approx(float(share), abs=0.07)
 
 
-def test_a_trunk_that_jumps_cannot_follow_is_left_to_gradients():
+def test_shared_coordinates_that_jumps_cannot_follow_are_left_to_gradients():
     def terms(u):
         ring = (u[..., :2].norm(dim=-1, keepdim=True) - 1) / 0.003
         return -u[..., 2:].square() / 2 - ring.square() / 4
@@ -86,7 +92,7 @@ def test_a_trunk_that_jumps_cannot_follow_is_left_to_gradients():
     assert not isinstance(chains.proposal, BlockProposal)
 
 
-def test_a_tree_needs_no_trunk():
+def test_a_partition_needs_no_shared_coordinate():
     def terms(u):
         return misfits(0.0, u)
 
@@ -99,17 +105,17 @@ def test_a_tree_needs_no_trunk():
 
 @settings(max_examples=5)
 @given(st.integers(0, 1000))
-def test_a_reference_draws_from_its_own_density_and_its_local_move_keeps_that(seed):
+def test_a_mixture_for_each_block_draws_from_its_own_density_and_its_local_move_keeps_that(seed):
     generator = seeded(seed)
     centres, roots = (torch.randn(2, 3, *shape, generator=generator).double() for shape in ([2], [2, 2]))
     covariances, real = roots @ roots.mT / 4 + 0.1 * torch.eye(2), torch.tensor([[1.0, 1], [1, 0]]).double()
-    reference = Reference.of(centres / 2, covariances, torch.tensor([[1.0, 2, 3]] * 2).double(), real)
-    points = moved = reference.sample((4000,), generator)
+    mixture = Mixture.of(centres / 2, covariances, torch.tensor([[1.0, 2, 3]] * 2).double(), 10, real)
+    points = moved = mixture.sample((4000,), generator)
     for _ in range(10):
-        moved = reference.near(moved, generator)
+        moved = crank_nicolson(mixture, moved, generator)
     line = torch.zeros(len(GRID), 2, 2).double().index_fill(-1, torch.tensor(0), 1) * GRID[:, None, None]
-    weights = 0.01 * reference.log_prob(line)[:, 1].exp()
+    weights = 0.01 * mixture.log_prob(line)[:, 1].exp()
     assert float(weights.sum()) == pytest.approx(1, abs=0.01) and not moved[:, 1, 1].any()
     assert max(distance(each[:, 1, 0], weights) for each in (points, moved)) < 0.04
-    heights = [reference.log_prob(each)[:, 0] for each in (reference.sample((4000,), generator), moved)]
+    heights = [mixture.log_prob(each)[:, 0] for each in (mixture.sample((4000,), generator), moved)]
     assert stats.ks_2samp(*heights).statistic < 0.055 and (moved != points)[:, 0].all()

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.smc import particles as following
 from dcto_torch.inference.smc.particles import updated_particles
 
 
@@ -23,7 +22,7 @@ def measured(values, sd, dimensions):
 
 @pytest.mark.parametrize("dimensions", [1, 12])
 def test_the_particles_track_a_known_posterior_without_starting_again(dimensions, monkeypatch):
-    monkeypatch.setattr(following, "_cold_start", None)
+    monkeypatch.setattr("dcto_torch.inference.smc.particles._cold_start", None)
     pooled = []
     for seed in range(4):
         particles, generator = None, seeded(seed)
