@@ -205,7 +205,7 @@ class Conditional:
 
     @cached_property
     def _shares_nugget(self) -> bool:
-        return not self.compiled.spec.first_release and bool(self.nugget.any())
+        return not self.compiled.spec.emulator.nugget_is_noise and bool(self.nugget.any())
 
 
 def _total(terms: list[Tensor], like: Tensor) -> Tensor:

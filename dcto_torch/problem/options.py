@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import Mean
@@ -35,6 +36,10 @@ class Emulator:
         basis: for series, the number of SVD vectors to keep.
         precision: under `method="full"`, the prior of λ_η, one over the variance on standardised outputs.
         correlation: under `method="full"`, the prior of each ρ_η = exp(-β / 4).
+        choose_scales: let cross-validation put an input with a wide range on a log scale, unless a `kernel`
+            is given. With False, each input keeps the scale that was stated.
+        nugget_is_noise: take the nugget for noise that is new in every prediction. By default it is an error
+            of the emulator at each setting, which measurements at that setting narrow.
 
     Examples:
         >>> from dcto_torch.examples import vibration
@@ -48,8 +53,13 @@ class Emulator:
     basis: int | None = None
     precision: Distribution | None = None
     correlation: Distribution | None = None
+    choose_scales: bool = True
+    nugget_is_noise: bool = False
 
     def __post_init__(self) -> None:
+        for name in ("choose_scales", "nugget_is_noise"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise InputError(f"The emulator's {name} is {flag!r}. Give True or False.")
         _with_torch_priors(self, "precision", "correlation")
         if self.mean is not None:
             _check_form("The emulator's mean", self.mean, MEANS, Mean)

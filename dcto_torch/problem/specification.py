@@ -52,8 +52,6 @@ class Specification:
         findings: the doubts that arose in reading.
         group: the column of the measurements that holds each row's group, as text.
         scatter: by design variable, the error of what is built.
-        first_release: whether the problem comes from an archive of format 1. It keeps that release's model: a
-            bias of one size, and a nugget that measurements do not narrow.
     """
 
     arguments: Mapping[str, Any]
@@ -80,7 +78,6 @@ class Specification:
     group: str | None
     derived: Mapping[str, Derived]
     scatter: Mapping[str, Prior]
-    first_release: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The archive: a zip file of one JSON manifest and NumPy arrays. docs/archive.md states the format."""
+"""Writes and reads the archive, a zip file of a JSON manifest and NumPy arrays. See docs/archive.md."""
 
 import json
 import math
@@ -23,6 +23,9 @@ _SIGNATURE = "dcto_torch archive"
 _MANIFEST = "manifest.json"
 # Parsed JSON takes many times the memory of its text. All that is large is in the arrays.
 _MAX_MANIFEST_BYTES = 100_000_000
+# NumPy pads the header of an array to 128 bytes, unless it has very many axes.
+_MAX_HEADER_BYTES = 256
+# Booleans, numbers and times. An array of objects would need pickle.
 _ARRAY_KINDS = "biufMm"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -38,13 +41,13 @@ _DAMAGE = (
 
 
 def write(path: PathLike, kind: str, content: Any) -> None:
-    """`content` is a tree of plain values, arrays and pandas tables."""
+    """Writes `content`, a tree of plain values, arrays and pandas tables, in place of any file at `path`."""
     arrays: list[np.ndarray] = []
     header = {"signature": _SIGNATURE, "format": FORMAT, "release": __version__, "kind": kind}
     manifest = json.dumps(header | {"content": to_json(content, arrays)}, allow_nan=False, indent=1).encode()
     # What could not be opened must not replace a file that can.
     limits.require_within("bytes of text in the archive", len(manifest), _MAX_MANIFEST_BYTES)
-    size = len(manifest) + sum(array.nbytes + 256 for array in arrays)
+    size = len(manifest) + sum(array.nbytes + _MAX_HEADER_BYTES for array in arrays)
     limits.require_within("bytes in the archive", size, limits.MAX_UNPACKED_BYTES)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_entry(_MANIFEST), manifest)
@@ -54,6 +57,7 @@ def write(path: PathLike, kind: str, content: Any) -> None:
 
 
 def kind_of(path: PathLike) -> str:
+    """Returns the kind of result that an archive holds, without reading its arrays."""
     source = checked_path(path)
     _require_zip(source)
     with blaming(source, _DAMAGE), zipfile.ZipFile(source) as archive:
@@ -86,7 +90,7 @@ def read(path: PathLike) -> tuple[str, Any]:
 
 @contextmanager
 def blaming(source: Path, faults: tuple[type[Exception], ...]) -> Iterator[None]:
-    """Report these `faults` as damage to the archive."""
+    """Reports these `faults` as damage to the archive."""
     try:
         yield
     except InputError:
@@ -99,7 +103,7 @@ def blaming(source: Path, faults: tuple[type[Exception], ...]) -> Iterator[None]
 
 
 def _entry(name: str) -> zipfile.ZipInfo:
-    """With no date, so that one result always gives the same bytes."""
+    """Returns a zip entry with no date, so that one result always gives the same bytes."""
     entry = zipfile.ZipInfo(name)
     entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
     return entry

@@ -1,4 +1,4 @@
-"""Writing a file so that a crash leaves either the old one or the new one."""
+"""Writes a file so that a crash leaves either the old one or the new one."""
 
 import os
 import secrets
@@ -21,7 +21,7 @@ def checked_path(path: object) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A new file beside `path`, which takes its place once it is whole and on the disk."""
+    """Opens a new file beside `path`, which takes its place once it is whole and on the disk."""
     # Through a link, so that the link stays one.
     target = Path(os.path.realpath(checked_path(path)))
     if target.is_dir():

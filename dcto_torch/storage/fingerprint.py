@@ -1,4 +1,4 @@
-"""Digests of the code, the values and the files that a function or a command depends on, part by part.
+"""Hashes the code, the values and the files that a function or a command depends on, part by part.
 
 A part's name says where it was found, so that a message can say what has changed.
 """
@@ -37,12 +37,12 @@ _CONSTANT = "="
 
 
 def is_code(part: str) -> bool:
-    """Any other part is a value or a data file."""
+    """True for a function's code or a script. Any other part is a value or a data file."""
     return part.startswith(("the code of ", "the script "))
 
 
 def may_be_state(part: str, is_late: bool) -> bool:
-    """Whether a part that changed during a study may be a count of the simulator's calls, or its log.
+    """True if a part that changed during a study may be a count of the simulator's calls, or its log.
 
     A file that changes `is_late`, after a run has worked, may as well have been edited by the user.
     """
@@ -50,7 +50,7 @@ def may_be_state(part: str, is_late: bool) -> bool:
 
 
 def command_parts(words: Sequence[str], folder: Path | None) -> dict[str, str]:
-    """The program, the files that are its arguments, and the scripts that it or they name.
+    """Hashes a program, the files that are its arguments, and the scripts that it or they name.
 
     A relative path is from `folder`. With none, it lies in a run's own folder, and is left out.
     """
@@ -64,7 +64,7 @@ def command_parts(words: Sequence[str], folder: Path | None) -> dict[str, str]:
 
 
 def function_parts(function: Any) -> dict[str, str]:
-    """Its bytecode, and the user's functions, values and files that it refers to. Comments do not count."""
+    """Hashes a function's bytecode, and the user's functions, values and files that it refers to."""
     walk = _Walk()
     walk.add("simulator", function, 0)
     mutable = tuple(walk.mutable)
@@ -73,7 +73,7 @@ def function_parts(function: Any) -> dict[str, str]:
 
 
 def never_state(parts: Mapping[str, str]) -> dict[str, str]:
-    """The code and the constants among the `parts`, which no run can change."""
+    """Returns the code and the constants among the `parts`, which no run can change."""
     return {part: digest for part, digest in parts.items() if is_code(part) or digest.startswith(_CONSTANT)}
 
 
@@ -82,7 +82,7 @@ def _words(text: str) -> list[str]:
 
 
 def _add_file(parts: dict[str, str], path: Path) -> None:
-    """A script brings the scripts beside it that it imports or calls."""
+    """Hashes a file and, if it is a script, the scripts beside it that it imports or calls."""
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return
     with path.open("rb") as file:
@@ -119,12 +119,14 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _operands(code: CodeType, *operations: str) -> set[str]:
-    """The names that those operations of the bytecode act on."""
+    """Returns the names that those operations of the bytecode act on."""
     steps = (step for each in _nested(code) for step in dis.get_instructions(each))
     return {step.argval for step in steps if step.opname in operations}
 
 
 class _Walk:
+    """Follows the references from a value, and hashes what it finds under the path that leads there."""
+
     def __init__(self) -> None:
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)
         self.files: dict[str, str] = {}

@@ -1,4 +1,4 @@
-"""Plain values, arrays and pandas tables as strict JSON, with the arrays set aside.
+"""Converts plain values, arrays and pandas tables to strict JSON and back, with the arrays set aside.
 
 What JSON has no word for is an object whose "$" says what it is.
 """
@@ -16,7 +16,7 @@ _TAG = "$"
 
 
 def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Arrays are appended to `arrays`, and leave their number behind."""
+    """Returns `value` as JSON data. Its arrays are appended to `arrays`, and leave their number behind."""
 
     def tagged(tag: str, **parts: Any) -> dict[str, Any]:
         return {_TAG: tag, **{name: to_json(part, arrays) for name, part in parts.items()}}
@@ -56,6 +56,7 @@ def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def from_json(node: Any, array: Callable[[int], np.ndarray]) -> Any:
+    """Inverts `to_json`. The function `array` reads an array by its number."""
     if isinstance(node, list):
         return [from_json(item, array) for item in node]
     if not isinstance(node, dict):
@@ -120,13 +121,13 @@ def _from_cells(cells: dict[str, Any]) -> pd.Index:
 
 
 def _zone(zone: datetime.tzinfo) -> str | float:
-    """Its name, or else its offset in seconds. The instants are kept either way."""
+    """Returns a time zone's name, or else its offset in seconds. The instants are kept either way."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
 def _label(cell: Any) -> Any:
-    """A label of any other type is kept as its text."""
+    """Returns a label as a number, a text or a tuple of those. Any other type is kept as its text."""
     if isinstance(cell, tuple):
         return tuple(map(_label, cell))
     plain = cell is None or isinstance(cell, bool | int | float | str | np.number | np.bool_)

@@ -41,7 +41,7 @@ def load(
     derived: Mapping[str, Callable[..., Any]] | None = None,
     device: Device = None,
 ) -> Any:
-    """Whatever `.save(path)` wrote. Nothing is fitted or sampled again.
+    """Opens whatever `.save(path)` wrote. Nothing is fitted or sampled again.
 
     An archive holds no code, so what was code is passed again. The error says if anything is missing.
 

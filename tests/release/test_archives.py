@@ -94,6 +94,15 @@ def test_a_changed_simulator_is_a_finding_and_another_one_is_refused():
         dt.load(path, lambda load, depth, softness: 2 * cases.sag(load, depth, softness))
 
 
+@pytest.mark.parametrize(("name", "number"), [("modular", 1), ("saved_again", 2)])
+def test_a_problem_of_the_first_release_keeps_its_model_when_calibrated_again(name, number):
+    then = loaded(name, folder_of(number))
+    now = dt.calibrate(then.problem, "map", resamples=2, seed=0)
+    assert list(now.draws) == list(then.draws)
+    today = dt.calibrate(then.problem.replace(discrepancy=None, emulator=None), "map", resamples=2, seed=0)
+    assert set(today.draws) - set(then.draws) == {"discrepancy_relative[sag]", "discrepancy_drift[sag]"}
+
+
 def test_a_loaded_calibration_answers_a_new_question():
     depth = dt.dcto(loaded("modular"), {"sag": dt.Target(0.4)}, {"load": [0.75]}, ess=10).recommended["depth"]
     assert depth == pytest.approx(1.5, abs=0.06)

@@ -294,7 +294,7 @@ class Experiments(History[int]):
         dropped = [f for f in start.findings if f.code == "rows-dropped" and f not in spec.findings]
         # The emulator and the particles live on these scales, so the new rows must not move them.
         spec = spec.on_scales(start.variables, start.input_scaling, start.output_scaling, start.spreads)
-        return replace(spec, findings=(*spec.findings, *dropped), first_release=start.first_release)
+        return replace(spec, findings=(*spec.findings, *dropped))
 
 
 def _fresh_names(taken: set[str]) -> Iterator[str]:

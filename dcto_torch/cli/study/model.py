@@ -73,6 +73,8 @@ def emulator(entry: Entry) -> Recipe:
         "basis": whole(1, limits.MAX_RUNS),
         "precision": _only_prior,
         "correlation": lambda each: _only_prior(each, below_one=True),
+        "choose_scales": flag,
+        "nugget_is_noise": flag,
     }
     return Recipe("Emulator", entry.fields(checks))
 

@@ -29,7 +29,7 @@ def with_chosen_scales(spec: Specification, device: torch.device) -> Specificati
 
     Whoever names a kernel has chosen the emulator's form, and keeps their scales.
     """
-    if spec.runs is None or spec.emulator.kernel is not None or spec.first_release:
+    if spec.runs is None or spec.emulator.kernel is not None or not spec.emulator.choose_scales:
         return spec
     columns = [j for j, name in enumerate(spec.inputs) if _may_be_logged(spec, name)]
     if not columns:

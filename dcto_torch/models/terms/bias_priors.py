@@ -35,7 +35,7 @@ def discrepancy_sizes(spec: Specification, form: BiasForm) -> Groups:
     """s², and r and w unless they are zero throughout."""
     options, expected = form.options, list(map(spec.expects_bias, spec.outputs))
     # With no settings to vary over, the three terms are one number that nothing could tell apart.
-    is_ours = bool(spec.sites) and isinstance(options.kernel, str) and not spec.first_release
+    is_ours = bool(spec.sites) and isinstance(options.kernel, str)
     by_default = [
         is_ours and not form.is_robust and biased and sd is None and precision is None
         for biased, sd, precision in zip(expected, *_stated(spec, options, "sd", "precision"), strict=True)

@@ -26,6 +26,7 @@ def _problem(problem: Part) -> None:
     for scaling in (problem["input_scaling"], problem["output_scaling"]):
         columns = len(scaling["offset"])
         scaling |= {"warps": ("linear",) * columns, "counts": (0,) * columns}
+    # The flag stands for that release's model. The next step states it as options.
     problem |= {"spreads": problem["output_scaling"]["width"], "first_release": True}
 
 

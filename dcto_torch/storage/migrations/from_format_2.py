@@ -24,6 +24,43 @@ def _problem(problem: Part) -> None:
     problem["gauge_steps"] = [0.0] * len(problem["spreads"])
     for table in filter(None, (problem["runs"], problem["measurements"])):
         table["units"] = {}
+    emulator = problem["arguments"]["emulator"]
+    if isinstance(emulator, dict) and "fields" in emulator:
+        emulator["fields"] |= {"choose_scales": True, "nugget_is_noise": False}
+    if problem.pop("first_release"):
+        _state_first_emulator(problem)
+        _state_first_discrepancy(problem)
+
+
+def _state_first_emulator(problem: Part) -> None:
+    """Writes out as options how release 0.1.0 emulated: on the stated scales, with a nugget of noise."""
+    if problem["runs"] is not None:
+        unset = dict.fromkeys(("mean", "kernel", "nugget", "basis", "precision", "correlation"))
+        emulator = problem["arguments"]["emulator"] or {
+            "class": "Emulator",
+            "fields": unset | {"power": 1.95},
+        }
+        emulator["fields"] |= {"choose_scales": False, "nugget_is_noise": True}
+        problem["arguments"]["emulator"] = emulator
+
+
+def _state_first_discrepancy(problem: Part) -> None:
+    """Writes out as options the bias of release 0.1.0, which had no relative term and no drift."""
+    stated, measurements = problem["arguments"]["discrepancy"], problem["measurements"]
+    if stated is False or (stated is None and measurements is None):
+        return
+    unset = dict.fromkeys(("sd", "precision", "lengthscale", "correlation", "group"))
+    fields = unset | {"mean": 0.0, "kernel": "gaussian", "power": 1.95, "orthogonal": False}
+    bias: Part = stated if isinstance(stated, dict) else {"class": "Discrepancy", "fields": fields}
+    bias["fields"] |= {"relative": 0, "drift": 0}
+    if stated is None:
+        # By default only the outputs that were measured had a bias.
+        outputs, rows = problem["arguments"]["outputs"], measurements["rows"]
+        first, *others = [name for name in outputs if rows[name].notna().any()]
+        if 1 + len(others) < len(outputs):
+            by_output = dict.fromkeys(outputs, False) | {first: bias}
+            bias = {"by name": by_output | {name: {"same as": first} for name in others}}
+    problem["arguments"]["discrepancy"] = bias
 
 
 def _emulator(emulator: Part) -> None:
@@ -38,8 +75,10 @@ def _draws(draws: Part) -> None:
 
 def _fit(fit: Part) -> None:
     _draws(fit["draws"])
-    if fit["spending"] is not None:
-        fit["spending"]["failures"] = []
+    if (spending := fit["spending"]) is not None:
+        spending |= {"waves": spending.pop("looks"), "failures": []}
+        for wave in spending["waves"]:
+            wave["uncertain_share"] = wave.pop("strays")
 
 
 def _calibration(calibration: Part) -> None:

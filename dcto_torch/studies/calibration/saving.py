@@ -1,4 +1,7 @@
-"""A calibration as plain data. It stores values, which keep their meaning if a default prior changes."""
+"""Converts a calibration to plain data and back.
+
+It stores the parameters' values, which keep their meaning if a default prior changes.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -62,7 +65,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
-        "spending": fit.spending and _pack_spending(fit.spending),
+        "spending": fit.spending and asdict(fit.spending),
     }
 
 
@@ -81,7 +84,7 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         raise supplies.other_form("has other hyperparameters, or priors on others,")
 
     def start(coordinates: np.ndarray) -> Tensor:
-        """Coordinates only start a later search, so the priors' centre will do if they no longer fit."""
+        """Returns the coordinates, or the priors' centre if they no longer fit. They only start a search."""
         shape = (*coordinates.shape[:-1], compiled.parameters.dimensions)
         return as_tensor(coordinates if coordinates.shape == shape else np.zeros(shape), where)
 
@@ -97,20 +100,6 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         estimate=estimate and start(estimate["coordinates"]),
         sampler=packed["sampler"],
         doubt=packed["doubt"],
-        spending=spending and _unpack_spending(spending),
+        spending=spending and Spending(**spending | {"waves": [WaveSummary(**w) for w in spending["waves"]]}),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )
-
-
-def _pack_spending(spending: Spending) -> dict[str, Any]:
-    packed = asdict(spending)
-    packed["looks"] = packed.pop("waves")
-    for wave in packed["looks"]:
-        wave["strays"] = wave.pop("uncertain_share")
-    return packed
-
-
-def _unpack_spending(packed: dict[str, Any]) -> Spending:
-    rest, waves = dict(packed), [dict(each) for each in packed["looks"]]
-    del rest["looks"]
-    return Spending(**rest, waves=[WaveSummary(uncertain_share=each.pop("strays"), **each) for each in waves])

@@ -1,1 +1,1 @@
-"""The parts that every kind of result saves, as plain data for an archive, and back."""
+"""Converts the parts that results share to plain data for an archive, and back."""

@@ -1,4 +1,4 @@
-"""What the user wrote (ranges, priors, options and goals) as plain data."""
+"""Converts what the user wrote (ranges, priors, options and goals) to plain data and back."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
@@ -27,7 +27,7 @@ _CLASSES: dict[str, Any] = {
 
 
 def pack_option(value: Any, place: str = "") -> Any:
-    """`place` is the name by which `load` asks for a prior that cannot be stored.
+    """Returns `value` as plain data. `place` is the name by which `load` asks for code that it holds.
 
     Every field is written, defaults too, so that a later default cannot change what was meant.
     """
@@ -48,8 +48,7 @@ def pack_option(value: Any, place: str = "") -> Any:
             }
             return {"class": name, "fields": parts}
     if isinstance(value, Mapping):
-        prefix = f"{place}." if place else ""
-        return {"by name": {key: pack_option(item, f"{prefix}{key}") for key, item in value.items()}}
+        return {"by name": _pack_by_name(value, f"{place}." if place else "")}
     if isinstance(value, Kernel | Mean) or (place == "emulator" and is_botorch_model(value)):
         return {"missing module": place, "name": module_name(value)}
     if callable(value) and place.startswith("derived."):
@@ -64,6 +63,7 @@ def pack_option(value: Any, place: str = "") -> Any:
 
 
 def unpack_option(packed: Any, supplies: Supplies) -> Any:
+    """Inverts `pack_option`, taking any code from the `supplies`."""
     match packed:
         case tuple():
             return tuple(unpack_option(item, supplies) for item in packed)
@@ -83,11 +83,29 @@ def unpack_option(packed: Any, supplies: Supplies) -> Any:
         case {"class": name, "fields": parts}:
             return _CLASSES[name](**{key: unpack_option(part, supplies) for key, part in parts.items()})
         case {"by name": items}:
-            return {key: unpack_option(item, supplies) for key, item in items.items()}
+            return _unpack_by_name(items, supplies)
     return packed
 
 
+def _pack_by_name(options: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Stores a `Discrepancy` once, since outputs that were given the same one are modelled in one batch."""
+    first_with: dict[int, str] = {}
+    packed = {}
+    for key, item in options.items():
+        first = first_with.setdefault(id(item), key) if isinstance(item, Discrepancy) else key
+        packed[key] = pack_option(item, f"{prefix}{key}") if first == key else {"same as": first}
+    return packed
+
+
+def _unpack_by_name(packed: dict[str, Any], supplies: Supplies) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for key, item in packed.items():
+        is_repeat = isinstance(item, dict) and "same as" in item
+        options[key] = options[item["same as"]] if is_repeat else unpack_option(item, supplies)
+    return options
+
+
 def function_name(function: Any) -> str:
-    """Only for messages: nothing is ever imported by this name."""
+    """Returns a function's name for messages. Nothing is ever imported by it."""
     name = getattr(function, "__name__", type(function).__name__)
     return name if name.isidentifier() else "f"

@@ -1,4 +1,4 @@
-"""Small parts that every kind of result has."""
+"""Converts tensors and findings to plain data and back."""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""Distributions as a class name and its arguments. Only listed classes, and SciPy's own, are ever built."""
+"""Stores a distribution as a class name and its arguments. Only listed classes, and SciPy's, are built."""
 
 from typing import Any
 
@@ -57,7 +57,7 @@ class _NotListed(Exception):
 
 
 def pack_prior(prior: Distribution) -> dict[str, Any] | None:
-    """None if the prior, or any part of it, is of a class that is not listed."""
+    """Returns the prior as plain data, or None if it or any part of it is of a class that is not listed."""
     try:
         return _packed(prior)
     except _NotListed:

@@ -1,4 +1,4 @@
-"""A `Problem` as plain data: its arguments, its clean tables, and the scales that were derived from them."""
+"""Converts a `Problem` to plain data and back: its arguments, its clean tables and its scales."""
 
 from dataclasses import asdict, replace
 from typing import Any
@@ -39,7 +39,6 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         "output_scaling": asdict(spec.output_scaling),
         "spreads": spec.spreads,
         "gauge_steps": [noise.step for noise in spec.noise],
-        "first_release": spec.first_release,
         "findings": pack_findings(spec.findings),
     }
 
@@ -62,7 +61,6 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
         spec,
         noise=tuple(replace(noise, step=step) for noise, step in steps),
         findings=tuple(unpack_findings(packed["findings"])),
-        first_release=packed["first_release"],
     )
 
 

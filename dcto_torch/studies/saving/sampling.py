@@ -1,4 +1,4 @@
-"""The settings of a call, and its draws, as plain data."""
+"""Converts the settings of a call, and its draws, to plain data and back."""
 
 from dataclasses import asdict
 from typing import Any

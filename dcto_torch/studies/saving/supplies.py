@@ -1,4 +1,4 @@
-"""What the user passes to `load`, because an archive cannot hold it."""
+"""Hands out the code that the user passes to `load`, which an archive cannot hold."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from dcto_torch.problem.options import Discrepancy, Emulator
 
 @dataclass
 class Supplies:
-    """`used` names the arguments that the archive has asked for so far."""
+    """Holds the arguments of `load`. `used` names those that the archive has asked for so far."""
 
     archive: str
     simulator: Any
@@ -64,6 +64,7 @@ class Supplies:
         return self._given(given if is_right else None, argument, f"a {name} as the {role}", example)
 
     def other_form(self, fault: str) -> InputError:
+        """Returns the error for code that was passed again, but does not suit the saved parameters."""
         return InputError(
             f"The {' and '.join(self.used)} passed to load {fault} than {self.archive} was made with. "
             "Pass what it was saved with."

@@ -177,3 +177,31 @@ def test_replace_changes_a_copy_and_bad_input_is_a_value_error():
     with pytest.raises(ValueError, match="sagging") as caught:
         problem.replace(outputs=["sagging"], runs=cases.runs(), simulator=None)
     assert isinstance(caught.value, dt.InputError)
+
+
+def test_measurements_narrow_the_nugget_unless_it_is_noise():
+    def sd_where_measured(is_noise):
+        emulator = dt.Emulator(kernel="gaussian", mean="linear", nugget=0.04, nugget_is_noise=is_noise)
+        fit = estimate(emulated(emulator=emulator, noise_sd=1e-3, discrepancy=False))
+        return fit.predict(cases.measurements()).sag_sd
+
+    assert sd_where_measured(False).max() < 1.1e-3
+    assert sd_where_measured(True).min() >= 0.2 * cases.runs().sag.std(ddof=0)
+
+
+@pytest.mark.parametrize("choose", [True, False])
+def test_a_wide_input_is_put_on_a_log_scale_unless_that_is_switched_off(choose):
+    rates = np.geomspace(1e-3, 10, 12)
+    problem = dt.Problem(
+        calibration={"rate": (1e-3, 10)},
+        outputs="y",
+        runs={"rate": rates, "y": np.sin(np.log(rates) / 2)},
+        emulator=dt.Emulator(choose_scales=choose),
+    )
+    inputs = dt.calibrate(problem, ess=1, max_draws=8, seed=0).emulator.train_inputs[0].flatten()
+    assert np.allclose(inputs.sort().values.diff(), 1 / 11) == choose
+
+
+def test_a_switch_of_the_emulator_takes_only_true_or_false():
+    with pytest.raises(dt.InputError, match=r"choose_scales is 'no'\. Give True or False"):
+        dt.Emulator(choose_scales="no")

@@ -121,6 +121,20 @@ def test_a_calibration_comes_back_whole_and_predicts_identically(case, reloaded)
         assert_same(fit.predict(POINTS, of), back.predict(POINTS, of))
 
 
+def test_outputs_that_share_a_discrepancy_still_share_it(reloaded):
+    def three(x, d, k):
+        return model(x, d, k) | {"z": k * d}
+
+    bias = dt.Discrepancy(sd=dist.LogNormal(-2.0, 0.5))
+    given = problem(
+        outputs=["y", "cost", "z"], simulator=three, discrepancy={"y": bias, "cost": False, "z": bias}
+    )
+    fit = dt.calibrate(given, "map", resamples=2, seed=0)
+    back = reloaded(fit, simulator=three)
+    assert [form.outputs for form in specification_of(back.problem).biases] == [("y", "z")]
+    assert_same(fit.predict(POINTS), back.predict(POINTS))
+
+
 def test_a_series_keeps_its_dates_and_its_basis(reloaded, monkeypatch):
     days, steps = pd.date_range("2021-03-20", periods=12, tz="Europe/Paris"), np.arange(12)
     runs = pd.concat([pd.DataFrame({"day": days, "k": k, "y": np.exp(-steps / k)}) for k in range(2, 9)])
