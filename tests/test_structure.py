@@ -56,6 +56,25 @@ def test_a_trespass_is_seen(source):
     assert len(list(trespasses({Path("a/x.py"): owner, Path("b/y.py"): ast.parse(source)}))) == 1
 
 
+def test_every_check_is_on_a_list():
+    trees = [tree for path, tree in TREES.items() if path.parent.name == "diagnostics"]
+    checks = {
+        node.name
+        for tree in trees
+        for node in tree.body
+        if isinstance(node, ast.FunctionDef) and not is_private(node.name) and len(node.args.args) == 1
+        if ast.unparse(node.args.args[0]).endswith("Subject") and ast.unparse(node.returns) == "list[Finding]"
+    }
+    listed = {
+        getattr(name, "id", getattr(name, "attr", None))
+        for tree in trees
+        for node in tree.body
+        if isinstance(node, ast.AnnAssign | ast.Assign) and "CHECKS" in ast.unparse(node).partition("=")[0]
+        for name in ast.walk(node.value)
+    }
+    assert {"on_bound", "infeasible"} <= checks <= listed
+
+
 def test_only_the_top_level_loads_a_module_of_the_package_by_a_string():
     callers = {
         str(path.relative_to(ROOT))

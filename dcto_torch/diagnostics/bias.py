@@ -2,17 +2,14 @@
 
 import math
 
-import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize import least_squares
 from scipy.stats import norm
-from torch import Tensor
 
+from dcto_torch.diagnostics.best_fit import best_fit
 from dcto_torch.diagnostics.cross_validation import covers_too_little
 from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
-from dcto_torch.gp.points import Points
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.models.prediction import components
 from dcto_torch.words import in_words
@@ -67,7 +64,7 @@ def simulator_misleads(subject: CalibrationSubject) -> list[Finding]:
 def large_discrepancy(subject: CalibrationSubject) -> list[Finding]:
     """Finds the outputs whose bias at the measurements is a large share of their spread."""
     fit, spec = subject.fit, subject.spec
-    if spec.measurements is None or not spec.biased:
+    if not spec.biased:
         return []
     findings = []
     sites = thinned_measurements(fit, _MOST_SITES_CHECKED)[list(spec.sites)]
@@ -95,60 +92,18 @@ def unfit_without_bias(subject: CalibrationSubject) -> list[Finding]:
     The constants are estimated to go with the bias, but users copy them into the simulator.
     """
     fit, spec = subject.fit, subject.spec
-    if (
-        spec.measurements is None
-        or not spec.biased
-        or spec.orthogonal
-        or ignored_in(fit)
-        or fit.compiled.fields
-        or spec.ties
-        or spec.groups_differ
-    ):
+    if not spec.biased or spec.orthogonal or ignored_in(fit):
         return []
-    rows, values = thinned_measurements(fit, 2 * _MOST_SITES_CHECKED), fit.central()
-    sites = Points.of(spec.input_tensor(rows, spec.sites, fit.settings.device))
-    measured, start = spec.output_tensor(rows, fit.settings.device), values["calibration"][0]
-    if spec.censoring is not None:
-        measured = measured.masked_fill(
-            start.new_tensor(spec.censoring.loc[rows.index].to_numpy(float).T) != 0, math.nan
-        )
-    sizes = (
-        (measured - measured.nanmean(-1, keepdim=True))
-        .square()
-        .nanmean(-1, keepdim=True)
-        .sqrt()
-        .nan_to_num(0.0)
-    )
-    ranges = start.new_tensor([(v.low, v.high) for v in spec.select(spec.calibration)]).reshape(-1, 2)
-    low, high = spec.scaling_of(spec.calibration).scale(ranges.T)
-    free, checked = high > low, (sizes > 0) & measured.isfinite()
-    if not free.any() or checked.sum() < 2 * free.sum() + 2:
+    # The simulator alone must be a function of one free number for each constant.
+    if fit.compiled.fields or spec.ties or spec.groups_differ:
         return []
-
-    def misses(moved: np.ndarray) -> Tensor:
-        constants = start.masked_scatter(free, start.new_tensor(moved))[None]
-        with torch.no_grad():
-            simulated = fit.compiled.response(values | {"calibration": constants}).mean(sites)
-        return (
-            ((simulated.reshape(len(measured), -1) - measured) / sizes)
-            .where(checked, 0.0)
-            .nan_to_num(1e6, 1e6, 1e6)
-        )
-
-    low, high, first = (each[free].cpu().numpy() for each in (low.minimum(start), high.maximum(start), start))
-    best = least_squares(
-        lambda x: misses(x).flatten().cpu().numpy(),
-        first,
-        bounds=(low, high),
-        x_scale="jac",
-        ftol=1e-3,
-        max_nfev=30,
-    ).x
-    ours, least = (misses(x).square().sum(-1).div(checked.sum(-1).clamp(min=1)).sqrt() for x in (first, best))
+    if (best := best_fit(fit, thinned_measurements(fit, 2 * _MOST_SITES_CHECKED))) is None:
+        return []
+    moves, ours, least, sizes = best
     if ours.norm() < _WORSE * least.norm() or (ours - least).max() < _NOTICEABLY:
         return []
-    sds = fit.evenly(PREDICTION_DRAWS)["calibration"].std(0, correction=0)[free].cpu().numpy()
-    if (abs(best - first) < sds).all() and ours.max() < _LARGE_DISCREPANCY:
+    sds = fit.evenly(PREDICTION_DRAWS)["calibration"].std(0, correction=0)
+    if (moves.abs() <= sds).all() and ours.max() < _LARGE_DISCREPANCY:
         # Even an exact simulator fits a little worse at a posterior's mean, and the interval says so.
         return []
     k = int((ours - least).argmax())
@@ -171,7 +126,7 @@ def low_coverage(subject: CalibrationSubject) -> list[Finding]:
     for output, table in subject.validation.measurements.groupby("output", sort=False):
         coverage = float((table["z"].abs() < norm.ppf(0.95)).mean())
         if covers_too_little(coverage, len(table)):
-            remedy = "" if subject.spec.biased else " turn the discrepancy on, or"
+            remedy = "" if subject.spec.bias_of(str(output)) else " turn the discrepancy on, or"
             message = (
                 f"Only {coverage:.0%} of the measurements of {output} fall in their 90% leave-one-out "
                 "intervals. They differ from the model by more than it allows, so every interval is too "

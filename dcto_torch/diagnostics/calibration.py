@@ -41,6 +41,10 @@ def found_on_reading(subject: CalibrationSubject) -> list[Finding]:
     return list(subject.spec.findings)
 
 
+def _nothing_is_measured(subject: CalibrationSubject) -> bool:
+    return not subject.fit.compiled.measured
+
+
 def _no_constant_is_learned(subject: CalibrationSubject) -> bool:
     return bias.misleads_throughout(subject.fit)
 
@@ -73,10 +77,8 @@ CONSTANT_CHECKS: list[Check[CalibrationSubject]] = [
 """These judge the posterior of the constants."""
 
 BIAS_CHECKS: list[Check[CalibrationSubject]] = [
-    bias.large_discrepancy,
-    bias.unfit_without_bias,
-    bias.low_coverage,
-    outputs_disagree,
+    unless(_nothing_is_measured, check)
+    for check in (bias.large_discrepancy, bias.unfit_without_bias, bias.low_coverage, outputs_disagree)
 ]
 """These judge how well one experiment's model fits its measurements."""
 

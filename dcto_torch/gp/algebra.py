@@ -1,4 +1,4 @@
-"""The Gaussian log density, and the batched linear algebra that goes with it."""
+"""Computes the Gaussian log density, and the batched linear algebra that goes with it."""
 
 import math
 from typing import Any
@@ -8,7 +8,10 @@ from torch import Tensor
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
-    """a bᵀ over the last two axes. Unlike `matmul`, it never copies an operand that a batch shares."""
+    """Returns a bᵀ over the last two axes.
+
+    Unlike `matmul`, it never copies an operand that a batch shares.
+    """
     if a.shape[-1] == 1:
         return a * b.mT
     # einsum covers every case, but its many views cost more than a small product does.
@@ -28,20 +31,24 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 
 def add_diagonal(matrix: Tensor, variance: Tensor) -> Tensor:
-    """matrix + variance I, for one `variance` a matrix."""
+    """Returns matrix + variance I, for one `variance` a matrix."""
     return torch.addcmul(matrix, variance[..., None, None], identity_like(matrix))
 
 
 def spread_between(means: Tensor) -> Tensor:
-    """The covariance of `... x members x p` means. Centring first keeps it exact when the means are large."""
+    """Returns the covariance of `... x members x p` means.
+
+    Centring first keeps it exact when the means are large.
+    """
     centred = (means - means.mean(-2, keepdim=True)).mT
     return centred @ centred.mT / means.shape[-2]
 
 
 def inverse_root(covariance: Tensor) -> Tensor:
-    """W = L⁻¹, so that Wᵀ W is the inverse. Products with W lose half the digits that the inverse would.
+    """Returns W = L⁻¹, so that Wᵀ W is the inverse.
 
-    A matrix that is not positive definite gives NaN, and leaves the rest of its batch alone.
+    Products with W lose half the digits that the inverse would. A matrix that is not positive definite gives
+    NaN, and leaves the rest of its batch alone.
     """
     factor, failed = torch.linalg.cholesky_ex(covariance)
     root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
@@ -49,7 +56,7 @@ def inverse_root(covariance: Tensor) -> Tensor:
 
 
 def gaussian_log_density(residual: Tensor, covariance: Tensor) -> Tensor:
-    """log N(residual; 0, covariance) over the last axis; minus infinity where the factorisation fails."""
+    """Returns log N(residual; 0, covariance) over the last axis; -inf where the factorisation fails."""
     if covariance.shape[-1] == 1:
         variance = covariance[..., 0, 0]
         value = -(residual[..., 0].square() / variance + torch.log(2 * math.pi * variance)) / 2
@@ -58,8 +65,9 @@ def gaussian_log_density(residual: Tensor, covariance: Tensor) -> Tensor:
 
 
 class _GaussianLogDensity(torch.autograd.Function):
-    """With α = S⁻¹ r, the gradients are -α and (α αᵀ - S⁻¹) / 2: far cheaper than going back through
-    Cholesky.
+    """Computes the Gaussian log density, with its gradients written out.
+
+    With α = S⁻¹ r, they are -α and (α αᵀ - S⁻¹) / 2: far cheaper than going back through Cholesky.
     """
 
     @staticmethod
@@ -82,8 +90,9 @@ class _GaussianLogDensity(torch.autograd.Function):
 
 
 def _inverse(factor: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹. LAPACK's own routine does a third of the work, but is slow on small matrices and raises on a
-    bad one.
+    """Returns (L Lᵀ)⁻¹.
+
+    LAPACK's own routine does a third of the work, but is slow on small matrices and raises on a bad one.
     """
     if factor.shape[-1] > 100 and (factor.diagonal(dim1=-2, dim2=-1) > 0).all():
         return torch.cholesky_inverse(factor)
@@ -92,12 +101,15 @@ def _inverse(factor: Tensor) -> Tensor:
 
 
 def log_gain(covariance: Tensor, gram: Tensor, pull: Tensor) -> Tensor:
-    """log E exp(bᵀu - uᵀ Γ u / 2), for u ~ N(0, K). K and the `gram` Γ may be singular. b is a column."""
+    """Returns log E exp(bᵀu - uᵀ Γ u / 2), for u ~ N(0, K).
+
+    K and the `gram` Γ may be singular. b is a column.
+    """
     return _LogGain.apply(*torch.broadcast_tensors(covariance, gram), pull)
 
 
 class _LogGain(torch.autograd.Function):
-    """Its gradients are the moments of u given the data, and the same of K⁻¹ u."""
+    """Computes `log_gain`. Its gradients are the moments of u given the data, and the same of K⁻¹ u."""
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, gram: Tensor, pull: Tensor) -> Tensor:

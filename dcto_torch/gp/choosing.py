@@ -1,4 +1,4 @@
-"""Choosing a batch of runs from candidates, whatever they are wanted for.
+"""Chooses a batch of runs from candidates, whatever they are wanted for.
 
 An inversion wants one point and a calibration a whole posterior, so each brings its own scores.
 """
@@ -14,12 +14,14 @@ from dcto_torch.gp.kriging import Correlation, fit_correlation, krige
 
 # Of the best chance on offer, as a simulator may fail most of the time everywhere.
 ENOUGH_CHANCE = 0.65
+# The GP of failures is cubic in its runs. It keeps the first, which span the ranges, and the latest.
 _MOST_RUNS = 400
+# How often failures that strike at random may be taken for an edge, over all the inputs' ends.
 _BY_CHANCE = 0.01
 
 
 class Failures:
-    """Where runs fail, by a GP of the `tried` points of the unit cube, scored 1 if they `succeeded`, or 0.
+    """Models where runs fail, by a GP of `tried` points of the unit cube, scored 1 if they `succeeded`.
 
     Its kernel is rough enough to follow the edge of a region, and its nugget can grow to take up failures
     that strike at random, which are then no reason to avoid their neighbourhood.
@@ -40,7 +42,7 @@ class Failures:
         return chance.masked_fill(self._past_an_edge(points), 0.0)
 
     def _past_an_edge(self, points: Tensor) -> Tensor:
-        """Whether an input lies beyond every success, among more failures than chance explains.
+        """True if an input lies beyond every success, among more failures than chance explains.
 
         A solver often gives way at one value of one input. The GP can lose sight of that edge, when a crowd
         of runs elsewhere fails for another reason.
@@ -56,8 +58,11 @@ class Failures:
         return ((points >= edges) & (rates**counts * len(counts) < _BY_CHANCE)).any(-1)
 
 
-def worth_running(points: Tensor, asked: Tensor, failures: Failures) -> np.ndarray:
-    """Which `points` are new and not likely to fail. If none is both, those that are new."""
+def admissible(points: Tensor, asked: Tensor, failures: Failures) -> np.ndarray:
+    """Marks the `points` that are new and not likely to fail.
+
+    If none is both, it marks those that are new.
+    """
     new = cdist(points.cpu().numpy(), asked.cpu().numpy(), "chebyshev").min(axis=1) > 1e-9
     chance = failures.chance_of_success(points).cpu().numpy()
     safe = new & (chance >= ENOUGH_CHANCE * chance.max())
@@ -65,7 +70,10 @@ def worth_running(points: Tensor, asked: Tensor, failures: Failures) -> np.ndarr
 
 
 def in_turn(count: int, scores: Callable[[list[int]], Tensor]) -> list[int]:
-    """The best candidate, that many times. Each is scored as if those before it had come out as predicted."""
+    """Picks the best candidate that many times, greedily.
+
+    Each is scored as if those before it had come out as predicted.
+    """
     chosen: list[int] = []
     for _ in range(count):
         score = scores(chosen)

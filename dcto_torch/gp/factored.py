@@ -1,7 +1,7 @@
-"""The accelerator: product kernels, evaluated one block of inputs at a time.
+"""Accelerates product kernels, by evaluating them one block of inputs at a time.
 
-k(a, b) = s² Π_j c(a_j - b_j; β_j). A block that is the same for every chain, or for every point, is
-computed once and broadcast. `benchmarks/twins.py` measures what that saves over GPyTorch's own evaluation.
+k(a, b) = s² Π_j c(a_j - b_j; β_j). A block that is the same for every chain, or for every point, is computed
+once and broadcast. `benchmarks/twins.py` measures what that saves over GPyTorch's own evaluation.
 """
 
 from collections.abc import Mapping
@@ -21,13 +21,15 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.gp.sizing import chunk_size, sites_at_once
 
+# The most numbers, 240 MB of them, that are kept to save evaluating one block of sites again.
 _MOST_REMEMBERED = 30_000_000
+# From so many inputs, the differences are that many times the size of the result, and are formed in pieces.
 _MANY_INPUTS = 16
 
 
 @dataclass(frozen=True)
 class _Remembered:
-    """The factors of one block of sites, with the centres and with itself. Each waits until it is needed."""
+    """Caches the factors of one block of sites, with the centres and with itself, when first needed."""
 
     kernel: "FactoredCovariance"
     sites: Tensor
@@ -48,9 +50,10 @@ class _Remembered:
 
 @dataclass(frozen=True)
 class FactoredCovariance:
-    """A `Covariance`. `variance` is s², `... x outputs`; `roughness` is β, `... x outputs x d`.
+    """Implements `Covariance` for a product kernel.
 
-    `scales` holds by name the kernel's output scales, whose product is s², and `lengthscale` names ℓ.
+    `variance` is s², `... x outputs`; `roughness` is β, `... x outputs x d`. `scales` holds by name the
+    kernel's output scales, whose product is s², and `lengthscale` names ℓ.
     """
 
     family: Family
@@ -80,7 +83,7 @@ class FactoredCovariance:
         return self.times_each(a, b, weights.unsqueeze(-2)).squeeze(-1)
 
     def times_each(self, a: Points, b: Points, weights: Tensor) -> Tensor:
-        """k(a, b) times each row of `weights`, `... x outputs x p x rows`.
+        """Returns k(a, b) times each row of `weights`, `... x outputs x p x rows`.
 
         It never forms k for blocks that vary only by draw.
         """
@@ -133,7 +136,7 @@ class FactoredCovariance:
     def fourier_copies(
         self, draws: int, features: int, copies: int, generator: torch.Generator
     ) -> SamplePath:
-        """Σ_j a_j cos(ω_jᵀ x + φ_j), with a last axis of uncorrelated `copies`.
+        """Draws Σ_j a_j cos(ω_jᵀ x + φ_j) (Rahimi and Recht 2007), with a last axis of uncorrelated `copies`.
 
         Copies, and draws with the same hyperparameters, share ω, which saves most of the work.
         """
@@ -144,7 +147,7 @@ class FactoredCovariance:
         return _FourierSum(self.family.frequencies(uniforms, self.roughness), *amplitudes)
 
     def _factor(self, columns: slice, a: Tensor, b: Tensor) -> Tensor:
-        """The correlation that the given columns contribute."""
+        """Returns the correlation that the given columns contribute."""
         roughness = self.roughness[..., columns]
         is_plain = self.family == PowerExponential() and roughness.dim() == b.dim() == 2
         if is_plain and a.shape[-1] > 1 and a.shape[:-1].numel() > len(roughness):
@@ -161,7 +164,7 @@ class FactoredCovariance:
         return torch.cat([of_rows(rows) for rows in a.split(size, -2)], -2)
 
     def _recall(self, a: Points, b: Points) -> Tensor | None:
-        """s² times the factor of the first block of `a`, if that was computed beforehand."""
+        """Returns s² times the factor of the first block of `a`, if that was computed beforehand."""
         known = next((each for each in self.remembered if each.sites is a.blocks[0]), None)
         if known is None:
             return None
@@ -169,7 +172,7 @@ class FactoredCovariance:
 
 
 def factored(kernel: Kernel, dimensions: int) -> FactoredCovariance | None:
-    """The accelerated form of a kernel with a batch of outputs, or None if it is not one that we know.
+    """Returns the accelerated form of a kernel with a batch of outputs, or None for one we do not know.
 
     A subclass may compute anything, so only the classes themselves count.
     """
@@ -197,12 +200,12 @@ def _family(kernel: Kernel, dimensions: int) -> Family | None:
 
 
 def _varies_only_by_draw(factor: Tensor) -> bool:
-    """Whether a `... x draws x outputs x p x q` factor is the same at all p points, but not for all draws."""
+    """True if a `... x draws x outputs x p x q` factor is one for all p points, but not all draws."""
     return factor.shape[-2] == 1 and factor.dim() > 3 and factor.shape[-4] > 1
 
 
 class _FourierSum:
-    """Σ_j cosines_j cos(ω_jᵀ x) - sines_j sin(ω_jᵀ x), by whichever form takes the fewest cosines."""
+    """Evaluates Σ_j cosines_j cos(ω_jᵀ x) - sines_j sin(ω_jᵀ x), in the form with the fewest cosines."""
 
     def __init__(self, frequencies: Tensor, sines: Tensor, cosines: Tensor) -> None:
         self.frequencies, self.sines, self.cosines = frequencies, sines, cosines

@@ -1,4 +1,4 @@
-"""A kernel whose size changes from point to point: k(a, b) Σ_i φ_i(a) φ_i(b).
+"""Defines a kernel whose size changes from point to point: k(a, b) Σ_i φ_i(a) φ_i(b).
 
 It is the covariance of Σ_i φ_i(x) f_i(x), for known amplitudes φ_i and independent draws f_i of k.
 """
@@ -24,7 +24,7 @@ Amplitudes = Callable[[Points], Tensor]
 
 @dataclass(frozen=True)
 class ModulatedCovariance:
-    """A `Covariance`."""
+    """Implements `Covariance` as a `base` one times the products of the `amplitudes`."""
 
     base: Covariance
     amplitudes: Amplitudes
@@ -68,7 +68,10 @@ class ModulatedCovariance:
 
 
 class ModulatedKernel(ScaleKernel):
-    """The same for GPyTorch, with a batch of draws by outputs. φ₀² is the output scale of `scaled`."""
+    """Gives GPyTorch the same kernel, with a batch of draws by outputs.
+
+    φ₀² is the output scale of `scaled`.
+    """
 
     def __init__(self, scaled: ScaleKernel, amplitudes: Amplitudes) -> None:
         constraint = scaled.raw_outputscale_constraint
@@ -86,7 +89,7 @@ class ModulatedKernel(ScaleKernel):
         return dense(self.base_kernel, x1, x2, diag) * (scale + size)
 
     def _further(self, x: Tensor) -> Tensor:
-        """φ without its first term. Each output has its own points in `x`."""
+        """Returns φ without its first term. Each output has its own points in `x`."""
         x = x.expand(*np.broadcast_shapes(x.shape[:-2], self.batch_shape), -1, -1)
         every = self.amplitudes(Points.of(x.movedim(-3, 0)))[..., 1:]
         return every.expand(x.shape[-3], *x.shape[:-1], -1).diagonal(dim1=0, dim2=-3).movedim(-1, -3)

@@ -14,7 +14,7 @@ _MOST_STEPS = 400
 
 
 @dataclass(frozen=True)
-class Marginal:
+class Histogram:
     """Plots a histogram of one parameter's `draws`.
 
     `prior` holds its prior's quantiles, indexed by their probabilities. With an `estimate`, the draws are
@@ -32,7 +32,7 @@ class Marginal:
             prior, estimate = (
                 None if each is None else np.log10(each) for each in (self.prior, self.estimate)
             )
-            keys = Marginal(self.name, np.log10(self.draws), prior, estimate).draw(axes)
+            keys = Histogram(self.name, np.log10(self.draws), prior, estimate).draw(axes)
             label_decades(axes)
             return keys
         return self._evenly(axes)

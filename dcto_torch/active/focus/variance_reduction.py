@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.active.focus.pilot import Mode, Pilot
-from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, in_turn, worth_running
+from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, admissible, in_turn
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal, uniform
 from dcto_torch.models.emulator.focused import FocusedEmulator
@@ -51,7 +51,7 @@ def next_wave(
         )
         candidates = candidates.unique(dim=0)
         asked = torch.cat([tried, scaling.scale(chosen)])
-        candidates = candidates[worth_running(scaling.scale(candidates), asked, failures)]
+        candidates = candidates[admissible(scaling.scale(candidates), asked, failures)]
         if len(candidates):
             patch = patches[int(simulator_model.owners_at(Points.of(scaling.scale(targets))).mode().values)]
             gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcto_torch.active.matching.state import SearchState
-from dcto_torch.gp.choosing import Failures, worth_running
+from dcto_torch.gp.choosing import Failures, admissible
 
 
 def failures_of(state: SearchState) -> Failures:
@@ -16,4 +16,4 @@ def failures_of(state: SearchState) -> Failures:
 
 
 def open_to_runs(state: SearchState, points: np.ndarray) -> np.ndarray:
-    return worth_running(state.tensor(points), state.tensor(state.points), failures_of(state))
+    return admissible(state.tensor(points), state.tensor(state.points), failures_of(state))

@@ -18,7 +18,7 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 from dcto_torch.reporting.canvas import Chart, Panel, figure_of
 from dcto_torch.reporting.check_plots import Parity, Shares
-from dcto_torch.reporting.parameter_plots import Marginal, Trace, VaryingParameter
+from dcto_torch.reporting.parameter_plots import Histogram, Trace, VaryingParameter
 from dcto_torch.reporting.settling_plots import EmulatorShare, Settling
 from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves, specimen_charts
@@ -46,7 +46,7 @@ def parameters(record: CalibrationRecord) -> Chart:
                 if variable.joint or name not in tied_names(fit.spec)
                 else _sampled_prior(fit.spec, name)
             )
-            panels.append(Marginal(name, draws[name].to_numpy(), prior, estimate, variable.is_log))
+            panels.append(Histogram(name, draws[name].to_numpy(), prior, estimate, variable.is_log))
     caption = "Where the blue is narrower than the prior, the measurements have taught something."
     return Chart(panels, caption + _shown(_MOST_PARAMETERS, len(fit.spec.calibration), "parameters"))
 
