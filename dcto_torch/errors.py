@@ -1,6 +1,7 @@
 """Defines the error that bad input raises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -30,3 +31,13 @@ def require_choice(argument: str, value: object, choices: Iterable[str]) -> None
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise InputError(f'{argument} cannot be "{value}". {suggestion(str(value), known)}')
+
+
+@contextmanager
+def naming(experiment: str, advice: str = "") -> Iterator[None]:
+    """Says of any `InputError` in the block which experiment it is about."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f'For "{experiment}": {error} {advice}'.strip(),)
+        raise

@@ -7,6 +7,7 @@ from typing import Any
 import dcto_torch as dt
 from dcto_torch.cli.function import FunctionName
 from dcto_torch.errors import InputError
+from dcto_torch.storage import archive
 from dcto_torch.tables import Sheet, Table, read_table
 
 ARCHIVE = "result.dcto"
@@ -20,6 +21,8 @@ def calibration_and_table(arguments: Namespace, table: Path, role: str) -> tuple
     path: Path = arguments.result / ARCHIVE if arguments.result.is_dir() else arguments.result
     if not path.is_file():
         raise InputError(f'The result "{path}" does not exist. "dcto run" writes one.')
+    if archive.kind_of(path) == "experiments":
+        raise InputError(f"{path.name} holds several experiments. Give the folder of one of them, beside it.")
     read = read_table(Sheet(table, arguments.sheet, arguments.cells), role)
     simulator = arguments.simulator and FunctionName.parse(arguments.simulator, Path()).load()
     result = dt.load(path, simulator=simulator)

@@ -88,7 +88,7 @@ def time_limit(study: Study) -> float | None:
 
 
 def _runs_folder(study: Study) -> Path:
-    return study.path.absolute().with_name(f"{study.path.stem}-runs")
+    return study.path.absolute().with_name(f"{study.stem}-runs")
 
 
 def _default_journal(study: Study, fingerprint: str | None) -> Path:
@@ -108,7 +108,7 @@ def _default_journal(study: Study, fingerprint: str | None) -> Path:
         # Such a journal holds plain runs, which serve any ranges, any seed and a larger budget.
         decisive = ("waves", study.inputs, [each for each in ranges if each[0] in study.choices], *what)
     digest = hashlib.sha256(repr((*decisive, *filter(None, [fingerprint]))).encode()).hexdigest()[:8]
-    return study.path.with_name(f"{study.path.stem}-runs-{digest}.jsonl")
+    return study.path.with_name(f"{study.stem}-runs-{digest}.jsonl")
 
 
 def run_constraints(study: Study) -> list[Any]:

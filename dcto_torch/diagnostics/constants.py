@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from dcto_torch.diagnostics.subject import CalibrationSubject
+from dcto_torch.diagnostics.subject import PosteriorSubject
 from dcto_torch.digits import within
 from dcto_torch.findings import Finding
-from dcto_torch.models.fit import Fit
+from dcto_torch.models.fit import PosteriorSample
 from dcto_torch.models.parameters import tied_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
@@ -26,7 +26,7 @@ _CONFOUNDED = 0.8
 _STILL_WIDE = 0.15
 
 
-def not_identified(subject: CalibrationSubject) -> list[Finding]:
+def not_identified(subject: PosteriorSubject) -> list[Finding]:
     """Finds the constants whose posterior is nearly as wide as their prior."""
     narrowing = _narrowing(subject)
     wide = narrowing[narrowing > _NOT_NARROWED]
@@ -35,7 +35,7 @@ def not_identified(subject: CalibrationSubject) -> list[Finding]:
     shares = in_words(f"{name} ({min(ratio, 1):.0%})" for name, ratio in wide.items())
     cause = (
         "There are no measurements to learn from."
-        if subject.spec.measurements is None
+        if not subject.fit.compiled.measured
         else "The output hardly depends on it, or the bias can stand in for it."
     )
     message = (
@@ -46,7 +46,7 @@ def not_identified(subject: CalibrationSubject) -> list[Finding]:
     return [Finding("not-identified", message)]
 
 
-def confounded(subject: CalibrationSubject) -> list[Finding]:
+def confounded(subject: PosteriorSubject) -> list[Finding]:
     """Finds the constants that trade off, by the variance inflation factors of their draws' ranks."""
     fit = subject.fit
     # Those with a joint prior or a constraint were meant to go together.
@@ -71,7 +71,7 @@ def confounded(subject: CalibrationSubject) -> list[Finding]:
     return [Finding("confounded", message)]
 
 
-def on_bound(subject: CalibrationSubject) -> list[Finding]:
+def on_bound(subject: PosteriorSubject) -> list[Finding]:
     """Finds the constants whose posterior is cut off by an end of their range."""
     narrowing = _narrowing(subject)
     # A posterior about as wide as its prior leans on one bound or the other by chance.
@@ -79,7 +79,7 @@ def on_bound(subject: CalibrationSubject) -> list[Finding]:
     return [finding for variable in learned for finding in _on_bound(subject.fit, variable)]
 
 
-def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
+def _on_bound(fit: PosteriorSample, variable: Variable) -> list[Finding]:
     """Tests both bounds of one constant.
 
     A posterior that a bound cuts off has its median within about one of its own widths of that bound.
@@ -91,6 +91,7 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
         _own_scale(variable, _prior_quantiles(fit.spec, variable, 0.2, 0.8)),
         np.ptp(_own_scale(variable, [variable.low, variable.high])),
     )
+    is_emulated = any(each.spec.simulated_at is not None for each, _ in fit.compiled.experiments)
     findings = []
     for side, bound, near in zip(
         ("lower", "upper"), variable.bounds, (median < outer[0], median > outer[1]), strict=True
@@ -103,14 +104,14 @@ def _on_bound(fit: Fit, variable: Variable) -> list[Finding]:
                 f"{variable.name} piles up against its {side} bound, "
                 f"{within(bound, variable.high - variable.low)}. The true value may lie beyond it, and then "
                 "the interval is wrong and the other parameters make up for it. Widen the "
-                f"range{'' if fit.spec.simulated_at is None else ', with runs to cover it'}, unless the "
+                f"range{', with runs to cover it' * is_emulated}, unless the "
                 "bound is physical."
             )
             findings.append(Finding("on-bound", message))
     return findings
 
 
-def _pulled_to(fit: Fit, variable: Variable, bound: float) -> bool:
+def _pulled_to(fit: PosteriorSample, variable: Variable, bound: float) -> bool:
     """True if the likelihood is about as high at the bound as at the estimate.
 
     On a wide range, an estimate can be near a bound without being held there.
@@ -147,7 +148,7 @@ def _own_scale(variable: Variable, values: Any) -> np.ndarray:
         return np.log(values) if variable.is_log else np.asarray(values)
 
 
-def _narrowing(subject: CalibrationSubject) -> pd.Series:
+def _narrowing(subject: PosteriorSubject) -> pd.Series:
     """Returns the width of each calibration parameter's 90% interval, as a share of its prior's.
 
     A varying one counts where it is narrowest.

@@ -1,6 +1,7 @@
 """Checks the emulator and the calibrated model by leave-one-out cross-validation."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,20 @@ class CrossValidation:
 
     runs: pd.DataFrame
     measurements: pd.DataFrame
+
+    @classmethod
+    def stacked(cls, each: Mapping[str, "CrossValidation"]) -> "CrossValidation":
+        """Joins those of several experiments, with each one's name before its outputs."""
+
+        def named(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+            parts = [
+                rows.assign(output=f"{name}: " + rows["output"]) for name, rows in tables.items() if len(rows)
+            ]
+            return pd.concat(parts or tables.values(), ignore_index=True)
+
+        return cls(
+            named({n: v.runs for n, v in each.items()}), named({n: v.measurements for n, v in each.items()})
+        )
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -121,7 +136,7 @@ def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
     measurements = fit.spec.measurements
     if measurements is None:
         return _empty()
-    if fit.estimate is not None and refit and len(measurements) <= _MOST_REFITS:
+    if fit.estimate is not None and refit and not fit.shared_with and len(measurements) <= _MOST_REFITS:
         refits = point_estimate.without_each_row(fit.compiled, fit.estimate.unsqueeze(0))
         each = _leave_one_out(fit, fit.compiled.parameters.unpack(refits)[0])
         return _table(fit, measurements, *(part.diagonal(dim1=0, dim2=2) for part in each))

@@ -15,6 +15,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.models import prediction
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.fit import Fit
+from dcto_torch.models.joint_fit import refitted
 from dcto_torch.problem import checks
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.reading import censoring_column, group_names
@@ -101,7 +102,7 @@ def without_each(fit: Fit, by: str, folds: int | None) -> CrossValidation:
         compiled = compile_problem(
             spec.of_rows(np.flatnonzero(fold_of != fold)), fit.compiled.simulator_model, fit.settings.device
         )
-        refit = Fit.sampled(compiled, settings)
+        refit = refitted(fit, compiled, settings)
         astray += (
             refit.doubt is not None or np.fmax.reduce(refit.draws.convergence.r_hat, initial=1) > _ASTRAY
         )

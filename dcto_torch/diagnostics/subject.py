@@ -6,15 +6,15 @@ from functools import cached_property
 import pandas as pd
 
 from dcto_torch.diagnostics.cross_validation import CrossValidation, validate_measurements, validate_runs
-from dcto_torch.models.fit import Fit
+from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.problem.specification import Specification
 
 
 @dataclass(frozen=True)
-class CalibrationSubject:
-    """Holds a fit, and computes once each costly thing that several checks need."""
+class PosteriorSubject:
+    """Holds the draws of one experiment or of several, and computes once what several checks need."""
 
-    fit: Fit
+    fit: PosteriorSample
 
     @property
     def spec(self) -> Specification:
@@ -24,11 +24,18 @@ class CalibrationSubject:
     def summary(self) -> pd.DataFrame:
         return self.fit.draws.summary()
 
-    @cached_property
-    def validation(self) -> CrossValidation:
-        return CrossValidation(validate_runs(self.fit), validate_measurements(self.fit, refit=False))
-
     @property
     def has_posterior(self) -> bool:
         """False if the sampler was stopped so early that its draws are only where its search had got to."""
         return self.fit.doubt is None or self.summary["ess"].max() != 0
+
+
+@dataclass(frozen=True)
+class CalibrationSubject(PosteriorSubject):
+    """Holds the fit of one experiment."""
+
+    fit: Fit
+
+    @cached_property
+    def validation(self) -> CrossValidation:
+        return CrossValidation(validate_runs(self.fit), validate_measurements(self.fit, refit=False))

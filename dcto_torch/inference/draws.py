@@ -1,7 +1,7 @@
 """Draws of named parameters, in physical units, with their diagnostics."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,14 @@ class Draws:
         arrays = [tensor.cpu().numpy() for tensor in reported.values()]
         blank = Convergence.unknown(len(arrays))
         return cls(tuple(reported), np.stack(arrays) if arrays else np.zeros((0, 1, 1)), convergence or blank)
+
+    def of_columns(self, names: Mapping[str, str]) -> "Draws":
+        """Picks some of the parameters, each under the new name that it maps to."""
+        places, was = list(map(self.names.index, names)), self.convergence
+        convergence = replace(
+            was, ess=was.ess[places], r_hat=was.r_hat[places], tail_ess=was.tail_ess[places]
+        )
+        return Draws(tuple(names.values()), self.values[places], convergence)
 
     def frame(self) -> pd.DataFrame:
         """A row for each draw, one chain after another."""

@@ -96,6 +96,11 @@ class Posterior(ABC):
         return sum(block.log_unit_jacobian for block in self.measured)
 
     @property
+    def log_normaliser(self) -> float:
+        """What takes `log_density` to the log of prior times likelihood, whose integral is the evidence."""
+        return self.log_unit_jacobian - self.parameters.dimensions / 2 * math.log(2 * math.pi)
+
+    @property
     def calibration_labels(self) -> dict[str, str]:
         """The reported columns that are calibration parameters, each with the name of its variable."""
         return {

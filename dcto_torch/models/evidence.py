@@ -42,14 +42,14 @@ def log_evidence(fit: PosteriorSample) -> float:
             else "rests on draws that did not converge"
         )
         warnings.warn(f"The log evidence {cause}. Do not lean on a small difference in it.", stacklevel=5)
-    return value + compiled.log_unit_jacobian
+    return value
 
 
 def _log_integral(fit: PosteriorSample) -> tuple[float, float]:
     """The error is infinite if the draws have not converged."""
     compiled, dimensions = fit.compiled, fit.compiled.parameters.dimensions
     if not dimensions:
-        return float(compiled.log_likelihood(fit.values)), 0.0
+        return float(compiled.log_likelihood(fit.values)) + compiled.log_normaliser, 0.0
     settings = Settings("modular", fit.settings.seed, _ESS, fit.settings.device)
     if fit.proposal is None or not _has_converged(fit):
         # A MAP fit, a loaded one, a stock kernel's or a short one: ours must sample it.
@@ -59,8 +59,7 @@ def _log_integral(fit: PosteriorSample) -> tuple[float, float]:
     value, error = log_integral(
         calibration_density(compiled), fit.coordinates, ess, fit.proposal, settings.generator("evidence")
     )
-    # The density leaves out the constant of its standard normal priors.
-    return value - dimensions / 2 * math.log(2 * math.pi), error if _has_converged(fit) else math.inf
+    return value + compiled.log_normaliser, error if _has_converged(fit) else math.inf
 
 
 def _has_converged(fit: PosteriorSample) -> bool:

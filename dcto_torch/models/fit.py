@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from dcto_torch.errors import InputError
 from dcto_torch.inference.convergence import Convergence
 from dcto_torch.inference.draws import Draws
 from dcto_torch.inference.mixture import Proposal
@@ -19,6 +20,7 @@ from dcto_torch.models.specimens import Specimens
 from dcto_torch.models.terms.robust import MODEL, MODELS, Rescaling
 from dcto_torch.problem.periodic import Periodic
 from dcto_torch.problem.specification import Specification
+from dcto_torch.words import in_words
 
 PREDICTION_DRAWS = 200
 """The Monte Carlo error of a predicted mean is then 7% of the spread that the parameters cause.
@@ -150,6 +152,9 @@ class PosteriorSample:
         return central
 
 
+Sample = TypeVar("Sample", bound=PosteriorSample)
+
+
 @dataclass(frozen=True)
 class Fit(PosteriorSample):
     """The draws of one experiment's model, which predict.
@@ -161,6 +166,16 @@ class Fit(PosteriorSample):
     compiled: CompiledModel
     shared_with: tuple[str, ...] = ()
     whole: PosteriorSample | None = None
+
+    @property
+    def joint(self) -> PosteriorSample:
+        """The sample of the whole posterior that these are draws of."""
+        if self.shared_with and self.whole is None:
+            raise InputError(
+                f"These draws rest on {in_words(self.shared_with)} too, which were not saved with them. Save "
+                "the whole calibration, and ask that."
+            )
+        return self.whole or self
 
     @cached_property
     def predictive(self) -> Conditional:

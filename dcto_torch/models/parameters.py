@@ -64,7 +64,7 @@ def with_ties(spec: Specification, values: Values) -> tuple[Values, Tensor]:
 
 def _constant(spec: Specification, name: str) -> Parameter:
     variable, scale = spec.variables[name], spec.scale_of(name)
-    shown: dict[str, Any] = {"label": name, "report": scale.to_physical}
+    shown: dict[str, Any] = {"label": name, "name": name, "report": scale.to_physical}
     if name in tied_names(spec):
         return Parameter(STANDARD_NORMAL, **shown)
     if variable.low == variable.high:

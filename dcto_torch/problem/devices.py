@@ -35,8 +35,6 @@ class OnAnyDevice(Generic[Held]):
         self._copies: dict[torch.device, Held | None] = {}
 
     def __call__(self, value: Tensor) -> Tensor:
-        if value.is_cpu:
-            return self._method(self._held, value)
         if value.device not in self._copies:
             self._copies[value.device] = _moved(self._held, value.device)
         if (there := self._copies[value.device]) is not None:
@@ -60,6 +58,6 @@ def _moved(held: Any, device: torch.device) -> Any:
     there = object.__new__(type(held))
     vars(there).update({name: _moved(value, device) for name, value in vars(held).items()})
     if isinstance(there, Distribution):
-        # Its check of each argument would wait for the device.
+        # Its check of each argument would wait for the device, and cannot be traced.
         vars(there)["_validate_args"] = False
     return there

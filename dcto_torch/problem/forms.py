@@ -100,6 +100,15 @@ class Integer:
 
 
 @dataclass(frozen=True)
+class Truncated:
+    """A distribution that is cut off outside the span of another experiment's runs."""
+
+    prior: Distribution
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Varying:
     """A calibration parameter θ_c(x, t_d) that changes with other inputs.
 

@@ -14,7 +14,7 @@ from torch.distributions import Distribution, ExpTransform, MultivariateNormal, 
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks, priors
-from dcto_torch.problem.forms import Choice, Integer, Joint, Log, PerGroup, Varying
+from dcto_torch.problem.forms import Choice, Integer, Joint, Log, PerGroup, Truncated, Varying
 from dcto_torch.problem.periodic import Periodic, on_one_turn
 from dcto_torch.problem.scipy_priors import SciPyPrior, as_torch
 
@@ -29,6 +29,7 @@ class Variable:
 
     With no `distribution` it is uniform on its own scale, which `is_log` or linear. `categories` names its
     `levels`. It `is_held` if the user gave it one value. A member of a `joint` prior has its marginal here.
+    A distribution holds only `within` those limits.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Variable:
     is_held: bool = False
     joint: Joint | None = None
     per_group: PerGroup | None = None
+    within: tuple[float, float] = (-math.inf, math.inf)
 
     @property
     def prior(self) -> priors.Prior:
@@ -49,12 +51,13 @@ class Variable:
             return priors.uniform(math.log(self.low), math.log(self.high)).then(ExpTransform())
         if self.distribution is None:
             return priors.uniform(self.low, self.high)
-        return priors.from_distribution(self.distribution)
+        return priors.from_distribution(self.distribution, self.within)
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The limits that the prior cannot pass; infinite where it has none."""
-        return (self.low, self.high) if self.distribution is None else priors.support(self.distribution)
+        low, high = (self.low, self.high) if self.distribution is None else priors.support(self.distribution)
+        return max(low, self.within[0]), min(high, self.within[1])
 
     @property
     def is_positive(self) -> bool:
@@ -133,6 +136,9 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
     if isinstance(given, Log):
         low, high = float(given.low), float(given.high)
         return Variable(name, low, high, is_log=low < high, is_held=low == high)
+    if isinstance(given, Truncated):
+        cut = replace(make_variable(name, given.prior, role, span), within=(given.low, given.high))
+        return replace(cut, low=cut.bounds[0], high=cut.bounds[1])
     if isinstance(given, Joint):
         _require_role(name, "a joint prior", role, "calibration")
         marginal = _marginal(given.prior, given.names.index(name))

@@ -32,6 +32,21 @@ class Panel(Protocol):
 
 
 @dataclass(frozen=True)
+class Titled:
+    """A `panel` whose title begins with that `title`."""
+
+    title: str
+    panel: Panel
+
+    def draw(self, axes: Axes) -> Keys:
+        keys, own = self.panel.draw(axes), axes.get_title("left")
+        axes.set_title(
+            literal(self.title) + f": {own[:1].lower()}{own[1:]}" * bool(own), loc="left", size=9.5
+        )
+        return keys
+
+
+@dataclass(frozen=True)
 class Chart:
     """Holds panels that share a legend. With `columns`, they form a table of that width."""
 

@@ -1,5 +1,6 @@
 """Plots the parameters: prior against posterior, and the chains behind them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,30 @@ class Histogram:
         axes.set(xlabel=literal(self.name), yticks=[], ylim=(0, None))
         axes.locator_params(axis="x", nbins=4)
         axes.spines["left"].set_visible(False)
+        return keys
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """One constant's median and 90% interval: from each experiment `alone`, and from them all `together`."""
+
+    name: str
+    alone: Mapping[str, pd.Series]
+    together: pd.Series
+    log: bool = False
+
+    def draw(self, axes: Axes) -> Keys:
+        keys: Keys = {}
+        for row, draws in enumerate([*self.alone.values(), self.together]):
+            low, middle, high = np.quantile(np.log10(draws) if self.log else draws, [0.05, 0.5, 0.95])
+            colour, label = (GREY, "one experiment alone") if row < len(self.alone) else (BLUE, "together")
+            (line,) = axes.plot([low, high], [row, row], color=colour, linewidth=3)
+            keys[f"{label}: median and 90% interval"] = line, axes.plot(middle, row, "o", color=colour)[0]
+        axes.set_yticks(range(len(self.alone) + 1), [*(literal(name, 14) for name in self.alone), "together"])
+        axes.set(xlabel=literal(self.name), ylim=(len(self.alone) + 0.6, -0.6))
+        axes.locator_params(axis="x", nbins=4)
+        if self.log:
+            label_decades(axes)
         return keys
 
 

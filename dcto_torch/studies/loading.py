@@ -9,7 +9,9 @@ from dcto_torch.errors import InputError
 from dcto_torch.inference.settings import Device
 from dcto_torch.storage import archive
 from dcto_torch.storage.atomic import PathLike, checked_path
+from dcto_torch.studies.calibration import joint_saving
 from dcto_torch.studies.calibration import saving as calibration
+from dcto_torch.studies.calibration.joint import JointCalibration
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.campaign import saving as campaign
 from dcto_torch.studies.campaign.campaign import resumed
@@ -22,6 +24,7 @@ from dcto_torch.studies.saving.supplies import Supplies
 
 _KINDS: dict[str, Callable[[dict[str, Any], Supplies], Any]] = {
     "calibration": lambda packed, supplies: Calibration(calibration.unpack(packed, supplies)),
+    "experiments": lambda packed, supplies: JointCalibration(joint_saving.unpack(packed, supplies)),
     "design": lambda packed, supplies: Design(design.unpack(packed, supplies)),
     "pareto": lambda packed, supplies: ParetoBands(pareto.unpack(packed, supplies)),
     "inversion": lambda packed, _: inversion.unpack(packed),
@@ -31,7 +34,7 @@ _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, Ass
 
 def load(
     path: PathLike,
-    simulator: Callable[..., Any] | None = None,
+    simulator: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
     *,
     discrepancy_mean: Callable[..., Any] | None = None,
     priors: Mapping[str, Distribution] | None = None,
@@ -44,6 +47,7 @@ def load(
     """Opens whatever `.save(path)` wrote. Nothing is fitted or sampled again.
 
     An archive holds no code, so what was code is passed again. The error says if anything is missing.
+    For a calibration of several experiments, each argument may be a dict by their names.
 
     Args:
         path: the archive.

@@ -29,6 +29,14 @@ _MOST_LINES = 12
 
 def execute(arguments: Namespace) -> Answer:
     study = read_study(arguments.study)
+    if not study.experiments:
+        return _checked(study)
+    answers = {name: _checked(each) for name, each in study.experiments.items()}
+    text = "\n\n".join(f"[experiments.{name}]\n{each.text}" for name, each in answers.items())
+    return Answer(text, {"experiments": {name: each.data for name, each in answers.items()}})
+
+
+def _checked(study: Study) -> Answer:
     tables, simulator = read_tables(study), study.given.get("simulator")
     if simulator is None or not (simulator.count or simulator.budget or "invert" in study.given):
         problem = build_problem(study, tables, None)

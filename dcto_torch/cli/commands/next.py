@@ -16,6 +16,10 @@ from dcto_torch.tables import EmptyTable, Table, read_table
 
 def execute(arguments: Namespace) -> Answer:
     study = read_study(arguments.study)
+    if study.experiments:
+        raise InputError(
+            f"{study.path.name} has several experiments. Give a study file of the one to extend."
+        )
     if arguments.runs:
         return _runs(_as_it_stands(study), arguments.n)
     if study.budget is not None:

@@ -3,8 +3,10 @@
 import tempfile
 import time
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -28,6 +30,7 @@ _TABLES = ("summary", "draws", "recommended", "expected", "front", "simulator-ru
 # Those that another kind of result would not replace. Runs are never removed.
 _TABLES_OF = {
     "calibration": ["draws"],
+    "experiments": ["draws"],
     "design": ["draws", "recommended", "expected"],
     "pareto": ["draws", "front"],
 }
@@ -36,55 +39,132 @@ _TABLES_OF = {
 def execute(arguments: Namespace) -> Answer:
     study = read_study(arguments.study)
     folder: Path = arguments.out or study.path.with_name(f"{study.path.stem}-results")
-    if "invert" in study.given:
-        target = _target(study)
-        _prepare(folder, study)
-        kind, result = "inversion", _invert(study, target)
-        runs = result.runs
-    else:
-        inputs = read_tables(study)
-        _prepare(folder, study)
-        kind, result, runs = _calibrated(study, inputs)
-    tables, data = _contents(kind, result)
-    tables |= {} if runs is None else {"simulator-runs": runs}
+    inputs = {name: _inputs(each) for name, each in (study.experiments or {"": study}).items()}
+    for name, each in (study.experiments or {"": study}).items():
+        _prepare(folder / name, each)
+    outcomes = _of_experiments(study, inputs) if study.experiments else {"": _of_one(study, inputs[""])}
 
     if SIGNALS and (folder / ARCHIVE).exists():
         # What was cut short must not take the place of an earlier result.
-        (folder := folder / "interrupted").mkdir(exist_ok=True)
+        folder = folder / "interrupted"
+    files = [path for name, each in outcomes.items() for path in _written(folder / name, each, bool(name))]
+    shown = [each.result for name, each in outcomes.items() if not name or each.kind != "calibration"]
+    verdict = [finding for result in shown for finding in result.verdict()]
+    data = _contents(outcomes[""])[1] | {"findings": findings(list(dict.fromkeys(verdict))), "files": files}
+    if study.experiments:
+        data["experiments"] = {name: _contents(outcomes[name])[1] for name in study.experiments}
+    errors = dict.fromkeys(each.code for each in verdict if each.severity == ERROR)
+    refusal = f"do not use this answer: see {', '.join(errors)}." if arguments.strict and errors else ""
+    names = ", ".join(path.relative_to(folder).as_posix() for path in files)
+    return Answer("\n\n".join([*map(str, shown), f"Wrote {names} in {folder}"]), data, refusal)
+
+
+class _Outcome(NamedTuple):
+    """The `kind` of result, the `result`, and any `runs` that were made for it."""
+
+    kind: str
+    result: Any
+    runs: pd.DataFrame | None = None
+
+
+def _inputs(study: Study) -> dict[str, Any]:
+    return {"target": _target(study)} if "invert" in study.given else read_tables(study)
+
+
+def _of_one(study: Study, inputs: dict[str, Any]) -> _Outcome:
+    if "invert" in study.given:
+        result = _invert(study, inputs["target"])
+        return _Outcome("inversion", result, result.runs)
+    with _posed(study, inputs) as (start, runs):
+        left = _clock(study)
+        # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
+        if study.budget is None or "goals" not in study.given or "sweep" in study.given:
+            start = _calibrated(study, start, "goals" in study.given)
+        return _finished(study, start, inputs, runs, left())
+
+
+def _of_experiments(study: Study, inputs: dict[str, dict[str, Table]]) -> dict[str, _Outcome]:
+    """Returns the joint calibration under no name, and under each experiment's its part or its design."""
+    studies = study.experiments
+    with ExitStack() as stack:
+        posed = {name: stack.enter_context(_posed(each, inputs[name])) for name, each in studies.items()}
+        left, problems = _clock(study), {name: problem for name, (problem, _) in posed.items()}
+        fit = _calibrated(study, problems, any("goals" in each.given for each in studies.values()))
+    parts = {
+        name: _finished(each, fit[name], inputs[name], posed[name][1], left())
+        for name, each in studies.items()
+    }
+    return {"": _Outcome("experiments", fit), **parts}
+
+
+@contextmanager
+def _posed(study: Study, inputs: dict[str, Table]) -> Iterator[tuple[Any, pd.DataFrame | None]]:
+    """Yields the study's `Problem`, and any runs that were made first. No program outlives the block."""
+    if study.budget is None:
+        runs = simulated_runs(study, inputs)
+        yield build_problem(study, inputs, runs), runs
+        return
+    with running(study) as arguments:
+        expensive = dt.Expensive(shaped(study, arguments.pop("function")), study.budget, **arguments)
+        yield build_problem(study, inputs, None, expensive), None
+
+
+def _clock(study: Study) -> Callable[[], float | None]:
+    """Starts the study's time budget, and returns what tells the seconds left."""
+    began, seconds = time.monotonic(), study.given.get("max_seconds")
+    return lambda: seconds and max(seconds - time.monotonic() + began, 1e-3)
+
+
+def _calibrated(study: Study, problem: Any, has_goals: bool) -> Any:
+    seconds = study.given.get("max_seconds")
+    seconds = seconds and seconds * (_CALIBRATION_SHARE if has_goals else 1)
+    return dt.calibrate(
+        problem, **study.picked("method", "sampler", "device", "ess"), max_seconds=seconds, seed=study.seed
+    )
+
+
+def _finished(
+    study: Study, start: Any, inputs: dict[str, Table], runs: pd.DataFrame | None, seconds: float | None
+) -> _Outcome:
+    """Makes a design or a sweep from the `start`, if the study has goals."""
+    given, settings = study.given, {"seed": study.seed, **study.picked("device", "ess")}
+    settings |= {**made(study.picked("goals", "gap")), "at": inputs.get("at")}
+    if "goals" not in given or (SIGNALS and isinstance(start, dt.Calibration)):
+        kind, result = "calibration", start
+    elif "sweep" in given:
+        kind, result = "pareto", dt.pareto(start, sweep=given["sweep"], **settings)
+    else:
+        settings |= {"method": given.get("design_method", "dcto"), **study.picked("sampler")}
+        kind, result = "design", dt.dcto(start, max_seconds=seconds, **settings)
+    return _Outcome(
+        kind,
+        result,
+        runs if study.budget is None else _runs_of_budget(getattr(result, "calibration", result)),
+    )
+
+
+def _runs_of_budget(fit: Any) -> pd.DataFrame:
+    """Returns the runs that succeeded, and after them those that failed."""
+    from dcto_torch.studies.calibration.result import record_of
+
+    spent, runs = record_of(fit).fit.spending, fit.problem.runs.sort_index()
+    runs[unused("failure", runs.columns)] = ""
+    return pd.concat([runs, pd.DataFrame(spent.failures)], ignore_index=True)
+
+
+def _written(folder: Path, outcome: _Outcome, is_part: bool) -> list[Path]:
+    """Writes a result's files, and lists them. The joint report covers the calibration of each part."""
+    folder.mkdir(parents=True, exist_ok=True)
+    tables, earlier = _contents(outcome)[0], _earlier_tables(folder)
     # The archive comes first: with it the rest can be made again.
-    earlier = _earlier_tables(folder)
-    result.save(folder / ARCHIVE)
+    outcome.result.save(folder / ARCHIVE)
     for path in earlier:
         path.unlink()
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    result.report(folder / REPORT)
-    names = [REPORT, ARCHIVE, *(f"{name}.csv" for name in tables)]
-    data |= {"findings": findings(result.verdict()), "files": [folder / name for name in names]}
-    errors = dict.fromkeys(each.code for each in result.verdict() if each.severity == ERROR)
-    refusal = f"do not use this answer: see {', '.join(errors)}." if arguments.strict and errors else ""
-    return Answer(f"{result}\n\nWrote {', '.join(names)} in {folder}", data, refusal)
-
-
-def _calibrated(study: Study, inputs: dict[str, Table]) -> tuple[str, Any, pd.DataFrame | None]:
-    """Carries out a study that is not an inversion.
-
-    Returns the kind of result, the result, and any runs made. After those of a budget come the ones that
-    failed.
-    """
-    if study.budget is None:
-        runs = simulated_runs(study, inputs)
-        return *_fit(study, build_problem(study, inputs, runs), inputs.get("at")), runs
-    from dcto_torch.studies.calibration.result import record_of
-
-    with running(study) as arguments:
-        expensive = dt.Expensive(shaped(study, arguments.pop("function")), study.budget, **arguments)
-        kind, result = _fit(study, build_problem(study, inputs, None, expensive), inputs.get("at"))
-    fit = getattr(result, "calibration", result)
-    spent, runs = record_of(fit).fit.spending, fit.problem.runs.sort_index()
-    assert spent is not None
-    runs[unused("failure", runs.columns)] = ""
-    return kind, result, pd.concat([runs, pd.DataFrame(spent.failures)], ignore_index=True)
+    if has_report := not is_part or outcome.kind != "calibration":
+        outcome.result.report(folder / REPORT)
+    return [folder / name for name in (*[REPORT] * has_report, ARCHIVE, *(f"{name}.csv" for name in tables))]
 
 
 def _earlier_tables(folder: Path) -> list[Path]:
@@ -113,41 +193,23 @@ def _prepare(folder: Path, study: Study) -> None:
         raise InputError(f"{problem} Give another --out.") from None
 
 
-def _fit(study: Study, start: Any, at: Table | None) -> tuple[str, Any]:
-    """Calibrates a problem, and then makes a design or a sweep if the study has goals."""
-    given, settings = study.given, {"seed": study.seed, **study.picked("device", "ess")}
-    began, seconds = time.monotonic(), given.get("max_seconds")
-    # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
-    if study.budget is None or "goals" not in given or "sweep" in given:
-        first = seconds and seconds * (_CALIBRATION_SHARE if "goals" in given else 1)
-        start = dt.calibrate(start, **study.picked("method", "sampler"), max_seconds=first, **settings)
-        if "goals" not in given or SIGNALS:
-            return "calibration", start
-    settings |= {**made(study.picked("goals", "gap")), "at": at}
-    if "sweep" in given:
-        return "pareto", dt.pareto(start, sweep=given["sweep"], **settings)
-    method, left = (
-        given.get("design_method", "dcto"),
-        seconds and max(seconds - time.monotonic() + began, 1e-3),
-    )
-    return "design", dt.dcto(start, method=method, max_seconds=left, **study.picked("sampler"), **settings)
-
-
-def _contents(kind: str, result: Any) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+def _contents(outcome: _Outcome) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
     """Returns a result's tables by name, and what --json says of it."""
+    kind, result, runs = outcome
     fit = result.calibration if kind == "pareto" else result
     tables = {"summary": fit.summary().rename_axis("parameter")}
     data: dict[str, Any] = {"kind": kind, "summary": tables["summary"].to_dict("index")}
     if kind == "inversion":
-        return tables, data | {"best": result.best, "rmse": result.rmse}
-    tables["draws"] = fit.draws
+        data |= {"best": result.best, "rmse": result.rmse}
+    else:
+        tables["draws"] = fit.draws
     if kind == "pareto":
         tables["front"], data["front"] = result.table, result.table.to_dict("records")
     if kind == "design":
         tables["recommended"] = pd.DataFrame([result.recommended])
         tables["expected"] = result.expected.rename_axis("output")
         data |= {"recommended": result.recommended, "expected": result.expected.to_dict("index")}
-    return tables, data
+    return tables | ({} if runs is None else {"simulator-runs": runs}), data
 
 
 def _target(study: Study) -> Any:

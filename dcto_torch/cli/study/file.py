@@ -1,5 +1,6 @@
 """Reads a study file of format 1."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,8 +22,9 @@ ROLES = ("controls", "calibration", "design")
 # Far more than anyone writes by hand. A larger file is a table given by mistake, and is not parsed.
 MOST_BYTES = 10_000_000
 
+_SETTINGS = ("format", "seed", "device", "ess", "method", "sampler", "max_seconds")
 _TOP_KEYS = (
-    *("format", "seed", "device", "ess", "method", "design_method", "sampler", "max_seconds", "outputs"),
+    *(*_SETTINGS, "design_method", "outputs"),
     *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform", "group"),
     *("series", *ROLES),
 )
@@ -32,11 +34,22 @@ _TOP_KEYS = (
 class Study:
     """Holds a checked study file.
 
-    `given` has the keys that it sets, with a `Recipe` for each object of the API.
+    `given` has the keys that it sets, with a `Recipe` for each object of the API. Each of its `experiments`
+    is a study too, with a `name`.
     """
 
     path: Path
     given: Mapping[str, Any]
+    name: str = ""
+
+    @property
+    def experiments(self) -> Mapping[str, "Study"]:
+        return self.given.get("experiments", {})
+
+    @property
+    def stem(self) -> str:
+        """Returns what the names of its journal and its folder of runs begin with."""
+        return f"{self.path.stem}-{self.name}" if self.name else self.path.stem
 
     @property
     def seed(self) -> int:
@@ -88,11 +101,46 @@ def read_study(path: Path) -> Study:
     document = _load(path)
     try:
         _require_format(document)
-        study = Study(path, _checked(Entry(document, top_keys=_TOP_KEYS), path.parent))
-        _require_coherent(study)
+        return _of_experiments(path, document) if "experiments" in document else _of_one(path, document)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
+
+
+def _of_one(path: Path, document: dict[str, Any], name: str = "") -> Study:
+    study = Study(path, _checked(Entry(document, top_keys=_TOP_KEYS), path.parent), name)
+    _require_coherent(study)
     return study
+
+
+def _of_experiments(path: Path, document: dict[str, Any]) -> Study:
+    """Reads each `[experiments.<name>]` as a study, with the settings and the ranges that they share."""
+    if misplaced := [key for key in document if key not in (*_SETTINGS, "ranges", "experiments")]:
+        raise InputError(f'"{misplaced[0]}" belongs to one experiment. Move it under [experiments.<name>].')
+    settings = {key: value for key, value in document.items() if key in _SETTINGS}
+    ranges, studies = (
+        {name: each.value for name, each in Entry(document.get("ranges", {}), "ranges").children()},
+        {},
+    )
+    for name, entry in Entry(document["experiments"], "experiments").children():
+        own = dict(entry.children())
+        if not re.fullmatch(r"\w[\w -]*", name):
+            entry.refuse("names a folder too, so it takes only letters, digits, spaces, - and _.")
+        for key in own.keys() & {*_SETTINGS, "invert"}:
+            own[key].refuse(
+                "cannot be one experiment's own." + " Move it above the first [section]." * (key != "invert")
+            )
+        listed = [each for key in own.keys() & {*ROLES, "series"} for each in _role(own[key])]
+        shared = {each: ranges[each] for each in listed if each in ranges}
+        shared |= {each: stated.value for each, stated in own["ranges"].children()} if "ranges" in own else {}
+        studies[name] = entry.made(_of_one, path, entry.value | settings | {"ranges": shared}, name)
+    if not studies:
+        raise InputError("[experiments] is empty. Give each one a section, such as [experiments.tension].")
+    list(
+        Entry(ranges, "ranges").children(
+            {each for study in studies.values() for each in study.inputs}, "variable"
+        )
+    )
+    return Study(path, next(iter(studies.values())).picked(*_SETTINGS) | {"experiments": studies})
 
 
 def _load(path: Path) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Reads the parts of the model in a study file: the noise, the emulator, the discrepancy and their like."""
 
+from typing import Any
+
 from dcto_torch import limits
 from dcto_torch.cli.study.entry import (
     Check,
@@ -79,7 +81,8 @@ def emulator(entry: Entry) -> Recipe:
     return Recipe("Emulator", entry.fields(checks))
 
 
-def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
+def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe | dict[str, Any]:
+    """Reads `discrepancy = false`, a `[discrepancy]` section, or one that has a key for each output."""
     if not isinstance(entry.value, dict):
         return text_or(one_of("robust"), flag)(entry)
     checks = {
@@ -90,6 +93,12 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe:
         "orthogonal": flag,
         **dict.fromkeys(("relative", "drift", "group"), _shared_or_by_output(_setting_or_zero, outputs)),
     }
+    # An output may have the name of an option, such as "drift". That option is never true or false.
+    if any(
+        name in outputs and (name not in checks or isinstance(each, bool))
+        for name, each in entry.value.items()
+    ):
+        return by_name(lambda each: discrepancy(each, []), outputs, "output")(entry)
     given = entry.fields(checks)
     for first, second in (("sd", "precision"), ("lengthscale", "correlation")):
         if first in given and second in given:

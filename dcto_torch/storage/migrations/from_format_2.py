@@ -75,6 +75,7 @@ def _draws(draws: Part) -> None:
 
 def _fit(fit: Part) -> None:
     _draws(fit["draws"])
+    fit["shared_with"] = ()
     if (spending := fit["spending"]) is not None:
         spending |= {"waves": spending.pop("looks"), "failures": []}
         for wave in spending["waves"]:

@@ -1,8 +1,12 @@
 """The verb `calibrate`."""
 
+from collections.abc import Collection, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
+
+from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.active.expensive import opened, safeguarded
@@ -10,18 +14,24 @@ from dcto_torch.active.focus.refocusing import focused_if_better
 from dcto_torch.active.focus.uncertain_region import starting_points
 from dcto_torch.active.waves import DesignSites, Waves
 from dcto_torch.diagnostics.convergence import HURRIED_EMULATOR
-from dcto_torch.errors import InputError, require_choice
+from dcto_torch.errors import InputError, naming, require_choice
 from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.models import point_estimate
+from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.input_scales import with_chosen_scales
 from dcto_torch.models.emulator.sampled import require_sampleable
-from dcto_torch.models.fit import Fit
+from dcto_torch.models.fit import Fit, PosteriorSample, Sample
+from dcto_torch.models.joint import joined
+from dcto_torch.models.joint_fit import joint_hint, part_of, posteriors_alone
 from dcto_torch.problem import checks
+from dcto_torch.problem.experiments import with_shared_priors
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.timing import working
+from dcto_torch.studies.calibration.joint import JointCalibration
+from dcto_torch.studies.calibration.joint_record import JointRecord
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.devices import device_for
@@ -31,7 +41,7 @@ _EMULATOR_SHARE = 0.4
 
 
 def calibrate(
-    problem: Problem,
+    problem: Problem | Mapping[str, Problem],
     method: str = "modular",
     *,
     sampler: Any = "auto",
@@ -48,7 +58,8 @@ def calibrate(
     """Learn the calibration parameters and the simulator's bias from the measurements.
 
     Args:
-        problem: the simulator, the measurements and the variables.
+        problem: the simulator, the measurements and the variables. Or several experiments, in a dict by name:
+            a calibration parameter of one name is then one constant in them all.
         method: "modular" fits the emulator to the runs alone, then samples the rest. "full" samples the
             emulator's hyperparameters too. "map" finds the most probable values.
         sampler: "auto" uses HMC with jumps, and turns to "smc", tempered SMC, where the posterior is hard.
@@ -67,7 +78,8 @@ def calibrate(
         progress: show a bar. By default, only in a terminal or a notebook.
 
     Returns:
-        A `Calibration`. Read its `verdict` before you rely on it.
+        A `Calibration`. Read its `verdict` before you rely on it. With several experiments, index it by a
+        name for that one's own.
 
     Examples:
         >>> problem = dt.Problem(
@@ -77,8 +89,7 @@ def calibrate(
         >>> print(round(dt.calibrate(problem, seed=0).draws["k"].mean(), 1))
         2.0
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"calibrate takes a Problem, not {type(problem).__name__}.")
+    specs = _specifications(problem)
     require_choice("method", method, ["modular", "full", "map"])
     require_choice("uncertainty", uncertainty, ["bootstrap", "jackknife"])
     resamples = checks.whole(resamples, "resamples", 2)
@@ -87,17 +98,102 @@ def calibrate(
     )
     if max_draws is not None:
         options["max_draws"] = max_draws = checks.whole(max_draws, "max_draws", 8)
-    spec = specification_of(problem)
-    settings = Settings.checked(method, seed, ess, device_for(spec, device), sampler, **options)
+    devices = [device_for(spec, device) for spec in specs.values()]
+    settings = Settings.checked(
+        method, seed, ess, "cpu" if "cpu" in devices else devices[0], sampler, **options
+    )
     for name, is_given in (("sampler", sampler != "auto"), ("max_seconds", max_seconds is not None)):
         if method == "map" and is_given:
             raise InputError(
                 f'method="map" does not sample, so it cannot take {name}. Leave one of them out.'
             )
     checks.executor(executor)
-    if method != "modular" and (spec.groups_differ or spec.is_robust):
-        other = 'discrepancy="robust"' if spec.is_robust else "group"
-        raise InputError(f'method="{method}" cannot go with {other}. Use method="modular".')
+    for spec in specs.values():
+        _require_suited(spec, method)
+
+    with working("Calibrating", progress, max_seconds, recovers=method != "map"), ExitStack() as stack:
+        specs = {name: stack.enter_context(safeguarded(spec)) for name, spec in specs.items()}
+        if isinstance(problem, Problem):
+            return Calibration(CalibrationRecord(fitted(specs[""], settings, executor=executor)), problem)
+        return JointCalibration(_jointly(specs, settings, executor))
+
+
+def fitted(
+    spec: Specification,
+    settings: Settings,
+    designs: DesignSites | None = None,
+    executor: Executor | None = None,
+) -> Fit:
+    """Makes any runs, fits the emulator, and then learns the parameters."""
+    _require_rows([spec], settings)
+    ready = prepared(spec, settings, designs)
+    fit = _learned(Fit, ready.compiled, settings, ready.hint, ready.is_hurried, executor)
+    return replace(fit, spending=ready.spending)
+
+
+def _jointly(
+    specs: Mapping[str, Specification], settings: Settings, executor: Executor | None
+) -> JointRecord:
+    """Prepares each experiment on its own, joins their blocks, and then learns the parameters of them all."""
+    _require_rows(specs.values(), settings)
+    ready: dict[str, Prepared] = {}
+    for name, spec in specs.items():
+        # One share of a time budget for each experiment that is left, and one for sampling.
+        with clock.share(1 / (len(specs) - len(ready) + 1)), naming(name):
+            ready[name] = prepared(spec, settings)
+    joint = joined({name: each.compiled for name, each in ready.items()})
+    hint = joint_hint(joint, {name: each.hint for name, each in ready.items()})
+    whole = _learned(
+        PosteriorSample, joint, settings, hint, any(each.is_hurried for each in ready.values()), executor
+    )
+    parts = {name: replace(part_of(whole, name), spending=each.spending) for name, each in ready.items()}
+    return JointRecord(whole, parts=parts, alone=posteriors_alone(whole))
+
+
+def _learned(
+    kind: type[Sample],
+    model: Posterior,
+    settings: Settings,
+    hint: Tensor | None,
+    is_hurried: bool,
+    executor: Executor | None,
+) -> Sample:
+    """Samples the posterior, or else finds its maximum and refits that."""
+    if settings.method != "map" or not model.parameters.dimensions:
+        fit = kind.sampled(model, settings, hint)
+        return replace(fit, doubt=fit.doubt or (HURRIED_EMULATOR if is_hurried else None))
+    generator = settings.generator("calibration")
+    clock.stage("searching for the estimate")
+    ends = point_estimate.maximise(model, generator)
+    clock.stage("refitting")
+    if settings.options["uncertainty"] == "bootstrap":
+        spread = point_estimate.bootstrap(
+            model, ends, int(settings.options["resamples"]), generator, executor
+        )
+    else:
+        spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(model, ends, executor))
+    return kind.at_coordinates(model, settings, spread.unsqueeze(0), estimate=ends[0])
+
+
+def _specifications(given: Any) -> dict[str, Specification]:
+    """Returns each problem by its name. A single one has none."""
+    if isinstance(given, Problem):
+        return {"": specification_of(given)}
+    if not isinstance(given, Mapping):
+        raise InputError(f"calibrate takes a Problem, or a dict of them by name, not {type(given).__name__}.")
+    if not given:
+        raise InputError('The dict of experiments is empty. Give them by name, as in {"curves": problem}.')
+    for name, each in given.items():
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f'An experiment is named {name!r}. Name each with text, such as "curves".')
+        if not isinstance(each, Problem):
+            raise InputError(f'The experiment "{name}" is {type(each).__name__}. Give a Problem.')
+    return with_shared_priors({name: specification_of(each) for name, each in given.items()})
+
+
+def _require_suited(spec: Specification, method: str) -> None:
+    if method != "modular" and spec.groups_differ:
+        raise InputError(f'method="{method}" cannot go with group. Use method="modular".')
     if method != "modular" and spec.expensive is not None:
         raise InputError(
             f'method="{method}" cannot go with an Expensive simulator, whose runs follow the posterior. Use '
@@ -106,51 +202,40 @@ def calibrate(
     if method == "full":
         require_sampleable(spec)
 
-    with working("Calibrating", progress, max_seconds, recovers=method != "map"), safeguarded(spec) as spec:
-        if method == "map":
-            fit = _point_estimate(spec, settings, uncertainty, resamples, executor)
-        else:
-            fit = fitted(spec, settings)
-    return Calibration(CalibrationRecord(fit), problem)
+
+def _require_rows(specs: Collection[Specification], settings: Settings) -> None:
+    """Refuses a MAP fit of too few measurements, before any run is paid for."""
+    rows = sum(len(spec.measurements) for spec in specs if spec.measurements is not None)
+    is_uncertain = any(
+        spec.biased or any(v.low < v.high for v in spec.select(spec.calibration)) for spec in specs
+    )
+    if settings.method == "map" and rows < 2 and is_uncertain:
+        raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
 
 
-def fitted(spec: Specification, settings: Settings, designs: DesignSites | None = None) -> Fit:
-    """Any runs, the emulator's fit, then the posterior."""
+@dataclass(frozen=True)
+class Prepared:
+    compiled: CompiledModel
+    hint: Tensor | None = None
+    spending: Any = None
+    is_hurried: bool = False
+
+
+def prepared(spec: Specification, settings: Settings, designs: DesignSites | None = None) -> Prepared:
     device = settings.device
     if spec.expensive is not None:
         pilot, spending = Waves(spec, device, designs).spend(*opened(spec, settings.seed))
-        return replace(Fit.sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
+        return Prepared(pilot.compiled, starting_points(pilot), spending)
     focused = None
     with clock.share(_EMULATOR_SHARE) as hurried:
         spec = with_chosen_scales(spec, device)
         simulator_model = simulator_model_for(spec, device)
         with clock.stoppable() as stop:
-            if settings.method != "full":
+            if settings.method == "modular":
                 focused = focused_if_better(simulator_model, spec, device, settings.generator("focus"))
-    compiled = (
-        compile_problem(spec, simulator_model, device, settings.method == "full")
-        if focused is None
-        else focused.compiled
+    is_hurried = bool(hurried.cause or stop.cause)
+    if focused is not None:
+        return Prepared(focused.compiled, starting_points(focused), is_hurried=is_hurried)
+    return Prepared(
+        compile_problem(spec, simulator_model, device, settings.method == "full"), is_hurried=is_hurried
     )
-    fit = Fit.sampled(compiled, settings, None if focused is None else starting_points(focused))
-    return replace(fit, doubt=fit.doubt or ((hurried.cause or stop.cause) and HURRIED_EMULATOR))
-
-
-def _point_estimate(
-    spec: Specification, settings: Settings, uncertainty: str, resamples: int, executor: Executor | None
-) -> Fit:
-    spec = with_chosen_scales(spec, settings.device)
-    compiled = compile_problem(spec, simulator_model_for(spec, settings.device), settings.device)
-    if not compiled.parameters.dimensions:
-        return Fit.sampled(compiled, settings)
-    if compiled.spec.measurements is None or len(compiled.spec.measurements) < 2:
-        raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
-    generator = settings.generator("calibration")
-    clock.stage("searching for the estimate")
-    ends = point_estimate.maximise(compiled, generator)
-    clock.stage("refitting")
-    if uncertainty == "bootstrap":
-        spread = point_estimate.bootstrap(compiled, ends, resamples, generator, executor)
-    else:
-        spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(compiled, ends, executor))
-    return Fit.at_coordinates(compiled, settings, spread.unsqueeze(0), estimate=ends[0])

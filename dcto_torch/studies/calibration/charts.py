@@ -12,7 +12,7 @@ from dcto_torch.diagnostics.scoring import labels_of
 from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
-from dcto_torch.models.fit import Fit
+from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.models.parameters import tied_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
@@ -22,7 +22,7 @@ from dcto_torch.reporting.parameter_plots import Histogram, Trace, VaryingParame
 from dcto_torch.reporting.settling_plots import EmulatorShare, Settling
 from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves, specimen_charts
-from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 
 _MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 3
 _MOST_TIMES = 2_000
@@ -32,7 +32,7 @@ def overview(record: CalibrationRecord) -> Chart:
     return Chart([*parameters(record).panels, *fit_to_data(record).panels])
 
 
-def parameters(record: CalibrationRecord) -> Chart:
+def parameters(record: PosteriorRecord) -> Chart:
     fit, draws, summary = record.fit, record.fit.draws.frame(), record.summary()
     panels: list[Panel] = []
     for variable in fit.spec.select(fit.spec.calibration[:_MOST_PARAMETERS]):
@@ -102,7 +102,7 @@ def sobol_indices(record: CalibrationRecord, indices: pd.DataFrame | None = None
     return Chart(panels, caption + _shown(_MOST_OUTPUTS, len(outputs), "outputs"))
 
 
-def chains(record: CalibrationRecord) -> Chart:
+def chains(record: PosteriorRecord) -> Chart:
     draws = record.fit.draws
     ess = draws.convergence.ess
     slowest = [index for index in np.argsort(ess)[:_MOST_TRACES] if np.isfinite(ess[index])]
@@ -153,9 +153,10 @@ def _sampled_prior(spec: Specification, name: str) -> pd.Series:
     )
 
 
-def _varying(fit: Fit, variable: Variable) -> Iterator[VaryingParameter]:
+def _varying(fit: PosteriorSample, variable: Variable) -> Iterator[VaryingParameter]:
     assert variable.varying is not None
-    spec, field = fit.spec, fit.compiled.fields[variable.name]
+    model = next(each for each, _ in fit.compiled.experiments if variable.name in each.fields)
+    spec, field = model.spec, model.fields[variable.name]
     weights = fit.evenly(min(fit.count, 1000))[f"field/{variable.name}"]
     low, high = _quantiles(variable, np.array([0.05, 0.95]))
     for name in variable.varying.over:

@@ -8,7 +8,7 @@ from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.reporting.page import Section
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration import charts, curves, specimen_charts, wording
-from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 from dcto_torch.studies.report import Report
 from dcto_torch.words import in_words
 
@@ -25,7 +25,6 @@ def calibration_sections(
 ) -> list[Section]:
     """`sampled` summarises any further draws that were made, and `asked` says how."""
     fit, spec, summary = record.fit, record.fit.spec, record.summary()
-    checked, indices = record.validation, sensitivity(fit, curves.LEVEL)
     constants = summary.loc[
         [
             name
@@ -34,11 +33,21 @@ def calibration_sections(
         ],
         "mean":"q95",
     ]
-    fitted = "The fit, with and without the discrepancy" if spec.biased else "The fit"
-    outliers = ["These runs disagree with the rest.", checked.outliers.reset_index(drop=True)]
     repeat = recipe.of_problem(spec) | recipe.call("calibrate", fit.settings) | (asked or {})
     return [
         Section("Prior against posterior", [charts.parameters(record), constants]),
+        *experiment_sections(record),
+        convergence_section(record, sampled),
+        Section("To repeat this", [recipe.variables(spec), repeat]),
+    ]
+
+
+def experiment_sections(record: CalibrationRecord) -> list[Section]:
+    """The sections on one experiment's fit, emulator, sensitivity and cross-validation."""
+    spec, checked, indices = record.fit.spec, record.validation, sensitivity(record.fit, curves.LEVEL)
+    fitted = "The fit, with and without the discrepancy" if spec.biased else "The fit"
+    outliers = ["These runs disagree with the rest.", checked.outliers.reset_index(drop=True)]
+    return [
         *[Section("The population", [specimen_charts.population(record)])]
         * bool(spec.per_group and spec.groups),
         Section("The model" if spec.measurements is None else fitted, [charts.fit_to_data(record)]),
@@ -53,16 +62,12 @@ def calibration_sections(
                 *outliers * (not checked.outliers.empty),
             ],
         ),
-        Section(
-            "Convergence",
-            [
-                _how_drawn(record),
-                charts.chains(record),
-                _with_tail_ess(pd.concat([sampled, summary]), record),
-            ],
-        ),
-        Section("To repeat this", [recipe.variables(spec), repeat]),
     ]
+
+
+def convergence_section(record: PosteriorRecord, sampled: pd.DataFrame | None = None) -> Section:
+    table = _with_tail_ess(pd.concat([sampled, record.summary()]), record)
+    return Section("Convergence", [_how_drawn(record), charts.chains(record), table])
 
 
 def _emulator(record: CalibrationRecord) -> list[Section]:
@@ -76,7 +81,7 @@ def _emulator(record: CalibrationRecord) -> list[Section]:
     return [Section("The emulator's share of the doubt", [charts.settling(record), meaning, shares])]
 
 
-def _how_drawn(record: CalibrationRecord) -> str:
+def _how_drawn(record: PosteriorRecord) -> str:
     fit = record.fit
     if fit.estimate is not None:
         return f"The calibration is a MAP estimate. Its spread is that of {fit.count:,} refits."
@@ -86,6 +91,6 @@ def _how_drawn(record: CalibrationRecord) -> str:
     return f"{chains} {criteria_in_words(fit.convergence, fit.settings.ess)}"
 
 
-def _with_tail_ess(table: pd.DataFrame, record: CalibrationRecord) -> pd.DataFrame:
+def _with_tail_ess(table: pd.DataFrame, record: PosteriorRecord) -> pd.DataFrame:
     tails = record.fit.draws.diagnostics()["tail_ess"]
     return table if tails.isna().all() else table.assign(tail_ess=tails)

@@ -27,7 +27,7 @@ from dcto_torch.problem.problem import Problem, problem_with
 from dcto_torch.simulation.timing import working
 from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration import saving, wording
-from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 from dcto_torch.studies.result import Result
 from dcto_torch.tables import TableLike, read_table
 
@@ -55,11 +55,19 @@ class Calibration(Result):
     def __init__(self, record: CalibrationRecord, problem: Problem | None = None) -> None:
         # The runs of an `Expensive` simulator take its place.
         problem = problem if record.fit.spending is None else None
-        self._record, self._problem = record, problem or problem_with(record.fit.spec)
+        self._own, self._problem = record, problem or problem_with(record.fit.spec)
 
     def __getstate__(self) -> dict[str, object]:
         """Without the BoTorch model, which is made again on first use. A worker need not load BoTorch."""
         return {name: value for name, value in vars(self).items() if name != "model"}
+
+    @property
+    def _posterior(self) -> PosteriorRecord:
+        return self._own
+
+    @property
+    def _record(self) -> CalibrationRecord:
+        return self._own
 
     @property
     def _fit(self) -> Fit:
@@ -72,12 +80,12 @@ class Calibration(Result):
     @property
     def seed(self) -> int:
         """The seed that repeats this result."""
-        return self._fit.settings.seed
+        return self._posterior.fit.settings.seed
 
     @property
     def draws(self) -> pd.DataFrame:
         """A column for each parameter, in physical units. For a MAP fit the rows are its refits."""
-        return self._fit.draws.frame()
+        return self._posterior.fit.draws.frame()
 
     @property
     def approximations(self) -> list[str]:
@@ -130,7 +138,7 @@ class Calibration(Result):
     @property
     def pyro_model(self) -> Callable[[], dict[str, Tensor]]:
         """A Pyro model of the same posterior, with a site for each row of `summary`, in physical units."""
-        return PyroModel(self._fit.compiled)
+        return PyroModel(self._posterior.joint.compiled)
 
     @property
     def log_evidence(self) -> float:
@@ -138,7 +146,7 @@ class Calibration(Result):
 
         Unlike a leave-one-out score it depends on the priors: a range ten times as wide costs log 10.
         """
-        return self._record.log_evidence
+        return self._posterior.log_evidence
 
     @property
     def sampler(self) -> str | None:
@@ -147,17 +155,17 @@ class Calibration(Result):
         It is "search" or "prior" if the call was stopped before any of those ran, and None if nothing was
         sampled.
         """
-        return self._fit.sampler
+        return self._posterior.fit.sampler
 
     @property
     def convergence(self) -> pd.DataFrame:
         """By parameter: the bulk `ess`, the `tail_ess` of its 5% and 95% points, and `r_hat`."""
-        return self._fit.draws.diagnostics()
+        return self._posterior.fit.draws.diagnostics()
 
     @property
     def divergences(self) -> int | None:
         """How many of the draws' HMC trajectories diverged. None if that is not known, as for a MAP fit."""
-        return self._fit.draws.convergence.divergences
+        return self._posterior.fit.draws.convergence.divergences
 
     @property
     def bounds(self) -> Tensor:
@@ -171,7 +179,7 @@ class Calibration(Result):
 
     def summary(self) -> pd.DataFrame:
         """By parameter: `mean sd q05 q50 q95 ess r_hat`. For a MAP fit, `mean` is the estimate."""
-        return self._record.summary()
+        return self._posterior.summary()
 
     def verdict(self) -> list[Finding]:
         return list(self._record.findings)

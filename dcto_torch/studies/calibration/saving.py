@@ -3,7 +3,7 @@
 It stores the parameters' values, which keep their meaning if a default prior changes.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from dcto_torch.active.focus.spending import Spending, WaveSummary
+from dcto_torch.findings import Finding
 from dcto_torch.inference.parameters import count_of
+from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.models.fit import Fit, Saved
-from dcto_torch.problem.specification import Specification
+from dcto_torch.models.fit import Fit, PosteriorSample, Sample, Saved
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.saving import reference
 from dcto_torch.studies.saving.emulator import pack_emulator, unpack_emulator
@@ -33,30 +34,50 @@ from dcto_torch.studies.saving.supplies import Supplies
 
 
 def pack(record: CalibrationRecord) -> dict[str, Any]:
-    return {
-        "problem": pack_problem(record.fit.spec),
-        "fit": _pack_fit(record.fit),
-        "findings": pack_findings(record.findings),
-        "reference_predictions": reference.predictions(record.fit),
-        "versions": record.versions,
-    }
+    return pack_model(record.fit) | {"findings": pack_findings(record.findings), "versions": record.versions}
 
 
 def unpack(packed: dict[str, Any], supplies: Supplies) -> CalibrationRecord:
-    spec = unpack_problem(packed["problem"], supplies)
-    with torch.no_grad():
-        fit = _unpack_fit(packed["fit"], spec, supplies)
-    changes = reference.check_predictions(fit, packed["reference_predictions"], supplies)
+    fit, changes = unpack_model(packed, supplies)
     return CalibrationRecord(fit, packed["versions"], [*changes, *unpack_findings(packed["findings"])])
 
 
-def _pack_fit(fit: Fit) -> dict[str, Any]:
+def pack_model(fit: Fit) -> dict[str, Any]:
+    """One experiment's problem, emulator and draws."""
+    own = {
+        "emulator": pack_emulator(fit.compiled.simulator_model),
+        "spending": fit.spending and asdict(fit.spending),
+        "shared_with": fit.shared_with,
+    }
+    return {
+        "problem": pack_problem(fit.spec),
+        "fit": pack_sample(fit) | own,
+        "reference_predictions": reference.predictions(fit),
+    }
+
+
+def unpack_model(packed: dict[str, Any], supplies: Supplies) -> tuple[Fit, list[Finding]]:
+    """Also returns any finding that the model now predicts otherwise."""
+    spec, own = unpack_problem(packed["problem"], supplies), packed["fit"]
+    settings = unpack_settings(own["settings"], supplies.device)
+    where, stored = settings.device, own["emulator"]
+    with torch.no_grad():
+        model = unpack_emulator(stored, spec, where, supplies) if stored else simulator_model_for(spec, where)
+        fit = unpack_sample(
+            Fit, own, compile_problem(spec, model, where, settings.method == "full"), supplies
+        )
+    fit = replace(
+        fit, spending=own["spending"] and _unpack_spending(own["spending"]), shared_with=own["shared_with"]
+    )
+    return fit, reference.check_predictions(fit, packed["reference_predictions"], supplies)
+
+
+def pack_sample(fit: PosteriorSample) -> dict[str, Any]:
     estimate = None
     if fit.estimate is not None:
         estimate = {"values": as_arrays(fit.central()), "coordinates": as_array(fit.estimate)}
     return {
         "settings": pack_settings(fit.settings),
-        "emulator": pack_emulator(fit.compiled.simulator_model),
         "values": as_arrays(fit.values),
         "coordinates": as_array(fit.coordinates),
         "chains": fit.chains,
@@ -65,18 +86,13 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
-        "spending": fit.spending and asdict(fit.spending),
     }
 
 
-def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies) -> Fit:
-    settings = unpack_settings(packed["settings"], supplies.device)
-    where, estimate = settings.device, packed["estimate"]
-    stored, spending = packed["emulator"], packed["spending"]
-    simulator_model = (
-        unpack_emulator(stored, spec, where, supplies) if stored else simulator_model_for(spec, where)
-    )
-    compiled = compile_problem(spec, simulator_model, where, full=settings.method == "full")
+def unpack_sample(
+    kind: type[Sample], packed: dict[str, Any], compiled: Posterior, supplies: Supplies
+) -> Sample:
+    where, estimate = compiled.device, packed["estimate"]
     values, draws = as_tensors(packed["values"], where), unpack_draws(packed["draws"])
 
     sizes = {name: len(group) for name, group in compiled.parameters.groups.items()}
@@ -90,9 +106,9 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
 
     if count_of(values) != len(packed["coordinates"]):
         raise ValueError("the draws differ in number")
-    return Fit(
+    return kind(
         compiled,
-        settings,
+        unpack_settings(packed["settings"], where),
         values,
         start(packed["coordinates"]),
         packed["chains"],
@@ -100,6 +116,9 @@ def _unpack_fit(packed: dict[str, Any], spec: Specification, supplies: Supplies)
         estimate=estimate and start(estimate["coordinates"]),
         sampler=packed["sampler"],
         doubt=packed["doubt"],
-        spending=spending and Spending(**spending | {"waves": [WaveSummary(**w) for w in spending["waves"]]}),
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )
+
+
+def _unpack_spending(packed: Any) -> Spending:
+    return Spending(**packed | {"waves": [WaveSummary(**each) for each in packed["waves"]]})

@@ -7,27 +7,21 @@ from dcto_torch.active.loop import EXHAUSTED, SETTLED
 from dcto_torch.diagnostics.bias import misleads_throughout
 from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within
-from dcto_torch.models.fit import Fit
+from dcto_torch.findings import Finding
+from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.joint_record import JointRecord
+from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 from dcto_torch.words import in_words
 
 
 def answer(record: CalibrationRecord) -> list[str]:
     spec, summary = record.fit.spec, record.summary()
-    constants = [name for name in spec.calibration if name in summary.index]
-    estimates = [
-        _estimate(spec, str(name), *row[["mean", "q05", "q95"]])
-        for name, row in summary.loc[constants].iterrows()
-    ]
-    doubt = " Do not quote these before reading the findings below." * bool(record.findings)
-    if spec.biased and spec.measurements is not None and not doubt:
-        doubt = " Any bias that looks like a change in a constant is counted in its estimate."
-    headline = [f"Calibrated: {in_words(estimates)}.{doubt}"] * bool(estimates)
-    if estimates and misleads_throughout(record.fit):
+    headline = _headline(record, record.findings)
+    if headline and misleads_throughout(record.fit) and not record.fit.shared_with:
         headline = [
-            f"Not learned: {in_words(constants)}. The measurements favour ignoring the simulator, so do "
-            "not use the values in the table."
+            f"Not learned: {in_words(name for name in spec.calibration if name in summary.index)}. The "
+            "measurements favour ignoring the simulator, so do not use the values in the table."
         ]
     return [
         *headline,
@@ -35,6 +29,33 @@ def answer(record: CalibrationRecord) -> list[str]:
         *[" ".join(record.bias)] * bool(record.bias),
         *basis(record.fit),
     ]
+
+
+def joint_answer(record: JointRecord) -> list[str]:
+    """The constants, and then a paragraph on each experiment."""
+    paragraphs = _headline(record, record.findings)
+    for name, part in record.parts.items():
+        own = record.record_of(name)
+        sentences = [*_sources(part), *_population(part.spec, own.summary()), *own.bias]
+        if record.alone.get(name, True) is None:
+            sentences.append(
+                "Whether it agrees with the others was not checked: its fit alone did not settle."
+            )
+        paragraphs.append(f'"{name}": {" ".join(sentences)}')
+    return paragraphs + _sampled_by(record.fit)
+
+
+def _headline(record: PosteriorRecord, findings: list[Finding]) -> list[str]:
+    spec, summary = record.fit.spec, record.summary()
+    estimates = [
+        _estimate(spec, name, *summary.loc[name, ["mean", "q05", "q95"]])
+        for name in spec.calibration
+        if name in summary.index
+    ]
+    caution = " Do not quote these before reading the findings below." * bool(findings)
+    if not caution and any(each.biases and each.measured for each, _ in record.fit.compiled.experiments):
+        caution = " Any bias that looks like a change in a constant is counted in its estimate."
+    return [f"Calibrated: {in_words(estimates)}.{caution}"] * bool(estimates)
 
 
 def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
@@ -65,6 +86,17 @@ def _estimate(spec: Specification, name: str, mean: float, low: float, high: flo
 
 def basis(fit: Fit) -> list[str]:
     """What the answer rests on."""
+    first, *rest = _sources(fit)
+    others = in_words(f'"{name}"' for name in fit.shared_with)
+    shared = [f"It was calibrated together with {others}, whose measurements count too."] * bool(others)
+    return [" ".join([first, *shared, *_sampled_by(fit), *rest])]
+
+
+def _sampled_by(fit: PosteriorSample) -> list[str]:
+    return [] if fit.sampler is None else [f"The calibration was sampled by {sampler_in_words(fit.sampler)}."]
+
+
+def _sources(fit: Fit) -> list[str]:
     spec, source = fit.spec, fit.compiled.simulator_model.description
     if spec.measurements is not None:
         bias = "with" if spec.biased else "without"
@@ -78,11 +110,9 @@ def basis(fit: Fit) -> list[str]:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:
         sentence = f"It rests on {source}. With no measurements, it takes the simulator on trust."
-    if fit.sampler is not None:
-        sentence += f" The calibration was sampled by {sampler_in_words(fit.sampler)}."
-    if held := [name for bias in fit.compiled.biases for name in bias.held]:
-        sentence += f" For want of a prior, the discrepancy's kernel is held at its own {in_words(held)}."
-    return [" ".join([sentence, *_averaged(fit), *_spent(fit.spending), *fit.compiled.approximations])]
+    held = in_words(name for bias in fit.compiled.biases for name in bias.held)
+    unlearned = [f"For want of a prior, the discrepancy's kernel is held at its own {held}."] * bool(held)
+    return [sentence, *unlearned, *_averaged(fit), *_spent(fit.spending), *fit.compiled.approximations]
 
 
 def _averaged(fit: Fit) -> list[str]:

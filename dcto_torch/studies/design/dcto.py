@@ -143,7 +143,7 @@ def design_for(
 def specified_by(given: Problem | Calibration) -> Specification:
     if not isinstance(given, Problem | Calibration):
         raise InputError(f"Give a Problem or a Calibration to design from, not {type(given).__name__}.")
-    return specification_of(given if isinstance(given, Problem) else given.problem)
+    return specification_of(given) if isinstance(given, Problem) else record_of(given).fit.spec
 
 
 def calibrated(

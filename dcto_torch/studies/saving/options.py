@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from dcto_torch.gp.modules import module_name
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.fitted_model import is_botorch_model
-from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, PerGroup, Varying
+from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, PerGroup, Truncated, Varying
 from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator, Gap
@@ -23,7 +23,10 @@ from dcto_torch.studies.saving.supplies import Supplies
 _CLASSES: dict[str, Any] = {
     option.__name__: option
     for option in (Above, Below, Maximize, Minimize, Target, Discrepancy, Emulator, Gap)
-} | {option.__name__: option for option in (Choice, Integer, Joint, Linear, Log, Noise, PerGroup, Varying)}
+} | {
+    option.__name__: option
+    for option in (Choice, Integer, Joint, Linear, Log, Noise, PerGroup, Truncated, Varying)
+}
 
 
 def pack_option(value: Any, place: str = "") -> Any:

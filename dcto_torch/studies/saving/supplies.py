@@ -1,7 +1,7 @@
 """Hands out the code that the user passes to `load`, which an archive cannot hold."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -32,6 +32,18 @@ class Supplies:
             raise InputError(f"priors is {type(self.priors).__name__}. Give a dict of name to distribution.")
         if not isinstance(self.derived, Mapping):
             raise InputError(f"derived is {type(self.derived).__name__}. Give a dict of name to function.")
+
+    def of_experiment(self, name: str, names: Collection[str]) -> "Supplies":
+        """Returns what one experiment gets.
+
+        An argument serves them all, unless it is a dict by their `names`.
+        """
+        own = {
+            argument: given.get(name, {} if argument in ("priors", "derived") else None)
+            for argument, given in vars(self).items()
+            if isinstance(given, Mapping) and given and set(given) <= set(names)
+        }
+        return replace(self, **own, used=[])
 
     def formula(self, quantity: str, name: str) -> Any:
         what, example = (
