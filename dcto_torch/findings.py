@@ -39,7 +39,10 @@ class Finding:
 
     @property
     def severity(self) -> str:
-        """An "error" means: do not use this answer. A "warning" limits its use, and a "note" informs."""
+        """Says how grave the finding is.
+
+        An "error" means: do not use this answer. A "warning" limits its use, and a "note" informs.
+        """
         return _SEVERITY_OF.get(self.code, WARNING)
 
     def __str__(self) -> str:

@@ -24,7 +24,8 @@ from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
 from dcto_torch.problem.variables import sobol
 
-# Quasi-random outcomes for each mixture, and the most numbers that they may take.
+# Quasi-random outcomes for each mixture, and the most numbers that they may take. Sobol points are balanced
+# in powers of two, and these keep their error well below that of the draws.
 _SAMPLES, _MOST_NUMBERS = 2**15, 2**21
 # Paths to draw from a fit that has one draw of its parameters: as many as a larger fit's mixture may have.
 _FUNCTIONS = 1_000

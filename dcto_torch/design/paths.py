@@ -26,7 +26,8 @@ NOWHERE_FINITE = (
 )
 # A design that keeps the limits with this probability may turn out to be allowed.
 _LEAST_CHANCE = 0.02
-# In output standard deviations: how closely the best value must be known, to place a target beyond it.
+# In output standard deviations: how closely the best value must be known, to place a target beyond it. It is
+# a twentieth of the distance by which the target is placed beyond.
 _NEAR_ENOUGH = 0.01
 # When each function has its own designs, this many of them repay the fixed cost of a call.
 _ENOUGH_FOR_A_CALL = 12

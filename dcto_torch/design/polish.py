@@ -21,9 +21,11 @@ from dcto_torch.gp.algebra import identity_like
 _RATIO, _RUNGS, _MOST_RUNGS = 5.0, 6, 18
 # Rounds stop when they gain nothing. This bounds the time where they never do, which is then a finding.
 _MOST_ROUNDS = 14
-# A gain counts from this share of the loss. Where constraints are broken, from this share of the violation.
+# A gain counts from this share of the loss. Where constraints are broken, from this share of the violation. A
+# broken constraint that creeps by less is taken as one that cannot be met.
 _GAIN, _GAIN_WHILE_BROKEN = 1e-6, 1e-2
-# Across a box the loss changes by this share of itself, or by this many times the last gain.
+# Across a box the loss changes by this share of itself, or by this many times the last gain. The box is then
+# small enough for a quadratic model, and grows while the descent gains.
 _BOX, _GROWTH = 1e-2, 30.0
 # An answer has not converged if the last round still moved it by this share of its distance from an end.
 _RESTLESS = 1e-2

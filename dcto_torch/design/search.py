@@ -39,7 +39,8 @@ SHARED_TOLERANCE, OWN_TOLERANCE = 1e-4, 1e-3
 MOST_ENUMERATED = 512
 """With no more points than this, the seeds must hold them all."""
 
-# When choosing starts: the share of the loss's spread that one unit of excess is worth.
+# When choosing starts, one unit of excess counts as this many of the loss's spreads. So a seed that just
+# breaks a limit may still start a descent, as optima often lie on one.
 _PENALTY = 4.0
 # With more local optima than this, the best seed among them, there are probably more between the seeds.
 _RUGGED = 3

@@ -21,7 +21,8 @@ from dcto_torch.problem.region import Region, region_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
-# Where the constraints leave less than this share of the ranges, the candidates are placed inside them.
+# Where the constraints leave less than this share of the ranges, the candidates are placed inside them. Too
+# few of those that span the whole cube would be allowed.
 _ROOMY = 0.25
 # Landmarks lie from a hundredth of a range down to 1e-12 of it.
 _DECADES = range(2, 13)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-# The skew is read from the median and from this share at each end.
+# The skew is read from the median and from this share at each end. Further out, a small sample's order
+# statistics are too noisy.
 _OUTER = 0.1
 # The most by which the two sides may differ in length. An output that is clipped has a side of none.
 _LOPSIDED = 30

@@ -34,7 +34,8 @@ _FOR_FRESH_CASES = 0.3
 # Local searches for each case. A response with several peaks needs more than one, and each costs as much
 # again.
 _BASINS = 4
-# Functions times settings, in the first look over the controls.
+# Functions times settings, in the first look over the controls. Its cost goes by that product, so fewer
+# functions get more settings.
 _FIRST_LOOK = 2**14
 
 Excesses = Callable[[Tensor], list[Tensor]]

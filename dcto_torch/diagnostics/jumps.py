@@ -24,7 +24,8 @@ from dcto_torch.problem.options import Emulator
 # With fewer runs a split fits by chance. The screen is cubic in the runs and each output may cost two fits of
 # an emulator, so both are capped.
 _FEWEST_RUNS, _MOST_RUNS, _MOST_OUTPUTS = 10, 160, 4
-# In spreads: the largest leave-one-out error that calls for a look.
+# In spreads: the largest leave-one-out error that calls for a look. A jump leaves errors of about half its
+# height beside it, and a look may cost two fits.
 _SUSPECT = 0.08
 # The share of a smooth GP's misfit that a split must explain, and how many times it must then cut the errors.
 # A split made on the outputs themselves cuts even pure noise by 1.7.

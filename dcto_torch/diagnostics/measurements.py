@@ -17,7 +17,8 @@ _PROBE_SITES = 32
 _OFTEN_NEGATIVE = 0.1
 # In spreads. An interval that passes zero by less is as good as one that ends there.
 _BELOW_ZERO = 1e-3
-# How many times larger or smaller than any run the measurements are, if their units differ.
+# How many times larger or smaller than any run the measurements are, if their units differ. The usual slips
+# are factors of 100 or 1,000, and a bias is seldom so large.
 _OTHER_UNITS = 10
 
 

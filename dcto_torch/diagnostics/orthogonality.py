@@ -9,7 +9,8 @@ from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.words import in_words
 
-# The share of an output's squared residuals that a change in one parameter would remove.
+# The share of an output's squared residuals that a change in one parameter would remove. With many rows a far
+# smaller share is significant, but does little harm.
 _EXPLAINED = 0.5
 # The false alarm rate of the test: the chance that independent errors follow a slope so closely.
 _BY_CHANCE = 1e-3

@@ -22,7 +22,8 @@ from dcto_torch.problem.repeats import resolution
 # Fewer steps leave next to nothing once the trend's four terms are taken out. The cost is cubic in the steps,
 # and this many decide the matter.
 _FEWEST_STEPS, _MOST_STEPS = 7, 200
-# A step's usual size is the mean of so many about it, and at least this share of the mean of all.
+# A step's usual size is the mean of so many about it, and at least this share of the mean of all. The floor
+# keeps a run of zeros from claiming to have no error.
 _NEIGHBOURS, _LEAST_STEP = 7, 0.01
 # Totals of a few hundred a period are rougher than this. A curve that is smoother may have any fine shape.
 _ROUGH = 0.1

@@ -25,7 +25,8 @@ from dcto_torch.tables import Table
 
 # Of the intervals whose coverage is scored. It is that of every other interval that a result shows.
 _LEVEL = 0.9
-# Up to this many groups are left out one at a time, and more are left out in that many folds.
+# Up to this many groups are left out one at a time, and more are left out in that many folds. Each fold is a
+# whole refit.
 _MOST_ALONE, _FOLDS = 12, 5
 # A prediction rests on a few hundred draws, so a refit can be short. Past this R-hat it has gone astray.
 _REFIT_ESS, _REFIT_DRAWS, _ASTRAY = 100, 120, 1.25

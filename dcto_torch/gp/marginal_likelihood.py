@@ -38,7 +38,8 @@ _LEAST_FIXED_NUGGET = 1e-10
 _VARIANCE_BOUNDS, _NUGGET_BOUNDS = (math.log(1e-10), math.log(1e3)), (math.log(1e-9), math.log(2.0))
 # From an input that does nothing to a lengthscale of about a hundredth of its range.
 _ROUGHNESS_BOUNDS = (math.log(1e-9), math.log(1e4))
-# The slope of the log nugget's prior: a slight lean to a small one.
+# The slope of the log nugget's prior: a slight lean to a small one. Most simulators are deterministic, so
+# noise should explain only what the kernel cannot.
 _NUGGET_LEAN = 0.1
 
 

@@ -11,7 +11,8 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Conditioning, Process
 from dcto_torch.gp.sizing import chunk_size
 
-# The variance of the error of a value that counts for nothing.
+# The variance of the error of a value that counts for nothing. A gap then needs no matrix of its own, and all
+# outputs stay in one batch.
 _SAYS_NOTHING = 1e12
 
 

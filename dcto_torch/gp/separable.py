@@ -20,7 +20,8 @@ from dcto_torch.gp.randomness import normal, uniform
 # The rational quadratic's α. A small one mixes a wide range of lengthscales, and a whole one is a cheap
 # power.
 _SHAPE = 2
-# Of the Gaussian kernels that sample paths are made of. The mixture's own is 1.
+# The mean rate of the Gaussian kernels that sample paths are made of. The mixture's own is 1, and a higher
+# one draws the rare high frequencies more often.
 _MEAN_RATE = 3.0
 # Bounds of the search, relative to the kernel's variance of one. They are wide, and only keep the matrix
 # sound.
@@ -28,7 +29,8 @@ _NUGGETS, _TRENDS, _RATES = (1e-11, 10.0), (1e-2, 1e3), (1e-2, 30.0)
 # The search starts from the better of a smooth and a rougher fit, and a nugget that keeps both well
 # conditioned.
 _FIRST_RATES, _FIRST_NUGGET = (0.3, 1.0), 1e-4
-# The priors' standard deviations: of the common log rate, of each input's about it, and of the skews.
+# The priors' standard deviations: of the common log rate, of each input's about it, and of the skews. They
+# tighten in that order, so that few runs give nearly one lengthscale and only many a full metric.
 _COMMON_SD, _OWN_SD, _SKEW_SD = 1.5, 1.0, 0.5
 # The principal components that the metric is fitted to, those kept in Σ, and the search's steps. Components
 # count by their size, so later ones change little, and a fit is made again after every wave.

@@ -52,6 +52,9 @@ def pareto_figure(
         axes = figure.add_subplot(rows, columns, place + 1, sharex=figure.axes[0] if place else None)
         AlongFront(swept, name, table, front if place < len(pushed) else None).draw(axes)
         axes.spines[["top", "right"]].set_visible(False)
+        # These panels are wider than a report's, so the names need no wrapping.
+        axes.set_xlabel(swept, parse_math=False)
+        axes.set_ylabel(name, parse_math=False)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )

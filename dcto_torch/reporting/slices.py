@@ -16,11 +16,13 @@ from dcto_torch.reporting.canvas import BLUE, GREEN, GREY, INK, ORANGE, Keys, la
 
 # Past this, markers are drawn as an image, which keeps a vector file small.
 MANY_POINTS = 1_000
-# The share of a panel's height that the optimum's histogram takes.
+# The share of a panel's height that the optimum's histogram takes. It is enough to read, and leaves the curve
+# most of the panel.
 _STRIP = 0.14
-# More listed values than this are joined up.
+# More listed values than this are joined up. Their bars would otherwise run into each other.
 _MOST_SEPARATE = 25
-# An output that is modelled by its logarithm is drawn so too, from this ratio of its ends.
+# An output that is modelled by its logarithm is drawn so too, from this ratio of its ends. Below it, an even
+# axis still shows the small values.
 _WIDE = 30
 
 
