@@ -24,7 +24,7 @@ from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.likelihoods.propagation import Propagated
 from dcto_torch.models.observations.gathering import gather_observations, group_of_row
 from dcto_torch.models.observations.reduction import Observations
-from dcto_torch.models.parameters import calibration_groups, with_ties
+from dcto_torch.models.parameters import constants, with_ties
 from dcto_torch.models.terms.bias import Bias, known_bias
 from dcto_torch.models.terms.reality import Reality
 from dcto_torch.models.terms.response import ResponseScales
@@ -57,7 +57,7 @@ def compile_problem(
     noise = NoiseModel.of(spec, observations, device)
 
     # Parameters
-    groups = calibration_groups(spec, simulator.fields)
+    groups = constants(spec) | simulator.parameters
     groups |= {name: group for term in reality.terms for name, group in term.parameters.items()}
     groups |= noise.parameters
     groups |= emulator_groups(spec, simulator.sampled.fitted) if simulator.sampled else {}

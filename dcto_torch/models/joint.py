@@ -11,7 +11,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.inference.parameters import Parameter, ParameterSpace, Values
 from dcto_torch.models.blocks.base import View
 from dcto_torch.models.compiled import CompiledModel, Posterior
-from dcto_torch.models.parameters import Groups, calibration_groups, with_ties
+from dcto_torch.models.parameters import Groups, constants, with_ties
 from dcto_torch.problem.experiments import constants_of
 from dcto_torch.problem.scaling import Scaling
 
@@ -63,9 +63,9 @@ class JointModel(Posterior):
         }
 
     def report(self, values: Values) -> dict[str, Tensor]:
-        constants, rest = self.parameters.report(values), dict[str, Tensor]()
+        first, rest = self.parameters.report(values), dict[str, Tensor]()
         for name, field in self.fields.items():
-            constants |= field.report(values[f"field/{name}"])
+            first |= field.report(values[f"field/{name}"])
         for model, view in self.experiments:
             own = model.calibration_labels
             rest |= {
@@ -73,7 +73,7 @@ class JointModel(Posterior):
                 for label, each in model.report(view(values)).items()
                 if label not in own
             }
-        return {label: constants[label] for label in self.calibration_labels} | rest
+        return {label: first[label] for label in self.calibration_labels} | rest
 
     def labels_of(self, name: str, own: Sequence[str]) -> list[str]:
         """The joint report's labels for some of one experiment's `own`."""
@@ -103,7 +103,7 @@ def joined(models: Mapping[str, CompiledModel]) -> JointModel:
     )
     fields = {name: field for model in models.values() for name, field in model.fields.items()}
     _require_same_knots(models)
-    groups = {"calibration": calibration_groups(spec, fields)["calibration"]}
+    groups = constants(spec)
     views = {
         name: _entered(name, model, groups, spec.scaling_of(_constants(model)))
         for name, model in models.items()

@@ -1,7 +1,7 @@
 """The constants as parameters, and what the priors of every term and likelihood are built from."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, Transform
 
 from dcto_torch.inference.parameters import Parameter, Values
-from dcto_torch.models.terms.varying import Field
 from dcto_torch.problem import priors
 from dcto_torch.problem.priors import power_law
 from dcto_torch.problem.specification import Specification
@@ -22,12 +21,10 @@ LENGTHSCALE, RECIPROCAL = power_law(0.5**0.5, -0.5), power_law(1.0, -1.0)
 Groups = dict[str, list[Parameter]]
 
 
-def calibration_groups(spec: Specification, fields: Mapping[str, Field]) -> Groups:
-    """θ_c: the constants, and the standard normal weights of each varying parameter."""
-    groups = {"calibration": [_constant(spec, name) for name in spec.calibration if name not in fields]}
-    return groups | {
-        f"field/{name}": [Parameter(STANDARD_NORMAL, name=label) for label in field.labels]
-        for name, field in fields.items()
+def constants(spec: Specification) -> Groups:
+    """The calibration parameters that are one number each."""
+    return {
+        "calibration": [_constant(spec, v.name) for v in spec.select(spec.calibration) if v.varying is None]
     }
 
 

@@ -13,7 +13,14 @@ from dcto_torch.gp.source import Known, Source
 from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.sampled import SampledEmulator
-from dcto_torch.models.parameters import LENGTHSCALE, RECIPROCAL, Groups, from_correlation, parameter_for
+from dcto_torch.models.parameters import (
+    LENGTHSCALE,
+    RECIPROCAL,
+    STANDARD_NORMAL,
+    Groups,
+    from_correlation,
+    parameter_for,
+)
 from dcto_torch.models.terms.response import Response, ResponseScales
 from dcto_torch.models.terms.varying import Field
 from dcto_torch.problem import priors
@@ -40,6 +47,14 @@ class SimulatorTerm:
     inducing: Points
     sampled: SampledEmulator | None = None
     frozen_drifts: Tensor | None = None
+
+    @property
+    def parameters(self) -> Groups:
+        """The standard normal weights of each varying parameter."""
+        return {
+            f"field/{name}": [Parameter(STANDARD_NORMAL, name=label) for label in field.labels]
+            for name, field in self.fields.items()
+        }
 
     def response(self, values: Values) -> Response:
         source = self.sampled.source(values) if self.sampled else self.source
