@@ -13,9 +13,7 @@ from dcto_torch.design.objective import Objective
 from dcto_torch.design.paths import PosteriorPaths
 from dcto_torch.design.polish import Polished, polish
 from dcto_torch.design.search import (
-    LEVEL,
     LIMIT,
-    LINEAR,
     OWN_TOLERANCE,
     SHARED_TOLERANCE,
     Search,
@@ -156,14 +154,8 @@ class Decision:
         return float(alone.assured_excess(alone.recommended(generator)[None]))
 
     def search(self, measure: Measure, tolerance: float, levels: int = 0) -> Search:
-        """Sets up the search of a `measure`, with the design space's constraints and the limits.
-
-        The `measure` gives what `expected` or `own` does, and then `levels` excesses over a level.
-        """
-        space = self.paths.space
-        linear = space.excesses(self.paths.candidates[0, 0]).shape[-1]
-        constraints = [LINEAR] * linear + [LIMIT] * len(self.objective.limited) + [LEVEL] * levels
-        return Search(measure, constraints, space.counts, tolerance)
+        """Sets up the search of a `measure` like `expected` or `own`, with any excesses over `levels`."""
+        return self.paths.space.search(measure, tolerance, len(self.objective.limited), levels)
 
     def expected(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
         """Returns the expected loss, then each excess, `designs x 1 x (1 + m)`, of shared designs."""

@@ -17,7 +17,6 @@ from dcto_torch.design.evolution import ranking
 from dcto_torch.design.objective import Objective, make_objective
 from dcto_torch.design.parts import Parts
 from dcto_torch.design.paths import NOWHERE_FINITE
-from dcto_torch.design.search import LIMIT, LINEAR, Search
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import normal
@@ -162,10 +161,8 @@ class ExpectedLoss:
         def measure(points: Tensor) -> Tensor:
             return measures(self._summary(self._surveyed[0], points[:, 0], *self._moments(points[:, 0])))
 
-        known, limits = measures(seen), len(self.objective.limited)
-        kinds = [LINEAR] * (known.shape[-1] - 1 - limits) + [LIMIT] * limits
-        search = Search(measure, kinds, self.space.counts, _TOLERANCE)
-        return search.descend(seen.cube.unsqueeze(1), known, _BASINS).points[:, 0]
+        search = self.space.search(measure, _TOLERANCE, len(self.objective.limited))
+        return search.descend(seen.cube.unsqueeze(1), measures(seen), _BASINS).points[:, 0]
 
     def _sound(self, seen: Evaluated) -> Evaluated:
         is_finite = seen.loss.isfinite() & seen.sds.flatten(1).isfinite().all(1)

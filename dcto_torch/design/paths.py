@@ -11,7 +11,7 @@ from dcto_torch.design.margins import Mixtures
 from dcto_torch.design.objective import Objective, make_objective
 from dcto_torch.design.parts import Parts
 from dcto_torch.design.polish import polish
-from dcto_torch.design.search import LIMIT, LINEAR, OWN_TOLERANCE, Search
+from dcto_torch.design.search import OWN_TOLERANCE
 from dcto_torch.design.space import DesignSpace
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
@@ -136,12 +136,7 @@ class PosteriorPaths:
             )
 
         seen, limited = measures(self.candidates, self.survey), 0 if limits is None else len(limits.limited)
-        search = Search(
-            lambda points: measures(points, self.outcomes(points)),
-            [LINEAR] * (seen.shape[-1] - 1 - limited) + [LIMIT] * limited,
-            space.counts,
-            OWN_TOLERANCE,
-        )
+        search = space.search(lambda points: measures(points, self.outcomes(points)), OWN_TOLERANCE, limited)
         if any(space.counts):
             # The result belongs to the functions, so it takes no seed from the caller.
             found = search.best(self.candidates, seen, 1, generator_for(0, "reach", seen.device))[0]

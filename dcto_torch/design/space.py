@@ -12,8 +12,9 @@ from dcto_torch.design.controls import ControlRange
 from dcto_torch.design.evolution import candidates_over
 from dcto_torch.design.fractions import from_fractions, to_fractions
 from dcto_torch.design.quantities import WHOLE_RANGE, Quantities
-from dcto_torch.design.search import MOST_ENUMERATED
+from dcto_torch.design.search import LEVEL, LIMIT, LINEAR, MOST_ENUMERATED, Search
 from dcto_torch.design.setting_splines import SettingSpline
+from dcto_torch.design.sqp import Measure
 from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
 from dcto_torch.problem.goals import Goal
@@ -203,6 +204,16 @@ class DesignSpace:
     def violation(self, physical: Tensor) -> Tensor:
         """Returns the sum of the `excesses` of the constraints that are broken."""
         return self.excesses(physical).clamp(min=0).sum(-1)
+
+    def search(self, measure: Measure, tolerance: float, limits: int, levels: int = 0) -> Search:
+        """Sets up the search of a `measure` over this space.
+
+        The `measure` gives a loss, the linear `excesses`, and then those of that many `limits` and `levels`.
+        """
+        linear = self.excesses(self.candidates[0, 0]).shape[-1]
+        return Search(
+            measure, [LINEAR] * linear + [LIMIT] * limits + [LEVEL] * levels, self.counts, tolerance
+        )
 
     def require_buildable(self, fractions: Tensor) -> None:
         """Refuses a search's best designs if they break a constraint, since all designs then do."""
