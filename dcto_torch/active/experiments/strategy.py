@@ -1,7 +1,7 @@
 """The strategy for real experiments: update a few posterior draws, and let a score choose by them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -12,12 +12,16 @@ from dcto_torch.active.history import Suggestion
 from dcto_torch.active.loop import EXHAUSTED, SETTLED, Strategy
 from dcto_torch.inference.parameters import Values
 from dcto_torch.inference.settings import Settings
-from dcto_torch.inference.smc.particles import Particles, updated_particles
+from dcto_torch.inference.smc.particles import SIZE, Particles, updated_particles
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.fit import Fit
 from dcto_torch.models.posterior import calibration_density
+
+# Draws in each chain, after its warm-up. They only rank experiments, and need not pass a test of convergence.
+_SHORT_CHAIN = 16
 
 
 @dataclass(frozen=True)
@@ -79,10 +83,21 @@ class Experimenting(Generic[Purpose]):
         # The count of rows keeps apart the streams of campaigns that are started afresh on a growing file.
         generator = self.settings.generator(f"ask {history.asks} after {rows}")
         with torch.no_grad():
-            particles = updated_particles(self.particles, calibration_density(compiled), rows, generator)
+            particles = self._updated(compiled, rows, generator)
             order = torch.randperm(len(particles.positions), generator=generator, device=generator.device)
             values = compiled.values_at(particles.positions[order])
             return self.score(Situation(history, compiled, values, self.settings, generator)), particles
+
+    def _updated(self, compiled: CompiledModel, rows: int, generator: torch.Generator) -> Particles:
+        density, earlier = calibration_density(compiled), self.particles
+        if density.hierarchy is None or (earlier is not None and earlier.rows == rows):
+            return updated_particles(earlier, density, rows, generator)
+        # Each new group brings new parameters, which no reweighting can supply. Nor can the particles start
+        # again from the mode, which in a hierarchy is far from where its mass lies.
+        short = replace(self.settings, ess=SIZE, options={"max_draws": _SHORT_CHAIN})
+        draws = Fit.sampled(compiled, short).coordinates
+        positions = draws[torch.arange(SIZE, device=draws.device) * len(draws) // SIZE]
+        return Particles(positions, density(positions), rows)
 
 
 @dataclass(frozen=True)
