@@ -124,7 +124,10 @@ def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
 
 
 def _times(spec: Specification, index: pd.Index | None, length: int) -> np.ndarray:
-    """A plain array is at the measured times if it is as long, and otherwise counts steps from zero."""
+    """Returns the times of a series.
+
+    A plain array is at the measured times if it is as long, and otherwise counts steps from zero.
+    """
     if isinstance(index, pd.DatetimeIndex):
         return np.asarray((index - pd.Timestamp(0, tz=index.tz)) / pd.Timedelta(days=1))
     if index is not None and not pd.api.types.is_numeric_dtype(index):
@@ -164,7 +167,7 @@ class _AtTimes:
 
 
 def _callable(spec: Specification, function: Callable[..., Any] | Curve) -> Callable[..., Any]:
-    """A function that asks for the times is a `Curve`."""
+    """Returns the function to run. One that asks for the times is taken for a `Curve`."""
     if not isinstance(function, Curve | External):
         with suppress(TypeError, ValueError):
             asked = inspect.signature(function).parameters.get(str(spec.series))

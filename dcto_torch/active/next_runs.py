@@ -27,7 +27,10 @@ def next_runs(
     fit: Fit | None = None,
     designs: DesignSites | None = None,
 ) -> pd.DataFrame:
-    """A `fit` lends its emulator and draws if it is focused, and its knowledge of where runs failed."""
+    """Chooses `count` runs by the score of an `Expensive` simulator's waves.
+
+    A `fit` lends its emulator and draws if it is focused, and its knowledge of where runs failed.
+    """
     if (count := checks.whole(count, "n", 1)) > _MOST_AT_ONCE:
         raise InputError(
             f"Too many runs to choose at once: {count:,}, where the limit is {_MOST_AT_ONCE:,}. Each wave "

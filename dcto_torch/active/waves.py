@@ -125,7 +125,7 @@ class Waves:
         self._pilot, self._sites, self._seen = pilot, sites, len(made)
 
     def _generator(self, history: Runs[pd.DataFrame], purpose: str) -> torch.Generator:
-        """The seed is that of the call which began the journal."""
+        """Returns a stream of random numbers, from the seed of the call that began the journal."""
         return generator_for(history.journal.seed, f"{purpose} {len(self._summaries)}", self._device)
 
     def _failed(self, history: Runs[pd.DataFrame], pilot: Pilot) -> Tensor:

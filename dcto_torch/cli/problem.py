@@ -1,6 +1,7 @@
 """Builds a `Problem` from a study: first the tables, which need no torch, then the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
@@ -88,6 +89,18 @@ def build_problem(
     runs = tables.get("runs") if simulated is None else simulated.set_axis(range(2, len(simulated) + 2))
     simulator = shaped(study, callable_of(study)) if runs is None and expensive is None else expensive
     return dt.Problem(**arguments, runs=runs, simulator=simulator, measurements=tables.get("measurements"))
+
+
+@contextmanager
+def posed(study: Study, tables: dict[str, Table]) -> Iterator[tuple[Any, pd.DataFrame | None]]:
+    """Yields the study's `Problem`, and any runs that were made first. No program outlives the block."""
+    if study.budget is None:
+        runs = simulated_runs(study, tables)
+        yield build_problem(study, tables, runs), runs
+        return
+    with running(study) as arguments:
+        expensive = dt.Expensive(shaped(study, arguments.pop("function")), study.budget, **arguments)
+        yield build_problem(study, tables, None, expensive), None
 
 
 def run_ranges(study: Study) -> dict[str, Any]:

@@ -12,13 +12,14 @@ KINDS = ("maxpro", "maximin", "sobol")
 # A criterion is a sum over pairs of points: cost(Σ_k gap(x_ik − x_jk)).
 Elementwise = Callable[[np.ndarray], np.ndarray]
 
+# Points tried as partners in one swap. They are judged in one array, so a few cost hardly more than one.
 _PARTNERS = 16
 # Bounds the time spent on a very large design, where a plain Latin hypercube is nearly as good.
 _MOST_WORK = 1e8
 
 
 def space_filling(n: int, dimensions: int, *, kind: str = "maxpro", seed: int | None) -> np.ndarray:
-    """An `n x dimensions` design strictly inside the unit cube.
+    """Returns an `n x dimensions` design strictly inside the unit cube.
 
     "maxpro" is a Latin hypercube that lowers Σ 1 / Π_k (x_ik − x_jk)², so that it fills every projection
     (Joseph, Gul and Ba 2015). "maximin" is one that lowers Σ ‖x_i − x_j‖^−30, a smooth stand-in for the
@@ -59,7 +60,7 @@ def _inverse_power(total: np.ndarray) -> np.ndarray:
 def _exchange(
     points: np.ndarray, gap: Elementwise, cost: Elementwise, generator: np.random.Generator
 ) -> None:
-    """Swap entries within columns, in place, whenever that lowers the criterion."""
+    """Swaps entries within columns, in place, whenever that lowers the criterion."""
     n, dimensions = points.shape
     count = min(_PARTNERS, n - 1)
     steps = int(min(8 * n * dimensions, _MOST_WORK / (count * n * dimensions)))

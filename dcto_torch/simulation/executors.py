@@ -24,7 +24,7 @@ _IMPORTED_IN = os.getpid()
 
 @dataclass(frozen=True)
 class _Job:
-    """Dask takes equal calls for one, which would merge replicates. So no two jobs are equal."""
+    """Wraps a call so that no two jobs are equal. Dask takes equal calls for one, which merges replicates."""
 
     work: Callable[[], Any] | bytes
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -38,7 +38,7 @@ class _Job:
         return pickle.loads(self.work)()
 
     def checkpoint(self) -> Any:
-        """submitit starts a pre-empted job again only if it has this."""
+        """Returns the job to queue again. submitit restarts a pre-empted job only if it has this method."""
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self)
@@ -47,7 +47,7 @@ class _Job:
 def submitted(
     executor: Any, works: Sequence[Callable[[], Any]], timeout: float | None = None
 ) -> Iterator[Any]:
-    """For each of the `works`, its job, or else the exception with which the executor refused it."""
+    """Yields the job of each of the `works`, or else the exception with which the executor refused it."""
     size = _LARGEST_ARRAY if _is_submitit(executor) else 1
     for piece in (works[start : start + size] for start in range(0, len(works), size)):
         try:
@@ -70,24 +70,27 @@ def runs_here(executor: Any) -> bool:
 
 
 def is_schedulers(error: BaseException) -> bool:
-    """Whether submitit raised this inside a run, to end or requeue its job."""
+    """Says whether submitit raised this inside a run, to end or requeue its job."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     return bool(frames) and frames[-1].f_globals.get("__name__", "").startswith("submitit.")
 
 
 def is_unfinished(error: BaseException) -> bool:
-    """Whether a cluster's job was cancelled, or lost its node or its time: no fault of its inputs."""
+    """Says whether a cluster's job was cancelled, or lost its node or its time: no fault of its inputs."""
     return type(error).__module__.startswith("submitit.")
 
 
 def from_new_thread(work: Callable[[], Result]) -> Result:
-    """For a fork. OpenMP keeps a pool for each thread that has used it, and a child would wait on that."""
+    """Calls `work`, which forks, from a new thread.
+
+    OpenMP keeps a pool for each thread that has used it, and a child would wait on that.
+    """
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(work).result()
 
 
 def forget_threads() -> None:
-    """In a forked process, where torch's pool of threads is gone."""
+    """Gives torch one thread in a forked process, where its pool of threads is gone."""
     if torch := sys.modules.get("torch"):
         torch.set_num_threads(1)
 
@@ -105,7 +108,10 @@ def _is_submitit(executor: Any) -> bool:
 
 @contextmanager
 def _as_one_array(executor: Any, timeout: float | None) -> Iterator[None]:
-    """submitit's own default is five minutes. A user's setting stands, and ours ends with the block."""
+    """Submits the block's jobs as one array, with a time limit that suits them.
+
+    submitit's own default is five minutes. A user's setting stands, and ours ends with the block.
+    """
     before = dict(executor.parameters)
     if not {"time", "timeout_min"} & set(before):
         key = "time" if "Slurm" in type(executor).__name__ else "timeout_min"

@@ -25,19 +25,19 @@ class External(ABC):
         return {}
 
     def rounded(self, values: Mapping[str, float | str]) -> Mapping[str, float | str]:
-        """The values as it will be given them."""
+        """Returns the values as the simulator will be given them."""
         return values
 
     @abstractmethod
     def require_runnable(self, runs: Sequence[Mapping[str, float | str]], here: bool) -> None:
-        """Refuse what would spoil any of the `runs`. They may be made elsewhere than `here`."""
+        """Refuses what would spoil any of the `runs`. They may be made elsewhere than `here`."""
 
     def bounded(self, timeout: float | None, stop: threading.Event) -> Self:
-        """A copy whose runs end by themselves at the `timeout` or at `stop`."""
+        """Returns a copy whose runs end by themselves at the `timeout` or at `stop`."""
         bounded = copy.copy(self)
         bounded._timeout, bounded._stop = timeout, stop
         return bounded
 
     def __getstate__(self) -> dict[str, Any]:
-        """An event cannot reach another process, where a run ends with its worker instead."""
+        """Leaves out the event, which cannot reach another process. There a run ends with its worker."""
         return vars(self) | {"_stop": None}

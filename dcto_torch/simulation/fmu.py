@@ -111,7 +111,7 @@ class FMU(External):
             )
 
     def _starts(self, values: Mapping[str, float | str]) -> dict[str, Any]:
-        """FMPy sets an array whole, so its other elements get their own start values."""
+        """Returns the start values. FMPy sets an array whole, so its other elements get their own."""
         starts: dict[str, Any] = {}
         for name, value in values.items():
             if name not in self._settable:
@@ -127,13 +127,16 @@ class FMU(External):
 
 
 def _elements(variable: Any) -> list[str]:
-    """Counted from 1, as the standard names them."""
+    """Returns the names of a variable's elements, counted from 1 as the standard counts them."""
     places = product(*(map(str, range(1, size + 1)) for size in variable.shape or ()))
     return [f"{variable.name}[{','.join(at)}]" if at else variable.name for at in places]
 
 
 def _typed(name: str, value: Any, variable: Any) -> Any:
-    """The value as the unit takes it. Outside its limits, the standard leaves a unit free to do anything."""
+    """Returns the value as the unit takes it.
+
+    Outside its limits, the standard leaves a unit free to do anything.
+    """
     if variable.type == "String":
         return str(value)
     items = {each.name: int(each.value) for each in getattr(variable.declaredType, "items", ())}

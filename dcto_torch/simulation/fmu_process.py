@@ -14,7 +14,7 @@ _STEPS = 1000
 
 
 def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
-    """The times, then each output."""
+    """Returns the times, then each output."""
     import fmpy
 
     unit = fmpy.extract(job["path"], folder / "unit")
@@ -31,7 +31,7 @@ def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
         short = 0.0 if own_solver.canHandleVariableCommunicationStepSize else inner * (1 - 1e-6)
 
     def advances(time: float, _: Any) -> bool:
-        """FMPy would try a step that the unit discards again for ever."""
+        """Stops the run if its time stands still. FMPy would retry a discarded step for ever."""
         before, reached[0] = reached[0], time
         return time > before or not own_solver
 

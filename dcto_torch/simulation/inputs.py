@@ -35,20 +35,20 @@ class Inputs:
         return _untied(variables)
 
     def at(self, fractions: np.ndarray) -> np.ndarray:
-        """For `n x variables` fractions in (0, 1)."""
+        """Returns the values at `n x variables` fractions in (0, 1)."""
         if self.tie is not None:
             return self.tie(fractions)
         columns = zip(self.quantiles.values(), fractions.T, strict=True)
         return np.column_stack([quantile(column) for quantile, column in columns])
 
     def named(self, values: list[float]) -> list[Any]:
-        """One run's inputs, as the simulator takes them."""
+        """Returns one run's inputs, as the simulator takes them."""
         pairs = zip(self.quantiles, values, strict=True)
         return [self.categories[name][int(x)] if name in self.categories else x for name, x in pairs]
 
 
 def ranges(variables: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    """The bounds of each variable. A distribution gives its central 99.8%."""
+    """Returns the bounds of each variable. A distribution gives its central 99.8%."""
     bounds = {}
     for name, quantile in Inputs.of(variables).quantiles.items():
         given: Any = variables.get(name)
@@ -64,7 +64,7 @@ def ranges(variables: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
 
 
 def require_callable(function: Any, names: list[str]) -> None:
-    """Refuse a function that no run could call, before any is tried."""
+    """Refuses a function that no run could call, before any is tried."""
     if not callable(function):
         raise InputError(f"The simulator must be a function, not a {type(function).__name__}.")
     try:
@@ -85,7 +85,7 @@ def _is_range(given: Any) -> bool:
 
 
 def _is_a(given: Any, form: str) -> bool:
-    """Without loading torch, which the forms' module does."""
+    """Says whether `given` is of that form, without loading torch as the forms' module does."""
     return any(kind.__name__ == form for kind in type(given).__mro__)
 
 

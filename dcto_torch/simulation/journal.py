@@ -152,7 +152,7 @@ class JournalFile:
         return recorded
 
     def _resumes(self, name: str, recorded: dict[str, Any]) -> bool:
-        """Whether to go on from the records, given the last line that says what made them."""
+        """Says whether to go on from the records, given the last line that says what made them."""
         return True
 
     def append(self, record: dict[str, Any]) -> None:
@@ -186,7 +186,7 @@ def require_bookmarked(path: Path, bookmark: Mapping[str, Any]) -> None:
 
 
 class Journal(JournalFile):
-    """The runs asked for and their outcomes. Once any has outputs, the `simulator` must stay the same.
+    """Records the runs asked for and their outcomes. Once any has outputs, the `simulator` may not change.
 
     `streak` lists the runs that have failed since the simulator last worked. `checks` counts the finished
     runs that were made again to see if it still does.
@@ -225,7 +225,7 @@ class Journal(JournalFile):
         return any(outcome.outputs for outcome in self.outcomes.values())
 
     def ask(self, requests: list[Request]) -> None:
-        """A run that is asked for again is pending again."""
+        """Records the requests. A run that is asked for again is pending again."""
         if requests:
             self.append({"asked": [asdict(request) for request in requests]})
             self._take_requests(requests)
@@ -239,7 +239,7 @@ class Journal(JournalFile):
         self._take_outcome(run, outcome)
 
     def reopen_outage(self) -> None:
-        """The failures that end a journal are made again, if nothing shows that the simulator was working."""
+        """Asks again for the failures that end a journal, if nothing shows that the simulator was working."""
         if len(self.streak) >= min(_STREAK, len(self.outcomes)):
             self.ask([self.requests[run] for run in self.streak])
 
@@ -274,7 +274,7 @@ class Journal(JournalFile):
         self.outcomes[run] = outcome
 
     def _resumes(self, name: str, recorded: dict[str, Any]) -> bool:
-        """A journal of failures alone, made before the simulator was mended, starts again."""
+        """Refuses a changed simulator, but starts again on a journal that holds nothing but failures."""
         if (simulator := self._simulator) is None:
             return True
         was, now = recorded.get("parts", {}), self._made_by["parts"]
@@ -305,7 +305,7 @@ class Journal(JournalFile):
         return True
 
     def _changed_by(self, outcome: Outcome) -> dict[str, list[str]]:
-        """What a call's first good run and its first failure change is the simulator's own state."""
+        """Returns the simulator's own state: what a call's first good run and first failure change."""
         if self._simulator is None or outcome.has_values in self._watched:
             return {}
         was, now = self._made_by["parts"], self._simulator.identity()["parts"]

@@ -33,12 +33,12 @@ class Outcome:
         return any(np.isfinite(values).any() for values in self.outputs.values())
 
     def named_as(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """The outputs. Where one is wanted and one was given, its own name does not matter."""
+        """Returns the outputs. Where one is wanted and one was given, its own name does not matter."""
         is_lone = len(names) == len(self.outputs) == 1
         return dict(zip(names, self.outputs.values(), strict=True)) if is_lone else self.outputs
 
     def agrees_with(self, repeat: "Outcome") -> bool:
-        """But for the rounding by which a solver's threads may differ."""
+        """Says whether a `repeat` gave the same outputs, but for the rounding by which threads may differ."""
         return not repeat.failure and all(
             np.shape(other := repeat.outputs.get(name, np.nan)) == values.shape
             and np.allclose(values, other, 1e-6, 1e-6 * np.nanmax(np.abs(values)), equal_nan=True)
@@ -58,7 +58,7 @@ class Outcome:
 
 
 def outcome_of(returned: Any) -> Outcome:
-    """Whatever a simulator returned, as an outcome. An output that is of no use does not spoil the others."""
+    """Reads whatever a simulator returned. An output that is of no use does not spoil the others."""
     if returned is None:
         return Outcome(failure="returned None")
     try:
@@ -78,7 +78,7 @@ def outcome_of(returned: Any) -> Outcome:
 
 
 def plain_times(index: pd.Index) -> pd.Index:
-    """`index` as numbers, dates, durations or text, exactly as a journal would give it back."""
+    """Returns `index` as numbers, dates, durations or text, exactly as a journal would give it back."""
     if isinstance(index, pd.MultiIndex):
         raise ValueError("the index has several levels")
     if isinstance(index, pd.CategoricalIndex):
@@ -109,13 +109,13 @@ def _by_name(returned: Any) -> tuple[dict[str, Any], pd.Index | None]:
 
 
 def _with_times(value: Any) -> Any:
-    """An xarray DataArray that has one coordinate becomes a Series over it."""
+    """Turns an xarray DataArray that has one coordinate into a Series over it."""
     is_timed = hasattr(value, "coords") and hasattr(value, "to_series") and value.squeeze().ndim == 1
     return value.squeeze().to_series() if is_timed and value.squeeze().indexes else value
 
 
 def _numbers(value: Any) -> tuple[np.ndarray, str]:
-    """`value` as a number or a series with NaN wherever it is not finite, and what is wrong with it."""
+    """Returns `value` as a number or a series, with NaN where it is not finite, and any fault in it."""
     nothing = np.array(np.nan)
     given = value.detach().cpu().numpy() if hasattr(value, "detach") else value
     try:

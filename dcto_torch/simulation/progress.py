@@ -14,21 +14,21 @@ class _Bar(tqdm):
 
 
 def is_shown(progress: bool | None) -> bool:
-    """With None, only in a terminal or a notebook."""
+    """Says whether to show progress. With None, it is shown only in a terminal or a notebook."""
     if progress is None:
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return progress
 
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None, **form: Any) -> tqdm:
-    """A bar on standard error."""
+    """Returns a bar on standard error."""
     form |= {"file": sys.stderr, "leave": False, "miniters": 1, "disable": not is_shown(progress)}
     return _Bar(desc=description, total=total, **form)
 
 
 @contextmanager
 def progress_line(progress: bool | None, title: str) -> Iterator[Callable[[str], None] | None]:
-    """For work whose steps cannot be counted: a function that shows its stage, or None."""
+    """Yields a function that shows the stage of work whose steps cannot be counted, or None."""
     with progress_bar(progress, title, bar_format="{desc} [{elapsed}]") as bar:
 
         def show(stage: str) -> None:

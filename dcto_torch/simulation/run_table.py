@@ -9,7 +9,7 @@ from dcto_torch.simulation.outcome import UNNAMED, Outcome
 
 
 def run_table(inputs: pd.DataFrame, outcomes: list[Outcome], output: str | None) -> pd.DataFrame:
-    """The inputs, the time if the outputs are series, the outputs, and why each run failed, if it did.
+    """Returns a table of the inputs, any times, the outputs, and why each run failed, if it did.
 
     `output` names the output of a simulator that has only one.
     """
@@ -33,7 +33,7 @@ def run_table(inputs: pd.DataFrame, outcomes: list[Outcome], output: str | None)
 
 
 def unused(name: str, taken: Collection[str]) -> str:
-    """`name`, with underscores added until no column has it."""
+    """Returns `name`, with underscores added until no column has it."""
     return unused(f"{name}_", taken) if name in taken else name
 
 
@@ -43,7 +43,7 @@ def _omission(outcome: Outcome, expected: Collection[str]) -> str:
 
 
 def _times(own: list[pd.Index | None]) -> list[pd.Index] | None:
-    """The times of each run's rows. A run that gave no series takes those of the first that did."""
+    """Returns the times of each run's rows. A run that gave no series takes those of the first that did."""
     first = next((index for index in own if index is not None), None)
     return None if first is None else [first if index is None else index for index in own]
 

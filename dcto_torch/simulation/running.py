@@ -31,7 +31,7 @@ _UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
 
 @dataclass(frozen=True)
 class Runner:
-    """A simulator, the names of its inputs, where to run it and for how many seconds at most.
+    """Calls a simulator by the names of its inputs, here or on an executor, with any time limit.
 
     A run's inputs are numbers, as a journal holds them. A category is its place in its list of `categories`.
     """
@@ -51,7 +51,7 @@ class Runner:
             _require_picklable(self.function)
 
     def identity(self) -> dict[str, Any]:
-        """The simulator's name and digests, as a journal records them."""
+        """Returns the simulator's name and digests, as a journal records them."""
         function = self.function.func if isinstance(self.function, partial) else self.function
         name = getattr(function, "__name__", type(function).__name__)
         files = self.function.fingerprint if isinstance(self.function, External) else None
@@ -92,7 +92,7 @@ class Runner:
     def run(
         self, inputs: Mapping[int, list[Any]], proven: bool = False
     ) -> Generator[tuple[int, Outcome], None, None]:
-        """The number and outcome of each run, as it finishes. Closing this cancels those that are left.
+        """Yields the number and outcome of each run, as it finishes. Closing this cancels the others.
 
         Unless a program is `proven` by an earlier run, this gives up when all of its first runs fail.
         """
@@ -131,7 +131,7 @@ class Runner:
 
 
 def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float | None) -> Outcome:
-    """Make one run. This is what a worker calls."""
+    """Makes one run. This is what a worker calls."""
     if timeout is not None:
         return within(timeout, partial(attempt, function, inputs, None))
     try:

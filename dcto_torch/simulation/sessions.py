@@ -7,7 +7,10 @@ from contextlib import suppress
 
 
 def end_session(session: int) -> None:
-    """To kill its process group is not enough: GNU `timeout` puts its child in another."""
+    """Kills every process of a session.
+
+    To kill its process group is not enough: GNU `timeout` puts its child in another.
+    """
     # The second pass takes what was started during the first.
     for _ in range(2):
         listed = os.listdir("/proc") if sys.platform == "linux" else os.popen("ps -Ao pid=").read().split()

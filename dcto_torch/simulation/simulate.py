@@ -36,7 +36,7 @@ def simulate(
     device: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """A table of `n` runs of `function` on a space-filling design, ready for `Problem(runs=...)`.
+    """Runs `function` on a space-filling design of `n` runs, and returns a table for `Problem(runs=...)`.
 
     It has a column for each variable, then the outputs, then "failure": empty text, or the reason why
     that run has NaN outputs. Series come in long format, with a row for each run and time.

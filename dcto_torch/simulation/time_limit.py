@@ -17,14 +17,14 @@ from dcto_torch.simulation.sessions import end_session
 
 
 def within(seconds: float, work: Callable[[], Outcome]) -> Outcome:
-    """The outcome of `work`, or a failure if it takes longer than `seconds`."""
+    """Returns the outcome of `work`, or a failure if it takes longer than `seconds`."""
     # Windows cannot fork, and the system libraries of macOS do not survive it.
     outcome = _in_process(seconds, work) if sys.platform == "linux" else _in_thread(seconds, work)
     return outcome or Outcome(failure=f"passed its time limit of {seconds:g} s")
 
 
 def _in_thread(seconds: float, work: Callable[[], Outcome]) -> Outcome | None:
-    """A thread cannot be stopped, so one that overruns is left behind."""
+    """Runs `work` in a thread. That cannot be stopped, so one that overruns is left behind."""
     outcomes: list[Outcome] = []
     thread = threading.Thread(target=lambda: outcomes.append(work()), daemon=True)
     thread.start()
@@ -33,7 +33,10 @@ def _in_thread(seconds: float, work: Callable[[], Outcome]) -> Outcome | None:
 
 
 def _in_process(seconds: float, work: Callable[[], Outcome]) -> Outcome | None:
-    """Only a process can be stopped in compiled code, together with the programs that it started."""
+    """Runs `work` in a forked process.
+
+    Only a process can be stopped in compiled code, together with the programs that it started.
+    """
     receiver, sender = Pipe(duplex=False)
     parent, deadline = os.getpid(), time.monotonic() + seconds
     _flush()
@@ -70,7 +73,7 @@ def _serve(work: Callable[[], Outcome], sender: Connection, parent: int) -> NoRe
 
 
 def _die_with(parent: int) -> None:
-    """A run whose study was killed has nobody left to stop it."""
+    """Ends this process when its parent ends: a run whose study was killed has nobody to stop it."""
     while os.getppid() == parent:
         time.sleep(0.5)
     end_session(os.getpid())

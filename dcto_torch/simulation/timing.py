@@ -16,7 +16,10 @@ from dcto_torch.simulation.progress import progress_line
 def working(
     title: str, progress: bool | None, max_seconds: Any = None, recovers: bool = False
 ) -> Iterator[None]:
-    """With `recovers`, Ctrl-C ends the sampling as the end of the budget does, and a second one raises."""
+    """Runs the block under a verb's time budget and progress line.
+
+    With `recovers`, Ctrl-C ends the sampling as the end of the budget does, and a second one raises.
+    """
     seconds = None if max_seconds is None else checks.positive(max_seconds, "max_seconds")
     with progress_line(progress, title) as show, clock.running(seconds, show, recovers), torch.no_grad():
         yield

@@ -40,6 +40,15 @@ def test_a_larger_budget_goes_on_from_the_runs_of_a_smaller_one(dcto, no_report)
     assert dcto("check", "study.toml", "--json").data["runs"] == 12
 
 
+def test_next_spends_half_of_a_budget_once(dcto):
+    write('design = ["d"]', f"d = [0, 1]\n{FUNCTION}budget = 20\n[goals]\ny = {{ target = 1 }}")
+    Path("model.py").write_text("def grow(d, k):\n    print(k, file=open('calls', 'a'))\n    return d * k\n")
+    Path("measured.csv").write_text("d,y\n0.5,1.5\n")
+    for _ in range(2):
+        assert len(dcto("next", "study.toml", "-n", 2, "--json").data["experiments"]) == 2
+        assert len(Path("calls").read_text().split()) == 10
+
+
 def test_runs_by_hand_start_spread_out_and_then_gather_at_the_posterior(dcto):
     write(BY_HAND)
     Path("runs.csv").write_text("k,y\n")
@@ -57,7 +66,6 @@ def test_runs_by_hand_start_spread_out_and_then_gather_at_the_posterior(dcto):
         (["run"], 'method = "map"', f"{FUNCTION}budget = 9", '"budget" cannot go with "method"'),
         (["run"], "", f"{FUNCTION}budget = 2", "at least 4 runs"),
         (["next", "--runs"], "", f"{FUNCTION}budget = 9", "runs that you make by hand"),
-        (["next"], "", f"{FUNCTION}budget = 9", "experiments cannot go with"),
     ],
 )
 def test_what_cannot_go_with_a_budget_is_refused_before_any_run(dcto, command, top, rest, message):

@@ -128,7 +128,7 @@ def _by_evolution(
     placer: Placer,
     generator: torch.Generator,
 ) -> Tensor:
-    """This copes with listed values, and keeps clear of the pending and failed experiments."""
+    """Maximises by differential evolution, which copes with listed values and with barred experiments."""
 
     def fitness(fractions: Tensor) -> tuple[Tensor, Tensor]:
         designs = space.physical(fractions)
@@ -145,7 +145,7 @@ def _by_evolution(
 
 
 def _by_gradient(acquisition: AcquisitionFunction, setting: Tensor, space: DesignSpace) -> Tensor:
-    """A one-shot function has no value until its fantasy points are optimised too, which BoTorch must do."""
+    """Maximises by BoTorch's optimiser, since a one-shot function needs its fantasy points optimised too."""
     variables = space.spec.select(space.spec.design)
     bounds = _at(setting, setting.new_tensor([(v.low, v.high) for v in variables]).T)
     places = torch.arange(len(setting), bounds.shape[-1], device=setting.device)

@@ -45,13 +45,13 @@ class DesignScore:
 
 
 class _ScoredDesigns:
-    """Whatever the rule, the `gain` is the knowledge gradient's."""
+    """Chooses the experiments of one ask. Whatever the rule, its `gain` is the knowledge gradient's."""
 
     def __init__(self, score: DesignScore, situation: Situation) -> None:
         history, compiled, values = situation.history, situation.compiled, situation.values
         at = score.design_spec.settings(history.start) if score.design_spec.found is None else None
         placer = Placer(history, control_candidates(history, at, situation.generator))
-        generator = situation.settings.generator(f"worth {len(history.rows())}")
+        generator = situation.settings.generator(f"gain {len(history.rows())}")
 
         def solve(design_spec: DesignSpecification, _: Shortfalls) -> tuple[DesignRanking, Tensor]:
             space = design_spec.space(compiled.spec, compiled.device)
@@ -89,7 +89,7 @@ class _ScoredDesigns:
 
 @dataclass(frozen=True)
 class _DesignDraws:
-    """Designs come as `designs x variables`, in physical units, one for each draw in `values`."""
+    """Draws physical designs, `designs x variables`: one for each posterior draw in `values`."""
 
     compiled: CompiledModel
     values: Values

@@ -16,14 +16,14 @@ from dcto_torch.simulation.inputs import ranges
 
 @dataclass(frozen=True)
 class Box:
-    """The cube has a side for each `moved` variable: one that is not held, nor fixed by an equality."""
+    """Maps the variables to a unit cube, with a side for each that is not held or fixed by an equality."""
 
     variables: list[Variable]
     region: Region | None
 
     @classmethod
     def of(cls, variables: Mapping[str, Any], constraints: Any = None) -> "Box":
-        """A prior gives only its range, and whether that is on a log scale."""
+        """Builds the box. A prior gives only its range, and whether that is on a log scale."""
         made = {
             name: Variable(
                 name, low, high, is_log=make_variable(name, variables[name], "design", None).is_log

@@ -12,14 +12,20 @@ from dcto_torch.active.matching.whole_series import series_emulator
 from dcto_torch.gp.kriging import Kriging
 from dcto_torch.gp.kriging_model import KrigingModel
 
+# Of the power-exponential correlation. Just under 2, it is nearly Gaussian but far better conditioned.
 POWER = 1.95
 INTERSECTION = "intersection"
+# Both methods take the best of a random set, with no optimiser, so its size sets their resolution.
 _CANDIDATES = 5000
+# The best runs from which a meeting of the contours is sought. There may be several meetings.
 _STARTS = 8
 
 
 def msce(state: SearchState, n: int) -> Suggestion:
-    """Up to `n` runs by contour EI at the knot whose turn it is. The last run is where the contours meet."""
+    """Suggests up to `n` runs by multiple scalar contour estimation (Resch, Mandal and Ranjan).
+
+    They have the greatest contour EI at the knot whose turn it is. The last run is where the contours meet.
+    """
     plan = state.plan
     if state.remaining == 1:
         return _intersection(state)
@@ -43,7 +49,7 @@ def msce(state: SearchState, n: int) -> Suggestion:
 
 
 def history_matching(state: SearchState, n: int) -> Suggestion:
-    """A wave of up to `n` candidates below the cutoff, the most plausible first.
+    """Suggests a wave of up to `n` candidates below the cutoff of implausibility, the lowest first.
 
     When none is left, or the budget is at its end, a run is made where the contours meet.
     """

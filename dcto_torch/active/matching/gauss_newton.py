@@ -18,7 +18,7 @@ _SHARES = (1.0, 0.5, 0.1)
 
 
 def gauss_newton(state: SearchState, n: int) -> Suggestion:
-    """Up to `n` probes, or one step. No points means that it must wait, or can do no more."""
+    """Suggests up to `n` probes, or one step. No points means that it must wait, or can do no more."""
     nothing = Suggestion(state.points[:0], STEP)
     if any(state.stages[run] == STEP for run in state.pending):
         return nothing
@@ -37,7 +37,7 @@ def gauss_newton(state: SearchState, n: int) -> Suggestion:
 
 
 def measured_slopes(state: SearchState, within: float) -> dict[int, np.ndarray]:
-    """By input, the residuals' slope from the latest probe `within` a distance of the best run."""
+    """Returns each input's slope of the residuals, from its latest probe `within` reach of the best run."""
     near = [run for run in _near_best(state, within) if run in state.residuals]
     columns = {}
     for probe in (run for run in near if state.stages[run] == PROBE):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Times by candidate knots, in one array of 32 MB. A longer series has its candidates thinned.
 _MOST_CELLS = 4_000_000
 
 
@@ -21,7 +22,7 @@ class Knots:
 
 
 def choose_knots(times: np.ndarray, values: np.ndarray, most: int = 10) -> Knots:
-    """Add to a cubic spline, one at a time, the interior knot that lowers its squared error most."""
+    """Adds to a cubic spline, one at a time, the interior knot that lowers its squared error most."""
     if len(times) < 8:
         # A cubic with three knots would pass through so few points: use them all.
         return Knots(list(range(len(times))), [0.0] * len(times), len(times))
@@ -49,6 +50,6 @@ def choose_knots(times: np.ndarray, values: np.ndarray, most: int = 10) -> Knots
 
 
 def elbow(errors: list[float]) -> int:
-    """The first k ≥ 3 with e_k − 2 e_(k−1) + e_(k−2) > 0, or all the knots if the errors never level off."""
+    """Returns the first k ≥ 3 with e_k − 2 e_(k−1) + e_(k−2) > 0, or else the number of knots."""
     bends = np.flatnonzero(np.diff(errors, 2) > 0)
     return int(bends[0]) + 3 if len(bends) else len(errors)

@@ -68,7 +68,7 @@ class Observed:
             return np.asarray(self.transform(values.copy()), dtype=float)
 
     def residuals(self, simulated: np.ndarray) -> np.ndarray:
-        """Weighted differences from the target, scaled so that their sum of squares is normD."""
+        """Returns weighted differences from the target, scaled so that their sum of squares is normD."""
         return (
             np.sqrt(self.weights / len(self.weights))
             * (self.transformed(simulated) - self.values)
@@ -76,7 +76,7 @@ class Observed:
         )
 
     def series_of(self, outcome: Outcome) -> pd.Series:
-        """All that a run gave, under its own times or, if it has none, the target's."""
+        """Returns all that a run gave, under its own times or, if it has none, the target's."""
         values = self._pick(outcome)
         if outcome.times is not None and self.labelled:
             times = comparable(outcome.times)
@@ -101,7 +101,7 @@ class Observed:
         raise WrongForm("returned values with no times for a target whose times are out of order")
 
     def at_target_times(self, series: pd.Series) -> np.ndarray:
-        """The values of a run that count."""
+        """Returns the values of a run that count."""
         times = self.series.index
         found = locate(times, series.index)
         if (found < 0).any():
@@ -138,7 +138,7 @@ class Observed:
 def observe(
     target: Any, weights: Any, transform: str | Transform | None, warmup_until: Any, output: str | None
 ) -> Observed:
-    """Check what the user gave, and find the times that count."""
+    """Checks what the user gave, and finds the times that count."""
     given, labelled = _series(target, "target", output)
     if np.isinf(given).any():
         raise InputError(f"The target is infinite at {given.index[np.isinf(given)][0]}. Use NaN for a gap.")

@@ -51,7 +51,7 @@ class Several:
         return " ".join(f"{name}:{part.digest}" for name, part in self.parts.items())
 
     def transformed(self, values: np.ndarray) -> np.ndarray:
-        """Each is centred too, so that the gaps between the outputs' levels explain nothing."""
+        """Transforms each output, and centres it so that the gaps between their levels explain nothing."""
         pieces = np.split(values, np.cumsum([len(part.positions) for part in self.parts.values()])[:-1])
         each = zip(self.parts.values(), pieces, self.units, strict=True)
         return np.concatenate(
@@ -84,8 +84,10 @@ class Several:
 def observe_all(
     target: Any, weights: Any, transform: Any, warmup_until: Any, output: Any, noise_sd: Any
 ) -> tuple[Observed | Several, float | None]:
-    """What to match, and its noise in the same units. There are several outputs if `output` lists several,
-    or if the `target` is a dict of pandas Series, or a DataFrame, indexed by time.
+    """Returns what to match, and its noise in the same units.
+
+    There are several outputs if `output` lists several, or if the `target` is a dict of pandas Series, or a
+    DataFrame, indexed by time.
     """
     names = (
         _outputs_in(target)
@@ -117,7 +119,7 @@ def observe_all(
 
 
 def times_of(observed: Observed | Several) -> np.ndarray:
-    """As numbers. Each output's follow those of the one before."""
+    """Returns the times as numbers. Each output's follow those of the one before."""
     if isinstance(observed, Observed):
         return as_numbers(observed.series.index)
     each = [as_numbers(part.series.index) for part in observed.parts.values()]
@@ -142,7 +144,7 @@ def _outputs_in(target: Any) -> Sequence[str]:
 
 
 def _own(target: Any, name: str, names: Sequence[str]) -> Any:
-    """A table with a column of times is read as for one output."""
+    """Returns one output's target. A table with a column of times is read as for one output."""
     if isinstance(target, Mapping | pd.DataFrame) and set(target) <= set(names):
         checks.require_known([name], list(target), "output", "in the target")
         return target[name]

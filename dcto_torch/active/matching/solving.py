@@ -6,23 +6,24 @@ from scipy.optimize import least_squares
 from dcto_torch.active.matching.state import SearchState
 from dcto_torch.gp.kriging import Kriging
 
+# As shares of the ranges, each a third to a fifth of the last: the distance to a match is not known.
 _CLOUD_SIZES = np.array([0.2, 0.06, 0.02, 0.005, 0.001])
 
 
 def clouds(state: SearchState, centre: np.ndarray, each: int) -> np.ndarray:
-    """`each` points at each of several distances from `centre`."""
+    """Draws `each` points at each of several distances from `centre`."""
     noise = state.generator.standard_normal((each, len(_CLOUD_SIZES), state.dimensions))
     return np.clip(centre + _CLOUD_SIZES[:, None] * noise, 0, 1).reshape(-1, state.dimensions)
 
 
 def sweeps(centre: np.ndarray) -> np.ndarray:
-    """`d x 9 x d` points: each input in turn crosses its range, with the others held at `centre`."""
+    """Returns `d x 9 x d` points: each input in turn crosses its range, with the others held at `centre`."""
     moved = np.eye(len(centre), dtype=bool)[:, None]
     return np.where(moved, np.linspace(0, 1, 9)[:, None], centre)
 
 
 def solve(state: SearchState, fits: list[Kriging], start: np.ndarray) -> np.ndarray:
-    """The point near `start` at which the predicted residuals have the least sum of squares."""
+    """Finds the point near `start` at which the predicted residuals have the least sum of squares."""
 
     def residuals(x: np.ndarray) -> np.ndarray:
         return np.concatenate([fit.predict_mean(state.tensor(x[None]))[0].cpu().numpy() for fit in fits])

@@ -83,7 +83,10 @@ class SearchState:
         return torch.tensor(values, dtype=torch.float64, device=self.plan.device)
 
     def emulator(self, name: Any, outputs: Callable[[Tensor], Tensor], power: float) -> Kriging:
-        """A GP of `outputs(residuals)`. Its correlation is refitted whenever the runs grow by a fifth."""
+        """Fits a GP of `outputs(residuals)`.
+
+        Its correlation is refitted whenever the runs grow by a fifth.
+        """
         # A probe all but repeats another run, and would pass for evidence of great smoothness.
         runs = [run for run in sorted(self.residuals) if self.stages[run] != PROBE]
         count = 1
@@ -98,7 +101,7 @@ class SearchState:
         return krige(self.plan.correlations[key], points, outputs(residuals))
 
     def _thinned(self, runs: list[int]) -> list[int]:
-        """At most so many: the first runs, which fill the space, and the best of the others."""
+        """Keeps the first runs, which fill the space, and the best of the others."""
         half = _MOST_EMULATED // 2
         return runs[:half] + sorted(sorted(runs[half:], key=self.distances.__getitem__)[:half])
 

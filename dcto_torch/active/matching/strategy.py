@@ -18,7 +18,7 @@ from dcto_torch.simulation.designs import space_filling
 
 @dataclass(frozen=True)
 class Method:
-    """`step` returns up to so many points of the unit cube. `design` is the kind that comes before it."""
+    """Pairs a `step`, which suggests points of the unit cube, with the kind of `design` that comes first."""
 
     step: Callable[[SearchState, int], Suggestion]
     design: str = "maxpro"

@@ -11,7 +11,7 @@ from dcto_torch.tables import read_table
 
 
 def comparable(index: pd.Index) -> pd.Index:
-    """`index` in plain form, with text read as dates or numbers where all of it can be."""
+    """Returns `index` in plain form, with text read as dates or numbers where all of it can be."""
     index = plain_times(index)
     if kind_of(index) == "text":
         with suppress(InputError, ValueError):
@@ -30,14 +30,14 @@ def kind_of(index: pd.Index) -> str:
 
 
 def as_numbers(index: pd.Index) -> np.ndarray:
-    """Numbers as they are, dates and durations in seconds, and text by position."""
+    """Returns numbers as they are, dates and durations in seconds, and text by position."""
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return index.asi8 * (np.timedelta64(1, index.unit) / np.timedelta64(1, "s"))
     return np.arange(len(index), dtype=float) if kind_of(index) == "text" else index.to_numpy(dtype=float)
 
 
 def locate(wanted: pd.Index, index: pd.Index) -> np.ndarray:
-    """The position in `index`, which has no repeats, of each of `wanted`, or −1 where it has none."""
+    """Returns the position in `index`, which has no repeats, of each of `wanted`, or −1 where it has none."""
     if kind_of(wanted) != kind_of(index):
         return np.full(len(wanted), -1)
     if kind_of(index) == "text":

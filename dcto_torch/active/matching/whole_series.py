@@ -13,7 +13,9 @@ from dcto_torch.gp.basis import series_basis
 from dcto_torch.gp.choosing import in_turn
 from dcto_torch.gp.kriging import Kriging
 
+# Each vector of the basis is an output of the emulator, and a step's cost goes by their number.
 _MOST_VECTORS = 30
+# Every candidate gets the same antithetic draws, so few are needed to rank them.
 _SAMPLES = 128
 # A smaller share of the distance is not worth a run of the search: Gauss–Newton gets it at the end.
 _NEGLIGIBLE = 1e-4
@@ -22,7 +24,7 @@ _CLOSE = 1e-3
 
 
 def whole_series(state: SearchState, n: int) -> Suggestion:
-    """Up to `n` runs."""
+    """Suggests up to `n` runs: by expected improvement, or by Gauss–Newton near a match or the end."""
     reserve = min(3 * (state.dimensions + 1), (state.budget - state.plan.initial) // 3)
     if state.remaining <= reserve or state.distances[state.best] < _CLOSE:
         polish = gauss_newton(state, n)
@@ -32,7 +34,7 @@ def whole_series(state: SearchState, n: int) -> Suggestion:
 
 
 def series_emulator(state: SearchState) -> Kriging:
-    """A GP of the residuals' coordinates in an SVD basis, so that the target is the origin."""
+    """Fits a GP of the residuals' coordinates in an SVD basis, so that the target is the origin."""
 
     def coefficients(residuals: Tensor) -> Tensor:
         origin = torch.zeros_like(residuals[0])
@@ -43,7 +45,10 @@ def series_emulator(state: SearchState) -> Kriging:
 
 
 def expected_improvement(mean: Tensor, variance: Tensor, best: Tensor, normals: Tensor) -> Tensor:
-    """E max(best − ‖y‖², 0) for y ~ N(`mean`, `variance`), both `b x k`, over `k x samples` normal draws."""
+    """Estimates E max(best − ‖y‖², 0) for y ~ N(`mean`, `variance`), by Monte Carlo.
+
+    Both are `b x k`, and the `normals` are `k x samples`.
+    """
     distances = (
         mean.square().sum(dim=1, keepdim=True)
         + 2 * (mean * variance.sqrt()) @ normals
@@ -65,9 +70,9 @@ def _search(state: SearchState, n: int) -> np.ndarray:
     known = fit.predict_mean(state.tensor(state.points[[state.best]])).square().sum()
 
     def scores(chosen: list[int]) -> Tensor:
-        believed = torch.cat([waiting, x[chosen]])
-        best = torch.cat([known[None], fit.predict_mean(believed).square().sum(dim=1)]).min()
-        mean, variance = fit.expecting(believed).predict(x)
+        assumed = torch.cat([waiting, x[chosen]])
+        best = torch.cat([known[None], fit.predict_mean(assumed).square().sum(dim=1)]).min()
+        mean, variance = fit.expecting(assumed).predict(x)
         score = expected_improvement(mean, variance, best, normals)
         score[chosen] = 0
         return score if score.max() > _NEGLIGIBLE * best else _optimism(mean, variance, best)
@@ -76,7 +81,7 @@ def _search(state: SearchState, n: int) -> np.ndarray:
 
 
 def _optimism(mean: Tensor, variance: Tensor, best: Tensor) -> Tensor:
-    """With nothing left to gain here, minus the standard deviations by which a point misses a clear gain."""
+    """Returns minus the standard deviations by which each point misses a clear gain."""
     return (0.9 * best.sqrt() - mean.norm(dim=1)) / variance.sum(dim=1).sqrt().clamp_min(1e-150)
 
 

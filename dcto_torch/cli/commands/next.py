@@ -7,7 +7,7 @@ from pathlib import Path
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, csv_text, note
 from dcto_torch.cli.experiments import experiments_in
-from dcto_torch.cli.problem import build_problem, first_runs, read_tables, simulated_runs
+from dcto_torch.cli.problem import build_problem, first_runs, posed, read_tables
 from dcto_torch.cli.study.file import Study, read_study, require_ranges
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
@@ -22,10 +22,6 @@ def execute(arguments: Namespace) -> Answer:
         )
     if arguments.runs:
         return _runs(_as_it_stands(study), arguments.n)
-    if study.budget is not None:
-        raise InputError(
-            'Choosing experiments cannot go with a "budget". Give [simulator] a "count" instead.'
-        )
     if "goals" not in study.given:
         raise InputError(f"{study.path.name} has no goals to choose experiments for. Add them under [goals].")
     study = _as_it_stands(study)
@@ -33,11 +29,9 @@ def execute(arguments: Namespace) -> Answer:
     if "measurements" in tables:
         measured, pending, failed = experiments_in(study, tables.pop("measurements"))
         tables |= {"measurements": measured} if measured else {}
-    problem = build_problem(study, tables, simulated_runs(study, tables))
-    settings = made(study.picked("goals", "gap", "device", "ess"))
-    campaign = dt.Campaign(
-        problem, at=tables.get("at"), rule=arguments.rule, seed=study.seed, progress=False, **settings
-    )
+    settings = made(study.picked("goals", "gap", "device", "ess")) | {"at": tables.get("at")}
+    with posed(study, tables) as (problem, _):
+        campaign = dt.Campaign(problem, rule=arguments.rule, seed=study.seed, progress=False, **settings)
     return _asked(campaign, pending, failed, arguments.n)
 
 

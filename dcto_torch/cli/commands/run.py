@@ -3,8 +3,8 @@
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,9 +12,9 @@ import pandas as pd
 
 import dcto_torch as dt
 from dcto_torch.cli.answer import SIGNALS, Answer, findings
-from dcto_torch.cli.problem import build_problem, read_tables, run_ranges, simulated_runs
+from dcto_torch.cli.problem import posed, read_tables, run_ranges
 from dcto_torch.cli.saved import ARCHIVE
-from dcto_torch.cli.simulator import run_constraints, running, shaped
+from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
 from dcto_torch.errors import InputError
@@ -75,7 +75,7 @@ def _of_one(study: Study, inputs: dict[str, Any]) -> _Outcome:
     if "invert" in study.given:
         result = _invert(study, inputs["target"])
         return _Outcome("inversion", result, result.runs)
-    with _posed(study, inputs) as (start, runs):
+    with posed(study, inputs) as (start, runs):
         left = _clock(study)
         # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
         if study.budget is None or "goals" not in study.given or "sweep" in study.given:
@@ -87,7 +87,7 @@ def _of_experiments(study: Study, inputs: dict[str, dict[str, Table]]) -> dict[s
     """Returns the joint calibration under no name, and under each experiment's its part or its design."""
     studies = study.experiments
     with ExitStack() as stack:
-        posed = {name: stack.enter_context(_posed(each, inputs[name])) for name, each in studies.items()}
+        posed = {name: stack.enter_context(posed(each, inputs[name])) for name, each in studies.items()}
         left, problems = _clock(study), {name: problem for name, (problem, _) in posed.items()}
         fit = _calibrated(study, problems, any("goals" in each.given for each in studies.values()))
     parts = {
@@ -95,18 +95,6 @@ def _of_experiments(study: Study, inputs: dict[str, dict[str, Table]]) -> dict[s
         for name, each in studies.items()
     }
     return {"": _Outcome("experiments", fit), **parts}
-
-
-@contextmanager
-def _posed(study: Study, inputs: dict[str, Table]) -> Iterator[tuple[Any, pd.DataFrame | None]]:
-    """Yields the study's `Problem`, and any runs that were made first. No program outlives the block."""
-    if study.budget is None:
-        runs = simulated_runs(study, inputs)
-        yield build_problem(study, inputs, runs), runs
-        return
-    with running(study) as arguments:
-        expensive = dt.Expensive(shaped(study, arguments.pop("function")), study.budget, **arguments)
-        yield build_problem(study, inputs, None, expensive), None
 
 
 def _clock(study: Study) -> Callable[[], float | None]:

@@ -169,7 +169,7 @@ def _require_passed(entry: Entry, arguments: list[str], inputs: list[str]) -> No
     With no deck, every word in braces is meant as a placeholder.
     """
     every = Template(entry.key, "\n".join(arguments))
-    for word, _ in every.strays(inputs):
+    for word, _ in every.unknown_words(inputs):
         if f"{{{word}}}" in every.text:
             entry.refuse(f'has "{{{word}}}", which is not one of its variables. {suggestion(word, inputs)}')
     for variable in (variable for variable in inputs if variable not in every.used(inputs)):

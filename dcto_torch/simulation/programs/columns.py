@@ -22,7 +22,7 @@ _MOST_BETWEEN = 5
 
 
 def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Table:
-    """The rows of numbers, with the columns named "1", "2" and so on. A spoilt row is refused."""
+    """Reads the rows of numbers, with the columns named "1", "2" and so on. A spoilt row is refused."""
     lines = [line for line in _lines(text) if line.strip() and not line.lstrip().startswith("#")]
     cells = list(map(_cells, lines))
     is_bare = [
@@ -58,7 +58,7 @@ def numbered_table(text: str, label: str, wanted: int, first_block: bool) -> Tab
 
 
 def named_table(text: str, label: str, name: str, first_block: bool) -> Table:
-    """The table whose header has `name`, with its rows past empty lines unless another header claims them."""
+    """Reads the table whose header has `name`. It goes on past empty lines, up to another header."""
     lines, named = _lines(text), re.compile(rf"(?<![\w-]){re.escape(name)}(?![\w-])", re.IGNORECASE)
     naming = (at for at, line in enumerate(lines) if named.search(line))
     names = [at for at in naming if not _is_row(lines[at]) and "=" not in lines[at]]
@@ -89,7 +89,7 @@ def _is_row(line: str) -> bool:
 
 
 def _lines(text: str) -> list[str]:
-    """Without ruled lines, the header that starts a further page, and the brackets around vectors."""
+    """Returns the lines without rules, the header of a further page, and the brackets around vectors."""
     if re.search(r"\([-+.\deE]+(?: [-+.\deE]+){2,}\)", text) and not re.search(r"\d[,;] *[-\d]", text):
         text = re.sub(r"(?<![^\s(])\(+([^()\n]* [^()\n]*)\)+", r"\1", text).replace("\t", " ")
     lines, header = list[str](), None
@@ -101,7 +101,7 @@ def _lines(text: str) -> list[str]:
 
 
 def _cells(line: str) -> list[str]:
-    """A comma is a decimal mark if something else parts the cells."""
+    """Splits a line into cells. A comma is a decimal mark if something else parts them."""
     line = line.strip()
     is_listed = "," in line and (DAY_AND_TIME.match(line) or not re.search(r"[;\s]", line))
     cells = line.split(",") if is_listed else re.split(r" *[;|] *|,?[ \t]*\t *|\s+,\s*|,\s+|\s+", line)
@@ -114,7 +114,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_spoilt(row: list[str], width: int, is_inside: bool) -> bool:
-    """Whether a line was meant as a row, but holds stars, numbers run together or a word for a value."""
+    """Says whether a line was meant as a row, but holds stars, numbers run together or a word."""
     odd = [cell for cell in row if kind(cell) is Kind.TEXT]
     is_numeric = any(map(_is_number, row)) or re.search(r"\d", "".join(odd))
     if not odd or (len(row) != width and not is_numeric):

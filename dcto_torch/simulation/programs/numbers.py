@@ -15,18 +15,21 @@ SUFFIX = "|".join(_SUFFIXES)
 
 
 def mended(text: str) -> str:
-    """`text` with Fortran's exponents as C writes them, and a space between columns that a minus joins."""
+    """Writes Fortran's exponents as C does, and puts a space between columns that a minus joins."""
     return _TOUCHING.sub(" ", _FORTRAN.sub(r"\1e", text))
 
 
 def plain(token: str) -> str:
-    """`token` as a table would hold it: SPICE's suffix as an exponent, and what is not finite as NaN."""
+    """Rewrites `token` for a table: SPICE's suffix as an exponent, and what is not finite as NaN."""
     token = tidy(token)
     found = re.fullmatch(rf"([+-]?[\d.]+)({SUFFIX})", token)
     return found[1] + _SUFFIXES[found[2]] if found else "nan" if _NOT_FINITE.fullmatch(token) else token
 
 
 def number_of(token: str) -> float | None:
-    """None unless all of `token` is one number. With no column to go by, a comma may be part of a list."""
+    """Returns the number that all of `token` is, or None.
+
+    With no column to go by, a comma may be part of a list.
+    """
     token = plain(token)
     return float("nan") if token == "nan" else None if re.search("[, ]", token) else readings(token).get(".")

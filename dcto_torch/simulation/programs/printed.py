@@ -16,7 +16,10 @@ from dcto_torch.tables.text import read_text
 
 
 def parse_printed(printed: bytes, outputs: Sequence[str] | None, series: str | None) -> Any:
-    """With no `outputs` named, it is all that was printed, and a longer table's first column is its time."""
+    """Reads the outputs from what a program printed.
+
+    With no `outputs` named, it is all that was printed, and a longer table's first column is its time.
+    """
     text = decoded(printed).strip()
     if not text:
         raise Unreadable("printed nothing")
@@ -35,7 +38,7 @@ def parse_printed(printed: bytes, outputs: Sequence[str] | None, series: str | N
 
 
 def json_object(text: str, verb: str) -> dict[str, Any]:
-    """All of the `text`, or else its last line."""
+    """Reads a JSON object from all of the `text`, or else from its last line."""
     last_line = text.strip().rpartition("\n")[2].strip()
     for candidate in (text, last_line):
         with suppress(ValueError, RecursionError):
@@ -45,7 +48,7 @@ def json_object(text: str, verb: str) -> dict[str, Any]:
 
 
 def bare_numbers(text: str, verb: str) -> np.ndarray | None:
-    """None if several lines hold something else."""
+    """Reads text that holds only numbers. Returns None if several lines hold something else."""
     # Commas do not separate here: "0,5" from a program under a German locale is not two outputs.
     if None in (values := list(map(number_of, mended(text).split()))):
         if len(text.splitlines()) > 1:

@@ -16,7 +16,9 @@ from dcto_torch.simulation import sessions
 from dcto_torch.simulation.programs.failure import ProgramFailure, Unreadable
 from dcto_torch.tables.encoding import decoded
 
+# What is read back is held in memory, and a program that loops while printing must not fill the disk.
 MOST_OUTPUT_BYTES = 100_000_000
+# In seconds: how soon a stop or a flood of output is noticed, against the cost of waking to look.
 _POLL = 0.2
 _start = partial(subprocess.Popen, start_new_session=True)
 
@@ -28,7 +30,10 @@ def execute(
     timeout: float | None,
     stop: threading.Event | None,
 ) -> None:
-    """No shell sees the `command`. Its streams go to `logs`, so that a flood of output costs no memory."""
+    """Runs the `command`, with no shell.
+
+    Its streams go to `logs`, so that a flood of output costs no memory.
+    """
     deadline = time.monotonic() + (timeout or float("inf"))
     with logs[0].open("wb") as printed, logs[1].open("wb") as complaints:
         try:
@@ -61,7 +66,7 @@ def last_lines(log: Path, count: int) -> list[str]:
 
 @contextmanager
 def _ended_afterwards(process: subprocess.Popen[Any]) -> Iterator[None]:
-    """All that the program started ends with the block, or when a watcher sees its pipe from us close."""
+    """Ends all that the program started, after the block or when a watcher sees its pipe from us close."""
     watcher = None
     try:
         if sys.platform != "win32":

@@ -27,6 +27,7 @@ PathLike = str | os.PathLike[str]
 
 LOGS = ("dcto-stdout.log", "dcto-stderr.log")
 KEEP = ("failed", "all", "none")
+# The end of what a failed program printed: enough to hold its last error, and to fit in a message.
 _SHOWN_LINES = 8
 # A larger file is data, and defines no parameter of a deck.
 _MOST_SEARCHED_BYTES = 1_000_000
@@ -225,7 +226,10 @@ class Program(External):
         return values
 
     def _explained(self, failure: ProgramFailure, own: Path, is_kept: bool) -> ProgramFailure:
-        """With where it is kept. What it printed goes in a note, for whoever reports the first of them."""
+        """Adds to a failure where its folder is kept.
+
+        What it printed goes in a note, for whoever reports the first of them.
+        """
         reason = f"{str(failure).rstrip('.')}. Its files are in {own}" if is_kept else str(failure)
         explained = type(failure)(reason, failure.outputs)
         for words, log in zip(("printed", "complained"), LOGS, strict=True):
@@ -259,7 +263,7 @@ def in_study(program: Program, setup: Setup) -> Program:
 
 
 def written_by(program: Program, values: Setting) -> dict[str, list[str]]:
-    """The command, and by file the lines that hold a value."""
+    """Returns the command, and by file the lines that hold a value."""
     words = [Path(program._executable).name, *(each.filled(values) for each in program._arguments)]
     files = {name: each.lines(values) for name, each in program._templates.items()}
     return {"command": [" ".join(words)]} | files
@@ -276,7 +280,7 @@ def _existing(path: Any, what: str) -> Path:
 
 
 def _template(path: Path) -> Template:
-    """Whatever its encoding, every byte but the placeholders' is kept."""
+    """Reads a template so that every byte but the placeholders' is kept, whatever its encoding."""
     try:
         return Template(path.name, path.read_bytes().decode(errors="surrogateescape"))
     except OSError as error:

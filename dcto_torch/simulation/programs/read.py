@@ -82,7 +82,7 @@ class Read:
         return "its standard output" if self.file is None else str(self.file)
 
     def value_in(self, data: bytes, time: str | None = None) -> Any:
-        """A number, an array or a series, whose index is named `time` if that is given."""
+        """Reads a number, an array or a series, whose index is named `time` if that is given."""
         text = decoded(data).replace("\r\n", "\n")
         if not text.strip():
             raise Unreadable(f"left {self.place} empty")
@@ -178,7 +178,7 @@ class Read:
 
 
 def inside(name: Any, what: str, why: str = "") -> str:
-    """The name of a file within a run's folder."""
+    """Checks the name of a file within a run's folder."""
     if not isinstance(name, str | os.PathLike) or not (path := PureWindowsPath(name)).parts:
         raise InputError(f"{what} is {name!r}. Give the name of a file.")
     if path.anchor or ".." in path.parts:

@@ -12,7 +12,9 @@ Setting = Mapping[str, float | str]
 _FORMAT = re.compile(r"[<>^]?[+-]?#?0?(?P<width>\d{0,3})(?P<digits>\.\d{1,2})?(?P<kind>[deEfFgGs]?)")
 _WORD = r"[^\W\d]\w*"
 _BRACED = re.compile(rf"\{{\s*({_WORD})\s*(?::[^{{}}\s,]*)?\}}")
+# difflib's ratio above which a word in braces is taken for a misspelt variable, not the deck's own.
 _ALIKE = 0.8
+# A field too narrow for this many is refused: it would move an input by a percent or more.
 _FEWEST_DIGITS = 3
 # CalculiX reads this many characters of a number, and drops the rest with its exponent.
 _MOST_CHARACTERS = 20
@@ -22,7 +24,7 @@ _MOST_ROUNDING = 0.01
 
 @dataclass(frozen=True)
 class Template:
-    """`label` says where the `text` came from."""
+    """Holds a `text` with placeholders for the variables. `label` says where it came from."""
 
     label: str
     text: str
@@ -33,19 +35,19 @@ class Template:
     def used(self, names: Sequence[str]) -> set[str]:
         return {found[1] for found in _placeholder(names).finditer(self.text)}
 
-    def strays(self, names: Sequence[str]) -> Iterator[tuple[str, int]]:
-        """Each word in braces that is no variable, with its line."""
+    def unknown_words(self, names: Sequence[str]) -> Iterator[tuple[str, int]]:
+        """Returns each word in braces that is no variable, with its line."""
         for found in _BRACED.finditer(self.text):
             if not _placeholder(names).fullmatch(found[0]):
                 yield found[1], self._line(found)
 
     def lines(self, values: Setting) -> list[str]:
-        """Those that have a placeholder, as they are written."""
+        """Returns the lines that have a placeholder, as they are written."""
         lines = (Template(self.label, line) for line in self.text.splitlines())
         return [line.filled(values) for line in lines if line.used(list(values))]
 
     def rounded(self, values: Setting) -> Setting:
-        """Each number as the last of its places that rounds it writes it."""
+        """Returns each number as it is written by the last placeholder that rounds it."""
         rounded = dict(values)
         for found in _placeholder(list(values)).finditer(self.text):
             text = self._written(found, rounded)
@@ -53,7 +55,7 @@ class Template:
         return rounded
 
     def require_room(self, runs: Sequence[Setting]) -> None:
-        """Refuse a format that any of the `runs` overflows, or that rounds their differences away."""
+        """Refuses a format that any of the `runs` overflows, or that rounds their differences away."""
         for found in {each[0]: each for each in _placeholder(list(runs[0])).finditer(self.text)}.values():
             name, written = found[1], [self._written(found, run) for run in runs]
             numbers = [value for run in runs if not isinstance(value := run[name], str)]
@@ -80,7 +82,7 @@ class Template:
 
 
 def require_placeholders(templates: Sequence[Template], names: Sequence[str], elsewhere: str = "") -> None:
-    """Every variable must have a place, and nothing may look like a slip for one.
+    """Refuses a variable that has no placeholder, and anything that looks like a slip for one.
 
     A deck's own parameter stands in braces too. It is told apart by being named outside them, here or
     `elsewhere`.
@@ -89,7 +91,7 @@ def require_placeholders(templates: Sequence[Template], names: Sequence[str], el
     bare = _BRACED.sub(" ", "\n".join([*(each.text for each in templates), elsewhere]))
     folded, defined = {name.casefold(): name for name in names}, set(re.findall(_WORD, bare.casefold()))
     for template in templates:
-        for word, line in template.strays(names):
+        for word, line in template.unknown_words(names):
             near = [folded[each] for each in get_close_matches(word.casefold(), folded, 3, 0.6)]
             alike = [folded[each] for each in get_close_matches(word.casefold(), folded, 1, _ALIKE)]
             is_own = word.casefold() in defined
@@ -136,7 +138,10 @@ def _formatted(value: float | str, form: str) -> str:
 
 
 def _fitted(value: float, width: int, is_field: bool) -> str:
-    """With every digit that fits. Outside a fixed field a whole number has no point, so it is an integer."""
+    """Writes a number with every digit that fits.
+
+    Outside a fixed field a whole number has no point, so it is an integer.
+    """
     shorter = (f"{value:.{digits - 1}e}" for digits in range(17, _FEWEST_DIGITS - 1, -1))
     forms = [repr(value).removesuffix(".0"), *(f"{value:.{n}g}" for n in range(16, _FEWEST_DIGITS - 1, -1))]
     forms += [re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", each) for each in shorter]
@@ -146,5 +151,5 @@ def _fitted(value: float, width: int, is_field: bool) -> str:
 
 
 def _pointed(text: str) -> str:
-    """Fortran divides a number that has no point by a power of ten, as its format says."""
+    """Gives a number a point. Fortran divides one that has none by a power of ten, as its format says."""
     return text if "." in text else re.sub(r"\d+", r"\g<0>.", text, count=1)

@@ -148,7 +148,7 @@ class Campaign:
         return self._strategy.settings.seed
 
     def ask(self, n: int = 1) -> pd.DataFrame:
-        """A table of `n` experiments to make: the controls, then the design variables. They are pending.
+        """Returns `n` experiments to make, which are then pending: the controls, then the design variables.
 
         Its `attrs["expected_gain"]` is that of `expected_gain`, before the ask.
         """
@@ -165,7 +165,7 @@ class Campaign:
         return asked
 
     def expected_gain(self) -> float:
-        """By how much one more experiment, well chosen, is expected to improve the recommendation.
+        """Says by how much one more experiment, well chosen, is expected to improve the recommendation.
 
         With one aim it is in that quantity's units, and otherwise in those of the loss. Pending experiments
         are not counted. It looks one step ahead, so several together may gain more than their sum.
@@ -173,7 +173,7 @@ class Campaign:
         return self._strategy.gain(self._history)
 
     def tell(self, table: TableLike) -> None:
-        """Take in results, whether asked for or not. A row with no output is an experiment that failed.
+        """Takes in results, whether asked for or not. A row with no output is an experiment that failed.
 
         If the table is refused, none of it is taken and the campaign is as it was.
         """
@@ -195,7 +195,7 @@ class Campaign:
         executor: Any = None,
         min_gain: float | None = None,
     ) -> "Campaign":
-        """Make `budget` more experiments, the pending ones first, and return the campaign.
+        """Makes `budget` more experiments, the pending ones first, and returns the campaign.
 
         Args:
             experiment: takes one keyword float, or name, for each control and design variable, and returns a
@@ -228,11 +228,11 @@ class Campaign:
         return self
 
     def result(self) -> Design:
-        """The design to build, given all the measurements. It is sampled to convergence, as by `dcto`."""
+        """Returns the design to build, given all the measurements, sampled to convergence as by `dcto`."""
         return Design(self._design())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the campaign to one file. `load` gives back one that asks for the same next point.
+        """Writes the campaign to one file. `load` gives back one that asks for the same next point.
 
         That one goes on writing to the journal, if it still lies at the same place from this file.
         """
@@ -240,7 +240,7 @@ class Campaign:
         archive.write(path, "campaign", saving.pack(self._history, self._strategy) | {"journal": bookmark})
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML file: the report of `result`, and the measured, pending and failed experiments."""
+        """Writes one HTML file: the report of `result`, and the measured, pending and failed experiments."""
         with importing():
             from dcto_torch.studies.campaign.report import campaign_report
             from dcto_torch.studies.report import write_report

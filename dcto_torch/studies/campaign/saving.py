@@ -22,7 +22,7 @@ from dcto_torch.studies.saving.supplies import Supplies
 
 
 def pack(history: Experiments, strategy: Experimenting[DesignScore]) -> dict[str, Any]:
-    """An emulator that no step has needed yet is not fitted just to be saved."""
+    """Packs a campaign. An emulator that no step has needed yet is not fitted just to be saved."""
     start, score = history.start, strategy.score
     return history.to_plain() | {
         "problem": pack_problem(start),
@@ -42,7 +42,7 @@ def pack(history: Experiments, strategy: Experimenting[DesignScore]) -> dict[str
 def unpack(
     packed: dict[str, Any], supplies: Supplies, folder: Path
 ) -> tuple[Experiments, Experimenting[DesignScore]]:
-    """The archive lay in `folder`, from which its journal is found."""
+    """Restores a campaign. Its archive lay in `folder`, from which its journal is found."""
     start = unpack_problem(packed["problem"], supplies)
     reference.require_same_simulator(start, packed["reference_outputs"], supplies)
     reference.require_same_kernel(start, packed["reference_kernel"], supplies)

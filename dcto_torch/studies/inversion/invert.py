@@ -37,7 +37,7 @@ def invert(
     device: Device = None,
     progress: bool | None = None,
 ) -> Inversion:
-    """The inputs at which `function` comes nearest to `target`, in at most `budget` runs.
+    """Finds the inputs at which `function` comes nearest to `target`, in at most `budget` runs.
 
     Args:
         function: Takes one keyword float for each variable and returns a series.

@@ -34,7 +34,7 @@ _PATIENCE = 3
 
 
 class Inverter:
-    """`invert` for a simulator that Python cannot call: `ask` for runs, make them, and `tell` each series.
+    """Inverts a simulator that Python cannot call: `ask` for runs, make them, and `tell` each series.
 
     The arguments are those of `invert`. With a `journal`, a new `Inverter` carries on from the last.
 
@@ -105,7 +105,7 @@ class Inverter:
         return not state.pending and (self._is_exhausted or state.reason_to_stop is not None)
 
     def ask(self, n: int = 1) -> pd.DataFrame:
-        """`n` new runs, indexed by number. There are fewer at the end, or when results are needed first."""
+        """Returns `n` new runs, by number. There are fewer at the end, or when results are needed first."""
         n, asked = checks.whole(n, "n", 1), list[int]()
         while len(asked) < n and not self._is_exhausted:
             if isinstance(suggestion := self._strategy.suggest(self._runs, n - len(asked)), str):
@@ -115,7 +115,7 @@ class Inverter:
         return self._runs.table(asked)
 
     def tell(self, run: int | Mapping[str, float] | pd.Series, series: Any) -> None:
-        """Record a run's series, or None if it failed.
+        """Records a run's series, or None if it failed.
 
         `run` is its number, or its inputs by name. Inputs that were not asked for make a new run, which
         counts against the budget.
@@ -131,7 +131,7 @@ class Inverter:
         self._is_exhausted = False
 
     def result(self) -> Inversion:
-        """The answer from the runs told so far."""
+        """Returns the answer from the runs told so far."""
         require_success(self._runs)
         return summarise(SearchState(self._plan, self._runs), self._method, self._noise_sd)
 

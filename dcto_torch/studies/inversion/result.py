@@ -71,17 +71,20 @@ class Inversion(Result):
     _versions: dict[str, str] = field(default_factory=installed_versions)
 
     def verdict(self) -> list[Finding]:
-        """Reasons to doubt the answer; empty when all is well."""
+        """Returns the findings, which say why the answer may not be reliable.
+
+        It is empty when all is well.
+        """
         return list(self._findings)
 
     def summary(self) -> pd.DataFrame:
-        """By variable: its `best` value, the span of the plausible sample, and its range."""
+        """Returns each variable's `best` value, the span of the plausible sample, and its range."""
         low, high = pd.DataFrame(self.bounds).to_numpy()
         spans = {"plausible_low": self.plausible.min(), "plausible_high": self.plausible.max()}
         return pd.DataFrame({"best": self.best, **spans, "low": low, "high": high}, index=list(self.bounds))
 
     def plot(self, kind: str | None = "all") -> "Figure":
-        """One of "fit", "knots", "elbow" and "progress", or "all" four."""
+        """Draws one of "fit", "knots", "elbow" and "progress", or "all" four."""
         with importing():
             from dcto_torch.reporting.canvas import displayable
             from dcto_torch.reporting.inversion_plots import PANELS, inversion_figure
@@ -93,7 +96,7 @@ class Inversion(Result):
         return displayable(inversion_figure(self.fit, self.knots, progress, panels))
 
     def to_arviz(self) -> Any:
-        """The `plausible` sample as one chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        """Returns the `plausible` sample as one chain: `InferenceData` on ArviZ 0.x, a `DataTree` on 1.x."""
         if self.plausible.empty:
             raise InputError("Every input is ruled out, so there is no plausible sample to give to ArviZ.")
         sample = {name: column.to_numpy()[np.newaxis] for name, column in self.plausible.items()}
@@ -116,7 +119,7 @@ class Inversion(Result):
         return Report(title, answer, self.verdict(), sections, self._versions)
 
     def _saved(self) -> tuple[str, dict[str, Any]]:
-        """It holds every run, so it needs no simulator to load."""
+        """Packs the result. It holds every run, so it needs no simulator to load."""
         members = {each.name: getattr(self, each.name) for each in fields(self) if each.name[0] != "_"}
         members["findings"] = pack_findings(self._findings)
         return "inversion", {"members": members, "versions": self._versions}
