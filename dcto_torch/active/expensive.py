@@ -18,9 +18,11 @@ from dcto_torch import clock
 from dcto_torch.active.runs import Runs, Unusable, WrongForm
 from dcto_torch.errors import suggestion
 from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.forms import PerGroup, Varying
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify
+from dcto_torch.problem.variables import Variable
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.journal import Journal, Request
@@ -52,14 +54,19 @@ def with_runs(spec: Specification, made: list[pd.DataFrame]) -> Specification:
     # A range that the data gave must not move with the runs.
     roles = {
         role: {
-            name: (spec.variables[name].low, spec.variables[name].high) if stated is None else stated
-            for name, stated in spec.arguments[role].items()
+            name: _with_range(stated, spec.variables[name]) for name, stated in spec.arguments[role].items()
         }
         for role in ("controls", "design", "calibration")
     }
     if spec.series is not None:
         roles["controls"][spec.series] = spec.arguments["controls"][spec.series]
     return replace(respecify(spec, simulator=None, runs=runs, **roles), findings=spec.findings)
+
+
+def _with_range(stated: Any, variable: Variable) -> Any:
+    if isinstance(stated, Varying | PerGroup):
+        return replace(stated, prior=_with_range(stated.prior, variable))
+    return (variable.low, variable.high) if stated is None else stated
 
 
 @contextmanager

@@ -40,8 +40,6 @@ def next_runs(
         raise InputError(
             "Runs are chosen to improve an emulator of a table of runs, and this problem has none."
         )
-    if (other := spec.bars_focus) is not None:
-        raise InputError(f"Choosing the next runs cannot go with {other}. Spread them with simulate.")
     names, generator = list(spec.timeless_inputs), settings.generator(f"next runs after {len(spec.runs)}")
     clock.stage("looking at the posterior")
     if fit is not None and isinstance(fit.compiled.simulator_model, FocusedEmulator):

@@ -1,4 +1,4 @@
-"""How much of the doubt is the emulator's, and the findings that call for more runs."""
+"""The emulator's share of the uncertainty, and the findings that call for more runs."""
 
 import pandas as pd
 import torch
@@ -10,9 +10,11 @@ from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.gp.choosing import Failures
-from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.emulator.focused import NOISY_SHARE, FocusedEmulator
+from dcto_torch.models.emulator.training import Curves
 from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares
-from dcto_torch.models.fit import Fit
+from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
+from dcto_torch.models.simulator_inputs import constants_at_measurements
 from dcto_torch.words import in_words
 
 # Twice the measurements remove at most half of the rest, and twice the runs most of this share.
@@ -22,13 +24,12 @@ _MOVING = 0.3
 
 
 def has_shares(fit: Fit) -> bool:
-    spec = fit.spec
-    return spec.runs is not None and not (spec.groups_differ or fit.compiled.fields or spec.is_robust)
+    return fit.spec.runs is not None and not fit.spec.groups_differ
 
 
 def shares_of(fit: Fit, sites: pd.DataFrame | None = None) -> EmulatorShares:
-    if fit.spec.groups_differ or fit.compiled.fields or fit.spec.is_robust:
-        raise InputError(f"The emulator's share cannot be told apart beside {fit.spec.bars_focus}.")
+    if fit.spec.groups_differ:
+        raise InputError("The emulator's share cannot be told apart beside a group.")
     physical = (
         None if sites is None else fit.coordinates.new_tensor(sites[list(fit.spec.sites)].to_numpy(float))
     )
@@ -37,7 +38,7 @@ def shares_of(fit: Fit, sites: pd.DataFrame | None = None) -> EmulatorShares:
 
 
 def by_name(fit: Fit, shares: EmulatorShares, that_matter: bool = False) -> pd.Series:
-    """Each calibration parameter's, then each output's over the ranges."""
+    """Returns each calibration parameter's share, then each output's over the ranges."""
     numbers = torch.cat([shares.of_parameters, shares.that_matter if that_matter else shares.of_outputs])
     names = pd.Index([*fit.spec.calibration, *fit.spec.outputs], name="of")
     return pd.Series(numbers.cpu().numpy(), names, name="emulator_share")
@@ -52,19 +53,25 @@ def run_findings(subject: CalibrationSubject) -> list[Finding]:
 
 def _more_runs(fit: Fit) -> str:
     simulator_model, spending = fit.compiled.simulator_model, fit.spending
+    is_focused = isinstance(simulator_model, FocusedEmulator)
     if isinstance(simulator_model, FocusedEmulator) and simulator_model.is_noisy:
         return (
             "The runs scatter about any smooth function, so more of them will help little. If the simulator "
             "is random, average more in each run; if not, tighten its tolerances or print more digits."
         )
     if spending is None:
-        where = "next_runs(n) says where to run." if fit.spec.bars_focus is None else "Add runs."
+        where = "next_runs(n) says where to run."
         left = simulator_model.left_out()
         is_rough = (
             left is not None
-            and (simulator_model.source.nugget > 0.6 * left.variances.nanmedian(-1).values).any()
+            and (simulator_model.source.nugget > NOISY_SHARE * left.variances.nanmedian(-1).values).any()
         )
         return where + " If the simulator is random, average more in each run instead." * bool(is_rough)
+    if not is_focused:
+        return (
+            "The runs were placed for an emulator that is focused on the posterior, which may need no more. "
+            'To use it, leave out emulator= and method="full".'
+        )
     if spending.ended != BUDGET:
         return "Call again, to spend the rest of the budget."
     return "Raise the budget. With a journal, no run is made twice."
@@ -92,9 +99,7 @@ def _unsettled(fit: Fit, spending: Spending) -> list[Finding]:
     if len(waves) > 1 and (moved := waves[-1].moved_from(waves[-2])) > _MOVING:
         seen = f"The last wave of runs still moved an interval by {moved:.0%} of its width"
     elif all(wave.has_open_region for wave in waves[-2:]):
-        seen = (
-            "The runs have not ruled out a second region, where the emulator is vague, that may fit as well"
-        )
+        seen = "The runs have not ruled out a second region, far from most of them, that may fit as well"
     else:
         return []
     return [Finding("emulator-dominates", f"{seen}, so the answer may yet change. {_more_runs(fit)}")]
@@ -117,9 +122,8 @@ def runs_cut_short(subject: CalibrationSubject) -> list[Finding]:
 
 
 def _failures(fit: Fit, spending: Spending) -> list[Finding]:
-    spec, simulator_model = fit.spec, fit.compiled.simulator_model
-    assert isinstance(simulator_model, FocusedEmulator)
-    made = simulator_model.source.patches[0].runs.settings
+    spec = fit.spec
+    made = Curves.of(spec, fit.settings.device).settings
     if (count := spending.calls + spending.given - len(made)) <= 0 or not len(spending.failed):
         return []
     seen = f"{count} of {spending.calls} runs failed. The first {spending.fault}."
@@ -127,7 +131,9 @@ def _failures(fit: Fit, spending: Spending) -> list[Finding]:
         failed = spec.scaling_of(spec.timeless_inputs).scale(made.new_tensor(spending.failed))
         tried = torch.cat([failed, made])[:, -len(spec.calibration) :]
         failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
-        chances = failures.chance_of_success(fit.evenly(200)["calibration"])
+        chances = failures.chance_of_success(
+            constants_at_measurements(fit.compiled, fit.evenly(PREDICTION_DRAWS))
+        )
         if (share := float((chances < 0.5 * len(made) / len(tried)).double().mean())) > 0.1:
             message = (
                 f"{seen} About {share:.0%} of the posterior lies where runs fail, so the emulator only "

@@ -8,14 +8,12 @@ import torch
 
 from dcto_torch.gp.points import Points
 from dcto_torch.inference.parameters import ParameterSpace
+from dcto_torch.models.blocks import variance_penalty
 from dcto_torch.models.blocks.base import Block
 from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurements
 from dcto_torch.models.blocks.runs import RunsBlock
 from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.emulator.function import CalledDirectly
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.sampled import SampledEmulator
-from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.groups.likelihood import Grouping
 from dcto_torch.models.groups.population import GroupPrior
 from dcto_torch.models.groups.rows import GroupRows
@@ -29,7 +27,8 @@ from dcto_torch.models.terms.bias import Bias, known_bias
 from dcto_torch.models.terms.reality import Reality
 from dcto_torch.models.terms.response import ResponseScales
 from dcto_torch.models.terms.robust import MODELS, RobustBias
-from dcto_torch.models.terms.simulator import SimulatorTerm, emulator_groups
+from dcto_torch.models.terms.sampled_emulator import SampledEmulator
+from dcto_torch.models.terms.simulator import SimulatorTerm
 from dcto_torch.models.terms.varying import Field
 from dcto_torch.problem.specification import Specification
 
@@ -41,7 +40,7 @@ def compile_problem(
     spec: Specification, simulator_model: SimulatorModel, device: torch.device, full: bool = False
 ) -> CompiledModel:
     """With `full`, the hyperparameters of an emulator are among the parameters."""
-    basis = simulator_model.basis if isinstance(simulator_model, SeriesEmulator) else None
+    basis = simulator_model.basis
     observations = gather_observations(spec, simulator_model.source.nugget, basis, device)
     support = _support(spec, observations, device)
 
@@ -60,7 +59,7 @@ def compile_problem(
     groups = constants(spec) | simulator.parameters
     groups |= {name: group for term in reality.terms for name, group in term.parameters.items()}
     groups |= noise.parameters
-    groups |= emulator_groups(spec, simulator.sampled.fitted) if simulator.sampled else {}
+    groups |= simulator.sampled.parameters if simulator.sampled else {}
     if population is not None:
         inducing = 0 if observations is None else len(observations.inducing)
         groups |= population.parameters(list(map(spec.expects_bias, spec.outputs)), inducing)
@@ -81,6 +80,11 @@ def compile_problem(
         approximations += _approximations(block) if grouping is None else grouping.approximations
     if simulator.sampled is not None:
         blocks.append(RunsBlock(emulator=simulator.sampled, footprint=simulator.footprint(0)))
+        approximations += simulator.sampled.approximations
+    if observations is not None and (limits := simulator_model.variance_limits) is not None:
+        # It runs after the measurements' block, in the room that that has freed.
+        blocks.append(variance_penalty.VariancePenalty(simulator=simulator, limits=limits, footprint=0))
+        approximations.append(variance_penalty.NOTE)
 
     return CompiledModel(
         spec=spec,
@@ -115,7 +119,7 @@ def _simulator(
     fields = {
         v.name: Field.of(v, spec, device) for v in spec.select(spec.calibration) if v.varying is not None
     }
-    sampled = SampledEmulator.of(model) if full and not isinstance(model, CalledDirectly) else None
+    sampled = SampledEmulator(spec, model.gp_emulator, model.basis) if full and model.gp_emulator else None
     return SimulatorTerm(
         model, source, spec.calibration, fields, ResponseScales.of(spec, device), inducing, sampled
     )

@@ -1,7 +1,8 @@
-"""How much of the doubt is the emulator's: the variances with its error, and without it.
+"""The emulator's share of the uncertainty: the variances with its error, and without it.
 
-About each draw the simulator is taken as linear in θ_c, and the sizes of the bias and the noise as known. The
-variances are then in closed form, with none of the noise that a difference of two samples would have.
+About each draw the model is taken as linear in the parameters that move its mean, and the sizes of the bias
+and the noise as known (a Gauss-Newton approximation). The variances are then in closed form, with none of the
+noise that a difference of two samples would have.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,10 @@ from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
 
+# A share is a ratio of two averages over the same draws and sites, so a few of each settle it.
 DRAWS, _SITES = 24, 64
+# Of a difference, in the unit cube or in a standard normal.
+_STEP = 1e-4
 # In spreads of an output. An error far below this is of no account, whatever its share.
 _NEGLIGIBLE = 0.01
 
@@ -34,7 +38,7 @@ class EmulatorShares:
 
     @classmethod
     def of(cls, compiled: CompiledModel, values: Values, sites: Tensor | None = None) -> "EmulatorShares":
-        """The `sites` are physical. By default they span the ranges."""
+        """Works them out at drawn `values`. The `sites` are physical, and by default span the ranges."""
         spec = compiled.spec
         sites = spec.scaling_of(spec.sites).scale(spanning_sites(compiled) if sites is None else sites)
         size = chunk_size(count_of(values) * compiled.footprint(1) // 20, compiled.device)
@@ -43,7 +47,7 @@ class EmulatorShares:
             for each in (compiled, compiled.with_simulator(compiled.reality.simulator.exact()))
         ]
         return cls(
-            torch.stack([each.covariance.diagonal(dim1=-2, dim2=-1).mean(0) for each in both]),
+            torch.stack([each.of_constants() for each in both]),
             torch.stack([torch.cat([each.variances(s) for s in sites.split(size)], -1) for each in both]),
             sites.new_tensor(list(map(compiled.spec.scaled_spread, compiled.spec.outputs))),
         )
@@ -58,7 +62,7 @@ class EmulatorShares:
 
     @property
     def of_outputs(self) -> Tensor:
-        """Over all the sites."""
+        """The shares of the variances averaged over the sites."""
         return _share(*self.predictions.mean(-1))
 
     @property
@@ -73,28 +77,64 @@ def spanning_sites(compiled: CompiledModel) -> Tensor:
 
 
 class _Linearised:
+    """The model as linear in z: the constants, and then the weights of each `Varying` parameter."""
+
     def __init__(self, compiled: CompiledModel, values: Values) -> None:
-        spec, self.conditional = compiled.spec, Conditional(compiled, values)
-        self.response, self.measured = compiled.response(values), None
-        prior = spec.scaling_of(spec.calibration).scale(spec.sample(spec.calibration)).to(compiled.device)
-        self.covariance = spread_between(prior).unsqueeze(0)
+        spec, self._compiled, self._conditional = compiled.spec, compiled, Conditional(compiled, values)
+        names = ["calibration", *(f"field/{name}" for name in compiled.fields)]
+        self._values, self._moved = values, _stepped(values, names)
+        plain = [name for name in spec.calibration if name not in compiled.fields]
+        prior = spec.sample(spec.calibration)[:, [spec.calibration.index(name) for name in plain]]
+        prior = spread_between(spec.scaling_of(plain).scale(prior).to(compiled.device))
+        self._covariance = torch.block_diag(prior, *(identity_like(values[name]) for name in names[1:]))[None]
+        self._measured = None
         if compiled.observations is not None and spec.calibration:
-            self.measured = self._slopes(Points.of(compiled.observations.inducing))
-            gain = self.covariance @ self.conditional.given.information(self.measured)
-            self.covariance = torch.linalg.solve(identity_like(gain) + gain, self.covariance.expand_as(gain))
+            self._measured = self._slopes(Points.of(compiled.observations.inducing))
+            gain = self._covariance @ self._conditional.given.information(self._measured)
+            self._covariance = torch.linalg.solve(
+                identity_like(gain) + gain, self._covariance.expand_as(gain)
+            )
+
+    def of_constants(self) -> Tensor:
+        """Returns each one's variance. That of a `Varying` one is averaged over the measured settings."""
+        sites = self._compiled.reality.simulator.inducing
+        moved, here = (
+            self._compiled.response(each).calibration_at(sites) for each in (self._moved, self._values)
+        )
+        return self._through((moved - here).permute(1, 3, 0, 2) / _STEP).mean((0, -1))
 
     def variances(self, sites: Tensor) -> Tensor:
+        """Returns reality's variance, `outputs x sites`."""
         points = Points.of(sites)
-        variances = self.conditional.marginal(points)[1]
-        if not self.covariance.shape[-1]:
+        variances = self._conditional.marginal(points)[1]
+        if not self._covariance.shape[-1]:
             return variances.mean(0)
         slopes = self._slopes(points)
-        slopes = slopes if self.measured is None else slopes - self.conditional.answer(points, self.measured)
-        return (variances + (self.covariance.unsqueeze(-3) @ slopes * slopes).sum(-2)).mean(0)
+        if self._measured is not None:
+            slopes = slopes - self._conditional.answer(points, self._measured)
+        return (variances + self._through(slopes)).mean(0)
+
+    def _through(self, slopes: Tensor) -> Tensor:
+        """Takes z's covariance through `draws x n x z x p` slopes, to variances."""
+        return (self._covariance.unsqueeze(-3) @ slopes * slopes).sum(-2)
 
     def _slopes(self, points: Points) -> Tensor:
-        slopes = self.response.slopes(points)
+        """Returns those of reality's prior mean, `draws x outputs x z x p`."""
+        moved, here = (
+            sum(part.source.mean(part.embed(points)) for part in self._compiled.reality.parts(each))
+            for each in (self._moved, self._values)
+        )
+        slopes = torch.as_tensor((moved - here) / _STEP).movedim(0, -2)
         return slopes.expand(*slopes.shape[:-1], points.count)
+
+
+def _stepped(values: Values, names: list[str]) -> Values:
+    """Moves each number in the named groups by a step in turn, along a new first axis."""
+    whole = torch.cat([values[name] for name in names], -1)
+    moved = (whole + _STEP * identity_like(whole).unsqueeze(-2)).split(
+        [values[name].shape[-1] for name in names], -1
+    )
+    return values | dict(zip(names, moved, strict=True))
 
 
 def _share(whole: Tensor, rest: Tensor) -> Tensor:

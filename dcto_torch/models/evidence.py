@@ -28,8 +28,8 @@ def log_evidence(fit: PosteriorSample) -> float:
         raise InputError("log_evidence cannot go with group. Compare such fits by cross_validate(by=).")
     with torch.no_grad():
         value, error = _log_integral(fit)
-        if given := tuple(block for block in compiled.blocks if block not in compiled.measured):
-            # The other blocks are part of what is known beforehand, so their integral is divided out.
+        if given := tuple(block for block in compiled.blocks if block.is_given):
+            # These blocks are part of what is known beforehand, so their integral is divided out.
             before = PosteriorSample(
                 replace(compiled, blocks=given), fit.settings, fit.values, fit.coordinates, fit.chains
             )

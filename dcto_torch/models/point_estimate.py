@@ -31,10 +31,11 @@ Version = dict[int, Observations]
 """Other measurements, by the place of their block among those `measured`."""
 
 
-def maximise(compiled: Posterior, generator: torch.Generator) -> Tensor:
-    """The ends of BFGS from scattered starts, best first."""
+def maximise(compiled: Posterior, generator: torch.Generator, hint: Tensor | None = None) -> Tensor:
+    """The ends of BFGS from scattered starts and from any `hint`, best first."""
     density = _objective(compiled)
     starts = scattered_starts(density, _STARTS, generator)
+    starts = starts if hint is None else torch.cat([starts, hint])
     posterior = calibration_density(compiled)
     if posterior.scan is not None:
         starts = torch.cat([starts, posterior.scan(starts[density(starts).argmax()])])

@@ -35,13 +35,6 @@ def check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str]) 
 def check_sources(runs: Any, simulator: Any, emulator: Any) -> None:
     if is_botorch_model(simulator):
         raise InputError("simulator is a BoTorch model. Pass it as emulator= instead.")
-    if isinstance(simulator, Expensive):
-        if emulator is not None:
-            raise InputError(
-                "emulator cannot go with an Expensive simulator, which builds its own about the posterior. "
-                "Drop it, or make the runs with simulate."
-            )
-        return
     if is_botorch_model(emulator):
         if runs is not None or simulator is not None:
             other = "simulator" if runs is None else "runs"
@@ -55,6 +48,8 @@ def check_sources(runs: Any, simulator: Any, emulator: Any) -> None:
             f"emulator is {found}. Give Emulator(...) or a fitted BoTorch model, or leave it out. A GPyTorch "
             "kernel or mean goes in Emulator(kernel=, mean=)."
         )
+    if isinstance(simulator, Expensive):
+        return
     if (runs is None) == (simulator is None):
         count = "neither" if runs is None else "both"
         raise InputError(f"Give runs (a table) or simulator (a cheap function). The problem has {count}.")
@@ -188,11 +183,6 @@ def check_groups(spec: Specification) -> None:
 def check_expensive(spec: Specification) -> None:
     if spec.expensive is None:
         return
-    if (other := spec.bars_focus) is not None:
-        raise InputError(
-            f"An Expensive simulator cannot go with {other}. Make the runs with simulate, and give them as "
-            "runs=."
-        )
     if spec.runs is None and spec.expensive.budget < FEWEST_RUNS:
         raise InputError(
             f"The budget is {spec.expensive.budget}, and an emulator needs at least {FEWEST_RUNS} runs. Aim "

@@ -175,15 +175,6 @@ class Specification:
         """Otherwise a group is only a label."""
         return bool(self.per_group) or self.has_group_bias
 
-    @property
-    def bars_focus(self) -> str | None:
-        """What keeps runs from being chosen, and an emulator from being focused, about one θ_c."""
-        if any(variable.varying is not None for variable in self.variables.values()):
-            return "a Varying parameter"
-        if self.is_robust:
-            return 'discrepancy="robust"'
-        return "a group that has its own constants or bias" if self.groups_differ else None
-
     def arguments_of(self, quantity: str) -> tuple[str, ...]:
         """The outputs and settings that a derived quantity is made of. Anything else is made of itself."""
         return self.derived[quantity].arguments if quantity in self.derived else (quantity,)

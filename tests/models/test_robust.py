@@ -147,7 +147,6 @@ def test_the_pyro_model_sums_over_the_models():
     ("other", "call"),
     [
         ('method="map"', lambda: dt.calibrate(problem(X), "map")),
-        ("Expensive", lambda: problem(X, simulator=dt.Expensive(simulator, 20))),
         ("group", lambda: problem(X, measurements={"x": X, "y": X, "s": list("aabbc")}, group="s")),
     ],
 )

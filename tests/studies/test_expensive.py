@@ -8,12 +8,14 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
 from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.active.focus.spending import WaveSummary, are_settled
+from dcto_torch.studies.calibration.result import record_of
 from tests.cases import ADDITIVE, codes
 
 X = np.linspace(0.1, 1, 6)
@@ -128,6 +130,24 @@ def test_it_is_saved_and_pickled_without_the_simulator(fit, tmp_path):
         assert str(other) == str(fit) and len(other.plot("settling").axes) == 3
     fit.report(tmp_path / "report.html")
     assert "after each wave of runs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_sampler_pyro_the_evidence_and_a_loaded_fit_share_one_penalised_density(fit, tmp_path):
+    compiled = record_of(fit).fit.compiled
+    assert compiled.simulator_model.variance_limits is not None
+    coordinates = torch.cat([record_of(fit).fit.coordinates[:1], torch.tensor([[2.0, -2.0]]).double()])
+    values = compiled.values_at(coordinates)
+    plain = compiled.measurements.log_likelihoods(values).sum(-1)
+    near, far = compiled.log_likelihood(values) - plain
+    assert near == 0 and far < -15
+    at = {name: value[1] for name, value in compiled.report(values).items()}
+    factor = pyro.poutine.trace(pyro.condition(fit.pyro_model, at)).get_trace().nodes["measurements"]["fn"]
+    assert float(factor.log_factor) == pytest.approx(float(plain[1] + far) + compiled.log_unit_jacobian)
+    fit.save(tmp_path / "fit.dcto")
+    loaded = record_of(dt.load(tmp_path / "fit.dcto")).fit.compiled
+    torch.testing.assert_close(loaded.log_density(coordinates), compiled.log_density(coordinates))
+    # The penalty is no prior: it must not be normalised over the little that it leaves.
+    assert fit.log_evidence == pytest.approx(dt.calibrate(problem(), seed=0).log_evidence, abs=0.2)
 
 
 def test_a_crowded_table_is_focused_on_where_far_runs_would_spoil_one_gp():
@@ -322,25 +342,10 @@ def test_it_goes_on_while_a_second_mode_gains_or_the_posterior_moves():
     )
 
 
-REFUSED = {
-    "emulator cannot go": lambda given: problem(given, emulator=dt.Emulator(kernel="matern52")),
-    "a Varying parameter": lambda given: problem(
-        given, calibration={"rate": dt.Varying((1, 3), "x"), "size": 3}
-    ),
-    "a group": lambda given: level(
-        given, calibration={"a": dt.PerGroup((1, 2))}, group="s", measurements={"s": [1, 2], "y": [1, 2]}
-    ),
-    'method="map"': lambda given: dt.calibrate(problem(given), "map"),
-    'method="full"': lambda given: dt.calibrate(problem(given), "full"),
-}
-
-
-@pytest.mark.parametrize("other", REFUSED)
-def test_a_pair_that_cannot_work_is_refused_before_any_run(other):
-    counted = Counted()
-    with pytest.raises(dt.InputError, match=other) as caught:
-        REFUSED[other](dt.Expensive(counted, 20))
-    assert "Expensive" in str(caught.value) and not counted.calls
+def test_too_many_runs_for_the_full_method_are_refused_before_any_is_made():
+    with pytest.raises(dt.InputError, match="the limit is 500"):
+        dt.calibrate(problem(dt.Expensive(counted := Counted(), 501)), "full")
+    assert not counted.calls
 
 
 @pytest.mark.parametrize(

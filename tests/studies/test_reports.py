@@ -51,7 +51,7 @@ def test_a_report_leads_with_the_answer_and_holds_all_the_evidence(
         "The design",
         "Prior against posterior",
         "The fit, with and without the discrepancy",
-        "The emulator's share of the doubt",
+        "The emulator's share of the uncertainty",
         "Sensitivity",
         "Cross-validation",
         "Convergence",

@@ -349,12 +349,8 @@ def test_what_cannot_serve_is_refused_with_its_cause(message):
 
 
 def test_full_takes_a_mean_and_a_discrepancys_kernel_and_names_what_it_cannot():
-    for given, name in (
-        ({"emulator": dt.Emulator(kernel=kernels.RQKernel())}, "GPyTorch kernel"),
-        (FORMS["a fitted model"](), "fitted model"),
-    ):
-        with pytest.raises(dt.InputError, match=f'method="full".*{name}'):
-            dt.calibrate(toy(**given), "full")
+    with pytest.raises(dt.InputError, match=r'method="full".*fitted model'):
+        dt.calibrate(toy(**FORMS["a fitted model"]()), "full")
     problem = toy(
         outputs="y", emulator=dt.Emulator(mean=means.ConstantMean()), **FORMS["a discrepancy's kernel"]()
     )

@@ -1,1 +1,1 @@
-"""Where an emulator must be sharp, how much its error matters, and which runs would help most."""
+"""Placing a simulator's runs, and focusing its emulator, where the posterior needs them."""

@@ -1,38 +1,51 @@
-"""A quick look at the posterior under an emulator: its draws, its separate parts, and its rivals.
+"""A pilot run: a small sample of the posterior under an emulator, split into modes, to place runs by.
 
-A rival is a place that the posterior leaves out only because the emulator is vague there. A sharp emulator
-makes a good fit far more probable than a vague one does, so the first mode to be found would keep all the
-runs.
+Beside those modes it finds candidates: peaks that the posterior leaves out only because the emulator is
+uncertain there. An accurate emulator makes a good fit far more probable than an uncertain one does, so the
+first mode to be found would otherwise keep all the runs.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.algebra import identity_like, spread_between
-from dcto_torch.gp.randomness import normal
+from dcto_torch.gp.randomness import integers, normal
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernels.movers import LocalMoves
 from dcto_torch.inference.mixture import Mixture, prior_mixture
+from dcto_torch.inference.parameters import Values
 from dcto_torch.inference.search.bfgs import bfgs, curvature
+from dcto_torch.inference.settings import Settings
 from dcto_torch.inference.smc.tempering import temper
 from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.emulator.focused import FocusedEmulator
+from dcto_torch.models.fit import Fit
 from dcto_torch.models.posterior import calibration_density
 
+# Draws of the posterior and about a candidate: enough for a covariance and a 90% interval, and no more, since
+# every wave takes them anew.
 _PARTICLES, _CLOUD = 320, 96
+# Where chains must do instead. Runs need only the posterior's extent, so these need not converge.
+_ESS, _MOST_DRAWS = 50, 100
+# Each mode costs a local GP and a share of every wave.
 _MOST_PARTS, _MOST_CANDIDATES = 4, 2
-# In log density: the dip that parts two modes, and how far short of the posterior's a rival's hope may fall.
-_VALLEY, _PLAUSIBLE = 4.0, 6.0
+# In log density: a dip that parts two modes, which draws of one mode hardly ever have between them.
+_VALLEY = 4.0
+NEGLIGIBLE_GAP = 6.0
+"""A peak this far below the posterior's, in log density, has a four-hundredth of its height."""
+# Searches for candidates, each from the best of so many draws from the prior.
 _SEARCHES, _TRIES = 32, 16
 
 
 @dataclass(frozen=True)
 class Mode:
-    """Draws of the sampler's coordinates, with the best first. A rival has no `share` of the posterior.
+    """Draws of the sampler's coordinates, with the best first. A candidate has no `share` of the posterior.
 
     Its `gap` is how far its peak lies below the posterior's, in log density.
     """
@@ -44,9 +57,16 @@ class Mode:
 
 @dataclass(frozen=True)
 class Pilot:
+    """A model with a focused emulator, `draws` of its posterior as coordinates, and its `modes`."""
+
     compiled: CompiledModel
     draws: Tensor
     modes: list[Mode]
+
+    @property
+    def emulator(self) -> FocusedEmulator:
+        assert isinstance(self.compiled.simulator_model, FocusedEmulator)
+        return self.compiled.simulator_model
 
     @property
     def candidate_modes(self) -> list[Mode]:
@@ -56,23 +76,28 @@ class Pilot:
     def peaks(self) -> Tensor:
         return torch.stack([mode.cloud[0] for mode in self.modes])
 
-    def constants(self, coordinates: Tensor) -> Tensor:
-        """θ_c in physical units, which outlast a change of the emulator's scales."""
+    def values(self, coordinates: Tensor) -> Values:
+        return self.compiled.parameters.unpack(coordinates)[0]
+
+    def physical(self, constants: Tensor) -> Tensor:
+        """Takes θ_c to physical units, which outlast a change of the emulator's scales."""
         spec = self.compiled.spec
-        scaled = self.compiled.parameters.unpack(coordinates)[0]["calibration"]
-        return spec.scaling_of(spec.calibration).unscale(scaled)
+        return spec.scaling_of(spec.calibration).unscale(constants)
 
 
 def sample_pilot(compiled: CompiledModel, earlier: Pilot | None, generator: torch.Generator) -> Pilot:
-    """With nothing to learn of θ_c, the draws are the prior's."""
-    density, moved = calibration_density(compiled), compiled.parameters.mask("calibration")
+    """Samples by tempered SMC, from about any `earlier` modes, and then searches for candidates."""
+    density = calibration_density(compiled)
     if compiled.observations is None or not density.dimensions:
         draws = normal((_PARTICLES, density.dimensions), generator)
         return Pilot(compiled, draws, [Mode(draws, 1.0)])
+    if not integrates_emulator(compiled):
+        draws = _by_chains(compiled, generator)
+        return Pilot(compiled, draws, [Mode(draws[density(draws).argsort(descending=True)], 1.0)])
     base = None if earlier is None else _about(earlier.modes)
     *_, last = temper(density, base, _PARTICLES, LocalMoves(density), generator, clock.doing())
     draws = last.positions[last.values.argsort(descending=True)]
-    if not moved.any():
+    if not compiled.parameters.mask("calibration").any():
         return Pilot(compiled, last.positions, [Mode(draws, 1.0)])
     parts = _parts(density, draws)
     known = [] if earlier is None else list(earlier.peaks)
@@ -82,16 +107,40 @@ def sample_pilot(compiled: CompiledModel, earlier: Pilot | None, generator: torc
 
 
 def pilot_from_draws(compiled: CompiledModel, coordinates: Tensor, generator: torch.Generator) -> Pilot:
-    """Starting from a fit's draws. From the prior, so few particles can miss a mode as narrow as theirs."""
+    """Starts from a fit's draws. From the prior, so few particles can miss a mode as narrow as theirs."""
+    emulator = compiled.simulator_model
+    assert isinstance(emulator, FocusedEmulator)
+    # Candidates lie just where a penalty on the emulator's variance would hide them.
+    compiled = compile_problem(compiled.spec, replace(emulator, variance_limits=None), compiled.device)
     # They are all zero where an archive's no longer fit the model.
     if compiled.observations is None or not coordinates.any():
         return sample_pilot(compiled, None, generator)
-    density, draws = calibration_density(compiled), coordinates[:: max(len(coordinates) // _PARTICLES, 1)]
+    density, draws = calibration_density(compiled), _thinned(coordinates)
     parts = _parts(density, draws[density(draws).argsort(descending=True)])
     return sample_pilot(compiled, Pilot(compiled, draws, parts), generator)
 
 
+def integrates_emulator(compiled: CompiledModel) -> bool:
+    """True if the likelihood averages over the emulator's error, and does not have it among its parameters.
+
+    Only then does the density at other constants say whether they may fit. Otherwise, as with groups, there
+    are also far too many parameters for a few particles.
+    """
+    return any(block.integrates for block in compiled.measured)
+
+
+def _by_chains(compiled: CompiledModel, generator: torch.Generator) -> Tensor:
+    seed = int(integers(2**31, (1,), generator))
+    settings = Settings("modular", seed, _ESS, compiled.device, {"max_draws": _MOST_DRAWS})
+    return _thinned(Fit.sampled(compiled, settings).coordinates)
+
+
+def _thinned(coordinates: Tensor) -> Tensor:
+    return coordinates[:: max(len(coordinates) // _PARTICLES, 1)]
+
+
 def _about(modes: list[Mode]) -> Mixture:
+    """Returns a defensive mixture: wider than each mode, with weight for candidates and for the prior."""
     clouds = [mode.cloud for mode in modes]
     shares = clouds[0].new_tensor([mode.share + 0.25 for mode in modes])
     centres, covariances = (torch.stack([of(c) for c in clouds]) for of in (lambda c: c.mean(0), _covariance))
@@ -107,7 +156,7 @@ def _covariance(cloud: Tensor) -> Tensor:
 
 
 def _parts(density: Density, draws: Tensor) -> list[Mode]:
-    """Each draw goes with the best one that no valley parts it from (Maree and others 2018)."""
+    """Splits draws, the best first, into modes by hill-valley clustering (Maree and others 2018)."""
     parts, fewest = list[Mode](), 2 * density.dimensions + 4
     rest = draws
     for _ in range(3 * _MOST_PARTS):
@@ -132,7 +181,7 @@ def _candidate_modes(
     known: list[Tensor],
     generator: torch.Generator,
 ) -> list[Mode]:
-    """Other peaks in θ_c, where an error that the emulator admits to would give a fit as good."""
+    """Finds other peaks in θ_c, where an error within the emulator's variance would give a fit as good."""
     moved, best = compiled.parameters.mask("calibration"), parts[0].cloud[0]
 
     def whole(constants: Tensor) -> Tensor:
@@ -147,8 +196,8 @@ def _candidate_modes(
     if not (possible := sliced(starts).isfinite()).any():
         return []
     ends, values = bfgs(sliced, starts[possible], 0.05, 20 + 3 * sliced.dimensions, depth=math.inf)
-    bounds = values + _log_width(compiled, whole(ends))
-    open_ = bounds > density(best[None]) + _log_width(compiled, best[None]) - _PLAUSIBLE
+    bounds = values + _log_width(compiled, best, whole(ends))
+    open_ = bounds > density(best[None]) + _log_width(compiled, best, best[None]) - NEGLIGIBLE_GAP
     for part in parts:
         open_ &= ~_joined(sliced, part.cloud[0, moved], ends) & ~_within(part.cloud[:, moved], ends)
     candidate_modes: list[Mode] = []
@@ -173,6 +222,11 @@ def _within(cloud: Tensor, points: Tensor) -> Tensor:
     return squares(points) <= 1.5 * squares(cloud).max()
 
 
-def _log_width(compiled: CompiledModel, coordinates: Tensor) -> Tensor:
-    """What the log likelihood pays for the width of its Gaussian, as against the misfit."""
-    return Conditional(compiled, compiled.parameters.unpack(coordinates)[0]).given.log_width()
+def _log_width(compiled: CompiledModel, best: Tensor, coordinates: Tensor) -> Tensor:
+    """Returns what the log likelihood pays for the width of its Gaussian, as against the misfit.
+
+    All but the constants are those of the `best` draw, any choice between models of the bias included.
+    """
+    values = compiled.values_at(best.expand_as(coordinates))
+    values["calibration"] = compiled.parameters.unpack(coordinates)[0]["calibration"]
+    return Conditional(compiled, values).given.log_width()

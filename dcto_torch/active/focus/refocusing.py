@@ -1,4 +1,4 @@
-"""Focus an emulator on the posterior, from a table of runs alone or from an earlier look."""
+"""Focuses an emulator on the posterior, from a table of runs alone or from an earlier pilot."""
 
 from dataclasses import replace
 
@@ -12,26 +12,28 @@ from dcto_torch.active.focus.pilot import Pilot, sample_pilot
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.focusing import focused_on
-from dcto_torch.models.emulator.protocol import LeftOut, SimulatorModel
-from dcto_torch.models.emulator.runs import GPEmulator
-from dcto_torch.models.emulator.training import Curves
+from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.emulator.training import Curves, LeftOut
+from dcto_torch.models.simulator_inputs import constants_at_measurements, learns_constants
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.spread import spread_of
 
-# How far apart the closest tenth of the runs lie, over the loneliest tenth. An even design gives about 0.6.
+# How far apart the closest tenth of the runs lie, over the most isolated tenth. An even design gives about
+# 0.6.
 _CROWDED = 0.35
 # The share of a plain emulator's error that a focused one must get below, to take its place.
 _REQUIRED_GAIN = 0.7
+# Of a larger table, a focused emulator would leave out most of the runs.
 _MOST_RUNS = 2_000
+# The share of the draws that must lie within the patches. Each try at that costs a pilot.
 _INSIDE, _MOST_TRIES = 0.9, 3
 
 
 def first_pilot(spec: Specification, device: torch.device, generator: torch.Generator) -> Pilot:
-    """Through one GP of all the runs, and then through patches about what that shows."""
+    """Samples a pilot through one GP of all the runs, and then through patches about what that shows."""
     spec = _with_even_spreads(_with_whole_runs(spec), device)
     return refocused(
         spec,
@@ -41,26 +43,25 @@ def first_pilot(spec: Specification, device: torch.device, generator: torch.Gene
 
 
 def pilot_of_table(spec: Specification, device: torch.device, generator: torch.Generator) -> Pilot:
-    """For a table that no earlier look has followed."""
+    """Focuses on a table that no earlier pilot has followed, which takes a few rounds."""
     return recentred(refocused(spec, first_pilot(spec, device, generator), generator), generator)
 
 
 def refocused(spec: Specification, earlier: Pilot, generator: torch.Generator) -> Pilot:
+    """Fits an emulator to the runs of `spec`, with a patch about each `earlier` mode, and samples again."""
     device = earlier.compiled.device
     spec, clouds = _with_even_spreads(_with_whole_runs(spec), device), []
-    if spec.measurements is not None and earlier.compiled.parameters.mask("calibration").any():
-        scaling = spec.scaling_of(spec.calibration)
-        clouds = [(scaling.scale(earlier.constants(mode.cloud)), mode.share > 0) for mode in earlier.modes]
+    for mode in earlier.modes if learns_constants(earlier.compiled) else []:
+        constants = earlier.physical(constants_at_measurements(earlier.compiled, earlier.values(mode.cloud)))
+        clouds.append((spec.scaling_of(spec.calibration).scale(constants), mode.share > 0))
     return sample_pilot(compile_problem(spec, focused_on(spec, clouds, device), device), earlier, generator)
 
 
 def recentred(pilot: Pilot, generator: torch.Generator) -> Pilot:
-    """A patch lies where the last look put the posterior. If that has since moved off it, focus again."""
+    """Focuses again while the posterior has moved off the patches that the last pilot placed."""
     for _ in range(_MOST_TRIES):
-        simulator_model = pilot.compiled.simulator_model
-        assert isinstance(simulator_model, FocusedEmulator)
-        constants = pilot.compiled.parameters.unpack(pilot.draws)[0]["calibration"]
-        inside = [gate.squares(constants) < gate.inner**2 for gate in simulator_model.source.gates]
+        constants = constants_at_measurements(pilot.compiled, pilot.values(pilot.draws))
+        inside = [gate.squares(constants) < gate.inner**2 for gate in pilot.emulator.source.gates]
         if not inside or torch.stack(inside).any(0).double().mean() > _INSIDE or clock.seconds_left() <= 0:
             break
         pilot = refocused(pilot.compiled.spec, pilot, generator)
@@ -70,17 +71,15 @@ def recentred(pilot: Pilot, generator: torch.Generator) -> Pilot:
 def focused_if_better(
     plain: SimulatorModel, spec: Specification, device: torch.device, generator: torch.Generator
 ) -> Pilot | None:
-    """A focused emulator, if the runs crowd about the posterior and it predicts those better."""
-    if spec.runs is None or spec.measurements is None or spec.arguments["emulator"] is not None:
+    """Returns a pilot if the runs crowd about the posterior, and a focused emulator predicts those better."""
+    if spec.runs is None or spec.measurements is None or not _are_crowded(spec, device):
         return None
-    if spec.bars_focus is not None or not _are_crowded(spec, device):
-        return None
-    if isinstance(plain, GPEmulator) and plain.form.interactions:
+    if plain.basis is None and plain.gp_emulator is not None and plain.gp_emulator.form.interactions:
         # A patch would take them for known.
         return None
     pilot = pilot_of_table(spec, device, generator)
-    focused, usual = pilot.compiled.simulator_model.left_out(), plain.left_out()
-    assert focused is not None and usual is not None
+    focused, usual = pilot.emulator.left_out(), plain.left_out()
+    assert usual is not None
     shared = focused.runs.index.intersection(usual.runs.index)
     is_better = (
         len(shared) and (_sizes(focused, shared) / _sizes(usual, shared)).log().mean().exp() < _REQUIRED_GAIN
@@ -107,7 +106,7 @@ def _are_crowded(spec: Specification, device: torch.device) -> bool:
 
 
 def _with_whole_runs(spec: Specification) -> Specification:
-    """A patch holds every output at the same runs."""
+    """Drops runs that lack an output, because a patch holds every output at the same runs."""
     assert spec.runs is not None
     if len(whole := spec.runs.dropna()) == len(spec.runs):
         return spec
@@ -123,7 +122,7 @@ def _with_whole_runs(spec: Specification) -> Specification:
 
 
 def _with_even_spreads(spec: Specification, device: torch.device) -> Specification:
-    """The default priors go by the outputs' spread over the ranges, which crowded runs understate."""
+    """Measures the outputs' spread over the priors, which sets defaults and which crowded runs understate."""
     runs = Curves.of(spec, device)
     even = runs.values[:, _nearest(spec, runs)].flatten(1)
     seen = even[:, :0] if spec.measurements is None else spec.output_tensor(spec.measurements, device)
@@ -133,7 +132,7 @@ def _with_even_spreads(spec: Specification, device: torch.device) -> Specificati
 
 
 def _nearest(spec: Specification, runs: Curves) -> Tensor:
-    """The run nearest to each of many draws from the priors."""
+    """Finds the run nearest to each of many draws from the priors."""
     names = spec.timeless_inputs
     drawn = spec.scaling_of(names).scale(spec.sample(names)).to(runs.settings)
     return torch.cdist(drawn, runs.settings).argmin(-1)

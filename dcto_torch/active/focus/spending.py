@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.pilot import NEGLIGIBLE_GAP, Pilot
 from dcto_torch.active.focus.uncertain_region import UncertainRegion
 from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares, spanning_sites
 from dcto_torch.problem.specification import Specification
@@ -18,17 +18,18 @@ from dcto_torch.problem.specification import Specification
 _OF_PARAMETERS, _OF_PREDICTIONS = 0.002, 0.02
 # In widths of a 90% interval. The particles' own error is about 0.03.
 _STILL = 0.1
+# Of the draws: about three particles, which chance can put anywhere.
 _FEW_UNCERTAIN = 0.01
-# In log density: a rival this far below the posterior holds none of it, and one that gains this much may yet.
-_FAR_BELOW, _GAINING = 6.0, 2.0
+# In log density. A candidate mode that gains this much on the posterior may yet hold part of it.
+_GAINING = 2.0
 
 
 @dataclass(frozen=True)
 class WaveSummary:
     """After that many `runs`: θ_c's 5%, 50% and 95% `quantiles`, and the emulator's largest shares.
 
-    The best rival lies `gap` below the posterior, in log density. `uncertain_share` is the share of the draws
-    that lie where the emulator is vague.
+    The best candidate mode lies `gap` below the posterior, in log density. The `uncertain_share` of the draws
+    lie where the emulator is uncertain. The quantiles of a `Varying` parameter are of its measured average.
     """
 
     runs: int
@@ -48,19 +49,22 @@ class WaveSummary:
             pools[1][:, columns] = designs[
                 torch.linspace(0, len(designs) - 1, len(pools[0]), device=compiled.device).long()
             ]
+        if spec.groups_differ:
+            typical = pilot.physical(pilot.values(pilot.draws)["calibration"]).cpu().numpy()
+            return cls(runs, np.quantile(typical, [0.05, 0.5, 0.95], axis=0), 1.0, 1.0, math.inf, 0.0)
         clouds = [mode.cloud[:: len(mode.cloud) // DRAWS + 1] for mode in pilot.modes if mode.share]
         shares = [
-            EmulatorShares.of(compiled, compiled.parameters.unpack(cloud)[0], pool)
-            for cloud in clouds
-            for pool in pools
+            EmulatorShares.of(compiled, compiled.values_at(cloud), pool) for cloud in clouds for pool in pools
         ]
+        response = compiled.response(pilot.values(pilot.draws))
+        constants = response.calibration_at(response.inducing).mean(-2)
         return cls(
             runs,
-            np.quantile(pilot.constants(pilot.draws).cpu().numpy(), [0.05, 0.5, 0.95], axis=0),
+            np.quantile(pilot.physical(constants).cpu().numpy(), [0.05, 0.5, 0.95], axis=0),
             max(max(each.of_parameters.tolist(), default=0.0) for each in shares),
             max(float(each.that_matter.max()) for each in shares),
             min((mode.gap for mode in pilot.candidate_modes), default=math.inf),
-            UncertainRegion(pilot).share,
+            UncertainRegion.of(pilot).share,
         )
 
     @property
@@ -68,18 +72,18 @@ class WaveSummary:
         return self.of_parameters < _OF_PARAMETERS and self.of_predictions < _OF_PREDICTIONS
 
     def moved_from(self, earlier: "WaveSummary") -> float:
-        """The most that an end of an interval moved, in its widths. A median may jump between modes."""
+        """Returns how far the ends of an interval moved, in its widths. A median may jump between modes."""
         widths = self.quantiles[2] - self.quantiles[0]
         moves = np.abs(self.quantiles - earlier.quantiles)[::2].mean(0)
         return float(np.max(moves[widths > 0] / widths[widths > 0], initial=0.0))
 
     @property
     def has_open_region(self) -> bool:
-        return self.uncertain_share > _FEW_UNCERTAIN or self.gap < _FAR_BELOW
+        return self.uncertain_share > _FEW_UNCERTAIN or self.gap < NEGLIGIBLE_GAP
 
 
 def are_settled(waves: Sequence[WaveSummary]) -> bool:
-    """Whether a wave of fresh runs bore out that the emulator's error no longer matters."""
+    """True if a wave of fresh runs bore out that the emulator's error no longer matters."""
     if len(waves) < 2 or waves[-1].has_open_region:
         return False
     # A true mode gains on the posterior as runs sharpen it. False ones come and go, and stay far below.
@@ -107,7 +111,7 @@ class Spending:
 
 
 def failed_among(spec: Specification, points: np.ndarray, stated: Specification) -> Tensor:
-    """The `points`, and the rows of the `stated` problem's table, that are not among the runs of `spec`."""
+    """Returns the `points`, and the rows of the `stated` problem's table, that are not runs of `spec`."""
     assert spec.runs is not None
     names = list(spec.timeless_inputs)
     if (table := stated.arguments["runs"]) is not None:

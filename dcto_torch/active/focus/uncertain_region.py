@@ -1,54 +1,55 @@
-"""The sliver of a posterior that rests on the emulator's vagueness alone.
+"""Finds how much of a pilot posterior rests on the emulator's uncertainty alone, and penalises a sliver."""
 
-The likelihood averages over the emulator's error. Far from the runs there is a slight chance that the
-simulator fits well, and a wide enough region turns that into a few draws in a thousand, which can double a
-standard deviation. Almost surely the truth has nothing there (Järvenpää and others 2021, on the mean against
-the median).
-"""
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from dcto_torch.active.focus.pilot import Pilot
-from dcto_torch.gp.points import Points
+from dcto_torch.active.focus.pilot import Pilot, integrates_emulator
+from dcto_torch.models.blocks.variance_penalty import log_excess, mean_variances
+from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.simulator_inputs import learns_constants
 
-# The emulator is vague where its variance passes both: a share of the noise's, and a multiple of its usual.
+# The emulator is uncertain where its variance passes both: a share of the noise's, below which it hardly
+# widens the likelihood, and a multiple of its median over the posterior, which its tails do not reach.
 _OF_NOISE, _OF_USUAL = 0.25, 30.0
-# A larger share of the posterior is real doubt, and stays.
+# A larger share of the posterior is real uncertainty, and stays.
 _SLIVER = 0.05
 
 
+@dataclass(frozen=True)
 class UncertainRegion:
-    """That `share` of the draws lie where the emulator is vague. The `peaks` are worth a search."""
+    """It is where the emulator's variances pass their `limits`, and holds that `share` of a pilot's draws."""
 
-    def __init__(self, pilot: Pilot) -> None:
-        self._compiled = compiled = pilot.compiled
-        self.share, self.peaks = 0.0, pilot.peaks
-        if compiled.observations is None or not compiled.parameters.mask("calibration").any():
-            self._limits = None
-            return
-        usual = self._variances(pilot.draws)
-        noise = compiled.noise.squared_scale(compiled.parameters.unpack(pilot.draws)[0]).squeeze(-1)
-        self._limits = torch.maximum(_OF_NOISE * noise.median(0).values, _OF_USUAL * usual.median(0).values)
-        self.share = float((self._excess(usual) > 0).double().mean())
-        if self.share <= _SLIVER and (are_sharp := self._excess(self._variances(self.peaks)) == 0).any():
-            self.peaks = self.peaks[are_sharp]
+    limits: Tensor | None = None
+    share: float = 0.0
 
-    def _variances(self, coordinates: Tensor) -> Tensor:
-        """Averaged over the measured settings, `draws x outputs`."""
-        compiled, seen = self._compiled, self._compiled.observations
-        assert seen is not None
-        constants = compiled.parameters.unpack(coordinates)[0]["calibration"].unsqueeze(-2)
-        variances = compiled.simulator.variance(
-            compiled.simulator.locate(Points.of(seen.inducing, constants))
-        )
-        return variances.mean(-1) * seen.observed.any(-1)
-
-    def _excess(self, variances: Tensor) -> Tensor:
-        assert self._limits is not None
-        return (variances / (self._limits + 1e-300)).clamp(min=1).log().amax(-1)
+    @classmethod
+    def of(cls, pilot: Pilot) -> "UncertainRegion":
+        compiled, seen = pilot.compiled, pilot.compiled.observations
+        if seen is None or not integrates_emulator(compiled) or not learns_constants(compiled):
+            return cls()
+        if compiled.robust is not None:
+            # Its draws far from the runs are rightly there: they are those that do without the simulator.
+            return cls()
+        values = pilot.values(pilot.draws)
+        usual = mean_variances(compiled.reality.simulator, values)
+        noise = compiled.noise.squared_scale(values).squeeze(-1)
+        limits = torch.maximum(_OF_NOISE * noise.median(0).values, _OF_USUAL * usual.median(0).values)
+        limits = (limits + 1e-300).where(seen.observed.any(-1), math.inf)
+        return cls(limits, float((log_excess(usual, limits) > 0).double().mean()))
 
 
-def starting_points(pilot: Pilot) -> Tensor:
-    """Returns the peaks from which a sampler should search for the posterior's modes."""
-    return UncertainRegion(pilot).peaks
+def final_model(pilot: Pilot) -> tuple[CompiledModel, Tensor]:
+    """Returns the pilot's model with a penalty on any sliver, and the peaks from which to search it."""
+    compiled, peaks, region = pilot.compiled, pilot.peaks, UncertainRegion.of(pilot)
+    if region.limits is None or region.share > _SLIVER:
+        return compiled, peaks
+    variances = mean_variances(compiled.reality.simulator, pilot.values(peaks))
+    are_trusted = log_excess(variances, region.limits) == 0
+    emulator = replace(pilot.emulator, variance_limits=region.limits)
+    return compile_problem(compiled.spec, emulator, compiled.device), peaks[
+        are_trusted
+    ] if are_trusted.any() else peaks

@@ -1,6 +1,7 @@
-"""The next wave of runs: those that most narrow the emulator where it is needed (Cohn 1996).
+"""Chooses the next wave of runs by greedy reduction of the integrated variance (Cohn 1996).
 
-It is needed at draws of θ_c, at the measured settings, across the ranges, and at any designs in question.
+The variance is integrated over the inputs at which the posterior evaluates the simulator: at the measured
+settings, across the ranges, and at any designs in question.
 """
 
 from collections.abc import Callable
@@ -13,32 +14,36 @@ from dcto_torch.active.focus.pilot import Mode, Pilot
 from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, admissible, in_turn
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal, uniform
-from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.emulator.patch import Patch
+from dcto_torch.models.simulator_inputs import constants_at
+from dcto_torch.problem.specification import Specification
 
+# Points at which the variance is summed, and to choose from. Each choice costs their product.
 _TARGETS, _CANDIDATES = 384, 768
 # How many times wider than a cloud the targets lie, and the candidates at most. The posterior may yet move.
 _WIDER, _WIDEST = 1.3, 2.2
-_CANDIDATES_SHARE = 0.25
+# Of a wave, for the candidate modes: enough to test them, while most runs stay with the posterior.
+_EXPLORING_SHARE = 0.25
 # Choosing in turn costs the cube of the count. After so many, little is left to narrow at the targets, and
 # the rest are plain draws.
 _MOST_IN_TURN = 100
-# The weights of the measured settings, of the ranges and of the designs.
+# The weights of the measured settings, of the ranges and of the designs. They rank what an error costs: in
+# the design that is chosen, then in the constants, then in a prediction anywhere else.
 _SITE_WEIGHTS = (3, 2, 4)
 
 
 def next_wave(
     pilot: Pilot, count: int, failed: Tensor, designs: Tensor | None, generator: torch.Generator
 ) -> Tensor:
-    """`count` runs, or as many new ones as there are. All points are physical, and lack the series' time."""
-    spec, simulator_model = pilot.compiled.spec, pilot.compiled.simulator_model
-    assert isinstance(simulator_model, FocusedEmulator)
-    scaling, patches = spec.scaling_of(spec.timeless_inputs), simulator_model.source.patches
+    """Returns `count` new runs, or as many as there are. Points are physical, and lack a series' time."""
+    spec, emulator = pilot.compiled.spec, pilot.emulator
+    scaling, patches = spec.scaling_of(spec.timeless_inputs), emulator.source.patches
     made = patches[0].runs.settings
     tried = torch.cat([scaling.scale(failed), made])
     failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
     pools, chosen = _site_pools(pilot, designs), failed[:0]
-    # Where runs fail the emulator stays vague, and so fits anything. Runs at that edge would teach it little.
+    # Where runs fail the emulator stays uncertain, and so fits anything. Runs at that edge would teach it
+    # little.
     unseen = count // 2 * _lies_among_failures(pilot, failures, pools, generator)
     modes = [*pilot.modes, Mode(normal(pilot.draws.shape, generator), 0.0)]
     for mode, number in zip(modes, [*_apportioned(pilot, count - unseen), unseen], strict=True):
@@ -53,7 +58,7 @@ def next_wave(
         asked = torch.cat([tried, scaling.scale(chosen)])
         candidates = candidates[admissible(scaling.scale(candidates), asked, failures)]
         if len(candidates):
-            patch = patches[int(simulator_model.owners_at(Points.of(scaling.scale(targets))).mode().values)]
+            patch = patches[int(emulator.owners_at(Points.of(scaling.scale(targets))).mode().values)]
             gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))
             first = in_turn(min(number, _MOST_IN_TURN), gains)
             order = torch.randperm(len(candidates), generator=generator, device=generator.device).tolist()
@@ -64,7 +69,7 @@ def next_wave(
 def _lies_among_failures(
     pilot: Pilot, failures: Failures, pools: list[tuple[int, Tensor]], generator: torch.Generator
 ) -> bool:
-    """Whether runs are much likelier to fail where the posterior lies than elsewhere in the priors."""
+    """True if runs are much likelier to fail where the posterior lies than elsewhere in the priors."""
     spec, draws = pilot.compiled.spec, pilot.draws
     scaling, widths = spec.scaling_of(spec.timeless_inputs), draws.new_ones(_TARGETS, 1)
     here, anywhere = (
@@ -75,11 +80,11 @@ def _lies_among_failures(
 
 
 def _apportioned(pilot: Pilot, count: int) -> list[int]:
-    """A small part of the posterior needs nearly as many runs as a large one."""
+    """Shares runs between the modes. A small mode needs nearly as many as a large one."""
     parts = [mode.share**0.25 for mode in pilot.modes if mode.share]
     candidate_modes = len(pilot.candidate_modes)
-    shares = [each / sum(parts) * (1 - _CANDIDATES_SHARE * bool(candidate_modes)) for each in parts]
-    shares += [_CANDIDATES_SHARE / max(candidate_modes, 1)] * candidate_modes
+    shares = [each / sum(parts) * (1 - _EXPLORING_SHARE * bool(candidate_modes)) for each in parts]
+    shares += [_EXPLORING_SHARE / max(candidate_modes, 1)] * candidate_modes
     ends = [round(count * sum(shares[:j])) for j in range(len(shares) + 1)]
     return [end - start for start, end in pairwise(ends)]
 
@@ -101,7 +106,10 @@ def _points(
     pools: list[tuple[int, Tensor]],
     generator: torch.Generator,
 ) -> Tensor:
-    """The cloud is widened in the sampler's coordinates, where no bound or constraint can be passed."""
+    """Draws runs about a mode, by a smoothed bootstrap of its cloud that is `widths` times as wide.
+
+    It is widened in the sampler's coordinates, where no bound or constraint can be passed.
+    """
     cloud, count = mode.cloud, len(widths)
     centred = cloud - cloud.mean(0)
     jitter = normal((count, len(cloud)), generator) @ centred / len(cloud) ** 0.5
@@ -111,11 +119,23 @@ def _points(
         0.9 * centred[integers(len(cloud), (count,), generator)] + 0.45 * jitter
     )
     sites = torch.cat([pool[integers(len(pool), (weight * count,), generator)] for weight, pool in pools])
-    return torch.cat([sites[integers(len(sites), (count,), generator)], pilot.constants(coordinates)], -1)
+    sites = sites[integers(len(sites), (count,), generator)]
+    constants = constants_at(
+        pilot.compiled, pilot.values(coordinates), _at_any_time(pilot.compiled.spec, sites)
+    )
+    return torch.cat([sites, pilot.physical(constants)], -1)
+
+
+def _at_any_time(spec: Specification, settings: Tensor) -> Tensor:
+    """Returns unit-scaled sites for physical `settings`, with times that are spread over any series."""
+    spread = spec.sample(spec.sites).to(settings)
+    sites = spread[torch.arange(len(settings), device=settings.device) % len(spread)]
+    sites[:, [j for j, name in enumerate(spec.sites) if name != spec.series]] = settings
+    return spec.scaling_of(spec.sites).scale(sites)
 
 
 def _gains(patch: Patch, candidates: Tensor, targets: Tensor) -> Callable[[list[int]], Tensor]:
-    """By how large a share each candidate would cut the variance at the targets, summed over the outputs."""
+    """Scores each candidate by the share of the targets' variance that it removes, given those chosen."""
     gp, count = patch.gp, len(candidates)
     z = (torch.cat([candidates, targets]) - patch.centre) @ patch.whitening
     explained = gp.correlation(z, gp.points) @ gp.root.mT

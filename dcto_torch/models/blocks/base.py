@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -30,6 +31,9 @@ class Block(ABC):
     footprint: int
     members: tuple[str, ...] = ()
     view: View = field(default_factory=View)
+
+    is_given: ClassVar[bool] = False
+    """True if it is known before the measurements are, so that their evidence is conditional on it."""
 
     @abstractmethod
     def log_likelihoods(self, values: Values) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dcto_torch.inference.parameters import Values
 from dcto_torch.models.blocks.base import Block
-from dcto_torch.models.emulator.sampled import SampledEmulator
+from dcto_torch.models.terms.sampled_emulator import SampledEmulator
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -14,6 +14,8 @@ class RunsBlock(Block):
     """log p(y_s), given the emulator's hyperparameters."""
 
     emulator: SampledEmulator
+
+    is_given = True
 
     def log_likelihoods(self, values: Values) -> Tensor:
         return self.emulator.log_likelihood(self.view(values)).unsqueeze(-1)

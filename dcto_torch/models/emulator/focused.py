@@ -19,7 +19,7 @@ from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Located
 from dcto_torch.models.emulator.patch import Patch
-from dcto_torch.models.emulator.protocol import LeftOut
+from dcto_torch.models.emulator.training import LeftOut
 from dcto_torch.problem.specification import Specification
 
 # This share of the variance is added as independent from point to point. Precise measurements would otherwise
@@ -128,6 +128,7 @@ class FocusedEmulator:
 
     spec: Specification
     source: Blend
+    variance_limits: Tensor | None = None
 
     gp_emulator: ClassVar[None] = None
     basis: ClassVar[None] = None

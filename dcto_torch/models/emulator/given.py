@@ -22,7 +22,7 @@ from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import Regression, regress
 from dcto_torch.gp.source import Located, Source
 from dcto_torch.models.emulator.posterior_source import POINTS_AT_ONCE, PosteriorSource
-from dcto_torch.models.emulator.protocol import LeftOut
+from dcto_torch.models.emulator.training import LeftOut
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
 
@@ -46,6 +46,7 @@ class GivenEmulator:
 
     gp_emulator: ClassVar[None] = None
     basis: ClassVar[None] = None
+    variance_limits: ClassVar[None] = None
 
     @classmethod
     def of(cls, spec: Specification, device: torch.device) -> "GivenEmulator":

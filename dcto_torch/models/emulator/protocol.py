@@ -1,25 +1,13 @@
 """The simulator seam: a Gaussian distribution over the simulator η, however it came to be known."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
-import pandas as pd
 from torch import Tensor
 
 from dcto_torch.gp.source import Source
+from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
-
-if TYPE_CHECKING:
-    from dcto_torch.models.emulator.runs import GPEmulator
-
-
-@dataclass(frozen=True)
-class LeftOut:
-    """Each row of `runs` predicted from the others: standardised errors and variances, `outputs x rows`."""
-
-    runs: pd.DataFrame
-    errors: Tensor
-    variances: Tensor
+from dcto_torch.models.emulator.training import LeftOut
 
 
 class SimulatorModel(Protocol):
@@ -30,12 +18,16 @@ class SimulatorModel(Protocol):
         """Its distribution, on the standardised outputs."""
 
     @property
-    def gp_emulator(self) -> "GPEmulator | None":
+    def gp_emulator(self) -> GPEmulator | None:
         """The GPyTorch model that we fitted to all the runs, if the `source` is made of one."""
 
     @property
     def basis(self) -> TimeBasis | None:
         """The SVD basis, if the `gp_emulator` models the coefficients of a series."""
+
+    @property
+    def variance_limits(self) -> Tensor | None:
+        """By output, any variance beyond which a fit to the measurements is not trusted."""
 
     @property
     def run_count(self) -> int:

@@ -11,7 +11,7 @@ from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import Regression, regress
 from dcto_torch.gp.sparse import regress_through_inducing_points
 from dcto_torch.models.emulator.form import Form
-from dcto_torch.models.emulator.protocol import LeftOut
+from dcto_torch.models.emulator.training import LeftOut
 
 # An exact GP's variance costs the square of the runs at each point. Beyond this, FITC caps that cost.
 MOST_EXACT_RUNS = 2_000
@@ -29,6 +29,7 @@ class GPEmulator:
     runs: pd.DataFrame
 
     basis: ClassVar[None] = None
+    variance_limits: ClassVar[None] = None
 
     @property
     def gp_emulator(self) -> "GPEmulator":

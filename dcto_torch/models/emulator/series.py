@@ -4,6 +4,7 @@ The b_j are an SVD basis of the runs, and each coefficient w_j has a GP over the
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,9 +15,9 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
-from dcto_torch.models.emulator.protocol import LeftOut
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.emulator.training import LeftOut
 from dcto_torch.problem.specification import Specification
 
 # Past this many measured settings, working once for each saves too little.
@@ -33,6 +34,8 @@ class SeriesEmulator:
     spec: Specification
     basis: TimeBasis
     gp_emulator: GPEmulator
+
+    variance_limits: ClassVar[None] = None
 
     @property
     def source(self) -> "SeriesSource":

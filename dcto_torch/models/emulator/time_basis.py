@@ -40,6 +40,11 @@ class TimeBasis:
         values = torch.lerp(both[:, before], both[:, after], share.unsqueeze(-1)).movedim(0, -3)
         return values[..., 0], values[..., 1:]
 
+    @property
+    def vector_counts(self) -> list[int]:
+        """How many of the coefficients belong to each output."""
+        return self.loadings.abs().amax(1).argmax(0).bincount(minlength=len(self.centre)).tolist()
+
     @cached_property
     def _both(self) -> Tensor:
         return torch.cat([self.centre.unsqueeze(-1), self.loadings], dim=-1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -46,6 +47,15 @@ class Curves:
         )
         values = (totals / counts).reshape(len(outputs), len(settings), -1)
         return cls(settings, times, values, column, run, step)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Each row of `runs` predicted from the others: standardised errors and variances, `outputs x rows`."""
+
+    runs: pd.DataFrame
+    errors: Tensor
+    variances: Tensor
 
 
 def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis | None, Tensor, Tensor]:

@@ -77,7 +77,9 @@ class Bias:
             if not kernel.raw_outputscale.requires_grad:
                 groups["discrepancy_variance"] = [Parameter(offset=1.0)] * len(ones)
             shapes = {name: value.shape for name, value in hyperparameters_of(kernel).items()}
-            for name, group in sampled_hyperparameters(kernel, spec).items():
+            for name, group in sampled_hyperparameters(
+                kernel, "discrepancy", spec.outputs, spec.columns(spec.sites)
+            ).items():
                 groups[f"discrepancy/{name}"], self._sampled[name] = group, shapes[name]
             self.held = [title_of(name, shapes) for name in shapes if name not in (VARIANCE, *self._sampled)]
         self.parameters = {

@@ -1,4 +1,4 @@
-"""The hyperparameters of a user's discrepancy kernel. Those with a registered prior are sampled."""
+"""The hyperparameters of a user's kernel. Those with a registered prior are sampled."""
 
 import copy
 import math
@@ -15,9 +15,6 @@ from dcto_torch.gp.modules import constraint_of, hyperparameters_of
 from dcto_torch.gp.registered import registered_priors
 from dcto_torch.inference.parameters import Parameter
 from dcto_torch.problem import priors
-from dcto_torch.problem.specification import Specification
-
-_WHAT = "The discrepancy's kernel"
 
 
 class _Component(Distribution):
@@ -54,8 +51,13 @@ class _Component(Distribution):
         ]
 
 
-def sampled_hyperparameters(kernel: Kernel, spec: Specification) -> dict[str, list[Parameter]]:
-    """By raw name, each number of each output in turn. The `kernel` has a batch of outputs."""
+def sampled_hyperparameters(
+    kernel: Kernel, owner: str, outputs: Sequence[str], inputs: Sequence[str]
+) -> dict[str, list[Parameter]]:
+    """By raw name, each number of each output in turn. The `kernel` has a batch of outputs.
+
+    Its `owner` is "discrepancy" or "emulator".
+    """
     values, groups = hyperparameters_of(kernel), {}
     for found in registered_priors(kernel):
         name, shape = found.parameter, values[found.parameter].shape[1:]
@@ -65,8 +67,9 @@ def sampled_hyperparameters(kernel: Kernel, spec: Specification) -> dict[str, li
         probe = values[name].cpu()
         if not is_own or not torch.equal(prior.transform(probe), probe):
             raise InputError(
-                f"{_WHAT} has a prior that cannot be sampled, on {title}. Give each hyperparameter at most "
-                "one prior, of the hyperparameter itself, of one number or of a batch, and not of a vector."
+                f"The {owner}'s kernel has a prior that cannot be sampled, on {title}. Give each "
+                "hyperparameter at most one prior, of the hyperparameter itself, of one number or of a "
+                "batch, and not of a vector."
             )
         ends = (
             (-math.inf, math.inf) if constraint is None else (constraint.lower_bound, constraint.upper_bound)
@@ -77,14 +80,10 @@ def sampled_hyperparameters(kernel: Kernel, spec: Specification) -> dict[str, li
             priors.from_distribution(prior if is_scalar else _Component(prior, shape, index), within)
             for index, within in enumerate(zip(lows, highs, strict=True))
         ]
-        parts = (
-            [f", {part}" for part in _parts(kernel, name, len(each), spec.columns(spec.sites))]
-            if len(each) > 1
-            else [""]
-        )
+        parts = [f", {part}" for part in _parts(kernel, name, len(each), inputs)] if len(each) > 1 else [""]
         groups[name] = [
-            Parameter(one, label=f"discrepancy_{title}[{output}{part}]")
-            for output in spec.outputs
+            Parameter(one, label=f"{owner}_{title}[{output}{part}]")
+            for output in outputs
             for one, part in zip(each, parts, strict=True)
         ]
     return groups

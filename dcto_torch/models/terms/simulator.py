@@ -3,31 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
-from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known, Source
 from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.sampled import SampledEmulator
-from dcto_torch.models.parameters import (
-    LENGTHSCALE,
-    RECIPROCAL,
-    STANDARD_NORMAL,
-    Groups,
-    from_correlation,
-    parameter_for,
-)
+from dcto_torch.models.parameters import STANDARD_NORMAL, Groups
 from dcto_torch.models.terms.response import Response, ResponseScales
+from dcto_torch.models.terms.sampled_emulator import SampledEmulator
 from dcto_torch.models.terms.varying import Field
-from dcto_torch.problem import priors
-from dcto_torch.problem.specification import Specification
 
-# On a fitted hyperparameter. It is wide, so that the runs decide and not the fit that they have made already.
-_EMULATOR_FACTOR = priors.log_normal(1.0, 2.5)
 # From this many runs on, the emulator's covariance, which costs runs² for each point, dwarfs its mean.
 _MANY_RUNS = 60
 
@@ -80,7 +67,7 @@ class SimulatorTerm:
 
     def footprint(self, points: int) -> int:
         """Roughly how many numbers one draw needs for the moments at that many points."""
-        refit = len(self.source.nugget) * self.model.run_count**2 if self.sampled else 0
+        refit = self.sampled.footprint if self.sampled else 0
         return refit + self.model.footprint(points, covariance=not isinstance(self.source, Known))
 
     def _calibration_at(self, values: Values, sites: Points) -> Tensor:
@@ -94,25 +81,3 @@ class SimulatorTerm:
             for name in self.constants
         ]
         return Points(tuple(columns)).dense()
-
-
-def emulator_groups(spec: Specification, fit: FactoredCovariance) -> Groups:
-    """The emulator's hyperparameters. By default each has a wide log-normal prior about its fitted value."""
-    options = spec.emulator
-    variances, roughness = [], []
-    for index, output in enumerate(spec.outputs):
-        shown: dict[str, Any] = {
-            "label": f"emulator_sd[{output}]",
-            "report": spec.scale_of(output).variance_to_sd,
-        }
-        if options.precision is None:
-            variances.append(Parameter(_EMULATOR_FACTOR, scale=float(fit.variance[index]), **shown))
-        else:
-            variances.append(parameter_for(options.precision, RECIPROCAL, **shown))
-        for name, fitted in zip(spec.columns(spec.inputs), fit.roughness[index].tolist(), strict=True):
-            shown = {"label": f"emulator_lengthscale[{output}, {name}]", "report": LENGTHSCALE}
-            if options.correlation is None:
-                roughness.append(Parameter(_EMULATOR_FACTOR, scale=fitted, **shown))
-            else:
-                roughness.append(from_correlation(options.correlation, **shown))
-    return {"emulator_variance": variances, "emulator_roughness": roughness}

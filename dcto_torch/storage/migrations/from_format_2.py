@@ -64,7 +64,9 @@ def _state_first_discrepancy(problem: Part) -> None:
 
 
 def _emulator(emulator: Part) -> None:
-    if "patches" not in emulator:
+    if "patches" in emulator:
+        emulator["variance_limits"] = None
+    else:
         emulator["interactions"] = []
 
 

@@ -3,28 +3,24 @@
 from collections.abc import Collection, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.active.expensive import opened, safeguarded
-from dcto_torch.active.focus.refocusing import focused_if_better
-from dcto_torch.active.focus.uncertain_region import starting_points
-from dcto_torch.active.waves import DesignSites, Waves
+from dcto_torch.active.emulation import Prepared, prepared
+from dcto_torch.active.expensive import safeguarded
+from dcto_torch.active.waves import DesignSites
 from dcto_torch.diagnostics.convergence import HURRIED_EMULATOR
 from dcto_torch.errors import InputError, naming, require_choice
 from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.models import point_estimate
-from dcto_torch.models.compiled import CompiledModel, Posterior
-from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.models.emulator.input_scales import with_chosen_scales
-from dcto_torch.models.emulator.sampled import require_sampleable
+from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.fit import Fit, PosteriorSample, Sample
 from dcto_torch.models.joint import joined
 from dcto_torch.models.joint_fit import joint_hint, part_of, posteriors_alone
+from dcto_torch.models.terms.sampled_emulator import require_sampleable
 from dcto_torch.problem import checks
 from dcto_torch.problem.experiments import with_shared_priors
 from dcto_torch.problem.problem import Problem, specification_of
@@ -35,9 +31,6 @@ from dcto_torch.studies.calibration.joint_record import JointRecord
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.devices import device_for
-
-# Of a time budget. The rest is for sampling.
-_EMULATOR_SHARE = 0.4
 
 
 def calibrate(
@@ -164,7 +157,7 @@ def _learned(
         return replace(fit, doubt=fit.doubt or (HURRIED_EMULATOR if is_hurried else None))
     generator = settings.generator("calibration")
     clock.stage("searching for the estimate")
-    ends = point_estimate.maximise(model, generator)
+    ends = point_estimate.maximise(model, generator, hint)
     clock.stage("refitting")
     if settings.options["uncertainty"] == "bootstrap":
         spread = point_estimate.bootstrap(
@@ -194,11 +187,6 @@ def _specifications(given: Any) -> dict[str, Specification]:
 def _require_suited(spec: Specification, method: str) -> None:
     if method != "modular" and spec.groups_differ:
         raise InputError(f'method="{method}" cannot go with group. Use method="modular".')
-    if method != "modular" and spec.expensive is not None:
-        raise InputError(
-            f'method="{method}" cannot go with an Expensive simulator, whose runs follow the posterior. Use '
-            'method="modular". The problem of that result holds the runs, and takes any method.'
-        )
     if method == "full":
         require_sampleable(spec)
 
@@ -211,31 +199,3 @@ def _require_rows(specs: Collection[Specification], settings: Settings) -> None:
     )
     if settings.method == "map" and rows < 2 and is_uncertain:
         raise InputError('method="map" needs two measurements or more. With fewer, use method="modular".')
-
-
-@dataclass(frozen=True)
-class Prepared:
-    compiled: CompiledModel
-    hint: Tensor | None = None
-    spending: Any = None
-    is_hurried: bool = False
-
-
-def prepared(spec: Specification, settings: Settings, designs: DesignSites | None = None) -> Prepared:
-    device = settings.device
-    if spec.expensive is not None:
-        pilot, spending = Waves(spec, device, designs).spend(*opened(spec, settings.seed))
-        return Prepared(pilot.compiled, starting_points(pilot), spending)
-    focused = None
-    with clock.share(_EMULATOR_SHARE) as hurried:
-        spec = with_chosen_scales(spec, device)
-        simulator_model = simulator_model_for(spec, device)
-        with clock.stoppable() as stop:
-            if settings.method == "modular":
-                focused = focused_if_better(simulator_model, spec, device, settings.generator("focus"))
-    is_hurried = bool(hurried.cause or stop.cause)
-    if focused is not None:
-        return Prepared(focused.compiled, starting_points(focused), is_hurried=is_hurried)
-    return Prepared(
-        compile_problem(spec, simulator_model, device, settings.method == "full"), is_hurried=is_hurried
-    )

@@ -78,7 +78,7 @@ def _emulator(record: CalibrationRecord) -> list[Section]:
         "The share of each parameter's variance, and of each output's over the ranges, that an exact "
         "emulator would remove. More runs cut that part, and more measurements the rest."
     )
-    return [Section("The emulator's share of the doubt", [charts.settling(record), meaning, shares])]
+    return [Section("The emulator's share of the uncertainty", [charts.settling(record), meaning, shares])]
 
 
 def _how_drawn(record: PosteriorRecord) -> str:

@@ -13,12 +13,12 @@ from typing import Any
 import pandas as pd
 
 from dcto_torch import limits
+from dcto_torch.active.emulation import after_waves
 from dcto_torch.active.experiments.design_score import RULES, DesignScore
 from dcto_torch.active.experiments.history import Experiments
 from dcto_torch.active.experiments.results import read_results
 from dcto_torch.active.experiments.run_budget import RunBudget
 from dcto_torch.active.experiments.strategy import Experimenting, UntilNoGain
-from dcto_torch.active.focus.uncertain_region import starting_points
 from dcto_torch.active.likely_designs import likely_designs
 from dcto_torch.active.loop import EXHAUSTED, spend
 from dcto_torch.design.specification import DesignSpecification
@@ -265,7 +265,8 @@ class Campaign:
             pilot, spending = self._budget.focus(history.spec, settings.device, designs)
         finally:
             self._take_runs(self._budget)
-        return replace(Fit.sampled(pilot.compiled, settings, starting_points(pilot)), spending=spending)
+        ready = after_waves(pilot, spending, settings)
+        return replace(Fit.sampled(ready.compiled, settings, ready.hint), spending=spending)
 
     def _design(self) -> DesignRecord:
         history, strategy = self._history, self._strategy

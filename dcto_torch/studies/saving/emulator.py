@@ -21,7 +21,7 @@ from dcto_torch.models.emulator.series import SeriesEmulator
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.emulator.training import Curves, training_data
 from dcto_torch.problem.specification import Specification
-from dcto_torch.studies.saving.plain import as_arrays, as_tensors
+from dcto_torch.studies.saving.plain import as_array, as_arrays, as_tensor, as_tensors
 from dcto_torch.studies.saving.supplies import Supplies
 
 _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
@@ -31,7 +31,12 @@ def pack_emulator(simulator_model: SimulatorModel | None) -> dict[str, Any] | No
     """Returns None where nothing was fitted. A kernel or a mean of the user's own has no name."""
     if isinstance(simulator_model, FocusedEmulator):
         gates = [as_arrays(vars(gate)) for gate in simulator_model.source.gates]
-        return {"patches": list(map(_pack_patch, simulator_model.source.patches)), "gates": gates}
+        patches, limits = simulator_model.source.patches, simulator_model.variance_limits
+        return {
+            "patches": list(map(_pack_patch, patches)),
+            "gates": gates,
+            "variance_limits": None if limits is None else as_array(limits),
+        }
     if simulator_model is None or (emulator := simulator_model.gp_emulator) is None:
         return None
     if simulator_model.basis is None:
@@ -49,8 +54,12 @@ def unpack_emulator(
     if "patches" in packed:
         runs = Curves.of(spec, device)
         patches = [_unpack_patch(as_tensors(each, device), runs) for each in packed["patches"]]
+        gates, limits = (
+            [Gate(**as_tensors(each, device)) for each in packed["gates"]],
+            packed["variance_limits"],
+        )
         return FocusedEmulator(
-            spec, Blend(patches, [Gate(**as_tensors(each, device)) for each in packed["gates"]])
+            spec, Blend(patches, gates), None if limits is None else as_tensor(limits, device)
         )
     kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
     interactions = tuple(Interaction(*each) for each in packed["interactions"])
