@@ -41,7 +41,7 @@ class Beam:
         return {"sag": ideal["sag"] + 0.1 * load / (width * depth), "mass": ideal["mass"] + 0.15 * width}
 
     def problem(self, count: int = 15, seed: int | np.random.Generator = 0) -> Problem:
-        """The problem with `count` noisy measurements on a Latin hypercube, which may be none."""
+        """Builds the problem with `count` noisy measurements on a Latin hypercube, which may be none."""
         return Problem(
             controls={"load": _SITES["load"]},
             calibration={"softness": (0.5, 2.0)},

@@ -13,7 +13,9 @@ from dcto_torch.problem.problem import Problem
 from dcto_torch.simulation.designs import space_filling
 
 _RANGES = {"mass": (0.7, 1.2), "gain": (0.0, 98.0), "modulus": (4.4e10, 7.3e10)}
+# The settings of the paper's rig: each of its masses was measured at each gain.
 _MASSES, _GAINS = (1.1493, 0.9653, 0.7853), (0.0, 8.0, 41.0, 95.0)
+# The damping ratios that the paper measured, at each gain for one mass after another.
 _DAMPING = (0.0523, 0.0798, 0.308, 0.542, 0.0481, 0.0864, 0.264, 0.527, 0.0549, 0.0871, 0.259, 0.628)
 # The leaf spring, in metres, and the damping that is there with the controller off, in N s/m.
 _WIDTH, _THICKNESS, _LENGTH, _PASSIVE = 0.04, 0.0011, 0.08, 16.0
@@ -39,7 +41,7 @@ def damping_ratio(mass: Any, gain: Any, modulus: Any) -> Any:
 
 
 def vibration() -> Problem:
-    """Choose the `gain` for a `damping`, over the `mass`, with the spring's `modulus` unknown.
+    """Builds the problem of choosing the `gain` for a `damping`, over the `mass`, with an unknown `modulus`.
 
     It has the 12 measurements of the rig, and 50 runs of the closed-form oscillator.
 

@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from dcto_torch.errors import require_choice
 from dcto_torch.problem.problem import Problem
 
+# The ranges of the control, the unknown constant and the design variable in the papers' study.
 _X, _T_C, _T_D = (0.5, 1.0), (1.5, 4.5), (0.0, 5.0)
 
 # Each bias is a function of the simulator's output, the control and the design.
@@ -64,12 +65,12 @@ class Synthetic:
         return simulated + _BIASES[self.case](simulated, x, t_d)
 
     def best_t_d(self) -> float:
-        """The design with the lowest output, on average over `x`."""
+        """Returns the design with the lowest output, on average over `x`."""
         x, t_d = np.meshgrid(np.linspace(*_X, 101), np.linspace(*_T_D, 5001))
         return float(t_d[self.reality(x, t_d).mean(1).argmin(), 0])
 
     def measurements(self, count: int, seed: int) -> pd.DataFrame:
-        """Noisy measurements on a Latin hypercube."""
+        """Draws noisy measurements on a Latin hypercube."""
         generator = np.random.default_rng(seed)
         x, t_d = qmc.scale(qmc.LatinHypercube(2, rng=generator).random(count), *np.transpose([_X, _T_D])).T
         return pd.DataFrame(
@@ -77,7 +78,7 @@ class Synthetic:
         )
 
     def problem(self, count: int = 30, seed: int = 0, **options: Any) -> Problem:
-        """The problem with `count` measurements, which may be none. `options` go to `Problem`."""
+        """Builds the problem with `count` measurements, which may be none. `options` go to `Problem`."""
         arguments: dict[str, Any] = {
             "controls": {"x": _X},
             "calibration": {"t_c": _T_C},
