@@ -88,7 +88,7 @@ class JointCalibration(Calibration):
     def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
         """The constants and every experiment's fit, or else one `kind`.
 
-        The kinds are those of a `Calibration`, and "experiments": each shared constant as each one sees it.
+        The kinds are those of a `Calibration`, and "experiments": each constant as each one sees it.
         """
         with importing():
             from dcto_torch.studies.calibration.joint_report import plot

@@ -20,7 +20,7 @@ _MOST_PANELS = 48
 
 
 def experiments(record: JointRecord) -> Chart:
-    """Draws each shared constant's interval from each experiment alone, and from them all."""
+    """Draws each constant's interval from each experiment alone, and from them all."""
     frames = {name: each.frame() for name, each in record.alone.items() if each is not None}
     joint, panels = record.fit.draws.frame(), []
     for label, name in record.fit.compiled.calibration_labels.items():
@@ -28,7 +28,7 @@ def experiments(record: JointRecord) -> Chart:
             record.fit.spec.variables[name],
             {key: each[label] for key, each in frames.items() if label in each},
         )
-        if len(own) > 1 and variable.low < variable.high:
+        if own and variable.low < variable.high:
             panels.append(Intervals(label, own, joint[label], variable.is_log))
     caption = "The intervals should overlap. The narrowest shows which experiment pins a constant down."
     return Chart(panels[:_MOST_PANELS], caption)

@@ -159,7 +159,7 @@ def test_the_report_and_the_plots_show_every_experiment(mixed, tmp_path):
     assert all(
         text in page for text in ("a, impact alone", "a, together", "curves: the fit", "part: the model")
     )
-    (axes,) = mixed.plot("experiments").axes
+    axes = mixed.plot("experiments").axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()] == ["curves", "impact", "together"]
     assert {axes.get_title("left").partition(":")[0] for axes in mixed.plot("fit").axes} == set(mixed)
 
