@@ -18,6 +18,7 @@ from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.knowledge import knowledge_gradient, moves_of, slopes_of
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.models.specimens import Specimens
 
 # Multiples of the rate at which the loss and an excess trade off over the whole space.
 _PRICES = [0.25 * 2 ** (k / 2) for k in range(17)]
@@ -107,6 +108,7 @@ class DesignKnowledgeGradient:
         covariance = (
             within.nan_to_num(0.0, 0.0, 0.0).flatten(0, 1).flatten(1) + deviations.T @ deviations / draws
         )
+        covariance = covariance + self._between_specimens(sites)
         crosses, settings = [], len(expected_loss.space.at)
         for piece in expected_loss.pieces(self.alternatives.cube, len(apart) * settings * count):
             rows = expected_loss.rows(piece)
@@ -117,6 +119,30 @@ class DesignKnowledgeGradient:
             crosses.append(cross + rows.means[:, :, self._rows].movedim(1, -1) @ deviations)
         cross = torch.cat(crosses).flatten(0, 2).nan_to_num(0.0, 0.0, 0.0) / draws
         return cross, covariance, means.isfinite().all(0).all(0).reshape(len(sites), -1).all(-1)
+
+    def _between_specimens(self, sites: Tensor) -> Tensor | float:
+        """Returns what is added to cov(y) by each experiment's being made on a new specimen.
+
+        Only the variances of a specimen's own GP are at hand. Multiplied by the number of times, they bound
+        its covariance along a series whatever the correlation, so the gain is not overstated.
+        """
+        conditional, points = self.expected_loss.conditional, sites.flatten(0, 1)
+        if (population := conditional.compiled.population) is None:
+            return 0.0
+        means, variances = Specimens(conditional, population).new(points, "reality")
+        own = (variances - conditional.marginal(Points.of(points))[1]).clamp(min=0)
+        deviations, own = (
+            each[..., self.outputs, :]
+            .mT.flatten(0, 1)
+            .flatten(1)
+            .unflatten(1, (len(sites), -1))
+            .nan_to_num(0.0)
+            for each in (means - means.mean(0), own)
+        )
+        # One degree of freedom in each draw went to the mean.
+        count = len(deviations) - means.shape[1] or 1
+        blocks = torch.einsum("nep,neq->epq", deviations, deviations) / count
+        return torch.block_diag(*(blocks + torch.diag_embed(own.mean(0) * sites.shape[1])))
 
     @cached_property
     def _rows(self) -> list[int]:

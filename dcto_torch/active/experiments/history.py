@@ -6,7 +6,7 @@ and not by a number. The journal's records are {"pending": table, "gain": [measu
 """
 
 import warnings
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
@@ -223,9 +223,7 @@ class Experiments(History[int]):
         settings = rows[self.names].iloc[[places[0] for places in experiments]]
         answered = self._answered(settings if answers is None else answers)
         self.told = _stacked(self.start, self.told, rows[gave])
-        for k, (places, inputs) in enumerate(
-            zip(experiments, settings.to_numpy(float).tolist(), strict=True)
-        ):
+        for k, (places, inputs) in enumerate(zip(experiments, settings.to_numpy().tolist(), strict=True)):
             run = answered.get(k, len(self.requests))
             self.requests[run] = Request(run, inputs, self.requests[run].stage if k in answered else "given")
             if gave[places].any():
@@ -256,14 +254,20 @@ class Experiments(History[int]):
         return pairs
 
     def _with_groups(self, rows: pd.DataFrame, answers: pd.DataFrame | None) -> pd.DataFrame:
-        """Gives each experiment that names no group a new one, so that no two are taken to share a part."""
-        for level in levels_of(self.start):
-            rows = rows if level in rows else rows.assign(**{level: ""})
-            names = rows[level].to_numpy(object).copy()
-            fresh = _fresh_names({*self.rows()[level], *names})
-            for places in self._experiments(rows, answers):
-                if not names[places[0]] and self._gave(rows)[places].any():
-                    names[places] = next(fresh)
+        """Gives each experiment new groups, from the innermost level out to the first that it names."""
+        gave = self._gave(rows)
+        unnamed = [places for places in self._experiments(rows, answers) if gave[places].any()]
+        for level in reversed(levels_of(self.start)):
+            names = (
+                rows[level].to_numpy(object, copy=True) if level in rows else np.full(len(rows), "", object)
+            )
+            unnamed, taken = (
+                [places for places in unnamed if not names[places[0]]],
+                {*self.rows()[level], *names},
+            )
+            fresh = (name for k in count(1) if (name := f"new {k}") not in taken)
+            for places in unnamed:
+                names[places] = next(fresh)
             rows = rows.assign(**{level: names})
         return rows
 
@@ -297,10 +301,6 @@ class Experiments(History[int]):
         return replace(spec, findings=(*spec.findings, *dropped))
 
 
-def _fresh_names(taken: set[str]) -> Iterator[str]:
-    return (name for k in count(1) if (name := f"new {k}") not in taken)
-
-
 def _stacked(spec: Specification, *tables: pd.DataFrame | None) -> pd.DataFrame:
     """Stacks tables of measurements. A column that marks censored cells is there once any table has it."""
     given = [table for table in tables if table is not None and len(table)]
@@ -308,7 +308,7 @@ def _stacked(spec: Specification, *tables: pd.DataFrame | None) -> pd.DataFrame:
     numbers, levels = [*columns_of(spec), *flags], levels_of(spec)
     frames = [each.reindex(columns=numbers + levels, fill_value=0.0) for each in given]
     rows = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=numbers + levels)
-    return rows.astype(dict.fromkeys(numbers, float))
+    return rows.astype(dict.fromkeys(numbers, float) | dict.fromkeys(levels, str))
 
 
 def _plain(table: pd.DataFrame) -> dict[str, list[Any]]:

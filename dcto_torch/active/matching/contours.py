@@ -5,7 +5,6 @@ from scipy.stats import qmc
 
 from dcto_torch.acquisition import Implausibility, LogContourExpectedImprovement
 from dcto_torch.active.history import Suggestion
-from dcto_torch.active.matching.failures import open_to_runs
 from dcto_torch.active.matching.solving import solve
 from dcto_torch.active.matching.state import SearchState
 from dcto_torch.active.matching.whole_series import series_emulator
@@ -69,7 +68,7 @@ def _knot_emulator(state: SearchState, knot: int) -> Kriging:
 
 def _candidates(state: SearchState) -> np.ndarray:
     candidates = qmc.LatinHypercube(state.dimensions, rng=state.generator).random(_CANDIDATES)
-    return candidates[open_to_runs(state, candidates)]
+    return state.open_to_runs(candidates)
 
 
 def _intersection(state: SearchState) -> Suggestion:
@@ -78,7 +77,7 @@ def _intersection(state: SearchState) -> Suggestion:
     fits = [_knot_emulator(state, knot) for knot in state.plan.knots.chosen]
     starts = state.points[state.distances.argsort()[: min(_STARTS, len(state.residuals))]]
     meetings = np.array([solve(state, fits, start) for start in starts])
-    meetings = meetings[open_to_runs(state, meetings)]
+    meetings = state.open_to_runs(meetings)
     # Contours can meet in several places. The paper takes the one where the whole series is nearest.
     distances = series_emulator(state).predict_mean(state.tensor(meetings)).square().sum(dim=1)
     return Suggestion(meetings[distances.cpu().numpy().argsort()[:1]], INTERSECTION)

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from dcto_torch.active.history import Suggestion
-from dcto_torch.active.matching.failures import failures_of
 from dcto_torch.active.matching.state import PROBE, SearchState
 from dcto_torch.gp.choosing import ENOUGH_CHANCE
 
@@ -82,5 +81,5 @@ def _step(state: SearchState, jacobian: np.ndarray, share: float) -> np.ndarray 
     point = np.clip(centre + step, 0, 1)
     if np.linalg.norm(residual + jacobian @ step) > (1 - 1e-8) * length or _runs_at(state, point):
         return None
-    here, there = failures_of(state).chance_of_success(state.tensor(np.stack([centre, point])))
+    here, there = state.failures.chance_of_success(state.tensor(np.stack([centre, point])))
     return point if there >= ENOUGH_CHANCE * here else None

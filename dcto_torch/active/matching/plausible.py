@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.stats import qmc
 
-from dcto_torch.active.matching.failures import failures_of
 from dcto_torch.active.matching.solving import clouds, sweeps
 from dcto_torch.active.matching.state import SearchState
 from dcto_torch.active.matching.whole_series import series_emulator
@@ -32,7 +31,7 @@ def plausible_inputs(state: SearchState, allowed: float) -> tuple[np.ndarray, fl
     # A small region would slip between evenly spread points.
     best = state.points[state.best]
     points = np.vstack([spread, clouds(state, best, 200), *sweeps(best)])
-    chance = failures_of(state).chance_of_success(state.tensor(points)).cpu().numpy()
+    chance = state.failures.chance_of_success(state.tensor(points)).cpu().numpy()
     kept = chance >= 0.5 * chance.max()
     if len(state.residuals) > state.dimensions:
         kept &= _least_misfit(state, points) <= limit

@@ -18,6 +18,7 @@ from dcto_torch.active.matching.knots import Knots
 from dcto_torch.active.matching.observed import Observed
 from dcto_torch.active.matching.several import Several
 from dcto_torch.active.runs import Runs
+from dcto_torch.gp.choosing import Failures, admissible
 from dcto_torch.gp.kriging import Correlation, Kriging, fit_correlation, krige
 
 PROBE = "probe"
@@ -81,6 +82,20 @@ class SearchState:
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.plan.device)
+
+    @cached_property
+    def failures(self) -> Failures:
+        """The GP of where runs fail."""
+        runs, known = sorted([*self.residuals, *self.failed]), self.plan.correlations
+        succeeded, key = self.tensor(np.isfinite(self.distances[runs])) > 0, ("failures", *runs)
+        failures = Failures(self.tensor(self.points[runs]), succeeded, known.get(key))
+        if failures.correlation is not None:
+            known[key] = failures.correlation
+        return failures
+
+    def open_to_runs(self, points: np.ndarray) -> np.ndarray:
+        """Returns those of the `points` that are new and not likely to fail."""
+        return points[admissible(self.tensor(points), self.tensor(self.points), self.failures)]
 
     def emulator(self, name: Any, outputs: Callable[[Tensor], Tensor], power: float) -> Kriging:
         """Fits a GP of `outputs(residuals)`.

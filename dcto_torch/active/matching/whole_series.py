@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from dcto_torch.active.history import Suggestion
-from dcto_torch.active.matching.failures import open_to_runs
 from dcto_torch.active.matching.gauss_newton import gauss_newton
 from dcto_torch.active.matching.solving import clouds, solve
 from dcto_torch.active.matching.state import SearchState
@@ -94,4 +93,4 @@ def _candidates(state: SearchState, fit: Kriging, n: int) -> np.ndarray:
     solutions = [solve(state, [fit], start) for start in (best, spread[promise.argmin()])]
     towards = best + np.array([[0.5], [0.25]]) * (solutions[0] - best)
     candidates = np.vstack([*solutions, towards, clouds(state, best, 60), spread])
-    return candidates[open_to_runs(state, candidates)]
+    return state.open_to_runs(candidates)
