@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 import dcto_torch as dt
-from benchmarks import nist_peers
 from benchmarks.data import DATA
 from benchmarks.repeats import parser, run_all, timed
 
@@ -50,11 +49,14 @@ def ranges(certified, width):
     )
 
 
-def ours(model, rows, bounds, seed):
-    problem = dt.Problem(
+def problem_of(model, rows, bounds):
+    return dt.Problem(
         controls=["x"], calibration=bounds, outputs="y", simulator=model, measurements=rows, discrepancy=False
     )
-    fit = dt.calibrate(problem, seed=seed)
+
+
+def ours(model, rows, bounds, seed):
+    fit = dt.calibrate(problem_of(model, rows, bounds), seed=seed)
     return fit, fit.draws.to_numpy(), fit.summary()["ess"].min()
 
 
@@ -72,6 +74,8 @@ def repeat(entrant, name, width, seed):
             (fit, draws, ess), seconds = timed(ours, *arguments)
             converged = "not-converged" not in [finding.code for finding in fit.verdict()]
         else:
+            from benchmarks import nist_peers
+
             (converged, draws, ess), seconds = timed(getattr(nist_peers, entrant), *arguments)
     return {
         "seconds": seconds,

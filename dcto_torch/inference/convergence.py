@@ -15,18 +15,24 @@ At the default of 400 it puts each end of a 90% interval within 1.5% of probabil
 noisy estimates for each parameter, so asking for as much as of the bulk would lengthen sound chains.
 """
 
-# Trajectories diverge where they try to enter a region too sharply curved for their steps, so their share is
-# about the share of the posterior that may be missed. Less than this cannot move a 90% interval by more than
-# its Monte Carlo error. Fewer than that many say too little about their share.
-_DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.02, 5
+AT_LONG_STEPS = -1.0
+"""Marks a divergence with longer steps than its kernel often takes.
+
+Shorter ones still explore that region.
+"""
+
+# The other divergences are attempts to enter a region that no step can follow, so their share is about the
+# share of the posterior that may be missed. Less than this moves a 90% interval by no more than its Monte
+# Carlo error. Fewer than that many say too little about their share.
+_DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.01, 5
 
 
 @dataclass(frozen=True)
 class Convergence:
     """The first three have an entry for each parameter. NaN, as where one never varies, counts as converged.
 
-    `divergent` is `chains x draws`: 1 where the trajectory before a draw diverged, 0 where it did not, and
-    NaN where there was none. It is None if that is not known.
+    `divergent` is `chains x draws`: 1 or `AT_LONG_STEPS` where the trajectory before a draw diverged, 0 where
+    it did not, and NaN where there was none. It is None if that is not known.
     """
 
     ess: np.ndarray
@@ -51,8 +57,13 @@ class Convergence:
         return float(self.shortfalls(ess).max(initial=0))
 
     @property
+    def diverging(self) -> np.ndarray | None:
+        """By chain and draw, whether a trajectory diverged."""
+        return None if self.divergent is None else np.abs(self.divergent) > 0
+
+    @property
     def divergences(self) -> int | None:
-        return None if self.divergent is None else int(np.nansum(self.divergent))
+        return None if self.diverging is None else int(self.diverging.sum())
 
     @property
     def trajectories(self) -> int:
@@ -60,8 +71,10 @@ class Convergence:
 
     @property
     def diverges(self) -> bool:
-        """True if so many trajectories diverged that the draws may be biased (Betancourt 2017)."""
-        return (self.divergences or 0) >= max(_FEWEST_DIVERGENT, _DIVERGENT_SHARE * self.trajectories)
+        """True if so many diverged even with short steps that the draws may be biased (Betancourt 2017)."""
+        return int(np.sum(self.divergent == 1)) >= max(
+            _FEWEST_DIVERGENT, _DIVERGENT_SHARE * self.trajectories
+        )
 
 
 def diagnose(draws: np.ndarray) -> Convergence:

@@ -24,7 +24,7 @@ _STARTS, _LEAST_SQUARES_STARTS = 24, 128
 _JOB = 10
 # In log density.
 _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
-_MOST_POLISHES = 8
+_MOST_RESTARTS = 8
 
 
 Version = dict[int, Observations]
@@ -44,7 +44,7 @@ def maximise(compiled: Posterior, generator: torch.Generator, hint: Tensor | Non
         starts = torch.cat([starts, fitted[density(fitted).argsort(descending=True)[: _STARTS // 4]]])
     ends, values = bfgs(density, starts, _TOLERANCE, 300)
     ends = ends[values.argsort(descending=True)]
-    return torch.cat([_polished(density, ends[:1]), ends[1:]])
+    return torch.cat([_restarted(density, ends[:1]), ends[1:]])
 
 
 def bootstrap(
@@ -101,14 +101,14 @@ def _refit(compiled: Posterior, starts: Tensor, versions: list[Version]) -> Tens
             replace(compiled, blocks=tuple(changed.get(each, each) for each in compiled.blocks))
         )
         ends, values = bfgs(density, starts, _REFIT_TOLERANCE, 60, _covariance(density, starts[0]))
-        best.append(_polished(density, ends[values.argmax()].unsqueeze(0))[0])
+        best.append(_restarted(density, ends[values.argmax()].unsqueeze(0))[0])
     return torch.stack(best)
 
 
-def _polished(density: Density, end: Tensor) -> Tensor:
+def _restarted(density: Density, end: Tensor) -> Tensor:
     """In a thin valley BFGS stalls far from the top. It goes on from the true curvature while that gains."""
     value = density(end)
-    for _ in range(_MOST_POLISHES):
+    for _ in range(_MOST_RESTARTS):
         end, reached = bfgs(density, end, _REFIT_TOLERANCE, 60, _covariance(density, end[0]))
         if not reached - value > 10 * _REFIT_TOLERANCE:
             break

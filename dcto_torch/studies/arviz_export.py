@@ -17,6 +17,4 @@ def draws_to_arviz(spec: Specification, parts: Sequence[Draws], seed: int) -> An
     if not posterior:
         raise InputError("This problem has no uncertain parameter, so there are no draws to give to ArviZ.")
     observed = None if spec.measurements is None else spec.measurements[list(spec.outputs)].sort_index()
-    divergent = parts[0].convergence.divergent
-    diverging = None if divergent is None else divergent == 1
-    return arviz_data(posterior, observed, LIBRARY | {"seed": str(seed)}, diverging)
+    return arviz_data(posterior, observed, LIBRARY | {"seed": str(seed)}, parts[0].convergence.diverging)

@@ -9,6 +9,7 @@ from pyro.ops import integrator
 from torch import Tensor
 
 from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.inference.convergence import AT_LONG_STEPS
 from dcto_torch.inference.kernels.state import State, TargetDensity
 
 PATH_LENGTH = 1.7
@@ -19,10 +20,12 @@ _DIVERGENT_ENERGY = 1000.0
 # A change in log density that no step over smooth ground leaves unexplained by its slopes, and that no chain
 # survives.
 _WALL = 10.0
+# Of the tuned step size. One trajectory in five has steps this short, which is often enough to explore by.
+_SHORT = 0.6
 
 
 class Trajectory(NamedTuple):
-    """For each chain, the probability that its trajectory was accepted, and whether that diverged."""
+    """For each chain, the probability that its trajectory was accepted, and its `Convergence.divergent`."""
 
     acceptance: Tensor
     divergent: Tensor
@@ -58,8 +61,9 @@ def hamiltonian_step(
     divergent = ~(state.log_surrogate - end.log_surrogate - slowing < _DIVERGENT_ENERGY)
     if divergent.any():
         divergent &= ~met_a_wall(*(torch.stack(each) for each in zip(*path, strict=True)))
+    grades = torch.ones_like(acceptance).masked_fill(sizes[:, 0] > _SHORT * step_size, AT_LONG_STEPS)
     accepted = uniform(acceptance.shape, generator) < acceptance
-    return state.replaced_where(accepted, end), Trajectory(acceptance, divergent)
+    return state.replaced_where(accepted, end), Trajectory(acceptance, divergent * grades)
 
 
 def leapfrog(
