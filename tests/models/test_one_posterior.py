@@ -1,6 +1,7 @@
 """The contract of a compiled model, for every kind of problem: one posterior, which can be traced."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,11 +15,13 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import dcto_torch as dt
+from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.joint import joined
 from dcto_torch.models.parameters import STANDARD_NORMAL, tied_names
 from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.pyro_model import PyroModel
-from tests.cases import compiled_of, coordinates, small
+from tests.cases import CPU, compiled_of, coordinates, small
+from tests.models.test_simulator_models import modelled
 
 
 def formula(x, d, a, b):
@@ -77,6 +80,8 @@ KINDS = {
     "an emulator": small,
     "a sampled emulator": small,
     "a series emulator": series,
+    "a sampled series emulator": series,
+    "a focused emulator": lambda: small(runs=40),
     "a series from a function": lambda: series(
         runs=None, calibration={"k": (0.5, 2)}, simulator=lambda k, t: torch.exp(-k * t)
     ),
@@ -116,7 +121,12 @@ def model_of(kind):
     stated = KINDS[kind]()
     if isinstance(stated, dict):
         return joined({name: compiled_of(each) for name, each in stated.items()})
-    return compiled_of(stated, full=kind == "a sampled emulator")
+    if kind == "a focused emulator":
+        # Its patches cover part of the ranges, and the limits are so low that the penalty is felt.
+        spec, emulator = modelled("a focused one")
+        limits = torch.full((2,), 1e-9, dtype=torch.float64)
+        return compile_problem(spec, replace(emulator, variance_limits=limits), CPU)
+    return compiled_of(stated, full=kind.startswith("a sampled"))
 
 
 def sites_at(model, position):

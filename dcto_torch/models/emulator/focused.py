@@ -116,7 +116,7 @@ class Blend:
         return partial(self._sum, paths)
 
     def remembering(self, sites: Tensor) -> "Blend":
-        return self
+        return Blend([patch.remembering(sites) for patch in self.patches], self.gates)
 
     def _sum(self, paths: Sequence[SamplePath], points: Points) -> Tensor:
         return _total([share * paths[j](points) for j, share in self.weights(points).items()])

@@ -88,6 +88,8 @@ class Patch:
         )
 
     def remembering(self, sites: Tensor) -> "Patch":
+        # Its rank is read from values, so it must be known before a trace first reaches this patch.
+        _ = self._basis
         return self
 
     def whitened(self, points: Points) -> Tensor:
