@@ -45,6 +45,6 @@ def titanium(own="ABn", specimens=196, series=True, **changes):
         "outputs": "stress",
         "simulator": johnson_cook,
         "measurements": curves[curves["specimen"].isin(chosen)],
-        "group": "specimen",
+        "group": ["laboratory", "specimen"],
     }
     return dt.Problem(**arguments | changes)

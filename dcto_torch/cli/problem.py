@@ -33,7 +33,8 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
         # Some outputs may never have been measured.
         outputs = [] if any(map(measurements.has, given["outputs"])) else given["outputs"]
         noise = given.get("noise_sd")
-        named = [*(noise.values() if isinstance(noise, dict) else [noise]), given.get("group")]
+        levels = [group] if isinstance(group := given.get("group", []), str) else group
+        named = [*(noise.values() if isinstance(noise, dict) else [noise]), *levels]
         columns = [each for each in named if isinstance(each, str)]
         _require_columns(study, measurements, given["controls"] + given["design"] + outputs + columns)
         tables["measurements"] = measurements if marked else without_marks(study, measurements)

@@ -22,7 +22,6 @@ from dcto_torch.design.space import DesignSpace
 from dcto_torch.design.tails import counted_level, fitted_level, sd_of
 from dcto_torch.gp.algebra import add_diagonal, identity_like
 from dcto_torch.gp.covariance import SamplePath
-from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import generator_for, normal
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of
@@ -166,21 +165,20 @@ class Parts:
                 mean = response.mean(sites)
             else:
                 effects = self._columns(GROUP, 0, len(population.columns))[parts]
-                constants = population.constants(
+                offsets = population.new_offsets(
                     values, effects.reshape(len(own), *axes, 1, effects.shape[-1])
                 )
-                mean = response.simulator.mean(Points.of(*sites.blocks, constants))
+                mean = response.simulator.mean(
+                    population.points(response, sites, population.own(values, offsets))
+                )
             mean = mean.expand(*np.broadcast_shapes(mean.shape, (len(own), *axes, 1, len(space.at))))
             total = mean if space.spec.is_exact else mean + torch.tensordot(weights[parts], rest, 1)
             if space.spec.has_group_bias and GROUP_BIAS not in self.held:
                 assert population is not None
-                fields = torch.einsum(
-                    "fkpq,jkqt->jfkpt", self._bias_root, self._by_setting(GROUP)[parts, ..., 1:]
-                )
+                normals = self._by_setting(GROUP)[parts, ..., 1:]
+                fields = torch.einsum("fktpq,jkqt->jfkpt", self._bias_root, normals)
                 fields = fields.reshape(len(own), *axes[1:], *fields.shape[1:])
-                total = total + (population.amplitudes(values, mean.unsqueeze(-3)).squeeze(-4) * fields).sum(
-                    -1
-                )
+                total = total + (population.bias_terms(mean) * fields).sum(-1)
             yield parts, built, total
 
     def _noise(self, parts: slice, values: Tensor) -> Tensor:
@@ -200,12 +198,20 @@ class Parts:
 
     @cached_property
     def _bias_root(self) -> Tensor:
-        """Of the correlation of a group's bias between the control settings, by draw and output."""
-        population, space = self.conditional.compiled.population, self.space
+        """The root of the covariance of all the levels' bias between settings, by draw, output and term."""
+        population, values, space = self.conditional.compiled.population, self.conditional.values, self.space
         assert population is not None
-        sites = space.sites(space.physical(space.candidates[0, 0])).dense().unsqueeze(0)
-        correlation = population.correlation(self.conditional.values, sites, sites).squeeze(-4)
-        return torch.linalg.cholesky(add_diagonal(correlation, correlation.new_tensor(1e-9)))
+        sites = space.sites(space.physical(space.candidates[0, 0])).dense()
+        covariance = torch.stack(
+            [
+                level.bias_sizes(values).square()[..., None, None]
+                * level.bias_correlation(values, sites, sites).unsqueeze(-3)
+                for level in population.levels
+                if level.has_bias
+            ]
+        ).sum(0)
+        # Settings may lie close together, and a term may have no size.
+        return torch.linalg.cholesky(add_diagonal(covariance, 1e-9 * covariance[..., 0, 0] + 1e-300))
 
     @cached_property
     def _scatter(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -87,7 +87,7 @@ def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
     outputs = [each for each in spec.arguments_of(name) if each in spec.outputs]
     found: dict[str, tuple[str, ...]] = {}
     if outputs and spec.groups_differ:
-        found[f"the difference from one {spec.group} to the next"] = (GROUP,)
+        found[f"the difference from one {' or '.join(spec.levels)} to the next"] = (GROUP,)
     found |= {
         f"the scatter of {each}": (each,)
         for each in spec.scatter

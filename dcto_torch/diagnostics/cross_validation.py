@@ -157,7 +157,7 @@ def _leave_one_out(fit: Fit, values: Values) -> LeftOutRows:
     assert observations is not None
     inducing, grouping = len(observations.inducing), fit.compiled.grouping
     if grouping is not None:
-        inducing = grouping.rows.inducing.shape[-1] ** 2 if grouping.prior.has_process else 1
+        inducing = grouping.levels[-1].inducing.shape[-1] ** 2 if grouping.integrates else 1
     size = chunk_size(
         fit.compiled.footprint(inducing) + observations.values.numel() * inducing, fit.compiled.device, 2
     )

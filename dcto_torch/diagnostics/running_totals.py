@@ -47,7 +47,7 @@ def running_totals(subject: CalibrationSubject) -> list[Finding]:
     time = spec.series or (spec.controls[0] if len(spec.controls) == 1 else None)
     if spec.measurements is None or time is None:
         return []
-    others, findings = [name for name in (*spec.sites, spec.group) if name not in (time, None)], []
+    others, findings = [name for name in (*spec.sites, *spec.levels) if name != time], []
     for output, noise in zip(spec.outputs, spec.noise, strict=True):
         rows = spec.measurements.dropna(subset=output).sort_values(time)
         curves = [each for _, each in rows.groupby(others)] if others else [rows]

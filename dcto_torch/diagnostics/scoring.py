@@ -122,6 +122,10 @@ def labels_of(spec: Specification, by: str) -> pd.Series:
     if spec.measurements is None:
         raise InputError("by names a column of the measurements, and the problem has none.")
     (name,) = checks.names([by], "by")
+    if name in spec.levels:
+        depth = spec.levels.index(name)
+        places = spec.nesting.places(spec.measurements)[:, depth]
+        return pd.Series(np.take(spec.nesting.names[depth], places), spec.measurements.index, dtype=object)
     labels = group_names(spec.arguments["measurements"], name).loc[spec.measurements.index]
     if (labels == "").any():
         raise InputError(

@@ -78,7 +78,8 @@ def infeasible(subject: SolutionSubject) -> list[Finding]:
                 "it, or ask for a lower probability."
             )
             if spec.groups_differ:
-                advice += f" A further {spec.group} says more of their spread than further rows of these do."
+                group = " or ".join(spec.levels)
+                advice += f" A further {group} says more of their spread than further rows of these do."
         findings.append(Finding("infeasible", f"{fact} {advice}"))
     return findings
 

@@ -15,8 +15,9 @@ from dcto_torch.inference.parameters import ParameterSpace, Values, count_of, se
 from dcto_torch.models.blocks.base import Block, View
 from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurements
 from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.groups.block import GroupedMeasurements
 from dcto_torch.models.groups.likelihood import Grouping
-from dcto_torch.models.groups.population import GroupPrior
+from dcto_torch.models.groups.population import Population
 from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.terms.bias import Bias
@@ -117,8 +118,7 @@ class CompiledModel(Posterior):
     reality: Reality
     biases: tuple[Bias, ...]
     noise: NoiseModel
-    population: GroupPrior | None
-    grouping: Grouping | None
+    population: Population | None
     approximations: list[str]
 
     @property
@@ -132,6 +132,12 @@ class CompiledModel(Posterior):
     @property
     def observations(self) -> Observations | None:
         return next((block.observations for block in self.measured), None)
+
+    @property
+    def grouping(self) -> Grouping | None:
+        return next(
+            (block.grouping for block in self.measured if isinstance(block, GroupedMeasurements)), None
+        )
 
     @property
     def simulator_model(self) -> SimulatorModel:

@@ -1,6 +1,5 @@
 """Compiles what the user stated into parameters, terms and blocks. Each feature becomes entries here."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +13,13 @@ from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurem
 from dcto_torch.models.blocks.runs import RunsBlock
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.groups.block import GroupedMeasurements
 from dcto_torch.models.groups.likelihood import Grouping
-from dcto_torch.models.groups.population import GroupPrior
-from dcto_torch.models.groups.rows import GroupRows
+from dcto_torch.models.groups.population import Population
 from dcto_torch.models.likelihoods.gaussian import GaussianErrors
 from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.likelihoods.propagation import Propagated
-from dcto_torch.models.observations.gathering import gather_observations, group_of_row
+from dcto_torch.models.observations.gathering import gather_observations
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import constants, with_ties
 from dcto_torch.models.terms.bias import Bias, known_bias
@@ -52,7 +51,7 @@ def compile_problem(
         for place, form in enumerate(spec.biases)
     )
     reality = Reality(simulator, biases, support, spec.is_exact, len(MODELS) if spec.is_robust else 1)
-    population = GroupPrior(spec, simulator.source, simulator.scales.origin) if spec.groups_differ else None
+    population = Population(spec, simulator) if spec.groups_differ else None
     noise = NoiseModel.of(spec, observations, device)
 
     # Parameters
@@ -60,24 +59,20 @@ def compile_problem(
     groups |= {name: group for term in reality.terms for name, group in term.parameters.items()}
     groups |= noise.parameters
     groups |= simulator.sampled.parameters if simulator.sampled else {}
-    if population is not None:
-        inducing = 0 if observations is None else len(observations.inducing)
-        groups |= population.parameters(list(map(spec.expects_bias, spec.outputs)), inducing)
+    groups |= population.parameters if population else {}
 
     # Blocks
     blocks: list[Block] = []
-    grouping, approximations = None, list(simulator_model.approximations)
+    approximations = list(simulator_model.approximations)
     if observations is not None:
         block = _measurements(spec, observations, reality, biases)
-        if population is not None:
-            time = None if spec.series is None else spec.column_of(spec.series)
-            rows = GroupRows.of(observations, group_of_row(spec, device), time, basis)
-            grouping = Grouping(population, rows, observations, known_bias(biases))
-            block = replace(
-                block, likelihood=grouping.likelihood, integrates=False, footprint=grouping.footprint(reality)
-            )
+        if population is None:
+            approximations += _approximations(block)
+        else:
+            grouping = Grouping.of(population, observations, known_bias(biases), basis)
+            block, groups = GroupedMeasurements.of(block, grouping), groups | grouping.parameters
+            approximations += grouping.approximations
         blocks.append(block)
-        approximations += _approximations(block) if grouping is None else grouping.approximations
     if simulator.sampled is not None:
         blocks.append(RunsBlock(emulator=simulator.sampled, footprint=simulator.footprint(0)))
         approximations += simulator.sampled.approximations
@@ -97,7 +92,6 @@ def compile_problem(
         biases=biases,
         noise=noise,
         population=population,
-        grouping=grouping,
         approximations=approximations,
     )
 

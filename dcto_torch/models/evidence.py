@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from dcto_torch.errors import InputError
 from dcto_torch.inference.evidence import log_integral
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.fit import PosteriorSample
@@ -24,8 +23,6 @@ def log_evidence(fit: PosteriorSample) -> float:
     compiled = fit.compiled
     if not compiled.measured:
         return 0.0
-    if any(each.grouping is not None for each, _ in compiled.experiments):
-        raise InputError("log_evidence cannot go with group. Compare such fits by cross_validate(by=).")
     with torch.no_grad():
         value, error = _log_integral(fit)
         if given := tuple(block for block in compiled.blocks if block.is_given):

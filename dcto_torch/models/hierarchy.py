@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,177 +14,312 @@ from torch import Tensor
 from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.inference.density import Density
+from dcto_torch.inference.groups.hierarchy import Hierarchy, Latents, Level, pooled, pooled_products, times
 from dcto_torch.inference.parameters import Values
 from dcto_torch.inference.search.modes import find_modes
-from dcto_torch.models.compiled import CompiledModel
+from dcto_torch.models.blocks.base import View
+from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.likelihood import GroupLikelihood, SharedLikelihood
-from dcto_torch.models.groups.population import EFFECTS, SHARED
+from dcto_torch.models.groups.levels import GroupLevel
+from dcto_torch.models.groups.likelihood import SHARED, GroupLikelihood, SharedLikelihood
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.noise import Noise, OutputNoise
 
-# In spreads between groups, and in the unit cube.
+# For slopes by differences, in spreads between groups and in the unit cube. The sampler differentiates them
+# again, which a much shorter step would drown in rounding.
 _STEP = 1e-3
+# The pooled fit only gives a start, so it sees few enough rows to cost a small part of the whole. With an
+# emulator it costs their cube.
 _POOLED_ROWS, _POOLED_ROWS_IF_EMULATED, _POOLED_STARTS = 200, 48, 16
 
 
-class GroupHierarchy:
-    """A `Hierarchy`. `density_of` gives the plain density of a model that has no groups."""
+class _Stratum(NamedTuple):
+    """A level of latents: the shared GPs, or else a `level` of groups.
 
-    def __init__(self, compiled: CompiledModel, density_of: Callable[[CompiledModel], Density]) -> None:
-        self.compiled, self._density_of = compiled, density_of
-        self._effects, self._weights = compiled.parameters.mask(EFFECTS), compiled.parameters.mask(SHARED)
-        self._top = ~(self._effects | self._weights)
-        self.sizes = (
-            int(self._top.sum()),
-            len(compiled.spec.groups),
-            len(compiled.spec.per_group),
-            int(self._weights.sum()),
-        )
+    A unit's latents are its `k` effects and then, for each output, the weights of a GP that `interpolation`,
+    `rows x m`, takes to the rows. `keys` names the two among the values. `owners` holds each innermost
+    group's unit.
+    """
 
-    def level(self, top: Tensor) -> "GroupLevel":
-        whole = top.new_zeros(len(top), len(self._top)).index_copy(-1, self._top.nonzero()[:, 0], top)
-        return GroupLevel(self.compiled, *self.compiled.parameters.unpack(whole))
+    level: GroupLevel | None
+    keys: tuple[str, str]
+    k: int
+    interpolation: Tensor
+    owners: Tensor
+    units: int
 
-    def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
-        whole = top.new_empty(len(top), len(self._top))
-        whole[:, self._top], whole[:, self._effects], whole[:, self._weights] = (
-            top,
-            effects.flatten(1),
-            weights,
-        )
-        return whole
+    @property
+    def width(self) -> int:
+        """How many of a unit's latents reach one output."""
+        return self.k + self.interpolation.shape[-1]
 
-    def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
+
+class GroupedPosterior:
+    """A `posterior` in which the groups of one experiment, `own`, hold the latents.
+
+    `density_of` gives the plain density of a model that has no groups.
+    """
+
+    def __init__(
+        self, posterior: Posterior, own: CompiledModel, view: View, density_of: Callable[[Posterior], Density]
+    ) -> None:
+        assert own.grouping is not None
+        self.posterior, self.own, self.view, self._density_of = posterior, own, view, density_of
+        self.grouping = grouping = own.grouping
+        population, shared = grouping.population, grouping.observations.interpolation
+        owners = population.ancestors[-1]
+        strata = [
+            _Stratum(None, ("", SHARED), 0, shared[:, :0] if own.spec.is_exact else shared, 0 * owners[0], 1)
+        ]
+        for level, rows in zip(population.levels, grouping.levels, strict=True):
+            keys, columns = (
+                (level.key("effects"), level.key("weights")),
+                None if level in grouping.sampled else 0,
+            )
+            sizes = len(population.columns), rows.interpolation[:, :columns]
+            strata.append(_Stratum(level, keys, *sizes, owners[level.depth], len(level.members)))
+        self.strata = [each for each in strata if each.width]
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        space, like, levels = self.posterior.parameters, self.strata[0].owners, []
+        for place, stratum in enumerate(self.strata):
+            places = [like.new_tensor(space.places(self.view.key(key))) for key in stratum.keys]
+            ancestors = [
+                like.new_zeros(stratum.units).scatter(0, stratum.owners, outer.owners)
+                for outer in self.strata[:place]
+            ]
+            by_unit = [each.reshape(stratum.units, len(each) // stratum.units) for each in places]
+            levels.append(Level(torch.cat(by_unit, -1), tuple(ancestors)))
+        latent = {place for level in levels for place in level.places.flatten().tolist()}
+        others = like.new_tensor([place for place in range(space.dimensions) if place not in latent])
+        return Hierarchy(others, tuple(levels), self._given, self._start)
+
+    def _given(self, hyper: Tensor) -> "_Latents":
+        values, log_prior = self.posterior.parameters.unpack(self.hierarchy.with_zero_latents(hyper))
+        for block in self.posterior.blocks:
+            if getattr(block, "observations", None) is not self.grouping.observations:
+                log_prior = log_prior + block.log_likelihoods(values).sum(-1)
+        assert self.own.measurements is not None
+        shared = self.own.measurements.given(self.view(values)).likelihood
+        assert isinstance(shared, SharedLikelihood)
+        return _Latents(self, shared, log_prior)
+
+    def _start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
         """The constants that fit best when the groups are pooled, with all else at its prior's middle."""
-        compiled, spec = self.compiled, self.compiled.spec
-        whole = torch.zeros(len(self._top), dtype=torch.float64, device=compiled.device)
-        if not (constants := compiled.parameters.mask("calibration")).any():
-            return whole[self._top], True
+        space, spec, places = self.posterior.parameters, self.own.spec, self.hierarchy.hyperparameters
+        whole = torch.zeros(space.dimensions, dtype=torch.float64, device=places.device)
+        if not self.own.parameters.places("calibration"):
+            return whole[places], True
         assert spec.measurements is not None
         most, rows = _POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED, len(spec.measurements)
-        pooled = replace(
+        simple = replace(
             spec.of_rows(np.arange(0, rows, math.ceil(rows / most))),
-            group=None,
+            levels=(),
             biases=(),
             variables={name: replace(variable, per_group=None) for name, variable in spec.variables.items()},
             noise=(OutputNoise(stated=Noise()),) * len(spec.outputs),
         )
-        model = compile_problem(pooled, compiled.simulator_model, compiled.device)
-        survey = find_modes(self._density_of(model), _POOLED_STARTS, generator)
-        best, found = survey.modes.centres[survey.modes.shares.argmax()], model.parameters.mask("calibration")
-        by_name = dict(zip(model.parameters.labels(found), best[found].tolist(), strict=True))
-        whole[constants] = whole.new_tensor([by_name[name] for name in compiled.parameters.labels(constants)])
-        self._require_finite(whole)
-        return whole[self._top], len(survey.sizeable) == 1
+        model = compile_problem(simple, self.own.simulator_model, places.device)
+        search = find_modes(self._density_of(model), _POOLED_STARTS, generator)
+        best = search.modes.centres[search.modes.shares.argmax()].tolist()
+        found = {p.name: value for p, value in zip(model.parameters.sampled, best, strict=True) if p.name}
+        whole = whole.new_tensor([found.get(str(p.name), 0.0) for p in space.sampled])
+        self._require_finite(whole[places])
+        return whole[places], len(search.sizeable) == 1
 
-    def _require_finite(self, coordinates: Tensor) -> None:
+    def _require_finite(self, hyper: Tensor) -> None:
         """The pooled fit saw only some of the rows."""
-        grouping, measurements = self.compiled.grouping, self.compiled.spec.measurements
-        assert grouping is not None and measurements is not None
-        constants = self.compiled.parameters.unpack(coordinates[None])[0]["calibration"]
-        failed = (
-            ~grouping.simulated(constants.unsqueeze(-2))[0].isfinite() & grouping.observations.observed
-        ).any(0)
-        if failed.any():
+        simulated, measurements = self._given(hyper[None]).shared.typical[0], self.own.spec.measurements
+        assert measurements is not None
+        if (failed := (~simulated.isfinite() & self.grouping.observations.observed).any(0)).any():
             raise InputError(
                 "The simulator gives NaN or infinity at "
                 f"{list_rows(measurements.index[failed.cpu().numpy()])} of the measurements, with constants "
                 "that suit the others. Mend it there, or drop those rows."
             )
 
+    @cached_property
+    def design(self) -> Tensor:
+        """From the values that reach one output of a group to its offsets and its rows at its inducing
+        points.
+
+        It is `groups x (k + m) x columns`.
+        """
+        inducing, k = self.grouping.levels[-1].inducing, len(self.grouping.population.columns)
+        pad, columns = torch.nn.functional.pad, []
+        for each in self.strata:
+            carried = each.interpolation[inducing]
+            effects = identity_like(carried.new_empty(k))[:, : each.k].expand(len(inducing), -1, -1)
+            columns += [pad(effects, (0, 0, 0, inducing.shape[-1])), pad(carried, (0, 0, k, 0))]
+        return torch.cat(columns, -1)
+
+    @cached_property
+    def selections(self) -> list[Tensor]:
+        """By level, ones where a latent that reaches an output lies among all: `outputs x width x size`."""
+        outputs, selections = len(self.own.spec.outputs), []
+        for each in self.strata:
+            m = each.width - each.k
+            ones = identity_like(each.interpolation.new_empty(each.k + outputs * m))
+            own = ones[each.k :].unflatten(0, (outputs, m))
+            selections.append(torch.cat([ones[: each.k].expand(outputs, -1, -1), own], 1))
+        return selections
+
 
 @dataclass(frozen=True)
-class GroupLevel:
-    """A `Level`."""
+class _Latents:
+    """A `LatentModel`. Normal equations are made for each output and innermost group, and then summed."""
 
-    compiled: CompiledModel
-    values: Values
+    model: GroupedPosterior
+    shared: SharedLikelihood
     log_prior: Tensor
-    _memo: dict[str, Tensor] = field(default_factory=dict)
 
     @cached_property
-    def centre(self) -> Tensor:
-        return self._shared.grouping.prior.centres(self.values)
-
-    @cached_property
-    def spread(self) -> Tensor:
-        return self._shared.grouping.prior.spread(self.values)
-
-    @property
     def constants(self) -> Tensor:
-        return self.values["calibration"][..., self._common]
+        values, population = self.shared.values, self.model.grouping.population
+        return torch.cat([population.centres(values), *(values[key] for key in self._constant_keys)], -1)
 
     @cached_property
-    def root(self) -> Tensor:
-        if not self.values[SHARED].shape[-1]:
-            return self.log_prior.new_zeros(len(self.log_prior), 0, 0)
-        return _block_diagonal(
-            self._shared.root.expand(len(self.log_prior), len(self.compiled.spec.outputs), -1, -1)
+    def roots(self) -> list[Tensor]:
+        """An emulator's error is left out of a sampled GP's, since it depends on the latents."""
+        roots, pad = [], torch.nn.functional.pad
+        for stratum, selection in zip(self.model.strata, self.model.selections, strict=True):
+            parts, level, rest = [], stratum.level, selection.shape[-1] - stratum.k
+            if level is not None and stratum.k:
+                spread = level.spread(self.shared.values).unsqueeze(-3)
+                parts.append(pad(spread, (0, rest, 0, rest)) if rest else spread)
+            if rest:
+                root = (
+                    self.shared.root.unsqueeze(-3) if level is None else self.shared.bias_roots[level.depth]
+                )
+                own = selection[:, stratum.k :]
+                root = root.expand(len(self.log_prior), len(own), *root.shape[-3:])
+                parts.append(pad(_block_diagonal(root.transpose(1, 2)), (stratum.k, 0, stratum.k, 0)))
+            roots.append(sum(parts[1:], parts[0]))
+        return roots
+
+    def log_likelihoods(self, latents: Latents) -> Tensor:
+        by_group, last = self._given(latents).log_densities.sum(-2), self.model.strata[-1]
+        if last.units < by_group.shape[-1]:
+            by_group = by_group.new_zeros(len(by_group), last.units).index_add(-1, last.owners, by_group)
+        return by_group.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def normal_equations(self, latents: Latents) -> list[Tensor]:
+        given, strata = self._given(latents), self.model.strata
+        own = self._own_slopes(given)
+        columns = [own, *(self._slopes_in(key, given) for key in self._constant_keys)]
+        for each in strata:
+            columns += [own[..., : each.k], each.interpolation.expand(*own.shape[:-1], -1)]
+        equations = given.normal_equations(torch.cat(columns, -1))[0][..., 1:, :]
+        values = self._values(latents)
+        point = torch.cat([self.constants[:, None, None].expand(*values.shape[:-1], -1), values], -1)
+        equations, first = _from_zero(equations, point), self.constants.shape[-1]
+        ends = accumulate((each.width for each in strata), initial=first)
+        return self._over_outputs(
+            [
+                pooled(
+                    equations[..., start : start + each.width, : 1 + start + each.width],
+                    each.owners,
+                    each.units,
+                )
+                for each, start in zip(strata, ends, strict=False)
+            ]
         )
 
-    def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
-        return self._given(effects, weights).log_densities.sum(-2).nan_to_num(-math.inf, -math.inf, -math.inf)
-
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
-        given, grouping = self._given(effects, weights), self._shared.grouping
-        columns = [
-            torch.linalg.solve_triangular(self.spread[:, None], self._slopes(given), upper=False, left=False)
-        ]
-        for step in _STEP * identity_like(given.constants)[self._common]:
-            moved = grouping.simulated(given.constants + step)
-            columns.append(((moved - given.simulated) / _STEP).nan_to_num(0.0, 0.0, 0.0).unsqueeze(-1))
-        if weights.shape[-1]:
-            own = identity_like(given.simulated[..., 0])[:, None, :, None]
-            shared = (own * grouping.observations.interpolation.unsqueeze(-2)).flatten(-2)
-            columns.append(shared.expand(len(effects), -1, -1, -1))
-        return given.normal_equations(torch.cat(columns, -1))[0].sum(-4)
-
-    def quadratic(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The shared GPs reach a group through its own inducing points here, which keeps them out of the
+    def quick_normal_equations(self, latents: Latents) -> list[Tensor]:
+        """The sampled GPs reach a group through its own inducing points here, which keeps them out of the
         rows.
         """
-        given, grouping = self._given(effects, weights), self._shared.grouping
-        gram, left = given.normal_equations(self._slopes(given))
-        if not weights.shape[-1]:
-            return gram.sum(-4), gram.sum(-4)[..., :0], self.root
-        carried = grouping.observations.interpolation[grouping.rows.inducing]
-        cross = torch.einsum("cogmk,gma->cgkoa", left, carried).flatten(-2)
-        shared = carried.flatten(0, 1).T @ torch.einsum("cogmn,gna->cogma", given.precision, carried).flatten(
-            2, 3
+        given, strata, design = self._given(latents), self.model.strata, self.model.design
+        gram, left = given.normal_equations(self._own_slopes(given))
+        if any(each.width > each.k for each in strata):
+            local = torch.cat(
+                [torch.cat([gram[..., 1:, :], left[..., 1:].mT], -1), torch.cat([left, given.precision], -1)],
+                -2,
+            )
+        else:
+            local, design = gram[..., 1:, :], design[:, : gram.shape[-1] - 1]
+        local = _from_zero(local, times(design, self._values(latents)))
+        lifted = torch.cat([local[..., :1], torch.einsum("cogab,gbw->cogaw", local[..., 1:], design)], -1)
+        ends = accumulate(each.width for each in strata)
+        return self._over_outputs(
+            [
+                pooled_products(
+                    design[..., end - each.width : end], lifted[..., : 1 + end], each.owners, each.units
+                )
+                for each, end in zip(strata, ends, strict=True)
+            ]
         )
-        return gram.sum(-4), cross, _block_diagonal(shared)
 
-    def _slopes(self, given: GroupLikelihood) -> Tensor:
-        """In each effect, `chains x outputs x rows x k`."""
-        grouping, k = self._shared.grouping, given.effects.shape[-1]
-        if not k:
+    def _values(self, latents: Latents) -> Tensor:
+        """Those that reach each output and innermost group, `chains x outputs x groups x columns`."""
+        each = zip(self.model.strata, self.model.selections, self.roots, latents, strict=True)
+        return torch.cat(
+            [
+                (times(root, latent).unsqueeze(1) @ selection.mT).index_select(2, stratum.owners)
+                for stratum, selection, root, latent in each
+            ],
+            -1,
+        )
+
+    def _over_outputs(self, by_level: list[Tensor]) -> list[Tensor]:
+        """Sums `chains x outputs x units x width x columns` equations, each output's in its own places."""
+        selections = self.model.selections
+        if len(selections[0]) == 1:
+            return [each.squeeze(1) for each in by_level]
+        summed = []
+        for place, equations in enumerate(by_level):
+            widths = [each.shape[1] for each in selections[: place + 1]]
+            first, *blocks = equations.split([equations.shape[-1] - sum(widths), *widths], -1)
+            placed = [block @ each.unsqueeze(1) for block, each in zip(blocks, selections, strict=False)]
+            summed.append(torch.einsum("ows,couwa->cusa", selections[place], torch.cat([first, *placed], -1)))
+        return summed
+
+    def _own_slopes(self, given: GroupLikelihood) -> Tensor:
+        """In each of a group's offsets, `chains x outputs x rows x k`."""
+        grouping, values = self.model.grouping, self.shared.values
+        if not grouping.population.columns:
             return given.simulated.unsqueeze(-1)[..., :0]
-        steps = _STEP * identity_like(self.spread)[:, None, None, :]
-        moved = grouping.simulated(grouping.prior.constants(self.values, given.effects + steps))
-        return ((moved - given.simulated) / _STEP).nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
-
-    @cached_property
-    def _common(self) -> list[int]:
-        spec = self.compiled.spec
-        return [
-            j for j, v in enumerate(spec.select(spec.calibration)) if v.per_group is None and v.high > v.low
-        ]
-
-    @cached_property
-    def _shared(self) -> SharedLikelihood:
-        likelihood = Conditional(self.compiled, self.values).given.likelihood
-        assert isinstance(likelihood, SharedLikelihood)
-        return likelihood
-
-    def _given(self, effects: Tensor, weights: Tensor) -> GroupLikelihood:
-        return GroupLikelihood(
-            self._shared.grouping, self.values, effects, self._shared.shared(weights), self._memo
+        steps = _STEP * torch.stack([values[each.key("spread")] for each in grouping.population.levels]).sum(
+            0
         )
+        moves = torch.diag_embed(steps).movedim(-2, 0).unsqueeze(-2)
+        changes = grouping.simulated(self.shared.response, values, given.offsets + moves) - given.simulated
+        return changes.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1) / steps[:, None, None]
+
+    def _slopes_in(self, key: str, given: GroupLikelihood) -> Tensor:
+        """The same in each of one group of constants, with the groups' own constants held."""
+        grouping, values = self.model.grouping, self.shared.values
+        moved = values | {key: values[key] + _STEP * identity_like(values[key]).unsqueeze(1)}
+        changes = grouping.simulated(self.shared.simulator.response(moved), values, given.offsets)
+        changes = (changes - given.simulated).expand(values[key].shape[-1], *given.simulated.shape)
+        return changes.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1) / _STEP
+
+    @property
+    def _constant_keys(self) -> list[str]:
+        spec, fields = self.model.own.spec, self.model.own.fields
+        has_common = len(spec.calibration) > len(spec.per_group) + len(fields)
+        return ["calibration"] * has_common + [f"field/{name}" for name in fields]
+
+    def _given(self, latents: Latents) -> GroupLikelihood:
+        named: Values = {}
+        for stratum, latent in zip(self.model.strata, latents, strict=True):
+            parts = latent.split([stratum.k, latent.shape[-1] - stratum.k], -1)
+            named |= {
+                key: part.flatten(-2) for key, part in zip(stratum.keys, parts, strict=True) if part.numel()
+            }
+        return self.shared.by_group(named)
+
+
+def _from_zero(equations: Tensor, point: Tensor) -> Tensor:
+    """Takes the first column from the gradient at that `point` to the gradient at zero."""
+    pull = equations[..., 0] + times(equations[..., 1:], point)
+    return torch.cat([pull.unsqueeze(-1), equations[..., 1:]], -1)
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:
-    """From `chains x outputs x n x n`."""
+    """From `... x outputs x m x m`."""
+    if blocks.shape[-3] == 1:
+        return blocks.squeeze(-3)
     every = blocks.unsqueeze(-2) * identity_like(blocks[..., 0, 0])[:, None, :, None]
-    return every.flatten(1, 2).flatten(2, 3)
+    return every.flatten(-4, -3).flatten(-2)

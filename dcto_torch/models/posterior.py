@@ -12,8 +12,8 @@ from torch import Tensor
 from dcto_torch.gp.sizing import repaying_size
 from dcto_torch.inference.density import GRADIENT_COST, Density
 from dcto_torch.inference.partition import Partition
-from dcto_torch.models.compiled import CompiledModel, Posterior
-from dcto_torch.models.hierarchy import GroupHierarchy
+from dcto_torch.models.compiled import Posterior
+from dcto_torch.models.hierarchy import GroupedPosterior
 from dcto_torch.models.least_squares import LeastSquaresSearch
 from dcto_torch.models.scanning import is_worth_scanning, wells
 
@@ -24,10 +24,10 @@ _LEAST_PIECE = 8
 def calibration_density(model: Posterior) -> Density:
     """The log posterior in the sampler's coordinates."""
     blocks, size = model.measured, model.parameters.dimensions
-    if isinstance(model, CompiledModel) and model.grouping is not None:
-        return Density(
-            model.log_density, size, work=model.work, hierarchy=GroupHierarchy(model, calibration_density)
-        )
+    if grouped := [(own, view) for own, view in model.experiments if own.grouping is not None]:
+        own, view = max(grouped, key=lambda each: each[0].parameters.dimensions)
+        hierarchy = GroupedPosterior(model, own, view, calibration_density).hierarchy
+        return Density(model.log_density, size, work=model.work, hierarchy=hierarchy)
     has_process = any(block.integrates for block in blocks)
     rows = sum(block.observations.values.numel() for block in blocks)
     can_search = LeastSquaresSearch.suits(model)

@@ -67,8 +67,9 @@ def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | 
     sites = spec.reading.complete(
         table, list(dict.fromkeys([*(spec.sites if names is None else names), *noise]))
     )
-    if spec.group is not None and table.has(spec.group):
-        sites[spec.group] = group_names(table, spec.group, spec.groups)
+    for level, known in zip(spec.levels, spec.nesting.labels, strict=True):
+        if table.has(level):
+            sites[level] = group_names(table, level, known)
     return sites
 
 
@@ -94,14 +95,12 @@ def _batches(conditional: Conditional, rows: list[int]) -> Iterator[list[int]]:
 
 
 def _grouped(fit: Fit, sites: pd.DataFrame, points: Tensor, part: str) -> Pieces:
-    spec, specimens, groups = fit.spec, fit.specimens, np.full(len(sites), -1)
+    specimens = fit.specimens
     assert specimens is not None
-    if spec.group in sites:
-        groups = pd.Index(spec.groups, dtype=object).get_indexer(sites[spec.group])
-    for group in np.unique(groups).tolist():
-        moments = specimens.new if group < 0 else partial(specimens.measured, group)
-        for rows in _batches(fit.predictive, np.flatnonzero(groups == group).tolist()):
-            yield rows, *moments(points[rows], part)
+    paths, path_of_row = np.unique(fit.spec.nesting.places(sites), axis=0, return_inverse=True)
+    for number, path in enumerate(paths):
+        for rows in _batches(fit.predictive, np.flatnonzero(path_of_row == number).tolist()):
+            yield rows, *specimens.moments(path[path >= 0].tolist(), points[rows], part)
 
 
 def _ungrouped(fit: Fit, points: Tensor, part: str) -> Pieces:

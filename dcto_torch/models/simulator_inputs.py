@@ -32,13 +32,14 @@ def constants_at(compiled: CompiledModel, values: Values, sites: Tensor, new_gro
     if population is None or not population.columns:
         return constants
     draws, groups = torch.arange(count, device=sites.device), len(compiled.spec.groups)
-    effects = ndtri(sobol(count, len(population.columns), sites.device))
+    normals = ndtri(sobol(count, len(population.columns), sites.device))
+    offsets = population.new_offsets(values, normals.unsqueeze(-2)).squeeze(-2)
     if groups:
         is_new = (draws % _NEW_GROUP_EVERY == 0) & new_groups
-        effects = effects.where(
-            is_new.unsqueeze(-1), population.effects(values)[draws, (~is_new).cumsum(0) % groups]
-        )
-    return population.constants(values, effects.unsqueeze(-2)).squeeze(-2)
+        measured = population.offsets(values)[-1][draws, (~is_new).cumsum(0) % groups]
+        offsets = offsets.where(is_new.unsqueeze(-1), measured)
+    own = population.own(values, offsets.unsqueeze(-2)).squeeze(-2)
+    return constants.index_copy(-1, draws.new_tensor(population.columns), own)
 
 
 def constants_at_measurements(compiled: CompiledModel, values: Values) -> Tensor:

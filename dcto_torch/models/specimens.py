@@ -1,6 +1,6 @@
-"""Predictions for one group: a measured one, or one that is yet to be drawn from the population."""
+"""Predictions for one group, which is a measured one down to some level and a new one from there on."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
-from dcto_torch.models.groups.likelihood import GroupLikelihood, SharedLikelihood
-from dcto_torch.models.groups.population import GroupPrior, Own
+from dcto_torch.models.groups.levels import USUAL_ROUGHNESS, GroupLevel, matern
+from dcto_torch.models.groups.likelihood import Grouping, SharedLikelihood
+from dcto_torch.models.groups.population import Own, Population
+from dcto_torch.models.terms.response import Response
 from dcto_torch.problem.variables import sobol
 
-# New groups for each draw of the parameters, and the fewest in all.
+# New groups for each draw of the parameters, and the fewest in all. Their error is then below that of the
+# draws.
 _NEW_GROUPS, _FEWEST_NEW = 4, 512
 
 
@@ -25,71 +29,116 @@ class Specimens:
     """The `conditional` is reality for the typical group: the median constants, and no bias of its own."""
 
     conditional: Conditional
-    prior: GroupPrior
+    population: Population
 
-    @property
-    def repeats(self) -> int:
-        """How many new groups each draw has."""
-        return max(_NEW_GROUPS, _FEWEST_NEW // count_of(self.conditional.values)) if self.prior.columns else 1
+    def moments(self, path: Sequence[int], sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
+        """Means and variances, `repeats x draws x outputs x p`, over some new groups for each draw.
 
-    def new(self, sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
-        """Means and variances, `repeats x draws x outputs x p`."""
-        values, k = self.conditional.values, len(self.prior.columns)
-        effects = ndtri(sobol(self.repeats * count_of(values), k, sites.device))
-        effects = effects.reshape(count_of(values), self.repeats, 1, k).transpose(0, 1)
-        mean, variance, _ = self._before(sites, self.prior.constants(values, effects), of)
-        shape = self.repeats, *mean.shape[-3:]
+        The `path` holds the group's place among the measured members of each level, as far as it is one.
+        """
+        population, levels = self.population, self.population.levels
+        own = population.own(self.conditional.values, self._offsets(path))
+        is_integrated = len(path) == len(levels) and self._grouping.integrates
+        mean, variance, located = self._given_sampled(path, sites, own, of)
+        if len(path) == len(levels) and of != "simulator" and self._is_interpolated:
+            # The group's constants were fitted beside the sampled GPs as interpolated, so near its rows the
+            # prediction takes those, and not the GPs as conditioned on their inducing points.
+            measured = self._inducing(levels[-1], path[-1])
+            gaps = self._learned[0][:, :, path[-1]] - self._given_sampled(path, measured, own, "reality")[0]
+            mean = mean + gaps.nan_to_num(0.0) @ self._carrying(measured, sites)
+        if is_integrated:
+            shift, explained = self._update(levels[-1], path[-1], located, own, of)
+            mean, variance = mean + shift, variance - explained
+        shape = len(own), count_of(self.conditional.values), *mean.shape[-2:]
         return mean.expand(shape), variance.clamp(min=LEAST_VARIANCE).expand(shape)
 
-    def measured(self, group: int, sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
-        """The same, with one repeat."""
-        values, grouping = self.conditional.values, self.conditional.compiled.grouping
-        assert grouping is not None
-        constants = self.prior.constants(values, self.prior.effects(values)[:, group : group + 1])
-        mean, variance, own = self._before(sites, constants, of)
-        measured = grouping.rows.sites[grouping.rows.inducing[group]]
-        if of != "simulator" and not (grouping.observations.exact or self.prior.spec.is_exact):
-            # The group's constants were fitted beside the shared GPs as interpolated, so near its rows the
-            # prediction takes those, and not the GPs as conditioned on their inducing points.
-            gaps = self._fitted[:, :, group] - self._before(measured, constants, "reality")[0]
-            mean = mean + gaps.nan_to_num(0.0) @ self.prior.carrying(measured, sites)
-        if self.prior.has_process:
-            inducing = self.prior.located(values, measured[None], constants)
-            precision, weights = (each[:, :, group] for each in self._learned)
-            cross = self.prior.covariance(values, own, inducing, of).squeeze(-2).transpose(-3, -2)
-            mean = mean + (cross * weights.unsqueeze(-2)).sum(-1)
-            variance = variance - (cross @ precision * cross).sum(-1)
-        return mean[None], variance.clamp(min=LEAST_VARIANCE)[None]
+    def _offsets(self, path: Sequence[int]) -> Tensor:
+        """`repeats x draws x 1 x k`."""
+        population, values, depth = self.population, self.conditional.values, len(path)
+        known = population.offsets(values)[depth - 1][None, :, path[-1], None] if path else 0.0
+        if depth == len(population.levels):
+            return torch.as_tensor(known)
+        draws, k = count_of(values), len(population.columns)
+        repeats = max(_NEW_GROUPS, _FEWEST_NEW // draws) if k else 1
+        normals = ndtri(sobol(repeats * draws, k, values["calibration"].device))
+        return known + population.new_offsets(
+            values, normals.reshape(draws, repeats, 1, k).transpose(0, 1), depth
+        )
 
-    def _before(self, sites: Tensor, constants: Tensor, of: str) -> tuple[Tensor, Tensor, Own]:
-        """Before a group's own measurements count."""
-        values, points = self.conditional.values, Points.of(sites)
+    def _given_sampled(
+        self, path: Sequence[int], sites: Tensor, own: Tensor, of: str
+    ) -> tuple[Tensor, Tensor, Own]:
+        """The moments before the rows of the group inform any GP of its own that was integrated out."""
+        population, points = self.population, Points.of(sites)
         mean, variance = self.conditional.marginal(points, of)
         # Each site is a batch of its own, since only the variances are wanted.
-        own = self.prior.located(values, sites.unsqueeze(-2), constants)
-        if of != "discrepancy" and self.prior.columns:
-            mean = mean + own.mean.squeeze(-1).mT - self.conditional.compiled.response(values).mean(points)
-        variance = variance + self.prior.covariance(values, own, own, of)[..., 0, 0].mT
-        mean, variance = torch.broadcast_tensors(mean, variance)
-        return mean, variance, own
+        located = population.located(self._response, sites[:, None, None, None], own)
+        if of != "discrepancy" and population.columns:
+            assert located.mean is not None
+            mean = mean + located.mean.transpose(0, -1)[0] - self._response.mean(points)
+        for level in filter(population.has_process, population.levels):
+            variance = variance + self._covariance(level, located, located, of).squeeze(-1)
+            if level.depth < len(path) and level in self._grouping.sampled:
+                shift, explained = self._update(level, path[level.depth], located, own, of)
+                mean, variance = mean + shift, variance - explained
+        return mean, variance, located
+
+    def _update(self, level: GroupLevel, member: int, at: Own, own: Tensor, of: str) -> tuple[Tensor, Tensor]:
+        """What is known of one member's GP: its mean, and how much less its variance is."""
+        inducing = self.population.located(self._response, self._inducing(level, member), own)
+        precision, weights = (each[:, :, member] for each in self._learned[1][level.depth])
+        cross = self._covariance(level, at, inducing, of)
+        return (cross * weights.unsqueeze(-2)).sum(-1), (cross @ precision * cross).sum(-1)
+
+    def _covariance(self, level: GroupLevel, a: Own, b: Own, of: str) -> Tensor:
+        """Of one member's GP, `repeats x draws x outputs x p x q`, where `a` has a batch for each site."""
+        population, total = self.population, a.sites.new_zeros(len(a.sites), 1, 1, 1, 1, b.sites.shape[-2])
+        if of != "simulator":
+            total = total + population.bias_covariance(level, self.conditional.values, a, b)
+        if of != "discrepancy" and level is population.levels[-1]:
+            total = total + population.emulator_covariance(self._response, a, b)
+        return total.transpose(0, -2)[0]
+
+    def _carrying(self, inducing: Tensor, sites: Tensor) -> Tensor:
+        """`inducing x sites`: weights that carry a smooth function along one group, and fade away from it."""
+        usual = inducing.new_tensor([USUAL_ROUGHNESS])
+        own, cross = (matern(self.population.spec, usual, inducing, each)[0] for each in (inducing, sites))
+        return torch.linalg.solve(add_diagonal(own, own.new_tensor(1e-8)), cross)
+
+    def _inducing(self, level: GroupLevel, member: int) -> Tensor:
+        return self._grouping.rows.sites[self._grouping.levels[level.depth].inducing[member]]
+
+    @property
+    def _is_interpolated(self) -> bool:
+        grouping = self._grouping
+        is_exact = grouping.observations.exact or self.population.spec.is_exact
+        return not (is_exact and all(grouping.levels[level.depth].exact for level in grouping.sampled))
 
     @cached_property
-    def _learned(self) -> tuple[Tensor, ...]:
-        return tuple(map(torch.cat, zip(*(each.learned() for each in self._likelihoods()), strict=True)))
-
-    @cached_property
-    def _fitted(self) -> Tensor:
-        """At each group's inducing points."""
-        return torch.cat([each.fitted[..., each.grouping.rows.inducing] for each in self._likelihoods()])
-
-    def _likelihoods(self) -> Iterator[GroupLikelihood]:
-        """For some of the draws at a time."""
-        compiled, values = self.conditional.compiled, self.conditional.values
-        assert compiled.grouping is not None
+    def _learned(self) -> tuple[Tensor, dict[int, list[Tensor]]]:
+        """The fit at each innermost group's inducing points, and by depth what is known of the GPs."""
+        compiled, values, grouping = self.conditional.compiled, self.conditional.values, self._grouping
         size = chunk_size(
-            compiled.grouping.rows.interpolation.numel() * len(compiled.spec.outputs), compiled.device
+            grouping.levels[-1].interpolation.numel() * len(compiled.spec.outputs), compiled.device
         )
+        levels = list(filter(self.population.has_process, self.population.levels))
+        fitted, learned = [], []
         for start in range(0, count_of(values), size):
-            likelihood = Conditional(compiled, select(values, slice(start, start + size))).given.likelihood
-            assert isinstance(likelihood, SharedLikelihood)
-            yield likelihood.by_group()
+            shared = Conditional(compiled, select(values, slice(start, start + size))).given.likelihood
+            assert isinstance(shared, SharedLikelihood)
+            given = shared.by_group()
+            fitted.append(given.fitted[..., grouping.levels[-1].inducing])
+            learned.append([given.learned(level) for level in levels])
+        return torch.cat(fitted), {
+            level.depth: list(map(torch.cat, zip(*pieces, strict=True)))
+            for level, pieces in zip(levels, zip(*learned, strict=True), strict=True)
+        }
+
+    @cached_property
+    def _response(self) -> Response:
+        return self.conditional.compiled.response(self.conditional.values)
+
+    @property
+    def _grouping(self) -> Grouping:
+        assert self.conditional.compiled.grouping is not None
+        return self.conditional.compiled.grouping

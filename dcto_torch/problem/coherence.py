@@ -1,14 +1,17 @@
 """Checks that the arguments of a `Problem` go together."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.expensive import FEWEST_RUNS, Expensive
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Linear
@@ -151,32 +154,42 @@ def check_groups(spec: Specification) -> None:
                 f'{what}, but the problem has no group. Name its column, as in group="specimen".'
             )
         return
+    _check_nesting(spec)
     if not spec.groups_differ:
         return
     if spec.is_robust:
         raise InputError(
-            'group cannot go with discrepancy="robust". Give discrepancy=True, or drop the group.'
-        )
-    if any(variable.varying is not None for variable in spec.variables.values()):
-        raise InputError(
-            "group cannot go with a Varying parameter. Make that parameter PerGroup, or constant."
-        )
-    if any(noise.covariance is not None for noise in spec.noise):
-        raise InputError(
-            "group cannot go with noise_covariance: what a group's rows have in common is learned. Drop one."
+            'group cannot go with discrepancy="robust", which weighs its three models with the shared bias '
+            "integrated out. Groups are independent only when that bias is given. Give discrepancy=True."
         )
     for name in (name for tie in spec.ties for name in tie.names if name in spec.per_group):
-        raise InputError(f'A constraint cannot go with PerGroup: single groups of "{name}" would break it.')
-    if spec.censoring is not None or any(noise.is_student for noise in spec.noise):
-        other = "Student errors" if spec.censoring is None else "censored cells"
-        if spec.has_group_bias:
+        raise InputError(
+            f'A constraint cannot go with PerGroup: groups are normal about the median of "{name}", so some '
+            "would break it. State the problem in constants that need no constraint."
+        )
+    for covariance in (noise.covariance for noise in spec.noise if noise.covariance is not None):
+        assert spec.measurements is not None
+        groups = spec.nesting.places(spec.measurements)[:, -1]
+        if len(linked := np.argwhere((covariance != 0) & (groups[:, None] != groups))):
             raise InputError(
-                f"A bias for each group cannot go with {other}. Give discrepancy=Discrepancy(group=0), which "
-                "keeps the shared bias and every PerGroup parameter."
+                f"noise_covariance links {list_rows(spec.measurements.index[linked[0]])} of the "
+                f"measurements, but the errors of one {spec.group} must be independent of the next one's. "
+                "Set such entries to 0, and make what several have in common an outer level of group."
             )
-        if spec.runs is not None or spec.model is not None:
+
+
+def _check_nesting(spec: Specification) -> None:
+    for variable in spec.select(spec.per_group):
+        if variable.per_group is not None and isinstance(spread := variable.per_group.spread, Mapping):
+            checks.require_known(spread, spec.levels, f'The spread of "{variable.name}"', "a level of group")
+            if all(spread.get(level) == 0 for level in spec.levels):
+                raise InputError(f'The spread of "{variable.name}" is 0 at every level. Drop its PerGroup.')
+    paths, labels = spec.nesting.paths, spec.nesting.labels
+    for depth, (outer, inner) in enumerate(pairwise(spec.levels)):
+        if 1 < len(labels[depth + 1]) < len(paths[depth + 1]) == len(paths[depth]):
             raise InputError(
-                f"PerGroup cannot go with both an emulator and {other}. Give simulator=, or drop one."
+                f"Each {outer} has one {inner}, and several have the same. group lists the outer level "
+                f'first: put "{inner}" before "{outer}".'
             )
 
 

@@ -67,7 +67,7 @@ def clean_measurements(
     outputs: Sequence[str],
     extra: Sequence[str],
     reading: Reading,
-    group: str | None = None,
+    levels: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """The rows with all their inputs and at least one output. An output that was never measured is NaN."""
     limits.require_within("measurements", len(table), limits.MAX_MEASUREMENTS)
@@ -78,7 +78,7 @@ def clean_measurements(
     frame = frame.reindex(columns=[*inputs, *outputs, *extra, *flags])
     reading.require_domains(table.label, frame)
     usable = frame[list(inputs)].notna().all(axis=1) & frame[present].notna().any(axis=1)
-    if group is not None:
+    for group in levels:
         frame[group] = group_names(table, group)
         if len(nameless := frame.index[usable & (frame[group] == "")]):
             raise InputError(

@@ -144,15 +144,21 @@ def _require_same_kind(constant: str, names: tuple[str, str], a: Variable, b: Va
     forms = {v.varying and (v.varying.over, v.varying.lengthscale) for v in (a, b)}
     if len(forms) > 1:
         fault = "is Varying, but not in the same way"
-    elif len(spreads) == 2 and not _have_same_prior(
-        *(make_variable(constant, each, "calibration", None) for each in spreads)
-    ):
+    elif len(spreads) == 2 and not _have_same_spread(constant, *spreads):
         fault = "is PerGroup, but not with the same spread"
     else:
         return
     raise InputError(
         f'"{constant}" {fault} in "{names[0]}" and in "{names[1]}". It is one constant: state it alike.'
     )
+
+
+def _have_same_spread(constant: str, a: Any, b: Any) -> bool:
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return all(_have_same_spread(constant, a[level], b[level]) for level in a.keys() & b.keys())
+    if isinstance(a, Mapping | None) or isinstance(b, Mapping | None):
+        return a is b
+    return _have_same_prior(*(make_variable(constant, each, "calibration", None) for each in (a, b)))
 
 
 def _have_same_prior(a: Variable, b: Variable) -> bool:

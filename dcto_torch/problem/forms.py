@@ -142,7 +142,8 @@ class PerGroup:
     Args:
         prior: the range or distribution of the population's median.
         spread: the standard deviation between groups: a number, or a prior. It is on the log scale if the
-            `prior` allows no negative value, so that 0.2 means about 20%.
+            `prior` allows no negative value, so that 0.2 means about 20%. With nested groups it
+            holds for each level, unless it is a dict by level, in which 0 means none at that level.
 
     Examples:
         >>> problem = dt.Problem(
@@ -152,13 +153,16 @@ class PerGroup:
     """
 
     prior: tuple[float, float] | Distribution | Log | float | None
-    spread: float | Distribution | None = None
+    spread: float | Distribution | Mapping[str, float | Distribution | None] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.prior, PerGroup | Varying):
             raise InputError(f"PerGroup cannot hold a {type(self.prior).__name__}. Give a range or a prior.")
-        object.__setattr__(self, "spread", as_torch(self.spread, "PerGroup's spread"))
-        check_size(self.spread, "the spread of PerGroup")
+        by_level = self.spread if isinstance(self.spread, Mapping) else {"": self.spread}
+        by_level = {level: as_torch(each, "PerGroup's spread") for level, each in by_level.items()}
+        for each in by_level.values():
+            check_size(each, "the spread of PerGroup")
+        object.__setattr__(self, "spread", by_level if isinstance(self.spread, Mapping) else by_level[""])
         if self.spread == 0:
             raise InputError("The spread of PerGroup is 0, so the groups share one value. Drop PerGroup.")
 

@@ -112,7 +112,7 @@ class Discrepancy:
             range; 0 for none. Both terms are learned by default, but not beside `sd`, `precision` or a
             GPyTorch kernel, nor in a problem with no controls and no design variables.
         group: in a problem with a `group`, the size of each group's own bias, in the output's units; 0 for
-            none. By default it is learned.
+            none. By default it is learned. A dict may be by nested level, instead of by output.
 
     Examples:
         >>> from dcto_torch.examples import Beam

@@ -54,6 +54,7 @@ class Problem:
         noise: instead of `noise_sd`, a `Noise`, or a dict of them by output.
         group: the column of the measurements that says which specimen, batch or subject a row belongs to.
             Each group has its own value of every `PerGroup` parameter, and a bias beside the shared one.
+            A list names nested levels, the outer first, and each level adds its own.
         derived: by name, known formulas that can take goals. Each is a function of some controls, design
             variables or outputs, by keyword; or text, such as "2 * width + depth^2".
         scatter: by design variable, how far a built part strays from its design: a standard deviation, or a
@@ -86,7 +87,7 @@ class Problem:
         series: str | None = None,
         transform: str | Mapping[str, str | None] | None = None,
         noise: Noise | Mapping[str, Noise | None] | None = None,
-        group: str | None = None,
+        group: str | Sequence[str] | None = None,
         derived: Mapping[str, Callable[..., Any] | str] | None = None,
         scatter: Mapping[str, float | Distribution] | None = None,
     ) -> None:
@@ -115,7 +116,7 @@ class Problem:
     def _show(self, spec: Specification) -> None:
         self._spec = spec
         self.controls, self.design, self.calibration = spec.controls, spec.design, spec.calibration
-        self.outputs, self.group = spec.outputs, spec.group
+        self.outputs, self.group = spec.outputs, list(spec.levels) if spec.levels[1:] else spec.group
         self.runs, self.measurements = spec.reading.named(spec.runs), spec.reading.named(spec.measurements)
 
     def replace(self, **changes: Any) -> "Problem":

@@ -25,7 +25,7 @@ from dcto_torch.problem.options import Emulator
 from dcto_torch.problem.priors import Prior
 from dcto_torch.problem.reading import Reading, censoring_column
 from dcto_torch.problem.scaling import Scale, Scaling
-from dcto_torch.problem.specimens import in_natural_order
+from dcto_torch.problem.specimens import Nesting
 from dcto_torch.problem.ties import Tie, tied_sample, ties_of
 from dcto_torch.problem.units import stated_units
 from dcto_torch.problem.variables import Variable, sobol
@@ -50,7 +50,7 @@ class Specification:
         model: the user's own emulator.
         spreads: the typical variation of each output, in its units after any transform.
         findings: the doubts that arose in reading.
-        group: the column of the measurements that holds each row's group, as text.
+        levels: the columns of the measurements that hold each row's nested groups as text, the outer first.
         scatter: by design variable, the error of what is built.
     """
 
@@ -75,7 +75,7 @@ class Specification:
     output_scaling: Scaling
     spreads: tuple[float, ...]
     findings: tuple[Finding, ...]
-    group: str | None
+    levels: tuple[str, ...]
     derived: Mapping[str, Derived]
     scatter: Mapping[str, Prior]
 
@@ -129,16 +129,19 @@ class Specification:
         """The outputs whose bias is kept orthogonal to the simulator's slopes."""
         return tuple(name for form in self.biases if form.options.orthogonal for name in form.outputs)
 
-    @property
-    def group_bias_sizes(self) -> list[Any]:
-        """By output, the stated size of each group's own bias: None to learn it, and 0 for none."""
-        forms = map(self.bias_of, self.outputs)
-        return [
-            0
-            if form is None
-            else checks.by_output(form.options.group, self.outputs, "The discrepancy's group")[k]
-            for k, form in enumerate(forms)
-        ]
+    def group_bias_sizes(self, level: str) -> list[Any]:
+        """By output, the stated size of that level's bias: None to learn it, and 0 for none."""
+
+        def size(output: str) -> Any:
+            given = 0 if (form := self.bias_of(output)) is None else form.options.group
+            if isinstance(given, Mapping) and not set(given).isdisjoint(self.levels):
+                checks.require_known(given, self.levels, "The discrepancy's group", "a level of group")
+                return given.get(level)
+            return checks.by_output(given, self.outputs, "The discrepancy's group")[
+                self.outputs.index(output)
+            ]
+
+        return list(map(size, self.outputs))
 
     @property
     def has_curve(self) -> bool:
@@ -155,12 +158,19 @@ class Specification:
             else self.simulator.style == "floats"
         )
 
+    @property
+    def group(self) -> str | None:
+        """The innermost level."""
+        return self.levels[-1] if self.levels else None
+
     @cached_property
+    def nesting(self) -> Nesting:
+        return Nesting.of(self.levels, self.measurements)
+
+    @property
     def groups(self) -> tuple[str, ...]:
-        """The names of those that were measured."""
-        if self.group is None or self.measurements is None:
-            return ()
-        return tuple(in_natural_order(self.measurements[self.group]))
+        """The names of the innermost groups that were measured."""
+        return self.nesting.names[-1] if self.levels else ()
 
     @property
     def per_group(self) -> tuple[str, ...]:
@@ -168,7 +178,7 @@ class Specification:
 
     @property
     def has_group_bias(self) -> bool:
-        return self.group is not None and any(size != 0 for size in self.group_bias_sizes)
+        return any(size != 0 for level in self.levels for size in self.group_bias_sizes(level))
 
     @property
     def groups_differ(self) -> bool:

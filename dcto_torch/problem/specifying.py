@@ -24,7 +24,7 @@ from dcto_torch.problem.reading import Reading, span_of_dates
 from dcto_torch.problem.repeats import with_repeats_counted_once
 from dcto_torch.problem.scaling import Scaling, warped
 from dcto_torch.problem.specification import Specification, probe_points
-from dcto_torch.problem.specimens import checked_group, scatter_errors
+from dcto_torch.problem.specimens import checked_levels, scatter_errors
 from dcto_torch.problem.spread import spread_of
 from dcto_torch.problem.units import stated_units
 from dcto_torch.problem.variables import Variable, declared, make_variable
@@ -46,7 +46,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     check_discrepancy(discrepancy, outputs)
     coherence.check_sources(given["runs"], given["simulator"], emulator)
     coherence.check_pairs(given)
-    group = checked_group(given["group"], [name for named in roles.values() for name in named], outputs)
+    levels = checked_levels(given["group"], [*(name for named in roles.values() for name in named), *outputs])
     tables = {
         role: None if given[role] is None else read_table(given[role], role)
         for role in ("runs", "measurements")
@@ -65,7 +65,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     if tables["measurements"] is not None:
         extra = [name for name in noise_columns(sds, outputs) if name not in sites]
         measurements, findings = data.clean_measurements(
-            tables["measurements"], sites, outputs, extra, reading, group
+            tables["measurements"], sites, outputs, extra, reading, levels
         )
     if tables["runs"] is not None:
         runs, dropped = data.clean_runs(tables["runs"], sites + calibration, outputs, reading, measurements)
@@ -110,14 +110,15 @@ def specify(given: Mapping[str, Any]) -> Specification:
                 physical,
                 reading,
                 measurements,
-                group is not None,
+                bool(levels),
             )
         simulated, failures = survey(simulator, scaling.scale(physical), warps, reading)
         findings += failures
     columns = _warped_columns(simulated, warps), _warped_columns(measured, warps)
     typical = _typical_values(sites, physical.numpy(), outputs, simulated)
     spec = Specification(
-        arguments={**given, **roles, **tables, "outputs": outputs, "constraints": constraints},
+        arguments={**given, **roles, **tables, "outputs": outputs, "constraints": constraints}
+        | ({} if isinstance(given["group"], str | None) else {"group": levels}),
         controls=controls,
         design=design,
         calibration=calibration,
@@ -138,9 +139,9 @@ def specify(given: Mapping[str, Any]) -> Specification:
         output_scaling=Scaling.to_standard(*columns, warps, robust=model is None and simulator is not None),
         spreads=tuple(map(spread_of, *columns)),
         findings=tuple(findings),
-        group=group,
+        levels=levels,
         derived=derived_quantities(
-            given["derived"], typical, reading.categories, (*variables, *outputs, str(group))
+            given["derived"], typical, reading.categories, (*variables, *outputs, *levels)
         ),
         scatter=scatter_errors(given["scatter"], {name: variables[name] for name in design}),
     )

@@ -40,9 +40,7 @@ class Members:
         table, few = self.table.sort_values("q50"), len(self.table) <= _MOST_NAMES
         places, (low, middle, high) = np.arange(len(table)), shown(table[["q05", "q50", "q95"]].to_numpy().T)
         keys: Keys = {
-            f"a new {literal(self.group)}, 90%": axes.axvspan(
-                *shown(self.new)[[0, 2]], color=ORANGE, alpha=0.12, lw=0
-            ),
+            "a new one, 90%": axes.axvspan(*shown(self.new)[[0, 2]], color=ORANGE, alpha=0.12, lw=0),
             "the population's median, 90%": axes.axvspan(
                 *shown(self.median)[[0, 2]], color=ORANGE, alpha=0.4, lw=0
             ),

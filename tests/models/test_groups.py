@@ -9,11 +9,7 @@ from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.gp.algebra import log_gain
-from dcto_torch.inference.groups.hierarchy import Blocks
-from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.population import EFFECTS, SHARED
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.specimens import Specimens
 from tests.cases import compiled_of, coordinates
 
@@ -110,7 +106,7 @@ def test_the_likelihood_and_each_row_left_out_are_those_of_the_dense_gaussian(fo
 
 def test_long_curves_are_carried_by_a_few_inducing_points():
     dense = Dense(problem((40, 40), noise=dt.Noise(sd=stats.uniform(0.2, 0.2))))
-    assert dense.compiled.grouping.rows.inducing.shape == (2, 8)
+    assert dense.compiled.grouping.levels[0].inducing.shape == (2, 8)
     exact = stats.multivariate_normal(dense.mean, dense.covariance).logpdf(dense.y)
     assert dense.log_likelihood == pytest.approx(exact, rel=1e-3)
 
@@ -121,8 +117,8 @@ def test_a_measured_group_is_predicted_as_it_was_fitted_where_the_shared_bias_is
     conditional = Conditional(compiled, compiled.parameters.unpack(coordinates(compiled, 2))[0])
     rows, seen = compiled.grouping.rows, compiled.observations
     assert not seen.exact
-    for group, own in enumerate(rows.inducing):
-        mean = Specimens(conditional, compiled.population).measured(group, rows.sites[own], "reality")[0][0]
+    for group, own in enumerate(rows.level.inducing):
+        mean = Specimens(conditional, compiled.population).moments([group], rows.sites[own], "reality")[0][0]
         fitted = seen.values - conditional.given.likelihood.by_group().residuals
         torch.testing.assert_close(mean, fitted[..., own], atol=1e-4, rtol=0)
 
@@ -149,14 +145,14 @@ def test_a_measured_group_is_predicted_from_its_own_rows_and_a_new_one_from_the_
     t, shared = dense.t[~own], dense.shared[~own]
     sites, cross = torch.tensor(t)[:, None], dense.own(t, dense.t[own])
     solved = np.linalg.solve(dense.covariance[np.ix_(own, own)], cross.T)
-    mean, variance = (each.flatten().numpy() for each in specimens.measured(3, sites, "reality"))
+    mean, variance = (each.flatten().numpy() for each in specimens.moments([3], sites, "reality"))
     expected = dense.simulated(t, ["s3"] * len(t)) + shared + (dense.y - dense.mean)[own] @ solved
     np.testing.assert_allclose(dense.scale.unscale(mean), expected, atol=2e-3)
     np.testing.assert_allclose(
         variance * dense.scale.width**2, np.diag(dense.own(t, t) - cross @ solved), atol=1e-7, rtol=1e-3
     )
 
-    means, variances = (each[:, 0, 0].numpy() for each in specimens.new(sites, "reality"))
+    means, variances = (each[:, 0, 0].numpy() for each in specimens.moments([], sites, "reality"))
     a = stats.lognorm(dense.shown["spread[a]"], scale=dense.shown["a"])
     np.testing.assert_allclose(
         dense.scale.unscale(means.mean(0)), decay(t, a.mean(), dense.shown["b"]) + shared, atol=5e-3
@@ -175,7 +171,7 @@ def test_an_emulator_of_a_simple_function_gives_nearly_its_likelihood():
     likelihoods = []
     for compiled in both:
         values = compiled.parameters.unpack(coordinates(compiled, 1, spread=0.0))[0]
-        values[EFFECTS] = torch.linspace(-1, 1, 8, dtype=torch.float64)[None]
+        values["group_effects"] = torch.linspace(-1, 1, 8, dtype=torch.float64)[None]
         likelihoods.append(
             float(Conditional(compiled, values).given.log_likelihoods().sum(-1))
             - 16 * np.log(compiled.spec.scale_of("y").width)
@@ -189,37 +185,6 @@ def test_the_gain_has_the_right_gradient_where_its_matrices_are_singular():
         torch.randn(2, 4, size, dtype=torch.float64, generator=random).requires_grad_() for size in (2, 3, 1)
     ]
     assert torch.autograd.gradcheck(lambda k, g, b: log_gain(k @ k.mT, g @ g.mT, b), parts)
-
-
-@pytest.mark.parametrize("turns", [0, 1, 2])
-def test_the_transport_is_a_change_of_variables_that_makes_a_linear_model_standard_normal(turns):
-    # Only one with turns follows the spread, the noise and the size of each group's bias.
-    linear = {"a": dt.PerGroup((-3, 3), None if turns else 0.5), "b": (-1, 1)}
-    given = {"series": "t"} if turns else {"noise_sd": 0.2, "discrepancy": dt.Discrepancy(sd=0.3, group=0)}
-    compiled = compiled_of(problem(calibration=linear, **given))
-    density = calibration_density(compiled)
-    hierarchy, whole = density.hierarchy, coordinates(compiled, 6)
-    effects, weights = (whole[:, compiled.parameters.mask(name)] for name in (EFFECTS, SHARED))
-    plain = Blocks(whole[:, : hierarchy.sizes[0]], effects.unsqueeze(-1), weights)
-    level, transport = hierarchy.level(plain.top), Transport.about(hierarchy, plain, turns)
-    residuals = transport.inverse(level, plain)
-    again, log_jacobian = transport.forward(level, residuals)
-    torch.testing.assert_close(again.flat(), plain.flat())
-
-    def transported(flat):
-        moved, log_jacobian = transport.forward(level, Blocks.of(flat, hierarchy.sizes))
-        return density(hierarchy.joined(*moved)) + log_jacobian
-
-    centre = residuals._replace(groups=0 * residuals.groups, weights=0 * weights).flat()
-    squares = (residuals.flat() - centre).square().sum(-1)
-    torch.testing.assert_close(
-        transported(centre) - transported(residuals.flat()), squares / 2, rtol=1e-5, atol=1e-5
-    )
-    first = hierarchy.level(plain.top[:1])
-    jacobian = torch.autograd.functional.jacobian(
-        lambda flat: transport.forward(first, Blocks.of(flat[None], hierarchy.sizes))[0].flat()[0], centre[0]
-    )
-    assert float(jacobian.slogdet().logabsdet) == pytest.approx(float(log_jacobian[0]))
 
 
 def many_groups(count, **changes):
@@ -239,7 +204,7 @@ def test_correlations_have_nearly_the_lkj_prior_and_are_those_of_the_groups_draw
         many_groups(30, calibration=three, simulator=lambda t, a, b, c: a + b * t + c * t**2)[0]
     )
     values = compiled.parameters.unpack(coordinates(compiled, 4000, spread=1.0))[0]
-    shown, spread = compiled.report(values), compiled.population.spread(values)
+    shown, spread = compiled.report(values), compiled.population.levels[0].spread(values)
     covariance, sds = spread @ spread.mT, values["group_spread"]
     for name, (i, j) in {"a,b": (0, 1), "a,c": (0, 2), "b,c": (1, 2)}.items():
         torch.testing.assert_close(shown[f"correlation[{name}]"], covariance[:, i, j] / sds[:, i] / sds[:, j])

@@ -108,6 +108,9 @@ KINDS = {
     "a constraint": lambda: direct(constraints=dt.Linear({"a": 1, "b": 1}, high=1.2)),
     "groups": lambda: direct(**in_groups()),
     "groups and an emulator": lambda: small(**in_groups()),
+    "nested groups and student errors": lambda: direct(
+        **in_groups(group=["lab", "lot"], noise=dt.Noise(tails="student"))
+    ),
     "several experiments": lambda: {
         "one": direct(discrepancy="robust"),
         "two": small(seed=1),

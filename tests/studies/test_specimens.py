@@ -1,5 +1,7 @@
 """Calibrating with groups, and the checks that leave them out."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -207,18 +209,15 @@ def test_without_measurements_the_population_is_its_prior():
         (lambda: lots(group="batch"), 'no column "batch"'),
         (lambda: lots(measurements={"lot": ["a", ""], "x": [0, 1], "y": [1, 2]}), '"lot" is empty'),
         (lambda: lots(design={"x": dt.PerGroup((0, 1))}), "only for a variable in calibration"),
-        (lambda: lots(noise_sd=None, noise_covariance=np.eye(21)), "group cannot go with noise_covariance"),
-        (
-            lambda: lots(noise_sd=None, noise=dt.Noise(tails="student"), discrepancy=True),
-            "cannot go with Student",
-        ),
-        (
-            lambda: lots(calibration={"level": dt.Varying((0, 1), "x")}, discrepancy=True),
-            "group cannot go with a Varying",
-        ),
+        (lambda: lots(group=["lot", "lot"]), 'names "lot" twice'),
+        (lambda: lots(group={"plant", "lot"}), "with the outer first"),
+        (lambda: lots(group=["lot", "plant"]), 'put "plant" before "lot"'),
+        (lambda: lots(calibration={"level": dt.PerGroup((0, 1), {"lots": 1})}), "not a level of group"),
+        (lambda: lots(calibration={"level": dt.PerGroup((0, 1), {"lot": 0})}), "0 at every level"),
+        (lambda: lots(noise_sd=None, noise_covariance=np.eye(21) + 0.1), "must be independent of the next"),
+        (lambda: lots(discrepancy="robust"), "independent only when that bias is given"),
         (lambda: lots(constraints=dt.Linear({"level": 1}, low=0)), "constraint cannot go with PerGroup"),
         (lambda: dt.calibrate(lots(), "map"), 'method="map" cannot go with group'),
-        (lambda: dt.calibrate(lots(), sampler="smc"), 'sampler="smc" cannot go with group'),
         (lambda: dt.Campaign(lots(), {"y": dt.Minimize()}), "Campaign cannot go with group"),
         (lambda: dt.PerGroup((0, 1), spread=-1), "spread of pergroup is -1"),
     ],
@@ -226,3 +225,106 @@ def test_without_measurements_the_population_is_its_prior():
 def test_what_cannot_go_with_groups_is_refused_by_name(attempt, words):
     with pytest.raises(dt.InputError, match=f"(?i){words}"):
         attempt()
+
+
+def log_evidence_of(rows, spreads):
+    """Given the spreads by level, the lots are one Gaussian about a median whose prior is N(0, 2²)."""
+    covariance = 4 + NOISE**2 * np.eye(len(rows))
+    for level, spread in spreads.items():
+        covariance = covariance + spread**2 * np.equal.outer(*[rows[level].to_numpy()] * 2)
+    return stats.multivariate_normal(rows["x"], covariance).logpdf(rows["y"])
+
+
+def test_the_evidence_is_that_of_quadrature_over_the_spread(fit):
+    spreads = np.linspace(0.01, 4, 200)
+    each = [log_evidence_of(lots().measurements, {"lot": spread}) for spread in spreads]
+    exact = np.log(np.trapezoid(np.exp(each) * stats.halfnorm.pdf(spreads), spreads))
+    assert fit.log_evidence == pytest.approx(exact, abs=0.1)
+    assert pickle.loads(pickle.dumps(fit)).summary().equals(fit.summary())
+
+
+@pytest.mark.slow
+def test_smc_weighs_two_modes_of_a_shared_constant_and_gives_their_evidence():
+    # The sign of the slope is not known, and its prior favours one. Given the slope, all is Gaussian.
+    rows = lots().measurements.assign(y=lambda rows: rows["y"] + 3 * rows["x"])
+    problem = lots(
+        calibration={"level": dt.PerGroup(Normal(0.0, 2.0), 0.8), "root": Normal(0.5, 1.5)},
+        simulator=lambda x, level, root: level + root**2 * x,
+        measurements=rows,
+    )
+    fit, roots = dt.calibrate(problem, sampler="smc", seed=0), np.linspace(-3, 3, 301)
+    each = [log_evidence_of(rows.assign(x=root**2 * rows["x"]), {"lot": 0.8}) for root in roots]
+    weights = np.exp(each) * stats.norm(0.5, 1.5).pdf(roots) * 0.02
+    assert fit.sampler == "smc" and codes(fit) == []
+    assert (fit.draws["root"] < 0).mean() == pytest.approx(weights[roots < 0].sum() / weights.sum(), abs=0.08)
+    assert fit.log_evidence == pytest.approx(np.log(weights.sum()), abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def nested():
+    """Four plants, whose lots are numbered alike. The spreads are known, so the posterior is Gaussian."""
+    rows = lots((3, 2, 4, 3, 2, 3, 1, 3)).measurements
+    plant, lot = np.divmod(rows["lot"].astype(int) - 8, 2)
+    rows = rows.assign(
+        plant=np.array(list("abcd"))[plant], lot=lot, y=rows["y"] + plant / 2, both=rows["lot"]
+    )
+    level = dt.PerGroup(Normal(0.0, 2.0), {"plant": 0.6, "lot": 0.4})
+    return dt.calibrate(
+        lots(measurements=rows, group=["plant", "lot"], calibration={"level": level}), seed=0
+    ), rows
+
+
+def gaussian_prediction(rows, plant, both):
+    """The mean and sd of a lot's level."""
+    same = [
+        np.equal.outer(*[np.append(rows[name], own)] * 2) for name, own in (("plant", plant), ("both", both))
+    ]
+    prior = 4 + 0.6**2 * same[0] + 0.4**2 * same[1]
+    gains = np.linalg.solve(prior[:-1, :-1] + NOISE**2 * np.eye(len(rows)), prior[-1, :-1])
+    return gains @ (rows["y"] - rows["x"]), np.sqrt(prior[-1, -1] - gains @ prior[-1, :-1])
+
+
+def test_nested_groups_have_the_gaussian_posterior_and_evidence(nested):
+    fit, rows = nested
+    summary = fit.summary()
+    assert list(summary.index[:4]) == ["level", "spread[level, plant]", "spread[level, lot]", "level[a]"]
+    row, (mean, sd) = summary.loc["level[b, 1]"], gaussian_prediction(rows, "b", "11")
+    assert abs(row["mean"] - mean) < 4 * sd / row["ess"] ** 0.5 and row["sd"] == pytest.approx(sd, rel=0.15)
+    assert fit.log_evidence == pytest.approx(log_evidence_of(rows, {"plant": 0.6, "both": 0.4}), abs=0.1)
+    assert codes(fit) == []
+    assert "between one lot and the next in the same plant changes level by 0.4" in " ".join(str(fit).split())
+
+
+def test_a_row_is_predicted_for_a_measured_lot_a_new_lot_of_a_plant_or_a_new_plant(nested, tmp_path):
+    fit, rows = nested
+    points = {"x": [0.0] * 4, "plant": ["b", "b", "b", "e"], "lot": [1, 7, None, 1]}
+    predicted = fit.predict(points)
+    exact = np.array(
+        [gaussian_prediction(rows, *each) for each in (("b", "11"), ("b", ""), ("b", ""), ("e", ""))]
+    )
+    np.testing.assert_allclose((predicted["y_mean"] - exact[:, 0]) / exact[:, 1], 0, atol=0.3)
+    np.testing.assert_allclose(predicted["y_sd"], exact[:, 1], 0.2)
+    with pytest.raises(dt.InputError, match='lot "1" was measured in more than one plant'):
+        fit.predict({"x": [0.0], "lot": [1]})
+    fit.save(tmp_path / "plants.dcto")
+    loaded = dt.load(tmp_path / "plants.dcto", line)
+    pd.testing.assert_frame_equal(loaded.predict(points), predicted)
+    assert loaded.problem.group == ["plant", "lot"]
+    assert [axes.get_ylabel() for axes in loaded.plot("population").axes] == ["plant", "lot"]
+    assert [len(loaded.plot("fit", by=by).axes) for by in (None, "plant")] == [8, 4]
+
+
+@pytest.mark.slow
+def test_a_share_counts_every_level_and_a_lot_left_out_is_one_of_its_plant(nested, tmp_path):
+    fit, rows = nested
+    design = dt.dcto(fit, {"x": dt.Minimize(), "y": dt.Above(0, 0.5, share=0.9)}, seed=0, ess=50)
+    mean, sd = gaussian_prediction(rows, "e", "")
+    share = stats.norm.cdf((mean + design.recommended["x"]) / np.hypot(sd, NOISE))
+    assert design.expected.loc["y", "share"] == pytest.approx(share, abs=0.015)
+    checked = fit.cross_validate(by="lot", folds=2).measurements.set_index("row")
+    first = rows.index[rows["both"] == "8"][0]
+    mean, sd = gaussian_prediction(rows[rows["lot"] == 1], "a", "")
+    assert checked.loc[first, "lot"] == "a, 0"
+    assert checked.loc[first, "predicted"] == pytest.approx(mean + rows.loc[first, "x"], abs=0.3 * sd)
+    fit.report(tmp_path / "plants.html")
+    assert "spread[level, plant]" in (tmp_path / "plants.html").read_text()

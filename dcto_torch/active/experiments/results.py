@@ -27,7 +27,7 @@ def columns_of(spec: Specification) -> list[str]:
 
 def levels_of(spec: Specification) -> list[str]:
     """Returns the columns that name a measurement's group."""
-    return [] if spec.group is None else [spec.group]
+    return list(spec.levels)
 
 
 def read_results(spec: Specification, table: Table) -> pd.DataFrame:

@@ -20,7 +20,7 @@ def execute(arguments: Namespace) -> Answer:
         note(finding)
     names = filter(points.has, (*fit.problem.controls, *fit.problem.design))
     sites = {n: (points.texts(n) if points.holds_names(n) else points.times(n)).to_numpy() for n in names}
-    if (group := fit.problem.group) is not None and points.has(group):
-        sites = {group: points.texts(group).to_numpy(), **sites}
+    levels = [group] if isinstance(group := fit.problem.group, str) else group or []
+    sites = {level: points.texts(level).to_numpy() for level in filter(points.has, levels)} | sites
     table = pd.concat([pd.DataFrame(sites), predicted.reset_index(drop=True)], axis=1)
     return Answer(csv_text(table), {"predictions": table.to_dict("records"), "findings": findings(warned)})

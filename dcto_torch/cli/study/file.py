@@ -9,7 +9,18 @@ from typing import Any
 
 from dcto_torch import limits
 from dcto_torch.cli.study import model, ranges, sources
-from dcto_torch.cli.study.entry import Check, Entry, by_name, names, numbers, one_of, positive, text, whole
+from dcto_torch.cli.study.entry import (
+    Check,
+    Entry,
+    by_name,
+    names,
+    numbers,
+    one_of,
+    positive,
+    text,
+    text_or,
+    whole,
+)
 from dcto_torch.cli.study.goals import goals
 from dcto_torch.cli.study.recipe import form_of
 from dcto_torch.cli.study.simulator import Simulator, simulator
@@ -205,7 +216,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "ranges": variable_ranges,
         "constraints": lambda entry: ranges.constraints(entry, roles["design"] + roles["calibration"]),
         "joint": lambda entry: ranges.joint_priors(entry, roles["calibration"]),
-        "group": text,
+        "group": text_or(text, names),
         "derived": lambda entry: model.derived(entry, (*sites, *outputs)),
         "scatter": by_name(model.scatter, roles["design"], "design variable"),
         **model.checks_for(outputs),
@@ -217,7 +228,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
     }
     # A misspelt "outputs" is better reported as such than as a study with no outputs.
     replace(top, value=dict.fromkeys(top.value)).fields(dict.fromkeys(checks, id), required=["outputs"])
-    group = [text(entries["group"])] if "group" in entries else []
+    group = names(entries["group"]) if "group" in entries else []
     _require_roles(roles | {"derived": derived, "group": group})
     given = top.fields(checks) | roles
     # A section whose lines are all commented out sets nothing.

@@ -16,6 +16,7 @@ from dcto_torch.cli.study.entry import (
     interval,
     matrix,
     names,
+    not_negative,
     number,
     numbers,
     one_of,
@@ -123,8 +124,12 @@ def _around(
 
 
 def _per_group(entry: Entry, role: str, sites: list[str]) -> Any:
-    def spread(each: Entry) -> float | Recipe:
-        return prior(each) if isinstance(each.value, dict) and "prior" in each.value else positive(each)
+    def spread(each: Entry, number: Check = positive) -> Any:
+        if not isinstance(each.value, dict):
+            return number(each)
+        if "prior" in each.value:
+            return prior(each)
+        return {level: spread(own, not_negative) for level, own in each.children(list(each.value), "level")}
 
     given, median = _around(entry, {"per_group": flag, "spread": spread}, role, sites)
     if not given.pop("per_group"):

@@ -1,89 +1,112 @@
-"""What the sampler asks of a model with groups, and its coordinates in three blocks.
+"""What the sampler asks of a multilevel model.
 
-Each group has a value, centre + spread × effect, and all share root × weights. Effects and weights are
-standard normal beforehand. The rest is the top.
+The coordinates are hyperparameters and latents. The latents lie in nested levels, such as the shared GPs,
+laboratories and specimens. Each unit of a level has a vector z of them, which is standard normal beforehand
+and reaches the likelihood as a value v = R z. Given all else, the units of the last level are independent.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+Latents = Sequence[Tensor]
+"""By level, `chains x units x size`."""
 
-class Level(Protocol):
-    """All that follows from the top coordinates, for `chains` of them. Each group has k effects."""
+
+@dataclass(frozen=True)
+class Level:
+    """`places`, `units x size`, are its latents' among the coordinates.
+
+    For each earlier level, `ancestors` holds the unit of it that each of these lies in.
+    """
+
+    places: Tensor
+    ancestors: tuple[Tensor, ...]
+
+
+class LatentModel(Protocol):
+    """The model of the latents, for `chains` of hyperparameters."""
 
     @property
-    def log_prior(self) -> Tensor: ...
-
-    @property
-    def centre(self) -> Tensor:
-        """`chains x k`."""
-
-    @property
-    def spread(self) -> Tensor:
-        """`chains x k x k`, lower triangular."""
+    def log_prior(self) -> Tensor:
+        """All of the log density that no latent moves."""
 
     @property
     def constants(self) -> Tensor:
-        """The other parameters that move the groups' fits."""
+        """`chains x c`: the hyperparameters that move the fit itself, as the latents do."""
 
     @property
-    def root(self) -> Tensor:
-        """`chains x weights x weights`."""
+    def roots(self) -> Sequence[Tensor]:
+        """R by level, `chains x (units or 1) x size x size`."""
 
-    def log_likelihoods(self, effects: Tensor, weights: Tensor) -> Tensor:
-        """`chains x groups`."""
+    def log_likelihoods(self, latents: Latents) -> Tensor:
+        """`chains x units`, of the last level."""
 
-    def normal_equations(self, effects: Tensor, weights: Tensor) -> Tensor:
-        """Each group's Gauss–Newton matrix in its value, the constants and root × weights.
+    def normal_equations(self, latents: Latents) -> list[Tensor]:
+        """The Gauss–Newton approximation bᵀv - vᵀHv / 2 of the log likelihood about those latents.
 
-        Its last column holds the gradient.
+        By level it is `chains x units x size x columns`. A unit's columns are its b, then its H with the
+        `constants`, with each ancestor's value, and with its own.
         """
 
-    def quadratic(self, effects: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The same quickly, in the effects and root × weights alone, and with its gradient in the top.
-
-        It is each group's own block, its coupling to the shared part, and the shared block summed. The last
-        row of the first two holds the gradient.
-        """
+    def quick_normal_equations(self, latents: Latents) -> list[Tensor]:
+        """The same without the columns of the constants, and perhaps less exactly. Every step may call it."""
 
 
-class Hierarchy(Protocol):
-    sizes: tuple[int, int, int, int]
-    """How many top coordinates, groups, effects of each and weights there are."""
+@dataclass(frozen=True)
+class Hierarchy:
+    """`hyperparameters` holds their places among the coordinates. No level is empty.
 
-    def level(self, top: Tensor) -> Level: ...
+    `start` gives hyperparameters near the posterior, and whether no other region seems to rival them.
+    """
 
-    def joined(self, top: Tensor, effects: Tensor, weights: Tensor) -> Tensor:
-        """The coordinates of the plain density."""
+    hyperparameters: Tensor
+    levels: tuple[Level, ...]
+    given: Callable[[Tensor], LatentModel]
+    start: Callable[[torch.Generator], tuple[Tensor, bool]]
 
-    def start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
-        """Top coordinates near the posterior, and whether no other region seems to rival them."""
+    @property
+    def dimensions(self) -> int:
+        return len(self._order)
+
+    def split(self, coordinates: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The hyperparameters and the latents."""
+        shapes = [level.places.shape for level in self.levels]
+        sizes = [len(self.hyperparameters), *(shape.numel() for shape in shapes)]
+        hyper, *flat = coordinates.index_select(-1, self._order).split(sizes, -1)
+        return hyper, [each.unflatten(-1, shape) for each, shape in zip(flat, shapes, strict=True)]
+
+    def join(self, hyper: Tensor, latents: Latents) -> Tensor:
+        return torch.cat([hyper, *(each.flatten(-2) for each in latents)], -1).index_select(-1, self._inverse)
+
+    def with_zero_latents(self, hyper: Tensor) -> Tensor:
+        return hyper.new_zeros(*hyper.shape[:-1], self.dimensions).index_copy(-1, self.hyperparameters, hyper)
+
+    @cached_property
+    def _order(self) -> Tensor:
+        return torch.cat([self.hyperparameters, *(level.places.flatten() for level in self.levels)])
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return self._order.argsort()
 
 
-class Blocks(NamedTuple):
-    """`chains x d`, `chains x groups x k` and `chains x weights`."""
-
-    top: Tensor
-    groups: Tensor
-    weights: Tensor
-
-    @classmethod
-    def of(cls, flat: Tensor, sizes: tuple[int, int, int, int]) -> "Blocks":
-        top, groups, weights = flat.split([sizes[0], sizes[1] * sizes[2], sizes[3]], -1)
-        return cls(top, groups.unflatten(-1, sizes[1:3]), weights)
-
-    def flat(self) -> Tensor:
-        return torch.cat([self.top, self.groups.flatten(-2), self.weights], -1)
-
-    def rows(self, index: Tensor | slice) -> "Blocks":
-        return Blocks(*(each[index] for each in self))
+def pooled(members: Tensor, owners: Tensor, units: int) -> Tensor:
+    """`... x members x p x q` summed over the members that each of the `units` owns."""
+    return members.new_zeros(*members.shape[:-3], units, *members.shape[-2:]).index_add(-3, owners, members)
 
 
-def stacked(pieces: list[Blocks]) -> Blocks:
-    return Blocks(*map(torch.cat, zip(*pieces, strict=True)))
+def pooled_products(a: Tensor, b: Tensor, owners: Tensor, units: int) -> Tensor:
+    """The same of aᵀ b. For one unit that is one product, with no matrix for each member."""
+    if units == 1:
+        return (a.flatten(-3, -2).mT @ b.flatten(-3, -2)).unsqueeze(-3)
+    return pooled(a.mT @ b, owners, units)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return vectors @ matrices.T if matrices.dim() == 2 else (matrices * vectors.unsqueeze(-2)).sum(-1)
+    """For many small matrices, where a batched product spends its time on the calls."""
+    return (matrices * vectors.unsqueeze(-2)).sum(-1)

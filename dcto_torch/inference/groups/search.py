@@ -1,65 +1,74 @@
-"""Where the chains start."""
+"""Finds the mode at which the chains start."""
 
 import math
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.inference.density import Density
-from dcto_torch.inference.groups.frame import Frame, identities
-from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy
+from dcto_torch.inference.groups.hierarchy import Hierarchy
+from dcto_torch.inference.groups.reparametrisation import Reparametrisation
 from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.inference.search.bfgs import bfgs, curvature
 from dcto_torch.inference.search.modes import NO_PROBABILITY
 
-_SEARCH_ROUNDS, _NEWTON_STEPS = 8, 3
-# Of the way to where the quadratic puts a group. Each takes the one that suits it best.
+# The warm-up goes on from wherever the search ends, so it stops at a gain of one in log density, or after a
+# few rounds of a few steps.
+_LEAST_GAIN, _ROUNDS, _NEWTON_STEPS = 1.0, 8, 3
+# Shares of the Gauss–Newton step, for a line search in one call.
 _STRIDES = (0.0, 0.1, 0.4, 1.0)
-# From this many groups on, a turn of the transport repays its calls of the simulator.
-_MANY_GROUPS = 40
 
 
-def searched(hierarchy: Hierarchy, top: Tensor, work: int) -> tuple[Frame, Tensor]:
-    """Near a mode of the top's marginal, by turns of Gauss–Newton for the groups and BFGS for the top."""
+def marginal_mode(hierarchy: Hierarchy, hyper: Tensor, work: int) -> tuple[Reparametrisation, Tensor]:
+    """Climbs the hyperparameters' marginal, by Gauss–Newton for the latents and BFGS for the rest in turn.
+
+    Returns coordinates that suit the mode, and the model's coordinates there.
+    """
     clock.stage("fitting the groups")
-    sizes = hierarchy.sizes
-    plain = Blocks(top[None], top.new_zeros(1, *sizes[1:3]), top.new_zeros(1, sizes[3]))
-    unit, turns, root = identities(identity_like(top), sizes), int(sizes[1] >= _MANY_GROUPS), None
+    point, identity, root = hierarchy.with_zero_latents(hyper[None]), identity_like(hyper), None
 
-    def framed(plain: Blocks, turns: int) -> tuple[Frame, Blocks]:
-        frame = Frame(hierarchy, Transport.about(hierarchy, plain, turns), unit, work)
-        return frame, Blocks.of(frame.whitened(plain), sizes)
-
-    for attempt in range(_SEARCH_ROUNDS):
-        for _ in range(_NEWTON_STEPS):
-            frame, here = framed(plain, 0)
-            plain = frame.plain(_strode(frame, here).flat())
-        frame, here = framed(plain, turns)
-        if not frame.target.density(here.flat()).isfinite().all():
-            raise InputError(NO_PROBABILITY)
-        if not sizes[0]:
-            break
-        density = Density(partial(_of_top, frame, here), sizes[0], work=work)
-        root = _root_at(density, here.top[0]) if root is None else root
-        before, (moved, value) = (
-            density(here.top),
-            bfgs(density, here.top, 0.05, 10 + sizes[0], root @ root.T),
+    def about(point: Tensor, newton_steps: int) -> tuple[Reparametrisation, Tensor]:
+        space = Reparametrisation.of(
+            hierarchy, Transport.about(hierarchy, point, newton_steps), identity, work
         )
-        plain, root = frame.plain(here._replace(top=moved).flat()), _root_at(density, moved[0])
-        if attempt and value - before < 1:
+        return space, space.positions(point)[0]
+
+    for attempt in range(_ROUNDS):
+        for _ in range(_NEWTON_STEPS):
+            point = _newton_step(*about(point, 0))
+        space, here = about(point, 1)
+        if not (before := space.density(here)).isfinite().all():
+            space, here = about(point, 0)
+        if not (before := space.density(here)).isfinite().all():
+            raise InputError(NO_PROBABILITY)
+        if not len(hyper):
             break
-    frame = replace(framed(plain, turns)[0], factors=unit if root is None else unit._replace(top=root))
-    return frame, frame.whitened(plain)
+        density, start = holding_residuals(space, here), hierarchy.split(here)[0]
+        root = _root_at(density, start[0]) if root is None else root
+        moved, value = bfgs(density, start, _LEAST_GAIN / 20, 10 + len(hyper), root @ root.T)
+        point = space.coordinates(here.index_copy(-1, hierarchy.hyperparameters, moved))
+        root = _root_at(density, moved[0])
+        if attempt and value - before < _LEAST_GAIN:
+            break
+    return replace(about(point, 0)[0], factor=identity if root is None else root), point
 
 
-def _of_top(frame: Frame, here: Blocks, tops: Tensor) -> Tensor:
-    rest = here.flat()[:, tops.shape[-1] :].expand(len(tops), -1)
-    return frame.target.density.function(torch.cat([tops, rest], -1))
+def holding_residuals(space: Reparametrisation, position: Tensor) -> Density:
+    """The density of the hyperparameters alone.
+
+    At zero residuals it is Laplace's approximation of their marginal.
+    """
+    return Density(partial(_log_density_at, space, position), len(space.factor), work=space.work)
+
+
+def _log_density_at(space: Reparametrisation, position: Tensor, hyper: Tensor) -> Tensor:
+    return space.log_density(
+        position.expand(len(hyper), -1).index_copy(-1, space.hierarchy.hyperparameters, hyper)
+    )
 
 
 def _root_at(density: Density, centre: Tensor) -> Tensor:
@@ -68,18 +77,16 @@ def _root_at(density: Density, centre: Tensor) -> Tensor:
     return axes * curvatures.clamp(min=1).rsqrt()
 
 
-def _strode(frame: Frame, here: Blocks) -> Blocks:
-    """Towards zero residuals: each group as far as suits it, for the stride of the weights that does best."""
-    tried = []
-    for stride in _STRIDES if here.weights.numel() else _STRIDES[:1]:
-        rests = 1 - here.top.new_tensor(_STRIDES)[:, None, None]
-        trials = Blocks(
-            here.top.expand(len(rests), -1),
-            rests * here.groups,
-            (1 - stride) * here.weights.expand(len(rests), -1),
+def _newton_step(space: Reparametrisation, here: Tensor) -> Tensor:
+    """Towards zero residuals: each last unit as far as suits it, for the best stride of the other levels."""
+    hyper, (*earlier, last) = space.hierarchy.split(here)
+    rests, tried = 1 - here.new_tensor(_STRIDES)[:, None, None], []
+    for stride in _STRIDES if earlier else _STRIDES[:1]:
+        others = [(1 - stride) * each for each in earlier]
+        _, rest, last_level = space.given_all_but_last(
+            hyper.expand(len(rests), -1), [each.expand(len(rests), -1, -1) for each in others]
         )
-        rest, by_group = frame.parts(trials.flat())
-        values, best = by_group.max(0)
-        chosen = Blocks(here.top, rests[best, 0] * here.groups, trials.weights[:1])
-        tried.append((float((rest[0] + values.sum()).nan_to_num(-math.inf)), chosen))
-    return max(tried, key=lambda pair: pair[0])[1]
+        values, best = last_level(rests * last)[1].nan_to_num(-math.inf).max(0)
+        position = space.hierarchy.join(hyper, [*others, rests[best, 0] * last])
+        tried.append((float((rest[0] + values.sum()).nan_to_num(-math.inf)), position))
+    return space.coordinates(max(tried, key=lambda pair: pair[0])[1])

@@ -1,11 +1,11 @@
-"""Coordinates that straighten the density of a `Hierarchy`.
+"""A transport map that takes the latents of a `Hierarchy` to nearly standard normal residuals.
 
-Where the data pin a group down, its effect must move whenever the centre or the spread does, which makes a
-funnel. So the chains move in the residuals of a Gaussian guess at each group's conditional posterior
-(Kleppe 2019). That is only a change of variables: a poor guess costs speed alone.
+Where the data pin a group down, its latents must move whenever the hyperparameters do, which makes a funnel.
+So the chains move in the residuals of a Laplace approximation to the latents' conditional posterior (Kleppe
+2019). That is only a change of variables: a poor approximation costs speed alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,148 +14,129 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.algebra import identity_like
-from dcto_torch.inference.groups.hierarchy import Blocks, Hierarchy, Level, times
+from dcto_torch.inference.groups.hierarchy import (
+    Hierarchy,
+    LatentModel,
+    Latents,
+    Level,
+    pooled_products,
+    times,
+)
 
 
-class _Guess(NamedTuple):
-    """A Gaussian whose precision is `factor` times its transpose, and whose mean is `at` zero."""
+class Gaussian(NamedTuple):
+    """One for each unit. Its precision is L Lᵀ, for the `factor` L, and its mean is L⁻ᵀ `offset`."""
 
     factor: Tensor
     offset: Tensor
 
-    def at(self, residual: Tensor) -> Tensor:
-        whitened = (self.offset + residual).unsqueeze(-1)
+    def latents(self, residuals: Tensor | float) -> Tensor:
+        whitened = (self.offset + residuals).unsqueeze(-1)
         return torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True).squeeze(-1)
 
-    def residual(self, value: Tensor) -> Tensor:
-        return times(self.factor.mT, value) - self.offset
+    def residuals(self, latents: Tensor) -> Tensor:
+        return times(self.factor.mT, latents) - self.offset
+
+
+@dataclass(frozen=True)
+class LaplaceApproximation:
+    """The latents' posterior under normal equations, as a Gaussian for each level given those before it.
+
+    By level, it holds L, and L⁻¹ Rᵀ times the columns of b and of the ancestors.
+    """
+
+    levels: Sequence[Level]
+    roots: Sequence[Tensor]
+    factors: list[Tensor]
+    whitened: list[Tensor]
+
+    @classmethod
+    def of(
+        cls, levels: Sequence[Level], roots: Sequence[Tensor], equations: Sequence[Tensor]
+    ) -> "LaplaceApproximation":
+        """Block elimination from the last level up, which costs in proportion to the units."""
+        left, factors, whitened = list(equations), [], []
+        for level, root in zip(reversed(levels), reversed(roots), strict=True):
+            rows, size = root.mT @ left.pop(), root.shape[-1]
+            others, own = rows.split([rows.shape[-1] - size, size], -1)
+            factor, failed = torch.linalg.cholesky_ex(own @ root + identity_like(root))
+            factors.append(factor.masked_fill(failed[..., None, None] > 0, torch.nan))
+            whitened.append(solved := torch.linalg.solve_triangular(factors[-1], others, upper=False))
+            for place, owners in enumerate(level.ancestors):
+                units, size, width = left[place].shape[-3:]
+                columns = solved[..., :width]
+                left[place] = left[place] - pooled_products(columns[..., -size:], columns, owners, units)
+        return cls(levels, roots, factors[::-1], whitened[::-1])
 
     @property
     def log_jacobian(self) -> Tensor:
-        return -self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        """Of the map from residuals to latents."""
+        return -torch.cat([each.diagonal(0, -2, -1).flatten(-2) for each in self.factors], -1).log().sum(-1)
 
+    def after(self, earlier: Latents) -> Gaussian:
+        """That of the next level, given the latents of the `earlier` ones."""
+        place = len(earlier)
+        offset, coupling = self.whitened[place][..., 0], self.whitened[place][..., 1:]
+        above = zip(self.roots, earlier, self.levels[place].ancestors, strict=False)
+        if values := [times(root, each).index_select(-2, owners) for root, each, owners in above]:
+            offset = offset - times(coupling, torch.cat(values, -1))
+        return Gaussian(self.factors[place], offset)
 
-_Guesses = tuple[_Guess, Callable[[Tensor], _Guess]]
-"""That of the weights, and that of the effects for any weights."""
+    def latents(self, residuals: Sequence[Tensor | float]) -> list[Tensor]:
+        """Of as many levels as there are `residuals` for."""
+        latents: list[Tensor] = []
+        for each in residuals:
+            latents.append(self.after(latents).latents(each))
+        return latents
+
+    def residuals(self, latents: Latents) -> list[Tensor]:
+        return [self.after(latents[:place]).residuals(each) for place, each in enumerate(latents)]
 
 
 @dataclass(frozen=True)
 class Transport:
-    """The likelihood as a quadratic, about the groups' `values` and the `constants`.
+    """Gives the Laplace approximation for any hyperparameters.
 
-    For each group it has a `precision`, a `pull` and a `coupling` to the constants and the shared part. With
-    the groups integrated out, the shared part has `shared_precision`, and a pull that is `shared_pull` less
-    `shared_coupling` times the centre and the constants.
-
-    An error in it holds the top in place: a small one in each of many groups, or a large one far out in a
-    tail. So at every step, each of the `turns` takes the quadratic again about the last one's mean, which
-    depends on the top alone.
+    It starts from `stored` normal equations, which are quick but linear in the constants and blind to the
+    noise. An error in them holds the hyperparameters in place: a small one in each of many groups, or a large
+    one where a bias makes up for a constant. Each of the `newton_steps` takes them afresh about the last
+    mean, which depends on the hyperparameters alone. With none stored, the first is about zero, which favours
+    no mode.
     """
 
-    values: Tensor
-    constants: Tensor
-    precision: Tensor
-    pull: Tensor
-    coupling: Tensor
-    shared_precision: Tensor
-    shared_pull: Tensor
-    shared_coupling: Tensor
-    turns: int
+    levels: tuple[Level, ...]
+    stored: Sequence[Tensor] | None
+    newton_steps: int
 
     @classmethod
-    def about(cls, hierarchy: Hierarchy, draws: Blocks, turns: int = 0) -> "Transport":
+    def about(cls, hierarchy: Hierarchy, draws: Tensor, newton_steps: int = 0) -> "Transport":
         """Averaged over the `draws`, so that it suits a curved ridge as a whole."""
-        level, k, count = hierarchy.level(draws.top), hierarchy.sizes[2], len(draws.top)
-        values = level.centre.unsqueeze(1) + draws.groups @ level.spread.mT
-        gram = values.new_zeros(())
-        for one in (draws.rows(slice(draw, draw + 1)) for draw in range(count)):
+        totals = [draws.new_zeros(())] * len(hierarchy.levels)
+        for hyper, latents in map(hierarchy.split, draws.split(1)):
             clock.check()
-            each = hierarchy.level(one.top).normal_equations(one.groups, one.weights)[0]
-            gram = gram + each.nan_to_num(0.0, 0.0, 0.0) / count
-        matrix, middle, first = gram[:, :-1, :-1], values.mean(0), level.constants.shape[-1]
-        pull = gram[:, :-1, -1] + matrix[..., k + first :] @ times(level.root, draws.weights).mean(0)
-        prior, coupling = (
-            torch.linalg.inv((level.spread @ level.spread.mT).mean(0)),
-            matrix[:, :k, k:].contiguous(),
-        )
-        passed = torch.linalg.solve(matrix[:, :k, :k] + prior, coupling).mT
-        precision = (matrix[:, k:, k:] - passed @ coupling).sum(0)
-        shared_pull = (pull[:, k:] - times(passed, pull[:, :k] - middle @ prior)).sum(0)
-        shared_coupling = torch.cat([passed.sum(0) @ prior, precision[:, :first]], -1)
-        own = matrix[:, :k, :k].contiguous(), pull[:, :k].contiguous(), coupling
-        shared = precision[first:, first:], shared_pull[first:], shared_coupling[first:]
-        return cls(middle, level.constants.mean(0), *own, *shared, turns)
+            equations = hierarchy.given(hyper).normal_equations(latents)
+            totals = [a + b[0].nan_to_num(0.0, 0.0, 0.0) for a, b in zip(totals, equations, strict=True)]
+        return cls(hierarchy.levels, [each / len(draws) for each in totals], newton_steps)
 
-    def forward(self, level: Level, residuals: Blocks) -> tuple[Blocks, Tensor]:
-        """The effects and weights, and the log Jacobian of that map."""
-        weights, effects_at, log_jacobian = self.groups_given(level, residuals)
-        return Blocks(residuals.top, effects_at(residuals.groups), weights), log_jacobian
-
-    def groups_given(
-        self, level: Level, residuals: Blocks
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
-        """As `forward`, but the effects come as a function of the groups' residuals."""
-        shared, groups_at = self._guesses(level)
-        groups = groups_at(weights := shared.at(residuals.weights))
-        return weights, groups.at, shared.log_jacobian + groups.log_jacobian.sum(-1)
-
-    def inverse(self, level: Level, plain: Blocks) -> Blocks:
-        shared, groups_at = self._guesses(level)
-        return Blocks(
-            plain.top, groups_at(plain.weights).residual(plain.groups), shared.residual(plain.weights)
-        )
-
-    def _guesses(self, level: Level) -> _Guesses:
-        constants, spread = level.constants - self.constants, level.spread.unsqueeze(1)
-        pull = self.shared_pull - torch.cat([level.centre, constants], -1) @ self.shared_coupling.T
-        shared = _of_weights(level.root, self.shared_precision, pull)
-        factor = _factor(spread.mT @ self.precision @ spread)
-        own = self.pull - times(self.precision, level.centre.unsqueeze(1) - self.values)
-
-        def groups_at(weights: Tensor) -> _Guess:
-            others = torch.cat([constants, times(level.root, weights)], -1)
-            pull = (own - torch.einsum("gka,ca->cgk", self.coupling, others)) @ level.spread
-            return _Guess(factor, _whitened(factor, pull.unsqueeze(-1)).squeeze(-1))
-
-        guesses: _Guesses = shared, groups_at
-        for _ in range(self.turns):
-            groups = guesses[1](weights := guesses[0].at(0 * shared.offset))
-            guesses = _about(level, groups.at(0 * groups.offset), weights)
-        return guesses
+    def __call__(self, model: LatentModel) -> LaplaceApproximation:
+        laplace = None
+        if self.stored is not None:
+            equations = [_given(each, model.constants) for each in self.stored]
+            laplace = LaplaceApproximation.of(self.levels, model.roots, equations)
+        for _ in range(self.newton_steps):
+            if laplace is None:
+                mean = [model.log_prior.new_zeros(len(model.log_prior), *x.places.shape) for x in self.levels]
+            else:
+                mean = laplace.latents([0.0] * len(self.levels))
+            laplace = LaplaceApproximation.of(self.levels, model.roots, model.quick_normal_equations(mean))
+        assert laplace is not None
+        return laplace
 
 
-def _about(level: Level, effects: Tensor, weights: Tensor) -> _Guesses:
-    """From the level's own quadratic at one point."""
-    own, cross, precision = level.quadratic(effects, weights)
-    gain, coupling, shared = own[..., :-1, :-1], cross[..., :-1, :], times(level.root, weights)
-    factor, pull = (
-        _factor(gain),
-        own[..., :-1, -1] + times(gain, effects) + times(coupling, shared.unsqueeze(1)),
-    )
-    whitened = _whitened(factor, torch.cat([coupling, pull.unsqueeze(-1)], -1))
-    taken = whitened.flatten(1, 2).mT @ whitened.flatten(1, 2)
-    shared_pull = (
-        cross[..., -1, :].sum(1) + times(precision, shared) + (coupling * effects.unsqueeze(-1)).sum((1, 2))
-    )
-
-    def groups_at(weights: Tensor) -> _Guess:
-        return _Guess(
-            factor, whitened[..., -1] - times(whitened[..., :-1], times(level.root, weights).unsqueeze(1))
-        )
-
-    return _of_weights(level.root, precision - taken[:, :-1, :-1], shared_pull - taken[:, :-1, -1]), groups_at
-
-
-def _of_weights(root: Tensor, precision: Tensor, pull: Tensor) -> _Guess:
-    factor = _factor(root.mT @ precision @ root)
-    return _Guess(factor, _whitened(factor, root.mT @ pull.unsqueeze(-1)).squeeze(-1))
-
-
-def _factor(gain: Tensor) -> Tensor:
-    """For a standard normal prior, to whose precision the data add `gain`."""
-    factor, failed = torch.linalg.cholesky_ex(gain + identity_like(gain))
-    return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
-
-
-def _whitened(factor: Tensor, columns: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
+def _given(equations: Tensor, constants: Tensor) -> Tensor:
+    """One level's normal equations, with the columns of the constants taken into b."""
+    count = constants.shape[-1]
+    pull = equations[..., 0] - torch.nn.functional.linear(
+        constants, equations[..., 1 : 1 + count].flatten(0, 1)
+    ).unflatten(-1, equations.shape[:2])
+    return torch.cat([pull.unsqueeze(-1), equations[..., 1 + count :].expand(len(pull), -1, -1, -1)], -1)

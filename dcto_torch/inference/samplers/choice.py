@@ -11,7 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.inference.chains import Chains, Task
-from dcto_torch.inference.groups.sampler import by_groups
+from dcto_torch.inference.groups.sampler import by_groups, by_tempered_groups
 from dcto_torch.inference.kernels.movers import Mover, Trajectories
 from dcto_torch.inference.kernels.stock import needs_model
 from dcto_torch.inference.samplers.gibbs import by_gibbs
@@ -59,9 +59,7 @@ class TemperedSampler:
 
     def stages(self, task: Task) -> Iterator[Chains]:
         if task.density.hierarchy is not None:
-            raise InputError(
-                'sampler="smc" cannot go with group, whose parameters are too many for it. Give "auto".'
-            )
+            return by_tempered_groups(task, task.density.hierarchy)
         return by_smc(task)
 
     def mover(self) -> Trajectories:

@@ -1,12 +1,13 @@
-"""The measurements of groups, which are independent once the shared GPs are given at their inducing points.
+"""The measurements of groups, which are independent once the GPs that they share are given.
 
-A group's rows are y = η(θ_g) + P s + Q u + ε. The shared s is among the parameters. The group's own u is
-integrated out, by one small factorisation for each group.
+A group's rows are y = η(θ_g) + Σ P s + Q u + ε. Each s is a GP at its inducing points: the shared bias, or
+that of an outer level. Those are among the parameters. The group's own u is integrated out, by one small
+factorisation for each group, unless the errors are not Gaussian. Then it is sampled too.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -15,79 +16,103 @@ from torch import Tensor
 from dcto_torch.gp.algebra import add_diagonal, identity_like, log_gain
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known
-from dcto_torch.inference.parameters import Values
-from dcto_torch.models.groups.population import SHARED, GroupPrior
-from dcto_torch.models.groups.rows import GroupRows
+from dcto_torch.inference.parameters import Parameter, Values
+from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.groups.levels import GroupLevel
+from dcto_torch.models.groups.population import Own, Population
+from dcto_torch.models.groups.rows import GroupRows, LevelRows
 from dcto_torch.models.likelihoods.gaussian import log_normal_density
 from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
-from dcto_torch.models.observations.noise import Autoregressive, Independent
+from dcto_torch.models.observations.noise import Autoregressive, Correlated, Independent
 from dcto_torch.models.observations.reduction import Observations, Reduced
 from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
+from dcto_torch.models.parameters import STANDARD_NORMAL, Groups
 from dcto_torch.models.terms.reality import Reality
+from dcto_torch.models.terms.response import Response
+from dcto_torch.models.terms.simulator import SimulatorTerm
 
-# Of the shared GPs' variance. It lets a smooth kernel be factored, and is far below any measurement's error.
+SHARED = "shared_weights"
+"""The standard normals behind the shared GPs' values at their inducing points."""
+
+# Of a sampled GP's variance. It lets a smooth kernel be factored, and is far below any measurement's error.
 _JITTER = 1e-7
+# On the models' scale. It covers the rounding in a difference of an emulator's covariances.
+_EMULATOR_JITTER = 1e-8
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """All that does not move. `known` is the known part of the shared bias."""
+    """All that does not move. `levels` lays out the rows for each, and `known` is that part of the bias."""
 
-    prior: GroupPrior
+    population: Population
+    levels: list[LevelRows]
     rows: GroupRows
     observations: Observations
     known: Known | None
 
-    def likelihood(
-        self, observations: Observations, values: Values, mean: Moment, covariance: Moment
-    ) -> "SharedLikelihood":
-        """A `LikelihoodFactory`."""
-        return SharedLikelihood(self, values, covariance)
+    @classmethod
+    def of(
+        cls, population: Population, seen: Observations, known: Known | None, basis: TimeBasis | None
+    ) -> "Grouping":
+        levels = [LevelRows.of(level, seen, basis) for level in population.levels]
+        return cls(population, levels, GroupRows.of(levels[-1], seen), seen, known)
+
+    @cached_property
+    def integrates(self) -> bool:
+        """Whether the innermost groups have GPs of their own that are integrated out."""
+        spec = self.population.spec
+        is_gaussian = spec.censoring is None and not any(noise.is_student for noise in spec.noise)
+        return is_gaussian and self.population.has_process(self.population.levels[-1])
+
+    @cached_property
+    def sampled(self) -> list[GroupLevel]:
+        """The levels whose members' GPs are among the parameters."""
+        levels = self.population.levels[: -1 if self.integrates else None]
+        return list(filter(self.population.has_process, levels))
+
+    @property
+    def parameters(self) -> Groups:
+        spec = self.population.spec
+        sizes = {SHARED: 0 if spec.is_exact else len(self.observations.inducing)} | {
+            level.key("weights"): self.levels[level.depth].inducing.numel() for level in self.sampled
+        }
+        return {key: [Parameter(STANDARD_NORMAL)] * (len(spec.outputs) * n) for key, n in sizes.items()}
+
+    def simulated(self, response: Response, values: Values, offsets: Tensor) -> Tensor:
+        """The simulator at each row, `... x outputs x rows`, for the groups' `... x groups x k` offsets."""
+        own = self.population.own(values, offsets).index_select(-2, self.levels[-1].member_of_row)
+        mean = response.simulator.mean(self.population.points(response, Points.of(self.rows.sites), own))
+        return mean.expand(*mean.shape[:-2], *self.observations.values.shape)
 
     def footprint(self, reality: Reality) -> int:
         """Roughly how many numbers one evaluation of the likelihood needs."""
-        own, count = self.rows.inducing.shape[-1] * self.prior.has_process, len(self.observations.inducing)
-        emulated = reality.simulator.model.footprint(len(self.rows.sites) + 2 * own * self.rows.count) // 4
+        groups, size = self.levels[-1].inducing.shape
+        own, count = (
+            size * self.population.has_process(self.population.levels[-1]),
+            len(self.observations.inducing),
+        )
+        emulated = reality.simulator.model.footprint(len(self.rows.sites) + 2 * own * groups) // 4
         shared = 0 if reality.is_exact else reality.footprint(count, count)
         return self.observations.values.numel() * (3 + own) + emulated + shared
 
-    def simulated(self, constants: Tensor) -> Tensor:
-        """At each row, `... x outputs x rows`, for `... x (groups or 1) x parameters` constants."""
-        own, of_row = self.prior.columns, self.rows.group_of_row
-        if isinstance(self.prior.simulator, Known):
-            # A function takes its columns one at a time, and a shared one need not be repeated for that.
-            columns = enumerate(constants.unbind(-1))
-            blocks = [
-                (
-                    x.expand(*x.shape[:-1], self.rows.count).index_select(-1, of_row)
-                    if j in own
-                    else x[..., :1]
-                ).unsqueeze(-1)
-                for j, x in columns
-            ]
-        else:
-            blocks = [constants if constants.shape[-2] == 1 else constants.index_select(-2, of_row)]
-        mean = self.prior.simulator.mean(Points.of(self.rows.sites, *blocks))
-        return mean.expand(*constants.shape[:-2], *self.observations.values.shape)
-
     @property
     def approximations(self) -> list[str]:
-        seen, prior = self.observations, self.prior
-        notes = []
-        if not seen.exact and not prior.spec.is_exact:
+        seen, population, notes = self.observations, self.population, []
+        if not seen.exact and not population.spec.is_exact:
             notes.append(
                 f"The shared GPs are interpolated from {len(seen.inducing)} of the {len(seen.sites):,} "
                 "settings."
             )
-        if prior.has_process and not self.rows.exact:
-            notes.append(
-                f"A group's own bias is interpolated from {self.rows.inducing.shape[-1]} of its settings."
-            )
-        if prior.is_emulated:
+        notes += [
+            f"Each {level.name}'s own bias is interpolated from {rows.inducing.shape[-1]} of its settings."
+            for level, rows in zip(population.levels, self.levels, strict=True)
+            if population.has_process(level) and not rows.exact
+        ]
+        if population.is_emulated:
             notes.append(
                 "The emulator's errors at the groups' constants are linked only through the typical group."
             )
-        if prior.has_process and seen.shape is not None:
+        if self.integrates and seen.shape is not None:
             notes.append("A relative error is sized without the group's own bias.")
         return notes
 
@@ -98,29 +123,34 @@ class Grouping:
 
 @dataclass(frozen=True)
 class SharedLikelihood:
-    """A `Likelihood` that knows the shared GPs. `covariance` gives theirs at the inducing points."""
+    """A `Likelihood` that knows the shared GPs. `covariance` gives theirs at the inducing points.
+
+    It keeps what no group's effects or GP weights change.
+    """
 
     grouping: Grouping
+    simulator: SimulatorTerm
     values: Values
-    covariance: Callable[[], Tensor]
+    covariance: Moment
 
-    @cached_property
-    def root(self) -> Tensor:
-        """L, for s = L w."""
-        factor, failed = torch.linalg.cholesky_ex(add_diagonal(self._covariance, self._jitter))
-        return factor.masked_fill(failed[..., None, None] > 0, math.nan)
-
-    def shared(self, weights: Tensor) -> Tensor:
-        """s, `... x outputs x inducing`."""
-        shape = len(self.grouping.observations.values), len(self.grouping.observations.inducing)
-        if not weights.shape[-1]:
-            return weights.new_zeros(*weights.shape[:-1], *shape)
-        return (self.root @ weights.unflatten(-1, shape).unsqueeze(-1)).squeeze(-1)
+    @classmethod
+    def of(
+        cls,
+        grouping: Grouping,
+        simulator: SimulatorTerm,
+        _: Observations,
+        values: Values,
+        __: Moment,
+        covariance: Moment,
+    ) -> "SharedLikelihood":
+        """A `LikelihoodFactory`, once the first two are given."""
+        return cls(grouping, simulator, values, covariance)
 
     @cached_property
     def reduced(self) -> Reduced:
         shared = self.shared(self.values[SHARED])
-        return Reduced(shared, self._jitter[..., None, None] * identity_like(shared), shared.new_zeros(()))
+        noise = _jitter(self._covariance)[..., None, None] * identity_like(shared)
+        return Reduced(shared, noise, shared.new_zeros(()))
 
     def log_density(self) -> Tensor:
         return self.by_group().log_densities.sum(-1)
@@ -131,59 +161,128 @@ class SharedLikelihood:
     def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
         raise AssertionError("Only a MAP fit simulates measurements, and it takes no groups.")
 
-    def by_group(self) -> "GroupLikelihood":
-        effects = self.grouping.prior.effects(self.values)
-        return GroupLikelihood(self.grouping, self.values, effects, self.shared(self.values[SHARED]))
+    def by_group(self, latents: Mapping[str, Tensor] | None = None) -> "GroupLikelihood":
+        """Any `latents` take the place of those effects and weights among the values."""
+        return GroupLikelihood(self, {**self.values, **(latents or {})})
+
+    @cached_property
+    def root(self) -> Tensor:
+        """L of the shared GPs, for s = L w."""
+        return _root(self._covariance)
+
+    def shared(self, weights: Tensor) -> Tensor:
+        """s, `... x outputs x inducing`."""
+        shape = len(self.grouping.observations.values), len(self.grouping.observations.inducing)
+        if not weights.shape[-1]:
+            return weights.new_zeros(*weights.shape[:-1], *shape)
+        return (self.root @ weights.unflatten(-1, shape).unsqueeze(-1)).squeeze(-1)
+
+    @cached_property
+    def bias_roots(self) -> dict[int, Tensor]:
+        """The same for the bias of each sampled level, by depth: `... x outputs x members x m x m`."""
+        return {level.depth: _root(self.bias_covariances[level.depth]) for level in self.grouping.sampled}
+
+    @cached_property
+    def bias_covariances(self) -> list[Tensor]:
+        """K by level, of each member's bias at its inducing points."""
+        population, covariances = self.grouping.population, []
+        for level, rows in zip(population.levels, self.grouping.levels, strict=True):
+            mean = None if population.columns else self.typical[..., rows.inducing].movedim(-2, 0)
+            own = Own(self.inducing_sites(level.depth), mean)
+            covariance = population.bias_covariance(level, self.values, own, own)
+            shape = len(rows.inducing), *self.values["noise_scale"].shape, -1, -1
+            covariances.append(covariance.expand(shape).movedim(0, -3))
+        return covariances
+
+    def inducing_sites(self, depth: int) -> Tensor:
+        """`members x ... x m x d`, so that they broadcast against the draws."""
+        sites = self.grouping.rows.sites[self.grouping.levels[depth].inducing]
+        return sites.reshape(len(sites), *[1] * (self.values["noise_scale"].dim() - 1), *sites.shape[1:])
+
+    @cached_property
+    def response(self) -> Response:
+        return self.simulator.response(self.values)
+
+    @cached_property
+    def typical(self) -> Tensor:
+        """The simulator at each row, with the median constants."""
+        mean = self.response.mean(Points.of(self.grouping.rows.sites))
+        return mean.expand(*self.values["noise_scale"].shape, len(self.grouping.rows.sites))
+
+    @cached_property
+    def errors(self) -> "_GaussianErrors":
+        """Where they are Gaussian, and of a size that does not depend on the fit."""
+        seen, errors = self.grouping.observations, self.grouping.observations.errors
+        if seen.neighbours is None:
+            return _GaussianErrors(errors, self.values["noise_scale"], self.grouping.rows)
+        assert isinstance(errors, Independent)
+        linked = Autoregressive(errors, seen.neighbours, self.values["noise_memory"])
+        return _GaussianErrors(linked, self.values["noise_scale"], self.grouping.rows)
 
     @cached_property
     def _covariance(self) -> Tensor:
         return self.covariance()
 
+
+@dataclass(frozen=True)
+class _GaussianErrors:
+    """Their covariance Σ is `scale` times that of the `errors`, which link no two groups."""
+
+    errors: Independent | Autoregressive | Correlated
+    scale: Tensor
+    rows: GroupRows
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """Σ⁻¹ `columns`."""
+        return self.errors.solve(columns) / self.scale[..., None, None]
+
     @cached_property
-    def _jitter(self) -> Tensor:
-        return _JITTER * self._covariance.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-30
+    def gram(self) -> Tensor:
+        """Γ = Qᵀ Σ⁻¹ Q, for each group."""
+        return self.rows.gram(self.errors) / self.scale[..., None, None, None]
 
 
 @dataclass(frozen=True)
 class GroupLikelihood:
-    """For the groups' `effects` and the `shared` GPs. Matrices are `... x outputs x groups x m x m`.
+    """Each innermost group's, for the latents among the `values`.
 
-    Those with the same `values` can share a `memo` of what their effects do not change.
+    Matrices are `... x outputs x groups x m x m`. C is the covariance of a group's rows.
     """
 
-    grouping: Grouping
+    shared: SharedLikelihood
     values: Values
-    effects: Tensor
-    shared: Tensor
-    memo: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.shared.grouping
 
     @cached_property
     def log_densities(self) -> Tensor:
         """`... x outputs x groups`."""
         seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
-        if self._is_rowwise:
-            assert seen.shape is not None
+        if seen.shape is not None and not self.grouping.integrates:
             return rows.totals(seen.shape.log_density(residuals, self._variances).where(seen.observed, 0.0))
-        solved, scale = self._solved(residuals.unsqueeze(-1)), self._scale.unsqueeze(-1)
+        errors = self._errors
+        solved = errors.solve(residuals.unsqueeze(-1))
         terms = (
             residuals * solved.squeeze(-1)
-            + self._errors.log_variances()
-            + seen.observed * torch.log(2 * math.pi * scale)
+            + errors.errors.log_variances()
+            + seen.observed * torch.log(2 * math.pi * errors.scale.unsqueeze(-1))
         )
-        if not self.grouping.prior.has_process:
+        if not self.grouping.integrates:
             return rows.totals(terms) / -2
-        return log_gain(self._covariance, self._gram, rows.at_inducing(solved)) - rows.totals(terms) / 2
+        return log_gain(self._covariance, errors.gram, rows.at_inducing(solved)) - rows.totals(terms) / 2
 
     def normal_equations(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Xᵀ C⁻¹ X and Qᵀ C⁻¹ X for each group, where C is the covariance of its rows.
-
-        X holds the `slopes`, `... x outputs x rows x c`, and then the residuals.
-        """
-        rows = self.grouping.rows
-        residuals = self._reweighted[1] if self._is_rowwise else self.residuals
-        columns = torch.cat([slopes, residuals.unsqueeze(-1)], -1)
-        gram, pull = rows.products(columns, solved := self._solved(columns)), rows.at_inducing(solved)
-        if not self.grouping.prior.has_process:
+        """Xᵀ C⁻¹ X and Qᵀ C⁻¹ X. X holds the residuals, and then the `... x outputs x rows x c` slopes."""
+        rows, is_gaussian = (
+            self.grouping.rows,
+            self.grouping.observations.shape is None or self.grouping.integrates,
+        )
+        residuals = self.residuals if is_gaussian else self._reweighted[1]
+        columns = torch.cat([residuals.unsqueeze(-1), slopes], -1)
+        gram, pull = rows.products(columns, solved := self._errors.solve(columns)), rows.at_inducing(solved)
+        if not self.grouping.integrates:
             return gram, pull
         left = self._kept.mT @ pull
         return gram - (self._covariance @ pull).mT @ left, left
@@ -191,63 +290,80 @@ class GroupLikelihood:
     @cached_property
     def precision(self) -> Tensor:
         """Qᵀ C⁻¹ Q."""
-        return self._gram @ self._kept if self.grouping.prior.has_process else self._gram
+        return self._errors.gram @ self._kept if self.grouping.integrates else self._errors.gram
 
     def leave_one_out(self) -> LeftOutRows:
-        """Given each group's constants and the shared GPs."""
+        """Predicts each row from its group's others, given the constants and the sampled GPs."""
         seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
-        if self._is_rowwise:
-            assert seen.shape is not None
+        if seen.shape is not None and not self.grouping.integrates:
             factors = torch.where(seen.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
             errors = residuals.masked_fill(seen.shape.sides != 0, math.nan)
             variances = (factors * self._variances).expand_as(errors)
             return LeftOutRows(errors, variances, seen.shape.log_density(residuals, self._variances))
-        solved = self._solved(residuals.unsqueeze(-1))
-        pull, precision = solved.squeeze(-1), self._errors.diagonal / self._scale.unsqueeze(-1)
-        if self.grouping.prior.has_process:
+        solved, own = self._errors.solve(residuals.unsqueeze(-1)), self.grouping.levels[-1]
+        pull, precision = solved.squeeze(-1), self._errors.errors.diagonal / self._errors.scale.unsqueeze(-1)
+        if self.grouping.integrates:
             # C⁻¹ = Σ⁻¹ - Σ⁻¹ Q M Qᵀ Σ⁻¹, where M is the covariance of u given the rows.
-            weighted = self._solved(rows.interpolation.expand(len(seen.values), -1, -1))
-            left = (self._kept @ self._covariance).index_select(-3, rows.group_of_row)
+            weighted = self._errors.solve(own.interpolation.expand(len(seen.values), -1, -1))
+            left = (self._kept @ self._covariance).index_select(-3, own.member_of_row)
             explained = (left @ weighted.unsqueeze(-1)).squeeze(-1)
-            pulls = rows.at_inducing(solved).squeeze(-1).index_select(-2, rows.group_of_row)
+            pulls = rows.at_inducing(solved).squeeze(-1).index_select(-2, own.member_of_row)
             pull, precision = pull - (explained * pulls).sum(-1), precision - (explained * weighted).sum(-1)
         variances = (1 / precision.clamp(min=1e-300)).expand_as(pull)
         return LeftOutRows(pull * variances, variances, log_normal_density(pull * variances, variances))
 
-    def learned(self) -> tuple[Tensor, Tensor]:
-        """Qᵀ C⁻¹ Q and Qᵀ C⁻¹ r, by which a group's rows inform its own GP anywhere else."""
-        pull = self.grouping.rows.at_inducing(self._solved(self.residuals.unsqueeze(-1)))
-        return self.precision, (self._kept.mT @ pull).squeeze(-1)
+    def learned(self, level: GroupLevel) -> tuple[Tensor, Tensor]:
+        """A and a, by which each member's GP has mean kᵀa and variance less kᵀAk anywhere else.
+
+        k is its covariance with the member's inducing points.
+        """
+        if level not in self.grouping.sampled:
+            pull = self.grouping.rows.at_inducing(self._errors.solve(self.residuals.unsqueeze(-1)))
+            return self.precision, (self._kept.mT @ pull).squeeze(-1)
+        root = self._root(level)
+        inverse = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+        return inverse.mT @ inverse, (inverse.mT @ self._weights(level)).squeeze(-1)
 
     @cached_property
-    def constants(self) -> Tensor:
-        return self.grouping.prior.constants(self.values, self.effects)
+    def offsets(self) -> Tensor:
+        return self.grouping.population.offsets(self.values)[-1]
 
     @cached_property
     def simulated(self) -> Tensor:
-        return self.grouping.simulated(self.constants)
+        if not self.grouping.population.columns:
+            return self.shared.typical
+        return self.grouping.simulated(self.shared.response, self.values, self.offsets)
 
     @property
     def fitted(self) -> Tensor:
-        """Reality at each row, but for the group's own GP."""
+        """Reality at each row, but for any GP that is integrated out."""
         grouping = self.grouping
         fitted = self.simulated + grouping.known_bias
-        if grouping.prior.spec.is_exact:
-            return fitted
-        return fitted + self.shared @ grouping.observations.interpolation.T
+        if not grouping.population.spec.is_exact:
+            fitted = fitted + self.shared.shared(self.values[SHARED]) @ grouping.observations.interpolation.T
+        for level in grouping.sampled:
+            at_inducing = (self._root(level) @ self._weights(level)).squeeze(-1)
+            fitted = fitted + grouping.levels[level.depth].interpolated(at_inducing)
+        return fitted
 
     @cached_property
     def residuals(self) -> Tensor:
         seen = self.grouping.observations
         return (seen.values - self.fitted).where(seen.observed, 0.0)
 
-    @property
-    def _is_rowwise(self) -> bool:
-        return self.grouping.observations.shape is not None and not self.grouping.prior.has_process
+    def _weights(self, level: GroupLevel) -> Tensor:
+        """w of a sampled level, as columns."""
+        members, size = self.grouping.levels[level.depth].inducing.shape
+        return self.values[level.key("weights")].unflatten(-1, (members, -1, size, 1)).transpose(-4, -3)
+
+    def _root(self, level: GroupLevel) -> Tensor:
+        if self.grouping.population.is_emulated and level is self.grouping.population.levels[-1]:
+            return _root(self._covariance, _EMULATOR_JITTER)
+        return self.shared.bias_roots[level.depth]
 
     @cached_property
     def _variances(self) -> Tensor:
-        """Of errors that are not plainly Gaussian. A relative one is sized without the group's bias."""
+        """Of errors that are not plainly Gaussian. A relative one is sized by `fitted`."""
         seen = self.grouping.observations
         assert seen.shape is not None
         variances = self.values["noise_scale"].unsqueeze(-1) / seen.errors.diagonal.where(seen.observed, 1.0)
@@ -256,58 +372,50 @@ class GroupLikelihood:
         sizes = seen.values - self.residuals - seen.shape.zero
         return variances + (self.values["noise_relative"].unsqueeze(-1) * sizes).square()
 
-    @property
-    def _scale(self) -> Tensor:
-        scale = self.values["noise_scale"]
-        return scale if self.grouping.observations.shape is None else torch.ones_like(scale)
-
     @cached_property
-    def _errors(self) -> Independent | Autoregressive:
+    def _errors(self) -> _GaussianErrors:
         seen = self.grouping.observations
-        assert isinstance(seen.errors, Independent)
-        if seen.shape is not None:
-            return self._reweighted[0] if self._is_rowwise else Independent(seen.observed / self._variances)
-        if seen.neighbours is None:
-            return seen.errors
-        return Autoregressive(seen.errors, seen.neighbours, self.values["noise_memory"])
+        if seen.shape is None:
+            return self.shared.errors
+        precisions = 1 / self._variances if self.grouping.integrates else self._reweighted[0]
+        ones = torch.ones_like(self.values["noise_scale"])
+        return _GaussianErrors(Independent(precisions * seen.observed), ones, self.grouping.rows)
 
     @cached_property
-    def _reweighted(self) -> tuple[Independent, Tensor]:
-        """Gaussian errors, and residuals, that have the slope of the true ones and about their curvature."""
+    def _reweighted(self) -> tuple[Tensor, Tensor]:
+        """Gaussian precisions and residuals that have the slope of the true errors, and about their
+        curvature.
+        """
         seen, residuals = self.grouping.observations, self.residuals
         assert seen.shape is not None
         _, slope, bend, _ = seen.shape.tilted(residuals, torch.zeros_like(residuals), self._variances)
-        precision = (
-            torch.maximum(bend, slope.square() / ((slope * residuals).abs() + 2)) + 1e-6 / self._variances
-        )
-        return Independent(precision * seen.observed), slope / precision
-
-    def _solved(self, columns: Tensor) -> Tensor:
-        """Σ⁻¹ `columns`."""
-        return self._errors.solve(columns) / self._scale[..., None, None]
-
-    @cached_property
-    def _gram(self) -> Tensor:
-        """Γ = Qᵀ Σ⁻¹ Q."""
-        if "gram" not in self.memo or self.grouping.observations.shape is not None:
-            errors = self._errors
-            beside = errors.beside if isinstance(errors, Autoregressive) else None
-            self.memo["gram"] = (
-                self.grouping.rows.gram(errors.diagonal, beside) / self._scale[..., None, None, None]
-            )
-        return self.memo["gram"]
+        # The second is positive far out in a Student tail, and the floor far inside a censored stretch.
+        precision = torch.maximum(bend, slope.square() / ((slope * residuals).abs() + 2))
+        precision = precision + 1e-6 / self._variances
+        return precision, slope / precision
 
     @cached_property
     def _covariance(self) -> Tensor:
         """K, of each group's own GP at its inducing points."""
-        rows, prior = self.grouping.rows, self.grouping.prior
-        if "covariance" not in self.memo or prior.is_emulated:
-            mean = self.simulated[..., rows.inducing].transpose(-3, -2)
-            own = prior.located(self.values, rows.sites[rows.inducing], self.constants, mean)
-            self.memo["covariance"] = prior.covariance(self.values, own, own).transpose(-4, -3)
-        return self.memo["covariance"]
+        population, shared = self.grouping.population, self.shared
+        if not population.is_emulated:
+            return shared.bias_covariances[-1]
+        own = population.own(self.values, self.offsets).movedim(-2, 0).unsqueeze(-2)
+        located = population.located(shared.response, shared.inducing_sites(-1), own)
+        emulated = population.emulator_covariance(shared.response, located, located)
+        return shared.bias_covariances[-1] + emulated.movedim(0, -3)
 
     @cached_property
     def _kept(self) -> Tensor:
         """(I + K Γ)⁻¹, which takes K to the covariance that the rows leave."""
-        return torch.linalg.inv_ex(identity_like(self._gram) + self._covariance @ self._gram).inverse
+        gram = self._errors.gram
+        return torch.linalg.inv_ex(identity_like(gram) + self._covariance @ gram).inverse
+
+
+def _jitter(covariance: Tensor, floor: float = 1e-30) -> Tensor:
+    return _JITTER * covariance.diagonal(dim1=-2, dim2=-1).mean(-1) + floor
+
+
+def _root(covariance: Tensor, floor: float = 1e-30) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(add_diagonal(covariance, _jitter(covariance, floor)))
+    return factor.masked_fill(failed[..., None, None] > 0, math.nan)

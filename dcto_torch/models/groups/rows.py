@@ -7,68 +7,93 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from dcto_torch.inference.groups.hierarchy import pooled
 from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.observations.gathering import interpolated
+from dcto_torch.models.groups.levels import GroupLevel
+from dcto_torch.models.observations.gathering import interpolated, members_of_rows
+from dcto_torch.models.observations.noise import Autoregressive, Correlated, Independent
 from dcto_torch.models.observations.reduction import Observations
 
-# A group's own bias is a slow bend along its curve, which the second number of points carry. If no group has
-# more settings than the first, each is carried exactly.
+# An innermost group's bias is a slow bend along its curve, which the second number of points carry. If no
+# group has more settings than the first, each is carried exactly. Every step costs their cube for each group.
 _MOST_EXACT, _INDUCING = 12, 8
+# An outer group spans several curves, and there are fewer such groups.
+_OUTER_INDUCING = 16
+# Longer tiles make larger products, but pad the short groups more.
 _LONGEST_TILE = 16
 
 
 @dataclass(frozen=True)
-class GroupRows:
-    """Row i lies at `sites[i]` and belongs to `group_of_row[i]`.
+class LevelRows:
+    """The rows by the members of one level. Row i belongs to `member_of_row[i]`.
 
-    A group's own GP is carried by the rows in `inducing`, `groups x m`, and `interpolation`, `rows x m`,
-    takes it from those to each row. That is `exact` if no group has more than m settings. Each of the `tiles`
-    lists rows of one group, its `owner`, and is `filled` as far as it has any. `before` is that of any
-    `Neighbours`.
+    A member's GP is carried by the rows in `inducing`, `members x m`, and `interpolation`, `rows x m`, takes
+    it from those to each row. That is `exact` if no member has more than m settings.
     """
 
-    sites: Tensor
-    group_of_row: Tensor
+    member_of_row: Tensor
     inducing: Tensor
     interpolation: Tensor
     exact: bool
+
+    @classmethod
+    def of(cls, level: GroupLevel, seen: Observations, basis: TimeBasis | None) -> "LevelRows":
+        spec = level.spec
+        member_of_row = members_of_rows(spec, seen.values.device)[level.depth]
+        members = _rows_by_member(member_of_row)
+        time = None if spec.series is None else spec.column_of(spec.series)
+        most_exact, most = (_MOST_EXACT, _INDUCING) if level.name == spec.group else (_OUTER_INDUCING,) * 2
+        exact = max(len(seen.site_of_row[rows].unique()) for rows in members) <= most_exact
+        own = [_carried(seen, rows, time, basis, most_exact if exact else most) for rows in members]
+        size = max(len(inducing) for inducing, _ in own)
+        interpolation = seen.values.new_zeros(len(member_of_row), size)
+        for rows, (inducing, weights) in zip(members, own, strict=True):
+            interpolation[rows, : len(inducing)] = weights
+        padded = torch.stack([_padded(inducing, size, int(inducing[0])) for inducing, _ in own])
+        return cls(member_of_row, padded, interpolation, exact)
+
+    def interpolated(self, at_inducing: Tensor) -> Tensor:
+        """From `... x members x m` to `... x rows`."""
+        return (at_inducing.index_select(-2, self.member_of_row) * self.interpolation).sum(-1)
+
+
+@dataclass(frozen=True)
+class GroupRows:
+    """Sums over the rows of each group of the innermost `level`. Row i lies at `sites[i]`.
+
+    Each of the `tiles` lists rows of one group, its `owner`, and is `filled` as far as it has any. `before`
+    is that of any `Neighbours`.
+    """
+
+    level: LevelRows
+    sites: Tensor
     tiles: Tensor
     filled: Tensor
     owners: Tensor
     before: Tensor | None
 
     @classmethod
-    def of(
-        cls, seen: Observations, group_of_row: Tensor, time: int | None, basis: TimeBasis | None
-    ) -> "GroupRows":
-        members = group_of_row.argsort(stable=True).split(group_of_row.bincount().tolist())
-        exact = max(len(seen.site_of_row[rows].unique()) for rows in members) <= _MOST_EXACT
-        own = [_carried(seen, rows, time, basis, _MOST_EXACT if exact else _INDUCING) for rows in members]
-        size, length = max(len(inducing) for inducing, _ in own), min(max(map(len, members)), _LONGEST_TILE)
-        interpolation = seen.values.new_zeros(len(group_of_row), size)
-        for rows, (inducing, weights) in zip(members, own, strict=True):
-            interpolation[rows, : len(inducing)] = weights
+    def of(cls, level: LevelRows, seen: Observations) -> "GroupRows":
+        members = _rows_by_member(level.member_of_row)
+        length = min(max(map(len, members)), _LONGEST_TILE)
         tiles = torch.cat([_padded(rows, length * math.ceil(len(rows) / length), -1) for rows in members])
         tiles = tiles.reshape(-1, length)
         return cls(
+            level,
             seen.sites[seen.site_of_row],
-            group_of_row,
-            torch.stack([_padded(inducing, size, int(inducing[0])) for inducing, _ in own]),
-            interpolation,
-            exact,
             tiles.clamp(min=0),
-            (tiles >= 0).to(interpolation).unsqueeze(-1),
-            group_of_row[tiles[:, 0]],
+            (tiles >= 0).to(seen.values).unsqueeze(-1),
+            level.member_of_row[tiles[:, 0]],
             None if seen.neighbours is None else seen.neighbours.before,
         )
 
     @property
     def count(self) -> int:
-        return len(self.inducing)
+        return len(self.level.inducing)
 
     def totals(self, rows: Tensor) -> Tensor:
         """`... x rows` summed to `... x groups`."""
-        return rows.new_zeros(*rows.shape[:-1], self.count).index_add(-1, self.group_of_row, rows)
+        return rows.new_zeros(*rows.shape[:-1], self.count).index_add(-1, self.level.member_of_row, rows)
 
     def products(self, a: Tensor, b: Tensor) -> Tensor:
         """aᵀ b over each group's rows, from two of `... x rows x columns` to `... x groups x c x d`."""
@@ -78,34 +103,38 @@ class GroupRows:
         """The same, with the interpolation Q as `a`."""
         return self._pooled(self._tiled_interpolation, columns)
 
-    def gram(self, diagonal: Tensor, beside: Tensor | None) -> Tensor:
-        """Qᵀ T Q, for T with that `diagonal`, and those entries `beside` it at the rows `before`."""
-        upper = self._pooled(self._squares, diagonal.unsqueeze(-1))
-        if beside is not None:
-            upper = upper + self._pooled(self._crosses, beside.unsqueeze(-1))
-        return upper.squeeze(-1).index_select(-1, self._unpacking).unflatten(-1, self.inducing.shape[-1:] * 2)
+    def gram(self, errors: Independent | Autoregressive | Correlated) -> Tensor:
+        """Qᵀ Σ⁻¹ Q for each group. Where Σ⁻¹ is banded, the products of Q's rows are made beforehand."""
+        if isinstance(errors, Correlated):
+            return self.at_inducing(errors.precision @ self.level.interpolation)
+        upper = self._pooled(self._squares, errors.diagonal.unsqueeze(-1))
+        if isinstance(errors, Autoregressive):
+            upper = upper + self._pooled(self._crosses, errors.beside.unsqueeze(-1))
+        return upper.squeeze(-1).index_select(-1, self._unpacking).unflatten(-1, self._shape)
 
     def _tiled(self, columns: Tensor) -> Tensor:
         return columns.index_select(-2, self.tiles.flatten()).unflatten(-2, self.tiles.shape)
 
     def _pooled(self, tiled: Tensor, columns: Tensor) -> Tensor:
         each = torch.einsum("...tld,...tlc->...tdc", self._tiled(columns), tiled)
-        return (
-            each.new_zeros(*each.shape[:-3], self.count, *each.shape[-2:]).index_add(-3, self.owners, each).mT
-        )
+        return pooled(each, self.owners, self.count).mT
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.level.inducing.shape[-1:] * 2
 
     @cached_property
     def _tiled_interpolation(self) -> Tensor:
-        return self._tiled(self.interpolation) * self.filled
+        return self._tiled(self.level.interpolation) * self.filled
 
     @cached_property
     def _upper(self) -> Tensor:
         """A symmetric matrix is summed as its upper triangle, which halves what is read."""
-        return torch.triu_indices(*self.inducing.shape[-1:] * 2, device=self.inducing.device)
+        return torch.triu_indices(*self._shape, device=self.tiles.device)
 
     @cached_property
     def _unpacking(self) -> Tensor:
-        places, (i, j) = self.inducing.new_zeros(self.inducing.shape[-1:] * 2), self._upper
+        places, (i, j) = self.tiles.new_zeros(self._shape), self._upper
         places[i, j] = places[j, i] = torch.arange(len(i), device=i.device)
         return places.flatten()
 
@@ -115,18 +144,19 @@ class GroupRows:
 
     @cached_property
     def _crosses(self) -> Tensor:
-        (i, j), own, earlier = (
-            self._upper,
-            self._tiled_interpolation,
-            self._tiled(self.interpolation[self.before]),
-        )
+        (i, j), own = self._upper, self._tiled_interpolation
+        earlier = self._tiled(self.level.interpolation[self.before])
         return own[..., i] * earlier[..., j] + own[..., j] * earlier[..., i]
+
+
+def _rows_by_member(member_of_row: Tensor) -> tuple[Tensor, ...]:
+    return member_of_row.argsort(stable=True).split(member_of_row.bincount().tolist())
 
 
 def _carried(
     seen: Observations, rows: Tensor, time: int | None, basis: TimeBasis | None, most: int
 ) -> tuple[Tensor, Tensor]:
-    """One group's inducing points as rows, and the weights of its rows on them."""
+    """One group's anchors as rows, and the weights of its rows on them."""
     places, place_of_row = seen.site_of_row[rows].unique(return_inverse=True)
     row_of_place = torch.empty_like(places).scatter_reduce(0, place_of_row, rows, "amin", include_self=False)
     if len(places) <= most:

@@ -67,9 +67,7 @@ def gather_observations(
     neighbours = None
     if time is not None and has_memory(spec):
         # One group's errors do not run on into another's.
-        series = (
-            rows if spec.group is None else torch.cat([rows, group_of_row(spec, device).unsqueeze(-1)], -1)
-        )
+        series = torch.cat([rows, members_of_rows(spec, device).T], -1)
         neighbours = find_neighbours(series, observed, time)
     errors = _errors(spec, observed, extra)
     return Observations(
@@ -84,10 +82,10 @@ def gather_observations(
     )
 
 
-def group_of_row(spec: Specification, device: torch.device) -> Tensor:
+def members_of_rows(spec: Specification, device: torch.device) -> Tensor:
+    """`levels x rows`: the place of each measurement's group among the members of each level."""
     assert spec.measurements is not None
-    places = {name: place for place, name in enumerate(spec.groups)}
-    return torch.tensor([places[name] for name in spec.measurements[spec.group]], device=device)
+    return torch.tensor(spec.nesting.places(spec.measurements).T.copy(), device=device)
 
 
 def _shape(spec: Specification, values: Tensor) -> Shape | None:

@@ -66,10 +66,14 @@ class Correlated:
         return torch.einsum("kab,...kbc->...kac", self.precision, vectors)
 
     def log_determinant(self) -> Tensor:
-        return -2 * self._factor().diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return self.log_variances().sum(-1)
+
+    def log_variances(self) -> Tensor:
+        """Of each row, given the later ones."""
+        return -2 * self._factor.diagonal(dim1=-2, dim2=-1).log()
 
     def colour(self, standard: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor().mT, standard.movedim(0, -1), upper=True).movedim(
+        return torch.linalg.solve_triangular(self._factor.mT, standard.movedim(0, -1), upper=True).movedim(
             -1, 0
         )
 
@@ -79,6 +83,7 @@ class Correlated:
         precision[:, row], precision[:, :, row] = 0, 0
         return Correlated(precision)
 
+    @cached_property
     def _factor(self) -> Tensor:
         return torch.linalg.cholesky(
             self.precision + torch.diag_embed((self.diagonal == 0).to(self.precision))

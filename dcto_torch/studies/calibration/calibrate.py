@@ -185,8 +185,11 @@ def _specifications(given: Any) -> dict[str, Specification]:
 
 
 def _require_suited(spec: Specification, method: str) -> None:
-    if method != "modular" and spec.groups_differ:
-        raise InputError(f'method="{method}" cannot go with group. Use method="modular".')
+    if method == "map" and spec.groups_differ:
+        raise InputError(
+            'method="map" cannot go with group: the density of the groups grows without bound as their '
+            'spread shrinks to zero, so its mode says nothing of them. Use method="modular".'
+        )
     if method == "full":
         require_sampleable(spec)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dcto_torch.diagnostics.cross_validation import log_scores
 from dcto_torch.errors import InputError
-from dcto_torch.studies.calibration.result import Calibration, record_of
+from dcto_torch.studies.calibration.result import Calibration
 
 
 def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     Returns:
         A row for each fit, best first: its `log_score`, the `difference` from the best, and the
         `standard_error` of that difference. A difference within two standard errors decides nothing. Beside
-        them stands its `log_evidence`, which is a total and not a mean, and is empty for a fit with groups.
+        them stands its `log_evidence`, which is a total and not a mean.
 
     Examples:
         >>> problem = dt.Problem(
@@ -55,11 +55,6 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
         "log_score": scores.mean(),
         "difference": differences.mean(),
         "standard_error": differences.std() / math.sqrt(len(scores)),
-        "log_evidence": pd.Series(
-            {
-                name: math.nan if record_of(fit).fit.spec.groups_differ else fit.log_evidence
-                for name, fit in fits.items()
-            }
-        ),
+        "log_evidence": pd.Series({name: fit.log_evidence for name, fit in fits.items()}),
     }
     return pd.DataFrame(columns).sort_values("log_score", ascending=False)

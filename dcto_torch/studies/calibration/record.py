@@ -64,4 +64,6 @@ class CalibrationRecord(PosteriorRecord):
     def without_single_groups(self, summary: pd.DataFrame) -> pd.DataFrame:
         """Their rows would bury the rest."""
         spec = self.fit.spec
-        return summary.drop([f"{name}[{group}]" for name in spec.per_group for group in spec.groups])
+        return summary.drop(
+            [f"{name}[{group}]" for name in spec.per_group for names in spec.nesting.names for group in names]
+        )

@@ -28,7 +28,7 @@ def calibration_sections(
     constants = summary.loc[
         [
             name
-            for name in (*spec.calibration, *(f"spread[{each}]" for each in spec.per_group))
+            for name in (*spec.calibration, *(each for each in summary.index if each.startswith("spread[")))
             if name in summary.index
         ],
         "mean":"q95",

@@ -95,8 +95,8 @@ def unpack_sample(
     where, estimate = compiled.device, packed["estimate"]
     values, draws = as_tensors(packed["values"], where), unpack_draws(packed["draws"])
 
-    sizes = {name: len(group) for name, group in compiled.parameters.groups.items()}
-    if supplies.used and sizes != {name: value.shape[-1] for name, value in values.items()}:
+    sizes = {name: len(group) for name, group in compiled.parameters.groups.items() if group}
+    if supplies.used and sizes != {name: value.shape[-1] for name, value in values.items() if value.numel()}:
         raise supplies.other_form("has other hyperparameters, or priors on others,")
 
     def start(coordinates: np.ndarray) -> Tensor:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from dcto_torch.diagnostics.scoring import labels_of
 from dcto_torch.models.fit import Fit
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specimens import in_natural_order
@@ -25,7 +26,7 @@ def natural_labels(spec: Specification) -> pd.Series | None:
     if rows is None or (along := _along(spec, rows)) is None:
         return None
     if spec.group is not None:
-        return f"{spec.group} " + rows[spec.group]
+        return f"{spec.group} " + labels_of(spec, spec.group)
     others = [name for name in spec.sites if name != along and rows[name].nunique() > 1]
     if not others or rows.groupby(others)[along].nunique().median() < _CURVE_POINTS:
         return None
@@ -44,7 +45,7 @@ def fit_by(fit: Fit, labels: pd.Series) -> Chart:
         names[j]
         for j in np.unique(np.linspace(0, len(names) - 1, _MOST_PANELS // len(outputs)).round().astype(int))
     ]
-    apart = [name for name in (*spec.sites, spec.group) if name not in (along, None)]
+    apart = [name for name in (*spec.sites, *spec.levels) if name != along]
     pieces = [
         (label, piece)
         for label in shown
@@ -72,23 +73,21 @@ def fit_by(fit: Fit, labels: pd.Series) -> Chart:
 
 
 def population(record: CalibrationRecord) -> Chart:
+    """A panel for each level and `PerGroup` parameter. A new member is of new groups at every outer level."""
     spec, summary, draws = record.fit.spec, record.summary(), record.fit.draws.frame()
-    panels, normals = [], np.random.default_rng(0).standard_normal((8, len(draws)))
-    for variable in spec.select(spec.per_group) if spec.groups else []:
-        name, columns = variable.name, ["q05", "q50", "q95"]
-        table = summary.loc[[f"{name}[{each}]" for each in spec.groups], columns].set_axis(list(spec.groups))
-        median, moves = draws[name].to_numpy(), draws[f"spread[{name}]"].to_numpy() * normals
-        new = np.quantile(median * np.exp(moves) if variable.is_positive else median + moves, _SHARES)
-        panels.append(
-            Members(
-                name,
-                str(spec.group),
-                table,
-                summary.loc[name, columns].tolist(),
-                new.tolist(),
-                variable.is_positive,
+    panels, columns = [], ["q05", "q50", "q95"]
+    normals = np.random.default_rng(0).standard_normal((8, len(draws)))
+    for depth, members in enumerate(spec.nesting.names if spec.groups else []):
+        for variable in spec.select(spec.per_group):
+            name = variable.name
+            table = summary.loc[[f"{name}[{each}]" for each in members], columns].set_axis(list(members))
+            spreads = draws[[spec.nesting.label("spread", name, level) for level in spec.levels[: depth + 1]]]
+            median, moves = draws[name].to_numpy(), np.linalg.norm(spreads, axis=1) * normals
+            new = np.quantile(median * np.exp(moves) if variable.is_positive else median + moves, _SHARES)
+            typical = summary.loc[name, columns].tolist()
+            panels.append(
+                Members(name, spec.levels[depth], table, typical, new.tolist(), variable.is_positive)
             )
-        )
     return Chart(
         panels[:_MOST_PANELS], "One that lies far outside the pale band may not belong with the rest."
     )
@@ -99,15 +98,14 @@ def residuals(record: CalibrationRecord) -> Chart:
     if spec.measurements is None:
         return Chart([])
     rows = spec.reading.named(spec.measurements)
-    names = [name for name in (spec.group, *spec.sites) if name is not None and rows[name].nunique() > 1][
-        :_MOST_VARIABLES
-    ]
+    rows = rows.assign(**{level: labels_of(spec, level) for level in spec.levels})
+    names = [name for name in (*spec.levels, *spec.sites) if rows[name].nunique() > 1][:_MOST_VARIABLES]
     for output, table in list(checked.groupby("output", sort=False))[:_MOST_OUTPUTS]:
         z = table["z"].to_numpy()
         panels.append(Residuals(output, f"predicted {output}", table["predicted"], z))
         for name in names:
             x = rows.loc[table["row"], name]
-            is_named = name == spec.group or name in spec.reading.categories
+            is_named = name in spec.levels or name in spec.reading.categories
             panels.append(
                 Residuals(
                     output, name, x.astype(pd.CategoricalDtype(in_natural_order(x))) if is_named else x, z
@@ -123,7 +121,9 @@ def _along(spec: Specification, rows: pd.DataFrame) -> str | None:
     if spec.series is not None or not spec.sites:
         return spec.series
     counts = rows[list(spec.sites)].nunique()
-    within = counts if spec.group is None else rows.groupby(spec.group)[list(spec.sites)].nunique().mean()
+    within = (
+        counts if spec.group is None else rows.groupby(list(spec.levels))[list(spec.sites)].nunique().mean()
+    )
     return max(spec.sites, key=lambda name: (within[name], counts[name]))
 
 
@@ -134,7 +134,7 @@ def _grid(spec: Specification, piece: pd.DataFrame, along: str) -> pd.DataFrame:
         steps = np.union1d(
             steps[:: -(-len(steps) // curves.STEPS)], np.linspace(steps[0], steps[-1], curves.STEPS)
         )
-    columns = [*spec.sites, *[spec.group] * (spec.group is not None)]
+    columns = [*spec.sites, *spec.levels]
     return pd.DataFrame(piece[columns].iloc[0].to_dict() | {along: steps}, index=steps)
 
 

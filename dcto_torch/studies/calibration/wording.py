@@ -61,16 +61,25 @@ def _headline(record: PosteriorRecord, findings: list[Finding]) -> list[str]:
 def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
     if not spec.per_group:
         return []
-    sizes = []
-    for variable in spec.select(spec.per_group):
-        spread = summary.loc[f"spread[{variable.name}]", "q50"]
-        size = f"{spread:.2g}" + " in its logarithm" * variable.is_positive
-        sizes.append(
-            f"{variable.name} by {f'{spread:.1%}' if variable.is_positive and spread < 0.3 else size}"
+
+    def between(level: str) -> str:
+        sizes = []
+        for variable in spec.select(spec.per_group):
+            spread = summary.loc[spec.nesting.label("spread", variable.name, level), "q50"]
+            size = f"{spread:.2g}" + " in its logarithm" * variable.is_positive
+            sizes.append(
+                f"{variable.name} by {f'{spread:.1%}' if variable.is_positive and spread < 0.3 else size}"
+            )
+        whom, depth = (
+            "them" if len(spec.levels) == 1 else f"one {level} and the next",
+            spec.levels.index(level),
         )
+        whom += f" in the same {spec.levels[depth - 1]}" * (depth > 0)
+        return f"One standard deviation between {whom} changes {in_words(sizes)}."
+
     return [
-        f"Each {spec.group} has its own {in_words(spec.per_group)}, so the estimate is the population's "
-        f"median. One standard deviation between them changes {in_words(sizes)}."
+        f"Each {in_words(spec.levels)} has its own {in_words(spec.per_group)}, so the estimate is the "
+        f"population's median. {' '.join(map(between, spec.levels))}"
     ]
 
 
