@@ -129,7 +129,7 @@ class DesignKnowledgeGradient:
         conditional, points = self.expected_loss.conditional, sites.flatten(0, 1)
         if (population := conditional.compiled.population) is None:
             return 0.0
-        means, variances = Specimens(conditional, population).new(points, "reality")
+        means, variances = Specimens(conditional, population).moments((), points, "reality")
         own = (variances - conditional.marginal(Points.of(points))[1]).clamp(min=0)
         deviations, own = (
             each[..., self.outputs, :]

@@ -39,7 +39,6 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.biases import BiasForm
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.options import MEANS
-from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
 
 # In output standard deviations: a learned trend may be as large as the simulator's own variation.
@@ -188,7 +187,7 @@ def _fixed(parameter: Parameter) -> Parameter:
 
 def _known_mean(spec: Specification, form: BiasForm, like: Tensor) -> Known | None:
     """The prior mean of δ, where the user gave it as numbers or as a function."""
-    given, scaling, what = form.options.mean, spec.output_scaling, "The discrepancy's mean"
+    given, what = form.options.mean, "The discrepancy's mean"
     if isinstance(given, str) or (not callable(given) and given == 0):
         return None
     places = like.new_tensor(list(map(spec.outputs.index, form.outputs))).long()
@@ -202,7 +201,7 @@ def _known_mean(spec: Specification, form: BiasForm, like: Tensor) -> Known | No
     else:
         numbers = like.new_tensor([checks.by_output(given, form.outputs, what, 0.0)])
         physical = partial(_constant, numbers)
-    return Known(partial(_standardised, physical, places, scaling), torch.zeros_like(like))
+    return Known(partial(_standardised, physical, places, spec), torch.zeros_like(like))
 
 
 def _constant(values: Tensor, *blocks: Tensor) -> Tensor:
@@ -210,8 +209,8 @@ def _constant(values: Tensor, *blocks: Tensor) -> Tensor:
 
 
 def _standardised(
-    physical: Callable[..., Tensor], places: Tensor, scaling: Scaling, points: Points
+    physical: Callable[..., Tensor], places: Tensor, spec: Specification, points: Points
 ) -> Tensor:
     values = physical(*points.blocks)
-    every = values.new_zeros(*values.shape[:-1], len(scaling.width)).index_copy(-1, places, values)
-    return scaling.scale_difference(every).mT
+    every = values.new_zeros(*values.shape[:-1], len(spec.outputs)).index_copy(-1, places, values)
+    return spec.output_scaling.scale_difference(every).mT
