@@ -20,8 +20,8 @@ import dcto_torch as dt
 from benchmarks import lynx, repeats
 from benchmarks.wave_cases import CASES
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")

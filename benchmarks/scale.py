@@ -14,7 +14,7 @@ from benchmarks.data import DATA
 from benchmarks.problems import aluminium
 from benchmarks.repeats import timed
 from benchmarks.size_cases import four_series, many_outputs, synthetic
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 
 TENFOLD = [{}, {"runs": 2_000}, {"measurements": 300}, {"outputs": 10}, {"parameters": 20}]
 COUNTS = {"outputs": 5, "groups": 10, "times": 100}

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import dcto_torch as dt
 from dcto_torch import examples
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.problem.problem import specification_of
 from dcto_torch.studies.devices import device_for
 from tests.cases import compiled_of, coordinates, small

@@ -9,8 +9,8 @@ from pyro.infer import NUTS
 from benchmarks.peers.run_ours import problem_of
 from benchmarks.peers.timing import WARM_UP, Timing, sample_chain, serve
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.problem.problem import specification_of
 
 CPU = torch.device("cpu")

@@ -17,6 +17,7 @@ from torch import Tensor
 from dcto_torch.acquisition.moments import moments_by_draw
 from dcto_torch.errors import InputError
 
+# Quadrature rules: one for the body of the integral, and one for its exponential tail.
 _LEGENDRE = leggauss(40)
 _LAGUERRE = laggauss(12)
 # A band wider than this many standard deviations holds a peak too sharp for the Legendre nodes.

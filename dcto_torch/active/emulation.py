@@ -51,7 +51,10 @@ def after_waves(pilot: Pilot, spending: Spending, settings: Settings) -> Prepare
 
 
 def _may_focus(spec: Specification, settings: Settings) -> bool:
-    """A user's form, and sampled hyperparameters, are those of one GP of all the runs."""
+    """True if the emulator may be a focused one.
+
+    A user's form, and sampled hyperparameters, are those of one GP of all the runs.
+    """
     return spec.arguments["emulator"] is None and settings.method != "full"
 
 

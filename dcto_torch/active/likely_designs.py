@@ -23,13 +23,14 @@ from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.simulation.timing import working
 from dcto_torch.tables import TableLike
 
+# The sites only steer runs, so a rough picture of where the optimum may lie is enough.
 _FUNCTIONS, _SITES = 24, 512
 # As a share of each range. It takes runs on both sides to place an optimum.
 _BLUR = 0.04
 
 
 def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: Pilot) -> Tensor:
-    """Each of a few functions' own optimum, blurred, at the goals' settings. They are `DesignSites`."""
+    """Returns `DesignSites`: the optimum of each of a few sample paths, blurred, at the goals' settings."""
     fit, generator = (
         Fit.at_coordinates(pilot.compiled, settings, pilot.draws[None]),
         settings.generator("prospects"),
@@ -60,7 +61,7 @@ def runs_for(
     gap: Gap | None = None,
     device: Device = None,
 ) -> pd.DataFrame:
-    """`Calibration.next_runs` with no calibration made first, and with an eye to any goals."""
+    """Chooses runs as `Calibration.next_runs` does, for a problem alone and any goals."""
     spec, settings = specification_of(problem), Settings.checked("modular", seed, 1, device)
     designs = (
         None

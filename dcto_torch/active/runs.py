@@ -73,7 +73,7 @@ class Runs(History[Result]):
                 yield run
 
     def require_working(self, runner: Runner) -> None:
-        """After a streak of failures, repeats a good run, to tell an outage from a region that fails."""
+        """Repeats a good run after a streak of failures, to tell an outage from a region that fails."""
         good = next((self.requests[run].inputs for run in self.results), self._proven)
         if good is None or not self.journal.ends_in_streak:
             return

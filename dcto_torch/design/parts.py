@@ -39,9 +39,12 @@ GROUP_BIAS = "group bias"
 
 FEW = 32
 """For a search. A tail is then fitted, and `margins` corrects it."""
+# With the fewest a tail of 5% still holds a dozen parts. Past the most, the posterior's own error is larger.
 _FEWEST_MANY, _MOST_MANY = 256, 2_048
 # In numbers, for all the parts of one design.
 _WORK = 8_000_000
+# The leading dimensions, which carry most of the variation: these many are Sobol points, and the first few
+# are made exactly uncorrelated.
 _QUASI_RANDOM, _DECORRELATED = 48, 8
 # In sds of a scatter: where the interpolation has its outer points.
 _REACH = 1.5
@@ -83,12 +86,12 @@ class Parts:
         return self.space.quantities.parts_differ or bool(self.space.quantities.tails)
 
     def many(self, designs: int = 1) -> "Parts":
-        """As many as can be afforded at that many `designs`, so that a tail is counted."""
+        """Returns as many parts as can be afforded at that many `designs`, so that a tail is counted."""
         affordable = 2 ** round(math.log2(max(_WORK / designs / self._numbers, 1)))
         return replace(self, count=min(max(affordable, _FEWEST_MANY), _MOST_MANY))
 
     def outcomes(self, design: Tensor) -> Tensor:
-        """Every row of the quantities, at physical designs, `... x (functions or 1) x d`."""
+        """Returns every row of the quantities, at physical designs, `... x (functions or 1) x d`."""
         quantities = self.space.quantities
         if not self.are_needed:
             return quantities.extended(
@@ -104,11 +107,11 @@ class Parts:
         return every.expand(*np.broadcast_shapes(every.shape[:-2], (self.functions,)), -1, -1)
 
     def worst(self, design: Tensor, tails: Sequence[Tail]) -> list[Tensor]:
-        """For each tail, its sign times each part's value at its worst setting: `parts x ... x functions`."""
+        """Returns each part's signed value at its worst setting, by tail: `parts x ... x functions`."""
         return self._gathered(design, tails)[1]
 
     def without_noise(self, design: Tensor) -> Tensor:
-        """Each part's quantities at each setting, `parts x ... x functions x names x settings`."""
+        """Returns each part's quantities at each setting, `parts x ... x functions x names x settings`."""
         quantities, spec = self.space.quantities, self.space.spec
         return torch.cat(
             [
@@ -123,7 +126,10 @@ class Parts:
         return counted_level(worst.expand(self.count, *worst.shape[1:]), share)
 
     def _gathered(self, design: Tensor, tails: Sequence[Tail]) -> tuple[Tensor, list[Tensor]]:
-        """A part that the simulator fails for breaks every limit. Among a few, it rules the design out."""
+        """Joins the pieces of the parts' values.
+
+        A part that the simulator fails for breaks every limit. Among a few, it rules the design out.
+        """
         quantities, spec = self.space.quantities, self.space.spec
         sums, counts, worst = [], [], []
         for parts, built, values in self._true_values(design):
@@ -143,7 +149,10 @@ class Parts:
         return sum(sums[1:], sums[0]) / sum(counts), [torch.cat(each) for each in zip(*worst, strict=True)]
 
     def _true_values(self, design: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Some parts at a time, along a new first axis: what is built, and reality on the models' scale."""
+        """Yields what is built, and reality on the models' scale.
+
+        Some parts at a time lie along a new first axis.
+        """
         space, compiled, values = self.space, self.conditional.compiled, self.conditional.values
         response, population, axes = compiled.response(values), compiled.population, [1] * (design.dim() - 1)
         errors, stencil, weights = self._scatter
@@ -241,7 +250,10 @@ class Parts:
         return self._normals[:, first : first + count] * (source not in self.held)
 
     def _by_setting(self, source: str) -> Tensor:
-        """`parts x outputs x settings x terms`: for the noise, and then for the terms of a group's bias."""
+        """Returns normals, `parts x outputs x settings x terms`.
+
+        The noise comes first, then the terms of a group's bias.
+        """
         spec = self.space.spec
         columns = self._columns(source, self.shared_dimensions, self.dimensions)
         return columns.reshape(self.count, len(self.space.at), len(spec.outputs), -1).transpose(1, 2)
@@ -270,7 +282,7 @@ def _student_quantiles(normals: Tensor) -> Tensor:
 
 
 def _with_slope(quantiles: Callable[[Tensor], Tensor], normals: Tensor) -> Tensor:
-    """A quantile function, with a gradient by differences, since SciPy's and tabulated ones have none."""
+    """Evaluates a quantile function, with a gradient by differences. SciPy's and tabulated ones have none."""
     if not normals.requires_grad:
         return quantiles(normals)
     at = normals.detach()
@@ -279,7 +291,10 @@ def _with_slope(quantiles: Callable[[Tensor], Tensor], normals: Tensor) -> Tenso
 
 
 def _standard_normals(count: int, dimensions: int, device: torch.device) -> Tensor:
-    """Each column holds the middles of `count` equally likely stretches. A few have exact moments instead."""
+    """Returns stratified standard normals.
+
+    Each column holds the middles of `count` equally likely stretches. A few have exact moments instead.
+    """
     leading, points = min(dimensions, _QUASI_RANDOM), count // 2 if count <= FEW else count
     rest = normal((points, dimensions - leading), generator_for(0, "parts", device))
     sample = torch.cat([ndtri(sobol(points, leading, device)), rest], -1)

@@ -32,8 +32,8 @@ def not_converged(subject: PosteriorSubject) -> list[Finding]:
     """Finds that the sampler stopped short of the ESS or the R-hat that was asked for."""
     fit = subject.fit
     advice = "Raise max_draws, and look at the other findings: confounded parameters slow the sampler most."
-    findings = convergence_findings(fit.draws, fit.settings.ess, fit.doubt, advice)
-    if fit.doubt == clock.TIME and any(each.spec.is_called_singly for each, _ in fit.compiled.experiments):
+    findings = convergence_findings(fit.draws, fit.settings.ess, fit.caveat, advice)
+    if fit.caveat == clock.TIME and any(each.spec.is_called_singly for each, _ in fit.compiled.experiments):
         return [Finding(each.code, f"{each.message} {_CALLED_SINGLY}") for each in findings]
     return findings
 

@@ -1,4 +1,4 @@
-"""The reasons to doubt the emulator."""
+"""The findings on the emulator."""
 
 from contextlib import suppress
 
@@ -66,18 +66,18 @@ def emulator_findings(subject: CalibrationSubject) -> list[Finding]:
 
 
 def _unsure(fit: Fit) -> list[Finding]:
-    """A user's model that shows no runs to leave out is judged by its own doubt over the ranges."""
+    """Judges a user's model that shows no runs to leave out by its own variance over the ranges."""
     spec, source = fit.spec, fit.compiled.simulator_model.source
     if spec.model is None:
         return []
     points = Points.of(spec.input_scaling.scale(spec.sample(spec.inputs)).to(fit.settings.device))
     with torch.no_grad():
-        doubts = (source.variance(source.locate(points)).mean(-1) + source.nugget).sqrt()
+        sds = (source.variance(source.locate(points)).mean(-1) + source.nugget).sqrt()
     findings = []
-    for output, doubt in zip(spec.outputs, doubts.tolist(), strict=True):
-        if doubt > _POOR_EMULATOR:
+    for output, sd in zip(spec.outputs, sds.tolist(), strict=True):
+        if sd > _POOR_EMULATOR:
             message = (
-                f"Over the ranges, the emulator's own standard deviation for {output} is {doubt:.0%} of the "
+                f"Over the ranges, the emulator's own standard deviation for {output} is {sd:.0%} of the "
                 "spread of its mean. That blurs every answer. Check that the model was fitted, and that it "
                 f"takes {in_words(spec.inputs)} in that order and in physical units. If so, add runs or "
                 "narrow the ranges."
@@ -87,7 +87,7 @@ def _unsure(fit: Fit) -> list[Finding]:
 
 
 def _forgotten_inputs(fit: Fit, validation: CrossValidation, output: str) -> list[str]:
-    """The columns of the runs that have no role, and explain what the emulator cannot."""
+    """Returns the columns of the runs that have no role, and explain what the emulator cannot."""
     spec, errors = fit.spec, validation.runs[validation.runs["output"] == output].set_index("row")["z"]
     table, used = spec.arguments["runs"], {name_key(name) for name in spec.inputs + spec.outputs}
     # Four standard errors of a rank correlation, so that chance does not name a column.

@@ -35,7 +35,10 @@ def group_findings(subject: CalibrationSubject) -> list[Finding]:
 
 
 def _too_few(level: GroupLevel, learns_spread: bool) -> list[Finding]:
-    """Too few members to learn their spread, or too little in each to tell it from what lies within them."""
+    """Finds a level whose spread cannot be learned.
+
+    It has too few members, or too little in each to tell it from what lies within them.
+    """
     spec, count, is_learned = level.spec, len(level.members), learns_spread or level.has_bias
     if count < _FEWEST_GROUPS and is_learned:
         message = (

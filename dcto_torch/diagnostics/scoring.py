@@ -28,8 +28,8 @@ _LEVEL = 0.9
 # Up to this many groups are left out one at a time, and more are left out in that many folds. Each fold is a
 # whole refit.
 _MOST_ALONE, _FOLDS = 12, 5
-# A prediction rests on a few hundred draws, so a refit can be short. Past this R-hat it has gone astray.
-_REFIT_ESS, _REFIT_DRAWS, _ASTRAY = 100, 120, 1.25
+# A prediction rests on a few hundred draws, so a refit can be short. Past this R-hat it has not settled.
+_REFIT_ESS, _REFIT_DRAWS, _UNSETTLED = 100, 120, 1.25
 
 
 def score(fit: Fit, table: Table) -> pd.DataFrame:
@@ -97,20 +97,20 @@ def without_each(fit: Fit, by: str, folds: int | None) -> CrossValidation:
     )
     fold_of = labels.map({name: place % count for place, name in enumerate(names)}).to_numpy()
     settings = replace(fit.settings, method="modular", ess=_REFIT_ESS, options={"max_draws": _REFIT_DRAWS})
-    parts, astray = [], 0
+    parts, unsettled = [], 0
     for fold in np.unique(fold_of):
         clock.stage(f"leaving out fold {fold + 1} of {fold_of.max() + 1}")
         compiled = compile_problem(
             spec.of_rows(np.flatnonzero(fold_of != fold)), fit.compiled.simulator_model, fit.settings.device
         )
         refit = refitted(fit, compiled, settings)
-        astray += (
-            refit.doubt is not None or np.fmax.reduce(refit.draws.convergence.r_hat, initial=1) > _ASTRAY
+        unsettled += (
+            refit.caveat is not None or np.fmax.reduce(refit.draws.convergence.r_hat, initial=1) > _UNSETTLED
         )
         parts.append(held_out(refit, spec.measurements[fold_of == fold]))
-    if astray:
+    if unsettled:
         warnings.warn(
-            f"{astray} of the {len(parts)} refits did not settle, so the scores are rough.", stacklevel=4
+            f"{unsettled} of the {len(parts)} refits did not settle, so the scores are rough.", stacklevel=4
         )
     table = pd.concat(parts).sort_values("row", kind="stable").reset_index(drop=True)
     table.insert(1, by if by not in table else f"{by} left out", labels[table["row"]].to_numpy())

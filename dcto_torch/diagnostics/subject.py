@@ -26,8 +26,8 @@ class PosteriorSubject:
 
     @property
     def has_posterior(self) -> bool:
-        """False if the sampler was stopped so early that its draws are only where its search had got to."""
-        return self.fit.doubt is None or self.summary["ess"].max() != 0
+        """True unless the sampler was stopped before its search had reached the posterior."""
+        return self.fit.caveat is None or self.summary["ess"].max() != 0
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ class Beam:
     simulator = staticmethod(_simulator)
 
     def reality(self, load: Any, depth: Any, width: Any) -> dict[str, Any]:
-        """The simulator plus what it leaves out: shear, and the mass of the fittings."""
+        """Returns the simulator plus what it leaves out: shear, and the mass of the fittings."""
         ideal = _simulator(load, depth, width, self.softness)
         return {"sag": ideal["sag"] + 0.1 * load / (width * depth), "mass": ideal["mass"] + 0.15 * width}
 

@@ -22,7 +22,7 @@ _WIDTH, _THICKNESS, _LENGTH, _PASSIVE = 0.04, 0.0011, 0.08, 16.0
 
 
 def damping_ratio(mass: Any, gain: Any, modulus: Any) -> Any:
-    """The closed-form oscillator, for floats, NumPy arrays or tensors.
+    """Returns the closed-form oscillator, for floats, NumPy arrays or tensors.
 
     Args:
         mass: that which oscillates.

@@ -31,7 +31,7 @@ class SeriesExample:
 
 
 def easom() -> SeriesExample:
-    """cos x1 cos x2 exp(−(x1 − πt)² − (x2 − π)²), at 200 times in [0, 1].
+    """Returns cos x1 cos x2 exp(−(x1 − πt)² − (x2 − π)²), at 200 times in [0, 1].
 
     Returns:
         A `SeriesExample`, with its `function`, `variables` and `target`.
@@ -45,7 +45,9 @@ def easom() -> SeriesExample:
 
 
 def harari_steinberg() -> SeriesExample:
-    """exp(3 x1 t + t) cos(6 x2 t + 2t − 8 x3 − 6), at 200 times in [0, 1]. It has a wide local minimum.
+    """Returns exp(3 x1 t + t) cos(6 x2 t + 2t − 8 x3 − 6), at 200 times in [0, 1].
+
+    It has a wide local minimum.
 
     Returns:
         A `SeriesExample`, with its `function`, `variables` and `target`.
@@ -60,7 +62,7 @@ def harari_steinberg() -> SeriesExample:
 
 
 def bliznyuk() -> SeriesExample:
-    """The concentration downstream of two spills, at 200 times in [35.3, 95].
+    """Returns the concentration downstream of two spills, at 200 times in [35.3, 95].
 
     x1 is the mass of each spill, x2 the diffusion rate, x3 and x4 the place and time of the second spill,
     and x5 the place of the gauge. (c x1, c² x2, c x3, x4, c x5) gives the same series for any c.
@@ -81,7 +83,7 @@ def bliznyuk() -> SeriesExample:
 
 
 def hymod(rainfall: ArrayLike, evaporation: ArrayLike, area: float = 1.783) -> SeriesExample:
-    """Daily discharge in l/s from a catchment whose stores start empty.
+    """Returns the daily discharge in l/s from a catchment whose stores start empty.
 
     Args:
         rainfall: in mm a day, in order of time. If it is a Series, the discharge takes its index.
@@ -153,7 +155,7 @@ def _hymod(
 
 
 def _runoff(rainfall: list[float], evaporation: list[float], cmax: float, power: float) -> np.ndarray:
-    """The rain that the soil does not hold, each day."""
+    """Returns the rain that the soil does not hold, each day."""
     # Each day depends on the last, and plain floats are far quicker in a loop than NumPy's.
     capacity, storage, runoff = cmax / power, 0.0, []
     for rain, demand in zip(rainfall, evaporation, strict=True):

@@ -22,7 +22,9 @@ class Sizes:
 _CPU = Sizes(150_000, 1)
 # About 100 MB, of which a gradient keeps a few dozen.
 _ACCELERATOR = Sizes(12_000_000, 8)
+# A call is repaid by a few chunks, or by a few dozen items, as long as those stay within that many caches.
 _CHUNKS_A_CALL, _PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 4, 20, 32
+# In numbers, about 30 MB; and the sites past which the work for each draw is a small part of a call.
 _FOR_MANY_DRAWS, _ENOUGH_SITES = 3_500_000, 128
 
 
@@ -31,22 +33,25 @@ def sizes_for(device: torch.device) -> Sizes:
 
 
 def chunk_size(footprint: int, device: torch.device, least: int = 4) -> int:
-    """How many items to take at once, when each needs `footprint` numbers."""
+    """Returns how many items to take at once, when each needs `footprint` numbers."""
     return max(least, sizes_for(device).numbers // max(footprint, 1))
 
 
 def repaying_size(footprint: int, device: torch.device) -> int:
-    """For a call of many small steps, which itself costs as much as a chunk. So the cache gives way."""
+    """Returns the size of a piece that repays a call of many small steps.
+
+    Such a call costs as much as a chunk, so the piece may outgrow the cache.
+    """
     chunks = chunk_size(footprint, device, 1) * (_CHUNKS_A_CALL if device.type == "cpu" else 1)
     return min(chunk_size(footprint // _PAST_THE_CACHE, device), max(chunks, _ENOUGH_FOR_A_CALL))
 
 
 def sites_at_once(footprint: int, device: torch.device) -> int:
-    """For a call that first does work for every draw, which only many sites repay."""
+    """Returns how many sites repay a call that first does work for every draw."""
     repaying = min(_FOR_MANY_DRAWS // max(footprint, 1), _ENOUGH_SITES)
     return max(repaying, _CHUNKS_A_CALL * chunk_size(footprint, device, 1))
 
 
 def widened(count: int, most: int, device: torch.device) -> int:
-    """A CPU's `count` of draws or particles, raised as far as the `most` that one piece holds."""
+    """Returns a CPU's `count` of draws or particles, raised as far as the `most` that one piece holds."""
     return max(count, min(count * sizes_for(device).wider, most))

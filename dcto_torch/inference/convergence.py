@@ -58,7 +58,7 @@ class Convergence:
 
     @property
     def diverging(self) -> np.ndarray | None:
-        """By chain and draw, whether a trajectory diverged."""
+        """True for each chain and draw whose trajectory diverged."""
         return None if self.divergent is None else np.abs(self.divergent) > 0
 
     @property

@@ -31,7 +31,7 @@ _SHUNNED = 3.0
 
 
 def resampled_start(target: TargetDensity, fallback: Tensor, generator: torch.Generator) -> Tensor:
-    """For each chain, one of several prior draws, chosen by likelihood. This finds every sizeable mode.
+    """Picks one of several prior draws for each chain, by likelihood. This finds every sizeable mode.
 
     A chain none of whose draws is possible starts at its row of `fallback`.
     """
@@ -43,7 +43,7 @@ def resampled_start(target: TargetDensity, fallback: Tensor, generator: torch.Ge
 
 
 def surrogate_misleads(target: TargetDensity, start: Tensor, generator: torch.Generator) -> bool:
-    """Whether the surrogate shuns places that the density favours, which chains would be slow to find.
+    """True if the surrogate shuns places that the density favours, which chains would be slow to find.
 
     Reality's covariance, which the surrogate holds fixed, can be far larger away from the measurements.
     """
@@ -62,7 +62,7 @@ def sample_cut(
     report: Callable[[Tensor], Tensor],
     ess: float,
 ) -> Chains:
-    """Move every chain until the population has stopped changing, and keep each chain's last state.
+    """Moves every chain until the population has stopped changing, and keeps each chain's last state.
 
     Checkpoints are far enough apart for nearly every chain to forget the one before. Two in a row must agree
     in log density and by R-hat.
@@ -90,7 +90,7 @@ def sample_cut(
 
 
 def _compare(earlier: Tensor, now: Tensor) -> Convergence:
-    """The diagnostics of `now`, `reported x chains`, with an R-hat that also sees drift since `earlier`."""
+    """Diagnoses `now`, `reported x chains`, with an R-hat that also sees drift since `earlier`."""
     current = diagnose(now.unflatten(-1, (GROUPS, -1)).cpu().numpy())
     drift = diagnose(torch.stack([earlier, now], dim=1).cpu().numpy())
     return replace(current, r_hat=np.fmax(current.r_hat, drift.r_hat))

@@ -22,7 +22,10 @@ class Draws:
 
     @classmethod
     def of(cls, reported: Mapping[str, Tensor], convergence: Convergence | None = None) -> "Draws":
-        """With no `convergence`, the draws did not come from chains and have no diagnostics."""
+        """Collects the reported draws.
+
+        With no `convergence`, the draws did not come from chains and have no diagnostics.
+        """
         arrays = [tensor.cpu().numpy() for tensor in reported.values()]
         blank = Convergence.unknown(len(arrays))
         return cls(tuple(reported), np.stack(arrays) if arrays else np.zeros((0, 1, 1)), convergence or blank)
@@ -36,7 +39,7 @@ class Draws:
         return Draws(tuple(names.values()), self.values[places], convergence)
 
     def frame(self) -> pd.DataFrame:
-        """A row for each draw, one chain after another."""
+        """Returns a row for each draw, one chain after another."""
         count = self.values.shape[1] * self.values.shape[2]
         return pd.DataFrame(
             self.values.reshape(len(self.names), count).T, columns=list(self.names), copy=True

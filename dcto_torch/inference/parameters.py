@@ -31,7 +31,7 @@ class Parameter:
 
     @property
     def to_reported(self) -> Transform:
-        """From a value of the `prior` to what the user sees."""
+        """The transform from a value of the `prior` to what the user sees."""
         return ComposeTransform([AffineTransform(self.offset, self.scale), self.report])
 
 
@@ -66,7 +66,7 @@ class ParameterSpace:
         self.dimensions = len(self._order)
 
     def unpack(self, coordinates: Tensor) -> tuple[Values, Tensor]:
-        """The parameters at `... x dimensions` coordinates, and the log prior there, up to a constant."""
+        """Returns the parameters at `... x dimensions` coordinates, and their unnormalised log prior."""
         flat = self._offsets.expand(*coordinates.shape[:-1], -1)
         if self._priors:
             pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
@@ -80,12 +80,12 @@ class ParameterSpace:
         return values, log_prior + log_weight
 
     def log_prior(self, coordinates: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Of all the coordinates, or of those in `mask`, before any coupling."""
+        """Returns the log prior of all the coordinates, or of those in `mask`, before any coupling."""
         terms = self.log_priors(coordinates)
         return (terms if mask is None else terms[..., mask]).sum(-1)
 
     def log_priors(self, coordinates: Tensor) -> Tensor:
-        """Of each coordinate."""
+        """Returns the log prior of each coordinate."""
         terms = coordinates.square() / -2
         if any(prior.correction for prior in self._priors):
             pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
@@ -101,25 +101,25 @@ class ParameterSpace:
         return [every[place] for place in self._order]
 
     def places(self, group: str) -> list[int]:
-        """The coordinates of a group's sampled parameters, in the group's order."""
+        """Returns the coordinates of a group's sampled parameters, in the group's order."""
         owners = [name for name, parameters in self.groups.items() for _ in parameters]
         return sorted(
             (j for j, place in enumerate(self._order) if owners[place] == group), key=self._order.__getitem__
         )
 
     def mask(self, group: str) -> Tensor:
-        """Which coordinates belong to `group`."""
+        """Marks the coordinates that belong to `group`."""
         owners = [name for name, parameters in self.groups.items() for _ in parameters]
         return torch.tensor(
             [owners[p] == group for p in self._order], dtype=torch.bool, device=self._places.device
         )
 
     def labels(self, mask: Tensor) -> list[str]:
-        """Of the coordinates in `mask`, in their order."""
+        """Returns the labels of the coordinates in `mask`, in their order."""
         return [str(each.label) for each, is_in in zip(self.sampled, mask.tolist(), strict=True) if is_in]
 
     def report(self, values: Values) -> dict[str, Tensor]:
-        """The labelled parameters, in physical units."""
+        """Returns the labelled parameters, in physical units."""
         return {
             parameter.label: parameter.report(values[name][..., index])
             for name, group in self.groups.items()
@@ -129,7 +129,7 @@ class ParameterSpace:
 
 
 def select(values: Values, index: Tensor | slice) -> Values:
-    """Some of the draws."""
+    """Returns some of the draws."""
     return {name: tensor[index] for name, tensor in values.items()}
 
 

@@ -15,6 +15,7 @@ from dcto_torch.inference.kernels.stock import kernel_name
 from dcto_torch.inference.samplers.choice import BatchedSampler, Sampler, sampler_for
 from dcto_torch.problem import checks
 
+# Stan's default number of draws, so that a small `ess` never stops a slow chain sooner.
 _LEAST_CAP = 4_000
 
 Device = str | torch.device | None
@@ -38,7 +39,10 @@ class Settings:
     def checked(
         cls, method: str, seed: Any, ess: Any, device: Device, sampler: Any = "auto", /, **options: int | str
     ) -> "Settings":
-        """With no `seed`, one is drawn and kept, so that any result can be repeated."""
+        """Checks the user's settings.
+
+        With no `seed`, one is drawn and kept, so that any result can be repeated.
+        """
         seed = secrets.randbelow(2**31) if seed is None else checks.whole(seed, "seed", 0)
         chosen = sampler_for(sampler)
         if sampler != "auto":
@@ -55,7 +59,7 @@ class Settings:
 
 
 def usable_device(device: Device) -> torch.device:
-    """What is not sampled at length stays on the CPU under "auto"."""
+    """Returns the device to work on. What is not sampled at length stays on the CPU under "auto"."""
     device = None if device == "auto" else device
     try:
         return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device

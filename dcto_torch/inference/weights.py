@@ -7,12 +7,12 @@ from dcto_torch.gp.randomness import uniform
 
 
 def effective_sample_size(log_weights: Tensor) -> Tensor:
-    """The effective sample size of importance weights along the last axis; zero if they are all zero."""
+    """Returns the effective sample size of weights along the last axis; zero if they are all zero."""
     return (1 / log_weights.softmax(-1).square().sum(-1)).nan_to_num(0.0)
 
 
 def tempered(log_weights: Tensor, least: float) -> Tensor:
-    """Importance weights, flattened until their effective sample size is `least`, and scaled to sum to it."""
+    """Flattens importance weights until their effective sample size is `least`, which they then sum to."""
     powers = torch.logspace(0, -6, 40, dtype=log_weights.dtype, device=log_weights.device)
     flattened = powers.unsqueeze(-1) * log_weights
     effective = effective_sample_size(flattened)

@@ -54,31 +54,31 @@ class Posterior(ABC):
 
     @abstractmethod
     def drawn(self, sampled: Values) -> Values:
-        """Flat draws of the sampler's values, with any choice between models made for each."""
+        """Returns flat draws of the sampler's values, with any choice between models made for each."""
 
     @abstractmethod
     def report(self, values: Values) -> dict[str, Tensor]:
-        """Every parameter that the user sees, in physical units: the calibration parameters first."""
+        """Returns every parameter that the user sees, in physical units: the calibration parameters first."""
 
     def log_likelihood(self, values: Values) -> Tensor:
-        """The sum over the blocks. It is minus infinity where any cannot be evaluated."""
+        """Returns the sum over the blocks. It is minus infinity where any cannot be evaluated."""
         total = values["calibration"].new_zeros(values["calibration"].shape[:-1])
         total = sum((block.log_likelihoods(values).sum(-1) for block in self.blocks), total)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def log_density(self, coordinates: Tensor) -> Tensor:
-        """The log posterior at the sampler's coordinates, up to a constant."""
+        """Returns the log posterior at the sampler's coordinates, up to a constant."""
         values, log_prior = self.parameters.unpack(coordinates)
         return log_prior + self.log_likelihood(values)
 
     def values_at(self, coordinates: Tensor) -> Values:
-        """The draws that `... x parameters` coordinates stand for."""
+        """Returns the draws that `... x parameters` coordinates stand for."""
         values = self.drawn(self.parameters.unpack(coordinates.flatten(0, -2))[0])
         return {name: each.unflatten(0, coordinates.shape[:-1]) for name, each in values.items()}
 
     @property
     def work(self) -> int:
-        """About how many numbers the evaluation of one point holds."""
+        """The rough count of numbers that the evaluation of one point holds."""
         return sum(block.footprint for block in self.blocks)
 
     @property
@@ -175,7 +175,7 @@ class CompiledModel(Posterior):
         return first | spreads | shown | (self.population.report(values) if self.population else {})
 
     def with_simulator(self, simulator: SimulatorTerm) -> "CompiledModel":
-        """The same model with another first term."""
+        """Returns the same model with another first term."""
         reality = replace(self.reality, simulator=simulator)
         blocks = (
             replace(each, reality=reality) if isinstance(each, Measurements) else each for each in self.blocks
@@ -183,5 +183,5 @@ class CompiledModel(Posterior):
         return replace(self, reality=reality, blocks=tuple(blocks))
 
     def footprint(self, points: int) -> int:
-        """Roughly how many numbers one draw needs for the moments at that many points."""
+        """Returns roughly how many numbers one draw needs for the moments at that many points."""
         return self.reality.footprint(points, sum(len(each.observations.inducing) for each in self.measured))

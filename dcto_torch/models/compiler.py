@@ -38,7 +38,10 @@ _SUPPORT_FOR_EACH_INPUT, _MOST_SUPPORT = 24, 96
 def compile_problem(
     spec: Specification, simulator_model: SimulatorModel, device: torch.device, full: bool = False
 ) -> CompiledModel:
-    """With `full`, the hyperparameters of an emulator are among the parameters."""
+    """Compiles a problem into parameters, terms and blocks.
+
+    With `full`, the hyperparameters of an emulator are among the parameters.
+    """
     basis = simulator_model.basis
     observations = gather_observations(spec, simulator_model.source.nugget, basis, device)
     support = _support(spec, observations, device)

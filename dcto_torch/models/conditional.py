@@ -21,6 +21,7 @@ from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.blocks.measurements import Marginal
 from dcto_torch.models.compiled import CompiledModel
 
+# On the standardised scale. Rounding can take a difference of covariances below zero.
 LEAST_VARIANCE = 1e-12
 # In the unit cube. Nearer than this, which allows for float32, two sites are one, and share their nugget.
 _SAME_SITE = 2e-7
@@ -51,13 +52,16 @@ class Conditional:
         return block.given(self.values, self.parts)
 
     def answer(self, sites: Points, slopes: Tensor) -> Tensor:
-        """By how much the measurements pull reality back at the `sites`, when the mean has those `slopes`."""
+        """Returns how far the measurements pull reality back at the `sites`, for the mean's `slopes`."""
         explained = self.locate(sites).explained
         assert explained is not None
         return outer(outer(slopes, self.given.root), explained)
 
     def marginal(self, sites: Points, of: str = "reality") -> tuple[Tensor, Tensor]:
-        """The mean and variance, each `... x outputs x p`, of "reality", "simulator" or "discrepancy"."""
+        """Returns the mean and variance of "reality", "simulator" or "discrepancy".
+
+        Each is `... x outputs x p`.
+        """
         at = self.locate(sites, of)
         return at.mean, self.variance(at)
 
@@ -75,7 +79,10 @@ class Conditional:
         return variance.clamp(min=LEAST_VARIANCE).expand_as(mean)
 
     def covariance(self, a: Conditioned, b: Conditioned) -> Tensor:
-        """Without the nugget. Where nothing is uncertain, it has one row and column for all."""
+        """Returns the covariance without the nugget.
+
+        Where nothing is uncertain, it has one row and column for all.
+        """
         pairs = zip(a.parts, b.parts, strict=True)
         total = _total(
             [self.parts[i].source.covariance(here, there) for (i, here), (_, there) in pairs], a.mean
@@ -85,7 +92,7 @@ class Conditional:
         )
 
     def joint(self, sites: Points) -> tuple[Tensor, Tensor]:
-        """Reality's mean, `... x outputs x p`, and covariance, `... x outputs x p x p`."""
+        """Returns reality's mean, `... x outputs x p`, and covariance, `... x outputs x p x p`."""
         at = self.locate(sites)
         mean, covariance = at.mean, self.covariance(at, at)
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
@@ -100,7 +107,7 @@ class Conditional:
     def draw(
         self, generator: torch.Generator, draws: int | None = None, smooth: bool = False, apart: int = 0
     ) -> SamplePath:
-        """One whole function of the sites for each draw of the parameters, by Matheron's rule.
+        """Draws one whole function of the sites for each draw of the parameters, by Matheron's rule.
 
         A single set of parameters can give many `draws`. The nugget is an uncertainty at each point, so a
         function carries one draw of it as an offset. At a measured site it takes that site's own, unless it
@@ -128,7 +135,10 @@ class Conditional:
         return self._set_apart(path, offsets, apart, generator)
 
     def expectation(self, smooth: bool = False) -> SamplePath:
-        """Reality's mean as a function. It costs runs for each point, where `marginal` costs runs²."""
+        """Returns reality's mean as a function.
+
+        It costs runs for each point, where `marginal` costs runs².
+        """
         weights = (
             None
             if self.compiled.observations is None
@@ -140,14 +150,14 @@ class Conditional:
         )
 
     def _conditioned(self, paths: list[SamplePath], weights: Tensor | None, count: int) -> SamplePath:
-        """The sum of the parts' paths, each moved by the `weights` of the measurements."""
+        """Returns the sum of the parts' paths, each moved by the `weights` of the measurements."""
         if weights is not None:
             shifts = zip(self.parts, paths, self.given.located, strict=True)
             paths = [part.source.shift(path, at, weights) for part, path, at in shifts]
         return _sum_of(paths, [part.embed for part in self.parts], count)
 
     def _narrowed(self, path: SamplePath, changes: Tensor) -> SamplePath:
-        """The `path`, but for its `changes` at the measured sites themselves."""
+        """Returns the `path`, but for its `changes` at the measured sites themselves."""
 
         def narrowed(sites: Points) -> Tensor:
             measured = self._measured_as(sites)
@@ -172,7 +182,10 @@ class Conditional:
         return apart
 
     def _measured_as(self, sites: Points) -> Tensor | None:
-        """`... x p x inducing`, one where a site is that measured one. None if no site shares a nugget so."""
+        """Marks, `... x p x inducing`, where a site is that measured one.
+
+        None if no site shares a nugget so.
+        """
         observations = self.compiled.observations
         if observations is None or not observations.exact or not self._shares_nugget:
             return None
@@ -213,7 +226,7 @@ def _total(terms: list[Tensor], like: Tensor) -> Tensor:
 
 
 def _apart(a: Points, b: Points) -> Tensor:
-    """The largest difference in any input, `... x p x q`."""
+    """Returns the largest difference in any input, `... x p x q`."""
     largest = a.blocks[0].new_zeros(a.count, b.count)
     for columns, block in a.spans():
         for mine, theirs in zip(

@@ -9,8 +9,8 @@ import torch
 
 from dcto_torch.inference.evidence import log_integral
 from dcto_torch.inference.settings import Settings
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.fit import PosteriorSample
-from dcto_torch.models.posterior import calibration_density
 
 # A standard error that moves a Bayes factor by a tenth.
 _UNSURE = 0.1
@@ -19,7 +19,7 @@ _ESS = 400
 
 
 def log_evidence(fit: PosteriorSample) -> float:
-    """log p(y_r | y_s) in physical units. It warns if that is not known to within 0.1."""
+    """Returns log p(y_r | y_s) in physical units. It warns if that is not known to within 0.1."""
     compiled = fit.compiled
     if not compiled.measured:
         return 0.0
@@ -43,7 +43,7 @@ def log_evidence(fit: PosteriorSample) -> float:
 
 
 def _log_integral(fit: PosteriorSample) -> tuple[float, float]:
-    """The error is infinite if the draws have not converged."""
+    """Returns the log integral and its error, which is infinite if the draws have not converged."""
     compiled, dimensions = fit.compiled, fit.compiled.parameters.dimensions
     if not dimensions:
         return float(compiled.log_likelihood(fit.values)) + compiled.log_normaliser, 0.0
@@ -60,4 +60,4 @@ def _log_integral(fit: PosteriorSample) -> tuple[float, float]:
 
 
 def _has_converged(fit: PosteriorSample) -> bool:
-    return fit.doubt is None and fit.convergence is not None and fit.convergence.shortfall(_ESS) <= 1
+    return fit.caveat is None and fit.convergence is not None and fit.convergence.shortfall(_ESS) <= 1

@@ -15,7 +15,7 @@ from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.specimens import Specimens
 from dcto_torch.models.terms.robust import MODEL, MODELS, Rescaling
 from dcto_torch.problem.periodic import Periodic
@@ -42,7 +42,7 @@ class PosteriorSample:
     """Draws of a posterior. `values` holds all the draws, one of the `chains` after another.
 
     `coordinates` are the same draws as the sampler saw them. A MAP fit has an `estimate`, also in
-    coordinates, and its draws are refits. `doubt` and `proposal` are the sampler's. `spending` belongs to
+    coordinates, and its draws are refits. `caveat` and `proposal` are the sampler's. `spending` belongs to
     whatever chose the simulator's runs, and no model reads it.
     """
 
@@ -54,7 +54,7 @@ class PosteriorSample:
     convergence: Convergence | None = None
     estimate: Tensor | None = None
     sampler: str | None = None
-    doubt: str | None = None
+    caveat: str | None = None
     proposal: Proposal | None = None
     saved: Saved | None = None
     spending: Any = None
@@ -68,7 +68,7 @@ class PosteriorSample:
         convergence: Convergence | None = None,
         estimate: Tensor | None = None,
     ) -> Self:
-        """From `chains x draws x parameters` coordinates."""
+        """Makes a fit of `chains x draws x parameters` coordinates."""
         flat = coordinates.flatten(0, 1)
         return cls(
             compiled,
@@ -95,7 +95,7 @@ class PosteriorSample:
 
         chains = settings.sample(calibration_density(compiled), report, "calibration", hint)
         fit = cls.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
-        return replace(fit, sampler=chains.sampler, doubt=chains.caveat, proposal=chains.proposal)
+        return replace(fit, sampler=chains.sampler, caveat=chains.caveat, proposal=chains.proposal)
 
     @property
     def spec(self) -> Specification:
@@ -113,7 +113,7 @@ class PosteriorSample:
         return Draws.of({name: v.reshape(self.chains, -1) for name, v in reported.items()}, self.convergence)
 
     def unwrapped(self, reported: dict[str, Tensor]) -> dict[str, Tensor]:
-        """With each periodic constant on the turn about its centre, so that no seam cuts its draws in two."""
+        """Puts each periodic constant on the turn about its centre, so that no seam cuts its draws in two."""
         if not (priors := _periodic_priors(self.compiled)):
             return reported
         centres = self.compiled.report(self.central())
@@ -123,11 +123,11 @@ class PosteriorSample:
         }
 
     def evenly(self, count: int) -> Values:
-        """That many evenly spaced draws, with repeats if there are too few."""
+        """Returns that many evenly spaced draws, with repeats if there are too few."""
         return select(self.values, torch.arange(count, device=self.settings.device) * self.count // count)
 
     def central(self) -> Values:
-        """One set of parameters: the MAP estimate, or else the mean of θ_c with the median of the rest."""
+        """Returns the MAP estimate, or else the mean of θ_c with the median of the other parameters."""
         if self.saved is not None and self.saved.estimate is not None:
             return self.saved.estimate
         if self.estimate is not None:
@@ -184,14 +184,14 @@ class Fit(PosteriorSample):
 
     @cached_property
     def specimens(self) -> Specimens | None:
-        """None unless groups differ."""
+        """The predictor for single groups, or None unless groups differ."""
         return (
             None if self.compiled.population is None else Specimens(self.predictive, self.compiled.population)
         )
 
     @cached_property
     def chances_of_ignoring(self) -> dict[str, float]:
-        """By output with a robust discrepancy, the probability that ρ is about zero or below it."""
+        """The probability that ρ is about zero or below it, for each output with a robust discrepancy."""
         if (robust := self.compiled.robust) is None or not self.compiled.measured:
             return {}
         parts = enumerate(self.predictive.parts)
@@ -202,7 +202,7 @@ class Fit(PosteriorSample):
 
     @cached_property
     def model_shares(self) -> dict[str, dict[str, float]]:
-        """By output with a robust discrepancy, the probability of each bias model."""
+        """The probability of each bias model, for each output with a robust discrepancy."""
         if (robust := self.compiled.robust) is None:
             return {}
         return {

@@ -106,7 +106,7 @@ class GroupedPosterior:
         return _Latents(self, shared, log_prior)
 
     def _start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
-        """The constants that fit best when the groups are pooled, with all else at its prior's middle."""
+        """Returns the best constants for the pooled groups, with all else at its prior's middle."""
         space, spec, places = self.posterior.parameters, self.own.spec, self.hierarchy.hyperparameters
         whole = torch.zeros(space.dimensions, dtype=torch.float64, device=places.device)
         if not self.own.parameters.places("calibration"):
@@ -129,7 +129,7 @@ class GroupedPosterior:
         return whole[places], len(search.sizeable) == 1
 
     def _require_finite(self, hyper: Tensor) -> None:
-        """The pooled fit saw only some of the rows."""
+        """Refuses a simulator that fails at any row, of which the pooled fit saw only some."""
         simulated, measurements = self._given(hyper[None]).shared.typical[0], self.own.spec.measurements
         assert measurements is not None
         if (failed := (~simulated.isfinite() & self.grouping.observations.observed).any(0)).any():
@@ -141,8 +141,7 @@ class GroupedPosterior:
 
     @cached_property
     def design(self) -> Tensor:
-        """From the values that reach one output of a group to its offsets and its rows at its inducing
-        points.
+        """The map from the values that reach one output of a group to its offsets and inducing rows.
 
         It is `groups x (k + m) x columns`.
         """
@@ -156,7 +155,7 @@ class GroupedPosterior:
 
     @cached_property
     def selections(self) -> list[Tensor]:
-        """By level, ones where a latent that reaches an output lies among all: `outputs x width x size`."""
+        """The places of the latents that reach each output, by level, as `outputs x width x size` ones."""
         outputs, selections = len(self.own.spec.outputs), []
         for each in self.strata:
             m = each.width - each.k
@@ -227,8 +226,9 @@ class _Latents:
         )
 
     def quick_normal_equations(self, latents: Latents) -> list[Tensor]:
-        """The sampled GPs reach a group through its own inducing points here, which keeps them out of the
-        rows.
+        """Returns the normal equations without the constants.
+
+        The sampled GPs reach a group through its own inducing points here, which keeps them out of the rows.
         """
         given, strata, design = self._given(latents), self.model.strata, self.model.design
         gram, left = given.normal_equations(self._own_slopes(given))
@@ -252,7 +252,7 @@ class _Latents:
         )
 
     def _values(self, latents: Latents) -> Tensor:
-        """Those that reach each output and innermost group, `chains x outputs x groups x columns`."""
+        """Returns the values that reach each innermost group, `chains x outputs x groups x columns`."""
         each = zip(self.model.strata, self.model.selections, self.roots, latents, strict=True)
         return torch.cat(
             [
@@ -276,7 +276,7 @@ class _Latents:
         return summed
 
     def _own_slopes(self, given: GroupLikelihood) -> Tensor:
-        """In each of a group's offsets, `chains x outputs x rows x k`."""
+        """Returns the simulator's slopes in each of a group's offsets, `chains x outputs x rows x k`."""
         grouping, values = self.model.grouping, self.shared.values
         if not grouping.population.columns:
             return given.simulated.unsqueeze(-1)[..., :0]
@@ -288,7 +288,7 @@ class _Latents:
         return changes.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1) / steps[:, None, None]
 
     def _slopes_in(self, key: str, given: GroupLikelihood) -> Tensor:
-        """The same in each of one group of constants, with the groups' own constants held."""
+        """Returns its slopes in each of one set of shared constants, with the groups' own constants held."""
         grouping, values = self.model.grouping, self.shared.values
         moved = values | {key: values[key] + _STEP * identity_like(values[key]).unsqueeze(1)}
         changes = grouping.simulated(self.shared.simulator.response(moved), values, given.offsets)
@@ -318,7 +318,7 @@ def _from_zero(equations: Tensor, point: Tensor) -> Tensor:
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:
-    """From `... x outputs x m x m`."""
+    """Lays `... x outputs x m x m` blocks along a diagonal."""
     if blocks.shape[-3] == 1:
         return blocks.squeeze(-3)
     every = blocks.unsqueeze(-2) * identity_like(blocks[..., 0, 0])[:, None, :, None]

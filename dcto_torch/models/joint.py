@@ -76,14 +76,14 @@ class JointModel(Posterior):
         return {label: first[label] for label in self.calibration_labels} | rest
 
     def labels_of(self, name: str, own: Sequence[str]) -> list[str]:
-        """The joint report's labels for some of one experiment's `own`."""
+        """Returns the joint report's labels for some of one experiment's `own`."""
         return [
             each if each in self.models[name].calibration_labels else self.views[name].key(each)
             for each in own
         ]
 
     def coordinates_of(self, name: str) -> list[int]:
-        """For each coordinate of one experiment alone, the joint coordinate of the same parameter."""
+        """Returns the joint coordinate of each parameter of one experiment alone."""
         own, view, found = self.models[name].parameters, self.views[name], dict[int, int]()
         for group, parameters in own.groups.items():
             key = group if group in view.places else view.key(group)

@@ -18,7 +18,7 @@ _HINTS = 4
 
 
 def part_of(whole: PosteriorSample, name: str) -> Fit:
-    """One experiment's model, with the joint draws."""
+    """Returns one experiment's model, with the joint draws."""
     joint = whole.compiled
     assert isinstance(joint, JointModel)
     model, view, places = joint.models[name], joint.views[name], joint.coordinates_of(name)
@@ -34,7 +34,7 @@ def part_of(whole: PosteriorSample, name: str) -> Fit:
         convergence=whole.convergence and draws.convergence,
         estimate=None if whole.estimate is None else whole.estimate[places],
         sampler=whole.sampler,
-        doubt=whole.doubt,
+        caveat=whole.caveat,
         saved=Saved(draws, None if whole.estimate is None else view(whole.central())),
         shared_with=tuple(other for other in joint.models if other != name),
         whole=whole,
@@ -50,7 +50,7 @@ def refitted(fit: Fit, compiled: CompiledModel, settings: Settings) -> Fit:
 
 
 def joint_hint(joint: JointModel, hints: dict[str, Tensor | None]) -> Tensor | None:
-    """Starting points for the joint posterior, from those of single experiments."""
+    """Returns starting points for the joint posterior, from those of single experiments."""
     rows = []
     for name, hint in hints.items():
         for own in () if hint is None else hint:
@@ -60,7 +60,7 @@ def joint_hint(joint: JointModel, hints: dict[str, Tensor | None]) -> Tensor | N
 
 
 def posteriors_alone(whole: PosteriorSample) -> dict[str, Draws | None]:
-    """For each measured experiment that shares a constant, the draws that its measurements alone give.
+    """Samples each measured experiment that shares a constant, on its own measurements alone.
 
     They are None if the sampler did not settle.
     """
@@ -78,7 +78,7 @@ def posteriors_alone(whole: PosteriorSample) -> dict[str, Draws | None]:
         hint = whole.coordinates[:: max(whole.count // _HINTS, 1), joint.coordinates_of(name)]
         fit = Fit.sampled(joint.models[name], settings, hint)
         is_settled = (
-            fit.doubt not in (clock.TIME, clock.INTERRUPT)
+            fit.caveat not in (clock.TIME, clock.INTERRUPT)
             and not (fit.draws.convergence.r_hat > _LARGEST_R_HAT).any()
         )
         labels = joint.models[name].calibration_labels

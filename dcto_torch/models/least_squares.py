@@ -69,7 +69,7 @@ class _Residuals:
         self.thinning = torch.full_like(self.floors, rows.step)
 
     def __call__(self, values: Values) -> Tensor:
-        """`... x outputs x rows`, in units of any known noise."""
+        """Returns the residuals, `... x outputs x rows`, in units of any known noise."""
         misses = (
             self.block.reality.simulator.response(self.block.view(values)).mean(self.sites) - self.measured
         )
@@ -104,7 +104,7 @@ class LeastSquaresSearch:
 
     @staticmethod
     def suits(model: Posterior) -> bool:
-        """Whether there are constants to move, and they alone move the simulator at the measurements."""
+        """True if there are constants to move, and they alone move the simulator at the measurements."""
         is_fixed = not model.fields and all(
             block.reality.simulator.sampled is None for block in model.measured
         )
@@ -131,7 +131,10 @@ class LeastSquaresSearch:
         return any(_is_wide(each, float(found[each.name])) for each in variables if not each.is_log)
 
     def misfit(self, position: Tensor) -> float:
-        """The residuals over the measurements' spread, for the worst output where they form a pattern."""
+        """Returns the residuals' size over the measurements' spread.
+
+        It is that of the worst output in which they form a pattern.
+        """
         moved = position[self.moved].unsqueeze(0)
         shares = [0.0]
         for residuals, measured, weights in zip(
@@ -145,7 +148,7 @@ class LeastSquaresSearch:
         return max(shares)
 
     def _candidates(self, count: int, generator: torch.Generator) -> Tensor:
-        """From the priors for half the starts. For the rest, a range is searched by orders of magnitude."""
+        """Draws starts: half from the priors, and half over each range's orders of magnitude."""
         spec, space = self.model.spec, self.model.parameters
         coordinates = normal((_CANDIDATES, count, int(self.moved.sum())), generator)
         for column, variable in enumerate(spec.select(space.labels(self.moved))):
@@ -168,7 +171,7 @@ class LeastSquaresSearch:
         return self._loss(constants, self._residuals(constants))
 
     def descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """The ends of Levenberg–Marquardt from those coordinates, and the Hessians there."""
+        """Returns the ends of Levenberg–Marquardt from those coordinates, and the Hessians there."""
         position, identity = starts.clone(), identity_like(starts)
         residuals = self._residuals(position)
         loss, damping = self._loss(position, residuals), torch.full_like(position[:, 0], 1e-2)
@@ -199,7 +202,7 @@ class LeastSquaresSearch:
         return position, hessians
 
     def _linearised(self, position: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """The Gauss–Newton Hessian of the loss, and its gradient."""
+        """Returns the Gauss–Newton Hessian of the loss, and its gradient."""
         identity, scale = (
             identity_like(position),
             (self.thinning / self._variances(residuals)).sqrt().unsqueeze(-1),
@@ -226,7 +229,7 @@ class LeastSquaresSearch:
         return torch.where(self.learned, residuals.square().sum(-1) / self.counts + self.floors, 1.0)
 
     def _residuals(self, position: Tensor) -> Tensor:
-        """`... x outputs x rows`, in units of any known noise."""
+        """Returns the residuals, `... x outputs x rows`, in units of any known noise."""
 
         def of(piece: Tensor) -> Tensor:
             values = self.model.parameters.unpack(self._whole(piece))[0]
@@ -250,7 +253,7 @@ class LeastSquaresSearch:
         return whole
 
     def _with_noise(self, positions: Tensor, variances: Tensor) -> Tensor:
-        """Each learned noise at the coordinate, of a grid, that comes nearest to its variance."""
+        """Sets each learned noise to the coordinate, of a grid, that comes nearest to its variance."""
         grid = torch.linspace(-7, 7, 1401, dtype=positions.dtype, device=positions.device)
         space, groups = self.model.parameters, [each.block.view.key("noise_scale") for each in self._blocks]
         every = space.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0]
@@ -262,7 +265,10 @@ class LeastSquaresSearch:
 
 
 def _is_wide(variable: Variable, found: float) -> bool:
-    """The ends of a distribution are quantiles. A cut at zero makes one tiny, and means no more."""
+    """True if the range is so wide that it must be searched by orders of magnitude.
+
+    The ends of a distribution are quantiles. A cut at zero makes one tiny, and means no more.
+    """
     least, most = sorted(map(abs, (variable.low, variable.high)))
     spans_decades = variable.distribution is None and variable.low * variable.high > 0
     return variable.high - variable.low > _WIDE * abs(found) or (spans_decades and most > _WIDE**2 * least)

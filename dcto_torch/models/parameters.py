@@ -22,7 +22,7 @@ Groups = dict[str, list[Parameter]]
 
 
 def constants(spec: Specification) -> Groups:
-    """The calibration parameters that are one number each."""
+    """Returns the calibration parameters that are one number each."""
     return {
         "calibration": [_constant(spec, v.name) for v in spec.select(spec.calibration) if v.varying is None]
     }
@@ -37,7 +37,7 @@ def by_output(groups: Groups, outputs: Sequence[str]) -> Groups:
 
 
 def parameter_for(setting: Any, convert: Transform, **shown: Any) -> Parameter:
-    """The parameter `convert(setting)`: sampled if the setting is a prior, and fixed if it is a number."""
+    """Makes the parameter `convert(setting)`, which is sampled for a prior and fixed for a number."""
     if isinstance(setting, Distribution):
         return Parameter(priors.from_distribution(setting).then(convert), **shown)
     return Parameter(offset=float(convert(torch.tensor(float(setting), dtype=torch.float64, device="cpu"))))
@@ -48,7 +48,10 @@ def tied_names(spec: Specification) -> list[str]:
 
 
 def with_ties(spec: Specification, values: Values) -> tuple[Values, Tensor]:
-    """A `Coupling`. A tied parameter comes as a standard normal, and leaves on the models' scale."""
+    """Applies the ties, as a `Coupling`.
+
+    A tied parameter comes as a standard normal, and leaves on the models' scale.
+    """
     names = [name for name in spec.calibration if spec.variables[name].varying is None]
     columns = dict(zip(names, values["calibration"].unbind(-1), strict=True))
     log_weights = []
@@ -74,7 +77,7 @@ def _constant(spec: Specification, name: str) -> Parameter:
 
 
 def from_correlation(setting: Any, **shown: Any) -> Parameter:
-    """The roughness β = -4 log ρ, for a correlation ρ that is a number or a prior."""
+    """Returns the roughness β = -4 log ρ, for a correlation ρ that is a number or a prior."""
     if isinstance(setting, Distribution):
         return Parameter(priors.minus_log_of(setting), scale=4.0, **shown)
     return Parameter(offset=-4 * math.log(setting))

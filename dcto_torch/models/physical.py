@@ -19,14 +19,14 @@ def physical_outcomes(spec: Specification, outcomes: Tensor) -> Tensor:
 
 
 def physical_marginals(spec: Specification, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of each outcome."""
+    """Returns the mean and the variance of each outcome."""
     if spec.output_scaling.is_linear:
         return mean, variance
     return hermite_expansion(partial(physical_outcomes, spec), mean, variance)[:2]
 
 
 def physical_moments(spec: Specification, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The same with each output's covariance, `... x outputs x p x p`."""
+    """Returns the mean of each outcome, and each output's covariance, `... x outputs x p x p`."""
     return (
         (mean, covariance)
         if spec.output_scaling.is_linear

@@ -13,9 +13,9 @@ from dcto_torch.inference.search.bfgs import bfgs, curvature
 from dcto_torch.inference.search.modes import scattered_starts
 from dcto_torch.models.blocks.base import Block
 from dcto_torch.models.compiled import Posterior
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import tied_names
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.executors import results_of
 
 # Of BFGS, and of the far cheaper least squares, whose best few join them.
@@ -24,6 +24,7 @@ _STARTS, _LEAST_SQUARES_STARTS = 24, 128
 _JOB = 10
 # In log density.
 _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
+# A cap for a ridge that rises without end. `benchmarks.ablations_sampler` switches the restarts off.
 _MOST_RESTARTS = 8
 
 
@@ -32,7 +33,7 @@ Version = dict[int, Observations]
 
 
 def maximise(compiled: Posterior, generator: torch.Generator, hint: Tensor | None = None) -> Tensor:
-    """The ends of BFGS from scattered starts and from any `hint`, best first."""
+    """Returns the ends of BFGS from scattered starts and from any `hint`, best first."""
     density = _objective(compiled)
     starts = scattered_starts(density, _STARTS, generator)
     starts = starts if hint is None else torch.cat([starts, hint])
@@ -76,7 +77,7 @@ def without_each_row(compiled: Posterior, ends: Tensor, executor: Executor | Non
 
 
 def jackknife(estimate: Tensor, refits: Tensor) -> Tensor:
-    """Spread the refits about the estimate so that their variance is the jackknife's."""
+    """Spreads the refits about the estimate so that their variance is the jackknife's."""
     return estimate + math.sqrt(len(refits) - 1) * (refits - refits.mean(0))
 
 
@@ -106,7 +107,7 @@ def _refit(compiled: Posterior, starts: Tensor, versions: list[Version]) -> Tens
 
 
 def _restarted(density: Density, end: Tensor) -> Tensor:
-    """In a thin valley BFGS stalls far from the top. It goes on from the true curvature while that gains."""
+    """Restarts BFGS from the true curvature while that gains. In a thin valley it stalls far from the top."""
     value = density(end)
     for _ in range(_MOST_RESTARTS):
         end, reached = bfgs(density, end, _REFIT_TOLERANCE, 60, _covariance(density, end[0]))
@@ -122,7 +123,10 @@ def _covariance(density: Density, centre: Tensor) -> Tensor:
 
 
 def _objective(compiled: Posterior) -> Density:
-    """The log posterior with θ_c in physical units, where its mode does not depend on our coordinates."""
+    """Returns the log posterior with θ_c in physical units.
+
+    Its mode then does not depend on our coordinates.
+    """
     spec, constants = compiled.spec, compiled.parameters.mask("calibration")
     names = [name for name in spec.calibration if name not in compiled.fields]
     scaling, variables = (

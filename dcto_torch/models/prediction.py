@@ -31,7 +31,7 @@ Pieces = Iterator[tuple[list[int], Tensor, Tensor]]
 
 
 def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFrame:
-    """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, as from `sites_in`."""
+    """Returns `<output>_mean`, `_sd`, `_lower` and `_upper` at each row of `sites`, as from `sites_in`."""
     spec, scaling = fit.spec, fit.spec.output_scaling
     # Filled in place: small results kept between large temporaries would fragment the heap.
     scaled = torch.empty(
@@ -62,7 +62,7 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
 
 
 def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """The settings, or those `names` of them; and any columns of the noise and the group."""
+    """Returns the settings, or those `names` of them; and any columns of the noise and the group."""
     noise = [n.column for n in spec.noise if of == "measurement" and n.column and table.has(n.column)]
     sites = spec.reading.complete(
         table, list(dict.fromkeys([*(spec.sites if names is None else names), *noise]))
@@ -74,7 +74,7 @@ def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | 
 
 
 def components(fit: Fit, sites: pd.DataFrame, of: str) -> Pieces:
-    """Standardised means and variances, `components x outputs x rows`, a few rows at a time.
+    """Returns standardised means and variances, `components x outputs x rows`, a few rows at a time.
 
     The rows of a long table, or of groups, come out of order.
     """
@@ -129,7 +129,7 @@ def _ungrouped(fit: Fit, points: Tensor, part: str) -> Pieces:
 
 
 def mixture_statistics(means: Tensor, variances: Tensor, level: float) -> Tensor:
-    """The mean, sd and central interval of an equal mixture over the first axis, stacked."""
+    """Returns the mean, sd and central interval of an equal mixture over the first axis, stacked."""
     (mean, sd), sds = _pooled(means, variances), variances.sqrt()
     # When a whole number of narrow components fills a tail, the CDF is flat there, and rounding would choose
     # the quantile. A slightly smaller tail takes the outer end of that stretch.
@@ -156,7 +156,7 @@ def _pooled(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """With σ_c² added, from the table's own column where the noise differs by row and the table has it."""
+    """Adds σ_c², from the table's own column where the noise differs by row and the table has it."""
     spec, compiled = fit.spec, fit.compiled
     typical = compiled.noise.typical.repeat(1, len(sites))
     for index, (output, noise) in enumerate(zip(spec.outputs, spec.noise, strict=True)):

@@ -145,13 +145,13 @@ def _is_standard(group: Sequence[Parameter]) -> bool:
 
 
 def _site_of(group: str) -> str:
-    """The name of the site that draws a group of standard normals."""
+    """Returns the name of the site that draws a group of standard normals."""
     is_named = group.endswith(("_effects", "_links", "_weights"))
     return group.removeprefix("field/") + "_weights" * (not is_named)
 
 
 def _means(compiled: CompiledModel, values: Values) -> dict[str, Tensor]:
-    """By output, reality's mean at each measurement, in physical units."""
+    """Returns reality's mean at each measurement, by output and in physical units."""
     if (observations := compiled.observations) is None:
         return {}
     spec, conditional, sites = compiled.spec, Conditional(compiled, values), Points.of(observations.sites)

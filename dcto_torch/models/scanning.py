@@ -25,8 +25,11 @@ _BEST, _SPACINGS, _MOST_WELLS = 2_048, 2.5, 16
 _SAME_WELL = 1e-3
 
 
-def is_worth_scanning(model: Posterior) -> bool:
-    """Beside a bias, an emulator is too smooth to hide a mode. With none, it can where its runs crowd."""
+def may_hide_a_mode(model: Posterior) -> bool:
+    """True if a dense scan could find a mode that a search would miss.
+
+    Beside a bias, an emulator is too smooth to hide a mode. With none, it can where its runs crowd.
+    """
     specs = [each.spec for each, _ in model.experiments if each.measured]
     can_hide = any((spec.runs is None and spec.model is None) or not spec.biased for spec in specs)
     return can_hide and len(model.parameters.places("calibration")) <= _MOST_SCANNED

@@ -32,7 +32,7 @@ class Specimens:
     population: Population
 
     def moments(self, path: Sequence[int], sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
-        """Means and variances, `repeats x draws x outputs x p`, over some new groups for each draw.
+        """Returns means and variances, `repeats x draws x outputs x p`, over some new groups for each draw.
 
         The `path` holds the group's place among the measured members of each level, as far as it is one.
         """
@@ -53,7 +53,7 @@ class Specimens:
         return mean.expand(shape), variance.clamp(min=LEAST_VARIANCE).expand(shape)
 
     def _offsets(self, path: Sequence[int]) -> Tensor:
-        """`repeats x draws x 1 x k`."""
+        """Returns the offsets of the group's constants, `repeats x draws x 1 x k`."""
         population, values, depth = self.population, self.conditional.values, len(path)
         known = population.offsets(values)[depth - 1][None, :, path[-1], None] if path else 0.0
         if depth == len(population.levels):
@@ -68,7 +68,7 @@ class Specimens:
     def _given_sampled(
         self, path: Sequence[int], sites: Tensor, own: Tensor, of: str
     ) -> tuple[Tensor, Tensor, Own]:
-        """The moments before the rows of the group inform any GP of its own that was integrated out."""
+        """Returns the moments before the group's rows inform any GP of its own that is integrated out."""
         population, points = self.population, Points.of(sites)
         mean, variance = self.conditional.marginal(points, of)
         # Each site is a batch of its own, since only the variances are wanted.
@@ -84,14 +84,17 @@ class Specimens:
         return mean, variance, located
 
     def _update(self, level: GroupLevel, member: int, at: Own, own: Tensor, of: str) -> tuple[Tensor, Tensor]:
-        """What is known of one member's GP: its mean, and how much less its variance is."""
+        """Returns what is known of one member's GP: its mean, and how much less its variance is."""
         inducing = self.population.located(self._response, self._inducing(level, member), own)
         precision, weights = (each[:, :, member] for each in self._learned[1][level.depth])
         cross = self._covariance(level, at, inducing, of)
         return (cross * weights.unsqueeze(-2)).sum(-1), (cross @ precision * cross).sum(-1)
 
     def _covariance(self, level: GroupLevel, a: Own, b: Own, of: str) -> Tensor:
-        """Of one member's GP, `repeats x draws x outputs x p x q`, where `a` has a batch for each site."""
+        """Returns the covariance of one member's GP, `repeats x draws x outputs x p x q`.
+
+        `a` has a batch for each site.
+        """
         population, total = self.population, a.sites.new_zeros(len(a.sites), 1, 1, 1, 1, b.sites.shape[-2])
         if of != "simulator":
             total = total + population.bias_covariance(level, self.conditional.values, a, b)
@@ -100,7 +103,10 @@ class Specimens:
         return total.transpose(0, -2)[0]
 
     def _carrying(self, inducing: Tensor, sites: Tensor) -> Tensor:
-        """`inducing x sites`: weights that carry a smooth function along one group, and fade away from it."""
+        """Returns weights that carry a smooth function along one group, and fade away from it.
+
+        They are `inducing x sites`.
+        """
         usual = inducing.new_tensor([USUAL_ROUGHNESS])
         own, cross = (matern(self.population.spec, usual, inducing, each)[0] for each in (inducing, sites))
         return torch.linalg.solve(add_diagonal(own, own.new_tensor(1e-8)), cross)

@@ -60,7 +60,7 @@ def bounds(name: str, given: Any) -> tuple[float, float]:
 
 
 def held_value(name: str, given: Any) -> float | None:
-    """The one value of a variable that was given a number, or equal bounds."""
+    """Returns the one value of a variable that was given a number, or equal bounds."""
     if isinstance(given, Real) or getattr(given, "ndim", None) == 0:
         return finite(given, f'The value of "{name}"')
     if isinstance(given, tuple | list) or getattr(given, "ndim", None) == 1:
@@ -74,7 +74,7 @@ def held_value(name: str, given: Any) -> float | None:
 
 
 def names(value: Any, what: str) -> tuple[str, ...]:
-    """One name or several, as a tuple."""
+    """Returns one name or several, as a tuple."""
     listed = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
     for name in listed:
         if not isinstance(name, str) or not name.strip():
@@ -90,7 +90,7 @@ def require_known(given: Iterable[str], known: Sequence[str], what: str, kind: s
 
 
 def by_output(value: Any, outputs: Sequence[str], what: str, default: Any = None) -> list[Any]:
-    """One entry for each output, from a dict by output or from one value for all."""
+    """Returns one entry for each output, from a dict by output or from one value for all."""
     if not isinstance(value, Mapping):
         return [value] * len(outputs)
     require_known(value, outputs, what, "an output")

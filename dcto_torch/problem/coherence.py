@@ -104,7 +104,7 @@ def as_listed(constraints: Any) -> tuple[Any, ...]:
 
 
 def listed_constraints(constraints: Any, variables: Mapping[str, Variable], kind: str) -> tuple[Linear, ...]:
-    """Each is between some of the `variables`, and `kind` says what one of those is."""
+    """Checks that each constraint is between some of the `variables`. `kind` says what one of those is."""
     for constraint in (listed := as_listed(constraints)):
         if not isinstance(constraint, Linear):
             raise InputError(f"constraints holds {constraint!r}. Give Linear(weights, low=, high=).")
@@ -119,7 +119,7 @@ def _refuse_categories(variables: Mapping[str, Variable], names: Any, what: str)
 
 
 def check_pairs(given: Mapping[str, Any]) -> None:
-    """What can be told before any table is read."""
+    """Refuses the pairs of arguments that can be told to clash before any table is read."""
     simulator = (
         given["simulator"].function if isinstance(given["simulator"], Expensive) else given["simulator"]
     )

@@ -13,6 +13,7 @@ from dcto_torch.problem.function import real
 
 # Of a curve's own range: by how much more times may change it. A solver's error is far less.
 _GRID_EFFECT = 0.01
+# For one call of the curve: 16 MB for each output.
 _MOST_NUMBERS = 2_000_000
 
 
@@ -99,7 +100,7 @@ class Pointwise:
         return dict(zip(self.outputs, values, strict=True))
 
     def curves(self, times: np.ndarray, settings: Mapping[str, np.ndarray]) -> np.ndarray:
-        """`outputs x settings x times`."""
+        """Returns the curves, `outputs x settings x times`."""
         count = len(next(iter(settings.values()), [0]))
         if self.curve.vectorized:
             return self._call(times, settings, (count, len(times)))
@@ -144,7 +145,10 @@ class Pointwise:
 def probed(
     curve: Curve, series: str, outputs: Sequence[str], times: np.ndarray, sample: Mapping[str, np.ndarray]
 ) -> Pointwise:
-    """Try the curve at a `sample` of settings, until one works. See whether more times would change it."""
+    """Tries the curve at a `sample` of settings until one works.
+
+    It also sees whether more times would change the curve.
+    """
     strict, fault = Pointwise(curve, series, outputs, times, strict=True), None
     for row in range(len(next(iter(sample.values()), [0]))):
         # Two, so that a transposed answer shows; three if the times are two as well.
@@ -176,7 +180,10 @@ def probed(
 
 
 def _depends_on_times(strict: Pointwise, settings: Mapping[str, np.ndarray], values: np.ndarray) -> bool:
-    """As a model does that takes one step for each time, or has its own."""
+    """True if more times change the curve.
+
+    They do for a model that takes one step for each time, or has its own.
+    """
     finer = np.union1d(strict.times, (strict.times[1:] + strict.times[:-1]) / 2)
     try:
         with np.errstate(all="ignore"):
@@ -199,7 +206,10 @@ def _by_output(returned: Any, outputs: Sequence[str]) -> list[Any]:
 
 
 def _distinct(columns: list[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct setting, and each row's setting. Repeats mostly come in stretches."""
+    """Returns the first row of each distinct setting, and each row's setting.
+
+    Repeats mostly come in stretches.
+    """
     changes = np.zeros(count, dtype=bool)
     changes[:1] = True
     for column in columns:

@@ -18,6 +18,7 @@ from dcto_torch.problem.series_runs import on_common_times
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.tables import Table
 
+# Two runs fix a line, and leave nothing to judge it by.
 _FEWEST_RUNS = 3
 
 
@@ -28,7 +29,7 @@ def clean_runs(
     reading: Reading,
     measured: pd.DataFrame | None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    """The runs that gave any output, each once. A series must be right where it was `measured`."""
+    """Returns the runs that gave any output, each once. A series must be right where it was `measured`."""
     frame, series = reading.columns(table, [*inputs, *outputs]), reading.series
     settings = [name for name in inputs if name != series]
     if series is None:
@@ -69,7 +70,10 @@ def clean_measurements(
     reading: Reading,
     levels: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    """The rows with all their inputs and at least one output. An output that was never measured is NaN."""
+    """Returns the rows with all their inputs and at least one output.
+
+    An output that was never measured is NaN.
+    """
     limits.require_within("measurements", len(table), limits.MAX_MEASUREMENTS)
     # With no output at all, asking for every one gets the reader's message about the missing column.
     present = [name for name in outputs if table.has(name)] or list(outputs)
@@ -98,7 +102,7 @@ def clean_measurements(
 
 
 def list_rows(rows: Sequence[int] | pd.Index, most: int = 12) -> str:
-    """ "row 3", or "rows 3, 7 to 9", shortened when there are many stretches."""
+    """Returns "row 3", or "rows 3, 7 to 9", shortened when there are many stretches."""
     numbers = np.sort(np.asarray(rows))
     stretches = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     words = [", ".join(map(str, s)) if len(s) < 4 else f"{s[0]} to {s[-1]}" for s in stretches[:most]]
@@ -109,7 +113,7 @@ def list_rows(rows: Sequence[int] | pd.Index, most: int = 12) -> str:
 def _without_start(
     frame: pd.DataFrame, outputs: Sequence[str], reading: Reading, measured: np.ndarray | None
 ) -> pd.DataFrame:
-    """A logarithm cannot take the zero that starts many a curve. Before any measurement, it is left out."""
+    """Leaves out a curve's starting zero, before any measurement, since a logarithm cannot take it."""
     times = frame[str(reading.series)]
     if measured is None or measured.min() <= times.min():
         return frame

@@ -31,7 +31,7 @@ class Derived:
         return self.function.inputs
 
     def __call__(self, columns: Mapping[str, Tensor]) -> Tensor:
-        """In physical units, for physical `columns` that broadcast together."""
+        """Evaluates the quantity in physical units, for physical `columns` that broadcast together."""
         scaling = self.function.scaling
         blocks = [
             scaling.select([j]).scale(columns[name].unsqueeze(-1)) for j, name in enumerate(self.arguments)
@@ -45,7 +45,10 @@ def derived_quantities(
     categories: Mapping[str, tuple[str, ...]],
     taken: tuple[str, ...],
 ) -> dict[str, Derived]:
-    """`sample` has typical values of all that a formula may use. The names in `taken` have a role already."""
+    """Checks the user's formulas and functions.
+
+    `sample` has typical values of all that a formula may use. The names in `taken` have a role already.
+    """
     if given is None:
         return {}
     if not isinstance(given, Mapping):

@@ -20,7 +20,7 @@ def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.devic
 
 
 def constant(values: tuple[float, ...], like: Tensor) -> Tensor:
-    """`like.new_tensor(values)`, sent once. It is shared, so it must not be changed."""
+    """Returns `like.new_tensor(values)`, sent once. It is shared, so it must not be changed."""
     return _constant(values, like.dtype, like.device)
 
 

@@ -10,6 +10,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.curve import Curve
 
+# One more than a table needs, so that one run may fail.
 FEWEST_RUNS = 4
 
 

@@ -39,7 +39,7 @@ def with_shared_priors(specs: Mapping[str, Specification]) -> dict[str, Specific
 
 
 def constants_of(specs: Mapping[str, Specification]) -> Specification:
-    """The constants of problems that share their priors, as a problem that has nothing else."""
+    """Returns the constants of problems that share their priors, as a problem that has nothing else."""
     stated, variables = {}, dict[str, Variable]()
     for spec in specs.values():
         for variable in spec.select(spec.calibration):
@@ -69,7 +69,7 @@ def constants_of(specs: Mapping[str, Specification]) -> Specification:
 
 
 def _shared(constant: str, users: Mapping[str, Specification]) -> dict[str, Any]:
-    """By problem, how it must state the constant."""
+    """Returns how each problem must state the constant."""
     given = {name: spec.arguments["calibration"][constant] for name, spec in users.items()}
     variables = {name: spec.variables[constant] for name, spec in users.items()}
     bare = {
@@ -104,7 +104,7 @@ def _shared(constant: str, users: Mapping[str, Specification]) -> dict[str, Any]
 
 
 def _within_runs(constant: str, prior: Any, variables: Mapping[str, Variable], stating: list[str]) -> Any:
-    """The `prior`, cut to the runs of the problems that only list the name."""
+    """Returns the `prior`, cut to the runs of the problems that only list the name."""
     ranges = {name: v.bounds for name, v in variables.items() if name not in stating[1:]}
     lowest, highest = (
         max(ranges, key=lambda name: ranges[name][0]),

@@ -32,7 +32,7 @@ class FittedModel:
     def checked(
         cls, given: Any, inputs: Sequence[str], outputs: Sequence[str], sample: Tensor
     ) -> "FittedModel":
-        """`sample` holds points of the inputs, in physical units, to try the model at."""
+        """Checks the model by trying it at a `sample` of the inputs, in physical units."""
         with importing():
             from botorch.exceptions import BotorchError
             from botorch.posteriors import GPyTorchPosterior, PosteriorList
@@ -75,14 +75,14 @@ class FittedModel:
         return _copied(self.model).to(device)
 
     def mean(self, **columns: Tensor) -> dict[str, Tensor]:
-        """The posterior mean, called as a simulator is."""
+        """Returns the posterior mean, called as a simulator is."""
         points = torch.stack([columns[name] for name in self.inputs], dim=-1)
         means = [_pooled(self.model.posterior(piece).mean, 2) for piece in points.split(_POINTS_AT_ONCE)]  # type: ignore[attr-defined]
         return dict(zip(self.outputs, torch.cat(means).unbind(-1), strict=True))
 
 
 def is_botorch_model(given: Any) -> bool:
-    """Without loading BoTorch for what cannot be one."""
+    """True for a BoTorch model. BoTorch is not loaded for what cannot be one."""
     if not isinstance(given, torch.nn.Module):
         return False
     with importing():
@@ -92,13 +92,13 @@ def is_botorch_model(given: Any) -> bool:
 
 
 def _copied(model: "Model") -> "Model":
-    """Without what GPyTorch has cached of earlier predictions, which cannot be copied."""
+    """Copies the model without what GPyTorch has cached of earlier predictions, which cannot be copied."""
     caches = (vars(module).get("_memoize_cache") for module in model.modules())
     return copy.deepcopy(model, {id(cache): {} for cache in caches if cache is not None})
 
 
 def _pooled(mean: Tensor, axes: int) -> Tensor:
-    """A fully Bayesian model has an axis of members before the points."""
+    """Pools the members of a fully Bayesian model, which lie along an axis before the points."""
     return mean.mean(-3) if mean.dim() > axes else mean
 
 
@@ -107,7 +107,7 @@ def _order(inputs: Sequence[str]) -> str:
 
 
 def _training_data(model: "Model", inputs: Sequence[str], outputs: Sequence[str]) -> pd.DataFrame | None:
-    """Only where every output was fitted at the same points, as in a `SingleTaskGP`."""
+    """Returns the training data, if every output was fitted at the same points, as in a `SingleTaskGP`."""
     given, targets = getattr(model, "train_inputs", None), getattr(model, "train_targets", None)
     if not given or not isinstance(given[0], Tensor) or not isinstance(targets, Tensor):
         return None

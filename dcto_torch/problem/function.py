@@ -53,7 +53,7 @@ class ArrayFunction:
         categories: Mapping[str, Sequence[str]],
         over_time: bool = False,
     ) -> "ArrayFunction":
-        """Find the quickest style of call that `function` accepts, by trying each at the rows of `sample`."""
+        """Finds the quickest style of call that `function` accepts, by trying each on the `sample`."""
         if not callable(function):
             raise InputError(f"{what} is {type(function).__name__}, not a function. Pass a table as runs=.")
         faults: dict[str, Exception] = {}
@@ -154,7 +154,7 @@ class ArrayFunction:
         return like.new_tensor(np.array(values))
 
     def _call(self, arguments: Sequence[Any]) -> Sequence[Any]:
-        """What the function returns for each output."""
+        """Returns what the function returns for each output."""
         clock.check()
         returned = self.function(**dict(zip(self.inputs, arguments, strict=True)))
         if isinstance(returned, Mapping):
@@ -176,7 +176,10 @@ def _alike(again: Tensor, values: Tensor) -> bool:
 
 
 def real(returned: Any, who: str = "") -> Any:
-    """What a user's function returned, as real numbers. A cast would drop an imaginary part in silence."""
+    """Returns what a user's function returned, as real numbers.
+
+    A cast would drop an imaginary part in silence.
+    """
     if not (returned.is_complex() if isinstance(returned, Tensor) else np.iscomplexobj(returned)):
         return returned
     values: Any = returned if isinstance(returned, Tensor) else np.asarray(returned)

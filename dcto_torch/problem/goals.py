@@ -139,7 +139,10 @@ Goals = Mapping[str, Goal | Sequence[Goal]]
 
 
 def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
-    """Every (output, goal) pair, checked. An output may have a list: one aim, and limits on either side."""
+    """Returns every (output, goal) pair, checked.
+
+    An output may have a list: one aim, and limits on either side.
+    """
     if not isinstance(goals, Mapping) or not goals:
         raise InputError(f'goals must be a dict of output to goal, such as {{"{outputs[0]}": Minimize()}}.')
     checks.require_known(goals, outputs, "goals", "an output, a derived quantity or a design variable")
@@ -159,7 +162,7 @@ def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
 
 
 def describe(goal: Goal) -> str:
-    """The goal in words, once any `at` of its own has been read."""
+    """Returns the goal in words, once any `at` of its own has been read."""
     if goal.at is not None:
         rows = len(next(iter(goal.at.values())))
         one = ", ".join(
@@ -175,7 +178,7 @@ def describe(goal: Goal) -> str:
 
 
 def refuse_contradiction(name: str, goals: list[Goal]) -> None:
-    """For one output's goals that apply at the same settings."""
+    """Refuses goals of one output that apply at the same settings and cannot all be met."""
     aims = [goal for goal in goals if not isinstance(goal, Limit)]
     floor = max((goal.limit for goal in goals if isinstance(goal, Above)), default=-np.inf)
     ceiling = min((goal.limit for goal in goals if isinstance(goal, Below)), default=np.inf)

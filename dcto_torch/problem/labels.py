@@ -13,12 +13,12 @@ _WRITTEN_BY_PROGRAMS = frozenset({"NA", "NaN", "nan", "NAN", "NaT", "null", "NUL
 
 
 def label_key(text: str) -> str:
-    """What two spellings of a name share. Phones add a capital and a full stop to what was typed."""
+    """Returns what two spellings of a name share. Phones add a capital and a full stop to what was typed."""
     return name_key(text).removesuffix(".") or text
 
 
 def labels_in(table: Table, name: str, known: Collection[str] = (), is_planned: bool = False) -> pd.Series:
-    """A column as text, which is empty where a cell is missing.
+    """Returns a column as text, which is empty where a cell is missing.
 
     A word such as "NA" is a name if it is `known`, or is written as the names beside it are. In a column
     that `is_planned`, and so has no gaps as a rule, it is one too if it comes about as often as they do.
@@ -48,7 +48,7 @@ def _case(text: str) -> str:
 
 
 def categories_in(name: str, runs: Table | None, measurements: Table | None) -> list[str]:
-    """Those of a column that is text in every table that has it, in alphabetical order. Otherwise none."""
+    """Returns the sorted categories of a column, if it is text in every table that has it."""
     having = [table for table in (runs, measurements) if table is not None and table.has(name)]
     if not any(table.holds_names(name) for table in having):
         return []
@@ -59,5 +59,5 @@ def categories_in(name: str, runs: Table | None, measurements: Table | None) -> 
 
 
 def spellings_of(texts: Sequence[str]) -> dict[str, str]:
-    """By key, the first in alphabetical order, so that the order of the rows does not matter."""
+    """Returns each key's first spelling in alphabetical order, whatever the order of the rows."""
     return {label_key(text): text for text in sorted(set(texts), reverse=True)}

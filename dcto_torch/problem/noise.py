@@ -72,7 +72,7 @@ class OutputNoise:
         return self.stated is not None and bool(self.stated.gauge)
 
     def of_rows(self, kept: np.ndarray) -> "OutputNoise":
-        """For the measurements at those places."""
+        """Returns the noise of the measurements at those places."""
         by_row = None if self.by_row is None else self.by_row[kept]
         covariance = None if self.covariance is None else self.covariance[np.ix_(kept, kept)]
         return replace(self, by_row=by_row, covariance=covariance)
@@ -85,7 +85,7 @@ class OutputNoise:
 def stated_noise(
     noise: Any, noise_sd: Any, outputs: Sequence[str]
 ) -> tuple[list[Noise | None], dict[str, Any]]:
-    """Each output's `Noise`; and by output, its sd from either argument, or None where that is not known."""
+    """Returns each output's `Noise`, and its sd from either argument, or None if that is not known."""
     sds, stated = {}, []
     for name, given, sd in zip(
         outputs,
@@ -107,7 +107,7 @@ def stated_noise(
 
 
 def noise_columns(noise_sd: Any, outputs: Sequence[str]) -> list[str]:
-    """The columns of the measurements that `noise_sd` names."""
+    """Returns the columns of the measurements that `noise_sd` names."""
     given = checks.by_output(noise_sd, outputs, "noise_sd")
     columns = list(dict.fromkeys(entry for entry in given if isinstance(entry, str)))
     if taken := [name for name in columns if name in outputs]:
@@ -126,7 +126,7 @@ def noise_columns(noise_sd: Any, outputs: Sequence[str]) -> list[str]:
 def resolve_noise(
     noise_sd: Any, covariance: Any, outputs: Sequence[str], table: Table | None, clean: pd.DataFrame | None
 ) -> tuple[OutputNoise, ...]:
-    """The noise of each output, from the user's two arguments."""
+    """Returns the noise of each output, from the user's two arguments."""
     if covariance is not None and len(outputs) > 1 and not isinstance(covariance, dict):
         raise InputError(
             "With several outputs, noise_covariance must be a dict of output to matrix. Errors may be "

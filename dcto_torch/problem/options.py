@@ -78,7 +78,7 @@ class Emulator:
 
     @classmethod
     def published(cls) -> "Emulator":
-        """The choices of Ehrett and co-authors: λ_η ~ Gamma(5, 5), ρ_η ~ Beta(1, 0.1), nugget 1e-4."""
+        """Returns Ehrett and co-authors' choices: λ_η ~ Gamma(5, 5), ρ_η ~ Beta(1, 0.1), nugget 1e-4."""
         return cls(
             mean="constant",
             kernel="gaussian",
@@ -164,7 +164,7 @@ class Discrepancy:
 
     @classmethod
     def published(cls) -> "Discrepancy":
-        """The choices of Ehrett and co-authors: λ_δ ~ Gamma(5, 5), ρ_δ ~ Beta(1, 0.3)."""
+        """Returns the choices of Ehrett and co-authors: λ_δ ~ Gamma(5, 5), ρ_δ ~ Beta(1, 0.3)."""
         return cls(precision=Gamma(_number(5), _number(5)), correlation=Beta(_number(1), _number(0.3)))
 
 
@@ -240,7 +240,7 @@ def _check_power(power: float) -> None:
 
 
 def check_size(value: Any, what: str) -> None:
-    """A size that may be zero, a positive prior, or None."""
+    """Checks a size, which may be zero, a positive prior, or None."""
     if isinstance(value, Distribution):
         _check_setting(value, what)
     elif value is not None and checks.finite(value, what.capitalize()) < 0:

@@ -32,11 +32,11 @@ class Periodic(Distribution):
         return OnAnyDevice(self.base, lambda own, each: own.log_prob(each))(value)
 
     def shortest(self, differences: Tensor) -> Tensor:
-        """Each without its whole turns."""
+        """Returns each difference without its whole turns."""
         return differences - self.period * (differences / self.period).round()
 
     def circular_mean(self, values: Tensor) -> Tensor:
-        """Within the support."""
+        """Returns the circular mean, within the support."""
         angles = 2 * math.pi * (values - self.low) / self.period
         return self.low + self.period * (
             torch.atan2(angles.sin().mean(), angles.cos().mean()) / (2 * math.pi) % 1
@@ -44,7 +44,10 @@ class Periodic(Distribution):
 
 
 def on_one_turn(prior: Distribution, span: tuple[float, float] | None) -> Distribution:
-    """A von Mises prior, on the turn about the `span` of any runs or else its own middle. Any other stays."""
+    """Puts a von Mises prior on the turn about the `span` of any runs, or else its own middle.
+
+    Any other stays.
+    """
     if isinstance(prior, VonMises):
         middle, period = float(prior.loc), 2 * math.pi
     elif (

@@ -21,6 +21,7 @@ from dcto_torch.problem.scipy_priors import SciPyPrior
 
 # Past this the normal CDF rounds to 1, and a quantile function returns infinity.
 _LARGEST_COORDINATE = 7.5
+# In standard normal units. Above the start, where 97.7% of the prior lies, it is a plain log-normal.
 _TAIL_START, _TAIL_BEND = -2.0, 2.0
 _EVERYWHERE = (-math.inf, math.inf)
 # Of 512 draws of a prior that is cut off.
@@ -40,7 +41,7 @@ class Prior:
     correction: Callable[[Tensor], Tensor] | None = None
 
     def then(self, transform: dist.Transform) -> "Prior":
-        """The prior of `transform(value)`, for a monotone transform."""
+        """Returns the prior of `transform(value)`, for a monotone transform."""
 
         def log_prob(value: Tensor) -> Tensor:
             before = transform.inv(value)
@@ -50,7 +51,7 @@ class Prior:
         return Prior(lambda u: transform(self.value(u)), log_prob, (low, high), self.correction)
 
     def quantiles(self, probabilities: Tensor) -> Tensor:
-        """The values below which the given shares of the prior lie."""
+        """Returns the values below which the given shares of the prior lie."""
         if self.correction is None:
             return self.value(torch.special.ndtri(probabilities))
         grid = _grid(probabilities.device)
@@ -61,7 +62,7 @@ class Prior:
 
 
 def power_law(factor: float, exponent: float) -> dist.Transform:
-    """x → factor × x^exponent, as between a variance, a precision and a standard deviation."""
+    """Returns the transform x → factor × x^exponent, as between a variance, a precision and an sd."""
     power = dist.PowerTransform(torch.tensor(exponent, dtype=torch.float64, device="cpu"))
     return dist.ComposeTransform([power, dist.AffineTransform(0.0, factor)])
 
@@ -85,7 +86,10 @@ def log_normal(median: float, spread: float) -> Prior:
 
 
 def log_normal_with_lower_tail(median: float, spread: float) -> Prior:
-    """A log-normal whose lowest 2.3% is stretched, so that the density of its logarithm falls only slowly."""
+    """Returns a log-normal whose lowest 2.3% is stretched.
+
+    The density of its logarithm falls only slowly there.
+    """
 
     def value(u: Tensor) -> Tensor:
         return median * torch.exp(spread * (u - _TAIL_BEND * (_TAIL_START - u).clamp(min=0).square()))
@@ -100,7 +104,7 @@ def log_normal_with_lower_tail(median: float, spread: float) -> Prior:
 
 
 def minus_log_of(distribution: dist.Distribution) -> Prior:
-    """The prior of -log ρ, for a distribution of ρ on (0, 1).
+    """Returns the prior of -log ρ, for a distribution of ρ on (0, 1).
 
     The published Beta(1, 0.1) puts 2% of its mass within rounding of 1, so a Beta is handled in logits.
     """
@@ -128,7 +132,7 @@ def standard_normal_log_density(u: Tensor) -> Tensor:
 
 
 def from_distribution(distribution: dist.Distribution, within: tuple[float, float] = _EVERYWHERE) -> Prior:
-    """Any continuous scalar torch or Pyro distribution: by its quantile function where it has one.
+    """Converts any continuous scalar torch or Pyro distribution, by its quantile function where it has one.
 
     It is cut off outside the bounds `within`.
     """
@@ -158,7 +162,7 @@ def from_distribution(distribution: dist.Distribution, within: tuple[float, floa
 
 
 def log_density_of(distribution: dist.Distribution) -> Callable[[Tensor], Tensor]:
-    """`log_prob`, but minus infinity outside the support, where torch would raise."""
+    """Returns `log_prob`, but minus infinity outside the support, where torch would raise."""
     low, high = support(distribution)
     allowed = float(
         dist.biject_to(constraint_between(low, high))(torch.zeros((), dtype=torch.float64, device="cpu"))
@@ -179,7 +183,7 @@ def log_density_of(distribution: dist.Distribution) -> Callable[[Tensor], Tensor
 
 
 def support(distribution: dist.Distribution) -> tuple[float, float]:
-    """The least and the greatest value that a prior allows; infinite where it has no limit."""
+    """Returns the least and the greatest value that a prior allows; infinite where it has no limit."""
     if isinstance(distribution, dist.TransformedDistribution) and _has_no_support_of_its_own(distribution):
         # Its own `support` is all that the last transform could give, whatever the base allows.
         ends = torch.tensor(support(distribution.base_dist), dtype=torch.float64, device="cpu")
@@ -190,12 +194,12 @@ def support(distribution: dist.Distribution) -> tuple[float, float]:
 
 
 def _has_no_support_of_its_own(distribution: dist.TransformedDistribution) -> bool:
-    """As Pyro's subclass has none, nor one of a user's. A log-normal has."""
+    """True if it states no support, as Pyro's subclass and a user's do not. A log-normal does."""
     return type(distribution).support is dist.TransformedDistribution.support
 
 
 def is_logarithmic(distribution: dist.Distribution) -> bool:
-    """Whether a prior was stated as one of a logarithm, as a log-normal or a log-uniform is."""
+    """True if a prior was stated as one of a logarithm, as a log-normal or a log-uniform is."""
     if isinstance(distribution, SciPyPrior):
         return distribution.is_logarithmic
     return isinstance(distribution, dist.TransformedDistribution) and (
@@ -211,7 +215,7 @@ def constraint_between(low: float, high: float) -> constraints.Constraint:
 
 
 def require_scalar(distribution: dist.Distribution, what: str) -> None:
-    """Refuse a distribution that cannot be the prior of one continuous quantity."""
+    """Refuses a distribution that cannot be the prior of one continuous quantity."""
     if (distribution.batch_shape + distribution.event_shape).numel() != 1:
         raise InputError(f"The prior of {what} describes several numbers. Give a distribution of one.")
     if distribution.support is not None and distribution.support.is_discrete:
@@ -222,7 +226,7 @@ def require_scalar(distribution: dist.Distribution, what: str) -> None:
 
 
 def fixed_sample(distribution: dist.Distribution, count: int) -> Tensor:
-    """The same draws at every call, which leave the global generator as it was."""
+    """Returns the same draws at every call, which leave the global generator as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         return distribution.sample(torch.Size([count])).double()
@@ -235,7 +239,7 @@ def _grid(device: torch.device) -> Tensor:
 
 
 def _through_support(distribution: dist.Distribution, low: float, high: float) -> Prior:
-    """Map the stretch from `low` to `high` onto the real line, centred and scaled by a fixed sample."""
+    """Maps the stretch from `low` to `high` onto the real line, centred and scaled by a fixed sample."""
     transform = dist.biject_to(constraint_between(low, high))
     sample = fixed_sample(distribution, 512).reshape(-1)
     sample = transform.inv(sample[(sample > low) & (sample < high)])

@@ -19,6 +19,7 @@ from dcto_torch.problem.variables import Variable
 from dcto_torch.problem.warps import LINEAR, WARPS
 from dcto_torch.simulation.external import External
 
+# A dozen settings find one at which a fragile solver works, at little cost. The times span the range.
 _TRIED_SETTINGS, _TIMES_UNMEASURED = 12, 101
 
 
@@ -32,7 +33,7 @@ def probe(
     measurements: pd.DataFrame | None,
     grouped: bool,
 ) -> ArrayFunction:
-    """`sample` holds points of the priors, in physical units."""
+    """Tries the simulator at a `sample` of the priors, in physical units."""
     names, series, categories = tuple(variables), reading.series, reading.categories
     if isinstance(simulator, External):
         raise InputError(
@@ -61,7 +62,7 @@ def probe(
 def survey(
     simulator: ArrayFunction, sample: Tensor, warps: Sequence[str], reading: Reading
 ) -> tuple[np.ndarray, list[Finding]]:
-    """The simulator's usable outputs at a scaled `sample` of the priors, and a finding if some are not."""
+    """Returns the usable outputs at a scaled `sample` of the priors, and a finding if some are not."""
     with torch.no_grad():
         values = simulator(sample)
     warped = torch.stack([WARPS[warp].forward(each) for warp, each in zip(warps, values.T, strict=True)], -1)

@@ -120,7 +120,7 @@ class Problem:
         self.runs, self.measurements = spec.reading.named(spec.runs), spec.reading.named(spec.measurements)
 
     def replace(self, **changes: Any) -> "Problem":
-        """The same problem with some arguments changed, such as `measurements=None`."""
+        """Returns the same problem with some arguments changed, such as `measurements=None`."""
         return problem_with(respecify(self._spec, **changes))
 
     def __repr__(self) -> str:
@@ -142,7 +142,7 @@ def specification_of(problem: Problem) -> Specification:
 
 
 def problem_with(spec: Specification) -> Problem:
-    """The user's view of a specification."""
+    """Returns the user's view of a specification."""
     problem = Problem.__new__(Problem)
     problem._show(spec)
     return problem

@@ -20,7 +20,10 @@ _SPREADSHEET_DAYS = 25_569
 
 
 def censoring_column(output: str) -> str:
-    """Beside an output, it is -1 where the true value is below the one given, 1 where above, and else 0."""
+    """Names the column that marks an output's censored cells.
+
+    It is -1 where the true value is below the one given, 1 where above, and else 0.
+    """
     return f"{output} censored"
 
 
@@ -42,7 +45,7 @@ class Reading:
     units: Mapping[str, StatedUnit] = field(default_factory=dict)
 
     def columns(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
-        """The named columns as numbers, with NaN for an empty cell."""
+        """Returns the named columns as numbers, with NaN for an empty cell."""
         require_units(table, list(dict.fromkeys([*names, *self.units])), self.units)
         absent = {name: value for name, value in self.held.items() if name in names and not table.has(name)}
         frame = table.numbers(
@@ -58,7 +61,7 @@ class Reading:
         return frame[list(names)]
 
     def complete(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
-        """As `columns`, for a table in which no cell may be empty."""
+        """Reads as `columns` does, from a table in which no cell may be empty."""
         try:
             frame = self.columns(table, names)
         except InputError as fault:
@@ -74,7 +77,7 @@ class Reading:
         return frame
 
     def measured(self, table: Table, outputs: Sequence[str]) -> pd.DataFrame:
-        """The outputs, and a `censoring_column` for each that has a censored cell."""
+        """Returns the outputs, and a `censoring_column` for each that has a censored cell."""
         require_units(table, list(dict.fromkeys([*outputs, *self.units])), self.units)
         frame = table.numbers([name for name in outputs if not table.has(name)])
         for name in outputs:
@@ -98,7 +101,7 @@ class Reading:
                 )
 
     def named(self, frame: Any) -> Any:
-        """A frame or a dict as the user knows it, with its categories by name. None stays None."""
+        """Returns a frame or a dict as the user knows it, with its categories by name. None stays None."""
         if frame is None or not (present := [name for name in self.categories if name in frame]):
             return frame
         frame = frame.copy()
@@ -109,7 +112,10 @@ class Reading:
         return frame
 
     def _times(self, table: Table, name: str) -> pd.Series:
-        """A date that has lost its format is a spreadsheet's count of days. Beside true dates, that shows."""
+        """Reads a column of times.
+
+        A date that has lost its format is a spreadsheet's count of days. Beside true dates, that shows.
+        """
         days, are_dates = days_in(table, name)
         if self.span is None or are_dates == self.dated or days.isna().all():
             return days
@@ -134,7 +140,7 @@ class Reading:
 
 
 def days_in(table: Table, name: str) -> tuple[pd.Series, bool]:
-    """A column of times as numbers, and whether they were dates."""
+    """Returns a column of times as numbers, and whether they were dates."""
     times = table.times(name)
     if pd.api.types.is_numeric_dtype(times):
         return times, False
@@ -142,14 +148,14 @@ def days_in(table: Table, name: str) -> tuple[pd.Series, bool]:
 
 
 def span_of_dates(tables: Sequence[Table], name: str | None) -> tuple[float, float] | None:
-    """Over the tables in which that column holds dates, if any do."""
+    """Returns the first and last date, over the tables in which that column holds dates, if any do."""
     found = [days_in(table, name) for table in tables if name is not None and table.has(name)]
     dated = [days for days, are_dates in found if are_dates]
     return (min(each.min() for each in dated), max(each.max() for each in dated)) if dated else None
 
 
 def group_names(table: Table, group: str, known: Sequence[str] = ()) -> pd.Series:
-    """Each row's group under one spelling, which is the `known` one if there is one. "3.0" is "3"."""
+    """Returns each row's group under one spelling, which is the `known` one if there is one. "3.0" is "3"."""
     if table.is_clean:
         return table.texts(group)
     labels = labels_in(table, group, known, is_planned=True)

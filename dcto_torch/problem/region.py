@@ -20,9 +20,11 @@ from dcto_torch.problem.variables import Variable, sobol
 
 # Of a constraint's own scale. It lets a listed value sit exactly on the limit despite rounding.
 _SLACK = 1e-12
+# What elimination leaves of a weight or a gap that is really zero.
 _ROUNDING = 1e-10
 # Rows are tested for redundancy past the first count, and refused past the second.
 _FEW_ROWS, _MOST_ROWS = 24, 3_000
+# The map need only come near to uniform, since its weights make up for what is left.
 _SAMPLE, _FITS = 2_048, 14
 
 Row = tuple[tuple[float, ...], float, float]
@@ -30,7 +32,10 @@ Row = tuple[tuple[float, ...], float, float]
 
 
 def region_of(variables: Sequence[Variable], constraints: Sequence[Linear], role: str) -> "Region | None":
-    """None if none of the `constraints` is between these variables, which are all those of a `role`."""
+    """Returns the region of these variables, which are all those of a `role`.
+
+    It is None if none of the `constraints` is between them.
+    """
     names = [variable.name for variable in variables]
     rows = tuple(
         (
@@ -89,12 +94,15 @@ class Region:
         return matrix, self._rows[:, -1] + matrix @ self._low
 
     def excesses(self, physical: Tensor) -> Tensor:
-        """How far each is passed, on the scale of the ranges; negative where it holds."""
+        """Returns how far each constraint is passed, on the scale of the ranges.
+
+        It is negative where it holds.
+        """
         rows = physical.new_tensor(self._rows)
         return self._fractions(physical) @ rows[:, :-1].T - rows[:, -1] - _SLACK
 
     def completed(self, physical: Tensor) -> Tensor:
-        """With the pivots worked out. One that would leave its range stops at the end, and has an excess."""
+        """Works out the pivots. One that would leave its range stops at the end, and has an excess."""
         if not self.pivots:
             return physical
         solved = physical.new_tensor(self._solved)
@@ -107,7 +115,7 @@ class Region:
         return physical.index_copy(-1, torch.tensor(self.pivots, device=physical.device), values)
 
     def inside(self, cube: Tensor, physical: Tensor) -> tuple[Tensor, Tensor]:
-        """The `physical` points, with each constrained variable placed by its coordinate in the `cube`.
+        """Places each constrained variable of the `physical` points by its coordinate in the `cube`.
 
         With them comes the log of the weight that gives an even cube those variables' priors, cut to the
         region.
@@ -117,7 +125,7 @@ class Region:
         return points, log_weight - log_mass
 
     def cube_of(self, physical: Tensor, cube: Tensor) -> Tensor:
-        """The `cube`, with the coordinates that `inside` takes to the `physical` points."""
+        """Returns the `cube`, with the coordinates that `inside` takes to the `physical` points."""
         columns, fractions = list(cube.unbind(-1)), self._fractions(physical)
         for j, (a, b) in zip(self.placed, self._fitted[0].tolist(), strict=True):
             low, high = self._interval(j, fractions)
@@ -134,7 +142,7 @@ class Region:
         )
 
     def _interval(self, j: int, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """Physical ends for variable j, given those before it."""
+        """Returns the physical ends for variable j, given those before it."""
         rows = fractions.new_tensor(self._bounding[j])
         others = rows[:, :-1].index_fill(1, torch.tensor([j], device=rows.device), 0.0)
         ends = (rows[:, -1] - fractions @ others.T) / rows[:, j]
@@ -167,7 +175,7 @@ class Region:
 
     @cached_property
     def _bounding(self) -> dict[int, np.ndarray]:
-        """For each variable that is placed, the rows that bound it once those after it are eliminated."""
+        """The rows that bound each placed variable, once those after it are eliminated."""
         rows, bounding, unit = self._rows, {}, np.eye(len(self.variables) + 1)
         for j in reversed(self.placed):
             rows = np.r_[rows, [unit[j] + unit[-1], -unit[j]]]
@@ -212,7 +220,10 @@ class Region:
 
 
 def _ends(variable: Variable, role: str) -> tuple[float, float]:
-    """A calibration parameter keeps its prior's tails, where a design keeps to its range."""
+    """Returns a variable's ends.
+
+    A calibration parameter keeps its prior's tails, where a design keeps to its range.
+    """
     if role != "calibration" or variable.distribution is None:
         return variable.low, variable.high
     tails = variable.prior.quantiles(
@@ -226,7 +237,7 @@ def _ends(variable: Variable, role: str) -> tuple[float, float]:
 
 
 def _solved(equalities: np.ndarray, movable: list[int]) -> tuple[list[int], np.ndarray]:
-    """Gauss–Jordan elimination: the pivots, and a row for each in which its own weight is one."""
+    """Returns the pivots of Gauss–Jordan elimination, and a row for each in which its own weight is one."""
     pivots, kept = [], []
     for index in range(len(equalities)):
         row = equalities[index]
@@ -242,7 +253,7 @@ def _solved(equalities: np.ndarray, movable: list[int]) -> tuple[list[int], np.n
 
 
 def _tidy(rows: np.ndarray) -> np.ndarray:
-    """Of unit length, each once, and without those that hold all over the cube."""
+    """Returns the constraints at unit length, each once, and without those that hold all over the cube."""
     rows = np.where(np.abs(rows) > _ROUNDING * np.r_[np.ones(rows.shape[1] - 1), 0], rows, 0.0)
     rows = rows[rows[:, :-1].clip(min=0).sum(1) > rows[:, -1] + _ROUNDING * ~rows[:, :-1].any(1)]
     sizes = np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
@@ -269,7 +280,7 @@ def _is_empty(rows: np.ndarray) -> bool:
 
 
 def _kumaraswamy(cube: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:
-    """Its quantiles, and the log of their slopes, summed."""
+    """Returns the Kumaraswamy distribution's quantiles, and the log of their slopes, summed."""
     a, b = shapes.unbind(-1)
     log_rest = torch.log1p(-cube.clamp(1e-15, 1 - 1e-15))
     log_inner = torch.log(-torch.expm1(log_rest / b))

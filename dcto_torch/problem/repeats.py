@@ -60,7 +60,7 @@ def with_repeats_counted_once(spec: Specification) -> Specification:
 
 
 def resolution(values: np.ndarray) -> float:
-    """The step of the gauge that gave the `values`: the largest of which all their gaps are multiples."""
+    """Returns the gauge's step: the largest of which all the gaps between the `values` are multiples."""
     distinct = np.unique(values)
     if len(distinct) < _FEWEST_FOR_A_STEP:
         return next((10.0**-k for k in range(12) if (distinct == distinct.round(k)).all()), 0.0)
@@ -72,7 +72,7 @@ def resolution(values: np.ndarray) -> float:
 
 
 def _pasted(values: pd.Series, site: pd.Series) -> pd.Index:
-    """The later copies, if the whole table comes several times."""
+    """Returns the later copies, if the whole table comes several times."""
     alike = values.groupby([site, values])
     counts = alike.transform("size")
     copies = int(np.gcd.reduce(counts)) if alike.ngroups >= _FEWEST_PASTED else 1
@@ -80,7 +80,10 @@ def _pasted(values: pd.Series, site: pd.Series) -> pd.Index:
 
 
 def _ties_beyond_chance(values: pd.Series, site: pd.Series, step: float, sd: float | None) -> pd.Index:
-    """Every reading that equals an earlier one, or none. With no `sd`, the scatter at the sites gives one."""
+    """Returns every reading that equals an earlier one, or none.
+
+    With no `sd`, the scatter at the sites gives one.
+    """
     earlier, by_site = values.groupby([site, values]).cumcount(), values.groupby(site)
     spare = by_site.size() - 1
     scatter = sd or math.sqrt((by_site.var() * spare).sum() / max(spare.sum(), 1))

@@ -24,7 +24,7 @@ Number = TypeVar("Number", float, np.ndarray, Tensor)
 
 
 def warped(values: Number, function: Callable[[Tensor], Tensor]) -> Number:
-    """One of a warp's functions, for a float or an array too."""
+    """Applies one of a warp's functions, for a float or an array too."""
     if isinstance(values, Tensor):
         return function(values)
     result = function(torch.tensor(values, dtype=torch.float64, device="cpu"))
@@ -48,7 +48,7 @@ class Scale:
 
     @property
     def zero(self) -> float:
-        """Where the warped value is zero."""
+        """The place on this scale where the warped value is zero."""
         return -self.offset / self.width
 
     def scale(self, physical: Number) -> Number:
@@ -60,7 +60,10 @@ class Scale:
         return values if self.is_linear else warped(values, WARPS[self.warp].inverse)
 
     def slope(self, physical: Number) -> Number:
-        """Of `scale`. It is taken just inside an end of the domain, where it may be infinite."""
+        """Returns the slope of `scale`.
+
+        It is taken just inside an end of the domain, where it may be infinite.
+        """
         return warped(physical, lambda y: WARPS[self.warp].slope(y).clamp(max=self._steepest)) / self.width
 
     @property
@@ -68,7 +71,7 @@ class Scale:
         return 1e2 / self.width if self.warp == "sqrt" else math.inf
 
     def without_warp(self) -> "Scale":
-        """A linear scale of the physical values, of about the same size in the middle."""
+        """Returns a linear scale of the physical values, of about the same size in the middle."""
         if self.is_linear:
             return self
         low, middle, high = (self.unscale(each) for each in (-1.0, 0.0, 1.0))
@@ -76,16 +79,16 @@ class Scale:
         return Scale(middle * (abs(middle) > _NEAR_ZERO * width), width)
 
     def unscale_to_show(self, scaled: Number) -> Number:
-        """A zero that has been standardised comes back as 1e-16, which is not for a user to see."""
+        """Unscales, and clears the 1e-16 that a standardised zero comes back as."""
         physical = self.unscale(scaled)
         return physical * (abs(physical) > _ROUNDING * abs(self.offset)) + 0.0
 
     def rounding(self, physical: float) -> float:
-        """How far from a value one may lie that is the same but for rounding."""
+        """Returns how far from a value one may lie that is the same but for rounding."""
         return 1e-10 * min(abs(physical), self.width) + _ROUNDING * max(abs(self.offset), abs(physical))
 
     def scale_difference(self, physical: Number) -> Number:
-        """For a bias or a standard deviation, which has no offset."""
+        """Scales a bias or a standard deviation, which has no offset."""
         return physical / self.width
 
     def unscale_difference(self, scaled: Number) -> Number:
@@ -107,7 +110,7 @@ class Scale:
 
     @property
     def variance_to_sd(self) -> Transform:
-        """From a scaled variance to a standard deviation in physical units."""
+        """The transform from a scaled variance to a standard deviation in physical units."""
         return power_law(self.width, 0.5)
 
 
@@ -157,7 +160,9 @@ class Scaling:
         warps: Sequence[str],
         robust: bool,
     ) -> "Scaling":
-        """Zero mean and unit variance of each `simulated` column, as an emulator needs. Both come warped.
+        """Scales each `simulated` column to zero mean and unit variance, as an emulator needs.
+
+        Both arguments come warped.
 
         A function is not fitted, so it can have a `robust` scale, on which a wild corner costs no digits.
         For the same reason it is centred only if it lies far from zero.
@@ -183,7 +188,7 @@ class Scaling:
 
     @property
     def owners(self) -> list[int]:
-        """For each scaled column, the place of the physical one that it comes from."""
+        """The place of the physical column that each scaled one comes from."""
         return [place for place, size in enumerate(self.sizes) for _ in range(size)]
 
     def select(self, columns: Sequence[int]) -> "Scaling":
@@ -194,7 +199,7 @@ class Scaling:
         return Scale(self.offset[index], self.width[index], self.warps[index])
 
     def with_log(self, columns: Sequence[int]) -> "Scaling":
-        """The same spans, with those columns on a log scale."""
+        """Returns the same spans, with those columns on a log scale."""
         scales = [self.column(j) for j in range(len(self.offset))]
         for j in columns:
             scales[j] = Scaling.to_unit_cube(
@@ -239,16 +244,16 @@ class Scaling:
         return torch.stack([self.column(j).slope(column) for j, column in enumerate(physical.unbind(-1))], -1)
 
     def unstandardise(self, scaled: Tensor) -> Tensor:
-        """Back to the units of any warp, which is left on."""
+        """Goes back to the units of any warp, which is left on."""
         return self.unscale_difference(scaled) + constant(self.offset, scaled)
 
     def unscale_to_show(self, scaled: Tensor) -> Tensor:
-        """As `Scale.unscale_to_show`."""
+        """Does as `Scale.unscale_to_show` for each column."""
         physical = self.unscale(scaled)
         return physical.masked_fill(physical.abs() <= _ROUNDING * constant(self.offset, scaled).abs(), 0.0)
 
     def scale_difference(self, physical: Tensor) -> Tensor:
-        """For a bias or a standard deviation, which has no offset."""
+        """Scales a bias or a standard deviation, which has no offset."""
         return physical / constant(self.width, physical)
 
     def unscale_difference(self, scaled: Tensor) -> Tensor:
@@ -256,7 +261,10 @@ class Scaling:
 
 
 def _one_hot(numbers: Tensor, count: int) -> Tensor:
-    """Between two categories' numbers it passes evenly from one to the other, so that a gradient exists."""
+    """Encodes a category's number as one-hot.
+
+    It passes evenly from one to the next, so that a gradient exists.
+    """
     if not count:
         return numbers
     return APART * (1 - (numbers - torch.arange(count, device=numbers.device)).abs()).clamp(min=0)

@@ -55,7 +55,7 @@ class SciPyPrior(Distribution):
         return name in ("loguniform", "reciprocal") or (name == "lognorm" and self.bounds[0] == 0)
 
     def value(self, u: Tensor) -> Tensor:
-        """The quantile that answers to the standard normal's `u`."""
+        """Returns the quantile that answers to the standard normal's `u`."""
         cubics = self._cubics.to(u)
         along = (u.nan_to_num(0.0) - self._first).clamp(0, len(cubics) * _STEP)
         piece = (along.detach() / _STEP).long().clamp(max=len(cubics) - 1)
@@ -69,7 +69,7 @@ class SciPyPrior(Distribution):
         return self.value(torch.randn(tuple(sample_shape), dtype=torch.float64, device="cpu"))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """With its slope by differences, which keep inside the support."""
+        """Returns the log density, with a slope by differences that keep inside the support."""
         points, (low, high) = value.detach().cpu().numpy(), self.bounds
         with np.errstate(all="ignore"):
             width = float(
@@ -88,7 +88,7 @@ def is_from_scipy(given: Any) -> bool:
 
 
 def as_torch(given: Any, what: str) -> Any:
-    """Anything that is not from SciPy comes back as it is."""
+    """Converts a SciPy distribution. Anything else comes back as it is."""
     if not is_from_scipy(given):
         return given
     if type(given).__name__ == "multivariate_normal_frozen":

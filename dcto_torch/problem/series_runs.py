@@ -14,11 +14,13 @@ from torch import Tensor
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.warps import LINEAR, WARPS
 
+# The basis keeps at most 20 vectors, which these many times resolve well.
 _MOST_TIMES = 1_000
 # A gap in a run is interpolated if it holds no more than this share of the times, or one of them.
 _SHORT_GAP = 0.03
 # In standard deviations of an output: the largest error, over all times, that filling in may add to a run.
 _TOLERABLE = 0.01
+# The runs that must reach a time for it to be kept.
 _FEWEST_COMPLETE = 5
 # The times are cut back to the measured ones in preference to losing more than this share of the runs.
 _MOST_LOST = 0.15
@@ -33,7 +35,7 @@ def on_common_times(
     measured: np.ndarray | None,
     warps: Mapping[str, str],
 ) -> tuple[pd.DataFrame, pd.Index]:
-    """Rows at the same times in every run, each output whole or wholly empty; and the rows left out.
+    """Returns rows at the same times in every run, each output whole or wholly empty; and the rows left out.
 
     The `needed` outputs must be right at the `measured` times. A row that was made here has a number of its
     own.
@@ -95,7 +97,10 @@ def on_common_times(
 
 
 def _common_times(each: list[np.ndarray], measured: np.ndarray | None) -> np.ndarray:
-    """The runs' own, if they share most of them. Otherwise as dense as theirs, with the measured ones too."""
+    """Returns the runs' own times, if they share most of them.
+
+    Otherwise the times are as dense as theirs, and include the measured ones.
+    """
     every, counts = np.unique(pooled := np.concatenate(each), return_counts=True)
     usual = int(np.median([len(times) for times in each]))
     shared = every[counts >= min(max(2, len(each) / 4), len(each))]
@@ -117,7 +122,7 @@ def _common_times(each: list[np.ndarray], measured: np.ndarray | None) -> np.nda
 
 
 def _span(times: np.ndarray, measured: np.ndarray | None) -> np.ndarray:
-    """Which times it takes to bracket the measured ones. With none, all of them."""
+    """Marks the times that it takes to bracket the measured ones. With none measured, that is all of them."""
     if measured is None:
         return np.ones(len(times), dtype=bool)
     first, last = np.searchsorted(times, measured.min(), "right") - 1, np.searchsorted(times, measured.max())
@@ -127,7 +132,7 @@ def _span(times: np.ndarray, measured: np.ndarray | None) -> np.ndarray:
 def _resampled(
     run: pd.DataFrame, series: str, output: str, times: np.ndarray, forward: Callable[[Tensor], Tensor]
 ) -> np.ndarray:
-    """NaN beyond the run's own times, and across a long stretch of empty cells."""
+    """Interpolates a run. It is NaN beyond the run's own times, and across a long stretch of empty cells."""
     own = run.groupby(series)[output].mean()
     known, values = own.dropna(), np.full(len(times), np.nan)
     if len(known) < 2:
@@ -146,7 +151,7 @@ def _resampled(
 
 
 def _filled(values: np.ndarray, is_needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `runs x outputs x times` values with their gaps filled, and which runs can be trusted so.
+    """Returns the `runs x outputs x times` values with their gaps filled, and which runs can be trusted so.
 
     An output that a run has nothing of is no gap, and stays empty.
     """

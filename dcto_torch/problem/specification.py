@@ -31,8 +31,10 @@ from dcto_torch.problem.units import stated_units
 from dcto_torch.problem.variables import Variable, sobol
 from dcto_torch.problem.warps import LINEAR
 
+# A power of two, for Sobol points. It gives an output's spread to a few per cent.
 PROBE_POINTS = 512
 
+# A simulator that varies far more than the measurements do would make the bias's prior too wide.
 _MOST_OVER_MEASURED = 10.0
 
 
@@ -49,7 +51,7 @@ class Specification:
         expensive: the simulator, if its runs are yet to be chosen.
         model: the user's own emulator.
         spreads: the typical variation of each output, in its units after any transform.
-        findings: the doubts that arose in reading.
+        findings: those that arose in reading.
         levels: the columns of the measurements that hold each row's nested groups as text, the outer first.
         scatter: by design variable, the error of what is built.
     """
@@ -117,7 +119,7 @@ class Specification:
         return next((form for form in self.biases if output in form.outputs), None)
 
     def expects_bias(self, output: str) -> bool:
-        """By default an output that was never measured is taken on trust."""
+        """True if the output has a bias. By default one that was never measured is taken on trust."""
         form = self.bias_of(output)
         return form is not None and (output in form.asked or self.is_measured(output))
 
@@ -130,7 +132,7 @@ class Specification:
         return tuple(name for form in self.biases if form.options.orthogonal for name in form.outputs)
 
     def group_bias_sizes(self, level: str) -> list[Any]:
-        """By output, the stated size of that level's bias: None to learn it, and 0 for none."""
+        """Returns the stated size of that level's bias, by output: None to learn it, and 0 for none."""
 
         def size(output: str) -> Any:
             given = 0 if (form := self.bias_of(output)) is None else form.options.group
@@ -182,18 +184,21 @@ class Specification:
 
     @property
     def groups_differ(self) -> bool:
-        """Otherwise a group is only a label."""
+        """True if groups differ in a constant or in their bias. Otherwise a group is only a label."""
         return bool(self.per_group) or self.has_group_bias
 
     def arguments_of(self, quantity: str) -> tuple[str, ...]:
-        """The outputs and settings that a derived quantity is made of. Anything else is made of itself."""
+        """Returns the outputs and settings that a derived quantity is made of.
+
+        Anything else is made of itself.
+        """
         return self.derived[quantity].arguments if quantity in self.derived else (quantity,)
 
     def varies_in_service(self, quantity: str) -> bool:
         return any(name not in self.design for name in self.arguments_of(quantity))
 
     def noise_moves_parts(self, output: str) -> bool:
-        """Whether its noise is there, and is more than the gauge's."""
+        """True if its noise is there, and is more than the gauge's."""
         noise = self.noise[self.outputs.index(output)]
         is_known = noise.sd is not None or (noise.stated is not None and noise.stated.sd is not None)
         return not noise.is_gauge and (
@@ -207,7 +212,7 @@ class Specification:
         return any(name in self.scatter for name in self.arguments_of(quantity))
 
     def of_rows(self, kept: np.ndarray) -> "Specification":
-        """With only the measurements at those places, and on the same scales."""
+        """Returns the problem with only the measurements at those places, and on the same scales."""
         assert self.measurements is not None
         noise = tuple(each.of_rows(kept) for each in self.noise)
         return replace(self, measurements=self.measurements.iloc[kept], noise=noise)
@@ -216,7 +221,7 @@ class Specification:
         return [self.variables[name] for name in names]
 
     def sample(self, names: Sequence[str], cube: Tensor | None = None) -> Tensor:
-        """The named inputs' priors in physical units, at a `cube` of fractions, or else a fixed one."""
+        """Returns the named inputs at a `cube` of fractions of their priors, or else at a fixed one."""
         return probe_points(self.select(names), self.constraints, self.calibration, self.design, cube)
 
     @cached_property
@@ -226,7 +231,7 @@ class Specification:
 
     @cached_property
     def reading(self) -> Reading:
-        """For a further table of settings or measurements."""
+        """The way to read a further table of settings or measurements."""
         warps = {
             name: warp for name in self.sites + self.outputs if (warp := self.scale_of(name).warp) != LINEAR
         }
@@ -243,7 +248,7 @@ class Specification:
 
     @property
     def censoring(self) -> pd.DataFrame | None:
-        """By output, each measurement's side, as in `censoring_column`. None if none is censored."""
+        """The side of each measurement, by output, as in `censoring_column`. None if none is censored."""
         columns = list(map(censoring_column, self.outputs))
         if self.measurements is None or not any(name in self.measurements for name in columns):
             return None
@@ -251,11 +256,14 @@ class Specification:
 
     @property
     def has_gaussian_noise(self) -> bool:
-        """Of a variance that does not depend on the value, and with no cell censored."""
+        """True if the noise is Gaussian, of a size that is the same at any value, and not censored."""
         return self.censoring is None and not any(each.is_relative or each.is_student for each in self.noise)
 
     def columns(self, names: Sequence[str]) -> tuple[str, ...]:
-        """A label for each scaled column of the named inputs. A category has one for each of its values."""
+        """Returns a label for each scaled column of the named inputs.
+
+        A category has one for each of its values.
+        """
         return tuple(
             label
             for v in self.select(names)
@@ -265,15 +273,15 @@ class Specification:
         )
 
     def column_of(self, name: str) -> int:
-        """The place of a number among the scaled columns of the sites, or of all the inputs."""
+        """Returns the place of a number among the scaled columns of the sites, or of all the inputs."""
         return self.columns(self.inputs).index(name)
 
     def scaling_of(self, names: Sequence[str]) -> Scaling:
-        """The scaling of the named inputs."""
+        """Returns the scaling of the named inputs."""
         return self.input_scaling.select([self.inputs.index(name) for name in names])
 
     def scale_of(self, name: str) -> Scale:
-        """The scale of one input or output."""
+        """Returns the scale of one input or output."""
         if name in self.outputs:
             return self.output_scaling.column(self.outputs.index(name))
         return self.input_scaling.column(self.inputs.index(name))
@@ -284,7 +292,7 @@ class Specification:
         return self.output_scaling.without_warps()
 
     def physical_scale(self, output: str) -> Scale:
-        """The scale on which goals judge an output, a derived quantity or a design variable."""
+        """Returns the scale on which goals judge an output, a derived quantity or a design variable."""
         if output in self.derived:
             return self.derived[output].scale
         if output in self.design:
@@ -292,7 +300,7 @@ class Specification:
         return self.physical_scaling.column(self.outputs.index(output))
 
     def physical_spread(self, output: str) -> float:
-        """As `spread`, in the output's physical units."""
+        """Returns `spread` in the output's physical units."""
         if output in self.derived:
             return self.derived[output].spread
         if output in self.design:
@@ -306,23 +314,26 @@ class Specification:
         return min(spread, _MOST_OVER_MEASURED * float(seen))
 
     def modelled_name(self, output: str) -> str:
-        """Such as "log(flow)", for a size that is on the transformed scale."""
+        """Returns a name such as "log(flow)", for a size that is on the transformed scale."""
         return output if (scale := self.scale_of(output)).is_linear else f"{scale.warp}({output})"
 
     def spread(self, output: str) -> float:
-        """The typical variation of an output, after any transform. Priors and findings are measured by it."""
+        """Returns the typical variation of an output, after any transform.
+
+        Priors and findings are measured by it.
+        """
         return self.spreads[self.outputs.index(output)]
 
     def scaled_spread(self, output: str) -> float:
-        """The same on the models' scale. It is one, unless a wild corner sets that scale."""
+        """Returns `spread` on the models' scale. It is one, unless a wild corner sets that scale."""
         return self.scale_of(output).scale_difference(self.spread(output))
 
     def input_tensor(self, frame: pd.DataFrame, names: Sequence[str], device: torch.device) -> Tensor:
-        """`rows x names`, unit-scaled."""
+        """Returns the named inputs as a unit-scaled tensor, `rows x names`."""
         return self.scaling_of(names).scale(_tensor(frame, names, device))
 
     def output_tensor(self, frame: pd.DataFrame, device: torch.device) -> Tensor:
-        """`outputs x rows`, standardised."""
+        """Returns the outputs as a standardised tensor, `outputs x rows`."""
         return self.output_scaling.scale(_tensor(frame, self.outputs, device)).T.contiguous()
 
     def on_scales(
@@ -332,7 +343,7 @@ class Specification:
         output_scaling: Scaling,
         spreads: tuple[float, ...],
     ) -> "Specification":
-        """The same problem, on the ranges and scales to which earlier draws or an earlier emulator refer."""
+        """Returns the problem on the ranges and scales of earlier draws, or of an earlier emulator."""
         return replace(
             self,
             variables=variables,
@@ -350,7 +361,10 @@ def probe_points(
     design: Sequence[str],
     cube: Tensor | None = None,
 ) -> Tensor:
-    """They keep the calibration parameters' ties, and the design's constraints if one is an equality."""
+    """Returns points of the priors at which to try the simulator.
+
+    They keep the calibration parameters' ties, and the design's constraints if one is an equality.
+    """
     ties = ties_of([v for v in variables if v.name in calibration], constraints)
     if any(each.low == each.high and set(each.weights) <= set(design) for each in constraints):
         ties += ties_of([v for v in variables if v.name in design], constraints, "design")

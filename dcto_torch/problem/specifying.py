@@ -35,7 +35,7 @@ ROLES = ("controls", "design", "calibration")
 
 
 def specify(given: Mapping[str, Any]) -> Specification:
-    """`given` has every argument of `Problem`."""
+    """Checks every argument of `Problem`, reads the tables, and fixes the scales."""
     roles, series, constraints = _roles(given), given["series"], coherence.as_listed(given["constraints"])
     outputs, discrepancy, emulator = (
         tuple(declared(given["outputs"], "outputs")),
@@ -154,7 +154,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
 
 
 def respecify(spec: Specification, **changes: Any) -> Specification:
-    """The problem stated again with some arguments changed."""
+    """Returns the problem stated again with some arguments changed."""
     checks.require_known(changes, list(spec.arguments), "replace", "an argument of Problem")
     return specify({**spec.arguments, **changes})
 
@@ -171,7 +171,7 @@ def _roles(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 def _with_categories(
     roles: dict[str, dict[str, Any]], tables: Mapping[str, Table | None], series: str | None
 ) -> dict[str, dict[str, Any]]:
-    """A control or a design variable that has no range, and is a column of text, is a `Choice`."""
+    """Makes a `Choice` of each control or design variable that has no range and is a column of text."""
     for named in (roles["controls"], roles["design"]):
         for name, stated in named.items():
             if stated is None and name != series and (found := categories_in(name, **tables)):
@@ -213,7 +213,7 @@ def _input_scaling(
     runs: pd.DataFrame | None,
     measurements: pd.DataFrame | None,
 ) -> Scaling:
-    """The stretch that maps to [0, 1] is that of the runs, since the emulator's priors refer to it.
+    """Maps the runs' stretch to [0, 1], since the emulator's priors refer to it.
 
     A log-normal or log-uniform prior implies a log scale for the emulator, if the data allow one.
     """
@@ -231,7 +231,10 @@ def _input_scaling(
 def _typical_values(
     sites: Sequence[str], points: np.ndarray, outputs: Sequence[str], simulated: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """As many of each site and each output. They set scales, so the two need not belong together."""
+    """Returns as many values of each site and each output.
+
+    They set scales, so the two need not belong together.
+    """
     known = [np.resize(column[np.isfinite(column)], len(points)) for column in simulated.T]
     return dict(zip(sites, points.T, strict=False)) | dict(zip(outputs, known, strict=True))
 

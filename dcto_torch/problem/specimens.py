@@ -39,25 +39,27 @@ class Nesting:
 
     @cached_property
     def names(self) -> list[tuple[str, ...]]:
-        """By level, what each member is called in a summary."""
+        """The names of each level's members in a summary."""
         return [tuple(map(", ".join, paths)) for paths in self.paths]
 
     @cached_property
     def labels(self) -> list[list[str]]:
-        """By level, those that occur in its own column."""
+        """The labels that occur in each level's own column."""
         return [in_natural_order(path[-1] for path in paths) for paths in self.paths]
 
     def label(self, what: str, of: str, level: str) -> str:
-        """That of a level's row in the summary. A single level is not named."""
+        """Returns the label of a level's row in the summary. A single level is not named."""
         return f"{what}[{of}, {level}]" if len(self.levels) > 1 else f"{what}[{of}]"
 
     def ancestors(self, depth: int) -> np.ndarray:
-        """`members x (depth + 1)`: the places of that level's members, and of the groups around each."""
+        """Returns the places of a level's members and of their outer groups, `members x (depth + 1)`."""
         rows = [self._places_of(path) for path in self.paths[depth]]
         return np.array(rows, dtype=np.int64).reshape(len(rows), depth + 1)
 
     def places(self, table: pd.DataFrame) -> np.ndarray:
-        """`rows x levels`: each row's place among the members, and -1 from the level on at which it is new.
+        """Returns each row's place among the members, `rows x levels`.
+
+        It is -1 from the level on at which the row's group is new.
 
         A missing outer label is taken from the measured group that the row's other labels name.
         """
@@ -90,7 +92,7 @@ class Nesting:
 
 
 def checked_levels(group: Any, taken: Iterable[str]) -> tuple[str, ...]:
-    """The columns that `group=` names. The `taken` names have other roles."""
+    """Returns the columns that `group=` names. The `taken` names have other roles."""
     if group is None:
         return ()
     levels = (group,) if isinstance(group, str) else tuple(group) if isinstance(group, list | tuple) else ()
@@ -110,7 +112,7 @@ def checked_levels(group: Any, taken: Iterable[str]) -> tuple[str, ...]:
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
-    """Each once, with "2" before "10"."""
+    """Returns each name once, with "2" before "10"."""
     return sorted(set(names), key=_natural_key)
 
 
@@ -119,7 +121,7 @@ def _natural_key(name: str) -> tuple[str, str]:
 
 
 def scatter_errors(given: Any, design: Mapping[str, Variable]) -> dict[str, priors.Prior]:
-    """By design variable, the distribution of what is built less what was meant."""
+    """Returns the distribution of what is built less what was meant, by design variable."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):

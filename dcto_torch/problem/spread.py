@@ -10,6 +10,7 @@ import numpy as np
 _TAME = 10.0
 # The wilder it is, the nearer to the yardstick the spread comes, down to this many times it.
 _WILD = 1.5
+# Fewer distinct measurements do not show an output's own size.
 _CURVE = 5
 # The spread is at least the measurements' own standard deviation over this.
 _FLAT = 4.0
@@ -22,7 +23,10 @@ _ROUNDING = 1e-13
 
 
 def standard_deviation(simulated: np.ndarray, measured: np.ndarray) -> float:
-    """A constant output takes one from the measurements, so that its bias has a sensible prior."""
+    """Returns an output's sd.
+
+    A constant output takes one from the measurements, so that its bias has a sound prior.
+    """
     # A power of two, which loses no digits and keeps the squares finite.
     unit = 2.0 ** (int(np.frexp(np.abs(simulated).max())[1]) - 1)
     centre, sd = float(np.mean(simulated / unit) * unit), float(np.std(simulated / unit) * unit)
@@ -32,7 +36,10 @@ def standard_deviation(simulated: np.ndarray, measured: np.ndarray) -> float:
 
 
 def spread_of(simulated: np.ndarray, measured: np.ndarray, trimmed: float = BULK) -> float:
-    """For one output. `measured` may be empty, and then the `trimmed` simulated values are the yardstick."""
+    """Returns the typical variation of one output.
+
+    `measured` may be empty, and then the `trimmed` simulated values are the yardstick.
+    """
     sd = standard_deviation(simulated, measured)
     if measured.size:
         # A simulator that is flat over most of its priors, as a narrow peak is, errs the other way.

@@ -22,10 +22,10 @@ class Tie(Protocol):
     def names(self) -> tuple[str, ...]: ...
 
     def __call__(self, normals: Tensor) -> tuple[Tensor, Tensor]:
-        """Physical values for as many standard normals, and the log weight that gives them their prior."""
+        """Maps standard normals to physical values, with the log weight that gives them their prior."""
 
     def log_prior(self, physical: Tensor) -> Tensor:
-        """Up to a constant, for values that the tie allows."""
+        """Returns the log prior up to a constant, for values that the tie allows."""
 
     def allows(self, physical: Tensor) -> Tensor: ...
 
@@ -110,7 +110,7 @@ class ConstrainedTie:
 def ties_of(
     variables: Sequence[Variable], constraints: Sequence[Linear], role: str = "calibration"
 ) -> list[Tie]:
-    """Among the `variables`, which are all those of a `role`."""
+    """Returns the ties among the `variables`, which are all those of a `role`."""
     joints = {v.joint.names: v.joint for v in variables if v.joint is not None}
     names = {variable.name for variable in variables}
     own = [each for each in constraints if set(each.weights) <= names]
@@ -130,7 +130,10 @@ def ties_of(
 
 
 def tied_sample(variables: Sequence[Variable], ties: Sequence[Tie], cube: Tensor) -> Tensor:
-    """As `quantiles`, with the ties kept. Weights are left out, so it follows their priors only roughly."""
+    """Does as `quantiles`, with the ties kept.
+
+    Weights are left out, so it matches their priors only roughly.
+    """
     physical, names = quantiles(variables, cube), [variable.name for variable in variables]
     for tie in ties:
         places = [names.index(name) for name in tie.names]

@@ -17,7 +17,7 @@ class StatedUnit(NamedTuple):
 
 
 def stated_units(tables: Iterable[Table | None], names: Sequence[str]) -> dict[str, StatedUnit]:
-    """The first unit that the tables state for each of the named columns. They must all agree."""
+    """Returns the first unit that the tables state for each of the named columns. They must all agree."""
     units: dict[str, StatedUnit] = {}
     for table in (table for table in tables if table is not None):
         require_units(table, names, units)

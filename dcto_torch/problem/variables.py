@@ -18,6 +18,7 @@ from dcto_torch.problem.forms import Choice, Integer, Joint, Log, PerGroup, Trun
 from dcto_torch.problem.periodic import Periodic, on_one_turn
 from dcto_torch.problem.scipy_priors import SciPyPrior, as_torch
 
+# Every whole number of the range is listed, so a wider one is better stated as continuous.
 _MOST_LEVELS = 100_000
 # A range spans decades when one end is this many times the other.
 _DECADES = 100.0
@@ -66,11 +67,11 @@ class Variable:
 
     @property
     def periodic(self) -> Periodic | None:
-        """Its prior, if the two ends of its range are one value."""
+        """The prior, if the two ends of its range are one value."""
         return self.distribution if isinstance(self.distribution, Periodic) else None
 
     def from_fraction(self, fraction: Tensor) -> Tensor:
-        """The value at a `fraction` of the range. Each listed value gets an equal share."""
+        """Returns the value at a `fraction` of the range. Each listed value gets an equal share."""
         if self.is_log:
             return self.from_decades(fraction)
         if self.levels is None:
@@ -79,7 +80,7 @@ class Variable:
         return fraction.new_tensor(self.levels)[index]
 
     def fraction_of(self, value: Tensor) -> Tensor:
-        """The inverse of `from_fraction`, for a continuous variable."""
+        """Returns the inverse of `from_fraction`, for a continuous variable."""
         return self.decades_of(value) if self.is_log else (value - self.low) / (self.high - self.low or 1.0)
 
     @property
@@ -88,23 +89,23 @@ class Variable:
         return self.levels is None and self.low * self.high > 0 and most >= _DECADES * least
 
     def from_decades(self, fraction: Tensor) -> Tensor:
-        """The value at a `fraction` of the range's logarithm. The ends come out exactly."""
+        """Returns the value at a `fraction` of the range's logarithm. The ends come out exactly."""
         value = self.low * torch.exp(fraction * math.log(self.high / self.low))
         return value.clamp(self.low, self.high).masked_fill(fraction >= 1, self.high)
 
     def decades_of(self, value: Tensor) -> Tensor:
-        """The inverse of `from_decades`."""
+        """Returns the inverse of `from_decades`."""
         return torch.log(value / self.low) / math.log(self.high / self.low)
 
     def log_prior(self, value: Tensor) -> Tensor:
-        """The log prior density, up to a constant. A plain range is flat on its own scale."""
+        """Returns the log prior density, up to a constant. A plain range is flat on its own scale."""
         if self.distribution is None:
             return torch.zeros_like(value)
         return priors.log_density_of(self.distribution)(value)
 
 
 def declared(variables: Any, role: str) -> dict[str, Any]:
-    """A role's argument as a dict of name to range, with None where the data must give the range."""
+    """Returns a role's argument as a dict of name to range, with None where the data must give the range."""
     if variables is None:
         return {}
     if not isinstance(variables, Mapping):
@@ -130,7 +131,10 @@ def _members(key: Any, given: Any) -> list[tuple[Any, Any]]:
 
 
 def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | None) -> Variable:
-    """The variable that the user described by `given`. `span` is that of the data, if there are any."""
+    """Returns the variable that the user described by `given`.
+
+    `span` is that of the data, if there are any.
+    """
     if (value := checks.held_value(name, given)) is not None:
         return Variable(name, value, value, is_held=True)
     if isinstance(given, Log):
@@ -177,7 +181,7 @@ def make_variable(name: str, given: Any, role: str, span: tuple[float, float] | 
 
 
 def sobol(count: int, dimensions: int, device: torch.device, seed: int = 0) -> Tensor:
-    """`count x dimensions` scrambled Sobol points, strictly inside the unit cube."""
+    """Returns `count x dimensions` scrambled Sobol points, strictly inside the unit cube."""
     if dimensions == 0:
         return torch.empty(count, 0, dtype=torch.float64, device=device)
     points = qmc.Sobol(dimensions, rng=seed).random_base2(math.ceil(math.log2(count)))[:count]
@@ -185,12 +189,12 @@ def sobol(count: int, dimensions: int, device: torch.device, seed: int = 0) -> T
 
 
 def spread_over(variables: Sequence[Variable], count: int, device: torch.device) -> Tensor:
-    """A fixed space-filling sample of the variables' priors, `count x variables`, in physical units."""
+    """Returns a fixed space-filling sample of the priors, `count x variables`, in physical units."""
     return quantiles(variables, sobol(count, len(variables), device))
 
 
 def quantiles(variables: Sequence[Variable], fractions: Tensor) -> Tensor:
-    """Map `... x variables` from the unit cube to physical units, through each variable's prior."""
+    """Maps `... x variables` from the unit cube to physical units, through each variable's prior."""
     values = torch.empty_like(fractions)
     for index, variable in enumerate(variables):
         invert = variable.from_fraction if variable.distribution is None else variable.prior.quantiles
@@ -206,7 +210,10 @@ def _require_role(name: str, kind: str, role: str, *allowed: str) -> None:
 
 
 def _marginal(joint: Distribution, index: int) -> Distribution:
-    """For ranges, plots and findings. Unless it is normal, it is a histogram of the `joint` prior's draws."""
+    """Returns one variable's marginal prior, for ranges, plots and findings.
+
+    Unless it is normal, it is a histogram of the `joint` prior's draws.
+    """
     if isinstance(joint, MultivariateNormal):
         return Normal(joint.mean[index].double(), joint.stddev[index].double())
     edges = np.quantile(
@@ -228,7 +235,10 @@ def _whole_numbers(name: str, given: Integer) -> tuple[float, ...]:
 
 
 def _bulk(distribution: Distribution, span: tuple[float, float] | None) -> tuple[float, float]:
-    """A finite range for a prior. An open end stops at the data's `span`, or else far out in the tail."""
+    """Returns a finite range for a prior.
+
+    An open end stops at the data's `span`, or else far out in the tail.
+    """
     low, high = priors.support(distribution)
     if math.isfinite(low) and math.isfinite(high):
         return low, high

@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 from dcto_torch.reporting.canvas import BLUE, GREY, INK, ORANGE, Keys, label_decades, literal
 from dcto_torch.reporting.slices import MANY_POINTS, Slice
 
+# More would overlap on the axis.
 _MOST_NAMES = 20
+# In standard deviations: the central 90%.
 _REACH = 1.645
 
 

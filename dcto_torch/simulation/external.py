@@ -17,11 +17,11 @@ class External(ABC):
     @property
     @abstractmethod
     def fingerprint(self) -> str | None:
-        """Of the files that decide its outputs, for a journal to notice a change in them."""
+        """The digest of the files that decide its outputs, for a journal to notice a change in them."""
 
     @property
     def further_parts(self) -> dict[str, str]:
-        """By name, a digest of whatever else decides its outputs, such as a script on its command line."""
+        """The digests, by name, of whatever else decides its outputs, such as a script that it runs."""
         return {}
 
     def rounded(self, values: Mapping[str, float | str]) -> Mapping[str, float | str]:

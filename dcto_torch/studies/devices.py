@@ -10,7 +10,9 @@ _WORK_FOR_A_GPU = 1_000_000
 
 
 def device_for(spec: Specification, device: Device) -> Device:
-    """Under "auto", a GPU if there is one and each point of the density is work enough to repay its calls."""
+    """Chooses the device. "auto" takes a GPU if there is one, and each point of the density is work enough to
+    repay its calls.
+    """
     if device != "auto":
         return device
     is_hosted = spec.expensive is not None or (spec.simulator is not None and spec.simulator.style != "torch")

@@ -17,6 +17,7 @@ from dcto_torch.problem.forms import Joint
 from dcto_torch.problem.scipy_priors import SciPyPrior, is_from_scipy
 from dcto_torch.problem.specification import Specification
 
+# A longer list would bury the code around it.
 _MOST_ITEMS = 40
 
 
@@ -67,7 +68,7 @@ def call(verb: str, settings: Settings) -> dict[str, str]:
 
 
 def code(value: Any) -> str:
-    """An option with the arguments that differ from their defaults."""
+    """Returns an option with the arguments that differ from their defaults."""
     if is_dataclass(value):
         pairs = [(field, getattr(value, field.name)) for field in fields(value)]
         changed = [f"{field.name}={code(item)}" for field, item in pairs if code(item) != code(field.default)]

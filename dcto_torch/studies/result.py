@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from dcto_torch.studies.report import Report
 
+# In characters. It fits a notebook's cell and a wide terminal.
 _WIDTH = 100
 
 
@@ -26,51 +27,51 @@ class Result(ABC):
 
     @abstractmethod
     def verdict(self) -> list[Finding]:
-        """Every reason to doubt this answer. Empty when all is well."""
+        """Returns the findings: every reason to be careful with this answer. It is empty when all is well."""
 
     @abstractmethod
     def _answer(self) -> list[str]:
-        """The answer in words, a sentence or two to a paragraph."""
+        """Returns the answer in words, a sentence or two to a paragraph."""
 
     @abstractmethod
     def _tables(self) -> list[pd.DataFrame]:
-        """The tables that back the answer."""
+        """Returns the tables that back the answer."""
 
     @abstractmethod
     def plot(self, kind: str | None = None) -> "Figure":
-        """The result's main figure, or else one `kind`.
+        """Draws the result's main figure, or else one `kind`.
 
         The kinds are "design", "calibration", "parameters", "fit", "cross-validation", "sensitivity"
         and "chains".
         """
 
     def _marked(self, figure: "Figure") -> "Figure":
-        """A figure travels without its verdict, so it must say itself when its draws are not to be used."""
+        """Marks a figure whose draws are not to be used, since it travels without its verdict."""
         if any(finding.code == "not-converged" for finding in self.verdict()):
             figure.suptitle("Not converged: read verdict() before using this", color="firebrick")
         return figure
 
     @abstractmethod
     def _report(self) -> "Report":
-        """What the report says."""
+        """Returns what the report says."""
 
     @abstractmethod
     def _saved(self) -> tuple[str, dict[str, Any]]:
-        """The kind of archive, and its content."""
+        """Returns the kind of archive, and its content."""
 
     @abstractmethod
     def to_arviz(self) -> Any:
-        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        """Returns the draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file: the answer, the verdict, and the evidence for them."""
+        """Writes one self-contained HTML file: the answer, the verdict, and the evidence for them."""
         with importing():
             from dcto_torch.studies.report import write_report
 
         write_report(self._report, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one archive, which `load` opens in this release and in every later one."""
+        """Writes one archive, which `load` opens in this release and in every later one."""
         archive.write(path, *self._saved())
 
     def _repr_html_(self) -> str:

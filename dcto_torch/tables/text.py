@@ -15,6 +15,7 @@ from dcto_torch.tables.table import Table
 
 # In order of preference: a file with semicolons may well hold commas and spaces too.
 _DELIMITERS = "\t;,| "
+# No table's cells average this many characters, so such a line is not a table's.
 _LONGEST_LINE = 64 * limits.MAX_COLUMNS
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 

@@ -19,7 +19,7 @@ from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.mixture import Geometry, Mixture
 from dcto_torch.inference.search.bfgs import bfgs
 from dcto_torch.inference.search.modes import find_modes
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from tests.cases import ADDITIVE, chains_of, compiled_of
 
 EYE = torch.eye(2, dtype=torch.float64)

@@ -12,7 +12,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.inference.parameters import select
 from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from tests import dense
 from tests.cases import compiled_of, coordinates, four, small, vibration
 

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import dcto_torch as dt
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from tests.cases import codes, compiled_of
 
 X = np.linspace(0.1, 1, 12)

@@ -11,8 +11,8 @@ import dcto_torch as dt
 from dcto_torch.gp.points import Points
 from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.observations import gathering
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.simulation.designs import space_filling
 from tests.cases import ADDITIVE, CPU, codes, compiled_of, coordinates
 

@@ -14,7 +14,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
 from dcto_torch.inference.groups.transport import Transport
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.specimens import Specimens
 from tests.cases import compiled_of, coordinates
 

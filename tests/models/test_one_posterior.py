@@ -16,9 +16,9 @@ from torch.testing import assert_close
 
 import dcto_torch as dt
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.joint import joined
 from dcto_torch.models.parameters import STANDARD_NORMAL, tied_names
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.models.pyro_model import PyroModel
 from tests.cases import CPU, compiled_of, coordinates, small
 from tests.models.test_simulator_models import modelled

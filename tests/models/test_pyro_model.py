@@ -14,7 +14,7 @@ from torch import distributions as dist
 from torch.testing import assert_close
 
 import dcto_torch as dt
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.pyro_model import PyroModel
 from tests.cases import compiled_of, coordinates, small
 

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import dcto_torch as dt
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.pyro_model import PyroModel
 from tests.cases import codes, compiled_of, coordinates, small
 

@@ -18,7 +18,7 @@ from dcto_torch.gp.families import gaussian_by_products
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.tabulated import Tabulated
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from tests.cases import compiled_of, coordinates, small, two_outputs
 
 

@@ -23,9 +23,9 @@ from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.gp.general import GeneralCovariance
 from dcto_torch.gp.points import Points
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator import runs as emulator_runs
 from dcto_torch.models.emulator.runs import GPEmulator
-from dcto_torch.models.posterior import calibration_density
 from dcto_torch.problem.problem import specification_of
 from tests.cases import ADDITIVE, codes, compiled_of, coordinates, small, vibration
 from tests.kernels import Disguised, Unbatched, single_task_gp

@@ -15,10 +15,10 @@ from dcto_torch.inference.settings import Settings
 from dcto_torch.inference.smc.particles import SIZE, Particles, updated_particles
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.posterior import calibration_density
 
 # Draws in each chain, after its warm-up. They only rank experiments, and need not pass a test of convergence.
 _SHORT_CHAIN = 16

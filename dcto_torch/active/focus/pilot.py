@@ -24,9 +24,9 @@ from dcto_torch.inference.smc.tempering import temper
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator.focused import FocusedEmulator
 from dcto_torch.models.fit import Fit
-from dcto_torch.models.posterior import calibration_density
 
 # Draws of the posterior and about a candidate: enough for a covariance and a 90% interval, and no more, since
 # every wave takes them anew.

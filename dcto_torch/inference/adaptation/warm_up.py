@@ -21,28 +21,32 @@ GOOD_PROPOSAL = 0.06
 
 # One that has the populations behind it is known to reach the whole posterior, so it may be poorer.
 _USABLE_PROPOSAL = 0.015
+# At this efficiency a few tries give a jump, so refining the proposal further gains little.
 _AMPLE_PROPOSAL = 0.3
 # The sd of the log ratio of a density to its surrogate, past which too many moves are rejected.
 _GOOD_SURROGATE = 0.6
 # A Gaussian takes HMC steps of about 1.5 / dimensions^(1/4). Far shorter ones mean a thin, curved posterior.
 _FIRST_STEP, _CURVED_STEP = 0.9, 0.45
+# These cap the cost of fitting a proposal, after which trajectories take over.
 _IMPORTANCE_ROUNDS, _DRAWS_FOR_EACH_PARAMETER, _MOST_DRAWS = 6, 200, 1600
 # Fitting a slightly flattened density puts more of the proposal in the tails, where chains would stick.
 _FLATTENING = 0.92
 # The same for a ridge, whose ends are where a proposal is poorest.
 _RIDGE_FLATTENING = 0.7
+# The same caps for the mixture on a ridge, whose draws double in each round.
 _REFINING_ROUNDS, _MOST_REFINING_DRAWS = 5, 6_400
 # Beside a fitted mixture of weight one: its wider copy, and the mixture that the rounds began with.
 _WIDE_SHARE, _FIRST_SHARE = 0.25, 0.2
 # The lengths of the first windows in which trajectories are tuned, and the step-size updates before each.
 _WINDOWS, _ADAPTING = (16, 32), 8
+# About the reciprocal of the least usable efficiency, so that even then most iterations jump.
 _MOST_TRIES = 64
 # How many random-walk steps stand in for one trajectory.
 _WALKS = 6
 
 
 def from_modes(density: Density, modes: Mixture, chains: int, generator: torch.Generator) -> BatchedHMC:
-    """By importance sampling about the modes, and then by trajectories if that fits poorly."""
+    """Warms up by importance sampling about the modes, and then by trajectories if that fits poorly."""
     clock.stage("warming up")
     geometry = geometry_of_modes(modes)
     target = _with_surrogate(density, geometry.proposal, generator)
@@ -58,7 +62,7 @@ def from_modes(density: Density, modes: Mixture, chains: int, generator: torch.G
 
 
 def is_curved(kernel: BatchedHMC, separate_modes: int = 1) -> bool:
-    """A proposal that grows from a mode covers the middle of such a ridge and not its ends.
+    """True if the posterior is a curved ridge, whose ends a proposal that grows from a mode would miss.
 
     Jumps then mix well within that part, and neither ESS nor R-hat can see what was never visited.
     """
@@ -91,7 +95,7 @@ def restart(kernel: BatchedHMC, modes: Mixture | None, draws: Tensor, attempt: i
 
 
 def _retune(kernel: BatchedHMC, draws: Tensor, modes: Mixture | None, window: int) -> None:
-    """Learn the geometry from `draws`. Each later `window` leans more on local moves, and on longer paths.
+    """Learns the geometry from `draws`. Each later `window` leans more on local moves, and on longer paths.
 
     With no `modes` to go by, the proposal is already one of many small components.
     """
@@ -122,7 +126,7 @@ def from_populations(
     """Chains from every population, with one proposal that holds all the populations and all the modes.
 
     A population keeps the shares of separate modes only roughly, and the jumps make them exact. The chains
-    work in the straight coordinates of the shear that is returned, with whether the posterior is confirmed.
+    work in the straight coordinates of the map that is returned, with whether the posterior is confirmed.
     """
     clock.stage("pooling the populations")
     modes, straightening = found.search.modes, TriangularMap()
@@ -158,7 +162,7 @@ def from_populations(
 
 
 def _refined(density: Density, first: Mixture, generator: torch.Generator) -> tuple[Mixture, float]:
-    """A mixture of many small components, fitted by rounds of importance sampling from the `first`.
+    """Returns a mixture of many small components, fitted by rounds of importance sampling from the `first`.
 
     Some of that is always kept, so nothing that it reaches is lost. Also returns the share of useful draws.
     """
@@ -187,7 +191,8 @@ def _importance_rounds(
     chains: int,
     generator: torch.Generator,
 ) -> tuple[Geometry, float, Tensor]:
-    """Adaptive multiple importance sampling: each round's proposal is fitted to the draws of all the rounds.
+    """Runs adaptive multiple importance sampling. Each round's proposal is fitted to the draws of all the
+    rounds.
 
     Returns the geometry, the share of the last round's draws that were useful, and starts for the chains.
     """
@@ -216,7 +221,7 @@ def _importance_rounds(
 
 
 def _with_surrogate(density: Density, proposal: Mixture, generator: torch.Generator) -> TargetDensity:
-    """The density with a cheap surrogate, if it has one that is close enough where the posterior lies."""
+    """Gives the density its cheap surrogate, if that is close enough where the posterior lies."""
     if density.simplify is None:
         return TargetDensity(density, density)
     positions = proposal.sample((96,), generator)
@@ -239,7 +244,7 @@ def _with_surrogate_near(density: Density, positions: Tensor, values: Tensor | N
 
 
 def _mostly_jumps(tuning: Tuning, efficiency: float, density: Density, most_tries: int = 12) -> Tuning:
-    """Enough tries that most iterations end in a jump.
+    """Returns enough tries that most iterations end in a jump.
 
     The local move is left to rescue chains from the proposal's blind spots.
     """

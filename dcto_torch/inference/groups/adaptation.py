@@ -23,7 +23,10 @@ _DRAW_WEIGHT = 0.5
 
 
 def tuned(space: Reparametrisation, draws: Tensor, chains: Tensor, generator: torch.Generator) -> Tuning:
-    """From `draws` in the model's coordinates. The transport must also hold where the `chains` are now."""
+    """Tunes the kernel to `draws`, which are in the model's coordinates.
+
+    The transport must also hold where the `chains` are now.
+    """
     hierarchy, draws = space.hierarchy, _thinned(draws, _MEASURED)
     stored = Transport.about(hierarchy, _thinned(draws, _LINEARISED))
     hyper = hierarchy.split(draws)[0]
@@ -71,7 +74,7 @@ def cheapest(space: Reparametrisation, hyper: Tensor, held: Tensor) -> Reparamet
 
 
 def _balanced(positions: Tensor, gradients: Tensor) -> Tensor:
-    """A root of the geometric mean of the positions' covariance and the inverse of the gradients'.
+    """Returns a root of the geometric mean of the positions' covariance and the inverse of the gradients'.
 
     For a Gaussian both are its covariance. On a curved ridge, it lies between the length and the thickness.
     """
@@ -81,14 +84,17 @@ def _balanced(positions: Tensor, gradients: Tensor) -> Tensor:
 
 
 def _second_moment(draws: Tensor) -> Tensor:
-    """The covariance along the first axis. With few draws for its size it is shrunk to its diagonal."""
+    """Returns the covariance along the first axis.
+
+    With few draws for its size it is shrunk to its diagonal.
+    """
     centred = (draws - draws.mean(0)).movedim(0, -1)
     covariance, weight = centred @ centred.mT / len(draws), draws.shape[-1] / (draws.shape[-1] + len(draws))
     return covariance.lerp(torch.diag_embed(covariance.diagonal(dim1=-2, dim2=-1) + 1e-2), weight)
 
 
 def _sds(factor: Tensor, draws: Tensor) -> Tensor:
-    """Of the `draws`, once that `factor` has whitened them."""
+    """Returns the standard deviations of the `draws`, once that `factor` has whitened them."""
     return (factor.inverse() @ (draws - draws.mean(0)).movedim(0, -1)).square().mean(-1).sqrt()
 
 

@@ -33,28 +33,31 @@ class LatentModel(Protocol):
 
     @property
     def log_prior(self) -> Tensor:
-        """All of the log density that no latent moves."""
+        """The part of the log density that no latent moves."""
 
     @property
     def constants(self) -> Tensor:
-        """`chains x c`: the hyperparameters that move the fit itself, as the latents do."""
+        """The hyperparameters that move the fit itself, as the latents do, `chains x c`."""
 
     @property
     def roots(self) -> Sequence[Tensor]:
-        """R by level, `chains x (units or 1) x size x size`."""
+        """The matrix R of each level, `chains x (units or 1) x size x size`."""
 
     def log_likelihoods(self, latents: Latents) -> Tensor:
-        """`chains x units`, of the last level."""
+        """Returns the log likelihood of each unit of the last level, `chains x units`."""
 
     def normal_equations(self, latents: Latents) -> list[Tensor]:
-        """The Gauss–Newton approximation bᵀv - vᵀHv / 2 of the log likelihood about those latents.
+        """Returns the Gauss–Newton approximation bᵀv - vᵀHv / 2 of the log likelihood about those latents.
 
         By level it is `chains x units x size x columns`. A unit's columns are its b, then its H with the
         `constants`, with each ancestor's value, and with its own.
         """
 
     def quick_normal_equations(self, latents: Latents) -> list[Tensor]:
-        """The same without the columns of the constants, and perhaps less exactly. Every step may call it."""
+        """Returns `normal_equations` without the constants' columns, perhaps less exactly.
+
+        Every step may call it.
+        """
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Hierarchy:
         return len(self._order)
 
     def split(self, coordinates: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The hyperparameters and the latents."""
+        """Returns the hyperparameters and the latents."""
         shapes = [level.places.shape for level in self.levels]
         sizes = [len(self.hyperparameters), *(shape.numel() for shape in shapes)]
         hyper, *flat = coordinates.index_select(-1, self._order).split(sizes, -1)
@@ -96,17 +99,20 @@ class Hierarchy:
 
 
 def pooled(members: Tensor, owners: Tensor, units: int) -> Tensor:
-    """`... x members x p x q` summed over the members that each of the `units` owns."""
+    """Sums `... x members x p x q` over the members that each of the `units` owns."""
     return members.new_zeros(*members.shape[:-3], units, *members.shape[-2:]).index_add(-3, owners, members)
 
 
 def pooled_products(a: Tensor, b: Tensor, owners: Tensor, units: int) -> Tensor:
-    """The same of aᵀ b. For one unit that is one product, with no matrix for each member."""
+    """Sums aᵀ b over the members of each unit.
+
+    For one unit that is one product, with no matrix for each member.
+    """
     if units == 1:
         return (a.flatten(-3, -2).mT @ b.flatten(-3, -2)).unsqueeze(-3)
     return pooled(a.mT @ b, owners, units)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """For many small matrices, where a batched product spends its time on the calls."""
+    """Multiplies many small matrices by vectors. A batched product would spend its time on the calls."""
     return (matrices * vectors.unsqueeze(-2)).sum(-1)

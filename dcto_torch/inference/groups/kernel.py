@@ -47,7 +47,10 @@ class Tuning:
         return self.space.coordinates(positions).unflatten(0, tuple(shape))
 
     def log_prob(self, positions: Tensor) -> Tensor:
-        """A point at which the transport fails has no density, and any finite value will do for it."""
+        """Returns the log density of this proposal.
+
+        A point at which the transport fails has no density, and any finite value will do for it.
+        """
         coordinates, hierarchy = positions.flatten(0, -2), self.space.hierarchy
         working, log_jacobian = self.space.positions(coordinates)
         gaps = torch.cat([each.flatten(-2) for each in hierarchy.split(working - self.centre)[1]], -1)
@@ -110,7 +113,7 @@ class MultilevelKernel:
         return Segment(torch.stack(coordinates, 1), torch.stack(divergent, 1))
 
     def _jump(self, proposal: Proposal) -> None:
-        """Each chain picks among its own hyperparameters and a few draws by weight (Tjelmeland 2004)."""
+        """Lets each chain pick among its own hyperparameters and a few draws, by weight (Tjelmeland 2004)."""
         space, state = self.tuning.space, self._state
         places, positions = space.hierarchy.hyperparameters, state.position.repeat(_TRIES + 1, 1, 1)
         positions[1:, :, places] = (

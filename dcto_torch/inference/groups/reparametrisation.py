@@ -31,7 +31,7 @@ class Reparametrisation:
 
     @classmethod
     def of(cls, hierarchy: Hierarchy, transport: Transport, factor: Tensor, work: int) -> "Reparametrisation":
-        """With the residuals left as they are."""
+        """Whitens the hyperparameters, and leaves the residuals as they are."""
         shapes = [level.places.shape for level in hierarchy.levels]
         ones = [torch.diag_embed(factor.new_ones(shape)) for shape in shapes]
         return cls(hierarchy, transport, factor, ones, work)
@@ -48,7 +48,7 @@ class Reparametrisation:
     def given_all_but_last(
         self, hyper: Tensor, residuals: Sequence[Tensor]
     ) -> tuple[list[Tensor], Tensor, LastLevel]:
-        """The other levels' latents, the part of the log density that they fix, and the rest."""
+        """Returns the other levels' latents, the part of the log density that they fix, and the rest."""
         model = self.hierarchy.given(hyper @ self.factor.T)
         laplace = self.transport(model)
         earlier = laplace.latents(list(map(times, self.unit_factors, residuals)))
@@ -62,7 +62,7 @@ class Reparametrisation:
         return earlier, log_prior + laplace.log_jacobian, last_level
 
     def coordinates(self, positions: Tensor) -> Tensor:
-        """Those of the model, at `draws x dimensions` positions."""
+        """Returns the model's coordinates at `draws x dimensions` positions."""
 
         def of(piece: Tensor) -> Tensor:
             hyper, residuals = self.hierarchy.split(piece)
@@ -72,7 +72,7 @@ class Reparametrisation:
         return torch.cat([of(piece) for piece in self._pieces(positions)])
 
     def positions(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse, and the log Jacobian of `coordinates` there."""
+        """Inverts `coordinates`, and returns its log Jacobian there too."""
         whitening, inverses = self.factor.inverse(), [each.inverse() for each in self.unit_factors]
         of_metric = sum(each.slogdet().logabsdet.sum() for each in (self.factor, *self.unit_factors))
         positions, log_jacobians = [], []

@@ -58,7 +58,7 @@ def marginal_mode(hierarchy: Hierarchy, hyper: Tensor, work: int) -> tuple[Repar
 
 
 def holding_residuals(space: Reparametrisation, position: Tensor) -> Density:
-    """The density of the hyperparameters alone.
+    """Returns the density of the hyperparameters alone.
 
     At zero residuals it is Laplace's approximation of their marginal.
     """
@@ -72,13 +72,13 @@ def _log_density_at(space: Reparametrisation, position: Tensor, hyper: Tensor) -
 
 
 def _root_at(density: Density, centre: Tensor) -> Tensor:
-    """Of the covariance that the curvature there implies, but no wider than the prior's."""
+    """Returns a root of the covariance that the curvature there implies, but no wider than the prior's."""
     curvatures, axes = curvature(density, centre)
     return axes * curvatures.clamp(min=1).rsqrt()
 
 
 def _newton_step(space: Reparametrisation, here: Tensor) -> Tensor:
-    """Towards zero residuals: each last unit as far as suits it, for the best stride of the other levels."""
+    """Steps towards zero residuals: each last unit as far as suits it, and the other levels by one stride."""
     hyper, (*earlier, last) = space.hierarchy.split(here)
     rests, tried = 1 - here.new_tensor(_STRIDES)[:, None, None], []
     for stride in _STRIDES if earlier else _STRIDES[:1]:

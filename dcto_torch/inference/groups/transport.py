@@ -54,7 +54,7 @@ class LaplaceApproximation:
     def of(
         cls, levels: Sequence[Level], roots: Sequence[Tensor], equations: Sequence[Tensor]
     ) -> "LaplaceApproximation":
-        """Block elimination from the last level up, which costs in proportion to the units."""
+        """Solves by block elimination from the last level up, which costs in proportion to the units."""
         left, factors, whitened = list(equations), [], []
         for level, root in zip(reversed(levels), reversed(roots), strict=True):
             rows, size = root.mT @ left.pop(), root.shape[-1]
@@ -70,11 +70,11 @@ class LaplaceApproximation:
 
     @property
     def log_jacobian(self) -> Tensor:
-        """Of the map from residuals to latents."""
+        """The log Jacobian of the map from residuals to latents."""
         return -torch.cat([each.diagonal(0, -2, -1).flatten(-2) for each in self.factors], -1).log().sum(-1)
 
     def after(self, earlier: Latents) -> Gaussian:
-        """That of the next level, given the latents of the `earlier` ones."""
+        """Returns the Gaussian of the next level, given the latents of the `earlier` ones."""
         place = len(earlier)
         offset, coupling = self.whitened[place][..., 0], self.whitened[place][..., 1:]
         above = zip(self.roots, earlier, self.levels[place].ancestors, strict=False)
@@ -83,7 +83,7 @@ class LaplaceApproximation:
         return Gaussian(self.factors[place], offset)
 
     def latents(self, residuals: Sequence[Tensor | float]) -> list[Tensor]:
-        """Of as many levels as there are `residuals` for."""
+        """Returns the latents of as many levels as there are `residuals` for."""
         latents: list[Tensor] = []
         for each in residuals:
             latents.append(self.after(latents).latents(each))
@@ -110,7 +110,7 @@ class Transport:
 
     @classmethod
     def about(cls, hierarchy: Hierarchy, draws: Tensor, newton_steps: int = 0) -> "Transport":
-        """Averaged over the `draws`, so that it suits a curved ridge as a whole."""
+        """Builds the transport from an average over the `draws`, to suit all of a curved ridge."""
         totals = [draws.new_zeros(())] * len(hierarchy.levels)
         for hyper, latents in map(hierarchy.split, draws.split(1)):
             clock.check()
@@ -134,7 +134,7 @@ class Transport:
 
 
 def _given(equations: Tensor, constants: Tensor) -> Tensor:
-    """One level's normal equations, with the columns of the constants taken into b."""
+    """Returns one level's normal equations, with the columns of the constants taken into b."""
     count = constants.shape[-1]
     pull = equations[..., 0] - torch.nn.functional.linear(
         constants, equations[..., 1 : 1 + count].flatten(0, 1)

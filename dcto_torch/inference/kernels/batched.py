@@ -104,7 +104,10 @@ class BatchedHMC(MCMCKernel):
         return Segment(coordinates, torch.stack(self._divergent, 1))
 
     def shorten_steps(self) -> None:
-        """Only trajectories can then reach what was missed, so every iteration has one."""
+        """Shortens the steps, and gives every iteration a trajectory.
+
+        Only those can reach what was missed.
+        """
         self.always, self._shortening = True, SHORTER * self._shortening
 
     @property

@@ -85,7 +85,7 @@ def leapfrog(
         return -path[-1].gradient if factor is None else path[-1].gradient @ -factor
 
     def potential(z: dict[str, Tensor]) -> Tensor:
-        """Pyro wants one number for all the chains, and only for its gradient. The energies are kept here."""
+        """Returns the one number that Pyro differentiates, and keeps each chain's energy."""
         moved = z["moved"].detach() if factor is None else z["moved"].detach() @ factor.T
         # A runaway chain is held where every prior can still be evaluated; its energy then rejects it.
         position = (state.position + moved).nan_to_num(0.0).clamp(-1e9, 1e9)

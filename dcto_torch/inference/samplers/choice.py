@@ -21,10 +21,10 @@ from dcto_torch.inference.samplers.stock import StockSampler
 
 class Sampler(Protocol):
     def stages(self, task: Task) -> Iterator[Chains]:
-        """Ever better draws, of which the last are the answer. `last_of` runs it against the clock."""
+        """Yields ever better draws, of which the last are the answer. `last_of` runs it against the clock."""
 
     def mover(self) -> Mover:
-        """Its local move for the cut, where each of many chains has a density of its own."""
+        """Returns its local move for the cut, where each of many chains has a density of its own."""
 
 
 @dataclass(frozen=True)

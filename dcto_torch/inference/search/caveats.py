@@ -10,21 +10,25 @@ from dcto_torch.inference.search.laplace import ModeSearch
 from dcto_torch.inference.search.modes import is_poor_fit
 
 UNCONFIRMED = "unconfirmed"
-"""The doubt that the posterior was not reached twice, independently."""
+"""The caveat that the posterior was not reached twice, independently."""
 POOR_FIT = "poor fit"
-"""The doubt that a better fit hides somewhere in very wide ranges."""
+"""The caveat that a better fit hides somewhere in very wide ranges."""
 OUTWEIGHED = "outweighed"
-"""The doubt that a far better fit is known, and loses only for its small share of very wide ranges."""
+"""The caveat that a far better fit is known, and loses only for its small share of very wide ranges."""
 
 # In log likelihood, beyond the half a unit for each parameter by which a mode always tops its draws.
 _FAR_BETTER, _FOR_EACH_PARAMETER = 3.0, 0.6
+# Enough to know the typical log likelihood well within that margin.
 _DRAWS = 64
 
 
 def caveat_of(
     density: Density, search: ModeSearch, coordinates: Tensor, confirmed: bool | None = None
 ) -> str | None:
-    """For a sampler's final draws. Without `confirmed`, the searches say whether a mode was missed."""
+    """Returns the caveat on a sampler's final draws, if there is one.
+
+    Without `confirmed`, the searches say whether a mode was missed.
+    """
     if confirmed is None:
         confirmed = len(search.sizeable) == 1 or search.is_saturated()
     if density.least_squares is not None:
@@ -42,5 +46,8 @@ def caveat_of(
 
 
 def _log_likelihood(positions: Tensor, values: Tensor) -> Tensor:
-    """Every prior is a standard normal in these coordinates, or close to one."""
+    """Takes a standard normal prior out of the density.
+
+    In these coordinates every prior is one, or close to one.
+    """
     return values + positions.square().sum(-1) / 2

@@ -14,6 +14,7 @@ from dcto_torch.inference.population import settle
 from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.inference.weights import resample, tempered
 
+# The particles only rank experiments, for which a mean to a tenth of an sd is enough.
 SIZE = 96
 # A population with a smaller effective sample size no longer knows where the posterior lies.
 _LEAST_ESS = 8
@@ -51,7 +52,7 @@ def updated_particles(
 
 
 def _cold_start(density: Density, generator: torch.Generator) -> Tensor:
-    """Find the modes afresh, and draw around them by importance."""
+    """Finds the modes afresh, and draws around them by importance."""
     proposal = geometry_of_modes(find_modes(density, 16, generator).modes).proposal
     positions = proposal.sample((4 * SIZE,), generator)
     weights = tempered(density(positions) - proposal.log_prob(positions), SIZE / 4)

@@ -16,7 +16,7 @@ class View:
         return values
 
     def key(self, name: str) -> str:
-        """The model's name for one of the block's groups of parameters, members or labels."""
+        """Returns the model's name for one of the block's groups of parameters, members or labels."""
         return name
 
 
@@ -37,10 +37,10 @@ class Block(ABC):
 
     @abstractmethod
     def log_likelihoods(self, values: Values) -> Tensor:
-        """The log of each factor, along a last axis, for the model's `values`."""
+        """Returns the log of each factor, along a last axis, for the model's `values`."""
 
     def simplified(self, values: Values) -> "Block":
-        """A block that is close to this one near the `values`.
+        """Returns a block that is close to this one near the `values`.
 
         It is far cheaper if this one `can_simplify`.
         """

@@ -39,7 +39,7 @@ class Measurements(Block):
         return self.given(self.view(values)).log_likelihoods()
 
     def given(self, own: Values, parts: list[Part] | None = None) -> "Marginal":
-        """The block at its `own` values, for which reality's `parts` may be known already."""
+        """Returns the block at its `own` values, for which reality's `parts` may be known already."""
         return Marginal(self, own, parts or self.reality.parts(own))
 
     @property
@@ -67,7 +67,7 @@ class AveragedMeasurements(Measurements):
         return self.bias.weighted(self.by_model(self.view(values))).logsumexp(0)
 
     def by_model(self, own: Values) -> Tensor:
-        """The log likelihoods, `models x ... x outputs`."""
+        """Returns the log likelihoods, `models x ... x outputs`."""
         return self.given(self.bias.under_each(own)).log_likelihoods()
 
     @property
@@ -90,7 +90,7 @@ class Marginal:
         )
 
     def log_likelihoods(self) -> Tensor:
-        """log p(y_r | y_s, values), `... x outputs`."""
+        """Returns log p(y_r | y_s, values), `... x outputs`."""
         if not self._block.integrates:
             return self.likelihood.log_density()
         reduced = self.likelihood.reduced
@@ -103,7 +103,7 @@ class Marginal:
 
     @cached_property
     def root(self) -> Tensor:
-        """W, for which Wᵀ W is the inverse of the pseudo-measurements' covariance."""
+        """The matrix W, for which Wᵀ W is the inverse of the pseudo-measurements' covariance."""
         return inverse_root(self._covariance)
 
     @cached_property
@@ -111,20 +111,20 @@ class Marginal:
         return times(self.root, self.likelihood.reduced.residual)
 
     def solve(self, residual: Tensor) -> Tensor:
-        """Wᵀ W `residual`."""
+        """Returns Wᵀ W `residual`."""
         return times(self.root.mT, times(self.root, residual))
 
     def log_width(self) -> Tensor:
-        """Half the log determinant of the measurements' covariance."""
+        """Returns half the log determinant of the measurements' covariance."""
         return -self.root.diagonal(dim1=-2, dim2=-1).log().sum((-2, -1))
 
     def information(self, slopes: Tensor) -> Tensor:
-        """Jᵀ S⁻¹ J, for the `... x outputs x parameters x inducing` slopes of the mean."""
+        """Returns Jᵀ S⁻¹ J, for the `... x outputs x parameters x inducing` slopes of the mean."""
         whitened = outer(slopes, self.root)
         return outer(whitened, whitened).sum(-3)
 
     def coefficients(self, part: int) -> tuple[Tensor, Tensor]:
-        """The means and variances of the standard normals that weigh a part's `terms`."""
+        """Returns the means and variances of the standard normals that weigh a part's `terms`."""
         terms = self.located[part].terms
         assert terms is not None
         whitened = outer(terms.mT, self.root)
@@ -134,7 +134,7 @@ class Marginal:
         return self.likelihood.leave_one_out(self.root)
 
     def simulate(self, count: int, generator: torch.Generator) -> Tensor:
-        """Other measurements that one set of parameters might have given, `count x outputs x rows`."""
+        """Draws other measurements that one set of parameters might have given, `count x outputs x rows`."""
         # The GPs' covariance is often singular, which an eigendecomposition does not mind.
         variances, axes = torch.linalg.eigh(self._prior.covariance())
         normals = normal((count, *variances.shape[-2:]), generator)
@@ -142,7 +142,7 @@ class Marginal:
 
     @cached_property
     def _covariance(self) -> Tensor:
-        """C_η + C_δ + noise: the Schur complement of the runs in the joint covariance."""
+        """The Schur complement of the runs in the joint covariance: C_η + C_δ + noise."""
         return self._prior.covariance() + self.likelihood.reduced.noise
 
 
@@ -163,14 +163,14 @@ class _Prior:
         ]
 
     def mean(self) -> Tensor:
-        """At the measured sites."""
+        """Returns the prior mean at the measured sites."""
         if self.observations.exact:
             return reduce(torch.add, (at.mean for at in self.located))
         sites = Points.of(self.observations.sites)
         return reduce(torch.add, (part.source.mean(part.embed(sites)) for part in self.parts))
 
     def covariance(self) -> Tensor:
-        """At the inducing points, with the nugget."""
+        """Returns the prior covariance at the inducing points, with the nugget."""
         nugget, count = self.parts[0].source.nugget, len(self.observations.inducing)
         pairs = () if self.is_exact else zip(self.parts, self.located, strict=True)
         each = [part.source.covariance(at, at) for part, at in pairs] or [nugget.new_zeros(())]

@@ -51,13 +51,13 @@ class NewData:
 
 
 def joined(first: Tensor, second: Tensor) -> Tensor:
-    """The rows of both, with their batches broadcast."""
+    """Returns the rows of both, with their batches broadcast."""
     batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     return torch.cat([part.expand(*batch, -1, -1) for part in (first, second)], dim=-2)
 
 
 class PhysicalModel(Model):
-    """A belief about the outputs listed in `_shown`, as a function of the inputs `_names`.
+    """A posterior over the outputs listed in `_shown`, as a function of the inputs `_names`.
 
     It computes in float64 on the device of the fit. `to` decides in what form the results come back.
     """
@@ -65,7 +65,10 @@ class PhysicalModel(Model):
     _like: Tensor
 
     def _set_up(self, spec: Specification, names: Sequence[str], device: torch.device) -> None:
-        """Apart from `__init__`, since one of the models is a GPyTorch model as well."""
+        """Sets the fields.
+
+        It is apart from `__init__`, since one of the models is a GPyTorch model as well.
+        """
         self._spec, self._names, self._device = spec, tuple(names), device
         self._shown = list(range(len(spec.outputs)))
         self._observed: NewData | None = None
@@ -73,11 +76,11 @@ class PhysicalModel(Model):
 
     @abstractmethod
     def _moments(self, points: Tensor, noisy: bool) -> Moments:
-        """Standardised, for every output of the problem, at `... x q x d` scaled points."""
+        """Returns the standardised moments of every output of the problem, at `... x q x d` scaled points."""
 
     @abstractmethod
     def _functions(self, count: int, generator: torch.Generator) -> Functions:
-        """`count` random functions for each place in the model's batch, which varies fastest."""
+        """Draws `count` random functions for each place in the model's batch, which varies fastest."""
 
     @property
     def num_outputs(self) -> int:
@@ -87,7 +90,10 @@ class PhysicalModel(Model):
         return self._with(_shown=self._chosen(idcs))
 
     def train(self, mode: bool = True) -> Self:
-        """BoTorch would pass the training data through an input transform. Ours have their own scale."""
+        """Sets the mode, and leaves the training data alone.
+
+        BoTorch would pass them through an input transform, but ours have their own scale.
+        """
         return super(Model, self).train(mode)
 
     def eval(self) -> Self:
@@ -100,7 +106,7 @@ class PhysicalModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """The joint posterior at `... x q x d` points in physical units.
+        """Returns the joint posterior at `... x q x d` points in physical units.
 
         `observation_noise` adds the calibrated measurement error if True, or these `... x q x m` variances.
         A category is its place in its list. Under a transform, each Gaussian has the right mean and
@@ -146,7 +152,7 @@ class PhysicalModel(Model):
         return other
 
     def _viewed_as(self, view: View) -> View:
-        """A new model of the same kind of thing, given this one's outputs, input transform and form."""
+        """Gives a new model this one's outputs, input transform and form."""
         view._shown, view._like = self._shown, self._like
         if hasattr(self, "input_transform"):
             view.input_transform = self.input_transform
@@ -160,7 +166,7 @@ class PhysicalModel(Model):
         return [self._shown[index] for index in indices]
 
     def _points(self, X: Tensor) -> Tensor:
-        """The user's X, after any input transform, on the models' scale."""
+        """Returns the user's X, after any input transform, on the models' scale."""
         if hasattr(self, "outcome_transform"):
             raise InputError(
                 "This model cannot take an outcome_transform: it gives physical units already. Use an "
@@ -242,5 +248,5 @@ class ModelPaths(SamplePath):
 
 @DrawMatheronPaths.register(PhysicalModel)
 def draw_paths(model: PhysicalModel, sample_shape: torch.Size, **_: Any) -> ModelPaths:
-    """What BoTorch's `draw_matheron_paths` calls for our models."""
+    """Draws sample paths of our models, for BoTorch's `draw_matheron_paths`."""
     return ModelPaths(model, sample_shape)

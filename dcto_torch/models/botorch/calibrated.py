@@ -20,7 +20,9 @@ from dcto_torch.problem.variables import spread_over
 
 # The numbers in one piece of a batch. `optimize_acqf` asks about hundreds of points at once.
 _PIECE = 1_000_000
+# Draws are pooled by how alike they predict at these many sites, which tell smooth functions apart.
 _PROBE_SITES = 16
+# Below this, reweighted draws say little of a spread, and it is time to calibrate again.
 _LEAST_ESS = 10
 
 
@@ -46,17 +48,17 @@ class CalibratedModel(PhysicalModel):
         return self._groups.shape[:1]
 
     def unpooled(self) -> Self:
-        """The same model with a component for every draw: exact in its tails, and slower to sample."""
+        """Returns the model with a component for every draw: exact in its tails, and slower to sample."""
         return self._remade(self._conditional, self._observed, pooled=False)
 
     def moment_matched(self) -> GaussianView:
-        """One Gaussian process with the same mean and covariance, for what cannot take a mixture."""
+        """Returns one Gaussian process with the same mean and covariance, for what cannot take a mixture."""
         return self._viewed_as(
             GaussianView(_MomentMatched(self._with()), self._spec, self._names, self._device)
         )
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
-        """The model given `n x m` more measurements `Y`, with `noise` variances or else the calibrated ones.
+        """Conditions on `n x m` more measurements `Y`, with `noise` variances or the calibrated ones.
 
         The draws are resampled by how well they foresaw `Y`, and each is conditioned on it.
         """
@@ -86,7 +88,7 @@ class CalibratedModel(PhysicalModel):
         return self._noise_at(None).squeeze(-1)
 
     def _noise_at(self, values: Tensor | None) -> Tensor:
-        """`... x draws x outputs x (q or 1)`."""
+        """Returns the noise variances, `... x draws x outputs x (q or 1)`."""
         return self._conditional.compiled.noise.variance(self._conditional.values, values)
 
     def _remade(self, conditional: Conditional, observed: NewData | None, pooled: bool) -> Self:
@@ -98,7 +100,7 @@ class CalibratedModel(PhysicalModel):
         return self._pooled(sites, self._groups, noisy)
 
     def _functions(self, count: int, generator: torch.Generator) -> Functions:
-        """Each is drawn for one of the draws that its component pools."""
+        """Draws random functions, each for one of the draws that its component pools."""
         members = integers(self._groups.shape[1], (len(self._groups), count), generator)
         return self._functions_of(self._groups.gather(1, members).T.flatten(), generator)
 
@@ -133,7 +135,7 @@ class CalibratedModel(PhysicalModel):
         return mean.reshape(*batch, *mean.shape[1:]), covariance.reshape(*batch, *covariance.shape[1:])
 
     def _by_draw(self, sites: Tensor) -> Moments:
-        """`... x draws x outputs x q`, and its covariance over q."""
+        """Returns the mean, `... x draws x outputs x q`, and its covariance over q."""
         seen = self._observed
         every = sites if seen is None else joined(seen.sites, sites)
         moments = self._conditional.joint(Points.of(every.unsqueeze(-3)))

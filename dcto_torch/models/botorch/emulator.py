@@ -21,6 +21,7 @@ from dcto_torch.models.emulator.series import SeriesSource
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import sobol
 
+# The points at which a sample path is drawn jointly. Its cost is their cube.
 _SUPPORT = 256
 
 
@@ -97,7 +98,7 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         return MultivariateNormal(mean.to(self._like), to_linear_operator(covariance.to(self._like)))
 
     def _warped(self, x: Tensor) -> Tensor:
-        """From even shares of the runs' spans, which a call takes, to any log scales that the kernel sees."""
+        """Maps even shares of the runs' spans, which a call takes, to any log scales that the kernel sees."""
         spec, columns = self._spec, list(x.unbind(-1))
         names = spec.columns(
             spec.inputs if len(columns) == self._emulated.dimensions else spec.timeless_inputs
@@ -125,7 +126,7 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         return self._emulated
 
     def _snapshot(self) -> dict[str, Tensor]:
-        """All that the belief depends on: the raw parameters, then the training data."""
+        """Returns all that the posterior depends on: the raw parameters, then the training data."""
         parts: dict[str, Tensor] = {
             name: self.get_parameter(name) for name, _ in self._fitted[0].named_parameters()
         }
@@ -135,7 +136,10 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         }
 
     def _with(self, **changes: Any) -> Any:
-        """A call would know nothing of the changes, so what comes back is only a BoTorch model."""
+        """Returns a changed copy.
+
+        A GPyTorch call would know nothing of the changes, so it is only a BoTorch model.
+        """
         view = self._viewed_as(GaussianView(self._gaussian, self._spec, self._names, self._device))
         return view._with(**changes)
 

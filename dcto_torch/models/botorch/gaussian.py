@@ -1,4 +1,4 @@
-"""A belief as one Gaussian process, which takes batches of new observations and so can fantasize."""
+"""A posterior as one Gaussian process, which takes batches of new observations and so can fantasize."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,17 +16,20 @@ from dcto_torch.problem.specification import Specification
 
 
 class Gaussian(Protocol):
-    """The belief before any new observation, on the models' scale."""
+    """The posterior before any new observation, on the models' scale."""
 
     @property
     def noise(self) -> Tensor:
         """The variance of a new observation's error, by output."""
 
     def moments(self, points: Tensor) -> Moments:
-        """At `... x q x d` points, with the outputs of one point side by side."""
+        """Returns the moments at `... x q x d` points, with the outputs of one point side by side."""
 
     def functions(self, count: int, generator: torch.Generator, apart: int) -> Functions:
-        """Random functions with those moments. The first `apart` points share no nugget with the rest."""
+        """Draws random functions with those moments.
+
+        The first `apart` points share no nugget with the rest.
+        """
 
 
 class GaussianModel(PhysicalModel, FantasizeMixin):  # type: ignore[misc]
@@ -43,7 +46,7 @@ class GaussianModel(PhysicalModel, FantasizeMixin):  # type: ignore[misc]
         return torch.Size(np.broadcast_shapes(*(part.shape[:-2] for part in vars(self._observed).values())))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
-        """The process given `... x n x m` observations, with `noise` variances or the model's own."""
+        """Returns the process given `... x n x m` observations, with `noise` variances or the model's own."""
         return self._with(_observed=self._new_data(X, Y, noise).after(self._observed))
 
     def _moments(self, points: Tensor, noisy: bool) -> Moments:
@@ -71,7 +74,10 @@ class GaussianModel(PhysicalModel, FantasizeMixin):  # type: ignore[misc]
         values = values - noise.sqrt() * normal(values.shape, generator)
 
         def after(points: Tensor) -> Tensor:
-            """Matheron's rule: a function moves as the mean would if it stood where the function does."""
+            """Conditions functions by Matheron's rule.
+
+            Each moves as the mean would if it stood where the function does.
+            """
             every = joined(sites, points)
             drawn = before(every).mT.flatten(-2), gaussian.moments(every)[1]
             return (
@@ -86,7 +92,7 @@ class GaussianModel(PhysicalModel, FantasizeMixin):  # type: ignore[misc]
 class GaussianView(GaussianModel):
     """The mixture's moment-matched view, or the emulator once it has been narrowed or conditioned."""
 
-    # `fantasize` looks here for a fixed-noise likelihood. The noise is part of the belief instead.
+    # `fantasize` looks here for a fixed-noise likelihood. The noise is part of the process instead.
     likelihood = None
 
     def __init__(

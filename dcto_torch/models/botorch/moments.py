@@ -7,13 +7,14 @@ from dcto_torch.gp.algebra import inverse_root, outer, spread_between, times
 
 Moments = tuple[Tensor, Tensor]
 
+# An acquisition's cost goes by the components. With fewer, a skewed posterior would look Gaussian.
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 24, 8
 # On standardised outputs: the error of a value that was not measured, so large that the value says nothing.
 _UNMEASURED = 1e30
 
 
 def pool(mean: Tensor, covariance: Tensor, groups: Tensor) -> Moments:
-    """One Gaussian for each row of `groups`, with the mean and covariance of the draws that the row lists.
+    """Matches the moments of the draws that each row of `groups` lists with one Gaussian.
 
     The draws are `... x draws x outputs x p`, with independent outputs. The result is
     `... x groups x (p outputs)`, with the outputs of one point side by side.
@@ -24,13 +25,13 @@ def pool(mean: Tensor, covariance: Tensor, groups: Tensor) -> Moments:
 
 
 def side_by_side(covariances: Tensor) -> Tensor:
-    """Independent outputs' `... x outputs x p x p` covariances as one, over `p outputs` places."""
+    """Joins independent outputs' `... x outputs x p x p` covariances into one, over `p outputs` places."""
     identity = torch.eye(covariances.shape[-3], dtype=covariances.dtype, device=covariances.device)
     return torch.einsum("...kpq,kl->...pkql", covariances, identity).flatten(-4, -3).flatten(-2)
 
 
 def alike_groups(features: Tensor) -> Tensor:
-    """`groups x members` indices that split `draws x features` into a few equal groups of similar draws."""
+    """Splits `draws x features` into a few equal groups of similar draws, as `groups x members`."""
     count = len(features)
     divisors = [k for k in range(_FEWEST_COMPONENTS, _MOST_COMPONENTS + 1) if count % k == 0]
     size = count // max(divisors, default=count)
@@ -47,7 +48,8 @@ def alike_groups(features: Tensor) -> Tensor:
 
 
 def misfit(moments: Moments, values: Tensor, noise: Tensor) -> Moments:
-    """The residual of `values`, measured at the first places with `noise` variances, and its covariance.
+    """Returns the residual of `values` and its covariance. They were measured at the first places, with
+    `noise` variances.
 
     A value that is NaN was not measured.
     """
@@ -57,7 +59,7 @@ def misfit(moments: Moments, values: Tensor, noise: Tensor) -> Moments:
 
 
 def given(moments: Moments, values: Tensor, noise: Tensor) -> Moments:
-    """The Gaussian of the later places, given the same measurements as for `misfit`."""
+    """Returns the Gaussian of the later places, given the same measurements as for `misfit`."""
     (mean, covariance), count = moments, values.shape[-1]
     residual, measured = misfit(moments, values, noise)
     root = inverse_root(measured)

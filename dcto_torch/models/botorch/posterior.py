@@ -11,7 +11,7 @@ from dcto_torch.gp.algebra import spread_between
 class _Normal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
-        """Without GPyTorch's floor of 1e-10, which can exceed the variance of an output in small units."""
+        """The variance without GPyTorch's floor of 1e-10, which matters for an output in small units."""
         return self.lazy_covariance_matrix.diagonal().expand(self.loc.shape)
 
 
@@ -20,7 +20,7 @@ class _MultitaskNormal(MultitaskMultivariateNormal, _Normal):
 
 
 def normal_of(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
-    """From a `... x q x m` mean and a covariance with the outputs of one point side by side."""
+    """Makes a normal of a `... x q x m` mean and a covariance with the outputs of one point side by side."""
     # Given a plain tensor, GPyTorch would factor it at once and fail where a point is repeated.
     lazy = to_linear_operator(covariance.expand(*mean.shape[:-2], -1, -1).contiguous())
     mean = mean.contiguous()
@@ -32,10 +32,13 @@ class MixturePosterior(GaussianMixturePosterior):
 
     @property
     def mixture_variance(self) -> Tensor:
-        """BoTorch subtracts the squared mean, which cancels to zero when the mean is large."""
+        """The mixture's variance.
+
+        BoTorch subtracts the squared mean, which cancels to zero when the mean is large.
+        """
         return self.variance.mean(MCMC_DIM) + self.mean.var(MCMC_DIM, correction=0)
 
     @property
     def mixture_covariance_matrix(self) -> Tensor:
-        """`... x (q m) x (q m)`. BoTorch's own is right for one output only."""
+        """The mixture's covariance, `... x (q m) x (q m)`. BoTorch's own is right for one output only."""
         return self.distribution.covariance_matrix.mean(MCMC_DIM) + spread_between(self.distribution.loc)

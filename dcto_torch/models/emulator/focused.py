@@ -180,7 +180,7 @@ class FocusedEmulator:
 
     @cached_property
     def owners(self) -> Tensor:
-        """For each run, the patch with the most weight there."""
+        """The patch with the most weight at each run."""
         settings = self.source.patches[0].runs.settings
         return self.owners_at(Points.of(settings)).expand(len(settings))
 

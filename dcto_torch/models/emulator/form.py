@@ -59,7 +59,7 @@ class Form:
         return GeneralLikelihood(start, fixed_nugget)
 
     def factored(self, gp: BatchGP) -> FactoredCovariance:
-        """The variances and roughnesses of a kernel of ours."""
+        """Returns the variances and roughnesses of a kernel of ours."""
         kernel = factored(gp.kernel, len(self.inputs))
         assert kernel is not None
         return kernel

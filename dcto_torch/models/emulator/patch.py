@@ -138,7 +138,7 @@ class _Path:
 
 
 def _paired(a: Tensor, b: Tensor) -> Tensor:
-    """Each row of one times the same row of the other. Either may have one row for all."""
+    """Multiplies each row of one by the same row of the other. Either may have one row for all."""
     if a.shape[-2] == 1 or b.shape[-2] == 1:
         return outer(a, b).flatten(-2)
     return (a * b).sum(-1)

@@ -34,7 +34,10 @@ class PosteriorSource:
 
     @classmethod
     def of(cls, model: Model, inputs: Scaling, outputs: Scaling, probe: Points) -> "PosteriorSource":
-        """The nugget is the model's observation noise, averaged over the `probe`."""
+        """Wraps a BoTorch model.
+
+        The nugget is the model's observation noise, averaged over the `probe`.
+        """
         x = probe.dense().unsqueeze(0)
         source = cls(model, inputs, outputs, x.new_zeros(model.num_outputs))
         try:
@@ -53,7 +56,7 @@ class PosteriorSource:
         return self.locate(points).mean
 
     def locate(self, points: Points) -> Located:
-        """`terms` holds the variances, which come with the means."""
+        """Evaluates the model at the points. `terms` holds the variances, which come with the means."""
         x = points.dense()
         rows = x.reshape(1, -1, x.shape[-1])
         mean, covariance = self._by_output(_in_batches(rows)[0])
@@ -98,7 +101,7 @@ class PosteriorSource:
         return self
 
     def _by_output(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """At `n x q x d` points: `n x outputs x q`, and each output's own covariance."""
+        """Returns the mean, `n x outputs x q`, and each output's own covariance, at `n x q x d` points."""
         means, covariances, shape = [], [], (x.shape[-2], len(self.nugget))
         for piece in x.split(_BATCHES_AT_ONCE):
             mean, covariance = self._joint(piece)
@@ -107,7 +110,10 @@ class PosteriorSource:
         return torch.cat(means), torch.cat(covariances)
 
     def _joint(self, x: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
-        """Standardised, with the outputs of one point side by side. A point that is not finite gives NaN."""
+        """Returns the standardised moments, with the outputs of one point side by side.
+
+        A point that is not finite gives NaN.
+        """
         lost = ~x.isfinite().all(-1).all(-1, keepdim=True)
         with EVALUATING:
             posterior = self.model.posterior(
@@ -122,7 +128,10 @@ class PosteriorSource:
 
 
 def _in_batches(rows: Tensor) -> Tensor:
-    """`n x rows x d` as `n x batches x size x d`. The last row is repeated to fill the last batch."""
+    """Reshapes `n x rows x d` to `n x batches x size x d`.
+
+    The last row is repeated to fill the last batch.
+    """
     count = rows.shape[1]
     batches = math.ceil(count / POINTS_AT_ONCE)
     size = math.ceil(count / batches)

@@ -15,7 +15,7 @@ class SimulatorModel(Protocol):
 
     @property
     def source(self) -> Source:
-        """Its distribution, on the standardised outputs."""
+        """The simulator's distribution, on the standardised outputs."""
 
     @property
     def gp_emulator(self) -> GPEmulator | None:
@@ -27,7 +27,7 @@ class SimulatorModel(Protocol):
 
     @property
     def variance_limits(self) -> Tensor | None:
-        """By output, any variance beyond which a fit to the measurements is not trusted."""
+        """The variance, by output, beyond which a fit to the measurements is not trusted, if there is one."""
 
     @property
     def run_count(self) -> int:

@@ -25,7 +25,9 @@ from dcto_torch.problem.options import MEANS, Emulator
 # A step of a fit costs the cube of the runs. So forms are compared on a few, and the winner is polished on
 # more, from a start that is already near.
 _RUNS_TO_CHOOSE = 250
+# A step costs the cube of the runs, and more than these hardly move the hyperparameters.
 _RUNS_TO_FIT = 1_000
+# Of BFGS. A fit on more runs starts near its answer.
 _ITERATIONS, _ITERATIONS_ON_MORE_RUNS = 60, 12
 # Leave-one-out errors below this share of the output's sd leave nothing for another form to win.
 _GOOD_ENOUGH = 2e-3

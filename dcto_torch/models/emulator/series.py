@@ -159,7 +159,10 @@ class SeriesSource:
         return SeriesSource(self.basis, self.coefficients.remembering(settings), (*self.remembered, known))
 
     def _apart(self, points: Points) -> tuple[tuple[Tensor, Tensor], Points, Tensor | None]:
-        """The basis at the points, and their other inputs: each point's own, or else a few and an index."""
+        """Returns the basis at the points, and their other inputs.
+
+        Those are each point's own, or else a few and an index.
+        """
         first, *rest = points.blocks
         known = next((each for each in self.remembered if each.sites is first), None)
         if known is None or any(block.shape[-2] > 1 for block in rest):
@@ -168,7 +171,7 @@ class SeriesSource:
 
 
 def _one_hot(index: Tensor, count: int) -> Tensor:
-    """Torch's own reads the values of the `index` to check them, and so cannot be traced."""
+    """Encodes the `index` as one-hot. Torch's own reads its values to check them, and so cannot be traced."""
     return index.unsqueeze(-1) == torch.arange(count, device=index.device)
 
 
@@ -181,7 +184,7 @@ def _combined(basis: tuple[Tensor, Tensor], coefficients: Tensor) -> Tensor:
 
 
 def _weigh(loadings: Tensor, coefficients: Tensor) -> Tensor:
-    """Σ_j loadings[k, p, j] coefficients[j, p]."""
+    """Returns Σ_j loadings[k, p, j] coefficients[j, p]."""
     if coefficients.shape[-1] == 1 and loadings.dim() == 3:
         return (coefficients.squeeze(-1) @ loadings.flatten(0, 1).T).unflatten(-1, loadings.shape[:2])
     return torch.einsum("...kpj,...jp->...kp", loadings, coefficients)

@@ -11,6 +11,7 @@ from dcto_torch.gp.points import Points
 
 # Each vector costs a GP. What the basis leaves, about 2% of the runs' sd, is counted as error.
 _EXPLAINED = 0.9995
+# A cap on that cost, for series so rough that no few vectors explain them.
 _MOST_VECTORS = 20
 
 
@@ -29,7 +30,7 @@ class TimeBasis:
     leftover: Tensor
 
     def at(self, points: Points) -> tuple[Tensor, Tensor]:
-        """μ, `... x outputs x p`, and the loadings, `... x outputs x p x coefficients`, interpolated."""
+        """Interpolates μ, `... x outputs x p`, and the loadings, `... x outputs x p x coefficients`."""
         time = points.columns(slice(self.column, self.column + 1))[..., 0].contiguous()
         after = torch.searchsorted(self.times, time.detach()).clamp(max=len(self.times) - 1)
         before = (after - 1).clamp(min=0)

@@ -26,6 +26,7 @@ _LOG_SPREAD = 0.5
 _OWN_SD, _OWN_RELATIVE = priors.log_normal(0.06, 1.2), priors.log_normal(0.04, 1.2)
 USUAL_ROUGHNESS = 2.0
 """That of a lengthscale of half a range: a group's bias is expected to be one slow bend."""
+# Its central 95% spans lengthscales from a ninth of a range to twice the range.
 _OWN_ROUGHNESS = priors.log_normal(USUAL_ROUGHNESS, 1.5)
 # A curve has more features along its series than between settings, as for the shared bias.
 _ROUGHER_IN_TIME = 10.0
@@ -56,11 +57,11 @@ class GroupLevel:
         return any(size != 0 for size in self.spec.group_bias_sizes(self.name))
 
     def key(self, what: str) -> str:
-        """The name of one of its groups of parameters."""
+        """Returns the name of one of its groups of parameters."""
         return f"group_{what}" if self.name == self.spec.group else f"group[{self.name}]_{what}"
 
     def label(self, what: str, of: str) -> str:
-        """That of a row of the summary."""
+        """Returns the label of a row of the summary."""
         return self.spec.nesting.label(what, of, self.name)
 
     @property
@@ -77,24 +78,24 @@ class GroupLevel:
         return {self.key(what): group for what, group in groups.items()}
 
     def spread(self, values: Values) -> Tensor:
-        """The Cholesky factor of the covariance between members, `... x k x k`."""
+        """Returns the Cholesky factor of the covariance between members, `... x k x k`."""
         return values[self.key("spread")].unsqueeze(-1) * self._correlation_factor(values)
 
     def effects(self, values: Values) -> Tensor:
-        """Those of the measured members, `... x members x k`."""
+        """Returns the standard normal effects of the measured members, `... x members x k`."""
         return values[self.key("effects")].unflatten(-1, (len(self.members), len(self.spec.per_group)))
 
     def correlations(self, values: Values) -> dict[str, Tensor]:
-        """Those between constants that are learned, by their labels."""
+        """Returns the learned correlations between constants, by their labels."""
         rows = self._correlation_factor(values).unbind(-2)
         return {self._pair_label(i, j): (rows[i] * rows[j]).sum(-1) for i, j in self._pairs}
 
     def bias_sizes(self, values: Values) -> Tensor:
-        """Of the plain term of a member's bias and of the relative one, `... x outputs x 2`."""
+        """Returns the sizes of the plain and the relative term of a member's bias, `... x outputs x 2`."""
         return torch.stack([values[self.key("sd")], values[self.key("relative")]], -1)
 
     def bias_correlation(self, values: Values, a: Tensor, b: Tensor) -> Tensor:
-        """Between two sets of sites, `... x outputs x p x q`."""
+        """Returns the correlation of a member's bias between two sets of sites, `... x outputs x p x q`."""
         return matern(self.spec, values[self.key("roughness")], a, b)
 
     @cached_property
@@ -109,7 +110,10 @@ class GroupLevel:
         return self.label("correlation", f"{self.spec.per_group[j]},{self.spec.per_group[i]}")
 
     def _correlation_factor(self, values: Values) -> Tensor:
-        """From partial correlations, whose Fisher transforms are normal with the LKJ prior's variances."""
+        """Builds the Cholesky factor of the correlations from partial ones.
+
+        Their Fisher transforms are normal, with the LKJ prior's variances.
+        """
         links, k = values[self.key("links")], len(self.spec.per_group)
         identity = torch.eye(k, dtype=links.dtype, device=links.device)
         if not self._pairs:
@@ -133,7 +137,7 @@ class GroupLevel:
         return Parameter(parameter.prior, parameter.offset, label=label, name=f"{variable.name}, {self.name}")
 
     def _bias_parameters(self, output: str, size: object) -> tuple[Parameter, Parameter, Parameter]:
-        """Its sd, its relative size and its roughness."""
+        """Returns the sd, the relative size and the roughness of one output's bias."""
         spec, roughness, relative = self.spec, Parameter(offset=1.0), Parameter()
         if size == 0 or (size is None and not spec.expects_bias(output)):
             return Parameter(), relative, roughness
@@ -154,7 +158,7 @@ class GroupLevel:
 
 
 def matern(spec: Specification, roughness: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The Matérn 3/2 correlation.
+    """Returns the Matérn 3/2 correlation.
 
     A Gaussian one would have to choose between a curve's wiggles and its bend.
     """

@@ -79,13 +79,13 @@ class Grouping:
         return {key: [Parameter(STANDARD_NORMAL)] * (len(spec.outputs) * n) for key, n in sizes.items()}
 
     def simulated(self, response: Response, values: Values, offsets: Tensor) -> Tensor:
-        """The simulator at each row, `... x outputs x rows`, for the groups' `... x groups x k` offsets."""
+        """Returns the simulator at each row, `... x outputs x rows`. The offsets are `... x groups x k`."""
         own = self.population.own(values, offsets).index_select(-2, self.levels[-1].member_of_row)
         mean = response.simulator.mean(self.population.points(response, Points.of(self.rows.sites), own))
         return mean.expand(*mean.shape[:-2], *self.observations.values.shape)
 
     def footprint(self, reality: Reality) -> int:
-        """Roughly how many numbers one evaluation of the likelihood needs."""
+        """Returns roughly how many numbers one evaluation of the likelihood needs."""
         groups, size = self.levels[-1].inducing.shape
         own, count = (
             size * self.population.has_process(self.population.levels[-1]),
@@ -143,7 +143,7 @@ class SharedLikelihood:
         __: Moment,
         covariance: Moment,
     ) -> "SharedLikelihood":
-        """A `LikelihoodFactory`, once the first two are given."""
+        """Makes the likelihood. With its first two arguments given, it is a `LikelihoodFactory`."""
         return cls(grouping, simulator, values, covariance)
 
     @cached_property
@@ -162,16 +162,19 @@ class SharedLikelihood:
         raise AssertionError("Only a MAP fit simulates measurements, and it takes no groups.")
 
     def by_group(self, latents: Mapping[str, Tensor] | None = None) -> "GroupLikelihood":
-        """Any `latents` take the place of those effects and weights among the values."""
+        """Returns each group's likelihood.
+
+        Any `latents` take the place of those effects and weights among the values.
+        """
         return GroupLikelihood(self, {**self.values, **(latents or {})})
 
     @cached_property
     def root(self) -> Tensor:
-        """L of the shared GPs, for s = L w."""
+        """The factor L of the shared GPs' covariance, for s = L w."""
         return _root(self._covariance)
 
     def shared(self, weights: Tensor) -> Tensor:
-        """s, `... x outputs x inducing`."""
+        """The shared GPs' values s, `... x outputs x inducing`."""
         shape = len(self.grouping.observations.values), len(self.grouping.observations.inducing)
         if not weights.shape[-1]:
             return weights.new_zeros(*weights.shape[:-1], *shape)
@@ -184,7 +187,7 @@ class SharedLikelihood:
 
     @cached_property
     def bias_covariances(self) -> list[Tensor]:
-        """K by level, of each member's bias at its inducing points."""
+        """The covariance K of each member's bias at its inducing points, by level."""
         population, covariances = self.grouping.population, []
         for level, rows in zip(population.levels, self.grouping.levels, strict=True):
             mean = None if population.columns else self.typical[..., rows.inducing].movedim(-2, 0)
@@ -195,7 +198,7 @@ class SharedLikelihood:
         return covariances
 
     def inducing_sites(self, depth: int) -> Tensor:
-        """`members x ... x m x d`, so that they broadcast against the draws."""
+        """Returns the members' inducing points, `members x ... x m x d`, to broadcast against draws."""
         sites = self.grouping.rows.sites[self.grouping.levels[depth].inducing]
         return sites.reshape(len(sites), *[1] * (self.values["noise_scale"].dim() - 1), *sites.shape[1:])
 
@@ -211,7 +214,7 @@ class SharedLikelihood:
 
     @cached_property
     def errors(self) -> "_GaussianErrors":
-        """Where they are Gaussian, and of a size that does not depend on the fit."""
+        """The errors' covariance, where they are Gaussian and their size does not depend on the fit."""
         seen, errors = self.grouping.observations, self.grouping.observations.errors
         if seen.neighbours is None:
             return _GaussianErrors(errors, self.values["noise_scale"], self.grouping.rows)
@@ -233,12 +236,12 @@ class _GaussianErrors:
     rows: GroupRows
 
     def solve(self, columns: Tensor) -> Tensor:
-        """Σ⁻¹ `columns`."""
+        """Returns Σ⁻¹ `columns`."""
         return self.errors.solve(columns) / self.scale[..., None, None]
 
     @cached_property
     def gram(self) -> Tensor:
-        """Γ = Qᵀ Σ⁻¹ Q, for each group."""
+        """The matrix Γ = Qᵀ Σ⁻¹ Q of each group."""
         return self.rows.gram(self.errors) / self.scale[..., None, None, None]
 
 
@@ -258,7 +261,7 @@ class GroupLikelihood:
 
     @cached_property
     def log_densities(self) -> Tensor:
-        """`... x outputs x groups`."""
+        """The log density of each group's rows, `... x outputs x groups`."""
         seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
         if seen.shape is not None and not self.grouping.integrates:
             return rows.totals(seen.shape.log_density(residuals, self._variances).where(seen.observed, 0.0))
@@ -274,7 +277,10 @@ class GroupLikelihood:
         return log_gain(self._covariance, errors.gram, rows.at_inducing(solved)) - rows.totals(terms) / 2
 
     def normal_equations(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Xᵀ C⁻¹ X and Qᵀ C⁻¹ X. X holds the residuals, and then the `... x outputs x rows x c` slopes."""
+        """Returns Xᵀ C⁻¹ X and Qᵀ C⁻¹ X.
+
+        X holds the residuals, and then the `... x outputs x rows x c` slopes.
+        """
         rows, is_gaussian = (
             self.grouping.rows,
             self.grouping.observations.shape is None or self.grouping.integrates,
@@ -289,7 +295,7 @@ class GroupLikelihood:
 
     @cached_property
     def precision(self) -> Tensor:
-        """Qᵀ C⁻¹ Q."""
+        """The matrix Qᵀ C⁻¹ Q of each group."""
         return self._errors.gram @ self._kept if self.grouping.integrates else self._errors.gram
 
     def leave_one_out(self) -> LeftOutRows:
@@ -313,7 +319,7 @@ class GroupLikelihood:
         return LeftOutRows(pull * variances, variances, log_normal_density(pull * variances, variances))
 
     def learned(self, level: GroupLevel) -> tuple[Tensor, Tensor]:
-        """A and a, by which each member's GP has mean kᵀa and variance less kᵀAk anywhere else.
+        """Returns A and a, by which each member's GP has mean kᵀa and variance less kᵀAk anywhere else.
 
         k is its covariance with the member's inducing points.
         """
@@ -336,7 +342,7 @@ class GroupLikelihood:
 
     @property
     def fitted(self) -> Tensor:
-        """Reality at each row, but for any GP that is integrated out."""
+        """The value of reality at each row, but for any GP that is integrated out."""
         grouping = self.grouping
         fitted = self.simulated + grouping.known_bias
         if not grouping.population.spec.is_exact:
@@ -352,7 +358,7 @@ class GroupLikelihood:
         return (seen.values - self.fitted).where(seen.observed, 0.0)
 
     def _weights(self, level: GroupLevel) -> Tensor:
-        """w of a sampled level, as columns."""
+        """Returns the weights w of a sampled level, as columns."""
         members, size = self.grouping.levels[level.depth].inducing.shape
         return self.values[level.key("weights")].unflatten(-1, (members, -1, size, 1)).transpose(-4, -3)
 
@@ -363,7 +369,7 @@ class GroupLikelihood:
 
     @cached_property
     def _variances(self) -> Tensor:
-        """Of errors that are not plainly Gaussian. A relative one is sized by `fitted`."""
+        """The variances of errors that are not plainly Gaussian. A relative one is sized by `fitted`."""
         seen = self.grouping.observations
         assert seen.shape is not None
         variances = self.values["noise_scale"].unsqueeze(-1) / seen.errors.diagonal.where(seen.observed, 1.0)
@@ -383,8 +389,9 @@ class GroupLikelihood:
 
     @cached_property
     def _reweighted(self) -> tuple[Tensor, Tensor]:
-        """Gaussian precisions and residuals that have the slope of the true errors, and about their
-        curvature.
+        """The Gaussian precisions and residuals that match the true errors' slope and curvature.
+
+        The curvature is only roughly theirs.
         """
         seen, residuals = self.grouping.observations, self.residuals
         assert seen.shape is not None
@@ -396,7 +403,7 @@ class GroupLikelihood:
 
     @cached_property
     def _covariance(self) -> Tensor:
-        """K, of each group's own GP at its inducing points."""
+        """The covariance K of each group's own GP at its inducing points."""
         population, shared = self.grouping.population, self.shared
         if not population.is_emulated:
             return shared.bias_covariances[-1]
@@ -407,7 +414,7 @@ class GroupLikelihood:
 
     @cached_property
     def _kept(self) -> Tensor:
-        """(I + K Γ)⁻¹, which takes K to the covariance that the rows leave."""
+        """The matrix (I + K Γ)⁻¹, which takes K to the covariance that the rows leave."""
         gram = self._errors.gram
         return torch.linalg.inv_ex(identity_like(gram) + self._covariance @ gram).inverse
 

@@ -56,7 +56,7 @@ class Population:
         return bool(self.columns) and not isinstance(self.simulator.source, Known)
 
     def has_process(self, level: GroupLevel) -> bool:
-        """Whether each of its members has a GP of its own."""
+        """True if each of its members has a GP of its own."""
         return level.has_bias or (self.is_emulated and level is self.levels[-1])
 
     @property
@@ -64,12 +64,12 @@ class Population:
         return {key: group for level in self.levels for key, group in level.parameters.items()}
 
     def centres(self, values: Values) -> Tensor:
-        """The medians, `... x k`, on the scale on which groups are normal."""
+        """Returns the medians, `... x k`, on the scale on which groups are normal."""
         medians = self._scaling.unscale(values["calibration"].index_select(-1, self._among_constants))
         return torch.where(self._logs, medians.where(self._logs, 1.0).log(), medians)
 
     def offsets(self, values: Values) -> list[Tensor]:
-        """Those of the measured members of each level, `... x members x k`."""
+        """Returns the offsets of the measured members of each level, `... x members x k`."""
         offsets: list[Tensor] = []
         for level in self.levels:
             own = level.effects(values) @ level.spread(values).mT
@@ -78,23 +78,23 @@ class Population:
         return offsets
 
     def new_offsets(self, values: Values, normals: Tensor, depth: int = 0) -> Tensor:
-        """What new members of all the levels from `depth` on add, for `... x 1 x k` standard normals."""
+        """Returns what new members add from that `depth` on, for `... x 1 x k` standard normals."""
         spreads = torch.cat([level.spread(values) for level in self.levels[depth:]], -1)
         covariance = spreads @ spreads.mT
         # A constant may have no spread at these levels.
         return normals @ torch.linalg.cholesky(covariance + 1e-300 * identity_like(covariance)).mT
 
     def physical(self, values: Values, offsets: Tensor) -> Tensor:
-        """The `PerGroup` parameters in their units, `... x n x k`."""
+        """Returns the `PerGroup` parameters in their units, `... x n x k`."""
         normal = self.centres(values).unsqueeze(-2) + offsets
         return torch.where(self._logs, normal.where(self._logs, 0.0).exp(), normal)
 
     def own(self, values: Values, offsets: Tensor) -> Tensor:
-        """The same, unit-scaled."""
+        """Returns the `PerGroup` parameters, unit-scaled."""
         return self._scaling.scale(self.physical(values, offsets)) if self.columns else offsets
 
     def points(self, response: Response, sites: Points, own: Tensor) -> Points:
-        """The simulator's inputs at the `sites`, for `... x (p or 1) x k` own constants."""
+        """Returns the simulator's inputs at the `sites`, for `... x (p or 1) x k` own constants."""
         if not self.columns:
             return response.embed(sites)
         columns = list(response.calibration_at(sites).split(1, -1))
@@ -112,7 +112,7 @@ class Population:
         return Own(sites, emulated[0].mean, (emulated[0], emulated[1]))
 
     def bias_covariance(self, level: GroupLevel, values: Values, a: Own, b: Own) -> Tensor:
-        """That of the bias of one member of the `level`, `... x outputs x p x q`."""
+        """Returns the covariance of the bias of one member of the `level`, `... x outputs x p x q`."""
         if not level.has_bias:
             return a.sites.new_zeros(1, a.sites.shape[-2], b.sites.shape[-2])
         if self.columns:
@@ -124,11 +124,11 @@ class Population:
         return sizes * level.bias_correlation(values, a.sites, b.sites)
 
     def bias_terms(self, mean: Tensor) -> Tensor:
-        """What the two terms of a group's bias are in proportion to, along a new last axis."""
+        """Returns what the two terms of a group's bias are in proportion to, along a new last axis."""
         return torch.stack([torch.ones_like(mean), mean - self.simulator.scales.origin], -1)
 
     def emulator_covariance(self, response: Response, a: Own, b: Own) -> Tensor:
-        """That of the emulator's error at a group's constants, less its error at the typical ones.
+        """Returns the covariance of the emulator's error at a group, less that at the typical one.
 
         The latter is shared. The rest is taken as the innermost group's own, which keeps those independent.
         """
@@ -144,7 +144,7 @@ class Population:
         )
 
     def report(self, values: Values) -> dict[str, Tensor]:
-        """The learned correlations, and the constants of each measured member of each level."""
+        """Returns the learned correlations, and the constants of each measured member of each level."""
         shown = {label: r for level in self.levels for label, r in level.correlations(values).items()}
         for level, offsets in zip(self.levels, self.offsets(values), strict=True):
             for name, column in zip(
@@ -157,7 +157,7 @@ class Population:
 
     @cached_property
     def ancestors(self) -> list[list[Tensor]]:
-        """For each level, the places of its members' groups at every level down to their own."""
+        """The places of each level's members' groups, at every level down to their own."""
         return [
             list(self._like.new_tensor(self.spec.nesting.ancestors(level.depth)).long().T)
             for level in self.levels

@@ -53,7 +53,7 @@ class LevelRows:
         return cls(member_of_row, padded, interpolation, exact)
 
     def interpolated(self, at_inducing: Tensor) -> Tensor:
-        """From `... x members x m` to `... x rows`."""
+        """Interpolates from `... x members x m` to `... x rows`."""
         return (at_inducing.index_select(-2, self.member_of_row) * self.interpolation).sum(-1)
 
 
@@ -92,19 +92,22 @@ class GroupRows:
         return len(self.level.inducing)
 
     def totals(self, rows: Tensor) -> Tensor:
-        """`... x rows` summed to `... x groups`."""
+        """Sums `... x rows` to `... x groups`."""
         return rows.new_zeros(*rows.shape[:-1], self.count).index_add(-1, self.level.member_of_row, rows)
 
     def products(self, a: Tensor, b: Tensor) -> Tensor:
-        """aᵀ b over each group's rows, from two of `... x rows x columns` to `... x groups x c x d`."""
+        """Returns aᵀ b over each group's rows, `... x groups x c x d`. Each is `... x rows x columns`."""
         return self._pooled(self._tiled(a) * self.filled, b)
 
     def at_inducing(self, columns: Tensor) -> Tensor:
-        """The same, with the interpolation Q as `a`."""
+        """Returns `products` with the interpolation Q as `a`."""
         return self._pooled(self._tiled_interpolation, columns)
 
     def gram(self, errors: Independent | Autoregressive | Correlated) -> Tensor:
-        """Qᵀ Σ⁻¹ Q for each group. Where Σ⁻¹ is banded, the products of Q's rows are made beforehand."""
+        """Returns Qᵀ Σ⁻¹ Q for each group.
+
+        Where Σ⁻¹ is banded, the products of Q's rows are made beforehand.
+        """
         if isinstance(errors, Correlated):
             return self.at_inducing(errors.precision @ self.level.interpolation)
         upper = self._pooled(self._squares, errors.diagonal.unsqueeze(-1))
@@ -156,7 +159,7 @@ def _rows_by_member(member_of_row: Tensor) -> tuple[Tensor, ...]:
 def _carried(
     seen: Observations, rows: Tensor, time: int | None, basis: TimeBasis | None, most: int
 ) -> tuple[Tensor, Tensor]:
-    """One group's anchors as rows, and the weights of its rows on them."""
+    """Returns one group's inducing points as rows, and the weights of its rows on them."""
     places, place_of_row = seen.site_of_row[rows].unique(return_inverse=True)
     row_of_place = torch.empty_like(places).scatter_reduce(0, place_of_row, rows, "amin", include_self=False)
     if len(places) <= most:

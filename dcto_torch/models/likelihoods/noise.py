@@ -55,7 +55,7 @@ class NoiseModel:
     def squared_scale(
         self, values: Values, at: Tensor | None = None, typical: Tensor | None = None
     ) -> Tensor:
-        """σ_c² of a new measurement, `... x outputs x (p or 1)`, where reality is `at`.
+        """Returns σ_c² of a new measurement, `... x outputs x (p or 1)`, where reality is `at`.
 
         That matters to relative noise, and defaults to a usual value. `typical` replaces the variances that
         the problem states. It is the variance, unless the errors are Student's.
@@ -67,7 +67,7 @@ class NoiseModel:
         return variance + values["noise_relative"].square().unsqueeze(-1) * squares
 
     def variance(self, values: Values, at: Tensor | None = None) -> Tensor:
-        """The variance of a new measurement's error, under any tails."""
+        """Returns the variance of a new measurement's error, under any tails."""
         return self.squared_scale(values, at) * self.tails
 
 
@@ -103,7 +103,10 @@ def _relative_noise(spec: Specification, index: int, expected: bool) -> Paramete
 
 
 def _memory(spec: Specification, index: int, lags: Tensor) -> Parameter:
-    """The time over which errors stay alike. Its prior is centred on the spacing of the measurements."""
+    """Returns the time over which errors stay alike.
+
+    Its prior is centred on the spacing of the measurements.
+    """
     if not (lags > 0).any():
         return Parameter(offset=1.0)
     to_time = AffineTransform(0.0, spec.scale_of(str(spec.series)).unscale_difference(1.0))

@@ -71,7 +71,7 @@ class Propagated:
         return densities.where(self.observations.observed, 0.0).sum(-1)
 
     def leave_one_out(self, root: Tensor) -> LeftOutRows:
-        """A censored row has no error."""
+        """Returns each row's error and variance given the others. A censored row has no error."""
         cavity = self._propagated[1]
         errors = (self._residuals - cavity.mean).masked_fill(self.shape.sides != 0, math.nan)
         factors = torch.where(self.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
@@ -79,7 +79,7 @@ class Propagated:
         return LeftOutRows(errors, cavity.variance + variances, self._tilted(cavity).log_mass)
 
     def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
-        """A censored cell stays as it is."""
+        """Draws rows with fresh errors. A censored cell stays as it is."""
         seen = self.observations
         misses = self._residuals - inducing @ seen.interpolation.T
         normals = normal((1 + DEGREES, *misses.shape), generator)
@@ -92,7 +92,7 @@ class Propagated:
         return self.observations.row_residuals(self.mean()).where(self.observations.observed, 0.0)
 
     def _variances(self, errors: Tensor) -> Tensor:
-        """Of each row's error, if the true value lies that far below the row's."""
+        """Returns the variance of each row's error, if the true value lies that far below the row's."""
         seen = self.observations
         variances = self.values["noise_scale"].unsqueeze(-1) / seen.errors.diagonal.where(seen.observed, 1.0)
         if "noise_relative" not in self.values:

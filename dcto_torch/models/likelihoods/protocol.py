@@ -26,10 +26,10 @@ class Likelihood(Protocol):
 
     @property
     def reduced(self) -> Reduced:
-        """Gaussian pseudo-measurements at the inducing points, which say the same of the GPs as the rows."""
+        """The Gaussian pseudo-measurements at the inducing points, which stand for the rows."""
 
     def log_density(self) -> Tensor:
-        """The rows' log density, `... x outputs`, when no GP is left to integrate out."""
+        """Returns the rows' log density, `... x outputs`, when no GP is left to integrate out."""
 
     def leave_one_out(self, root: Tensor) -> LeftOutRows:
         """Predicts each row from the rest.

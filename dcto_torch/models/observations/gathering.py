@@ -13,9 +13,11 @@ from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.observations.tilting import Shape
 from dcto_torch.problem.specification import Specification
 
+# A step costs the cube of the sites: about 20 ms at 300 (`benchmarks.scale`).
 MOST_EXACT_SITES = 400
 # Errors that are correlated in time make every step redo the reduction, so it must stay smaller.
 _MOST_EXACT_TIMES = 100
+# With these, 2,000 measurements cost less than 300 exact ones (`benchmarks.scale`).
 _MOST_INDUCING = 160
 # With groups, the values at the inducing points are sampled. These many are for one output, and for all
 # together.
@@ -23,7 +25,9 @@ _MOST_SAMPLED_INDUCING, _MOST_SAMPLED_VALUES, _FEWEST_SAMPLED_INDUCING = 48, 192
 
 
 def least_noise_variance(spec: Specification, output: str) -> float:
-    """On the models' scale. A GP's Cholesky factor needs a higher floor than a sum of squares does.
+    """Returns the floor on the noise variance, on the models' scale.
+
+    A GP's Cholesky factor needs a higher floor than a sum of squares does.
 
     A noise that is learned is no less than the error of rounding to the gauge's step.
     """
@@ -33,7 +37,7 @@ def least_noise_variance(spec: Specification, output: str) -> float:
 
 
 def has_memory(spec: Specification) -> bool:
-    """Whether the measurement errors are autocorrelated, by an amount to be learned."""
+    """True if the measurement errors are autocorrelated, by an amount to be learned."""
     is_unstated = all(noise.covariance is None and noise.stated is None for noise in spec.noise)
     return spec.series is not None and is_unstated and spec.censoring is None
 
@@ -41,7 +45,10 @@ def has_memory(spec: Specification) -> bool:
 def gather_observations(
     spec: Specification, nugget: Tensor, basis: TimeBasis | None, device: torch.device
 ) -> Observations | None:
-    """`nugget` is the emulator's, and `basis` its own if the runs are series."""
+    """Collects the measurements as tensors, and chooses their inducing points.
+
+    `nugget` is the emulator's, and `basis` its own if the runs are series.
+    """
     if spec.measurements is None:
         return None
     rows = spec.input_tensor(spec.measurements, spec.sites, device)
@@ -83,7 +90,7 @@ def gather_observations(
 
 
 def members_of_rows(spec: Specification, device: torch.device) -> Tensor:
-    """`levels x rows`: the place of each measurement's group among the members of each level."""
+    """Returns the place of each measurement's group among the members of each level, `levels x rows`."""
     assert spec.measurements is not None
     return torch.tensor(spec.nesting.places(spec.measurements).T.copy(), device=device)
 
@@ -102,7 +109,10 @@ def _shape(spec: Specification, values: Tensor) -> Shape | None:
 
 
 def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent | Correlated:
-    """Σ on standardised outputs. Where the noise is learned it is the identity, and the factor is sampled."""
+    """Returns Σ on standardised outputs.
+
+    Where the noise is learned it is the identity, and the factor is sampled.
+    """
     variances, scales = extra.new_ones(observed.shape), [spec.scale_of(name) for name in spec.outputs]
     for index, noise in enumerate(spec.noise):
         if noise.sd is not None:
@@ -129,8 +139,9 @@ def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent
 def interpolated(
     sites: Tensor, time: int | None, basis: TimeBasis | None, most: int, extents: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Which sites are inducing points, and weights on them under the roughest Gaussian kernel that they can
-    carry.
+    """Chooses inducing points among the sites, and returns every site's weights on them.
+
+    The weights are those of the roughest Gaussian kernel that the points can carry.
 
     The basis of a series emulator joins that kernel, so its errors are carried however spiky they are.
     """

@@ -16,13 +16,13 @@ class Errors(Protocol):
 
     @property
     def diagonal(self) -> Tensor:
-        """That of Σ⁻¹, `... x outputs x rows`."""
+        """The diagonal of Σ⁻¹, `... x outputs x rows`."""
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """Σ⁻¹ `vectors`."""
+        """Returns Σ⁻¹ `vectors`."""
 
     def log_determinant(self) -> Tensor:
-        """Of Σ, over the rows that were measured."""
+        """Returns the log determinant of Σ, over the rows that were measured."""
 
     def colour(self, standard: Tensor) -> Tensor:
         """Errors, `... x outputs x rows`, from as many standard normals."""
@@ -69,7 +69,7 @@ class Correlated:
         return self.log_variances().sum(-1)
 
     def log_variances(self) -> Tensor:
-        """Of each row, given the later ones."""
+        """Returns the log variance of each row, given the later ones."""
         return -2 * self._factor.diagonal(dim1=-2, dim2=-1).log()
 
     def colour(self, standard: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class Neighbours:
     lag: Tensor
 
     def without(self, row: int) -> "Neighbours":
-        """Link the rows on either side of `row` to each other."""
+        """Links the rows on either side of `row` to each other."""
         before, after, lag = self.before.clone(), self.after.clone(), self.lag.clone()
         for k, (earlier, later) in enumerate(
             zip(before[:, row].tolist(), after[:, row].tolist(), strict=True)
@@ -179,7 +179,7 @@ class Autoregressive:
         return self.log_variances().sum(-1)
 
     def log_variances(self) -> Tensor:
-        """Of each row, given the one before it."""
+        """Returns the log variance of each row, given the one before it."""
         return self.marginal.log_variances() + torch.log1p(-self._links.square())
 
     def colour(self, standard: Tensor) -> Tensor:
@@ -207,7 +207,7 @@ class Autoregressive:
 
 
 def find_neighbours(sites: Tensor, observed: Tensor, column: int) -> Neighbours:
-    """Chain the rows that differ only in time. Repeats at one time count as separate series."""
+    """Chains the rows that differ only in time. Repeats at one time count as separate series."""
     rows = torch.arange(len(sites), device=sites.device).expand_as(observed)
     before, after = rows.clone(), rows.clone()
     points = sites.tolist()
@@ -225,7 +225,7 @@ def find_neighbours(sites: Tensor, observed: Tensor, column: int) -> Neighbours:
 
 
 def _rounded(lags: Tensor) -> Tensor:
-    """To two digits of the usual lag's multiples, so that few differ.
+    """Rounds to two digits of the usual lag's multiples, so that few differ.
 
     Even spacing with gaps stays as it is.
     """

@@ -30,6 +30,7 @@ from dcto_torch.models.observations.tilting import Shape
 NO_INFORMATION = 1e-30
 # A table runs from this share of the least lag, where no error remembers another, to that many usual lags.
 _SHORTEST_MEMORY, _LONGEST_MEMORY = 0.04, 1e7
+# In numbers: 128 MB.
 _LARGEST_TABLE = 16_000_000
 
 
@@ -83,7 +84,10 @@ class Observations:
         return self._weighted(self.errors).mT @ self.interpolation
 
     def reduce(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Reduced:
-        """Given the `mean` at the sites, `... x outputs x sites`, and the factor of each output's Σ."""
+        """Reduces the rows to pseudo-measurements at the inducing points.
+
+        It takes the `mean` at the sites, `... x outputs x sites`, and the factor of each output's Σ.
+        """
         projection = self._projection(memory) if memory is None or self._table is None else self._read(memory)
         if self.exact and memory is None:
             # The scatter of replicates about their average does not depend on the mean.
@@ -97,7 +101,7 @@ class Observations:
         return Reduced(residual, noise, -(log_leftover + projection.log_determinant) / 2)
 
     def reduce_weighted(self, rows: Tensor, precisions: Tensor) -> Reduced:
-        """The same for independent `rows` of residuals, whose `precisions` may differ from draw to draw."""
+        """Does as `reduce` for independent `rows` of residuals, whose `precisions` may vary by draw."""
         errors = Independent(precisions)
         if self.exact:
             gram = precisions @ self.interpolation + NO_INFORMATION
@@ -113,13 +117,13 @@ class Observations:
         return Reduced(residual, projection.noise, -log_leftover / 2)
 
     def at_rows(self, covariance: Tensor) -> Tensor:
-        """The variance at each row of a GP that has this `covariance` at the inducing points."""
+        """Returns the variance at each row of a GP that has this `covariance` at the inducing points."""
         if self.exact:
             return covariance.diagonal(dim1=-2, dim2=-1)[..., self.site_of_row]
         return (self.interpolation @ covariance * self.interpolation).sum(-1)
 
     def log_density(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Tensor:
-        """Of the rows, `... x outputs`, when their errors are all that lies between them and the `mean`."""
+        """Returns the rows' log density, `... x outputs`, if only errors part them from the `mean`."""
         errors, rows = self._errors(memory), self.row_residuals(mean).where(self.observed, 0.0)
         squares = (rows * errors.solve(rows.unsqueeze(-1)).squeeze(-1)).sum(-1)
         log_determinant = self._fixed_log_determinant if memory is None else errors.log_determinant()
@@ -131,7 +135,8 @@ class Observations:
     def leave_one_out(
         self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None, root: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Each row's error and variance given the others, for the inverse `root` of the covariance of ĝ.
+        """Returns each row's error and variance given the others. The `root` is the inverse one of the
+        covariance of ĝ.
 
         They are (Q r)_i / Q_ii and 1 / Q_ii, for the precision Q of all the rows and their residuals r.
         """
@@ -153,7 +158,7 @@ class Observations:
         memory: Tensor | None,
         generator: torch.Generator,
     ) -> Tensor:
-        """Rows for the GP's values at the `inducing`, with fresh errors."""
+        """Draws rows for the GP's values at the `inducing`, with fresh errors."""
         errors = self._projection(memory).errors.colour(
             normal((*inducing.shape[:-1], len(self.site_of_row)), generator)
         )
@@ -161,7 +166,7 @@ class Observations:
         return (signal + noise_scale.sqrt().unsqueeze(-1) * errors).where(self.observed, 0.0)
 
     def without(self, row: int) -> "Observations":
-        """The same measurements with one row missing."""
+        """Returns the same measurements with one row missing."""
         neighbours = self.neighbours and self.neighbours.without(row)
         return replace(self, errors=self.errors.without(row), neighbours=neighbours)
 
@@ -169,7 +174,7 @@ class Observations:
         return self.values - mean.expand(*mean.shape[:-1], len(self.sites))[..., self.site_of_row]
 
     def _estimate(self, rows: Tensor, projection: _Projection) -> tuple[Tensor, Tensor, Tensor]:
-        """ĝ; Σ⁻¹ e, for what it leaves, e = rows - P ĝ; and eᵀ Σ⁻¹ e."""
+        """Returns ĝ; Σ⁻¹ e, for what it leaves, e = rows - P ĝ; and eᵀ Σ⁻¹ e."""
         estimate = times(
             projection.noise, projection.errors.solve(rows.unsqueeze(-1)).squeeze(-1) @ self.interpolation
         )
@@ -221,7 +226,7 @@ class Observations:
         )
 
     def _weighted(self, errors: Errors) -> Tensor:
-        """Σ⁻¹ P."""
+        """Returns Σ⁻¹ P."""
         return errors.solve(self.interpolation.expand(len(self.values), -1, -1))
 
     def _project(self, errors: Errors, gram: Tensor) -> _Projection:

@@ -1,7 +1,7 @@
 """Errors that are relative, heavy-tailed or censored, one row at a time.
 
 A Student t is a mixture of Gaussians over their precision, so each row's likelihood can be integrated against
-a Gaussian belief in closed form. Everything is `... x outputs x rows`.
+a Gaussian cavity in closed form. Everything is `... x outputs x rows`.
 """
 
 import math
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+# The usual choice for robust regression (Lange, Little and Taylor 1989). The variance is still finite.
 DEGREES = 4
 STUDENT_VARIANCE = DEGREES / (DEGREES - 2)
 """Of a Student t whose scale is one."""
@@ -50,7 +51,10 @@ class Shape:
     is_censored: bool
 
     def log_density(self, errors: Tensor, variances: Tensor) -> Tensor:
-        """Of the rows' values less the true ones. For Student errors, `variances` are squared scales."""
+        """Returns the log density of the rows' values less the true ones.
+
+        For Student errors, `variances` are squared scales.
+        """
         if self.is_censored:
             return self.tilted(errors, torch.zeros_like(variances), variances).log_mass
         squares = errors.square() / variances
@@ -61,7 +65,7 @@ class Shape:
         )
 
     def tilted(self, errors: Tensor, uncertainties: Tensor, variances: Tensor) -> Tilted:
-        """When the true values are known only to within variances of `uncertainties`."""
+        """Returns the tilted moments, for true values known to within variances of `uncertainties`."""
         factors, log_weights = self._mixture
         totals = uncertainties.unsqueeze(-1) + variances.unsqueeze(-1) * factors
         slopes, bends = errors.unsqueeze(-1) / totals, 1 / totals

@@ -99,7 +99,7 @@ class Bias:
         return [Part("discrepancy", source) for source in (self.known, learned) if source is not None]
 
     def process(self, values: Values, response: Response) -> Process:
-        """δ less its `known` mean, for each set of `values`."""
+        """Returns δ less its `known` mean, for each set of `values`."""
         own = self._own(values)
         hyperparameters, kernel = self._hyperparameters(own), self._process.kernel
         if "discrepancy_relative" in own or "discrepancy_drift" in own:
@@ -113,7 +113,7 @@ class Bias:
         return orthogonal_to(process, response.inducing, response.slopes(response.inducing) @ self._weights)
 
     def at_draws(self, values: Values, response: Response) -> BatchGP:
-        """The GPyTorch model with a batch of draws by outputs, the known mean, and any orthogonality."""
+        """Returns the GPyTorch model of a batch of draws, with the known mean and any orthogonality."""
         process, own, prior = self.process(values, response), self._own(values), self.gp.kernel
         variance = own["discrepancy_variance"]
         raw = raw_parameters(prior) | {
@@ -142,7 +142,7 @@ class Bias:
 
 
 def summed_at_draws(biases: Sequence[Bias], values: Values, response: Response) -> BatchGP:
-    """One GPyTorch model of several biases, each for its own outputs."""
+    """Returns one GPyTorch model of several biases, each for its own outputs."""
     gps = [bias.at_draws(values, response) for bias in biases]
     if len(gps) == 1 and biases[0].mask.all():
         return gps[0]
@@ -155,14 +155,14 @@ def summed_at_draws(biases: Sequence[Bias], values: Values, response: Response) 
 
 
 def known_bias(biases: Sequence[Bias]) -> Known | None:
-    """The sum of their known means, if any has one."""
+    """Returns the sum of their known means, if any has one."""
     if not (known := [bias.known for bias in biases if bias.known is not None]):
         return None
     return replace(known[0], mean=lambda points: reduce(torch.add, (each.mean(points) for each in known)))
 
 
 def orthogonal_to(process: Process, sites: Points, directions: Tensor) -> Process:
-    """δ given that Σ_i directions[j, i] δ(sites[i]) = 0 for each j (Plumlee 2017)."""
+    """Returns δ given that Σ_i directions[j, i] δ(sites[i]) = 0 for each j (Plumlee 2017)."""
     directions = directions * (directions.square().sum(-1, keepdim=True) + 1e-24).rsqrt()
     located = process.locate(sites)
     covariance = process.covariance(located, located)
@@ -176,7 +176,10 @@ def orthogonal_to(process: Process, sites: Points, directions: Tensor) -> Proces
 
 
 def _fixed(parameter: Parameter) -> Parameter:
-    """For an output that lacks this bias. Its process is masked, so any valid value will do."""
+    """Fixes a parameter of an output that lacks this bias.
+
+    Its process is masked, so any valid value will do.
+    """
     middle = (
         0.0
         if parameter.prior is None
@@ -186,7 +189,7 @@ def _fixed(parameter: Parameter) -> Parameter:
 
 
 def _known_mean(spec: Specification, form: BiasForm, like: Tensor) -> Known | None:
-    """The prior mean of δ, where the user gave it as numbers or as a function."""
+    """Returns the prior mean of δ, where the user gave it as numbers or as a function."""
     given, what = form.options.mean, "The discrepancy's mean"
     if isinstance(given, str) or (not callable(given) and given == 0):
         return None

@@ -32,7 +32,7 @@ _ROUGHNESS_IN_TIME = 30.0
 
 
 def discrepancy_sizes(spec: Specification, form: BiasForm) -> Groups:
-    """s², and r and w unless they are zero throughout."""
+    """Returns the parameters s², and r and w unless they are zero throughout."""
     options, expected = form.options, list(map(spec.expects_bias, spec.outputs))
     # With no settings to vary over, the three terms are one number that nothing could tell apart.
     is_ours = bool(spec.sites) and isinstance(options.kernel, str)
@@ -88,7 +88,7 @@ def _discrepancy_variances(
 
 
 def discrepancy_roughness(spec: Specification, options: Discrepancy) -> list[Parameter]:
-    """β, for each output and then each column of the sites."""
+    """Returns the parameters β, for each output and then each column of the sites."""
     expected = map(spec.expects_bias, spec.outputs)
     roughness, stated = [], _stated(spec, options, "lengthscale", "correlation")
     for output, biased, lengthscale, correlation in zip(spec.outputs, expected, *stated, strict=True):

@@ -54,7 +54,8 @@ class _Component(Distribution):
 def sampled_hyperparameters(
     kernel: Kernel, owner: str, outputs: Sequence[str], inputs: Sequence[str]
 ) -> dict[str, list[Parameter]]:
-    """By raw name, each number of each output in turn. The `kernel` has a batch of outputs.
+    """Returns parameters by raw name, with each number of each output in turn. The `kernel` has a batch of
+    outputs.
 
     Its `owner` is "discrepancy" or "emulator".
     """
@@ -90,14 +91,17 @@ def sampled_hyperparameters(
 
 
 def title_of(name: str, names: Iterable[str]) -> str:
-    """A raw name as, say, period_length. Where several parts of a kernel have one, they are numbered."""
+    """Turns a raw name into, say, period_length.
+
+    Where several parts of a kernel have one, they are numbered.
+    """
     last = name.rpartition(".")[2]
     alike = [other for other in names if other.rpartition(".")[2] == last and other != VARIANCE]
     return last.removeprefix("raw_") + f"_{alike.index(name) + 1}" * (len(alike) > 1)
 
 
 def _parts(kernel: Kernel, name: str, count: int, sites: Sequence[str]) -> Sequence[str]:
-    """The inputs that a hyperparameter's numbers belong to, or else their places."""
+    """Returns the inputs that a hyperparameter's numbers belong to, or else their places."""
     owner = kernel.get_submodule(name.rpartition(".")[0])
     active = getattr(owner, "active_dims", None)
     inputs = sites if active is None else [sites[index] for index in active.tolist()]

@@ -36,4 +36,4 @@ class Term(Protocol):
         """Whether it needs the simulator once more for each constant."""
 
     def parts(self, values: Values, response: Response) -> list[Part]:
-        """The independent processes whose sum it is, before any measurement counts."""
+        """Returns the independent processes whose sum it is, before any measurement counts."""

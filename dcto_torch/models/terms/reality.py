@@ -22,7 +22,7 @@ class Reality:
     versions: int = 1
 
     def parts(self, values: Values) -> list[Part]:
-        """The independent processes whose sum it is. The simulator's is the first."""
+        """Returns the independent processes whose sum it is. The simulator's is the first."""
         response = self.simulator.response(values)
         first = Part("simulator", response.simulator, response.embed, lambda: response.located)
         return [first, *(part for term in self.terms for part in term.parts(values, response))]
@@ -33,11 +33,11 @@ class Reality:
         return self.simulator.frozen_drifts is None and any(term.uses_slopes for term in self.terms)
 
     def frozen(self, values: Values) -> "Reality":
-        """A quick stand-in, which is close at the inducing points and near the `values`."""
+        """Returns a quick stand-in, which is close at the inducing points and near the `values`."""
         return replace(self, simulator=self.simulator.frozen(values, self.uses_slopes))
 
     def footprint(self, points: int, conditioned_on: int) -> int:
-        """Roughly how many numbers one draw needs for the moments at that many points."""
+        """Returns roughly how many numbers one draw needs for the moments at that many points."""
         simulator, constants = self.simulator, len(self.simulator.constants)
         values = len(simulator.source.nugget) * points
         size = self.versions * values * (conditioned_on + self.support.dimensions + constants)

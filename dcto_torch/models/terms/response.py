@@ -73,7 +73,7 @@ class Response:
     frozen_drifts: Tensor | None = None
 
     def embed(self, sites: Points) -> Points:
-        """The simulator's inputs at those sites."""
+        """Returns the simulator's inputs at those sites."""
         return Points.of(*sites.blocks, self.calibration_at(sites))
 
     def mean(self, sites: Points) -> Tensor:
@@ -86,7 +86,7 @@ class Response:
 
     @cached_property
     def inducing_drifts(self) -> Tensor:
-        """J at the inducing points."""
+        """The drifts J at the inducing points."""
         return (
             self.drifts(self.inducing, self.located.mean)
             if self.frozen_drifts is None
@@ -94,7 +94,7 @@ class Response:
         )
 
     def changes(self, sites: Points, mean: Tensor, steps: Tensor) -> Tensor:
-        """From the `mean`, at each parameter's step in turn: `... x outputs x p x parameters`."""
+        """Returns the change from the `mean` at each parameter's step, `... x outputs x p x parameters`."""
         centre = self.calibration_at(sites)
         axes = max(block.dim() for block in (centre, *sites.blocks))
         moves = identity_like(centre).reshape(centre.shape[-1], *[1] * (axes - 1), -1)
@@ -102,7 +102,7 @@ class Response:
         return (moved - mean).movedim(0, -1)
 
     def drifts(self, sites: Points, mean: Tensor) -> Tensor:
-        """J, laid out in the same way. A step turns back at an upper bound."""
+        """Returns the drifts J, laid out as `changes` is. A step turns back at an upper bound."""
         steps = _STEP * self.scales.widths
         signs = torch.where(self.calibration_at(sites) + steps < self.scales.bounds, 1.0, -1.0).to(steps)
         # A difference of differences would cost the square of the parameters in solves, and be mostly noise.
@@ -111,7 +111,7 @@ class Response:
         return changes.nan_to_num(0.0, 0.0, 0.0) * (signs / _STEP).unsqueeze(-3)
 
     def slopes(self, sites: Points) -> Tensor:
-        """∂η/∂θ_c, `... x outputs x parameters x p`, by differences, which can be differentiated again."""
+        """Returns ∂η/∂θ_c, `... x outputs x parameters x p`, by differences that autograd can follow."""
         centre = self.calibration_at(sites)
         steps = torch.copysign(
             torch.full_like(centre, _GRADIENT_STEP), 0.5 - centre.detach().mean(-2, keepdim=True)

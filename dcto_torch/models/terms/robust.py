@@ -90,18 +90,18 @@ class RobustBias(Bias):
         return [Part("discrepancy", rescaling, at_inducing=at_inducing), *super().parts(values, response)]
 
     def picked(self, sampled: Values, log_likelihoods: Tensor) -> Values:
-        """Each draw's values in one model, picked by their `models x draws x outputs` likelihoods."""
+        """Returns each draw's values in one model, picked by their `models x draws x outputs` likelihoods."""
         shares = self.weighted(log_likelihoods).softmax(0)
         places = (shares.cumsum(0)[:-1] < torch.special.ndtr(sampled[MODEL])).sum(0)
         return self.under(places.to(shares), sampled)
 
     def weighted(self, log_likelihoods: Tensor) -> Tensor:
-        """The log of prior times likelihood, `models x ... x outputs`."""
+        """Returns the log of prior times likelihood, `models x ... x outputs`."""
         log_priors = self.log_priors.reshape(len(MODELS), *[1] * (log_likelihoods.dim() - 2), -1)
         return log_likelihoods.nan_to_num(-math.inf, -math.inf, -math.inf) + log_priors
 
     def under(self, places: Tensor, sampled: Values) -> Values:
-        """The values that the `sampled` standard normals stand for, in the models at those `places`."""
+        """Returns what the `sampled` standard normals stand for, in the models at those `places`."""
         *_, sd, sd_spread, roughness, spread = self._table[places.long()].unbind(-1)
         normals = sampled[_ROUGHNESS].unflatten(-1, self._scales.shape)
         return sampled | {
@@ -113,7 +113,10 @@ class RobustBias(Bias):
         }
 
     def under_each(self, sampled: Values) -> Values:
-        """Along a new first axis. θ_c is left without it, so that the simulator is called once for all."""
+        """Returns the values under each model, along a new first axis.
+
+        θ_c is left without it, so that the simulator is called once for all.
+        """
         size = (len(MODELS), *sampled[MODEL].shape)
         places = torch.arange(len(MODELS), device=self._table.device).to(self._table)
         noise = {n: v.expand(len(MODELS), *v.shape) for n, v in sampled.items() if n.startswith("noise")}
@@ -134,7 +137,7 @@ class Rescaling:
         return self.change.new_zeros(self.change.shape[-2])
 
     def chance_of_no_use(self, means: Tensor, variances: Tensor) -> Tensor:
-        """The probability that ρ is about zero or below it, from the moments of the two coefficients."""
+        """Returns the probability that ρ is about zero or below it, from the coefficients' moments."""
         gain, sd = (
             1 + self.change + self.change_sd * means[..., :1],
             self.change_sd * variances[..., :1].clamp(min=0).sqrt(),

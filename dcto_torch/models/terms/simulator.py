@@ -53,7 +53,7 @@ class SimulatorTerm:
         return self.model.run_count >= _MANY_RUNS and not isinstance(self.source, Known)
 
     def frozen(self, values: Values, with_drifts: bool) -> "SimulatorTerm":
-        """A quick stand-in: C_η and J at the inducing points are held at their averages over `values`."""
+        """Returns a quick stand-in, in which C_η and J are held at their averages over `values`."""
         response = self.response(values)
         covariance = self.source.covariance(response.located, response.located).mean(0)
         drifts = response.inducing_drifts.mean(0) if with_drifts else None
@@ -62,16 +62,16 @@ class SimulatorTerm:
         )
 
     def exact(self) -> "SimulatorTerm":
-        """As if the emulator's mean were the simulator."""
+        """Returns the term as if the emulator's mean were the simulator."""
         return replace(self, source=Known(self.source.mean, 0 * self.source.nugget), sampled=None)
 
     def footprint(self, points: int) -> int:
-        """Roughly how many numbers one draw needs for the moments at that many points."""
+        """Returns roughly how many numbers one draw needs for the moments at that many points."""
         refit = self.sampled.footprint if self.sampled else 0
         return refit + self.model.footprint(points, covariance=not isinstance(self.source, Known))
 
     def _calibration_at(self, values: Values, sites: Points) -> Tensor:
-        """Unit-scaled θ_c, `... x (p or 1) x parameters`."""
+        """Returns unit-scaled θ_c, `... x (p or 1) x parameters`."""
         constants = values["calibration"].unsqueeze(-2)
         if not self.fields:
             return constants

@@ -53,12 +53,12 @@ class Field:
         return cls(variable.prior, spec.scaling_of([variable.name]), columns, kernel, knots, root[0], labels)
 
     def __call__(self, sites: Points, weights: Tensor) -> Tensor:
-        """Unit-scaled θ_c, `... x p x 1`, for `... x knots` weights."""
+        """Returns unit-scaled θ_c, `... x p x 1`, for `... x knots` weights."""
         where = Points(tuple(sites.columns(slice(j, j + 1)) for j in self.columns)).dense()
         return self.scaling.scale(self._physical(where, weights).unsqueeze(-1))
 
     def report(self, weights: Tensor) -> dict[str, Tensor]:
-        """θ_c at each knot, in physical units."""
+        """Returns θ_c at each knot, in physical units."""
         return dict(zip(self.labels, self._physical(self.knots, weights).unbind(-1), strict=True))
 
     def _physical(self, where: Tensor, weights: Tensor) -> Tensor:

@@ -92,7 +92,7 @@ class Read:
         if self.after is not None:
             found = self._once(re.compile(re.escape(self.after)), text, f'"{self.after}"')
             if self.column is None:
-                return self._following(found)
+                return self._after(found)
             text = text[found.end() :].partition("\n")[2]
         if self.column is None and self.key is None:
             if (values := bare_numbers(text.strip(), f"wrote in {self.place}")) is None:
@@ -131,7 +131,7 @@ class Read:
         token = "" if is_cut else mended(found.string[start:end])
         return self._number(token, found, "in the pattern's group")
 
-    def _following(self, found: re.Match[str]) -> float:
+    def _after(self, found: re.Match[str]) -> float:
         rest = mended(found.string[found.end() :][:1000])
         # A value may stand alone under a heading, or indented under "x =". Any other line is not its own.
         indent = r"[ \t]+" if re.search(r"[=:]", found[0][-3:] + rest.partition("\n")[0]) else r"[ \t]*"

@@ -77,7 +77,7 @@ def _draws(draws: Part) -> None:
 
 def _fit(fit: Part) -> None:
     _draws(fit["draws"])
-    fit["shared_with"] = ()
+    fit |= {"shared_with": (), "caveat": fit.pop("doubt")}
     if (spending := fit["spending"]) is not None:
         spending |= {"waves": spending.pop("looks"), "failures": []}
         for wave in spending["waves"]:
@@ -93,8 +93,10 @@ def _brief(brief: Part) -> None:
 
 
 def _design(design: Part) -> None:
-    for name in {"sampled", "given"} & set(design):
-        _draws(design[name])
+    if "sampled" in design:
+        _draws(design["sampled"])
+        _draws(design["given"])
+        design["caveat"] = design.pop("doubt")
     design |= {"specification": design.pop("brief"), "worst_settings": pd.DataFrame()}
 
 

@@ -48,7 +48,7 @@ def calibrate(
     device: Device = None,
     progress: bool | None = None,
 ) -> Calibration:
-    """Learn the calibration parameters and the simulator's bias from the measurements.
+    """Learns the calibration parameters and the simulator's bias from the measurements.
 
     Args:
         problem: the simulator, the measurements and the variables. Or several experiments, in a dict by name:
@@ -154,7 +154,7 @@ def _learned(
     """Samples the posterior, or else finds its maximum and refits that."""
     if settings.method != "map" or not model.parameters.dimensions:
         fit = kind.sampled(model, settings, hint)
-        return replace(fit, doubt=fit.doubt or (HURRIED_EMULATOR if is_hurried else None))
+        return replace(fit, caveat=fit.caveat or (HURRIED_EMULATOR if is_hurried else None))
     generator = settings.generator("calibration")
     clock.stage("searching for the estimate")
     ends = point_estimate.maximise(model, generator, hint)

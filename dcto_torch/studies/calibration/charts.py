@@ -24,7 +24,9 @@ from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves, specimen_charts
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 
+# As many panels as can still be read on a page.
 _MOST_PARAMETERS, _MOST_OUTPUTS, _MOST_SLICES, _MOST_TRACES = 48, 12, 12, 3
+# More than a panel has pixels.
 _MOST_TIMES = 2_000
 
 
@@ -169,7 +171,10 @@ def _varying(fit: PosteriorSample, variable: Variable) -> Iterator[VaryingParame
 
 
 def _steps(spec: Specification, name: str) -> np.ndarray:
-    """A series is drawn at its own times, since even steps would miss its peaks."""
+    """Returns the points along an axis.
+
+    A series is drawn at its own times, since even steps would miss its peaks.
+    """
     if name != spec.series:
         return curves.steps_along(spec, name, 121 if len(spec.sites) == 1 else curves.STEPS)
     if spec.runs is None:
@@ -179,7 +184,7 @@ def _steps(spec: Specification, name: str) -> np.ndarray:
 
 
 def _middle(spec: Specification) -> dict[str, float]:
-    """A typical site: the median of the measurements, or else the middle of each range."""
+    """Returns a typical site: the median of the measurements, or else the middle of each range."""
     if spec.measurements is not None:
         return spec.measurements[list(spec.sites)].quantile(0.5, interpolation="lower").to_dict()
     return {name: float(curves.steps_along(spec, name, 3)[:2][-1]) for name in spec.sites}

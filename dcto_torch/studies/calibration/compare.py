@@ -12,7 +12,7 @@ from dcto_torch.studies.calibration.result import Calibration
 
 
 def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
-    """Rank fits of the same measurements, such as with and without a discrepancy, by leave-one-out log score.
+    """Ranks fits of the same measurements, such as with and without a bias, by leave-one-out log score.
 
     Args:
         fits: calibrations, in a dict by name or in a list.

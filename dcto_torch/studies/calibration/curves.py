@@ -19,15 +19,18 @@ from dcto_torch.problem.scaling import Scale
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.warps import LOG
 
+# That of the summary's intervals.
 LEVEL = 0.9
+# Enough for a curve to look smooth, and odd, so that one lies in the middle.
 STEPS = 41
 # In numbers computed, for all of one chart.
 _BUDGET = 3e7
+# With fewer, a band's edges are visibly ragged.
 _FEWEST_DRAWS = 32
 
 
 def thinned(fit: Fit, numbers: float) -> Fit:
-    """The fit with as many draws as a chart can afford, when each draw costs that many `numbers`."""
+    """Returns the fit with as many draws as a chart can afford, when each draw costs that many `numbers`."""
     count = max(int(_BUDGET / max(numbers, 1)), _FEWEST_DRAWS)
     return (
         fit if count >= min(fit.count, PREDICTION_DRAWS) else replace(fit, values=fit.evenly(count), chains=1)
@@ -47,7 +50,7 @@ def steps_along(spec: Specification, name: str, count: int = STEPS) -> np.ndarra
 
 
 def axis_of(spec: Specification, name: str, output: str) -> dict[str, Any]:
-    """The arguments of a `Slice` that say how to draw its axes."""
+    """Returns the arguments of a `Slice` that say how to draw its axes."""
     logs = _is_drawn_by_decades(spec, name), output in spec.outputs and spec.scale_of(output).warp == LOG
     return {"names": spec.variables[name].categories, "log_x": logs[0], "log_y": logs[1]}
 
@@ -58,7 +61,7 @@ def _is_drawn_by_decades(spec: Specification, name: str) -> bool:
 
 
 def at_sites(fit: Fit, sites: pd.DataFrame, of: str = "reality") -> dict[str, pd.DataFrame]:
-    """By output: `mean`, `lower` and `upper` at each row, and the `simulator`'s mean if there is a bias."""
+    """Returns each output's `mean`, `lower` and `upper`, and the `simulator`'s mean if there is a bias."""
     whole = prediction.predict(fit, sites, of, LEVEL)
     alone = prediction.predict(fit, sites, "simulator", LEVEL) if fit.spec.biased else None
     tables = {}
@@ -71,7 +74,7 @@ def at_sites(fit: Fit, sites: pd.DataFrame, of: str = "reality") -> dict[str, pd
 
 
 def averaged(fit: Fit, space: DesignSpace, designs: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """As `at_sites`, for the average over the control settings at each design."""
+    """Does as `at_sites`, for the average over the control settings at each design."""
     conditional: Conditional = fit.predictive
     physical = space.at.new_tensor(designs.to_numpy(float)).unsqueeze(1)
     size = sites_at_once(count_of(conditional.values) * cost_of_average(fit, len(space.at)), physical.device)
@@ -117,7 +120,7 @@ def least_height(spec: Specification, output: str) -> float:
 
 
 def residuals(fit: Fit) -> pd.DataFrame:
-    """Each measurement less the model's mean there, on the models' scale, with a column for each output."""
+    """Returns each measurement less the model's mean, on the models' scale, in a column by output."""
     spec, measurements = fit.spec, fit.spec.measurements
     assert measurements is not None
     predicted = prediction.predict(fit, measurements, "reality", LEVEL)
@@ -129,7 +132,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
 
 
 def on_curve(scale: Scale, curve: pd.DataFrame, places: pd.Series, offsets: pd.Series) -> pd.Series:
-    """Partial residuals: points that lie as far from the curve as the measurements do from the model."""
+    """Returns partial residuals, which lie as far from the curve as the measurements do from the model."""
     inside = places.between(curve.index[0], curve.index[-1])
     heights = scale.unscale(scale.scale(np.interp(places, curve.index, curve["mean"])) + offsets.to_numpy())
     return pd.Series(heights, places.to_numpy())[inside.to_numpy()].dropna()

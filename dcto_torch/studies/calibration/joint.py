@@ -76,7 +76,10 @@ class JointCalibration(Calibration):
     def cross_validate(
         self, by: str | None = None, folds: int | None = None, *, progress: bool | None = None
     ) -> CrossValidation:
-        """Every experiment's leave-one-out tables, with its name before each output. See `Calibration`."""
+        """Returns every experiment's leave-one-out tables, with its name before each output.
+
+        See `Calibration`.
+        """
         each = {
             name: part.cross_validate(by, folds, progress=progress)
             if part.problem.measurements is not None
@@ -86,7 +89,7 @@ class JointCalibration(Calibration):
         return CrossValidation.stacked(each)
 
     def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
-        """The constants and every experiment's fit, or else one `kind`.
+        """Draws the constants and every experiment's fit, or else one `kind`.
 
         The kinds are those of a `Calibration`, and "experiments": each constant as each one sees it.
         """

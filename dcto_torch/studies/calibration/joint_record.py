@@ -51,7 +51,7 @@ class JointRecord(PosteriorRecord):
         return summary
 
     def alone_and_together(self) -> pd.DataFrame:
-        """Each shared constant's interval from each experiment alone, and from them all."""
+        """Returns each shared constant's interval from each experiment alone, and from them all."""
         summaries = {f"{name} alone": each.summary() for name, each in self.alone.items() if each is not None}
         summaries["together"] = self.fit.draws.summary()
         rows = {

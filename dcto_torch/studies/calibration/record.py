@@ -55,14 +55,14 @@ class CalibrationRecord(PosteriorRecord):
     @cached_property
     def bias(self) -> list[str]:
         """What was learned of it, in words. Draws that are no posterior have nothing to say."""
-        return [] if self.fit.doubt is not None else bias_in_words(self.fit)
+        return [] if self.fit.caveat is not None else bias_in_words(self.fit)
 
     @cached_property
     def validation(self) -> CrossValidation:
         return CrossValidation(validate_runs(self.fit), validate_measurements(self.fit))
 
     def without_single_groups(self, summary: pd.DataFrame) -> pd.DataFrame:
-        """Their rows would bury the rest."""
+        """Leaves out the rows of single groups, which would bury the rest."""
         spec = self.fit.spec
         return summary.drop(
             [f"{name}[{group}]" for name in spec.per_group for names in spec.nesting.names for group in names]

@@ -23,7 +23,10 @@ def calibration_report(record: CalibrationRecord) -> Report:
 def calibration_sections(
     record: CalibrationRecord, sampled: pd.DataFrame | None = None, asked: dict[str, str] | None = None
 ) -> list[Section]:
-    """`sampled` summarises any further draws that were made, and `asked` says how."""
+    """Returns the sections of a calibration's report.
+
+    `sampled` summarises any further draws that were made, and `asked` says how.
+    """
     fit, spec, summary = record.fit, record.fit.spec, record.summary()
     constants = summary.loc[
         [
@@ -43,7 +46,7 @@ def calibration_sections(
 
 
 def experiment_sections(record: CalibrationRecord) -> list[Section]:
-    """The sections on one experiment's fit, emulator, sensitivity and cross-validation."""
+    """Returns the sections on one experiment's fit, emulator, sensitivity and cross-validation."""
     spec, checked, indices = record.fit.spec, record.validation, sensitivity(record.fit, curves.LEVEL)
     fitted = "The fit, with and without the discrepancy" if spec.biased else "The fit"
     outliers = ["These runs disagree with the rest.", checked.outliers.reset_index(drop=True)]

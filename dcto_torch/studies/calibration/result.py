@@ -58,7 +58,7 @@ class Calibration(Result):
         self._own, self._problem = record, problem or problem_with(record.fit.spec)
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the BoTorch model, which is made again on first use. A worker need not load BoTorch."""
+        """Leaves out the BoTorch model, which is made again on first use. A worker need not load BoTorch."""
         return {name: value for name, value in vars(self).items() if name != "model"}
 
     @property
@@ -94,7 +94,7 @@ class Calibration(Result):
 
     @cached_property
     def model(self) -> "CalibratedModel":
-        """Reality as a BoTorch model over the controls, then the design variables, in physical units."""
+        """The BoTorch model of reality over the controls, then the design variables, in physical units."""
         with importing():
             from dcto_torch.models.botorch.calibrated import CalibratedModel
         return CalibratedModel(self._fit.predictive)
@@ -159,7 +159,7 @@ class Calibration(Result):
 
     @property
     def convergence(self) -> pd.DataFrame:
-        """By parameter: the bulk `ess`, the `tail_ess` of its 5% and 95% points, and `r_hat`."""
+        """The bulk `ess` of each parameter, the `tail_ess` of its 5% and 95% points, and its `r_hat`."""
         return self._posterior.fit.draws.diagnostics()
 
     @property
@@ -178,7 +178,10 @@ class Calibration(Result):
         )
 
     def summary(self) -> pd.DataFrame:
-        """By parameter: `mean sd q05 q50 q95 ess r_hat`. For a MAP fit, `mean` is the estimate."""
+        """Returns `mean sd q05 q50 q95 ess r_hat` for each parameter.
+
+        For a MAP fit, `mean` is the estimate.
+        """
         return self._posterior.summary()
 
     def verdict(self) -> list[Finding]:
@@ -187,7 +190,7 @@ class Calibration(Result):
     def predict(
         self, table: TableLike | None = None, of: str = "reality", level: float = 0.9
     ) -> pd.DataFrame:
-        """`<output>_mean`, `_sd`, `_lower` and `_upper` at each row of controls and design variables.
+        """Returns `<output>_mean`, `_sd`, `_lower` and `_upper` at each row of controls and design variables.
 
         Args:
             table: the settings. A problem with no controls and no design variables needs none. A row that
@@ -216,7 +219,7 @@ class Calibration(Result):
         return predicted
 
     def score(self, table: TableLike) -> pd.DataFrame:
-        """How well further measurements are predicted, with a row for each output.
+        """Scores the predictions of further measurements, with a row for each output.
 
         `coverage` is of the 90% intervals, and `log_score` is as in `cross_validate`: higher is better.
         `rmse_simulator` is the `rmse` without the discrepancy. A censored cell is left out.
@@ -226,7 +229,7 @@ class Calibration(Result):
     def cross_validate(
         self, by: str | None = None, folds: int | None = None, *, progress: bool | None = None
     ) -> CrossValidation:
-        """Leave-one-out tables for the runs and the measurements, with their scores and any outlying runs.
+        """Returns leave-one-out tables of runs and measurements, their scores, and any outlying runs.
 
         Args:
             by: a column of the measurements, such as the specimen. All the rows that share a value of it are
@@ -243,7 +246,7 @@ class Calibration(Result):
             return scoring.without_each(self._fit, by, folds)
 
     def emulator_share(self, table: TableLike | None = None) -> "pd.Series | pd.DataFrame":
-        """The share of a variance that an exact emulator would remove, from 0 to 1.
+        """Returns the share of a variance that an exact emulator would remove, from 0 to 1.
 
         With no `table`, a series by calibration parameter, then by output over the ranges. With one, as for
         `predict`, a column for each output.
@@ -257,7 +260,7 @@ class Calibration(Result):
         return pd.DataFrame(shares.T, index, list(fit.spec.outputs))
 
     def next_runs(self, n: int) -> pd.DataFrame:
-        """The `n` simulator runs that would most sharpen this answer, as `Expensive` would choose them.
+        """Returns the `n` runs that would most sharpen this answer, as `Expensive` would choose them.
 
         There is a column for each input but the series. Add their results to the runs, and calibrate again.
         A run whose outputs are left empty counts as failed, and is steered clear of.
@@ -266,11 +269,14 @@ class Calibration(Result):
             return next_runs(self._fit.spec, n, self._fit.settings, self._fit)
 
     def sensitivity(self, level: float = 0.9) -> pd.DataFrame:
-        """The simulator's `first`-order and `total` Sobol indices, with intervals, by output and input."""
+        """Returns the simulator's `first`-order and `total` Sobol indices, with their intervals.
+
+        There is a row for each output and input.
+        """
         return sensitivity(self._fit, checks.probability(level, "level"))
 
     def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
-        """The parameters and the fit, or else one `kind`.
+        """Draws the parameters and the fit, or else one `kind`.
 
         The kinds are "calibration", "parameters", "fit", "residuals", "population", "cross-validation",
         "sensitivity", "chains" and "settling". For "fit", `by` names a column of the measurements, to draw a
@@ -282,7 +288,7 @@ class Calibration(Result):
         return self._marked(plot(self._record, "calibration" if kind is None else kind, by))
 
     def to_arviz(self) -> Any:
-        """The draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        """Returns the draws by chain: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
         return draws_to_arviz(self._fit.spec, [self._fit.draws], self.seed)
 
     def _report(self) -> "Report":

@@ -43,7 +43,7 @@ def unpack(packed: dict[str, Any], supplies: Supplies) -> CalibrationRecord:
 
 
 def pack_model(fit: Fit) -> dict[str, Any]:
-    """One experiment's problem, emulator and draws."""
+    """Returns one experiment's problem, emulator and draws."""
     own = {
         "emulator": pack_emulator(fit.compiled.simulator_model),
         "spending": fit.spending and asdict(fit.spending),
@@ -57,7 +57,7 @@ def pack_model(fit: Fit) -> dict[str, Any]:
 
 
 def unpack_model(packed: dict[str, Any], supplies: Supplies) -> tuple[Fit, list[Finding]]:
-    """Also returns any finding that the model now predicts otherwise."""
+    """Rebuilds one experiment's fit, with a finding if it now predicts otherwise."""
     spec, own = unpack_problem(packed["problem"], supplies), packed["fit"]
     settings = unpack_settings(own["settings"], supplies.device)
     where, stored = settings.device, own["emulator"]
@@ -82,7 +82,7 @@ def pack_sample(fit: PosteriorSample) -> dict[str, Any]:
         "coordinates": as_array(fit.coordinates),
         "chains": fit.chains,
         "sampler": fit.sampler,
-        "doubt": fit.doubt,
+        "caveat": fit.caveat,
         "sampled": fit.convergence is not None,
         "draws": pack_draws(fit.draws),
         "estimate": estimate,
@@ -115,7 +115,7 @@ def unpack_sample(
         convergence=draws.convergence if packed["sampled"] else None,
         estimate=estimate and start(estimate["coordinates"]),
         sampler=packed["sampler"],
-        doubt=packed["doubt"],
+        caveat=packed["caveat"],
         saved=Saved(draws, estimate and as_tensors(estimate["values"], where)),
     )
 

@@ -13,6 +13,7 @@ from dcto_torch.reporting.slices import Slice
 from dcto_torch.studies.calibration import curves
 from dcto_torch.studies.calibration.record import CalibrationRecord
 
+# As many as can still be read on a page.
 _MOST_PANELS, _MOST_CURVES, _MOST_OUTPUTS, _MOST_VARIABLES = 24, 60, 6, 4
 # Measurements are drawn as separate curves if they hold this many settings of one variable for each of the
 # rest.
@@ -21,7 +22,7 @@ _SHARES = [0.05, 0.5, 0.95]
 
 
 def natural_labels(spec: Specification) -> pd.Series | None:
-    """What tells one measured curve from the next, if anything: the group, or else the other settings."""
+    """Returns what tells one measured curve from the next: the group, or else any other settings."""
     rows = spec.measurements
     if rows is None or (along := _along(spec, rows)) is None:
         return None
@@ -36,7 +37,7 @@ def natural_labels(spec: Specification) -> pd.Series | None:
 
 
 def fit_by(fit: Fit, labels: pd.Series) -> Chart:
-    """A panel for each label and output. Every measurement is drawn as it was made."""
+    """Draws a panel for each label and output. Every measurement is drawn as it was made."""
     spec, rows = fit.spec, fit.spec.measurements
     if rows is None or (along := _along(spec, rows)) is None:
         return Chart([])
@@ -73,7 +74,10 @@ def fit_by(fit: Fit, labels: pd.Series) -> Chart:
 
 
 def population(record: CalibrationRecord) -> Chart:
-    """A panel for each level and `PerGroup` parameter. A new member is of new groups at every outer level."""
+    """Draws a panel for each level and `PerGroup` parameter.
+
+    A new member is of new groups at every outer level.
+    """
     spec, summary, draws = record.fit.spec, record.summary(), record.fit.draws.frame()
     panels, columns = [], ["q05", "q50", "q95"]
     normals = np.random.default_rng(0).standard_normal((8, len(draws)))
@@ -117,7 +121,7 @@ def residuals(record: CalibrationRecord) -> Chart:
 
 
 def _along(spec: Specification, rows: pd.DataFrame) -> str | None:
-    """The series, or else the variable that takes most values within a group."""
+    """Returns the series, or else the variable that takes most values within a group."""
     if spec.series is not None or not spec.sites:
         return spec.series
     counts = rows[list(spec.sites)].nunique()
@@ -128,7 +132,7 @@ def _along(spec: Specification, rows: pd.DataFrame) -> str | None:
 
 
 def _grid(spec: Specification, piece: pd.DataFrame, along: str) -> pd.DataFrame:
-    """A curve's own settings, and enough between them to draw it."""
+    """Returns a curve's own settings, and enough between them to draw it."""
     steps = np.unique(piece[along])
     if spec.variables[along].levels is None:
         steps = np.union1d(

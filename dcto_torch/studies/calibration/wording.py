@@ -32,7 +32,7 @@ def answer(record: CalibrationRecord) -> list[str]:
 
 
 def joint_answer(record: JointRecord) -> list[str]:
-    """The constants, and then a paragraph on each experiment."""
+    """Returns the constants, and then a paragraph on each experiment."""
     paragraphs = _headline(record, record.findings)
     for name, part in record.parts.items():
         own = record.record_of(name)
@@ -94,7 +94,7 @@ def _estimate(spec: Specification, name: str, mean: float, low: float, high: flo
 
 
 def basis(fit: Fit) -> list[str]:
-    """What the answer rests on."""
+    """Returns what the answer rests on."""
     first, *rest = _sources(fit)
     others = in_words(f'"{name}"' for name in fit.shared_with)
     shared = [f"It was calibrated together with {others}, whose measurements count too."] * bool(others)

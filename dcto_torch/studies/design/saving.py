@@ -53,13 +53,13 @@ def _pack_draws(made: DesignDraws) -> dict[str, Any]:
         "sampled": pack_draws(made.sampled),
         "given": pack_draws(made.given),
         "sampler": made.sampler,
-        "doubt": made.caveat,
+        "caveat": made.caveat,
     }
 
 
 def _unpack_draws(packed: dict[str, Any]) -> DesignDraws:
     sampled, given = (unpack_draws(packed[name]) for name in ("sampled", "given"))
-    return DesignDraws(sampled, given, packed["sampler"], packed["doubt"])
+    return DesignDraws(sampled, given, packed["sampler"], packed["caveat"])
 
 
 def pack_design_spec(design_spec: DesignSpecification) -> dict[str, Any]:

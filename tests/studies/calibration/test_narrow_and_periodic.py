@@ -11,7 +11,7 @@ from scipy import stats
 from torch.distributions import VonMises
 
 import dcto_torch as dt
-from dcto_torch.models.posterior import calibration_density
+from dcto_torch.models.density import calibration_density
 from dcto_torch.simulation.designs import space_filling
 from tests.cases import codes, compiled_of
 

@@ -15,14 +15,14 @@ from dcto_torch.inference.partition import Partition
 from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.hierarchy import GroupedPosterior
 from dcto_torch.models.least_squares import LeastSquaresSearch
-from dcto_torch.models.scanning import is_worth_scanning, wells
+from dcto_torch.models.scanning import may_hide_a_mode, wells
 
 # With no GP a call has few operations, and a piece of this many points repays it.
 _LEAST_PIECE = 8
 
 
 def calibration_density(model: Posterior) -> Density:
-    """The log posterior in the sampler's coordinates."""
+    """Returns the log posterior in the sampler's coordinates."""
     blocks, size = model.measured, model.parameters.dimensions
     if grouped := [(own, view) for own, view in model.experiments if own.grouping is not None]:
         own, view = max(grouped, key=lambda each: each[0].parameters.dimensions)
@@ -39,7 +39,7 @@ def calibration_density(model: Posterior) -> Density:
         gradient_cost=GRADIENT_COST + max((block.differences for block in blocks), default=0),
         simplify=partial(_simplified, model) if any(block.can_simplify for block in blocks) else None,
         least_squares=LeastSquaresSearch(model) if can_search and not has_process else None,
-        scan=partial(wells, model) if can_search and is_worth_scanning(model) else None,
+        scan=partial(wells, model) if can_search and may_hide_a_mode(model) else None,
         partition=_partition(model) if has_process else None,
     )
 
@@ -52,7 +52,7 @@ def _simplified(model: Posterior, positions: Tensor) -> Density:
 
 
 def _partition(model: Posterior) -> Partition | None:
-    """Given the constants, each member of a block has parameters of its own, and a likelihood of its own."""
+    """Splits the parameters by the members of the blocks, which are independent given the constants."""
     space = model.parameters
     members = [block.view.key(name) for block in model.blocks for name in block.members]
     owners = [members.index(each.block) if each.block in members else -1 for each in space.sampled]
@@ -70,7 +70,10 @@ def _partition(model: Posterior) -> Partition | None:
 
 
 def _by_member(model: Posterior, shared: list[str], owned: Tensor, coordinates: Tensor) -> Tensor:
-    """The log density split between the members. The first axis holds tries that share their constants."""
+    """Returns the log density split between the members.
+
+    The first axis holds tries that share their constants.
+    """
     values, rest = model.parameters.unpack(coordinates)
     values |= {name: values[name][0] for name in shared}
     own = model.parameters.log_priors(coordinates).nan_to_num() @ owned
