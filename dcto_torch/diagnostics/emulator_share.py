@@ -7,7 +7,6 @@ from dcto_torch import clock
 from dcto_torch.active.focus.spending import Spending
 from dcto_torch.active.loop import BUDGET, EXHAUSTED, SETTLED
 from dcto_torch.diagnostics.subject import CalibrationSubject
-from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.gp.choosing import Failures
 from dcto_torch.models.emulator.focused import NOISY_SHARE, FocusedEmulator
@@ -23,13 +22,7 @@ _DOMINANT = 1 / 3
 _MOVING = 0.3
 
 
-def has_shares(fit: Fit) -> bool:
-    return fit.spec.runs is not None and not fit.spec.groups_differ
-
-
 def shares_of(fit: Fit, sites: pd.DataFrame | None = None) -> EmulatorShares:
-    if fit.spec.groups_differ:
-        raise InputError("The emulator's share cannot be told apart beside a group.")
     physical = (
         None if sites is None else fit.coordinates.new_tensor(sites[list(fit.spec.sites)].to_numpy(float))
     )
@@ -78,7 +71,7 @@ def _more_runs(fit: Fit) -> str:
 
 
 def _dominance(fit: Fit) -> list[Finding]:
-    if not has_shares(fit) or fit.spec.measurements is None:
+    if fit.spec.runs is None or fit.spec.measurements is None:
         return []
     shares = by_name(fit, shares_of(fit), that_matter=True).sort_values(ascending=False)
     if (large := shares[shares > _DOMINANT]).empty:

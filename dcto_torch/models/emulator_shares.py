@@ -6,6 +6,7 @@ noise that a difference of two samples would have.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.groups.linearisation import Deviations, deviations
 
 # A share is a ratio of two averages over the same draws and sites, so a few of each settle it.
 DRAWS, _SITES = 24, 64
@@ -27,9 +29,10 @@ _NEGLIGIBLE = 0.01
 
 @dataclass(frozen=True)
 class EmulatorShares:
-    """The variances of the `parameters`, `2 x k`, and of the `predictions`, `2 x outputs x sites`.
+    """The variances of the `parameters`, `2 x kinds x k`, and of the `predictions`, `2 x outputs x sites`.
 
-    The first of each is as it stands, and the second with an exact emulator.
+    The first of each is as it stands, and the second with an exact emulator. The kinds of a `PerGroup`
+    parameter are its median and a single group's value.
     """
 
     parameters: Tensor
@@ -42,8 +45,9 @@ class EmulatorShares:
         spec = compiled.spec
         sites = spec.scaling_of(spec.sites).scale(spanning_sites(compiled) if sites is None else sites)
         size = chunk_size(count_of(values) * compiled.footprint(1) // 20, compiled.device)
+        kind = _Linearised if compiled.grouping is None else _LinearisedGroups
         both = [
-            _Linearised(each, values)
+            kind(each, values)
             for each in (compiled, compiled.with_simulator(compiled.reality.simulator.exact()))
         ]
         return cls(
@@ -54,7 +58,7 @@ class EmulatorShares:
 
     @property
     def of_parameters(self) -> Tensor:
-        return _share(*self.parameters)
+        return _share(*self.parameters).amax(0)
 
     @property
     def of_predictions(self) -> Tensor:
@@ -81,19 +85,11 @@ class _Linearised:
 
     def __init__(self, compiled: CompiledModel, values: Values) -> None:
         spec, self._compiled, self._conditional = compiled.spec, compiled, Conditional(compiled, values)
-        names = ["calibration", *(f"field/{name}" for name in compiled.fields)]
-        self._values, self._moved = values, _stepped(values, names)
+        self._names = ["calibration", *(f"field/{name}" for name in compiled.fields)]
+        self._values, self._moved = values, _stepped(values, self._names)
         plain = [name for name in spec.calibration if name not in compiled.fields]
         prior = spec.sample(spec.calibration)[:, [spec.calibration.index(name) for name in plain]]
-        prior = spread_between(spec.scaling_of(plain).scale(prior).to(compiled.device))
-        self._covariance = torch.block_diag(prior, *(identity_like(values[name]) for name in names[1:]))[None]
-        self._measured = None
-        if compiled.observations is not None and spec.calibration:
-            self._measured = self._slopes(Points.of(compiled.observations.inducing))
-            gain = self._covariance @ self._conditional.given.information(self._measured)
-            self._covariance = torch.linalg.solve(
-                identity_like(gain) + gain, self._covariance.expand_as(gain)
-            )
+        self._prior = spec.scaling_of(plain).scale(prior).to(compiled.device)
 
     def of_constants(self) -> Tensor:
         """Returns each one's variance. That of a `Varying` one is averaged over the measured settings."""
@@ -101,18 +97,41 @@ class _Linearised:
         moved, here = (
             self._compiled.response(each).calibration_at(sites) for each in (self._moved, self._values)
         )
-        return self._through((moved - here).permute(1, 3, 0, 2) / _STEP).mean((0, -1))
+        return self._through((moved - here).permute(1, 3, 0, 2) / _STEP).mean((0, -1))[None]
 
     def variances(self, sites: Tensor) -> Tensor:
         """Returns reality's variance, `outputs x sites`."""
         points = Points.of(sites)
-        variances = self._conditional.marginal(points)[1]
+        return (self._conditional.marginal(points)[1] + self._further_variances(points)).mean(0)
+
+    def _further_variances(self, points: Points) -> Tensor | float:
+        """Returns what is added to the variance given a draw, as the parameters move about it."""
         if not self._covariance.shape[-1]:
-            return variances.mean(0)
+            return 0.0
         slopes = self._slopes(points)
         if self._measured is not None:
             slopes = slopes - self._conditional.answer(points, self._measured)
-        return (variances + self._through(slopes)).mean(0)
+        return self._through(slopes)
+
+    @cached_property
+    def _measured(self) -> Tensor | None:
+        """The slopes at the inducing points."""
+        seen = self._compiled.observations
+        return (
+            self._slopes(Points.of(seen.inducing))
+            if seen is not None and self._compiled.spec.calibration
+            else None
+        )
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        """The posterior covariance of z about each draw."""
+        weights = (identity_like(self._values[name]) for name in self._names[1:])
+        prior = torch.block_diag(spread_between(self._prior), *weights)[None]
+        if self._measured is None:
+            return prior
+        gain = prior @ self._conditional.given.information(self._measured)
+        return torch.linalg.solve(identity_like(gain) + gain, prior.expand_as(gain))
 
     def _through(self, slopes: Tensor) -> Tensor:
         """Takes z's covariance through `draws x n x z x p` slopes, to variances."""
@@ -126,6 +145,32 @@ class _Linearised:
         )
         slopes = torch.as_tensor((moved - here) / _STEP).movedim(0, -2)
         return slopes.expand(*slopes.shape[:-1], points.count)
+
+
+class _LinearisedGroups(_Linearised):
+    """The same with groups. Their constants and the shared GPs are parameters too, and move with z."""
+
+    def of_constants(self) -> Tensor:
+        medians, population = super().of_constants()[0], self._compiled.population
+        assert population is not None
+        columns, own = medians.new_tensor(population.columns).long(), self._deviations.own
+        return torch.stack([medians, medians.index_copy(0, columns, own.square().mean((0, 1, 2)))])
+
+    def _further_variances(self, points: Points) -> Tensor:
+        constants, shared, _ = self._deviations
+        moves = self._conditional.answer(points, shared.movedim(0, -2))
+        if constants.shape[-1]:
+            moves = moves + constants.transpose(0, 1).unsqueeze(1) @ self._slopes(points)
+        return moves.square().mean(-2)
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        constants = self._deviations.constants.movedim(0, -1)
+        return constants @ constants.mT / constants.shape[-1]
+
+    @cached_property
+    def _deviations(self) -> Deviations:
+        return deviations(self._compiled, self._values, self._prior)
 
 
 def _stepped(values: Values, names: list[str]) -> Values:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.stats import ks_2samp
 
 import dcto_torch as dt
@@ -79,3 +80,23 @@ def test_a_map_fit_finds_the_same_estimate_and_spread():
     )
     assert fit["mean"] == pytest.approx(direct["mean"], abs=0.1 * direct["sd"])
     assert fit["sd"] == pytest.approx(direct["sd"], rel=0.1)
+
+
+def test_with_groups_the_emulators_share_is_what_the_simulator_itself_removes():
+    def bent(x, rate, base):
+        return base + rate * x + 0.3 * np.sin(3 * x + rate)
+
+    ranges = {"x": (0, 1), "rate": (0, 5), "base": (-1, 1)}
+    x, rates = np.tile(X, 5), np.repeat(list(RATES.values()), 6)
+    stated = problem(
+        None,
+        calibration={"rate": dt.PerGroup(torch.distributions.Normal(2.5, 0.5), 0.7), "base": (-1, 1)},
+        runs=dt.simulate(bent, ranges, 24),
+        measurements={"x": x, "lot": np.repeat(list(RATES), 6), "y": bent(x, rates, 0.2) + NOISE},
+        group="lot",
+    )
+    fit, exact = (dt.calibrate(each, seed=0) for each in (stated, stated.replace(runs=None, simulator=bent)))
+    lots = [f"rate[{lot}]" for lot in RATES]
+    for name, rows in (("base", ["base"]), ("rate", lots)):
+        removed = 1 - exact.draws[rows].var().sum() / fit.draws[rows].var().sum()
+        assert 0.25 < fit.emulator_share()[name] == pytest.approx(removed, abs=0.2)

@@ -49,9 +49,6 @@ class WaveSummary:
             pools[1][:, columns] = designs[
                 torch.linspace(0, len(designs) - 1, len(pools[0]), device=compiled.device).long()
             ]
-        if spec.groups_differ:
-            typical = pilot.physical(pilot.values(pilot.draws)["calibration"]).cpu().numpy()
-            return cls(runs, np.quantile(typical, [0.05, 0.5, 0.95], axis=0), 1.0, 1.0, math.inf, 0.0)
         clouds = [mode.cloud[:: len(mode.cloud) // DRAWS + 1] for mode in pilot.modes if mode.share]
         shares = [
             EmulatorShares.of(compiled, compiled.values_at(cloud), pool) for cloud in clouds for pool in pools

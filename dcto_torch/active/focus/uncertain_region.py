@@ -50,6 +50,5 @@ def final_model(pilot: Pilot) -> tuple[CompiledModel, Tensor]:
     variances = mean_variances(compiled.reality.simulator, pilot.values(peaks))
     are_trusted = log_excess(variances, region.limits) == 0
     emulator = replace(pilot.emulator, variance_limits=region.limits)
-    return compile_problem(compiled.spec, emulator, compiled.device), peaks[
-        are_trusted
-    ] if are_trusted.any() else peaks
+    starts = peaks[are_trusted] if are_trusted.any() else peaks
+    return compile_problem(compiled.spec, emulator, compiled.device), starts

@@ -42,31 +42,31 @@ class Gaussian(NamedTuple):
 class LaplaceApproximation:
     """The latents' posterior under normal equations, as a Gaussian for each level given those before it.
 
-    By level, it holds L, and L⁻¹ Rᵀ times the columns of b and of the ancestors.
+    By level, it holds `Level.ancestors`, R, L, and L⁻¹ Rᵀ times the columns of b and of the ancestors.
     """
 
-    levels: Sequence[Level]
+    ancestors: Sequence[Sequence[Tensor]]
     roots: Sequence[Tensor]
     factors: list[Tensor]
     whitened: list[Tensor]
 
     @classmethod
     def of(
-        cls, levels: Sequence[Level], roots: Sequence[Tensor], equations: Sequence[Tensor]
+        cls, ancestors: Sequence[Sequence[Tensor]], roots: Sequence[Tensor], equations: Sequence[Tensor]
     ) -> "LaplaceApproximation":
         """Solves by block elimination from the last level up, which costs in proportion to the units."""
         left, factors, whitened = list(equations), [], []
-        for level, root in zip(reversed(levels), reversed(roots), strict=True):
+        for outer, root in zip(reversed(ancestors), reversed(roots), strict=True):
             rows, size = root.mT @ left.pop(), root.shape[-1]
             others, own = rows.split([rows.shape[-1] - size, size], -1)
             factor, failed = torch.linalg.cholesky_ex(own @ root + identity_like(root))
             factors.append(factor.masked_fill(failed[..., None, None] > 0, torch.nan))
             whitened.append(solved := torch.linalg.solve_triangular(factors[-1], others, upper=False))
-            for place, owners in enumerate(level.ancestors):
+            for place, owners in enumerate(outer):
                 units, size, width = left[place].shape[-3:]
                 columns = solved[..., :width]
                 left[place] = left[place] - pooled_products(columns[..., -size:], columns, owners, units)
-        return cls(levels, roots, factors[::-1], whitened[::-1])
+        return cls(ancestors, roots, factors[::-1], whitened[::-1])
 
     @property
     def log_jacobian(self) -> Tensor:
@@ -77,7 +77,7 @@ class LaplaceApproximation:
         """Returns the Gaussian of the next level, given the latents of the `earlier` ones."""
         place = len(earlier)
         offset, coupling = self.whitened[place][..., 0], self.whitened[place][..., 1:]
-        above = zip(self.roots, earlier, self.levels[place].ancestors, strict=False)
+        above = zip(self.roots, earlier, self.ancestors[place], strict=False)
         if values := [times(root, each).index_select(-2, owners) for root, each, owners in above]:
             offset = offset - times(coupling, torch.cat(values, -1))
         return Gaussian(self.factors[place], offset)
@@ -119,16 +119,16 @@ class Transport:
         return cls(hierarchy.levels, [each / len(draws) for each in totals], newton_steps)
 
     def __call__(self, model: LatentModel) -> LaplaceApproximation:
-        laplace = None
+        laplace, ancestors = None, [level.ancestors for level in self.levels]
         if self.stored is not None:
             equations = [_given(each, model.constants) for each in self.stored]
-            laplace = LaplaceApproximation.of(self.levels, model.roots, equations)
+            laplace = LaplaceApproximation.of(ancestors, model.roots, equations)
         for _ in range(self.newton_steps):
             if laplace is None:
                 mean = [model.log_prior.new_zeros(len(model.log_prior), *x.places.shape) for x in self.levels]
             else:
                 mean = laplace.latents([0.0] * len(self.levels))
-            laplace = LaplaceApproximation.of(self.levels, model.roots, model.quick_normal_equations(mean))
+            laplace = LaplaceApproximation.of(ancestors, model.roots, model.quick_normal_equations(mean))
         assert laplace is not None
         return laplace
 

@@ -65,7 +65,7 @@ class Population:
 
     def centres(self, values: Values) -> Tensor:
         """Returns the medians, `... x k`, on the scale on which groups are normal."""
-        medians = self._scaling.unscale(values["calibration"].index_select(-1, self._among_constants))
+        medians = self._scaling.unscale(values["calibration"].index_select(-1, self.among_constants))
         return torch.where(self._logs, medians.where(self._logs, 1.0).log(), medians)
 
     def offsets(self, values: Values) -> list[Tensor]:
@@ -164,7 +164,8 @@ class Population:
         ]
 
     @cached_property
-    def _among_constants(self) -> Tensor:
+    def among_constants(self) -> Tensor:
+        """The places of the `PerGroup` parameters among the constants that are one number each."""
         names = [name for name in self.spec.calibration if name not in self.simulator.fields]
         return self._like.new_tensor([names.index(name) for name in self.spec.per_group]).long()
 

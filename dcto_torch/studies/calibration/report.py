@@ -74,7 +74,7 @@ def convergence_section(record: PosteriorRecord, sampled: pd.DataFrame | None = 
 
 
 def _emulator(record: CalibrationRecord) -> list[Section]:
-    if not emulator_share.has_shares(fit := record.fit):
+    if (fit := record.fit).spec.runs is None:
         return []
     shares = emulator_share.by_name(fit, emulator_share.shares_of(fit)).to_frame().round(3)
     meaning = (

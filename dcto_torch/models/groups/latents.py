@@ -1,39 +1,27 @@
-"""A calibration with groups, as the `Hierarchy` that its sampler works on."""
+"""The latents of groups, laid out in levels, and their Gauss–Newton equations."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import identity_like
-from dcto_torch.inference.density import Density
-from dcto_torch.inference.groups.hierarchy import Hierarchy, Latents, Level, pooled, pooled_products, times
+from dcto_torch.inference.groups.hierarchy import Latents, pooled, pooled_products, times
 from dcto_torch.inference.parameters import Values
-from dcto_torch.inference.search.modes import find_modes
-from dcto_torch.models.blocks.base import View
-from dcto_torch.models.compiled import CompiledModel, Posterior
-from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.groups.levels import GroupLevel
 from dcto_torch.models.groups.likelihood import SHARED, GroupLikelihood, SharedLikelihood
-from dcto_torch.problem.data import list_rows
-from dcto_torch.problem.noise import Noise, OutputNoise
 
 # For slopes by differences, in spreads between groups and in the unit cube. The sampler differentiates them
 # again, which a much shorter step would drown in rounding.
 _STEP = 1e-3
-# The pooled fit only gives a start, so it sees few enough rows to cost a small part of the whole. With an
-# emulator it costs their cube.
-_POOLED_ROWS, _POOLED_ROWS_IF_EMULATED, _POOLED_STARTS = 200, 48, 16
 
 
-class _Stratum(NamedTuple):
+class Stratum(NamedTuple):
     """A level of latents: the shared GPs, or else a `level` of groups.
 
     A unit's latents are its `k` effects and then, for each output, the weights of a GP that `interpolation`,
@@ -54,22 +42,17 @@ class _Stratum(NamedTuple):
         return self.k + self.interpolation.shape[-1]
 
 
-class GroupedPosterior:
-    """A `posterior` in which the groups of one experiment, `own`, hold the latents.
+class Layout:
+    """The `strata` in which the latents of an experiment, `own`, lie. None is empty."""
 
-    `density_of` gives the plain density of a model that has no groups.
-    """
-
-    def __init__(
-        self, posterior: Posterior, own: CompiledModel, view: View, density_of: Callable[[Posterior], Density]
-    ) -> None:
+    def __init__(self, own: CompiledModel) -> None:
         assert own.grouping is not None
-        self.posterior, self.own, self.view, self._density_of = posterior, own, view, density_of
+        self.own = own
         self.grouping = grouping = own.grouping
         population, shared = grouping.population, grouping.observations.interpolation
         owners = population.ancestors[-1]
         strata = [
-            _Stratum(None, ("", SHARED), 0, shared[:, :0] if own.spec.is_exact else shared, 0 * owners[0], 1)
+            Stratum(None, ("", SHARED), 0, shared[:, :0] if own.spec.is_exact else shared, 0 * owners[0], 1)
         ]
         for level, rows in zip(population.levels, grouping.levels, strict=True):
             keys, columns = (
@@ -77,67 +60,33 @@ class GroupedPosterior:
                 None if level in grouping.sampled else 0,
             )
             sizes = len(population.columns), rows.interpolation[:, :columns]
-            strata.append(_Stratum(level, keys, *sizes, owners[level.depth], len(level.members)))
+            strata.append(Stratum(level, keys, *sizes, owners[level.depth], len(level.members)))
         self.strata = [each for each in strata if each.width]
 
-    @cached_property
-    def hierarchy(self) -> Hierarchy:
-        space, like, levels = self.posterior.parameters, self.strata[0].owners, []
-        for place, stratum in enumerate(self.strata):
-            places = [like.new_tensor(space.places(self.view.key(key))) for key in stratum.keys]
-            ancestors = [
-                like.new_zeros(stratum.units).scatter(0, stratum.owners, outer.owners)
-                for outer in self.strata[:place]
-            ]
-            by_unit = [each.reshape(stratum.units, len(each) // stratum.units) for each in places]
-            levels.append(Level(torch.cat(by_unit, -1), tuple(ancestors)))
-        latent = {place for level in levels for place in level.places.flatten().tolist()}
-        others = like.new_tensor([place for place in range(space.dimensions) if place not in latent])
-        return Hierarchy(others, tuple(levels), self._given, self._start)
-
-    def _given(self, hyper: Tensor) -> "_Latents":
-        values, log_prior = self.posterior.parameters.unpack(self.hierarchy.with_zero_latents(hyper))
-        for block in self.posterior.blocks:
-            if getattr(block, "observations", None) is not self.grouping.observations:
-                log_prior = log_prior + block.log_likelihoods(values).sum(-1)
+    def given(self, values: Values, log_prior: Tensor) -> "GroupLatents":
+        """Returns the model of the latents, for the other parameters among the `values`."""
         assert self.own.measurements is not None
-        shared = self.own.measurements.given(self.view(values)).likelihood
+        shared = self.own.measurements.given(values).likelihood
         assert isinstance(shared, SharedLikelihood)
-        return _Latents(self, shared, log_prior)
+        return GroupLatents(self, shared, log_prior)
 
-    def _start(self, generator: torch.Generator) -> tuple[Tensor, bool]:
-        """Returns the best constants for the pooled groups, with all else at its prior's middle."""
-        space, spec, places = self.posterior.parameters, self.own.spec, self.hierarchy.hyperparameters
-        whole = torch.zeros(space.dimensions, dtype=torch.float64, device=places.device)
-        if not self.own.parameters.places("calibration"):
-            return whole[places], True
-        assert spec.measurements is not None
-        most, rows = _POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED, len(spec.measurements)
-        simple = replace(
-            spec.of_rows(np.arange(0, rows, math.ceil(rows / most))),
-            levels=(),
-            biases=(),
-            variables={name: replace(variable, per_group=None) for name, variable in spec.variables.items()},
-            noise=(OutputNoise(stated=Noise()),) * len(spec.outputs),
-        )
-        model = compile_problem(simple, self.own.simulator_model, places.device)
-        search = find_modes(self._density_of(model), _POOLED_STARTS, generator)
-        best = search.modes.centres[search.modes.shares.argmax()].tolist()
-        found = {p.name: value for p, value in zip(model.parameters.sampled, best, strict=True) if p.name}
-        whole = whole.new_tensor([found.get(str(p.name), 0.0) for p in space.sampled])
-        self._require_finite(whole[places])
-        return whole[places], len(search.sizeable) == 1
-
-    def _require_finite(self, hyper: Tensor) -> None:
-        """Refuses a simulator that fails at any row, of which the pooled fit saw only some."""
-        simulated, measurements = self._given(hyper[None]).shared.typical[0], self.own.spec.measurements
-        assert measurements is not None
-        if (failed := (~simulated.isfinite() & self.grouping.observations.observed).any(0)).any():
-            raise InputError(
-                "The simulator gives NaN or infinity at "
-                f"{list_rows(measurements.index[failed.cpu().numpy()])} of the measurements, with constants "
-                "that suit the others. Mend it there, or drop those rows."
+    @cached_property
+    def ancestors(self) -> list[tuple[Tensor, ...]]:
+        """The unit of each earlier stratum that each unit of a stratum lies in."""
+        return [
+            tuple(
+                each.owners.new_zeros(each.units).scatter(0, each.owners, outer.owners)
+                for outer in self.strata[:place]
             )
+            for place, each in enumerate(self.strata)
+        ]
+
+    @property
+    def constant_keys(self) -> list[str]:
+        """The groups of parameters that hold constants which all the groups share."""
+        spec, fields = self.own.spec, self.own.fields
+        has_common = len(spec.calibration) > len(spec.per_group) + len(fields)
+        return ["calibration"] * has_common + [f"field/{name}" for name in fields]
 
     @cached_property
     def design(self) -> Tensor:
@@ -166,23 +115,25 @@ class GroupedPosterior:
 
 
 @dataclass(frozen=True)
-class _Latents:
+class GroupLatents:
     """A `LatentModel`. Normal equations are made for each output and innermost group, and then summed."""
 
-    model: GroupedPosterior
+    layout: Layout
     shared: SharedLikelihood
     log_prior: Tensor
 
     @cached_property
     def constants(self) -> Tensor:
-        values, population = self.shared.values, self.model.grouping.population
-        return torch.cat([population.centres(values), *(values[key] for key in self._constant_keys)], -1)
+        values, population = self.shared.values, self.layout.grouping.population
+        return torch.cat(
+            [population.centres(values), *(values[key] for key in self.layout.constant_keys)], -1
+        )
 
     @cached_property
     def roots(self) -> list[Tensor]:
         """An emulator's error is left out of a sampled GP's, since it depends on the latents."""
         roots, pad = [], torch.nn.functional.pad
-        for stratum, selection in zip(self.model.strata, self.model.selections, strict=True):
+        for stratum, selection in zip(self.layout.strata, self.layout.selections, strict=True):
             parts, level, rest = [], stratum.level, selection.shape[-1] - stratum.k
             if level is not None and stratum.k:
                 spread = level.spread(self.shared.values).unsqueeze(-3)
@@ -198,15 +149,19 @@ class _Latents:
         return roots
 
     def log_likelihoods(self, latents: Latents) -> Tensor:
-        by_group, last = self._given(latents).log_densities.sum(-2), self.model.strata[-1]
+        by_group, last = self._given(latents).log_densities.sum(-2), self.layout.strata[-1]
         if last.units < by_group.shape[-1]:
             by_group = by_group.new_zeros(len(by_group), last.units).index_add(-1, last.owners, by_group)
         return by_group.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def normal_equations(self, latents: Latents) -> list[Tensor]:
-        given, strata = self._given(latents), self.model.strata
+        return self.normal_equations_with_constants(latents)[1:]
+
+    def normal_equations_with_constants(self, latents: Latents) -> list[Tensor]:
+        """Returns the same, after those of the `constants` as an outermost level of one unit."""
+        given, strata = self._given(latents), self.layout.strata
         own = self._own_slopes(given)
-        columns = [own, *(self._slopes_in(key, given) for key in self._constant_keys)]
+        columns = [own, *(self._slopes_in(key, given) for key in self.layout.constant_keys)]
         for each in strata:
             columns += [own[..., : each.k], each.interpolation.expand(*own.shape[:-1], -1)]
         equations = given.normal_equations(torch.cat(columns, -1))[0][..., 1:, :]
@@ -214,23 +169,20 @@ class _Latents:
         point = torch.cat([self.constants[:, None, None].expand(*values.shape[:-1], -1), values], -1)
         equations, first = _from_zero(equations, point), self.constants.shape[-1]
         ends = accumulate((each.width for each in strata), initial=first)
-        return self._over_outputs(
-            [
-                pooled(
-                    equations[..., start : start + each.width, : 1 + start + each.width],
-                    each.owners,
-                    each.units,
-                )
-                for each, start in zip(strata, ends, strict=False)
-            ]
-        )
+        by_level = [
+            pooled(
+                equations[..., start : start + each.width, : 1 + start + each.width], each.owners, each.units
+            )
+            for each, start in zip(strata, ends, strict=False)
+        ]
+        return [equations[..., :first, : 1 + first].sum((1, 2)).unsqueeze(1), *self._over_outputs(by_level)]
 
     def quick_normal_equations(self, latents: Latents) -> list[Tensor]:
         """Returns the normal equations without the constants.
 
         The sampled GPs reach a group through its own inducing points here, which keeps them out of the rows.
         """
-        given, strata, design = self._given(latents), self.model.strata, self.model.design
+        given, strata, design = self._given(latents), self.layout.strata, self.layout.design
         gram, left = given.normal_equations(self._own_slopes(given))
         if any(each.width > each.k for each in strata):
             local = torch.cat(
@@ -253,7 +205,7 @@ class _Latents:
 
     def _values(self, latents: Latents) -> Tensor:
         """Returns the values that reach each innermost group, `chains x outputs x groups x columns`."""
-        each = zip(self.model.strata, self.model.selections, self.roots, latents, strict=True)
+        each = zip(self.layout.strata, self.layout.selections, self.roots, latents, strict=True)
         return torch.cat(
             [
                 (times(root, latent).unsqueeze(1) @ selection.mT).index_select(2, stratum.owners)
@@ -264,7 +216,7 @@ class _Latents:
 
     def _over_outputs(self, by_level: list[Tensor]) -> list[Tensor]:
         """Sums `chains x outputs x units x width x columns` equations, each output's in its own places."""
-        selections = self.model.selections
+        selections = self.layout.selections
         if len(selections[0]) == 1:
             return [each.squeeze(1) for each in by_level]
         summed = []
@@ -277,7 +229,7 @@ class _Latents:
 
     def _own_slopes(self, given: GroupLikelihood) -> Tensor:
         """Returns the simulator's slopes in each of a group's offsets, `chains x outputs x rows x k`."""
-        grouping, values = self.model.grouping, self.shared.values
+        grouping, values = self.layout.grouping, self.shared.values
         if not grouping.population.columns:
             return given.simulated.unsqueeze(-1)[..., :0]
         steps = _STEP * torch.stack([values[each.key("spread")] for each in grouping.population.levels]).sum(
@@ -289,21 +241,15 @@ class _Latents:
 
     def _slopes_in(self, key: str, given: GroupLikelihood) -> Tensor:
         """Returns its slopes in each of one set of shared constants, with the groups' own constants held."""
-        grouping, values = self.model.grouping, self.shared.values
+        grouping, values = self.layout.grouping, self.shared.values
         moved = values | {key: values[key] + _STEP * identity_like(values[key]).unsqueeze(1)}
         changes = grouping.simulated(self.shared.simulator.response(moved), values, given.offsets)
         changes = (changes - given.simulated).expand(values[key].shape[-1], *given.simulated.shape)
         return changes.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1) / _STEP
 
-    @property
-    def _constant_keys(self) -> list[str]:
-        spec, fields = self.model.own.spec, self.model.own.fields
-        has_common = len(spec.calibration) > len(spec.per_group) + len(fields)
-        return ["calibration"] * has_common + [f"field/{name}" for name in fields]
-
     def _given(self, latents: Latents) -> GroupLikelihood:
         named: Values = {}
-        for stratum, latent in zip(self.model.strata, latents, strict=True):
+        for stratum, latent in zip(self.layout.strata, latents, strict=True):
             parts = latent.split([stratum.k, latent.shape[-1] - stratum.k], -1)
             named |= {
                 key: part.flatten(-2) for key, part in zip(stratum.keys, parts, strict=True) if part.numel()
