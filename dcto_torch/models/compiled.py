@@ -17,7 +17,7 @@ from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurem
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.groups.block import GroupedMeasurements
 from dcto_torch.models.groups.likelihood import Grouping
-from dcto_torch.models.groups.population import Population
+from dcto_torch.models.groups.population import GroupPrior
 from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.terms.bias import Bias
@@ -118,7 +118,7 @@ class CompiledModel(Posterior):
     reality: Reality
     biases: tuple[Bias, ...]
     noise: NoiseModel
-    population: Population | None
+    population: GroupPrior | None
     approximations: list[str]
 
     @property

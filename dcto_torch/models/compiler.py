@@ -15,7 +15,7 @@ from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.groups.block import GroupedMeasurements
 from dcto_torch.models.groups.likelihood import Grouping
-from dcto_torch.models.groups.population import Population
+from dcto_torch.models.groups.population import GroupPrior
 from dcto_torch.models.likelihoods.gaussian import GaussianErrors
 from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.likelihoods.propagation import Propagated
@@ -54,7 +54,7 @@ def compile_problem(
         for place, form in enumerate(spec.biases)
     )
     reality = Reality(simulator, biases, support, spec.is_exact, len(MODELS) if spec.is_robust else 1)
-    population = Population(spec, simulator) if spec.groups_differ else None
+    population = GroupPrior(spec, simulator) if spec.groups_differ else None
     noise = NoiseModel.of(spec, observations, device)
 
     # Parameters

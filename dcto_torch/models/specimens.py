@@ -15,7 +15,7 @@ from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import LEAST_VARIANCE, Conditional
 from dcto_torch.models.groups.levels import USUAL_ROUGHNESS, GroupLevel, matern
 from dcto_torch.models.groups.likelihood import Grouping, SharedLikelihood
-from dcto_torch.models.groups.population import Own, Population
+from dcto_torch.models.groups.population import GroupPrior, Own
 from dcto_torch.models.terms.response import Response
 from dcto_torch.problem.variables import sobol
 
@@ -29,7 +29,7 @@ class Specimens:
     """The `conditional` is reality for the typical group: the median constants, and no bias of its own."""
 
     conditional: Conditional
-    population: Population
+    population: GroupPrior
 
     def moments(self, path: Sequence[int], sites: Tensor, of: str) -> tuple[Tensor, Tensor]:
         """Returns means and variances, `repeats x draws x outputs x p`, over some new groups for each draw.

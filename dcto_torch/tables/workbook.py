@@ -9,7 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
 
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineSheet,
+    CalamineWorkbook,
+    MergedCellsNotSupported,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError, suggestion
@@ -118,7 +124,7 @@ class _Workbook:
             grid += [[""] * (last_column + 1) for _ in range(row + 1 - len(grid))]
             grid[row] += [""] * (place + 1 - len(grid[row]))
             grid[row][place] = cell
-        for (first, place), (last, _) in sheet.merged_cell_ranges or ():
+        for (first, place), (last, _) in _merged(sheet):
             # A cell that is merged down a column belongs to each row of data. A name in a header stays one.
             spanned = [cells for cells in grid[first : last + 1] if place < len(cells)]
             for cells in spanned if spanned and Kind.VALUE in map(kind, spanned[0]) else ():
@@ -126,6 +132,14 @@ class _Workbook:
         for number, cells in enumerate(grid, 1):
             if number in self._rows and not all(map(is_blank, cells[self._columns])):
                 yield Row(number, cells[self._columns])
+
+
+def _merged(sheet: CalamineSheet) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    """Returns the corners of the merged cells. Calamine does not read those of an ods sheet."""
+    try:
+        return sheet.merged_cell_ranges
+    except MergedCellsNotSupported:
+        return []
 
 
 def _cells_without_value(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[int, int, str]]:

@@ -102,7 +102,7 @@ def run_by_four_and_by_one(dcto, monkeypatch):
     Path("alone.toml").write_text(Path("study.toml").read_text().replace("workers = 4", "workers = 1"))
     seen = []
     monkeypatch.setattr(
-        "dcto_torch.cli.commands.run.build_problem", lambda *given: sys.exit(seen.append(given[2]))
+        "dcto_torch.cli.problem.build_problem", lambda *given: sys.exit(seen.append(given[2]))
     )
     dcto("run", "alone.toml")
     together = pd.read_csv("study-results/simulator-runs.csv", float_precision="round_trip")

@@ -10,11 +10,12 @@ from pyro.ops import integrator
 from scipy import stats
 
 import dcto_torch as dt
+from dcto_torch.gp import sizing
 from dcto_torch.inference.density import ChainwiseDensity, Density
 from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.mixture import Geometry, prior_mixture
 from dcto_torch.inference.samplers.choice import sampler_for
-from tests.cases import chains_of
+from tests.cases import chains_of, small
 
 SAMPLERS = {
     "auto": "auto",
@@ -174,3 +175,14 @@ def test_the_pairs_that_cannot_work_are_named():
         dt.calibrate(line(), "map", sampler="hmc")
     with pytest.raises(dt.InputError, match=r'NUTS cannot move "x", which is a Choice'):
         dt.dcto(line().replace(design={"x": dt.Choice([0, 0.5, 1])}), {"y": dt.Target(1.0)}, sampler=NUTS)
+
+
+@pytest.mark.parametrize("outputs", [["y"], ["y", "z"]])
+def test_the_size_of_the_cache_does_not_choose_the_algorithm(outputs, monkeypatch):
+    fits = []
+    for numbers in (5_000, 15_000_000):
+        monkeypatch.setattr(sizing, "_CPU", sizing.Sizes(numbers, 1))
+        fits.append(dt.calibrate(small(outputs=outputs), ess=50, seed=0))
+    few, many = fits
+    assert few.sampler == many.sampler
+    np.testing.assert_allclose(few.draws, many.draws, 1e-3)

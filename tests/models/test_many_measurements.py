@@ -1,5 +1,7 @@
 """Series, autocorrelated errors, and the interpolation that takes over when there are many measured sites."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,16 +78,14 @@ def test_autocorrelated_errors_give_the_dense_likelihood_and_leave_one_out(compi
     assert_close(simulated.T.cov(), covariance, rtol=0, atol=0.04 * float(covariance.max()))
 
 
-def test_a_series_without_a_row_links_the_rows_around_it(compiled, monkeypatch):
+def test_a_series_without_a_row_links_the_rows_around_it(compiled):
     values = compiled.parameters.unpack(coordinates(compiled, 1))[0]
     (residual, covariance), observations = dense_rows(compiled, values), compiled.observations
     for row in range(10):
         rest = torch.arange(10) != row
-        monkeypatch.setattr(compiled, "observations", observations.without(row))
+        block = replace(compiled.measurements, observations=observations.without(row))
         expected = stats.multivariate_normal(cov=covariance[rest][:, rest]).logpdf(residual[rest])
-        assert float(Conditional(compiled, values).given.log_likelihoods().sum(-1)) == pytest.approx(
-            expected, rel=1e-8
-        )
+        assert float(block.log_likelihoods(values).sum(-1)) == pytest.approx(expected, rel=1e-8)
 
 
 def test_drawn_series_have_the_conditional_moments(compiled):

@@ -7,6 +7,7 @@ import pandas as pd
 import pyro
 import pytest
 import torch
+from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, norm, qmc
 from torch.testing import assert_close
 
@@ -143,14 +144,25 @@ def test_the_pyro_model_sums_over_the_models():
     assert nodes["measurements"]["fn"].log_factor.item() == pytest.approx(np.log(expected))
 
 
-@pytest.mark.parametrize(
-    ("other", "call"),
-    [
-        ('method="map"', lambda: dt.calibrate(problem(X), "map")),
-        ("group", lambda: problem(X, measurements={"x": X, "y": X, "s": list("aabbc")}, group="s")),
-    ],
-)
-def test_a_pair_that_cannot_work_is_named(other, call):
-    with pytest.raises(dt.InputError, match='discrepancy="robust"') as caught:
-        call()
-    assert other in str(caught.value)
+def test_a_map_fit_maximises_the_average_of_the_three_likelihoods():
+    y = simulator(X, 0.7) + 0.02 * np.cos(9 * X)
+    stated = problem(y)
+    spec = compiled_of(stated).spec
+
+    def loss(point):
+        k, *normals = point
+        return np.square(normals).sum() / 2 - np.log(
+            sum(dense(spec, y, model, k, *normals)[0] for model in MODELS)
+        )
+
+    best = minimize(loss, [0.5, 0, 0], bounds=[(0, 1), (-5, 5), (-5, 5)]).x[0]
+    fit = dt.calibrate(stated, "map", resamples=3, seed=0)
+    assert fit.summary().loc["k", "mean"] == pytest.approx(best, abs=0.005)
+
+
+def test_it_goes_with_an_emulator_whose_hyperparameters_are_sampled():
+    runs = dt.simulate(simulator, {"x": (0, 1), "k": (0, 1)}, 25).set_axis(["x", "k", "y", "failure"], axis=1)
+    stated = problem(simulator(X, 0.7), simulator=None, runs=runs)
+    fit = dt.calibrate(stated, "full", ess=20, max_draws=40, seed=0)
+    assert "emulator_sd[y]" in fit.draws
+    assert fit.predict({"x": [NEW]})["y_mean"][0] == pytest.approx(simulator(NEW, 0.7), abs=2 * NOISE)

@@ -218,7 +218,6 @@ def test_without_measurements_the_population_is_its_prior():
         (lambda: lots(discrepancy="robust"), "independent only when that bias is given"),
         (lambda: lots(constraints=dt.Linear({"level": 1}, low=0)), "constraint cannot go with PerGroup"),
         (lambda: dt.calibrate(lots(), "map"), 'method="map" cannot go with group'),
-        (lambda: dt.Campaign(lots(), {"y": dt.Minimize()}), "Campaign cannot go with group"),
         (lambda: dt.PerGroup((0, 1), spread=-1), "spread of pergroup is -1"),
     ],
 )
@@ -255,7 +254,8 @@ def test_smc_weighs_two_modes_of_a_shared_constant_and_gives_their_evidence():
     fit, roots = dt.calibrate(problem, sampler="smc", seed=0), np.linspace(-3, 3, 301)
     each = [log_evidence_of(rows.assign(x=root**2 * rows["x"]), {"lot": 0.8}) for root in roots]
     weights = np.exp(each) * stats.norm(0.5, 1.5).pdf(roots) * 0.02
-    assert fit.sampler == "smc" and codes(fit) == []
+    # An interval that spans both signs is rightly said to be wide.
+    assert fit.sampler == "smc" and codes(fit) == ["not-identified"]
     assert (fit.draws["root"] < 0).mean() == pytest.approx(weights[roots < 0].sum() / weights.sum(), abs=0.08)
     assert fit.log_evidence == pytest.approx(np.log(weights.sum()), abs=0.1)
 

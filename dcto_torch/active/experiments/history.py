@@ -37,7 +37,7 @@ from dcto_torch.simulation.journal import JournalFile, JournalPath, Request, req
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.run_table import unused
 from dcto_torch.simulation.running import Runner
-from dcto_torch.tables import read_table
+from dcto_torch.tables import Table, read_table
 
 # As a share of each range. A rig is set to round numbers, so a result this near answers a pending experiment.
 ROUNDING = 0.02
@@ -119,6 +119,10 @@ class Experiments(History[int]):
         """Returns every measurement: the problem's own, and then those told."""
         return _stacked(self.start, self.start.measurements, self.told)
 
+    def read(self, table: Table) -> pd.DataFrame:
+        """Reads results as rows of measurements, in the units that the problem's own tables stated."""
+        return read_results(self.start, table, self.rows())
+
     def measured(self) -> pd.DataFrame:
         """Returns the settings of each experiment that gave a result."""
         rows = self.rows()[[*self.names, *levels_of(self.start)]]
@@ -191,7 +195,7 @@ class Experiments(History[int]):
             self.tell(nothing, outcome.failure, run)
             return None
         try:
-            rows = read_results(self.spec, read_table(columns_from(self.spec, made, outcome), "Its result"))
+            rows = self.read(read_table(columns_from(self.spec, made, outcome), "Its result"))
         except InputError as fault:
             self.tell(nothing, f"returned {shown(outcome)}, which could not be used", run)
             return fault

@@ -30,8 +30,11 @@ def levels_of(spec: Specification) -> list[str]:
     return list(spec.levels)
 
 
-def read_results(spec: Specification, table: Table) -> pd.DataFrame:
-    """Returns the measurement columns of `table`, with NaN for an output that was not measured."""
+def read_results(spec: Specification, table: Table, earlier: pd.DataFrame) -> pd.DataFrame:
+    """Returns the measurement columns of `table`, with NaN for an output that was not measured.
+
+    A group that is among the `earlier` measurements keeps its spelling there.
+    """
     columns = columns_of(spec)
     present = [name for name in spec.outputs if table.has(name)]
     spare = [
@@ -56,8 +59,7 @@ def read_results(spec: Specification, table: Table) -> pd.DataFrame:
                 f'deviation of "{output}" there: give zero or more.'
             )
     for level in filter(table.has, levels_of(spec)):
-        known = () if spec.measurements is None else spec.measurements[level].unique().tolist()
-        rows[level] = group_names(table, level, known)
+        rows[level] = group_names(table, level, earlier[level].unique().tolist())
     return rows
 
 

@@ -87,11 +87,11 @@ def _of_experiments(study: Study, inputs: dict[str, dict[str, Table]]) -> dict[s
     """Returns the joint calibration under no name, and under each experiment's its part or its design."""
     studies = study.experiments
     with ExitStack() as stack:
-        posed = {name: stack.enter_context(posed(each, inputs[name])) for name, each in studies.items()}
-        left, problems = _clock(study), {name: problem for name, (problem, _) in posed.items()}
+        stated = {name: stack.enter_context(posed(each, inputs[name])) for name, each in studies.items()}
+        left, problems = _clock(study), {name: problem for name, (problem, _) in stated.items()}
         fit = _calibrated(study, problems, any("goals" in each.given for each in studies.values()))
     parts = {
-        name: _finished(each, fit[name], inputs[name], posed[name][1], left())
+        name: _finished(each, fit[name], inputs[name], stated[name][1], left())
         for name, each in studies.items()
     }
     return {"": _Outcome("experiments", fit), **parts}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.adaptation.mixtures import fit_geometry
-from dcto_torch.inference.groups.kernel import Tuning
+from dcto_torch.inference.groups.kernel import MultilevelTuning
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
 from dcto_torch.inference.groups.transport import Transport
 
@@ -22,7 +22,9 @@ MOST_NEWTON_STEPS = 3
 _DRAW_WEIGHT = 0.5
 
 
-def tuned(space: Reparametrisation, draws: Tensor, chains: Tensor, generator: torch.Generator) -> Tuning:
+def tuned(
+    space: Reparametrisation, draws: Tensor, chains: Tensor, generator: torch.Generator
+) -> MultilevelTuning:
     """Tunes the kernel to `draws`, which are in the model's coordinates.
 
     The transport must also hold where the `chains` are now.
@@ -45,7 +47,7 @@ def tuned(space: Reparametrisation, draws: Tensor, chains: Tensor, generator: to
     sds = [_sds(change, x), _sds(changes[-1], xs[-1]).amax(-1).quantile(0.98).sqrt()[None]]
     weights = torch.full_like(draws[:, 0], _DRAW_WEIGHT)
     marginal = fit_geometry(hyper, weights, None, generator).proposal if hyper.shape[-1] else None
-    return Tuning(
+    return MultilevelTuning(
         space, hierarchy.join(centres[0], centres[1:]), max(float(torch.cat(sds).max()), 1.0), marginal
     )
 

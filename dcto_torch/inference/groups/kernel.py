@@ -26,7 +26,7 @@ _TRIES = 8
 
 
 @dataclass(frozen=True)
-class Tuning:
+class MultilevelTuning:
     """The chains' coordinates, and the posterior's `centre` and greatest `width` in them.
 
     `hyperparameters` resembles their marginal, in the model's coordinates. Together they are a `Proposal`.
@@ -70,7 +70,7 @@ class MultilevelKernel:
 
     def __init__(
         self,
-        tuning: Tuning,
+        tuning: MultilevelTuning,
         coordinates: Tensor,
         generator: torch.Generator,
         name: str,
@@ -83,10 +83,10 @@ class MultilevelKernel:
         self.retune(tuning, coordinates)
 
     @property
-    def proposal(self) -> Tuning:
+    def proposal(self) -> MultilevelTuning:
         return self.tuning
 
-    def retune(self, tuning: Tuning, coordinates: Tensor) -> None:
+    def retune(self, tuning: MultilevelTuning, coordinates: Tensor) -> None:
         """Goes on from the model's `coordinates`, one row for each chain."""
         density = tuning.space.density
         self.tuning, self._target = tuning, TargetDensity(density, density)

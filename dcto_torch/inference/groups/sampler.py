@@ -17,7 +17,7 @@ from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.driver import run_chains
 from dcto_torch.inference.groups.adaptation import MOST_NEWTON_STEPS, cheapest, tuned
 from dcto_torch.inference.groups.hierarchy import Hierarchy
-from dcto_torch.inference.groups.kernel import MultilevelKernel, Tuning
+from dcto_torch.inference.groups.kernel import MultilevelKernel, MultilevelTuning
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
 from dcto_torch.inference.groups.search import holding_residuals, marginal_mode
 from dcto_torch.inference.groups.transport import Transport
@@ -49,7 +49,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     centre = space.positions(mode)[0]
     starts = centre + normal((count, hierarchy.dimensions), generator) / 2
     starts = space.coordinates(starts.where(space.density(starts).isfinite().unsqueeze(-1), centre))
-    kernel = MultilevelKernel(Tuning(space, centre[0], 1.0, None), starts, generator, "hmc", None)
+    kernel = MultilevelKernel(MultilevelTuning(space, centre[0], 1.0, None), starts, generator, "hmc", None)
     chains = yield from _run(kernel, task)
     yield replace(chains, caveat=None if is_alone else UNCONFIRMED)
 

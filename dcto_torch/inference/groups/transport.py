@@ -24,7 +24,7 @@ from dcto_torch.inference.groups.hierarchy import (
 )
 
 
-class Gaussian(NamedTuple):
+class UnitGaussians(NamedTuple):
     """One for each unit. Its precision is L Lᵀ, for the `factor` L, and its mean is L⁻ᵀ `offset`."""
 
     factor: Tensor
@@ -73,14 +73,14 @@ class LaplaceApproximation:
         """The log Jacobian of the map from residuals to latents."""
         return -torch.cat([each.diagonal(0, -2, -1).flatten(-2) for each in self.factors], -1).log().sum(-1)
 
-    def after(self, earlier: Latents) -> Gaussian:
+    def after(self, earlier: Latents) -> UnitGaussians:
         """Returns the Gaussian of the next level, given the latents of the `earlier` ones."""
         place = len(earlier)
         offset, coupling = self.whitened[place][..., 0], self.whitened[place][..., 1:]
         above = zip(self.roots, earlier, self.ancestors[place], strict=False)
         if values := [times(root, each).index_select(-2, owners) for root, each, owners in above]:
             offset = offset - times(coupling, torch.cat(values, -1))
-        return Gaussian(self.factors[place], offset)
+        return UnitGaussians(self.factors[place], offset)
 
     def latents(self, residuals: Sequence[Tensor | float]) -> list[Tensor]:
         """Returns the latents of as many levels as there are `residuals` for."""

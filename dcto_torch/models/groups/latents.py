@@ -42,7 +42,7 @@ class Stratum(NamedTuple):
         return self.k + self.interpolation.shape[-1]
 
 
-class Layout:
+class LatentLayout:
     """The `strata` in which the latents of an experiment, `own`, lie. None is empty."""
 
     def __init__(self, own: CompiledModel) -> None:
@@ -118,7 +118,7 @@ class Layout:
 class GroupLatents:
     """A `LatentModel`. Normal equations are made for each output and innermost group, and then summed."""
 
-    layout: Layout
+    layout: LatentLayout
     shared: SharedLikelihood
     log_prior: Tensor
 

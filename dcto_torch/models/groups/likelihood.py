@@ -19,7 +19,7 @@ from dcto_torch.gp.source import Known
 from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.groups.levels import GroupLevel
-from dcto_torch.models.groups.population import Own, Population
+from dcto_torch.models.groups.population import GroupPrior, Own
 from dcto_torch.models.groups.rows import GroupRows, LevelRows
 from dcto_torch.models.likelihoods.gaussian import log_normal_density
 from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
@@ -44,7 +44,7 @@ _EMULATOR_JITTER = 1e-8
 class Grouping:
     """All that does not move. `levels` lays out the rows for each, and `known` is that part of the bias."""
 
-    population: Population
+    population: GroupPrior
     levels: list[LevelRows]
     rows: GroupRows
     observations: Observations
@@ -52,7 +52,7 @@ class Grouping:
 
     @classmethod
     def of(
-        cls, population: Population, seen: Observations, known: Known | None, basis: TimeBasis | None
+        cls, population: GroupPrior, seen: Observations, known: Known | None, basis: TimeBasis | None
     ) -> "Grouping":
         levels = [LevelRows.of(level, seen, basis) for level in population.levels]
         return cls(population, levels, GroupRows.of(levels[-1], seen), seen, known)

@@ -10,7 +10,7 @@ from dcto_torch.inference.groups.hierarchy import times
 from dcto_torch.inference.groups.transport import LaplaceApproximation
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.groups.latents import Layout
+from dcto_torch.models.groups.latents import LatentLayout
 from dcto_torch.models.groups.likelihood import SHARED
 
 # For each draw. Models that are compared get the same normals, so most of the error cancels in their ratio.
@@ -36,7 +36,7 @@ def deviations(compiled: CompiledModel, values: Values, prior: Tensor) -> Deviat
 
     `prior` is a sample of the unit-scaled constants, whose covariance stands for their prior.
     """
-    layout, count = Layout(compiled), count_of(values)
+    layout, count = LatentLayout(compiled), count_of(values)
     population, model = layout.grouping.population, layout.given(values, prior.new_zeros(count))
     latents = [
         torch.cat([values[key].unflatten(-1, (each.units, -1)) for key in each.keys if _has(values, key)], -1)

@@ -35,7 +35,7 @@ class Own(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Population:
+class GroupPrior:
     """The prior of the groups, whose `levels` are nested from the outermost in."""
 
     spec: Specification

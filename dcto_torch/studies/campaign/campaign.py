@@ -16,7 +16,6 @@ from dcto_torch import limits
 from dcto_torch.active.emulation import after_waves
 from dcto_torch.active.experiments.design_score import RULES, DesignScore
 from dcto_torch.active.experiments.history import Experiments
-from dcto_torch.active.experiments.results import read_results
 from dcto_torch.active.experiments.run_budget import RunBudget
 from dcto_torch.active.experiments.strategy import Experimenting, UntilNoGain
 from dcto_torch.active.likely_designs import likely_designs
@@ -178,7 +177,7 @@ class Campaign:
         If the table is refused, none of it is taken and the campaign is as it was.
         """
         try:
-            rows = read_results(self._history.spec, read_table(table, "results"))
+            rows = self._history.read(read_table(table, "results"))
         except EmptyTable:
             return
         if repeats := len(rows.drop_duplicates().merge(self._history.rows().drop_duplicates())):

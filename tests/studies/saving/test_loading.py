@@ -3,7 +3,6 @@ import zipfile
 import pytest
 
 import dcto_torch as dt
-from dcto_torch.models import parameters
 from dcto_torch.models.emulator import choice, form
 from dcto_torch.problem import priors
 from dcto_torch.problem.scaling import Scaling
@@ -15,8 +14,13 @@ FIXTURE = folder_of(1) / "vibration.dcto"
 
 
 def test_an_archive_opens_whole_whatever_becomes_of_the_priors_the_scaling_and_the_fitting(monkeypatch):
-    for name in ("_DISCREPANCY_VARIANCE", "_DISCREPANCY_ROUGHNESS", "_NOISE_VARIANCE", "FRACTION"):
-        monkeypatch.setattr(parameters, name, priors.log_normal(7.0, 0.1))
+    for name in (
+        "terms.bias_priors._DISCREPANCY_VARIANCE",
+        "terms.bias_priors._DISCREPANCY_ROUGHNESS",
+        "likelihoods.noise._NOISE_VARIANCE",
+        "parameters.FRACTION",
+    ):
+        monkeypatch.setattr(f"dcto_torch.models.{name}", priors.log_normal(7.0, 0.1))
     monkeypatch.setattr(Scaling, "to_standard", lambda *_, **__: Scaling((5.0,), (9.0,)))
     monkeypatch.setattr(choice, "fit_emulator", None)
     assert differences(record(FIXTURE.parent)["vibration"], observed(dt.load(FIXTURE))) == []

@@ -9,12 +9,14 @@ import torch
 from torch import distributions as dist
 
 import dcto_torch as dt
-from dcto_torch.models import parameters
+from dcto_torch.models.compiled import Posterior
+from dcto_torch.models.likelihoods import noise
 from dcto_torch.problem import priors
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.studies.calibration.record import CalibrationRecord
 
 QUICK = {"ess": 10, "seed": 0}
+NOT_SAVED = {"saved", "proposal", "arguments", "simulator"}
 POINTS = {"x": [0.1, 0.9], "d": [0.8, 0.3]}
 
 
@@ -60,14 +62,11 @@ def assert_same(a, b, where="result"):
         assert_same(specification_of(a), specification_of(b), where)
     elif isinstance(a, CalibrationRecord):
         assert_same((a.fit, a.findings, a.versions), (b.fit, b.findings, b.versions), where)
+    elif isinstance(a, Posterior):
+        # It is compiled again from these, and the predictions are compared.
+        assert_same((a.spec, a.approximations), (b.spec, b.approximations), where)
     elif dataclasses.is_dataclass(a):
-        for name in {field.name for field in dataclasses.fields(a)} - {
-            "reality",
-            "saved",
-            "proposal",
-            "arguments",
-            "simulator",
-        }:
+        for name in {field.name for field in dataclasses.fields(a)} - NOT_SAVED:
             assert_same(getattr(a, name), getattr(b, name), f"{where}.{name}")
     elif hasattr(a, "verdict"):
         for name in vars(a):
@@ -150,7 +149,7 @@ def test_a_series_keeps_its_dates_and_its_basis(reloaded, monkeypatch):
 def test_a_map_estimate_outlives_a_change_of_prior(reloaded, monkeypatch):
     fit = dt.calibrate(problem(discrepancy=False), method="map", resamples=3, seed=0)
     summary = fit.summary()
-    monkeypatch.setattr(parameters, "_NOISE_VARIANCE", priors.log_normal(5.0, 1.0))
+    monkeypatch.setattr(noise, "_NOISE_VARIANCE", priors.log_normal(5.0, 1.0))
     assert_same(summary, reloaded(fit, simulator=model).summary())
 
 
@@ -182,7 +181,10 @@ def test_a_campaign_asks_for_the_same_points_in_a_new_process(tmp_path, reloaded
     asked = campaign.ask(3)
     assert_same(asked, unstarted.ask(3))
     campaign.tell(asked.head(2).assign(y=[0.8, np.nan]))
-    assert_same(campaign._state, reloaded(campaign)._state)
+    back = reloaded(campaign)
+    assert_same(campaign._history.to_plain(), back._history.to_plain())
+    for member in ("score", "settings", "particles"):
+        assert_same(getattr(campaign._strategy, member), getattr(back._strategy, member))
     fit = dt.calibrate(campaign.problem, **QUICK)
     fit.save(tmp_path / "fit.dcto")
     program = (
@@ -200,7 +202,7 @@ def test_a_campaign_asks_again_for_its_rule_and_its_simulator(reloaded):
         reloaded(campaign, simulator=model)
     with pytest.raises(dt.InputError, match="With the simulator passed"):
         reloaded(campaign, simulator=lambda x, d, k: x - d * k, rule=model)
-    assert reloaded(campaign, simulator=model, rule=model)._state.rule is model
+    assert reloaded(campaign, simulator=model, rule=model)._strategy.score.rule is model
 
 
 def test_a_missing_or_changed_simulator_is_never_silent(direct, reloaded):
