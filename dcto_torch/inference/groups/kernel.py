@@ -62,10 +62,9 @@ class MultilevelTuning:
 
 
 class MultilevelKernel:
-    """A `Kernel`: an HMC trajectory of all the coordinates, then steps that each innermost group accepts
-    alone.
+    """A `Kernel`: a trajectory, a jump of the hyperparameters, and steps that each group accepts alone.
 
-    With `jumps`, the hyperparameters are also offered independent draws, which carry chains between modes.
+    The jumps come from the tuning's mixture, unless others are given that know of several modes.
     """
 
     def __init__(
@@ -106,8 +105,8 @@ class MultilevelKernel:
             self.gradients += steps + 2
             if adapting:
                 self.step_size = adapter.adapted(self.step_size, float(trajectory.acceptance.mean()))
-            if self.jumps is not None:
-                self._jump(self.jumps)
+            if (proposal := self.jumps or self.tuning.hyperparameters) is not None:
+                self._jump(proposal)
             coordinates.append(self._move_last_level())
             divergent.append(trajectory.divergent.to(coordinates[-1]))
         return Segment(torch.stack(coordinates, 1), torch.stack(divergent, 1))
