@@ -4,6 +4,7 @@ import math
 
 from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
+from dcto_torch.problem.experiments import RunSpan
 from dcto_torch.problem.specification import Specification
 
 # The ratio of the ends of a plain range that calls for Log. Over three decades an even prior gives the lowest
@@ -45,7 +46,8 @@ def wide_ranges(subject: CalibrationSubject) -> list[Finding]:
         for variable in spec.select(list(spec.arguments[role])):
             name, low, high = variable.name, variable.low, variable.high
             is_plain = variable.distribution is None and variable.levels is None and not variable.is_log
-            is_logged, is_stated = not spec.scale_of(name).is_linear, spec.arguments[role][name] is not None
+            is_logged = not spec.scale_of(name).is_linear
+            is_stated = not isinstance(spec.arguments[role][name], RunSpan | None)
             least = _WIDE_IF_LOGGED if is_logged else _WIDE if is_stated else math.inf
             if is_plain and name != spec.series and low > 0 and high >= least * low:
                 what = "its prior" if role == "calibration" else "its settings"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -20,6 +20,13 @@ from dcto_torch.problem.warps import LINEAR, LOG
 
 # Two priors are the same if these quantiles agree to the precision of float32, in which torch holds a number.
 _SHARES, _PRECISION = (0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999), 1e-5
+
+
+class RunSpan(NamedTuple):
+    """A range whose lower end is that of some runs, so that the user did not choose its decades."""
+
+    low: float
+    high: float
 
 
 def with_shared_priors(specs: Mapping[str, Specification]) -> dict[str, Specification]:
@@ -114,12 +121,13 @@ def _within_runs(constant: str, prior: Any, variables: Mapping[str, Variable], s
     if low > high or (low == high and (low, high) not in ranges.values()):
         raise _no_overlap(constant, highest, lowest, variables, stating)
     if not stating:
-        return low, high
+        return RunSpan(low, high)
     variable = variables[stating[0]]
     if (low, high) == variable.bounds or variable.periodic is not None:
         return prior
     if variable.distribution is None or low == high:
-        return Log(low, high) if variable.is_log else (low, high)
+        plain = RunSpan(low, high) if low > variable.low else (low, high)
+        return Log(low, high) if variable.is_log else plain
     try:
         priors.from_distribution(variable.distribution, (low, high))
     except InputError:

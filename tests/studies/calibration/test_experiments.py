@@ -214,6 +214,12 @@ def test_a_distribution_that_is_cut_to_the_runs_keeps_its_shape_and_is_saved(tmp
     assert dt.load(tmp_path / "cut.dcto", line).draws.equals(fit.draws)
 
 
+def test_a_range_from_zero_is_not_said_to_span_decades_once_runs_have_cut_it():
+    own = rig(calibration={"a": (0, 2), "b": (-1, 1)}, measurements=None)
+    fit = dt.calibrate({"p": own, "q": emulated(1e-5, 2, measurements=None)}, ess=20, seed=0)
+    assert fit.draws["a"].min() > 1e-5 and "wide-range" not in codes(fit)
+
+
 def test_listed_by_all_it_spans_the_runs_that_they_share():
     assert [each.bounds for each in shared(p=emulated(0, 2), q=emulated(1, 3))] == [(1, 2), (1, 2)]
 
