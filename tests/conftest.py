@@ -1,11 +1,14 @@
 import random
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+from dcto_torch.inference.settings import Settings
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -46,6 +49,18 @@ def leaves_global_state_alone():
         return result
 
     return check
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    """Every fit stops after a few draws, converged or not. It is for code that only has to run."""
+    sample = Settings.sample
+
+    def capped(settings, *arguments, **keywords):
+        short = replace(settings, options={"max_draws": 24, **settings.options})
+        return sample(short, *arguments, **keywords)
+
+    monkeypatch.setattr(Settings, "sample", capped)
 
 
 @pytest.fixture

@@ -15,6 +15,8 @@ def blocks(page, language):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_chains")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )

@@ -1,12 +1,10 @@
-import os
 import re
-import sys
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 nbformat = pytest.importorskip("nbformat")
-nbclient = pytest.importorskip("nbclient")
 
 FOLDER = Path(__file__).resolve().parents[1] / "tutorials"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
@@ -31,16 +29,18 @@ def test_the_index_lists_them_all():
     assert len(listed) == 8
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_chains")
 @each_notebook
 def test_it_runs_in_quick_mode(path, tmp_path, monkeypatch):
+    """It runs in this process, since a kernel would spend longer on its imports than on the notebook."""
     monkeypatch.setenv("DCTO_QUICK", "1")
-    # The kernel is started as "python", which must be the one that runs the tests.
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert has_a_figure(notebook)
+    monkeypatch.chdir(tmp_path)
+    namespace, figures, make = {"__name__": "tutorial"}, [], Figure.__init__
+    monkeypatch.setattr(Figure, "__init__", lambda self, *a, **k: figures.append(self) or make(self, *a, **k))
+    for cell in code_cells(nbformat.read(path, as_version=4)):
+        exec(compile(cell.source, path.name, "exec"), namespace)
+    assert figures and all(any(axes.has_data() for axes in figure.axes) for figure in figures)
 
 
 @each_notebook

@@ -10,7 +10,6 @@ from typing import Any
 from xml.etree import ElementTree
 
 from python_calamine import (
-    CalamineSheet,
     CalamineWorkbook,
     MergedCellsNotSupported,
     SheetTypeEnum,
@@ -115,7 +114,12 @@ class _Workbook:
             return sum(isinstance(cell, int | float) for row in head for cell in row.cells) > 3
 
     def rows(self, name: str) -> Iterator[Row]:
-        sheet = self._book.get_sheet_by_name(name)
+        try:
+            sheet = self._book.get_sheet_by_name(name, load_merged_cells=True)
+            merged = sheet.merged_cell_ranges
+        except MergedCellsNotSupported:
+            # As for ods.
+            sheet, merged = self._book.get_sheet_by_name(name, load_merged_cells=False), []
         last_row, last_column = sheet.end or (0, 0)
         size = (last_row + 1) * (last_column + 1)
         limits.require_within(f"cells in {self._label}", size, limits.MAX_SHEET_CELLS)
@@ -124,7 +128,7 @@ class _Workbook:
             grid += [[""] * (last_column + 1) for _ in range(row + 1 - len(grid))]
             grid[row] += [""] * (place + 1 - len(grid[row]))
             grid[row][place] = cell
-        for (first, place), (last, _) in _merged(sheet):
+        for (first, place), (last, _) in merged:
             # A cell that is merged down a column belongs to each row of data. A name in a header stays one.
             spanned = [cells for cells in grid[first : last + 1] if place < len(cells)]
             for cells in spanned if spanned and Kind.VALUE in map(kind, spanned[0]) else ():
@@ -132,14 +136,6 @@ class _Workbook:
         for number, cells in enumerate(grid, 1):
             if number in self._rows and not all(map(is_blank, cells[self._columns])):
                 yield Row(number, cells[self._columns])
-
-
-def _merged(sheet: CalamineSheet) -> list[tuple[tuple[int, int], tuple[int, int]]]:
-    """Returns the corners of the merged cells. Calamine does not read those of an ods sheet."""
-    try:
-        return sheet.merged_cell_ranges
-    except MergedCellsNotSupported:
-        return []
 
 
 def _cells_without_value(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[int, int, str]]:

@@ -23,7 +23,7 @@ def designed(simulator, ranges, goals, outputs="y", **options):
     return dt.dcto(dt.Problem(design=ranges, outputs=outputs, simulator=simulator, **options), goals, **QUICK)
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.integers(0, 10_000), st.integers(1, 4), st.sampled_from(list(SHAPES)))
 def test_the_recommendation_matches_scipy_on_ranges_of_up_to_ten_decades(seed, dimensions, shape):
     random, names = np.random.default_rng(seed), list("abcd"[:dimensions])

@@ -175,18 +175,27 @@ def test_the_sampler_and_pyro_and_the_evidence_have_one_density(kind):
 
 # GPyTorch's own kernels compare their two sets of points by value, which no trace can hold.
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "a user's kernel"])
-def test_the_density_and_its_gradient_can_be_traced(kind):
+def test_the_density_can_be_traced(kind):
     """A branch on a value would stop the trace, or be frozen into it and so be wrong at other points."""
     model = model_of(kind)
-    density = calibration_density(model)
+    assert_traced(calibration_density(model).function, model)
+
+
+@pytest.mark.parametrize("kind", ["a function", "an emulator", "a series emulator"])
+def test_its_gradient_can_be_traced_with_it(kind):
+    model = model_of(kind)
 
     def with_gradient(positions):
-        value = density.function(positions.requires_grad_())
+        value = calibration_density(model).function(positions.requires_grad_())
         return value, torch.autograd.grad(value.sum(), positions)[0]
 
+    assert_traced(with_gradient, model)
+
+
+def assert_traced(function, model):
     first, second = coordinates(model, 3), coordinates(model, 3, seed=1)
-    expected = with_gradient(second.clone())
-    assert_close(make_fx(with_gradient)(first)(second), expected)
+    expected = function(second.clone())
+    assert_close(make_fx(function)(first)(second), expected)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -31,11 +31,11 @@ def robust(simulator):
     return problem(simulator, calibration={"rate": (0.5, 5)}, measurements=measured, discrepancy="robust")
 
 
-def grouped(simulator):
+def grouped(simulator, **changes):
     x, rates = np.tile(X, 5), np.repeat(list(RATES.values()), 6)
     measured = {"x": x, "lot": np.repeat(list(RATES), 6), "y": curve(x, rates) + NOISE}
     calibration = {"rate": dt.PerGroup(dt.Log(0.1, 20))}
-    return problem(simulator, calibration=calibration, measurements=measured, group="lot")
+    return problem(simulator, calibration=calibration, measurements=measured, group="lot", **changes)
 
 
 def plain(simulator, **changes):
@@ -49,15 +49,30 @@ def assert_alike(fit, direct):
         assert ks_2samp(fit.draws[ours], direct.draws[theirs]).statistic < 0.17, ours
 
 
-@pytest.mark.parametrize("stated", [varying, robust, grouped])
+@pytest.mark.parametrize("stated", [varying, robust])
 def test_it_finds_the_same_posterior_and_goes_on_by_hand(stated):
     fit = dt.calibrate(stated(dt.Expensive(counted := Counted(curve), 60)), seed=0)
     assert_alike(fit, dt.calibrate(stated(curve), seed=0))
     assert fit.emulator_share().max() < 0.05 and len(fit.plot("settling").axes) == 2
     if stated is not robust:
-        # The median, or the average over x, is about 2. The simulator is needed from 1.2 to 3.3.
+        # The average over x is about 2. The simulator is needed from 1.2 to 3.3.
         rates = np.r_[[each["rate"] for each in counted.calls[18:]], fit.next_runs(20)["rate"]]
         assert rates.min() < 1.5 and rates.max() > 3 and np.mean((rates > 0.7) & (rates < 5)) > 0.7
+
+
+def test_with_groups_the_runs_go_to_each_groups_constants(monkeypatch):
+    # One wave and short pilots, since each costs a fit of the groups.
+    monkeypatch.setattr("dcto_torch.inference.groups.sampler._WINDOWS", ((48, 8, 8), (128, 8, 8)))
+    monkeypatch.setattr("dcto_torch.active.focus.pilot._MOST_DRAWS", 8)
+    monkeypatch.setattr("dcto_torch.active.waves._LARGEST_SHARE", 1)
+    monkeypatch.setattr("dcto_torch.active.waves._WAVE_RUNS", 10)
+    runs = dt.simulate(curve, {"x": (0, 1), "rate": dt.Log(0.1, 20)}, 30)
+    stated = grouped(dt.Expensive(counted := Counted(curve), 24), runs=runs)
+    fit, direct = (dt.calibrate(each, max_draws=48, seed=0) for each in (stated, grouped(curve)))
+    assert all(ks_2samp(fit.draws[name], direct.draws[name]).statistic < 0.17 for name in direct.draws)
+    rates = np.array([each["rate"] for each in counted.calls])
+    # The groups lie from 1.2 to 3.3, and 37% of the prior from 0.7 to 5.
+    assert rates.min() < 1.5 and rates.max() > 3 and np.mean((rates > 0.7) & (rates < 5)) > 0.55
 
 
 @pytest.mark.parametrize(
@@ -95,7 +110,8 @@ def test_with_groups_the_emulators_share_is_what_the_simulator_itself_removes():
         measurements={"x": x, "lot": np.repeat(list(RATES), 6), "y": bent(x, rates, 0.2) + NOISE},
         group="lot",
     )
-    fit, exact = (dt.calibrate(each, seed=0) for each in (stated, stated.replace(runs=None, simulator=bent)))
+    problems = stated, stated.replace(runs=None, simulator=bent)
+    fit, exact = (dt.calibrate(each, max_draws=64, seed=0) for each in problems)
     lots = [f"rate[{lot}]" for lot in RATES]
     for name, rows in (("base", ["base"]), ("rate", lots)):
         removed = 1 - exact.draws[rows].var().sum() / fit.draws[rows].var().sum()

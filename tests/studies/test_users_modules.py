@@ -2,7 +2,6 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log
 from botorch.models.transforms.input import InputPerturbation
 from gpytorch import constraints, kernels, means, priors
-from pyro.infer import NUTS
 from scipy import stats
 from torch.testing import assert_close
 
@@ -400,13 +398,6 @@ ON_THE_RIG = {
     ),
     "a SingleTaskGP": rig_with_a_model,
     "hmc": lambda folder: (vibration(folder), {"sampler": "hmc"}),
-    # Its moves in the cut are tested on a cheaper problem, in test_samplers.py.
-    "NUTS": lambda folder: (
-        dt.calibrate(
-            vibration(folder, discrepancy=ADDITIVE), sampler=partial(NUTS, max_tree_depth=3), ess=50, seed=0
-        ),
-        {},
-    ),
 }
 
 

@@ -229,6 +229,6 @@ def test_the_design_nearest_to_an_impossible_share_is_found_by_the_exact_margin(
         noise=dt.Noise(sd=0.02, gauge=True),
         discrepancy=False,
     )
-    design = dt.dcto(problem, {"y": dt.Above(2, share=0.9)}, **QUICK)
+    design = dt.dcto(dt.calibrate(problem, max_draws=24, **QUICK), {"y": dt.Above(2, share=0.9)}, **QUICK)
     # Every flask grows more on more food.
     assert "infeasible" in codes(design) and design.recommended["food"] > 5.9

@@ -20,7 +20,7 @@ def fitted(measurements):
         controls=["load"], calibration={"k": dt.PerGroup((0.5, 4))}, outputs="sag", simulator=sag,
         measurements=measurements, group="lot", noise_sd=0.1, discrepancy=False,
     )  # fmt: skip
-    return dt.calibrate(problem, ess=30, seed=0, progress=False)
+    return dt.calibrate(problem, ess=30, max_draws=24, seed=0, progress=False)
 
 
 @pytest.fixture(scope="module", params=["fresh", "loaded"])

@@ -32,7 +32,7 @@ from dcto_torch.models.fit import Fit
 # every wave takes them anew.
 _PARTICLES, _CLOUD = 320, 96
 # Where chains must do instead. Runs need only the posterior's extent, so these need not converge.
-_ESS, _MOST_DRAWS = 50, 100
+_ESS, _MOST_DRAWS = 50, 32
 # Each mode costs a local GP and a share of every wave.
 _MOST_PARTS, _MOST_CANDIDATES = 4, 2
 # In log density: a dip that parts two modes, which draws of one mode hardly ever have between them.

@@ -99,7 +99,7 @@ def test_a_bad_term_is_refused_by_name(given):
 )
 def test_the_terms_reach_the_gpytorch_model_the_paths_and_the_archive(options, tmp_path):
     bias = dt.Discrepancy(**options)
-    fit = dt.calibrate(small(discrepancy=bias), ess=20, seed=0)
+    fit = dt.calibrate(small(discrepancy=bias), ess=20, max_draws=24, seed=0)
     conditional, sites = record_of(fit).fit.predictive, torch.tensor([[0.1, 0.8], [0.7, 0.4]]).double()
     process = conditional.parts[-1].source
     at = process.locate(Points.of(sites))

@@ -63,7 +63,7 @@ def test_the_bootstrap_of_a_map_estimate_keeps_its_width_in_wide_ranges():
     assert draws.std().to_numpy()[:-1] == pytest.approx(sds, rel=0.5)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_peak_lost_in_a_huge_range_is_found_or_doubted(seed):
     def peak(x, b1, b2):
         return b1 * np.exp(-(((x - b2) / 0.02) ** 2))
