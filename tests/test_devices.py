@@ -82,6 +82,7 @@ def whole_workflow(device, ess, draws):
     return answers
 
 
+@pytest.mark.slow
 def test_a_whole_study_keeps_to_its_device():
     with second_device() as counts:
         answers = whole_workflow(FAR, 10, 8)

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 import dcto_torch as dt
 
 
@@ -10,6 +12,7 @@ def test_every_public_name_has_a_home():
     assert set(dt.__all__) == {"Finding", "InputError", *dt._HOMES}
 
 
+@pytest.mark.slow
 def test_a_whole_study_changes_nothing_global():
     program = """
 import random, sys, warnings

@@ -24,7 +24,7 @@ _STARTS, _LEAST_SQUARES_STARTS = 24, 128
 _JOB = 10
 # In log density.
 _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
-# A cap for a ridge that rises without end. `benchmarks.ablations_sampler` switches the restarts off.
+# A cap for a ridge that rises without end. `benchmarks.ablations` switches the restarts off.
 _MOST_RESTARTS = 8
 
 

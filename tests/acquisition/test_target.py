@@ -37,6 +37,7 @@ def optimised(function, bounds, **options):
         return optimize_acqf(function, bounds, q=1, num_restarts=2, raw_samples=32, **options)[0][0].tolist()
 
 
+@pytest.mark.slow
 def test_a_damping_of_three_tenths_asks_for_the_gain_that_the_rig_needs(rig):
     _, fixed = optimised(TargetLikelihood(rig.model, 0.3, 1e-4), rig.bounds, fixed_features={0: 0.9653})
     (spanned,) = optimised(TargetLikelihood(rig.model, 0.3, 1e-4, controls=[0.9653]), rig.bounds[:, 1:])

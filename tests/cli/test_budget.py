@@ -30,6 +30,7 @@ def write(top="", rest=""):
     Path("study.toml").write_text(STUDY.format(top=top, rest=rest))
 
 
+@pytest.mark.slow
 def test_a_larger_budget_goes_on_from_the_runs_of_a_smaller_one(dcto, no_report):
     for budget in (5, 12):
         write(rest=f"{FUNCTION}budget = {budget}")

@@ -22,6 +22,7 @@ GOAL = "[goals]\nsag = { target = 0.4 }\n"
 EXACT = "discrepancy = false\n"
 
 
+@pytest.mark.slow
 def test_init_one_edit_and_run_give_the_answer_of_the_api(dcto, beam):
     dcto("init", "runs.csv", "measurements.csv")
     text = Path("study.toml").read_text().replace('["load", "depth"]', '["load"]')
@@ -60,6 +61,7 @@ def test_a_function_is_called_directly_and_passed_again_to_predict(dcto, no_repo
     np.testing.assert_allclose([row["sag_mean"] for row in rows], beam[1].sag, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, no_report, beam, monkeypatch):
     Path("beam.py").write_text(
         "import sys\nload, stiffness, depth = map(float, sys.argv[1:])\n"
@@ -79,6 +81,7 @@ def test_a_program_is_run_once_for_each_point_and_only_failures_again(dcto, no_r
     assert len(Path("../calls").read_text()) == 24 + failed
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_front(dcto, no_report, beam):
     beam[0].assign(cost=10 * beam[0].depth).to_csv("runs.csv", index=False)
     Path("study.toml").write_text(
@@ -133,6 +136,7 @@ def test_next_takes_empty_rows_as_pending_and_marked_ones_as_failed(dcto, beam):
     assert "1 measurements" in dcto("check", "study.toml").out
 
 
+@pytest.mark.slow
 def test_a_second_run_clears_the_first_ones_design_and_strict_stops_on_an_error(
     dcto, no_report, beam, monkeypatch
 ):
@@ -162,6 +166,7 @@ def test_a_full_disk_exits_with_one_and_names_the_file(dcto, beam, monkeypatch, 
     assert failed.status == 1 and file in failed.err and "No space" in failed.err
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text_in_all_that_a_run_writes(dcto, beam):
     odd = {"load": "温度", "stiffness": "=1+1", "depth": "$x_1", "sag": "<script>alert(1)</script>"}
     for frame, file in zip(beam, ["runs.csv", "measurements.csv"], strict=True):
@@ -175,6 +180,7 @@ def test_odd_names_stay_text_in_all_that_a_run_writes(dcto, beam):
     assert odd["sag"] not in Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_demo_shows_what_the_measurements_change(dcto):
     data = dcto("demo", "--json").data
     assert {"findings", "files"} <= set(data)

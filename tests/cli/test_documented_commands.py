@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -19,6 +20,7 @@ def commands(program):
     return [each[1:] for each in words if each[0] == program]
 
 
+@pytest.mark.slow
 def test_the_quick_start_of_the_command_line_gives_a_design(dcto, beam):
     init, run = commands("dcto")
     assert dcto(*init).status == 0

@@ -90,6 +90,7 @@ def test_an_interrupt_exits_cleanly_and_leaves_no_program_running(tmp_path, numb
     assert ready
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_is_still_written_and_a_budget_reaches_the_sampler(
     dcto, no_report, beam, monkeypatch
 ):

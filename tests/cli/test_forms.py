@@ -54,6 +54,7 @@ y = "maximize"
 """
 
 
+@pytest.mark.slow
 def test_a_curve_is_calibrated_on_a_log_scale_with_censored_cells(dcto):
     t = np.linspace(0, 4, 20)
     y = 3 * np.exp(-t) * np.random.default_rng(0).lognormal(0, 0.03, 20)
@@ -70,6 +71,7 @@ def test_a_curve_is_calibrated_on_a_log_scale_with_censored_cells(dcto):
     assert means[["start", "b"]].to_numpy() == pytest.approx([3, 1], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_mixture_with_a_column_of_text_is_designed_and_predicted(dcto):
     runs = pd.DataFrame(np.random.default_rng(0).dirichlet(np.ones(3), 45), columns=list("abc"))
     runs["solvent"] = ["water", "ethanol", "hexane"] * 15

@@ -58,6 +58,7 @@ def test_first_runs_that_cannot_be_read_stop_the_study_and_are_kept(dcto, code, 
     assert (kept / "dcto-stdout.log").read_text().splitlines()[-1] in err
 
 
+@pytest.mark.slow
 def test_several_workers_are_told_to_take_a_folder_each_and_then_keep_apart(dcto):
     for command in ("run", "check"):
         status, _, err = dcto(command, study(CLASH, "workers = 4"))
@@ -101,6 +102,7 @@ def test_slurm_gets_one_array_with_time_enough(dcto, monkeypatch):
     assert all(each in script for each in ("--partition=short", "--time=90", "--cpus-per-task=2"))
 
 
+@pytest.mark.slow
 def test_a_dask_scheduler_makes_the_runs(dcto, tmp_path):
     distributed = pytest.importorskip("distributed")
     Path("remote.py").write_text(

@@ -110,6 +110,7 @@ def run_by_four_and_by_one(dcto, monkeypatch):
     return result
 
 
+@pytest.mark.slow
 @needs("ngspice")
 def test_the_worked_example_finds_the_circuits_parts_and_its_resistor(dcto):
     for name in ("study.toml", "filter.cir", "response.csv"):
@@ -124,6 +125,7 @@ def test_the_worked_example_finds_the_circuits_parts_and_its_resistor(dcto):
     assert 226 < result["recommended"]["resistor"] < 235 and result["findings"] == []
 
 
+@pytest.mark.slow
 @needs("ccx")
 def test_a_finite_element_deck_agrees_with_beam_theory(dcto, no_report, monkeypatch):
     nodes = "\n".join(f"{j + 1}, {20 * j}., 0., 0." for j in range(21))
@@ -191,6 +193,7 @@ def test_ngspice_that_gives_up_and_exits_with_zero_has_failed(tmp_path):
         spice(tmp_path, commands, {"peak": dt.Read(after="peak =")}, fails_on="aborted")(r=1.0)
 
 
+@pytest.mark.slow
 def test_an_fmu_is_calibrated_and_designed(dcto, no_report, monkeypatch):
     pytest.importorskip("fmpy"), pytest.importorskip("pythonfmu")
     Path("tank.py").write_text(TANK)

@@ -23,6 +23,7 @@ def designed(simulator, ranges, goals, outputs="y", **options):
     return dt.dcto(dt.Problem(design=ranges, outputs=outputs, simulator=simulator, **options), goals, **QUICK)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10_000), st.integers(1, 4), st.sampled_from(list(SHAPES)))
 def test_the_recommendation_matches_scipy_on_ranges_of_up_to_ten_decades(seed, dimensions, shape):
@@ -58,6 +59,7 @@ def test_a_minimum_near_the_low_end_is_found(ends):
     assert codes(design) == []
 
 
+@pytest.mark.slow
 def test_a_filter_reaches_its_cutoff():
     def cutoff(r, c):
         return 1 / (2 * np.pi * r * c)

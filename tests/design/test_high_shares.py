@@ -22,6 +22,7 @@ def failing(design, true_share):
     return [(1 - each) / (1 - SHARE) for each in (true_share, design.expected.loc["y", "share"])]
 
 
+@pytest.mark.slow
 def test_many_sources_add_up():
     problem = dt.Problem(
         design={"size": (0, 9), **dict.fromkeys(SIX, 1.0)},
@@ -69,6 +70,7 @@ def test_a_heavy_tail_is_not_taken_for_a_gaussian_one(scatter):
     assert failing(design, law.sf(1 - design.recommended["d"])) == pytest.approx([1, 1], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_high_share_is_kept_with_its_stated_probability():
     random = np.random.default_rng(0)
     d = random.uniform(1, 5, 60)
@@ -117,6 +119,7 @@ def test_no_share_short_of_all_is_printed_as_all(rest):
     assert not percent(1 - rest).startswith("100") and percent(rest) != "0%"
 
 
+@pytest.mark.slow
 def test_a_result_prints_and_reports_its_high_share(tmp_path):
     problem = dt.Problem(design={"d": (1, 3)}, outputs="y", simulator=lambda d: d, scatter={"d": 0.05})
     design = dt.dcto(problem, {"d": dt.Minimize(), "y": dt.Above(2, share=0.999999)}, **QUICK)
@@ -125,6 +128,7 @@ def test_a_result_prints_and_reports_its_high_share(tmp_path):
     assert ">99.9999%<" in (tmp_path / "bolt.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_plot_draws_the_level_of_a_high_share():
     problem = dt.Problem(
         design={"size": (0, 9), "a": 0.0},

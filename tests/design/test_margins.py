@@ -6,6 +6,8 @@ from scipy.stats import norm
 import dcto_torch as dt
 from tests.cases import codes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def welds(shared_data):

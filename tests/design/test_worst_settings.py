@@ -48,6 +48,7 @@ def thinnest(controls, load, limit=None, **changes):
     return dt.dcto(problem, {"area": dt.Minimize(), "stress": limit or dt.Below(1)}, **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("span", [(10, 200), (1, 1e5), (0, 3000)])
 def test_a_resonance_is_found_and_named(span):
     design = dt.dcto(mount(controls={"f": span}), {"zeta": dt.Minimize(), "gain": dt.Below(5)}, **QUICK)
@@ -57,6 +58,7 @@ def test_a_resonance_is_found_and_named(span):
     assert design.predict()["gain_mean"].max() == pytest.approx(5, rel=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.lists(st.sampled_from([-2.0, -0.5, 1.0, 3.0]), min_size=2, max_size=11))
 def test_the_worst_corner_is_found(weights):
@@ -89,6 +91,7 @@ def pulse(time, dose):
     return dose * (0.2 + np.exp(-(((time - 3.3) / 0.08) ** 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["curve", "runs"])
 def test_a_moment_of_a_series_is_found(source):
     runs = pd.DataFrame({"dose": np.linspace(1, 9, 9)}).merge(
@@ -104,6 +107,7 @@ def test_a_moment_of_a_series_is_found(source):
     assert design.recommended["dose"] == pytest.approx(5, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_corner_of_an_emulator_is_found():
     runs = pd.DataFrame(space_filling(60, 4, seed=0), columns=[*"abc", "wall"])
     problem = dt.Problem(
@@ -116,6 +120,7 @@ def test_a_corner_of_an_emulator_is_found():
     assert design.recommended["wall"] == pytest.approx(0.5, abs=0.01) and codes(design) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peak", [5, 50])
 def test_a_peak_that_the_design_moves_is_followed_and_saved(peak, tmp_path):
     design = dt.dcto(tuned(), {"cost": dt.Minimize(), "gain": dt.Below(peak)}, **QUICK)
@@ -131,12 +136,14 @@ def test_when_the_rounds_run_out_the_limit_still_holds(monkeypatch):
     assert 1.49 < gain(FREQUENCIES, **design.recommended).max() < 1.5001
 
 
+@pytest.mark.slow
 def test_a_peak_whose_place_is_in_doubt_is_held_wherever_it_lies():
     problem = mount(calibration={"natural": (65, 85)})
     design = dt.dcto(problem, {"zeta": dt.Minimize(), "gain": dt.Below(8)}, **QUICK)
     assert design.recommended["zeta"] == pytest.approx(zeta_for(8), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_share_holds_at_the_worst_setting():
     limit = dt.Below(5, share=0.999)
     design = dt.dcto(mount(scatter={"zeta": 0.005}), {"zeta": dt.Minimize(), "gain": limit}, **QUICK)
@@ -145,6 +152,7 @@ def test_a_share_holds_at_the_worst_setting():
     )
 
 
+@pytest.mark.slow
 def test_settings_that_were_added_bring_no_noise_of_their_own():
     design = thinnest(
         {"x": (0, 1)}, lambda x: 2 - 50 * (x - 0.4) ** 2, dt.Below(1, share=0.99), noise_sd=0.01
@@ -152,6 +160,7 @@ def test_settings_that_were_added_bring_no_noise_of_their_own():
     assert 2 / design.recommended["area"] == pytest.approx(1 - 0.01 * stats.norm.ppf(0.99), abs=5e-4)
 
 
+@pytest.mark.slow
 def test_every_level_of_a_sweep_and_its_front_keep_the_limit():
     problem = tuned(derived={"damping": "zeta", "stiffness": "natural"})
     bands = dt.pareto(

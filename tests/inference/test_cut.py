@@ -55,6 +55,7 @@ def misses(simulator, draws, target):
     return simulator(AT, GRID[:, None], draws.c.to_numpy()[:, None, None]) - target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulator", "emulated"), [(one_mode, False), (two_modes, False), (two_modes, True)]
 )
@@ -72,6 +73,7 @@ def test_the_cut_agrees_with_quadrature(simulator, emulated):
         assert 0.2 < (design.draws.t < 0.45).mean() < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_sampled_gap_agrees_with_quadrature(smooth):
     problem, prior = problem_of(one_mode), stats.gamma(3, scale=0.1)
@@ -104,6 +106,7 @@ def test_the_cut_converges_when_each_draw_has_a_wall_of_its_own():
     assert stats.kstest(quantiles_of(design.draws.t, log_densities), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_poor_guide_does_not_bend_the_cut():
     count, generator = 2000, torch.Generator().manual_seed(0)
     centres = torch.linspace(-1, 1, count, dtype=torch.float64)

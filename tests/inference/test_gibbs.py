@@ -56,6 +56,7 @@ def distance(draws, weights):
     return stats.kstest(draws.flatten(), lambda x: np.interp(x, GRID + 0.005, weights.cumsum(0))).statistic
 
 
+@pytest.mark.slow
 def test_a_funnel_has_its_marginals_and_its_integral():
     chains = chains_of(density := funnel(), ess=1000)
     assert isinstance(chains.proposal, BlockProposal) and chains.convergence.shortfall(1000) <= 1
@@ -72,6 +73,7 @@ def test_a_funnel_has_its_marginals_and_its_integral():
     )
 
 
+@pytest.mark.slow
 def test_two_modes_of_the_shared_coordinate_get_their_shares():
     def mean_of(shared):
         return 3 * ((shared - 0.3).square() - 1)
@@ -82,6 +84,7 @@ def test_two_modes_of_the_shared_coordinate_get_their_shares():
     assert float((chains.coordinates[..., 0] > 0.3).double().mean()) == pytest.approx(float(share), abs=0.07)
 
 
+@pytest.mark.slow
 def test_shared_coordinates_that_jumps_cannot_follow_are_left_to_gradients():
     def terms(u):
         ring = (u[..., :2].norm(dim=-1, keepdim=True) - 1) / 0.003

@@ -55,6 +55,7 @@ def test_a_narrow_mode_is_found_beside_a_wider_one_whose_basin_is_nearly_everyth
     ) and chains.caveat is None
 
 
+@pytest.mark.slow
 def test_modes_too_many_to_count_are_unconfirmed():
     def egg_box(u):
         return (40 * torch.cos(25 * u) - u.square() / 2).sum(-1)

@@ -85,6 +85,7 @@ def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, peri
     assert min(stats.kstest(column, "norm").pvalue for column in end.T) > 0.001
 
 
+@pytest.mark.slow
 def test_the_sampler_agrees_with_stock_nuts_on_a_calibration():
     density = calibration_density(compiled_of(vibration().replace(discrepancy=ADDITIVE)))
     ours, convergence = sampled(density)

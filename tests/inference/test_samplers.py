@@ -41,6 +41,7 @@ def skewed(u):
     return 3 * first - first.exp() - (u[..., 1] - first / 4).square() / 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_it_reaches_its_ess_on_a_known_density_and_changes_nothing_global(name, leaves_global_state_alone):
     chains = leaves_global_state_alone(lambda: run(name, Density(skewed, 2)))
@@ -51,6 +52,7 @@ def test_it_reaches_its_ess_on_a_known_density_and_changes_nothing_global(name, 
     assert stats.kstest((second - first / 4e-3) / 0.1, "norm").statistic < 0.112
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_it_weighs_two_modes_and_keeps_out_of_what_is_impossible(name):
     def log_density(u):
@@ -64,6 +66,7 @@ def test_it_weighs_two_modes_and_keeps_out_of_what_is_impossible(name):
     assert (draws > 0).double().mean() == pytest.approx(0.7, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_it_stops_at_its_cap_and_repeats_with_its_seed(name):
     first, again = (run(name, Density(skewed, 2), ess=10**5, most=20) for _ in range(2))
@@ -71,6 +74,7 @@ def test_it_stops_at_its_cap_and_repeats_with_its_seed(name):
     assert torch.equal(first.coordinates, again.coordinates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_its_local_move_alone_keeps_each_chains_own_density_and_leaves_the_start(name):
     centres, sds = torch.linspace(-1, 1, 500, dtype=torch.float64), torch.linspace(0.2, 0.4, 500).double()
@@ -94,6 +98,7 @@ def test_its_local_move_alone_keeps_each_chains_own_density_and_leaves_the_start
     torch.testing.assert_close(state.log_density, density(state.position))
 
 
+@pytest.mark.slow
 def test_a_kernel_whose_step_shrinks_without_end_is_stopped():
     walled = Density(lambda u: (-u.square() / 2).masked_fill(u.abs() > 0.3, -torch.inf)[..., 0], 1)
     with pytest.raises(dt.InputError, match="HMC took over 10,240 steps"):
@@ -130,6 +135,7 @@ def test_hmc_moves_the_calibration_and_the_design_by_pyros_integrator(monkeypatc
     assert "The design was sampled by HMC with jumps." in " ".join(str(design).split())
 
 
+@pytest.mark.slow
 def test_a_stock_kernel_moves_both_and_is_named_after_saving(tmp_path):
     class Counted(NUTS):
         calls = 0

@@ -28,6 +28,8 @@ from dcto_torch import examples
 from dcto_torch.gp.points import Points
 from tests.cases import small, two_outputs
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"ess": 50, "seed": 0}
 
 

@@ -98,6 +98,7 @@ def test_the_mixture_covariance_is_that_of_its_samples_across_points_and_outputs
     assert_close(correlation(pair.model.posterior(X).mixture_covariance_matrix), expected, atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 def test_pooling_keeps_the_quantiles_near_those_of_all_the_draws(isolator):
     points = pd.DataFrame({"mass": [0.8, 1.0, 1.1], "gain": [5.0, 60.0, 90.0]})
     table, level = isolator.predict(points), tensor(0.95)

@@ -56,6 +56,7 @@ def test_the_density_and_its_gradient_equal_the_dense_joint_gaussian(compiled):
     assert_density_is_dense(compiled, coordinates(compiled, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [vibration, four])
 def test_the_density_equals_the_dense_one_on_the_shared_data(shared_data, build):
     additive = compiled_of(build(shared_data).replace(discrepancy=dt.Discrepancy(relative=0, drift=0)))

@@ -212,6 +212,7 @@ def test_correlations_have_nearly_the_lkj_prior_and_are_those_of_the_groups_draw
     torch.testing.assert_close(covariance.diagonal(0, 1, 2), sds.square())
 
 
+@pytest.mark.slow
 def test_a_correlation_is_learned_from_many_groups_and_narrows_a_new_groups_difference(tmp_path):
     assert not any("correlation" in name for name in Dense(many_groups(19)[0]).shown)
     stated, seen = many_groups(40, controls={"t": (-1, 1)})

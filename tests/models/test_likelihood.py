@@ -70,6 +70,7 @@ def test_with_no_bias_the_posterior_and_the_evidence_are_those_of_quadrature(kin
     assert fit.log_evidence == pytest.approx(np.log(np.exp(logs).mean()), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_a_bias_the_constant_and_reality_are_those_of_quadrature(kind):
     """So long a lengthscale leaves the bias one offset, which a grid can integrate."""
@@ -97,6 +98,7 @@ def test_priors_on_both_sizes_give_the_posterior_of_quadrature():
         assert_moments(found.loc[name], values, logs, 0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("discrepancy", "row"), [(False, 4), (False, 19), (dt.Discrepancy(sd=0.1, lengthscale=0.5), 12)]
 )

@@ -121,6 +121,7 @@ def test_interpolation_from_inducing_points_agrees_with_the_exact_likelihood(mon
     assert_close(approximate(positions), exact(positions), rtol=0, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_dated_series_is_calibrated_predicted_and_designed_for():
     days = np.arange(150) / 10
     dates = pd.Series(pd.date_range("2020-01-01", periods=150), days)

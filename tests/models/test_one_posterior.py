@@ -174,6 +174,7 @@ def test_the_sampler_and_pyro_and_the_evidence_have_one_density(kind):
 
 
 # GPyTorch's own kernels compare their two sets of points by value, which no trace can hold.
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "a user's kernel"])
 def test_the_density_can_be_traced(kind):
     """A branch on a value would stop the trace, or be frozen into it and so be wrong at other points."""
@@ -181,6 +182,7 @@ def test_the_density_can_be_traced(kind):
     assert_traced(calibration_density(model).function, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["a function", "an emulator", "a series emulator"])
 def test_its_gradient_can_be_traced_with_it(kind):
     model = model_of(kind)

@@ -71,6 +71,7 @@ def test_predictive_draws_the_prior_or_follows_given_draws(conjugate, parallel):
     assert_close(means.reshape(5, 8), slopes[:, None] * torch.tensor(X))
 
 
+@pytest.mark.slow
 def test_svi_finds_the_posterior():
     rows = {"x": X, "y": Y}
     problem = dt.Problem(

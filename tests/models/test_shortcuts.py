@@ -83,6 +83,7 @@ def test_a_series_emulator_works_once_for_each_curve_to_the_same_end():
     assert_close(ours.expectation()(sites), theirs.expectation()(sites))
 
 
+@pytest.mark.slow
 def test_the_table_of_memories_gives_the_likelihood_and_its_gradient():
     compiled, plain = compiled_of(curves()), compiled_of(curves())
     vars(plain.observations)["_table"] = None

@@ -114,6 +114,7 @@ def test_its_means_variances_and_covariances_are_those_of_one_gaussian(name):
     assert torch.linalg.eigvalsh(covariance).min() > -1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_its_functions_have_its_moments_at_the_support_and_away_from_it(name, monkeypatch):
     # A posterior's small variance lies in rare high frequencies, which a few hundred features mostly miss.
@@ -173,6 +174,7 @@ def test_it_has_a_gradient_and_survives_pickling(name):
 TRACEABLE = ["our GP", "our kernel, their mean", "a series", "a focused one", "a focused series"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TRACEABLE, "a SingleTaskGP", "a deterministic model", "sparse"])
 def test_a_trace_at_one_point_holds_at_others(name, monkeypatch):
     monkeypatch.setattr("dcto_torch.models.emulator.runs.MOST_EXACT_RUNS", 10 if name == "sparse" else 100)

@@ -69,6 +69,7 @@ def test_a_coarse_gauge_keeps_the_error_of_its_rounding(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_table_pasted_twice_gives_the_noise_of_one():
     fit = dt.calibrate(line(pd.concat([ROWS, ROWS], ignore_index=True)), seed=0)
     assert 0.025 < fit.summary().loc["noise_sd[y]", "q50"] < 0.1

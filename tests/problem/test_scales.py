@@ -69,6 +69,7 @@ def test_a_log_transform_gives_the_posterior_by_hand_and_a_log_normal_mean(discr
     assert scores[0] == pytest.approx(scores[1] - 2 * logged["y"].mean(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_limit_under_a_transform_is_in_physical_units():
     problem = dt.Problem(
         design={"d": (1, 10)},

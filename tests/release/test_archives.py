@@ -57,6 +57,7 @@ def test_it_is_migrated_to_what_is_saved_today_and_gives_the_same_again(path, tm
     assert changes(path, opened(path.stem, tmp_path)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["modular", "design_with_limits", "pareto", "inversion"])
 def test_a_result_made_today_can_be_used_and_then_pickled(name):
     result = ARCHIVES[name][0]()
@@ -151,6 +152,7 @@ def test_a_loaded_result_draws_each_kind_of_plot(name, kinds):
         assert any(axes.has_data() for axes in loaded(name).plot(kind=kind).axes), kind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "word"), [("campaign", "softness"), ("inversion", "overflowed")])
 def test_a_loaded_result_writes_a_report_that_stands_alone(name, word, tmp_path):
     loaded(name).report(path=tmp_path / "report.html")

@@ -33,6 +33,7 @@ def test_the_same_call_makes_only_the_missing_runs(name, tmp_path):
     assert calls == []
 
 
+@pytest.mark.slow
 def test_an_expensive_simulator_keeps_its_finished_runs(tmp_path):
     calls = []
     fit = journals.expensive(cases.counted(cases.sag, calls), copied("expensive", tmp_path))

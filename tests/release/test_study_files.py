@@ -56,6 +56,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_a_study_with_no_goals_is_calibrated(folder, no_report):
     said = answer("run", "calibration.toml")
     assert said["kind"] == "calibration"
@@ -77,6 +78,7 @@ def test_a_study_of_series_is_calibrated(no_report):
     assert "noise_memory[y]" in summary
 
 
+@pytest.mark.slow
 def test_a_study_with_goals_gives_a_design_that_predict_can_use(folder, no_report):
     said = answer("run", "design.toml", "--out", "out")
     assert said["kind"] == "design"
@@ -137,6 +139,7 @@ def test_a_program_is_run_and_its_output_read(folder, form, no_report):
     assert runs.sag.tolist() == pytest.approx((runs.load * runs.softness).tolist())
 
 
+@pytest.mark.slow
 @needs_a_shell
 @pytest.mark.parametrize("resumed", [True, False])
 def test_an_inversion_matches_the_series(folder, resumed, request):

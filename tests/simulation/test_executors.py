@@ -92,6 +92,7 @@ def test_a_dask_cluster_gives_the_serial_table(client):
     assert_frame_equal(dt.simulate(model, VARIABLES, 8, client.get_executor(), timeout=60), serial)
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_when_a_dask_worker_is_killed(client, tmp_path):
     marker = tmp_path / "died"
 
@@ -106,6 +107,7 @@ def test_nothing_is_lost_when_a_dask_worker_is_killed(client, tmp_path):
     assert_frame_equal(runs, dt.simulate(model, VARIABLES, 9), check_exact=True)
 
 
+@pytest.mark.slow
 def test_submitit_gives_the_serial_table(tmp_path):
     executor = pytest.importorskip("submitit").LocalExecutor(tmp_path)
     executor.update_parameters(timeout_min=5)
@@ -128,6 +130,7 @@ def test_a_program_runs_on_dask(client):
     )
 
 
+@pytest.mark.slow
 @forks
 def test_a_preempted_submitit_job_is_made_again(tmp_path):
     executor, marker = pytest.importorskip("submitit").LocalExecutor(tmp_path), tmp_path / "preempted"
@@ -181,6 +184,7 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
 """
 
 
+@pytest.mark.slow
 @forks
 @pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc, to build a simulator that uses OpenMP")
 def test_a_fork_after_several_threads_were_used_does_not_hang(tmp_path):
@@ -194,6 +198,7 @@ def test_a_fork_after_several_threads_were_used_does_not_hang(tmp_path):
     assert [float(each) >= 1 for each in done.stdout.split()] == [True] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="signals one thread")
 def test_a_signal_that_a_worker_thread_takes_still_ends_the_wait():
     ended, was_ended = threading.Event(), []

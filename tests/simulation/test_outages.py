@@ -40,6 +40,7 @@ def licensed(tmp_path, lasts):
     return solver, calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("verb", "lasts", "workers"), [
     (calibrated, 3, 0), (calibrated, 8, 0), (calibrated, 0, 0), (calibrated, 8, 1),
     (inverted, 3, 0), (inverted, 0, 1),
@@ -59,6 +60,7 @@ def test_an_outage_stops_the_study_and_its_runs_are_made_at_the_next_call(tmp_pa
     assert failed <= set(runs.k) and sorted(good + calls[before:]) == sorted(runs.k)
 
 
+@pytest.mark.slow
 def test_a_region_that_fails_is_no_outage_and_the_look_is_paid_from_the_budget(tmp_path):
     calls, journal = [], tmp_path / "runs.jsonl"
 

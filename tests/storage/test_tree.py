@@ -24,6 +24,7 @@ def there_and_back(value):
     return from_json(json.loads(text), arrays.__getitem__)
 
 
+@pytest.mark.slow
 @given(TREES)
 def test_any_tree_comes_back_the_same(tree):
     assert repr(there_and_back(tree)) == repr(tree)

@@ -52,6 +52,7 @@ def lowest(fit):
     return dt.dcto(fit, {"y": dt.Minimize()}, seed=0)
 
 
+@pytest.mark.slow
 def test_a_clean_problem_has_its_optimum_covered_and_no_findings(lowest):
     low, high = lowest.optimum.t.quantile([0.02, 0.98])
     assert low < 0.6 < high
@@ -85,6 +86,7 @@ def test_one_seed_gives_one_design_and_changes_nothing_global(fit, lowest, leave
     assert not dt.dcto(fit, {"y": dt.Minimize()}, seed=1).draws.equals(lowest.draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "factors",
     [
@@ -117,11 +119,13 @@ def isolator_design():
     return dt.dcto(vibration(), {"damping": dt.Target(0.3)}, seed=0)
 
 
+@pytest.mark.slow
 def test_the_optimum_narrows_as_measurements_grow(lowest):
     few, many = (dt.dcto(bowl(count), {"y": dt.Minimize()}, ess=100, seed=0) for count in (3, 48))
     assert few.optimum.t.std() > 1.3 * lowest.optimum.t.std() > 1.3**2 * many.optimum.t.std()
 
 
+@pytest.mark.slow
 def test_two_step_is_narrower():
     fit, gap = dt.calibrate(bowl(3, noise_sd=0.05), seed=0), dt.Gap(variance=0.001)
     full, plugged = (
@@ -132,6 +136,7 @@ def test_two_step_is_narrower():
     assert "too narrow" in " ".join(str(plugged).split())
 
 
+@pytest.mark.slow
 def test_the_rig_asks_for_less_gain_than_its_simulator(shared_data):
     problem = dt.Problem(
         controls=["mass"],
@@ -250,6 +255,7 @@ def test_a_goal_checks_its_numbers(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_result_can_come_back_from_another_process():
     best = dt.dcto(small(), {"y": dt.Minimize()}, ess=50, seed=0)
     points, bounds = best.calibration.problem.measurements, best.calibration.bounds
@@ -280,6 +286,7 @@ def test_a_sweep_of_a_design_variable_is_shown_the_way():
         dt.pareto(small(), {"y": dt.Minimize()}, {"d": [0.5]})
 
 
+@pytest.mark.slow
 def test_costly_draws_wait_until_asked_for_and_are_the_same_whenever_that_is(tmp_path):
     fit = dt.calibrate(small(runs=60, discrepancy=False), ess=50, seed=0)
     goals = {"y": dt.Minimize()}

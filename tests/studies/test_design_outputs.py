@@ -11,6 +11,8 @@ from torch.distributions import Exponential, Gamma, Normal
 import dcto_torch as dt
 from dcto_torch.problem.problem import specification_of
 
+pytestmark = pytest.mark.slow
+
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 
 

@@ -18,6 +18,8 @@ from dcto_torch.active.focus.spending import WaveSummary, are_settled
 from dcto_torch.studies.calibration.result import record_of
 from tests.cases import ADDITIVE, codes
 
+pytestmark = pytest.mark.slow
+
 X = np.linspace(0.1, 1, 6)
 TIMES = np.linspace(0, 2, 9)
 

@@ -9,6 +9,8 @@ from scipy import stats
 
 import dcto_torch as dt
 
+pytestmark = pytest.mark.slow
+
 GAINS = {"water": 1.0, "ethanol": 2.0, "hexane": 0.5}
 DESIGN = {"solvent": dt.Choice(list(GAINS)), "dose": dt.Log(0.01, 100)}
 GOALS = {"y": dt.Maximize()}

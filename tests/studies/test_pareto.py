@@ -50,6 +50,7 @@ def bands(fit):
     return dt.pareto(fit, LESS_ERROR, {"cost": LEVELS}, seed=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.floats(0.1, 1.9), min_size=1, max_size=4))
 def test_each_level_gets_the_best_design_that_holds_it(levels):
@@ -122,6 +123,7 @@ def test_limits_outrank_levels():
     assert hopeless.plot().axes
 
 
+@pytest.mark.slow
 def test_workers_give_the_answer_of_one_batch(fit, bands):
     pickling = Pickling()
     with ThreadPoolExecutor(2) as threads:

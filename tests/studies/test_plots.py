@@ -38,6 +38,7 @@ def test_the_band_agrees_with_the_interval_that_the_design_states(vibration):
     assert [heights.min(), heights.max()] == pytest.approx([lower, upper], abs=0.15 * (upper - lower))
 
 
+@pytest.mark.slow
 def test_a_limit_is_drawn_at_the_worst_control_setting(odd_names):
     figure = odd_names.plot()
     problem, axes = odd_names.calibration.problem, figure.axes[2]
@@ -109,6 +110,7 @@ def test_a_plot_with_nothing_to_show_says_why():
         fit.plot("sensitivty")
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_a_result_and_its_figure_without_pyplot():
     pytest.importorskip("IPython")
     program = (

@@ -37,6 +37,7 @@ def reported(tmp_path):
     return page
 
 
+@pytest.mark.slow
 def test_a_report_leads_with_the_answer_and_holds_all_the_evidence(
     vibration, tmp_path, leaves_global_state_alone
 ):
@@ -62,6 +63,7 @@ def test_a_report_leads_with_the_answer_and_holds_all_the_evidence(
     assert page.links and all(link.startswith(("#", "data:")) for link in page.links)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_names_stay_text_in_the_report_and_in_a_notebook(odd_names, reported):
     page, problem = reported(odd_names), odd_names.calibration.problem
@@ -99,6 +101,7 @@ def test_a_campaign_reports_what_is_pending_and_what_failed(reported):
     assert {"0.123", f"{asked['d'][0]:.4g}", "was told with no output"} <= set(page.texts["td"])
 
 
+@pytest.mark.slow
 def test_an_inversion_reports_its_best_inputs_and_its_failures(reported):
     steps = np.arange(20)
     result = dt.invert(

@@ -13,6 +13,8 @@ from torch.distributions import HalfNormal, Normal
 import dcto_torch as dt
 from tests.cases import codes
 
+pytestmark = pytest.mark.slow
+
 SIZES, NOISE = (1, 2, 4, 6, 3, 5), 0.5
 QUICK = {"seed": 0, "ess": 50, "max_draws": 24}
 
@@ -242,7 +244,6 @@ def test_the_evidence_is_that_of_quadrature_over_the_spread(fit):
     assert pickle.loads(pickle.dumps(fit)).summary().equals(fit.summary())
 
 
-@pytest.mark.slow
 def test_smc_weighs_two_modes_of_a_shared_constant_and_gives_their_evidence():
     # The sign of the slope is not known, and its prior favours one. Given the slope, all is Gaussian.
     rows = lots().measurements.assign(y=lambda rows: rows["y"] + 3 * rows["x"])
@@ -314,7 +315,6 @@ def test_a_row_is_predicted_for_a_measured_lot_a_new_lot_of_a_plant_or_a_new_pla
     assert [len(loaded.plot("fit", by=by).axes) for by in (None, "plant")] == [8, 4]
 
 
-@pytest.mark.slow
 def test_a_share_counts_every_level_and_a_lot_left_out_is_one_of_its_plant(nested, tmp_path):
     fit, rows = nested
     design = dt.dcto(fit, {"x": dt.Minimize(), "y": dt.Above(0, 0.5, share=0.9)}, seed=0, ess=50)

@@ -96,6 +96,7 @@ def test_an_ample_budget_leaves_no_finding(slow):
     assert design.verdict() == [] and design.draws["x"].median() == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_design_shares_its_budget_with_the_calibration(slow, tmp_path):
     design = dt.dcto(slow.problem(), GOAL, ess=10**5, max_seconds=200, seed=0)
     assert slow.now < 300 and "Raise max_seconds" in message(design)
@@ -118,6 +119,7 @@ def test_the_emulators_fit_is_under_the_budget_too(monkeypatch):
     assert "Raise max_seconds" in " ".join(f.message for f in dt.calibrate(problem, max_seconds=1).verdict())
 
 
+@pytest.mark.slow
 def test_ctrl_c_hands_back_the_draws_so_far(slow):
     problem, slow.ctrl_c = slow.problem(), [500]
     with pytest.warns(UserWarning, match="interrupted"):

@@ -28,6 +28,8 @@ from dcto_torch.problem.problem import specification_of
 from tests.cases import ADDITIVE, codes, compiled_of, coordinates, small, vibration
 from tests.kernels import Disguised, Unbatched, single_task_gp
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"ess": 20, "seed": 0}
 RANGES = {"controls": {"x": (0, 1)}, "design": {"d": (0, 1)}, "calibration": {"k": (0, 1)}}
 POINTS = {"x": [0.1, 0.9], "d": [0.8, 0.3]}

@@ -30,6 +30,7 @@ def thinnest(problem, limit):
     return dt.dcto(problem, {"d": dt.Minimize(), "y": limit}, **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "share", "margin"),
     [
@@ -56,6 +57,7 @@ def test_the_margin_is_the_quantile_of_what_varies(changes, share, margin):
     assert codes(design) == []
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_average_says_how_many_parts_break_it_and_why():
     (finding,) = thinnest(wall(), dt.Above(4)).verdict()
     assert finding.code == "scatter-breaks-limit"
@@ -68,6 +70,7 @@ def test_a_limit_on_the_average_says_how_many_parts_break_it_and_why():
     assert codes(thinnest(wall(), dt.Above(0))) == []
 
 
+@pytest.mark.slow
 def test_doubt_and_scatter_add_up_as_the_conjugate_posterior_says(tmp_path):
     y = np.random.default_rng(0).normal(5.4, 0.3, 4)
     problem = wall(measurements={"d": [2.5] * 4, "y": y}, discrepancy=dt.Discrepancy(sd=0.5, lengthscale=1e3))
@@ -109,6 +112,7 @@ def tin(**changes):
     return dt.Problem(**arguments | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "area",
     [
@@ -141,6 +145,7 @@ def test_a_formula_is_swept_and_saved_and_a_function_is_asked_for_again(tmp_path
     dt.load(path, lambda r, h: np.pi * r**2 * h, derived={"area": area}).report(tmp_path / "tin.html")
 
 
+@pytest.mark.slow
 def test_a_peak_and_a_trough_are_limited_each_at_its_own_time(tmp_path):
     def level(t, dose, rate):
         return dose * np.exp(-rate * t)
@@ -204,6 +209,7 @@ def test_a_formula_is_arithmetic(a, b):
     assert float(value) == pytest.approx(-(a**2) / 2 + max(b, 1) * 2**0.5 - np.log(a * np.pi))
 
 
+@pytest.mark.slow
 def test_a_known_sd_goes_with_a_noise_that_has_none_and_alike_parts_print_no_share():
     design = thinnest(wall(noise=dt.Noise(gauge=True), scatter=None), dt.Above(5))
     assert design.recommended["d"] == pytest.approx(2.5, abs=0.01) and "share_lower" not in repr(design)
@@ -211,6 +217,7 @@ def test_a_known_sd_goes_with_a_noise_that_has_none_and_alike_parts_print_no_sha
     assert "share_lower" in repr(thinnest(wall(), dt.Above(5)))
 
 
+@pytest.mark.slow
 def test_the_design_nearest_to_an_impossible_share_is_found_by_the_exact_margin():
     random, flask = np.random.default_rng(0), np.repeat(range(4), 3)
     food = np.tile([2.0, 4.0, 6.0], 4)

@@ -32,6 +32,7 @@ def fit(request, tmp_path_factory):
     return dt.load(path, simulator=sag)
 
 
+@pytest.mark.slow
 def test_a_group_is_found_under_any_spelling(fit):
     means = fit.predict({"load": 2, "lot": ["A", "a", "B.", "c"]})["sag_mean"]
     assert means.tolist() == pytest.approx([2.1, 2.1, 4, 6], abs=0.3)
@@ -47,6 +48,7 @@ def test_another_unit_is_refused(fit):
         fit.score({"load": [1], "sag [in]": [1]})
 
 
+@pytest.mark.slow
 def test_groups_that_were_saved_apart_stay_apart(tmp_path):
     apart = replace(read_table(ROWS | {"lot": list("AAaa--")}, "measurements"), is_clean=True)
     (fit := fitted(apart)).save(tmp_path / "fit.dcto")

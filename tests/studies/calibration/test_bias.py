@@ -93,6 +93,7 @@ def test_a_bad_term_is_refused_by_name(given):
         dt.calibrate(line(X / 2, discrepancy=dt.Discrepancy(drift=given)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"orthogonal": True}, {"mean": "linear"}, {"kernel": RBFKernel(), "relative": 0.2, "drift": 0.1}],
@@ -116,6 +117,7 @@ def test_the_terms_reach_the_gpytorch_model_the_paths_and_the_archive(options, t
     )
 
 
+@pytest.mark.slow
 def test_what_was_learned_is_said_in_words():
     demo = dt.calibrate(examples.vibration(), seed=0)
     assert re.search(r"reality's damping is about 1\.[45] times the simulator's", said(demo))
@@ -125,6 +127,7 @@ def test_what_was_learned_is_said_in_words():
     assert "reality's" not in said(dt.calibrate(line(0.6 * X), seed=0))
 
 
+@pytest.mark.slow
 def test_constants_that_are_unfit_alone_are_pointed_to_orthogonal():
     problem = line(0.4 * X + 1.2)
     (finding,) = [f for f in dt.calibrate(problem, seed=0).verdict() if "orthogonal=True" in f.message]

@@ -50,6 +50,7 @@ def test_the_vibration_fit_converges_and_holds_the_published_modulus(rig):
     assert (summary["ess"] >= 400).all() and (summary["r_hat"] < 1.01).all()
 
 
+@pytest.mark.slow
 def test_a_gain_that_was_left_out_is_predicted(shared_data):
     table = pd.read_csv(shared_data / "vibration_measurements.csv")
     kept, left = table[table["gain"] != 41], table[table["gain"] == 41]
@@ -69,6 +70,7 @@ def test_the_vibration_verdict_and_the_outlying_run(rig, shared_data):
     assert list(rig.cross_validate().outliers["row"]) == [worst + 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("terms", "width"), [(0, 0.5), (None, 0.75)])
 def test_four_parameters_are_recovered_though_a_scaled_bias_can_stand_in_for_one(shared_data, terms, width):
     bias = dt.Discrepancy(relative=terms, drift=terms)
@@ -118,6 +120,7 @@ def test_torch_and_numpy_twins_both_give_the_posterior_under_a_prior_with_no_qua
         assert_matches(dt.calibrate(problem, ess=1000, seed=0), *exact)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_identical_draws_and_a_drawn_seed_is_kept(leaves_global_state_alone):
     problem = examples.vibration()
     first = dt.calibrate(problem)
@@ -131,6 +134,7 @@ def plain():
     return dt.calibrate(examples.vibration(), seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-6, 1e10])
 @pytest.mark.parametrize("column", ["mass", "gain", "modulus", "damping"])
 def test_the_units_of_a_column_do_not_matter(plain, column, factor):
@@ -188,6 +192,7 @@ def test_predicting_outside_the_runs_is_flagged_and_an_empty_cell_refused(plain)
         plain.predict({"mass": [1.0, 1.0], "gain": [50, None]})
 
 
+@pytest.mark.slow
 def test_outputs_share_the_parameters_and_may_have_gaps():
     problem = small(runs=40, rows=40, discrepancy=dt.Discrepancy(mean=0.1, sd=0.01))
     summary, table = dt.calibrate(problem, seed=0).summary(), problem.measurements

@@ -76,6 +76,7 @@ def test_a_corner_that_spread_runs_leave_empty_is_an_extrapolation():
     assert "taken together" in predicted(fit, a=0.85, b=0.85)[1] and predicted(fit, a=0.3, b=0.5)[1] == ""
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.integers(2, 6), st.integers(6, 15))
 def test_runs_that_fill_the_space_cover_all_of_it(seed, size, for_each):
     runs, points = (
@@ -139,6 +140,7 @@ def test_each_output_is_emulated_as_from_its_own_runs_alone(tmp_path):
     np.testing.assert_allclose(seen.detach(), both.predict(points)[["y_mean", "z_mean"]], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["modular", "full", "map"])
 def test_runs_that_lack_one_output_still_teach_the_other(method):
     runs, x = pd.DataFrame(space_filling(40, 2, seed=2), columns=["x", "k"]), np.array([0.1, 0.4, 0.7])
@@ -159,6 +161,7 @@ def test_runs_that_lack_one_output_still_teach_the_other(method):
     assert len(fit.next_runs(3)) == 3
 
 
+@pytest.mark.slow
 def test_a_series_that_lacks_one_output_still_teaches_the_other(tmp_path):
     def curves(time, k):
         return {"y": np.exp(-k * time), "z": k * time**2}

@@ -28,6 +28,7 @@ def exact():
     return found(simulator=decay)
 
 
+@pytest.mark.slow
 def test_hares_and_lynxes_have_the_published_posterior(shared_data):
     fit = dt.calibrate(lynx.problem(lynx.SOLVERS["vectorised"]), seed=0)
     ours, theirs = fit.summary().loc[lynx.REFERENCE.index], lynx.REFERENCE
@@ -38,6 +39,7 @@ def test_hares_and_lynxes_have_the_published_posterior(shared_data):
     assert 0 < hares.get_ylim()[0] < hares.get_ylim()[1] < 150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_curve_gets_sorted_times_and_gives_the_posterior_of_the_formula(exact, vectorized):
     def curve(t, a, b):
@@ -51,6 +53,7 @@ def test_a_curve_gets_sorted_times_and_gives_the_posterior_of_the_formula(exact,
     assert np.allclose(ours["sd"], exact["sd"], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["own steps", "one extra time", "some stop early"])
 def test_ragged_runs_give_the_answer_of_the_formula(exact, kind):
     random, even, runs = np.random.default_rng(1), np.linspace(0, 3, 61), []

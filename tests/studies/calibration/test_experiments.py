@@ -78,6 +78,7 @@ def test_a_table_split_in_two_has_the_conjugate_posterior_and_evidence_of_the_wh
     assert halves["odd"].log_evidence == halves.log_evidence
 
 
+@pytest.mark.slow
 def test_the_map_estimate_of_a_split_table_is_that_of_the_whole():
     options = {"method": "map", "uncertainty": "jackknife", "seed": 0}
     whole, split = (
@@ -89,6 +90,7 @@ def test_the_map_estimate_of_a_split_table_is_that_of_the_whole():
         assert fit.summary()["sd"].tolist() == pytest.approx(whole.summary()["sd"].tolist(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_constants_keep_their_names_and_the_rest_take_their_experiments(mixed):
     assert list(mixed) == ["curves", "impact", "part"] and isinstance(mixed, dt.Calibration)
     rows = ["discrepancy_lengthscale[y, x]", "noise_sd[y]"]
@@ -171,6 +173,7 @@ def test_a_refit_without_some_rows_keeps_the_other_experiments():
     assert fit["few"].cross_validate(by="day").measurements["sd"].max() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_sd", [0.1, None])
 def test_a_conflict_names_the_constant_and_the_problems(noise_sd):
     other = rig(y=Y[::-1] - 1.5 * X[::-1] + 2.3 * X, noise_sd=noise_sd)

@@ -30,6 +30,7 @@ def ball(shared_data):
     )
 
 
+@pytest.mark.slow
 def test_the_ball_without_a_discrepancy_gives_least_squares_and_scores_worse(ball):
     plain, biased = (
         dt.calibrate(ball.replace(discrepancy=on), "map", resamples=5, seed=0) for on in (False, True)
@@ -40,6 +41,7 @@ def test_the_ball_without_a_discrepancy_gives_least_squares_and_scores_worse(bal
     assert ranking.loc["with", "log_score"] >= 4.19
 
 
+@pytest.mark.slow
 def test_the_orthogonal_fit_of_the_ball_holds_least_squares_more_tightly(ball):
     (best,), _ = optimize.curve_fit(fall_time, ball.measurements["height"], ball.measurements["time"], [9.0])
     ordinary, orthogonal = (
@@ -75,6 +77,7 @@ def test_map_finds_the_mode_in_physical_units():
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_and_the_jackknife_give_their_textbook_errors():
     bootstrap = dt.calibrate(line(), "map", resamples=150, seed=0).summary().loc["t"]
     assert bootstrap["mean"] == pytest.approx(X @ Y / (X @ X), abs=1e-3)
@@ -84,6 +87,7 @@ def test_the_bootstrap_and_the_jackknife_give_their_textbook_errors():
     assert jackknife["sd"] == pytest.approx((24 * slopes.var()) ** 0.5, rel=0.06)
 
 
+@pytest.mark.slow
 def test_refits_on_a_process_pool_equal_serial_ones():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pooled = dt.calibrate(examples.vibration(), "map", resamples=12, executor=pool, seed=0)
@@ -109,6 +113,7 @@ def test_fits_of_different_measurements_are_not_compared():
         dt.compare(fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "emulator", [None, dt.Emulator.published()], ids=["default priors", "published priors"]
 )
@@ -133,6 +138,7 @@ def test_a_varying_parameter_recovers_its_step():
     assert (knots["r_hat"] < 1.01).all()
 
 
+@pytest.mark.slow
 def test_eight_runs_and_tiny_noise_still_cover():
     def simulator(x, t):
         return np.sin(3 * t * x) + t * x

@@ -34,6 +34,7 @@ def well(**changes):
     return dt.Problem(controls=["x"], **arguments | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "options"),
     [
@@ -93,6 +94,7 @@ def wave(prior, true, turn=2 * np.pi, **changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "true", "turn"),
     [

@@ -78,6 +78,7 @@ def test_a_code_in_a_measured_series_is_named(rows, code):
     assert f" {', '.join(map(str, rows))} disagree" in message and f"y is {code:.7g} there" in message
 
 
+@pytest.mark.slow
 def test_a_code_in_a_simulated_series_is_named_and_a_true_peak_is_not():
     runs = pd.DataFrame({"rate": np.linspace(2, 3, 12)}).merge(pd.DataFrame({"time": TIMES}), how="cross")
     runs = runs.assign(y=decay(**runs))
@@ -98,6 +99,7 @@ def share_called_totals(draw, simulated=None):
     return sum(log_odds_of_a_total(TIMES, each, simulated) > np.log(30) for each in rising) / len(curves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "least"),
     [
@@ -111,6 +113,7 @@ def test_running_totals_are_noticed(draw, least):
     assert share_called_totals(draw) >= least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw",
     [
@@ -130,6 +133,7 @@ def test_a_rising_curve_is_not_taken_for_a_running_total(draw):
     assert share_called_totals(draw) <= 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [-1, -0.4, 0.7])
 def test_a_turn_that_the_simulator_has_too_early_or_late_is_no_running_total(lag):
     def kink(times):
@@ -138,6 +142,7 @@ def test_a_turn_that_the_simulator_has_too_early_or_late_is_no_running_total(lag
     assert share_called_totals(lambda random: random.normal(kink(TIMES), 0.7), kink(TIMES + lag)) <= 0.02
 
 
+@pytest.mark.slow
 def test_a_running_total_is_a_finding_of_the_fit():
     """One draw may look just like counts with errors of their own, so the fit is asked of several."""
 

@@ -19,6 +19,7 @@ def normal(seed, *shape):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of", ["reality", "measurement"])
 def test_a_long_table_is_within_a_fiftieth_of_an_sd_of_short_ones(of):
     fit, random = dt.calibrate(vibration(), ess=200, seed=0), np.random.default_rng(0)

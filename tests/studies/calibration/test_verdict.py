@@ -30,6 +30,7 @@ def message(fit, code):
     return next(finding.message for finding in fit.verdict() if finding.code == code)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [{}, runs_of(wave, 30)], ids=["function", "runs"])
 def test_a_clean_problem_has_no_findings(source):
     fit = fitted(**source)
@@ -44,6 +45,7 @@ def test_an_ignored_parameter_is_not_identified():
     assert "[not-identified]" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrepancy", [True, False])
 def test_parameters_that_enter_as_a_product_are_confounded(discrepancy):
     ranges = {"a": (0.4, 1.5), "b": (0.4, 1.5)}
@@ -81,6 +83,7 @@ def test_a_run_cut_short_is_not_converged():
     assert "not-converged" in codes(fitted(options={"max_draws": 10}))
 
 
+@pytest.mark.slow
 def test_a_large_bias_is_found_with_the_discrepancy_on_or_off():
     y = wave(X, 0.6) + np.cos(6 * X)
     assert "off in y" in message(fitted(y=y), "large-discrepancy")
@@ -108,6 +111,7 @@ def test_measurements_beyond_the_runs_are_extrapolation():
     assert "x (reaching 1," in message(fitted(**runs_of(wave, 30, reach=0.6)), "extrapolation")
 
 
+@pytest.mark.slow
 def test_an_output_that_was_never_measured_is_said_to_be():
     fit = dt.calibrate(
         dt.Problem(
@@ -123,6 +127,7 @@ def test_an_output_that_was_never_measured_is_said_to_be():
     assert fit.predict({"x": [0.5]})["cost_sd"][0] < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("second", "torn"), [(0.5, False), (0.7, True)])
 def test_outputs_that_disagree_under_an_orthogonal_discrepancy_are_a_finding(second, torn):
     x, errors = np.linspace(0, 1, 12), np.random.default_rng(0).normal(0, 0.01, (2, 12))
@@ -138,6 +143,7 @@ def test_outputs_that_disagree_under_an_orthogonal_discrepancy_are_a_finding(sec
     assert any("Turn orthogonal off" in finding.message for finding in verdict) == torn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_precise_measurements_of_a_product_leave_the_whole_ridge_in_the_interval(seed):
     """Given a b = 1.2 and uniform priors, log a is uniform from log 0.4 to log 3."""
@@ -155,6 +161,7 @@ def test_precise_measurements_of_a_product_leave_the_whole_ridge_in_the_interval
     assert [(shares < 0.05).mean(), (shares > 0.95).mean()] == pytest.approx([0.05, 0.05], abs=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_sd", [None, 0.02])
 @pytest.mark.parametrize("slip", [0.5, 10])
 def test_a_mistyped_measurement_is_named(slip, noise_sd):
@@ -166,6 +173,7 @@ def test_a_noise_that_is_too_small_for_every_row_blames_no_one_row():
     assert "outlying-measurement" not in codes(fitted(noise_sd=0.002, discrepancy=False))
 
 
+@pytest.mark.slow
 def test_an_output_that_spans_orders_of_magnitude_is_sent_to_its_logarithm():
     def logarithm(x, t):
         return 8 * x + t
@@ -193,6 +201,7 @@ def test_a_control_measured_in_other_units_than_its_range_is_named():
     assert "Check the units" in message(dt.calibrate(problem, ess=50, seed=0), "extrapolation")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "differ"), [(0.01, True), (1000, True), (3, False)])
 def test_measurements_in_other_units_than_the_runs_are_an_error(factor, differ):
     runs = runs_of(lambda x, t: 5 + wave(x, t), 30)

@@ -44,6 +44,7 @@ WIDE = saturating, np.linspace(80, 760, 14), (240, 5e-4), 0.1, [(0, 1e4), (0, 0.
 WILD = steep, np.linspace(50, 125, 16), (0.006, 6000, 340), 2.5, [(0.003, 0.012), (3e3, 12e3), (170, 680)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "sampler"), [(WIDE, "auto"), (WIDE, "smc"), (WILD, "auto")])
 def test_the_posterior_is_that_of_least_squares(case, sampler):
     problem, best, sds, residual = regression(*case)
@@ -55,6 +56,7 @@ def test_the_posterior_is_that_of_least_squares(case, sampler):
     assert "not-converged" not in codes(fit) and sampler in ("auto", fit.sampler)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_a_map_estimate_keeps_its_width_in_wide_ranges():
     problem, _, sds, residual = regression(*WIDE)
     draws = dt.calibrate(problem, "map", seed=0).draws
@@ -63,6 +65,7 @@ def test_the_bootstrap_of_a_map_estimate_keeps_its_width_in_wide_ranges():
     assert draws.std().to_numpy()[:-1] == pytest.approx(sds, rel=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_peak_lost_in_a_huge_range_is_found_or_doubted(seed):
     def peak(x, b1, b2):

@@ -51,6 +51,7 @@ def test_a_batch_with_no_measurements_has_distinct_listed_designs():
     assert sorted(few.ask(3)["t"]) == [0.1, 0.4, 0.8]
 
 
+@pytest.mark.slow
 def test_the_knowledge_gradient_runs_within_the_constraints():
     rule = partial(acquisition.qKnowledgeGradient, num_fantasies=4)
     assert 0.5 <= campaign(rule, constraints=[dt.Linear({"t": 1}, low=0.5)]).ask()["t"][0] <= 1

@@ -40,6 +40,7 @@ def stock(values=(0.2, 0.5, 0.7), **changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["posterior", "optimum"])
 def test_from_no_measurements_it_gathers_at_the_optimum_and_spreads_the_controls(rule):
     finished = campaign(rule=rule).run(rig, 10)
@@ -52,6 +53,7 @@ def test_from_no_measurements_it_gathers_at_the_optimum_and_spreads_the_controls
     assert "discrepancy_sd[y]" in result.calibration.draws
 
 
+@pytest.mark.slow
 def test_the_asked_designs_follow_the_posterior_of_a_cold_dcto():
     rows = pd.DataFrame({"x": [0.1, 0.5, 0.9, 0.3], "t": [0.1, 0.9, 0.4, 0.6]})
     goals, warm = {"y": dt.Target(0.25)}, campaign({"y": dt.Target(0.25)})
@@ -63,6 +65,7 @@ def test_the_asked_designs_follow_the_posterior_of_a_cold_dcto():
     assert ks_2samp(asked, np.linspace(0, 1, 500)).pvalue < 1e-3
 
 
+@pytest.mark.slow
 def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypatch):
     calls, simulator_model_for = [], module.simulator_model_for
     monkeypatch.setattr(
@@ -82,6 +85,7 @@ def test_the_emulator_is_fitted_once_and_the_bias_of_the_rig_is_learned(monkeypa
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_the_state_alone_decides_the_next_experiments(leaves_global_state_alone, tmp_path):
     first = leaves_global_state_alone(lambda: campaign().run(rig, 2))
     first.ask()
@@ -169,6 +173,7 @@ def test_a_misspelt_output_is_not_taken_for_one_that_was_not_measured():
     assert running.measurements["cost"].isna().all() and len(running.ask()) == 1
 
 
+@pytest.mark.slow
 def test_an_experiment_that_raises_is_recorded_and_reported():
     def fragile(x, t):
         if x > 0.7:
@@ -241,6 +246,7 @@ def test_noise_may_come_in_a_column_or_as_a_matrix_for_the_first_measurements():
     np.testing.assert_allclose(specification_of(correlated.problem).noise[0].covariance, by_rising_x)
 
 
+@pytest.mark.slow
 def test_one_experiment_gives_a_whole_series():
     times = np.linspace(0, 1, 5)
     running = campaign(series="x").run(lambda t: pd.Series(rig(times, t), times), 2)

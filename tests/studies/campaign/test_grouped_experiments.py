@@ -55,6 +55,7 @@ def test_groups_that_differ_get_the_usual_bias():
     assert specification_of(campaign(discrepancy=None).problem).has_group_bias
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sd", "changes"),
     [

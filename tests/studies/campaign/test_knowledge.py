@@ -80,11 +80,13 @@ def test_run_stops_when_little_is_left_to_gain_and_the_report_shows_it(tmp_path)
     pd.testing.assert_frame_equal(again.ask(), campaign.ask(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_it_finds_the_optimum_that_a_mirrored_simulator_hides():
     result = bowl(simulator=lambda d, k: -((d - k) ** 2)).run(lambda d: (d - 0.4) ** 2, 10).result()
     assert result.recommended["d"] == pytest.approx(0.4, abs=0.03) and "simulator-misleads" in codes(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_related", [True, False])
 def test_the_first_experiments_cover_the_inside_only_if_the_simulator_is_no_guide(is_related):
     def simulator(u, v, k):
@@ -110,6 +112,7 @@ def test_the_first_experiments_cover_the_inside_only_if_the_simulator_is_no_guid
     assert (u, v) == pytest.approx((0.94, 0) if is_related else (0.5, 0.55), abs=0.25)
 
 
+@pytest.mark.slow
 def test_with_a_limit_it_measures_at_the_edge_and_the_design_keeps_it():
     def rig(d):
         return 1 - d + 0.08 * np.sin(7 * d)
@@ -165,6 +168,7 @@ def test_an_optimum_on_a_bound_is_not_measured_twice(rule):
     assert bowl(rule=rule, simulator=lambda d, k: k * d).run(lambda d: d / 2, 5).measurements["d"].is_unique
 
 
+@pytest.mark.slow
 def test_a_list_is_repeated_only_once_it_is_used_up_and_never_without_noise():
     listed = {"design": {"d": dt.Choice([0.2, 0.5, 0.7])}}
     made = bowl(**listed).run(lambda d: (d - 0.6) ** 2, 4).measurements["d"]

@@ -32,6 +32,7 @@ def test_the_default_matches_the_test_problems(example, initial, budget, goal, s
     assert all('"x1", "x2", "x3" and "x5" trade off' in finding.message for finding in findings)
 
 
+@pytest.mark.slow
 def test_the_default_calibrates_the_real_catchment(shared_data):
     days = pd.read_csv(shared_data / "hymod_catchment.csv", index_col="date", parse_dates=True)
     model = examples.hymod(days.rainfall, days.evaporation)

@@ -13,6 +13,7 @@ def journal(tmp_path):
     return tmp_path / "runs.jsonl"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "batch"), [("auto", 1), ("auto", 3), ("msce", 2), ("history-matching", 3)]
 )

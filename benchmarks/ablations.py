@@ -2,7 +2,8 @@
 
 "map" is SMC's triangular map. "restarts" are those of BFGS from the true curvature, where searches seem to
 have found several modes. "MAP restarts" are the same for a MAP estimate, which is right if it is within a
-tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05.
+tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05. "jumps" are those of
+the hyperparameters of groups, where a fit is right if it converges.
 """
 
 import warnings
@@ -15,14 +16,17 @@ import numpy as np
 import dcto_torch as dt
 from benchmarks import mixtures, nist
 from benchmarks.repeats import parser, run_all, timed
+from benchmarks.specimen_cases import theophylline
 from dcto_torch.inference.adaptation.triangular_map import TriangularMap
 from dcto_torch.inference.density import Pace
+from dcto_torch.inference.groups.kernel import MultilevelKernel
 
 SWITCHES = {
     "nothing": nullcontext,
     "map": lambda: mock.patch.object(TriangularMap, "fitted", lambda _: TriangularMap()),
     "restarts": lambda: mock.patch("dcto_torch.inference.search.laplace._MOST_RESTARTS", 0),
     "MAP restarts": lambda: mock.patch("dcto_torch.models.point_estimate._MOST_RESTARTS", 0),
+    "jumps": lambda: mock.patch.object(MultilevelKernel, "_jump"),
 }
 MOST_CALLS = 6_000
 
@@ -44,11 +48,17 @@ def estimated(name, seed):
     return bool((errors / certified["sd"]).abs().max() < 0.1)
 
 
+def grouped(name, seed):
+    fit = dt.calibrate(theophylline(discrepancy=name == "with a bias"), seed=seed)
+    return all(finding.code != "not-converged" for finding in fit.verdict())
+
+
 SETS = {
     "nist": (sampled, list(nist.MODELS), ["nothing", "map", "restarts"]),
     "wide": (partial(sampled, width="wide"), list(nist.MODELS), ["nothing", "restarts"]),
     "mixtures": (mixed, ["4 in 5", "8 in 10"], ["nothing", "map", "restarts"]),
     "estimates": (estimated, list(nist.MODELS), ["nothing", "MAP restarts"]),
+    "groups": (grouped, ["theophylline", "with a bias"], ["nothing", "jumps"]),
 }
 
 
