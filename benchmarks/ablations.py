@@ -2,8 +2,8 @@
 
 "map" is SMC's triangular map. "restarts" are those of BFGS from the true curvature, where searches seem to
 have found several modes. "MAP restarts" are the same for a MAP estimate, which is right if it is within a
-tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05. "jumps" are those of
-the hyperparameters of groups, where a fit is right if it converges.
+tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05. "jumps" are
+those of the hyperparameters of groups, where a fit is right if it converges.
 """
 
 import warnings
