@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dcto_torch.gp.randomness import choose, normal, uniform
 from dcto_torch.inference.adaptation.step_size import StepSizeAdapter
+from dcto_torch.inference.convergence import AT_LONG_STEPS
 from dcto_torch.inference.driver import SHORTER, Segment
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
 from dcto_torch.inference.kernels.hamiltonian import hamiltonian_step
@@ -23,6 +24,10 @@ _MOST_STEPS = 96
 _UNIT_STEPS = 4
 # Offers for each jump of the hyperparameters. Together they cost about as much as three gradients.
 _TRIES = 8
+# Where the transport is poor, as in a constant's tail, the ridge is too thin for the tuned step, and a chain
+# can stick for hundreds of iterations. So after a few divergences, one trajectory in several takes finer
+# steps. Twenty titanium curves with no bias need them to converge (`benchmarks.specimens`).
+_DIVERGENCES_TO_REFINE, _FINE_PERIOD, _FINER = 5, 4, 4
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,7 @@ class MultilevelKernel:
         # The step that suits a standard normal of these many dimensions (Beskos and others 2013), with a
         # margin.
         self.step_size, self.most_steps = 0.9 / coordinates.shape[-1] ** 0.25, _MOST_STEPS
+        self._iterations = self._divergences = 0
         self.retune(tuning, coordinates)
 
     @property
@@ -97,19 +103,29 @@ class MultilevelKernel:
     def advance(self, draws: int, adapting: bool = False, most_steps: int | None = None) -> Segment:
         adapter, coordinates, divergent = StepSizeAdapter(), [], []
         for _ in range(draws):
+            is_fine = not adapting and self._needs_fine_steps and self._iterations % _FINE_PERIOD == 0
             steps = round(_PATH_LENGTH * self.tuning.width / self.step_size)
-            steps = min(max(steps, 1), most_steps or self.most_steps)
+            steps, parts = min(max(steps, 1), most_steps or self.most_steps), _FINER if is_fine else 1
             self._state, trajectory = hamiltonian_step(
-                self._target, self._state, None, self.step_size, steps, self.generator
+                self._target, self._state, None, self.step_size / parts, steps * parts, self.generator
             )
-            self.gradients += steps + 2
+            self.gradients, self._iterations = self.gradients + steps * parts + 2, self._iterations + 1
+            grades = trajectory.divergent
             if adapting:
                 self.step_size = adapter.adapted(self.step_size, float(trajectory.acceptance.mean()))
+            elif not self._needs_fine_steps:
+                self._divergences += int(grades.count_nonzero())
+            elif not is_fine:
+                grades = grades.abs() * AT_LONG_STEPS
             if (proposal := self.jumps or self.tuning.hyperparameters) is not None:
                 self._jump(proposal)
             coordinates.append(self._move_last_level())
-            divergent.append(trajectory.divergent.to(coordinates[-1]))
+            divergent.append(grades.to(coordinates[-1]))
         return Segment(torch.stack(coordinates, 1), torch.stack(divergent, 1))
+
+    @property
+    def _needs_fine_steps(self) -> bool:
+        return self._divergences >= _DIVERGENCES_TO_REFINE
 
     def _jump(self, proposal: Proposal) -> None:
         """Lets each chain pick among its own hyperparameters and a few draws, by weight (Tjelmeland 2004)."""
