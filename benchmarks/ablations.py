@@ -1,9 +1,9 @@
 """Switches off each of the sampler's refinements in turn, to see whether it pays.
 
 "map" is SMC's triangular map. "restarts" are those of BFGS from the true curvature, where searches seem to
-have found several modes. "MAP restarts" are the same for a MAP estimate, which is right if it is within a
-tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05. "jumps" are
-those of the hyperparameters of groups, where a fit is right if it converges.
+have found several modes. "MAP restarts" are the same for a MAP estimate in wide ranges, which is right within
+a tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05. "jumps" are those
+of the hyperparameters of groups, where a fit is right if it converges.
 """
 
 import warnings
@@ -16,7 +16,7 @@ import numpy as np
 import dcto_torch as dt
 from benchmarks import mixtures, nist
 from benchmarks.repeats import parser, run_all, timed
-from benchmarks.specimen_cases import theophylline
+from benchmarks.specimen_cases import batches, theophylline
 from dcto_torch.inference.adaptation.triangular_map import TriangularMap
 from dcto_torch.inference.density import Pace
 from dcto_torch.inference.groups.kernel import MultilevelKernel
@@ -43,13 +43,20 @@ def mixed(name, seed):
 
 def estimated(name, seed):
     rows, certified = nist.case(name)
-    problem = nist.problem_of(nist.MODELS[name], rows, nist.ranges(certified, "narrow"))
+    problem = nist.problem_of(nist.MODELS[name], rows, nist.ranges(certified, "wide"))
     errors = dt.calibrate(problem, "map", resamples=2, seed=seed).summary()["mean"] - certified["value"]
     return bool((errors / certified["sd"]).abs().max() < 0.1)
 
 
+GROUPED = {
+    "batches": batches,
+    "theophylline": theophylline,
+    "with a bias": partial(theophylline, discrepancy=True),
+}
+
+
 def grouped(name, seed):
-    fit = dt.calibrate(theophylline(discrepancy=name == "with a bias"), seed=seed)
+    fit = dt.calibrate(GROUPED[name](), seed=seed)
     return all(finding.code != "not-converged" for finding in fit.verdict())
 
 
@@ -58,7 +65,7 @@ SETS = {
     "wide": (partial(sampled, width="wide"), list(nist.MODELS), ["nothing", "restarts"]),
     "mixtures": (mixed, ["4 in 5", "8 in 10"], ["nothing", "map", "restarts"]),
     "estimates": (estimated, list(nist.MODELS), ["nothing", "MAP restarts"]),
-    "groups": (grouped, ["theophylline", "with a bias"], ["nothing", "jumps"]),
+    "groups": (grouped, list(GROUPED), ["nothing", "jumps"]),
 }
 
 

@@ -1,5 +1,6 @@
-"""Problems with several specimens: theophylline and titanium."""
+"""Problems with several specimens: theophylline, titanium, and made-up batches."""
 
+import numpy as np
 import pandas as pd
 import torch
 from torch.distributions import HalfNormal, LogNormal
@@ -25,6 +26,22 @@ def theophylline(**changes):
         "discrepancy": False,
     }
     return dt.Problem(**arguments | changes)
+
+
+def batches():
+    """The example of docs/specimens.md."""
+    random = np.random.default_rng(0)
+    batch, wall = np.repeat(range(6), 4), np.tile([1.5, 2.5, 3.5, 4.5], 6)
+    burst = random.lognormal(np.log(50), 0.06, 6)[batch] * wall + random.normal(0, 2, 24)
+    return dt.Problem(
+        design={"wall": (1, 5)},
+        calibration={"strength": dt.PerGroup((25, 75))},
+        outputs="burst",
+        simulator=lambda wall, strength: strength * wall,
+        measurements={"batch": batch, "wall": wall, "burst": burst},
+        group="batch",
+        discrepancy=False,
+    )
 
 
 def johnson_cook(temperature, rate, strain, A, B, n, C, m):

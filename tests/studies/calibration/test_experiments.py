@@ -307,7 +307,7 @@ def test_an_expensive_experiment_gives_the_posterior_of_its_function():
 @pytest.mark.slow
 def test_carotene_has_its_published_estimates(shared_data):
     published = pd.read_csv(shared_data / "carotene_reference.csv", index_col="parameter")
-    fit = dt.calibrate(experiment_cases.carotene(shared_data), seed=0)
+    fit = dt.calibrate(experiment_cases.carotene(shared_data), ess=2000, seed=0)
     logs = np.log(fit.draws[published.index])
     assert ((logs.mean() - np.log(published["published"])).abs() < 0.3 * published["log_sd"]).all()
     assert logs.std().tolist() == pytest.approx(published["log_sd"].tolist(), rel=0.25)
