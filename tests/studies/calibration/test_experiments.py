@@ -8,7 +8,7 @@ import pytest
 import torch
 from pyro.infer import Predictive
 from scipy import stats
-from torch.distributions import LogNormal, MultivariateNormal, Normal
+from torch.distributions import HalfNormal, LogNormal, MultivariateNormal, Normal
 
 import dcto_torch as dt
 from benchmarks import experiment_cases
@@ -221,6 +221,26 @@ def test_a_range_from_zero_is_not_said_to_span_decades_once_runs_have_cut_it():
     own = rig(calibration={"a": (0, 2), "b": (-1, 1)}, measurements=None)
     fit = dt.calibrate({"p": own, "q": emulated(1e-5, 2, measurements=None)}, ess=20, seed=0)
     assert fit.draws["a"].min() > 1e-5 and "wide-range" not in codes(fit)
+
+
+@pytest.mark.slow
+def test_groups_of_two_experiments_come_from_one_population():
+    def lots(values):
+        measured = {"lot": list("abc"), "y": values}
+        stated = {"calibration": {"level": dt.PerGroup(Normal(0.0, 2.0), HalfNormal(1.0))}, "group": "lot"}
+        return dt.Problem(
+            **stated, outputs="y", simulator=lambda level: level, measurements=measured, **QUIET
+        )
+
+    values = np.array([0.2, 0.9, 1.1, 1.6, 2.4, 1.3])
+    draws = dt.calibrate({"p": lots(values[:3]), "q": lots(values[3:])}, max_draws=64, seed=0).draws
+    spreads = np.linspace(0.01, 4, 200)
+    weights = stats.halfnorm.pdf(spreads) * [
+        stats.multivariate_normal(cov=4 + (each**2 + 0.01) * np.eye(6)).pdf(values) for each in spreads
+    ]
+    assert draws["p: spread[level]"].equals(draws["q: spread[level]"])
+    assert draws["p: spread[level]"].mean() == pytest.approx(np.average(spreads, weights=weights), abs=0.07)
+    assert draws[["p: level[a]", "q: level[a]"]].mean().tolist() == pytest.approx([0.2, 1.6], abs=0.05)
 
 
 def test_listed_by_all_it_spans_the_runs_that_they_share():
