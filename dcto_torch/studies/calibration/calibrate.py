@@ -181,7 +181,7 @@ def _specifications(given: Any) -> dict[str, Specification]:
             raise InputError(f'An experiment is named {name!r}. Name each with text, such as "curves".')
         if not isinstance(each, Problem):
             raise InputError(
-                f'calibrate takes a Problem, or a dict of them, but "{name}" is a {type(each).__name__}.'
+                f'calibrate takes a Problem, or a dict of them, but "{name}" is {type(each).__name__}.'
             )
     return with_shared_priors({name: specification_of(each) for name, each in given.items()})
 
