@@ -3,10 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # One process a core. Each takes a run of neighbouring tests, which share fits, and then helps the rest.
-ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# glibc is told to keep freed memory, so that each large tensor does not cost page faults.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=536870912
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test slow lint gpu seeds floors docs tutorials dist
+.PHONY: demo test slow studies lint gpu seeds floors docs tutorials dist
 
 demo: .venv/installed
 	$(BIN)/dcto demo
@@ -17,6 +18,10 @@ test: .venv/installed-dev
 # The long tests, which `make test` leaves out.
 slow: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/$(PYTEST) -m slow
+
+# Checks over many seeds, or on real data, that take too long for CI.
+studies: .venv/installed-dev
+	$(ONE_THREAD) $(BIN)/$(PYTEST) benchmarks/studies
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

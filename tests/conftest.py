@@ -1,3 +1,4 @@
+import gc
 import random
 import warnings
 from dataclasses import replace
@@ -15,6 +16,11 @@ settings.load_profile("quick")
 
 # The suite runs one process a core.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks all of torch and all the tests again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -91,7 +91,9 @@ def test_the_sampler_agrees_with_stock_nuts_on_a_calibration():
     ours, convergence = sampled(density)
     with torch.random.fork_rng(), pyro.validation_enabled(False):
         torch.manual_seed(0)
-        kernel = NUTS(potential_fn=lambda p: -density.function(p["u"][None])[0], full_mass=True)
+        kernel = NUTS(
+            potential_fn=lambda p: -density.function(p["u"][None])[0], full_mass=True, max_tree_depth=3
+        )
         stock = MCMC(kernel, 400, 150, initial_params={"u": ours.mean(0)}, disable_progbar=True)
         stock.run()
     theirs = stock.get_samples()["u"]

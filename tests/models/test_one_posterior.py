@@ -197,7 +197,7 @@ def test_its_gradient_can_be_traced_with_it(kind):
 def assert_traced(function, model):
     first, second = coordinates(model, 3), coordinates(model, 3, seed=1)
     expected = function(second.clone())
-    assert_close(make_fx(function)(first)(second), expected)
+    assert_close(make_fx(lambda positions: function(positions))(first)(second), expected)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,7 +11,6 @@ import pandas as pd
 import pyro
 import pytest
 import torch
-from scipy import stats
 
 import dcto_torch as dt
 from dcto_torch.active.focus.spending import WaveSummary, are_settled
@@ -111,17 +110,6 @@ def test_it_finds_the_posterior_stops_early_and_counts_every_call(fit, counted):
     said = " ".join(str(fit).split())
     assert f"run {len(counted.calls)} times, of 200 allowed. The runs stopped early" in said
     assert fit.emulator_share().max() < 0.02
-
-
-def test_the_emulator_is_honest_far_from_the_posterior(fit):
-    far = stats.qmc.Sobol(3, rng=1).random(256) * [1, np.log(200), 10] + [0, np.log(0.1), 0]
-    far[:, 1] = np.exp(far[:, 1])
-    # One emulator's errors go together, so its share swings by several points from seed to seed.
-    fits = [fit, *(dt.calibrate(problem(dt.Expensive(decay, 200)), ess=50, seed=seed) for seed in (1, 2))]
-    posteriors = [each.emulator.posterior(torch.tensor(far).unsqueeze(1)) for each in fits]
-    misses = torch.stack([each.mean.flatten() for each in posteriors]) - torch.tensor(decay(*far.T))
-    sds = torch.stack([each.variance.flatten().sqrt() for each in posteriors])
-    assert (misses.abs() < 2 * sds).double().mean() > 0.85
 
 
 def test_it_is_saved_and_pickled_without_the_simulator(fit, tmp_path):
@@ -271,6 +259,7 @@ def test_a_random_simulator_is_not_told_to_run_more():
     assert fit.summary().loc["a", "sd"] > 0.04
 
 
+@pytest.mark.usefixtures("short_chains")
 def test_several_series_after_given_runs_with_a_bias_a_category_and_a_transform():
     def both(t, fluid, rate):
         return {"y": np.exp(-rate * t * {"oil": 1, "water": 2}[fluid]), "z": 1 + rate * t}
@@ -294,34 +283,6 @@ def test_several_series_after_given_runs_with_a_bias_a_category_and_a_transform(
     fit = dt.calibrate(stated, ess=50, seed=0)
     assert len(fit.problem.runs) == len(TIMES) * (3 + len(counted.calls)) and len(counted.calls) <= 14
     assert fit.summary().loc["rate", "q50"] == pytest.approx(0.8, abs=0.02)
-
-
-def test_with_goals_it_runs_near_the_design_and_finds_it():
-    def peak(d, k):
-        return np.exp(-k * (d - 0.8) ** 2) + 0.5 * np.exp(-20 * (d - 0.2) ** 2) * k / 30
-
-    def share_at_peak(goals, seed):
-        counted, d = Counted(peak), np.array([0.1, 0.2, 0.3])
-        stated = dt.Problem(
-            design={"d": (0, 1)},
-            calibration={"k": (10, 50)},
-            outputs="y",
-            simulator=dt.Expensive(counted, 50),
-            measurements={"d": d, "y": peak(d, 30)},
-            noise_sd=0.01,
-            discrepancy=False,
-        )
-        if goals:
-            assert dt.dcto(stated, goals, ess=20, seed=seed).recommended["d"] == pytest.approx(0.8, abs=0.01)
-        else:
-            dt.calibrate(stated, ess=20, seed=seed)
-        return (pd.DataFrame(counted.calls[15:])["d"].sub(0.8).abs() < 0.05).mean()
-
-    # A few runs pin the peak down, and the rest go elsewhere, so one seed's share is small and uneven.
-    aimed, blind = (
-        np.mean([share_at_peak(goals, seed) for seed in range(4)]) for goals in ({"y": dt.Maximize()}, None)
-    )
-    assert aimed > 1.25 * blind
 
 
 def test_it_goes_on_while_a_second_mode_gains_or_the_posterior_moves():

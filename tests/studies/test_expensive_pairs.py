@@ -71,8 +71,9 @@ def test_with_groups_the_runs_go_to_each_groups_constants(monkeypatch):
     fit, direct = (dt.calibrate(each, max_draws=48, seed=0) for each in (stated, grouped(curve)))
     assert all(ks_2samp(fit.draws[name], direct.draws[name]).statistic < 0.17 for name in direct.draws)
     rates = np.array([each["rate"] for each in counted.calls])
-    # The groups lie from 1.2 to 3.3, and 37% of the prior from 0.7 to 5.
-    assert rates.min() < 1.5 and rates.max() > 3 and np.mean((rates > 0.7) & (rates < 5)) > 0.55
+    # The groups lie from 1.2 to 3.3, and 37% of the prior from 0.7 to 5. The median alone would keep near 2.
+    near = rates[(rates > 0.7) & (rates < 5)]
+    assert len(near) > 0.55 * len(rates) and near.max() > 2 * near.min()
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator import runs as emulator_runs
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.problem.problem import specification_of
-from tests.cases import ADDITIVE, codes, compiled_of, coordinates, small, vibration
+from tests.cases import codes, compiled_of, coordinates, small
 from tests.kernels import Disguised, Unbatched, single_task_gp
 
 pytestmark = pytest.mark.slow
@@ -375,37 +375,3 @@ def test_load_refuses_another_kernel(tmp_path):
     ):
         with pytest.raises(dt.InputError, match="Pass what it was saved with"):
             dt.load(tmp_path / name, **right | wrong)
-
-
-def rig_with_a_model(folder):
-    runs, names = pd.read_csv(folder / "vibration_runs.csv"), ["mass", "gain", "modulus"]
-    mass, gain, modulus = ({name: (runs[name].min(), runs[name].max())} for name in names)
-    model = single_task_gp(runs, names, ["damping"])
-    return vibration(
-        folder,
-        runs=None,
-        emulator=model,
-        discrepancy=ADDITIVE,
-        controls=mass,
-        design=gain,
-        calibration=modulus,
-    ), {}
-
-
-ON_THE_RIG = {
-    "an RQ emulator": lambda folder: (vibration(folder, emulator=dt.Emulator(kernel=kernels.RQKernel())), {}),
-    "an RQ discrepancy": lambda folder: (
-        vibration(folder, discrepancy=dt.Discrepancy(kernel=kernels.RQKernel())),
-        {},
-    ),
-    "a SingleTaskGP": rig_with_a_model,
-    "hmc": lambda folder: (vibration(folder), {"sampler": "hmc"}),
-}
-
-
-@pytest.mark.parametrize("name", ON_THE_RIG)
-def test_the_real_rig_needs_a_gain_near_45(name, shared_data):
-    problem, options = ON_THE_RIG[name](shared_data)
-    design = dt.dcto(problem, {"damping": dt.Target(0.3)}, seed=0, **options)
-    assert 38 < design.recommended["gain"] < 53
-    assert "not-converged" not in codes(design)

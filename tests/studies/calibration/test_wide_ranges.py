@@ -65,17 +65,6 @@ def test_the_bootstrap_of_a_map_estimate_keeps_its_width_in_wide_ranges():
     assert draws.std().to_numpy()[:-1] == pytest.approx(sds, rel=0.5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_a_peak_lost_in_a_huge_range_is_found_or_doubted(seed):
-    def peak(x, b1, b2):
-        return b1 * np.exp(-(((x - b2) / 0.02) ** 2))
-
-    problem, best, sds, _ = regression(peak, np.linspace(0.9, 1.1, 40), (1, 1), 0.01, [(0.5, 2), (-1e7, 1e7)])
-    fit = dt.calibrate(problem, seed=seed, ess=100)
-    assert abs(fit.draws["b2"].median() - best[1]) < sds[1] or "not-converged" in codes(fit)
-
-
 @given(st.integers(0, 1000), st.sampled_from([1e3, 1e12, 1e100]), st.sampled_from([1e-9, 1.0, 1e9]))
 def test_a_tame_spread_is_the_sd_and_one_wild_run_cannot_ruin_it(seed, wild, unit):
     simulated, measured = (unit * np.random.default_rng(seed).normal(3, 1, size) for size in (200, 10))
