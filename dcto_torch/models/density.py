@@ -13,8 +13,8 @@ from dcto_torch.gp.sizing import repaying_size
 from dcto_torch.inference.density import GRADIENT_COST, Density
 from dcto_torch.inference.partition import Partition
 from dcto_torch.models.compiled import Posterior
-from dcto_torch.models.groups.hierarchy import GroupedPosterior
 from dcto_torch.models.least_squares import LeastSquaresSearch
+from dcto_torch.models.multilevel.hierarchy import GroupedPosterior
 from dcto_torch.models.scanning import may_hide_a_mode, wells
 
 # With no GP a call has few operations, and a piece of this many points repays it.

@@ -17,7 +17,7 @@ from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
-from dcto_torch.models.groups.linearisation import Deviations, deviations
+from dcto_torch.models.multilevel.linearisation import Deviations, deviations
 
 # A share is a ratio of two averages over the same draws and sites, so a few of each settle it.
 DRAWS, _SITES = 24, 64

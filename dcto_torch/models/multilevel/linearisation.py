@@ -10,8 +10,8 @@ from dcto_torch.inference.groups.hierarchy import times
 from dcto_torch.inference.groups.transport import LaplaceApproximation
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.groups.latents import LatentLayout
 from dcto_torch.models.groups.likelihood import SHARED
+from dcto_torch.models.multilevel.latents import LatentLayout
 
 # For each draw. Models that are compared get the same normals, so most of the error cancels in their ratio.
 _SAMPLES = 32

@@ -16,7 +16,7 @@ from dcto_torch.inference.search.modes import find_modes
 from dcto_torch.models.blocks.base import View
 from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.groups.latents import GroupLatents, LatentLayout
+from dcto_torch.models.multilevel.latents import GroupLatents, LatentLayout
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.noise import Noise, OutputNoise
 

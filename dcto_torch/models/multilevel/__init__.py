@@ -1,0 +1,1 @@
+"""A compiled model with groups, as levels of latents: for its sampler, and for linearising it."""
