@@ -3,7 +3,8 @@
 "map" is SMC's triangular map. "restarts" are those of BFGS from the true curvature, where searches seem to
 have found several modes. "MAP restarts" are the same for a MAP estimate in wide ranges, which is right within
 a tenth of a standard deviation of NIST's. A mixture is right if every share is within 0.05. "jumps" are those
-of the hyperparameters of groups, where a fit is right if it converges.
+of the hyperparameters of groups, where a fit is right if it converges. "funnel" is the map that opens the
+funnel of a shrinking bias, on simulators that are exact or nearly so. A fit is right if nothing diverges.
 """
 
 import warnings
@@ -15,6 +16,7 @@ import numpy as np
 
 import dcto_torch as dt
 from benchmarks import mixtures, nist
+from benchmarks.physics import CASES
 from benchmarks.repeats import parser, run_all, timed
 from benchmarks.specimen_cases import batches, theophylline
 from dcto_torch.inference.adaptation.triangular_map import TriangularMap
@@ -26,6 +28,7 @@ SWITCHES = {
     "map": lambda: mock.patch.object(TriangularMap, "fitted", lambda _: TriangularMap()),
     "restarts": lambda: mock.patch("dcto_torch.inference.search.laplace._MOST_RESTARTS", 0),
     "MAP restarts": lambda: mock.patch("dcto_torch.models.point_estimate._MOST_RESTARTS", 0),
+    "funnel": lambda: mock.patch("dcto_torch.models.density._funnel", lambda _: None),
     "jumps": lambda: mock.patch.object(MultilevelKernel, "_jump"),
 }
 MOST_CALLS = 6_000
@@ -60,7 +63,13 @@ def grouped(name, seed):
     return all(finding.code != "not-converged" for finding in fit.verdict())
 
 
+def exact(name, seed):
+    case, random = CASES[name].at_strength(0.1 * (seed % 2)), np.random.default_rng(seed)
+    return dt.calibrate(case.problem(case.truth(random), random, count=40), seed=seed).divergences == 0
+
+
 SETS = {
+    "exact": (exact, list(CASES), ["nothing", "funnel"]),
     "nist": (sampled, list(nist.MODELS), ["nothing", "map", "restarts"]),
     "wide": (partial(sampled, width="wide"), list(nist.MODELS), ["nothing", "restarts"]),
     "mixtures": (mixed, ["4 in 5", "8 in 10"], ["nothing", "map", "restarts"]),

@@ -4,7 +4,7 @@ They use only names that every release has.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,16 +23,24 @@ class Case:
     constants: dict
     noise: float
 
-    def truth(self, random):
-        """From the middle 60% of each range."""
+    def truth(self, random, margin=0.2):
+        """From each range, less a `margin` at both ends."""
         return {
-            name: low + (high - low) * random.uniform(0.2, 0.8)
+            name: low + (high - low) * random.uniform(margin, 1 - margin)
             for name, (low, high) in self.constants.items()
         }
 
-    def problem(self, truth, random, from_runs=False, design=(), **options):
-        """With 15 measurements, and perhaps 15 runs for each input in place of the function."""
-        sites = latin_hypercube(self.sites, 15, random)
+    def at_strength(self, strength):
+        """With that share of the missing physics."""
+
+        def reality(**inputs):
+            return (1 - strength) * self.simulator(**inputs) + strength * self.reality(**inputs)
+
+        return replace(self, reality=reality)
+
+    def problem(self, truth, random, from_runs=False, design=(), count=15, **options):
+        """With `count` measurements, and perhaps 15 runs for each input in place of the function."""
+        sites = latin_hypercube(self.sites, count, random)
         measured = sites.assign(y=random.normal(self.reality(**sites, **truth), self.noise))
         inputs = self.sites | self.constants
         runs = latin_hypercube(inputs, 15 * len(inputs), random)
@@ -42,10 +50,9 @@ class Case:
         return dt.Problem(
             controls={name: span for name, span in self.sites.items() if name not in design},
             design={name: self.sites[name] for name in design},
-            calibration=self.constants,
             outputs="y",
             measurements=measured,
-            **source | options,
+            **{"calibration": self.constants} | source | options,
         )
 
 
@@ -136,5 +143,60 @@ CASES = {
         {"stretch": (0.1, 1)},
         {"stiffness": (10, 30)},
         0.15,
+    ),
+}
+
+# No prior was set on these.
+UNTUNED = {
+    "a wire that warms": Case(
+        lambda current, ohms: ohms * current,
+        lambda current, ohms: ohms * current * (1 + 0.004 * ohms * current**2),
+        {"current": (0.2, 2)},
+        {"ohms": (2, 12)},
+        0.08,
+    ),
+    "a real gas": Case(
+        lambda volume, kelvin, moles: moles * 0.0831 * kelvin / volume,
+        lambda volume, kelvin, moles: (
+            moles * 0.0831 * kelvin / (volume - 0.043 * moles) - 3.6 * (moles / volume) ** 2
+        ),
+        {"volume": (1, 4), "kelvin": (300, 450)},
+        {"moles": (0.5, 2.5)},
+        0.15,
+    ),
+    "a weir's approach flow": Case(
+        lambda head, weir, power: weir * head**power,
+        lambda head, weir, power: weir * head**power * (1 + 0.12 * head),
+        {"head": (0.1, 1.5)},
+        {"weir": (1, 3), "power": (1.2, 1.8)},
+        0.02,
+    ),
+    "stray light": Case(
+        lambda strength, absorbs: absorbs * strength,
+        lambda strength, absorbs: -np.log10((10 ** (-absorbs * strength) + 0.015) / 1.015),
+        {"strength": (0.05, 1)},
+        {"absorbs": (0.8, 2)},
+        0.005,
+    ),
+    "a cup that also evaporates": Case(
+        lambda t, rate: 20 + 65 * np.e ** (-rate * t),
+        lambda t, rate: 20 + 65 / (1.3 * np.exp(rate * t) - 0.3),
+        {"t": (0, 40)},
+        {"rate": (0.02, 0.1)},
+        0.3,
+    ),
+    "a rope's own weight": Case(
+        lambda load, length, give: give * load * length,
+        lambda load, length, give: give * (load + 0.04 * length) * length,
+        {"load": (1, 5), "length": (2, 10)},
+        {"give": (0.1, 0.4)},
+        0.05,
+    ),
+    "a thermocouple that bends": Case(
+        lambda degrees, offset, gain: offset + gain * degrees,
+        lambda degrees, offset, gain: offset + gain * degrees * (1 + 4e-4 * degrees),
+        {"degrees": (0, 200)},
+        {"offset": (-1, 1), "gain": (0.02, 0.06)},
+        0.03,
     ),
 }

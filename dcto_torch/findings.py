@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 SEVERITIES = ERROR, WARNING, NOTE = "error", "warning", "note"
 
-# Any other code is a warning.
+# For a finding that does not give its own. Any other code is a warning.
 _SEVERITY_OF = dict.fromkeys(
     ("not-converged", "infeasible", "model-changed", "running-total", "poor-emulator", "units-differ"), ERROR
 ) | dict.fromkeys(
@@ -28,6 +28,8 @@ class Finding:
     Args:
         code: it is stable, for programs.
         message: what was seen, why it matters and what to do.
+        severity: an "error" means that the answer is likely to be wrong. A "warning" limits its use, and a
+            "note" informs. By default it is the usual one of the code.
 
     Examples:
         >>> dt.Finding("not-converged", "The time ran out.").severity
@@ -36,14 +38,10 @@ class Finding:
 
     code: str
     message: str
+    severity: str = ""
 
-    @property
-    def severity(self) -> str:
-        """Says how grave the finding is.
-
-        An "error" means: do not use this answer. A "warning" limits its use, and a "note" informs.
-        """
-        return _SEVERITY_OF.get(self.code, WARNING)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "severity", self.severity or _SEVERITY_OF.get(self.code, WARNING))
 
     def __str__(self) -> str:
         return f"[{self.code}] {self.message}"

@@ -73,5 +73,5 @@ def short_chains(monkeypatch):
 def no_report(monkeypatch):
     """`dcto run` writes an empty report. Drawing one takes longer than a small study does."""
     monkeypatch.setattr(
-        "dcto_torch.studies.result.Result.report", lambda self, path: Path(path).write_text(" ")
+        "dcto_torch.cli.report.write_study_report", lambda study, result, path: Path(path).write_text(" ")
     )

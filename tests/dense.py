@@ -50,18 +50,24 @@ def noise_covariance(spec, values, k):
 
 
 def further_terms(spec, values, k, mean_at):
-    """r² g gᵀ + w² Σ J Jᵀ, for uniform priors. J is a secant over 0.5% of the range."""
-    constants, total = values["calibration"], 0
+    """r² g gᵀ + w² Σ J Jᵀ, and h² Σ J Jᵀ, for uniform priors of one sign.
+
+    J is a secant over 0.5% of a constant's size: its own value if the bias shrinks, and else its range.
+    """
+    constants, total, steady, spread = values["calibration"], 0, 0, spec.scaled_spread(spec.outputs[k])
     if "discrepancy_relative" in values:
-        spread = spec.scaled_spread(spec.outputs[k])
         g = mean_at(constants) - np.clip(spec.output_scaling.column(k).scale(0.0), -3 * spread, 3 * spread)
         total = total + values["discrepancy_relative"][k] ** 2 * torch.outer(g, g)
     for j, variable in enumerate(spec.select(spec.calibration) if "discrepancy_drift" in values else []):
-        step = torch.zeros_like(constants)
-        step[j] = 0.005 * spec.scale_of(variable.name).scale_difference(variable.high - variable.low)
+        scale, size, shift = spec.scale_of(variable.name), variable.high - variable.low, 0.0
+        if "discrepancy_scale" in values:
+            size = scale.unscale(constants[j]).abs().clamp(max=3 * size)
+            shift = 0.16 * values["discrepancy_scale"][k] ** 0.75
+        step = torch.eye(len(constants), dtype=torch.float64)[j] * 0.005 * scale.scale_difference(size)
         slope = (mean_at(constants + step) - mean_at(constants)) / 0.005
         total = total + values["discrepancy_drift"][k] ** 2 * torch.outer(slope, slope)
-    return total
+        steady = steady + shift**2 * torch.outer(slope, slope)
+    return total, steady
 
 
 def joint(compiled, values, k, new=None):
@@ -105,8 +111,9 @@ def joint(compiled, values, k, new=None):
     real = gp.nugget[k] * (sites[:, None] == sites).all(-1)
     if spec.biased:
         options, own = spec.biases[0].options, values["discrepancy_roughness"].reshape(-1, count)[k]
-        sizes = values["discrepancy_variance"][k] + further_terms(spec, values, k, mean_at)
-        real = real + sizes * correlation(options.kernel, options.power, own, sites)
+        varying, steady = further_terms(spec, values, k, mean_at)
+        sizes = values["discrepancy_variance"][k] + varying
+        real = real + sizes * correlation(options.kernel, options.power, own, sites) + steady
         if isinstance(options.mean, str):
             real = real + trend(options.mean, 1.0, sites)
     spare = len(sites) - rows

@@ -5,6 +5,7 @@ import sys
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from dcto_torch.cli.wording import reworded
 from dcto_torch.findings import Finding
 
 SIGNALS: list[int] = []
@@ -24,7 +25,7 @@ class Answer:
 
 
 def findings(verdict: list[Finding]) -> list[dict[str, str]]:
-    return [asdict(finding) | {"severity": finding.severity} for finding in verdict]
+    return list(map(asdict, reworded(verdict)))
 
 
 def csv_text(frame: Any) -> str:

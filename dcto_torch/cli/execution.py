@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import re
 import signal
 import sys
 import threading
@@ -17,6 +16,7 @@ from typing import Any
 
 from dcto_torch.cli.answer import SIGNALS, Answer, note
 from dcto_torch.cli.arguments import parser
+from dcto_torch.cli.wording import for_the_shell
 from dcto_torch.errors import InputError
 
 _MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # A simulator that prints must not spoil the result that a program reads from standard output.
         with _interruptible(), redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where, **more: note(f"dcto: warning: {message}")
+            warnings.showwarning = lambda message, *where, **more: note(
+                f"dcto: warning: {for_the_shell(str(message))}"
+            )
             answer: Answer = _command(arguments.command)(arguments)
         text = json.dumps(_plain(answer.data), indent=2) if arguments.json else answer.text.rstrip("\n")
         print(text, flush=True)
@@ -50,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail("interrupted.", 128 + (SIGNALS[0] if SIGNALS else signal.SIGINT))
         if isinstance(error, InputError):
             is_machine = getattr(error.__cause__ or error.__context__, "errno", None) in _MACHINE_FAULTS
-            return _fail(_for_the_shell(str(error)), 1 if is_machine else 2)
+            return _fail(for_the_shell(str(error)), 1 if is_machine else 2)
         if isinstance(error, OSError):
             return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
         if isinstance(error, MemoryError):
@@ -90,14 +92,6 @@ def _interruptible() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def _for_the_shell(message: str) -> str:
-    """Rewords any advice for Python in a `message` as it applies to the command line."""
-    message = re.sub(r"load\(path, simulator=(.*?)\)", r"--simulator FILE.py:\1", message)
-    return re.sub(
-        "call again( with retry_failed=True| with the same journal)?", "run the study again", message
-    )
 
 
 def _fail(message: str, status: int) -> int:

@@ -1,15 +1,19 @@
 """Checks the simulator's bias, and how well the model fits the measurements."""
 
 import math
+from dataclasses import replace
 
 import pandas as pd
 import torch
 from scipy.stats import norm
+from torch import Tensor
 
-from dcto_torch.diagnostics.best_fit import best_fit
 from dcto_torch.diagnostics.cross_validation import covers_too_little
 from dcto_torch.diagnostics.subject import CalibrationSubject
-from dcto_torch.findings import Finding
+from dcto_torch.findings import NOTE, Finding
+from dcto_torch.gp.points import Points
+from dcto_torch.inference.parameters import Values
+from dcto_torch.models.best_fit import best_fit_values
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.models.prediction import components
 from dcto_torch.words import in_words
@@ -24,6 +28,8 @@ _MOST_SITES_CHECKED = 100
 # The constants are unfit alone if they miss by this many times what others do, and by this many more of the
 # measurements' own standard deviation.
 _WORSE, _NOTICEABLY = 1.5, 0.15
+# Of the best fit, whose middle alone is needed here.
+_BEST_FIT_DRAWS = 5
 
 
 def thinned_measurements(fit: Fit, most: int) -> pd.DataFrame:
@@ -61,63 +67,82 @@ def simulator_misleads(subject: CalibrationSubject) -> list[Finding]:
     return [Finding("simulator-misleads", message)]
 
 
+def bias_sizes(fit: Fit) -> dict[str, float]:
+    """Returns each output's root mean square bias at the measurements, after any transform."""
+    spec, sites = fit.spec, thinned_measurements(fit, _MOST_SITES_CHECKED)[list(fit.spec.sites)]
+    with torch.no_grad():
+        biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
+    sizes = spec.output_scaling.unscale_difference(biases.square().mean(-1).sqrt())
+    return dict(zip(spec.outputs, sizes.tolist(), strict=True))
+
+
 def large_discrepancy(subject: CalibrationSubject) -> list[Finding]:
-    """Finds the outputs whose bias at the measurements is a large share of their spread."""
+    """Finds the outputs whose bias is a large share of their spread, and says if the estimates need it."""
     fit, spec = subject.fit, subject.spec
     if not spec.biased:
         return []
     findings = []
-    sites = thinned_measurements(fit, _MOST_SITES_CHECKED)[list(spec.sites)]
-    with torch.no_grad():
-        biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
-    for output, bias in zip(spec.outputs, biases, strict=True):
-        if output in ignored_in(fit):
-            continue
-        if (size := float(bias.square().mean().sqrt())) > _LARGE_DISCREPANCY * spec.scaled_spread(output):
-            physical = spec.scale_of(output).unscale_difference(size)
+    for output, size in bias_sizes(fit).items():
+        if output not in ignored_in(fit) and size > _LARGE_DISCREPANCY * spec.spread(output):
             message = (
-                f"At the measurements the simulator is off in {spec.modelled_name(output)} by {physical:.3g} "
-                f"(root mean square), {physical / spec.spread(output):.0%} of the output's spread. The "
-                "correction holds near the measurements and fades away from them, and the calibration "
-                "parameters may be absorbing part of it. Check the units, look for missing physics, and "
-                "confirm a design by measuring it."
+                f"At the measurements the simulator is off in {spec.modelled_name(output)} by {size:.2g} "
+                f"(root mean square), {size / spec.spread(output):.0%} of the output's variation. "
+                "Predictions correct for this bias near the measurements, and less and less away from them. "
+                "Check the units, look for missing physics, and confirm a design by measuring it."
             )
             findings.append(Finding("large-discrepancy", message))
-    return findings
+    if (unfit := _unfit_without_bias(fit)) is None:
+        return findings
+    if not findings:
+        return [Finding("large-discrepancy", unfit, NOTE)]
+    return [*findings[:-1], replace(findings[-1], message=f"{findings[-1].message} {unfit}")]
 
 
-def unfit_without_bias(subject: CalibrationSubject) -> list[Finding]:
-    """Finds that the simulator alone fits much worse at the estimates than at its least-squares constants.
+def _unfit_without_bias(fit: Fit) -> str | None:
+    """Says so if the simulator alone fits much worse at the estimates than at its best-fitting constants.
 
     The constants are estimated to go with the bias, but users copy them into the simulator.
     """
-    fit, spec = subject.fit, subject.spec
-    if not spec.biased or spec.orthogonal or ignored_in(fit):
-        return []
-    # The simulator alone must be a function of one free number for each constant.
-    if fit.compiled.fields or spec.ties or spec.groups_differ:
-        return []
-    if (best := best_fit(fit, thinned_measurements(fit, 2 * _MOST_SITES_CHECKED))) is None:
-        return []
-    moves, ours, least, sizes = best
-    if ours.norm() < _WORSE * least.norm() or (ours - least).max() < _NOTICEABLY:
-        return []
+    spec, central = fit.spec, fit.central()
+    # With groups, the typical constants are not meant to fit any one of them.
+    if not spec.calibration or ignored_in(fit) or spec.groups_differ:
+        return None
+    draws = best_fit_values(fit, count=_BEST_FIT_DRAWS)
+    best = central | {
+        name: draws[name].median(0, keepdim=True).values for name in fit.compiled.constant_groups
+    }
+    (ours, sizes), (least, _) = _misses(fit, central), _misses(fit, best)
+    if not ours.norm() > _WORSE * least.norm() or (ours - least).max() < _NOTICEABLY:
+        return None
     sds = fit.evenly(PREDICTION_DRAWS)["calibration"].std(0, correction=0)
-    if (moves.abs() <= sds).all() and ours.max() < _LARGE_DISCREPANCY:
+    if (
+        (best["calibration"] - central["calibration"]).abs() <= sds
+    ).all() and ours.max() < _LARGE_DISCREPANCY:
         # Even an exact simulator fits a little worse at a posterior's mean, and the interval says so.
-        return []
+        return None
     k = int((ours - least).argmax())
     here, there = (
         spec.scale_of(spec.outputs[k]).unscale_difference(float(each[k] * sizes[k])) for each in (ours, least)
     )
-    message = (
-        "The constants go with the discrepancy, and are unfit to use without it. At their estimates the "
-        f"simulator alone misses the measurements of {spec.modelled_name(spec.outputs[k])} by {here:.3g} "
-        f"(root mean square), where other values would miss by {there:.3g}. Predictions and designs made "
-        "here are sound. For constants to put into the simulator, calibrate with "
-        "Discrepancy(orthogonal=True)."
+    return (
+        "The calibrated constants go with the bias, and are unfit to use without it. With them the simulator "
+        f"alone misses the measurements of {spec.modelled_name(spec.outputs[k])} by {here:.3g} (root mean "
+        f"square), and with the best fit by {there:.3g}. To run "
+        "the simulator alone, use the constants of best_fit()."
     )
-    return [Finding("large-discrepancy", message)]
+
+
+def _misses(fit: Fit, values: Values) -> tuple[Tensor, Tensor]:
+    """Returns the simulator's root mean square miss of each output, over its measurements' sd; and that."""
+    seen = fit.compiled.observations
+    assert seen is not None
+    is_plain = seen.observed if seen.shape is None else seen.observed & (seen.shape.sides == 0)
+    measured = seen.values.masked_fill(~is_plain, math.nan)
+    with torch.no_grad():
+        simulated = fit.compiled.response(values).mean(Points.of(seen.sites))[0]
+    misses = seen.row_residuals(simulated).masked_fill(~is_plain, math.nan).square().nanmean(-1).sqrt()
+    sizes = (measured - measured.nanmean(-1, keepdim=True)).square().nanmean(-1).sqrt()
+    return (misses / sizes).nan_to_num(0.0, 0.0), sizes
 
 
 def low_coverage(subject: CalibrationSubject) -> list[Finding]:

@@ -78,7 +78,7 @@ CONSTANT_CHECKS: list[Check[PosteriorSubject]] = [
 
 BIAS_CHECKS: list[Check[CalibrationSubject]] = [
     unless(_nothing_is_measured, check)
-    for check in (bias.large_discrepancy, bias.unfit_without_bias, bias.low_coverage, outputs_disagree)
+    for check in (bias.large_discrepancy, bias.low_coverage, outputs_disagree)
 ]
 """These judge how well one experiment's model fits its measurements."""
 

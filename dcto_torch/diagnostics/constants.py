@@ -36,10 +36,11 @@ def not_identified(subject: PosteriorSubject) -> list[Finding]:
     cause = (
         "There are no measurements to learn from."
         if not subject.fit.compiled.measured
-        else "The output hardly depends on it, or the bias can stand in for it."
+        else "The output hardly depends on it, or the bias or another constant can stand in for it."
     )
     message = (
-        f"The 90% interval keeps much of the prior's width for {shares}. {cause} Predictions and designs "
+        f"The 90% interval keeps much of the width that it had before the measurements for {shares}. "
+        f"{cause} Predictions and designs "
         "allow for this, but do not quote the estimate as measured. To learn it, measure where it matters "
         "most: sensitivity() shows what it moves."
     )

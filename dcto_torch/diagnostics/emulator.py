@@ -5,22 +5,29 @@ from contextlib import suppress
 import torch
 
 from dcto_torch.diagnostics.cross_validation import CrossValidation, covers_too_little, model_errors
+from dcto_torch.diagnostics.emulator_share import dominance, more_runs
 from dcto_torch.diagnostics.jumps import jump_findings
 from dcto_torch.diagnostics.outliers import gross_outliers_in_runs
 from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.errors import InputError
-from dcto_torch.findings import Finding
+from dcto_torch.findings import ERROR, WARNING, Finding
 from dcto_torch.gp.points import Points
 from dcto_torch.models.fit import Fit
 from dcto_torch.problem.data import list_rows
 from dcto_torch.tables.table import name_key
 from dcto_torch.words import in_words
 
-# In standard deviations of the simulator's output.
-_POOR_EMULATOR = 0.3
+# Errors, in spreads of the output. Below the first they are too small to mention. From the second they blur
+# an answer, and spoil it if the emulator does not admit to them. From the third it hardly beats the average.
+_NEGLIGIBLE, _POOR_EMULATOR, _USELESS = 0.02, 0.3, 0.75
 
 
 def emulator_findings(subject: CalibrationSubject) -> list[Finding]:
+    """Finds what is wrong with the emulator, or else that its error is what limits the answer."""
+    return _faults(subject) or dominance(subject.fit)
+
+
+def _faults(subject: CalibrationSubject) -> list[Finding]:
     fit, validation = subject.fit, subject.validation
     explained = gross_outliers_in_runs(fit, validation.runs)
     outliers = validation.outliers.loc[lambda rows: ~rows["output"].isin(explained)]
@@ -36,33 +43,43 @@ def emulator_findings(subject: CalibrationSubject) -> list[Finding]:
             f"{worst['observed']:.4g} in row {worst['row']}, where they predict {worst['predicted']:.4g}. A "
             "faulty run bends the emulator near it. Check it, and if it failed, empty its output cell."
         )
-        findings.append(Finding("poor-emulator", message))
-    scores = validation.scores
+        findings.append(Finding("poor-emulator", message, WARNING))
     for output in fit.spec.outputs:
-        width = fit.spec.spread(output)
-        if output in explained or ("runs", output) not in scores.index:
-            continue
-        count, _, coverage, _ = scores.loc["runs", output]
-        rmse = (model_errors(validation.runs[validation.runs["output"] == output]) ** 2).mean() ** 0.5
-        if rmse > 0.02 * width and (forgotten := _forgotten_inputs(fit, validation, output)):
-            message = (
-                f"The emulator's errors in {output} follow {in_words(forgotten)}, which the runs have but "
-                "the problem does not name. A forgotten input is treated as noise, and blurs every answer. "
-                "If it is one, add it to controls, calibration or design."
-            )
-            findings.append(Finding("poor-emulator", message))
-        elif rmse > _POOR_EMULATOR * width or (
-            rmse > 0.02 * width and covers_too_little(coverage, int(count))
-        ):
-            message = (
-                f"The emulator predicts left-out runs of {fit.spec.modelled_name(output)} with an error of "
-                f"{rmse:.3g}, {rmse / width:.0%} of the output's spread, and its 90% intervals hold "
-                f"{coverage:.0%} of them. That error blurs or biases every answer. Add runs, narrow the "
-                "ranges, or emulate a "
-                'smoother form of the output, such as its logarithm by transform="log".'
-            )
-            findings.append(Finding("poor-emulator", message))
+        if output not in (*explained, *outliers["output"]) and ("runs", output) in validation.scores.index:
+            findings += _inaccurate(fit, validation, output)
     return findings if len(validation.runs) else _unsure(fit)
+
+
+def _inaccurate(fit: Fit, validation: CrossValidation, output: str) -> list[Finding]:
+    """Judges the emulator of one output by its errors at runs that were left out."""
+    count, _, coverage, _ = validation.scores.loc["runs", output]
+    rmse = (model_errors(validation.runs[validation.runs["output"] == output]) ** 2).mean() ** 0.5
+    share, is_too_sure = rmse / fit.spec.spread(output), covers_too_little(coverage, int(count))
+    if share < _NEGLIGIBLE:
+        return []
+    if forgotten := _forgotten_inputs(fit, validation, output):
+        message = (
+            f"The emulator's errors in {output} follow {in_words(forgotten)}, which the runs have but "
+            "the problem does not name. A forgotten input is treated as noise, and blurs every answer. "
+            "If it is one, add it to controls, calibration or design."
+        )
+        return [Finding("poor-emulator", message, WARNING)]
+    if share < _POOR_EMULATOR and not is_too_sure:
+        return []
+    if is_too_sure:
+        effect = "So the answer's intervals may be too narrow."
+    elif share > _USELESS:
+        effect = "That is hardly better than their average, so the answer owes little to the simulator."
+    else:
+        effect = "The answer's intervals allow for this error, and are the wider for it."
+    message = (
+        f"The emulator misses runs of {fit.spec.modelled_name(output)} that it was not shown by {rmse:.2g} "
+        f"(root mean square), {share:.0%} of their variation. Its 90% intervals hold {coverage:.0%} of them. "
+        f"{effect} {more_runs(fit)} It may also help to narrow the ranges, or to emulate a smoother form of "
+        'the output, such as its logarithm by transform="log".'
+    )
+    is_wrong = share > (_POOR_EMULATOR if is_too_sure else _USELESS)
+    return [Finding("poor-emulator", message, ERROR if is_wrong else WARNING)]
 
 
 def _unsure(fit: Fit) -> list[Finding]:
@@ -82,7 +99,7 @@ def _unsure(fit: Fit) -> list[Finding]:
                 f"takes {in_words(spec.inputs)} in that order and in physical units. If so, add runs or "
                 "narrow the ranges."
             )
-            findings.append(Finding("poor-emulator", message))
+            findings.append(Finding("poor-emulator", message, ERROR if sd > _USELESS else WARNING))
     return findings
 
 

@@ -38,13 +38,12 @@ def by_name(fit: Fit, shares: EmulatorShares, that_matter: bool = False) -> pd.S
 
 
 def run_findings(subject: CalibrationSubject) -> list[Finding]:
-    fit, spending = subject.fit, subject.fit.spending
-    if spending is None:
-        return _dominance(fit)
-    return [*_failures(fit, spending), *(_dominance(fit) or _unsettled(fit, spending))]
+    """Finds failed runs of an `Expensive` simulator."""
+    return [] if subject.fit.spending is None else _failures(subject.fit, subject.fit.spending)
 
 
-def _more_runs(fit: Fit) -> str:
+def more_runs(fit: Fit) -> str:
+    """Says how to get further runs, or why they would not help."""
     simulator_model, spending = fit.compiled.simulator_model, fit.spending
     is_focused = isinstance(simulator_model, FocusedEmulator)
     if isinstance(simulator_model, FocusedEmulator) and simulator_model.is_noisy:
@@ -53,7 +52,7 @@ def _more_runs(fit: Fit) -> str:
             "is random, average more in each run; if not, tighten its tolerances or print more digits."
         )
     if spending is None:
-        where = "next_runs(n) says where to run."
+        where = "Add runs: next_runs(n) says where."
         left = simulator_model.left_out()
         is_rough = (
             left is not None
@@ -70,7 +69,12 @@ def _more_runs(fit: Fit) -> str:
     return "Raise the budget. With a journal, no run is made twice."
 
 
-def _dominance(fit: Fit) -> list[Finding]:
+def dominance(fit: Fit) -> list[Finding]:
+    """Finds that the emulator's error limits the answer, or that the runs ended before it had settled."""
+    return _large_shares(fit) or ([] if fit.spending is None else _unsettled(fit, fit.spending))
+
+
+def _large_shares(fit: Fit) -> list[Finding]:
     if fit.spec.runs is None or fit.spec.measurements is None:
         return []
     shares = by_name(fit, shares_of(fit), that_matter=True).sort_values(ascending=False)
@@ -78,9 +82,8 @@ def _dominance(fit: Fit) -> list[Finding]:
         return []
     listed = in_words(f"{name} ({share:.0%})" for name, share in large.items())
     message = (
-        f"The emulator's own error makes much of the variance of {listed}. The intervals allow for the error "
-        "that it admits to. Any more of it passes for a bias, or moves the constants. More runs would help "
-        f"more than more measurements would. {_more_runs(fit)}"
+        f"The emulator's own error makes much of the variance of {listed}. The intervals allow for it. More "
+        f"runs would narrow them more than more measurements would. {more_runs(fit)}"
     )
     return [Finding("emulator-dominates", message)]
 
@@ -95,7 +98,7 @@ def _unsettled(fit: Fit, spending: Spending) -> list[Finding]:
         seen = "The runs have not ruled out a second region, far from most of them, that may fit as well"
     else:
         return []
-    return [Finding("emulator-dominates", f"{seen}, so the answer may yet change. {_more_runs(fit)}")]
+    return [Finding("emulator-dominates", f"{seen}, so the answer may yet change. {more_runs(fit)}")]
 
 
 def runs_cut_short(subject: CalibrationSubject) -> list[Finding]:

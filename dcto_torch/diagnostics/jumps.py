@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.digits import span
-from dcto_torch.findings import Finding
+from dcto_torch.findings import WARNING, Finding
 from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.models.emulator.runs import conditioned
@@ -121,4 +121,4 @@ def _finding(fit: Fit, output: str, runs: pd.DataFrame, side: Tensor, height: fl
         "one side at a time by narrowing the ranges and the runs. If those runs failed, empty their output "
         "cells."
     )
-    return Finding("poor-emulator", message)
+    return Finding("poor-emulator", message, WARNING)

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -39,6 +39,13 @@ class LeastSquares(Protocol):
 
     def misfit(self, position: Tensor) -> float:
         """Measures any pattern that the fit leaves: 0 if there is none, and 1 if it explains nothing."""
+
+
+class Funnel(NamedTuple):
+    """The coordinate of a `scale`, on which the posterior width of the `governed` ones depends."""
+
+    scale: int
+    governed: list[int]
 
 
 class Pace:
@@ -90,6 +97,7 @@ class Density:
     scan: Callable[[Tensor], Tensor] | None = None
     hierarchy: Hierarchy | None = None
     partition: Partition | None = None
+    funnel: Funnel | None = None
     pace: Pace = field(default_factory=Pace, repr=False, compare=False)
 
     @property

@@ -19,6 +19,7 @@ class Parameter:
 
     A parameter with a `label` is shown to the user, after `report` has put it in physical units. One with a
     `block` matters to that part of the likelihood alone. Experiments share the parameters of one `name`.
+    In a hierarchical prior it is multiplied by the parameter labelled `parent`, raised to the `power`.
     """
 
     prior: Prior | None = None
@@ -28,6 +29,8 @@ class Parameter:
     report: Transform = field(default_factory=lambda: identity_transform)
     block: str | None = None
     name: str | None = None
+    parent: str | None = None
+    power: float = 1.0
 
     @property
     def to_reported(self) -> Transform:
@@ -64,6 +67,11 @@ class ParameterSpace:
         )
         self._scales = self._offsets.new_tensor([parameters[place].scale for place in self._order])
         self.dimensions = len(self._order)
+        labels = [parameter.label for parameter in parameters]
+        children = {place: each for place, each in enumerate(parameters) if each.parent is not None}
+        self._children = self._places.new_tensor(list(children))
+        self._parents = self._places.new_tensor([labels.index(each.parent) for each in children.values()])
+        self._powers = self._offsets.new_tensor([each.power for each in children.values()])
 
     def unpack(self, coordinates: Tensor) -> tuple[Values, Tensor]:
         """Returns the parameters at `... x dimensions` coordinates, and their unnormalised log prior."""
@@ -72,6 +80,9 @@ class ParameterSpace:
             pieces = zip(self._priors, coordinates.split(self._counts, dim=-1), strict=True)
             sampled = torch.cat([prior.value(piece) for prior, piece in pieces], dim=-1)
             flat = flat.index_add(-1, self._places, sampled * self._scales)
+        if len(self._children):
+            factors = flat.index_select(-1, self._parents) ** self._powers
+            flat = flat * torch.ones_like(flat).index_copy(-1, self._children, factors)
         parts = flat.split([len(group) for group in self.groups.values()], dim=-1)
         values, log_prior = dict(zip(self.groups, parts, strict=True)), self.log_prior(coordinates)
         if self._coupling is None:

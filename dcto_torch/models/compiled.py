@@ -102,6 +102,11 @@ class Posterior(ABC):
         return self.log_unit_jacobian - self.parameters.dimensions / 2 * math.log(2 * math.pi)
 
     @property
+    def constant_groups(self) -> list[str]:
+        """The groups of parameters that make the calibration parameters."""
+        return ["calibration", *(f"field/{name}" for name in self.fields)]
+
+    @property
     def calibration_labels(self) -> dict[str, str]:
         """The reported columns that are calibration parameters, each with the name of its variable."""
         return {

@@ -48,9 +48,10 @@ def compile_problem(
 
     # Terms
     simulator = _simulator(spec, simulator_model, observations, support, full)
-    weights = observations.gram if observations is not None and spec.orthogonal else None
     biases = tuple(
-        (RobustBias if form.is_robust else Bias)(spec, form, f"{place}/" if place else "", weights, device)
+        (RobustBias if form.is_robust else Bias)(
+            spec, form, f"{place}/" if place else "", observations, device
+        )
         for place, form in enumerate(spec.biases)
     )
     reality = Reality(simulator, biases, support, spec.is_exact, len(MODELS) if spec.is_robust else 1)

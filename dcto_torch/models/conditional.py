@@ -113,6 +113,12 @@ class Conditional:
         function carries one draw of it as an offset. At a measured site it takes that site's own, unless it
         must be `smooth`. The first `apart` sites of each call get draws of their own.
         """
+        return self.draw_parts(generator, draws, smooth, apart)[0]
+
+    def draw_parts(
+        self, generator: torch.Generator, draws: int | None = None, smooth: bool = False, apart: int = 0
+    ) -> tuple[SamplePath, list[SamplePath]]:
+        """Does as `draw`, and also returns each part of those functions, over its own inputs."""
         count, sd = draws or count_of(self.values), self.nugget.sqrt().unsqueeze(-1)
         paths = [
             part.source.draw(count, generator, part.embed(self.compiled.reality.support))
@@ -121,8 +127,8 @@ class Conditional:
         offsets = sd * normal((count, sd.shape[-2], 1), generator)
         if self.compiled.observations is None:
             return self._set_apart(
-                _offset(self._conditioned(paths, None, count), offsets), offsets, apart, generator
-            )
+                _offset(self._summed(paths, count), offsets), offsets, apart, generator
+            ), paths
         deviations = [path(at.points) - at.mean for path, at in zip(paths, self.given.located, strict=True)]
         residual = self.given.likelihood.reduced.residual - _total(
             deviations, self.given.likelihood.reduced.residual
@@ -130,9 +136,10 @@ class Conditional:
         errors, nuggets = normal((2, count, *residual.shape[-2:]), generator)
         error_factor = torch.linalg.cholesky_ex(self.given.likelihood.reduced.noise).L
         weights = self.given.solve(residual - times(error_factor, errors) - sd * nuggets)
-        path = _offset(self._conditioned(paths, weights, count), offsets)
+        paths = self._conditioned(paths, weights)
+        path = _offset(self._summed(paths, count), offsets)
         path = path if smooth else self._narrowed(path, sd * (nuggets + sd * weights) - offsets)
-        return self._set_apart(path, offsets, apart, generator)
+        return self._set_apart(path, offsets, apart, generator), paths
 
     def expectation(self, smooth: bool = False) -> SamplePath:
         """Returns reality's mean as a function.
@@ -144,16 +151,21 @@ class Conditional:
             if self.compiled.observations is None
             else self.given.solve(self.given.likelihood.reduced.residual)
         )
-        path = self._conditioned([part.source.mean for part in self.parts], weights, count_of(self.values))
+        path = self._summed(
+            self._conditioned([part.source.mean for part in self.parts], weights), count_of(self.values)
+        )
         return (
             path if smooth or weights is None else self._narrowed(path, self.nugget.unsqueeze(-1) * weights)
         )
 
-    def _conditioned(self, paths: list[SamplePath], weights: Tensor | None, count: int) -> SamplePath:
-        """Returns the sum of the parts' paths, each moved by the `weights` of the measurements."""
-        if weights is not None:
-            shifts = zip(self.parts, paths, self.given.located, strict=True)
-            paths = [part.source.shift(path, at, weights) for part, path, at in shifts]
+    def _conditioned(self, paths: list[SamplePath], weights: Tensor | None) -> list[SamplePath]:
+        """Returns the parts' paths, each moved by the `weights` of the measurements."""
+        if weights is None:
+            return paths
+        shifts = zip(self.parts, paths, self.given.located, strict=True)
+        return [part.source.shift(path, at, weights) for part, path, at in shifts]
+
+    def _summed(self, paths: list[SamplePath], count: int) -> SamplePath:
         return _sum_of(paths, [part.embed for part in self.parts], count)
 
     def _narrowed(self, path: SamplePath, changes: Tensor) -> SamplePath:

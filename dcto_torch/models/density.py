@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.sizing import repaying_size
-from dcto_torch.inference.density import GRADIENT_COST, Density
+from dcto_torch.inference.density import GRADIENT_COST, Density, Funnel
 from dcto_torch.inference.partition import Partition
 from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.least_squares import LeastSquaresSearch
@@ -41,7 +41,17 @@ def calibration_density(model: Posterior) -> Density:
         least_squares=LeastSquaresSearch(model) if can_search and not has_process else None,
         scan=partial(wells, model) if can_search and may_hide_a_mode(model) else None,
         partition=_partition(model) if has_process else None,
+        funnel=_funnel(model),
     )
+
+
+def _funnel(model: Posterior) -> Funnel | None:
+    """Finds the one parent of a hierarchical prior, as of the bias's sizes, which widen the constants."""
+    space = model.parameters
+    parents = {each.parent for each in space.sampled} - {None}
+    if len(parents) != 1 or not model.measured or not (constants := space.places("calibration")):
+        return None
+    return Funnel([each.label for each in space.sampled].index(parents.pop()), constants)
 
 
 def _simplified(model: Posterior, positions: Tensor) -> Density:
@@ -58,9 +68,7 @@ def _partition(model: Posterior) -> Partition | None:
     owners = [members.index(each.block) if each.block in members else -1 for each in space.sampled]
     shared = [name for name, group in space.groups.items() if all(each.block is None for each in group)]
     # Hyperparameters that all the members share are too many to move without gradients.
-    are_constants = {"calibration", *(f"field/{name}" for name in model.fields)} >= set(
-        filter(space.places, shared)
-    )
+    are_constants = set(model.constant_groups) >= set(filter(space.places, shared))
     if len(members) < 2 or max(owners, default=-1) < 0 or not are_constants:
         return None
     owned = torch.tensor(

@@ -130,9 +130,8 @@ def _entered(name: str, model: CompiledModel, groups: Groups, scaling: Scaling) 
     )
 
     def renamed(each: Parameter) -> Parameter:
-        return replace(
-            each, label=each.label and view.key(each.label), block=each.block and view.key(each.block)
-        )
+        names = {"label": each.label, "block": each.block, "parent": each.parent}
+        return replace(each, **{part: own and view.key(own) for part, own in names.items()})  # type: ignore[arg-type]
 
     for group, parameters in model.parameters.groups.items():
         if group != "calibration" and not any(each.name for each in parameters):

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtri
 
-from dcto_torch.gp.algebra import identity_like, times
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.density import Pace
 from dcto_torch.inference.parameters import Values
+from dcto_torch.inference.search.levenberg_marquardt import levenberg_marquardt
 from dcto_torch.models.blocks.measurements import Measurements
 from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.observations.gathering import least_noise_variance
@@ -30,14 +30,6 @@ _MOST_ROWS = 256
 _CANDIDATES = 12
 # A range that reaches zero is searched down to this share of its largest magnitude.
 _SMALLEST = 1e-4
-# In prior sds, for a slope: about the cube root of the precision, which leaves room for a solver's noise.
-_STEP = 1e-5
-# Most starts end long before. One that has not is in a thin valley, and BFGS goes on from there.
-_ITERATIONS = 60
-# In log density: a smaller gain ends a search. So does one this many times too small to catch the best.
-_GAIN, _PATIENCE = 1e-3, 40
-# In prior sds. Further out a range's coordinate is flat, and a long step would be stranded there.
-_LONGEST_STEP = 1.0
 # The correlation of neighbouring residuals that makes a pattern.
 _PATTERN = 0.5
 # A range is wide if it is this many times the value found, or its ends differ by the square of that.
@@ -79,10 +71,12 @@ class _Residuals:
 
 
 class LeastSquaresSearch:
-    """A `LeastSquares`. It moves θ_c, with each learned noise at the size of the residuals.
+    """A `LeastSquares` and a `SumOfSquares`. It moves θ_c, with each learned noise at its residuals' size.
 
     The outputs of all the blocks are stacked, each filled up to the most `rows` with zeros.
     """
+
+    pull = 1.0
 
     def __init__(self, model: Posterior) -> None:
         self.model, self.moved, self._pace = model, model.parameters.mask("calibration"), Pace()
@@ -120,7 +114,7 @@ class LeastSquaresSearch:
         covariances = torch.diag_embed(torch.full_like(positions, 1 / float(self.counts.max())))
         places = self.moved.nonzero()
         covariances[:, places, places.T] = torch.linalg.pinv(hessians, rtol=1e-15, hermitian=True)
-        return self._with_noise(positions, self._variances(self._residuals(ends))), covariances
+        return self._with_noise(positions, self._variances(self.residuals(ends))), covariances
 
     def is_wide(self, position: Tensor) -> bool:
         space = self.model.parameters
@@ -138,7 +132,7 @@ class LeastSquaresSearch:
         moved = position[self.moved].unsqueeze(0)
         shares = [0.0]
         for residuals, measured, weights in zip(
-            self._residuals(moved)[0], self.measured, self.weights, strict=True
+            self.residuals(moved)[0], self.measured, self.weights, strict=True
         ):
             residuals, measured = residuals[weights > 0], (measured * weights)[weights > 0]
             # The rows are sorted by their settings, so neighbours are alike in the first of them.
@@ -168,67 +162,27 @@ class LeastSquaresSearch:
 
     def losses(self, constants: Tensor) -> Tensor:
         """Minus the log posterior, roughly, at the coordinates of the constants alone."""
-        return self._loss(constants, self._residuals(constants))
+        losses = self.losses_of(self.residuals(constants)) + constants.square().sum(-1) / 2
+        return losses.nan_to_num(math.inf, math.inf)
 
     def descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the ends of Levenberg–Marquardt from those coordinates, and the Hessians there."""
-        position, identity = starts.clone(), identity_like(starts)
-        residuals = self._residuals(position)
-        loss, damping = self._loss(position, residuals), torch.full_like(position[:, 0], 1e-2)
-        hessians, gradients = identity.repeat(len(position), 1, 1), torch.zeros_like(position)
-        active = moved = loss.isfinite().nonzero()[:, 0]
-        for _ in range(_ITERATIONS):
-            if not len(active):
-                break
-            if len(moved):
-                hessians[moved], gradients[moved] = self._linearised(position[moved], residuals[moved])
-            hessian = hessians[active]
-            damped = hessian + torch.diag_embed(damping[active, None] * hessian.diagonal(dim1=-2, dim2=-1))
-            step = torch.linalg.solve_ex(damped, -gradients[active]).result.nan_to_num(0.0, 0.0, 0.0)
-            trial = position[active] + step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp(min=1)
-            tried = self._residuals(trial)
-            gain = loss[active] - self._loss(trial, tried)
-            better = gain > 0
-            moved = active[better]
-            position[moved], residuals[moved], loss[moved] = (
-                trial[better],
-                tried[better],
-                loss[moved] - gain[better],
-            )
-            damping[active] *= torch.where(better, 0.15, 6.0)
-            slow = gain < ((loss[active] - loss.min()) / (_PATIENCE * _ITERATIONS)).clamp(min=_GAIN)
-            done = torch.where(better, slow & (damping[active] < 1e-4), damping[active] > 1e4)
-            active, moved = active[~done], active[better & ~done]
-        return position, hessians
+        ends, _, hessians = levenberg_marquardt(self, starts, torch.zeros_like(starts), are_rivals=True)
+        return ends, hessians
 
-    def _linearised(self, position: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the Gauss–Newton Hessian of the loss, and its gradient."""
-        identity, scale = (
-            identity_like(position),
-            (self.thinning / self._variances(residuals)).sqrt().unsqueeze(-1),
-        )
-        changes = self._residuals(position + _STEP * identity.unsqueeze(1)) - residuals
-        slopes = (
-            (changes * scale / _STEP)
-            .flatten(2)
-            .transpose(0, 1)
-            .nan_to_num(0.0, 0.0, 0.0)
-            .clamp(-1e100, 1e100)
-        )
-        return slopes @ slopes.mT + identity, times(slopes, (residuals * scale).flatten(1)) + position
-
-    def _loss(self, position: Tensor, residuals: Tensor) -> Tensor:
+    def losses_of(self, residuals: Tensor) -> Tensor:
         terms = torch.where(
             self.learned, self.counts * self._variances(residuals).log(), residuals.square().sum(-1)
         )
-        return (((self.thinning * terms).sum(-1) + position.square().sum(-1)) / 2).nan_to_num(
-            math.inf, math.inf
-        )
+        return (self.thinning * terms).sum(-1) / 2
+
+    def scales(self, residuals: Tensor) -> Tensor:
+        return (self.thinning / self._variances(residuals)).sqrt().unsqueeze(-1)
 
     def _variances(self, residuals: Tensor) -> Tensor:
         return torch.where(self.learned, residuals.square().sum(-1) / self.counts + self.floors, 1.0)
 
-    def _residuals(self, position: Tensor) -> Tensor:
+    def residuals(self, position: Tensor, which: Tensor | None = None) -> Tensor:
         """Returns the residuals, `... x outputs x rows`, in units of any known noise."""
 
         def of(piece: Tensor) -> Tensor:

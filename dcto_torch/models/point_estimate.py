@@ -4,13 +4,16 @@ import math
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.search.bfgs import bfgs, curvature
-from dcto_torch.inference.search.modes import scattered_starts
+from dcto_torch.inference.search.caveats import POOR_FIT
+from dcto_torch.inference.search.modes import find_modes, is_poor_fit
 from dcto_torch.models.blocks.base import Block
 from dcto_torch.models.compiled import Posterior
 from dcto_torch.models.density import calibration_density
@@ -18,8 +21,10 @@ from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import tied_names
 from dcto_torch.simulation.executors import results_of
 
-# Of BFGS, and of the far cheaper least squares, whose best few join them.
-_STARTS, _LEAST_SQUARES_STARTS = 24, 128
+# The searches for modes, and the best of their ends that are followed to the top.
+_SEARCHES, _STARTS = 64, 8
+# In prior sds. An estimate further out is on a bound, where a refit's prior must not hold it.
+_FARTHEST_CENTRE = 2.0
 # Refits in one task of an executor, which must repay compiling the model again.
 _JOB = 10
 # In log density.
@@ -28,24 +33,28 @@ _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
 _MOST_RESTARTS = 8
 
 
-Version = dict[int, Observations]
-"""Other measurements, by the place of their block among those `measured`."""
+class Version(NamedTuple):
+    """Other `measurements`, by the place of their block among those `measured`, and any `centre`.
+
+    A refit to other measurements alone would stay where it started along any direction that they leave free.
+    So the constants' priors are moved at random too (Oliver, He and Reynolds 1996).
+    """
+
+    measurements: dict[int, Observations]
+    centre: Tensor | None = None
 
 
-def maximise(compiled: Posterior, generator: torch.Generator, hint: Tensor | None = None) -> Tensor:
-    """Returns the ends of BFGS from scattered starts and from any `hint`, best first."""
-    density = _objective(compiled)
-    starts = scattered_starts(density, _STARTS, generator)
-    starts = starts if hint is None else torch.cat([starts, hint])
-    posterior = calibration_density(compiled)
-    if posterior.scan is not None:
-        starts = torch.cat([starts, posterior.scan(starts[density(starts).argmax()])])
-    if (search := posterior.least_squares) is not None:
-        fitted = search(_LEAST_SQUARES_STARTS, generator)[0]
-        starts = torch.cat([starts, fitted[density(fitted).argsort(descending=True)[: _STARTS // 4]]])
-    ends, values = bfgs(density, starts, _TOLERANCE, 300)
+def maximise(
+    compiled: Posterior, generator: torch.Generator, hint: Tensor | None = None
+) -> tuple[Tensor, str | None]:
+    """Returns the ends of BFGS from the best that a search for modes finds, best first, and any caveat."""
+    density, posterior = _objective(compiled), calibration_density(compiled)
+    search = find_modes(posterior, _SEARCHES, generator, hint)
+    best = search.ends[density(search.ends).argsort(descending=True)[:_STARTS]]
+    ends, values = bfgs(density, torch.cat([best, search.modes.centres]), _TOLERANCE, 300)
     ends = ends[values.argsort(descending=True)]
-    return torch.cat([_restarted(density, ends[:1]), ends[1:]])
+    ends = torch.cat([_restarted(density, ends[:1]), ends[1:]])
+    return ends, POOR_FIT if is_poor_fit(posterior, search, ends[0]) else None
 
 
 def bootstrap(
@@ -63,22 +72,46 @@ def bootstrap(
         ]
         for block in compiled.measured
     ]
-    return _refits(compiled, [dict(enumerate(each)) for each in zip(*simulated, strict=True)], ends, executor)
+    others = [dict(enumerate(each)) for each in zip(*simulated, strict=True)]
+    return _refits(compiled, _versions(compiled, others, ends[0], 1.0, generator), ends, executor)
 
 
-def without_each_row(compiled: Posterior, ends: Tensor, executor: Executor | None = None) -> Tensor:
-    """Refits that each leave out one row of the measurements."""
-    versions = [
+def jackknife(
+    compiled: Posterior, ends: Tensor, generator: torch.Generator, executor: Executor | None
+) -> Tensor:
+    """Returns refits that each leave out one row, spread so that their variance is the jackknife's."""
+    others = _less_each_row(compiled)
+    stretch = math.sqrt(len(others) - 1)
+    refits = _refits(compiled, _versions(compiled, others, ends[0], 1 / stretch, generator), ends, executor)
+    return ends[0] + stretch * (refits - refits.mean(0))
+
+
+def without_each_row(compiled: Posterior, ends: Tensor) -> Tensor:
+    """Returns the estimate without each row of the measurements in turn."""
+    return _refits(compiled, list(map(Version, _less_each_row(compiled))), ends, None)
+
+
+def _less_each_row(compiled: Posterior) -> list[dict[int, Observations]]:
+    return [
         {place: block.observations.without(row)}
         for place, block in enumerate(compiled.measured)
         for row in range(len(block.observations.site_of_row))
     ]
-    return _refits(compiled, versions, ends, executor)
 
 
-def jackknife(estimate: Tensor, refits: Tensor) -> Tensor:
-    """Spreads the refits about the estimate so that their variance is the jackknife's."""
-    return estimate + math.sqrt(len(refits) - 1) * (refits - refits.mean(0))
+def _versions(
+    compiled: Posterior,
+    others: list[dict[int, Observations]],
+    estimate: Tensor,
+    sd: float,
+    generator: torch.Generator,
+) -> list[Version]:
+    """Centres the constants' priors about the `estimate`, at random with that `sd` in prior sds."""
+    centres = estimate.clamp(-_FARTHEST_CENTRE, _FARTHEST_CENTRE) + sd * normal(
+        (len(others), len(estimate)), generator
+    )
+    are_constants = torch.stack(list(map(compiled.parameters.mask, compiled.constant_groups))).any(0)
+    return list(map(Version, others, centres * are_constants))
 
 
 def _refits(compiled: Posterior, versions: list[Version], ends: Tensor, executor: Executor | None) -> Tensor:
@@ -96,14 +129,18 @@ def _refit(compiled: Posterior, starts: Tensor, versions: list[Version]) -> Tens
     for version in versions:
         changed: dict[Block, Block] = {
             compiled.measured[j]: replace(compiled.measured[j], observations=rows)
-            for j, rows in version.items()
+            for j, rows in version.measurements.items()
         }
-        density = _objective(
-            replace(compiled, blocks=tuple(changed.get(each, each) for each in compiled.blocks))
-        )
+        model = replace(compiled, blocks=tuple(changed.get(each, each) for each in compiled.blocks))
+        density = _objective(model) if version.centre is None else _recentred(model, version.centre)
         ends, values = bfgs(density, starts, _REFIT_TOLERANCE, 60, _covariance(density, starts[0]))
         best.append(_restarted(density, ends[values.argmax()].unsqueeze(0))[0])
     return torch.stack(best)
+
+
+def _recentred(model: Posterior, centre: Tensor) -> Density:
+    """Returns the log posterior, with the standard normal prior of the coordinates moved to the `centre`."""
+    return Density(lambda at: model.log_density(at) + at @ centre, len(centre), work=model.work)
 
 
 def _restarted(density: Density, end: Tensor) -> Tensor:

@@ -25,31 +25,32 @@ _TAIL = 1e-12
 
 
 class SitePrior(TorchDistribution):
-    """One of our priors as a Pyro distribution. It draws from the global generator, as Pyro's own do."""
+    """One of our priors as a Pyro distribution. It draws from the global generator, as Pyro's own do.
+
+    A prior of all the positive numbers may be stretched by a `factor`.
+    """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
 
-    def __init__(self, prior: Prior, device: torch.device, batch_shape: Sequence[int] = ()) -> None:
-        self.prior, self.device = prior, device
-        super().__init__(torch.Size(batch_shape), validate_args=False)
+    def __init__(self, prior: Prior, factor: Tensor) -> None:
+        self.prior, self.factor = prior, factor
+        super().__init__(factor.shape, validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
         return priors.constraint_between(*self.prior.bounds)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SitePrior":
-        return SitePrior(self.prior, self.device, batch_shape)
+        return SitePrior(self.prior, self.factor.expand(tuple(batch_shape)))
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        shares = torch.rand((*sample_shape, *self.batch_shape), dtype=torch.float64, device=self.device)
-        return self.prior.quantiles(shares.clamp(_TAIL, 1 - _TAIL))
+        shares = torch.rand_like(self.factor.expand((*sample_shape, *self.batch_shape)))
+        return self.factor * self.prior.quantiles(shares.clamp(_TAIL, 1 - _TAIL))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        low, high = self.prior.bounds
-        density = self.prior.log_prob(value.to(torch.float64))
-        return density.masked_fill((value < low) | (value > high), -math.inf).expand(
-            np.broadcast_shapes(value.shape, self.batch_shape)
-        )
+        (low, high), value = self.prior.bounds, value.to(self.factor) / self.factor
+        density = self.prior.log_prob(value) - self.factor.log()
+        return density.masked_fill((value < low) | (value > high), -math.inf)
 
 
 class PyroModel:
@@ -71,7 +72,7 @@ class PyroModel:
             if name != "calibration" and _is_standard(group)
         }
         self._priors = {
-            each.label: SitePrior(each.prior.then(each.to_reported), compiled.device)
+            each.label: (each.prior.then(each.to_reported), each.parent)
             for name, group in groups.items()
             for each in group
             if each.prior is not None and each.label is not None
@@ -113,7 +114,10 @@ class PyroModel:
         def normals(site: str, count: int) -> list[Tensor]:
             return list(pyro.sample(site, Normal(zero, 1).expand([count]).to_event(1)).to(zero).unbind(-1))
 
-        drawn = {label: pyro.sample(label, prior).to(zero) for label, prior in self._priors.items()}
+        # A parent comes before its children, and multiplies what is reported of them.
+        drawn: dict[str | None, Tensor] = {}
+        for label, (prior, parent) in self._priors.items():
+            drawn[label] = pyro.sample(label, SitePrior(prior, drawn.get(parent, zero + 1))).to(zero)
         vectors = {name: normals(site, len(space.places(name))) for name, site in self._vectors.items()}
         if tied := tied_names(self.compiled.spec):
             by_name = dict(zip(tied, normals("tied_weights", len(tied)), strict=True))

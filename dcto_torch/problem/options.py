@@ -113,6 +113,9 @@ class Discrepancy:
             GPyTorch kernel, nor in a problem with no controls and no design variables.
         group: in a problem with a `group`, the size of each group's own bias, in the output's units; 0 for
             none. By default it is learned. A dict may be by nested level, instead of by output.
+        shrink: let the bias be small if the measurements show none, and measure a drift by the parameter's
+            own value, so that a vague prior does not widen it. It applies where none of `sd`, `precision`,
+            `relative` and `drift` is given. With False, the bias is always a fair part of the output.
 
     Examples:
         >>> from dcto_torch.examples import Beam
@@ -130,6 +133,7 @@ class Discrepancy:
     relative: Setting | Mapping[str, Setting] | None = None
     drift: Setting | Mapping[str, Setting] | None = None
     group: Setting | Mapping[str, Setting] | None = None
+    shrink: bool = True
 
     def __post_init__(self) -> None:
         _with_torch_priors(

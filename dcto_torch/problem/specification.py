@@ -46,6 +46,7 @@ class Specification:
         arguments: what `Problem` was given, with the tables read.
         variables: every input, in the order of `inputs`.
         noise: each output's measurement error.
+        has_memory: whether the errors are autocorrelated along a series, by an amount to be learned.
         biases: each form of discrepancy, with the outputs that have it.
         simulator: the function if it is called directly, or the mean of the `model`.
         expensive: the simulator, if its runs are yet to be chosen.
@@ -68,6 +69,7 @@ class Specification:
     runs: pd.DataFrame | None
     measurements: pd.DataFrame | None
     noise: tuple[OutputNoise, ...]
+    has_memory: bool
     emulator: Emulator
     biases: tuple[BiasForm, ...]
     simulator: ArrayFunction | None
@@ -122,6 +124,25 @@ class Specification:
         """True if the output has a bias. By default one that was never measured is taken on trust."""
         form = self.bias_of(output)
         return form is not None and (output in form.asked or self.is_measured(output))
+
+    def has_default_sizes(self, output: str, *sizes: str) -> bool:
+        """True if the output's bias has our kernel and terms, and none of the named `sizes` was stated.
+
+        With no settings to vary over, the terms would be one number that nothing could tell apart.
+        """
+        form = self.bias_of(output)
+        if form is None or form.is_robust or not isinstance(form.options.kernel, str) or not self.sites:
+            return False
+        stated = (
+            checks.by_output(getattr(form.options, n), self.outputs, f"The discrepancy's {n}") for n in sizes
+        )
+        return self.expects_bias(output) and all(each[self.outputs.index(output)] is None for each in stated)
+
+    def bias_shrinks(self, output: str) -> bool:
+        """True if the sizes of the output's bias share a scale, which the measurements can make small."""
+        form = self.bias_of(output)
+        is_free = self.has_default_sizes(output, "sd", "precision", "relative", "drift")
+        return is_free and self.is_measured(output) and form is not None and form.options.shrink
 
     def is_measured(self, output: str) -> bool:
         return self.measurements is not None and bool(self.measurements[output].notna().any())

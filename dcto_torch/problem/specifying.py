@@ -130,6 +130,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         runs=runs,
         measurements=measurements,
         noise=tuple(replace(each, stated=own) for each, own in zip(noise, stated, strict=True)),
+        has_memory=False,
         emulator=own_copy(emulator) if isinstance(emulator, Emulator) else Emulator(),
         biases=biases,
         simulator=simulator,
@@ -145,6 +146,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         ),
         scatter=scatter_errors(given["scatter"], {name: variables[name] for name in design}),
     )
+    spec = replace(spec, has_memory=_has_memory(spec))
     coherence.check_noise(spec)
     coherence.check_groups(spec)
     coherence.check_expensive(spec)
@@ -243,6 +245,15 @@ def _warped_columns(values: np.ndarray, warps: Sequence[str]) -> list[np.ndarray
     return [
         warped(each[~np.isnan(each)], WARPS[warp].forward) for each, warp in zip(values.T, warps, strict=True)
     ]
+
+
+def _has_memory(spec: Specification) -> bool:
+    """True for a series whose errors the user has given no form.
+
+    An orthogonal bias asks for least squares, which errors with a memory would turn into a fit of the steps.
+    """
+    is_unstated = all(noise.covariance is None and noise.stated is None for noise in spec.noise)
+    return spec.series is not None and is_unstated and spec.censoring is None and not spec.orthogonal
 
 
 def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None:

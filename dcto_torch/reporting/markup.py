@@ -1,14 +1,15 @@
 """Writes text, tables and findings as HTML. All text is escaped here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 
 import numpy as np
 import pandas as pd
 
 from dcto_torch.digits import number
-from dcto_torch.findings import ERROR, Finding, gravest_first
+from dcto_torch.findings import ERROR, SEVERITIES, WARNING, Finding, gravest_first
 from dcto_torch.reporting.precision import with_digits
+from dcto_torch.words import in_words
 
 # A longer table is cut. This has room for a row for each of the most variables that a problem may have.
 MOST_ROWS = 250
@@ -20,9 +21,10 @@ def paragraph(text: str, style: str = "") -> str:
     return f'<p class="{style}">{escape(text)}</p>' if style else f"<p>{escape(text)}</p>"
 
 
-def table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
+def table(frame: pd.DataFrame, most: int = MOST_ROWS, headings: Mapping[str, str] | None = None) -> str:
     """Writes a table as HTML. An index of unnamed row numbers is left out."""
     shown, levels = with_digits(frame.head(most), "–"), frame.index.nlevels
+    frame = frame.rename(columns=headings or {})
     labelled = not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
     kinds = ["" if pd.api.types.is_numeric_dtype(dtype) else ' class="words"' for dtype in frame.dtypes]
     head = [f'<th class="words">{escape(str(name or ""))}</th>' for name in frame.index.names] * labelled
@@ -46,17 +48,31 @@ def facts(pairs: dict[str, str]) -> str:
     return f"<dl>{''.join(items)}</dl>"
 
 
-def verdict(findings: Sequence[Finding]) -> str:
+def steps(texts: Sequence[str]) -> str:
+    return "<ol>" + "".join(f"<li>{escape(text)}</li>" for text in texts) + "</ol>"
+
+
+def how_grave(findings: Sequence[Finding]) -> str:
+    """Says in one paragraph whether the answer may be used."""
     if not findings:
         return paragraph("No findings: none of the checks gave a reason to doubt this answer.", "clear")
-    count = "is one reason" if len(findings) == 1 else f"are {len(findings)} reasons"
+    counts = {severity: sum(each.severity == severity for each in findings) for severity in SEVERITIES}
+    found = in_words(f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count)
+    if counts[ERROR]:
+        return paragraph(
+            f"Do not use this answer as it stands: it is likely to be wrong. The checks gave {found}.", "stop"
+        )
+    limits = " A warning limits what it can be used for." * bool(counts[WARNING])
+    return paragraph(f"No check says that this answer is wrong. They gave {found}.{limits}", "care")
+
+
+def listed(findings: Sequence[Finding]) -> str:
     items = (
         f'<li class="{f.severity}"><div><b>{f.severity}:</b> <code>{escape(f.code)}</code></div>'
         f"{escape(f.message)}</li>"
         for f in gravest_first(findings)
     )
-    stop = "Do not use this answer as it stands. " * any(f.severity == ERROR for f in findings)
-    return paragraph(f"{stop}There {count} for care.") + f'<ul class="findings">{"".join(items)}</ul>'
+    return f'<ul class="findings">{"".join(items)}</ul>' * bool(findings)
 
 
 def notebook(answer: Sequence[str], tables: Sequence[pd.DataFrame], findings: Sequence[Finding]) -> str:
@@ -65,7 +81,8 @@ def notebook(answer: Sequence[str], tables: Sequence[pd.DataFrame], findings: Se
     It brings no style, so that it suits the notebook's theme. The classes keep MathJax off the names.
     """
     parts = [*map(paragraph, answer), *(table(frame, 60) for frame in tables if not frame.empty)]
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{verdict(findings)}</div>'
+    parts += [how_grave(findings), listed(findings)]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _cell(value: object) -> str:

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
@@ -20,7 +20,16 @@ from dcto_torch.findings import Finding
 from dcto_torch.reporting import markup
 from dcto_torch.reporting.canvas import PANEL_SIZE, Chart, Keys, add_legend, draw_panel
 
-Block: TypeAlias = str | pd.DataFrame | dict[str, str] | Chart | Figure
+
+@dataclass(frozen=True)
+class Headed:
+    """A table whose columns get those `headings`, in plain words, in place of their names."""
+
+    frame: pd.DataFrame
+    headings: Mapping[str, str]
+
+
+Block: TypeAlias = str | pd.DataFrame | Headed | dict[str, str] | Chart | Figure
 """A paragraph, a table, a list of facts, a chart, or a figure that was made elsewhere."""
 
 # In shares of a picture: where the axes start, the edges that their labels may reach, and the widest margin,
@@ -35,10 +44,22 @@ class Section:
     blocks: Sequence[Block]
 
 
-def page(title: str, answer: Sequence[str], findings: Sequence[Finding], sections: Sequence[Section]) -> str:
-    """Writes the page, with the answer and the verdict first. A section with nothing in it is left out."""
-    lead = "".join(markup.paragraph(text, "" if place else "lead") for place, text in enumerate(answer))
-    parts = [f"<h1>{escape(title)}</h1>{lead}", f"<h2>Verdict</h2>{markup.verdict(findings)}"]
+def page(
+    title: str,
+    answer: Sequence[str],
+    steps: Sequence[str],
+    findings: Sequence[Finding],
+    sections: Sequence[Section],
+) -> str:
+    """Writes the page: the answer, the next `steps`, and the verdict. An empty section is left out."""
+    lead, *rest = answer or [""]
+    opening = [
+        markup.paragraph(lead, "lead") * bool(lead),
+        *map(markup.paragraph, rest),
+        markup.how_grave(findings),
+    ]
+    parts = [f"<h1>{escape(title)}</h1>{''.join(opening)}", f"<h2>What to do next</h2>{markup.steps(steps)}"]
+    parts += [f"<h2>Verdict</h2>{markup.listed(findings)}"] * bool(findings)
     for section in sections:
         if body := "".join(map(_block, section.blocks)):
             parts.append(f"<h2>{escape(section.title)}</h2>{body}")
@@ -61,6 +82,8 @@ def _block(block: Block) -> str:
         return markup.paragraph(block) if block else ""
     if isinstance(block, pd.DataFrame):
         return "" if block.empty else markup.table(block)
+    if isinstance(block, Headed):
+        return "" if block.frame.empty else markup.table(block.frame, headings=block.headings)
     if isinstance(block, dict):
         return markup.facts(block) if block else ""
     if isinstance(block, Figure):

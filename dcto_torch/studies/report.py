@@ -7,12 +7,19 @@ from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.reporting.page import Section, page
 from dcto_torch.storage.atomic import PathLike, checked_path, replacing
+from dcto_torch.studies.advice import next_steps
+
+TO_REPEAT = "To repeat this"
+"""The title of the section that states the study."""
 
 
 @dataclass(frozen=True)
 class Report:
+    """Its `answer` opens with the decision. The `advice` says what to do with that, if it may be used."""
+
     title: str
     answer: list[str]
+    advice: str
     findings: list[Finding]
     sections: list[Section]
     versions: dict[str, str]
@@ -28,4 +35,7 @@ def write_report(make: Callable[[], Report], path: PathLike) -> None:
     with replacing(path) as file:
         report = make()
         sections = [*report.sections, Section("Versions", [report.versions])]
-        file.write(page(report.title, report.answer, report.findings, sections).encode("utf-8", "replace"))
+        steps = next_steps(report.findings, report.advice)
+        file.write(
+            page(report.title, report.answer, steps, report.findings, sections).encode("utf-8", "replace")
+        )

@@ -3,6 +3,7 @@
 import os
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -78,11 +79,23 @@ class Result(ABC):
         return markup.notebook(self._answer(), self._tables(), self.verdict())
 
     def __repr__(self) -> str:
-        blocks = ["\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in self._answer())]
+        return self._printed(str)
+
+    def _printed(self, reword: Callable[[str], str]) -> str:
+        blocks = ["\n".join(textwrap.fill(reword(paragraph), _WIDTH) for paragraph in self._answer())]
         blocks += [as_text(table) for table in self._tables() if not table.empty]
         findings = [
-            textwrap.fill(f"{f.severity}: {f}", _WIDTH, initial_indent="- ", subsequent_indent="  ")
+            textwrap.fill(reword(f"{f.severity}: {f}"), _WIDTH, initial_indent="- ", subsequent_indent="  ")
             for f in gravest_first(self.verdict())
         ]
         blocks.append("\n".join(["Findings:", *findings]) if findings else "No findings.")
         return "\n\n".join(blocks)
+
+
+def printed(result: Result, reword: Callable[[str], str]) -> str:
+    """Returns the result as it prints, with each sentence passed through `reword`."""
+    return result._printed(reword)
+
+
+def report_of(result: Result) -> "Report":
+    return result._report()

@@ -140,7 +140,9 @@ def sites_at(model, position):
     sites, jacobian, tied = {}, 0.0, tied_names(model.spec)
     for place, each in enumerate(space.sampled):
         if each.label in latent:
-            value = each.to_reported(each.prior.value(position[place]))
+            # A parent's value is held, since the Jacobian is triangular.
+            parent = space.report(space.unpack(position.detach())[0]).get(each.parent, 1.0)
+            value = parent * each.to_reported(each.prior.value(position[place]))
             jacobian += torch.autograd.grad(value, position)[0][place].abs().log()
             sites[each.label] = value.detach()
     vectors = [

@@ -101,7 +101,9 @@ def test_a_problem_of_the_first_release_keeps_its_model_when_calibrated_again(na
     now = dt.calibrate(then.problem, "map", resamples=2, seed=0)
     assert list(now.draws) == list(then.draws)
     today = dt.calibrate(then.problem.replace(discrepancy=None, emulator=None), "map", resamples=2, seed=0)
-    assert set(today.draws) - set(then.draws) == {"discrepancy_relative[sag]", "discrepancy_drift[sag]"}
+    assert set(today.draws) - set(then.draws) == {
+        f"discrepancy_{term}[sag]" for term in ("scale", "relative", "drift")
+    }
 
 
 def test_a_loaded_calibration_answers_a_new_question():

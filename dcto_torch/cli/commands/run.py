@@ -17,6 +17,7 @@ from dcto_torch.cli.saved import ARCHIVE
 from dcto_torch.cli.simulator import run_constraints, running
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.cli.study.recipe import made
+from dcto_torch.cli.wording import for_the_shell
 from dcto_torch.errors import InputError
 from dcto_torch.findings import ERROR
 from dcto_torch.simulation.run_table import unused
@@ -47,7 +48,9 @@ def execute(arguments: Namespace) -> Answer:
     if SIGNALS and (folder / ARCHIVE).exists():
         # What was cut short must not take the place of an earlier result.
         folder = folder / "interrupted"
-    files = [path for name, each in outcomes.items() for path in _written(folder / name, each, bool(name))]
+    files = [
+        path for name, each in outcomes.items() for path in _written(study, folder / name, each, bool(name))
+    ]
     shown = [each.result for name, each in outcomes.items() if not name or each.kind != "calibration"]
     verdict = [finding for result in shown for finding in result.verdict()]
     data = _contents(outcomes[""])[1] | {"findings": findings(list(dict.fromkeys(verdict))), "files": files}
@@ -55,8 +58,14 @@ def execute(arguments: Namespace) -> Answer:
         data["experiments"] = {name: _contents(outcomes[name])[1] for name in study.experiments}
     errors = dict.fromkeys(each.code for each in verdict if each.severity == ERROR)
     refusal = f"do not use this answer: see {', '.join(errors)}." if arguments.strict and errors else ""
+    from dcto_torch.studies.result import printed
+
     names = ", ".join(path.relative_to(folder).as_posix() for path in files)
-    return Answer("\n\n".join([*map(str, shown), f"Wrote {names} in {folder}"]), data, refusal)
+    return Answer(
+        "\n\n".join([*(printed(each, for_the_shell) for each in shown), f"Wrote {names} in {folder}"]),
+        data,
+        refusal,
+    )
 
 
 class _Outcome(NamedTuple):
@@ -140,7 +149,7 @@ def _runs_of_budget(fit: Any) -> pd.DataFrame:
     return pd.concat([runs, pd.DataFrame(spent.failures)], ignore_index=True)
 
 
-def _written(folder: Path, outcome: _Outcome, is_part: bool) -> list[Path]:
+def _written(study: Study, folder: Path, outcome: _Outcome, is_part: bool) -> list[Path]:
     """Writes a result's files, and lists them. The joint report covers the calibration of each part."""
     folder.mkdir(parents=True, exist_ok=True)
     tables, earlier = _contents(outcome)[0], _earlier_tables(folder)
@@ -151,7 +160,9 @@ def _written(folder: Path, outcome: _Outcome, is_part: bool) -> list[Path]:
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     if has_report := not is_part or outcome.kind != "calibration":
-        outcome.result.report(folder / REPORT)
+        from dcto_torch.cli.report import write_study_report
+
+        write_study_report(study, outcome.result, folder / REPORT)
     return [folder / name for name in (*[REPORT] * has_report, ARCHIVE, *(f"{name}.csv" for name in tables))]
 
 
@@ -191,6 +202,8 @@ def _contents(outcome: _Outcome) -> tuple[dict[str, pd.DataFrame], dict[str, Any
         data |= {"best": result.best, "rmse": result.rmse}
     else:
         tables["draws"] = fit.draws
+    if kind != "inversion":
+        data |= _constants(getattr(result, "calibration", result))
     if kind == "pareto":
         tables["front"], data["front"] = result.table, result.table.to_dict("records")
     if kind == "design":
@@ -198,6 +211,17 @@ def _contents(outcome: _Outcome) -> tuple[dict[str, pd.DataFrame], dict[str, Any
         tables["expected"] = result.expected.rename_axis("output")
         data |= {"recommended": result.recommended, "expected": result.expected.to_dict("index")}
     return tables | ({} if runs is None else {"simulator-runs": runs}), data
+
+
+def _constants(fit: Any) -> dict[str, Any]:
+    """Returns the best fit, if anything was measured, and a MAP fit's log likelihood."""
+    from dcto_torch.studies.calibration.result import posterior_of
+
+    record = posterior_of(fit)
+    data: dict[str, Any] = {} if record.fit.estimate is None else {"log_likelihood": record.log_likelihood}
+    if record.fit.compiled.measured and record.fit.spec.calibration:
+        data["best_fit"] = record.best_fit.loc[:, "mean":"q95"].to_dict("index")
+    return data
 
 
 def _target(study: Study) -> Any:

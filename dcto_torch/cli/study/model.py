@@ -90,7 +90,7 @@ def discrepancy(entry: Entry, outputs: list[str]) -> bool | str | Recipe | dict[
         **_KERNEL,
         **dict.fromkeys(("sd", "precision", "lengthscale"), _shared_or_by_output(_setting, outputs)),
         "correlation": _shared_or_by_output(lambda each: _setting(each, below_one=True), outputs),
-        "orthogonal": flag,
+        **dict.fromkeys(("orthogonal", "shrink"), flag),
         **dict.fromkeys(("relative", "drift", "group"), _shared_or_by_output(_setting_or_zero, outputs)),
     }
     # An output may have the name of an option, such as "drift". That option is never true or false.

@@ -1,13 +1,14 @@
 """Batched HMC with jumps, started from the modes or from tempered populations."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import partial
 
 from dcto_torch import clock
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.gp.sizing import widened
+from dcto_torch.inference.adaptation.funnel import FunnelMap
 from dcto_torch.inference.adaptation.warm_up import (
     from_modes,
     from_populations,
@@ -15,13 +16,13 @@ from dcto_torch.inference.adaptation.warm_up import (
     restart,
     tune_trajectories,
 )
-from dcto_torch.inference.chains import PROVISIONAL_DRAWS, Chains, Task
+from dcto_torch.inference.chains import PROVISIONAL_DRAWS, Chains, Task, in_coordinates
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.driver import run_chains
 from dcto_torch.inference.kernels.batched import BatchedHMC
 from dcto_torch.inference.search.caveats import caveat_of
-from dcto_torch.inference.search.laplace import MOSTLY_REACHED, ModeSearch
-from dcto_torch.inference.search.modes import find_modes
+from dcto_torch.inference.search.laplace import MOSTLY_REACHED, ModeSearch, modes_among
+from dcto_torch.inference.search.modes import ascend, find_modes
 from dcto_torch.inference.smc.replicates import explore
 
 # Past this many parameters, for a cheap density and for a costly one, a population that could be afforded is
@@ -41,36 +42,62 @@ def by_hmc(task: Task, always: bool) -> Iterator[Chains]:
 
     With `always` it never does, and every draw has a full trajectory.
     """
+    search = yield from _searched(task)
+    yield from _outside_funnel(task, search, partial(_by_hmc, always=always))
+
+
+def _outside_funnel(
+    task: Task, search: ModeSearch, sampler: Callable[[Task, ModeSearch], Iterator[Chains]]
+) -> Iterator[Chains]:
+    """Runs the `sampler` in coordinates that open any funnel. They suit one mode, and would bend others."""
+    density = task.density
+    if density.funnel is None or len(search.sizeable) > 1:
+        return sampler(task, search)
+    bijection = FunnelMap.about(density, density.funnel, search.best)
+    opened, ends, led = bijection.opened(density), bijection.inverse(search.ends), search.owners >= 0
+    tops, heights = ascend(opened, bijection.inverse(search.modes.centres))
+    ends, values = (
+        tops[search.owners].where(led.unsqueeze(-1), ends),
+        heights[search.owners].where(led, opened(ends)),
+    )
+    moved = replace(modes_among(opened, ends, values), is_dense=search.is_dense)
+    return in_coordinates(bijection, opened, task, lambda working: sampler(working, moved))
+
+
+def _by_hmc(task: Task, search: ModeSearch, always: bool) -> Iterator[Chains]:
     density, generator = task.density, task.generator
     may_temper = not always and density.dimensions <= (
         _MOST_TEMPERED if density.is_cheap else _FEW_DIMENSIONS
     )
-    search = yield from _searched(task)
     if may_temper and not _is_searched_out(search, density):
-        return (yield from by_smc(task, search))
+        return (yield from _by_smc(task, search))
     kernel = from_modes(density, search.modes, _chain_count(task), generator)
     separate = len(search.sizeable)
     is_poor = is_curved(kernel, separate) or kernel.tuning.period == 1
     # Populations cost many evaluations and trajectories many calls, so a cheap density need not try those
     # first.
     if is_poor and may_temper and density.is_cheap and density.dimensions <= _FEW_DIMENSIONS:
-        return (yield from by_smc(task, search))
+        return (yield from _by_smc(task, search))
     if is_poor:
         yield Chains.on_the_way(kernel.state.position, kernel.name)
         tune_trajectories(kernel, search.modes)
     if may_temper and is_curved(kernel, separate):
-        return (yield from by_smc(task, search))
+        return (yield from _by_smc(task, search))
     kernel.always = always
     patience, retune = _PATIENCE[:2] if may_temper else _PATIENCE, partial(restart, kernel, search.modes)
     chains = yield from run_chains(kernel, task, _first_draws(kernel, task), patience, retune)
     if chains is None:
-        return (yield from by_smc(task, search))
+        return (yield from _by_smc(task, search))
     yield replace(chains, caveat=caveat_of(density, search, chains.coordinates))
 
 
-def by_smc(task: Task, search: ModeSearch | None = None) -> Iterator[Chains]:
+def by_smc(task: Task) -> Iterator[Chains]:
     """Runs independent populations, and then chains from them all, which give the ESS and R-hat."""
-    search = search or (yield from _searched(task))
+    search = yield from _searched(task)
+    yield from _outside_funnel(task, search, _by_smc)
+
+
+def _by_smc(task: Task, search: ModeSearch) -> Iterator[Chains]:
     found = yield from explore(task.density, search, task.generator)
     kernel, confirmed = from_populations(task.density, found, _chain_count(task), task.generator)
     retune = partial(restart, kernel, None)

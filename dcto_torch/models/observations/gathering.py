@@ -36,12 +36,6 @@ def least_noise_variance(spec: Specification, output: str) -> float:
     return rounding + (1e-14 if spec.is_exact else 1e-10) * spec.scaled_spread(output) ** 2
 
 
-def has_memory(spec: Specification) -> bool:
-    """True if the measurement errors are autocorrelated, by an amount to be learned."""
-    is_unstated = all(noise.covariance is None and noise.stated is None for noise in spec.noise)
-    return spec.series is not None and is_unstated and spec.censoring is None
-
-
 def gather_observations(
     spec: Specification, nugget: Tensor, basis: TimeBasis | None, device: torch.device
 ) -> Observations | None:
@@ -58,7 +52,7 @@ def gather_observations(
     else:
         sites, site_of_row = rows[:1], torch.zeros(len(rows), dtype=torch.long, device=device)
     time = None if spec.series is None else spec.column_of(spec.series)
-    most, most_exact = _MOST_INDUCING, _MOST_EXACT_TIMES if has_memory(spec) else MOST_EXACT_SITES
+    most, most_exact = _MOST_INDUCING, _MOST_EXACT_TIMES if spec.has_memory else MOST_EXACT_SITES
     if spec.groups_differ:
         most = most_exact = min(
             max(_MOST_SAMPLED_VALUES // len(spec.outputs), _FEWEST_SAMPLED_INDUCING), _MOST_SAMPLED_INDUCING
@@ -72,7 +66,7 @@ def gather_observations(
         inducing, interpolation, extra = sites[chosen], weights[site_of_row], nugget
     observed = values.isfinite()
     neighbours = None
-    if time is not None and has_memory(spec):
+    if time is not None and spec.has_memory:
         # One group's errors do not run on into another's.
         series = torch.cat([rows, members_of_rows(spec, device).T], -1)
         neighbours = find_neighbours(series, observed, time)

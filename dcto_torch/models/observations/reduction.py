@@ -83,6 +83,14 @@ class Observations:
         """
         return self._weighted(self.errors).mT @ self.interpolation
 
+    @cached_property
+    def site_weights(self) -> Tensor:
+        """Σ⁻¹ P summed over the rows at each site, `outputs x sites x inducing`."""
+        weighted = self._weighted(self.errors)
+        return weighted.new_zeros(len(weighted), len(self.sites), len(self.inducing)).index_add(
+            1, self.site_of_row, weighted
+        )
+
     def reduce(self, mean: Tensor, noise_scale: Tensor, memory: Tensor | None) -> Reduced:
         """Reduces the rows to pseudo-measurements at the inducing points.
 
@@ -159,11 +167,14 @@ class Observations:
         generator: torch.Generator,
     ) -> Tensor:
         """Draws rows for the GP's values at the `inducing`, with fresh errors."""
-        errors = self._projection(memory).errors.colour(
-            normal((*inducing.shape[:-1], len(self.site_of_row)), generator)
-        )
+        scale = noise_scale.expand(inducing.shape[:-1])
         signal = self.values - self.row_residuals(mean) + inducing @ self.interpolation.T
-        return (signal + noise_scale.sqrt().unsqueeze(-1) * errors).where(self.observed, 0.0)
+        return (signal + self.fresh_errors(scale, memory, generator)).where(self.observed, 0.0)
+
+    def fresh_errors(self, noise_scale: Tensor, memory: Tensor | None, generator: torch.Generator) -> Tensor:
+        """Draws errors for the rows, for each `... x outputs` factor of Σ."""
+        standard = normal((*noise_scale.shape, len(self.site_of_row)), generator)
+        return noise_scale.sqrt().unsqueeze(-1) * self._errors(memory).colour(standard)
 
     def without(self, row: int) -> "Observations":
         """Returns the same measurements with one row missing."""

@@ -29,6 +29,7 @@ from dcto_torch.gp.process import Conditioning, Process
 from dcto_torch.gp.source import Known, Source
 from dcto_torch.gp.trend import Trend
 from dcto_torch.inference.parameters import Parameter, Values
+from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import by_output
 from dcto_torch.models.terms.amplitudes import BiasAmplitudes
 from dcto_torch.models.terms.bias_priors import discrepancy_roughness, discrepancy_sizes
@@ -51,18 +52,23 @@ class Bias:
     """A `Term`: δ in one `form`, as any known mean plus a GPyTorch model.
 
     The names of its parameters begin with the `prefix`. `held` names the hyperparameters of a user's kernel
-    that have no prior, and so stay as they were given. `weights` is that of the inducing points in a
-    least-squares fit, under which δ may be kept orthogonal.
+    that have no prior, and so stay as they were given. δ may be kept orthogonal to the
+    simulator's slopes over the `observations`.
     """
 
     def __init__(
-        self, spec: Specification, form: BiasForm, prefix: str, weights: Tensor | None, device: torch.device
+        self,
+        spec: Specification,
+        form: BiasForm,
+        prefix: str,
+        observations: Observations | None,
+        device: torch.device,
     ) -> None:
         options, ones = form.options, torch.ones(len(spec.outputs), dtype=torch.float64, device=device)
         self.form, self._prefix = form, prefix
         self.mask = ones.new_tensor([name in form.outputs for name in spec.outputs])
         self._is_partial = len(form.outputs) < len(spec.outputs)
-        self._weights = weights if options.orthogonal and spec.calibration else None
+        self._orthogonal_over = observations if options.orthogonal and spec.calibration else None
         self.known, groups = _known_mean(spec, form, ones), discrepancy_sizes(spec, form)
         self._family, columns = None, spec.columns(spec.sites)
         self._sampled: dict[str, torch.Size] = {}
@@ -104,13 +110,16 @@ class Bias:
         hyperparameters, kernel = self._hyperparameters(own), self._process.kernel
         if "discrepancy_relative" in own or "discrepancy_drift" in own:
             del hyperparameters[VARIANCE]
-            kernel = ModulatedCovariance(kernel.at(hyperparameters), BiasAmplitudes(response, own))
+            amplitudes = BiasAmplitudes(response, own)
+            kernel = ModulatedCovariance(kernel.at(hyperparameters), amplitudes, amplitudes.steady)
         else:
             kernel = kernel.at(hyperparameters)
         process = replace(self._process, kernel=kernel)
-        if self._weights is None:
+        if (seen := self._orthogonal_over) is None:
             return process
-        return orthogonal_to(process, response.inducing, response.slopes(response.inducing) @ self._weights)
+        # The slopes may be far rougher than δ, as under a pulsed load, so they are taken at every site.
+        directions = response.slopes(Points.of(seen.sites)) @ seen.site_weights
+        return orthogonal_to(process, response.inducing, directions)
 
     def at_draws(self, values: Values, response: Response) -> BatchGP:
         """Returns the GPyTorch model of a batch of draws, with the known mean and any orthogonality."""
@@ -122,7 +131,7 @@ class Bias:
         raw = {name: raw[name].expand(len(variance), *each.shape) for name, each in prior.named_parameters()}
         kernel, trend = with_parameters(prior, raw, variance.shape), self.gp.trend
         if isinstance(process.kernel, ModulatedCovariance):
-            kernel = ModulatedKernel(kernel, process.kernel.amplitudes)
+            kernel = ModulatedKernel(kernel, process.kernel.amplitudes, process.kernel.steady)
         if (constraints := process.conditioning) is not None:
             whole = kernel if trend is None else kernel + TrendKernel(trend)
             kernel, trend = ConstrainedKernel(whole, constraints.points.dense(), constraints.root), None
@@ -170,7 +179,8 @@ def orthogonal_to(process: Process, sites: Points, directions: Tensor) -> Proces
         outer(directions, covariance.expand(*covariance.shape[:-2], *[sites.count] * 2)), directions
     )
     # Constraints repeat each other when parameters are confounded, or outnumber the sites.
-    jitter = 1e-9 * process.kernel.diagonal(sites).mean(-1) + 1e-14
+    # The slack has a cap, or a long record could buy its way out of them with a huge bias.
+    jitter = 1e-9 * process.kernel.diagonal(sites).mean(-1).clamp(max=1) + 1e-14
     root = inverse_root(add_diagonal(constrained, jitter)) @ directions
     return replace(process, conditioning=Conditioning(sites, root, located.terms))
 

@@ -1,9 +1,10 @@
 """The priors of the bias's hyperparameters. The default variances are in squared spreads of the output."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from torch.distributions import identity_transform
+from torch.distributions import SigmoidTransform, identity_transform
 
 from dcto_torch.inference.parameters import Parameter
 from dcto_torch.models.parameters import (
@@ -25,6 +26,9 @@ _DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
 # seeds of `benchmarks/missing_physics.py`. Medians of 0.2, 0.15 and 0.1 made the intervals 13% wider there.
 _LESSER_VARIANCE = priors.log_normal(0.12**2, 2 * 1.0)
 _FURTHER_TERMS = {"relative": priors.log_normal(0.1, 0.9), "drift": priors.log_normal(0.08, 0.75)}
+# τ multiplies all three. Half of its prior is above 0.5 and 29% below 0.1, and has no
+# floor. A narrower prior left exact simulators' intervals wide, in `benchmarks/missing_physics.py`.
+_SCALE = priors.normal(0.0, 4.0).then(SigmoidTransform())
 # A lengthscale of 0.7 of the range, and within a factor of three of that nine times in ten.
 _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 # A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
@@ -32,19 +36,31 @@ _ROUGHNESS_IN_TIME = 30.0
 
 
 def discrepancy_sizes(spec: Specification, form: BiasForm) -> Groups:
-    """Returns the parameters s², and r and w unless they are zero throughout."""
+    """Returns the parameters s², and r, w and their common scale τ unless no output has them."""
     options, expected = form.options, list(map(spec.expects_bias, spec.outputs))
-    # With no settings to vary over, the three terms are one number that nothing could tell apart.
-    is_ours = bool(spec.sites) and isinstance(options.kernel, str)
     by_default = [
-        is_ours and not form.is_robust and biased and sd is None and precision is None
-        for biased, sd, precision in zip(expected, *_stated(spec, options, "sd", "precision"), strict=True)
+        name in form.outputs and spec.has_default_sizes(name, "sd", "precision") for name in spec.outputs
     ]
     terms = ["relative", "drift"] if spec.calibration else ["relative"]
     further = {f"discrepancy_{term}": _further_term(spec, options, term, by_default) for term in terms}
     has_more = [any(map(_counts, each)) for each in zip(*further.values(), strict=True)]
-    return {"discrepancy_variance": _discrepancy_variances(spec, options, expected, has_more)} | {
+    sizes = {"discrepancy_variance": _discrepancy_variances(spec, options, expected, has_more)} | {
         name: group for name, group in further.items() if any(map(_counts, group))
+    }
+    scales = [
+        Parameter(_SCALE, label=f"discrepancy_scale[{name}]")
+        if name in form.outputs and spec.bias_shrinks(name)
+        else Parameter(offset=1.0)
+        for name in spec.outputs
+    ]
+    if not any(each.label for each in scales):
+        return sizes
+    return {"discrepancy_scale": scales} | {
+        name: [
+            replace(each, parent=scale.label, power=2 if name == "discrepancy_variance" else 1)
+            for each, scale in zip(group, scales, strict=True)
+        ]
+        for name, group in sizes.items()
     }
 
 

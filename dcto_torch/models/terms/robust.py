@@ -18,6 +18,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Parameter, Values
+from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import STANDARD_NORMAL
 from dcto_torch.models.terms.bias import Bias
 from dcto_torch.models.terms.protocol import Part
@@ -59,9 +60,14 @@ class RobustBias(Bias):
     """
 
     def __init__(
-        self, spec: Specification, form: BiasForm, prefix: str, weights: Tensor | None, device: torch.device
+        self,
+        spec: Specification,
+        form: BiasForm,
+        prefix: str,
+        observations: Observations | None,
+        device: torch.device,
     ) -> None:
-        super().__init__(spec, form, prefix, weights, device)
+        super().__init__(spec, form, prefix, observations, device)
         outputs, groups, like = spec.outputs, self.parameters, self.mask
         self._table = like.new_tensor(list(MODELS.values()))
         self._spreads = like.new_tensor(list(map(spec.scaled_spread, outputs)))

@@ -5,6 +5,9 @@ import pandas as pd
 
 from dcto_torch.storage.migrations.parts import Part, change_parts
 
+_ERRORS = ("not-converged", "infeasible", "model-changed", "running-total", "poor-emulator", "units-differ")
+_NOTES = ("rows-dropped", "experiments-failed", "wide-range", "target-too-easy", "confounded")
+
 
 def upgrade(kind: str, content: Part) -> None:
     changes = {
@@ -17,19 +20,34 @@ def upgrade(kind: str, content: Part) -> None:
         "pareto": _pareto,
         "campaign": _campaign,
     }
+    change_parts(
+        kind, content, dict.fromkeys(("problem", "calibration", "design", "pareto"), _grade_findings)
+    )
+    if kind == "inversion":
+        _grade_findings(content["members"])
     change_parts(kind, content, changes)
+
+
+def _grade_findings(part: Part) -> None:
+    """Gives each finding the severity that its code had."""
+    for finding in part["findings"]:
+        code = finding["code"]
+        finding["severity"] = "error" if code in _ERRORS else "note" if code in _NOTES else "warning"
 
 
 def _problem(problem: Part) -> None:
     problem["gauge_steps"] = [0.0] * len(problem["spreads"])
+    problem["has_memory"] = False
     for table in filter(None, (problem["runs"], problem["measurements"])):
         table["units"] = {}
     emulator = problem["arguments"]["emulator"]
     if isinstance(emulator, dict) and "fields" in emulator:
         emulator["fields"] |= {"choose_scales": True, "nugget_is_noise": False}
+    stated: Part = {"shrink": False}
     if problem.pop("first_release"):
         _state_first_emulator(problem)
-        _state_first_discrepancy(problem)
+        stated |= {"relative": 0, "drift": 0}
+    _state_discrepancy(problem, stated)
 
 
 def _state_first_emulator(problem: Part) -> None:
@@ -44,15 +62,15 @@ def _state_first_emulator(problem: Part) -> None:
         problem["arguments"]["emulator"] = emulator
 
 
-def _state_first_discrepancy(problem: Part) -> None:
-    """Writes out as options the bias of release 0.1.0, which had no relative term and no drift."""
+def _state_discrepancy(problem: Part, options: Part) -> None:
+    """Writes out that release's bias as `options`. It did not shrink, and at first had one term only."""
     stated, measurements = problem["arguments"]["discrepancy"], problem["measurements"]
-    if stated is False or (stated is None and measurements is None):
+    if stated in (False, "robust") or (stated is None and measurements is None):
         return
-    unset = dict.fromkeys(("sd", "precision", "lengthscale", "correlation", "group"))
+    unset = dict.fromkeys(("sd", "precision", "lengthscale", "correlation", "relative", "drift", "group"))
     fields = unset | {"mean": 0.0, "kernel": "gaussian", "power": 1.95, "orthogonal": False}
     bias: Part = stated if isinstance(stated, dict) else {"class": "Discrepancy", "fields": fields}
-    bias["fields"] |= {"relative": 0, "drift": 0}
+    bias["fields"] |= options
     if stated is None:
         # By default only the outputs that were measured had a bias.
         outputs, rows = problem["arguments"]["outputs"], measurements["rows"]
@@ -85,6 +103,8 @@ def _fit(fit: Part) -> None:
 
 
 def _calibration(calibration: Part) -> None:
+    # Errors had a memory beside an orthogonal bias too.
+    calibration["problem"]["has_memory"] = "noise_memory" in calibration["fit"]["values"]
     calibration["reference_predictions"] = calibration.pop("witness")
 
 

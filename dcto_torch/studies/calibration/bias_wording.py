@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dcto_torch.diagnostics.bias import thinned_measurements
+from dcto_torch.diagnostics.bias import bias_sizes, thinned_measurements
 from dcto_torch.gp.points import Points
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
@@ -39,11 +39,14 @@ def bias_in_words(fit: Fit) -> list[str]:
         variance = bias.var(0, correction=0).mean() + uncertainty.diagonal(dim1=-2, dim2=-1).mean()
         if spec.measurements[output].notna().any() and bias.mean(0).square().mean() > variance:
             what = _described(spec.physical_scale(output), simulated[:, k], bias, uncertainty)
+            if what is None:
+                size, output = _two_digits(bias_sizes(fit)[output]), spec.modelled_name(output)
+                what = f"off the simulator's by {size} (root mean square), and not by one factor or offset"
             sentences.append(f"At the measurements, reality's {output} is {what}.")
     return sentences[:_MOST_OUTPUTS_DESCRIBED]
 
 
-def _described(scale: Scale, simulated: Tensor, bias: Tensor, covariance: Tensor) -> str:
+def _described(scale: Scale, simulated: Tensor, bias: Tensor, covariance: Tensor) -> str | None:
     """Words the `draws x sites` bias as a factor or an offset, if either fits it."""
     by_offset, offset = _along(torch.ones_like(bias), bias, covariance)
     by_factor, factor = _along(simulated - scale.zero, bias, covariance)
@@ -57,8 +60,7 @@ def _described(scale: Scale, simulated: Tensor, bias: Tensor, covariance: Tensor
         )
         side = "above" if offset[0] > 0 else "below"
         return f"about {middle} {side} the simulator's (90% interval {low} to {high})"
-    size = _two_digits(scale.unscale_difference(float(bias.mean(0).square().mean().sqrt())))
-    return f"off the simulator's by {size} (root mean square), and not by one factor or offset"
+    return None
 
 
 def _along(shape: Tensor, bias: Tensor, covariance: Tensor) -> tuple[float, list[float]]:

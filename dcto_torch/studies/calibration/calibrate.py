@@ -157,15 +157,15 @@ def _learned(
         return replace(fit, caveat=fit.caveat or (HURRIED_EMULATOR if is_hurried else None))
     generator = settings.generator("calibration")
     clock.stage("searching for the estimate")
-    ends = point_estimate.maximise(model, generator, hint)
+    ends, caveat = point_estimate.maximise(model, generator, hint)
     clock.stage("refitting")
     if settings.options["uncertainty"] == "bootstrap":
         spread = point_estimate.bootstrap(
             model, ends, int(settings.options["resamples"]), generator, executor
         )
     else:
-        spread = point_estimate.jackknife(ends[0], point_estimate.without_each_row(model, ends, executor))
-    return kind.at_coordinates(model, settings, spread.unsqueeze(0), estimate=ends[0])
+        spread = point_estimate.jackknife(model, ends, generator, executor)
+    return replace(kind.at_coordinates(model, settings, spread.unsqueeze(0), estimate=ends[0]), caveat=caveat)
 
 
 def _specifications(given: Any) -> dict[str, Specification]:

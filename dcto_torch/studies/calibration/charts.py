@@ -49,7 +49,7 @@ def parameters(record: PosteriorRecord) -> Chart:
                 else _sampled_prior(fit.spec, name)
             )
             panels.append(Histogram(name, draws[name].to_numpy(), prior, estimate, variable.is_log))
-    caption = "Where the blue is narrower than the prior, the measurements have taught something."
+    caption = "The line is what was known before the measurements, and the blue is what is known after them."
     return Chart(panels, caption + _shown(_MOST_PARAMETERS, len(fit.spec.calibration), "parameters"))
 
 
@@ -72,9 +72,9 @@ def fit_to_data(record: CalibrationRecord) -> Chart:
         if output in compared:
             panels.append(Parity(output, "measured", compared[output], "fitted, with 90% for a measurement"))
     caption = "The band holds what the real system would give, with 90% probability."
-    caption += " The simulator alone has no discrepancy added." * spec.biased
+    caption += " The simulator alone is not corrected for its bias." * spec.biased
     if offsets is not None:
-        caption += " A measurement made at other settings keeps its distance from the model."
+        caption += " A measurement from other settings is drawn at its distance from its own prediction."
     caption += _shown(len(outputs), len(spec.outputs), "outputs")
     return Chart(panels, caption + _shown(len(names), len(varied), "variables"))
 
@@ -99,7 +99,9 @@ def sobol_indices(record: CalibrationRecord, indices: pd.DataFrame | None = None
         sensitivity(record.fit, curves.LEVEL) if indices is None else indices,
         record.fit.spec.outputs,
     )
-    caption = "Sobol indices of the simulator: how much of its variation each input causes, over the priors."
+    caption = (
+        "The share of the simulator's variation that each input causes, over the ranges (Sobol indices)."
+    )
     panels = [Shares(output, table.loc[output]) for output in outputs[:_MOST_OUTPUTS]]
     return Chart(panels, caption + _shown(_MOST_OUTPUTS, len(outputs), "outputs"))
 

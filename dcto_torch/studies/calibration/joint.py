@@ -15,6 +15,7 @@ from dcto_torch.studies.calibration import joint_saving, wording
 from dcto_torch.studies.calibration.joint_record import JointRecord
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.words import in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,6 +64,14 @@ class JointCalibration(Calibration):
         """Each problem by its name, with the priors that it shares."""
         return {name: part.problem for name, part in self._parts.items()}
 
+    def _settings(self, at: Any) -> list[pd.DataFrame | None]:
+        if not isinstance(at, Mapping) or not at or not set(at) <= set(self._parts):
+            raise InputError(
+                "With several experiments, at is a dict of tables by experiment, as in "
+                f'{{"{next(iter(self))}": table}}. They are {in_words(self)}.'
+            )
+        return [part._settings(at[name])[0] if name in at else None for name, part in self._parts.items()]
+
     def verdict(self) -> list[Finding]:
         return self._whole.findings
 
@@ -110,7 +119,7 @@ class JointCalibration(Calibration):
         return "experiments", joint_saving.pack(self._whole)
 
     def _answer(self) -> list[str]:
-        return wording.joint_answer(self._whole)
+        return [*wording.joint_answer(self._whole), *wording.sampled_by(self._whole.fit)]
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self._whole.without_single_groups(self.summary()), self._whole.alone_and_together()]

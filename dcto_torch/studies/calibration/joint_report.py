@@ -6,13 +6,13 @@ from matplotlib.figure import Figure
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.reporting.canvas import Chart, Titled, figure_of
-from dcto_torch.reporting.page import Section
+from dcto_torch.reporting.page import Headed, Section
 from dcto_torch.reporting.parameter_plots import Intervals
 from dcto_torch.studies import recipe
-from dcto_torch.studies.calibration import charts, report, wording
+from dcto_torch.studies.calibration import charts, glossary, report, wording
 from dcto_torch.studies.calibration.joint_record import JointRecord
 from dcto_torch.studies.calibration.record import CalibrationRecord
-from dcto_torch.studies.report import Report
+from dcto_torch.studies.report import TO_REPEAT, Report
 from dcto_torch.words import in_words
 
 # More panels than this make a figure too tall to read.
@@ -54,13 +54,11 @@ def plot(record: JointRecord, kind: str) -> Figure:
 
 
 def joint_report(record: JointRecord) -> Report:
-    constants = record.summary().loc[list(record.fit.compiled.calibration_labels), "mean":"q95"]
+    alone = Headed(record.alone_and_together(), report.SUMMARY)
     sections = [
-        Section("Prior against posterior", [charts.parameters(record), constants]),
-        Section(
-            "What each experiment says alone",
-            [experiments(record), record.alone_and_together()] * bool(record.alone),
-        ),
+        Section("Terms", [glossary.terms([part.spec for part in record.parts.values()])]),
+        Section("The constants", report.constant_blocks(record)),
+        Section("What each experiment says alone", [experiments(record), alone] * bool(record.alone)),
     ]
     for name in record.parts:
         own = report.experiment_sections(record.record_of(name))
@@ -72,10 +70,12 @@ def joint_report(record: JointRecord) -> Report:
     ]
     sections += [
         report.convergence_section(record),
-        Section("To repeat this", [*repeat, recipe.call("calibrate", record.fit.settings)]),
+        Section(TO_REPEAT, [*repeat, recipe.call("calibrate", record.fit.settings)]),
     ]
     title = f"Calibration to {in_words(record.parts, 4)}"
-    return Report(title, wording.joint_answer(record), record.findings, sections, record.versions)
+    return Report(
+        title, wording.joint_answer(record), report.ADVICE, record.findings, sections, record.versions
+    )
 
 
 def _overview(record: JointRecord) -> Chart:

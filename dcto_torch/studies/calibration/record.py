@@ -4,14 +4,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import pandas as pd
+import torch
 
 from dcto_torch.diagnostics.calibration import calibration_findings
 from dcto_torch.diagnostics.cross_validation import CrossValidation, validate_measurements, validate_runs
 from dcto_torch.findings import Finding
+from dcto_torch.models.best_fit import best_fit
 from dcto_torch.models.evidence import log_evidence
 from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.studies.calibration.bias_wording import bias_in_words
 from dcto_torch.studies.provenance import installed_versions
+
+# The share of a calibrated interval below which the best fit's is worth giving, even about the same value.
+_NARROWER = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,33 @@ class PosteriorRecord:
     @cached_property
     def log_evidence(self) -> float:
         return log_evidence(self.joint)
+
+    @cached_property
+    def best_fit(self) -> pd.DataFrame:
+        """The summary of the constants that fit best over the measured settings."""
+        return best_fit(self.fit).summary()
+
+    @cached_property
+    def best_fit_differs(self) -> bool:
+        """True if the best fit tells a reader something that the calibrated constants do not."""
+        fit, models = self.fit, [model for model, _ in self.fit.compiled.experiments if model.measured]
+        if (
+            fit.caveat is not None
+            or not fit.spec.calibration
+            or not any(m.biases or m.spec.has_memory for m in models)
+        ):
+            return False
+        best, ours = self.best_fit, self.summary().loc[self.best_fit.index]
+        is_narrower = best["q95"] - best["q05"] < _NARROWER * (ours["q95"] - ours["q05"])
+        return bool((is_narrower | ~ours["q50"].between(best["q05"], best["q95"])).any())
+
+    @property
+    def log_likelihood(self) -> float:
+        """That of the measurements at a MAP estimate, in physical units."""
+        model, values = self.fit.compiled.unaveraged, self.fit.central()
+        with torch.no_grad():
+            terms = [float(block.log_likelihoods(values).sum()) for block in model.measured]
+        return sum(terms) + model.log_unit_jacobian
 
     def summary(self) -> pd.DataFrame:
         fit, summary = self.fit, self.fit.draws.summary()

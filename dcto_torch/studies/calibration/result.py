@@ -18,6 +18,7 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
 from dcto_torch.models import prediction
+from dcto_torch.models.best_fit import best_fit
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.pyro_model import PyroModel
@@ -149,6 +150,19 @@ class Calibration(Result):
         return self._posterior.log_evidence
 
     @property
+    def log_likelihood(self) -> float:
+        """The log likelihood of the measurements at a MAP fit's estimate, in physical units.
+
+        Any bias is integrated out. To compare with a paper that has none, use `discrepancy=False`.
+        """
+        if self._posterior.fit.settings.method != "map":
+            raise InputError(
+                'log_likelihood is that of one estimate, so it needs method="map". To compare sampled fits, '
+                "use log_evidence."
+            )
+        return self._posterior.log_likelihood
+
+    @property
     def sampler(self) -> str | None:
         """What made the draws: "hmc", "gibbs", "smc" or the name of a Pyro kernel.
 
@@ -183,6 +197,42 @@ class Calibration(Result):
         For a MAP fit, `mean` is the estimate.
         """
         return self._posterior.summary()
+
+    def best_fit(self, at: TableLike | None = None) -> pd.DataFrame:
+        """Returns the constants to type into the simulator: those with which it alone is nearest to reality.
+
+        `summary` estimates the physical constants, which go with the bias. These take up what they can of
+        the bias, by least squares weighted by the noise, so their intervals shrink as measurements grow. They
+        stay within the priors' ranges. With groups, they are those of the typical group.
+
+        Args:
+            at: the settings at which the simulator is to be used. By default, the measured ones. For several
+                experiments, a dict of tables by experiment.
+
+        Returns:
+            A table like `summary`, with a row for each calibration parameter.
+
+        Examples:
+            >>> problem = dt.Problem(
+            ...     controls={"x": (0, 3)}, calibration={"k": (0, 5)}, simulator=lambda x, k: k * x,
+            ...     outputs="y", measurements={"x": [1, 2, 3], "y": [2.0, 3.8, 5.2]}, noise_sd=0.01,
+            ... )
+            >>> print(round(dt.calibrate(problem, seed=0).best_fit().loc["k", "mean"], 1))
+            1.8
+        """
+        record = self._posterior
+        if at is None and not record.fit.compiled.measured:
+            raise InputError(
+                "best_fit needs settings to fit over, and nothing was measured. Give them as at."
+            )
+        with working("Finding the best fit", None):
+            return (
+                record.best_fit.copy() if at is None else best_fit(record.fit, self._settings(at)).summary()
+            )
+
+    def _settings(self, at: Any) -> list[pd.DataFrame | None]:
+        """Reads a table of settings for each experiment."""
+        return [prediction.sites_in(self._fit.spec, read_table(at, "at"), "reality")]
 
     def verdict(self) -> list[Finding]:
         return list(self._record.findings)
@@ -301,7 +351,7 @@ class Calibration(Result):
         return "calibration", saving.pack(self._record)
 
     def _answer(self) -> list[str]:
-        return wording.answer(self._record)
+        return [*wording.answer(self._record), *wording.basis(self._fit), *wording.sampled_by(self._fit)]
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self._record.without_single_groups(self.summary())]
@@ -309,3 +359,7 @@ class Calibration(Result):
 
 def record_of(calibration: Calibration) -> CalibrationRecord:
     return calibration._record
+
+
+def posterior_of(calibration: Calibration) -> PosteriorRecord:
+    return calibration._posterior

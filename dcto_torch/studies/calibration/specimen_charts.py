@@ -116,7 +116,10 @@ def residuals(record: CalibrationRecord) -> Chart:
                 )
             )
     return Chart(
-        panels, "A trend, or a spread that grows, is something that the model lacks.", len(names) + 1
+        panels,
+        "Each error is in standard deviations of its prediction. A trend, or a scatter that grows, is "
+        "something that the model lacks.",
+        len(names) + 1,
     )
 
 

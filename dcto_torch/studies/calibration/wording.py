@@ -1,18 +1,26 @@
 """A calibration's answer in words."""
 
+import math
+
 import pandas as pd
+from torch.distributions import LogNormal
 
 from dcto_torch.active.focus.spending import Spending
 from dcto_torch.active.loop import EXHAUSTED, SETTLED
 from dcto_torch.diagnostics.bias import misleads_throughout
 from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within
-from dcto_torch.findings import Finding
+from dcto_torch.findings import ERROR, Finding
 from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.joint_record import JointRecord
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 from dcto_torch.words import in_words
+
+WHICH_FOR_WHAT = (
+    "Type the best fit into the simulator to match the measurements, and quote the calibrated value as the "
+    "physical constant, since that allows for the simulator's bias."
+)
 
 
 def answer(record: CalibrationRecord) -> list[str]:
@@ -27,7 +35,6 @@ def answer(record: CalibrationRecord) -> list[str]:
         *headline,
         *_population(spec, summary),
         *[" ".join(record.bias)] * bool(record.bias),
-        *basis(record.fit),
     ]
 
 
@@ -42,20 +49,31 @@ def joint_answer(record: JointRecord) -> list[str]:
                 "Whether it agrees with the others was not checked: its fit alone did not settle."
             )
         paragraphs.append(f'"{name}": {" ".join(sentences)}')
-    return paragraphs + _sampled_by(record.fit)
+    return paragraphs
 
 
 def _headline(record: PosteriorRecord, findings: list[Finding]) -> list[str]:
     spec, summary = record.fit.spec, record.summary()
-    estimates = [
-        _estimate(spec, name, *summary.loc[name, ["mean", "q05", "q95"]])
-        for name in spec.calibration
-        if name in summary.index
-    ]
-    caution = " Do not quote these before reading the findings below." * bool(findings)
-    if not caution and any(each.biases and each.measured for each, _ in record.fit.compiled.experiments):
-        caution = " Any bias that looks like a change in a constant is counted in its estimate."
-    return [f"Calibrated: {in_words(estimates)}.{caution}"] * bool(estimates)
+    if not (names := [name for name in spec.calibration if name in summary.index]):
+        return []
+    estimates = in_words(
+        _estimate(spec, name, summary.loc[name], record.fit.estimate is not None) for name in names
+    )
+    sentences = [f"Calibrated: {estimates}."]
+    if any(finding.severity == ERROR for finding in findings):
+        sentences.append("These are likely to be wrong: see the findings.")
+    if record.fit.estimate is not None and record.fit.compiled.measured:
+        sentences.append(f"The log likelihood at this estimate is {record.log_likelihood:.3f}.")
+    return [" ".join(sentences), *_best_fit(record, names)]
+
+
+def _best_fit(record: PosteriorRecord, names: list[str]) -> list[str]:
+    if not record.best_fit_differs:
+        return []
+    spec, best = record.fit.spec, record.best_fit
+    free = [name for name in names if spec.variables[name].low < spec.variables[name].high]
+    estimates = in_words(_estimate(spec, name, best.loc[name], False) for name in free)
+    return [f"Best fit: {estimates}. {WHICH_FOR_WHAT}"] * bool(free)
 
 
 def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
@@ -66,7 +84,7 @@ def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
         sizes = []
         for variable in spec.select(spec.per_group):
             spread = summary.loc[spec.nesting.label("spread", variable.name, level), "q50"]
-            size = f"{spread:.2g}" + " in its logarithm" * variable.is_positive
+            size = f"a factor of {math.exp(spread):.3g}" if variable.is_positive else f"{spread:.2g}"
             sizes.append(
                 f"{variable.name} by {f'{spread:.1%}' if variable.is_positive and spread < 0.3 else size}"
             )
@@ -83,14 +101,17 @@ def _population(spec: Specification, summary: pd.DataFrame) -> list[str]:
     ]
 
 
-def _estimate(spec: Specification, name: str, mean: float, low: float, high: float) -> str:
+def _estimate(spec: Specification, name: str, row: pd.Series, is_point: bool) -> str:
+    """Words one row of a summary. On a log scale the mean lies far out in the tail, so the median stands."""
+    is_log = spec.variables[name].is_log or isinstance(spec.variables[name].distribution, LogNormal)
+    value, low, high = row[["q50" if is_log and not is_point else "mean", "q05", "q95"]]
     if spec.variables[name].low == spec.variables[name].high:
         return (
-            f"{name} is held at {mean:.7g}"
+            f"{name} is held at {value:.7g}"
             if spec.variables[name].is_held
-            else f"{name} is {mean:.7g}, which was not learned"
+            else f"{name} is {value:.7g}, which was not learned"
         )
-    return f"{name} is {within(mean, high - low)} (90% interval {span(low, high)})"
+    return f"{name} is {within(value, high - low)} (90% interval {span(low, high)})"
 
 
 def basis(fit: Fit) -> list[str]:
@@ -98,23 +119,26 @@ def basis(fit: Fit) -> list[str]:
     first, *rest = _sources(fit)
     others = in_words(f'"{name}"' for name in fit.shared_with)
     shared = [f"It was calibrated together with {others}, whose measurements count too."] * bool(others)
-    return [" ".join([first, *shared, *_sampled_by(fit), *rest])]
+    return [" ".join([first, *shared, *rest])]
 
 
-def _sampled_by(fit: PosteriorSample) -> list[str]:
+def sampled_by(fit: PosteriorSample) -> list[str]:
     return [] if fit.sampler is None else [f"The calibration was sampled by {sampler_in_words(fit.sampler)}."]
 
 
 def _sources(fit: Fit) -> list[str]:
     spec, source = fit.spec, fit.compiled.simulator_model.description
     if spec.measurements is not None:
-        bias = "with" if spec.biased else "without"
         count = len(spec.measurements)
         groups = f", in {len(spec.groups):,} groups," * bool(spec.groups)
-        sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}, "
+        sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}. "
         biased = [name for name in spec.outputs if spec.bias_of(name) is not None]
-        only = f" for {in_words(biased)} alone" * (0 < len(biased) < len(spec.outputs))
-        sentence += f"{bias} a discrepancy{only}."
+        only = f", for {in_words(biased)} alone" * (0 < len(biased) < len(spec.outputs))
+        sentence += (
+            f"It allows for a bias in the simulator{only}."
+            if biased
+            else "It takes the simulator to have no bias."
+        )
     elif spec.biased:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:

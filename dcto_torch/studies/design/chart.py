@@ -76,7 +76,10 @@ def design_chart(design: DesignRecord) -> Chart:
     caption += " They give way in proportion to keep an equality." * bool(
         space.region and space.region.pivots
     )
-    caption += " A measurement made at other settings keeps its distance from the model." * moved
+    caption += (
+        " A measurement made at other settings is drawn as far from this curve as it is from its own "
+        "prediction." * moved
+    )
     if len(names) < len(spec.design):
         caption += f" The first {len(names)} of the {len(spec.design)} design variables are shown."
     return Chart([panels[output, name] for output in goals for name in names], caption, len(names))

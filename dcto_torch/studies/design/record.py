@@ -1,5 +1,6 @@
 """Defines all that a `Design` holds."""
 
+import math
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -10,6 +11,7 @@ from dcto_torch.design.yields import sources
 from dcto_torch.diagnostics.design import draws_not_converged
 from dcto_torch.findings import Finding
 from dcto_torch.inference.settings import Settings
+from dcto_torch.problem.goals import Extreme
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.provenance import installed_versions
 
@@ -49,9 +51,14 @@ class DesignRecord:
     def shown(self) -> pd.DataFrame:
         """Returns `expected`, without the columns that would tell a reader nothing.
 
-        Where parts are all alike, their share only repeats the probability.
+        Where parts are all alike, their share only repeats the probability. What is only pushed has no mark
+        to meet, so the probability of coming near its optimum would read as a failure.
         """
-        spec, table = self.calibration.fit.spec, self.expected.dropna(axis="columns", how="all")
+        spec, table = self.calibration.fit.spec, self.expected.copy()
+        table.loc[
+            [name for name, goal in self.design_spec.goals if isinstance(goal, Extreme)], "probability"
+        ] = math.nan
+        table = table.dropna(axis="columns", how="all")
         differ = any(sources(spec, name) for name, _ in self.design_spec.limits)
         return table if differ else table.drop(columns=["share", "share_lower"], errors="ignore")
 

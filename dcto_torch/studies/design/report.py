@@ -7,49 +7,69 @@ from dcto_torch.design.yields import STATISTICS
 from dcto_torch.digits import percent
 from dcto_torch.problem.goals import describe
 from dcto_torch.problem.specification import Specification
-from dcto_torch.reporting.page import Block, Section
+from dcto_torch.reporting.page import Block, Headed, Section
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration.report import calibration_sections
+from dcto_torch.studies.calibration.wording import answer
 from dcto_torch.studies.design import wording
 from dcto_torch.studies.design.chart import design_chart
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.report import Report
 from dcto_torch.words import in_words
 
+INTERVAL = {"mean": "expected", "lower": "90% interval, from", "upper": "to"}
+"""The headings of a prediction."""
+
+_EXPECTED = INTERVAL | {
+    "probability": "probability that the goal is met",
+    "share": "share of single parts that keep it",
+    "share_lower": "that share at least, with 90% probability",
+}
+_DRAWS = "Its rows below describe every design that comes near the goals, and are not the recommendation."
+_OPTIMUM = {
+    "optimum, median": "true optimum, median",
+    "optimum, 5%": "90% interval, from",
+    "optimum, 95%": "to",
+}
+
 
 def design_report(design: DesignRecord) -> Report:
-    optimum = design.optimum.quantile([0.05, 0.5, 0.95]).T
-    optimum.columns = ["optimum, 5%", "optimum, median", "optimum, 95%"]
+    optimum = design.optimum.quantile([0.5, 0.05, 0.95]).T.set_axis(list(_OPTIMUM), axis=1)
     optimum.insert(0, "recommended", pd.Series(design.recommended))
     spec = design.calibration.fit.spec
     if named := [name for name in optimum.index if name in spec.reading.categories]:
         optimum = optimum.astype(object)
         optimum.loc[named] = "–"
         optimum["recommended"] = pd.Series(spec.reading.named(design.recommended), dtype=object)
-    averaged = ", averaged over the control settings" * (len(design.design_spec.at) > 1)
     blocks: list[Block] = [
         design_chart(design),
-        optimum.rename_axis("design variable"),
-        f"What to expect from the recommended design{averaged}: each output with its 90% interval, and the "
-        "probability that its goal is met.",
-        design.shown(),
+        Headed(optimum.rename_axis("design variable"), _OPTIMUM),
+        f"What to expect from the recommended design. {wording.key(spec, design.design_spec)}",
+        Headed(design.shown(), _EXPECTED),
     ]
     if not design.yields.empty:
         blocks += [
-            "The share of single parts that keep each limit, with its 90% interval.",
-            design.yields[STATISTICS].map(percent),
-            "What each source of scatter or uncertainty costs: how much more room the limit would have "
-            "without it.",
+            "The share of single parts that keep each limit.",
+            Headed(design.yields[STATISTICS].map(percent), INTERVAL | {"share": "expected share"}),
+            "The room that single parts would gain under each limit without each source of "
+            "scatter or uncertainty, in the limit's own units.",
             design.yields.drop(columns=STATISTICS).T.rename_axis("source"),
         ]
     asked = asked_for(spec, design.design_spec) | recipe.call("dcto", design.settings)
     sampled = None if design.made is None else design.made.sampled.summary()
-    sections = calibration_sections(design.calibration, sampled, asked)
+    constants = calibration_sections(
+        design.calibration,
+        sampled,
+        asked,
+        answer(design.calibration),
+        [*wording.sampled_by(design), *[_DRAWS] * (sampled is not None)],
+    )
+    advice = "Build the recommended design, and confirm it by a measurement."
     title, sections = (
         f"Design of {in_words(design.recommended, 4)}",
-        [Section("The design", blocks), *sections],
+        [Section("The design", blocks), *constants],
     )
-    return Report(title, wording.answer(design), design.verdict(), sections, design.versions)
+    return Report(title, wording.answer(design), advice, design.verdict(), sections, design.versions)
 
 
 def asked_for(spec: Specification, design_spec: DesignSpecification) -> dict[str, str]:

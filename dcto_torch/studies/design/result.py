@@ -9,6 +9,7 @@ from dcto_torch.imports import importing
 from dcto_torch.models.prediction import sites_in
 from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.calibration.wording import sampled_by
 from dcto_torch.studies.design import saving, wording
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.result import Result
@@ -129,7 +130,9 @@ class Design(Result):
         return "design", saving.pack(self._record)
 
     def _answer(self) -> list[str]:
-        return wording.answer(self._record)
+        record, fit = self._record, self._record.calibration.fit
+        method = " ".join([*wording.basis_of(record), *sampled_by(fit), *wording.sampled_by(record)])
+        return [*wording.answer(record), method, wording.key(fit.spec, record.design_spec)]
 
     def _tables(self) -> list[pd.DataFrame]:
         # The design's own rows describe `draws`. Printed here, they would read as a second recommendation.

@@ -1,39 +1,77 @@
 """Puts a design's answer in words."""
 
+import re
+
 import pandas as pd
 
 from dcto_torch.design.performance import tolerance
 from dcto_torch.design.specification import DesignSpecification
-from dcto_torch.design.yields import STATISTICS, in_percent
+from dcto_torch.design.yields import STATISTICS, in_percent, sources
 from dcto_torch.diagnostics.convergence import sampler_in_words
-from dcto_torch.digits import span, within
-from dcto_torch.problem.goals import Extreme, Limit
+from dcto_torch.digits import percent, span, within
+from dcto_torch.problem.goals import Goal, Limit, Target, describe
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.words import in_words
 
+# More sentences than this would bury the decision. The table has every goal.
+_MOST_GOALS_DESCRIBED = 6
+
 
 def answer(record: DesignRecord) -> list[str]:
-    spec = record.calibration.fit.spec
-    headline = [_recommendation(spec, record)]
-    if record.settings.method == "two-step":
-        headline += ["The two-step method takes the calibration as certain, so its intervals are too narrow."]
-    elif all(finding.code != "infeasible" for finding in record.findings):
-        headline += [_whereabouts(spec, record.optimum)]
-    (rests_on,) = basis(record.calibration.fit)
-    if record.made is not None and record.made.sampler is not None:
-        rests_on += f" The design was sampled by {sampler_in_words(record.made.sampler)}."
-    edges = _edges(spec, record.recommended)
-    return [
-        " ".join(headline),
-        *edges,
-        *(worst_in_words(spec, record.design_spec, record.worst_settings)),
+    """Returns the decision, and how sure it is."""
+    spec, goals = record.calibration.fit.spec, record.design_spec.goals
+    expected = dict.fromkeys(_expected(record, *each) for each in goals[:_MOST_GOALS_DESCRIBED])
+    sure = [
+        *expected,
+        *worst_in_words(spec, record.design_spec, record.worst_settings),
         *(_yield(str(limit), row.dropna()) for limit, row in record.yields.iterrows()),
-        *[" ".join(record.calibration.bias)] * bool(record.calibration.bias),
-        rests_on,
-        _key(spec, record.design_spec),
     ]
+    paragraphs = [_recommendation(spec, record), " ".join(filter(None, sure))]
+    if record.settings.method == "two-step":
+        paragraphs += [
+            "The two-step method takes the calibration as certain, so its intervals are too narrow."
+        ]
+    elif not _is_infeasible(record):
+        paragraphs += [_whereabouts(spec, record)]
+    return [*filter(None, paragraphs), *_edges(spec, record.recommended)]
+
+
+def basis_of(record: DesignRecord) -> list[str]:
+    """Returns what the design rests on."""
+    return [" ".join([*basis(record.calibration.fit), *record.calibration.bias])]
+
+
+def sampled_by(record: DesignRecord) -> list[str]:
+    sampler = record.made and record.made.sampler
+    return [f"The design was sampled by {sampler_in_words(sampler)}."] if sampler else []
+
+
+def _is_infeasible(record: DesignRecord) -> bool:
+    return any(finding.code == "infeasible" for finding in record.findings)
+
+
+def _expected(record: DesignRecord, name: str, goal: Goal) -> str:
+    """Says what the recommended design should give for one goal."""
+    spec, row = record.calibration.fit.spec, record.expected.loc[name]
+    is_alone = sum(own == name for own, _ in record.design_spec.goals) == 1
+    if name in spec.design:
+        return ""
+    if isinstance(goal, Limit):
+        if _is_infeasible(record) and not is_alone:
+            return ""
+        chance = percent(row["probability"]) if is_alone else f"at least {percent(goal.probability)}"
+        whose = " for the average part" * (goal.share is None and bool(sources(spec, name)))
+        return f"The probability that {name} stays {describe(goal)}{whose} is {chance}."
+    low, high = row["lower"], row["upper"]
+    value = within(row["mean"], high - low) + f" (90% interval {span(low, high)})" * bool(high > low)
+    averaged = " on average over the settings" * (len(record.design_spec.settings(spec)) > 1)
+    sentence = f"Expect {name} to be {value}{averaged}."
+    if isinstance(goal, Target) and is_alone:
+        near, chance = tolerance(spec, name, goal), percent(row["probability"])
+        sentence += f" The probability that it is within {near:.2g} of its target is {chance}."
+    return sentence
 
 
 def _recommendation(spec: Specification, record: DesignRecord) -> str:
@@ -79,16 +117,15 @@ def _worst(spec: Specification, name: str, values: pd.Series) -> str:
 
 def _yield(limit: str, row: pd.Series) -> str:
     share, interval = in_percent(*row[STATISTICS])
-    costs = row.drop(STATISTICS).sort_values(ascending=False)
-    sizes = in_words(f"{source} {cost:.2g}" for source, cost in costs.items())
+    limit, costs = re.sub(r" for \S+% of parts", "", limit), row.drop(STATISTICS).sort_values(ascending=False)
     return (
-        f"For {limit}, the yield is {share} ({interval}). The margin goes mostly to {costs.index[0]}. In the "
-        f"limit's units, each costs: {sizes}."
+        f"Of single parts, {share} are expected to have {limit} ({interval}). What takes most of the room "
+        f"is {costs.index[0]}."
     )
 
 
-def _whereabouts(spec: Specification, optimum: pd.DataFrame) -> str:
-    ranges = []
+def _whereabouts(spec: Specification, record: DesignRecord) -> str:
+    ranges, optimum = [], record.optimum
     for name in optimum:
         if (categories := spec.variables[name].categories) is not None:
             shares = optimum[name].value_counts(normalize=True)
@@ -97,7 +134,17 @@ def _whereabouts(spec: Specification, optimum: pd.DataFrame) -> str:
             continue
         low, high = (_value(spec, optimum, name, bound) for bound in optimum[name].quantile([0.05, 0.95]))
         ranges.append(f"{name} at {low}" if low == high else f"{name} between {low} and {high}")
-    return f"The true optimum has {in_words(ranges)}, with 90% probability{' each' * (len(ranges) > 1)}."
+    sentence = (
+        f"The true optimum, which you would choose if nothing were uncertain, has {in_words(ranges)}, with "
+        f"90% probability{' each' * (len(ranges) > 1)}."
+    )
+    is_held_back = any(
+        not values.quantile(0.05) <= record.recommended[str(name)] <= values.quantile(0.95)
+        and values.nunique() > 1
+        for name, values in optimum.items()
+    )
+    margin = " The recommendation lies beyond that, to leave a margin on its limits."
+    return sentence + margin * (is_held_back and bool(record.design_spec.limits))
 
 
 def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
@@ -116,7 +163,7 @@ def _edges(spec: Specification, design: dict[str, float]) -> list[str]:
     ]
 
 
-def _key(spec: Specification, design_spec: DesignSpecification) -> str:
+def key(spec: Specification, design_spec: DesignSpecification) -> str:
     """Says how to read the table of what to expect."""
     spans = [
         f"{name} = {_settings(spec, str(name), column)}"
@@ -132,20 +179,18 @@ def _key(spec: Specification, design_spec: DesignSpecification) -> str:
         sentences.append("Limits are judged over the whole range of the controls.")
     shown = f"each output's average over {'its settings' if own else 'these'}" if several else "each output"
     sentences.append(f"The table gives {shown}, with a 90% interval.")
-    if limited := any(isinstance(goal, Limit) for _, goal in design_spec.goals):
+    if design_spec.limits:
         where = " at the worst setting" * several
         sentences.append(
-            f'A limit is judged by "worst": the output{where}, plus a margin for the uncertainty.'
+            f'A limit is judged by "worst": the output{where}, with a margin for the uncertainty.'
         )
         if any(goal.share is not None for _, goal in design_spec.limits):
             sentences.append("With a share, that is for the last of the parts that must keep it.")
     for name, goal in design_spec.goals:
-        if not isinstance(goal, Limit):
-            mark = "its value at the true optimum" if isinstance(goal, Extreme) else "its target"
-            near = tolerance(spec, name, goal)
-            sentences.append(f"The goal for {name} counts as met within {near:.2g} of {mark}.")
-    if limited and any(isinstance(goal, Extreme) for _, goal in design_spec.goals):
-        sentences.append("A limit's margin may keep the design off that optimum, and make this unlikely.")
+        if isinstance(goal, Target):
+            sentences.append(
+                f"The goal for {name} counts as met within {tolerance(spec, name, goal):.2g} of its target."
+            )
     return " ".join(sentences)
 
 

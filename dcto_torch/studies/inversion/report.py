@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dcto_torch.reporting.page import Section
+from dcto_torch.studies.report import TO_REPEAT
 
 
 def inversion_sections(
@@ -20,5 +21,5 @@ def inversion_sections(
         Section("The search", [plot("progress"), plot("knots"), plot("elbow")]),
         Section("The ten best runs", [runs.nsmallest(10, rmse).dropna(subset=rmse).drop(columns=failure)]),
         Section("Failed runs", [failed.drop(columns=rmse)]),
-        Section("To repeat this", [settings]),
+        Section(TO_REPEAT, [settings]),
     ]

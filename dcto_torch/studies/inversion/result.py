@@ -1,6 +1,7 @@
 """The result of an inversion."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -116,7 +117,8 @@ class Inversion(Result):
             self.summary(), self.runs, self.plot, settings | {"seed": str(self.seed)}
         )
         title = f"Inversion for {in_words(self.best, 4)}"
-        return Report(title, answer, self.verdict(), sections, self._versions)
+        advice = "Use these inputs, and look at the match below for any part of the series that they miss."
+        return Report(title, answer, advice, self.verdict(), sections, self._versions)
 
     def _saved(self) -> tuple[str, dict[str, Any]]:
         """Packs the result. It holds every run, so it needs no simulator to load."""
@@ -135,14 +137,14 @@ class Inversion(Result):
     def _tables(self) -> list[pd.DataFrame]:
         return [self.summary()]
 
-    def __repr__(self) -> str:
+    def _printed(self, reword: Callable[[str], str]) -> str:
         lines = [
             *self._answer(),
             "",
             with_digits(self.summary(), "-").to_string(),
             "",
             *(
-                textwrap.fill(f"{finding.severity}: {finding}", 100, subsequent_indent="  ")
+                textwrap.fill(reword(f"{finding.severity}: {finding}"), 100, subsequent_indent="  ")
                 for finding in gravest_first(self._findings)
             ),
         ]

@@ -1,12 +1,12 @@
 """Builds the report of a sweep."""
 
 from dcto_torch.reporting.canvas import Chart
-from dcto_torch.reporting.page import Block, Section
+from dcto_torch.reporting.page import Block, Headed, Section
 from dcto_torch.reporting.pareto_plots import AlongFront
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration.report import calibration_sections
 from dcto_torch.studies.design.chart import MOST_PANELS
-from dcto_torch.studies.design.report import asked_for
+from dcto_torch.studies.design.report import INTERVAL, asked_for
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.wording import answer
 from dcto_torch.studies.report import Report
@@ -27,11 +27,15 @@ def pareto_report(bands: ParetoRecord) -> Report:
     for name in (*spec.outputs, *spec.derived):
         columns = [bands.sweep.column, *(f"{name}_{part}" for part in ("mean", "lower", "upper"))]
         expected = bands.table[columns].set_axis([columns[0], "mean", "lower", "upper"], axis=1)
-        blocks += [f"What to expect of {name} from each design, with its 90% interval:", expected]
+        blocks += [
+            f"What to expect of {name} from each design, with its 90% interval:",
+            Headed(expected, INTERVAL),
+        ]
     asked = asked_for(bands.calibration.fit.spec, bands.design_spec) | {
         "sweep": recipe.code({swept: bands.sweep.levels})
     }
     asked |= {"pareto": f"seed={bands.settings.seed}"}
     title = f"{in_words(bands.pushed(), 4)} against {swept}"
     sections = [Section("The front", blocks), *calibration_sections(bands.calibration, None, asked)]
-    return Report(f"Trading {title}", answer(bands), bands.verdict(), sections, bands.versions)
+    advice = "Choose a level from the front, build its design, and confirm it by a measurement."
+    return Report(f"Trading {title}", answer(bands), advice, bands.verdict(), sections, bands.versions)

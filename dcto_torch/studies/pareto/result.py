@@ -8,6 +8,7 @@ from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
 from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration.result import Calibration
+from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.pareto import saving, wording
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.result import Result
@@ -89,7 +90,7 @@ class ParetoBands(Result):
         return "pareto", saving.pack(self._record)
 
     def _answer(self) -> list[str]:
-        return wording.answer(self._record)
+        return [*wording.answer(self._record), *basis(self._record.calibration.fit)]
 
     def _tables(self) -> list[pd.DataFrame]:
         outputs = [self._record.sweep.output, *self._record.pushed()]

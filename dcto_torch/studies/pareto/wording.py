@@ -2,7 +2,6 @@
 
 from dcto_torch.digits import number
 from dcto_torch.problem.goals import describe
-from dcto_torch.studies.calibration.wording import basis
 from dcto_torch.studies.design.wording import worst_in_words
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.words import in_words
@@ -18,4 +17,4 @@ def answer(record: ParetoRecord) -> list[str]:
         span = f"is a single point, at {sweep.output} = {low}: nothing is traded"
     sentence = f"With {sweep.output} held {held} each level, the goals are {in_words(wanted)}."
     worst = worst_in_words(record.calibration.fit.spec, record.design_spec, record.worst_settings)
-    return [f"{sentence} The whole front {span}.", *worst, *basis(record.calibration.fit)]
+    return [f"{sentence} The whole front {span}.", *worst]

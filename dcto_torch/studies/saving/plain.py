@@ -1,6 +1,7 @@
 """Converts tensors and findings to plain data and back."""
 
 from collections.abc import Iterable
+from dataclasses import asdict
 
 import numpy as np
 import torch
@@ -19,11 +20,11 @@ def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
 
 
 def pack_findings(findings: Iterable[Finding]) -> list[dict[str, str]]:
-    return [{"code": finding.code, "message": finding.message} for finding in findings]
+    return list(map(asdict, findings))
 
 
 def unpack_findings(packed: list[dict[str, str]]) -> list[Finding]:
-    return [Finding(finding["code"], finding["message"]) for finding in packed]
+    return [Finding(**finding) for finding in packed]
 
 
 def as_arrays(values: Values) -> dict[str, np.ndarray]:

@@ -39,6 +39,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         "output_scaling": asdict(spec.output_scaling),
         "spreads": spec.spreads,
         "gauge_steps": [noise.step for noise in spec.noise],
+        "has_memory": spec.has_memory,
         "findings": pack_findings(spec.findings),
     }
 
@@ -60,6 +61,7 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
     return replace(
         spec,
         noise=tuple(replace(noise, step=step) for noise, step in steps),
+        has_memory=packed["has_memory"] or spec.has_memory,
         findings=tuple(unpack_findings(packed["findings"])),
     )
 

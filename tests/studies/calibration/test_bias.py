@@ -128,13 +128,15 @@ def test_what_was_learned_is_said_in_words():
 
 
 @pytest.mark.slow
-def test_constants_that_are_unfit_alone_are_pointed_to_orthogonal():
+def test_constants_that_are_unfit_alone_are_pointed_to_the_best_fit():
     problem = line(0.4 * X + 1.2)
-    (finding,) = [f for f in dt.calibrate(problem, seed=0).verdict() if "orthogonal=True" in f.message]
+    (finding,) = [f for f in dt.calibrate(problem, seed=0).verdict() if "best_fit()" in f.message]
     least = np.sqrt(np.linalg.lstsq(X[:, None], problem.measurements["y"])[1][0] / len(X))
-    assert float(re.search(r"would miss by ([\d.]*\d)", finding.message)[1]) == pytest.approx(least, rel=0.01)
+    assert float(re.search(r"with the best fit by ([\d.]*\d)", finding.message)[1]) == pytest.approx(
+        least, rel=0.01
+    )
     for sound in (problem.replace(discrepancy=dt.Discrepancy(orthogonal=True)), line(0.6 * X)):
-        assert "orthogonal=True" not in said(dt.calibrate(sound, seed=0))
+        assert "best_fit()" not in said(dt.calibrate(sound, seed=0))
 
 
 @pytest.mark.parametrize(("method", "low"), [("modular", 1e-12), ("modular", 0), ("map", 1e-12)])
@@ -143,3 +145,30 @@ def test_a_small_constant_on_a_wide_range_is_not_on_a_bound(method, low):
     fit = dt.calibrate(line(1e-9 * X, 1e-10, **options), method, resamples=10, seed=0)
     assert fit.summary().loc["gain", "mean"] == pytest.approx(1e-9, rel=0.04)
     assert "on-bound" not in codes(fit)
+
+
+def interval_of_gain(count, reality, **changes):
+    x = np.linspace(0.2, 4, count)
+    rows = {"x": x, "y": reality(x) + np.random.default_rng(0).normal(0, 0.01, count)}
+    stated = {"controls": ["x"], "calibration": {"gain": (0.2, 1.2)}, "outputs": "y", "measurements": rows}
+    fit = dt.calibrate(dt.Problem(simulator=lambda x, gain: gain * x, **stated | changes), ess=200, seed=0)
+    return fit.summary().loc["gain", ["q05", "q95"]].to_numpy()
+
+
+@pytest.mark.slow
+def test_an_exact_simulator_earns_a_narrow_interval_however_vague_the_prior():
+    def width(**changes):
+        return np.ptp(interval_of_gain(40, lambda x: 0.65 * x, **changes))
+
+    snug = width()
+    assert snug < 0.4 * width(discrepancy=dt.Discrepancy(shrink=False))
+    assert width(calibration={"gain": dt.Log(1e-3, 1e3)}) < 1.5 * snug
+
+
+@pytest.mark.slow
+def test_missing_physics_is_covered_and_a_vague_prior_hardly_widens_it():
+    snug, vague = (
+        interval_of_gain(40, lambda x: 0.65 * x / (1 + x / 20), calibration={"gain": prior})
+        for prior in ((0.2, 1.2), dt.Log(1e-3, 1e3))
+    )
+    assert snug[0] < 0.65 < snug[1] and np.ptp(vague) < 1.3 * np.ptp(snug)

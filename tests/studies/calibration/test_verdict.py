@@ -223,3 +223,12 @@ def test_an_exact_positive_simulator_with_no_measurements_is_not_skewed(simulato
         controls={"x": (0, 1)}, calibration={"t": (0.2, 1)}, outputs="y", simulator=simulator
     )
     assert codes(dt.calibrate(problem, ess=50, seed=0)) == ["not-identified"]
+
+
+def test_an_emulator_error_that_the_intervals_allow_for_is_one_warning():
+    def rough(x, t):
+        return wave(x, t) + 0.3 * np.sin(300 * x * t)
+
+    fit = fitted(**runs_of(rough, 40), options={"ess": 50})
+    of_emulator = [(each.code, each.severity) for each in fit.verdict() if "emulator" in each.code]
+    assert of_emulator == [("poor-emulator", "warning")]
