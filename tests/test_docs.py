@@ -34,3 +34,19 @@ def test_links_lead_to_files_and_commands_to_benchmarks(page):
     targets = [page.parent / link for link in re.findall(r"\]\((?!https?:)([^)#]+)", prose)]
     targets += [ROOT / "benchmarks" / f"{name}.py" for name in re.findall(r"-m benchmarks\.(\w+)", text)]
     assert [target for target in targets if not target.exists()] == []
+
+
+@pytest.mark.parametrize(
+    "page",
+    [*PAGES, ROOT / "CHANGELOG.md", *sorted(ROOT.glob("tutorials/*.ipynb"))],
+    ids=lambda page: page.name,
+)
+def test_links_lead_to_headings(page):
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text(encoding="utf-8"))
+    assert [
+        (path, name) for path, name in links if name not in anchors(page.parent / path if path else page)
+    ] == []

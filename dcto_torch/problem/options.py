@@ -109,7 +109,8 @@ class Discrepancy:
             parameters then mean the best least-squares fit of the simulator to reality.
         relative: the size of a bias in proportion to the simulator's output, as a share of it; 0 for none.
         drift: how far each calibration parameter seems to drift over the settings, as a share of its prior's
-            range; 0 for none. Both terms are learned by default, but not beside `sd`, `precision` or a
+            range (but see `shrink`); 0 for none.
+            Both terms are learned by default, but not beside `sd`, `precision` or a
             GPyTorch kernel, nor in a problem with no controls and no design variables.
         group: in a problem with a `group`, the size of each group's own bias, in the output's units; 0 for
             none. By default it is learned. A dict may be by nested level, instead of by output.
@@ -178,7 +179,9 @@ class Gap:
 
     Args:
         variance: σ_d² on standardised outputs: a number, a prior, "reference" for the 1/σ² prior, or a dict
-            of these by output. Each goal's variance is this over its priority.
+            of these by output. Each goal's variance is this over its priority. By default it is 0.01 for each
+            control setting. One that is sampled enters the recommendation at its median; by output, it then
+            favours meeting some targets exactly and giving up the others.
         shared: sample one σ_d² for all outputs, rather than one each.
         lengthscale: make the gap a GP over the controls, alike over this share of their range, not noise.
 
