@@ -70,9 +70,9 @@ def further_terms(spec, values, k, mean_at):
     return total, steady
 
 
-def joint(compiled, values, k, new=None):
+def joint(compiled, values, k, new=None, margin=True):
     """Output k's data and the covariance of (runs, its measurements, reality at `new`), with the number of
-    runs.
+    runs. A bias that shrinks has the `margin` of predictions, or does not.
     """
     spec, form, gp = compiled.spec, compiled.simulator_model.form, compiled.simulator_model.gp
     fit = form.factored(gp)
@@ -98,7 +98,7 @@ def joint(compiled, values, k, new=None):
             form.mean, 2.0, points
         )
 
-    def mean_at(constants):
+    def mean_at(constants, sites=sites):
         prior = emulator(torch.cat([runs, torch.cat([sites, constants.expand(len(sites), -1)], dim=-1)]))
         known = prior[: len(runs), : len(runs)] + gp.nugget[k] * torch.eye(len(runs), dtype=torch.float64)
         return prior[len(runs) :, : len(runs)] @ torch.linalg.solve(known, data[: len(runs)])
@@ -113,6 +113,13 @@ def joint(compiled, values, k, new=None):
         options, own = spec.biases[0].options, values["discrepancy_roughness"].reshape(-1, count)[k]
         varying, steady = further_terms(spec, values, k, mean_at)
         sizes = values["discrepancy_variance"][k] + varying
+        if "discrepancy_scale" in values and margin:
+            measured = spec.input_tensor(spec.measurements, spec.sites, sites.device).unique(dim=0)
+            there = further_terms(spec, values, k, lambda constants: mean_at(constants, measured))[0]
+            noise = noise_covariance(spec, values, k).diagonal()[seen].mean()
+            sizes = sizes * (
+                1 + 9 * noise / rows / (values["discrepancy_variance"][k] + there.diagonal().mean())
+            )
         real = real + sizes * correlation(options.kernel, options.power, own, sites) + steady
         if isinstance(options.mean, str):
             real = real + trend(options.mean, 1.0, sites)
@@ -128,7 +135,7 @@ def log_likelihood(compiled, values):
     """log p(y_r | y_s), or log p(y_r, y_s) when the emulator's hyperparameters are sampled."""
     total = 0
     for k in range(len(compiled.spec.outputs)):
-        data, covariance, runs = joint(compiled, values, k)
+        data, covariance, runs = joint(compiled, values, k, margin=False)
         factor = torch.linalg.cholesky(covariance)
         whitened = torch.linalg.solve_triangular(factor, data[:, None], upper=False)[:, 0]
         terms = torch.distributions.Normal(0, factor.diagonal()).log_prob(whitened * factor.diagonal())

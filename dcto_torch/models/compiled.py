@@ -181,11 +181,13 @@ class CompiledModel(Posterior):
 
     def with_simulator(self, simulator: SimulatorTerm) -> "CompiledModel":
         """Returns the same model with another first term."""
-        reality = replace(self.reality, simulator=simulator)
         blocks = (
-            replace(each, reality=reality) if isinstance(each, Measurements) else each for each in self.blocks
+            replace(each, reality=replace(each.reality, simulator=simulator))
+            if isinstance(each, Measurements)
+            else each
+            for each in self.blocks
         )
-        return replace(self, reality=reality, blocks=tuple(blocks))
+        return replace(self, reality=replace(self.reality, simulator=simulator), blocks=tuple(blocks))
 
     def footprint(self, points: int) -> int:
         """Returns roughly how many numbers one draw needs for the moments at that many points."""

@@ -1,5 +1,6 @@
 """Compiles what the user stated into parameters, terms and blocks. Each feature becomes entries here."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,6 +48,7 @@ def compile_problem(
     support = _support(spec, observations, device)
 
     # Terms
+    noise = NoiseModel.of(spec, observations, device)
     simulator = _simulator(spec, simulator_model, observations, support, full)
     biases = tuple(
         (RobustBias if form.is_robust else Bias)(
@@ -56,7 +58,6 @@ def compile_problem(
     )
     reality = Reality(simulator, biases, support, spec.is_exact, len(MODELS) if spec.is_robust else 1)
     population = GroupPrior(spec, simulator) if spec.groups_differ else None
-    noise = NoiseModel.of(spec, observations, device)
 
     # Parameters
     groups = constants(spec) | simulator.parameters
@@ -85,6 +86,10 @@ def compile_problem(
         blocks.append(variance_penalty.VariancePenalty(simulator=simulator, limits=limits, footprint=0))
         approximations.append(variance_penalty.NOTE)
 
+    # The blocks keep the biases as they are, and predictions add a margin.
+    if observations is not None and population is None:
+        shrinks = observations.values.new_tensor(list(map(spec.bias_shrinks, spec.outputs)))
+        biases = tuple(bias.with_margin(noise.variance, observations, shrinks) for bias in biases)
     return CompiledModel(
         spec=spec,
         device=device,
@@ -92,7 +97,7 @@ def compile_problem(
         fields=simulator.fields,
         blocks=tuple(blocks),
         recipe=partial(compile_problem, spec, simulator_model, device, full),
-        reality=reality,
+        reality=replace(reality, terms=biases),
         biases=biases,
         noise=noise,
         population=population,

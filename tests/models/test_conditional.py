@@ -151,7 +151,9 @@ def test_evidence_without_a_row_loses_that_rows_predictive_density(compiled):
         lost = (
             torch.distributions.Normal(0, variances[0, seen, row].sqrt()).log_prob(errors[0, seen, row]).sum()
         )
-        fewer = replace(compiled.measurements, observations=observations.without(row))
+        fewer = replace(
+            compiled.measurements, observations=observations.without(row), reality=compiled.reality
+        )
         assert_close(fewer.log_likelihoods(values).sum(-1), before - lost)
 
 

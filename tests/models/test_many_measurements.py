@@ -16,7 +16,7 @@ from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.density import calibration_density
 from dcto_torch.models.observations import gathering
 from dcto_torch.simulation.designs import space_filling
-from tests.cases import ADDITIVE, CPU, codes, compiled_of, coordinates
+from tests.cases import CPU, codes, compiled_of, coordinates
 
 
 def response(time, rate, gain=1.0):
@@ -142,8 +142,7 @@ def test_a_dated_series_is_calibrated_predicted_and_designed_for():
     fit = dt.calibrate(problem, ess=200, seed=0)
     summary = fit.summary()
     assert summary.loc["rate", "mean"] == pytest.approx(0.4, abs=3 * summary.loc["rate", "sd"])
-    additive = dt.calibrate(problem.replace(discrepancy=ADDITIVE), ess=50, seed=0)
-    assert additive.draws["rate"].std() < min(0.03, summary.loc["rate", "sd"])
+    assert summary.loc["rate", "sd"] < 0.03
     assert summary.loc["noise_memory[y]", "q05"] < -1 / np.log(0.7) < summary.loc["noise_memory[y]", "q95"]
     assert codes(fit) == []
     assert "SVD vectors" in " ".join(str(fit).split())

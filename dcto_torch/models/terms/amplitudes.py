@@ -5,6 +5,7 @@ a share of the output, and w a share by which each constant drifts over the sett
 is off at every setting alike, which no measurement can show.
 """
 
+import torch
 from torch import Tensor
 
 from dcto_torch.gp.points import Points
@@ -19,10 +20,11 @@ _SHIFT, _SHIFT_POWER = 0.16, 0.75
 class BiasAmplitudes:
     """`Amplitudes`, for the s², r, w and τ among the `values`. The last `steady` of them are those of h.
 
-    The size of each J is judged at the inducing points.
+    Sizes are judged at the inducing points. The others grow together until their mean square has gained the
+    variance, by output, of a bias that would go `unseen`.
     """
 
-    def __init__(self, response: Response, values: Values) -> None:
+    def __init__(self, response: Response, values: Values, unseen: Tensor | None) -> None:
         self._response, self._sd = response, values["discrepancy_variance"].sqrt()[..., None, None]
         self._relative, drifts, self.steady = values.get("discrepancy_relative"), None, 0
         self._weights: list[Tensor] = []
@@ -35,7 +37,15 @@ class BiasAmplitudes:
             caps = sizes.clamp(min=1).rsqrt()
             self._weights = [share[..., None, None] * caps for share in shares]
         at_inducing = self._joined(response.inducing, response.located.mean, drifts)
-        self._at_inducing = self._latest = response.inducing, at_inducing
+        self._growth = at_inducing.new_ones(())
+        if unseen is not None:
+            varies = (
+                torch.arange(at_inducing.shape[-1], device=unseen.device)
+                < at_inducing.shape[-1] - self.steady
+            )
+            variance = (at_inducing.square() * varies).sum(-1, keepdim=True).mean(-2, keepdim=True)
+            self._growth = (1 + varies * unseen[..., None, None] / variance.clamp(min=1e-300)).sqrt()
+        self._at_inducing = self._latest = response.inducing, at_inducing * self._growth
 
     def __call__(self, sites: Points) -> Tensor:
         # A covariance, a mean and a path each ask for the same sites in turn, so the latest are kept.
@@ -44,7 +54,7 @@ class BiasAmplitudes:
                 return amplitudes
         mean = self._response.mean(sites)
         drifts = self._response.drifts(sites, mean) if self._weights else None
-        self._latest = sites, self._joined(sites, mean, drifts)
+        self._latest = sites, self._joined(sites, mean, drifts) * self._growth
         return self._latest[1]
 
     def _joined(self, sites: Points, mean: Tensor, drifts: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """The discrepancy δ: what is known of it beforehand, and the GP for the rest."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -46,6 +47,9 @@ from dcto_torch.problem.specification import Specification
 _TREND_SD = 1.0
 # A discrepancy is broad and loosely pinned down, so few frequencies describe it well.
 _FOURIER_FEATURES = 48
+# In σ² / n: three standard errors of a mean, squared. Measurements cannot rule out a smooth bias so small,
+# and predictions that leave it out break limits up to twice as often as was asked.
+_UNSEEN = 9.0
 
 
 class Bias:
@@ -70,6 +74,7 @@ class Bias:
         self._is_partial = len(form.outputs) < len(spec.outputs)
         self._orthogonal_over = observations if options.orthogonal and spec.calibration else None
         self.known, groups = _known_mean(spec, form, ones), discrepancy_sizes(spec, form)
+        self._unseen: Callable[[Values], Tensor] | None = None
         self._family, columns = None, spec.columns(spec.sites)
         self._sampled: dict[str, torch.Size] = {}
         self.held: list[str] = []
@@ -99,6 +104,17 @@ class Bias:
             self.gp.prior(len(columns)), nugget=torch.zeros_like(ones), features=_FOURIER_FEATURES
         )
 
+    def with_margin(self, noise: Callable[[Values], Tensor], seen: Observations, shrinks: Tensor) -> "Bias":
+        """Returns δ as predictions take it: where it `shrinks`, with what the measurements could not show.
+
+        `noise` gives the variance of a measurement's error.
+        """
+        if f"{self._prefix}discrepancy_scale" not in self.parameters:
+            return self
+        shares, cautious = _UNSEEN * shrinks / seen.observed.sum(-1).clamp(min=1), copy(self)
+        cautious._unseen = lambda values: shares * noise(values).squeeze(-1)
+        return cautious
+
     def parts(self, values: Values, response: Response) -> list[Part]:
         process = self.process(values, response)
         learned: Source = Masked(process, self.mask.unsqueeze(-1)) if self._is_partial else process
@@ -110,7 +126,7 @@ class Bias:
         hyperparameters, kernel = self._hyperparameters(own), self._process.kernel
         if "discrepancy_relative" in own or "discrepancy_drift" in own:
             del hyperparameters[VARIANCE]
-            amplitudes = BiasAmplitudes(response, own)
+            amplitudes = BiasAmplitudes(response, own, self._unseen and self._unseen(values))
             kernel = ModulatedCovariance(kernel.at(hyperparameters), amplitudes, amplitudes.steady)
         else:
             kernel = kernel.at(hyperparameters)
@@ -124,6 +140,8 @@ class Bias:
     def at_draws(self, values: Values, response: Response) -> BatchGP:
         """Returns the GPyTorch model of a batch of draws, with the known mean and any orthogonality."""
         process, own, prior = self.process(values, response), self._own(values), self.gp.kernel
+        if isinstance(process.kernel, ModulatedCovariance):
+            own["discrepancy_variance"] = process.kernel.amplitudes(response.inducing)[..., 0, 0].square()
         variance = own["discrepancy_variance"]
         raw = raw_parameters(prior) | {
             name: unconstrained(prior, name, value) for name, value in self._hyperparameters(own).items()
