@@ -1,3 +1,5 @@
 """Studies with a right answer that take too long for CI. `make studies` runs them."""
 
-from tests.conftest import shared_data  # noqa: F401
+from tests.cli.conftest import dcto  # noqa: F401
+from tests.conftest import no_report, shared_data, short_chains  # noqa: F401
+from tests.studies.calibration.test_methods import ball  # noqa: F401

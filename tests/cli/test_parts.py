@@ -54,15 +54,6 @@ y = [{ above = 4, share = 0.9, probability = 0.5 }, { below = 9 }]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("share", ["", ", share = 0.9"])
-def test_the_least_current_for_single_welds(dcto, no_report, shared_data, share):
-    Path("welds.toml").write_text(WELDS.format(data=shared_data.as_posix(), share=share))
-    result = dcto("run", "welds.toml", "--json").data
-    assert ("scatter-breaks-limit" in [finding["code"] for finding in result["findings"]]) == (not share)
-    assert (0.9 <= result["expected"]["diameter"]["share"] <= 0.98) == bool(share)
-
-
-@pytest.mark.slow
 def test_a_study_with_groups_is_run_validated_and_predicted_from(dcto, no_report):
     gains, x = 2 * np.exp(np.linspace(-0.15, 0.15, 7)), np.tile([2.0, 3.0], 7)
     pd.DataFrame({"lot": np.repeat(list("abcdefg"), 2), "x": x, "y": np.repeat(gains, 2) * x}).to_csv(

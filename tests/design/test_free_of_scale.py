@@ -59,16 +59,6 @@ def test_a_minimum_near_the_low_end_is_found(ends):
     assert codes(design) == []
 
 
-@pytest.mark.slow
-def test_a_filter_reaches_its_cutoff():
-    def cutoff(r, c):
-        return 1 / (2 * np.pi * r * c)
-
-    design = designed(cutoff, {"r": (100, 1e6), "c": (1e-9, 1e-6)}, {"y": dt.Target(5e5, tolerance=10)})
-    assert cutoff(**design.recommended) == pytest.approx(5e5, abs=1)
-    assert "target-unreachable" not in codes(design)
-
-
 @pytest.mark.parametrize("low", [1e-4, 0])
 def test_a_limit_and_a_sweep_are_exact_on_a_wide_range(low):
     def simulator(a, b):

@@ -124,7 +124,7 @@ def test_a_result_prints_and_reports_its_high_share(tmp_path):
     problem = dt.Problem(design={"d": (1, 3)}, outputs="y", simulator=lambda d: d, scatter={"d": 0.05})
     design = dt.dcto(problem, {"d": dt.Minimize(), "y": dt.Above(2, share=0.999999)}, **QUICK)
     design.report(tmp_path / "bolt.html")
-    assert "the yield is 99.9999%" in " ".join(str(design).split())
+    assert "Of single parts, 99.9999% are" in " ".join(str(design).split())
     assert ">99.9999%<" in (tmp_path / "bolt.html").read_text()
 
 

@@ -1,16 +1,13 @@
 import math
 
 import numpy as np
-import pyro
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from pyro.infer import MCMC, NUTS
 from scipy import stats
 from torch.testing import assert_close
 
-from dcto_torch.examples import vibration
 from dcto_torch.inference.convergence import diagnose
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernels.batched import BatchedHMC, Tuning
@@ -19,8 +16,7 @@ from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.mixture import Geometry, Mixture
 from dcto_torch.inference.search.bfgs import bfgs
 from dcto_torch.inference.search.modes import find_modes
-from dcto_torch.models.density import calibration_density
-from tests.cases import ADDITIVE, chains_of, compiled_of
+from tests.cases import chains_of
 
 EYE = torch.eye(2, dtype=torch.float64)
 
@@ -83,23 +79,6 @@ def test_each_move_keeps_the_density_whatever_its_guide_and_proposal(tries, peri
     assert (end != start).any(-1).double().mean() > 0.99
     assert abs(np.corrcoef(end[:, 0], start[:, 0])[0, 1]) < 0.1
     assert min(stats.kstest(column, "norm").pvalue for column in end.T) > 0.001
-
-
-@pytest.mark.slow
-def test_the_sampler_agrees_with_stock_nuts_on_a_calibration():
-    density = calibration_density(compiled_of(vibration().replace(discrepancy=ADDITIVE)))
-    ours, convergence = sampled(density)
-    with torch.random.fork_rng(), pyro.validation_enabled(False):
-        torch.manual_seed(0)
-        kernel = NUTS(
-            potential_fn=lambda p: -density.function(p["u"][None])[0], full_mass=True, max_tree_depth=3
-        )
-        stock = MCMC(kernel, 400, 150, initial_params={"u": ours.mean(0)}, disable_progbar=True)
-        stock.run()
-    theirs = stock.get_samples()["u"]
-    error = np.sqrt(1 / convergence.ess + 1 / diagnose(theirs.T.reshape(-1, 2, 200).numpy()).ess)
-    assert (((ours.mean(0) - theirs.mean(0)) / ours.std(0)).abs().numpy() < 4 * error).all()
-    assert ((ours.std(0) / theirs.std(0)).log().abs().numpy() < 4 * error).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

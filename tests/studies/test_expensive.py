@@ -3,7 +3,6 @@
 import json
 import pickle
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -15,7 +14,7 @@ import torch
 import dcto_torch as dt
 from dcto_torch.active.focus.spending import WaveSummary, are_settled
 from dcto_torch.studies.calibration.result import record_of
-from tests.cases import ADDITIVE, codes
+from tests.cases import codes
 
 pytestmark = pytest.mark.slow
 
@@ -154,7 +153,8 @@ def test_a_large_wave_is_all_new_runs_and_a_huge_one_is_refused(spread):
 
 
 def test_a_few_spread_runs_are_said_to_dominate_and_runs_by_hand_mend_that(spread):
-    assert "next_runs" in next(each for each in spread.verdict() if each.code == "emulator-dominates").message
+    (about_runs,) = (each for each in spread.verdict() if "emulator" in each.code)
+    assert "next_runs" in about_runs.message and about_runs.severity == "warning"
     assert spread.emulator_share({"x": [0.2, 0.9]})["y"].min() > 0.5
     fit = spread
     for _ in range(3):
@@ -230,23 +230,6 @@ def test_ctrl_c_gives_the_runs_so_far_with_a_finding_and_keeps_their_journal(tmp
     assert journal.read_text().count('"outputs"') == 12
 
 
-def test_failures_are_counted_and_a_failing_region_is_left_alone():
-    def fragile(x, rate, size):
-        if size > 6 or int(x * 1e6) % 10 == 0:
-            raise RuntimeError("diverged")
-        return decay(x, rate, size)
-
-    counted = Counted(fragile)
-    with ThreadPoolExecutor(2) as executor:
-        fit = dt.calibrate(problem(dt.Expensive(counted, 130, executor)), seed=0)
-    assert_right(fit)
-    (finding,) = fit.verdict()
-    assert (
-        f"{len(counted.calls) - len(fit.problem.runs)} of {len(counted.calls)} runs failed" in finding.message
-    )
-    assert np.mean([each["size"] > 6 for each in counted.calls[27:]]) < 0.1
-
-
 def test_a_posterior_where_runs_fail_is_a_finding():
     fit = dt.calibrate(level(dt.Expensive(lambda a: a if a < 0.5 else np.nan, 30)), ess=50, seed=0)
     assert "simulator-failed" in codes(fit)
@@ -257,32 +240,6 @@ def test_a_random_simulator_is_not_told_to_run_more():
     fit = dt.calibrate(level(dt.Expensive(lambda a: a + random.normal(0, 0.2), 40)), ess=50, seed=0)
     assert "average more" in next(each for each in fit.verdict() if each.code == "emulator-dominates").message
     assert fit.summary().loc["a", "sd"] > 0.04
-
-
-@pytest.mark.usefixtures("short_chains")
-def test_several_series_after_given_runs_with_a_bias_a_category_and_a_transform():
-    def both(t, fluid, rate):
-        return {"y": np.exp(-rate * t * {"oil": 1, "water": 2}[fluid]), "z": 1 + rate * t}
-
-    def rows(fluid, rate):
-        return pd.DataFrame({"t": TIMES, "fluid": fluid, "rate": rate, **both(TIMES, fluid, rate)})
-
-    counted = Counted(lambda fluid, rate: rows(fluid, rate).set_index("t")[["y", "z"]])
-    stated = dt.Problem(
-        controls={"fluid": dt.Choice(["oil", "water"])},
-        series="t",
-        calibration={"rate": (0.1, 3)},
-        outputs=["y", "z"],
-        runs=pd.concat([rows("oil", 0.2), rows("water", 1.5), rows("oil", 2.9)], ignore_index=True),
-        simulator=dt.Expensive(counted, 14),
-        measurements=rows("water", 0.8).drop(columns="rate"),
-        transform={"y": "log"},
-        noise_sd=0.01,
-        discrepancy=ADDITIVE,
-    )
-    fit = dt.calibrate(stated, ess=50, seed=0)
-    assert len(fit.problem.runs) == len(TIMES) * (3 + len(counted.calls)) and len(counted.calls) <= 14
-    assert fit.summary().loc["rate", "q50"] == pytest.approx(0.8, abs=0.02)
 
 
 def test_it_goes_on_while_a_second_mode_gains_or_the_posterior_moves():

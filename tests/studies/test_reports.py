@@ -48,13 +48,15 @@ def test_a_report_leads_with_the_answer_and_holds_all_the_evidence(
     assert page.texts["p"][0].startswith(f"Recommended: gain = {vibration.recommended['gain']:.4g}")
     assert page.texts["code"] == [finding.code for finding in vibration.verdict()]
     assert page.texts["h2"] == [
+        "What to do next",
         "Verdict",
         "The design",
-        "Prior against posterior",
-        "The fit, with and without the discrepancy",
+        "What this rests on",
+        "The constants",
+        "The fit",
+        "Cross-validation",
         "The emulator's share of the uncertainty",
         "Sensitivity",
-        "Cross-validation",
         "Convergence",
         "To repeat this",
         "Versions",

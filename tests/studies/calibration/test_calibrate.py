@@ -8,7 +8,7 @@ from torch.distributions import Gamma, Normal
 import dcto_torch as dt
 from dcto_torch import examples
 from dcto_torch.problem.problem import specification_of
-from tests.cases import codes, four, small, two_outputs, vibration
+from tests.cases import codes, small, two_outputs, vibration
 
 X = np.linspace(0.1, 1, 8)
 NOISE = np.random.default_rng(0).normal(size=8)
@@ -68,19 +68,6 @@ def test_the_vibration_verdict_and_the_outlying_run(rig, shared_data):
         (runs["damping"] - examples.damping_ratio(runs["mass"], runs["gain"], runs["modulus"])).abs().idxmax()
     )
     assert list(rig.cross_validate().outliers["row"]) == [worst + 2]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("terms", "width"), [(0, 0.5), (None, 0.75)])
-def test_four_parameters_are_recovered_though_a_scaled_bias_can_stand_in_for_one(shared_data, terms, width):
-    bias = dt.Discrepancy(relative=terms, drift=terms)
-    fit = dt.calibrate(four(shared_data).replace(discrepancy=bias), seed=0)
-    summary = fit.summary().loc[["t1", "t2", "t3", "t4"]]
-    assert pd.Series([0.3, 0.6, 0.4, 0.7], summary.index).between(summary["q05"], summary["q95"]).sum() >= 3
-    # As shares of the prior's interval. With an additive bias, that of t3 lies on the finding's threshold.
-    widths = (summary["q95"] - summary["q05"]) / 0.9
-    assert widths["t3"] == pytest.approx(width, abs=0.1) and widths.drop("t3").max() < 0.5
-    assert [finding.code for finding in fit.verdict()] == ["not-identified"] * bool(widths["t3"] > 0.5)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])

@@ -76,19 +76,6 @@ def test_a_corner_that_spread_runs_leave_empty_is_an_extrapolation():
     assert "taken together" in predicted(fit, a=0.85, b=0.85)[1] and predicted(fit, a=0.3, b=0.5)[1] == ""
 
 
-@pytest.mark.slow
-@given(st.integers(0, 999), st.integers(2, 6), st.integers(6, 15))
-def test_runs_that_fill_the_space_cover_all_of_it(seed, size, for_each):
-    runs, points = (
-        space_filling(size * for_each, size, seed=seed),
-        np.random.default_rng(seed).uniform(-0.2, 1.2, (200, size)),
-    )
-    assert (
-        unseen_interactions(runs, range(size)) == ()
-        and list(gaps(runs, points.clip(0, 1), list(range(size)))) == []
-    )
-
-
 @given(st.lists(st.integers(2, 9), min_size=2, max_size=3))
 def test_so_does_a_grid(levels):
     runs = np.stack(np.meshgrid(*(np.linspace(0, 1, each) for each in levels)), -1).reshape(-1, len(levels))

@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 
 import dcto_torch as dt
-from benchmarks import lynx
-from tests.cases import codes
 
 TIMES = np.linspace(0.2, 3, 15)
 GAUGE = pd.DataFrame({"t": TIMES, "y": 3 * np.exp(-TIMES) + np.random.default_rng(0).normal(0, 0.02, 15)})
@@ -26,17 +24,6 @@ def found(**source):
 @pytest.fixture(scope="module")
 def exact():
     return found(simulator=decay)
-
-
-@pytest.mark.slow
-def test_hares_and_lynxes_have_the_published_posterior(shared_data):
-    fit = dt.calibrate(lynx.problem(lynx.SOLVERS["vectorised"]), seed=0)
-    ours, theirs = fit.summary().loc[lynx.REFERENCE.index], lynx.REFERENCE
-    assert ((ours["mean"] - theirs["mean"]).abs() < 0.15 * theirs["sd"]).all()
-    assert np.allclose(ours["sd"], theirs["sd"], rtol=0.15)
-    assert codes(fit) == ["confounded"]
-    hares = next(axes for axes in fit.plot("fit").axes if axes.get_ylabel() == "hare")
-    assert 0 < hares.get_ylim()[0] < hares.get_ylim()[1] < 150
 
 
 @pytest.mark.slow
