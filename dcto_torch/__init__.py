@@ -18,6 +18,7 @@ _HOMES = {
     "Curve": "problem.curve",
     "Expensive": "problem.expensive",
     "Noise": "problem.noise",
+    "Counts": "problem.counts",
     **dict.fromkeys(["Discrepancy", "Emulator", "Gap"], "problem.options"),
     **dict.fromkeys(["Above", "Below", "Maximize", "Minimize", "Target"], "problem.goals"),
     "calibrate": "studies.calibration.calibrate",
@@ -46,6 +47,7 @@ __all__ = [
     "Calibration",
     "Campaign",
     "Choice",
+    "Counts",
     "Curve",
     "Design",
     "Discrepancy",
@@ -80,6 +82,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from dcto_torch.problem.counts import Counts
     from dcto_torch.problem.curve import Curve
     from dcto_torch.problem.expensive import Expensive
     from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying

@@ -53,9 +53,9 @@ def after_waves(pilot: Pilot, spending: Spending, settings: Settings) -> Prepare
 def _may_focus(spec: Specification, settings: Settings) -> bool:
     """True if the emulator may be a focused one.
 
-    A user's form, and sampled hyperparameters, are those of one GP of all the runs.
+    A user's form, and sampled hyperparameters, are those of one GP of all the runs. So is a scatter.
     """
-    return spec.arguments["emulator"] is None and settings.method != "full"
+    return spec.arguments["emulator"] is None and not spec.is_stochastic and settings.method != "full"
 
 
 def _peaks_for(compiled: CompiledModel, pilot: Pilot) -> Tensor:

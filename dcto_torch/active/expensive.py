@@ -4,9 +4,9 @@ import inspect
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from dcto_torch.active.runs import Runs, Unusable, WrongForm
 from dcto_torch.errors import suggestion
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.forms import PerGroup, Varying
+from dcto_torch.problem.replicates import SEED, seed_column
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify
@@ -27,7 +28,7 @@ from dcto_torch.problem.warps import WARPS
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.journal import Journal, Request
 from dcto_torch.simulation.outcome import UNNAMED, Outcome
-from dcto_torch.simulation.running import Runner
+from dcto_torch.simulation.running import Runner, takes_seed
 from dcto_torch.tables.table import name_key
 
 # The times at which a `Curve` is run, beside the measured ones: enough to draw a smooth curve between them.
@@ -39,12 +40,14 @@ def opened(spec: Specification, seed: int) -> tuple[Runs[pd.DataFrame], Runner]:
     given = spec.expensive
     assert given is not None
     names, categories = list(spec.timeless_inputs), spec.reading.categories
-    runner = Runner(_callable(spec, given.function), names, given.executor, given.timeout, categories)
+    function = callable_for(spec, given.function)
+    runner = Runner(function, names, given.executor, given.timeout, categories, takes_seed(function, names))
     study = {"call": "calibrate", "variables": names, "categories": dict(categories)}
+    study |= {} if spec.records is None else {"signals": spec.records.known[0].digest}
     journal = Journal(given.journal, study, seed, runner, any_seed=True)
     journal.reopen_outage()
     proven = None if spec.runs is None else spec.runs[names].iloc[0].tolist()
-    return Runs(names, journal, partial(_rows, spec), patience=1, proven=proven), runner
+    return Runs(names, journal, partial(_rows, spec, runner.seeded), patience=1, proven=proven), runner
 
 
 def with_runs(spec: Specification, made: list[pd.DataFrame]) -> Specification:
@@ -92,7 +95,7 @@ def safeguarded(spec: Specification) -> Iterator[Specification]:
             journal.unlink(missing_ok=True)
 
 
-def _rows(spec: Specification, request: Request, outcome: Outcome) -> pd.DataFrame:
+def _rows(spec: Specification, seeded: bool, request: Request, outcome: Outcome) -> pd.DataFrame:
     """Returns the run's rows in a table of runs. A value outside its output's transform is left empty."""
     try:
         columns, failure = _columns(spec, outcome), outcome.failure
@@ -108,7 +111,8 @@ def _rows(spec: Specification, request: Request, outcome: Outcome) -> pd.DataFra
             columns[name] = np.where(inside, columns[name], np.nan)
     if any(np.isnan(columns[name]).all() for name in spec.outputs):
         raise Unusable(failure)
-    return pd.DataFrame(dict(zip(spec.timeless_inputs, request.inputs, strict=True)) | columns)
+    seeds = {seed_column(spec.inputs + spec.outputs): request.run} if seeded else {}
+    return pd.DataFrame(dict(zip(spec.timeless_inputs, request.inputs, strict=True)) | columns | seeds)
 
 
 def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
@@ -159,6 +163,7 @@ class _AtTimes:
     curve: Curve
     series: str
     times: np.ndarray
+    signals: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
@@ -166,19 +171,29 @@ class _AtTimes:
         return self.curve.function
 
     def __call__(self, **inputs: Any) -> Any:
-        given = {name: np.array([x]) for name, x in inputs.items()} if self.curve.vectorized else inputs
+        given = {
+            name: np.array([x]) if self.curve.vectorized and name != SEED else x for name, x in inputs.items()
+        }
+        given |= {name: each.copy() for name, each in self.signals.items()}
         returned = self.curve.function(**{self.series: self.times.copy()}, **given)
         is_named = hasattr(returned, "items") and not isinstance(returned, pd.Series)
         named = returned if is_named else {UNNAMED: returned}
         return {name: pd.Series(np.ravel(values), self.times) for name, values in named.items()}
 
 
-def _callable(spec: Specification, function: Callable[..., Any] | Curve) -> Callable[..., Any]:
+def callable_for(spec: Specification, function: Callable[..., Any] | Curve) -> Callable[..., Any]:
     """Returns the function to run. One that asks for the times is taken for a `Curve`."""
     if not isinstance(function, Curve | External):
         with suppress(TypeError, ValueError):
             asked = inspect.signature(function).parameters.get(str(spec.series))
             function = Curve(function) if asked is not None and asked.default is asked.empty else function
+    if spec.records is not None:
+        record, series = spec.records.known[0], str(spec.series)
+        if isinstance(function, External):
+            return function.driven(record.table(series))
+        return _AtTimes(
+            function if isinstance(function, Curve) else Curve(function), series, record.times, record.signals
+        )
     if not isinstance(function, Curve):
         return function
     variable = spec.variables[series := str(spec.series)]

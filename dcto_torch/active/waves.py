@@ -34,6 +34,8 @@ _FIRST_RUNS, _FIRST_SHARE, _WAVE_RUNS = 10, 0.3, 4
 # A wave is at least this share of the runs so far, so that refits are few. It is at most that share of the
 # budget, so that there are several chances to correct a posterior that was wrong.
 _GROWTH, _LARGEST_SHARE = 0.2, 0.15
+# Of the first wave, if the simulator may be random: replicates, which show whether it is, and how much.
+_REPEATED_SHARE = 0.25
 # Of a time budget. The rest is for a last pilot posterior, and for sampling.
 _TIME_SHARE = 0.75
 
@@ -51,6 +53,7 @@ class Waves:
         self._given = 0 if spec.runs is None else len(spec.runs.drop_duplicates(list(spec.timeless_inputs)))
         share = max(int(_FIRST_SHARE * (self._budget + self._given)), 2 * FEWEST_RUNS)
         self._first = min(_FIRST_RUNS * self._varied, share)
+        self._may_be_random = bool(spec.emulator.stochastic)
         self._pilot: Pilot | None = None
         self._sites: Tensor | None = None
         # The waves that have been followed by a refit, and the good runs of the history that it rests on.
@@ -58,6 +61,7 @@ class Waves:
 
     def spend(self, history: Runs[pd.DataFrame], runner: Runner) -> tuple[Pilot, Spending]:
         """Runs the loop, and returns the pilot posterior given all the runs, with how the budget went."""
+        self._may_be_random |= runner.seeded
         with clock.share(_TIME_SHARE):
             ended = spend(history, self, runner, self._budget, partial(show_runs, self._budget))
             with clock.stoppable() as stop:
@@ -84,7 +88,8 @@ class Waves:
 
     def suggest(self, history: Runs[pd.DataFrame], most: int) -> Suggestion | str:
         self._catch_up(history)
-        if are_settled(self._summaries):
+        # More runs always sharpen a random simulator's mean and scatter, which a pilot does not follow.
+        if are_settled(self._summaries) and not (self._pilot and self._pilot.compiled.spec.is_stochastic):
             return SETTLED
         made = self._given + len(history.results)
         if self._pilot is not None:
@@ -96,7 +101,10 @@ class Waves:
         elif len(history.finished) >= (2 * self._first if made else 1):
             raise too_few_runs(history)
         else:
-            points = spread_over(self._spec, min(max(self._first - self._given, FEWEST_RUNS), most), history)
+            count = min(max(self._first - self._given, FEWEST_RUNS), most)
+            repeats = int(_REPEATED_SHARE * count) * self._may_be_random
+            points = spread_over(self._spec, count - repeats, history)
+            points = np.concatenate([points, points[:repeats]])
         return Suggestion(points, f"wave {len(history.batches) + 1}") if len(points) else EXHAUSTED
 
     def _catch_up(self, history: Runs[pd.DataFrame]) -> None:

@@ -84,7 +84,7 @@ def build_problem(
     study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None, expensive: Any = None
 ) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
-    given = study.picked(*keys, "transform", "noise", "group", "derived", "scatter")
+    given = study.picked(*keys, "transform", "noise", "group", "derived", "scatter", "signals")
     arguments = made({role: study.ranges(study.given[role]) for role in ROLES} | given)
     # Numbered as in the CSV file that they are written to, for the findings that name rows.
     runs = tables.get("runs") if simulated is None else simulated.set_axis(range(2, len(simulated) + 2))

@@ -20,6 +20,8 @@ _REWORDINGS = {
     r"\b(Above|Below)\((\S+), share=(\S+?)\)": lambda m: f"{{ {m[1].lower()} = {m[2]}, share = {m[3]} }}",
     r"noise=Noise\(gauge=True\)": "gauge = true under [noise]",
     r'noise=Noise\(tails="student"\)': 'tails = "student" under [noise]',
+    r"(Problem\()?noise=Counts\(\)(?(1)\))": "counts = true under [noise]",
+    r"Emulator\(stochastic=False\)": "stochastic = false under [emulator]",
     r'Problem\(transform="log"\)': 'transform = "log"',
     r"Give PerGroup a wider spread=": "Give it a wider spread under [ranges]",
     r"with PerGroup\(prior, spread=\)": "as a spread under [ranges]",

@@ -138,7 +138,7 @@ class Parts:
             counts.append(len(plain) if self.count <= FEW else (~plain.isnan()).sum(0))
             if tails:
                 noisy = quantities.extended(
-                    physical_outcomes(spec, values + self._noise(parts, values)), built
+                    physical_outcomes(spec, values + self._noise(parts, values, built)), built
                 )
                 worst.append(
                     [
@@ -190,18 +190,21 @@ class Parts:
                 total = total + (population.bias_terms(mean) * fields).sum(-1)
             yield parts, built, total
 
-    def _noise(self, parts: slice, values: Tensor) -> Tensor:
-        standard = self._standard_noise[parts]
-        sds = self.conditional.compiled.noise.squared_scale(self.conditional.values, values).sqrt()
+    def _noise(self, parts: slice, values: Tensor, built: Tensor) -> Tensor:
+        """Returns what noise, and a random simulator's scatter, add to those parts."""
+        spec, conditional, standard = self.space.spec, self.conditional, self._standard_noise[parts]
+        moves = values.new_tensor([[spec.noise_moves_parts(name)] for name in spec.outputs])
+        variances = moves * conditional.compiled.noise.squared_scale(conditional.values, values)
+        if spec.is_stochastic:
+            variances = variances + conditional.scatter(self.space.sites(built))
+        sds = variances.clamp(min=1e-300).sqrt()
         return sds * standard.reshape(len(standard), *[1] * (values.dim() - 3), *standard.shape[1:])
 
     @cached_property
     def _standard_noise(self) -> Tensor:
         standard, spec = self._by_setting(NOISE)[..., self.space.nearest_spanning, 0], self.space.spec
         for k, output in enumerate(spec.outputs):
-            if not spec.noise_moves_parts(output):
-                standard[:, k] = 0
-            elif spec.noise[k].is_student:
+            if spec.noise[k].is_student and spec.noise_moves_parts(output):
                 standard[:, k] = _with_slope(_student_quantiles, standard[:, k].clone())
         return standard
 

@@ -93,6 +93,8 @@ def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
         for each in spec.scatter
         if outputs or each in spec.arguments_of(name)
     }
+    if outputs and spec.is_stochastic:
+        return found | {"the scatter from one run to the next": (NOISE,)}
     return found | ({"the noise": (NOISE,)} if any(map(spec.noise_moves_parts, outputs)) else {})
 
 

@@ -14,6 +14,7 @@ from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.models import point_estimate
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.count_prediction import MOST_COUNTS, CountPrediction
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.likelihoods.protocol import LeftOutRows
 from dcto_torch.models.physical import physical_marginals
@@ -125,7 +126,7 @@ def validate_runs(fit: Fit) -> pd.DataFrame:
         & (error > _OUTLYING_SHARE * width)
         & (error > _OUTLYING_RATIO * usual)
     )
-    return table.assign(outlying=outlying & (fit.spec.series is None))
+    return table.assign(outlying=outlying & (fit.spec.series is None and not fit.spec.is_stochastic))
 
 
 def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:
@@ -198,6 +199,8 @@ def _table(
             "log_score": scores.T + 2 * scaling.slope(observed).log(),
         }
     parts, arrays = [], {name: values.cpu().numpy() for name, values in columns.items()}
+    if frame is spec.measurements:
+        _as_counts(fit, frame, means, variances, arrays)
     for k, output in enumerate(spec.outputs):
         part = pd.DataFrame(
             {"row": frame.index, "output": output} | {name: each[:, k] for name, each in arrays.items()}
@@ -207,6 +210,25 @@ def _table(
         )
         parts.append(part[part["observed"].notna() & ~np.asarray(is_censored)].sort_values("row"))
     return pd.concat(parts, ignore_index=True)
+
+
+def _as_counts(
+    fit: Fit, rows: pd.DataFrame, means: Tensor, variances: Tensor, table: dict[str, np.ndarray]
+) -> None:
+    """Changes the columns of the outputs that are counts, whose moments are of what each is drawn about."""
+    shown, (means, variances) = (
+        fit.spec.reading.named(rows),
+        (each.nan_to_num(0.0)[None] for each in (means, variances)),
+    )
+    for start in range(0, len(rows), MOST_COUNTS):
+        some = slice(start, start + MOST_COUNTS)
+        for k, counts in CountPrediction.by_output(
+            fit, rows[some], means[..., some], variances[..., some]
+        ).items():
+            observed = shown[fit.spec.outputs[k]].to_numpy()[some]
+            columns = dict(zip(("predicted", "sd", "lower", "upper"), counts.statistics(0.9), strict=True))
+            for name, values in (columns | counts.scores(observed) | {"observed": observed}).items():
+                table[name][some, k] = values
 
 
 def _empty() -> pd.DataFrame:

@@ -29,11 +29,11 @@ def emulator_findings(subject: CalibrationSubject) -> list[Finding]:
 
 def _faults(subject: CalibrationSubject) -> list[Finding]:
     fit, validation = subject.fit, subject.validation
-    explained = gross_outliers_in_runs(fit, validation.runs)
+    # A random simulator's rare runs and rough averages are no faults.
+    explained = {} if fit.spec.is_stochastic else gross_outliers_in_runs(fit, validation.runs)
     outliers = validation.outliers.loc[lambda rows: ~rows["output"].isin(explained)]
-    explained |= jump_findings(
-        fit, [name for name in fit.spec.outputs if name not in (*explained, *outliers["output"])]
-    )
+    sound = [name for name in fit.spec.outputs if name not in (*explained, *outliers["output"])]
+    explained |= jump_findings(fit, [] if fit.spec.is_stochastic else sound)
     findings = list(explained.values())
     if not outliers.empty:
         worst = outliers.loc[outliers["z"].abs().idxmax()]
@@ -54,6 +54,8 @@ def _inaccurate(fit: Fit, validation: CrossValidation, output: str) -> list[Find
     """Judges the emulator of one output by its errors at runs that were left out."""
     count, _, coverage, _ = validation.scores.loc["runs", output]
     rmse = (model_errors(validation.runs[validation.runs["output"] == output]) ** 2).mean() ** 0.5
+    if fit.spec.is_stochastic:
+        rmse = max(rmse**2 - _scatter(fit, output), 0.0) ** 0.5
     share, is_too_sure = rmse / fit.spec.spread(output), covers_too_little(coverage, int(count))
     if share < _NEGLIGIBLE:
         return []
@@ -80,6 +82,15 @@ def _inaccurate(fit: Fit, validation: CrossValidation, output: str) -> list[Find
     )
     is_wrong = share > (_POOR_EMULATOR if is_too_sure else _USELESS)
     return [Finding("poor-emulator", message, ERROR if is_wrong else WARNING)]
+
+
+def _scatter(fit: Fit, output: str) -> float:
+    """Returns the mean variance of a random simulator's runs, in the output's units after any transform."""
+    left = fit.compiled.simulator_model.left_out()
+    assert left is not None and left.scatter is not None
+    return (
+        float(left.scatter[fit.spec.outputs.index(output)].nanmean()) * fit.spec.scale_of(output).width ** 2
+    )
 
 
 def _unsure(fit: Fit) -> list[Finding]:

@@ -51,6 +51,8 @@ def more_runs(fit: Fit) -> str:
             "The runs scatter about any smooth function, so more of them will help little. If the simulator "
             "is random, average more in each run; if not, tighten its tolerances or print more digits."
         )
+    if fit.spec.is_stochastic:
+        return "Add runs: next_runs(n) says where." if spending is None else "Raise the budget."
     if spending is None:
         where = "Add runs: next_runs(n) says where."
         left = simulator_model.left_out()

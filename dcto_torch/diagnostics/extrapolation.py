@@ -9,6 +9,7 @@ from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.digits import number, span
 from dcto_torch.findings import Finding
 from dcto_torch.gp.coverage import gaps, unseen_interactions
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.words import in_words
 
@@ -108,7 +109,7 @@ def _controls_never_measured(spec: Specification) -> list[Finding]:
     assert spec.measurements is not None
     findings = []
     for variable in spec.select(
-        [name for name in spec.controls if name not in (spec.series, *spec.reading.categories)]
+        [name for name in spec.controls if name not in (spec.series, RECORD, *spec.reading.categories)]
     ):
         values, slack = spec.measurements[variable.name], _MARGIN * (variable.high - variable.low)
         if values.max() < variable.low - slack or values.min() > variable.high + slack:
@@ -129,8 +130,10 @@ def _beyond_ranges(spec: Specification, points: pd.DataFrame, what: str) -> list
     if spec.measurements is None or not spec.biased:
         return []
     details = []
-    for variable in spec.select([name for name in spec.sites if name in points]):
-        known, values = spec.measurements[variable.name], points[variable.name]
+    for variable in spec.select([name for name in spec.sites if name in points and name != RECORD]):
+        known, values = (
+            each[each != spec.steady] for each in (spec.measurements[variable.name], points[variable.name])
+        )
         low, high = min(variable.low, known.min()), max(variable.high, known.max())
         slack = _MARGIN * (high - low) + 1e-9 * abs(high)
         if not values.between(low - slack, high + slack).all():

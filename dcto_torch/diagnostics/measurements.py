@@ -74,12 +74,19 @@ def skewed_outputs(subject: CalibrationSubject) -> list[Finding]:
         if (
             share := (predicted[f"{name}_lower"] < -_BELOW_ZERO * spec.spread(name)).mean()
         ) >= _OFTEN_NEGATIVE:
+            are_whole = spec.is_measured(name) and bool(
+                (known[name].iloc[len(simulated) :].dropna() % 1 == 0).all()
+            )
+            remedy = (
+                "Its measurements are counts: give Problem(noise=Counts())."
+                if are_whole
+                else 'Model its logarithm, with Problem(transform="log").'
+            )
             message = (
                 f"{name} is never negative, and half its simulated values are below "
                 f"{simulated[name].median():.3g} while the largest is {simulated[name].max():.3g}. The model "
                 f"allows errors of one size throughout, so its 90% interval passes zero at {share:.0%} of "
-                "the settings, and goals on small values cannot be judged. Model its logarithm, with "
-                'Problem(transform="log").'
+                f"the settings, and goals on small values cannot be judged. {remedy}"
             )
             findings.append(Finding("skewed-output", message))
     return findings

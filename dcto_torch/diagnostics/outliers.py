@@ -92,7 +92,8 @@ def _gross_outliers_in_measurements(fit: Fit) -> dict[str, Finding]:
     for output in spec.outputs if spec.measurements is not None else ():
         assert spec.measurements is not None
         column = spec.measurements[output]
-        if not spec.noise[spec.outputs.index(output)].is_student and len(far := _on_its_scale(fit, column)):
+        noise = spec.noise[spec.outputs.index(output)]
+        if not noise.is_student and not noise.counts and len(far := _on_its_scale(fit, column)):
             simulated = predict(fit, spec.measurements.loc[far.index], "simulator", 0.9)[f"{output}_mean"]
             if len(far := _unforeseen(far, simulated.to_numpy(), column)):
                 message = (

@@ -49,7 +49,9 @@ def running_totals(subject: CalibrationSubject) -> list[Finding]:
         return []
     others, findings = [name for name in (*spec.sites, *spec.levels) if name != time], []
     for output, noise in zip(spec.outputs, spec.noise, strict=True):
-        rows = spec.measurements.dropna(subset=output).sort_values(time)
+        rows = (
+            spec.measurements[spec.measurements[time] != spec.steady].dropna(subset=output).sort_values(time)
+        )
         curves = [each for _, each in rows.groupby(others)] if others else [rows]
         curves = [each for each in curves if len(each) > _FEWEST_STEPS and each[time].is_unique]
         if noise.covariance is not None or not all(each[output].is_monotonic_increasing for each in curves):
@@ -59,6 +61,8 @@ def running_totals(subject: CalibrationSubject) -> list[Finding]:
                 f"{output} never falls as {time} grows, and each of its errors stays in every later value, "
                 "so it looks like a running total. The model counts each error many times over, and its "
                 "intervals are too narrow. Give the amount of each period instead, in the simulator too."
+            ) + " Those are counts: state them so, with noise=Counts()." * (
+                not noise.counts and bool((rows[output] % 1 == 0).all())
             )
             findings.append(Finding("running-total", message))
     return findings

@@ -14,9 +14,11 @@ from dcto_torch.diagnostics.cross_validation import CrossValidation, scores_of, 
 from dcto_torch.errors import InputError
 from dcto_torch.models import prediction
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.count_prediction import CountPrediction
 from dcto_torch.models.fit import Fit
 from dcto_torch.models.joint_fit import refitted
 from dcto_torch.problem import checks
+from dcto_torch.problem.counts import trials_column
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.reading import censoring_column, group_names
 from dcto_torch.problem.specification import Specification
@@ -41,6 +43,8 @@ def score(fit: Fit, table: Table) -> pd.DataFrame:
     if (checked := held_out(fit, rows)).empty:
         raise InputError(f"{table.label} has no measured value of {', '.join(spec.outputs)} to score.")
     alone = prediction.predict(fit, rows, "simulator", _LEVEL).set_axis(rows.index)
+    for name in filter(spec.reading.counts.__contains__, outputs):
+        alone[f"{name}_mean"] *= rows[trials_column(name)]
     scores = {
         name: scores_of(part)
         | {"rmse_simulator": _rms(part["observed"] - alone.loc[part["row"], f"{name}_mean"].to_numpy())}
@@ -58,8 +62,12 @@ def held_out(fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows.reindex(columns=list(dict.fromkeys([*rows, *spec.outputs])))
     observed = spec.output_tensor(rows, fit.settings.device)
     z, log_density, errors = torch.empty(3, *observed.shape, dtype=observed.dtype, device=observed.device)
+    shown, counted = spec.reading.named(rows), dict[tuple[int, str], np.ndarray]()
     with torch.no_grad():
         for places, means, variances in prediction.components(fit, rows, "measurement"):
+            for k, counts in CountPrediction.by_output(fit, rows.iloc[places], means, variances).items():
+                for column, found in counts.scores(shown[spec.outputs[k]].to_numpy()[places]).items():
+                    counted.setdefault((k, column), np.empty(len(rows)))[places] = found
             each = (observed[:, places] - means) * variances.rsqrt()
             z[:, places], errors[:, places] = (
                 ndtri(ndtr(each).mean(0).clamp(1e-15, 1 - 1e-15)),
@@ -73,12 +81,15 @@ def held_out(fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
     further = {"z": z.T, "error": scaling.unscale_difference(errors.T), "log_score": scores}
     parts = []
     for k, name in enumerate(spec.outputs):
-        columns = {"row": rows.index, "output": name, "observed": rows[name].to_numpy()}
+        columns = {"row": rows.index, "output": name, "observed": shown[name].to_numpy()}
         columns |= {
             new: predicted[f"{name}_{old}"].to_numpy()
             for new, old in (("predicted", "mean"), *((s, s) for s in ("sd", "lower", "upper")))
         }
-        part = pd.DataFrame(columns | {column: each[:, k].cpu().numpy() for column, each in further.items()})
+        part = pd.DataFrame(
+            columns
+            | {column: counted.get((k, column), each[:, k].cpu().numpy()) for column, each in further.items()}
+        )
         is_plain = np.asarray(rows.get(censoring_column(name), 0)) == 0
         parts.append(part[part["observed"].notna() & is_plain])
     return pd.concat(parts, ignore_index=True)

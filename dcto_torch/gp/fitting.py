@@ -15,12 +15,14 @@ _LEAST_GAIN, _LEAST_SLOPE = 0.002, 0.05
 _IMPOSSIBLE = 1e10
 
 
-def maximise(likelihood: MarginalLikelihood, outputs: Tensor, iterations: int) -> BatchGP:
+def maximise(
+    likelihood: MarginalLikelihood, outputs: Tensor, iterations: int, variances: Tensor | None = None
+) -> BatchGP:
     """Returns the GPs at the most probable hyperparameters, by L-BFGS-B."""
     count, bounds = outputs.shape[-1], likelihood.bounds
 
-    def loss(free: np.ndarray, values: Tensor) -> tuple[float, np.ndarray]:
-        value, gradient = likelihood.with_gradient(outputs.new_tensor(free), values)
+    def loss(free: np.ndarray, values: Tensor, known: Tensor | float) -> tuple[float, np.ndarray]:
+        value, gradient = likelihood.with_gradient(outputs.new_tensor(free), values, known)
         if not value.isfinite():
             return _IMPOSSIBLE, np.zeros_like(free)
         # Per run, so that the first step, whose length is the gradient's, is a modest one.
@@ -33,7 +35,13 @@ def maximise(likelihood: MarginalLikelihood, outputs: Tensor, iterations: int) -
         with clock.share(1 / (len(outputs) - index)):
             if not clock.expired():
                 search = {"jac": True, "bounds": bounds, "options": stop, "callback": _stop_when_expired}
-                found = minimize(loss, best[index].copy(), (values,), "L-BFGS-B", **search)
+                found = minimize(
+                    loss,
+                    best[index].copy(),
+                    (values, 0.0 if variances is None else variances[index]),
+                    "L-BFGS-B",
+                    **search,
+                )
                 if found.fun >= _IMPOSSIBLE:
                     raise InputError(
                         "The emulator cannot be fitted: the runs have no probability at its first "

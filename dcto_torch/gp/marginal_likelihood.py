@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.module import Module
 from torch import Tensor
 
-from dcto_torch.gp.algebra import add_diagonal, gaussian_log_density, outer
+from dcto_torch.gp.algebra import gaussian_log_density, outer
 from dcto_torch.gp.factored import FactoredCovariance
 from dcto_torch.gp.families import PowerExponential
 from dcto_torch.gp.kernels import VARIANCE, named_kernel
@@ -49,10 +49,12 @@ class MarginalLikelihood(Protocol):
     starts: Tensor
     bounds: np.ndarray
 
-    def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(
+        self, free: Tensor, outputs: Tensor, variances: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         """Returns log p(y_s | free) + log p(free), and its gradient, for one output's values.
 
-        Those that are NaN are left out.
+        Those that are NaN are left out. They have known `variances`, beside the nugget.
         """
 
     def model(self, free: Tensor) -> BatchGP:
@@ -80,13 +82,15 @@ class FactoredLikelihood:
     def model(self, free: Tensor) -> BatchGP:
         variance, nugget, roughness = self._hyperparameters(free)
         kernel = named_kernel(self.family, variance, roughness)
-        return BatchGP(kernel, nugget, self.start.trend, None, *self.start.data)
+        return BatchGP(kernel, nugget, self.start.trend, None, *self.start.data, self.start.variances)
 
-    def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(
+        self, free: Tensor, outputs: Tensor, variances: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         variance, nugget, roughness = self._hyperparameters(free)
         kernel, slopes_of = self.pairs(variance, roughness)
         covariance = self.trend + kernel
-        covariance.diagonal().add_(variance + nugget)
+        covariance.diagonal().add_(variance + nugget + variances)
         with torch.enable_grad():
             value = _log_density_of_known(outputs, covariance.requires_grad_())
             (by_entry,) = torch.autograd.grad(value, covariance)
@@ -132,19 +136,28 @@ class GeneralLikelihood:
         x = self.inputs.expand(len(free), -1, -1)
         size = dense(modules["kernel"], x, x, diagonal=True).mean(-1)
         nugget = _nugget(free[:, 0].exp(), self.fixed_nugget, size.detach())
-        return BatchGP(modules["kernel"], nugget, self.start.trend, modules["mean"], *self.start.data)
+        return BatchGP(
+            modules["kernel"],
+            nugget,
+            self.start.trend,
+            modules["mean"],
+            *self.start.data,
+            self.start.variances,
+        )
 
-    def with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(
+        self, free: Tensor, outputs: Tensor, variances: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             free = free.detach().requires_grad_()
             try:
-                value = self._log_posterior(free, outputs)
+                value = self._log_posterior(free, outputs, variances)
             except ValueError:
                 # A registered prior raises outside its support.
                 return free.new_tensor(-math.inf), torch.zeros_like(free)
             return value.detach(), torch.autograd.grad(value, free)[0].nan_to_num(0.0, 0.0, 0.0)
 
-    def _log_posterior(self, free: Tensor, outputs: Tensor) -> Tensor:
+    def _log_posterior(self, free: Tensor, outputs: Tensor, variances: Tensor | float) -> Tensor:
         # What is frozen is the same for every output.
         raw = {name: value[:1] for name, value in self.raw.items()} | self._raw(free.unsqueeze(0))
         modules, x = substituted(self.modules, raw, (1,)), self.inputs.unsqueeze(0)
@@ -154,7 +167,8 @@ class GeneralLikelihood:
             terms = self.start.trend(Points.of(self.inputs))
             covariance = covariance + outer(terms, terms)[0]
         residual = outputs if self.start.own_mean is None else outputs - modules["mean"](x)[0]
-        total = _log_density_of_known(residual, add_diagonal(covariance, nugget)) - _NUGGET_LEAN * free[0]
+        covariance = covariance + torch.diag(torch.zeros_like(outputs) + variances + nugget)
+        total = _log_density_of_known(residual, covariance) - _NUGGET_LEAN * free[0]
         for _, owner, prior, closure, _ in chain(*map(Module.named_priors, modules.values())):
             total = total + prior.log_prob(closure(owner)).sum()
         for name in self.unguided:

@@ -50,7 +50,8 @@ class BatchGP(ExactGP):
     """Holds one exact GP for each output, on unit-scaled inputs and standardised outputs.
 
     The `nugget` has the shape of the batch, and is the likelihood's noise. A `trend` joins the kernel. With
-    `inputs`, `n x d`, and `outputs`, `outputs x n`, the GPs are conditioned on them.
+    `inputs`, `n x d`, and `outputs`, `outputs x n`, the GPs are conditioned on them. Those may have known
+    `variances`, beside the nugget.
     """
 
     def __init__(
@@ -61,13 +62,14 @@ class BatchGP(ExactGP):
         mean: Mean | None = None,
         inputs: Tensor | None = None,
         outputs: Tensor | None = None,
+        variances: Tensor | None = None,
     ) -> None:
         likelihood = GaussianLikelihood(batch_shape=nugget.shape, noise_constraint=positive()).to(nugget)
         likelihood.raw_noise.data = nugget.clamp(min=1e-300).log().unsqueeze(-1)
         super().__init__(
             None if inputs is None else inputs.expand(*nugget.shape, -1, -1), outputs, likelihood
         )
-        self.trend = trend
+        self.trend, self.variances = trend, variances
         self.mean_module = ZeroMean(batch_shape=nugget.shape) if mean is None else mean
         self.covar_module = kernel if trend is None else kernel + TrendKernel(trend)
         self.eval()
@@ -87,6 +89,11 @@ class BatchGP(ExactGP):
         return self.train_inputs[0][0], self.train_targets
 
     @property
+    def noise_of_data(self) -> Tensor:
+        """Returns the variance of each output at each input about the smooth function."""
+        return self.nugget.unsqueeze(-1) + (0.0 if self.variances is None else self.variances)
+
+    @property
     def own_mean(self) -> Mean | None:
         return None if type(self.mean_module) is ZeroMean else self.mean_module
 
@@ -101,9 +108,8 @@ class BatchGP(ExactGP):
     def name_of(self, parameter: Tensor) -> str:
         return next(name for name, each in self.named_parameters() if each is parameter)
 
-    def with_raw(self, raw: Mapping[str, Tensor], *data: Tensor) -> "BatchGP":
-        """Returns a copy with other values of some raw parameters, and perhaps with other data."""
-        inputs, outputs = data or self.data
+    def with_raw(self, raw: Mapping[str, Tensor], *data: Tensor | None) -> "BatchGP":
+        """Returns a copy with other values of some raw parameters, and perhaps other data and variances."""
         parts = torch.nn.ModuleDict(
             {name: getattr(self, name) for name in ("likelihood", "mean_module", "covar_module")}
         )
@@ -111,7 +117,9 @@ class BatchGP(ExactGP):
         kernel = (
             parts["covar_module"] if self.trend is None else parts.get_submodule("covar_module.kernels.0")
         )
-        other = BatchGP(kernel, self.nugget, self.trend, parts["mean_module"], inputs, outputs)
+        other = BatchGP(
+            kernel, self.nugget, self.trend, parts["mean_module"], *data or (*self.data, self.variances)
+        )
         other.likelihood = parts["likelihood"]
         return other
 

@@ -32,12 +32,14 @@ class Regression:
         return -(self.errors.square() / self.variances + self.variances.log()).nansum(0) / 2
 
 
-def log_marginal_likelihood(prior: Process, inputs: Tensor, outputs: Tensor) -> Tensor:
+def log_marginal_likelihood(
+    prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | None = None
+) -> Tensor:
     """Returns log p(`outputs` | hyperparameters), `... x outputs`.
 
     Each NaN among them adds only a constant.
     """
-    residuals, noise = with_gaps(prior, inputs, outputs)
+    residuals, noise = with_gaps(prior, inputs, outputs, noise)
     return gaussian_log_density(residuals, _with_noise(prior_covariance(prior, inputs, inputs), noise))
 
 

@@ -6,16 +6,28 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import add_diagonal, inverse_root, outer
+from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.pivots import pivoted_cholesky
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Conditioning, Process
-from dcto_torch.gp.regression import Regression, prior_covariance, with_gaps
+from dcto_torch.gp.regression import Regression, prior_covariance, regress, with_gaps
 
 # The fit costs the runs times the square of this, and every later covariance the square alone.
 _MOST_INDUCING_POINTS = 1_000
+# An exact GP's variance costs the square of the runs at each point. Beyond this, FITC caps that cost.
+MOST_EXACT_RUNS = 2_000
 
 
-def regress_through_inducing_points(prior: Process, inputs: Tensor, outputs: Tensor) -> Regression:
+def conditioned(gp: BatchGP) -> Regression:
+    """Conditions a GP on its training data: exactly, or by FITC if there are too many runs for that."""
+    inputs, outputs = gp.data
+    solve = regress if len(inputs) <= MOST_EXACT_RUNS else regress_through_inducing_points
+    return solve(gp.prior(inputs.shape[-1]), inputs, outputs, gp.noise_of_data)
+
+
+def regress_through_inducing_points(
+    prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | None = None
+) -> Regression:
     every, roughest = Points.of(inputs), prior.kernel.roughest()
     diagonals = roughest.diagonal(every).expand(-1, len(inputs))
     # What the chosen points leave of an average of kernels is at least the average of what they leave of
@@ -28,7 +40,7 @@ def regress_through_inducing_points(prior: Process, inputs: Tensor, outputs: Ten
         # What is left unexplained below the nugget changes nothing.
         max(float((prior.nugget / prior.kernel.diagonal(every).mean(-1)).min()), 1e-10),
     )
-    inducing, (residuals, noise) = inputs[chosen], with_gaps(prior, inputs, outputs)
+    inducing, (residuals, noise) = inputs[chosen], with_gaps(prior, inputs, outputs, noise)
     pieces = [
         _one_output(
             Process(prior.kernel.of_output(k), prior.nugget[k : k + 1], prior.trend),

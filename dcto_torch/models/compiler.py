@@ -14,13 +14,15 @@ from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurem
 from dcto_torch.models.blocks.runs import RunsBlock
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.emulator.protocol import SimulatorModel
+from dcto_torch.models.emulator.scatter import SeriesScatter
 from dcto_torch.models.groups.block import GroupedMeasurements
 from dcto_torch.models.groups.likelihood import Grouping
 from dcto_torch.models.groups.population import GroupPrior
+from dcto_torch.models.likelihoods.blur import Blurring, Realisations, UncertainSites
 from dcto_torch.models.likelihoods.gaussian import GaussianErrors
 from dcto_torch.models.likelihoods.noise import NoiseModel
 from dcto_torch.models.likelihoods.propagation import Propagated
-from dcto_torch.models.observations.gathering import gather_observations
+from dcto_torch.models.observations.gathering import gather_observations, true_sites
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import constants, with_ties
 from dcto_torch.models.terms.bias import Bias, known_bias
@@ -72,7 +74,7 @@ def compile_problem(
     if observations is not None:
         block = _measurements(spec, observations, reality, biases)
         if population is None:
-            approximations += _approximations(block)
+            approximations += _approximations(spec, block)
         else:
             grouping = Grouping.of(population, observations, known_bias(biases), basis)
             block, groups = GroupedMeasurements.of(block, grouping), groups | grouping.parameters
@@ -133,7 +135,15 @@ def _measurements(
 ) -> Measurements:
     count, function = len(observations.inducing), spec.simulator
     is_collapsed = observations.exact and observations.neighbours is None and observations.shape is None
-    rows = observations.values.numel()
+    rows, scatter = observations.values.numel(), reality.simulator.model.scatter
+    blurs: list[Blurring] = []
+    if spec.site_errors:
+        blurs.append(uncertain := UncertainSites.of(*true_sites(spec, observations.values.device)))
+        rows += len(spec.outputs) * uncertain.points + reality.simulator.model.footprint(
+            uncertain.points, False
+        )
+    if scatter is not None and not isinstance(scatter, SeriesScatter):
+        blurs.append(Realisations(scatter, observations.sites[observations.site_of_row]))
     shared: dict[str, Any] = {
         "members": spec.outputs,
         "observations": observations,
@@ -145,6 +155,8 @@ def _measurements(
         else reality.footprint(count, count) + rows * (not is_collapsed),
         "log_unit_jacobian": _log_unit_jacobian(spec, observations),
         "differences": len(spec.calibration) * (function is not None and function.style != "torch"),
+        "blurs": tuple(blurs),
+        "run_scatter": scatter if isinstance(scatter, SeriesScatter) else None,
     }
     robust = [bias for bias in biases if isinstance(bias, RobustBias)]
     return AveragedMeasurements(bias=robust[0], **shared) if robust else Measurements(**shared)
@@ -152,18 +164,24 @@ def _measurements(
 
 def _log_unit_jacobian(spec: Specification, observations: Observations) -> float:
     slopes = spec.output_scaling.slope(spec.output_scaling.unscale(observations.values.T)).T
-    # A censored cell has a probability, which has no units.
-    is_plain = True if observations.shape is None else observations.shape.sides == 0
+    # A censored cell or a count has a probability, which has no units.
+    shape = observations.shape
+    is_plain = True if shape is None else (shape.sides == 0) & ~shape.counted.unsqueeze(-1)
     return float(slopes[observations.observed & is_plain].log().sum())
 
 
-def _approximations(block: Measurements) -> list[str]:
+def _approximations(spec: Specification, block: Measurements) -> list[str]:
     seen, notes = block.observations, []
-    if not seen.exact:
+    is_normal = (
+        spec.has_gaussian_tails and not spec.site_errors and not any(each.is_relative for each in spec.noise)
+    )
+    if spec.site_errors and len(spec.outputs) > 1:
+        notes.append("An error in a row's settings is taken to move each output by itself.")
+    if not seen.exact and block.integrates:
         notes.append(
             f"The GPs are interpolated from {len(seen.inducing)} of the {len(seen.sites):,} measured "
             "settings."
         )
-    if seen.shape is not None and block.integrates:
+    if seen.shape is not None and block.integrates and not is_normal:
         notes.append("Beside the GPs, errors that are not Gaussian are taken in by expectation propagation.")
     return notes

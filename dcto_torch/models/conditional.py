@@ -65,6 +65,11 @@ class Conditional:
         at = self.locate(sites, of)
         return at.mean, self.variance(at)
 
+    def scatter(self, sites: Points) -> Tensor | float:
+        """Returns the variance of one run of a random simulator about its mean, `... x outputs x p`."""
+        scatter = self.compiled.simulator_model.scatter
+        return 0.0 if scatter is None else scatter.variance(self.parts[0].embed(sites))
+
     def variance(self, sites: Conditioned) -> Tensor:
         located, mean, explained = sites
         variance = _total(
@@ -134,7 +139,7 @@ class Conditional:
             deviations, self.given.likelihood.reduced.residual
         )
         errors, nuggets = normal((2, count, *residual.shape[-2:]), generator)
-        error_factor = torch.linalg.cholesky_ex(self.given.likelihood.reduced.noise).L
+        error_factor = torch.linalg.cholesky_ex(self.given.noise).L
         weights = self.given.solve(residual - times(error_factor, errors) - sd * nuggets)
         paths = self._conditioned(paths, weights)
         path = _offset(self._summed(paths, count), offsets)

@@ -12,15 +12,18 @@ from scipy.stats import chi2
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from dcto_torch.errors import InputError
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.inference.parameters import count_of, select
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.count_prediction import MOST_COUNTS, CountPrediction
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.models.observations.tilting import DEGREES
 from dcto_torch.models.physical import physical_marginals
 from dcto_torch.models.thinning import FEWEST_ROWS, PILOT_ROWS, thinning_of
 from dcto_torch.problem.reading import group_names
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.tables import Table
 
@@ -37,8 +40,17 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
     scaled = torch.empty(
         len(STATISTICS), len(spec.outputs), len(sites), dtype=torch.float64, device=fit.settings.device
     )
+    counted = {
+        k: np.empty((len(STATISTICS), len(sites)))
+        for k, each in enumerate(spec.noise)
+        if each.counts and of == "measurement"
+    }
     with torch.no_grad():
         for rows, means, variances in components(fit, sites, of):
+            for k, counts in (
+                CountPrediction.by_output(fit, sites.iloc[rows], means, variances).items() if counted else ()
+            ):
+                counted[k][:, rows] = counts.statistics(level)
             scaled[..., rows] = mixture_statistics(means, variances, level)
             if not scaling.is_linear and of != "discrepancy":
                 scaled[:2, :, rows] = torch.stack(_pooled(*physical_marginals(spec, means, variances)))
@@ -54,22 +66,29 @@ def predict(fit: Fit, sites: pd.DataFrame, of: str, level: float) -> pd.DataFram
     }
     return pd.DataFrame(
         {
-            f"{output}_{name}": columns[name][:, k]
+            f"{output}_{name}": counted[k][j] if k in counted else columns[name][:, k]
             for k, output in enumerate(spec.outputs)
-            for name in STATISTICS
+            for j, name in enumerate(STATISTICS)
         }
     )
 
 
 def sites_in(spec: Specification, table: Table, of: str, names: Sequence[str] | None = None) -> pd.DataFrame:
     """Returns the settings, or those `names` of them; and any columns of the noise and the group."""
-    noise = [n.column for n in spec.noise if of == "measurement" and n.column and table.has(n.column)]
+    noise = [name for each in spec.noise for name in each.columns if of == "measurement" and table.has(name)]
     sites = spec.reading.complete(
         table, list(dict.fromkeys([*(spec.sites if names is None else names), *noise]))
     )
     for level, known in zip(spec.levels, spec.nesting.labels, strict=True):
         if table.has(level):
             sites[level] = group_names(table, level, known)
+    is_fixed = spec.records is not None and RECORD not in spec.sites and spec.series in sites
+    if is_fixed and spec.reading.record_numbers(table, sites).any():
+        raise InputError(
+            f"The signals in {table.label} are not those that the runs were made with, and an emulator "
+            "knows no "
+            "others. Leave them out, to predict along the measured record."
+        )
     return sites
 
 
@@ -82,10 +101,13 @@ def components(fit: Fit, sites: pd.DataFrame, of: str) -> Pieces:
     part = "reality" if of == "measurement" else of
     pieces = _ungrouped(fit, points, part) if fit.specimens is None else _grouped(fit, sites, points, part)
     for rows, means, variances in pieces:
-        if of == "measurement":
-            yield rows, *_measured(fit, sites.iloc[rows], means, variances)
-        else:
+        if of != "measurement":
             yield rows, means.flatten(0, 1), variances.flatten(0, 1)
+            continue
+        variances = variances + fit.predictive.scatter(Points.of(points[rows]))
+        for start in range(0, len(rows), size := MOST_COUNTS if fit.spec.reading.counts else len(rows)):
+            some = slice(start, start + size)
+            yield rows[some], *_measured(fit, sites.iloc[rows[some]], means[..., some], variances[..., some])
 
 
 def _batches(conditional: Conditional, rows: list[int]) -> Iterator[list[int]]:
@@ -156,7 +178,10 @@ def _pooled(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """Adds σ_c², from the table's own column where the noise differs by row and the table has it."""
+    """Adds σ_c², from the table's own column where the noise differs by row and the table has it.
+
+    A count gets none, since it is drawn about these moments.
+    """
     spec, compiled = fit.spec, fit.compiled
     typical = compiled.noise.typical.repeat(1, len(sites))
     for index, (output, noise) in enumerate(zip(spec.outputs, spec.noise, strict=True)):
@@ -169,6 +194,7 @@ def _measured(fit: Fit, sites: pd.DataFrame, means: Tensor, variances: Tensor) -
     errors = (
         compiled.noise.squared_scale(fit.predictive.values, means, typical).expand_as(means).flatten(0, 1)
     )
+    errors = errors * errors.new_tensor([[each.counts is None] for each in spec.noise])
     means, variances = means.flatten(0, 1), variances.flatten(0, 1)
     if not any(noise.is_student for noise in spec.noise):
         return means, variances + errors

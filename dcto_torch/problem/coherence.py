@@ -18,6 +18,7 @@ from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.options import Emulator
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
+from dcto_torch.simulation.external import External
 
 
 def check_roles(roles: Mapping[str, Mapping[str, Any]], outputs: Sequence[str]) -> None:
@@ -132,10 +133,44 @@ def check_pairs(given: Mapping[str, Any]) -> None:
         )
 
 
+def takes_curves(simulator: Any) -> bool:
+    """True if it is known to give a whole series from one value of each control."""
+    return isinstance(simulator.function if isinstance(simulator, Expensive) else simulator, Curve | External)
+
+
+def check_signals(given: Mapping[str, Any], names: Sequence[str], taken: Sequence[str]) -> None:
+    if given["series"] is None or given["measurements"] is None:
+        raise InputError(
+            "signals are columns of the measurements that change along a series. Give measurements= "
+            "and series=."
+        )
+    if given["simulator"] is not None and not isinstance(given["simulator"], Curve | Expensive):
+        raise InputError(
+            "signals drive a simulator along a whole record. Give simulator=Curve(function). If the output "
+            "depends only on their present values, list them as controls."
+        )
+    for name in set(names) & set(taken):
+        raise InputError(f'"{name}" is in signals, and has another role too. Give each name one role.')
+
+
 def check_noise(spec: Specification) -> None:
+    _refuse_categories(spec.variables, spec.site_errors, "noise_sd")
+    if spec.is_stochastic and spec.series is not None and spec.levels:
+        raise InputError(
+            "group cannot go with a random simulator of series, since each group would be a run of its own. "
+            "State each as a problem, and give calibrate a dict of them. If the runs differ only by Monte "
+            "Carlo error, give Emulator(stochastic=False)."
+        )
     for output, noise in zip(spec.outputs, spec.noise, strict=True):
         if noise.covariance is not None and (noise.stated is not None or not spec.has_gaussian_noise):
             other = "noise=" if spec.censoring is None else "censored cells"
+            other = (
+                "errors in settings"
+                if spec.site_errors
+                else "a random simulator"
+                if spec.is_stochastic
+                else other
+            )
             raise InputError(
                 f"noise_covariance cannot go with {other}, whose errors are independent. Drop one."
             )

@@ -12,7 +12,9 @@ import pandas as pd
 from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
+from dcto_torch.problem.counts import trials_column
 from dcto_torch.problem.reading import Reading, censoring_column, group_names
+from dcto_torch.problem.replicates import replicate_numbers, replicates_differ, seed_column
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.series_runs import on_common_times
 from dcto_torch.problem.warps import WARPS
@@ -28,10 +30,19 @@ def clean_runs(
     outputs: Sequence[str],
     reading: Reading,
     measured: pd.DataFrame | None,
+    stochastic: bool | None,
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    """Returns the runs that gave any output, each once. A series must be right where it was `measured`."""
+    """Returns the runs that gave any output, each once. A series must be right where it was `measured`.
+
+    The runs of a simulator that is `stochastic`, or by default whose replicates differ, have a `seed_column`.
+    """
     frame, series = reading.columns(table, [*inputs, *outputs]), reading.series
-    settings = [name for name in inputs if name != series]
+    settings = apart = [name for name in inputs if name != series]
+    if settings and stochastic is not False:
+        numbers = replicate_numbers(table, frame, inputs)
+        if stochastic or replicates_differ(frame, numbers, settings, inputs, outputs):
+            apart = [*settings, seed_column([*inputs, *outputs])]
+            frame[apart[-1]] = numbers
     if series is None:
         reading.require_domains(table.label, frame)
         usable = frame[list(inputs)].notna().all(axis=1) & frame[list(outputs)].notna().any(axis=1)
@@ -46,7 +57,7 @@ def clean_runs(
         times = None if measured is None else measured[series].to_numpy()
         frame = _without_start(frame, outputs, reading, times)
         reading.require_domains(table.label, frame)
-        runs, lost = on_common_times(frame, settings, series, outputs, needed, times, reading.warps)
+        runs, lost = on_common_times(frame, apart, series, outputs, needed, times, reading.warps)
         findings = _dropped(
             table, lost, "run failed, or lacks too much of its series for the rest to be filled in"
         )
@@ -79,6 +90,7 @@ def clean_measurements(
     present = [name for name in outputs if table.has(name)] or list(outputs)
     frame = reading.columns(table, [*inputs, *extra]).join(reading.measured(table, present))
     flags = [name for name in map(censoring_column, outputs) if name in frame]
+    flags += map(trials_column, reading.counts)
     frame = frame.reindex(columns=[*inputs, *outputs, *extra, *flags])
     reading.require_domains(table.label, frame)
     usable = frame[list(inputs)].notna().all(axis=1) & frame[present].notna().any(axis=1)
@@ -91,7 +103,9 @@ def clean_measurements(
             )
     if not usable.any():
         raise InputError(f"{table.label} has no row with all of its inputs and a measured output.")
-    findings = _dropped(table, frame.index[~usable], "measurement lacks an input or every output")
+    # A row of a record may hold only signals.
+    lost = frame.index[~usable & (reading.records is None)]
+    findings = _dropped(table, lost, "measurement lacks an input or every output")
     if absent := [name for name in outputs if frame.loc[usable, name].isna().all()]:
         message = (
             f"{table.label} has no values of {', '.join(absent)}, so nothing checks the simulator there. "

@@ -101,7 +101,7 @@ class ArrayFunction:
         if not _alike(self._evaluate(sample), values):
             raise InputError(
                 "gave different outputs for the same inputs. If it is random, make a table of runs with "
-                "simulate() and pass that as runs=."
+                "simulate() and pass that as runs=, or give it as Expensive(...). Either passes it a seed."
             )
         # In two parts, since only one can hold the largest point; backwards, to show up a running sum.
         parts = [self._evaluate(part.flip(0)).flip(0) for part in (sample[:5], sample[5:])]
@@ -115,6 +115,12 @@ class ArrayFunction:
 
     def _evaluate(self, *blocks: Tensor) -> Tensor:
         shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        if (
+            self.style == CURVE
+            and blocks[0].dim() == 2
+            and all(each.shape[-2:-1] == (1,) for each in blocks[1:])
+        ):
+            return self._crossed(blocks, shape)
         columns: list[Tensor] = []
         for block in blocks:
             ends = np.cumsum(self.scaling.sizes[len(columns) :])
@@ -137,6 +143,31 @@ class ArrayFunction:
             else:
                 values = torch.stack([_column(each, like) for each in self._call(arguments)], dim=-1)
         return values.reshape(*shape, len(self.outputs))
+
+    def _crossed(self, blocks: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+        """Evaluates a curve at one block of sites for each set of constants, without repeating either."""
+        sites, *others = blocks
+        count = int((np.cumsum(self.scaling.sizes) <= sites.shape[-1]).sum())
+        sets = torch.cat(
+            [sites.new_empty(*shape[:-1], 0), *(each[..., 0, :].expand(*shape[:-1], -1) for each in others)],
+            -1,
+        )
+        arguments = [
+            {
+                self.inputs[j]: self._argument(self.inputs[j], column)
+                for j, column in zip(
+                    places, self.scaling.select(places).unscale(block.detach()).unbind(-1), strict=True
+                )
+            }
+            for places, block in (
+                (range(count), sites),
+                (range(count, len(self.inputs)), sets.reshape(math.prod(shape[:-1]), sets.shape[-1])),
+            )
+            if block.shape[-1]
+        ]
+        with np.errstate(all="ignore"):
+            values = self.function.crossed(arguments[0], arguments[1] if others else {})  # type: ignore[attr-defined]
+        return torch.from_numpy(values).to(sites).movedim(0, -1).reshape(*shape, -1)
 
     def _argument(self, name: str, column: Tensor) -> Any:
         if name in self.categories:

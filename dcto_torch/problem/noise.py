@@ -1,7 +1,7 @@
 """What the user knows of the measurement error."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks
+from dcto_torch.problem.counts import Counts, trials_column
 from dcto_torch.problem.options import check_size
 from dcto_torch.problem.scipy_priors import as_torch, is_from_scipy
 from dcto_torch.tables import Table
@@ -54,6 +55,7 @@ class OutputNoise:
 
     `sd` is what to expect of a new measurement. `by_row` and `covariance` follow the clean measurements.
     `stated` is the user's `Noise`, if they gave one. `step` is the gauge's, if tied readings show one.
+    The sds of `counts` are only rough ones, of their logarithms.
     """
 
     sd: float | None = None
@@ -62,6 +64,12 @@ class OutputNoise:
     covariance: np.ndarray | None = None
     stated: Noise | None = None
     step: float = 0.0
+    counts: Counts | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the measurements that it names."""
+        return [each for each in (self.column, self.counts and self.counts.trials) if isinstance(each, str)]
 
     @property
     def is_relative(self) -> bool:
@@ -69,7 +77,7 @@ class OutputNoise:
 
     @property
     def is_gauge(self) -> bool:
-        return self.stated is not None and bool(self.stated.gauge)
+        return self.counts is not None or (self.stated is not None and bool(self.stated.gauge))
 
     def of_rows(self, kept: np.ndarray) -> "OutputNoise":
         """Returns the noise of the measurements at those places."""
@@ -82,19 +90,40 @@ class OutputNoise:
         return self.stated is not None and self.stated.tails == "student"
 
 
+def site_errors(noise_sd: Any, sites: Sequence[str]) -> tuple[dict[str, float | str], Any]:
+    """Parts `noise_sd` into the errors in recorded settings, each an sd or a column, and the outputs' own."""
+    if not isinstance(noise_sd, Mapping):
+        return {}, noise_sd
+    errors = {
+        name: sd if isinstance(sd, str) else _standard_deviation(name, sd)
+        for name, sd in noise_sd.items()
+        if name in sites and sd is not None
+    }
+    others = {name: sd for name, sd in noise_sd.items() if name not in sites}
+    return {name: sd for name, sd in errors.items() if sd != 0}, others
+
+
 def stated_noise(
     noise: Any, noise_sd: Any, outputs: Sequence[str]
-) -> tuple[list[Noise | None], dict[str, Any]]:
-    """Returns each output's `Noise`, and its sd from either argument, or None if that is not known."""
-    sds, stated = {}, []
+) -> tuple[list[Noise | Counts | None], dict[str, Any]]:
+    """Returns each output's `noise`, and its sd from either argument, or None if that is not known."""
+    sds, stated = dict[str, Any](), list[Noise | Counts | None]()
     for name, given, sd in zip(
         outputs,
         checks.by_output(noise, outputs, "noise"),
         checks.by_output(noise_sd, outputs, "noise_sd"),
         strict=True,
     ):
-        if given is not None and not isinstance(given, Noise):
-            raise InputError(f"noise is {given!r}. Give Noise(...), or a dict of them by output.")
+        if not isinstance(given, Noise | Counts | None):
+            raise InputError(
+                f"noise is {given!r}. Give Noise(...) or Counts(...), or a dict of them by output."
+            )
+        if isinstance(given, Counts):
+            if sd is not None:
+                raise InputError(f'"{name}" is a count, whose mean sets its error. Leave out its noise_sd.')
+            stated.append(given)
+            sds[name] = None
+            continue
         if given is not None and given.sd is None and isinstance(sd, int | float):
             given, sd = replace(given, sd=sd), None
         if given is not None and sd is not None:
@@ -149,6 +178,26 @@ def resolve_noise(
         else:
             noises.append(OutputNoise(None if sd is None else _standard_deviation(name, sd)))
     return tuple(noises)
+
+
+def with_form(
+    noise: OutputNoise, stated: Noise | Counts | None, name: str, clean: pd.DataFrame | None
+) -> OutputNoise:
+    """Returns an output's noise in the form that the user `stated`."""
+    if not isinstance(stated, Counts):
+        return replace(noise, stated=stated)
+    if clean is None or clean[name].isna().all():
+        return replace(noise, sd=1.0, counts=stated)
+    sds = stated.rough_sds(clean[name], clean[trials_column(name)])
+    return replace(
+        noise, sd=float(np.mean(sds[clean[name].notna()] ** -2) ** -0.5), by_row=sds, counts=stated
+    )
+
+
+def require_site_errors(errors: Mapping[str, float | str], label: str, clean: pd.DataFrame) -> None:
+    for name, column in errors.items():
+        if isinstance(column, str):
+            _from_column(name, column, label, clean)
 
 
 def _standard_deviation(name: str, given: Any) -> float:

@@ -40,6 +40,8 @@ class Emulator:
             is given. With False, each input keeps the scale that was stated.
         nugget_is_noise: take the nugget for noise that is new in every prediction. By default it is an error
             of the emulator at each setting, which measurements at that setting narrow.
+        stochastic: True if the simulator is random, and a measurement is like one of its runs. False if its
+            scatter is only Monte Carlo error. By default, True if runs at one setting differ.
 
     Examples:
         >>> from dcto_torch.examples import vibration
@@ -55,9 +57,10 @@ class Emulator:
     correlation: Distribution | None = None
     choose_scales: bool = True
     nugget_is_noise: bool = False
+    stochastic: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("choose_scales", "nugget_is_noise"):
+        for name in ("choose_scales", "nugget_is_noise", *["stochastic"] * (self.stochastic is not None)):
             if not isinstance(flag := getattr(self, name), bool | np.bool_):
                 raise InputError(f"The emulator's {name} is {flag!r}. Give True or False.")
         _with_torch_priors(self, "precision", "correlation")

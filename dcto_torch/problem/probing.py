@@ -11,12 +11,13 @@ from torch import Tensor
 
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-from dcto_torch.problem.curve import Curve, probed
+from dcto_torch.problem.curve import Curve, Pointwise, probed, steady_time
 from dcto_torch.problem.function import CURVE, ArrayFunction
 from dcto_torch.problem.reading import Reading
 from dcto_torch.problem.scaling import Scaling
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.variables import Variable
-from dcto_torch.problem.warps import LINEAR, WARPS
+from dcto_torch.problem.warps import LINEAR, TRANSFORMS, WARPS
 from dcto_torch.simulation.external import External
 
 # A dozen settings find one at which a fragile solver works, at little cost. The times span the range.
@@ -52,10 +53,18 @@ def probe(
     )
     settings = reading.named(dict(zip(names, sample[:_TRIED_SETTINGS].T.numpy(), strict=True)))
     del settings[series]
-    pointwise = probed(simulator, series, outputs, np.union1d(known, [time.low, time.high]), settings)
-    pointwise = replace(
-        pointwise, own_times=grouped and not pointwise.keeps_times and not simulator.vectorized
+    pointwise = Pointwise(
+        simulator, series, outputs, np.union1d(known, [time.low, time.high]), steady_time(time)
     )
+    if (records := reading.records) is None:
+        pointwise = probed(pointwise, settings)
+        pointwise = replace(
+            pointwise, own_times=grouped and not pointwise.keeps_times and not simulator.vectorized
+        )
+    else:
+        del settings[RECORD]
+        probed(pointwise.along(records.known[0]), settings)
+        pointwise = replace(pointwise, records=records)
     return ArrayFunction(pointwise, names, outputs, scaling, CURVE, categories)
 
 
@@ -71,7 +80,8 @@ def survey(
         name, warp = next(
             (n, w) for n, w, bad in zip(simulator.outputs, warps, outside, strict=True) if bad and w != LINEAR
         )
-        fault = f'a {name} that is not {WARPS[warp].domain}, as transform="{warp}" needs,'
+        needs = f'transform="{warp}" needs' if warp in TRANSFORMS else "counts need"
+        fault = f"a {name} that is not {WARPS[warp].domain}, as {needs},"
     if failed.all():
         raise InputError(f"The simulator gives {fault} all over its inputs' ranges. Check them.")
     if not failed.any():

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from torch.distributions import Distribution
 
+from dcto_torch.problem.counts import Counts
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify, specify
 from dcto_torch.tables import TableLike
@@ -39,7 +41,7 @@ class Problem:
         measurements: a table of the controls, the design variables and the outputs. An output's cell may be
             censored, as in "<1" or ">40".
         noise_sd: the measurement error: a number, a column's name, a dict of either by output, or None to
-            learn it.
+            learn it. A key of the dict that names a control or a design variable is the error in its values.
         noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by
             output.
         discrepancy: True, False, a `Discrepancy`, or "robust" for a simulator that may be no use at all; or
@@ -51,7 +53,7 @@ class Problem:
         series: the control that is time, when each run is a series with a row for each time.
         transform: "log", "log1p", "sqrt" or "logit", or a dict of them by output. The model works on that
             scale, as do the noise and the discrepancy. Predictions, goals and plots stay in physical units.
-        noise: instead of `noise_sd`, a `Noise`, or a dict of them by output.
+        noise: instead of `noise_sd`, a `Noise` or `Counts`, or a dict of them by output.
         group: the column of the measurements that says which specimen, batch or subject a row belongs to.
             Each group has its own value of every `PerGroup` parameter, and a bias beside the shared one.
             A list names nested levels, the outer first, and each level adds its own.
@@ -59,6 +61,8 @@ class Problem:
             variables or outputs, by keyword; or text, such as "2 * width + depth^2".
         scatter: by design variable, how far a built part strays from its design: a standard deviation, or a
             distribution of the error.
+        signals: columns of the measurements that change along a series and drive the simulator, such as a
+            logged current. A `Curve` gets each as an array beside the times, once for each group or setting.
 
     Examples:
         >>> problem = dt.Problem(
@@ -86,10 +90,11 @@ class Problem:
         constraints: Linear | Sequence[Linear] | None = (),
         series: str | None = None,
         transform: str | Mapping[str, str | None] | None = None,
-        noise: Noise | Mapping[str, Noise | None] | None = None,
+        noise: Noise | Counts | Mapping[str, Noise | Counts | None] | None = None,
         group: str | Sequence[str] | None = None,
         derived: Mapping[str, Callable[..., Any] | str] | None = None,
         scatter: Mapping[str, float | Distribution] | None = None,
+        signals: str | Sequence[str] | None = None,
     ) -> None:
         given = {
             "controls": controls,
@@ -110,14 +115,16 @@ class Problem:
             "group": group,
             "derived": derived,
             "scatter": scatter,
+            "signals": signals,
         }
         self._show(specify(given))
 
     def _show(self, spec: Specification) -> None:
         self._spec = spec
-        self.controls, self.design, self.calibration = spec.controls, spec.design, spec.calibration
+        self.controls = tuple(name for name in spec.controls if name != RECORD)
+        self.design, self.calibration = spec.design, spec.calibration
         self.outputs, self.group = spec.outputs, list(spec.levels) if spec.levels[1:] else spec.group
-        self.runs, self.measurements = spec.reading.named(spec.runs), spec.reading.named(spec.measurements)
+        self.runs, self.measurements = spec.reading.named(spec.runs), spec.shown_measurements
 
     def replace(self, **changes: Any) -> "Problem":
         """Returns the same problem with some arguments changed, such as `measurements=None`."""

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dcto_torch.errors import InputError, suggestion
+from dcto_torch.problem.counts import Counts, trials_column
 from dcto_torch.problem.labels import label_key, labels_in, spellings_of
 from dcto_torch.problem.scaling import warped
+from dcto_torch.problem.signals import RECORD, Records
 from dcto_torch.problem.units import StatedUnit, require_units
 from dcto_torch.problem.warps import WARPS
 from dcto_torch.tables import Table
@@ -33,7 +35,8 @@ class Reading:
 
     Its times are expected about the `span`, which came from dates if it is `dated`. A variable that is
     `held` needs no column. A column in `warps` must keep to that warp's domain. A table may
-    state no `units` but these.
+    state no `units` but these. A time of inf becomes the `steady` one, if there is one. `counts` become
+    shares of any trials. A table's signals are among the `records`.
     """
 
     series: str | None = None
@@ -43,9 +46,15 @@ class Reading:
     span: tuple[float, float] | None = None
     dated: bool = False
     units: Mapping[str, StatedUnit] = field(default_factory=dict)
+    counts: Mapping[str, Counts] = field(default_factory=dict)
+    records: Records | None = None
+    steady: float | None = None
 
     def columns(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
         """Returns the named columns as numbers, with NaN for an empty cell."""
+        if self.records is not None and RECORD in names and self.series in names:
+            frame = self.columns(table, [name for name in names if name != RECORD])
+            return frame.assign(**{RECORD: self.record_numbers(table, frame)})[list(names)]
         require_units(table, list(dict.fromkeys([*names, *self.units])), self.units)
         absent = {name: value for name, value in self.held.items() if name in names and not table.has(name)}
         frame = table.numbers(
@@ -60,12 +69,32 @@ class Reading:
                 frame[name] = self._times(table, name)
         return frame[list(names)]
 
+    def logged(self, table: Table, sites: pd.DataFrame) -> pd.DataFrame:
+        """Returns a table's `sites`, with any of its groups and its signals."""
+        assert self.records is not None
+        names, known = self.records.names, self.records.measured
+        rows = (
+            sites.join(self.columns(table, names))
+            if known.empty or any(map(table.has, names))
+            else sites.copy()
+        )
+        for level in (name for name in self.records.keys if name not in sites and table.has(name)):
+            rows[level] = group_names(table, level, list(known.get(level, pd.Series()).unique()))
+        return rows
+
+    def record_numbers(self, table: Table, sites: pd.DataFrame) -> pd.Series:
+        """Returns the number of each row's record: by its signals, or else by its group and settings."""
+        assert self.records is not None
+        rows = self.logged(table, sites)
+        has_signals = self.records.names[0] in rows
+        return (self.records.numbered if has_signals else self.records.measured_as)(table.label, rows)
+
     def complete(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
         """Reads as `columns` does, from a table in which no cell may be empty."""
         try:
             frame = self.columns(table, names)
         except InputError as fault:
-            if all(table.has(name) or name in self.held for name in names):
+            if all(table.has(name) or name in (*self.held, RECORD) for name in names):
                 raise
             raise InputError(f"{fault} It needs a column for each of {', '.join(names)}.") from None
         for name in names:
@@ -86,6 +115,14 @@ class Reading:
                 sides = sides.where(sides != 0, np.sign(table.numbers([column])[column].fillna(0.0)))
             if sides[frame[name].notna()].any():
                 frame[column] = sides.where(frame[name].notna(), 0.0)
+            if (counts := self.counts.get(name)) is not None:
+                if column in frame:
+                    row = frame.index[frame[column] != 0][0]
+                    raise InputError(
+                        f'{table.label}, row {row}: "{name}" is a count, and cannot be censored.'
+                    )
+                frame[trials_column(name)] = trials = counts.trials_in(table)
+                frame[name] = counts.checked(table.label, frame[name], trials)
         return frame
 
     def require_domains(self, label: str, frame: pd.DataFrame) -> None:
@@ -102,7 +139,15 @@ class Reading:
 
     def named(self, frame: Any) -> Any:
         """Returns a frame or a dict as the user knows it, with its categories by name. None stays None."""
-        if frame is None or not (present := [name for name in self.categories if name in frame]):
+        if frame is None:
+            return None
+        for name in (name for name in self.counts if trials_column(name) in frame):
+            frame = frame.assign(**{name: (frame[name] * frame[trials_column(name)]).round()})
+            frame = frame.drop(columns=trials_column(name))
+        if self.steady is not None and self.series in frame and np.any(frame[self.series] == self.steady):
+            frame = frame.copy()
+            frame[self.series] = np.where(frame[self.series] == self.steady, np.inf, frame[self.series])
+        if not (present := [name for name in self.categories if name in frame]):
             return frame
         frame = frame.copy()
         for name in present:
@@ -117,6 +162,13 @@ class Reading:
         A date that has lost its format is a spreadsheet's count of days. Beside true dates, that shows.
         """
         days, are_dates = days_in(table, name)
+        if len(endless := days.index[days == np.inf]):
+            if self.steady is None:
+                raise InputError(
+                    f'{table.label}, row {endless[0]}: "{name}" is inf, the steady state, which only a Curve '
+                    "that is called directly can give. Make that an output of its own, or give a late time."
+                )
+            return days.replace(np.inf, self.steady)
         if self.span is None or are_dates == self.dated or days.isna().all():
             return days
         moved = days + (_SPREADSHEET_DAYS if are_dates else -_SPREADSHEET_DAYS)
@@ -141,7 +193,7 @@ class Reading:
 
 def days_in(table: Table, name: str) -> tuple[pd.Series, bool]:
     """Returns a column of times as numbers, and whether they were dates."""
-    times = table.times(name)
+    times = table.times(name, endless=True)
     if pd.api.types.is_numeric_dtype(times):
         return times, False
     return (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1), True

@@ -43,7 +43,12 @@ def with_repeats_counted_once(spec: Specification) -> Specification:
     for k, (output, noise) in enumerate(zip(spec.outputs, spec.noise, strict=True)):
         seen = rows[rows[output].notna() & (rows.get(censoring_column(output), 0) == 0)].sort_index()
         keys = list(dict.fromkeys(name for name in (*spec.sites, *spec.levels, noise.column) if name))
-        if noise.covariance is not None or noise.sd == 0 or not seen.duplicated([*keys, output]).any():
+        if (
+            noise.counts
+            or noise.covariance is not None
+            or noise.sd == 0
+            or not seen.duplicated([*keys, output]).any()
+        ):
             continue
         site = seen.groupby(keys).ngroup() if keys else pd.Series(0, seen.index)
         scale, physical = spec.scale_of(output), seen[output].to_numpy()

@@ -14,7 +14,7 @@ from torch import Tensor
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks
 from dcto_torch.problem.biases import BiasForm
-from dcto_torch.problem.curve import Pointwise
+from dcto_torch.problem.curve import Pointwise, steady_time
 from dcto_torch.problem.derived import Derived
 from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
@@ -24,7 +24,9 @@ from dcto_torch.problem.noise import OutputNoise
 from dcto_torch.problem.options import Emulator
 from dcto_torch.problem.priors import Prior
 from dcto_torch.problem.reading import Reading, censoring_column
+from dcto_torch.problem.replicates import seed_column
 from dcto_torch.problem.scaling import Scale, Scaling
+from dcto_torch.problem.signals import RECORD, Records
 from dcto_torch.problem.specimens import Nesting
 from dcto_torch.problem.ties import Tie, tied_sample, ties_of
 from dcto_torch.problem.units import stated_units
@@ -55,6 +57,8 @@ class Specification:
         findings: those that arose in reading.
         levels: the columns of the measurements that hold each row's nested groups as text, the outer first.
         scatter: by design variable, the error of what is built.
+        site_errors: by control or design variable, the sd of its recorded values, or the column of them.
+        records: the signals that drive the simulator.
     """
 
     arguments: Mapping[str, Any]
@@ -82,6 +86,8 @@ class Specification:
     levels: tuple[str, ...]
     derived: Mapping[str, Derived]
     scatter: Mapping[str, Prior]
+    site_errors: Mapping[str, float | str]
+    records: Records | None
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -101,6 +107,25 @@ class Specification:
     def simulated_at(self) -> pd.DataFrame | None:
         """The runs, or those that the user's model was fitted to. None if none are known."""
         return self.runs if self.model is None else self.model.runs
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether the runs are of a random simulator, and a measurement is like one more."""
+        return self.runs is not None and seed_column(self.inputs + self.outputs) in self.runs
+
+    @property
+    def steady(self) -> float | None:
+        """The time that stands for inf, if the simulator can be asked for that."""
+        return steady_time(self.variables[str(self.series)]) if self.has_curve else None
+
+    @property
+    def shown_measurements(self) -> pd.DataFrame | None:
+        """The clean measurements as the user knows them, with every row that holds a signal."""
+        rows = self.reading.named(self.measurements)
+        if rows is None or self.records is None:
+            return rows
+        logged = self.reading.named(self.records.measured)
+        return logged.join(rows[rows.columns.difference(logged.columns, sort=False)]).drop(columns=RECORD)
 
     @property
     def is_exact(self) -> bool:
@@ -228,7 +253,8 @@ class Specification:
 
     def parts_differ_in(self, quantity: str) -> bool:
         outputs = [name for name in self.arguments_of(quantity) if name in self.outputs]
-        if outputs and (self.groups_differ or self.scatter or any(map(self.noise_moves_parts, outputs))):
+        differ = self.groups_differ or self.scatter or self.is_stochastic
+        if outputs and (differ or any(map(self.noise_moves_parts, outputs))):
             return True
         return any(name in self.scatter for name in self.arguments_of(quantity))
 
@@ -265,7 +291,12 @@ class Specification:
         )
         tables = self.arguments["runs"], self.arguments["measurements"]
         units = stated_units(tables, self.inputs + self.outputs)
-        return Reading(self.series, categories, held, warps, span, self.dated, units)
+        counts = {
+            name: each.counts for name, each in zip(self.outputs, self.noise, strict=True) if each.counts
+        }
+        return Reading(
+            self.series, categories, held, warps, span, self.dated, units, counts, self.records, self.steady
+        )
 
     @property
     def censoring(self) -> pd.DataFrame | None:
@@ -277,8 +308,13 @@ class Specification:
 
     @property
     def has_gaussian_noise(self) -> bool:
-        """True if the noise is Gaussian, of a size that is the same at any value, and not censored."""
-        return self.censoring is None and not any(each.is_relative or each.is_student for each in self.noise)
+        """True if the noise is Gaussian, of a size that no parameter but its own moves, and not censored."""
+        is_blurred = bool(self.site_errors) or (self.is_stochastic and self.series is None)
+        return self.has_gaussian_tails and not is_blurred and not any(each.is_relative for each in self.noise)
+
+    @property
+    def has_gaussian_tails(self) -> bool:
+        return self.censoring is None and not any(each.is_student or each.counts for each in self.noise)
 
     def columns(self, names: Sequence[str]) -> tuple[str, ...]:
         """Returns a label for each scaled column of the named inputs.

@@ -11,18 +11,28 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks, coherence, data
 from dcto_torch.problem.biases import bias_forms, check_discrepancy
+from dcto_torch.problem.counts import Counts
+from dcto_torch.problem.curve import Curve, steady_time
 from dcto_torch.problem.derived import derived_quantities
 from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Choice, Log, PerGroup
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.labels import categories_in
-from dcto_torch.problem.noise import noise_columns, resolve_noise, stated_noise
+from dcto_torch.problem.noise import (
+    noise_columns,
+    require_site_errors,
+    resolve_noise,
+    site_errors,
+    stated_noise,
+    with_form,
+)
 from dcto_torch.problem.options import Emulator, own_copy
 from dcto_torch.problem.probing import probe, survey
 from dcto_torch.problem.reading import Reading, span_of_dates
 from dcto_torch.problem.repeats import with_repeats_counted_once
 from dcto_torch.problem.scaling import Scaling, warped
+from dcto_torch.problem.signals import RECORD, Records, refuse_changing_controls
 from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_levels, scatter_errors
 from dcto_torch.problem.spread import spread_of
@@ -52,30 +62,52 @@ def specify(given: Mapping[str, Any]) -> Specification:
         for role in ("runs", "measurements")
     }
     stated_units(tables.values(), [*(name for named in roles.values() for name in named), *outputs])
-    roles = _with_categories(roles, tables, series)
-    controls, design, calibration = (tuple(role) for role in roles.values())
-    sites, warps = controls + design, _transforms(given["transform"], outputs)
+    stated_roles = roles = _with_categories(roles, tables, series)
+    errors, noise_sd = site_errors(given["noise_sd"], [*roles["controls"], *roles["design"]])
+    stated, sds = stated_noise(given["noise"], noise_sd, outputs)
+    counts = {name: each for name, each in zip(outputs, stated, strict=True) if isinstance(each, Counts)}
+    warps, is_curve = _transforms(given["transform"], outputs, counts), isinstance(given["simulator"], Curve)
     reading = _reading(roles, series, dict(zip(outputs, warps, strict=True)))
     dates = span_of_dates([table for table in tables.values() if table is not None], series)
-    reading = replace(reading, span=dates, dated=dates is not None)
-    stated, sds = stated_noise(given["noise"], given["noise_sd"], outputs)
+    reading = replace(
+        reading, span=dates, dated=dates is not None, counts=counts, steady=np.inf if is_curve else None
+    )
+    if is_curve and (table := tables["measurements"]) is not None:
+        reading = _with_steady_time(reading, roles["controls"][series], table)
+    if given["signals"]:
+        reading = _with_records(reading, given, roles, outputs, levels, tables["measurements"])
+        assert reading.records is not None
+        if is_curve:
+            numbers = range(len(reading.records.known))
+            roles = roles | {"controls": roles["controls"] | {RECORD: Choice(numbers) if numbers[1:] else 0}}
+    controls, design, calibration = (tuple(role) for role in roles.values())
+    sites, options = controls + design, own_copy(emulator) if isinstance(emulator, Emulator) else Emulator()
 
     runs, measurements = None, None
     findings: list[Finding] = []
-    if tables["measurements"] is not None:
-        extra = [name for name in noise_columns(sds, outputs) if name not in sites]
-        measurements, findings = data.clean_measurements(
-            tables["measurements"], sites, outputs, extra, reading, levels
-        )
+    if (table := tables["measurements"]) is not None:
+        named = [*noise_columns(sds, outputs), *errors.values(), *(each.trials for each in counts.values())]
+        extra = list(dict.fromkeys(name for name in named if isinstance(name, str) and name not in sites))
+        measurements, findings = data.clean_measurements(table, sites, outputs, extra, reading, levels)
+        require_site_errors(errors, table.label, measurements)
+        if coherence.takes_curves(given["simulator"]) and given["signals"] is None and not table.is_clean:
+            refuse_changing_controls(table.label, measurements, series, [n for n in controls if n != series])
     if tables["runs"] is not None:
-        runs, dropped = data.clean_runs(tables["runs"], sites + calibration, outputs, reading, measurements)
+        runs, dropped = data.clean_runs(
+            tables["runs"], sites + calibration, outputs, reading, measurements, options.stochastic
+        )
         findings = dropped + findings
     noise = resolve_noise(sds, given["noise_covariance"], outputs, tables["measurements"], measurements)
 
     if runs is None and given["simulator"] is None:
         coherence.require_ranges(roles)
+    timed = (
+        measurements
+        if measurements is None or not is_curve
+        else measurements[measurements[series] != reading.steady]
+    )
     variables = {
-        name: make_variable(name, each, role, _span(name, runs, measurements))
+        name: make_variable(name, each, role, _span(name, runs, timed if name == series else measurements))
         for role, named in roles.items()
         for name, each in named.items()
     }
@@ -117,7 +149,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     columns = _warped_columns(simulated, warps), _warped_columns(measured, warps)
     typical = _typical_values(sites, physical.numpy(), outputs, simulated)
     spec = Specification(
-        arguments={**given, **roles, **tables, "outputs": outputs, "constraints": constraints}
+        arguments={**given, **stated_roles, **tables, "outputs": outputs, "constraints": constraints}
         | ({} if isinstance(given["group"], str | None) else {"group": levels}),
         controls=controls,
         design=design,
@@ -129,9 +161,9 @@ def specify(given: Mapping[str, Any]) -> Specification:
         constraints=constraints,
         runs=runs,
         measurements=measurements,
-        noise=tuple(replace(each, stated=own) for each, own in zip(noise, stated, strict=True)),
+        noise=tuple(with_form(*each, measurements) for each in zip(noise, stated, outputs, strict=True)),
         has_memory=False,
-        emulator=own_copy(emulator) if isinstance(emulator, Emulator) else Emulator(),
+        emulator=options,
         biases=biases,
         simulator=simulator,
         expensive=expensive,
@@ -145,6 +177,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
             given["derived"], typical, reading.categories, (*variables, *outputs, *levels)
         ),
         scatter=scatter_errors(given["scatter"], {name: variables[name] for name in design}),
+        site_errors=errors,
+        records=reading.records,
     )
     spec = replace(spec, has_memory=_has_memory(spec))
     coherence.check_noise(spec)
@@ -181,11 +215,47 @@ def _with_categories(
     return roles
 
 
-def _transforms(given: Any, outputs: Sequence[str]) -> list[str]:
-    names = checks.by_output(given, outputs, "transform")
-    for name in (name for name in names if name is not None):
+def _transforms(given: Any, outputs: Sequence[str], counts: Mapping[str, Counts]) -> list[str]:
+    names = dict(zip(outputs, checks.by_output(given, outputs, "transform"), strict=True))
+    for output, name in ((output, name) for output, name in names.items() if name is not None):
         require_choice("transform", name, TRANSFORMS)
-    return [name or LINEAR for name in names]
+        if output in counts:
+            raise InputError(
+                f'"{output}" is a count, which is modelled on a log scale already. Drop its transform.'
+            )
+    return [counts[output].warp if output in counts else name or LINEAR for output, name in names.items()]
+
+
+def _with_steady_time(reading: Reading, stated: Any, table: Table) -> Reading:
+    """Returns the reading with the time that stands for inf, which lies far past the range of the others."""
+    rows = reading.columns(table, [series := str(reading.series)])
+    span = _span(series, rows[np.isfinite(rows[series])])
+    return replace(reading, steady=steady_time(make_variable(series, stated, "controls", span)))
+
+
+def _with_records(
+    reading: Reading,
+    given: Mapping[str, Any],
+    roles: Mapping[str, Mapping[str, Any]],
+    outputs: Sequence[str],
+    levels: Sequence[str],
+    table: Table | None,
+) -> Reading:
+    """Returns the reading with the records of the measurements."""
+    names, sites = tuple(checks.names(given["signals"], "signals")), [*roles["controls"], *roles["design"]]
+    coherence.check_signals(given, names, [*sites, *roles["calibration"], *outputs, *levels])
+    assert table is not None
+    records = Records(str(reading.series), names, tuple(n for n in (*sites, *levels) if n != reading.series))
+    reading = replace(reading, records=records)
+    rows = reading.logged(table, reading.columns(table, sites))
+    rows[RECORD] = records.numbered(table.label, rows)
+    if len(records.known) > 1 and not isinstance(given["simulator"], Curve):
+        raise InputError(
+            f"The measurements hold {len(records.known)} records with different signals, and an "
+            "emulator stands "
+            "for one. State each as a problem of its own, and give calibrate a dict of them."
+        )
+    return replace(reading, records=replace(records, measured=rows))
 
 
 def _reading(roles: Mapping[str, Mapping[str, Any]], series: str | None, warps: Mapping[str, str]) -> Reading:
@@ -222,6 +292,7 @@ def _input_scaling(
     spans, warps = [], []
     for name, variable in variables.items():
         span, least = _span(name, runs), (_span(name, runs, measurements) or (1, 1))[0]
+        span = (0.0, 1.0) if name == RECORD else span
         spans.append(span if span is not None and span[0] < span[1] else (variable.low, variable.high))
         is_implied = name != series and least > 0 and (runs is not None or name in calibration)
         warps.append(LOG if variable.is_log and (variable.distribution is None or is_implied) else LINEAR)
@@ -253,11 +324,11 @@ def _has_memory(spec: Specification) -> bool:
     An orthogonal bias asks for least squares, which errors with a memory would turn into a fit of the steps.
     """
     is_unstated = all(noise.covariance is None and noise.stated is None for noise in spec.noise)
-    return spec.series is not None and is_unstated and spec.censoring is None and not spec.orthogonal
+    return spec.series is not None and is_unstated and spec.has_gaussian_noise and not spec.orthogonal
 
 
 def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None:
-    columns = [frame[name] for frame in frames if frame is not None and name in frame]
+    columns = [frame[name] for frame in frames if frame is not None and name in frame and len(frame)]
     if not columns:
         return None
     return float(min(column.min() for column in columns)), float(max(column.max() for column in columns))

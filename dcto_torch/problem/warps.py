@@ -23,6 +23,10 @@ def _same(values: Tensor) -> Tensor:
 
 
 LINEAR, LOG = "linear", "log"
+LOG_RATE, LOG_ODDS = "ln", "log-odds"
+"""The scales of counts. Each has a floor, so that a simulator may expect none."""
+
+_LEAST_RATE, _LEAST_ODDS = 0.01, 1e-6
 WARPS = {
     LINEAR: Warp(_same, _same, torch.ones_like, "finite"),
     LOG: Warp(torch.log, torch.exp, torch.reciprocal, "above 0"),
@@ -32,6 +36,20 @@ WARPS = {
     "logit": Warp(torch.logit, torch.sigmoid, lambda y: 1 / (y * (1 - y)), "between 0 and 1"),
 }
 TRANSFORMS = tuple(name for name in WARPS if name != LINEAR)
+WARPS |= {
+    LOG_RATE: Warp(
+        lambda y: torch.log(y + _LEAST_RATE),
+        lambda w: (w.exp() - _LEAST_RATE).clamp(min=0),
+        lambda y: 1 / (y + _LEAST_RATE),
+        "0 or more",
+    ),
+    LOG_ODDS: Warp(
+        lambda y: torch.log((y + _LEAST_ODDS) / (1 - y + _LEAST_ODDS)),
+        lambda w: ((1 + 2 * _LEAST_ODDS) * torch.sigmoid(w) - _LEAST_ODDS).clamp(0, 1),
+        lambda y: 1 / (y + _LEAST_ODDS) + 1 / (1 - y + _LEAST_ODDS),
+        "from 0 to 1",
+    ),
+}
 
 APART = 1 / math.sqrt(2)
 """A category has a column for each of its values, which is this or zero. So any two lie 1 apart."""

@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import pandas as pd
+
 
 class External(ABC):
     _timeout: float | None = None
     _stop: threading.Event | None = None
+    _record: pd.DataFrame | None = None
 
     @abstractmethod
     def __call__(self, /, **values: float | str) -> Any: ...
@@ -37,6 +40,12 @@ class External(ABC):
         bounded = copy.copy(self)
         bounded._timeout, bounded._stop = timeout, stop
         return bounded
+
+    def driven(self, record: pd.DataFrame) -> Self:
+        """Returns a copy whose every run gets a `record`: the times, and then a column for each signal."""
+        driven = copy.copy(self)
+        driven._record = record
+        return driven
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the event, which cannot reach another process. There a run ends with its worker."""

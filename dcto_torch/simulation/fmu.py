@@ -75,10 +75,12 @@ class FMU(External):
             if each.start is not None and each.variability != "constant"
             if each.causality != "structuralParameter"
         }
+        self._inputs = [each.name for each in description.modelVariables if each.causality == "input"]
         self.__name__ = self._path.name
 
     def __call__(self, /, **values: float | str) -> pd.DataFrame:
         job = {"path": str(self._path), "starts": self._starts(values), "outputs": self._recorded}
+        job["signals"] = None if self._record is None else self._record.to_dict("list")
         times = {"start": self._start_time, "stop": self._stop_time, "step": self._step}
         # A unit may crash, hang, print or change the current folder, and none of that must reach the study.
         with tempfile.TemporaryDirectory(prefix="dcto-fmu-", ignore_cleanup_errors=True) as name:
@@ -104,6 +106,10 @@ class FMU(External):
     def require_runnable(self, runs: Sequence[Mapping[str, float | str]], here: bool) -> None:
         for run in runs:
             self._starts(run)
+        if self._record is not None:
+            checks.require_known(
+                self._record.columns[1:], self._inputs, "signals", f"an input of {self.__name__}"
+            )
         if here and (fmpy := _fmpy()).platform not in (built := fmpy.supported_platforms(self._path)):
             raise InputError(
                 f"{self.__name__} has no binary for {fmpy.platform}, only for {', '.join(built) or 'none'}. "

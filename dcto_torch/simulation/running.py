@@ -1,5 +1,6 @@
 """Making runs, here or through an executor, so that no run can stop the others."""
 
+import inspect
 import pickle
 import threading
 import time
@@ -11,8 +12,11 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import numpy as np
+
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
+from dcto_torch.problem.replicates import SEED
 from dcto_torch.simulation.executors import is_schedulers, is_unfinished, runs_here, submitted
 from dcto_torch.simulation.external import External
 from dcto_torch.simulation.inputs import require_callable
@@ -27,6 +31,8 @@ _LONGEST_REASON = 500
 # How many first runs of a program may fail before it is given up. A solver may diverge in a fair part of the
 # ranges, but outputs that are not where they should be are most often a slip.
 _UNREADABLE_RUNS, _FAILED_RUNS = 3, 8
+# Odd, so that seeds do not repeat, and large, since simple generators start alike from neighbouring ones.
+_STRIDE = 1_327_217_885
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Runner:
     """Calls a simulator by the names of its inputs, here or on an executor, with any time limit.
 
     A run's inputs are numbers, as a journal holds them. A category is its place in its list of `categories`.
+    If it is `seeded`, the simulator gets a seed for each run, which comes of the journal's `seed`.
     """
 
     function: Callable[..., Any]
@@ -41,9 +48,11 @@ class Runner:
     executor: Any = None
     timeout: float | None = None
     categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    seeded: bool = False
+    seed: int = 0
 
     def __post_init__(self) -> None:
-        require_callable(self.function, self.names)
+        require_callable(self.function, self.names + [SEED] * self.seeded)
         if self.timeout is not None:
             object.__setattr__(self, "timeout", checks.positive(self.timeout, "timeout"))
         checks.executor(self.executor)
@@ -80,7 +89,10 @@ class Runner:
         rounded = [replace(one, inputs=self.rounded(one.inputs)) for one in requests]
         journal.ask([each for each in rounded if each != journal.requests.get(each.run)])
         inputs = {each.run: each.inputs for each in rounded}
-        with journal.locked(), closing(self.run(inputs, journal.has_outputs)) as outcomes:
+        with (
+            journal.locked(),
+            closing(replace(self, seed=journal.seed).run(inputs, journal.has_outputs)) as outcomes,
+        ):
             for run, outcome in outcomes:
                 journal.tell(run, outcome)
                 yield run, outcome
@@ -110,7 +122,10 @@ class Runner:
         function, timeout = self.function, self.timeout
         if isinstance(function, External):
             function, timeout = function.bounded(timeout, stop), None
-        calls = [partial(attempt, function, self.named(each), timeout) for each in inputs.values()]
+        calls = [
+            partial(attempt, function, self.named(each) | self._seeds(run), timeout)
+            for run, each in inputs.items()
+        ]
         try:
             if self.executor is None:
                 yield from ((number, call()) for number, call in zip(inputs, calls, strict=True))
@@ -128,6 +143,22 @@ class Runner:
                 with suppress(Exception):
                     job.cancel()
             stop.set()
+
+    def _seeds(self, run: int) -> dict[str, int]:
+        return {SEED: seed_of(self.seed, run)} if self.seeded else {}
+
+
+def takes_seed(function: Callable[..., Any], names: Sequence[str]) -> bool:
+    """True if the function has an argument `seed`, which is neither a variable nor bound already."""
+    with suppress(TypeError, ValueError):
+        is_free = SEED not in names and SEED not in getattr(function, "keywords", ())
+        return is_free and SEED in inspect.signature(function).parameters
+    return False
+
+
+def seed_of(study: int, run: int) -> int:
+    """Returns a run's seed, which fits any generator. No two runs of one study share one."""
+    return (int(np.random.SeedSequence(study).generate_state(1)[0]) + _STRIDE * run) % 2**31
 
 
 def attempt(function: Callable[..., Any], inputs: dict[str, Any], timeout: float | None) -> Outcome:

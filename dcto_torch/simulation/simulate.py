@@ -11,13 +11,14 @@ import pandas as pd
 from dcto_torch import limits
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem import checks
+from dcto_torch.problem.replicates import SEED
 from dcto_torch.simulation.designs import KINDS, space_filling
 from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.simulation.journal import Journal, JournalPath, Request
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.progress import progress_bar
 from dcto_torch.simulation.run_table import run_table
-from dcto_torch.simulation.running import Runner
+from dcto_torch.simulation.running import Runner, seed_of, takes_seed
 
 
 def simulate(
@@ -43,7 +44,8 @@ def simulate(
 
     Args:
         function: Takes one keyword float for each variable. Returns a number, a series, or a dict of
-            either by output. Or a `Program` or an `FMU`.
+            either by output. Or a `Program` or an `FMU`. If it also takes `seed`, each run gets its own,
+            and the table has a column of them.
         variables: For each name, `(low, high)`, a `Log`, a torch or SciPy distribution, a `Choice`, an
             `Integer` or one number. A category is passed by name. Several names can share a joint prior.
         n: The number of runs.
@@ -70,7 +72,7 @@ def simulate(
     n = checks.whole(n, "n", 1)
     limits.require_within("runs", n, limits.MAX_RUNS)
     require_choice("design", design, KINDS)
-    runner = Runner(function, names, executor, timeout, given.categories)
+    runner = Runner(function, names, executor, timeout, given.categories, takes_seed(function, names))
     record = Journal(journal, _study(given, n, design), seed, runner)
 
     if len(record.requests) < n:
@@ -88,7 +90,8 @@ def simulate(
     inputs = [given.named(record.requests[run].inputs) for run in range(n)]
     outcomes = [record.outcomes[run] for run in range(n)]
     _report_trouble(outcomes, journal is not None)
-    return run_table(pd.DataFrame(inputs, columns=names), outcomes, output)
+    seeds = {SEED: [seed_of(record.seed, run) for run in range(n)]} if runner.seeded else {}
+    return run_table(pd.DataFrame(inputs, columns=names).assign(**seeds), outcomes, output)
 
 
 def _study(given: Inputs, n: int, design: str) -> dict[str, Any]:

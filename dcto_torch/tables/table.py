@@ -21,6 +21,7 @@ from dcto_torch.tables.units import is_same_unit, is_unit, split_unit
 
 # Such as "5 mm" or "12%": a number that was written with its unit, and no name.
 _WITH_UNIT = re.compile(r"[-+$€£]?[\d.,]*\d *[^\W\d]{0,4}[%°/\w]{0,4}")
+_INFINITY = r"(?i)\+?(inf|infinity|∞)"
 
 
 class EmptyTable(InputError):
@@ -132,8 +133,21 @@ class Table:
                 return False
         return Kind.TEXT in kinds
 
-    def times(self, name: str) -> pd.Series:
-        """Returns this column as numbers, datetime64 or seconds of duration, indexed as `numbers` is."""
+    def times(self, name: str, endless: bool = False) -> pd.Series:
+        """Returns this column as numbers, datetime64 or seconds of duration, indexed as `numbers` is.
+
+        If they may be `endless`, numbers may include inf.
+        """
+        if endless:
+            with suppress(InputError):
+                return self.times(name)
+            times = self.emptied([name], _INFINITY).times(name)
+            is_numeric = pd.api.types.is_numeric_dtype(times)
+            return (
+                times.mask(self.texts(name).str.fullmatch(_INFINITY), np.inf)
+                if is_numeric
+                else self.times(name)
+            )
         first = self._first(name)
         if is_number(first) or (isinstance(first, str) and readings(tidy(first))):
             return self.numbers([name])[name]

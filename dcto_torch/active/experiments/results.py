@@ -21,7 +21,8 @@ def settings_of(spec: Specification) -> list[str]:
 
 def columns_of(spec: Specification) -> list[str]:
     """Returns the numeric columns of a measurement."""
-    noise = [each.column for each in spec.noise if each.column is not None]
+    noise = [name for each in spec.noise for name in each.columns]
+    noise += [each for each in spec.site_errors.values() if isinstance(each, str)]
     return list(dict.fromkeys([*spec.sites, *spec.outputs, *noise]))
 
 

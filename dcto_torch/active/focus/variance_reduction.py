@@ -27,6 +27,8 @@ _EXPLORING_SHARE = 0.25
 # Choosing in turn costs the cube of the count. After so many, little is left to narrow at the targets, and
 # the rest are plain draws.
 _MOST_IN_TURN = 100
+# A replicate also shows the scatter, and costs the emulator nothing. So it wins if it gains nearly as much.
+_REPLICATE_BONUS = 0.1
 # The weights of the measured settings, of the ranges and of the designs. They rank what an error costs: in
 # the design that is chosen, then in the constants, then in a prediction anywhere else.
 _SITE_WEIGHTS = (3, 2, 4)
@@ -57,10 +59,19 @@ def next_wave(
         candidates = candidates.unique(dim=0)
         asked = torch.cat([tried, scaling.scale(chosen)])
         candidates = candidates[admissible(scaling.scale(candidates), asked, failures)]
+        new = len(candidates)
+        if spec.is_stochastic:
+            # A replicate's inputs must be the very numbers of its run.
+            assert spec.runs is not None
+            repeats = candidates.new_tensor(
+                spec.runs[list(spec.timeless_inputs)].drop_duplicates().to_numpy(float)
+            )
+            candidates = torch.cat([candidates, repeats])
         if len(candidates):
             patch = patches[int(emulator.owners_at(Points.of(scaling.scale(targets))).mode().values)]
             gains = _gains(patch, scaling.scale(candidates), scaling.scale(targets))
-            first = in_turn(min(number, _MOST_IN_TURN), gains)
+            worth = 1 + _REPLICATE_BONUS * (torch.arange(len(candidates), device=candidates.device) >= new)
+            first = in_turn(min(number, _MOST_IN_TURN), lambda taken: worth * gains(taken))  # noqa: B023
             order = torch.randperm(len(candidates), generator=generator, device=generator.device).tolist()
             chosen = torch.cat([chosen, candidates[list(dict.fromkeys(first + order))[:number]]])
     return chosen

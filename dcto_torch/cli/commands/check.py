@@ -10,13 +10,13 @@ import numpy as np
 import dcto_torch as dt
 from dcto_torch.cli.answer import Answer, note
 from dcto_torch.cli.problem import build_problem, read_tables, require_readable, run_ranges
-from dcto_torch.cli.simulator import callable_of, run_constraints, tidying, time_limit
+from dcto_torch.cli.simulator import callable_of, run_constraints, shaped, tidying, time_limit
 from dcto_torch.cli.study.file import Study, read_study
 from dcto_torch.errors import InputError
 from dcto_torch.simulation.inputs import Inputs
 from dcto_torch.simulation.outcome import Outcome
 from dcto_torch.simulation.programs.program import Program, written_by
-from dcto_torch.simulation.running import Runner
+from dcto_torch.simulation.running import Runner, takes_seed
 from dcto_torch.tables import Table
 
 Setting = dict[str, Any]
@@ -43,9 +43,21 @@ def _checked(study: Study) -> Answer:
         return Answer(f"{study.path.name} is sound, and makes no runs: {problem}", {"runs": 0})
     require_readable(study, tables)
     with tidying(study):
+        function = callable_of(study)
         if simulator.budget and "invert" not in study.given:
-            build_problem(study, tables, None, dt.Expensive(callable_of(study), simulator.budget))
-        return _tried(_with_ranges(study, tables))
+            problem = build_problem(
+                study, tables, None, dt.Expensive(shaped(study, function), simulator.budget)
+            )
+            function = _driven(problem, shaped(study, function)) if study.given.get("signals") else function
+        return _tried(_with_ranges(study, tables), function)
+
+
+def _driven(problem: Any, function: Any) -> Any:
+    """Returns the simulator with the measured signals. Only a problem needs torch, so it is loaded here."""
+    from dcto_torch.active.expensive import callable_for
+    from dcto_torch.problem.problem import specification_of
+
+    return callable_for(specification_of(problem), function)
 
 
 def _with_ranges(study: Study, tables: dict[str, Table]) -> Study:
@@ -57,11 +69,11 @@ def _with_ranges(study: Study, tables: dict[str, Table]) -> Study:
     return replace(study, given={**study.given, "ranges": study.given.get("ranges", {}) | spans})
 
 
-def _tried(study: Study) -> Answer:
+def _tried(study: Study, function: Any) -> Answer:
     simulator = study.given["simulator"]
-    inputs, function = Inputs.of(run_ranges(study), run_constraints(study)), callable_of(study)
+    inputs = Inputs.of(run_ranges(study), run_constraints(study))
     base, moved = _settings(inputs)
-    runner = Runner(function, list(base), None, time_limit(study))
+    runner = Runner(function, list(base), None, time_limit(study), seeded=takes_seed(function, list(base)))
     spanning = inputs.at(np.linspace([_ENDS[0]] * len(base), _ENDS[1], 9))
     runner.require_runnable(map(inputs.named, spanning.tolist()))
     written = written_by(function, base) if isinstance(function, Program) else {}

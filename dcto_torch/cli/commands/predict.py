@@ -19,7 +19,10 @@ def execute(arguments: Namespace) -> Answer:
     for finding in warned:
         note(finding)
     names = filter(points.has, (*fit.problem.controls, *fit.problem.design))
-    sites = {n: (points.texts(n) if points.holds_names(n) else points.times(n)).to_numpy() for n in names}
+    sites = {
+        n: (points.texts(n) if points.holds_names(n) else points.times(n, endless=True)).to_numpy()
+        for n in names
+    }
     levels = [group] if isinstance(group := fit.problem.group, str) else group or []
     sites = {level: points.texts(level).to_numpy() for level in filter(points.has, levels)} | sites
     table = pd.concat([pd.DataFrame(sites), predicted.reset_index(drop=True)], axis=1)

@@ -37,7 +37,7 @@ _SETTINGS = ("format", "seed", "device", "ess", "method", "sampler", "max_second
 _TOP_KEYS = (
     *(*_SETTINGS, "design_method", "outputs"),
     *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform", "group"),
-    *("series", *ROLES),
+    *("series", "signals", *ROLES),
 )
 
 
@@ -211,6 +211,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "max_seconds": positive,
         **dict.fromkeys(roles, _role),
         "series": text,
+        "signals": names,
         **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
         "simulator": lambda entry: simulator(entry, folder, [n for n in role_of if n != series], outputs),
         "ranges": variable_ranges,
@@ -219,7 +220,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "group": text_or(text, names),
         "derived": lambda entry: model.derived(entry, (*sites, *outputs)),
         "scatter": by_name(model.scatter, roles["design"], "design variable"),
-        **model.checks_for(outputs),
+        **model.checks_for(outputs, sites),
         "goals": by_name(lambda entry: goals(entry, folder, roles["controls"]), quantities, "output"),
         "at": lambda entry: sources.settings(entry, folder, roles["controls"]),
         "gap": lambda entry: model.gap(entry, quantities),
@@ -283,6 +284,8 @@ def _require_coherent(study: Study) -> None:
 
 def _require_simulator(study: Study) -> None:
     simulator: Simulator = study.given["simulator"]
+    if study.given.get("signals") and (simulator.count or "invert" in study.given):
+        raise InputError("signals reach the simulator only with curve = true or a budget, in [simulator].")
     if simulator.curve and (study.series is None or simulator.count is not None or not simulator.function):
         raise InputError(
             'a curve is a function that is called directly. It needs a "series", and no "count".'

@@ -33,11 +33,11 @@ _KERNEL: dict[str, Check] = {
 }
 
 
-def checks_for(outputs: list[str]) -> dict[str, Check]:
+def checks_for(outputs: list[str], sites: list[str]) -> dict[str, Check]:
     return {
         "transform": _shared_or_by_output(TRANSFORM, outputs),
         "noise": lambda entry: noise(entry, outputs),
-        "noise_sd": _shared_or_by_output(text_or(text, not_negative), outputs),
+        "noise_sd": _shared_or_by_output(text_or(text, not_negative), outputs + sites),
         "noise_covariance": _shared_or_by_output(matrix, outputs),
         "emulator": emulator,
         "discrepancy": lambda entry: discrepancy(entry, outputs),
@@ -55,6 +55,17 @@ def _noise(entry: Entry) -> Recipe:
     def or_learned(check: Check) -> Check:
         return lambda each: None if each.value == "learned" else check(each)
 
+    if isinstance(entry.value, dict) and "counts" in entry.value:
+        given = entry.fields(
+            {
+                "counts": flag,
+                "trials": text_or(text, whole(1, 2**53)),
+                "dispersion": or_learned(_setting_or_zero),
+            }
+        )
+        if not given.pop("counts"):
+            entry.refuse("has counts = false. Leave that line out for measurements that are not counts.")
+        return Recipe("Counts", given)
     sizes = {"sd": or_learned(text_or(text, _setting_or_zero)), "relative": or_learned(_setting_or_zero)}
     return Recipe("Noise", entry.fields(sizes | {"tails": one_of("normal", "student"), "gauge": flag}))
 
@@ -77,6 +88,7 @@ def emulator(entry: Entry) -> Recipe:
         "correlation": lambda each: _only_prior(each, below_one=True),
         "choose_scales": flag,
         "nugget_is_noise": flag,
+        "stochastic": flag,
     }
     return Recipe("Emulator", entry.fields(checks))
 

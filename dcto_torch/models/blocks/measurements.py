@@ -12,6 +12,8 @@ from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values
 from dcto_torch.models.blocks.base import Block
+from dcto_torch.models.emulator.scatter import SeriesScatter
+from dcto_torch.models.likelihoods.blur import Blur, Blurring, summed
 from dcto_torch.models.likelihoods.protocol import LeftOutRows, LikelihoodFactory
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.terms.protocol import Part
@@ -25,7 +27,8 @@ class Measurements(Block):
 
     It `integrates` the GPs out, unless there are none, or the likelihood has them among its parameters.
     `log_unit_jacobian` takes its log density to that of the measurements in physical units. A gradient
-    costs that many further calls of the simulator for its `differences`.
+    costs that many further calls of the simulator for its `differences`. The `blurs` move each row's truth by
+    itself, and a `run_scatter` moves a whole series.
     """
 
     observations: Observations
@@ -34,6 +37,8 @@ class Measurements(Block):
     integrates: bool
     log_unit_jacobian: float
     differences: int
+    blurs: tuple[Blurring, ...]
+    run_scatter: SeriesScatter | None
 
     def log_likelihoods(self, values: Values) -> Tensor:
         return self.given(self.view(values)).log_likelihoods()
@@ -84,10 +89,8 @@ class Marginal:
     def __init__(self, block: Measurements, values: Values, parts: list[Part]) -> None:
         self._block, self.observations = block, block.observations
         # The likelihood must not hold this object, or its tensors would wait for the garbage collector.
-        self._prior = _Prior(block.observations, parts, block.reality.is_exact)
-        self.likelihood = block.likelihood(
-            block.observations, values, self._prior.mean, self._prior.covariance
-        )
+        self._prior = _Prior(block, parts)
+        self.likelihood = block.likelihood(block.observations, values, self._prior)
 
     def log_likelihoods(self) -> Tensor:
         """Returns log p(y_r | y_s, values), `... x outputs`."""
@@ -100,6 +103,11 @@ class Marginal:
     def located(self) -> list[Located]:
         """Each part at the inducing points."""
         return self._prior.located
+
+    @property
+    def noise(self) -> Tensor:
+        """The covariance of all that parts the pseudo-measurements from reality, but for the nugget."""
+        return self.likelihood.reduced.noise + self._prior.run_covariance
 
     @cached_property
     def root(self) -> Tensor:
@@ -148,11 +156,14 @@ class Marginal:
 
 @dataclass(frozen=True)
 class _Prior:
-    """The sum of the `parts` before any measurement counts."""
+    """The `Latents` of a `block`: the sum of the `parts`, before any measurement counts."""
 
-    observations: Observations
+    block: Measurements
     parts: list[Part]
-    is_exact: bool
+
+    @property
+    def observations(self) -> Observations:
+        return self.block.observations
 
     @cached_property
     def located(self) -> list[Located]:
@@ -172,7 +183,17 @@ class _Prior:
     def covariance(self) -> Tensor:
         """Returns the prior covariance at the inducing points, with the nugget."""
         nugget, count = self.parts[0].source.nugget, len(self.observations.inducing)
-        pairs = () if self.is_exact else zip(self.parts, self.located, strict=True)
+        pairs = () if self.block.reality.is_exact else zip(self.parts, self.located, strict=True)
         each = [part.source.covariance(at, at) for part, at in pairs] or [nugget.new_zeros(())]
-        total = reduce(torch.add, each)
+        total = reduce(torch.add, each if self.block.run_scatter is None else [*each, self.run_covariance])
         return add_diagonal(total.expand(*total.shape[:-2], count, count), nugget)
+
+    def blur(self) -> Blur | None:
+        return summed([each(self.parts[0]) for each in self.block.blurs])
+
+    @cached_property
+    def run_covariance(self) -> Tensor:
+        """The covariance of one run of a random simulator about its mean, at the inducing points."""
+        if (scatter := self.block.run_scatter) is None:
+            return self.observations.values.new_zeros(())
+        return scatter.covariance(self.located[0].points)

@@ -12,11 +12,11 @@ from torch import Tensor
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Source
+from dcto_torch.gp.sparse import conditioned
 from dcto_torch.models.botorch.base import Functions, draw_paths
 from dcto_torch.models.botorch.gaussian import GaussianModel, GaussianView
 from dcto_torch.models.botorch.moments import Moments, side_by_side
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.runs import conditioned
 from dcto_torch.models.emulator.series import SeriesSource
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import sobol
@@ -118,9 +118,10 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         if not all(torch.equal(*pair) for pair in zip(now.values(), self._state.values(), strict=True)):
             *raw, inputs, outputs = now.items()
             known = outputs[1]
+            variances = None
             if known.shape == self._unknown.shape:
-                known = known.masked_fill(self._unknown, torch.nan)
-            process = conditioned(self._fitted[0].with_raw(dict(raw), inputs[1], known)).process
+                known, variances = known.masked_fill(self._unknown, torch.nan), self._fitted[0].variances
+            process = conditioned(self._fitted[0].with_raw(dict(raw), inputs[1], known, variances)).process
             source = process if self._basis is None else SeriesSource(self._basis, process)
             self._state, self._emulated = now, replace(self._emulated, source=source)
         return self._emulated

@@ -8,7 +8,8 @@ from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.emulator.series import SeriesEmulator
-from dcto_torch.models.emulator.training import hidden_by, training_data
+from dcto_torch.models.emulator.stochastic import fit_correlations, fit_random_emulator
+from dcto_torch.models.emulator.training import Replicates, hidden_by, training_data
 from dcto_torch.problem.specification import Specification
 
 
@@ -24,5 +25,14 @@ def simulator_model_for(spec: Specification, device: torch.device) -> SimulatorM
     assert spec.runs is not None
     basis, inputs, outputs = training_data(spec, device)
     names, interactions = spec.columns(spec.timeless_inputs), hidden_by(spec, inputs, outputs)
-    emulator = GPEmulator(*fit_emulator(spec.emulator, names, inputs, outputs, interactions), spec.runs)
-    return emulator if basis is None else SeriesEmulator(spec, basis, emulator)
+    if not spec.is_stochastic:
+        emulator = GPEmulator(*fit_emulator(spec.emulator, names, inputs, outputs, interactions), spec.runs)
+        return emulator if basis is None else SeriesEmulator(spec, basis, emulator)
+    runs = Replicates.of(inputs, outputs)
+    form, gp, variances = fit_random_emulator(spec.emulator, names, runs, interactions)
+    emulator = GPEmulator(form, gp, spec.runs, variances, runs)
+    return (
+        emulator
+        if basis is None
+        else SeriesEmulator(spec, basis, emulator, fit_correlations(runs, gp, variances))
+    )

@@ -131,6 +131,7 @@ class FocusedEmulator:
     variance_limits: Tensor | None = None
 
     gp_emulator: ClassVar[None] = None
+    scatter: ClassVar[None] = None
     basis: ClassVar[None] = None
 
     @property

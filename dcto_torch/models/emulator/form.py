@@ -37,7 +37,14 @@ class Form:
         kernel = f"{self.kernel} kernel" if isinstance(self.kernel, str) else module_name(self.kernel)
         return f"{kernel}, {f'{self.mean} mean' if isinstance(self.mean, str) else module_name(self.mean)}"
 
-    def model(self, inputs: Tensor, outputs: Tensor, start: BatchGP | None = None) -> BatchGP:
+    def model(
+        self,
+        inputs: Tensor,
+        outputs: Tensor,
+        variances: Tensor | None = None,
+        *,
+        start: BatchGP | None = None,
+    ) -> BatchGP:
         """Builds unfitted GPs of this form. They take what they can from the `start` of another form."""
         ones = inputs.new_ones(len(outputs))
         if isinstance(self.mean, str):
@@ -50,7 +57,7 @@ class Form:
                 else adopted_mean(self.mean, self.inputs, ones, "The emulator's mean"),
             )
         nugget = start.nugget if start else _FIRST_NUGGET * ones
-        return BatchGP(self._kernel(ones, start), nugget, trend, mean, inputs, outputs)
+        return BatchGP(self._kernel(ones, start), nugget, trend, mean, inputs, outputs, variances)
 
     def likelihood(self, start: BatchGP, fixed_nugget: float | None) -> MarginalLikelihood:
         """Returns the marginal likelihood to maximise. A user's modules bring priors, and need GPyTorch's."""

@@ -23,6 +23,7 @@ class CalledDirectly:
     gp_emulator: ClassVar[None] = None
     basis: ClassVar[None] = None
     variance_limits: ClassVar[None] = None
+    scatter: ClassVar[None] = None
     run_count: ClassVar[int] = 0
     description: ClassVar[str] = "the simulator, called directly"
 

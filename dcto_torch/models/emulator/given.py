@@ -47,6 +47,7 @@ class GivenEmulator:
     gp_emulator: ClassVar[None] = None
     basis: ClassVar[None] = None
     variance_limits: ClassVar[None] = None
+    scatter: ClassVar[None] = None
 
     @classmethod
     def of(cls, spec: Specification, device: torch.device) -> "GivenEmulator":

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.models.emulator.runs import conditioned
+from dcto_torch.gp.sparse import conditioned
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.emulator.training import training_data
 from dcto_torch.problem.options import Emulator

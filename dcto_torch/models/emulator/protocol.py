@@ -6,6 +6,7 @@ from torch import Tensor
 
 from dcto_torch.gp.source import Source
 from dcto_torch.models.emulator.runs import GPEmulator
+from dcto_torch.models.emulator.scatter import RunScatter
 from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.emulator.training import LeftOut
 
@@ -28,6 +29,10 @@ class SimulatorModel(Protocol):
     @property
     def variance_limits(self) -> Tensor | None:
         """The variance, by output, beyond which a fit to the measurements is not trusted, if there is one."""
+
+    @property
+    def scatter(self) -> RunScatter | None:
+        """How single runs lie about the `source`, if the simulator is random."""
 
     @property
     def run_count(self) -> int:

@@ -7,26 +7,28 @@ from typing import ClassVar
 import pandas as pd
 
 from dcto_torch.gp.model import BatchGP
+from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Process
-from dcto_torch.gp.regression import Regression, regress
-from dcto_torch.gp.sparse import regress_through_inducing_points
+from dcto_torch.gp.regression import Regression
+from dcto_torch.gp.sparse import MOST_EXACT_RUNS, conditioned
 from dcto_torch.models.emulator.form import Form
-from dcto_torch.models.emulator.training import LeftOut
-
-# An exact GP's variance costs the square of the runs at each point. Beyond this, FITC caps that cost.
-MOST_EXACT_RUNS = 2_000
+from dcto_torch.models.emulator.scatter import Variances
+from dcto_torch.models.emulator.training import LeftOut, Replicates
 
 
 @dataclass(frozen=True)
 class GPEmulator:
     """A `SimulatorModel`. `gp` owns the hyperparameters, and holds the `runs` as its scaled training data.
 
-    A target is NaN where its run lacks that output.
+    A target is NaN where its run lacks that output. A random simulator has a `scatter`, and then the
+    training data are the averages of its `replicates`.
     """
 
     form: Form
     gp: BatchGP
     runs: pd.DataFrame
+    scatter: Variances | None = None
+    replicates: Replicates | None = None
 
     basis: ClassVar[None] = None
     variance_limits: ClassVar[None] = None
@@ -49,7 +51,13 @@ class GPEmulator:
 
     @property
     def description(self) -> str:
-        return f"an emulator of {self.run_count:,} runs ({self.form})"
+        if self.replicates is None:
+            return f"an emulator of {self.run_count:,} runs ({self.form})"
+        runs = len(self.replicates.setting_of_run)
+        return (
+            f"an emulator of a random simulator's mean and scatter, from {runs:,} runs at "
+            f"{self.run_count:,} settings ({self.form})"
+        )
 
     @property
     def approximations(self) -> list[str]:
@@ -64,16 +72,17 @@ class GPEmulator:
 
     def left_out(self) -> LeftOut:
         """Cross-validates in closed form, with the hyperparameters as fitted to all the runs."""
-        return LeftOut(self.runs, self.regression.errors, self.regression.variances)
+        errors, variances, runs = self.regression.errors, self.regression.variances, self.replicates
+        if runs is None or self.scatter is None:
+            return LeftOut(self.runs, errors, variances)
+        # A whole setting is left out, and each of its runs is predicted.
+        scatter, own = self.scatter.variance(Points.of(runs.settings)), runs.setting_of_run
+        of_mean = (variances - scatter / runs.counts).clamp(min=0)
+        return LeftOut(
+            self.runs, runs.about(runs.means - errors), (of_mean + scatter)[:, own], scatter[:, own]
+        )
 
     @property
     def _point_count(self) -> int:
         assert self.source.conditioning is not None
         return self.source.conditioning.points.count
-
-
-def conditioned(gp: BatchGP) -> Regression:
-    """Conditions a GP on its training data: exactly, or by FITC if there are too many runs for that."""
-    inputs, outputs = gp.data
-    solve = regress if len(inputs) <= MOST_EXACT_RUNS else regress_through_inducing_points
-    return solve(gp.prior(inputs.shape[-1]), inputs, outputs)

@@ -17,9 +17,9 @@ from dcto_torch.gp.model import NUGGET, BatchGP
 from dcto_torch.gp.modules import hyperparameters_of, raw_parameters, unconstrained
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.gp.regression import Regression
+from dcto_torch.gp.sparse import conditioned
 from dcto_torch.gp.trend import Trend
 from dcto_torch.models.emulator.form import Form
-from dcto_torch.models.emulator.runs import conditioned
 from dcto_torch.problem.options import MEANS, Emulator
 
 # A step of a fit costs the cube of the runs. So forms are compared on a few, and the winner is polished on
@@ -44,10 +44,11 @@ def fit_emulator(
     inputs: Tensor,
     outputs: Tensor,
     interactions: tuple[Interaction, ...] = (),
+    variances: Tensor | None = None,
 ) -> tuple[Form, BatchGP]:
     """Maximises each output's marginal likelihood, under weak priors. One form serves all outputs.
 
-    An output is NaN at a run that lacks it, and is fitted to the others.
+    An output is NaN at a run that lacks it, and is fitted to the others. They may have known `variances`.
     """
     clock.stage("fitting the emulator")
     order = torch.randperm(
@@ -57,13 +58,16 @@ def fit_emulator(
     ranks = outputs[:, order].isfinite().cumsum(-1).masked_fill(outputs[:, order].isnan(), len(inputs))
     order = order[ranks.amin(0).argsort(stable=True)]
 
-    def some(count: int) -> tuple[Tensor, Tensor]:
-        return (
-            (inputs, outputs) if len(inputs) <= count else (inputs[order[:count]], outputs[:, order[:count]])
-        )
+    def some(count: int) -> tuple[Tensor, Tensor, Tensor | None]:
+        if len(inputs) <= count:
+            return inputs, outputs, variances
+        kept = order[:count]
+        return inputs[kept], outputs[:, kept], None if variances is None else variances[:, kept]
 
     def fitted(form: Form, start: BatchGP, iterations: int = _ITERATIONS) -> BatchGP:
-        return maximise(form.likelihood(start, options.nugget), start.train_targets, iterations)
+        return maximise(
+            form.likelihood(start, options.nugget), start.train_targets, iterations, start.variances
+        )
 
     runs, kernel, mean = some(_RUNS_TO_CHOOSE), options.kernel, options.mean
     form = Form(
@@ -88,7 +92,7 @@ def fit_emulator(
         if best.errors.square().nanmean(-1).max() < _GOOD_ENOUGH**2 or clock.expired():
             break
         other = replace(form, **change)
-        trial = conditioned(candidate := fitted(other, other.model(*runs, gp)))
+        trial = conditioned(candidate := fitted(other, other.model(*runs, start=gp)))
         gains = trial.log_scores() - best.log_scores()
         # The simpler form stands unless it loses by more than the standard error of the comparison.
         if gains.sum() > gains.std() * math.sqrt(len(gains)):
@@ -96,7 +100,7 @@ def fit_emulator(
     if len(inputs) > _RUNS_TO_CHOOSE and not clock.expired():
         gp = fitted(form, gp.with_raw({}, *some(_RUNS_TO_FIT)), _ITERATIONS_ON_MORE_RUNS)
     return form, gp.with_raw(
-        _inflated(gp, options, best, outputs.isfinite().sum(-1).to(outputs)), inputs, outputs
+        _inflated(gp, options, best, outputs.isfinite().sum(-1).to(outputs)), inputs, outputs, variances
     )
 
 

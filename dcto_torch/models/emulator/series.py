@@ -16,8 +16,9 @@ from dcto_torch.gp.process import Process
 from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.models.emulator.runs import GPEmulator
+from dcto_torch.models.emulator.scatter import Correlations, SeriesScatter
 from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.emulator.training import LeftOut
+from dcto_torch.models.emulator.training import Curves, LeftOut
 from dcto_torch.problem.specification import Specification
 
 # Past this many measured settings, working once for each saves too little.
@@ -28,18 +29,26 @@ _MOST_CURVES = 32
 class SeriesEmulator:
     """A `SimulatorModel` with one GP for each coefficient of an SVD `basis` (Higdon and others 2008).
 
-    The runs of the `gp_emulator` are the problem's, in long format.
+    The runs of the `gp_emulator` are the problem's, in long format. A random simulator's coefficients have
+    `correlations` from run to run.
     """
 
     spec: Specification
     basis: TimeBasis
     gp_emulator: GPEmulator
+    correlations: Correlations | None = None
 
     variance_limits: ClassVar[None] = None
 
     @property
     def source(self) -> "SeriesSource":
         return SeriesSource(self.basis, self.gp_emulator.source)
+
+    @property
+    def scatter(self) -> SeriesScatter | None:
+        if self.correlations is None or self.gp_emulator.scatter is None:
+            return None
+        return SeriesScatter(self.basis, self.gp_emulator.scatter, self.correlations)
 
     @property
     def run_count(self) -> int:
@@ -60,14 +69,17 @@ class SeriesEmulator:
 
     def left_out(self) -> LeftOut:
         """Leaves out one whole series at a time, and checks it in the span of the basis."""
-        basis, time, whole = self.basis, str(self.spec.series), self.gp_emulator.left_out()
-        settings = self.spec.input_tensor(whole.runs, self.spec.timeless_inputs, basis.times.device)
-        run = settings.unique(dim=0, return_inverse=True)[1]
-        times = self.spec.input_tensor(whole.runs, [time], basis.times.device)[:, 0]
-        step = torch.searchsorted(basis.times, times).clamp(max=len(basis.times) - 1)
-        errors, variances = whole.errors.nan_to_num(0.0), whole.variances.nan_to_num(0.0)
-        variances = (basis.loadings.square() @ variances)[:, step, run] + basis.leftover.unsqueeze(-1)
-        return LeftOut(whole.runs, (basis.loadings @ errors)[:, step, run], variances)
+        basis, whole = self.basis, self.gp_emulator.left_out()
+        runs = Curves.of(self.spec, basis.times.device, apart=True)
+        step = torch.searchsorted(basis.times, runs.times).clamp(max=len(basis.times) - 1)[runs.step_of_row]
+        errors = (basis.loadings @ whole.errors.nan_to_num(0.0))[:, step, runs.run_of_row]
+        variances = whole.variances - (0.0 if whole.scatter is None else whole.scatter)
+        variances = (basis.loadings.square() @ variances.nan_to_num(0.0))[:, step, runs.run_of_row]
+        variances = variances + basis.leftover.unsqueeze(-1)
+        if self.scatter is None:
+            return LeftOut(whole.runs, errors, variances)
+        scatter = self.scatter.of_series(runs.settings)[:, step, runs.run_of_row]
+        return LeftOut(whole.runs, errors, variances + scatter, scatter)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dcto_torch.gp.coverage import Interaction, unseen_interactions
 from dcto_torch.models.emulator.time_basis import TimeBasis, decompose
+from dcto_torch.problem.replicates import seed_column
 from dcto_torch.problem.specification import Specification
 
 
@@ -26,7 +27,8 @@ class Curves:
     step_of_row: Tensor
 
     @classmethod
-    def of(cls, spec: Specification, device: torch.device) -> "Curves":
+    def of(cls, spec: Specification, device: torch.device, apart: bool = False) -> "Curves":
+        """Collects the runs. Series at one setting are averaged, unless replicates are kept `apart`."""
         assert spec.runs is not None
         inputs, outputs = (
             spec.input_tensor(spec.runs, spec.inputs, device),
@@ -37,10 +39,12 @@ class Curves:
             return cls(inputs, inputs.new_zeros(1), outputs.unsqueeze(-1), None, rows, torch.zeros_like(rows))
         column = spec.column_of(spec.series)
         others = [j for j in range(inputs.shape[-1]) if j != column]
-        settings, run = inputs[:, others].unique(dim=0, return_inverse=True)
+        seeds = [seed_column(spec.inputs + spec.outputs)] * (apart and spec.is_stochastic)
+        keys = torch.cat([inputs[:, others], inputs.new_tensor(spec.runs[seeds].to_numpy(float))], -1)
+        settings, run = keys.unique(dim=0, return_inverse=True)
+        settings = settings[:, : len(others)]
         times, step = inputs[:, column].unique(return_inverse=True)
         place, cells = run * len(times) + step, len(settings) * len(times)
-        # Repeats of a run are averaged.
         totals, counts = (
             outputs.new_zeros(len(outputs), cells).index_add_(1, place, each)
             for each in (outputs.nan_to_num(0.0), outputs.isfinite().to(outputs))
@@ -50,12 +54,46 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Replicates:
+    """Runs by their distinct `settings`. `values` is `outputs x runs`, with NaN where a run lacks one."""
+
+    settings: Tensor
+    setting_of_run: Tensor
+    values: Tensor
+
+    @classmethod
+    def of(cls, inputs: Tensor, values: Tensor) -> "Replicates":
+        settings, setting_of_run = inputs.unique(dim=0, return_inverse=True)
+        return cls(settings, setting_of_run, values)
+
+    def totals(self, by_run: Tensor) -> Tensor:
+        zeros = by_run.new_zeros(len(by_run), len(self.settings))
+        return zeros.index_add(1, self.setting_of_run, by_run.nan_to_num(0.0))
+
+    @property
+    def counts(self) -> Tensor:
+        return self.totals(self.values.isfinite().to(self.values))
+
+    @property
+    def means(self) -> Tensor:
+        return self.totals(self.values) / self.counts
+
+    def about(self, centres: Tensor) -> Tensor:
+        """Returns each run less the centre of its setting."""
+        return self.values - centres[:, self.setting_of_run]
+
+
+@dataclass(frozen=True)
 class LeftOut:
-    """Each row of `runs` predicted from the others: standardised errors and variances, `outputs x rows`."""
+    """Each row of `runs` predicted from the others: standardised errors and variances, `outputs x rows`.
+
+    Of those variances, the `scatter` is a random simulator's own.
+    """
 
     runs: pd.DataFrame
     errors: Tensor
     variances: Tensor
+    scatter: Tensor | None = None
 
 
 def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis | None, Tensor, Tensor]:
@@ -65,7 +103,7 @@ def training_data(spec: Specification, device: torch.device) -> tuple[TimeBasis 
     """
     assert spec.runs is not None
     if spec.series is not None:
-        runs = Curves.of(spec, device)
+        runs = Curves.of(spec, device, apart=True)
         basis, coefficients = decompose(
             runs.times, runs.values, spec.column_of(spec.series), spec.emulator.basis
         )

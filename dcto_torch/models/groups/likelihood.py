@@ -21,11 +21,12 @@ from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.groups.levels import GroupLevel
 from dcto_torch.models.groups.population import GroupPrior, Own
 from dcto_torch.models.groups.rows import GroupRows, LevelRows
+from dcto_torch.models.likelihoods.blur import Blur
 from dcto_torch.models.likelihoods.gaussian import log_normal_density
-from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
+from dcto_torch.models.likelihoods.protocol import Latents, LeftOutRows
+from dcto_torch.models.likelihoods.rows import RowErrors
 from dcto_torch.models.observations.noise import Autoregressive, Correlated, Independent
 from dcto_torch.models.observations.reduction import Observations, Reduced
-from dcto_torch.models.observations.tilting import STUDENT_VARIANCE
 from dcto_torch.models.parameters import STANDARD_NORMAL, Groups
 from dcto_torch.models.terms.reality import Reality
 from dcto_torch.models.terms.response import Response
@@ -60,9 +61,9 @@ class Grouping:
     @cached_property
     def integrates(self) -> bool:
         """Whether the innermost groups have GPs of their own that are integrated out."""
-        spec = self.population.spec
-        is_gaussian = spec.censoring is None and not any(noise.is_student for noise in spec.noise)
-        return is_gaussian and self.population.has_process(self.population.levels[-1])
+        return self.population.spec.has_gaussian_tails and self.population.has_process(
+            self.population.levels[-1]
+        )
 
     @cached_property
     def sampled(self) -> list[GroupLevel]:
@@ -112,7 +113,7 @@ class Grouping:
             notes.append(
                 "The emulator's errors at the groups' constants are linked only through the typical group."
             )
-        if self.integrates and seen.shape is not None:
+        if self.integrates and any(noise.is_relative for noise in population.spec.noise):
             notes.append("A relative error is sized without the group's own bias.")
         return notes
 
@@ -123,7 +124,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class SharedLikelihood:
-    """A `Likelihood` that knows the shared GPs. `covariance` gives theirs at the inducing points.
+    """A `Likelihood` that knows the shared GPs. The `latents` give their covariance.
 
     It keeps what no group's effects or GP weights change.
     """
@@ -131,7 +132,7 @@ class SharedLikelihood:
     grouping: Grouping
     simulator: SimulatorTerm
     values: Values
-    covariance: Moment
+    latents: Latents
 
     @classmethod
     def of(
@@ -140,11 +141,10 @@ class SharedLikelihood:
         simulator: SimulatorTerm,
         _: Observations,
         values: Values,
-        __: Moment,
-        covariance: Moment,
+        latents: Latents,
     ) -> "SharedLikelihood":
         """Makes the likelihood. With its first two arguments given, it is a `LikelihoodFactory`."""
-        return cls(grouping, simulator, values, covariance)
+        return cls(grouping, simulator, values, latents)
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -224,7 +224,12 @@ class SharedLikelihood:
 
     @cached_property
     def _covariance(self) -> Tensor:
-        return self.covariance()
+        return self.latents.covariance()
+
+    @cached_property
+    def blur(self) -> Blur | None:
+        """That of the rows, at the typical group's constants."""
+        return self.latents.blur()
 
 
 @dataclass(frozen=True)
@@ -264,7 +269,7 @@ class GroupLikelihood:
         """The log density of each group's rows, `... x outputs x groups`."""
         seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
         if seen.shape is not None and not self.grouping.integrates:
-            return rows.totals(seen.shape.log_density(residuals, self._variances).where(seen.observed, 0.0))
+            return rows.totals(self._row_errors.log_density(residuals).where(seen.observed, 0.0))
         errors = self._errors
         solved = errors.solve(residuals.unsqueeze(-1))
         terms = (
@@ -302,10 +307,9 @@ class GroupLikelihood:
         """Predicts each row from its group's others, given the constants and the sampled GPs."""
         seen, rows, residuals = self.grouping.observations, self.grouping.rows, self.residuals
         if seen.shape is not None and not self.grouping.integrates:
-            factors = torch.where(seen.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
             errors = residuals.masked_fill(seen.shape.sides != 0, math.nan)
-            variances = (factors * self._variances).expand_as(errors)
-            return LeftOutRows(errors, variances, seen.shape.log_density(residuals, self._variances))
+            variances = self._row_errors.predictive_variances(residuals).expand_as(errors)
+            return LeftOutRows(errors, variances, self._row_errors.log_density(residuals))
         solved, own = self._errors.solve(residuals.unsqueeze(-1)), self.grouping.levels[-1]
         pull, precision = solved.squeeze(-1), self._errors.errors.diagonal / self._errors.scale.unsqueeze(-1)
         if self.grouping.integrates:
@@ -370,13 +374,11 @@ class GroupLikelihood:
     @cached_property
     def _variances(self) -> Tensor:
         """The variances of errors that are not plainly Gaussian. A relative one is sized by `fitted`."""
-        seen = self.grouping.observations
-        assert seen.shape is not None
-        variances = self.values["noise_scale"].unsqueeze(-1) / seen.errors.diagonal.where(seen.observed, 1.0)
-        if "noise_relative" not in self.values:
-            return variances
-        sizes = seen.values - self.residuals - seen.shape.zero
-        return variances + (self.values["noise_relative"].unsqueeze(-1) * sizes).square()
+        return self._row_errors.variances(self.residuals)
+
+    @cached_property
+    def _row_errors(self) -> RowErrors:
+        return RowErrors(self.grouping.observations, self.values, self.shared.blur)
 
     @cached_property
     def _errors(self) -> _GaussianErrors:
@@ -393,9 +395,10 @@ class GroupLikelihood:
 
         The curvature is only roughly theirs.
         """
-        seen, residuals = self.grouping.observations, self.residuals
-        assert seen.shape is not None
-        _, slope, bend, _ = seen.shape.tilted(residuals, torch.zeros_like(residuals), self._variances)
+        errors, residuals = self._row_errors, self.residuals
+        _, slope, bend, _ = errors.tilted(
+            residuals, torch.zeros_like(residuals), errors.gauge_variances(residuals)
+        )
         # The second is positive far out in a Student tail, and the floor far inside a censored stretch.
         precision = torch.maximum(bend, slope.square() / ((slope * residuals).abs() + 2))
         precision = precision + 1e-6 / self._variances

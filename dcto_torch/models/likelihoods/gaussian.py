@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.parameters import Values
-from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
+from dcto_torch.models.likelihoods.protocol import Latents, LeftOutRows
 from dcto_torch.models.observations.reduction import Observations, Reduced
 
 
 @dataclass(frozen=True)
 class GaussianErrors:
-    """A `Likelihood`. Its reduction is exact, and does not depend on the GPs' `covariance`."""
+    """A `Likelihood`. Its reduction is exact, and does not depend on the GPs' covariance."""
 
     observations: Observations
     values: Values
-    mean: Moment
-    covariance: Moment
+    latents: Latents
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -38,7 +37,7 @@ class GaussianErrors:
 
     @cached_property
     def _given(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        return self.mean(), self.values["noise_scale"], self.values.get("noise_memory")
+        return self.latents.mean(), self.values["noise_scale"], self.values.get("noise_memory")
 
 
 def log_normal_density(errors: Tensor, variances: Tensor) -> Tensor:

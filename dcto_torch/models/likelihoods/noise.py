@@ -18,6 +18,8 @@ from dcto_torch.problem.specification import Specification
 _NOISE_VARIANCE = priors.log_normal_with_lower_tail(0.07**2, 3.0)
 # 5% of the value, and between 0.4% and 60% nine times in ten.
 _RELATIVE_NOISE = priors.log_normal(0.05, 1.5)
+# A scatter of 22% beyond Poisson's, and between 4% and 120% nine times in ten.
+_DISPERSION = priors.log_normal(0.05, 2.0)
 # In spacings of the measurements: from next to none to some tens of them.
 _MEMORY = priors.log_normal(1.0, 2.0)
 
@@ -28,6 +30,7 @@ class NoiseModel:
 
     `typical` is the variance that the problem states, or one. A relative error is measured from `zero`, and
     `usual_square` is a usual value's squared distance from that. `tails` takes a squared scale to a variance.
+    `unit` is the variance that a count's dispersion of one adds to its logarithm.
     """
 
     parameters: Groups
@@ -35,6 +38,7 @@ class NoiseModel:
     zero: Tensor
     usual_square: Tensor
     tails: Tensor
+    unit: Tensor
 
     @classmethod
     def of(cls, spec: Specification, observations: Observations | None, device: torch.device) -> "NoiseModel":
@@ -44,6 +48,7 @@ class NoiseModel:
                 scale.zero,
                 scale.zero**2 + spec.scaled_spread(output) ** 2,
                 STUDENT_VARIANCE if noise.is_student else 1.0,
+                scale.scale_variance(1.0),
             )
             for output, scale, noise in zip(
                 spec.outputs, map(spec.scale_of, spec.outputs), spec.noise, strict=True
@@ -61,6 +66,8 @@ class NoiseModel:
         the problem states. It is the variance, unless the errors are Student's.
         """
         variance = values["noise_scale"].unsqueeze(-1) * (self.typical if typical is None else typical)
+        if "noise_dispersion" in values:
+            variance = variance + values["noise_dispersion"].unsqueeze(-1) * self.unit
         if "noise_relative" not in values:
             return variance
         squares = self.usual_square if at is None else (at - self.zero).square()
@@ -76,6 +83,8 @@ def _groups(spec: Specification, observations: Observations | None) -> Groups:
     groups = {"noise_scale": [_noise(spec, index, seen) for index, seen in enumerate(expected)]}
     if any(noise.is_relative for noise in spec.noise):
         groups["noise_relative"] = [_relative_noise(spec, index, seen) for index, seen in enumerate(expected)]
+    if any(noise.counts for noise in spec.noise):
+        groups["noise_dispersion"] = [_dispersion(spec, index) for index in range(len(expected))]
     if observations is not None and observations.neighbours is not None:
         groups["noise_memory"] = [_memory(spec, *pair) for pair in enumerate(observations.neighbours.lag)]
     return groups
@@ -100,6 +109,15 @@ def _relative_noise(spec: Specification, index: int, expected: bool) -> Paramete
     if stated is not None and stated.relative is not None:
         return parameter_for(stated.relative, identity_transform, label=label)
     return Parameter(_RELATIVE_NOISE, label=label) if stated is not None and expected else Parameter()
+
+
+def _dispersion(spec: Specification, index: int) -> Parameter:
+    counts, label = spec.noise[index].counts, f"dispersion[{spec.outputs[index]}]"
+    if counts is None or counts.dispersion == 0:
+        return Parameter()
+    if counts.dispersion is None:
+        return Parameter(_DISPERSION, label=label)
+    return parameter_for(counts.dispersion, identity_transform, label=label)
 
 
 def _memory(spec: Specification, index: int, lags: Tensor) -> Parameter:

@@ -1,4 +1,4 @@
-"""Errors that are relative, heavy-tailed or censored, by expectation propagation (Minka 2001).
+"""Errors that are not plainly Gaussian, by expectation propagation (Minka 2001).
 
 They are replaced by Gaussian ones that have the same effect on reality. With no GP in the model nothing needs
 replacing, and the likelihood is exact.
@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import inverse_root, outer, times
-from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.parameters import Values
-from dcto_torch.models.likelihoods.protocol import LeftOutRows, Moment
+from dcto_torch.models.likelihoods.protocol import Latents, LeftOutRows
+from dcto_torch.models.likelihoods.rows import RowErrors
 from dcto_torch.models.observations.reduction import Observations, Reduced
-from dcto_torch.models.observations.tilting import DEGREES, STUDENT_VARIANCE, Shape, Tilted
+from dcto_torch.models.observations.tilting import Tilted
 
 # A fixed number of sweeps keeps the density a smooth function. `tests/models/test_likelihood.py` checks them.
-_SWEEPS, _SWEEPS_IF_ONLY_RELATIVE = 5, 4
+_SWEEPS, _SWEEPS_IF_MILD = 5, 4
 # A censored value far inside its limit brings no precision. It keeps this share of a plain value's.
 _LEAST_BEND = 1e-3
 # The share of the variance at its site that such a floor may remove.
@@ -45,13 +45,11 @@ class Propagated:
 
     observations: Observations
     values: Values
-    mean: Moment
-    covariance: Moment
+    latents: Latents
 
-    @property
-    def shape(self) -> Shape:
-        assert self.observations.shape is not None
-        return self.observations.shape
+    @cached_property
+    def rows(self) -> RowErrors:
+        return RowErrors(self.observations, self.values, self.latents.blur())
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -67,56 +65,48 @@ class Propagated:
         return Reduced(reduced.residual, reduced.noise, reduced.log_leftover + corrections.sum(-1))
 
     def log_density(self) -> Tensor:
-        densities = self.shape.log_density(self._residuals, self._variances(self._residuals))
+        densities = self.rows.log_density(self._residuals)
         return densities.where(self.observations.observed, 0.0).sum(-1)
 
     def leave_one_out(self, root: Tensor) -> LeftOutRows:
         """Returns each row's error and variance given the others. A censored row has no error."""
         cavity = self._propagated[1]
-        errors = (self._residuals - cavity.mean).masked_fill(self.shape.sides != 0, math.nan)
-        factors = torch.where(self.shape.student, STUDENT_VARIANCE, 1.0).unsqueeze(-1)
-        variances = factors * self._variances(cavity.misses)
+        errors = (self._residuals - cavity.mean).masked_fill(self.rows.shape.sides != 0, math.nan)
+        variances = self.rows.predictive_variances(cavity.misses)
         return LeftOutRows(errors, cavity.variance + variances, self._tilted(cavity).log_mass)
 
     def simulate(self, inducing: Tensor, generator: torch.Generator) -> Tensor:
-        """Draws rows with fresh errors. A censored cell stays as it is."""
-        seen = self.observations
-        misses = self._residuals - inducing @ seen.interpolation.T
-        normals = normal((1 + DEGREES, *misses.shape), generator)
-        heavy = normals[0] * normals[1:].square().mean(0).rsqrt()
-        errors = heavy.where(self.shape.student.unsqueeze(-1), normals[0]) * self._variances(misses).sqrt()
-        return (seen.values - misses + errors).where(seen.observed & (self.shape.sides == 0), seen.values)
+        return self.rows.draw(self._residuals - inducing @ self.observations.interpolation.T, generator)
 
     @cached_property
     def _residuals(self) -> Tensor:
-        return self.observations.row_residuals(self.mean()).where(self.observations.observed, 0.0)
+        return self.observations.row_residuals(self.latents.mean()).where(self.observations.observed, 0.0)
 
-    def _variances(self, errors: Tensor) -> Tensor:
-        """Returns the variance of each row's error, if the true value lies that far below the row's."""
-        seen = self.observations
-        variances = self.values["noise_scale"].unsqueeze(-1) / seen.errors.diagonal.where(seen.observed, 1.0)
-        if "noise_relative" not in self.values:
-            return variances
-        return (
-            variances
-            + (
-                self.values["noise_relative"].unsqueeze(-1) * (seen.values - errors - self.shape.zero)
-            ).square()
+    @property
+    def _sweeps(self) -> int:
+        shape, blur = self.rows.shape, self.rows.blur
+        if shape.is_heavy or shape.is_censored:
+            return _SWEEPS
+        is_gaussian = (
+            not shape.counts
+            and "noise_relative" not in self.values
+            and (blur is None or len(blur.offsets) == 1)
         )
+        return 1 if is_gaussian else _SWEEPS_IF_MILD
 
     def _tilted(self, cavity: _Cavity) -> Tilted:
-        errors, variances = self._residuals - cavity.mean, self._variances(cavity.misses)
-        log_mass, slope, bend, by_variance = self.shape.tilted(errors, cavity.variance, variances)
+        errors, variances = self._residuals - cavity.mean, self.rows.gauge_variances(cavity.misses)
+        log_mass, slope, bend, by_variance = self.rows.tilted(errors, cavity.variance, variances)
         # A wild value bends the wrong way. With this floor its stand-in lies near it and has the weight that
         # reweighted least squares would give, so the sweeps settle even when every row is wild.
         least = slope.square() / ((slope * errors).abs() + 2)
-        least = least + _LEAST_BEND / (cavity.variance + variances + errors.square())
+        least = least + _LEAST_BEND / (cavity.variance + self.rows.variances(cavity.misses) + errors.square())
         bend = torch.maximum(bend, torch.minimum(least, _MOST_EXPLAINED / cavity.variance.clamp(min=1e-30)))
         if "noise_relative" not in self.values:
             return Tilted(log_mass, slope, bend, by_variance)
         # A relative error's size is itself evidence of the true value. This adds it, to first order.
         left = (1 - bend * cavity.variance).clamp(min=1e-13)
-        sizes = self.observations.values - cavity.misses - self.shape.zero
+        sizes = self.observations.values - cavity.misses - self.rows.shape.zero
         growth = 2 * self.values["noise_relative"].unsqueeze(-1).square() * sizes
         lean = growth * (by_variance + cavity.variance * bend.square() / left)
         lean = lean * (1 + lean.square() * left / bend / _MOST_LEAN**2).rsqrt()
@@ -126,10 +116,10 @@ class Propagated:
     @cached_property
     def _propagated(self) -> tuple[Reduced, _Cavity, Tensor, Tensor]:
         """The Gaussian stand-ins reduced; the cavities; and each stand-in's residual and precision."""
-        seen, covariance, shape = self.observations, self.covariance(), self.shape
+        seen, covariance = self.observations, self.latents.covariance()
         zeros = torch.zeros_like(self._residuals)
         cavity = _Cavity(zeros, seen.at_rows(covariance).clamp(min=0), zeros)
-        for _ in range(_SWEEPS if shape.is_heavy or shape.is_censored else _SWEEPS_IF_ONLY_RELATIVE):
+        for _ in range(self._sweeps):
             _, slope, bend, _ = self._tilted(cavity)
             precision = bend / (1 - bend * cavity.variance).clamp(min=1e-13)
             pull = precision * (cavity.mean + slope / bend)

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.parameters import Values
+from dcto_torch.models.likelihoods.blur import Blur
 from dcto_torch.models.observations.reduction import Observations, Reduced
-
-Moment = Callable[[], Tensor]
-"""A mean or a covariance, which is worked out only if it is needed."""
 
 
 class LeftOutRows(NamedTuple):
@@ -41,5 +39,17 @@ class Likelihood(Protocol):
         """Draws new rows, for the GPs' values at the `inducing` points."""
 
 
-LikelihoodFactory = Callable[[Observations, Values, Moment, Moment], Likelihood]
-"""It also takes the terms' summed mean at the sites, and their covariance at the inducing points."""
+class Latents(Protocol):
+    """What lies behind the rows before any of them counts. Each is worked out only if it is needed."""
+
+    def mean(self) -> Tensor:
+        """Returns the terms' summed mean at the sites."""
+
+    def covariance(self) -> Tensor:
+        """Returns their covariance at the inducing points."""
+
+    def blur(self) -> Blur | None:
+        """Returns how far each row's own truth may lie from that."""
+
+
+LikelihoodFactory = Callable[[Observations, Values, Latents], Likelihood]

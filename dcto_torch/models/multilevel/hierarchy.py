@@ -63,12 +63,13 @@ class GroupedPosterior:
             return whole[places], True
         assert spec.measurements is not None
         most, rows = _POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED, len(spec.measurements)
+        some = spec.of_rows(np.arange(0, rows, math.ceil(rows / most)))
         simple = replace(
-            spec.of_rows(np.arange(0, rows, math.ceil(rows / most))),
+            some,
             levels=(),
             biases=(),
             variables={name: replace(variable, per_group=None) for name, variable in spec.variables.items()},
-            noise=(OutputNoise(stated=Noise()),) * len(spec.outputs),
+            noise=tuple(each if each.counts else OutputNoise(stated=Noise()) for each in some.noise),
         )
         model = compile_problem(simple, self.own.simulator_model, places.device)
         search = find_modes(self._density_of(model), _POOLED_STARTS, generator)

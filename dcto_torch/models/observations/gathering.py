@@ -1,13 +1,16 @@
 """Turn a problem's measurements into `Observations`."""
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.pivots import pivoted_cholesky
 from dcto_torch.gp.points import Points
 from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.observations.counts import CountLaw
 from dcto_torch.models.observations.noise import Correlated, Independent, find_neighbours
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.observations.tilting import Shape
@@ -22,6 +25,8 @@ _MOST_INDUCING = 160
 # With groups, the values at the inducing points are sampled. These many are for one output, and for all
 # together.
 _MOST_SAMPLED_INDUCING, _MOST_SAMPLED_VALUES, _FEWEST_SAMPLED_INDUCING = 48, 192, 12
+# Of the recorded settings' variance: the least that is taken to be the true ones'.
+_LEAST_TRUE_SHARE = 0.25
 
 
 def least_noise_variance(spec: Specification, output: str) -> float:
@@ -45,7 +50,7 @@ def gather_observations(
     """
     if spec.measurements is None:
         return None
-    rows = spec.input_tensor(spec.measurements, spec.sites, device)
+    rows = true_sites(spec, device)[0]
     values = spec.output_tensor(spec.measurements, device)
     if rows.shape[-1]:
         sites, site_of_row = rows.unique(dim=0, return_inverse=True)
@@ -83,6 +88,45 @@ def gather_observations(
     )
 
 
+def true_sites(spec: Specification, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Returns the mean and the sd of each measurement's true settings, unit-scaled.
+
+    Errors spread the recorded values more widely than the true ones, which would flatten every slope. So
+    each is drawn back towards their mean, by regression calibration (Carroll and others 2006).
+    """
+    assert spec.measurements is not None
+    rows = spec.measurements
+    sites = spec.input_tensor(rows, spec.sites, device)
+    sds = torch.zeros_like(sites)
+    for name, stated in spec.site_errors.items():
+        recorded, physical = sites[:, spec.column_of(name)], sites.new_tensor(rows[name].to_numpy())
+        errors = sites.new_tensor(rows[stated].to_numpy() if isinstance(stated, str) else stated)
+        errors, spread = (errors * spec.scale_of(name).slope(physical)).square(), recorded.var(correction=0)
+        true = (spread - errors.mean()).maximum(_LEAST_TRUE_SHARE * spread)
+        kept = true / (true + errors) if spread > 0 else torch.ones_like(errors)
+        sds[:, spec.column_of(name)] = (kept * errors).sqrt()
+        recorded.copy_(torch.lerp(recorded.mean(), recorded, kept))
+    return sites, sds
+
+
+def count_laws(spec: Specification, rows: pd.DataFrame, device: torch.device) -> dict[int, CountLaw]:
+    """Returns the law of each output that is a count, by its place, with the trials of those `rows`."""
+    laws = {}
+    for k, (name, counts) in enumerate(zip(spec.outputs, (each.counts for each in spec.noise), strict=True)):
+        if counts is None:
+            continue
+        trials = None
+        if isinstance(counts.trials, str) and counts.trials not in rows:
+            raise InputError(
+                f'A count of "{name}" depends on its trials. Give them in a column "{counts.trials}".'
+            )
+        if counts.trials is not None:
+            each = rows[counts.trials].fillna(1.0) if isinstance(counts.trials, str) else [counts.trials]
+            trials = torch.tensor(list(each), dtype=torch.float64, device=device)
+        laws[k] = CountLaw(spec.scale_of(name), trials, counts.dispersion != 0)
+    return laws
+
+
 def members_of_rows(spec: Specification, device: torch.device) -> Tensor:
     """Returns the place of each measurement's group among the members of each level, `levels x rows`."""
     assert spec.measurements is not None
@@ -99,7 +143,10 @@ def _shape(spec: Specification, values: Tensor) -> Shape | None:
     )
     student, relative = values.new_tensor([(each.is_student, each.is_relative) for each in spec.noise]).T > 0
     zero = values.new_tensor([[spec.scale_of(name).zero] for name in spec.outputs])
-    return Shape(sides, student, relative, zero, bool(student.any()), bool(sides.any()))
+    assert spec.measurements is not None
+    laws = count_laws(spec, spec.measurements, values.device)
+    counted = values.new_tensor([k in laws for k in range(len(values))]) > 0
+    return Shape(sides, student, relative, zero, bool(student.any()), bool(sides.any()), counted, laws)
 
 
 def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent | Correlated:

@@ -5,6 +5,7 @@ a Gaussian cavity in closed form. Everything is `... x outputs x rows`.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
+
+from dcto_torch.models.observations.counts import CountLaw
 
 # The usual choice for robust regression (Lange, Little and Taylor 1989). The variance is still finite.
 DEGREES = 4
@@ -40,7 +43,8 @@ class Shape:
     """`sides` is -1 where the true reading is below a row's value, 1 where above, and else 0.
 
     `student` and `relative` say which outputs' errors are so. A relative error is measured from `zero`. The
-    flags say whether any output's errors are Student's, and whether any cell is censored.
+    flags say whether any output's errors are Student's, and whether any cell is censored. The outputs that
+    are `counted` have laws of their own, which `counts` holds by their places.
     """
 
     sides: Tensor
@@ -49,6 +53,8 @@ class Shape:
     zero: Tensor
     is_heavy: bool
     is_censored: bool
+    counted: Tensor
+    counts: Mapping[int, CountLaw]
 
     def log_density(self, errors: Tensor, variances: Tensor) -> Tensor:
         """Returns the log density of the rows' values less the true ones.

@@ -17,6 +17,7 @@ from dcto_torch.models.parameters import (
 from dcto_torch.problem import checks, priors
 from dcto_torch.problem.biases import BiasForm
 from dcto_torch.problem.options import Discrepancy
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 
 # The sd has median 0.35. A prior with mass near zero, such as a half normal, lets θ_c absorb a bias of one
@@ -33,6 +34,9 @@ _SCALE = priors.normal(0.0, 4.0).then(SigmoidTransform())
 _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 # A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
 _ROUGHNESS_IN_TIME = 30.0
+# Between records of signals. Each has a bias of its own, unless groups give it one beside that which is
+# shared.
+_APART, _ALIKE = 1e3, 1e-12
 
 
 def discrepancy_sizes(spec: Specification, form: BiasForm) -> Groups:
@@ -113,7 +117,9 @@ def discrepancy_roughness(spec: Specification, options: Discrepancy) -> list[Par
                 "label": f"discrepancy_lengthscale[{output}, {name}]",
                 "report": LENGTHSCALE,
             }
-            if lengthscale is not None:
+            if name == RECORD:
+                roughness.append(Parameter(offset=_ALIKE if spec.groups_differ else _APART))
+            elif lengthscale is not None:
                 roughness.append(parameter_for(lengthscale, LENGTHSCALE.inv, **shown))
             elif correlation is not None:
                 roughness.append(from_correlation(correlation, **shown))

@@ -38,7 +38,7 @@ class SampledEmulator:
 
     def __init__(self, spec: Specification, emulator: GPEmulator, basis: TimeBasis | None) -> None:
         gp, form, options = emulator.gp, emulator.form, spec.emulator
-        self._data, self._basis, self._prior = gp.data, basis, gp.prior(len(form.inputs))
+        self._data, self._basis, self._prior = (*gp.data, gp.noise_of_data), basis, gp.prior(len(form.inputs))
         self.footprint = len(gp.nugget) * emulator.run_count**2
         self.approximations: list[str] = []
         fitted, to_sds = hyperparameters_of(gp.kernel), _reported_sds(spec, basis)

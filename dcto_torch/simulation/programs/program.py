@@ -26,6 +26,7 @@ from dcto_torch.tables.encoding import decoded
 PathLike = str | os.PathLike[str]
 
 LOGS = ("dcto-stdout.log", "dcto-stderr.log")
+SIGNALS = "signals.csv"
 KEEP = ("failed", "all", "none")
 # The end of what a failed program printed: enough to hold its last error, and to fit in a message.
 _SHOWN_LINES = 8
@@ -168,6 +169,12 @@ class Program(External):
                 '[simulator], list the files that the program needs as copy = ["..."], or give copy = [] if '
                 "it needs none. With workers = 1 it can stay in the study's folder."
             )
+        if self._setup.shared is not None and self._record is not None:
+            raise InputError(
+                f"Each run gets its signals as {SIGNALS} in a folder of its own. In [simulator], list "
+                "the files "
+                'that the program needs as copy = ["..."], or give copy = [] if it needs none.'
+            )
         every = [*self._arguments, *self._templates.values()]
         if self._setup.shared is None:
             copied = "\n".join(decoded(path.read_bytes()) for path in self._small_copies())
@@ -192,6 +199,8 @@ class Program(External):
             (own / name).unlink(missing_ok=True)
             (own / name).write_bytes(template.filled(values).encode(errors="surrogateescape"))
             (own / name).chmod(0o755 if os.access(self._sources[name], os.X_OK) else 0o644)
+        if self._record is not None:
+            self._record.to_csv(own / SIGNALS, index=False)
         files = [own / read.file for read in (self._outputs or {}).values() if read.file]
         for path in (there := [path for path in files if path.exists()]):
             os.utime(path, (0, 0))

@@ -38,6 +38,7 @@ def _grade_findings(part: Part) -> None:
 def _problem(problem: Part) -> None:
     problem["gauge_steps"] = [0.0] * len(problem["spreads"])
     problem["has_memory"] = False
+    problem["arguments"]["signals"] = None
     for table in filter(None, (problem["runs"], problem["measurements"])):
         table["units"] = {}
     emulator = problem["arguments"]["emulator"]
@@ -47,6 +48,7 @@ def _problem(problem: Part) -> None:
     if problem.pop("first_release"):
         _state_first_emulator(problem)
         stated |= {"relative": 0, "drift": 0}
+    _state_no_scatter(problem)
     _state_discrepancy(problem, stated)
 
 
@@ -60,6 +62,17 @@ def _state_first_emulator(problem: Part) -> None:
         }
         emulator["fields"] |= {"choose_scales": False, "nugget_is_noise": True}
         problem["arguments"]["emulator"] = emulator
+
+
+def _state_no_scatter(problem: Part) -> None:
+    """Writes out that replicates among the runs were taken to differ only by Monte Carlo error."""
+    arguments, runs = problem["arguments"], problem["runs"]
+    names = [name for role in ("controls", "design", "calibration") for name in arguments[role]["by name"]]
+    has_replicates = runs is not None and runs["rows"].duplicated(names).any()
+    if has_replicates and arguments["emulator"] is None:
+        arguments["emulator"] = {"class": "Emulator", "fields": {}}
+    if isinstance(emulator := arguments["emulator"], dict) and "fields" in emulator:
+        emulator["fields"]["stochastic"] = False if has_replicates else None
 
 
 def _state_discrepancy(problem: Part, options: Part) -> None:
@@ -85,7 +98,7 @@ def _emulator(emulator: Part) -> None:
     if "patches" in emulator:
         emulator["variance_limits"] = None
     else:
-        emulator["interactions"] = []
+        emulator |= {"interactions": [], "scatter": None, "correlations": None}
 
 
 def _draws(draws: Part) -> None:

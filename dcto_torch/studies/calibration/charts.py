@@ -14,6 +14,7 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
 from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.models.parameters import tied_names
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 from dcto_torch.reporting.canvas import Chart, Panel, figure_of
@@ -58,7 +59,11 @@ def fit_to_data(record: CalibrationRecord) -> Chart:
     if (labels := specimen_charts.natural_labels(spec)) is not None:
         return specimen_charts.fit_by(fit, labels)
     outputs = spec.outputs[:_MOST_OUTPUTS]
-    varied = [variable.name for variable in spec.select(spec.sites) if variable.low < variable.high]
+    varied = [
+        variable.name
+        for variable in spec.select(spec.sites)
+        if variable.low < variable.high and variable.name != RECORD
+    ]
     names = sorted(varied, key=lambda name: name != spec.series)[: max(_MOST_SLICES // len(outputs), 1)]
     steps = {name: _steps(spec, name) for name in names}
     measured = 0 if spec.measurements is None else len(spec.measurements)
@@ -179,9 +184,9 @@ def _steps(spec: Specification, name: str) -> np.ndarray:
     """
     if name != spec.series:
         return curves.steps_along(spec, name, 121 if len(spec.sites) == 1 else curves.STEPS)
-    if spec.runs is None:
+    if spec.runs is None and spec.records is None:
         return curves.steps_along(spec, name, 200)
-    times = np.unique(spec.runs[name])
+    times = curves.own_times(spec)
     return times[:: -(-len(times) // _MOST_TIMES)]
 
 
@@ -202,20 +207,26 @@ def _slice(
     spec: Specification, name: str, output: str, curve: pd.DataFrame, offsets: pd.DataFrame | None
 ) -> Slice:
     points, measurements = None, spec.measurements
+    if measurements is not None and offsets is None:
+        measurements = measurements[measurements[name] != spec.steady]
     if measurements is not None:
         points = (
             measurements.set_index(name)[output].dropna()
             if offsets is None
             else curves.on_curve(spec.scale_of(output), curve, measurements[name], offsets[output])
         )
-    held = [curves.setting(spec, other, value) for other, value in _middle(spec).items() if other != name]
+    held = [
+        curves.setting(spec, other, value)
+        for other, value in _middle(spec).items()
+        if other not in (name, RECORD)
+    ]
     title = "" if not held else f"At {', '.join(held)}" if len(held) <= 2 else "At typical other settings"
     listed = spec.variables[name].levels is not None
     dates, calibrated = curves.holds_dates(spec, name), bool(spec.calibration) and measurements is not None
     moved, height = offsets is not None, curves.least_height(spec, output)
     sides = None
     if spec.censoring is not None and measurements is not None and not moved:
-        sides = spec.censoring.loc[measurements[output].notna(), output].to_numpy()
+        sides = spec.censoring.loc[measurements[output].dropna().index, output].to_numpy()
     axis = curves.axis_of(spec, name, output)
     return Slice(
         name, output, curve, title, points, moved, dates, listed, calibrated, height, sides=sides, **axis
@@ -225,11 +236,8 @@ def _slice(
 def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:
     measurements = fit.spec.measurements
     assert measurements is not None
-    plain = (
-        measurements
-        if fit.spec.censoring is None
-        else measurements[list(fit.spec.outputs)].where(fit.spec.censoring == 0)
-    )
+    plain = fit.spec.reading.named(measurements)[list(fit.spec.outputs)]
+    plain = plain if fit.spec.censoring is None else plain.where(fit.spec.censoring == 0)
     return {
         output: table.assign(observed=plain[output].to_numpy()).dropna(subset="observed")
         for output, table in curves.at_sites(fit, measurements, "measurement").items()

@@ -49,6 +49,13 @@ def steps_along(spec: Specification, name: str, count: int = STEPS) -> np.ndarra
     return np.unique(np.asarray(variable.levels)[places])
 
 
+def own_times(spec: Specification) -> np.ndarray:
+    """Returns the times of the runs, or else of the signals. Even steps would miss their peaks."""
+    rows = spec.runs if spec.records is None or spec.runs is not None else spec.records.measured
+    assert rows is not None
+    return np.setdiff1d(rows[spec.series], spec.steady or [])
+
+
 def axis_of(spec: Specification, name: str, output: str) -> dict[str, Any]:
     """Returns the arguments of a `Slice` that say how to draw its axes."""
     logs = _is_drawn_by_decades(spec, name), output in spec.outputs and spec.scale_of(output).warp == LOG
@@ -150,7 +157,4 @@ def setting(spec: Specification, name: str, value: float) -> str:
 
 
 def holds_dates(spec: Specification, name: str) -> bool:
-    if name != spec.series:
-        return False
-    tables = [spec.arguments[role] for role in ("measurements", "runs")]
-    return any(table is not None and not pd.api.types.is_numeric_dtype(table.times(name)) for table in tables)
+    return name == spec.series and spec.dated

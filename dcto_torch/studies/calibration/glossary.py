@@ -23,6 +23,9 @@ _ROWS = {
     ),
     "noise_sd": "the standard deviation of a measurement's error",
     "noise_relative": "the same, as a share of the value",
+    "dispersion": (
+        "how much counts scatter beyond chance: their variance is m + dispersion × m², about a mean m"
+    ),
     "noise_memory": "the time over which the errors of a series stay alike",
     "emulator_sd": "the size of what the emulator fits, in the output's units",
     "emulator_lengthscale": "how far the simulator stays alike, as a share of a variable's range",
@@ -45,6 +48,11 @@ def terms(specs: Sequence[Specification]) -> dict[str, str]:
             any(spec.biased for spec in specs),
         ),
         "noise": ("the scatter of repeated measurements", any(s.measurements is not None for s in specs)),
+        "scatter": (
+            "how far one run of the random simulator lies from their mean. A measurement is taken to "
+            "do so too",
+            any(spec.is_stochastic for spec in specs),
+        ),
         "part": (
             f"one new {in_words(levels)}, which differs from the typical one"
             if levels

@@ -5,6 +5,7 @@ import pandas as pd
 
 from dcto_torch.diagnostics.scoring import labels_of
 from dcto_torch.models.fit import Fit
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specimens import in_natural_order
 from dcto_torch.reporting.canvas import Chart, Panel
@@ -18,6 +19,8 @@ _MOST_PANELS, _MOST_CURVES, _MOST_OUTPUTS, _MOST_VARIABLES = 24, 60, 6, 4
 # Measurements are drawn as separate curves if they hold this many settings of one variable for each of the
 # rest.
 _CURVE_POINTS = 8
+# A curve that signals drive has peaks, which few steps would miss.
+_MOST_DRIVEN_TIMES = 400
 _SHARES = [0.05, 0.5, 0.95]
 
 
@@ -28,7 +31,7 @@ def natural_labels(spec: Specification) -> pd.Series | None:
         return None
     if spec.group is not None:
         return f"{spec.group} " + labels_of(spec, spec.group)
-    others = [name for name in spec.sites if name != along and rows[name].nunique() > 1]
+    others = [name for name in spec.sites if name not in (along, RECORD) and rows[name].nunique() > 1]
     if not others or rows.groupby(others)[along].nunique().median() < _CURVE_POINTS:
         return None
     return rows[others].apply(
@@ -41,6 +44,8 @@ def fit_by(fit: Fit, labels: pd.Series) -> Chart:
     spec, rows = fit.spec, fit.spec.measurements
     if rows is None or (along := _along(spec, rows)) is None:
         return Chart([])
+    rows = rows[is_finite := rows[along] != spec.steady]
+    labels = labels[is_finite]
     outputs, names = spec.outputs[:_MOST_OUTPUTS], in_natural_order(labels)
     shown = [
         names[j]
@@ -103,7 +108,9 @@ def residuals(record: CalibrationRecord) -> Chart:
         return Chart([])
     rows = spec.reading.named(spec.measurements)
     rows = rows.assign(**{level: labels_of(spec, level) for level in spec.levels})
-    names = [name for name in (*spec.levels, *spec.sites) if rows[name].nunique() > 1][:_MOST_VARIABLES]
+    names = [name for name in (*spec.levels, *spec.sites) if name != RECORD and rows[name].nunique() > 1][
+        :_MOST_VARIABLES
+    ]
     for output, table in list(checked.groupby("output", sort=False))[:_MOST_OUTPUTS]:
         z = table["z"].to_numpy()
         panels.append(Residuals(output, f"predicted {output}", table["predicted"], z))
@@ -138,9 +145,8 @@ def _grid(spec: Specification, piece: pd.DataFrame, along: str) -> pd.DataFrame:
     """Returns a curve's own settings, and enough between them to draw it."""
     steps = np.unique(piece[along])
     if spec.variables[along].levels is None:
-        steps = np.union1d(
-            steps[:: -(-len(steps) // curves.STEPS)], np.linspace(steps[0], steps[-1], curves.STEPS)
-        )
+        most = curves.STEPS if spec.records is None else _MOST_DRIVEN_TIMES
+        steps = np.union1d(steps[:: -(-len(steps) // most)], np.linspace(steps[0], steps[-1], curves.STEPS))
     columns = [*spec.sites, *spec.levels]
     return pd.DataFrame(piece[columns].iloc[0].to_dict() | {along: steps}, index=steps)
 

@@ -106,6 +106,12 @@ class Campaign:
         if not isinstance(problem, Problem):
             raise InputError(f"Campaign takes a Problem, not {type(problem).__name__}.")
         start = _held(specification_of(problem))
+        if start.records is not None:
+            raise InputError(
+                "A campaign cannot go with signals, since it chooses settings and not how a signal "
+                "runs. State "
+                "the signal as a formula of some design variables, inside the simulator."
+            )
         design_spec = DesignSpecification.checked(start, goals, at, gap)
         if isinstance(rule, str) or not callable(rule):
             require_choice("rule", rule, RULES)

@@ -3,6 +3,7 @@
 A focused one has its patches and gates instead.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,14 +18,17 @@ from dcto_torch.models.emulator.form import Form
 from dcto_torch.models.emulator.patch import Patch
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
+from dcto_torch.models.emulator.scatter import Correlations, Variances
 from dcto_torch.models.emulator.series import SeriesEmulator
+from dcto_torch.models.emulator.stochastic import LOG_VARIANCE
 from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.emulator.training import Curves, training_data
+from dcto_torch.models.emulator.training import Curves, Replicates, training_data
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.saving.plain import as_array, as_arrays, as_tensor, as_tensors
 from dcto_torch.studies.saving.supplies import Supplies
 
 _BASIS_TENSORS = ("times", "centre", "loadings", "leftover")
+_SCATTER_TENSORS = ("centre", "width", "highest")
 
 
 def pack_emulator(simulator_model: SimulatorModel | None) -> dict[str, Any] | None:
@@ -44,7 +48,11 @@ def pack_emulator(simulator_model: SimulatorModel | None) -> dict[str, Any] | No
     # The hyperparameters belong to this basis, and not to one that is computed again.
     basis = {name: getattr(simulator_model.basis, name) for name in _BASIS_TENSORS}
     basis |= dict(zip(("inputs", "coefficients"), emulator.gp.data, strict=True))
-    return _pack_gp(emulator) | {"basis": as_arrays(basis)}
+    correlations = simulator_model.correlations if isinstance(simulator_model, SeriesEmulator) else None
+    return _pack_gp(emulator) | {
+        "basis": as_arrays(basis),
+        "correlations": correlations and as_arrays(vars(correlations)),
+    }
 
 
 def unpack_emulator(
@@ -64,14 +72,17 @@ def unpack_emulator(
     kernel, mean = (packed[name] or getattr(spec.emulator, name) for name in ("kernel", "mean"))
     interactions = tuple(Interaction(*each) for each in packed["interactions"])
     form = Form(kernel, mean, packed["power"], spec.columns(spec.timeless_inputs), interactions)
-    if spec.series is None:
-        blank = form.model(*training_data(spec, device)[1:])
-        return GPEmulator(form, _unpack_gp(packed, blank, supplies), spec.runs)
-    basis = as_tensors(packed["basis"], device)
-    gp = _unpack_gp(packed, form.model(basis.pop("inputs"), basis.pop("coefficients")), supplies)
-    return SeriesEmulator(
-        spec, TimeBasis(spec.column_of(spec.series), **basis), GPEmulator(form, gp, spec.runs)
+    basis = None if spec.series is None else as_tensors(packed["basis"], device)
+    data = (
+        training_data(spec, device)[1:] if basis is None else (basis.pop("inputs"), basis.pop("coefficients"))
     )
+    emulator = GPEmulator(form, _unpack_gp(packed, form.model(*data), supplies), spec.runs)
+    if packed["scatter"] is not None:
+        emulator = _with_scatter(emulator, packed["scatter"], supplies)
+    if basis is None:
+        return emulator
+    correlations = packed["correlations"] and Correlations(**as_tensors(packed["correlations"], device))
+    return SeriesEmulator(spec, TimeBasis(spec.column_of(str(spec.series)), **basis), emulator, correlations)
 
 
 def _pack_gp(emulator: GPEmulator) -> dict[str, Any]:
@@ -83,7 +94,28 @@ def _pack_gp(emulator: GPEmulator) -> dict[str, Any]:
         "power": form.power,
         "interactions": list(map(list, form.interactions)),
         "parameters": as_arrays(raw_parameters(emulator.gp)),
+        "scatter": _pack_scatter(emulator),
     }
+
+
+def _pack_scatter(emulator: GPEmulator) -> dict[str, Any] | None:
+    if (scatter := emulator.scatter) is None or (runs := emulator.replicates) is None:
+        return None
+    arrays = {name: getattr(scatter, name) for name in _SCATTER_TENSORS} | vars(runs)
+    arrays |= {"logs": scatter.gp.data[1], "of_logs": scatter.gp.variances, "of_means": emulator.gp.variances}
+    return {"arrays": as_arrays(arrays), "parameters": as_arrays(raw_parameters(scatter.gp))}
+
+
+def _with_scatter(emulator: GPEmulator, packed: dict[str, Any], supplies: Supplies) -> GPEmulator:
+    """Returns the emulator of a random simulator, whose training data are the averages of its replicates."""
+    arrays = as_tensors(packed["arrays"], emulator.gp.nugget.device)
+    runs = Replicates(arrays["settings"], arrays["setting_of_run"].long(), arrays["values"])
+    form = Form(str(LOG_VARIANCE.kernel), str(LOG_VARIANCE.mean), LOG_VARIANCE.power, emulator.form.inputs)
+    logs = _unpack_gp(packed, form.model(runs.settings, arrays["logs"], arrays["of_logs"]), supplies)
+    gp = emulator.gp.with_raw({}, runs.settings, runs.means, arrays["of_means"])
+    return replace(
+        emulator, gp=gp, scatter=Variances(logs, *map(arrays.__getitem__, _SCATTER_TENSORS)), replicates=runs
+    )
 
 
 def _unpack_gp(packed: dict[str, Any], blank: BatchGP, supplies: Supplies) -> BatchGP:

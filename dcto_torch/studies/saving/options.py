@@ -10,6 +10,7 @@ from gpytorch.means import Mean
 from torch.distributions import Distribution
 
 from dcto_torch.gp.modules import module_name
+from dcto_torch.problem.counts import Counts
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, PerGroup, Truncated, Varying
@@ -25,7 +26,7 @@ _CLASSES: dict[str, Any] = {
     for option in (Above, Below, Maximize, Minimize, Target, Discrepancy, Emulator, Gap)
 } | {
     option.__name__: option
-    for option in (Choice, Integer, Joint, Linear, Log, Noise, PerGroup, Truncated, Varying)
+    for option in (Choice, Counts, Integer, Joint, Linear, Log, Noise, PerGroup, Truncated, Varying)
 }
 
 

@@ -18,9 +18,10 @@ _TABLES = ("runs", "measurements")
 
 def pack_problem(spec: Specification) -> dict[str, Any]:
     given = dict(spec.arguments)
+    clean = spec.reading.named(spec.runs), spec.shown_measurements
     tables = {
-        role: _pack_table(given.pop(role), spec.reading.named(getattr(spec, role)), spec.series)
-        for role in _TABLES
+        role: _pack_table(given.pop(role), rows, spec.series)
+        for role, rows in zip(_TABLES, clean, strict=True)
     }
     del given["noise_covariance"]
     return {
@@ -69,7 +70,7 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
 def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | None) -> dict[str, Any] | None:
     if table is None or clean is None:
         return None
-    if series is not None and not pd.api.types.is_numeric_dtype(dates := table.times(series)):
+    if series is not None and not pd.api.types.is_numeric_dtype(dates := table.times(series, endless=True)):
         # Dates stay dates. A row that was made by interpolation has none of its own.
         made = pd.Timestamp(0, tz=dates.dt.tz) + pd.to_timedelta(clean[series], unit="D")
         clean = clean.assign(
