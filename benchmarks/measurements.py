@@ -1,6 +1,6 @@
 """Counts, logged signals, uncertain controls and random simulators.
 
-    python -m benchmarks.measurements influenza | hymod | cell | controls | inventory | epidemic [--repeats 40]
+python -m benchmarks.measurements influenza | hymod | cell | controls | inventory | epidemic [--repeats 40]
 """
 
 import argparse
@@ -28,7 +28,10 @@ def influenza(_):
     for seed in range(3):
         fit, seconds = timed(dt.calibrate, cases.influenza(DATA / "influenza_counts.csv"), seed=seed)
         ours = fit.summary().loc[STAN.index]
-        mean, sd = ((ours["mean"] - STAN["mean"]) / STAN["sd"]).abs().max(), (ours["sd"] / STAN["sd"] - 1).abs().max()
+        mean, sd = (
+            ((ours["mean"] - STAN["mean"]) / STAN["sd"]).abs().max(),
+            (ours["sd"] / STAN["sd"] - 1).abs().max(),
+        )
         print(f"The worst mean is {mean:.2f} sd from Stan's, and the worst sd {sd:.0%}, in {seconds:.1f} s.")
 
 
@@ -49,7 +52,12 @@ def hymod(_):
         measurements=catchment[is_early],
     )
     fit, seconds = timed(dt.calibrate, problem, seed=0)
-    print(fit, fit.score(catchment.assign(discharge=catchment["discharge"].mask(is_early))), f"{seconds:.0f} s", sep="\n")
+    print(
+        fit,
+        fit.score(catchment.assign(discharge=catchment["discharge"].mask(is_early))),
+        f"{seconds:.0f} s",
+        sep="\n",
+    )
 
 
 def cell(_):
@@ -66,7 +74,9 @@ def controls(repeats):
         random = np.random.default_rng(seed)
         problem, truth = cases.steep(random)
         summary = dt.calibrate(problem, ess=200, seed=seed).summary()
-        covers += [summary.loc[name, "q05"] < value < summary.loc[name, "q95"] for name, value in truth.items()]
+        covers += [
+            summary.loc[name, "q05"] < value < summary.loc[name, "q95"] for name, value in truth.items()
+        ]
         if seed >= 10:
             continue
         true = random.uniform(0, 10, 40)
@@ -83,7 +93,9 @@ def controls(repeats):
         ours = dt.calibrate(line, ess=2000, seed=seed).summary().loc[["a", "b"]]
         orthogonal = least_squares(lambda p, x=x, y=y: (y - p[0] - p[1] * x) / np.hypot(1, p[1]), [1, 2]).x
         gaps.append(((ours["mean"] - orthogonal) / ours["sd"]).abs().max())
-    print(f"A line is at most {max(gaps):.2f} sd from orthogonal distance regression, on {len(gaps)} data sets.")
+    print(
+        f"A line is at most {max(gaps):.2f} sd from orthogonal distance regression, on {len(gaps)} data sets."
+    )
     print(f"On the steep curve, 90% intervals hold {np.mean(covers):.1%} of {len(covers)} constants.")
 
 
@@ -92,15 +104,26 @@ def inventory(_):
     stocks = list(runs.columns[:-1])
     settings = runs.groupby(stocks).ngroup()
     is_held = np.random.default_rng(0).permutation(settings.max() + 1)[settings] % 5 == 0
-    fit, seconds = timed(dt.calibrate, dt.Problem(controls=stocks, outputs="profit", runs=runs[~is_held]), seed=0)
+    fit, seconds = timed(
+        dt.calibrate, dt.Problem(controls=stocks, outputs="profit", runs=runs[~is_held]), seed=0
+    )
     held = runs[is_held].join(fit.predict(runs[is_held], of="measurement"))
     inside = held["profit"].between(held["profit_lower"], held["profit_upper"])
     print(fit)
-    for by, sds in (("observed", held.groupby(stocks)["profit"].transform("std")), ("predicted", held["profit_sd"])):
+    for by, sds in (
+        ("observed", held.groupby(stocks)["profit"].transform("std")),
+        ("predicted", held["profit_sd"]),
+    ):
         thirds = inside.groupby(pd.qcut(sds, 3, labels=False)).mean()
-        print(f"By {by} scatter, from the quietest third to the noisiest: {', '.join(f'{x:.1%}' for x in thirds)}")
+        print(
+            f"By {by} scatter, from the quietest third to the noisiest: "
+            f"{', '.join(f'{x:.1%}' for x in thirds)}"
+        )
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"90% intervals hold {inside.mean():.1%} of {len(held)} runs. It took {seconds:.0f} s and {memory:.2f} GB.")
+    print(
+        f"90% intervals hold {inside.mean():.1%} of {len(held)} runs. It took {seconds:.0f} s and "
+        f"{memory:.2f} GB."
+    )
 
 
 def epidemic(repeats):
@@ -113,7 +136,9 @@ def epidemic(repeats):
         seen = cases.gillespie(*truth, random)[0]
         if first is None:
             stated = {"series": "day", "calibration": cases.RANGES, "outputs": "ill", "runs": runs}
-            problem = dt.Problem(**stated, measurements={"day": cases.DAYS, "ill": seen}, noise_sd=1, discrepancy=False)
+            problem = dt.Problem(
+                **stated, measurements={"day": cases.DAYS, "ill": seen}, noise_sd=1, discrepancy=False
+            )
             fit = first = record_of(dt.calibrate(problem, ess=200, seed=0)).fit
         else:
             spec = replace(first.spec, measurements=first.spec.measurements.assign(ill=seen))
@@ -122,8 +147,14 @@ def epidemic(repeats):
         kept = tried[np.square(curves - seen).sum(1).argsort()[:200]]
         for method, draws in (("ours", fit.draws.frame()[list(cases.RANGES)]), ("rejection", kept)):
             lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
-            rows += zip([method] * 2, cases.RANGES, (lower < truth) & (truth < upper), upper - lower, strict=True)
-    print(pd.DataFrame(rows, columns=["method", "constant", "covers", "width"]).groupby(["constant", "method"]).mean())
+            rows += zip(
+                [method] * 2, cases.RANGES, (lower < truth) & (truth < upper), upper - lower, strict=True
+            )
+    print(
+        pd.DataFrame(rows, columns=["method", "constant", "covers", "width"])
+        .groupby(["constant", "method"])
+        .mean()
+    )
 
 
 def main():

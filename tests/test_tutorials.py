@@ -26,7 +26,7 @@ def has_a_figure(notebook):
 def test_the_index_lists_them_all():
     listed = re.findall(r"\((\S+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
     assert listed == [path.name for path in NOTEBOOKS]
-    assert len(listed) == 8
+    assert len(listed) == 9
 
 
 @pytest.mark.slow

@@ -88,9 +88,9 @@ def _scatter(fit: Fit, output: str) -> float:
     """Returns the mean variance of a random simulator's runs, in the output's units after any transform."""
     left = fit.compiled.simulator_model.left_out()
     assert left is not None and left.scatter is not None
-    return (
-        float(left.scatter[fit.spec.outputs.index(output)].nanmean()) * fit.spec.scale_of(output).width ** 2
-    )
+    return float(left.scatter[fit.spec.outputs.index(output)].nanmean()) / fit.spec.scale_of(
+        output
+    ).scale_variance(1.0)
 
 
 def _unsure(fit: Fit) -> list[Finding]:

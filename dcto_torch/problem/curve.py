@@ -82,7 +82,13 @@ class Pointwise:
 
     def along(self, record: Record) -> "Pointwise":
         """Returns the curve as one record drives it."""
-        return replace(self, times=record.times, signals=record.signals, keeps_times=True, records=None)
+        return replace(
+            self,
+            times=record.times.clip(max=self.steady),
+            signals=record.signals,
+            keeps_times=True,
+            records=None,
+        )
 
     def crossed(self, points: Mapping[str, np.ndarray], constants: Mapping[str, np.ndarray]) -> np.ndarray:
         """Returns `outputs x n x p`, for n sets of `constants` at each of p `points` of the other inputs."""

@@ -78,6 +78,7 @@ class Reading:
             if known.empty or any(map(table.has, names))
             else sites.copy()
         )
+        rows[self.series] = rows[self.series].replace(self.steady or np.inf, np.inf)
         for level in (name for name in self.records.keys if name not in sites and table.has(name)):
             rows[level] = group_names(table, level, list(known.get(level, pd.Series()).unique()))
         return rows
@@ -127,7 +128,9 @@ class Reading:
 
     def require_domains(self, label: str, frame: pd.DataFrame) -> None:
         for name, warp in self.warps.items():
-            values = frame[name].dropna() if name in frame else pd.Series([], dtype=float)
+            values = (
+                frame[name].replace(np.inf, np.nan).dropna() if name in frame else pd.Series([], dtype=float)
+            )
             if len(bad := values[~np.isfinite(warped(values.to_numpy(), WARPS[warp].forward))].sort_index()):
                 raise InputError(
                     f'{label}, row {bad.index[0]}: "{name}" is {bad.iloc[0]:g}, but on its {warp} scale it '

@@ -72,8 +72,6 @@ def specify(given: Mapping[str, Any]) -> Specification:
     reading = replace(
         reading, span=dates, dated=dates is not None, counts=counts, steady=np.inf if is_curve else None
     )
-    if is_curve and (table := tables["measurements"]) is not None:
-        reading = _with_steady_time(reading, roles["controls"][series], table)
     if given["signals"]:
         reading = _with_records(reading, given, roles, outputs, levels, tables["measurements"])
         assert reading.records is not None
@@ -90,7 +88,12 @@ def specify(given: Mapping[str, Any]) -> Specification:
         extra = list(dict.fromkeys(name for name in named if isinstance(name, str) and name not in sites))
         measurements, findings = data.clean_measurements(table, sites, outputs, extra, reading, levels)
         require_site_errors(errors, table.label, measurements)
-        if coherence.takes_curves(given["simulator"]) and given["signals"] is None and not table.is_clean:
+        if (
+            series
+            and coherence.takes_curves(given["simulator"])
+            and given["signals"] is None
+            and not table.is_clean
+        ):
             refuse_changing_controls(table.label, measurements, series, [n for n in controls if n != series])
     if tables["runs"] is not None:
         runs, dropped = data.clean_runs(
@@ -101,16 +104,14 @@ def specify(given: Mapping[str, Any]) -> Specification:
 
     if runs is None and given["simulator"] is None:
         coherence.require_ranges(roles)
-    timed = (
-        measurements
-        if measurements is None or not is_curve
-        else measurements[measurements[series] != reading.steady]
-    )
+    logged = measurements if reading.records is None else reading.records.measured
     variables = {
-        name: make_variable(name, each, role, _span(name, runs, timed if name == series else measurements))
+        name: make_variable(name, each, role, _span(name, runs, logged if name == series else measurements))
         for role, named in roles.items()
         for name, each in named.items()
     }
+    if is_curve and measurements is not None:
+        measurements[series] = measurements[series].replace(np.inf, steady_time(variables[series]))
     coherence.check_references(variables, constraints, roles)
     biases = bias_forms(discrepancy, outputs, measurements is not None)
     if not sites and any(not isinstance(form.options.kernel, str) for form in biases):
@@ -226,13 +227,6 @@ def _transforms(given: Any, outputs: Sequence[str], counts: Mapping[str, Counts]
     return [counts[output].warp if output in counts else name or LINEAR for output, name in names.items()]
 
 
-def _with_steady_time(reading: Reading, stated: Any, table: Table) -> Reading:
-    """Returns the reading with the time that stands for inf, which lies far past the range of the others."""
-    rows = reading.columns(table, [series := str(reading.series)])
-    span = _span(series, rows[np.isfinite(rows[series])])
-    return replace(reading, steady=steady_time(make_variable(series, stated, "controls", span)))
-
-
 def _with_records(
     reading: Reading,
     given: Mapping[str, Any],
@@ -328,7 +322,7 @@ def _has_memory(spec: Specification) -> bool:
 
 
 def _span(name: str, *frames: pd.DataFrame | None) -> tuple[float, float] | None:
-    columns = [frame[name] for frame in frames if frame is not None and name in frame and len(frame)]
-    if not columns:
+    columns = [frame[name] for frame in frames if frame is not None and name in frame]
+    if not (columns := [finite for each in columns if len(finite := each[each != np.inf])]):
         return None
     return float(min(column.min() for column in columns)), float(max(column.max() for column in columns))

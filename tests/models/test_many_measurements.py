@@ -83,7 +83,9 @@ def test_a_series_without_a_row_links_the_rows_around_it(compiled):
     (residual, covariance), observations = dense_rows(compiled, values), compiled.observations
     for row in range(10):
         rest = torch.arange(10) != row
-        block = replace(compiled.measurements, observations=observations.without(row))
+        block = replace(
+            compiled.measurements, observations=observations.without(row), reality=compiled.reality
+        )
         expected = stats.multivariate_normal(cov=covariance[rest][:, rest]).logpdf(residual[rest])
         assert float(block.log_likelihoods(values).sum(-1)) == pytest.approx(expected, rel=1e-8)
 

@@ -30,6 +30,7 @@ from dcto_torch.active.experiments.results import (
 from dcto_torch.active.history import History, Suggestion
 from dcto_torch.design.space import is_searched_by_decades
 from dcto_torch.errors import InputError
+from dcto_torch.problem.counts import trials_column
 from dcto_torch.problem.reading import censoring_column
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify
@@ -309,7 +310,7 @@ def _stacked(spec: Specification, *tables: pd.DataFrame | None) -> pd.DataFrame:
     """Stacks tables of measurements. A column that marks censored cells is there once any table has it."""
     given = [table for table in tables if table is not None and len(table)]
     flags = [name for name in map(censoring_column, spec.outputs) if any(name in each for each in given)]
-    numbers, levels = [*columns_of(spec), *flags], levels_of(spec)
+    numbers, levels = [*columns_of(spec), *flags, *map(trials_column, spec.reading.counts)], levels_of(spec)
     frames = [each.reindex(columns=numbers + levels, fill_value=0.0) for each in given]
     rows = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=numbers + levels)
     return rows.astype(dict.fromkeys(numbers, float) | dict.fromkeys(levels, str))

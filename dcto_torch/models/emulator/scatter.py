@@ -84,8 +84,10 @@ class SeriesScatter:
 
     def covariance(self, points: Points) -> Tensor:
         """Returns the covariance, `... x outputs x p x p`. Points that differ only in time are of one run."""
-        return self.correlations.inflation * outer(*self._factors(points)) * _same_curve(
-            self.basis.without_time(Points.of(points.blocks[0])), points.count
+        return (
+            self.correlations.inflation
+            * outer(*self._factors(points))
+            * _same_curve(self.basis.without_time(Points.of(points.blocks[0])), points.count)
         )
 
     def of_series(self, settings: Tensor) -> Tensor:

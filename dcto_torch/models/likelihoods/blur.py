@@ -16,7 +16,7 @@ from dcto_torch.models.terms.protocol import Part
 
 # In sds. A standard normal is a mixture of these many narrower ones, to a part in ten thousand. The simulator
 # need only be straight across each.
-_COMPONENTS, _SPACING, _WIDTH = 13, 0.55, 0.4
+_COMPONENTS, _SPACING, _WIDTH = 17, 0.55, 0.4
 
 
 class Blur(NamedTuple):
@@ -68,6 +68,7 @@ class UncertainSites:
         offsets = (values - values[_COMPONENTS // 2]).nan_to_num(0.0, 0.0, 0.0)
         offsets, above, below = offsets.split([_COMPONENTS, len(axes) - 1, len(axes) - 1])
         slopes = torch.gradient(offsets, spacing=_SPACING, dim=0)[0]
+        offsets = offsets + _WIDTH**2 / 2 * torch.gradient(slopes, spacing=_SPACING, dim=0)[0]
         variances = (_WIDTH * slopes).square() + ((above - below) / 2).square().sum(0)
         log_weights = (-nodes.square() / 2 / (1 - _WIDTH**2)).log_softmax(0)
         return Blur(offsets, variances, log_weights.reshape(-1, *[1] * (offsets.dim() - 1)))

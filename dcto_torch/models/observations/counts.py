@@ -57,7 +57,7 @@ class CountLaw:
             for _ in range(_STEPS):
                 slope, bend = self._slopes(counts, centre, dispersion)
                 step = (slope - precision * (centre - means)) / (bend + precision)
-                centre = centre + step.clamp(-2 / self.scale.width, 2 / self.scale.width)
+                centre = centre + step.clamp(*map(self.scale.scale_difference, (-2.0, 2.0)))
             width = (bend + precision).rsqrt()
         variances, axes = variances + least, [1] * centre.dim()
         nodes, weights = (constant(each, centre).reshape(-1, *axes) for each in (_NODES, _WEIGHTS))
@@ -111,7 +111,7 @@ class CountLaw:
 
     def _slopes(self, counts: Tensor, latents: Tensor, dispersion: Tensor) -> tuple[Tensor, Tensor]:
         """Returns about the slope of the log mass in the latents, and minus its curvature."""
-        means, width = self._means(latents), self.scale.width
+        means, width = self._means(latents), self.scale.unscale_difference(1.0)
         if self.trials is not None:
             return width * (counts - self.trials * means), width**2 * self.trials * means * (1 - means)
         excess = 1 + dispersion * means

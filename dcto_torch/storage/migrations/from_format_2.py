@@ -98,7 +98,9 @@ def _emulator(emulator: Part) -> None:
     if "patches" in emulator:
         emulator["variance_limits"] = None
     else:
-        emulator |= {"interactions": [], "scatter": None, "correlations": None}
+        emulator |= {"interactions": [], "scatter": None} | (
+            {"correlations": None} if "basis" in emulator else {}
+        )
 
 
 def _draws(draws: Part) -> None:

@@ -53,7 +53,7 @@ def own_times(spec: Specification) -> np.ndarray:
     """Returns the times of the runs, or else of the signals. Even steps would miss their peaks."""
     rows = spec.runs if spec.records is None or spec.runs is not None else spec.records.measured
     assert rows is not None
-    return np.setdiff1d(rows[spec.series], spec.steady or [])
+    return np.setdiff1d(rows[spec.series], np.inf)
 
 
 def axis_of(spec: Specification, name: str, output: str) -> dict[str, Any]:
