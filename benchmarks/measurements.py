@@ -40,7 +40,7 @@ def discharge(date, rainfall, evaporation, **constants):
 
 
 def hymod(_):
-    """2012 has no discharge, and fills the stores. The later record starts there too."""
+    """Both records start in 2012, which only fills the stores. With a bias, this takes over five minutes."""
     catchment = pd.read_csv(DATA / "hymod_catchment.csv")
     is_early = catchment["date"] < "2015"
     problem = dt.Problem(
@@ -50,6 +50,7 @@ def hymod(_):
         outputs="discharge",
         simulator=dt.Curve(discharge),
         measurements=catchment[is_early],
+        discrepancy=False,
     )
     fit, seconds = timed(dt.calibrate, problem, seed=0)
     print(

@@ -79,7 +79,11 @@ class FMU(External):
         self.__name__ = self._path.name
 
     def __call__(self, /, **values: float | str) -> pd.DataFrame:
-        job = {"path": str(self._path), "starts": self._starts(values), "outputs": self._recorded}
+        job: dict[str, Any] = {
+            "path": str(self._path),
+            "starts": self._starts(values),
+            "outputs": self._recorded,
+        }
         job["signals"] = None if self._record is None else self._record.to_dict("list")
         times = {"start": self._start_time, "stop": self._stop_time, "step": self._step}
         # A unit may crash, hang, print or change the current folder, and none of that must reach the study.

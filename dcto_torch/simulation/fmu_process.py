@@ -39,8 +39,9 @@ def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
     options = {"start_time": start, "stop_time": stop, "output_interval": inner, "step_finished": advances}
     options |= {"start_values": job["starts"], "output": [name for name, _ in outputs]}
     if job["signals"]:
-        options["input"] = np.rec.fromarrays(
-            list(job["signals"].values()), names=["time", *list(job["signals"])[1:]]
+        names = ["time", *list(job["signals"])[1:]]
+        options["input"] = np.array(
+            list(zip(*job["signals"].values(), strict=True)), [(name, float) for name in names]
         )
     recorded = fmpy.simulate_fmu(unit, False, record_events=False, debug_logging=False, **options)
     if (end := (times := recorded["time"])[-1]) < stop - short - 1e-9 * (stop - start):

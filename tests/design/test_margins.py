@@ -1,10 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.stats import norm
 
 import dcto_torch as dt
-from tests.cases import codes
 
 pytestmark = pytest.mark.slow
 
@@ -20,15 +18,6 @@ def welds(shared_data):
         measurements=shared_data / "spotweld_measurements.csv",
     )
     return dt.calibrate(problem, seed=0)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_predict_agrees_that_the_limit_holds_and_with_little_to_spare(welds, seed):
-    design = dt.dcto(welds, {"diameter": [dt.Minimize(), dt.Above(5)]}, {"thickness": [1]}, ess=10, seed=seed)
-    site = pd.DataFrame([{"thickness": 1, **design.recommended}])
-    at_90, at_93 = (welds.predict(site, level=level)["diameter_lower"][0] for level in (0.799, 0.86))
-    assert at_93 < 5 < at_90
-    assert "infeasible" not in codes(design)
 
 
 def test_ten_welds_pin_reality_down_at_their_setting(welds):

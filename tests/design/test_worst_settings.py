@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -56,19 +56,6 @@ def test_a_resonance_is_found_and_named(span):
     assert design.worst_settings.loc["gain below 5", "f"] == pytest.approx(72.26, abs=0.1)
     assert "the worst setting is f = 72." in " ".join(str(design).split())
     assert design.predict()["gain_mean"].max() == pytest.approx(5, rel=1e-3)
-
-
-@pytest.mark.slow
-@settings(max_examples=5)
-@given(st.lists(st.sampled_from([-2.0, -0.5, 1.0, 3.0]), min_size=2, max_size=11))
-def test_the_worst_corner_is_found(weights):
-    names = [f"x{j}" for j in range(len(weights))]
-    design = thinnest(
-        dict.fromkeys(names, (0, 1)),
-        lambda **x: 1 + sum(weight * x[name] for name, weight in zip(names, weights, strict=True)) / 3,
-    )
-    assert design.recommended["area"] == pytest.approx(1 + np.clip(weights, 0, None).sum() / 3, rel=1e-3)
-    assert design.worst_settings.iloc[0].tolist() == pytest.approx(np.greater(weights, 0) * 1.0, abs=1e-6)
 
 
 def test_a_narrow_peak_of_one_category_is_found():

@@ -122,7 +122,7 @@ def test_a_gamma_prior_gives_the_conjugate_posterior_and_predictions(conjugate):
     assert predicted["y_sd"][1:].tolist() == pytest.approx(law.std(), rel=0.05)
     score = fit.score({"x": [1.0], "y": [11]}).loc["y", "log_score"]
     assert score == pytest.approx(2 * law.logpmf(11)[1] + np.log(2 * np.pi), abs=0.15)
-    assert set(codes(fit)) <= {"not-identified"}
+    assert set(codes(fit)) <= {"not-identified"} and "is a Poisson count" in " ".join(str(fit).split())
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dcto_torch as dt
@@ -51,11 +52,12 @@ def units(tmp_path_factory):
     for name, text, platform in (
         ("two", VERSION_2, fmpy.platform),
         ("three", VERSION_3, fmpy.platform_tuple),
+        ("driven", VERSION_2.replace(PARAMETER, 'causality="input"', 1), fmpy.platform),
     ):
         with zipfile.ZipFile(folder / f"{name}.fmu", "w") as archive:
             archive.writestr("modelDescription.xml", text)
             archive.write(folder / "unit.so", f"binaries/{platform}/unit.so")
-    return folder / "two.fmu", folder / "three.fmu"
+    return folder / "two.fmu", folder / "three.fmu", folder / "driven.fmu"
 
 
 def test_step_says_what_is_recorded_and_never_lengthens_the_solvers_step(units):
@@ -108,3 +110,11 @@ def test_a_value_that_the_unit_cannot_take_is_refused_before_any_run(units, vari
 def test_the_stop_time_must_follow_the_units_start_time(units):
     with pytest.raises(dt.InputError, match="starts at 2"):
         dt.FMU(units[0], "y", stop_time=1)
+
+
+def test_signals_are_its_inputs(units):
+    record = pd.DataFrame({"hour": [2.0, 3.0, 4.0], "rate": [0.0, 0.0, 2.0]})
+    driven = dt.FMU(units[2], "y", stop_time=4, step=1).driven(record)
+    np.testing.assert_allclose(driven()["y"], [1, 1, np.exp(-1)], rtol=2e-3)
+    with pytest.raises(dt.InputError, match="not an input of two"):
+        dt.FMU(units[0], "y", stop_time=4).driven(record).require_runnable([{}], here=True)

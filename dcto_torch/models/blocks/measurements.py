@@ -189,7 +189,7 @@ class _Prior:
         return add_diagonal(total.expand(*total.shape[:-2], count, count), nugget)
 
     def blur(self) -> Blur | None:
-        return summed([each(self.parts[0]) for each in self.block.blurs])
+        return summed([each(self.parts[0].source, self.parts[0].embed) for each in self.block.blurs])
 
     @cached_property
     def run_covariance(self) -> Tensor:

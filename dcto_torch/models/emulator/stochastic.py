@@ -77,7 +77,7 @@ def fit_correlations(runs: Replicates, mean: BatchGP, variances: Variances) -> C
     """Chooses the weights and the ridge by how well each setting's runs are predicted from the others'.
 
     Runs that are far from Gaussian make a Gaussian likelihood too sure. Its scores for a shift and for a
-    scale then vary more than it supposes (White 1982), and the inflation is the two ratios' geometric mean.
+    scale then vary more than it supposes (White 1982), and the inflation is the larger of the two ratios.
     """
     centres = runs.means - conditioned(mean).errors
     sds = variances.variance(Points.of(runs.settings)).sqrt()[:, runs.setting_of_run]
@@ -99,5 +99,5 @@ def fit_correlations(runs: Replicates, mean: BatchGP, variances: Variances) -> C
         trials, key=lambda trial: float(gaussian_log_density(residuals[judged], left_out(trial)).sum())
     )
     squares = times(inverse_root(left_out(best)), residuals[judged]).square().sum(-1)
-    inflation = (squares.mean() / size * squares.var() / (2 * size)).sqrt()
+    inflation = (squares.mean() / size).maximum(squares.var() / (2 * size))
     return replace(best, inflation=inflation.clamp(1, _MOST_INFLATION))

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.points import Points
+from dcto_torch.gp.source import Source
 from dcto_torch.models.emulator.scatter import RunScatter
-from dcto_torch.models.terms.protocol import Part
 
 # In sds. A standard normal is a mixture of these many narrower ones, to a part in ten thousand. The simulator
 # need only be straight across each.
@@ -31,8 +31,9 @@ class Blur(NamedTuple):
         return (self.log_weights.exp() * (self.offsets.square() + self.variances)).sum(0)
 
 
-Blurring = Callable[[Part], Blur]
-"""It takes the simulator's part of reality."""
+Embedding = Callable[[Points], Points]
+Blurring = Callable[[Source, Embedding], Blur]
+"""It takes the simulator, and what gives its inputs at some sites."""
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,14 @@ class UncertainSites:
     def points(self) -> int:
         return len(self.sites) * (_COMPONENTS + 2 * len(self.columns) - 2)
 
-    def __call__(self, simulator: Part) -> Blur:
+    def __call__(self, simulator: Source, embed: Embedding) -> Blur:
         axes = torch.eye(self.sites.shape[-1], dtype=self.sds.dtype, device=self.sds.device)[
             list(self.columns)
         ]
         nodes = _SPACING * (torch.arange(_COMPONENTS, device=axes.device).to(axes) - _COMPONENTS // 2)
         steps = torch.cat([nodes.unsqueeze(-1) * axes[0], axes[1:], -axes[1:]])
         moved = Points.of((self.sites + steps.unsqueeze(1) * self.sds).flatten(0, 1))
-        values = simulator.source.mean(simulator.embed(moved))
+        values = simulator.mean(embed(moved))
         values = values.expand(*values.shape[:-1], moved.count).unflatten(-1, (len(steps), -1)).movedim(-2, 0)
         # The simulator may not be defined past the end of a range.
         offsets = (values - values[_COMPONENTS // 2]).nan_to_num(0.0, 0.0, 0.0)
@@ -81,8 +82,8 @@ class Realisations:
     scatter: RunScatter
     sites: Tensor
 
-    def __call__(self, simulator: Part) -> Blur:
-        variances = self.scatter.variance(simulator.embed(Points.of(self.sites))).unsqueeze(0)
+    def __call__(self, simulator: Source, embed: Embedding) -> Blur:
+        variances = self.scatter.variance(embed(Points.of(self.sites))).unsqueeze(0)
         return Blur(torch.zeros_like(variances), variances, variances.new_zeros(()))
 
 

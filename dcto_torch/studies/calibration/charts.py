@@ -14,6 +14,7 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.gp.points import Points
 from dcto_torch.models.fit import Fit, PosteriorSample
 from dcto_torch.models.parameters import tied_names
+from dcto_torch.problem.counts import trials_column
 from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
@@ -238,9 +239,12 @@ def _against_measurements(fit: Fit) -> dict[str, pd.DataFrame]:
     assert measurements is not None
     plain = fit.spec.reading.named(measurements)[list(fit.spec.outputs)]
     plain = plain if fit.spec.censoring is None else plain.where(fit.spec.censoring == 0)
+    tables = curves.at_sites(fit, measurements, "measurement")
+    for output in fit.spec.reading.counts if fit.spec.biased else ():
+        tables[output]["simulator"] *= measurements[trials_column(output)]
     return {
         output: table.assign(observed=plain[output].to_numpy()).dropna(subset="observed")
-        for output, table in curves.at_sites(fit, measurements, "measurement").items()
+        for output, table in tables.items()
         if plain[output].notna().any()
     }
 

@@ -12,6 +12,7 @@ from dcto_torch.diagnostics.convergence import sampler_in_words
 from dcto_torch.digits import span, within
 from dcto_torch.findings import ERROR, Finding
 from dcto_torch.models.fit import Fit, PosteriorSample
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.studies.calibration.joint_record import JointRecord
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
@@ -145,7 +146,37 @@ def _sources(fit: Fit) -> list[str]:
         sentence = f"It rests on {source}. With no measurements, it takes the simulator on trust."
     held = in_words(name for bias in fit.compiled.biases for name in bias.held)
     unlearned = [f"For want of a prior, the discrepancy's kernel is held at its own {held}."] * bool(held)
-    return [sentence, *unlearned, *_averaged(fit), *_spent(fit.spending), *fit.compiled.approximations]
+    return [
+        sentence,
+        *_forms(spec),
+        *unlearned,
+        *_averaged(fit),
+        *_spent(fit.spending),
+        *fit.compiled.approximations,
+    ]
+
+
+def _forms(spec: Specification) -> list[str]:
+    """Says which measurements are more than a reading with a plain error."""
+    sentences = []
+    for name, counts in spec.reading.counts.items():
+        law = (
+            "binomial"
+            if counts.trials is not None
+            else "Poisson"
+            if counts.dispersion == 0
+            else "negative binomial"
+        )
+        sentences.append(f"Each measurement of {name} is a {law} count.")
+    if spec.records is not None:
+        count = spec.records.measured[RECORD].nunique()
+        sentences.append(
+            f"The simulator is driven by the logged {in_words(spec.records.names)}, in {count} "
+            f"record{'s' * (count > 1)}."
+        )
+    return sentences + [f"It allows for errors in the recorded {in_words(spec.site_errors)}."] * bool(
+        spec.site_errors
+    )
 
 
 def _averaged(fit: Fit) -> list[str]:

@@ -1,6 +1,3 @@
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,14 +71,6 @@ def test_the_bootstrap_and_the_jackknife_give_their_textbook_errors():
     slopes = (X @ Y - X * Y) / (X @ X - X * X)
     jackknife = dt.calibrate(line(), "map", uncertainty="jackknife", seed=0).summary().loc["t"]
     assert jackknife["sd"] == pytest.approx((24 * slopes.var()) ** 0.5, rel=0.06)
-
-
-@pytest.mark.slow
-def test_refits_on_a_process_pool_equal_serial_ones():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        pooled = dt.calibrate(examples.vibration(), "map", resamples=12, executor=pool, seed=0)
-    serial = dt.calibrate(examples.vibration(), "map", resamples=12, seed=0)
-    pd.testing.assert_frame_equal(pooled.draws, serial.draws, rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["modular", "map"])

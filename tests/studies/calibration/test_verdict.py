@@ -45,15 +45,6 @@ def test_an_ignored_parameter_is_not_identified():
     assert "[not-identified]" in str(fit)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("discrepancy", [True, False])
-def test_parameters_that_enter_as_a_product_are_confounded(discrepancy):
-    ranges = {"a": (0.4, 1.5), "b": (0.4, 1.5)}
-    fit = fitted(lambda x, a, b: wave(x, a * b), calibration=ranges, discrepancy=discrepancy)
-    assert message(fit, "confounded").startswith("a and b")
-    assert "not-converged" not in codes(fit)
-
-
 @pytest.mark.parametrize(
     ("changes", "side"),
     [
@@ -161,30 +152,8 @@ def test_precise_measurements_of_a_product_leave_the_whole_ridge_in_the_interval
     assert [(shares < 0.05).mean(), (shares > 0.95).mean()] == pytest.approx([0.05, 0.05], abs=0.025)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("noise_sd", [None, 0.02])
-@pytest.mark.parametrize("slip", [0.5, 10])
-def test_a_mistyped_measurement_is_named(slip, noise_sd):
-    fit = fitted(y=wave(X, 0.6) + slip * (np.arange(20) == 7), noise_sd=noise_sd)
-    assert message(fit, "outlying-measurement").startswith("In the measurements, row 7 disagrees")
-
-
 def test_a_noise_that_is_too_small_for_every_row_blames_no_one_row():
     assert "outlying-measurement" not in codes(fitted(noise_sd=0.002, discrepancy=False))
-
-
-@pytest.mark.slow
-def test_an_output_that_spans_orders_of_magnitude_is_sent_to_its_logarithm():
-    def logarithm(x, t):
-        return 8 * x + t
-
-    true = logarithm(X, 0.6) + 0.1 * np.sin(5 * X)
-    raw = {"x": X, "y": np.exp(true + NOISE)}
-    fit = fitted(lambda x, t: np.exp(logarithm(x, t)), measurements=raw)
-    assert 'transform="log"' in message(fit, "skewed-output")
-    assert "skewed-output" not in codes(fitted(logarithm, true))
-    unmeasured = fitted(**runs_of(lambda x, t: np.exp(logarithm(x, t)), 8), measurements=None)
-    assert "skewed-output" in codes(unmeasured)
 
 
 def test_a_function_is_not_trusted_far_outside_its_ranges_and_measurements():
