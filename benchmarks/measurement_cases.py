@@ -101,6 +101,26 @@ def cell(measurements, **changes):
     return dt.Problem(**stated | changes)
 
 
+def discharge(date, rainfall, evaporation, cmax, bexp, alpha, Ks, Kq):
+    """The `hymod` of our examples, for arrays of constants."""
+    power, storage, runoff = bexp + 1, np.zeros_like(cmax), np.zeros((len(date), len(cmax)))
+    capacity = cmax / power
+    for day, (rain, demand) in enumerate(zip(rainfall.tolist(), evaporation.tolist(), strict=True)):
+        if rain:
+            room = np.maximum(1 - storage / capacity, 0) ** (1 / power) - rain / cmax
+            wetter = capacity * (1 - np.maximum(room, 0) ** power)
+            runoff[day], storage = rain - wetter + storage, wetter
+        storage = storage * np.maximum(1 - demand / capacity, 0)
+    flows = []
+    for inflow, share, slow, quick in zip(runoff.clip(0).T, alpha, Ks, Kq, strict=True):
+        three_tanks = np.poly([1 - quick] * 3)
+        flows.append(
+            lfilter([(1 - share) * slow], [1, slow - 1], inflow)
+            + lfilter([share * quick**3], three_tanks, inflow)
+        )
+    return np.array(flows) * 1.783e6 / 86400
+
+
 def logistic(x, middle, height):
     return height / (1 + np.exp(-(x - middle) / 0.04))
 

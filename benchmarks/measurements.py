@@ -35,12 +35,8 @@ def influenza(_):
         print(f"The worst mean is {mean:.2f} sd from Stan's, and the worst sd {sd:.0%}, in {seconds:.1f} s.")
 
 
-def discharge(date, rainfall, evaporation, **constants):
-    return examples.hymod(rainfall, evaporation).function(**constants)
-
-
 def hymod(_):
-    """Both records start in 2012, which only fills the stores. With a bias, this takes over five minutes."""
+    """Both records start in 2012, which only fills the stores."""
     catchment = pd.read_csv(DATA / "hymod_catchment.csv")
     is_early = catchment["date"] < "2015"
     problem = dt.Problem(
@@ -48,7 +44,7 @@ def hymod(_):
         signals=["rainfall", "evaporation"],
         calibration=examples.hymod([0.0], [0.0]).variables,
         outputs="discharge",
-        simulator=dt.Curve(discharge),
+        simulator=dt.Curve(cases.discharge, vectorized=True),
         measurements=catchment[is_early],
         discrepancy=False,
     )

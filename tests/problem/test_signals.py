@@ -78,7 +78,12 @@ def test_a_new_record_is_predicted_and_so_is_a_measured_one_by_name(fit, tmp_pat
 def test_a_new_record_does_not_inherit_the_bias_of_another():
     rows = record(12, 0).assign(y=lambda each: each["y"] + 3)
     fit = dt.calibrate(
-        problem(rows, calibration={"gain": 2}, discrepancy=dt.Discrepancy(sd=2, lengthscale=1)), **MAP
+        problem(
+            rows,
+            calibration={"gain": 2},
+            discrepancy=dt.Discrepancy(sd=2, lengthscale=1, mean=lambda time: 0 * time),
+        ),
+        **MAP,
     )
     assert fit.predict(rows, of="discrepancy")["y_mean"].tolist() == pytest.approx([3] * 12, abs=0.1)
     other = fit.predict(rows.assign(power=1.0), of="discrepancy")

@@ -179,3 +179,8 @@ def test_a_loaded_result_prints_and_goes_to_arviz(name, variable, draws):
     exported = result.to_arviz().posterior[variable]
     assert exported.dims == ("chain", "draw")
     assert exported.to_numpy().ravel() == pytest.approx(draws(result)[variable].to_numpy())
+
+
+def test_replicates_that_an_earlier_release_saved_stay_monte_carlo_error():
+    predicted = dt.load(SAVED / "replicates_of_format_2.dcto").predict({"x": [0.5]}, of="measurement")
+    assert predicted.iloc[0, :2].tolist() == pytest.approx([0.7568817232, 0.0473255095])

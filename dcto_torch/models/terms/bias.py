@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial, reduce
+from typing import Any
 
 import torch
 from gpytorch.kernels import AdditiveKernel, ScaleKernel
@@ -41,6 +42,7 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.biases import BiasForm
 from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.options import MEANS
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 
 # In output standard deviations: a learned trend may be as large as the simulator's own variation.
@@ -226,13 +228,23 @@ def _known_mean(spec: Specification, form: BiasForm, like: Tensor) -> Known | No
         sites = spec.scaling_of(spec.sites)
         sample = sites.scale(spec.sample(spec.sites))
         function = ArrayFunction.probe(
-            given, spec.sites, form.outputs, sites, sample, what, spec.reading.categories
+            partial(_without_record, given),
+            spec.sites,
+            form.outputs,
+            sites,
+            sample,
+            what,
+            spec.reading.categories,
         )
         physical: Callable[..., Tensor] = function
     else:
         numbers = like.new_tensor([checks.by_output(given, form.outputs, what, 0.0)])
         physical = partial(_constant, numbers)
     return Known(partial(_standardised, physical, places, spec), torch.zeros_like(like))
+
+
+def _without_record(function: Callable[..., Any], /, **sites: Any) -> Any:
+    return function(**{name: each for name, each in sites.items() if name != RECORD})
 
 
 def _constant(values: Tensor, *blocks: Tensor) -> Tensor:
