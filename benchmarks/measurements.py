@@ -70,7 +70,7 @@ def controls(repeats):
     for seed in range(repeats):
         random = np.random.default_rng(seed)
         problem, truth = cases.steep(random)
-        summary = dt.calibrate(problem, ess=200, seed=seed).summary()
+        summary = dt.calibrate(problem, seed=seed).summary()
         covers += [
             summary.loc[name, "q05"] < value < summary.loc[name, "q95"] for name, value in truth.items()
         ]

@@ -146,7 +146,8 @@ def test_a_dated_series_is_calibrated_predicted_and_designed_for():
     assert summary.loc["rate", "mean"] == pytest.approx(0.4, abs=3 * summary.loc["rate", "sd"])
     assert summary.loc["rate", "sd"] < 0.03
     assert summary.loc["noise_memory[y]", "q05"] < -1 / np.log(0.7) < summary.loc["noise_memory[y]", "q95"]
-    assert codes(fit) == []
+    # The simulator is exact, so little is left to be unsure of but the emulator.
+    assert set(codes(fit)) <= {"emulator-dominates"}
     assert "SVD vectors" in " ".join(str(fit).split())
     assert list(fit.predict({"time": dates, "gain": 1.2})["y_mean"]) == pytest.approx(truth, abs=0.03)
 

@@ -5,12 +5,16 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import dcto_torch as dt
 from dcto_torch.examples import vibration
 from dcto_torch.problem.problem import specification_of
 from dcto_torch.simulation.designs import space_filling
 from tests.cases import small
+from tests.models.test_counts import compiled
+
+FIXED = dt.Discrepancy(shrink=False)
 
 
 def simulator(x, t, c):
@@ -107,7 +111,15 @@ def test_units_do_not_change_the_design(factors, isolator_design):
         runs=plain.runs * pd.Series(factors),
         measurements=plain.measurements * pd.Series(factors)[plain.measurements.columns],
     )
-    design = dt.dcto(scaled, {"damping": dt.Target(0.3 * factors["damping"])}, seed=0)
+    # A shrinking bias's chains part by rounding, so that one is compared by its density.
+    first, second = compiled(plain), compiled(scaled)
+    positions = torch.linspace(-1, 1, 3 * first.parameters.dimensions).double().reshape(3, -1)
+    assert second.log_density(positions).tolist() == pytest.approx(
+        first.log_density(positions).tolist(), abs=1e-3
+    )
+    design = dt.dcto(
+        scaled.replace(discrepancy=FIXED), {"damping": dt.Target(0.3 * factors["damping"])}, seed=0
+    )
     assert design.recommended["gain"] / factors["gain"] == pytest.approx(
         isolator_design.recommended["gain"], rel=0.005
     )
@@ -116,7 +128,7 @@ def test_units_do_not_change_the_design(factors, isolator_design):
 
 @pytest.fixture(scope="module")
 def isolator_design():
-    return dt.dcto(vibration(), {"damping": dt.Target(0.3)}, seed=0)
+    return dt.dcto(vibration().replace(discrepancy=FIXED), {"damping": dt.Target(0.3)}, seed=0)
 
 
 @pytest.mark.slow

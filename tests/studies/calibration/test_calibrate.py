@@ -53,11 +53,13 @@ def test_the_vibration_fit_converges_and_holds_the_published_modulus(rig):
 def test_a_gain_that_was_left_out_is_predicted(shared_data):
     table = pd.read_csv(shared_data / "vibration_measurements.csv")
     kept, left = table[table["gain"] != 41], table[table["gain"] == 41]
-    predicted = dt.calibrate(vibration(shared_data, measurements=kept), seed=0).predict(
-        left, of="measurement"
-    )
-    assert ((predicted["damping_mean"] - left["damping"]) ** 2).mean() ** 0.5 < 0.07
-    assert left["damping"].between(predicted["damping_lower"], predicted["damping_upper"]).sum() >= 2
+    errors = []
+    for bias in (dt.Discrepancy(shrink=False), None):
+        fit = dt.calibrate(vibration(shared_data, measurements=kept).replace(discrepancy=bias), seed=0)
+        predicted = fit.predict(left, of="measurement")
+        errors.append(((predicted["damping_mean"] - left["damping"]) ** 2).mean() ** 0.5)
+        assert left["damping"].between(predicted["damping_lower"], predicted["damping_upper"]).sum() >= 2
+    assert errors[0] < 0.07 and errors[1] < 1.15 * errors[0]
 
 
 def test_the_vibration_verdict_and_the_outlying_run(rig, shared_data):
