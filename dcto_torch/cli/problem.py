@@ -26,7 +26,7 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
     given = study.given
     sources = study.picked("runs", "measurements", "at")
     tables = {role: read_table(source, role) for role, source in sources.items()}
-    stated_units(tables.values(), study.inputs + given["outputs"])
+    stated_units(tables, study.inputs + given["outputs"], given["calibration"])
     if "runs" in tables:
         _require_columns(study, tables["runs"], study.inputs + given["outputs"])
     if measurements := tables.get("measurements"):

@@ -48,9 +48,13 @@ class Guess:
 
 def guess_roles(runs: Table, measurements: Table | None) -> Guess:
     guess = Guess()
-    stated_units([runs, measurements], [name for name in runs.columns if runs.columns.count(name) == 1])
+    names, measured = (
+        [name for name in runs.columns if runs.columns.count(name) == 1],
+        _measured(runs, measurements),
+    )
+    stated_units({"runs": runs, "measurements": measurements}, names, set(names) - measured)
     frame = _number_columns(runs, measurements, guess)
-    shared = [name for name in frame if measurements is None or measurements.has(name)]
+    shared = [name for name in frame if name in measured]
     if not shared:
         where = "" if measurements is None else f" that {measurements.label} has too"
         raise InputError(f"{runs.label} has no column of numbers{where}. Give an output one name in both.")
@@ -81,6 +85,14 @@ def guess_roles(runs: Table, measurements: Table | None) -> Guess:
         _place_the_rest(measurements, runs, outputs, guess)
         guess.cautions += _cautions(runs, measurements, guess)
     return guess
+
+
+def _measured(runs: Table, measurements: Table | None) -> set[str]:
+    """Returns the columns of the runs that are measured too. Where the runs have "a" and "A", case counts."""
+    if measurements is None:
+        return set(runs.columns)
+    headers = {name: measurements.header_of(name) for name in filter(measurements.has, runs.columns)}
+    return {name for name, header in headers.items() if header == name or header not in runs.columns}
 
 
 def _number_columns(runs: Table, measurements: Table | None, guess: Guess) -> pd.DataFrame:

@@ -55,7 +55,7 @@ class Reading:
         if self.records is not None and RECORD in names and self.series in names:
             frame = self.columns(table, [name for name in names if name != RECORD])
             return frame.assign(**{RECORD: self.record_numbers(table, frame)})[list(names)]
-        require_units(table, list(dict.fromkeys([*names, *self.units])), self.units)
+        require_units(table, names, self.units)
         absent = {name: value for name, value in self.held.items() if name in names and not table.has(name)}
         frame = table.numbers(
             [n for n in names if n != self.series and n not in self.categories and n not in absent]
@@ -108,7 +108,7 @@ class Reading:
 
     def measured(self, table: Table, outputs: Sequence[str]) -> pd.DataFrame:
         """Returns the outputs, and a `censoring_column` for each that has a censored cell."""
-        require_units(table, list(dict.fromkeys([*outputs, *self.units])), self.units)
+        require_units(table, outputs, self.units)
         frame = table.numbers([name for name in outputs if not table.has(name)])
         for name in outputs:
             frame[name], sides = table.censored(name)

@@ -289,8 +289,8 @@ class Specification:
             if self.series is None
             else (self.variables[self.series].low, self.variables[self.series].high)
         )
-        tables = self.arguments["runs"], self.arguments["measurements"]
-        units = stated_units(tables, self.inputs + self.outputs)
+        tables = {role: self.arguments[role] for role in ("runs", "measurements")}
+        units = stated_units(tables, self.inputs + self.outputs, self.calibration)
         counts = {
             name: each.counts for name, each in zip(self.outputs, self.noise, strict=True) if each.counts
         }

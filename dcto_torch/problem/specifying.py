@@ -61,7 +61,9 @@ def specify(given: Mapping[str, Any]) -> Specification:
         role: None if given[role] is None else read_table(given[role], role)
         for role in ("runs", "measurements")
     }
-    stated_units(tables.values(), [*(name for named in roles.values() for name in named), *outputs])
+    stated_units(
+        tables, [*(name for named in roles.values() for name in named), *outputs], roles["calibration"]
+    )
     stated_roles = roles = _with_categories(roles, tables, series)
     errors, noise_sd = site_errors(given["noise_sd"], [*roles["controls"], *roles["design"]])
     stated, sds = stated_noise(given["noise"], noise_sd, outputs)

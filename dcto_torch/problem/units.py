@@ -1,6 +1,6 @@
 """Holds every table of a problem to one unit for each column. Nothing is converted."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from dcto_torch.errors import InputError
@@ -16,19 +16,32 @@ class StatedUnit(NamedTuple):
     table: str
 
 
-def stated_units(tables: Iterable[Table | None], names: Sequence[str]) -> dict[str, StatedUnit]:
-    """Returns the first unit that the tables state for each of the named columns. They must all agree."""
+def stated_units(
+    tables: Mapping[str, Table | None], names: Sequence[str], constants: Collection[str] = ()
+) -> dict[str, StatedUnit]:
+    """Returns the first unit that the tables, by role, state for each named column. They must all agree.
+
+    Only the runs hold the `constants`, so in another table "A" is never taken for a constant "a".
+    """
     units: dict[str, StatedUnit] = {}
-    for table in (table for table in tables if table is not None):
-        require_units(table, names, units)
-        own = {name: table.unit_of(table.header_of(name)) for name in filter(table.has, names)}
+    for role, table in ((role, table) for role, table in tables.items() if table is not None):
+        held = [name for name in names if role == "runs" or name not in constants]
+        require_units(table, held, units)
+        own = {name: table.unit_of(table.header_of(name)) for name in filter(table.has, held)}
         units = {name: StatedUnit(unit, table.label) for name, unit in own.items() if unit} | units
     return units
 
 
-def require_units(table: Table, names: Sequence[str], units: Mapping[str, StatedUnit]) -> None:
-    """Refuses a table that gives one of the named columns in another unit."""
-    found = {name: table.header_of(name) for name in filter(table.has, names)}
+def require_units(table: Table, wanted: Sequence[str], units: Mapping[str, StatedUnit]) -> None:
+    """Refuses a table that gives a column in another unit, or has one column for two `wanted` names.
+
+    Any other name that has a unit leaves a column to a name that is wanted, or that is spelled just like it.
+    """
+    headers = {name: table.header_of(name) for name in filter(table.has, [*wanted, *units])}
+    owners = {header: name for name, header in headers.items() if split_unit(header)[0] == name}
+    owners |= {headers[name]: name for name in wanted if name in headers}
+    names = [*wanted, *(n for n in units if n not in wanted and owners.get(headers.get(n, ""), n) == n)]
+    found = {name: headers[name] for name in names if name in headers}
     for name in (name for name in names if name in units):
         # Asked for "sag [mm]", a table that has "sag [in]" has no such column, and would pass unread.
         namesakes = [

@@ -170,12 +170,13 @@ class Table:
             if places := [place for place, column in enumerate(self.columns) if key(column) == wanted]:
                 return places
         stem, unit = split_unit(str(name))
-        return [
-            place
+        stems = {
+            place: other
             for place, (other, stated) in enumerate(map(split_unit, self.columns))
             if name_key(other) == name_key(stem) and is_unit(stated)
             if not unit or is_same_unit(unit, stated)
-        ]
+        }
+        return [place for place, other in stems.items() if other == stem] or list(stems)
 
     def _find(self, name: str) -> int:
         places = self._matches(name)

@@ -254,3 +254,15 @@ def test_a_complex_value_is_refused_with_the_way_to_give_both_parts(changes):
 def test_a_complex_type_with_no_imaginary_part_is_real():
     problem = dt.Problem(controls={"w": (1, 2)}, outputs="z", simulator=lambda w: np.sqrt(w + 0j))
     assert dt.calibrate(problem).predict({"w": [1.44]})["z_mean"][0] == pytest.approx(1.2)
+
+
+def test_names_that_differ_only_in_case_keep_their_own_columns_and_units():
+    x, a = np.random.default_rng(0).random((2, 12))
+    runs = {"x": x, "a [s]": a, "A [mm]": a * x}
+    stated = {"controls": ["x"], "calibration": ["a"], "outputs": "A", "runs": runs}
+    spec = specification_of(dt.Problem(**stated, measurements={"x": x, "A [mm]": x / 2}))
+    assert spec.measurements["A"].tolist() == pytest.approx(sorted(x / 2))
+    with pytest.raises(ValueError, match='"A" is in .mm. in runs, but in .in.'):
+        dt.Problem(**stated, measurements={"x": x, "A [in]": x / 2})
+    with pytest.raises(ValueError, match="one column"):
+        dt.Problem(**stated | {"controls": ["x", "a"], "calibration": []}, measurements={"x": x, "A": x})
