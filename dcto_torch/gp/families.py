@@ -45,7 +45,7 @@ class PowerExponential:
         return exponents.exp().unflatten(-1, distances.shape[-3:-1])
 
     def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
-        """Returns Σ weights ∂log c / ∂log β_j for each j, over `pairs x d` distances."""
+        """Returns Σ weights ∂log c / ∂log β_j for each output and j, over `pairs x d` distances."""
         return -roughness * (weights @ distances)
 
     def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
@@ -104,11 +104,10 @@ class Matern:
         return result
 
     def log_slopes(self, distances: Tensor, roughness: Tensor, weights: Tensor) -> Tensor:
-        r = distances * self.rate(roughness)
+        r = self.rate(roughness).unsqueeze(-1) * distances.T
         squares = r.square()
-        if self.degrees == 3:
-            return -(weights @ (squares / (1 + r))) / 2
-        return -(weights @ (squares / (3 + squares / (1 + r)))) / 2
+        slopes = squares / (1 + r) if self.degrees == 3 else squares / (3 + squares / (1 + r))
+        return (slopes @ weights.unsqueeze(-1)).squeeze(-1) / -2
 
     def frequencies(self, uniforms: Tensor, roughness: Tensor) -> Tensor:
         """Draws from the spectrum, a Student t law, by Bailey's polar formula."""
@@ -141,7 +140,7 @@ class _FixedMatern(torch.autograd.Function):
         for distance, rate in _by_input(distances, rates):
             torch.mul(distance, rate, out=above)
             if ctx.quadratic:
-                torch.add(rate.new_tensor(3.0), above, alpha=2, out=below)
+                torch.add(rate.new_full((), 3.0), above, alpha=2, out=below)
                 below.add_(above.addcmul_(above, above))
             else:
                 torch.add(above, 1, out=below)

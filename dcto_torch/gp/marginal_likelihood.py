@@ -1,4 +1,4 @@
-"""Computes the runs' marginal likelihood times weak priors, as a function of one output's free numbers."""
+"""Computes the runs' marginal likelihood times weak priors, as a function of each output's free numbers."""
 
 import math
 from itertools import chain
@@ -49,12 +49,10 @@ class MarginalLikelihood(Protocol):
     starts: Tensor
     bounds: np.ndarray
 
-    def with_gradient(
-        self, free: Tensor, outputs: Tensor, variances: Tensor | float = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        """Returns log p(y_s | free) + log p(free), and its gradient, for one output's values.
+    def with_gradient(self, free: Tensor, outputs: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns log p(y_s | free) + log p(free), and its gradient, for a row of each argument at a time.
 
-        Those that are NaN are left out. They have known `variances`, beside the nugget.
+        Outputs that are NaN are left out. The others have known `variances`, beside the nugget.
         """
 
     def model(self, free: Tensor) -> BatchGP:
@@ -84,23 +82,21 @@ class FactoredLikelihood:
         kernel = named_kernel(self.family, variance, roughness)
         return BatchGP(kernel, nugget, self.start.trend, None, *self.start.data, self.start.variances)
 
-    def with_gradient(
-        self, free: Tensor, outputs: Tensor, variances: Tensor | float = 0.0
-    ) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, free: Tensor, outputs: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         variance, nugget, roughness = self._hyperparameters(free)
         kernel, slopes_of = self.pairs(variance, roughness)
-        covariance = self.trend + kernel
-        covariance.diagonal().add_(variance + nugget + variances)
+        covariance = (self.trend + kernel).contiguous()
+        covariance.diagonal(dim1=1, dim2=2).add_(variances + (variance + nugget).unsqueeze(-1))
         with torch.enable_grad():
             value = _log_density_of_known(outputs, covariance.requires_grad_())
-            (by_entry,) = torch.autograd.grad(value, covariance)
-        (by_size, by_roughness), trace = slopes_of(by_entry), by_entry.trace()
+            (by_entry,) = torch.autograd.grad(value.sum(), covariance)
+        (by_size, by_roughness), trace = slopes_of(by_entry), by_entry.diagonal(dim1=1, dim2=2).sum(-1)
         by_variance = by_size + trace * variance * (1 + _RELATIVE_NUGGET)
-        by_nugget = trace * free[1].exp() * (self.fixed_nugget is None)
+        by_nugget = trace * free[:, 1].exp() * (self.fixed_nugget is None)
         prior, slopes = _weak_prior(free), -5 * free / (9 + free.square())
-        prior[1], slopes[1] = -_NUGGET_LEAN * free[1], -_NUGGET_LEAN
-        return value.detach() + prior.sum(), torch.cat(
-            [torch.stack([by_variance, by_nugget]), by_roughness]
+        prior[:, 1], slopes[:, 1] = -_NUGGET_LEAN * free[:, 1], -_NUGGET_LEAN
+        return value.detach() + prior.sum(-1), torch.column_stack(
+            [by_variance, by_nugget, by_roughness]
         ) + slopes
 
     def _hyperparameters(self, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -145,9 +141,12 @@ class GeneralLikelihood:
             self.start.variances,
         )
 
-    def with_gradient(
-        self, free: Tensor, outputs: Tensor, variances: Tensor | float = 0.0
-    ) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, free: Tensor, outputs: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = zip(*map(self._of_one, free, outputs, variances), strict=True)
+        return torch.stack(values), torch.stack(gradients)
+
+    def _of_one(self, free: Tensor, outputs: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Takes one output alone, since a registered prior may refuse its values."""
         with torch.enable_grad():
             free = free.detach().requires_grad_()
             try:
@@ -157,7 +156,7 @@ class GeneralLikelihood:
                 return free.new_tensor(-math.inf), torch.zeros_like(free)
             return value.detach(), torch.autograd.grad(value, free)[0].nan_to_num(0.0, 0.0, 0.0)
 
-    def _log_posterior(self, free: Tensor, outputs: Tensor, variances: Tensor | float) -> Tensor:
+    def _log_posterior(self, free: Tensor, outputs: Tensor, variances: Tensor) -> Tensor:
         # What is frozen is the same for every output.
         raw = {name: value[:1] for name, value in self.raw.items()} | self._raw(free.unsqueeze(0))
         modules, x = substituted(self.modules, raw, (1,)), self.inputs.unsqueeze(0)
@@ -167,7 +166,7 @@ class GeneralLikelihood:
             terms = self.start.trend(Points.of(self.inputs))
             covariance = covariance + outer(terms, terms)[0]
         residual = outputs if self.start.own_mean is None else outputs - modules["mean"](x)[0]
-        covariance = covariance + torch.diag(torch.zeros_like(outputs) + variances + nugget)
+        covariance = covariance + torch.diag(variances + nugget)
         total = _log_density_of_known(residual, covariance) - _NUGGET_LEAN * free[0]
         for _, owner, prior, closure, _ in chain(*map(Module.named_priors, modules.values())):
             total = total + prior.log_prob(closure(owner)).sum()
@@ -215,8 +214,13 @@ class GeneralLikelihood:
 
 
 def _log_density_of_known(values: Tensor, covariance: Tensor) -> Tensor:
-    if not (known := ~values.isnan()).all():
-        values, covariance = values[known], covariance[known][:, known]
+    if (lacking := values.isnan()).any():
+        # Each becomes an independent zero, with the variance at which its density is one.
+        apart = torch.diag_embed(lacking.to(values) / (2 * math.pi))
+        values, covariance = (
+            values.nan_to_num(0.0),
+            apart.where(lacking[..., None] | lacking[..., None, :], covariance),
+        )
     return gaussian_log_density(values, covariance)
 
 

@@ -120,7 +120,8 @@ def test_the_written_out_gradient_of_the_marginal_likelihood_is_the_dense_one(ke
     outputs, free = wave(*inputs.T), torch.tensor([0.3, -4, 1, -0.5], dtype=torch.float64)
     form = Form(kernel, "linear", 1.6, ("a", "b"))
     likelihood = form.likelihood(form.model(inputs, outputs[None]), None)
-    ours = likelihood.with_gradient(free, outputs)
+    rows = torch.stack([free + 0.4, free]), torch.stack([-outputs, outputs])
+    ours = tuple(each[1] for each in likelihood.with_gradient(*rows, 0 * rows[1]))
     variance, nugget, roughness = likelihood._hyperparameters(free.requires_grad_())
     covariance = variance * dense.correlation(kernel, 1.6, roughness, inputs) + dense.trend(
         "linear", 2.0, inputs

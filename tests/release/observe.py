@@ -55,18 +55,20 @@ def plain(value):
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def differences(then, now, place=""):
+def differences(then, now, place="", share=1e-5):
     """Where `now` departs from `then`. It may have more keys, as a table may gain a column."""
     if isinstance(then, dict) and isinstance(now, dict):
         return [
             found
             for key, each in then.items()
-            for found in differences(each, now.get(key, "missing"), f"{place}/{key}")
+            for found in differences(each, now.get(key, "missing"), f"{place}/{key}", share)
         ]
     if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
-        return [found for i, each in enumerate(then) for found in differences(each, now[i], f"{place}/{i}")]
+        return [
+            found for i, each in enumerate(then) for found in differences(each, now[i], f"{place}/{i}", share)
+        ]
     if isinstance(then, float) and isinstance(now, int | float):
-        same = abs(now - then) <= 1e-6 + 1e-5 * abs(then)
+        same = abs(now - then) <= 1e-6 + share * abs(then)
     else:
         same = then == now
     return [] if same else [f"{place}: {then!r} has become {now!r}"]

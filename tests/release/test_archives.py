@@ -32,7 +32,14 @@ def loaded(name, folder=FIRST):
 
 
 def changes(path, result):
-    found = differences(record(path.parent)[path.stem], seen(path.stem, result))
+    then, now = record(path.parent)[path.stem], seen(path.stem, result)
+    found = differences(then, now)
+    if path.stem == "expensive":
+        # Beside a focused emulator, the GPyTorch modules are not saved. They are fitted when asked for, and
+        # so agree only as far as a search is taken.
+        found = [each for each in found if not each.startswith("/emulator/")] + differences(
+            then, now, share=1e-3
+        )
     return [change for change in found if not change.startswith(CORRECTED.get(path.stem, ()))]
 
 

@@ -107,7 +107,7 @@ def test_a_design_shares_its_budget_with_the_calibration(slow, tmp_path):
 
 def test_the_emulators_fit_is_under_the_budget_too(monkeypatch):
     monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=time.perf_counter_ns))
-    monkeypatch.setattr("dcto_torch.gp.fitting.minimize", pytest.fail)
+    monkeypatch.setattr("dcto_torch.gp.descent._newton", pytest.fail)
     x, t = np.random.default_rng(0).random((2, 30))
     problem = dt.Problem(
         controls=["x"],
