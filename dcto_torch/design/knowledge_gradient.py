@@ -95,10 +95,10 @@ class DesignKnowledgeGradient:
         y runs over the experiments, then their times, then the outputs.
         """
         expected_loss, conditional, outputs = self.expected_loss, self.expected_loss.conditional, self.outputs
-        at = conditional.locate(Points.of(sites.flatten(0, 1)))
+        at = conditional.locate(points := Points.of(sites.flatten(0, 1)))
         (draws, _, count), means = at.mean.shape, at.mean[:, outputs]
         deviations = (means - means.mean(0)).mT.flatten(1).nan_to_num(0.0, 0.0, 0.0)
-        noise = conditional.compiled.noise.variance(conditional.values, at.mean)
+        noise = conditional.noise(points, at.mean)
         noise = (noise + conditional.nugget.unsqueeze(-1)).expand_as(at.mean).mean(0)
         within = conditional.covariance(at, at).expand(*at.mean.shape, count).mean(0) + torch.diag_embed(
             noise

@@ -98,8 +98,14 @@ class BatchGP(ExactGP):
         return None if type(self.mean_module) is ZeroMean else self.mean_module
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        # GPyTorch's likelihood adds the nugget to the data's covariance, but not their variances.
+        known = self.variances
+        is_data = known is not None and x is self.train_inputs[0] and known.shape[-1] == x.shape[-2]
         x = x.expand(*np.broadcast_shapes(x.shape[:-2], self.likelihood.noise.shape[:-1]), -1, -1)
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        covariance = self.covar_module(x)
+        return MultivariateNormal(
+            self.mean_module(x), covariance.add_diagonal(known) if is_data else covariance
+        )
 
     def __call__(self, *arguments: Any, **options: Any) -> MultivariateNormal:
         with exact_algebra():

@@ -70,6 +70,10 @@ class Conditional:
         scatter = self.compiled.simulator_model.scatter
         return 0.0 if scatter is None else scatter.variance(self.parts[0].embed(sites))
 
+    def noise(self, sites: Points, reality: Tensor | None = None) -> Tensor:
+        """Returns the variance of a new measurement about `reality`: the gauge's error, and any scatter."""
+        return self.compiled.noise.variance(self.values, reality) + self.scatter(sites)
+
     def variance(self, sites: Conditioned) -> Tensor:
         located, mean, explained = sites
         variance = _total(

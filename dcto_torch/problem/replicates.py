@@ -17,11 +17,17 @@ def seed_column(names: Sequence[str]) -> str:
 
 
 def replicate_numbers(table: Table, rows: pd.DataFrame, inputs: Sequence[str]) -> pd.Series:
-    """Numbers each row's run by the table's seeds, or else by how often its `inputs` have come before."""
+    """Returns each row's seed, or else how often its `inputs` have come before.
+
+    Seeds that are not all numbers are numbered from -1 downwards.
+    """
     order = rows.sort_index().groupby(list(inputs), dropna=False).cumcount().astype(float)[rows.index]
     if not table.has(name := seed_column(list(rows))):
         return order
     seeds = table.texts(name)
+    numbers = pd.to_numeric(seeds, errors="coerce").astype(float)
+    if numbers.notna().all() and numbers.nunique() == seeds.nunique():
+        return numbers
     return (-1.0 - pd.Series(pd.factorize(seeds, sort=True)[0], seeds.index)).where(seeds != "", order)
 
 

@@ -68,6 +68,22 @@ def test_a_measurement_has_the_scatter_and_reality_does_not_and_both_are_saved(f
 
 
 @pytest.mark.slow
+def test_the_botorch_models_count_the_scatter(fit):
+    X = torch.tensor([[0.15], [0.85]], dtype=torch.float64)
+    noisy, plain = (fit.model.posterior(X, observation_noise=each).mixture_variance for each in (True, False))
+    assert (noisy - plain).sqrt()[:, 0].tolist() == pytest.approx(sd_at(X[:, 0].numpy()), rel=0.25)
+    runs, points = fit.problem.runs, torch.tensor([[0.2, 0.3], [0.9, 0.6]], dtype=torch.float64)
+    low, high = torch.tensor(runs[["x", "k"]].agg(["min", "max"]).to_numpy())
+    called, physical = fit.emulator(points), fit.emulator.posterior(low + points * (high - low))
+    ratios = physical.variance[:, 0] / called.variance[0]
+    assert ratios.tolist() == pytest.approx([runs["y"].var(ddof=0)] * 2, rel=0.01)
+
+
+def test_the_runs_keep_their_own_seeds():
+    runs = replicated(10, 3).assign(seed=np.arange(30) * 7 + 100)
+    assert sorted(problem(runs=runs).runs["seed"]) == runs["seed"].tolist()
+
+
 def test_a_share_of_parts_counts_the_scatter(fit):
     x = dt.dcto(fit, {"x": dt.Maximize(), "y": dt.Below(1.2, 0.5, share=0.95)}, ess=50, seed=0).recommended[
         "x"

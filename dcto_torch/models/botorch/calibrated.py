@@ -85,11 +85,11 @@ class CalibratedModel(PhysicalModel):
 
     @property
     def _noise(self) -> Tensor:
-        return self._noise_at(None).squeeze(-1)
+        return self._conditional.noise(self._conditional.compiled.reality.support).mean(-1)
 
-    def _noise_at(self, values: Tensor | None) -> Tensor:
+    def _noise_at(self, sites: Tensor, values: Tensor) -> Tensor:
         """Returns the noise variances, `... x draws x outputs x (q or 1)`."""
-        return self._conditional.compiled.noise.variance(self._conditional.values, values)
+        return self._conditional.noise(Points.of(sites.unsqueeze(-3)), values)
 
     def _remade(self, conditional: Conditional, observed: NewData | None, pooled: bool) -> Self:
         other = self._with(_conditional=conditional, _observed=observed, _is_pooled=pooled)
@@ -129,7 +129,7 @@ class CalibratedModel(PhysicalModel):
         for piece in flat.split(max(_PIECE // max(groups.numel() * footprint, 1), 1)):
             mean, covariance = self._by_draw(piece)
             if noisy:
-                covariance = covariance + torch.diag_embed(self._noise_at(mean).expand_as(mean))
+                covariance = covariance + torch.diag_embed(self._noise_at(piece, mean).expand_as(mean))
             pieces.append(pool(mean, covariance, groups))
         mean, covariance = (torch.cat(part) for part in zip(*pieces, strict=True))
         return mean.reshape(*batch, *mean.shape[1:]), covariance.reshape(*batch, *covariance.shape[1:])
@@ -142,7 +142,7 @@ class CalibratedModel(PhysicalModel):
         return moments if seen is None else given(moments, *self._measured(seen))
 
     def _measured(self, seen: NewData) -> tuple[Tensor, Tensor]:
-        return seen.values.mT, seen.noise_or(self._noise_at(seen.values.mT.nan_to_num(0.0)).mT).mT
+        return seen.values.mT, seen.noise_or(self._noise_at(seen.sites, seen.values.mT.nan_to_num(0.0)).mT).mT
 
     def _grouped(self) -> Tensor:
         """Draws are alike if they predict alike."""

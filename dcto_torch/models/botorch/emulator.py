@@ -72,7 +72,9 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         self._unknown = outputs.isnan()
         if self._unknown.any():
             outputs = runs.source.mean(Points.of(inputs)).where(self._unknown, outputs)
-        BatchGP.__init__(self, own.kernel, own.nugget, own.trend, own.mean_module, inputs, outputs)
+        BatchGP.__init__(
+            self, own.kernel, own.nugget, own.trend, own.mean_module, inputs, outputs, own.variances
+        )
         self.likelihood = own.likelihood
         self._set_up(spec, spec.inputs, own.nugget.device)
         # In a tuple, so that it does not count among this model's own modules.
