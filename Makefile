@@ -31,9 +31,10 @@ lint: .venv/installed-dev
 
 # It installs nothing, so it works with no network: from .venv if there is one, or else from PYTHON.
 EXISTING := $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+ON_A_GPU := tests/test_devices.py tests/inference/test_replay.py tests/test_tutorials.py
 gpu:
 	@if $(EXISTING) -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then \
-		$(EXISTING) -m pytest -q tests/test_devices.py -k gpu && $(EXISTING) -m benchmarks.devices; \
+		$(ONE_THREAD) $(EXISTING) -m $(PYTEST) $(ON_A_GPU) -k gpu && $(EXISTING) -m benchmarks.devices; \
 	else echo "There is no GPU that this torch can use, so nothing was run."; fi
 
 # The tests again, with other random streams for every seed, and without this processor's own kernels.

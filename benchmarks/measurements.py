@@ -46,7 +46,6 @@ def hymod(_):
         outputs="discharge",
         simulator=dt.Curve(cases.discharge, vectorized=True),
         measurements=catchment[is_early],
-        discrepancy=False,
     )
     fit, seconds = timed(dt.calibrate, problem, seed=0)
     print(

@@ -116,5 +116,5 @@ def _chains(
             target, start, settings.sampler.mover(), generator, lambda: posterior.traits(values, typical)
         )
     if stop.cause is not None:
-        return replace(Chains.on_the_way(fallback, "prior").judged(report), caveat=stop.cause)
+        return replace(Chains.on_the_way(fallback, "prior").judged(report, settings.ess), caveat=stop.cause)
     return cut.sample_cut(population, report, settings.ess)

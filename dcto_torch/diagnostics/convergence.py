@@ -4,7 +4,7 @@ import pandas as pd
 
 from dcto_torch import clock
 from dcto_torch.findings import Finding
-from dcto_torch.inference.convergence import LARGEST_R_HAT, TAIL_SHARE, Convergence
+from dcto_torch.inference.convergence import LARGEST_R_HAT, MINOR_R_HAT, MINOR_SHARE, TAIL_SHARE, Convergence
 from dcto_torch.inference.draws import Draws
 from dcto_torch.inference.search.caveats import OUTWEIGHED, POOR_FIT, UNCONFIRMED
 from dcto_torch.words import in_words
@@ -50,7 +50,9 @@ def convergence_findings(draws: Draws, ess: int, caveat: str | None, advice: str
     if caveat is not None:
         message = _CAVEATS.get(caveat) or _stopped(table, ess, caveat)
     elif (is_short := convergence.shortfalls(ess) > 1).any():
-        message = f"{_capped(table[is_short], ess)} {advice}"
+        message = f"{_capped(in_words(table.index[is_short]), convergence.of_places(is_short), ess)} {advice}"
+    elif convergence.predictions is not None and convergence.shortfall(ess) > 1:
+        message = f"{_capped('the predictions', convergence.predictions, ess)} {advice}"
     elif convergence.diverges:
         message = (
             f"{convergence.divergences} of the sampler's {convergence.trajectories} trajectories diverged. "
@@ -69,20 +71,31 @@ def criteria_in_words(convergence: Convergence, ess: int) -> str:
         f"Each parameter should have an effective sample size (ess) of at least {ess}, one of "
         f"{TAIL_SHARE * ess:.0f} for the ends of its interval (tail_ess), and r_hat below {LARGEST_R_HAT}."
     )
+    if convergence.is_minor is not None:
+        criteria += (
+            f" The noise and the bias need only {MINOR_SHARE:.0%} of those sizes, and r_hat below "
+            f"{MINOR_R_HAT}, since the predictions that rest on them are held to the full mark."
+        )
     if not convergence.trajectories:
         return criteria
     count = convergence.divergences or "None"
     return f"{criteria} {count} of the sampler's {convergence.trajectories:,} trajectories diverged."
 
 
-def _capped(short: pd.DataFrame, ess: int) -> str:
-    tails, needed = short["tail_ess"].min(), TAIL_SHARE * ess
-    in_the_tails = f" ({tails:.0f} of {needed:.0f} in the tails)" * bool(tails < needed)
+def _capped(names: str, short: Convergence, ess: int) -> str:
+    """Gives the figures of the one that is furthest from its mark."""
+    worst = int(short.shortfalls(ess).argmax())
+    is_minor = short.is_minor is not None and short.is_minor[worst]
+    needed, largest = (MINOR_SHARE * ess, MINOR_R_HAT) if is_minor else (ess, LARGEST_R_HAT)
+    tails = short.tail_ess[worst]
+    in_the_tails = f" ({tails:.0f} of {TAIL_SHARE * needed:.0f} in the tails)" * bool(
+        tails < TAIL_SHARE * needed
+    )
     return (
-        f"The sampler stopped at its cap with {in_words(short.index)} short of the mark: the least ESS is "
-        f"{short['ess'].min():.0f} of {ess} asked for{in_the_tails}, and the largest R-hat "
-        f"{short['r_hat'].max():.3f} against {LARGEST_R_HAT}. The draws may miss part of the posterior, so "
-        "the intervals are not to be trusted."
+        f"The sampler stopped at its cap with {names} short of the mark: at worst the ESS is "
+        f"{short.ess[worst]:.0f} of {needed:.0f} asked for{in_the_tails}, and R-hat {short.r_hat[worst]:.3f} "
+        f"against {largest}. The draws may miss part of the posterior, so the intervals are not to be "
+        "trusted."
     )
 
 

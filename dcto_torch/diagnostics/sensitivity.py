@@ -8,6 +8,7 @@ from scipy.stats import sobol_indices, t
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import sites_at_once
 from dcto_torch.models.fit import Fit
+from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.variables import quantiles, sobol
 
 # Independent estimates, whose spread gives a Student t interval. With nine degrees of freedom that is little
@@ -59,9 +60,8 @@ def sensitivity(fit: Fit, level: float) -> pd.DataFrame:
         for i, order in enumerate(("first", "total"))
         for suffix, sign in (("", 0), ("_lower", -1), ("_upper", 1))
     }
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_product([spec.outputs, spec.inputs], names=["output", "input"])
-    )
+    names = pd.MultiIndex.from_product([spec.outputs, spec.inputs], names=["output", "input"])
+    return pd.DataFrame(columns, names).rename(index={RECORD: "signals"}, level="input")
 
 
 def _indices(blocks: np.ndarray) -> np.ndarray:

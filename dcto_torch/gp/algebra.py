@@ -90,8 +90,11 @@ class _GaussianLogDensity(torch.autograd.Function):
 
 
 def _inverse(factor: Tensor) -> Tensor:
-    """Returns (L Lᵀ)⁻¹. LAPACK's own routine does a third of the work, but is slow on small matrices."""
-    if factor.shape[-1] > 100:
+    """Returns (L Lᵀ)⁻¹. LAPACK's own routine does a third of the work.
+
+    But it is slow on small matrices, and a GPU would wait for its check of the pivots.
+    """
+    if factor.shape[-1] > 100 and factor.is_cpu:
         # It raises on a zero pivot. That chain is rejected already, so any inverse will do for it.
         return torch.cholesky_inverse(factor + torch.diag_embed(factor.diagonal(dim1=-2, dim2=-1) == 0))
     root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)

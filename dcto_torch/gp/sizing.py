@@ -11,17 +11,23 @@ import torch
 
 @dataclass(frozen=True)
 class Sizes:
-    """The `numbers` in one temporary of a piece, and how many times `wider` than on a CPU a step is."""
+    """The `numbers` in one temporary of a piece, and how many times `wider` than on a CPU a step is.
+
+    Each chain of a CPU becomes a superchain of up to `nested` short ones. Where calls are `replayed`, one of
+    a shape that is known costs less than a smaller one.
+    """
 
     numbers: int
     wider: int
+    nested: int
+    replayed: bool
 
 
 # About 1 MB of float64. Larger temporaries fall out of the cache, and the allocator returns them to the
 # system.
-_CPU = Sizes(150_000, 1)
+_CPU = Sizes(150_000, 1, 1, False)
 # About 100 MB, of which a gradient keeps a few dozen.
-_ACCELERATOR = Sizes(12_000_000, 8)
+_ACCELERATOR = Sizes(12_000_000, 8, 32, True)
 # A call is repaid by a few chunks, or by a few dozen items, as long as those stay within that many caches.
 _CHUNKS_A_CALL, _PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 4, 20, 32
 # In numbers, about 30 MB; and the sites past which the work for each draw is a small part of a call.
@@ -55,3 +61,8 @@ def sites_at_once(footprint: int, device: torch.device) -> int:
 def widened(count: int, most: int, device: torch.device) -> int:
     """Returns a CPU's `count` of draws or particles, raised as far as the `most` that one piece holds."""
     return max(count, min(count * sizes_for(device).wider, most))
+
+
+def nesting(superchains: int, most: int, device: torch.device) -> int:
+    """Returns how many chains each superchain has, when one piece holds the `most`."""
+    return max(min(sizes_for(device).nested, most // superchains), 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -47,14 +48,26 @@ class Chains:
     def on_the_way(cls, positions: Tensor, sampler: str) -> "Chains":
         return cls(positions.unsqueeze(0), None, sampler, are_posterior=False)
 
-    def judged(self, report: Reporter) -> "Chains":
+    def judged(self, report: Reporter, ess: float, minor: "Minor | None" = None) -> "Chains":
         reported = report(self.coordinates).cpu().numpy()
         if self.are_posterior and reported.shape[-1] >= FEWEST_TO_DIAGNOSE:
-            convergence = diagnose(reported)
+            found = diagnose(reported)
         else:
-            convergence = replace(Convergence.unknown(len(reported)), ess=np.zeros(len(reported)))
+            found = replace(Convergence.unknown(len(reported)), ess=np.zeros(len(reported)))
+        if minor is not None:
+            strictly, found = found.shortfall(ess), replace(found, is_minor=minor.marks)
+            # Predictions cost about as much as the draws did, so they wait until they alone are in doubt.
+            if found.shortfall(ess) <= 1 < strictly:
+                found = replace(found, predictions=diagnose(minor.predict(self.coordinates).cpu().numpy()))
         divergent = None if self.divergent is None else self.divergent.cpu().numpy()
-        return replace(self, convergence=replace(convergence, divergent=divergent))
+        return replace(self, convergence=replace(found, divergent=divergent))
+
+
+class Minor(NamedTuple):
+    """`marks` the reported parameters that matter only for what `predict` gives, so need less."""
+
+    marks: np.ndarray
+    predict: Reporter
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,7 @@ class Task:
     most_draws: int
     generator: torch.Generator
     hint: Tensor | None = None
+    minor: Minor | None = None
 
 
 def in_coordinates(
@@ -79,10 +93,15 @@ def in_coordinates(
 
     Only the last chains are kept, so it is left to `last_of` to map them back.
     """
+
+    def from_working(report: Reporter) -> Reporter:
+        return lambda coordinates: report(pushed_forward(coordinates, bijection))
+
     working = replace(
         task,
         density=density,
-        report=lambda coordinates: task.report(pushed_forward(coordinates, bijection)),
+        report=from_working(task.report),
+        minor=task.minor and task.minor._replace(predict=from_working(task.minor.predict)),
         hint=None if task.hint is None else bijection.inverse(torch.atleast_2d(task.hint)),
     )
     return (replace(chains, bijections=(*chains.bijections, bijection)) for chains in sampler(working))
@@ -102,5 +121,5 @@ def last_of(stages: Iterator[Chains], task: Task) -> Chains:
     for bijection in chains.bijections:
         proposal = chains.proposal and TransformedProposal(chains.proposal, bijection)
         chains = replace(chains, coordinates=pushed_forward(chains.coordinates, bijection), proposal=proposal)
-    chains = chains.judged(task.report) if chains.convergence is None else chains
+    chains = chains.judged(task.report, task.ess, task.minor) if chains.convergence is None else chains
     return replace(chains, caveat=stop.cause or chains.caveat, bijections=())

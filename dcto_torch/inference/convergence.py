@@ -1,12 +1,16 @@
 """Bulk and tail effective sample sizes and rank R-hat (Vehtari and others 2021), and HMC's divergences."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 LARGEST_R_HAT = 1.01
 """The limit that Vehtari and others recommend."""
+
+MINOR_SHARE, MINOR_R_HAT = 0.25, 1.05
+"""What a hyperparameter needs: that share of the ESS, and that R-hat. The answer is what must converge."""
 
 TAIL_SHARE = 0.5
 """The tail ESS needed, as a share of the bulk ESS asked for.
@@ -33,12 +37,16 @@ class Convergence:
 
     `divergent` is `chains x draws`: 1 or `AT_LONG_STEPS` where the trajectory before a draw diverged, 0 where
     it did not, and NaN where there was none. It is None if that is not known.
+
+    Less is asked of a parameter that `is_minor`. Where one has less, the `predictions` are diagnosed too.
     """
 
     ess: np.ndarray
     r_hat: np.ndarray
     tail_ess: np.ndarray
     divergent: np.ndarray | None = None
+    is_minor: np.ndarray | None = None
+    predictions: "Convergence | None" = None
 
     @classmethod
     def unknown(cls, count: int) -> "Convergence":
@@ -47,14 +55,25 @@ class Convergence:
 
     def shortfalls(self, ess: float) -> np.ndarray:
         """Returns about how many times longer the chains must be, for each parameter."""
+        is_minor = False if self.is_minor is None else self.is_minor
+        needed, largest = (
+            np.where(is_minor, MINOR_SHARE * ess, ess),
+            np.where(is_minor, MINOR_R_HAT, LARGEST_R_HAT),
+        )
         with np.errstate(divide="ignore"):
-            by_ess = np.fmax(ess / self.ess, TAIL_SHARE * ess / self.tail_ess)
+            by_ess = np.fmax(needed / self.ess, TAIL_SHARE * needed / self.tail_ess)
         # R-hat - 1 falls as one over the length of the chains.
-        return np.fmax(np.fmax(by_ess, (self.r_hat - 1) / (LARGEST_R_HAT - 1) * (1 + 1e-9)), 0)
+        return np.fmax(np.fmax(by_ess, (self.r_hat - 1) / (largest - 1) * (1 + 1e-9)), 0)
 
     def shortfall(self, ess: float) -> float:
-        """Returns the worst of the `shortfalls`, which is at most one when the chains are long enough."""
-        return float(self.shortfalls(ess).max(initial=0))
+        """Returns the worst of any parameter or prediction: at most one when the chains are long enough."""
+        predicted = 0.0 if self.predictions is None else self.predictions.shortfall(ess)
+        return float(self.shortfalls(ess).max(initial=predicted))
+
+    def of_places(self, places: Sequence[int] | np.ndarray) -> "Convergence":
+        """Picks some of the parameters."""
+        each = {name: getattr(self, name) for name in ("ess", "r_hat", "tail_ess", "is_minor")}
+        return replace(self, **{name: it[places] for name, it in each.items() if it is not None})
 
     @property
     def diverging(self) -> np.ndarray | None:

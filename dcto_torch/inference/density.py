@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -13,6 +14,7 @@ from dcto_torch import clock
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.groups.hierarchy import Hierarchy
 from dcto_torch.inference.partition import Partition
+from dcto_torch.inference.replay import Replayed
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -84,6 +86,7 @@ class Density:
     `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
     A `hierarchy` or a `partition` is the same density, for a sampler that can use its structure. Given the
     best position so far, a `scan` gives starts for modes that are too narrow for a search to come upon.
+    Where a GP keeps the density from being a sum of squares, least squares without it may `guide` a search.
     """
 
     function: LogDensity
@@ -94,6 +97,7 @@ class Density:
     gradient_cost: float = GRADIENT_COST
     simplify: "Callable[[Tensor], Density] | None" = None
     least_squares: LeastSquares | None = None
+    guide: LeastSquares | None = None
     scan: Callable[[Tensor], Tensor] | None = None
     hierarchy: Hierarchy | None = None
     partition: Partition | None = None
@@ -132,28 +136,26 @@ class Density:
 
     def __call__(self, positions: Tensor) -> Tensor:
         """Returns the log density at `... x chains x parameters`."""
-        with torch.no_grad():
-            values = [function(piece) for function, piece in self._pieces(positions)]
-        return _finite(torch.cat(values)).reshape(positions.shape[:-1])
+        values = [calls.value(piece)[0] for calls, piece in self._pieces(positions)]
+        return torch.cat(values).reshape(positions.shape[:-1])
 
     def with_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the log density and its gradient, which is zero where it does not exist."""
-        values, gradients = [], []
-        with torch.enable_grad():
-            for function, piece in self._pieces(positions.detach()):
-                value = function(piece.requires_grad_())
-                gradients.append(torch.autograd.grad(value.sum(), piece)[0])
-                values.append(value.detach())
-        gradient = torch.cat(gradients).nan_to_num(0.0, 0.0, 0.0)
-        return _finite(torch.cat(values)).reshape(positions.shape[:-1]), gradient.reshape(positions.shape)
+        found = [calls.with_gradient(piece) for calls, piece in self._pieces(positions.detach())]
+        values, gradients = map(torch.cat, zip(*found, strict=True))
+        return values.reshape(positions.shape[:-1]), gradients.reshape(positions.shape)
 
     def of_chain(self, index: int) -> LogDensity:
         """Returns one chain's own density, for a sampler that cannot take them all at once."""
         return self.function
 
-    def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
+    @cached_property
+    def _calls(self) -> "_Calls":
+        return _Calls.of(self.function)
+
+    def _pieces(self, positions: Tensor) -> Iterator[tuple["_Calls", Tensor]]:
         flat = positions.reshape(-1, self.dimensions)
-        return ((self.function, piece) for piece in self.pace.split(flat, self.piece(flat.device)))
+        return ((self._calls, piece) for piece in self.pace.split(flat, self.piece(flat.device)))
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class ChainwiseDensity(Density):
     """Each chain has a density of its own: `for_chains(i, j)` is that of the chains from i to before j."""
 
     for_chains: Callable[[int, int], LogDensity] = field(kw_only=True)
-    functions: Sequence[LogDensity] = field(kw_only=True)
+    calls: Sequence["_Calls"] = field(kw_only=True)
     chunk: int = field(kw_only=True)
 
     @classmethod
@@ -172,16 +174,43 @@ class ChainwiseDensity(Density):
         for start in range(0, chains, chunk):
             clock.check()
             functions.append(for_chains(start, start + chunk))
-        return cls(functions[0], dimensions, chunk=chunk, for_chains=for_chains, functions=functions)
+        return cls(
+            functions[0],
+            dimensions,
+            chunk=chunk,
+            for_chains=for_chains,
+            calls=list(map(_Calls.of, functions)),
+        )
 
     def of_chain(self, index: int) -> LogDensity:
         return self.for_chains(index, index + 1)
 
-    def _pieces(self, positions: Tensor) -> Iterator[tuple[LogDensity, Tensor]]:
+    def _pieces(self, positions: Tensor) -> Iterator[tuple["_Calls", Tensor]]:
         for layer in positions.reshape(-1, *positions.shape[-2:]):
-            for pair in zip(self.functions, layer.split(self.chunk), strict=True):
+            for pair in zip(self.calls, layer.split(self.chunk), strict=True):
                 clock.check()
                 yield pair
+
+
+class _Calls(NamedTuple):
+    value: Replayed
+    with_gradient: Replayed
+
+    @classmethod
+    def of(cls, function: LogDensity) -> "_Calls":
+        return cls(replayed_values(function), Replayed(partial(_with_gradient, function)))
+
+
+def replayed_values(function: LogDensity) -> Replayed:
+    """Returns the `function` with no gradient, and with minus infinity for what it cannot evaluate."""
+    return Replayed(torch.no_grad()(lambda piece: (_finite(function(piece)),)))
+
+
+@torch.enable_grad()
+def _with_gradient(function: LogDensity, piece: Tensor) -> tuple[Tensor, Tensor]:
+    value = function(piece := piece.detach().requires_grad_())
+    (gradient,) = torch.autograd.grad(value.sum(), piece)
+    return _finite(value.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _finite(values: Tensor) -> Tensor:

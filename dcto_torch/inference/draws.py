@@ -1,7 +1,7 @@
 """Draws of named parameters, in physical units, with their diagnostics."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -32,11 +32,8 @@ class Draws:
 
     def of_columns(self, names: Mapping[str, str]) -> "Draws":
         """Picks some of the parameters, each under the new name that it maps to."""
-        places, was = list(map(self.names.index, names)), self.convergence
-        convergence = replace(
-            was, ess=was.ess[places], r_hat=was.r_hat[places], tail_ess=was.tail_ess[places]
-        )
-        return Draws(tuple(names.values()), self.values[places], convergence)
+        places = list(map(self.names.index, names))
+        return Draws(tuple(names.values()), self.values[places], self.convergence.of_places(places))
 
     def frame(self) -> pd.DataFrame:
         """Returns a row for each draw, one chain after another."""

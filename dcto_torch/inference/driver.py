@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from dcto_torch import clock
 from dcto_torch.inference.chains import FEWEST_TO_DIAGNOSE, Chains, Task
 from dcto_torch.inference.convergence import diagnose
 from dcto_torch.inference.mixture import Proposal
+from dcto_torch.inference.superchains import Superchains
 
 MOST_GRADIENTS = 30_000
 """The cap on a run at the default ESS, in gradient calls for all the chains together: a minute or a few."""
@@ -72,13 +74,14 @@ def run_chains(
     patience: Sequence[float] = (math.inf,),
     retune: Callable[[Tensor, int], None] | None = None,
     most_gradients: float = MOST_GRADIENTS,
+    superchains: Superchains | None = None,
 ) -> Generator[Chains, None, Chains | None]:
     """Yields the chains as they grow from `first` draws, and returns them once converged or at the cap.
 
     Each attempt has its `patience`: chains that are more than that many times too short teach more than they
     are worth. `retune` then learns from their draws, given the number of the next attempt, which starts
     afresh. If there is no next one, it returns None. Chains that converge but diverge start afresh too, with
-    shorter steps.
+    shorter steps. Chains that are in `superchains` are judged and returned as those.
     """
     budget, attempt, shortenings = most_gradients * max(task.ess / 400, 1), 0, 0
 
@@ -86,7 +89,9 @@ def run_chains(
         return shortfall > patience[attempt] or kernel.gradients > budget
 
     while True:
-        chains = yield from _extended(kernel, task, first * 2**attempt, gives_up)
+        chains, length = yield from _extended(
+            kernel, task, first * 2**attempt, gives_up, superchains or Superchains(0)
+        )
         assert chains.convergence is not None
         if chains.convergence.shortfall(task.ess) <= 1:
             if (
@@ -97,7 +102,7 @@ def run_chains(
                 return chains
             kernel.shorten_steps()
             shortenings += 1
-        elif chains.coordinates.shape[1] >= task.most_draws or kernel.gradients > budget:
+        elif length >= task.most_draws or kernel.gradients > budget:
             return chains
         elif (attempt := attempt + 1) == len(patience):
             return None
@@ -106,11 +111,19 @@ def run_chains(
 
 
 def _extended(
-    kernel: Kernel, task: Task, first: int, gives_up: Callable[[float], bool]
-) -> Generator[Chains, None, Chains]:
-    """Extends new chains until they are long enough, reach `most_draws`, or their shortfall `gives_up`."""
+    kernel: Kernel, task: Task, first: int, gives_up: Callable[[float], bool], superchains: Superchains
+) -> Generator[Chains, None, tuple[Chains, int]]:
+    """Extends new chains until they are long enough, reach `most_draws`, or their shortfall `gives_up`.
+
+    Returns them with their length.
+    """
     segments: list[Segment] = []
-    length, wanted, began, slowest = 0, min(first, task.most_draws), time.monotonic(), None
+    length, wanted, began, slowest = (
+        0,
+        min(superchains.length_for(first), task.most_draws),
+        time.monotonic(),
+        None,
+    )
     most_growth = _MOST_COSTLY_GROWTH if task.density.is_costly else _MOST_GROWTH
 
     def ends(shortfall: float) -> bool:
@@ -122,8 +135,8 @@ def _extended(
             # The first is short, so that a stop soon after the warm-up still finds draws of the posterior.
             size = _SEGMENT if length or math.isinf(clock.seconds_left()) else FEWEST_TO_DIAGNOSE
             segments.append(kernel.advance(min(size, wanted - length)))
-            coordinates, divergent = Segment.joined(segments)
-            length = coordinates.shape[1]
+            length = (joined := Segment.joined(segments)).coordinates.shape[1]
+            coordinates, divergent = (superchains.folded(each, task.ess) for each in joined)
             yield (
                 chains := Chains(
                     coordinates, None, kernel.name, proposal=kernel.proposal, divergent=divergent
@@ -131,16 +144,17 @@ def _extended(
             )
         if slowest is not None:
             convergence = diagnose(task.report(coordinates).cpu().numpy()[slowest])
+            convergence = replace(convergence, is_minor=task.minor and task.minor.marks[slowest])
         if slowest is None or ends(convergence.shortfall(task.ess)):
-            yield (chains := chains.judged(task.report))
+            yield (chains := chains.judged(task.report, task.ess, task.minor))
             assert chains.convergence is not None
             convergence = chains.convergence
             if ends(convergence.shortfall(task.ess)):
-                return chains
+                return chains, length
             if len(convergence.ess) > 2 * _WATCHED:
                 slowest = np.argsort(convergence.shortfalls(task.ess))[-_WATCHED:]
-        shortfall, reached = convergence.shortfall(task.ess), np.fmin.reduce(convergence.ess, initial=np.inf)
+        shortfall = convergence.shortfall(task.ess)
         seconds = (min(shortfall, task.most_draws / length) - 1) * (time.monotonic() - began)
-        clock.stage(f"sampling, ESS {reached:.0f} of {task.ess:.0f}", seconds)
+        clock.stage(f"sampling, ESS {task.ess / shortfall:.0f} of {task.ess:.0f}", seconds)
         growth = min(max(_MARGIN * shortfall - 1, _LEAST_GROWTH), most_growth)
         wanted = min(length + math.ceil(length * growth), task.most_draws)

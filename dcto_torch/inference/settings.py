@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.inference.chains import Chains, Reporter, Task, last_of
+from dcto_torch.inference.chains import Chains, Minor, Reporter, Task, last_of
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernels.stock import kernel_name
 from dcto_torch.inference.samplers.choice import BatchedSampler, Sampler, sampler_for
@@ -17,6 +17,7 @@ from dcto_torch.problem import checks
 
 # Stan's default number of draws, so that a small `ess` never stops a slow chain sooner.
 _LEAST_CAP = 4_000
+_DEFAULT_DEVICE = "cpu"
 
 Device = str | torch.device | None
 
@@ -52,9 +53,16 @@ class Settings:
     def generator(self, purpose: str) -> torch.Generator:
         return generator_for(self.seed, purpose, self.device)
 
-    def sample(self, density: Density, report: Reporter, purpose: str, hint: Tensor | None = None) -> Chains:
+    def sample(
+        self,
+        density: Density,
+        report: Reporter,
+        purpose: str,
+        hint: Tensor | None = None,
+        minor: Minor | None = None,
+    ) -> Chains:
         cap = int(self.options.get("max_draws", max(10 * self.ess, _LEAST_CAP)))
-        task = Task(density, report, self.ess, cap, self.generator(purpose), hint)
+        task = Task(density, report, self.ess, cap, self.generator(purpose), hint, minor)
         return last_of(self.sampler.stages(task), task)
 
 
@@ -62,7 +70,7 @@ def usable_device(device: Device) -> torch.device:
     """Returns the device to work on. What is not sampled at length stays on the CPU under "auto"."""
     device = None if device == "auto" else device
     try:
-        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+        return torch.zeros(1, dtype=torch.float64, device=device or _DEFAULT_DEVICE).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as fault:
         reason = str(fault).splitlines()[0]
         raise InputError(

@@ -19,6 +19,8 @@ from dcto_torch.models.scanning import may_hide_a_mode, wells
 
 # With no GP a call has few operations, and a piece of this many points repays it.
 _LEAST_PIECE = 8
+# With more, a poor fit that a bias explains away is a deep trap, and least squares costs little beside a fit.
+_MANY_ROWS = 250
 
 
 def calibration_density(model: Posterior) -> Density:
@@ -30,7 +32,7 @@ def calibration_density(model: Posterior) -> Density:
         return Density(model.log_density, size, work=model.work, hierarchy=hierarchy)
     has_process = any(block.integrates for block in blocks)
     rows = sum(block.observations.values.numel() for block in blocks)
-    can_search = LeastSquaresSearch.suits(model)
+    search = LeastSquaresSearch(model) if LeastSquaresSearch.suits(model) else None
     return Density(
         model.log_density,
         size,
@@ -38,8 +40,11 @@ def calibration_density(model: Posterior) -> Density:
         least_piece=repaying_size(model.work + rows, model.device) if has_process else _LEAST_PIECE,
         gradient_cost=GRADIENT_COST + max((block.differences for block in blocks), default=0),
         simplify=partial(_simplified, model) if any(block.can_simplify for block in blocks) else None,
-        least_squares=LeastSquaresSearch(model) if can_search and not has_process else None,
-        scan=partial(wells, model) if can_search and may_hide_a_mode(model) else None,
+        least_squares=None if has_process else search,
+        guide=search
+        if has_process and max(len(each.observations.site_of_row) for each in blocks) > _MANY_ROWS
+        else None,
+        scan=partial(wells, model) if search and may_hide_a_mode(model) else None,
         partition=_partition(model) if has_process else None,
         funnel=_funnel(model),
     )

@@ -16,6 +16,7 @@ from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel, Posterior
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.density import calibration_density
+from dcto_torch.models.minor import minor_parameters
 from dcto_torch.models.specimens import Specimens
 from dcto_torch.models.terms.robust import MODEL, MODELS, Rescaling
 from dcto_torch.problem.periodic import Periodic
@@ -93,7 +94,9 @@ class PosteriorSample:
         def report(coordinates: Tensor) -> Tensor:
             return torch.stack(list(compiled.report(compiled.values_at(coordinates)).values()))
 
-        chains = settings.sample(calibration_density(compiled), report, "calibration", hint)
+        chains = settings.sample(
+            calibration_density(compiled), report, "calibration", hint, minor_parameters(compiled)
+        )
         fit = cls.at_coordinates(compiled, settings, chains.coordinates, chains.convergence)
         return replace(fit, sampler=chains.sampler, caveat=chains.caveat, proposal=chains.proposal)
 

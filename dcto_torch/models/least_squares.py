@@ -88,6 +88,8 @@ class LeastSquaresSearch:
                 model.measured, (each for each, _ in model.experiments if each.measured), strict=True
             )
         ]
+        self._noise_groups = [each.block.view.key("noise_scale") for each in self._blocks]
+        self._noise_places = [place for name in self._noise_groups for place in model.parameters.places(name)]
         self.rows = max(each.measured.shape[-1] for each in self._blocks)
         self.learned, self.sampled, self.counts, self.floors, self.thinning = (
             torch.cat([getattr(each, name) for each in self._blocks])
@@ -111,7 +113,10 @@ class LeastSquaresSearch:
         losses[2:, 1::2] = losses[2:, 1::2].masked_fill(losses[:2, 1::2].isfinite().any(0), math.inf)
         ends, hessians = self.descend(candidates[losses.argmin(0), torch.arange(count, device=losses.device)])
         positions = self._whole(ends)
-        covariances = torch.diag_embed(torch.full_like(positions, 1 / float(self.counts.max())))
+        # The rows tell a noise's size, and may tell little of any other hyperparameter.
+        variances = torch.ones_like(positions)
+        variances[:, self._noise_places] = 1 / float(self.counts.max())
+        covariances = torch.diag_embed(variances)
         places = self.moved.nonzero()
         covariances[:, places, places.T] = torch.linalg.pinv(hessians, rtol=1e-15, hermitian=True)
         return self._with_noise(positions, self._variances(self.residuals(ends))), covariances
@@ -209,12 +214,11 @@ class LeastSquaresSearch:
     def _with_noise(self, positions: Tensor, variances: Tensor) -> Tensor:
         """Sets each learned noise to the coordinate, of a grid, that comes nearest to its variance."""
         grid = torch.linspace(-7, 7, 1401, dtype=positions.dtype, device=positions.device)
-        space, groups = self.model.parameters, [each.block.view.key("noise_scale") for each in self._blocks]
-        every = space.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0]
-        values = torch.cat([every[name] for name in groups], -1)
+        every = self.model.parameters.unpack(grid.unsqueeze(-1).expand(-1, len(self.moved)))[0]
+        values = torch.cat([every[name] for name in self._noise_groups], -1)
         wanted = variances[:, self.sampled].nan_to_num(math.inf).T.contiguous()
         places = torch.searchsorted(values[:, self.sampled].T.contiguous(), wanted).clamp(max=len(grid) - 1)
-        positions[:, [place for name in groups for place in space.places(name)]] = grid[places].T
+        positions[:, self._noise_places] = grid[places].T
         return positions
 
 

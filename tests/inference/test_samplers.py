@@ -1,5 +1,6 @@
 """The contract of the sampler seam, and what `sampler=` does."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -144,7 +145,7 @@ def test_the_pairs_that_cannot_work_are_named():
 def test_the_size_of_the_cache_does_not_choose_the_algorithm(outputs, monkeypatch):
     fits = []
     for numbers in (5_000, 15_000_000):
-        monkeypatch.setattr(sizing, "_CPU", sizing.Sizes(numbers, 1))
+        monkeypatch.setattr(sizing, "_CPU", replace(sizing._CPU, numbers=numbers))
         fits.append(dt.calibrate(small(outputs=outputs), ess=50, seed=0))
     few, many = fits
     assert few.sampler == many.sampler

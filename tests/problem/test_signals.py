@@ -5,9 +5,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import dcto_torch as dt
-from tests.cases import ADDITIVE
+from benchmarks.measurement_cases import CELL, cell, pulses
+from dcto_torch.inference.search.modes import searched
+from dcto_torch.models.density import calibration_density
+from tests.cases import ADDITIVE, compiled_of
 
 MAP = {"method": "map", "resamples": 2, "seed": 0}
 
@@ -153,3 +157,18 @@ def test_a_time_of_inf_is_the_steady_state_and_has_a_bias_of_its_own(tmp_path):
     assert fit.plot("fit").axes[0].get_xlim()[1] < 4
     with pytest.raises(dt.InputError, match=r"row 5: .* only a Curve"):
         problem(tmp_path / "rows.csv", **stated | {"simulator": lambda time, level: level})
+
+
+def test_sensitivity_names_the_signals(fit):
+    assert list(fit.sensitivity().index.get_level_values("input")) == ["time", "signals", "gain"]
+
+
+@pytest.mark.slow
+def test_errors_with_a_long_memory_do_not_trap_the_search_on_a_long_record():
+    """From afar, every climb ends where the errors explain a poor fit away."""
+    problem = cell(pulses(1500, np.random.default_rng(0)))
+    density = calibration_density(compiled_of(problem))
+    ends, values = searched(density, 16, torch.Generator().manual_seed(0))
+    assert (values > values.max() - 1).sum() >= 6
+    found = compiled_of(problem).report(compiled_of(problem).values_at(ends[values.argmax(), None]))
+    assert {name: float(found[name]) for name in CELL} == pytest.approx(CELL, rel=0.03)

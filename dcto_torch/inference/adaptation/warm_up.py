@@ -14,6 +14,7 @@ from dcto_torch.inference.kernels.batched import PATH_LENGTH, BatchedHMC, Tuning
 from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.mixture import Geometry, Mixture, cholesky
 from dcto_torch.inference.smc.replicates import Exploration
+from dcto_torch.inference.superchains import Superchains
 from dcto_torch.inference.weights import effective_sample_size, tempered
 
 GOOD_PROPOSAL = 0.06
@@ -45,12 +46,17 @@ _MOST_TRIES = 64
 _WALKS = 6
 
 
-def from_modes(density: Density, modes: Mixture, chains: int, generator: torch.Generator) -> BatchedHMC:
+def from_modes(
+    density: Density, modes: Mixture, chains: Superchains, generator: torch.Generator
+) -> BatchedHMC:
     """Warms up by importance sampling about the modes, and then by trajectories if that fits poorly."""
     clock.stage("warming up")
     geometry = geometry_of_modes(modes)
     target = _with_surrogate(density, geometry.proposal, generator)
-    geometry, efficiency, start = _importance_rounds(target.surrogate, modes, geometry, chains, generator)
+    geometry, efficiency, start = _importance_rounds(
+        target.surrogate, modes, geometry, chains.count, generator
+    )
+    start = chains.started(start)
     tuning = Tuning(geometry, step_size=_FIRST_STEP / density.dimensions**0.25)
     if efficiency > GOOD_PROPOSAL:
         kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency, density), generator)
@@ -121,7 +127,7 @@ def _retune(kernel: BatchedHMC, draws: Tensor, modes: Mixture | None, window: in
 
 
 def from_populations(
-    density: Density, found: Exploration, chains: int, generator: torch.Generator
+    density: Density, found: Exploration, chains: Superchains, generator: torch.Generator
 ) -> tuple[BatchedHMC, bool]:
     """Chains from every population, with one proposal that holds all the populations and all the modes.
 
@@ -147,7 +153,9 @@ def from_populations(
         own = straightening.inverse(each.positions)
         parts.append((1.0, subdivided(each.proposal.under(straightening), own, ones[: len(own)], generator)))
     proposal, efficiency = _refined(target.surrogate, Mixture.blend(parts), generator)
-    start = straight[torch.linspace(0, len(pooled) - 1, chains, device=pooled.device).long()]
+    start = chains.started(
+        straight[torch.linspace(0, len(pooled) - 1, chains.count, device=pooled.device).long()]
+    )
     geometry, moves = Geometry(proposal, cholesky(parts[-1][1].pooled_covariance)), found.moves
     if moves.gradients_pay:
         tuning = Tuning(geometry, moves.step_size, tries=4, careful=True)

@@ -64,7 +64,9 @@ def by_tempered_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     origin = torch.zeros(1, hierarchy.dimensions, dtype=torch.float64, device=places.device)
     transport = Transport(hierarchy.levels, None, MOST_NEWTON_STEPS)
     space = Reparametrisation.of(hierarchy, transport, identity_like(origin[:, places]), task.density.work)
-    marginal = replace(task, density=holding_residuals(space, origin), report=_each_coordinate, hint=None)
+    marginal = replace(
+        task, density=holding_residuals(space, origin), report=_each_coordinate, hint=None, minor=None
+    )
     for found in by_smc(marginal):
         yield Chains.on_the_way(hierarchy.with_zero_latents(found.coordinates.flatten(0, 1)), "smc")
     hyper = found.coordinates.flatten(0, 1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.inference.adaptation.block_proposal import BlockProposal
-from dcto_torch.inference.density import Density
+from dcto_torch.inference.density import Density, replayed_values
 from dcto_torch.inference.driver import Segment
 from dcto_torch.inference.kernels.metropolis import crank_nicolson
 from dcto_torch.inference.mixture import Mixture
@@ -36,6 +36,7 @@ class MetropolisWithinGibbs:
         self, proposal: BlockProposal, position: Tensor, density: Density, generator: torch.Generator
     ) -> None:
         self.proposal, self.position, self._density, self._generator = proposal, position, density, generator
+        self._terms_at = replayed_values(proposal.partition.terms)
         self._terms = self._evaluated(position[None])[0]
         self._sweeps, self._fitted, self._history = 0, 0, position[:0]
         self._tries = {"shared": 1, "blocks": 1}
@@ -108,9 +109,8 @@ class MetropolisWithinGibbs:
         return tried.take_along_dim(picked[None, ..., None], 0)[0]
 
     def _evaluated(self, positions: Tensor) -> Tensor:
-        terms, pieces = [], math.ceil(positions.shape[1] / self._density.piece(positions.device))
-        with torch.no_grad():
-            for piece in positions.tensor_split(pieces, 1):
-                clock.check()
-                terms.append(self.proposal.partition.terms(piece))
-        return torch.cat(terms, 1).nan_to_num(-math.inf, -math.inf, -math.inf)
+        terms, pieces = list[Tensor](), math.ceil(positions.shape[1] / self._density.piece(positions.device))
+        for piece in positions.tensor_split(pieces, 1):
+            clock.check()
+            terms += self._terms_at(piece)
+        return torch.cat(terms, 1)

@@ -59,8 +59,7 @@ def hamiltonian_step(
     acceptance = (end.log_density - state.log_density + slowing).nan_to_num(-math.inf).clamp(max=0).exp()
     # By the surrogate's energy, which is the one that an exact integrator would keep.
     divergent = ~(state.log_surrogate - end.log_surrogate - slowing < _DIVERGENT_ENERGY)
-    if divergent.any():
-        divergent &= ~met_a_wall(*(torch.stack(each) for each in zip(*path, strict=True)))
+    divergent &= ~met_a_wall(*(torch.stack(each) for each in zip(*path, strict=True)))
     grades = torch.ones_like(acceptance).masked_fill(sizes[:, 0] > _SHORT * step_size, AT_LONG_STEPS)
     accepted = uniform(acceptance.shape, generator) < acceptance
     return state.replaced_where(accepted, end), Trajectory(acceptance, divergent * grades)

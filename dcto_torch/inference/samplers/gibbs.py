@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.adaptation.block_proposal import BlockProposal
 from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.density import Density
@@ -17,6 +16,7 @@ from dcto_torch.inference.partition import Partition
 from dcto_torch.inference.search.bfgs import bfgs
 from dcto_torch.inference.search.laplace import MOSTLY_REACHED, depth_of
 from dcto_torch.inference.search.modes import scattered_starts, unexplained_wells
+from dcto_torch.inference.superchains import Superchains
 
 # The searches, and the chains of the warm-up. Half of them go on, since R-hat needs each chain to be long.
 _STARTS = 16
@@ -35,9 +35,9 @@ _FIRST_DRAWS = 96
 def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:
     """Returns whether it did. If not, the posterior has traps or a shape that calls for gradients."""
     density, generator = task.density, task.generator
-    count = widened(_STARTS, density.piece(generator.device), generator.device)
+    chains = Superchains.on(generator.device, _STARTS, density)
     clock.stage("searching for modes")
-    ends, values = _ascended(density, partition, scattered_starts(density, count, generator, task.hint))
+    ends, values = _ascended(density, partition, scattered_starts(density, _STARTS, generator, task.hint))
     depth = depth_of(partition.shared.numel() + len(partition.blocks))
     peaks = ends[values.argsort(descending=True)[: int((values > values.max() - depth).sum())]]
     yield Chains.on_the_way(peaks, "search")
@@ -49,16 +49,18 @@ def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:
         return False
     clock.stage("warming up")
     proposal = BlockProposal.about(partition, density, peaks)
-    kernel = MetropolisWithinGibbs(proposal, peaks.repeat(count, 1)[:count], density, generator)
+    kernel = MetropolisWithinGibbs(
+        proposal, chains.started(peaks.repeat(_STARTS, 1)[:_STARTS]), density, generator
+    )
     for length in _WINDOWS:
         seen = kernel.advance(length).coordinates[:, length // 6 :]
         chance = kernel.learn(seen.flatten(0, 1))
         yield Chains.on_the_way(seen.flatten(0, 1), kernel.name)
     if chance < _LEAST_CHANCE:
         return False
-    kernel.keep(_oddest_first(partition, seen)[::2])
-    first = max(math.ceil(1.4 * task.ess / len(kernel.position)), _FIRST_DRAWS)
-    return (yield from run_chains(kernel, task, first, [_PATIENCE])) is not None
+    kernel.keep(chains.members(_oddest_first(partition, chains.folded(seen, task.ess))[::2]))
+    first = max(math.ceil(1.4 * task.ess / (_STARTS // 2)), _FIRST_DRAWS)
+    return (yield from run_chains(kernel, task, first, [_PATIENCE], superchains=chains)) is not None
 
 
 def _ascended(density: Density, partition: Partition, starts: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,6 @@ from functools import partial
 
 from dcto_torch import clock
 from dcto_torch.gp.randomness import generator_for
-from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.adaptation.funnel import FunnelMap
 from dcto_torch.inference.adaptation.warm_up import (
     from_modes,
@@ -19,11 +18,11 @@ from dcto_torch.inference.adaptation.warm_up import (
 from dcto_torch.inference.chains import PROVISIONAL_DRAWS, Chains, Task, in_coordinates
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.driver import run_chains
-from dcto_torch.inference.kernels.batched import BatchedHMC
 from dcto_torch.inference.search.caveats import caveat_of
 from dcto_torch.inference.search.laplace import MOSTLY_REACHED, ModeSearch, modes_among
 from dcto_torch.inference.search.modes import ascend, find_modes
 from dcto_torch.inference.smc.replicates import explore
+from dcto_torch.inference.superchains import Superchains
 
 # Past this many parameters, for a cheap density and for a costly one, a population that could be afforded is
 # too small to learn a shape from.
@@ -71,7 +70,8 @@ def _by_hmc(task: Task, search: ModeSearch, always: bool) -> Iterator[Chains]:
     )
     if may_temper and not _is_searched_out(search, density):
         return (yield from _by_smc(task, search))
-    kernel = from_modes(density, search.modes, _chain_count(task), generator)
+    superchains = _superchains(task)
+    kernel = from_modes(density, search.modes, superchains, generator)
     separate = len(search.sizeable)
     is_poor = is_curved(kernel, separate) or kernel.tuning.period == 1
     # Populations cost many evaluations and trajectories many calls, so a cheap density need not try those
@@ -85,7 +85,9 @@ def _by_hmc(task: Task, search: ModeSearch, always: bool) -> Iterator[Chains]:
         return (yield from _by_smc(task, search))
     kernel.always = always
     patience, retune = _PATIENCE[:2] if may_temper else _PATIENCE, partial(restart, kernel, search.modes)
-    chains = yield from run_chains(kernel, task, _first_draws(kernel, task), patience, retune)
+    chains = yield from run_chains(
+        kernel, task, _first_draws(superchains, task), patience, retune, superchains=superchains
+    )
     if chains is None:
         return (yield from _by_smc(task, search))
     yield replace(chains, caveat=caveat_of(density, search, chains.coordinates))
@@ -99,9 +101,12 @@ def by_smc(task: Task) -> Iterator[Chains]:
 
 def _by_smc(task: Task, search: ModeSearch) -> Iterator[Chains]:
     found = yield from explore(task.density, search, task.generator)
-    kernel, confirmed = from_populations(task.density, found, _chain_count(task), task.generator)
+    superchains = _superchains(task)
+    kernel, confirmed = from_populations(task.density, found, superchains, task.generator)
     retune = partial(restart, kernel, None)
-    chains = yield from run_chains(kernel, task, _first_draws(kernel, task), _PATIENCE, retune)
+    chains = yield from run_chains(
+        kernel, task, _first_draws(superchains, task), _PATIENCE, retune, superchains=superchains
+    )
     assert chains is not None
     caveat = caveat_of(task.density, found.search, chains.coordinates, confirmed)
     yield replace(chains, caveat=clock.TIME if found.hurried and caveat else caveat)
@@ -123,13 +128,13 @@ def _is_searched_out(search: ModeSearch, density: Density) -> bool:
     return search.is_saturated() and (search.reached >= MOSTLY_REACHED or often or search.is_dense)
 
 
-def _chain_count(task: Task) -> int:
+def _superchains(task: Task) -> Superchains:
     """Takes more chains to share the cost of a call, while each still has an ESS of about 50 for R-hat."""
     ess, density, device = task.ess, task.density, task.generator.device
     count = 8 if ess < 800 else 32 if ess >= 1500 and density.is_cheap else 16
-    return widened(count // 2 if density.is_costly else count, density.piece(device), device)
+    return Superchains.on(device, count // 2 if density.is_costly else count, density)
 
 
-def _first_draws(kernel: BatchedHMC, task: Task) -> int:
+def _first_draws(superchains: Superchains, task: Task) -> int:
     """Allows for draws that are each about 70% of an independent one, as those of good jumps are."""
-    return max(math.ceil(1.4 * task.ess / len(kernel.state.position)), _FIRST_DRAWS)
+    return max(math.ceil(1.4 * task.ess / superchains.count), _FIRST_DRAWS)

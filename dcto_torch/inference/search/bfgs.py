@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like, times
+from dcto_torch.gp.sizing import sizes_for
 from dcto_torch.inference.density import Density
 
 CURVATURE_STEP = 1e-3
@@ -34,7 +35,7 @@ def bfgs(
     inverse = (
         (identity_like(position) if covariance is None else covariance).expand(len(position), -1, -1).clone()
     )
-    radius = torch.ones_like(value)
+    radius, keeps_shape = torch.ones_like(value), sizes_for(starts.device).replayed
     for _ in range(iterations):
         direction = times(inverse, gradient)
         gain = (gradient * direction).sum(-1) / 2
@@ -45,7 +46,12 @@ def bfgs(
         length = direction[active].norm(dim=-1)
         taken = torch.minimum(length, radius[active])
         step = direction[active] * (taken / length).unsqueeze(-1)
-        new_value, new_gradient = density.with_gradient(position[active] + step)
+        if keeps_shape:
+            new_value, new_gradient = (
+                e[active] for e in density.with_gradient(position.index_add(0, active, step))
+            )
+        else:
+            new_value, new_gradient = density.with_gradient(position[active] + step)
         inverse[active] = _updated(
             inverse[active], step, gradient[active] - new_gradient, new_value.isfinite()
         )

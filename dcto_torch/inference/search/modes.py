@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.errors import InputError
+from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.search.bfgs import bfgs
@@ -70,7 +71,14 @@ def searched(
         starts, covariances = density.least_squares(count, generator)
         if (possible := density(starts).isfinite()).any():
             return ascend(density, starts[possible], covariances[possible])
-    return ascend(density, scattered_starts(density, count, generator, hint))
+    starts = scattered_starts(density, count, generator, hint)
+    if density.guide is None:
+        return ascend(density, starts)
+    # A bias, or errors with a long memory, can explain a poor fit away, and so trap every climb from afar.
+    guided, covariances = density.guide(count // 2, generator)
+    starts, possible = starts[: count - len(guided)], density(guided).isfinite()
+    unknown = identity_like(starts).expand(len(starts), -1, -1)
+    return ascend(density, torch.cat([starts, guided[possible]]), torch.cat([unknown, covariances[possible]]))
 
 
 def ascend(density: Density, starts: Tensor, covariance: Tensor | None = None) -> tuple[Tensor, Tensor]:

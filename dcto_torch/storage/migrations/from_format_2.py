@@ -104,8 +104,9 @@ def _emulator(emulator: Part) -> None:
 
 
 def _draws(draws: Part) -> None:
-    """Marks the tail ESS and the divergences as unknown."""
-    draws |= {"tail_ess": np.full_like(draws["ess"], np.nan), "divergent": None}
+    """Marks the tail ESS and the divergences as unknown. As much was asked of every parameter."""
+    draws |= {"tail_ess": np.full_like(draws["ess"], np.nan)}
+    draws |= dict.fromkeys(("divergent", "is_minor", "predictions"))
 
 
 def _fit(fit: Part) -> None:

@@ -26,5 +26,9 @@ def pack_draws(draws: Draws) -> dict[str, Any]:
 
 
 def unpack_draws(packed: dict[str, Any]) -> Draws:
-    convergence = Convergence(packed["ess"], packed["r_hat"], packed["tail_ess"], packed["divergent"])
-    return Draws(tuple(packed["names"]), packed["values"], convergence)
+    return Draws(tuple(packed["names"]), packed["values"], _convergence(packed))
+
+
+def _convergence(packed: dict[str, Any]) -> Convergence:
+    arrays = {name: packed[name] for name in ("ess", "r_hat", "tail_ess", "divergent", "is_minor")}
+    return Convergence(**arrays, predictions=packed["predictions"] and _convergence(packed["predictions"]))
