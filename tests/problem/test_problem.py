@@ -262,7 +262,7 @@ def test_names_that_differ_only_in_case_keep_their_own_columns_and_units():
     stated = {"controls": ["x"], "calibration": ["a"], "outputs": "A", "runs": runs}
     spec = specification_of(dt.Problem(**stated, measurements={"x": x, "A [mm]": x / 2}))
     assert spec.measurements["A"].tolist() == pytest.approx(sorted(x / 2))
-    with pytest.raises(ValueError, match='"A" is in .mm. in runs, but in .in.'):
+    with pytest.raises(ValueError, match=r'"A" is in .mm. in runs, but in .in.'):
         dt.Problem(**stated, measurements={"x": x, "A [in]": x / 2})
     with pytest.raises(ValueError, match="one column"):
         dt.Problem(**stated | {"controls": ["x", "a"], "calibration": []}, measurements={"x": x, "A": x})
