@@ -85,7 +85,7 @@ def spread_runs(problem, function, budget, seed):
     """The priors, and the ranges of any controls but the series."""
     spec = specification_of(problem)
     given = spec.arguments["controls"] | spec.arguments["calibration"]
-    variables = {name: given[name] for name in spec.timeless_inputs}
+    variables = {name: given[name] for name in spec.run_inputs}
     output = problem.outputs[0] if len(problem.outputs) == 1 else None
     runs = dt.simulate(function, variables, budget, output=output, seed=seed, progress=False)
     # The solver can overshoot zero, which has no logarithm. Waves count such a run as failed too.

@@ -17,6 +17,7 @@ _HOMES = {
     **dict.fromkeys(["Choice", "Integer", "Linear", "Log", "PerGroup", "Varying"], "problem.forms"),
     "Curve": "problem.curve",
     "Expensive": "problem.expensive",
+    "Fidelity": "problem.fidelity",
     "Noise": "problem.noise",
     "Counts": "problem.counts",
     **dict.fromkeys(["Discrepancy", "Emulator", "Gap"], "problem.options"),
@@ -53,6 +54,7 @@ __all__ = [
     "Discrepancy",
     "Emulator",
     "Expensive",
+    "Fidelity",
     "Finding",
     "Gap",
     "InputError",
@@ -85,6 +87,7 @@ if TYPE_CHECKING:
     from dcto_torch.problem.counts import Counts
     from dcto_torch.problem.curve import Curve
     from dcto_torch.problem.expensive import Expensive
+    from dcto_torch.problem.fidelity import Fidelity
     from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
     from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
     from dcto_torch.problem.noise import Noise

@@ -14,6 +14,8 @@ MAX_MEASUREMENTS = 20_000
 MAX_VARIABLES = 200
 # Each has GPs and hyperparameters of its own. More than this are better stated as a series.
 MAX_OUTPUTS = 200
+# Of a field. A triangulation in more has too many cells.
+MAX_COORDINATES = 3
 # A series in long format takes one row for each time of each run.
 MAX_ROWS = 20_000_000
 # A series in wide format takes a column for each time. A sheet of a workbook has at most 16,384.

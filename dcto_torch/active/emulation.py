@@ -10,7 +10,7 @@ from dcto_torch.active.focus.pilot import Pilot
 from dcto_torch.active.focus.refocusing import focused_if_better
 from dcto_torch.active.focus.spending import Spending
 from dcto_torch.active.focus.uncertain_region import final_model
-from dcto_torch.active.waves import DesignSites, Waves
+from dcto_torch.active.waves import DesignSites, waves_for
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
@@ -39,7 +39,9 @@ def prepared(spec: Specification, settings: Settings, designs: DesignSites | Non
     """Makes any runs, fits the emulator, and compiles. The runs always follow the modular posterior."""
     if spec.expensive is None:
         return _from_table(spec, settings, _may_focus(spec, settings))
-    return after_waves(*Waves(spec, settings.device, designs).spend(*opened(spec, settings.seed)), settings)
+    return after_waves(
+        *waves_for(spec, settings.device, designs).spend(*opened(spec, settings.seed)), settings
+    )
 
 
 def after_waves(pilot: Pilot, spending: Spending, settings: Settings) -> Prepared:
@@ -53,9 +55,11 @@ def after_waves(pilot: Pilot, spending: Spending, settings: Settings) -> Prepare
 def _may_focus(spec: Specification, settings: Settings) -> bool:
     """True if the emulator may be a focused one.
 
-    A user's form, and sampled hyperparameters, are those of one GP of all the runs. So is a scatter.
+    A user's form, and sampled hyperparameters, are those of one GP of all the runs. So are a scatter,
+    and levels of fidelity.
     """
-    return spec.arguments["emulator"] is None and not spec.is_stochastic and settings.method != "full"
+    is_plain = not spec.is_stochastic and spec.fidelity is None
+    return spec.arguments["emulator"] is None and is_plain and settings.method != "full"
 
 
 def _peaks_for(compiled: CompiledModel, pilot: Pilot) -> Tensor:

@@ -39,7 +39,7 @@ def opened(spec: Specification, seed: int) -> tuple[Runs[pd.DataFrame], Runner]:
     """Returns the history of the simulator's runs, with any that its journal holds, and a runner for more."""
     given = spec.expensive
     assert given is not None
-    names, categories = list(spec.timeless_inputs), spec.reading.categories
+    names, categories = list(spec.run_columns), spec.reading.categories
     function = callable_for(spec, given.function)
     runner = Runner(function, names, given.executor, given.timeout, categories, takes_seed(function, names))
     study = {"call": "calibrate", "variables": names, "categories": dict(categories)}
@@ -47,12 +47,13 @@ def opened(spec: Specification, seed: int) -> tuple[Runs[pd.DataFrame], Runner]:
     journal = Journal(given.journal, study, seed, runner, any_seed=True)
     journal.reopen_outage()
     proven = None if spec.runs is None else spec.runs[names].iloc[0].tolist()
-    return Runs(names, journal, partial(_rows, spec, runner.seeded), patience=1, proven=proven), runner
+    prices = () if spec.fidelity is None else spec.fidelity.prices.tolist()
+    return Runs(names, journal, partial(_rows, spec, runner.seeded), 1, proven, prices), runner
 
 
 def with_runs(spec: Specification, made: list[pd.DataFrame]) -> Specification:
     """States the problem again, with its own runs and those `made` in place of the simulator."""
-    given = [] if spec.runs is None else [spec.runs.sort_index()]
+    given = [] if (own := spec.whole_runs) is None else [own.sort_index()]
     runs = spec.reading.named(pd.concat(given + made, ignore_index=True))
     # A range that the data gave must not move with the runs.
     roles = {
@@ -61,8 +62,7 @@ def with_runs(spec: Specification, made: list[pd.DataFrame]) -> Specification:
         }
         for role in ("controls", "design", "calibration")
     }
-    if spec.series is not None:
-        roles["controls"][spec.series] = spec.arguments["controls"][spec.series]
+    roles["controls"] |= {name: spec.arguments["controls"][name] for name in spec.axes}
     return replace(respecify(spec, simulator=None, runs=runs, **roles), findings=spec.findings)
 
 
@@ -112,11 +112,13 @@ def _rows(spec: Specification, seeded: bool, request: Request, outcome: Outcome)
     if any(np.isnan(columns[name]).all() for name in spec.outputs):
         raise Unusable(failure)
     seeds = {seed_column(spec.inputs + spec.outputs): request.run} if seeded else {}
-    return pd.DataFrame(dict(zip(spec.timeless_inputs, request.inputs, strict=True)) | columns | seeds)
+    return pd.DataFrame(dict(zip(spec.run_columns, request.inputs, strict=True)) | columns | seeds)
 
 
 def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
-    """Returns the outputs and any times, all of one length."""
+    """Returns the outputs and any times or nodes, all of one length."""
+    axes = _coordinates(spec, outcome)
+    outcome = replace(outcome, outputs={name: v for name, v in outcome.outputs.items() if name not in axes})
     given = {name_key(name): values for name, values in outcome.named_as(spec.outputs).items()}
     for name in (name for name in spec.outputs if name_key(name) not in given):
         named = [each for each in outcome.outputs if each]
@@ -124,14 +126,32 @@ def _columns(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
         raise WrongForm(f'did not return "{name}". {advice}'.rstrip("."))
     columns = {name: np.atleast_1d(given[name_key(name)]) for name in spec.outputs}
     length = max(map(len, columns.values()))
+    if spec.field:
+        return dict(zip(columns | axes, np.broadcast_arrays(*(columns | axes).values()), strict=True))
     if spec.series is None:
         if length > 1:
-            raise WrongForm('returns a series. Name its times, as in series="time"')
+            raise WrongForm('returns a series. Name its times, as in series="time", or its field')
         return columns
     if length == 1:
         raise WrongForm(f'returns one number, but series is "{spec.series}". Return a series')
     columns = {name: np.broadcast_to(values, length) for name, values in columns.items()}
     return columns | {spec.series: _times(spec, outcome.times, length)}
+
+
+def _coordinates(spec: Specification, outcome: Outcome) -> dict[str, np.ndarray]:
+    """Returns where a field's values lie. The outcome's index may stand for one axis."""
+    axes = {name: outcome.outputs[name] for name in spec.axes if name in outcome.outputs and spec.field}
+    lacking = [name for name in spec.axes if name not in axes and spec.field]
+    if len(lacking) == 1 and (index := outcome.times) is not None:
+        counts_rows = index.name is None and index.equals(pd.RangeIndex(len(index)))
+        if index.name in (None, *lacking) and not counts_rows:
+            return axes | {lacking[0]: _times(spec, index, len(index))}
+    if lacking:
+        raise WrongForm(
+            f'did not return "{lacking[0]}". Return the field as a table with a column for each coordinate, '
+            "or as an xarray"
+        )
+    return axes
 
 
 def _times(spec: Specification, index: pd.Index | None, length: int) -> np.ndarray:

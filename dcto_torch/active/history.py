@@ -47,9 +47,12 @@ class History(ABC, Generic[Result]):
         return [run for run in self.requests if run not in self.results and run not in self.failures]
 
     @property
-    def spent(self) -> int:
-        """The calls that count against a budget."""
-        return len(self.results) + len(self.failures)
+    def spent(self) -> float:
+        """What counts against a budget."""
+        return sum(map(self.cost, self.finished))
+
+    def cost(self, run: int) -> float:
+        return 1
 
     def points(self, runs: Iterable[int]) -> np.ndarray:
         return np.array([self.requests[run].inputs for run in runs], float).reshape(-1, len(self.names))

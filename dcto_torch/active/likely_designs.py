@@ -49,7 +49,9 @@ def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: 
     near = optima[integers(len(optima), (_SITES,), generator)]
     designs = space.physical((near + _BLUR * normal(near.shape, generator)).clamp(0, 1 - 1e-12))
     at = space.at[integers(len(space.at), (_SITES,), generator)]
-    return torch.cat([at[:, [j for j, name in enumerate(spec.controls) if name != spec.series]], designs], -1)
+    return torch.cat(
+        [at[:, [j for j, name in enumerate(spec.controls) if name not in spec.axes]], designs], -1
+    )
 
 
 def runs_for(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from itertools import accumulate
 from typing import Any, Protocol, TypeVar
 
 from dcto_torch import clock
@@ -17,19 +18,19 @@ Kind_contra = TypeVar("Kind_contra", bound=History[Any], contravariant=True)
 class Strategy(Protocol[Kind_contra]):
     """Chooses what to run or measure next, for one purpose."""
 
-    def suggest(self, history: Kind_contra, most: int) -> Suggestion | str:
-        """Returns from one to `most` points, or else the reason to stop."""
+    def suggest(self, history: Kind_contra, most: Any) -> Suggestion | str:
+        """Returns some points that cost no more than the `most`, or else the reason to stop."""
 
 
 def spend(
     history: Kind_contra,
     strategy: Strategy[Kind_contra],
     runner: Runner,
-    budget: int,
-    show: Callable[[int], object],
+    budget: float,
+    show: Callable[[Any], object],
     batch: int | None = None,
 ) -> str:
-    """Makes the pending runs and then the strategy's, until the history has spent `budget` calls.
+    """Makes the pending runs and then the strategy's, until the history has spent the `budget`.
 
     A batch is finished before the next is chosen, so the order in which its runs end does not matter.
 
@@ -37,8 +38,8 @@ def spend(
         history: takes every request and every outcome.
         strategy: chooses each batch.
         runner: makes the calls.
-        budget: the most calls, with those that the history already has.
-        show: is given the calls spent, whenever a batch starts or a call ends.
+        budget: the most that the calls may cost, with those that the history already has.
+        show: is given what has been spent, whenever a batch starts or a call ends.
         batch: the most calls to have under way at once.
 
     Returns:
@@ -48,7 +49,11 @@ def spend(
     with history.locked(), clock.stoppable() as stop:
         while (left := budget - history.spent) > 0 and history.interruption is None:
             size = min(left, batch or left)
-            if not (runs := history.pending[:size]):
+            costs = accumulate(map(history.cost, history.pending))
+            runs = [run for run, cost in zip(history.pending, costs, strict=True) if cost <= size]
+            if history.pending and not runs:
+                break
+            if not runs:
                 if isinstance(suggestion := strategy.suggest(history, size), str):
                     return suggestion
                 runs = history.ask(suggestion)
@@ -57,7 +62,7 @@ def spend(
                 for count, _ in enumerate(made, 1):
                     show(history.spent)
                     clock.check()
-                    waiting = len(runs) - count
+                    waiting = sum(map(history.cost, runs[count:]))
                     # An executor's other runs are already under way, and are worth waiting for.
                     if (runner.executor is None or not waiting) and history.spent + waiting < budget:
                         history.require_working(runner)

@@ -40,7 +40,7 @@ def next_runs(
         raise InputError(
             "Runs are chosen to improve an emulator of a table of runs, and this problem has none."
         )
-    names, generator = list(spec.timeless_inputs), settings.generator(f"next runs after {len(spec.runs)}")
+    names, generator = list(spec.run_columns), settings.generator(f"next runs after {len(spec.runs)}")
     clock.stage("looking at the posterior")
     if fit is not None and isinstance(fit.compiled.simulator_model, FocusedEmulator):
         pilot = pilot_from_draws(fit.compiled, fit.coordinates, generator)

@@ -28,6 +28,7 @@ class Runs(History[Result]):
         read: turns a run into its result, or raises `Unusable`.
         patience: how many runs of the wrong form stop the study, while none has succeeded.
         proven: the inputs of a run that is known to work, though this history does not have it.
+        prices: the cost of each level of fidelity, if a run's last input is its level.
     """
 
     def __init__(
@@ -37,16 +38,20 @@ class Runs(History[Result]):
         read: Callable[[Request, Outcome], Result],
         patience: int,
         proven: list[float] | None = None,
+        prices: Sequence[float] = (),
     ) -> None:
         super().__init__(names, journal.requests)
         self.journal, self._read, self._patience, self._proven = journal, read, patience, proven
-        self._wrong_forms = 0
+        self._wrong_forms, self._prices = 0, prices
         for run in journal.outcomes:
             self._take(run)
 
     @property
-    def spent(self) -> int:
-        return super().spent + self.journal.checks
+    def spent(self) -> float:
+        return super().spent + self.journal.checks * min(self._prices, default=1)
+
+    def cost(self, run: int) -> float:
+        return self._prices[round(self.requests[run].inputs[-1])] if self._prices else 1
 
     @property
     def batches(self) -> list[list[int]]:
@@ -74,7 +79,7 @@ class Runs(History[Result]):
 
     def require_working(self, runner: Runner) -> None:
         """Repeats a good run after a streak of failures, to tell an outage from a region that fails."""
-        good = next((self.requests[run].inputs for run in self.results), self._proven)
+        good = next((self.requests[run].inputs for run in sorted(self.results, key=self.cost)), self._proven)
         if good is None or not self.journal.ends_in_streak:
             return
         if not (outcome := runner.once(good)).has_values:

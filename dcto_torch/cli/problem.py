@@ -28,7 +28,7 @@ def read_tables(study: Study, marked: bool = False) -> dict[str, Table]:
     tables = {role: read_table(source, role) for role, source in sources.items()}
     stated_units(tables, study.inputs + given["outputs"], given["calibration"])
     if "runs" in tables:
-        _require_columns(study, tables["runs"], study.inputs + given["outputs"])
+        _require_columns(study, tables["runs"], study.inputs + given["outputs"] + list(study.levels))
     if measurements := tables.get("measurements"):
         # Some outputs may never have been measured.
         outputs = [] if any(map(measurements.has, given["outputs"])) else given["outputs"]
@@ -84,7 +84,9 @@ def build_problem(
     study: Study, tables: dict[str, Table], simulated: pd.DataFrame | None, expensive: Any = None
 ) -> Any:
     keys = ("outputs", "series", "noise_sd", "noise_covariance", "discrepancy", "emulator", "constraints")
-    given = study.picked(*keys, "transform", "noise", "group", "derived", "scatter", "signals")
+    given = study.picked(
+        *keys, "transform", "noise", "group", "derived", "scatter", "signals", "field", "fidelity"
+    )
     arguments = made({role: study.ranges(study.given[role]) for role in ROLES} | given)
     # Numbered as in the CSV file that they are written to, for the findings that name rows.
     runs = tables.get("runs") if simulated is None else simulated.set_axis(range(2, len(simulated) + 2))
@@ -109,7 +111,7 @@ def run_ranges(study: Study) -> dict[str, Any]:
 
     In any one run, a parameter that varies has one value.
     """
-    ranges = study.ranges(study.timeless_inputs)
+    ranges = study.ranges(study.run_inputs)
     varying = {name: each for name, each in ranges.items() if form_of(each) in ("Varying", "PerGroup")}
     return made(ranges | {name: each.arguments["prior"] for name, each in varying.items()})
 

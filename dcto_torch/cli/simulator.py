@@ -65,7 +65,9 @@ def callable_of(study: Study) -> Any:
         return kind(simulator.fmu, outputs, simulator.stop_time, simulator.step)
     options = {"folder": _runs_folder(study), "fails_on": simulator.fails_on, **(simulator.apart or {})}
     shared = study.path.parent if simulator.apart is None else None
-    setup = Setup(outputs, series, series is None and "invert" not in study.given, shared, simulator.workers)
+    are_scalars = series is None and not study.field and "invert" not in study.given
+    # A program that prints a field prints its coordinates as further columns.
+    setup = Setup(outputs + study.field, series, are_scalars, shared, simulator.workers)
     return in_study(Program(simulator.program, **options), setup)
 
 

@@ -35,7 +35,7 @@ def spanning_controls(spec: Specification, device: torch.device) -> Tensor:
     if math.prod(sizes) > _MOST_COMBINATIONS:
         listed, sizes = [], []
     rest = [j for j in range(len(variables)) if j not in listed]
-    count = 32 if spec.series is not None or len(rest) > 3 else (1, 8, 16, 16)[len(rest)]
+    count = 32 if spec.axes or len(rest) > 3 else (1, 8, 16, 16)[len(rest)]
     count = min(count, _MOST_SETTINGS // math.prod(sizes))
     fractions = sobol(count, len(rest), device)
     if len(rest) == 1:
@@ -48,7 +48,11 @@ def spanning_controls(spec: Specification, device: torch.device) -> Tensor:
     every[..., rest] = fractions
     combinations = list(itertools.product(*([(k + 0.5) / size for k in range(size)] for size in sizes)))
     every[..., listed] = fractions.new_tensor(combinations).unsqueeze(1)
-    return quantiles(variables, every.flatten(0, 1)).unique(dim=0) if variables else every[0, :1]
+    return (
+        spec.within_mesh(quantiles(variables, every.flatten(0, 1))).unique(dim=0)
+        if variables
+        else every[0, :1]
+    )
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class ControlRange:
     device: torch.device
 
     def physical(self, fractions: Tensor) -> Tensor:
-        return from_fractions(self._variables, self._by_decades, fractions)
+        return self.spec.within_mesh(from_fractions(self._variables, self._by_decades, fractions))
 
     def fractions_of(self, physical: Tensor) -> Tensor:
         return to_fractions(self._variables, self._by_decades, physical)
@@ -78,26 +82,28 @@ class ControlRange:
         return not listed or len(seeds[:, listed].unique(dim=0)) == math.prod(filter(None, self.counts))
 
     def seeds(self, wanted: int) -> Tensor:
-        """Returns about that many settings over the whole range, with its corners and a series' times."""
+        """Returns about that many settings over the whole range, with its corners and any nodes."""
         spec, size, free = self.spec, len(self._variables), self.counts.count(0)
         count = min(max(wanted, _FEWEST_SEEDS), _MOST_SEEDS_ON_A_PLANE if free <= 2 else _MOST_SEEDS)
         count = min(count, _MOST_SOLVES) if spec.has_curve and size > 1 else count
         inside = sobol(count, size, self.device)
-        seeds = [inside, *self._at_known_times(inside)]
+        seeds = [inside, *self._at_nodes(inside)]
         if size <= _MOST_INPUTS_CORNERED:
             seeds.append(torch.cartesian_prod(*[inside.new_tensor([0.0, 1.0])] * size).reshape(-1, size))
         return centred(torch.cat(seeds), self.counts).unique(dim=0)
 
-    def _at_known_times(self, inside: Tensor) -> list[Tensor]:
-        """Returns a seed at each known time of a series, since it may peak at any one of them."""
+    def _at_nodes(self, inside: Tensor) -> list[Tensor]:
+        """Returns a seed at each known time or node, since a run may peak at any one of them."""
         spec, known = self.spec, self.spec.measurements if self.spec.runs is None else self.spec.runs
-        if spec.series is None or known is None:
+        if not spec.axes or known is None:
             return []
-        time, times = spec.variables[spec.series], inside.new_tensor(known[spec.series].unique())
-        seeds = inside[torch.arange(len(times), device=self.device) % len(inside)]
-        seeds[:, spec.controls.index(spec.series)] = to_fractions(
-            [time], [time.spans_decades], times[:, None]
-        )[:, 0]
+        axes, nodes = (
+            spec.select(spec.axes),
+            inside.new_tensor(known[list(spec.axes)].drop_duplicates().to_numpy()),
+        )
+        seeds = inside[torch.arange(len(nodes), device=self.device) % len(inside)]
+        places = list(map(spec.controls.index, spec.axes))
+        seeds[:, places] = to_fractions(axes, [each.spans_decades for each in axes], nodes)
         return [seeds]
 
     @cached_property

@@ -14,6 +14,7 @@ from dcto_torch.diagnostics.emulator import emulator_findings
 from dcto_torch.diagnostics.emulator_share import run_findings, runs_cut_short
 from dcto_torch.diagnostics.extrapolation import calibration_extrapolates
 from dcto_torch.diagnostics.groups import group_findings
+from dcto_torch.diagnostics.levels import level_findings
 from dcto_torch.diagnostics.orthogonality import outputs_disagree
 from dcto_torch.diagnostics.outliers import outlying_measurements
 from dcto_torch.diagnostics.running_totals import running_totals
@@ -59,6 +60,7 @@ DATA_CHECKS: list[Check[CalibrationSubject]] = [
     measurements.skewed_outputs,
     # The emulator is judged against the measurements' spread, which other units make meaningless.
     unless(measurements.units_differ, emulator_findings),
+    level_findings,
     runs_cut_short,
     run_findings,
     calibration_extrapolates,

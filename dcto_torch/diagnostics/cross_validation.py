@@ -126,7 +126,7 @@ def validate_runs(fit: Fit) -> pd.DataFrame:
         & (error > _OUTLYING_SHARE * width)
         & (error > _OUTLYING_RATIO * usual)
     )
-    return table.assign(outlying=outlying & (fit.spec.series is None and not fit.spec.is_stochastic))
+    return table.assign(outlying=outlying & (not fit.spec.axes and not fit.spec.is_stochastic))
 
 
 def validate_measurements(fit: Fit, refit: bool = True) -> pd.DataFrame:

@@ -117,11 +117,14 @@ def _unsure(fit: Fit) -> list[Finding]:
 def _forgotten_inputs(fit: Fit, validation: CrossValidation, output: str) -> list[str]:
     """Returns the columns of the runs that have no role, and explain what the emulator cannot."""
     spec, errors = fit.spec, validation.runs[validation.runs["output"] == output].set_index("row")["z"]
-    table, used = spec.arguments["runs"], {name_key(name) for name in spec.inputs + spec.outputs}
+    table, used = (
+        spec.arguments["runs"],
+        {name_key(name) for name in spec.inputs + spec.outputs + spec.run_columns},
+    )
     # Four standard errors of a rank correlation, so that chance does not name a column.
     forgotten, strong = [], max(0.6, 4 / len(errors) ** 0.5)
     for name in [] if table is None else table.columns:
-        if name_key(name) not in used and spec.series is None:
+        if name_key(name) not in used and not spec.axes:
             with suppress(InputError):
                 column = table.numbers([name])[name].reindex(errors.index)
                 if column.nunique() > 1 and abs(errors.corr(column, "spearman")) > strong:

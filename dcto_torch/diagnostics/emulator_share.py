@@ -10,7 +10,7 @@ from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.findings import Finding
 from dcto_torch.gp.choosing import Failures
 from dcto_torch.models.emulator.focused import NOISY_SHARE, FocusedEmulator
-from dcto_torch.models.emulator.training import Curves
+from dcto_torch.models.emulator.training import Snapshots
 from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares
 from dcto_torch.models.fit import PREDICTION_DRAWS, Fit
 from dcto_torch.models.simulator_inputs import constants_at_measurements
@@ -61,7 +61,7 @@ def more_runs(fit: Fit) -> str:
             and (simulator_model.source.nugget > NOISY_SHARE * left.variances.nanmedian(-1).values).any()
         )
         return where + " If the simulator is random, average more in each run instead." * bool(is_rough)
-    if not is_focused:
+    if not is_focused and fit.spec.fidelity is None:
         return (
             "The runs were placed for an emulator that is focused on the posterior, which may need no more. "
             'To use it, leave out emulator= and method="full".'
@@ -113,20 +113,22 @@ def runs_cut_short(subject: CalibrationSubject) -> list[Finding]:
         spending.ended, (f"A run {spending.ended}, so the work stopped", "Mend the executor, and call again")
     )
     message = (
-        f"{cause} after {spending.calls} of {spending.budget} runs, before the posterior had settled. "
-        f"{remedy}. With a journal, no run is made twice."
+        f"{cause} after {spending.calls}{f' of {spending.budget}' * (spending.cost is None)} runs, before "
+        f"the posterior had settled. {remedy}. With a journal, no run is made twice."
     )
     return [Finding("not-converged", message)]
 
 
 def _failures(fit: Fit, spending: Spending) -> list[Finding]:
     spec = fit.spec
-    made = Curves.of(spec, fit.settings.device).settings
+    made = Snapshots.of(spec, fit.settings.device).settings
     if (count := spending.calls + spending.given - len(made)) <= 0 or not len(spending.failed):
         return []
     seen = f"{count} of {spending.calls} runs failed. The first {spending.fault}."
     if spec.calibration and spec.measurements is not None:
-        failed = spec.scaling_of(spec.timeless_inputs).scale(made.new_tensor(spending.failed))
+        failed = spec.scaling_of(spec.run_inputs).scale(
+            made.new_tensor(spending.failed[:, : len(spec.run_inputs)])
+        )
         tried = torch.cat([failed, made])[:, -len(spec.calibration) :]
         failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
         chances = failures.chance_of_success(

@@ -9,6 +9,7 @@ from dcto_torch.diagnostics.subject import CalibrationSubject
 from dcto_torch.digits import number, span
 from dcto_torch.findings import Finding
 from dcto_torch.gp.coverage import gaps, unseen_interactions
+from dcto_torch.problem import gauges
 from dcto_torch.problem.signals import RECORD
 from dcto_torch.problem.specification import Specification
 from dcto_torch.words import in_words
@@ -72,6 +73,15 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: b
         first, last = runs[spec.series].agg(["min", "max"])
         rounding = 1e-6 * (last - first)
         outside[spec.series] = not points[spec.series].between(first - rounding, last + rounding).all()
+    if spec.fields is not None and set(spec.field) <= set(points):
+        outside[list(spec.field)] = False
+        if len(out := points[gauges.outside(spec.fields.space, points[list(spec.field)])]):
+            where = ", ".join(f"{name} = {out[name].iloc[0]:g}" for name in spec.field)
+            message = (
+                f"{what} outside the mesh of the runs, as at {where}. The simulator says nothing there, and "
+                "the value at the mesh's edge stands in for it."
+            )
+            return [Finding("extrapolation", message)]
     if not outside.any():
         return _between_runs(spec, points, runs, what) if jointly else []
     points, runs = spec.reading.named(points), spec.reading.named(runs)
@@ -85,7 +95,7 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: b
 
 def _between_runs(spec: Specification, points: pd.DataFrame, runs: pd.DataFrame, what: str) -> list[Finding]:
     """Finds points within the span of every input, but in a combination that the runs never had."""
-    names = [name for name in spec.timeless_inputs if name in points and runs[name].nunique() > 1]
+    names = [name for name in spec.run_inputs if name in points and runs[name].nunique() > 1]
     if len(names) < 2 or points.empty:
         return []
     known, asked = (

@@ -37,7 +37,7 @@ _ANGLES, _MOST_INPUTS_PAIRED = 24, 8
 def jump_findings(fit: Fit, outputs: list[str]) -> dict[str, Finding]:
     """Returns the findings by output, for those of the `outputs` that the emulator predicts worst."""
     simulator_model, spec = fit.compiled.simulator_model.gp_emulator, fit.spec
-    if simulator_model is None or spec.series is not None:
+    if simulator_model is None or spec.axes:
         return {}
     errors = dict(zip(spec.outputs, simulator_model.regression.errors, strict=True))
     sizes = {

@@ -108,15 +108,15 @@ def _gross_outliers_in_measurements(fit: Fit) -> dict[str, Finding]:
 def gross_outliers_in_runs(fit: Fit, validated: pd.DataFrame) -> dict[str, Finding]:
     """Returns the findings by output.
 
-    A peak that all the series share is no outlier, nor is one that the emulator follows well.
+    A peak that all the series or fields share is no outlier, nor is one that the emulator follows well.
     """
     spec, findings = fit.spec, {}
     for output in spec.outputs if spec.runs is not None else ():
         assert spec.runs is not None
         column = spec.runs[output]
         far, rows = _on_its_scale(fit, column), validated[validated["output"] == output]
-        if spec.series is not None and len(far):
-            usual = column.groupby(spec.runs[spec.series]).transform("median")
+        if spec.axes and len(far):
+            usual = column.groupby([spec.runs[name] for name in spec.axes]).transform("median")
             far = _unforeseen(far, usual[far.index].to_numpy(), column)
         if len(far) and model_errors(rows).abs().max() > _width(fit, column.drop(far.index)) / 2:
             message = (

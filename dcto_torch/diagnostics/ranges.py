@@ -49,7 +49,7 @@ def wide_ranges(subject: CalibrationSubject) -> list[Finding]:
             is_logged = not spec.scale_of(name).is_linear
             is_stated = not isinstance(spec.arguments[role][name], RunSpan | None)
             least = _WIDE_IF_LOGGED if is_logged else _WIDE if is_stated else math.inf
-            if is_plain and name != spec.series and low > 0 and high >= least * low:
+            if is_plain and name not in spec.axes and low > 0 and high >= least * low:
                 what = "its prior" if role == "calibration" else "its settings"
                 logged = " The emulator does better on its logarithm, and has taken that." * is_logged
                 message = (

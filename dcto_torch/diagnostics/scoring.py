@@ -20,6 +20,7 @@ from dcto_torch.models.joint_fit import refitted
 from dcto_torch.problem import checks
 from dcto_torch.problem.counts import trials_column
 from dcto_torch.problem.data import list_rows
+from dcto_torch.problem.gauges import GAUGE
 from dcto_torch.problem.reading import censoring_column, group_names
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specimens import in_natural_order
@@ -137,6 +138,11 @@ def labels_of(spec: Specification, by: str) -> pd.Series:
         depth = spec.levels.index(name)
         places = spec.nesting.places(spec.measurements)[:, depth]
         return pd.Series(np.take(spec.nesting.names[depth], places), spec.measurements.index, dtype=object)
+    if name == GAUGE and spec.field and not spec.arguments["measurements"].has(name):
+        places = spec.measurements[list(spec.field)].to_numpy()
+        return pd.Series(
+            [", ".join(f"{x:.7g}" for x in each) for each in places], spec.measurements.index, object
+        )
     labels = group_names(spec.arguments["measurements"], name).loc[spec.measurements.index]
     if (labels == "").any():
         raise InputError(

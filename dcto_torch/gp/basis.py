@@ -25,6 +25,10 @@ class SeriesBasis:
         """Returns the `... x k` coefficients of `... x t` series, in the units of the series."""
         return (series - self.mean) @ self.vectors.mT
 
+    def missed(self, series: Tensor) -> Tensor:
+        """Returns what the basis cannot represent of them."""
+        return _outside(series - self.mean, self.vectors)
+
 
 def series_basis(
     series: Tensor, *, explained: float = 0.9999, most: int | None = None, spanning: Tensor | None = None
@@ -35,20 +39,19 @@ def series_basis(
     added if it is needed to represent that series exactly.
     """
     mean = series.mean(dim=0)
-    centred = series - mean
-    _, singular, vectors = torch.linalg.svd(centred, full_matrices=False)
+    _, singular, vectors = torch.linalg.svd(series - mean, full_matrices=False)
     # Summed from the small end, so that a share as near to 1 as 1 − 1e-15 still means something.
     missed = singular.square().flip(0).cumsum(0).flip(0)
     allowed = max(1.0 - explained, (max(series.shape) * torch.finfo(series.dtype).eps) ** 2)
     count = max(int((missed > allowed * missed[0]).sum()), 1)
-    vectors = vectors[: count if most is None else min(count, most)]
+    vectors = vectors[: count if most is None else min(count, most)].clone()
     if spanning is not None:
         vectors = _extended(vectors, spanning - mean)
-    return SeriesBasis(mean, vectors, _outside(centred, vectors).square().mean(dim=0))
+    return SeriesBasis(mean, vectors, _outside(series - mean, vectors).square_().mean(dim=0))
 
 
 def _outside(series: Tensor, vectors: Tensor) -> Tensor:
-    return series - series @ vectors.mT @ vectors
+    return (series @ vectors.mT @ vectors).neg_().add_(series)
 
 
 def _extended(vectors: Tensor, direction: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Fits a GP's hyperparameters to its data, with all the outputs in one batch."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,24 +20,40 @@ def maximise(
     likelihood: MarginalLikelihood, outputs: Tensor, iterations: int, variances: Tensor | None = None
 ) -> BatchGP:
     """Returns the GPs at each output's most probable hyperparameters."""
-    runs, known = outputs.shape[-1], torch.zeros_like(outputs) if variances is None else variances
-    size = chunk_size(runs**2, outputs.device, 1)
+    known = torch.zeros_like(outputs) if variances is None else variances
+
+    def with_gradient(free: Tensor, some: Tensor) -> tuple[Tensor, Tensor]:
+        return likelihood.with_gradient(free, outputs[some], known[some])
+
+    runs = outputs.shape[-1]
+    return likelihood.model(
+        most_probable(with_gradient, likelihood.starts, likelihood.bounds, runs, iterations)
+    )
+
+
+def most_probable(
+    with_gradient: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    starts: Tensor,
+    bounds: np.ndarray,
+    runs: int,
+    iterations: int,
+) -> Tensor:
+    """Maximises each output's log posterior. `with_gradient` takes some points, and the outputs' places."""
+    size = chunk_size(runs**2, starts.device, 1)
 
     def losses(free: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = torch.as_tensor(numbers, device=outputs.device)
-        pieces = zip(outputs.new_tensor(free).split(size), places.split(size), strict=True)
-        found = [likelihood.with_gradient(each, outputs[some], known[some]) for each, some in pieces]
+        places = torch.as_tensor(numbers, device=starts.device)
+        found = map(with_gradient, starts.new_tensor(free).split(size), places.split(size))
         # Per run, so that the first step, whose length is the gradient's, is a modest one.
         both = torch.cat([torch.column_stack(each) for each in found]).cpu().numpy() / -runs
         return np.where(np.isfinite(both).all(-1), both[:, 0], np.inf), both[:, 1:]
 
-    starts = likelihood.starts.cpu().numpy()
     best, values = descend(
-        losses, starts, likelihood.bounds, iterations, _LEAST_GAIN / runs, _LEAST_SLOPE / runs
+        losses, starts.cpu().numpy(), bounds, iterations, _LEAST_GAIN / runs, _LEAST_SLOPE / runs
     )
     if not np.isfinite(values).all():
         raise InputError(
             "The emulator cannot be fitted: the runs have no probability at its first hyperparameters. Start "
             "each one of its kernel and mean inside its prior and its constraint."
         )
-    return likelihood.model(outputs.new_tensor(best))
+    return starts.new_tensor(best)

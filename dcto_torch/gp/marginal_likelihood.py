@@ -30,7 +30,7 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.registered import registered_priors
 
 # A nugget of at least this share of the variance keeps the Cholesky factor accurate.
-_RELATIVE_NUGGET = 1e-9
+RELATIVE_NUGGET = 1e-9
 # A nugget that the user fixes at zero is raised to this, however small the fitted variance becomes.
 _LEAST_FIXED_NUGGET = 1e-10
 # These logarithms are of standardised outputs. The bounds lie far outside any sensible fit, and only keep the
@@ -91,9 +91,9 @@ class FactoredLikelihood:
             value = _log_density_of_known(outputs, covariance.requires_grad_())
             (by_entry,) = torch.autograd.grad(value.sum(), covariance)
         (by_size, by_roughness), trace = slopes_of(by_entry), by_entry.diagonal(dim1=1, dim2=2).sum(-1)
-        by_variance = by_size + trace * variance * (1 + _RELATIVE_NUGGET)
+        by_variance = by_size + trace * variance * (1 + RELATIVE_NUGGET)
         by_nugget = trace * free[:, 1].exp() * (self.fixed_nugget is None)
-        prior, slopes = _weak_prior(free), -5 * free / (9 + free.square())
+        prior, slopes = weak_prior(free), -5 * free / (9 + free.square())
         prior[:, 1], slopes[:, 1] = -_NUGGET_LEAN * free[:, 1], -_NUGGET_LEAN
         return value.detach() + prior.sum(-1), torch.column_stack(
             [by_variance, by_nugget, by_roughness]
@@ -171,7 +171,7 @@ class GeneralLikelihood:
         for _, owner, prior, closure, _ in chain(*map(Module.named_priors, modules.values())):
             total = total + prior.log_prob(closure(owner)).sum()
         for name in self.unguided:
-            total = total + _weak_prior(self._from_typical(name, raw[name])).sum()
+            total = total + weak_prior(self._from_typical(name, raw[name])).sum()
         return total
 
     def _from_typical(self, name: str, raw: Tensor) -> Tensor:
@@ -236,10 +236,10 @@ def _within_priors(kernel: Kernel) -> dict[str, Tensor]:
 
 
 def _nugget(learned: Tensor, fixed: float | None, variance: Tensor) -> Tensor:
-    return (learned if fixed is None else max(fixed, _LEAST_FIXED_NUGGET)) + _RELATIVE_NUGGET * variance
+    return (learned if fixed is None else max(fixed, _LEAST_FIXED_NUGGET)) + RELATIVE_NUGGET * variance
 
 
-def _weak_prior(logarithms: Tensor) -> Tensor:
+def weak_prior(logarithms: Tensor) -> Tensor:
     """Returns the log density of a Student t with 4 degrees of freedom and scale 1.5.
 
     With few runs it stops the fit from declaring an input inert by luck. With many, its heavy tails let the

@@ -13,7 +13,7 @@ from dcto_torch.gp.sizing import chunk_size
 
 # The variance of the error of a value that counts for nothing. A gap then needs no matrix of its own, and all
 # outputs stay in one batch.
-_SAYS_NOTHING = 1e12
+SAYS_NOTHING = 1e12
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def with_gaps(
     """Returns the residuals from the prior mean, and noise variances under which a NaN says nothing."""
     unknown, noise = outputs.isnan(), prior.nugget.unsqueeze(-1) if noise is None else noise
     residuals = outputs.masked_fill(unknown, 0.0) - prior.mean(Points.of(inputs))
-    return residuals, torch.where(unknown, _SAYS_NOTHING, noise)
+    return residuals, torch.where(unknown, SAYS_NOTHING, noise)
 
 
 def _with_noise(covariance: Tensor, noise: Tensor) -> Tensor:

@@ -9,6 +9,9 @@ from dcto_torch.gp.algebra import times
 from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.points import Points
 
+TREND_SD = 2.0
+"""On standardised outputs and inputs centred in [-1, 1], this hardly restrains a coefficient."""
+
 
 @dataclass(frozen=True)
 class Trend:

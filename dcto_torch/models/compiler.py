@@ -14,7 +14,7 @@ from dcto_torch.models.blocks.measurements import AveragedMeasurements, Measurem
 from dcto_torch.models.blocks.runs import RunsBlock
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.scatter import SeriesScatter
+from dcto_torch.models.emulator.scatter import BasisScatter
 from dcto_torch.models.groups.block import GroupedMeasurements
 from dcto_torch.models.groups.likelihood import Grouping
 from dcto_torch.models.groups.population import GroupPrior
@@ -142,7 +142,7 @@ def _measurements(
         rows += len(spec.outputs) * uncertain.points + reality.simulator.model.footprint(
             uncertain.points, False
         )
-    if scatter is not None and not isinstance(scatter, SeriesScatter):
+    if scatter is not None and not isinstance(scatter, BasisScatter):
         blurs.append(Realisations(scatter, observations.sites[observations.site_of_row]))
     shared: dict[str, Any] = {
         "members": spec.outputs,
@@ -156,7 +156,7 @@ def _measurements(
         "log_unit_jacobian": _log_unit_jacobian(spec, observations),
         "differences": len(spec.calibration) * (function is not None and function.style != "torch"),
         "blurs": tuple(blurs),
-        "run_scatter": scatter if isinstance(scatter, SeriesScatter) else None,
+        "run_scatter": scatter if isinstance(scatter, BasisScatter) else None,
     }
     robust = [bias for bias in biases if isinstance(bias, RobustBias)]
     return AveragedMeasurements(bias=robust[0], **shared) if robust else Measurements(**shared)

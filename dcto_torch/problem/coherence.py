@@ -1,6 +1,6 @@
 """Checks that the arguments of a `Problem` go together."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +13,7 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.expensive import FEWEST_RUNS, Expensive
+from dcto_torch.problem.fidelity import Fidelity
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.options import Emulator
@@ -126,11 +127,75 @@ def check_pairs(given: Mapping[str, Any]) -> None:
     )
     if isinstance(simulator, Curve) and given["series"] is None:
         raise InputError('simulator is a Curve, which needs series=: the name of its times, such as "time".')
+    if given["series"] is not None and given["series"] in checks.names(given["field"] or [], "field"):
+        raise InputError(f'"{given["series"]}" is in both series and field. Leave it out of field.')
     if given["transform"] and is_botorch_model(given["emulator"]):
         raise InputError(
             "transform cannot go with a fitted model as the emulator, which is Gaussian in physical units. "
             "Fit the model to the transformed output and make that the problem's output, or give runs."
         )
+
+
+def check_field(
+    field: Sequence[str], roles: Mapping[str, Mapping[str, Any]], categories: Collection[str]
+) -> None:
+    for name in field:
+        if name in categories or checks.held_value(name, roles["controls"][name]) is not None:
+            raise InputError(f'"{name}" is in field, so it is a coordinate. Give it a range, or none.')
+    if len(field) > limits.MAX_COORDINATES:
+        raise InputError(
+            f"field has {len(field)} coordinates, and can have {limits.MAX_COORDINATES}. A time goes in "
+            "series."
+        )
+
+
+def checked_fidelity(given: Mapping[str, Any], taken: Collection[str]) -> Fidelity | None:
+    if (fidelity := given["fidelity"]) is None:
+        return None
+    if not isinstance(fidelity, Fidelity):
+        raise InputError(f'fidelity is {fidelity!r}. Give Fidelity("mesh", {{"coarse": 1, "fine": 100}}).')
+    if fidelity.column in taken:
+        raise InputError(
+            f'"{fidelity.column}" is the fidelity, and has another role too. Give it only that one.'
+        )
+    if given["runs"] is None and not isinstance(given["simulator"], Expensive):
+        raise InputError(
+            "fidelity is for runs, or for an Expensive simulator. Give one of those, or drop it."
+        )
+    return fidelity
+
+
+def check_levels(spec: Specification) -> None:
+    if (fidelity := spec.fidelity) is None:
+        return
+    if spec.is_stochastic or spec.emulator.stochastic:
+        raise InputError(
+            "fidelity cannot go with a random simulator, whose runs differ at one setting and level. If they "
+            "differ only by Monte Carlo error, give Emulator(stochastic=False)."
+        )
+    best = fidelity.levels[-1]
+    if spec.expensive is not None:
+        if (
+            spec.runs is None
+            and spec.expensive.budget < fidelity.prices[-1] + FEWEST_RUNS * fidelity.prices[0]
+        ):
+            raise InputError(
+                f'The budget is {spec.expensive.budget:,}, which does not pay for a run at "{best}" and '
+                f'{FEWEST_RUNS} at "{fidelity.levels[0]}". With fidelity, a budget counts the costs.'
+            )
+        return
+    assert spec.runs is not None
+    for name in spec.outputs:
+        runs = spec.runs.dropna(subset=name).drop_duplicates(list(spec.run_columns))[fidelity.column]
+        if runs.max() < len(fidelity.levels) - 1:
+            raise InputError(
+                f'There are no runs of "{name}" at "{best}", the best level of "{fidelity.column}", which is '
+                "the one that is predicted. Add some, or take that level out of the costs."
+            )
+        if runs.value_counts().max() < FEWEST_RUNS - 1:
+            raise InputError(
+                f'No level of "{fidelity.column}" has {FEWEST_RUNS - 1} runs of "{name}". Add some.'
+            )
 
 
 def takes_curves(simulator: Any) -> bool:
@@ -155,9 +220,10 @@ def check_signals(given: Mapping[str, Any], names: Sequence[str], taken: Sequenc
 
 def check_noise(spec: Specification) -> None:
     _refuse_categories(spec.variables, spec.site_errors, "noise_sd")
-    if spec.is_stochastic and spec.series is not None and spec.levels:
+    if spec.is_stochastic and spec.axes and spec.levels:
         raise InputError(
-            "group cannot go with a random simulator of series, since each group would be a run of its own. "
+            "group cannot go with a random simulator of series or fields, since each group would be a run of "
+            "its own. "
             "State each as a problem, and give calibrate a dict of them. If the runs differ only by Monte "
             "Carlo error, give Emulator(stochastic=False)."
         )
@@ -231,12 +297,14 @@ def _check_nesting(spec: Specification) -> None:
 def check_expensive(spec: Specification) -> None:
     if spec.expensive is None:
         return
-    if spec.runs is None and spec.expensive.budget < FEWEST_RUNS:
+    if spec.fidelity is None:
+        limits.require_within("runs", spec.expensive.budget, limits.MAX_RUNS)
+    if spec.fidelity is None and spec.runs is None and spec.expensive.budget < FEWEST_RUNS:
         raise InputError(
             f"The budget is {spec.expensive.budget}, and an emulator needs at least {FEWEST_RUNS} runs. Aim "
             "for thirty for each input."
         )
-    if not any(variable.low < variable.high for variable in spec.select(spec.timeless_inputs)):
+    if not any(variable.low < variable.high for variable in spec.select(spec.run_inputs)):
         raise InputError(
             "Every input is held at one value, so there are no runs to choose. Give one a range."
         )

@@ -5,6 +5,7 @@ row numbers that the user sees.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.problem.counts import trials_column
+from dcto_torch.problem.fidelity import Fidelity
+from dcto_torch.problem.field_runs import FieldRuns, field_runs
 from dcto_torch.problem.reading import Reading, censoring_column, group_names
 from dcto_torch.problem.replicates import replicate_numbers, replicates_differ, seed_column
 from dcto_torch.problem.scaling import warped
@@ -24,6 +27,14 @@ from dcto_torch.tables import Table
 _FEWEST_RUNS = 3
 
 
+class CleanRuns(NamedTuple):
+    """The `rows` of the runs. Of large `fields` they hold only some nodes."""
+
+    rows: pd.DataFrame
+    fields: FieldRuns | None
+    findings: list[Finding]
+
+
 def clean_runs(
     table: Table,
     inputs: Sequence[str],
@@ -31,36 +42,31 @@ def clean_runs(
     reading: Reading,
     measured: pd.DataFrame | None,
     stochastic: bool | None,
-) -> tuple[pd.DataFrame, list[Finding]]:
+    fidelity: Fidelity | None,
+) -> CleanRuns:
     """Returns the runs that gave any output, each once. A series must be right where it was `measured`.
 
     The runs of a simulator that is `stochastic`, or by default whose replicates differ, have a `seed_column`.
     """
-    frame, series = reading.columns(table, [*inputs, *outputs]), reading.series
-    settings = apart = [name for name in inputs if name != series]
-    if settings and stochastic is not False:
-        numbers = replicate_numbers(table, frame, inputs)
-        if stochastic or replicates_differ(frame, numbers, settings, inputs, outputs):
-            apart = [*settings, seed_column([*inputs, *outputs])]
-            frame[apart[-1]] = numbers
-    if series is None:
-        reading.require_domains(table.label, frame)
-        usable = frame[list(inputs)].notna().all(axis=1) & frame[list(outputs)].notna().any(axis=1)
-        runs, findings = frame[usable], _dropped(table, frame.index[~usable], "run failed or lacks an input")
-    elif not settings:
+    inputs, axes = (
+        [*inputs, *filter(None, [reading.level])],
+        [*filter(None, [reading.series]), *reading.field],
+    )
+    settings, fields = [name for name in inputs if name not in axes], None
+    if not set(settings) - {reading.level}:
         raise InputError(
-            f'The only input is "{series}", so nothing tells one run from another. Name the '
-            "inputs that the runs differ in, or leave series out."
+            f'The only input is "{", ".join(axes)}", so nothing tells one run from another. Name the inputs '
+            f"that the runs differ in, or leave {'field' if reading.field else 'series'} out."
+        )
+    if reading.field:
+        fields, lost = field_runs(table, settings, outputs, reading, measured, stochastic, fidelity)
+        runs = fields.frame(fields.sampled)
+        runs = runs[list(dict.fromkeys([*inputs, *outputs, *runs]))]
+        findings = _dropped(
+            table, pd.Index(lost), "run failed, or lacks a part of the field that the others have"
         )
     else:
-        needed = [name for name in outputs if measured is None or measured[name].notna().any()]
-        times = None if measured is None else measured[series].to_numpy()
-        frame = _without_start(frame, outputs, reading, times)
-        reading.require_domains(table.label, frame)
-        runs, lost = on_common_times(frame, apart, series, outputs, needed, times, reading.warps)
-        findings = _dropped(
-            table, lost, "run failed, or lacks too much of its series for the rest to be filled in"
-        )
+        runs, findings = _plain_runs(table, inputs, outputs, reading, measured, stochastic)
     runs = _ordered(runs.drop_duplicates())
     for name in outputs:
         if (count := len(runs.dropna(subset=name).drop_duplicates(settings))) < _FEWEST_RUNS:
@@ -69,8 +75,37 @@ def clean_runs(
                 f"needs at least {_FEWEST_RUNS}. Aim for ten for each input."
             )
     count = len(runs.drop_duplicates(settings))
-    limits.require_within("runs", len(runs) if series is None else count, limits.MAX_RUNS)
-    return runs, findings
+    limits.require_within("runs", count if axes else len(runs), limits.MAX_RUNS)
+    return CleanRuns(runs, fields, findings)
+
+
+def _plain_runs(
+    table: Table,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    reading: Reading,
+    measured: pd.DataFrame | None,
+    stochastic: bool | None,
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Reads runs that give numbers, or series."""
+    frame, series = reading.columns(table, [*inputs, *outputs]), reading.series
+    settings = apart = [name for name in inputs if name != series]
+    if stochastic is not False:
+        numbers = replicate_numbers(table, frame, inputs)
+        if stochastic or replicates_differ(frame, numbers, settings, inputs, outputs):
+            apart = [*settings, seed_column([*inputs, *outputs])]
+            frame[apart[-1]] = numbers
+    if series is None:
+        reading.require_domains(table.label, frame)
+        usable = frame[list(inputs)].notna().all(axis=1) & frame[list(outputs)].notna().any(axis=1)
+        return frame[usable], _dropped(table, frame.index[~usable], "run failed or lacks an input")
+    needed = [name for name in outputs if measured is None or measured[name].notna().any()]
+    times = None if measured is None else measured[series].to_numpy()
+    frame = _without_start(frame, outputs, reading, times)
+    reading.require_domains(table.label, frame)
+    runs, lost = on_common_times(frame, apart, series, outputs, needed, times, reading.warps)
+    reason = "run failed, or lacks too much of its series for the rest to be filled in"
+    return runs, _dropped(table, lost, reason)
 
 
 def clean_measurements(
@@ -93,7 +128,12 @@ def clean_measurements(
     flags += map(trials_column, reading.counts)
     frame = frame.reindex(columns=[*inputs, *outputs, *extra, *flags])
     reading.require_domains(table.label, frame)
-    usable = frame[list(inputs)].notna().all(axis=1) & frame[present].notna().any(axis=1)
+    is_placed = frame[list(reading.field)].notna().any(axis=1) | (not reading.field)
+    # A scalar beside a field needs no place in it.
+    usable = frame[list(inputs)].notna().all(axis=1) | (
+        ~is_placed & frame[[name for name in inputs if name not in reading.field]].notna().all(axis=1)
+    )
+    usable &= frame[present].notna().any(axis=1)
     for group in levels:
         frame[group] = group_names(table, group)
         if len(nameless := frame.index[usable & (frame[group] == "")]):

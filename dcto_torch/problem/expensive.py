@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from dcto_torch import limits
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.curve import Curve
@@ -19,10 +18,11 @@ class Expensive:
     """A simulator that can be run only so often. `calibrate` and `dcto` choose its runs, in waves.
 
     Args:
-        function: as for `simulate`. It takes a float for each variable but the series, and returns a number,
-            a series or a dict of either by output. Or a `Program`, an `FMU` or a `Curve`.
+        function: as for `simulate`. It takes a float for each variable but the series and the field, and
+            returns a number, a series, a field or a dict of them by output. Or a `Program`, an `FMU` or a
+            `Curve`.
         budget: the most calls to make, with those that fail and those in the journal. Any `runs` that the
-            problem has are not counted.
+            problem has are not counted. With a `Fidelity`, it is the most that they may cost.
         executor: anything with the `submit` of `concurrent.futures`. It is given a wave at a time.
         journal: a file that takes each run as it ends. A later call goes on from it.
         timeout: the seconds after which a run counts as failed.
@@ -46,7 +46,6 @@ class Expensive:
         if not callable(self.function) and not isinstance(self.function, Curve):
             raise InputError(f"Expensive was given {type(self.function).__name__}, not a function.")
         object.__setattr__(self, "budget", checks.whole(self.budget, "The budget", 1))
-        limits.require_within("runs", self.budget, limits.MAX_RUNS)
         checks.executor(self.executor)
         if self.timeout is not None:
             checks.positive(self.timeout, "timeout")

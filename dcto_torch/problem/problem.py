@@ -1,13 +1,16 @@
 """Everything that the user states before a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 from torch.distributions import Distribution
 
 from dcto_torch.problem.counts import Counts
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.expensive import Expensive
+from dcto_torch.problem.fidelity import Fidelity
 from dcto_torch.problem.forms import Choice, Integer, Linear, Log, PerGroup, Varying
 from dcto_torch.problem.noise import Noise
 from dcto_torch.problem.options import Discrepancy, Emulator
@@ -63,6 +66,9 @@ class Problem:
             distribution of the error.
         signals: columns of the measurements that change along a series and drive the simulator, such as a
             logged current. A `Curve` gets each as an array beside the times, once for each group or setting.
+        field: the controls over which each run gives a whole field, such as `["x", "y"]`. The runs have a row
+            for each node, on a grid or scattered, and the measurements may lie anywhere inside.
+        fidelity: a `Fidelity`, if the simulator can be run at several levels of cost and accuracy.
 
     Examples:
         >>> problem = dt.Problem(
@@ -95,6 +101,8 @@ class Problem:
         derived: Mapping[str, Callable[..., Any] | str] | None = None,
         scatter: Mapping[str, float | Distribution] | None = None,
         signals: str | Sequence[str] | None = None,
+        field: str | Sequence[str] | None = None,
+        fidelity: Fidelity | None = None,
     ) -> None:
         given = {
             "controls": controls,
@@ -116,6 +124,8 @@ class Problem:
             "derived": derived,
             "scatter": scatter,
             "signals": signals,
+            "field": field,
+            "fidelity": fidelity,
         }
         self._show(specify(given))
 
@@ -124,7 +134,12 @@ class Problem:
         self.controls = tuple(name for name in spec.controls if name != RECORD)
         self.design, self.calibration = spec.design, spec.calibration
         self.outputs, self.group = spec.outputs, list(spec.levels) if spec.levels[1:] else spec.group
-        self.runs, self.measurements = spec.reading.named(spec.runs), spec.shown_measurements
+        self.measurements = spec.shown_measurements
+
+    @cached_property
+    def runs(self) -> pd.DataFrame | None:
+        """The clean runs, if there are any."""
+        return self._spec.reading.named(self._spec.whole_runs)
 
     def replace(self, **changes: Any) -> "Problem":
         """Returns the same problem with some arguments changed, such as `measurements=None`."""
@@ -137,9 +152,16 @@ class Problem:
         ]
         source = "a function" if self._spec.model is None else "a fitted model"
         if self._spec.expensive is not None:
-            parts.append(f"a budget of {self._spec.expensive.budget:,} runs")
-        if self.runs is not None or self._spec.expensive is None:
-            parts.append(source if self.runs is None else f"{len(self.runs):,} rows of runs")
+            parts.append(
+                f"a budget of {self._spec.expensive.budget:,}{' runs' * (self._spec.fidelity is None)}"
+            )
+        if (runs := self._spec.runs) is not None or self._spec.expensive is None:
+            count = (
+                len(runs if self._spec.fields is None else self._spec.fields.rows.flat)
+                if runs is not None
+                else 0
+            )
+            parts.append(f"{count:,} rows of runs" if count else source)
         parts.append(f"{0 if self.measurements is None else len(self.measurements):,} measurements")
         return f"Problem({', '.join(parts)})"
 

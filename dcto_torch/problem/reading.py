@@ -1,8 +1,9 @@
 """How the columns of a user's table become numbers, and how they get their names back."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.problem.counts import Counts, trials_column
+from dcto_torch.problem.fidelity import Fidelity
 from dcto_torch.problem.labels import label_key, labels_in, spellings_of
 from dcto_torch.problem.scaling import warped
 from dcto_torch.problem.signals import RECORD, Records
@@ -36,19 +38,29 @@ class Reading:
     Its times are expected about the `span`, which came from dates if it is `dated`. A variable that is
     `held` needs no column. A column in `warps` must keep to that warp's domain. A table may
     state no `units` but these. A time of inf becomes the `steady` one, if there is one. `counts` become
-    shares of any trials. A table's signals are among the `records`.
+    shares of any trials. A table's signals are among the `records`. Runs give whole fields over any
+    `field`, and have their fidelity in the category `level`.
     """
 
     series: str | None = None
-    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    held: Mapping[str, float] = field(default_factory=dict)
-    warps: Mapping[str, str] = field(default_factory=dict)
+    categories: Mapping[str, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
+    held: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    warps: Mapping[str, str] = dataclasses.field(default_factory=dict)
     span: tuple[float, float] | None = None
     dated: bool = False
-    units: Mapping[str, StatedUnit] = field(default_factory=dict)
-    counts: Mapping[str, Counts] = field(default_factory=dict)
+    units: Mapping[str, StatedUnit] = dataclasses.field(default_factory=dict)
+    counts: Mapping[str, Counts] = dataclasses.field(default_factory=dict)
     records: Records | None = None
     steady: float | None = None
+    field: tuple[str, ...] = ()
+    level: str | None = None
+
+    def of_runs(self, field: tuple[str, ...], fidelity: Fidelity | None) -> "Reading":
+        """Returns the reading with what only the runs have."""
+        if fidelity is None:
+            return replace(self, field=field)
+        categories = {**self.categories, fidelity.column: fidelity.levels}
+        return replace(self, field=field, level=fidelity.column, categories=categories)
 
     def columns(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
         """Returns the named columns as numbers, with NaN for an empty cell."""
@@ -179,19 +191,31 @@ class Reading:
         here, there = (max(low - each.median(), each.median() - high, 0) for each in (days, moved))
         return moved if there < here / 2 else days
 
+    def _kind_of(self, name: str) -> str:
+        return "levels in the costs of Fidelity" if name == self.level else "categories"
+
     def _numbered(self, table: Table, name: str) -> pd.Series:
-        known = self.categories[name]
+        known = [each if isinstance(each, str) else f"{each:.15g}" for each in self.categories[name]]
         texts = labels_in(table, name, known)
         places = {"": np.nan} | {label_key(each): k for k, each in enumerate(known)}
         numbers = {}
-        for row, text in texts.drop_duplicates().items():
+        for row, given in texts.drop_duplicates().items():
+            text = given if isinstance(self.categories[name][0], str) else _as_number(given)
             if text not in known and label_key(text) not in places:
                 raise InputError(
-                    f'{table.label}, row {row}: "{name}" is "{text}", which is not one of its categories. '
-                    f"{suggestion(text, known)}"
+                    f'{table.label}, row {row}: "{name}" is "{text}", which is not one of its '
+                    f"{self._kind_of(name)}. {suggestion(text, known)}"
                 )
-            numbers[text] = known.index(text) if text in known else places[label_key(text)]
+            numbers[given] = known.index(text) if text in known else places[label_key(text)]
         return texts.map(numbers).astype(float)
+
+
+def _as_number(text: str) -> str:
+    """Spells a number in one way, so that "2.0" is "2"."""
+    try:
+        return f"{float(text):.15g}"
+    except ValueError:
+        return text
 
 
 def days_in(table: Table, name: str) -> tuple[pd.Series, bool]:

@@ -23,7 +23,7 @@ _TOLERABLE = 0.01
 # The runs that must reach a time for it to be kept.
 _FEWEST_COMPLETE = 5
 # The times are cut back to the measured ones in preference to losing more than this share of the runs.
-_MOST_LOST = 0.15
+MOST_LOST = 0.15
 
 
 def on_common_times(
@@ -47,7 +47,7 @@ def on_common_times(
     runs = [each for _, each in placed[has_values.transform("any").astype(bool)].groupby(list(settings))]
     if not runs:
         return frame[:0], frame.index
-    times = _common_times([each[series].unique() for each in runs], measured)
+    times = common_times([each[series].unique() for each in runs], measured)
     are_whole = [
         not pd.isna(each.to_numpy()).any() and np.array_equal(np.unique(each[series]), times) for each in runs
     ]
@@ -70,7 +70,7 @@ def on_common_times(
     counts = np.isfinite(values[:, is_needed]).sum(0)
     shown = (counts >= np.minimum(_FEWEST_COMPLETE, (counts.max(1, keepdims=True) + 1) // 2)).all(0)
     filled, kept = _filled(values[..., shown], is_needed)
-    if kept.mean() < 1 - _MOST_LOST and (shown & span).any():
+    if kept.mean() < 1 - MOST_LOST and (shown & span).any():
         covering = np.isfinite(values[:, is_needed][..., shown & span]).all((1, 2))
         shorter = shown & (span | np.isfinite(values[covering][:, is_needed]).all((0, 1)))
         if (other := _filled(values[..., shorter], is_needed))[1].sum() > kept.sum():
@@ -96,7 +96,7 @@ def on_common_times(
     return pd.concat(tables)[frame.columns], frame.index.difference(np.concatenate(used))
 
 
-def _common_times(each: list[np.ndarray], measured: np.ndarray | None) -> np.ndarray:
+def common_times(each: list[np.ndarray], measured: np.ndarray | None) -> np.ndarray:
     """Returns the runs' own times, if they share most of them.
 
     Otherwise the times are as dense as theirs, and include the measured ones.

@@ -17,6 +17,8 @@ from dcto_torch.problem.biases import BiasForm
 from dcto_torch.problem.curve import Pointwise, steady_time
 from dcto_torch.problem.derived import Derived
 from dcto_torch.problem.expensive import Expensive
+from dcto_torch.problem.fidelity import Fidelity
+from dcto_torch.problem.field_runs import FieldRuns
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Linear
 from dcto_torch.problem.function import CURVE, ArrayFunction
@@ -59,6 +61,9 @@ class Specification:
         scatter: by design variable, the error of what is built.
         site_errors: by control or design variable, the sd of its recorded values, or the column of them.
         records: the signals that drive the simulator.
+        field: the controls over which a run gives a whole field.
+        fields: such runs, whole. Where they are large, `runs` holds only some of their nodes.
+        fidelity: the levels of the simulator. The `runs` then have a column with the place of each one's.
     """
 
     arguments: Mapping[str, Any]
@@ -88,6 +93,9 @@ class Specification:
     scatter: Mapping[str, Prior]
     site_errors: Mapping[str, float | str]
     records: Records | None
+    field: tuple[str, ...]
+    fields: FieldRuns | None
+    fidelity: Fidelity | None
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -99,9 +107,39 @@ class Specification:
         return self.sites + self.calibration
 
     @property
-    def timeless_inputs(self) -> tuple[str, ...]:
-        """The inputs that tell one run from another."""
-        return tuple(name for name in self.inputs if name != self.series)
+    def axes(self) -> tuple[str, ...]:
+        """The controls along which one run gives many values: any series, and then any field."""
+        return (*filter(None, [self.series]), *self.field)
+
+    @property
+    def run_inputs(self) -> tuple[str, ...]:
+        """The inputs that a run has one value of."""
+        return tuple(name for name in self.inputs if name not in self.axes)
+
+    @property
+    def run_columns(self) -> tuple[str, ...]:
+        """What tells one run from another: its inputs, and then any level of fidelity."""
+        return self.run_inputs + (() if self.fidelity is None else (self.fidelity.column,))
+
+    @property
+    def run_count(self) -> int:
+        """The number of distinct runs."""
+        return 0 if self.runs is None else len(self.runs.drop_duplicates(list(self.run_columns)))
+
+    @property
+    def whole_runs(self) -> pd.DataFrame | None:
+        """The runs, with every node of a field."""
+        if self.runs is None or self.fields is None:
+            return self.runs
+        return self.fields.frame()[list(self.runs)]
+
+    def within_mesh(self, controls: Tensor) -> Tensor:
+        """Moves `... x controls` physical settings, if they lie outside the runs' mesh, onto it."""
+        if self.fields is None:
+            return controls
+        places = [self.controls.index(name) for name in self.field]
+        moved = self.fields.space.moved_inside(controls[..., places].cpu()).to(controls)
+        return controls.index_copy(-1, controls.new_tensor(places).long(), moved)
 
     @property
     def simulated_at(self) -> pd.DataFrame | None:
@@ -296,7 +334,7 @@ class Specification:
         }
         return Reading(
             self.series, categories, held, warps, span, self.dated, units, counts, self.records, self.steady
-        )
+        ).of_runs(self.field, self.fidelity)
 
     @property
     def censoring(self) -> pd.DataFrame | None:
@@ -309,7 +347,7 @@ class Specification:
     @property
     def has_gaussian_noise(self) -> bool:
         """True if the noise is Gaussian, of a size that no parameter but its own moves, and not censored."""
-        is_blurred = bool(self.site_errors) or (self.is_stochastic and self.series is None)
+        is_blurred = bool(self.site_errors) or (self.is_stochastic and not self.axes)
         return self.has_gaussian_tails and not is_blurred and not any(each.is_relative for each in self.noise)
 
     @property

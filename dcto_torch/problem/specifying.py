@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 
 from dcto_torch.errors import InputError, require_choice
 from dcto_torch.findings import Finding
-from dcto_torch.problem import checks, coherence, data
+from dcto_torch.problem import checks, coherence, data, gauges
 from dcto_torch.problem.biases import bias_forms, check_discrepancy
 from dcto_torch.problem.counts import Counts
 from dcto_torch.problem.curve import Curve, steady_time
 from dcto_torch.problem.derived import derived_quantities
 from dcto_torch.problem.expensive import Expensive
+from dcto_torch.problem.fidelity import commensurate
 from dcto_torch.problem.fitted_model import FittedModel
 from dcto_torch.problem.forms import Choice, Log, PerGroup
 from dcto_torch.problem.function import ArrayFunction
@@ -56,6 +58,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     check_discrepancy(discrepancy, outputs)
     coherence.check_sources(given["runs"], given["simulator"], emulator)
     coherence.check_pairs(given)
+    field, fidelity = _field(given), coherence.checked_fidelity(given, [*chain(*roles.values()), *outputs])
     levels = checked_levels(given["group"], [*(name for named in roles.values() for name in named), *outputs])
     tables = {
         role: None if given[role] is None else read_table(given[role], role)
@@ -64,7 +67,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     stated_units(
         tables, [*(name for named in roles.values() for name in named), *outputs], roles["calibration"]
     )
-    stated_roles = roles = _with_categories(roles, tables, series)
+    stated_roles = roles = _with_categories(roles, tables, [series, *field])
     errors, noise_sd = site_errors(given["noise_sd"], [*roles["controls"], *roles["design"]])
     stated, sds = stated_noise(given["noise"], noise_sd, outputs)
     counts = {name: each for name, each in zip(outputs, stated, strict=True) if isinstance(each, Counts)}
@@ -73,7 +76,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
     dates = span_of_dates([table for table in tables.values() if table is not None], series)
     reading = replace(
         reading, span=dates, dated=dates is not None, counts=counts, steady=np.inf if is_curve else None
-    )
+    ).of_runs(field, fidelity)
+    coherence.check_field(field, roles, reading.categories)
     if given["signals"]:
         reading = _with_records(reading, given, roles, outputs, levels, tables["measurements"])
         assert reading.records is not None
@@ -83,7 +87,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     controls, design, calibration = (tuple(role) for role in roles.values())
     sites, options = controls + design, own_copy(emulator) if isinstance(emulator, Emulator) else Emulator()
 
-    runs, measurements = None, None
+    runs, fields, measurements = None, None, None
     findings: list[Finding] = []
     if (table := tables["measurements"]) is not None:
         named = [*noise_columns(sds, outputs), *errors.values(), *(each.trials for each in counts.values())]
@@ -96,12 +100,17 @@ def specify(given: Mapping[str, Any]) -> Specification:
             and given["signals"] is None
             and not table.is_clean
         ):
-            refuse_changing_controls(table.label, measurements, series, [n for n in controls if n != series])
+            refuse_changing_controls(
+                table.label, measurements, series, [n for n in controls if n not in (series, *field)]
+            )
     if tables["runs"] is not None:
-        runs, dropped = data.clean_runs(
-            tables["runs"], sites + calibration, outputs, reading, measurements, options.stochastic
+        runs, fields, dropped = data.clean_runs(
+            tables["runs"], sites + calibration, outputs, reading, measurements, options.stochastic, fidelity
         )
         findings = dropped + findings
+    if field and table is not None and measurements is not None:
+        tests = [*(name for name in sites if name not in field), *levels]
+        measurements = gauges.placed(measurements, table.label, reading, fields, tests)
     noise = resolve_noise(sds, given["noise_covariance"], outputs, tables["measurements"], measurements)
 
     if runs is None and given["simulator"] is None:
@@ -115,7 +124,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     if is_curve and measurements is not None:
         measurements[series] = measurements[series].replace(np.inf, steady_time(variables[series]))
     coherence.check_references(variables, constraints, roles)
-    biases = bias_forms(discrepancy, outputs, measurements is not None)
+    biases = bias_forms(discrepancy, outputs, measurements is not None, bool(field))
     if not sites and any(not isinstance(form.options.kernel, str) for form in biases):
         raise InputError(
             "The discrepancy has a GPyTorch kernel, but there are no controls or design variables for it to "
@@ -128,7 +137,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     expensive = given["simulator"] if isinstance(given["simulator"], Expensive) else None
     measured = np.empty((0, len(outputs))) if measurements is None else measurements[list(outputs)].to_numpy()
     if runs is not None:
-        simulated = runs[list(outputs)].to_numpy()
+        simulated = commensurate(runs, outputs, fidelity)
     elif expensive is not None:
         # These scales serve only the checks. The problem is stated again once it has runs.
         simulated = np.vstack([measured, np.outer([0.25, 0.75], np.ones(len(outputs)))])
@@ -153,7 +162,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
     typical = _typical_values(sites, physical.numpy(), outputs, simulated)
     spec = Specification(
         arguments={**given, **stated_roles, **tables, "outputs": outputs, "constraints": constraints}
-        | ({} if isinstance(given["group"], str | None) else {"group": levels}),
+        | ({} if isinstance(given["group"], str | None) else {"group": levels})
+        | {"field": field or None},
         controls=controls,
         design=design,
         calibration=calibration,
@@ -182,11 +192,15 @@ def specify(given: Mapping[str, Any]) -> Specification:
         scatter=scatter_errors(given["scatter"], {name: variables[name] for name in design}),
         site_errors=errors,
         records=reading.records,
+        field=field,
+        fields=fields,
+        fidelity=fidelity,
     )
     spec = replace(spec, has_memory=_has_memory(spec))
     coherence.check_noise(spec)
     coherence.check_groups(spec)
     coherence.check_expensive(spec)
+    coherence.check_levels(spec)
     # An archive holds the rows that were counted.
     is_counted = tables["measurements"] is None or tables["measurements"].is_clean
     return spec if is_counted else with_repeats_counted_once(spec)
@@ -204,16 +218,22 @@ def _roles(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         if not isinstance(series, str):
             raise InputError(f'series is {series!r}. Give the name of one column, such as "time".')
         roles["controls"].setdefault(checks.names(series, "series")[0], None)
+    for name in _field(given):
+        roles["controls"].setdefault(name, None)
     return roles
 
 
+def _field(given: Mapping[str, Any]) -> tuple[str, ...]:
+    return () if given["field"] is None else tuple(checks.names(given["field"], "field"))
+
+
 def _with_categories(
-    roles: dict[str, dict[str, Any]], tables: Mapping[str, Table | None], series: str | None
+    roles: dict[str, dict[str, Any]], tables: Mapping[str, Table | None], axes: Sequence[str | None]
 ) -> dict[str, dict[str, Any]]:
     """Makes a `Choice` of each control or design variable that has no range and is a column of text."""
     for named in (roles["controls"], roles["design"]):
         for name, stated in named.items():
-            if stated is None and name != series and (found := categories_in(name, **tables)):
+            if stated is None and name not in axes and (found := categories_in(name, **tables)):
                 named[name] = Choice(found)
     return roles
 

@@ -16,6 +16,8 @@ _NULL = np.array(None)
 class Outcome:
     """The outputs of a run by name, each a number or a series, and the reason if it failed.
 
+    A field is a series over its nodes, with its coordinates among the outputs.
+
     `times` is the index of the series, if they came with one. An `interrupted` run is no fault of its
     inputs: the executor broke under it, so it is still to be made. Of a program's failure it is known whether
     it was `unreadable`, and what it printed is `shown`; a journal keeps neither.
@@ -93,25 +95,52 @@ def plain_times(index: pd.Index) -> pd.Index:
 
 
 def _by_name(returned: Any) -> tuple[dict[str, Any], pd.Index | None]:
-    if isinstance(returned := _with_times(returned), pd.Series):
+    if isinstance(returned := _as_pandas(returned), pd.Series):
         returned = {returned.name if isinstance(returned.name, str) else UNNAMED: returned}
     elif not isinstance(returned, Mapping | pd.DataFrame):
         returned = {UNNAMED: returned}
-    named = {str(name): _with_times(value) for name, value in returned.items()}
-    series = {name: value for name, value in named.items() if isinstance(value, pd.Series)}
-    if not series:
+    named: dict[str, Any] = {}
+    for name, value in returned.items():
+        named |= dict(value.items()) if isinstance(value, pd.DataFrame) else {name: _as_pandas(value)}
+    named = {str(name): value for name, value in named.items()}
+    if not (series := {name: value for name, value in named.items() if isinstance(value, pd.Series)}):
         return named, None
-    first, *others = series.values()
-    if all(other.index.equals(first.index) for other in others):
-        return named, plain_times(first.index)
-    aligned = pd.DataFrame(series)
-    return named | {name: aligned[name] for name in series}, plain_times(aligned.index)
+    index = max((each.index for each in series.values()), key=lambda each: each.nlevels)
+    if not all(each.index.equals(index) for each in series.values()):
+        aligned = _aligned(series, index) if index.nlevels > 1 else pd.DataFrame(series)
+        named, index = named | {name: aligned[name] for name in series}, aligned.index
+    if index.nlevels == 1:
+        return named, plain_times(index)
+    if None in index.names:
+        raise ValueError("the index has several levels, and they lack names")
+    # A field's coordinates are columns like any other. Dates stay the index, which can hold them.
+    levels = {str(name): index.get_level_values(name) for name in index.names}
+    dated = next((name for name, each in levels.items() if not pd.api.types.is_numeric_dtype(each)), None)
+    times = pd.RangeIndex(len(index), name="node") if dated is None else levels.pop(dated)
+    return levels | named, plain_times(times)
 
 
-def _with_times(value: Any) -> Any:
-    """Turns an xarray DataArray that has one coordinate into a Series over it."""
-    is_timed = hasattr(value, "coords") and hasattr(value, "to_series") and value.squeeze().ndim == 1
-    return value.squeeze().to_series() if is_timed and value.squeeze().indexes else value
+def _aligned(series: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Joins fields. What changes along only some of their coordinates is repeated along the others."""
+    whole = pd.DataFrame({name: each for name, each in series.items() if each.index.nlevels == index.nlevels})
+    for name in (name for name in series if name not in whole):
+        whole = whole.join(series[name].rename(name))
+    return whole
+
+
+def _as_pandas(value: Any) -> Any:
+    """Turns an xarray DataArray into a Series over its coordinates. One with none stays as it is."""
+    if not (hasattr(value, "coords") and hasattr(value, "to_series")):
+        return value
+    value = value.squeeze()
+    # Scattered nodes have one dimension, and several coordinates along it.
+    if further := [name for name, each in value.coords.items() if each.ndim and name not in value.dims]:
+        table = value.to_dataframe("_").reset_index()
+        bare = {dimension for name in further for dimension in value[name].dims}
+        names = [name for name in value.dims if name not in bare] + further
+        if len(further) > 1 or not value.indexes:
+            return table.set_index(names)["_"].rename(value.name)
+    return value.to_series() if value.indexes else value
 
 
 def _numbers(value: Any) -> tuple[np.ndarray, str]:

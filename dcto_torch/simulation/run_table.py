@@ -22,7 +22,7 @@ def run_table(inputs: pd.DataFrame, outcomes: list[Outcome], output: str | None)
     table = inputs.loc[inputs.index.repeat(lengths)].reset_index(drop=True)
     if times is not None:
         name = next((index.name for index in times if index.name), "time")
-        table[unused(name, table.columns)] = times[0].append(times[1:])
+        table[unused(name, [*table.columns, *names])] = times[0].append(times[1:])
     for name in names:
         pieces = [np.broadcast_to(each.get(name, np.nan), n) for each, n in zip(usable, lengths, strict=True)]
         label = (output or name or "y") if len(names) == 1 or name == UNNAMED else name

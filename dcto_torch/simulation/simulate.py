@@ -40,12 +40,13 @@ def simulate(
     """Runs `function` on a space-filling design of `n` runs, and returns a table for `Problem(runs=...)`.
 
     It has a column for each variable, then the outputs, then "failure": empty text, or the reason why
-    that run has NaN outputs. Series come in long format, with a row for each run and time.
+    that run has NaN outputs. Series come in long format, with a row for each run and time, and
+    fields with a row for each run and node.
 
     Args:
         function: Takes one keyword float for each variable. Returns a number, a series, or a dict of
-            either by output. Or a `Program` or an `FMU`. If it also takes `seed`, each run gets its own,
-            and the table has a column of them.
+            either by output; or a field, as a table of nodes or an xarray. Or a `Program` or an `FMU`. If it
+            also takes `seed`, each run gets its own, and the table has a column of them.
         variables: For each name, `(low, high)`, a `Log`, a torch or SciPy distribution, a `Choice`, an
             `Integer` or one number. A category is passed by name. Several names can share a joint prior.
         n: The number of runs.

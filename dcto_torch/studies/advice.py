@@ -14,6 +14,7 @@ _STEPS = {
     "running-total": "Give the amount of each period, and not the running total",
     "poor-emulator": "Check the simulator's runs, and make more of them",
     "emulator-dominates": "Make more simulator runs",
+    "fidelity-unrelated": "Check the rough level that was of no use",
     "outlying-measurement": "Check the measurements that disagree with the rest",
     "simulator-failed": "Mend the simulator where it fails, or narrow the ranges",
     "simulator-misleads": "Check the simulator's signs, units and inputs",

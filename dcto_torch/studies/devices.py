@@ -19,5 +19,8 @@ def device_for(spec: Specification, device: Device) -> Device:
     if is_hosted or spec.measurements is None or not torch.cuda.is_available():
         return "cpu"
     settings = len(spec.measurements.drop_duplicates(list(spec.sites))) if spec.sites else 1
-    runs = 0 if spec.runs is None else len(spec.runs.drop_duplicates(list(spec.timeless_inputs)))
-    return "cuda" if len(spec.outputs) * settings * (runs + settings) ** 2 >= _WORK_FOR_A_GPU else "cpu"
+    return (
+        "cuda"
+        if len(spec.outputs) * settings * (spec.run_count + settings) ** 2 >= _WORK_FOR_A_GPU
+        else "cpu"
+    )

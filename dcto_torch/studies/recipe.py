@@ -42,7 +42,8 @@ def of_problem(spec: Specification) -> dict[str, str]:
     for role in ("runs", "measurements"):
         if given[role] is not None:
             source = "" if given[role].label == role else f" of {given[role].label}"
-            facts[role] = f"{len(getattr(spec, role)):,} rows{source}"
+            count = spec.fields.rows.size if role == "runs" and spec.fields else len(getattr(spec, role))
+            facts[role] = f"{count:,} rows{source}"
     for name in (
         "simulator",
         "transform",
@@ -51,6 +52,8 @@ def of_problem(spec: Specification) -> dict[str, str]:
         "discrepancy",
         "emulator",
         "series",
+        "field",
+        "fidelity",
         "group",
         "derived",
         "scatter",

@@ -1,7 +1,7 @@
 """Reads tables that are already in memory: a DataFrame, a dict of columns or a list of rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,12 @@ import pandas as pd
 
 from dcto_torch import limits
 from dcto_torch.errors import InputError
+from dcto_torch.tables.column import Column
 from dcto_torch.tables.numbers import Notation
 from dcto_torch.tables.table import Table, require_size
+
+# In rows. Each stretch is a block to parse, which shorter ones would not repay.
+_LONG_STRETCH = 1_000
 
 
 def from_frame(frame: pd.DataFrame, role: str) -> Table:
@@ -67,7 +71,6 @@ def _column(name: object, values: Any, role: str) -> np.ndarray:
 
 
 def _array(values: Any) -> np.ndarray:
-    """Copies `values`, so that a later change to the user's data does not reach the table."""
     if hasattr(values, "detach"):
         tensor = values.detach().cpu()
         return np.array((tensor.double() if tensor.is_floating_point() else tensor).numpy())
@@ -76,7 +79,7 @@ def _array(values: Any) -> np.ndarray:
     if isinstance(values, Sequence) and not isinstance(values, str | bytes):
         # As objects: NumPy would turn [1.5, "a"] into text.
         return np.fromiter(map(_scalar, values), dtype=object, count=len(values))
-    return np.array(values)
+    return np.asarray(values)
 
 
 def _scalar(value: Any) -> Any:
@@ -89,4 +92,16 @@ def _scalar(value: Any) -> Any:
 def _table(role: str, columns: list[tuple[Any, np.ndarray]], rows: np.ndarray) -> Table:
     texts = chain.from_iterable(values[:100] for _, values in columns if values.dtype.kind in "OU")
     names = [str(name) for name, _ in columns]
-    return Table(role, names, [[values] for _, values in columns], rows, Notation.of(texts))
+    return Table(role, names, [_blocks(values) for _, values in columns], rows, Notation.of(texts))
+
+
+def _blocks(values: np.ndarray) -> Column:
+    """Copies `values`, so that a later change to the user's data does not reach the table.
+
+    The runs of a field repeat each input at every node, and a long stretch of one number is held once.
+    """
+    is_long = values.dtype.kind in "iuf" and len(values) > _LONG_STRETCH
+    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]]) if is_long else values
+    if not is_long or _LONG_STRETCH * len(starts) > len(values):
+        return [values.copy()]
+    return [np.broadcast_to(values[a], b - a) for a, b in pairwise([*starts, len(values)])]

@@ -86,7 +86,7 @@ def _is_plain(block: Block, mark: str) -> bool:
 def _plain_values(block: Block) -> np.ndarray:
     if isinstance(block, str):
         block = [cell or "nan" for cell in block.replace(",", ".").split(JOINT)]
-    return np.array(block, dtype=np.float64)
+    return np.asarray(block, dtype=np.float64)
 
 
 def _parse_each(column: Column, notation: Notation) -> np.ndarray:

@@ -71,6 +71,11 @@ class Table:
     def __repr__(self) -> str:
         return f"<Table {self.label}: {len(self)} rows of {self.columns}>"
 
+    @property
+    def rows(self) -> np.ndarray:
+        """The number by which the user knows each row."""
+        return self._rows
+
     def has(self, name: str) -> bool:
         """True if a column has this name, whatever its letter case, extra spaces and unit in brackets."""
         return bool(self._matches(name))
@@ -95,7 +100,7 @@ class Table:
                     f'and "{name}". Give each its own column.'
                 )
         values = {name: self._parsed(name, partial(parse_numbers, notation=self._notation)) for name in names}
-        return pd.DataFrame(values, index=pd.Index(self._rows))
+        return pd.DataFrame(values, index=pd.Index(self._rows, copy=False), copy=False)
 
     def censored(self, name: str) -> tuple[pd.Series, pd.Series]:
         """Parses cells such as "<1". Returns the numbers, and -1, 0 or 1 for below, at or above each."""

@@ -21,7 +21,8 @@ from dcto_torch.models.joint import joined
 from dcto_torch.models.parameters import STANDARD_NORMAL, tied_names
 from dcto_torch.models.pyro_model import PyroModel
 from tests.cases import CPU, compiled_of, coordinates, small
-from tests.models.test_simulator_models import modelled
+from tests.fields import plate, runs_of, scattered, two_meshes
+from tests.models.test_simulator_models import modelled, with_levels
 
 
 def formula(x, d, a, b):
@@ -85,6 +86,9 @@ KINDS = {
     "a series from a function": lambda: series(
         runs=None, calibration={"k": (0.5, 2)}, simulator=lambda k, t: torch.exp(-k * t)
     ),
+    "a field": lambda: plate(runs=runs_of(nodes=scattered)),
+    "a field at two meshes": two_meshes,
+    "two fidelities": lambda: with_levels(small()),
     "a robust bias": lambda: direct(discrepancy="robust"),
     "a bias by output": lambda: direct(
         discrepancy={"y": "robust", "z": dt.Discrepancy(kernel="matern32", mean="linear")}

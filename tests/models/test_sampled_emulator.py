@@ -61,7 +61,7 @@ def test_each_draw_has_the_likelihoods_of_an_emulator_with_its_hyperparameters(n
     for draw in range(3):
         own = {name: each[draw] for name, each in values.items()}
         emulator = rebuilt(model.gp_emulator, own)
-        fixed = compile_problem(spec, replace(model, gp_emulator=emulator) if model.basis else emulator, CPU)
+        fixed = compile_problem(spec, replace(model, coefficients=emulator) if model.basis else emulator, CPU)
         assert_close(measured[draw], fixed.log_likelihood({n: v[None] for n, v in own.items()})[0].detach())
         inputs, outputs = emulator.gp.data
         prior = emulator.gp.likelihood(emulator.gp.forward(inputs))

@@ -22,6 +22,7 @@ from dcto_torch.models.emulator.focusing import focused_on
 from dcto_torch.models.emulator.posterior_source import PosteriorSource
 from dcto_torch.problem.problem import specification_of
 from tests.cases import CPU, small, two_outputs
+from tests.fields import MESHES
 from tests.kernels import single_task_gp
 
 INPUTS, OUTPUTS = ["x", "d", "a", "b"], ["y", "z"]
@@ -45,6 +46,13 @@ def series(count=24, **changes):
     return small().replace(series="x", runs=runs.assign(**two_outputs(**runs)), **changes)
 
 
+def with_levels(problem):
+    """Makes most of the runs rough ones."""
+    runs = problem.runs.assign(mesh=lambda rows: np.where(rows.a.rank(method="dense") % 4, "coarse", "fine"))
+    runs[OUTPUTS] -= np.outer((runs.mesh == "coarse") * (0.2 + 0.1 * runs.d), [1, 1])
+    return problem.replace(runs=runs, fidelity=MESHES)
+
+
 PROBLEMS = {
     "a function": lambda: small().replace(runs=None, simulator=two_outputs),
     "our GP": small,
@@ -57,6 +65,8 @@ PROBLEMS = {
     "a series of their kernel": lambda: series(
         emulator=dt.Emulator(kernel=kernels.RQKernel(), mean="constant")
     ),
+    "two fidelities": lambda: with_levels(small()),
+    "a series at two fidelities": lambda: with_levels(series()),
     "a focused one": lambda: small(runs=40),
     "a focused series": lambda: series(40),
     "a SingleTaskGP": lambda: with_model(gp()),

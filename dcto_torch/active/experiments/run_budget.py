@@ -15,7 +15,14 @@ from dcto_torch.active.focus.spending import Spending
 from dcto_torch.active.history import Suggestion
 from dcto_torch.active.loop import EXHAUSTED, spend
 from dcto_torch.active.runs import Runs
-from dcto_torch.active.waves import DesignSites, Waves, show_runs, spread_over, too_few_runs
+from dcto_torch.active.waves import (
+    DesignSites,
+    show_runs,
+    spread_over,
+    spread_over_levels,
+    too_few_runs,
+    waves_for,
+)
 from dcto_torch.problem.expensive import FEWEST_RUNS
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import respecify
@@ -32,8 +39,10 @@ class RunBudget:
     def __init__(self, spec: Specification, seed: int) -> None:
         assert spec.expensive is not None
         self._spec, budget = spec, spec.expensive.budget
-        given = 0 if spec.runs is None else len(spec.runs.drop_duplicates(list(spec.timeless_inputs)))
+        given = spec.run_count
         spanning = min(max(round(_SPANNING * (budget + given)), 2 * FEWEST_RUNS) - given, budget)
+        # With levels, one wave takes its share of the budget, or more if the best level needs that.
+        spanning = spanning if spec.fidelity is None else budget
         with safeguarded(spec) as guarded:
             self._runs, self._runner = opened(guarded, seed)
             spend(self._runs, self, self._runner, spanning, partial(show_runs, budget))
@@ -51,6 +60,9 @@ class RunBudget:
     def suggest(self, history: Runs[pd.DataFrame], most: int) -> Suggestion | str:
         if history.failures and not history.results:
             raise too_few_runs(history)
+        if self._spec.fidelity is not None:
+            points = spread_over_levels(self._spec, _SPANNING * most, most, history)
+            return Suggestion(points, "wave 1") if len(points) and not history.requests else EXHAUSTED
         count = most if history.results else min(most, _TRIAL_RUNS * len(history.names))
         points = spread_over(self._spec, count, history)
         return Suggestion(points, f"wave {len(history.batches) + 1}") if len(points) else EXHAUSTED
@@ -60,4 +72,4 @@ class RunBudget:
     ) -> tuple[Pilot, Spending]:
         """Spends what is needed of the rest about the posterior, given the measurements of `measured`."""
         spec = respecify(measured, runs=self._spec.arguments["runs"], simulator=self._spec.expensive)
-        return Waves(spec, device, designs).spend(self._runs, self._runner)
+        return waves_for(spec, device, designs).spend(self._runs, self._runner)

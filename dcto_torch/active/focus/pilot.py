@@ -57,11 +57,15 @@ class Mode:
 
 @dataclass(frozen=True)
 class Pilot:
-    """A model with a focused emulator, `draws` of its posterior as coordinates, and its `modes`."""
+    """A model with an emulator, `draws` of its posterior as coordinates, and its `modes`."""
 
     compiled: CompiledModel
     draws: Tensor
     modes: list[Mode]
+
+    @property
+    def is_focused(self) -> bool:
+        return isinstance(self.compiled.simulator_model, FocusedEmulator)
 
     @property
     def emulator(self) -> FocusedEmulator:

@@ -12,9 +12,10 @@ from dcto_torch.active.focus.pilot import Pilot, sample_pilot
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.models.compiler import compile_problem
+from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.models.emulator.focusing import focused_on
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.training import Curves, LeftOut
+from dcto_torch.models.emulator.training import LeftOut, Snapshots
 from dcto_torch.models.simulator_inputs import constants_at_measurements, learns_constants
 from dcto_torch.problem.data import list_rows
 from dcto_torch.problem.expensive import FEWEST_RUNS
@@ -34,6 +35,8 @@ _INSIDE, _MOST_TRIES = 0.9, 3
 
 def first_pilot(spec: Specification, device: torch.device, generator: torch.Generator) -> Pilot:
     """Samples a pilot through one GP of all the runs, and then through patches about what that shows."""
+    if spec.fidelity is not None:
+        return _unfocused(spec, None, device, generator)
     spec = _with_even_spreads(_with_whole_runs(spec), device)
     return refocused(
         spec,
@@ -44,12 +47,22 @@ def first_pilot(spec: Specification, device: torch.device, generator: torch.Gene
 
 def pilot_of_table(spec: Specification, device: torch.device, generator: torch.Generator) -> Pilot:
     """Focuses on a table that no earlier pilot has followed, which takes a few rounds."""
-    return recentred(refocused(spec, first_pilot(spec, device, generator), generator), generator)
+    pilot = first_pilot(spec, device, generator)
+    return recentred(refocused(spec, pilot, generator), generator) if pilot.is_focused else pilot
+
+
+def _unfocused(
+    spec: Specification, earlier: Pilot | None, device: torch.device, generator: torch.Generator
+) -> Pilot:
+    """Samples through the emulator of several levels, whose best has too few runs for patches."""
+    return sample_pilot(compile_problem(spec, simulator_model_for(spec, device), device), earlier, generator)
 
 
 def refocused(spec: Specification, earlier: Pilot, generator: torch.Generator) -> Pilot:
     """Fits an emulator to the runs of `spec`, with a patch about each `earlier` mode, and samples again."""
     device = earlier.compiled.device
+    if not earlier.is_focused:
+        return _unfocused(spec, earlier, device, generator)
     spec, clouds = _with_even_spreads(_with_whole_runs(spec), device), []
     for mode in earlier.modes if learns_constants(earlier.compiled) else []:
         constants = earlier.physical(constants_at_measurements(earlier.compiled, earlier.values(mode.cloud)))
@@ -59,7 +72,7 @@ def refocused(spec: Specification, earlier: Pilot, generator: torch.Generator) -
 
 def recentred(pilot: Pilot, generator: torch.Generator) -> Pilot:
     """Focuses again while the posterior has moved off the patches that the last pilot placed."""
-    for _ in range(_MOST_TRIES):
+    for _ in range(_MOST_TRIES * pilot.is_focused):
         constants = constants_at_measurements(pilot.compiled, pilot.values(pilot.draws))
         inside = [gate.squares(constants) < gate.inner**2 for gate in pilot.emulator.source.gates]
         if not inside or torch.stack(inside).any(0).double().mean() > _INSIDE or clock.seconds_left() <= 0:
@@ -110,7 +123,7 @@ def _with_whole_runs(spec: Specification) -> Specification:
     assert spec.runs is not None
     if len(whole := spec.runs.dropna()) == len(spec.runs):
         return spec
-    if len(whole.drop_duplicates(list(spec.timeless_inputs))) < FEWEST_RUNS:
+    if len(whole.drop_duplicates(list(spec.run_inputs))) < FEWEST_RUNS:
         raise InputError(
             f"Runs are chosen from those that have every output, and it takes {FEWEST_RUNS}. Add some."
         )
@@ -123,7 +136,7 @@ def _with_whole_runs(spec: Specification) -> Specification:
 
 def _with_even_spreads(spec: Specification, device: torch.device) -> Specification:
     """Measures the outputs' spread over the priors, which sets defaults and which crowded runs understate."""
-    runs = Curves.of(spec, device)
+    runs = Snapshots.of(spec, device)
     even = runs.values[:, _nearest(spec, runs)].flatten(1)
     seen = even[:, :0] if spec.measurements is None else spec.output_tensor(spec.measurements, device)
     simulated, measured = (spec.output_scaling.unstandardise(each.T).T.cpu().numpy() for each in (even, seen))
@@ -131,8 +144,8 @@ def _with_even_spreads(spec: Specification, device: torch.device) -> Specificati
     return replace(spec, spreads=tuple(spread_of(a, b[~np.isnan(b)]) for a, b in pairs))
 
 
-def _nearest(spec: Specification, runs: Curves) -> Tensor:
+def _nearest(spec: Specification, runs: Snapshots) -> Tensor:
     """Finds the run nearest to each of many draws from the priors."""
-    names = spec.timeless_inputs
+    names = spec.run_inputs
     drawn = spec.scaling_of(names).scale(spec.sample(names)).to(runs.settings)
     return torch.cdist(drawn, runs.settings).argmin(-1)

@@ -45,7 +45,7 @@ class WaveSummary:
         pools = [spanning_sites(compiled)]
         if designs is not None:
             pools.append(pools[0].clone())
-            columns = [j for j, name in enumerate(spec.sites) if name != spec.series]
+            columns = [j for j, name in enumerate(spec.sites) if name not in spec.axes]
             pools[1][:, columns] = designs[
                 torch.linspace(0, len(designs) - 1, len(pools[0]), device=compiled.device).long()
             ]
@@ -94,7 +94,8 @@ class Spending:
     """`ended` is `SETTLED`, `BUDGET`, `EXHAUSTED`, a cause of the clock's, or what broke the executor.
 
     `given` runs came with the problem. `failed` holds the inputs of runs that failed, the first for `fault`.
-    `failures` has a row for each of them that was made here: its inputs by name, and the reason.
+    `failures` has a row for each of them that was made here: its inputs by name, and the reason. With levels
+    of fidelity, the budget is for the calls' `cost`.
     """
 
     budget: int
@@ -105,12 +106,13 @@ class Spending:
     fault: str
     waves: list[WaveSummary]
     failures: list[dict[str, Any]] = field(default_factory=list)
+    cost: float | None = None
 
 
 def failed_among(spec: Specification, points: np.ndarray, stated: Specification) -> Tensor:
     """Returns the `points`, and the rows of the `stated` problem's table, that are not runs of `spec`."""
     assert spec.runs is not None
-    names = list(spec.timeless_inputs)
+    names = list(spec.run_columns)
     if (table := stated.arguments["runs"]) is not None:
         points = np.vstack([stated.reading.columns(table, names).dropna().drop_duplicates(), points])
     made = set(map(tuple, spec.runs[names].drop_duplicates().to_numpy(float)))

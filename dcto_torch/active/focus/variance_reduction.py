@@ -4,12 +4,14 @@ The variance is integrated over the inputs at which the posterior evaluates the 
 settings, across the ranges, and at any designs in question.
 """
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from dcto_torch.active.focus.levels import by_gain_for_cost
 from dcto_torch.active.focus.pilot import Mode, Pilot
 from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, admissible, in_turn
 from dcto_torch.gp.points import Points
@@ -35,11 +37,21 @@ _SITE_WEIGHTS = (3, 2, 4)
 
 
 def next_wave(
-    pilot: Pilot, count: int, failed: Tensor, designs: Tensor | None, generator: torch.Generator
+    pilot: Pilot,
+    count: int,
+    failed: Tensor,
+    designs: Tensor | None,
+    generator: torch.Generator,
+    allowance: float = math.inf,
 ) -> Tensor:
-    """Returns `count` new runs, or as many as there are. Points are physical, and lack a series' time."""
+    """Returns `count` new runs, or as many as there are. Points are physical, and lack the axes.
+
+    With levels of fidelity each ends in its level, and they cost no more than the `allowance`.
+    """
+    if pilot.compiled.spec.fidelity is not None:
+        return _with_levels(pilot, count, failed, designs, generator, allowance)
     spec, emulator = pilot.compiled.spec, pilot.emulator
-    scaling, patches = spec.scaling_of(spec.timeless_inputs), emulator.source.patches
+    scaling, patches = spec.scaling_of(spec.run_inputs), emulator.source.patches
     made = patches[0].runs.settings
     tried = torch.cat([scaling.scale(failed), made])
     failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
@@ -64,7 +76,7 @@ def next_wave(
             # A replicate's inputs must be the very numbers of its run.
             assert spec.runs is not None
             repeats = candidates.new_tensor(
-                spec.runs[list(spec.timeless_inputs)].drop_duplicates().to_numpy(float)
+                spec.runs[list(spec.run_inputs)].drop_duplicates().to_numpy(float)
             )
             candidates = torch.cat([candidates, repeats])
         if len(candidates):
@@ -77,12 +89,43 @@ def next_wave(
     return chosen
 
 
+def _with_levels(
+    pilot: Pilot,
+    count: int,
+    failed: Tensor,
+    designs: Tensor | None,
+    generator: torch.Generator,
+    allowance: float,
+) -> Tensor:
+    """One GP serves all the modes, so their targets and candidates are pooled."""
+    spec, model, pools = pilot.compiled.spec, pilot.compiled.simulator_model, _site_pools(pilot, designs)
+    assert spec.fidelity is not None and spec.runs is not None
+    scaling, prices = spec.scaling_of(spec.run_inputs), failed.new_tensor(spec.fidelity.prices)
+
+    def drawn(widths: Tensor) -> Tensor:
+        pairs = zip(pilot.modes, widths.split(_apportioned(pilot, len(widths))), strict=True)
+        return torch.cat([_points(pilot, mode, own, pools, generator) for mode, own in pairs if len(own)])
+
+    targets = drawn(failed.new_full((_TARGETS, 1), _WIDER))
+    candidates = drawn(1 + (_WIDEST - 1) * uniform((max(_TARGETS, 2 * count), 1), generator)).unique(dim=0)
+    made = failed.new_tensor(spec.runs[list(spec.run_inputs)].drop_duplicates().to_numpy(float))
+    tried = scaling.scale(torch.cat([failed[:, :-1], made]))
+    failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
+    # A setting that has been run at one level may be worth another, so only failures are ruled out.
+    ruled_out = torch.cat([tried[: len(failed)], torch.full_like(tried[:1], -1)])
+    candidates = candidates[admissible(scaling.scale(candidates), ruled_out, failures)]
+    places, levels = by_gain_for_cost(
+        model, scaling.scale(candidates), scaling.scale(targets), prices, count, allowance
+    )
+    return torch.column_stack([candidates[places], levels])
+
+
 def _lies_among_failures(
     pilot: Pilot, failures: Failures, pools: list[tuple[int, Tensor]], generator: torch.Generator
 ) -> bool:
     """True if runs are much likelier to fail where the posterior lies than elsewhere in the priors."""
     spec, draws = pilot.compiled.spec, pilot.draws
-    scaling, widths = spec.scaling_of(spec.timeless_inputs), draws.new_ones(_TARGETS, 1)
+    scaling, widths = spec.scaling_of(spec.run_inputs), draws.new_ones(_TARGETS, 1)
     here, anywhere = (
         failures.chance_of_success(scaling.scale(_points(pilot, Mode(each, 1.0), widths, pools, generator)))
         for each in (draws, normal(draws.shape, generator))
@@ -102,7 +145,7 @@ def _apportioned(pilot: Pilot, count: int) -> list[int]:
 
 def _site_pools(pilot: Pilot, designs: Tensor | None) -> list[tuple[int, Tensor]]:
     spec, like = pilot.compiled.spec, pilot.draws
-    names = [name for name in spec.sites if name != spec.series]
+    names = [name for name in spec.sites if name not in spec.axes]
     measured = (
         None if spec.measurements is None else like.new_tensor(spec.measurements[names].to_numpy(float))
     )
@@ -132,16 +175,16 @@ def _points(
     sites = torch.cat([pool[integers(len(pool), (weight * count,), generator)] for weight, pool in pools])
     sites = sites[integers(len(sites), (count,), generator)]
     constants = constants_at(
-        pilot.compiled, pilot.values(coordinates), _at_any_time(pilot.compiled.spec, sites)
+        pilot.compiled, pilot.values(coordinates), _anywhere_along(pilot.compiled.spec, sites)
     )
     return torch.cat([sites, pilot.physical(constants)], -1)
 
 
-def _at_any_time(spec: Specification, settings: Tensor) -> Tensor:
-    """Returns unit-scaled sites for physical `settings`, with times that are spread over any series."""
+def _anywhere_along(spec: Specification, settings: Tensor) -> Tensor:
+    """Returns unit-scaled sites for physical `settings`, spread along any axes."""
     spread = spec.sample(spec.sites).to(settings)
     sites = spread[torch.arange(len(settings), device=settings.device) % len(spread)]
-    sites[:, [j for j, name in enumerate(spec.sites) if name != spec.series]] = settings
+    sites[:, [j for j, name in enumerate(spec.sites) if name not in spec.axes]] = settings
     return spec.scaling_of(spec.sites).scale(sites)
 
 

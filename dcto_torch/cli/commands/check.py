@@ -64,14 +64,15 @@ def _with_ranges(study: Study, tables: dict[str, Table]) -> Study:
     """Fills in the ranges that a study with a budget leaves to its table of runs."""
     if "runs" not in tables:
         return study
-    lacking = [name for name, each in study.ranges(study.timeless_inputs).items() if each is None]
+    lacking = [name for name, each in study.ranges(study.run_inputs).items() if each is None]
     spans = {name: (column.min(), column.max()) for name, column in tables["runs"].numbers(lacking).items()}
     return replace(study, given={**study.given, "ranges": study.given.get("ranges", {}) | spans})
 
 
 def _tried(study: Study, function: Any) -> Answer:
     simulator = study.given["simulator"]
-    inputs = Inputs.of(run_ranges(study), run_constraints(study))
+    levels = {name: dt.Choice(each) for name, each in study.levels.items()}
+    inputs = Inputs.of(run_ranges(study) | levels, run_constraints(study))
     base, moved = _settings(inputs)
     runner = Runner(function, list(base), None, time_limit(study), seeded=takes_seed(function, list(base)))
     spanning = inputs.at(np.linspace([_ENDS[0]] * len(base), _ENDS[1], 9))
@@ -91,6 +92,9 @@ def _tried(study: Study, function: Any) -> Answer:
     read, effects = _read(study, first), {name: _moved(study, first, each) for name, each in trials.items()}
     failures = {name: each.failure for name, each in trials.items() if each.failure}
     count = simulator.count or simulator.budget or study.given["invert"]["budget"]
+    for name in levels:
+        # As if all were at the level of the trials.
+        count = round(count / study.given["fidelity"].arguments["costs"][base[name]])
     total = seconds * -(-count // simulator.workers)
     lines += [*_listed("It is read as", {name: [text] for name, text in read.items()}), ""]
     for name, outputs in effects.items():

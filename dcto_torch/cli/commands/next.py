@@ -71,7 +71,7 @@ def _runs(study: Study, count: int) -> Answer:
         tables = read_tables(study)
     except EmptyTable:
         note("There are no runs yet, so these span the ranges.")
-        require_ranges(study, study.timeless_inputs)
+        require_ranges(study, study.run_inputs)
         runs = first_runs(study, count)
     else:
         wanted = made(study.picked("goals", "gap", "device")) | {"at": tables.get("at")}

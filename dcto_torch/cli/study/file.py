@@ -37,7 +37,7 @@ _SETTINGS = ("format", "seed", "device", "ess", "method", "sampler", "max_second
 _TOP_KEYS = (
     *(*_SETTINGS, "design_method", "outputs"),
     *("runs", "measurements", "at", "noise_sd", "noise_covariance", "discrepancy", "transform", "group"),
-    *("series", "signals", *ROLES),
+    *("series", "signals", "field", *ROLES),
 )
 
 
@@ -75,9 +75,19 @@ class Study:
         return self.given.get("series")
 
     @property
-    def timeless_inputs(self) -> list[str]:
-        """Returns the inputs that a run is given: all but the series."""
-        return [name for name in self.inputs if name != self.series]
+    def run_inputs(self) -> list[str]:
+        """Returns the inputs that a run is given: all but the series and the field."""
+        return [name for name in self.inputs if name != self.series and name not in self.field]
+
+    @property
+    def field(self) -> list[str]:
+        return self.given.get("field", [])
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """Returns the levels of any fidelity, under the name of its column."""
+        stated = self.given["fidelity"].arguments if "fidelity" in self.given else {}
+        return {stated["column"]: list(stated["costs"])} if stated else {}
 
     @property
     def budget(self) -> int | None:
@@ -140,7 +150,7 @@ def _of_experiments(path: Path, document: dict[str, Any]) -> Study:
             own[key].refuse(
                 "cannot be one experiment's own." + " Move it above the first [section]." * (key != "invert")
             )
-        listed = [each for key in own.keys() & {*ROLES, "series"} for each in _role(own[key])]
+        listed = [each for key in own.keys() & {*ROLES, "series", "field"} for each in _role(own[key])]
         shared = {each: ranges[each] for each in listed if each in ranges}
         shared |= {each: stated.value for each, stated in own["ranges"].children()} if "ranges" in own else {}
         studies[name] = entry.made(_of_one, path, entry.value | settings | {"ranges": shared}, name)
@@ -189,8 +199,9 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
     entries = dict(top.children())
     roles = {role: _role(entries[role]) if role in entries else [] for role in (*ROLES, "outputs")}
     series = text(entries["series"]) if "series" in entries else None
-    if series is not None and series not in roles["controls"]:
-        roles["controls"].append(series)
+    axes = [*filter(None, [series]), *(names(entries["field"]) if "field" in entries else [])]
+    roles["controls"] += [name for name in axes if name not in roles["controls"]]
+    level = [model.fidelity(entries["fidelity"]).arguments["column"]] if "fidelity" in entries else []
     outputs, sites = roles["outputs"], roles["controls"] + roles["design"]
     derived = [name for name, _ in entries["derived"].children()] if "derived" in entries else []
     quantities = outputs + derived + roles["design"]
@@ -211,9 +222,12 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "max_seconds": positive,
         **dict.fromkeys(roles, _role),
         "series": text,
-        "signals": names,
+        **dict.fromkeys(("signals", "field"), names),
+        "fidelity": model.fidelity,
         **dict.fromkeys(("runs", "measurements"), lambda entry: sources.table(entry, folder)),
-        "simulator": lambda entry: simulator(entry, folder, [n for n in role_of if n != series], outputs),
+        "simulator": lambda entry: simulator(
+            entry, folder, [n for n in role_of if n not in axes] + level, outputs
+        ),
         "ranges": variable_ranges,
         "constraints": lambda entry: ranges.constraints(entry, roles["design"] + roles["calibration"]),
         "joint": lambda entry: ranges.joint_priors(entry, roles["calibration"]),
@@ -286,6 +300,8 @@ def _require_simulator(study: Study) -> None:
     simulator: Simulator = study.given["simulator"]
     if study.given.get("signals") and (simulator.count or "invert" in study.given):
         raise InputError("signals reach the simulator only with curve = true or a budget, in [simulator].")
+    if study.levels and not simulator.budget:
+        raise InputError('with [fidelity], give [simulator] a "budget", so that each run\'s level is chosen.')
     if simulator.curve and (study.series is None or simulator.count is not None or not simulator.function):
         raise InputError(
             'a curve is a function that is called directly. It needs a "series", and no "count".'
@@ -294,7 +310,7 @@ def _require_simulator(study: Study) -> None:
         if study.given.get(key, "modular") != "modular":
             raise InputError(f'a "budget" cannot go with "{key}". Remove that, or give a "count" instead.')
     if simulator.budget or simulator.count:
-        require_ranges(study, [] if "runs" in study.given else study.timeless_inputs)
+        require_ranges(study, [] if "runs" in study.given else study.run_inputs)
     elif not simulator.function:
         raise InputError(
             'a program or an FMU is run a set number of times. Give [simulator] a "count" or a "budget", '

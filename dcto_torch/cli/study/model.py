@@ -1,5 +1,6 @@
 """Reads the parts of the model in a study file: the noise, the emulator, the discrepancy and their like."""
 
+from contextlib import suppress
 from typing import Any
 
 from dcto_torch import limits
@@ -153,3 +154,19 @@ def _only_prior(entry: Entry, below_one: bool = False) -> Recipe:
     if (entry.value["prior"] == "normal" and not is_cut_above_zero) or (below_one and recipe.name != "Beta"):
         entry.refuse('needs a "beta" prior.' if below_one else 'needs a positive prior, such as "lognormal".')
     return recipe
+
+
+def fidelity(entry: Entry) -> Recipe:
+    """Reads `[fidelity]`. TOML's keys are text, so a level that is written as a number becomes one."""
+
+    def costs(entry: Entry) -> dict[Any, float]:
+        return {_level(name): positive(each) for name, each in entry.children()}
+
+    return Recipe("Fidelity", entry.fields({"column": text, "costs": costs}, required=["column", "costs"]))
+
+
+def _level(name: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(name)
+    return name

@@ -81,7 +81,7 @@ def simulator(entry: Entry, folder: Path, inputs: list[str], outputs: list[str])
         "keep": one_of(*KEEP),
         **dict.fromkeys(("stop_time", "step", "timeout"), positive),
         "count": whole(3, limits.MAX_RUNS),
-        "budget": whole(1, limits.MAX_RUNS),
+        "budget": whole(1, 2**53),
         "workers": whole(1, _MOST_WORKERS),
         "dask": text,
         "slurm": _slurm,
@@ -121,7 +121,14 @@ def _require_consistent(entry: Entry, given: dict[str, Any], outputs: list[str])
 def _read(entry: Entry) -> Read:
     checks: dict[str, Check] = {
         **dict.fromkeys(("file", "after", "pattern", "key"), text),
-        **dict.fromkeys(("column", "index"), text_or(text, whole(1, limits.MAX_COLUMNS))),
+        "column": (column := text_or(text, whole(1, limits.MAX_COLUMNS))),
+        "index": lambda each: (
+            {name: column(one) for name, one in each.children()}
+            if isinstance(each.value, dict)
+            else names(each)
+            if isinstance(each.value, list)
+            else column(each)
+        ),
         "row": whole(-limits.MAX_ROWS, limits.MAX_ROWS),
     }
     return entry.made(Read, **entry.fields(checks))

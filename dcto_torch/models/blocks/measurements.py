@@ -12,7 +12,7 @@ from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.inference.parameters import Values
 from dcto_torch.models.blocks.base import Block
-from dcto_torch.models.emulator.scatter import SeriesScatter
+from dcto_torch.models.emulator.scatter import BasisScatter
 from dcto_torch.models.likelihoods.blur import Blur, Blurring, summed
 from dcto_torch.models.likelihoods.protocol import LeftOutRows, LikelihoodFactory
 from dcto_torch.models.observations.reduction import Observations
@@ -38,7 +38,7 @@ class Measurements(Block):
     log_unit_jacobian: float
     differences: int
     blurs: tuple[Blurring, ...]
-    run_scatter: SeriesScatter | None
+    run_scatter: BasisScatter | None
 
     def log_likelihoods(self, values: Values) -> Tensor:
         return self.given(self.view(values)).log_likelihoods()

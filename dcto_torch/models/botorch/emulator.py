@@ -16,8 +16,8 @@ from dcto_torch.gp.sparse import conditioned
 from dcto_torch.models.botorch.base import Functions, draw_paths
 from dcto_torch.models.botorch.gaussian import GaussianModel, GaussianView
 from dcto_torch.models.botorch.moments import Moments, side_by_side
+from dcto_torch.models.emulator.basis_emulator import BasisSource
 from dcto_torch.models.emulator.protocol import SimulatorModel
-from dcto_torch.models.emulator.series import SeriesSource
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import sobol
 
@@ -102,9 +102,7 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
     def _warped(self, x: Tensor) -> Tensor:
         """Maps even shares of the runs' spans, which a call takes, to any log scales that the kernel sees."""
         spec, columns = self._spec, list(x.unbind(-1))
-        names = spec.columns(
-            spec.inputs if len(columns) == self._emulated.dimensions else spec.timeless_inputs
-        )
+        names = spec.columns(spec.inputs if len(columns) == self._emulated.dimensions else spec.run_inputs)
         if spec.input_scaling.is_linear or len(names) != len(columns):
             return x
         for j, name in enumerate(names):
@@ -124,7 +122,7 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
             if known.shape == self._unknown.shape:
                 known, variances = known.masked_fill(self._unknown, torch.nan), self._fitted[0].variances
             process = conditioned(self._fitted[0].with_raw(dict(raw), inputs[1], known, variances)).process
-            source = process if self._basis is None else SeriesSource(self._basis, process)
+            source = process if self._basis is None else BasisSource(self._basis, process)
             self._state, self._emulated = now, replace(self._emulated, source=source)
         return self._emulated
 
@@ -145,6 +143,13 @@ class EmulatorModel(GaussianModel, BatchGP):  # type: ignore[misc]
         """
         view = self._viewed_as(GaussianView(self._gaussian, self._spec, self._names, self._device))
         return view._with(**changes)
+
+
+def posterior_alone(spec: Specification, source: Source) -> GaussianView:
+    """Returns a `source` that no one GPyTorch model stands for, as a BoTorch model."""
+    return GaussianView(
+        _Emulated(source, len(spec.columns(spec.inputs))), spec, spec.inputs, source.nugget.device
+    )
 
 
 # Or BoTorch would take it for a plain exact GP, and draw on the wrong scale.

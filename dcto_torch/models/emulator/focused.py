@@ -148,8 +148,8 @@ class FocusedEmulator:
         return []
 
     def footprint(self, points: int, covariance: bool = True) -> int:
-        # Points that differ only in time are one point to a patch.
-        apart = points if set(self.spec.sites) - {self.spec.series} else 1
+        # Points that differ only along the axes are one point to a patch.
+        apart = points if set(self.spec.sites) - set(self.spec.axes) else 1
         return len(self.spec.outputs) * (self.run_count * apart + points)
 
     def left_out(self) -> LeftOut:
@@ -163,8 +163,8 @@ class FocusedEmulator:
                 errors[:, patch.rows[own]], variances[:, patch.rows[own]] = (
                     each[:, own] for each in patch.gp.left_out()
                 )
-        kept = errors[0, runs.run_of_row, runs.step_of_row].isfinite()
-        cells = slice(None), runs.run_of_row[kept], runs.step_of_row[kept]
+        kept = errors[0, runs.run_of_row, runs.node_of_row].isfinite()
+        cells = slice(None), runs.run_of_row[kept], runs.node_of_row[kept]
         return LeftOut(spec.runs[kept.cpu().numpy()], errors[cells], variances[cells])
 
     @property

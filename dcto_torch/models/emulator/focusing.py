@@ -11,7 +11,7 @@ from dcto_torch.gp.algebra import identity_like, inverse_root, spread_between
 from dcto_torch.gp.separable import fit_separable
 from dcto_torch.models.emulator.focused import Blend, FocusedEmulator, Gate
 from dcto_torch.models.emulator.patch import Patch
-from dcto_torch.models.emulator.training import Curves
+from dcto_torch.models.emulator.training import Snapshots
 from dcto_torch.problem.specification import Specification
 
 # For a local GP and for the global one. Every wave refits each several times, at the cube of its runs.
@@ -35,7 +35,7 @@ def focused_on(
 
     A cloud holds unit-scaled values of θ_c from one mode, and whether that mode holds part of the posterior.
     """
-    runs = Curves.of(spec, device)
+    runs = Snapshots.of(spec, device)
     local = [found for each in clouds if (found := _local_patch(runs, *each)) is not None]
     gates = [gate for _, gate in local]
     general = _fitted(runs, _spread_out(runs.settings, [patch.rows for patch, _ in local]), 0)
@@ -47,7 +47,7 @@ def focused_on(
     return FocusedEmulator(spec, Blend([general, *(patch for patch, _ in local)], gates))
 
 
-def _local_patch(runs: Curves, cloud: Tensor, is_likely: bool) -> tuple[Patch, Gate] | None:
+def _local_patch(runs: Snapshots, cloud: Tensor, is_likely: bool) -> tuple[Patch, Gate] | None:
     """Fits a GP to as many of the nearest runs as predict the very nearest best. None if runs are too few."""
     (count, dimensions), constants = runs.settings.shape, cloud.shape[-1]
     fewest = _fewest_runs(dimensions)
@@ -87,7 +87,7 @@ def _error(patch: Patch, rows: Tensor) -> float:
     return float((errors.square().mean(-1).sqrt().mean(-1) + 1e-12).log().sum().nan_to_num(math.inf))
 
 
-def _fitted(runs: Curves, rows: Tensor, constants: int) -> Patch:
+def _fitted(runs: Snapshots, rows: Tensor, constants: int) -> Patch:
     centre, whitening = _whitening(settings := runs.settings[rows], constants)
     return Patch(
         runs, rows, centre, whitening, fit_separable((settings - centre) @ whitening, runs.values[:, rows])

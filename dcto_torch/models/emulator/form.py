@@ -9,16 +9,14 @@ from torch import Tensor
 from dcto_torch.gp.adoption import adopted_kernel, adopted_mean
 from dcto_torch.gp.coverage import Interaction
 from dcto_torch.gp.factored import FactoredCovariance, factored
-from dcto_torch.gp.families import family_named
+from dcto_torch.gp.families import Family, family_named
 from dcto_torch.gp.kernels import named_kernel
 from dcto_torch.gp.marginal_likelihood import FactoredLikelihood, GeneralLikelihood, MarginalLikelihood
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.modules import module_name
-from dcto_torch.gp.trend import Trend
+from dcto_torch.gp.trend import TREND_SD, Trend
 from dcto_torch.problem.options import MEANS
 
-# On standardised outputs and inputs centred in [-1, 1], this hardly restrains a coefficient.
-_TREND_SD = 2.0
 # A fit starts from a smooth simulator with little scatter: the sum of the inputs' β, and the nugget.
 _FIRST_ROUGHNESS, _FIRST_NUGGET = 3.0, 1e-3
 
@@ -48,7 +46,7 @@ class Form:
         """Builds unfitted GPs of this form. They take what they can from the `start` of another form."""
         ones = inputs.new_ones(len(outputs))
         if isinstance(self.mean, str):
-            trend, mean = Trend(MEANS.index(self.mean), _TREND_SD, self.interactions), None
+            trend, mean = Trend(MEANS.index(self.mean), TREND_SD, self.interactions), None
         else:
             trend, mean = (
                 None,
@@ -71,8 +69,16 @@ class Form:
         assert kernel is not None
         return kernel
 
+    @property
+    def family(self) -> Family:
+        return family_named(str(self.kernel), self.power)
+
     def named(self, variance: Tensor, roughness: Tensor) -> Kernel:
-        return named_kernel(family_named(str(self.kernel), self.power), variance, roughness)
+        return named_kernel(self.family, variance, roughness)
+
+    def with_values(self, variance: Tensor, nugget: Tensor, roughness: Tensor) -> BatchGP:
+        """Builds the priors of a kernel and a mean of ours."""
+        return BatchGP(self.named(variance, roughness), nugget, Trend(MEANS.index(str(self.mean)), TREND_SD))
 
     def _kernel(self, ones: Tensor, start: BatchGP | None) -> Kernel:
         if not isinstance(self.kernel, str):

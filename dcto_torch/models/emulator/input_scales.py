@@ -56,12 +56,7 @@ def with_chosen_scales(spec: Specification, device: torch.device) -> Specificati
 def _may_be_logged(spec: Specification, name: str) -> bool:
     assert spec.runs is not None
     variable, values = spec.variables[name], spec.runs[name]
-    if (
-        name == spec.series
-        or not spec.scale_of(name).is_linear
-        or variable.categories
-        or values.nunique() < 4
-    ):
+    if name in spec.axes or not spec.scale_of(name).is_linear or variable.categories or values.nunique() < 4:
         return False
     measured = spec.measurements[name].min() if spec.measurements is not None and name in spec.sites else 1
     if min(variable.bounds[0], values.min(), measured) <= 0 or values.max() < _WIDE * values.min():
@@ -74,9 +69,9 @@ def _may_be_logged(spec: Specification, name: str) -> bool:
 
 def _scores(spec: Specification, device: torch.device) -> Tensor:
     """Returns each run's leave-one-out log score under a quick fit."""
-    _, inputs, outputs = training_data(spec, device)
+    _, inputs, outputs, levels = training_data(spec, device)
+    commonest = levels == levels.mode().values
+    inputs, outputs = inputs[commonest], outputs[:, commonest]
     rows = torch.randperm(len(inputs), generator=generator_for(0, "runs", device), device=device)[:_MOST_RUNS]
-    _, gp = fit_emulator(
-        _TRIAL, spec.columns(spec.timeless_inputs), inputs[rows], outputs[:_MOST_OUTPUTS, rows]
-    )
+    _, gp = fit_emulator(_TRIAL, spec.columns(spec.run_inputs), inputs[rows], outputs[:_MOST_OUTPUTS, rows])
     return conditioned(gp).log_scores()

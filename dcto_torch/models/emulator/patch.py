@@ -13,8 +13,8 @@ from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import normal, uniform
 from dcto_torch.gp.separable import Separable
 from dcto_torch.gp.source import Located
-from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.emulator.training import Curves
+from dcto_torch.models.emulator.basis import Basis
+from dcto_torch.models.emulator.training import Snapshots
 
 # Random Fourier features in a sample path. Its cost is in proportion, and its error falls as their root.
 _FEATURES = 128
@@ -27,7 +27,7 @@ class Patch:
     Its nugget changes with the time and from patch to patch, so it is part of the covariance.
     """
 
-    runs: Curves
+    runs: Snapshots
     rows: Tensor
     centre: Tensor
     whitening: Tensor
@@ -93,19 +93,18 @@ class Patch:
         return self
 
     def whitened(self, points: Points) -> Tensor:
-        timeless = points if self.runs.column is None else self._basis.without_time(points)
-        return (timeless.dense() - self.centre) @ self.whitening
+        return (self._basis.without_axes(points).dense() - self.centre) @ self.whitening
 
     def along(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the centre, the runs' weights and B at the points' times."""
         basis, count = self._basis, len(self.rows)
-        centre, both = (basis.centre, basis.loadings) if self.runs.column is None else basis.at(points)
+        centre, both = basis.at(points) if basis.columns else (basis.centre, basis.loadings)
         return centre, both[..., :count], both[..., count:]
 
     @cached_property
-    def _basis(self) -> TimeBasis:
+    def _basis(self) -> Basis:
         both = torch.cat([self.gp.weights.mT, self.gp.loadings], -1)
-        return TimeBasis(self.runs.column or 0, self.runs.times, self.gp.centre, both, self.nugget)
+        return Basis(self.runs.columns, self.runs.mesh, self.gp.centre, both, self.nugget)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Protocol
 from torch import Tensor
 
 from dcto_torch.gp.source import Source
+from dcto_torch.models.emulator.basis import Basis
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.scatter import RunScatter
-from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.emulator.training import LeftOut
 
 
@@ -23,7 +23,7 @@ class SimulatorModel(Protocol):
         """The GPyTorch model that we fitted to all the runs, if the `source` is made of one."""
 
     @property
-    def basis(self) -> TimeBasis | None:
+    def basis(self) -> Basis | None:
         """The SVD basis, if the `gp_emulator` models the coefficients of a series."""
 
     @property

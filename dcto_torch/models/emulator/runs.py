@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import pandas as pd
+from torch import Tensor
 
 from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.points import Points
@@ -71,16 +72,17 @@ class GPEmulator:
         )
 
     def left_out(self) -> LeftOut:
+        return LeftOut(self.runs, *self.by_run())
+
+    def by_run(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """Cross-validates in closed form, with the hyperparameters as fitted to all the runs."""
         errors, variances, runs = self.regression.errors, self.regression.variances, self.replicates
         if runs is None or self.scatter is None:
-            return LeftOut(self.runs, errors, variances)
+            return errors, variances, None
         # A whole setting is left out, and each of its runs is predicted.
         scatter, own = self.scatter.variance(Points.of(runs.settings)), runs.setting_of_run
         of_mean = (variances - scatter / runs.counts).clamp(min=0)
-        return LeftOut(
-            self.runs, runs.about(runs.means - errors), (of_mean + scatter)[:, own], scatter[:, own]
-        )
+        return runs.about(runs.means - errors), (of_mean + scatter)[:, own], scatter[:, own]
 
     @property
     def _point_count(self) -> int:

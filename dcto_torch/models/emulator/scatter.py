@@ -15,7 +15,7 @@ from dcto_torch.gp.model import BatchGP
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.process import Process
 from dcto_torch.gp.sparse import conditioned
-from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.emulator.basis import Basis
 
 # Settings whose weights are held at once, one for each pair.
 _MOST_AT_ONCE = 256
@@ -71,10 +71,10 @@ class Correlations:
 
 
 @dataclass(frozen=True)
-class SeriesScatter:
+class BasisScatter:
     """A `RunScatter`, of series that are a `basis` times coefficients with those `variances`."""
 
-    basis: TimeBasis
+    basis: Basis
     variances: Variances
     correlations: Correlations
 
@@ -83,16 +83,16 @@ class SeriesScatter:
         return (weighted * loadings).sum(-1)
 
     def covariance(self, points: Points) -> Tensor:
-        """Returns the covariance, `... x outputs x p x p`. Points that differ only in time are of one run."""
+        """Returns the covariance, `... x outputs x p x p`. Points at one setting are of one run."""
         return (
             self.correlations.inflation
             * outer(*self._factors(points))
-            * _same_curve(self.basis.without_time(Points.of(points.blocks[0])), points.count)
+            * _same_curve(self.basis.without_axes(Points.of(points.blocks[0])), points.count)
         )
 
-    def of_series(self, settings: Tensor) -> Tensor:
-        """Returns the variance at every time of the basis, `outputs x times x settings`."""
-        loadings, pieces = self.basis.loadings, settings.split(_MOST_AT_ONCE)
+    def of_runs(self, loadings: Tensor, settings: Tensor) -> Tensor:
+        """Returns the variance at the nodes that have those `loadings`, `outputs x nodes x settings`."""
+        pieces = settings.split(_MOST_AT_ONCE)
         return torch.cat(
             [
                 torch.einsum("kti,pij,ktj->ktp", loadings, self._covariances(Points.of(each)), loadings)
@@ -109,7 +109,7 @@ class SeriesScatter:
 
     def _factors(self, points: Points) -> tuple[Tensor, Tensor]:
         """Returns the loadings times the coefficients' covariance, and the loadings."""
-        settings, loadings = self.basis.without_time(points), self.basis.at(points)[1]
+        settings, loadings = self.basis.without_axes(points), self.basis.at(points)[1]
         covariances = self._covariances(settings)
         if settings.count == 1:
             return loadings @ covariances, loadings

@@ -115,8 +115,9 @@ def _inflated(gp: BatchGP, options: Emulator, fitted: Regression, runs: Tensor) 
     """
     fitted_numbers = sum(each[0].numel() for each in gp.parameters() if each.requires_grad)
     # The nugget counts only beside others: a model whose every other number is given is taken as it is.
-    share = (fitted_numbers / runs).clamp(max=1.0) * (fitted_numbers > 1)
-    inflation, nugget, raw = 1 + 4 * share, gp.nugget, {}
+    fitted_numbers *= fitted_numbers > 1
+    share = (fitted_numbers / runs).clamp(max=1.0)
+    inflation, nugget, raw = inflation_for(fitted_numbers, runs), gp.nugget, {}
     if options.nugget is None:
         # The roughness doubles at two runs for each hyperparameter. On three simulators with eight runs, that
         # did more for the coverage of θ_c than a still larger variance or nugget did.
@@ -126,6 +127,11 @@ def _inflated(gp: BatchGP, options: Emulator, fitted: Regression, runs: Tensor) 
         nugget = inflation * (nugget + independent)
     variance = gp.kernel.get_parameter(VARIANCE)
     return raw | {gp.name_of(variance): variance + inflation.log(), NUGGET: nugget.log().unsqueeze(-1)}
+
+
+def inflation_for(fitted_numbers: int, runs: Tensor) -> Tensor:
+    """Returns the factor on a GP's variance that allows for the error in that many hyperparameters."""
+    return 1 + 4 * (fitted_numbers / runs).clamp(max=1.0)
 
 
 def _shortened(gp: BatchGP, factor: float | Tensor) -> dict[str, Tensor]:

@@ -17,7 +17,7 @@ from dcto_torch.gp.algebra import add_diagonal, identity_like, log_gain
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known
 from dcto_torch.inference.parameters import Parameter, Values
-from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.emulator.basis import Basis
 from dcto_torch.models.groups.levels import GroupLevel
 from dcto_torch.models.groups.population import GroupPrior, Own
 from dcto_torch.models.groups.rows import GroupRows, LevelRows
@@ -53,7 +53,7 @@ class Grouping:
 
     @classmethod
     def of(
-        cls, population: GroupPrior, seen: Observations, known: Known | None, basis: TimeBasis | None
+        cls, population: GroupPrior, seen: Observations, known: Known | None, basis: Basis | None
     ) -> "Grouping":
         levels = [LevelRows.of(level, seen, basis) for level in population.levels]
         return cls(population, levels, GroupRows.of(levels[-1], seen), seen, known)

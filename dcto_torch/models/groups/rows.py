@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.inference.groups.hierarchy import pooled
-from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.emulator.basis import Basis
 from dcto_torch.models.groups.levels import GroupLevel
 from dcto_torch.models.observations.gathering import interpolated, members_of_rows
 from dcto_torch.models.observations.noise import Autoregressive, Correlated, Independent
@@ -37,7 +37,7 @@ class LevelRows:
     exact: bool
 
     @classmethod
-    def of(cls, level: GroupLevel, seen: Observations, basis: TimeBasis | None) -> "LevelRows":
+    def of(cls, level: GroupLevel, seen: Observations, basis: Basis | None) -> "LevelRows":
         spec = level.spec
         member_of_row = members_of_rows(spec, seen.values.device)[level.depth]
         members = _rows_by_member(member_of_row)
@@ -157,7 +157,7 @@ def _rows_by_member(member_of_row: Tensor) -> tuple[Tensor, ...]:
 
 
 def _carried(
-    seen: Observations, rows: Tensor, time: int | None, basis: TimeBasis | None, most: int
+    seen: Observations, rows: Tensor, time: int | None, basis: Basis | None, most: int
 ) -> tuple[Tensor, Tensor]:
     """Returns one group's inducing points as rows, and the weights of its rows on them."""
     places, place_of_row = seen.site_of_row[rows].unique(return_inverse=True)

@@ -9,7 +9,7 @@ from dcto_torch.errors import InputError
 from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.pivots import pivoted_cholesky
 from dcto_torch.gp.points import Points
-from dcto_torch.models.emulator.time_basis import TimeBasis
+from dcto_torch.models.emulator.basis import Basis
 from dcto_torch.models.observations.counts import CountLaw
 from dcto_torch.models.observations.noise import Correlated, Independent, find_neighbours
 from dcto_torch.models.observations.reduction import Observations
@@ -42,7 +42,7 @@ def least_noise_variance(spec: Specification, output: str) -> float:
 
 
 def gather_observations(
-    spec: Specification, nugget: Tensor, basis: TimeBasis | None, device: torch.device
+    spec: Specification, nugget: Tensor, basis: Basis | None, device: torch.device
 ) -> Observations | None:
     """Collects the measurements as tensors, and chooses their inducing points.
 
@@ -178,7 +178,7 @@ def _errors(spec: Specification, observed: Tensor, extra: Tensor) -> Independent
 
 
 def interpolated(
-    sites: Tensor, time: int | None, basis: TimeBasis | None, most: int, extents: Tensor | float = 1.0
+    sites: Tensor, time: int | None, basis: Basis | None, most: int, extents: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
     """Chooses inducing points among the sites, and returns every site's weights on them.
 

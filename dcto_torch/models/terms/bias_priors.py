@@ -34,6 +34,8 @@ _SCALE = priors.normal(0.0, 4.0).then(SigmoidTransform())
 _DISCREPANCY_ROUGHNESS = priors.log_normal(1.0, 1.2)
 # A bias in time comes and goes over a record, where a bias over a control is usually one slow bend.
 _ROUGHNESS_IN_TIME = 30.0
+# Over a field it lies between the two, with a bend or two from side to side.
+_ROUGHNESS_IN_A_FIELD = 6.0
 # Between records of signals. Each has a bias of its own, unless groups give it one beside that which is
 # shared.
 _APART, _ALIKE = 1e3, 1e-12
@@ -119,12 +121,20 @@ def discrepancy_roughness(spec: Specification, options: Discrepancy) -> list[Par
             }
             if name == RECORD:
                 roughness.append(Parameter(offset=_ALIKE if spec.groups_differ else _APART))
+            elif name in spec.field and spec.fields is not None and output in spec.fields.scalars:
+                roughness.append(Parameter(offset=_ALIKE))
             elif lengthscale is not None:
                 roughness.append(parameter_for(lengthscale, LENGTHSCALE.inv, **shown))
             elif correlation is not None:
                 roughness.append(from_correlation(correlation, **shown))
             else:
-                scale = _ROUGHNESS_IN_TIME if name == spec.series else 1.0
+                scale = (
+                    _ROUGHNESS_IN_TIME
+                    if name == spec.series
+                    else _ROUGHNESS_IN_A_FIELD
+                    if name in spec.field
+                    else 1.0
+                )
                 roughness.append(
                     Parameter(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Parameter(offset=1)
                 )

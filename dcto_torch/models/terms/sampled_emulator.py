@@ -13,9 +13,9 @@ from dcto_torch.gp.process import Process
 from dcto_torch.gp.regression import log_marginal_likelihood, regress
 from dcto_torch.gp.source import Source
 from dcto_torch.inference.parameters import Parameter, Values
+from dcto_torch.models.emulator.basis import Basis
+from dcto_torch.models.emulator.basis_emulator import BasisSource
 from dcto_torch.models.emulator.runs import GPEmulator
-from dcto_torch.models.emulator.series import SeriesSource
-from dcto_torch.models.emulator.time_basis import TimeBasis
 from dcto_torch.models.parameters import LENGTHSCALE, RECIPROCAL, Groups, from_correlation, parameter_for
 from dcto_torch.models.terms.kernel_priors import sampled_hyperparameters, title_of
 from dcto_torch.problem import priors
@@ -36,7 +36,7 @@ class SampledEmulator:
     priors that it registers, and any others stay as they were fitted.
     """
 
-    def __init__(self, spec: Specification, emulator: GPEmulator, basis: TimeBasis | None) -> None:
+    def __init__(self, spec: Specification, emulator: GPEmulator, basis: Basis | None) -> None:
         gp, form, options = emulator.gp, emulator.form, spec.emulator
         self._data, self._basis, self._prior = (*gp.data, gp.noise_of_data), basis, gp.prior(len(form.inputs))
         self.footprint = len(gp.nugget) * emulator.run_count**2
@@ -71,7 +71,7 @@ class SampledEmulator:
     def source(self, values: Values) -> Source:
         """Conditions the emulator on the runs, for each set of `values`."""
         process = regress(self._prior_at(values), *self._data).process
-        return process if self._basis is None else SeriesSource(self._basis, process)
+        return process if self._basis is None else BasisSource(self._basis, process)
 
     def log_likelihood(self, values: Values) -> Tensor:
         """Returns log p(y_s | hyperparameters)."""
@@ -95,10 +95,14 @@ def require_sampleable(spec: Specification) -> None:
             'is no prior or likelihood to sample its hyperparameters from. Use method="modular", or give the '
             "runs with emulator=Emulator(kernel=...)."
         )
-    runs = spec.runs
-    if runs is not None and spec.series is not None:
-        runs = runs.drop_duplicates(list(spec.timeless_inputs))
-    count = (0 if runs is None else len(runs)) + (0 if spec.expensive is None else spec.expensive.budget)
+    if spec.fidelity is not None:
+        raise InputError(
+            'method="full" cannot go with fidelity, whose levels are fitted one on top of another. Use '
+            'method="modular", which widens the emulator where a level has few runs.'
+        )
+    count = (spec.run_count if spec.axes or spec.runs is None else len(spec.runs)) + (
+        0 if spec.expensive is None else spec.expensive.budget
+    )
     if count > _MOST_RUNS:
         raise InputError(
             f'Too many runs for method="full": {count:,}, where the limit is {_MOST_RUNS}. It refits the '
@@ -106,7 +110,7 @@ def require_sampleable(spec: Specification) -> None:
         )
 
 
-def _reported_sds(spec: Specification, basis: TimeBasis | None) -> dict[str, Transform]:
+def _reported_sds(spec: Specification, basis: Basis | None) -> dict[str, Transform]:
     """Names each GP, and gives what takes its variance to the sd that the user sees."""
     if basis is None:
         return {output: spec.scale_of(output).variance_to_sd for output in spec.outputs}

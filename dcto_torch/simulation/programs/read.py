@@ -2,11 +2,13 @@
 
 import os
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath, PureWindowsPath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcto_torch.errors import InputError, suggestion
 from dcto_torch.simulation.programs.columns import named_table, numbered_table
@@ -34,7 +36,8 @@ class Read:
         pattern: a regular expression that matches once. The value is its first group.
         column: the name of a table's column; or its number, from 1, among rows that hold only numbers.
         key: of a JSON object. Dots lead into what is nested, as in "results.stress".
-        index: the column or the key that holds the times, which makes the value a series.
+        index: the column or the key that holds the times, which makes the value a series. Or a list of the
+            columns that hold a field's coordinates; or a dict of them, by the coordinates' names.
         row: with a `column`, one row of it, counted as in Python: -1 is the last.
 
     Examples:
@@ -49,7 +52,7 @@ class Read:
     pattern: str | None = None
     column: str | int | None = None
     key: str | None = None
-    index: str | int | None = None
+    index: str | int | Sequence[str] | Mapping[str, str | int] | None = None
     row: int | None = None
 
     def __post_init__(self) -> None:
@@ -60,15 +63,26 @@ class Read:
         given = [name for name in ("after", "pattern", "column", "key") if getattr(self, name) is not None]
         if len(given) > 1 and given != ["after", "column"]:
             raise InputError(f"Read has both {given[0]} and {given[1]}. Give one way to find the value.")
-        for name in [*given, *["index"] * (self.index is not None)]:
-            value, may_count = getattr(self, name), name in ("column", "index")
+        if isinstance(self.index, list | tuple):
+            object.__setattr__(self, "index", {each: each for each in self.index})
+        if isinstance(self.index, Mapping) and not (
+            self.index and all(isinstance(n, str) for n in self.index)
+        ):
+            raise InputError(
+                """Read's index must name each coordinate, as in ["x", "y"] or {"x": 2, "y": 3}."""
+            )
+        for name, value in [
+            *((name, getattr(self, name)) for name in given),
+            *(("index", e) for e in self._indexes),
+        ]:
+            may_count = name in ("column", "index")
             if not (isinstance(value, str) and value) and not (
                 may_count and type(value) is int and value > 0
             ):
                 raise InputError(
                     f"Read's {name} is {value!r}. Give text{', or a number from 1' * may_count}."
                 )
-        if self.index is not None and type(self.index) is not type(self.column or self.key):
+        if any(type(each) is not type(self.column or self.key) for each in self._indexes):
             raise InputError("Read's index needs a column or a key, and both must be names or both numbers.")
         if self.row is not None and (type(self.row) is not int or not self.column or self.index):
             raise InputError("Read's row is a whole number, such as -1. It needs a column, and no index.")
@@ -81,8 +95,16 @@ class Read:
     def place(self) -> str:
         return "its standard output" if self.file is None else str(self.file)
 
+    @property
+    def _indexes(self) -> list[Any]:
+        return (
+            list(self.index.values())
+            if isinstance(self.index, Mapping)
+            else [self.index] * (self.index is not None)
+        )
+
     def value_in(self, data: bytes, time: str | None = None) -> Any:
-        """Reads a number, an array or a series, whose index is named `time` if that is given."""
+        """Reads a number, an array, a field, or a series whose index is named `time` if that is given."""
         text = decoded(data).replace("\r\n", "\n")
         if not text.strip():
             raise Unreadable(f"left {self.place} empty")
@@ -103,10 +125,13 @@ class Read:
             values, times = self._columns(text)
         else:
             whole = json_object(text, f"wrote in {self.place}")
-            values, times = self._under(whole, self.key), self.index and self._under(whole, str(self.index))
+            values, times = self._under(whole, self.key), [self._under(whole, each) for each in self._indexes]
         try:
+            if isinstance(self.index, Mapping):
+                nodes = pd.DataFrame(dict(zip(self.index, times, strict=True))).set_index(list(self.index))
+                return pd.Series(values, nodes.index, float)
             name = time or (self.index if isinstance(self.index, str) else "time")
-            return np.asarray(values, dtype=float) if self.index is None else timed(values, times, name)
+            return np.asarray(values, dtype=float) if self.index is None else timed(values, times[0], name)
         except (TypeError, ValueError):
             raise Unreadable(
                 f'wrote a "{self.key or self.column}" in {self.place} that is not numbers, one for each time'
@@ -153,13 +178,13 @@ class Read:
         text, first_block = mended(text), self.after is not None
         try:
             if isinstance(self.column, int):
-                table = numbered_table(text, self.place, max(self.column, int(self.index or 1)), first_block)
+                table = numbered_table(text, self.place, max(self.column, 1, *self._indexes), first_block)
             else:
                 table = named_table(text, self.place, str(self.column), first_block)
             values = table.numbers([str(self.column)]).to_numpy()[:, 0]
             if self.row is not None and not -len(values) <= self.row < len(values):
                 raise InputError(f"{self.place} has {len(values)} rows, and so no row {self.row}")
-            times = None if self.index is None else table.times(str(self.index)).to_numpy()
+            times = [table.times(str(each)).to_numpy() for each in self._indexes]
             return values if self.row is None else values[self.row], times
         except InputError as fault:
             raise Unreadable(f"wrote a table that cannot be read: {str(fault).rstrip('.')}") from None

@@ -38,7 +38,7 @@ def _grade_findings(part: Part) -> None:
 def _problem(problem: Part) -> None:
     problem["gauge_steps"] = [0.0] * len(problem["spreads"])
     problem["has_memory"] = False
-    problem["arguments"]["signals"] = None
+    problem["arguments"] |= dict.fromkeys(("signals", "field", "fidelity"))
     for table in filter(None, (problem["runs"], problem["measurements"])):
         table["units"] = {}
     emulator = problem["arguments"]["emulator"]
@@ -95,6 +95,8 @@ def _state_discrepancy(problem: Part, options: Part) -> None:
 
 
 def _emulator(emulator: Part) -> None:
+    if "basis" in emulator:
+        emulator["basis"]["mesh"] = [emulator["basis"].pop("times")[:, None]]
     if "patches" in emulator:
         emulator["variance_limits"] = None
     else:
@@ -113,7 +115,7 @@ def _fit(fit: Part) -> None:
     _draws(fit["draws"])
     fit |= {"shared_with": (), "caveat": fit.pop("doubt")}
     if (spending := fit["spending"]) is not None:
-        spending |= {"waves": spending.pop("looks"), "failures": []}
+        spending |= {"waves": spending.pop("looks"), "failures": [], "cost": None}
         for wave in spending["waves"]:
             wave["uncertain_share"] = wave.pop("strays")
 

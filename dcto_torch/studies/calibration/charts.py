@@ -23,7 +23,7 @@ from dcto_torch.reporting.check_plots import Parity, Shares
 from dcto_torch.reporting.parameter_plots import Histogram, Trace, VaryingParameter
 from dcto_torch.reporting.settling_plots import EmulatorShare, Settling
 from dcto_torch.reporting.slices import Slice
-from dcto_torch.studies.calibration import curves, specimen_charts
+from dcto_torch.studies.calibration import curves, field_charts, specimen_charts
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 
 # As many panels as can still be read on a page.
@@ -65,7 +65,7 @@ def fit_to_data(record: CalibrationRecord) -> Chart:
         for variable in spec.select(spec.sites)
         if variable.low < variable.high and variable.name != RECORD
     ]
-    names = sorted(varied, key=lambda name: name != spec.series)[: max(_MOST_SLICES // len(outputs), 1)]
+    names = sorted(varied, key=lambda name: name not in spec.axes)[: max(_MOST_SLICES // len(outputs), 1)]
     steps = {name: _steps(spec, name) for name in names}
     measured = 0 if spec.measurements is None else len(spec.measurements)
     fit = curves.thinned(fit, fit.compiled.footprint(sum(map(len, steps.values())) + 2 * measured))
@@ -254,6 +254,7 @@ KINDS: dict[str, tuple[Callable[[CalibrationRecord], Chart], str]] = {
     "calibration": (overview, "has no variables to draw"),
     "parameters": (parameters, "has no calibration parameters"),
     "fit": (fit_to_data, "has no measurements, controls or design variables"),
+    "field": (field_charts.maps, "has no field"),
     "residuals": (specimen_charts.residuals, "has no measurements"),
     "population": (specimen_charts.population, "has no measured PerGroup parameter"),
     "cross-validation": (validation, "has no runs and no measurements"),

@@ -10,7 +10,7 @@ from dcto_torch.diagnostics.sensitivity import sensitivity
 from dcto_torch.digits import percent
 from dcto_torch.reporting.page import Block, Headed, Section
 from dcto_torch.studies import recipe
-from dcto_torch.studies.calibration import charts, curves, glossary, specimen_charts, wording
+from dcto_torch.studies.calibration import charts, curves, field_charts, glossary, specimen_charts, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 from dcto_torch.studies.report import TO_REPEAT, Report
 from dcto_torch.words import in_words
@@ -96,6 +96,7 @@ def experiment_sections(record: CalibrationRecord) -> list[Section]:
         *[Section("The population", [specimen_charts.population(record)])]
         * bool(spec.per_group and spec.groups),
         Section("The model" if spec.measurements is None else "The fit", [charts.fit_to_data(record)]),
+        *[Section("The field", [field_charts.maps(record)])] * bool(spec.field),
         _cross_validation(record),
         *_emulator(record),
         Section("Sensitivity", [charts.sobol_indices(record, indices), shares]),

@@ -109,18 +109,21 @@ class Calibration(Result):
         standardised over the runs. A model that the problem was given comes back as it is.
 
         Of a focused emulator, `posterior` is the one that the fit used. The GPyTorch modules are those of
-        one GP of all the runs, and changing them turns the model into that GP.
+        one GP of all the runs, and changing them turns the model into that GP. With a `Fidelity` it is a
+        BoTorch model alone, of the best level.
         """
         spec, simulator_model = self._fit.spec, self._fit.compiled.simulator_model
         source = simulator_model.source
         if spec.runs is None:
             return None if spec.model is None else spec.arguments["emulator"]
+        with importing():
+            from dcto_torch.models.botorch.emulator import EmulatorModel, posterior_alone
+
+        if spec.fidelity is not None:
+            return posterior_alone(spec, source)
         if simulator_model.gp_emulator is None:
             with torch.no_grad():
                 simulator_model = simulator_model_for(spec, self._fit.settings.device)
-        with importing():
-            from dcto_torch.models.botorch.emulator import EmulatorModel
-
         return EmulatorModel(spec, simulator_model, source)
 
     @property
@@ -283,7 +286,8 @@ class Calibration(Result):
 
         Args:
             by: a column of the measurements, such as the specimen. All the rows that share a value of it are
-                left out together, and the model is fitted again without them.
+                left out together, and the model is fitted again without them. "gauge" stands for the place
+                in a field.
             folds: how many such fits to make. By default, one for each value if there are up to 12, or else
                 5.
             progress: show a bar for those fits. By default, only in a terminal or a notebook.
@@ -329,8 +333,8 @@ class Calibration(Result):
         """Draws the parameters and the fit, or else one `kind`.
 
         The kinds are "calibration", "parameters", "fit", "residuals", "population", "cross-validation",
-        "sensitivity", "chains" and "settling". For "fit", `by` names a column of the measurements, to draw a
-        panel for each of its values. By default that is the group.
+        "sensitivity", "chains", "settling" and "field". For "fit", `by` names a column of the measurements,
+        to draw a panel for each of its values. By default that is the group.
         """
         with importing():
             from dcto_torch.studies.calibration.charts import plot

@@ -168,6 +168,10 @@ def _forms(spec: Specification) -> list[str]:
             else "negative binomial"
         )
         sentences.append(f"Each measurement of {name} is a {law} count.")
+    if spec.fields is not None:
+        sentences.append(
+            f"Each run is a field over {in_words(spec.field)}, at {len(spec.fields.space):,} nodes."
+        )
     if spec.records is not None:
         count = spec.records.measured[RECORD].nunique()
         sentences.append(
@@ -192,10 +196,8 @@ def _averaged(fit: Fit) -> list[str]:
 def _spent(spending: Spending | None) -> list[str]:
     if spending is None:
         return []
-    last, spent = (
-        spending.waves[-1],
-        f"The simulator was run {spending.calls:,} times, of {spending.budget:,} allowed.",
-    )
+    last, cost = spending.waves[-1], "" if spending.cost is None else f" for a cost of {spending.cost:,g},"
+    spent = f"The simulator was run {spending.calls:,} times,{cost} of {spending.budget:,} allowed."
     why = {
         SETTLED: " The runs stopped early, since more would not change the answer.",
         EXHAUSTED: " The runs stopped early, since every setting had been tried.",

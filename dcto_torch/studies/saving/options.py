@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from dcto_torch.gp.modules import module_name
 from dcto_torch.problem.counts import Counts
 from dcto_torch.problem.curve import Curve
+from dcto_torch.problem.fidelity import Fidelity
 from dcto_torch.problem.fitted_model import is_botorch_model
 from dcto_torch.problem.forms import Choice, Integer, Joint, Linear, Log, PerGroup, Truncated, Varying
 from dcto_torch.problem.goals import Above, Below, Maximize, Minimize, Target
@@ -26,7 +27,7 @@ _CLASSES: dict[str, Any] = {
     for option in (Above, Below, Maximize, Minimize, Target, Discrepancy, Emulator, Gap)
 } | {
     option.__name__: option
-    for option in (Choice, Counts, Integer, Joint, Linear, Log, Noise, PerGroup, Truncated, Varying)
+    for option in (Choice, Counts, Fidelity, Integer, Joint, Linear, Log, Noise, PerGroup, Truncated, Varying)
 }
 
 

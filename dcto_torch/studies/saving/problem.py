@@ -1,10 +1,13 @@
 """Converts a `Problem` to plain data and back: its arguments, its clean tables and its scales."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dcto_torch.problem.field_runs import FieldRuns, long_format
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.specifying import ROLES, specify
@@ -23,6 +26,8 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         role: _pack_table(given.pop(role), rows, spec.series)
         for role, rows in zip(_TABLES, clean, strict=True)
     }
+    if (fields := spec.fields) is not None:
+        tables["runs"] = _pack_fields(spec, fields)
     del given["noise_covariance"]
     return {
         "arguments": {
@@ -76,11 +81,29 @@ def _pack_table(table: Table | None, clean: pd.DataFrame | None, series: str | N
         clean = clean.assign(
             **{series: dates.loc[clean.index] if clean.index.isin(dates.index).all() else made}
         )
-    units = {name: table.unit_of(table.header_of(name)) for name in filter(table.has, clean)}
-    return {"label": table.label, "rows": clean, "units": units}
+    return {"label": table.label, "rows": clean, "units": _units(table, clean)}
+
+
+def _pack_fields(spec: Specification, fields: FieldRuns) -> dict[str, Any]:
+    """Holds each setting and each node once. In long format they would outweigh the values many times."""
+    table, nodes = spec.arguments["runs"], fields.nodes(np.arange(len(fields.mesh)))
+    if spec.series is not None and not pd.api.types.is_numeric_dtype(dates := table.times(spec.series)):
+        nodes[spec.series] = pd.Timestamp(0, tz=dates.dt.tz) + pd.to_timedelta(nodes[spec.series], unit="D")
+    parts = {
+        "settings": spec.reading.named(fields.settings),
+        "nodes": nodes,
+        "values": dict(zip(fields.outputs, fields.values, strict=True)),
+        "rows": fields.rows,
+    }
+    return {"label": table.label, "fields": parts, "units": _units(table, spec.inputs + spec.outputs)}
+
+
+def _units(table: Table, names: Iterable[str]) -> dict[str, str]:
+    return {name: table.unit_of(table.header_of(name)) for name in filter(table.has, names)}
 
 
 def _unpack_table(packed: dict[str, Any] | None) -> Table | None:
     if packed is None:
         return None
-    return replace(read_table(packed["rows"], packed["label"]), units=packed["units"], is_clean=True)
+    rows = long_format(**packed["fields"]) if "fields" in packed else packed["rows"]
+    return replace(read_table(rows, packed["label"]), units=packed["units"], is_clean=True)

@@ -1,6 +1,7 @@
-"""The emulator of a simulator whose every run is a series: η(time, u) = μ(time) + Σ_j b_j(time) w_j(u).
+"""The emulator of runs that are series or fields: η(s, u) = μ(s) + Σ_j b_j(s) w_j(u).
 
-The b_j are an SVD basis of the runs, and each coefficient w_j has a GP over the other inputs u.
+The b_j are an SVD basis over the time and the place s, and each coefficient w_j has a GP over the other
+inputs u. A series is the case of one axis.
 """
 
 from dataclasses import dataclass
@@ -12,13 +13,13 @@ from torch import Tensor
 from dcto_torch.gp.algebra import outer
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
-from dcto_torch.gp.process import Process
 from dcto_torch.gp.randomness import normal
-from dcto_torch.gp.source import Located
+from dcto_torch.gp.source import Located, Source
+from dcto_torch.models.emulator.basis import Basis
+from dcto_torch.models.emulator.levels import LevelsEmulator
 from dcto_torch.models.emulator.runs import GPEmulator
-from dcto_torch.models.emulator.scatter import Correlations, SeriesScatter
-from dcto_torch.models.emulator.time_basis import TimeBasis
-from dcto_torch.models.emulator.training import Curves, LeftOut
+from dcto_torch.models.emulator.scatter import BasisScatter, Correlations
+from dcto_torch.models.emulator.training import LeftOut, Snapshots
 from dcto_torch.problem.specification import Specification
 
 # Past this many measured settings, working once for each saves too little.
@@ -26,60 +27,69 @@ _MOST_CURVES = 32
 
 
 @dataclass(frozen=True)
-class SeriesEmulator:
+class BasisEmulator:
     """A `SimulatorModel` with one GP for each coefficient of an SVD `basis` (Higdon and others 2008).
 
-    The runs of the `gp_emulator` are the problem's, in long format. A random simulator's coefficients have
-    `correlations` from run to run.
+    A random simulator's `coefficients` have `correlations` from run to run.
     """
 
     spec: Specification
-    basis: TimeBasis
-    gp_emulator: GPEmulator
+    basis: Basis
+    coefficients: GPEmulator | LevelsEmulator
     correlations: Correlations | None = None
 
     variance_limits: ClassVar[None] = None
 
     @property
-    def source(self) -> "SeriesSource":
-        return SeriesSource(self.basis, self.gp_emulator.source)
+    def gp_emulator(self) -> GPEmulator | None:
+        return self.coefficients.gp_emulator
 
     @property
-    def scatter(self) -> SeriesScatter | None:
-        if self.correlations is None or self.gp_emulator.scatter is None:
+    def source(self) -> "BasisSource":
+        return BasisSource(self.basis, self.coefficients.source)
+
+    @property
+    def scatter(self) -> BasisScatter | None:
+        if self.correlations is None or self.coefficients.scatter is None:
             return None
-        return SeriesScatter(self.basis, self.gp_emulator.scatter, self.correlations)
+        return BasisScatter(self.basis, self.coefficients.scatter, self.correlations)
 
     @property
     def run_count(self) -> int:
-        return self.gp_emulator.run_count
+        return self.coefficients.run_count
 
     @property
     def description(self) -> str:
-        return self.gp_emulator.description
+        return self.coefficients.description
 
     @property
     def approximations(self) -> list[str]:
-        note = f"The series are emulated through {self.basis.loadings.shape[-1]} SVD vectors."
-        return [*self.gp_emulator.approximations, note]
+        what = "fields" if self.spec.field else "series"
+        note = f"The {what} are emulated through {self.basis.loadings.shape[-1]} SVD vectors."
+        return [*self.coefficients.approximations, note]
 
     def footprint(self, points: int, covariance: bool = True) -> int:
-        # Points that differ only in time are one point to the coefficients.
-        return self.gp_emulator.footprint(points, covariance and len(self.spec.sites) > 1)
+        # Points that differ only along the axes are one point to the coefficients.
+        return self.coefficients.footprint(points, covariance and len(self.spec.sites) > len(self.spec.axes))
 
     def left_out(self) -> LeftOut:
-        """Leaves out one whole series at a time, and checks it in the span of the basis."""
-        basis, whole = self.basis, self.gp_emulator.left_out()
-        runs = Curves.of(self.spec, basis.times.device, apart=True)
-        step = torch.searchsorted(basis.times, runs.times).clamp(max=len(basis.times) - 1)[runs.step_of_row]
-        errors = (basis.loadings @ whole.errors.nan_to_num(0.0))[:, step, runs.run_of_row]
-        variances = whole.variances - (0.0 if whole.scatter is None else whole.scatter)
-        variances = (basis.loadings.square() @ variances.nan_to_num(0.0))[:, step, runs.run_of_row]
-        variances = variances + basis.leftover.unsqueeze(-1)
+        """Leaves out one whole run at a time, and checks it in the span of the basis."""
+        assert self.spec.runs is not None
+        errors, variances, scatter = self.coefficients.by_run()
+        runs = Snapshots.of(self.spec, errors.device, apart=True)
+        kept = errors.isfinite().any(0)[runs.run_of_row]
+        nodes, node = runs.node_of_row[kept].unique(return_inverse=True)
+        cells, loadings = (
+            (slice(None), node, runs.run_of_row[kept]),
+            self.basis.at_places(runs.mesh.nodes(nodes))[1],
+        )
+        variances = loadings.square() @ (variances - (0.0 if scatter is None else scatter)).nan_to_num(0.0)
+        rows, errors = self.spec.runs[kept.cpu().numpy()], (loadings @ errors.nan_to_num(0.0))[cells]
+        variances = variances[cells] + self.basis.leftover.unsqueeze(-1)
         if self.scatter is None:
-            return LeftOut(whole.runs, errors, variances)
-        scatter = self.scatter.of_series(runs.settings)[:, step, runs.run_of_row]
-        return LeftOut(whole.runs, errors, variances + scatter, scatter)
+            return LeftOut(rows, errors, variances)
+        scatter = self.scatter.of_runs(loadings, runs.settings)[cells]
+        return LeftOut(rows, errors, variances + scatter, scatter)
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,7 @@ class _Measured:
     sites: Tensor
     basis: tuple[Tensor, Tensor]
     settings: Tensor
-    index: Tensor
+    index: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -100,11 +110,11 @@ class _ByCurve(Located):
 
 
 @dataclass(frozen=True)
-class SeriesSource:
-    """A `Source`. A coefficient's nugget is an error of the whole series, so it is shared by all points."""
+class BasisSource:
+    """A `Source`. A coefficient's nugget is an error of the whole run, so it is shared by all points."""
 
-    basis: TimeBasis
-    coefficients: Process
+    basis: Basis
+    coefficients: Source
     remembered: tuple[_Measured, ...] = ()
 
     @property
@@ -140,15 +150,15 @@ class SeriesSource:
     def draw(self, draws: int, generator: torch.Generator, support: Points) -> SamplePath:
         nugget = self.coefficients.nugget
         errors = (nugget.sqrt() * normal((draws, nugget.shape[-1]), generator)).unsqueeze(-1)
-        return _SeriesPath(
-            self, self.coefficients.draw(draws, generator, self.basis.without_time(support)), errors
+        return _BasisPath(
+            self, self.coefficients.draw(draws, generator, self.basis.without_axes(support)), errors
         )
 
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
         assert isinstance(at, _ByCurve) and at.inner is not None and at.terms is not None
-        if not isinstance(path, _SeriesPath):
+        if not isinstance(path, _BasisPath):
             # The only other path that a source is asked to shift is its own mean.
-            path = _SeriesPath(self, self.coefficients.mean, weights.new_zeros(()))
+            path = _BasisPath(self, self.coefficients.mean, weights.new_zeros(()))
         projected = (at.terms * weights.unsqueeze(-1)).sum(-3).mT
         if at.index is not None:
             projected = projected @ _one_hot(at.index, at.inner.points.count).to(projected)
@@ -156,19 +166,19 @@ class SeriesSource:
         inner = self.coefficients.shift(
             path.inner, at.inner, total if at.inner.points.count == 1 else projected
         )
-        return _SeriesPath(self, inner, path.errors + self.coefficients.nugget.unsqueeze(-1) * total)
+        return _BasisPath(self, inner, path.errors + self.coefficients.nugget.unsqueeze(-1) * total)
 
-    def remembering(self, sites: Tensor) -> "SeriesSource":
+    def remembering(self, sites: Tensor) -> "BasisSource":
         points = Points.of(sites)
-        settings = self.basis.without_time(points).dense()
+        settings = self.basis.without_axes(points).dense()
         index = torch.zeros(len(sites), dtype=torch.long, device=sites.device)
         settings, index = (
             settings.unique(dim=0, return_inverse=True) if settings.numel() else (settings[:1], index)
         )
-        if len(settings) > _MOST_CURVES:
-            return self
-        known = _Measured(sites, self.basis.at(points), settings, index)
-        return SeriesSource(self.basis, self.coefficients.remembering(settings), (*self.remembered, known))
+        are_few = len(settings) <= _MOST_CURVES
+        settings = settings if are_few else self.basis.without_axes(points).dense()
+        known = _Measured(sites, self.basis.at(points), settings, index if are_few else None)
+        return BasisSource(self.basis, self.coefficients.remembering(settings), (*self.remembered, known))
 
     def _apart(self, points: Points) -> tuple[tuple[Tensor, Tensor], Points, Tensor | None]:
         """Returns the basis at the points, and their other inputs.
@@ -178,7 +188,7 @@ class SeriesSource:
         first, *rest = points.blocks
         known = next((each for each in self.remembered if each.sites is first), None)
         if known is None or any(block.shape[-2] > 1 for block in rest):
-            return self.basis.at(points), self.basis.without_time(points), None
+            return self.basis.at(points), self.basis.without_axes(points), None
         return known.basis, Points.of(known.settings, *rest), known.index
 
 
@@ -203,11 +213,17 @@ def _weigh(loadings: Tensor, coefficients: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _SeriesPath:
-    emulator: SeriesSource
+class _BasisPath:
+    emulator: BasisSource
     inner: SamplePath
     errors: Tensor
 
     def __call__(self, points: Points) -> Tensor:
-        coefficients = self.inner(self.emulator.basis.without_time(points)) + self.errors
+        coefficients = self.inner(self.emulator.basis.without_axes(points)) + self.errors
         return _combined(self.emulator.basis.at(points), coefficients)
+
+
+def levels_of(model: object) -> LevelsEmulator | None:
+    """Returns a simulator model's emulator of several levels, if it has one."""
+    inner = model.coefficients if isinstance(model, BasisEmulator) else model
+    return inner if isinstance(inner, LevelsEmulator) else None
