@@ -22,7 +22,7 @@ _REWORDINGS = {
     r'noise=Noise\(tails="student"\)': 'tails = "student" under [noise]',
     r"(Problem\()?noise=Counts\(\)(?(1)\))": "counts = true under [noise]",
     r"Emulator\(stochastic=False\)": "stochastic = false under [emulator]",
-    r'Problem\(transform="log"\)': 'transform = "log"',
+    r'Problem\(transform=("\w+")\)': r"transform = \1",
     r"Give PerGroup a wider spread=": "Give it a wider spread under [ranges]",
     r"with PerGroup\(prior, spread=\)": "as a spread under [ranges]",
     r"leave out emulator= and": "leave out [emulator] and",

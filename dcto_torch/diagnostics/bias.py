@@ -33,9 +33,9 @@ _BEST_FIT_DRAWS = 5
 
 
 def thinned_measurements(fit: Fit, most: int) -> pd.DataFrame:
-    """Returns evenly spaced rows of the measurements, `most` at most."""
+    """Returns up to `most` rows from all over the measurements."""
     assert fit.spec.measurements is not None
-    return fit.spec.measurements.iloc[:: math.ceil(len(fit.spec.measurements) / most)]
+    return fit.spec.measurements.iloc[fit.spec.thinned_rows(most)]
 
 
 def ignored_in(fit: Fit) -> dict[str, float]:

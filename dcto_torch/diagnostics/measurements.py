@@ -81,6 +81,8 @@ def skewed_outputs(subject: CalibrationSubject) -> list[Finding]:
                 "Its measurements are counts: give Problem(noise=Counts())."
                 if are_whole
                 else 'Model its logarithm, with Problem(transform="log").'
+                if known[name].min() > 0
+                else 'It reaches zero, so model its square root, with Problem(transform="sqrt").'
             )
             message = (
                 f"{name} is never negative, and half its simulated values are below "

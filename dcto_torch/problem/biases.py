@@ -1,7 +1,7 @@
 """Which outputs have a bias, and of which form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,7 @@ def check_discrepancy(given: Any, outputs: Sequence[str]) -> None:
             )
 
 
-def bias_forms(
-    given: Any, outputs: Sequence[str], are_measured: bool, is_field: bool
-) -> tuple[BiasForm, ...]:
+def bias_forms(given: Any, outputs: Sequence[str], are_measured: bool) -> tuple[BiasForm, ...]:
     """Groups the outputs by what `discrepancy=` says of them. A robust form comes first."""
     stated = dict(zip(outputs, checks.by_output(given, outputs, "discrepancy"), strict=True))
     alike: dict[Any, list[str]] = {}
@@ -50,9 +48,7 @@ def bias_forms(
             )
     forms = [
         BiasForm(
-            _with_kernel(
-                first if isinstance(first := stated[names[0]], Discrepancy) else Discrepancy(), is_field
-            ),
+            own_copy(first) if isinstance(first := stated[names[0]], Discrepancy) else Discrepancy(),
             tuple(names),
             tuple(name for name in names if stated[name] is not None),
             _is_robust(first),
@@ -60,13 +56,6 @@ def bias_forms(
         for names in alike.values()
     ]
     return tuple(sorted(forms, key=lambda form: not form.is_robust))
-
-
-def _with_kernel(options: Discrepancy, is_field: bool) -> Discrepancy:
-    """A field's peaks and fronts move with the settings, and a Gaussian kernel is too sure between them."""
-    if options.kernel is not None:
-        return own_copy(options)
-    return replace(options, kernel="matern32" if is_field else "gaussian")
 
 
 def _is_robust(given: Any) -> bool:

@@ -102,8 +102,7 @@ class Discrepancy:
             the controls and design variables. Or "constant", "linear" or "quadratic" to learn a trend.
         kernel: "gaussian", "matern52", "matern32" or "power-exponential"; or a GPyTorch kernel over the
             unit-scaled controls and design variables. Its hyperparameters with a registered prior are sampled
-            for each output, and the rest are held. Without a `ScaleKernel`, it is scaled by `sd`. By default
-            it is "gaussian", and "matern32" for a field.
+            for each output, and the rest are held. Without a `ScaleKernel`, it is scaled by `sd`.
         power: the exponent of the power-exponential kernel.
         sd: the size of the bias, in the output's units.
         precision: instead of `sd`, λ_δ: one over the variance on standardised outputs.
@@ -128,7 +127,7 @@ class Discrepancy:
     """
 
     mean: float | str | Mapping[str, float] | Callable[..., Any] = 0.0
-    kernel: str | Kernel | None = None
+    kernel: str | Kernel = "gaussian"
     power: float = 1.95
     sd: Setting | Mapping[str, Setting] | None = None
     precision: Setting | Mapping[str, Setting] | None = None
@@ -156,8 +155,7 @@ class Discrepancy:
         elif not callable(self.mean):
             for value in self.mean.values() if isinstance(self.mean, Mapping) else [self.mean]:
                 checks.finite(value, "The discrepancy's mean")
-        if self.kernel is not None:
-            _check_form("The discrepancy's kernel", self.kernel, KERNELS, Kernel)
+        _check_form("The discrepancy's kernel", self.kernel, KERNELS, Kernel)
         _refuse_beside_module(self, "lengthscale", "correlation")
         if isinstance(self.kernel, Kernel) and any(isinstance(k, ScaleKernel) for k in self.kernel.modules()):
             _refuse_beside_module(self, "sd", "precision")

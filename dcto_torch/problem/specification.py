@@ -296,6 +296,15 @@ class Specification:
             return True
         return any(name in self.scatter for name in self.arguments_of(quantity))
 
+    def thinned_rows(self, most: int) -> np.ndarray:
+        """Returns the places of up to `most` measurements, spread over the table.
+
+        Each is drawn from its own stretch. A stride could fall in with the order, and see one gauge alone.
+        """
+        assert self.measurements is not None
+        ends = np.unique(np.linspace(0, len(self.measurements), most + 1).astype(int))
+        return np.random.default_rng(0).integers(ends[:-1], ends[1:])
+
     def of_rows(self, kept: np.ndarray) -> "Specification":
         """Returns the problem with only the measurements at those places, and on the same scales."""
         assert self.measurements is not None

@@ -27,7 +27,7 @@ _STEPS = {
     ),
     "on-bound": "Widen the range that holds an estimate back, unless its end is physical",
     "experiments-disagree": "Check the units and the physics of the experiments that disagree",
-    "skewed-output": "Model the logarithm of the output",
+    "skewed-output": "Transform the output",
     "not-measured": "Check the name of the output that has no measurements",
     "scatter-breaks-limit": (
         "Decide whether single parts must keep the limit, and if so ask for a share of them"

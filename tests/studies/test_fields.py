@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import dcto_torch as dt
+from dcto_torch.problem.problem import specification_of
 from tests.fields import RANGES, TRUTH, gauges, grid, plate, runs_of, scattered, warmth
 
 
@@ -151,3 +152,17 @@ def test_groups_have_their_own_constants_and_experiments_share_theirs():
     assert np.abs(found["T_mean"].to_numpy() - measured["T"]).max() < 0.05
     each = {name: plate(measurements=gauges(5, j), discrepancy=False) for j, name in enumerate("ab")}
     assert holds_truth(dt.calibrate(each, ess=100, seed=0))
+
+
+@pytest.mark.parametrize("count", [2, 3, 5, 8])
+def test_thinned_measurements_keep_every_gauge_of_a_regular_table(count):
+    measured = pd.concat([gauges(count)] * 200, ignore_index=True)
+    kept = specification_of(plate(measurements=measured)).thinned_rows(200)
+    assert len(set(kept)) == 200 and set(kept % count) == set(range(count))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_groups_that_differ_only_by_their_bias_print_without_a_warning():
+    measured = pd.concat(gauges(6, j).assign(plate=j) for j in range(3))
+    assert "3 groups" in repr(dt.calibrate(plate(measurements=measured, group="plate"), ess=10, seed=0))

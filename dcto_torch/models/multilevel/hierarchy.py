@@ -1,11 +1,9 @@
 """A calibration with groups, as the `Hierarchy` that its sampler works on."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,9 +59,9 @@ class GroupedPosterior:
         whole = torch.zeros(space.dimensions, dtype=torch.float64, device=places.device)
         if not self.own.parameters.places("calibration"):
             return whole[places], True
-        assert spec.measurements is not None
-        most, rows = _POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED, len(spec.measurements)
-        some = spec.of_rows(np.arange(0, rows, math.ceil(rows / most)))
+        some = spec.of_rows(
+            spec.thinned_rows(_POOLED_ROWS if spec.runs is None else _POOLED_ROWS_IF_EMULATED)
+        )
         simple = replace(
             some,
             levels=(),

@@ -45,7 +45,8 @@ def deviations(compiled: CompiledModel, values: Values, prior: Tensor) -> Deviat
     sds = {"calibration": prior.std(0)} | {
         f"field/{name}": torch.ones_like(values[f"field/{name}"][0]) for name in compiled.fields
     }
-    centres = population.centres({"calibration": prior}).std(0)
+    centres = population.centres({"calibration": prior})
+    centres = centres.std(0) if population.columns else centres[0]
     root = torch.cat([centres, *(sds[key] for key in layout.constant_keys)]).diag()[None, None]
     ancestors = [
         (each.owners.new_zeros(each.units), *outer)

@@ -152,3 +152,17 @@ def test_a_running_total_is_a_finding_of_the_fit():
     draws = [np.random.default_rng(seed).poisson(0.5 * np.exp(0.2 * TIMES)).cumsum() for seed in range(8)]
     fits = [dt.calibrate(series(totals, simulator=outbreak), ess=20, seed=0) for totals in draws]
     assert sum("running-total" in codes(fit) for fit in fits) > len(fits) / 2
+
+
+@pytest.mark.parametrize(("floor", "transform"), [(0.01, "log"), (0.0, "sqrt")])
+def test_a_skewed_output_is_advised_a_transform_that_it_can_take(floor, transform):
+    x = np.linspace(0, 1, 30)
+    problem = dt.Problem(
+        controls={"x": (0, 1)},
+        outputs="y",
+        simulator=lambda x: floor + 100 * x**6,
+        measurements={"x": x, "y": (floor + 100 * x**6) * np.resize([0.7, 1.3], 30)},
+        discrepancy=False,
+    )
+    assert f'transform="{transform}"' in messages(dt.calibrate(problem, ess=20, seed=0), "skewed-output")
+    assert "skewed-output" not in codes(dt.calibrate(problem.replace(transform=transform), ess=20, seed=0))
