@@ -15,6 +15,7 @@ from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.problem.problem import specification_of
 from dcto_torch.studies.devices import device_for
 from tests.cases import compiled_of, coordinates, small
+from tests.models.test_one_posterior import in_groups
 from tests.second_device import FAR, second_device
 
 WEIGHTS = torch.tensor([1.0, 2.0], dtype=torch.float64)
@@ -30,6 +31,7 @@ ON_THE_DEVICE = {
     "Beta and Gamma": lambda: small(calibration={"a": Beta(2.0, 2.0), "b": Gamma(4.0, 12.0)}),
     "quantile functions": lambda: small(calibration={"a": HalfNormal(0.4), "b": Weibull(0.4, 2.0)}),
     "a torch function": lambda: called(lambda x, d, a, b: {"y": a * x + d, "z": b * torch.sin(x)}),
+    "groups": lambda: small(**in_groups()),
 }
 BY_THE_HOST = {
     "a SciPy prior": lambda: small(calibration={"a": stats.beta(2, 2), "b": (0, 1)}),
@@ -102,12 +104,15 @@ def test_the_emulated_device_refuses_what_a_real_one_does(fault):
         fault(torch.ones(2, device=FAR).exp())
 
 
-def test_auto_leaves_the_cpu_only_for_a_large_problem_that_the_device_can_run(monkeypatch):
+def test_auto_takes_a_gpu_that_can_run_the_problem_unless_starting_it_costs_more(monkeypatch):
     many = small(rows=200).measurements
     large, in_numpy = small(runs=300), called(lambda x, d, a, b: {"y": np.sin(a * x), "z": np.sin(b)})
-    specs = [specification_of(each) for each in (small(), large, in_numpy.replace(measurements=many))]
+    specs = [specification_of(each) for each in (small(runs=20), large, in_numpy.replace(measurements=many))]
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
     assert [device_for(spec, "auto") for spec in specs] == ["cpu", "cuda", "cpu"]
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    assert [device_for(spec, "auto") for spec in specs] == ["cuda", "cuda", "cpu"]
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert device_for(specs[1], "auto") == "cpu"
     assert dt.Campaign(small(), {"y": dt.Minimize()}, device="auto").ask().shape[0] == 1

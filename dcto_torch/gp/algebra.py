@@ -1,6 +1,7 @@
 """Computes the Gaussian log density, and the batched linear algebra that goes with it."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import torch
@@ -28,6 +29,11 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def product(factors: Tensor, dim: int) -> Tensor:
+    """Does as `Tensor.prod`, whose gradient looks for zeros and so makes a GPU wait for the host."""
+    return reduce(torch.mul, factors.unbind(dim))
 
 
 def add_diagonal(matrix: Tensor, variance: Tensor) -> Tensor:

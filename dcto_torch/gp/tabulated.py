@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.algebra import product
+
 # What is analytic within π/2 of the real line is then right to about a millionth of its own size.
 _SPACING, _ORDER = 0.125, 6
 
@@ -36,7 +38,7 @@ class Tabulated:
         steps = torch.arange(_ORDER, device=x.device)
         apart = (steps.unsqueeze(-1) - steps).to(x)
         factors = (place - starts)[..., None, None] - steps
-        weights = (factors / apart.masked_fill(apart == 0, 1)).masked_fill(apart == 0, 1).prod(-1)
+        weights = product((factors / apart.masked_fill(apart == 0, 1)).masked_fill(apart == 0, 1), -1)
         # Reading only the rows in use saves a CPU most of the work. To learn which, a GPU would have to wait.
         low, high = (int(starts.min()), int(starts.max()) + _ORDER) if x.is_cpu else (0, self.values.shape[1])
         spread = x.new_zeros(*place.shape, high - low).scatter(

@@ -63,8 +63,11 @@ class Prior:
 
 def power_law(factor: float, exponent: float) -> dist.Transform:
     """Returns the transform x → factor × x^exponent, as between a variance, a precision and an sd."""
-    power = dist.PowerTransform(torch.tensor(exponent, dtype=torch.float64, device="cpu"))
-    return dist.ComposeTransform([power, dist.AffineTransform(0.0, factor)])
+    # PowerTransform keeps its exponent on the host, and its gradient would wait for that on a GPU.
+    exp = dist.ExpTransform()
+    return dist.ComposeTransform(
+        [exp.inv, dist.AffineTransform(0.0, exponent), exp, dist.AffineTransform(0.0, factor)]
+    )
 
 
 def uniform(low: float, high: float) -> Prior:

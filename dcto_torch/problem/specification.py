@@ -208,7 +208,12 @@ class Specification:
         return is_free and self.is_measured(output) and form is not None and form.options.shrink
 
     def is_measured(self, output: str) -> bool:
-        return self.measurements is not None and bool(self.measurements[output].notna().any())
+        return output in self._measured
+
+    @cached_property
+    def _measured(self) -> set[str]:
+        rows = self.measurements
+        return set() if rows is None else {name for name in self.outputs if rows[name].notna().any()}
 
     @property
     def orthogonal(self) -> tuple[str, ...]:

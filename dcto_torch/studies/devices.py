@@ -5,13 +5,14 @@ import torch
 from dcto_torch.inference.settings import Device
 from dcto_torch.problem.specification import Specification
 
-# In multiplications. About there a CPU's time passes from the calls to the points; no GPU has been timed.
-_WORK_FOR_A_GPU = 1_000_000
+# In multiplications. A CPU takes a few seconds over so many, and starting a GPU takes one to four.
+_WORK_TO_START = 50_000
 
 
 def device_for(spec: Specification, device: Device) -> Device:
-    """Chooses the device. "auto" takes a GPU if there is one, and each point of the density is work enough to
-    repay its calls.
+    """Chooses the device. "auto" takes a GPU if it can run the simulator, and is started or worth starting.
+
+    Once started, it is about as quick as a CPU on the smallest problems (`benchmarks/devices.py`).
     """
     if device != "auto":
         return device
@@ -19,8 +20,5 @@ def device_for(spec: Specification, device: Device) -> Device:
     if is_hosted or spec.measurements is None or not torch.cuda.is_available():
         return "cpu"
     settings = len(spec.measurements.drop_duplicates(list(spec.sites))) if spec.sites else 1
-    return (
-        "cuda"
-        if len(spec.outputs) * settings * (spec.run_count + settings) ** 2 >= _WORK_FOR_A_GPU
-        else "cpu"
-    )
+    work = len(spec.outputs) * settings * (spec.run_count + settings) ** 2
+    return "cuda" if torch.cuda.is_initialized() or work >= _WORK_TO_START else "cpu"

@@ -1,5 +1,6 @@
 """CUDA graphs. They need a real card, and `make gpu` runs them."""
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -9,8 +10,20 @@ from dcto_torch.models.compiler import compile_problem
 from dcto_torch.models.density import calibration_density
 from dcto_torch.models.emulator.choice import simulator_model_for
 from dcto_torch.problem.problem import specification_of
-from tests.models.test_one_posterior import KINDS
+from tests.models.test_one_posterior import KINDS as SMALL
+from tests.models.test_one_posterior import series
 
+TIMES = np.linspace(0, 2, 600)
+KINDS = SMALL | {
+    "a long series": lambda: series(
+        runs=None,
+        calibration={"k": (0.5, 2)},
+        controls={"t": (0, 2)},
+        simulator=lambda t, k: torch.exp(-k * t),
+        measurements={"t": TIMES, "y": np.exp(-TIMES) + 0.01 * np.cos(40 * TIMES)},
+    )
+}
+BY_THE_HOST = ("a user's kernel", "a constraint", "a joint prior")
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
 
@@ -50,4 +63,4 @@ def test_on_a_gpu_a_replayed_gradient_is_the_plain_one(kind):
     density = calibration_density(model)
     for positions in arguments(4, density.dimensions):
         assert_close(density.with_gradient(positions), calibration_density(model).with_gradient(positions))
-    print(kind, "GRAPH", bool(density._calls.with_gradient._graphs))
+    assert bool(density._calls.with_gradient._graphs) == (kind not in BY_THE_HOST)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
+from dcto_torch.gp.algebra import product
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Located
@@ -72,7 +73,7 @@ class Blend:
         constants = points.columns(slice(size - len(self.gates[0].centre), size)).unsqueeze(-3)
         squares = [gate.squares(constants) for gate in self.gates]
         opened = torch.stack([gate.opening(each) for gate, each in zip(self.gates, squares, strict=True)])
-        rest = (1 - opened).prod(0)
+        rest = product(1 - opened, 0)
         # Where gates overlap, the nearer has much the greater weight.
         votes = opened * (torch.stack(squares) + constants.shape[-1]).pow(-3)
         shares = [rest, *(votes / (votes.sum(0) + 1e-100) * (1 - rest))]

@@ -13,6 +13,7 @@ from torch.distributions import HalfNormal, identity_transform
 from dcto_torch.inference.parameters import Parameter, Values
 from dcto_torch.models.parameters import LENGTHSCALE, STANDARD_NORMAL, Groups, parameter_for
 from dcto_torch.problem import priors
+from dcto_torch.problem.devices import constant
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable
 
@@ -162,9 +163,8 @@ def matern(spec: Specification, roughness: Tensor, a: Tensor, b: Tensor) -> Tens
 
     A Gaussian one would have to choose between a curve's wiggles and its bend.
     """
-    weights = a.new_tensor(
-        [_ROUGHER_IN_TIME if name == spec.series else 1.0 for name in spec.columns(spec.sites)]
-    )
+    columns = spec.columns(spec.sites)
+    weights = constant(tuple(_ROUGHER_IN_TIME if name == spec.series else 1.0 for name in columns), a)
     distances = ((a.unsqueeze(-2) - b.unsqueeze(-3)).square() @ weights).sqrt().unsqueeze(-3)
     scaled = (6 * roughness).sqrt()[..., None, None] * distances
     return (1 + scaled) * torch.exp(-scaled)
