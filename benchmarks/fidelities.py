@@ -121,10 +121,24 @@ def park(mesh, c, d):
     return pd.DataFrame({"x": x, "y": values})
 
 
+def cooling(mesh, start, rate, room):
+    values = cases.cooling(np.array([[start, rate, room]]))[LEVELS.levels.index(mesh)][0]
+    return pd.DataFrame({"x": np.linspace(0, 2, len(values)), "y": values})
+
+
+def borehole(mesh, **constants):
+    x = np.linspace(0, 1, 25)
+    inputs = np.c_[x, np.tile([constants[name] for name in STUDIES["borehole"][1]], (len(x), 1))]
+    values = cases.borehole(inputs)[LEVELS.levels.index(mesh)]
+    return pd.DataFrame({"x": x, "y": values})
+
+
 STUDIES = {
     "beam": (beam, {"modulus": (50e3, 90e3), "place": (20, 140), "wear": (0.1, 0.5)}),
     "ringing": (ringing, dict.fromkeys(("pitch", "damping", "size"), (0, 1))),
     "park": (park, dict.fromkeys("cd", (0, 1))),
+    "cooling": (cooling, dict.fromkeys(("start", "rate", "room"), (0, 1))),
+    "borehole": (borehole, dict.fromkeys(("r", "tu", "hu", "tl", "hl", "length", "kw"), (0, 1))),
 }
 BUDGETS = (4, 5, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64)
 

@@ -1,12 +1,11 @@
 """Fields: Sandia's tanks, and the cost of a large mesh.
 
-python -m benchmarks.fields tank | nodes | kernels
+python -m benchmarks.fields tank | nodes
 """
 
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -36,15 +35,13 @@ def tank_problem(**changes):
 def tank(_):
     """Each tank is left out in turn. The simulator alone is calibrated to the other three as well."""
     measured = pd.read_csv(DATA / "tank_measurements.csv")
-    thickness = {"thickness": dt.PerGroup(None)}
-    grouped = {"group": "tank", "calibration": dict.fromkeys(tank_problem().calibration) | thickness}
-    for title, changes in {
-        "with a bias": {},
-        "with a bias, and tanks as groups": grouped,
+    models = {
         "the simulator alone": {"discrepancy": False},
-    }.items():
-        problem = tank_problem(**changes)
-        fit, seconds = timed(dt.calibrate, problem, seed=0)
+        "with a bias": {},
+        "as groups": {"group": "tank"},
+    }
+    for title, changes in models.items():
+        fit, seconds = timed(dt.calibrate, tank_problem(**changes), seed=0)
         scores = fit.cross_validate(by="tank").scores.loc["measurements", "displacement"]
         codes = " ".join(finding.code for finding in fit.verdict())
         print(
@@ -93,40 +90,6 @@ def plate(count, is_grid):
     }
 
 
-BIASES = {
-    "smooth": lambda x, y, load: 0.15 * load * x * y,
-    "a moving front": lambda x, y, load: 0.1 * np.tanh(12 * (x + 0.3 * y - 0.3 - 0.6 * load)),
-    "a moving spot": lambda x, y, load: 0.3 * np.exp(-((x - load) ** 2 + (y - 0.4) ** 2) / 0.03),
-}
-
-
-def one_bias(bias, kernel, seed):
-    """Measures 15 gauges at 4 loads, and predicts measurements at any place and load."""
-    random, grid = np.random.default_rng(seed), np.mgrid[0:1:12j, 0:1:12j].reshape(2, -1).T
-    ranges = {"load": (0, 1)} | RANGES
-    design = qmc.scale(qmc.LatinHypercube(4, rng=random).random(40), *np.array([*ranges.values()]).T)
-    runs = pd.DataFrame(design, columns=list(ranges)).merge(pd.DataFrame(grid, columns=["x", "y"]), "cross")
-    runs["T"] = (1 + runs["load"]) * warmth(**runs.drop(columns="load"))
-    gauges = pd.DataFrame(qmc.LatinHypercube(2, rng=random).random(15), columns=["x", "y"])
-    seen = gauges.merge(pd.Series([0.1, 0.35, 0.65, 0.9], name="load"), "cross")
-    unseen = pd.DataFrame(random.uniform(0.1, 0.9, (300, 3)), columns=seen.columns)
-    for rows in (seen, unseen):
-        rows["T"] = random.normal(
-            (1 + rows.load) * warmth(rows.x, rows.y, **TRUTH) + BIASES[bias](**rows), 0.01
-        )
-    stated = {"controls": ["load"], "field": ["x", "y"], "calibration": RANGES, "outputs": "T", "runs": runs}
-    problem = dt.Problem(**stated, measurements=seen, discrepancy=dt.Discrepancy(kernel=kernel))
-    return dt.calibrate(problem, ess=100, seed=seed).score(unseen).iloc[0].to_dict()
-
-
-def kernels(options):
-    """The bias's kernel, on plates whose missing physics is known."""
-    cases = product(BIASES, ("gaussian", "matern52", "matern32"), range(options.repeats))
-    jobs = [dict(zip(("bias", "kernel", "seed"), each, strict=True)) for each in cases]
-    rows = repeats.run_all(one_bias, jobs, options).groupby(["bias", "kernel"], sort=False)
-    print(rows[["coverage", "rmse", "log_score"]].mean().round(3))
-
-
 def nodes(_):
     rows = {}
     for count in (10_000, 30_000, 100_000):
@@ -137,7 +100,7 @@ def nodes(_):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (tank, nodes, kernels)}
+    parts = {each.__name__: each for each in (tank, nodes)}
     arguments = repeats.parser(__doc__, 8)
     arguments.add_argument("part", choices=list(parts))
     options = arguments.parse_args()

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 FOLDER = Path(__file__).resolve().parents[1] / "tutorials"
-NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"), key=lambda path: int(path.name.split("-")[0]))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -30,7 +30,7 @@ def run(path, tmp_path, monkeypatch):
 def test_the_index_lists_them_all():
     listed = re.findall(r"\((\S+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
     assert listed == [path.name for path in NOTEBOOKS]
-    assert len(listed) == 9
+    assert len(listed) == 10
 
 
 @pytest.mark.slow

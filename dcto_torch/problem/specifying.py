@@ -124,7 +124,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     if is_curve and measurements is not None:
         measurements[series] = measurements[series].replace(np.inf, steady_time(variables[series]))
     coherence.check_references(variables, constraints, roles)
-    biases = bias_forms(discrepancy, outputs, measurements is not None, bool(field))
+    biases = bias_forms(discrepancy, outputs, measurements is not None)
     if not sites and any(not isinstance(form.options.kernel, str) for form in biases):
         raise InputError(
             "The discrepancy has a GPyTorch kernel, but there are no controls or design variables for it to "

@@ -34,7 +34,9 @@ class Map:
         else:
             levels = MaxNLocator(12, symmetric=self.limits[0] == -self.limits[1]).tick_values(*self.limits)
             filled = axes.contourf(across, up, self.values, levels, cmap=self.colours)
-            axes.figure.colorbar(filled, ax=axes).ax.tick_params(labelsize=8)
+            # An inset moves with the axes, however they are laid out.
+            scale = axes.inset_axes((1.04, 0, 0.045, 1))
+            axes.figure.colorbar(filled, scale).ax.tick_params(labelsize=8)
             axes.set_ylabel(literal(up.name))
             heights = self.gauges[:, 1]
         style = {"ls": "", "marker": "o", "ms": 4, "mfc": "white", "mec": INK, "clip_on": False}

@@ -12,8 +12,9 @@ from dcto_torch.problem.mesh import Mesh
 
 # Each vector costs a GP. What the basis leaves, about 2% of the runs' sd, is counted as error.
 _EXPLAINED = 0.9995
-# Levels of fidelity differ by far less than runs do, and no patch at the posterior makes up for what is left.
-_EXPLAINED_OF_LEVELS = 0.999999
+# Levels of fidelity differ by far less than runs do, and 1% is left for that to show. Measurements may be
+# sharper still, and no patch at the posterior makes up for what is left.
+_EXPLAINED_OF_LEVELS, _EXPLAINED_TO_CALIBRATE = 0.9999, 0.999999
 # A cap on that cost, for series so rough that no few vectors explain them.
 _MOST_VECTORS = 20
 # Runs of a level that are left out in turn, to see what its vectors miss of a new one.
@@ -65,15 +66,20 @@ class Basis:
 
 
 def decompose(
-    columns: tuple[int, ...], mesh: Mesh, runs: Tensor, levels: Tensor, size: int | None
+    columns: tuple[int, ...], mesh: Mesh, runs: Tensor, levels: Tensor, size: int | None, is_measured: bool
 ) -> tuple[Basis, Tensor]:
     """Splits `outputs x runs x nodes` values into a basis and each run's standardised coefficients.
 
     A run that lacks an output has NaN for that output's coefficients. `levels` holds each run's fidelity.
     """
-    are_known = runs.isfinite().all(-1)
+    are_known, share = (
+        runs.isfinite().all(-1),
+        _EXPLAINED_TO_CALIBRATE if is_measured else _EXPLAINED_OF_LEVELS,
+    )
     bases = [
-        _by_level([_chosen(values, known & (levels == level)) for level in levels[known].unique()], size)
+        _by_level(
+            [_chosen(values, known & (levels == level)) for level in levels[known].unique()], size, share
+        )
         for values, known in zip(runs, are_known, strict=True)
     ]
     coefficients = torch.cat([each.project(values) for each, values in zip(bases, runs, strict=True)], -1)
@@ -90,19 +96,17 @@ def _chosen(runs: Tensor, marks: Tensor) -> Tensor:
     return runs if marks.all() else runs[marks]
 
 
-def _by_level(levels: list[Tensor], size: int | None) -> SeriesBasis:
+def _by_level(levels: list[Tensor], size: int | None, share: float) -> SeriesBasis:
     """Finds the vectors of the roughest level, and then of what those miss of each better one.
 
     The mean then moves to that level's, except along the earlier vectors.
     """
     first, *others = levels
-    explained = 1.0 if size else _EXPLAINED_OF_LEVELS if others else _EXPLAINED
+    explained = 1.0 if size else share if others else _EXPLAINED
     basis = series_basis(first, explained=explained, most=size or _MOST_VECTORS)
     for runs in others:
         missed = basis.missed(runs)
-        allowed = (1 - _EXPLAINED_OF_LEVELS) * min(
-            each.var(0).sum() for each in (first, runs) if len(each) > 1
-        )
+        allowed = (1 - share) * min(each.var(0).sum() for each in (first, runs) if len(each) > 1)
         further = partial(_further, allowed=float(allowed), most=size or _MOST_VECTORS)
         # A few runs are spanned exactly, which says nothing of the next one.
         left_out = [

@@ -147,7 +147,9 @@ def training_data(spec: Specification, device: torch.device, lowest: int = 0) ->
     values = runs.values.masked_fill_((runs.levels < lowest).unsqueeze(-1), torch.nan)
     if not spec.axes:
         return Training(None, runs.settings, values[..., 0], runs.levels)
-    basis, coefficients = decompose(runs.columns, runs.mesh, values, runs.levels, spec.emulator.basis)
+    basis, coefficients = decompose(
+        runs.columns, runs.mesh, values, runs.levels, spec.emulator.basis, spec.measurements is not None
+    )
     return Training(basis, runs.settings, coefficients, runs.levels)
 
 

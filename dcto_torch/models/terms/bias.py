@@ -85,7 +85,6 @@ class Bias:
             kernel = named_kernel(self._family, ones, ones.new_ones(len(ones), len(columns)))
             groups["discrepancy_roughness"] = discrepancy_roughness(spec, options)
         else:
-            assert options.kernel is not None
             kernel = adopted_kernel(options.kernel, columns, ones, "The discrepancy's kernel")
             if not kernel.raw_outputscale.requires_grad:
                 groups["discrepancy_variance"] = [Parameter(offset=1.0)] * len(ones)

@@ -58,7 +58,8 @@ def calibrate(
         sampler: "auto" uses HMC with jumps, and turns to "smc", tempered SMC, where the posterior is hard.
             "hmc" makes a full trajectory at every draw. Or a Pyro kernel's class, such as `pyro.infer.NUTS`,
             or a `partial` of one.
-        ess: sample until every parameter has this bulk effective sample size, and R-hat below 1.01.
+        ess: sample until the constants and the predictions have this bulk effective sample size, and R-hat
+            below 1.01. Other hyperparameters need a quarter of it.
         max_draws: the cap on each chain; by default ten times `ess`, and at least 4,000. Reaching it is a
             finding.
         max_seconds: a wall-clock budget for the whole call. At its end, or at Ctrl-C, the draws so far come
@@ -67,7 +68,7 @@ def calibrate(
         resamples: the number of bootstrap refits.
         executor: a `concurrent.futures` executor for the refits.
         seed: the same seed gives the same draws. With none, one is drawn and recorded.
-        device: where the tensors live; the CPU by default. "auto" takes a GPU for a large problem.
+        device: where the tensors live; the CPU by default. "auto" takes a GPU where that is quicker.
         progress: show a bar. By default, only in a terminal or a notebook.
 
     Returns:
