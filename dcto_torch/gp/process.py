@@ -8,7 +8,7 @@ for conditioning points Z, weights α and a root W that are computed once.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -126,7 +126,12 @@ class Process:
     def shift(self, path: SamplePath, at: Located, weights: Tensor) -> SamplePath:
         if self.conditioning is not None and at.explained is not None:
             path = self._add(path, -times(self.conditioning.root.mT, times(at.explained.mT, weights)))
-        return lambda points: path(points) + self._expansion(points, at.points, at.terms, weights)
+        return partial(self._shifted, path, at.points, at.terms, weights)
+
+    def _shifted(
+        self, path: SamplePath, centres: Points, terms: Tensor | None, weights: Tensor, points: Points
+    ) -> Tensor:
+        return path(points) + self._expansion(points, centres, terms, weights)
 
     def _about_prior_mean(self, points: Points, values: Tensor) -> Tensor:
         return values if self.prior_mean is None else values + self.prior_mean(points)

@@ -143,10 +143,9 @@ class _Posterior:
 
     @torch.enable_grad()
     def _with_gradient(self, free: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        free = free.detach().requires_grad_()
         outputs = outputs % len(self._expected)
-        value = gaussian_log_density(
-            self._residuals[outputs], self._covariance(free.requires_grad_(), outputs)
-        )
+        value = gaussian_log_density(self._residuals[outputs], self._covariance(free, outputs))
         value = value + weak_prior(free - self._expected[outputs]).sum(-1)
         return value.detach(), torch.autograd.grad(value.sum(), free)[0]
 

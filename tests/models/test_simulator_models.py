@@ -172,6 +172,7 @@ def test_it_has_a_gradient_and_survives_pickling(name):
         moments(pickle.loads(pickle.dumps(simulator_model)).source, Points.of(points)),
         moments(simulator_model.source, Points.of(points)),
     )
+    assert not any(each.requires_grad for each in moments(simulator_model.source, Points.of(points)))
     assert torch.autograd.gradcheck(
         lambda x: sum(part.sum() for part in moments(simulator_model.source, Points.of(x))),
         points.requires_grad_(),

@@ -156,7 +156,7 @@ def test_groups_have_their_own_constants_and_experiments_share_theirs():
 
 @pytest.mark.parametrize("count", [2, 3, 5, 8])
 def test_thinned_measurements_keep_every_gauge_of_a_regular_table(count):
-    measured = pd.concat([gauges(count)] * 200, ignore_index=True)
+    measured = pd.concat([gauges(count)] * 200, ignore_index=True).assign(T=np.linspace(1, 2, 200 * count))
     kept = specification_of(plate(measurements=measured)).thinned_rows(200)
     assert len(set(kept)) == 200 and set(kept % count) == set(range(count))
 

@@ -168,7 +168,7 @@ def _points(
     centred = cloud - cloud.mean(0)
     jitter = normal((count, len(cloud)), generator) @ centred / len(cloud) ** 0.5
     # Never wider than the prior, or the runs would crowd its bounds.
-    widths = torch.minimum(widths, (1.1 / centred.std(0)).clamp(min=1))
+    widths = torch.minimum(widths, (1.1 * centred.square().mean(0).rsqrt()).clamp(min=1))
     coordinates = cloud.mean(0) + widths * (
         0.9 * centred[integers(len(cloud), (count,), generator)] + 0.45 * jitter
     )
