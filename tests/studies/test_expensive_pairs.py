@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.stats import ks_2samp
 
 import dcto_torch as dt
@@ -41,11 +42,19 @@ def plain(simulator, **changes):
     return problem(simulator, calibration={"rate": dt.Log(0.1, 20)}, **changes)
 
 
+def draws_of(fit, label):
+    """The knots of a varying constant span the runs, so those of two fits may not coincide."""
+    if label in fit.draws:
+        return fit.draws[label]
+    *knots, place = (float(each.split("=")[1][:-1]) for each in (*fit.draws, label))
+    return CubicSpline(knots, fit.draws, axis=1)(place)
+
+
 def assert_alike(fit, direct):
     """With these draws, chance alone passes 0.17 under once in 10,000. A shift of half an sd does."""
     assert codes(fit) == codes(direct)
-    for ours, theirs in zip(fit.draws, direct.draws, strict=False):
-        assert ks_2samp(fit.draws[ours], direct.draws[theirs]).statistic < 0.17, ours
+    for label in fit.draws.columns[: direct.draws.shape[1]]:
+        assert ks_2samp(fit.draws[label], draws_of(direct, label)).statistic < 0.17, label
 
 
 @pytest.mark.parametrize("stated", [varying, robust])

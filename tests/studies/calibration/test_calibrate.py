@@ -56,8 +56,10 @@ def test_a_gain_that_was_left_out_is_predicted(shared_data):
     kept, left = table[table["gain"] != 41], table[table["gain"] == 41]
     errors = []
     for bias in (dt.Discrepancy(shrink=False), None):
-        fit = dt.calibrate(vibration(shared_data, measurements=kept).replace(discrepancy=bias), seed=0)
-        predicted = fit.predict(left, of="measurement")
+        problem = vibration(shared_data, measurements=kept).replace(discrepancy=bias)
+        # One measurement lies within one fit's Monte Carlo error of its interval's end.
+        each = [dt.calibrate(problem, seed=seed).predict(left, of="measurement") for seed in range(10)]
+        predicted = sum(each) / len(each)
         errors.append(((predicted["damping_mean"] - left["damping"]) ** 2).mean() ** 0.5)
         assert left["damping"].between(predicted["damping_lower"], predicted["damping_upper"]).sum() >= 2
     assert errors[0] < 0.07 and errors[1] < 1.15 * errors[0]
