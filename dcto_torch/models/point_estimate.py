@@ -1,9 +1,11 @@
 """The MAP fit, and its uncertainty from refits to other versions of the measurements."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 from typing import NamedTuple
 
 import torch
@@ -33,14 +35,18 @@ _TOLERANCE, _REFIT_TOLERANCE = 1e-5, 1e-4
 _MOST_RESTARTS = 8
 
 
+# A worker applies it to its own model. A copy of the measurements would miss what that has cached for them.
+Change = Callable[[Observations], Observations]
+
+
 class Version(NamedTuple):
-    """Other `measurements`, by the place of their block among those `measured`, and any `centre`.
+    """The `changes` to measurements, by the place of their block among those `measured`, and any `centre`.
 
     A refit to other measurements alone would stay where it started along any direction that they leave free.
     So the constants' priors are moved at random too (Oliver, He and Reynolds 1996).
     """
 
-    measurements: dict[int, Observations]
+    changes: dict[int, Change]
     centre: Tensor | None = None
 
 
@@ -65,11 +71,8 @@ def bootstrap(
     Resampling rows instead would repeat some exactly, which a learned noise reads as no noise at all.
     """
     values = compiled.values_at(ends[:1])
-    simulated = [
-        [
-            replace(block.observations, values=rows)
-            for rows in block.given(block.view(values)).simulate(count, generator)
-        ]
+    simulated: list[list[Change]] = [
+        [partial(replace, values=rows) for rows in block.given(block.view(values)).simulate(count, generator)]
         for block in compiled.measured
     ]
     others = [dict(enumerate(each)) for each in zip(*simulated, strict=True)]
@@ -91,9 +94,9 @@ def without_each_row(compiled: Posterior, ends: Tensor) -> Tensor:
     return _refits(compiled, list(map(Version, _less_each_row(compiled))), ends, None)
 
 
-def _less_each_row(compiled: Posterior) -> list[dict[int, Observations]]:
+def _less_each_row(compiled: Posterior) -> list[dict[int, Change]]:
     return [
-        {place: block.observations.without(row)}
+        {place: methodcaller("without", row)}
         for place, block in enumerate(compiled.measured)
         for row in range(len(block.observations.site_of_row))
     ]
@@ -101,7 +104,7 @@ def _less_each_row(compiled: Posterior) -> list[dict[int, Observations]]:
 
 def _versions(
     compiled: Posterior,
-    others: list[dict[int, Observations]],
+    others: list[dict[int, Change]],
     estimate: Tensor,
     sd: float,
     generator: torch.Generator,
@@ -128,8 +131,9 @@ def _refit(compiled: Posterior, starts: Tensor, versions: list[Version]) -> Tens
     best = []
     for version in versions:
         changed: dict[Block, Block] = {
-            compiled.measured[j]: replace(compiled.measured[j], observations=rows)
-            for j, rows in version.measurements.items()
+            block: replace(block, observations=version.changes[j](block.observations))
+            for j, block in enumerate(compiled.measured)
+            if j in version.changes
         }
         model = replace(compiled, blocks=tuple(changed.get(each, each) for each in compiled.blocks))
         density = _objective(model) if version.centre is None else _recentred(model, version.centre)
