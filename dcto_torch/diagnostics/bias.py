@@ -45,10 +45,10 @@ def ignored_in(fit: Fit) -> dict[str, float]:
 
 def misleads_throughout(fit: Fit) -> bool:
     """True if no measured output is left to teach the constants."""
-    ignored, measured = ignored_in(fit), fit.spec.measurements
-    if not ignored or measured is None:
+    ignored, spec = ignored_in(fit), fit.spec
+    if not ignored or spec.measurements is None:
         return False
-    return all(name in ignored or measured[name].isna().all() for name in fit.spec.outputs)
+    return all(name in ignored for name in filter(spec.is_measured, spec.outputs))
 
 
 def simulator_misleads(subject: CalibrationSubject) -> list[Finding]:

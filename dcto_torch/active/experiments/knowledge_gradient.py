@@ -139,7 +139,5 @@ class DesignRanking:
         """Returns the outputs that the rig has given so far, or else all. The `wanted` come first."""
         spec = self._space.spec
         every = dict.fromkeys([*wanted, *range(len(spec.outputs))])
-        given = [
-            k for k in every if spec.measurements is None or spec.measurements[spec.outputs[k]].notna().any()
-        ]
+        given = [k for k in every if spec.measurements is None or spec.is_measured(spec.outputs[k])]
         return given[:_MOST_OUTPUTS]

@@ -72,10 +72,8 @@ def decompose(
 
     A run that lacks an output has NaN for that output's coefficients. `levels` holds each run's fidelity.
     """
-    are_known, share = (
-        runs.isfinite().all(-1),
-        _EXPLAINED_TO_CALIBRATE if is_measured else _EXPLAINED_OF_LEVELS,
-    )
+    are_known = runs.isfinite().all(-1)
+    share = _EXPLAINED_TO_CALIBRATE if is_measured else _EXPLAINED_OF_LEVELS
     bases = [
         _by_level(
             [_chosen(values, known & (levels == level)) for level in levels[known].unique()], size, share
@@ -99,7 +97,8 @@ def _chosen(runs: Tensor, marks: Tensor) -> Tensor:
 def _by_level(levels: list[Tensor], size: int | None, share: float) -> SeriesBasis:
     """Finds the vectors of the roughest level, and then of what those miss of each better one.
 
-    The mean then moves to that level's, except along the earlier vectors.
+    The mean then moves to that level's, except along the earlier vectors. With several levels, the vectors
+    explain that `share` of the variance.
     """
     first, *others = levels
     explained = 1.0 if size else share if others else _EXPLAINED

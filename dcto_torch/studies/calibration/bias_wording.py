@@ -37,7 +37,7 @@ def bias_in_words(fit: Fit) -> list[str]:
     for k, output in enumerate(spec.outputs):
         bias, uncertainty = real[:, k] - simulated[:, k], covariance[:, k]
         variance = bias.var(0, correction=0).mean() + uncertainty.diagonal(dim1=-2, dim2=-1).mean()
-        if spec.measurements[output].notna().any() and bias.mean(0).square().mean() > variance:
+        if spec.is_measured(output) and bias.mean(0).square().mean() > variance:
             what = _described(spec.physical_scale(output), simulated[:, k], bias, uncertainty)
             if what is None:
                 size, output = _two_digits(bias_sizes(fit)[output]), spec.modelled_name(output)

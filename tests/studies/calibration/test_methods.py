@@ -6,7 +6,6 @@ from torch.distributions import Normal
 
 import dcto_torch as dt
 from dcto_torch import examples
-from dcto_torch.inference.convergence import LARGEST_R_HAT, MINOR_R_HAT
 from dcto_torch.simulation.designs import space_filling
 
 
@@ -101,7 +100,7 @@ def test_the_full_method_samples_the_emulator_and_agrees_when_runs_are_plenty(em
     problem = line().replace(simulator=None, runs=runs.assign(y=proportional(**runs)), emulator=emulator)
     summary = dt.calibrate(problem, "full", seed=0).summary()
     assert summary.loc["emulator_lengthscale[y, t]", "sd"] > 0
-    assert summary.loc["t", "r_hat"] < LARGEST_R_HAT and (summary["r_hat"] < MINOR_R_HAT).all()
+    assert summary.loc["t", "r_hat"] < 1.01 and (summary["r_hat"] < 1.05).all()
     assert summary.loc["t", "mean"] == pytest.approx(X @ Y / (X @ X), abs=0.03)
 
 
