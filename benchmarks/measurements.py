@@ -99,11 +99,12 @@ def inventory(_):
     runs = pd.read_csv(DATA / "inventory_runs.csv")
     stocks = list(runs.columns[:-1])
     settings = runs.groupby(stocks).ngroup()
-    is_held = np.random.default_rng(0).permutation(settings.max() + 1)[settings] % 5 == 0
-    fit, seconds = timed(
-        dt.calibrate, dt.Problem(controls=stocks, outputs="profit", runs=runs[~is_held]), seed=0
-    )
-    held = runs[is_held].join(fit.predict(runs[is_held], of="measurement"))
+    fifths, each = np.random.default_rng(0).permutation(settings.max() + 1)[settings] % 5, []
+    for fifth in range(5):
+        problem = dt.Problem(controls=stocks, outputs="profit", runs=runs[fifths != fifth])
+        fit, seconds = timed(dt.calibrate, problem, seed=0)
+        each.append(runs[fifths == fifth].join(fit.predict(runs[fifths == fifth], of="measurement")))
+    held = pd.concat(each).sort_index()
     inside = held["profit"].between(held["profit_lower"], held["profit_upper"])
     print(fit)
     for by, sds in (
@@ -116,8 +117,9 @@ def inventory(_):
             f"{', '.join(f'{x:.1%}' for x in thirds)}"
         )
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"By the fifth left out: {', '.join(f'{x:.1%}' for x in inside.groupby(fifths).mean())}")
     print(
-        f"90% intervals hold {inside.mean():.1%} of {len(held)} runs. It took {seconds:.0f} s and "
+        f"90% intervals hold {inside.mean():.1%} of {len(held)} runs. A fit takes {seconds:.0f} s and "
         f"{memory:.2f} GB."
     )
 
