@@ -209,8 +209,11 @@ class DesignPosterior:
                 noise = physical_marginals(spec, mean, noise)[1]
                 mean, covariance = physical_moments(spec, mean, covariance)
             if not quantities.are_outputs:
-                covariance = quantities.covariances(mean, covariance, design)
-                mean = parts.outcomes(design) if parts.are_needed else quantities.extended(mean, design)
+                inputs = conditional.parts[0].embed(space.sites(design))
+                covariance = quantities.covariances(mean, covariance, design, inputs)
+                mean = (
+                    parts.outcomes(design) if parts.are_needed else quantities.extended(mean, design, inputs)
+                )
                 noise = torch.nn.functional.pad(noise, (0, 0, 0, mean.shape[-2] - noise.shape[-2]))
             if objective.aimed:
                 gap = (values["gap"] / objective.priorities)[..., None, None] * self._gap_shape

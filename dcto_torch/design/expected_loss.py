@@ -106,9 +106,13 @@ class ExpectedLoss:
             conditional.expectation(smooth=True) if self._has_parts else None,
         )
 
+        inputs = conditional.parts[0].embed(space.sites(designs))
+
         def outcomes(offsets: Tensor) -> Tensor:
             if path is None:
-                return space.quantities.extended(physical_outcomes(space.spec, at.mean + offsets), designs)
+                return space.quantities.extended(
+                    physical_outcomes(space.spec, at.mean + offsets), designs, inputs
+                )
             return Parts(space, conditional, lambda sites: path(sites) + offsets, self._draws).outcomes(
                 designs
             )

@@ -9,7 +9,8 @@ three points on each axis.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
 import torch
@@ -17,18 +18,18 @@ from scipy.stats import t as student
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from dcto_torch.design.quantities import Tail
-from dcto_torch.design.space import DesignSpace
+from dcto_torch.design.quantities import Quantities, Tail
 from dcto_torch.design.tails import counted_level, fitted_level, sd_of
 from dcto_torch.gp.algebra import add_diagonal, identity_like
 from dcto_torch.gp.covariance import SamplePath
+from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import generator_for, normal
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.models.observations.tilting import DEGREES
 from dcto_torch.models.physical import physical_outcomes
-from dcto_torch.problem.priors import Prior
+from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import sobol
 
 GROUP, NOISE = "group", "noise"
@@ -48,8 +49,43 @@ _WORK = 8_000_000
 _QUASI_RANDOM, _DECORRELATED = 48, 8
 # In sds of a scatter: where the interpolation has its outer points.
 _REACH = 1.5
-# In sds. It spans several steps of a quantile function that is tabulated.
+# In sds.
 _SLOPE_STEP = 0.05
+
+
+Reality = Callable[[slice, Points, Points], tuple[Tensor, Tensor]]
+"""Gives some parts' simulated mean and reality, from their sites and their inputs to the simulator."""
+
+
+class Space(Protocol):
+    """Where parts are built and judged. A design is `... x d`, and begins with the design variables."""
+
+    @property
+    def spec(self) -> Specification: ...
+
+    @property
+    def at(self) -> Tensor:
+        """The settings of the controls."""
+
+    @property
+    def quantities(self) -> Quantities: ...
+
+    @property
+    def nearest_spanning(self) -> list[int]:
+        """For each setting, the place of that whose noise it shares."""
+
+    @property
+    def scattered(self) -> Sequence[str]:
+        """The variable that each of the normals of `errors` moves."""
+
+    @property
+    def typical(self) -> Tensor:
+        """Any one design."""
+
+    def errors(self, normals: Tensor) -> Tensor:
+        """Returns what single parts add to a design, `parts x d`."""
+
+    def sites(self, physical: Tensor) -> Points: ...
 
 
 @dataclass(frozen=True)
@@ -59,7 +95,7 @@ class Parts:
     `normals`, `count x dimensions`, replaces the default sample.
     """
 
-    space: DesignSpace
+    space: Space
     conditional: Conditional
     path: SamplePath
     functions: int
@@ -70,7 +106,7 @@ class Parts:
     @property
     def shared_dimensions(self) -> int:
         """How many normals, the first ones, hold at all settings: a part's constants and its scatter."""
-        return len(self.space.spec.per_group) + len(self.space.spec.scatter)
+        return len(self.space.spec.per_group) + len(self.space.scattered)
 
     @property
     def dimensions(self) -> int:
@@ -78,7 +114,7 @@ class Parts:
         terms = 3 if spec.has_group_bias else 1
         return self.shared_dimensions + len(self.space.at) * len(spec.outputs) * terms
 
-    def of(self, normals: Tensor) -> "Parts":
+    def of(self, normals: Tensor) -> Self:
         return replace(self, count=len(normals), normals=normals)
 
     @property
@@ -94,9 +130,8 @@ class Parts:
         """Returns every row of the quantities, at physical designs, `... x (functions or 1) x d`."""
         quantities = self.space.quantities
         if not self.are_needed:
-            return quantities.extended(
-                physical_outcomes(self.space.spec, self.path(self.space.sites(design))), design
-            )
+            sites = self.space.sites(design)
+            return self.quantities_of(self.path(sites), design, self.conditional.parts[0].embed(sites))
         average, worst = self._gathered(design, quantities.tails)
         tails = [
             (tail.sign * self._level(each, tail.share))
@@ -112,13 +147,10 @@ class Parts:
 
     def without_noise(self, design: Tensor) -> Tensor:
         """Returns each part's quantities at each setting, `parts x ... x functions x names x settings`."""
-        quantities, spec = self.space.quantities, self.space.spec
-        return torch.cat(
-            [
-                quantities.extended(physical_outcomes(spec, values), built)
-                for _, built, values in self._true_values(design)
-            ]
-        )
+        return torch.cat([self.quantities_of(*each[1:]) for each in self.true_values(design)])
+
+    def quantities_of(self, values: Tensor, built: Tensor, inputs: Points) -> Tensor:
+        return self.space.quantities.extended(physical_outcomes(self.space.spec, values), built, inputs)
 
     def _level(self, worst: Tensor, share: float) -> Tensor:
         if self.count <= FEW:
@@ -130,16 +162,13 @@ class Parts:
 
         A part that the simulator fails for breaks every limit. Among a few, it rules the design out.
         """
-        quantities, spec = self.space.quantities, self.space.spec
         sums, counts, worst = [], [], []
-        for parts, built, values in self._true_values(design):
-            plain = quantities.extended(physical_outcomes(spec, values), built)
+        for parts, values, built, inputs in self.true_values(design):
+            plain = self.quantities_of(values, built, inputs)
             sums.append(plain.sum(0) if self.count <= FEW else plain.nansum(0))
             counts.append(len(plain) if self.count <= FEW else (~plain.isnan()).sum(0))
             if tails:
-                noisy = quantities.extended(
-                    physical_outcomes(spec, values + self._noise(parts, values, built)), built
-                )
+                noisy = self.quantities_of(values + self._noise(parts, values, built), built, inputs)
                 worst.append(
                     [
                         (t.sign * noisy[..., t.quantity, t.settings.start : t.settings.stop]).amax(-1)
@@ -148,47 +177,54 @@ class Parts:
                 )
         return sum(sums[1:], sums[0]) / sum(counts), [torch.cat(each) for each in zip(*worst, strict=True)]
 
-    def _true_values(self, design: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Yields what is built, and reality on the models' scale.
+    def true_values(self, design: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Points]]:
+        """Yields reality on the models' scale, what is built, and the simulator's inputs.
 
         Some parts at a time lie along a new first axis.
         """
         space, compiled, values = self.space, self.conditional.compiled, self.conditional.values
         response, population, axes = compiled.response(values), compiled.population, [1] * (design.dim() - 1)
-        errors, stencil, weights = self._scatter
-        is_simulated = bool(space.spec.scatter) or population is not None
-        if not is_simulated:
-            rest = self.path(space.sites(design[None]))
-        elif not space.spec.is_exact:
-            about = space.sites(design + stencil.reshape(len(stencil), *axes, -1))
-            rest = self.path(about) - response.mean(about)
+        reality, errors = self._reality(design), self._errors(self._normals)
         size = chunk_size(self._numbers * math.prod(design.shape[:-2]) // 3, design.device, 1)
         for parts in (slice(start, start + size) for start in range(0, self.count, size)):
             own = errors[parts]
-            built = design + own.reshape(len(own), *axes, -1) if space.spec.scatter else design[None]
-            if not is_simulated:
-                yield parts, built, rest
-                continue
+            built = design + own.reshape(len(own), *axes, -1) if space.scattered else design[None]
             sites = space.sites(built)
             if population is None:
-                mean = response.mean(sites)
+                inputs = response.embed(sites)
             else:
                 effects = self._columns(GROUP, 0, len(population.columns))[parts]
                 offsets = population.new_offsets(
                     values, effects.reshape(len(own), *axes, 1, effects.shape[-1])
                 )
-                mean = response.simulator.mean(
-                    population.points(response, sites, population.own(values, offsets))
-                )
-            mean = mean.expand(*np.broadcast_shapes(mean.shape, (len(own), *axes, 1, len(space.at))))
-            total = mean if space.spec.is_exact else mean + torch.tensordot(weights[parts], rest, 1)
+                inputs = population.points(response, sites, population.own(values, offsets))
+            mean, total = reality(parts, sites, inputs)
+            if space.scattered or population is not None:
+                total = total.expand(*np.broadcast_shapes(total.shape, (len(own), *axes, 1, len(space.at))))
             if space.spec.has_group_bias and GROUP_BIAS not in self.held:
                 assert population is not None
                 normals = self._by_setting(GROUP)[parts, ..., 1:]
                 fields = torch.einsum("fktpq,jkqt->jfkpt", self._bias_root, normals)
                 fields = fields.reshape(len(own), *axes[1:], *fields.shape[1:])
                 total = total + (population.bias_terms(mean) * fields).sum(-1)
-            yield parts, built, total
+            yield parts, total, built, inputs
+
+    def _reality(self, design: Tensor) -> Reality:
+        """Calls the simulator for each part, and interpolates the rest of each function about the `design`."""
+        space, response = self.space, self.conditional.compiled.response(self.conditional.values)
+        if not space.scattered and self.conditional.compiled.population is None:
+            alike = self.path(space.sites(design[None]))
+            return lambda *_: (alike, alike)
+        if not space.spec.is_exact:
+            stencil, weights = self._stencil
+            about = space.sites(design + stencil.reshape(len(stencil), *[1] * (design.dim() - 1), -1))
+            rest = self.path(about) - response.mean(about)
+
+        def reality(parts: slice, _: Points, inputs: Points) -> tuple[Tensor, Tensor]:
+            mean = response.simulator.mean(inputs)
+            return mean, mean if space.spec.is_exact else mean + torch.tensordot(weights[parts], rest, 1)
+
+        return reality
 
     def _noise(self, parts: slice, values: Tensor, built: Tensor) -> Tensor:
         """Returns what noise, and a random simulator's scatter, add to those parts."""
@@ -213,7 +249,7 @@ class Parts:
         """The root of the covariance of all the levels' bias between settings, by draw, output and term."""
         population, values, space = self.conditional.compiled.population, self.conditional.values, self.space
         assert population is not None
-        sites = space.sites(space.physical(space.candidates[0, 0])).dense()
+        sites = space.sites(space.typical).dense()
         covariance = torch.stack(
             [
                 level.bias_sizes(values).square()[..., None, None]
@@ -226,8 +262,8 @@ class Parts:
         return torch.linalg.cholesky(add_diagonal(covariance, 1e-9 * covariance[..., 0, 0] + 1e-300))
 
     @cached_property
-    def _scatter(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each part's errors, `parts x d`; those to interpolate from; and each part's weights on them."""
+    def _stencil(self) -> tuple[Tensor, Tensor]:
+        """The errors to interpolate from, and each part's weights on them."""
         spec = self.space.spec
         columns = [spec.design.index(name) for name in spec.scatter]
         # The same points serve every sample, so that a part's value depends on its own normals alone.
@@ -239,15 +275,14 @@ class Parts:
             ((errors - middle) / reach)[:, columns].clamp(-3, 3),
         )
         weights = torch.cat([1 - u.square().sum(-1, keepdim=True), u * (u + 1) / 2, u * (u - 1) / 2], -1)
-        return errors, torch.cat([middle[None], middle + steps, middle - steps]), weights
+        return torch.cat([middle[None], middle + steps, middle - steps]), weights
 
     def _errors(self, normals: Tensor) -> Tensor:
-        spec = self.space.spec
-        errors = normals.new_zeros(len(normals), len(spec.design))
-        for place, (name, prior) in enumerate(spec.scatter.items(), len(spec.per_group)):
-            own = normals[:, place] * (name not in self.held)
-            errors[:, spec.design.index(name)] = _with_slope(partial(_quantiles, prior), own)
-        return errors
+        first, moves = (
+            len(self.space.spec.per_group),
+            [name not in self.held for name in self.space.scattered],
+        )
+        return self.space.errors(normals[:, first : first + len(moves)] * normals.new_tensor(moves))
 
     def _columns(self, source: str, first: int, count: int) -> Tensor:
         return self._normals[:, first : first + count] * (source not in self.held)
@@ -276,16 +311,12 @@ class Parts:
         return draws * (len(self.space.at) * len(self.space.quantities.names) + emulated)
 
 
-def _quantiles(prior: Prior, normals: Tensor) -> Tensor:
-    return prior.quantiles(ndtr(normals))
-
-
 def _student_quantiles(normals: Tensor) -> Tensor:
     return normals.new_tensor(student.ppf(ndtr(normals).cpu().numpy(), DEGREES))
 
 
 def _with_slope(quantiles: Callable[[Tensor], Tensor], normals: Tensor) -> Tensor:
-    """Evaluates a quantile function, with a gradient by differences. SciPy's and tabulated ones have none."""
+    """Evaluates a quantile function of SciPy's, with a gradient by differences."""
     if not normals.requires_grad:
         return quantiles(normals)
     at = normals.detach()

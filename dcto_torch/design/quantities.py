@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dcto_torch.gp.points import Points
 from dcto_torch.problem.goals import Goal, Limit
 from dcto_torch.problem.scaling import Scaling
 from dcto_torch.problem.specification import Specification
@@ -103,13 +104,19 @@ class Quantities:
         name = self.names[row if row < len(self.names) else self.tails[row - len(self.names)].quantity]
         return [k for k, output in enumerate(self.spec.outputs) if output in self.spec.arguments_of(name)]
 
-    def extended(self, outputs: Tensor, design: Tensor) -> Tensor:
-        """Returns the rows of `names`, from those of the outputs at a physical `design`, `... x d`."""
+    def extended(self, outputs: Tensor, design: Tensor, inputs: Points) -> Tensor:
+        """Returns the rows of `names`, from those of the outputs at a physical `design`, `... x d`.
+
+        The simulator's `inputs` there hold the constants.
+        """
         spec = self.spec
         if len(self.names) == len(spec.outputs):
             return outputs
         columns = dict(zip(spec.controls, self.settings_at(design).unbind(-1), strict=True))
-        columns |= dict(zip(spec.design, design.unsqueeze(-2).unbind(-1), strict=True))
+        columns |= dict(zip(spec.design, design.unsqueeze(-2).unbind(-1), strict=False))
+        for name in self._constants:
+            place = spec.column_of(name)
+            columns[name] = spec.scale_of(name).unscale(inputs.columns(slice(place, place + 1)).squeeze(-1))
         columns |= {
             name: spec.physical_scale(name).unscale(y)
             for name, y in zip(spec.outputs, outputs.unbind(-2), strict=True)
@@ -122,7 +129,7 @@ class Quantities:
         ]
         return torch.stack(torch.broadcast_tensors(*outputs.unbind(-2), *further), -2)
 
-    def covariances(self, mean: Tensor, covariance: Tensor, design: Tensor) -> Tensor:
+    def covariances(self, mean: Tensor, covariance: Tensor, design: Tensor, inputs: Points) -> Tensor:
         """Returns the covariance of every row, from the outputs' moments, by the delta method.
 
         A formula is taken as linear over one sd either way.
@@ -132,8 +139,17 @@ class Quantities:
         rows += [torch.zeros_like(rows[0])] * (len(self.names) - count)
         for k in sorted({k for row in range(count, len(self.names)) for k in self.outputs_behind(row)}):
             step = sds * (torch.arange(count, device=sds.device) == k).unsqueeze(-1)
-            high, low = (self.extended(mean + side * step, design) for side in (1, -1))
+            high, low = (self.extended(mean + side * step, design, inputs) for side in (1, -1))
             slopes = ((high - low) / (2 * sds[..., k : k + 1, :])).nan_to_num(0.0, 0.0, 0.0)
             for row in range(count, len(self.names)):
                 rows[row] = rows[row] + slopes[..., row, :, None] * slopes[..., row, None, :] * rows[k]
         return torch.stack(torch.broadcast_tensors(*rows, *(rows[tail.quantity] for tail in self.tails)), -3)
+
+    @cached_property
+    def _constants(self) -> list[str]:
+        """The calibration parameters that some formula uses."""
+        return [
+            n
+            for n in self.spec.calibration
+            if any(n in each.arguments for each in self.spec.derived.values())
+        ]

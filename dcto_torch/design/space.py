@@ -173,6 +173,17 @@ class DesignSpace:
             self.spec.scaling_of(self.spec.controls).scale(self.settings_at(physical)), design.unsqueeze(-2)
         )
 
+    @property
+    def scattered(self) -> list[str]:
+        return list(self.spec.scatter)
+
+    @property
+    def typical(self) -> Tensor:
+        return self.physical(self.candidates[0, 0])
+
+    def errors(self, normals: Tensor) -> Tensor:
+        return scatter_of(self.spec, normals)
+
     def settings_at(self, physical: Tensor) -> Tensor:
         """Returns `at` for those designs. With splines, it has their leading axes too."""
         if not self.splines:
@@ -260,3 +271,11 @@ def is_searched_by_decades(spec: Specification, name: str) -> bool:
         return False
     is_even = spec.scale_of(name).is_linear and not (spec.runs is None and variable.spans_decades)
     return variable.is_log or not is_even
+
+
+def scatter_of(spec: Specification, normals: Tensor) -> Tensor:
+    """Returns the errors of what is built, `parts x design variables`, from a normal for each scatter."""
+    errors = normals.new_zeros(len(normals), len(spec.design))
+    for (name, prior), own in zip(spec.scatter.items(), normals.unbind(-1), strict=True):
+        errors[:, spec.design.index(name)] = prior.of_normals(own)
+    return errors

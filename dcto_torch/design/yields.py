@@ -86,7 +86,7 @@ def sources(spec: Specification, name: str) -> dict[str, tuple[str, ...]]:
     """Lists in words what makes single parts differ in a quantity, each with its name to `Parts`."""
     outputs = [each for each in spec.arguments_of(name) if each in spec.outputs]
     found: dict[str, tuple[str, ...]] = {}
-    if outputs and spec.groups_differ:
+    if (outputs and spec.groups_differ) or set(spec.per_group) & set(spec.arguments_of(name)):
         found[f"the difference from one {' or '.join(spec.levels)} to the next"] = (GROUP,)
     found |= {
         f"the scatter of {each}": (each,)
@@ -125,7 +125,7 @@ def _kept(
     elif decision.shortfalls is not None:
         ceilings = ceilings - decision.shortfalls(design[None])[0]
     kept = [each <= ceiling for each, ceiling in zip(sample.worst(design, tails), ceilings, strict=True)]
-    return list(torch.broadcast_tensors(*kept)), sample.share_of
+    return list(torch.broadcast_tensors(*kept)), sample.sample.chance
 
 
 def _tail(parts: Parts, name: str, limit: Limit) -> Tail:

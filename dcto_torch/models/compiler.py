@@ -26,6 +26,7 @@ from dcto_torch.models.observations.gathering import gather_observations, true_s
 from dcto_torch.models.observations.reduction import Observations
 from dcto_torch.models.parameters import constants, with_ties
 from dcto_torch.models.terms.bias import Bias, known_bias
+from dcto_torch.models.terms.borrowed import BorrowedBias
 from dcto_torch.models.terms.reality import Reality
 from dcto_torch.models.terms.response import ResponseScales
 from dcto_torch.models.terms.robust import MODELS, RobustBias
@@ -88,10 +89,12 @@ def compile_problem(
         blocks.append(variance_penalty.VariancePenalty(simulator=simulator, limits=limits, footprint=0))
         approximations.append(variance_penalty.NOTE)
 
-    # The blocks keep the biases as they are, and predictions add a margin.
+    # The blocks keep the biases as they are, and predictions add a margin, and those that are borrowed.
     if observations is not None and population is None:
         shrinks = observations.values.new_tensor(list(map(spec.bias_shrinks, spec.outputs)))
         biases = tuple(bias.with_margin(noise.variance, observations, shrinks) for bias in biases)
+    borrowed = [BorrowedBias(spec, biases, device)] if spec.borrowing else []
+    groups |= {name: group for term in borrowed for name, group in term.parameters.items()}
     return CompiledModel(
         spec=spec,
         device=device,
@@ -99,7 +102,7 @@ def compile_problem(
         fields=simulator.fields,
         blocks=tuple(blocks),
         recipe=partial(compile_problem, spec, simulator_model, device, full),
-        reality=replace(reality, terms=biases),
+        reality=replace(reality, terms=(*biases, *borrowed)),
         biases=biases,
         noise=noise,
         population=population,

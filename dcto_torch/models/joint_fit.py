@@ -5,11 +5,12 @@ from torch import Tensor
 
 from dcto_torch import clock
 from dcto_torch.inference.draws import Draws
-from dcto_torch.inference.parameters import select
+from dcto_torch.inference.parameters import Values, count_of, select
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel
-from dcto_torch.models.fit import Fit, PosteriorSample, Saved
+from dcto_torch.models.fit import PREDICTION_DRAWS, Fit, PosteriorSample, Saved
 from dcto_torch.models.joint import JointModel, joined
+from dcto_torch.models.terms.borrowed import LENT, squared_shares
 
 # An experiment's own posterior is only compared with others, for which its centre and width will do.
 _ALONE_ESS, _ALONE_DRAWS, _LARGEST_R_HAT = 100, 200, 1.1
@@ -22,7 +23,12 @@ def part_of(whole: PosteriorSample, name: str) -> Fit:
     joint = whole.compiled
     assert isinstance(joint, JointModel)
     model, view, places = joint.models[name], joint.views[name], joint.coordinates_of(name)
-    values = view(whole.values)
+    lent = {LENT: _lent_size(whole)} if LENT in model.parameters.groups else {}
+
+    def own(values: Values) -> Values:
+        return view(values) | {group: size.expand(count_of(values), 1) for group, size in lent.items()}
+
+    values = own(whole.values)
     labels = list(model.report(select(values, slice(1))))
     draws = whole.draws.of_columns(dict(zip(joint.labels_of(name, labels), labels, strict=True)))
     return Fit(
@@ -35,10 +41,21 @@ def part_of(whole: PosteriorSample, name: str) -> Fit:
         estimate=None if whole.estimate is None else whole.estimate[places],
         sampler=whole.sampler,
         caveat=whole.caveat,
-        saved=Saved(draws, None if whole.estimate is None else view(whole.central())),
+        saved=Saved(draws, None if whole.estimate is None else own(whole.central())),
         shared_with=tuple(other for other in joint.models if other != name),
         whole=whole,
     )
+
+
+def _lent_size(whole: PosteriorSample) -> Tensor:
+    """Returns the root mean square of the relative bias, over the outputs of all experiments that show one."""
+    values = whole.evenly(min(whole.count, PREDICTION_DRAWS))
+    shares = [
+        squared_shares(model.spec, model.biases, view(values), model.response(view(values)))
+        for model, view in whole.compiled.experiments
+        if model.spec.lending
+    ]
+    return torch.cat(shares, -1).mean().sqrt()
 
 
 def refitted(fit: Fit, compiled: CompiledModel, settings: Settings) -> Fit:

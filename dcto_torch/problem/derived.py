@@ -1,4 +1,4 @@
-"""Known formulas of the controls, the design variables and the outputs."""
+"""Known formulas of the inputs and the outputs."""
 
 import inspect
 from collections.abc import Mapping
@@ -96,9 +96,8 @@ def _keywords(function: Any, known: tuple[str, ...], what: str) -> tuple[str, ..
         return known
     for each in (each for each in parameters if each.name not in known and each.default is each.empty):
         raise InputError(
-            f'{what} takes "{each.name}", which is not a control, a design variable or an output. '
-            f"{suggestion(each.name, known)}"
+            f'{what} takes "{each.name}", which is not an input or an output. {suggestion(each.name, known)}'
         )
     if not (names := tuple(each.name for each in parameters if each.name in known)):
-        raise InputError(f"{what} takes no control, design variable or output.")
+        raise InputError(f"{what} takes no input or output.")
     return names

@@ -45,6 +45,12 @@ def with_shared_priors(specs: Mapping[str, Specification]) -> dict[str, Specific
     }
 
 
+def with_lenders(specs: Mapping[str, Specification]) -> dict[str, Specification]:
+    """Lets a problem with no measurements borrow the bias that the others show."""
+    has_lenders = any(spec.lending for spec in specs.values())
+    return {name: replace(spec, has_lenders=has_lenders) for name, spec in specs.items()}
+
+
 def constants_of(specs: Mapping[str, Specification]) -> Specification:
     """Returns the constants of problems that share their priors, as a problem that has nothing else."""
     stated, variables = {}, dict[str, Variable]()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
-from torch.special import ndtr
+from torch.special import ndtr, ndtri
 
 from dcto_torch.errors import InputError
 from dcto_torch.problem.devices import OnAnyDevice
@@ -53,12 +53,28 @@ class Prior:
     def quantiles(self, probabilities: Tensor) -> Tensor:
         """Returns the values below which the given shares of the prior lie."""
         if self.correction is None:
-            return self.value(torch.special.ndtri(probabilities))
-        grid = _grid(probabilities.device)
-        widths = torch.gradient(grid)[0]
-        weights = (self.correction(grid) - grid.square() / 2 + widths.log()).nan_to_num(-math.inf).softmax(0)
-        places = torch.searchsorted(weights.cumsum(0), probabilities.contiguous())
+            return self.value(ndtri(probabilities))
+        grid, masses = self._masses(probabilities.device)
+        places = torch.searchsorted(masses.cumsum(0), probabilities.contiguous())
         return self.value(grid[places.clamp(max=len(grid) - 1)])
+
+    def of_normals(self, normals: Tensor) -> Tensor:
+        """Maps standard normals to draws of the prior. It has a slope, and holds far into both tails."""
+        if self.correction is None:
+            return self.value(normals)
+        grid, masses = self._masses(normals.device)
+        below, above = masses.cumsum(0) - masses / 2, masses.flip(0).cumsum(0).flip(0) - masses / 2
+        scores = ndtri(below.minimum(above).clamp(min=1e-300)).copysign(below - above)
+        places = torch.searchsorted(scores, normals.detach().contiguous()).clamp(1, len(grid) - 1)
+        along = (normals - scores[places - 1]) / (scores[places] - scores[places - 1]).clamp(min=1e-12)
+        return self.value(grid[places - 1].lerp(grid[places], along.clamp(0, 1)))
+
+    def _masses(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Returns a grid of coordinates, and the share of the prior about each."""
+        assert self.correction is not None
+        grid = _grid(device)
+        logs = self.correction(grid) - grid.square() / 2 + torch.gradient(grid)[0].log()
+        return grid, logs.nan_to_num(-math.inf).softmax(0)
 
 
 def power_law(factor: float, exponent: float) -> dist.Transform:

@@ -1,6 +1,7 @@
 """Everything that the user states before a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -48,7 +49,8 @@ class Problem:
         noise_covariance: instead of `noise_sd`, a matrix over the rows of `measurements`, or a dict by
             output.
         discrepancy: True, False, a `Discrepancy`, or "robust" for a simulator that may be no use at all; or
-            a dict of them by output. By default it is on when there are measurements.
+            a dict of them by output. By default it is on when there are measurements, and an output that
+            was never measured borrows the relative size that the others show.
         emulator: an `Emulator`. By default its mean and kernel are chosen by cross-validation. Or, instead of
             `runs`, a fitted BoTorch model in physical units, over the controls, the design variables and the
             calibration parameters in that order. Every range must then be given.
@@ -60,8 +62,8 @@ class Problem:
         group: the column of the measurements that says which specimen, batch or subject a row belongs to.
             Each group has its own value of every `PerGroup` parameter, and a bias beside the shared one.
             A list names nested levels, the outer first, and each level adds its own.
-        derived: by name, known formulas that can take goals. Each is a function of some controls, design
-            variables or outputs, by keyword; or text, such as "2 * width + depth^2".
+        derived: by name, known formulas that can take goals. Each is a function of some inputs or outputs,
+            by keyword; or text, such as "strength - stress".
         scatter: by design variable, how far a built part strays from its design: a standard deviation, or a
             distribution of the error.
         signals: columns of the measurements that change along a series and drive the simulator, such as a
@@ -143,7 +145,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Returns the same problem with some arguments changed, such as `measurements=None`."""
-        return problem_with(respecify(self._spec, **changes))
+        return problem_with(replace(respecify(self._spec, **changes), has_lenders=False))
 
     def __repr__(self) -> str:
         roles = {"controls": self.controls, "calibration": self.calibration, "design": self.design}

@@ -64,6 +64,7 @@ class Specification:
         field: the controls over which a run gives a whole field.
         fields: such runs, whole. Where they are large, `runs` holds only some of their nodes.
         fidelity: the levels of the simulator. The `runs` then have a column with the place of each one's.
+        has_lenders: whether it is calibrated beside an experiment whose measurements show a bias.
     """
 
     arguments: Mapping[str, Any]
@@ -96,6 +97,7 @@ class Specification:
     field: tuple[str, ...]
     fields: FieldRuns | None
     fidelity: Fidelity | None
+    has_lenders: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -173,7 +175,7 @@ class Specification:
     @property
     def biased(self) -> bool:
         """Whether any output has a discrepancy."""
-        return bool(self.biases)
+        return bool(self.biases or self.borrowing)
 
     @property
     def is_robust(self) -> bool:
@@ -184,9 +186,26 @@ class Specification:
         return next((form for form in self.biases if output in form.outputs), None)
 
     def expects_bias(self, output: str) -> bool:
-        """True if the output has a bias. By default one that was never measured is taken on trust."""
+        """True if the output has a bias of its own. By default one that was never measured is `borrowing`."""
         form = self.bias_of(output)
         return form is not None and (output in form.asked or self.is_measured(output))
+
+    @cached_property
+    def lending(self) -> tuple[str, ...]:
+        """The outputs whose measurements show how large a bias is."""
+        return tuple(name for name in self.outputs if self.is_measured(name) and self.bias_of(name))
+
+    @cached_property
+    def borrowing(self) -> tuple[str, ...]:
+        """The outputs that were never measured, and take the size of their bias from those that were."""
+        if not (self.has_lenders if self.measurements is None else self.lending):
+            return ()
+        stated = checks.by_output(self.arguments["discrepancy"], self.outputs, "discrepancy")
+        return tuple(
+            n
+            for n, each in zip(self.outputs, stated, strict=True)
+            if each is None and not self.is_measured(n)
+        )
 
     def has_default_sizes(self, output: str, *sizes: str) -> bool:
         """True if the output's bias has our kernel and terms, and none of the named `sizes` was stated.
@@ -277,14 +296,15 @@ class Specification:
         return bool(self.per_group) or self.has_group_bias
 
     def arguments_of(self, quantity: str) -> tuple[str, ...]:
-        """Returns the outputs and settings that a derived quantity is made of.
+        """Returns the outputs and inputs that a derived quantity is made of.
 
         Anything else is made of itself.
         """
         return self.derived[quantity].arguments if quantity in self.derived else (quantity,)
 
     def varies_in_service(self, quantity: str) -> bool:
-        return any(name not in self.design for name in self.arguments_of(quantity))
+        steady = [*self.design, *(name for name in self.calibration if self.variables[name].varying is None)]
+        return any(name not in steady for name in self.arguments_of(quantity))
 
     def noise_moves_parts(self, output: str) -> bool:
         """True if its noise is there, and is more than the gauge's."""
@@ -299,7 +319,7 @@ class Specification:
         differ = self.groups_differ or self.scatter or self.is_stochastic
         if outputs and (differ or any(map(self.noise_moves_parts, outputs))):
             return True
-        return any(name in self.scatter for name in self.arguments_of(quantity))
+        return any(name in (*self.scatter, *self.per_group) for name in self.arguments_of(quantity))
 
     def thinned_rows(self, most: int) -> np.ndarray:
         """Returns the places of up to `most` measurements, spread over the table.

@@ -159,7 +159,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         simulated, failures = survey(simulator, scaling.scale(physical), warps, reading)
         findings += failures
     columns = _warped_columns(simulated, warps), _warped_columns(measured, warps)
-    typical = _typical_values(sites, physical.numpy(), outputs, simulated)
+    typical = _typical_values(tuple(variables), physical.numpy(), outputs, simulated)
     spec = Specification(
         arguments={**given, **stated_roles, **tables, "outputs": outputs, "constraints": constraints}
         | ({} if isinstance(given["group"], str | None) else {"group": levels})
@@ -209,7 +209,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
 def respecify(spec: Specification, **changes: Any) -> Specification:
     """Returns the problem stated again with some arguments changed."""
     checks.require_known(changes, list(spec.arguments), "replace", "an argument of Problem")
-    return specify({**spec.arguments, **changes})
+    return replace(specify({**spec.arguments, **changes}), has_lenders=spec.has_lenders)
 
 
 def _roles(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -318,14 +318,14 @@ def _input_scaling(
 
 
 def _typical_values(
-    sites: Sequence[str], points: np.ndarray, outputs: Sequence[str], simulated: np.ndarray
+    inputs: Sequence[str], points: np.ndarray, outputs: Sequence[str], simulated: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Returns as many values of each site and each output.
+    """Returns as many values of each input and each output.
 
     They set scales, so the two need not belong together.
     """
     known = [np.resize(column[np.isfinite(column)], len(points)) for column in simulated.T]
-    return dict(zip(sites, points.T, strict=False)) | dict(zip(outputs, known, strict=True))
+    return dict(zip(inputs, points.T, strict=True)) | dict(zip(outputs, known, strict=True))
 
 
 def _warped_columns(values: np.ndarray, warps: Sequence[str]) -> list[np.ndarray]:

@@ -232,7 +232,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "constraints": lambda entry: ranges.constraints(entry, roles["design"] + roles["calibration"]),
         "joint": lambda entry: ranges.joint_priors(entry, roles["calibration"]),
         "group": text_or(text, names),
-        "derived": lambda entry: model.derived(entry, (*sites, *outputs)),
+        "derived": lambda entry: model.derived(entry, (*role_of, *outputs)),
         "scatter": by_name(model.scatter, roles["design"], "design variable"),
         **model.checks_for(outputs, sites),
         "goals": by_name(lambda entry: goals(entry, folder, roles["controls"]), quantities, "output"),

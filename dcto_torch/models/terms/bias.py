@@ -47,8 +47,8 @@ from dcto_torch.problem.specification import Specification
 
 # In output standard deviations: a learned trend may be as large as the simulator's own variation.
 _TREND_SD = 1.0
-# A discrepancy is broad and loosely pinned down, so few frequencies describe it well.
-_FOURIER_FEATURES = 48
+FOURIER_FEATURES = 48
+"""A discrepancy is broad and loosely pinned down, so few frequencies describe it well."""
 # In σ² / n: three standard errors of a mean, squared. Measurements cannot rule out a smooth bias so small,
 # and predictions that leave it out break limits up to twice as often as was asked.
 _UNSEEN = 9.0
@@ -103,7 +103,7 @@ class Bias:
         trend = Trend(MEANS.index(str(options.mean)), _TREND_SD) if is_learned else None
         self.gp = BatchGP(kernel, torch.zeros_like(ones), trend)
         self._process = replace(
-            self.gp.prior(len(columns)), nugget=torch.zeros_like(ones), features=_FOURIER_FEATURES
+            self.gp.prior(len(columns)), nugget=torch.zeros_like(ones), features=FOURIER_FEATURES
         )
 
     def with_margin(self, noise: Callable[[Values], Tensor], seen: Observations, shrinks: Tensor) -> "Bias":

@@ -26,7 +26,8 @@ _DISCREPANCY_VARIANCE = priors.log_normal(0.35**2, 2 * 0.8)
 # Beside the two further terms, which guard against that, the sd has median 0.12. All three were set on other
 # seeds of `benchmarks/missing_physics.py`. Medians of 0.2, 0.15 and 0.1 made the intervals 13% wider there.
 _LESSER_VARIANCE = priors.log_normal(0.12**2, 2 * 1.0)
-_FURTHER_TERMS = {"relative": priors.log_normal(0.1, 0.9), "drift": priors.log_normal(0.08, 0.75)}
+USUAL_SHARE = 0.1
+_FURTHER_TERMS = {"relative": priors.log_normal(USUAL_SHARE, 0.9), "drift": priors.log_normal(0.08, 0.75)}
 # τ multiplies all three. Half of its prior is above 0.5 and 29% below 0.1, and has no
 # floor. A narrower prior left exact simulators' intervals wide, in `benchmarks/missing_physics.py`.
 _SCALE = priors.normal(0.0, 4.0).then(SigmoidTransform())
@@ -119,26 +120,27 @@ def discrepancy_roughness(spec: Specification, options: Discrepancy) -> list[Par
                 "label": f"discrepancy_lengthscale[{output}, {name}]",
                 "report": LENGTHSCALE,
             }
-            if name == RECORD:
-                roughness.append(Parameter(offset=_ALIKE if spec.groups_differ else _APART))
-            elif name in spec.field and spec.fields is not None and output in spec.fields.scalars:
-                roughness.append(Parameter(offset=_ALIKE))
+            usual = usual_roughness(spec, output, name)
+            if name == RECORD or usual == _ALIKE:
+                roughness.append(Parameter(offset=usual))
             elif lengthscale is not None:
                 roughness.append(parameter_for(lengthscale, LENGTHSCALE.inv, **shown))
             elif correlation is not None:
                 roughness.append(from_correlation(correlation, **shown))
             else:
-                scale = (
-                    _ROUGHNESS_IN_TIME
-                    if name == spec.series
-                    else _ROUGHNESS_IN_A_FIELD
-                    if name in spec.field
-                    else 1.0
-                )
                 roughness.append(
-                    Parameter(_DISCREPANCY_ROUGHNESS, 0, scale, **shown) if biased else Parameter(offset=1)
+                    Parameter(_DISCREPANCY_ROUGHNESS, 0, usual, **shown) if biased else Parameter(offset=1)
                 )
     return roughness
+
+
+def usual_roughness(spec: Specification, output: str, column: str) -> float:
+    """Returns the middle of β's prior, along one column of the sites."""
+    if column == RECORD:
+        return _ALIKE if spec.groups_differ else _APART
+    if column in spec.field:
+        return _ALIKE if spec.fields is not None and output in spec.fields.scalars else _ROUGHNESS_IN_A_FIELD
+    return _ROUGHNESS_IN_TIME if column == spec.series else 1.0
 
 
 def _stated(spec: Specification, options: Discrepancy, *names: str) -> list[list[Any]]:

@@ -37,7 +37,7 @@ def _grade_findings(part: Part) -> None:
 
 def _problem(problem: Part) -> None:
     problem["gauge_steps"] = [0.0] * len(problem["spreads"])
-    problem["has_memory"] = False
+    problem |= {"has_memory": False, "has_lenders": False}
     problem["arguments"] |= dict.fromkeys(("signals", "field", "fidelity"))
     for table in filter(None, (problem["runs"], problem["measurements"])):
         table["units"] = {}

@@ -22,7 +22,7 @@ from dcto_torch.models.joint import joined
 from dcto_torch.models.joint_fit import joint_hint, part_of, posteriors_alone
 from dcto_torch.models.terms.sampled_emulator import require_sampleable
 from dcto_torch.problem import checks
-from dcto_torch.problem.experiments import with_shared_priors
+from dcto_torch.problem.experiments import with_lenders, with_shared_priors
 from dcto_torch.problem.problem import Problem, specification_of
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.timing import working
@@ -172,7 +172,7 @@ def _learned(
 def _specifications(given: Any) -> dict[str, Specification]:
     """Returns each problem by its name. A single one has none."""
     if isinstance(given, Problem):
-        return {"": specification_of(given)}
+        return with_lenders({"": specification_of(given)})
     if not isinstance(given, Mapping):
         raise InputError(f"calibrate takes a Problem, or a dict of them by name, not {type(given).__name__}.")
     if not given:
@@ -184,7 +184,7 @@ def _specifications(given: Any) -> dict[str, Specification]:
             raise InputError(
                 f'calibrate takes a Problem, or a dict of them, but "{name}" is {type(each).__name__}.'
             )
-    return with_shared_priors({name: specification_of(each) for name, each in given.items()})
+    return with_lenders(with_shared_priors({name: specification_of(each) for name, each in given.items()}))
 
 
 def _require_suited(spec: Specification, method: str) -> None:

@@ -133,13 +133,15 @@ def _sources(fit: Fit) -> list[str]:
         count = len(spec.measurements)
         groups = f", in {len(spec.groups):,} groups," * bool(spec.groups)
         sentence = f"It rests on {count:,} measurement{'s' * (count > 1)}{groups} and {source}. "
-        biased = [name for name in spec.outputs if spec.bias_of(name) is not None]
+        biased = [name for name in spec.outputs if spec.expects_bias(name) or name in spec.borrowing]
         only = f", for {in_words(biased)} alone" * (0 < len(biased) < len(spec.outputs))
         sentence += (
             f"It allows for a bias in the simulator{only}."
             if biased
             else "It takes the simulator to have no bias."
         )
+    elif spec.borrowing:
+        sentence = f"It rests on {source}, and on the other experiments."
     elif spec.biased:
         sentence = f"It rests on {source}. With no measurements, the bias is known only by its prior."
     else:
@@ -148,12 +150,18 @@ def _sources(fit: Fit) -> list[str]:
     unlearned = [f"For want of a prior, the discrepancy's kernel is held at its own {held}."] * bool(held)
     return [
         sentence,
+        *_borrowed(spec),
         *_forms(spec),
         *unlearned,
         *_averaged(fit),
         *_spent(fit.spending),
         *fit.compiled.approximations,
     ]
+
+
+def _borrowed(spec: Specification) -> list[str]:
+    names, lenders = in_words(spec.borrowing, 4), in_words(spec.lending, 4) or "the other experiments"
+    return [f"With no measurement of {names}, a relative bias is borrowed from {lenders}."] * bool(names)
 
 
 def _forms(spec: Specification) -> list[str]:

@@ -46,6 +46,7 @@ def pack_problem(spec: Specification) -> dict[str, Any]:
         "spreads": spec.spreads,
         "gauge_steps": [noise.step for noise in spec.noise],
         "has_memory": spec.has_memory,
+        "has_lenders": spec.has_lenders,
         "findings": pack_findings(spec.findings),
     }
 
@@ -68,6 +69,7 @@ def unpack_problem(packed: dict[str, Any], supplies: Supplies) -> Specification:
         spec,
         noise=tuple(replace(noise, step=step) for noise, step in steps),
         has_memory=packed["has_memory"] or spec.has_memory,
+        has_lenders=packed["has_lenders"],
         findings=tuple(unpack_findings(packed["findings"])),
     )
 
