@@ -30,6 +30,8 @@ _HOMES = {
     "Campaign": "studies.campaign.campaign",
     "pareto": "studies.pareto.pareto",
     "ParetoBands": "studies.pareto.result",
+    "reliability": "studies.reliability.reliability",
+    "Reliability": "studies.reliability.result",
     "load": "studies.loading",
     "Sheet": "tables",
     "simulate": "simulation.simulate",
@@ -71,6 +73,7 @@ __all__ = [
     "Problem",
     "Program",
     "Read",
+    "Reliability",
     "Sheet",
     "Target",
     "Varying",
@@ -80,6 +83,7 @@ __all__ = [
     "invert",
     "load",
     "pareto",
+    "reliability",
     "simulate",
 ]
 
@@ -109,6 +113,8 @@ if TYPE_CHECKING:
     from dcto_torch.studies.loading import load
     from dcto_torch.studies.pareto.pareto import pareto
     from dcto_torch.studies.pareto.result import ParetoBands
+    from dcto_torch.studies.reliability.reliability import reliability
+    from dcto_torch.studies.reliability.result import Reliability
     from dcto_torch.tables import Sheet
 else:
 

@@ -45,3 +45,10 @@ def percent(share: float) -> str:
         least = 10.0**-_MOST_DECIMALS
         return f"under {percent(least)}" if share < 0.5 else f"over {percent(1 - 1.001 * least)}"
     return f"{100 * share:.{-math.floor(math.log10(rest)) - 1}f}".rstrip("0").rstrip(".") + "%"
+
+
+def chance(probability: float) -> str:
+    """Formats a probability to two digits of its rarer side, such as "3.1e-05" or "0.9972"."""
+    if probability < 0.5 or probability == 1:
+        return f"{probability:.2g}"
+    return f"{probability:.{min(1 - math.floor(math.log10(1 - probability)), _MOST)}f}"

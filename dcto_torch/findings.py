@@ -16,6 +16,7 @@ _SEVERITY_OF = dict.fromkeys(
         "wide-range",
         "target-too-easy",
         "confounded",
+        "no-failure-found",
     ),
     NOTE,
 )

@@ -7,10 +7,11 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.active.expensive import opened
 from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.purpose import Purpose
 from dcto_torch.active.focus.refocusing import focused_if_better
 from dcto_torch.active.focus.spending import Spending
 from dcto_torch.active.focus.uncertain_region import final_model
-from dcto_torch.active.waves import DesignSites, waves_for
+from dcto_torch.active.waves import waves_for
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.compiler import compile_problem
@@ -35,12 +36,12 @@ class Prepared:
     is_hurried: bool = False
 
 
-def prepared(spec: Specification, settings: Settings, designs: DesignSites | None = None) -> Prepared:
+def prepared(spec: Specification, settings: Settings, purpose: Purpose | None = None) -> Prepared:
     """Makes any runs, fits the emulator, and compiles. The runs always follow the modular posterior."""
     if spec.expensive is None:
         return _from_table(spec, settings, _may_focus(spec, settings))
     return after_waves(
-        *waves_for(spec, settings.device, designs).spend(*opened(spec, settings.seed)), settings
+        *waves_for(spec, settings.device, purpose).spend(*opened(spec, settings.seed)), settings
     )
 
 

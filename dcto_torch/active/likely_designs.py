@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.purpose import Wanted
 from dcto_torch.active.next_runs import next_runs
 from dcto_torch.design.drawing import conditional_of
 from dcto_torch.design.exchange import Shortfalls, exchange
@@ -29,8 +30,8 @@ _FUNCTIONS, _SITES = 24, 512
 _BLUR = 0.04
 
 
-def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: Pilot) -> Tensor:
-    """Returns `DesignSites`: the optimum of each of a few sample paths, blurred, at the goals' settings."""
+def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: Pilot) -> Wanted:
+    """Returns the optimum of each of a few sample paths, blurred, at the goals' settings."""
     fit, generator = (
         Fit.at_coordinates(pilot.compiled, settings, pilot.draws[None]),
         settings.generator("prospects"),
@@ -49,9 +50,8 @@ def likely_designs(design_spec: DesignSpecification, settings: Settings, pilot: 
     near = optima[integers(len(optima), (_SITES,), generator)]
     designs = space.physical((near + _BLUR * normal(near.shape, generator)).clamp(0, 1 - 1e-12))
     at = space.at[integers(len(space.at), (_SITES,), generator)]
-    return torch.cat(
-        [at[:, [j for j, name in enumerate(spec.controls) if name not in spec.axes]], designs], -1
-    )
+    controls = at[:, [j for j, name in enumerate(spec.controls) if name not in spec.axes]]
+    return Wanted(torch.cat([controls, designs], -1))
 
 
 def runs_for(

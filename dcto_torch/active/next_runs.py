@@ -5,10 +5,10 @@ import pandas as pd
 
 from dcto_torch import clock
 from dcto_torch.active.focus.pilot import pilot_from_draws
+from dcto_torch.active.focus.purpose import Purpose
 from dcto_torch.active.focus.refocusing import pilot_of_table
 from dcto_torch.active.focus.spending import failed_among
 from dcto_torch.active.focus.variance_reduction import next_wave
-from dcto_torch.active.waves import DesignSites
 from dcto_torch.errors import InputError
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.emulator.focused import FocusedEmulator
@@ -25,7 +25,7 @@ def next_runs(
     count: int,
     settings: Settings,
     fit: Fit | None = None,
-    designs: DesignSites | None = None,
+    purpose: Purpose | None = None,
 ) -> pd.DataFrame:
     """Chooses `count` runs by the score of an `Expensive` simulator's waves.
 
@@ -48,5 +48,5 @@ def next_runs(
         pilot = pilot_of_table(spec, settings.device, generator)
     known = np.empty((0, len(names))) if fit is None or fit.spending is None else fit.spending.failed
     failed = failed_among(spec, known, spec).to(settings.device)
-    chosen = next_wave(pilot, count, failed, None if designs is None else designs(pilot), generator)
+    chosen = next_wave(pilot, count, failed, purpose and purpose(pilot), generator)
     return spec.reading.named(pd.DataFrame(chosen.cpu().numpy(), columns=names))

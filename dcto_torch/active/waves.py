@@ -1,6 +1,5 @@
 """Spend an `Expensive` simulator's budget in waves, each placed by the posterior that the last one left."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.active.expensive import with_runs
 from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.purpose import Purpose, Wanted
 from dcto_torch.active.focus.refocusing import first_pilot, recentred, refocused
 from dcto_torch.active.focus.spending import Spending, WaveSummary, are_settled, failed_among
 from dcto_torch.active.focus.variance_reduction import next_wave
@@ -25,9 +25,6 @@ from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.designs import space_filling
 from dcto_torch.simulation.run_table import unused
 from dcto_torch.simulation.running import Runner
-
-DesignSites = Callable[[Pilot], Tensor]
-"""The settings, physical and without the series' time, at which a design may be judged."""
 
 # Runs for each input that varies: in the first wave, by the rule of Loeppky, Sacks and Welch (2009), and in
 # a later one. The first takes no more than a share of the budget, so that most runs can follow the posterior.
@@ -51,16 +48,16 @@ class Waves:
 
     _with_no_runs = EXHAUSTED
 
-    def __init__(self, spec: Specification, device: torch.device, designs: DesignSites | None) -> None:
+    def __init__(self, spec: Specification, device: torch.device, purpose: Purpose | None) -> None:
         assert spec.expensive is not None
-        self._spec, self._budget, self._device, self._designs = spec, spec.expensive.budget, device, designs
+        self._spec, self._budget, self._device, self._purpose = spec, spec.expensive.budget, device, purpose
         self._varied = sum(v.low < v.high for v in spec.select(spec.run_inputs))
         self._given = spec.run_count
         share = max(int(_FIRST_SHARE * (self._budget + self._given)), 2 * FEWEST_RUNS)
         self._first = min(_FIRST_RUNS * self._varied, share)
         self._may_be_random = bool(spec.emulator.stochastic)
         self._pilot: Pilot | None = None
-        self._sites: Tensor | None = None
+        self._wanted: Wanted | None = None
         # The waves that have been followed by a refit, and the good runs of the history that it rests on.
         self._summaries, self._waves, self._seen = list[WaveSummary](), 0, -1
 
@@ -101,7 +98,7 @@ class Waves:
         if self._pilot is not None:
             count, allowance = self._next_size(made, most)
             failed, generator = self._failed(history, self._pilot), self._generator(history, "wave")
-            points = next_wave(self._pilot, count, failed, self._sites, generator, allowance).cpu().numpy()
+            points = next_wave(self._pilot, count, failed, self._wanted, generator, allowance).cpu().numpy()
         elif len(history.finished) >= (2 * self._first if made else 1):
             raise too_few_runs(history)
         else:
@@ -144,9 +141,9 @@ class Waves:
         )
         if sum(map(history.cost, runs)) + history.journal.checks >= self._budget:
             pilot = recentred(pilot, generator)
-        sites = None if self._designs is None or clock.seconds_left() <= 0 else self._designs(pilot)
-        self._summaries.append(WaveSummary.of(pilot, self._given + len(runs), sites))
-        self._pilot, self._sites, self._seen = pilot, sites, len(made)
+        wanted = None if self._purpose is None or clock.seconds_left() <= 0 else self._purpose(pilot)
+        self._summaries.append(WaveSummary.of(pilot, self._given + len(runs), wanted))
+        self._pilot, self._wanted, self._seen = pilot, wanted, len(made)
 
     def _generator(self, history: Runs[pd.DataFrame], purpose: str) -> torch.Generator:
         """Returns a stream of random numbers, from the seed of the call that began the journal."""
@@ -177,8 +174,8 @@ class WavesOfLevels(Waves):
         return bool(counts[-1] and counts.max() >= FEWEST_ALONE)
 
 
-def waves_for(spec: Specification, device: torch.device, designs: DesignSites | None) -> Waves:
-    return (Waves if spec.fidelity is None else WavesOfLevels)(spec, device, designs)
+def waves_for(spec: Specification, device: torch.device, purpose: Purpose | None) -> Waves:
+    return (Waves if spec.fidelity is None else WavesOfLevels)(spec, device, purpose)
 
 
 def runs_by_level(spec: Specification, history: Runs[pd.DataFrame], runs: list[int]) -> np.ndarray:

@@ -16,6 +16,8 @@ from dcto_torch.words import in_words
 
 # As a share of the span. Random runs stop a little short of their ranges, and a GP holds up that far out.
 _MARGIN = 0.05
+# The same, for the measurements. A bias changes slowly.
+_WELL = 0.25
 _CPU = torch.device("cpu")
 
 
@@ -89,6 +91,20 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: b
     message = (
         f"{what} outside the simulator's runs in {in_words(details)}. There the emulator is guessing, and "
         "its own error estimate may be too small. Add runs that cover it, or narrow the range."
+    )
+    return [Finding("extrapolation", message)]
+
+
+def beyond_measurements(spec: Specification, designs: pd.DataFrame, what: str) -> list[Finding]:
+    """Finds that some `designs` lie well outside the measurements."""
+    if (
+        spec.measurements is None
+        or not (outside := beyond(spec, designs, spec.measurements, _WELL).any()).any()
+    ):
+        return []
+    message = (
+        f"{what} well outside the measurements in {in_words(outside.index[outside])}. Nothing has checked the "
+        "simulator there, so its bias is a guess. Measure near this design before relying on it."
     )
     return [Finding("extrapolation", message)]
 

@@ -8,12 +8,11 @@ import pandas as pd
 from torch import Tensor
 
 from dcto_torch.design.solver import Solution
-from dcto_torch.diagnostics.extrapolation import beyond, beyond_runs
+from dcto_torch.diagnostics.extrapolation import beyond_measurements, beyond_runs
 from dcto_torch.digits import number
 from dcto_torch.findings import Finding
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.problem.goals import describe
-from dcto_torch.words import in_words
 
 
 @dataclass(frozen=True)
@@ -96,14 +95,4 @@ def design_extrapolates(subject: SolutionSubject) -> list[Finding]:
         findings = beyond_runs(
             spec, design.merge(settings, how="cross"), f"{what}, at the goals' settings, lies"
         )
-    if (
-        spec.measurements is not None
-        and (outside := beyond(spec, design, spec.measurements, 0.25).any()).any()
-    ):
-        message = (
-            f"{what} lies well outside the measurements in {in_words(outside.index[outside])}. "
-            "Nothing has checked the simulator there, so its bias is a guess. Measure near this design "
-            "before relying on it."
-        )
-        findings.append(Finding("extrapolation", message))
-    return findings
+    return findings + beyond_measurements(spec, design, f"{what} lies")

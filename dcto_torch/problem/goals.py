@@ -138,14 +138,14 @@ Goal = Extreme | Target | Limit
 Goals = Mapping[str, Goal | Sequence[Goal]]
 
 
-def listed_goals(goals: Any, outputs: Sequence[str]) -> list[tuple[str, Goal]]:
+def listed_goals(goals: Any, outputs: Sequence[str], what: str = "goals") -> list[tuple[str, Goal]]:
     """Returns every (output, goal) pair, checked.
 
     An output may have a list: one aim, and limits on either side.
     """
     if not isinstance(goals, Mapping) or not goals:
         raise InputError(f'goals must be a dict of output to goal, such as {{"{outputs[0]}": Minimize()}}.')
-    checks.require_known(goals, outputs, "goals", "an output, a derived quantity or a design variable")
+    checks.require_known(goals, outputs, what, "an output, a derived quantity or a design variable")
     pairs: list[tuple[str, Goal]] = []
     for name, given in goals.items():
         several = list(given) if isinstance(given, list | tuple) else [given]

@@ -114,6 +114,11 @@ class Specification:
         return (*filter(None, [self.series]), *self.field)
 
     @property
+    def spanned(self) -> tuple[str, ...]:
+        """The controls of which one part meets every value: the axes, and any records of signals."""
+        return (*self.axes, *(name for name in self.controls if name == RECORD))
+
+    @property
     def run_inputs(self) -> tuple[str, ...]:
         """The inputs that a run has one value of."""
         return tuple(name for name in self.inputs if name not in self.axes)

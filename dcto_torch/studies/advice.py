@@ -32,6 +32,7 @@ _STEPS = {
     "scatter-breaks-limit": (
         "Decide whether single parts must keep the limit, and if so ask for a share of them"
     ),
+    "rare-draws": "Quote the upper end of the interval, or measure more to narrow it",
     "target-unreachable": "Move the target, or widen the design's ranges",
 }
 

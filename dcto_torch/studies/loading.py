@@ -20,6 +20,8 @@ from dcto_torch.studies.design.result import Design
 from dcto_torch.studies.inversion import result as inversion
 from dcto_torch.studies.pareto import saving as pareto
 from dcto_torch.studies.pareto.result import ParetoBands
+from dcto_torch.studies.reliability import saving as reliability
+from dcto_torch.studies.reliability.result import Reliability
 from dcto_torch.studies.saving.supplies import Supplies
 
 _KINDS: dict[str, Callable[[dict[str, Any], Supplies], Any]] = {
@@ -27,6 +29,7 @@ _KINDS: dict[str, Callable[[dict[str, Any], Supplies], Any]] = {
     "experiments": lambda packed, supplies: JointCalibration(joint_saving.unpack(packed, supplies)),
     "design": lambda packed, supplies: Design(design.unpack(packed, supplies)),
     "pareto": lambda packed, supplies: ParetoBands(pareto.unpack(packed, supplies)),
+    "reliability": lambda packed, supplies: Reliability(reliability.unpack(packed, supplies)),
     "inversion": lambda packed, _: inversion.unpack(packed),
 }
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, AssertionError)
@@ -61,7 +64,7 @@ def load(
         device: where the tensors live; the CPU by default, wherever the result was made.
 
     Returns:
-        The `Calibration`, `Design`, `ParetoBands`, `Campaign` or `Inversion`.
+        The `Calibration`, `Design`, `ParetoBands`, `Reliability`, `Campaign` or `Inversion`.
 
     Examples:
         >>> from dcto_torch.examples import vibration

@@ -11,12 +11,12 @@ import torch
 
 from dcto_torch.active.expensive import opened, safeguarded, with_runs
 from dcto_torch.active.focus.pilot import Pilot
+from dcto_torch.active.focus.purpose import Purpose
 from dcto_torch.active.focus.spending import Spending
 from dcto_torch.active.history import Suggestion
 from dcto_torch.active.loop import EXHAUSTED, spend
 from dcto_torch.active.runs import Runs
 from dcto_torch.active.waves import (
-    DesignSites,
     show_runs,
     spread_over,
     spread_over_levels,
@@ -68,8 +68,8 @@ class RunBudget:
         return Suggestion(points, f"wave {len(history.batches) + 1}") if len(points) else EXHAUSTED
 
     def focus(
-        self, measured: Specification, device: torch.device, designs: DesignSites
+        self, measured: Specification, device: torch.device, purpose: Purpose
     ) -> tuple[Pilot, Spending]:
         """Spends what is needed of the rest about the posterior, given the measurements of `measured`."""
         spec = respecify(measured, runs=self._spec.arguments["runs"], simulator=self._spec.expensive)
-        return waves_for(spec, device, designs).spend(self._runs, self._runner)
+        return waves_for(spec, device, purpose).spend(self._runs, self._runner)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.active.focus.pilot import NEGLIGIBLE_GAP, Pilot
+from dcto_torch.active.focus.purpose import Wanted
 from dcto_torch.active.focus.uncertain_region import UncertainRegion
 from dcto_torch.models.emulator_shares import DRAWS, EmulatorShares, spanning_sites
 from dcto_torch.problem.specification import Specification
@@ -30,6 +31,7 @@ class WaveSummary:
 
     The best candidate mode lies `gap` below the posterior, in log density. The `uncertain_share` of the draws
     lie where the emulator is uncertain. The quantiles of a `Varying` parameter are of its measured average.
+    A purpose that judges the emulator itself says whether it `suits_purpose`.
     """
 
     runs: int
@@ -38,16 +40,18 @@ class WaveSummary:
     of_predictions: float
     gap: float
     uncertain_share: float
+    suits_purpose: bool | None = None
 
     @classmethod
-    def of(cls, pilot: Pilot, runs: int, designs: Tensor | None) -> "WaveSummary":
+    def of(cls, pilot: Pilot, runs: int, wanted: Wanted | None) -> "WaveSummary":
         compiled, spec = pilot.compiled, pilot.compiled.spec
         pools = [spanning_sites(compiled)]
-        if designs is not None:
+        if wanted is not None:
             pools.append(pools[0].clone())
             columns = [j for j, name in enumerate(spec.sites) if name not in spec.axes]
-            pools[1][:, columns] = designs[
-                torch.linspace(0, len(designs) - 1, len(pools[0]), device=compiled.device).long()
+            pools[1][:, columns] = wanted.points[
+                torch.linspace(0, len(wanted.points) - 1, len(pools[0]), device=compiled.device).long(),
+                : len(columns),
             ]
         clouds = [mode.cloud[:: len(mode.cloud) // DRAWS + 1] for mode in pilot.modes if mode.share]
         shares = [
@@ -62,10 +66,13 @@ class WaveSummary:
             max(float(each.that_matter.max()) for each in shares),
             min((mode.gap for mode in pilot.candidate_modes), default=math.inf),
             UncertainRegion.of(pilot).share,
+            wanted and wanted.is_sharp,
         )
 
     @property
     def is_sharp(self) -> bool:
+        if self.suits_purpose is not None:
+            return self.suits_purpose and self.of_parameters < _OF_PREDICTIONS
         return self.of_parameters < _OF_PARAMETERS and self.of_predictions < _OF_PREDICTIONS
 
     def moved_from(self, earlier: "WaveSummary") -> float:

@@ -1,7 +1,7 @@
 """Chooses the next wave of runs by greedy reduction of the integrated variance (Cohn 1996).
 
 The variance is integrated over the inputs at which the posterior evaluates the simulator: at the measured
-settings, across the ranges, and at any designs in question.
+settings, across the ranges, and at any points that a purpose wants.
 """
 
 import math
@@ -10,9 +10,11 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dcto_torch.active.focus.levels import by_gain_for_cost
 from dcto_torch.active.focus.pilot import Mode, Pilot
+from dcto_torch.active.focus.purpose import Wanted
 from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures, admissible, in_turn
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.randomness import integers, normal, uniform
@@ -31,8 +33,8 @@ _EXPLORING_SHARE = 0.25
 _MOST_IN_TURN = 100
 # A replicate also shows the scatter, and costs the emulator nothing. So it wins if it gains nearly as much.
 _REPLICATE_BONUS = 0.1
-# The weights of the measured settings, of the ranges and of the designs. They rank what an error costs: in
-# the design that is chosen, then in the constants, then in a prediction anywhere else.
+# The weights of the measured settings, of the ranges and of a purpose's. They rank what an error costs: in
+# the answer that is sought, then in the constants, then in a prediction anywhere else.
 _SITE_WEIGHTS = (3, 2, 4)
 
 
@@ -40,7 +42,7 @@ def next_wave(
     pilot: Pilot,
     count: int,
     failed: Tensor,
-    designs: Tensor | None,
+    wanted: Wanted | None,
     generator: torch.Generator,
     allowance: float = math.inf,
 ) -> Tensor:
@@ -49,13 +51,13 @@ def next_wave(
     With levels of fidelity each ends in its level, and they cost no more than the `allowance`.
     """
     if pilot.compiled.spec.fidelity is not None:
-        return _with_levels(pilot, count, failed, designs, generator, allowance)
+        return _with_levels(pilot, count, failed, wanted, generator, allowance)
     spec, emulator = pilot.compiled.spec, pilot.emulator
     scaling, patches = spec.scaling_of(spec.run_inputs), emulator.source.patches
     made = patches[0].runs.settings
     tried = torch.cat([scaling.scale(failed), made])
     failures = Failures(tried, torch.arange(len(tried), device=tried.device) >= len(failed))
-    pools, chosen = _site_pools(pilot, designs), failed[:0]
+    pools, chosen = _site_pools(pilot, wanted), failed[:0]
     # Where runs fail the emulator stays uncertain, and so fits anything. Runs at that edge would teach it
     # little.
     unseen = count // 2 * _lies_among_failures(pilot, failures, pools, generator)
@@ -93,12 +95,12 @@ def _with_levels(
     pilot: Pilot,
     count: int,
     failed: Tensor,
-    designs: Tensor | None,
+    wanted: Wanted | None,
     generator: torch.Generator,
     allowance: float,
 ) -> Tensor:
     """One GP serves all the modes, so their targets and candidates are pooled."""
-    spec, model, pools = pilot.compiled.spec, pilot.compiled.simulator_model, _site_pools(pilot, designs)
+    spec, model, pools = pilot.compiled.spec, pilot.compiled.simulator_model, _site_pools(pilot, wanted)
     assert spec.fidelity is not None and spec.runs is not None
     scaling, prices = spec.scaling_of(spec.run_inputs), failed.new_tensor(spec.fidelity.prices)
 
@@ -143,14 +145,20 @@ def _apportioned(pilot: Pilot, count: int) -> list[int]:
     return [end - start for start, end in pairwise(ends)]
 
 
-def _site_pools(pilot: Pilot, designs: Tensor | None) -> list[tuple[int, Tensor]]:
+def _site_pools(pilot: Pilot, wanted: Wanted | None) -> list[tuple[int, Tensor]]:
+    """Returns pools of runs' inputs, each with its weight. A constant that is NaN is left to the posterior."""
     spec, like = pilot.compiled.spec, pilot.draws
     names = [name for name in spec.sites if name not in spec.axes]
     measured = (
         None if spec.measurements is None else like.new_tensor(spec.measurements[names].to_numpy(float))
     )
-    pools = zip(_SITE_WEIGHTS, (measured, spec.sample(names).to(like), designs), strict=True)
-    return [(weight, pool) for weight, pool in pools if pool is not None]
+    ranges = spec.sample(names).to(like) if wanted is None or wanted.is_sharp is None else None
+    pools = zip(_SITE_WEIGHTS, (measured, ranges, wanted and wanted.points), strict=True)
+    return [
+        (weight, pad(pool, (0, len(spec.run_inputs) - pool.shape[-1]), value=math.nan))
+        for weight, pool in pools
+        if pool is not None
+    ]
 
 
 def _points(
@@ -173,11 +181,12 @@ def _points(
         0.9 * centred[integers(len(cloud), (count,), generator)] + 0.45 * jitter
     )
     sites = torch.cat([pool[integers(len(pool), (weight * count,), generator)] for weight, pool in pools])
-    sites = sites[integers(len(sites), (count,), generator)]
-    constants = constants_at(
-        pilot.compiled, pilot.values(coordinates), _anywhere_along(pilot.compiled.spec, sites)
+    spec = pilot.compiled.spec
+    sites, given = sites[integers(len(sites), (count,), generator)].tensor_split(
+        [len(spec.sites) - len(spec.axes)], -1
     )
-    return torch.cat([sites, pilot.physical(constants)], -1)
+    constants = constants_at(pilot.compiled, pilot.values(coordinates), _anywhere_along(spec, sites))
+    return torch.cat([sites, pilot.physical(constants).where(given.isnan(), given)], -1)
 
 
 def _anywhere_along(spec: Specification, settings: Tensor) -> Tensor:

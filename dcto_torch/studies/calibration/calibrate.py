@@ -11,7 +11,7 @@ from torch import Tensor
 from dcto_torch import clock
 from dcto_torch.active.emulation import Prepared, prepared
 from dcto_torch.active.expensive import safeguarded
-from dcto_torch.active.waves import DesignSites
+from dcto_torch.active.focus.purpose import Purpose
 from dcto_torch.diagnostics.convergence import HURRIED_EMULATOR
 from dcto_torch.errors import InputError, naming, require_choice
 from dcto_torch.inference.settings import Device, Settings
@@ -115,12 +115,12 @@ def calibrate(
 def fitted(
     spec: Specification,
     settings: Settings,
-    designs: DesignSites | None = None,
+    purpose: Purpose | None = None,
     executor: Executor | None = None,
 ) -> Fit:
     """Makes any runs, fits the emulator, and then learns the parameters."""
     _require_rows([spec], settings)
-    ready = prepared(spec, settings, designs)
+    ready = prepared(spec, settings, purpose)
     fit = _learned(Fit, ready.compiled, settings, ready.hint, ready.is_hurried, executor)
     return replace(fit, spending=ready.spending)
 

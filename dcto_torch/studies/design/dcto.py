@@ -1,6 +1,5 @@
 """Defines the verb `dcto`."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,10 +20,10 @@ from dcto_torch.inference.kernels.stock import kernel_name
 from dcto_torch.inference.settings import Device, Settings
 from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
-from dcto_torch.problem.problem import Problem, specification_of
+from dcto_torch.problem.problem import Problem
 from dcto_torch.problem.specification import Specification
 from dcto_torch.simulation.timing import working
-from dcto_torch.studies.calibration.calibrate import fitted
+from dcto_torch.studies.calibration.basis import calibrated, specified_by
 from dcto_torch.studies.calibration.record import CalibrationRecord
 from dcto_torch.studies.calibration.result import Calibration, record_of
 from dcto_torch.studies.design.record import DesignRecord
@@ -88,7 +87,9 @@ def dcto(
         _refuse_listed_values(spec, kernel_name(sampler))
     with working("Designing", progress, max_seconds, recovers=True), safeguarded(spec) as spec:
         with clock.share(_CALIBRATION_SHARE):
-            calibration, settings = calibrated(problem_or_calibration, spec, design_spec, settings)
+            calibration, settings = calibrated(
+                problem_or_calibration, spec, partial(likely_designs, design_spec), settings
+            )
         with clock.stoppable(by_time=False):
             return Design(design_for(record_of(calibration), design_spec, settings), calibration)
         # Ctrl-C came during a search. Now that the time counts as spent, each takes its first answer.
@@ -138,28 +139,6 @@ def design_for(
         worst_settings=solution.worst.reset_index("design", drop=True),
         findings=[*search_cut_short(search.cause or rest.cause), *findings],
     )
-
-
-def specified_by(given: Problem | Calibration) -> Specification:
-    if not isinstance(given, Problem | Calibration):
-        raise InputError(f"Give a Problem or a Calibration to design from, not {type(given).__name__}.")
-    return specification_of(given) if isinstance(given, Problem) else record_of(given).fit.spec
-
-
-def calibrated(
-    given: Problem | Calibration,
-    spec: Specification,
-    design_spec: DesignSpecification | None,
-    settings: Settings,
-) -> tuple[Calibration, Settings]:
-    """Returns the calibration to build on, made now if need be, and the settings moved to its device."""
-    if isinstance(given, Problem):
-        modular = replace(settings, method="modular")
-        fit = fitted(
-            spec, modular, None if design_spec is None else partial(likely_designs, design_spec, modular)
-        )
-        given = Calibration(CalibrationRecord(fit), given)
-    return given, replace(settings, device=record_of(given).fit.settings.device)
 
 
 def _refuse_listed_values(spec: Specification, sampler: str) -> None:

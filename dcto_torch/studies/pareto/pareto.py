@@ -19,8 +19,8 @@ from dcto_torch.problem.goals import Goals
 from dcto_torch.problem.options import Gap
 from dcto_torch.problem.problem import Problem
 from dcto_torch.simulation.timing import working
+from dcto_torch.studies.calibration.basis import calibrated, specified_by
 from dcto_torch.studies.calibration.result import Calibration, record_of
-from dcto_torch.studies.design.dcto import calibrated, specified_by
 from dcto_torch.studies.devices import device_for
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.result import ParetoBands

@@ -1,0 +1,1 @@
+"""The probability that a part in service breaks a limit."""

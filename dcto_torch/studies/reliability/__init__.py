@@ -1,0 +1,1 @@
+"""The verb `reliability`, and its result."""

@@ -1,0 +1,36 @@
+"""Defines all that a `Reliability` holds."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from dcto_torch.design.reliability.estimate import Estimate
+from dcto_torch.design.reliability.specification import ReliabilitySpecification
+from dcto_torch.findings import Finding
+from dcto_torch.inference.settings import Settings
+from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.provenance import installed_versions
+
+
+@dataclass(frozen=True)
+class ReliabilityRecord:
+    """Holds what was `asked` and the `estimate`, for the wording, chart, report and archive."""
+
+    calibration: CalibrationRecord
+    asked: ReliabilitySpecification
+    settings: Settings
+    estimate: Estimate
+    findings: list[Finding]
+    versions: dict[str, str] = field(default_factory=installed_versions)
+
+    def verdict(self) -> list[Finding]:
+        # What the emulator leaves open elsewhere in the ranges is no concern of this answer.
+        inherited = [each for each in self.calibration.findings if each.code != "emulator-dominates"]
+        return list(dict.fromkeys([*self.findings, *inherited]))
+
+    def uncertainty(self) -> pd.Series:
+        variances = pd.Series(self.estimate.uncertainty, name="share").rename_axis("source")
+        return variances / (variances.sum() or 1.0)
+
+    def sensitivity(self) -> pd.DataFrame:
+        return pd.Series(self.estimate.shares, dtype=float).rename_axis("input").to_frame("share")
