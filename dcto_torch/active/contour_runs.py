@@ -15,6 +15,8 @@ from dcto_torch.models.fit import Fit
 _EFFORT, _POINTS = 0.08, 768
 # In sds, the half-width of the band about the contour (Bichon and co-authors 2008).
 _BAND = 2.0
+# The share of the parts that it holds at the least.
+_NEAREST = 0.02
 # The emulator is sharp once it moves the probability by less than this share of itself, or makes less than
 # that share of its variance.
 _TIGHT, _SLIGHT = 0.02, 0.05
@@ -33,12 +35,15 @@ def on_the_contour(asked: ReliabilitySpecification, settings: Settings, pilot: P
     variances = (
         (drawn.amax(-1) - means).nan_to_num(0.0, 0.0, 0.0).square().mean(1, keepdim=True).clamp(min=1e-24)
     )
-    # A few functions stand for the constants, and each part takes one.
+    # Each part takes the constants of one function.
     rows = torch.arange(len(means), device=means.device).repeat(-(-_POINTS // len(means)))
     columns = torch.arange(len(rows), device=means.device) % parts.functions
-    gains = log_contour_improvement(means[rows, columns], variances[rows, 0], means.new_zeros(()), _BAND)
+    # An emulator that is sure of the contour must still be tried there, so the band always holds some parts.
+    means = means[rows, columns]
+    variances = variances[rows, 0].maximum(means.square().quantile(_NEAREST) / _BAND**2)
+    gains = log_contour_improvement(means, variances, means.new_zeros(()), _BAND)
     # The choice among the points weighs their variance itself.
-    scores = gains - variances[rows, 0].log() + sample.weights[rows].log()
+    scores = gains - variances.log() + sample.weights[rows].log()
     picked = torch.multinomial(scores.softmax(0), _POINTS, True, generator=generator)
     inputs = parts.inputs_at_worst(sample.normals[rows[picked]])[
         torch.arange(_POINTS, device=means.device), columns[picked]

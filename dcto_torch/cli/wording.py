@@ -26,6 +26,7 @@ _REWORDINGS = {
     r"Give PerGroup a wider spread=": "Give it a wider spread under [ranges]",
     r"with PerGroup\(prior, spread=\)": "as a spread under [ranges]",
     r"leave out emulator= and": "leave out [emulator] and",
+    r"as in inputs=\{'(.*?)': (.*?)\}": r"as in \1 = \2 under [reliability.inputs]",
     r"Minimize\(\) or Maximize\(\)": '"minimize" or "maximize"',
     r"\bLog\((\S+), (\S+?)\)": r"{ log = [\1, \2] } under [ranges]",
     r'design=\{"(.*?)": \(low, high\)\}': r"\1 = [low, high] under [ranges]",

@@ -66,7 +66,9 @@ def _inaccurate(fit: Fit, validation: CrossValidation, output: str) -> list[Find
             "If it is one, add it to controls, calibration or design."
         )
         return [Finding("poor-emulator", message, WARNING)]
-    if share < _POOR_EMULATOR and not is_too_sure:
+    # Runs that were placed for one answer need not predict elsewhere, so long as the emulator admits it.
+    is_aimed = fit.spending is not None and fit.spending.is_for_one_answer
+    if (share < _POOR_EMULATOR or is_aimed) and not is_too_sure:
         return []
     if is_too_sure:
         effect = "So the answer's intervals may be too narrow."

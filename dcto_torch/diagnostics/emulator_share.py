@@ -80,6 +80,8 @@ def _large_shares(fit: Fit) -> list[Finding]:
     if fit.spec.runs is None or fit.spec.measurements is None:
         return []
     shares = by_name(fit, shares_of(fit), that_matter=True).sort_values(ascending=False)
+    if fit.spending is not None and fit.spending.is_for_one_answer:
+        shares = shares.drop(list(fit.spec.outputs))
     if (large := shares[shares > _DOMINANT]).empty:
         return []
     listed = in_words(f"{name} ({share:.0%})" for name, share in large.items())

@@ -115,6 +115,11 @@ class Spending:
     failures: list[dict[str, Any]] = field(default_factory=list)
     cost: float | None = None
 
+    @property
+    def is_for_one_answer(self) -> bool:
+        """True if the runs were not meant to predict over the whole of the ranges."""
+        return self.waves[-1].suits_purpose is not None
+
 
 def failed_among(spec: Specification, points: np.ndarray, stated: Specification) -> Tensor:
     """Returns the `points`, and the rows of the `stated` problem's table, that are not runs of `spec`."""

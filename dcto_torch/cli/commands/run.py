@@ -34,6 +34,7 @@ _TABLES_OF = {
     "experiments": ["draws"],
     "design": ["draws", "recommended", "expected"],
     "pareto": ["draws", "front"],
+    "reliability": ["draws"],
 }
 
 
@@ -86,8 +87,8 @@ def _of_one(study: Study, inputs: dict[str, Any]) -> _Outcome:
         return _Outcome("inversion", result, result.runs)
     with posed(study, inputs) as (start, runs):
         left = _clock(study)
-        # With a budget, the goals have a say in the runs, so the calibration is left to `dcto`.
-        if study.budget is None or "goals" not in study.given or "sweep" in study.given:
+        # With a budget, goals and limits have a say in the runs, so the calibration is left to their verb.
+        if study.budget is None or not study.picked("goals", "reliability") or "sweep" in study.given:
             start = _calibrated(study, start, "goals" in study.given)
         return _finished(study, start, inputs, runs, left())
 
@@ -123,11 +124,14 @@ def _calibrated(study: Study, problem: Any, has_goals: bool) -> Any:
 def _finished(
     study: Study, start: Any, inputs: dict[str, Table], runs: pd.DataFrame | None, seconds: float | None
 ) -> _Outcome:
-    """Makes a design or a sweep from the `start`, if the study has goals."""
+    """Makes a design, a sweep or a reliability from the `start`, if the study asks for one."""
     given, settings = study.given, {"seed": study.seed, **study.picked("device", "ess")}
-    settings |= {**made(study.picked("goals", "gap")), "at": inputs.get("at")}
-    if "goals" not in given or (SIGNALS and isinstance(start, dt.Calibration)):
+    if "goals" in given:
+        settings |= {**made(study.picked("goals", "gap")), "at": inputs.get("at")}
+    if not study.picked("goals", "reliability") or (SIGNALS and isinstance(start, dt.Calibration)):
         kind, result = "calibration", start
+    elif "reliability" in given:
+        kind, result = "reliability", dt.reliability(start, **made(given["reliability"]), **settings)
     elif "sweep" in given:
         kind, result = "pareto", dt.pareto(start, sweep=given["sweep"], **settings)
     else:
@@ -206,6 +210,8 @@ def _contents(outcome: _Outcome) -> tuple[dict[str, pd.DataFrame], dict[str, Any
         data |= _constants(getattr(result, "calibration", result))
     if kind == "pareto":
         tables["front"], data["front"] = result.table, result.table.to_dict("records")
+    if kind == "reliability":
+        data |= {"probability": result.probability, "failure_point": result.failure_point}
     if kind == "design":
         tables["recommended"] = pd.DataFrame([result.recommended])
         tables["expected"] = result.expected.rename_axis("output")

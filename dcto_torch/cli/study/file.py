@@ -23,6 +23,7 @@ from dcto_torch.cli.study.entry import (
 )
 from dcto_torch.cli.study.goals import goals
 from dcto_torch.cli.study.recipe import form_of
+from dcto_torch.cli.study.reliability import reliability
 from dcto_torch.cli.study.simulator import Simulator, simulator
 from dcto_torch.errors import InputError
 from dcto_torch.tables.encoding import decoded
@@ -239,6 +240,7 @@ def _checked(top: Entry, folder: Path) -> dict[str, Any]:
         "at": lambda entry: sources.settings(entry, folder, roles["controls"]),
         "gap": lambda entry: model.gap(entry, quantities),
         "sweep": by_name(numbers, outputs + derived, "output"),
+        "reliability": lambda entry: reliability(entry, folder, quantities, roles["controls"], sites),
         "invert": lambda entry: sources.inversion(entry, folder),
     }
     # A misspelt "outputs" is better reported as such than as a study with no outputs.
@@ -283,6 +285,8 @@ def _require_coherent(study: Study) -> None:
         if form_of(each) == "PerGroup" and "group" not in given:
             advice = 'Name its column, as in group = "specimen".'
             raise InputError(f'"{name}" is per_group, but the study has no group. {advice}')
+    for key in study.picked("goals", "max_seconds") if "reliability" in given else ():
+        raise InputError(f'[reliability] cannot go with "{key}". Remove one of the two.')
     if "goals" in given and not given["design"]:
         raise InputError("there are goals, but nothing to choose. Move a variable into design = [...].")
     for key in study.picked("sweep", "at", "gap", "design_method"):

@@ -24,6 +24,11 @@ _WORK = 1.5e9
 _SINGLE_CALL, _SOLVE = 2_000, 100_000
 # The bounds on the functions and the parts, which are otherwise so many for each function.
 _FUNCTIONS, _PARTS, _PARTS_FOR_EACH = (64, 2_000), (256, 2**17), 4
+# For the ends of a 90% interval.
+_ENOUGH_FUNCTIONS = 200
+# Parts are enough once their error is this share of the functions' spread. It is kept between those shares of
+# the probability.
+_OF_THE_SPREAD, _ERRORS = 0.15, (0.005, 0.02)
 # Functions whose failures are sought, their particles in all, and the fewest for one. Each particle is
 # evaluated on them all, so fewer are taken where that is dear.
 _GUIDES, _PARTICLES, _FEWEST_PARTICLES = 8, 2_048, 64
@@ -58,29 +63,30 @@ class Failures:
                 + call * (1 + len(spec.calibration) * fit.compiled.reality.uses_slopes)
             )
         )
-        functions = min(_within(math.sqrt(cells / _PARTS_FOR_EACH), _FUNCTIONS), most)
-        count = 2 ** round(math.log2(_within(cells / functions, _PARTS)))
-
-        draws = min(functions // _FUNCTIONS[0] + 1, _GUIDES, most)
+        usual = min(_within(math.sqrt(cells / _PARTS_FOR_EACH), _FUNCTIONS), most)
+        draws = min(usual // _FUNCTIONS[0] + 1, _GUIDES, most)
         guides = PartsInService.drawn(service, Conditional(fit.compiled, fit.evenly(draws)), generator)
         if not any(guides.sources):
             alike = service.origin.new_zeros(1, guides.dimensions)
-            return cls(
-                fit,
-                guides,
-                Regions(alike, None, 0 * alike[0, :1]),
-                WeightedSample(alike, alike[0, :1] + 1),
-                min(_within(cells, _FUNCTIONS), most),
-            )
-        particles = max(min(_PARTICLES, count // 2) // draws // len(asked.limits), _FEWEST_PARTICLES)
-        regions = regions_of(
-            lambda normals: guides.excesses(normals).flatten(1),
-            guides.dimensions,
-            particles,
-            LEAST_CHANCE,
-            generator,
-            goal=0.0,
+            regions, sample = Regions(alike, None, alike[0, :1]), WeightedSample(alike, alike[0, :1] + 1)
+            return cls(fit, guides, regions, sample, min(_within(cells, _FUNCTIONS), most))
+
+        def severity(normals: Tensor) -> Tensor:
+            return guides.excesses(normals).flatten(1)
+
+        particles = min(_PARTICLES, _within(cells / usual, _PARTS) // 2)
+        each = max(particles // draws // len(asked.limits), _FEWEST_PARTICLES)
+        regions = regions_of(severity, guides.dimensions, each, LEAST_CHANCE, generator, goal=0.0)
+        # Where the functions agree, it is the parts that limit the accuracy.
+        trial = regions.sample(particles, generator)
+        fails = are_broken(guides.excesses(trial.normals)).any(-1)
+        spread, error = (
+            float((each / trial.chance(fails).mean()).nan_to_num(1.0))
+            for each in (trial.chance(fails).std(correction=0), trial.error(fails).mean())
         )
+        functions = min(max(int(2 * spread * usual), _ENOUGH_FUNCTIONS), usual)
+        needed = particles * (error / min(max(_OF_THE_SPREAD * spread, _ERRORS[0]), _ERRORS[1])) ** 2
+        count = 2 ** round(math.log2(_within(min(max(needed, particles), cells / functions), _PARTS)))
         return cls(fit, guides, regions, regions.sample(count, generator), functions)
 
     @property

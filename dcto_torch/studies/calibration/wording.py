@@ -210,6 +210,8 @@ def _spent(spending: Spending | None) -> list[str]:
         SETTLED: " The runs stopped early, since more would not change the answer.",
         EXHAUSTED: " The runs stopped early, since every setting had been tried.",
     }.get(spending.ended, "")
+    if spending.is_for_one_answer:
+        return [spent + why]
     largest = max(last.of_parameters, last.of_predictions)
     size = "under 0.1%" if largest < 0.001 else f"at most {largest:.{1 if largest < 0.1 else 0}%}"
     return [f"{spent}{why} The emulator's error makes {size} of the variance of a parameter or a prediction."]

@@ -24,9 +24,7 @@ class ReliabilityRecord:
     versions: dict[str, str] = field(default_factory=installed_versions)
 
     def verdict(self) -> list[Finding]:
-        # What the emulator leaves open elsewhere in the ranges is no concern of this answer.
-        inherited = [each for each in self.calibration.findings if each.code != "emulator-dominates"]
-        return list(dict.fromkeys([*self.findings, *inherited]))
+        return list(dict.fromkeys([*self.findings, *self.calibration.findings]))
 
     def uncertainty(self) -> pd.Series:
         variances = pd.Series(self.estimate.uncertainty, name="share").rename_axis("source")
