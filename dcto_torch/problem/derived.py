@@ -1,9 +1,9 @@
 """Known formulas of the inputs and the outputs."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,13 @@ from dcto_torch.problem.function import ArrayFunction
 from dcto_torch.problem.scaling import Scale, Scaling
 from dcto_torch.problem.spread import spread_of
 from dcto_torch.problem.warps import LINEAR
+
+
+class Stated(NamedTuple):
+    """A formula or a function, and the names that it takes."""
+
+    function: Callable[..., Any]
+    arguments: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -39,15 +46,10 @@ class Derived:
         return self.function(*blocks).squeeze(-1)
 
 
-def derived_quantities(
-    given: Any,
-    sample: Mapping[str, np.ndarray],
-    categories: Mapping[str, tuple[str, ...]],
-    taken: tuple[str, ...],
-) -> dict[str, Derived]:
-    """Checks the user's formulas and functions.
+def parsed_formulas(given: Any, known: tuple[str, ...], taken: tuple[str, ...]) -> dict[str, Stated]:
+    """Checks the user's formulas and functions, which may use the `known` names.
 
-    `sample` has typical values of all that a formula may use. The names in `taken` have a role already.
+    Those in `taken` have a role already.
     """
     if given is None:
         return {}
@@ -55,22 +57,32 @@ def derived_quantities(
         raise InputError('derived must be a dict of name to function or formula, such as {"area": "a * b"}.')
     for name in (name for name in checks.names(list(given), "derived") if name in taken):
         raise InputError(f'"{name}" is in derived, and has another role too. Give each name one role.')
-    return {name: _derived(name, each, sample, categories) for name, each in given.items()}
+    return {name: _parsed(f'The derived "{name}"', each, known) for name, each in given.items()}
+
+
+def derived_quantities(
+    formulas: Mapping[str, Stated],
+    sample: Mapping[str, np.ndarray],
+    categories: Mapping[str, tuple[str, ...]],
+) -> dict[str, Derived]:
+    """Tries each formula on a `sample` of typical values of all that it may use."""
+    return {name: _derived(name, each, sample, categories) for name, each in formulas.items()}
+
+
+def _parsed(what: str, given: Any, known: tuple[str, ...]) -> Stated:
+    if isinstance(given, str):
+        return Stated(formula := Formula.parsed(given, known, what), formula.names)
+    if not callable(given):
+        raise InputError(f'{what} is {given!r}. Give a function, or a formula such as "2 * width".')
+    return Stated(given, _keywords(given, known, what))
 
 
 def _derived(
-    name: str, given: Any, sample: Mapping[str, np.ndarray], categories: Mapping[str, tuple[str, ...]]
+    name: str, stated: Stated, sample: Mapping[str, np.ndarray], categories: Mapping[str, tuple[str, ...]]
 ) -> Derived:
-    what, known = f'The derived "{name}"', tuple(sample)
-    if isinstance(given, str):
-        given = Formula.parsed(given, known, what)
-        for word in (word for word in given.names if word in categories):
-            raise InputError(
-                f'{what} uses "{word}", which is a category. Give a function, which gets its name.'
-            )
-    elif not callable(given):
-        raise InputError(f'{what} is {given!r}. Give a function, or a formula such as "2 * width".')
-    arguments = given.names if isinstance(given, Formula) else _keywords(given, known, what)
+    what, (given, arguments) = f'The derived "{name}"', stated
+    for word in (word for word in arguments if word in categories and isinstance(given, Formula)):
+        raise InputError(f'{what} uses "{word}", which is a category. Give a function, which gets its name.')
     scaling = Scaling.to_unit_cube(
         [(float(sample[each].min()), float(sample[each].max())) for each in arguments],
         counts=[len(categories.get(each, ())) for each in arguments],

@@ -14,7 +14,7 @@ from dcto_torch.problem import checks, coherence, data, gauges
 from dcto_torch.problem.biases import bias_forms, check_discrepancy
 from dcto_torch.problem.counts import Counts
 from dcto_torch.problem.curve import Curve, steady_time
-from dcto_torch.problem.derived import derived_quantities
+from dcto_torch.problem.derived import derived_quantities, parsed_formulas
 from dcto_torch.problem.expensive import Expensive
 from dcto_torch.problem.fidelity import commensurate
 from dcto_torch.problem.fitted_model import FittedModel
@@ -39,6 +39,7 @@ from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_levels, scatter_errors
 from dcto_torch.problem.spread import spread_of
 from dcto_torch.problem.units import stated_units
+from dcto_torch.problem.unsimulated import ignoring, with_columns
 from dcto_torch.problem.variables import Variable, declared, make_variable
 from dcto_torch.problem.warps import LINEAR, LOG, TRANSFORMS, WARPS
 from dcto_torch.tables import Table, read_table
@@ -86,6 +87,14 @@ def specify(given: Mapping[str, Any]) -> Specification:
             roles = roles | {"controls": roles["controls"] | {RECORD: Choice(numbers) if numbers[1:] else 0}}
     controls, design, calibration = (tuple(role) for role in roles.values())
     sites, options = controls + design, own_copy(emulator) if isinstance(emulator, Emulator) else Emulator()
+    known = (*sites, *calibration, *outputs)
+    formulas = parsed_formulas(given["derived"], known, (*known, *levels))
+    in_formulas = {
+        n: each
+        for n, each in roles["calibration"].items()
+        if any(n in f.arguments for f in formulas.values())
+    }
+    function = ignoring(given["simulator"], in_formulas)
 
     runs, fields, measurements = None, None, None
     findings: list[Finding] = []
@@ -104,6 +113,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
                 table.label, measurements, series, [n for n in controls if n not in (series, *field)]
             )
     if tables["runs"] is not None:
+        run_inputs = [name for name in sites + calibration if name not in (series, *field)]
+        tables["runs"] = with_columns(tables["runs"], in_formulas, run_inputs, reading)
         runs, fields, dropped = data.clean_runs(
             tables["runs"], sites + calibration, outputs, reading, measurements, options.stochastic, fidelity
         )
@@ -134,7 +145,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
     physical = probe_points(list(variables.values()), constraints, calibration, design)
 
     simulator, model = None, None
-    expensive = given["simulator"] if isinstance(given["simulator"], Expensive) else None
+    expensive = function if isinstance(function, Expensive) else None
     measured = np.empty((0, len(outputs))) if measurements is None else measurements[list(outputs)].to_numpy()
     if runs is not None:
         simulated = commensurate(runs, outputs, fidelity)
@@ -147,7 +158,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
             simulator = ArrayFunction(model.mean, tuple(variables), outputs, scaling, "torch")
         else:
             simulator = probe(
-                given["simulator"],
+                function,
                 variables,
                 outputs,
                 scaling,
@@ -186,9 +197,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         spreads=tuple(map(spread_of, *columns)),
         findings=tuple(findings),
         levels=levels,
-        derived=derived_quantities(
-            given["derived"], typical, reading.categories, (*variables, *outputs, *levels)
-        ),
+        derived=derived_quantities(formulas, typical, reading.categories),
         scatter=scatter_errors(given["scatter"], {name: variables[name] for name in design}),
         site_errors=errors,
         records=reading.records,

@@ -157,7 +157,7 @@ def _with_errors(chances: Tensor, errors: Tensor, generator: torch.Generator) ->
     """Spreads the rarer side of each chance by a log-normal factor of its own error, whose mean is one."""
     places = torch.randperm(len(chances), generator=generator, device=generator.device).to(chances)
     rarer = chances.minimum(1 - chances)
-    variances = (errors / rarer.clamp(min=1e-300)).square().log1p()
+    variances = (errors / rarer.clamp(min=1e-300)).clamp(max=1).square().log1p()
     moved = (rarer * (variances.sqrt() * ndtri((places + 0.5) / len(places)) - variances / 2).exp()).clamp(
         max=1
     )
@@ -193,7 +193,11 @@ def _tail(parts: PartsInService, sample: WeightedSample, excesses: Tensor, place
         float(torch.minimum(far.max(), usual.max().clamp(min=0)).clamp(max=1e6)),
     )
     steps = np.linspace(first, last + 0.2 * (last - first or 1.0), _TAIL_POINTS)
-    chances = torch.stack([sample.chance(own > step) for step in steps], -1)
+    passed = torch.bucketize(own, own.new_tensor(steps))
+    masses = own.new_zeros(1 + len(steps), own.shape[1]).scatter_add(
+        0, passed, sample.weights[:, None].expand_as(own)
+    )
+    chances = masses.flip(0).cumsum(0).flip(0)[1:].T.clamp(max=1)
     values = limit.limit + limit.sign * parts.space.spec.physical_scale(name).unscale_difference(steps)
     return _intervals(chances, pd.Index(values, name=name))
 

@@ -22,6 +22,8 @@ from dcto_torch.problem.specification import Specification
 
 # In numbers, for one output at one point: the waves of a drawn GP.
 _WAVES = 200
+# And for each input and each quantity: its scaling, its noise and its limit.
+_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -217,5 +219,5 @@ def numbers_for(conditional: Conditional, service: Service) -> int:
     spec, settings = service.spec, len(service.at)
     waves = _WAVES * len(spec.outputs) * (spec.biased + (spec.simulated_at is not None))
     return conditional.compiled.footprint(settings) + settings * (
-        waves + len(service.quantities.names) + len(spec.inputs)
+        waves + _STEPS * (len(service.quantities.names) + len(spec.inputs))
     )

@@ -13,7 +13,8 @@ from dcto_torch.problem.signals import RECORD
 
 # The design points of single functions are tried at these multiples, since the mean function fails elsewhere.
 _MULTIPLES = (0.0, 1.01, 1.1, 1.3, 1.6)
-_MOST_STEPS = 40
+# Parts of the sample are tried too, since an input that has no slope may matter.
+_SAMPLED, _MOST_STEPS = 4_096, 40
 # Of the margin's slope: a search that ends so near to the limit has reached it.
 _NEAR = 1e-3
 
@@ -28,7 +29,9 @@ def failure_point(failures: Failures, failing: Tensor) -> dict[str, float]:
     def excess(points: Tensor) -> Tensor:
         return guides.excesses(points).mean(1).amax(-1)
 
-    starts = torch.cat([multiple * failures.regions.centres for multiple in _MULTIPLES])
+    starts = torch.cat(
+        [normals[:_SAMPLED], *(multiple * failures.regions.centres for multiple in _MULTIPLES)]
+    )
     if len(starts := starts[are_broken(excess(starts))]):
         point = _nearest(excess, starts[starts.norm(dim=-1).argmin()])
     else:
@@ -77,13 +80,17 @@ def _nearest(excess: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     def margin(point: np.ndarray) -> float:
         return float(excess(start.new_tensor(point)[None]).nan_to_num(1.0)) / size
 
-    limit = {"type": "ineq", "fun": margin, "jac": lambda point: slope(point) / size}
-    found = minimize(
-        lambda u: (u @ u / 2, u),
-        first,
-        jac=True,
-        method="SLSQP",
-        constraints=limit,
-        options={"maxiter": _MOST_STEPS},
-    ).x
-    return start.new_tensor(found) if margin(found) > -_NEAR and found @ found < first @ first else start
+    def moved(origin: np.ndarray) -> np.ndarray:
+        limit = {"type": "ineq", "fun": margin, "jac": lambda point: slope(point) / size}
+        return minimize(
+            lambda u: ((u - origin) @ (u - origin) / 2, u - origin),
+            first,
+            jac=True,
+            method="SLSQP",
+            constraints=limit,
+            options={"maxiter": _MOST_STEPS},
+        ).x
+
+    # If the inputs without a slope cannot go to their middles, they stay as they are.
+    ends = map(moved, (0 * first, np.where(slope(first), 0, first)))
+    return start.new_tensor(next((u for u in ends if margin(u) > -_NEAR and u @ u < first @ first), first))
