@@ -189,19 +189,35 @@ def design(_):
 
 
 def tank(_):
-    """The coupons measure four properties of one tank directly. Each tank has its own strength and thickness."""
-    coupons = pd.read_csv(DATA / "tank_coupons.csv")
-    properties = {name: f"coupon {name}" for name in coupons}
-    constants = {"yield_stress": dt.PerGroup((30_000, 60_000)), "thickness": dt.PerGroup(None)}
-    tests = dt.Problem(
-        calibration=dict.fromkeys(["modulus", "poisson"], None) | constants,
-        outputs=list(properties.values()),
-        simulator=lambda **own: {label: own[name] for name, label in properties.items()},
-        measurements=coupons.rename(columns=properties).assign(tank=0),
-        group="tank",
-        discrepancy=False,
-    )
-    return tests, tank_problem
+    """The coupons were cut from one tank that failed. Each stands for a tank here, which may understate the spread."""
+    coupons = pd.read_csv(DATA / "tank_coupons.csv").add_prefix("coupon ")
+    constants = {"modulus": (2.6e7, 3e7), "poisson": (0.25, 0.3), "length": None, "radius": None}
+    constants |= {"thickness": dt.PerGroup((0.2, 0.26)), "yield_stress": dt.PerGroup((30_000, 60_000))}
+    cut = {name: constants[name] for name in ("modulus", "poisson", "thickness", "yield_stress")}
+    gauges = {
+        "coupon thickness": dt.Noise(0.001, gauge=True),
+        "coupon yield_stress": dt.Noise(300, gauge=True),
+    }
+    experiments = {
+        "coupons": dt.Problem(
+            calibration=cut,
+            outputs=list(coupons),
+            simulator=lambda **own: {f"coupon {name}": value for name, value in own.items()},
+            measurements=coupons.assign(tank=range(len(coupons))),
+            group="tank",
+            noise=gauges,
+            discrepancy=False,
+        ),
+        "tanks": tank_problem(
+            calibration=constants, group="tank", derived={"margin": "yield_stress - peak_stress"}
+        ),
+    }
+    fit, fitting = timed(dt.calibrate, experiments, seed=0)
+    service = {"pressure": 73.5, "height": 50, "weight": 3.24}
+    risk, judging = timed(dt.reliability, fit["tanks"], {"margin": dt.Above(0)}, service, seed=0)
+    print(f"{risk}\n\n{fit['tanks'].predict([service | {'x': 0, 'angle': 30}]).T}")
+    print(f"The fit takes {fitting:.0f} CPU s, and the probability {judging:.0f}.")
+    return risk.summary()
 
 
 def main():

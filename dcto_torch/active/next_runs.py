@@ -49,4 +49,6 @@ def next_runs(
     known = np.empty((0, len(names))) if fit is None or fit.spending is None else fit.spending.failed
     failed = failed_among(spec, known, spec).to(settings.device)
     chosen = next_wave(pilot, count, failed, purpose and purpose(pilot), generator)
-    return spec.reading.named(pd.DataFrame(chosen.cpu().numpy(), columns=names))
+    return spec.reading.named(
+        pd.DataFrame(chosen.cpu().numpy(), columns=names).drop(columns=list(spec.unsimulated))
+    )

@@ -69,6 +69,7 @@ def beyond_runs(spec: Specification, points: pd.DataFrame, what: str, jointly: b
     """
     if (runs := spec.simulated_at) is None:
         return _beyond_ranges(spec, points, what)
+    points = points.drop(columns=list(spec.unsimulated), errors="ignore")
     outside = beyond(spec, points, runs, _MARGIN).any()
     if spec.series in points and spec.model is None:
         # Past its times a series is held at its last value, with no added variance, so there is no margin.

@@ -19,7 +19,7 @@ def never_varied(subject: CalibrationSubject) -> list[Finding]:
         variable, runs = spec.variables[name], spec.simulated_at
         if (
             runs is not None
-            and not variable.is_held
+            and name not in spec.reading.held
             and runs[name].nunique() == 1
             and variable.levels != (runs[name].iloc[0],)
         ):

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from dcto_torch.gp.pinned import Pinned
 from dcto_torch.gp.points import Points
 from dcto_torch.inference.parameters import ParameterSpace
 from dcto_torch.models.blocks import variance_penalty
@@ -121,6 +122,8 @@ def _simulator(
     spec: Specification, model: SimulatorModel, observations: Observations | None, support: Points, full: bool
 ) -> SimulatorTerm:
     source, inducing, device = model.source, support, support.blocks[0].device
+    if pins := {spec.column_of(name): spec.scale_of(name).scale(x) for name, x in spec.unsimulated.items()}:
+        source = Pinned(source, pins)
     if observations is not None:
         source, inducing = source.remembering(observations.inducing), Points.of(observations.inducing)
         source = source if observations.exact else source.remembering(observations.sites)

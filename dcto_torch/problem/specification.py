@@ -64,6 +64,7 @@ class Specification:
         field: the controls over which a run gives a whole field.
         fields: such runs, whole. Where they are large, `runs` holds only some of their nodes.
         fidelity: the levels of the simulator. The `runs` then have a column with the place of each one's.
+        unsimulated: the constants that only formulas use, and the one value that each is given in the `runs`.
         has_lenders: whether it is calibrated beside an experiment whose measurements show a bias.
     """
 
@@ -97,6 +98,7 @@ class Specification:
     field: tuple[str, ...]
     fields: FieldRuns | None
     fidelity: Fidelity | None
+    unsimulated: Mapping[str, float]
     has_lenders: bool = False
 
     @property
@@ -135,10 +137,12 @@ class Specification:
 
     @property
     def whole_runs(self) -> pd.DataFrame | None:
-        """The runs, with every node of a field."""
-        if self.runs is None or self.fields is None:
-            return self.runs
-        return self.fields.frame()[list(self.runs)]
+        """The runs as they were given, with every node of a field."""
+        if self.runs is None:
+            return None
+        return (self.runs if self.fields is None else self.fields.frame()[list(self.runs)]).drop(
+            columns=list(self.unsimulated)
+        )
 
     def within_mesh(self, controls: Tensor) -> Tensor:
         """Moves `... x controls` physical settings, if they lie outside the runs' mesh, onto it."""
@@ -360,7 +364,7 @@ class Specification:
             name: warp for name in self.sites + self.outputs if (warp := self.scale_of(name).warp) != LINEAR
         }
         categories = {v.name: v.categories for v in self.variables.values() if v.categories is not None}
-        held = {v.name: v.low for v in self.variables.values() if v.is_held}
+        held = {v.name: v.low for v in self.variables.values() if v.is_held} | dict(self.unsimulated)
         span = (
             None
             if self.series is None

@@ -39,7 +39,7 @@ from dcto_torch.problem.specification import Specification, probe_points
 from dcto_torch.problem.specimens import checked_levels, scatter_errors
 from dcto_torch.problem.spread import spread_of
 from dcto_torch.problem.units import stated_units
-from dcto_torch.problem.unsimulated import ignoring, with_columns
+from dcto_torch.problem.unsimulated import ignoring, middles_of
 from dcto_torch.problem.variables import Variable, declared, make_variable
 from dcto_torch.problem.warps import LINEAR, LOG, TRANSFORMS, WARPS
 from dcto_torch.tables import Table, read_table
@@ -95,6 +95,8 @@ def specify(given: Mapping[str, Any]) -> Specification:
         if any(n in f.arguments for f in formulas.values())
     }
     function = ignoring(given["simulator"], in_formulas)
+    unsimulated = middles_of(in_formulas, tables["runs"] if function is None else None)
+    reading = replace(reading, held={**reading.held, **unsimulated})
 
     runs, fields, measurements = None, None, None
     findings: list[Finding] = []
@@ -113,8 +115,6 @@ def specify(given: Mapping[str, Any]) -> Specification:
                 table.label, measurements, series, [n for n in controls if n not in (series, *field)]
             )
     if tables["runs"] is not None:
-        run_inputs = [name for name in sites + calibration if name not in (series, *field)]
-        tables["runs"] = with_columns(tables["runs"], in_formulas, run_inputs, reading)
         runs, fields, dropped = data.clean_runs(
             tables["runs"], sites + calibration, outputs, reading, measurements, options.stochastic, fidelity
         )
@@ -204,6 +204,7 @@ def specify(given: Mapping[str, Any]) -> Specification:
         field=field,
         fields=fields,
         fidelity=fidelity,
+        unsimulated=unsimulated,
     )
     spec = replace(spec, has_memory=_has_memory(spec))
     coherence.check_noise(spec)

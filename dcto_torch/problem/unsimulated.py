@@ -4,17 +4,15 @@ They stay inputs like any other, on which the simulator happens not to depend.
 """
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from dcto_torch.problem.curve import Curve
 from dcto_torch.problem.expensive import Expensive
-from dcto_torch.problem.reading import Reading
 from dcto_torch.problem.variables import make_variable, quantiles
 from dcto_torch.tables import Table
 
@@ -33,23 +31,14 @@ def ignoring(simulator: Any, names: Collection[str]) -> Any:
     return simulator
 
 
-def with_columns(
-    runs: Table, constants: Mapping[str, Any], run_inputs: Sequence[str], reading: Reading
-) -> Table:
-    """Gives each run a value from the prior of each of the `constants` that it has no column for.
-
-    Its outputs would have been the same at any.
-    """
-    if not (lacking := [name for name in constants if not runs.has(name)]):
-        return runs
-    others = [name for name in run_inputs if name not in lacking]
-    numbers = reading.columns(runs, others).groupby(others, dropna=False).ngroup().to_numpy()
-    random, count = np.random.default_rng(0), numbers.max() + 1
-    for name in lacking:
-        fractions = torch.tensor((random.permutation(count) + 0.5) / count, device="cpu").unsqueeze(-1)
-        variable = make_variable(name, constants[name], "calibration", None)
-        runs = runs.with_numbers(name, quantiles([variable], fractions)[:, 0].numpy()[numbers])
-    return runs
+def middles_of(constants: Mapping[str, Any], runs: Table | None) -> dict[str, float]:
+    """Returns the median of each of the `constants` that the `runs` have no column for."""
+    half = torch.full((1,), 0.5, dtype=torch.float64, device="cpu")
+    return {
+        name: float(quantiles([make_variable(name, stated, "calibration", None)], half))
+        for name, stated in constants.items()
+        if runs is not None and not runs.has(name)
+    }
 
 
 @dataclass(frozen=True)

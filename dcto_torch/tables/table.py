@@ -115,10 +115,6 @@ class Table:
         """Returns this column as tidy text, which is empty where a cell is."""
         return pd.Series(list(map(_as_text, self._cells_in(name))), pd.Index(self._rows), dtype=object)
 
-    def with_numbers(self, name: str, values: np.ndarray) -> "Table":
-        """Returns the table with one more column."""
-        return replace(self, columns=[*self.columns, name], _cells=[*self._cells, [values]])
-
     def of_rows(self, kept: np.ndarray) -> "Table":
         """Returns the rows that a mask keeps, under their own numbers."""
         cells: list[Column] = [[list(compress(cells_of(column), kept))] for column in self._cells]

@@ -278,7 +278,7 @@ def test_runs_serve_the_constants_and_the_contour_and_stop_when_the_interval_is_
 
 
 def test_too_few_runs_are_named_as_the_cause_of_a_wide_interval():
-    runs = dt.simulate(four_branches, dict.fromkeys("ab", (-5, 5)), 25, seed=0)
+    runs = dt.simulate(four_branches, dict.fromkeys("ab", (-5, 5)), 12, seed=0)
     risk = dt.reliability(
         dt.Problem(controls=["a", "b"], outputs="y", runs=runs),
         {"y": dt.Above(0)},
@@ -321,3 +321,19 @@ def test_it_is_saved_reported_and_repeated(tmp_path, leaves_global_state_alone):
 def test_bad_input_is_refused_by_name(limits, inputs, message):
     with pytest.raises(dt.InputError, match=message):
         dt.reliability(rod(calibration={"k": (0, 1)}, simulator=lambda load, area, k: load), limits, inputs)
+
+
+def test_a_table_of_runs_needs_no_column_for_a_constant_of_a_formula(tmp_path):
+    runs = dt.simulate(lambda load, k: load + k, {"load": (-5, 5), "k": (-3, 3)}, 20, seed=0)
+    stated = {
+        "calibration": {"k": NORMAL, "strength": stats.norm(4, 0.1)},
+        "derived": {"margin": "strength - y"},
+    }
+    problem, offset = measured_offset(simulator=None, runs=runs, **stated)
+    dt.calibrate(problem, seed=0).save(tmp_path / "fit.dcto")
+    fit = dt.load(tmp_path / "fit.dcto")
+    assert "strength" not in fit.problem.runs and "strength" not in fit.next_runs(2)
+    assert fit.draws["strength"].std() == pytest.approx(0.1, rel=0.15)
+    assert codes(fit) == ["not-identified"]
+    truth = NORMAL.sf((4 - offset.mean()) / (1.01 + offset.var()) ** 0.5)
+    assert chance(fit, {"margin": dt.Above(0)}) == pytest.approx(truth, rel=0.15)

@@ -186,6 +186,8 @@ def _points(
         [len(spec.sites) - len(spec.axes)], -1
     )
     constants = constants_at(pilot.compiled, pilot.values(coordinates), _anywhere_along(spec, sites))
+    for name, value in spec.unsimulated.items():
+        given[:, spec.calibration.index(name)] = value
     return torch.cat([sites, pilot.physical(constants).where(given.isnan(), given)], -1)
 
 

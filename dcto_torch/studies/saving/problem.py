@@ -21,7 +21,8 @@ _TABLES = ("runs", "measurements")
 
 def pack_problem(spec: Specification) -> dict[str, Any]:
     given = dict(spec.arguments)
-    clean = spec.reading.named(spec.runs), spec.shown_measurements
+    runs = None if spec.runs is None else spec.runs.drop(columns=list(spec.unsimulated))
+    clean = spec.reading.named(runs), spec.shown_measurements
     tables = {
         role: _pack_table(given.pop(role), rows, spec.series)
         for role, rows in zip(_TABLES, clean, strict=True)
@@ -92,7 +93,7 @@ def _pack_fields(spec: Specification, fields: FieldRuns) -> dict[str, Any]:
     if spec.series is not None and not pd.api.types.is_numeric_dtype(dates := table.times(spec.series)):
         nodes[spec.series] = pd.Timestamp(0, tz=dates.dt.tz) + pd.to_timedelta(nodes[spec.series], unit="D")
     parts = {
-        "settings": spec.reading.named(fields.settings),
+        "settings": spec.reading.named(fields.settings.drop(columns=list(spec.unsimulated))),
         "nodes": nodes,
         "values": dict(zip(fields.outputs, fields.values, strict=True)),
         "rows": fields.rows,
