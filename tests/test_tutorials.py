@@ -30,7 +30,7 @@ def run(path, tmp_path, monkeypatch):
 def test_the_index_lists_them_all():
     listed = re.findall(r"\((\S+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
     assert listed == [path.name for path in NOTEBOOKS]
-    assert len(listed) == 10
+    assert len(listed) == 11
 
 
 @pytest.mark.slow
