@@ -189,7 +189,7 @@ def design(_):
 
 
 def tank(_):
-    """The coupons were cut from one tank that failed. Each stands for a tank here, which may understate the spread."""
+    """The coupons are all from one tank. Each stands for a tank here, which may understate the spread."""
     coupons = pd.read_csv(DATA / "tank_coupons.csv").add_prefix("coupon ")
     constants = {"modulus": (2.6e7, 3e7), "poisson": (0.25, 0.3), "length": None, "radius": None}
     constants |= {"thickness": dt.PerGroup((0.2, 0.26)), "yield_stress": dt.PerGroup((30_000, 60_000))}

@@ -1,7 +1,7 @@
 """Problems with a known probability of failure. Each fails where its margin `g` is below zero.
 
-The first three are published: four branches (Waarts 2000), and RP8 and RP107 of the TNO reliability challenge.
-The rest were made up afterwards, and each has a closed form.
+The first three are published: four branches (Waarts 2000), and RP8 and RP107 of the TNO reliability
+challenge. The rest were made up afterwards, and each has a closed form.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Draws the rare parts that decide a high share. A plain sample of parts ends long before one in ten thousand."""
+"""Draws the rare parts that decide a high share, which a plain sample would never reach."""
 
 import math
 from collections.abc import Sequence

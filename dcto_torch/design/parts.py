@@ -210,7 +210,7 @@ class Parts:
             yield parts, total, built, inputs
 
     def _reality(self, design: Tensor) -> Reality:
-        """Calls the simulator for each part, and interpolates the rest of each function about the `design`."""
+        """Calls the simulator for each part, and interpolates the rest of a function about the `design`."""
         space, response = self.space, self.conditional.compiled.response(self.conditional.values)
         if not space.scattered and self.conditional.compiled.population is None:
             alike = self.path(space.sites(design[None]))

@@ -104,8 +104,8 @@ def beyond_measurements(spec: Specification, designs: pd.DataFrame, what: str) -
     ):
         return []
     message = (
-        f"{what} well outside the measurements in {in_words(outside.index[outside])}. Nothing has checked the "
-        "simulator there, so its bias is a guess. Measure near this design before relying on it."
+        f"{what} well outside the measurements in {in_words(outside.index[outside])}. Nothing has checked "
+        "the simulator there, so its bias is a guess. Measure near this design before relying on it."
     )
     return [Finding("extrapolation", message)]
 

@@ -32,9 +32,9 @@ class ReliabilitySubject:
 def none_found(subject: ReliabilitySubject) -> list[Finding]:
     """Finds that the probability is only a bound."""
     message = (
-        f"No part that fails was found, so {chance(subject.estimate.probability)} is an upper bound, and not an "
-        "estimate. A search can miss a failure that nothing near it leads to. If some were expected, check the "
-        "limits' sides and units."
+        f"No part that fails was found, so {chance(subject.estimate.probability)} is an upper bound, and not "
+        "an estimate. A search can miss a failure that nothing near it leads to. If some were expected, "
+        "check the limits' sides and units."
     )
     return [] if subject.estimate.is_found else [Finding("no-failure-found", message)]
 
@@ -44,9 +44,10 @@ def imprecise(subject: ReliabilitySubject) -> list[Finding]:
     estimate = subject.estimate
     if estimate.effective < min(_FEWEST_EFFECTIVE, estimate.functions / 10):
         message = (
-            f"Nearly all of the mean comes from about {estimate.effective:.0f} of the {estimate.functions:,} drawn "
-            "functions, since failure is far likelier under those than under the rest. So the mean may be "
-            "several times too low or too high. The interval holds. More measurements would narrow both."
+            f"Nearly all of the mean comes from about {estimate.effective:.0f} of the {estimate.functions:,} "
+            "drawn functions, since failure is far likelier under those than under the rest. So the mean "
+            "may be several times too low or too high. The interval holds. More measurements would narrow "
+            "both."
         )
         return [Finding("rare-draws", message)]
     if (
@@ -65,8 +66,9 @@ def imprecise(subject: ReliabilitySubject) -> list[Finding]:
 def simulator_fails(subject: ReliabilitySubject) -> list[Finding]:
     """Finds that parts count as failures only because the simulator gave no number for them."""
     message = (
-        f"For {percent(min(subject.estimate.missing, 1))} of the failures the simulator gives NaN, which counts as "
-        "breaking every limit. If such parts cannot be real, give their inputs distributions that end before them."
+        f"For {percent(min(subject.estimate.missing, 1))} of the failures the simulator gives NaN, which "
+        "counts as breaking every limit. If such parts cannot be real, give their inputs distributions that "
+        "end before them."
     )
     return [Finding("simulator-failed", message)] * (subject.estimate.missing > _MISSING)
 

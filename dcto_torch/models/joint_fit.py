@@ -48,7 +48,7 @@ def part_of(whole: PosteriorSample, name: str) -> Fit:
 
 
 def _lent_size(whole: PosteriorSample) -> Tensor:
-    """Returns the root mean square of the relative bias, over the outputs of all experiments that show one."""
+    """Returns the root mean square of the relative bias, over all the outputs that show one."""
     values = whole.evenly(min(whole.count, PREDICTION_DRAWS))
     shares = [
         squared_shares(model.spec, model.biases, view(values), model.response(view(values)))

@@ -146,7 +146,7 @@ def _apportioned(pilot: Pilot, count: int) -> list[int]:
 
 
 def _site_pools(pilot: Pilot, wanted: Wanted | None) -> list[tuple[int, Tensor]]:
-    """Returns pools of runs' inputs, each with its weight. A constant that is NaN is left to the posterior."""
+    """Returns weighted pools of runs' inputs. A constant that is NaN is left to the posterior."""
     spec, like = pilot.compiled.spec, pilot.draws
     names = [name for name in spec.sites if name not in spec.axes]
     measured = (

@@ -11,7 +11,7 @@ from torch.special import ndtr, ndtri
 
 from dcto_torch import clock
 from dcto_torch.design.reliability.failures import LEAST_CHANCE, Failures, are_broken
-from dcto_torch.design.reliability.service import PartsInService
+from dcto_torch.design.reliability.service import PartsInService, Service
 from dcto_torch.design.reliability.ways import failure_point, input_shares
 from dcto_torch.design.tails import weighted_level
 from dcto_torch.inference.draws import Draws
@@ -58,17 +58,18 @@ class Estimate:
 
     @classmethod
     def of(cls, failures: Failures, generator: torch.Generator) -> "Estimate":
-        sample, service, compiled, counted = failures.sample, failures.service, failures.fit.compiled, []
+        sample, service, compiled = failures.sample, failures.service, failures.fit.compiled
+        counted: list[_Counted] = []
         for parts in failures.batches(generator):
-            clock.stage(
-                f"judging the parts, on {sum(len(each.chances) for each in counted)} of {failures.functions} functions"
-            )
+            clock.stage(f"judging the parts, batch {len(counted) + 1}")
             excesses = parts.excesses(sample.normals)
-            counted.append(_Counted.of(parts, sample, excesses))
-            if len(counted) == 1:
-                tails = [_tail(parts, sample, excesses, place) for place in range(len(service.limits))]
+            if not counted:
+                steps = torch.stack([_steps(sample, each) for each in excesses.unbind(-1)])
                 of_emulator, bound = emulator_variance(parts, sample, excesses), _bound(failures, excesses)
-        chances, errors, by_limit, constants, failing, missing = map(torch.cat, zip(*counted, strict=True))
+            counted.append(_Counted.of(parts, sample, excesses, steps))
+        chances, errors, by_limit, tails, constants, failing, missing = map(
+            torch.cat, zip(*counted, strict=True)
+        )
         failing, is_found = failing.sum(0) / len(chances), bool(chances.any())
         if not is_found:
             chances, by_limit = chances + bound, by_limit + bound
@@ -96,7 +97,7 @@ class Estimate:
             float(chances.sum() ** 2 / chances.square().sum()),
             dict(zip(SOURCES, (of_emulator, of_functions - of_emulator, of_sampling), strict=True)),
             _intervals(by_limit, names),
-            tails,
+            [_tail(service, place, steps[place], tails[:, place]) for place in range(len(steps))],
             float(missing.mean()) / mean,
             failure_point(failures, failing) if is_found else None,
             input_shares(failures, failing) if is_found else {},
@@ -108,17 +109,18 @@ class Estimate:
 
 
 class _Counted(NamedTuple):
-    """Holds a row for each function of a batch; but `failing` is one row, of the functions that fail each part."""
+    """Holds a row for each function of a batch. `failing` is one row: how many functions fail each part."""
 
     chances: Tensor
     errors: Tensor
     by_limit: Tensor
+    tails: Tensor
     constants: Tensor
     failing: Tensor
     missing: Tensor
 
     @classmethod
-    def of(cls, parts: PartsInService, sample: WeightedSample, excesses: Tensor) -> "_Counted":
+    def of(cls, parts: PartsInService, sample: WeightedSample, excesses: Tensor, steps: Tensor) -> "_Counted":
         compiled, broken = parts.conditional.compiled, are_broken(excesses)
         fails, reported = broken.any(-1), compiled.report(parts.conditional.values)
         constants = [
@@ -128,6 +130,9 @@ class _Counted(NamedTuple):
             sample.chance(fails),
             sample.error(fails),
             torch.stack([sample.chance(each) for each in broken.unbind(-1)], -1),
+            torch.stack(
+                [_passing(sample, *each) for each in zip(excesses.unbind(-1), steps, strict=True)], 1
+            ),
             torch.cat([excesses[0, :, :0], *constants], -1),
             fails.sum(1)[None].double(),
             sample.chance(excesses.isnan().any(-1)),
@@ -180,26 +185,33 @@ def _bound(failures: Failures, excesses: Tensor) -> float:
     return searched + min(beyond, _RULE_OF_THREE / failures.functions)
 
 
-def _tail(parts: PartsInService, sample: WeightedSample, excesses: Tensor, place: int) -> pd.DataFrame:
-    """Tabulates the chance of passing each value, from short of the usual part to a little past the limit."""
-    (name, limit), own = parts.space.limits[place], excesses[..., place]
-    own = own.nan_to_num(1e100, 1e100, -1e100)
+def _steps(sample: WeightedSample, excesses: Tensor) -> Tensor:
+    """Returns excesses of one limit, from short of the usual part's to a little past zero."""
+    excesses = excesses.nan_to_num(1e6, 1e6, -1e6)
     usual, far = (
-        own if len(own) == 1 else weighted_level(own, sample.weights, share)
+        excesses if len(excesses) == 1 else weighted_level(excesses, sample.weights, share)
         for share in (0.2, 1 - LEAST_CHANCE)
     )
     first, last = (
-        float(usual.min().clamp(-1e6, 0)),
-        float(torch.minimum(far.max(), usual.max().clamp(min=0)).clamp(max=1e6)),
+        float(usual.quantile(0.05).clamp(max=0)),
+        float(torch.minimum(far.max(), usual.quantile(0.95).clamp(min=0))),
     )
-    steps = np.linspace(first, last + 0.2 * (last - first or 1.0), _TAIL_POINTS)
-    passed = torch.bucketize(own, own.new_tensor(steps))
-    masses = own.new_zeros(1 + len(steps), own.shape[1]).scatter_add(
-        0, passed, sample.weights[:, None].expand_as(own)
+    return excesses.new_tensor(np.linspace(first, last + 0.2 * (last - first or 1.0), _TAIL_POINTS))
+
+
+def _passing(sample: WeightedSample, excesses: Tensor, steps: Tensor) -> Tensor:
+    """Returns the chance of passing each of the `steps`, `functions x steps`."""
+    passed = torch.bucketize(excesses.nan_to_num(1e6).contiguous(), steps)
+    masses = steps.new_zeros(1 + len(steps), passed.shape[1]).scatter_add(
+        0, passed, sample.weights[:, None].expand_as(passed)
     )
-    chances = masses.flip(0).cumsum(0).flip(0)[1:].T.clamp(max=1)
-    values = limit.limit + limit.sign * parts.space.spec.physical_scale(name).unscale_difference(steps)
-    return _intervals(chances, pd.Index(values, name=name))
+    return masses.flip(0).cumsum(0).flip(0)[1:].T.clamp(max=1)
+
+
+def _tail(service: Service, place: int, steps: Tensor, chances: Tensor) -> pd.DataFrame:
+    name, limit = service.limits[place]
+    values = limit.limit + limit.sign * service.spec.physical_scale(name).unscale_difference(steps)
+    return _intervals(chances, pd.Index(values.tolist(), name=name))
 
 
 def _intervals(chances: Tensor, index: pd.Index) -> pd.DataFrame:

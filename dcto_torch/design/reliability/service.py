@@ -45,7 +45,7 @@ class Service:
     def of(
         cls, spec: Specification, asked: ReliabilitySpecification, along: pd.DataFrame, device: torch.device
     ) -> "Service":
-        """Judges each limit at its own settings, each at all the points `along` the axes that it leaves out."""
+        """Judges each limit at its own settings, at all the points `along` any axes that those leave out."""
         laws, tables, stretches = dict(zip(spec.sites, asked.laws(spec), strict=True)), [], {}
         sharing: list[int] = []
         for at in {repr(limit.at): limit.at for _, limit in asked.limits}.values():
@@ -153,21 +153,24 @@ class PartsInService(Parts):
     @property
     def sources(self) -> list[str | None]:
         """Names what each normal moves. It is None for one that moves nothing."""
-        spec = self.space.spec
+        spec, quantities = self.space.spec, self.space.quantities
+        judged = {k for tail in self.space.tails for k in quantities.outputs_behind(tail.quantity)}
+        sizes = [spec.group_bias_sizes(level) for level in spec.levels]
         names: list[str | None] = [*spec.per_group, *self.space.scattered]
         for place, shared in enumerate(self.space.nearest_spanning):
-            for output in spec.outputs:
+            for k, output in enumerate(spec.outputs):
                 is_noisy = place == shared and (spec.noise_moves_parts(output) or spec.is_stochastic)
-                names += [f"{NOISE}[{output}]" if is_noisy else None]
+                is_biased = spec.expects_bias(output) and any(each[k] != 0 for each in sizes)
+                names += [f"{NOISE}[{output}]" if is_noisy and k in judged else None]
                 names += (
-                    [f"{GROUP_BIAS}[{output}]" if spec.expects_bias(output) else None]
+                    [f"{GROUP_BIAS}[{output}]" if is_biased and k in judged else None]
                     * 2
                     * spec.has_group_bias
                 )
         return names
 
     def excesses(self, normals: Tensor) -> Tensor:
-        """Returns how far each limit is passed, `parts x functions x limits`. It is NaN if the simulator is."""
+        """Returns how far each limit is passed, `parts x functions x limits`, or the simulator's NaN."""
         service, shape = self.space, (len(normals), self.functions)
         worst = self.of(normals).worst(service.origin[None], service.tails)
         return torch.stack([each.expand(shape) for each in worst], -1) - service.ceilings

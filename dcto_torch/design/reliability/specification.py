@@ -14,7 +14,7 @@ from torch.special import ndtr
 from dcto_torch.errors import InputError
 from dcto_torch.problem import checks
 from dcto_torch.problem.forms import Choice, Joint
-from dcto_torch.problem.goals import Goal, Limit, describe, listed_goals, refuse_contradiction
+from dcto_torch.problem.goals import Goal, Limit, listed_goals, refuse_contradiction
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable, declared, make_variable
 from dcto_torch.tables import TableLike, read_table
@@ -84,7 +84,7 @@ class ReliabilitySpecification:
             )
         if own.low <= 0 and not spec.scale_of(name).is_linear:
             raise InputError(
-                f'inputs lets "{name}" reach {own.low:g}, but the problem has it on a log scale. Keep it above 0.'
+                f'inputs lets "{name}" reach {own.low:g}, but the problem has it on a log scale.'
             )
         return own.low if own.low == own.high else Law((name,), partial(_of_normals, own))
 
@@ -117,7 +117,7 @@ def settings_in(spec: Specification, at: TableLike, what: str) -> pd.DataFrame:
 def _limit(spec: Specification, name: str, goal: Goal) -> Limit:
     if not isinstance(goal, Limit):
         raise InputError(
-            f'limits asks for "{name}" {describe(replace(goal, at=None))}. A limit is Below(value) or Above(value).'
+            f'limits gives "{name}" a {type(goal).__name__}. A limit is Below(value) or Above(value).'
         )
     if goal.share is not None:
         raise InputError(f'The limit on "{name}" has a share, which is what reliability finds. Leave it out.')
@@ -150,6 +150,7 @@ def _of_normals(variable: Variable, normals: Tensor) -> Tensor:
 def _correlated(joint: Joint) -> Law:
     if not isinstance(prior := joint.prior, MultivariateNormal):
         raise InputError(
-            f"inputs gives {joint.names} a {type(prior).__name__}. Inputs that go together take a MultivariateNormal."
+            f"inputs gives {joint.names} a {type(prior).__name__}. Inputs that go together take a "
+            "MultivariateNormal."
         )
     return Law(joint.names, lambda normals: prior.mean.to(normals) + normals @ prior.scale_tril.to(normals).T)

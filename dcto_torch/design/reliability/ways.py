@@ -22,7 +22,8 @@ _NEAR = 1e-3
 def failure_point(failures: Failures, failing: Tensor) -> dict[str, float]:
     """Returns the inputs of the likeliest part that fails on the average function: its design point.
 
-    If that function has none, it is the likeliest of the sample, by the share of functions that are `failing`.
+    If that function has none, it is the likeliest of the sample, by the share of functions that are
+    `failing`.
     """
     guides, spec, normals = failures.guides, failures.service.spec, failures.sample.normals
 
@@ -52,9 +53,13 @@ def input_shares(failures: Failures, failing: Tensor) -> dict[str, float]:
     # Where most parts fail, the same direction shows in those that do not.
     weights = weights * (failing if weights @ failing < 0.5 else 1 - failing)
     means, squares = (weights @ each / weights.sum() for each in (normals, normals.square()))
+    # Two standard errors of a variance, which so many parts would show by chance.
+    chance = 2 * (2 * weights.square().sum()).sqrt() / weights.sum()
     sizes = Counter[str]()
     for source, size in zip(
-        failures.guides.sources, means.square().maximum(squares - 1).nan_to_num(0.0).tolist(), strict=True
+        failures.guides.sources,
+        means.square().maximum(squares - 1 - chance).nan_to_num(0.0).tolist(),
+        strict=True,
     ):
         sizes.update({source: size} if source else {})
     return {source: size / (sizes.total() or 1.0) for source, size in sizes.most_common()}

@@ -42,9 +42,9 @@ def reliability(
             `Expensive` simulator is run where the limits are just reached.
         limits: a dict of output or derived quantity to `Below` or `Above`, or to a list of them. Breaking any
             is failure.
-        inputs: by control or design variable, one value or a distribution. `(low, high)` is uniform. A control
-            that the problem states as a distribution needs none. Nor does a series or a field, and a limit
-            must then hold all along it.
+        inputs: by control or design variable, one value or a distribution. `(low, high)` is uniform. A
+            control that the problem states as a distribution needs none. Nor does a series or a field, and a
+            limit must then hold all along it.
         ess: the bulk effective sample size of a calibration, if one has to be made.
         seed: the same seed gives the same answer. With none, one is drawn and recorded.
         device: where the tensors live. A calibration stays on its own device.
@@ -55,8 +55,8 @@ def reliability(
 
     Examples:
         >>> from scipy.stats import norm
-        >>> problem = dt.Problem(controls={"load": norm(10, 1)}, outputs="stress", simulator=lambda load: 2 * load)
-        >>> print(f"{dt.reliability(problem, {'stress': dt.Below(28)}, seed=0).probability:.1e}")
+        >>> problem = dt.Problem(controls={"x": norm(10, 1)}, outputs="y", simulator=lambda x: 2 * x)
+        >>> print(f"{dt.reliability(problem, {'y': dt.Below(28)}, seed=0).probability:.1e}")
         3.2e-05
     """
     spec = specified_by(problem_or_calibration)

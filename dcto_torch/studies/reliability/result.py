@@ -31,8 +31,8 @@ class Reliability(Result):
         calibration: the `Calibration` that it rests on.
 
     Examples:
-        >>> problem = dt.Problem(controls={"load": (0, 10)}, outputs="stress", simulator=lambda load: 2 * load)
-        >>> risk = dt.reliability(problem, {"stress": dt.Below(19)}, {"load": (0, 10)}, seed=0)
+        >>> problem = dt.Problem(controls={"load": (0, 10)}, outputs="y", simulator=lambda load: 2 * load)
+        >>> risk = dt.reliability(problem, {"y": dt.Below(19)}, {"load": (0, 10)}, seed=0)
         >>> round(risk.probability, 3), round(risk.failure_point["load"], 2)
         (0.05, 9.5)
     """

@@ -16,6 +16,8 @@ _CAUSES = {
 }
 # Below the first a probability is also given as odds. Below the second a share rounds to none.
 _RARE, _SLIGHT = 0.1, 0.005
+# A mean so many times the median says little of the likely value.
+_SKEWED = 2.0
 
 
 def answer(record: ReliabilityRecord) -> list[str]:
@@ -24,10 +26,14 @@ def answer(record: ReliabilityRecord) -> list[str]:
     lead, mean = f"The probability that a part fails to keep {limits} is", estimate.probability
     if not estimate.is_found:
         return [f"{lead} below {chance(mean)}. No failure was found."]
-    low, high = map(chance, np.quantile(estimate.draws.values[0], [0.05, 0.95]))
+    low, median, high = np.quantile(estimate.draws.values[0], [0.05, 0.5, 0.95])
+    interval = (
+        f"median {chance(median)}, " * bool(mean > _SKEWED * median)
+        + f"90% interval {chance(low)} to {chance(high)}"
+    )
     odds = f", or 1 in {float(f'{1 / mean:.2g}'):,.0f}" * (mean < _RARE)
     return [
-        f"{lead} {chance(mean)}{odds} (90% interval {low} to {high}).",
+        f"{lead} {chance(mean)}{odds} ({interval}).",
         *_likeliest(record),
         *_causes(record),
     ]
