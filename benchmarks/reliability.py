@@ -17,6 +17,7 @@ import time
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
+from scipy.stats import qmc
 
 import dcto_torch as dt
 from benchmarks.data import DATA
@@ -122,7 +123,11 @@ def covered(name, strength, seed):
     inputs = {
         n: stats.truncnorm(-4, 4, (low + high) / 2, (high - low) / 8) for n, (low, high) in case.sites.items()
     }
-    parts = case.reality(**{n: each.rvs(2_000_000, random) for n, each in inputs.items()}, **truth)
+    # Random points would put an error of 7% into a true probability of 1e-4, as much as some intervals have.
+    shares = qmc.Sobol(len(inputs), rng=seed).random_base2(21).T
+    parts = case.reality(
+        **{n: each.ppf(u) for (n, each), u in zip(inputs.items(), shares, strict=True)}, **truth
+    )
     limit = (dt.Below if sign > 0 else dt.Above)(sign * np.quantile(sign * parts, 1 - chance))
     problem = case.problem(truth, random, count=40, noise=dt.Noise(gauge=True))
     held = {}

@@ -17,6 +17,7 @@ _SEVERITY_OF = dict.fromkeys(
         "target-too-easy",
         "confounded",
         "no-failure-found",
+        "nothing-to-gain",
     ),
     NOTE,
 )

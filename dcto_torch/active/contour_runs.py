@@ -6,13 +6,13 @@ from dcto_torch.acquisition.contour import log_contour_improvement
 from dcto_torch.active.focus.pilot import Pilot
 from dcto_torch.active.focus.purpose import Wanted
 from dcto_torch.design.reliability.estimate import index_moves, index_of
-from dcto_torch.design.reliability.failures import Failures, are_broken
+from dcto_torch.design.reliability.failures import ROUGH, Failures, are_broken
 from dcto_torch.design.reliability.specification import ReliabilitySpecification
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.fit import Fit
 
-# The points only steer runs, so a rough estimate is enough.
-_EFFORT, _POINTS = 0.08, 768
+# As many as a wave has candidates.
+_POINTS = 768
 # In sds, the half-width of the band about the contour (Bichon and co-authors 2008).
 _BAND = 2.0
 # The share of the parts that it holds at the least.
@@ -27,7 +27,7 @@ def on_the_contour(asked: ReliabilitySpecification, settings: Settings, pilot: P
     spec = pilot.compiled.spec
     generator = settings.generator(f"contour after {spec.run_count}")
     failures = Failures.of(
-        Fit.at_coordinates(pilot.compiled, settings, pilot.draws[None]), asked, generator, _EFFORT
+        Fit.at_coordinates(pilot.compiled, settings, pilot.draws[None]), asked, generator, ROUGH
     )
     parts, sample = next(failures.batches(generator)), failures.sample
     drawn, expected = (each.excesses(sample.normals) for each in (parts, parts.with_exact_emulator()))

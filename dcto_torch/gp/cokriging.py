@@ -57,10 +57,11 @@ class _Runs:
 
 @dataclass(frozen=True)
 class CoKriging:
-    """A `Source` of the best level, given the `runs` of them all."""
+    """A `Source` of the best level, given the `runs` of them all. Another `level` can only be located."""
 
     prior: LevelPrior
     runs: _Runs
+    level: int = -1
 
     @classmethod
     def of(cls, prior: LevelPrior, inputs: Tensor, outputs: Tensor, levels: Tensor) -> "CoKriging":
@@ -81,7 +82,7 @@ class CoKriging:
 
     @property
     def nugget(self) -> Tensor:
-        return self.prior.nuggets[-1]
+        return self.prior.nuggets[self.level]
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Returns each run's error and variance, given all the others."""
@@ -91,7 +92,8 @@ class CoKriging:
     def mean(self, points: Points) -> Tensor:
         return self._mean(points)
 
-    def locate(self, points: Points, level: int = -1) -> Located:
+    def locate(self, points: Points) -> Located:
+        level = self.level
         prior, runs, count = self.prior, self.runs, self.runs.weights.shape[-1]
         steps, crosses = tuple(step.locate(points) for step in prior.steps), []
         for step, here, there, own, theirs in zip(

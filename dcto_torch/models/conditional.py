@@ -92,9 +92,9 @@ class Conditional:
 
         Where nothing is uncertain, it has one row and column for all.
         """
-        pairs = zip(a.parts, b.parts, strict=True)
+        theirs = dict(b.parts)
         total = _total(
-            [self.parts[i].source.covariance(here, there) for (i, here), (_, there) in pairs], a.mean
+            [self.parts[i].source.covariance(at, theirs[i]) for i, at in a.parts if i in theirs], a.mean
         )
         return (
             total if a.explained is None or b.explained is None else total - outer(a.explained, b.explained)
@@ -219,6 +219,12 @@ class Conditional:
     def locate(self, sites: Points, of: str = "reality") -> Conditioned:
         chosen = [(i, part) for i, part in enumerate(self.parts) if of in ("reality", part.of)]
         located = [(i, part.source.locate(part.embed(sites))) for i, part in chosen]
+        return self.conditioned(located, sites, None if of == "discrepancy" else self._measured_as(sites))
+
+    def conditioned(
+        self, located: list[tuple[int, Located]], sites: Points, measured: Tensor | None = None
+    ) -> Conditioned:
+        """Conditions the sum of some parts on the measurements. `measured` marks sites that they share."""
         scale = self.values["noise_scale"]
         batch = np.broadcast_shapes(scale.shape[:-1], *(block.shape[:-2] for block in sites.blocks))
         mean = _total([at.mean for _, at in located], scale).expand(*batch, scale.shape[-1], sites.count)
@@ -227,7 +233,7 @@ class Conditional:
         cross = _total(
             [self.parts[i].source.covariance(at, self.given.located[i]) for i, at in located], mean
         )
-        if of != "discrepancy" and (measured := self._measured_as(sites)) is not None:
+        if measured is not None:
             cross = torch.addcmul(cross, self.nugget[..., None, None], measured.unsqueeze(-3))
         explained = outer(cross.expand(*cross.shape[:-1], self.given.root.shape[-1]), self.given.root)
         return Conditioned(located, mean + times(explained, self.given.whitened_residual), explained)

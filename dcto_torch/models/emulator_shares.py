@@ -1,8 +1,7 @@
 """The emulator's share of the uncertainty: the variances with its error, and without it.
 
-About each draw the model is taken as linear in the parameters that move its mean, and the sizes of the bias
-and the noise as known (a Gauss-Newton approximation). The variances are then in closed form, with none of the
-noise that a difference of two samples would have.
+About each draw the model is `linearised`. The variances are then in closed form, with none of the noise that
+a difference of two samples would have.
 """
 
 from dataclasses import dataclass
@@ -11,18 +10,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from dcto_torch.gp.algebra import identity_like, spread_between
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.sizing import chunk_size
 from dcto_torch.inference.parameters import Values, count_of
 from dcto_torch.models.compiled import CompiledModel
 from dcto_torch.models.conditional import Conditional
+from dcto_torch.models.linearised import STEP, each_stepped, local_covariance, prior_constants, slopes_at
 from dcto_torch.models.multilevel.linearisation import Deviations, deviations
 
 # A share is a ratio of two averages over the same draws and sites, so a few of each settle it.
 DRAWS, _SITES = 24, 64
-# Of a difference, in the unit cube or in a standard normal.
-_STEP = 1e-4
 # In spreads of an output. An error far below this is of no account, whatever its share.
 _NEGLIGIBLE = 0.01
 
@@ -84,12 +81,8 @@ class _Linearised:
     """The model as linear in z: the constants, and then the weights of each `Varying` parameter."""
 
     def __init__(self, compiled: CompiledModel, values: Values) -> None:
-        spec, self._compiled, self._conditional = compiled.spec, compiled, Conditional(compiled, values)
-        self._names = ["calibration", *(f"field/{name}" for name in compiled.fields)]
-        self._values, self._moved = values, _stepped(values, self._names)
-        plain = [name for name in spec.calibration if name not in compiled.fields]
-        prior = spec.sample(spec.calibration)[:, [spec.calibration.index(name) for name in plain]]
-        self._prior = spec.scaling_of(plain).scale(prior).to(compiled.device)
+        self._compiled, self._conditional = compiled, Conditional(compiled, values)
+        self._values, self._moved = values, each_stepped(compiled, values)
 
     def of_constants(self) -> Tensor:
         """Returns each one's variance. That of a `Varying` one is averaged over the measured settings."""
@@ -97,7 +90,7 @@ class _Linearised:
         moved, here = (
             self._compiled.response(each).calibration_at(sites) for each in (self._moved, self._values)
         )
-        return self._through((moved - here).permute(1, 3, 0, 2) / _STEP).mean((0, -1))[None]
+        return self._through((moved - here).permute(1, 3, 0, 2) / STEP).mean((0, -1))[None]
 
     def variances(self, sites: Tensor) -> Tensor:
         """Returns reality's variance, `outputs x sites`."""
@@ -126,12 +119,7 @@ class _Linearised:
     @cached_property
     def _covariance(self) -> Tensor:
         """The posterior covariance of z about each draw."""
-        weights = (identity_like(self._values[name]) for name in self._names[1:])
-        prior = torch.block_diag(spread_between(self._prior), *weights)[None]
-        if self._measured is None:
-            return prior
-        gain = prior @ self._conditional.given.information(self._measured)
-        return torch.linalg.solve(identity_like(gain) + gain, prior.expand_as(gain))
+        return local_covariance(self._compiled, self._values)
 
     def _through(self, slopes: Tensor) -> Tensor:
         """Takes z's covariance through `draws x n x z x p` slopes, to variances."""
@@ -139,12 +127,7 @@ class _Linearised:
 
     def _slopes(self, points: Points) -> Tensor:
         """Returns those of reality's prior mean, `draws x outputs x z x p`."""
-        moved, here = (
-            sum(part.source.mean(part.embed(points)) for part in self._compiled.reality.parts(each))
-            for each in (self._moved, self._values)
-        )
-        slopes = torch.as_tensor((moved - here) / _STEP).movedim(0, -2)
-        return slopes.expand(*slopes.shape[:-1], points.count)
+        return slopes_at(self._compiled, self._values, self._moved, points)
 
 
 class _LinearisedGroups(_Linearised):
@@ -170,16 +153,7 @@ class _LinearisedGroups(_Linearised):
 
     @cached_property
     def _deviations(self) -> Deviations:
-        return deviations(self._compiled, self._values, self._prior)
-
-
-def _stepped(values: Values, names: list[str]) -> Values:
-    """Moves each number in the named groups by a step in turn, along a new first axis."""
-    whole = torch.cat([values[name] for name in names], -1)
-    moved = (whole + _STEP * identity_like(whole).unsqueeze(-2)).split(
-        [values[name].shape[-1] for name in names], -1
-    )
-    return values | dict(zip(names, moved, strict=True))
+        return deviations(self._compiled, self._values, prior_constants(self._compiled))
 
 
 def _share(whole: Tensor, rest: Tensor) -> Tensor:

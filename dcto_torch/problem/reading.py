@@ -118,6 +118,19 @@ class Reading:
         self.require_domains(table.label, frame)
         return frame
 
+    def some(self, table: Table, names: Sequence[str]) -> pd.DataFrame:
+        """Reads as `complete` does those of the `names` that the table has.
+
+        If it lacks any, it may have no other column, since that may be one of them misspelt.
+        """
+        present = list(filter(table.has, names))
+        others = [each for each in table.columns if each not in map(table.header_of, present)]
+        if others and not all(name in (*present, *self.held, RECORD) for name in names):
+            raise InputError(
+                f'{table.label} has "{others[0]}", which is not a setting. {suggestion(others[0], names)}'
+            )
+        return self.complete(table, present).reset_index(drop=True)
+
     def measured(self, table: Table, outputs: Sequence[str]) -> pd.DataFrame:
         """Returns the outputs, and a `censoring_column` for each that has a censored cell."""
         require_units(table, outputs, self.units)

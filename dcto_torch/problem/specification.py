@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dcto_torch.findings import Finding
 from dcto_torch.problem import checks
-from dcto_torch.problem.biases import BiasForm
+from dcto_torch.problem.biases import BiasForm, bias_forms
 from dcto_torch.problem.curve import Pointwise, steady_time
 from dcto_torch.problem.derived import Derived
 from dcto_torch.problem.expensive import Expensive
@@ -65,6 +65,7 @@ class Specification:
         fields: such runs, whole. Where they are large, `runs` holds only some of their nodes.
         fidelity: the levels of the simulator. The `runs` then have a column with the place of each one's.
         unsimulated: the constants that only formulas use, and the one value that each is given in the `runs`.
+        is_planned: whether every output counts as measured, though none is yet.
         has_lenders: whether it is calibrated beside an experiment whose measurements show a bias.
     """
 
@@ -100,6 +101,7 @@ class Specification:
     fidelity: Fidelity | None
     unsimulated: Mapping[str, float]
     has_lenders: bool = False
+    is_planned: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -236,7 +238,12 @@ class Specification:
         return is_free and self.is_measured(output) and form is not None and form.options.shrink
 
     def is_measured(self, output: str) -> bool:
-        return output in self._measured
+        return self.is_planned or output in self._measured
+
+    def as_planned(self) -> "Specification":
+        """Returns a problem that has no measurements with the bias and the noise that they would bring."""
+        biases = bias_forms(self.arguments["discrepancy"], self.outputs, True)
+        return replace(self, biases=biases, is_planned=True, has_lenders=False)
 
     @cached_property
     def _measured(self) -> set[str]:

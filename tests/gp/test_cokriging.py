@@ -1,5 +1,7 @@
 """Co-kriging, against the dense formula of Kennedy and O'Hagan (2000)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -39,7 +41,7 @@ def test_each_level_has_the_dense_posterior_and_so_has_each_run_left_out(level):
     tensors = (np.array(each, float)[..., None] for each in ([[1, 0], [RHO, 1]], CENTRES, NUGGETS))
     prior = LevelPrior(tuple(step(*each) for each in STEPS), (0, 1), *map(torch.tensor, tensors))
     source = CoKriging.of(prior, torch.tensor(x), torch.tensor(y)[None], torch.tensor(levels))
-    at = source.locate(Points.of(torch.tensor(new)), level)
+    at = replace(source, level=level).locate(Points.of(torch.tensor(new)))
 
     precision = np.linalg.inv(dense(x, levels, x, levels) + np.diag(np.take(NUGGETS, levels)))
     cross, weights = dense(new, wanted, x, levels), precision @ (y - np.take(CENTRES, levels))

@@ -1,6 +1,7 @@
 """Chooses runs together with their levels of fidelity, by the variance that each removes for its cost."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ def by_gain_for_cost(
     source = emulator.source
     sizes = candidates.new_ones(len(source.nugget)) if model.basis is None else model.basis.sizes.sum(0)
     levels, wanted = (
-        [source.locate(Points.of(candidates), j) for j in range(len(prices))],
+        [replace(source, level=j).locate(Points.of(candidates)) for j in range(len(prices))],
         source.locate(Points.of(targets)),
     )
     cross = torch.cat([source.covariance(each, wanted) for each in levels], -2)
@@ -41,7 +42,7 @@ def by_gain_for_cost(
             break
         chosen.append(index := int((gains / costs).where(is_open, -1).argmax()))
         level, place = divmod(index, len(candidates))
-        here = source.locate(Points.of(candidates[place, None]), level)
+        here = replace(source, level=level).locate(Points.of(candidates[place, None]))
         column = (
             torch.cat([source.covariance(each, here) for each in levels], -2)
             - factors @ factors[:, index, :, None]

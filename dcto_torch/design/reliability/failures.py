@@ -18,6 +18,9 @@ from dcto_torch.models.fit import Fit
 LEAST_CHANCE = 1e-12
 """Where the search for failures gives up."""
 
+ROUGH = 0.08
+"""The effort for an estimate that only steers runs or measurements."""
+
 # In numbers, for all the functions at all the parts: a few seconds.
 _WORK = 1.5e9
 # What a call of the simulator costs in the same units, if it takes one point or one curve at a time.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dcto_torch.design.parts import GROUP_BIAS, NOISE, Parts, Reality
 from dcto_torch.design.quantities import Quantities, Tail
-from dcto_torch.design.reliability.specification import Law, ReliabilitySpecification, settings_in
+from dcto_torch.design.reliability.specification import Law, ReliabilitySpecification
 from dcto_torch.design.space import scatter_of
 from dcto_torch.gp.covariance import SamplePath
 from dcto_torch.gp.points import Points
@@ -19,6 +19,7 @@ from dcto_torch.inference.parameters import count_of
 from dcto_torch.models.conditional import Conditional
 from dcto_torch.problem.goals import Limit
 from dcto_torch.problem.specification import Specification
+from dcto_torch.tables import read_table
 
 # In numbers, for one output at one point: the waves of a drawn GP.
 _WAVES = 200
@@ -49,7 +50,11 @@ class Service:
         laws, tables, stretches = dict(zip(spec.sites, asked.laws(spec), strict=True)), [], {}
         sharing: list[int] = []
         for at in {repr(limit.at): limit.at for _, limit in asked.limits}.values():
-            own = pd.DataFrame(index=[0]) if at is None else settings_in(spec, at, "at")
+            own = (
+                pd.DataFrame(index=[0])
+                if at is None
+                else spec.reading.some(read_table(at, "at"), spec.controls)
+            )
             rest = along.drop(columns=list(own), errors="ignore")
             rest = rest.drop_duplicates() if rest.size else pd.DataFrame(index=[0])
             tables.append(own.merge(rest, how="cross").reindex(columns=list(spec.controls)))
@@ -145,6 +150,16 @@ class PartsInService(Parts):
             return sum((path(sites) for path in biases), 0 * offsets)
 
         return cls(service, conditional, bias, count, simulated=lambda inputs: simulator(inputs) + offsets)
+
+    @classmethod
+    def expected(cls, service: Service, conditional: Conditional) -> "PartsInService":
+        """Takes reality's mean for each draw of the parameters."""
+        mean, simulator = conditional.expectation(smooth=True), conditional.parts[0]
+
+        def bias(sites: Points) -> Tensor:
+            return mean(sites) - simulator.source.mean(simulator.embed(sites))
+
+        return cls(service, conditional, bias, count_of(conditional.values), simulated=simulator.source.mean)
 
     def with_exact_emulator(self) -> "PartsInService":
         """Returns the same functions, as if the emulator's mean were the simulator."""

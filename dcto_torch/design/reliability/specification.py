@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import pandas as pd
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 from torch.special import ndtr
@@ -17,7 +16,7 @@ from dcto_torch.problem.forms import Choice, Joint
 from dcto_torch.problem.goals import Goal, Limit, listed_goals, refuse_contradiction
 from dcto_torch.problem.specification import Specification
 from dcto_torch.problem.variables import Variable, declared, make_variable
-from dcto_torch.tables import TableLike, read_table
+from dcto_torch.tables import read_table
 
 
 class Law(NamedTuple):
@@ -106,14 +105,6 @@ class ReliabilitySpecification:
         )
 
 
-def settings_in(spec: Specification, at: TableLike, what: str) -> pd.DataFrame:
-    """Reads a table of some of the controls."""
-    table = read_table(at, what)
-    if not (names := list(filter(table.has, spec.controls))):
-        raise InputError(f"{what} has no column of a control.")
-    return spec.reading.complete(table, names).reset_index(drop=True)
-
-
 def _limit(spec: Specification, name: str, goal: Goal) -> Limit:
     if not isinstance(goal, Limit):
         raise InputError(
@@ -126,7 +117,10 @@ def _limit(spec: Specification, name: str, goal: Goal) -> Limit:
     if goal.at is None:
         return goal
     return replace(
-        goal, at=spec.reading.named(settings_in(spec, goal.at, f'The at of "{name}"')).to_dict("list")
+        goal,
+        at=spec.reading.named(
+            spec.reading.some(read_table(goal.at, f'The at of "{name}"'), spec.controls)
+        ).to_dict("list"),
     )
 
 

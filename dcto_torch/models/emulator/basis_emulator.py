@@ -4,7 +4,7 @@ The b_j are an SVD basis over the time and the place s, and each coefficient w_j
 inputs u. A series is the case of one axis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -17,6 +17,7 @@ from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located, Source
 from dcto_torch.models.emulator.basis import Basis
 from dcto_torch.models.emulator.levels import LevelsEmulator
+from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.scatter import BasisScatter, Correlations
 from dcto_torch.models.emulator.training import LeftOut, Snapshots
@@ -227,3 +228,11 @@ def levels_of(model: object) -> LevelsEmulator | None:
     """Returns a simulator model's emulator of several levels, if it has one."""
     inner = model.coefficients if isinstance(model, BasisEmulator) else model
     return inner if isinstance(inner, LevelsEmulator) else None
+
+
+def source_at_level(model: SimulatorModel, level: int) -> Source:
+    """Returns the simulator at one level of fidelity, to locate runs by."""
+    if (levels := levels_of(model)) is None:
+        return model.source
+    source = replace(levels.source, level=level)
+    return source if model.basis is None else BasisSource(model.basis, source)

@@ -1,7 +1,7 @@
 """The result of `calibrate`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.active.next_runs import next_runs
+from dcto_torch.active.planning.plans import Planner
 from dcto_torch.diagnostics import emulator_share, scoring
 from dcto_torch.diagnostics.cross_validation import CrossValidation
 from dcto_torch.diagnostics.extrapolation import beyond_runs
@@ -26,8 +27,9 @@ from dcto_torch.models.terms.bias import summed_at_draws
 from dcto_torch.problem import checks
 from dcto_torch.problem.problem import Problem, problem_with
 from dcto_torch.simulation.timing import working
+from dcto_torch.studies import planning
 from dcto_torch.studies.arviz_export import draws_to_arviz
-from dcto_torch.studies.calibration import saving, wording
+from dcto_torch.studies.calibration import questions, saving, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
 from dcto_torch.studies.result import Result
 from dcto_torch.tables import TableLike, read_table
@@ -321,6 +323,48 @@ class Calibration(Result):
         """
         with working("Choosing runs", None):
             return next_runs(self._fit.spec, n, self._fit.settings, self._fit)
+
+    def next_experiments(self, n: int, about: Any = None, at: Any = None) -> pd.DataFrame:
+        """Returns the `n` settings at which measuring would pin down most. It needs no measurement so far.
+
+        A setting may come more than once. `attrs["expected_gain"]` is the share of the variance that they
+        should remove.
+
+        Args:
+            n: how many. With a series or a field, each row is one time or one place.
+            about: a list of constants, by default all; or a table of the settings to predict.
+            at: a table of the settings that are allowed. Any that it has no column for are chosen freely.
+
+        With several experiments, the column `experiment` says which kind to make. `at`, and an `about` that
+        is a table, then go in a dict by experiment.
+
+        Examples:
+            >>> problem = dt.Problem(
+            ...     controls={"x": (0, 3)}, calibration={"k": (0, 5)}, outputs="y",
+            ...     simulator=lambda x, k: k * x, noise_sd=0.1, discrepancy=False,
+            ... )
+            >>> dt.calibrate(problem, seed=0).next_experiments(2)["x"].tolist()
+            [3.0, 3.0]
+        """
+        with working("Choosing experiments", None):
+            planner = Planner.of(self._posterior.fit)
+            return planner.experiments(questions.about(planner, about), n, questions.allowed(planner, at))
+
+    def next_steps(self, costs: Mapping[str, float], budget: float) -> pd.DataFrame:
+        """Returns the runs and measurements that would pin down the constants most, for the `budget`.
+
+        Args:
+            costs: such as `{"run": 1, "measurement": 40}`. A kind that is left out is not offered. A run at a
+                level of fidelity costs "run" times that level's own cost. A level or an experiment may be
+                named too.
+            budget: the most to spend, in the same units.
+
+        Returns:
+            A row for each step, the best for its cost first: its `kind`, its settings, its `cost`, and its
+            `gain`, the share of the variance that it should remove. If nothing is worth its cost there are no
+            rows, and a warning and `attrs["findings"]` say so.
+        """
+        return planning.next_steps(self._posterior.fit, Planner.usual_answer, costs, budget)
 
     def sensitivity(self, level: float = 0.9) -> pd.DataFrame:
         """Returns the simulator's `first`-order and `total` Sobol indices, with their intervals.

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from dcto_torch.active.planning.answers import Answer, of_design
+from dcto_torch.active.planning.plans import Planner
 from dcto_torch.design.sampling import DesignDraws, sample_later
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.design.yields import sources
@@ -61,6 +63,11 @@ class DesignRecord:
         table = table.dropna(axis="columns", how="all")
         differ = any(sources(spec, name) for name, _ in self.design_spec.limits)
         return table if differ else table.drop(columns=["share", "share_lower"], errors="ignore")
+
+    def question(self, planner: Planner) -> Answer:
+        """Returns what decides between the recommended design and those that may be the true optimum."""
+        designs = pd.concat([pd.DataFrame([self.recommended]), self.optimum])
+        return of_design(planner.outlook, planner.own, self.design_spec, designs)
 
     def verdict(self) -> list[Finding]:
         own = draws_not_converged(self.made, self.settings.ess)

@@ -1,5 +1,6 @@
 """Defines the result of `dcto`."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
 from dcto_torch.models.prediction import sites_in
+from dcto_torch.studies import planning
 from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.calibration.wording import sampled_by
@@ -104,6 +106,10 @@ class Design(Result):
             shown.index = table.index
         shown.attrs = predicted.attrs
         return shown
+
+    def next_steps(self, costs: Mapping[str, float], budget: float) -> pd.DataFrame:
+        """Returns the steps that would settle the design most, as `Calibration.next_steps` does."""
+        return planning.next_steps(self._record.calibration.fit, self._record.question, costs, budget)
 
     def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
         """Plots each goal's output along each design variable, or else one `kind` of `Calibration.plot`."""

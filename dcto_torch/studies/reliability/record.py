@@ -4,7 +4,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from dcto_torch.active.planning.answers import Answer, of_failure
+from dcto_torch.active.planning.plans import Planner
 from dcto_torch.design.reliability.estimate import Estimate
+from dcto_torch.design.reliability.failures import ROUGH, Failures
 from dcto_torch.design.reliability.specification import ReliabilitySpecification
 from dcto_torch.findings import Finding
 from dcto_torch.inference.settings import Settings
@@ -25,6 +28,11 @@ class ReliabilityRecord:
 
     def verdict(self) -> list[Finding]:
         return list(dict.fromkeys([*self.findings, *self.calibration.findings]))
+
+    def question(self, planner: Planner) -> Answer:
+        """Returns the margin that the probability moves with."""
+        failures = Failures.of(self.calibration.fit, self.asked, planner.generator, ROUGH)
+        return of_failure(planner.outlook, planner.own, failures, planner.generator)
 
     def uncertainty(self) -> pd.Series:
         variances = pd.Series(self.estimate.uncertainty, name="share").rename_axis("source")

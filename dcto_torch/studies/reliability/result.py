@@ -1,5 +1,6 @@
 """Defines the result of `reliability`."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from dcto_torch.design.reliability.estimate import PROBABILITY
 from dcto_torch.findings import Finding
 from dcto_torch.imports import importing
+from dcto_torch.studies import planning
 from dcto_torch.studies.arviz_export import draws_to_arviz
 from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.reliability import saving, wording
@@ -67,6 +69,10 @@ class Reliability(Result):
 
     def verdict(self) -> list[Finding]:
         return self._record.verdict()
+
+    def next_steps(self, costs: Mapping[str, float], budget: float) -> pd.DataFrame:
+        """Returns the steps that would narrow the interval most, as `Calibration.next_steps` does."""
+        return planning.next_steps(self._record.calibration.fit, self._record.question, costs, budget)
 
     def plot(self, kind: str | None = None, by: str | None = None) -> "Figure":
         """Plots each limit's tail and the inputs that matter, or else one `kind` of `Calibration.plot`."""
