@@ -194,10 +194,17 @@ def design(_):
 
 
 def tank(_):
-    """The coupons are all from one tank. Each stands for a tank here, which may understate the spread."""
+    """The coupons are all from one tank. Each stands for a tank here, which may understate the spread.
+
+    The thickness's spread is held at the coupons' own. If it is learned, the tanks' thicknesses leave the
+    runs, where the emulator's error excuses any misfit, and the fit does not converge.
+    """
     coupons = pd.read_csv(DATA / "tank_coupons.csv").add_prefix("coupon ")
     constants = {"modulus": (2.6e7, 3e7), "poisson": (0.25, 0.3), "length": None, "radius": None}
-    constants |= {"thickness": dt.PerGroup((0.2, 0.26)), "yield_stress": dt.PerGroup((30_000, 60_000))}
+    constants |= {
+        "thickness": dt.PerGroup((0.2, 0.26), spread=0.025),
+        "yield_stress": dt.PerGroup((30_000, 60_000)),
+    }
     cut = {name: constants[name] for name in ("modulus", "poisson", "thickness", "yield_stress")}
     gauges = {
         "coupon thickness": dt.Noise(0.001, gauge=True),

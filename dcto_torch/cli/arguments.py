@@ -59,6 +59,13 @@ def parser() -> argparse.ArgumentParser:
         help="choose runs of the simulator instead, to add to the study's table",
     )
     next_command.add_argument(
+        "--costs",
+        type=_costs,
+        metavar="run=1,measurement=40",
+        help="weigh runs against measurements, at these costs",
+    )
+    next_command.add_argument("--budget", type=float, help="the most that those may cost in all")
+    next_command.add_argument(
         "--rule",
         choices=["knowledge", "posterior", "optimum"],
         default="knowledge",
@@ -95,6 +102,12 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f'"{text}" is not a whole number, 1 or more')
     return int(text)
+
+
+def _costs(text: str) -> dict[str, float]:
+    with suppress(ValueError):
+        return {name.strip(): float(cost) for name, cost in (each.split("=") for each in text.split(","))}
+    raise argparse.ArgumentTypeError(f'"{text}" is not a list such as run=1,measurement=40')
 
 
 def _level(text: str) -> float:

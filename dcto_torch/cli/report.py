@@ -26,8 +26,9 @@ def _for_study(study: Study, report: Report) -> Report:
         Section(TO_REPEAT, [how, *map(_without_python, each.blocks)]) if each.title == TO_REPEAT else each
         for each in report.sections
     ]
+    steps = [for_the_shell(each) if isinstance(each, str) else each for each in report.steps]
     answer = list(map(for_the_shell, report.answer))
-    return replace(report, answer=answer, findings=reworded(report.findings), sections=sections)
+    return replace(report, answer=answer, findings=reworded(report.findings), sections=sections, steps=steps)
 
 
 def _without_python(block: Block) -> Block:

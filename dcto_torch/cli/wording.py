@@ -10,6 +10,7 @@ _REWORDINGS = {
     r"call again( with (retry_failed=True|the same journal|a new executor))?": "run the study again",
     r"Call again( with a new executor)?": "Run the study again",
     r"next_runs\(n\)": '"dcto next --runs"',
+    r"next_steps\(costs, budget\)": '"dcto next" with --costs and --budget',
     r"sensitivity\(\)": "the report's Sensitivity section",
     r"cross_validate\(\)": "the report's Cross-validation section",
     r"the constants of best_fit\(\)": "the best fit",

@@ -15,19 +15,21 @@ from dcto_torch.findings import Finding
 @dataclass(frozen=True)
 class CampaignSubject:
     history: Experiments
-    recommended: Mapping[str, float]
+    recommended: Mapping[str, float] | None
 
 
 def failed_experiments(subject: CampaignSubject) -> list[Finding]:
     """Finds experiments that gave no result, and says whether the recommended design lies among them."""
-    history, design = subject.history, np.array([list(subject.recommended.values())])
+    history, design = subject.history, subject.recommended
     if not history.failures:
         return []
     *settings, (_, reason) = history.failure_table().iloc[-1].items()
     where = ", ".join(f"{name}={x if isinstance(x, str) else format(x, '.7g')}" for name, x in settings)
     risk = (
-        "and the design that it recommends lies among them"
-        if Placer(history, pd.DataFrame()).near_failure(design).item()
+        "so it may be wrong there"
+        if design is None
+        else "and the design that it recommends lies among them"
+        if Placer(history, pd.DataFrame()).near_failure(np.array([list(design.values())])).item()
         else "so it may recommend a design that fails too"
     )
     message = (

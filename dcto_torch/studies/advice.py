@@ -37,7 +37,7 @@ _STEPS = {
 }
 
 
-def next_steps(findings: Sequence[Finding], advice: str) -> list[str]:
+def advice_for(findings: Sequence[Finding], advice: str) -> list[str]:
     """Returns steps for the gravest findings. The result's own `advice` leads, unless one is an error."""
     grave = [each for each in gravest_first(findings) if each.severity != NOTE]
     if errors := [each for each in grave if each.severity == ERROR]:

@@ -1,21 +1,30 @@
 """A report as data, and writing it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from dcto_torch.active.planning.plans import MEASUREMENT, RUN, Planner
+from dcto_torch.digits import percent
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
-from dcto_torch.reporting.page import Section, page
+from dcto_torch.models.fit import PosteriorSample
+from dcto_torch.reporting.page import Block, Section, page
 from dcto_torch.storage.atomic import PathLike, checked_path, replacing
-from dcto_torch.studies.advice import next_steps
+from dcto_torch.studies.advice import advice_for
+from dcto_torch.studies.planning import Question
 
 TO_REPEAT = "To repeat this"
 """The title of the section that states the study."""
 
+_STEPS = 3
+
 
 @dataclass(frozen=True)
 class Report:
-    """Its `answer` opens with the decision. The `advice` says what to do with that, if it may be used."""
+    """Its `answer` opens with the decision. The `advice` says what to do with that, if it may be used.
+
+    It ends with the best `steps` to take next.
+    """
 
     title: str
     answer: list[str]
@@ -23,6 +32,7 @@ class Report:
     findings: list[Finding]
     sections: list[Section]
     versions: dict[str, str]
+    steps: Sequence[Block]
 
 
 def write_report(make: Callable[[], Report], path: PathLike) -> None:
@@ -34,8 +44,38 @@ def write_report(make: Callable[[], Report], path: PathLike) -> None:
     # Opened first, so that a bad path is known before the figures are drawn.
     with replacing(path) as file:
         report = make()
-        sections = [*report.sections, Section("Versions", [report.versions])]
-        steps = next_steps(report.findings, report.advice)
+        sections = [
+            *report.sections,
+            Section("Versions", [report.versions]),
+            Section("The best next steps", report.steps),
+        ]
+        steps = advice_for(report.findings, report.advice)
         file.write(
             page(report.title, report.answer, steps, report.findings, sections).encode("utf-8", "replace")
         )
+
+
+def best_steps(fit: PosteriorSample, question: Question, what: str) -> list[Block]:
+    """Plans a few steps that would pin down `what`. A report knows no costs, so it takes them to be alike."""
+    planner = Planner.of(fit)
+    levels = [
+        model.spec.fidelity.levels
+        for model, _ in planner.outlook.posterior.experiments
+        if model.spec.fidelity
+    ]
+    costs = dict.fromkeys([RUN, MEASUREMENT, *(name for each in levels for name in each)], 1.0)
+    if (table := planner.steps(question(planner), costs, _STEPS, is_choosy=False)).empty:
+        return [f"No run or measurement would tell more of {what}."]
+    *settings, _, gain = table.columns
+    meaning = (
+        f"These would tell most about {what}, if each cost the same. The gain is the share of its variance "
+        "that a step should remove, after those before it. To weigh real costs, use next_steps(costs, "
+        "budget)."
+    )
+    return [
+        meaning,
+        table[settings]
+        .assign(**{gain: table[gain].map(percent)})
+        .rename(lambda j: j + 1)
+        .rename_axis("step"),
+    ]

@@ -1,6 +1,6 @@
 """The score for finding the best design, under each of a campaign's rules."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 from dcto_torch.active.experiments.knowledge_gradient import MOST_PENDING, DesignRanking
 from dcto_torch.active.experiments.placing import Placer, control_candidates
 from dcto_torch.active.experiments.strategy import Situation
+from dcto_torch.active.planning.candidates import designs_holding
 from dcto_torch.design.decision import Decision
 from dcto_torch.design.density import DesignPosterior
 from dcto_torch.design.exchange import Shortfalls, exchange
@@ -50,7 +51,9 @@ class _ScoredDesigns:
     def __init__(self, score: DesignScore, situation: Situation) -> None:
         history, compiled, values = situation.history, situation.compiled, situation.values
         at = score.design_spec.settings(history.start) if score.design_spec.found is None else None
-        placer = Placer(history, control_candidates(history, at, situation.generator))
+        placer = Placer(
+            history, control_candidates(history, at, situation.generator), held=situation.conditions.held
+        )
         generator = situation.settings.generator(f"gain {len(history.rows())}")
 
         def solve(design_spec: DesignSpecification, _: Shortfalls) -> tuple[DesignRanking, Tensor]:
@@ -72,7 +75,10 @@ class _ScoredDesigns:
             if (settings := placer.place(self._offers(draws, placer))) is None:
                 return
             yield settings
-            placer = replace(placer, chosen=(*placer.chosen, settings))
+            shared = {
+                name: settings[placer.history.names.index(name)] for name in self._situation.conditions.same
+            }
+            placer = replace(placer, chosen=(*placer.chosen, settings), held={**placer.held, **shared})
 
     def _offers(self, draws: "_DesignDraws", placer: Placer) -> Iterator[np.ndarray]:
         """Yields the rule's designs, and then others, in case all of those are taken."""
@@ -84,7 +90,7 @@ class _ScoredDesigns:
         elif rule == "knowledge" and len(placer.pending) <= MOST_PENDING:
             yield (self._knowledge.ranked(placer) if used else self._first).designs
         yield draws.posterior_draws[used:]
-        yield draws.anywhere()
+        yield draws.anywhere(placer.held)
 
 
 @dataclass(frozen=True)
@@ -105,10 +111,9 @@ class _DesignDraws:
             found = best_designs(rule, self.conditional, self.design_spec, self.space, placer, self.generator)
         return self._buildable(found)
 
-    def anywhere(self) -> np.ndarray:
-        return self._buildable(
-            self.space.drawn(uniform((_ANYWHERE, self.space.dimensions), self.generator))[0]
-        )
+    def anywhere(self, held: Mapping[str, float]) -> np.ndarray:
+        cube = uniform((_ANYWHERE, self.space.dimensions), self.generator)
+        return self._buildable(designs_holding(self.compiled.spec, held, cube))
 
     @cached_property
     def space(self) -> DesignSpace:

@@ -1,7 +1,7 @@
 """Turn wanted designs into experiments: spread the controls, and keep clear of earlier and failed points."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from dcto_torch.active.experiments.history import ROUNDING, Experiments
+from dcto_torch.active.planning.candidates import are_buildable
 from dcto_torch.errors import InputError
 from dcto_torch.gp.choosing import ENOUGH_CHANCE, Failures
 from dcto_torch.gp.randomness import uniform
@@ -41,12 +42,14 @@ def control_candidates(
 class Placer:
     """Knows where the next experiment may go. `controls` are the candidates for its controls.
 
-    `chosen` holds the settings of the batch so far, which count as pending.
+    `chosen` holds the settings of the batch so far, which count as pending. Those that are `held` take the
+    place of any that are offered.
     """
 
     history: Experiments
     controls: pd.DataFrame
     chosen: tuple[list[float], ...] = ()
+    held: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def pending(self) -> pd.DataFrame:
@@ -59,7 +62,7 @@ class Placer:
         There are none if only repeats are left, of experiments that have no noise.
         """
         every = []
-        for designs in offers:
+        for designs in map(self._holding, offers):
             every.append(designs)
             if (found := self._first(designs[~self.near_failure(designs)], is_choosy=True)) is not None:
                 return found
@@ -76,6 +79,19 @@ class Placer:
         is_exact = all(noise.sd == 0 and not noise.is_relative for noise in self.history.start.noise)
         return None if is_exact and not self.history.start.groups_differ else found
 
+    def are_safe(self, experiments: pd.DataFrame) -> np.ndarray:
+        """Says which lie neither hard by a failure, nor in a region that keeps failing."""
+        gaps = cdist(*map(self.history.fractions, (experiments, self._failed)), "chebyshev")
+        return (gaps.min(-1, initial=np.inf) > _LEAST_REACH) & ~self._risky(experiments)
+
+    def _holding(self, designs: np.ndarray) -> np.ndarray:
+        """Gives the designs the values that are held, and keeps those that can then be built."""
+        table = self._with_held(pd.DataFrame(designs, columns=list(self.history.start.design)))
+        return table[are_buildable(self.history.start, table)].to_numpy(float)
+
+    def _with_held(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(**{name: value for name, value in self.held.items() if name in table})
+
     def _first(
         self, designs: np.ndarray, is_choosy: bool = False, may_repeat: bool = False
     ) -> list[float] | None:
@@ -89,19 +105,19 @@ class Placer:
     @cached_property
     def spread_controls(self) -> np.ndarray:
         """The candidates, farthest from the earlier experiments first."""
-        history, names = self.history, list(self.controls.columns)
+        history, names, controls = self.history, list(self.controls.columns), self._with_held(self.controls)
         earlier = [history.fractions(rows[names]) for rows in (self.measured, self.pending, self._failed)]
-        squares = cdist(history.fractions(self.controls), np.concatenate(earlier), "sqeuclidean")
+        squares = cdist(history.fractions(controls), np.concatenate(earlier), "sqeuclidean")
         # A steep repulsion ranks as the least distance does, and also counts the repeats of a listed setting.
         crowding = ((squares + _SAME**2) ** -4.0).sum(-1)
-        return self.controls.to_numpy(float)[np.argsort(crowding, kind="stable")]
+        return controls.to_numpy(float)[np.argsort(crowding, kind="stable")]
 
     def experiments(self, controls: np.ndarray, designs: np.ndarray) -> pd.DataFrame:
         """Returns rows of settings. Either argument may be a single row."""
         parts = [np.atleast_2d(controls), np.atleast_2d(designs)]
         count = max(map(len, parts))
         rows = np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts])
-        return pd.DataFrame(rows, columns=self.history.names)
+        return self._with_held(pd.DataFrame(rows, columns=self.history.names))
 
     def taken(self, experiments: pd.DataFrame, may_repeat: bool = False) -> np.ndarray:
         """Says which are pending already, have failed, or have been made."""

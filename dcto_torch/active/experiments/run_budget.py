@@ -68,7 +68,7 @@ class RunBudget:
         return Suggestion(points, f"wave {len(history.batches) + 1}") if len(points) else EXHAUSTED
 
     def focus(
-        self, measured: Specification, device: torch.device, purpose: Purpose
+        self, measured: Specification, device: torch.device, purpose: Purpose | None
     ) -> tuple[Pilot, Spending]:
         """Spends what is needed of the rest about the posterior, given the measurements of `measured`."""
         spec = respecify(measured, runs=self._spec.arguments["runs"], simulator=self._spec.expensive)

@@ -7,6 +7,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 import torch
 
+from dcto_torch.active.experiments.conditions import Conditions
 from dcto_torch.active.experiments.history import Experiments
 from dcto_torch.active.history import Suggestion
 from dcto_torch.active.loop import EXHAUSTED, SETTLED, Strategy
@@ -33,6 +34,7 @@ class Situation:
     values: Values
     settings: Settings
     generator: torch.Generator
+    conditions: Conditions
 
 
 class Scored(Protocol):
@@ -50,14 +52,14 @@ class Score(Protocol):
     def __call__(self, situation: Situation) -> Scored: ...
 
 
-Purpose = TypeVar("Purpose", bound=Score)
+Kind = TypeVar("Kind", bound=Score)
 
 
 @dataclass
-class Experimenting(Generic[Purpose]):
+class Experimenting(Generic[Kind]):
     """Holds what lasts from one ask to the next: the emulator, which is fitted once, and the particles."""
 
-    score: Purpose
+    score: Kind
     settings: Settings
     simulator_model: SimulatorModel | None = None
     particles: Particles | None = None
@@ -69,16 +71,18 @@ class Experimenting(Generic[Purpose]):
 
     def gain(self, history: Experiments) -> float:
         """Returns the gain expected of one more experiment, and leaves the next suggestion as it would be."""
-        return self._scored(history)[0].gain
+        return self._scored(history, Conditions())[0].gain
 
-    def suggest(self, history: Experiments, most: int) -> Suggestion | str:
-        scored, particles = self._scored(history)
+    def suggest(
+        self, history: Experiments, most: int, conditions: Conditions | None = None
+    ) -> Suggestion | str:
+        scored, particles = self._scored(history, conditions or Conditions())
         with torch.no_grad():
             points = np.array(list(scored.choose(most)))
         self.particles = particles
         return Suggestion(points, "ask", scored.gain) if len(points) else EXHAUSTED
 
-    def _scored(self, history: Experiments) -> tuple[Scored, Particles]:
+    def _scored(self, history: Experiments, conditions: Conditions) -> tuple[Scored, Particles]:
         compiled, rows = self.compiled(history), len(history.rows())
         # The count of rows keeps apart the streams of campaigns that are started afresh on a growing file.
         generator = self.settings.generator(f"ask {history.asks} after {rows}")
@@ -86,7 +90,9 @@ class Experimenting(Generic[Purpose]):
             particles = self._updated(compiled, rows, generator)
             order = torch.randperm(len(particles.positions), generator=generator, device=generator.device)
             values = compiled.values_at(particles.positions[order])
-            return self.score(Situation(history, compiled, values, self.settings, generator)), particles
+            return self.score(
+                Situation(history, compiled, values, self.settings, generator, conditions)
+            ), particles
 
     def _updated(self, compiled: CompiledModel, rows: int, generator: torch.Generator) -> Particles:
         density, earlier = calibration_density(compiled), self.particles

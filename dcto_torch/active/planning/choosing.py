@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -102,7 +103,7 @@ class Search:
     allowed: Mapping[Experiment, Allowed]
     generator: torch.Generator
     pending: Sequence[Offer] = ()
-    is_open: Callable[[pd.DataFrame], pd.Series] | None = None
+    is_open: Callable[[pd.DataFrame], np.ndarray] | None = None
 
     def belief(self, offers: Sequence[Offer]) -> Belief:
         """Returns what is known once the pending are in. Those come last among its offers, and are closed."""

@@ -174,18 +174,23 @@ class Runs(Offer):
         return self.experiment.spec.is_stochastic
 
     def locate(self, conditional: Conditional, points: Tensor) -> Conditioned:
-        return conditional.conditioned([(0, self._source.locate(Points.of(points)))], Points.of(points))
+        return conditional.conditioned(
+            [(0, self._source(conditional).locate(Points.of(points)))], Points.of(points)
+        )
 
     def errors(self, conditional: Conditional) -> Tensor:
         scatter, points = conditional.compiled.simulator_model.scatter, Points.of(self.points.flatten(0, 1))
-        variances = self._source.nugget.unsqueeze(-1) + (0.0 if scatter is None else scatter.variance(points))
+        variances = self._source(conditional).nugget.unsqueeze(-1) + (
+            0.0 if scatter is None else scatter.variance(points)
+        )
         return torch.diag_embed(self._by_candidate(variances)).expand(
             count_of(conditional.values), -1, -1, -1
         )
 
-    @cached_property
-    def _source(self) -> Source:
-        return source_at_level(self.experiment.compiled.simulator_model, self.level)
+    def _source(self, conditional: Conditional) -> Source:
+        return (
+            source_at_level(conditional.compiled.simulator_model, self.level) or conditional.parts[0].source
+        )
 
 
 def _noise(conditional: Conditional, reality: Tensor) -> Tensor:

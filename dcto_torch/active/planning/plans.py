@@ -28,6 +28,7 @@ RUN, MEASUREMENT = Runs.kind, Measurements.kind
 # Shares of the variance. A plan must remove the first to be worth making. A step must gain at a rate that
 # would remove the second, if the whole budget went that way.
 _WORTH_A_PLAN, _WORTH_A_STEP = 0.02, 0.005
+_NOTHING = 1e-6
 # Measurements by which the candidates are refined, before any run is weighed.
 _FIRST = 6
 _SPANNING = 64
@@ -67,8 +68,11 @@ class Planner:
         table.attrs["expected_gain"] = sum(step.gain for step in steps)
         return table
 
-    def steps(self, answer: Answer, costs: Any, budget: Any) -> pd.DataFrame:
-        """Returns the runs and measurements that say most for the `budget`, the best for its cost first."""
+    def steps(self, answer: Answer, costs: Any, budget: Any, is_choosy: bool = True) -> pd.DataFrame:
+        """Returns the runs and measurements that say most for the `budget`, the best for its cost first.
+
+        If it `is_choosy`, it leaves out what is not worth its cost.
+        """
         outlook, budget = self.outlook, checks.positive(budget, "budget")
         measuring, running = self._costs(costs)
         allowed = {each: Allowed.of(each.spec, each.spec.sites, None) for each in measuring}
@@ -92,9 +96,14 @@ class Planner:
             )
         if budget < min(prices):
             raise InputError(f"budget is {budget:g}, and the cheapest step costs {min(prices):g}. Raise it.")
-        steps = within_budget(search.belief(offers), prices, budget, _WORTH_A_STEP / budget)
+        steps = within_budget(
+            search.belief(offers), prices, budget, (_WORTH_A_STEP if is_choosy else _NOTHING) / budget
+        )
         total = sum(step.gain for step in steps)
-        steps = sorted(steps * (total >= _WORTH_A_PLAN), key=lambda step: -step.gain / prices[step.place])
+        steps = sorted(
+            steps * (total >= _WORTH_A_PLAN or not is_choosy),
+            key=lambda step: -step.gain / prices[step.place],
+        )
         table = self._table(offers, steps, len(outlook.experiments) > 1)
         table.insert(
             0, unused("kind", table.columns), pd.array([offers[step.place].kind for step in steps], dtype=str)

@@ -41,10 +41,10 @@ _TABLES_OF = {
 def execute(arguments: Namespace) -> Answer:
     study = read_study(arguments.study)
     folder: Path = arguments.out or study.path.with_name(f"{study.path.stem}-results")
-    inputs = {name: _inputs(each) for name, each in (study.experiments or {"": study}).items()}
+    inputs = _inputs(study)
     for name, each in (study.experiments or {"": study}).items():
         _prepare(folder / name, each)
-    outcomes = _of_experiments(study, inputs) if study.experiments else {"": _of_one(study, inputs[""])}
+    outcomes = results_of(study, inputs)
 
     if SIGNALS and (folder / ARCHIVE).exists():
         # What was cut short must not take the place of an earlier result.
@@ -77,8 +77,17 @@ class _Outcome(NamedTuple):
     runs: pd.DataFrame | None = None
 
 
-def _inputs(study: Study) -> dict[str, Any]:
-    return {"target": _target(study)} if "invert" in study.given else read_tables(study)
+def results_of(study: Study, inputs: dict[str, dict[str, Any]] | None = None) -> dict[str, _Outcome]:
+    """Carries out a study. Its own result has no name, and comes before those of any experiments."""
+    inputs = inputs or _inputs(study)
+    return _of_experiments(study, inputs) if study.experiments else {"": _of_one(study, inputs[""])}
+
+
+def _inputs(study: Study) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"target": _target(each)} if "invert" in each.given else read_tables(each)
+        for name, each in (study.experiments or {"": study}).items()
+    }
 
 
 def _of_one(study: Study, inputs: dict[str, Any]) -> _Outcome:

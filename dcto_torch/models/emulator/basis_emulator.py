@@ -230,9 +230,9 @@ def levels_of(model: object) -> LevelsEmulator | None:
     return inner if isinstance(inner, LevelsEmulator) else None
 
 
-def source_at_level(model: SimulatorModel, level: int) -> Source:
-    """Returns the simulator at one level of fidelity, to locate runs by."""
+def source_at_level(model: SimulatorModel, level: int) -> Source | None:
+    """Returns the simulator at one level of fidelity, to locate runs by. None if it has no levels."""
     if (levels := levels_of(model)) is None:
-        return model.source
+        return None
     source = replace(levels.source, level=level)
     return source if model.basis is None else BasisSource(model.basis, source)

@@ -74,7 +74,13 @@ def joint_report(record: JointRecord) -> Report:
     ]
     title = f"Calibration to {in_words(record.parts, 4)}"
     return Report(
-        title, wording.joint_answer(record), report.ADVICE, record.findings, sections, record.versions
+        title,
+        wording.joint_answer(record),
+        report.ADVICE,
+        record.findings,
+        sections,
+        record.versions,
+        report.usual_steps(record),
     )
 
 

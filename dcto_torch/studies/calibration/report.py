@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from dcto_torch.active.planning.plans import Planner
 from dcto_torch.diagnostics import emulator_share
 from dcto_torch.diagnostics.convergence import criteria_in_words
 from dcto_torch.diagnostics.sensitivity import sensitivity
@@ -12,7 +13,7 @@ from dcto_torch.reporting.page import Block, Headed, Section
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration import charts, curves, field_charts, glossary, specimen_charts, wording
 from dcto_torch.studies.calibration.record import CalibrationRecord, PosteriorRecord
-from dcto_torch.studies.report import TO_REPEAT, Report
+from dcto_torch.studies.report import TO_REPEAT, Report, best_steps
 from dcto_torch.words import in_words
 
 ADVICE = (
@@ -35,7 +36,23 @@ _ERRORS = {
 
 def calibration_report(record: CalibrationRecord) -> Report:
     title, answer = f"Calibration of {in_words(record.fit.spec.outputs, 4)}", wording.answer(record)
-    return Report(title, answer, ADVICE, record.findings, calibration_sections(record), record.versions)
+    return Report(
+        title,
+        answer,
+        ADVICE,
+        record.findings,
+        calibration_sections(record),
+        record.versions,
+        usual_steps(record),
+    )
+
+
+def usual_steps(record: PosteriorRecord) -> list[Block]:
+    spec = record.fit.spec
+    has_constants = any(v.low < v.high for v in spec.select(spec.calibration))
+    return best_steps(
+        record.fit, Planner.usual_answer, "the constants" if has_constants else "the predictions"
+    )
 
 
 def calibration_sections(

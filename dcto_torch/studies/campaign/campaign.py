@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,8 +14,11 @@ import pandas as pd
 
 from dcto_torch import limits
 from dcto_torch.active.emulation import after_waves
+from dcto_torch.active.experiments.conditions import Conditions
+from dcto_torch.active.experiments.constants_score import ConstantsScore
 from dcto_torch.active.experiments.design_score import RULES, DesignScore
 from dcto_torch.active.experiments.history import Experiments
+from dcto_torch.active.experiments.results import settings_of
 from dcto_torch.active.experiments.run_budget import RunBudget
 from dcto_torch.active.experiments.strategy import Experimenting, UntilNoGain
 from dcto_torch.active.likely_designs import likely_designs
@@ -42,10 +45,10 @@ from dcto_torch.simulation.timing import working
 from dcto_torch.storage import archive
 from dcto_torch.storage.atomic import checked_path
 from dcto_torch.studies.calibration.record import CalibrationRecord
+from dcto_torch.studies.calibration.result import Calibration
 from dcto_torch.studies.campaign import saving
 from dcto_torch.studies.campaign.wording import gain_in_words
 from dcto_torch.studies.design.dcto import design_for
-from dcto_torch.studies.design.record import DesignRecord
 from dcto_torch.studies.design.result import Design
 from dcto_torch.tables import EmptyTable, Table, TableLike, read_table
 
@@ -57,9 +60,11 @@ _NOTHING_NEW = "Every experiment has been asked for, and with no noise a repeat 
 class Campaign:
     """Chooses experiments, takes in their results, and recommends a design at any point.
 
+    With no goals it learns the constants, by the rule of `Calibration.next_experiments`.
+
     Args:
-        problem: with or without measurements. Its ranges are held where they are now, and it gets
-            `discrepancy="robust"` unless it states one or cannot have that. Half the budget of an
+        problem: with or without measurements. Its ranges are held where they are now. With goals it gets
+            `discrepancy="robust"`, unless it states one or cannot have that. Half the budget of an
             `Expensive` simulator is spent now, and `result` spends what it needs of the rest.
         goals: as for `dcto`.
         at: the control settings at which the goals apply. If given, experiments are made at these alone.
@@ -92,7 +97,7 @@ class Campaign:
     def __init__(
         self,
         problem: Problem,
-        goals: Goals,
+        goals: Goals | None = None,
         at: TableLike | None = None,
         rule: str | Callable[..., Any] = "knowledge",
         *,
@@ -105,23 +110,19 @@ class Campaign:
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"Campaign takes a Problem, not {type(problem).__name__}.")
-        start = _held(specification_of(problem))
+        start = _held(specification_of(problem), goals is not None)
         if start.records is not None:
             raise InputError(
                 "A campaign cannot go with signals, since it chooses settings and not how a signal "
                 "runs. State "
                 "the signal as a formula of some design variables, inside the simulator."
             )
-        design_spec = DesignSpecification.checked(start, goals, at, gap)
-        if isinstance(rule, str) or not callable(rule):
-            require_choice("rule", rule, RULES)
-        elif start.series is not None:
-            raise InputError('An acquisition function judges one point, not a series. Give rule="knowledge".')
+        score = _score(start, goals, at, rule, gap)
         settings = Settings.checked("dcto", seed, ess, device)
         self._history, self._progress = Experiments(with_chosen_scales(start, settings.device)), progress
         self._history.open_journal(journal, settings.seed)
         settings = settings if seed is not None else replace(settings, seed=self._history.journal.seed)
-        self._strategy = Experimenting(DesignScore(design_spec, rule), settings)
+        self._strategy = Experimenting(score, settings)
         if start.expensive is not None:
             with working("Simulating", progress):
                 self._budget = RunBudget(start, settings.seed)
@@ -152,14 +153,23 @@ class Campaign:
         """The seed that repeats this campaign."""
         return self._strategy.settings.seed
 
-    def ask(self, n: int = 1) -> pd.DataFrame:
+    def ask(
+        self, n: int = 1, at: Mapping[str, Any] | None = None, same: str | Sequence[str] = ()
+    ) -> pd.DataFrame:
         """Returns `n` experiments to make, which are then pending: the controls, then the design variables.
 
         Its `attrs["expected_gain"]` is that of `expected_gain`, before the ask.
+
+        Args:
+            n: how many.
+            at: by name, the value of each setting that cannot be chosen today.
+            same: the settings of which all these experiments must have one value, such as an oven's heat.
         """
         n = checks.whole(n, "n", 1)
         limits.require_within("experiments in one ask", n, _MOST_AT_ONCE)
-        suggestion = self._strategy.suggest(self._history, n)
+        suggestion = self._strategy.suggest(
+            self._history, n, Conditions.checked(self._history.start, at, same)
+        )
         if isinstance(suggestion, str) or len(suggestion.points) < n:
             raise InputError(_NOTHING_NEW)
         self._history.ask(suggestion)
@@ -172,8 +182,9 @@ class Campaign:
     def expected_gain(self) -> float:
         """Says by how much one more experiment, well chosen, is expected to improve the recommendation.
 
-        With one aim it is in that quantity's units, and otherwise in those of the loss. Pending experiments
-        are not counted. It looks one step ahead, so several together may gain more than their sum.
+        With one aim it is in that quantity's units, and with several in those of the loss. With no goals it
+        is a share of the constants' variance. Pending experiments are not counted. It looks one step ahead,
+        so several together may gain more than their sum.
         """
         return self._strategy.gain(self._history)
 
@@ -232,9 +243,17 @@ class Campaign:
             warnings.warn(message, stacklevel=2)
         return self
 
-    def result(self) -> Design:
-        """Returns the design to build, given all the measurements, sampled to convergence as by `dcto`."""
-        return Design(self._design())
+    def result(self) -> Any:
+        """Returns the `Design` that `dcto` would give now, or with no goals the `Calibration`."""
+        history, strategy = self._history, self._strategy
+        with working("Concluding", self._progress):
+            record = CalibrationRecord(self._fit())
+            if (design_spec := strategy.score.design_spec) is None:
+                findings = run_checks(CHECKS, CampaignSubject(history, None))
+                return Calibration(replace(record, saved_findings=[*record.findings, *findings]))
+            design = design_for(record, design_spec, strategy.settings)
+        findings = run_checks(CHECKS, CampaignSubject(history, design.recommended))
+        return Design(replace(design, findings=[*design.findings, *findings]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the campaign to one file. `load` gives back one that asks for the same next point.
@@ -250,7 +269,7 @@ class Campaign:
             from dcto_torch.studies.campaign.report import campaign_report
             from dcto_torch.studies.report import write_report
 
-        write_report(lambda: campaign_report(self._history, self._strategy, self._design()), path)
+        write_report(lambda: campaign_report(self._history, self._strategy, self.result()), path)
 
     def __repr__(self) -> str:
         counts = len(self._history.measured()), len(self.pending), len(self.failures)
@@ -265,29 +284,42 @@ class Campaign:
         settings = replace(strategy.settings, method="modular")
         if self._budget is None:
             return Fit.sampled(strategy.compiled(history), settings)
-        designs = partial(likely_designs, strategy.score.design_spec, settings)
+        design_spec = strategy.score.design_spec
+        purpose = None if design_spec is None else partial(likely_designs, design_spec, settings)
         try:
-            pilot, spending = self._budget.focus(history.spec, settings.device, designs)
+            pilot, spending = self._budget.focus(history.spec, settings.device, purpose)
         finally:
             self._take_runs(self._budget)
         ready = after_waves(pilot, spending, settings)
         return replace(Fit.sampled(ready.compiled, settings, ready.hint), spending=spending)
 
-    def _design(self) -> DesignRecord:
-        history, strategy = self._history, self._strategy
-        with working("Designing", self._progress):
-            design = design_for(CalibrationRecord(self._fit()), strategy.score.design_spec, strategy.settings)
-        findings = run_checks(CHECKS, CampaignSubject(history, design.recommended))
-        return replace(design, findings=[*design.findings, *findings])
+
+def _score(
+    spec: Specification, goals: Goals | None, at: TableLike | None, rule: Any, gap: Gap | None
+) -> DesignScore | ConstantsScore:
+    if goals is None:
+        if rule != RULES[0] or gap is not None:
+            raise InputError("rule and gap are for choosing a design. Give goals, or leave them out.")
+        if not (names := settings_of(spec)):
+            raise InputError(
+                "The problem has no controls and no design variables, so there is nothing to choose."
+            )
+        return ConstantsScore(None if at is None else spec.reading.some(read_table(at, "at"), names))
+    design_spec = DesignSpecification.checked(spec, goals, at, gap)
+    if isinstance(rule, str) or not callable(rule):
+        require_choice("rule", rule, RULES)
+    elif spec.series is not None:
+        raise InputError('An acquisition function judges one point, not a series. Give rule="knowledge".')
+    return DesignScore(design_spec, rule)
 
 
-def _held(spec: Specification) -> Specification:
-    """Holds the ranges where they are now, and gives the problem a discrepancy unless it states one."""
+def _held(spec: Specification, has_goals: bool) -> Specification:
+    """Holds the ranges where they are now. For goals, it adds a discrepancy unless one is stated."""
     changes: dict[str, Any] = {
         role: {name: _held_range(spec, name, given) for name, given in spec.arguments[role].items()}
         for role in ROLES
     }
-    if spec.arguments["discrepancy"] is not None:
+    if spec.arguments["discrepancy"] is not None or not has_goals:
         return respecify(spec, **changes)
     # A problem that cannot have the robust one gets the bias that measurements would give it.
     with suppress(InputError):
@@ -303,7 +335,7 @@ def _held_range(spec: Specification, name: str, given: Any) -> Any:
     return span if given is None else given
 
 
-def resumed(history: Experiments, strategy: Experimenting[DesignScore]) -> Campaign:
+def resumed(history: Experiments, strategy: saving.Strategy) -> Campaign:
     """Returns the campaign that goes on from a saved state."""
     campaign = Campaign.__new__(Campaign)
     campaign._history, campaign._strategy, campaign._progress = history, strategy, None

@@ -14,7 +14,7 @@ from dcto_torch.studies.calibration.wording import answer
 from dcto_torch.studies.design import wording
 from dcto_torch.studies.design.chart import design_chart
 from dcto_torch.studies.design.record import DesignRecord
-from dcto_torch.studies.report import Report
+from dcto_torch.studies.report import Report, best_steps
 from dcto_torch.words import in_words
 
 INTERVAL = {"mean": "expected", "lower": "90% interval, from", "upper": "to"}
@@ -69,7 +69,15 @@ def design_report(design: DesignRecord) -> Report:
         f"Design of {in_words(design.recommended, 4)}",
         [Section("The design", blocks), *constants],
     )
-    return Report(title, wording.answer(design), advice, design.verdict(), sections, design.versions)
+    return Report(
+        title,
+        wording.answer(design),
+        advice,
+        design.verdict(),
+        sections,
+        design.versions,
+        best_steps(design.calibration.fit, design.question, "the choice of design"),
+    )
 
 
 def asked_for(spec: Specification, design_spec: DesignSpecification) -> dict[str, str]:

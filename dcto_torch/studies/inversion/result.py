@@ -106,7 +106,7 @@ class Inversion(Result):
 
     def _report(self) -> "Report":
         with importing():
-            from dcto_torch.studies.inversion.report import inversion_sections
+            from dcto_torch.studies.inversion.report import inversion_sections, next_runs
             from dcto_torch.studies.report import Report
 
         spans = self.runs[list(self.best)].agg(np.ptp) / 100
@@ -118,7 +118,15 @@ class Inversion(Result):
         )
         title = f"Inversion for {in_words(self.best, 4)}"
         advice = "Use these inputs, and look at the match below for any part of the series that they miss."
-        return Report(title, answer, advice, self.verdict(), sections, self._versions)
+        return Report(
+            title,
+            answer,
+            advice,
+            self.verdict(),
+            sections,
+            self._versions,
+            next_runs(self.plausible, self.runs),
+        )
 
     def _saved(self) -> tuple[str, dict[str, Any]]:
         """Packs the result. It holds every run, so it needs no simulator to load."""

@@ -9,7 +9,7 @@ from dcto_torch.studies.design.chart import MOST_PANELS
 from dcto_torch.studies.design.report import INTERVAL, asked_for
 from dcto_torch.studies.pareto.record import ParetoRecord
 from dcto_torch.studies.pareto.wording import answer
-from dcto_torch.studies.report import Report
+from dcto_torch.studies.report import Report, best_steps
 from dcto_torch.words import in_words
 
 
@@ -38,4 +38,12 @@ def pareto_report(bands: ParetoRecord) -> Report:
     title = f"{in_words(bands.pushed(), 4)} against {swept}"
     sections = [Section("The front", blocks), *calibration_sections(bands.calibration, None, asked)]
     advice = "Choose a level from the front, build its design, and confirm it by a measurement."
-    return Report(f"Trading {title}", answer(bands), advice, bands.verdict(), sections, bands.versions)
+    return Report(
+        f"Trading {title}",
+        answer(bands),
+        advice,
+        bands.verdict(),
+        sections,
+        bands.versions,
+        best_steps(bands.calibration.fit, bands.question, "the front"),
+    )

@@ -15,7 +15,7 @@ from dcto_torch.studies.calibration.report import calibration_sections
 from dcto_torch.studies.calibration.wording import answer
 from dcto_torch.studies.reliability import wording
 from dcto_torch.studies.reliability.record import ReliabilityRecord
-from dcto_torch.studies.report import Report
+from dcto_torch.studies.report import Report, best_steps
 from dcto_torch.words import in_words
 
 _INTERVAL = {"mean": "probability of breaking it", "lower": "90% interval, from", "upper": "to"}
@@ -65,4 +65,5 @@ def reliability_report(record: ReliabilityRecord) -> Report:
         record.verdict(),
         [Section("The probability of failure", blocks), *sections],
         record.versions,
+        best_steps(record.calibration.fit, record.question, "the probability"),
     )
