@@ -12,7 +12,15 @@ from dcto_torch import acquisition, examples
 
 PUBLIC = {name: getattr(module, name) for module in (dt, acquisition, examples) for name in module.__all__}
 # A user does not construct a result, and the last takes the arguments of `invert`.
-WITHOUT_ARGUMENTS = {"Calibration", "Design", "ParetoBands", "Inversion", "InputError", "Inverter"}
+WITHOUT_ARGUMENTS = {
+    "Calibration",
+    "Design",
+    "ParetoBands",
+    "Reliability",
+    "Inversion",
+    "InputError",
+    "Inverter",
+}
 
 
 def written(thing):

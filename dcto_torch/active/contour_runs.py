@@ -6,7 +6,7 @@ from dcto_torch.acquisition.contour import log_contour_improvement
 from dcto_torch.active.focus.pilot import Pilot
 from dcto_torch.active.focus.purpose import Wanted
 from dcto_torch.design.reliability.estimate import index_moves, index_of
-from dcto_torch.design.reliability.failures import ROUGH, Failures, are_broken
+from dcto_torch.design.reliability.failures import ROUGH, FailingParts, are_broken
 from dcto_torch.design.reliability.specification import ReliabilitySpecification
 from dcto_torch.inference.settings import Settings
 from dcto_torch.models.fit import Fit
@@ -26,7 +26,7 @@ def on_the_contour(asked: ReliabilitySpecification, settings: Settings, pilot: P
     """Draws runs from the weighted sample of parts, by their expected improvement for the contour."""
     spec = pilot.compiled.spec
     generator = settings.generator(f"contour after {spec.run_count}")
-    failures = Failures.of(
+    failures = FailingParts.of(
         Fit.at_coordinates(pilot.compiled, settings, pilot.draws[None]), asked, generator, ROUGH
     )
     parts, sample = next(failures.batches(generator)), failures.sample

@@ -48,7 +48,10 @@ def with_shared_priors(specs: Mapping[str, Specification]) -> dict[str, Specific
 def with_lenders(specs: Mapping[str, Specification]) -> dict[str, Specification]:
     """Lets a problem with no measurements borrow the bias that the others show."""
     has_lenders = any(spec.lending for spec in specs.values())
-    return {name: replace(spec, has_lenders=has_lenders) for name, spec in specs.items()}
+    return {
+        name: replace(spec, has_lenders=has_lenders and spec.measurements is None)
+        for name, spec in specs.items()
+    }
 
 
 def constants_of(specs: Mapping[str, Specification]) -> Specification:

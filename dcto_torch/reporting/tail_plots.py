@@ -16,7 +16,7 @@ _MOST_BARS = 10
 
 
 @dataclass(frozen=True)
-class Tail:
+class TailCurve:
     """`curve` has the `mean`, `lower` and `upper` probability of passing each value, towards the `limit`.
 
     `sign` is 1 where the quantity must stay below it.
@@ -40,7 +40,7 @@ class Tail:
 
 
 @dataclass(frozen=True)
-class Shares:
+class InputShares:
     """A bar for each of the largest `shares`, which come first."""
 
     shares: Mapping[str, float]

@@ -41,7 +41,7 @@ assert "torch" not in sys.modules
         ["run", "runs.csv"],
         ["run", "."],
         ["run", "study.toml", "--out", "runs.csv"],
-        ["next", "study.toml"],
+        ["next", "study.toml", "--budget", "5"],
         ["next", "study.toml", "-n", "0"],
         ["init", "absent.csv"],
         ["predict", "absent.dcto", "runs.csv"],

@@ -24,6 +24,8 @@ def study(beam, tmp_path):
 
 
 def test_with_no_goals_experiments_are_for_the_constants(dcto, study):
+    # With so much noise the emulator's error does not count, and the largest sag says most.
+    study.write_text(STUDY + "noise_sd = 0.1")
     (first,) = dcto("next", study, "--json").data["experiments"]
     assert first["load"] > 1.7 and first["depth"] < 1.4
 

@@ -5,7 +5,7 @@ import torch
 
 import dcto_torch as dt
 from dcto_torch.design.reliability.estimate import Estimate
-from dcto_torch.design.reliability.failures import Failures
+from dcto_torch.design.reliability.failures import FailingParts
 from dcto_torch.design.reliability.specification import ReliabilitySpecification
 from dcto_torch.gp.randomness import normal
 from dcto_torch.inference.settings import Settings
@@ -26,7 +26,7 @@ def test_a_part_passes_the_end_of_its_interval_as_often_as_it_should(kind):
     of = "measurement" if spec.noise_moves_parts(output) else "reality"
     limit = dt.Below(predict(fit, sites, of, 0.5)[f"{output}_upper"].item())
     with torch.no_grad():
-        failures = Failures.of(
+        failures = FailingParts.of(
             fit, ReliabilitySpecification.checked(spec, {output: limit}, inputs), generator, 0.1
         )
         estimate = Estimate.of(failures, generator)

@@ -248,7 +248,7 @@ def test_a_cut_that_stops_early_says_so(fit, monkeypatch):
     ],
 )
 def test_bad_goals_are_refused_before_any_calibration(goals, arguments, words, monkeypatch):
-    monkeypatch.setattr("dcto_torch.studies.design.dcto.fitted", None)
+    monkeypatch.setattr("dcto_torch.studies.calibration.basis.fitted", None)
     with pytest.raises(dt.InputError, match=words):
         dt.dcto(bowl(), goals, **arguments)
 

@@ -9,8 +9,8 @@ import pandas as pd
 from dcto_torch.active.experiments.placing import Placer
 from dcto_torch.active.experiments.strategy import Situation
 from dcto_torch.active.planning.candidates import Allowed
-from dcto_torch.active.planning.choosing import Search
-from dcto_torch.active.planning.offers import Measurements
+from dcto_torch.active.planning.choosing import BatchSearch
+from dcto_torch.active.planning.offers import MeasurementOffer
 from dcto_torch.active.planning.outlook import Outlook
 from dcto_torch.active.planning.plans import usual_answer
 
@@ -35,7 +35,7 @@ class _ScoredExperiments:
         (self._experiment,) = outlook.experiments.values()
         allowed = Allowed.of(history.spec, history.names, score.at).holding(situation.conditions.held)
         self._placer = Placer(history, pd.DataFrame())
-        self._search = Search(
+        self._search = BatchSearch(
             outlook,
             usual_answer(outlook),
             {self._experiment: allowed},
@@ -47,7 +47,7 @@ class _ScoredExperiments:
     def choose(self, count: int) -> Iterator[list[float]]:
         pending = self._placer.pending
         search = replace(
-            self._search, pending=[Measurements(self._experiment, pending)] if len(pending) else []
+            self._search, pending=[MeasurementOffer(self._experiment, pending)] if len(pending) else []
         )
         (offer,), steps = search.batch(count, self._situation.conditions.same)
         return (offer.settings.iloc[step.row].tolist() for step in steps)

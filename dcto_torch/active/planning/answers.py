@@ -11,7 +11,7 @@ from torch.special import ndtr, ndtri
 
 from dcto_torch.active.planning.outlook import Batch, Experiment, OfDraws, Outlook
 from dcto_torch.design.parts import Parts
-from dcto_torch.design.reliability.failures import Failures
+from dcto_torch.design.reliability.failures import FailingParts
 from dcto_torch.design.reliability.service import PartsInService
 from dcto_torch.design.specification import DesignSpecification
 from dcto_torch.gp.algebra import identity_like
@@ -144,8 +144,9 @@ def of_design(
     used = every.abs().sum((0, 2)) > 0
     sites = Points((space.settings_at(built), built.unsqueeze(1))).dense()[used]
     names = [*quantities.names, *(quantities.names[tail.quantity] for tail in quantities.tails)]
-    constants = few.parts[0].embed(Points.of(spec.scaling_of(spec.sites).scale(sites))).dense().mean(0)
-    inputs = torch.cat([sites, spec.input_scaling.unscale(constants)[:, len(spec.sites) :]], -1)
+    scaled = spec.scaling_of(spec.sites).scale(sites)
+    constants = few.compiled.response(few.values).calibration_at(Points.of(scaled)).mean(0)
+    inputs = Points((sites, spec.scaling_of(spec.calibration).unscale(constants))).dense()
     slopes = torch.einsum(
         "qsr,rks->qks",
         every.transpose(2, 3)[:, used],
@@ -154,12 +155,12 @@ def of_design(
     return Answer(
         lambda batch: outcomes(batch.conditional(experiment)).flatten(1) @ every.flatten(1).T,
         weights,
-        Felt(experiment, spec.scaling_of(spec.sites).scale(sites), slopes),
+        Felt(experiment, scaled, slopes),
     )
 
 
 def of_failure(
-    outlook: Outlook, experiment: Experiment, failures: Failures, generator: torch.Generator
+    outlook: Outlook, experiment: Experiment, failures: FailingParts, generator: torch.Generator
 ) -> Answer:
     """The average margin of the parts that lie on the limit. The probability moves with it."""
     spec, guides, sample = experiment.spec, failures.guides, failures.sample

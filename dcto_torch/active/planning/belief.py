@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dcto_torch.active.planning.answers import Answer
-from dcto_torch.active.planning.offers import Offer
+from dcto_torch.active.planning.offers import OnOffer
 from dcto_torch.active.planning.outlook import Batch, Outlook
 from dcto_torch.gp.algebra import outer
 from dcto_torch.gp.points import Points
@@ -75,12 +75,12 @@ class _Gaussian:
 class Belief:
     """What is known of an answer, after some of the `offers` have been observed."""
 
-    offers: Sequence[Offer]
+    offers: Sequence[OnOffer]
     _within: "_Within"
     _gaussians: Sequence[_Gaussian]
 
     @classmethod
-    def of(cls, outlook: Outlook, answer: Answer, offers: Sequence[Offer]) -> "Belief":
+    def of(cls, outlook: Outlook, answer: Answer, offers: Sequence[OnOffer]) -> "Belief":
         within, drawn = _Within(outlook.few, answer, offers), _finite(outlook.pooled(answer.means))
         given, gaussians = within.variances.mean(0), []
         whole = drawn.var(0, correction=0) + given
@@ -117,11 +117,11 @@ class Belief:
 class _Within:
     """The covariances for given parameters, `draws x candidates x values x ...`, at each of a `few` draws."""
 
-    def __init__(self, few: Batch, answer: Answer, offers: Sequence[Offer]) -> None:
+    def __init__(self, few: Batch, answer: Answer, offers: Sequence[OnOffer]) -> None:
         self.offers, self._few, self._answer = offers, few, answer
         self._at = [each.locate(self.conditional(each), each.points.unsqueeze(1)) for each in offers]
 
-    def conditional(self, offer: Offer) -> Conditional:
+    def conditional(self, offer: OnOffer) -> Conditional:
         return self._few.conditional(offer.experiment)
 
     @cached_property
@@ -175,7 +175,7 @@ class _Within:
             columns.append(self._laid_out(offer, chosen, conditional.covariance(at, there) + shared))
         return columns
 
-    def _laid_out(self, offer: Offer, other: Offer, covariance: Tensor) -> Tensor:
+    def _laid_out(self, offer: OnOffer, other: OnOffer, covariance: Tensor) -> Tensor:
         """Takes `candidates x draws x outputs x p x q` to values. Different outputs are independent."""
         count, outputs = count_of(self._few.values), len(offer.experiment.spec.outputs)
         whole = covariance.expand(
@@ -207,7 +207,7 @@ def _pooled(outlook: Outlook, within: _Within, place: int, of_answer: Tensor) ->
     return within.opened(place, moves, of_answer, both[None])
 
 
-def _means_of(offer: Offer) -> Callable[[Batch], Tensor]:
+def _means_of(offer: OnOffer) -> Callable[[Batch], Tensor]:
     return lambda batch: offer.means(batch.conditional(offer.experiment))
 
 

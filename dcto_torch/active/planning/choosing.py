@@ -14,7 +14,7 @@ from dcto_torch import clock
 from dcto_torch.active.planning.answers import Answer
 from dcto_torch.active.planning.belief import Belief
 from dcto_torch.active.planning.candidates import Allowed, Candidates
-from dcto_torch.active.planning.offers import Measurements, Offer
+from dcto_torch.active.planning.offers import MeasurementOffer, OnOffer
 from dcto_torch.active.planning.outlook import Experiment, Outlook
 from dcto_torch.errors import InputError
 from dcto_torch.inference.parameters import count_of
@@ -30,7 +30,7 @@ _REFINEMENTS, _REFINED = 2, 12
 _SHARED = 12
 
 
-class Step(NamedTuple):
+class Pick(NamedTuple):
     """One `row` of the offer at that `place`, and the share of the variance that it removes in its turn."""
 
     place: int
@@ -44,12 +44,12 @@ def in_turn(
     budget: float,
     least: float = -1.0,
     open_: Sequence[Tensor] | None = None,
-) -> tuple[list[Step], Belief]:
+) -> tuple[list[Pick], Belief]:
     """Takes the best step that the `budget` allows, until none gains more than `least` for each unit of cost.
 
     `open_` marks the candidates of each offer that may be taken.
     """
-    steps: list[Step] = []
+    steps: list[Pick] = []
     open_ = (
         [torch.ones_like(each).bool() for each in belief.gains]
         if open_ is None
@@ -67,13 +67,13 @@ def in_turn(
         if not max(rates) > least:
             break
         place = rates.index(max(rates))
-        steps.append(Step(place, row := int(bests[place].indices), float(bests[place].values)))
+        steps.append(Pick(place, row := int(bests[place].indices), float(bests[place].values)))
         belief, budget = belief.after(place, row), budget - costs[place]
         open_[place][row] = belief.offers[place].is_worth_repeating
     return steps, belief
 
 
-def within_budget(belief: Belief, costs: Sequence[float], budget: float, least: float) -> list[Step]:
+def within_budget(belief: Belief, costs: Sequence[float], budget: float, least: float) -> list[Pick]:
     """Chooses `in_turn`, or with one more of the dearest kind first if cheap steps would crowd that out."""
     plain, after = in_turn(belief, costs, budget, least)
     dearest = max((cost for cost in costs if cost <= budget), default=0.0)
@@ -92,7 +92,7 @@ def within_budget(belief: Belief, costs: Sequence[float], budget: float, least: 
 
 
 @dataclass(frozen=True)
-class Search:
+class BatchSearch:
     """Looks for the measurements that say most of an `answer`, among those `allowed` for each experiment.
 
     Those that are `pending` count as made, and `is_open` says which settings may be asked for.
@@ -102,10 +102,10 @@ class Search:
     answer: Answer
     allowed: Mapping[Experiment, Allowed]
     generator: torch.Generator
-    pending: Sequence[Offer] = ()
+    pending: Sequence[OnOffer] = ()
     is_open: Callable[[pd.DataFrame], np.ndarray] | None = None
 
-    def belief(self, offers: Sequence[Offer]) -> Belief:
+    def belief(self, offers: Sequence[OnOffer]) -> Belief:
         """Returns what is known once the pending are in. Those come last among its offers, and are closed."""
         belief = Belief.of(self.outlook, self.answer, [*offers, *self.pending])
         for place, offer in enumerate(self.pending, len(offers)):
@@ -113,7 +113,7 @@ class Search:
                 belief = belief.after(place, row)
         return belief
 
-    def batch(self, count: int, same: Sequence[str] = ()) -> tuple[list[Measurements], list[Step]]:
+    def batch(self, count: int, same: Sequence[str] = ()) -> tuple[list[MeasurementOffer], list[Pick]]:
         """Returns refined offers, and the best `count` of them that have one value of each name in `same`."""
         if same:
             return self._sharing(count, same)
@@ -150,7 +150,7 @@ class Search:
         is_slow = spec.is_called_singly and (len(spec.sites) > 1 or not spec.has_curve)
         return min(max(0 if is_slow else _WORK // numbers, _CANDIDATES[0]), _CANDIDATES[1])
 
-    def _sharing(self, count: int, same: Sequence[str]) -> tuple[list[Measurements], list[Step]]:
+    def _sharing(self, count: int, same: Sequence[str]) -> tuple[list[MeasurementOffer], list[Pick]]:
         """Tries the values of a free batch, and others over their ranges, and then searches with the best."""
         ((experiment, allowed),), ((free,), steps) = self.allowed.items(), self.batch(count)
         rows = [*(step.row for step in steps[: _SHARED // 2]), *range(len(free.settings) - 1, -1, -1)]
@@ -161,7 +161,7 @@ class Search:
             for each in options
         ]
         every = pd.concat(tables, keys=range(len(tables)))
-        belief, owners = self.belief([Measurements(experiment, every)]), every.index.get_level_values(0)
+        belief, owners = self.belief([MeasurementOffer(experiment, every)]), every.index.get_level_values(0)
         totals = [
             sum(
                 step.gain
@@ -173,7 +173,7 @@ class Search:
         ]
         return replace(self, allowed={experiment: options[totals.index(max(totals))]}).batch(count)
 
-    def _chosen(self, belief: Belief, count: int, rows: Tensor | bool = True) -> list[Step]:
+    def _chosen(self, belief: Belief, count: int, rows: Tensor | bool = True) -> list[Pick]:
         offered = len(belief.offers) - len(self.pending)
         open_ = [
             torch.full_like(each, j < offered).bool() & (j < offered and rows)
@@ -181,9 +181,9 @@ class Search:
         ]
         return in_turn(belief, [1.0] * len(open_), count, open_=open_)[0]
 
-    def _offers(self, candidates: Mapping[Experiment, Candidates]) -> list[Measurements]:
+    def _offers(self, candidates: Mapping[Experiment, Candidates]) -> list[MeasurementOffer]:
         tables = {each: self._settings(self.allowed[each], own) for each, own in candidates.items()}
-        if not (offers := [Measurements(each, table) for each, table in tables.items() if len(table)]):
+        if not (offers := [MeasurementOffer(each, table) for each, table in tables.items() if len(table)]):
             raise InputError(
                 "at leaves no setting that keeps the constraints, and that is clear of any failed "
                 "experiments. Allow others."

@@ -23,7 +23,7 @@ _MOST_VALUES, _FEWEST_POINTS = 16, 3
 
 
 @dataclass(frozen=True)
-class Offer(ABC):
+class OnOffer(ABC):
     """Candidates of one kind, each a row of physical `settings`. Each gives a few values.
 
     Those are of some outputs, at a few points along any axes that the settings leave out.
@@ -90,7 +90,7 @@ class Offer(ABC):
 
 
 @dataclass(frozen=True)
-class Measurements(Offer):
+class MeasurementOffer(OnOffer):
     """Each gives the outputs that have been measured so far, or else all. With groups, it is of a new one."""
 
     kind = "measurement"
@@ -155,7 +155,7 @@ class Measurements(Offer):
 
 
 @dataclass(frozen=True)
-class Runs(Offer):
+class RunOffer(OnOffer):
     """Each shows the emulator's own error, at one `level` of fidelity."""
 
     level: int = -1

@@ -11,8 +11,8 @@ import torch
 from dcto_torch.active.planning import answers
 from dcto_torch.active.planning.answers import Answer
 from dcto_torch.active.planning.candidates import Allowed, run_settings
-from dcto_torch.active.planning.choosing import MOST_STEPS, Search, Step, within_budget
-from dcto_torch.active.planning.offers import Measurements, Offer, Runs
+from dcto_torch.active.planning.choosing import MOST_STEPS, BatchSearch, Pick, within_budget
+from dcto_torch.active.planning.offers import MeasurementOffer, OnOffer, RunOffer
 from dcto_torch.active.planning.outlook import Experiment, Outlook
 from dcto_torch.digits import percent
 from dcto_torch.errors import InputError
@@ -23,7 +23,7 @@ from dcto_torch.problem import checks
 from dcto_torch.problem.signals import RECORD
 from dcto_torch.simulation.run_table import unused
 
-RUN, MEASUREMENT = Runs.kind, Measurements.kind
+RUN, MEASUREMENT = RunOffer.kind, MeasurementOffer.kind
 
 # Shares of the variance. A plan must remove the first to be worth making. A step must gain at a rate that
 # would remove the second, if the whole budget went that way.
@@ -63,7 +63,7 @@ class Planner:
         """Returns the best `count` measurements, among those allowed `at` each experiment."""
         require_within("experiments to choose at once", count := checks.whole(count, "n", 1), MOST_STEPS)
         allowed = {each: Allowed.of(each.spec, each.spec.sites, rows) for each, rows in at.items()}
-        offers, steps = Search(self.outlook, answer, allowed, self.generator).batch(count)
+        offers, steps = BatchSearch(self.outlook, answer, allowed, self.generator).batch(count)
         table = self._table(offers, steps, not isinstance(self.fit, Fit))
         table.attrs["expected_gain"] = sum(step.gain for step in steps)
         return table
@@ -76,9 +76,9 @@ class Planner:
         outlook, budget = self.outlook, checks.positive(budget, "budget")
         measuring, running = self._costs(costs)
         allowed = {each: Allowed.of(each.spec, each.spec.sites, None) for each in measuring}
-        search = Search(outlook, answer, allowed, self.generator)
+        search = BatchSearch(outlook, answer, allowed, self.generator)
         measurements, first = search.batch(_FIRST) if allowed else ([], [])
-        offers: list[Offer] = list(measurements)
+        offers: list[OnOffer] = list(measurements)
         prices = [measuring[each.experiment] for each in offers]
         for experiment, levels in running.items():
             likely = [
@@ -91,7 +91,7 @@ class Planner:
                 outlook, experiment, pools, max(search.count_for(experiment) // 2, 96), self.generator
             )
             offers, prices = (
-                offers + [Runs(experiment, settings, level) for level in range(len(levels))],
+                offers + [RunOffer(experiment, settings, level) for level in range(len(levels))],
                 prices + levels,
             )
         if budget < min(prices):
@@ -145,7 +145,7 @@ class Planner:
             raise InputError("costs names only runs, but the simulator is called directly and needs none.")
         return measuring, running
 
-    def _table(self, offers: Sequence[Offer], steps: list[Step], is_named: bool) -> pd.DataFrame:
+    def _table(self, offers: Sequence[OnOffer], steps: list[Pick], is_named: bool) -> pd.DataFrame:
         """Has a column for every setting of the `offers`, which is empty for a step that lacks it."""
         tables = [_shown(offers[step.place].of_rows([step.row]), is_named) for step in steps]
         columns = dict.fromkeys(name for offer in offers for name in _shown(offer.of_rows([0]), is_named))
@@ -184,10 +184,10 @@ def _pools(experiment: Experiment, answer: Answer, likely: list[pd.DataFrame]) -
     ]
 
 
-def _shown(offer: Offer, is_named: bool) -> pd.DataFrame:
+def _shown(offer: OnOffer, is_named: bool) -> pd.DataFrame:
     spec = offer.experiment.spec
     table = offer.settings.drop(columns=[RECORD, *spec.unsimulated], errors="ignore")
-    if isinstance(offer, Runs) and spec.fidelity is not None:
+    if isinstance(offer, RunOffer) and spec.fidelity is not None:
         table = table.assign(**{spec.fidelity.column: offer.level})
     table = spec.reading.named(table)
     if is_named:

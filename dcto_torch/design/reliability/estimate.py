@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from dcto_torch import clock
-from dcto_torch.design.reliability.failures import LEAST_CHANCE, Failures, are_broken
+from dcto_torch.design.reliability.failures import LEAST_CHANCE, FailingParts, are_broken
 from dcto_torch.design.reliability.service import PartsInService, Service
 from dcto_torch.design.reliability.ways import failure_point, input_shares
 from dcto_torch.design.tails import weighted_level
@@ -57,7 +57,7 @@ class Estimate:
     shares: dict[str, float]
 
     @classmethod
-    def of(cls, failures: Failures, generator: torch.Generator) -> "Estimate":
+    def of(cls, failures: FailingParts, generator: torch.Generator) -> "Estimate":
         sample, service, compiled = failures.sample, failures.service, failures.fit.compiled
         counted: list[_Counted] = []
         for parts in failures.batches(generator):
@@ -169,7 +169,7 @@ def _with_errors(chances: Tensor, errors: Tensor, generator: torch.Generator) ->
     return moved.where(chances < 0.5, 1 - moved)
 
 
-def _bound(failures: Failures, excesses: Tensor) -> float:
+def _bound(failures: FailingParts, excesses: Tensor) -> float:
     """Returns what the probability is below, if no part of any function fails.
 
     To the chance that the search reached, it adds that of a function beyond those drawn, on a Gaussian tail.

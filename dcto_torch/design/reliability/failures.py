@@ -40,7 +40,7 @@ _AT_ONCE = 250
 
 
 @dataclass(frozen=True)
-class Failures:
+class FailingParts:
     """Holds the `regions` where a few `guides` fail, and one `sample` of parts for that many `functions`."""
 
     fit: Fit
@@ -52,7 +52,7 @@ class Failures:
     @classmethod
     def of(
         cls, fit: Fit, asked: ReliabilitySpecification, generator: torch.Generator, effort: float = 1.0
-    ) -> "Failures":
+    ) -> "FailingParts":
         """Spends that share of the usual `effort`."""
         spec = fit.spec
         most = fit.count if spec.is_exact else _FUNCTIONS[1]

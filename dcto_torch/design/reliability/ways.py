@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from dcto_torch.design.reliability.failures import Failures, are_broken
+from dcto_torch.design.reliability.failures import FailingParts, are_broken
 from dcto_torch.problem.signals import RECORD
 
 # The design points of single functions are tried at these multiples, since the mean function fails elsewhere.
@@ -19,7 +19,7 @@ _SAMPLED, _MOST_STEPS = 4_096, 40
 _NEAR = 1e-3
 
 
-def failure_point(failures: Failures, failing: Tensor) -> dict[str, float]:
+def failure_point(failures: FailingParts, failing: Tensor) -> dict[str, float]:
     """Returns the inputs of the likeliest part that fails on the average function: its design point.
 
     If that function has none, it is the likeliest of the sample, by the share of functions that are
@@ -43,7 +43,7 @@ def failure_point(failures: Failures, failing: Tensor) -> dict[str, float]:
     return {name: inputs[name] for name in (*spec.sites, *spec.per_group) if name != RECORD}
 
 
-def input_shares(failures: Failures, failing: Tensor) -> dict[str, float]:
+def input_shares(failures: FailingParts, failing: Tensor) -> dict[str, float]:
     """Returns each source's share of how far failures lie from the usual part, in standard normal units.
 
     That is the square of its mean among them, and any variance that it gains by failing on both sides. For a

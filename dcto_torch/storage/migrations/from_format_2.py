@@ -117,7 +117,7 @@ def _fit(fit: Part) -> None:
     if (spending := fit["spending"]) is not None:
         spending |= {"waves": spending.pop("looks"), "failures": [], "cost": None}
         for wave in spending["waves"]:
-            wave["uncertain_share"] = wave.pop("strays")
+            wave |= {"uncertain_share": wave.pop("strays"), "suits_purpose": None}
 
 
 def _calibration(calibration: Part) -> None:

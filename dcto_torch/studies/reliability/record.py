@@ -7,7 +7,7 @@ import pandas as pd
 from dcto_torch.active.planning.answers import Answer, of_failure
 from dcto_torch.active.planning.plans import Planner
 from dcto_torch.design.reliability.estimate import Estimate
-from dcto_torch.design.reliability.failures import ROUGH, Failures
+from dcto_torch.design.reliability.failures import ROUGH, FailingParts
 from dcto_torch.design.reliability.specification import ReliabilitySpecification
 from dcto_torch.findings import Finding
 from dcto_torch.inference.settings import Settings
@@ -31,7 +31,7 @@ class ReliabilityRecord:
 
     def question(self, planner: Planner) -> Answer:
         """Returns the margin that the probability moves with."""
-        failures = Failures.of(self.calibration.fit, self.asked, planner.generator, ROUGH)
+        failures = FailingParts.of(self.calibration.fit, self.asked, planner.generator, ROUGH)
         return of_failure(planner.outlook, planner.own, failures, planner.generator)
 
     def uncertainty(self) -> pd.Series:

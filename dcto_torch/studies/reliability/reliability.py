@@ -8,7 +8,7 @@ from dcto_torch import clock
 from dcto_torch.active.contour_runs import on_the_contour
 from dcto_torch.active.expensive import safeguarded
 from dcto_torch.design.reliability.estimate import Estimate
-from dcto_torch.design.reliability.failures import Failures
+from dcto_torch.design.reliability.failures import FailingParts
 from dcto_torch.design.reliability.specification import ReliabilitySpecification
 from dcto_torch.diagnostics.checks import run_checks
 from dcto_torch.diagnostics.reliability import CHECKS, ReliabilitySubject
@@ -68,7 +68,7 @@ def reliability(
         )
         fit, generator = record_of(calibration).fit, settings.generator("reliability")
         clock.stage("searching for failures")
-        estimate = Estimate.of(Failures.of(fit, asked, generator), generator)
+        estimate = Estimate.of(FailingParts.of(fit, asked, generator), generator)
         findings = run_checks(CHECKS, ReliabilitySubject(fit, estimate))
     return Reliability(
         ReliabilityRecord(record_of(calibration), asked, settings, estimate, findings), calibration

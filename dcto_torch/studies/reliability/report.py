@@ -8,7 +8,7 @@ from dcto_torch.errors import InputError, require_choice
 from dcto_torch.problem.goals import describe
 from dcto_torch.reporting.canvas import Chart, Panel, figure_of
 from dcto_torch.reporting.page import Block, Headed, Section
-from dcto_torch.reporting.tail_plots import Shares, Tail
+from dcto_torch.reporting.tail_plots import InputShares, TailCurve
 from dcto_torch.studies import recipe
 from dcto_torch.studies.calibration import charts
 from dcto_torch.studies.calibration.report import calibration_sections
@@ -34,7 +34,7 @@ def plot(record: ReliabilityRecord, kind: str, by: str | None = None) -> Figure:
 def reliability_chart(record: ReliabilityRecord) -> Chart:
     estimate = record.estimate
     panels: list[Panel] = [
-        Tail(tail, limit.limit, limit.sign, f"Limit: {name} {describe(limit)}")
+        TailCurve(tail, limit.limit, limit.sign, f"Limit: {name} {describe(limit)}")
         for (name, limit), tail in zip(record.asked.limits, estimate.tails, strict=True)
     ]
     caption = (
@@ -42,7 +42,7 @@ def reliability_chart(record: ReliabilityRecord) -> Chart:
         "probability of failure. The band is how well that is known."
     )
     if estimate.shares:
-        panels.append(Shares(estimate.shares))
+        panels.append(InputShares(estimate.shares))
         caption += " The bars show what sets a failing part apart from a usual one."
     return Chart(panels, caption)
 

@@ -107,7 +107,8 @@ def test_constants_keep_their_names_and_the_rest_take_their_experiments(mixed):
 
 def test_an_unmeasured_problem_predicts_and_designs_with_the_joint_draws(mixed):
     a = mixed.summary().loc["a"]
-    predicted = mixed["part"].predict({"d": [2.0]}).iloc[0]
+    predicted = mixed["part"].predict({"d": [2.0]}, of="simulator").iloc[0]
+    assert mixed["part"].predict({"d": [2.0]})["w_sd"].item() > predicted["w_sd"]
     assert predicted["w_mean"] == pytest.approx(2 * a["mean"], abs=0.6 * a["sd"])
     assert predicted["w_sd"] == pytest.approx(2 * a["sd"], rel=0.25)
     design = dt.dcto(mixed["part"], {"w": dt.Target(3.0)}, ess=50, seed=0)
