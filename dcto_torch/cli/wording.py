@@ -11,7 +11,7 @@ _REWORDINGS = {
     r"Call again( with a new executor)?": "Run the study again",
     r"next_runs\(n\)": '"dcto next --runs"',
     r"next_steps\(costs, budget\)": '"dcto next" with --costs and --budget',
-    r"sensitivity\(\)": "the report's Sensitivity section",
+    r"next_experiments\(n\)": "the report's last section",
     r"cross_validate\(\)": "the report's Cross-validation section",
     r"the constants of best_fit\(\)": "the best fit",
     r"Raise max_draws": "Raise ess",

@@ -68,12 +68,14 @@ def simulator_misleads(subject: CalibrationSubject) -> list[Finding]:
 
 
 def bias_sizes(fit: Fit) -> dict[str, float]:
-    """Returns each output's root mean square bias at the measurements, after any transform."""
+    """Returns each measured output's root mean square bias, after any transform."""
     spec, sites = fit.spec, thinned_measurements(fit, _MOST_SITES_CHECKED)[list(fit.spec.sites)]
     with torch.no_grad():
         biases = torch.cat([means.mean(0) for _, means, _ in components(fit, sites, "discrepancy")], dim=-1)
     sizes = spec.output_scaling.unscale_difference(biases.square().mean(-1).sqrt())
-    return dict(zip(spec.outputs, sizes.tolist(), strict=True))
+    return {
+        name: size for name, size in zip(spec.outputs, sizes.tolist(), strict=True) if spec.is_measured(name)
+    }
 
 
 def large_discrepancy(subject: CalibrationSubject) -> list[Finding]:

@@ -42,7 +42,7 @@ def not_identified(subject: PosteriorSubject) -> list[Finding]:
         f"The 90% interval keeps much of the width that it had before the measurements for {shares}. "
         f"{cause} Predictions and designs "
         "allow for this, but do not quote the estimate as measured. To learn it, measure where it matters "
-        "most: sensitivity() shows what it moves."
+        "most: next_experiments(n) says where."
     )
     return [Finding("not-identified", message)]
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from dcto_torch.active.planning.plans import MEASUREMENT, RUN, Planner
+from dcto_torch.active.planning.plans import MEASUREMENT, OWN_COLUMNS, RUN, Planner
 from dcto_torch.digits import percent
 from dcto_torch.errors import InputError
 from dcto_torch.findings import Finding
 from dcto_torch.models.fit import PosteriorSample
-from dcto_torch.reporting.page import Block, Section, page
+from dcto_torch.reporting.page import Block, Headed, Section, page
 from dcto_torch.storage.atomic import PathLike, checked_path, replacing
 from dcto_torch.studies.advice import advice_for
 from dcto_torch.studies.planning import Question
@@ -66,16 +66,12 @@ def best_steps(fit: PosteriorSample, question: Question, what: str) -> list[Bloc
     costs = dict.fromkeys([RUN, MEASUREMENT, *(name for each in levels for name in each)], 1.0)
     if (table := planner.steps(question(planner), costs, _STEPS, is_choosy=False)).empty:
         return [f"No run or measurement would tell more of {what}."]
-    *settings, _, gain = table.columns
     meaning = (
-        f"These would tell most about {what}, if each cost the same. The gain is the share of its variance "
-        "that a step should remove, after those before it. To weigh real costs, use next_steps(costs, "
-        "budget)."
+        f"These would tell most about {what}, if each cost the same. The last column is the share of its "
+        "variance that a step should remove. To weigh real costs, use next_steps(costs, budget)."
     )
-    return [
-        meaning,
-        table[settings]
-        .assign(**{gain: table[gain].map(percent)})
-        .rename(lambda j: j + 1)
-        .rename_axis("step"),
-    ]
+    table = (
+        table.drop(columns="cost").assign(gain=table["gain"].map(percent)).dropna(axis="columns", how="all")
+    )
+    headings = {f"{name}_": name for name in OWN_COLUMNS} | {"gain": "variance removed"}
+    return [meaning, Headed(table.rename(lambda j: j + 1).rename_axis("step"), headings)]

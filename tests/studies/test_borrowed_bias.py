@@ -95,7 +95,9 @@ def test_a_transformed_output_borrows_the_same_share(biased):
 )
 def test_it_goes_with_other_forms(changes, short_chains):
     measured = problem().measurements.assign(rig=np.arange(12) % 3)
-    assert relative_sds(dt.calibrate(problem(measurements=measured, **changes), **QUICK)).min() > 0.05
+    fit = dt.calibrate(problem(measurements=measured, **changes), **QUICK)
+    assert relative_sds(fit).min() > 0.05
+    assert not any("off in stress" in each.message for each in fit.verdict())
 
 
 def test_a_problem_with_no_measurements_borrows_from_the_other_experiments(biased, tmp_path):

@@ -359,3 +359,8 @@ def test_further_specimens_are_worth_their_cost_for_a_spread():
 def test_bad_input_is_refused_by_name(prior, call, message):
     with pytest.raises(dt.InputError, match=message):
         call(prior)
+
+
+def test_a_variable_gives_way_to_the_tables_own_columns(vibration):
+    steps = vibration.next_steps(COSTS, 10)
+    assert steps["gain"].sum() < 1 and steps["gain_"].max() > 10

@@ -111,7 +111,7 @@ def of_design(
         )
         return found.expand(-1, count, -1, -1).transpose(0, 1)
 
-    seen, picks, owners, quantities = outcomes(few), [], [], space.quantities
+    seen, picks, owners, quantities = outcomes(few), list[Tensor](), list[int](), space.quantities
     for place, (name, goal) in enumerate(asked.goals):
         stretch, row = quantities.settings_of(goal), quantities.row_of(name, goal)
         settings = [stretch[j] for j in _spread(len(stretch), _MOST_SETTINGS)]

@@ -203,13 +203,14 @@ def _noise(conditional: Conditional, reality: Tensor) -> Tensor:
     for k, name in enumerate(spec.outputs):
         if (counts := spec.noise[k].counts) is None:
             continue
-        mean, trials = spec.scale_of(name).unscale(reality[:, k]).clamp(min=1e-9), counts.trials
-        if isinstance(trials, str):
-            trials = 1.0 if spec.measurements is None else spec.measurements[trials_column(name)].median()
-        own = (
-            mean + conditional.values["noise_dispersion"][:, k, None] * mean**2
-            if trials is None
-            else mean * (1 - mean) / trials
-        )
+        mean = spec.scale_of(name).unscale(reality[:, k]).clamp(min=1e-9)
+        own = mean + conditional.values["noise_dispersion"][:, k, None] * mean**2
+        if counts.trials is not None:
+            trials = (
+                counts.trials
+                if spec.measurements is None
+                else spec.measurements[trials_column(name)].median()
+            )
+            own = mean * (1 - mean) / (1 if isinstance(trials, str) else trials)
         variances[:, k] = own * spec.output_scaling.select([k]).slope(mean.unsqueeze(-1)).squeeze(-1).square()
     return variances

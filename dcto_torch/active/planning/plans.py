@@ -24,6 +24,8 @@ from dcto_torch.problem.signals import RECORD
 from dcto_torch.simulation.run_table import unused
 
 RUN, MEASUREMENT = RunOffer.kind, MeasurementOffer.kind
+OWN_COLUMNS = ("kind", "cost", "gain")
+"""Of a table of steps. A variable with one of these names gains an underscore."""
 
 # Shares of the variance. A plan must remove the first to be worth making. A step must gain at a rate that
 # would remove the second, if the whole budget went that way.
@@ -105,11 +107,10 @@ class Planner:
             key=lambda step: -step.gain / prices[step.place],
         )
         table = self._table(offers, steps, len(outlook.experiments) > 1)
-        table.insert(
-            0, unused("kind", table.columns), pd.array([offers[step.place].kind for step in steps], dtype=str)
-        )
-        table[unused("cost", table.columns)] = pd.array([prices[step.place] for step in steps], dtype=float)
-        table[unused("gain", table.columns)] = pd.array([step.gain for step in steps], dtype=float)
+        table = table.rename(columns={name: unused(name, table.columns) for name in OWN_COLUMNS})
+        table.insert(0, "kind", pd.array([offers[step.place].kind for step in steps], dtype=str))
+        table["cost"] = pd.array([prices[step.place] for step in steps], dtype=float)
+        table["gain"] = pd.array([step.gain for step in steps], dtype=float)
         table.attrs["findings"] = [] if steps else [_not_worth_it(total)]
         return table
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dcto_torch.design.reliability.estimate import EMULATOR, MEASUREMENTS, MONTE_CARLO
+from dcto_torch.design.reliability.failures import LEAST_CHANCE
 from dcto_torch.digits import chance, number, percent
 from dcto_torch.problem.goals import describe
 from dcto_torch.studies.calibration.wording import basis
@@ -27,6 +28,7 @@ def answer(record: ReliabilityRecord) -> list[str]:
     if not estimate.is_found:
         return [f"{lead} below {chance(mean)}. No failure was found."]
     low, median, high = np.quantile(estimate.draws.values[0], [0.05, 0.5, 0.95])
+    low, median, high = (each * (each >= LEAST_CHANCE) for each in (low, median, high))
     interval = (
         f"median {chance(median)}, " * bool(mean > _SKEWED * median)
         + f"90% interval {chance(low)} to {chance(high)}"
