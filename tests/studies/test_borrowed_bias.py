@@ -66,6 +66,7 @@ def test_it_leaves_the_calibration_alone_and_can_be_turned_off(biased):
     assert relative_sds(dt.calibrate(problem(measurements=None), **QUICK)).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_every_verb_allows_for_it(biased, tmp_path):
     risk = dt.reliability(biased, {"stress": dt.Below(190)}, {"load": stats.norm(1.5, 0.05)}, seed=0)
     assert risk.summary().loc["probability", "q95"] > 0.1

@@ -206,6 +206,7 @@ def test_a_limit_may_have_its_own_settings():
     assert chance(problem, limits, {"area": 1}) == pytest.approx(NORMAL.sf(4) + NORMAL.sf(3.5), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["function", "runs", "Expensive"])
 def test_a_formula_may_use_a_constant_of_each_group_that_the_simulator_lacks(source):
     def stress(load):
@@ -288,6 +289,7 @@ def test_too_few_runs_are_named_as_the_cause_of_a_wide_interval():
     assert risk.uncertainty["emulator"] > 0.9 and "emulator-dominates" in codes(risk)
 
 
+@pytest.mark.slow
 def test_it_is_saved_reported_and_repeated(tmp_path, leaves_global_state_alone):
     problem, limits = measured_offset()[0], {"y": [dt.Below(4), dt.Above(-3)]}
     inputs = {"load": stats.norm(0, 0.9)}

@@ -60,6 +60,7 @@ def test_a_report_leads_with_the_answer_and_holds_all_the_evidence(
         "Convergence",
         "To repeat this",
         "Versions",
+        "The best next steps",
     ]
     assert 'method="dcto", ess=50, seed=0' in page.texts["dd"] and "torch" in page.texts["dt"]
     assert page.links and all(link.startswith(("#", "data:")) for link in page.links)

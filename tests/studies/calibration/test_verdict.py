@@ -104,18 +104,18 @@ def test_measurements_beyond_the_runs_are_extrapolation():
 
 @pytest.mark.slow
 def test_an_output_that_was_never_measured_is_said_to_be():
-    fit = dt.calibrate(
-        dt.Problem(
-            controls=["x"],
-            calibration={"t": (0, 1)},
-            outputs=["y", "cost"],
-            simulator=lambda x, t: {"y": wave(x, t), "cost": 5 * x},
-            measurements={"x": X, "y": wave(X, 0.6) + NOISE},
-        ),
-        seed=0,
+    problem = dt.Problem(
+        controls=["x"],
+        calibration={"t": (0, 1)},
+        outputs=["y", "cost"],
+        simulator=lambda x, t: {"y": wave(x, t), "cost": 5 * x},
+        measurements={"x": X, "y": wave(X, 0.6) + NOISE},
     )
+    fit = dt.calibrate(problem, seed=0)
     assert codes(fit) == ["not-measured"]
-    assert fit.predict({"x": [0.5]})["cost_sd"][0] < 1e-4
+    assert fit.predict({"x": [0.5]})["cost_sd"][0] > 1e-3
+    exact = dt.calibrate(problem.replace(discrepancy={"cost": False}), seed=0)
+    assert exact.predict({"x": [0.5]})["cost_sd"][0] < 1e-4
 
 
 @pytest.mark.slow
