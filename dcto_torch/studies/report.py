@@ -67,7 +67,7 @@ def best_steps(fit: PosteriorSample, question: Question, what: str) -> list[Bloc
     if (table := planner.steps(question(planner), costs, _STEPS, is_choosy=False)).empty:
         return [f"No run or measurement would tell more of {what}."]
     meaning = (
-        f"These would tell most about {what}, if each cost the same. The last column is the share of its "
+        f"These would tell most about {what}, if each cost the same. The last column is the share of the "
         "variance that a step should remove. To weigh real costs, use next_steps(costs, budget)."
     )
     table = (

@@ -7,7 +7,7 @@ from dcto_torch.problem.goals import Limit, Target
 
 def gain_is_in(design_spec: DesignSpecification | None) -> str:
     if design_spec is None:
-        return "the share of the variance"
+        return "variance removed, as a share"
     aims = [(name, goal) for name, goal in design_spec.goals if not isinstance(goal, Limit)]
     if len(aims) != 1:
         return "the loss"
