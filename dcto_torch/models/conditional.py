@@ -216,10 +216,12 @@ class Conditional:
             return None
         return torch.zeros_like(apart).scatter(-1, nearest, (least < _SAME_SITE).to(apart))
 
-    def locate(self, sites: Points, of: str = "reality") -> Conditioned:
+    def locate(self, sites: Points, of: str = "reality", smooth: bool = False) -> Conditioned:
+        """Conditions at some sites. One that was measured shares its nugget, unless they are `smooth`."""
         chosen = [(i, part) for i, part in enumerate(self.parts) if of in ("reality", part.of)]
         located = [(i, part.source.locate(part.embed(sites))) for i, part in chosen]
-        return self.conditioned(located, sites, None if of == "discrepancy" else self._measured_as(sites))
+        measured = None if smooth or of == "discrepancy" else self._measured_as(sites)
+        return self.conditioned(located, sites, measured)
 
     def conditioned(
         self, located: list[tuple[int, Located]], sites: Points, measured: Tensor | None = None

@@ -232,6 +232,24 @@ def test_runs_are_bought_while_the_emulator_is_what_limits():
     assert steps["gain"].sum() == pytest.approx(gained, rel=0.3)
 
 
+def test_repeats_at_a_measured_setting_gain_what_they_do_beside_it_though_the_emulator_has_a_nugget():
+    problem = emulated(30, 4, 0.01)
+    rough = problem.runs.assign(y=problem.runs["y"] + 0.1 * np.sin(1e4 * problem.runs["t"]))
+    fit = dt.calibrate(problem.replace(runs=rough), **QUICK)
+    for about in (None, {"t": [0.3]}):
+        there, beside = (
+            fit.next_experiments(4, about=about, at={"t": [t]}).attrs["expected_gain"] for t in (0.3, 0.3001)
+        )
+        assert 0 < there < 1 and there == pytest.approx(beside, rel=0.1)
+
+
+def test_a_design_that_is_certain_needs_no_runs():
+    x = np.linspace(0, 1, 5)
+    problem = two_regions(simulator=None, runs={"x": x, "y": x}, discrepancy=False)
+    with pytest.warns(match="Nothing is worth"):
+        assert dt.dcto(problem, {"y": dt.Minimize()}, **QUICK).next_steps(COSTS, 10).empty
+
+
 def test_measurements_are_bought_once_the_emulator_is_sharp():
     fit = dt.calibrate(emulated(60, 3, 0.1), **QUICK)
     steps = fit.next_steps(COSTS, 20)

@@ -189,7 +189,7 @@ class _Within:
     def _felt(self) -> Conditioned:
         felt = self._answer.felt
         assert felt is not None
-        return self._few.conditional(felt.experiment).locate(Points.of(felt.sites))
+        return self._few.conditional(felt.experiment).locate(Points.of(felt.sites), smooth=True)
 
 
 def _pooled(outlook: Outlook, within: _Within, place: int, of_answer: Tensor) -> _Open:

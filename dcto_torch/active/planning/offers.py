@@ -106,7 +106,7 @@ class MeasurementOffer(OnOffer):
         return self.experiment.spec.sites
 
     def locate(self, conditional: Conditional, points: Tensor) -> Conditioned:
-        return conditional.locate(Points.of(points))
+        return conditional.locate(Points.of(points), smooth=True)
 
     def means(self, conditional: Conditional) -> Tensor:
         return self._by_candidate(conditional.expectation(smooth=True)(self._sites))

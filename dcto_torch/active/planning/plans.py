@@ -177,7 +177,7 @@ def _pools(experiment: Experiment, answer: Answer, likely: list[pd.DataFrame]) -
         *([pd.concat(likely)] if likely else []),
         *([] if spec.measurements is None else [spec.measurements]),
     ]
-    if felt is None or felt.experiment is not experiment:
+    if felt is None or felt.experiment is not experiment or not len(felt.sites):
         return pools
     return [
         *pools,
