@@ -19,7 +19,7 @@ import pandas as pd
 import dcto_torch as dt
 from benchmarks.physics import CASES, UNTUNED, latin_hypercube
 from benchmarks.planning_cases import CHOSEN, EMULATED
-from benchmarks.repeats import parser, run_all, timed
+from benchmarks.repeats import print_tables, run_all, timed
 
 COUNT, BUDGET, MOST_RUNS, COSTS, SPLITS = 10, 12, 120, (3, 30, 300), (0, 3, 6, 9, 11, 12)
 
@@ -155,12 +155,7 @@ def steps(options):
 
 
 def main():
-    jobs = {each.__name__: each for each in (chosen, coverage, steps)}
-    arguments = parser(__doc__, 6)
-    arguments.add_argument("jobs", nargs="*", help=", ".join(jobs))
-    options = arguments.parse_args()
-    for name in options.jobs or jobs:
-        print(f"{name}\n{jobs[name](options).to_string(float_format='{:.3g}'.format)}\n", flush=True)
+    print_tables(__doc__, 6, chosen, coverage, steps)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from benchmarks.data import DATA
 from benchmarks.fields import tank_problem
 from benchmarks.physics import CASES, UNTUNED
 from benchmarks.reliability_cases import AWKWARD, LIMITS, PUBLISHED, SMOOTH
-from benchmarks.repeats import parser, run_all, timed
+from benchmarks.repeats import print_tables, run_all, timed
 
 KNOWN = PUBLISHED | SMOOTH | AWKWARD
 SHARE = 0.999999
@@ -233,12 +233,7 @@ def tank(_):
 
 
 def main():
-    jobs = {each.__name__: each for each in (cheap, expensive, race, coverage, design, tank)}
-    arguments = parser(__doc__, 10)
-    arguments.add_argument("jobs", nargs="*", help=", ".join(jobs))
-    options = arguments.parse_args()
-    for name in options.jobs or jobs:
-        print(f"{name}\n{jobs[name](options).to_string(float_format='{:.3g}'.format)}\n", flush=True)
+    print_tables(__doc__, 10, cheap, expensive, race, coverage, design, tank)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,16 @@ def parser(description, repeats):
     return arguments
 
 
+def print_tables(description, repeats, *studies):
+    """Runs the studies that the command line names, or else all, and prints the table of each."""
+    jobs = {each.__name__: each for each in studies}
+    arguments = parser(description, repeats)
+    arguments.add_argument("jobs", nargs="*", help=", ".join(jobs))
+    options = arguments.parse_args()
+    for name in options.jobs or jobs:
+        print(f"{name}\n{jobs[name](options).to_string(float_format='{:.3g}'.format)}\n", flush=True)
+
+
 def run_all(function, jobs, options):
     """A row for each job: its keyword arguments, and the dict that `function` returns for them."""
     torch.set_num_threads(1)

@@ -53,7 +53,7 @@ def of_constants(outlook: Outlook, names: Sequence[str]) -> Answer:
     """Each of the named constants counts alike. One that varies is judged at a few settings."""
     posterior = outlook.posterior
     plain = [name for name in posterior.spec.calibration if name not in posterior.fields]
-    columns, owners = [plain.index(name) for name in names if name in plain], []
+    columns = [plain.index(name) for name in names if name in plain]
     varying = {
         name: next(e for e in outlook.experiments.values() if name in e.compiled.fields)
         for name in names

@@ -70,15 +70,9 @@ class Allowed:
                     if rows is None
                     else rows.merge(records, how="inner" if set(rows) & set(records) else "cross")
                 )
-        return cls(
-            spec,
-            names,
-            pd.DataFrame(index=[0])
-            if rows is None
-            else rows.drop_duplicates().reset_index(drop=True)
-            if rows.size
-            else rows,
-        )
+        if rows is None:
+            return cls(spec, names, pd.DataFrame(index=[0]))
+        return cls(spec, names, rows.drop_duplicates().reset_index(drop=True) if rows.size else rows)
 
     def holding(self, values: Mapping[str, float]) -> "Allowed":
         return (

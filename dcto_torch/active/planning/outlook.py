@@ -112,10 +112,9 @@ class Outlook:
     def few(self) -> Batch:
         """The draws about which the model is linearised, and that give its GPs' covariances."""
         width = sum(self.values[name].shape[-1] for name in self.posterior.constant_groups)
-        is_slow = any(each.spec.is_called_singly for each in self.experiments.values())
         return Batch(
             self._spread(
-                _NUMBERS // (1 + width) // self._footprint, (_LOCAL[0], _LOCAL[1] // (1 + 2 * is_slow))
+                _NUMBERS // (1 + width) // self._footprint, (_LOCAL[0], _LOCAL[1] // (1 + 2 * self._is_slow))
             )
         )
 
@@ -142,8 +141,7 @@ class Outlook:
 
     @cached_property
     def _many(self) -> list[Batch]:
-        is_slow = any(each.spec.is_called_singly for each in self.experiments.values())
-        return self._in_batches(self._spread(0 if is_slow else _NUMBERS // self._footprint, _POOLED))
+        return self._in_batches(self._spread(0 if self._is_slow else _NUMBERS // self._footprint, _POOLED))
 
     def _spread(self, count: int, bounds: tuple[int, int]) -> Values:
         every = count_of(self.values)
@@ -156,6 +154,10 @@ class Outlook:
             Batch(select(values, slice(j * size, (j + 1) * size)))
             for j in range(math.ceil(count_of(values) / size))
         ]
+
+    @property
+    def _is_slow(self) -> bool:
+        return any(each.spec.is_called_singly for each in self.experiments.values())
 
     @cached_property
     def _footprint(self) -> int:

@@ -83,9 +83,10 @@ class FailingParts:
         # Where the functions agree, it is the parts that limit the accuracy.
         trial = regions.sample(particles, generator)
         fails = are_broken(guides.excesses(trial.normals)).any(-1)
+        chances = trial.chance(fails)
         spread, error = (
-            float((each / trial.chance(fails).mean()).nan_to_num(1.0))
-            for each in (trial.chance(fails).std(correction=0), trial.error(fails).mean())
+            float((each / chances.mean()).nan_to_num(1.0))
+            for each in (chances.std(correction=0), trial.error(fails).mean())
         )
         functions = min(max(int(2 * spread * usual), _ENOUGH_FUNCTIONS), usual)
         needed = particles * (error / min(max(_OF_THE_SPREAD * spread, _ERRORS[0]), _ERRORS[1])) ** 2
