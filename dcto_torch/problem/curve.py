@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,8 +11,10 @@ import pandas as pd
 
 from dcto_torch import clock
 from dcto_torch.errors import InputError, suggestion
-from dcto_torch.problem.function import real
+from dcto_torch.problem import checks
+from dcto_torch.problem.function import ArrayFunction, real
 from dcto_torch.problem.signals import RECORD, Record, Records
+from dcto_torch.problem.solves import Row, Solves, spread
 from dcto_torch.problem.variables import Variable
 
 # Of a curve's own range: by how much more times may change it. A solver's error is far less.
@@ -38,6 +41,8 @@ class Curve:
             With `signals`, they are those of one record, and each signal is an array as long. A last time of
             inf asks for the steady state.
         vectorized: each other variable is an array of n, and each output is `n x times`.
+        executor: anything with the `submit` of `concurrent.futures`, to make solves side by side. It pays
+            once a solve takes a millisecond or two. It is not saved.
 
     Examples:
         >>> import numpy as np
@@ -50,10 +55,18 @@ class Curve:
 
     function: Callable[..., Any]
     vectorized: bool = False
+    executor: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"Curve was given {type(self.function).__name__}, not a function.")
+        checks.executor(self.executor)
+        if self.vectorized and self.executor is not None:
+            raise InputError("A vectorized Curve makes all its solves in one call, so it takes no executor.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An executor cannot be sent to another process.
+        return Curve, (self.function, self.vectorized)
 
 
 @dataclass(frozen=True)
@@ -63,7 +76,8 @@ class Pointwise:
     The `times` are always asked for. If the curve `keeps_times` it gets no others, and those are
     interpolated. It gets the `steady` time as inf. A call that fails gives NaN, unless we are `strict`. With
     `own_times`, a setting gets only the ends and those that it is wanted at, so that groups do not pay for
-    each other's times. With `records`, each point's record gives the times and the `signals`.
+    each other's times. With `records`, each point's record gives the times and the `signals`. It
+    recalls any `solves`.
     """
 
     curve: Curve
@@ -76,6 +90,7 @@ class Pointwise:
     own_times: bool = False
     records: Records | None = None
     signals: Mapping[str, np.ndarray] = field(default_factory=dict)
+    solves: Solves | None = None
 
     def __call__(self, **columns: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.outputs, self.crossed(columns, {})[:, 0], strict=True))
@@ -139,10 +154,13 @@ class Pointwise:
         """Returns the curves, `outputs x settings x times`."""
         if self.curve.vectorized:
             return self._call(times, settings, (_count(settings), len(times)))
-        rows = zip(*(each.tolist() for each in settings.values()), strict=True) if settings else [()]
-        return np.stack(
-            [self._call(times, dict(zip(settings, row, strict=True)), (len(times),)) for row in rows], 1
-        )
+        rows = list(zip(*(each.tolist() for each in settings.values()), strict=True)) if settings else [()]
+        solve = partial(spread, partial(self._one_by_one, times, list(settings)), self.curve.executor)
+        context = times.tobytes(), id(self.signals), *settings
+        return np.stack(solve(rows) if self.solves is None else self.solves.recalled(context, rows, solve), 1)
+
+    def _one_by_one(self, times: np.ndarray, names: Sequence[str], rows: Sequence[Row]) -> list[np.ndarray]:
+        return [self._call(times, dict(zip(names, row, strict=True)), (len(times),)) for row in rows]
 
     def _for_each(
         self, times: np.ndarray, settings: Mapping[str, np.ndarray], constants: Mapping[str, np.ndarray]
@@ -195,6 +213,16 @@ class Pointwise:
             # A solver that stops early returns what it has.
             value[..., : each.shape[-1]] = each
         return values
+
+
+def remembering(simulator: ArrayFunction) -> ArrayFunction:
+    """Returns the simulator with a memory of its own for a curve's solves.
+
+    Each fit starts one, since the user may have changed what the function does since the last.
+    """
+    if not isinstance(simulator.function, Pointwise):
+        return simulator
+    return replace(simulator, function=replace(simulator.function, solves=Solves()))
 
 
 def probed(pointwise: Pointwise, sample: Mapping[str, np.ndarray]) -> Pointwise:

@@ -45,6 +45,10 @@ class Expensive:
     def __post_init__(self) -> None:
         if not callable(self.function) and not isinstance(self.function, Curve):
             raise InputError(f"Expensive was given {type(self.function).__name__}, not a function.")
+        if isinstance(self.function, Curve) and self.function.executor is not None:
+            raise InputError(
+                "Expensive makes the runs itself. Give the executor to it, and not to the Curve."
+            )
         object.__setattr__(self, "budget", checks.whole(self.budget, "The budget", 1))
         checks.executor(self.executor)
         if self.timeout is not None:

@@ -11,6 +11,7 @@ from dcto_torch.models.emulator.runs import GPEmulator
 from dcto_torch.models.emulator.selection import fit_emulator
 from dcto_torch.models.emulator.stochastic import fit_correlations, fit_random_emulator
 from dcto_torch.models.emulator.training import Replicates, hidden_by, training_data
+from dcto_torch.problem.curve import remembering
 from dcto_torch.problem.specification import Specification
 
 
@@ -22,7 +23,7 @@ def simulator_model_for(spec: Specification, device: torch.device) -> SimulatorM
 
         return GivenEmulator.of(spec, device)
     if spec.simulator is not None:
-        return CalledDirectly(spec.simulator, spec.output_scaling, device)
+        return CalledDirectly(remembering(spec.simulator), spec.output_scaling, device)
     assert spec.runs is not None
     if spec.fidelity is not None:
         basis, levels = fit_levels(spec, device)
