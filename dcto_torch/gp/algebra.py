@@ -92,7 +92,8 @@ class _GaussianLogDensity(torch.autograd.Function):
         by_residual = -upstream.unsqueeze(-1) * weights.squeeze(-1)
         if not ctx.needs_input_grad[1]:
             return by_residual, None
-        return by_residual, (weights * weights.mT - _inverse(factor)) * (upstream / 2)[..., None, None]
+        by_covariance = _inverse(factor).addcmul_(weights, weights.mT, value=-1)
+        return by_residual, by_covariance.mul_((upstream / -2)[..., None, None])
 
 
 def _inverse(factor: Tensor) -> Tensor:

@@ -76,6 +76,12 @@ class FactoredCovariance:
                 result = result * self._factor(columns, block, b.columns(columns))
         return result
 
+    def correlation(self, a: Points, b: Points) -> Tensor:
+        """Returns k(a, b) / s²."""
+        return reduce(
+            torch.mul, (self._factor(columns, block, b.columns(columns)) for columns, block in a.spans())
+        )
+
     def diagonal(self, points: Points) -> Tensor:
         return self.variance.unsqueeze(-1)
 

@@ -37,7 +37,7 @@ class PowerExponential:
 
     def correlation(self, distances: Tensor, roughness: Tensor) -> Tensor:
         if distances.shape[-1] == 1:
-            return torch.exp(-roughness.unsqueeze(-1) * distances.squeeze(-1).unsqueeze(-3))
+            return (-roughness.unsqueeze(-1) * distances.squeeze(-1).unsqueeze(-3)).exp_()
         if distances.dim() == 3:
             exponents = -roughness @ distances.flatten(0, 1).T
         else:

@@ -38,8 +38,13 @@ class ModulatedCovariance:
 
     def __call__(self, a: Points, b: Points) -> Tensor:
         (here, steady_here), (there, steady_there) = self._split(a), self._split(b)
-        varying = self.base(a, b) * outer(here, there)
-        return varying + outer(steady_here, steady_there) if self.steady else varying
+        if isinstance(self.base, FactoredCovariance):
+            # The variance joins the amplitudes, which are far fewer numbers than the result.
+            base, here = self.base.correlation(a, b), here * self.base.variance[..., None, None]
+        else:
+            base = self.base(a, b)
+        sizes = outer(here, there)
+        return torch.addcmul(outer(steady_here, steady_there), base, sizes) if self.steady else base * sizes
 
     def diagonal(self, points: Points) -> Tensor:
         varying, steady = (each.square().sum(-1) for each in self._split(points))
