@@ -32,6 +32,21 @@ def shared_data():
     return folder
 
 
+@pytest.fixture
+def by_chains(monkeypatch):
+    """Importance sampling gives up at once, so the chains behind it do the work."""
+    monkeypatch.setattr("dcto_torch.inference.samplers.importance._PATIENCE", 1e-9)
+    monkeypatch.setattr("dcto_torch.inference.samplers.importance._LARGEST_SHAPE", -np.inf)
+
+
+@pytest.fixture(params=["importance", "chains"])
+def either_way(request):
+    """Runs a test with importance sampling, and again with the chains behind it."""
+    if request.param == "chains":
+        request.getfixturevalue("by_chains")
+    return request.param
+
+
 def global_state():
     return {
         "default dtype": torch.get_default_dtype(),

@@ -13,6 +13,7 @@ HURRIED_EMULATOR = "hurried emulator"
 """The caveat that a time budget cut the emulator's fit short."""
 
 _SAMPLERS = {
+    "importance": "importance sampling",
     "hmc": "HMC with jumps",
     "gibbs": "Metropolis-within-Gibbs",
     "smc": "tempered SMC",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.gp.sizing import chunk_size
+from dcto_torch.gp.sizing import chunk_size, repaying_size
 from dcto_torch.inference.groups.hierarchy import Hierarchy
 from dcto_torch.inference.partition import Partition
 from dcto_torch.inference.replay import Replayed
@@ -81,7 +81,8 @@ class Density:
     """A log density: one pure `function` for all chains, minus infinity where it cannot be evaluated.
 
     `work` is about how many numbers the evaluation of one point holds. The samplers choose their algorithms
-    by it, and `gp/sizing.py` the size of a piece, which is `least_piece` points at least.
+    by it, and `gp/sizing.py` the size of a piece, which is `least_piece` points at least. `solving`
+    is the further work of a simulator that solves for one point at a time.
 
     `simplify`, if there is one, gives a much cheaper density that resembles this one near some positions.
     A `hierarchy` or a `partition` is the same density, for a sampler that can use its structure. Given the
@@ -93,6 +94,7 @@ class Density:
     dimensions: int
     _: KW_ONLY
     work: int = 36
+    solving: int = 0
     least_piece: int = 1
     gradient_cost: float = GRADIENT_COST
     simplify: "Callable[[Tensor], Density] | None" = None
@@ -107,7 +109,14 @@ class Density:
     @property
     def break_even(self) -> int:
         """How many points take as long to evaluate as the overhead of the call does."""
-        return max(_CALL_WORK // max(self.work, 1), 4)
+        return max(_CALL_WORK // max(self.work + self.solving, 1), 4)
+
+    @property
+    def shared_cost(self) -> float:
+        """The work that a partition's tries share, over that of one try."""
+        assert self.partition is not None
+        shared = self.partition.shared_work
+        return (shared + self.solving) / max(self.work - shared, 1)
 
     @property
     def is_costly(self) -> bool:
@@ -129,6 +138,7 @@ class Density:
             function,
             self.dimensions,
             work=self.work,
+            solving=self.solving,
             least_piece=self.least_piece,
             gradient_cost=self.gradient_cost,
             pace=self.pace,
@@ -145,9 +155,21 @@ class Density:
         values, gradients = map(torch.cat, zip(*found, strict=True))
         return values.reshape(positions.shape[:-1]), gradients.reshape(positions.shape)
 
+    def by_block(self, positions: Tensor) -> Tensor:
+        """Returns the `Partition.terms` at `tries x chains x parameters`."""
+        assert self.partition is not None
+        work = self.work + (len(positions) - 1) * (self.work - self.partition.shared_work)
+        pieces = self.pace.split(positions.transpose(0, 1), repaying_size(work, positions.device))
+        return torch.cat([self._terms(piece.transpose(0, 1))[0] for piece in pieces], 1)
+
     def of_chain(self, index: int) -> LogDensity:
         """Returns one chain's own density, for a sampler that cannot take them all at once."""
         return self.function
+
+    @cached_property
+    def _terms(self) -> Replayed:
+        assert self.partition is not None
+        return replayed_values(self.partition.terms)
 
     @cached_property
     def _calls(self) -> "_Calls":

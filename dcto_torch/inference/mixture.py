@@ -67,6 +67,15 @@ class Mixture:
             shares=shares / shares.sum(-1, keepdim=True),
         )
 
+    def as_block(self) -> "Mixture":
+        """Returns the same mixture as that of a single block."""
+        real = torch.ones_like(self.centres[:1])
+        return Mixture(self.centres[None], self.factors[None], self.shares[None], self.degrees, real)
+
+    def of_block(self, index: int) -> "Mixture":
+        """Returns the mixture of one block, which must have no padding."""
+        return Mixture(self.centres[index], self.factors[index], self.shares[index])
+
     def scaled(self, factor: float) -> "Mixture":
         """Makes every component that many times as wide."""
         return Mixture.of(self.centres, factor**2 * self.covariances, self.shares, self.degrees, self.real)

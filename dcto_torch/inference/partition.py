@@ -16,13 +16,15 @@ class Partition:
 
     A narrow block is padded with the place after the last, and may be all padding. `terms` takes
     `tries x chains x parameters` whose tries have the same shared coordinates, which it may work on once. It
-    gives a log density for each block, and those sum to the whole.
+    gives a log density for each block, and those sum to the whole. Of the density's work, the tries share
+    `shared_work`.
     """
 
     shared: Tensor
     blocks: Tensor
     dimensions: int
     terms: Callable[[Tensor], Tensor]
+    shared_work: int = 0
 
     @classmethod
     def of(

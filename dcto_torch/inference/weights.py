@@ -1,6 +1,10 @@
 """Importance weights, and resampling by them."""
 
+import math
+
+import numpy as np
 import torch
+from arviz_stats.base import array_stats
 from torch import Tensor
 
 from dcto_torch.gp.randomness import uniform
@@ -9,6 +13,23 @@ from dcto_torch.gp.randomness import uniform
 def effective_sample_size(log_weights: Tensor) -> Tensor:
     """Returns the effective sample size of weights along the last axis; zero if they are all zero."""
     return (1 / log_weights.softmax(-1).square().sum(-1)).nan_to_num(0.0)
+
+
+def truncated(log_weights: Tensor) -> Tensor:
+    """Caps n weights at √n times the mean that they then have, which bounds their variance (Ionides 2008)."""
+    ordered = log_weights[log_weights.isfinite()].sort(descending=True).values
+    most = math.sqrt(len(ordered))
+    counts = torch.arange(math.ceil(most), device=ordered.device)
+    # With the k largest capped, the cap is the sum of the rest over √n - k. The least of those is consistent.
+    rests = ordered.flip(0).logcumsumexp(0).flip(0)[: len(counts)]
+    return log_weights.minimum((rests - (most - counts).log()).min()) if len(ordered) else log_weights
+
+
+def pareto_shape(log_weights: Tensor) -> float:
+    """Returns k̂, the shape of the weights' upper tail (Vehtari and others 2024)."""
+    weights = log_weights[log_weights.isfinite()].softmax(0).cpu().numpy()
+    with np.errstate(all="ignore"):
+        return float(array_stats.pareto_khat(weights[None], r_eff=1, tail="right"))
 
 
 def tempered(log_weights: Tensor, least: float) -> Tensor:

@@ -161,6 +161,7 @@ def _measurements(
         else reality.footprint(count, count) + rows * (not is_collapsed),
         "log_unit_jacobian": _log_unit_jacobian(spec, observations),
         "differences": len(spec.calibration) * (function is not None and function.style != "torch"),
+        "is_solved_singly": spec.has_curve and spec.is_called_singly,
         "blurs": tuple(blurs),
         "run_scatter": scatter if isinstance(scatter, BasisScatter) else None,
     }

@@ -21,6 +21,8 @@ from dcto_torch.models.scanning import may_hide_a_mode, wells
 _LEAST_PIECE = 8
 # With more, a poor fit that a bias explains away is a deep trap, and least squares costs little beside a fit.
 _MANY_ROWS = 250
+# The work that one call of a plain `Curve` counts for: about a third of a millisecond. Most take far longer.
+_SOLVE = 20_000
 
 
 def calibration_density(model: Posterior) -> Density:
@@ -33,10 +35,12 @@ def calibration_density(model: Posterior) -> Density:
     has_process = any(block.integrates for block in blocks)
     rows = sum(block.observations.values.numel() for block in blocks)
     search = LeastSquaresSearch(model) if LeastSquaresSearch.suits(model) else None
+    solving = _SOLVE * sum(block.solves for block in blocks)
     return Density(
         model.log_density,
         size,
         work=model.work,
+        solving=solving,
         least_piece=repaying_size(model.work + rows, model.device) if has_process else _LEAST_PIECE,
         gradient_cost=GRADIENT_COST + max((block.differences for block in blocks), default=0),
         simplify=partial(_simplified, model) if any(block.can_simplify for block in blocks) else None,
@@ -45,7 +49,7 @@ def calibration_density(model: Posterior) -> Density:
         if has_process and max(len(each.observations.site_of_row) for each in blocks) > _MANY_ROWS
         else None,
         scan=partial(wells, model) if search and may_hide_a_mode(model) else None,
-        partition=_partition(model) if has_process else None,
+        partition=_partition(model, 1 if solving else 2) if has_process else None,
         funnel=_funnel(model),
     )
 
@@ -66,20 +70,24 @@ def _simplified(model: Posterior, positions: Tensor) -> Density:
     )
 
 
-def _partition(model: Posterior) -> Partition | None:
-    """Splits the parameters by the members of the blocks, which are independent given the constants."""
+def _partition(model: Posterior, fewest: int) -> Partition | None:
+    """Splits the parameters by the members of the blocks, which are independent given the constants.
+
+    With fewer than the `fewest` members, a split saves nothing.
+    """
     space = model.parameters
     members = [block.view.key(name) for block in model.blocks for name in block.members]
     owners = [members.index(each.block) if each.block in members else -1 for each in space.sampled]
     shared = [name for name, group in space.groups.items() if all(each.block is None for each in group)]
     # Hyperparameters that all the members share are too many to move without gradients.
     are_constants = set(model.constant_groups) >= set(filter(space.places, shared))
-    if len(members) < 2 or max(owners, default=-1) < 0 or not are_constants:
+    if len(members) < fewest or max(owners, default=-1) < 0 or not are_constants:
         return None
     owned = torch.tensor(
         [[its == k for k in range(len(members))] for its in owners], dtype=torch.float64, device=model.device
     )
-    return Partition.of(owners, len(members), partial(_by_member, model, shared, owned), owned)
+    partition = Partition.of(owners, len(members), partial(_by_member, model, shared, owned), owned)
+    return replace(partition, shared_work=sum(block.simulator_footprint for block in model.measured))
 
 
 def _by_member(model: Posterior, shared: list[str], owned: Tensor, coordinates: Tensor) -> Tensor:

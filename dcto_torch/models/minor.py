@@ -45,10 +45,18 @@ def _predictions(model: Posterior, coordinates: Tensor) -> Tensor:
 
 
 def _reality(model: CompiledModel, values: Values, generator: torch.Generator) -> Tensor:
-    sites, drawn = Points.of(model.reality.support.dense()[-_SITES:]), []
+    sites, drawn = _watched(model), []
     size = repaying_size(model.work + model.footprint(_SITES), model.device)
     for start in range(0, count_of(values), size):
         clock.check()
         mean, variance = Conditional(model, select(values, slice(start, start + size))).marginal(sites)
         drawn.append((mean + variance.sqrt() * normal(mean.shape, generator)).flatten(1))
     return torch.cat(drawn).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _watched(model: CompiledModel) -> Points:
+    """Returns sites that span the ranges, or measured ones where any other would cost further solves."""
+    if (block := model.measurements) is None or not block.solves:
+        return Points.of(model.reality.support.dense()[-_SITES:])
+    measured = block.observations.inducing
+    return Points.of(measured[torch.linspace(0, len(measured) - 1, _SITES, device=model.device).long()])

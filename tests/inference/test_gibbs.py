@@ -57,8 +57,9 @@ def distance(draws, weights):
 
 
 @pytest.mark.slow
-def test_a_funnel_has_its_marginals_and_its_integral():
+def test_a_funnel_has_its_marginals_and_its_integral(either_way):
     chains = chains_of(density := funnel(), ess=1000)
+    assert chains.sampler == {"chains": "gibbs"}.get(either_way, either_way)
     assert isinstance(chains.proposal, BlockProposal) and chains.convergence.shortfall(1000) <= 1
     shared, blocks = by_quadrature()
     draws, weights = chains.coordinates, shared.softmax(0)
@@ -74,7 +75,7 @@ def test_a_funnel_has_its_marginals_and_its_integral():
 
 
 @pytest.mark.slow
-def test_two_modes_of_the_shared_coordinate_get_their_shares():
+def test_two_modes_of_the_shared_coordinate_get_their_shares(either_way):
     def mean_of(shared):
         return 3 * ((shared - 0.3).square() - 1)
 

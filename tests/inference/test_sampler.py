@@ -113,7 +113,7 @@ def test_a_curved_ridge_has_its_exact_moments(width, seed):
 
 def test_the_cap_stops_a_run_that_has_not_converged():
     draws, convergence = sampled(gaussian(), ess=700, most=20)
-    assert len(draws) == 8 * 20
+    assert len(draws) == 4 * 20
     assert convergence.shortfall(700) > 1
 
 

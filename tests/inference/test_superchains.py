@@ -63,7 +63,7 @@ def test_long_chains_are_thinned_to_their_later_half():
     assert folded.min() >= 500 and folded.max() == 999
 
 
-@pytest.mark.usefixtures("as_on_a_gpu")
+@pytest.mark.usefixtures("as_on_a_gpu", "by_chains")
 @pytest.mark.parametrize("sampler", ["auto", "hmc", "smc"])
 def test_many_short_chains_find_the_moments_of_a_skewed_density(sampler):
     """The logarithms of gamma variables, mixed."""
@@ -84,7 +84,7 @@ def test_many_short_chains_find_the_moments_of_a_skewed_density(sampler):
 def test_sweeps_of_many_short_chains_give_the_posterior_of_a_few_long_ones(request):
     problem = small(discrepancy=dt.Discrepancy(shrink=False))
     few = dt.calibrate(problem, seed=0).summary().loc[["a", "b"]]
-    request.getfixturevalue("as_on_a_gpu")
+    request.getfixturevalue("as_on_a_gpu"), request.getfixturevalue("by_chains")
     fit = dt.calibrate(problem, seed=0)
     many = fit.summary().loc[["a", "b"]]
     assert fit.sampler == "gibbs" and "not-converged" not in [each.code for each in fit.verdict()]

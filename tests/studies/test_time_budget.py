@@ -60,7 +60,8 @@ def message(result):
         (1, "auto", "before sampling proper"),
         (50, "smc", "before sampling proper"),
         (150, NUTS, "before sampling proper"),
-        (500, "auto", "during sampling"),
+        (500, "hmc", "during sampling"),
+        (70, "auto", "during sampling"),
     ],
 )
 def test_a_fit_stops_on_time_says_so_and_saves_loads_and_reports(slow, tmp_path, seconds, sampler, words):
@@ -98,8 +99,8 @@ def test_an_ample_budget_leaves_no_finding(slow):
 
 @pytest.mark.slow
 def test_a_design_shares_its_budget_with_the_calibration(slow, tmp_path):
-    design = dt.dcto(slow.problem(), GOAL, ess=10**5, max_seconds=200, seed=0)
-    assert slow.now < 300 and "Raise max_seconds" in message(design)
+    design = dt.dcto(slow.problem(), GOAL, ess=10**5, max_seconds=100, seed=0)
+    assert slow.now < 150 and "Raise max_seconds" in message(design)
     assert design.draws["x"].median() == pytest.approx(0.5, abs=0.05)
     design.save(tmp_path / "design")
     assert message(dt.load(tmp_path / "design", slow)) == message(design)
@@ -121,10 +122,10 @@ def test_the_emulators_fit_is_under_the_budget_too(monkeypatch):
 
 @pytest.mark.slow
 def test_ctrl_c_hands_back_the_draws_so_far(slow):
-    problem, slow.ctrl_c = slow.problem(), [500]
+    problem, slow.ctrl_c = slow.problem(), [45]
     with pytest.warns(UserWarning, match="interrupted"):
         fit = dt.calibrate(problem, ess=10**5, seed=0)
-    assert slow.now < 530 and "Ctrl-C came during sampling" in message(fit)
+    assert slow.now < 75 and "Ctrl-C came during sampling" in message(fit)
     assert fit.draws["slope"].mean() == pytest.approx(2, abs=0.1)
 
 

@@ -1,7 +1,7 @@
 """A proposal for a partitioned density: one for the shared coordinates, and one for each block given them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -77,14 +77,14 @@ class BlockProposal:
         return cls(partition, of(partition.shared), of(partition.blocks))
 
     def refitted(self, draws: Tensor, generator: torch.Generator) -> "BlockProposal":
+        shared = refitted(self.shared, self.partition.parted(draws)[0], _DRAW_WEIGHT, generator)
+        return replace(self.with_blocks_refitted(draws, generator), shared=shared)
+
+    def with_blocks_refitted(self, draws: Tensor, generator: torch.Generator) -> "BlockProposal":
         shared, blocks = self.partition.parted(draws)
         regression = BlockRegression.fitted(shared[:, 0], blocks)
-        return BlockProposal(
-            self.partition,
-            refitted(self.shared, shared, _DRAW_WEIGHT, generator),
-            refitted(self.blocks, blocks - regression(shared[:, 0]), _DRAW_WEIGHT, generator),
-            regression,
-        )
+        fitted = refitted(self.blocks, blocks - regression(shared[:, 0]), _DRAW_WEIGHT, generator)
+        return replace(self, blocks=fitted, regression=regression)
 
     def parted(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the shared coordinates and the blocks' residuals. That change keeps volume."""

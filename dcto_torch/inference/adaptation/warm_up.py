@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from dcto_torch import clock
-from dcto_torch.gp.sizing import widened
-from dcto_torch.inference.adaptation.mixtures import defended, fit_geometry, geometry_of_modes, subdivided
+from dcto_torch.inference.adaptation.mixtures import defended, fit_geometry, subdivided
+from dcto_torch.inference.adaptation.surrogate import with_surrogate
 from dcto_torch.inference.adaptation.triangular_map import CurvedMixture, TriangularMap
 from dcto_torch.inference.density import Density
+from dcto_torch.inference.importance.pool import Pool
 from dcto_torch.inference.kernels.batched import PATH_LENGTH, BatchedHMC, Tuning
-from dcto_torch.inference.kernels.state import TargetDensity
 from dcto_torch.inference.mixture import Geometry, Mixture, cholesky
 from dcto_torch.inference.smc.replicates import Exploration
 from dcto_torch.inference.superchains import Superchains
@@ -24,18 +24,12 @@ GOOD_PROPOSAL = 0.06
 _USABLE_PROPOSAL = 0.015
 # At this efficiency a few tries give a jump, so refining the proposal further gains little.
 _AMPLE_PROPOSAL = 0.3
-# The sd of the log ratio of a density to its surrogate, past which too many moves are rejected.
-_GOOD_SURROGATE = 0.6
 # A Gaussian takes HMC steps of about 1.5 / dimensions^(1/4). Far shorter ones mean a thin, curved posterior.
 _FIRST_STEP, _CURVED_STEP = 0.9, 0.45
-# These cap the cost of fitting a proposal, after which trajectories take over.
-_IMPORTANCE_ROUNDS, _DRAWS_FOR_EACH_PARAMETER, _MOST_DRAWS = 6, 200, 1600
-# Fitting a slightly flattened density puts more of the proposal in the tails, where chains would stick.
-_FLATTENING = 0.92
-# The same for a ridge, whose ends are where a proposal is poorest.
+# Fitting a flattened density puts more of the proposal at a ridge's ends, where chains would stick.
 _RIDGE_FLATTENING = 0.7
-# The same caps for the mixture on a ridge, whose draws double in each round.
-_REFINING_ROUNDS, _MOST_REFINING_DRAWS = 5, 6_400
+# These cap the cost of fitting the mixture on a ridge, whose draws double in each round.
+_REFINING_ROUNDS, _MOST_DRAWS, _MOST_REFINING_DRAWS = 5, 1_600, 6_400
 # Beside a fitted mixture of weight one: its wider copy, and the mixture that the rounds began with.
 _WIDE_SHARE, _FIRST_SHARE = 0.25, 0.2
 # The lengths of the first windows in which trajectories are tuned, and the step-size updates before each.
@@ -46,17 +40,10 @@ _MOST_TRIES = 64
 _WALKS = 6
 
 
-def from_modes(
-    density: Density, modes: Mixture, chains: Superchains, generator: torch.Generator
-) -> BatchedHMC:
-    """Warms up by importance sampling about the modes, and then by trajectories if that fits poorly."""
-    clock.stage("warming up")
-    geometry = geometry_of_modes(modes)
-    target = _with_surrogate(density, geometry.proposal, generator)
-    geometry, efficiency, start = _importance_rounds(
-        target.surrogate, modes, geometry, chains.count, generator
-    )
-    start = chains.started(start)
+def from_pool(pool: Pool, chains: Superchains, generator: torch.Generator) -> BatchedHMC:
+    """Starts chains from importance sampling. They mostly jump if that did well, or else run trajectories."""
+    target, geometry, efficiency = pool.target, pool.geometry, pool.efficiency
+    density, start = target.density, chains.started(pool.typical(chains.count))
     tuning = Tuning(geometry, step_size=_FIRST_STEP / density.dimensions**0.25)
     if efficiency > GOOD_PROPOSAL:
         kernel = BatchedHMC(target, start, _mostly_jumps(tuning, efficiency, density), generator)
@@ -84,8 +71,8 @@ def tune_trajectories(kernel: BatchedHMC, modes: Mixture) -> None:
         density = kernel.target.density
         if kernel.target.surrogate is density and density.simplify is not None:
             # The surrogate was judged on a proposal that fitted badly. These draws are a fairer test.
-            latest = draws[:, -8:].transpose(0, 1).flatten(0, 1)
-            kernel.target = _with_surrogate_near(density, latest)
+            latest = draws[:, -8:].flatten(0, 1)
+            kernel.target = with_surrogate(density, latest)
             kernel.state = kernel.target.state(kernel.state.position)
     kernel.run(1, adapting=_ADAPTING)
     if kernel.jump_rate > 0.2 and not is_curved(kernel):
@@ -144,7 +131,7 @@ def from_populations(
     if found.populations and len(found.search.sizeable) == 1:
         straightening = TriangularMap.fitted(pooled)
     target, straight = (
-        _with_surrogate_near(density, pooled[:: len(pooled) // 64]),
+        with_surrogate(density, pooled[:: len(pooled) // 64]),
         straightening.inverse(pooled),
     )
     target = target.changed(straightening.of)
@@ -186,69 +173,6 @@ def _refined(density: Density, first: Mixture, generator: torch.Generator) -> tu
         proposal = defended([(1.0, fitted.widened(_WIDE_SHARE)), (_FIRST_SHARE, first)])
         count = min(2 * count, _MOST_REFINING_DRAWS)
     return proposal, efficiency
-
-
-def _starts(positions: Tensor, log_weights: Tensor, chains: int, generator: torch.Generator) -> Tensor:
-    return positions[torch.multinomial(tempered(log_weights, chains), chains, True, generator=generator)]
-
-
-def _importance_rounds(
-    density: Density,
-    modes: Mixture,
-    geometry: Geometry,
-    chains: int,
-    generator: torch.Generator,
-) -> tuple[Geometry, float, Tensor]:
-    """Runs adaptive multiple importance sampling. Each round's proposal is fitted to the draws of all the
-    rounds.
-
-    Returns the geometry, the share of the last round's draws that were useful, and starts for the chains.
-    """
-    most = min(_DRAWS_FOR_EACH_PARAMETER * density.dimensions, _MOST_DRAWS)
-    most = widened(most, density.piece(generator.device), generator.device)
-    proposals: list[tuple[float, Mixture]] = []
-    positions, values, efficiency = geometry.factor[:0], geometry.factor[:0, 0], 0.0
-    for attempt in range(_IMPORTANCE_ROUNDS):
-        # The first rounds only have to find where the mass lies, which few draws can do.
-        count = min(most * (2 + attempt) // 8, most) if density.is_costly else most
-        proposal = geometry.proposal.widened(_WIDE_SHARE if density.is_costly else 1.0)
-        drawn = proposal.sample((count,), generator)
-        proposals.append((count, proposal))
-        positions, values = torch.cat([positions, drawn]), torch.cat([values, density(drawn)])
-        if not values.isfinite().any():
-            raise RuntimeError("The sampler found no point of positive density near the modes.")
-        efficiency = float(effective_sample_size(values[-count:] - proposal.log_prob(drawn))) / count
-        log_proposal = Mixture.blend(proposals).log_prob(positions)
-        least = min(8 * density.dimensions + 20, count / 4)
-        geometry = fit_geometry(
-            positions, tempered(_FLATTENING * values - log_proposal, least), modes, generator
-        )
-        if efficiency > _AMPLE_PROPOSAL or (attempt >= 2 and efficiency < GOOD_PROPOSAL / 4):
-            break
-    return geometry, efficiency, _starts(positions, values - log_proposal, chains, generator)
-
-
-def _with_surrogate(density: Density, proposal: Mixture, generator: torch.Generator) -> TargetDensity:
-    """Gives the density its cheap surrogate, if that is close enough where the posterior lies."""
-    if density.simplify is None:
-        return TargetDensity(density, density)
-    positions = proposal.sample((96,), generator)
-    values = density(positions)
-    log_weights = values - proposal.log_prob(positions)
-    if log_weights.isfinite().sum() < 48:
-        return TargetDensity(density, density)
-    plausible = torch.multinomial(tempered(log_weights, 32), 64, True, generator=generator)
-    return _with_surrogate_near(density, positions[plausible], values[plausible])
-
-
-def _with_surrogate_near(density: Density, positions: Tensor, values: Tensor | None = None) -> TargetDensity:
-    if density.simplify is None:
-        return TargetDensity(density, density)
-    surrogate = density.simplify(positions[:16])
-    errors = (density(positions) if values is None else values) - surrogate(positions)
-    # A density that is cheap itself gains little from a surrogate, so the surrogate must be closer.
-    tolerable = _GOOD_SURROGATE / 2 if density.is_cheap else _GOOD_SURROGATE
-    return TargetDensity(density, surrogate if errors.std() < tolerable else density)
 
 
 def _mostly_jumps(tuning: Tuning, efficiency: float, density: Density, most_tries: int = 12) -> Tuning:

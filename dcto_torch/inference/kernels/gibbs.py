@@ -9,10 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dcto_torch import clock
 from dcto_torch.gp.randomness import uniform
 from dcto_torch.inference.adaptation.block_proposal import BlockProposal
-from dcto_torch.inference.density import Density, replayed_values
+from dcto_torch.inference.density import Density
 from dcto_torch.inference.driver import Segment
 from dcto_torch.inference.kernels.metropolis import crank_nicolson
 from dcto_torch.inference.mixture import Mixture
@@ -36,8 +35,7 @@ class MetropolisWithinGibbs:
         self, proposal: BlockProposal, position: Tensor, density: Density, generator: torch.Generator
     ) -> None:
         self.proposal, self.position, self._density, self._generator = proposal, position, density, generator
-        self._terms_at = replayed_values(proposal.partition.terms)
-        self._terms = self._evaluated(position[None])[0]
+        self._terms = self._density.by_block(position[None])[0]
         self._sweeps, self._fitted, self._history = 0, 0, position[:0]
         self._tries = {"shared": 1, "blocks": 1}
         self._chances: dict[str, list[Tensor]] = {"shared": [], "blocks": []}
@@ -74,11 +72,11 @@ class MetropolisWithinGibbs:
         shared, blocks = proposal.parted(self.position)
 
         def of_blocks(tried: Tensor) -> Tensor:
-            return self._evaluated(proposal.joined(shared, tried))
+            return self._density.by_block(proposal.joined(shared, tried))
 
         def of_shared(tried: Tensor) -> Tensor:
             positions = proposal.joined(tried, blocks)
-            return self._evaluated(positions.flatten(0, 1)[None])[0].unflatten(0, tried.shape[:2])
+            return self._density.by_block(positions.flatten(0, 1)[None])[0].unflatten(0, tried.shape[:2])
 
         blocks = self._moved("blocks", proposal.blocks, blocks, of_blocks)
         if shared.numel():
@@ -107,10 +105,3 @@ class MetropolisWithinGibbs:
         self._chances[kind].append(accepted.to(weights).mean(0))
         self._terms = terms.take_along_dim(picked[None], 0)[0]
         return tried.take_along_dim(picked[None, ..., None], 0)[0]
-
-    def _evaluated(self, positions: Tensor) -> Tensor:
-        terms, pieces = list[Tensor](), math.ceil(positions.shape[1] / self._density.piece(positions.device))
-        for piece in positions.tensor_split(pieces, 1):
-            clock.check()
-            terms += self._terms_at(piece)
-        return torch.cat(terms, 1)

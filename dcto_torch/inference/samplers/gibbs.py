@@ -1,4 +1,4 @@
-"""Warms up and runs Metropolis-within-Gibbs on a partitioned density, or finds that it will not do."""
+"""Samples a partitioned density: by importance with its blocks integrated out, or else by Gibbs sweeps."""
 
 import math
 from collections.abc import Generator
@@ -11,8 +11,11 @@ from dcto_torch.inference.adaptation.block_proposal import BlockProposal
 from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.driver import run_chains
+from dcto_torch.inference.importance.integrands import Collapsed
+from dcto_torch.inference.importance.pool import Pool
 from dcto_torch.inference.kernels.gibbs import MetropolisWithinGibbs
 from dcto_torch.inference.partition import Partition
+from dcto_torch.inference.samplers.importance import adapting, by_importance
 from dcto_torch.inference.search.bfgs import bfgs
 from dcto_torch.inference.search.laplace import MOSTLY_REACHED, depth_of
 from dcto_torch.inference.search.modes import scattered_starts, unexplained_wells
@@ -30,6 +33,8 @@ _LEAST_CHANCE = 0.06
 _PATIENCE = 12
 # Shorter chains hardly ever pass R-hat in all of the many parameters that a partition has.
 _FIRST_DRAWS = 96
+# The tries that integrate the blocks out grow with their coordinates. Past this many, sweeps cost less.
+_MOST_INTEGRATED = 80
 
 
 def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:
@@ -49,6 +54,11 @@ def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:
         return False
     clock.stage("warming up")
     proposal = BlockProposal.about(partition, density, peaks)
+    if partition.shared.numel() and (density.solving or partition.blocks.numel() <= _MOST_INTEGRATED):
+        pool = Pool(density, Collapsed(proposal), proposal.shared.of_block(0), False, generator)
+        yield from adapting(task, pool)
+        if (yield from by_importance(task, pool)) is not None:
+            return True
     kernel = MetropolisWithinGibbs(
         proposal, chains.started(peaks.repeat(_STARTS, 1)[:_STARTS]), density, generator
     )

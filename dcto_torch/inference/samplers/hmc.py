@@ -9,7 +9,7 @@ from dcto_torch import clock
 from dcto_torch.gp.randomness import generator_for
 from dcto_torch.inference.adaptation.funnel import FunnelMap
 from dcto_torch.inference.adaptation.warm_up import (
-    from_modes,
+    from_pool,
     from_populations,
     is_curved,
     restart,
@@ -18,6 +18,9 @@ from dcto_torch.inference.adaptation.warm_up import (
 from dcto_torch.inference.chains import PROVISIONAL_DRAWS, Chains, Task, in_coordinates
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.driver import run_chains
+from dcto_torch.inference.importance.integrands import Whole
+from dcto_torch.inference.importance.pool import Pool
+from dcto_torch.inference.samplers.importance import adapting, by_importance
 from dcto_torch.inference.search.caveats import caveat_of
 from dcto_torch.inference.search.laplace import MOSTLY_REACHED, ModeSearch, modes_among
 from dcto_torch.inference.search.modes import ascend, find_modes
@@ -30,16 +33,14 @@ _MOST_TEMPERED, _FEW_DIMENSIONS = 32, 12
 # The driver's patience. It grows, since each new start is longer and has less to learn. Where SMC can take
 # over, it does so after the second.
 _PATIENCE = (4, 7, 10, math.inf)
-# A mode that this many of the hundreds of least-squares searches reach is no lucky find, however few.
-_OFTEN_REACHED = 24
 # In shorter chains R-hat is so noisy that it seldom passes, even for independent draws.
 _FIRST_DRAWS = 72
 
 
 def by_hmc(task: Task, always: bool) -> Iterator[Chains]:
-    """Runs batched HMC with jumps, and hands over to SMC at the first sign that it must.
+    """Tries importance sampling, then batched HMC with jumps, and hands over to SMC as soon as it must.
 
-    With `always` it never does, and every draw has a full trajectory.
+    With `always` it runs chains alone, and every draw has a full trajectory.
     """
     search = yield from _searched(task)
     yield from _outside_funnel(task, search, partial(_by_hmc, always=always))
@@ -70,8 +71,10 @@ def _by_hmc(task: Task, search: ModeSearch, always: bool) -> Iterator[Chains]:
     )
     if may_temper and not _is_searched_out(search, density):
         return (yield from _by_smc(task, search))
+    pool = Pool(density, Whole(), search.modes, True, generator)
+    yield from adapting(task, pool)
     superchains = _superchains(task)
-    kernel = from_modes(density, search.modes, superchains, generator)
+    kernel = from_pool(pool, superchains, generator)
     separate = len(search.sizeable)
     is_poor = is_curved(kernel, separate) or kernel.tuning.period == 1
     # Populations cost many evaluations and trajectories many calls, so a cheap density need not try those
@@ -83,11 +86,15 @@ def _by_hmc(task: Task, search: ModeSearch, always: bool) -> Iterator[Chains]:
         tune_trajectories(kernel, search.modes)
     if may_temper and is_curved(kernel, separate):
         return (yield from _by_smc(task, search))
-    kernel.always = always
-    patience, retune = _PATIENCE[:2] if may_temper else _PATIENCE, partial(restart, kernel, search.modes)
-    chains = yield from run_chains(
-        kernel, task, _first_draws(superchains, task), patience, retune, superchains=superchains
-    )
+    chains = None if always or is_poor else (yield from by_importance(task, pool))
+    if chains is None:
+        kernel.always = always
+        if not is_poor:
+            kernel.tuning = replace(kernel.tuning, geometry=pool.geometry)
+        patience, retune = _PATIENCE[:2] if may_temper else _PATIENCE, partial(restart, kernel, search.modes)
+        chains = yield from run_chains(
+            kernel, task, _first_draws(superchains, task), patience, retune, superchains=superchains
+        )
     if chains is None:
         return (yield from _by_smc(task, search))
     yield replace(chains, caveat=caveat_of(density, search, chains.coordinates))
@@ -124,7 +131,7 @@ def _searched(task: Task) -> Generator[Chains, None, ModeSearch]:
 
 def _is_searched_out(search: ModeSearch, density: Density) -> bool:
     """Says whether the modes were reached so often that a better one is unlikely to have been missed."""
-    often = search.reached * len(search.ends) >= _OFTEN_REACHED and density.least_squares is not None
+    often = search.is_often_reached and density.least_squares is not None
     return search.is_saturated() and (search.reached >= MOSTLY_REACHED or often or search.is_dense)
 
 

@@ -21,6 +21,8 @@ TOUCHING = 4.0
 MOSTLY_REACHED = 0.3
 """If fewer of the searches lead to the modes, a better one may have a basin that all of them missed."""
 
+# Modes that this many searches reach are no lucky find, however small a share those are.
+_OFTEN_REACHED = 24
 # Each costs a Hessian, and a component of every proposal.
 _MOST_MODES = 24
 # Shares of the posterior. Below the first a mode is dropped, even allowing for Laplace's error. Above the
@@ -73,6 +75,10 @@ class ModeSearch:
     def reached(self) -> float:
         """The share of the searches that led to a mode."""
         return float((self.owners >= 0).double().mean())
+
+    @property
+    def is_often_reached(self) -> bool:
+        return int((self.owners >= 0).sum()) >= _OFTEN_REACHED
 
     def is_saturated(self, sources: Tensor | None = None) -> bool:
         """Says whether each sizeable region was found twice, which makes another one unlikely (Good 1953).

@@ -189,5 +189,6 @@ def _is_trapped(density: Density, search: ModeSearch) -> bool:
     """Says whether there are traps or wide ranges, where least squares is cheap enough to keep looking."""
     if density.least_squares is None:
         return False
-    enough = _NO_TRAPS if density.least_squares.is_wide(search.best) else _FEW_TRAPS
-    return search.reached < enough or is_poor_fit(density, search, search.best)
+    if density.least_squares.is_wide(search.best):
+        return search.reached < _NO_TRAPS or is_poor_fit(density, search, search.best)
+    return search.reached < _FEW_TRAPS and not (density.is_costly and search.is_often_reached)

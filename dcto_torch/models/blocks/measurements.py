@@ -37,6 +37,7 @@ class Measurements(Block):
     integrates: bool
     log_unit_jacobian: float
     differences: int
+    is_solved_singly: bool
     blurs: tuple[Blurring, ...]
     run_scatter: BasisScatter | None
 
@@ -46,6 +47,16 @@ class Measurements(Block):
     def given(self, own: Values, parts: list[Part] | None = None) -> "Marginal":
         """Returns the block at its `own` values, for which reality's `parts` may be known already."""
         return Marginal(self, own, parts or self.reality.parts(own))
+
+    @property
+    def solves(self) -> int:
+        """About how often one evaluation calls a plain `Curve`."""
+        return self.is_solved_singly * (1 + self.reality.uses_slopes * len(self.reality.simulator.constants))
+
+    @property
+    def simulator_footprint(self) -> int:
+        """The part of the `footprint` that depends on the constants alone."""
+        return self.reality.simulator_footprint(len(self.observations.inducing)) * self.integrates
 
     @property
     def can_simplify(self) -> bool:
@@ -185,8 +196,11 @@ class _Prior:
         nugget, count = self.parts[0].source.nugget, len(self.observations.inducing)
         pairs = () if self.block.reality.is_exact else zip(self.parts, self.located, strict=True)
         each = [part.source.covariance(at, at) for part, at in pairs] or [nugget.new_zeros(())]
-        total = reduce(torch.add, each if self.block.run_scatter is None else [*each, self.run_covariance])
-        return add_diagonal(total.expand(*total.shape[:-2], count, count), nugget)
+        # The smallest are summed first, since many draws often share them.
+        least, *rest = sorted(
+            each if self.block.run_scatter is None else [*each, self.run_covariance], key=Tensor.numel
+        )
+        return reduce(torch.add, rest, add_diagonal(least.expand(*least.shape[:-2], count, count), nugget))
 
     def blur(self) -> Blur | None:
         return summed([each(self.parts[0].source, self.parts[0].embed) for each in self.block.blurs])

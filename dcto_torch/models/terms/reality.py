@@ -30,7 +30,7 @@ class Reality:
     @property
     def uses_slopes(self) -> bool:
         """Whether a term needs the simulator once more for each constant."""
-        return self.simulator.frozen_drifts is None and any(term.uses_slopes for term in self.terms)
+        return self.simulator.guessed_drifts is None and any(term.uses_slopes for term in self.terms)
 
     def frozen(self, values: Values) -> "Reality":
         """Returns a quick stand-in, which is close at the inducing points and near the `values`."""
@@ -38,8 +38,12 @@ class Reality:
 
     def footprint(self, points: int, conditioned_on: int) -> int:
         """Returns roughly how many numbers one draw needs for the moments at that many points."""
-        simulator, constants = self.simulator, len(self.simulator.constants)
-        values = len(simulator.source.nugget) * points
+        values, constants = len(self.simulator.source.nugget) * points, len(self.simulator.constants)
         size = self.versions * values * (conditioned_on + self.support.dimensions + constants)
-        slopes = self.uses_slopes * constants * (values + simulator.model.footprint(points, False))
-        return size + slopes + simulator.footprint(points)
+        return size + self.simulator_footprint(points)
+
+    def simulator_footprint(self, points: int) -> int:
+        """Returns the part of that which the simulator and its slopes take."""
+        simulator = self.simulator
+        each = len(simulator.source.nugget) * points + simulator.model.footprint(points, False)
+        return self.uses_slopes * len(simulator.constants) * each + simulator.footprint(points)

@@ -91,15 +91,15 @@ class ResponseScales:
 class Response:
     """The simulator as a function of the sites, at the θ_c that `calibration_at` gives there.
 
-    Several terms need it at the `inducing` points, so it is evaluated there once. Any `frozen_drifts` stand
-    in for J there.
+    Several terms need it at the `inducing` points, so it is evaluated there once. Any `guessed_drifts` give
+    J there from the mean alone.
     """
 
     simulator: Source
     calibration_at: Callable[[Points], Tensor]
     scales: ResponseScales
     inducing: Points
-    frozen_drifts: Tensor | None = None
+    guessed_drifts: Callable[[Tensor], Tensor] | None = None
 
     def embed(self, sites: Points) -> Points:
         """Returns the simulator's inputs at those sites."""
@@ -116,11 +116,8 @@ class Response:
     @cached_property
     def inducing_drifts(self) -> Tensor:
         """The drifts J at the inducing points."""
-        return (
-            self.drifts(self.inducing, self.located.mean)
-            if self.frozen_drifts is None
-            else self.frozen_drifts
-        )
+        mean = self.located.mean
+        return self.drifts(self.inducing, mean) if self.guessed_drifts is None else self.guessed_drifts(mean)
 
     def changes(self, sites: Points, mean: Tensor, steps: Tensor) -> Tensor:
         """Returns the change from the `mean` at each parameter's step, `... x outputs x p x parameters`."""

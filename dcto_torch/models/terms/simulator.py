@@ -1,14 +1,16 @@
 """The first term of reality: the simulator η, at the calibration parameters θ_c."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from dcto_torch.gp.algebra import add_diagonal
 from dcto_torch.gp.points import Points
 from dcto_torch.gp.source import Known, Source
-from dcto_torch.inference.parameters import Parameter, Values
+from dcto_torch.inference.parameters import Parameter, Values, select
 from dcto_torch.models.emulator.protocol import SimulatorModel
 from dcto_torch.models.parameters import STANDARD_NORMAL, Groups
 from dcto_torch.models.terms.response import Response, ResponseScales
@@ -17,6 +19,8 @@ from dcto_torch.models.terms.varying import Field
 
 # From this many runs on, the emulator's covariance, which costs runs² for each point, dwarfs its mean.
 _MANY_RUNS = 60
+# The draws that a stand-in's covariance is averaged over, and its regression's ridge, in the mean's variance.
+_AVERAGED, _RIDGE = 16, 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class SimulatorTerm:
     scales: ResponseScales
     inducing: Points
     sampled: SampledEmulator | None = None
-    frozen_drifts: Tensor | None = None
+    guessed_drifts: Callable[[Tensor], Tensor] | None = None
 
     @property
     def parameters(self) -> Groups:
@@ -46,19 +50,23 @@ class SimulatorTerm:
     def response(self, values: Values) -> Response:
         source = self.sampled.source(values) if self.sampled else self.source
         at = partial(self._calibration_at, values)
-        return Response(source, at, self.scales, self.inducing, self.frozen_drifts)
+        return Response(source, at, self.scales, self.inducing, self.guessed_drifts)
 
     @property
     def has_costly_covariance(self) -> bool:
         return self.model.run_count >= _MANY_RUNS and not isinstance(self.source, Known)
 
     def frozen(self, values: Values, with_drifts: bool) -> "SimulatorTerm":
-        """Returns a quick stand-in, in which C_η and J are held at their averages over `values`."""
-        response = self.response(values)
-        covariance = self.source.covariance(response.located, response.located).mean(0)
-        drifts = response.inducing_drifts.mean(0) if with_drifts else None
+        """Returns a quick stand-in: C_η is its average over `values`, and J a regression on the mean."""
+        located = (few := self.response(select(values, slice(_AVERAGED)))).located
+        source = Known(
+            self.source.mean, self.source.nugget, few.simulator.covariance(located, located).mean(0)
+        )
+        if not with_drifts:
+            return replace(self, source=source)
+        response = replace(self, source=source).response(values)
         return replace(
-            self, source=Known(self.source.mean, self.source.nugget, covariance), frozen_drifts=drifts
+            self, source=source, guessed_drifts=_regression(response.located.mean, response.inducing_drifts)
         )
 
     def exact(self) -> "SimulatorTerm":
@@ -81,3 +89,16 @@ class SimulatorTerm:
             for name in self.constants
         ]
         return Points(tuple(columns)).dense()
+
+
+def _regression(means: Tensor, drifts: Tensor) -> Callable[[Tensor], Tensor]:
+    """Returns J as a linear function of the whole mean, from a few draws of both.
+
+    A curve says much of its own slopes, so one solve then stands for one for each constant.
+    """
+    centre, usual = means.mean(0), drifts.mean(0)
+    features = (means - centre).flatten(1)
+    gram = features @ features.T
+    ridge = _RIDGE * gram.trace() / features.shape[-1] + 1e-300
+    shares = torch.linalg.solve_ex(add_diagonal(gram, ridge), features).result.T.nan_to_num(0.0, 0.0, 0.0)
+    return lambda mean: usual + torch.tensordot((mean - centre).flatten(-2) @ shares, drifts - usual, 1)

@@ -1,0 +1,1 @@
+"""Adaptive importance sampling, which starts the chains, and often does without them."""
