@@ -36,7 +36,7 @@ def shared_data():
 def by_chains(monkeypatch):
     """Importance sampling gives up at once, so the chains behind it do the work."""
     monkeypatch.setattr("dcto_torch.inference.samplers.importance._PATIENCE", 1e-9)
-    monkeypatch.setattr("dcto_torch.inference.samplers.importance._LARGEST_SHAPE", -np.inf)
+    monkeypatch.setattr("dcto_torch.inference.samplers.importance._has_heavy_tail", lambda _: True)
 
 
 @pytest.fixture(params=["importance", "chains"])

@@ -1,6 +1,7 @@
 """Importance weights, and resampling by them."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -28,8 +29,10 @@ def truncated(log_weights: Tensor) -> Tensor:
 def pareto_shape(log_weights: Tensor) -> float:
     """Returns k̂, the shape of the weights' upper tail (Vehtari and others 2024)."""
     weights = log_weights[log_weights.isfinite()].softmax(0).cpu().numpy()
-    with np.errstate(all="ignore"):
+    # ArviZ refuses a tail that is flat, or that has fewer than five weights.
+    with np.errstate(all="ignore"), suppress(ValueError):
         return float(array_stats.pareto_khat(weights[None], r_eff=1, tail="right"))
+    return math.nan
 
 
 def tempered(log_weights: Tensor, least: float) -> Tensor:

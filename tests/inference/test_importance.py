@@ -60,6 +60,14 @@ def test_a_surrogate_that_is_off_moves_no_answer_and_spares_the_density():
     assert chains.coordinates.std((0, 1)).tolist() == pytest.approx([0.2, 0.2], rel=0.05)
 
 
+def test_a_surrogate_that_is_all_but_exact_is_not_taken_for_a_heavy_tail():
+    """Rejection control then leaves most of the largest weights equal."""
+    surrogate = Density(lambda u: -u.square().sum(-1) / 0.08 + 1e-9 * u[:, 0], 1, work=10**5)
+    density = Density(lambda u: -u.square().sum(-1) / 0.08, 1, work=10**5, simplify=lambda _: surrogate)
+    chains = chains_of(density, ess=400)
+    assert chains.sampler == "importance" and chains.coordinates.numel() < 4000
+
+
 def test_the_collapsed_estimate_is_the_marginal_on_average():
     density, place = funnel(), 640
     collapsed = Collapsed(chains_of(density, ess=200).proposal, 8)
@@ -73,6 +81,7 @@ def test_weights_with_a_heavy_tail_are_left_to_chains(monkeypatch):
     density, generator = Density(lambda u: -u.square().sum(-1) / 2, 1), seeded()
     pool = Pool(density, Whole(), prior_mixture(1, CPU), True, generator)
     pool.extend()
+    monkeypatch.setattr(Pool, "forget_outlier", lambda _: None)
     places = torch.linspace(0, 1, 400_002, dtype=torch.float64)[1:-1][
         torch.randperm(400_000, generator=generator)
     ]

@@ -81,7 +81,8 @@ KINDS = {
     "an emulator": small,
     "a sampled emulator": small,
     "a series emulator": series,
-    "a sampled series emulator": series,
+    # With the least nugget, rounding alone moves this density by more than the tests allow.
+    "a sampled series emulator": lambda: series(emulator=dt.Emulator(nugget=1e-5)),
     "a focused emulator": lambda: small(runs=40),
     "a series from a function": lambda: series(
         runs=None, calibration={"k": (0.5, 2)}, simulator=lambda k, t: torch.exp(-k * t)
@@ -112,6 +113,12 @@ KINDS = {
     "a constraint": lambda: direct(constraints=dt.Linear({"a": 1, "b": 1}, high=1.2)),
     "groups": lambda: direct(**in_groups()),
     "groups and an emulator": lambda: small(**in_groups()),
+    "groups and a series emulator": lambda: series(
+        calibration={"k": dt.PerGroup((0.5, 2))},
+        group="lot",
+        measurements=series().measurements.assign(lot=list("aabbcc")),
+    ),
+    "groups and relative errors": lambda: direct(**in_groups(noise=dt.Noise(relative=None))),
     "nested groups and student errors": lambda: direct(
         **in_groups(group=["lab", "lot"], noise=dt.Noise(tails="student"))
     ),
@@ -220,3 +227,15 @@ def test_any_partition_read_from_the_blocks_sums_to_the_density(kind):
     assert_close(terms.sum(-1), density(tries))
     assert_close(terms[0, :, 1:], terms[1, :, 1:])
     assert (terms[0, :, 0] != terms[1, :, 0]).all()
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "groups" in kind])
+def test_several_tries_of_the_last_level_give_what_each_gives_alone(kind):
+    """There are as many tries as groups and as points, so confused axes would still broadcast."""
+    hierarchy = calibration_density(model := model_of(kind)).hierarchy
+    count = len(hierarchy.levels[-1].places)
+    hyper, (*earlier, _) = hierarchy.split(coordinates(model, count, spread=0.5))
+    tries = torch.stack([hierarchy.split(coordinates(model, count, seed=k))[1][-1] for k in range(count)])
+    given = hierarchy.given(hyper)
+    alone = torch.stack([given.log_likelihoods([*earlier, each]) for each in tries])
+    assert_close(given.log_likelihoods([*earlier, tries]), alone, rtol=1e-6, atol=1e-6)

@@ -60,8 +60,11 @@ def grid():
     return {"level": centre, "spread[level]": spread, "level[8]": first, "weights": weights / weights.sum()}
 
 
-def test_the_posterior_is_that_of_quadrature_even_for_a_group_of_one_row(fit, grid):
+@pytest.mark.parametrize("sampler", ["importance", "hmc"])
+def test_the_posterior_is_that_of_quadrature_even_for_a_group_of_one_row(fit, grid, sampler):
+    fit = dt.calibrate(lots(), sampler="hmc", seed=0) if sampler == "hmc" else fit
     summary = fit.summary()
+    assert fit.sampler == sampler
     assert list(summary.index) == ["level", "spread[level]", *(f"level[{lot}]" for lot in range(8, 14))]
     for name in ("level", "spread[level]", "level[8]"):
         mean, row = (grid["weights"] * grid[name]).sum(), summary.loc[name]

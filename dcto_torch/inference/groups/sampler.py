@@ -17,11 +17,15 @@ from dcto_torch.inference.chains import Chains, Task
 from dcto_torch.inference.driver import run_chains
 from dcto_torch.inference.groups.adaptation import MOST_NEWTON_STEPS, cheapest, tuned
 from dcto_torch.inference.groups.hierarchy import Hierarchy
+from dcto_torch.inference.groups.integrand import OverLatents
 from dcto_torch.inference.groups.kernel import MultilevelKernel, MultilevelTuning
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
 from dcto_torch.inference.groups.search import holding_residuals, marginal_mode
 from dcto_torch.inference.groups.transport import Transport
+from dcto_torch.inference.importance.pool import Pool
+from dcto_torch.inference.mixture import Mixture
 from dcto_torch.inference.samplers.hmc import by_smc
+from dcto_torch.inference.samplers.importance import adapting, by_importance
 from dcto_torch.inference.search.caveats import UNCONFIRMED
 
 # Each window's draws over all the chains, its least length, and its most leapfrog steps. They double, as
@@ -35,14 +39,46 @@ _FIRST_DRAWS = 48
 _PATIENCE = (8, math.inf)
 # Draws of the Laplace approximation at the mode, by which the first transport is chosen.
 _PROBES = 48
+# Newton steps for importance sampling. A third adds nothing, on `benchmarks.specimens`.
+_EXACT_ENOUGH = 2
+# Where the groups leave more `Weighed.noise` than this at the mode, in that many draws, no weights can serve.
+_MOST_NOISE, _NOISE_PROBES = 16.0, 8
 
 
-def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
-    """Runs chains from the one mode that the hierarchy's start leads to."""
-    count, generator = _chain_count(task), task.generator
-    hyper, is_alone = hierarchy.start(generator)
+def by_groups(task: Task, hierarchy: Hierarchy, always: bool = False) -> Iterator[Chains]:
+    """Samples by importance, or else by chains, about the one mode that the hierarchy's start leads to.
+
+    With `always` it runs chains alone.
+    """
+    hyper, is_alone = hierarchy.start(task.generator)
     space, mode = marginal_mode(hierarchy, hyper, task.density.work)
-    yield Chains.on_the_way(mode.expand(count, -1), "hmc")
+    yield Chains.on_the_way(mode.expand(_chain_count(task), -1), "hmc")
+    chains = None if always else (yield from _by_importance(task, space, mode))
+    chains = chains or (yield from _by_chains(task, space, mode))
+    yield replace(chains, caveat=None if is_alone else UNCONFIRMED)
+
+
+def _by_importance(
+    task: Task, space: Reparametrisation, mode: Tensor
+) -> Generator[Chains, None, Chains | None]:
+    hyper = space.hierarchy.split(mode)[0]
+    if not hyper.numel():
+        return None
+    laplace = Mixture.of(hyper, (space.factor @ space.factor.T).unsqueeze(0), hyper.new_ones(1))
+    transport = replace(space.transport, newton_steps=_EXACT_ENOUGH)
+    integrand = OverLatents(
+        Reparametrisation.of(space.hierarchy, transport, identity_like(hyper), space.work)
+    )
+    if integrand(task.density, hyper.expand(_NOISE_PROBES, -1), task.generator).noise.median() > _MOST_NOISE:
+        return None
+    pool = Pool(task.density, integrand, laplace, True, task.generator)
+    yield from adapting(task, pool)
+    return (yield from by_importance(task, pool))
+
+
+def _by_chains(task: Task, space: Reparametrisation, mode: Tensor) -> Generator[Chains, None, Chains]:
+    count, generator, hierarchy = _chain_count(task), task.generator, space.hierarchy
+    hyper = hierarchy.hyperparameters
     space = cheapest(
         space, hierarchy.split(mode)[0] + normal((_PROBES, len(hyper)), generator) @ space.factor.T, mode
     )
@@ -50,8 +86,7 @@ def by_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:
     starts = centre + normal((count, hierarchy.dimensions), generator) / 2
     starts = space.coordinates(starts.where(space.density(starts).isfinite().unsqueeze(-1), centre))
     kernel = MultilevelKernel(MultilevelTuning(space, centre[0], 1.0, None), starts, generator, "hmc", None)
-    chains = yield from _run(kernel, task)
-    yield replace(chains, caveat=None if is_alone else UNCONFIRMED)
+    return (yield from _run(kernel, task))
 
 
 def by_tempered_groups(task: Task, hierarchy: Hierarchy) -> Iterator[Chains]:

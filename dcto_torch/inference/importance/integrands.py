@@ -88,32 +88,37 @@ class Collapsed:
         log_weights = terms - blocks.log_prob(residuals)
         picked = choose(log_weights.unsqueeze(1).expand(-1, _PICKS, -1, -1), generator)
         positions = self.proposal.joined(points.unsqueeze(1), residuals.take_along_dim(picked[..., None], 0))
-        noise = (self.tries * log_weights.softmax(0).square().sum(0) - 1).sum(-1)
         return Weighed(
             (log_weights.logsumexp(0) - math.log(self.tries)).sum(-1),
             positions.transpose(0, 1),
             terms.gather(0, picked[:1])[0].sum(-1),
-            noise.nan_to_num(0.0),
+            relative_variances(log_weights),
         )
 
     def refitted(
         self, density: Density, seen: Weighed, weights: Tensor, generator: torch.Generator
     ) -> "Collapsed":
-        """Also takes the tries that minimise an effective draw's work, (cost + tries) exp(noise / tries)."""
         count = min(round(_PICKS * float(weights.sum())), _MOST_FITTED)
         draws = seen.positions.flatten(0, 1)[resample(weights.repeat_interleave(_PICKS), count, generator)]
-        # The later half has had the better proposals.
-        later = weights * (weights.cumsum(0) > weights.sum() / 2)
-        noise = float(later @ seen.noise / later.sum())
-        tries = noise / 2 + math.sqrt(noise**2 / 4 + noise * density.shared_cost)
-        return replace(
-            self,
-            proposal=self.proposal.with_blocks_refitted(draws, generator),
-            tries=min(_FEWEST_TRIES * max(math.ceil(tries / _FEWEST_TRIES), 1), _MOST_TRIES),
-        )
+        proposal = self.proposal.with_blocks_refitted(draws, generator)
+        return Collapsed(proposal, tries_for(seen, weights, density.shared_cost))
 
     def completed(self, mixture: Mixture) -> BlockProposal:
         return replace(self.proposal, shared=mixture.as_block())
+
+
+def relative_variances(log_weights: Tensor) -> Tensor:
+    """Returns `Weighed.noise`, from `tries x points x blocks` weights."""
+    return (len(log_weights) * log_weights.softmax(0).square().sum(0) - 1).sum(-1).nan_to_num(0.0)
+
+
+def tries_for(seen: Weighed, weights: Tensor, shared_cost: float) -> int:
+    """Minimises the work for an effective draw, (`shared_cost` + tries) exp(noise / tries)."""
+    # The later half has had the better proposals.
+    later = weights * (weights.cumsum(0) > weights.sum() / 2)
+    noise = float(later @ seen.noise / later.sum())
+    tries = noise / 2 + math.sqrt(noise**2 / 4 + noise * shared_cost)
+    return min(_FEWEST_TRIES * max(math.ceil(tries / _FEWEST_TRIES), 1), _MOST_TRIES)
 
 
 def _defended(blocks: Mixture) -> Mixture:

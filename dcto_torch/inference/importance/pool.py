@@ -6,6 +6,7 @@ weighs each against its own alone, which it cannot have influenced.
 
 import math
 import statistics
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -48,6 +49,11 @@ class Weighted(NamedTuple):
     def ess(self) -> float:
         return float(effective_sample_size(truncated(self.log_weights)))
 
+    @property
+    def truncated_share(self) -> float:
+        """The share of the weight that truncation takes away."""
+        return 1 - float((truncated(self.log_weights).logsumexp(0) - self.log_weights.logsumexp(0)).exp())
+
 
 class Pool:
     """The rounds so far, and the `geometry` that they show. The first is drawn about the `modes`.
@@ -82,8 +88,8 @@ class Pool:
     @property
     def draws(self) -> Weighted:
         """Those of the rounds after the warm-up."""
-        ends = torch.tensor([count for count, _ in self._mixtures], device="cpu").cumsum(0)
-        later = self._rounds[max(int((ends <= _WARM_UP * len(self)).sum()), self._forgotten) :]
+        early = sum(end <= _WARM_UP * len(self) for end in accumulate(count for count, _ in self._mixtures))
+        later = self._rounds[max(early, self._forgotten) :]
         return Weighted(*map(torch.cat, zip(*later, strict=True)))
 
     @property

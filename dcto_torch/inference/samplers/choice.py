@@ -38,7 +38,7 @@ class BatchedSampler:
 
     def stages(self, task: Task) -> Iterator[Chains]:
         if task.density.hierarchy is not None:
-            return by_groups(task, task.density.hierarchy)
+            return by_groups(task, task.density.hierarchy, self.always)
         return self._by_gibbs_or_hmc(task)
 
     def _by_gibbs_or_hmc(self, task: Task) -> Iterator[Chains]:

@@ -21,7 +21,8 @@ from dcto_torch.inference.search.laplace import MOSTLY_REACHED, depth_of
 from dcto_torch.inference.search.modes import scattered_starts, unexplained_wells
 from dcto_torch.inference.superchains import Superchains
 
-# The searches, and the chains of the warm-up. Half of them go on, since R-hat needs each chain to be long.
+# The searches, and the chains of the warm-up. R-hat needs each chain to be long, so only half of them go on,
+# or a quarter where each adds to the cost.
 _STARTS = 16
 # The sweeps between refits of the proposal. They grow, as Stan's windows do, since each starts better.
 _WINDOWS = (6, 10, 16, 24)
@@ -68,8 +69,9 @@ def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:
         yield Chains.on_the_way(seen.flatten(0, 1), kernel.name)
     if chance < _LEAST_CHANCE:
         return False
-    kernel.keep(chains.members(_oddest_first(partition, chains.folded(seen, task.ess))[::2]))
-    first = max(math.ceil(1.4 * task.ess / (_STARTS // 2)), _FIRST_DRAWS)
+    step = 4 if density.is_costly and chains.size == 1 else 2
+    kernel.keep(chains.members(_oddest_first(partition, chains.folded(seen, task.ess))[::step]))
+    first = max(math.ceil(1.4 * task.ess / (_STARTS // step)), _FIRST_DRAWS)
     return (yield from run_chains(kernel, task, first, [_PATIENCE], superchains=chains)) is not None
 
 

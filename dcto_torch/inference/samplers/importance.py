@@ -3,6 +3,8 @@
 import math
 from collections.abc import Generator, Iterator
 
+from torch import Tensor
+
 from dcto_torch import clock
 from dcto_torch.inference.chains import FEWEST_TO_DIAGNOSE, Chains, Task
 from dcto_torch.inference.importance.pool import Pool, Weighted
@@ -10,9 +12,11 @@ from dcto_torch.inference.weights import pareto_shape, resample, truncated
 
 # Past this k̂, no affordable number of draws gives a reliable estimate (Vehtari and others 2024).
 _LARGEST_SHAPE = 0.7
-# One draw with this share of the weight is the only sign of a region that the proposal missed, so fresh
-# rounds must show how much lies there. After that many, the proposal is too poor to trust.
-_OUTLIER, _MOST_OUTLIERS = 0.15, 3
+# k̂ knows no scale, and is large for weights that are nearly equal. No share below this can move an interval.
+_HARMLESS = 0.004
+# If truncation takes this share of the weight, a few draws are the only sign of a region that the proposal
+# missed, and fresh rounds must show how much lies there. After that many, it is too poor to trust.
+_OUTLYING, _MOST_OUTLIERS = 0.15, 3
 # With fewer effective draws than this, k̂ says little and R-hat seldom passes, whatever is asked for.
 _LEAST_ESS = 200
 # Weights that have this many times the ESS and still fail have a tail that will not mend.
@@ -37,12 +41,13 @@ def by_importance(task: Task, pool: Pool) -> Generator[Chains, None, Chains | No
         draws = pool.draws
         yield (chains := _resampled(draws, pool, task))
         shortfall, is_full = needed / draws.ess, chains.coordinates.shape[1] == task.most_draws
-        if draws.ess >= _LEAST_ESS and draws.log_weights.softmax(0).max() > _OUTLIER:
+        is_enough = shortfall <= 1 or is_full
+        if is_enough and draws.truncated_share > _OUTLYING:
             if (outliers := outliers + 1) > _MOST_OUTLIERS:
                 break
             pool.forget_outlier()
             continue
-        if (shortfall <= 1 or is_full) and not pareto_shape(draws.log_weights) > _LARGEST_SHAPE:
+        if is_enough and not _has_heavy_tail(draws.log_weights):
             yield (chains := chains.judged(task.report, task.ess, task.minor))
             assert chains.convergence is not None
             if chains.convergence.shortfall(task.ess) <= 1 or is_full:
@@ -52,6 +57,10 @@ def by_importance(task: Task, pool: Pool) -> Generator[Chains, None, Chains | No
         clock.stage(f"sampling, ESS {min(draws.ess, 0.99 * task.ess):.0f} of {task.ess:.0f}")
         pool.extend(round(len(pool) * min(shortfall - 1, 2) / 4))
     return None
+
+
+def _has_heavy_tail(log_weights: Tensor) -> bool:
+    return float(log_weights.softmax(0).max()) > _HARMLESS and pareto_shape(log_weights) > _LARGEST_SHAPE
 
 
 def _resampled(draws: Weighted, pool: Pool, task: Task) -> Chains:

@@ -197,10 +197,14 @@ class SharedLikelihood:
             covariances.append(covariance.expand(shape).movedim(0, -3))
         return covariances
 
-    def inducing_sites(self, depth: int) -> Tensor:
-        """Returns the members' inducing points, `members x ... x m x d`, to broadcast against draws."""
+    def inducing_sites(self, depth: int, axes: int | None = None) -> Tensor:
+        """Returns the members' inducing points, `members x ... x m x d`, to broadcast against draws.
+
+        Those have as many `axes` as the values do, unless each is tried with several latents.
+        """
+        axes = self.values["noise_scale"].dim() - 1 if axes is None else axes
         sites = self.grouping.rows.sites[self.grouping.levels[depth].inducing]
-        return sites.reshape(len(sites), *[1] * (self.values["noise_scale"].dim() - 1), *sites.shape[1:])
+        return sites.reshape(len(sites), *[1] * axes, *sites.shape[1:])
 
     @cached_property
     def response(self) -> Response:
@@ -411,7 +415,7 @@ class GroupLikelihood:
         if not population.is_emulated:
             return shared.bias_covariances[-1]
         own = population.own(self.values, self.offsets).movedim(-2, 0).unsqueeze(-2)
-        located = population.located(shared.response, shared.inducing_sites(-1), own)
+        located = population.located(shared.response, shared.inducing_sites(-1, own.dim() - 3), own)
         emulated = population.emulator_covariance(shared.response, located, located)
         return shared.bias_covariances[-1] + emulated.movedim(0, -3)
 

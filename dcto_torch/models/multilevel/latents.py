@@ -151,7 +151,9 @@ class GroupLatents:
     def log_likelihoods(self, latents: Latents) -> Tensor:
         by_group, last = self._given(latents).log_densities.sum(-2), self.layout.strata[-1]
         if last.units < by_group.shape[-1]:
-            by_group = by_group.new_zeros(len(by_group), last.units).index_add(-1, last.owners, by_group)
+            by_group = by_group.new_zeros(*by_group.shape[:-1], last.units).index_add(
+                -1, last.owners, by_group
+            )
         return by_group.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def normal_equations(self, latents: Latents) -> list[Tensor]:
