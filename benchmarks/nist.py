@@ -87,7 +87,7 @@ def repeat(entrant, name, width, seed):
 
 def main():
     arguments = parser(__doc__, 5)
-    arguments.add_argument("--entrants", nargs="+", default=["dcto_torch", "emcee", "nautilus"])
+    arguments.add_argument("--entrants", nargs="+", default=["dcto_torch", "emcee", "nautilus", "pocomc"])
     arguments.add_argument("--problems", nargs="+", default=list(MODELS))
     arguments.add_argument("--widths", nargs="+", default=["narrow"], choices=["narrow", "wide", "centred"])
     options = arguments.parse_args()

@@ -1,13 +1,16 @@
-"""emcee and nautilus on a regression, with the model vectorised and the noise under a scale-free prior.
+"""emcee, nautilus and pocoMC on a regression, with the model vectorised and a scale-free prior on the noise.
 
 Each gives whether it converged by its own account, its draws with the noise sd last, and its ESS.
 """
 
 import time
+from contextlib import suppress
 
 import emcee as emcee_package
 import nautilus as nautilus_package
 import numpy as np
+import pocomc as pocomc_package
+from scipy import stats
 
 ESS = 400
 CAP_SECONDS = 30
@@ -69,3 +72,22 @@ def nautilus(model, rows, bounds, seed):
     weights = np.exp(log_weights - log_weights.max())
     picked = np.random.default_rng(seed).choice(len(points), 4000, p=weights / weights.sum())
     return converged, physical(points[picked]), sampler.n_eff
+
+
+def pocomc(model, rows, bounds, seed):
+    """Preconditioned SMC with its defaults. It has no time limit of its own, so its likelihood stops it."""
+    physical, log_likelihood = on_the_unit_cube(model, rows, bounds)
+    began, prior = time.process_time(), pocomc_package.Prior([stats.uniform()] * (len(bounds) + 1))
+
+    def in_time(unit):
+        if time.process_time() - began > CAP_SECONDS:
+            raise TimeoutError
+        return log_likelihood(unit)
+
+    sampler, converged = pocomc_package.Sampler(prior, in_time, vectorize=True, random_state=seed), False
+    with suppress(TimeoutError):
+        sampler.run(n_total=ESS, n_evidence=0, progress=False)
+        converged = True
+    points, weights, _, _ = sampler.posterior()
+    picked = np.random.default_rng(seed).choice(len(points), 4000, p=weights / weights.sum())
+    return converged, physical(points[picked]), weights.sum() ** 2 / np.square(weights).sum()

@@ -1,29 +1,35 @@
-"""Today's defaults beside the last release's, timed in one run.
+"""Today's defaults beside the last release's, timed in one run. Needs Linux or macOS.
 
-Each version has a process of its own, and they take turns on each seed. Imports are not timed.
-The jobs "aluminium", "predict" and "predict, 5 controls" take minutes a seed, and run only when named.
+    python -m benchmarks.release [--jobs outputs lynx] [--repeats 3] [--workers 2]
+
+Each version does each job on one thread of a fresh process. Imports are not timed. The `LONG` jobs run once,
+and are stopped after that many seconds.
 """
 
 import argparse
 import io
 import multiprocessing
+import resource
 import subprocess
 import sys
 import tarfile
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.data import DATA
 from benchmarks.repeats import timed
 
-RELEASE = "a897752"
+RELEASE = "e2ecb24"
 ROOT = Path(__file__).resolve().parents[1]
+LONG = {"titanium": 1500, "unbiased": 600}
+USUAL = [
+    *("vibration", "four", "lynx", "lynx-bias", "outputs", "measurements", "series", "copper-formula"),
+    *("design", "subjects", "aluminium"),
+]
 
 
 def use(folder):
@@ -42,62 +48,54 @@ def both_versions(release=RELEASE):
         yield folder, ROOT
 
 
-def job(name, seed):
+def one_job(name, seed):
     import dcto_torch as dt
-    from benchmarks import problems
-    from dcto_torch import examples
+    from benchmarks.jobs import JOBS, Lynxes
 
     assert Path(dt.__file__).is_relative_to(sys.path[0])
-    if name == "vibration, dcto":
-        return timed(dt.dcto, problems.vibration(DATA), {"damping": dt.Target(0.3)}, seed=seed)[1]
-    if name == "beam, dcto":
-        goals = {"mass": dt.Minimize(), "sag": dt.Below(0.8)}
-        return timed(dt.dcto, examples.Beam().problem(), goals, seed=seed)[1]
-    if name in ("strut, dcto", "corner, dcto"):
-        # With one load the default settings hold the worst, and with four they do not.
-        loads = dict.fromkeys("a" if name == "strut, dcto" else "abcd", (0, 1))
-        strut = dt.Problem(
-            controls=loads,
-            design={"area": (0.5, 8)},
-            outputs="stress",
-            simulator=lambda area, **loads: (1 + sum(loads.values())) / area,
-        )
-        return timed(dt.dcto, strut, {"area": dt.Minimize(), "stress": dt.Below(1)}, seed=seed)[1]
-    if name.startswith("predict"):
-        from benchmarks import size_cases
+    calibrate, dcto = dt.calibrate, dt.dcto
 
-        few = name == "predict"
-        problem = size_cases.synthetic()[0] if few else size_cases.many_measurements(seed, 30).problem
-        points = np.random.default_rng(seed).uniform(0.05, 0.95, (100_000, len(problem.controls)))
-        fit = dt.calibrate(problem, seed=seed)
-        return timed(fit.predict, pd.DataFrame(points, columns=list(problem.controls)))[1]
-    return timed(dt.calibrate, getattr(problems, name)(DATA), seed=seed)[1]
+    def work():
+        job = JOBS[name](seed)
+        fit = calibrate(job.problem, seed=seed, max_seconds=LONG.get(name))
+        return dcto(fit, job.goals, seed=seed) if job.goals else fit
+
+    result, seconds = timed(work)
+    solves, peak = Lynxes.solves, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": seconds,
+        "solves": solves,
+        "MB": peak / 2 ** (20 if sys.platform == "darwin" else 10),
+        "converged": "not-converged" not in [finding.code for finding in result.verdict()],
+    }
+
+
+def apart(name, seed, version, folder):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), use, (folder,)) as pool:
+        row = {"job": name, "seed": seed, "version": version} | pool.submit(one_job, name, seed).result()
+    print(row, file=sys.stderr, flush=True)
+    return row
 
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--repeats", type=int, default=3)
+    arguments.add_argument("--workers", type=int, default=1)
     arguments.add_argument("--release", default=RELEASE, help="its commit")
-    arguments.add_argument("--seeds", type=int, default=20)
-    arguments.add_argument(
-        "--jobs", nargs="+", default=["vibration", "four", "vibration, dcto", "beam, dcto"]
-    )
-    options, context, rows = arguments.parse_args(), multiprocessing.get_context("spawn"), {}
-    with both_versions(options.release) as folders:
-        pools = [ProcessPoolExecutor(1, context, use, (place,)) for place in folders]
-        for pool in pools:
-            # Only to load the code.
-            pool.submit(job, "vibration, dcto", 0).result()
-        for name in options.jobs:
-            results = []
-            for seed in range(options.seeds):
-                results.append([pool.submit(job, name, seed).result() for pool in pools])
-                print(f"{name}, seed {seed}, release and now: {np.round(results[-1], 2)}", flush=True)
-            then, now = np.mean(results, axis=0)
-            rows[name] = [then, now, now / then]
-        for pool in pools:
-            pool.shutdown()
-    columns = ["release, s", "now, s", "ratio"]
-    print(pd.DataFrame(rows, columns).T.round(2).to_string())
+    arguments.add_argument("--jobs", nargs="+", default=[*USUAL, *LONG], help="of benchmarks/jobs.py")
+    options = arguments.parse_args()
+    with both_versions(options.release) as folders, ThreadPoolExecutor(options.workers) as threads:
+        rows = [
+            threads.submit(apart, name, seed, version, folder)
+            for name in options.jobs
+            for seed in range(1 if name in LONG else options.repeats)
+            for version, folder in zip(("release", "now"), folders, strict=True)
+        ]
+        rows = pd.DataFrame([each.result() for each in rows])
+    summed = {"seconds": "mean", "solves": "mean", "MB": "max", "converged": "mean"}
+    table = rows.groupby(["job", "version"], sort=False).agg(summed).unstack(sort=False)
+    table["ratio", ""] = table["seconds", "now"] / table["seconds", "release"]
+    print(table.round(2).to_string())
 
 
 if __name__ == "__main__":

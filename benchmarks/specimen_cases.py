@@ -44,6 +44,27 @@ def batches():
     )
 
 
+def double_exponential(seed):
+    """Five subjects after an injection, at the times and with about the kinetics of indometacin."""
+    random, times = np.random.default_rng(seed), [0.25, 0.5, 0.75, 1, 1.25, 2, 3, 4, 5, 6, 8]
+    subject, time = np.repeat(range(5), len(times)), np.tile(times, 5)
+    own = random.lognormal(np.log([2.8, 2.2, 0.5, 0.27]), 0.25, (5, 4))[subject]
+
+    def falling(time, A, a, B, b):
+        return A * torch.exp(-a * time) + B * torch.exp(-b * time)
+
+    level = falling(*torch.tensor(np.column_stack([time, own]).T)).numpy() + random.normal(0, 0.05, len(time))
+    ranges = {"A": (0.5, 6), "a": (0.8, 5), "B": (0.05, 1.5), "b": (0.02, 0.8)}
+    return dt.Problem(
+        controls=["time"],
+        calibration={name: dt.PerGroup(each) for name, each in ranges.items()},
+        outputs="level",
+        simulator=falling,
+        measurements={"subject": subject, "time": time, "level": level},
+        group="subject",
+    )
+
+
 def johnson_cook(temperature, rate, strain, A, B, n, C, m):
     warmth = ((temperature - 77) / (1900 - 77)).clamp(min=0)
     # Digitising left a few strains just below zero.

@@ -1,7 +1,7 @@
-"""Minimum bulk ESS per CPU second beside stock Pyro NUTS, kohgpjax and surmise, at equal ESS.
+"""Minimum bulk ESS per CPU second beside Pyro, nutpie, pocoMC, kohgpjax and surmise, at equal ESS.
 
-Each fit has one thread and a process of its own. The peers are installed with pip on first use. Needs Linux
-or macOS.
+Each fit has one thread and a process of its own. The last two are installed with pip on first use. Needs
+Linux or macOS.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import pandas as pd
 from benchmarks.data import DATA
 from benchmarks.peers.cases import CASES
 from benchmarks.peers.entrants import OURS, PEERS, ROOT, Unfinished
-from benchmarks.peers.timing import Job
+from benchmarks.peers.timing import MODELS, Job
 
 RULES = (
     "Times are CPU seconds on one thread to a bulk ESS of {ess} in every sampled parameter, with set-up and "
@@ -46,12 +46,12 @@ def arguments():
     return options
 
 
-def timings_of(entrant, data, discrepancy, options):
+def timings_of(entrant, data, model, options):
     """One for each seed, the fastest first."""
     timings, folder = [], str(options.folder.resolve())
     for seed in range(options.seeds if entrant is OURS else options.peer_seeds):
         print(f"{data}: {entrant.name}, seed {seed}", file=sys.stderr)
-        job = Job(data, folder, discrepancy, seed, options.ess, options.budget, options.cap)
+        job = Job(data, folder, model, seed, options.ess, options.budget, options.cap)
         timings.append(entrant.time(job, options.environments))
     return sorted(timings, key=lambda timing: timing.seconds)
 
@@ -91,18 +91,14 @@ def posterior_table(medians, case):
     return pd.DataFrame(columns)
 
 
-def compare(entrants, case, discrepancy, options):
+def compare(entrants, case, model, options):
     timings, remarks = {}, []
     for entrant in entrants:
         try:
-            timings[entrant.name] = timings_of(entrant, case.name, discrepancy, options)
+            timings[entrant.name] = timings_of(entrant, case.name, model, options)
         except Unfinished as reason:
             remarks.append(f"{entrant.name} has no time: {reason}.")
-    if case.variance_per_unit:
-        noise = f"noise variance given as {case.variance_per_unit:g} × the value"
-    else:
-        noise = "noise learned" if discrepancy else f"noise sd given as {case.noise_variance**0.5:g}"
-    print(f"\n== {case.name}: {'with a' if discrepancy else 'no'} discrepancy, {noise} ==")
+    print(f"\n== {case.name}: {MODELS[model]} ==")
     if medians := {name: median(each, name == OURS.name) for name, each in timings.items()}:
         print(speed_table(timings, medians, options.ess).to_string())
         print(f"\nPosterior mean ± sd\n{posterior_table(medians, case).to_string()}")
@@ -125,10 +121,10 @@ def main():
     ours, peers = [] if options.peers_only else [OURS], [PEERS[name] for name in options.peers]
     print(textwrap.fill(RULES.format(ess=options.ess, budget=options.budget), 110))
     for case in cases:
-        for discrepancy in (True, False):
-            rivals = [peer for peer in peers if peer.discrepancy == discrepancy]
+        for model in MODELS:
+            rivals = [peer for peer in peers if peer.model == model]
             if rivals or not peers:
-                compare(ours + rivals, case, discrepancy, options)
+                compare(ours + rivals, case, model, options)
     print()
     for entrant in ours + peers:
         version = f" {entrant.requirements[0].partition('==')[2]}" if entrant.requirements else ""

@@ -33,7 +33,7 @@ class Entrant:
     module: str
     note: str
     requirements: tuple[str, ...] = ()
-    discrepancy: bool = True
+    model: str = "default"
     several_outputs: bool = True
 
     def interpreter(self, environments):
@@ -70,8 +70,8 @@ def _output_of(command):
 OURS = Entrant(
     "dcto_torch",
     "run_ours",
-    "Problem(...) and calibrate(problem, ess=...) with defaults, from the files, in a fresh process for each "
-    "seed. The emulator is fitted to the runs and then held fixed. The call also waits for R-hat below 1.01 "
+    "Problem(...) and calibrate(problem, ess=...), from the files, in a fresh process for each seed. The "
+    "call also waits for R-hat below 1.01 "
     "and pays for its own diagnostics, and ESS beyond the mark earns it nothing. Nothing is compiled.",
 )
 PEERS = {
@@ -84,13 +84,23 @@ PEERS = {
             f"{WARM_UP} warm-up iterations from the prior's median, no JIT. Our emulator fit is counted.",
         ),
         Entrant(
+            "nutpie",
+            "run_nutpie",
+            f"Its NUTS on our own log density, called from Rust. One chain, low-rank mass, {WARM_UP} warm-up "
+            "iterations. Our emulator fit is counted.",
+        ),
+        Entrant(
+            "pocomc",
+            "run_pocomc",
+            "Preconditioned SMC with its defaults, on our own vectorised density. It runs once, to the ESS "
+            "by its own weights, and estimates no evidence. Our emulator fit is counted.",
+        ),
+        Entrant(
             "kohgpjax",
             "run_kohgpjax",
             f"With NumPyro's NUTS: one chain, dense mass, {WARM_UP} warm-up iterations from the prior's "
-            "median. It does more than we do: it samples the emulator's variance, lengthscales and nugget "
-            "with the rest, and so factors the covariance of all the runs at each step. Its emulator has "
-            "a Gaussian kernel and a fixed mean. The priors of its discrepancy and noise are close to "
-            "ours. Its JIT time is counted, once; the ratio without it is given too.",
+            'median. We state its model and priors, with method="full". Its JIT time is counted, once; the '
+            "ratio without it is given too.",
             (
                 "kohgpjax==0.4.2",
                 "gpjax==0.12.2",
@@ -99,6 +109,7 @@ PEERS = {
                 "flax==0.11.2",
                 "numpyro==0.19.0",
             ),
+            model="full",
             several_outputs=False,
         ),
         Entrant(
@@ -111,7 +122,7 @@ PEERS = {
             "parameters together, and its errors at different sites are taken as independent. Nothing is "
             "compiled.",
             ("surmise==1.0.0", "scikit-learn==1.9.1"),
-            discrepancy=False,
+            model="unbiased",
         ),
     ]
 }

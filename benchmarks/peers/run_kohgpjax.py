@@ -37,7 +37,7 @@ def _gaussian_kernel(values):
 
 
 def priors(case, sites):
-    """For unit inputs and standardised outputs. Those of the discrepancy and the noise follow ours."""
+    """For unit inputs and standardised outputs. `run_ours` states the same."""
 
     def log_normal(name, median, spread):
         return ParameterPrior(LogNormal(math.log(median), spread), name)
@@ -62,7 +62,8 @@ def priors(case, sites):
             "lengthscales": lengthscales("discrepancy", sites, 0.7, 0.6),
         },
         "epsilon": {"variances": {"obs_noise": log_normal("noise_variance", 0.07**2, 3.0)}},
-        "epsilon_eta": {"variances": {"obs_noise": log_normal("nugget", 1e-4, 2.0)}},
+        # It must have a prior. Ours is held.
+        "epsilon_eta": {"variances": {"obs_noise": log_normal("nugget", 1e-4, 0.01)}},
     }
 
 

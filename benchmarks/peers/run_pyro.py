@@ -6,36 +6,24 @@ import pyro
 import torch
 from pyro.infer import NUTS
 
-from benchmarks.peers.run_ours import problem_of
+from benchmarks.peers.run_ours import density_of
 from benchmarks.peers.timing import WARM_UP, Timing, sample_chain, serve
-from dcto_torch.models.compiler import compile_problem
-from dcto_torch.models.density import calibration_density
-from dcto_torch.models.emulator.choice import simulator_model_for
-from dcto_torch.problem.problem import specification_of
-
-CPU = torch.device("cpu")
 
 
 def run(job):
     pyro.set_rng_seed(job.seed)
     pyro.enable_validation(False)
     start = time.process_time()
-    with torch.no_grad():
-        spec = specification_of(problem_of(job))
-        compiled = compile_problem(spec, simulator_model_for(spec, CPU), CPU, False)
-    density = calibration_density(compiled)
+    density, reported = density_of(job)
     kernel = NUTS(potential_fn=lambda state: -density.function(state["u"][None])[0], full_mass=True)
     # The origin is the median of the prior.
-    kernel.initial_params = state = {"u": torch.zeros(density.dimensions, dtype=torch.float64, device=CPU)}
+    kernel.initial_params = state = {"u": torch.zeros(density.dimensions, dtype=torch.float64)}
     kernel.setup(WARM_UP)
 
     def advance():
         nonlocal state
         state = kernel.sample(state)
         return state["u"].detach().numpy()[None]
-
-    def reported(coordinates):
-        return compiled.report(compiled.parameters.unpack(torch.from_numpy(coordinates))[0])
 
     for _ in range(WARM_UP):
         last = advance()

@@ -13,15 +13,23 @@ from dcto_torch.inference.convergence import diagnose
 
 # Iterations of NUTS. A longer warm-up would be charged to the peer; this one has three windows for the mass.
 WARM_UP = 300
+MODELS = {
+    "default": "our default model",
+    "full": "Kennedy and O'Hagan's model, with the emulator's hyperparameters sampled",
+    "unbiased": "no bias, and the noise given",
+}
 
 
 @dataclass(frozen=True)
 class Job:
-    """`budget` is the CPU seconds of sampling after warm-up, and `cap` those of the whole process."""
+    """`model` is one of `MODELS`.
+
+    `budget` is the CPU seconds of sampling after warm-up, and `cap` those of the whole process.
+    """
 
     data: str
     folder: str
-    discrepancy: bool
+    model: str
     seed: int
     ess: int
     budget: float
