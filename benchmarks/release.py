@@ -3,7 +3,7 @@
     python -m benchmarks.release [--jobs outputs lynx] [--repeats 3] [--workers 2]
 
 Each version does each job on one thread of a fresh process. Imports are not timed. The `LONG` jobs run once,
-and are stopped after that many seconds.
+and some are stopped at their `CAPS`, in seconds.
 """
 
 import argparse
@@ -26,6 +26,8 @@ from benchmarks.repeats import timed
 RELEASE = "e2ecb24"
 ROOT = Path(__file__).resolve().parents[1]
 LONG = {"titanium": 1500, "unbiased": 600}
+# The release seldom converges on these, and would go on for many minutes.
+CAPS = {"subjects": 60} | LONG
 USUAL = [
     *("vibration", "four", "lynx", "lynx-bias", "outputs", "measurements", "series", "copper-formula"),
     *("design", "subjects", "aluminium"),
@@ -57,7 +59,7 @@ def one_job(name, seed):
 
     def work():
         job = JOBS[name](seed)
-        fit = calibrate(job.problem, seed=seed, max_seconds=LONG.get(name))
+        fit = calibrate(job.problem, seed=seed, max_seconds=CAPS.get(name))
         return dcto(fit, job.goals, seed=seed) if job.goals else fit
 
     result, seconds = timed(work)

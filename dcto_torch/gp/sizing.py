@@ -32,6 +32,8 @@ _ACCELERATOR = Sizes(12_000_000, 8, 32, True)
 _CHUNKS_A_CALL, _PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 4, 20, 32
 # In numbers, about 30 MB; and the sites past which the work for each draw is a small part of a call.
 _FOR_MANY_DRAWS, _ENOUGH_SITES = 3_500_000, 128
+# In bytes: just below the largest block that glibc adapts to.
+_LARGEST_KEPT = 32_000_000
 
 
 def sizes_for(device: torch.device) -> Sizes:
@@ -43,12 +45,17 @@ def chunk_size(footprint: int, device: torch.device, least: int = 4) -> int:
     return max(least, sizes_for(device).numbers // max(footprint, 1))
 
 
+def chunks_size(footprint: int, device: torch.device) -> int:
+    """Returns how many items fill the few chunks that repay a call of many small steps."""
+    return chunk_size(footprint // (_CHUNKS_A_CALL if device.type == "cpu" else 1), device, 1)
+
+
 def repaying_size(footprint: int, device: torch.device) -> int:
     """Returns the size of a piece that repays a call of many small steps.
 
     Such a call costs as much as a chunk, so the piece may outgrow the cache.
     """
-    chunks = chunk_size(footprint, device, 1) * (_CHUNKS_A_CALL if device.type == "cpu" else 1)
+    chunks = chunks_size(footprint, device)
     return min(chunk_size(footprint // _PAST_THE_CACHE, device), max(chunks, _ENOUGH_FOR_A_CALL))
 
 
@@ -66,3 +73,12 @@ def widened(count: int, most: int, device: torch.device) -> int:
 def nesting(superchains: int, most: int, device: torch.device) -> int:
     """Returns how many chains each superchain has, when one piece holds the `most`."""
     return max(min(sizes_for(device).nested, most // superchains), 1)
+
+
+def keep_freed_pieces() -> None:
+    """Takes and frees one large block, which is never touched.
+
+    glibc then keeps twice that much of what is freed. Otherwise it returns each piece's temporaries to the
+    system, and faulting them in again takes up to as long as the work.
+    """
+    torch.empty(_LARGEST_KEPT, dtype=torch.uint8, device="cpu")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dcto_torch.errors import InputError
 from dcto_torch.gp.randomness import generator_for
+from dcto_torch.gp.sizing import keep_freed_pieces
 from dcto_torch.inference.chains import Chains, Minor, Reporter, Task, last_of
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.kernels.stock import kernel_name
@@ -61,6 +62,7 @@ class Settings:
         hint: Tensor | None = None,
         minor: Minor | None = None,
     ) -> Chains:
+        keep_freed_pieces()
         cap = int(self.options.get("max_draws", max(10 * self.ess, _LEAST_CAP)))
         task = Task(density, report, self.ess, cap, self.generator(purpose), hint, minor)
         return last_of(self.sampler.stages(task), task)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.randomness import choose, normal
-from dcto_torch.gp.sizing import repaying_size
+from dcto_torch.gp.sizing import chunks_size
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.groups.kernel import MultilevelTuning
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
@@ -29,10 +29,8 @@ class OverLatents:
     tries: int = 8
 
     def __call__(self, density: Density, points: Tensor, generator: torch.Generator) -> Weighed:
-        pieces = density.pace.split(points, repaying_size(self.tries * density.work // 4, points.device))
-        return Weighed(
-            *map(torch.cat, zip(*(self._weighed(each, generator) for each in pieces), strict=True))
-        )
+        pieces = density.pace.split(points, chunks_size(self.tries * density.work // 4, points.device))
+        return Weighed.joined([self._weighed(each, generator) for each in pieces])
 
     def refitted(
         self, density: Density, seen: Weighed, weights: Tensor, generator: torch.Generator

@@ -1,6 +1,7 @@
 """What importance sampling weighs: a whole density, or the marginal of its shared coordinates."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -14,9 +15,9 @@ from dcto_torch.inference.mixture import Mixture, Proposal
 from dcto_torch.inference.weights import resample
 
 # The blocks' proposal is fitted to this many picks at each point, and to that many in all at most.
-_PICKS, _MOST_FITTED = 4, 2_000
+_PICKS, _MOST_FITTED = 3, 2_000
 # Tries come in multiples of the fewest, so that a GPU meets the same shapes again.
-_FEWEST_TRIES, _FIRST_TRIES, _MOST_TRIES = 8, 16, 128
+_FEWEST_TRIES, _FIRST_TRIES, _MOST_TRIES = 8, 16, 256
 # Beside the fitted mixture of weight one.
 _PRIOR_SHARE = 0.15
 
@@ -32,6 +33,10 @@ class Weighed(NamedTuple):
     positions: Tensor
     log_density: Tensor
     noise: Tensor
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Weighed"]) -> "Weighed":
+        return cls(*map(torch.cat, zip(*pieces, strict=True)))
 
 
 class Integrand(Protocol):
@@ -82,7 +87,14 @@ class Collapsed:
     tries: int = _FIRST_TRIES
 
     def __call__(self, density: Density, points: Tensor, generator: torch.Generator) -> Weighed:
-        blocks = _defended(self.proposal.blocks)
+        blocks, size = _defended(self.proposal.blocks), density.piece_for(self.tries, points.device)
+        return Weighed.joined(
+            [self._weighed(density, blocks, each, generator) for each in points.split(size)]
+        )
+
+    def _weighed(
+        self, density: Density, blocks: Mixture, points: Tensor, generator: torch.Generator
+    ) -> Weighed:
         residuals = blocks.sample((self.tries, len(points)), generator)
         terms = density.by_block(self.proposal.joined(points.unsqueeze(1), residuals))
         log_weights = terms - blocks.log_prob(residuals)

@@ -50,6 +50,11 @@ class Weighted(NamedTuple):
         return float(effective_sample_size(truncated(self.log_weights)))
 
     @property
+    def efficiency(self) -> float:
+        """The share of useful draws, with no truncation."""
+        return float(effective_sample_size(self.log_weights)) / len(self.log_weights)
+
+    @property
     def truncated_share(self) -> float:
         """The share of the weight that truncation takes away."""
         return 1 - float((truncated(self.log_weights).logsumexp(0) - self.log_weights.logsumexp(0)).exp())
@@ -95,13 +100,13 @@ class Pool:
     @property
     def efficiency(self) -> float:
         """The share of useful draws in the latest rounds. Their median lets one outlier pass."""
-        latest = [each.log_weights for each in self._rounds[-3:]]
-        return statistics.median_high(float(effective_sample_size(each)) / len(each) for each in latest)
+        return statistics.median_high(each.efficiency for each in self._rounds[-3:])
 
     @property
     def is_hopeless(self) -> bool:
+        """True if not one of the latest rounds was of use. While tails are being found, many are not."""
         least = _LEAST_EFFICIENCY * min(len(self._rounds) / _ROUNDS_TO_REACH_IT, 1)
-        return len(self._rounds) > 2 and self.efficiency < least
+        return len(self._rounds) > 2 and all(each.efficiency < least for each in self._rounds[-4:])
 
     @property
     def is_adapted(self) -> bool:
@@ -128,7 +133,7 @@ class Pool:
         if surrogate is not self.target.density:
             log_weights, errors = self._corrected(weighed, log_weights)
             weighed = weighed._replace(values=weighed.values + errors)
-        self._rounds.append(Weighted(weighed.positions[:, 0], log_weights))
+        self._rounds.append(Weighted(weighed.positions[:, 0].contiguous(), log_weights))
         self._add(mixture, points, weighed)
         self._refit()
         if len(self._rounds) in _SURROGATE_ROUNDS and self.target.density.simplify is not None:
@@ -159,13 +164,13 @@ class Pool:
     def _add(self, mixture: Mixture, points: Tensor, weighed: Weighed) -> None:
         earlier = self._log_mixtures.logaddexp(math.log(len(points)) + mixture.log_prob(self._points))
         self._mixtures.append((len(points), mixture))
-        self._seen.append(weighed)
+        self._seen = [Weighed.joined([*self._seen, weighed])]
         self._points = torch.cat([self._points, points])
         each = [math.log(count) + proposal.log_prob(points) for count, proposal in self._mixtures]
         self._log_mixtures = torch.cat([earlier, torch.stack(each).logsumexp(0)])
 
     def _refit(self) -> None:
-        seen = Weighed(*map(torch.cat, zip(*self._seen, strict=True)))
+        (seen,) = self._seen
         if not seen.values.isfinite().any():
             raise RuntimeError("The sampler found no point of positive density near the modes.")
         least = min(8 * self._points.shape[-1] + 20, len(self) / 4)

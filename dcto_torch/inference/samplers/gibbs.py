@@ -35,7 +35,7 @@ _PATIENCE = 12
 # Shorter chains hardly ever pass R-hat in all of the many parameters that a partition has.
 _FIRST_DRAWS = 96
 # The tries that integrate the blocks out grow with their coordinates. Past this many, sweeps cost less.
-_MOST_INTEGRATED = 80
+_MOST_INTEGRATED = 800
 
 
 def by_gibbs(task: Task, partition: Partition) -> Generator[Chains, None, bool]:

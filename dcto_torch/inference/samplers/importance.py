@@ -16,7 +16,7 @@ _LARGEST_SHAPE = 0.7
 _HARMLESS = 0.004
 # If truncation takes this share of the weight, a few draws are the only sign of a region that the proposal
 # missed, and fresh rounds must show how much lies there. After that many, it is too poor to trust.
-_OUTLYING, _MOST_OUTLIERS = 0.15, 3
+_OUTLYING, _MOST_OUTLIERS = 0.15, 6
 # With fewer effective draws than this, k̂ says little and R-hat seldom passes, whatever is asked for.
 _LEAST_ESS = 200
 # Weights that have this many times the ESS and still fail have a tail that will not mend.
