@@ -32,6 +32,8 @@ _ACCELERATOR = Sizes(12_000_000, 8, 32, True)
 _CHUNKS_A_CALL, _PAST_THE_CACHE, _ENOUGH_FOR_A_CALL = 4, 20, 32
 # In numbers, about 30 MB; and the sites past which the work for each draw is a small part of a call.
 _FOR_MANY_DRAWS, _ENOUGH_SITES = 3_500_000, 128
+# In numbers, on a CPU.
+_DRAWN = 120_000
 # In bytes: just below the largest block that glibc adapts to.
 _LARGEST_KEPT = 32_000_000
 
@@ -63,6 +65,11 @@ def sites_at_once(footprint: int, device: torch.device) -> int:
     """Returns how many sites repay a call that first does work for every draw."""
     repaying = min(_FOR_MANY_DRAWS // max(footprint, 1), _ENOUGH_SITES)
     return max(repaying, _CHUNKS_A_CALL * chunk_size(footprint, device, 1))
+
+
+def drawn_at_once(footprint: int, device: torch.device) -> int:
+    """Returns how many items get their random numbers in one go. No cache sets it, as draws rest on it."""
+    return max(_DRAWN * sizes_for(device).wider ** 2 // max(footprint, 1), 1)
 
 
 def widened(count: int, most: int, device: torch.device) -> int:

@@ -155,14 +155,11 @@ class Density:
         values, gradients = map(torch.cat, zip(*found, strict=True))
         return values.reshape(positions.shape[:-1]), gradients.reshape(positions.shape)
 
-    def piece_for(self, tries: int, device: torch.device) -> int:
-        """Returns how many chains one call of `by_block` takes."""
-        assert self.partition is not None
-        return chunks_size(self.work + (tries - 1) * (self.work - self.partition.shared_work), device)
-
     def by_block(self, positions: Tensor) -> Tensor:
         """Returns the `Partition.terms` at `tries x chains x parameters`."""
-        pieces = self.pace.split(positions.transpose(0, 1), self.piece_for(len(positions), positions.device))
+        assert self.partition is not None
+        work = self.work + (len(positions) - 1) * (self.work - self.partition.shared_work)
+        pieces = self.pace.split(positions.transpose(0, 1), chunks_size(work, positions.device))
         return torch.cat([self._terms(piece.transpose(0, 1))[0] for piece in pieces], 1)
 
     def of_chain(self, index: int) -> LogDensity:

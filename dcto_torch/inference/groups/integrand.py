@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from dcto_torch import clock
 from dcto_torch.gp.randomness import choose, normal
-from dcto_torch.gp.sizing import chunks_size
+from dcto_torch.gp.sizing import drawn_at_once
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.groups.kernel import MultilevelTuning
 from dcto_torch.inference.groups.reparametrisation import Reparametrisation
@@ -29,7 +30,7 @@ class OverLatents:
     tries: int = 8
 
     def __call__(self, density: Density, points: Tensor, generator: torch.Generator) -> Weighed:
-        pieces = density.pace.split(points, chunks_size(self.tries * density.work // 4, points.device))
+        pieces = points.split(drawn_at_once(self.tries * density.work // 4, points.device))
         return Weighed.joined([self._weighed(each, generator) for each in pieces])
 
     def refitted(
@@ -44,6 +45,7 @@ class OverLatents:
 
     @torch.no_grad()
     def _weighed(self, hyper: Tensor, generator: torch.Generator) -> Weighed:
+        clock.check()
         hierarchy = self.space.hierarchy
         *shapes, (units, size) = (level.places.shape for level in hierarchy.levels)
         residuals = [normal((len(hyper), *shape), generator) for shape in shapes]

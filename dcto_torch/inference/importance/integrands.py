@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.randomness import choose
+from dcto_torch.gp.sizing import drawn_at_once
 from dcto_torch.inference.adaptation.block_proposal import BlockProposal
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.mixture import Mixture, Proposal
@@ -87,7 +88,10 @@ class Collapsed:
     tries: int = _FIRST_TRIES
 
     def __call__(self, density: Density, points: Tensor, generator: torch.Generator) -> Weighed:
-        blocks, size = _defended(self.proposal.blocks), density.piece_for(self.tries, points.device)
+        blocks, size = (
+            _defended(self.proposal.blocks),
+            drawn_at_once(self.tries * density.dimensions, points.device),
+        )
         return Weighed.joined(
             [self._weighed(density, blocks, each, generator) for each in points.split(size)]
         )

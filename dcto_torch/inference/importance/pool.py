@@ -106,7 +106,10 @@ class Pool:
     def is_hopeless(self) -> bool:
         """True if not one of the latest rounds was of use. While tails are being found, many are not."""
         least = _LEAST_EFFICIENCY * min(len(self._rounds) / _ROUNDS_TO_REACH_IT, 1)
-        return len(self._rounds) > 2 and all(each.efficiency < least for each in self._rounds[-4:])
+        if len(self._rounds) < 3 or any(each.efficiency >= least for each in self._rounds[-4:]):
+            return False
+        # Truncation leaves n weights an ESS of √n, however poor they are.
+        return (draws := self.draws).ess < 3 * math.sqrt(len(draws.log_weights))
 
     @property
     def is_adapted(self) -> bool:

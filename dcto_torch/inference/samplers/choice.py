@@ -31,7 +31,8 @@ class Sampler(Protocol):
 class BatchedSampler:
     """Batched HMC with jumps.
 
-    Unless `always`, trajectories give way to jumps wherever those do better, and both to SMC where they fail.
+    Unless `always`, it gives way to importance sampling or jumps wherever those do better, and to SMC where
+    all of them fail.
     """
 
     always: bool = False

@@ -55,7 +55,7 @@ def calibrate(
             a calibration parameter of one name is then one constant in them all.
         method: "modular" fits the emulator to the runs alone, then samples the rest. "full" samples the
             emulator's hyperparameters too. "map" finds the most probable values.
-        sampler: "auto" uses HMC with jumps, and turns to "smc", tempered SMC, where the posterior is hard.
+        sampler: "auto" tries importance sampling, then HMC with jumps, then "smc", which is tempered SMC.
             "hmc" makes a full trajectory at every draw. Or a Pyro kernel's class, such as `pyro.infer.NUTS`,
             or a `partial` of one.
         ess: sample until the constants and the predictions have this bulk effective sample size, and R-hat

@@ -169,7 +169,7 @@ class Calibration(Result):
 
     @property
     def sampler(self) -> str | None:
-        """What made the draws: "hmc", "gibbs", "smc" or the name of a Pyro kernel.
+        """What made the draws: "importance", "hmc", "gibbs", "smc" or the name of a Pyro kernel.
 
         It is "search" or "prior" if the call was stopped before any of those ran, and None if nothing was
         sampled.
