@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import dcto_torch as dt
 from dcto_torch.inference.chains import Task
 from dcto_torch.inference.density import Density
 from dcto_torch.inference.importance.integrands import Collapsed, Whole
@@ -102,3 +103,27 @@ def test_the_shape_of_pareto_weights_is_found(shape):
 def test_truncation_caps_only_a_weight_that_stands_out():
     weights = torch.cat([torch.ones(99), torch.tensor([901.0])]).double()
     assert truncated(weights.log()).exp().tolist() == pytest.approx([1] * 99 + [11])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_two_narrow_modes_of_the_constants_keep_their_shares_when_the_outputs_are_integrated_out(seed):
+    """The likelihood is even in the constant, so the prior alone sets the shares."""
+    x, random = np.linspace(0.1, 1, 12), np.random.default_rng(seed)
+
+    def simulator(x, a):
+        return {"y": a**2 * x, "z": torch.cos(3 * a * x)}
+
+    rows = {
+        name: each.numpy() + random.normal(0, 0.02, 12)
+        for name, each in simulator(torch.tensor(x), 1.0).items()
+    }
+    problem = dt.Problem(
+        controls=["x"],
+        calibration={"a": torch.distributions.Normal(0.8, 1.0)},
+        outputs=["y", "z"],
+        simulator=simulator,
+        measurements={"x": x} | rows,
+    )
+    share = float((dt.calibrate(problem, seed=seed).draws["a"] < 0).mean())
+    assert share == pytest.approx(1 / (1 + np.exp(1.6)), abs=0.07)
