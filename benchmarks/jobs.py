@@ -40,6 +40,7 @@ JOBS = {
     "lynx": lambda seed: lynxes(False),
     "lynx-bias": lambda seed: lynxes(True),
     **size_cases.CASES,
+    "theophylline": lambda seed: Job(specimen_cases.theophylline(), {}),
     "subjects": lambda seed: Job(specimen_cases.double_exponential(seed), {}),
     "titanium": lambda seed: Job(specimen_cases.titanium(group="specimen"), {}),
     "aluminium": lambda seed: Job(problems.aluminium(DATA), {}),

@@ -30,7 +30,7 @@ LONG = {"titanium": 1500, "unbiased": 600}
 CAPS = {"subjects": 60} | LONG
 USUAL = [
     *("vibration", "four", "lynx", "lynx-bias", "outputs", "measurements", "series", "copper-formula"),
-    *("design", "subjects", "aluminium"),
+    *("design", "theophylline", "subjects", "aluminium"),
 ]
 
 

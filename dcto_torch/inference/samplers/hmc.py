@@ -81,16 +81,15 @@ def _by_hmc(task: Task, search: ModeSearch, always: bool) -> Iterator[Chains]:
     # first.
     if is_poor and may_temper and density.is_cheap and density.dimensions <= _FEW_DIMENSIONS:
         return (yield from _by_smc(task, search))
-    if is_poor:
-        yield Chains.on_the_way(kernel.state.position, kernel.name)
-        tune_trajectories(kernel, search.modes)
-    if may_temper and is_curved(kernel, separate):
-        return (yield from _by_smc(task, search))
-    chains = None if always or is_poor else (yield from by_importance(task, pool))
+    chains = None if always or is_curved(kernel, separate) else (yield from by_importance(task, pool))
     if chains is None:
+        kernel.tuning = replace(kernel.tuning, geometry=pool.geometry)
+        if is_poor:
+            yield Chains.on_the_way(kernel.state.position, kernel.name)
+            tune_trajectories(kernel, search.modes)
+        if may_temper and is_curved(kernel, separate):
+            return (yield from _by_smc(task, search))
         kernel.always = always
-        if not is_poor:
-            kernel.tuning = replace(kernel.tuning, geometry=pool.geometry)
         patience, retune = _PATIENCE[:2] if may_temper else _PATIENCE, partial(restart, kernel, search.modes)
         chains = yield from run_chains(
             kernel, task, _first_draws(superchains, task), patience, retune, superchains=superchains
