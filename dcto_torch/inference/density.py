@@ -169,7 +169,7 @@ class Density:
     @cached_property
     def _terms(self) -> Replayed:
         assert self.partition is not None
-        return replayed_values(self.partition.terms)
+        return _replayed_values(self.partition.terms)
 
     @cached_property
     def _calls(self) -> "_Calls":
@@ -220,10 +220,10 @@ class _Calls(NamedTuple):
 
     @classmethod
     def of(cls, function: LogDensity) -> "_Calls":
-        return cls(replayed_values(function), Replayed(partial(_with_gradient, function)))
+        return cls(_replayed_values(function), Replayed(partial(_with_gradient, function)))
 
 
-def replayed_values(function: LogDensity) -> Replayed:
+def _replayed_values(function: LogDensity) -> Replayed:
     """Returns the `function` with no gradient, and with minus infinity for what it cannot evaluate."""
     return Replayed(torch.no_grad()(lambda piece: (_finite(function(piece)),)))
 

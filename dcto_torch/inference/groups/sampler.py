@@ -39,7 +39,7 @@ _FIRST_DRAWS = 48
 _PATIENCE = (8, math.inf)
 # Draws of the Laplace approximation at the mode, by which the first transport is chosen.
 _PROBES = 48
-# Newton steps for importance sampling. A third adds nothing, on `benchmarks.specimens`.
+# Newton steps for importance sampling. A third added nothing for a double exponential of five subjects.
 _EXACT_ENOUGH = 2
 # Where the groups leave more `Weighed.noise` than this at the mode, in that many draws, no weights can serve.
 _MOST_NOISE, _NOISE_PROBES = 16.0, 8
@@ -78,10 +78,8 @@ def _by_importance(
 
 def _by_chains(task: Task, space: Reparametrisation, mode: Tensor) -> Generator[Chains, None, Chains]:
     count, generator, hierarchy = _chain_count(task), task.generator, space.hierarchy
-    hyper = hierarchy.hyperparameters
-    space = cheapest(
-        space, hierarchy.split(mode)[0] + normal((_PROBES, len(hyper)), generator) @ space.factor.T, mode
-    )
+    hyper = hierarchy.split(mode)[0]
+    space = cheapest(space, hyper + normal((_PROBES, hyper.shape[-1]), generator) @ space.factor.T, mode)
     centre = space.positions(mode)[0]
     starts = centre + normal((count, hierarchy.dimensions), generator) / 2
     starts = space.coordinates(starts.where(space.density(starts).isfinite().unsqueeze(-1), centre))

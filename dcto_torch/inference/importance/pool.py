@@ -80,7 +80,7 @@ class Pool:
         self._rounds: list[Weighted] = []
         self._forgotten = 0
         self._mixtures: list[tuple[float, Mixture]] = []
-        self._seen: list[Weighed] = []
+        self._seen: Weighed | None = None
         self._points, self._log_mixtures = modes.centres[:0], modes.shares[:0]
 
     def __len__(self) -> int:
@@ -137,8 +137,9 @@ class Pool:
             log_weights, errors = self._corrected(weighed, log_weights)
             weighed = weighed._replace(values=weighed.values + errors)
         self._rounds.append(Weighted(weighed.positions[:, 0].contiguous(), log_weights))
-        self._add(mixture, points, weighed)
-        self._refit()
+        self._add(mixture, points)
+        self._seen = weighed if self._seen is None else Weighed.joined([self._seen, weighed])
+        self._refit(self._seen)
         if len(self._rounds) in _SURROGATE_ROUNDS and self.target.density.simplify is not None:
             self.target = with_surrogate(self.target.density, self.typical(_SURROGATE_DRAWS))
 
@@ -164,16 +165,14 @@ class Pool:
             errors[kept] = self.target.density(weighed.positions[kept, 0]) - weighed.log_density[kept]
         return (log_weights.maximum(bar) + errors).where(kept, -math.inf), errors
 
-    def _add(self, mixture: Mixture, points: Tensor, weighed: Weighed) -> None:
+    def _add(self, mixture: Mixture, points: Tensor) -> None:
         earlier = self._log_mixtures.logaddexp(math.log(len(points)) + _log_prob(mixture, self._points))
         self._mixtures.append((len(points), mixture))
-        self._seen = [Weighed.joined([*self._seen, weighed])]
         self._points = torch.cat([self._points, points])
         each = [math.log(count) + _log_prob(proposal, points) for count, proposal in self._mixtures]
         self._log_mixtures = torch.cat([earlier, torch.stack(each).logsumexp(0)])
 
-    def _refit(self) -> None:
-        (seen,) = self._seen
+    def _refit(self, seen: Weighed) -> None:
         if not seen.values.isfinite().any():
             raise RuntimeError("The sampler found no point of positive density near the modes.")
         least = min(8 * self._points.shape[-1] + 20, len(self) / 4)

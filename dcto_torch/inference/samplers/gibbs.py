@@ -34,7 +34,8 @@ _LEAST_CHANCE = 0.06
 _PATIENCE = 12
 # Shorter chains hardly ever pass R-hat in all of the many parameters that a partition has.
 _FIRST_DRAWS = 96
-# The tries that integrate the blocks out grow with their coordinates. Past this many, sweeps cost less.
+# The tries that integrate the blocks out grow with their coordinates. Past this many, sweeps should cost
+# less: that is extrapolated from 50 outputs, which have 300.
 _MOST_INTEGRATED = 800
 
 

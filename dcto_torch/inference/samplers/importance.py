@@ -30,8 +30,8 @@ def adapting(task: Task, pool: Pool) -> Iterator[Chains]:
     clock.stage("warming up")
     while not pool.is_adapted:
         pool.extend()
-        if pool.draws.ess:
-            yield _resampled(pool.draws, pool, task)
+        if (draws := pool.draws).ess:
+            yield _resampled(draws, pool, task)
 
 
 def by_importance(task: Task, pool: Pool) -> Generator[Chains, None, Chains | None]:
@@ -40,7 +40,8 @@ def by_importance(task: Task, pool: Pool) -> Generator[Chains, None, Chains | No
     while not pool.is_hopeless:
         draws = pool.draws
         yield (chains := _resampled(draws, pool, task))
-        shortfall, is_full = needed / draws.ess, chains.coordinates.shape[1] == task.most_draws
+        ess = draws.ess
+        shortfall, is_full = needed / ess, chains.coordinates.shape[1] == task.most_draws
         is_enough = shortfall <= 1 or is_full
         if is_enough and draws.truncated_share > _OUTLYING:
             if (outliers := outliers + 1) > _MOST_OUTLIERS:
@@ -54,7 +55,7 @@ def by_importance(task: Task, pool: Pool) -> Generator[Chains, None, Chains | No
                 return chains
         if shortfall < 1 / _PATIENCE:
             break
-        clock.stage(f"sampling, ESS {min(draws.ess, 0.99 * task.ess):.0f} of {task.ess:.0f}")
+        clock.stage(f"sampling, ESS {min(ess, 0.99 * task.ess):.0f} of {task.ess:.0f}")
         pool.extend(round(len(pool) * min(shortfall - 1, 2) / 4))
     return None
 
