@@ -9,6 +9,7 @@ for conditioning points Z, weights α and a root W that are computed once.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -21,6 +22,9 @@ from dcto_torch.gp.randomness import normal
 from dcto_torch.gp.source import Located
 from dcto_torch.gp.trend import Trend
 
+# The rows of a triangular W in one product. Fewer would skip more of its zeros, but make slower products.
+_BAND = 200
+
 
 @dataclass(frozen=True)
 class Conditioning:
@@ -31,20 +35,28 @@ class Conditioning:
     terms: Tensor | None = None
     weights: Tensor | None = None
     noise_root: Tensor | None = None
+    is_triangular: bool = False
+
+    def read(self, cross: Tensor, terms: Tensor | None) -> Tensor:
+        """Returns W k(Z, a) and then any αᵀ k(Z, a), from the kernel's `cross` and the trend's `terms`."""
+        both = cross if terms is None else Points((terms, cross)).dense()
+        if len(self._bands) == 1:
+            return outer(both, self._bands[0])
+        return torch.cat([outer(both[..., : band.shape[-1]], band) for band in self._bands], -1)
 
     @cached_property
-    def readout(self) -> Tensor:
-        """Returns the rows of W, then α, each extended by its product with h(Z).
-
-        So one product does it all.
-        """
+    def _bands(self) -> list[Tensor]:
+        """The rows of W, then α, each after its product with h(Z). A band ends where its zeros begin."""
         rows = (
             self.root if self.weights is None else torch.cat([self.root, self.weights.unsqueeze(-2)], dim=-2)
         )
-        if self.terms is None:
-            return rows
-        terms = self.terms.expand(*self.terms.shape[:-2], rows.shape[-1], -1)
-        return torch.cat([rows, outer(rows, terms.mT)], dim=-1)
+        if self.terms is not None:
+            terms = self.terms.expand(*self.terms.shape[:-2], rows.shape[-1], -1)
+            rows = torch.cat([outer(rows, terms.mT), rows], dim=-1)
+        if not self.is_triangular or self.points.count <= _BAND:
+            return [rows]
+        ends = count(rows.shape[-1] - self.points.count + _BAND, _BAND)
+        return [band[..., :end].contiguous() for band, end in zip(rows.split(_BAND, -2), ends, strict=False)]
 
 
 @dataclass(frozen=True)
@@ -78,8 +90,7 @@ class Process:
         terms = None if self.trend is None else self.trend(points)
         if self.conditioning is None:
             return Located(points, self.mean(points), terms)
-        cross = self.kernel(points, self.conditioning.points)
-        read = outer(cross if terms is None else Points((cross, terms)).dense(), self.conditioning.readout)
+        read = self.conditioning.read(self.kernel(points, self.conditioning.points), terms)
         if self.conditioning.weights is None:
             return Located(points, self.mean(points), terms, read)
         explained, mean = read.split([read.shape[-1] - 1, 1], dim=-1)

@@ -49,7 +49,12 @@ def regress(prior: Process, inputs: Tensor, outputs: Tensor, noise: Tensor | Non
     root = inverse_root(_with_noise(prior_covariance(prior, inputs, inputs), noise))
     weights = times(root.mT, times(root, residuals))
     conditioning = Conditioning(
-        points, root, prior.locate(points).terms, weights, root * noise.sqrt().unsqueeze(-2)
+        points,
+        root,
+        prior.locate(points).terms,
+        weights,
+        root * noise.sqrt().unsqueeze(-2),
+        is_triangular=True,
     )
     precisions = root.square().sum(-2).masked_fill(outputs.isnan(), math.nan)
     return Regression(replace(prior, conditioning=conditioning), weights / precisions, 1 / precisions)

@@ -146,3 +146,19 @@ def test_the_written_out_matern_gradient_is_the_automatic_one(degrees, points, r
     )
     gradients = [torch.autograd.grad(each.square().sum(), distances)[0] for each in (written, automatic)]
     torch.testing.assert_close((written, gradients[0]), (automatic, gradients[1]), rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [199, 400, 457])
+def test_many_runs_give_the_moments_of_a_dense_solve(count):
+    """The root is then read in bands."""
+    prior = replace(fitted(wave, 20)[0].gp.prior(2), nugget=NEW.new_tensor([1e-2]))
+    inputs = torch.tensor(np.random.default_rng(0).random((count, 2)))
+    process, outputs = regress(prior, inputs, wave(*inputs.T)[None]).process, wave(*inputs.T)
+    every = prior.locate(Points.of(torch.cat([inputs, NEW])))
+    joint = prior.covariance(every, every)[0]
+    solved = torch.linalg.solve(
+        joint[:count, :count] + 1e-2 * torch.eye(count).double(), joint[:count, count:]
+    )
+    at = process.locate(Points.of(NEW))
+    assert_close(at.mean[0], outputs @ solved)
+    assert_close(process.covariance(at, at)[0], joint[count:, count:] - joint[count:, :count] @ solved)
