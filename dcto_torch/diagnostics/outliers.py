@@ -57,7 +57,7 @@ def _leave_one_out_outliers(spec: Specification, validated: pd.DataFrame) -> lis
             continue
         sizes = table["z"].abs()
         # When most rows are off, the fault is the model's, so the mark rises with them.
-        mark = norm.isf(_BY_CHANCE / 2 / len(table)) * max(sizes.median() / norm.ppf(0.75), 1)
+        mark = norm.isf(_BY_CHANCE / 2 / len(validated)) * max(sizes.median() / norm.ppf(0.75), 1)
         wild = table[sizes > max(mark, 0.7 * sizes.max())]
         if not 0 < len(wild) <= max(len(table) // 10, len(table) > 3):
             continue

@@ -6,7 +6,9 @@ import pytest
 from scipy.stats import qmc
 
 import dcto_torch as dt
+from dcto_torch.diagnostics.outliers import _leave_one_out_outliers
 from dcto_torch.diagnostics.running_totals import log_odds_of_a_total
+from dcto_torch.problem.problem import specification_of
 from tests.cases import codes
 
 TIMES = np.arange(30.0)
@@ -166,3 +168,17 @@ def test_a_skewed_output_is_advised_a_transform_that_it_can_take(floor, transfor
     )
     assert f'transform="{transform}"' in messages(dt.calibrate(problem, ess=20, seed=0), "skewed-output")
     assert "skewed-output" not in codes(dt.calibrate(problem.replace(transform=transform), ess=20, seed=0))
+
+
+def test_chance_is_allowed_for_over_all_the_outputs():
+    """One of 500 honest errors passes 4.2 sds in a table in 75, and one of 10 hardly ever."""
+    names = [f"y{k}" for k in range(50)]
+    problem = dt.Problem(design={"x": (0, 1)}, outputs=names, simulator=lambda x: dict.fromkeys(names, x))
+    table = pd.DataFrame({"row": range(500), "output": np.repeat(names, 10), "z": 0.5})
+    table = table.assign(observed=1.0, predicted=0.0)
+
+    def named(z, rows):
+        changed = table.assign(z=table["z"].mask(table["row"] == 3, z))
+        return len(_leave_one_out_outliers(specification_of(problem), changed[:rows]))
+
+    assert (named(4.2, 10), named(4.2, 500), named(5.0, 500)) == (1, 0, 1)
