@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,9 @@ _OF_THE_ERROR = 0.2
 _NEGLIGIBLE = 1e-3
 # The functions' own optima are not resolved if the middle half of them lie within this many tolerances.
 _UNRESOLVED = 5
+# A limit's excess counts as Gaussian if that moves its quantile by less than this many sds, at that share of
+# the candidates. It is four times the error of a quantile of 200 functions.
+_NEARLY_NORMAL, _MOST_CANDIDATES = 0.5, 0.95
 
 
 class Found(NamedTuple):
@@ -160,7 +164,10 @@ class Decision:
     def expected(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
         """Returns the expected loss, then each excess, `designs x 1 x (1 + m)`, of shared designs."""
         loss = self.objective.loss(outcomes, self.variances).mean(1, keepdim=True)
-        return self._measures(fractions, loss, self.objective.assured_excess(outcomes).unsqueeze(1))
+        excess = self.objective.assured_excess(outcomes)
+        if self.has_exact_margins and self.paths.space.counts.count(0) > 1:
+            excess = self.objective.normal_excess(outcomes)[0].where(self._are_normal, excess)
+        return self._measures(fractions, loss, excess.unsqueeze(1))
 
     def own(self, fractions: Tensor, outcomes: Tensor) -> Tensor:
         """Returns the loss and the excesses of each function alone, `designs x functions x (1 + m)`."""
@@ -171,6 +178,17 @@ class Decision:
         """Returns the loss and the total violation, `designs x 1`, of designs that every function shares."""
         search = self.search(lambda points: self.expected(points, outcomes), SHARED_TOLERANCE)
         return search.scores(search.measure(fractions))
+
+    @cached_property
+    def _are_normal(self) -> Tensor:
+        """Marks the limits that a search may judge by their moments, until the exact margins correct it.
+
+        A sampled quantile has a kink wherever two functions cross. With two continuous variables or more, a
+        search follows the limit, and each kink would be a local optimum.
+        """
+        normal, sds = self.objective.normal_excess(self.paths.survey)
+        gaps = (normal - self.objective.assured_excess(self.paths.survey)).abs() / sds.clamp(min=_ROUNDING)
+        return gaps.nanquantile(_MOST_CANDIDATES, 0) < _NEARLY_NORMAL
 
     def _negligible(self, designs: Tensor) -> float:
         shared = designs.unsqueeze(1)

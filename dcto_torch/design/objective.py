@@ -79,6 +79,11 @@ class Objective:
             return assured
         return assured + further.clamp(min=0) * worst.std(-2, correction=0)
 
+    def normal_excess(self, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns `assured_excess` as if the excesses were Gaussian, and their sds."""
+        sds, means = torch.std_mean(self.excesses(outcomes).amax(-1), -2, correction=0)
+        return means + ndtri(self.probabilities) * sds, sds
+
     def only_limits(self, places: list[int]) -> "Objective":
         """Returns an objective of some of the limits, with no other goal."""
         aims = self.targets[:0], self.signs[:0], self.priorities[:0]

@@ -44,6 +44,8 @@ MOST_ENUMERATED = 512
 _PENALTY = 4.0
 # With more local optima than this, the best seed among them, there are probably more between the seeds.
 _RUGGED = 3
+# That is, unless this many descents from different basins of the seeds ended at the best.
+_CONFIRMED = 4
 # Each hop is a descent from every neighbouring listed value. Evolution has chosen those values already, so
 # few should be needed.
 _MOST_HOPS = 8
@@ -84,7 +86,7 @@ class Search:
         if 0 < math.prod(self.counts) <= MOST_ENUMERATED or clock.expired():
             return ends.points
         listed = max(self.counts) > 1
-        rugged = (_distinct(ends.measures, measures) > _RUGGED) | listed
+        rugged = _is_rugged(ends.measures, measures) | listed
         if not self.free or (thorough and rugged.any()):
             # Evolution only has to choose the listed values, or the basin.
             coarse = replace(self, tolerance=1e-2)
@@ -184,10 +186,13 @@ def _spread(measures: Tensor) -> Tensor:
     return spread.where(spread > 0, 1.0).unsqueeze(-1)
 
 
-def _distinct(measures: Tensor, seen: Tensor) -> Tensor:
-    """Counts the distinct feasible losses of each problem, on the scale `seen` at the seeds."""
-    losses = measures[..., 0].where((measures[..., 1:] <= 0).all(-1), math.nan)
-    return 1 + (losses.sort(0).values.diff(dim=0) > 1e-3 * _spread(seen)[:, 0]).sum(0)
+def _is_rugged(measures: Tensor, seen: Tensor) -> Tensor:
+    """Judges each problem by its feasible losses, on the scale `seen` at the seeds."""
+    losses = measures[..., 0].where((measures[..., 1:] <= 0).all(-1), math.nan).sort(0).values
+    gaps, resolution = losses.diff(dim=0), 1e-3 * _spread(seen)[:, 0]
+    # Losses that are equal to the last digit may come of one start.
+    at_best = 1 + ((gaps > 0) & (losses[1:] - losses[0] <= resolution)).sum(0)
+    return (1 + (gaps > resolution).sum(0) > _RUGGED) & (at_best < _CONFIRMED)
 
 
 def _basins(seeds: Tensor, measures: Tensor, most: int) -> Tensor:

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from scipy.stats import norm
+from torch.distributions import LogNormal, Normal
 
 import dcto_torch as dt
+from dcto_torch.design.decision import Decision
 
 pytestmark = pytest.mark.slow
 
@@ -55,3 +58,41 @@ def test_each_level_of_a_sweep_gets_the_exact_margin():
     assert np.array(bands.table["a"] + bands.table["b"]) == pytest.approx(
         1 - 0.1 * norm.ppf(0.9) - 0.002, abs=0.0025
     )
+
+
+def decision_on(prior, count, monkeypatch):
+    """Σ t_j d_j must stay below 1, and Σ d_j be large."""
+    ts, ds = ([f"{letter}{j}" for j in range(count)] for letter in "td")
+
+    def simulator(**x):
+        return {"y": sum(x[t] * x[d] for t, d in zip(ts, ds, strict=True)), "size": sum(x[d] for d in ds)}
+
+    problem = dt.Problem(
+        design=dict.fromkeys(ds, (0, 1)),
+        calibration=dict.fromkeys(ts, prior),
+        outputs=["y", "size"],
+        simulator=simulator,
+    )
+    seen, local_optima = [], Decision.local_optima
+    monkeypatch.setattr(
+        Decision, "local_optima", lambda *given: seen.append(given[0]) or local_optima(*given)
+    )
+    dt.dcto(problem, {"size": dt.Maximize(), "y": dt.Below(1)}, seed=0)
+    return seen[0]
+
+
+def test_a_gaussian_limit_has_no_kinks_to_hold_a_search(monkeypatch):
+    """Along a line its excess is the root of a quadratic, which is convex."""
+    decision = decision_on(Normal(0.0, 1.0), 2, monkeypatch)
+    share = torch.linspace(0, 1, 101, dtype=torch.float64)
+    line = torch.stack([share, 1 - share], -1).unsqueeze(1)
+    outcomes = decision.paths.outcomes(line)
+    assert decision.expected(line, outcomes)[:, 0, 1].diff(n=2).min() > 0
+    assert decision.objective.assured_excess(outcomes)[:, 0].diff(n=2).min() < 0
+
+
+def test_a_skewed_limit_is_not_judged_by_its_moments(monkeypatch):
+    decision = decision_on(LogNormal(0.0, 2.5), 2, monkeypatch)
+    paths = decision.paths
+    searched = decision.expected(paths.candidates, paths.survey)[:, 0, 1:]
+    assert torch.equal(searched, decision.objective.assured_excess(paths.survey))
