@@ -87,7 +87,7 @@ def test_weights_with_a_heavy_tail_are_left_to_chains(monkeypatch):
         torch.randperm(400_000, generator=generator)
     ]
     monkeypatch.setattr(
-        Pool, "draws", Weighted(torch.randn(400_000, 1, generator=generator).double(), -places.log())
+        Pool, "draws", Weighted(torch.randn(400_000, 1, 1, generator=generator).double(), -places.log())
     )
     stages = by_importance(Task(density, lambda u: u.movedim(-1, 0), 100, 4000, generator), pool)
     assert all(each.convergence is None for each in stages)
@@ -127,3 +127,10 @@ def test_two_narrow_modes_of_the_constants_keep_their_shares_when_the_outputs_ar
     )
     share = float((dt.calibrate(problem, seed=seed).draws["a"] < 0).mean())
     assert share == pytest.approx(1 / (1 + np.exp(1.6)), abs=0.07)
+
+
+def test_the_copies_of_a_point_differ_in_what_was_integrated_out():
+    chains = chains_of(funnel(), ess=400)
+    draws = chains.coordinates.flatten(0, 1)
+    assert chains.sampler == "importance"
+    assert len(draws.unique(dim=0)) > 1.2 * len(draws[:, 0].unique())

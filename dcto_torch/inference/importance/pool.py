@@ -40,7 +40,7 @@ _SURROGATE_ROUNDS, _SURROGATE_DRAWS = (1, 3, 6, 10), 96
 
 
 class Weighted(NamedTuple):
-    """Independent draws of all the coordinates, with their exact weights."""
+    """Independent points with their exact weights. `positions` is `points x picks x parameters`."""
 
     positions: Tensor
     log_weights: Tensor
@@ -48,11 +48,6 @@ class Weighted(NamedTuple):
     @property
     def ess(self) -> float:
         return float(effective_sample_size(truncated(self.log_weights)))
-
-    @property
-    def efficiency(self) -> float:
-        """The share of useful draws, with no truncation."""
-        return float(effective_sample_size(self.log_weights)) / len(self.log_weights)
 
     @property
     def truncated_share(self) -> float:
@@ -77,8 +72,8 @@ class Pool:
         self.target = TargetDensity(density, density)
         self.integrand, self.geometry = integrand, geometry_of_modes(modes)
         self._modes, self._generator = modes if are_distinct else None, generator
-        self._rounds: list[Weighted] = []
-        self._forgotten = 0
+        self._rounds: list[Tensor] = []
+        self._forgotten, self._was_screened = 0, False
         self._mixtures: list[tuple[float, Mixture]] = []
         self._seen: Weighed | None = None
         self._points, self._log_mixtures = modes.centres[:0], modes.shares[:0]
@@ -94,19 +89,22 @@ class Pool:
     def draws(self) -> Weighted:
         """Those of the rounds after the warm-up."""
         early = sum(end <= _WARM_UP * len(self) for end in accumulate(count for count, _ in self._mixtures))
-        later = self._rounds[max(early, self._forgotten) :]
-        return Weighted(*map(torch.cat, zip(*later, strict=True)))
+        log_weights = torch.cat(self._rounds[max(early, self._forgotten) :])
+        assert self._seen is not None
+        # A surrogate's error is known for the first pick alone.
+        picks = slice(1 if self._was_screened else None)
+        return Weighted(self._seen.positions[-len(log_weights) :, picks], log_weights)
 
     @property
     def efficiency(self) -> float:
         """The share of useful draws in the latest rounds. Their median lets one outlier pass."""
-        return statistics.median_high(each.efficiency for each in self._rounds[-3:])
+        return statistics.median_high(map(_efficiency, self._rounds[-3:]))
 
     @property
     def is_hopeless(self) -> bool:
         """True if not one of the latest rounds was of use. While tails are being found, many are not."""
         least = _LEAST_EFFICIENCY * min(len(self._rounds) / _ROUNDS_TO_REACH_IT, 1)
-        if len(self._rounds) < 3 or any(each.efficiency >= least for each in self._rounds[-4:]):
+        if len(self._rounds) < 3 or any(_efficiency(each) >= least for each in self._rounds[-4:]):
             return False
         # Truncation leaves n weights an ESS of √n, however poor they are.
         return (draws := self.draws).ess < 3 * math.sqrt(len(draws.log_weights))
@@ -119,9 +117,8 @@ class Pool:
     def typical(self, count: int) -> Tensor:
         """Returns that many positions that are like the posterior's, and mostly distinct."""
         positions, log_weights = self.draws
-        return positions[
-            torch.multinomial(tempered(log_weights, count), count, True, generator=self._generator)
-        ]
+        points = torch.multinomial(tempered(log_weights, count), count, True, generator=self._generator)
+        return positions[points, 0]
 
     def extend(self, wanted: int = 0) -> None:
         """Adds a round, of the `wanted` draws if that is more than usual, and refits the proposal."""
@@ -135,8 +132,8 @@ class Pool:
         log_weights = weighed.values - _log_prob(mixture, points)
         if surrogate is not self.target.density:
             log_weights, errors = self._corrected(weighed, log_weights)
-            weighed = weighed._replace(values=weighed.values + errors)
-        self._rounds.append(Weighted(weighed.positions[:, 0].contiguous(), log_weights))
+            weighed, self._was_screened = weighed._replace(values=weighed.values + errors), True
+        self._rounds.append(log_weights)
         self._add(mixture, points)
         self._seen = weighed if self._seen is None else Weighed.joined([self._seen, weighed])
         self._refit(self._seen)
@@ -146,9 +143,7 @@ class Pool:
     def forget_outlier(self) -> None:
         """Adds the rounds up to the largest weight's to the warm-up. Later proposals know of its region."""
         largest = self.draws.log_weights.max()
-        self._forgotten = 1 + max(
-            k for k, each in enumerate(self._rounds) if each.log_weights.max() == largest
-        )
+        self._forgotten = 1 + max(k for k, each in enumerate(self._rounds) if each.max() == largest)
         if self._forgotten == len(self._rounds):
             self.extend()
 
@@ -179,6 +174,11 @@ class Pool:
         weights = tempered(truncated(_FLATTENING * seen.values - self._log_mixtures), least)
         self.geometry = fit_geometry(self._points, weights, self._modes, self._generator)
         self.integrand = self.integrand.refitted(self.target.surrogate, seen, weights, self._generator)
+
+
+def _efficiency(log_weights: Tensor) -> float:
+    """Returns the share of useful draws, with no truncation."""
+    return float(effective_sample_size(log_weights)) / len(log_weights)
 
 
 def _log_prob(mixture: Mixture, points: Tensor) -> Tensor:

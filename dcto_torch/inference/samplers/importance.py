@@ -67,11 +67,13 @@ def _has_heavy_tail(log_weights: Tensor) -> bool:
 def _resampled(draws: Weighted, pool: Pool, task: Task) -> Chains:
     """Resamples in order, so that the copies of a draw are neighbours.
 
-    They then look like a chain that stayed, and ESS and R-hat judge them as they would any other.
+    They then look like a chain that stayed, and ESS and R-hat judge them as they would any other. The
+    copies take the point's picks in turn, so what was integrated out gets more draws for nothing.
     """
-    length = max(math.ceil(_DRAWS_FOR_EACH_EFFECTIVE * draws.ess / _CHAINS), FEWEST_TO_DIAGNOSE)
-    weights = truncated(draws.log_weights).softmax(0)
-    picks = resample(weights, _CHAINS * min(length, task.most_draws), task.generator)
-    return Chains(
-        draws.positions[picks].unflatten(0, (_CHAINS, -1)), None, "importance", proposal=pool.proposal
-    )
+    picks = draws.positions.shape[1]
+    count = _DRAWS_FOR_EACH_EFFECTIVE * draws.ess * math.sqrt(picks)
+    length = min(max(math.ceil(count / _CHAINS), FEWEST_TO_DIAGNOSE), task.most_draws)
+    weights = truncated(draws.log_weights).softmax(0).repeat_interleave(picks)
+    chosen = resample(weights, _CHAINS * length, task.generator).unflatten(0, (_CHAINS, -1))
+    positions = draws.positions[chosen // picks, chosen % picks]
+    return Chains(positions, None, "importance", proposal=pool.proposal)
