@@ -24,6 +24,8 @@ _MOST_STEPS = 96
 _UNIT_STEPS = 4
 # Offers for each jump of the hyperparameters. Together they cost about as much as three gradients.
 _TRIES = 8
+# Jumps that move fewer than one chain in this many are offered in only one iteration of as many.
+_RARE_JUMPS = 8
 # Where the transport is poor, as in a constant's tail, the ridge is too thin for the tuned step, and a chain
 # can stick for hundreds of iterations. So after a few divergences, one trajectory in several takes finer
 # steps. Twenty titanium curves with no bias need them to converge (`benchmarks.specimens`).
@@ -96,6 +98,7 @@ class MultilevelKernel:
         density = tuning.space.density
         self.tuning, self._target = tuning, TargetDensity(density, density)
         self._state = self._target.state(tuning.space.positions(coordinates)[0])
+        self._offered, self._jumped = 0, 1.0
 
     def shorten_steps(self) -> None:
         self.step_size, self.most_steps = self.step_size / SHORTER, self.most_steps * SHORTER
@@ -117,7 +120,7 @@ class MultilevelKernel:
                 self._divergences += int(grades.count_nonzero())
             elif not is_fine:
                 grades = grades.abs() * AT_LONG_STEPS
-            if (proposal := self.jumps or self.tuning.hyperparameters) is not None:
+            if (proposal := self.jumps or self.tuning.hyperparameters) is not None and self._is_jump_due:
                 self._jump(proposal)
             coordinates.append(self._move_last_level())
             divergent.append(grades.to(coordinates[-1]))
@@ -126,6 +129,12 @@ class MultilevelKernel:
     @property
     def _needs_fine_steps(self) -> bool:
         return self._divergences >= _DIVERGENCES_TO_REFINE
+
+    @property
+    def _is_jump_due(self) -> bool:
+        """Those between modes always are, since nothing else can take their place."""
+        pays = self.jumps is not None or self._jumped * _RARE_JUMPS > self._offered
+        return pays or self._iterations % _RARE_JUMPS == 0
 
     def _jump(self, proposal: Proposal) -> None:
         """Lets each chain pick among its own hyperparameters and a few draws, by weight (Tjelmeland 2004)."""
@@ -138,6 +147,7 @@ class MultilevelKernel:
         picked = choose(values - proposal.log_prob(positions[..., places] @ space.factor.T), self.generator)[
             None
         ]
+        self._offered, self._jumped = self._offered + 1, self._jumped + float((picked > 0).double().mean())
         self._state = self._target.state(
             positions.take_along_dim(picked[..., None], 0)[0], values.gather(0, picked)[0]
         )

@@ -193,17 +193,14 @@ class GroupLatents:
             )
         else:
             local, design = gram[..., 1:, :], design[:, : gram.shape[-1] - 1]
-        local = _from_zero(local, times(design, self._values(latents)))
-        lifted = torch.cat([local[..., :1], torch.einsum("cogab,gbw->cogaw", local[..., 1:], design)], -1)
-        ends = accumulate(each.width for each in strata)
-        return self._over_outputs(
-            [
-                pooled_products(
-                    design[..., end - each.width : end], lifted[..., : 1 + end], each.owners, each.units
-                )
-                for each, end in zip(strata, ends, strict=True)
-            ]
-        )
+        pull, gram = _from_zero(local, times(design, self._values(latents))).split([1, len(design[0])], -1)
+        by_level = []
+        for each, end in zip(strata, accumulate(each.width for each in strata), strict=True):
+            # A level's own columns go first, as the innermost has far fewer than the levels above it.
+            own = design[..., end - each.width : end]
+            pairs = (own, pull), (torch.einsum("cogab,gaw->cogbw", gram, own), design[..., :end])
+            by_level.append(torch.cat([pooled_products(a, b, each.owners, each.units) for a, b in pairs], -1))
+        return self._over_outputs(by_level)
 
     def _values(self, latents: Latents) -> Tensor:
         """Returns the values that reach each innermost group, `chains x outputs x groups x columns`."""
