@@ -44,7 +44,7 @@ def sizes_for(device: torch.device) -> Sizes:
 
 def chunk_size(footprint: int, device: torch.device, least: int = 4) -> int:
     """Returns how many items to take at once, when each needs `footprint` numbers."""
-    return max(least, sizes_for(device).numbers // max(footprint, 1))
+    return max(least, round(sizes_for(device).numbers / max(footprint, 1)))
 
 
 def chunks_size(footprint: int, device: torch.device) -> int:

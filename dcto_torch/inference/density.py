@@ -159,7 +159,7 @@ class Density:
         """Returns the `Partition.terms` at `tries x chains x parameters`."""
         assert self.partition is not None
         work = self.work + (len(positions) - 1) * (self.work - self.partition.shared_work)
-        pieces = self.pace.split(positions.transpose(0, 1), chunks_size(work // 2, positions.device))
+        pieces = self.pace.split(positions.transpose(0, 1), chunks_size(work, positions.device))
         return torch.cat([self._terms(piece.transpose(0, 1))[0] for piece in pieces], 1)
 
     def of_chain(self, index: int) -> LogDensity:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dcto_torch.gp.algebra import identity_like
 from dcto_torch.gp.randomness import normal, uniform
+from dcto_torch.gp.sizing import chunks_size
 
 # Tails heavier than the posterior's, or a chain that reaches them would stick there.
 _DEGREES = 6
@@ -124,7 +125,10 @@ class Mixture:
     def log_prob(self, positions: Tensor) -> Tensor:
         leading = positions.shape[: -self.shares.dim()]
         flat = positions.reshape(leading.numel(), *positions.shape[len(leading) :])
-        return self.by_component(flat).logsumexp(-2).movedim(-1, 0).reshape(positions.shape[:-1])
+        # Each point needs its distance from every component along every axis.
+        pieces = flat.split(chunks_size(self.centres.numel(), flat.device))
+        values = torch.cat([self.by_component(each).logsumexp(-2) for each in pieces], -1)
+        return values.movedim(-1, 0).reshape(positions.shape[:-1])
 
     def by_component(self, points: Tensor) -> Tensor:
         """Returns log share + log density, `components x count` in each block."""

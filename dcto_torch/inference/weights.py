@@ -37,6 +37,8 @@ def pareto_shape(log_weights: Tensor) -> float:
 
 def tempered(log_weights: Tensor, least: float) -> Tensor:
     """Flattens importance weights until their effective sample size is `least`, which they then sum to."""
+    if (size := effective_sample_size(log_weights)) >= least:
+        return log_weights.softmax(0) * size
     powers = torch.logspace(0, -6, 40, dtype=log_weights.dtype, device=log_weights.device)
     flattened = powers.unsqueeze(-1) * log_weights
     effective = effective_sample_size(flattened)

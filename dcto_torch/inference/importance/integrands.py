@@ -16,7 +16,7 @@ from dcto_torch.inference.mixture import Mixture, Proposal
 from dcto_torch.inference.weights import resample
 
 # The blocks' proposal is fitted to this many picks at each point, and to that many in all at most.
-_PICKS, _MOST_FITTED = 3, 2_000
+_PICKS, _MOST_FITTED = 3, 1_200
 # Tries come in multiples of the fewest, so that a GPU meets the same shapes again.
 _FEWEST_TRIES, _FIRST_TRIES, _MOST_TRIES = 8, 16, 256
 # Beside the fitted mixture of weight one.

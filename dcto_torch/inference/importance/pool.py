@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dcto_torch.gp.randomness import uniform
-from dcto_torch.gp.sizing import chunks_size, widened
+from dcto_torch.gp.sizing import widened
 from dcto_torch.inference.adaptation.mixtures import fit_geometry, geometry_of_modes
 from dcto_torch.inference.adaptation.surrogate import with_surrogate
 from dcto_torch.inference.density import Density
@@ -129,7 +129,7 @@ class Pool:
         count = max(count, round(_GROWTH * len(self)), wanted)
         mixture = self.geometry.proposal.widened(_WIDE_SHARE)
         weighed = self.integrand(surrogate, points := mixture.sample((count,), generator), generator)
-        log_weights = weighed.values - _log_prob(mixture, points)
+        log_weights = weighed.values - mixture.log_prob(points)
         if surrogate is not self.target.density:
             log_weights, errors = self._corrected(weighed, log_weights)
             weighed, self._was_screened = weighed._replace(values=weighed.values + errors), True
@@ -161,10 +161,10 @@ class Pool:
         return (log_weights.maximum(bar) + errors).where(kept, -math.inf), errors
 
     def _add(self, mixture: Mixture, points: Tensor) -> None:
-        earlier = self._log_mixtures.logaddexp(math.log(len(points)) + _log_prob(mixture, self._points))
+        earlier = self._log_mixtures.logaddexp(math.log(len(points)) + mixture.log_prob(self._points))
         self._mixtures.append((len(points), mixture))
         self._points = torch.cat([self._points, points])
-        each = [math.log(count) + _log_prob(proposal, points) for count, proposal in self._mixtures]
+        each = [math.log(count) + proposal.log_prob(points) for count, proposal in self._mixtures]
         self._log_mixtures = torch.cat([earlier, torch.stack(each).logsumexp(0)])
 
     def _refit(self, seen: Weighed) -> None:
@@ -179,9 +179,3 @@ class Pool:
 def _efficiency(log_weights: Tensor) -> float:
     """Returns the share of useful draws, with no truncation."""
     return float(effective_sample_size(log_weights)) / len(log_weights)
-
-
-def _log_prob(mixture: Mixture, points: Tensor) -> Tensor:
-    """Takes the points in pieces, since each needs its distance from every component along every axis."""
-    pieces = points.split(chunks_size(mixture.centres.numel(), points.device))
-    return torch.cat([mixture.log_prob(each) for each in pieces])
