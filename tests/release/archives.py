@@ -16,7 +16,8 @@ from dcto_torch import examples
 from tests.release import cases
 from tests.release.cases import beam, direct, emulated, plates, sag, series
 from tests.release.features import FEATURES
-from tests.release.observe import design_in_brief, observed
+from tests.release.forms import FORMS
+from tests.release.observe import at_the_measurements, design_in_brief, observed, plain
 
 SAVED = Path(__file__).with_name("saved")
 BOTH = ["sag", "mass"]
@@ -39,6 +40,12 @@ def opened(name, folder):
 
 def seen(name, result):
     """What is recorded. Categories have no box to predict in, and unsampled draws are made after loading."""
+    if name == "experiments":
+        return {"joint": plain(result.summary())} | {
+            each: observed(result[each]) for each in ("direct", "emulated")
+        }
+    if name in FORMS and isinstance(result, dt.Calibration):
+        return at_the_measurements(result)
     return design_in_brief(result) if name in ("categories", "specimens", "unsampled") else observed(result)
 
 
@@ -100,7 +107,8 @@ def _own_kernels():
 
 _SAG, _BEAM = {"simulator": sag}, {"simulator": beam}
 _KERNELS = {"emulator": RQKernel(ard_num_dims=3), "discrepancy": MaternKernel()}
-ARCHIVES = FEATURES | {
+ARCHIVES = FEATURES | FORMS
+ARCHIVES |= {
     "vibration": (lambda: dt.dcto(examples.vibration(), {"damping": dt.Target(0.3)}, ess=50, seed=0), {}),
     "saved_again": (lambda: opened("modular", folder_of(1)), {}),
     "own_kernels": (lambda: _fit(emulated(**_own_kernels()), "map", resamples=3), _KERNELS),

@@ -24,6 +24,7 @@ def observed(result):
         dt.ParetoBands: _pareto,
         dt.Campaign: _campaign,
         dt.Inversion: _inversion,
+        dt.Reliability: _reliability,
     }
     (view,) = [view for kind, view in views.items() if isinstance(result, kind)]
     with torch.no_grad(), warnings.catch_warnings():
@@ -36,6 +37,14 @@ def design_in_brief(design):
     members = {name: getattr(design, name) for name in ("recommended", "expected", "optimum")}
     points = fit.problem.measurements[[*fit.problem.controls, *fit.problem.design]]
     return plain(members | {"summary": fit.summary(), "predict": fit.predict(points)})
+
+
+def at_the_measurements(fit):
+    """For a fit whose predictions need more than a point in a box, such as a node, a log or a group."""
+    rows = fit.problem.measurements.drop(columns=list(fit.problem.outputs))
+    predicted = {of: fit.predict(rows, of) for of in KINDS}
+    seen = {"codes": codes(fit), "problem": _problem(fit.problem), "predict": predicted}
+    return plain(seen | {"summary": fit.summary(), "draws": fit.draws})
 
 
 def plain(value):
@@ -137,6 +146,15 @@ def _pareto(bands):
         **{name: getattr(bands, name) for name in ("seed", "table", "front", "front_draws")},
         "codes": codes(bands),
         "calibration": _calibration(bands.calibration),
+    }
+
+
+def _reliability(risk):
+    members = {name: getattr(risk, name) for name in ("probability", "draws", "by_limit", "failure_point")}
+    return members | {
+        "codes": codes(risk),
+        "summary": risk.summary(),
+        "calibration": _calibration(risk.calibration),
     }
 
 
