@@ -49,10 +49,11 @@ seeds: .venv/installed-dev
 		$(BIN)/$(PYTEST) -o pythonpath="build/seeds ." $(TESTS)
 
 # The tests again, with the oldest release of each dependency that pyproject.toml allows.
+# Ax needs a newer BoTorch, so it is left out.
 floors:
 	$(PYTHON) -m venv --clear build/floors
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/floors/pins.txt
-	build/floors/bin/pip install --quiet -c build/floors/pins.txt -e '.[dev]'
+	build/floors/bin/pip install --quiet -c build/floors/pins.txt -e '.[test]'
 	$(ONE_THREAD) build/floors/bin/$(PYTEST) $(TESTS)
 
 # The API reference, from the docstrings: open build/api/index.html.
