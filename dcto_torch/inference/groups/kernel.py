@@ -27,9 +27,10 @@ _TRIES = 8
 # Jumps that move fewer than one chain in this many are offered in only one iteration of as many.
 _RARE_JUMPS = 8
 # Where the transport is poor, as in a constant's tail, the ridge is too thin for the tuned step, and a chain
-# can stick for hundreds of iterations. So after a few divergences, one trajectory in several takes finer
-# steps. Twenty titanium curves with no bias need them to converge (`benchmarks.specimens`).
-_DIVERGENCES_TO_REFINE, _FINE_PERIOD, _FINER = 5, 4, 4
+# can stick for hundreds of iterations. So after a few divergences, which are that share of the trajectories,
+# one in several takes finer steps. Twenty titanium curves with no bias need them to converge
+# (`benchmarks.specimens`).
+_DIVERGENCES_TO_REFINE, _SHARE_TO_REFINE, _FINE_PERIOD, _FINER = 5, 0.01, 4, 4
 
 
 @dataclass(frozen=True)
@@ -116,10 +117,9 @@ class MultilevelKernel:
             grades = trajectory.divergent
             if adapting:
                 self.step_size = adapter.adapted(self.step_size, float(trajectory.acceptance.mean()))
-            elif not self._needs_fine_steps:
-                self._divergences += int(grades.count_nonzero())
             elif not is_fine:
-                grades = grades.abs() * AT_LONG_STEPS
+                grades = grades.abs() * AT_LONG_STEPS if self._needs_fine_steps else grades
+                self._divergences += int(grades.count_nonzero())
             if (proposal := self.jumps or self.tuning.hyperparameters) is not None and self._is_jump_due:
                 self._jump(proposal)
             coordinates.append(self._move_last_level())
@@ -128,7 +128,8 @@ class MultilevelKernel:
 
     @property
     def _needs_fine_steps(self) -> bool:
-        return self._divergences >= _DIVERGENCES_TO_REFINE
+        trajectories = self._iterations * len(self._state.position)
+        return self._divergences >= max(_DIVERGENCES_TO_REFINE, _SHARE_TO_REFINE * trajectories)
 
     @property
     def _is_jump_due(self) -> bool:
