@@ -24,6 +24,8 @@ def test_the_python_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}
     for number, block in enumerate(blocks(page, "python"), start=1):
+        if "from ax import" in block:
+            pytest.importorskip("ax")
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
 
 

@@ -17,7 +17,7 @@ def simulated(job: dict[str, Any], folder: Path) -> np.ndarray:
     """Returns the times, then each output."""
     import fmpy
 
-    unit = fmpy.extract(job["path"], folder / "unit")
+    unit = fmpy.extract(job["path"], str(folder / "unit"))
     description = fmpy.read_model_description(unit, validate=False)
     start, stop, step, own_solver = job["start"], job["stop"], job["step"], description.coSimulation
     inner, short, reached = step, 0.0, [-math.inf]

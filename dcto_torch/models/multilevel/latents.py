@@ -95,11 +95,13 @@ class LatentLayout:
         It is `groups x (k + m) x columns`.
         """
         inducing, k = self.grouping.levels[-1].inducing, len(self.grouping.population.columns)
-        pad, columns = torch.nn.functional.pad, []
+        columns = []
         for each in self.strata:
             carried = each.interpolation[inducing]
             effects = identity_like(carried.new_empty(k))[:, : each.k].expand(len(inducing), -1, -1)
-            columns += [pad(effects, (0, 0, 0, inducing.shape[-1])), pad(carried, (0, 0, k, 0))]
+            # Not by `pad`, which in torch 2.6 refuses a tensor with an empty axis.
+            columns.append(torch.cat([effects, effects.new_zeros(*inducing.shape, each.k)], -2))
+            columns.append(torch.cat([carried.new_zeros(len(inducing), k, carried.shape[-1]), carried], -2))
         return torch.cat(columns, -1)
 
     @cached_property
