@@ -20,6 +20,7 @@ MOST_NEWTON_STEPS = 3
 """Where Gauss–Newton converges at all, it is within a standard deviation after this many."""
 # What one of the warm-up's correlated draws is worth.
 _DRAW_WEIGHT = 0.5
+# Early draws are too narrow to show where a transport fails, and one that fails would keep them so.
 _WIDER = 1.5
 
 
@@ -33,7 +34,6 @@ def tuned(
     hierarchy, draws = space.hierarchy, _thinned(draws, _MEASURED)
     stored = Transport.about(hierarchy, _thinned(draws, _LINEARISED))
     hyper = hierarchy.split(draws)[0]
-    # Early draws are too narrow to show where a transport fails, and one that fails would keep them so.
     probes = hyper.mean(0).lerp(hyper, _WIDER)
     space = cheapest(replace(space, transport=stored), probes, torch.cat([draws, chains]))
     positions = space.positions(draws)[0]
