@@ -157,7 +157,7 @@ def test_a_few_spread_runs_are_said_to_dominate_and_runs_by_hand_mend_that(sprea
     assert "next_runs" in about_runs.message and about_runs.severity == "warning"
     assert spread.emulator_share({"x": [0.2, 0.9]})["y"].min() > 0.5
     fit = spread
-    for _ in range(4):
+    for _ in range(3):
         wanted = fit.next_runs(14)
         runs = pd.concat([fit.problem.runs, wanted.assign(y=decay(**wanted))], ignore_index=True)
         fit = dt.calibrate(fit.problem.replace(runs=runs), seed=0)

@@ -120,7 +120,7 @@ def test_the_terms_reach_the_gpytorch_model_the_paths_and_the_archive(options, t
 @pytest.mark.slow
 def test_what_was_learned_is_said_in_words():
     demo = dt.calibrate(examples.vibration(), seed=0)
-    assert re.search(r"reality's damping is about 1\.(4\d?|5) times the simulator's", said(demo))
+    assert re.search(r"reality's damping is about 1\.[45] times the simulator's", said(demo))
     assert "on-bound" not in codes(demo)
     shifted = dt.calibrate(line(0.6 * X - 2, calibration={"gain": (0.55, 0.65)}), seed=0)
     assert re.search(r"reality's y is about (1\.9|2|2\.1) below the simulator's", said(shifted))
