@@ -26,7 +26,7 @@ from benchmarks.repeats import timed
 RELEASE = "e2ecb24"
 ROOT = Path(__file__).resolve().parents[1]
 LONG = {"titanium": 1500, "unbiased": 600}
-# The release seldom converges on these, and would go on for many minutes.
+# The release may go on for many minutes on these.
 CAPS = {"subjects": 60} | LONG
 USUAL = [
     *("vibration", "four", "lynx", "lynx-bias", "outputs", "measurements", "series", "copper-formula"),
